@@ -1,0 +1,1 @@
+"""Tokens, key pages, KEKs and Shamir shares. No I/O."""

@@ -1,0 +1,1 @@
+"""The key manager: catalog, store quorum, leases and lifecycle."""

@@ -1,0 +1,1 @@
+"""The policy model and its matching rules. No I/O."""

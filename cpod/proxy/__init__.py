@@ -1,0 +1,1 @@
+"""The server that joins policies, keys and Salesforce's formats."""

@@ -1,0 +1,1 @@
+"""Salesforce's routes, body formats and query language. No I/O and no keys."""

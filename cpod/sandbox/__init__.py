@@ -1,0 +1,1 @@
+"""A local stand-in for Salesforce. It shares no parser with the proxy."""

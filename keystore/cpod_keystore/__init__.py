@@ -1,0 +1,1 @@
+"""The fragment store that a custodian runs. It imports nothing from cpod."""
