@@ -1,0 +1,55 @@
+"""How a change reaches running proxies.
+
+A command raises the epoch along with its change. Each proxy polls the epoch, reloads and acknowledges. A proxy
+that has not read the catalog for one lease refuses all work, so a command waits at most that long.
+"""
+
+import time
+
+from sqlalchemy import Connection, select
+
+from cpod.keys.catalog.database import Catalog, insert_new
+from cpod.keys.catalog.tables import deployment, proxies
+
+_POLL_SECONDS = 0.03
+
+
+def publish(db: Connection) -> int:
+    """Call in the transaction that makes a change, then pass the result to `wait_for_proxies`."""
+    raised = deployment.update().values(epoch=deployment.c.epoch + 1).returning(deployment.c.epoch)
+    return int(db.execute(raised).scalar_one())
+
+
+def wait_for_proxies(catalog: Catalog, epoch: int) -> None:
+    """Returns once every proxy obeys `epoch` or has stopped serving. Call after the commit."""
+    started = time.monotonic()
+    behind = proxies.c.epoch < epoch
+    while True:
+        with catalog.read() as db:
+            leases = db.scalars(select(proxies.c.lease_ms).where(behind)).all()
+        if not leases:
+            return
+        if time.monotonic() - started > max(leases) / 1000:
+            with catalog.write() as db:
+                db.execute(proxies.delete().where(behind))
+            return
+        time.sleep(_POLL_SECONDS)
+
+
+def poll(db: Connection, holder: str) -> tuple[int, bool]:
+    """The current epoch, and whether commands still know to wait for this proxy."""
+    enrolled = select(proxies.c.holder).where(proxies.c.holder == holder).exists()
+    epoch, is_enrolled = db.execute(select(deployment.c.epoch, enrolled)).one()
+    return epoch, bool(is_enrolled)
+
+
+def enrol(db: Connection, holder: str, lease_seconds: float) -> None:
+    db.execute(insert_new(db, proxies).values(holder=holder, epoch=-1, lease_ms=int(lease_seconds * 1000)))
+
+
+def acknowledge(db: Connection, holder: str, epoch: int) -> None:
+    db.execute(proxies.update().where(proxies.c.holder == holder).values(epoch=epoch))
+
+
+def withdraw(db: Connection, holder: str) -> None:
+    db.execute(proxies.delete().where(proxies.c.holder == holder))

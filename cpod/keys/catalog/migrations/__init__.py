@@ -1,0 +1,1 @@
+"""Alembic migrations. `Catalog` runs them; there is no alembic.ini."""

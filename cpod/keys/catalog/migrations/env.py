@@ -1,0 +1,6 @@
+"""Runs migrations inside the transaction that `Catalog` opened."""
+
+from alembic import context
+
+context.configure(connection=context.config.attributes["connection"])
+context.run_migrations()

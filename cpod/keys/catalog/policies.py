@@ -1,0 +1,64 @@
+"""Policy rows."""
+
+import secrets
+from dataclasses import dataclass
+from enum import StrEnum
+
+from sqlalchemy import Connection, distinct, func, select
+
+from cpod.errors import CpodError
+from cpod.keys.catalog.tables import bindings, keks, policies
+
+
+class State(StrEnum):
+    ACTIVE = "active"
+    REVOKING = "revoking"  # Destruction is ordered but not yet shown to be complete.
+    DESTROYED = "destroyed"
+
+
+@dataclass(frozen=True, slots=True)
+class PolicyRow:
+    id: str
+    name: str
+    state: State
+    document: str  # Policy.to_json()
+    key_id: str | None
+    manifest: str | None  # Of the current KEK generation.
+
+
+_ROWS = select(policies, keks.c.manifest).outerjoin(keks, keks.c.id == policies.c.key_id)
+
+
+def list_policies(db: Connection) -> list[PolicyRow]:
+    return [
+        PolicyRow(row.id, row.name, State(row.state), row.document, row.key_id, row.manifest)
+        for row in db.execute(_ROWS.order_by(policies.c.name))
+    ]
+
+
+def get_policy(db: Connection, name: str) -> PolicyRow:
+    row = db.execute(_ROWS.where(policies.c.name == name)).first()
+    if row is None:
+        raise CpodError(f"There is no policy named {name!r}. `cpod status` lists them.")
+    return PolicyRow(row.id, row.name, State(row.state), row.document, row.key_id, row.manifest)
+
+
+def add_policy(db: Connection, name: str, document: str) -> str:
+    """Adds an active policy and returns its id. Give it a key in the same transaction."""
+    policy_id = secrets.token_hex(8)
+    db.execute(policies.insert().values(id=policy_id, name=name, state=State.ACTIVE, document=document))
+    return policy_id
+
+
+def update_policy(db: Connection, policy_id: str, **columns: str) -> None:
+    db.execute(policies.update().where(policies.c.id == policy_id).values(**columns))
+
+
+def count_records(db: Connection, policy_id: str) -> dict[str, int]:
+    """How many records have a key of this policy, by lower-case object name."""
+    query = (
+        select(bindings.c.object, func.count(distinct(bindings.c.record_id)))
+        .where(bindings.c.policy_id == policy_id)
+        .group_by(bindings.c.object)
+    )
+    return {name: count for name, count in db.execute(query)}  # noqa: C416 - dict() mistakes a Result for a mapping
