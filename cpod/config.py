@@ -1,0 +1,127 @@
+"""The settings in cpod.yaml."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+import yaml
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from cpod import yamlfile
+from cpod.errors import CpodError
+from cpod.ids import short_id
+from cpod.yamlfile import StrictModel
+
+FORMAT_VERSION = 1
+SQLITE_PREFIX = "sqlite:///"
+
+
+def _path_text(data: Any) -> Any:
+    if not isinstance(data, str | Path) or not str(data) or "\0" in str(data):
+        raise ValueError("must be the path of a file")
+    return data
+
+
+def _path_glob(pattern: str) -> str:
+    if not re.fullmatch(r"/[^\s#]{0,1000}", pattern):
+        raise ValueError("must be a URL path that starts with /, as in /services/apexrest/rates/*")
+    return pattern
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+FilePath = Annotated[Path, BeforeValidator(_path_text)]
+
+
+class TlsConfig(StrictModel):
+    cert: FilePath | None = None
+    key: FilePath | None = None
+    min_version: Literal["1.2", "1.3"] = "1.3"
+
+    @model_validator(mode="after")
+    def _cert_with_key(self) -> Self:
+        if (self.cert is None) != (self.key is None):
+            raise ValueError("give both cert and key, or neither")
+        return self
+
+
+class Config(StrictModel):
+    version: int = FORMAT_VERSION
+    upstream: str  # Scheme, host and any port, with no trailing slash.
+    upstream_ca: FilePath | None = None
+    org_id: str | None = None
+    catalog: str | None = None
+    tls: TlsConfig = TlsConfig()
+    passthrough: tuple[Annotated[str, AfterValidator(_path_glob)], ...] = ()
+    lease_seconds: float = Field(default=5, ge=0.1, le=300)
+
+    @field_validator("version")
+    @classmethod
+    def _known_version(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this cpod reads version {FORMAT_VERSION} only. Upgrade it")
+        return version
+
+    @field_validator("upstream")
+    @classmethod
+    def _origin_only(cls, text: str) -> str:
+        not_a_url = ValueError("must be a URL such as https://example.my.salesforce.com")
+        try:
+            url = urlsplit(text.strip())
+            host, port = url.hostname or "", url.port
+        except ValueError:
+            raise not_a_url from None
+        if url.scheme not in ("http", "https") or not re.fullmatch(r"[a-z0-9_.:-]{1,253}", host) or port == 0:
+            raise not_a_url
+        if "@" in url.netloc:
+            raise ValueError("must not hold credentials. Each client sends its own")
+        if url.path.strip("/") or url.query or url.fragment:
+            raise ValueError("must name only the host, with no path or query")
+        if url.scheme == "http" and not _is_loopback(host):
+            raise ValueError("must use https. Plain http is allowed only to this machine")
+        origin = f"{url.scheme}://[{host}]" if ":" in host else f"{url.scheme}://{host}"
+        return origin if port in (None, 443 if url.scheme == "https" else 80) else f"{origin}:{port}"
+
+    @field_validator("org_id")
+    @classmethod
+    def _org_id(cls, text: str | None) -> str | None:
+        if text is not None and not (short_id(text) or "").startswith("00D"):
+            raise ValueError("must be an org id: 15 or 18 characters that start with 00D")
+        return text
+
+    @field_validator("catalog")
+    @classmethod
+    def _sqlite_file(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        if not url.startswith(SQLITE_PREFIX):
+            raise ValueError("only SQLite is supported. Write sqlite:////absolute/path/catalog.db")
+        if url.removeprefix(SQLITE_PREFIX) in ("", ":memory:") or "?" in url or "\0" in url:
+            raise ValueError("must name a file, with no options")
+        return url
+
+    @classmethod
+    def from_yaml(cls, text: str, source: str) -> Self:
+        documents = yamlfile.parse(text, source)
+        if len(documents) != 1:
+            raise CpodError(f"{source}:1: the file must hold exactly one YAML document.")
+        return documents[0].read(cls)
+
+    def to_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json", exclude_none=True), sort_keys=False)
+
+    def relative_to(self, folder: Path) -> Self:
+        """The same settings, with relative file names taken to start at `folder`."""
+
+        def anchored(path: Path | None) -> Path | None:
+            return path and folder / path.expanduser()
+
+        tls = self.tls.model_copy(update={"cert": anchored(self.tls.cert), "key": anchored(self.tls.key)})
+        return self.model_copy(update={"upstream_ca": anchored(self.upstream_ca), "tls": tls})

@@ -1,0 +1,58 @@
+"""Policies from the text of YAML files."""
+
+from collections.abc import Mapping
+
+from cpod import yamlfile
+from cpod.errors import CpodError
+from cpod.policy.matching import Conflict, PolicySet
+from cpod.policy.model import Policy
+
+
+class PolicyFiles:
+    """The policies in some files, given as name and text, each valid and none in conflict with another."""
+
+    def __init__(self, texts: Mapping[str, str]) -> None:
+        self.policies: list[Policy] = []
+        self._documents: dict[str, yamlfile.Document] = {}
+        errors = []
+        for source, text in texts.items():
+            try:
+                self._add(source, text)
+            except CpodError as error:
+                errors.append(str(error))
+        if errors:
+            raise CpodError("\n".join(errors))
+        try:
+            PolicySet(self.policies)
+        except Conflict as conflict:
+            raise self.explain(conflict) from None
+
+    def _add(self, source: str, text: str) -> None:
+        documents = yamlfile.parse(text, source)
+        if not documents:
+            raise CpodError(f"{source}:1: the file holds no policy.")
+        for document in documents:
+            policy = document.read(Policy)
+            if first := self._documents.get(policy.name.lower()):
+                raise CpodError(
+                    f"{document.locate('policy')}: the name {policy.name} is also used at {first.locate('policy')}."
+                )
+            self._documents[policy.name.lower()] = document
+            self.policies.append(policy)
+
+    def locate(self, policy_name: str, *path: str) -> str:
+        """`file:line` of a part of one of these policies."""
+        return self._documents[policy_name.lower()].locate(*path)
+
+    def explain(self, conflict: Conflict) -> CpodError:
+        """The conflict, with the places of those of its rules that are in these files."""
+        *others, place = (
+            self.locate(rule.policy, "objects", rule.object, "fields", rule.field)
+            for rule in conflict.rules
+            if rule.policy.lower() in self._documents
+        )
+        return CpodError(f"{place}: {conflict}" + "".join(f" See also {other}." for other in others))
+
+
+def parse_policies(text: str, source: str = "<policy>") -> list[Policy]:
+    return PolicyFiles({source: text}).policies

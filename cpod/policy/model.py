@@ -1,0 +1,229 @@
+"""The policy, as it is written in YAML and stored in the catalog."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+
+from cpod.errors import CpodError
+from cpod.ids import short_id
+from cpod.policy.rule import Mask, Rule
+from cpod.policy.standard_fields import obstacle
+from cpod.yamlfile import Invalid, StrictModel
+
+FORMAT_VERSION = 1
+MAX_FRAGMENTS = 16
+MAX_SELECTORS = 4
+MAX_COMBINATIONS = 10_000
+
+
+def _matching(pattern: str, cause: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(cause)
+        return text
+
+    return AfterValidator(check)
+
+
+def _when_values(data: Any) -> Any:
+    values = data if isinstance(data, list | tuple) else [data]
+    for place, value in enumerate(values):
+        if not isinstance(value, str) or not value.strip() or len(value) > 255:
+            raise Invalid(
+                'each value must be text of 1 to 255 characters. Quote "null" to mean that word', place
+            )
+        # Either slip would match no record, and the customer's data would go to another policy.
+        if value[0] in "\u201c\u201d\u201e\u2018\u2019":
+            raise Invalid('starts with a typographic quote. Use a straight one (")', place)
+        parts = re.findall(r"[^\s,;]+", value)
+        if parts != [value.strip()] and parts and all(short_id(part) and "0" in part for part in parts):
+            raise Invalid("write several ids as a list: [first, second]", place)
+    return values
+
+
+def _refuse_repeats(names: Iterable[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if first := seen.get(name.lower()):
+            raise Invalid(f"duplicate of `{first}`. Salesforce ignores the case of names", name)
+        seen[name.lower()] = name
+
+
+ApiName = Annotated[
+    str,
+    _matching(
+        r"[A-Za-z][A-Za-z0-9_]{0,79}",
+        "is not an API name. Use letters, digits and underscores, as in CardNumber__c, not the label or a path",
+    ),
+]
+PolicyName = Annotated[
+    str,
+    _matching(
+        r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}",
+        "must be up to 100 letters, digits, dots, dashes and underscores, and start with a letter or digit",
+    ),
+]
+Customer = Annotated[
+    str,
+    Field(max_length=255),
+    _matching(
+        r"(?!.*[\x00-\x1f\x7f-\x9f])[^/\s]([^/\n]*[^/\s])?(/[^/\s]([^/\n]*[^/\s])?)*",
+        "must be a name, or names joined by / without spaces around it, as in acme/emea",
+    ),
+]
+DeletedText = Annotated[str, Field(min_length=1, max_length=255)]
+WhenValues = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(_when_values)]
+
+
+class Fragments(StrictModel):
+    k: int = Field(ge=2, le=MAX_FRAGMENTS)
+    n: int = Field(ge=2, le=MAX_FRAGMENTS)
+
+    @model_validator(mode="after")
+    def _k_within_n(self) -> Self:
+        if self.k > self.n:
+            raise Invalid(f"cannot need {self.k} fragments of only {self.n}. k must be at most n", "k")
+        return self
+
+
+class KeySettings(StrictModel):
+    fragments: Fragments = Fragments(k=3, n=5)
+    algorithm: Annotated[
+        Literal["rsa-3072"], BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
+    ] = "rsa-3072"
+    keys_per_wrap: int = Field(default=1024, ge=1, le=1024)
+
+    def __str__(self) -> str:
+        fragments = f"{self.fragments.k} of {self.fragments.n} fragments"
+        return f"{self.algorithm}, {fragments}, keys_per_wrap {self.keys_per_wrap}"
+
+
+class FieldPolicy(StrictModel):
+    forbid: bool = False
+    search: bool = False
+    mask: Mask | None = None
+    when_deleted: DeletedText | None = None
+
+    @model_validator(mode="after")
+    def _forbid_stands_alone(self) -> Self:
+        if self.forbid and (self.search or self.mask or self.when_deleted):
+            raise ValueError("a forbidden field is never stored, so it takes no search, mask or when_deleted")
+        return self
+
+    @property
+    def overrides_when_deleted(self) -> bool:
+        """An explicit null overrides the policy's text too."""
+        return "when_deleted" in self.model_fields_set
+
+    @model_serializer(mode="wrap")
+    def _omit_inherited(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        data: dict[str, Any] = serialize(self)
+        if not self.overrides_when_deleted:
+            del data["when_deleted"]
+        return data
+
+
+class ObjectPolicy(StrictModel):
+    when: Mapping[ApiName, WhenValues] = Field(default_factory=dict)
+    fields: Mapping[ApiName, FieldPolicy] = Field(min_length=1)
+
+    @field_validator("fields", mode="before")
+    @classmethod
+    def _list_or_mapping(cls, data: Any) -> Any:
+        if not isinstance(data, list | dict):
+            raise ValueError("must be a list, as in [Email, Phone], or a mapping of field to options")
+        entries: list[tuple[str, Any]] = []
+        for place, item in enumerate(data if isinstance(data, list) else [data]):
+            if not isinstance(item, str | dict):
+                raise Invalid("each entry must be the name of a field", place)
+            entries.extend(item.items() if isinstance(item, dict) else [(item, None)])
+        _refuse_repeats(name for name, _ in entries)
+        return {name: {} if options is None else options for name, options in entries}
+
+    @model_validator(mode="after")
+    def _usable_when(self) -> Self:
+        protected = {name.lower() for name in self.fields}
+        for name in self.when:
+            if name.lower() in protected:
+                raise Invalid("a field that `when` tests cannot itself be protected", "when", name)
+            if name.lower() == "id":
+                raise Invalid("a new record has no Id yet, so `when` cannot test it", "when", name)
+        if len(self.when) > MAX_SELECTORS:
+            raise Invalid(f"may test at most {MAX_SELECTORS} fields", "when")
+        if math.prod(map(len, self.when.values())) > MAX_COMBINATIONS:
+            raise Invalid(f"may list at most {MAX_COMBINATIONS:,} combinations of values", "when")
+        return self
+
+    @field_validator("when")
+    @classmethod
+    def _distinct_selectors(cls, when: Mapping[str, tuple[str, ...]]) -> Mapping[str, tuple[str, ...]]:
+        _refuse_repeats(when)
+        return when
+
+
+class Policy(StrictModel):
+    unsupported: ClassVar[Mapping[str, str]] = {
+        "expires": "Remove it, and run `cpod revoke` when the time comes.",
+        "access": "Remove it. Salesforce's own permissions decide who reads and writes.",
+    }
+
+    name: PolicyName = Field(alias="policy")
+    customer: Customer | None = None
+    key: KeySettings = KeySettings()
+    when_deleted: DeletedText | None = None
+    objects: Mapping[ApiName, ObjectPolicy] = Field(min_length=1)
+
+    @field_validator("objects")
+    @classmethod
+    def _possible_fields(cls, objects: Mapping[str, ObjectPolicy]) -> Mapping[str, ObjectPolicy]:
+        _refuse_repeats(objects)
+        for object_name, entry in objects.items():
+            for field, options in entry.fields.items():
+                if cause := obstacle(object_name, field, forbid=options.forbid):
+                    raise Invalid(cause, object_name, "fields", field)
+        return objects
+
+    def rules(self) -> Iterator[Rule]:
+        for object_name, entry in self.objects.items():
+            when = MappingProxyType({name.lower(): values for name, values in entry.when.items()})
+            for field, options in entry.fields.items():
+                yield Rule(
+                    policy=self.name,
+                    object=object_name,
+                    field=field,
+                    origin=f"{object_name}.{field}".lower(),
+                    when=when,
+                    forbid=options.forbid,
+                    search=options.search,
+                    when_deleted=options.when_deleted
+                    if options.overrides_when_deleted
+                    else self.when_deleted,
+                    mask=options.mask,
+                )
+
+    def to_json(self) -> str:
+        """Defaults are written out, so a later change of default leaves a stored policy as it was."""
+        return json.dumps({"version": FORMAT_VERSION, **self.model_dump(mode="json", by_alias=True)})
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        try:
+            data = json.loads(text)
+            if isinstance(data, dict) and data.pop("version", None) != FORMAT_VERSION:
+                raise CpodError("A policy in the catalog was written by a newer cpod. Upgrade this one.")
+            return cls.model_validate(data)
+        except ValueError:
+            raise CpodError("A policy in the catalog is damaged. Restore the catalog.") from None

@@ -1,0 +1,77 @@
+"""What one policy says about one field."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cpod.ids import short_id
+from cpod.yamlfile import StrictModel, suggest
+
+RESTRICTED = "[restricted]"
+_HIDDEN = "****"
+
+
+class Mask(StrictModel):
+    """Written as `last4`, `email` or `{text: ...}`."""
+
+    show: Literal["last4", "email"] | None = None
+    text: str | None = Field(default=None, min_length=1, max_length=255)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: Any) -> Any:
+        if not isinstance(data, str):
+            return data
+        if data not in ("last4", "email"):
+            raise ValueError(f"unknown mask. {suggest(data, ['last4', 'email', '{text: ...}'])}")
+        return {"show": data}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.show is None) == (self.text is None):
+            raise ValueError("must be last4, email or {text: ...}")
+        return self
+
+    def __str__(self) -> str:
+        return self.show or repr(self.text)
+
+    def apply(self, value: str) -> str:
+        if self.text is not None:
+            return self.text
+        if self.show == "last4":
+            # Four characters would be most of a shorter value.
+            return _HIDDEN + value[-4:] if len(value) >= 8 else _HIDDEN
+        local, _, domain = value.rpartition("@")
+        if not local:
+            return _HIDDEN
+        return f"{local[0] if len(local) > 2 else ''}{_HIDDEN}@{domain}"
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    policy: str
+    object: str
+    field: str
+    origin: str  # Lower-case "object.field".
+    when: Mapping[str, tuple[str, ...]] = dataclasses.field(
+        hash=False
+    )  # Lower-case field, values as written.
+    forbid: bool
+    search: bool
+    when_deleted: str | None
+    mask: Mask | None
+
+    def masked(self, value: str) -> str:
+        """What a caller who may not read the value sees."""
+        return self.mask.apply(value) if self.mask else RESTRICTED
+
+
+def comparable(value: str) -> str:
+    """The form in which `when` compares a value: ids by their 15 characters, other text whatever its case."""
+    value = value.strip()
+    record_id = short_id(value)
+    # Every id has a digit, which tells it from a word of the same length.
+    return record_id if record_id and not value.isalpha() else value.lower()

@@ -1,0 +1,12 @@
+# Personal data in standard fields. The org needs no schema change.
+policy: contacts
+objects:
+  Contact:
+    fields:
+      FirstName: {}
+      LastName: {when_deleted: "[deleted]"}  # Many clients expect every contact to have one.
+      Email: {mask: email}
+      Phone: {mask: last4}
+      MobilePhone: {mask: last4}
+      MailingStreet: {}
+      MailingPostalCode: {}
