@@ -1,0 +1,242 @@
+"""Where a protected value shows besides its own field: compounds, formulas, history and standard copies.
+
+Fields form a graph in which an edge means "repeats the value of". A describe costs an API call, so edges that
+are the same in every org come from tables, and only covered objects and custom fields are described.
+Names are lower-case throughout.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
+
+from cpod.salesforce.schema import Coverage, Schemas
+
+ObjectField = tuple[str, str]
+_Entry = TypeVar("_Entry")
+
+SYSTEM_FIELDS = frozenset(
+    {
+        *("id", "isdeleted", "ownerid", "recordtypeid", "systemmodstamp"),
+        *("createdbyid", "createddate", "lastmodifiedbyid", "lastmodifieddate"),
+        *("lastactivitydate", "lastreferenceddate", "lastvieweddate"),
+    }
+)
+# The text fields of the Name object, which stands for the target of any polymorphic lookup.
+NAME_OBJECT_FIELDS = frozenset(
+    {"name", "firstname", "middlename", "lastname", "suffix", "alias", "username", "email", "phone", "title"}
+)
+
+_NAME_PARTS = ("salutation", "firstname", "middlename", "lastname", "suffix")
+_ADDRESS_PARTS = ("street", "city", "state", "postalcode", "country")
+_SHARED_WITH_PERSON_ACCOUNT = frozenset({*_NAME_PARTS, "phone", "fax"})
+_FIXED_PARENTS = {
+    "createdby": "user",
+    "lastmodifiedby": "user",
+    "recordtype": "recordtype",
+    "profile": "profile",
+    "userrole": "userrole",
+}
+_COPIES: dict[ObjectField, tuple[ObjectField, ...]] = {
+    ("case", "contactemail"): (("contact", "email"),),
+    ("case", "contactphone"): (("contact", "phone"),),
+    ("case", "contactmobile"): (("contact", "mobilephone"),),
+    ("case", "contactfax"): (("contact", "fax"),),
+    ("campaignmember", "companyoraccount"): (("lead", "company"), ("account", "name")),
+    **{("campaignmember", part): (("contact", f"mailing{part}"), ("lead", part)) for part in _ADDRESS_PARTS},
+    **{
+        ("campaignmember", name): (("contact", name), ("lead", name))
+        for name in (*_NAME_PARTS, "name", "title", "email", "phone", "mobilephone", "fax", "description")
+    },
+}
+_FORMULA_TOKEN = re.compile(
+    r"""
+      "(?:[^"\\]++|\\.)*+" | '(?:[^'\\]++|\\.)*+' | /\*.*?(?:\*/|\Z) | \d\w*
+    | (?P<path>\$?[a-z_]\w*+(?:\s*+[.:]\s*+[a-z_]\w*+)*+) (?P<call>\s*+\()?
+    """,
+    re.VERBOSE | re.ASCII | re.DOTALL,
+)
+
+
+def protected_sources(
+    object_name: str, field_name: str, coverage: Coverage, schemas: Schemas
+) -> frozenset[ObjectField]:
+    """The pairs that policies name and whose value shows in this field. May raise SchemaNeeded."""
+    if not coverage.objects:
+        return frozenset()
+    pending = [(object_name.lower(), field_name.lower())]
+    seen = set(pending)
+    sources: set[ObjectField] = set()
+    while pending:
+        owner, name = pending.pop()
+        if name in SYSTEM_FIELDS:
+            continue
+        sources.update(pair for pair in covered_fields(owner, coverage) if _same_name(pair[1], name))
+        for repeated in _repeated_by(owner, name, coverage, schemas):
+            if repeated not in seen:
+                seen.add(repeated)
+                pending.append(repeated)
+    return frozenset(sources)
+
+
+def possible_sources(field_name: str, coverage: Coverage) -> frozenset[ObjectField]:
+    """What a field of this name might show when its object is unknown, judged by the name alone."""
+    name = field_name.lower()
+    if name in ("oldvalue", "newvalue"):
+        return frozenset(pair for owner in coverage.objects for pair in covered_fields(owner, coverage))
+    names = {name, _contact_field_of_person(name) or name}
+    names.update(source for (_, copy), sources in _COPIES.items() if copy == name for _, source in sources)
+    names.update([part for compound in names for part in _standard_parts(compound)])
+    return frozenset(
+        (owner, covered)
+        for owner in coverage.objects
+        for covered in coverage.fields_of(owner)
+        if any(_same_name(covered, candidate) for candidate in names)
+    )
+
+
+def covered_fields(object_name: str, coverage: Coverage) -> list[ObjectField]:
+    """The pairs that policies name on this object, with or without its namespace prefix."""
+    return [
+        (owner, name)
+        for owner in coverage.objects
+        if _same_name(owner, object_name)
+        for name in coverage.fields_of(owner)
+    ]
+
+
+def find_named(entries: Mapping[str, _Entry], name: str) -> _Entry | None:
+    """Looks a name up as Salesforce does for a client whose namespace is implied."""
+    if name in entries or "__" not in name:
+        return entries.get(name)
+    return next((entry for key, entry in entries.items() if _same_name(key, name)), None)
+
+
+def follow_parents(objects: Sequence[str], relationships: Sequence[str], schemas: Schemas) -> tuple[str, ...]:
+    """The objects a parent path may end at: several if it is polymorphic, none if it cannot be resolved."""
+    for step in relationships:
+        relationship, _, chosen_type = step.partition(":")  # Formulas write Owner:User.
+        if chosen_type:
+            objects = (chosen_type,)
+        elif relationship in _FIXED_PARENTS:
+            objects = (_FIXED_PARENTS[relationship],)
+        else:
+            # Only the fixed relationships lead on from a polymorphic one.
+            schema = schemas.get(objects[0]) if len(objects) == 1 else None
+            lookup = find_named(schema.parents, relationship) if schema else None
+            objects = [target.lower() for target in lookup.reference_to] if lookup else ()
+    return tuple(objects)
+
+
+def formula_paths(formula: str) -> Iterator[tuple[str, ...]]:
+    """The field paths that a formula mentions outside its strings and comments."""
+    for match in _FORMULA_TOKEN.finditer(formula.lower()):
+        if match["path"] and not match["call"]:
+            yield tuple("".join(match["path"].split()).split("."))
+
+
+def _repeated_by(owner: str, name: str, coverage: Coverage, schemas: Schemas) -> Iterator[ObjectField]:
+    yield from _COPIES.get((owner, name), ())
+    # The table also serves when field-level security hides a part from the caller's describe.
+    yield from ((owner, part) for part in _standard_parts(name) if "__" not in part)
+    yield from _person_account_twins(owner, name, coverage, schemas)
+    if owner in ("name", "recentlyviewed") and name in NAME_OBJECT_FIELDS:
+        yield from ((covered, name) for covered in coverage.objects)
+    if name in ("oldvalue", "newvalue"):
+        yield from _tracked_fields(owner, coverage, schemas)
+
+    schema = schemas.get(owner) if "__" in name or covered_fields(owner, coverage) else None
+    field = find_named(schema.fields, name) if schema else None
+    if schema is None or field is None:
+        return
+    for key, part in schema.fields.items():
+        if part.compound and part.compound.lower() == field.name.lower():
+            yield owner, key
+    for path in formula_paths(field.formula or ""):
+        yield from _formula_targets(owner, path, coverage, schemas)
+
+
+def _formula_targets(
+    owner: str, path: tuple[str, ...], coverage: Coverage, schemas: Schemas
+) -> Iterator[ObjectField]:
+    if path[0].startswith("$"):
+        # $User.Email names its object first, and $Setup.Settings__c.Key__c second.
+        path = path[1:] if path[0] == "$setup" else (path[0][1:], *path[1:])
+        if len(path) < 2:
+            return
+        owner, path = path[0], path[1:]
+    if path[-1] in SYSTEM_FIELDS:
+        return
+    targets = follow_parents((owner,), path[:-1], schemas)
+    if targets:
+        yield from ((target, path[-1]) for target in targets)
+    else:
+        yield from possible_sources(path[-1], coverage)
+
+
+def _tracked_fields(history: str, coverage: Coverage, schemas: Schemas) -> Iterator[ObjectField]:
+    if history == "fieldhistoryarchive":
+        tracked = list(coverage.objects)
+    elif history.endswith("__history"):
+        tracked = [history.removesuffix("history") + "c"]
+    elif history.endswith("history"):
+        tracked = [history.removesuffix("history").removesuffix("field")]
+    else:
+        return
+    if tracked == ["account"] and coverage.fields_of("contact") and _has_person_accounts(schemas):
+        tracked.append("contact")
+    for owner in tracked:
+        yield from covered_fields(owner, coverage)
+
+
+def _person_account_twins(
+    owner: str, name: str, coverage: Coverage, schemas: Schemas
+) -> Iterator[ObjectField]:
+    """A person account is one record seen as both an Account and a Contact; a policy may name either."""
+    if owner not in ("account", "contact"):
+        return
+    other = "contact" if owner == "account" else "account"
+    if name in _SHARED_WITH_PERSON_ACCOUNT:
+        if name in coverage.fields_of(other) and _has_person_accounts(schemas):
+            yield other, name
+    elif owner == "contact":
+        for covered in coverage.fields_of("account"):
+            if _same_name(_contact_field_of_person(covered) or "", name):
+                yield "account", covered
+    elif contact_field := _contact_field_of_person(name):
+        yield "contact", contact_field
+
+
+def _has_person_accounts(schemas: Schemas) -> bool:
+    account = schemas.get("account")
+    # An org that hides Account from this caller may still have them.
+    return account is None or any(
+        name in ("ispersonaccount", "lastname") or _contact_field_of_person(name) for name in account.fields
+    )
+
+
+def _contact_field_of_person(account_field: str) -> str | None:
+    if account_field.endswith("__pc"):
+        return account_field.removesuffix("pc") + "c"
+    if account_field.startswith("person") and "__" not in account_field:
+        return account_field.removeprefix("person")
+    return None
+
+
+def _standard_parts(compound: str) -> Sequence[str]:
+    if compound == "name":
+        return _NAME_PARTS
+    if compound.endswith("address"):
+        return [compound.removesuffix("address") + part for part in _ADDRESS_PARTS]
+    if compound.endswith("__c"):
+        return [f"{compound.removesuffix('c')}{part}__s" for part in _ADDRESS_PARTS]
+    return ()
+
+
+def _same_name(first: str, second: str) -> bool:
+    return first == second or _without_namespace(first) == second or first == _without_namespace(second)
+
+
+def _without_namespace(name: str) -> str:
+    # The parts of a custom address, such as Home__Street__s, have one more separator of their own.
+    separators = 3 if name.endswith("__s") else 2
+    return name.partition("__")[2] if name.count("__") == separators else name

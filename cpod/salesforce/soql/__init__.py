@@ -1,0 +1,7 @@
+"""SOQL: a parser, and a guard that refuses queries which protected fields cannot answer."""
+
+from cpod.salesforce.soql.guard import CheckedQuery, check_query
+from cpod.salesforce.soql.lexer import MalformedQuery
+from cpod.salesforce.soql.parser import parse_query
+
+__all__ = ["CheckedQuery", "MalformedQuery", "check_query", "parse_query"]

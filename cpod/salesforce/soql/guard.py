@@ -1,0 +1,241 @@
+"""Refuses queries that would send a protected literal upstream or make Salesforce compute on tokens.
+
+A protected field may be selected, counted and tested for null. Any other use is refused.
+"""
+
+import re
+from dataclasses import dataclass
+
+from cpod.errors import Refusal
+from cpod.salesforce.exposure import (
+    NAME_OBJECT_FIELDS,
+    SYSTEM_FIELDS,
+    ObjectField,
+    covered_fields,
+    find_named,
+    formula_paths,
+    possible_sources,
+    protected_sources,
+)
+from cpod.salesforce.schema import Coverage, Schemas
+from cpod.salesforce.soql.lexer import MAX_LENGTH, MalformedQuery
+from cpod.salesforce.soql.nodes import (
+    Call,
+    Comparison,
+    Expression,
+    Field,
+    Literal,
+    LiteralKind,
+    Query,
+    Selected,
+    TypeOf,
+    comparisons,
+)
+from cpod.salesforce.soql.parser import parse_query
+from cpod.salesforce.soql.scope import Scope
+
+# Double and typographic quotes are not SOQL, but people put values in them by mistake.
+_QUOTE = re.compile("['\"`\u2018-\u201f]")
+_WORD = re.compile(r"\w+")
+_EQUALITY = frozenset({"=", "!=", "IN", "NOT IN"})
+# What a polymorphic lookup offers besides the fields that it copies from its target.
+_POLYMORPHIC_FIELDS = frozenset({"type", "isactive", "profileid", "userroleid", "nameoralias"})
+# These are not misspellings of a covered object, and it takes no describe to know that.
+_STANDARD_OBJECTS = frozenset(
+    {
+        *("account", "asset", "campaign", "campaignmember", "case", "contact", "contract", "event", "group"),
+        *("lead", "opportunity", "order", "organization", "pricebook2", "product2", "profile", "quote"),
+        *("recordtype", "task", "user", "userrole"),
+    }
+)
+
+
+@dataclass(frozen=True, slots=True)
+class CheckedQuery:
+    """A query that may go upstream as it is."""
+
+    object_name: str | None  # As the client spelled it. None if the query is left for Salesforce to reject.
+
+
+@dataclass(frozen=True, slots=True)
+class _Use:
+    action: str  # Completes "Salesforce cannot ... it".
+    with_literal: bool = False
+
+
+_SORT = _Use("sort by")
+_GROUP = _Use("group by")
+_JOIN = _Use("join on")
+_FILTER = _Use("filter on", with_literal=True)
+
+
+def check_query(text: str, coverage: Coverage, schemas: Schemas) -> CheckedQuery:
+    """Raises Refusal unless the query is safe to forward. May raise SchemaNeeded."""
+    try:
+        query = parse_query(text)
+    except MalformedQuery:
+        if coverage.objects and _may_hold_protected_value(text, coverage):
+            raise
+        return CheckedQuery(None)
+    if coverage.objects:
+        _Guard(coverage, schemas).check(query, Scope.of_query(query, schemas))
+    return CheckedQuery(".".join(query.sources[0].path))
+
+
+def _may_hold_protected_value(text: str, coverage: Coverage) -> bool:
+    if len(text) > MAX_LENGTH or _QUOTE.search(text):
+        return True
+    words = set(_WORD.findall(text.lower()))
+    return any(covered_fields(word, coverage) or possible_sources(word, coverage) for word in words)
+
+
+class _Guard:
+    def __init__(self, coverage: Coverage, schemas: Schemas) -> None:
+        self._coverage = coverage
+        self._schemas = schemas
+        self._passed: set[tuple[Scope, str, bool, bool, bool]] = set()
+
+    def check(self, query: Query, scope: Scope, selection: _Use | None = None) -> None:
+        for item in query.select:
+            if isinstance(item, Query):
+                self.check(item, scope.of_child(item))
+            elif isinstance(item, Selected):
+                self._expression(item.expression, scope, selection, aliases=False)
+            else:
+                self._type_of(item, scope, selection)
+        if query.lookup:
+            lookup_scope = Scope.of_object(query.lookup.field.path[0], self._schemas)
+            for binding in query.lookup.bindings:
+                self._comparison(binding, lookup_scope)
+        for comparison in comparisons(query.where, *query.with_filters, query.having):
+            self._comparison(comparison, scope)
+        for expression in query.group_by:
+            self._expression(expression, scope, _GROUP)
+        for expression in query.order_by:
+            self._expression(expression, scope, _SORT)
+
+    def _type_of(self, type_of: TypeOf, scope: Scope, selection: _Use | None) -> None:
+        for branch in type_of.branches:
+            if branch.object_name:
+                branch_scope = Scope.of_object(branch.object_name, self._schemas)
+            else:
+                branch_scope = scope.of_parent(type_of.relationship.path)
+            for expression in branch.expressions:
+                self._expression(expression, branch_scope, selection)
+
+    def _comparison(self, comparison: Comparison, scope: Scope) -> None:
+        left, right = comparison.left, comparison.right
+        if isinstance(right, Query):
+            self._expression(left, scope, _JOIN)
+            self.check(right, Scope.of_query(right, self._schemas, scope), _JOIN)
+        elif comparison.operator in _EQUALITY and all(value.is_null for value in right):
+            self._expression(left, scope, None)
+        else:
+            numeric = all(value.kind is LiteralKind.NUMBER for value in right)
+            self._expression(left, scope, _FILTER, may_count=numeric)
+
+    def _expression(
+        self,
+        expression: Expression,
+        scope: Scope,
+        use: _Use | None,
+        *,
+        may_count: bool = True,
+        aliases: bool = True,
+    ) -> None:
+        """`use` is None where a token serves as well as its value."""
+        if isinstance(expression, Call):
+            self._call(expression, scope, use, may_count=may_count, aliases=aliases)
+        elif use is not None:
+            # A name may be both an alias and a field, so both readings must be safe.
+            selected = scope.selected_as(expression.path) if aliases else ()
+            # Long queries repeat themselves, and each reading may walk formulas.
+            reading = (scope, expression.name.lower(), use.with_literal, may_count, aliases)
+            if reading in self._passed:
+                return
+            for aliased in selected:
+                self._expression(aliased, scope, use, may_count=may_count, aliases=False)
+            self._field(expression, scope, use, must_exist=not selected)
+            self._passed.add(reading)
+
+    def _call(self, call: Call, scope: Scope, use: _Use | None, *, may_count: bool, aliases: bool) -> None:
+        inner: _Use | None
+        if call.function == "COUNT" and may_count:
+            inner = None
+        elif call.function in ("ROLLUP", "CUBE"):
+            inner = use or _GROUP
+        else:
+            has_literal = any(isinstance(argument, Literal) for argument in call.arguments)
+            inner = _Use(f"apply {call.function} to", has_literal or (use is not None and use.with_literal))
+        for argument in call.arguments:
+            if not isinstance(argument, Literal):
+                self._expression(argument, scope, inner, may_count=may_count, aliases=aliases)
+            elif call.function == "FORMULA":
+                self._formula(argument, scope)
+
+    def _formula(self, formula: Literal, scope: Scope) -> None:
+        if formula.kind is LiteralKind.REFERENCE or "@{" in formula.value:
+            raise Refusal("CPOD_UNSUPPORTED_QUERY", "cpod cannot check a FORMULA that holds a reference.")
+        # Its words come from a literal, so a refusal names only what policies name.
+        for path in set(formula_paths(formula.value)):
+            if sources := self._sources(path, scope, _FILTER):
+                raise _unsupported("A field in FORMULA", sources, "compute on", fields=())
+
+    def _field(self, field: Field, scope: Scope, use: _Use, *, must_exist: bool) -> None:
+        if sources := self._sources(field.path, scope, use):
+            raise _unsupported(field.name, sources, use.action, fields=(field.name,))
+        if use.with_literal and must_exist:
+            self._require_field(field, scope)
+
+    def _sources(self, path: tuple[str, ...], scope: Scope, use: _Use) -> frozenset[ObjectField]:
+        name = path[-1].lower()
+        if name in SYSTEM_FIELDS:
+            return frozenset()
+        objects = scope.objects_at(path[:-1])
+        if len(objects) > 1:
+            if name == "type":  # Of a polymorphic lookup: the name of the target's object.
+                return frozenset()
+            if "__" in name:  # Salesforce rejects this, so it is not worth a describe of every target.
+                return possible_sources(name, self._coverage)
+        sources = frozenset[ObjectField]().union(
+            *(protected_sources(owner, name, self._coverage, self._schemas) for owner in objects)
+        )
+        if sources:
+            return sources
+        suspects = possible_sources(name, self._coverage)
+        if suspects and (not objects or (len(objects) == 1 and self._is_unknown(objects[0], name, use))):
+            return suspects
+        return frozenset()
+
+    def _is_unknown(self, object_name: str, field_name: str, use: _Use) -> bool:
+        """`FROM Contacts WHERE Email = '...'` fails upstream, but only after the value has gone there."""
+        described_anyway = "__" in field_name or covered_fields(object_name, self._coverage)
+        if described_anyway or (use.with_literal and object_name not in _STANDARD_OBJECTS):
+            return self._schemas.get(object_name) is None
+        return False
+
+    def _require_field(self, field: Field, scope: Scope) -> None:
+        """A misspelled protected field would take its literal upstream, so give Salesforce's answer here."""
+        name = field.path[-1].lower()
+        if name in SYSTEM_FIELDS:
+            return
+        objects = scope.objects_at(field.path[:-1])
+        if len(objects) > 1 and (name in NAME_OBJECT_FIELDS or name in _POLYMORPHIC_FIELDS):
+            return
+        covered = (owner for owner in objects if covered_fields(owner, self._coverage))
+        schemas = [schema for owner in covered if (schema := self._schemas.get(owner))]
+        if schemas and not any(find_named(schema.fields, name) for schema in schemas):
+            message = f"No such column '{field.path[-1]}' on entity '{schemas[0].name}'."
+            raise Refusal("INVALID_FIELD", message, fields=(field.name,))
+
+
+def _unsupported(
+    subject: str, sources: frozenset[ObjectField], action: str, *, fields: tuple[str, ...]
+) -> Refusal:
+    names = ", ".join(sorted(f"{owner}.{name}" for owner, name in sources))
+    return Refusal(
+        "CPOD_UNSUPPORTED_QUERY",
+        f"{subject} may hold protected data ({names}), so Salesforce cannot {action} it. "
+        "A protected field can be selected, counted with COUNT and compared with null.",
+        fields=fields,
+    )

@@ -1,0 +1,132 @@
+"""Splits SOQL into tokens. No word is reserved here: Order and Group are objects as well as keywords."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from cpod.errors import Refusal
+from cpod.salesforce.soql.nodes import Span
+
+MAX_LENGTH = 200_000  # Salesforce takes 100,000 characters.
+MAX_DEPTH = 200
+
+_TOKEN = re.compile(
+    r"""
+      (?P<space>\s+)
+    | (?P<string>'(?:[^'\\]++|\\.)*+')
+    | (?P<date>\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?)?
+        | \d\d:\d\d:\d\d(?:\.\d+)?Z?)
+    | (?P<number>[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:E[+-]?\d+)?)
+    | (?P<currency>[A-Z]{3}(?:-\d+(?:\.\d+)?|\d+\.\d+))
+    | (?P<word>[A-Z_]\w*)
+    | (?P<reference>@\{[\w.\[\]]+\})
+    | (?P<symbol><=|>=|<>|!=|[=<>(),.:])
+    """,
+    re.VERBOSE | re.ASCII | re.IGNORECASE | re.DOTALL,
+)
+_ESCAPE = re.compile(r"\\(?:[uU]([0-9a-fA-F]{4})|(.))", re.DOTALL)
+_ESCAPED = {"n": "\n", "r": "\r", "t": "\t", "b": "\b", "f": "\f", '"': '"', "'": "'", "\\": "\\"}
+
+
+class MalformedQuery(Refusal):
+    """Gives the position and what was expected there, but never text from the query."""
+
+    def __init__(self, text: str, position: int, cause: str) -> None:
+        row = text.count("\n", 0, position) + 1
+        column = position - text.rfind("\n", 0, position)
+        super().__init__(
+            "CPOD_MALFORMED_QUERY", f"cpod cannot read the query at row {row}, column {column}: {cause}."
+        )
+        self.position = position
+
+
+@dataclass(frozen=True, slots=True)
+class Token:
+    kind: str  # A group of _TOKEN, or "end".
+    text: str = field(repr=False)
+    key: str = field(repr=False)  # What the grammar matches: an upper-case word, a symbol, or nothing.
+    span: Span
+
+
+def _tokenize(text: str) -> Iterator[Token]:
+    if len(text) > MAX_LENGTH:
+        raise MalformedQuery(text, MAX_LENGTH, f"it is longer than {MAX_LENGTH:,} characters")
+    position = 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None or match.lastgroup is None:
+            cause = "a string is not closed" if text[position] == "'" else "unexpected character"
+            raise MalformedQuery(text, position, cause)
+        kind, position = match.lastgroup, match.end()
+        if kind != "space":
+            key = match[0].upper() if kind in ("word", "symbol") else ""
+            yield Token(kind, match[0], key, Span(*match.span()))
+    yield Token("end", "", "", Span(position, position))
+
+
+class Cursor:
+    """A position in the tokens of one text."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = list(_tokenize(text))
+        self._index = 0
+        self._depth = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[min(self._index + ahead, len(self._tokens) - 1)]
+
+    def at(self, *keys: str) -> bool:
+        """Whether these words or symbols come next, in this order."""
+        return all(self.peek(ahead).key == key for ahead, key in enumerate(keys))
+
+    def accept(self, *keys: str) -> bool:
+        found = self.at(*keys)
+        if found:
+            self._index += len(keys)
+        return found
+
+    def expect(self, *choices: str) -> str:
+        for key in choices:
+            if self.accept(key):
+                return key
+        raise self.error("expected " + " or ".join(f"'{key}'" for key in choices))
+
+    def take(self, kind: str, description: str) -> Token:
+        token = self.peek()
+        if token.kind != kind:
+            raise self.error(f"expected {description}")
+        self._index += 1
+        return token
+
+    def span_from(self, first: Token) -> Span:
+        return Span(first.span.start, self._tokens[self._index - 1].span.end)
+
+    def error(self, cause: str) -> MalformedQuery:
+        return MalformedQuery(self._text, self.peek().span.start, cause)
+
+    @contextmanager
+    def parentheses(self, levels: int = 1) -> Iterator[None]:
+        if self._depth + levels > MAX_DEPTH:
+            raise self.error("it is nested too deeply")
+        self.expect("(")
+        self._depth += levels
+        yield
+        self._depth -= levels
+        self.expect(")")
+
+    def decode(self, string: Token, *, pattern: bool) -> str:
+        def unescape(match: re.Match[str]) -> str:
+            if match[1]:
+                return chr(int(match[1], 16))
+            if pattern and match[2] in "%_\\":
+                return match[0]
+            if match[2].lower() not in _ESCAPED:
+                position = string.span.start + 1 + match.start()
+                raise MalformedQuery(self._text, position, "unknown escape sequence")
+            return _ESCAPED[match[2].lower()]
+
+        # \u escapes are UTF-16 units, so two of them may make one character.
+        units = _ESCAPE.sub(unescape, string.text[1:-1]).encode("utf-16-le", "surrogatepass")
+        return units.decode("utf-16-le", "surrogatepass")

@@ -1,0 +1,136 @@
+"""The syntax tree. Names keep the client's spelling; operators and function names are upper-case."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Span(NamedTuple):
+    """A node's source is `text[start:end]`."""
+
+    start: int
+    end: int
+
+
+class LiteralKind(Enum):
+    STRING = auto()  # Fully decoded.
+    PATTERN = auto()  # After LIKE. Decoded except for \%, \_ and \\, so that wildcards stay distinct.
+    NUMBER = auto()
+    CURRENCY = auto()
+    DATE = auto()  # Absolute, or relative such as LAST_N_DAYS:5.
+    BOOLEAN = auto()
+    NULL = auto()
+    REFERENCE = auto()  # An unquoted @{ref.path}, which Salesforce expands in composite requests.
+
+
+@dataclass(frozen=True, slots=True)
+class Literal:
+    kind: LiteralKind
+    value: str = field(repr=False)
+    span: Span
+
+    @property
+    def is_null(self) -> bool:
+        return self.kind is LiteralKind.NULL or (self.kind is LiteralKind.STRING and not self.value)
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    path: tuple[str, ...]
+    span: Span
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.path)
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    function: str
+    arguments: tuple[Expression | Literal, ...]
+    span: Span
+
+
+Expression = Field | Call
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    """Compares with one value, a list of them, or a semi-join. `<>` is given as `!=`."""
+
+    left: Expression
+    operator: str
+    right: tuple[Literal, ...] | Query
+    span: Span
+
+
+@dataclass(frozen=True, slots=True)
+class Logical:
+    operator: str  # AND, OR or NOT.
+    operands: tuple[Condition, ...]
+
+
+Condition = Comparison | Logical
+
+
+@dataclass(frozen=True, slots=True)
+class Selected:
+    expression: Expression
+    alias: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class TypeBranch:
+    object_name: str | None  # None for ELSE.
+    expressions: tuple[Expression, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class TypeOf:
+    relationship: Field
+    branches: tuple[TypeBranch, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """An entry of FROM: an object, a child relationship or a parent path."""
+
+    path: tuple[str, ...]
+    alias: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Lookup:
+    """USING LOOKUP. Its bindings name fields of the object that has the lookup field."""
+
+    field: Field
+    bindings: tuple[Comparison, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """Clauses that hold neither a field nor text, such as LIMIT, are checked but not kept."""
+
+    select: tuple[Selected | TypeOf | Query, ...]
+    sources: tuple[Source, ...]
+    lookup: Lookup | None
+    where: Condition | None
+    with_filters: tuple[Condition, ...]
+    group_by: tuple[Expression, ...]
+    having: Condition | None
+    order_by: tuple[Expression, ...]
+    span: Span
+
+
+def comparisons(*conditions: Condition | None) -> Iterator[Comparison]:
+    """The comparisons in source order, without entering semi-joins."""
+    pending = [condition for condition in reversed(conditions) if condition is not None]
+    while pending:
+        condition = pending.pop()
+        if isinstance(condition, Comparison):
+            yield condition
+        else:
+            pending.extend(reversed(condition.operands))

@@ -1,0 +1,84 @@
+"""Finds the objects that a query's names refer to, describing nothing until a name is asked about."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+from cpod.salesforce.exposure import find_named, follow_parents
+from cpod.salesforce.schema import Schemas
+from cpod.salesforce.soql.nodes import Expression, Query, Selected
+
+
+class Scope:
+    """The names visible in one query or TYPEOF branch. No objects means that a name cannot be resolved."""
+
+    def __init__(self, root: Callable[[], tuple[str, ...]], schemas: Schemas) -> None:
+        self._find_root = root
+        self._schemas = schemas
+        self._outer: Scope | None = None
+        self._aliases: dict[str, tuple[str, ...]] = {}  # Each to its parent path from the root.
+        self._selected: dict[str, list[Expression]] = {}
+
+    @classmethod
+    def of_object(cls, object_name: str, schemas: Schemas) -> Self:
+        return cls(lambda: (object_name.lower(),), schemas)
+
+    @classmethod
+    def of_query(cls, query: Query, schemas: Schemas, outer: "Scope | None" = None) -> Self:
+        """For the main query or a semi-join, whose FROM names an object."""
+        path = _lower(query.sources[0].path)
+        scope = cls(lambda: path if len(path) == 1 else (), schemas)
+        scope._declare(query, outer)
+        return scope
+
+    def of_child(self, query: Query) -> "Scope":
+        """For a child query, whose FROM names a relationship of this scope."""
+        scope = Scope(lambda: self._children(_lower(query.sources[0].path)), self._schemas)
+        scope._declare(query, self)
+        return scope
+
+    def of_parent(self, relationships: Sequence[str]) -> "Scope":
+        return Scope(lambda: self.objects_at(relationships), self._schemas)
+
+    def selected_as(self, path: Sequence[str]) -> Sequence[Expression]:
+        return self._selected.get(path[0].lower(), ()) if len(path) == 1 else ()
+
+    def objects_at(self, relationships: Sequence[str]) -> tuple[str, ...]:
+        """Follows the names before a field. The first may be an alias or the object's own name."""
+        path = self._expand_alias(_lower(relationships))
+        if path and self._root == path[:1]:
+            path = path[1:]
+        objects = follow_parents(self._root, path, self._schemas)
+        if not objects and path and self._outer and path[0] in self._outer._aliases:
+            return self._outer.objects_at(path)
+        return objects
+
+    @cached_property
+    def _root(self) -> tuple[str, ...]:
+        return self._find_root()
+
+    def _declare(self, query: Query, outer: "Scope | None") -> None:
+        self._outer = outer
+        root, *parents = query.sources
+        self._aliases[root.path[-1].lower()] = ()
+        if root.alias:
+            self._aliases[root.alias.lower()] = ()
+        for parent in parents:
+            if parent.alias:
+                self._aliases[parent.alias.lower()] = self._expand_alias(_lower(parent.path))
+        for item in query.select:
+            if isinstance(item, Selected) and item.alias:
+                self._selected.setdefault(item.alias.lower(), []).append(item.expression)
+
+    def _expand_alias(self, path: tuple[str, ...]) -> tuple[str, ...]:
+        return self._aliases[path[0]] + path[1:] if path and path[0] in self._aliases else path
+
+    def _children(self, path: tuple[str, ...]) -> tuple[str, ...]:
+        parents = self.objects_at(path[:-1])
+        schema = self._schemas.get(parents[0]) if len(parents) == 1 else None
+        child = find_named(schema.children, path[-1]) if schema else None
+        return (child.lower(),) if child else ()
+
+
+def _lower(path: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name.lower() for name in path)
