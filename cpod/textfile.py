@@ -3,6 +3,7 @@
 import codecs
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from cpod.errors import CpodError
@@ -28,6 +29,10 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_BYTES:
         raise CpodError(f"{path}: is larger than the limit of {MAX_BYTES >> 20} MiB. Split it.")
     return decode(data, str(path))
+
+
+def read_texts(paths: Iterable[Path | str]) -> dict[str, str]:
+    return {str(path): read_text(Path(path)) for path in paths}
 
 
 def decode(data: bytes, source: str) -> str:

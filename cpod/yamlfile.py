@@ -1,6 +1,6 @@
 """YAML read into strict models, with errors that name file, line and cause.
 
-Every scalar but null is read as text and converted by the model, so `no`, `0012` and `2030-01-01` stay as written.
+Every scalar but null is read as text and converted by the model, so `no` and `0012` stay as written.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

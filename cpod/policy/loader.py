@@ -34,9 +34,8 @@ class PolicyFiles:
         for document in documents:
             policy = document.read(Policy)
             if first := self._documents.get(policy.name.lower()):
-                raise CpodError(
-                    f"{document.locate('policy')}: the name {policy.name} is also used at {first.locate('policy')}."
-                )
+                here, there = document.locate("policy"), first.locate("policy")
+                raise CpodError(f"{here}: the name {policy.name} is also used at {there}.")
             self._documents[policy.name.lower()] = document
             self.policies.append(policy)
 

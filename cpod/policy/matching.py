@@ -65,7 +65,7 @@ def _overlap(first: Rule, second: Rule, example: Mapping[str, str]) -> Conflict:
 class PolicySet:
     """All policies of a deployment. Names passed in and handed out are lower-case.
 
-    Those named in `ended` go on governing, so that writes to them are refused, until a live one takes their place.
+    Those in `ended` go on governing, so that writes to them are refused, until a live one takes their place.
     """
 
     def __init__(self, policies: Iterable[Policy], ended: Set[str] = frozenset()) -> None:

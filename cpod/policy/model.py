@@ -42,9 +42,7 @@ def _when_values(data: Any) -> Any:
     values = data if isinstance(data, list | tuple) else [data]
     for place, value in enumerate(values):
         if not isinstance(value, str) or not value.strip() or len(value) > 255:
-            raise Invalid(
-                'each value must be text of 1 to 255 characters. Quote "null" to mean that word', place
-            )
+            raise Invalid("each value must be text of 1 to 255 characters, and not null", place)
         # Either slip would match no record, and the customer's data would go to another policy.
         if value[0] in "\u201c\u201d\u201e\u2018\u2019":
             raise Invalid('starts with a typographic quote. Use a straight one (")', place)
@@ -66,7 +64,7 @@ ApiName = Annotated[
     str,
     _matching(
         r"[A-Za-z][A-Za-z0-9_]{0,79}",
-        "is not an API name. Use letters, digits and underscores, as in CardNumber__c, not the label or a path",
+        "is not an API name. Use a name such as CardNumber__c, not a label or a path",
     ),
 ]
 PolicyName = Annotated[

@@ -1,0 +1,150 @@
+"""What applying a policy changes. A file can add protection, but leaving something out takes none away."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from cpod.policy.model import MAX_COMBINATIONS, FieldPolicy, ObjectPolicy, Policy
+from cpod.policy.rule import Rule, comparable
+from cpod.yamlfile import Invalid
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    kind: Literal["added", "changed", "kept"]
+    subject: str
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    policy: Policy  # As it will be in force, with whatever was kept.
+    is_new: bool
+    changes: Sequence[Change]
+    new_rules: Sequence[Rule]  # For fields that the policy did not name before.
+    widened_rules: Sequence[Rule]  # For fields that it did name, whose `when` gained a value.
+
+    @property
+    def has_effect(self) -> bool:
+        return any(change.kind != "kept" for change in self.changes)
+
+
+def describe_rule(rule: Rule) -> str:
+    if rule.forbid:
+        return "forbidden"
+    options = [
+        "encrypted",
+        "search" if rule.search else None,
+        f"mask {rule.mask}" if rule.mask else None,
+        f"when deleted {rule.when_deleted!r}" if rule.when_deleted else None,
+    ]
+    return ", ".join(filter(None, options))
+
+
+def plan_update(current: Policy | None, wanted: Policy) -> Update:
+    """Raises Invalid, with a path into `wanted`, for a change that cannot be made safely."""
+    policy, kept = (wanted, []) if current is None else _merge(current, wanted)
+    before = {rule.origin: rule for rule in current.rules()} if current else {}
+    changes = [] if current else [Change("added", "key", str(policy.key))]
+    old_customer = current.customer if current else None
+    if policy.customer != old_customer:
+        changes.append(_change("customer", old_customer, policy.customer or "none"))
+    widened = set()
+    for object_name, entry in policy.objects.items():
+        old = _lookup(current.objects, object_name) if current else None
+        for name, values in entry.when.items():
+            if added := _without(values, _lookup(old.when, name) or () if old else ()):
+                changes.append(Change("added", f"{object_name} when {name}", ", ".join(added)))
+                widened.add(object_name)
+    new_rules, widened_rules = [], []
+    for rule in policy.rules():
+        old_rule = before.get(rule.origin)
+        old_text = describe_rule(old_rule) if old_rule else None
+        if old_text != describe_rule(rule):
+            changes.append(_change(f"{rule.object}.{rule.field}", old_text, describe_rule(rule)))
+        if old_rule is None:
+            new_rules.append(rule)
+        elif rule.object in widened:
+            widened_rules.append(rule)
+    return Update(policy, current is None, changes + kept, new_rules, widened_rules)
+
+
+def _change(subject: str, old: str | None, new: str) -> Change:
+    return Change("added", subject, new) if old is None else Change("changed", subject, f"{new} (was {old})")
+
+
+def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
+    if wanted.key != current.key:
+        raise Invalid(
+            f"the key of {current.name} is already made ({current.key}), and its settings cannot be changed "
+            f"to {wanted.key}. Put them back under `key`.",
+            "key",
+        )
+    objects = dict(wanted.objects)
+    kept: list[Change] = []
+    for old_name, old in current.objects.items():
+        name = _spelling(objects, old_name)
+        new = objects.get(name, old.model_copy(update={"fields": {}}))
+        when, fields = dict(new.when), dict(new.fields)
+        kept.extend(_keep_values(name, old, when))
+        kept.extend(_keep_fields(name, old, fields))
+        try:
+            objects[name] = ObjectPolicy(when=when, fields=fields)
+        except ValueError:
+            cause = f"with the values already in force, `when` would pass {MAX_COMBINATIONS:,} combinations."
+            raise Invalid(cause, "objects", name, "when") from None
+    return wanted.model_copy(update={"objects": objects}), kept
+
+
+def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str, ...]]) -> Iterator[Change]:
+    path = ("objects", object_name, "when")
+    if {name.lower() for name in when} != {name.lower() for name in old.when}:
+        raise Invalid(
+            f"the policy in force tests {' and '.join(old.when) or 'no field'} of {object_name}. Testing other "
+            "fields would move records between policies, away from the key that their data is under. "
+            "Put `when` back as it was; it can only gain values.",
+            *path,
+        )
+    shrunk, grown = set(), set()
+    for old_name, old_values in old.when.items():
+        name = _spelling(when, old_name)
+        if _without(when[name], old_values):
+            grown.add(name)
+        if missing := _without(old_values, when[name]):
+            shrunk.add(name)
+            when[name] += missing
+            yield Change("kept", f"{object_name} when {name}", f"not in the file, still {', '.join(missing)}")
+    if shrunk and grown and len(shrunk | grown) > 1:
+        raise Invalid(
+            "values left out of `when` stay in force, and with the new ones they would match records that "
+            "neither version names. List the old values too.",
+            *path,
+        )
+
+
+def _keep_fields(object_name: str, old: ObjectPolicy, fields: dict[str, FieldPolicy]) -> Iterator[Change]:
+    for old_name, options in old.fields.items():
+        name = _spelling(fields, old_name)
+        if name not in fields:
+            detail = f"not in the file, still {'forbidden' if options.forbid else 'encrypted'}"
+        elif options.forbid and not fields[name].forbid:
+            detail = "`forbid` is not in the file, still forbidden"
+        else:
+            continue
+        fields[name] = options
+        yield Change("kept", f"{object_name}.{name}", detail)
+
+
+def _spelling(names: Iterable[str], name: str) -> str:
+    return next((other for other in names if other.lower() == name.lower()), name)
+
+
+def _lookup(mapping: Mapping[str, Value], name: str) -> Value | None:
+    return mapping.get(_spelling(mapping, name))
+
+
+def _without(values: Iterable[str], others: Iterable[str]) -> tuple[str, ...]:
+    known = set(map(comparable, others))
+    return tuple(value for value in values if comparable(value) not in known)
