@@ -34,6 +34,8 @@ from cpod.salesforce.soql.nodes import (
 from cpod.salesforce.soql.parser import parse_query
 from cpod.salesforce.soql.scope import Scope
 
+MAX_CHECKED_FIELDS = 2_000  # Distinct fields in filters, sorts, groups and functions.
+
 # Double and typographic quotes are not SOQL, but people put values in them by mistake.
 _QUOTE = re.compile("['\"`\u2018-\u201f]")
 _WORD = re.compile(r"\w+")
@@ -93,6 +95,7 @@ class _Guard:
     def __init__(self, coverage: Coverage, schemas: Schemas) -> None:
         self._coverage = coverage
         self._schemas = schemas
+        self._checked_fields = 0
         self._passed: set[tuple[Scope, str, bool, bool, bool]] = set()
 
     def check(self, query: Query, scope: Scope, selection: _Use | None = None) -> None:
@@ -188,6 +191,11 @@ class _Guard:
             self._require_field(field, scope)
 
     def _sources(self, path: tuple[str, ...], scope: Scope, use: _Use) -> frozenset[ObjectField]:
+        self._checked_fields += 1
+        if self._checked_fields > MAX_CHECKED_FIELDS:
+            raise Refusal(
+                "CPOD_UNSUPPORTED_QUERY", f"The query uses more than {MAX_CHECKED_FIELDS:,} fields."
+            )
         name = path[-1].lower()
         if name in SYSTEM_FIELDS:
             return frozenset()

@@ -16,6 +16,7 @@ class Scope:
         self._find_root = root
         self._schemas = schemas
         self._outer: Scope | None = None
+        self._source_name = ""
         self._aliases: dict[str, tuple[str, ...]] = {}  # Each to its parent path from the root.
         self._selected: dict[str, list[Expression]] = {}
 
@@ -49,7 +50,12 @@ class Scope:
         if path and self._root == path[:1]:
             path = path[1:]
         objects = follow_parents(self._root, path, self._schemas)
-        if not objects and path and self._outer and path[0] in self._outer._aliases:
+        if objects or not path:
+            return objects
+        # A child relationship may share its name with a lookup of the child, so the lookup was tried first.
+        if path[0] == self._source_name:
+            return follow_parents(self._root, path[1:], self._schemas)
+        if self._outer and path[0] in self._outer._aliases:
             return self._outer.objects_at(path)
         return objects
 
@@ -60,7 +66,7 @@ class Scope:
     def _declare(self, query: Query, outer: "Scope | None") -> None:
         self._outer = outer
         root, *parents = query.sources
-        self._aliases[root.path[-1].lower()] = ()
+        self._source_name = root.path[-1].lower()
         if root.alias:
             self._aliases[root.alias.lower()] = ()
         for parent in parents:
