@@ -1,0 +1,1 @@
+"""The org itself: objects, validation, storage and SOQL, with no knowledge of any wire format."""

@@ -1,0 +1,174 @@
+"""Run SOQL against the store."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cpod.sandbox.org.aggregates import Aggregation, is_aggregate
+from cpod.sandbox.org.errors import ApiError, malformed_query
+from cpod.sandbox.org.filters import Filter, combine, row_filter
+from cpod.sandbox.org.objects import find_children, find_object, parent_of
+from cpod.sandbox.org.records import Record, Result
+from cpod.sandbox.org.schema import ID_TYPES, Field, Row, SObject
+from cpod.sandbox.org.scope import Column, Scope, unknown_object
+from cpod.sandbox.org.soql import Query, Term, parse
+from cpod.sandbox.org.store import Store
+
+MAX_OFFSET = 2_000
+MAX_ROWS_WITH_ALL_FIELDS = 200
+
+
+def run_query(store: Store, soql: str, *, deleted: bool = False) -> Result:
+    """With `deleted`, the recycle bin is searched too."""
+    query = parse(soql)
+    select = _Select(_root_scope(store, soql, query), query, deleted)
+    if [(t.function, t.path) for t in query.select if isinstance(t, Term)] == [("COUNT", "")]:
+        if len(query.select) > 1 or query.group:
+            raise malformed_query("COUNT() can only be used alone, and without GROUP BY")
+        return Result(len(select.rows()), [], _Shape(select.scope.sobject).build)
+    if is_aggregate(query):
+        aggregation = Aggregation(select.scope, query)
+        keys = [aggregation.measure(ordering.term).key for ordering in query.order]
+        groups = _arrange(aggregation.groups(select.matching()), query, keys)
+        return Result(len(groups), groups, aggregation.build)
+    shape = select.shape()
+    rows = select.rows()
+    return Result(len(rows), rows, shape.build)
+
+
+def _root_scope(store: Store, soql: str, query: Query) -> Scope:
+    sobject = find_object(query.sources[0].path)
+    if sobject is None:
+        raise unknown_object(soql, query.sources[0])
+    return Scope(store, soql, sobject, query.sources)
+
+
+def _arrange(items: list[Any], query: Query, keys: list[Callable[[Any], Any]]) -> list[Any]:
+    """Apply ORDER BY, OFFSET and LIMIT."""
+    if query.offset > MAX_OFFSET:
+        raise ApiError("NUMBER_OUTSIDE_VALID_RANGE", f"Maximum SOQL offset allowed is {MAX_OFFSET}")
+    for ordering, key in reversed(list(zip(query.order, keys, strict=True))):
+        nulls = [item for item in items if key(item) is None]
+        others = sorted(
+            (item for item in items if key(item) is not None), key=key, reverse=ordering.descending
+        )
+        items = others + nulls if ordering.nulls_last else nulls + others
+    return items[query.offset :][: query.limit]
+
+
+class _Shape:
+    """The selected fields of one object, in order, each with the way to read it."""
+
+    def __init__(self, sobject: SObject) -> None:
+        self._sobject = sobject
+        self._readers: dict[str, Callable[[Row], Any]] = {}
+        self._parents: dict[Field, _Shape] = {}
+
+    def build(self, row: Row) -> Record:
+        return Record(
+            self._sobject.name, row["Id"], {name: read(row) for name, read in self._readers.items()}
+        )
+
+    def add(self, name: str, read: Callable[[Row], Any]) -> None:
+        if name in self._readers:
+            raise ApiError("INVALID_FIELD", f"duplicate field selected: {name}")
+        self._readers[name] = read
+
+    def add_column(self, column: Column) -> None:
+        shape = self
+        for lookup in column.lookups:
+            shape = shape._parent(column.store, lookup)
+        shape.add(column.field.name, lambda row: column.sobject.read(row, column.field))
+
+    def _parent(self, store: Store, lookup: Field) -> "_Shape":
+        if lookup not in self._parents:
+            shape = self._parents[lookup] = _Shape(parent_of(lookup))
+
+            def read(row: Row) -> Record | None:
+                parent = store.get(parent_of(lookup), row.get(lookup.name), deleted=True)
+                return shape.build(parent) if parent else None
+
+            self.add(lookup.relationship or "", read)
+        return self._parents[lookup]
+
+
+class _Select:
+    """One SELECT, at any depth, checked against the schema."""
+
+    def __init__(self, scope: Scope, query: Query, deleted: bool) -> None:
+        self.scope = scope
+        self._query = query
+        self._deleted = deleted
+        self._filter = Filter(lambda row: True)
+        if query.where:
+            self._filter = combine(query.where, lambda leaf: row_filter(scope, leaf, self._semi_join))
+        self._sort_keys = [] if query.group else [self._sort_key(o.term) for o in query.order]
+
+    def matching(self, among: list[Row] | None = None) -> list[Row]:
+        rows = self._filter.candidates if among is None else among
+        if rows is None:
+            rows = self.scope.store.scan(self.scope.sobject, deleted=True)
+        return [row for row in rows if (self._deleted or not row.get("IsDeleted")) and self._filter.test(row)]
+
+    def rows(self, among: list[Row] | None = None) -> list[Row]:
+        return _arrange(self.matching(among), self._query, self._sort_keys)
+
+    def shape(self) -> _Shape:
+        shape = _Shape(self.scope.sobject)
+        for item in self._query.select:
+            if isinstance(item, Query):
+                self._add_children(shape, item)
+            elif item.alias:
+                raise malformed_query("only aggregate expressions use field aliasing")
+            else:
+                for term in self._field_group(item.path.upper()) if item.function == "FIELDS" else [item]:
+                    shape.add_column(self.scope.plain_column(term))
+        return shape
+
+    def _sort_key(self, term: Term) -> Callable[[Row], Any]:
+        column = self.scope.plain_column(term)
+        if not column.field.sortable:
+            raise self.scope.invalid(term, f"field '{column.field.name}' can not be sorted in a query call")
+        return column.key
+
+    def _field_group(self, group: str) -> list[Term]:
+        if group not in ("ALL", "CUSTOM", "STANDARD"):
+            raise malformed_query(f"unexpected token: {group}")
+        bounds = [
+            self._query.limit,
+            None if self._filter.candidates is None else len(self._filter.candidates),
+        ]
+        if group != "STANDARD" and not any(b is not None and b <= MAX_ROWS_WITH_ALL_FIELDS for b in bounds):
+            raise malformed_query(
+                f"The SOQL FIELDS function must have a LIMIT of at most {MAX_ROWS_WITH_ALL_FIELDS}"
+            )
+        names = [field.name for field in self.scope.sobject.fields]
+        return [Term(n, 0) for n in names if group == "ALL" or n.endswith("__c") == (group == "CUSTOM")]
+
+    def _add_children(self, shape: _Shape, query: Query) -> None:
+        store, source = self.scope.store, query.sources[0]
+        name = self.scope.unqualified(source)
+        found = find_children(self.scope.sobject, name)
+        if found is None:
+            message = f"Didn't understand relationship '{name}' in FROM part of query call."
+            raise self.scope.invalid(source, message, "INVALID_TYPE")
+        if is_aggregate(query):
+            raise malformed_query("only root queries support aggregate expressions")
+        child, lookup = found
+        select = _Select(Scope(store, self.scope.soql, child, query.sources), query, self._deleted)
+        child_shape = select.shape()
+
+        def read(row: Row) -> list[Record] | None:
+            rows = select.rows(store.find(child, lookup, [row["Id"]], deleted=True))
+            return [child_shape.build(each) for each in rows] or None
+
+        shape.add(lookup.children or "", read)
+
+    def _semi_join(self, query: Query) -> set[Any]:
+        scope = _root_scope(self.scope.store, self.scope.soql, query)
+        term, *more = query.select
+        if more or isinstance(term, Query) or query.group or query.order or query.limit is not None:
+            raise malformed_query("a semi-join selects one field, without GROUP BY, ORDER BY or LIMIT")
+        column = scope.plain_column(term)
+        if column.lookups or column.field.type not in ID_TYPES:
+            raise scope.invalid(term, "a semi-join must select an id field", "INVALID_QUERY_FILTER_OPERATOR")
+        return {column.key(row) for row in _Select(scope, query, self._deleted).rows()} - {None}

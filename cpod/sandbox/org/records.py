@@ -1,0 +1,47 @@
+"""Records as a read returns them, before any API has given them a shape."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from cpod.sandbox.org.errors import ApiError
+from cpod.sandbox.org.schema import Field, Row, SObject
+
+MAX_PAGE = 2_000
+
+
+@dataclass(slots=True)
+class Record:
+    """Among `fields`, a parent is a Record, children are a list of them and an address is a dict."""
+
+    type: str
+    id: str | None
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The rows that a query matched. Records are built a page at a time."""
+
+    total: int
+    rows: list[Any]
+    build: Callable[[Any], Record]
+    page_size: int = MAX_PAGE
+
+    def page(self, offset: int, size: int) -> list[Record]:
+        return [self.build(row) for row in self.rows[offset : offset + size]]
+
+
+def named_fields(sobject: SObject, names: Iterable[str]) -> list[Field]:
+    fields = []
+    for name in names:
+        field = sobject.field(name.strip())
+        if field is None:
+            raise ApiError("INVALID_FIELD", f"No such column '{name}' on entity '{sobject.name}'.")
+        fields.append(field)
+    return fields
+
+
+def retrieve(sobject: SObject, row: Row, fields: Iterable[Field]) -> Record:
+    values = {field.name: sobject.read(row, field) for field in fields}
+    return Record(sobject.name, row["Id"], values | {"Id": row["Id"]})

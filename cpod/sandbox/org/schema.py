@@ -1,0 +1,110 @@
+"""What an object and a field are."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+# A stored record. Null fields are left out, and a row is never changed in place.
+Row = dict[str, Any]
+
+TEXT_TYPES = frozenset({"string", "textarea", "email", "phone", "url", "picklist"})
+NUMBER_TYPES = frozenset({"int", "double", "currency"})
+ID_TYPES = frozenset({"id", "reference"})
+
+
+def _label(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.removesuffix("__c")).replace("Id", "ID")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: str
+    type: str = "string"
+    length: int = 0
+    required: bool = False
+    writable: bool = True
+    default: Any = None
+    unique: bool = False
+    external_id: bool = False
+    id_lookup: bool = False
+    compound: str | None = None
+    formula: str | None = None
+    parent: str | None = None
+    children: str | None = None
+    cascade_delete: bool = False
+    choices: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return _label(self.name)
+
+    @property
+    def relationship(self) -> str | None:
+        if self.parent is None:
+            return None
+        return self.name[:-1] + "r" if self.name.endswith("__c") else self.name.removesuffix("Id")
+
+    @property
+    def filterable(self) -> bool:
+        return self.type != "anyType" and not (self.type == "textarea" and self.length > 255)
+
+    @property
+    def sortable(self) -> bool:
+        return self.filterable and self.type != "address"
+
+    @property
+    def groupable(self) -> bool:
+        return self.sortable and not self.formula and self.type not in {"double", "currency", "datetime"}
+
+    @cached_property
+    def indexed(self) -> bool:
+        return self.children is not None or (self.id_lookup and self.type != "id")
+
+    def key(self, value: Any) -> Any:
+        """What a value is compared, sorted and indexed by: text ignores case, ids do not."""
+        return value.lower() if value is not None and self.type in TEXT_TYPES else value
+
+
+class SObject:
+    def __init__(
+        self,
+        name: str,
+        prefix: str,
+        fields: Iterable[Field],
+        *,
+        writable: bool = True,
+        history: str | None = None,
+    ) -> None:
+        self.name = name
+        self.label = _label(name)
+        self.prefix = prefix
+        self.writable = writable
+        self.history = history
+        self.fields = tuple(fields)
+        self.indexed = [f for f in self.fields if f.indexed]
+        self.required = [f.name for f in self.fields if f.required]
+        self.formulas = {f.name: f.formula for f in self.fields if f.formula}
+        self.defaults = {f.name: f.default for f in self.fields if f.default is not None}
+        self.name_parts = any(f.compound == "Name" for f in self.fields)
+        self._by_name = {f.name.lower(): f for f in self.fields}
+        self._by_relationship = {f.relationship.lower(): f for f in self.fields if f.relationship}
+
+    def field(self, name: str) -> Field | None:
+        return self._by_name.get(name.lower())
+
+    def lookup(self, relationship: str) -> Field | None:
+        return self._by_relationship.get(relationship.lower())
+
+    def read(self, row: Row, field: Field) -> Any:
+        """A field's value; an address is put together from its parts."""
+        if field.type != "address":
+            return row.get(field.name)
+        start = len(field.name.removesuffix("Address"))
+        parts = {
+            f.name[start].lower() + f.name[start + 1 :]: row.get(f.name)
+            for f in self.fields
+            if f.compound == field.name
+        }
+        return dict(sorted(parts.items())) if any(v is not None for v in parts.values()) else None

@@ -1,0 +1,73 @@
+"""One org: its rows, users, logins and open query cursors."""
+
+import itertools
+import secrets
+import threading
+from dataclasses import dataclass
+
+from cpod.sandbox.org.errors import ApiError
+from cpod.sandbox.org.ids import make_id
+from cpod.sandbox.org.objects import OBJECTS
+from cpod.sandbox.org.records import Result
+from cpod.sandbox.org.store import Store
+
+DEFAULT_TOKEN = "sandbox-token"  # noqa: S105
+DEFAULT_USERNAME = "admin@sandbox.example"
+DAILY_API_LIMIT = 5_000_000
+MAX_CURSORS = 100
+
+
+@dataclass(frozen=True)
+class User:
+    id: str
+    username: str
+
+
+class Org:
+    def __init__(self, org_id: str) -> None:
+        self.id = org_id
+        self.store = Store()
+        # Held for each call: tests read and restore the org from outside the server's thread.
+        self.lock = threading.RLock()
+        self.api_calls = 0
+        self._serials = itertools.count(1)
+        self._users: dict[str, User] = {}
+        self._cursors: dict[str, tuple[User, Result]] = {}
+        self.default_user = self.add_user(DEFAULT_USERNAME)
+        self._logins = {DEFAULT_TOKEN: self.default_user}
+
+    def new_id(self, prefix: str) -> str:
+        return make_id(prefix, next(self._serials))
+
+    def add_user(self, username: str) -> User:
+        if user := self.user_named(username):
+            return user
+        user = self._users[username.lower()] = User(self.new_id("005"), username)
+        self.store.put(OBJECTS["User"], {"Id": user.id, "Name": username.split("@")[0], "Username": username})
+        return user
+
+    def user_named(self, username: str) -> User | None:
+        return self._users.get(username.lower())
+
+    def log_in(self, user: User) -> str:
+        token = f"{self.id[:15]}!{secrets.token_hex(32)}"
+        self._logins[token] = user
+        return token
+
+    def user_with(self, token: str) -> User | None:
+        return self._logins.get(token)
+
+    def open_cursor(self, user: User, result: Result) -> str:
+        if len(self._cursors) >= MAX_CURSORS:
+            del self._cursors[next(iter(self._cursors))]
+        cursor = self.new_id("01g")
+        self._cursors[cursor] = (user, result)
+        return cursor
+
+    def resume(self, user: User, locator: str) -> tuple[str, Result, int]:
+        """The cursor, result and offset that a locator such as `01g…-2000` stands for."""
+        cursor, _, offset = locator.partition("-")
+        owner, result = self._cursors.get(cursor, (None, None))
+        if result is None or owner != user or not offset.isdecimal() or len(offset) > 9:
+            raise ApiError("INVALID_QUERY_LOCATOR", "invalid query locator")
+        return cursor, result, int(offset)

@@ -1,0 +1,1 @@
+"""The REST API in JSON, under /services/data."""

@@ -1,0 +1,124 @@
+"""REST calls and their routing, free of HTTP so that composite requests can make them too."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+from urllib.parse import parse_qsl, unquote_plus
+
+from cpod.sandbox.org.errors import ApiError, not_found, unreadable
+from cpod.sandbox.org.objects import find_object
+from cpod.sandbox.org.schema import SObject
+from cpod.sandbox.org.state import Org, User
+from cpod.sandbox.org.writes import Writer
+
+VERSIONS = range(31, 67)
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    body: Any = None
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+
+def failure(error: ApiError) -> Reply:
+    fields = {} if error.fields is None else {"fields": error.fields}
+    return Reply(error.status, [{"message": error.message, "errorCode": error.code, **fields}])
+
+
+@dataclass(frozen=True)
+class Call:
+    router: "Router"
+    org: Org
+    user: User
+    headers: Mapping[str, str]
+    body: Any = None
+    params: Mapping[str, str] = field(default_factory=dict)
+    version: int = VERSIONS[-1]
+    nested: bool = False
+
+    @property
+    def base(self) -> str:
+        return f"/services/data/v{self.version}.0"
+
+    @property
+    def writer(self) -> Writer:
+        return Writer(self.org, self.user)
+
+    def url_of(self, object_name: str, record_id: str) -> str:
+        return f"{self.base}/sobjects/{object_name}/{record_id}"
+
+    def part(self, method: str, url: str, body: Any) -> Reply:
+        """Make one of the calls inside a composite request."""
+        return self.router.dispatch(replace(self, body=body, nested=True), method.upper(), url)
+
+
+# A handler takes the call, then one argument for each `*` in its path.
+Route = tuple[str, str, Callable[..., Reply]]
+
+
+class Router:
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self._paths: dict[tuple[str, ...], dict[str, Callable[..., Reply]]] = {}
+        # Fixed names win over wildcards.
+        for method, path, handler in sorted(routes, key=lambda route: route[1].count("*")):
+            self._paths.setdefault(tuple(path.lower().split("/")) if path else (), {})[method] = handler
+
+    def dispatch(self, call: Call, method: str, target: str) -> Reply:
+        path, _, query = target.partition("?")
+        params = dict(parse_qsl(query, keep_blank_values=True))
+        if method == "POST":
+            method = params.get("_HttpMethod", method).upper()
+        try:
+            version, segments = _split(path)
+            handler, arguments = self._find("GET" if method == "HEAD" else method, segments)
+            return handler(replace(call, params=params, version=version), *arguments)
+        except ApiError as error:
+            return failure(error)
+
+    def _find(self, method: str, segments: list[str]) -> tuple[Callable[..., Reply], list[str]]:
+        for pattern, handlers in self._paths.items():
+            pairs = list(zip(pattern, segments, strict=False))
+            if len(pattern) == len(segments) and all(want in ("*", got.lower()) for want, got in pairs):
+                if method not in handlers:
+                    message = f"HTTP Method '{method}' not allowed. Allowed are {','.join(handlers)}"
+                    raise ApiError("METHOD_NOT_ALLOWED", message, status=405)
+                return handlers[method], [got for want, got in pairs if want == "*"]
+        raise not_found()
+
+
+def _split(path: str) -> tuple[int, list[str]]:
+    segments = [unquote_plus(segment) for segment in path.split("/") if segment]
+    found = re.fullmatch(r"services/data/(?:latest|v([0-9]{1,2})\.0)", "/".join(segments[:3]).lower())
+    if not found or (version := int(found[1] or VERSIONS[-1])) > VERSIONS[-1]:
+        raise not_found()
+    if version < VERSIONS[0]:
+        raise ApiError("UNSUPPORTED_API_VERSION", "This version of the API has been retired", status=410)
+    return version, segments[3:]
+
+
+def sobject_in_url(name: str) -> SObject:
+    if sobject := find_object(name):
+        return sobject
+    raise not_found()
+
+
+def json_object(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise unreadable("Expected a JSON object")
+    return value
+
+
+def member(body: Any, name: str, kind: type, default: Any = None) -> Any:
+    """A member of a JSON object. It is required unless it has a default."""
+    value = json_object(body).get(name, default)
+    if not isinstance(value, kind):
+        raise unreadable(f"Missing or mistyped field: {name}")
+    return value
+
+
+def at_most(limit: int, items: list[Any], what: str) -> list[Any]:
+    if len(items) > limit:
+        raise ApiError("LIMIT_EXCEEDED", f"A request may hold at most {limit} {what}")
+    return items

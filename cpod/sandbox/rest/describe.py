@@ -1,0 +1,118 @@
+"""What the org says about itself: versions, resources, limits and describes."""
+
+from typing import Any
+
+from cpod.sandbox.org.objects import CHILDREN, OBJECTS
+from cpod.sandbox.org.schema import ID_TYPES, TEXT_TYPES, Field, SObject
+from cpod.sandbox.org.state import DAILY_API_LIMIT
+from cpod.sandbox.rest.calls import VERSIONS, Call, Reply, Route, sobject_in_url
+
+_SOAP_TYPES = {
+    **dict.fromkeys(TEXT_TYPES, "xsd:string"),
+    **dict.fromkeys(ID_TYPES, "tns:ID"),
+    "address": "urn:address",
+    "currency": "xsd:double",
+    "datetime": "xsd:dateTime",
+}
+
+
+def versions() -> list[dict[str, str]]:
+    # Three releases a year; version 32 was Winter '15.
+    return [
+        {
+            "label": f"{('Winter', 'Spring', 'Summer')[(v - 32) % 3]} '{15 + (v - 32) // 3}",
+            "url": f"/services/data/v{v}.0",
+            "version": f"{v}.0",
+        }
+        for v in VERSIONS
+    ]
+
+
+def resources(call: Call) -> Reply:
+    names = ("composite", "limits", "query", "queryAll", "sobjects")
+    return Reply(200, {name: f"{call.base}/{name}" for name in names})
+
+
+def limits(call: Call) -> Reply:
+    remaining = max(DAILY_API_LIMIT - call.org.api_calls, 0)
+    return Reply(200, {"DailyApiRequests": {"Max": DAILY_API_LIMIT, "Remaining": remaining}})
+
+
+def describe_global(call: Call) -> Reply:
+    summaries = [_summary(call, OBJECTS[name]) for name in sorted(OBJECTS)]
+    return Reply(200, {"encoding": "UTF-8", "maxBatchSize": 200, "sobjects": summaries})
+
+
+def basic_information(call: Call, name: str) -> Reply:
+    return Reply(200, {"objectDescribe": _summary(call, sobject_in_url(name)), "recentItems": []})
+
+
+def describe(call: Call, name: str) -> Reply:
+    sobject = sobject_in_url(name)
+    children = [
+        {
+            "cascadeDelete": lookup.cascade_delete,
+            "childSObject": child.name,
+            "field": lookup.name,
+            "relationshipName": lookup.children,
+        }
+        for child, lookup in CHILDREN[sobject.name]
+    ]
+    fields = [_field(field) for field in sobject.fields]
+    return Reply(200, _summary(call, sobject) | {"childRelationships": children, "fields": fields})
+
+
+def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
+    url = f"{call.base}/sobjects/{sobject.name}"
+    return {
+        "name": sobject.name,
+        "label": sobject.label,
+        "keyPrefix": None if sobject.name.endswith("History") else sobject.prefix,
+        "custom": sobject.name.endswith("__c"),
+        **dict.fromkeys(("createable", "updateable", "deletable"), sobject.writable),
+        "queryable": True,
+        "retrieveable": True,
+        "urls": {"sobject": url, "describe": f"{url}/describe", "rowTemplate": f"{url}/{{ID}}"},
+    }
+
+
+def _field(field: Field) -> dict[str, Any]:
+    return {
+        "name": field.name,
+        "label": field.label,
+        "type": field.type,
+        "soapType": _SOAP_TYPES.get(field.type, f"xsd:{field.type}"),
+        "length": field.length,
+        "byteLength": field.length * (1 if field.type in ID_TYPES else 3),
+        "precision": 18 if field.type in ("double", "currency") else 0,
+        "scale": {"double": 15, "currency": 2}.get(field.type, 0),
+        "custom": field.name.endswith("__c"),
+        "nameField": field.name == "Name",
+        "nillable": not field.required,
+        "createable": field.writable,
+        "updateable": field.writable,
+        "filterable": field.filterable,
+        "sortable": field.sortable,
+        "groupable": field.groupable,
+        "aggregatable": field.sortable and field.type != "boolean",
+        "unique": field.unique,
+        "externalId": field.external_id,
+        "idLookup": field.id_lookup,
+        "calculated": field.formula is not None,
+        "calculatedFormula": field.formula,
+        "compoundFieldName": field.compound,
+        "referenceTo": [field.parent] if field.parent else [],
+        "relationshipName": field.relationship,
+        "restrictedPicklist": bool(field.choices),
+        "picklistValues": [{"active": True, "label": choice, "value": choice} for choice in field.choices],
+        **dict.fromkeys(("autoNumber", "caseSensitive", "encrypted", "htmlFormatted"), False),
+    }
+
+
+ROUTES: list[Route] = [
+    ("GET", "", resources),
+    ("GET", "limits", limits),
+    ("GET", "sobjects", describe_global),
+    ("GET", "sobjects/*", basic_information),
+    ("GET", "sobjects/*/describe", describe),
+]

@@ -1,0 +1,44 @@
+"""query and queryAll, with paging."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+from cpod.sandbox.org.errors import malformed_query
+from cpod.sandbox.org.query import run_query
+from cpod.sandbox.org.records import MAX_PAGE, Result
+from cpod.sandbox.rest.calls import Call, Reply, Route
+from cpod.sandbox.rest.shapes import record_json
+
+MIN_PAGE = 200
+
+
+def first_page(call: Call, *, deleted: bool) -> Reply:
+    if not call.params.get("q"):
+        raise malformed_query("A query string has to be specified")
+    return _page(call, None, run_query(call.org.store, call.params["q"], deleted=deleted), 0)
+
+
+def next_page(call: Call, locator: str) -> Reply:
+    cursor, result, offset = call.org.resume(call.user, locator)
+    return _page(call, cursor, result, offset)
+
+
+def _page(call: Call, cursor: str | None, result: Result, offset: int) -> Reply:
+    size = result.page_size
+    if asked := re.search(r"batchSize\s*=\s*([0-9]{1,9})", call.headers.get("Sforce-Query-Options", "")):
+        size = min(max(int(asked[1]), MIN_PAGE), MAX_PAGE)
+    done = offset + size >= len(result.rows)
+    body: dict[str, object] = {"totalSize": result.total, "done": done}
+    if not done:
+        cursor = cursor or call.org.open_cursor(call.user, replace(result, page_size=size))
+        body["nextRecordsUrl"] = f"{call.base}/query/{cursor}-{offset + size}"
+    return Reply(200, body | {"records": [record_json(call, record) for record in result.page(offset, size)]})
+
+
+ROUTES: list[Route] = [
+    ("GET", "query", partial(first_page, deleted=False)),
+    ("GET", "queryAll", partial(first_page, deleted=True)),
+    ("GET", "query/*", next_page),
+    ("GET", "queryAll/*", next_page),
+]

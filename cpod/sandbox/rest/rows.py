@@ -1,0 +1,103 @@
+"""Single records, by id or by external id."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cpod.sandbox.org.errors import ApiError, SeveralMatches, not_found
+from cpod.sandbox.org.ids import full_id
+from cpod.sandbox.org.records import named_fields, retrieve
+from cpod.sandbox.org.schema import Field, SObject
+from cpod.sandbox.org.writes import key_field, match
+from cpod.sandbox.rest.calls import Call, Reply, Route, sobject_in_url
+from cpod.sandbox.rest.shapes import record_json, saved, take, values_of
+
+FIRST_VERSION_WITH_UPSERT_RESULT = 46
+
+
+def create(call: Call, name: str) -> Reply:
+    sobject, values = sobject_in_url(name), values_of(call.body)
+    if take(values, "Id"):
+        raise ApiError("INVALID_FIELD", "The Id field should not be specified in the sobject data.")
+    record_id = call.writer.create(sobject, values)
+    return Reply(201, saved(record_id), {"Location": call.url_of(sobject.name, record_id)})
+
+
+def create_by_id(call: Call, name: str) -> Reply:
+    reply = create(call, name)
+    return Reply(reply.status, reply.body | {"created": True}, reply.headers)
+
+
+def get(call: Call, name: str, record_id: str) -> Reply:
+    sobject = sobject_in_url(name)
+    names = call.params.get("fields")
+    fields = named_fields(sobject, names.split(",")) if names else sobject.fields
+    row = call.org.store.get(sobject, full_id(record_id))
+    if row is None:
+        raise not_found()
+    return Reply(200, record_json(call, retrieve(sobject, row, fields)))
+
+
+def update(call: Call, name: str, record_id: str) -> Reply:
+    call.writer.update(sobject_in_url(name), record_id, _values_without(call, "Id"))
+    return Reply(204)
+
+
+def delete(call: Call, name: str, record_id: str) -> Reply:
+    call.writer.delete(sobject_in_url(name), record_id)
+    return Reply(204)
+
+
+def _values_without(call: Call, *keys: str) -> dict[str, Any]:
+    values = values_of(call.body)
+    for key in keys:
+        if take(values, key) is not None:
+            raise ApiError("INVALID_FIELD", f"The {key} field should not be specified in the sobject data.")
+    return values
+
+
+def _matched_id(call: Call, sobject: SObject, field: Field, key: str) -> str:
+    if row := match(call.org, sobject, field, key):
+        return str(row["Id"])
+    raise not_found()
+
+
+def _get_by_key(call: Call, sobject: SObject, field: Field, key: str) -> Reply:
+    return get(call, sobject.name, _matched_id(call, sobject, field, key))
+
+
+def _delete_by_key(call: Call, sobject: SObject, field: Field, key: str) -> Reply:
+    return delete(call, sobject.name, _matched_id(call, sobject, field, key))
+
+
+def _upsert(call: Call, sobject: SObject, field: Field, key: str) -> Reply:
+    values = _values_without(call, "Id", field.name)
+    if call.params.get("updateOnly", "").lower() == "true":
+        _matched_id(call, sobject, field, key)
+    record_id, created = call.writer.upsert(sobject, field, key, values)
+    if not created and call.version < FIRST_VERSION_WITH_UPSERT_RESULT:
+        return Reply(204)
+    location = {"Location": call.url_of(sobject.name, record_id)}
+    return Reply(201 if created else 200, saved(record_id) | {"created": created}, location)
+
+
+def _keyed(handler: Callable[[Call, SObject, Field, str], Reply]) -> Callable[..., Reply]:
+    def handle(call: Call, name: str, field_name: str, key: str) -> Reply:
+        sobject = sobject_in_url(name)
+        try:
+            return handler(call, sobject, key_field(sobject, field_name), key)
+        except SeveralMatches as several:
+            return Reply(300, [call.url_of(sobject.name, record_id) for record_id in several.ids])
+
+    return handle
+
+
+ROUTES: list[Route] = [
+    ("POST", "sobjects/*", create),
+    ("POST", "sobjects/*/Id", create_by_id),
+    ("GET", "sobjects/*/*", get),
+    ("PATCH", "sobjects/*/*", update),
+    ("DELETE", "sobjects/*/*", delete),
+    ("GET", "sobjects/*/*/*", _keyed(_get_by_key)),
+    ("PATCH", "sobjects/*/*/*", _keyed(_upsert)),
+    ("DELETE", "sobjects/*/*/*", _keyed(_delete_by_key)),
+]
