@@ -115,7 +115,7 @@ def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str,
         if missing := _without(old_values, when[name]):
             shrunk.add(name)
             when[name] += missing
-            yield Change("kept", f"{object_name} when {name}", f"not in the file, still {', '.join(missing)}")
+            yield Change("kept", f"{object_name} when {name}", f"{', '.join(missing)} still in force")
     if shrunk and grown and len(shrunk | grown) > 1:
         raise Invalid(
             "values left out of `when` stay in force, and with the new ones they would match records that "

@@ -1,0 +1,5 @@
+"""`python -m cpod`."""
+
+from cpod.cli.main import main
+
+main()

@@ -1,0 +1,63 @@
+"""The `cpod` command."""
+
+import os
+import sys
+import traceback
+from typing import Annotated
+
+import typer
+
+from cpod.cli import policy, setup
+from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
+from cpod.errors import CpodError
+
+app = typer.Typer(
+    help="Encrypt chosen Salesforce fields, and delete them everywhere by destroying a key.",
+    epilog="New here? `cpod demo` tells the whole story in a few seconds.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+app.command(rich_help_panel="Protect")(setup.init)
+app.command(rich_help_panel="Protect")(setup.status)
+app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print_text(f"cpod {version('cpod')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _shared_options(
+    home: HomeOption = None,
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    if home is not None:
+        os.environ[HOME_VARIABLE] = str(home)
+
+
+def main() -> None:
+    """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
+    try:
+        app(prog_name="cpod")
+    except CpodError as error:
+        message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
+    except Exception as error:
+        # An unforeseen exception's message may quote a value or a key, so only its type and place are shown.
+        frames = "".join(traceback.format_tb(error.__traceback__))
+        message = f"cpod has a bug. Please report this {type(error).__name__}:\n{frames}"
+    else:
+        return
+    print_text(f"Error: {message}", err=True)
+    sys.exit(1)

@@ -1,0 +1,81 @@
+"""`cpod policy check` and `cpod policy apply`."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+
+if TYPE_CHECKING:
+    from cpod.policy.changes import Change, Update
+
+app = typer.Typer(help="Check and apply policy files.", no_args_is_help=True)
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="YAML files, each with one or more policies.")
+]
+_SIGNS = {"added": "+", "changed": "~", "kept": "!"}
+
+
+@app.command()
+def check(files: Files, as_json: JsonOption = False, home: HomeOption = None) -> None:
+    """Check policy files, alone and against each other. Needs no home."""
+    from cpod.policy import PolicyFiles
+    from cpod.policy.changes import plan_update
+    from cpod.textfile import read_texts
+
+    policies = PolicyFiles(read_texts(files)).policies
+    if as_json:
+        print_json({"policies": [policy.model_dump(mode="json", by_alias=True) for policy in policies]})
+        return
+    for policy in policies:
+        print_text(f"{policy.name}: valid")
+        _print_changes(plan_update(None, policy).changes, signed=False)
+
+
+@app.command()
+def apply(
+    files: Files,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would change, and stop.")] = False,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Put policy files in force, all of them or none, and show what changes."""
+    from cpod.keys.apply import apply_files
+
+    plan = apply_files(open_home(home), files, dry_run=dry_run)
+    if as_json:
+        policies = [
+            {
+                "name": update.policy.name,
+                "result": _result(update),
+                "changes": [asdict(change) for change in update.changes],
+            }
+            for update in plan.updates
+        ]
+        print_json({"dry_run": dry_run, "policies": policies, "warnings": plan.warnings})
+        return
+    for update in plan.updates:
+        print_text(f"{update.policy.name}: {'would be ' if dry_run else ''}{_result(update)}")
+        _print_changes(update.changes, signed=True)
+    for warning in plan.warnings:
+        print_text(f"Warning: {warning}")
+    if any(change.kind == "kept" for update in plan.updates for change in update.changes):
+        print_text("Lines marked ! were kept: leaving something out of a file unprotects nothing.")
+    if dry_run:
+        print_text("Dry run: nothing was changed.")
+    elif any(update.new_rules or update.widened_rules for update in plan.updates):
+        print_text("In force for writes from now on. Values already in Salesforce stay as they are.")
+
+
+def _result(update: "Update") -> str:
+    return "created" if update.is_new else "updated" if update.has_effect else "unchanged"
+
+
+def _print_changes(changes: Iterable["Change"], *, signed: bool) -> None:
+    for change in changes:
+        sign = f"{_SIGNS[change.kind]} " if signed else ""
+        print_text(f"  {sign}{change.subject}: {change.detail}")

@@ -1,0 +1,130 @@
+"""`cpod init` and `cpod status`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+
+if TYPE_CHECKING:
+    from cpod.keys.status import PolicyStatus
+
+
+def init(
+    upstream: Annotated[
+        str, typer.Option(metavar="URL", help="The org's address, such as https://example.my.salesforce.com.")
+    ],
+    upstream_ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Trust only these certificates for the upstream.")
+    ] = None,
+    org_id: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID", help="The one org to serve. Default: the first that the upstream reports."
+        ),
+    ] = None,
+    catalog: Annotated[
+        str | None, typer.Option(metavar="URL", help="A SQLite URL. Default: catalog.db in the home.")
+    ] = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Create a home: settings, catalog, fragment stores and a local CA."""
+    from pydantic import ValidationError
+
+    from cpod.config import SQLITE_PREFIX, Config
+    from cpod.keys.initialise import init_home
+    from cpod.yamlfile import describe_errors
+
+    try:
+        config = Config(upstream=upstream, upstream_ca=upstream_ca, org_id=org_id, catalog=catalog)
+    except ValidationError as error:
+        _, cause = next(describe_errors(error))
+        setting, _, reason = cause.partition(": ")
+        raise typer.BadParameter(reason, param_hint=f"--{setting.replace('_', '-')}") from None
+    # On a command line, relative names start at the current folder. In cpod.yaml they start at the home.
+    here = Path.cwd()
+    if catalog:
+        absolute = SQLITE_PREFIX + str(here / catalog.removeprefix(SQLITE_PREFIX))
+        config = config.model_copy(update={"catalog": absolute})
+    made = init_home(home_path(home), config.relative_to(here))
+    if as_json:
+        print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})
+        return
+    print_text(
+        f"Created {made.path} for {config.upstream}.\n"
+        f"Clients must trust {made.ca_file}.\n"
+        "This folder will hold the only keys to your data. Losing it loses the data.\n"
+        "Next: `cpod policy apply FILE`, then `cpod serve`."
+    )
+
+
+def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Show each policy, what it protects and how safe its key is."""
+    from cpod.keys.status import read_status
+
+    opened = open_home(home)
+    statuses = read_status(opened)
+    if as_json:
+        policies = [_as_json(entry) for entry in statuses]
+        print_json({"home": str(opened.path), "upstream": opened.config.upstream, "policies": policies})
+        return
+    print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
+    for entry in statuses:
+        print_text("\n" + "\n  ".join(_as_lines(entry)))
+    if not statuses:
+        print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
+
+
+def _as_json(entry: "PolicyStatus") -> dict[str, object]:
+    key, rules = entry.key, list(entry.policy.rules())
+    return {
+        "name": entry.policy.name,
+        "customer": entry.policy.customer,
+        "state": key.state,
+        "fields": [f"{rule.object}.{rule.field}" for rule in rules if not rule.forbid],
+        "forbidden": [f"{rule.object}.{rule.field}" for rule in rules if rule.forbid],
+        "when": {name: spec.when for name, spec in entry.policy.objects.items() if spec.when},
+        "records": sum(entry.records.values()),
+        "fragments": {
+            "k": key.k,
+            "n": key.n,
+            "reachable": key.reachable,
+            "margin": key.margin,
+            "stores": key.stores,
+        },
+    }
+
+
+def _as_lines(entry: "PolicyStatus") -> list[str]:
+    policy, key = entry.policy, entry.key
+    lines = [f"{policy.name}: {key.state}"]
+    if policy.customer:
+        lines.append(f"Customer: {policy.customer}")
+    for name, spec in policy.objects.items():
+        when = " and ".join(f"{field} is {' or '.join(values)}" for field, values in spec.when.items())
+        fields = (
+            f"{field} (forbidden)" if options.forbid else field for field, options in spec.fields.items()
+        )
+        lines.append(f"{name}{f' when {when}' if when else ''}: {', '.join(fields)}")
+    lines.append(f"Records: {sum(entry.records.values()):,}")
+    lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_verdict(entry)}")
+    expected = "held" if key.state == "active" else "destroyed"
+    lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)
+    return lines
+
+
+def _verdict(entry: "PolicyStatus") -> str:
+    key, revoke = entry.key, f"`cpod revoke {entry.policy.name} --now`"
+    if key.state != entry.recorded_state:
+        return f"The catalog is older than the revocation. Run {revoke} to bring it up to date."
+    if key.state == "revoking":
+        return f"Destruction is not complete. Run {revoke} again."
+    if key.state == "destroyed":
+        if key.margin >= 0:
+            return f"WARNING: the fragments are back, so the key can be rebuilt. Run {revoke} again."
+        return "The key is destroyed."
+    if key.margin < 0:
+        return f"UNAVAILABLE until {-key.margin} more can be reached."
+    return f"Margin {key.margin}." if key.margin else "Margin 0: one more loss stops reads and writes."

@@ -1,0 +1,158 @@
+"""Putting policy files in force."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from cpod.crypto.kek import Kek
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys import audit
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.epochs import publish, wait_for_proxies
+from cpod.keys.catalog.policies import (
+    PolicyRow,
+    State,
+    add_policy,
+    count_records,
+    list_policies,
+    update_policy,
+)
+from cpod.keys.custody import Custody
+from cpod.keys.generations import create_generation
+from cpod.keys.status import survey_key
+from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
+from cpod.policy.changes import Update, plan_update
+from cpod.textfile import read_texts
+from cpod.yamlfile import Invalid
+from cpod_keystore.statements import Label, Statement, Time, now
+
+
+class Applied(Statement):
+    """The audit log's entry for a new version of a policy."""
+
+    type: Literal["cpod/applied/v1"] = "cpod/applied/v1"
+    policy_id: Label
+    document: str
+    applied_at: Time
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    updates: Sequence[Update]
+    warnings: Sequence[str]
+
+
+def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
+    return apply_policies(home, PolicyFiles(read_texts(paths)), dry_run=dry_run)
+
+
+def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> Plan:
+    """Applies all of the policies or none, and returns once every running proxy obeys them."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            plan = _plan(db, files)
+            names = {policy.name for policy in files.policies}
+            existing = [row for row in list_policies(db) if row.name in names]
+        for row in existing:
+            # The stores know of a revocation even if the catalog has been restored from before it.
+            if survey_key(custody, row).state != State.ACTIVE:
+                raise _name_spent(files, row.name)
+        if dry_run:
+            return plan
+        # RSA keys are slow to make, and proxies cannot write while the transaction is open.
+        fresh = {update.policy.name: Kek.generate() for update in plan.updates if update.is_new}
+        with catalog.write() as db:
+            plan = _plan(db, files)  # Another command may have come in between.
+            policy_ids = {row.name: row.id for row in list_policies(db)}
+            for update in plan.updates:
+                if update.has_effect:
+                    name = update.policy.name
+                    _store(db, custody, update.policy, policy_ids.get(name), fresh.get(name))
+            # Even with no change: an earlier run may have been killed before the proxies had heard.
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+    return plan
+
+
+def _store(db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None) -> None:
+    document = policy.to_json()
+    if policy_id is None:
+        policy_id = add_policy(db, policy.name, document)
+        create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
+    else:
+        update_policy(db, policy_id, document=document)
+    entry = Applied(policy_id=policy_id, document=document, applied_at=now())
+    audit.append(db, policy_id, custody.deployment.sign(entry))
+
+
+def _plan(db: Connection, files: PolicyFiles) -> Plan:
+    rows = {row.name.lower(): row for row in list_policies(db)}
+    before = {row.name: Policy.from_json(row.document) for row in rows.values()}
+    ended = {row.name for row in rows.values() if row.state != State.ACTIVE}
+    updates = []
+    for wanted in files.policies:
+        row = rows.get(wanted.name.lower())
+        if row and row.name in ended:
+            raise _name_spent(files, row.name)
+        if row and row.name != wanted.name:
+            place = files.locate(wanted.name, "policy")
+            raise CpodError(
+                f"{place}: a policy named {row.name} exists. Spell it so, or choose another name."
+            )
+        try:
+            updates.append(plan_update(before.get(wanted.name), wanted))
+        except Invalid as error:
+            raise CpodError(f"{files.locate(wanted.name, *map(str, error.path))}: {error}") from None
+    try:
+        PolicySet((before | {update.policy.name: update.policy for update in updates}).values(), ended)
+    except Conflict as conflict:
+        raise CpodError(
+            f"{files.explain(conflict)} What is already in force stays so, even if a file leaves it out, "
+            "and records cannot move between policies."
+        ) from None
+    fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
+    return Plan(updates, [warning for update in updates for warning in _takeovers(files, update, fallbacks)])
+
+
+def _fallbacks_in_use(db: Connection, policies: Iterable[tuple[PolicyRow, Policy]]) -> dict[str, str]:
+    """By origin, the live policy without `when` that may already have sealed values there."""
+    found = {}
+    for row, policy in policies:
+        rules = [rule for rule in policy.rules() if not rule.when and row.state == State.ACTIVE]
+        counts = count_records(db, row.id) if rules else {}
+        found.update({rule.origin: row.name for rule in rules if counts.get(rule.object.lower())})
+    return found
+
+
+def _takeovers(files: PolicyFiles, update: Update, fallbacks: Mapping[str, str]) -> Iterator[str]:
+    """The catalog does not know which records match a `when`, so any record of the fallback might."""
+    name = update.policy.name
+    for rule in update.widened_rules:
+        if owner := fallbacks.get(rule.origin):
+            raise CpodError(
+                f"{files.locate(name, 'objects', rule.object, 'when')}: the new value could move records "
+                f"from {owner} to {name} while their data stays under the key of {owner}, so revoking {name} "
+                "would not delete it. Put the new value in a new policy."
+            )
+    taken: dict[str, list[Rule]] = defaultdict(list)
+    for rule in update.new_rules:
+        if not rule.forbid and (owner := fallbacks.get(rule.origin)):
+            taken[owner].append(rule)
+    for owner, rules in taken.items():
+        fields = ", ".join(f"{rule.object}.{rule.field}" for rule in rules)
+        yield (
+            f"{owner} has governed {fields} until now. Values that it has sealed on records of {name} stay "
+            f"under its key, and revoking {name} does not delete them."
+        )
+
+
+def _name_spent(files: PolicyFiles, name: str) -> CpodError:
+    return CpodError(
+        f"{files.locate(name, 'policy')}: {name} has been revoked, and its name is never reused. "
+        "To protect new data, give the policy a new name."
+    )
