@@ -141,8 +141,11 @@ def parse(text: str, source: str) -> list[Document]:
         cause = f"not valid YAML: {error.problem}"
         if error.context and error.context_mark:
             cause += f" ({error.context} from line {error.context_mark.line + 1})"
-        if "\t" in "".join(text.split("\n")[line - 1 : line]):
+        nearby = "".join(text.split("\n")[max(line - 2, 0) : line])
+        if "\t" in nearby:
             cause += ". Indent with spaces, not tabs"
+        if "\xa0" in nearby:
+            cause += ". Replace the no-break space on this line or the one before with a plain space"
         raise CpodError(f"{source}:{line}: {cause}.") from None
 
 

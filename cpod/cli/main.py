@@ -3,11 +3,12 @@
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from cpod.cli import policy, setup
+from cpod.cli import deletion, policy, sandbox, setup
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
@@ -21,8 +22,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-app.command(rich_help_panel="Protect")(setup.init)
-app.command(rich_help_panel="Protect")(setup.status)
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Protect": [setup.init, setup.status],
+    "Delete and prove": [deletion.revoke, deletion.trust, deletion.proof, deletion.verify],
+    "Try it out": [sandbox.sandbox],
+}
+for _panel, _commands in _PANELS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
 app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
 
 

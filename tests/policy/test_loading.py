@@ -64,6 +64,7 @@ def test_the_shipped_examples_can_be_applied_together():
         (HEAD + "    fields:\n      Email: {forbid: true, search: true}\n", 5, "never stored"),
         (HEAD + "    fields:\n      Email: {mask: last5}\n", 5, "Did you mean `last4`?"),
         (HEAD + "\tfields: [Email]\n", 4, "not tabs"),
+        ("policy:\xa0p\ncustomer: a\n", 2, "no-break space"),
         (HEAD + "    fields: [Email\n", 5, "not valid YAML"),
         (VALID + "customer: a\x00\n", 5, "U+0000"),
         (VALID + "customer: !!python/name:os.getcwd\n", 5, "tags are not allowed"),
