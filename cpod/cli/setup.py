@@ -33,7 +33,8 @@ def init(
     """Create a home: settings, catalog, fragment stores and a local CA."""
     from pydantic import ValidationError
 
-    from cpod.config import SQLITE_PREFIX, Config
+    from cpod.config import Config
+    from cpod.home import Home
     from cpod.keys.initialise import init_home
     from cpod.yamlfile import describe_errors
 
@@ -46,8 +47,7 @@ def init(
     # On a command line, relative names start at the current folder. In cpod.yaml they start at the home.
     here = Path.cwd()
     if catalog:
-        absolute = SQLITE_PREFIX + str(here / catalog.removeprefix(SQLITE_PREFIX))
-        config = config.model_copy(update={"catalog": absolute})
+        config = config.model_copy(update={"catalog": Home(here, config).catalog_url})
     made = init_home(home_path(home), config.relative_to(here))
     if as_json:
         print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})

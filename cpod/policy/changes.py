@@ -102,7 +102,7 @@ def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str,
     path = ("objects", object_name, "when")
     if {name.lower() for name in when} != {name.lower() for name in old.when}:
         raise Invalid(
-            f"the policy in force tests {' and '.join(old.when) or 'no field'} of {object_name}. Testing other "
+            f"the policy in force tests {' and '.join(old.when) or 'no field'} of {object_name}. Other "
             "fields would move records between policies, away from the key that their data is under. "
             "Put `when` back as it was; it can only gain values.",
             *path,
