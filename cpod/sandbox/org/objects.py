@@ -2,6 +2,8 @@
 
 from cpod.sandbox.org.schema import Field, SObject
 
+_ACCURACIES = ("Address", "Block", "Street", "Zip", "City", "County", "State", "Unknown")
+
 
 def _lookup(name: str, parent: str, children: str, *, required: bool = False, cascade: bool = False) -> Field:
     return Field(
@@ -19,10 +21,10 @@ def _address(prefix: str) -> list[Field]:
         ("Country", "string", 80),
         ("Latitude", "double", 0),
         ("Longitude", "double", 0),
-        ("GeocodeAccuracy", "picklist", 40),
     ]
     fields = [Field(prefix + name, kind, length, compound=compound) for name, kind, length in parts]
-    return [*fields, Field(compound, "address", writable=False)]
+    accuracy = Field(f"{prefix}GeocodeAccuracy", "picklist", 40, compound=compound, choices=_ACCURACIES)
+    return [*fields, accuracy, Field(compound, "address", writable=False)]
 
 
 def _phones(*names: str) -> list[Field]:

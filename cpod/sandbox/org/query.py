@@ -1,6 +1,6 @@
 """Run SOQL against the store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cpod.sandbox.org.aggregates import Aggregation, is_aggregate
@@ -42,7 +42,7 @@ def _root_scope(store: Store, soql: str, query: Query) -> Scope:
     return Scope(store, soql, sobject, query.sources)
 
 
-def _arrange(items: list[Any], query: Query, keys: list[Callable[[Any], Any]]) -> list[Any]:
+def _arrange(items: list[Any], query: Query, keys: Sequence[Callable[[Any], Any]]) -> list[Any]:
     """Apply ORDER BY, OFFSET and LIMIT."""
     if query.offset > MAX_OFFSET:
         raise ApiError("NUMBER_OUTSIDE_VALID_RANGE", f"Maximum SOQL offset allowed is {MAX_OFFSET}")

@@ -84,7 +84,7 @@ class SObject:
         self.history = history
         self.fields = tuple(fields)
         self.indexed = [f for f in self.fields if f.indexed]
-        self.required = [f.name for f in self.fields if f.required]
+        self.required = [f.name for f in self.fields if f.required and f.writable]
         self.formulas = {f.name: f.formula for f in self.fields if f.formula}
         self.defaults = {f.name: f.default for f in self.fields if f.default is not None}
         self.name_parts = any(f.compound == "Name" for f in self.fields)

@@ -67,7 +67,10 @@ class Scope:
         lookups, sobject = self._follow(term, steps)
         if field := sobject.field(name):
             return Column(self.store, lookups, sobject, field)
-        hint = "If you are attempting to use a custom field, be sure to append the '__c' after the custom field name."
+        hint = (
+            "If you are attempting to use a custom field, "
+            "be sure to append the '__c' after the custom field name."
+        )
         raise self.invalid(term, f"No such column '{name}' on entity '{sobject.name}'. {hint} {_ADVICE}")
 
     def plain_column(self, term: Term) -> Column:

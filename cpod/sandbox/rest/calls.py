@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
-from urllib.parse import parse_qsl, unquote_plus
+from urllib.parse import parse_qsl, unquote
 
 from cpod.sandbox.org.errors import ApiError, not_found, unreadable
 from cpod.sandbox.org.objects import find_object
@@ -89,7 +89,7 @@ class Router:
 
 
 def _split(path: str) -> tuple[int, list[str]]:
-    segments = [unquote_plus(segment) for segment in path.split("/") if segment]
+    segments = [unquote(segment) for segment in path.split("/") if segment]
     found = re.fullmatch(r"services/data/(?:latest|v([0-9]{1,2})\.0)", "/".join(segments[:3]).lower())
     if not found or (version := int(found[1] or VERSIONS[-1])) > VERSIONS[-1]:
         raise not_found()
