@@ -1,0 +1,31 @@
+"""Splitting a KEK into fragments, any k of which give it back.
+
+fragment = version (1) | share index (1) | Shamir share of the secret (32) | the key, sealed under the secret
+"""
+
+from collections.abc import Sequence
+
+from Crypto.Protocol.SecretSharing import Shamir
+
+from cpod.crypto.kek import InvalidWrap, Kek
+
+_VERSION = 1
+_SHARE = slice(2, 34)
+
+
+def split(kek: Kek, k: int, n: int) -> list[bytes]:
+    """The fragments with indexes 1 to n, in that order."""
+    secret, sealed = kek.seal()
+    shares = Shamir.split(k, n, secret, ssss=True)
+    return [bytes([_VERSION, index]) + share + sealed for index, share in shares]
+
+
+def combine(fragments: Sequence[bytes]) -> Kek:
+    """Takes exactly k fragments. Anything else raises `InvalidWrap`."""
+    if not fragments or any(len(part) <= _SHARE.stop or part[0] != _VERSION for part in fragments):
+        raise InvalidWrap
+    try:
+        secret = Shamir.combine([(part[1], part[_SHARE]) for part in fragments], ssss=True)
+    except ValueError:
+        raise InvalidWrap from None
+    return Kek.unseal(secret, fragments[0][_SHARE.stop :])

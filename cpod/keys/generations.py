@@ -1,0 +1,81 @@
+"""Making and listing the generations of a policy's KEK."""
+
+from sqlalchemy import Connection, select
+
+from cpod.crypto import fragments
+from cpod.crypto.kek import ALGORITHM, Kek
+from cpod.errors import CpodError
+from cpod.keys import audit
+from cpod.keys.catalog.policies import PolicyRow, State, get_policy, update_policy
+from cpod.keys.catalog.tables import keks
+from cpod.keys.custody import Custody
+from cpod_keystore.formats import Manifest, Placement, commitment_to
+from cpod_keystore.statements import Malformed, now
+
+
+def create_generation(
+    db: Connection, custody: Custody, policy_name: str, k: int, n: int, kek: Kek | None = None
+) -> Manifest:
+    """Places a new KEK on n stores and makes it the policy's current key.
+
+    Call in a write transaction. Without the commit, the fragments left behind protect nothing and block
+    nothing. Passing `Kek.generate()` from before the transaction keeps that slow step outside the lock.
+    """
+    policy = get_policy(db, policy_name)
+    if policy.state != State.ACTIVE:
+        raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
+    earlier = list_generations(db, custody, policy)
+    kek = kek or Kek.generate()
+    parts = fragments.split(kek, k, n)
+    placements = (
+        Placement(store=store.id, public_key=store.public_key, index=index, commitment=commitment_to(part))
+        for index, (store, part) in enumerate(zip(custody.deployment.stores_for(n), parts, strict=True), 1)
+    )
+    manifest = custody.deployment.sign(
+        Manifest(
+            policy_id=policy.id,
+            policy=policy.name,
+            generation=len(earlier) + 1,
+            previous=earlier[-1].digest() if earlier else None,
+            key_id=kek.id,
+            algorithm=ALGORITHM,
+            k=k,
+            n=n,
+            placements=tuple(placements),
+            created_at=now(),
+        )
+    )
+    custody.place(manifest, parts)
+    record_generation(db, manifest)
+    return manifest
+
+
+def record_generation(db: Connection, manifest: Manifest) -> None:
+    db.execute(
+        keks.insert().values(
+            id=manifest.key_id,
+            policy_id=manifest.policy_id,
+            generation=manifest.generation,
+            manifest=manifest.to_json(),
+        )
+    )
+    update_policy(db, manifest.policy_id, key_id=manifest.key_id)
+    audit.append(db, manifest.policy_id, manifest)
+
+
+def list_generations(db: Connection, custody: Custody, policy: PolicyRow) -> list[Manifest]:
+    """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
+    query = select(keks.c.manifest).where(keks.c.policy_id == policy.id).order_by(keks.c.generation)
+    damaged = CpodError(
+        f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
+    )
+    try:
+        manifests = [Manifest.from_json(text) for text in db.scalars(query).all()]
+    except Malformed:
+        raise damaged from None
+    for manifest in manifests:
+        if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not custody.is_authentic(
+            manifest
+        ):
+            raise damaged
+    return manifests

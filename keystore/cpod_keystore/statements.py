@@ -1,0 +1,92 @@
+"""Strict JSON documents, and statements signed with Ed25519 over their RFC 8785 form."""
+
+import hashlib
+import json
+from datetime import UTC, datetime
+from typing import Annotated, Any, Self
+
+import rfc8785
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+MAX_DOCUMENT_BYTES = 32 * 2**20
+
+Json = dict[str, Any]
+Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Label = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=1024)]
+Time = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}Z$")]
+
+
+class Malformed(ValueError):
+    """The text is not a document of the expected type. The message quotes none of its values."""
+
+
+class Document(BaseModel):
+    """A JSON object with one meaning: nothing is coerced, ignored, repeated or filled in on reading."""
+
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        if len(text) > MAX_DOCUMENT_BYTES:
+            raise Malformed(f"it is larger than {MAX_DOCUMENT_BYTES // 2**20} MiB")
+        try:
+            document = cls.model_validate_json(text)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            where = ".".join(map(str, problem["loc"]))[:200]
+            raise Malformed(f"{problem['msg']} at {where!a}" if where else problem["msg"]) from None
+        if json.loads(text, object_pairs_hook=_without_duplicates) != document.to_dict():
+            raise Malformed("a key is missing")
+        return document
+
+    @classmethod
+    def from_dict(cls, data: object) -> Self:
+        return cls.from_json(json.dumps(data))
+
+    def to_dict(self) -> Json:
+        return self.model_dump(mode="json")
+
+    def to_json(self) -> str:
+        """The canonical form."""
+        return rfc8785.dumps(self.to_dict()).decode()
+
+
+class Statement(Document):
+    """A signed document. Each kind has its own `type`, so a signature serves for that kind alone."""
+
+    signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] = "0" * 128
+
+    def digest(self) -> str:
+        return hashlib.sha256(self._signed_bytes()).hexdigest()
+
+    def signed(self, key: Ed25519PrivateKey) -> Self:
+        return self.model_copy(update={"signature": key.sign(self._signed_bytes()).hex()})
+
+    def is_signed_by(self, public_key: str) -> bool:
+        try:
+            key = Ed25519PublicKey.from_public_bytes(bytes.fromhex(public_key))
+            key.verify(bytes.fromhex(self.signature), self._signed_bytes())
+        except (InvalidSignature, ValueError):
+            return False
+        return True
+
+    def _signed_bytes(self) -> bytes:
+        return rfc8785.dumps(self.model_dump(mode="json", exclude={"signature"}))
+
+
+def public_hex(key: Ed25519PrivateKey) -> str:
+    return key.public_key().public_bytes_raw().hex()
+
+
+def now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> Json:
+    members = dict(pairs)
+    if len(members) != len(pairs):
+        raise Malformed("a key is repeated")
+    return members

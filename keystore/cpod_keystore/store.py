@@ -1,0 +1,49 @@
+"""What every fragment store offers. Arguments and results are plain JSON, so they can cross a network."""
+
+from enum import StrEnum
+from typing import Protocol
+
+from cpod_keystore.statements import Json
+
+MAX_LEASE_SECONDS = 3600
+
+
+class StoreError(Exception):
+    """The store cannot or will not do this. It never means that a fragment was destroyed."""
+
+
+class Holding(StrEnum):
+    """What a store has of one key."""
+
+    HELD = "held"
+    DESTROYING = "destroying"  # An order has arrived, and no receipt has been signed.
+    DESTROYED = "destroyed"
+    MISSING = "missing"
+    CORRUPT = "corrupt"
+    UNREACHABLE = "unreachable"
+
+
+class FragmentStore(Protocol):
+    def put(self, manifest: Json, fragment: str) -> None:
+        """Keeps the fragment (hex) that a signed manifest places here. It is durable on return."""
+
+    def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
+        """Records a lease and returns `{"fragment": hex}`, or returns `{"receipt": …}`."""
+
+    def renew(self, key_ids: list[str], holder: str, seconds: float) -> Json:
+        """Returns `{"leased": {key id: commitment}, "receipts": {key id: …}}`. Other keys get no lease."""
+
+    def release(self, key_ids: list[str], holder: str) -> None:
+        """Notes that the holder has dropped these keys."""
+
+    def lease_remaining(self, key_id: str) -> float:
+        """Seconds until the last lease on the key ends; 0 if there is none."""
+
+    def inspect(self, key_id: str) -> Json:
+        """Returns `{"holding": …}`, with `"commitment"` if held and `"receipt"` if destroyed."""
+
+    def manifests(self, policy_id: str) -> list[Json]:
+        """The manifest of every generation of the policy that was ever placed here."""
+
+    def destroy(self, manifest: Json, order: Json) -> Json:
+        """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
