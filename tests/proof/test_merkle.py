@@ -1,0 +1,42 @@
+import hashlib
+
+import pytest
+
+from cpod.proof.merkle import Tree, is_included
+
+
+def rfc_6962_root(entries):
+    if len(entries) < 2:
+        return hashlib.sha256(b"\0" + entries[0] if entries else b"").digest()
+    split = 1 << (len(entries) - 1).bit_length() - 1
+    return hashlib.sha256(b"\1" + rfc_6962_root(entries[:split]) + rfc_6962_root(entries[split:])).digest()
+
+
+def test_the_certificate_transparency_reference_tree():
+    leaves = [
+        "",
+        "00",
+        "10",
+        "2021",
+        "3031",
+        "40414243",
+        "5051525354555657",
+        "606162636465666768696a6b6c6d6e6f",
+    ]
+    root = Tree(map(bytes.fromhex, leaves)).root
+    assert root.hex() == "5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328"
+
+
+@pytest.mark.parametrize("size", [*range(10), 15, 16, 17, 33])
+def test_a_path_proves_its_own_entry_and_position_only(size):
+    entries = [bytes([number]) for number in range(size)]
+    tree = Tree(entries)
+    assert tree.root == rfc_6962_root(entries)
+    for position, entry in enumerate(entries):
+        path = tree.path(position)
+        assert [at for at in range(-1, size + 2) if is_included(entry, at, path, size, tree.root)] == [
+            position
+        ]
+        assert not is_included(b"other", position, path, size, tree.root)
+        assert not is_included(entry, position, [*path, tree.root], size, tree.root)
+        assert not path or not is_included(entry, position, path[:-1], size, tree.root)

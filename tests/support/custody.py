@@ -1,0 +1,78 @@
+"""A real home with its catalog and embedded stores, for tests of keys and proofs."""
+
+import functools
+from contextlib import contextmanager
+
+from cpod.crypto.kek import Kek
+from cpod.home import Home
+from cpod.keys import evidence, revocation
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.policies import add_policy, get_policy
+from cpod.keys.custody import Custody
+from cpod.keys.generations import create_generation
+from cpod.policy import Policy
+
+OBJECTS = {"Billing__c": {"fields": {"CardNumber__c": {}, "SSN__c": {}, "CVV__c": {"forbid": True}}}}
+
+
+@functools.cache
+def ready_kek(number):
+    """RSA keys are slow to make, so tests share a few."""
+    return Kek.generate()
+
+
+class Vault:
+    def __init__(self, path):
+        path.mkdir(exist_ok=True)
+        (path / "cpod.yaml").write_text("upstream: https://127.0.0.1:1\n")
+        self.home = Home.open(path)
+        self.catalog = Catalog.create(self.home.catalog_url)
+        self.custody = Custody.create(self.home)
+        self.keys_made = 0
+
+    def close(self):
+        self.custody.close()
+        self.catalog.close()
+
+    def add_policy(self, name, customer=None, k=3, n=5):
+        policy = Policy.model_validate({"policy": name, "customer": customer, "objects": OBJECTS})
+        with self.catalog.write() as db:
+            add_policy(db, name, policy.to_json())
+        return self.add_generation(name, k, n)
+
+    def add_generation(self, name, k=3, n=5):
+        self.keys_made += 1
+        with self.catalog.write() as db:
+            return create_generation(db, self.custody, name, k, n, ready_kek(self.keys_made))
+
+    def state(self, name):
+        with self.catalog.read() as db:
+            return get_policy(db, name).state
+
+    def revoke(self, name):
+        return revocation.revoke(self.catalog, self.custody, [name])[0]
+
+    def proof(self, name):
+        return evidence.build_proof(self.catalog, self.custody, name)
+
+    def folder(self, number):
+        return self.home.path / "fragments" / f"store-{number}"
+
+    def file(self, number, manifest, kind="fragment"):
+        return self.folder(number) / "keys" / f"{manifest.key_id}.{kind}"
+
+    @contextmanager
+    def stores_down(self, *numbers):
+        for number in numbers:
+            self.folder(number).rename(self.home.path / f"away-{number}")
+        yield
+        for number in numbers:
+            (self.home.path / f"away-{number}").rename(self.folder(number))
+
+    def back_up_catalog(self):
+        self.catalog.close()
+        return self.home.catalog_file.read_bytes()
+
+    def restore_catalog(self, backup):
+        self.catalog.close()
+        self.home.catalog_file.write_bytes(backup)
