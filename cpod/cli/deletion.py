@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def revoke(
-    policy: Annotated[str | None, typer.Argument(metavar="[POLICY]", help="The policy to revoke.")] = None,
+    policy: Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy to revoke.")] = None,
     customer: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Revoke all policies of a customer and its sub-accounts."),

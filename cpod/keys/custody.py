@@ -174,20 +174,16 @@ class Custody:
         results = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS).results
         return {store_id: results.get(store_id, Holding.UNREACHABLE) for store_id in stores}
 
-    def placed_manifests(self, policy_id: str) -> list[Manifest]:
-        """The policy's generations that the stores know, which may be more than an old catalog does."""
+    def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
+        """The policies' generations that the stores know, which may be more than an old catalog does."""
         answers = self._quorum.ask(
             [store.id for store in self.deployment.trust().stores],
-            lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_id)],
+            lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_ids)],
             READ_TIMEOUT_SECONDS,
         )
         found = {manifest for manifests in answers.results.values() for manifest in manifests}
         return sorted(
-            (
-                manifest
-                for manifest in found
-                if manifest.policy_id == policy_id and self.is_authentic(manifest)
-            ),
+            filter(self.is_authentic, found),
             key=lambda manifest: (manifest.generation, manifest.created_at, manifest.key_id),
         )
 

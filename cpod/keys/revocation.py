@@ -76,9 +76,9 @@ def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Out
     """Destroys the policies' keys. A policy that cannot be finished does not hold up the others."""
     with catalog.read() as db:
         policies = [get_policy(db, name) for name in names]
-    placed = {policy.id: custody.placed_manifests(policy.id) for policy in policies}
+    placed = custody.placed_manifests([policy.id for policy in policies])
     with catalog.write() as db:
-        orders = [_order(db, custody, get_policy(db, policy.name), placed[policy.id]) for policy in policies]
+        orders = [_order(db, custody, get_policy(db, policy.name), placed) for policy in policies]
         epoch = publish(db)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
     destroyed = [[_destroy(catalog, custody, key, order) for key in keys] for keys, order in orders]
@@ -109,11 +109,13 @@ def _order(
     db: Connection, custody: Custody, policy: PolicyRow, placed: Sequence[Manifest]
 ) -> tuple[list[Manifest], Order]:
     manifests = list_generations(db, custody, policy)
+    newest = manifests[-1].digest() if manifests else None
     for manifest in placed:
         # A catalog restored from a backup lacks the generations made since.
-        if manifest.previous == (manifests[-1].digest() if manifests else None):
+        if manifest.policy_id == policy.id and manifest.previous == newest:
             record_generation(db, manifest)
             manifests.append(manifest)
+            newest = manifest.digest()
     if not manifests:
         raise CpodError(f"Neither the catalog nor a store knows a key of policy {policy.name}.")
     if policy.state == State.ACTIVE:

@@ -125,13 +125,13 @@ class FolderStore:
                 return {"holding": Holding.HELD, "commitment": commitment_to(content)}
             return {"holding": Holding.MISSING}
 
-    def manifests(self, policy_id: str) -> list[Json]:
+    def manifests(self, policy_ids: list[str]) -> list[Json]:
         with self._session():
             found = []
             for file in self._keys.glob("*.manifest"):
                 with suppress(ValueError):  # The other stores have it too.
                     manifest = json.loads(file.read_bytes())
-                    if isinstance(manifest, dict) and manifest.get("policy_id") == policy_id:
+                    if isinstance(manifest, dict) and manifest.get("policy_id") in policy_ids:
                         found.append(manifest)
             return found
 

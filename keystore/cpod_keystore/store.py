@@ -42,8 +42,8 @@ class FragmentStore(Protocol):
     def inspect(self, key_id: str) -> Json:
         """Returns `{"holding": …}`, with `"commitment"` if held and `"receipt"` if destroyed."""
 
-    def manifests(self, policy_id: str) -> list[Json]:
-        """The manifest of every generation of the policy that was ever placed here."""
+    def manifests(self, policy_ids: list[str]) -> list[Json]:
+        """The manifest of every generation of these policies that was ever placed here."""
 
     def destroy(self, manifest: Json, order: Json) -> Json:
         """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
