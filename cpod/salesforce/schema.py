@@ -49,6 +49,7 @@ class ObjectSchema:
     fields: Mapping[str, FieldSchema]
     parents: Mapping[str, FieldSchema]  # Relationship name to its lookup field.
     children: Mapping[str, str]  # Child relationship name to the child object.
+    key_prefix: str | None = None
 
     @classmethod
     def from_describe(cls, describe: Mapping[str, Any]) -> Self:
@@ -62,6 +63,7 @@ class ObjectSchema:
                 for child in describe.get("childRelationships") or ()
                 if child.get("relationshipName")
             },
+            key_prefix=describe.get("keyPrefix"),
         )
 
 

@@ -1,6 +1,6 @@
 """How a change reaches running proxies.
 
-A command raises the epoch along with its change. Each proxy polls the epoch, reloads and acknowledges. A proxy
+A command raises the epoch along with its change. Each proxy polls, reloads and acknowledges. A proxy
 that has not read the catalog for one lease refuses all work, so a command waits at most that long.
 """
 

@@ -1,0 +1,26 @@
+"""`cpod serve`."""
+
+from typing import Annotated
+
+import typer
+
+from cpod.cli.common import HomeOption, open_home
+
+
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = 8443,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    home: HomeOption = None,
+) -> None:
+    """Run the proxy."""
+    from cpod import logs
+    from cpod.proxy import server
+
+    opened = open_home(home)
+    logs.configure()
+    name = "localhost" if host == "127.0.0.1" else host
+
+    def announce(bound_port: int) -> None:
+        typer.echo(f"cpod is serving {opened.config.upstream} at https://{name}:{bound_port}")
+
+    server.run(opened, host, port, announce)

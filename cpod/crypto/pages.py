@@ -1,0 +1,48 @@
+"""Key pages: up to 1,024 independent random data keys, which a KEK wraps together."""
+
+import base64
+import secrets
+from dataclasses import dataclass, field
+from typing import Self
+
+from cpod.crypto.kek import Kek
+
+MAX_KEYS = 1024
+_KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
+_ID_LENGTH = 12
+_DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
+_SLOT_NAMES = [bytes((high, low)) for high in _DIGITS for low in _DIGITS][:MAX_KEYS]
+_SLOTS = {name: slot for slot, name in enumerate(_SLOT_NAMES)}
+
+
+@dataclass(frozen=True, slots=True)
+class KeyPage:
+    id: bytes
+    keys: bytes = field(repr=False)
+
+    @classmethod
+    def generate(cls, size: int) -> Self:
+        return cls(base64.urlsafe_b64encode(secrets.token_bytes(9)), secrets.token_bytes(size * _KEY_BYTES))
+
+    @classmethod
+    def unwrap(cls, kek: Kek, page_id: bytes, wrapped: bytes) -> Self:
+        return cls(page_id, kek.unwrap(wrapped, _context(page_id)))
+
+    def wrap(self, kek: Kek) -> bytes:
+        return kek.wrap(self.keys, _context(self.id))
+
+    def key_refs(self) -> list[bytes]:
+        return [self.id + name for name in _SLOT_NAMES[: len(self.keys) // _KEY_BYTES]]
+
+    def key(self, key_ref: bytes) -> bytes | None:
+        """None if the page has no such slot."""
+        start = _SLOTS.get(key_ref[_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
+        return self.keys[start : start + _KEY_BYTES] or None
+
+
+def page_of(key_ref: bytes) -> bytes:
+    return key_ref[:_ID_LENGTH]
+
+
+def _context(page_id: bytes) -> bytes:
+    return b"cpod key page v1:" + page_id

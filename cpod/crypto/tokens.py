@@ -1,0 +1,101 @@
+"""Tokens: what Salesforce stores in place of a value. docs/formats.md specifies them.
+
+    cpod1~ key reference (14) origin tag (4) ciphertext (a multiple of 64) ~     in place
+    cpod0 digest (15)                                                            reference to a held token
+
+Tokens are bytes throughout, because replies are scanned without being decoded.
+"""
+
+import base64
+import binascii
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from operator import itemgetter
+from typing import Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+
+MAX_VALUE_BYTES = 4 * 131_072  # Salesforce's longest field, in the widest characters.
+MAX_TOKEN_BYTES = 720_000
+REFERENCE_LENGTH = 20
+EMAIL_SUFFIX = b"@cpod.invalid"
+
+# A token that was cut short still matches, so that it is reported as damaged and not shown as a value.
+PATTERN = re.compile(
+    rb"(cpod(?:1~[\w-]{18,%d}+~?|0[a-z2-7]{15}))(?:(?:@|%%40)cpod\.invalid)?" % MAX_TOKEN_BYTES
+)
+
+KEY_REF = slice(6, 20)
+ORIGIN_TAG = slice(20, 24)
+_BODY = slice(24, -1)
+_SIV_BYTES = 16
+_BLOCK_BYTES = 48  # Lengths show only in steps of this, and base64 needs no padding.
+_PAD = b"\xff"  # Never part of UTF-8.
+_TO_STANDARD = bytes.maketrans(b"-_", b"+/")
+
+
+class InvalidToken(Exception):
+    """Says nothing about why."""
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """The object and field that a token was made for."""
+
+    tag: bytes
+    associated: list[bytes]
+
+    @classmethod
+    def named(cls, origin: str) -> Self:
+        label = b"cpod token v1:" + origin.lower().encode()
+        return cls(base64.urlsafe_b64encode(hashlib.sha256(label).digest()[:3]), [label])
+
+
+def seal(cipher: AESSIV, key_ref: bytes, origin: Origin, value: bytes) -> bytes:
+    padded = value + _PAD * (-(len(value) + _SIV_BYTES) % _BLOCK_BYTES)
+    body = base64.urlsafe_b64encode(cipher.encrypt(padded, origin.associated))
+    return b"cpod1~%b%b%b~" % (key_ref, origin.tag, body)
+
+
+def unseal(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
+    body = token[_BODY]
+    if not token.endswith(b"~") or len(body) % 64:
+        raise InvalidToken
+    try:
+        return cipher.decrypt(base64.urlsafe_b64decode(body), origin.associated).rstrip(_PAD)
+    except (InvalidTag, ValueError):
+        raise InvalidToken from None
+
+
+def unseal_all(
+    tokens: Sequence[bytes], ciphers: Mapping[bytes, AESSIV], associated: Mapping[bytes, list[bytes]]
+) -> list[bytes]:
+    """`unseal` for tokens that PATTERN found, with no Python loop. Raises unless every one of them opens."""
+    bodies = map(bytes.translate, map(itemgetter(_BODY), tokens), repeat(_TO_STANDARD))
+    # Only the terminator is outside the alphabet. Without it a spare last character would go unnoticed.
+    if bytes(map(itemgetter(-1), tokens)).strip(b"~"):
+        raise InvalidToken
+    try:
+        padded = map(
+            AESSIV.decrypt,
+            map(ciphers.__getitem__, map(itemgetter(KEY_REF), tokens)),
+            map(binascii.a2b_base64, bodies),
+            map(associated.__getitem__, map(itemgetter(ORIGIN_TAG), tokens)),
+        )
+        return list(map(bytes.rstrip, padded, repeat(_PAD)))
+    except (KeyError, InvalidTag, ValueError):
+        raise InvalidToken from None
+
+
+def reference_to(token: bytes) -> bytes:
+    """The short stand-in for a held token. Like the token, it changes only when the value does."""
+    digest = hashlib.sha256(b"cpod reference v1:" + token).digest()
+    return b"cpod0" + base64.b32encode(digest[:10])[:15].lower()
+
+
+def is_reference(token: bytes) -> bool:
+    return len(token) == REFERENCE_LENGTH

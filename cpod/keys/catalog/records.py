@@ -1,0 +1,103 @@
+"""Rows that traffic reads and writes: key pages, bindings, held tokens, and what is known about the org."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import BindParameter, Connection, Executable, bindparam, select
+
+from cpod.errors import Unavailable
+from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.policies import State
+from cpod.keys.catalog.tables import bindings, deployment, held, pages, policies, seen_fields
+
+_MAX_PARAMETERS = 10_000
+_WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
+
+
+class StoredPage(NamedTuple):
+    id: str
+    key_id: str
+    policy_id: str
+    wrapped: bytes
+
+
+class Binding(NamedTuple):
+    key_ref: str
+    record_id: str
+    policy_id: str
+    object: str
+
+
+class Held(NamedTuple):
+    reference: str
+    key_ref: str
+    token: str
+
+
+def rows_for(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
+    """Runs a query that has an expanding `wanted` parameter, in pieces that every engine accepts."""
+    listed = list(wanted)
+    for start in range(0, len(listed), _MAX_PARAMETERS):
+        yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS]}).all()
+
+
+def add_pages(db: Connection, new: Sequence[StoredPage]) -> None:
+    """Adds pages of one KEK, unless that KEK stopped being its policy's key in the meantime."""
+    policy = select(policies.c.key_id, policies.c.state).where(policies.c.id == new[0].policy_id)
+    if db.execute(policy.with_for_update(read=True)).first() != (new[0].key_id, State.ACTIVE):
+        raise Unavailable("The policy's key changed during this request. Try again.")
+    db.execute(pages.insert(), [page._asdict() for page in new])
+
+
+_PAGES = select(pages).where(pages.c.id.in_(_WANTED))
+
+
+def find_pages(db: Connection, page_ids: Collection[str]) -> list[StoredPage]:
+    return [StoredPage(*row) for row in rows_for(db, _PAGES, page_ids)]
+
+
+def bind(db: Connection, new: Sequence[Binding]) -> None:
+    """Binds keys to records. A key becomes current unless its record already has one."""
+    rows = [binding._asdict() for binding in new]
+    added = db.execute(insert_new(db, bindings), [row | {"is_current": True} for row in rows]).rowcount
+    if added != len(rows):
+        db.execute(insert_new(db, bindings), [row | {"is_current": None} for row in rows])
+
+
+_CURRENT = select(bindings.c.record_id, bindings.c.policy_id, bindings.c.key_ref).where(
+    bindings.c.record_id.in_(_WANTED), bindings.c.is_current
+)
+
+
+def current_keys(db: Connection, record_ids: Collection[str]) -> dict[tuple[str, str], str]:
+    """Key references by record id and policy id."""
+    return {(record, policy): key_ref for record, policy, key_ref in rows_for(db, _CURRENT, record_ids)}
+
+
+def hold(db: Connection, new: Sequence[Held]) -> None:
+    if db.execute(insert_new(db, held), [row._asdict() for row in new]).rowcount == len(new):
+        return
+    # A reference has 75 bits. Should two tokens ever share one, the second must not be taken for stored.
+    stored = find_held(db, [row.reference for row in new])
+    if any(stored[row.reference] != row.token for row in new):
+        raise Unavailable("Two values drew the same short reference. Nothing was written.")
+
+
+_HELD = select(held.c.reference, held.c.token).where(held.c.reference.in_(_WANTED))
+
+
+def find_held(db: Connection, references: Collection[str]) -> dict[str, str]:
+    return dict(rows_for(db, _HELD, references))
+
+
+def pin_org(db: Connection, org_id: str) -> str:
+    """Pins `org_id` unless an org is pinned already. Returns the pinned one."""
+    db.execute(deployment.update().where(deployment.c.org_id.is_(None)).values(org_id=org_id))
+    return str(db.scalar(select(deployment.c.org_id)))
+
+
+def mark_seen(db: Connection, origins: Collection[str]) -> set[str]:
+    """Records that these fields exist in the org. Returns all that are known to."""
+    if origins:
+        db.execute(insert_new(db, seen_fields), [{"origin": origin} for origin in origins])
+    return set(db.scalars(select(seen_fields.c.origin)))

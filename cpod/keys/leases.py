@@ -1,0 +1,131 @@
+"""The KEKs that this process holds, each for as long as k stores keep renewing its lease."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import structlog
+
+from cpod.caching import SingleFlight
+from cpod.crypto.kek import Kek
+from cpod.errors import Unavailable
+from cpod.keys.custody import Custody, KeyDestroyed, Manifest, Standing
+
+T = TypeVar("T")
+log = structlog.get_logger()
+
+# Unlike the monotonic clock, this one counts time spent asleep, as the stores do.
+clock: Callable[[], float] = (
+    partial(time.clock_gettime, time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic
+)
+
+
+@dataclass(eq=False, slots=True)
+class Lease:
+    manifest: Manifest
+    kek: Kek
+    until: float
+    # Keys of this process's own pages that no record has yet. They die with the lease and are never resumed.
+    unused: deque[bytes] = field(default_factory=deque)
+    keys_made: int = 0
+    making: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class Leases:
+    def __init__(
+        self, custody: Custody, holder: str, seconds: float, on_drop: Callable[[Lease], None]
+    ) -> None:
+        self._custody = custody
+        self._holder = holder
+        self._seconds = seconds
+        self._on_drop = on_drop
+        self._held: dict[str, Lease] = {}
+        self._wanted: set[str] = set()
+        self._destroyed: set[str] = set()
+        self._first_end = math.inf
+        self._acquiring: SingleFlight[str, Lease] = SingleFlight()
+        self._acquirers = ThreadPoolExecutor(4, "lease-acquire")
+        # One thread, so that a renewal cannot overtake the release that follows it.
+        self._keeper = ThreadPoolExecutor(1, "lease-keep")
+
+    def expire(self) -> None:
+        """Drops what is overdue. Call it before using a key, with no await in between."""
+        now = clock()
+        if now >= self._first_end:
+            for lease in [lease for lease in self._held.values() if now >= lease.until]:
+                log.warning("lease_over", key_id=lease.kek.id)
+                self._drop(lease.kek.id)
+            self._first_end = min((lease.until for lease in self._held.values()), default=math.inf)
+
+    def is_held(self, lease: Lease) -> bool:
+        return self._held.get(lease.kek.id) is lease
+
+    async def get(self, manifest: Manifest) -> Lease:
+        """Raises KeyDestroyed only on the stores' signed word, and Unavailable for any outage."""
+        self.expire()
+        if lease := self._held.get(manifest.key_id):
+            return lease
+        if manifest.key_id in self._destroyed:
+            raise KeyDestroyed(f"The key of policy {manifest.policy} has been destroyed.")
+        return await self._acquiring.run(manifest.key_id, partial(self._acquire, manifest))
+
+    async def renew(self) -> None:
+        self.expire()
+        leases = list(self._held.values())
+        if not leases:
+            return
+        # Counted from before the request, so that it ends here no later than it does at the stores.
+        until = clock() + self._seconds
+        manifests = [lease.manifest for lease in leases]
+        standings = await _run(self._keeper, self._custody.renew, manifests, self._holder, self._seconds)
+        self.expire()
+        for lease in filter(self.is_held, leases):
+            if standings[lease.kek.id] is Standing.LEASED:
+                lease.until = until
+            elif standings[lease.kek.id] is Standing.DESTROYED:
+                self._destroyed.add(lease.kek.id)
+        await self._release([key_id for key_id in self._held if key_id in self._destroyed])
+
+    def keep_only(self, key_ids: set[str]) -> asyncio.Future[None]:
+        """Drops every other key at once. The result is done when the stores have been told."""
+        self._wanted = key_ids
+        return self._release([key_id for key_id in self._held if key_id not in key_ids])
+
+    async def close(self) -> None:
+        await self.keep_only(set())
+        self._acquirers.shutdown()
+        self._keeper.shutdown()
+
+    async def _acquire(self, manifest: Manifest) -> Lease:
+        until = clock() + self._seconds
+        try:
+            kek = await _run(self._acquirers, self._custody.acquire, manifest, self._holder, self._seconds)
+        except KeyDestroyed:
+            self._destroyed.add(manifest.key_id)
+            raise
+        lease = self._held[kek.id] = Lease(manifest, kek, until)
+        self._first_end = min(self._first_end, until)
+        if kek.id not in self._wanted:
+            await self._release([kek.id])
+            raise Unavailable("The policy's key changed during this request. Try again.")
+        return lease
+
+    def _release(self, key_ids: list[str]) -> asyncio.Future[None]:
+        for key_id in key_ids:
+            self._drop(key_id)
+        if not key_ids:
+            return asyncio.ensure_future(asyncio.sleep(0))
+        return _run(self._keeper, self._custody.release, key_ids, self._holder)
+
+    def _drop(self, key_id: str) -> None:
+        self._on_drop(self._held.pop(key_id))
+
+
+def _run(pool: ThreadPoolExecutor, work: Callable[..., T], *args: Any) -> asyncio.Future[T]:
+    return asyncio.get_running_loop().run_in_executor(pool, work, *args)

@@ -1,0 +1,110 @@
+"""A proxy's link to the catalog and the stores. It follows policy changes and keeps leases alive."""
+
+import asyncio
+import math
+import secrets
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Self
+
+import structlog
+from sqlalchemy import Connection
+
+from cpod.errors import Unavailable
+from cpod.home import Home
+from cpod.keys.catalog import Catalog, epochs
+from cpod.keys.catalog.threaded import ThreadedCatalog
+from cpod.keys.custody import Custody
+from cpod.keys.keyring import Keyring
+from cpod.keys.leases import clock
+from cpod.keys.view import View, load_view
+
+log = structlog.get_logger()
+
+_POLL_SECONDS = 0.1
+_RENEWALS_PER_LEASE = 5
+
+
+class KeyManager:
+    def __init__(self, home: Home) -> None:
+        self._lease_seconds = home.config.lease_seconds
+        self._holder = secrets.token_hex(8)
+        self._database = Catalog.open(home.catalog_url)
+        self._custody = Custody.open(home)
+        self.catalog = ThreadedCatalog(self._database)
+        self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds)
+        self._view = View(-1, [])
+        self._fresh_until = -math.inf
+        self._following = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def __aenter__(self) -> Self:
+        await self.follow()
+        renewal_seconds = self._lease_seconds / _RENEWALS_PER_LEASE
+        self._tasks = [
+            asyncio.create_task(_repeat(self.follow, min(_POLL_SECONDS, renewal_seconds))),
+            asyncio.create_task(_repeat(self.keyring.leases.renew, renewal_seconds)),
+        ]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._fresh_until = -math.inf
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.keyring.leases.close()
+        with suppress(Unavailable):
+            await self.catalog.write(epochs.withdraw, self._holder)
+        await self.catalog.close()
+        self._custody.close()
+        self._database.close()
+
+    async def view(self) -> View:
+        """The policies in force. A proxy that cannot be sure of them serves nothing."""
+        if clock() >= self._fresh_until:
+            await self.follow()
+        return self._view
+
+    def is_current(self, view: View) -> bool:
+        return view is self._view and clock() < self._fresh_until
+
+    async def follow(self) -> None:
+        async with self._following:
+            while True:
+                asked = clock()
+                try:
+                    view, enrolled = await self.catalog.read(self._read)
+                except Unavailable:
+                    self._fresh_until = -math.inf
+                    raise
+                if enrolled:
+                    break
+                # Until commands know to wait for this proxy, what it has read may already be out of date.
+                await self.catalog.write(epochs.enrol, self._holder, self._lease_seconds)
+                self._view, self._fresh_until = View(-1, []), -math.inf
+            changed, self._view = view is not self._view, view
+            self._fresh_until = asked + self._lease_seconds
+            if not changed:
+                return
+            wanted = {entry.manifest.key_id for entry in view.by_id.values() if not entry.ended}
+            released = self.keyring.leases.keep_only(wanted)
+        await asyncio.gather(released, self.catalog.write(epochs.acknowledge, self._holder, view.epoch))
+
+    def _read(self, db: Connection) -> tuple[View, bool]:
+        epoch, enrolled = epochs.poll(db, self._holder)
+        if enrolled and epoch != self._view.epoch:
+            return load_view(db, epoch, self._view), enrolled
+        return self._view, enrolled
+
+
+async def _repeat(work: Callable[[], Awaitable[None]], seconds: float) -> None:
+    failing = False
+    while True:
+        await asyncio.sleep(seconds)
+        try:
+            await work()
+            failing = False
+        except Exception:
+            if not failing:
+                log.exception("upkeep_failed", task=work.__name__)
+            failing = True

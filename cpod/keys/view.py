@@ -1,0 +1,60 @@
+"""The policies as a proxy sees them at one epoch. A view never changes; the next one replaces it."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Self
+
+from sqlalchemy import Connection
+
+from cpod.crypto.tokens import Origin
+from cpod.keys.catalog.policies import PolicyRow, State, list_policies
+from cpod.keys.custody import Manifest
+from cpod.policy import Policy, PolicySet, Rule
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One policy, with its state and its current key."""
+
+    row: PolicyRow
+    policy: Policy
+    manifest: Manifest
+    rules: dict[bytes, Rule]  # By origin tag.
+
+    @classmethod
+    def from_row(cls, row: PolicyRow) -> Self:
+        policy = Policy.from_json(row.document)
+        rules = {Origin.named(rule.origin).tag: rule for rule in policy.rules()}
+        return cls(row, policy, Manifest.from_json(row.manifest or ""), rules)
+
+    @property
+    def ended(self) -> bool:
+        return self.row.state is not State.ACTIVE
+
+
+class View:
+    def __init__(self, epoch: int, entries: list[Entry]) -> None:
+        self.epoch = epoch
+        self.by_id = {entry.row.id: entry for entry in entries}
+        self.by_name = {entry.row.name: entry for entry in entries}
+        ended = {entry.row.name for entry in entries if entry.ended}
+        self.policies = PolicySet([entry.policy for entry in entries], ended)
+
+        self.sealed_fields: dict[str, set[str]] = {}  # Of live policies, by object; all lower-case.
+        for rule in (rule for entry in entries if not entry.ended for rule in entry.policy.rules()):
+            if not rule.forbid:
+                self.sealed_fields.setdefault(rule.object.lower(), set()).add(rule.field.lower())
+
+        names = {rule.origin for entry in entries for rule in entry.policy.rules()}
+        self.origins = {name: Origin.named(name) for name in names}
+        by_tag = defaultdict(list)
+        for origin in self.origins.values():
+            by_tag[origin.tag].append(origin)
+        # Tags are short, so two origins may share one. Their tokens are then tried against both.
+        self.origins_by_tag = dict(by_tag)
+        self.associated = {tag: origins[0].associated for tag, origins in by_tag.items()}
+
+
+def load_view(db: Connection, epoch: int, previous: View | None) -> View:
+    known = {entry.row: entry for entry in previous.by_id.values()} if previous else {}
+    return View(epoch, [known.get(row) or Entry.from_row(row) for row in list_policies(db)])

@@ -1,0 +1,52 @@
+"""JSON logs on standard error that cannot hold a value.
+
+Other libraries quote URLs and bodies in their messages and exceptions. So of an exception only its type and
+its frames are logged, and of a library's message only its constant part.
+"""
+
+import logging
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict
+
+from cpod.errors import CpodError
+
+
+def configure() -> None:
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper("iso"),
+            _describe_exception,
+            structlog.processors.JSONRenderer(),
+        ],
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )
+    logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
+
+
+class _Bridge(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        ours = record.name.startswith("cpod")
+        structlog.get_logger().warning(
+            record.getMessage() if ours else "library_warning",
+            source=f"{record.name}:{record.funcName}:{record.lineno}",
+            exc_info=record.exc_info,
+        )
+
+
+def _describe_exception(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    info = event.pop("exc_info", None)
+    error = sys.exception() if info is True else info[1] if isinstance(info, tuple) else info
+    if isinstance(error, CpodError):
+        event["error"] = str(error)
+    elif isinstance(error, BaseException):
+        event["error"] = type(error).__name__
+        frames = traceback.extract_tb(error.__traceback__)
+        event["frames"] = [f"{Path(frame.filename).name}:{frame.lineno}:{frame.name}" for frame in frames]
+    return event

@@ -1,0 +1,80 @@
+"""Who is calling. cpod seals and opens only for a credential that the pinned org vouches for."""
+
+import time
+from dataclasses import dataclass, field
+from functools import partial
+
+import orjson
+import structlog
+
+from cpod.caching import SingleFlight, trim
+from cpod.errors import Refusal
+from cpod.ids import short_id
+from cpod.keys.catalog import records
+from cpod.keys.catalog.threaded import ThreadedCatalog
+from cpod.proxy.upstream import Upstream, UpstreamFailure
+
+log = structlog.get_logger()
+
+_TRUST_SECONDS = 60
+_MAX_CALLERS = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    user_id: str
+    username: str
+    credential: str = field(repr=False)
+    trusted_until: float
+
+
+def invalid_session() -> Refusal:
+    """Salesforce's own answer, on which clients log in again."""
+    return Refusal("INVALID_SESSION_ID", "Session expired or invalid", status=401)
+
+
+class Callers:
+    def __init__(self, upstream: Upstream, catalog: ThreadedCatalog, org_id: str | None) -> None:
+        self._upstream = upstream
+        self._catalog = catalog
+        self._configured_org = org_id and short_id(org_id)
+        self._pinned_org: str | None = None
+        self._known: dict[str, Caller] = {}
+        self._asking: SingleFlight[str, Caller | None] = SingleFlight()
+
+    async def identify(self, credential: str | None) -> Caller | None:
+        """None if Salesforce does not know the credential. One from another org is refused."""
+        if not credential:
+            return None
+        caller = self._known.get(credential)
+        if caller and time.monotonic() < caller.trusted_until:
+            return caller
+        self.forget(credential)
+        return await self._asking.run(credential, partial(self._ask, credential))
+
+    def forget(self, credential: str) -> None:
+        self._known.pop(credential, None)
+
+    async def _ask(self, credential: str) -> Caller | None:
+        status, body = await self._upstream.fetch("/services/oauth2/userinfo", credential)
+        if status in (401, 403):
+            return None
+        try:
+            info = orjson.loads(body)
+            org_id, user_id = short_id(info["organization_id"]), str(info["user_id"])
+        except (ValueError, LookupError, TypeError):
+            org_id = None
+        if status != 200 or org_id is None:
+            raise UpstreamFailure(f"userinfo answered {status} and named no org")
+        if self._pinned_org is None:
+            self._pinned_org = await self._catalog.write(records.pin_org, self._configured_org or org_id)
+            log.info("org_pinned", org_id=self._pinned_org)
+        if org_id != self._pinned_org or self._configured_org not in (None, org_id):
+            raise Refusal(
+                "CPOD_WRONG_ORG", "This session belongs to another org than cpod serves.", status=403
+            )
+        username = str(info.get("preferred_username", ""))
+        caller = Caller(user_id, username, credential, time.monotonic() + _TRUST_SECONDS)
+        self._known[credential] = caller
+        trim(self._known, _MAX_CALLERS)
+        return caller

@@ -1,0 +1,132 @@
+"""One request on its way through: what the client sent, and the steps that every API shares."""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Any
+
+from aiohttp import web
+
+from cpod.config import Config
+from cpod.errors import Refusal, Unavailable
+from cpod.keys.manager import KeyManager
+from cpod.keys.opening import Opener
+from cpod.keys.view import View
+from cpod.proxy.callers import Caller, Callers
+from cpod.proxy.org import Describes, Org
+from cpod.proxy.protection import Protected, protect
+from cpod.proxy.scanning import tokens_in
+from cpod.proxy.upstream import Reply, Upstream
+from cpod.salesforce import headers
+from cpod.salesforce.compression import BadCompression, Inflater
+from cpod.salesforce.plan import Plan
+
+MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
+_IDLE_SECONDS = 60
+_VERSION = re.compile(r"/services/\w+/(?:[uc]/)?v?(\d+\.\d+)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    """What all requests share."""
+
+    config: Config
+    keys: KeyManager
+    opener: Opener
+    upstream: Upstream
+    callers: Callers
+    describes: Describes
+
+
+class PoliciesChanged(Unavailable):
+    """The request was checked against policies that no longer hold."""
+
+
+class Exchange:
+    def __init__(self, request: web.BaseRequest, services: Services, view: View) -> None:
+        self.request = request
+        self.services = services
+        self.view = view
+        self.target = request.raw_path
+        self.headers = headers.read_headers(request.headers.items())
+        self.method = headers.effective_method(request.method, self.headers)
+        self.caller: Caller | None = None
+        self.raw_body = b""  # As sent, so perhaps compressed.
+        self.body = b""
+        self.reply_headers: dict[str, str] = {}
+        self._sent_tokens: set[bytes] | None = None
+
+    async def identify(self, credential: str | None) -> None:
+        self.caller = await self.services.callers.identify(credential)
+
+    async def read_body(self) -> None:
+        if not self.request.body_exists:
+            return
+        if (self.request.content_length or 0) > MAX_BODY_BYTES:
+            raise _too_large()
+        raw, plain = bytearray(), bytearray()
+        try:
+            inflater = Inflater(self.headers.get("content-encoding", ""))
+            async for chunk in self.chunks():
+                raw += chunk
+                for piece in inflater.feed(chunk):
+                    plain += piece
+                    if max(len(raw), len(plain)) > MAX_BODY_BYTES:
+                        raise _too_large()
+            inflater.finish()
+        except BadCompression:
+            raise Refusal(
+                "CPOD_UNSUPPORTED_ENCODING", "The body must be plain, or valid gzip or deflate."
+            ) from None
+        self.raw_body, self.body = bytes(raw), bytes(plain)
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """The body as it arrives."""
+        content = self.request.content
+        if self.headers.get("expect", "").lower() == "100-continue":
+            await self.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self.request.writer.output_size = 0
+        while not content.at_eof():
+            try:
+                if content.is_eof():
+                    chunk = content.read_nowait()
+                else:
+                    async with asyncio.timeout(_IDLE_SECONDS):
+                        chunk = await content.readany()
+            except (OSError, web.RequestPayloadError):
+                raise Refusal("CPOD_INCOMPLETE_BODY", "The body broke off or stopped arriving.") from None
+            yield chunk
+
+    def org(self) -> Org:
+        version = _VERSION.match(self.target)
+        return Org(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
+
+    async def protect(self, plan: Plan) -> Protected:
+        protected = await protect(plan, self.view, self.org(), self.services.keys)
+        if protected.skipped:
+            self.reply_headers["Cpod-Skipped"] = str(protected.skipped)
+        return protected
+
+    async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> Reply:
+        """Sends the request on. With no `body`, the client's own goes as it came."""
+        if not self.services.keys.is_current(self.view):
+            raise PoliciesChanged("The policies changed during this request. Try again.")
+        sent = headers.for_upstream(self.headers, everything=all_headers)
+        if body is not None:
+            sent.pop("content-encoding", None)
+        reply = await self.services.upstream.send(self.method, target, sent, body or self.raw_body or None)
+        if reply.status == 401 and self.caller:
+            self.services.callers.forget(self.caller.credential)
+        return reply
+
+    def sent_tokens(self) -> set[bytes]:
+        """Tokens that the caller sent. Opening an echo of them would make cpod a decryption service."""
+        if self._sent_tokens is None:
+            line = "\n".join([self.target, *self.headers.values()]).encode(errors="replace")
+            self._sent_tokens = tokens_in([line, self.body])
+        return self._sent_tokens
+
+
+def _too_large() -> Refusal:
+    return Refusal("CPOD_TOO_LARGE", f"The body is larger than {MAX_BODY_BYTES >> 20} MiB.")

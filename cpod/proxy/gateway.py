@@ -1,0 +1,80 @@
+"""Where every request starts: it picks the route, checks the caller, and turns failures into replies."""
+
+import re
+from fnmatch import fnmatchcase
+
+import structlog
+from aiohttp import web
+
+from cpod.errors import Refusal, Unavailable
+from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
+from cpod.proxy.relay import relay
+from cpod.proxy.rest import serve_rest
+from cpod.proxy.upstream import UpstreamFailure
+from cpod.salesforce import headers
+from cpod.salesforce.call import check_path, resolve
+
+log = structlog.get_logger()
+
+HEALTH_PATH = "/_cpod/health"
+_ATTEMPTS = 3
+# However wide a `passthrough` pattern is, it never reaches the APIs that records are written through.
+_NEVER_PASSED = re.compile(
+    r"/services/(data/[^/]*/(sobjects|composite|query|jobs)|async|soap/[uc])|.*(//|;|\\)|.*%(2[def]|[3-7])",
+    re.I,
+)
+
+
+class Gateway:
+    def __init__(self, services: Services) -> None:
+        self._services = services
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        try:
+            return await self._serve(request)
+        except Refusal as refusal:
+            log.info("refused", method=request.method, code=refusal.code)
+            return _error(refusal)
+        except Unavailable as outage:
+            log.warning("unavailable", method=request.method, error=str(outage))
+            message = "cpod cannot reach its keys or its catalog just now. Nothing has been lost."
+            return _error(Refusal("CPOD_UNAVAILABLE", message, status=503))
+        except UpstreamFailure as failure:
+            log.warning("upstream_failed", method=request.method, error=str(failure))
+            return _error(Refusal("CPOD_UPSTREAM_FAILED", str(failure), status=502))
+        except Exception:
+            log.exception("request_failed", method=request.method)
+            return _error(Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500))
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        exchange = Exchange(request, self._services, await self._services.keys.view())
+        path = exchange.target.partition("?")[0]
+        if path == HEALTH_PATH:
+            return web.json_response({"status": "ok"})
+        check_path(path)
+        is_passed = self._is_passed_through(path)
+        call = None if is_passed else resolve(exchange.method, exchange.target)
+        await exchange.identify(headers.credential(exchange.headers))
+        await exchange.read_body()
+        for _ in range(_ATTEMPTS):
+            try:
+                if call:
+                    return await serve_rest(exchange, call)
+                with await exchange.forward(exchange.target, all_headers=True) as reply:
+                    return await relay(exchange, reply)
+            except PoliciesChanged:
+                # Nothing has been forwarded, so the request can start again under the new policies.
+                exchange.view = await self._services.keys.view()
+                call = call and resolve(exchange.method, exchange.target)
+        raise Unavailable("The policies kept changing during this request.")
+
+    def _is_passed_through(self, path: str) -> bool:
+        patterns = self._services.config.passthrough
+        return any(fnmatchcase(path, pattern) for pattern in patterns) and not _NEVER_PASSED.match(path)
+
+
+def _error(refusal: Refusal) -> web.Response:
+    error: dict[str, object] = {"message": refusal.message, "errorCode": refusal.code}
+    if refusal.fields:
+        error["fields"] = refusal.fields
+    return web.json_response([error], status=refusal.status)

@@ -1,0 +1,92 @@
+"""Sends Salesforce's reply to the client, with tokens opened."""
+
+from collections.abc import AsyncIterator, Sequence
+
+import structlog
+from aiohttp import web
+from multidict import CIMultiDict
+
+from cpod.keys.opening import Tally
+from cpod.proxy.callers import invalid_session
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.scanning import Scanner
+from cpod.proxy.upstream import Reply
+from cpod.salesforce.contexts import Context, Url, context_for
+from cpod.salesforce.headers import HOP_BY_HOP
+
+log = structlog.get_logger()
+
+# A reply that is whole within these bounds is opened before its headers go out, so they can carry counts
+# and an outage can still be a 503. Any other is streamed.
+_HOLD_BYTES = 4 * 1024 * 1024
+_HOLD_SECONDS = 1.0
+_HOLD_INFLATED_BYTES = 8 * 1024 * 1024
+
+
+async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.StreamResponse:
+    tally = Tally()
+
+    async def open_tokens(found: list[bytes]) -> Sequence[bytes | None]:
+        if exchange.caller is None:
+            raise invalid_session()
+        return await exchange.services.opener.open(found, tally)
+
+    def scanner(context: Context) -> Scanner:
+        return Scanner(context, open_tokens, exchange.sent_tokens)
+
+    headers = CIMultiDict(
+        (name, value) for name, value in reply.headers.items() if name.lower() not in HOP_BY_HOP
+    )
+    headers.update(exchange.reply_headers)
+    if "cpod" in headers.get("Location", ""):
+        headers["Location"] = (await scanner(Url()).finish(headers["Location"].encode())).decode()
+    context = context_for(headers.get("Content-Type", "")) if scan else None
+
+    try:
+        is_whole = await reply.read_ahead(_HOLD_BYTES, _HOLD_SECONDS)
+        if context is None:
+            if is_whole and exchange.method != "HEAD":
+                return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
+            if "Content-Length" in reply.headers:
+                headers["Content-Length"] = reply.headers["Content-Length"]
+            return await _stream(exchange, reply.status, headers, reply.chunks(inflate=False))
+        plain = reply.inflated(_HOLD_INFLATED_BYTES) if is_whole else None
+        if plain is None:
+            headers.pop("Content-Encoding", None)
+            return await _stream(exchange, reply.status, headers, _scanned(reply, scanner(context)))
+        if b"cpod" not in plain:
+            return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
+        body = await scanner(context).finish(plain)
+        headers.pop("Content-Encoding", None)
+        counts = {"Cpod-Deleted": tally.deleted, "Cpod-Unreadable": tally.unreadable}
+        headers.update({name: str(count) for name, count in counts.items() if count})
+        return web.Response(status=reply.status, headers=headers, body=body)
+    finally:
+        if tally.unreadable:
+            log.warning("tokens_unreadable", count=tally.unreadable)
+
+
+async def _scanned(reply: Reply, scanner: Scanner) -> AsyncIterator[bytes]:
+    async for chunk in reply.chunks(inflate=True):
+        yield await scanner.feed(chunk)
+    yield await scanner.finish()
+
+
+async def _stream(
+    exchange: Exchange, status: int, headers: CIMultiDict[str], chunks: AsyncIterator[bytes]
+) -> web.StreamResponse:
+    first = await anext(chunks, b"")
+    response = web.StreamResponse(status=status, headers=headers)
+    try:
+        await response.prepare(exchange.request)
+        await response.write(first)
+        async for chunk in chunks:
+            await response.write(chunk)
+        await response.write_eof()
+    except Exception as error:
+        # The status has gone out. Only a broken connection can still tell the client that this is not all.
+        if not isinstance(error, ConnectionError):
+            log.exception("reply_broken_off")
+        if exchange.request.transport:
+            exchange.request.transport.abort()
+    return response

@@ -1,0 +1,132 @@
+"""The pooled connection to Salesforce. It reaches the configured host and no other."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from typing import Any
+
+import aiohttp
+from yarl import URL
+
+from cpod.config import Config
+from cpod.errors import CpodError
+from cpod.salesforce.compression import BadCompression, Inflater
+from cpod.tls import upstream_context
+
+MAX_PARSED_BYTES = 256 * 1024 * 1024
+# A batch may run for ten minutes before its first byte.
+_TIMEOUT = aiohttp.ClientTimeout(sock_connect=15, sock_read=660)
+_HEADER_BYTES = 64 * 1024
+_FAILURES = (aiohttp.ClientError, TimeoutError, BadCompression)
+
+
+class UpstreamFailure(CpodError):
+    """Salesforce could not be reached, or its reply broke off. A write may or may not have happened."""
+
+    def __init__(self, cause: Exception | str) -> None:
+        # The exception's own text would quote the URL.
+        reason = cause if isinstance(cause, str) else type(cause).__name__
+        super().__init__(f"cpod got no usable answer from Salesforce ({reason}).")
+
+
+class Reply:
+    """A reply whose start can be read ahead without being used up."""
+
+    def __init__(self, response: aiohttp.ClientResponse) -> None:
+        self._response = response
+        self.status = response.status
+        self.headers = response.headers
+        self.ahead: list[bytes] = []  # As received, so still compressed.
+
+    async def read_ahead(self, limit: int, seconds: float | None = None) -> bool:
+        """Whether the whole body has now been read."""
+        content = self._response.content
+        size = sum(map(len, self.ahead))
+        try:
+            if content.is_eof():
+                self.ahead.append(content.read_nowait())
+                return True
+            async with asyncio.timeout(seconds) as patience:
+                while size <= limit and not content.at_eof():
+                    self.ahead.append(await content.readany())
+                    size += len(self.ahead[-1])
+        except TimeoutError as error:
+            if not patience.expired():
+                raise UpstreamFailure(error) from None
+        except aiohttp.ClientError as error:
+            raise UpstreamFailure(error) from None
+        return content.at_eof()
+
+    def inflated(self, limit: int) -> bytes | None:
+        """The body, once it has all been read ahead. None if it is larger than `limit`."""
+        pieces, size = [], 0
+        try:
+            inflater = Inflater(self.headers.get("Content-Encoding", ""))
+            for piece in inflater.feed(b"".join(self.ahead)):
+                pieces.append(piece)
+                size += len(piece)
+                if size > limit:
+                    return None
+            inflater.finish()
+        except BadCompression as error:
+            raise UpstreamFailure(error) from None
+        return b"".join(pieces)
+
+    async def body(self) -> bytes:
+        whole = await self.read_ahead(MAX_PARSED_BYTES)
+        body = self.inflated(MAX_PARSED_BYTES) if whole else None
+        if body is None:
+            raise UpstreamFailure("the reply is too large")
+        return body
+
+    async def chunks(self, *, inflate: bool) -> AsyncIterator[bytes]:
+        try:
+            inflater = Inflater(self.headers.get("Content-Encoding", "") if inflate else "")
+            while chunk := (b"".join(self.ahead) or await self._response.content.readany()):
+                self.ahead = []
+                for piece in inflater.feed(chunk):
+                    yield piece
+            inflater.finish()
+        except _FAILURES as error:
+            raise UpstreamFailure(error) from None
+
+    def __enter__(self) -> "Reply":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._response.release()
+
+
+class Upstream:
+    def __init__(self, config: Config) -> None:
+        self.origin = config.upstream
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=upstream_context(config), limit=0),
+            cookie_jar=aiohttp.DummyCookieJar(),  # One caller's cookies must not reach another's request.
+            auto_decompress=False,
+            skip_auto_headers=("Accept", "Content-Type", "User-Agent"),
+            timeout=_TIMEOUT,
+            max_field_size=_HEADER_BYTES,
+        )
+
+    async def send(self, method: str, target: str, headers: Mapping[str, str], body: Any = None) -> Reply:
+        """`target` is a path and query, sent exactly as given."""
+        url = URL(self.origin + target, encoded=True)
+        try:
+            return Reply(
+                await self._session.request(method, url, headers=headers, data=body, allow_redirects=False)
+            )
+        except _FAILURES as error:
+            raise UpstreamFailure(error) from None
+
+    async def fetch(self, target: str, credential: str) -> tuple[int, bytes]:
+        """A request of cpod's own, made as the caller."""
+        headers = {
+            "Authorization": f"Bearer {credential}",
+            "Accept": "application/json",
+            "Accept-Encoding": "gzip",
+        }
+        with await self.send("GET", target, headers) as reply:
+            return reply.status, await reply.body()
+
+    async def aclose(self) -> None:
+        await self._session.close()

@@ -1,0 +1,82 @@
+"""A request line, resolved to a route. Parts of a composite request are calls too."""
+
+import re
+from dataclasses import dataclass, field
+from urllib.parse import parse_qsl, quote, unquote, urlencode
+
+from cpod.errors import Refusal
+from cpod.salesforce.routes import Route, accepts, find_route
+
+METHOD_PARAMETER = "_HttpMethod"
+_DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.?(?:$|[/\\;])")
+_MAX_PARAMETERS = 100
+
+
+class UnknownRoute(Refusal):
+    def __init__(self) -> None:
+        super().__init__(
+            "CPOD_ROUTE_REFUSED",
+            "cpod cannot show that this request holds no protected value. If its route never does, "
+            "the operator can list it under `passthrough` in cpod.yaml.",
+            status=403,
+        )
+
+
+@dataclass(slots=True)
+class Call:
+    method: str  # After any override.
+    route: Route
+    path: str = field(repr=False)  # As sent.
+    query: str = field(repr=False)  # As sent.
+    arguments: re.Match[str] = field(repr=False)
+    parameters: dict[str, str] = field(repr=False)
+
+    @property
+    def target(self) -> str:
+        return f"{self.path}?{self.query}" if self.query else self.path
+
+    def set_parameter(self, name: str, value: str) -> None:
+        self.parameters[name] = value
+        self.query = urlencode(self.parameters)
+
+    def set_value(self, value: str) -> None:
+        """Replaces the field value that ends the path."""
+        self.path = self.path[: self.arguments.start("value")] + quote(value, safe="@")
+
+
+def resolve(method: str, target: str) -> Call:
+    path, _, query = target.partition("?")
+    check_path(path)
+    parameters = _parse_query(query) if query else {}
+    if METHOD_PARAMETER in parameters:
+        if method != "POST":
+            raise Refusal("CPOD_METHOD_OVERRIDE", f"{METHOD_PARAMETER} works only with POST.")
+        method = parameters[METHOD_PARAMETER]
+    found = find_route(method, path)
+    if found is None:
+        raise UnknownRoute
+    route, arguments = found
+    if not all(name == METHOD_PARAMETER or accepts(route, name, value) for name, value in parameters.items()):
+        known = ", ".join(route.parameters) or "none"
+        raise Refusal(
+            "CPOD_UNKNOWN_PARAMETER",
+            f"A query parameter is unknown or malformed, so it could hold a value. Known here: {known}.",
+        )
+    return Call(method, route, path, query, arguments, parameters)
+
+
+def check_path(path: str) -> None:
+    """Refuses a path that Salesforce might normalise into a different route."""
+    if not path.startswith("/") or "#" in path or _DOT_SEGMENT.search(unquote(path)):
+        raise Refusal("CPOD_MALFORMED_URL", "The path must be absolute, with no fragment or dot segment.")
+
+
+def _parse_query(query: str) -> dict[str, str]:
+    try:
+        pairs = parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=_MAX_PARAMETERS)
+    except ValueError:
+        raise Refusal("CPOD_MALFORMED_URL", "The query string is not percent-encoded UTF-8.") from None
+    parameters = dict(pairs)
+    if len(parameters) < len(pairs):
+        raise Refusal("CPOD_DUPLICATE_KEY", "The query string names one parameter twice.")
+    return parameters

@@ -1,0 +1,180 @@
+"""Puts values into a reply where tokens stood, escaped for the format around them.
+
+A reply arrives as `gaps`, the text between tokens, so there is one more gap than there are values. A value of
+None is deleted: null where it is a whole field, and empty inside longer text.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Protocol, cast
+from urllib.parse import quote_from_bytes
+
+import orjson
+
+Values = Sequence[bytes | None]
+
+_LOOK_BACK = 1024
+_OPEN_URL = re.compile(rb"""(?:^|["'>\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
+
+
+class Context(Protocol):
+    def boundary(self, data: bytes) -> int:
+        """How much of `data` can be filled without seeing what follows."""
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        """The finished text. May change `gaps`."""
+
+
+def context_for(content_type: str) -> Context | None:
+    """None for anything but text, which is a file and passes unread."""
+    media_type = content_type.partition(";")[0].strip().lower()
+    if media_type.endswith("json"):
+        return Json()
+    if media_type.endswith(("/xml", "+xml", "/html")):
+        return Xml()
+    if media_type.endswith("/csv"):
+        return Csv()
+    return Text() if media_type.startswith("text/") else None
+
+
+class Json:
+    _PLAIN = bytes(set(range(0x20, 0x100)) - set(b'"\\'))
+    _ENDS_VALUE = re.compile(rb'"(?!\s*:)')
+
+    def boundary(self, data: bytes) -> int:
+        return data.rfind(b",") + 1
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
+        for place in _deleted(values):
+            before, after = gaps[place], gaps[place + 1]
+            if before.endswith(b'"') and not before.endswith(b'\\"') and self._ENDS_VALUE.match(after):
+                gaps[place], texts[place], gaps[place + 1] = before[:-1], b"null", after[1:]
+        return _weave(gaps, texts)
+
+    @staticmethod
+    def _escape(value: bytes) -> bytes:
+        return orjson.dumps(value.decode())[1:-1]
+
+
+class Xml:
+    _PLAIN = bytes(set(range(0x20, 0x100)) - set(b"&<>\"'\xef"))
+    _SPECIAL = re.compile(rb"""[\x00-\x1f&<>"']|\xef\xbf[\xbe\xbf]""")
+    _ENTITIES = {  # noqa: RUF012
+        **{b"&": b"&amp;", b"<": b"&lt;", b">": b"&gt;", b'"': b"&quot;", b"'": b"&#39;"},
+        **{b"\t": b"&#9;", b"\n": b"&#10;", b"\r": b"&#13;"},
+    }
+    _START_TAG = re.compile(rb"<[^<>/!?][^<>]*(?<!/)>\Z")
+    _XSI = b' xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"'
+
+    def __init__(self) -> None:
+        self._in_cdata = False
+
+    def boundary(self, data: bytes) -> int:
+        closing = data.rfind(b"</", 0, data.rfind(b">") + 1)
+        return data.find(b">", closing) + 1 if closing >= 0 else 0
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
+        for place, gap in enumerate(gaps):
+            if self._in_cdata or b"<![CDATA[" in gap:
+                opened, closed = gap.rfind(b"<![CDATA["), gap.rfind(b"]]>")
+                self._in_cdata = opened >= closed
+                if self._in_cdata and place < len(texts):
+                    texts[place] = b"]]>%b<![CDATA[" % texts[place]
+        for place in _deleted(values):
+            tag = self._START_TAG.search(gaps[place][-_LOOK_BACK:])
+            if tag and gaps[place + 1].startswith(b"</"):
+                declaration = b"" if b"xmlns:xsi" in tag[0] else self._XSI
+                gaps[place] = b'%b%b xsi:nil="true">' % (gaps[place][:-1], declaration)
+        return _weave(gaps, texts)
+
+    def _escape(self, value: bytes) -> bytes:
+        # XML 1.0 has no way to write the other control characters.
+        return self._SPECIAL.sub(lambda found: self._ENTITIES.get(found[0], "\ufffd".encode()), value)
+
+
+class Csv:
+    _DELIMITER = re.compile(rb"[,`^|;\t]")
+
+    def __init__(self) -> None:
+        self._delimiter = b""
+        self._quoted = False
+
+    def boundary(self, data: bytes) -> int:
+        return data.rfind(b"\n") + 1
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        if not self._delimiter:
+            # Column names hold no delimiter, so the first one in the header is the file's.
+            found = self._DELIMITER.search(gaps[0].partition(b"\n")[0])
+            self._delimiter = found[0] if found else b","
+        pieces: list[bytes] = []
+        added_quote = False  # Whether the current cell was bare and had to be put in quotes.
+        for gap, value in zip(gaps, [*values, b""], strict=True):
+            if added_quote and (end := self._cell_end(gap)) is not None:
+                gap, added_quote = b'%b"%b' % (gap[:end], gap[end:]), False
+            self._quoted ^= bool(gap.count(b'"') & 1)
+            if value and not self._quoted and self._needs_quotes(value):
+                gap, added_quote, self._quoted = self._open_quote(pieces, gap), True, True
+            pieces += (gap, (value or b"").replace(b'"', b'""'))
+        if added_quote:
+            pieces.append(b'"')
+            self._quoted = False
+        return b"".join(pieces)
+
+    def _needs_quotes(self, value: bytes) -> bool:
+        return bool(self._DELIMITER.search(value)) or any(char in value for char in b'"\r\n')
+
+    def _cell_end(self, gap: bytes) -> int | None:
+        return min((end for end in map(gap.find, (self._delimiter, b"\r", b"\n")) if end >= 0), default=None)
+
+    def _open_quote(self, pieces: list[bytes], gap: bytes) -> bytes:
+        """Opens a quote at the start of the current cell, which may lie before earlier tokens."""
+        while (start := max(gap.rfind(self._delimiter), gap.rfind(b"\n"))) < 0 and pieces:
+            gap = pieces.pop() + gap
+        return b'%b"%b' % (gap[: start + 1], gap[start + 1 :])
+
+
+class Text:
+    def boundary(self, data: bytes) -> int:
+        return data.rfind(b"\n") + 1
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        return _weave(gaps, [value or b"" for value in values])
+
+
+class Url(Text):
+    """For headers, such as Location."""
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        return _weave(gaps, [_percent_encode(value) for value in values])
+
+
+def _percent_encode(value: bytes | None) -> bytes:
+    return quote_from_bytes(value or b"", safe="@").encode()
+
+
+def _encode_in_urls(gaps: list[bytes], values: Values) -> list[bytes]:
+    """The values as text, percent-encoded where they are part of an API URL."""
+    texts = [value or b"" for value in values] if None in values else cast(list[bytes], list(values))
+    for place, gap in enumerate(gaps[:-1]):
+        if gap.endswith((b"/", b"=")) and _OPEN_URL.search(gap[-_LOOK_BACK:]):
+            texts[place] = _percent_encode(texts[place])
+    return texts
+
+
+def _escape_all(texts: list[bytes], plain: bytes, escape: Callable[[bytes], bytes]) -> list[bytes]:
+    if not b"".join(texts).translate(None, plain):
+        return texts
+    return list(map(escape, texts))
+
+
+def _deleted(values: Values) -> list[int]:
+    return [place for place, value in enumerate(values) if value is None] if None in values else []
+
+
+def _weave(gaps: list[bytes], texts: list[bytes]) -> bytes:
+    pieces = gaps + texts
+    pieces[::2], pieces[1::2] = gaps, texts
+    return b"".join(pieces)

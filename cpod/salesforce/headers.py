@@ -1,0 +1,82 @@
+"""Which headers go upstream, and what they change about a request."""
+
+import re
+from collections.abc import Iterable
+
+from cpod.errors import Refusal
+
+OVERRIDE = "x-http-method-override"
+HOP_BY_HOP = frozenset(
+    {"connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection", "te"}
+    | {"trailer", "transfer-encoding", "upgrade", "content-length", "expect", "host"}
+)
+
+# Salesforce ignores other headers, and they could hold a value. Range could cut a token in two.
+_KNOWN = frozenset(
+    {"accept", "accept-language", "authorization", "content-encoding", "content-type", "cookie", "user-agent"}
+    | {"if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "origin", "soapaction"}
+    | {"x-prettyprint", "x-sfdc-session", "x-chatter-entity-encoding", "x-sfdc-request-id"}
+    | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
+    | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
+)
+_SINGLE = frozenset({"authorization", "x-sfdc-session", "content-type", "content-encoding", OVERRIDE})
+_OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
+_CREDENTIAL = re.compile(r"(?:Bearer|OAuth) +([\x21-\x7e]+)", re.IGNORECASE)
+
+
+def read_headers(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Headers by lower-case name. A repeat of one that decides how the request is read is refused."""
+    headers: dict[str, str] = {}
+    for name, value in pairs:
+        name = name.lower()
+        if name not in headers:
+            headers[name] = value
+        elif name in _SINGLE:
+            raise Refusal("CPOD_DUPLICATE_KEY", f"The {name} header appears twice.")
+        else:
+            headers[name] += f"; {value}" if name == "cookie" else f", {value}"
+    return headers
+
+
+def is_known(name: str) -> bool:
+    return name.lower() in _KNOWN or name.lower().startswith("x-sfdc-packageversion-")
+
+
+def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[str, str]:
+    """What to forward. Only encodings that cpod can scan are offered, and only if the client takes them."""
+    kept = {
+        name: value
+        for name, value in headers.items()
+        if is_known(name) or (everything and name not in HOP_BY_HOP)
+    }
+    kept["accept-encoding"] = "gzip" if _accepts_gzip(headers.get("accept-encoding", "")) else "identity"
+    return kept
+
+
+def effective_method(method: str, headers: dict[str, str]) -> str:
+    """Applies an override header. It is sent as the real method, which leaves Salesforce no choice."""
+    if not _OTHER_OVERRIDES.isdisjoint(headers) or (OVERRIDE in headers and method != "POST"):
+        raise Refusal("CPOD_METHOD_OVERRIDE", "Override a method only on POST, with X-HTTP-Method-Override.")
+    return headers.get(OVERRIDE, method).upper()
+
+
+def credential(headers: dict[str, str]) -> str | None:
+    """The access token or session id that Salesforce will act on."""
+    found = _CREDENTIAL.fullmatch(headers.get("authorization", ""))
+    session = headers.get("x-sfdc-session")
+    if found and session and found[1] != session:
+        raise Refusal("CPOD_TWO_CREDENTIALS", "Authorization and X-SFDC-Session name different sessions.")
+    return found[1] if found else session
+
+
+def media_type(headers: dict[str, str]) -> str:
+    """The body's type. A charset other than UTF-8 is refused, as cpod and Salesforce would read it apart."""
+    value = headers.get("content-type", "").lower()
+    charsets = re.findall(r"""charset\s*=\s*["']?([^\s;"']*)""", value)
+    if any(charset not in ("utf-8", "utf8") for charset in charsets):
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body in UTF-8.")
+    return value.partition(";")[0].strip()
+
+
+def _accepts_gzip(accepted: str) -> bool:
+    return re.search(r"(?:^|[\s,])gzip(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))", accepted.lower()) is not None

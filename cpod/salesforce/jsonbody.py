@@ -1,0 +1,111 @@
+"""JSON bodies, read strictly and written back with their number text intact."""
+
+import json
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import orjson
+
+from cpod.errors import Refusal
+
+MAX_DEPTH = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    """A number as it was written. Parsing it would turn 8.0E7 or 18 digits into something else."""
+
+    text: str
+
+
+def parse(body: bytes) -> Any:
+    try:
+        document = _DECODER.decode(body.decode("utf-8-sig"))
+    except ValueError:
+        raise malformed("The body is not valid JSON in UTF-8.") from None
+    except RecursionError:
+        raise _too_deep() from None
+    if body.count(b"{") + body.count(b"[") > MAX_DEPTH:
+        _check_depth(document)
+    return document
+
+
+def dump(document: Any) -> bytes:
+    try:
+        return orjson.dumps(document, default=_as_written, option=orjson.OPT_PASSTHROUGH_DATACLASS)
+    except orjson.JSONEncodeError:
+        raise malformed("The body holds half of a surrogate pair.") from None
+
+
+def malformed(message: str) -> Refusal:
+    return Refusal("JSON_PARSER_ERROR", message)
+
+
+def members(value: Any, what: str, allowed: Set[str] | None = None) -> dict[str, Any]:
+    """`value`, if it is an object with no member that cpod would pass on unread."""
+    if not isinstance(value, dict):
+        raise malformed(f"{what} must be a JSON object.")
+    if allowed is not None and not value.keys() <= allowed:
+        raise malformed(f"{what} may hold only {', '.join(sorted(allowed))}.")
+    return value
+
+
+def items(value: Any, what: str) -> list[Any]:
+    if not isinstance(value, list):
+        raise malformed(f"{what} must be a JSON array.")
+    return value
+
+
+def text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise malformed(f"{what} must be a JSON string.")
+    return value
+
+
+def dig(document: Any, *path: str | int) -> Any:
+    """What lies at `path` in a reply, or None if the reply has another shape."""
+    try:
+        for step in path:
+            document = document[step]
+    except (LookupError, TypeError):
+        return None
+    return document
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    # Which of two spellings of a field Salesforce would keep is not documented.
+    if len({name.lower() for name, _ in pairs}) < len(pairs):
+        raise Refusal("CPOD_DUPLICATE_KEY", "A JSON object names one member twice. Letter case is ignored.")
+    return dict(pairs)
+
+
+def _no_constant(_: str) -> NoReturn:
+    raise ValueError
+
+
+def _as_written(number: Number) -> orjson.Fragment:
+    return orjson.Fragment(number.text)
+
+
+def _too_deep() -> Refusal:
+    return Refusal("CPOD_TOO_LARGE", f"The body is nested more than {MAX_DEPTH} levels deep.")
+
+
+def _check_depth(document: Any) -> None:
+    level = [document]
+    for _ in range(MAX_DEPTH):
+        level = [
+            child
+            for node in level
+            for child in (node.values() if isinstance(node, dict) else node if isinstance(node, list) else ())
+            if isinstance(child, dict | list)
+        ]
+        if not level:
+            return
+    raise _too_deep()
+
+
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_object, parse_float=Number, parse_int=Number, parse_constant=_no_constant
+)

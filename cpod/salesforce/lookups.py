@@ -1,0 +1,49 @@
+"""The queries that cpod makes itself, to learn which record a write is for."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
+from urllib.parse import quote_plus
+
+from cpod.ids import short_id
+from cpod.salesforce.schema import FieldSchema
+
+_URL_BYTES = 14_000  # Salesforce takes 16,384 for the URL and the headers together.
+_NUMERIC = frozenset({"int", "long", "double", "currency", "percent"})
+_NUMBER = re.compile(r"[+-]?\d{1,30}(?:\.\d{0,30})?(?:[eE][+-]?\d{1,2})?", re.ASCII)
+_ESCAPES = str.maketrans({"\\": "\\\\", "'": "\\'", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
+
+
+def string_literal(text: str) -> str:
+    return f"'{text.translate(_ESCAPES)}'"
+
+
+def canonical(text: str, field: FieldSchema) -> str | None:
+    """The form in which two values of a field are equal. None if the field could never hold `text`."""
+    text = text.strip()
+    if field.type in _NUMERIC:
+        return format(Decimal(text).normalize(), "f") if _NUMBER.fullmatch(text) else None
+    if field.type in ("id", "reference"):
+        return short_id(text)
+    if len(text) > 4000 or re.search("[\ud800-\udfff]", text):
+        return None
+    return text if field.case_sensitive else text.lower()
+
+
+def queries_by(
+    object_name: str, key: FieldSchema, values: Iterable[str], fields: Sequence[str]
+) -> Iterator[str]:
+    """Encoded SOQL that finds the records with these canonical key values, in as few URLs as will hold it."""
+    selected = ",".join({name.lower(): name for name in ("Id", key.name, *fields)}.values())
+    start = quote_plus(f"SELECT {selected} FROM {object_name} WHERE {key.name} IN (")  # noqa: S608 - names are describe's
+    literals: list[str] = []
+    size = len(start)
+    for value in values:
+        literal = quote_plus(value if key.type in _NUMERIC else string_literal(value), safe="'")
+        if literals and size + len(literal) > _URL_BYTES:
+            yield f"{start}{','.join(literals)})"
+            literals, size = [], len(start)
+        literals.append(literal)
+        size += len(literal) + 1
+    if literals:
+        yield f"{start}{','.join(literals)})"

@@ -1,0 +1,76 @@
+"""What a request asks for, apart from the format that it came in.
+
+A parser turns a request into a Plan. The proxy edits the request through the plan's callbacks, so every API
+shares one path from value to token.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, Protocol
+
+
+class Editor(Protocol):
+    """A dict is one."""
+
+    def __setitem__(self, name: str, value: Any, /) -> None: ...
+
+    def __delitem__(self, name: str, /) -> None: ...
+
+
+class Operation(Enum):
+    CREATE = "create"
+    UPDATE = "update"
+    UPSERT = "upsert"
+
+
+@dataclass(eq=False, slots=True)
+class Match:
+    """A record named by the value of one of its fields, such as an external id."""
+
+    object_name: str
+    field_name: str
+    value: str = field(repr=False)
+    replace: Callable[[str], None]
+
+
+@dataclass(eq=False, slots=True)
+class Query:
+    text: str = field(repr=False)
+    replace: Callable[[str], None]
+
+
+@dataclass(eq=False, slots=True)
+class RecordWrite:
+    object_name: str
+    operation: Operation
+    # By name as written. A value is text, None, a bool, a Number, or a dict that names a parent record.
+    fields: Mapping[str, Any] = field(repr=False)
+    editor: Editor = field(repr=False)
+    # Finds the record's id in the parsed reply, if the write succeeded.
+    saved_id: Callable[[Any], Any]
+    # For an update, unless Salesforce works the id out itself from an earlier part of the request.
+    record_id: str | None = None
+    match: Match | None = None  # For an upsert.
+    created_by: "RecordWrite | None" = None  # For an update of a record that this same request creates.
+    # Lower-case names of fields whose value Salesforce fills in, and whether that is a new record's id.
+    deferred: Mapping[str, bool] = field(default_factory=dict)
+    edited: bool = False  # Whether the parser itself changed the record.
+
+
+@dataclass(frozen=True, slots=True)
+class Expansion:
+    """A `@{part.path}` reference. `object_name` is what that part returns, where its URL says so."""
+
+    object_name: str | None
+    path: tuple[str, ...]
+
+
+@dataclass(slots=True)
+class Plan:
+    writes: list[RecordWrite] = field(default_factory=list)
+    matches: list[Match] = field(default_factory=list)  # Look-ups and deletions; an upsert carries its own.
+    queries: list[Query] = field(default_factory=list)
+    expansions: list[Expansion] = field(default_factory=list)
+    # Whether the request is one record write, so that its error is the whole reply.
+    single: bool = False

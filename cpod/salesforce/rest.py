@@ -1,0 +1,154 @@
+"""Turns a REST call and its JSON body into a Plan."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from urllib.parse import unquote
+
+from cpod.errors import Refusal
+from cpod.ids import short_id
+from cpod.salesforce.call import Call
+from cpod.salesforce.jsonbody import dig, items, malformed, members, text
+from cpod.salesforce.plan import Match, Operation, Plan, Query, RecordWrite
+from cpod.salesforce.routes import Kind
+from cpod.salesforce.values import as_text
+
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_URL_BY_ID = re.compile(r"/services/data/[\w.]+/sobjects/\w+/\w{15,18}")
+_ATTRIBUTES = {"type", "url", "referenceId"}
+
+
+def plan_call(call: Call, body: Any) -> Plan:
+    """For every route but the three that hold other calls. `body` is None if there is none."""
+    planner = _WITH_BODY.get(call.route.kind)
+    if planner:
+        return planner(call, body)
+    if body not in (None, {}):
+        raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
+    if call.route.kind is Kind.QUERY:
+        names = [name for name in ("q", "explain") if name in call.parameters]
+        return Plan(
+            queries=[Query(call.parameters[name], partial(call.set_parameter, name)) for name in names]
+        )
+    return Plan(matches=[_match_in_path(call)]) if call.route.kind is Kind.LOOK_UP else Plan()
+
+
+def _row(call: Call, body: Any) -> Plan:
+    write = _write(body, call.arguments["object"], Operation.CREATE, _saved_id)
+    if call.route.kind is Kind.UPDATE:
+        write.operation, write.record_id = Operation.UPDATE, short_id(call.arguments["id"])
+    elif call.route.kind is Kind.UPSERT:
+        if "/" in call.arguments["value"]:
+            # Salesforce would take the rest for a relationship, and write to another object.
+            raise Refusal("CPOD_MALFORMED_URL", "Write a slash in an external id as %2F.")
+        write.operation, write.match = Operation.UPSERT, _match_in_path(call)
+    return Plan(writes=[write], single=True)
+
+
+def _collection(call: Call, body: Any) -> Plan:
+    records = items(members(body, "The body", {"allOrNone", "records"}).get("records"), "records")
+    is_upsert = call.route.kind is Kind.COLLECTION_UPSERT
+    writes = []
+    for place, record in enumerate(records):
+        object_name = call.arguments["object"] if is_upsert else None
+        write = _write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
+        if is_upsert:
+            match_by_field(write, call.arguments["field"])
+        elif call.method == "PATCH":
+            update_by_id(write)
+        writes.append(write)
+    return Plan(writes=writes)
+
+
+def update_by_id(write: RecordWrite) -> None:
+    """Makes `write` an update of the record that its own Id field names."""
+    given = next((value for name, value in write.fields.items() if name.lower() == "id"), None)
+    write.operation, write.record_id = Operation.UPDATE, short_id(given) if isinstance(given, str) else None
+
+
+def match_by_field(write: RecordWrite, key_field: str) -> None:
+    """Makes `write` an upsert on one of its own fields. With no value there, it stays a create."""
+    name = next((name for name in write.fields if name.lower() == key_field.lower()), None)
+    value = as_text(write.fields[name], key_field) if name else None
+    if name is None or value is None:
+        return
+    if name.lower() == "id":
+        update_by_id(write)
+    else:
+        write.operation = Operation.UPSERT
+        write.match = Match(write.object_name, name, value, partial(write.editor.__setitem__, name))
+
+
+def _collection_read(_: Call, body: Any) -> Plan:
+    request = members(body, "The body", {"ids", "fields"})
+    for name, form in (("ids", r"[A-Za-z\d]{15,18}|@\{[^{}]+\}"), ("fields", r"[\w.]+")):
+        if not all(re.fullmatch(form, text(item, name)) for item in items(request.get(name, []), name)):
+            raise malformed(f"{name} holds something that is not one of the {name}.")
+    return Plan()
+
+
+def _tree(call: Call, body: Any) -> Plan:
+    plan = Plan()
+
+    def add(branch: Any, object_name: str | None) -> None:
+        for record in items(members(branch, "A list of records", {"records"}).get("records"), "records"):
+            reference = dig(record, "attributes", "referenceId")
+            write = _write(record, object_name, Operation.CREATE, partial(_saved_id_in_tree, reference))
+            children = {name for name, value in write.fields.items() if dig(value, "records") is not None}
+            write.fields = {name: value for name, value in write.fields.items() if name not in children}
+            plan.writes.append(write)
+            for name in children:
+                add(record[name], None)
+
+    add(body, call.arguments["object"])
+    return plan
+
+
+def _write(
+    record: Any, object_name: str | None, operation: Operation, saved_id: Callable[[Any], Any]
+) -> RecordWrite:
+    fields = dict(members(record, "A record"))
+    attributes = members(fields.pop("attributes", None) or {}, "attributes", _ATTRIBUTES)
+    declared = text(attributes.get("type", object_name), "attributes.type")
+    if not _NAME.fullmatch(declared) or declared.lower() != (object_name or declared).lower():
+        raise Refusal("INVALID_TYPE", "attributes.type must name the object that is being written.")
+    if not all(map(_NAME.fullmatch, fields)):
+        raise Refusal("INVALID_FIELD", "A record has a member that is not a field name.")
+    # A record read by external id names that value in its URL. Salesforce makes no use of it in a write.
+    edited = "url" in attributes and not _URL_BY_ID.fullmatch(str(attributes["url"]))
+    if edited:
+        del attributes["url"]
+    return RecordWrite(declared, operation, fields, record, saved_id, edited=edited)
+
+
+def _match_in_path(call: Call) -> Match:
+    try:
+        value = unquote(call.arguments["value"], errors="strict")
+    except ValueError:
+        raise Refusal("CPOD_MALFORMED_URL", "The path is not percent-encoded UTF-8.") from None
+    return Match(call.arguments["object"], call.arguments["field"], value, call.set_value)
+
+
+def _saved_id(result: Any) -> Any:
+    return dig(result, "id") if dig(result, "success") is not False else None
+
+
+def _saved_id_at(place: int, results: Any) -> Any:
+    return _saved_id(dig(results, place))
+
+
+def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
+    results = dig(reply, "results") or []
+    return next((dig(result, "id") for result in results if dig(result, "referenceId") == reference), None)
+
+
+_WITH_BODY: dict[Kind, Callable[[Call, Any], Plan]] = {
+    Kind.CREATE: _row,
+    Kind.UPDATE: _row,
+    Kind.UPSERT: _row,
+    Kind.COLLECTION: _collection,
+    Kind.COLLECTION_UPSERT: _collection,
+    Kind.COLLECTION_READ: _collection_read,
+    Kind.TREE: _tree,
+}

@@ -1,0 +1,62 @@
+"""What Salesforce would do to a value on its way into a field. It sees only a token, so cpod does it."""
+
+import re
+from typing import Any
+
+from cpod.errors import Refusal
+from cpod.salesforce.jsonbody import Number
+from cpod.salesforce.schema import FieldSchema
+
+_TEXT_TYPES = frozenset({"string", "textarea", "email", "phone", "url"})
+_BLANKS = " \t\r\n\f\v"
+_EMAIL = re.compile(r"""[^\s\x00-\x1f@(),:;<>\[\]\\"]+@(?:[\w-]+\.)+[\w-]{2,}""")
+
+
+def as_text(value: Any, field_name: str) -> str | None:
+    """A scalar as the text that Salesforce would store: trimmed, and null if that leaves nothing."""
+    if isinstance(value, str):
+        return value.strip(_BLANKS) or None
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, Number):
+        return value.text
+    if value is None:
+        return None
+    raise Refusal(
+        "JSON_PARSER_ERROR", f"{field_name} takes text, not an object or a list.", fields=[field_name]
+    )
+
+
+def normalise(value: Any, field: FieldSchema) -> str | None:
+    text = as_text(value, field.name)
+    if text is None:
+        return None
+    if not text.isascii() and re.search("[\ud800-\udfff]", text):
+        raise Refusal(
+            "JSON_PARSER_ERROR", f"{field.name} holds half of a surrogate pair.", fields=[field.name]
+        )
+    return text.lower() if field.type == "email" else text
+
+
+def fault(text: str, field: FieldSchema) -> Refusal | None:
+    """The error that Salesforce would give for this value, less the value that it would quote."""
+    units = len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
+    if units > field.length or 0 < field.byte_length < len(text.encode()):
+        message = f"{field.name}: data value too large (max length={field.length})"
+        return Refusal("STRING_TOO_LONG", message, fields=[field.name])
+    if field.type == "email" and not _EMAIL.fullmatch(text):
+        return Refusal("INVALID_EMAIL_ADDRESS", f"{field.name}: invalid email address", fields=[field.name])
+    return None
+
+
+def why_unfit(field: FieldSchema, shortest_token: int) -> str | None:
+    """Why a field cannot hold a token, if it cannot."""
+    if field.type not in _TEXT_TYPES:
+        return f"its type is {field.type}, and only text, email, phone and URL fields can hold a token"
+    if not field.writable and field.formula:
+        return "it is a formula; protect the fields that it is made from"
+    if field.rich_text:
+        return "it is rich text, which Salesforce could no longer sanitise"
+    if field.length < shortest_token:
+        return f"it holds {field.length} characters and a token needs {shortest_token}; widen it"
+    return None

@@ -1,0 +1,159 @@
+"""A whole deployment for tests: a home, `cpod serve` as its own process, and a sandbox behind it."""
+
+import re
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from urllib.parse import unquote
+
+import requests
+import yaml
+from simple_salesforce import Salesforce
+
+from cpod.config import Config
+from cpod.home import Home
+from cpod.keys.apply import apply_files
+from cpod.keys.initialise import init_home
+from cpod.sandbox import Sandbox
+
+DATA = "/services/data/v59.0"
+
+BILLING = """
+policy: billing
+objects:
+  Billing__c:
+    fields:
+      CardNumber__c: {mask: last4}
+      SSN__c: {}
+      Notes__c: {}
+      CVV__c: {forbid: true}
+"""
+CONTACTS = """
+policy: contacts
+objects:
+  Contact:
+    fields: [FirstName, LastName, Email, Phone, MailingPostalCode, MailingStreet, Description]
+"""
+
+
+class Proxy:
+    """One `cpod serve` process. All that it prints goes to `log`."""
+
+    def __init__(self, home, log, *arguments):
+        command = [sys.executable, "-m", "cpod", "serve", "--home", str(home), "--port", "0", *arguments]
+        with log.open("ab") as errors:
+            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
+        announced = re.search(r"https://localhost:\d+", self.process.stdout.readline())
+        assert announced, log.read_text()
+        self.url = announced[0]
+
+    def stop(self, *, kill=False):
+        self.process.kill() if kill else self.process.terminate()
+        self.process.communicate(timeout=40)
+
+
+class Stack:
+    def __init__(self, folder, sandbox, upstream_url):
+        self.folder = folder
+        self.home = folder / "home"
+        self.log = folder / "proxy.log"
+        self.ca = str(self.home / "tls" / "ca.pem")
+        self.sandbox = sandbox
+        self.upstream_url = upstream_url
+        self.proxy = None
+        self.session = requests.Session()
+        self.session.trust_env = False
+        self.session.verify = self.ca
+
+    def start(self):
+        self.proxy = Proxy(self.home, self.log)
+
+    def stop(self, *, kill=False):
+        self.session.close()
+        if self.proxy:
+            self.proxy.stop(kill=kill)
+            self.proxy = None
+
+    def restart(self, *, kill=False):
+        self.stop(kill=kill)
+        self.start()
+
+    def configure(self, **settings):
+        file = self.home / "cpod.yaml"
+        file.write_text(yaml.safe_dump(yaml.safe_load(file.read_text()) | settings))
+
+    def apply(self, *policies):
+        file = self.folder / "policies.yaml"
+        file.write_text("\n---\n".join(policies))
+        apply_files(Home.open(self.home), [file])
+
+    def cpod(self, *arguments, check=True, **options):
+        command = [sys.executable, "-m", "cpod", "--home", str(self.home), *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+        assert not check or done.returncode == 0, done.stdout + done.stderr
+        return done
+
+    def client(self, token=None):
+        """An unmodified simple-salesforce client that goes through the proxy."""
+        return Salesforce(
+            instance_url=self.proxy.url, session_id=token or self.sandbox.token, session=self.session
+        )
+
+    def call(self, method, path, *, headers=None, direct=False, **options):
+        """A raw request. A path without a leading slash starts at the API version."""
+        url = (self.upstream_url if direct else self.proxy.url) + (
+            path if path[:1] == "/" else f"{DATA}/{path}"
+        )
+        headers = {"Authorization": f"Bearer {self.sandbox.token}", **(headers or {})}
+        return self.session.request(method, url, headers=headers, timeout=60, **options)
+
+    def create(self, object_name, *, direct=False, **fields):
+        reply = self.call("POST", f"sobjects/{object_name}", json=fields, direct=direct)
+        assert reply.status_code == 201, reply.text
+        return reply.json()["id"]
+
+    def read(self, object_name, record_id, *, direct=False):
+        reply = self.call("GET", f"sobjects/{object_name}/{record_id}", direct=direct)
+        assert reply.status_code == 200, reply.text
+        return reply.json()
+
+    def stored(self, object_name, record_id):
+        """The record as Salesforce has it."""
+        return self.read(object_name, record_id, direct=True)
+
+    def places_holding(self, secret):
+        """Where a value shows, in any letter case: requests upstream, the log, or files of the home."""
+        needle = secret.lower().encode()
+        places = [
+            f"{seen.method} {seen.target}"
+            for seen in self.sandbox.requests
+            if needle in (f"{unquote(seen.target)} {list(seen.headers.items())}".encode() + seen.body).lower()
+        ]
+        files = [self.log, *(file for file in self.home.rglob("*") if file.is_file())]
+        return [*places, *(str(file) for file in files if needle in _read_if_there(file).lower())]
+
+
+def _read_if_there(file):
+    try:
+        return file.read_bytes()
+    except FileNotFoundError:
+        return b""
+
+
+def error_code(reply):
+    return reply.status_code, reply.json()[0]["errorCode"]
+
+
+@contextmanager
+def deployed(folder, *policies, upstream_url=None, sandbox=None, **settings):
+    """Yields a running Stack. With `upstream_url` the test brings its own Salesforce."""
+    sandbox = sandbox or Sandbox(record=True)
+    with ExitStack() as cleanup:
+        stack = Stack(folder, sandbox, upstream_url or cleanup.enter_context(sandbox.running()))
+        init_home(stack.home, Config(upstream=stack.upstream_url))
+        stack.configure(**settings)
+        if policies:
+            stack.apply(*policies)
+        cleanup.callback(stack.stop)
+        stack.start()
+        yield stack
