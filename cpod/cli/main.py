@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from cpod.cli import deletion, policy, sandbox, serve, setup
+from cpod.cli import deletion, demo, policy, sandbox, serve, setup
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
@@ -25,7 +25,7 @@ app = typer.Typer(
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Protect": [setup.init, serve.serve, setup.status],
     "Delete and prove": [deletion.revoke, deletion.trust, deletion.proof, deletion.verify],
-    "Try it out": [sandbox.sandbox],
+    "Try it out": [demo.demo, sandbox.sandbox],
 }
 for _panel, _commands in _PANELS.items():
     for _command in _commands:

@@ -1,0 +1,1 @@
+"""The demo: two customers, one revocation, a restored backup and a proof."""
