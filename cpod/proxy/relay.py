@@ -39,7 +39,8 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
     )
     headers.update(exchange.reply_headers)
     if "cpod" in headers.get("Location", ""):
-        headers["Location"] = (await scanner(Url()).finish(headers["Location"].encode())).decode()
+        location = await scanner(Url()).finish(headers["Location"].encode(errors="surrogateescape"))
+        headers["Location"] = location.decode(errors="surrogateescape")
     context = context_for(headers.get("Content-Type", "")) if scan else None
 
     try:

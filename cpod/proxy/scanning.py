@@ -11,6 +11,7 @@ from cpod.salesforce.contexts import Context
 Open = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
 
 _KEEP_BYTES = MAX_TOKEN_BYTES + 4096
+_OVERLAP_BYTES = 256  # A boundary, such as a closing tag, may begin in the chunk before.
 _JSON_ESCAPE = re.compile(rb"\\u00([0-7][0-9a-fA-F])")
 
 
@@ -19,19 +20,23 @@ class Scanner:
         self._context = context
         self._open = open_tokens
         self._sent = sent
-        self._pending = b""
+        self._pending = bytearray()
 
     async def feed(self, chunk: bytes) -> bytes:
         """What can be sent so far. The rest is kept back, since a token may go on in the next chunk."""
-        data = self._pending + chunk
-        cut = self._context.boundary(data)
-        if len(data) - cut > 2 * _KEEP_BYTES:
-            cut = _forced_boundary(data)
-        self._pending = data[cut:]
-        return await self._fill(data[:cut])
+        pending = self._pending
+        searched = max(len(pending) - _OVERLAP_BYTES, 0)
+        pending += chunk
+        boundary = self._context.boundary(bytes(pending[searched:]))
+        cut = searched + boundary if boundary else 0
+        if len(pending) - cut > 2 * _KEEP_BYTES:
+            cut = _forced_boundary(bytes(pending))
+        ready = bytes(pending[:cut])
+        del pending[:cut]
+        return await self._fill(ready)
 
     async def finish(self, chunk: bytes = b"") -> bytes:
-        return await self._fill(self._pending + chunk)
+        return await self._fill(bytes(self._pending) + chunk)
 
     async def _fill(self, data: bytes) -> bytes:
         pieces = PATTERN.split(data)
@@ -73,5 +78,12 @@ def _split_except(data: bytes, sent: set[bytes]) -> list[bytes]:
 def _forced_boundary(data: bytes) -> int:
     """A cut outside any token, for text that runs on with no natural break."""
     cut = len(data) - _KEEP_BYTES
-    spanning = (match for match in PATTERN.finditer(data) if match.start() <= cut <= match.end())
-    return next((max(match.start() - 1, 0) for match in spanning), cut)
+    previous_end = 0
+    for match in PATTERN.finditer(data):
+        if match.start() > cut:
+            break
+        if match.end() >= cut:
+            # The quote before a token stays with it, but the end of an adjacent token does not.
+            return max(match.start() - 1, previous_end)
+        previous_end = match.end()
+    return cut

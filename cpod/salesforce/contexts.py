@@ -6,6 +6,8 @@ None is deleted: null where it is a whole field, and empty inside longer text.
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import compress
+from operator import itemgetter
 from typing import Protocol, cast
 from urllib.parse import quote_from_bytes
 
@@ -14,12 +16,14 @@ import orjson
 Values = Sequence[bytes | None]
 
 _LOOK_BACK = 1024
-_OPEN_URL = re.compile(rb"""(?:^|["'>\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
+_LAST_BYTE = itemgetter(slice(-1, None))
+_URL_JOINTS = frozenset((b"/", b"="))
+_OPEN_URL = re.compile(rb"""(?:^|["'>,\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
 
 
 class Context(Protocol):
     def boundary(self, data: bytes) -> int:
-        """How much of `data` can be filled without seeing what follows."""
+        """The last place in `data`, any stretch of a reply, where a cut is safe. 0 if there is none."""
 
     def fill(self, gaps: list[bytes], values: Values) -> bytes:
         """The finished text. May change `gaps`."""
@@ -58,11 +62,11 @@ class Json:
 
 
 class Xml:
-    _PLAIN = bytes(set(range(0x20, 0x100)) - set(b"&<>\"'\xef"))
-    _SPECIAL = re.compile(rb"""[\x00-\x1f&<>"']|\xef\xbf[\xbe\xbf]""")
+    _PLAIN = bytes(set(range(0x20, 0x100)) - set(b"&<>\"']\xef"))
+    _SPECIAL = re.compile(rb"""[\x00-\x1f&<>"'\]]|\xef\xbf[\xbe\xbf]""")
     _ENTITIES = {  # noqa: RUF012
         **{b"&": b"&amp;", b"<": b"&lt;", b">": b"&gt;", b'"': b"&quot;", b"'": b"&#39;"},
-        **{b"\t": b"&#9;", b"\n": b"&#10;", b"\r": b"&#13;"},
+        **{b"\t": b"&#9;", b"\n": b"&#10;", b"\r": b"&#13;", b"]": b"&#93;"},
     }
     _START_TAG = re.compile(rb"<[^<>/!?][^<>]*(?<!/)>\Z")
     _XSI = b' xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance"'
@@ -76,15 +80,18 @@ class Xml:
 
     def fill(self, gaps: list[bytes], values: Values) -> bytes:
         texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
+        in_cdata = set()
         for place, gap in enumerate(gaps):
             if self._in_cdata or b"<![CDATA[" in gap:
                 opened, closed = gap.rfind(b"<![CDATA["), gap.rfind(b"]]>")
                 self._in_cdata = opened >= closed
                 if self._in_cdata and place < len(texts):
                     texts[place] = b"]]>%b<![CDATA[" % texts[place]
+                    in_cdata.add(place)
         for place in _deleted(values):
             tag = self._START_TAG.search(gaps[place][-_LOOK_BACK:])
-            if tag and gaps[place + 1].startswith(b"</"):
+            is_whole = place not in in_cdata and gaps[place + 1].startswith(b"</")
+            if tag and is_whole and b"xsi:nil" not in tag[0]:
                 declaration = b"" if b"xmlns:xsi" in tag[0] else self._XSI
                 gaps[place] = b'%b%b xsi:nil="true">' % (gaps[place][:-1], declaration)
         return _weave(gaps, texts)
@@ -105,9 +112,9 @@ class Csv:
         return data.rfind(b"\n") + 1
 
     def fill(self, gaps: list[bytes], values: Values) -> bytes:
-        if not self._delimiter:
-            # Column names hold no delimiter, so the first one in the header is the file's.
-            found = self._DELIMITER.search(gaps[0].partition(b"\n")[0])
+        if not self._delimiter and (gaps[0] or values):
+            # The file's delimiter is the first one in the header that is outside quotes.
+            found = self._DELIMITER.search(b"".join(gaps[0].partition(b"\n")[0].split(b'"')[::2]))
             self._delimiter = found[0] if found else b","
         pieces: list[bytes] = []
         added_quote = False  # Whether the current cell was bare and had to be put in quotes.
@@ -131,9 +138,11 @@ class Csv:
 
     def _open_quote(self, pieces: list[bytes], gap: bytes) -> bytes:
         """Opens a quote at the start of the current cell, which may lie before earlier tokens."""
-        while (start := max(gap.rfind(self._delimiter), gap.rfind(b"\n"))) < 0 and pieces:
-            gap = pieces.pop() + gap
-        return b'%b"%b' % (gap[: start + 1], gap[start + 1 :])
+        later = []
+        while (start := max(map(gap.rfind, (self._delimiter, b"\r", b"\n")))) < 0 and pieces:
+            later.append(gap)
+            gap = pieces.pop()
+        return b"".join([gap[: start + 1], b'"', gap[start + 1 :], *reversed(later)])
 
 
 class Text:
@@ -158,8 +167,8 @@ def _percent_encode(value: bytes | None) -> bytes:
 def _encode_in_urls(gaps: list[bytes], values: Values) -> list[bytes]:
     """The values as text, percent-encoded where they are part of an API URL."""
     texts = [value or b"" for value in values] if None in values else cast(list[bytes], list(values))
-    for place, gap in enumerate(gaps[:-1]):
-        if gap.endswith((b"/", b"=")) and _OPEN_URL.search(gap[-_LOOK_BACK:]):
+    for place in compress(range(len(texts)), map(_URL_JOINTS.__contains__, map(_LAST_BYTE, gaps))):
+        if _OPEN_URL.search(gaps[place][-_LOOK_BACK:]):
             texts[place] = _percent_encode(texts[place])
     return texts
 
