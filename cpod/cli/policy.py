@@ -1,4 +1,4 @@
-"""`cpod policy check` and `cpod policy apply`."""
+"""The `cpod policy` commands."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -69,6 +69,24 @@ def apply(
         print_text("Dry run: nothing was changed.")
     elif any(update.new_rules or update.widened_rules for update in plan.updates):
         print_text("In force for writes from now on. Values already in Salesforce stay as they are.")
+
+
+@app.command()
+def drop(
+    policy: str,
+    field: Annotated[str, typer.Argument(metavar="OBJECT.FIELD")],
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Take a field that holds no sealed value, such as a misspelt one, out of a policy."""
+    from cpod.keys.dropping import drop_field
+
+    rule = drop_field(open_home(home), policy, field)
+    name = f"{rule.object}.{rule.field}"
+    if as_json:
+        print_json({"policy": rule.policy, "dropped": name})
+    else:
+        print_text(f"{rule.policy} no longer names {name}. Take it out of the policy's file too.")
 
 
 def _result(update: "Update") -> str:

@@ -72,14 +72,16 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
             for update in plan.updates:
                 if update.has_effect:
                     name = update.policy.name
-                    _store(db, custody, update.policy, policy_ids.get(name), fresh.get(name))
+                    store_policy(db, custody, update.policy, policy_ids.get(name), fresh.get(name))
             # Even with no change: an earlier run may have been killed before the proxies had heard.
             epoch = publish(db)
         wait_for_proxies(catalog, epoch)
     return plan
 
 
-def _store(db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None) -> None:
+def store_policy(
+    db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None
+) -> None:
     document = policy.to_json()
     if policy_id is None:
         policy_id = add_policy(db, policy.name, document)

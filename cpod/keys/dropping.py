@@ -1,0 +1,48 @@
+"""Taking a field out of a policy, which leaving it out of a file never does."""
+
+from sqlalchemy import Connection, select
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys.apply import store_policy
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.epochs import publish, wait_for_proxies
+from cpod.keys.catalog.policies import State, get_policy
+from cpod.keys.catalog.tables import pages, seen_fields
+from cpod.keys.custody import Custody
+from cpod.policy import Policy, Rule
+
+
+def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
+    """Drops a field that cannot hold any of the policy's tokens: a misspelt, unused or forbidden one."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.write() as db:
+            row = get_policy(db, policy_name)
+            if row.state is not State.ACTIVE:
+                raise CpodError(f"{row.name} is {row.state}, so it cannot be changed.")
+            policy = Policy.from_json(row.document)
+            rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
+            if rule is None:
+                raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
+            if not rule.forbid and _may_hold_tokens(db, row.id, rule):
+                raise CpodError(f"{origin} may hold sealed values, which would no longer open. It was kept.")
+            store_policy(db, custody, _without(policy, rule), row.id, None)
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+    return rule
+
+
+def _may_hold_tokens(db: Connection, policy_id: str, rule: Rule) -> bool:
+    has_keys = select(pages.c.id).where(pages.c.policy_id == policy_id).exists()
+    exists_in_org = select(seen_fields.c.origin).where(seen_fields.c.origin == rule.origin).exists()
+    return all(db.execute(select(has_keys, exists_in_org)).one())
+
+
+def _without(policy: Policy, rule: Rule) -> Policy:
+    entry = policy.objects[rule.object]
+    fields = {name: options for name, options in entry.fields.items() if name != rule.field}
+    objects = {**policy.objects, rule.object: entry.model_copy(update={"fields": fields})}
+    kept = {name: entry for name, entry in objects.items() if entry.fields}
+    if not kept:
+        raise CpodError(f"That is the last field of {policy.name}. Apply the right one first.")
+    return policy.model_copy(update={"objects": kept})
