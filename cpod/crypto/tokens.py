@@ -12,7 +12,6 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import repeat
 from operator import itemgetter
 from typing import Self
 
@@ -74,19 +73,18 @@ def unseal(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
 def unseal_all(
     tokens: Sequence[bytes], ciphers: Mapping[bytes, AESSIV], associated: Mapping[bytes, list[bytes]]
 ) -> list[bytes]:
-    """`unseal` for tokens that PATTERN found, with no Python loop. Raises unless every one of them opens."""
-    bodies = map(bytes.translate, map(itemgetter(_BODY), tokens), repeat(_TO_STANDARD))
-    # Only the terminator is outside the alphabet. Without it a spare last character would go unnoticed.
+    """`unseal` for tokens that PATTERN found, with less overhead. Raises unless every one of them opens."""
+    # Without the terminator a spare last character would go unnoticed.
     if bytes(map(itemgetter(-1), tokens)).strip(b"~"):
         raise InvalidToken
+    decode = binascii.a2b_base64
     try:
-        padded = map(
-            AESSIV.decrypt,
-            map(ciphers.__getitem__, map(itemgetter(KEY_REF), tokens)),
-            map(binascii.a2b_base64, bodies),
-            map(associated.__getitem__, map(itemgetter(ORIGIN_TAG), tokens)),
-        )
-        return list(map(bytes.rstrip, padded, repeat(_PAD)))
+        return [
+            ciphers[token[KEY_REF]]
+            .decrypt(decode(token[_BODY].translate(_TO_STANDARD)), associated[token[ORIGIN_TAG]])
+            .rstrip(_PAD)
+            for token in tokens
+        ]
     except (KeyError, InvalidTag, ValueError):
         raise InvalidToken from None
 
