@@ -72,7 +72,13 @@ class Keyring:
         async with lease.making:
             if len(lease.unused) < count:
                 await self._make_pages(entry, lease, count - len(lease.unused))
-            return [lease.unused.popleft() for _ in range(count)]
+            key_refs = [lease.unused.popleft() for _ in range(count)]
+        # These pages may have been committed long ago, to a catalog that has since gone or been restored.
+        if not await self._catalog.read(records.has_pages, {page_of(ref).decode() for ref in key_refs}):
+            async with lease.making:
+                lease.unused.clear()
+            raise Unavailable("The catalog has lost a key page that this proxy stored. Was it restored?")
+        return key_refs
 
     async def _make_pages(self, entry: Entry, lease: Lease, needed: int) -> None:
         # Pages double in size, so a quiet policy wastes few keys and a busy one makes few commits.

@@ -53,6 +53,7 @@ class Leases:
         self._acquirers = ThreadPoolExecutor(4, "lease-acquire")
         # One thread, so that a renewal cannot overtake the release that follows it.
         self._keeper = ThreadPoolExecutor(1, "lease-keep")
+        self._releasing: dict[str, asyncio.Future[None]] = {}
 
     def expire(self) -> None:
         """Drops what is overdue. Call it before using a key, with no await in between."""
@@ -90,19 +91,23 @@ class Leases:
                 lease.until = until
             elif standings[lease.kek.id] is Standing.DESTROYED:
                 self._destroyed.add(lease.kek.id)
-        await self._release([key_id for key_id in self._held if key_id in self._destroyed])
+        self._release([key_id for key_id in self._held if key_id in self._destroyed])
 
-    def keep_only(self, key_ids: set[str]) -> asyncio.Future[None]:
-        """Drops every other key at once. The result is done when the stores have been told."""
+    def keep_only(self, key_ids: set[str]) -> None:
+        """Drops every other key at once. The stores are told in the background."""
         self._wanted = key_ids
-        return self._release([key_id for key_id in self._held if key_id not in key_ids])
+        self._release([key_id for key_id in self._held if key_id not in key_ids])
 
     async def close(self) -> None:
-        await self.keep_only(set())
+        self.keep_only(set())
+        await asyncio.gather(*self._releasing.values(), return_exceptions=True)
         self._acquirers.shutdown()
         self._keeper.shutdown()
 
     async def _acquire(self, manifest: Manifest) -> Lease:
+        # A release that arrived after this request would erase the stores' record of the new lease.
+        if releasing := self._releasing.pop(manifest.key_id, None):
+            await asyncio.wait([releasing])
         until = clock() + self._seconds
         try:
             kek = await _run(self._acquirers, self._custody.acquire, manifest, self._holder, self._seconds)
@@ -112,16 +117,16 @@ class Leases:
         lease = self._held[kek.id] = Lease(manifest, kek, until)
         self._first_end = min(self._first_end, until)
         if kek.id not in self._wanted:
-            await self._release([kek.id])
+            self._release([kek.id])
             raise Unavailable("The policy's key changed during this request. Try again.")
         return lease
 
-    def _release(self, key_ids: list[str]) -> asyncio.Future[None]:
+    def _release(self, key_ids: list[str]) -> None:
         for key_id in key_ids:
             self._drop(key_id)
-        if not key_ids:
-            return asyncio.ensure_future(asyncio.sleep(0))
-        return _run(self._keeper, self._custody.release, key_ids, self._holder)
+        if key_ids:
+            told = _run(self._keeper, self._custody.release, key_ids, self._holder)
+            self._releasing.update(dict.fromkeys(key_ids, told))
 
     def _drop(self, key_id: str) -> None:
         self._on_drop(self._held.pop(key_id))

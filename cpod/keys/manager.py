@@ -62,7 +62,9 @@ class KeyManager:
     async def view(self) -> View:
         """The policies in force. A proxy that cannot be sure of them serves nothing."""
         if clock() >= self._fresh_until:
-            await self.follow()
+            async with self._following:
+                if clock() >= self._fresh_until:
+                    await self._catch_up()
         return self._view
 
     def is_current(self, view: View) -> bool:
@@ -70,31 +72,29 @@ class KeyManager:
 
     async def follow(self) -> None:
         async with self._following:
-            while True:
-                asked = clock()
-                try:
-                    view, enrolled = await self.catalog.read(self._read)
-                except Unavailable:
-                    self._fresh_until = -math.inf
-                    raise
-                if enrolled:
-                    break
-                # Until commands know to wait for this proxy, what it has read may already be out of date.
-                await self.catalog.write(epochs.enrol, self._holder, self._lease_seconds)
-                self._view, self._fresh_until = View(-1, []), -math.inf
-            changed, self._view = view is not self._view, view
-            self._fresh_until = asked + self._lease_seconds
-            if not changed:
+            await self._catch_up()
+
+    async def _catch_up(self) -> None:
+        while True:
+            asked = clock()
+            try:
+                view, acknowledged = await self.catalog.read(self._read)
+            except Exception:
+                self._fresh_until = -math.inf
+                raise
+            if view is not self._view:
+                self._view = view
+                live = {entry.manifest.key_id for entry in view.by_id.values() if not entry.ended}
+                self.keyring.leases.keep_only(live)
+            if acknowledged:
+                self._fresh_until = asked + self._lease_seconds
                 return
-            wanted = {entry.manifest.key_id for entry in view.by_id.values() if not entry.ended}
-            released = self.keyring.leases.keep_only(wanted)
-        await asyncio.gather(released, self.catalog.write(epochs.acknowledge, self._holder, view.epoch))
+            self._fresh_until = -math.inf
+            await self.catalog.write(epochs.acknowledge, self._holder, view.epoch, self._lease_seconds)
 
     def _read(self, db: Connection) -> tuple[View, bool]:
-        epoch, enrolled = epochs.poll(db, self._holder)
-        if enrolled and epoch != self._view.epoch:
-            return load_view(db, epoch, self._view), enrolled
-        return self._view, enrolled
+        epoch, acknowledged = epochs.poll(db, self._holder)
+        return self._view if epoch == self._view.epoch else load_view(db, epoch, self._view), acknowledged
 
 
 async def _repeat(work: Callable[[], Awaitable[None]], seconds: float) -> None:

@@ -13,6 +13,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeout
 from sqlalchemy.pool import QueuePool
 
 from cpod.errors import CpodError, Unavailable
+from cpod.keys.catalog.continuity import Continuity
 from cpod.keys.catalog.tables import REVISION
 
 _BUSY_SECONDS = 30
@@ -22,7 +23,7 @@ _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_d
 class Catalog:
     def __init__(self, url: str) -> None:
         self._file = Path(make_url(url).database or "").absolute()
-        self._inode = self._current_inode()
+        self._continuity = Continuity(self._file)
         self._engine = _sqlite_engine(self._file)
 
     @classmethod
@@ -54,27 +55,26 @@ class Catalog:
 
     def close(self) -> None:
         self._engine.dispose()
+        self._continuity.reset()
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """A consistent view."""
         with self._connect() as db:
-            db.exec_driver_sql("BEGIN")
+            self._continuity.begin(db, "BEGIN")
             yield db
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is durable once the block ends."""
         with self._connect() as db:
-            db.exec_driver_sql("BEGIN IMMEDIATE")
+            count = self._continuity.begin(db, "BEGIN IMMEDIATE")
             yield db
-            db.commit()
+            self._continuity.commit(db, count)
 
     @contextmanager
     def _connect(self) -> Iterator[Connection]:
-        # SQLite would go on committing to a file that has been removed, and those keys would be lost.
-        if self._current_inode() != self._inode:
-            raise Unavailable(f"The catalog at {self._file} was replaced. Restart cpod to use the new one.")
+        self._continuity.check_files()
         try:
             with self._engine.connect() as db:
                 yield db
@@ -82,12 +82,6 @@ class Catalog:
             raise
         except (DatabaseError, InterfaceError, PoolTimeout) as error:
             raise Unavailable(f"The catalog cannot be used: {getattr(error, 'orig', 'busy')}.") from None
-
-    def _current_inode(self) -> int:
-        try:
-            return self._file.stat().st_ino
-        except OSError:
-            raise Unavailable(f"There is no catalog at {self._file}. Put it back, or restore it.") from None
 
     def _migrate(self) -> None:
         # Alembic is slow to import and seldom needed.

@@ -4,6 +4,7 @@ A command raises the epoch along with its change. Each proxy polls, reloads and 
 that has not read the catalog for one lease refuses all work, so a command waits at most that long.
 """
 
+import math
 import time
 
 from sqlalchemy import Connection, select
@@ -37,17 +38,24 @@ def wait_for_proxies(catalog: Catalog, epoch: int) -> None:
 
 
 def poll(db: Connection, holder: str) -> tuple[int, bool]:
-    """The current epoch, and whether commands still know to wait for this proxy."""
-    enrolled = select(proxies.c.holder).where(proxies.c.holder == holder).exists()
-    epoch, is_enrolled = db.execute(select(deployment.c.epoch, enrolled)).one()
-    return epoch, bool(is_enrolled)
+    """The current epoch, and whether the catalog has this proxy's acknowledgement of it.
+
+    Only then may the proxy serve for a lease: a command strikes off any proxy that is behind, and the
+    next command would not wait for it.
+    """
+    obeyed = select(proxies.c.epoch).where(proxies.c.holder == holder).scalar_subquery()
+    epoch, acknowledged = db.execute(select(deployment.c.epoch, obeyed)).one()
+    return epoch, acknowledged == epoch
 
 
 def enrol(db: Connection, holder: str, lease_seconds: float) -> None:
-    db.execute(insert_new(db, proxies).values(holder=holder, epoch=-1, lease_ms=int(lease_seconds * 1000)))
+    lease_ms = math.ceil(lease_seconds * 1000)
+    db.execute(insert_new(db, proxies).values(holder=holder, epoch=-1, lease_ms=lease_ms))
 
 
-def acknowledge(db: Connection, holder: str, epoch: int) -> None:
+def acknowledge(db: Connection, holder: str, epoch: int, lease_seconds: float) -> None:
+    """Records that a proxy obeys `epoch`, and that commands must wait for it from now on."""
+    enrol(db, holder, lease_seconds)
     db.execute(proxies.update().where(proxies.c.holder == holder).values(epoch=epoch))
 
 

@@ -56,6 +56,13 @@ def find_pages(db: Connection, page_ids: Collection[str]) -> list[StoredPage]:
     return [StoredPage(*row) for row in rows_for(db, _PAGES, page_ids)]
 
 
+_PAGE_IDS = select(pages.c.id).where(pages.c.id.in_(_WANTED))
+
+
+def has_pages(db: Connection, page_ids: set[str]) -> bool:
+    return {page_id for (page_id,) in rows_for(db, _PAGE_IDS, page_ids)} == page_ids
+
+
 def bind(db: Connection, new: Sequence[Binding]) -> None:
     """Binds keys to records. A key becomes current unless its record already has one."""
     rows = [binding._asdict() for binding in new]
