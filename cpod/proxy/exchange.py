@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
@@ -94,7 +95,7 @@ class Exchange:
                 else:
                     async with asyncio.timeout(_IDLE_SECONDS):
                         chunk = await content.readany()
-            except (OSError, web.RequestPayloadError):
+            except (OSError, web.RequestPayloadError, HttpProcessingError):
                 raise Refusal("CPOD_INCOMPLETE_BODY", "The body broke off or stopped arriving.") from None
             yield chunk
 

@@ -12,7 +12,7 @@ from cpod.proxy.relay import relay
 from cpod.proxy.rest import serve_rest
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce import headers
-from cpod.salesforce.call import check_path, resolve
+from cpod.salesforce.call import check_target, resolve
 
 log = structlog.get_logger()
 
@@ -20,8 +20,12 @@ HEALTH_PATH = "/_cpod/health"
 _ATTEMPTS = 3
 # However wide a `passthrough` pattern is, it never reaches the APIs that records are written through.
 _NEVER_PASSED = re.compile(
-    r"/services/(data/[^/]*/(sobjects|composite|query|jobs)|async|soap/[uc])|.*(//|;|\\)|.*%(2[def]|[3-7])",
+    r"/services/(data/[^/]*/(sobjects|composite|query|jobs)|async|soap/[uc]\b)|.*(//|;|\\)|.*%(2[def]|[3-7])",
     re.I,
+)
+# These take field values too, and cpod has no parser for them. Only a pattern that names one reaches it.
+_PASSED_IF_NAMED = re.compile(
+    r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
 
 
@@ -51,7 +55,7 @@ class Gateway:
         path = exchange.target.partition("?")[0]
         if path == HEALTH_PATH:
             return web.json_response({"status": "ok"})
-        check_path(path)
+        check_target(exchange.target)
         is_passed = self._is_passed_through(path)
         call = None if is_passed else resolve(exchange.method, exchange.target)
         await exchange.identify(headers.credential(exchange.headers))
@@ -69,8 +73,11 @@ class Gateway:
         raise Unavailable("The policies kept changing during this request.")
 
     def _is_passed_through(self, path: str) -> bool:
-        patterns = self._services.config.passthrough
-        return any(fnmatchcase(path, pattern) for pattern in patterns) and not _NEVER_PASSED.match(path)
+        patterns = [pattern for pattern in self._services.config.passthrough if fnmatchcase(path, pattern)]
+        if not patterns or _NEVER_PASSED.match(path):
+            return False
+        api = _PASSED_IF_NAMED.match(path)
+        return api is None or any(f"/{api[1]}" in pattern for pattern in patterns)
 
 
 def _error(refusal: Refusal) -> web.Response:

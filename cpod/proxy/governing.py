@@ -46,7 +46,7 @@ def govern(
 ) -> Iterator[tuple[Cell, Rule | None]]:
     """Each cell with its rule, which only a null may lack. `stored` is None if the record is not known."""
     selectors = policies.selectors(covered.object_name)
-    before = {name: _text((stored or {}).get(name), covered.schema.fields.get(name)) for name in selectors}
+    before = _stored_selectors(covered, policies, stored)
     after = {**before, **given}
     if not is_new and given:
         _check_move(covered, policies, before, after, stored)
@@ -68,6 +68,36 @@ def govern(
                 fields=[cell.field.name],
             )
         yield cell, rule
+
+
+def check_writes_agree(
+    policies: PolicySet, given: Mapping[Covered, Selectors], stored: Mapping[Covered, Mapping[str, Any]]
+) -> None:
+    """Each write is judged by the record as it was before the request, so none may move it under another."""
+    outcomes: dict[object, list[str | None]] = {}
+    for covered, record in stored.items():
+        write, object_name = covered.write, covered.object_name
+        if not policies.selectors(object_name):
+            continue
+        after = {**_stored_selectors(covered, policies, record), **given[covered]}
+        rules = (
+            policies.governing(object_name, name, after) for name in sorted(policies.fields_of(object_name))
+        )
+        outcome = [rule.policy if rule else None for rule in rules]
+        key = write.match and (write.match.field_name.lower(), write.match.value.lower())
+        identity = object_name, record.get("id") or write.record_id or write.created_by or key
+        if outcomes.setdefault(identity, outcome) != outcome:
+            raise Refusal(
+                "CPOD_POLICY_CHANGE",
+                f"This request writes one {covered.schema.name} under two policies. Move it first.",
+            )
+
+
+def _stored_selectors(covered: Covered, policies: PolicySet, stored: Mapping[str, Any] | None) -> Selectors:
+    return {
+        name: _text((stored or {}).get(name), covered.schema.fields.get(name))
+        for name in policies.selectors(covered.object_name)
+    }
 
 
 def _check_selectors_known(

@@ -9,7 +9,13 @@ from cpod.crypto.tokens import MAX_VALUE_BYTES, REFERENCE_LENGTH
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
 from cpod.salesforce import values
-from cpod.salesforce.exposure import covered_fields, follow_parents, possible_sources, protected_sources
+from cpod.salesforce.exposure import (
+    covered_fields,
+    find_named,
+    follow_parents,
+    possible_sources,
+    protected_sources,
+)
 from cpod.salesforce.plan import Expansion, Match, Plan, RecordWrite
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, Schemas
 from cpod.salesforce.soql import check_query
@@ -56,7 +62,7 @@ def _inspect_write(write: RecordWrite, policies: PolicySet, schemas: Schemas) ->
 
     named = policies.fields_of(object_name)
     # A protected name on another object may be a slip, and Salesforce would see the value before saying so.
-    suspect = bool(named) or any(name.lower() in policies.field_names for name in write.fields)
+    suspect = bool(named) or any(_is_protected_name(name, policies) for name in write.fields)
     is_person = object_name in ("account", "contact") and not policies.objects.isdisjoint(
         ("account", "contact")
     )
@@ -83,6 +89,11 @@ def _inspect_write(write: RecordWrite, policies: PolicySet, schemas: Schemas) ->
         elif value is not None and key not in schema.parents:
             _check_other_field(schema, name, policies, schemas)
     return Covered(write, object_name, schema, cells) if named else None
+
+
+def _is_protected_name(name: str, policies: PolicySet) -> bool:
+    """Whether a policy names this field on any object, with or without a namespace prefix."""
+    return name.lower() in policies.field_names or ("__" in name and bool(possible_sources(name, policies)))
 
 
 def _cell(write: RecordWrite, name: str, field: FieldSchema, policies: PolicySet) -> Cell:
@@ -124,16 +135,20 @@ def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, sch
 def _check_nested(object_name: str, name: str, value: Any, policies: PolicySet, schemas: Schemas) -> None:
     """A link such as `Contact: {Email: ...}` is the one nested value that Salesforce takes."""
     inner = [key for key in _keys_within(value) if possible_sources(key, policies)]
-    if not inner:
-        return
     is_link = isinstance(value, dict) and all(key in value for key in inner)
     parents = follow_parents([object_name], [name.lower()], schemas) if is_link else ()
-    if not parents or any(
+    if (inner and not parents) or any(
         protected_sources(parent, key, policies, schemas) for parent in parents for key in inner
     ):
         raise Refusal(
             "CPOD_UNSUPPORTED_LOOKUP", f"{name} holds a protected field. Link the record by its id."
         )
+    if inner or any(covered_fields(parent, policies) for parent in parents):
+        # A misspelt or misplaced field fails upstream, but only after its value has gone there.
+        for key in value.keys() - {"attributes"}:
+            described = (schemas.get(parent) for parent in parents)
+            if not any(schema and find_named(schema.fields, key.lower()) for schema in described):
+                raise Refusal("INVALID_FIELD", f"{name} links by a field that its object does not have.")
 
 
 def _keys_within(value: Any) -> Iterator[str]:
@@ -147,7 +162,7 @@ def _check_match(match: Match, policies: PolicySet, schemas: Schemas) -> None:
     object_name, name = match.object_name.lower(), match.field_name
     if protected_sources(object_name, name, policies, schemas):
         raise Refusal("CPOD_UNSUPPORTED_LOOKUP", f"{name} is protected, so records cannot be found by it.")
-    if covered_fields(object_name, policies) or name.lower() in policies.field_names:
+    if covered_fields(object_name, policies) or _is_protected_name(name, policies):
         schema = schemas.get(object_name)
         if schema is None or name.lower() not in schema.fields:
             raise Refusal(

@@ -65,12 +65,12 @@ class Org:
             self._used[name] = described
         return self._used[name].schema
 
-    async def decide(self, decision: Callable[[], T]) -> T:
+    async def decide(self, decision: Callable[[], T], *, in_thread: bool = False) -> T:
         """Runs a decision that reads schemas from this org, describing objects as it asks for them."""
         rechecked = False
         while True:
             try:
-                return decision()
+                return await asyncio.to_thread(decision) if in_thread else decision()
             except SchemaNeeded as needed:
                 if len(self._used) >= _MAX_PER_REQUEST:
                     raise Refusal("CPOD_TOO_LARGE", "The request involves too many objects.") from None
@@ -102,12 +102,15 @@ class Org:
                 status, body = await self._fetch(target)
                 if status != 200:
                     raise _failure(status, body, f"look up {schema.name} by {key.name}")
-                page = jsonbody.parse(body)
-                for record in page["records"]:
-                    stored = {name.lower(): value for name, value in record.items()}
-                    value = lookups.canonical(as_text(stored[key.name.lower()], key.name) or "", key)
-                    found.setdefault(value or "", []).append(stored)
-                target = page.get("nextRecordsUrl") or ""
+                try:
+                    page = jsonbody.parse(body)
+                    for record in page["records"]:
+                        stored = {name.lower(): value for name, value in record.items()}
+                        value = lookups.canonical(as_text(stored[key.name.lower()], key.name) or "", key)
+                        found.setdefault(value or "", []).append(stored)
+                    target = str(page.get("nextRecordsUrl") or "")
+                except (Refusal, LookupError, TypeError, AttributeError):
+                    raise UpstreamFailure("a query result could not be read") from None
                 if target and not target.startswith("/"):
                     raise UpstreamFailure("the next page is on another host")
         return found

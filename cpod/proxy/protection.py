@@ -1,9 +1,11 @@
 """Makes a plan safe to forward: checks it, finds each record's key, and puts tokens in place of values."""
 
 import asyncio
+import difflib
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import structlog
@@ -22,6 +24,7 @@ from cpod.proxy import governing
 from cpod.proxy.inspection import Cell, Covered, inspect
 from cpod.proxy.org import Org, Stored
 from cpod.salesforce import values
+from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.lookups import canonical
 from cpod.salesforce.plan import Operation, Plan, RecordWrite
 from cpod.salesforce.schema import ObjectSchema
@@ -29,6 +32,8 @@ from cpod.salesforce.schema import ObjectSchema
 log = structlog.get_logger()
 
 _BIND_DELAYS = (0.1, 0.5, 2.0)
+_MAX_PARTS = 10_000  # A batch of 25 full collections has 5,000.
+_INLINE_SOQL_LENGTH = 4096
 
 
 @dataclass(slots=True)
@@ -41,12 +46,17 @@ class Protected:
 
 
 async def protect(plan: Plan, view: View, org: Org, keys: KeyManager) -> Protected:
-    covered = await org.decide(lambda: _inspect(plan, view, org))
+    if len(plan.writes) + len(plan.matches) + len(plan.queries) > _MAX_PARTS:
+        raise Refusal("CPOD_TOO_LARGE", f"The request has more than {_MAX_PARTS:,} records and queries.")
+    is_slow = sum(len(query.text) for query in plan.queries) > _INLINE_SOQL_LENGTH
+    covered = await org.decide(lambda: _inspect(plan, view, org), in_thread=is_slow)
+    await _check_policy_objects_exist(plan, view, org)
     if not covered:
         return Protected()
     await _check_policy_fields_exist(covered, view, org)
     given = await _given_selectors(covered, view, org)
     stored = await _stored_records(covered, given, view, org)
+    governing.check_writes_agree(view.policies, given, stored)
 
     result = Protected()
     record_keys: dict[tuple[object, str], RecordKey] = {}
@@ -135,6 +145,25 @@ def _is_marker(text: str, rule: Rule) -> bool:
     return bool(rule.mask and rule.mask.show and "****" in text[:5])
 
 
+async def _check_policy_objects_exist(plan: Plan, view: View, org: Org) -> None:
+    """A misspelt object in a policy would leave the real one unprotected."""
+    written: defaultdict[str, set[str]] = defaultdict(set)
+    for write in plan.writes:
+        if write.object_name.lower() not in view.policies.objects:
+            written[write.object_name.lower()].update(map(str.lower, write.fields))
+    for object_name, names in written.items():
+        sharing = [owner for owner, fields in view.sealed_fields.items() if not names.isdisjoint(fields)]
+        for owner in difflib.get_close_matches(object_name, sharing, cutoff=0.8):
+            schema = await org.decide(partial(org.get, owner)) or ObjectSchema(owner, {}, {}, {})
+            fields = view.sealed_fields[owner]
+            if len(await org.never_seen(schema, fields)) == len(fields):
+                raise Refusal(
+                    "CPOD_OBJECT_NOT_FOUND",
+                    f"A policy names {owner}, whose fields no caller has been shown. This write is refused "
+                    f"in case that is a misspelling of {object_name}.",
+                )
+
+
 async def _check_policy_fields_exist(covered: list[Covered], view: View, org: Org) -> None:
     """A misspelt field in a policy would let the real one go up in the clear."""
     for object_name, schema in {item.object_name: item.schema for item in covered}.items():
@@ -153,13 +182,15 @@ async def _given_selectors(
     wanted: defaultdict[tuple[str, str], list[tuple[Covered, str, str]]] = defaultdict(list)
     for item in covered:
         for lookup, link in governing.links_to_selectors(item, view.policies):
-            parent = str((link.get("attributes") or {}).get("type") or lookup.reference_to[0])
+            parent = str(dig(link, "attributes", "type") or lookup.reference_to[0])
+            if parent.lower() not in map(str.lower, lookup.reference_to):
+                raise Refusal("INVALID_TYPE", f"{lookup.name} does not link to the object that is named.")
             given[item][lookup.name.lower()] = None
             for name, value in link.items():
                 if name != "attributes" and (text := values.as_text(value, name)):
                     wanted[parent.lower(), name.lower()].append((item, lookup.name.lower(), text))
     for (parent, name), links in wanted.items():
-        schema = await org.decide(lambda: org.get(parent))  # noqa: B023 - called before the loop goes on
+        schema = await org.decide(partial(org.get, parent))
         found = await _find_one_each(org, schema, name, [text for _, _, text in links], [])
         for (item, selector, _), record in zip(links, found, strict=True):
             given[item][selector] = record.get("id")

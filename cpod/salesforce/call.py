@@ -9,6 +9,7 @@ from cpod.salesforce.routes import Route, accepts, find_route
 
 METHOD_PARAMETER = "_HttpMethod"
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.?(?:$|[/\\;])")
+_UNSENDABLE = re.compile("[#\x00-\x20\x7f\ud800-\udfff]")
 _MAX_PARAMETERS = 100
 
 
@@ -46,7 +47,7 @@ class Call:
 
 def resolve(method: str, target: str) -> Call:
     path, _, query = target.partition("?")
-    check_path(path)
+    _check_path(path)
     parameters = _parse_query(query) if query else {}
     if METHOD_PARAMETER in parameters:
         if method != "POST":
@@ -65,7 +66,14 @@ def resolve(method: str, target: str) -> Call:
     return Call(method, route, path, query, arguments, parameters)
 
 
-def check_path(path: str) -> None:
+def check_target(target: str) -> None:
+    """Refuses a request line that could not go upstream as it came."""
+    if _UNSENDABLE.search(target):
+        raise Refusal("CPOD_MALFORMED_URL", "The URL must be percent-encoded UTF-8, with no fragment.")
+    _check_path(target.partition("?")[0])
+
+
+def _check_path(path: str) -> None:
     """Refuses a path that Salesforce might normalise into a different route."""
     if not path.startswith("/") or "#" in path or _DOT_SEGMENT.search(unquote(path)):
         raise Refusal("CPOD_MALFORMED_URL", "The path must be absolute, with no fragment or dot segment.")

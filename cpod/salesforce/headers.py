@@ -21,6 +21,8 @@ _KNOWN = frozenset(
 )
 _SINGLE = frozenset({"authorization", "x-sfdc-session", "content-type", "content-encoding", OVERRIDE})
 _OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
+_OVERRIDABLE = frozenset({"GET", "POST", "PUT", "PATCH", "DELETE"})  # A reply to HEAD would not suit a POST.
+_UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _CREDENTIAL = re.compile(r"(?:Bearer|OAuth) +([\x21-\x7e]+)", re.IGNORECASE)
 
 
@@ -49,6 +51,8 @@ def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[s
         for name, value in headers.items()
         if is_known(name) or (everything and name not in HOP_BY_HOP)
     }
+    if any(map(_UNSENDABLE.search, kept.values())):
+        raise _unsendable()
     kept["accept-encoding"] = "gzip" if _accepts_gzip(headers.get("accept-encoding", "")) else "identity"
     return kept
 
@@ -57,6 +61,8 @@ def effective_method(method: str, headers: dict[str, str]) -> str:
     """Applies an override header. It is sent as the real method, which leaves Salesforce no choice."""
     if not _OTHER_OVERRIDES.isdisjoint(headers) or (OVERRIDE in headers and method != "POST"):
         raise Refusal("CPOD_METHOD_OVERRIDE", "Override a method only on POST, with X-HTTP-Method-Override.")
+    if OVERRIDE in headers and headers[OVERRIDE].upper() not in _OVERRIDABLE:
+        raise Refusal("CPOD_METHOD_OVERRIDE", f"An override is one of {', '.join(sorted(_OVERRIDABLE))}.")
     return headers.get(OVERRIDE, method).upper()
 
 
@@ -64,7 +70,9 @@ def credential(headers: dict[str, str]) -> str | None:
     """The access token or session id that Salesforce will act on."""
     found = _CREDENTIAL.fullmatch(headers.get("authorization", ""))
     session = headers.get("x-sfdc-session")
-    if found and session and found[1] != session:
+    if session and _UNSENDABLE.search(session):
+        raise _unsendable()
+    if session and "authorization" in headers and not (found and found[1] == session):
         raise Refusal("CPOD_TWO_CREDENTIALS", "Authorization and X-SFDC-Session name different sessions.")
     return found[1] if found else session
 
@@ -76,6 +84,10 @@ def media_type(headers: dict[str, str]) -> str:
     if any(charset not in ("utf-8", "utf8") for charset in charsets):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body in UTF-8.")
     return value.partition(";")[0].strip()
+
+
+def _unsendable() -> Refusal:
+    return Refusal("CPOD_MALFORMED_HEADER", "A header holds a control character or is not UTF-8.")
 
 
 def _accepts_gzip(accepted: str) -> bool:

@@ -10,6 +10,7 @@ import orjson
 from cpod.errors import Refusal
 
 MAX_DEPTH = 64
+MAX_ITEMS = 5_000  # The longest list that Salesforce takes is 2,000 ids.
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +55,8 @@ def members(value: Any, what: str, allowed: Set[str] | None = None) -> dict[str,
 def items(value: Any, what: str) -> list[Any]:
     if not isinstance(value, list):
         raise malformed(f"{what} must be a JSON array.")
+    if len(value) > MAX_ITEMS:
+        raise Refusal("CPOD_TOO_LARGE", f"{what} has more than {MAX_ITEMS:,} items.")
     return value
 
 

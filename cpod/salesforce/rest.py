@@ -115,11 +115,21 @@ def _write(
         raise Refusal("INVALID_TYPE", "attributes.type must name the object that is being written.")
     if not all(map(_NAME.fullmatch, fields)):
         raise Refusal("INVALID_FIELD", "A record has a member that is not a field name.")
-    # A record read by external id names that value in its URL. Salesforce makes no use of it in a write.
-    edited = "url" in attributes and not _URL_BY_ID.fullmatch(str(attributes["url"]))
-    if edited:
-        del attributes["url"]
-    return RecordWrite(declared, operation, fields, record, saved_id, edited=edited)
+    linked = [
+        members(value["attributes"], "attributes", _ATTRIBUTES)
+        for value in fields.values()
+        if dig(value, "attributes") is not None
+    ]
+    dropped = [_drop_url(each) for each in (attributes, *linked)]
+    return RecordWrite(declared, operation, fields, record, saved_id, edited=any(dropped))
+
+
+def _drop_url(attributes: dict[str, Any]) -> bool:
+    """A record read by external id names that value in its URL. Salesforce makes no use of it in a write."""
+    if "url" not in attributes or _URL_BY_ID.fullmatch(str(attributes["url"])):
+        return False
+    del attributes["url"]
+    return True
 
 
 def _match_in_path(call: Call) -> Match:
