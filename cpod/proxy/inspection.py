@@ -61,6 +61,9 @@ def _inspect_write(write: RecordWrite, policies: PolicySet, schemas: Schemas) ->
             _check_nested(object_name, name, value, policies, schemas)
 
     named = policies.fields_of(object_name)
+    if named and write.match and write.match.has_format_suffix:
+        # cpod would look up one record, and so pick its key and policy, and Salesforce would write another.
+        raise Refusal("CPOD_MALFORMED_URL", "Use API 58 or later for a key that ends in .json or .xml.")
     # A protected name on another object may be a slip, and Salesforce would see the value before saying so.
     suspect = bool(named) or any(_is_protected_name(name, policies) for name in write.fields)
     is_person = object_name in ("account", "contact") and not policies.objects.isdisjoint(

@@ -32,6 +32,7 @@ class Match:
     field_name: str
     value: str = field(repr=False)
     replace: Callable[[str], None]
+    has_format_suffix: bool = False  # Whether Salesforce may take the value's end for .json or .xml.
 
 
 @dataclass(eq=False, slots=True)

@@ -16,6 +16,8 @@ from cpod.salesforce.values import as_text
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _URL_BY_ID = re.compile(r"/services/data/[\w.]+/sobjects/\w+/\w{15,18}")
+# Up to API 57 a path may end in the format of the reply.
+_FORMAT_SUFFIX = re.compile(r"/services/data/v(?:[1-4]\d|5[0-7])\..*\.(?:json|xml)/?", re.IGNORECASE)
 _ATTRIBUTES = {"type", "url", "referenceId"}
 
 
@@ -137,7 +139,8 @@ def _match_in_path(call: Call) -> Match:
         value = unquote(call.arguments["value"], errors="strict")
     except ValueError:
         raise Refusal("CPOD_MALFORMED_URL", "The path is not percent-encoded UTF-8.") from None
-    return Match(call.arguments["object"], call.arguments["field"], value, call.set_value)
+    has_suffix = _FORMAT_SUFFIX.fullmatch(unquote(call.path)) is not None
+    return Match(call.arguments["object"], call.arguments["field"], value, call.set_value, has_suffix)
 
 
 def _saved_id(result: Any) -> Any:

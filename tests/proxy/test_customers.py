@@ -143,6 +143,13 @@ def test_one_request_cannot_move_a_record_and_write_it_under_the_old_key(stack):
     assert composite(stack, ("PATCH", row, BILL), ("PATCH", row, BILL)).status_code == 200
 
 
+def test_an_upsert_key_that_old_versions_read_as_a_format_is_refused(stack):
+    path = "sobjects/Billing__c/ExternalId__c/acme.json"
+    reply = stack.call("PATCH", f"/services/data/v57.0/{path}", json=BILL)
+    assert error_code(reply) == (400, "CPOD_MALFORMED_URL")
+    assert stack.call("PATCH", path, json=BILL).status_code == 201
+
+
 @pytest.mark.parametrize(
     ("object_name", "field", "value", "code"),
     [

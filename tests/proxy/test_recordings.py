@@ -1,0 +1,224 @@
+"""Traffic recorded from real orgs, replayed through a running proxy."""
+
+import base64
+import csv
+import io
+import json
+import os
+import re
+import threading
+from dataclasses import dataclass, replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import urlencode
+from xml.etree.ElementTree import canonicalize
+from xml.sax.saxutils import escape
+
+import pytest
+import yaml
+from requests.utils import requote_uri
+
+from tests.support.stack import DATA, deployed, error_code
+
+RECORDINGS = Path(os.environ.get("CPOD_RECORDINGS", ""))
+pytestmark = pytest.mark.skipif(not RECORDINGS.name, reason="CPOD_RECORDINGS is not set")
+
+# On objects that the recordings write, and in fields that they leave alone.
+POLICY = """
+policy: recorded
+objects:
+  Contact:
+    fields: [AssistantName, OtherPhone]
+  Case:
+    fields: [Subject, SuppliedName]
+"""
+VALUE = 'Zoë "Z" <O\'Hara> & co,\n\\ 李'
+BULK = re.compile(r"/services/(async/|data/[^/]+/jobs/)")
+USERINFO = json.dumps({"organization_id": "00D000000000001", "user_id": "005000000000001"}).encode()
+
+
+@dataclass(frozen=True)
+class Recorded:
+    name: str
+    method: str
+    target: str
+    body: bytes
+    status: int
+    content_type: str
+    reply: bytes
+
+
+def from_wiremock(file):
+    mapping = json.loads(file.read_text())
+    request, response = mapping["request"], mapping["response"]
+    query = urlencode({name: test["equalTo"] for name, test in request.get("queryParameters", {}).items()})
+    pattern = request.get("bodyPatterns", [{}])[0]
+    return Recorded(
+        file.stem,
+        request["method"],
+        request.get("url") or f"{request['urlPath']}?{query}".removesuffix("?"),
+        (pattern.get("equalToJson") or pattern.get("equalTo", "")).encode(),
+        response["status"],
+        response.get("headers", {}).get("Content-Type", "application/json"),
+        base64.b64decode(response.get("base64Body", "")) or response.get("body", "").encode(),
+    )
+
+
+def fill(template, values):
+    """Placeholders are {name} or {name:default}."""
+    return re.sub(r"\{(\w+):?([^{}]*)\}", lambda found: str(values.get(found[1], found[2])), template)
+
+
+def from_cassette(file):
+    cassette = yaml.load(file.read_text().replace("vxx.0", "v59.0"), yaml.CSafeLoader)
+    for interaction in cassette.get("interactions", [cassette]):
+        if "include_file" in interaction:  # Those are replayed from their own files.
+            continue
+        request, response = interaction["request"], interaction["response"]
+        body, reply = request["body"] or "", response["body"]["string"]
+        if isinstance(reply, dict):
+            template = next(RECORDINGS.rglob(reply["include_template"])).read_text()
+            reply = fill(template, reply["vars"])
+        yield Recorded(
+            file.stem,
+            request["method"],
+            request["uri"].partition(".com")[2],
+            body if isinstance(body, bytes) else str(body).encode(),
+            response["status"]["code"],
+            "application/xml" if reply[:1] == "<" else "application/json",
+            reply if isinstance(reply, bytes) else reply.encode(),
+        )
+
+
+@pytest.fixture(scope="module")
+def recordings():
+    cassettes = [each for file in sorted(RECORDINGS.rglob("*.yaml")) for each in from_cassette(file)]
+    return cassettes + [from_wiremock(file) for file in sorted(RECORDINGS.glob("*/mappings/*.json"))]
+
+
+class Replayer(BaseHTTPRequestHandler):
+    """Plays the server's `current` recording, and answers the questions that cpod asks itself."""
+
+    def answer(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        current = self.server.current
+        if self.headers.get("User-Agent"):  # Only a client's request has one.
+            self.server.received.append((self.command, self.path, body))
+            status, content_type, reply = current.status, current.content_type, current.reply
+        else:
+            reply = self.server.answers.get(self.path.lower().split("/", 4)[-1])
+            status, content_type, reply = 200 if reply else 404, "application/json", reply or b"[]"
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(reply)))
+        self.end_headers()
+        self.wfile.write(reply)
+
+    do_GET = do_POST = do_PATCH = do_PUT = do_DELETE = answer
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def play(recordings, tmp_path_factory):
+    """Sends one recording through cpod. Gives the reply, and what the upstream received."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Replayer) as server:
+        server.answers = {"userinfo": USERINFO} | {
+            each.target.lower().split("/", 4)[-1]: each.reply
+            for each in recordings
+            if each.target.endswith("/describe") and "Person" not in each.name
+        }
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}"
+        with deployed(tmp_path_factory.mktemp("replay"), POLICY, upstream_url=url) as stack:
+
+            def play(recorded):
+                server.current, server.received = recorded, []
+                headers = {"Content-Type": "application/json"}
+                reply = stack.call(recorded.method, recorded.target, data=recorded.body, headers=headers)
+                return reply, server.received
+
+            yield play
+        server.shutdown()
+
+
+@pytest.fixture(scope="module", params=["Subject", "SuppliedName"], ids=["in place", "held"])
+def token(request, play):
+    body = json.dumps({request.param: VALUE}).encode()
+    saved = b'{"id": "500000000000001AAA", "success": true}'
+    reply, received = play(
+        Recorded("", "POST", f"{DATA}/sobjects/Case", body, 201, "application/json", saved)
+    )
+    assert reply.status_code == 201, reply.text
+    sealed = json.loads(received[0][2])[request.param]
+    assert sealed.startswith("cpod")
+    return sealed.encode()
+
+
+def served(play, content_type, body):
+    reply, _ = play(Recorded("", "GET", f"{DATA}/limits", b"", 200, content_type, body))
+    assert reply.status_code == 200
+    return reply.content
+
+
+def test_unprotected_traffic_is_unchanged_and_only_bulk_is_refused(recordings, play):
+    refused = {}
+    for recorded in recordings:
+        reply, received = play(recorded)
+        if not received:
+            refused[recorded.method, recorded.target] = error_code(reply)
+            continue
+        assert received == [(recorded.method, requote_uri(recorded.target), recorded.body)], recorded.name
+        assert (reply.status_code, reply.content) == (recorded.status, recorded.reply), recorded.name
+    bulk = {(each.method, each.target) for each in recordings if BULK.match(each.target)}
+    assert len(recordings) > len(bulk) + 80
+    assert refused == dict.fromkeys(bulk, (403, "CPOD_ROUTE_REFUSED"))
+
+
+def test_soap_requests_are_refused(play):
+    for api in "uc":
+        reply, received = play(
+            Recorded("", "POST", f"/services/Soap/{api}/59.0", b"<a/>", 200, "text/xml", b"")
+        )
+        assert (error_code(reply), received) == ((403, "CPOD_ROUTE_REFUSED"), [])
+
+
+def test_tokens_open_in_json_pages(recordings, play, token):
+    value = re.compile(rb'("(?:Name|FirstName|LastName|RANDOM_1__c)" ?: ?")[^"\\]*')
+    pages = [each for each in recordings if "/query" in each.target and value.search(each.reply)]
+    assert len(pages) > 10
+    for page in pages:
+        reply, _ = play(replace(page, reply=value.sub(lambda found: found[1] + token, page.reply)))
+        expected = value.sub(lambda found: found[1] + json.dumps(VALUE)[1:-1].encode(), page.reply)
+        assert reply.json() == json.loads(expected), page.name
+
+
+def test_soap_bodies_pass_and_their_tokens_open(play, token):
+    value, opened = re.compile(rb"(?<=<sf:Name>)[^<]+"), 0
+    for file in RECORDINGS.glob("soapforce/*.xml"):
+        body = file.read_bytes()
+        assert served(play, "text/xml", body) == body
+        sealed, count = value.subn(token, body)
+        expected = value.sub(lambda _: escape(VALUE).encode(), body)
+        got = served(play, "text/xml", sealed)
+        assert canonicalize(got.decode()) == canonicalize(expected.decode()), file.name
+        opened += count
+    assert opened >= 6
+
+
+def test_bulk_results_pass_and_their_tokens_open(recordings, play, token):
+    results = [each.reply for each in recordings if each.name.startswith("bulk-query-get-results")]
+    assert len(results) == 3
+    for body in results:
+        assert served(play, "text/csv", body) == body
+        header, *rows = csv.reader(io.StringIO(body.decode()))
+        sealed = re.sub(rb'(?<=\n")[^"]*', token, body)
+        opened = csv.reader(io.StringIO(served(play, "text/csv", sealed).decode()))
+        assert list(opened) == [header, *([VALUE, *row[1:]] for row in rows)]
+
+
+def test_a_saved_record_is_reported_saved_even_if_the_reply_is_not_json(play):
+    create = Recorded("", "POST", f"{DATA}/sobjects/Case", b'{"Subject": "x"}', 201, "text/xml", b"<ok/>")
+    reply, _ = play(create)
+    assert (reply.status_code, reply.content) == (201, b"<ok/>")
