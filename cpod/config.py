@@ -60,6 +60,7 @@ class Config(StrictModel):
     catalog: str | None = None
     tls: TlsConfig = TlsConfig()
     passthrough: tuple[Annotated[str, AfterValidator(_path_glob)], ...] = ()
+    allow_search_terms: bool = False  # SOSL terms are free text, and go upstream as they are.
     lease_seconds: float = Field(default=5, ge=0.1, le=300)
 
     @field_validator("version")

@@ -58,11 +58,16 @@ class Exchange:
         self.reply_headers: dict[str, str] = {}
         self._sent_tokens: set[bytes] | None = None
 
+    async def admit(self) -> None:
+        """Checks the caller by the usual headers, and reads the whole body."""
+        await self.identify(headers.credential(self.headers))
+        await self.read_body()
+
     async def identify(self, credential: str | None) -> None:
         self.caller = await self.services.callers.identify(credential)
 
     async def read_body(self) -> None:
-        if not self.request.body_exists:
+        if self.raw_body or not self.request.body_exists:
             return
         if (self.request.content_length or 0) > MAX_BODY_BYTES:
             raise _too_large()

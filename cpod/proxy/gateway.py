@@ -1,20 +1,31 @@
 """Where every request starts: it picks the route, checks the caller, and turns failures into replies."""
 
 import re
+from enum import Enum
 from fnmatch import fnmatchcase
 
 import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
+from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
+from cpod.proxy.apis.api import Api
 from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
 from cpod.proxy.relay import relay
-from cpod.proxy.rest import serve_rest
 from cpod.proxy.upstream import UpstreamFailure
-from cpod.salesforce import headers
+from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve
 
 log = structlog.get_logger()
+
+_APIS: dict[type[Enum], Api] = {
+    routes.rest.Kind: rest.API,
+    routes.bulk.Kind: bulk.API,
+    routes.soap.Kind: soap.API,
+    routes.ui.Kind: ui.API,
+    routes.sessions.Kind: sessions.API,
+    routes.related.Kind: related.API,
+}
 
 HEALTH_PATH = "/_cpod/health"
 _ATTEMPTS = 3
@@ -38,17 +49,19 @@ class Gateway:
             return await self._serve(request)
         except Refusal as refusal:
             log.info("refused", method=request.method, code=refusal.code)
-            return _error(refusal)
+            return _error(request, refusal)
         except Unavailable as outage:
             log.warning("unavailable", method=request.method, error=str(outage))
             message = "cpod cannot reach its keys or its catalog just now. Nothing has been lost."
-            return _error(Refusal("CPOD_UNAVAILABLE", message, status=503))
+            return _error(request, Refusal("CPOD_UNAVAILABLE", message, status=503))
         except UpstreamFailure as failure:
             log.warning("upstream_failed", method=request.method, error=str(failure))
-            return _error(Refusal("CPOD_UPSTREAM_FAILED", str(failure), status=502))
+            return _error(request, Refusal("CPOD_UPSTREAM_FAILED", str(failure), status=502))
         except Exception:
             log.exception("request_failed", method=request.method)
-            return _error(Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500))
+            return _error(
+                request, Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500)
+            )
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         exchange = Exchange(request, self._services, await self._services.keys.view())
@@ -57,19 +70,17 @@ class Gateway:
             return web.json_response({"status": "ok"})
         check_target(exchange.target)
         is_passed = self._is_passed_through(path)
-        call = None if is_passed else resolve(exchange.method, exchange.target)
-        await exchange.identify(headers.credential(exchange.headers))
-        await exchange.read_body()
         for _ in range(_ATTEMPTS):
             try:
-                if call:
-                    return await serve_rest(exchange, call)
+                if not is_passed:
+                    call = resolve(exchange.method, exchange.target)
+                    return await _APIS[type(call.route.kind)].serve(exchange, call)
+                await exchange.admit()
                 with await exchange.forward(exchange.target, all_headers=True) as reply:
                     return await relay(exchange, reply)
             except PoliciesChanged:
                 # Nothing has been forwarded, so the request can start again under the new policies.
                 exchange.view = await self._services.keys.view()
-                call = call and resolve(exchange.method, exchange.target)
         raise Unavailable("The policies kept changing during this request.")
 
     def _is_passed_through(self, path: str) -> bool:
@@ -80,7 +91,10 @@ class Gateway:
         return api is None or any(f"/{api[1]}" in pattern for pattern in patterns)
 
 
-def _error(refusal: Refusal) -> web.Response:
+def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response:
+    for api in _APIS.values():
+        if api.error and (shaped := api.error(request, refusal)) is not None:
+            return shaped
     error: dict[str, object] = {"message": refusal.message, "errorCode": refusal.code}
     if refusal.fields:
         error["fields"] = refusal.fields

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 from cpod.errors import Refusal
-from cpod.salesforce.routes import Route, accepts, find_route
+from cpod.salesforce.routes import find_route
+from cpod.salesforce.routes.model import Route
 
 METHOD_PARAMETER = "_HttpMethod"
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.?(?:$|[/\\;])")
@@ -57,7 +58,7 @@ def resolve(method: str, target: str) -> Call:
     if found is None:
         raise UnknownRoute
     route, arguments = found
-    if not all(name == METHOD_PARAMETER or accepts(route, name, value) for name, value in parameters.items()):
+    if not all(name == METHOD_PARAMETER or route.accepts(name, value) for name, value in parameters.items()):
         known = ", ".join(route.parameters) or "none"
         raise Refusal(
             "CPOD_UNKNOWN_PARAMETER",

@@ -11,11 +11,11 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import headers
-from cpod.salesforce.call import METHOD_PARAMETER, Call, resolve
+from cpod.salesforce.call import METHOD_PARAMETER, Call, UnknownRoute, resolve
 from cpod.salesforce.jsonbody import dig, items, malformed, members, text
 from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
-from cpod.salesforce.routes import Kind
+from cpod.salesforce.routes.rest import Kind
 
 _REFERENCE = re.compile(r"@\{([^{}]*)\}")
 _STEP = re.compile(r"\w+")
@@ -76,6 +76,8 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
     call = resolve(text(node.get("method"), "method").upper(), prefix + url)
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
+    if not isinstance(call.route.kind, Kind):
+        raise UnknownRoute
     part = _Part(call, plan_call(call, node.get(body_name)), reply)
 
     def in_url(replace: Callable[[str], None]) -> Callable[[str], None]:

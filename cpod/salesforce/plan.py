@@ -72,6 +72,7 @@ class Plan:
     writes: list[RecordWrite] = field(default_factory=list)
     matches: list[Match] = field(default_factory=list)  # Look-ups and deletions; an upsert carries its own.
     queries: list[Query] = field(default_factory=list)
+    searches: list[Query] = field(default_factory=list)  # SOSL.
     expansions: list[Expansion] = field(default_factory=list)
     # Whether the request is one record write, so that its error is the whole reply.
     single: bool = False

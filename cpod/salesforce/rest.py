@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from enum import Enum
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -11,7 +12,7 @@ from cpod.ids import short_id
 from cpod.salesforce.call import Call
 from cpod.salesforce.jsonbody import dig, items, malformed, members, text
 from cpod.salesforce.plan import Match, Operation, Plan, Query, RecordWrite
-from cpod.salesforce.routes import Kind
+from cpod.salesforce.routes.rest import Kind
 from cpod.salesforce.values import as_text
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
@@ -156,7 +157,7 @@ def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
     return next((dig(result, "id") for result in results if dig(result, "referenceId") == reference), None)
 
 
-_WITH_BODY: dict[Kind, Callable[[Call, Any], Plan]] = {
+_WITH_BODY: dict[Enum, Callable[[Call, Any], Plan]] = {
     Kind.CREATE: _row,
     Kind.UPDATE: _row,
     Kind.UPSERT: _row,

@@ -13,7 +13,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from cpod.sandbox import oauth
+from cpod.sandbox import bulk, oauth, search, soap, streaming, ui
 from cpod.sandbox.org.ids import full_id, make_id
 from cpod.sandbox.org.objects import find_object
 from cpod.sandbox.org.state import DEFAULT_TOKEN, Org
@@ -25,7 +25,15 @@ MAX_URI_BYTES = 16_384
 MAX_BODY_BYTES = 150_000_000
 # Far above MAX_URI_BYTES, so that a long URI gets Salesforce's 414 and not the HTTP parser's 400.
 _MAX_LINE_BYTES = 1 << 20
-_API_FAMILIES = (oauth.register, rest.register)
+_API_FAMILIES = (
+    oauth.register,
+    bulk.register,
+    soap.register,
+    ui.register,
+    search.register,
+    streaming.register,
+    rest.register,
+)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The catalog's tables as they are after the newest migration."""
 
+from pathlib import Path
+
 from sqlalchemy import (
     BigInteger,
     Boolean,
@@ -13,7 +15,8 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0001"
+# Migrations are named rNNNN_what.py.
+REVISION = max(file.name[1:5] for file in (Path(__file__).parent / "migrations" / "versions").glob("r*.py"))
 
 metadata = MetaData()
 

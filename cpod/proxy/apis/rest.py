@@ -8,6 +8,7 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
+from cpod.proxy.apis.api import Api
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.protection import bind_saved
 from cpod.proxy.relay import relay
@@ -15,14 +16,15 @@ from cpod.salesforce import headers, jsonbody
 from cpod.salesforce.call import Call
 from cpod.salesforce.composite import plan_request
 from cpod.salesforce.plan import Plan
-from cpod.salesforce.routes import Kind
+from cpod.salesforce.routes.rest import Kind
 
 log = structlog.get_logger()
 
 _INLINE_BODY_BYTES = 256 * 1024
 
 
-async def serve_rest(exchange: Exchange, call: Call) -> web.StreamResponse:
+async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+    await exchange.admit()
     is_slow = len(exchange.body) > _INLINE_BODY_BYTES
     document, plan = await asyncio.to_thread(_read, exchange, call) if is_slow else _read(exchange, call)
     protected = await exchange.protect(plan)
@@ -47,3 +49,6 @@ def _read(exchange: Exchange, call: Call) -> tuple[Any, Plan]:
             raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
         document = jsonbody.parse(exchange.body)
     return document, plan_request(call, document)
+
+
+API = Api(serve)

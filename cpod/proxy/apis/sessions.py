@@ -1,0 +1,6 @@
+"""Serves login, identity and the Streaming API."""
+
+from cpod.proxy.apis.api import Api
+from cpod.proxy.apis.rest import serve
+
+API = Api(serve)

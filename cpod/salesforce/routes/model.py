@@ -1,0 +1,38 @@
+"""How a route is written down."""
+
+import re
+from dataclasses import dataclass, field
+from enum import Enum
+
+_FLAGS = re.ASCII | re.IGNORECASE
+
+ID = r"(?=[a-z]*\d)(?:[a-z\d]{18}|[a-z\d]{15})"  # The digit tells an id from a field name of that length.
+NAMES = r"[\w., ]*"
+FLAG = r"true|false"
+TIME = r"\d{4}-\d\d-\d\d[T ][\d:.]+(?:Z|[ +-][\d:]+)?"
+ANY = r"(?s:.*)"
+
+_PLACEHOLDERS = {
+    "data": r"/services/data/(?:v\w+(?:\.\d+)?|latest)",
+    "object": r"(?P<object>[a-z]\w*)",
+    "field": r"(?P<field>[a-z]\w*)",
+    "id": rf"(?P<id>{ID}|@\{{[^{{}}/]+\}})",
+    "value": r"(?P<value>.+?)",
+    "name": r"[a-z][\w.]*",
+    "locator": rf"{ID}-\d+",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    methods: str
+    template: str  # A regular expression with placeholders.
+    kind: Enum  # Its class names the API, and so the handler.
+    parameters: dict[str, str] = field(default_factory=dict)  # Name to the form of its value.
+
+    def pattern(self) -> re.Pattern[str]:
+        expanded = re.sub(r"\{([a-z]+)\}", lambda name: _PLACEHOLDERS[name[1]], self.template)
+        return re.compile(f"{expanded}/?", _FLAGS)
+
+    def accepts(self, name: str, value: str) -> bool:
+        return name in self.parameters and re.fullmatch(self.parameters[name], value, _FLAGS) is not None

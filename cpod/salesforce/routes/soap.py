@@ -1,0 +1,12 @@
+"""Routes of the SOAP API."""
+
+from enum import Enum
+
+from cpod.salesforce.routes.model import Route
+
+
+class Kind(Enum):
+    pass
+
+
+ROUTES: tuple[Route, ...] = ()
