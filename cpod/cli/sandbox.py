@@ -1,6 +1,7 @@
 """`cpod sandbox`."""
 
 import os
+import signal
 import threading
 from contextlib import suppress
 from typing import Annotated
@@ -17,6 +18,9 @@ def sandbox(
     # Imported here so that other commands start without loading aiohttp.
     from cpod.sandbox import Sandbox
 
+    # A shell starts background jobs with SIGINT ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     org = Sandbox()
     try:
         with suppress(KeyboardInterrupt), org.running(port) as url:
