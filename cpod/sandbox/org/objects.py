@@ -130,10 +130,18 @@ _BILLING = [
     _key("SSN__c"),
     Field("CVV__c", length=4),
     Field("Amount__c", "currency"),
+    Field("Big__c", "double", whole=True),
     Field("Notes__c", "textarea", 131_072),
     Field("BillingEmail__c", "email", 80),
     Field("CardCopy__c", length=1300, writable=False, formula="CardNumber__c"),
     _key("ExternalId__c"),
+]
+_CONTENT_VERSION = [
+    Field("Title", length=255),
+    Field("PathOnClient", length=500, required=True),
+    Field("Description", "textarea", 1000),
+    Field("ReasonForChange", length=255),
+    Field("VersionData", "base64", required=True),
 ]
 
 
@@ -161,6 +169,7 @@ OBJECTS = {
         SObject("Quote", "0Q0", _SYSTEM + _QUOTE),
         SObject("Order", "801", _SYSTEM + _ORDER),
         SObject("Billing__c", "a00", _SYSTEM + _BILLING, history="Billing__History"),
+        SObject("ContentVersion", "068", _SYSTEM + _CONTENT_VERSION),
         _history("AccountHistory", "017", "Account", "AccountId"),
         _history("ContactHistory", "017", "Contact", "ContactId"),
         _history("LeadHistory", "017", "Lead", "LeadId"),

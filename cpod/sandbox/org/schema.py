@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-# A stored record. Null fields are left out, and a row is never changed in place.
+# A stored record. Null fields are left out, a blob is base64 text, and a row is never changed in place.
 Row = dict[str, Any]
 
 TEXT_TYPES = frozenset({"string", "textarea", "email", "phone", "url", "picklist"})
@@ -35,6 +35,7 @@ class Field:
     children: str | None = None
     cascade_delete: bool = False
     choices: tuple[str, ...] = ()
+    whole: bool = False  # A number of up to 18 digits and no decimals, kept exactly as an int.
 
     @property
     def label(self) -> str:
@@ -48,7 +49,7 @@ class Field:
 
     @property
     def filterable(self) -> bool:
-        return self.type != "anyType" and not (self.type == "textarea" and self.length > 255)
+        return self.type not in ("anyType", "base64") and not (self.type == "textarea" and self.length > 255)
 
     @property
     def sortable(self) -> bool:

@@ -3,13 +3,14 @@
 import itertools
 import secrets
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.ids import make_id
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.records import Result
-from cpod.sandbox.org.store import Store
+from cpod.sandbox.org.store import Change, Store
 
 DEFAULT_TOKEN = "sandbox-token"  # noqa: S105
 DEFAULT_USERNAME = "admin@sandbox.example"
@@ -36,6 +37,10 @@ class Org:
         self.default_user = self.add_user(DEFAULT_USERNAME)
         self._logins = {DEFAULT_TOKEN: self.default_user}
 
+    def listen(self, listener: Callable[[Change], None]) -> None:
+        """Call `listener` after each committed create, update or delete, with the lock still held."""
+        self.store.listeners.append(listener)
+
     def new_id(self, prefix: str) -> str:
         return make_id(prefix, next(self._serials))
 
@@ -53,6 +58,9 @@ class Org:
         token = f"{self.id[:15]}!{secrets.token_hex(32)}"
         self._logins[token] = user
         return token
+
+    def log_out(self, token: str) -> None:
+        self._logins.pop(token, None)
 
     def user_with(self, token: str) -> User | None:
         return self._logins.get(token)

@@ -1,8 +1,9 @@
 """Rows in memory, with indexes and transactions."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from cpod.sandbox.org.objects import OBJECTS
@@ -11,8 +12,26 @@ from cpod.sandbox.org.schema import Field, Row, SObject
 Snapshot = dict[str, tuple[Row, ...]]
 
 
+@dataclass(frozen=True)
+class Change:
+    """What one committed transaction did to one record."""
+
+    sobject: SObject
+    old: Row | None
+    new: Row
+
+    @property
+    def kind(self) -> str:
+        if self.old is None:
+            return "CREATE"
+        if self.old.get("IsDeleted") == self.new.get("IsDeleted"):
+            return "UPDATE"
+        return "DELETE" if self.new.get("IsDeleted") else "UNDELETE"
+
+
 class Store:
     def __init__(self) -> None:
+        self.listeners: list[Callable[[Change], None]] = []
         self._tables: dict[str, dict[str, Row]] = {name: {} for name in OBJECTS}
         self._indexes: dict[tuple[str, str], dict[Any, set[str]]] = defaultdict(dict)
         self._undo: list[tuple[SObject, str, Row | None]] = []
@@ -37,9 +56,14 @@ class Store:
         return [row for record_id in sorted(ids) if (row := self.get(sobject, record_id, deleted=deleted))]
 
     def put(self, sobject: SObject, row: Row) -> None:
-        if self._depth:
-            self._undo.append((sobject, row["Id"], self._tables[sobject.name].get(row["Id"])))
+        self._undo.append((sobject, row["Id"], self._tables[sobject.name].get(row["Id"])))
         self._replace(sobject, row["Id"], row)
+        if not self._depth:
+            self._commit()
+
+    def purge(self, sobject: SObject, record_id: str) -> None:
+        """Remove a record for good. No transaction brings it back."""
+        self._replace(sobject, record_id, None)
 
     @contextmanager
     def transaction(self) -> Iterator["Transaction"]:
@@ -54,7 +78,19 @@ class Store:
         finally:
             self._depth -= 1
             if not self._depth:
-                self._undo.clear()
+                self._commit()
+
+    def _commit(self) -> None:
+        written, self._undo = self._undo, []
+        if not self.listeners:
+            return
+        before: dict[tuple[SObject, str], Row | None] = {}
+        for sobject, record_id, old in written:
+            before.setdefault((sobject, record_id), old)
+        for (sobject, record_id), old in before.items():
+            if sobject.writable and (new := self._tables[sobject.name].get(record_id)):
+                for listener in self.listeners:
+                    listener(Change(sobject, old, new))
 
     def undo_to(self, mark: int) -> None:
         while len(self._undo) > mark:

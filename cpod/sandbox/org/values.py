@@ -1,8 +1,9 @@
 """Turn what a client sent into what Salesforce stores, or into its error."""
 
-import math
+import base64
 import re
 from datetime import UTC, date, datetime
+from decimal import Decimal
 from typing import Any
 
 from cpod.sandbox.org.errors import ApiError, unreadable
@@ -35,7 +36,7 @@ def stored_value(field: Field, value: Any) -> Any:
         return checked_id(text, parent_of(field).prefix if field.parent else "", field.name, field.label)
     try:
         return _typed(field, text)
-    except (ValueError, KeyError, OverflowError):
+    except (ValueError, KeyError, ArithmeticError):
         raise unreadable(
             f"Cannot deserialize instance of {field.type} from VALUE_STRING value {text}"
         ) from None
@@ -68,13 +69,15 @@ def _text(field: Field, text: str) -> str:
 
 def _typed(field: Field, text: str) -> Any:
     if field.type in NUMBER_TYPES:
-        number = float(text)
-        if not math.isfinite(number):
+        number = Decimal(text)
+        if not number.is_finite():
             raise ValueError(field.name)
-        if abs(number) >= (1e9 if field.type == "int" else 1e18):
+        if abs(number) >= 10 ** (9 if field.type == "int" else 18):
             message = f"{field.label}: value outside of valid range on numeric field: {text}"
             raise ApiError("NUMBER_OUTSIDE_VALID_RANGE", message, [field.name])
-        return int(number) if field.type == "int" else number
+        return int(number) if field.type == "int" or field.whole else float(number)
+    if field.type == "base64":
+        return base64.b64encode(base64.b64decode("".join(text.split()), validate=True)).decode()
     if field.type == "boolean":
         return {"true": True, "false": False}[text.lower()]
     if not re.fullmatch(f"{DATE}|{DATETIME}", text):

@@ -11,6 +11,7 @@ _SOAP_TYPES = {
     **dict.fromkeys(TEXT_TYPES, "xsd:string"),
     **dict.fromkeys(ID_TYPES, "tns:ID"),
     "address": "urn:address",
+    "base64": "xsd:base64Binary",
     "currency": "xsd:double",
     "datetime": "xsd:dateTime",
 }
@@ -85,7 +86,7 @@ def _field(field: Field) -> dict[str, Any]:
         "length": field.length,
         "byteLength": field.length * (1 if field.type in ID_TYPES else 3),
         "precision": 18 if field.type in ("double", "currency") else 0,
-        "scale": {"double": 15, "currency": 2}.get(field.type, 0),
+        "scale": 0 if field.whole else {"double": 15, "currency": 2}.get(field.type, 0),
         "custom": field.name.endswith("__c"),
         "nameField": field.name == "Name",
         "nillable": not field.required,
