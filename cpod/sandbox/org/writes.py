@@ -81,6 +81,43 @@ class Writer:
         self._bin(sobject, row)
         return str(row["Id"])
 
+    def undelete(self, sobject: SObject, record_id: str) -> str:
+        """Bring a record back from the recycle bin, with the children that went with it."""
+        row = self._binned(sobject, record_id, "UNDELETE_FAILED")
+        self._save(sobject, row | {"IsDeleted": False})
+        for child, lookup in CHILDREN[sobject.name]:
+            for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
+                if not child.writable:
+                    self._store.put(child, linked | {"IsDeleted": False})
+                elif linked["IsDeleted"] and linked["SystemModstamp"] == row["SystemModstamp"]:
+                    self.undelete(child, linked["Id"])
+        return str(row["Id"])
+
+    def purge(self, sobject: SObject, record_id: str) -> str:
+        """Empty the recycle bin of a record and its children."""
+        row = self._binned(sobject, record_id, "INVALID_ID_FIELD")
+        for child, lookup in CHILDREN[sobject.name]:
+            for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
+                if lookup.cascade_delete:
+                    self.purge(child, linked["Id"])
+        self._store.purge(sobject, row["Id"])
+        return str(row["Id"])
+
+    def absorb(self, sobject: SObject, master_id: str, record_id: str) -> None:
+        """Merge a record into another, which takes over its children."""
+        if record_id == master_id:
+            raise ApiError("INVALID_ID_FIELD", "A record cannot be merged into itself", [])
+        for child, lookup in CHILDREN[sobject.name]:
+            for linked in self._store.find(child, lookup, [record_id]) if child.writable else ():
+                self.update(child, linked["Id"], {lookup.name: master_id})
+        self.delete(sobject, record_id)
+
+    def _binned(self, sobject: SObject, record_id: str, code: str) -> Row:
+        row = self._store.get(sobject, checked_id(record_id, sobject.prefix), deleted=True)
+        if row is None or not row.get("IsDeleted"):
+            raise ApiError(code, "Entity is not in the recycle bin", [])
+        return row
+
     def _bin(self, sobject: SObject, row: Row) -> None:
         self._store.put(sobject, row | {"IsDeleted": True} | (self._touched() if sobject.writable else {}))
         for child, lookup in CHILDREN[sobject.name]:

@@ -15,7 +15,7 @@ from cpod.sandbox.rest.shapes import record_json, save_errors, saved, take, valu
 
 MAX_WRITES = 200
 MAX_READS = 2_000
-_ROLLED_BACK = ApiError(
+ROLLED_BACK = ApiError(
     "ALL_OR_NONE_OPERATION_ROLLED_BACK",
     "Record rolled back because not all records were valid and the request was using AllOrNone header",
 )
@@ -134,7 +134,7 @@ def _save_each(
                 results.append(_failed(error))
         if all_or_none and not all(result["success"] for result in results):
             transaction.roll_back()
-            results = [_failed(_ROLLED_BACK) if result["success"] else result for result in results]
+            results = [_failed(ROLLED_BACK) if result["success"] else result for result in results]
     return Reply(200, results)
 
 

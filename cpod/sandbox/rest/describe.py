@@ -50,6 +50,10 @@ def basic_information(call: Call, name: str) -> Reply:
 
 def describe(call: Call, name: str) -> Reply:
     sobject = sobject_in_url(name)
+    return Reply(200, _summary(call, sobject) | details(sobject))
+
+
+def details(sobject: SObject) -> dict[str, Any]:
     children = [
         {
             "cascadeDelete": lookup.cascade_delete,
@@ -60,11 +64,16 @@ def describe(call: Call, name: str) -> Reply:
         for child, lookup in CHILDREN[sobject.name]
     ]
     fields = [_field(field) for field in sobject.fields]
-    return Reply(200, _summary(call, sobject) | {"childRelationships": children, "fields": fields})
+    return {"childRelationships": children, "fields": fields}
 
 
 def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
     url = f"{call.base}/sobjects/{sobject.name}"
+    urls = {"sobject": url, "describe": f"{url}/describe", "rowTemplate": f"{url}/{{ID}}"}
+    return summary(sobject) | {"urls": urls}
+
+
+def summary(sobject: SObject) -> dict[str, Any]:
     return {
         "name": sobject.name,
         "label": sobject.label,
@@ -73,7 +82,6 @@ def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
         **dict.fromkeys(("createable", "updateable", "deletable"), sobject.writable),
         "queryable": True,
         "retrieveable": True,
-        "urls": {"sobject": url, "describe": f"{url}/describe", "rowTemplate": f"{url}/{{ID}}"},
     }
 
 

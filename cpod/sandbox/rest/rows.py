@@ -1,12 +1,15 @@
 """Single records, by id or by external id."""
 
+import base64
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from cpod.sandbox.org.errors import ApiError, SeveralMatches, not_found
 from cpod.sandbox.org.ids import full_id
+from cpod.sandbox.org.objects import find_children, parent_of
 from cpod.sandbox.org.records import named_fields, retrieve
-from cpod.sandbox.org.schema import Field, SObject
+from cpod.sandbox.org.schema import Field, Row, SObject
 from cpod.sandbox.org.writes import key_field, match
 from cpod.sandbox.rest.calls import Call, Reply, Route, sobject_in_url
 from cpod.sandbox.rest.shapes import record_json, saved, take, values_of
@@ -80,9 +83,39 @@ def _upsert(call: Call, sobject: SObject, field: Field, key: str) -> Reply:
     return Reply(201 if created else 200, saved(record_id) | {"created": created}, location)
 
 
-def _keyed(handler: Callable[[Call, SObject, Field, str], Reply]) -> Callable[..., Reply]:
+def _get_related(call: Call, sobject: SObject, row: Row, name: str) -> Reply:
+    """A blob, a list of children or a parent."""
+    if (blob := sobject.field(name)) and blob.type == "base64":
+        if call.nested:
+            raise ApiError("INVALID_OPERATION", "A blob cannot be read in a subrequest")
+        return Reply(200, base64.b64decode(row[blob.name]))
+    if not (children := find_children(sobject, name)):
+        return _on_parent(get, call, sobject, row, name)
+    child, lookup = children
+    records = [
+        get(call, child.name, each["Id"]).body for each in call.org.store.find(child, lookup, [row["Id"]])
+    ]
+    return Reply(200, {"totalSize": len(records), "done": True, "records": records})
+
+
+def _on_parent(
+    handler: Callable[[Call, str, str], Reply], call: Call, sobject: SObject, row: Row, name: str
+) -> Reply:
+    lookup = sobject.lookup(name)
+    if lookup is None or lookup.name not in row:
+        raise not_found()
+    return handler(call, parent_of(lookup).name, row[lookup.name])
+
+
+def _keyed(
+    handler: Callable[[Call, SObject, Field, str], Reply], related: Callable[[Call, SObject, Row, str], Reply]
+) -> Callable[..., Reply]:
+    """A path ends with a field and its value, or with a record's id and one of its relationships."""
+
     def handle(call: Call, name: str, field_name: str, key: str) -> Reply:
         sobject = sobject_in_url(name)
+        if row := call.org.store.get(sobject, full_id(field_name)):
+            return related(call, sobject, row, key)
         try:
             return handler(call, sobject, key_field(sobject, field_name), key)
         except SeveralMatches as several:
@@ -97,7 +130,7 @@ ROUTES: list[Route] = [
     ("GET", "sobjects/*/*", get),
     ("PATCH", "sobjects/*/*", update),
     ("DELETE", "sobjects/*/*", delete),
-    ("GET", "sobjects/*/*/*", _keyed(_get_by_key)),
-    ("PATCH", "sobjects/*/*/*", _keyed(_upsert)),
-    ("DELETE", "sobjects/*/*/*", _keyed(_delete_by_key)),
+    ("GET", "sobjects/*/*/*", _keyed(_get_by_key, _get_related)),
+    ("PATCH", "sobjects/*/*/*", _keyed(_upsert, partial(_on_parent, update))),
+    ("DELETE", "sobjects/*/*/*", _keyed(_delete_by_key, partial(_on_parent, delete))),
 ]

@@ -31,10 +31,14 @@ def record_json(call: Call, record: Record) -> dict[str, Any]:
             value = record_json(call, value)
         elif isinstance(value, list):
             value = {"totalSize": len(value), "done": True, "records": [record_json(call, r) for r in value]}
-        elif isinstance(value, float) and abs(value) >= 1e7:
-            value = _Large(value)
-        body[name] = value
+        elif value is not None and name == "VersionData" and record.id:
+            value = f"{call.url_of(record.type, record.id)}/{name}"
+        body[name] = as_printed(value)
     return body
+
+
+def as_printed(value: Any) -> Any:
+    return _Large(value) if isinstance(value, float) and abs(value) >= 1e7 else value
 
 
 def values_of(record: Any) -> dict[str, Any]:

@@ -1,0 +1,5 @@
+"""The SOAP API, partner and enterprise."""
+
+from cpod.sandbox.soap.http import register
+
+__all__ = ["register"]
