@@ -1,0 +1,131 @@
+"""What both Bulk APIs do with records, apart from how they are written down."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from cpod.sandbox.org.errors import ApiError
+from cpod.sandbox.org.objects import find_object, parent_of
+from cpod.sandbox.org.query import run_query
+from cpod.sandbox.org.records import Record
+from cpod.sandbox.org.schema import SObject
+from cpod.sandbox.org.soql import Term, parse
+from cpod.sandbox.org.state import Org, User
+from cpod.sandbox.org.values import timestamp
+from cpod.sandbox.org.writes import Writer, key_field
+
+WRITES = ("insert", "update", "upsert", "delete", "hardDelete")
+QUERIES = ("query", "queryAll")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    id: str | None
+    created: bool = False
+    error: ApiError | None = None
+
+    @property
+    def error_text(self) -> str:
+        error = self.error
+        return f"{error.code}:{error.message}:{' '.join([*(error.fields or ()), '--'])}" if error else ""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a job does, and in whose name."""
+
+    org: Org
+    user: User
+    sobject: SObject
+    operation: str
+    key: str | None
+
+    def info(self, job_id: str) -> dict[str, Any]:
+        now = timestamp(datetime.now(UTC))
+        return {
+            "id": job_id,
+            "operation": self.operation,
+            "object": self.sobject.name,
+            "createdById": self.user.id,
+            "createdDate": now,
+            "systemModstamp": now,
+            "state": "Open",
+            **({"externalIdFieldName": self.key} if self.key else {}),
+            "concurrencyMode": "Parallel",
+        }
+
+    def check_columns(self, names: list[str]) -> None:
+        for name in names:
+            relationship, dot, field = name.rpartition(":")[2].partition(".")
+            lookup = self.sobject.lookup(relationship)
+            if not ((lookup and parent_of(lookup).field(field)) if dot else self.sobject.field(name)):
+                raise invalid_batch(f"Field name not found : {name}")
+        if self.operation in ("delete", "hardDelete") and [name.lower() for name in names] != ["id"]:
+            raise invalid_batch("The 'delete' batch must contain only ids")
+
+    def apply(self, record: Mapping[str, Any]) -> Outcome:
+        writer, key = Writer(self.org, self.user), (self.key or "id").lower()
+        given = next((value for name, value in record.items() if name.lower() == key), None)
+        values = {name: value for name, value in record.items() if name.lower() not in (key, "attributes")}
+        try:
+            if self.key:
+                return Outcome(*writer.upsert(self.sobject, key_field(self.sobject, key), given, values))
+            if self.operation == "insert":
+                if given:
+                    raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", "cannot specify Id in an insert call")
+                return Outcome(writer.create(self.sobject, values), created=True)
+            if not given:
+                raise ApiError("MISSING_ARGUMENT", "Id not specified in an update call")
+            if self.operation == "update":
+                return Outcome(writer.update(self.sobject, str(given), values))
+            return Outcome(writer.delete(self.sobject, str(given)))
+        except ApiError as error:
+            return Outcome(None, error=error)
+
+
+def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple[str, ...]) -> Task:
+    sobject, operation = find_object(str(request.get("object"))), request.get("operation")
+    if sobject is None:
+        raise invalid_job(f"Unable to find object: {request.get('object')}")
+    if operation not in operations:
+        raise invalid_job(f"Invalid job operation: {operation}")
+    key = None
+    if operation == "upsert":
+        field = sobject.field(str(request.get("externalIdFieldName")))
+        if field is None or not field.id_lookup:
+            raise invalid_job(f"External ID was blank or does not match an indexed field for {sobject.name}")
+        key = field.name
+    return Task(org, user, sobject, operation, key)
+
+
+def select(org: Org, soql: str, operation: str) -> tuple[list[str], list[Record]]:
+    """A query's column names and records."""
+    query = parse(soql)
+    terms = [term for term in query.select if isinstance(term, Term) and not term.function]
+    if query.group or len(terms) < len(query.select):
+        raise ApiError("API_ERROR", "Aggregates, functions and child queries are not supported in Bulk Query")
+    result = run_query(org.store, soql, deleted=operation == "queryAll")
+    records = result.page(0, result.total)
+    if any(isinstance(value, dict) for record in records for value in record.fields.values()):
+        raise ApiError("API_ERROR", "Selecting compound data not supported in Bulk Query")
+    spelled = {path.lower(): path for record in records[:1] for path, _ in flatten(record)}
+    alias = f"{query.sources[0].alias or query.sources[0].path}.".lower()
+    paths = [term.path[len(alias) :] if term.path.lower().startswith(alias) else term.path for term in terms]
+    return [spelled.get(path.lower(), path) for path in paths], records
+
+
+def flatten(record: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in record.fields.items():
+        if isinstance(value, Record):
+            yield from flatten(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def invalid_job(message: str) -> ApiError:
+    return ApiError("InvalidJob", message)
+
+
+def invalid_batch(message: str) -> ApiError:
+    return ApiError("InvalidBatch", message)
