@@ -16,6 +16,8 @@ from cpod.yamlfile import StrictModel
 
 FORMAT_VERSION = 1
 SQLITE_PREFIX = "sqlite:///"
+_SALESFORCE_LOGIN_HOSTS = ("login.salesforce.com", "test.salesforce.com")
+_HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}")
 
 
 def _path_text(data: Any) -> Any:
@@ -37,7 +39,21 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def _host_name(text: str) -> str:
+    if not _HOST_NAME.fullmatch(text.lower()):
+        raise ValueError("must be a host name such as login.salesforce.com, with no scheme, port or wildcard")
+    return text.lower()
+
+
+def _address(text: str) -> str:
+    found = re.fullmatch(r"(?:[\w.-]{1,253}|\[[0-9a-fA-F:]{2,45}\]):(\d{1,5})", text, re.ASCII)
+    if not found or not 0 < int(found[1]) < 65536:
+        raise ValueError("must be an address and a port, such as 10.0.0.5:443")
+    return text
+
+
 FilePath = Annotated[Path, BeforeValidator(_path_text)]
+HostName = Annotated[str, AfterValidator(_host_name)]
 
 
 class TlsConfig(StrictModel):
@@ -56,6 +72,9 @@ class Config(StrictModel):
     version: int = FORMAT_VERSION
     upstream: str  # Scheme, host and any port, with no trailing slash.
     upstream_ca: FilePath | None = None
+    login_hosts: Annotated[tuple[HostName, ...], Field(max_length=20)] | None = None
+    connect_to: dict[HostName, Annotated[str, AfterValidator(_address)]] | None = None
+    public_url: str | None = None  # In the same form as `upstream`.
     org_id: str | None = None
     catalog: str | None = None
     tls: TlsConfig = TlsConfig()
@@ -70,9 +89,11 @@ class Config(StrictModel):
             raise ValueError(f"this cpod reads version {FORMAT_VERSION} only. Upgrade it")
         return version
 
-    @field_validator("upstream")
+    @field_validator("upstream", "public_url")
     @classmethod
-    def _origin_only(cls, text: str) -> str:
+    def _origin_only(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
         not_a_url = ValueError("must be a URL such as https://example.my.salesforce.com")
         try:
             url = urlsplit(text.strip())
@@ -107,6 +128,25 @@ class Config(StrictModel):
         if url.removeprefix(SQLITE_PREFIX) in ("", ":memory:") or "?" in url or "\0" in url:
             raise ValueError("must name a file, with no options")
         return url
+
+    @model_validator(mode="after")
+    def _maps_configured_hosts(self) -> Self:
+        if unknown := sorted(set(self.connect_to or ()) - set(self.hosts)):
+            raise ValueError(f"connect_to names {unknown[0]}, which is neither the upstream nor a login host")
+        return self
+
+    @property
+    def origins(self) -> tuple[str, ...]:
+        """All that cpod may connect to: the upstream, then the login hosts."""
+        hosts = self.login_hosts
+        if hosts is None:
+            is_salesforce = (urlsplit(self.upstream).hostname or "").endswith(".salesforce.com")
+            hosts = _SALESFORCE_LOGIN_HOSTS if is_salesforce else ()
+        return tuple(dict.fromkeys([self.upstream, *(f"https://{host}" for host in hosts)]))
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(urlsplit(origin).hostname or "" for origin in self.origins))
 
     @classmethod
     def from_yaml(cls, text: str, source: str) -> Self:

@@ -1,10 +1,13 @@
-"""The pooled connection to Salesforce. It reaches the configured host and no other."""
+"""The pooled connection to Salesforce. It reaches the configured hosts and no other."""
 
 import asyncio
+import socket
 from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 import aiohttp
+from aiohttp.abc import ResolveResult
+from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
 from cpod.config import Config
@@ -78,6 +81,13 @@ class Reply:
             raise UpstreamFailure("the reply is too large")
         return body
 
+    def replace_body(self, body: bytes) -> None:
+        """Puts uncompressed bytes in the place of a body that has been read whole."""
+        headers = CIMultiDict(self.headers)
+        for name in ("Content-Encoding", "Content-Length"):
+            headers.popall(name, None)
+        self.headers, self.ahead = CIMultiDictProxy(headers), [body]
+
     async def chunks(self, *, inflate: bool) -> AsyncIterator[bytes]:
         try:
             inflater = Inflater(self.headers.get("Content-Encoding", "") if inflate else "")
@@ -96,11 +106,30 @@ class Reply:
         self._response.release()
 
 
+class _MappingResolver(aiohttp.ThreadedResolver):
+    """Applies `connect_to`. The Host header and the name that the certificate must bear stay the same."""
+
+    def __init__(self, addresses: Mapping[str, str]) -> None:
+        super().__init__()
+        self._addresses = addresses
+
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
+    ) -> list[ResolveResult]:
+        if host not in self._addresses:
+            return await super().resolve(host, port, family)
+        address, _, mapped_port = self._addresses[host].rpartition(":")
+        return await super().resolve(address.strip("[]"), int(mapped_port), family)
+
+
 class Upstream:
     def __init__(self, config: Config) -> None:
         self.origin = config.upstream
+        self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls let go.
+        self._origins = config.origins
+        resolver = _MappingResolver(config.connect_to or {})
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=upstream_context(config), limit=0),
+            connector=aiohttp.TCPConnector(ssl=upstream_context(config), limit=0, resolver=resolver),
             cookie_jar=aiohttp.DummyCookieJar(),  # One caller's cookies must not reach another's request.
             auto_decompress=False,
             skip_auto_headers=("Accept", "Content-Type", "User-Agent"),
@@ -108,9 +137,19 @@ class Upstream:
             max_field_size=_HEADER_BYTES,
         )
 
-    async def send(self, method: str, target: str, headers: Mapping[str, str], body: Any = None) -> Reply:
-        """`target` is a path and query, sent exactly as given."""
-        url = URL(self.origin + target, encoded=True)
+    async def send(
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str],
+        body: Any = None,
+        origin: str | None = None,
+    ) -> Reply:
+        """`target` is a path and query, sent exactly as given. `origin` may name a login host."""
+        origin = origin or self.origin
+        if origin not in self._origins or not target.startswith("/"):
+            raise UpstreamFailure("the host is not a configured one")
+        url = URL(origin + target, encoded=True)
         try:
             return Reply(
                 await self._session.request(method, url, headers=headers, data=body, allow_redirects=False)
