@@ -24,6 +24,7 @@ from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.salesforce.plan import Plan
 
 MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
+_MAX_URL_BYTES = 16_384
 _IDLE_SECONDS = 60
 _VERSION = re.compile(r"/services/\w+/(?:[uc]/)?v?(\d+\.\d+)\b", re.IGNORECASE)
 
@@ -52,6 +53,7 @@ class Exchange:
         self.target = request.raw_path
         self.headers = headers.read_headers(request.headers.items())
         self.method = headers.effective_method(request.method, self.headers)
+        self.upstream_origin = services.config.upstream
         self.caller: Caller | None = None
         self.raw_body = b""  # As sent, so perhaps compressed.
         self.body = b""
@@ -118,10 +120,18 @@ class Exchange:
         """Sends the request on. With no `body`, the client's own goes as it came."""
         if not self.services.keys.is_current(self.view):
             raise PoliciesChanged("The policies changed during this request. Try again.")
+        if len(target) > max(_MAX_URL_BYTES, len(self.target)):
+            raise Refusal(
+                "CPOD_QUERY_TOO_LARGE",
+                f"With tokens in place of its values, the URL would pass Salesforce's {_MAX_URL_BYTES:,} "
+                "bytes. Ask for fewer values at a time, or send the query in a composite request.",
+            )
         sent = headers.for_upstream(self.headers, everything=all_headers)
         if body is not None:
             sent.pop("content-encoding", None)
-        reply = await self.services.upstream.send(self.method, target, sent, body or self.raw_body or None)
+        reply = await self.services.upstream.send(
+            self.method, target, sent, body or self.raw_body or None, origin=self.upstream_origin
+        )
         if reply.status == 401 and self.caller:
             self.services.callers.forget(self.caller.credential)
         return reply

@@ -49,10 +49,13 @@ def inspect(plan: Plan, policies: PolicySet, schemas: Schemas) -> list[Covered]:
         _check_match(match, policies, schemas)
     for expansion in plan.expansions:
         _check_expansion(expansion, policies, schemas)
-    return [covered for write in plan.writes if (covered := _inspect_write(write, policies, schemas))]
+    inspected = (_inspect_write(write, policies, schemas, truncate=plan.truncate) for write in plan.writes)
+    return [covered for covered in inspected if covered]
 
 
-def _inspect_write(write: RecordWrite, policies: PolicySet, schemas: Schemas) -> Covered | None:
+def _inspect_write(
+    write: RecordWrite, policies: PolicySet, schemas: Schemas, *, truncate: bool
+) -> Covered | None:
     object_name = write.object_name.lower()
     if write.match:
         _check_match(write.match, policies, schemas)
@@ -88,7 +91,7 @@ def _inspect_write(write: RecordWrite, policies: PolicySet, schemas: Schemas) ->
     for name, value in write.fields.items():
         key = name.lower()
         if key in named and key in schema.fields:
-            cells.append(_cell(write, name, schema.fields[key], policies))
+            cells.append(_cell(write, name, schema.fields[key], policies, truncate=truncate))
         elif value is not None and key not in schema.parents:
             _check_other_field(schema, name, policies, schemas)
     return Covered(write, object_name, schema, cells) if named else None
@@ -99,7 +102,7 @@ def _is_protected_name(name: str, policies: PolicySet) -> bool:
     return name.lower() in policies.field_names or ("__" in name and bool(possible_sources(name, policies)))
 
 
-def _cell(write: RecordWrite, name: str, field: FieldSchema, policies: PolicySet) -> Cell:
+def _cell(write: RecordWrite, name: str, field: FieldSchema, policies: PolicySet, *, truncate: bool) -> Cell:
     if name.lower() in write.deferred:
         raise Refusal(
             "CPOD_UNSUPPORTED_REFERENCE",
@@ -113,6 +116,8 @@ def _cell(write: RecordWrite, name: str, field: FieldSchema, policies: PolicySet
             raise Refusal(
                 "CPOD_FIELD_UNFIT", f"A policy names {field.name}, but {cause}.", fields=[field.name]
             )
+        if truncate:
+            text = values.truncated(text, field)
         if len(text.encode()) > MAX_VALUE_BYTES:
             raise Refusal("STRING_TOO_LONG", f"{field.name}: data value too large", fields=[field.name])
     return Cell(name, field, text)

@@ -42,7 +42,13 @@ class Protected:
 
     sealed: int = 0
     skipped: int = 0  # Masks and markers that were written back, and left out.
+    rewritten: int = 0  # Queries, matches and links that now name tokens.
     unbound: list[tuple[RecordWrite, RecordKey]] = field(default_factory=list)
+
+    @property
+    def edited(self) -> bool:
+        """Whether anything in the plan was replaced."""
+        return bool(self.sealed or self.skipped or self.rewritten)
 
 
 async def protect(plan: Plan, view: View, org: Org, keys: KeyManager) -> Protected:

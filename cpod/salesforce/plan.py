@@ -76,3 +76,9 @@ class Plan:
     expansions: list[Expansion] = field(default_factory=list)
     # Whether the request is one record write, so that its error is the whole reply.
     single: bool = False
+    # Whether an over-long value is cut to its field's length. It is cut before sealing, so no token ever is.
+    truncate: bool = False
+    # How many characters a rewritten query may have. The length of a URL is checked when it is forwarded.
+    max_query_length: int = 100_000
+    # How long Salesforce may take to create these records, and so how long their new keys stay claimed.
+    claim_seconds: float = 150

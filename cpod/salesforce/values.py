@@ -38,6 +38,14 @@ def normalise(value: Any, field: FieldSchema) -> str | None:
     return text.lower() if field.type == "email" else text
 
 
+def truncated(text: str, field: FieldSchema) -> str:
+    """As much of the text as the field holds, without half of a character at its end."""
+    text = text.encode("utf-16-le")[: 2 * field.length].decode("utf-16-le", "ignore")
+    if field.byte_length:
+        text = text.encode()[: field.byte_length].decode(errors="ignore")
+    return text.rstrip(_BLANKS)
+
+
 def fault(text: str, field: FieldSchema) -> Refusal | None:
     """The error that Salesforce would give for this value, less the value that it would quote."""
     units = len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
