@@ -1,7 +1,7 @@
 """Which headers go upstream, and what they change about a request."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from cpod.errors import Refusal
 
@@ -77,13 +77,19 @@ def credential(headers: dict[str, str]) -> str | None:
     return found[1] if found else session
 
 
-def media_type(headers: dict[str, str]) -> str:
+def media_type(headers: dict[str, str], *, utf16_types: Collection[str] = ()) -> str:
     """The body's type. A charset other than UTF-8 is refused, as cpod and Salesforce would read it apart."""
     value = headers.get("content-type", "").lower()
     charsets = re.findall(r"""charset\s*=\s*["']?([^\s;"']*)""", value)
-    if any(charset not in ("utf-8", "utf8") for charset in charsets):
+    kind = value.partition(";")[0].strip()
+    known = ("utf-8", "utf8", *(("utf-16", "utf-16le", "utf-16be") if kind in utf16_types else ()))
+    if any(charset not in known for charset in charsets):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body in UTF-8.")
-    return value.partition(";")[0].strip()
+    return kind
+
+
+def says_utf16(headers: dict[str, str]) -> bool:
+    return "utf-16" in headers.get("content-type", "").lower()
 
 
 def _unsendable() -> Refusal:

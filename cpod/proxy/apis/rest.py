@@ -12,7 +12,10 @@ from cpod.proxy.apis.api import Api
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.protection import bind_saved
 from cpod.proxy.relay import relay
-from cpod.salesforce import headers, jsonbody
+from cpod.proxy.scanning import tokens_in
+from cpod.proxy.upstream import Reply
+from cpod.salesforce import xmlbody
+from cpod.salesforce.bodies import Body, read_body
 from cpod.salesforce.call import Call
 from cpod.salesforce.composite import plan_request
 from cpod.salesforce.plan import Plan
@@ -20,35 +23,64 @@ from cpod.salesforce.routes.rest import Kind
 
 log = structlog.get_logger()
 
-_INLINE_BODY_BYTES = 256 * 1024
+INLINE_BODY_BYTES = 256 * 1024
+_ONE_RECORD = (Kind.CREATE, Kind.UPDATE, Kind.UPSERT)
 
 
 async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     await exchange.admit()
-    is_slow = len(exchange.body) > _INLINE_BODY_BYTES
-    document, plan = await asyncio.to_thread(_read, exchange, call) if is_slow else _read(exchange, call)
-    protected = await exchange.protect(plan)
-    if protected.unbound and "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]:
-        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating records with protected fields.")
+    return await serve_admitted(exchange, call)
 
-    is_edited = protected.sealed or protected.skipped or any(write.edited for write in plan.writes)
-    with await exchange.forward(call.target, jsonbody.dump(document) if is_edited else None) as reply:
-        if protected.unbound and reply.status < 300 and (body := await reply.body()):
+
+async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
+    is_slow = len(exchange.body) > INLINE_BODY_BYTES
+    body, plan = await asyncio.to_thread(_read, exchange, call) if is_slow else _read(exchange, call)
+    if body.file_field:
+        await _check_file_field(exchange, call.arguments["object"], body.file_field)
+    protected = await exchange.protect(plan)
+    wants_xml = "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]
+    if protected.unbound and wants_xml and not plan.single:
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating several protected records.")
+
+    edited = None
+    if body.document is not None and (
+        protected.edited or not body.is_plain or any(w.edited for w in plan.writes)
+    ):
+        edited, exchange.headers["content-type"] = body.dump(), body.content_type
+    with await exchange.forward(call.target, edited) as reply:
+        if protected.unbound and reply.status < 300 and (saved := await reply.body()):
             try:
-                await bind_saved(protected, orjson.loads(body), exchange.services.keys)
-            except orjson.JSONDecodeError:
+                await bind_saved(protected, _parse_saved(reply, saved), exchange.services.keys)
+            except (orjson.JSONDecodeError, Refusal):
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
         return await relay(exchange, reply, scan=call.route.kind is not Kind.FILE)
 
 
-def _read(exchange: Exchange, call: Call) -> tuple[Any, Plan]:
-    document = None
-    if exchange.body.strip():
-        if headers.media_type(exchange.headers) != "application/json":
-            raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
-        document = jsonbody.parse(exchange.body)
-    return document, plan_request(call, document)
+def _read(exchange: Exchange, call: Call) -> tuple[Body, Plan]:
+    body = read_body(exchange.headers, exchange.body, is_record=call.route.kind in _ONE_RECORD)
+    if body.respelt:
+        exchange.sent_tokens().update(tokens_in([body.respelt]))
+    return body, plan_request(call, body.document)
+
+
+async def _check_file_field(exchange: Exchange, object_name: str, name: str) -> None:
+    """A file goes up unread, so it must not stand in for any other field."""
+    org = exchange.org()
+    schema = await org.decide(lambda: org.get(object_name))
+    field = schema.fields.get(name.lower()) if schema else None
+    if field is None or field.type != "base64":
+        raise Refusal("INVALID_FIELD", "The file's part must be named after a blob field of the object.")
+    if name.lower() in exchange.view.policies.fields_of(object_name.lower()):
+        message = f"A policy names {field.name}, but a file cannot hold a token."
+        raise Refusal("CPOD_FIELD_UNFIT", message, fields=[field.name])
+
+
+def _parse_saved(reply: Reply, body: bytes) -> Any:
+    if "xml" not in reply.headers.get("Content-Type", "").lower():
+        return orjson.loads(body)
+    result = xmlbody.parse(body)
+    return {"id": result.findtext("{*}id"), "success": result.findtext("{*}success") != "false"}
 
 
 API = Api(serve)

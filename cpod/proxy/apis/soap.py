@@ -1,6 +1,84 @@
 """Serves the SOAP API."""
 
-from cpod.proxy.apis.api import Api
-from cpod.proxy.apis.rest import serve
+import asyncio
+import re
 
-API = Api(serve)
+import structlog
+from aiohttp import web
+
+from cpod.errors import Refusal
+from cpod.proxy.apis.api import Api
+from cpod.proxy.apis.rest import INLINE_BODY_BYTES
+from cpod.proxy.callers import invalid_session
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.login import relay_login
+from cpod.proxy.protection import Protected, bind_saved
+from cpod.proxy.relay import relay
+from cpod.proxy.scanning import tokens_in
+from cpod.salesforce import headers, xmlbody
+from cpod.salesforce.bodies import XML_TYPES
+from cpod.salesforce.call import Call
+from cpod.salesforce.soap import replies
+from cpod.salesforce.soap.request import SoapRequest, read_request
+
+log = structlog.get_logger()
+
+_PATH = re.compile(r"(?:/[^/]+)?/services/Soap/(\w+)", re.IGNORECASE)
+_FAULT = 500  # SOAP 1.1 gives every fault this status, and clients look for one nowhere else.
+
+
+async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+    await exchange.read_body()
+    is_slow = len(exchange.body) > INLINE_BODY_BYTES
+    request = await asyncio.to_thread(_read, exchange) if is_slow else _read(exchange)
+    if request.operation == "login":
+        return await relay_login(exchange)
+    await exchange.identify(request.session_id)
+    if exchange.caller is None:
+        raise invalid_session()
+    # Salesforce must act on the session that cpod has checked.
+    exchange.headers.pop("authorization", None)
+    exchange.headers.pop("x-sfdc-session", None)
+
+    protected = await exchange.protect(request.plan)
+    edited = None
+    if protected.edited or not xmlbody.is_plain(exchange.body) or headers.says_utf16(exchange.headers):
+        edited = await asyncio.to_thread(request.dump) if is_slow else request.dump()
+        exchange.headers["content-type"] = "text/xml; charset=UTF-8"
+    with await exchange.forward(call.target, edited) as reply:
+        is_expired = reply.status == _FAULT and b":INVALID_SESSION_ID<" in await reply.body()
+        if is_expired or request.operation == "logout":
+            exchange.services.callers.forget(exchange.caller.credential)
+        if protected.unbound and reply.status == 200:
+            await _bind(exchange, protected, await reply.body())
+        return await relay(exchange, reply)
+
+
+def _read(exchange: Exchange) -> SoapRequest:
+    if headers.media_type(exchange.headers, utf16_types=XML_TYPES) not in XML_TYPES:
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the envelope as text/xml.")
+    request = read_request(exchange.body)
+    # CDATA, a comment or UTF-16 could hide a token in the body as sent.
+    exchange.sent_tokens().update(tokens_in([xmlbody.dump(request.envelope)]))
+    return request
+
+
+async def _bind(exchange: Exchange, protected: Protected, body: bytes) -> None:
+    try:
+        await bind_saved(protected, replies.saved_ids(body), exchange.services.keys)
+    except Refusal:
+        # The records exist and their tokens open. An error would make the client create them again.
+        log.error("keys_left_unbound", count=len(protected.unbound))
+
+
+def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+    found = _PATH.match(request.raw_path)
+    if found is None:
+        return None
+    body = replies.fault(refusal, is_partner=found[1].lower() != "c")
+    return web.Response(
+        status=max(refusal.status, _FAULT), body=body, content_type="text/xml", charset="utf-8"
+    )
+
+
+API = Api(serve, error)

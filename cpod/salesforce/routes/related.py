@@ -1,12 +1,12 @@
 """Routes of writes through a relationship."""
 
-from enum import Enum
+from enum import Enum, auto
 
 from cpod.salesforce.routes.model import Route
 
 
 class Kind(Enum):
-    pass
+    UPDATE_PARENT = auto()
 
 
-ROUTES: tuple[Route, ...] = ()
+ROUTES = (Route("PATCH", "(?P<base>{data})/sobjects/{object}/{id}/{field}", Kind.UPDATE_PARENT),)

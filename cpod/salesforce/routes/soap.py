@@ -1,12 +1,13 @@
 """Routes of the SOAP API."""
 
-from enum import Enum
+from enum import Enum, auto
 
-from cpod.salesforce.routes.model import Route
+from cpod.salesforce.routes.model import ID, Route
 
 
 class Kind(Enum):
-    pass
+    CALL = auto()
 
 
-ROUTES: tuple[Route, ...] = ()
+# After a login the path ends with the org's id, and for the enterprise API perhaps a WSDL's too.
+ROUTES = (Route("POST", rf"/services/Soap/[uc]/\d+\.\d(/{ID}){{0,2}}", Kind.CALL),)

@@ -1,0 +1,39 @@
+"""What cpod reads in SOAP replies, and the faults that it sends itself."""
+
+from xml.sax.saxutils import escape
+
+from cpod.errors import Refusal
+from cpod.salesforce import xmlbody
+from cpod.salesforce.soap.request import ENVELOPE
+
+_RESULTS = "{*}Body/*/{*}result"
+
+
+def saved_ids(body: bytes) -> list[str | None]:
+    """For each record of a save call, its id if it was saved."""
+    results = xmlbody.parse(body).findall(_RESULTS)
+    return [
+        result.findtext("{*}id") if result.findtext("{*}success") == "true" else None for result in results
+    ]
+
+
+def fault(refusal: Refusal, *, is_partner: bool) -> bytes:
+    flavour = "partner" if is_partner else "enterprise"
+    message = escape(f"{refusal.code}: {refusal.message}")
+    # Generated clients reject an exceptionCode that their WSDL does not list, and would lose the message.
+    listed = refusal.code if refusal.code in _LISTED_CODES else "UNKNOWN_EXCEPTION"
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>'
+        f'<soapenv:Envelope xmlns:soapenv="{ENVELOPE}" xmlns:sf="urn:fault.{flavour}.soap.sforce.com" '
+        f'xmlns:xsi="{xmlbody.XSI}"><soapenv:Body><soapenv:Fault>'
+        f"<faultcode>sf:{refusal.code}</faultcode><faultstring>{message}</faultstring>"
+        '<detail><sf:UnexpectedErrorFault xsi:type="sf:UnexpectedErrorFault">'
+        f"<sf:exceptionCode>{listed}</sf:exceptionCode><sf:exceptionMessage>{message}</sf:exceptionMessage>"
+        "</sf:UnexpectedErrorFault></detail></soapenv:Fault></soapenv:Body></soapenv:Envelope>"
+    ).encode()
+
+
+_LISTED_CODES = frozenset(
+    {"INVALID_SESSION_ID", "INVALID_FIELD", "INVALID_TYPE", "MALFORMED_ID", "MALFORMED_QUERY"}
+    | {"MALFORMED_SEARCH", "MISSING_ARGUMENT", "REQUEST_LIMIT_EXCEEDED"}
+)

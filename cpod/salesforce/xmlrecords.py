@@ -1,0 +1,104 @@
+"""Records in XML, as the dicts that JSON would give, and edits to those dicts written back."""
+
+import re
+from typing import Any
+
+from lxml import etree
+
+from cpod.errors import Refusal
+from cpod.salesforce import xmlbody
+from cpod.salesforce.xmlbody import Element, local_name
+
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_NAMESPACE = re.compile(r"|urn:(sobject\.)?(partner|enterprise)\.soap\.sforce\.com")
+_REST_ATTRIBUTES = ("type", "url")
+_TYPE, _TO_NULL = "type", "fieldsToNull"  # Case matters: Type is a field.
+
+
+def read_rest(record: Element) -> dict[str, Any]:
+    """Takes `type` and `url` off the element: Salesforce ignores them, and a URL may hold a key."""
+    attributes = {name: record.attrib.pop(name, "") for name in _REST_ATTRIBUTES}
+    values: dict[str, Any] = {"attributes": {"type": attributes["type"]}} if attributes["type"] else {}
+    for child in _fields(xmlbody.children(record)):
+        values[local_name(child)] = read_rest(child) if len(child) else xmlbody.text_of(child)
+    if attributes["type"]:
+        record.set("type", attributes["type"])
+    return values
+
+
+def read_soap(record: Element) -> dict[str, Any]:
+    """A nil field is left out, as SOAP clears only the fields that `fieldsToNull` names."""
+    members = xmlbody.children(record)
+    values: dict[str, Any] = {}
+    if declared := _declared_type(record, members):
+        values["attributes"] = {"type": declared}
+    for child in _fields([member for member in members if local_name(member) not in (_TYPE, _TO_NULL)]):
+        value = read_soap(child) if len(child) else xmlbody.text_of(child)
+        if value is not None:
+            values[local_name(child)] = value
+    spellings = {name.lower(): name for name in values}
+    for name in _names_in(members, _TO_NULL):
+        name = spellings.setdefault(name.lower(), name)
+        if values.get(name):
+            raise Refusal("CPOD_DUPLICATE_KEY", "A field has a value and is also in fieldsToNull.")
+        values.setdefault(name, None)
+    return values
+
+
+def write_back(record: Element, values: dict[str, Any]) -> None:
+    """Makes `record` say what `values`, read from it and since edited, now say."""
+    missing = {name for name, value in values.items() if value is not None} - {"attributes"}
+    for child in list(record):
+        name = local_name(child)
+        missing.discard(name)
+        if values.get(name) is not None:
+            _set(child, values[name])
+        elif name not in (_TYPE, _TO_NULL) and not xmlbody.is_nil(child):
+            record.remove(child)
+    for name in sorted(missing):
+        sibling = record[-1] if len(record) else record
+        _set(etree.SubElement(record, sibling.tag.removesuffix(local_name(sibling)) + name), values[name])
+
+
+def _set(element: Element, value: Any) -> None:
+    if isinstance(value, dict):
+        write_back(element, value)
+    elif value != (element.text or ""):
+        element.attrib.clear()  # A token is neither nil nor of the type that the value had.
+        element.text = value
+
+
+def _fields(members: list[Element]) -> list[Element]:
+    seen: dict[str, Element] = {}
+    for member in members:
+        name = local_name(member)
+        if name == "attributes" or not (
+            _NAME.fullmatch(name) and _NAMESPACE.fullmatch(xmlbody.namespace(member))
+        ):
+            raise Refusal("INVALID_FIELD", "A record has an element that is not a field name.")
+        first = seen.setdefault(name.lower(), member)
+        if first is not member and not _repeats_id(first, member):
+            raise Refusal("CPOD_DUPLICATE_KEY", "A record names one field twice. Letter case is ignored.")
+    return members
+
+
+def _repeats_id(first: Element, second: Element) -> bool:
+    """Partner replies give the Id twice, and clients send back what they read."""
+    ids = {xmlbody.text_of(first), xmlbody.text_of(second)} - {None}
+    return local_name(first) == local_name(second) == "Id" and len(ids) < 2 and not xmlbody.is_nil(second)
+
+
+def _names_in(members: list[Element], tag: str) -> list[str]:
+    texts = [(xmlbody.text_of(member) or "").strip() for member in members if local_name(member) == tag]
+    if not all(_NAME.fullmatch(text) and text.lower() != "attributes" for text in texts if text):
+        raise xmlbody.malformed(f"{tag} must hold a name.")
+    return [text for text in texts if text]
+
+
+def _declared_type(record: Element, members: list[Element]) -> str | None:
+    """Partner records name their object in an element, and enterprise records in xsi:type."""
+    attribute = (record.get(xmlbody.TYPE) or "").strip().rpartition(":")[2]
+    names = [name for name in (attribute, *_names_in(members, _TYPE)) if name not in ("", "sObject")]
+    if len({name.lower() for name in names}) > 1:
+        raise Refusal("INVALID_TYPE", "A record names more than one object as its type.")
+    return names[0] if names else None
