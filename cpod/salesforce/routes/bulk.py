@@ -1,12 +1,58 @@
 """Routes of Bulk API 2.0 and 1.0."""
 
-from enum import Enum
+from enum import Enum, auto
 
-from cpod.salesforce.routes.model import Route
+from cpod.salesforce.routes.model import FLAG, ID, Route
 
 
 class Kind(Enum):
-    pass
+    CREATE = auto()  # Settings, or settings and CSV as multipart.
+    CREATE_QUERY = auto()
+    UPLOAD = auto()
+    CHANGE = auto()  # Closes or aborts a job, in either API.
+    STATUS = auto()
+    RESULTS = auto()
+    DELETE = auto()
+    READ = auto()  # About one job, with no keys to bind.
+    LIST = auto()
+    V1_CREATE = auto()
+    V1_BATCH = auto()  # Records, or a query.
+    V1_STATUS = auto()
+    V1_BATCH_STATUS = auto()
+    V1_RESULTS = auto()
 
 
-ROUTES: tuple[Route, ...] = ()
+_INGEST = "(?P<jobs>{data}/jobs/ingest)"
+_QUERY = "(?P<jobs>{data}/jobs/query)"
+_V1 = r"(?P<jobs>/services/async/\d+\.\d+/job)"
+_JOB = f"(?P<job>{ID})"
+_BATCH = f"(?P<batch>{ID})"
+_LOCATOR = r"[\w=+/-]*"
+_LISTING = {
+    "isPkChunkingEnabled": FLAG,
+    "jobType": r"\w+",
+    "concurrencyMode": r"\w+",
+    "queryLocator": _LOCATOR,
+}
+_PAGING = {"locator": _LOCATOR, "maxRecords": r"\d*"}
+
+ROUTES = (
+    Route("POST", _INGEST, Kind.CREATE),
+    Route("PUT", f"{_INGEST}/{_JOB}/batches", Kind.UPLOAD),
+    Route("PATCH", f"{_INGEST}/{_JOB}", Kind.CHANGE),
+    Route("GET", f"{_INGEST}/{_JOB}", Kind.STATUS),
+    Route("GET", f"{_INGEST}/{_JOB}/(successfulResults|failedResults|unprocessedRecords)", Kind.RESULTS),
+    Route("DELETE", f"{_INGEST}/{_JOB}", Kind.DELETE),
+    Route("POST", _QUERY, Kind.CREATE_QUERY),
+    Route("PATCH", f"{_QUERY}/{_JOB}", Kind.CHANGE),
+    Route("GET DELETE", f"{_QUERY}/{_JOB}", Kind.READ),
+    Route("GET", f"{_QUERY}/{_JOB}/(results|resultPages)", Kind.READ, _PAGING),
+    Route("GET", "{data}/jobs/(ingest|query)", Kind.LIST, _LISTING),
+    Route("POST", _V1, Kind.V1_CREATE),
+    Route("POST", f"{_V1}/{_JOB}", Kind.CHANGE),
+    Route("GET", f"{_V1}/{_JOB}", Kind.V1_STATUS),
+    Route("POST", f"{_V1}/{_JOB}/batch", Kind.V1_BATCH),
+    Route("GET", f"{_V1}/{_JOB}/batch(/{_BATCH})?", Kind.V1_BATCH_STATUS),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", Kind.V1_RESULTS),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", Kind.READ),
+)

@@ -1,0 +1,126 @@
+"""What outlives a request in a Bulk job: its description, its unbound keys and the tokens its caller sent."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import BigInteger, Column, Connection, Integer, Table, Text, bindparam, select
+
+from cpod.keys.catalog import records
+from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.records import Binding, rows_for
+from cpod.keys.catalog.tables import metadata
+
+jobs = Table(
+    "bulk_jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("object", Text, nullable=False),
+    Column("operation", Text, nullable=False),
+    Column("key_field", Text, nullable=False),
+    Column("content_type", Text, nullable=False),
+    Column("delimiter", Text, nullable=False),
+    Column("expires", BigInteger, nullable=False, index=True),
+)
+
+# Keys that a job made for records whose ids only its results will tell. Bulk API 2.0 has the one batch "".
+minted = Table(
+    "bulk_keys",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("batch_id", Text, primary_key=True),
+    Column("key_ref", Text, primary_key=True),
+    Column("row_number", Integer, primary_key=True, autoincrement=False),
+    Column("policy_id", Text, nullable=False),
+    Column("object", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The start of each token that was in an upload. Its echo in the job's results is not opened.
+sent = Table(
+    "bulk_sent_tokens",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("token", Text, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+
+class StoredJob(NamedTuple):
+    object: str
+    operation: str
+    key_field: str
+    content_type: str
+    delimiter: str
+
+
+class Minted(NamedTuple):
+    key_ref: str
+    row_number: int
+    policy_id: str
+    object: str
+
+    def binding(self, record_id: str) -> Binding:
+        return Binding(self.key_ref, record_id, self.policy_id, self.object)
+
+
+def add_job(db: Connection, job_id: str, job: StoredJob, *, now: int, expires: int) -> None:
+    """Also forgets the jobs that Salesforce has forgotten."""
+    expired = select(jobs.c.id).where(jobs.c.expires < now)
+    for table in (minted, sent):
+        db.execute(table.delete().where(table.c.job_id.in_(expired)))
+    db.execute(jobs.delete().where(jobs.c.expires < now))
+    db.execute(insert_new(db, jobs), {"id": job_id, "expires": expires, **job._asdict()})
+
+
+def find_job(db: Connection, job_id: str) -> StoredJob | None:
+    row = db.execute(select(*(jobs.c[name] for name in StoredJob._fields)).where(jobs.c.id == job_id)).first()
+    return StoredJob(*row) if row else None
+
+
+def forget_job(db: Connection, job_id: str) -> None:
+    for table in (minted, sent):
+        db.execute(table.delete().where(table.c.job_id == job_id))
+    db.execute(jobs.delete().where(jobs.c.id == job_id))
+
+
+def add_sent(db: Connection, job_id: str, tokens: Collection[bytes]) -> None:
+    db.execute(insert_new(db, sent), [{"job_id": job_id, "token": token.decode()} for token in tokens])
+
+
+def sent_tokens(db: Connection, job_id: str) -> set[bytes]:
+    return {token.encode() for token in db.scalars(select(sent.c.token).where(sent.c.job_id == job_id))}
+
+
+def add_minted(db: Connection, job_id: str, batch_id: str, keys: Sequence[Minted]) -> None:
+    rows = [{"job_id": job_id, "batch_id": batch_id, **key._asdict()} for key in keys]
+    db.execute(insert_new(db, minted), rows)
+
+
+def unbound_batches(db: Connection, job_id: str) -> set[str]:
+    return set(db.scalars(select(minted.c.batch_id).where(minted.c.job_id == job_id).distinct()))
+
+
+def forget_minted(db: Connection, job_id: str, batch_id: str) -> None:
+    db.execute(minted.delete().where(minted.c.job_id == job_id, minted.c.batch_id == batch_id))
+
+
+_MINTED = select(*(minted.c[name] for name in Minted._fields))
+
+
+def bind_by_key(db: Connection, job_id: str, record_ids: Mapping[str, str]) -> None:
+    """Binds those of these key references that the job made. Any other is not the job's to bind."""
+    query = _MINTED.where(
+        minted.c.job_id == job_id,
+        minted.c.batch_id == "",
+        minted.c.key_ref.in_(bindparam("wanted", expanding=True)),
+    )
+    if keys := [Minted(*row) for row in rows_for(db, query, record_ids)]:
+        records.bind(db, [key.binding(record_ids[key.key_ref]) for key in keys])
+
+
+def bind_by_row(db: Connection, job_id: str, batch_id: str, record_ids: Mapping[int, str]) -> None:
+    rows = db.execute(_MINTED.where(minted.c.job_id == job_id, minted.c.batch_id == batch_id))
+    keys = [Minted(*row) for row in rows]
+    if bindings := [key.binding(record_ids[key.row_number]) for key in keys if key.row_number in record_ids]:
+        records.bind(db, bindings)
+    forget_minted(db, job_id, batch_id)

@@ -1,0 +1,230 @@
+"""One handler for each kind of Bulk request."""
+
+import asyncio
+import io
+import tempfile
+from collections.abc import Awaitable, Callable
+from enum import Enum
+from typing import IO
+from xml.sax.saxutils import escape
+
+import structlog
+from aiohttp import web
+
+from cpod.errors import Refusal, Unavailable
+from cpod.proxy.apis.bulk import sealing
+from cpod.proxy.apis.bulk.ledger import Ledger, info_in
+from cpod.proxy.apis.bulk.sealing import Upload
+from cpod.proxy.exchange import Exchange, PoliciesChanged
+from cpod.proxy.relay import relay
+from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.salesforce import headers, jsonbody
+from cpod.salesforce.bulk import containers, jobs
+from cpod.salesforce.bulk.jobs import Job
+from cpod.salesforce.bulk.uploads import malformed
+from cpod.salesforce.call import Call
+from cpod.salesforce.plan import Plan, Query
+from cpod.salesforce.routes.bulk import Kind
+
+log = structlog.get_logger()
+
+_MAX_JOB_BYTES = 1024 * 1024  # A query of 100,000 characters, escaped.
+_NOTE_DELAYS = (0.0, 0.1, 0.5, 2.0)
+_XML_ERROR = (
+    '<?xml version="1.0" encoding="UTF-8"?><error xmlns="http://www.force.com/2009/06/asyncapi/dataload">'
+    "<exceptionCode>{}</exceptionCode><exceptionMessage>{}</exceptionMessage></error>"
+)
+
+
+async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+    await exchange.identify(headers.credential(exchange.headers))
+    return await _HANDLERS.get(call.route.kind, _read)(exchange, call)
+
+
+def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+    """Bulk API 2.0 has the errors of REST. Bulk API 1.0 has its own, and reports a bad session with 400."""
+    if not request.raw_path.lower().startswith("/services/async/"):
+        return None
+    code, status = ("InvalidSessionId", 400) if refusal.status == 401 else (refusal.code, refusal.status)
+    if "json" in f"{request.headers.get('Content-Type')} {request.headers.get('Accept')}".lower():
+        return web.json_response({"exceptionCode": code, "exceptionMessage": refusal.message}, status=status)
+    body = _XML_ERROR.format(escape(code), escape(refusal.message))
+    return web.Response(status=status, text=body, content_type="application/xml")
+
+
+async def _read(exchange: Exchange, call: Call) -> web.StreamResponse:
+    """Every request with no body. Keys are bound before the client can learn that their work is done."""
+    await exchange.read_body()
+    if exchange.body.strip() not in (b"", b"{}"):
+        raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
+    kind, batch_id = call.route.kind, call.arguments.groupdict().get("batch")
+    ledger = None if kind is Kind.LIST else _ledger(exchange, call)
+    if ledger:
+        await ledger.keep_echoes_sealed()
+        if kind is Kind.DELETE:
+            await ledger.settle_job()
+    with await exchange.forward(call.target) as reply:
+        if ledger and reply.status < 300:
+            match kind:
+                case Kind.STATUS | Kind.RESULTS:
+                    await ledger.settle_job(reply if kind is Kind.STATUS else None)
+                case Kind.V1_STATUS | Kind.V1_BATCH_STATUS | Kind.V1_RESULTS:
+                    await ledger.settle_batches(batch_id, reply if kind is Kind.V1_BATCH_STATUS else None)
+                case Kind.DELETE:
+                    await _note(ledger.forget)
+        return await relay(exchange, reply)
+
+
+async def _create(exchange: Exchange, call: Call) -> web.StreamResponse:
+    body = await _small_body(exchange)
+    if call.route.kind is Kind.CREATE and headers.media_type(exchange.headers) == "multipart/form-data":
+        return await _create_with_data(exchange, call)
+    request = jobs.read_request(body, with_query=call.route.kind is Kind.CREATE_QUERY)
+    edited = None
+    if "query" in request and (query := await _protect_query(exchange, request["query"])) is not None:
+        edited = jsonbody.dump(request | {"query": query})
+    with await exchange.forward(call.target, edited) as reply:
+        await _note_job(exchange, call, reply)
+        return await relay(exchange, reply)
+
+
+async def _create_with_data(exchange: Exchange, call: Call) -> web.StreamResponse:
+    parts = containers.read_multipart(exchange.headers["content-type"], exchange.body)
+    job, sealed = Job.described(jobs.read_request(parts.job)), io.BytesIO()
+    if job.content_type != "CSV" or job.is_query:
+        raise Refusal("CPOD_UNSUPPORTED_JOB", "A multipart job writes records from CSV.")
+    upload = Upload(exchange, job, sealed, sealing.MULTIPART)
+    await upload.seal(sealing.whole(parts.content))
+    if upload.is_edited:
+        sealing.check_sealed_total(len(sealed.getvalue().decode()), sealing.MULTIPART, "characters")
+    with await exchange.forward(call.target, parts.before + sealed.getvalue() + parts.after) as reply:
+        if ledger := await _note_job(exchange, call, reply):
+            await _note(lambda: ledger.note_minted(upload.minted))
+        return await relay(exchange, reply)
+
+
+async def _change(exchange: Exchange, call: Call) -> web.StreamResponse:
+    jobs.read_request(await _small_body(exchange))
+    await _ledger(exchange, call).keep_echoes_sealed()
+    with await exchange.forward(call.target) as reply:
+        return await relay(exchange, reply)
+
+
+async def _upload(exchange: Exchange, call: Call) -> web.StreamResponse:
+    headers.media_type(exchange.headers)
+    ledger, is_batch = _ledger(exchange, call), call.route.kind is Kind.V1_BATCH
+    job = await ledger.job()
+    if job.is_query:
+        return await _query_batch(exchange, call, ledger)
+    if job.content_type.startswith("ZIP"):
+        return await _zip_batch(exchange, call, ledger, job)
+    limit = sealing.BATCH if is_batch else sealing.UPLOAD
+    with tempfile.TemporaryFile() as spool:
+        # A batch has no id until Salesforce has taken it, and it is small. An upload's keys go as they come.
+        upload = Upload(exchange, job, spool, limit, None if is_batch else ledger.note_minted)
+        await upload.seal(sealing.inflated(exchange, limit))
+        await ledger.note_sent(upload.sent_tokens)
+        await ledger.keep_echoes_sealed()
+        spool.seek(0)
+        with await _forward_once(exchange, call, upload, spool) as reply:
+            if upload.minted and reply.status < 300:
+
+                async def note_batch() -> None:
+                    await ledger.note_minted(upload.minted, jobs.id_in(await info_in(reply)))
+
+                await _note(note_batch)
+            return await relay(exchange, reply)
+
+
+async def _forward_once(exchange: Exchange, call: Call, upload: Upload, spool: IO[bytes]) -> Reply:
+    """The body has been used up, so the gateway must not start the request again."""
+    view = await exchange.services.keys.view()
+    if not upload.is_affected_by(view):
+        exchange.view = view
+        try:
+            return await exchange.forward(call.target, spool)
+        except PoliciesChanged:
+            pass
+    message = "The policies changed during this upload. Nothing was sent; send it again."
+    raise Refusal("CPOD_POLICIES_CHANGED", message, status=503)
+
+
+async def _query_batch(exchange: Exchange, call: Call, ledger: Ledger) -> web.StreamResponse:
+    try:
+        text = (await _small_body(exchange)).decode()
+    except UnicodeDecodeError:
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the query in UTF-8.") from None
+    query = await _protect_query(exchange, text)
+    await ledger.note_sent(exchange.sent_tokens())
+    with await exchange.forward(call.target, query and query.encode()) as reply:
+        return await relay(exchange, reply)
+
+
+async def _zip_batch(exchange: Exchange, call: Call, ledger: Ledger, job: Job) -> web.StreamResponse:
+    """Passes as it came, once its records are shown to need no sealing."""
+    upload = Upload(exchange, job, io.BytesIO(), sealing.BATCH)
+    refusal = malformed("cpod cannot seal a ZIP batch. Send protected fields in plain CSV, JSON or XML.")
+    if upload.is_of_protected_object:
+        raise refusal
+    await exchange.read_body()
+    records = await asyncio.to_thread(containers.zipped_records, exchange.body, sealing.BATCH.read)
+    await upload.seal(sealing.whole(records))
+    if upload.is_edited:
+        raise refusal
+    await ledger.note_sent(upload.sent_tokens)
+    with await exchange.forward(call.target) as reply:
+        return await relay(exchange, reply)
+
+
+async def _protect_query(exchange: Exchange, text: str) -> str | None:
+    """The query to send in place of `text`, if it has to change."""
+    rewritten: list[str] = []
+    await exchange.protect(Plan(queries=[Query(text, rewritten.append)]))
+    return rewritten[-1] if rewritten else None
+
+
+async def _small_body(exchange: Exchange) -> bytes:
+    headers.media_type(exchange.headers)
+    await exchange.read_body()
+    if len(exchange.body) > _MAX_JOB_BYTES:
+        raise Refusal("CPOD_TOO_LARGE", f"A job or a query may be at most {_MAX_JOB_BYTES >> 20} MiB long.")
+    return exchange.body
+
+
+async def _note_job(exchange: Exchange, call: Call, reply: Reply) -> Ledger | None:
+    """Keeps Salesforce's own description of a new job, which saves asking for it with each upload."""
+    if reply.status >= 300:
+        return None
+    info = await info_in(reply)
+    ledger = Ledger(exchange, call.arguments["jobs"], info["id"])
+    await _note(lambda: ledger.remember(Job.described(info)))
+    await _note(lambda: ledger.note_sent(exchange.sent_tokens()))
+    return ledger
+
+
+async def _note(write: Callable[[], Awaitable[None]]) -> None:
+    """Salesforce has already acted, so an error now would only make the client do the work twice."""
+    for delay in _NOTE_DELAYS:
+        await asyncio.sleep(delay)
+        try:
+            return await write()
+        except Unavailable:
+            continue
+        except (Refusal, UpstreamFailure):
+            break
+    log.error("bulk_job_not_recorded")
+    return None
+
+
+def _ledger(exchange: Exchange, call: Call) -> Ledger:
+    return Ledger(exchange, call.arguments["jobs"], call.arguments["job"])
+
+
+_HANDLERS: dict[Enum, Callable[[Exchange, Call], Awaitable[web.StreamResponse]]] = {
+    Kind.CREATE: _create,
+    Kind.CREATE_QUERY: _create,
+    Kind.V1_CREATE: _create,
+    Kind.CHANGE: _change,
+    Kind.UPLOAD: _upload,
+    Kind.V1_BATCH: _upload,
+}

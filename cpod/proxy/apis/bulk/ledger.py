@@ -1,0 +1,159 @@
+"""What cpod knows of one job, from the catalog or else from Salesforce, and the binding of its keys."""
+
+import asyncio
+import time
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
+from dataclasses import astuple
+from typing import Any
+
+from cpod.crypto import tokens
+from cpod.errors import Refusal
+from cpod.ids import short_id
+from cpod.keys.catalog import bulk, records
+from cpod.proxy.callers import invalid_session
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.salesforce import headers
+from cpod.salesforce.bulk import jobs
+from cpod.salesforce.bulk.jobs import Job
+from cpod.salesforce.bulk.results import ResultRows, saved_by_row
+
+_KEPT_SECONDS = 30 * 24 * 3600  # Salesforce keeps a finished job for seven days.
+_RESULT_BLOCK_BYTES = 512 * 1024
+
+
+class Ledger:
+    def __init__(self, exchange: Exchange, collection: str, job_id: str) -> None:
+        self._exchange = exchange
+        self._catalog = exchange.services.keys.catalog
+        self._path = f"{collection}/{job_id}"
+        self._id = short_id(job_id) or job_id
+
+    async def job(self) -> Job:
+        if stored := await self._catalog.read(bulk.find_job, self._id):
+            return Job(*stored)
+        with await self._get("") as reply:
+            if reply.status == 401:
+                raise invalid_session()
+            if reply.status in (400, 403, 404):
+                raise Refusal("NOT_FOUND", "Salesforce shows this caller no such job.", status=reply.status)
+            job = Job.described(await info_in(reply))
+        await self.remember(job)
+        return job
+
+    async def remember(self, job: Job) -> None:
+        now, stored = int(time.time()), bulk.StoredJob(*astuple(job))
+        await self._catalog.write(bulk.add_job, self._id, stored, now=now, expires=now + _KEPT_SECONDS)
+
+    async def forget(self) -> None:
+        await self._catalog.write(bulk.forget_job, self._id)
+
+    async def note_sent(self, found: Collection[bytes]) -> None:
+        if found:
+            await self._catalog.write(bulk.add_sent, self._id, found)
+
+    async def keep_echoes_sealed(self) -> None:
+        """Counts the tokens in the job's uploads as sent with this request, so that they are not opened."""
+        self._exchange.sent_tokens().update(await self._catalog.read(bulk.sent_tokens, self._id))
+
+    async def note_minted(self, keys: Sequence[bulk.Minted], batch_id: str = "") -> None:
+        if keys:
+            await self._catalog.write(bulk.add_minted, self._id, batch_id, keys)
+
+    async def settle_job(self, reply: Reply | None = None) -> None:
+        """Binds the keys of a finished job in Bulk API 2.0. `reply` describes the job, if one is at hand."""
+        if not await self._catalog.read(bulk.unbound_batches, self._id):
+            return
+        with nullcontext(reply) if reply else await self._get("") as described:
+            state = (await info_in(described)).get("state") if _is_found(described) else None
+        if state not in ("JobComplete", "Failed", "Aborted"):
+            return
+        rows, block = ResultRows((await self.job()).delimiter), bytearray()
+        with await self._get("/successfulResults") as results:
+            if not _is_found(results):
+                return
+            async for chunk in results.chunks(inflate=True):
+                block += chunk
+                if len(block) > _RESULT_BLOCK_BYTES:
+                    await self._bind_echoed(rows, bytes(block), is_last=False)
+                    block.clear()
+        await self._bind_echoed(rows, bytes(block), is_last=True)
+        # Work that was under way when a job stopped may still add results.
+        if state == "JobComplete":
+            await self._catalog.write(bulk.forget_minted, self._id, "")
+
+    async def settle_batches(self, only: str | None, reply: Reply | None = None) -> None:
+        """Binds the keys of finished batches in Bulk API 1.0. `reply` describes them, if one is at hand."""
+        unbound = await self._catalog.read(bulk.unbound_batches, self._id)
+        if only:
+            unbound &= {short_id(only)}
+        if not unbound:
+            return
+        resource = f"/batch/{only}" if only else "/batch"
+        with nullcontext(reply) if reply else await self._get(resource) as described:
+            infos = await _infos_in(described) if _is_found(described) else []
+        for info in infos:
+            if jobs.id_in(info) in unbound and info.get("state") in ("Completed", "Failed"):
+                await self._bind_batch(info)
+
+    async def _bind_batch(self, info: dict[str, Any]) -> None:
+        with await self._get(f"/batch/{info['id']}/result") as results:
+            if not _is_found(results):
+                return
+            body = await results.body()
+        try:
+            record_ids = await asyncio.to_thread(saved_by_row, body)
+        except Refusal:
+            raise UpstreamFailure("a batch's result could not be read") from None
+        await self._catalog.write(bulk.bind_by_row, self._id, jobs.id_in(info), record_ids)
+
+    async def _bind_echoed(self, rows: ResultRows, block: bytes, *, is_last: bool) -> None:
+        try:
+            echoed = await asyncio.to_thread(_echoed_tokens, rows, block, is_last)
+        except Refusal:
+            raise UpstreamFailure("a job's results could not be read") from None
+        references = [token for token in echoed if len(token) == tokens.REFERENCE_LENGTH]
+        held = await self._catalog.read(records.find_held, references)
+        record_ids = {held.get(token, token)[tokens.KEY_REF]: saved for token, saved in echoed.items()}
+        await self._catalog.write(bulk.bind_by_key, self._id, record_ids)
+
+    async def _get(self, resource: str) -> Reply:
+        """A request of cpod's own, made as the caller."""
+        credential = headers.credential(self._exchange.headers) or ""
+        sent = {"Authorization": f"Bearer {credential}", "X-SFDC-Session": credential}
+        upstream = self._exchange.services.upstream
+        return await upstream.send("GET", self._path + resource, sent | {"Accept-Encoding": "gzip"})
+
+
+async def info_in(reply: Reply) -> dict[str, Any]:
+    infos = await _infos_in(reply) if reply.status < 300 else []
+    if len(infos) != 1 or not jobs.id_in(infos[0]):
+        raise UpstreamFailure(f"status {reply.status} with no description of the job")
+    return infos[0]
+
+
+async def _infos_in(reply: Reply) -> list[dict[str, Any]]:
+    try:
+        return jobs.read_infos(await reply.body())
+    except Refusal:
+        raise UpstreamFailure("the description of a job could not be read") from None
+
+
+def _is_found(reply: Reply) -> bool:
+    """An outage fails the client's request too, or it might stop polling with the keys still unbound."""
+    if reply.status >= 500:
+        raise UpstreamFailure(f"status {reply.status} when cpod asked for a job's results")
+    return reply.status == 200
+
+
+def _echoed_tokens(rows: ResultRows, block: bytes, is_last: bool) -> dict[str, str]:
+    """The record id for each token that fills a cell. A link's token belongs to another record."""
+    return {
+        found[1].decode(): record_id
+        for row in rows.read(block, is_last=is_last)
+        if (record_id := short_id(row.get("sf__id", "")))
+        for heading, cell in row.items()
+        if cell.startswith("cpod") and "." not in heading
+        if (found := tokens.PATTERN.fullmatch(cell.encode()))
+    }

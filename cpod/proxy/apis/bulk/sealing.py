@@ -1,0 +1,236 @@
+"""Checks and seals an upload a block at a time. Only what has been through that is written out."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import IO
+
+from cpod.errors import Refusal
+from cpod.keys.catalog.bulk import Minted
+from cpod.keys.view import View
+from cpod.policy import PolicySet
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.scanning import tokens_in
+from cpod.salesforce.bulk.csvfile import Column, CsvReader, Rows, read_header
+from cpod.salesforce.bulk.documents import JsonReader, XmlReader
+from cpod.salesforce.bulk.jobs import Job
+from cpod.salesforce.bulk.uploads import Reader, Record, check_sealed_size, malformed, plan_records
+from cpod.salesforce.compression import BadCompression, Inflater
+from cpod.salesforce.exposure import covered_fields, find_named, possible_sources
+
+_BLOCK_BYTES = 512 * 1024
+_OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.
+_RECORDS_PER_PLAN = 2_000
+_MAX_SENT_TOKENS = 200_000
+_PERSON = ("account", "contact")
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    accepted: int  # The most bytes that Salesforce takes.
+    read: int  # The most that cpod reads before it refuses.
+
+
+UPLOAD = Limit(112_500_000, 160 << 20)  # Salesforce's figure is 150 MB in base64.
+BATCH = Limit(10_000_000, 16 << 20)
+MULTIPART = Limit(100_000, 1 << 20)  # In characters.
+
+
+class Upload:
+    def __init__(
+        self,
+        exchange: Exchange,
+        job: Job,
+        out: IO[bytes],
+        limit: Limit,
+        on_minted: Callable[[Sequence[Minted]], Awaitable[None]] | None = None,
+    ) -> None:
+        self.minted: list[Minted] = []  # Unless `on_minted` takes them as they come.
+        self.sent_tokens: set[bytes] = set()
+        self.is_edited = False
+        self._exchange = exchange
+        self._job = job
+        self._out = out
+        self._limit = limit
+        self._on_minted = on_minted
+        self._object_name = job.object_name.lower()
+        self._names: set[str] = set()
+        self._has_links = False
+        self._skipped = 0
+
+    @property
+    def is_of_protected_object(self) -> bool:
+        return bool(covered_fields(self._object_name, self._exchange.view.policies))
+
+    async def seal(self, chunks: AsyncIterator[bytes]) -> None:
+        reader: Reader | None
+        blocks, first = self._blocks(chunks), b""
+        if self._job.content_type.endswith("CSV"):
+            reader, first = await self._start_csv(blocks)
+        else:
+            is_json = self._job.content_type.endswith("JSON")
+            reader = (JsonReader if is_json else XmlReader)(self._job.object_name)
+        await self._take(reader, first, is_last=False)
+        async for block in blocks:
+            await self._take(reader, block, is_last=False)
+        await self._take(reader, b"", is_last=True)
+        if self._skipped:
+            self._exchange.reply_headers["Cpod-Skipped"] = str(self._skipped)
+
+    def is_affected_by(self, view: View) -> bool:
+        """Whether these newer policies might have treated the upload differently."""
+        before, after = (
+            {entry.row: entry for entry in v.by_id.values()} for v in (self._exchange.view, view)
+        )
+        changed = [entry for row, entry in (before | after).items() if (row in before) != (row in after)]
+        if changed and self._has_links:
+            return True
+        # A person account is an account and a contact at once.
+        objects = _PERSON if self._object_name in _PERSON else (self._object_name,)
+        policies = PolicySet([entry.policy for entry in changed], {entry.row.name for entry in changed})
+        return any(covered_fields(name, policies) for name in objects) or any(
+            possible_sources(name, policies) for name in self._names
+        )
+
+    async def _blocks(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        block, size, overlap = bytearray(), 0, b""
+        async for chunk in chunks:
+            size += len(chunk)
+            if size > self._limit.read:
+                raise Refusal("CPOD_TOO_LARGE", f"The upload is larger than {self._limit.read >> 20} MiB.")
+            block += chunk
+            while len(block) >= _BLOCK_BYTES:
+                ready = bytes(block[:_BLOCK_BYTES])
+                del block[:_BLOCK_BYTES]
+                await asyncio.to_thread(self._note_tokens, overlap + ready)
+                overlap = ready[-_OVERLAP_BYTES:]
+                yield ready
+        self._note_tokens(overlap + block)
+        yield bytes(block)
+
+    def _note_tokens(self, text: bytes) -> None:
+        self.sent_tokens |= tokens_in([text])
+        if len(self.sent_tokens) > _MAX_SENT_TOKENS:
+            raise Refusal("CPOD_TOO_LARGE", f"The upload already holds over {_MAX_SENT_TOKENS:,} tokens.")
+
+    async def _start_csv(self, blocks: AsyncIterator[bytes]) -> tuple[Reader | None, bytes]:
+        """Checks and writes the header. With no reader, the columns show that no row can need sealing."""
+        first = await anext(blocks)
+        header = next(Rows(self._job.delimiter).cut(first, is_last=True), b"")
+        if len(header) == _BLOCK_BYTES:
+            raise malformed(f"The header is over {_BLOCK_BYTES >> 10} KiB long. End rows with LF or CRLF.")
+        columns = read_header(header, self._job.delimiter)
+        self._names.update(column.field.lower() for column in columns)
+        reader = None
+        if self.is_of_protected_object:
+            await self._check_columns(columns)
+        else:
+            plain = {column.field: "x" for column in columns if not column.relationship}
+            probe = Job(self._job.object_name, "insert", "", "CSV", ",")
+            await self._exchange.protect(plan_records(probe, [Record(0, plain, None)]))
+        if self.is_of_protected_object or any(column.relationship for column in columns):
+            protected = self._exchange.view.policies.fields_of(self._object_name)
+            reader = CsvReader(columns, self._job.delimiter, protected)
+        await self._write(header)
+        return reader, first[len(header) :]
+
+    async def _check_columns(self, columns: list[Column]) -> None:
+        """A heading that is no field may be a value, from a file with no header."""
+        org = self._exchange.org()
+
+        def check() -> None:
+            schema = org.get(self._object_name)
+            if schema is None:
+                raise Refusal("NOT_FOUND", "The job's object does not exist for this caller.", status=404)
+            for place, column in enumerate(columns, 1):
+                known = schema.parents if column.relationship else schema.fields
+                if not find_named(known, (column.relationship or column.field).lower()):
+                    cause = f"Column {place} of the header is not a field of {schema.name}. Nothing was sent."
+                    raise Refusal("INVALID_FIELD", cause)
+
+        await org.decide(check)
+
+    async def _take(self, reader: Reader | None, block: bytes, *, is_last: bool) -> None:
+        if reader is None:
+            await self._write(block)
+            return
+        run = partial(_next_run, reader.read(block, is_last=is_last))
+        while records := await asyncio.to_thread(run):
+            await self._protect(records)
+            await self._write(await asyncio.to_thread(self._written, reader, records))
+        if is_last:
+            await self._write(await asyncio.to_thread(reader.end))
+
+    async def _protect(self, records: list[Record]) -> None:
+        for record in records:
+            self._names.update(map(str.lower, record.fields))
+            self._has_links = self._has_links or dict in map(type, record.fields.values())
+        if self._job.is_deletion and self.is_of_protected_object and self._names - {"id"}:
+            raise malformed("A job that deletes takes the Id field and no other.")
+        plan = plan_records(self._job, records)
+        try:
+            protected = await self._exchange.protect(plan)
+        except Refusal as refusal:
+            first, last = records[0].number, records[-1].number
+            where = f"Row {first}" if first == last else f"Among rows {first} to {last}"
+            message = f"{where}: {refusal.message}"
+            raise Refusal(refusal.code, message, status=refusal.status, fields=refusal.fields) from None
+        self._skipped += protected.skipped
+        numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
+        minted = [
+            Minted(key.key_ref.decode(), numbers[write], key.entry.row.id, key.object_name)
+            for write, key in protected.unbound
+        ]
+        if self._on_minted:
+            await self._on_minted(minted)
+        else:
+            self.minted += minted
+
+    def _written(self, reader: Reader, records: list[Record]) -> bytes:
+        for record in records:
+            if record.is_edited:
+                self.is_edited = True
+                check_sealed_size(record)
+        return reader.write(records)
+
+    async def _write(self, sealed: bytes) -> None:
+        if self.is_edited and self._limit is not MULTIPART:
+            check_sealed_total(self._out.tell() + len(sealed), self._limit, "bytes")
+        await asyncio.to_thread(self._out.write, sealed)
+
+
+def check_sealed_total(size: int, limit: Limit, unit: str) -> None:
+    if size > limit.accepted:
+        raise Refusal(
+            "CPOD_TOO_LARGE",
+            f"Once sealed, this upload passes Salesforce's limit of {limit.accepted:,} {unit}. "
+            "Tokens are longer than their values. Split the upload. Nothing was sent.",
+        )
+
+
+async def inflated(exchange: Exchange, limit: Limit) -> AsyncIterator[bytes]:
+    """The request's body as it arrives, decompressed."""
+    size = 0
+    try:
+        inflater = Inflater(exchange.headers.get("content-encoding", ""))
+        async for chunk in exchange.chunks():
+            size += len(chunk)
+            if max(size, exchange.request.content_length or 0) > limit.read:
+                raise Refusal("CPOD_TOO_LARGE", f"The upload is larger than {limit.read >> 20} MiB.")
+            for piece in inflater.feed(chunk):
+                yield piece
+        inflater.finish()
+    except BadCompression:
+        raise Refusal(
+            "CPOD_UNSUPPORTED_ENCODING", "The body must be plain, or valid gzip or deflate."
+        ) from None
+
+
+async def whole(body: bytes) -> AsyncIterator[bytes]:
+    yield body
+
+
+def _next_run(records: Iterator[Record]) -> list[Record]:
+    return list(islice(records, _RECORDS_PER_PLAN))

@@ -1,0 +1,183 @@
+"""CSV, read a block at a time. Whatever could put a value under the wrong heading is refused.
+
+The standard library's reader forgives stray quotes and forgets how a cell was written, so it is not used.
+"""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Iterator, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+from cpod.salesforce.bulk.uploads import MAX_COLUMNS, Record, malformed
+
+NULL = "#N/A"
+# Salesforce's longest record in the widest characters, and a result file's error message.
+MAX_ROW_BYTES = 4 * 1024 * 1024
+_HEADING = re.compile(r"(?:(?:([a-z]\w*):)?([a-z]\w*)\.)?([a-z]\w{0,254})", re.ASCII | re.IGNORECASE)
+
+
+class Rows:
+    """Cuts a file into rows, and a row into cells as they were written."""
+
+    def __init__(self, delimiter: str) -> None:
+        self.delimiter = delimiter
+        self.rest = b""
+        cell = rf'"(?:[^"]++|"")*+"|[^"\r\n{re.escape(delimiter)}]*+'
+        self._row = re.compile(rf"(?:{cell})(?:{re.escape(delimiter)}(?:{cell}))*+")
+        self._cell = re.compile(rf"({cell}){re.escape(delimiter)}")
+
+    def cut(self, block: bytes, *, is_last: bool) -> Iterator[bytes]:
+        """Whole rows, each with its line ending."""
+        data = self.rest + block
+        start = position = quotes = 0
+        while end := data.find(b"\n", position) + 1:
+            quotes += data.count(b'"', position, end)
+            position = end
+            if quotes % 2 == 0:
+                self.rest = b""
+                yield data[start:end]
+                start = end
+        self.rest = data[start:]
+        if self.rest and (is_last or len(self.rest) > MAX_ROW_BYTES):
+            yield self.rest
+            self.rest = b""
+
+    def cells(self, row: bytes, where: str) -> list[str]:
+        if len(row) > MAX_ROW_BYTES:
+            raise malformed(f"{where} is over {MAX_ROW_BYTES >> 20} MiB long. Is a quote left open?")
+        try:
+            text = row[: len(row) - len(_ending(row))].decode()
+        except UnicodeDecodeError:
+            raise malformed(f"{where} is not UTF-8. Save the file as UTF-8.") from None
+        if '"' not in text and "\r" not in text:
+            return text.split(self.delimiter)
+        if self._row.fullmatch(text):
+            return self._cell.findall(text + self.delimiter)
+        if '"' not in text:
+            raise malformed(f"{where} has a bare carriage return. End rows with LF or CRLF.")
+        raise malformed(
+            f"{where} is misquoted, or does not use the job's delimiter ({self.delimiter!r}) and LF or CRLF. "
+            "Put quotes around a whole cell, and double those inside it."
+        )
+
+
+def unquote(cell: str) -> str:
+    return cell[1:-1].replace('""', '"') if cell.startswith('"') else cell
+
+
+def is_blank(row: bytes) -> bool:
+    return row in (b"\n", b"\r\n")
+
+
+def _ending(row: bytes) -> bytes:
+    return b"\r\n" if row.endswith(b"\r\n") else b"\n" if row.endswith(b"\n") else b""
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    """`Field`, `Relationship.Field` or `Type:Relationship.Field`."""
+
+    parent_type: str | None
+    relationship: str | None
+    field: str
+
+    def value_in(self, fields: dict[str, Any]) -> Any:
+        if self.relationship is None:
+            return fields.get(self.field, "")
+        return (fields.get(self.relationship) or {}).get(self.field, "")
+
+
+def read_header(row: bytes, delimiter: str) -> list[Column]:
+    """No error quotes a heading: in a file with no header, it would be a value."""
+    if b"\0" in row:
+        raise malformed("The file is UTF-16 or UTF-32, or its header holds a NUL. Save it as UTF-8.")
+    headings = [unquote(cell) for cell in Rows(delimiter).cells(row.removeprefix(BOM_UTF8), "The header")]
+    if len(headings) > MAX_COLUMNS:
+        raise malformed(f"The header has more than {MAX_COLUMNS:,} columns.")
+    columns: dict[str, Column] = {}
+    for place, heading in enumerate(headings, 1):
+        found = _HEADING.fullmatch(heading)
+        if found is None:
+            raise malformed(f"Column {place} of the header {_why_no_name(heading, delimiter)}.")
+        if heading.lower() in columns:
+            raise malformed(f"Column {place} of the header repeats an earlier one. Letter case is ignored.")
+        columns[heading.lower()] = Column(*found.groups())
+    if any(column.relationship.lower() in columns for column in columns.values() if column.relationship):
+        raise malformed("The header names a relationship both with and without a field.")
+    return list(columns.values())
+
+
+def _why_no_name(heading: str, delimiter: str) -> str:
+    if not heading:
+        return "is empty"
+    if _HEADING.fullmatch(heading.strip()):
+        return "has white space around its name"
+    if re.search(r"[,`^|;\t]", heading):
+        return f"holds another delimiter than the job's ({delimiter!r})"
+    return "is not a field name. The first line must name the fields"
+
+
+class CsvReader:
+    """Reads the rows that follow a header."""
+
+    def __init__(self, columns: list[Column], delimiter: str, protected: Set[str]) -> None:
+        self._columns = columns
+        self._rows = Rows(delimiter)
+        self._count = 0
+        self._blank_lines = bytearray()
+        # Results may be matched to rows by position, and whether Salesforce counts a blank line is unknown.
+        self._keeps_blank_lines = all(column.field.lower() not in protected for column in columns)
+
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
+        for row in self._rows.cut(block, is_last=is_last):
+            if not is_blank(row):
+                self._count += 1
+                cells = self._rows.cells(row, f"Row {self._count}")
+                yield Record(self._count, self._fields(cells), (self.end(), row, cells))
+            elif self._keeps_blank_lines:
+                self._blank_lines += row
+                if len(self._blank_lines) > MAX_ROW_BYTES:
+                    raise malformed(f"Millions of blank lines follow row {self._count}.")
+
+    def write(self, records: Sequence[Record]) -> bytes:
+        return b"".join(map(self._written, records))
+
+    def end(self) -> bytes:
+        blank_lines = bytes(self._blank_lines)
+        self._blank_lines.clear()
+        return blank_lines
+
+    def _fields(self, cells: list[str]) -> dict[str, Any]:
+        if len(cells) != len(self._columns):
+            raise malformed(
+                f"Row {self._count} has {len(cells)} cells and the header has {len(self._columns)}."
+            )
+        fields: dict[str, Any] = {}
+        for column, cell in zip(self._columns, cells, strict=True):
+            text = unquote(cell)
+            if not text:  # An empty cell leaves its field as it is.
+                continue
+            if column.relationship is None:
+                fields[column.field] = None if text == NULL else text
+            elif column.relationship.lower() in map(str.lower, fields):
+                raise malformed(f"Row {self._count} fills in two columns of one relationship.")
+            elif text == NULL:
+                fields[column.relationship] = None
+            else:
+                typed = {"attributes": {"type": column.parent_type}} if column.parent_type else {}
+                fields[column.relationship] = {**typed, column.field: text}
+        return fields
+
+    def _written(self, record: Record) -> bytes:
+        blank_lines: bytes
+        row: bytes
+        blank_lines, row, cells = record.source
+        if not record.is_edited:
+            return blank_lines + row
+        for place, column in enumerate(self._columns):
+            value = column.value_in(record.fields)
+            if cells[place] not in ("", '""') and value != column.value_in(record.as_read):
+                # A token needs no quotes, but a row of one empty cell would be a blank line.
+                cells[place] = value if value and cells[place][0] != '"' else f'"{value}"'
+        return blank_lines + self._rows.delimiter.join(cells).encode() + _ending(row)

@@ -1,0 +1,42 @@
+"""Which record each row of an upload became, from a job's result files."""
+
+from collections.abc import Iterator
+
+from cpod.ids import short_id
+from cpod.salesforce import jsonbody, xmlbody
+from cpod.salesforce.bulk.csvfile import Rows, is_blank, unquote
+from cpod.salesforce.bulk.jobs import is_xml
+
+
+class ResultRows:
+    """A result file in CSV, read a block at a time into rows by lower-case heading."""
+
+    def __init__(self, delimiter: str) -> None:
+        self._rows = Rows(delimiter)
+        self._header: list[str] = []
+
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[dict[str, str]]:
+        for row in self._rows.cut(block, is_last=is_last):
+            if is_blank(row):
+                continue
+            cells = map(unquote, self._rows.cells(row, "A result"))
+            if self._header:
+                yield dict(zip(self._header, cells, strict=False))
+            else:
+                self._header = [heading.lower() for heading in cells]
+
+
+def saved_by_row(body: bytes) -> dict[int, str]:
+    """Record ids by row number, from the result of a batch in Bulk API 1.0."""
+    results: list[dict[str, object]]
+    if is_xml(body):
+        results = [{xmlbody.local_name(part): part.text for part in each} for each in xmlbody.parse(body)]
+    elif body.lstrip().startswith(b"["):
+        results = [jsonbody.members(each, "A result") for each in jsonbody.parse(body)]
+    else:
+        results = [dict(row) for row in ResultRows(",").read(body, is_last=True)]
+    return {
+        number: record_id
+        for number, result in enumerate(results, 1)
+        if result.get("success") in (True, "true") and (record_id := short_id(str(result.get("id"))))
+    }

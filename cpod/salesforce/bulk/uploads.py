@@ -1,0 +1,73 @@
+"""What every upload format shares: its records, and the plan that a run of them makes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from cpod.errors import Refusal
+from cpod.salesforce.bulk.jobs import JOB_SECONDS, Job
+from cpod.salesforce.plan import Operation, Plan, RecordWrite
+from cpod.salesforce.rest import match_by_field, update_by_id
+
+MAX_FIELD_CHARACTERS = 131_072
+MAX_RECORD_CHARACTERS = 400_000
+MAX_COLUMNS = 5_000
+
+
+@dataclass(eq=False, slots=True)
+class Record:
+    number: int  # From 1. A header and blank lines are not counted.
+    fields: dict[str, Any] = field(repr=False)  # Sealing edits these.
+    source: Any = field(repr=False)  # What its reader needs to write it back.
+    as_read: dict[str, Any] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.as_read = {
+            name: dict(value) if isinstance(value, dict) else value for name, value in self.fields.items()
+        }
+
+    @property
+    def is_edited(self) -> bool:
+        return self.fields != self.as_read
+
+
+class Reader(Protocol):
+    """Takes an upload apart and puts it together again. What was not edited comes out as it went in."""
+
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
+        """The records that this block completes."""
+
+    def write(self, records: Sequence[Record]) -> bytes:
+        """The next stretch of the upload, up to the last of these records."""
+
+    def end(self) -> bytes: ...
+
+
+def malformed(cause: str) -> Refusal:
+    return Refusal("CPOD_MALFORMED_UPLOAD", f"{cause} Nothing was sent.")
+
+
+def check_sealed_size(record: Record) -> None:
+    lengths = [len(value) for value in record.fields.values() if isinstance(value, str)]
+    if max(lengths, default=0) > MAX_FIELD_CHARACTERS:
+        limit = f"{MAX_FIELD_CHARACTERS:,} characters in a field"
+    elif sum(lengths) > MAX_RECORD_CHARACTERS:
+        limit = f"{MAX_RECORD_CHARACTERS:,} characters in a record"
+    else:
+        return
+    message = f"Once sealed, row {record.number} passes Salesforce's limit of {limit}. Nothing was sent."
+    raise Refusal("CPOD_TOO_LARGE", message)
+
+
+def plan_records(job: Job, records: Sequence[Record]) -> Plan:
+    return Plan(writes=[_write(job, record) for record in records], claim_seconds=JOB_SECONDS)
+
+
+def _write(job: Job, record: Record) -> RecordWrite:
+    # Ids come later, from the job's results.
+    write = RecordWrite(job.object_name, Operation.CREATE, record.fields, record.fields, lambda _: None)
+    if job.operation == "upsert":
+        match_by_field(write, job.key_field)
+    elif job.operation != "insert":
+        update_by_id(write)
+    return write
