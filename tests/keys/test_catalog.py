@@ -9,7 +9,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from cpod.errors import CpodError, Unavailable
-from cpod.keys.catalog import Catalog, epochs, tables
+from cpod.keys.catalog import Catalog, bulk, epochs, tables
 
 
 @pytest.fixture
@@ -112,3 +112,18 @@ def test_a_proxy_that_is_behind_or_struck_off_must_acknowledge_again(catalog):
     epochs.wait_for_proxies(catalog, epoch + 1)
     with catalog.read() as db:
         assert db.execute(tables.proxies.select()).all() == []
+
+
+def test_an_expired_bulk_job_is_forgotten_with_all_that_it_left(catalog):
+    job = bulk.StoredJob("Contact", "insert", "", "CSV", ",")
+    with catalog.write() as db:
+        for name, expires in (("old", 10), ("young", 30)):
+            bulk.add_job(db, name, job, now=0, expires=expires)
+            bulk.add_minted(db, name, "batch", [bulk.Minted("key", 1, "policy", "contact")])
+            bulk.add_sent(db, name, [b"token"])
+        bulk.add_job(db, "new", job, now=20, expires=50)
+        left = [
+            (bulk.find_job(db, name), bulk.unbound_batches(db, name), bulk.sent_tokens(db, name))
+            for name in ("old", "young")
+        ]
+    assert left == [(None, set(), set()), (job, {"batch"}, {b"token"})]

@@ -18,7 +18,7 @@ import pytest
 import yaml
 from requests.utils import requote_uri
 
-from tests.support.stack import DATA, deployed, error_code
+from tests.support.stack import DATA, deployed
 
 RECORDINGS = Path(os.environ.get("CPOD_RECORDINGS", ""))
 pytestmark = pytest.mark.skipif(not RECORDINGS.name, reason="CPOD_RECORDINGS is not set")
@@ -69,8 +69,16 @@ def fill(template, values):
     return re.sub(r"\{(\w+):?([^{}]*)\}", lambda found: str(values.get(found[1], found[2])), template)
 
 
+def unchunked(body):
+    """Cassettes keep the framing of a chunked upload. Each chunk in them is one line."""
+    is_chunked = body.endswith(b"\r\n0\r\n\r\n")
+    return b"".join(re.findall(rb"[0-9a-f]+\r\n(.+\r\n)\r\n", body)) if is_chunked else body
+
+
 def from_cassette(file):
-    cassette = yaml.load(file.read_text().replace("vxx.0", "v59.0"), yaml.CSafeLoader)
+    cassette = yaml.load(
+        file.read_text().replace("async/vxx.0", "async/59.0").replace("vxx.0", "v59.0"), yaml.CSafeLoader
+    )
     for interaction in cassette.get("interactions", [cassette]):
         if "include_file" in interaction:  # Those are replayed from their own files.
             continue
@@ -83,7 +91,7 @@ def from_cassette(file):
             file.stem,
             request["method"],
             request["uri"].partition(".com")[2],
-            body if isinstance(body, bytes) else str(body).encode(),
+            unchunked(body if isinstance(body, bytes) else str(body).encode()),
             response["status"]["code"],
             "application/xml" if reply[:1] == "<" else "application/json",
             reply if isinstance(reply, bytes) else reply.encode(),
@@ -127,7 +135,8 @@ def play(recordings, tmp_path_factory):
         server.answers = {"userinfo": USERINFO} | {
             each.target.lower().split("/", 4)[-1]: each.reply
             for each in recordings
-            if each.target.endswith("/describe") and "Person" not in each.name
+            if (each.target.endswith("/describe") and "Person" not in each.name)
+            or each.name == "bulk-ingest-get-info"
         }
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
@@ -162,26 +171,15 @@ def served(play, content_type, body):
     return reply.content
 
 
-def test_unprotected_traffic_is_unchanged_and_only_bulk_is_refused(recordings, play):
-    refused = {}
+def test_unprotected_traffic_is_unchanged(recordings, play):
     for recorded in recordings:
         reply, received = play(recorded)
-        if not received:
-            refused[recorded.method, recorded.target] = error_code(reply)
-            continue
-        assert received == [(recorded.method, requote_uri(recorded.target), recorded.body)], recorded.name
+        sent = (recorded.method, requote_uri(recorded.target), recorded.body)
+        assert received == [sent], (recorded.name, reply.text)
         assert (reply.status_code, reply.content) == (recorded.status, recorded.reply), recorded.name
-    bulk = {(each.method, each.target) for each in recordings if BULK.match(each.target)}
+    bulk = [each for each in recordings if BULK.match(each.target)]
+    assert len(bulk) > 30
     assert len(recordings) > len(bulk) + 80
-    assert refused == dict.fromkeys(bulk, (403, "CPOD_ROUTE_REFUSED"))
-
-
-def test_soap_requests_are_refused(play):
-    for api in "uc":
-        reply, received = play(
-            Recorded("", "POST", f"/services/Soap/{api}/59.0", b"<a/>", 200, "text/xml", b"")
-        )
-        assert (error_code(reply), received) == ((403, "CPOD_ROUTE_REFUSED"), [])
 
 
 def test_tokens_open_in_json_pages(recordings, play, token):

@@ -195,7 +195,11 @@ async def _note_job(exchange: Exchange, call: Call, reply: Reply) -> Ledger | No
     """Keeps Salesforce's own description of a new job, which saves asking for it with each upload."""
     if reply.status >= 300:
         return None
-    info = await info_in(reply)
+    try:
+        info = await info_in(reply)
+    except UpstreamFailure:
+        log.error("bulk_job_not_recorded")
+        return None
     ledger = Ledger(exchange, call.arguments["jobs"], info["id"])
     await _note(lambda: ledger.remember(Job.described(info)))
     await _note(lambda: ledger.note_sent(exchange.sent_tokens()))
