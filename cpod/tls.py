@@ -3,6 +3,7 @@
 import ipaddress
 import secrets
 import ssl
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -20,40 +21,61 @@ _CA_LIFE = timedelta(days=3650)
 _SERVER_LIFE = timedelta(days=397)
 _RENEW_WITHIN = timedelta(days=90)
 _CLOCK_SKEW = timedelta(days=1)
-_ADDRESSES = ("127.0.0.1", "::1")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _VERSIONS = {"1.2": ssl.TLSVersion.TLSv1_2, "1.3": ssl.TLSVersion.TLSv1_3}
 
 
 def create_local_ca(home: Home) -> None:
-    """Makes a CA that can vouch for this machine's loopback names only, and a server certificate from it."""
+    """Makes a CA that can vouch for loopback and the configured hosts only, in place of any other."""
     home.ca_file.parent.mkdir(mode=0o700, exist_ok=True)
     key = ec.generate_private_key(ec.SECP256R1())
     name = _name(f"cpod local CA {secrets.token_hex(4)}")
-    networks = [x509.IPAddress(ipaddress.ip_network(address)) for address in _ADDRESSES]
+    permitted = _subtrees([*_LOOPBACK, *home.config.hosts])
     certificate = (
         _draft(name, name, key, _CA_LIFE, is_ca=True)
-        .add_extension(x509.NameConstraints([x509.DNSName("localhost"), *networks], None), critical=True)
+        .add_extension(x509.NameConstraints(permitted, None), critical=True)
         .sign(key, hashes.SHA256())
     )
     write_private(_ca_key_file(home), _key_pem(key))
     write_private(home.ca_file, certificate.public_bytes(serialization.Encoding.PEM).decode())
-    _issue_server_certificate(home)
+    _issue(home, _server_file(home), _LOOPBACK)
+    _issue(home, _tunnel_file(home), home.config.hosts)
 
 
 def server_context(home: Home) -> ssl.SSLContext:
     """Serves the operator's certificate if one is configured, else the local one, renewed if it is due."""
     settings = home.config.tls
-    if settings.cert is None and _is_due(_server_file(home)):
-        _issue_server_certificate(home)
-    certificate = settings.cert or _server_file(home)
+    if settings.cert is None and _is_due(_server_file(home), _LOOPBACK):
+        _issue(home, _server_file(home), _LOOPBACK)
+    return _serving(home, settings.cert or _server_file(home), settings.key)
+
+
+def certified_hosts(home: Home) -> tuple[str, ...]:
+    """The configured hosts that the local CA was made for. Its constraints cannot change afterwards."""
+    try:
+        ca = x509.load_pem_x509_certificate(home.ca_file.read_bytes())
+        permitted = ca.extensions.get_extension_for_class(x509.NameConstraints).value.permitted_subtrees or []
+    except (OSError, ValueError, x509.ExtensionNotFound):
+        return ()
+    return tuple(host for host in home.config.hosts if _subtrees([host])[0] in permitted)
+
+
+def tunnel_context(home: Home, hosts: Sequence[str]) -> ssl.SSLContext:
+    """Answers as `hosts` inside a tunnel. Only the local CA can vouch for that."""
+    if _is_due(_tunnel_file(home), hosts):
+        _issue(home, _tunnel_file(home), hosts)
+    return _serving(home, _tunnel_file(home), None)
+
+
+def _serving(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.minimum_version = _VERSIONS[settings.min_version]
+    context.minimum_version = _VERSIONS[home.config.tls.min_version]
     try:
         # The empty password keeps OpenSSL from prompting on a terminal that may not be there.
-        context.load_cert_chain(certificate, settings.key, password="")
+        context.load_cert_chain(certificate, key, password="")
     except OSError as error:
         raise CpodError(
-            f"Cannot serve TLS with {certificate} and {settings.key or 'its key'}: {error.strerror}. "
+            f"Cannot serve TLS with {certificate} and {key or 'its key'}: {error.strerror}. "
             "They must be a PEM certificate and its own key, without a passphrase."
         ) from None
     return context
@@ -80,16 +102,36 @@ def _server_file(home: Home) -> Path:
     return home.ca_file.with_name("server.pem")
 
 
-def _is_due(file: Path) -> bool:
+def _tunnel_file(home: Home) -> Path:
+    return home.ca_file.with_name("tunnel.pem")
+
+
+def _is_due(file: Path, hosts: Iterable[str]) -> bool:
     try:
         certificate = x509.load_pem_x509_certificate(file.read_bytes())
-    except (OSError, ValueError):
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (OSError, ValueError, x509.ExtensionNotFound):
         return True
-    return certificate.not_valid_after_utc - datetime.now(UTC) < _RENEW_WITHIN
+    is_ending = certificate.not_valid_after_utc - datetime.now(UTC) < _RENEW_WITHIN
+    return is_ending or set(names) != set(map(_general_name, hosts))
 
 
-def _issue_server_certificate(home: Home) -> None:
-    advice = "Restore that folder, or set tls.cert and tls.key in cpod.yaml."
+def _general_name(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        return x509.DNSName(host)
+
+
+def _subtrees(hosts: Iterable[str]) -> list[x509.GeneralName]:
+    return [
+        x509.IPAddress(ipaddress.ip_network(name.value)) if isinstance(name, x509.IPAddress) else name
+        for name in dict.fromkeys(map(_general_name, hosts))
+    ]
+
+
+def _issue(home: Home, file: Path, hosts: Iterable[str]) -> None:
+    advice = "Restore that folder, or make a new CA with `cpod serve --new-ca`."
     try:
         ca = x509.load_pem_x509_certificate(home.ca_file.read_bytes())
         ca_key = serialization.load_pem_private_key(_ca_key_file(home).read_bytes(), None)
@@ -98,18 +140,15 @@ def _issue_server_certificate(home: Home) -> None:
     if not isinstance(ca_key, ec.EllipticCurvePrivateKey) or ca_key.public_key() != ca.public_key():
         raise CpodError(f"The key in {home.ca_file.parent} is not that of the local CA. {advice}")
     key = ec.generate_private_key(ec.SECP256R1())
-    addresses = [x509.IPAddress(ipaddress.ip_address(address)) for address in _ADDRESSES]
     certificate = (
-        _draft(_name("localhost"), ca.subject, key, _SERVER_LIFE, is_ca=False)
-        .add_extension(x509.SubjectAlternativeName([x509.DNSName("localhost"), *addresses]), critical=False)
+        _draft(_name("cpod proxy"), ca.subject, key, _SERVER_LIFE, is_ca=False)
+        .add_extension(x509.SubjectAlternativeName(map(_general_name, hosts)), critical=False)
         .add_extension(
             x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key()), critical=False
         )
         .sign(ca_key, hashes.SHA256())
     )
-    write_private(
-        _server_file(home), certificate.public_bytes(serialization.Encoding.PEM).decode() + _key_pem(key)
-    )
+    write_private(file, certificate.public_bytes(serialization.Encoding.PEM).decode() + _key_pem(key))
 
 
 def _draft(

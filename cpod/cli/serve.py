@@ -10,13 +10,20 @@ from cpod.cli.common import HomeOption, open_home
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = 8443,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    new_ca: Annotated[
+        bool,
+        typer.Option("--new-ca", help="First replace the local CA with one for the hosts now configured."),
+    ] = False,
     home: HomeOption = None,
 ) -> None:
     """Run the proxy."""
-    from cpod import logs
+    from cpod import logs, tls
     from cpod.proxy import server
 
     opened = open_home(home)
+    if new_ca:
+        tls.create_local_ca(opened)
+        typer.echo(f"Made a new local CA. Clients must now trust {opened.ca_file}.", err=True)
     logs.configure()
     name = "localhost" if host == "127.0.0.1" else host
 

@@ -41,10 +41,16 @@ def public_origin(request: web.BaseRequest, config: Config) -> str | None:
     return f"https://{host}"
 
 
-def keep_on_cpod(response: web.StreamResponse, origin: str, config: Config) -> None:
-    """Makes a redirect lead to cpod at `origin`, and cookies belong to its host."""
+def keep_on_cpod(request: web.BaseRequest, response: web.StreamResponse, config: Config) -> None:
+    """Makes cookies belong to cpod's host, and a redirect to the upstream lead to cpod."""
+    if response.prepared or tunnel_of(request):
+        return
     headers = response.headers
-    if origin_of(headers.get("Location", "")) == config.upstream:
-        headers["Location"] = moved(headers["Location"], origin)
     for cookie in headers.popall("Set-Cookie", ()):
         headers.add("Set-Cookie", _COOKIE_DOMAIN.sub("", cookie))
+    if origin_of(headers.get("Location", "")) == config.upstream:
+        try:
+            origin = public_origin(request, config) or ""
+        except Refusal:
+            origin = ""  # Salesforce has acted, so it is too late to refuse. A bare path also leads to cpod.
+        headers["Location"] = moved(headers["Location"], origin) or "/"

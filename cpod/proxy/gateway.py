@@ -8,10 +8,12 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
+from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
 from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
 from cpod.proxy.relay import relay
+from cpod.proxy.tunnel import tunnel_of
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve
@@ -38,6 +40,7 @@ _NEVER_PASSED = re.compile(
 _PASSED_IF_NAMED = re.compile(
     r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
+_ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
 
 
 class Gateway:
@@ -46,7 +49,9 @@ class Gateway:
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
-            return await self._serve(request)
+            response = await self._serve(request)
+            keep_on_cpod(request, response, self._services.config)
+            return response
         except Refusal as refusal:
             log.info("refused", method=request.method, code=refusal.code)
             return _error(request, refusal)
@@ -64,11 +69,17 @@ class Gateway:
             )
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method == "CONNECT":
+            raise Refusal("CPOD_ROUTE_REFUSED", "Write the proxy's URL with http://.", status=403)
         exchange = Exchange(request, self._services, await self._services.keys.view())
+        exchange.target = without_login_prefix(exchange.target)
         path = exchange.target.partition("?")[0]
         if path == HEALTH_PATH:
             return web.json_response({"status": "ok"})
         check_target(exchange.target)
+        tunnel, upstream = tunnel_of(request), self._services.config.upstream
+        if tunnel and tunnel.origin != upstream and not _ON_LOGIN_HOSTS.match(path):
+            raise Refusal("CPOD_HOST_REFUSED", f"This host is for logins. Call {upstream}.", status=403)
         is_passed = self._is_passed_through(path)
         for _ in range(_ATTEMPTS):
             try:

@@ -4,19 +4,24 @@ import asyncio
 import signal
 from collections.abc import AsyncIterator, Callable
 from contextlib import aclosing, asynccontextmanager
+from functools import partial
 
+import structlog
 from aiohttp import web
 
-from cpod.errors import CpodError
+from cpod import tls
 from cpod.home import Home
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Opener
 from cpod.proxy.callers import Callers
 from cpod.proxy.exchange import Services
 from cpod.proxy.gateway import Gateway
+from cpod.proxy.listener import Certificates, Listener
 from cpod.proxy.org import Describes
+from cpod.proxy.tunnel import ClientConnection, Tunnel
 from cpod.proxy.upstream import Upstream
-from cpod.tls import server_context
+
+log = structlog.get_logger()
 
 _LINE_BYTES = 64 * 1024  # Salesforce takes 16 KB of URL and headers.
 _DRAIN_SECONDS = 30
@@ -25,29 +30,42 @@ _DRAIN_SECONDS = 30
 @asynccontextmanager
 async def serving(home: Home, host: str, port: int) -> AsyncIterator[int]:
     """Serves for the length of the block, and yields the port."""
-    tls = server_context(home)
+    certificates = _certificates(home)
     async with KeyManager(home) as keys, aclosing(Upstream(home.config)) as upstream:
         callers = Callers(upstream, keys.catalog, home.config.org_id)
         services = Services(
             home.config, keys, Opener(keys), upstream, callers, Describes(upstream, keys.catalog)
         )
-        server = web.Server(
-            Gateway(services).handle,
-            access_log=None,  # URLs hold values.
-            auto_decompress=False,
-            max_line_size=_LINE_BYTES,
-            max_field_size=_LINE_BYTES,
-        )
+        server = web.Server(Gateway(services).handle)
         runner = web.ServerRunner(server, shutdown_timeout=_DRAIN_SECONDS)
         await runner.setup()
         try:
-            try:
-                await web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024).start()
-            except OSError as error:
-                raise CpodError(f"Cannot listen on {host}:{port}: {error.strerror}.") from None
-            yield runner.addresses[0][1]
+            async with aclosing(Listener(home.config, certificates, partial(_handler, server))) as listener:
+                yield await listener.start(host, port)
         finally:
+            upstream.closing.set()
             await runner.cleanup()
+
+
+def _certificates(home: Home) -> Certificates:
+    direct, hosts = tls.server_context(home), tls.certified_hosts(home)
+    if left_out := [host for host in home.config.hosts if host not in hosts]:
+        advice = "For HTTPS_PROXY clients, run `cpod serve --new-ca` once and hand out the new ca.pem."
+        log.warning("hosts_not_in_local_ca", hosts=left_out, advice=advice)
+    return Certificates(direct, tls.tunnel_context(home, hosts) if hosts else None, hosts)
+
+
+def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
+    handler = ClientConnection(
+        server,
+        loop=asyncio.get_running_loop(),
+        access_log=None,  # type: ignore[arg-type]  # URLs hold values.
+        auto_decompress=False,
+        max_line_size=_LINE_BYTES,
+        max_field_size=_LINE_BYTES,
+    )
+    handler.tunnel = tunnel
+    return handler
 
 
 def run(home: Home, host: str, port: int, on_ready: Callable[[int], None]) -> None:

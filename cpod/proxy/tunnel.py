@@ -22,15 +22,15 @@ class Tunnel:
     proxy_authorization: str | None = field(repr=False)
 
 
-class TunnelHandler(web.RequestHandler):
-    """Serves the requests inside one tunnel."""
+class ClientConnection(web.RequestHandler):
+    """Serves the requests of one connection, and knows whether they come through a tunnel."""
 
-    tunnel: Tunnel
+    tunnel: Tunnel | None
 
 
 def tunnel_of(request: web.BaseRequest) -> Tunnel | None:
     handler = request.protocol
-    return handler.tunnel if isinstance(handler, TunnelHandler) else None
+    return handler.tunnel if isinstance(handler, ClientConnection) else None
 
 
 def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) -> Tunnel:

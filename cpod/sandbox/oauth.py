@@ -1,9 +1,13 @@
-"""OAuth: issue tokens, and say whose a token is."""
+"""OAuth: issue and revoke tokens, and say whose a token is."""
 
 import base64
 import hmac
+import json
+import secrets
 import time
-from urllib.parse import parse_qsl
+from typing import Any
+from urllib.parse import parse_qsl, urlencode
+from xml.sax.saxutils import escape
 
 from aiohttp import web
 
@@ -14,6 +18,10 @@ CLIENT_ID = "sandbox-client"
 CLIENT_SECRET = "sandbox-secret"  # noqa: S105
 PASSWORD = "sandbox-password"  # noqa: S105
 
+_JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+_GRANTS = ("password", "client_credentials", "authorization_code", "refresh_token", _JWT_BEARER)
+_FORM = "application/x-www-form-urlencoded"
+
 
 def caller(org: Org, request: web.Request) -> User | None:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
@@ -21,77 +29,163 @@ def caller(org: Org, request: web.Request) -> User | None:
 
 
 def register(app: web.Application, org: Org) -> None:
-    async def token(request: web.Request) -> web.Response:
-        form = {**request.query, **dict(parse_qsl((await request.read()).decode(errors="replace")))}
-        return _grant(org, request, form)
+    server = _AuthorizationServer(org)
+    app.router.add_get("/services/oauth2/authorize", server.authorize)
+    app.router.add_post("/services/oauth2/token", server.token)
+    app.router.add_post("/services/oauth2/introspect", server.introspect)
+    for add in (app.router.add_get, app.router.add_post):
+        add("/services/oauth2/revoke", server.revoke)
+        add("/services/oauth2/userinfo", server.identity)
+        add("/id/{org}/{user}", server.identity)
 
-    async def identity(request: web.Request) -> web.Response:
-        in_query = request.query.get("oauth_token") or request.query.get("access_token") or ""
-        user = caller(org, request) or org.user_with(in_query)
+
+class _AuthorizationServer:
+    def __init__(self, org: Org) -> None:
+        self._org = org
+        self._codes: dict[str, User] = {}
+        self._refresh_tokens: dict[str, User] = {}
+
+    async def authorize(self, request: web.Request) -> web.Response:
+        """The default user approves at once."""
+        query = request.query
+        if query.get("client_id") != CLIENT_ID or "redirect_uri" not in query:
+            return _refusal("invalid_client_id", "client identifier invalid")
+        code = secrets.token_hex(16)
+        self._codes[code] = self._org.default_user
+        state = {"state": query["state"]} if "state" in query else {}
+        raise web.HTTPFound(f"{query['redirect_uri']}?{urlencode({'code': code, **state})}")
+
+    async def token(self, request: web.Request) -> web.Response:
+        form = await _form(request)
+        grant = form.get("grant_type")
+        if grant not in _GRANTS:
+            return _refusal("unsupported_grant_type", "grant type not supported")
+        if grant != _JWT_BEARER and (refusal := _check_client(request, form)) is not None:
+            return refusal
+        user = self._grantee(form)
+        if user is None:
+            return _refusal("invalid_grant", "authentication failure")
+        identity_url = _identity_url(request, self._org, user)
+        issued_at = str(time.time_ns() // 1_000_000)
+        signature = hmac.digest(CLIENT_SECRET.encode(), (identity_url + issued_at).encode(), "sha256")
+        issued = {
+            "access_token": self._org.log_in(user),
+            "instance_url": _instance(request),
+            "id": identity_url,
+            "token_type": "Bearer",
+            "issued_at": issued_at,
+            "signature": base64.b64encode(signature).decode(),
+        }
+        if grant == "authorization_code":
+            issued["refresh_token"] = secrets.token_hex(32)
+            self._refresh_tokens[issued["refresh_token"]] = user
+        return _formatted(request, form, "OAuth", issued)
+
+    async def revoke(self, request: web.Request) -> web.Response:
+        token = (await _form(request)).get("token", "")
+        if not (self._org.user_with(token) or self._refresh_tokens.pop(token, None)):
+            return _refusal("unsupported_token_type", "this token type is not supported")
+        self._org.log_out(token)
+        return web.Response()
+
+    async def introspect(self, request: web.Request) -> web.Response:
+        form = await _form(request)
+        if (refusal := _check_client(request, form)) is not None:
+            return refusal
+        token = form.get("token", "")
+        user = self._org.user_with(token) or self._refresh_tokens.get(token)
+        return web.json_response({"active": True, "username": user.username} if user else {"active": False})
+
+    async def identity(self, request: web.Request) -> web.Response:
+        form = await _form(request)
+        given = form.get("oauth_token") or form.get("access_token") or ""
+        user = caller(self._org, request) or self._org.user_with(given)
         if user is None:
             return web.Response(status=403, text="Bad_OAuth_Token")
-        return web.json_response(_identity(org, user, _origin(request)))
+        instance = _instance(request)
+        rest = f"{instance}/services/data/v{{version}}/"
+        identity = {
+            **dict.fromkeys(("sub", "id"), _identity_url(request, self._org, user)),
+            **dict.fromkeys(("preferred_username", "username"), user.username),
+            "user_id": user.id,
+            "organization_id": self._org.id,
+            "active": True,
+            "user_type": "STANDARD",
+            "urls": {
+                "rest": rest,
+                "sobjects": f"{rest}sobjects/",
+                "query": f"{rest}query/",
+                "partner": f"{instance}/services/Soap/u/{{version}}/{self._org.id[:15]}",
+                "profile": f"{instance}/{user.id}",
+            },
+        }
+        return _formatted(request, form, "user", identity)
 
-    app.router.add_post("/services/oauth2/token", token)
-    for path in ("/services/oauth2/userinfo", "/id/{org}/{user}"):
-        app.router.add_get(path, identity)
-        app.router.add_post(path, identity)
+    def _grantee(self, form: dict[str, str]) -> User | None:
+        match form["grant_type"]:
+            case "password":
+                user = self._org.user_named(form.get("username", ""))
+                return user if form.get("password") == PASSWORD else None
+            case "client_credentials":
+                return self._org.default_user
+            case "authorization_code":
+                return self._codes.pop(form.get("code", ""), None)
+            case "refresh_token":
+                return self._refresh_tokens.get(form.get("refresh_token", ""))
+        return self._org.user_named(_asserted_username(form.get("assertion", "")))
 
 
-def _origin(request: web.Request) -> str:
+async def _form(request: web.Request) -> dict[str, str]:
+    return {**request.query, **dict(parse_qsl((await request.read()).decode(errors="replace")))}
+
+
+def _instance(request: web.Request) -> str:
     return f"{request.scheme}://{request.host}"
+
+
+def _identity_url(request: web.Request, org: Org, user: User) -> str:
+    """On the host that was asked, which may be a login host."""
+    return f"{request.scheme}://{request.headers.get('Host', request.host)}/id/{org.id}/{user.id}"
 
 
 def _refusal(error: str, description: str) -> web.Response:
     return web.json_response({"error": error, "error_description": description}, status=400)
 
 
-def _client(request: web.Request, form: dict[str, str]) -> tuple[str | None, str | None]:
+def _check_client(request: web.Request, form: dict[str, str]) -> web.Response | None:
+    client_id, secret = form.get("client_id"), form.get("client_secret")
     scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() != "basic":
-        return form.get("client_id"), form.get("client_secret")
-    try:
-        client_id, _, secret = base64.b64decode(encoded).decode().partition(":")
-    except ValueError:
-        return None, None
-    return client_id, secret
-
-
-def _grant(org: Org, request: web.Request, form: dict[str, str]) -> web.Response:
-    grant = form.get("grant_type")
-    if grant not in ("password", "client_credentials"):
-        return _refusal("unsupported_grant_type", "grant type not supported")
-    client_id, secret = _client(request, form)
+    if scheme.lower() == "basic":
+        try:
+            client_id, _, secret = base64.b64decode(encoded).decode().partition(":")
+        except ValueError:
+            client_id = None
     if client_id != CLIENT_ID:
         return _refusal("invalid_client_id", "client identifier invalid")
-    if secret != CLIENT_SECRET:
-        return _refusal("invalid_client", "invalid client credentials")
-    user = org.user_named(form.get("username", "")) if grant == "password" else org.default_user
-    if user is None or (grant == "password" and form.get("password") != PASSWORD):
-        return _refusal("invalid_grant", "authentication failure")
-    identity_url = f"{_origin(request)}/id/{org.id}/{user.id}"
-    issued_at = str(time.time_ns() // 1_000_000)
-    signature = hmac.digest(CLIENT_SECRET.encode(), (identity_url + issued_at).encode(), "sha256")
-    return web.json_response(
-        {
-            "access_token": org.log_in(user),
-            "instance_url": _origin(request),
-            "id": identity_url,
-            "token_type": "Bearer",
-            "issued_at": issued_at,
-            "signature": base64.b64encode(signature).decode(),
-        }
-    )
+    return None if secret == CLIENT_SECRET else _refusal("invalid_client", "invalid client credentials")
 
 
-def _identity(org: Org, user: User, origin: str) -> dict[str, object]:
-    rest = f"{origin}/services/data/v{{version}}/"
-    return {
-        **dict.fromkeys(("sub", "id"), f"{origin}/id/{org.id}/{user.id}"),
-        **dict.fromkeys(("preferred_username", "username"), user.username),
-        "user_id": user.id,
-        "organization_id": org.id,
-        "active": True,
-        "user_type": "STANDARD",
-        "urls": {"rest": rest, "sobjects": f"{rest}sobjects/", "query": f"{rest}query/"},
-    }
+def _asserted_username(assertion: str) -> str:
+    """Empty unless the claims hold. The sandbox has no certificate to check the signature with."""
+    try:
+        _, payload, _ = assertion.split(".")
+        claims = json.loads(base64.urlsafe_b64decode(payload + "=="))
+        return str(claims["sub"]) if claims["iss"] == CLIENT_ID and float(claims["exp"]) > time.time() else ""
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return ""
+
+
+def _formatted(request: web.Request, form: dict[str, str], root: str, fields: dict[str, Any]) -> web.Response:
+    wanted = form.get("format") or request.headers.get("Accept", "").partition(",")[0]
+    if wanted in ("xml", "application/xml"):
+        text = f'<?xml version="1.0" encoding="UTF-8"?>{_xml(root, fields)}'
+        return web.Response(text=text, content_type="application/xml")
+    if wanted in ("urlencoded", _FORM) and root == "OAuth":
+        return web.Response(text=urlencode(fields), content_type=_FORM)
+    return web.json_response(fields)
+
+
+def _xml(name: str, value: object) -> str:
+    if isinstance(value, dict):
+        return f"<{name}>{''.join(_xml(*member) for member in value.items())}</{name}>"
+    return f"<{name}>{escape(value) if isinstance(value, str) else json.dumps(value)}</{name}>"

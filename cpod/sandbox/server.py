@@ -51,6 +51,7 @@ class Sandbox:
         self.org_id = full_id(org_id) or org_id
         self.token = DEFAULT_TOKEN
         self.requests: list[Received] = []
+        self.my_domain: str | None = None  # The host that logins name. By default, the one that was asked.
         self._record = record
         self._org = Org(self.org_id)
 
@@ -80,6 +81,8 @@ class Sandbox:
     def app(self) -> web.Application:
         @web.middleware
         async def front_door(request: web.Request, handler: Handler) -> web.StreamResponse:
+            if self.my_domain:
+                request = request.clone(host=self.my_domain)
             await self._admit(request)
             return _compressed(request, await handler(request))
 

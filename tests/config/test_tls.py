@@ -53,7 +53,7 @@ async def test_another_name_or_another_ca_fails(tmp_path):
 async def test_the_ca_cannot_vouch_for_another_address(tmp_path, monkeypatch):
     home = make_home(tmp_path)
     (tmp_path / "tls/server.pem").unlink()
-    monkeypatch.setattr(tls, "_ADDRESSES", ("127.0.0.2",))
+    monkeypatch.setattr(tls, "_LOOPBACK", ("127.0.0.2",))
     with pytest.raises(ssl.SSLCertVerificationError, match="subtree"):
         await handshake(home, client(home), "127.0.0.2")
 

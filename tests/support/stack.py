@@ -65,8 +65,8 @@ class Stack:
         self.session.trust_env = False
         self.session.verify = self.ca
 
-    def start(self):
-        self.proxy = Proxy(self.home, self.log)
+    def start(self, *arguments):
+        self.proxy = Proxy(self.home, self.log, *arguments)
 
     def stop(self, *, kill=False):
         self.session.close()
@@ -150,7 +150,7 @@ def deployed(folder, *policies, upstream_url=None, sandbox=None, **settings):
     sandbox = sandbox or Sandbox(record=True)
     with ExitStack() as cleanup:
         stack = Stack(folder, sandbox, upstream_url or cleanup.enter_context(sandbox.running()))
-        init_home(stack.home, Config(upstream=stack.upstream_url))
+        init_home(stack.home, Config(upstream=stack.upstream_url, login_hosts=settings.get("login_hosts")))
         stack.configure(**settings)
         if policies:
             stack.apply(*policies)

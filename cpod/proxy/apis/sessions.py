@@ -1,6 +1,95 @@
 """Serves login, identity and the Streaming API."""
 
-from cpod.proxy.apis.api import Api
-from cpod.proxy.apis.rest import serve
+import asyncio
 
-API = Api(serve)
+from aiohttp import web
+
+from cpod.errors import Refusal
+from cpod.proxy.addresses import login_origin, without_login_prefix
+from cpod.proxy.apis.api import Api
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.login import relay_login
+from cpod.proxy.relay import relay
+from cpod.salesforce import cometd, headers, jsonbody
+from cpod.salesforce.call import Call
+from cpod.salesforce.logins import read_form
+from cpod.salesforce.routes.sessions import Kind
+
+
+async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+    if call.route.kind is Kind.COMETD:
+        return await _serve_cometd(exchange)
+    await exchange.read_body()
+    form = read_form(exchange.body, headers.media_type(exchange.headers))
+    if not all(call.route.accepts(name, value) for name, value in form.items()):
+        raise Refusal(
+            "CPOD_UNKNOWN_PARAMETER",
+            "A form field is unknown or malformed, so it could hold a value. "
+            f"Known here: {', '.join(call.route.parameters)}.",
+        )
+    if call.route.kind is Kind.TOKEN_STATE:
+        return await _serve_token_state(exchange, form.get("token") or call.parameters.get("token"))
+    if call.route.kind is Kind.IDENTITY:
+        await exchange.identify(_identity_credential(exchange, form, call.parameters))
+    return await relay_login(exchange)
+
+
+def _identity_credential(exchange: Exchange, *sources: dict[str, str]) -> str | None:
+    given = {source.get(name) for source in sources for name in ("oauth_token", "access_token")}
+    given = (given | {headers.credential(exchange.headers)}) - {None}
+    if len(given) > 1:
+        raise Refusal("CPOD_TWO_CREDENTIALS", "The request names different sessions.")
+    return given.pop() if given else None
+
+
+async def _serve_token_state(exchange: Exchange, token: str | None) -> web.StreamResponse:
+    exchange.upstream_origin = login_origin(exchange.request, exchange.services.config)
+    with await exchange.forward(exchange.target) as reply:
+        if token:
+            exchange.services.callers.forget(token)  # It may just have been revoked.
+        return await relay(exchange, reply)
+
+
+async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
+    await exchange.admit()
+    if len(exchange.body) > cometd.MAX_BYTES:
+        raise Refusal("CPOD_TOO_LARGE", f"The messages are larger than {cometd.MAX_BYTES >> 10} KiB.")
+    if headers.media_type(exchange.headers) not in ("application/json", "text/json"):
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
+    messages = cometd.messages_in(jsonbody.parse(exchange.body))
+    try:
+        for message in messages:
+            cometd.check_message(message, exchange.view.policies.field_names)
+    except Refusal as refusal:
+        return web.Response(
+            body=jsonbody.dump(cometd.refusals(messages, refusal)), content_type="application/json"
+        )
+
+    poll = asyncio.create_task(_poll(exchange))
+    closing = asyncio.create_task(exchange.services.upstream.closing.wait())
+    try:
+        await asyncio.wait((poll, closing), return_when=asyncio.FIRST_COMPLETED)
+        if not poll.done():
+            raise Refusal("CPOD_UNAVAILABLE", "cpod is stopping. Connect again.", status=503)
+        return poll.result()
+    finally:
+        poll.cancel()
+        closing.cancel()
+
+
+async def _poll(exchange: Exchange) -> web.StreamResponse:
+    with await exchange.forward(exchange.target) as reply:
+        if b"cpod" in await reply.body():
+            # A poll outlasts the check of its caller, whose session may have ended meanwhile.
+            await exchange.identify(headers.credential(exchange.headers))
+        return await relay(exchange, reply)
+
+
+def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+    if not without_login_prefix(request.raw_path).startswith(("/services/oauth2/", "/id/")):
+        return None
+    error = {"error": refusal.code, "error_description": refusal.message}
+    return web.json_response(error, status=refusal.status)
+
+
+API = Api(serve, _error)

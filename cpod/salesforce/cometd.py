@@ -1,0 +1,87 @@
+"""What a client of the Streaming API may say: Bayeux's own messages, and no data."""
+
+import re
+from collections.abc import Set
+from typing import Any
+from urllib.parse import unquote
+
+from cpod.errors import Refusal
+from cpod.salesforce.jsonbody import Number, items, malformed, members, text
+
+MAX_BYTES = 256 * 1024  # Salesforce takes 32 KB.
+
+_META = re.compile("/meta/(handshake|connect|subscribe|unsubscribe|disconnect)")
+_CHANNEL = re.compile(r"/(?:topic|event|data|u|systemTopic)(?:/[\w.*-]{1,255}){1,16}", re.ASCII)
+_COMPARISON = re.compile(r"\s*([A-Za-z][\w.]*)\s*(?:[!<>]?=|[<>])(?:'[^'\\]*'|[\w.:+-]*)\s*", re.ASCII)
+_NUMBER, _VERSION, _TRANSPORT = r"-?\d{1,19}", r"\d+(\.\w+){0,2}", r"[a-z-]{1,40}"
+_SCALARS = {
+    "id": r"[\w-]{1,64}",
+    "clientId": r"[\w-]{1,128}",
+    "version": _VERSION,
+    "minimumVersion": _VERSION,
+    "connectionType": _TRANSPORT,
+}
+_MEMBERS = {*_SCALARS, "channel", "subscription", "supportedConnectionTypes", "advice", "ext"}
+
+
+def messages_in(document: Any) -> list[dict[str, Any]]:
+    batch = [document] if isinstance(document, dict) else items(document, "The body")
+    return [members(message, "A message") for message in batch]
+
+
+def check_message(message: dict[str, Any], protected_fields: Set[str]) -> None:
+    """`protected_fields` holds the lower-case names of all protected fields, whatever their object."""
+    if "data" in message or not _META.fullmatch(text(message.get("channel"), "channel")):
+        raise Refusal(
+            "CPOD_PUBLISH_REFUSED", "Publish events through the REST API, where cpod can read them."
+        )
+    members(message, "A message", _MEMBERS)
+    for name, form in _SCALARS.items():
+        _check_scalar(message.get(name), form, name)
+    for transport in items(message.get("supportedConnectionTypes", []), "supportedConnectionTypes"):
+        _check_scalar(transport, _TRANSPORT, "supportedConnectionTypes")
+    advice = members(message.get("advice", {}), "advice", {"timeout", "interval", "reconnect"})
+    for value in advice.values():
+        _check_scalar(value, f"{_NUMBER}|retry|handshake|none", "advice")
+
+    channels = message.get("subscription", [])
+    channels = [channels] if isinstance(channels, str) else items(channels, "subscription")
+    for name, value in members(message.get("ext", {}), "ext", {"replay", "ack", "payload.format"}).items():
+        if name == "replay" and isinstance(value, dict):
+            channels = [*channels, *value]
+            for position in value.values():
+                _check_scalar(position, _NUMBER, "ext.replay")
+        elif not isinstance(value, bool):
+            _check_scalar(value, f"{_NUMBER}|true|false", "ext")
+    for channel in channels:
+        _check_channel(text(channel, "subscription"), protected_fields)
+
+
+def refusals(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str, Any]]:
+    """Bayeux answers each message. A client takes an HTTP error for an outage and tries for ever."""
+    error = f"{refusal.status}::{refusal.code} {refusal.message}"
+    return [
+        {name: message[name] for name in ("channel", "id", "clientId", "subscription") if name in message}
+        | {"successful": False, "error": error}
+        | ({"advice": {"reconnect": "none"}} if message.get("channel") == "/meta/handshake" else {})
+        for message in messages
+    ]
+
+
+def _check_scalar(value: Any, form: str, what: str) -> None:
+    written = value.text if isinstance(value, Number) else value
+    if written is not None and not (isinstance(written, str) and re.fullmatch(form, written, re.ASCII)):
+        raise malformed(f"{what} does not have the form that the protocol gives it.")
+
+
+def _check_channel(channel: str, protected_fields: Set[str]) -> None:
+    name, _, conditions = channel.partition("?")
+    if not _CHANNEL.fullmatch(name):
+        raise malformed("A subscription must name a channel such as /data/ContactChangeEvent.")
+    for condition in conditions.split("&") if conditions else ():
+        found = _COMPARISON.fullmatch(unquote(condition))
+        # A topic's name does not tell its object, so a field of that name on any object counts.
+        if found is None or not protected_fields.isdisjoint(found[1].lower().split(".")):
+            raise Refusal(
+                "CPOD_FILTER_REFUSED", "A channel filter may only compare fields that no policy protects."
+            )
