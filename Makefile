@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench jsforce
 
 demo: $(VENV)/installed
 	@$(BIN)/cpod demo
@@ -15,6 +15,10 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# With this installed, `make test` also runs the jsforce tests.
+jsforce:
+	cd tests/jsforce && npm install --no-package-lock --ignore-scripts --no-audit --no-fund
 
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks.open_page

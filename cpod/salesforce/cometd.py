@@ -1,12 +1,13 @@
 """What a client of the Streaming API may say: Bayeux's own messages, and no data."""
 
 import re
-from collections.abc import Set
 from typing import Any
 from urllib.parse import unquote
 
 from cpod.errors import Refusal
+from cpod.salesforce.exposure import possible_sources
 from cpod.salesforce.jsonbody import Number, items, malformed, members, text
+from cpod.salesforce.schema import Coverage
 
 MAX_BYTES = 256 * 1024  # Salesforce takes 32 KB.
 
@@ -29,8 +30,7 @@ def messages_in(document: Any) -> list[dict[str, Any]]:
     return [members(message, "A message") for message in batch]
 
 
-def check_message(message: dict[str, Any], protected_fields: Set[str]) -> None:
-    """`protected_fields` holds the lower-case names of all protected fields, whatever their object."""
+def check_message(message: dict[str, Any], coverage: Coverage) -> None:
     if "data" in message or not _META.fullmatch(text(message.get("channel"), "channel")):
         raise Refusal(
             "CPOD_PUBLISH_REFUSED", "Publish events through the REST API, where cpod can read them."
@@ -54,7 +54,7 @@ def check_message(message: dict[str, Any], protected_fields: Set[str]) -> None:
         elif not isinstance(value, bool):
             _check_scalar(value, f"{_NUMBER}|true|false", "ext")
     for channel in channels:
-        _check_channel(text(channel, "subscription"), protected_fields)
+        _check_channel(text(channel, "subscription"), coverage)
 
 
 def refusals(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str, Any]]:
@@ -74,14 +74,14 @@ def _check_scalar(value: Any, form: str, what: str) -> None:
         raise malformed(f"{what} does not have the form that the protocol gives it.")
 
 
-def _check_channel(channel: str, protected_fields: Set[str]) -> None:
+def _check_channel(channel: str, coverage: Coverage) -> None:
     name, _, conditions = channel.partition("?")
     if not _CHANNEL.fullmatch(name):
         raise malformed("A subscription must name a channel such as /data/ContactChangeEvent.")
     for condition in conditions.split("&") if conditions else ():
         found = _COMPARISON.fullmatch(unquote(condition))
         # A topic's name does not tell its object, so a field of that name on any object counts.
-        if found is None or not protected_fields.isdisjoint(found[1].lower().split(".")):
+        if found is None or any(possible_sources(part, coverage) for part in found[1].split(".")):
             raise Refusal(
                 "CPOD_FILTER_REFUSED", "A channel filter may only compare fields that no policy protects."
             )

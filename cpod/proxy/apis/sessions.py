@@ -59,7 +59,7 @@ async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
     messages = cometd.messages_in(jsonbody.parse(exchange.body))
     try:
         for message in messages:
-            cometd.check_message(message, exchange.view.policies.field_names)
+            cometd.check_message(message, exchange.view.policies)
     except Refusal as refusal:
         return web.Response(
             body=jsonbody.dump(cometd.refusals(messages, refusal)), content_type="application/json"
