@@ -154,10 +154,6 @@ def local_name(element: Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-def namespace(element: Element) -> str:
-    return element.tag.rpartition("}")[0][1:]
-
-
 def is_nil(element: Element) -> bool:
     return (element.get(NIL) or "").strip() in ("true", "1")
 

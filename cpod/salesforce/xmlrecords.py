@@ -10,7 +10,6 @@ from cpod.salesforce import xmlbody
 from cpod.salesforce.xmlbody import Element, local_name
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
-_NAMESPACE = re.compile(r"|urn:(sobject\.)?(partner|enterprise)\.soap\.sforce\.com")
 _REST_ATTRIBUTES = ("type", "url")
 _TYPE, _TO_NULL = "type", "fieldsToNull"  # Case matters: Type is a field.
 
@@ -72,9 +71,7 @@ def _fields(members: list[Element]) -> list[Element]:
     seen: dict[str, Element] = {}
     for member in members:
         name = local_name(member)
-        if name == "attributes" or not (
-            _NAME.fullmatch(name) and _NAMESPACE.fullmatch(xmlbody.namespace(member))
-        ):
+        if name == "attributes" or not _NAME.fullmatch(name):
             raise Refusal("INVALID_FIELD", "A record has an element that is not a field name.")
         first = seen.setdefault(name.lower(), member)
         if first is not member and not _repeats_id(first, member):

@@ -13,8 +13,8 @@ from cpod.proxy.exchange import Exchange
 from cpod.proxy.protection import bind_saved
 from cpod.proxy.relay import relay
 from cpod.proxy.scanning import tokens_in
-from cpod.proxy.upstream import Reply
-from cpod.salesforce import xmlbody
+from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.salesforce import describing, xmlbody, xmldescribing
 from cpod.salesforce.bodies import Body, read_body
 from cpod.salesforce.call import Call
 from cpod.salesforce.composite import plan_request
@@ -54,7 +54,25 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
             except (orjson.JSONDecodeError, Refusal):
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
+        is_nesting = call.route.kind in (Kind.COMPOSITE, Kind.BATCH)
+        if describing.described_by(call.path) or (is_nesting and describing.describing_parts(body.document)):
+            await adjust_describes(exchange, reply)
         return await relay(exchange, reply, scan=call.route.kind is not Kind.FILE)
+
+
+async def adjust_describes(exchange: Exchange, reply: Reply) -> None:
+    if reply.status != 200 or exchange.caller is None or not exchange.view.policies.objects:
+        return
+    adjust = xmldescribing.adjust_reply if _is_xml(reply) else describing.adjust_reply
+    body, org = await reply.body(), exchange.org()
+    try:
+        adjusted = await org.decide(lambda: adjust(body, exchange.view.policies, org), in_thread=True)
+    except (Refusal, UpstreamFailure):
+        # A composite request may have saved records too. An error would make the client save them again.
+        log.warning("describe_left_unadjusted")
+        return
+    if adjusted is not None:
+        reply.replace_body(adjusted)
 
 
 def _read(exchange: Exchange, call: Call) -> tuple[Body, Plan]:
@@ -76,8 +94,12 @@ async def _check_file_field(exchange: Exchange, object_name: str, name: str) -> 
         raise Refusal("CPOD_FIELD_UNFIT", message, fields=[field.name])
 
 
+def _is_xml(reply: Reply) -> bool:
+    return "xml" in reply.headers.get("Content-Type", "").lower()
+
+
 def _parse_saved(reply: Reply, body: bytes) -> Any:
-    if "xml" not in reply.headers.get("Content-Type", "").lower():
+    if not _is_xml(reply):
         return orjson.loads(body)
     result = xmlbody.parse(body)
     return {"id": result.findtext("{*}id"), "success": result.findtext("{*}success") != "false"}

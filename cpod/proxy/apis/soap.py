@@ -8,7 +8,7 @@ from aiohttp import web
 
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
-from cpod.proxy.apis.rest import INLINE_BODY_BYTES
+from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.login import relay_login
@@ -51,6 +51,8 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             exchange.services.callers.forget(exchange.caller.credential)
         if protected.unbound and reply.status == 200:
             await _bind(exchange, protected, await reply.body())
+        if request.operation in ("describeSObject", "describeSObjects"):
+            await adjust_describes(exchange, reply)
         return await relay(exchange, reply)
 
 

@@ -18,6 +18,8 @@ _NUMBER = r"\d{1,6}"
 _TIME = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+)?"
 
 _IDS = {"ids": _ID}
+MERGE_REQUESTS = ("request", "mergeRequests")  # The WSDL's name, and jsforce's.
+_MERGE = {"masterRecord": None, "recordToMergeIds": _ID}
 _PERIOD = {"sObjectType": _NAME, "startDate": _TIME, "endDate": _TIME}
 _DESCRIBE = {
     **dict.fromkeys(
@@ -37,7 +39,7 @@ OPERATIONS: Mapping[str, Form] = {
     "create": {"sObjects": None},
     "update": {"sObjects": None},
     "upsert": {"externalIDFieldName": _NAME, "sObjects": None},
-    "merge": {"request": {"masterRecord": None, "recordToMergeIds": _ID}},
+    "merge": dict.fromkeys(MERGE_REQUESTS, _MERGE),
     "delete": _IDS,
     "undelete": _IDS,
     "emptyRecycleBin": _IDS,
@@ -77,14 +79,15 @@ HEADERS: Form = {
     },
 }
 
-_NAMESPACE = re.compile(r"|urn:(partner|enterprise)\.soap\.sforce\.com")
-
 
 def check(element: Element, form: Form) -> None:
-    """Refuses whatever `form` has no place for, since it could hold a value."""
+    """Refuses whatever `form` has no place for, since it could hold a value.
+
+    Namespaces play no part: jsforce, for one, puts its arguments in a namespace that no WSDL has.
+    """
     for child in xmlbody.children(element):
         name = xmlbody.local_name(child)
-        if name not in form or not _NAMESPACE.fullmatch(xmlbody.namespace(child)):
+        if name not in form:
             known = ", ".join(form) or "none"
             raise xmlbody.malformed(f"An element is unknown, so it could hold a value. Known here: {known}.")
         inner = form[name]

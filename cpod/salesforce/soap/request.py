@@ -68,7 +68,7 @@ def _split(envelope: Element) -> tuple[Element | None, Element]:
 
 def _add_writes(request: SoapRequest, operation: Element) -> None:
     records = _named(operation, "sObjects")
-    for merge in _named(operation, "request"):
+    for merge in _named(operation, *grammar.MERGE_REQUESTS):
         if (master := _only(merge, "masterRecord")) is None:
             raise Refusal("MISSING_ARGUMENT", "A merge needs a masterRecord.")
         records.append(master)
@@ -98,8 +98,8 @@ def _query(element: Element) -> Query:
     return Query(element.text or "", partial(setattr, element, "text"))
 
 
-def _named(parent: Element, name: str) -> list[Element]:
-    return [child for child in parent if local_name(child) == name]
+def _named(parent: Element, *names: str) -> list[Element]:
+    return [child for child in parent if local_name(child) in names]
 
 
 def _only(parent: Element, name: str) -> Element | None:

@@ -57,7 +57,7 @@ def merge(call: SoapCall) -> list[Saved]:
             writer.absorb(masters[0][0], master_id, record_id)
         return _update(writer, masters[0]) | {"mergedRecordIds": merged}
 
-    return _each(call, named(call.operation, "request"), save)
+    return _each(call, list(call.operation), save)
 
 
 def _by_id(action: Callable[[Writer, SObject, str], str]) -> Callable[[SoapCall], list[Saved]]:
