@@ -6,5 +6,5 @@ objects:
   Billing__c:
     fields:
       CardNumber__c: {mask: last4}
-      SSN__c: {}
+      SSN__c: {search: true}
       CVV__c: {forbid: true}  # PCI DSS bars keeping it after authorisation, even encrypted.

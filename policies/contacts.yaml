@@ -5,7 +5,7 @@ objects:
     fields:
       FirstName: {}
       LastName: {when_deleted: "[deleted]"}  # Many clients expect every contact to have one.
-      Email: {mask: email}
+      Email: {mask: email, search: true}
       Phone: {mask: last4}
       MobilePhone: {mask: last4}
       MailingStreet: {}

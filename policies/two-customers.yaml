@@ -9,7 +9,7 @@ objects:
       Account__c: [001000000000001AAA]
     fields:
       CardNumber__c: {mask: last4}
-      SSN__c: {}
+      SSN__c: {search: true}
       CVV__c: {forbid: true}
 ---
 policy: globex-billing
@@ -20,5 +20,5 @@ objects:
       Account__c: [001000000000002AAA, 001000000000003AAA]
     fields:
       CardNumber__c: {mask: last4}
-      SSN__c: {}
+      SSN__c: {search: true}
       CVV__c: {forbid: true}

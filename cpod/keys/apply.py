@@ -22,6 +22,7 @@ from cpod.keys.catalog.policies import (
     list_policies,
     update_policy,
 )
+from cpod.keys.catalog.search import incomplete_policies
 from cpod.keys.custody import Custody
 from cpod.keys.generations import create_generation
 from cpod.keys.status import survey_key
@@ -118,7 +119,20 @@ def _plan(db: Connection, files: PolicyFiles) -> Plan:
             "and records cannot move between policies."
         ) from None
     fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
-    return Plan(updates, [warning for update in updates for warning in _takeovers(files, update, fallbacks)])
+    warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
+    return Plan(updates, [*warnings, *_incomplete_indexes(db, updates, rows)])
+
+
+def _incomplete_indexes(
+    db: Connection, updates: Iterable[Update], rows: Mapping[str, PolicyRow]
+) -> Iterator[str]:
+    for rule in (rule for update in updates for rule in update.policy.rules() if rule.search):
+        row = rows.get(rule.policy.lower())
+        if row and row.id in incomplete_policies(db, rule.origin):
+            yield (
+                f"{rule.policy} sealed values of {rule.object}.{rule.field} before it had `search`. They are "
+                "not in the index, so searches of that field are refused."
+            )
 
 
 def _fallbacks_in_use(db: Connection, policies: Iterable[tuple[PolicyRow, Policy]]) -> dict[str, str]:

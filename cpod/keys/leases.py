@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import structlog
 
 from cpod.caching import SingleFlight
+from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import Kek
 from cpod.errors import Unavailable
 from cpod.keys.custody import Custody, KeyDestroyed, Manifest, Standing
@@ -34,6 +35,7 @@ class Lease:
     # Keys of this process's own pages that no record has yet. They die with the lease and are never resumed.
     unused: deque[bytes] = field(default_factory=deque)
     keys_made: int = 0
+    index_key: IndexKey | None = None
     making: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 

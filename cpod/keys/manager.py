@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.keys.catalog import Catalog, epochs
+from cpod.keys.catalog.search import Gap
 from cpod.keys.catalog.threaded import ThreadedCatalog
 from cpod.keys.custody import Custody
 from cpod.keys.keyring import Keyring
@@ -33,6 +34,8 @@ class KeyManager:
         self._custody = Custody.open(home)
         self.catalog = ThreadedCatalog(self._database)
         self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds)
+        # Gaps in the index that are known to be on record. Closing one raises the epoch.
+        self.recorded_gaps: set[tuple[int, Gap]] = set()
         self._view = View(-1, [])
         self._fresh_until = -math.inf
         self._following = asyncio.Lock()
@@ -84,6 +87,7 @@ class KeyManager:
                 raise
             if view is not self._view:
                 self._view = view
+                self.recorded_gaps.clear()
                 live = {entry.manifest.key_id for entry in view.by_id.values() if not entry.ended}
                 self.keyring.leases.keep_only(live)
             if acknowledged:

@@ -54,6 +54,11 @@ class View:
         self.origins_by_tag = dict(by_tag)
         self.associated = {tag: origins[0].associated for tag, origins in by_tag.items()}
 
+    def live_rules(self, origin: str) -> list[Rule]:
+        """The rules under which a field may hold values that still open."""
+        rules = self.policies.rules_for(*origin.split("."))
+        return [rule for rule in rules if not rule.forbid and not self.by_name[rule.policy].ended]
+
 
 def load_view(db: Connection, epoch: int, previous: View | None) -> View:
     known = {entry.row: entry for entry in previous.by_id.values()} if previous else {}

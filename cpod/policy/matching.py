@@ -81,6 +81,7 @@ class PolicySet:
         self._rules = {origin: tuple(found) for origin, found in rules.items()}
         self._fields = {name: frozenset(found) for name, found in fields.items()}
         self._selectors = {name: frozenset(found) for name, found in testers.items()}
+        self._ended = ended
         self._objects = frozenset(fields)
         self._field_names = frozenset(field for _, field in rules)
         self._indexes = {}
@@ -110,6 +111,12 @@ class PolicySet:
 
     def rules_for(self, object_name: str, field: str) -> Sequence[Rule]:
         return self._rules.get((object_name, field), ())
+
+    def is_searchable(self, object_name: str, field: str) -> bool:
+        """Whether every policy that may hold the field's values has `search`. Ended ones hold none."""
+        sealing = [rule for rule in self.rules_for(object_name, field) if not rule.forbid]
+        live = [rule for rule in sealing if rule.policy not in self._ended]
+        return all(rule.search for rule in live) if live else any(rule.search for rule in sealing)
 
     def selectors(self, object_name: str) -> frozenset[str]:
         """The fields that any `when` of the object tests."""

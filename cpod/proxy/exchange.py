@@ -16,7 +16,7 @@ from cpod.keys.opening import Opener
 from cpod.keys.view import View
 from cpod.proxy.callers import Caller, Callers
 from cpod.proxy.org import Describes, Org
-from cpod.proxy.protection import Protected, protect
+from cpod.proxy.protection import Protected, protect, release_claims
 from cpod.proxy.scanning import tokens_in
 from cpod.proxy.upstream import Reply, Upstream
 from cpod.salesforce import headers
@@ -26,6 +26,7 @@ from cpod.salesforce.plan import Plan
 MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
 _MAX_URL_BYTES = 16_384
 _IDLE_SECONDS = 60
+_ERROR_MESSAGE = re.compile(rb'"message"\s*:\s*"(?:[^"\\]++|\\.)*+"')
 _VERSION = re.compile(r"/services/\w+/(?:[uc]/)?v?(\d+\.\d+)\b", re.IGNORECASE)
 
 
@@ -59,6 +60,8 @@ class Exchange:
         self.body = b""
         self.reply_headers: dict[str, str] = {}
         self._sent_tokens: set[bytes] | None = None
+        self._borrowed: set[str] = set()
+        self._claiming: list[Protected] = []
 
     async def admit(self) -> None:
         """Checks the caller by the usual headers, and reads the whole body."""
@@ -111,13 +114,37 @@ class Exchange:
         return Org(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
 
     async def protect(self, plan: Plan) -> Protected:
-        protected = await protect(plan, self.view, self.org(), self.services.keys)
+        allow_terms = self.services.config.allow_search_terms
+        protected = await protect(plan, self.view, self.org(), self.services.keys, allow_terms=allow_terms)
+        self._borrowed |= protected.borrowed
+        if protected.claims:
+            self._claiming.append(protected)
         if protected.skipped:
             self.reply_headers["Cpod-Skipped"] = str(protected.skipped)
         return protected
 
     async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> Reply:
         """Sends the request on. With no `body`, the client's own goes as it came."""
+        try:
+            reply = await self._send(target, body, all_headers=all_headers)
+        finally:
+            while self._claiming:
+                release_claims(self._claiming.pop(), self.services.keys)
+        if self._borrowed:
+            await self._keep_echoes_closed(reply)
+        return reply
+
+    async def _keep_echoes_closed(self, reply: Reply) -> None:
+        """An error may quote tokens from the index whose records the caller cannot see."""
+        echoed = tokens_in([" ".join(self._borrowed).encode()])
+        if reply.status < 400:
+            if "/composite" not in self.target.partition("?")[0].lower():
+                return
+            # Here errors and results share a reply. What a result shows, the caller can see.
+            echoed -= tokens_in([_ERROR_MESSAGE.sub(b"", await reply.body())])
+        self.sent_tokens().update(echoed)
+
+    async def _send(self, target: str, body: Any, *, all_headers: bool) -> Reply:
         if not self.services.keys.is_current(self.view):
             raise PoliciesChanged("The policies changed during this request. Try again.")
         if len(target) > max(_MAX_URL_BYTES, len(self.target)):

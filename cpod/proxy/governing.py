@@ -87,10 +87,14 @@ def check_writes_agree(
         key = write.match and (write.match.field_name.lower(), write.match.value.lower())
         identity = object_name, record.get("id") or write.record_id or write.created_by or key
         if outcomes.setdefault(identity, outcome) != outcome:
-            raise Refusal(
-                "CPOD_POLICY_CHANGE",
-                f"This request writes one {covered.schema.name} under two policies. Move it first.",
-            )
+            raise under_two_policies(covered)
+
+
+def under_two_policies(covered: Covered) -> Refusal:
+    return Refusal(
+        "CPOD_POLICY_CHANGE",
+        f"This request writes one {covered.schema.name} under two policies. Move it first.",
+    )
 
 
 def _stored_selectors(covered: Covered, policies: PolicySet, stored: Mapping[str, Any] | None) -> Selectors:
@@ -126,7 +130,8 @@ def _check_move(
     stored: Mapping[str, Any] | None,
 ) -> None:
     """Values left behind would die with the old customer's key and outlive the new one's."""
-    written = {cell.name.lower() for cell in covered.cells}
+    # The key of an upsert goes up as the token that the record already has.
+    written = {cell.name.lower() for cell in covered.cells if cell is not covered.key}
     for name in sorted(policies.fields_of(covered.object_name) - written):
         old, new = (policies.governing(covered.object_name, name, values) for values in (before, after))
         if stored is None:
@@ -137,6 +142,11 @@ def _check_move(
             # A field that the caller cannot see may hold a value too.
             is_set = stored.get(name) is not None or name not in covered.schema.fields
             moves = is_set and old is not None and not old.forbid and old.policy != (new and new.policy)
+        if moves and covered.key and covered.key.name.lower() == name:
+            message = (
+                f"An upsert by {covered.key.field.name} cannot move a record to another policy. Use its id."
+            )
+            raise Refusal("CPOD_POLICY_CHANGE", message)
         if moves:
             field = covered.schema.fields.get(name)
             raise Refusal(

@@ -115,6 +115,15 @@ class Org:
                     raise UpstreamFailure("the next page is on another host")
         return found
 
+    async def update(self, schema: ObjectSchema, record_id: str, fields: dict[str, str]) -> None:
+        if self._caller is None:
+            raise invalid_session()
+        target = f"/services/data/{self._version}/sobjects/{schema.name}/{record_id}"
+        headers = {"Authorization": f"Bearer {self._caller.credential}", "Content-Type": "application/json"}
+        with await self._describes.upstream.send("PATCH", target, headers, orjson.dumps(fields)) as reply:
+            if reply.status >= 300:
+                raise _failure(reply.status, await reply.body(), f"update {schema.name}")
+
     def _key(self, name: str) -> tuple[str, str, str]:
         if self._caller is None:
             raise invalid_session()

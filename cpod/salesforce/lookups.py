@@ -27,6 +27,11 @@ def canonical(text: str, field: FieldSchema) -> str | None:
         return short_id(text)
     if len(text) > 4000 or re.search("[\ud800-\udfff]", text):
         return None
+    return folded(text, field)
+
+
+def folded(text: str, field: FieldSchema) -> str:
+    """The form in which two trimmed texts are equal."""
     return text if field.case_sensitive else text.lower()
 
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Protocol
 
+_REPLY_SECONDS = 150
+
 
 class Editor(Protocol):
     """A dict is one."""
@@ -81,4 +83,9 @@ class Plan:
     # How many characters a rewritten query may have. The length of a URL is checked when it is forwarded.
     max_query_length: int = 100_000
     # How long Salesforce may take to create these records, and so how long their new keys stay claimed.
-    claim_seconds: float = 150
+    claim_seconds: float = _REPLY_SECONDS
+
+    @property
+    def is_queued(self) -> bool:
+        """Whether Salesforce makes the writes later, so that its reply does not say how they ended."""
+        return self.claim_seconds > _REPLY_SECONDS

@@ -3,12 +3,15 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import structlog
 from sqlalchemy import BindParameter, Connection, Executable, bindparam, select
 
 from cpod.errors import Unavailable
 from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.policies import State
 from cpod.keys.catalog.tables import bindings, deployment, held, pages, policies, seen_fields
+
+log = structlog.get_logger()
 
 _MAX_PARAMETERS = 10_000
 _WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
@@ -69,6 +72,17 @@ def bind(db: Connection, new: Sequence[Binding]) -> None:
     added = db.execute(insert_new(db, bindings), [row | {"is_current": True} for row in rows]).rowcount
     if added != len(rows):
         db.execute(insert_new(db, bindings), [row | {"is_current": None} for row in rows])
+        bound = records_of(db, {binding.key_ref for binding in new})
+        if others := [binding.record_id for binding in new if bound[binding.key_ref] != binding.record_id]:
+            log.error("key_shared", records=others)
+
+
+_RECORDS = select(bindings.c.key_ref, bindings.c.record_id).where(bindings.c.key_ref.in_(_WANTED))
+
+
+def records_of(db: Connection, key_refs: Collection[str]) -> dict[str, str]:
+    """Record ids, for those of the keys that are bound."""
+    return dict(rows_for(db, _RECORDS, key_refs))
 
 
 _CURRENT = select(bindings.c.record_id, bindings.c.policy_id, bindings.c.key_ref).where(

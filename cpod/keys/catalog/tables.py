@@ -90,6 +90,47 @@ held = Table(
     sqlite_with_rowid=False,
 )
 
+# The search index's secrets for one KEK generation.
+index_keys = Table(
+    "index_keys",
+    metadata,
+    Column("key_id", Text, ForeignKey("keks.id"), primary_key=True),
+    Column("wrapped", LargeBinary, nullable=False),
+)
+
+# Every token of a searchable or unique field, as Salesforce stores it.
+index_entries = Table(
+    "index_entries",
+    metadata,
+    Column("label", LargeBinary, primary_key=True),
+    Column("key_id", Text, nullable=False),
+    Column("key_ref", Text, nullable=False, index=True),
+    Column("token", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# Fields of which a policy has sealed a value without indexing it.
+index_gaps = Table(
+    "index_gaps",
+    metadata,
+    Column("policy_id", Text, primary_key=True),
+    Column("origin", Text, primary_key=True),
+)
+
+# Values on their way to Salesforce that at most one record may have.
+claims = Table(
+    "claims",
+    metadata,
+    Column("label", LargeBinary, primary_key=True),
+    Column("key_id", Text, nullable=False),
+    Column("key_ref", Text, nullable=False),
+    Column("token", Text, nullable=False),
+    Column("nonce", Text, nullable=False),
+    Column("is_shared", Boolean, nullable=False),
+    Column("expires_ms", BigInteger, nullable=False, index=True),
+    sqlite_with_rowid=False,
+)
+
 # Policy fields that some caller's `describe` has shown to exist. It tells a typo from a hidden field.
 seen_fields = Table("seen_fields", metadata, Column("origin", Text, primary_key=True))
 

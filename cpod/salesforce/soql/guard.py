@@ -1,9 +1,11 @@
 """Refuses queries that would send a protected literal upstream or make Salesforce compute on tokens.
 
-A protected field may be selected, counted and tested for null. Any other use is refused.
+A protected field may be selected, counted and tested for null, and a searchable one tested for equality.
+Any other use is refused.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cpod.errors import Refusal
@@ -28,10 +30,12 @@ from cpod.salesforce.soql.nodes import (
     LiteralKind,
     Query,
     Selected,
+    Span,
     TypeOf,
     comparisons,
 )
 from cpod.salesforce.soql.parser import parse_query
+from cpod.salesforce.soql.rewriting import Filter
 from cpod.salesforce.soql.scope import Scope
 
 MAX_CHECKED_FIELDS = 2_000  # Distinct fields in filters, sorts, groups and functions.
@@ -54,9 +58,10 @@ _STANDARD_OBJECTS = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class CheckedQuery:
-    """A query that may go upstream as it is."""
+    """A query that may go upstream once its filters have been rewritten."""
 
     object_name: str | None  # As the client spelled it. None if the query is left for Salesforce to reject.
+    filters: tuple[Filter, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +76,9 @@ _JOIN = _Use("join on")
 _FILTER = _Use("filter on", with_literal=True)
 
 
-def check_query(text: str, coverage: Coverage, schemas: Schemas) -> CheckedQuery:
+def check_query(
+    text: str, coverage: Coverage, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None = None
+) -> CheckedQuery:
     """Raises Refusal unless the query is safe to forward. May raise SchemaNeeded."""
     try:
         query = parse_query(text)
@@ -79,9 +86,10 @@ def check_query(text: str, coverage: Coverage, schemas: Schemas) -> CheckedQuery
         if coverage.objects and _may_hold_protected_value(text, coverage):
             raise
         return CheckedQuery(None)
+    guard = _Guard(coverage, schemas, is_searchable)
     if coverage.objects:
-        _Guard(coverage, schemas).check(query, Scope.of_query(query, schemas))
-    return CheckedQuery(".".join(query.sources[0].path))
+        guard.check(query, Scope.of_query(query, schemas))
+    return CheckedQuery(".".join(query.sources[0].path), tuple(guard.filters))
 
 
 def _may_hold_protected_value(text: str, coverage: Coverage) -> bool:
@@ -92,7 +100,12 @@ def _may_hold_protected_value(text: str, coverage: Coverage) -> bool:
 
 
 class _Guard:
-    def __init__(self, coverage: Coverage, schemas: Schemas) -> None:
+    def __init__(
+        self, coverage: Coverage, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None
+    ) -> None:
+        self.filters: list[Filter] = []
+        self._is_searchable = is_searchable
+        self._searched: dict[tuple[Scope, str], ObjectField | None] = {}
         self._coverage = coverage
         self._schemas = schemas
         self._checked_fields = 0
@@ -110,7 +123,12 @@ class _Guard:
             lookup_scope = Scope.of_object(query.lookup.field.path[0], self._schemas)
             for binding in query.lookup.bindings:
                 self._comparison(binding, lookup_scope)
-        for comparison in comparisons(query.where, *query.with_filters, query.having):
+        for comparison in comparisons(query.where):
+            if found := self._filter(comparison, scope):
+                self.filters.append(found)
+            else:
+                self._comparison(comparison, scope)
+        for comparison in comparisons(*query.with_filters, query.having):
             self._comparison(comparison, scope)
         for expression in query.group_by:
             self._expression(expression, scope, _GROUP)
@@ -125,6 +143,34 @@ class _Guard:
                 branch_scope = scope.of_parent(type_of.relationship.path)
             for expression in branch.expressions:
                 self._expression(expression, branch_scope, selection)
+
+    def _filter(self, comparison: Comparison, scope: Scope) -> Filter | None:
+        """The comparison as a search of the index, if it can be one."""
+        left, right = comparison.left, comparison.right
+        if comparison.operator not in _EQUALITY or not isinstance(left, Field) or isinstance(right, Query):
+            return None
+        texts = [value for value in right if not value.is_null]
+        if not texts or any(value.kind is not LiteralKind.STRING for value in texts):
+            return None
+        reading = scope, left.name.lower()
+        if reading not in self._searched:
+            self._searched[reading] = self._searchable_field(left, scope)
+        if (searched := self._searched[reading]) is None:
+            return None
+        span = Span(left.span.end, comparison.span.end)
+        return Filter(*searched, comparison.operator in ("!=", "NOT IN"), right, span)
+
+    def _searchable_field(self, field: Field, scope: Scope) -> ObjectField | None:
+        name = field.path[-1].lower()
+        if not self._is_searchable or name not in self._coverage.field_names or scope.selected_as(field.path):
+            return None
+        objects = scope.objects_at(field.path[:-1])
+        if len(objects) != 1 or not self._is_searchable(objects[0], name):
+            return None
+        # A field that also shows another one's values could hold tokens that its own index lacks.
+        return (
+            (objects[0], name) if self._sources(field.path, scope, _FILTER) == {(objects[0], name)} else None
+        )
 
     def _comparison(self, comparison: Comparison, scope: Scope) -> None:
         left, right = comparison.left, comparison.right
@@ -244,6 +290,7 @@ def _unsupported(
     return Refusal(
         "CPOD_UNSUPPORTED_QUERY",
         f"{subject} may hold protected data ({names}), so Salesforce cannot {action} it. "
-        "A protected field can be selected, counted with COUNT and compared with null.",
+        "A protected field can be selected, counted with COUNT and compared with null. If all of its "
+        "policies have `search: true`, WHERE can also compare it with text by =, !=, IN and NOT IN.",
         fields=fields,
     )

@@ -1,0 +1,66 @@
+"""Labels of the search index. docs/formats.md specifies them.
+
+    label = AES-256(label key, HMAC-SHA256(value key, origin | value)[:12] | counter)
+
+The value key lasts as long as its policy. The label key dies with its KEK generation, and so takes old
+copies of the index with it. Rotation needs no value: it decrypts each label and encrypts it again.
+"""
+
+import hmac
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Self
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from cpod.crypto.kek import Kek
+
+CLAIM_COUNTER = 0xFFFFFFFF  # No entry has it.
+_KEY_BYTES = 32
+_DIGEST_BYTES = 12
+_LABEL_BYTES = 16
+_CONTEXT = b"cpod index key v1"
+
+Position = tuple[bytes, int]  # A value's digest, and which of its entries this is.
+
+
+@dataclass(frozen=True, slots=True)
+class IndexKey:
+    value_key: bytes = field(repr=False)
+    label_key: bytes = field(repr=False)
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(secrets.token_bytes(_KEY_BYTES), secrets.token_bytes(_KEY_BYTES))
+
+    @classmethod
+    def unwrap(cls, kek: Kek, wrapped: bytes) -> Self:
+        keys = kek.unwrap(wrapped, _CONTEXT)
+        return cls(keys[:_KEY_BYTES], keys[_KEY_BYTES:])
+
+    def wrap(self, kek: Kek) -> bytes:
+        return kek.wrap(self.value_key + self.label_key, _CONTEXT)
+
+    def successor(self) -> Self:
+        """The key of the next generation."""
+        return type(self)(self.value_key, secrets.token_bytes(_KEY_BYTES))
+
+    def digest(self, origin: str, value: str) -> bytes:
+        message = f"cpod index v1:{origin}\0{value}".encode(errors="surrogatepass")
+        return hmac.digest(self.value_key, message, "sha256")[:_DIGEST_BYTES]
+
+    def labels(self, positions: Iterable[Position]) -> list[bytes]:
+        blocks = b"".join(digest + counter.to_bytes(4) for digest, counter in positions)
+        return _split(self._cipher().encryptor().update(blocks))
+
+    def positions(self, labels: Iterable[bytes]) -> list[Position]:
+        blocks = _split(self._cipher().decryptor().update(b"".join(labels)))
+        return [(block[:_DIGEST_BYTES], int.from_bytes(block[_DIGEST_BYTES:])) for block in blocks]
+
+    def _cipher(self) -> Cipher[modes.ECB]:
+        return Cipher(algorithms.AES(self.label_key), modes.ECB())  # noqa: S305 - each label is one distinct block
+
+
+def _split(blocks: bytes) -> list[bytes]:
+    return [blocks[start : start + _LABEL_BYTES] for start in range(0, len(blocks), _LABEL_BYTES)]

@@ -1,0 +1,110 @@
+"""From a value to the tokens that may stand for it in Salesforce."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from cpod.crypto import tokens
+from cpod.crypto.index import CLAIM_COUNTER, IndexKey
+from cpod.crypto.kek import InvalidWrap
+from cpod.errors import Unavailable
+from cpod.keys.catalog import claims, search
+from cpod.keys.catalog.search import Index
+from cpod.keys.custody import KeyDestroyed
+from cpod.keys.manager import KeyManager
+from cpod.keys.view import Entry, View
+
+
+class Candidate(NamedTuple):
+    """A token that was once made for the value. Only Salesforce knows whether a record still has it."""
+
+    token: str
+    key_ref: str
+    policy_id: str
+
+
+@dataclass(slots=True)
+class Candidates:
+    by_value: dict[str, list[Candidate]] = field(repr=False)
+    incomplete: list[str] = field(default_factory=list)  # Names of policies with values that have no entry.
+    ended_claims: set[str] = field(default_factory=set)  # Nonces of claims that were over by this time.
+
+
+async def index_of(keys: KeyManager, entry: Entry) -> Index:
+    """Raises KeyDestroyed. The key is kept on the lease, and goes with it."""
+    lease = await keys.keyring.leases.get(entry.manifest)
+    if lease.index_key is None:
+        stored = await keys.catalog.read(search.wrapped_key, lease.kek.id)
+        if stored is None:
+            fresh = IndexKey.generate().wrap(lease.kek)
+            stored = await keys.catalog.write(search.add_key, entry.row.id, lease.kek.id, fresh)
+        try:
+            lease.index_key = IndexKey.unwrap(lease.kek, stored)
+        except InvalidWrap:
+            raise Unavailable("A search key is damaged. Restore the catalog from a backup.") from None
+    return Index(entry.row.id, lease.kek.id, lease.index_key)
+
+
+def claim_label(index: Index, origin: str, value: str) -> bytes:
+    """`value` is in lower case, unless its field is case-sensitive."""
+    return index.key.labels([(index.key.digest(origin, value), CLAIM_COUNTER)])[0]
+
+
+async def find_candidates(
+    keys: KeyManager, view: View, origin: str, values: Collection[str], limit: int, *, case_sensitive: bool
+) -> Candidates:
+    """Asks every live policy of the field. Raises TooManyEntries past `limit`."""
+    indexes = []
+    for rule in view.live_rules(origin):
+        try:
+            indexes.append(await index_of(keys, view.by_name[rule.policy]))
+        except KeyDestroyed:
+            continue
+    found = await keys.catalog.read(_read, view, indexes, origin, values, limit)
+    if case_sensitive:
+        await _keep_exact(keys, view, origin, found)
+    return found
+
+
+def _read(
+    db: Connection, view: View, indexes: list[Index], origin: str, values: Collection[str], limit: int
+) -> Candidates:
+    found = Candidates({value: [] for value in values})
+    gaps = search.incomplete_policies(db, origin)
+    for index in indexes:
+        search.require_current(db, index.policy_id, index.key_id)
+        if index.policy_id in gaps:
+            found.incomplete.append(view.by_id[index.policy_id].row.name)
+        digests = {value: index.key.digest(origin, value.lower()) for value in values}
+        entries = search.find(db, index, set(digests.values()), limit)
+        limit -= sum(map(len, entries.values()))
+        for value, digest in digests.items():
+            found.by_value[value] += (
+                Candidate(token, ref, index.policy_id) for ref, token in entries[digest]
+            )
+        labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
+        found.ended_claims.update(claim.nonce for claim, live in claims.find(db, labels).values() if not live)
+    return found
+
+
+async def _keep_exact(keys: KeyManager, view: View, origin: str, found: Candidates) -> None:
+    """The index ignores case, since a field's setting can change. Sealing again shows the exact spelling."""
+    key_refs = {each.key_ref.encode() for candidates in found.by_value.values() for each in candidates}
+    ciphers = (await keys.keyring.find(view, key_refs)).ciphers
+
+    def is_exact(candidate: Candidate, value: str) -> bool:
+        key_ref = candidate.key_ref.encode()
+        if key_ref not in ciphers:
+            return False
+        token = tokens.seal(
+            ciphers[key_ref], key_ref, view.origins[origin], value.encode(errors="surrogatepass")
+        )
+        return candidate.token.encode().removesuffix(tokens.EMAIL_SUFFIX) in (
+            token,
+            tokens.reference_to(token),
+        )
+
+    for value, candidates in found.by_value.items():
+        candidates[:] = [candidate for candidate in candidates if is_exact(candidate, value)]

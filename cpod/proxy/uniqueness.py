@@ -1,0 +1,60 @@
+"""Keeps unique fields unique, though equal values of two records have different tokens."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from cpod.errors import Refusal
+from cpod.ids import short_id
+from cpod.proxy.drafting import Placed
+from cpod.proxy.finding import Finder
+from cpod.proxy.org import Stored
+from cpod.salesforce.plan import Plan
+
+
+async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> None:
+    """Marks new values to be claimed, and makes sure that Salesforce will see a duplicate as one."""
+    holders = await _holders(placed, finder)
+    first_with: dict[tuple[str, str], Placed] = {}
+    for each in placed:
+        is_key, key = each.cell is each.item.key, each.value.key
+        if not (each.is_valid and (is_key or each.cell.field.unique)):
+            continue
+        first = first_with.setdefault(each.identity, each)
+        if each.stored_token or each.same_as:
+            continue
+        if found := holders.get(each):
+            if key.record_id not in (short_id(str(record["id"])) for record in found):
+                _duplicate(each, plan, f"record with id: {str(found[0]['id'])[:15]}")
+                each.stored_token = found[0][each.cell.field.name.lower()]
+        elif first.value.key is not key:
+            _duplicate(each, plan, "another record of this request")
+            each.same_as = first
+        elif first is each and not (plan.is_queued and key.record_id):
+            # A claim by a record that has its key ends only with the reply, and a queued write has none.
+            each.value.claimed_as = each.identity[1]
+            key.is_shared |= is_key or plan.is_queued
+
+
+async def _holders(placed: Sequence[Placed], finder: Finder) -> dict[Placed, list[Stored]]:
+    by_origin: defaultdict[str, list[Placed]] = defaultdict(list)
+    for each in placed:
+        if each.is_valid and each.cell.field.unique and each.cell is not each.item.key:
+            by_origin[each.value.origin].append(each)
+    holders: dict[Placed, list[Stored]] = {}
+    for group in by_origin.values():
+        texts = [each.value.text for each in group]
+        found = await finder.find(group[0].item.schema, group[0].cell.field, texts, must_be_complete=False)
+        holders.update(zip(group, found, strict=True))
+    return holders
+
+
+def _duplicate(placed: Placed, plan: Plan, holder: str) -> None:
+    """One record among several is sent with the holder's token, so that Salesforce fails it alone.
+
+    That is safe only if cpod sees the reply, and can repair the record should the write succeed after all.
+    """
+    if plan.single or plan.is_queued:
+        name = placed.cell.field.name
+        message = f"duplicate value found: {name} duplicates value on {holder}"
+        raise Refusal("DUPLICATE_VALUE", message if plan.single else f"{message}. No record was sent.")
+    placed.is_duplicate = True
