@@ -8,7 +8,7 @@ import json
 import pytest
 
 from tests.support.bulk import catalog, close_job, ingest, is_bound, open_job, query, rows_of, saved, upload
-from tests.support.stack import error_code
+from tests.support.stack import deployed, error_code
 
 CARD = "4111222233334444"
 DELIMITERS = {"COMMA": ",", "BACKQUOTE": "`", "CARET": "^", "PIPE": "|", "SEMICOLON": ";", "TAB": "\t"}
@@ -232,3 +232,37 @@ def test_a_policy_change_during_an_upload_stops_it_only_if_it_matters(stack, fie
 
     assert upload(stack, job, body()).status_code == status
     assert len(uploads_to(stack, job)) == (status == 201)
+
+
+def test_one_new_key_value_in_rows_far_apart_makes_one_record(stack):
+    filler = "".join(f"far-{n},\n" for n in range(2100))
+    data = f"SSN__c,CardNumber__c\nTwice,first\n{filler}twice,second\n"
+    rows = saved(stack, ingest(stack, data, operation="upsert", externalIdFieldName="SSN__c"))
+    (record,) = {row["sf__Id"] for row in rows if row["CardNumber__c"]}
+    assert stack.read("Billing__c", record)["CardNumber__c"] == "second"
+    assert is_bound(stack, record)
+
+
+def test_a_link_by_a_protected_key_is_sealed(tmp_path):
+    policy = "{policy: keys, objects: {Account: {fields: {ExternalId__c: {search: true}}}}}"
+    with deployed(tmp_path, policy) as stack:
+        account = stack.create("Account", Name="parent", ExternalId__c="parent/key")
+        job = ingest(stack, "Name,Account__r.ExternalId__c\nfound,Parent/Key\nlost,parent/other\n")
+        (row,) = saved(stack, job)
+        assert stack.stored("Billing__c", row["sf__Id"])["Account__c"] == account
+        assert [row["Name"] for row in rows_of(stack.call("GET", f"{job}/failedResults"))] == ["lost"]
+        assert stack.places_holding("parent/") == []
+
+
+def test_a_key_value_that_moves_before_the_job_runs_leaves_no_key_shared(stack):
+    first = stack.create("Billing__c", SSN__c="moves", CardNumber__c="first's")
+    job = open_job(stack, operation="upsert", externalIdFieldName="SSN__c")
+    assert upload(stack, job, "SSN__c,CardNumber__c\nmoves,second's\n").status_code == 201
+    assert stack.call("PATCH", f"sobjects/Billing__c/{first}", json={"SSN__c": "moved"}).status_code == 204
+    close_job(stack, job)
+    (row,) = saved(stack, job)
+    assert row["sf__Id"] != first
+    assert is_bound(stack, first)
+    assert is_bound(stack, row["sf__Id"])
+    found = query(stack, "SELECT Id, CardNumber__c FROM Billing__c WHERE SSN__c = 'moves'")
+    assert rows_of(found) == [{"Id": row["sf__Id"], "CardNumber__c": "second's"}]

@@ -1,14 +1,14 @@
 """What outlives a request in a Bulk job: its description, its unbound keys and the tokens its caller sent."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Column, Connection, Integer, Table, Text, bindparam, select
+from sqlalchemy import BigInteger, BindParameter, Column, Connection, Integer, Table, Text, bindparam, select
 
 from cpod.keys.catalog import records
 from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.records import Binding, rows_for
-from cpod.keys.catalog.tables import metadata
+from cpod.keys.catalog.tables import bindings, metadata
 
 jobs = Table(
     "bulk_jobs",
@@ -22,7 +22,8 @@ jobs = Table(
     Column("expires", BigInteger, nullable=False, index=True),
 )
 
-# Keys that a job made for records whose ids only its results will tell. Bulk API 2.0 has the one batch "".
+# Keys of rows whose record only the job's results will tell: new ones, and those that an upsert expects to
+# find. Bulk API 2.0 has the one batch "".
 minted = Table(
     "bulk_keys",
     metadata,
@@ -104,23 +105,27 @@ def forget_minted(db: Connection, job_id: str, batch_id: str) -> None:
     db.execute(minted.delete().where(minted.c.job_id == job_id, minted.c.batch_id == batch_id))
 
 
+_WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
+_OWNERS = select(bindings.c.key_ref, bindings.c.record_id).where(bindings.c.key_ref.in_(_WANTED))
 _MINTED = select(*(minted.c[name] for name in Minted._fields))
 
 
-def bind_by_key(db: Connection, job_id: str, record_ids: Mapping[str, str]) -> None:
-    """Binds those of these key references that the job made. Any other is not the job's to bind."""
-    query = _MINTED.where(
-        minted.c.job_id == job_id,
-        minted.c.batch_id == "",
-        minted.c.key_ref.in_(bindparam("wanted", expanding=True)),
-    )
-    if keys := [Minted(*row) for row in rows_for(db, query, record_ids)]:
-        records.bind(db, [key.binding(record_ids[key.key_ref]) for key in keys])
+def bind_by_key(db: Connection, job_id: str, saved: Collection[tuple[str, str]]) -> list[Binding]:
+    """Takes pairs of key reference and record id. A key that the job did not note is not its to bind."""
+    query = _MINTED.where(minted.c.job_id == job_id, minted.c.batch_id == "", minted.c.key_ref.in_(_WANTED))
+    keys = {row.key_ref: Minted(*row) for row in rows_for(db, query, {key_ref for key_ref, _ in saved})}
+    return _bind(db, [keys[key_ref].binding(record_id) for key_ref, record_id in saved if key_ref in keys])
 
 
-def bind_by_row(db: Connection, job_id: str, batch_id: str, record_ids: Mapping[int, str]) -> None:
+def bind_by_row(db: Connection, job_id: str, batch_id: str, saved: Mapping[int, str]) -> list[Binding]:
     rows = db.execute(_MINTED.where(minted.c.job_id == job_id, minted.c.batch_id == batch_id))
     keys = [Minted(*row) for row in rows]
-    if bindings := [key.binding(record_ids[key.row_number]) for key in keys if key.row_number in record_ids]:
-        records.bind(db, bindings)
-    forget_minted(db, job_id, batch_id)
+    return _bind(db, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved])
+
+
+def _bind(db: Connection, new: list[Binding]) -> list[Binding]:
+    """Returns the bindings that could not be made, because the key is another record's."""
+    if new:
+        records.bind(db, new)
+    owners = dict(rows_for(db, _OWNERS, {binding.key_ref for binding in new}))
+    return [binding for binding in new if owners[binding.key_ref] != binding.record_id]

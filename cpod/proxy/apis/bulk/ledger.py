@@ -11,6 +11,7 @@ from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.keys.catalog import bulk, records
+from cpod.proxy.apis.bulk.repairing import repair
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.upstream import Reply, UpstreamFailure
@@ -106,17 +107,20 @@ class Ledger:
             record_ids = await asyncio.to_thread(saved_by_row, body)
         except Refusal:
             raise UpstreamFailure("a batch's result could not be read") from None
-        await self._catalog.write(bulk.bind_by_row, self._id, jobs.id_in(info), record_ids)
+        for misplaced in await self._catalog.write(bulk.bind_by_row, self._id, jobs.id_in(info), record_ids):
+            await repair(self._exchange, misplaced)
+        await self._catalog.write(bulk.forget_minted, self._id, jobs.id_in(info))
 
     async def _bind_echoed(self, rows: ResultRows, block: bytes, *, is_last: bool) -> None:
         try:
             echoed = await asyncio.to_thread(_echoed_tokens, rows, block, is_last)
         except Refusal:
             raise UpstreamFailure("a job's results could not be read") from None
-        references = [token for token in echoed if len(token) == tokens.REFERENCE_LENGTH]
+        references = [token for token, _ in echoed if len(token) == tokens.REFERENCE_LENGTH]
         held = await self._catalog.read(records.find_held, references)
-        record_ids = {held.get(token, token)[tokens.KEY_REF]: saved for token, saved in echoed.items()}
-        await self._catalog.write(bulk.bind_by_key, self._id, record_ids)
+        saved = {(held.get(token, token)[tokens.KEY_REF], record_id) for token, record_id in echoed}
+        for misplaced in await self._catalog.write(bulk.bind_by_key, self._id, saved):
+            await repair(self._exchange, misplaced)
 
     async def _get(self, resource: str) -> Reply:
         """A request of cpod's own, made as the caller."""
@@ -147,10 +151,10 @@ def _is_found(reply: Reply) -> bool:
     return reply.status == 200
 
 
-def _echoed_tokens(rows: ResultRows, block: bytes, is_last: bool) -> dict[str, str]:
-    """The record id for each token that fills a cell. A link's token belongs to another record."""
+def _echoed_tokens(rows: ResultRows, block: bytes, is_last: bool) -> set[tuple[str, str]]:
+    """Each token that fills a cell, with its record's id. A link's token belongs to another record."""
     return {
-        found[1].decode(): record_id
+        (found[1].decode(), record_id)
         for row in rows.read(block, is_last=is_last)
         if (record_id := short_id(row.get("sf__id", "")))
         for heading, cell in row.items()
