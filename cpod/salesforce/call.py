@@ -32,6 +32,7 @@ class Call:
     query: str = field(repr=False)  # As sent.
     arguments: re.Match[str] = field(repr=False)
     parameters: dict[str, str] = field(repr=False)
+    pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
 
     @property
     def target(self) -> str:
@@ -39,7 +40,10 @@ class Call:
 
     def set_parameter(self, name: str, value: str) -> None:
         self.parameters[name] = value
-        self.query = urlencode(self.parameters)
+        self.pairs = [(key, value if key == name else old) for key, old in self.pairs]
+        if (name, value) not in self.pairs:
+            self.pairs.append((name, value))
+        self.query = urlencode(self.pairs)
 
     def set_value(self, value: str) -> None:
         """Replaces the field value that ends the path."""
@@ -49,7 +53,8 @@ class Call:
 def resolve(method: str, target: str) -> Call:
     path, _, query = target.partition("?")
     _check_path(path)
-    parameters = _parse_query(query) if query else {}
+    pairs = _parse_query(query) if query else []
+    parameters = dict(pairs)
     if METHOD_PARAMETER in parameters:
         if method != "POST":
             raise Refusal("CPOD_METHOD_OVERRIDE", f"{METHOD_PARAMETER} works only with POST.")
@@ -58,13 +63,16 @@ def resolve(method: str, target: str) -> Call:
     if found is None:
         raise UnknownRoute
     route, arguments = found
-    if not all(name == METHOD_PARAMETER or route.accepts(name, value) for name, value in parameters.items()):
+    single = [name for name, _ in pairs if name not in route.repeatable]
+    if len(set(single)) < len(single):
+        raise Refusal("CPOD_DUPLICATE_KEY", "The query string names one parameter twice.")
+    if not all(name == METHOD_PARAMETER or route.accepts(name, value) for name, value in pairs):
         known = ", ".join(route.parameters) or "none"
         raise Refusal(
             "CPOD_UNKNOWN_PARAMETER",
             f"A query parameter is unknown or malformed, so it could hold a value. Known here: {known}.",
         )
-    return Call(method, route, path, query, arguments, parameters)
+    return Call(method, route, path, query, arguments, parameters, pairs)
 
 
 def check_target(target: str) -> None:
@@ -80,12 +88,8 @@ def _check_path(path: str) -> None:
         raise Refusal("CPOD_MALFORMED_URL", "The path must be absolute, with no fragment or dot segment.")
 
 
-def _parse_query(query: str) -> dict[str, str]:
+def _parse_query(query: str) -> list[tuple[str, str]]:
     try:
-        pairs = parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=_MAX_PARAMETERS)
+        return parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=_MAX_PARAMETERS)
     except ValueError:
         raise Refusal("CPOD_MALFORMED_URL", "The query string is not percent-encoded UTF-8.") from None
-    parameters = dict(pairs)
-    if len(parameters) < len(pairs):
-        raise Refusal("CPOD_DUPLICATE_KEY", "The query string names one parameter twice.")
-    return parameters

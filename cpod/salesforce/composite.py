@@ -90,13 +90,14 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
         return edit
 
     upsert_keys = [write.match for write in part.plan.writes if write.match]
-    for item in part.plan.queries + part.plan.matches + upsert_keys:
+    for item in part.plan.queries + part.plan.searches + part.plan.matches + upsert_keys:
         item.replace = in_url(item.replace)
     for write in part.plan.writes:
         write.saved_id = partial(_within, reply, write.saved_id)
     plan.writes += part.plan.writes
     plan.matches += part.plan.matches
     plan.queries += part.plan.queries
+    plan.searches += part.plan.searches
     return part
 
 
@@ -141,7 +142,7 @@ def _references(value: Any) -> Iterator[list[str]]:
 
 
 def _object_returned(part: _Part | None) -> str | None:
-    if part is None:
+    if part is None or part.plan.searches:
         return None
     if part.plan.queries:
         objects = _FROM.findall(part.plan.queries[0].text)

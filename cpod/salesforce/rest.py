@@ -9,10 +9,12 @@ from urllib.parse import unquote
 
 from cpod.errors import Refusal
 from cpod.ids import short_id
+from cpod.salesforce import searches
 from cpod.salesforce.call import Call
 from cpod.salesforce.jsonbody import dig, items, malformed, members, text
 from cpod.salesforce.plan import Match, Operation, Plan, Query, RecordWrite
 from cpod.salesforce.routes.rest import Kind
+from cpod.salesforce.tooling import check_tooling_query
 from cpod.salesforce.values import as_text
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
@@ -34,6 +36,12 @@ def plan_call(call: Call, body: Any) -> Plan:
         return Plan(
             queries=[Query(call.parameters[name], partial(call.set_parameter, name)) for name in names]
         )
+    if call.route.kind is Kind.SEARCH:
+        return searches.plan_sosl(call)
+    if call.route.kind is Kind.SEARCH_BY_PARAMETERS:
+        return searches.plan_parameters(call)
+    if call.route.kind is Kind.TOOLING_QUERY:
+        check_tooling_query(call.parameters.get("q", ""))
     return Plan(matches=[_match_in_path(call)]) if call.route.kind is Kind.LOOK_UP else Plan()
 
 
@@ -165,4 +173,5 @@ _WITH_BODY: dict[Enum, Callable[[Call, Any], Plan]] = {
     Kind.COLLECTION_UPSERT: _collection,
     Kind.COLLECTION_READ: _collection_read,
     Kind.TREE: _tree,
+    Kind.SEARCH_BY_DOCUMENT: searches.plan_document,
 }

@@ -29,10 +29,13 @@ class Route:
     template: str  # A regular expression with placeholders.
     kind: Enum  # Its class names the API, and so the handler.
     parameters: dict[str, str] = field(default_factory=dict)  # Name to the form of its value.
+    repeatable: tuple[str, ...] = ()  # Parameters that may be given more than once.
 
     def pattern(self) -> re.Pattern[str]:
         expanded = re.sub(r"\{([a-z]+)\}", lambda name: _PLACEHOLDERS[name[1]], self.template)
         return re.compile(f"{expanded}/?", _FLAGS)
 
     def accepts(self, name: str, value: str) -> bool:
-        return name in self.parameters and re.fullmatch(self.parameters[name], value, _FLAGS) is not None
+        """A parameter that is listed as `*.limit` may start with the name of any object."""
+        form = self.parameters.get(re.sub(r"\A[a-z]\w*\.", "*.", name, flags=_FLAGS))
+        return form is not None and "*" not in name and re.fullmatch(form, value, _FLAGS) is not None

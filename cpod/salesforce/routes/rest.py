@@ -11,6 +11,10 @@ class Kind(Enum):
     READ = auto()  # Names and ids only.
     FILE = auto()  # Like READ, and the reply is not scanned.
     QUERY = auto()
+    SEARCH = auto()
+    SEARCH_BY_PARAMETERS = auto()
+    SEARCH_BY_DOCUMENT = auto()
+    TOOLING_QUERY = auto()
     CREATE = auto()
     UPDATE = auto()
     UPSERT = auto()
@@ -29,8 +33,39 @@ _IDS = {"ids": r"[a-z\d, ]*|@\{[^{}]+\}(?:,@\{[^{}]+\})*"}
 _UPDATE_ONLY = {"updateOnly": FLAG}
 _SUBRESOURCES = "describe|layouts|compactLayouts|approvalLayouts|namedLayouts|listviews|quickActions"
 _BLOBS = "Body|VersionData|LogFile|ContentData|Binary|Document"
+SEARCH_OPTIONS = {
+    **dict.fromkeys(("defaultLimit", "overallLimit", "offset"), r"\d+"),
+    **dict.fromkeys(("spellCorrection", "updateTracking", "updateViewStat"), FLAG),
+    **dict.fromkeys(("netWorkIds", "pricebookId"), rf"(?:{ID}[, ]*)*"),
+    "in": "ALL|NAME|EMAIL|PHONE|SIDEBAR",
+    "metadata": "LABELS",
+    "division": r"[a-z][\w ]*",
+    "snippet": r"target_?length|(?:target_length=)?\d{1,4}",
+}
+_SEARCH_PARAMETERS = {
+    **dict.fromkeys(("q", "fields", "*.fields", "*.where", "*.orderBy"), ANY),
+    **{"sobject": r"\w+", "*.limit": r"\d+", "dataCategory": r"[\w(), ]*"},
+    **SEARCH_OPTIONS,
+}
 
 ROUTES = (
+    Route("GET", "{data}/search", Kind.SEARCH, {"q": ANY}),
+    Route("GET", "{data}/parameterizedSearch", Kind.SEARCH_BY_PARAMETERS, _SEARCH_PARAMETERS, ("sobject",)),
+    Route("POST", "{data}/parameterizedSearch", Kind.SEARCH_BY_DOCUMENT),
+    Route("GET", "{data}/search/(scopeOrder|layout)", Kind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
+    Route("GET", "{data}/tooling/query", Kind.TOOLING_QUERY, {"q": ANY}),
+    Route("GET", "{data}/tooling/query/{locator}", Kind.READ),
+    Route(
+        "GET HEAD",
+        "{data}/sobjects/{object}/describe/(layouts|compactLayouts|approvalLayouts)(/primary|/{id})?",
+        Kind.READ,
+    ),
+    Route("GET", "{data}/sobjects/{object}/listviews/recent", Kind.READ),
+    Route("GET", "{data}/compactLayouts", Kind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
+    Route("GET", "{data}/appMenu/(AppSwitcher|Salesforce1)", Kind.READ),
+    Route("GET", "{data}/chatter/users/(me|{id})", Kind.READ),
+    Route("GET", "{data}/process/(approvals|rules)", Kind.READ),
+    Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", Kind.READ),
     Route("GET HEAD", "{data}/(query|queryAll)", Kind.QUERY, {"q": ANY, "explain": ANY}),
     Route("GET HEAD", "{data}/(query|queryAll)/{locator}", Kind.READ),
     Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}", Kind.READ, _FIELDS),

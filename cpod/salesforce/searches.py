@@ -1,0 +1,87 @@
+"""Turns `search` and `parameterizedSearch` calls into a Plan."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from cpod.errors import Refusal
+from cpod.salesforce.call import Call
+from cpod.salesforce.jsonbody import Number, items, malformed, members, text
+from cpod.salesforce.plan import Plan, Query
+from cpod.salesforce.routes.rest import SEARCH_OPTIONS
+
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_FRAMES = {
+    "fields": ("SELECT ", " FROM {}"),
+    "where": ("SELECT Id FROM {} WHERE ", ""),
+    "orderBy": ("SELECT Id FROM {} ORDER BY ", ""),
+}
+_ANY_OBJECT = "Name"  # It stands for any object, as it does behind a polymorphic lookup.
+
+
+def plan_sosl(call: Call) -> Plan:
+    if "q" not in call.parameters:
+        return Plan()
+    return Plan(searches=[Query(call.parameters["q"], partial(call.set_parameter, "q"))])
+
+
+def plan_parameters(call: Call) -> Plan:
+    plan = _search_of([name for key, name in call.pairs if key == "sobject"])
+    for key, value in call.parameters.items():
+        object_name, _, part = key.rpartition(".")
+        if part in _FRAMES:
+            _add(plan, object_name or _ANY_OBJECT, part, value, partial(call.set_parameter, key))
+    return plan
+
+
+def plan_document(_: Call, body: Any) -> Plan:
+    request = members(body, "The body", {"q", "fields", "sobjects", "dataCategories", *SEARCH_OPTIONS})
+    text(request.get("q"), "q")
+    for name in request.keys() & SEARCH_OPTIONS.keys():
+        _check_option(request[name], name, SEARCH_OPTIONS[name])
+    for category in items(request.get("dataCategories") or [], "dataCategories"):
+        _check_option(members(category, "A category"), "dataCategories", r"\w*")
+    targets = [
+        members(target, "An sobject", {"name", "limit", *_FRAMES})
+        for target in items(request.get("sobjects") or [], "sobjects")
+    ]
+    plan = _search_of([text(target.get("name"), "name") for target in targets])
+    for holder in (request, *targets):
+        object_name = holder.get("name", _ANY_OBJECT)
+        _check_option(holder.get("limit"), "limit", r"\d+")
+        if fields := [text(field, "A field") for field in items(holder.get("fields") or [], "fields")]:
+            _add(plan, object_name, "fields", ",".join(fields), _not_rewritten)
+        for part in ("where", "orderBy"):
+            if holder.get(part) is not None:
+                _add(plan, object_name, part, text(holder[part], part), partial(holder.__setitem__, part))
+    return plan
+
+
+def _search_of(objects: list[str]) -> Plan:
+    """The terms are never read, so a search of the same objects stands in for the request."""
+    if not all(map(_NAME.fullmatch, objects)):
+        raise Refusal("INVALID_TYPE", "Each sobject must be the name of an object.")
+    returning = f" RETURNING {','.join(objects)}" if objects else ""
+    return Plan(searches=[Query("FIND {terms}" + returning, _not_rewritten)])
+
+
+def _add(plan: Plan, object_name: str, part: str, value: str, replace: Callable[[str], None]) -> None:
+    head, tail = (side.format(object_name) for side in _FRAMES[part])
+    if value.strip():
+        query = Query(head + value + tail, lambda new: replace(new.removeprefix(head).removesuffix(tail)))
+        plan.queries.append(query)
+
+
+def _not_rewritten(_: str) -> None:
+    raise Refusal("CPOD_UNSUPPORTED_QUERY", "In a search, only `where` can filter on a protected field.")
+
+
+def _check_option(value: Any, name: str, form: str) -> None:
+    if isinstance(value, dict | list):
+        for child in [*value, *value.values()] if isinstance(value, dict) else value:
+            _check_option(child, name, form)
+    elif value is not None:
+        written = value.text if isinstance(value, Number) else str(value)
+        if not re.fullmatch(form, written, re.ASCII | re.IGNORECASE):
+            raise malformed(f"{name} is malformed.")

@@ -1,0 +1,182 @@
+"""SOSL. Its terms are free text, so a search is judged by the objects that it names.
+
+What follows each object in RETURNING is SOQL without its FROM, and is checked and rewritten as SOQL.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from cpod.errors import Refusal
+from cpod.salesforce.exposure import NAME_OBJECT_FIELDS, covered_fields, protected_sources
+from cpod.salesforce.plan import Query
+from cpod.salesforce.schema import Coverage, ObjectSchema, Schemas
+from cpod.salesforce.soql.lexer import Cursor, MalformedQuery
+
+MAX_OBJECTS = 200
+
+_FIND = re.compile(r"\s*FIND\s*\{(?:[^{}\\]++|\\.)*+\}", re.IGNORECASE | re.DOTALL | re.ASCII)
+_AFTER_FIELDS = (("WHERE",), ("USING",), ("ORDER", "BY"), ("LIMIT",), ("OFFSET",))
+_OPTIONS = ("DIVISION", "HIGHLIGHT", "METADATA", "NETWORK", "PRICEBOOKID", "SNIPPET", "SPELL_CORRECTION")
+_ACCESS_MODES = ("SECURITY_ENFORCED", "USER_MODE", "SYSTEM_MODE")
+# Standard fields that show another object's value.
+_COPYING_FIELDS = (*NAME_OBJECT_FIELDS, "contactemail", "contactphone", "contactmobile", "newvalue")
+
+
+@dataclass(frozen=True, slots=True)
+class _Clause:
+    """Offsets into the search: the fields are start:middle, and what follows them is middle:end."""
+
+    object_name: str
+    start: int
+    middle: int
+    end: int
+    list_view: tuple[int, int] | None
+
+
+class _Undescribed:
+    def get(self, object_name: str) -> ObjectSchema | None:
+        return None
+
+
+def queries_in(
+    search: Query, coverage: Coverage, *, allow_terms: bool, schemas: Schemas | None = None
+) -> list[Query]:
+    """One query for each RETURNING clause, whose `replace` edits the search. May raise SchemaNeeded.
+
+    Without `schemas` every org is taken to have person accounts, and formulas are not followed.
+    """
+    if not coverage.objects:
+        return []
+    objects, clauses = _parse(search.text)
+    if not allow_terms:
+        _check_objects(objects, coverage, schemas)
+    return _as_queries(search, clauses)
+
+
+def _check_objects(objects: list[str], coverage: Coverage, schemas: Schemas | None) -> None:
+    if not objects:
+        raise _refused("names no object, so it covers protected ones")
+    for name in map(str.lower, objects):
+        if covered_fields(name, coverage):
+            raise _refused(f"names {name}, which has protected fields")
+        schema = schemas.get(name) if schemas else None
+        if schemas and schema is None:
+            # It may be a misspelling of a protected object, and Salesforce would see the terms first.
+            raise Refusal("INVALID_TYPE", f"sObject type '{name}' is not supported.")
+        fields = schema.fields if schema else _COPYING_FIELDS
+        if any(protected_sources(name, field, coverage, schemas or _Undescribed()) for field in fields):
+            raise _refused(f"names {name}, which repeats protected fields")
+
+
+def _refused(cause: str) -> Refusal:
+    return Refusal(
+        "CPOD_SEARCH_REFUSED",
+        f"This search {cause}. Its terms would reach Salesforce in the clear and match no protected value. "
+        "Name other objects or use a query. The operator can set `allow_search_terms` in cpod.yaml.",
+        status=403,
+    )
+
+
+def _parse(text: str) -> tuple[list[str], list[_Clause]]:
+    find = _FIND.match(text)
+    if find is None:
+        raise MalformedQuery(text, 0, "expected FIND and terms in braces")
+    # The terms are blanked and not cut, so that offsets stay those of the search.
+    cursor = Cursor(re.sub(r"[^\n]", " ", find[0]) + text[find.end() :])
+    if cursor.accept("IN"):
+        cursor.expect("ALL", "NAME", "EMAIL", "PHONE", "SIDEBAR")
+        cursor.expect("FIELDS")
+    objects: list[str] = []
+    clauses = []
+    while cursor.accept("," if objects else "RETURNING"):
+        if len(objects) == MAX_OBJECTS:
+            raise cursor.error(f"it names more than {MAX_OBJECTS} objects")
+        objects.append(cursor.take("word", "an object").text)
+        if cursor.accept("("):
+            clauses.append(_clause(cursor, objects[-1]))
+    _closing_clauses(cursor)
+    return objects, clauses
+
+
+def _clause(cursor: Cursor, object_name: str) -> _Clause:
+    start, middle, list_view, depth = cursor.peek().span.start, None, None, 0
+    while depth or not cursor.at(")"):
+        token = cursor.peek()
+        if token.kind == "end" or (not depth and token.key in ("FROM", "SELECT")):
+            raise cursor.error("expected ')'")
+        if middle is None and not depth and any(cursor.at(*words) for words in _AFTER_FIELDS):
+            middle = token.span.start
+        if not depth and list_view is None and cursor.accept("USING", "LISTVIEW", "="):
+            list_view = token.span.start, cursor.take("word", "a list view").span.end
+            continue
+        depth += (token.key == "(") - (token.key == ")")
+        cursor.take(token.kind, "more")
+    end = cursor.peek().span.start
+    cursor.expect(")")
+    return _Clause(object_name, start, end if middle is None else middle, end, list_view)
+
+
+def _closing_clauses(cursor: Cursor) -> None:
+    """None of them names a field, so their words need only be SOSL's own."""
+    while cursor.peek().kind != "end":
+        word = cursor.expect("WITH", "LIMIT", "OFFSET", "UPDATE")
+        if word == "UPDATE":
+            cursor.expect("TRACKING", "VIEWSTAT")
+            if cursor.accept(","):
+                cursor.expect("TRACKING", "VIEWSTAT")
+        elif word != "WITH":
+            cursor.take("number", "a number")
+        elif cursor.accept("DATA", "CATEGORY"):
+            while cursor.peek().key not in ("", "WITH", "LIMIT", "OFFSET", "UPDATE"):
+                cursor.take(cursor.peek().kind, "a category")
+        else:
+            cursor.expect(*_OPTIONS, *_ACCESS_MODES)
+            _option_value(cursor)
+
+
+def _option_value(cursor: Cursor) -> None:
+    if cursor.accept("="):
+        if not (cursor.accept("TRUE") or cursor.accept("FALSE")):
+            cursor.take("string", "a value")
+    elif cursor.accept("(", "TARGET_LENGTH", "="):
+        cursor.take("number", "a number")
+        cursor.expect(")")
+    elif cursor.accept("IN", "("):
+        cursor.take("string", "a value")
+        while cursor.expect(",", ")") == ",":
+            cursor.take("string", "a value")
+
+
+def _as_queries(search: Query, clauses: list[_Clause]) -> list[Query]:
+    text = search.text
+    edits: dict[tuple[int, int], str] = {}
+
+    def replace(span: tuple[int, int], head: str, rewritten: str) -> None:
+        if not rewritten.startswith(head):
+            raise Refusal(
+                "CPOD_UNSUPPORTED_QUERY", "In a search, only WHERE can filter on a protected field."
+            )
+        edits[span] = rewritten.removeprefix(head)
+        edited = text
+        for (start, end), new in sorted(edits.items(), reverse=True):
+            edited = edited[:start] + new + edited[end:]
+        search.replace(edited)
+
+    queries = []
+    for clause in clauses:
+        head = f"SELECT {text[clause.start : clause.middle] or 'Id'} FROM {clause.object_name} "  # noqa: S608
+        queries += [
+            Query(head + text[slice(*span)], partial(replace, span, head)) for span in _soql_spans(clause)
+        ]
+    return queries
+
+
+def _soql_spans(clause: _Clause) -> Iterator[tuple[int, int]]:
+    """SOQL has no USING ListView, so what lies on each side of one is a query of its own."""
+    if clause.list_view is None:
+        yield clause.middle, clause.end
+    else:
+        yield clause.middle, clause.list_view[0]
+        yield clause.list_view[1], clause.end
