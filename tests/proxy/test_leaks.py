@@ -158,7 +158,7 @@ def test_odd_paths(stack, target):
         (BODY, [JSON, ("Content-Type", "application/xml")]),
         (BODY, [("Content-Type", "application/json; charset=utf-8; charset=utf-7")]),
         (BODY.decode().encode("utf-16"), [JSON]),
-        (f"<r><CardNumber__c>{SECRET}</CardNumber__c></r>".encode(), [("Content-Type", "application/xml")]),
+        (f"<r><CardNumber__c>{SECRET}</CardNumber__c>".encode(), [("Content-Type", "application/xml")]),
         (f"CardNumber__c={SECRET}".encode(), [("Content-Type", "application/x-www-form-urlencoded")]),
         (b"--b\r\n\r\n" + BODY + b"\r\n--b--", [("Content-Type", "multipart/form-data; boundary=b")]),
         *((BODY, [JSON, ("Content-Encoding", name)]) for name in ("gzip", "br", "gzip, gzip", "deflate")),
@@ -169,7 +169,6 @@ def test_odd_paths(stack, target):
         (BODY, [JSON, ("Authorization", "Bearer other")]),
         (BODY, [JSON, ("X-SFDC-Session", "other")]),
         (BODY, [JSON, ("User-Agent", "\xff")]),
-        (BODY, [JSON, ("Accept", "application/XML")]),
         (BODY[:-1], [JSON]),
         (b"{}" + BODY, [JSON]),
         (b"{/*" + BODY + b"*/}", [JSON]),
@@ -225,13 +224,13 @@ def test_misplaced_values_are_refused_on_every_write_route(stack, object_name, f
 @pytest.mark.parametrize(
     "call",
     [
-        *((method, f"sobjects/Billing__c/ssn__C/{SECRET}") for method in ("GET", "HEAD", "DELETE")),
-        ("PATCH", f"sobjects/Billing__c/SSN__c/{SECRET}", {"Name": "x"}),
+        *((method, f"sobjects/Billing__c/cardNumber__C/{SECRET}") for method in ("GET", "HEAD", "DELETE")),
+        ("PATCH", f"sobjects/Billing__c/CardNumber__c/{SECRET}", {"Name": "x"}),
         ("GET", f"sobjects/Billing__c/SSN/{SECRET}"),
         ("GET", f"sobjects/Billing__c/%53SN__c/{SECRET}"),
         ("GET", f"sobjects/Contacts/Email/{SECRET}"),
         ("GET", f"sobjects/Billing__c/{ID}?SSN__c={SECRET}"),
-        ("PATCH", "composite/sobjects/Billing__c/SSN__c", {"records": [{"SSN__c": SECRET}]}),
+        ("PATCH", "composite/sobjects/Billing__c/CardNumber__c", {"records": [CARD]}),
         ("PATCH", "composite/sobjects", {"records": [typed("Lead", {"Id": ID, "LastName": SECRET})]}),
         ("POST", "composite/sobjects", {"records": [CARD]}),
         ("POST", "composite/sobjects", {"records": [], "Records ": [CARD]}),
@@ -276,10 +275,29 @@ def test_look_ups_queries_and_unknown_routes_are_refused_however_wrapped(stack, 
 
 
 @pytest.mark.parametrize(
+    "call",
+    [
+        ("PATCH", f"sobjects/Billing__c/SSN__c/{SECRET}", {"Name": "x"}),
+        ("PATCH", f"sobjects/Billing__c/SSN__c/{SECRET}", {"SSN__c": SECRET + "x"}),
+        ("PATCH", "composite/sobjects/Billing__c/SSN__c", {"records": [{"ssn__c": SECRET}]}),
+        *((method, f"sobjects/Billing__c/ssn__C/{SECRET}") for method in ("GET", "HEAD", "DELETE")),
+        ("GET", f"sobjects/Billing__c/SSN__c/{SECRET}/Account__r"),
+    ],
+    ids=lambda call: " ".join(call[:2]),
+)
+def test_a_protected_key_goes_up_as_a_token_however_wrapped(stack, call):
+    for request in wrapped(*call):
+        assert_contained(stack, send(stack, *request))
+
+
+def test_a_body_that_is_not_soap_gets_a_fault(stack):
+    assert_contained(stack, send(stack, "POST", "/services/Soap/u/59.0", BODY), [500])
+
+
+@pytest.mark.parametrize(
     "target",
     [
         "/services/apexrest/pay",
-        "/services/Soap/u/59.0",
         "/services/async/59.0/job",
         "/services/apexrest/open/\xff",
         f"/services/apexrest/pay/{SECRET}",

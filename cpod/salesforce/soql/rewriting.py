@@ -26,7 +26,8 @@ class Filter:
 
 def rewrite(text: str, replacements: Iterable[tuple[Filter, Sequence[str]]]) -> str:
     """Each filter needs at least one token, since SOQL has no empty list."""
-    pieces, position = [], 0
+    pieces: list[str] = []
+    position = 0
     for found, tokens in sorted(replacements, key=lambda replacement: replacement[0].span):
         literals = [*map(string_literal, tokens), *(["null"] if None in found.values else [])]
         if len(literals) == 1:

@@ -1,0 +1,195 @@
+"""Upserts, look-ups and links by a protected key, and unique fields."""
+
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from urllib.parse import quote
+
+import pytest
+import requests
+
+from tests.support.stack import DATA, Proxy, deployed, error_code
+
+POLICY = """
+policy: keys
+objects:
+  Billing__c: {fields: [SSN__c, CardNumber__c]}
+  Account: {fields: [ExternalId__c]}
+  Contact: {fields: {Email: {search: true}}}
+  Lead: {fields: [Email]}
+"""
+BY_SSN = "sobjects/Billing__c/SSN__c/"
+
+
+@pytest.fixture(scope="module")
+def org(tmp_path_factory):
+    with deployed(tmp_path_factory.mktemp("upserts"), POLICY) as stack:
+        yield stack
+
+
+@pytest.fixture(scope="module")
+def at_once(org):
+    """Sends requests at the same time, through two proxies."""
+    other = Proxy(org.home, org.log)
+
+    def send(place, call):
+        url = f"{(org.proxy, other)[place % 2].url}{DATA}/{call[1]}"
+        with requests.Session() as session:
+            session.trust_env = False
+            headers = {"Authorization": f"Bearer {org.sandbox.token}"}
+            return session.request(call[0], url, json=call[2], headers=headers, verify=org.ca, timeout=60)
+
+    with ThreadPoolExecutor(8) as pool:
+        yield lambda calls: list(pool.map(send, range(len(calls)), calls))
+    other.stop()
+
+
+def key_of(org, record_id, field="SSN__c"):
+    """The key of a stored token, which must be bound to its own record."""
+    key_ref = org.stored("Billing__c", record_id)[field][6:20]
+    with closing(sqlite3.connect(org.home / "catalog.db")) as db:
+        bound = db.execute("SELECT record_id FROM bindings WHERE key_ref = ?", [key_ref]).fetchall()
+    assert bound == [(record_id[:15],)]
+    return key_ref
+
+
+def collection(org, method, records, path=""):
+    typed = [{"attributes": {"type": "Billing__c"}, **record} for record in records]
+    reply = org.call(method, f"composite/sobjects{path}", json={"records": typed})
+    assert reply.status_code == 200, reply.text
+    return reply.json()
+
+
+def composite(org, *parts):
+    nodes = [
+        {
+            "referenceId": f"p{place}",
+            "method": method,
+            "url": f"{DATA}/{path}",
+            **({"body": body} if body else {}),
+        }
+        for place, (method, path, body) in enumerate(parts)
+    ]
+    reply = org.call("POST", "composite", json={"compositeRequest": nodes})
+    assert reply.status_code == 200, reply.text
+    return [part["body"] for part in reply.json()["compositeResponse"]]
+
+
+@pytest.mark.parametrize("value", ["plain-quux", "a/quux", "a+quux", "a quux", "é'quux"])
+def test_upsert_get_and_delete_by_a_protected_key(org, value):
+    path = BY_SSN + quote(value, safe="+")
+    assert error_code(org.call("GET", path)) == (404, "NOT_FOUND")
+    made = org.call("PATCH", path, json={"CardNumber__c": "1"})
+    again = org.call("PATCH", BY_SSN + quote(value.upper(), safe=""), json={"CardNumber__c": "2"})
+    assert (made.status_code, again.status_code) == (201, 200)
+    record = org.call("GET", path).json()
+    assert (record["Id"], record["SSN__c"], record["CardNumber__c"]) == (made.json()["id"], value, "2")
+    assert key_of(org, record["Id"]) == key_of(org, record["Id"], "CardNumber__c")
+    assert org.call("DELETE", path).status_code == 204
+    assert org.call("GET", path).status_code == 404
+    assert org.places_holding("quux") == []
+
+
+def test_a_new_value_costs_no_look_up_and_a_collection_costs_one(org):
+    org.create("Billing__c", SSN__c="warm")
+    records = [{"SSN__c": f"batch-{number}"} for number in range(50)]
+    for created, calls in ((True, 1), (False, 2)):
+        before = len(org.sandbox.requests)
+        results = collection(org, "PATCH", records, "/Billing__c/SSN__c")
+        assert {result["created"] for result in results} == {created}
+        assert len(org.sandbox.requests) - before == calls
+
+
+def test_a_value_that_moves_gets_its_new_records_key(org):
+    first = org.call("PATCH", BY_SSN + "mover", json={}).json()["id"]
+    org.client().Billing__c.update(first, {"SSN__c": "elsewhere"})
+    second = org.call("PATCH", BY_SSN + "mover", json={}).json()["id"]
+    org.client().Billing__c.update(second, {"SSN__c": None})
+    third = org.create("Billing__c", SSN__c="mover")
+    assert key_of(org, first) != key_of(org, third)
+    assert org.call("GET", BY_SSN + "mover").json()["Id"] == third
+
+
+@pytest.mark.parametrize("way", ["upsert", "create"])
+def test_a_value_that_moves_within_one_request_is_sealed_again(org, way):
+    value = f"hop-{way}"
+    first = org.create("Billing__c", SSN__c=value)
+    take = ("PATCH", BY_SSN + value, {"CardNumber__c": "7"})
+    if way == "create":
+        take = ("POST", "sobjects/Billing__c", {"SSN__c": value, "CardNumber__c": "7"})
+    _, saved = composite(org, ("DELETE", f"sobjects/Billing__c/{first}", None), take)
+    assert key_of(org, saved["id"]) == key_of(org, saved["id"], "CardNumber__c")
+    assert org.call("GET", BY_SSN + value).json()["Id"] == saved["id"] != first
+
+
+def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
+    for turn in range(5):
+        spellings = [f"race-{turn}", f"RACE-{turn}", f"Race-{turn}", f"racE-{turn}"] * 2
+        replies = at_once([("PATCH", BY_SSN + each, {"CardNumber__c": each}) for each in spellings])
+        assert sorted(reply.status_code for reply in replies) == [200] * 7 + [201]
+        (record_id,) = {reply.json()["id"] for reply in replies}
+        assert key_of(org, record_id) == key_of(org, record_id, "CardNumber__c")
+
+
+def test_concurrent_writers_of_a_unique_value_leave_one_holder(org, at_once):
+    for turn in range(3):
+        body = {"SSN__c": f"only-{turn}"}
+        updates = [("PATCH", f"sobjects/Billing__c/{org.create('Billing__c')}", body) for _ in range(4)]
+        replies = at_once([*updates, *[("POST", "sobjects/Billing__c", body)] * 4])
+        assert [error_code(reply) for reply in replies if not reply.ok] == [(400, "DUPLICATE_VALUE")] * 7
+
+
+def test_two_upserts_in_one_request_make_one_record(org):
+    first, second = composite(org, *[("PATCH", BY_SSN + each, {"Name": each}) for each in ("twin", "TWIN")])
+    assert (first["created"], second["created"], first["id"]) == (True, False, second["id"])
+
+
+def test_a_duplicate_fails_alone_among_other_records(org):
+    holder = org.create("Billing__c", SSN__c="taken")
+    reply = org.call("POST", "sobjects/Billing__c", json={"SSN__c": "TAKEN"})
+    assert error_code(reply) == (400, "DUPLICATE_VALUE")
+    assert holder[:15] in reply.text
+    org.client().Billing__c.update(holder, {"SSN__c": "Taken"})
+    results = collection(org, "POST", [{"SSN__c": each} for each in ("taken", "free", "FREE")])
+    codes = [[error["statusCode"] for error in result["errors"]] for result in results]
+    assert codes == [["DUPLICATE_VALUE"], [], ["DUPLICATE_VALUE"]]
+    assert key_of(org, results[1]["id"]) != key_of(org, holder)
+
+
+def test_a_failed_write_does_not_block_its_value(org):
+    for method, path, body in (
+        ("POST", "sobjects/Billing__c", {"SSN__c": "retry"}),
+        ("PATCH", BY_SSN + "retry", {}),
+    ):
+        assert org.call(method, path, json={**body, "Amount__c": "much"}).status_code == 400
+    assert key_of(org, org.create("Billing__c", SSN__c="retry"))
+
+
+def test_links_name_a_parent_by_a_protected_key(org):
+    parent = org.create("Account", Name="P", ExternalId__c="zork-1")
+    child = org.create("Billing__c", Account__r={"ExternalId__c": "ZORK-1"})
+    assert org.read("Billing__c", child)["Account__c"] == parent
+    missing = org.call("POST", "sobjects/Billing__c", json={"Account__r": {"ExternalId__c": "zork-0"}})
+    assert error_code(missing) == (400, "INVALID_FIELD")
+    new_parent, new_child = composite(
+        org,
+        ("PATCH", "sobjects/Account/ExternalId__c/zork-2", {"Name": "Q"}),
+        ("POST", "sobjects/Billing__c", {"Account__r": {"ExternalId__c": "zork-2"}}),
+    )
+    assert org.read("Billing__c", new_child["id"])["Account__c"] == new_parent["id"]
+    assert org.places_holding("zork") == []
+
+
+def test_several_matches_are_reported_and_nothing_is_written(org):
+    ids = [org.create("Contact", LastName="Same", Email="two@same.example") for _ in range(2)]
+    for method, body in (("GET", None), ("DELETE", None), ("PATCH", {"LastName": "Other"})):
+        reply = org.call(method, "sobjects/Contact/Email/two@same.example", json=body)
+        assert error_code(reply) == (300, "DUPLICATE_EXTERNAL_ID")
+        assert all(each in reply.text for each in ids)
+    assert {org.read("Contact", each)["LastName"] for each in ids} == {"Same"}
+
+
+def test_a_key_that_is_neither_unique_nor_searchable_is_refused(org):
+    reply = org.call("GET", "sobjects/Lead/Email/mute@lead.example")
+    assert error_code(reply) == (400, "CPOD_UNSUPPORTED_LOOKUP")
+    assert org.places_holding("mute@") == []
