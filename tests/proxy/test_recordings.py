@@ -171,12 +171,30 @@ def served(play, content_type, body):
     return reply.content
 
 
+def with_abilities_lost(describe):
+    """A person account repeats the fields of its contact."""
+    protected = {
+        "Account": {"PersonAssistantName", "PersonOtherPhone"},
+        "Contact": {"AssistantName", "OtherPhone"},
+        "Case": {"Subject", "SuppliedName"},
+    }
+    for field in describe["fields"]:
+        if field["name"] in protected[describe["name"]]:
+            abilities = field.keys() & {"filterable", "sortable", "groupable", "aggregatable", "idLookup"}
+            field.update(dict.fromkeys(abilities, False))
+    return describe
+
+
 def test_unprotected_traffic_is_unchanged(recordings, play):
     for recorded in recordings:
         reply, received = play(recorded)
         sent = (recorded.method, requote_uri(recorded.target), recorded.body)
         assert received == [sent], (recorded.name, reply.text)
-        assert (reply.status_code, reply.content) == (recorded.status, recorded.reply), recorded.name
+        assert reply.status_code == recorded.status, recorded.name
+        if re.search("/(Account|Contact|Case)/describe$", recorded.target):
+            assert reply.json() == with_abilities_lost(json.loads(recorded.reply)), recorded.name
+        else:
+            assert reply.content == recorded.reply, recorded.name
     bulk = [each for each in recordings if BULK.match(each.target)]
     assert len(bulk) > 30
     assert len(recordings) > len(bulk) + 80
