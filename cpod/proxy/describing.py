@@ -1,12 +1,10 @@
-"""Adjusts the REST describes in a reply, and keeps clients from reusing one from before a policy."""
+"""Keeps a client from reusing a describe that it cached before a policy changed."""
 
-from functools import partial
 from typing import Any
 
 from cpod.proxy.exchange import Exchange
-from cpod.proxy.upstream import Reply
 from cpod.salesforce.call import Call
-from cpod.salesforce.describing import adjust_reply, described_by, describing_parts, lost_abilities
+from cpod.salesforce.describing import described_by, describing_parts, lost_abilities
 from cpod.salesforce.routes.rest import Kind
 
 # Salesforce would answer 304 by its own metadata, which a new policy does not change.
@@ -27,17 +25,6 @@ async def drop_conditions(exchange: Exchange, call: Call, document: Any) -> bool
                 del part["httpHeaders"][header]
             edited = True
     return edited
-
-
-async def adjust_describes(exchange: Exchange, call: Call, document: Any, reply: Reply) -> None:
-    """Call before relaying, and after binding keys."""
-    policies = exchange.view.policies
-    if reply.status != 200 or not policies.objects or not (described_by(call.path) or _parts(call, document)):
-        return
-    org = exchange.org()
-    adjusted = await org.decide(partial(adjust_reply, await reply.body(), policies, org), in_thread=True)
-    if adjusted is not None:
-        reply.replace_body(adjusted)
 
 
 def _parts(call: Call, document: Any) -> list[dict[str, Any]]:

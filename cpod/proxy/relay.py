@@ -1,5 +1,6 @@
 """Sends Salesforce's reply to the client, with tokens opened."""
 
+import re
 from collections.abc import AsyncIterator, Sequence
 
 import structlog
@@ -10,8 +11,8 @@ from cpod.keys.opening import Tally
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import Scanner
-from cpod.proxy.upstream import Reply
-from cpod.salesforce.contexts import Context, Url, context_for
+from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.salesforce.contexts import Context, Json, Url, Values, context_for
 from cpod.salesforce.headers import HOP_BY_HOP
 
 log = structlog.get_logger()
@@ -22,14 +23,34 @@ _HOLD_BYTES = 4 * 1024 * 1024
 _HOLD_SECONDS = 1.0
 _HOLD_INFLATED_BYTES = 8 * 1024 * 1024
 
+_CONNECT_API = re.compile(r"/services/data/[^/]+/(?:ui-api|graphql|chatter|connect)\b", re.IGNORECASE)
+_ENTITIES = {b"&": b"&amp;", b"<": b"&lt;", b">": b"&gt;", b'"': b"&quot;", b"'": b"&#39;", b"\\": b"&#92;"}
+_CHARSET = re.compile(r"""charset\s*=\s*["']?([^\s;"']+)""", re.IGNORECASE)
+_WIDE_CHARSETS = ("utf-16", "utf-32", "utf16", "utf32")
+
+
+class _HtmlInJson(Json):
+    """UI API, GraphQL and Chatter send text ready for a web page, so clients put it in one as it is."""
+
+    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+        escaped = [
+            each and re.sub(rb"""[&<>"'\\]""", lambda found: _ENTITIES[found[0]], each) for each in values
+        ]
+        return super().fill(gaps, escaped)
+
 
 async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.StreamResponse:
     tally = Tally()
+    declared = _CHARSET.search(reply.headers.get("Content-Type", ""))
+    charset = declared[1].lower() if declared else "utf-8"
 
     async def open_tokens(found: list[bytes]) -> Sequence[bytes | None]:
         if exchange.caller is None:
             raise invalid_session()
-        return await exchange.services.opener.open(found, tally)
+        values = await exchange.services.opener.open(found, tally)
+        if charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
+            raise UpstreamFailure("a value cannot be put into a reply that is not in UTF-8")
+        return values
 
     def scanner(context: Context) -> Scanner:
         return Scanner(context, open_tokens, exchange.sent_tokens)
@@ -42,6 +63,12 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
         location = await scanner(Url()).finish(headers["Location"].encode(errors="surrogateescape"))
         headers["Location"] = location.decode(errors="surrogateescape")
     context = context_for(headers.get("Content-Type", "")) if scan else None
+    if context is not None and (reply.status == 206 or charset.startswith(_WIDE_CHARSETS)):
+        # A range may cut a token and no longer fits once one opens. In wide characters none would be found.
+        raise UpstreamFailure("cpod cannot open a partial reply, or one in UTF-16 or UTF-32")
+    wants_entities = exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
+    if isinstance(context, Json) and wants_entities and _CONNECT_API.match(exchange.target):
+        context = _HtmlInJson()
 
     try:
         is_whole = await reply.read_ahead(_HOLD_BYTES, _HOLD_SECONDS)

@@ -46,7 +46,7 @@ def plan_call(call: Call, body: Any) -> Plan:
 
 
 def _row(call: Call, body: Any) -> Plan:
-    write = _write(body, call.arguments["object"], Operation.CREATE, _saved_id)
+    write = record_write(body, call.arguments["object"], Operation.CREATE, saved_id)
     if call.route.kind is Kind.UPDATE:
         write.operation, write.record_id = Operation.UPDATE, short_id(call.arguments["id"])
     elif call.route.kind is Kind.UPSERT:
@@ -63,7 +63,7 @@ def _collection(call: Call, body: Any) -> Plan:
     writes = []
     for place, record in enumerate(records):
         object_name = call.arguments["object"] if is_upsert else None
-        write = _write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
+        write = record_write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
         if is_upsert:
             match_by_field(write, call.arguments["field"])
         elif call.method == "PATCH":
@@ -105,7 +105,7 @@ def _tree(call: Call, body: Any) -> Plan:
     def add(branch: Any, object_name: str | None) -> None:
         for record in items(members(branch, "A list of records", {"records"}).get("records"), "records"):
             reference = dig(record, "attributes", "referenceId")
-            write = _write(record, object_name, Operation.CREATE, partial(_saved_id_in_tree, reference))
+            write = record_write(record, object_name, Operation.CREATE, partial(_saved_id_in_tree, reference))
             children = {name for name, value in write.fields.items() if dig(value, "records") is not None}
             write.fields = {name: value for name, value in write.fields.items() if name not in children}
             plan.writes.append(write)
@@ -116,8 +116,8 @@ def _tree(call: Call, body: Any) -> Plan:
     return plan
 
 
-def _write(
-    record: Any, object_name: str | None, operation: Operation, saved_id: Callable[[Any], Any]
+def record_write(
+    record: Any, object_name: str | None, operation: Operation, find_id: Callable[[Any], Any]
 ) -> RecordWrite:
     fields = dict(members(record, "A record"))
     attributes = members(fields.pop("attributes", None) or {}, "attributes", _ATTRIBUTES)
@@ -132,7 +132,7 @@ def _write(
         if dig(value, "attributes") is not None
     ]
     dropped = [_drop_url(each) for each in (attributes, *linked)]
-    return RecordWrite(declared, operation, fields, record, saved_id, edited=any(dropped))
+    return RecordWrite(declared, operation, fields, record, find_id, edited=any(dropped))
 
 
 def _drop_url(attributes: dict[str, Any]) -> bool:
@@ -152,12 +152,12 @@ def _match_in_path(call: Call) -> Match:
     return Match(call.arguments["object"], call.arguments["field"], value, call.set_value, has_suffix)
 
 
-def _saved_id(result: Any) -> Any:
+def saved_id(result: Any) -> Any:
     return dig(result, "id") if dig(result, "success") is not False else None
 
 
 def _saved_id_at(place: int, results: Any) -> Any:
-    return _saved_id(dig(results, place))
+    return saved_id(dig(results, place))
 
 
 def _saved_id_in_tree(reference: Any, reply: Any) -> Any:

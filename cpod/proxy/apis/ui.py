@@ -1,6 +1,125 @@
 """Serves UI API, quick actions and GraphQL."""
 
-from cpod.proxy.apis.api import Api
-from cpod.proxy.apis.rest import serve
+import asyncio
+import re
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
 
-API = Api(serve)
+import orjson
+import structlog
+from aiohttp import web
+
+from cpod.errors import Refusal
+from cpod.proxy.apis.api import Api
+from cpod.proxy.callers import invalid_session
+from cpod.proxy.exchange import Exchange
+from cpod.proxy.protection import Protected, bind_saved
+from cpod.proxy.relay import relay
+from cpod.proxy.scanning import tokens_in
+from cpod.proxy.upstream import Upstream, UpstreamFailure
+from cpod.salesforce import jsonbody, ui
+from cpod.salesforce.bodies import read_body
+from cpod.salesforce.call import Call
+from cpod.salesforce.graph.document import Document
+from cpod.salesforce.graph.planning import plan_document
+from cpod.salesforce.plan import Plan
+from cpod.salesforce.routes.ui import Kind
+
+log = structlog.get_logger()
+
+_GRAPHQL = re.compile(r"/services/data/[^/]+/graphql/?", re.IGNORECASE)
+# Object names by key prefix. A prefix is the same for every caller, and is never given to another object.
+_OBJECTS: WeakKeyDictionary[Upstream, dict[str, str]] = WeakKeyDictionary()
+
+
+async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+    await exchange.admit()
+    body = await asyncio.to_thread(read_body, exchange.headers, exchange.body, is_record=False)
+    protected, edited = Protected(), None
+    if call.route.kind is Kind.READ:
+        if body.document not in (None, {}):
+            raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
+    elif exchange.view.policies.objects:
+        protect = _protect_graphql if call.route.kind is Kind.GRAPHQL else _protect_records
+        protected, edited = await protect(exchange, call, body.document)
+    if protected.unbound and "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]:
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating protected records here.")
+
+    with await exchange.forward(call.target, edited) as reply:
+        if protected.unbound and reply.status < 300:
+            try:
+                await bind_saved(protected, orjson.loads(await reply.body()), exchange.services.keys)
+            except orjson.JSONDecodeError:
+                # The records exist and their tokens open. An error would make the client create them again.
+                log.error("keys_left_unbound", count=len(protected.unbound))
+        return await relay(exchange, reply)
+
+
+async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[Protected, bytes | None]:
+    plan = await _plan(exchange, call, body)
+    protected = await exchange.protect(plan)
+    is_edited = protected.edited or any(write.edited for write in plan.writes)
+    return protected, jsonbody.dump(body) if is_edited else None
+
+
+async def _protect_graphql(exchange: Exchange, _: Call, body: Any) -> tuple[Protected, bytes | None]:
+    document, org = await asyncio.to_thread(Document, body), exchange.org()
+    # GraphQL has escapes of its own, inside those of JSON.
+    exchange.sent_tokens().update(tokens_in(each.encode(errors="replace") for each in document.strings))
+    plan = await org.decide(partial(plan_document, document, exchange.view.policies, org), in_thread=True)
+    protected = await exchange.protect(plan)
+    return protected, jsonbody.dump(document.finish()) if protected.edited or document.edited else None
+
+
+async def _plan(exchange: Exchange, call: Call, body: Any) -> Plan:
+    if call.route.kind is Kind.CREATE:
+        return ui.plan_create(body)
+    if call.route.kind is Kind.QUICK_ACTION:
+        # Not cached: an administrator can point an action's name at another object.
+        action = await _fetch(exchange, f"{call.path.rstrip('/')}/describe")
+        target = str(jsonbody.dig(action, "targetSobjectType")).lower()
+        return ui.plan_quick_action(body, action, exchange.view.policies.selectors(target))
+    objects = _OBJECTS.setdefault(exchange.services.upstream, {})
+    if call.route.kind is Kind.UPDATE:
+        planner = partial(ui.plan_update, body, call.arguments["id"], objects)
+    else:
+        planner = partial(ui.plan_batch, body, objects)
+    try:
+        return planner()
+    except ui.UnknownPrefix:
+        listed = await _fetch(exchange, "/".join([*call.path.split("/")[:4], "sobjects"]))
+        for each in jsonbody.dig(listed, "sobjects") or ():
+            if each.get("keyPrefix") and each.get("updateable", True):
+                objects[each["keyPrefix"]] = each["name"]
+        return planner()
+
+
+async def _fetch(exchange: Exchange, target: str) -> Any:
+    if exchange.caller is None:
+        raise invalid_session()
+    status, body = await exchange.services.upstream.fetch(target, exchange.caller.credential)
+    if status == 401:
+        raise invalid_session()
+    try:
+        described = orjson.loads(body)
+    except orjson.JSONDecodeError:
+        raise UpstreamFailure("a describe could not be read") from None
+    if status == 200:
+        return described
+    if (code := jsonbody.dig(described, 0, "errorCode")) and 400 <= status < 500:
+        raise Refusal(
+            code, "cpod had to ask which object this writes, and Salesforce refused.", status=status
+        )
+    raise UpstreamFailure(f"status {status} for a describe")
+
+
+def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+    # An expired session is answered before GraphQL sees the request, so in the shape of REST.
+    if refusal.status == 401 or not _GRAPHQL.fullmatch(request.path):
+        return None
+    error = {"message": refusal.message, "extensions": {"errorCode": refusal.code}}
+    return web.json_response({"errors": [error]}, status=refusal.status)
+
+
+API = Api(serve, _error)

@@ -53,6 +53,11 @@ ROUTES = (
     Route("GET", "{data}/parameterizedSearch", Kind.SEARCH_BY_PARAMETERS, _SEARCH_PARAMETERS, ("sobject",)),
     Route("POST", "{data}/parameterizedSearch", Kind.SEARCH_BY_DOCUMENT),
     Route("GET", "{data}/search/(scopeOrder|layout)", Kind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
+    Route(
+        "GET HEAD",
+        "{data}(/sobjects/{object})?/quickActions/{name}(/describe|/defaultValues(/{id})?)?",
+        Kind.READ,
+    ),
     Route("GET", "{data}/tooling/query", Kind.TOOLING_QUERY, {"q": ANY}),
     Route("GET", "{data}/tooling/query/{locator}", Kind.READ),
     Route(

@@ -1,12 +1,49 @@
 """Routes of UI API, quick actions and GraphQL."""
 
-from enum import Enum
+from enum import Enum, auto
 
-from cpod.salesforce.routes.model import Route
+from cpod.salesforce.routes.model import FLAG, ID, NAMES, Route
 
 
 class Kind(Enum):
-    pass
+    READ = auto()  # Names and ids only.
+    CREATE = auto()
+    UPDATE = auto()
+    BATCH = auto()
+    QUICK_ACTION = auto()
+    GRAPHQL = auto()
 
 
-ROUTES: tuple[Route, ...] = ()
+_IDS = rf"{ID}(?:(?:,|%2C){ID})*"
+_OBJECTS = r"[a-z]\w*(?:(?:,|%2C)[a-z]\w*)*"
+_SHAPE = {
+    **dict.fromkeys(("fields", "optionalFields", "childRelationships", "layoutTypes", "modes"), NAMES),
+    **dict.fromkeys(("formFactor", "layoutType", "mode"), "[a-z]+"),
+    **{"recordTypeId": ID, "pageSize": r"\d{1,4}", "updateMru": FLAG},
+}
+_PAGE = {"page": r"\d{1,4}", "pageToken": r"\d{1,4}"}
+_SAVE = dict.fromkeys(
+    (
+        *("triggerOtherEmail", "triggerUserEmail", "useDefaultRule"),
+        *("handleOwnerChange", "includeFieldsInResponse"),
+    ),
+    FLAG,
+)
+_ACTION = "{data}(/sobjects/{object})?/quickActions/{name}"
+
+ROUTES = (
+    Route("POST", "{data}/ui-api/records", Kind.CREATE, _SAVE),
+    Route("POST", "{data}/ui-api/records/batch", Kind.BATCH, _SAVE),
+    Route("PATCH", "{data}/ui-api/records/{id}", Kind.UPDATE, _SAVE),
+    Route("GET DELETE", "{data}/ui-api/records/{id}", Kind.READ, _SHAPE),
+    Route("GET", f"{{data}}/ui-api/(records/batch|record-ui)/{_IDS}", Kind.READ, _SHAPE),
+    Route("GET", "{data}/ui-api/records/{id}/child-relationships/{field}", Kind.READ, _SHAPE | _PAGE),
+    Route("GET", "{data}/ui-api/related-list-records/{id}/{field}", Kind.READ, _SHAPE | _PAGE),
+    Route("GET", "{data}/ui-api/list-(ui|info|records)/({id}|{object}(/{name})?)", Kind.READ, _SHAPE | _PAGE),
+    Route("GET", f"{{data}}/ui-api/object-info(/batch/{_OBJECTS}|/{{object}})?", Kind.READ),
+    Route("GET", "{data}/ui-api/object-info/{object}/picklist-values/{id}(/{field})?", Kind.READ),
+    Route("GET", "{data}/ui-api/layout/{object}", Kind.READ, _SHAPE),
+    Route("GET", "{data}/ui-api/record-defaults(/template)?/(create/{object}|clone/{id})", Kind.READ, _SHAPE),
+    Route("POST", _ACTION, Kind.QUICK_ACTION),
+    Route("POST", "{data}/graphql", Kind.GRAPHQL),
+)

@@ -1,0 +1,220 @@
+"""A GraphQL request: its text and variables read as plain values, and edited where they were written."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import graphql
+from graphql import validation
+from graphql.language import ast
+
+from cpod.errors import Refusal
+from cpod.salesforce.jsonbody import Number, members, text
+
+MAX_LENGTH = 2_000_000
+MAX_TOKENS = 50_000
+MAX_DEPTH = 64
+MAX_STEPS = 100_000  # Selections and values visited, with fragments expanded.
+
+# These need no schema. What breaks them would go upstream unread, or could be read in two ways.
+_RULES = (
+    *(validation.ExecutableDefinitionsRule, validation.UniqueOperationNamesRule),
+    *(validation.KnownFragmentNamesRule, validation.NoUnusedFragmentsRule),
+    *(validation.NoFragmentCyclesRule, validation.UniqueFragmentNamesRule),
+    *(validation.NoUnusedVariablesRule, validation.UniqueVariableNamesRule),
+    *(validation.UniqueArgumentNamesRule, validation.UniqueInputFieldNamesRule),
+)
+_NO_SCHEMA = graphql.build_schema("type Query { uiapi: ID }")
+_MAX_DEFINITIONS = 500  # The rules take time in proportion to operations times fragments.
+_ABSENT = object()
+
+
+def unsupported(message: str) -> Refusal:
+    return Refusal("CPOD_UNSUPPORTED_QUERY", message)
+
+
+class Input(dict[str, Any]):
+    """An input object. `edits` has a function for each member that rewrites it, or with None removes it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.edits: dict[str, Callable[[str | None], None]] = {}
+
+
+class Document:
+    def __init__(self, body: Any) -> None:
+        self._request = members(body, "The body", {"query", "variables", "operationName"})
+        self._text = text(self._request.get("query"), "query")
+        self._variables = members(self._request.get("variables") or {}, "variables")
+        self._uses: Counter[str] = Counter()
+        self._steps = 0
+        self.strings: list[str] = []  # Those in the text, with escapes undone.
+        definitions = self._parse().definitions
+        self.operations = [each for each in definitions if isinstance(each, ast.OperationDefinitionNode)]
+        self._fragments = {d.name.value: d for d in definitions if isinstance(d, ast.FragmentDefinitionNode)}
+        self._defaults: dict[str, ast.ValueNode] = {}
+        self._edits: dict[tuple[int, int], str] = {}
+        # Salesforce ignores them, and nothing says which field they were meant for.
+        unused = self._variables.keys() - self._uses.keys()
+        for name in unused:
+            del self._variables[name]
+        self.edited = bool(unused)
+
+    def enter(self, operation: ast.OperationDefinitionNode) -> bool:
+        """Takes this operation's defaults. Returns whether it is the one that Salesforce will run."""
+        self._defaults = {}
+        if operation is self.operations[0]:
+            self._steps = 0  # A plan starts again each time that it needs a describe.
+        for definition in operation.variable_definitions or ():
+            name, default = definition.variable.name.value, definition.default_value
+            if default is None:
+                continue
+            self._defaults[name] = default
+            is_text = isinstance(default, ast.StringValueNode)
+            may_hide = isinstance(default, ast.ObjectValueNode | ast.ListValueNode) or (
+                is_text and (operation.operation.value == "mutation" or self._variables.get(name) is None)
+            )
+            if name in self._variables and may_hide and self._text[slice(*_span(default))].strip('{}[]" '):
+                raise unsupported("A variable has both a value and a default that could hold data.")
+        name_given = self._request.get("operationName")
+        return len(self.operations) == 1 or (
+            operation.name is not None and operation.name.value == name_given
+        )
+
+    def selected(
+        self, parent: Any, on: tuple[str, ...] = (), *, is_sure: bool = True
+    ) -> Iterator[tuple[ast.FieldNode, tuple[str, ...], bool]]:
+        """Each field under a node, its fragments' type conditions, and whether no directive may skip it."""
+        for node in parent.selection_set.selections if parent.selection_set else ():
+            self._step(len(on))
+            for directive in node.directives or ():
+                if not self.arguments(directive).keys() <= {"if", "name"}:
+                    raise unsupported("A directive has an argument that cpod does not know.")
+            sure = is_sure and not node.directives
+            if isinstance(node, ast.FieldNode):
+                yield node, on, sure
+            else:
+                inner = self._fragments[node.name.value] if isinstance(node, ast.FragmentSpreadNode) else node
+                condition = inner.type_condition.name.value if inner.type_condition else ""
+                yield from self.selected(inner, (*on, condition), is_sure=sure)
+
+    def arguments(self, node: ast.FieldNode | ast.DirectiveNode) -> Input:
+        return self._input(node.arguments or (), None)
+
+    def finish(self) -> dict[str, Any]:
+        """The request, with its edits."""
+        pieces: list[str] = []
+        position = 0
+        for (start, end), new in sorted(self._edits.items()):
+            pieces += (self._text[position:start], new)
+            position = end
+        return self._request | {"query": "".join(pieces) + self._text[position:]}
+
+    def _parse(self) -> ast.DocumentNode:
+        if len(self._text) > MAX_LENGTH:
+            raise Refusal("CPOD_TOO_LARGE", f"The query is longer than {MAX_LENGTH:,} characters.")
+        uses, strings = self._uses, self.strings
+
+        class Survey(graphql.Visitor):
+            def enter_variable(self, node: ast.VariableNode, key: Any, *_: Any) -> None:
+                uses[node.name.value] += key != "variable"
+
+            def enter_string_value(self, node: ast.StringValueNode, *_: Any) -> None:
+                strings.append(node.value)
+
+        try:
+            self._check_nesting()
+            document = graphql.parse(self._text, max_tokens=MAX_TOKENS)
+            if len(document.definitions) > _MAX_DEFINITIONS:
+                raise Refusal("CPOD_TOO_LARGE", f"The query has more than {_MAX_DEFINITIONS} definitions.")
+            faults = graphql.validate(_NO_SCHEMA, document, _RULES, max_errors=1)
+        except graphql.GraphQLError as error:
+            faults = [error]
+        if faults:
+            # The library's own message may quote a value.
+            at = "".join(f" at row {row}, column {column}" for row, column in (faults[0].locations or [])[:1])
+            raise Refusal(
+                "CPOD_MALFORMED_QUERY",
+                f"cpod cannot read the query{at}: it is not valid GraphQL, or a name is unused or repeated.",
+            )
+        graphql.visit(document, Survey())
+        return document
+
+    def _check_nesting(self) -> None:
+        lexer, depth = graphql.Lexer(graphql.Source(self._text)), 0
+        while (kind := lexer.advance().kind) is not graphql.TokenKind.EOF:
+            depth += (kind.value in ("{", "[")) - (kind.value in ("}", "]"))
+            self._step(depth)
+
+    def _step(self, depth: int = 0) -> None:
+        self._steps += 1
+        if self._steps > MAX_STEPS or depth > MAX_DEPTH:
+            raise Refusal("CPOD_TOO_LARGE", "The query is too large, or nested too deeply.")
+
+    def _input(self, nodes: Any, variable: str | None) -> Input:
+        found = Input()
+        for node in nodes:
+            if (value := self._value(node.value, variable)) is not _ABSENT:
+                found[node.name.value] = value
+                found.edits[node.name.value] = partial(self._edit_node, node, variable)
+        return found
+
+    def _value(self, node: ast.ValueNode, variable: str | None) -> Any:
+        self._step()
+        if isinstance(node, ast.VariableNode):
+            name = node.name.value
+            if name in self._variables:
+                return self._given(self._variables[name], name)
+            return self._value(self._defaults[name], name) if name in self._defaults else _ABSENT
+        if isinstance(node, ast.ObjectValueNode):
+            return self._input(node.fields, variable)
+        if isinstance(node, ast.ListValueNode):
+            values = (self._value(each, variable) for each in node.values)
+            return [None if value is _ABSENT else value for value in values]
+        if isinstance(node, ast.IntValueNode | ast.FloatValueNode):
+            return Number(node.value)
+        return getattr(node, "value", None)
+
+    def _given(self, value: Any, variable: str) -> Any:
+        self._step()
+        if isinstance(value, list):
+            return [self._given(each, variable) for each in value]
+        if not isinstance(value, dict):
+            return value
+        found = Input()
+        for name, member in value.items():
+            found[name] = self._given(member, variable)
+            found.edits[name] = partial(self._edit_member, value, name, variable)
+        return found
+
+    def _edit_node(self, node: ast.ObjectFieldNode, variable: str | None, new: str | None) -> None:
+        value = node.value
+        if isinstance(value, ast.VariableNode):
+            variable = value.name.value
+            if variable in self._variables:
+                return self._edit_member(self._variables, variable, variable, new)
+            if new is None:
+                raise unsupported("A variable's default is a mask. Leave the field out.")
+            value = self._defaults[variable]
+        self._require_single_use(variable)
+        self._edits[_span(node if new is None else value)] = "" if new is None else json.dumps(new)
+        return None
+
+    def _edit_member(self, holder: dict[str, Any], name: str, variable: str, new: str | None) -> None:
+        self._require_single_use(variable)
+        if new is None:
+            del holder[name]
+        else:
+            holder[name] = new
+
+    def _require_single_use(self, variable: str | None) -> None:
+        if variable and self._uses[variable] > 1:
+            raise unsupported(f"${variable} holds a protected value, so it can be used only once.")
+
+
+def _span(node: ast.Node) -> tuple[int, int]:
+    if node.loc is None:
+        raise ValueError("The document was parsed without locations.")
+    return node.loc.start, node.loc.end
