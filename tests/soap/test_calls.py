@@ -201,6 +201,12 @@ def test_merge_delete_undelete_and_retrieve(stack):
     assert stack.places_holding("Merged-name") == []
 
 
+def test_search_of_an_unprotected_object(stack):
+    create(stack, "Lead", LastName="Findable", Company="b")
+    call = "<search><searchString>FIND {Findable} RETURNING Lead(LastName)</searchString></search>"
+    assert texts(soap(stack, call), "LastName") == ["Findable"]
+
+
 def test_later_pages_open(stack):
     for batch in (range(200), range(200, 210)):
         rows = "".join(record("Billing__c", Name="paged", CardNumber__c=f"page-{n}") for n in batch)

@@ -15,6 +15,7 @@ from cpod.sandbox.org.state import Org, User
 from cpod.sandbox.org.values import checked_id, timestamp
 from cpod.sandbox.rest import describe
 from cpod.sandbox.rest.queries import MIN_PAGE
+from cpod.sandbox.search import run_search
 from cpod.sandbox.soap.calls import SoapCall, sobject_named, texts
 
 DEFAULT_PAGE = 500
@@ -36,6 +37,11 @@ def _page(call: SoapCall, cursor: str | None, result: Result, offset: int) -> di
     if end < len(result.rows):
         locator = f"{cursor or call.org.open_cursor(call.user, result)}-{end}"
     return call.query_result(result.page(offset, result.page_size), result.total, locator)
+
+
+def search(call: SoapCall) -> dict[str, Any]:
+    records = run_search(call.org.store, call.text("searchString"))
+    return {"searchRecords": [{"record": call.shape(record)} for record in records]}
 
 
 def retrieve_by_id(call: SoapCall) -> list[dict[str, Any] | None]:
@@ -119,6 +125,7 @@ OPERATIONS: dict[str, Callable[[SoapCall], Any]] = {
     "query": partial(query, deleted=False),
     "queryAll": partial(query, deleted=True),
     "queryMore": query_more,
+    "search": search,
     "retrieve": retrieve_by_id,
     "getUpdated": get_updated,
     "getDeleted": get_deleted,
