@@ -1,9 +1,128 @@
-"""The UI API."""
+"""UI API records, quick actions and GraphQL."""
+
+from typing import Any
 
 from aiohttp import web
 
+from cpod.sandbox import graph
+from cpod.sandbox.org.errors import not_found
+from cpod.sandbox.org.ids import full_id
+from cpod.sandbox.org.objects import object_of
+from cpod.sandbox.org.records import named_fields
+from cpod.sandbox.org.schema import SObject
 from cpod.sandbox.org.state import Org
+from cpod.sandbox.rest.calls import Call, Reply, Route, member, sobject_in_url
+from cpod.sandbox.rest.mounting import mount
+from cpod.sandbox.rest.shapes import saved, take, values_of
+
+# By the object that it belongs to, if any, and its name: its type, its target and the target's parent field.
+_ACTIONS = {
+    ("", "NewContact"): ("Create", "Contact", None),
+    ("Account", "NewBilling"): ("Create", "Billing__c", "Account__c"),
+    ("Contact", "Edit"): ("Update", "Contact", None),
+}
+
+
+def _object_of(record_id: str) -> SObject:
+    if sobject := object_of(record_id):
+        return sobject
+    raise not_found()
+
+
+def _get(call: Call, record_id: str) -> Reply:
+    sobject = _object_of(record_id)
+    row = call.org.store.get(sobject, full_id(record_id))
+    if row is None:
+        raise not_found()
+    names = [name.partition(".")[2] for name in call.params.get("fields", "").split(",") if name]
+    fields = {
+        field.name: {"displayValue": None, "value": sobject.read(row, field)}
+        for field in named_fields(sobject, names) or sobject.fields
+        if field.type != "address"
+    }
+    return Reply(200, {"apiName": sobject.name, "fields": fields, "id": row["Id"]})
+
+
+def _create(call: Call) -> Reply:
+    sobject = sobject_in_url(member(call.body, "apiName", str))
+    return Reply(201, _get(call, call.writer.create(sobject, member(call.body, "fields", dict))).body)
+
+
+def _update(call: Call, record_id: str) -> Reply:
+    values = dict(member(call.body, "fields", dict))
+    take(values, "Id")
+    return _get(call, call.writer.update(_object_of(record_id), record_id, values))
+
+
+def _delete(call: Call, record_id: str) -> Reply:
+    call.writer.delete(_object_of(record_id), record_id)
+    return Reply(204)
+
+
+def _batch(call: Call) -> Reply:
+    results = []
+    for operation in member(call.body, "operations", list):
+        kind = member(operation, "type", str)
+        for record in member(operation, "records", list):
+            path = "" if kind == "CREATE" else member(member(record, "fields", dict), "Id", str)
+            method = {"CREATE": "POST", "UPDATE": "PATCH"}.get(kind, kind)
+            reply = call.part(method, f"{call.base}/ui-api/records/{path}", record)
+            results.append({"result": reply.body, "statusCode": reply.status})
+    return Reply(200, {"hasErrors": any(each["statusCode"] >= 400 for each in results), "results": results})
+
+
+def _action(*path: str) -> tuple[str, str, str | None]:
+    if action := _ACTIONS.get((path[0] if len(path) == 2 else "", path[-1])):
+        return action
+    raise not_found()
+
+
+def _describe_action(_: Call, *path: str) -> Reply:
+    kind, target, parent = _action(*path)
+    return Reply(
+        200, {"name": path[-1], "type": kind, "targetSobjectType": target, "targetParentField": parent}
+    )
+
+
+def _default_values(call: Call, *path: str) -> Reply:
+    """The path ends with the id of the record that the action starts from."""
+    _, target, parent = _action(*path[:-1])
+    return Reply(200, {"attributes": {"type": target}, **({parent: path[-1]} if parent else {})})
+
+
+def _run_action(call: Call, *path: str) -> Reply:
+    kind, target, parent = _action(*path)
+    sobject, values = sobject_in_url(target), values_of(member(call.body, "record", dict))
+    context: Any = call.body.get("contextId")
+    if kind == "Update":
+        take(values, "Id")
+        record_id = call.writer.update(sobject, str(context), values)
+    else:
+        record_id = call.writer.create(sobject, values | ({parent: context} if parent else {}))
+    created = kind == "Create"
+    return Reply(201 if created else 200, saved(record_id) | {"created": created, "contextId": context})
+
+
+_RECORDS: list[Route] = [
+    ("POST", "ui-api/records", _create),
+    ("POST", "ui-api/records/batch", _batch),
+    ("GET", "ui-api/records/*", _get),
+    ("PATCH", "ui-api/records/*", _update),
+    ("DELETE", "ui-api/records/*", _delete),
+    ("POST", "graphql", graph.execute),
+]
+_QUICK_ACTIONS: list[Route] = [
+    route
+    for base in ("quickActions/*", "sobjects/*/quickActions/*")
+    for route in (
+        ("POST", base, _run_action),
+        ("GET", base, _describe_action),
+        ("GET", f"{base}/describe", _describe_action),
+        ("GET", f"{base}/defaultValues/*", _default_values),
+    )
+]
 
 
 def register(app: web.Application, org: Org) -> None:
-    pass
+    mount(app, org, "ui-api/.*|graphql", _RECORDS, entities=True)
+    mount(app, org, r"(?:sobjects/\w+/)?quickActions/.+", _QUICK_ACTIONS, entities=False)

@@ -176,10 +176,11 @@ class _Planner:
         self._mutations.add(id(node))
         object_name, verb = found.groups()
         allowed = {"Create": {object_name}, "Update": {object_name, "Id"}, "Delete": {"Id"}}[verb]
-        given = _object(self._arguments(node, "input").get("input"), allowed)
+        given = _object(self._arguments(node, "input").get("input", Input()), allowed)
         for child, _, _ in self._document.selected(node):
             self._read(child, (object_name,))
-        if verb == "Delete":
+        # An operation that is not the one to run usually comes without its variables.
+        if verb == "Delete" or object_name not in given:
             return
         record = _object(given.get(object_name))
         id_path = self._id_path(node)

@@ -1,0 +1,29 @@
+from tests.support.stack import DATA
+
+ABILITIES = ("filterable", "sortable", "groupable", "idLookup")
+
+
+def abilities(describe):
+    return {field["name"]: {each for each in ABILITIES if field[each]} for field in describe["fields"]}
+
+
+def test_describe_tells_what_no_longer_works(stack):
+    billing = abilities(stack.client().Billing__c.describe())
+    assert billing["CardNumber__c"] == billing["CardCopy__c"] == set()
+    assert billing["SSN__c"] == {"filterable", "idLookup"}
+    assert billing["ExternalId__c"] == set(ABILITIES)
+    contact = abilities(stack.client().Contact.describe())
+    assert contact["Name"] == contact["MailingAddress"] == contact["Email"] == set()
+
+
+def test_a_describe_inside_another_request_is_adjusted(stack):
+    part = {"method": "GET", "url": f"{DATA}/sobjects/Contact/describe"}
+    batch = stack.call("POST", "composite/batch", json={"batchRequests": [part]}).json()
+    chain = stack.call("POST", "composite", json={"compositeRequest": [part | {"referenceId": "a"}]}).json()
+    for describe in (batch["results"][0]["result"], chain["compositeResponse"][0]["body"]):
+        assert abilities(describe)["Email"] == set()
+
+
+def test_an_untouched_describe_passes_byte_for_byte(stack):
+    path = "sobjects/Lead/describe"
+    assert stack.call("GET", path).content == stack.call("GET", path, direct=True).content
