@@ -3,17 +3,20 @@
 import json
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
-from cpod.policy import PolicySet
 from cpod.salesforce import jsonbody
 from cpod.salesforce.exposure import protected_sources
 from cpod.salesforce.jsonbody import Number, dig
-from cpod.salesforce.schema import ObjectSchema, Schemas
+from cpod.salesforce.schema import Coverage, ObjectSchema, Schemas
 
 ABILITIES = frozenset({"filterable", "sortable", "groupable", "aggregatable", "idLookup"})
 _KEPT_BY_SEARCH = frozenset({"filterable", "idLookup"})
 _DESCRIBE = re.compile(r"(?<!/tooling)/sobjects/(\w+)/describe/?(?:\?.*)?\Z", re.IGNORECASE | re.ASCII)
+
+
+class SearchCoverage(Coverage, Protocol):
+    def is_searchable(self, object_name: str, field: str) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,13 +33,13 @@ class WithSchema:
 
 
 def lost_abilities(
-    object_name: str, field_name: str, policies: PolicySet, schemas: Schemas
+    object_name: str, field_name: str, policies: SearchCoverage, schemas: Schemas
 ) -> frozenset[str]:
     """Which of ABILITIES turn false for this field. May raise SchemaNeeded."""
     if not protected_sources(object_name, field_name, policies, schemas):
         return frozenset()
-    rules = [rule for rule in policies.rules_for(object_name.lower(), field_name.lower()) if not rule.forbid]
-    return ABILITIES - _KEPT_BY_SEARCH if rules and all(rule.search for rule in rules) else ABILITIES
+    is_searchable = policies.is_searchable(object_name.lower(), field_name.lower())
+    return ABILITIES - _KEPT_BY_SEARCH if is_searchable else ABILITIES
 
 
 def described_by(target: str) -> str | None:
@@ -51,7 +54,7 @@ def describing_parts(document: Any) -> list[dict[str, Any]]:
     return [part for part in parts if described_by(part["url"])]
 
 
-def adjust_reply(body: bytes, policies: PolicySet, schemas: Schemas) -> bytes | None:
+def adjust_reply(body: bytes, policies: SearchCoverage, schemas: Schemas) -> bytes | None:
     """A describe, composite or batch reply in JSON, adjusted. None if it stays. May raise SchemaNeeded."""
     try:
         reply = json.loads(body, parse_float=Number, parse_int=Number)
@@ -67,7 +70,7 @@ def adjust_reply(body: bytes, policies: PolicySet, schemas: Schemas) -> bytes | 
     return jsonbody.dump(reply) if any(changed) else None
 
 
-def _adjust(describe: dict[str, Any], policies: PolicySet, schemas: Schemas) -> bool:
+def _adjust(describe: dict[str, Any], policies: SearchCoverage, schemas: Schemas) -> bool:
     known = WithSchema(ObjectSchema.from_describe(describe), schemas)
     changed = False
     for field in describe["fields"]:
