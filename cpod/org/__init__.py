@@ -1,0 +1,1 @@
+"""Jobs against an org, through simple-salesforce."""
