@@ -67,7 +67,8 @@ async def protect(
 ) -> Protected:
     queries = list(plan.queries)
     for search in plan.searches:
-        queries += await asyncio.to_thread(queries_in, search, view.policies, allow_terms=allow_terms)
+        read = partial(queries_in, search, view.policies, allow_terms=allow_terms, schemas=org)
+        queries += await org.decide(read, in_thread=True)
     if len(plan.writes) + len(plan.matches) + len(queries) > _MAX_PARTS:
         raise Refusal("CPOD_TOO_LARGE", f"The request has more than {_MAX_PARTS:,} records and queries.")
     is_slow = sum(len(query.text) for query in queries) > _INLINE_SOQL_LENGTH

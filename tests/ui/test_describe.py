@@ -27,3 +27,11 @@ def test_a_describe_inside_another_request_is_adjusted(stack):
 def test_an_untouched_describe_passes_byte_for_byte(stack):
     path = "sobjects/Lead/describe"
     assert stack.call("GET", path).content == stack.call("GET", path, direct=True).content
+
+
+def test_only_an_untouched_describe_may_be_conditional(stack):
+    since = {"If-Modified-Since": "Wed, 01 Jan 2025 00:00:00 GMT"}
+    for name, is_kept in (("Lead", True), ("Contact", False)):
+        stack.call("GET", f"sobjects/{name}/describe", headers=since)
+        sent = [seen for seen in stack.sandbox.requests if f"/{name}/describe" in seen.target][-1]
+        assert ("If-Modified-Since" in sent.headers) == is_kept

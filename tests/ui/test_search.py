@@ -76,7 +76,7 @@ def test_a_search_of_other_objects_works(stack):
     [
         ("GET", "search?q=FIND {planted-term}", None),
         ("GET", "search/?q=find {planted-term} returning Lead, cONTACT(Id)", None),
-        ("GET", "search?q=FIND {planted-term} RETURNING Case", None),
+        ("GET", "search?q=FIND {planted-term} RETURNING ContactHistory", None),
         ("GET", "parameterizedSearch?q=planted-term", None),
         ("GET", "parameterizedSearch?q=planted-term&sobject=Contact&sobject=Lead", None),
         ("POST", "parameterizedSearch", {"q": "planted-term"}),
@@ -146,3 +146,12 @@ def test_a_tooling_query_passes_only_without_values(stack, clause, passes):
     before = len(stack.sandbox.requests)
     stack.call("GET", "tooling/query/", params={"q": f"SELECT Id FROM ApexClass {clause}"})
     assert any("tooling" in seen.target for seen in stack.sandbox.requests[before:]) == passes
+
+
+def test_an_object_is_judged_by_its_describe(stack):
+    assert stack.call("GET", "search?q=FIND {acme} RETURNING Account").status_code == 200
+    assert error_code(stack.call("GET", "search?q=FIND {misspelt} RETURNING Contacts")) == (
+        400,
+        "INVALID_TYPE",
+    )
+    assert not stack.places_holding("misspelt")

@@ -9,6 +9,7 @@ from aiohttp import web
 
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
+from cpod.proxy.describing import drop_conditions
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.protection import bind_saved
 from cpod.proxy.relay import relay
@@ -37,6 +38,7 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
     body, plan = await asyncio.to_thread(_read, exchange, call) if is_slow else _read(exchange, call)
     if body.file_field:
         await _check_file_field(exchange, call.arguments["object"], body.file_field)
+    lost_conditions = await drop_conditions(exchange, call, body.document)
     protected = await exchange.protect(plan)
     wants_xml = "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]
     if protected.unbound and wants_xml and not plan.single:
@@ -44,7 +46,7 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
 
     edited = None
     if body.document is not None and (
-        protected.edited or not body.is_plain or any(w.edited for w in plan.writes)
+        protected.edited or lost_conditions or not body.is_plain or any(w.edited for w in plan.writes)
     ):
         edited, exchange.headers["content-type"] = body.dump(), body.content_type
     with await exchange.forward(call.target, edited) as reply:
