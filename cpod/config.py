@@ -68,6 +68,13 @@ class TlsConfig(StrictModel):
         return self
 
 
+class TimestampConfig(StrictModel):
+    """An RFC 3161 authority."""
+
+    url: Annotated[str, Field(pattern=r"^https?://[^\s@]{1,1000}$")]
+    ca: FilePath
+
+
 class Config(StrictModel):
     version: int = FORMAT_VERSION
     upstream: str  # Scheme, host and any port, with no trailing slash.
@@ -81,6 +88,9 @@ class Config(StrictModel):
     passthrough: tuple[Annotated[str, AfterValidator(_path_glob)], ...] = ()
     allow_search_terms: bool = False  # SOSL terms are free text, and go upstream as they are.
     lease_seconds: float = Field(default=5, ge=0.1, le=300)
+    upkeep_seconds: float = Field(default=60, ge=0, le=86400)  # 0 leaves due work to `cpod upkeep`.
+    backups: FilePath = Path("backups")
+    timestamps: TimestampConfig | None = None
 
     @field_validator("version")
     @classmethod
@@ -165,4 +175,6 @@ class Config(StrictModel):
             return path and folder / path.expanduser()
 
         tls = self.tls.model_copy(update={"cert": anchored(self.tls.cert), "key": anchored(self.tls.key)})
-        return self.model_copy(update={"upstream_ca": anchored(self.upstream_ca), "tls": tls})
+        stamps = self.timestamps and self.timestamps.model_copy(update={"ca": anchored(self.timestamps.ca)})
+        files = {"upstream_ca": anchored(self.upstream_ca), "backups": anchored(self.backups)}
+        return self.model_copy(update={**files, "tls": tls, "timestamps": stamps})

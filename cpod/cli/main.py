@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from cpod.cli import deletion, demo, policy, sandbox, serve, setup
+from cpod.cli import backup, demo, erasure, lifecycle, policy, proofs, sandbox, serve, setup, stores, sweep
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
@@ -24,13 +24,14 @@ app = typer.Typer(
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Protect": [setup.init, serve.serve, setup.status],
-    "Delete and prove": [deletion.revoke, deletion.trust, deletion.proof, deletion.verify],
     "Try it out": [demo.demo, sandbox.sandbox],
 }
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
+for _module in (lifecycle, erasure, sweep, proofs, stores, backup):
+    app.add_typer(_module.app)
 
 
 def _print_version(wanted: bool) -> None:

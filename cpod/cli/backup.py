@@ -1,0 +1,5 @@
+"""`cpod backup` and `cpod restore`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`cpod rotate` and `cpod erase`."""
+
+import typer
+
+app = typer.Typer()

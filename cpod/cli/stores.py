@@ -1,0 +1,5 @@
+"""`cpod store`."""
+
+import typer
+
+app = typer.Typer()

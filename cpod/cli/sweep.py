@@ -1,0 +1,5 @@
+"""`cpod sweep`."""
+
+import typer
+
+app = typer.Typer()
