@@ -27,14 +27,14 @@ class Catalog:
         self._engine = _sqlite_engine(self._file)
 
     @classmethod
-    def create(cls, url: str) -> Self:
+    def create(cls, url: str, revision: str = "head") -> Self:
         file = Path(make_url(url).database or "")
         try:
             file.touch(mode=0o600, exist_ok=False)
         except FileExistsError:
             raise CpodError(f"A catalog already exists at {file}.") from None
         catalog = cls(url)
-        catalog._migrate()
+        catalog._migrate(revision)
         return catalog
 
     @classmethod
@@ -83,7 +83,7 @@ class Catalog:
         except (DatabaseError, InterfaceError, PoolTimeout) as error:
             raise Unavailable(f"The catalog cannot be used: {getattr(error, 'orig', 'busy')}.") from None
 
-    def _migrate(self) -> None:
+    def _migrate(self, revision: str = "head") -> None:
         # Alembic is slow to import and seldom needed.
         from alembic import command, config, util
 
@@ -92,7 +92,7 @@ class Catalog:
         with self.write() as db:
             settings.attributes["connection"] = db
             try:
-                command.upgrade(settings, "head")
+                command.upgrade(settings, revision)
             except util.CommandError:
                 raise CpodError("The catalog was written by a newer cpod. Upgrade this one.") from None
 

@@ -1,0 +1,44 @@
+"""The catalog's rows as JSON Lines, in a form that no database engine owns.
+
+A row is an array in the order of its table's listed columns. Binary values are base64.
+"""
+
+import base64
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+import orjson
+from sqlalchemy import Connection, LargeBinary, MetaData, Table, select
+
+_BATCH_ROWS = 500
+# The schema's revision is stated apart, and the list of running proxies is true only of its moment.
+_LEFT_OUT = ("alembic_version", "proxies")
+
+
+def revision_of(db: Connection) -> str:
+    return str(db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar_one())
+
+
+def tables_in(db: Connection) -> list[Table]:
+    """Parents first. They are read from the database itself, so that none can be forgotten."""
+    found = MetaData()
+    found.reflect(db)
+    return [table for table in found.sorted_tables if table.name not in _LEFT_OUT]
+
+
+def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:
+    for rows in db.execute(select(table).execution_options(yield_per=_BATCH_ROWS)).partitions():
+        yield b"".join(orjson.dumps(tuple(row), default=_base64) + b"\n" for row in rows)
+
+
+def load_rows(db: Connection, table: Table, columns: Sequence[str], lines: Iterable[bytes]) -> None:
+    binary = [name for name in columns if isinstance(table.c[name].type, LargeBinary)]
+    rows = (dict(zip(columns, orjson.loads(line), strict=True)) for line in lines)
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        for row in batch:
+            row.update({name: base64.b64decode(row[name]) for name in binary if row[name] is not None})
+        db.execute(table.insert(), batch)
+
+
+def _base64(value: bytes) -> str:
+    return base64.b64encode(value).decode()
