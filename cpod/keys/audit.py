@@ -7,7 +7,7 @@ from sqlalchemy import Connection, func, select
 from cpod.errors import CpodError
 from cpod.keys.catalog.tables import events
 from cpod.proof.formats import Entry
-from cpod.proof.merkle import Tree
+from cpod_keystore.merkle import Tree, leaf_hash
 from cpod_keystore.statements import Statement
 
 
@@ -31,4 +31,4 @@ def entries(db: Connection, policy_id: str, kind: type[Entry]) -> dict[int, Entr
 
 
 def tree(db: Connection) -> Tree:
-    return Tree(entry.encode() for entry in db.scalars(select(events.c.entry).order_by(events.c.position)))
+    return Tree(leaf_hash(entry.encode()) for entry in db.scalars(select(events.c.entry).order_by(events.c.position)))

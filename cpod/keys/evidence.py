@@ -10,7 +10,7 @@ from cpod.keys.custody import Custody
 from cpod.keys.revocation import logged_receipts
 from cpod.proof.files import write_document
 from cpod.proof.formats import LIMITS, Checkpoint, Completion, Entry, Generation, Logged, Proof
-from cpod.proof.merkle import Tree
+from cpod_keystore.merkle import Tree
 from cpod.proof.verifier import verify
 from cpod_keystore.formats import Manifest, Order
 from cpod_keystore.statements import now

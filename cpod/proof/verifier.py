@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpod.proof.formats import LIMITS, Logged, Proof, Trust
-from cpod.proof.merkle import is_included
+from cpod_keystore.merkle import is_included
 from cpod_keystore.formats import Manifest, Order
 from cpod_keystore.statements import Malformed
 

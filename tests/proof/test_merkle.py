@@ -2,7 +2,7 @@ import hashlib
 
 import pytest
 
-from cpod.proof.merkle import Tree, is_included
+from cpod_keystore.merkle import Tree, is_included
 
 
 def rfc_6962_root(entries):
