@@ -3,9 +3,8 @@
 from typing import Any
 
 from cpod.errors import Refusal
-from cpod.policy import PolicySet
 from cpod.salesforce import xmlbody
-from cpod.salesforce.describing import WithSchema, lost_abilities
+from cpod.salesforce.describing import SearchCoverage, WithSchema, lost_abilities
 from cpod.salesforce.schema import ObjectSchema, Schemas
 from cpod.salesforce.xmlbody import Element, local_name
 
@@ -14,7 +13,7 @@ _NUMBERS = ("length", "byteLength")
 _FLAGS = {"true": True, "false": False}
 
 
-def adjust_reply(body: bytes, policies: PolicySet, schemas: Schemas) -> bytes | None:
+def adjust_reply(body: bytes, policies: SearchCoverage, schemas: Schemas) -> bytes | None:
     """The reply, adjusted. None if it stays. May raise SchemaNeeded."""
     try:
         root = xmlbody.parse(body)

@@ -51,9 +51,9 @@ async def sealed(home):
     async with KeyManager(Home.open(home)) as keys:
         view = await keys.view()
         key = RecordKey(*view.by_id.values(), "Contact", None)
-        return await seal(
-            keys, view, [Value(key, next(iter(view.origins)), VALUE, room) for room in (999, 0)]
-        )
+        values = [Value(key, next(iter(view.origins)), VALUE, room) for room in (999, 0)]
+        await seal(keys, view, values)
+        return [value.token.encode() for value in values]
 
 
 @pytest.fixture(scope="module")

@@ -108,7 +108,6 @@ ROUTES = (
         {"includeDetails": FLAG},
     ),
     Route("GET", "{data}/tooling/sobjects(/{object}(/describe|/{id})?)?", Kind.READ, _FIELDS),
-    Route("GET", "/services/oauth2/userinfo", Kind.READ, {"format": "json|xml"}),
     # Any other resource, named by one word and perhaps record ids. A longer path could spell out a value.
     Route("GET HEAD DELETE", f"({{data}}|/services/apexrest)/[a-z][a-z_-]*(/(?=\\d*[a-z]){ID})*", Kind.READ),
 )
