@@ -48,9 +48,12 @@ def plan_update(current: Policy | None, wanted: Policy) -> Update:
     policy, kept = (wanted, []) if current is None else _merge(current, wanted)
     before = {rule.origin: rule for rule in current.rules()} if current else {}
     changes = [] if current else [Change("added", "key", str(policy.key))]
-    old_customer = current.customer if current else None
-    if policy.customer != old_customer:
-        changes.append(_change("customer", old_customer, policy.customer or "none"))
+    if current and policy.key != current.key:
+        changes.append(_change("key", str(current.key), f"{policy.key}, from the next `cpod rotate`"))
+    for name in ("customer", "expires", "wait", "on_delete"):
+        was = getattr(current, name) if current else Policy.model_fields[name].default
+        if getattr(policy, name) != was:
+            changes.append(_change(name, was if current else None, getattr(policy, name) or "none"))
     widened = set()
     for object_name, entry in policy.objects.items():
         old = _lookup(current.objects, object_name) if current else None
@@ -76,12 +79,6 @@ def _change(subject: str, old: str | None, new: str) -> Change:
 
 
 def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
-    if wanted.key != current.key:
-        raise Invalid(
-            f"the key of {current.name} is already made ({current.key}), and its settings cannot be changed "
-            f"to {wanted.key}. Put them back under `key`.",
-            "key",
-        )
     objects = dict(wanted.objects)
     kept: list[Change] = []
     for old_name, old in current.objects.items():

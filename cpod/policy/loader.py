@@ -1,11 +1,13 @@
 """Policies from the text of YAML files."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 
 from cpod import yamlfile
 from cpod.errors import CpodError
 from cpod.policy.matching import Conflict, PolicySet
 from cpod.policy.model import Policy
+from cpod.policy.times import contract_end, stamp
 
 
 class PolicyFiles:
@@ -33,6 +35,12 @@ class PolicyFiles:
             raise CpodError(f"{source}:1: the file holds no policy.")
         for document in documents:
             policy = document.read(Policy)
+            # Not in the model, which must still read a stored policy after its end.
+            if policy.expires and contract_end(policy.expires) <= (now := datetime.now(UTC)):
+                raise CpodError(
+                    f"{document.locate('expires')}: expires: {policy.expires} is in the past; it is now "
+                    f"{stamp(now)}. Give a later date, or end the policy with `cpod revoke`."
+                )
             if first := self._documents.get(policy.name.lower()):
                 here, there = document.locate("policy"), first.locate("policy")
                 raise CpodError(f"{here}: the name {policy.name} is also used at {there}.")

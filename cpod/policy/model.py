@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -21,6 +21,7 @@ from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.policy.rule import Mask, Rule
 from cpod.policy.standard_fields import obstacle
+from cpod.policy.times import DEFAULT_WAIT, contract_end, duration
 from cpod.yamlfile import Invalid, StrictModel
 
 FORMAT_VERSION = 1
@@ -34,6 +35,14 @@ def _matching(pattern: str, cause: str) -> AfterValidator:
         if not re.fullmatch(pattern, text):
             raise ValueError(cause)
         return text
+
+    return AfterValidator(check)
+
+
+def _readable_by(parse: Callable[[str], object]) -> AfterValidator:
+    def check(text: str) -> str:
+        parse(text)
+        return text.strip()
 
     return AfterValidator(check)
 
@@ -100,7 +109,8 @@ class Fragments(StrictModel):
 class KeySettings(StrictModel):
     fragments: Fragments = Fragments(k=3, n=5)
     algorithm: Annotated[
-        Literal["rsa-3072"], BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
+        Literal["rsa-3072", "rsa-3072+ml-kem-768"],
+        BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name),
     ] = "rsa-3072"
     keys_per_wrap: int = Field(default=1024, ge=1, le=1024)
 
@@ -174,12 +184,14 @@ class ObjectPolicy(StrictModel):
 
 class Policy(StrictModel):
     unsupported: ClassVar[Mapping[str, str]] = {
-        "expires": "Remove it, and run `cpod revoke` when the time comes.",
         "access": "Remove it. Salesforce's own permissions decide who reads and writes.",
     }
 
     name: PolicyName = Field(alias="policy")
     customer: Customer | None = None
+    expires: Annotated[str, _readable_by(contract_end)] | None = None
+    wait: Annotated[str, _readable_by(duration)] = DEFAULT_WAIT  # From suspension to destruction.
+    on_delete: Literal["keep", "erase"] = "keep"
     key: KeySettings = KeySettings()
     when_deleted: DeletedText | None = None
     objects: Mapping[ApiName, ObjectPolicy] = Field(min_length=1)

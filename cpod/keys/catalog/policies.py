@@ -1,10 +1,12 @@
 """Policy rows."""
 
+import hashlib
 import secrets
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
-from sqlalchemy import Connection, distinct, func, select
+from sqlalchemy import Connection, Row, distinct, func, select
 
 from cpod.errors import CpodError
 from cpod.keys.catalog.tables import bindings, keks, policies
@@ -12,8 +14,15 @@ from cpod.keys.catalog.tables import bindings, keks, policies
 
 class State(StrEnum):
     ACTIVE = "active"
+    SUSPENDED = "suspended"
+    SCHEDULED = "scheduled"  # Suspended, and the stores will destroy the key unless told otherwise.
     REVOKING = "revoking"  # Destruction is ordered but not yet shown to be complete.
     DESTROYED = "destroyed"
+
+    @property
+    def is_ended(self) -> bool:
+        """Whether there is no way back."""
+        return self in (State.REVOKING, State.DESTROYED)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,23 +33,36 @@ class PolicyRow:
     document: str  # Policy.to_json()
     key_id: str | None
     manifest: str | None  # Of the current KEK generation.
+    on_hold: bool = False
+    term: str | None = None
+    next_term: str | None = None
+    settled: str | None = None
+
+    @property
+    def errand(self) -> str | None:
+        """Names what every store must confirm. It changes with the term and with the key's stores."""
+        if self.state.is_ended:
+            return f"receipts:{self.key_id}"
+        term = self.next_term or self.term
+        return term and f"term:{self.key_id}:{hashlib.sha256(term.encode()).hexdigest()}"
 
 
 _ROWS = select(policies, keks.c.manifest).outerjoin(keks, keks.c.id == policies.c.key_id)
 
 
 def list_policies(db: Connection) -> list[PolicyRow]:
-    return [
-        PolicyRow(row.id, row.name, State(row.state), row.document, row.key_id, row.manifest)
-        for row in db.execute(_ROWS.order_by(policies.c.name))
-    ]
+    return [_read(row) for row in db.execute(_ROWS.order_by(policies.c.name))]
 
 
 def get_policy(db: Connection, name: str) -> PolicyRow:
     row = db.execute(_ROWS.where(policies.c.name == name)).first()
     if row is None:
         raise CpodError(f"There is no policy named {name!r}. `cpod status` lists them.")
-    return PolicyRow(row.id, row.name, State(row.state), row.document, row.key_id, row.manifest)
+    return _read(row)
+
+
+def _read(row: Row[Any]) -> PolicyRow:
+    return PolicyRow(**{**row._asdict(), "state": State(row.state), "on_hold": bool(row.on_hold)})
 
 
 def add_policy(db: Connection, name: str, document: str) -> str:
@@ -50,7 +72,7 @@ def add_policy(db: Connection, name: str, document: str) -> str:
     return policy_id
 
 
-def update_policy(db: Connection, policy_id: str, **columns: str) -> None:
+def update_policy(db: Connection, policy_id: str, **columns: str | bool | None) -> None:
     db.execute(policies.update().where(policies.c.id == policy_id).values(**columns))
 
 

@@ -46,6 +46,10 @@ policies = Table(
     Column("state", Text, nullable=False),
     Column("document", Text, nullable=False),
     Column("key_id", Text),  # The KEK generation that new pages are wrapped by.
+    Column("on_hold", Boolean),  # True from `suspend` until `resume`.
+    Column("term", Text),  # The signed Term in force.
+    Column("next_term", Text),  # A newer one that puts destruction off, until k stores have it.
+    Column("settled", Text),  # The PolicyRow.errand that every store has answered.
 )
 
 keks = Table(
