@@ -107,6 +107,6 @@ def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response:
         if api.error and (shaped := api.error(request, refusal)) is not None:
             return shaped
     error: dict[str, object] = {"message": refusal.message, "errorCode": refusal.code}
-    if refusal.fields:
-        error["fields"] = refusal.fields
+    if refusal.fields or refusal.code == "DUPLICATE_VALUE":  # Salesforce gives that one an empty list.
+        error["fields"] = refusal.fields or []
     return web.json_response([error], status=refusal.status)
