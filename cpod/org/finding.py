@@ -1,0 +1,22 @@
+"""Finding records by a SOQL filter."""
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.org.logins import Login
+from cpod.org.session import checked_name, connect
+
+_MAX_FILTER_CHARACTERS = 4000
+
+
+def ids_where(home: Home, object_name: str, where: str, login: Login | None = None) -> list[str]:
+    """The ids of the matching records that the login can see, those in the recycle bin included.
+
+    The query passes through the proxy, so a protected value in the filter never reaches Salesforce.
+    """
+    if not 0 < len(where.strip()) <= _MAX_FILTER_CHARACTERS:
+        raise CpodError(
+            f"The filter must have 1 to {_MAX_FILTER_CHARACTERS} characters, as in \"Email = 'a@example.com'\"."
+        )
+    soql = f"SELECT Id FROM {checked_name(object_name)} WHERE {where}"  # noqa: S608 - the filter is the query
+    with connect(home, login) as org, org.through_proxy() as clear:
+        return list(dict.fromkeys(record["Id"] for record in clear.query(soql, deleted=True)))

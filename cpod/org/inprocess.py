@@ -1,0 +1,44 @@
+"""A proxy on a loopback port for the length of one job."""
+
+import asyncio
+import ssl
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import structlog
+
+from cpod import logs
+from cpod.config import TlsConfig
+from cpod.home import Home
+from cpod.org.transport import Transport
+from cpod.proxy.server import serving
+
+
+@contextmanager
+def private_proxy(home: Home) -> Iterator[Transport]:
+    if not structlog.is_configured():
+        logs.configure()  # By default, logs would go to standard output and quote URLs.
+    # The operator's certificate and public address are for another host than this loopback port.
+    private = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})
+    port: Future[Any] = Future()
+    stop: Future[None] = Future()
+
+    async def serve() -> None:
+        async with serving(replace(home, config=private), "127.0.0.1", 0) as bound:
+            port.set_result(bound)
+            await asyncio.wrap_future(stop)
+
+    with ThreadPoolExecutor(1, "cpod-proxy") as thread:
+        server = thread.submit(asyncio.run, serve())
+        try:
+            wait([port, server], return_when=FIRST_COMPLETED)
+            if server.done():
+                server.result()  # Raises what kept it from starting.
+            context = ssl.create_default_context(cafile=home.ca_file)
+            with closing(Transport(f"https://127.0.0.1:{port.result()}", context, None)) as transport:
+                yield transport
+        finally:
+            stop.set_result(None)

@@ -1,0 +1,60 @@
+"""Carries `requests` traffic to one origin and no other, trusting only the given TLS context."""
+
+import ssl
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+import requests
+from requests.adapters import HTTPAdapter
+
+from cpod.errors import CpodError, Unavailable
+
+_TIMEOUT = (15, 660)
+
+
+class Transport(HTTPAdapter):
+    def __init__(self, origin: str, context: ssl.SSLContext, connect_to: Mapping[str, str] | None) -> None:
+        super().__init__()
+        self.origin = origin
+        self._url = urlsplit(origin)
+        self._context = context
+        self._address = (connect_to or {}).get(self._url.hostname or "")
+
+    def new_session(self) -> requests.Session:
+        session = requests.Session()
+        session.trust_env = False  # No proxy, CA bundle or .netrc that the config does not name.
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, self)
+        return session
+
+    def send(self, request: requests.PreparedRequest, *_: Any, **options: Any) -> requests.Response:
+        if urlsplit(request.url or "").netloc != self._url.netloc:
+            raise CpodError(f"A request was directed away from {self.origin}, and cpod did not send it.")
+        # simple-salesforce always writes https, also for a sandbox on this machine.
+        request.url = self.origin + request.path_url
+        request.headers["Host"] = self._url.netloc
+        try:
+            reply = super().send(request, stream=True, timeout=options.get("timeout") or _TIMEOUT)
+            if not options.get("stream"):
+                _ = reply.content  # type: ignore[assignment]
+        # The exceptions' own text would quote the URL.
+        except requests.exceptions.SSLError:
+            raise CpodError(
+                f"The TLS certificate of {self.origin} could not be verified. Check upstream_ca in cpod.yaml."
+            ) from None
+        except requests.RequestException as error:
+            raise Unavailable(f"{self.origin} gave no usable answer ({type(error).__name__}).") from None
+        return reply
+
+    def build_connection_pool_key_attributes(self, *arguments: Any, **options: Any) -> Any:
+        place, _ = super().build_connection_pool_key_attributes(*arguments, **options)
+        if self._address:
+            host, _colon, port = self._address.rpartition(":")
+            place.update({"host": host.strip("[]"), "port": int(port)})
+        if self._url.scheme == "http":
+            return place, {}
+        return place, {"ssl_context": self._context, "server_hostname": self._url.hostname}
+
+    def cert_verify(self, *_: Any, **__: Any) -> None:
+        """The context verifies. The inherited method would add the public roots to it."""
