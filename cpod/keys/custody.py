@@ -16,15 +16,13 @@ from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.keys.deployment import Deployment
-from cpod.keys.quorum import Answers, Quorum
-from cpod_keystore.formats import Manifest, Order, Receipt, commitment_to
+from cpod.keys.oversight import Oversight
+from cpod.keys.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers
+from cpod_keystore.formats import LeasesEnded, Manifest, Order, Receipt, Term, commitment_to
 from cpod_keystore.statements import Json
 from cpod_keystore.store import MAX_LEASE_SECONDS, FragmentStore, Holding, StoreError
 
-__all__ = ["Custody", "Holding", "KeyDestroyed", "Manifest", "Standing"]
-
-READ_TIMEOUT_SECONDS = 2.0
-WRITE_TIMEOUT_SECONDS = 10.0
+__all__ = ["Custody", "Holding", "KeyDestroyed", "KeyRetired", "Manifest", "Standing"]
 
 _log = structlog.get_logger()
 
@@ -33,20 +31,21 @@ class KeyDestroyed(CpodError):
     """So many stores have signed receipts that the key cannot be put together again."""
 
 
+class KeyRetired(Unavailable):
+    """A rotation destroyed this generation. The data lives on under a later one."""
+
+
 class Standing(StrEnum):
     LEASED = "leased"
     DESTROYED = "destroyed"
     UNAVAILABLE = "unavailable"
 
 
-class Custody:
-    """Every method blocks, and may be called from any thread."""
+_Vote = Standing | Receipt
 
-    def __init__(self, deployment: Deployment) -> None:
-        self.deployment = deployment
-        self.public_key = deployment.trust().deployment_key
-        self._quorum = Quorum(deployment.connect)
-        self._authentic: dict[str, Manifest] = {}
+
+class Custody(Oversight):
+    """Places, leases and destroys keys. Every method blocks, and may be called from any thread."""
 
     @classmethod
     def create(cls, home: Home) -> Self:
@@ -62,16 +61,6 @@ class Custody:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def close(self) -> None:
-        self._quorum.close()
-
-    def is_authentic(self, manifest: Manifest) -> bool:
-        known = self._authentic.get(manifest.key_id)
-        if known is not manifest and known != manifest and not manifest.is_signed_by(self.public_key):
-            return False
-        self._authentic[manifest.key_id] = manifest
-        return True
 
     def place(self, manifest: Manifest, parts: Sequence[bytes]) -> None:
         """Returns once all n stores hold their fragment durably."""
@@ -110,8 +99,13 @@ class Custody:
         )
         for store_id, reason in answers.failures.items():
             _log.warning("store skipped", store=store_id, policy=manifest.policy, reason=reason)
-        if is_destroyed(answers.results):
+        if _show_deletion(manifest, answers.results.values()):
             raise KeyDestroyed(f"The key of policy {manifest.policy} has been destroyed.")
+        if is_destroyed(answers.results):
+            raise KeyRetired(
+                f"A rotation has replaced generation {manifest.generation} of the key of policy "
+                f"{manifest.policy}. If this lasts, the catalog is older than a rotation: restore a newer backup."
+            )
         parts = good(answers.results)
         if len(parts) < manifest.k:
             raise Unavailable(
@@ -129,20 +123,20 @@ class Custody:
             for place in manifest.placements:
                 placed[place.store][manifest.key_id] = manifest
 
-        def renew_at(store_id: str, store: FragmentStore) -> dict[str, Standing]:
+        def renew_at(store_id: str, store: FragmentStore) -> dict[str, _Vote]:
             here = placed[store_id]
             answer = store.renew(list(here), holder, seconds)
-            votes = {
+            votes: dict[str, _Vote] = {
                 key_id: Standing.LEASED
                 for key_id, commitment in answer["leased"].items()
                 if _is_committed(commitment, here[key_id], store_id)
             }
             for key_id, receipt in answer["receipts"].items():
                 if self._is_valid_receipt(receipt, here[key_id], store_id):
-                    votes[key_id] = Standing.DESTROYED
+                    votes[key_id] = Receipt.from_dict(receipt)
             return votes
 
-        def is_settled(results: dict[str, dict[str, Standing]]) -> bool:
+        def is_settled(results: dict[str, dict[str, _Vote]]) -> bool:
             return all(_standing(manifest, results) != Standing.UNAVAILABLE for manifest in authentic)
 
         # An answer that comes after the lease would have ended is no use, and delays the keys that have one.
@@ -177,7 +171,7 @@ class Custody:
     def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
         """The policies' generations that the stores know, which may be more than an old catalog does."""
         answers = self._quorum.ask(
-            [store.id for store in self.deployment.trust().stores],
+            self._every_store(),
             lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_ids)],
             READ_TIMEOUT_SECONDS,
         )
@@ -195,12 +189,33 @@ class Custody:
 
         return self._quorum.ask(self._stores(manifest), destroy_at, WRITE_TIMEOUT_SECONDS)
 
+    def receipts(self, manifest: Manifest) -> Answers[Receipt]:
+        """Orders nothing. A store that answers and has no receipt is in neither results nor failures."""
+
+        def fetch(store_id: str, store: FragmentStore) -> Receipt | None:
+            receipt = store.inspect(manifest.key_id).get("receipt")
+            return None if receipt is None else self._checked_receipt(receipt, manifest, store_id)
+
+        answers = self._quorum.ask(self._stores(manifest), fetch, WRITE_TIMEOUT_SECONDS)
+        return Answers({store: found for store, found in answers.results.items() if found}, answers.failures)
+
+    def leases_ended(self, manifest: Manifest, stores: Iterable[str]) -> Answers[LeasesEnded]:
+        """Does not wait: a store at which a lease still runs is among the failures."""
+
+        def fetch(store_id: str, store: FragmentStore) -> LeasesEnded:
+            ended = LeasesEnded.from_dict(store.leases_ended(manifest.key_id))
+            if ended.store != store_id or not ended.attests(manifest):
+                raise StoreError("its statement about leases is not valid")
+            return ended
+
+        return self._quorum.ask(stores, fetch, WRITE_TIMEOUT_SECONDS)
+
     def lease_remaining(self, manifest: Manifest, destroyed_at: Iterable[str]) -> float:
         """Seconds until nobody can hold the key, going by stores that have destroyed their fragment."""
         needed = manifest.receipts_needed
         answers = self._quorum.ask(
             destroyed_at,
-            lambda _, store: min(float(store.lease_remaining(manifest.key_id)), MAX_LEASE_SECONDS),
+            lambda _, store: max(0.0, min(MAX_LEASE_SECONDS, float(store.lease_remaining(manifest.key_id)))),
             READ_TIMEOUT_SECONDS,
             lambda results: len(results) >= needed,
         )
@@ -217,17 +232,21 @@ class Custody:
             raise StoreError("its receipt is not valid")
         return Receipt.from_dict(data)
 
-    def _stores(self, manifest: Manifest) -> list[str]:
-        if not self.is_authentic(manifest):
-            raise Unavailable(f"The manifest of policy {manifest.policy} is not signed by this deployment.")
-        return [place.store for place in manifest.placements]
 
-
-def _standing(manifest: Manifest, votes: dict[str, dict[str, Standing]]) -> Standing:
+def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> Standing:
     cast = [at_store.get(manifest.key_id) for at_store in votes.values()]
-    if cast.count(Standing.DESTROYED) >= manifest.receipts_needed:
+    if _show_deletion(manifest, cast):
         return Standing.DESTROYED
     return Standing.LEASED if cast.count(Standing.LEASED) >= manifest.k else Standing.UNAVAILABLE
+
+
+def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
+    """Whether the valid receipts among the answers show that the data is gone, and not just this generation."""
+    orders = [answer.order for answer in answers if isinstance(answer, Receipt)]
+    if any(isinstance(order, Order) and order.reason == "revocation" for order in orders):
+        return len(orders) >= manifest.receipts_needed
+    # A few stores may have missed the cancellation of a Term, and a rotation then repaired the loss.
+    return sum(isinstance(order, Term) for order in orders) >= manifest.receipts_needed
 
 
 def _is_committed(commitment: str, manifest: Manifest, store_id: str) -> bool:

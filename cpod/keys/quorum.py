@@ -12,6 +12,9 @@ from cpod_keystore.store import FragmentStore, StoreError
 
 T = TypeVar("T")
 
+READ_TIMEOUT_SECONDS = 2.0
+WRITE_TIMEOUT_SECONDS = 10.0
+
 _GRACE_SECONDS = 0.1
 _SILENT = "it did not answer in time"
 

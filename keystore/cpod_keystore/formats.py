@@ -1,15 +1,18 @@
-"""What a deployment and its stores sign: where a key is, the order to destroy it, and the receipt."""
+"""What a deployment and its stores sign: where a key is, when it must go, that it went, and the log's state."""
 
 import hashlib
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time
+from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time, seconds_of
 
 MAX_STORES = 255
+LOCAL_ZONE = "local"
 
 StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
+Zone = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=63)]
+MediumName = Literal["file"]
 
 
 def commitment_to(fragment: bytes) -> str:
@@ -19,6 +22,7 @@ def commitment_to(fragment: bytes) -> str:
 class StoreIdentity(Document):
     id: StoreId
     public_key: Hex32
+    zone: Zone = LOCAL_ZONE
 
 
 class Placement(Document):
@@ -26,6 +30,7 @@ class Placement(Document):
     public_key: Hex32
     index: Count
     commitment: Hex32
+    zone: Zone = LOCAL_ZONE
 
 
 class Manifest(Statement):
@@ -65,11 +70,11 @@ class Manifest(Statement):
 
 
 class Order(Statement):
-    """The deployment's order to destroy the generations whose manifests have these digests."""
+    """The deployment's order to destroy at once the generations whose manifests have these digests."""
 
     type: Literal["cpod/order/v1"] = "cpod/order/v1"
     policy_id: Label
-    reason: Literal["revocation"]
+    reason: Literal["revocation", "rotation"]
     manifests: tuple[Hex32, ...]
     ordered_at: Time
 
@@ -77,15 +82,55 @@ class Order(Statement):
         return self.policy_id == manifest.policy_id and manifest.digest() in self.manifests
 
 
-class Receipt(Statement):
-    """A store's word that it found its fragment intact and overwrote it. Signed by that store."""
+class Term(Statement):
+    """When a policy's keys end. Signed by the deployment. The highest `sequence` is the one in force."""
 
-    type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
+    type: Literal["cpod/term/v1"] = "cpod/term/v1"
+    policy_id: Label
+    sequence: Count
+    reason: Literal["revocation", "expiry"] | None
+    suspend_at: Time | None
+    destroy_at: Time | None
+    issued_at: Time
+
+    @model_validator(mode="after")
+    def _has_real_dates(self) -> Self:
+        for time in filter(None, (self.suspend_at, self.destroy_at, self.issued_at)):
+            seconds_of(time)
+        if self.destroy_at and not self.reason:
+            raise ValueError("a date of destruction needs a reason")
+        return self
+
+    def covers(self, manifest: Manifest) -> bool:
+        return self.policy_id == manifest.policy_id and self.destroy_at is not None
+
+    def is_due(self, time: str) -> bool:
+        return self.destroy_at is not None and self.destroy_at <= time
+
+
+class _AboutFragment(Statement):
+    """What a store signs about its fragment of one key. `manifest` is the manifest's digest."""
+
     store: StoreId
     key_id: Hex32
     manifest: Hex32
+
+    def _is_from_custodian_of(self, manifest: Manifest) -> bool:
+        place = manifest.placement_at(self.store)
+        return (
+            place is not None
+            and (self.key_id, self.manifest) == (manifest.key_id, manifest.digest())
+            and self.is_signed_by(place.public_key)
+        )
+
+
+class Receipt(_AboutFragment):
+    """A store's word that it found its fragment intact and overwrote it."""
+
+    type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
-    order: Order
+    order: Annotated[Order | Term, Field(discriminator="type")]
+    medium: MediumName = "file"
     method: Literal["overwrite-ones-random-zeros"]
     destroyed_at: Time
 
@@ -94,9 +139,65 @@ class Receipt(Statement):
         place = manifest.placement_at(self.store)
         return (
             place is not None
-            and (self.key_id, self.manifest) == (manifest.key_id, manifest.digest())
             and self.commitment == place.commitment
             and self.order.covers(manifest)
+            and (isinstance(self.order, Order) or self.order.is_due(self.destroyed_at))
             and self.order.is_signed_by(deployment_key)
-            and self.is_signed_by(place.public_key)
+            and self._is_from_custodian_of(manifest)
+        )
+
+
+class LastHolder(Document):
+    holder: Label
+    ended: Literal["released", "ran-out"]
+
+
+class LeasesEnded(_AboutFragment):
+    """A store's word that its fragment is destroyed and that no lease it granted on the key still runs."""
+
+    type: Literal["cpod/leases-ended/v1"] = "cpod/leases-ended/v1"
+    holders: tuple[LastHolder, ...]
+    signed_at: Time
+
+    def attests(self, manifest: Manifest) -> bool:
+        return self._is_from_custodian_of(manifest)
+
+
+class Attestation(_AboutFragment):
+    """What a store found on its disk when challenged with `nonce`."""
+
+    type: Literal["cpod/attestation/v1"] = "cpod/attestation/v1"
+    nonce: Label
+    holding: Literal["held", "destroying", "destroyed", "missing", "corrupt"]
+    signed_at: Time
+
+    def attests(self, manifest: Manifest, nonce: str) -> bool:
+        """Whether this is that store's answer to this challenge, whatever `holding` says."""
+        return self.nonce == nonce and self._is_from_custodian_of(manifest)
+
+
+class Checkpoint(Statement):
+    """The size and RFC 6962 root of the deployment's log. Signed by the deployment."""
+
+    type: Literal["cpod/checkpoint/v1"] = "cpod/checkpoint/v1"
+    size: Count
+    root: Hex32
+    signed_at: Time
+
+
+class Cosignature(Statement):
+    """A store's word that this state of the log agrees with every other that it has countersigned."""
+
+    type: Literal["cpod/cosignature/v1"] = "cpod/cosignature/v1"
+    store: StoreId
+    deployment_key: Hex32
+    size: Count
+    root: Hex32
+    signed_at: Time
+
+    def attests(self, checkpoint: Checkpoint, deployment_key: str, store: StoreIdentity) -> bool:
+        return (
+            (self.store, self.deployment_key) == (store.id, deployment_key)
+            and (self.size, self.root) == (checkpoint.size, checkpoint.root)
+            and self.is_signed_by(store.public_key)
         )

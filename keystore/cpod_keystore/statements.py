@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import time
 from datetime import UTC, datetime
 from typing import Annotated, Any, Self
 
@@ -82,7 +83,16 @@ def public_hex(key: Ed25519PrivateKey) -> str:
 
 
 def now() -> str:
-    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return time_of(time.time())
+
+
+def time_of(seconds: float) -> str:
+    """The `Time` of a count of seconds since 1970, rounded down."""
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def seconds_of(moment: str) -> int:
+    return int(datetime.fromisoformat(moment).timestamp())
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> Json:

@@ -6,6 +6,7 @@ from typing import Protocol
 from cpod_keystore.statements import Json
 
 MAX_LEASE_SECONDS = 3600
+MAX_HASHES_PER_CALL = 200_000
 
 
 class StoreError(Exception):
@@ -47,3 +48,24 @@ class FragmentStore(Protocol):
 
     def destroy(self, manifest: Json, order: Json) -> Json:
         """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
+
+    def set_term(self, term: Json) -> None:
+        """Puts a signed Term in force. It is durable on return, and may be sent again."""
+
+    def terms(self, policy_ids: list[str]) -> list[Json]:
+        """The Term of each of these policies that has one: the one that ended it here, or else the newest."""
+
+    def clock(self) -> float:
+        """The store's time, in seconds since 1970."""
+
+    def leases_ended(self, key_id: str) -> Json:
+        """Returns a LeasesEnded. Refuses unless the fragment is destroyed and no lease runs."""
+
+    def challenge(self, manifest: Json, nonce: str) -> Json:
+        """Looks for the fragment on the disk and returns an Attestation."""
+
+    def witness(self, checkpoint: Json, start: int, hashes: list[str]) -> Json:
+        """Returns a Cosignature. `hashes` (hex) are the log's leaf hashes from position `start` on."""
+
+    def witnessed(self, start: int, limit: int) -> Json:
+        """Returns `{"checkpoint": the longest countersigned or None, "hashes": up to `limit` from `start`}`."""

@@ -1,0 +1,119 @@
+"""The dealings with stores that move no fragment: terms, clocks, the witnessed log and challenges."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+
+from cpod.errors import Unavailable
+from cpod.keys.deployment import Deployment
+from cpod.keys.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers, Quorum
+from cpod_keystore.formats import Attestation, Checkpoint, Cosignature, Manifest, StoreIdentity, Term
+from cpod_keystore.merkle import root_of
+from cpod_keystore.store import MAX_HASHES_PER_CALL, FragmentStore, StoreError
+
+
+class Oversight:
+    """The base of `Custody`."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        self.deployment = deployment
+        self.public_key = deployment.trust().deployment_key
+        self._quorum = Quorum(deployment.connect)
+        self._authentic: dict[str, Manifest] = {}
+
+    def close(self) -> None:
+        self._quorum.close()
+
+    def is_authentic(self, manifest: Manifest) -> bool:
+        known = self._authentic.get(manifest.key_id)
+        if known is not manifest and known != manifest and not manifest.is_signed_by(self.public_key):
+            return False
+        self._authentic[manifest.key_id] = manifest
+        return True
+
+    def set_term(self, term: Term, manifests: Iterable[Manifest]) -> Answers[None]:
+        """Sends a signed Term to every store of these generations. The caller judges whether enough took it."""
+        stores = {store_id for manifest in manifests for store_id in self._stores(manifest)}
+        return self._quorum.ask(
+            stores, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS
+        )
+
+    def terms(self, policy_ids: Iterable[str]) -> dict[str, dict[str, Term]]:
+        """The Term that each store within reach obeys, by policy id and then store id."""
+        found: dict[str, dict[str, Term]] = {policy_id: {} for policy_id in policy_ids}
+        answers = self._quorum.ask(
+            self._every_store(),
+            lambda _, store: [Term.from_dict(term) for term in store.terms(list(found))],
+            READ_TIMEOUT_SECONDS,
+        )
+        for store_id, terms in answers.results.items():
+            for term in terms:
+                if term.policy_id in found and term.is_signed_by(self.public_key):
+                    found[term.policy_id][store_id] = term
+        return found
+
+    def clocks(self) -> Answers[float]:
+        """By how many seconds each store's clock is ahead of this machine's."""
+
+        def skew(_: str, store: FragmentStore) -> float:
+            before, theirs, after = time.time(), float(store.clock()), time.time()
+            if not math.isfinite(theirs):
+                raise StoreError("its clock shows no time")
+            return theirs - (before + after) / 2
+
+        return self._quorum.ask(self._every_store(), skew, READ_TIMEOUT_SECONDS)
+
+    def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> Answers[Cosignature]:
+        """Asks for countersignatures. Give the whole log's hashes; each store is sent those that it lacks."""
+        identities = self._every_store()
+
+        def countersign(store_id: str, store: FragmentStore) -> Cosignature:
+            held = store.witnessed(0, 0)["checkpoint"]
+            start = min(Checkpoint.from_dict(held).size if held else 0, checkpoint.size)
+            lacking = [leaf.hex() for leaf in leaf_hashes[start : checkpoint.size]]
+            cosignature = Cosignature.from_dict(store.witness(checkpoint.to_dict(), start, lacking))
+            if not cosignature.attests(checkpoint, self.public_key, identities[store_id]):
+                raise StoreError("its countersignature is not valid")
+            return cosignature
+
+        return self._quorum.ask(identities, countersign, WRITE_TIMEOUT_SECONDS)
+
+    def witnessed(self) -> Answers[list[bytes]]:
+        """The leaf hashes that each store holds, checked against a checkpoint that the deployment signed."""
+
+        def fetch(_: str, store: FragmentStore) -> list[bytes]:
+            held = store.witnessed(0, 0)["checkpoint"]
+            if held is None:
+                return []
+            checkpoint = Checkpoint.from_dict(held)
+            if not checkpoint.is_signed_by(self.public_key):
+                raise StoreError("its checkpoint is not signed by this deployment")
+            hashes: list[bytes] = []
+            for start in range(0, checkpoint.size, MAX_HASHES_PER_CALL):
+                page = store.witnessed(start, min(MAX_HASHES_PER_CALL, checkpoint.size - start))
+                hashes += map(bytes.fromhex, page["hashes"])
+            # Inner nodes give the same root as their leaves, so the count matters too.
+            if len(hashes) != checkpoint.size or {len(leaf) for leaf in hashes} - {32}:
+                raise StoreError("its hashes do not fit its checkpoint")
+            if root_of(hashes).hex() != checkpoint.root:
+                raise StoreError("its hashes do not lead to its checkpoint")
+            return hashes
+
+        return self._quorum.ask(self._every_store(), fetch, WRITE_TIMEOUT_SECONDS)
+
+    def challenge(self, manifest: Manifest, nonce: str) -> Answers[Attestation]:
+        def attest(store_id: str, store: FragmentStore) -> Attestation:
+            attestation = Attestation.from_dict(store.challenge(manifest.to_dict(), nonce))
+            if attestation.store != store_id or not attestation.attests(manifest, nonce):
+                raise StoreError("its answer to the challenge is not valid")
+            return attestation
+
+        return self._quorum.ask(self._stores(manifest), attest, WRITE_TIMEOUT_SECONDS)
+
+    def _every_store(self) -> dict[str, StoreIdentity]:
+        return {store.id: store for store in self.deployment.trust().stores}
+
+    def _stores(self, manifest: Manifest) -> list[str]:
+        if not self.is_authentic(manifest):
+            raise Unavailable(f"The manifest of policy {manifest.policy} is not signed by this deployment.")
+        return [place.store for place in manifest.placements]
