@@ -1,29 +1,47 @@
 """The commands that show an auditor that a key is gone."""
 
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
-
-if TYPE_CHECKING:
-    from cpod.proof.verifier import Verdict
+from cpod.errors import CpodError
 
 app = typer.Typer()
 
+PolicyArgument = Annotated[
+    str, typer.Argument(metavar="POLICY", help="A policy that is destroyed, or that has erased records.")
+]
+OutOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write. Default: print.")]
+
+
+def _nonce(text: str | None) -> str | None:
+    if text is not None and not re.fullmatch("[!-~]{16,128}", text):
+        raise typer.BadParameter(
+            "it takes 16 to 128 ASCII characters and no spaces: try `openssl rand -hex 16`."
+        )
+    return text
+
+
+def _salted_id(text: str) -> tuple[str, str]:
+    if not (parts := re.fullmatch("([0-9A-Za-z]{15,18}):([0-9a-f]{32})", text)):
+        raise typer.BadParameter(
+            "give a record id, a colon and its salt from `cpod erase`.", param_hint="--record"
+        )
+    return parts[1], parts[2]
+
 
 @app.command(rich_help_panel="Prove")
-def trust(
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write. Default: print.")] = None,
-    home: HomeOption = None,
-    as_json: JsonOption = False,
-) -> None:
+def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the public keys that an auditor pins before any deletion."""
     from cpod.keys.deployment import Deployment
+    from cpod.keys.evidence import trust_of
     from cpod.proof.files import write_document
 
-    pinned = Deployment(open_home(home).path).trust()
+    opened = open_home(home)
+    pinned = trust_of(Deployment(opened.path), opened.config.timestamps)
     if out:
         write_document(out, pinned)
     if as_json or not out:
@@ -34,26 +52,110 @@ def trust(
 
 
 @app.command(rich_help_panel="Prove")
-def proof(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help="A policy that has been revoked.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for proof.json.")],
-    home: HomeOption = None,
-    as_json: JsonOption = False,
-) -> None:
-    """Write the signed proof that a policy's key was destroyed."""
+def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Export the audit log's countersigned state, so that an auditor can hold later proofs to it."""
     from cpod.keys.catalog import Catalog
     from cpod.keys.custody import Custody
-    from cpod.keys.evidence import write_proof
+    from cpod.keys.witnessing import countersign
+    from cpod.proof.files import write_document
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
-        file = write_proof(catalog, custody, policy, out)
-    if as_json:
-        print_json({"policy": policy, "files": [str(file)]})
+        signed = countersign(catalog, custody)
+    witnessed = signed.witnessed
+    if out:
+        write_document(out, witnessed)
+    if as_json or not out:
+        print_json(witnessed.to_dict())
     else:
         print_text(
-            f"Wrote {file}. An auditor checks it with `cpod verify` and the trust file pinned earlier."
+            f"Wrote a checkpoint of {witnessed.checkpoint.size:,} log entries to {out}, "
+            f"countersigned by {len(witnessed.cosignatures)} stores."
         )
+    for store, reason in sorted(signed.failures.items()):
+        typer.echo(f"Warning: {store} did not countersign: {reason}", err=True)
+
+
+@app.command(rich_help_panel="Prove")
+def proof(
+    policy: PolicyArgument,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for proof.json, .html and .pdf.")],
+    since: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Show that the log extends this `cpod checkpoint`.")
+    ] = None,
+    no_timestamp: Annotated[
+        bool, typer.Option("--no-timestamp", help="Do not ask the configured timestamp authority.")
+    ] = False,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write the signed proof, and its certificates, that a policy's key or some records were destroyed."""
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.keys.evidence import build_proof, trust_of
+    from cpod.proof import verifier
+    from cpod.proof.certificate import write_certificates
+    from cpod.proof.files import read_document, write_document
+    from cpod.proof.formats import Witnessed
+    from cpod.proof.limits import is_witnessed
+
+    opened = open_home(home)
+    earlier = read_document(since, Witnessed).checkpoint if since else None
+    authority = None if no_timestamp else opened.config.timestamps
+    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+        built = build_proof(catalog, custody, policy, since=earlier, authority=authority)
+        pinned = trust_of(custody.deployment, authority)
+    file = out / "proof.json"
+    write_document(file, built)
+    files = [file, *write_certificates(built, verifier.verify(built.to_json(), pinned), pinned, out)]
+    if as_json:
+        print_json({"policy": policy, "files": list(map(str, files)), "witnessed": is_witnessed(built)})
+    else:
+        print_text(f"Wrote {', '.join(map(str, files))}.")
+        print_text(f"An auditor checks {file.name} with `cpod verify` and the trust file pinned earlier.")
+    if not is_witnessed(built):
+        typer.echo(
+            "Warning: too few stores countersigned the log, and the proof says so. `cpod checkpoint` shows why.",
+            err=True,
+        )
+
+
+@app.command(rich_help_panel="Prove")
+def challenge(
+    policy: PolicyArgument,
+    nonce: Annotated[
+        str, typer.Option(metavar="TEXT", callback=_nonce, help="Random text that the auditor chose.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the stores' answer.")],
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Have the stores sign, over an auditor's nonce, that a key is still gone."""
+    from cpod.keys import challenge as challenging
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.proof.files import write_document
+
+    opened = open_home(home)
+    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+        answer, findings = challenging.challenge(catalog, custody, policy, nonce)
+    write_document(out, answer)
+    confirmed = all(finding.is_confirmed for finding in findings)
+    if as_json:
+        keys = [{"generation": f.manifest.generation, "gone": f.gone, "others": f.others} for f in findings]
+        print_json({"policy": policy, "confirmed": confirmed, "file": str(out), "keys": keys})
+    else:
+        for finding in findings:
+            manifest = finding.manifest
+            print_text(
+                f"Generation {manifest.generation}: {len(finding.gone)} of {manifest.n} stores signed that "
+                f"their fragment is gone; it takes {manifest.receipts_needed}."
+            )
+            for store, reason in finding.others.items():
+                print_text(f"  {store}: {reason}")
+        print_text(f"Wrote {out}. An auditor checks it with `cpod verify --answer {out} --nonce …`.")
+    if not confirmed:
+        raise CpodError("NOT CONFIRMED. Too few stores signed that the key is gone.")
 
 
 @app.command(rich_help_panel="Prove")
@@ -62,54 +164,37 @@ def verify(
     trust_file: Annotated[
         Path, typer.Option("--trust", metavar="FILE", help="The keys pinned earlier with `cpod trust`.")
     ],
+    saved: Annotated[
+        Path | None, typer.Option("--checkpoint", metavar="FILE", help="A `cpod checkpoint` that you kept.")
+    ] = None,
+    answer: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The output of `cpod challenge`.")
+    ] = None,
+    nonce: Annotated[
+        str | None, typer.Option(metavar="TEXT", callback=_nonce, help="The nonce that you chose for it.")
+    ] = None,
+    records: Annotated[
+        list[str] | None, typer.Option("--record", metavar="ID:SALT", help="A record that should be erased.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Check a proof against pinned keys. Needs no home and no network."""
-    from cpod.proof.files import verify_files
+    from cpod.proof.files import read_document, verify_files
+    from cpod.proof.formats import Answer, Witnessed
+    from cpod.proof.report import verdict_json, verdict_text
+    from cpod.proof.verifier import Questions
 
-    verdict = verify_files(proof_file, trust_file)
+    if (answer is None) != (nonce is None):
+        raise typer.BadParameter("--answer and --nonce go together.")
+    questions = Questions(
+        records=[_salted_id(text) for text in records or ()],
+        saved=read_document(saved, Witnessed).checkpoint if saved else None,
+        challenge=(read_document(answer, Answer), nonce) if answer and nonce else None,
+    )
+    verdict = verify_files(proof_file, trust_file, questions)
     if as_json:
-        print_json(_verdict_json(verdict))
+        print_json(verdict_json(verdict))
     else:
-        print_text(_verdict_text(verdict))
+        print_text(verdict_text(verdict))
     if not verdict.valid:
         raise typer.Exit(1)
-
-
-def _verdict_json(verdict: "Verdict") -> dict[str, object]:
-    report: dict[str, object] = {
-        "valid": verdict.valid,
-        "checks": [
-            {"name": check.name, "claim": check.claim, "passed": check.passed, "problem": check.problem}
-            for check in verdict.checks
-        ],
-    }
-    if verdict.proof:
-        completion = verdict.proof.completion.entry.to_dict()
-        report |= {key: completion[key] for key in ("policy", "customer", "completed_at", "coverage")}
-        report["limits"] = verdict.proof.limits
-    return report
-
-
-def _verdict_text(verdict: "Verdict") -> str:
-    checks = [
-        f"  ok      {check.claim}" if check.passed else f"  FAILED  {check.claim}\n          {check.problem}"
-        for check in verdict.checks
-    ]
-    if verdict.proof is None:
-        return "\n".join(["NOT VALID. This file proves nothing.", "", *checks])
-    completion = verdict.proof.completion.entry
-    owner = f" (customer {completion.customer})" if completion.customer else ""
-    lines = [
-        f"VALID. The pinned stores attest that the key of policy {completion.policy}{owner} is destroyed."
-    ]
-    lines += ["", *checks, "", f"Completed at {completion.completed_at}:"]
-    for generation in verdict.proof.generations:
-        manifest = generation.manifest.entry
-        lines.append(
-            f"  Key {manifest.key_id[:16]}: {len(generation.receipts)} of {manifest.n} fragments destroyed; "
-            f"rebuilding it would take {manifest.k}."
-        )
-    lines += [f"  {part}" for part in completion.coverage]
-    lines += ["", "What this does not show:", *(f"  - {limit}" for limit in verdict.proof.limits)]
-    return "\n".join(lines)

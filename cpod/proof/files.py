@@ -2,26 +2,34 @@
 
 import json
 from pathlib import Path
+from typing import TypeVar
 
 from cpod.errors import CpodError
-from cpod.proof.formats import Proof, Trust
-from cpod.proof.verifier import Verdict, verify
-from cpod_keystore.statements import MAX_DOCUMENT_BYTES, Malformed
+from cpod.proof.formats import Answer, Proof, Trust, Witnessed
+from cpod.proof.verifier import Questions, Verdict, verify
+from cpod_keystore.statements import MAX_DOCUMENT_BYTES, Document, Malformed
+
+Kept = TypeVar("Kept", Trust, Witnessed, Answer)
+
+_COMMANDS: dict[type[Document], str] = {Trust: "trust", Witnessed: "checkpoint", Answer: "challenge"}
 
 
-def verify_files(proof_file: Path, trust_file: Path) -> Verdict:
+def verify_files(proof_file: Path, trust_file: Path, questions: Questions | None = None) -> Verdict:
+    return verify(_read(proof_file), read_document(trust_file, Trust), questions)
+
+
+def read_document(file: Path, kind: type[Kept]) -> Kept:
     try:
-        trust = Trust.from_json(_read(trust_file))
+        return kind.from_json(_read(file))
     except Malformed as error:
-        raise CpodError(f"{trust_file} is not a file from `cpod trust`: {error}.") from None
-    return verify(_read(proof_file), trust)
+        raise CpodError(f"{file} is not a file from `cpod {_COMMANDS[kind]}`: {error}.") from None
 
 
-def render(document: Proof | Trust) -> str:
+def render(document: Document) -> str:
     return json.dumps(document.to_dict(), indent=2) + "\n"
 
 
-def write_document(file: Path, document: Proof | Trust) -> None:
+def write_document(file: Path, document: Document) -> None:
     """Replaces only an earlier edition of the same document, so that a slip of the path loses nothing."""
     try:
         if file.is_file() and file.stat().st_size and not _is_edition_of(document, _read(file)):
@@ -32,13 +40,15 @@ def write_document(file: Path, document: Proof | Trust) -> None:
         raise CpodError(f"{file} cannot be written: {error.strerror}.") from None
 
 
-def _is_edition_of(document: Proof | Trust, text: bytes) -> bool:
+def _is_edition_of(document: Document, text: bytes) -> bool:
     try:
         if isinstance(document, Trust):
             return Trust.from_json(text).deployment_key == document.deployment_key
-        return Proof.from_json(text).completion.entry.policy_id == document.completion.entry.policy_id
+        if isinstance(document, Proof | Answer):
+            return type(document).from_json(text).policy_id == document.policy_id
     except Malformed:
-        return False
+        pass
+    return False  # A checkpoint is never replaced: the older it is, the more it is worth.
 
 
 def _read(file: Path) -> bytes:

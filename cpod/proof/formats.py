@@ -1,28 +1,29 @@
 """The documents that an auditor sees. docs/proof.md specifies them."""
 
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, Self, TypeVar, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from cpod_keystore.formats import Manifest, Order, Receipt, StoreIdentity
+from cpod.proof.erasures import Erasure
+from cpod_keystore.formats import (
+    Attestation,
+    Checkpoint,
+    Cosignature,
+    LeasesEnded,
+    Manifest,
+    Order,
+    Receipt,
+    StoreIdentity,
+    Term,
+)
 from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time
 
-# These sentences are part of the format: a proof that words them otherwise fails.
-LIMITS = (
-    "A signature is its signer's word. No proof can show that nobody copied a fragment, a key or a value "
-    "before the destruction. A backup of k stores' folders brings the key back.",
-    "Where one party runs the deployment and its stores, as with embedded stores, every signature is that "
-    "party's word.",
-    "Overwriting a file may not reach old blocks on an SSD, on a copy-on-write file system or in a snapshot.",
-    "Keys and values were in the memory of cpod's processes, which cannot be reliably wiped and may have "
-    "been swapped or dumped.",
-    "Values that were stored in the clear, written around cpod or kept by a client are not covered.",
-    "The objects, fields, record counts and the end of leases are stated by the deployment alone. Times come "
-    "from the signers' own clocks. Nobody else has witnessed the log.",
-    "The ciphertext still exists. It stays unreadable only as long as RSA-3072 and AES-256 stay unbroken.",
-)
+MAX_DER_BYTES = 2**16
 
+Der = Annotated[str, Field(pattern=r"^([0-9a-f]{2})+$", max_length=2 * MAX_DER_BYTES)]
+HashPath = Annotated[tuple[Hex32, ...], Field(max_length=54)]
 Entry = TypeVar("Entry", bound=Statement)
+Kind = TypeVar("Kind", bound=Statement)
 
 
 class Trust(Document):
@@ -31,6 +32,7 @@ class Trust(Document):
     type: Literal["cpod/trust/v1"] = "cpod/trust/v1"
     deployment_key: Hex32
     stores: tuple[StoreIdentity, ...]
+    authorities: tuple[Der, ...] = ()  # Certificates that vouch for timestamps.
 
 
 class Coverage(Document):
@@ -44,7 +46,7 @@ class Coverage(Document):
 
 
 class Completion(Statement):
-    """The deployment's word that these are all of the policy's generations and that no lease remains."""
+    """The deployment's word that these are all of the policy's generations, and of what they protected."""
 
     type: Literal["cpod/completion/v1"] = "cpod/completion/v1"
     policy_id: Label
@@ -55,11 +57,21 @@ class Completion(Statement):
     completed_at: Time
 
 
-class Checkpoint(Statement):
-    type: Literal["cpod/checkpoint/v1"] = "cpod/checkpoint/v1"
-    size: Count
-    root: Hex32
-    signed_at: Time
+class Gap(Statement):
+    """The deployment's word that a restored catalog lacks entries which the stores had witnessed."""
+
+    type: Literal["cpod/gap/v1"] = "cpod/gap/v1"
+    policy_id: None = None  # Nobody can tell any longer which policies they were about.
+    first: Count
+    lost: Count
+    noticed_at: Time
+
+
+# The deployment's statements that a proof discloses. A kind that is listed here is collected from the log, and
+# its signature, policy and inclusion are checked. It needs a `policy_id`, and must name no record or person
+# that an auditor should not see.
+Event = Order | Term | Erasure | Gap
+EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
 
 class Logged(Document, Generic[Entry]):
@@ -67,18 +79,70 @@ class Logged(Document, Generic[Entry]):
 
     entry: Entry
     position: Count
-    path: Annotated[tuple[Hex32, ...], Field(max_length=53)]
+    path: HashPath
 
 
 class Generation(Document):
     manifest: Logged[Manifest]
     receipts: tuple[Logged[Receipt], ...]
+    leases: tuple[Logged[LeasesEnded], ...]
+
+
+class Witnessed(Document):
+    """A checkpoint with the stores' countersignatures. An auditor saves one to hold later proofs to it."""
+
+    type: Literal["cpod/witnessed/v1"] = "cpod/witnessed/v1"
+    checkpoint: Checkpoint
+    cosignatures: tuple[Cosignature, ...]
+
+
+class Consistency(Document):
+    """An earlier checkpoint, and the hashes that show the proof's log to extend it."""
+
+    checkpoint: Checkpoint
+    path: HashPath
 
 
 class Proof(Statement):
+    """Of a policy's destruction if it has a completion; else of the erasures that led to the successor."""
+
     type: Literal["cpod/proof/v1"] = "cpod/proof/v1"
-    completion: Logged[Completion]
-    orders: Annotated[tuple[Logged[Order], ...], Field(min_length=1)]
+    completion: Logged[Completion] | None
+    successor: Logged[Manifest] | None
     generations: Annotated[tuple[Generation, ...], Field(min_length=1)]
+    events: tuple[Logged[Annotated[Event, Field(discriminator="type")]], ...]
     checkpoint: Checkpoint
+    cosignatures: tuple[Cosignature, ...]
+    since: Consistency | None
+    timestamp: Der | None  # An RFC 3161 response over the checkpoint.
     limits: tuple[Label, ...]
+
+    @model_validator(mode="after")
+    def _has_one_subject(self) -> Self:
+        if (self.completion is None) == (self.successor is None):
+            raise ValueError("a proof has either a completion or a successor")
+        return self
+
+    @property
+    def manifests(self) -> list[Manifest]:
+        """Of the destroyed generations, oldest first."""
+        return [generation.manifest.entry for generation in self.generations]
+
+    @property
+    def policy(self) -> str:
+        return self.manifests[0].policy
+
+    @property
+    def policy_id(self) -> str:
+        return self.manifests[0].policy_id
+
+    def events_of(self, kind: type[Kind]) -> list[Kind]:
+        return [logged.entry for logged in self.events if isinstance(logged.entry, kind)]
+
+
+class Answer(Document):
+    """What the stores signed when an auditor challenged them."""
+
+    type: Literal["cpod/answer/v1"] = "cpod/answer/v1"
+    policy_id: Label
+    attestations: tuple[Attestation, ...]

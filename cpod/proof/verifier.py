@@ -1,154 +1,127 @@
 """Checks a deletion proof against pinned keys. No I/O. docs/proof.md lists the same checks by name.
 
 The outer signature stops anyone else from editing a proof. The other checks hold the deployment, which could
-sign an edited proof again, to what the stores signed.
+sign an edited proof again, to what the stores signed and to what the auditor kept.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from cpod.proof.formats import LIMITS, Logged, Proof, Trust
-from cpod_keystore.merkle import is_included
-from cpod_keystore.formats import Manifest, Order
+from cpod.proof import checks
+from cpod.proof.formats import Answer, Proof, Trust
+from cpod.proof.stamps import BadStamp, stamped_time
+from cpod.proof.verdict import Check, Verdict
+from cpod_keystore.formats import Checkpoint
 from cpod_keystore.statements import Malformed
 
+__all__ = ["Check", "Questions", "Verdict", "verify"]
 
-@dataclass(frozen=True, slots=True)
-class Check:
-    name: str
-    claim: str
-    problem: str | None
-
-    @property
-    def passed(self) -> bool:
-        return self.problem is None
+_FORMAT = "The file is a version 1 proof, with nothing added, missing or repeated."
+_SIGNATURE = "The pinned deployment key signed the whole proof."
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
-    checks: tuple[Check, ...]
-    proof: Proof | None  # Only if every check passed.
+class Questions:
+    """What an auditor may bring besides the trust file. Each adds a check."""
 
-    @property
-    def valid(self) -> bool:
-        return self.proof is not None
+    saved: Checkpoint | None = None  # Kept from an earlier day.
+    challenge: tuple[Answer, str] | None = None  # With the nonce that the auditor chose.
+    records: Sequence[tuple[str, str]] = ()  # Ids of erased records, each with its salt.
 
 
-def verify(text: str | bytes, trust: Trust) -> Verdict:
-    well_formed = "The file is a version 1 proof, with nothing added, missing or repeated."
+def verify(text: str | bytes, trust: Trust, questions: Questions | None = None) -> Verdict:
     try:
         proof = Proof.from_json(text)
     except Malformed as error:
-        return Verdict((Check("format", well_formed, f"It cannot be read: {error}."),), None)
-    checks = [Check("format", well_formed, None)]
-    for name, claim, find_problems in _CHECKS:
-        checks.append(Check(name, claim, next(find_problems(proof, trust), None)))
-        if name == "signature" and not checks[-1].passed:
-            break  # What a stranger wrote deserves neither the work nor a list of passes.
-    return Verdict(tuple(checks), proof if all(check.passed for check in checks) else None)
-
-
-def _signature(proof: Proof, trust: Trust) -> Iterator[str]:
+        return Verdict((Check("format", _FORMAT, f"It cannot be read: {error}."),), None)
+    done = [Check("format", _FORMAT, None)]
     if not proof.is_signed_by(trust.deployment_key):
-        yield "It was edited, or it comes from another deployment than the trust file."
+        # What a stranger wrote deserves neither the work nor a list of passes.
+        problem = "It was edited, or it comes from another deployment than the trust file."
+        return Verdict((*done, Check("signature", _SIGNATURE, problem)), None)
+    done += [Check("signature", _SIGNATURE, None), *_checks(proof, trust, questions or Questions())]
+    stamped_at = None
+    if proof.timestamp:
+        check, stamped_at = _timestamp(proof.timestamp, proof.checkpoint, trust)
+        done.append(check)
+    done.append(_check("limits", "The proof states what it cannot show.", checks.limits(proof)))
+    if all(check.passed for check in done):
+        return Verdict(tuple(done), proof, stamped_at)
+    return Verdict(tuple(done), None)
 
 
-def _statements(proof: Proof, trust: Trust) -> Iterator[str]:
-    for statement in (*_manifests(proof), *_orders(proof), proof.completion.entry, proof.checkpoint):
-        if not statement.is_signed_by(trust.deployment_key):
-            yield f"One {type(statement).__name__.lower()} is not signed by the pinned deployment key."
-
-
-def _generations(proof: Proof, _: Trust) -> Iterator[str]:
-    completion = proof.completion.entry
-    digests: list[str] = []
-    for number, manifest in enumerate(_manifests(proof), 1):
-        if (manifest.policy_id, manifest.policy) != (completion.policy_id, completion.policy):
-            yield f"Generation {manifest.generation} belongs to another policy."
-        if (manifest.generation, manifest.previous) != (number, digests[-1] if digests else None):
-            yield f"Generation {number} is missing or out of place."
-        digests.append(manifest.digest())
-    if list(completion.manifests) != digests:
-        yield "The completion lists other generations than the proof holds."
-    for order in _orders(proof):
-        if order.policy_id != completion.policy_id or not set(order.manifests) <= set(digests):
-            yield "An order names a key that the proof leaves out."
-
-
-def _stores(proof: Proof, trust: Trust) -> Iterator[str]:
-    pinned = {(store.id, store.public_key) for store in trust.stores}
-    for manifest in _manifests(proof):
-        for place in manifest.placements:
-            if (place.store, place.public_key) not in pinned:
-                yield f"The trust file does not pin {place.store} with the key that the manifest gives it."
-
-
-def _receipts(proof: Proof, trust: Trust) -> Iterator[str]:
-    for generation in proof.generations:
-        manifest = generation.manifest.entry
-        seen = set()
-        for receipt in (logged.entry for logged in generation.receipts):
-            if not receipt.attests(manifest, trust.deployment_key):
-                yield f"The receipt of {receipt.store} is not valid for generation {manifest.generation}."
-            if receipt.store in seen:
-                yield f"{receipt.store} is counted twice for generation {manifest.generation}."
-            seen.add(receipt.store)
-
-
-def _threshold(proof: Proof, trust: Trust) -> Iterator[str]:
-    for generation in proof.generations:
-        manifest = generation.manifest.entry
-        receipts = (logged.entry for logged in generation.receipts)
-        signed = {receipt.store for receipt in receipts if receipt.attests(manifest, trust.deployment_key)}
-        if len(signed) < manifest.receipts_needed:
-            yield (
-                f"Generation {manifest.generation} needs receipts from {manifest.receipts_needed} of its "
-                f"{manifest.n} stores and has {len(signed)}."
-            )
-
-
-def _log(proof: Proof, _: Trust) -> Iterator[str]:
-    entries: list[Logged[Any]] = [proof.completion, *proof.orders]
-    for generation in proof.generations:
-        entries += [generation.manifest, *generation.receipts]
-    size, root = proof.checkpoint.size, bytes.fromhex(proof.checkpoint.root)
-    for logged in entries:
-        path = [bytes.fromhex(node) for node in logged.path]
-        if not is_included(logged.entry.to_json().encode(), logged.position, path, size, root):
-            yield f"Entry {logged.position} is not in the log that the checkpoint describes."
-
-
-def _limits(proof: Proof, _: Trust) -> Iterator[str]:
-    if proof.limits != LIMITS:
-        yield "The limits have been reworded or left out."
-
-
-def _manifests(proof: Proof) -> list[Manifest]:
-    return [generation.manifest.entry for generation in proof.generations]
-
-
-def _orders(proof: Proof) -> list[Order]:
-    """Those in the log, and those that the stores say they obeyed."""
-    obeyed = [logged.entry.order for generation in proof.generations for logged in generation.receipts]
-    return [logged.entry for logged in proof.orders] + obeyed
-
-
-_CHECKS: tuple[tuple[str, str, Callable[[Proof, Trust], Iterator[str]]], ...] = (
-    ("signature", "The pinned deployment key signed the whole proof.", _signature),
-    (
+def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]:
+    yield _check(
         "statements",
-        "That key also signed each manifest and order, the completion and the checkpoint.",
-        _statements,
-    ),
-    (
+        "That key also signed each manifest, order and other statement of the deployment.",
+        checks.statements(proof, trust),
+    )
+    yield _check(
         "generations",
         "The keys belong to this policy, and none that a statement names is left out.",
-        _generations,
-    ),
-    ("stores", "Every store that was given a fragment is pinned in the trust file.", _stores),
-    ("receipts", "Each receipt is signed by its store, for the very fragment placed there.", _receipts),
-    ("threshold", "So many stores signed that too few fragments remain to rebuild any key.", _threshold),
-    ("log", "Every entry is in the audit log under the signed checkpoint.", _log),
-    ("limits", "The proof states what it cannot show.", _limits),
-)
+        checks.generations(proof),
+    )
+    yield _check(
+        "stores",
+        "Every store that was given a fragment is pinned in the trust file, with its zone.",
+        checks.stores(proof, trust),
+    )
+    yield _check(
+        "receipts",
+        "Each receipt is signed by its store, for the very fragment placed there.",
+        checks.receipts(proof, trust),
+    )
+    yield _check(
+        "threshold",
+        "So many stores signed that too few fragments remain to rebuild any of these keys.",
+        checks.threshold(proof, trust),
+    )
+    yield _check(
+        "leases",
+        "As many stores signed that every proxy's lease on the keys has ended.",
+        checks.leases(proof),
+    )
+    yield _check("log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof))
+    if proof.cosignatures:
+        yield _check(
+            "witnesses",
+            f"The checkpoint is countersigned by {len(proof.cosignatures)} of the keys' stores.",
+            checks.witnesses(proof, trust),
+        )
+    if earlier := questions.saved or (proof.since and proof.since.checkpoint):
+        whose = (
+            "your checkpoint" if questions.saved else "an earlier checkpoint that the proof itself supplies"
+        )
+        yield _check(
+            "consistency",
+            f"The log has only grown since {whose}, of {earlier.signed_at}.",
+            checks.consistency(proof, trust, earlier),
+        )
+    if questions.challenge:
+        yield _check(
+            "challenge",
+            "Enough stores signed, over your nonce, that their fragments are still gone.",
+            checks.challenge(proof, *questions.challenge),
+        )
+    if questions.records:
+        yield _check(
+            "records",
+            "An erasure lists each record that you named.",
+            checks.records(proof, questions.records),
+        )
+
+
+def _timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Check, str | None]:
+    claim = "A pinned timestamp authority saw the checkpoint"
+    if not trust.authorities:
+        problem = "The trust file pins no authority. Pin one, or ask for a proof made with --no-timestamp."
+        return Check("timestamp", f"{claim}.", problem), None
+    try:
+        time = stamped_time(response, checkpoint, trust.authorities)
+    except BadStamp as error:
+        return Check("timestamp", f"{claim}.", f"The timestamp is refused: {error}."), None
+    return Check("timestamp", f"{claim} at {time}.", None), time
+
+
+def _check(name: str, claim: str, problems: Iterable[str]) -> Check:
+    return Check(name, claim, next(iter(problems), None))

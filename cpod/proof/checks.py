@@ -1,0 +1,197 @@
+"""The checks of a proof. Each yields its problems in plain words, and nothing if it passes."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from cpod.proof.erasures import Erasure
+from cpod.proof.formats import Answer, Completion, Logged, Proof, Trust
+from cpod.proof.limits import limits_of
+from cpod_keystore.formats import Checkpoint, Cosignature, Manifest, Order, Term
+from cpod_keystore.merkle import is_consistent, is_included
+from cpod_keystore.statements import Statement
+from cpod_keystore.store import Holding
+
+
+def statements(proof: Proof, trust: Trust) -> Iterator[str]:
+    signed: list[Statement] = [logged.entry for logged in _logged_by_deployment(proof)]
+    for statement in (*signed, *_obeyed(proof), proof.checkpoint):
+        if not statement.is_signed_by(trust.deployment_key):
+            yield f"One {type(statement).__name__.lower()} is not signed by the pinned deployment key."
+
+
+def generations(proof: Proof) -> Iterator[str]:
+    digests: list[str] = []
+    for number, manifest in enumerate(_placed(proof), 1):
+        if (manifest.policy_id, manifest.policy) != (proof.policy_id, proof.policy):
+            yield f"Generation {manifest.generation} belongs to another policy."
+        if (manifest.generation, manifest.previous) != (number, digests[-1] if digests else None):
+            yield f"Generation {number} is missing or out of place."
+        digests.append(manifest.digest())
+    for event in (*(logged.entry for logged in proof.events), *_obeyed(proof)):
+        if event.policy_id not in (proof.policy_id, None):
+            yield f"One {type(event).__name__.lower()} is about another policy."
+    erasures = proof.events_of(Erasure)
+    for erasure in erasures:
+        earlier = digests[: digests.index(erasure.successor)] if erasure.successor in digests else []
+        if not earlier or list(erasure.retired) != earlier:
+            yield "An erasure names a key that the proof leaves out."
+    if proof.completion:
+        yield from _nothing_survives(proof, proof.completion.entry, digests)
+    elif all(erasure.successor != digests[-1] for erasure in erasures):
+        yield "No erasure led to the successor."
+
+
+def _nothing_survives(proof: Proof, completion: Completion, digests: Sequence[str]) -> Iterator[str]:
+    if (completion.policy_id, completion.policy) != (proof.policy_id, proof.policy):
+        yield "The completion is about another policy."
+    if list(completion.manifests) != digests:
+        yield "The completion lists other generations than the proof holds."
+    for order in (*proof.events_of(Order), *_obeyed(proof)):
+        if isinstance(order, Order) and not set(order.manifests) <= set(digests):
+            yield "An order names a key that the proof leaves out."
+    if any(logged.entry.order.reason == "rotation" for logged in proof.generations[-1].receipts):
+        yield "The last key was retired by a rotation, so the proof leaves out its successor."
+
+
+def stores(proof: Proof, trust: Trust) -> Iterator[str]:
+    pinned = {(store.id, store.public_key, store.zone) for store in trust.stores}
+    for manifest in proof.manifests:
+        for place in manifest.placements:
+            if (place.store, place.public_key, place.zone) not in pinned:
+                yield f"The trust file does not pin {place.store} with the key and zone that the manifest gives."
+
+
+def receipts(proof: Proof, trust: Trust) -> Iterator[str]:
+    for generation in proof.generations:
+        manifest = generation.manifest.entry
+        for logged in generation.receipts:
+            if not logged.entry.attests(manifest, trust.deployment_key):
+                yield f"The receipt of {logged.entry.store} is not valid for generation {manifest.generation}."
+        yield from _repeats(logged.entry.store for logged in generation.receipts)
+
+
+def threshold(proof: Proof, trust: Trust) -> Iterator[str]:
+    for generation in proof.generations:
+        manifest = generation.manifest.entry
+        valid = (
+            r.entry.store for r in generation.receipts if r.entry.attests(manifest, trust.deployment_key)
+        )
+        yield from _too_few(manifest, valid, "receipts")
+
+
+def leases(proof: Proof) -> Iterator[str]:
+    for generation in proof.generations:
+        manifest = generation.manifest.entry
+        ended = [logged.entry for logged in generation.leases]
+        for statement in ended:
+            if not statement.attests(manifest):
+                yield f"The word of {statement.store} on leases is not valid for generation {manifest.generation}."
+        yield from _repeats(statement.store for statement in ended)
+        yield from _too_few(manifest, (statement.store for statement in ended), "the end of leases")
+
+
+def log(proof: Proof) -> Iterator[str]:
+    entries = _logged_by_deployment(proof)
+    for generation in proof.generations:
+        entries += [*generation.receipts, *generation.leases]
+    size, root = proof.checkpoint.size, bytes.fromhex(proof.checkpoint.root)
+    for logged in entries:
+        if not is_included(
+            logged.entry.to_json().encode(), logged.position, _hashes(logged.path), size, root
+        ):
+            yield f"Entry {logged.position} is not in the log that the checkpoint describes."
+
+
+def witnesses(proof: Proof, trust: Trust) -> Iterator[str]:
+    for cosignature in proof.cosignatures:
+        if not is_witness(cosignature, proof.checkpoint, proof.manifests, trust.deployment_key):
+            yield f"The countersignature of {cosignature.store} is not valid for this checkpoint."
+    yield from _repeats(cosignature.store for cosignature in proof.cosignatures)
+
+
+def is_witness(
+    cosignature: Cosignature, checkpoint: Checkpoint, manifests: Iterable[Manifest], deployment_key: str
+) -> bool:
+    """Whether a store of one of these keys countersigned this checkpoint."""
+    places = (manifest.placement_at(cosignature.store) for manifest in manifests)
+    return (
+        cosignature.deployment_key == deployment_key
+        and (cosignature.size, cosignature.root) == (checkpoint.size, checkpoint.root)
+        and any(map(cosignature.is_signed_by, {place.public_key for place in places if place}))
+    )
+
+
+def consistency(proof: Proof, trust: Trust, earlier: Checkpoint) -> Iterator[str]:
+    latest = proof.checkpoint
+    path = _hashes(proof.since.path) if proof.since and earlier.size < latest.size else []
+    if not earlier.is_signed_by(trust.deployment_key):
+        yield "That checkpoint is not signed by the pinned deployment key."
+    elif earlier.size > latest.size:
+        yield "The proof's log is shorter: it is older than the checkpoint, or was cut. Ask for a new proof."
+    elif 0 < earlier.size < latest.size and (not proof.since or proof.since.checkpoint.size != earlier.size):
+        yield "The proof was not made for that checkpoint. Ask for one made with `cpod proof --since`."
+    elif not is_consistent(
+        earlier.size, bytes.fromhex(earlier.root), path, latest.size, bytes.fromhex(latest.root)
+    ):
+        yield "The log was rewritten: the proof does not show it to extend that checkpoint."
+
+
+def challenge(proof: Proof, answer: Answer, nonce: str) -> Iterator[str]:
+    for generation in proof.generations:
+        manifest = generation.manifest.entry
+        said = [each for each in answer.attestations if each.manifest == manifest.digest()]
+        receipted = {logged.entry.store for logged in generation.receipts}
+        for attestation in said:
+            if not attestation.attests(manifest, nonce):
+                yield f"The answer of {attestation.store} is not signed by it over your nonce."
+            elif attestation.store in receipted and attestation.holding not in _GONE:
+                yield f"{attestation.store} signed a receipt, but now answers `{attestation.holding}`."
+        gone = (each.store for each in said if each.holding == Holding.DESTROYED)
+        yield from _too_few(manifest, gone, "the answer `destroyed`")
+
+
+def records(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str]:
+    erasures = proof.events_of(Erasure)
+    for record_id, salt in salted_ids:
+        if not any(erasure.covers(record_id, salt) for erasure in erasures):
+            yield f"No erasure lists {record_id} with that salt."
+
+
+def limits(proof: Proof) -> Iterator[str]:
+    if proof.limits != limits_of(proof):
+        yield "The limits are not those that apply to this proof."
+
+
+_GONE = (Holding.DESTROYED, Holding.MISSING)
+
+
+def _too_few(manifest: Manifest, signers: Iterable[str], what: str) -> Iterator[str]:
+    if (count := len(set(signers))) < manifest.receipts_needed:
+        yield (
+            f"Generation {manifest.generation} needs {what} from {manifest.receipts_needed} of its "
+            f"{manifest.n} stores and has {count}."
+        )
+
+
+def _repeats(signers: Iterable[str]) -> Iterator[str]:
+    return (f"{store} is counted twice." for store, times in Counter(signers).items() if times > 1)
+
+
+def _placed(proof: Proof) -> list[Manifest]:
+    return [*proof.manifests, *([proof.successor.entry] if proof.successor else [])]
+
+
+def _logged_by_deployment(proof: Proof) -> list[Logged[Any]]:
+    manifests = (generation.manifest for generation in proof.generations)
+    every: list[Logged[Any] | None] = [*manifests, proof.successor, proof.completion, *proof.events]
+    return [logged for logged in every if logged]
+
+
+def _obeyed(proof: Proof) -> list[Order | Term]:
+    """What the stores say that they acted on."""
+    return [logged.entry.order for generation in proof.generations for logged in generation.receipts]
+
+
+def _hashes(path: Sequence[str]) -> list[bytes]:
+    return [bytes.fromhex(node) for node in path]

@@ -1,0 +1,132 @@
+"""What a proof cannot show. The sentences are part of the format, and each applies under its own condition."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from cpod.proof.formats import Gap, Proof
+from cpod_keystore.formats import LOCAL_ZONE
+
+_HYBRID = "rsa-3072+ml-kem-768"
+
+
+def limits_of(proof: Proof) -> tuple[str, ...]:
+    return tuple(sentence for applies, sentence in LIMITS.values() if applies(proof))
+
+
+def is_witnessed(proof: Proof) -> bool:
+    """Whether most of the newest destroyed key's stores countersigned. Two logs cannot both manage that."""
+    newest = proof.manifests[-1]
+    witnesses = {cosignature.store for cosignature in proof.cosignatures}
+    return 2 * sum(place.store in witnesses for place in newest.placements) > newest.n
+
+
+def _zones(proof: Proof) -> set[str]:
+    return {place.zone for manifest in proof.manifests for place in manifest.placements}
+
+
+def _has_network_stores(proof: Proof) -> bool:
+    return _zones(proof) != {LOCAL_ZONE}
+
+
+def _one_zone_sufficed(proof: Proof) -> bool:
+    return _has_network_stores(proof) and any(
+        max(Counter(place.zone for place in manifest.placements).values()) >= manifest.k
+        for manifest in proof.manifests
+    )
+
+
+def _is_hybrid(proof: Proof) -> bool:
+    return all(manifest.algorithm == _HYBRID for manifest in proof.manifests)
+
+
+def _always(_: Proof) -> bool:
+    return True
+
+
+LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
+    "copies": (
+        _always,
+        "A signature is its signer's word. No proof can show that nobody copied a fragment, a key or a value "
+        "before the destruction. Backups of enough stores bring the key back.",
+    ),
+    "erasure": (
+        lambda proof: proof.successor is not None,
+        "The policy's other records live on under a new key. That the erased records' keys were left out of it "
+        "is stated by the deployment alone.",
+    ),
+    "embedded": (
+        lambda proof: not _has_network_stores(proof),
+        "Every store was embedded in the deployment, so one custodian held all fragments and each store's "
+        "signature is the operator's own word.",
+    ),
+    "partly-embedded": (
+        lambda proof: _has_network_stores(proof) and LOCAL_ZONE in _zones(proof),
+        "Some stores were embedded in the deployment, and their signatures are the operator's own word.",
+    ),
+    "zones": (
+        _has_network_stores,
+        "A zone is a label. Signatures do not show that different parties run the stores: confirm each "
+        "store's key with its custodian.",
+    ),
+    "one-zone": (
+        _one_zone_sufficed,
+        "One zone held enough fragments of a key to rebuild it alone.",
+    ),
+    "unsigned": (
+        lambda proof: any(len(each.receipts) < each.manifest.entry.n for each in proof.generations),
+        "Some stores have not signed. Their fragments may still exist, though too few to rebuild a key.",
+    ),
+    "files": (
+        lambda proof: any(r.entry.medium == "file" for each in proof.generations for r in each.receipts),
+        "Overwriting a file may not reach old blocks on an SSD, on a copy-on-write file system or in a "
+        "snapshot.",
+    ),
+    "memory": (
+        _always,
+        "Keys and values were in the memory of cpod's processes, which cannot be reliably wiped and may have "
+        "been swapped or dumped. The end of a lease does not show that its holder dropped the key.",
+    ),
+    "plaintext": (
+        _always,
+        "Values that were stored in the clear, written around cpod or kept by a client are not covered.",
+    ),
+    "coverage": (
+        _always,
+        "The objects, fields and record counts are stated by the deployment alone, which also chose the log "
+        "entries shown here.",
+    ),
+    "unwitnessed": (
+        lambda proof: not is_witnessed(proof),
+        "Half or more of the key's stores did not countersign the log, so the operator could keep another "
+        "version of it.",
+    ),
+    "witnessed": (
+        is_witnessed,
+        "The stores that countersigned the log saw only its hashes. Only a checkpoint that you saved earlier "
+        "shows that they did not help to rewrite it.",
+    ),
+    "gap": (
+        lambda proof: bool(proof.events_of(Gap)),
+        "The catalog was restored from a backup. Of some log entries only the hashes are left, and they may "
+        "have been about this policy.",
+    ),
+    "unstamped": (
+        lambda proof: proof.timestamp is None,
+        "Times come from the signers' own clocks. No timestamp authority vouches for them.",
+    ),
+    "stamped": (
+        lambda proof: proof.timestamp is not None,
+        "The timestamp shows that the log's entries existed by its time. Other times come from the signers' "
+        "own clocks.",
+    ),
+    "rsa": (
+        lambda proof: not _is_hybrid(proof),
+        "The ciphertext still exists. It stays unreadable only as long as RSA-3072 and AES-256 stay unbroken, "
+        "and a large quantum computer would break RSA.",
+    ),
+    "hybrid": (
+        _is_hybrid,
+        "The ciphertext still exists. It stays unreadable only as long as AES-256 and at least one of RSA-3072 "
+        "and ML-KEM-768 stay unbroken.",
+    ),
+}
