@@ -1,5 +1,80 @@
 """`cpod backup` and `cpod restore`."""
 
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.keys.restoring import Restore
+
 app = typer.Typer()
+
+
+@app.command(rich_help_panel="Operate")
+def backup(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="A new file, or a folder. Default: `backups` in cpod.yaml."),
+    ] = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Save and verify a copy of the catalog, also while proxies run. It holds no fragments."""
+    from cpod.keys.backups import make_backup
+
+    file = make_backup(open_home(home), out)
+    if as_json:
+        print_json({"file": str(file), "bytes": file.stat().st_size})
+    else:
+        print_text(f"Saved and verified {file}\nIt serves for each policy until that policy's next rotation.")
+
+
+@app.command(rich_help_panel="Operate")
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file made by `cpod backup`.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Go on even though data would be lost.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replace the catalog with a backup, after saying what would be lost. The old catalog is kept."""
+    from cpod.keys.restoring import prepared
+
+    is_restored, kept = False, None
+    with prepared(open_home(home), file, dry_run=dry_run) as plan:
+        print_text(_plan_text(plan), err=as_json)
+        is_refused = bool(plan.findings.losses) and not force
+        try:
+            if not dry_run:
+                if not (yes or is_refused):
+                    _confirm()
+                kept, is_restored = plan.replace_catalog(force=force), True
+        finally:
+            if as_json:
+                outcome = {"restored": is_restored, "replaced": kept and str(kept)}
+                print_json({"created_at": plan.created_at, **asdict(plan.findings), **outcome})
+    if is_restored and not as_json:
+        print_text("Restored." + (f" The replaced catalog is in {kept}." if kept else ""))
+        print_text("Run `cpod upkeep` to catch up with the stores, then start the proxies.")
+    if is_refused:
+        raise typer.Exit(1)
+
+
+def _plan_text(plan: "Restore") -> str:
+    lines = [f"The backup of {plan.created_at} is intact."]
+    for heading, texts in (("Losses:", plan.findings.losses), ("Notes:", plan.findings.notes)):
+        if texts:
+            lines += [heading, *(f"  {text}" for text in texts)]
+    return "\n".join(lines)
+
+
+def _confirm() -> None:
+    typer.echo("Type yes to replace the catalog: ", nl=False, err=True)
+    if typer.get_text_stream("stdin").readline(4096).strip().lower() != "yes":
+        raise CpodError("Nothing was replaced. Scripts can pass --yes.")

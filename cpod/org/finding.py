@@ -15,7 +15,7 @@ def ids_where(home: Home, object_name: str, where: str, login: Login | None = No
     """
     if not 0 < len(where.strip()) <= _MAX_FILTER_CHARACTERS:
         raise CpodError(
-            f"The filter must have 1 to {_MAX_FILTER_CHARACTERS} characters, as in \"Email = 'a@example.com'\"."
+            f"The filter must have 1 to {_MAX_FILTER_CHARACTERS} characters: a SOQL condition, without WHERE."
         )
     soql = f"SELECT Id FROM {checked_name(object_name)} WHERE {where}"  # noqa: S608 - the filter is the query
     with connect(home, login) as org, org.through_proxy() as clear:

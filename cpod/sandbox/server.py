@@ -69,6 +69,11 @@ class Sandbox:
             rows = self._org.store.scan(sobject, deleted=deleted)
         return [{field.name: sobject.read(row, field) for field in sobject.fields} for row in rows]
 
+    def hide(self, *record_ids: str) -> None:
+        """Keep just these records out of queries, as sharing would. Users then lack View All Data."""
+        with self._org.lock:
+            self._org.hide(record_ids)
+
     def backup(self) -> Snapshot:
         """All records, history and the recycle bin; not users or tokens."""
         with self._org.lock:

@@ -41,10 +41,14 @@ class Catalog:
     def open(cls, url: str) -> Self:
         """Opens an existing catalog and brings its schema up to date. A missing one is never recreated."""
         catalog = cls(url)
-        with catalog.read() as db:
-            revision = db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
-        if revision != REVISION:
-            catalog._migrate()
+        try:
+            with catalog.read() as db:
+                revision = db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+            if revision != REVISION:
+                catalog._migrate()
+        except BaseException:
+            catalog.close()
+            raise
         return catalog
 
     def __enter__(self) -> Self:

@@ -159,6 +159,7 @@ def _history(name: str, prefix: str, parent: str, link: str) -> SObject:
 
 
 _USER = [_ID, Field("Name", length=121, writable=False), Field("Username", length=80, writable=False)]
+_PERMISSIONS = [_ID, Field("PermissionsViewAllData", "boolean", writable=False)]
 
 OBJECTS = {
     sobject.name: sobject
@@ -175,6 +176,7 @@ OBJECTS = {
         _history("LeadHistory", "017", "Lead", "LeadId"),
         _history("Billing__History", "017", "Billing__c", "ParentId"),
         SObject("User", "005", _USER, writable=False),
+        SObject("UserPermissionAccess", "0up", _PERMISSIONS, writable=False),
     ]
 }
 _BY_NAME = {name.lower(): sobject for name, sobject in OBJECTS.items()}

@@ -107,6 +107,8 @@ class _Select:
         rows = self._filter.candidates if among is None else among
         if rows is None:
             rows = self.scope.store.scan(self.scope.sobject, deleted=True)
+        if hidden := self.scope.store.hidden:
+            rows = [row for row in rows if row["Id"] not in hidden]
         return [row for row in rows if (self._deleted or not row.get("IsDeleted")) and self._filter.test(row)]
 
     def rows(self, among: list[Row] | None = None) -> list[Row]:

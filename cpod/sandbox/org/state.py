@@ -3,7 +3,7 @@
 import itertools
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from cpod.sandbox.org.errors import ApiError
@@ -36,6 +36,13 @@ class Org:
         self._cursors: dict[str, tuple[User, Result]] = {}
         self.default_user = self.add_user(DEFAULT_USERNAME)
         self._logins = {DEFAULT_TOKEN: self.default_user}
+        self.hide(())
+
+    def hide(self, record_ids: Collection[str]) -> None:
+        """Sharing hides these records from every user. With none hidden, users have View All Data."""
+        self.store.hidden = set(record_ids)
+        permissions = {"Id": make_id("0up", 1), "PermissionsViewAllData": not record_ids}
+        self.store.put(OBJECTS["UserPermissionAccess"], permissions)
 
     def listen(self, listener: Callable[[Change], None]) -> None:
         """Call `listener` after each committed create, update or delete, with the lock still held."""

@@ -32,6 +32,10 @@ class Change:
 class Store:
     def __init__(self) -> None:
         self.listeners: list[Callable[[Change], None]] = []
+        # When each record was last deleted, by object. An entry outlasts both undeleting and purging.
+        self.delete_log: dict[str, dict[str, str]] = defaultdict(dict)
+        self.delete_log_start = ""
+        self.hidden: set[str] = set()  # Ids that sharing keeps out of queries and the delete log.
         self._tables: dict[str, dict[str, Row]] = {name: {} for name in OBJECTS}
         self._indexes: dict[tuple[str, str], dict[Any, set[str]]] = defaultdict(dict)
         self._undo: list[tuple[SObject, str, Row | None]] = []
@@ -63,6 +67,8 @@ class Store:
 
     def purge(self, sobject: SObject, record_id: str) -> None:
         """Remove a record for good. No transaction brings it back."""
+        if stamp := self._tables[sobject.name][record_id].get("SystemModstamp"):
+            self.delete_log[sobject.name][record_id] = stamp
         self._replace(sobject, record_id, None)
 
     @contextmanager
@@ -82,6 +88,10 @@ class Store:
 
     def _commit(self) -> None:
         written, self._undo = self._undo, []
+        for sobject, record_id, _ in written:
+            row = self._tables[sobject.name].get(record_id, {})
+            if sobject.writable and row.get("IsDeleted"):
+                self.delete_log[sobject.name][record_id] = row["SystemModstamp"]
         if not self.listeners:
             return
         before: dict[tuple[SObject, str], Row | None] = {}
@@ -97,7 +107,9 @@ class Store:
             self._replace(*self._undo.pop())
 
     def snapshot(self) -> Snapshot:
-        return {name: tuple(table.values()) for name, table in self._tables.items() if name != "User"}
+        return {
+            name: tuple(rows.values()) for name, rows in self._tables.items() if not name.startswith("User")
+        }
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, rows in snapshot.items():

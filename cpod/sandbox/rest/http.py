@@ -5,13 +5,21 @@ from aiohttp import web
 from cpod.sandbox.oauth import caller
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.state import DAILY_API_LIMIT, Org
-from cpod.sandbox.rest import collections, composite, describe, queries, rows, tree, xmlshapes
+from cpod.sandbox.rest import collections, composite, describe, queries, replication, rows, tree, xmlshapes
 from cpod.sandbox.rest.bodies import read_body
 from cpod.sandbox.rest.calls import Call, Reply, Router, failure
 from cpod.sandbox.rest.shapes import dumps
 
 _ROUTER = Router(
-    [*rows.ROUTES, *collections.ROUTES, *composite.ROUTES, *tree.ROUTES, *queries.ROUTES, *describe.ROUTES]
+    [
+        *rows.ROUTES,
+        *collections.ROUTES,
+        *composite.ROUTES,
+        *tree.ROUTES,
+        *queries.ROUTES,
+        *describe.ROUTES,
+        *replication.ROUTES,
+    ]
 )
 
 

@@ -1,0 +1,60 @@
+"""Puts another SQLite file in the catalog's place, and keeps the one that was there."""
+
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from cpod.errors import CpodError
+from cpod_keystore import disk
+from cpod_keystore.statements import now
+
+_BUSY_SECONDS = 1
+
+
+def commits_while_idle(file: Path) -> int | None:
+    """The catalog's count of commits, or None if it is missing or unreadable. Fails if it is in use."""
+    with _alone(file) as commits:
+        return commits
+
+
+def swap(file: Path, new: Path, commits: int | None) -> Path | None:
+    """Returns the folder that now holds the old files. `new` must be closed, and on the same disk."""
+    with _alone(file) as commits_now:
+        if commits_now != commits:
+            raise CpodError("The catalog changed meanwhile, so nothing was replaced. Run the command again.")
+        # A log left beside the new file would be replayed into it.
+        old = [part for end in ("", "-wal", "-shm") if (part := file.with_name(file.name + end)).exists()]
+        kept = None
+        if old:
+            kept = Path(tempfile.mkdtemp(prefix=f"replaced-{now().replace(':', '')}-", dir=file.parent))
+            for part in old:
+                part.rename(kept / part.name)
+            disk.sync_folder(kept)
+            disk.sync_folder(file.parent)
+        new.rename(file)
+        disk.sync_folder(file.parent)
+    return kept
+
+
+@contextmanager
+def _alone(file: Path) -> Iterator[int | None]:
+    """Every open connection to a WAL database holds a shared lock, so an exclusive one shows there is none."""
+    # SQLite would delete the log of an empty file, and that log may be all that is left.
+    if not file.exists() or not file.stat().st_size:
+        yield None
+        return
+    uri = f"{file.as_uri()}?mode=rw"
+    with closing(sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)) as db:
+        try:
+            db.execute("PRAGMA locking_mode=EXCLUSIVE")
+            db.execute("BEGIN EXCLUSIVE")
+            commits = db.execute("PRAGMA user_version").fetchone()[0]
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+                raise CpodError(
+                    "The catalog is in use. Stop `cpod serve` and any other cpod command, then restore."
+                ) from None
+            commits = None
+        yield commits

@@ -1,0 +1,82 @@
+"""Restoring a backup. It is unpacked beside the catalog and judged there before anything is replaced."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from cpod.config import SQLITE_PREFIX
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys import comparing
+from cpod.keys.backups import unpack_backup
+from cpod.keys.catalog import Catalog, swapping
+from cpod.keys.comparing import Findings
+from cpod.keys.custody import Custody
+
+
+@dataclass(frozen=True, slots=True)
+class Restore:
+    created_at: str
+    findings: Findings
+    _home: Home
+    _staged: Path
+    _commits: int | None
+    _dry_run: bool
+
+    def replace_catalog(self, *, force: bool = False) -> Path | None:
+        """Returns the folder that keeps the replaced catalog, if there was one."""
+        if self._dry_run:
+            raise CpodError("A dry run replaces nothing.")
+        if self.findings.losses and not force:
+            raise CpodError("Nothing was replaced. To restore in spite of these losses, add --force.")
+        return swapping.swap(self._home.catalog_file, self._staged, self._commits)
+
+
+@contextmanager
+def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Restore]:
+    """Only a dry run may go on while proxies run: they would keep sealing under pages that the backup lacks."""
+    file = home.catalog_file
+    if not dry_run:
+        swapping.commits_while_idle(file)
+    with tempfile.TemporaryDirectory(prefix=".restoring-", dir=file.parent) as folder:
+        staged, found = Path(folder) / file.name, Findings()
+        url = SQLITE_PREFIX + quote(str(staged))
+        contents = unpack_backup(home, backup, url)
+        with Catalog.open(url) as restored, Custody.open(home) as custody:
+            with restored.read() as db:
+                comparing.ask_stores(db, custody, found)
+            _open_once(home)
+            commits = None if dry_run else swapping.commits_while_idle(file)
+            _compare_with_live(home, restored, found, contents.created_at)
+        yield Restore(contents.created_at, found, home, staged, commits, dry_run)
+
+
+def _open_once(home: Home) -> None:
+    """Opening may migrate, which must not count as a change made meanwhile."""
+    with suppress(CpodError):
+        _open_live(home).close()
+
+
+def _open_live(home: Home) -> Catalog:
+    if home.catalog_file.exists() and not home.catalog_file.stat().st_size:
+        raise CpodError("The catalog is empty.")  # Opening it would discard its log.
+    return Catalog.open(home.catalog_url)
+
+
+def _compare_with_live(home: Home, restored: Catalog, found: Findings, since: str) -> None:
+    compared = Findings()
+    try:
+        with _open_live(home) as live, live.read() as old, restored.write() as new:
+            comparing.carry_over(old, new, compared)
+    except (CpodError, ValueError):
+        found.notes.append(
+            f"The present catalog is missing or damaged, so cpod cannot tell what has changed since {since}. "
+            "Before serving, repeat any later `policy apply`, `suspend` and `erase`. "
+            "Values written since may be unreadable."
+        )
+    else:
+        found.notes += compared.notes
+    found.losses += compared.losses
