@@ -2,6 +2,7 @@
 
 import base64
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -9,6 +10,7 @@ from cpod.crypto.kek import Kek
 
 MAX_KEYS = 1024
 _KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
+_BLANK = bytes(_KEY_BYTES)
 _ID_LENGTH = 12
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 _SLOT_NAMES = [bytes((high, low)) for high in _DIGITS for low in _DIGITS][:MAX_KEYS]
@@ -35,9 +37,21 @@ class KeyPage:
         return [self.id + name for name in _SLOT_NAMES[: len(self.keys) // _KEY_BYTES]]
 
     def key(self, key_ref: bytes) -> bytes | None:
-        """None if the page has no such slot."""
-        start = _SLOTS.get(key_ref[_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
-        return self.keys[start : start + _KEY_BYTES] or None
+        """None if the page has no such slot, or the key has been erased."""
+        key = self.keys[_slot(key_ref)]
+        return key if key and key != _BLANK else None
+
+    def without(self, key_refs: Iterable[bytes]) -> Self:
+        """The same page with these slots blank."""
+        keys = bytearray(self.keys)
+        for slot in map(_slot, key_refs):
+            keys[slot] = bytes(len(keys[slot]))
+        return type(self)(self.id, bytes(keys))
+
+
+def _slot(key_ref: bytes) -> slice:
+    start = _SLOTS.get(key_ref[_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
+    return slice(start, start + _KEY_BYTES)
 
 
 def page_of(key_ref: bytes) -> bytes:

@@ -95,5 +95,10 @@ def reference_to(token: bytes) -> bytes:
     return b"cpod0" + base64.b32encode(digest[:10])[:15].lower()
 
 
+def tombstone(token: str) -> str:
+    """What is kept of an erased token: its key and its origin, and no ciphertext."""
+    return token[: _BODY.start] + "~"
+
+
 def is_reference(token: bytes) -> bool:
     return len(token) == REFERENCE_LENGTH

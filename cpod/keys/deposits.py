@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
-from cpod.keys.catalog import claims, records, search
+from cpod.keys.catalog import claims, erased, records, search
 from cpod.keys.catalog.claims import Claim
 from cpod.keys.catalog.records import Held
 from cpod.keys.catalog.search import Gap, Index, NewEntry
@@ -23,6 +23,15 @@ class Deposit:
     # Filled in by `store`: the claims in the way, and whether each is live. With any, nothing was stored.
     rivals: dict[bytes, tuple[Claim, bool]] = field(default_factory=dict)
 
+    def move(self, old: Index, new: Index) -> None:
+        """Follows a rotation. `claims` and `rivals` stay keyed by the labels that the writer knows."""
+        self.entries[new] = self.entries.pop(old)
+        tokens = {entry.token for entry in self.entries[new]}
+        for known_as, claim in self.claims.items():
+            if claim.token in tokens:
+                (label,) = new.key.labels(old.key.positions([claim.label]))
+                self.claims[known_as] = claim._replace(label=label, key_id=new.key_id)
+
 
 def store(db: Connection, deposits: Sequence[Deposit]) -> None:
     # The lock also makes writers take turns at numbering entries and at claiming.
@@ -38,7 +47,15 @@ def store(db: Connection, deposits: Sequence[Deposit]) -> None:
 
 
 def _claim(db: Connection, deposit: Deposit) -> bool:
-    for label, (other, is_live) in claims.find(db, deposit.claims).items():
+    if not deposit.claims:
+        return True
+    # A claim belongs to the generation whose index key made its label, which may be newer than the view's.
+    key_ids = {entry.token: index.key_id for index, entries in deposit.entries.items() for entry in entries}
+    for label, claim in deposit.claims.items():
+        deposit.claims[label] = claim._replace(key_id=key_ids.get(claim.token, claim.key_id))
+    known_as = {claim.label: label for label, claim in deposit.claims.items()}
+    for stored_as, (other, is_live) in claims.find(db, known_as).items():
+        label = known_as[stored_as]
         mine = deposit.claims[label]
         if other.nonce in deposit.ended_claims or (is_live and other.is_shared and deposit.overrides_shared):
             continue
@@ -47,5 +64,6 @@ def _claim(db: Connection, deposit: Deposit) -> bool:
         elif other.is_shared:
             deposit.claims[label] = other._replace(expires_ms=max(other.expires_ms, mine.expires_ms))
     if not deposit.rivals:
-        claims.put(db, list(deposit.claims.values()))
+        gone = erased.among(db, {claim.key_ref for claim in deposit.claims.values()})
+        claims.put(db, [claim for claim in deposit.claims.values() if claim.key_ref not in gone])
     return not deposit.rivals

@@ -1,12 +1,14 @@
 """Making and listing the generations of a policy's KEK."""
 
+from collections.abc import Sequence
+
 from sqlalchemy import Connection, select
 
 from cpod.crypto import fragments
-from cpod.crypto.kek import ALGORITHM, Kek
+from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.keys import audit
-from cpod.keys.catalog.policies import PolicyRow, State, get_policy, update_policy
+from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.keys.catalog.tables import keks
 from cpod.keys.custody import Custody
 from cpod_keystore.formats import Manifest, Placement, commitment_to
@@ -22,13 +24,28 @@ def create_generation(
     nothing. Passing `Kek.generate()` from before the transaction keeps that slow step outside the lock.
     """
     policy = get_policy(db, policy_name)
-    if policy.state != State.ACTIVE:
+    if policy.state.is_ended:
         raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
-    earlier = list_generations(db, custody, policy)
-    kek = kek or Kek.generate()
+    manifest = place_generation(
+        custody, policy, list_generations(db, custody, policy), k, n, kek or Kek.generate()
+    )
+    record_generation(db, manifest)
+    return manifest
+
+
+def place_generation(
+    custody: Custody, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
+) -> Manifest:
+    """Gives n stores their fragments. The catalog is not told."""
     parts = fragments.split(kek, k, n)
     placements = (
-        Placement(store=store.id, public_key=store.public_key, index=index, commitment=commitment_to(part))
+        Placement(
+            store=store.id,
+            public_key=store.public_key,
+            zone=store.zone,
+            index=index,
+            commitment=commitment_to(part),
+        )
         for index, (store, part) in enumerate(zip(custody.deployment.stores_for(n), parts, strict=True), 1)
     )
     manifest = custody.deployment.sign(
@@ -38,7 +55,7 @@ def create_generation(
             generation=len(earlier) + 1,
             previous=earlier[-1].digest() if earlier else None,
             key_id=kek.id,
-            algorithm=ALGORITHM,
+            algorithm=kek.algorithm,
             k=k,
             n=n,
             placements=tuple(placements),
@@ -46,11 +63,10 @@ def create_generation(
         )
     )
     custody.place(manifest, parts)
-    record_generation(db, manifest)
     return manifest
 
 
-def record_generation(db: Connection, manifest: Manifest) -> None:
+def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = True) -> None:
     db.execute(
         keks.insert().values(
             id=manifest.key_id,
@@ -59,7 +75,8 @@ def record_generation(db: Connection, manifest: Manifest) -> None:
             manifest=manifest.to_json(),
         )
     )
-    update_policy(db, manifest.policy_id, key_id=manifest.key_id)
+    if is_current:
+        update_policy(db, manifest.policy_id, key_id=manifest.key_id)
     audit.append(db, manifest.policy_id, manifest)
 
 

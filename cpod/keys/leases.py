@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,7 +15,7 @@ import structlog
 from cpod.caching import SingleFlight
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import Kek
-from cpod.errors import Unavailable
+from cpod.keys.catalog.records import KeyChanged
 from cpod.keys.custody import Custody, KeyDestroyed, Manifest, Standing
 
 T = TypeVar("T")
@@ -49,6 +49,7 @@ class Leases:
         self._on_drop = on_drop
         self._held: dict[str, Lease] = {}
         self._wanted: set[str] = set()
+        self._current: dict[str, Manifest] = {}  # By policy id.
         self._destroyed: set[str] = set()
         self._first_end = math.inf
         self._acquiring: SingleFlight[str, Lease] = SingleFlight()
@@ -70,13 +71,22 @@ class Leases:
         return self._held.get(lease.kek.id) is lease
 
     async def get(self, manifest: Manifest) -> Lease:
-        """Raises KeyDestroyed only on the stores' signed word, and Unavailable for any outage."""
-        self.expire()
-        if lease := self._held.get(manifest.key_id):
-            return lease
-        if manifest.key_id in self._destroyed:
-            raise KeyDestroyed(f"The key of policy {manifest.policy} has been destroyed.")
-        return await self._acquiring.run(manifest.key_id, partial(self._acquire, manifest))
+        """The policy's current key, which after a rotation is newer than `manifest`.
+
+        Raises KeyDestroyed only on the stores' signed word, and Unavailable for any outage.
+        """
+        while True:
+            manifest = self._current.get(manifest.policy_id, manifest)
+            self.expire()
+            if lease := self._held.get(manifest.key_id):
+                return lease
+            if manifest.key_id in self._destroyed:
+                raise KeyDestroyed(f"The key of policy {manifest.policy} has been destroyed.")
+            try:
+                return await self._acquiring.run(manifest.key_id, partial(self._acquire, manifest))
+            except KeyChanged:
+                if self._current.get(manifest.policy_id, manifest).key_id == manifest.key_id:
+                    raise
 
     async def renew(self) -> None:
         self.expire()
@@ -94,6 +104,15 @@ class Leases:
             elif standings[lease.kek.id] is Standing.DESTROYED:
                 self._destroyed.add(lease.kek.id)
         self._release([key_id for key_id in self._held if key_id in self._destroyed])
+
+    def follow(self, current: Collection[Manifest]) -> None:
+        self._current = {manifest.policy_id: manifest for manifest in current}
+        self.keep_only({manifest.key_id for manifest in current})
+
+    def discard_unused(self) -> None:
+        for lease in self._held.values():
+            lease.unused.clear()
+            lease.keys_made = 0
 
     def keep_only(self, key_ids: set[str]) -> None:
         """Drops every other key at once. The stores are told in the background."""
@@ -120,7 +139,7 @@ class Leases:
         self._first_end = min(self._first_end, until)
         if kek.id not in self._wanted:
             self._release([kek.id])
-            raise Unavailable("The policy's key changed during this request. Try again.")
+            raise KeyChanged
         return lease
 
     def _release(self, key_ids: list[str]) -> None:

@@ -12,10 +12,11 @@ from sqlalchemy import Connection
 
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, epochs
-from cpod.keys.catalog.search import Gap
-from cpod.keys.catalog.threaded import ThreadedCatalog
+from cpod.keys.catalog import Catalog, epochs, erased
+from cpod.keys.catalog.records import KeyChanged
+from cpod.keys.catalog.search import Gap, Index
 from cpod.keys.custody import Custody
+from cpod.keys.following import FollowingCatalog, index_under
 from cpod.keys.keyring import Keyring
 from cpod.keys.leases import clock
 from cpod.keys.view import View, load_view
@@ -32,8 +33,8 @@ class KeyManager:
         self._holder = secrets.token_hex(8)
         self._database = Catalog.open(home.catalog_url)
         self._custody = Custody.open(home)
-        self.catalog = ThreadedCatalog(self._database)
-        self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds)
+        self.catalog = FollowingCatalog(self._database, self._current_index)
+        self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds, self.follow)
         # Gaps in the index that are known to be on record. Closing one raises the epoch.
         self.recorded_gaps: set[tuple[int, Gap]] = set()
         self._view = View(-1, [])
@@ -73,35 +74,46 @@ class KeyManager:
     def is_current(self, view: View) -> bool:
         return view is self._view and clock() < self._fresh_until
 
-    async def follow(self) -> None:
+    async def follow(self) -> View:
         async with self._following:
             await self._catch_up()
+        return self._view
+
+    async def _current_index(self, policy_id: str) -> Index:
+        entry = (await self.follow()).by_id[policy_id]
+        if entry.ended:
+            raise KeyChanged
+        return await index_under(await self.keyring.leases.get(entry.manifest), self.catalog)
 
     async def _catch_up(self) -> None:
         while True:
             asked = clock()
             try:
-                view, acknowledged = await self.catalog.read(self._read)
+                view, erased_epoch, acknowledged = await self.catalog.read(self._read)
             except Exception:
                 self._fresh_until = -math.inf
                 raise
             if view is not self._view:
                 self._view = view
                 self.recorded_gaps.clear()
-                live = {entry.manifest.key_id for entry in view.by_id.values() if not entry.ended}
-                self.keyring.leases.keep_only(live)
+                self.keyring.obey_erasures(erased_epoch)
+                self.keyring.leases.follow(
+                    [entry.manifest for entry in view.by_id.values() if not entry.ended]
+                )
             if acknowledged:
                 self._fresh_until = asked + self._lease_seconds
                 return
             self._fresh_until = -math.inf
             await self.catalog.write(epochs.acknowledge, self._holder, view.epoch, self._lease_seconds)
 
-    def _read(self, db: Connection) -> tuple[View, bool]:
+    def _read(self, db: Connection) -> tuple[View, int, bool]:
         epoch, acknowledged = epochs.poll(db, self._holder)
-        return self._view if epoch == self._view.epoch else load_view(db, epoch, self._view), acknowledged
+        if epoch == self._view.epoch:
+            return self._view, 0, acknowledged
+        return load_view(db, epoch, self._view), erased.latest_epoch(db), acknowledged
 
 
-async def _repeat(work: Callable[[], Awaitable[None]], seconds: float) -> None:
+async def _repeat(work: Callable[[], Awaitable[object]], seconds: float) -> None:
     failing = False
     while True:
         await asyncio.sleep(seconds)

@@ -1,18 +1,19 @@
 """From a value to the tokens that may stand for it in Salesforce."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from cpod.crypto import tokens
-from cpod.crypto.index import CLAIM_COUNTER, IndexKey
-from cpod.crypto.kek import InvalidWrap
-from cpod.errors import Unavailable
-from cpod.keys.catalog import claims, search
+from cpod.crypto.index import CLAIM_COUNTER
+from cpod.keys.catalog import claims, erased, search
+from cpod.keys.catalog.records import KeyChanged
 from cpod.keys.catalog.search import Index
 from cpod.keys.custody import KeyDestroyed
+from cpod.keys.following import RETRIES, index_under
 from cpod.keys.manager import KeyManager
 from cpod.keys.view import Entry, View
 
@@ -34,17 +35,11 @@ class Candidates:
 
 async def index_of(keys: KeyManager, entry: Entry) -> Index:
     """Raises KeyDestroyed. The key is kept on the lease, and goes with it."""
-    lease = await keys.keyring.leases.get(entry.manifest)
-    if lease.index_key is None:
-        stored = await keys.catalog.read(search.wrapped_key, lease.kek.id)
-        if stored is None:
-            fresh = IndexKey.generate().wrap(lease.kek)
-            stored = await keys.catalog.write(search.add_key, entry.row.id, lease.kek.id, fresh)
-        try:
-            lease.index_key = IndexKey.unwrap(lease.kek, stored)
-        except InvalidWrap:
-            raise Unavailable("A search key is damaged. Restore the catalog from a backup.") from None
-    return Index(entry.row.id, lease.kek.id, lease.index_key)
+    for _ in range(RETRIES):
+        with suppress(KeyChanged):
+            return await index_under(await keys.keyring.leases.get(entry.manifest), keys.catalog)
+        await keys.follow()
+    raise KeyChanged
 
 
 def claim_label(index: Index, origin: str, value: str) -> bytes:
@@ -56,16 +51,24 @@ async def find_candidates(
     keys: KeyManager, view: View, origin: str, values: Collection[str], limit: int, *, case_sensitive: bool
 ) -> Candidates:
     """Asks every live policy of the field. Raises TooManyEntries past `limit`."""
+    for _ in range(RETRIES):
+        with suppress(KeyChanged):
+            found = await keys.catalog.read(
+                _read, view, await _indexes(keys, view, origin), origin, values, limit
+            )
+            if case_sensitive:
+                await _keep_exact(keys, view, origin, found)
+            return found
+        await keys.follow()
+    raise KeyChanged
+
+
+async def _indexes(keys: KeyManager, view: View, origin: str) -> list[Index]:
     indexes = []
     for rule in view.live_rules(origin):
-        try:
+        with suppress(KeyDestroyed):
             indexes.append(await index_of(keys, view.by_name[rule.policy]))
-        except KeyDestroyed:
-            continue
-    found = await keys.catalog.read(_read, view, indexes, origin, values, limit)
-    if case_sensitive:
-        await _keep_exact(keys, view, origin, found)
-    return found
+    return indexes
 
 
 def _read(
@@ -80,9 +83,10 @@ def _read(
         digests = {value: index.key.digest(origin, value.lower()) for value in values}
         entries = search.find(db, index, set(digests.values()), limit)
         limit -= sum(map(len, entries.values()))
+        gone = erased.among(db, {ref for listed in entries.values() for ref, _ in listed})
         for value, digest in digests.items():
             found.by_value[value] += (
-                Candidate(token, ref, index.policy_id) for ref, token in entries[digest]
+                Candidate(token, ref, index.policy_id) for ref, token in entries[digest] if ref not in gone
             )
         labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
         found.ended_claims.update(claim.nonce for claim, live in claims.find(db, labels).values() if not live)

@@ -78,17 +78,6 @@ def test_a_popular_value_takes_few_probes_and_has_a_limit(db, index):
         search.find(db, index, [index.key.digest("o.f", "a")], 3000)
 
 
-def test_rekeying_drops_erased_keys_and_shares_no_label_with_the_old_index(db, index):
-    search.append(db, index, entries(index, "a", range(5)) + entries(index, "b", [0]))
-    before = labels(db)
-    after = Index(index.policy_id, "second", index.key.successor())
-    search.rekey(db, index, after, {"key0", "key3"})
-    assert (tokens(db, after, "a"), tokens(db, after, "b")) == (["a1", "a2", "a4"], [])
-    assert len(labels(db)) == 3
-    assert before.isdisjoint(labels(db))
-    assert index.key.digest("o.f", "b") not in dict(after.key.positions(before))
-
-
 def test_nothing_is_stored_under_a_retired_key(db, index):
     update_policy(db, index.policy_id, key_id="second")
     deposit = deposits.Deposit(set(), overrides_shared=False)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, BindParameter, Column, Connection, Integer, Table, Text, bindparam, select
 
 from cpod.keys.catalog import records
+from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.database import insert_new
-from cpod.keys.catalog.records import Binding, rows_for
+from cpod.keys.catalog.records import Binding
 from cpod.keys.catalog.tables import bindings, metadata
 
 jobs = Table(
@@ -99,6 +100,11 @@ def add_minted(db: Connection, job_id: str, batch_id: str, keys: Sequence[Minted
 
 def unbound_batches(db: Connection, job_id: str) -> set[str]:
     return set(db.scalars(select(minted.c.batch_id).where(minted.c.job_id == job_id).distinct()))
+
+
+def unsettled_jobs(db: Connection, object_name: str) -> list[str]:
+    """Jobs with keys of this object whose records are not known yet."""
+    return sorted(db.scalars(select(minted.c.job_id).where(minted.c.object == object_name).distinct()))
 
 
 def forget_minted(db: Connection, job_id: str, batch_id: str) -> None:

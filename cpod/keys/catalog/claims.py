@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
-from cpod.keys.catalog.records import rows_for
+from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.tables import bindings, claims
 
 # An ended claim stays for a while, to tell a slow writer that its look-up has been overtaken.

@@ -1,20 +1,29 @@
 """Rows that traffic reads and writes: key pages, bindings, held tokens, and what is known about the org."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import structlog
-from sqlalchemy import BindParameter, Connection, Executable, bindparam, select
+from sqlalchemy import BindParameter, Connection, bindparam, select
 
+from cpod.crypto import tokens
 from cpod.errors import Unavailable
+from cpod.keys.catalog import erased
+from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.policies import State
 from cpod.keys.catalog.tables import bindings, deployment, held, pages, policies, seen_fields
 
 log = structlog.get_logger()
 
-_MAX_PARAMETERS = 10_000
 _WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
+
+
+class KeyChanged(Unavailable):
+    """The catalog is ahead of this proxy's view. Nothing was stored, and following it is the remedy."""
+
+    def __init__(self) -> None:
+        super().__init__("The policy's key changed during this request. Try again.")
 
 
 class StoredPage(NamedTuple):
@@ -37,25 +46,20 @@ class Held(NamedTuple):
     token: str
 
 
-def rows_for(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
-    """Runs a query that has an expanding `wanted` parameter, in pieces that every engine accepts."""
-    listed = list(wanted)
-    for start in range(0, len(listed), _MAX_PARAMETERS):
-        yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS]}).all()
-
-
 def add_pages(db: Connection, new: Sequence[StoredPage]) -> None:
     """Adds pages of one KEK, unless that KEK stopped being its policy's key in the meantime."""
     policy = select(policies.c.key_id, policies.c.state).where(policies.c.id == new[0].policy_id)
     if db.execute(policy.with_for_update(read=True)).first() != (new[0].key_id, State.ACTIVE):
-        raise Unavailable("The policy's key changed during this request. Try again.")
+        raise KeyChanged
     db.execute(pages.insert(), [page._asdict() for page in new])
+    erased.note_births(db, [page.id for page in new])
 
 
 _PAGES = select(pages).where(pages.c.id.in_(_WANTED))
 
 
 def find_pages(db: Connection, page_ids: Collection[str]) -> list[StoredPage]:
+    """During a rotation a page comes twice, once under each generation."""
     return [StoredPage(*row) for row in rows_for(db, _PAGES, page_ids)]
 
 
@@ -75,6 +79,8 @@ def bind(db: Connection, new: Sequence[Binding]) -> None:
         bound = records_of(db, {binding.key_ref for binding in new})
         if others := [binding.record_id for binding in new if bound[binding.key_ref] != binding.record_id]:
             log.error("key_shared", records=others)
+        new = [binding for binding in new if bound[binding.key_ref] == binding.record_id]
+    erased.erase_latecomers(db, new)
 
 
 _RECORDS = select(bindings.c.key_ref, bindings.c.record_id).where(bindings.c.key_ref.in_(_WANTED))
@@ -96,6 +102,8 @@ def current_keys(db: Connection, record_ids: Collection[str]) -> dict[tuple[str,
 
 
 def hold(db: Connection, new: Sequence[Held]) -> None:
+    if gone := erased.among(db, {row.key_ref for row in new}):
+        new = [row._replace(token=tokens.tombstone(row.token)) if row.key_ref in gone else row for row in new]
     if db.execute(insert_new(db, held), [row._asdict() for row in new]).rowcount == len(new):
         return
     # A reference has 75 bits. Should two tokens ever share one, the second must not be taken for stored.

@@ -1,19 +1,20 @@
 """Rows of the search index. A value's entries are numbered from 0 without a gap, so none needs a count."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Collection, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
 from cpod.crypto.index import IndexKey
-from cpod.errors import Unavailable
+from cpod.keys.catalog import erased, rotations
+from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.epochs import publish
 from cpod.keys.catalog.policies import State
-from cpod.keys.catalog.records import rows_for
-from cpod.keys.catalog.tables import claims, index_entries, index_gaps, index_keys, policies
+from cpod.keys.catalog.records import KeyChanged
+from cpod.keys.catalog.tables import index_entries, index_gaps, index_keys, policies
 
 
 class Index(NamedTuple):
@@ -45,7 +46,7 @@ def require_current(db: Connection, policy_id: str, key_id: str, *, lock: bool =
     """Rows of a retired generation would be lost, and reading them would give a short answer."""
     policy = select(policies.c.key_id, policies.c.state).where(policies.c.id == policy_id)
     if db.execute(policy.with_for_update() if lock else policy).first() != (key_id, State.ACTIVE):
-        raise Unavailable("The policy's key changed during this request. Try again.")
+        raise KeyChanged
 
 
 def wrapped_key(db: Connection, key_id: str) -> bytes | None:
@@ -89,6 +90,8 @@ def find(
 
 def append(db: Connection, index: Index, new: Sequence[NewEntry]) -> None:
     """Adds the entries whose token has none. Lock the policy first, with `require_current`."""
+    gone = erased.among(db, {entry.key_ref for entry in new})
+    new = [entry for entry in new if entry.key_ref not in gone]
     present = set(map(tuple, rows_for(db, _OF_KEYS, {entry.key_ref for entry in new})))
     missing = list(
         {entry.token: entry for entry in new if (index.key_id, entry.token) not in present}.values()
@@ -107,7 +110,11 @@ def _insert(db: Connection, index: Index, new: Sequence[NewEntry], counts: Count
     ]
     if rows:
         # In label order, so that the order of writing says nothing about which entries belong together.
-        db.execute(index_entries.insert(), sorted(rows, key=itemgetter("label")))
+        rows.sort(key=itemgetter("label"))
+        db.execute(index_entries.insert(), rows)
+        if rotations.is_copying(db, index.policy_id):
+            backlog = [{"key_id": index.key_id, "label": row["label"]} for row in rows]
+            db.execute(rotations.index_backlog.insert(), backlog)
 
 
 def _counts(db: Connection, key: IndexKey, digests: Collection[bytes]) -> dict[bytes, int]:
@@ -127,25 +134,6 @@ def _counts(db: Connection, key: IndexKey, digests: Collection[bytes]) -> dict[b
             else:
                 at_most[digest] = counter
     return at_most
-
-
-def rekey(db: Connection, old: Index, new: Index, erased: Set[str] = frozenset()) -> None:
-    """Moves entries and claims to the next generation, less those of the `erased` key references.
-
-    Call it in the transaction that makes the new generation current and stores its wrapped index key.
-    """
-    of_old = index_entries.c.key_id == old.key_id
-    kept = [row for row in db.execute(select(index_entries).where(of_old)) if row.key_ref not in erased]
-    digests = [digest for digest, _ in old.key.positions(row.label for row in kept)]
-    db.execute(index_entries.delete().where(of_old))
-    entries = [NewEntry(digest, row.key_ref, row.token) for digest, row in zip(digests, kept, strict=True)]
-    _insert(db, new, entries, Counter())
-
-    for row in db.execute(claims.delete().where(claims.c.key_id == old.key_id).returning(claims)).all():
-        if row.key_ref not in erased:
-            (label,) = new.key.labels(old.key.positions([row.label]))
-            db.execute(claims.insert().values(row._asdict() | {"label": label, "key_id": new.key_id}))
-    db.execute(index_keys.delete().where(index_keys.c.key_id == old.key_id))
 
 
 def add_gaps(db: Connection, new: Sequence[Gap]) -> None:

@@ -1,0 +1,171 @@
+"""Rows of erased records and their keys. They stay for good, so that a token reads as deleted."""
+
+import secrets
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    BindParameter,
+    Column,
+    ColumnElement,
+    Connection,
+    Table,
+    Text,
+    bindparam,
+    func,
+    select,
+)
+
+from cpod.crypto import tokens
+from cpod.crypto.pages import page_of
+from cpod.keys.catalog.batches import rows_for
+from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.epochs import publish
+from cpod.keys.catalog.tables import bindings, deployment, held, metadata
+
+# The epoch in which each page was stored. It tells whether a key is older than an erasure or a rotation.
+page_births = Table(
+    "page_births",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    sqlite_with_rowid=False,
+)
+
+# `epoch` is that of the latest request. The salt hides the record's id in the log.
+erased_records = Table(
+    "erased_records",
+    metadata,
+    Column("record_id", Text, primary_key=True),
+    Column("object", Text, primary_key=True),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    Column("salt", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+erased_keys = Table(
+    "erased_keys",
+    metadata,
+    Column("key_ref", Text, primary_key=True),
+    Column("page_id", Text, nullable=False, index=True),
+    Column("policy_id", Text, nullable=False),
+    Column("record_id", Text, nullable=False),
+    Column("object", Text, nullable=False),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    sqlite_with_rowid=False,
+)
+
+BindingRow = tuple[str, str, str, str]  # Key reference, record id, policy id, object.
+
+_WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
+_EPOCH = select(deployment.c.epoch)
+_LATEST = select(
+    *(
+        select(func.max(table.c.epoch)).where(table.c.epoch <= _EPOCH.scalar_subquery()).scalar_subquery()
+        for table in (erased_records, erased_keys)
+    )
+)
+_AMONG = select(erased_keys.c.key_ref).where(erased_keys.c.key_ref.in_(_WANTED))
+_IN_PAGES = select(erased_keys.c.key_ref, erased_keys.c.epoch).where(erased_keys.c.page_id.in_(_WANTED))
+_REQUESTS = select(erased_records).where(erased_records.c.record_id.in_(_WANTED))
+_BIRTHS = select(page_births).where(page_births.c.id.in_(_WANTED))
+_BOUND = select(bindings.c.key_ref, bindings.c.record_id, bindings.c.policy_id, bindings.c.object).where(
+    bindings.c.record_id.in_(_WANTED)
+)
+_HELD = select(held.c.reference, held.c.token).where(held.c.key_ref.in_(_WANTED))
+
+
+def latest_epoch(db: Connection) -> int:
+    """Grows with every erasure, once it is published."""
+    return max(epoch or 0 for epoch in db.execute(_LATEST).one())
+
+
+def among(db: Connection, key_refs: Collection[str]) -> set[str]:
+    return {key_ref for (key_ref,) in rows_for(db, _AMONG, key_refs)}
+
+
+def in_pages(db: Connection, page_ids: Collection[str], until: int | None = None) -> dict[bytes, list[bytes]]:
+    """The erased keys of these pages, by page. With `until`, only those erased up to that epoch."""
+    found: dict[bytes, list[bytes]] = {}
+    for key_ref, epoch in rows_for(db, _IN_PAGES, page_ids):
+        if until is None or epoch <= until:
+            found.setdefault(page_of(key_ref.encode()), []).append(key_ref.encode())
+    return found
+
+
+def note_births(db: Connection, page_ids: Collection[str]) -> None:
+    epoch = db.scalar(_EPOCH)
+    db.execute(page_births.insert(), [{"id": page_id, "epoch": epoch} for page_id in page_ids])
+
+
+def keys_of(db: Connection, object_name: str, record_ids: Collection[str]) -> list[BindingRow]:
+    """Every key that the records have had, under any policy."""
+    return [tuple(row) for row in rows_for(db, _BOUND, record_ids) if row.object == object_name]
+
+
+def salts(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, str]:
+    return {
+        row.record_id: row.salt for row in rows_for(db, _REQUESTS, record_ids) if row.object == object_name
+    }
+
+
+def erase_records(db: Connection, object_name: str, record_ids: Sequence[str]) -> None:
+    """Closes the records' keys to readers and writers from the next epoch. Publish after the last batch."""
+    epoch = db.execute(_EPOCH.with_for_update()).scalar_one() + 1
+    again = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
+    db.execute(erased_records.update().where(*again).values(epoch=epoch))
+    rows = [
+        {"record_id": record_id, "object": object_name, "epoch": epoch, "salt": secrets.token_hex(16)}
+        for record_id in record_ids
+    ]
+    db.execute(insert_new(db, erased_records), rows)
+    _erase_keys(db, keys_of(db, object_name, record_ids), epoch)
+
+
+def between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
+    """Selects the policy's keys that were erased in these epochs."""
+    later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
+    return later if until is None else later & (erased_keys.c.epoch <= until)
+
+
+def erase_latecomers(db: Connection, bound: Sequence[BindingRow]) -> None:
+    """Erases the keys, just bound, that their record already had when it was erased.
+
+    A proxy that learns of an erasure starts new pages, so a later write never has a key of an earlier page.
+    """
+    requests = {
+        (row.record_id, row.object): row.epoch for row in rows_for(db, _REQUESTS, {row[1] for row in bound})
+    }
+    if not requests:
+        return
+    suspects = [row for row in bound if (row[1], row[3]) in requests]
+    born = dict(rows_for(db, _BIRTHS, {_page_of(row[0]) for row in suspects}))
+    known = among(db, {row[0] for row in suspects})
+    late = [
+        row
+        for row in suspects
+        if row[0] not in known and born.get(_page_of(row[0]), -1) < requests[row[1], row[3]]
+    ]
+    if late:
+        _erase_keys(db, late, publish(db))
+
+
+def _erase_keys(db: Connection, keys: Sequence[BindingRow], epoch: int) -> None:
+    if not keys:
+        return
+    names = ("key_ref", "record_id", "policy_id", "object")
+    rows = [dict(zip(names, key, strict=True), page_id=_page_of(key[0]), epoch=epoch) for key in keys]
+    db.execute(insert_new(db, erased_keys), rows)
+    retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=None)
+    db.execute(retire, [{"erased": key[0]} for key in keys])
+    emptied = [
+        {"erased": reference, "token": tokens.tombstone(token)}
+        for reference, token in rows_for(db, _HELD, [key[0] for key in keys])
+    ]
+    if emptied:
+        db.execute(held.update().where(held.c.reference == bindparam("erased")), emptied)
+
+
+def _page_of(key_ref: str) -> str:
+    return page_of(key_ref.encode()).decode()

@@ -1,0 +1,156 @@
+"""The last step of a rotation: destroying what the new generation replaces, and logging who was erased."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys import audit, backups, rewrapping, witnessing
+from cpod.keys.catalog import Catalog, erased, rotations
+from cpod.keys.catalog.batches import Paced
+from cpod.keys.catalog.erased import erased_keys, erased_records
+from cpod.keys.catalog.rotations import Phase, Rotation
+from cpod.keys.catalog.tables import deployment
+from cpod.keys.custody import Custody, Holding
+from cpod.keys.destruction import destroy_generations
+from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
+from cpod_keystore.formats import LeasesEnded, Manifest, Order
+from cpod_keystore.statements import now
+
+
+class Retired(NamedTuple):
+    erased: int
+    backup: Path
+    unsigned: tuple[str, ...]
+    obstacle: str | None
+
+
+def current_epoch(db: Connection) -> int:
+    return int(db.execute(select(deployment.c.epoch)).scalar_one())
+
+
+def has_pending(db: Connection, policy_id: str) -> bool:
+    waiting = erased.between(policy_id, rotations.settled_epoch(db, policy_id))
+    return db.scalar(select(erased_keys.c.key_ref).where(waiting).limit(1)) is not None
+
+
+def retire(
+    home: Home,
+    catalog: Catalog,
+    custody: Custody,
+    rotation: Rotation,
+    old: Sequence[Manifest],
+    new: Manifest,
+    check_new_key: Callable[[], None],
+) -> Retired:
+    """Call once no proxy uses the old generation."""
+    check_new_key()
+    with catalog.read() as db:
+        if db.scalar(rewrapping.uncopied_pages(rotation).limit(1)):
+            raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
+    rewrapping.prune(Paced(catalog), [manifest.key_id for manifest in old])
+    with catalog.write() as db:
+        order = _order(db, custody, old)
+        ended = {
+            (said.manifest, said.store) for said in audit.entries(db, new.policy_id, LeasesEnded).values()
+        }
+    backup = _backup(home, new)
+    check_new_key()
+
+    # Stores that missed an earlier rotation are asked again.
+    wanted = [key for key in old if any((key.digest(), place.store) not in ended for place in key.placements)]
+    keys = destroy_generations(catalog, custody, wanted, order)
+    obstacles = [f"Generation {key.manifest.generation}: {key.obstacle}" for key in keys if key.obstacle]
+    obstacles += _destroy_strays(custody, [Manifest.from_json(line) for line in rotation.strays.splitlines()])
+    count = 0
+    if not obstacles:
+        count = _log_erasures(Paced(catalog), custody, rotation, old, new)
+        with catalog.write() as db:
+            rotations.advance(db, rotation, Phase.DONE)
+    witnessing.sync_log(catalog, custody)
+    unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
+    return Retired(count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None)
+
+
+def _backup(home: Home, new: Manifest) -> Path:
+    """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
+    folder, stem = home.config.backups, f"rotation-{new.key_id[:16]}"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    superseded = list(folder.glob(f"*-{stem}-*{backups.SUFFIX}"))
+    name = f"{now().replace(':', '')}-{stem}-{secrets.token_hex(3)}{backups.SUFFIX}"
+    made = backups.make_backup(home, folder / name)
+    for file in superseded:
+        file.unlink(missing_ok=True)
+    return made
+
+
+def _order(db: Connection, custody: Custody, old: Sequence[Manifest]) -> Order:
+    policy_id, digests = old[0].policy_id, tuple(manifest.digest() for manifest in old)
+    for earlier in audit.entries(db, policy_id, Order).values():
+        if (earlier.reason, earlier.manifests) == ("rotation", digests):
+            return earlier
+    order = _signed_order(custody, old)
+    audit.append(db, policy_id, order)
+    return order
+
+
+def _signed_order(custody: Custody, manifests: Sequence[Manifest]) -> Order:
+    digests = tuple(manifest.digest() for manifest in manifests)
+    order = Order(policy_id=manifests[0].policy_id, reason="rotation", manifests=digests, ordered_at=now())
+    return custody.deployment.sign(order)
+
+
+def _destroy_strays(custody: Custody, strays: Sequence[Manifest]) -> list[str]:
+    """Returns what stands in the way. A stray may never have reached some stores, so receipts cannot tell."""
+    obstacles = []
+    for stray in strays:
+        custody.destroy(stray, _signed_order(custody, [stray]))
+        holdings = custody.survey(stray).values()
+        if sum(holding not in (Holding.DESTROYED, Holding.MISSING) for holding in holdings) >= stray.k:
+            obstacles.append(
+                f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
+            )
+    return obstacles
+
+
+def _log_erasures(
+    catalog: Paced, custody: Custody, rotation: Rotation, old: Sequence[Manifest], new: Manifest
+) -> int:
+    """Returns how many records there are. They are fixed, so a second run writes only what the first did not."""
+    retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
+    same_record = (erased_records.c.record_id == erased_keys.c.record_id) & (
+        erased_records.c.object == erased_keys.c.object
+    )
+    count = 0
+    with catalog.read() as reading:
+        statements = audit.entries(reading, new.policy_id, Erasure).values()
+        logged = {said.commitments[0] for said in statements if said.successor == successor}
+        del statements
+        mine = erased.between(new.policy_id, rotations.settled_epoch(reading, new.policy_id), rotation.epoch)
+        records = select(erased_keys.c.record_id, erased_keys.c.object, erased_records.c.salt)
+        query = (
+            records.join(erased_records, same_record).where(mine).distinct().order_by("record_id", "object")
+        )
+        for rows in reading.execute(query).partitions(MAX_RECORDS):
+            count += len(rows)
+            commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
+            if commitments[0] in logged:
+                continue
+            counts = sorted(Counter(row.object for row in rows).items())
+            statement = Erasure(
+                policy_id=new.policy_id,
+                policy=new.policy,
+                retired=retired,
+                successor=successor,
+                counts=tuple(ErasedCount(object=name, records=number) for name, number in counts),
+                commitments=commitments,
+                completed_at=now(),
+            )
+            with catalog.write() as db:
+                audit.append(db, new.policy_id, custody.deployment.sign(statement))
+    return count

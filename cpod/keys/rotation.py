@@ -1,0 +1,204 @@
+"""Rotation: move a policy to a new KEK, without its erased keys, and destroy the old one.
+
+    begin    place the new key, log it, and fix which keys are erased    the old key is in use
+    copy     rewrap pages and index beside the old rows                  the old key is in use
+    switch   one commit: the last few rows, and the policy's key         the new key is in use
+    retire   check, prune, back up, destroy, log                         the new key is in use
+
+Nothing is destroyed before the last step, and each can be repeated. docs/erasure.md has the crash points.
+"""
+
+import fcntl
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+from cpod.crypto.kek import Kek
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys import retirement, rewrapping
+from cpod.keys.catalog import Catalog, rotations
+from cpod.keys.catalog.batches import Paced
+from cpod.keys.catalog.epochs import publish, wait_for_proxies
+from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
+from cpod.keys.catalog.rotations import Phase, Rotation
+from cpod.keys.custody import Custody, KeyRetired, Manifest
+from cpod.keys.generations import list_generations, place_generation, record_generation
+from cpod.keys.leases import clock
+from cpod.policy import Policy
+
+_LOCK_SECONDS = 900
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    policy: str
+    manifest: Manifest | None = None  # The generation now in use.
+    erased: int = 0  # Records that are now gone for good.
+    backup: Path | None = None
+    unsigned: tuple[str, ...] = ()  # Stores that have not yet signed for an old fragment.
+    obstacle: str | None = None  # Why the rotation is not finished.
+
+
+def rotate(home: Home, name: str, *, only_if_due: bool = False) -> Outcome:
+    """Finishes a rotation that was cut short, or else makes one. Erasures pending at the call are in it."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            policy_id = _live_policy(db, name).id
+        with _turn(home, policy_id, name):
+            return _Rotator(home, catalog, custody, name).run(only_if_due)
+
+
+class _Rotator:
+    def __init__(self, home: Home, catalog: Catalog, custody: Custody, name: str) -> None:
+        self._home, self._catalog, self._custody, self._name = home, catalog, custody, name
+        self._paced = Paced(catalog)
+        self._holder = secrets.token_hex(8)
+        self._leased: dict[Manifest, float] = {}
+
+    def run(self, only_if_due: bool) -> Outcome:
+        with self._catalog.read() as db:
+            rotation = rotations.unfinished(db, _live_policy(db, self._name).id)
+        outcome = self._complete(rotation) if rotation and self._is_usable(rotation) else None
+        if outcome and outcome.obstacle:
+            return outcome
+        with self._catalog.read() as db:
+            policy = _live_policy(db, self._name)
+            is_due = retirement.has_pending(db, policy.id) or rotations.is_copying(db, policy.id)
+        if not is_due and (only_if_due or (outcome and _has_its_settings(policy))):
+            return outcome or Outcome(self._name, Manifest.from_json(policy.manifest or ""))
+        return self._complete(None, already_erased=outcome.erased if outcome else 0)
+
+    def _is_usable(self, rotation: Rotation) -> bool:
+        """A restored catalog may be halfway to a key that another rotation has since destroyed."""
+        if rotation.phase == Phase.COPYING:
+            try:
+                with self._holding():
+                    self._acquire(self._generations()[rotation.key_id])
+            except KeyRetired:
+                return False
+        return True
+
+    def _complete(self, rotation: Rotation | None, already_erased: int = 0) -> Outcome:
+        with self._holding():
+            rotation = rotation or self._begin()
+            if rotation.phase == Phase.COPYING:
+                rotation = self._copy_and_switch(rotation)
+        with self._catalog.read() as db:
+            epoch = retirement.current_epoch(db)
+        wait_for_proxies(self._catalog, epoch)
+        generations = self._generations()
+        new = generations[rotation.key_id]
+        old = [manifest for manifest in generations.values() if manifest.generation < new.generation]
+
+        def check_new_key() -> None:
+            with self._holding():
+                self._acquire(new)
+
+        done = retirement.retire(self._home, self._catalog, self._custody, rotation, old, new, check_new_key)
+        return Outcome(
+            self._name, new, already_erased + done.erased, done.backup, done.unsigned, done.obstacle
+        )
+
+    def _begin(self) -> Rotation:
+        with self._catalog.read() as db:
+            policy = _live_policy(db, self._name)
+        earlier = self._generations()
+        settings = Policy.from_json(policy.document).key
+        new = Kek.generate(settings.algorithm)
+        old = self._acquire(earlier[policy.key_id or ""])
+        k, n = settings.fragments.k, settings.fragments.n
+        manifest = place_generation(self._custody, policy, list(earlier.values()), k, n, new)
+        with self._paced.write() as db:
+            if list_generations(db, self._custody, _live_policy(db, self._name)) != list(earlier.values()):
+                raise _overtaken(self._name)
+            if dead_end := rotations.unfinished(db, policy.id):
+                rotations.advance(db, dead_end, Phase.ABANDONED)
+            record_generation(db, manifest, is_current=False)
+            rewrapping.start_index(db, old, new)
+            rotation = Rotation(new.id, policy.id, old.id, publish(db))
+            rotations.add(db, rotation)
+        return rotation
+
+    def _copy_and_switch(self, rotation: Rotation) -> Rotation:
+        generations = self._generations()
+        # The new key is taken from the stores, so what it wraps is known to open with what they hold.
+        old, new = (self._acquire(generations[key_id]) for key_id in (rotation.old_key_id, rotation.key_id))
+        rewrapper = rewrapping.Rewrapper(self._paced, rotation, old, new, self._renew)
+        rewrapper.copy()
+        # A crash or a restore can leave keys that this catalog lacks, and another copy of it may use them.
+        # None has replaced the old key, as long as that is still alive after they were listed.
+        placed = self._custody.placed_manifests([rotation.policy_id])
+        self._acquire(generations[old.id])
+        strays = "\n".join(manifest.to_json() for manifest in placed if manifest.key_id not in generations)
+        with self._paced.write() as db:
+            policy = _live_policy(db, self._name)
+            if (policy.key_id, rotations.unfinished(db, policy.id)) != (old.id, rotation):
+                raise _overtaken(self._name)
+            update_policy(db, policy.id, key_id=new.id)
+            rewrapper.finish(db)
+            publish(db)
+            return rotations.advance(db, rotation._replace(strays=strays), Phase.SWITCHED)
+
+    def _generations(self) -> dict[str, Manifest]:
+        with self._catalog.read() as db:
+            listed: Sequence[Manifest] = list_generations(db, self._custody, get_policy(db, self._name))
+        return {manifest.key_id: manifest for manifest in listed}
+
+    @contextmanager
+    def _holding(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self._custody.release([manifest.key_id for manifest in self._leased], self._holder)
+            self._leased.clear()
+
+    def _acquire(self, manifest: Manifest) -> Kek:
+        self._leased[manifest] = clock() + self._home.config.lease_seconds / 2
+        return self._custody.acquire(manifest, self._holder, self._home.config.lease_seconds)
+
+    def _renew(self) -> None:
+        """A rotation holds keys under leases as a proxy does, so a revocation stops it."""
+        for manifest in [manifest for manifest, due in self._leased.items() if clock() >= due]:
+            self._acquire(manifest)
+
+
+def _live_policy(db: Connection, name: str) -> PolicyRow:
+    policy = get_policy(db, name)
+    if policy.state.is_ended:
+        raise CpodError(f"Policy {name} has been revoked, so it gets no new key.")
+    return policy
+
+
+def _has_its_settings(policy: PolicyRow) -> bool:
+    wanted, manifest = Policy.from_json(policy.document).key, Manifest.from_json(policy.manifest or "")
+    return (manifest.algorithm, manifest.k, manifest.n) == (
+        wanted.algorithm,
+        wanted.fragments.k,
+        wanted.fragments.n,
+    )
+
+
+def _overtaken(name: str) -> CpodError:
+    return CpodError(f"Another command has changed the key of policy {name}. Run this one again.")
+
+
+@contextmanager
+def _turn(home: Home, policy_id: str, name: str) -> Iterator[None]:
+    """One rotation of a policy at a time. The lock ends with its process."""
+    (home.path / "locks").mkdir(mode=0o700, exist_ok=True)
+    deadline = time.monotonic() + _LOCK_SECONDS
+    with (home.path / "locks" / f"rotation-{policy_id.encode().hex()}").open("a") as file:
+        while time.monotonic() < deadline:
+            with suppress(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.1)
+        else:
+            raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
+        yield
