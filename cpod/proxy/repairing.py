@@ -41,11 +41,20 @@ class Repairs:
                 misplaced[each.item, saved_id].append(each)
         for (item, record_id), placed in misplaced.items():
             try:
-                await self._reseal(item, record_id, placed)
-                log.warning("record_resealed", object=item.schema.name, record=record_id)
+                if remaining := await self._still_stored(item, record_id, placed):
+                    await self._reseal(item, record_id, remaining)
+                    log.warning("record_resealed", object=item.schema.name, record=record_id)
             except (CpodError, UpstreamFailure):
                 # The record exists and its tokens open. An error would make the client write it again.
                 log.error("key_shared", object=item.schema.name, records=[record_id])
+
+    async def _still_stored(self, item: Covered, record_id: str, placed: list[Placed]) -> list[Placed]:
+        """A later part of the request may have changed the field again, and a repair must not undo that."""
+        names = [each.cell.field.name.lower() for each in placed]
+        (found,) = await self.finder.find(item.schema, item.schema.fields["id"], [record_id], names)
+        if not found:
+            raise CpodError("The caller cannot read the record.")
+        return [each for each, name in zip(placed, names, strict=True) if found[0].get(name) == each.token]
 
     async def _reseal(self, item: Covered, record_id: str, placed: list[Placed]) -> None:
         own = {

@@ -122,6 +122,14 @@ def test_a_value_that_moves_within_one_request_is_sealed_again(org, way):
     assert org.call("GET", BY_SSN + value).json()["Id"] == saved["id"] != first
 
 
+def test_sealing_again_does_not_undo_a_later_write(org):
+    giver, taker = org.create("Billing__c", SSN__c="handed-on"), org.create("Billing__c")
+    changes = [(giver, None), (taker, "handed-on"), (taker, "last-word")]
+    results = collection(org, "PATCH", [{"Id": record, "SSN__c": value} for record, value in changes])
+    assert [result["success"] for result in results] == [True] * 3
+    assert org.read("Billing__c", taker)["SSN__c"] == "last-word"
+
+
 def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
     for turn in range(5):
         spellings = [f"race-{turn}", f"RACE-{turn}", f"Race-{turn}", f"racE-{turn}"] * 2
