@@ -290,6 +290,34 @@ def test_a_protected_key_goes_up_as_a_token_however_wrapped(stack, call):
         assert_contained(stack, send(stack, *request))
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(
+            ("GET", "search?q=" + quote(sosl.replace("?", SECRET)))
+            for sosl in (
+                "FIND {?}",
+                "FIND {?} IN EMAIL FIELDS",
+                "FIND {?} RETURNING Lead, cONTACT",
+                "FIND {x} RETURNING Billing__c(Id WHERE SSN__c = '?')",
+                "FIND {x} RETURNING Lead(Id WHERE Id IN (SELECT Id FROM Contact WHERE Email = '?'))",
+            )
+        ),
+        ("GET", f"search?q=FIND+%7Bx%7D+RETURNING+Lead&q={SECRET}"),
+        ("GET", f"parameterizedSearch?q={SECRET}&sobject=Lead&sobject=Contact"),
+        ("GET", f"parameterizedSearch?q=x&sobject=Lead&Contact.where=Email%3D%27{SECRET}%27"),
+        ("POST", "parameterizedSearch", {"q": SECRET}),
+        ("POST", "parameterizedSearch", {"q": SECRET, "sobjects": []}),
+        ("POST", "parameterizedSearch", {"q": SECRET, "sobjects": [{"name": "Contact"}]}),
+        ("POST", "parameterizedSearch", {"q": "x", "sobjects": [{"name": "Lead"}], **CARD}),
+    ],
+    ids=lambda call: " ".join(call[:2])[:90],
+)
+def test_searches_are_refused_however_wrapped_and_whatever_passes_through(stack, call):
+    for request in wrapped(*call):
+        assert_refused(stack, send(stack, *request))
+
+
 def test_a_body_that_is_not_soap_gets_a_fault(stack):
     assert_contained(stack, send(stack, "POST", "/services/Soap/u/59.0", BODY), [500])
 

@@ -283,6 +283,8 @@ def test_pages_and_history_open_without_knowing_the_query(stack):
     query = "SELECT LastName FROM Contact WHERE Title = 'paged' ORDER BY Id"
     paged = client.query_all(query, headers={"Sforce-Query-Options": "batchSize=200"})
     assert [row["LastName"] for row in paged["records"]] == names
+    # The second page came through cpod, whose port is not 443.
+    assert stack.sandbox.requests[-1].target.endswith("-200")
 
     client.Contact.update(saved[0]["id"], {"LastName": "Renamed"})
     history = client.query(

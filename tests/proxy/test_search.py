@@ -1,6 +1,6 @@
 """Filters on searchable fields, through a real proxy."""
 
-from urllib.parse import unquote_plus
+from urllib.parse import quote_plus, unquote_plus
 
 import pytest
 
@@ -118,6 +118,15 @@ def test_tokens_echoed_in_an_error_stay_closed(org):
     for reply in (query(org, text), composite(org, asking(text))):
         assert "cpod0" in reply.text
         assert "EchoCase" not in reply.text
+
+
+def test_a_query_url_of_15_kb_is_rewritten_and_answered(org):
+    others = ", ".join(f"'{number}@nobody.example'" for number in range(515))
+    assert titles(org, f"Email IN ('bob@find.example', {others})") == "b"
+    assert 15_000 < len(quote_plus(others)) < 16_000
+    assert titles(org, f"Email = 'bob@find.example' AND Title NOT IN ({others})") == "b"
+    assert len(org.sandbox.requests[-1].target) > 15_000
+    assert org.places_holding("find.example") == []
 
 
 def test_a_rewrite_past_the_limits_is_refused(org):
