@@ -115,7 +115,7 @@ def proof(
         print_text(f"An auditor checks {file.name} with `cpod verify` and the trust file pinned earlier.")
     if not is_witnessed(built):
         typer.echo(
-            "Warning: too few stores countersigned the log, and the proof says so. `cpod checkpoint` shows why.",
+            "Warning: too few stores countersigned, and the proof says so. `cpod checkpoint` shows why.",
             err=True,
         )
 

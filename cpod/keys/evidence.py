@@ -167,7 +167,7 @@ def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str
         raise CpodError("The checkpoint given with --since was not signed by this deployment.")
     if since.size > len(leaves) or root_of(leaves[: since.size]).hex() != since.root:
         raise CpodError(
-            f"The audit log does not extend the checkpoint of {since.signed_at}. If the catalog was restored, "
+            f"The audit log does not extend the checkpoint of {since.signed_at}. After a restore, "
             "bring back the stores that countersigned that checkpoint and try again."
         )
     return Consistency(

@@ -66,7 +66,7 @@ def prevailing_log(own: Log, held: Mapping[str, Log], signed_sizes: Mapping[str,
 
 
 def _rejoin(db: Connection, custody: Custody, held: Mapping[str, Log]) -> None:
-    """After a restore, takes back the hashes that the stores witnessed, and logs that their entries are lost."""
+    """After a restore, takes back the hashes that the stores witnessed, and logs what is lost."""
     own = audit.leaves(db)
     log = prevailing_log(own, held, witnesses.sizes(db))
     if _extends(own, log):

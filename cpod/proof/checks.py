@@ -59,7 +59,7 @@ def stores(proof: Proof, trust: Trust) -> Iterator[str]:
     for manifest in proof.manifests:
         for place in manifest.placements:
             if (place.store, place.public_key, place.zone) not in pinned:
-                yield f"The trust file does not pin {place.store} with the key and zone that the manifest gives."
+                yield f"The trust file does not pin {place.store} with the manifest's key and zone."
 
 
 def receipts(proof: Proof, trust: Trust) -> Iterator[str]:
@@ -67,7 +67,7 @@ def receipts(proof: Proof, trust: Trust) -> Iterator[str]:
         manifest = generation.manifest.entry
         for logged in generation.receipts:
             if not logged.entry.attests(manifest, trust.deployment_key):
-                yield f"The receipt of {logged.entry.store} is not valid for generation {manifest.generation}."
+                yield f"The receipt of {logged.entry.store} is invalid for generation {manifest.generation}."
         yield from _repeats(logged.entry.store for logged in generation.receipts)
 
 
@@ -86,7 +86,7 @@ def leases(proof: Proof) -> Iterator[str]:
         ended = [logged.entry for logged in generation.leases]
         for statement in ended:
             if not statement.attests(manifest):
-                yield f"The word of {statement.store} on leases is not valid for generation {manifest.generation}."
+                yield f"The word of {statement.store} on leases is not valid for this key."
         yield from _repeats(statement.store for statement in ended)
         yield from _too_few(manifest, (statement.store for statement in ended), "the end of leases")
 

@@ -1,5 +1,6 @@
 """The documents that an auditor sees. docs/proof.md specifies them."""
 
+import builtins
 from typing import Annotated, Generic, Literal, Self, TypeVar, get_args
 
 from pydantic import Field, model_validator
@@ -67,9 +68,9 @@ class Gap(Statement):
     noticed_at: Time
 
 
-# The deployment's statements that a proof discloses. A kind that is listed here is collected from the log, and
-# its signature, policy and inclusion are checked. It needs a `policy_id`, and must name no record or person
-# that an auditor should not see.
+# The deployment's statements that a proof discloses. A kind that is listed here is collected from the log,
+# and its signature, policy and inclusion are checked. It needs a `policy_id`, which is None if it concerns
+# every policy, and must name nothing that an auditor should not see.
 Event = Order | Term | Erasure | Gap
 EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
@@ -136,7 +137,7 @@ class Proof(Statement):
     def policy_id(self) -> str:
         return self.manifests[0].policy_id
 
-    def events_of(self, kind: type[Kind]) -> list[Kind]:
+    def events_of(self, kind: builtins.type[Kind]) -> list[Kind]:
         return [logged.entry for logged in self.events if isinstance(logged.entry, kind)]
 
 

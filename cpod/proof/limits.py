@@ -1,4 +1,4 @@
-"""What a proof cannot show. The sentences are part of the format, and each applies under its own condition."""
+"""What a proof cannot show. The sentences are part of the format, and each has its own condition."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -51,8 +51,8 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     ),
     "erasure": (
         lambda proof: proof.successor is not None,
-        "The policy's other records live on under a new key. That the erased records' keys were left out of it "
-        "is stated by the deployment alone.",
+        "The policy's other records live on under a new key. That the erased records' keys were left out of "
+        "it is stated by the deployment alone.",
     ),
     "embedded": (
         lambda proof: not _has_network_stores(proof),
@@ -121,12 +121,12 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     ),
     "rsa": (
         lambda proof: not _is_hybrid(proof),
-        "The ciphertext still exists. It stays unreadable only as long as RSA-3072 and AES-256 stay unbroken, "
-        "and a large quantum computer would break RSA.",
+        "The ciphertext still exists. It stays unreadable only as long as RSA-3072 and AES-256 stay "
+        "unbroken, and a large quantum computer would break RSA.",
     ),
     "hybrid": (
         _is_hybrid,
-        "The ciphertext still exists. It stays unreadable only as long as AES-256 and at least one of RSA-3072 "
-        "and ML-KEM-768 stay unbroken.",
+        "The ciphertext still exists. It stays unreadable only as long as AES-256 and at least one of "
+        "RSA-3072 and ML-KEM-768 stay unbroken.",
     ),
 }
