@@ -104,7 +104,8 @@ class Custody(Oversight):
         if is_destroyed(answers.results):
             raise KeyRetired(
                 f"A rotation has replaced generation {manifest.generation} of the key of policy "
-                f"{manifest.policy}. If this lasts, the catalog is older than a rotation: restore a newer backup."
+                f"{manifest.policy}. If this lasts, the catalog is older than a rotation: "
+                "restore a newer backup."
             )
         parts = good(answers.results)
         if len(parts) < manifest.k:
@@ -241,7 +242,7 @@ def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> Standin
 
 
 def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
-    """Whether the valid receipts among the answers show that the data is gone, and not just this generation."""
+    """Whether the receipts among the answers show that the data is gone, and not just this generation."""
     orders = [answer.order for answer in answers if isinstance(answer, Receipt)]
     if any(isinstance(order, Order) and order.reason == "revocation" for order in orders):
         return len(orders) >= manifest.receipts_needed

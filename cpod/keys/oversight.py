@@ -32,7 +32,7 @@ class Oversight:
         return True
 
     def set_term(self, term: Term, manifests: Iterable[Manifest]) -> Answers[None]:
-        """Sends a signed Term to every store of these generations. The caller judges whether enough took it."""
+        """Sends a signed Term to every store of these generations. The caller counts the answers."""
         stores = {store_id for manifest in manifests for store_id in self._stores(manifest)}
         return self._quorum.ask(
             stores, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS

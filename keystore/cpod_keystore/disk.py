@@ -2,12 +2,15 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+_RETRY_SECONDS = 0.002
 
 
 @contextmanager
@@ -20,10 +23,19 @@ def _opened(path: Path, flags: int) -> Iterator[int]:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, seconds: float = 60) -> Iterator[None]:
     """Excludes other threads and processes. The lock is on the folder, so it needs no file."""
     with _opened(folder, os.O_RDONLY | os.O_DIRECTORY) as descriptor:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        # A blocking flock has no time limit, and the lock's holder may be frozen.
+        deadline = time.monotonic() + seconds
+        while True:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"another process has kept it locked for {seconds:g} s") from None
+                time.sleep(_RETRY_SECONDS)
         yield
 
 

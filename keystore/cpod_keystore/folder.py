@@ -1,69 +1,104 @@
-"""A fragment store in a folder, which several processes may share.
+"""A fragment store in a folder, which several processes may share. docs/store-formats.md has the layout."""
 
-store.json              the store's id and the deployment key that it obeys
-signing.key             signs receipts
-leases/                 see leases.py
-keys/KEY.manifest       stays for good
-keys/KEY.fragment       the only secret
-keys/KEY.order          once it exists, the key is never handed out, leased or accepted again
-keys/KEY.wiping         the fragment, renamed after it was found intact and before the first overwrite
-keys/KEY.receipt        the tombstone
-"""
-
-import json
-import os
-import re
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
-from cpod_keystore import disk
-from cpod_keystore.formats import Manifest, Order, Placement, Receipt, StoreId, StoreIdentity, commitment_to
+from cpod_keystore import disk, formats
+from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone, commitment_to
 from cpod_keystore.leases import Leases
-from cpod_keystore.statements import Document, Hex32, Json, Malformed, now, public_hex
+from cpod_keystore.medium import FileMedium, FileSettings, Medium
+from cpod_keystore.shelf import MAX_FRAGMENT_BYTES, Shelf
+from cpod_keystore.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
 from cpod_keystore.store import Holding, StoreError
+from cpod_keystore.terms import Terms, name_of
+from cpod_keystore.witness import Witness
 
-MAX_FRAGMENT_BYTES = 64 * 1024
+LOCK_SECONDS = 10.0
 
-_KEY_ID = re.compile(r"[0-9a-f]{64}")
+S = TypeVar("S", bound=Statement)
 
 
 class _Settings(Document):
     type: Literal["cpod/store/v1"] = "cpod/store/v1"
     id: StoreId
+    zone: Zone
     deployment_key: Hex32
+    medium: FileSettings
+
+    @property
+    def syncs_leases(self) -> bool:
+        """The power cut that loses an embedded store's leases also ends their holders."""
+        return self.zone != LOCAL_ZONE
 
 
 class FolderStore:
     """Implements `FragmentStore`. Nothing that has gone missing is made again."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(
+        self, folder: Path, *, passphrase: str | None = None, clock: Callable[[], float] | None = None
+    ) -> None:
         self._folder = folder
-        self._keys = folder / "keys"
+        self._passphrase = passphrase
+        self._clock = clock or (lambda: time.time())
+        self._unlocked: tuple[FileSettings, Medium] | None = None
+        self._shelf = Shelf(folder / "keys", self._medium)
         self._leases = Leases(folder / "leases")
-        self._commitments: dict[str, tuple[tuple[int, int, int], str]] = {}
+        self._terms = Terms(folder / "policies", folder / "deadlines")
+        self._witness = Witness(folder / "witnessed.json")
+        self._overdue: dict[str, str] = {}  # Why a policy that is due has not been destroyed, by `name_of`.
 
     @classmethod
-    def create(cls, folder: Path, store_id: str, deployment_key: str) -> Self:
+    def create(
+        cls,
+        folder: Path,
+        store_id: str,
+        deployment_key: str,
+        zone: str = LOCAL_ZONE,
+        *,
+        passphrase: str | None = None,
+        key_file: Path | None = None,
+    ) -> Self:
         """Makes a new store, whole or not at all, that obeys `deployment_key` for good."""
-        settings = _Settings(id=store_id, deployment_key=deployment_key)
         if folder.exists():
             raise StoreError(f"{folder} already exists")
         draft = folder.with_name(f".{folder.name}.new")
         shutil.rmtree(draft, ignore_errors=True)
-        for path in (draft, draft / "keys", draft / "leases"):
-            path.mkdir(mode=0o700)
-        disk.create_signing_key(draft / "signing.key")
-        disk.replace(draft / "store.json", settings.to_json())
-        draft.rename(folder)
+        try:
+            for name in ("", "keys", "leases", "policies", "deadlines"):
+                (draft / name).mkdir(mode=0o700)
+            medium = FileMedium.create(draft, passphrase, key_file)
+            settings = _Settings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
+            disk.create_signing_key(draft / "signing.key")
+            Witness(draft / "witnessed.json").create()
+            disk.replace(draft / "store.json", settings.to_json())
+            draft.rename(folder)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
         disk.sync_folder(folder.parent)
-        return cls(folder)
+        return cls(folder, passphrase=passphrase)
 
-    def identity(self) -> StoreIdentity:
+    def identity(self) -> formats.StoreIdentity:
         with self._session() as settings:
-            return StoreIdentity(id=settings.id, public_key=self._public_key())
+            return formats.StoreIdentity(id=settings.id, public_key=self._public_key(), zone=settings.zone)
+
+    def needs_passphrase(self) -> bool:
+        with self._session() as settings:
+            return settings.medium.key_file is None
+
+    def unlock(self) -> None:
+        """Checks the passphrase or key file now, rather than at the first use of a fragment."""
+        with self._session():
+            self._medium()
+
+    def enforce(self) -> None:
+        """Destroys what is due, as every call does first. Only this one reports what could not be."""
+        with self._session():
+            if self._overdue:
+                raise StoreError(f"a key that is due cannot be destroyed: {min(self._overdue.values())}")
 
     def put(self, manifest: Json, fragment: str) -> None:
         with self._session() as settings:
@@ -71,127 +106,174 @@ class FolderStore:
             content = bytes.fromhex(fragment)
             if commitment_to(content) != self._placement(signed, settings).commitment:
                 raise StoreError("the fragment is not the one that the manifest places here")
-            if len(content) > MAX_FRAGMENT_BYTES:
-                raise StoreError(f"a fragment has at most {MAX_FRAGMENT_BYTES} bytes")
-            if self._is_condemned(signed.key_id):
+            if not 0 < len(content) <= MAX_FRAGMENT_BYTES:
+                raise StoreError(f"a fragment has 1 to {MAX_FRAGMENT_BYTES} bytes")
+            if self._shelf.is_condemned(signed.key_id):
                 raise StoreError("a destroyed key is never taken back")
-            kept = self._file(signed.key_id, "manifest")
-            if kept.exists() and Manifest.from_json(kept.read_bytes()) != signed:
-                raise StoreError("this key is already here under another manifest")
-            disk.replace(kept, signed.to_json())
-            disk.write_secret(self._file(signed.key_id, "fragment"), content)
+            self._terms.admit(signed.policy_id)
+            self._shelf.keep(signed, content)
 
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
-        with self._session():
-            if receipt := self._receipt(key_id):
+        with self._session() as settings:
+            if receipt := self._shelf.receipt(key_id):
                 return {"receipt": receipt}
-            if self._is_condemned(key_id):
+            if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
                 raise StoreError("the fragment is being destroyed")
-            content = self._fragment(key_id)
+            content = self._shelf.fragment(key_id)
             if not content:
-                raise StoreError("the fragment is missing")
-            self._leases.grant([key_id], holder, seconds)
+                raise StoreError(f"the fragment is {'damaged' if content is None else 'missing'}")
+            self._leases.grant([key_id], holder, seconds, durable=settings.syncs_leases)
             return {"fragment": content.hex()}
 
     def renew(self, key_ids: list[str], holder: str, seconds: float) -> Json:
-        with self._session(), os.scandir(self._keys) as listing:
-            files = {file.name: file for file in listing}
-            leased, receipts = {}, {}
-            for key_id in key_ids:
-                fragment = files.get(f"{key_id}.fragment")
-                with suppress(Malformed, OSError):  # One damaged file must not cost the other leases.
-                    if f"{key_id}.receipt" in files:
-                        receipts[key_id] = self._receipt(key_id)
-                    elif fragment and f"{key_id}.order" not in files:
-                        leased[key_id] = self._commitment(key_id, fragment.stat(follow_symlinks=False))
-            self._leases.grant(leased, holder, seconds)
+        with self._session() as settings:
+            held, receipts = self._shelf.survey(key_ids)
+            leased = {key_id: held[key_id] for key_id in held if not self._is_overdue(key_id)}
+            self._leases.grant(leased, holder, seconds, durable=settings.syncs_leases)
             return {"leased": leased, "receipts": receipts}
 
     def release(self, key_ids: list[str], holder: str) -> None:
-        with self._session():
-            self._leases.release(key_ids, holder)
+        with self._session() as settings:
+            for key_id in key_ids:
+                self._shelf.note_release(key_id, holder)
+            self._leases.release(key_ids, holder, durable=settings.syncs_leases)
 
     def lease_remaining(self, key_id: str) -> float:
         with self._session():
             return self._leases.remaining(key_id)
 
+    def leases_ended(self, key_id: str) -> Json:
+        with self._session():
+            receipt = self._shelf.receipt(key_id)
+            if receipt is None:
+                raise StoreError("the fragment has not been destroyed")
+            if self._leases.remaining(key_id):
+                raise StoreError("a lease still runs")
+            holders = [
+                {"holder": holder, "ended": "released" if released else "ran-out"}
+                for holder, released in sorted(self._shelf.last_holders(key_id).items())
+            ]
+            about = {name: receipt[name] for name in ("store", "key_id", "manifest")}
+            return self._sign(formats.LeasesEnded, **about, holders=holders, signed_at=self._now()).to_dict()
+
     def inspect(self, key_id: str) -> Json:
         with self._session():
-            if receipt := self._receipt(key_id):
+            if receipt := self._shelf.receipt(key_id):
                 return {"holding": Holding.DESTROYED, "receipt": receipt}
-            if self._is_condemned(key_id):
+            if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
                 return {"holding": Holding.DESTROYING}
-            if content := self._fragment(key_id):
+            if content := self._shelf.fragment(key_id):
                 return {"holding": Holding.HELD, "commitment": commitment_to(content)}
-            return {"holding": Holding.MISSING}
+            return {"holding": Holding.CORRUPT if content is None else Holding.MISSING}
+
+    def challenge(self, manifest: Json, nonce: str) -> Json:
+        with self._session() as settings:
+            signed = Manifest.from_dict(manifest)
+            holding = self._shelf.look_for(signed.key_id, self._placement(signed, settings))
+            about = _about(signed, settings) | {"nonce": nonce, "holding": holding}
+            return self._sign(formats.Attestation, **about, signed_at=self._now()).to_dict()
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
         with self._session():
-            found = []
-            for file in self._keys.glob("*.manifest"):
-                with suppress(ValueError):  # The other stores have it too.
-                    manifest = json.loads(file.read_bytes())
-                    if isinstance(manifest, dict) and manifest.get("policy_id") in policy_ids:
-                        found.append(manifest)
-            return found
+            return self._shelf.manifests(policy_ids)
 
     def destroy(self, manifest: Json, order: Json) -> Json:
         with self._session() as settings:
             signed, ordered = Manifest.from_dict(manifest), Order.from_dict(order)
-            place = self._placement(signed, settings)
+            self._placement(signed, settings)
             if not (ordered.is_signed_by(settings.deployment_key) and ordered.covers(signed)):
                 raise StoreError("the deployment has not signed an order for this key")
-            intent = self._file(signed.key_id, "order")
-            if not intent.exists():
-                disk.replace(intent, ordered.to_json())
-            wiping = self._set_aside(signed.key_id, place)
-            if wiping.exists():
-                if wiping.stat().st_size:
-                    disk.overwrite(wiping)
-                    self._leave_tombstone(signed, place, ordered)
-                wiping.unlink()
-                disk.sync_folder(self._keys)
-            if receipt := self._receipt(signed.key_id):
+            if ordered.reason == "revocation":
+                with suppress(Malformed):  # A damaged record admits no new key either.
+                    self._terms.revoke(ordered)
+            self._destroy(signed, ordered, settings)
+            if receipt := self._shelf.receipt(signed.key_id):
                 return receipt
             raise StoreError("the fragment was missing or damaged, so its destruction cannot be attested")
 
-    def _set_aside(self, key_id: str, place: Placement) -> Path:
-        """Renames an intact fragment, so that a rerun knows it was found even when half overwritten."""
-        fragment, wiping = self._file(key_id, "fragment"), self._file(key_id, "wiping")
-        if fragment.exists():
-            if not wiping.exists() and commitment_to(self._fragment(key_id)) == place.commitment:
-                fragment.rename(wiping)
-            else:
-                # A damaged file or a second copy may hold the share, though it earns no receipt.
-                disk.overwrite(fragment)
-                fragment.unlink()
-            disk.sync_folder(self._keys)
-        return wiping
+    def set_term(self, term: Json) -> None:
+        with self._session() as settings:
+            signed = Term.from_dict(term)
+            if not signed.is_signed_by(settings.deployment_key):
+                raise StoreError("the term is not signed by this store's deployment")
+            self._terms.set(signed, self._now())
 
-    def _leave_tombstone(self, manifest: Manifest, place: Placement, order: Order) -> None:
-        tombstone = self._file(manifest.key_id, "receipt")
-        if tombstone.exists():
-            return
-        receipt = Receipt(
-            store=place.store,
-            key_id=manifest.key_id,
-            manifest=manifest.digest(),
-            commitment=place.commitment,
-            order=order,
-            method="overwrite-ones-random-zeros",
-            destroyed_at=now(),
-        )
-        disk.replace(tombstone, receipt.signed(disk.load_signing_key(self._folder / "signing.key")).to_json())
+    def terms(self, policy_ids: list[str]) -> list[Json]:
+        with self._session():
+            found = []
+            for policy_id in policy_ids:
+                with suppress(Malformed):  # One damaged record must not hide the others.
+                    found.append(self._terms.in_force(policy_id))
+            return [term.to_dict() for term in found if term]
+
+    def clock(self) -> float:
+        with self._session():
+            return self._clock()
+
+    def witness(self, checkpoint: Json, start: int, hashes: list[str]) -> Json:
+        with self._session() as settings:
+            signed = formats.Checkpoint.from_dict(checkpoint)
+            if not signed.is_signed_by(settings.deployment_key):
+                raise StoreError("the checkpoint is not signed by this store's deployment")
+            self._witness.accept(signed, start, hashes)
+            about = {"store": settings.id, "deployment_key": settings.deployment_key}
+            return self._sign(
+                formats.Cosignature, **about, size=signed.size, root=signed.root, signed_at=self._now()
+            ).to_dict()
+
+    def witnessed(self, start: int, limit: int) -> Json:
+        with self._session():
+            return self._witness.page(start, limit)
 
     @contextmanager
     def _session(self) -> Iterator[_Settings]:
         try:
-            with disk.locked(self._folder):
-                yield _Settings.from_json((self._folder / "store.json").read_bytes())
-        except OSError as error:
-            raise StoreError(f"its folder cannot be used ({error.strerror or error})") from None
-        except Malformed as error:
-            raise StoreError(f"a document is malformed ({error})") from None
+            with disk.locked(self._folder, LOCK_SECONDS):
+                settings = self._settings()
+                self._enforce(settings)
+                yield settings
+        except (OSError, Malformed) as error:
+            raise StoreError(_explain(error)) from None
+
+    def _enforce(self, settings: _Settings) -> None:
+        self._overdue = {}
+        for deadline, name in self._terms.due(self._now()):
+            with self._noting_failure(name):
+                if term := self._terms.end(deadline, name):
+                    for manifest in self._shelf.manifests([term.policy_id]):
+                        with self._noting_failure(name):
+                            self._destroy(Manifest.from_dict(manifest), term, settings)
+                if name not in self._overdue:
+                    self._terms.settle(deadline, name)
+
+    @contextmanager
+    def _noting_failure(self, name: str) -> Iterator[None]:
+        """A key that cannot be destroyed is withheld and tried again, and other policies are still served."""
+        try:
+            yield
+        except (OSError, Malformed, StoreError) as error:
+            self._overdue[name] = _explain(error)
+
+    def _is_overdue(self, key_id: str) -> bool:
+        if not self._overdue:
+            return False
+        with suppress(OSError, Malformed):
+            return name_of(self._shelf.manifest(key_id).policy_id) in self._overdue
+        return self._shelf.has_remains(key_id)
+
+    def _destroy(self, manifest: Manifest, order: Order | Term, settings: _Settings) -> None:
+        place = self._placement(manifest, settings)
+        moment = self._now()
+        if isinstance(order, Term) and not order.is_due(moment):
+            raise StoreError("its clock has been set back")
+
+        def attest() -> formats.Receipt:
+            about = _about(manifest, settings) | {"commitment": place.commitment, "order": order.to_dict()}
+            how = {"medium": self._medium().name, "method": "overwrite-ones-random-zeros"}
+            return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
+
+        self._shelf.condemn(manifest.key_id, order, self._leases.holders(manifest.key_id))
+        self._shelf.wipe(manifest.key_id, place, attest)
 
     def _placement(self, manifest: Manifest, settings: _Settings) -> Placement:
         if not manifest.is_signed_by(settings.deployment_key):
@@ -201,33 +283,31 @@ class FolderStore:
             raise StoreError("the manifest places nothing in this store")
         return place
 
+    def _sign(self, kind: type[S], **fields: object) -> S:
+        defaults = {name: kind.model_fields[name].default for name in ("type", "signature")}
+        return kind.from_dict(defaults | fields).signed(disk.load_signing_key(self._folder / "signing.key"))
+
+    def _medium(self) -> Medium:
+        settings = self._settings().medium
+        if self._unlocked is None or self._unlocked[0] != settings:
+            self._unlocked = settings, FileMedium(self._folder, settings, self._passphrase)
+        return self._unlocked[1]
+
+    def _settings(self) -> _Settings:
+        return _Settings.from_json((self._folder / "store.json").read_bytes())
+
     def _public_key(self) -> str:
         return public_hex(disk.load_signing_key(self._folder / "signing.key"))
 
-    def _file(self, key_id: str, kind: str) -> Path:
-        if not _KEY_ID.fullmatch(key_id):
-            raise StoreError("a key id is 64 lower-case hex digits")
-        return self._keys / f"{key_id}.{kind}"
+    def _now(self) -> str:
+        return time_of(self._clock())
 
-    def _is_condemned(self, key_id: str) -> bool:
-        return self._file(key_id, "order").exists() or self._file(key_id, "receipt").exists()
 
-    def _fragment(self, key_id: str) -> bytes:
-        try:
-            return disk.read_secret(self._file(key_id, "fragment"), MAX_FRAGMENT_BYTES)
-        except FileNotFoundError:
-            return b""
+def _about(manifest: Manifest, settings: _Settings) -> Json:
+    return {"store": settings.id, "key_id": manifest.key_id, "manifest": manifest.digest()}
 
-    def _commitment(self, key_id: str, status: os.stat_result) -> str:
-        """Reads a fragment again only once its file has changed, since renewals come every second."""
-        edition = (status.st_ino, status.st_size, status.st_ctime_ns)
-        known = self._commitments.get(key_id)
-        if known is None or known[0] != edition:
-            known = self._commitments[key_id] = (edition, commitment_to(self._fragment(key_id)))
-        return known[1]
 
-    def _receipt(self, key_id: str) -> Json | None:
-        try:
-            return Receipt.from_json(self._file(key_id, "receipt").read_bytes()).to_dict()
-        except FileNotFoundError:
-            return None
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"its folder cannot be used ({error.strerror or error})"
+    return f"a document is malformed ({error})" if isinstance(error, Malformed) else str(error)

@@ -1,4 +1,4 @@
-"""What a deployment and its stores sign: where a key is, when it must go, that it went, and the log's state."""
+"""What a deployment and its stores sign about keys, their destruction and the log."""
 
 import hashlib
 from typing import Annotated, Literal, Self

@@ -2,64 +2,92 @@
 
 import hashlib
 import json
+import re
 import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from cpod_keystore import disk
 from cpod_keystore.store import MAX_LEASE_SECONDS, StoreError
 
 _TYPE = "cpod/leases/v1"
+_HOLDER = re.compile(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,256}")
+
+
+def uptime() -> float:
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class _Lease(NamedTuple):
+    seconds: float
+    time: float
+    uptime: float
+    released: bool = False
+
+    def left(self) -> float:
+        """The longer of two reckonings, so that neither setting the clock nor a reboot cuts a lease short."""
+        up, by_clock = uptime(), time.time() - self.time
+        by_uptime = up - self.uptime if up >= self.uptime else up  # At least this long since the grant.
+        return max(0.0, self.seconds - (min(by_uptime, by_clock) if by_clock >= 0 else by_uptime))
 
 
 class Leases:
-    """One file for each holder, so that renewing all of its keys is one write.
-
-    Writes are not synced: the power cut that loses one also ends every holder on this machine.
-    """
+    """One file for each holder, so that renewing all of its keys is one write."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def grant(self, key_ids: Iterable[str], holder: str, seconds: float) -> None:
+    def grant(self, key_ids: Iterable[str], holder: str, seconds: float, *, durable: bool) -> None:
         if not 0 < seconds <= MAX_LEASE_SECONDS:
             raise StoreError(f"a lease lasts more than 0 and at most {MAX_LEASE_SECONDS} seconds")
-        ends = _running(self._file(holder))
-        end = time.time() + seconds
+        _, leases = _read(self._file(holder))
         for key_id in key_ids:
-            ends[key_id] = max(end, ends.get(key_id, 0))
-        self._save(holder, ends)
+            earlier = leases.get(key_id)
+            left = earlier.left() if earlier and not earlier.released else 0
+            leases[key_id] = _Lease(max(seconds, left), time.time(), uptime())
+        self._save(holder, leases, durable)
 
-    def release(self, key_ids: Iterable[str], holder: str) -> None:
-        ends = _running(self._file(holder))
-        for key_id in key_ids:
-            ends.pop(key_id, None)
-        self._save(holder, ends)
+    def release(self, key_ids: Iterable[str], holder: str, *, durable: bool) -> None:
+        _, leases = _read(self._file(holder))
+        for key_id in leases.keys() & key_ids:
+            leases[key_id] = leases[key_id]._replace(released=True)
+        self._save(holder, leases, durable)
 
     def remaining(self, key_id: str) -> float:
-        last = 0.0
+        return max((lease.left() for lease in self._on(key_id).values() if not lease.released), default=0.0)
+
+    def holders(self, key_id: str) -> dict[str, bool]:
+        """Whose lease has not reached its end, and whether each has released it."""
+        return {holder: lease.released for holder, lease in self._on(key_id).items()}
+
+    def _on(self, key_id: str) -> dict[str, _Lease]:
+        found = {}
         for file in list(self._folder.iterdir()):
-            if ends := _running(file):
-                last = max(last, ends.get(key_id, 0))
-            else:
-                file.unlink()  # Left by a holder that died.
-        return max(0.0, last - time.time())
+            holder, leases = _read(file)
+            if not leases:
+                file.unlink()  # Left by a holder that has stopped.
+            elif key_id in leases:
+                found[holder] = leases[key_id]
+        return found
 
     def _file(self, holder: str) -> Path:
+        if not _HOLDER.fullmatch(holder):
+            raise StoreError("a holder's name has 1 to 256 characters, and no control character")
         return self._folder / hashlib.sha256(holder.encode()).hexdigest()
 
-    def _save(self, holder: str, ends: dict[str, float]) -> None:
-        if ends:
-            record = {"type": _TYPE, "holder": holder, "until": ends}
-            disk.replace(self._file(holder), json.dumps(record), durable=False)
+    def _save(self, holder: str, leases: dict[str, _Lease], durable: bool) -> None:
+        if leases:
+            record = {"type": _TYPE, "holder": holder, "leases": leases}
+            disk.replace(self._file(holder), json.dumps(record), durable=durable)
         else:
             self._file(holder).unlink(missing_ok=True)
 
 
-def _running(file: Path) -> dict[str, float]:
+def _read(file: Path) -> tuple[str, dict[str, _Lease]]:
     try:
-        ends = json.loads(file.read_bytes())["until"]
-    except (FileNotFoundError, ValueError):  # Only a power cut or an unfinished grant leaves a torn file.
-        return {}
-    moment = time.time()
-    return {key_id: end for key_id, end in ends.items() if end > moment}
+        record = json.loads(file.read_bytes())
+    except (FileNotFoundError, ValueError):  # Only a write that was never synced leaves a torn file.
+        return "", {}
+    leases = {key_id: _Lease(*lease) for key_id, lease in record["leases"].items()}
+    return record["holder"], {key_id: lease for key_id, lease in leases.items() if lease.left()}

@@ -68,4 +68,4 @@ class FragmentStore(Protocol):
         """Returns a Cosignature. `hashes` (hex) are the log's leaf hashes from position `start` on."""
 
     def witnessed(self, start: int, limit: int) -> Json:
-        """Returns `{"checkpoint": the longest countersigned or None, "hashes": up to `limit` from `start`}`."""
+        """Returns `{"checkpoint": the longest countersigned or None, "hashes": […]}`."""

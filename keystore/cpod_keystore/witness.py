@@ -1,4 +1,4 @@
-"""A store's copy of the log's leaf hashes, by which it refuses a rewritten log. Callers hold the store's lock."""
+"""The log's leaf hashes, by which a store refuses a rewritten log. Callers hold the store's lock."""
 
 from pathlib import Path
 from typing import Literal
@@ -28,14 +28,12 @@ class Witness:
         disk.replace(self._file, _Log(checkpoint=None, hashes=()).to_json())
 
     def accept(self, checkpoint: Checkpoint, start: int, hashes: list[str]) -> None:
-        """Returns only if the checkpoint is of a prefix of the log, or of an extension, which is then kept."""
+        """Returns only if the checkpoint is of a prefix of the log, or of an extension, which is kept."""
         if len(hashes) > MAX_HASHES_PER_CALL or checkpoint.size > MAX_LOG_ENTRIES:
             raise StoreError(f"a log has at most {MAX_LOG_ENTRIES} entries, {MAX_HASHES_PER_CALL} to a call")
         held = self._read().hashes
         if not 0 <= start <= len(held) or start + len(hashes) != checkpoint.size:
-            raise StoreError(
-                f"the hashes must run from at most position {len(held)} to the checkpoint's size"
-            )
+            raise StoreError(f"the hashes must run from at most {len(held)} to the checkpoint's size")
         # What is held comes first, so that nothing sent can take its place.
         log = _Log.from_dict(
             _Log(checkpoint=checkpoint, hashes=()).to_dict()

@@ -1,0 +1,112 @@
+"""How fragments are encrypted at rest."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal, Protocol
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import keywrap
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from pydantic import Field
+
+from cpod_keystore import disk
+from cpod_keystore.formats import MediumName
+from cpod_keystore.statements import Document, Hex32, Label
+from cpod_keystore.store import StoreError
+
+PASSPHRASE_CHARACTERS = range(12, 1025)
+KEY_FILE_BYTES = range(32, 4097)
+
+_OWN_KEY_FILE = "store.key"
+_VERSION = b"\x01"
+_WRAPPED_END = len(_VERSION) + 40
+_NONCE = bytes(12)  # Each key encrypts one message.
+
+
+class Medium(Protocol):
+    """A medium that cannot be used raises StoreError, so that an outage is never taken for damage."""
+
+    @property
+    def name(self) -> MediumName: ...
+
+    def seal(self, key_id: str, fragment: bytes) -> bytes:
+        """Encrypts a fragment under a key of its own."""
+
+    def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
+        """None if the content is damaged or belongs to another key."""
+
+    def erase(self, key_id: str, file: Path) -> None:
+        """Destroys the fragment's key and overwrites its file. It can be repeated."""
+
+
+class FileSettings(Document):
+    name: Literal["file"] = "file"
+    key_file: Label | None  # From the store's folder, or absolute. None means a passphrase.
+    salt: Hex32
+    wrapped_key: Annotated[str, Field(pattern=r"^[0-9a-f]{80}$")]
+
+
+class FileMedium:
+    """Keeps each fragment's key in the fragment's file, wrapped by the store key."""
+
+    name: MediumName = "file"
+
+    def __init__(self, folder: Path, settings: FileSettings, passphrase: str | None) -> None:
+        unlocking = _unlocking_key(folder, settings.key_file, settings.salt, passphrase)
+        try:
+            self._store_key = keywrap.aes_key_unwrap(unlocking, bytes.fromhex(settings.wrapped_key))
+        except keywrap.InvalidUnwrap:
+            secret = "key file" if settings.key_file else "passphrase"
+            raise StoreError(f"the {secret} is not the one that the store was made with") from None
+
+    @staticmethod
+    def create(folder: Path, passphrase: str | None, key_file: Path | None) -> FileSettings:
+        """A key file is made if it does not exist. With neither choice, it is in the store's folder."""
+        name, salt = None, os.urandom(32).hex()
+        if passphrase is None:
+            name = str(key_file.absolute()) if key_file else _OWN_KEY_FILE
+            if not (folder / name).exists():
+                disk.write_secret(folder / name, os.urandom(32))
+        elif key_file:
+            raise StoreError("a store takes a passphrase or a key file, not both")
+        elif len(passphrase) not in PASSPHRASE_CHARACTERS:
+            raise StoreError("a passphrase has 12 to 1024 characters")
+        wrapped = keywrap.aes_key_wrap(_unlocking_key(folder, name, salt, passphrase), os.urandom(32))
+        return FileSettings(key_file=name, salt=salt, wrapped_key=wrapped.hex())
+
+    def seal(self, key_id: str, fragment: bytes) -> bytes:
+        key = os.urandom(32)
+        ciphertext = AESGCM(key).encrypt(_NONCE, fragment, key_id.encode())
+        return _VERSION + keywrap.aes_key_wrap(self._store_key, key) + ciphertext
+
+    def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
+        if not sealed.startswith(_VERSION) or len(sealed) < _WRAPPED_END:
+            return None
+        try:
+            key = keywrap.aes_key_unwrap(self._store_key, sealed[len(_VERSION) : _WRAPPED_END])
+            return AESGCM(key).decrypt(_NONCE, sealed[_WRAPPED_END:], key_id.encode())
+        except (keywrap.InvalidUnwrap, InvalidTag):
+            return None
+
+    def erase(self, key_id: str, file: Path) -> None:
+        disk.overwrite(file)
+
+
+def _unlocking_key(folder: Path, key_file: str | None, salt: str, passphrase: str | None) -> bytes:
+    if key_file is None:
+        if passphrase is None:
+            raise StoreError("the store is locked, and needs its passphrase")
+        # The second choice of RFC 9106.
+        argon = Argon2id(salt=bytes.fromhex(salt), length=32, iterations=3, lanes=4, memory_cost=2**16)
+        return argon.derive(passphrase.encode(errors="surrogateescape"))
+    try:
+        with (folder / key_file).open("rb") as file:  # It may be a link: mounted secrets often are.
+            secret = file.read(KEY_FILE_BYTES.stop)
+    except OSError as error:
+        raise StoreError(f"its key file {key_file} cannot be read ({error.strerror})") from None
+    if len(secret) not in KEY_FILE_BYTES:
+        raise StoreError(f"its key file {key_file} must have 32 to 4096 random bytes")
+    return HKDF(SHA256(), 32, bytes.fromhex(salt), b"cpod/store-key/v1").derive(secret)

@@ -1,0 +1,106 @@
+"""Each policy's Term at a store, and whether the policy has ended there. Callers hold the store's lock."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Literal
+
+from cpod_keystore import disk
+from cpod_keystore.formats import Order, Term
+from cpod_keystore.statements import Document
+from cpod_keystore.store import StoreError
+
+
+class _Record(Document):
+    type: Literal["cpod/policy-standing/v1"] = "cpod/policy-standing/v1"
+    term: Term | None = None
+    ended_by: Order | Term | None = None
+
+
+def name_of(policy_id: str) -> str:
+    return hashlib.sha256(policy_id.encode()).hexdigest()
+
+
+class Terms:
+    """Each deadline is also an empty file named TIME_POLICY, so that looking for due ones reads no record."""
+
+    def __init__(self, records: Path, deadlines: Path) -> None:
+        self._records = records
+        self._deadlines = deadlines
+
+    def in_force(self, policy_id: str) -> Term | None:
+        record = self._read(name_of(policy_id))
+        return record.ended_by if isinstance(record.ended_by, Term) else record.term
+
+    def set(self, term: Term, now: str) -> None:
+        name = name_of(term.policy_id)
+        record = self._read(name)
+        held = record.term
+        if held is None or held.digest() != term.digest():
+            if held and term.sequence <= held.sequence:
+                raise StoreError(f"it already has another term, with sequence {held.sequence}")
+            if term.is_due(now) and (held is None or held.destroy_at != term.destroy_at):
+                raise StoreError(f"the date of destruction is already past by its clock ({now})")
+            if term.destroy_at:
+                disk.write_secret(self._deadline(term), b"")
+            self._write(name, _Record(term=term, ended_by=record.ended_by))
+            if held and held.destroy_at not in (None, term.destroy_at) and held != record.ended_by:
+                self._deadline(held).unlink(missing_ok=True)
+        # The Term is kept for `admit`, but nobody may count this store as one that has saved its fragment.
+        if record.ended_by and record.ended_by.digest() != term.digest():
+            raise StoreError("the term comes too late: the policy's keys have already ended here")
+
+    def admit(self, policy_id: str) -> None:
+        """Returns only if the policy may have a new generation here."""
+        name = name_of(policy_id)
+        record = self._read(name)
+        term, ended_by = record.term, record.ended_by
+        if ended_by is None:
+            return
+        # A store that was out of reach when its Term was lifted in good time can help to repair its loss.
+        if not (
+            isinstance(ended_by, Term)
+            and term is not None
+            and term.sequence > ended_by.sequence
+            and not ended_by.is_due(term.issued_at)
+            and not self._deadline(ended_by).exists()
+        ):
+            raise StoreError("the policy has ended, and takes no new key")
+        self._write(name, _Record(term=term))
+
+    def revoke(self, order: Order) -> None:
+        name = name_of(order.policy_id)
+        record = self._read(name)
+        if not isinstance(record.ended_by, Order):
+            self._write(name, _Record(term=record.term, ended_by=order))
+
+    def due(self, now: str) -> list[tuple[str, str]]:
+        """The deadlines that have come and are not settled: each one's time, and its policy's `name_of`."""
+        found = (file.partition("_") for file in os.listdir(self._deadlines))  # noqa: PTH208
+        return sorted((time, name) for time, _, name in found if name and time <= now)
+
+    def end(self, time: str, name: str) -> Term | None:
+        """Ends a policy whose deadline has come and returns the Term, unless a later Term has moved it."""
+        record = self._read(name)
+        term, ended_by = record.term, record.ended_by
+        if term and term.destroy_at == time:
+            if not isinstance(ended_by, Order) and ended_by != term:
+                self._write(name, _Record(term=term, ended_by=term))
+            return term
+        return ended_by if isinstance(ended_by, Term) and ended_by.destroy_at == time else None
+
+    def settle(self, time: str, name: str) -> None:
+        (self._deadlines / f"{time}_{name}").unlink()
+
+    def _deadline(self, term: Term) -> Path:
+        return self._deadlines / f"{term.destroy_at}_{name_of(term.policy_id)}"
+
+    def _read(self, name: str) -> _Record:
+        try:
+            return _Record.from_json((self._records / name).read_bytes())
+        except FileNotFoundError:
+            self._records.stat()  # A lost folder is an outage, not the absence of terms.
+            return _Record()
+
+    def _write(self, name: str, record: _Record) -> None:
+        disk.replace(self._records / name, record.to_json())
