@@ -1,37 +1,29 @@
 import json
-from pathlib import Path
+from contextlib import suppress
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpod.proof.formats import Trust
-from cpod.proof.verifier import verify
+from cpod.keys.timestamps import certificates_of
+from cpod.proof.formats import Proof, Trust, Witnessed
+from cpod.proof.limits import LIMITS
+from cpod.proof.stamps import BadStamp, stamped_time
+from cpod.proof.verifier import Questions, verify
 from cpod_keystore.statements import MAX_DOCUMENT_BYTES
+from tests.proof import history as made
+from tests.proof.authority import Authority
+from tests.proof.history import History, reissued, signed
+from tests.proof.make_vectors import VECTORS, repeatable_files
 
-VECTORS = Path(__file__).parents[1] / "vectors" / "proof-v1"
 TRUST = Trust.from_json((VECTORS / "trust.json").read_bytes())
 GOOD = (VECTORS / "good.json").read_text()
-
-# All but the first were signed again by the deployment after the change, as a dishonest operator could.
-FAILURES = {
-    "another-deployment": ["signature"],
-    "unsigned-completion": ["statements"],
-    "omitted-first-generation": ["generations"],
-    "omitted-last-generation": ["generations"],
-    "another-policys-name": ["generations"],
-    "unknown-signer": ["stores"],
-    "another-keys-receipt": ["generations", "receipts", "threshold"],
-    "store-counted-twice": ["receipts", "threshold"],
-    "raised-threshold": ["generations", "receipts", "threshold"],
-    "too-few-receipts": ["threshold"],
-    "other-log": ["log"],
-    "no-limits": ["limits"],
-}
+SAVED = Witnessed.from_json((VECTORS / "checkpoint.json").read_bytes()).checkpoint
+FAILURES = json.loads((VECTORS / "expected.json").read_text())
 
 
-def failed(text, trust=TRUST):
-    verdict = verify(text, trust)
+def failed(text, trust=TRUST, **questions):
+    verdict = verify(text if isinstance(text, str | bytes) else text.to_json(), trust, Questions(**questions))
     names = [check.name for check in verdict.checks if not check.passed]
     assert verdict.valid == (not names)
     return names
@@ -63,15 +55,15 @@ def test_the_frozen_proof_verifies_whatever_its_layout():
 
 
 @pytest.mark.parametrize("name", FAILURES)
-def test_each_frozen_bad_proof_fails_for_its_own_reason(name):
-    assert failed((VECTORS / f"{name}.json").read_bytes()) == FAILURES[name]
+def test_each_frozen_proof_passes_or_fails_for_its_own_reason(name):
+    assert failed((VECTORS / f"{name}.json").read_bytes(), saved=SAVED) == FAILURES[name]
 
 
 def test_every_single_edit_fails():
     original = json.loads(GOOD)
-    texts = {json.dumps(edited) for edited in edits(original)} - {json.dumps(original)}
-    assert len(texts) > 1000
-    assert [text for text in texts if not failed(text)] == []
+    texts = [json.dumps(edited) for edited in edits(original)]
+    assert len(texts) > 2000
+    assert [text for text in texts if text != json.dumps(original) and not failed(text)] == []
 
 
 @pytest.mark.parametrize(
@@ -106,3 +98,91 @@ def test_trust_comes_from_the_pinned_file_alone():
         "signature"
     ]
     assert failed(GOOD, TRUST.model_copy(update={"stores": TRUST.stores[1:]})) == ["stores"]
+
+
+def test_the_script_still_makes_the_frozen_files():
+    for name, document in repeatable_files().items():
+        assert json.loads((VECTORS / f"{name}.json").read_text()) == document.to_dict(), name
+
+
+def test_a_fork_shows_only_against_the_auditors_own_checkpoint():
+    verdict = verify((VECTORS / "forked-log.json").read_bytes(), TRUST)
+    assert verdict.valid
+    assert "the proof itself supplies" in {check.name: check.claim for check in verdict.checks}["consistency"]
+
+
+def test_a_saved_checkpoint_is_never_ignored():
+    proof = History().proof()
+    assert failed(proof, saved=proof.checkpoint) == []
+    assert failed(reissued(proof, since=None), saved=SAVED) == ["consistency"]
+    for change in ({"root": "0" * 64}, {"size": proof.checkpoint.size + 1}, {"size": 2}, {"size": 0}):
+        assert failed(proof, saved=signed(proof.checkpoint.model_copy(update=change))) == ["consistency"]
+    assert failed(proof, saved=signed(SAVED, "stranger")) == ["consistency"]
+
+
+def test_only_checks_that_were_made_are_listed():
+    bare = reissued(History().proof(), since=None, cosignatures=())
+    names = {check.name for check in verify(bare.to_json(), TRUST).checks}
+    assert "log" in names and not names & {"witnesses", "consistency", "timestamp", "challenge", "records"}
+
+
+def test_a_timestamp_counts_only_from_a_pinned_authority(tmp_path):
+    text = (VECTORS / "good-timestamp.json").read_text()
+    assert verify(text, TRUST).stamped_at.endswith("Z")
+    with Authority(tmp_path).serving() as other:
+        for pinned in ((), certificates_of(other), ("00",)):
+            assert failed(text, made.trust(authorities=pinned)) == ["timestamp"]
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(st.data())
+def test_a_damaged_timestamp_is_refused_or_says_the_same(data):
+    proof = Proof.from_json((VECTORS / "good-timestamp.json").read_bytes())
+    time = stamped_time(proof.timestamp, proof.checkpoint, TRUST.authorities)
+    damaged = bytearray.fromhex(proof.timestamp)
+    damaged[data.draw(st.integers(0, len(damaged) - 1))] ^= data.draw(st.integers(1, 255))
+    with suppress(BadStamp):
+        assert stamped_time(damaged.hex(), proof.checkpoint, TRUST.authorities) == time
+
+
+def test_an_answer_must_be_fresh_complete_and_true_to_the_receipts():
+    history = History()
+    answer = history.answer()
+    assert failed(GOOD, challenge=(answer, made.NONCE)) == []
+    one_store = answer.model_copy(update={"attestations": answer.attestations[::3] * 3})
+    one_key = answer.model_copy(update={"attestations": answer.attestations[:3]})
+    for bad in (
+        history.answer("an-older-nonce"),
+        history.answer(holdings={"store-2": "held"}),
+        one_store,
+        one_key,
+    ):
+        assert failed(GOOD, challenge=(bad, made.NONCE)) == ["challenge"]
+
+
+def test_a_record_is_found_only_with_its_salt():
+    record_id, salt = made.RECORD
+    assert record_id not in GOOD
+    assert failed(GOOD, records=[(record_id, salt), (record_id + "AAA", salt)]) == []
+    for wrong in ((record_id, "00" * 16), ("003000000000002", salt)):
+        assert failed(GOOD, records=[made.RECORD, wrong]) == ["records"]
+
+
+@pytest.mark.parametrize(
+    ("zones", "algorithm", "vector", "expected"),
+    [
+        ("local local local", "rsa-3072", None, "embedded witnessed unstamped rsa"),
+        ("local eu us", "rsa-3072", None, "partly-embedded zones witnessed unstamped rsa"),
+        ("eu eu us", "rsa-3072+ml-kem-768", None, "zones one-zone witnessed unstamped hybrid"),
+        (None, None, "good-timestamp", "zones witnessed stamped rsa"),
+        (None, None, "good-erasure", "erasure zones witnessed unstamped rsa"),
+        (None, None, "good-after-outage-and-restore", "zones unsigned unwitnessed gap unstamped rsa"),
+    ],
+)
+def test_the_limits_are_those_of_this_very_proof(zones, algorithm, vector, expected):
+    if vector:
+        proof = Proof.from_json((VECTORS / f"{vector}.json").read_bytes())
+    else:
+        proof = History(dict(zip(made.ZONES, zones.split(), strict=True)), algorithm).proof()
+    stated = {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
+    assert stated == {*expected.split(), "copies", "files", "memory", "plaintext", "coverage"}
