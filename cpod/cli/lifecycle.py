@@ -1,5 +1,8 @@
 """The commands that suspend and end a policy."""
 
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,42 +11,83 @@ from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.revocation import Outcome
+    from datetime import timedelta
+
+    from cpod.home import Home
+    from cpod.keys.lifecycle import Dates
+    from cpod.keys.revocation import Outcome, Preview
+    from cpod.keys.transitions import Decision, Transition
 
 app = typer.Typer()
+
+PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy's name.")]
+CustomerOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Instead: all policies of a customer and its sub-accounts.")
+]
+
+
+@app.command(rich_help_panel="Delete")
+def suspend(
+    policy: PolicyArgument = None,
+    customer: CustomerOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Hide a policy's values behind masks and refuse writes, until `resume`. Nothing is destroyed."""
+    from cpod.keys import lifecycle
+
+    _change(*_select(home, policy, customer), lifecycle.suspend, as_json=as_json)
+
+
+@app.command(rich_help_panel="Delete")
+def resume(
+    policy: PolicyArgument = None,
+    customer: CustomerOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """End a suspension."""
+    from cpod.keys import lifecycle
+
+    _change(*_select(home, policy, customer), lifecycle.resume, as_json=as_json)
 
 
 @app.command(rich_help_panel="Delete")
 def revoke(
-    policy: Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy to revoke.")] = None,
-    customer: Annotated[
+    policy: PolicyArgument = None,
+    customer: CustomerOption = None,
+    wait: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Revoke all policies of a customer and its sub-accounts."),
+        typer.Option(metavar="TIME", help="Such as 12h or 30d. Default: the policy's `wait`, or 7d."),
     ] = None,
-    now: Annotated[bool, typer.Option("--now", help="Destroy the key at once. Required.")] = False,
+    now: Annotated[bool, typer.Option("--now", help="Skip the wait. This cannot be undone.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would go, and stop.")] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask for the name.")] = False,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Destroy a policy's key, and with it every copy of the values it protects. This cannot be undone."""
-    target = policy or customer
-    if not target or (policy is not None and customer is not None):
-        raise typer.BadParameter("name either one policy or one --customer.")
-    if not now:
-        raise typer.BadParameter(
-            "add --now. There is no waiting period: the key is destroyed at once, for good."
-        )
-
-    from cpod.keys import revocation
+    """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
+    from cpod.keys import lifecycle, revocation
     from cpod.keys.catalog import Catalog
     from cpod.keys.custody import Custody
 
-    opened = open_home(home)
+    delay = _delay(wait, now=now)
+    opened, names = _select(home, policy, customer, with_ended=now)
+    if dry_run or not yes:
+        with Catalog.open(opened.catalog_url) as catalog:
+            previews = [revocation.preview(catalog, name, delay, at_once=now) for name in names]
+        if dry_run and as_json:
+            print_json({"dry_run": True, "policies": list(map(_preview_json, previews))})
+            return
+        print_text(_previews_text(previews), err=not dry_run)
+        if dry_run:
+            print_text("Dry run: nothing was changed.")
+            return
+        _confirm("policy" if policy else "customer", policy or customer)
+    if not now:
+        _change(opened, names, partial(lifecycle.schedule, wait=delay), as_json=as_json)
+        return
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
-        names = [policy] if policy else revocation.policies_of(catalog, target)
-        if not yes:
-            _confirm(catalog, names, "policy" if policy else "customer", target)
         outcomes = revocation.revoke(catalog, custody, names)
     if as_json:
         print_json({"policies": [_outcome_json(outcome) for outcome in outcomes]})
@@ -53,17 +97,135 @@ def revoke(
         raise typer.Exit(1)
 
 
-def _confirm(catalog: "Catalog", names: list[str], kind: str, expected: str) -> None:
-    from cpod.keys.catalog.policies import get_policy
-    from cpod.keys.revocation import coverage
+@app.command(rich_help_panel="Delete")
+def cancel(
+    policy: PolicyArgument = None,
+    customer: CustomerOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Stop a revocation during its wait. The policy goes back to what it was."""
+    from cpod.keys import lifecycle
 
-    with catalog.read() as db:
-        lines = ["These values will be unreadable for good, in Salesforce and in every backup:"]
-        for name in names:
-            policy = get_policy(db, name)
-            lines.append(f"  {name} ({policy.state})")
-            lines += [f"    {part}" for part in coverage(db, policy)]
-    print_text("\n".join(lines), err=True)
+    _change(*_select(home, policy, customer), lifecycle.cancel, as_json=as_json)
+
+
+@app.command(rich_help_panel="Operate")
+def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
+    from cpod.keys.upkeep import run_due
+
+    report = run_due(open_home(home))
+    if as_json:
+        print_json(asdict(report))
+    else:
+        lines = [*report.done, *(f"Waiting: {line}" for line in report.waiting)]
+        print_text("\n".join(lines + [f"Error: {line}" for line in report.errors]) or "Nothing was due.")
+    if report.waiting or report.errors:
+        raise typer.Exit(1)
+
+
+def dates_json(dates: "Dates") -> dict[str, str | None]:
+    from cpod.policy.times import stamp
+
+    times = {"suspend_at": dates.suspend_at, "destroy_at": dates.destroy_at}
+    return {"reason": dates.reason, **{name: stamp(time) if time else None for name, time in times.items()}}
+
+
+def dates_text(name: str, state: str, dates: "Dates") -> list[str]:
+    _, suspend_at, destroy_at = dates_json(dates).values()
+    if dates.reason == "revocation":
+        return [f"The stores destroy the key at {destroy_at}. `cpod cancel {name}` stops that."]
+    lines = [f"`cpod resume {name}` ends the suspension."] if state == "suspended" else []
+    if dates.reason == "expiry":
+        if state == "active":
+            lines.append(f"The contract ends at {suspend_at}.")
+        lines.append(f"The stores destroy the key at {destroy_at}, unless a later `expires` is applied.")
+    return lines
+
+
+def _select(
+    home: Path | None, policy: str | None, customer: str | None, *, with_ended: bool = False
+) -> tuple["Home", list[str]]:
+    from cpod.keys import revocation
+    from cpod.keys.catalog import Catalog
+
+    if not (policy or customer) or (policy is not None and customer is not None):
+        raise typer.BadParameter("name either one policy or one --customer.")
+    opened = open_home(home)
+    if policy:
+        return opened, [policy]
+    with Catalog.open(opened.catalog_url) as catalog:
+        return opened, revocation.policies_of(catalog, customer or "", with_ended=with_ended)
+
+
+def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
+    from cpod.policy.times import duration
+
+    if wait is not None and now:
+        raise typer.BadParameter("give either --wait or --now.")
+    try:
+        return None if wait is None else duration(wait)
+    except ValueError as error:
+        raise typer.BadParameter(f"{error}. For no wait, use --now.", param_hint="--wait") from None
+
+
+def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool) -> None:
+    from cpod.keys import transitions
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        results = transitions.change(catalog, custody, names, decide)
+    if as_json:
+        print_json({"policies": list(map(_transition_json, results))})
+    else:
+        print_text("\n".join(map(_transition_text, results)))
+    if not all(result.delivery.counts for result in results):
+        raise typer.Exit(1)
+
+
+def _transition_json(result: "Transition") -> dict[str, object]:
+    return {
+        "policy": result.policy,
+        "state": result.state,
+        "changed": result.has_changed,
+        **dates_json(result.dates),
+        "obstacle": result.delivery.obstacle,
+        "pending": result.delivery.failures,
+    }
+
+
+def _transition_text(result: "Transition") -> str:
+    name, delivery = result.policy, result.delivery
+    lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
+    if delivery.obstacle:
+        lines.append(f"NOT FINISHED. {delivery.obstacle}")
+    lines += dates_text(name, result.state, result.dates)
+    lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
+    if delivery.failures:
+        if delivery.puts_off:
+            lines.append("A store that has not heard by the old date destroys its fragment.")
+        lines.append("When those stores are back, run this command again.")
+    return "\n  ".join(lines)
+
+
+def _preview_json(preview: "Preview") -> dict[str, object]:
+    return {**asdict(preview), "coverage": [part.to_dict() for part in preview.coverage]}
+
+
+def _previews_text(previews: "list[Preview]") -> str:
+    lines = ["These values would be unreadable for good, in Salesforce and in every backup:"]
+    for preview in previews:
+        when = (
+            f"suspended now and destroyed at {preview.destroy_at}" if preview.destroy_at else "destroyed now"
+        )
+        lines.append(f"  {preview.policy} ({preview.state}), {when}")
+        lines += [f"    {part}" for part in preview.coverage]
+    return "\n".join(lines)
+
+
+def _confirm(kind: str, expected: str | None) -> None:
     typer.echo(f"Type the {kind}'s name to go on: ", nl=False, err=True)
     if typer.get_text_stream("stdin").readline(4096).strip() != expected:
         raise CpodError(f"That is not the {kind}'s name, so nothing was changed. Scripts can pass --yes.")
@@ -95,7 +257,7 @@ def _outcome_text(outcome: "Outcome") -> str:
         )
         lines += [f"    {store}: {reason}" for store, reason in key.failures.items()]
     if outcome.obstacle or any(key.failures for key in outcome.keys):
-        lines.append(f"  When those stores are back, run `cpod revoke {name} --now` again.")
+        lines.append("  When those stores are back, `cpod upkeep` or a running proxy asks them again.")
     if not outcome.obstacle:
         lines.append(f"  For the proof, run `cpod proof {name} --out DIR`.")
     return "\n".join(lines)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+from cpod.cli.lifecycle import dates_json, dates_text
 
 if TYPE_CHECKING:
     from cpod.keys.status import PolicyStatus
@@ -83,6 +84,13 @@ def _as_json(entry: "PolicyStatus") -> dict[str, object]:
         "name": entry.policy.name,
         "customer": entry.policy.customer,
         "state": key.state,
+        "expires": entry.policy.expires,
+        **dates_json(entry.dates),
+        "pending_erasures": entry.pending_erasures,
+        "unsigned_stores": entry.unsigned,
+        "warnings": entry.warnings,
+        "generation": key.manifest.generation,
+        "algorithm": key.manifest.algorithm,
         "fields": [f"{rule.object}.{rule.field}" for rule in rules if not rule.forbid],
         "forbidden": [f"{rule.object}.{rule.field}" for rule in rules if rule.forbid],
         "when": {name: spec.when for name, spec in entry.policy.objects.items() if spec.when},
@@ -93,6 +101,7 @@ def _as_json(entry: "PolicyStatus") -> dict[str, object]:
             "reachable": key.reachable,
             "margin": key.margin,
             "stores": key.stores,
+            "zones": {place.store: place.zone for place in key.manifest.placements},
         },
     }
 
@@ -102,6 +111,8 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
     lines = [f"{policy.name}: {key.state}"]
     if policy.customer:
         lines.append(f"Customer: {policy.customer}")
+    if not key.state.is_ended:
+        lines += dates_text(policy.name, key.state, entry.dates)
     for name, spec in policy.objects.items():
         when = " and ".join(f"{field} is {' or '.join(values)}" for field, values in spec.when.items())
         fields = (
@@ -109,16 +120,20 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
         )
         lines.append(f"{name}{f' when {when}' if when else ''}: {', '.join(fields)}")
     lines.append(f"Records: {sum(entry.records.values()):,}")
+    if entry.pending_erasures:
+        lines.append(f"Erasures that await a rotation: {entry.pending_erasures:,}")
     lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_verdict(entry)}")
-    expected = "held" if key.state == "active" else "destroyed"
+    expected = "destroyed" if key.state.is_ended else "held"
     lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)
-    return lines
+    if entry.unsigned:
+        lines.append(f"No receipt yet from {', '.join(entry.unsigned)}. `cpod upkeep` asks again.")
+    return lines + [f"Warning: {warning}" for warning in entry.warnings]
 
 
 def _verdict(entry: "PolicyStatus") -> str:
     key, revoke = entry.key, f"`cpod revoke {entry.policy.name} --now`"
-    if key.state != entry.recorded_state:
-        return f"The catalog is older than the revocation. Run {revoke} to bring it up to date."
+    if key.state.is_ended and key.state != entry.recorded_state:
+        return "The catalog is older than the destruction. Run `cpod upkeep` to bring it up to date."
     if key.state == "revoking":
         return f"Destruction is not complete. Run {revoke} again."
     if key.state == "destroyed":

@@ -11,23 +11,25 @@ from sqlalchemy import Connection
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit
+from cpod.keys import audit, lifecycle, terms, transitions, witnessing
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import (
     PolicyRow,
-    State,
     add_policy,
     count_records,
+    get_policy,
     list_policies,
     update_policy,
 )
 from cpod.keys.catalog.search import incomplete_policies
 from cpod.keys.custody import Custody
+from cpod.keys.endings import has_ended
 from cpod.keys.generations import create_generation
-from cpod.keys.status import survey_key
+from cpod.keys.lifecycle import Life
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
 from cpod.policy.changes import Update, plan_update
+from cpod.policy.times import contract_end, duration, stamp
 from cpod.textfile import read_texts
 from cpod.yamlfile import Invalid
 from cpod_keystore.statements import Label, Statement, Time, now
@@ -61,12 +63,19 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
             existing = [row for row in list_policies(db) if row.name in names]
         for row in existing:
             # The stores know of a revocation even if the catalog has been restored from before it.
-            if survey_key(custody, row).state != State.ACTIVE:
+            if has_ended(custody, row):
                 raise _name_spent(files, row.name)
         if dry_run:
             return plan
+        transitions.catch_up(catalog, custody, [row.name for row in existing])
+        is_dated = any(policy.expires for policy in files.policies)
+        skews = list(custody.clocks().results.values()) if is_dated else []
         # RSA keys are slow to make, and proxies cannot write while the transaction is open.
-        fresh = {update.policy.name: Kek.generate() for update in plan.updates if update.is_new}
+        fresh = {
+            update.policy.name: Kek.generate(update.policy.key.algorithm)
+            for update in plan.updates
+            if update.is_new
+        }
         with catalog.write() as db:
             plan = _plan(db, files)  # Another command may have come in between.
             policy_ids = {row.name: row.id for row in list_policies(db)}
@@ -74,10 +83,37 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
                 if update.has_effect:
                     name = update.policy.name
                     store_policy(db, custody, update.policy, policy_ids.get(name), fresh.get(name))
+                    _follow_contract(db, custody, update, skews)
+            publish(db)
+        deliveries = {name: terms.deliver(catalog, custody, name) for name in sorted(names)}
+        with catalog.write() as db:
             # Even with no change: an earlier run may have been killed before the proxies had heard.
             epoch = publish(db)
         wait_for_proxies(catalog, epoch)
-    return plan
+        witnessing.sync_log(catalog, custody)
+    for name, delivery in deliveries.items():
+        if delivery.obstacle:
+            raise CpodError(
+                f"{name} was applied, but its dates do not count yet. {delivery.obstacle} Bring back "
+                f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
+            )
+    untold = [
+        f"{name}: {store} lacks the new dates ({reason}). `cpod upkeep` tells it when it is back."
+        for name, delivery in deliveries.items()
+        for store, reason in delivery.failures.items()
+    ]
+    return Plan(plan.updates, [*plan.warnings, *untold])
+
+
+def _follow_contract(db: Connection, custody: Custody, update: Update, skews: list[float]) -> None:
+    if not update.changes_contract:
+        return
+    row, now = get_policy(db, update.policy.name), terms.clock()
+    before = Life.of(row)
+    after = lifecycle.follow_contract(before, now)
+    if after.dates.destroy_at != before.dates.destroy_at and not after.dates.outlasts(before.dates):
+        lifecycle.check_clock(skews)
+    terms.record(db, custody, row, after, now)
 
 
 def store_policy(
@@ -96,7 +132,7 @@ def store_policy(
 def _plan(db: Connection, files: PolicyFiles) -> Plan:
     rows = {row.name.lower(): row for row in list_policies(db)}
     before = {row.name: Policy.from_json(row.document) for row in rows.values()}
-    ended = {row.name for row in rows.values() if row.state != State.ACTIVE}
+    ended = {row.name for row in rows.values() if row.state.is_ended}
     updates = []
     for wanted in files.policies:
         row = rows.get(wanted.name.lower())
@@ -120,7 +156,19 @@ def _plan(db: Connection, files: PolicyFiles) -> Plan:
         ) from None
     fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
     warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
-    return Plan(updates, [*warnings, *_incomplete_indexes(db, updates, rows)])
+    return Plan(updates, [*warnings, *_incomplete_indexes(db, updates, rows), *_contracts(updates, before)])
+
+
+def _contracts(updates: Iterable[Update], before: Mapping[str, Policy]) -> Iterator[str]:
+    for policy in (update.policy for update in updates if update.changes_contract):
+        if policy.expires:
+            end = contract_end(policy.expires)
+            yield (
+                f"{policy.name} will be suspended at {stamp(end)}, and its key destroyed at "
+                f"{stamp(end + duration(policy.wait))}."
+            )
+        elif policy.name in before and before[policy.name].expires:
+            yield f"{policy.name} no longer expires, because the file has no `expires`."
 
 
 def _incomplete_indexes(
@@ -139,7 +187,7 @@ def _fallbacks_in_use(db: Connection, policies: Iterable[tuple[PolicyRow, Policy
     """By origin, the live policy without `when` that may already have sealed values there."""
     found = {}
     for row, policy in policies:
-        rules = [rule for rule in policy.rules() if not rule.when and row.state == State.ACTIVE]
+        rules = [rule for rule in policy.rules() if not rule.when and not row.state.is_ended]
         counts = count_records(db, row.id) if rules else {}
         found.update({rule.origin: row.name for rule in rules if counts.get(rule.object.lower())})
     return found

@@ -4,10 +4,11 @@ from sqlalchemy import Connection, select
 
 from cpod.errors import CpodError
 from cpod.home import Home
+from cpod.keys import witnessing
 from cpod.keys.apply import store_policy
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
-from cpod.keys.catalog.policies import State, get_policy
+from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.tables import pages, seen_fields
 from cpod.keys.custody import Custody
 from cpod.policy import Policy, Rule
@@ -18,7 +19,7 @@ def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.write() as db:
             row = get_policy(db, policy_name)
-            if row.state is not State.ACTIVE:
+            if row.state.is_ended:
                 raise CpodError(f"{row.name} is {row.state}, so it cannot be changed.")
             policy = Policy.from_json(row.document)
             rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
@@ -29,6 +30,7 @@ def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
             store_policy(db, custody, _without(policy, rule), row.id, None)
             epoch = publish(db)
         wait_for_proxies(catalog, epoch)
+        witnessing.sync_log(catalog, custody)
     return rule
 
 

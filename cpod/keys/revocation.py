@@ -3,14 +3,14 @@
 Each step can be repeated, so a run that was cut short is finished by running it again.
 """
 
-import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 
 from sqlalchemy import Connection
 
-from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit
+from cpod.errors import CpodError
+from cpod.keys import audit, lifecycle, terms, witnessing
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import (
@@ -21,25 +21,14 @@ from cpod.keys.catalog.policies import (
     list_policies,
     update_policy,
 )
-from cpod.keys.custody import Custody
+from cpod.keys.custody import Custody, Holding
+from cpod.keys.destruction import KeyOutcome, end_leases, log_receipts
 from cpod.keys.generations import list_generations, record_generation
 from cpod.policy import Policy
+from cpod.policy.times import stamp
 from cpod.proof.formats import Completion, Coverage
-from cpod_keystore.formats import Manifest, Order, Receipt
+from cpod_keystore.formats import Manifest, Order
 from cpod_keystore.statements import now
-
-_POLL_SECONDS = 0.05
-
-
-@dataclass(frozen=True, slots=True)
-class KeyOutcome:
-    manifest: Manifest
-    signed: tuple[str, ...]  # Stores whose receipt is in the log.
-    failures: dict[str, str]  # Why other stores gave none in this run.
-
-    @property
-    def is_destroyed(self) -> bool:
-        return len(self.signed) >= self.manifest.receipts_needed
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,13 +42,31 @@ class Outcome:
         return State.REVOKING if self.obstacle else State.DESTROYED
 
 
-def policies_of(catalog: Catalog, customer: str) -> list[str]:
+@dataclass(frozen=True, slots=True)
+class Preview:
+    policy: str
+    state: State
+    destroy_at: str | None  # None is at once.
+    coverage: tuple[Coverage, ...]
+
+
+def preview(catalog: Catalog, name: str, wait: timedelta | None, *, at_once: bool) -> Preview:
+    with catalog.read() as db:
+        row, moment = get_policy(db, name), terms.clock()
+        due = None if at_once else lifecycle.schedule(lifecycle.Life.of(row), moment, wait).dates.destroy_at
+        return Preview(name, lifecycle.state_at(row, moment), stamp(due) if due else None, coverage(db, row))
+
+
+def policies_of(catalog: Catalog, customer: str, *, with_ended: bool = True) -> list[str]:
     """The names of the policies of a customer and its sub-accounts."""
     with catalog.read() as db:
-        owners = {row.name: Policy.from_json(row.document).customer for row in list_policies(db)}
-    names = [name for name, owner in owners.items() if owner and f"{owner}/".startswith(f"{customer}/")]
-    if not names:
+        owners = {row: Policy.from_json(row.document).customer for row in list_policies(db)}
+    rows = [row for row, owner in owners.items() if owner and f"{owner}/".startswith(f"{customer}/")]
+    if not rows:
         raise CpodError(f"No policy belongs to a customer named {customer!r}. `cpod status` lists them.")
+    names = [row.name for row in rows if with_ended or not row.state.is_ended]
+    if not names:
+        raise CpodError(f"Every policy of {customer} has been revoked for good.")
     return names
 
 
@@ -73,87 +80,121 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
 
 
 def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Outcome]:
-    """Destroys the policies' keys. A policy that cannot be finished does not hold up the others."""
+    """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others."""
     with catalog.read() as db:
         policies = [get_policy(db, name) for name in names]
-    placed = custody.placed_manifests([policy.id for policy in policies])
+    placed = _placed(custody, policies)
     with catalog.write() as db:
-        orders = [_order(db, custody, get_policy(db, policy.name), placed) for policy in policies]
-        epoch = publish(db)
+        orders = []
+        for name in names:
+            policy = get_policy(db, name)
+            keys = _generations(db, custody, policy, placed)
+            orders.append((keys, _order(db, custody, policy, keys)))
+            if not policy.state.is_ended:
+                update_policy(db, policy.id, state=State.REVOKING)
+        publish(db)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
-    destroyed = [[_destroy(catalog, custody, key, order) for key in keys] for keys, order in orders]
-    wait_for_proxies(catalog, epoch)
-    outcomes = [
-        Outcome(policy.name, tuple(keys), _await_end(custody, policy, keys))
-        for policy, keys in zip(policies, destroyed, strict=True)
+    destroyed = [
+        [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in keys]
+        for keys, order in orders
     ]
+    return _conclude(catalog, custody, dict(zip(names, destroyed, strict=True)))
+
+
+def finish(catalog: Catalog, custody: Custody, name: str) -> Outcome:
+    """For a policy that has ended. Collects the receipts, and orders only if a store has yet to sign."""
+    with catalog.read() as db:
+        policy = get_policy(db, name)
+    if not policy.state.is_ended:
+        raise CpodError(f"Policy {name} is {policy.state}, so there is no destruction to finish.")
+    placed = _placed(custody, [policy])
+    with catalog.write() as db:
+        manifests = _generations(db, custody, get_policy(db, name), placed)
+    keys = [log_receipts(catalog, custody, key, custody.receipts(key)) for key in manifests]
+    if any(len(key.signed) < key.manifest.n for key in keys):
+        return revoke(catalog, custody, [name])[0]
+    return _conclude(catalog, custody, {name: keys})[0]
+
+
+def _placed(custody: Custody, policies: Sequence[PolicyRow]) -> list[Manifest]:
+    """The generations at the stores, but for any that a crash left with too few fragments to be a key."""
+    known = {policy.key_id for policy in policies}
+    return [
+        key
+        for key in custody.placed_manifests([policy.id for policy in policies])
+        if key.key_id in known
+        or list(custody.survey(key).values()).count(Holding.MISSING) < key.receipts_needed
+    ]
+
+
+def _generations(
+    db: Connection, custody: Custody, policy: PolicyRow, placed: Sequence[Manifest]
+) -> list[Manifest]:
+    """The catalog's generations and their successors at the stores, which a restored catalog lacks."""
+    manifests = list_generations(db, custody, policy)
+    placed = [key for key in placed if key.policy_id == policy.id]
+    parents = {key.previous for key in placed}
+    # Of two with one parent, the other is from a rotation that crashed before it was used.
+    while children := [
+        key for key in placed if key.previous == (manifests[-1].digest() if manifests else None)
+    ]:
+        manifests.append(max(children, key=lambda key: (key.digest() in parents, key.created_at)))
+        record_generation(db, manifests[-1])
+    if not manifests:
+        raise CpodError(f"Neither the catalog nor a store knows a key of policy {policy.name}.")
+    return manifests
+
+
+def _order(db: Connection, custody: Custody, policy: PolicyRow, manifests: Sequence[Manifest]) -> Order:
+    digests = tuple(manifest.digest() for manifest in manifests)
+    for earlier in audit.entries(db, policy.id, Order).values():
+        if (earlier.reason, earlier.manifests) == ("revocation", digests):
+            return earlier
+    order = Order(policy_id=policy.id, reason="revocation", manifests=digests, ordered_at=now())
+    order = custody.deployment.sign(order)
+    audit.append(db, policy.id, order)
+    return order
+
+
+def _conclude(catalog: Catalog, custody: Custody, destroyed: Mapping[str, list[KeyOutcome]]) -> list[Outcome]:
+    outcomes, strays = [], {}
+    for name, receipted in destroyed.items():
+        strays[name] = _destroy_strays(catalog, custody, name, [key.manifest for key in receipted])
+        keys = tuple(end_leases(catalog, custody, key) for key in receipted)
+        obstacles = [key.obstacle for key in keys] + [
+            f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
+            for key, left in strays[name].items()
+            if left >= key.k
+        ]
+        outcomes.append(Outcome(name, keys, next(filter(None, obstacles), None)))
     with catalog.write() as db:
         for outcome in outcomes:
             if outcome.state == State.DESTROYED:
                 _complete(db, custody, outcome)
+                policy = get_policy(db, outcome.policy)
+                is_settled = all(key.is_unanimous for key in outcome.keys) and not any(
+                    strays[policy.name].values()
+                )
+                update_policy(db, policy.id, settled=policy.errand if is_settled else None)
         epoch = publish(db)
     wait_for_proxies(catalog, epoch)
+    witnessing.sync_log(catalog, custody)
     return outcomes
 
 
-def logged_receipts(db: Connection, custody: Custody, manifest: Manifest) -> dict[int, Receipt]:
-    """The log's valid receipts for a generation, by position."""
-    return {
-        position: receipt
-        for position, receipt in audit.entries(db, manifest.policy_id, Receipt).items()
-        if receipt.attests(manifest, custody.public_key)
-    }
-
-
-def _order(
-    db: Connection, custody: Custody, policy: PolicyRow, placed: Sequence[Manifest]
-) -> tuple[list[Manifest], Order]:
-    manifests = list_generations(db, custody, policy)
-    newest = manifests[-1].digest() if manifests else None
-    for manifest in placed:
-        # A catalog restored from a backup lacks the generations made since.
-        if manifest.policy_id == policy.id and manifest.previous == newest:
-            record_generation(db, manifest)
-            manifests.append(manifest)
-            newest = manifest.digest()
-    if not manifests:
-        raise CpodError(f"Neither the catalog nor a store knows a key of policy {policy.name}.")
-    if policy.state == State.ACTIVE:
-        update_policy(db, policy.id, state=State.REVOKING)
-    digests = tuple(manifest.digest() for manifest in manifests)
-    for earlier in audit.entries(db, policy.id, Order).values():
-        if earlier.manifests == digests:
-            return manifests, earlier
-    order = Order(policy_id=policy.id, reason="revocation", manifests=digests, ordered_at=now())
-    order = custody.deployment.sign(order)
-    audit.append(db, policy.id, order)
-    return manifests, order
-
-
-def _destroy(catalog: Catalog, custody: Custody, manifest: Manifest, order: Order) -> KeyOutcome:
-    answers = custody.destroy(manifest, order)
+def _destroy_strays(
+    catalog: Catalog, custody: Custody, name: str, recorded: Sequence[Manifest]
+) -> dict[Manifest, int]:
+    """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
+    strays = [key for key in custody.placed_manifests([recorded[0].policy_id]) if key not in recorded]
+    if not strays:
+        return {}
     with catalog.write() as db:
-        signed = {receipt.store for receipt in logged_receipts(db, custody, manifest).values()}
-        for store_id in sorted(answers.results.keys() - signed):
-            audit.append(db, manifest.policy_id, answers.results[store_id])
-            signed.add(store_id)
-    failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
-    return KeyOutcome(manifest, tuple(sorted(signed)), failures)
-
-
-def _await_end(custody: Custody, policy: PolicyRow, keys: Sequence[KeyOutcome]) -> str | None:
-    """Returns None once nobody can hold any of the keys, or else what stands in the way."""
-    for key in keys:
-        if not key.is_destroyed:
-            return f"It takes {key.manifest.receipts_needed} receipts, and there are {len(key.signed)}."
-    try:
-        for key in keys:
-            while remaining := custody.lease_remaining(key.manifest, key.signed):
-                time.sleep(min(remaining, _POLL_SECONDS))
-    except Unavailable as error:
-        # An outage does not reopen a revocation that an earlier run completed.
-        return None if policy.state == State.DESTROYED else str(error)
-    return None
+        order = _order(db, custody, get_policy(db, name), strays)
+    for key in strays:
+        log_receipts(catalog, custody, key, custody.destroy(key, order))
+    gone = (Holding.DESTROYED, Holding.MISSING)
+    return {key: sum(holding not in gone for holding in custody.survey(key).values()) for key in strays}
 
 
 def _complete(db: Connection, custody: Custody, outcome: Outcome) -> None:

@@ -69,6 +69,11 @@ def destroyed(entry: Entry) -> Refusal:
     return Refusal("CPOD_POLICY_DESTROYED", message, status=403)
 
 
+def suspended(entry: Entry, action: str = "written") -> Refusal:
+    message = f"The policy {entry.row.name} is suspended, so its fields cannot be {action}."
+    return Refusal("CPOD_POLICY_SUSPENDED", message, status=403)
+
+
 async def seal(
     keys: KeyManager, view: View, values: Sequence[Value], terms: ClaimTerms = _NO_CLAIMS
 ) -> list[Claim]:
@@ -77,6 +82,8 @@ async def seal(
     indexed = {value.key.entry.row.id for value in values if value.is_indexed}
     indexes = {}
     for policy_id, entry in {key.entry.row.id: key.entry for key in record_keys}.items():
+        if entry.suspended:
+            raise suspended(entry)
         try:
             await keys.keyring.leases.get(entry.manifest)
             if policy_id in indexed:

@@ -1,15 +1,30 @@
 """The policies as a proxy sees them at one epoch. A view never changes; the next one replaces it."""
 
+import math
+import time
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from sqlalchemy import Connection
 
 from cpod.crypto.tokens import Origin
+from cpod.errors import CpodError
 from cpod.keys.catalog.policies import PolicyRow, State, list_policies
 from cpod.keys.custody import Manifest
+from cpod.keys.lifecycle import Dates
 from cpod.policy import Policy, PolicySet, Rule
+from cpod_keystore.statements import Malformed
+
+
+def manifest_of(row: PolicyRow) -> Manifest:
+    """The manifest of the policy's current key. An edited row cannot borrow another policy's."""
+    with suppress(Malformed):
+        manifest = Manifest.from_json(row.manifest or "")
+        if (manifest.policy_id, manifest.key_id) == (row.id, row.key_id):
+            return manifest
+    raise CpodError(f"The catalog's record of the key of {row.name} is damaged. Restore it.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,16 +35,23 @@ class Entry:
     policy: Policy
     manifest: Manifest
     rules: dict[bytes, Rule]  # By origin tag.
+    suspend_at: float = math.inf  # In Unix time.
 
     @classmethod
     def from_row(cls, row: PolicyRow) -> Self:
         policy = Policy.from_json(row.document)
         rules = {Origin.named(rule.origin).tag: rule for rule in policy.rules()}
-        return cls(row, policy, Manifest.from_json(row.manifest or ""), rules)
+        start = Dates.of(row.term).suspend_at
+        return cls(row, policy, manifest_of(row), rules, start.timestamp() if start else math.inf)
 
     @property
     def ended(self) -> bool:
-        return self.row.state is not State.ACTIVE
+        return self.row.state.is_ended
+
+    @property
+    def suspended(self) -> bool:
+        """A contract's end goes by this machine's clock. A wrong one can hide values, but destroys none."""
+        return not self.ended and (self.row.state is not State.ACTIVE or time.time() >= self.suspend_at)
 
 
 class View:
@@ -39,6 +61,9 @@ class View:
         self.by_name = {entry.row.name: entry for entry in entries}
         ended = {entry.row.name for entry in entries if entry.ended}
         self.policies = PolicySet([entry.policy for entry in entries], ended)
+
+        # Those that are suspended or may become so within this epoch.
+        self._at_risk = [each for each in entries if each.suspended or each.suspend_at < math.inf]
 
         self.sealed_fields: dict[str, set[str]] = {}  # Of live policies, by object; all lower-case.
         for rule in (rule for entry in entries if not entry.ended for rule in entry.policy.rules()):
@@ -53,6 +78,9 @@ class View:
         # Tags are short, so two origins may share one. Their tokens are then tried against both.
         self.origins_by_tag = dict(by_tag)
         self.associated = {tag: origins[0].associated for tag, origins in by_tag.items()}
+
+    def suspended(self) -> list[Entry]:
+        return [entry for entry in self._at_risk if entry.suspended]
 
     def live_rules(self, origin: str) -> list[Rule]:
         """The rules under which a field may hold values that still open."""

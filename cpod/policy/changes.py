@@ -30,6 +30,10 @@ class Update:
     def has_effect(self) -> bool:
         return any(change.kind != "kept" for change in self.changes)
 
+    @property
+    def changes_contract(self) -> bool:
+        return any(change.subject in ("expires", "wait") for change in self.changes)
+
 
 def describe_rule(rule: Rule) -> str:
     if rule.forbid:
@@ -124,6 +128,8 @@ def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str,
 def _keep_fields(object_name: str, old: ObjectPolicy, fields: dict[str, FieldPolicy]) -> Iterator[Change]:
     for old_name, options in old.fields.items():
         name = _spelling(fields, old_name)
+        if name in fields:
+            fields[name] = _remember_masks(options, fields[name])
         if name not in fields:
             detail = f"not in the file, still {'forbidden' if options.forbid else 'encrypted'}"
         elif options.forbid and not fields[name].forbid:
@@ -132,6 +138,12 @@ def _keep_fields(object_name: str, old: ObjectPolicy, fields: dict[str, FieldPol
             continue
         fields[name] = options
         yield Change("kept", f"{object_name}.{name}", detail)
+
+
+def _remember_masks(old: FieldPolicy, new: FieldPolicy) -> FieldPolicy:
+    """A client may still hold a mask that it read before the change, and write it back."""
+    masks = dict.fromkeys((*new.former_masks, *old.former_masks, old.mask))
+    return new.model_copy(update={"former_masks": tuple(mask for mask in masks if mask and mask != new.mask)})
 
 
 def _spelling(names: Iterable[str], name: str) -> str:

@@ -123,6 +123,7 @@ class FieldPolicy(StrictModel):
     forbid: bool = False
     search: bool = False
     mask: Mask | None = None
+    former_masks: tuple[Mask, ...] = ()
     when_deleted: DeletedText | None = None
 
     @model_validator(mode="after")
@@ -222,6 +223,7 @@ class Policy(StrictModel):
                     if options.overrides_when_deleted
                     else self.when_deleted,
                     mask=options.mask,
+                    former_masks=options.former_masks,
                 )
 
     def to_json(self) -> str:

@@ -49,6 +49,11 @@ class Mask(StrictModel):
             return _HIDDEN
         return f"{local[0] if len(local) > 2 else ''}{_HIDDEN}@{domain}"
 
+    def could_give(self, text: str) -> bool:
+        if self.text is not None:
+            return self.text.strip().lower() == text.lower()
+        return _HIDDEN in text[: len(_HIDDEN) + 1]
+
 
 @dataclass(frozen=True, slots=True)
 class Rule:
@@ -63,6 +68,7 @@ class Rule:
     search: bool
     when_deleted: str | None
     mask: Mask | None
+    former_masks: tuple[Mask, ...] = ()
 
     def masked(self, value: str) -> str:
         """What a caller who may not read the value sees."""

@@ -1,5 +1,6 @@
 """Decides under which key, and in what form, each value of a plan is sealed. No I/O."""
 
+import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -77,12 +78,22 @@ def draft(covered: list[Covered], given: Given, stored: Mapping[Covered, Stored]
             owner = origin_of(item.schema, key), folded(write.match.value, key)
 
         for cell, rule in governing.govern(item, view.policies, given[item], record, is_new=is_new):
+            # The policy under which the stored value is, which differs from `rule` if the record moves.
+            former = None if is_new else governing.before(item, view.policies, cell, record)
+            if former and not former.forbid and view.by_name[former.policy].suspended:
+                raise sealing.suspended(view.by_name[former.policy])
             if cell.text is None or rule is None:
                 continue
             entry = view.by_name[rule.policy]
             if entry.ended:
                 raise sealing.destroyed(entry)
-            if not is_new and cell is not item.key and is_marker(cell.text, rule):
+            if entry.suspended:
+                raise sealing.suspended(entry)
+            # The stored value, and so its mask, may be from a policy that governed the record earlier.
+            rules = view.policies.rules_for(item.object_name, cell.name.lower())
+            if not is_new and cell is not item.key and any(is_marker(cell.text, each) for each in rules):
+                if former and former.policy != rule.policy:
+                    raise governing.moved_without_value(cell)
                 result.markers.append((item, cell))
                 continue
             if (owner, rule.policy) not in record_keys:
@@ -117,7 +128,8 @@ def _place(item: Covered, cell: Cell, text: str, rule: Rule, key: RecordKey) -> 
 
 def is_marker(text: str, rule: Rule) -> bool:
     """Whether this is something that cpod shows in place of a value."""
-    markers = (RESTRICTED, UNREADABLE, rule.when_deleted, rule.mask and rule.mask.text)
-    if any(marker and marker.strip().lower() == text.lower() for marker in markers):
-        return True
-    return bool(rule.mask and rule.mask.show and "****" in text[:5])
+    masks = [mask for mask in (rule.mask, *rule.former_masks) if mask]
+    markers = [marker.strip().lower() for marker in (RESTRICTED, UNREADABLE, rule.when_deleted) if marker]
+    # Some APIs deliver text with HTML entities, and it may come back that way.
+    spellings = {text, html.unescape(text)} if "&" in text else {text}
+    return any(each.lower() in markers or any(mask.could_give(each) for mask in masks) for each in spellings)

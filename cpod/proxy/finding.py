@@ -11,6 +11,7 @@ from cpod.keys.catalog import records
 from cpod.keys.catalog.records import Binding
 from cpod.keys.catalog.search import TooManyEntries
 from cpod.keys.manager import KeyManager
+from cpod.keys.sealing import suspended
 from cpod.keys.searching import Candidate, find_candidates
 from cpod.keys.view import View
 from cpod.proxy.org import Org, Stored
@@ -65,9 +66,15 @@ class Finder:
         limit: int = _MAX_TOKENS,
         *,
         must_be_complete: bool = True,
+        for_reading: bool = False,
     ) -> dict[str, list[Candidate]]:
-        """By value. The values are `folded`."""
+        """By value. The values are `folded`. A reader gets no match on a value that is hidden from it."""
         name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
+        entries = [self.view.by_name[rule.policy] for rule in self.view.live_rules(origin)]
+        hidden = {entry.row.id for entry in entries if entry.suspended}
+        # One customer's suspension must not stop the others' searches.
+        if entries and len(hidden) == len(entries):
+            raise suspended(entries[0], "searched")
         try:
             found = await find_candidates(
                 self.keys, self.view, origin, values, limit, case_sensitive=field.case_sensitive
@@ -85,6 +92,9 @@ class Finder:
         if found.incomplete:
             log.warning("uniqueness_partly_checked", origin=origin)
         self.ended_claims |= found.ended_claims
+        if for_reading and hidden:
+            for listed in found.by_value.values():
+                listed[:] = [each for each in listed if each.policy_id not in hidden]
         return found.by_value
 
     async def find(
@@ -95,6 +105,7 @@ class Finder:
         fields: Sequence[str] = (),
         *,
         must_be_complete: bool = True,
+        for_reading: bool = False,
     ) -> list[list[Stored]]:
         """For each text, the records that the caller can see and that have it in their key field."""
         if not self.is_protected(schema, key):
@@ -104,7 +115,9 @@ class Finder:
 
         wanted = [folded(text, key) for text in texts]
         limit = _MAX_TOKENS + _MAX_TOKENS_PER_KEY * len(wanted)
-        candidates = await self.candidates(schema, key, set(wanted), limit, must_be_complete=must_be_complete)
+        candidates = await self.candidates(
+            schema, key, set(wanted), limit, must_be_complete=must_be_complete, for_reading=for_reading
+        )
         by_token = {folded(each.token, key): each for listed in candidates.values() for each in listed}
         found = await self.org.find(schema, key, by_token, fields)
         await self._bind(

@@ -70,6 +70,25 @@ def govern(
         yield cell, rule
 
 
+def before(
+    covered: Covered, policies: PolicySet, cell: Cell, stored: Mapping[str, Any] | None
+) -> Rule | None:
+    """The rule of a cell for the record as Salesforce has it, if that can be told."""
+    if not stored and policies.selectors(covered.object_name):
+        return None
+    return policies.governing(
+        covered.object_name, cell.name.lower(), _stored_selectors(covered, policies, stored)
+    )
+
+
+def moved_without_value(cell: Cell) -> Refusal:
+    return Refusal(
+        "CPOD_POLICY_CHANGE",
+        f"This write moves the record to another policy, but {cell.field.name} holds a mask. Send its value.",
+        fields=[cell.field.name],
+    )
+
+
 def check_writes_agree(
     policies: PolicySet, given: Mapping[Covered, Selectors], stored: Mapping[Covered, Mapping[str, Any]]
 ) -> None:

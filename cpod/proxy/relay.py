@@ -86,7 +86,11 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
             return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
         body = await scanner(context).finish(plain)
         headers.pop("Content-Encoding", None)
-        counts = {"Cpod-Deleted": tally.deleted, "Cpod-Unreadable": tally.unreadable}
+        counts = {
+            "Cpod-Deleted": tally.deleted,
+            "Cpod-Unreadable": tally.unreadable,
+            "Cpod-Restricted": tally.restricted,
+        }
         headers.update({name: str(count) for name, count in counts.items() if count})
         return web.Response(status=reply.status, headers=headers, body=body)
     finally:

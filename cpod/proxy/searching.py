@@ -21,7 +21,10 @@ async def rewrite_queries(searches: Sequence[Search], plan: Plan, finder: Finder
             origin = origin_of(schema, field)
             wanted[origin].update(folded(value, field) for value in found.values if value)
             described[origin] = schema, field
-        known = {origin: await finder.candidates(*described[origin], wanted[origin]) for origin in wanted}
+        known = {
+            origin: await finder.candidates(*described[origin], wanted[origin], for_reading=True)
+            for origin in wanted
+        }
 
         replacements, length = [], 0
         for found, schema, field in search.filters:
@@ -55,7 +58,7 @@ async def find_lookups(lookups: Sequence[Lookup], plan: Plan, finder: Finder) ->
     tokens = {}
     for group in by_origin.values():
         schema, field = group[0].schema, group[0].field
-        found = await finder.find(schema, field, [lookup.text for lookup in group])
+        found = await finder.find(schema, field, [lookup.text for lookup in group], for_reading=True)
         for lookup, records in zip(group, found, strict=True):
             if len(records) > 1:
                 is_alone = len(plan.matches) == 1 and not (plan.writes or plan.queries)

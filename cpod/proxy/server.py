@@ -18,6 +18,7 @@ from cpod.proxy.exchange import Services
 from cpod.proxy.gateway import Gateway
 from cpod.proxy.listener import Certificates, Listener
 from cpod.proxy.org import Describes
+from cpod.proxy.tending import tended
 from cpod.proxy.tunnel import ClientConnection, Tunnel
 from cpod.proxy.upstream import Upstream
 
@@ -75,7 +76,7 @@ def run(home: Home, host: str, port: int, on_ready: Callable[[int], None]) -> No
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        async with serving(home, host, port) as bound_port:
+        async with tended(home), serving(home, host, port) as bound_port:
             on_ready(bound_port)
             await stop.wait()
 

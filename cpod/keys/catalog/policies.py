@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, distinct, func, select
 
 from cpod.errors import CpodError
-from cpod.keys.catalog.tables import bindings, keks, policies
+from cpod.keys.catalog.tables import bindings, keks, pages, policies
 
 
 class State(StrEnum):
@@ -47,6 +48,7 @@ class PolicyRow:
         return term and f"term:{self.key_id}:{hashlib.sha256(term.encode()).hexdigest()}"
 
 
+_BATCH = 500
 _ROWS = select(policies, keks.c.manifest).outerjoin(keks, keks.c.id == policies.c.key_id)
 
 
@@ -74,6 +76,13 @@ def add_policy(db: Connection, name: str, document: str) -> str:
 
 def update_policy(db: Connection, policy_id: str, **columns: str | bool | None) -> None:
     db.execute(policies.update().where(policies.c.id == policy_id).values(**columns))
+
+
+def owners_of_pages(db: Connection, page_ids: Sequence[str]) -> dict[str, str]:
+    """The id of each page's policy."""
+    query = select(pages.c.id, pages.c.policy_id)
+    batches = (page_ids[start : start + _BATCH] for start in range(0, len(page_ids), _BATCH))
+    return {row.id: row.policy_id for ids in batches for row in db.execute(query.where(pages.c.id.in_(ids)))}
 
 
 def count_records(db: Connection, policy_id: str) -> dict[str, int]:

@@ -1,0 +1,159 @@
+"""Signing Terms, getting them to the stores, and learning from the stores what the catalog has missed.
+
+A Term is in the log before any store sees it. One that brings destruction no later is in force at once.
+One that puts it off waits as `next_term` until k stores have it, so no policy looks safe before it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from cpod.keys import audit, lifecycle
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.epochs import publish
+from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
+from cpod.keys.custody import Custody
+from cpod.keys.generations import list_generations
+from cpod.keys.lifecycle import Dates, Life
+from cpod.policy import Policy
+from cpod.policy.times import stamp
+from cpod_keystore.formats import Manifest, Term
+from cpod_keystore.statements import Label, Statement, Time
+
+
+class Hold(Statement):
+    """The audit log's entry for `suspend` and `resume`."""
+
+    type: Literal["cpod/hold/v1"] = "cpod/hold/v1"
+    policy_id: Label
+    suspended: bool
+    changed_at: Time
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """How far a policy's newest Term has got."""
+
+    told: tuple[str, ...] = ()
+    needed: int = 0
+    failures: Mapping[str, str] = field(default_factory=dict)
+    puts_off: bool = False
+
+    @property
+    def counts(self) -> bool:
+        return len(self.told) >= self.needed
+
+    @property
+    def obstacle(self) -> str | None:
+        if self.counts:
+            return None
+        risk = "the earlier date of destruction stands" if self.puts_off else "the key may outlive the date"
+        return f"{self.needed} stores must have the new dates, and {len(self.told)} do. Until then {risk}."
+
+
+def clock() -> datetime:
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+def record(db: Connection, custody: Custody, row: PolicyRow, life: Life, now: datetime) -> None:
+    """Stores a decision. Call in a write transaction, raise the epoch, and `deliver` after the commit."""
+    if life.on_hold != row.on_hold:
+        hold = Hold(policy_id=row.id, suspended=life.on_hold, changed_at=stamp(now))
+        audit.append(db, row.id, custody.deployment.sign(hold))
+    in_force, waiting = row.term, row.next_term
+    if life.dates != Dates.of(waiting or in_force):
+        term = Term(
+            policy_id=row.id,
+            sequence=_sequence(row) + 1,
+            reason=life.dates.reason,
+            suspend_at=stamp(life.dates.suspend_at) if life.dates.suspend_at else None,
+            destroy_at=stamp(life.dates.destroy_at) if life.dates.destroy_at else None,
+            issued_at=stamp(now),
+        )
+        term = custody.deployment.sign(term)
+        audit.append(db, row.id, term)
+        puts_off = life.dates.outlasts(Dates.of(in_force))
+        in_force, waiting = (in_force, term.to_json()) if puts_off else (term.to_json(), None)
+    _store(db, row, in_force, waiting, on_hold=life.on_hold)
+
+
+def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
+    """Sends the newest Term to every store of the policy's key. It signs nothing."""
+    with catalog.read() as db:
+        row = get_policy(db, name)
+        if row.state.is_ended or (text := row.next_term or row.term) is None:
+            return Delivery()
+        current = _current(db, custody, row)
+    term, puts_off = Term.from_json(text), row.next_term is not None
+    answers = custody.set_term(term, [current])
+    needed = lifecycle.stores_needed(current, puts_off=puts_off) if puts_off or term.destroy_at else 0
+    delivery = Delivery(tuple(sorted(answers.results)), needed, answers.failures, puts_off)
+    with catalog.write() as db:
+        latest = get_policy(db, name)
+        if latest.errand == row.errand:
+            update_policy(db, row.id, settled=None if answers.failures else row.errand)
+            if puts_off and delivery.counts:
+                _store(db, latest, text, None, on_hold=latest.on_hold)
+                publish(db)
+    return delivery
+
+
+def newer_terms(custody: Custody, rows: Sequence[PolicyRow]) -> dict[str, Term]:
+    """By policy name, the Terms that the stores have and the catalog lacks. Only the deployment signs one."""
+    live = [row for row in rows if not row.state.is_ended]
+    held = custody.terms([row.id for row in live]) if live else {}
+    found = {}
+    for row in live:
+        newest = max(held.get(row.id, {}).values(), key=_rank, default=None)
+        own = row.next_term or row.term
+        if newest and (own is None or _rank(newest) > _rank(Term.from_json(own))):
+            found[row.name] = newest
+    return found
+
+
+def adopt(catalog: Catalog, custody: Custody, rows: Sequence[PolicyRow]) -> list[str]:
+    """Brings a restored catalog up to the stores' Terms. Returns the names of the policies that changed."""
+    found = newer_terms(custody, rows)
+    for name, term in found.items():
+        with catalog.write() as db:
+            row = get_policy(db, name)
+            own = row.next_term or row.term
+            if row.state.is_ended or (own and _rank(Term.from_json(own)) >= _rank(term)):
+                continue
+            before = Life.of(row)
+            life = lifecycle.learn(before, term)
+            if (life.end, life.wait) != (before.end, before.wait):
+                contract = {"expires": life.end and stamp(life.end)}
+                if life.wait != before.wait:
+                    contract["wait"] = f"{life.wait.total_seconds():.0f}s"
+                policy = Policy.from_json(row.document).model_copy(update=contract)
+                update_policy(db, row.id, document=policy.to_json())
+            audit.append(db, row.id, term)
+            # A suspension that no store has heard of is not theirs to lift.
+            is_untold = row.on_hold and not lifecycle.is_hold(Term.from_json(own) if own else None)
+            _store(db, row, term.to_json(), None, on_hold=life.on_hold or is_untold)
+            publish(db)
+    return list(found)
+
+
+def _store(
+    db: Connection, row: PolicyRow, in_force: str | None, waiting: str | None, *, on_hold: bool
+) -> None:
+    state = lifecycle.recorded_state(Dates.of(in_force), on_hold=on_hold)
+    update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)
+
+
+def _current(db: Connection, custody: Custody, row: PolicyRow) -> Manifest:
+    return next(key for key in list_generations(db, custody, row) if key.key_id == row.key_id)
+
+
+def _sequence(row: PolicyRow) -> int:
+    text = row.next_term or row.term
+    return Term.from_json(text).sequence if text else 0
+
+
+def _rank(term: Term) -> tuple[int, str]:
+    return term.sequence, term.issued_at

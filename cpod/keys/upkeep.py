@@ -1,0 +1,124 @@
+"""The work that falls due with nobody present.
+
+This machine's clock only says when to ask. A key is ordered destroyed here only if the operator has
+ordered it before, or if the stores' receipts show that it is already beyond recovery.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from sqlalchemy import Connection
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys import audit, erasure, revocation, terms, witnessing
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.policies import PolicyRow, get_policy, list_policies
+from cpod.keys.custody import Custody
+from cpod.keys.destruction import destroy_generations, logged_receipts
+from cpod.keys.endings import has_ended, notice_ends
+from cpod.keys.generations import list_generations
+from cpod.keys.view import manifest_of
+from cpod_keystore.formats import Manifest, Order
+
+
+@dataclass(slots=True)
+class Report:
+    done: list[str] = field(default_factory=list)
+    waiting: list[str] = field(default_factory=list)  # For stores. The next run asks again.
+    errors: list[str] = field(default_factory=list)
+
+
+def missed_terms(home: Home) -> bool:
+    """Whether the catalog is older than what the stores were told."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
+        return bool(terms.newer_terms(custody, list_policies(db)))
+
+
+def due(home: Home) -> set[str]:
+    """A label for each piece of work. Changes nothing, and needs no deployment key."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            rows = list_policies(db)
+            work = {f"{row.name} {row.errand}" for row in rows if row.errand not in (None, row.settled)}
+            work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, custody, row))
+            work.update(job.__name__ for job in (erasure, witnessing) if job.is_due(db))
+        work.update(f"{name} is behind" for name in terms.newer_terms(custody, rows))
+        dated = (row for row in rows if row.term and not row.state.is_ended)
+        return work | {f"{row.name} has ended" for row in dated if has_ended(custody, row)}
+
+
+def run_due(home: Home) -> Report:
+    """One policy's trouble holds up no other work."""
+    report = Report()
+
+    def attempt(work: Callable[[], object]) -> None:
+        try:
+            work()
+        except CpodError as error:
+            report.errors.append(str(error))
+
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            rows = list_policies(db)
+        for name in terms.adopt(catalog, custody, rows):
+            report.done.append(f"{name}: the catalog took over newer dates from the stores.")
+        for row in rows:
+            attempt(partial(_tend, catalog, custody, row.name, report))
+        attempt(partial(_erase, home, catalog, report))
+        attempt(partial(witnessing.sync_log, catalog, custody))
+    return report
+
+
+def unsigned_rotations(db: Connection, custody: Custody, row: PolicyRow) -> Iterator[tuple[Manifest, Order]]:
+    """Retired generations of which some store has yet to destroy its fragment, each with its order."""
+    if row.state.is_ended or manifest_of(row).generation == 1:
+        return
+    orders = [order for order in audit.entries(db, row.id, Order).values() if order.reason == "rotation"]
+    for key in list_generations(db, custody, row):
+        order = next((order for order in orders if order.covers(key)), None)
+        # With no receipt at all the rotation is unfinished, and its own steps come first.
+        if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, custody, key)) < key.n:
+            yield key, order
+
+
+def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None:
+    with catalog.read() as db:
+        row = get_policy(db, name)
+        retired = list(unsigned_rotations(db, custody, row))
+    is_unsettled = row.errand not in (None, row.settled)
+    failures: dict[str, str] = {}
+    if notice_ends(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
+        outcome = revocation.finish(catalog, custody, name)
+        if outcome.obstacle:
+            report.waiting.append(f"{name}: {outcome.obstacle}")
+        else:
+            report.done.append(f"{name}: destroyed.")
+        failures = {store: reason for key in outcome.keys for store, reason in key.failures.items()}
+    else:
+        if is_unsettled:
+            delivery = terms.deliver(catalog, custody, name)
+            failures.update(delivery.failures)
+            if delivery.obstacle:
+                report.waiting.append(f"{name}: {delivery.obstacle}")
+            elif not failures:
+                report.done.append(f"{name}: every store has its dates.")
+        for key, order in retired:
+            (result,) = destroy_generations(catalog, custody, [key], order)
+            failures.update(result.failures)
+            if not result.failures:
+                report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
+    report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
+
+
+def _erase(home: Home, catalog: Catalog, report: Report) -> None:
+    with catalog.read() as db:
+        if not erasure.is_due(db):
+            return
+    erasure.run_due(home)
+    with catalog.read() as db:
+        if erasure.is_due(db):
+            report.waiting.append("Some erasures or rotations are not finished.")
+        else:
+            report.done.append("Pending erasures and rotations are finished.")
