@@ -1,0 +1,253 @@
+"""Turns a proof into what a certificate says. Only this and its helpers know the shape of a proof."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from cpod.proof.certificate.layout import (
+    Block,
+    Certificate,
+    Code,
+    Fields,
+    Items,
+    Paragraph,
+    Picture,
+    Section,
+    Table,
+)
+from cpod.proof.certificate.timeline import timeline_of
+from cpod.proof.certificate.wording import (
+    counted,
+    destroyed_at,
+    distinct,
+    moment,
+    receipts_of,
+    threshold_reached,
+)
+from cpod.proof.erasures import Erasure
+from cpod.proof.formats import Generation, Proof, Trust
+from cpod.proof.verdict import Verdict
+from cpod_keystore.formats import LOCAL_ZONE
+
+_METHODS = {"overwrite-ones-random-zeros": "overwritten with ones, random bytes and zeros"}
+
+
+def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
+    if verdict.valid and verdict.proof != proof:
+        raise ValueError("the verdict is about another proof")
+    digest = hashlib.sha256(proof_json).hexdigest()
+    verifying, footer = _how_to_verify(verdict, trust, digest), f"SHA-256 of proof.json: {digest}"
+    subtitle = "A readable summary of the signed file proof.json, which is the evidence."
+    if not verdict.valid:
+        findings = ("This proof failed the checks marked below. Nothing that it states can be relied on.",)
+        headline = "NOT VALID: no deletion is shown"
+        return Certificate(
+            "Failed verification", subtitle, False, headline, findings, Fields(()), (verifying,), footer
+        )
+    return Certificate(
+        title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
+        subtitle=subtitle,
+        valid=True,
+        headline=f"VALID: the stores attest that {_keys(proof)} destroyed",
+        findings=tuple(_findings(proof, verdict)),
+        subject=Fields(tuple(_subject(proof))),
+        sections=(
+            Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
+            Section("Key fragments", tuple(_fragments(proof))),
+            Section("Data covered", _coverage(proof)),
+            Section("NIST SP 800-88 certificate fields", _nist(proof, verdict)),
+            verifying,
+            Section("Limits: what this does not show", (Items(proof.limits),)),
+        ),
+        footer=footer,
+    )
+
+
+def _keys(proof: Proof) -> str:
+    which, count = "" if proof.completion else "old ", len(proof.generations)
+    return f"the {which}key is" if count == 1 else f"all {count:,} {which}keys are"
+
+
+def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
+    placed, signed = sum(manifest.n for manifest in proof.manifests), len(receipts_of(*proof.generations))
+    key = "the key" if len(proof.generations) == 1 else "any of these keys"
+    yield (
+        f"The stores signed for the destruction of {signed:,} of {counted(placed, 'key fragment')}. "
+        + ("None is left" if signed == placed else f"The other {placed - signed:,} may still exist: too few")
+        + f" to rebuild {key}. All {len(verdict.checks)} checks of the proof passed."
+    )
+    if proof.completion:
+        yield (
+            "Unless a key or value was copied earlier, the protected fields below can no longer be read, in "
+            "Salesforce or in any backup of it."
+        )
+    else:
+        yield (
+            f"The operator states that the keys of {counted(_erased(proof).total(), 'erased record')} were "
+            "not carried over to the new key. If so, and unless a key or value was copied earlier, their "
+            "protected fields can no longer be read, in Salesforce or in any backup of it. Other records "
+            "stay readable."
+        )
+    zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
+    if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
+        yield "The operator ran every store, so this rests on the operator's word alone. See the limits."
+    elif any(max(held.values()) >= k for held, k in zones):
+        yield "One zone held enough fragments to rebuild a key alone. See the limits."
+    else:
+        yield "No single zone held enough fragments to rebuild a key. The limits at the end still apply."
+
+
+def _subject(proof: Proof) -> Iterator[tuple[str, str]]:
+    if proof.completion and proof.completion.entry.customer:
+        yield "Customer", proof.completion.entry.customer
+    yield "Policy", proof.policy
+    yield "Destroyed", moment(destroyed_at(proof))
+    yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
+
+
+def _reason(generation: Generation) -> str:
+    return distinct(str(receipt.order.reason) for receipt in receipts_of(generation))
+
+
+def _margin(generation: Generation) -> int:
+    return len(generation.receipts) - generation.manifest.entry.receipts_needed
+
+
+def _fragments(proof: Proof) -> Iterator[Block]:
+    last, weakest = proof.generations[-1], min(proof.generations, key=_margin)
+    count = len(proof.generations)
+    yield from _generation(last, "The key" if count == 1 else f"Key {count} of {count}, the last")
+    if _margin(weakest) < _margin(last):
+        title = f"Key {weakest.manifest.entry.generation} of {count}, which has the fewest receipts to spare"
+        yield from _generation(weakest, title)
+    if count > 1:
+        yield Paragraph(
+            "Each rotation or erasure replaced the policy's key. These are all the keys destroyed:"
+        )
+        columns = {
+            "Key": 6,
+            "Fingerprint (start)": 21,
+            "Receipts": 11,
+            "Needed": 9,
+            "Destroyed": 24,
+            "Reason": 12,
+        }
+        yield Table(columns | {"No receipt from": 17}, tuple(map(_summary, proof.generations)))
+
+
+def _summary(generation: Generation) -> tuple[str, ...]:
+    manifest, signed = generation.manifest.entry, {receipt.store for receipt in receipts_of(generation)}
+    return (
+        str(manifest.generation),
+        Code(manifest.key_id[:16]),
+        f"{len(signed)} of {manifest.n}",
+        str(manifest.receipts_needed),
+        moment(threshold_reached(generation)),
+        _reason(generation),
+        distinct(place.store for place in manifest.placements if place.store not in signed),
+    )
+
+
+def _generation(generation: Generation, name: str) -> Iterator[Block]:
+    manifest = generation.manifest.entry
+    times = {receipt.store: moment(receipt.destroyed_at) for receipt in receipts_of(generation)}
+    leases = {logged.entry.store: moment(logged.entry.signed_at) for logged in generation.leases}
+    places = sorted(manifest.placements, key=lambda place: place.store not in times)
+    yield Picture(
+        title=f"{name}: {len(times)} of {counted(manifest.n, 'fragment')} destroyed",
+        tiles=tuple((place.index, place.store in times) for place in places),
+        threshold=manifest.receipts_needed,
+        threshold_label=f"Threshold: {manifest.receipts_needed} destroyed",
+        caption=f"Rebuilding this key takes {manifest.k} of its {counted(manifest.n, 'fragment')}, so "
+        f"destroying {manifest.receipts_needed} ends it. A solid tile has its store's signed receipt"
+        + ("." if len(times) == manifest.n else "; a dashed one has none and may still exist."),
+    )
+    yield Table(
+        {"No.": 6, "Store": 23, "Zone": 23, "Destroyed": 24, "Leases ended by": 24},
+        tuple(
+            (
+                str(p.index),
+                p.store,
+                p.zone,
+                times.get(p.store, "no receipt"),
+                leases.get(p.store, "not signed"),
+            )
+            for p in manifest.placements
+        ),
+    )
+    yield Fields((("Key fingerprint", Code(manifest.key_id)), ("Algorithm", manifest.algorithm)))
+
+
+def _erased(proof: Proof) -> Counter[str]:
+    records: Counter[str] = Counter()
+    for erasure in proof.events_of(Erasure):
+        for count in erasure.counts:
+            records[count.object] += count.records
+    return records
+
+
+def _coverage(proof: Proof) -> tuple[Block, ...]:
+    if proof.completion:
+        parts = proof.completion.entry.coverage
+        rows = tuple((part.object, f"{part.records:,}", ", ".join(part.fields)) for part in parts)
+        table = Table({"Object": 24, "Records": 13, "Protected fields": 63}, rows)
+        return table, Paragraph("As the operator states it. The proof holds no record id and no value.")
+    rows = tuple((name, f"{count:,}", "those of this policy") for name, count in _erased(proof).items())
+    return (
+        Table({"Object": 24, "Erased records": 20, "Protected fields": 56}, rows),
+        Paragraph(
+            "As the operator states it. The proof holds a salted commitment to each record in place of "
+            "its id: whoever has an id and its salt can check that the record is among them."
+        ),
+    )
+
+
+def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
+    receipts = receipts_of(*proof.generations)
+    methods = distinct(f"{each.medium} {_METHODS.get(each.method, each.method)}" for each in receipts)
+    algorithms = distinct(manifest.algorithm for manifest in proof.manifests)
+    fields = {
+        "Media type and source": "Logical storage: encrypted field values in Salesforce and in copies of it",
+        "Make, model, serial": "Not known to cpod, which does not see the physical media",
+        "Asset number": Code(proof.policy_id),
+        "Sanitization type": "Purge, for values never stored in the clear and keys never copied",
+        "Method": "Cryptographic erase, by destroying the key that wraps the data keys",
+        "Method details": f"Key: {algorithms}. Each fragment's {methods}",
+        "Tool and version": f"cpod; this certificate was made by version {version('cpod')}",
+        "Verification method": f"{len(verdict.checks)} checks of signed statements; no media were sampled",
+        "Backups": "Backups of the ciphertext are covered. Backups or escrow of key fragments are not",
+        "Media destination": "Stays in service; the ciphertext remains",
+    }
+    blanks = ("Name", "Title and organization", "Location", "Contact", "Date", "Signature")
+    people = {"To be completed by hand": 25, "Sanitized by": 25, "Verified by": 25, "Validated by": 25}
+    return (
+        Fields(tuple(fields.items())),
+        Table(
+            people,
+            (*((name, "", "", "") for name in blanks), ("Data classification", "", "", "")),
+            to_fill_in=True,
+        ),
+    )
+
+
+def _how_to_verify(verdict: Verdict, trust: Trust, digest: str) -> Section:
+    checks = tuple(
+        ("Passed", check.claim) if check.passed else ("FAILED", f"{check.claim} {check.problem}")
+        for check in verdict.checks
+    )
+    steps = {
+        "1. Identify the proof": Code("sha256sum proof.json"),
+        "It must print": Code(digest),
+        "2. Check it, offline": Code("cpod verify proof.json --trust trust.json"),
+        "Deployment key": Code(trust.deployment_key),
+    }
+    advice = (
+        "This page is not signed, and its verdict comes from its issuer's own list of keys. To check it "
+        "yourself, use a trust.json that you obtained before the destruction. It must name the deployment "
+        "key below."
+    )
+    return Section(
+        "How to verify",
+        (Paragraph(advice), Fields(tuple(steps.items())), Table({"Result": 10, "Check": 90}, checks)),
+    )

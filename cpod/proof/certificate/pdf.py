@@ -1,0 +1,176 @@
+"""Renders a certificate as A4 pages."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import assert_never
+
+from cpod.proof.certificate.layout import (
+    GENERATOR,
+    TILE_WORDS,
+    Block,
+    Certificate,
+    Fields,
+    Items,
+    Paragraph,
+    Picture,
+    Table,
+    Timeline,
+)
+from cpod.proof.certificate.spelling import NOTATION
+from cpod.proof.certificate.typesetter import INK, LEFT, MUTED, RULE, WIDTH, Style, Text, Typesetter
+
+_NAVY, _AMBER, _WHITE = "#1f3a5f", "#8a5a00", "#ffffff"
+_VERDICT_COLOURS = {True: ("#17603a", "#edf7f0"), False: ("#a11d1d", "#fcefef")}
+_BODY, _LABEL, _CELL, _HEADING = Style(), Style(colour=MUTED), Style(8.5), Style(8, True, MUTED)
+_GAP, _PADDING = 2.5, 1.0
+_KEPT_TOGETHER = 60  # A taller row may break across pages.
+
+
+def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
+    page = Typesetter(certificate.footer)
+    page.set_title(certificate.title)
+    page.set_creator(GENERATOR)
+    page.set_lang("en")
+    page.embed_file(bytes=proof_json, basename="proof.json", mime_type="application/json", compress=True)
+    page.row([(LEFT, page.wrap(certificate.title, WIDTH, Style(20, True, _NAVY)))])
+    page.row([(LEFT, page.wrap(certificate.subtitle, WIDTH, _LABEL))])
+    _verdict(page, certificate)
+    _block(page, certificate.subject)
+    for section in certificate.sections:
+        page.ln(3.5)
+        first = section.blocks[0]
+        page.need(12 + (_picture_height(first) if isinstance(first, Picture) else 24))
+        page.start_section(section.title)
+        page.row([(LEFT, page.wrap(section.title, WIDTH, Style(12, True, _NAVY)))])
+        page.rule(page.y + 0.3, _NAVY, 0.35)
+        page.ln(2)
+        for block in section.blocks:
+            _block(page, block)
+    if page.has_code_points:
+        _block(page, Paragraph(NOTATION))
+    return bytes(page.output())
+
+
+def _verdict(page: Typesetter, certificate: Certificate) -> None:
+    strong, pale = _VERDICT_COLOURS[certificate.valid]
+    texts = [page.wrap(certificate.headline, WIDTH - 12, Style(14, True, strong))]
+    texts += [page.wrap(finding, WIDTH - 12, Style(9.5)) for finding in certificate.findings]
+    top, height = page.y + 4, sum(text.height + 1.2 for text in texts) + 6
+    for colour, width in ((pale, WIDTH), (strong, 1.8)):
+        with page.local_context(fill_color=colour):
+            page.rect(LEFT, top, width, height, "F")
+    page.set_y(top + 3.3)
+    for text in texts:
+        page.row([(LEFT + 7, text)])
+        page.ln(1.2)
+    page.set_y(top + height + 3)
+
+
+def _block(page: Typesetter, block: Block) -> None:
+    match block:
+        case Paragraph():
+            _row(page, _cells(page, [block.text], [100], [_BODY]), ruled=False)
+        case Fields():
+            for row in block.rows:
+                _row(page, _cells(page, row, [24, 76], [_LABEL, _BODY]))
+        case Items():
+            for number, text in enumerate(block.texts, 1):
+                _row(page, _cells(page, [f"{number}.", text], [4.5, 95.5], [_LABEL, _BODY]), ruled=False)
+        case Table():
+            _table(page, block)
+        case Timeline():
+            _timeline(page, block)
+        case Picture():
+            _picture(page, block)
+        case _:
+            assert_never(block)
+    page.ln(1.5)
+
+
+def _cells(
+    page: Typesetter, texts: Sequence[str], percentages: Sequence[float], styles: Sequence[Style]
+) -> list[tuple[float, Text]]:
+    widths = [WIDTH * percentage / 100 for percentage in percentages]
+    columns = zip(accumulate(widths, initial=LEFT), widths, texts, styles, strict=False)
+    return [(left, page.wrap(text, width - _GAP, style)) for left, width, text, style in columns]
+
+
+def _height(cells: list[tuple[float, Text]]) -> float:
+    return min(max(text.height for _, text in cells), _KEPT_TOGETHER) + 2 * _PADDING
+
+
+def _row(page: Typesetter, cells: list[tuple[float, Text]], ruled: bool = True, room: float = 0) -> None:
+    page.need(_height(cells) + room)
+    page.ln(_PADDING + room)
+    page.row(cells)
+    page.ln(_PADDING)
+    if ruled:
+        page.rule(page.y)
+
+
+def _table(page: Typesetter, table: Table) -> None:
+    widths = list(table.columns.values())
+    heading = _cells(page, list(table.columns), widths, [_HEADING] * len(widths))
+    room = 3 if table.to_fill_in else 0
+    rows = [_cells(page, row, widths, [_CELL] * len(widths)) for row in table.rows]
+    page.need(_height(heading) + sum(_height(row) + room for row in rows[: None if table.to_fill_in else 2]))
+    _row(page, heading)
+    for row in rows:
+        if page.need(_height(row) + room):
+            _row(page, heading)
+        _row(page, row, room=room)
+
+
+def _timeline(page: Typesetter, timeline: Timeline) -> None:
+    axis, above = LEFT + WIDTH * 0.24 + 1, None
+    for when, what in timeline.events:
+        cells = _cells(page, [when, "", what], [25, 3, 72], [_LABEL, _BODY, _BODY])
+        if page.need(_height(cells)):
+            above = None
+        middle = page.y + _PADDING + _BODY.leading / 2
+        with page.local_context(draw_color=RULE, fill_color=_NAVY, line_width=0.5):
+            if above:
+                page.line(axis, above + 1, axis, middle)
+            page.circle(axis, middle, 1, "F")
+        above = middle
+        _row(page, cells, ruled=False)
+
+
+def _tile_height(picture: Picture) -> float:
+    return 13 if picture.has_room_for_words else 7
+
+
+def _picture_height(picture: Picture) -> float:
+    return 26 + -(-len(picture.tiles) // picture.per_row) * (_tile_height(picture) + 2)
+
+
+def _picture(page: Typesetter, picture: Picture) -> None:
+    page.need(_picture_height(picture))
+    _row(page, _cells(page, [picture.title], [100], [Style(bold=True)]), ruled=False)
+    step, height = WIDTH / picture.per_row, _tile_height(picture)
+    gap = 3 if picture.has_room_for_words else 1.6
+    top = page.y
+    for position, (number, destroyed) in enumerate(picture.tiles):
+        row, column = divmod(position, picture.per_row)
+        left = LEFT + column * step
+        top = page.y + 1 + row * (height + 2) + (5 if row > (picture.threshold - 1) // picture.per_row else 0)
+        colour = _WHITE if destroyed else _AMBER
+        with page.local_context(fill_color=_NAVY, draw_color=_AMBER, line_width=0.35):
+            page.set_dash_pattern(dash=1, gap=0.7)
+            page.rect(left, top, step - gap, height, "F" if destroyed else "D")
+        if picture.has_room_for_words:
+            page.label(left, top + 2, step - gap, f"Fragment {number}", Style(9, True, colour))
+            page.label(left, top + 7, step - gap, TILE_WORDS[destroyed], Style(8, colour=colour))
+        else:
+            page.label(left, top + 1.7, step - gap, str(number), Style(7.5, True, colour))
+        if position + 1 == picture.threshold:
+            _threshold(page, picture.threshold_label, left + step - gap / 2, top, height)
+    page.set_y(top + height + 6.5)
+    _row(page, _cells(page, [picture.caption], [100], [_BODY]), ruled=False)
+
+
+def _threshold(page: Typesetter, label: str, across: float, top: float, height: float) -> None:
+    with page.local_context(draw_color=INK, line_width=0.6):
+        page.line(across, top - 1, across, top + height + 5)
+    left, align = (across - 82, "R") if across > LEFT + WIDTH / 2 else (across + 2, "L")
+    page.label(left, top + height + 1.4, 80, label, Style(8, True), align)

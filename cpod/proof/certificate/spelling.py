@@ -1,0 +1,32 @@
+"""Writes as code points what a reader could not otherwise see, so that two names never print alike by it."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+
+CODE_POINT = re.compile(r"\[U\+[0-9A-F]{4,6}\]")
+NOTATION = (
+    "A number in square brackets after U+ is the Unicode code point of one character that is invisible or "
+    "could not be drawn here. proof.json holds the exact text."
+)
+
+# Letters and marks that draw nothing: fillers, the grapheme joiner, blank Braille and variation selectors.
+_BLANK = re.compile(
+    "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]"
+)
+
+
+def is_visible(character: str) -> bool:
+    """False for bidi controls and other formatting characters, odd spaces and private-use characters."""
+    return character == " " or not (unicodedata.category(character)[0] in "CZ" or _BLANK.match(character))
+
+
+def spell(text: str, can_draw: Callable[[str], bool] = lambda _: True) -> str:
+    """Reversible: a `[U+` in the text has its bracket spelled too, as do spaces that would vanish."""
+
+    def stands(position: int, character: str) -> bool:
+        if character == " ":
+            return 0 < position < len(text) - 1 and text[position - 1] != " "
+        return is_visible(character) and can_draw(character) and not text.startswith("[U+", position)
+
+    return "".join(each if stands(at, each) else f"[U+{ord(each):04X}]" for at, each in enumerate(text))

@@ -1,0 +1,91 @@
+"""A proof's events in order of time."""
+
+from collections.abc import Iterator
+
+from cpod.proof.certificate.layout import Timeline
+from cpod.proof.certificate.wording import counted, moment, receipts_of, threshold_reached
+from cpod.proof.erasures import Erasure
+from cpod.proof.formats import Gap, Generation, Proof
+from cpod_keystore.formats import Order, Term
+
+_MOST_GENERATIONS = 3  # With more, the table of generations tells of the earlier ones.
+_FIRST, _LAST = 3, 17  # Events kept from each end of a longer timeline.
+
+# Time, a rank that orders the events of one second, and what happened.
+_Event = tuple[str, tuple[int, int], str]
+
+
+def timeline_of(proof: Proof, stamped_at: str | None) -> Timeline:
+    events = [(moment(time), what) for time, _, what in sorted(_events(proof, stamped_at))]
+    if len(events) > _FIRST + _LAST + 1:
+        events[_FIRST:-_LAST] = [("…", f"{len(events) - _FIRST - _LAST:,} more events are in proof.json.")]
+    return Timeline(tuple(events))
+
+
+def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
+    for generation in proof.generations:
+        yield from _life(proof, generation)
+    if proof.successor:
+        manifest = proof.successor.entry
+        what = f"Key {manifest.generation} was created for the records that remain."
+        yield manifest.created_at, (proof.successor.position, 0), what
+    for logged in proof.events:
+        time, what = _statement(logged.entry)
+        yield time, (logged.position, 0), what
+    if proof.completion:
+        what = "The operator recorded the destruction as complete."
+        yield proof.completion.entry.completed_at, (proof.completion.position, 0), what
+    checkpoint, witnesses = proof.checkpoint, len(proof.cosignatures)
+    what = f"The operator signed the audit log; {counted(witnesses, 'store')} countersigned it."
+    yield checkpoint.signed_at, (checkpoint.size, 0), what
+    if stamped_at:
+        yield stamped_at, (checkpoint.size, 1), "A timestamp authority saw the signed log (RFC 3161)."
+
+
+def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
+    manifest, receipts = generation.manifest.entry, receipts_of(generation)
+    is_alone = len(proof.generations) == 1 and not proof.successor
+    key = "the key" if is_alone else f"key {manifest.generation}"
+    is_told = len(proof.generations) <= _MOST_GENERATIONS or generation is proof.generations[-1]
+    if is_told or manifest.generation == 1:
+        what = f"{key.capitalize()} was created and split {manifest.k}-of-{manifest.n} among the stores."
+        yield manifest.created_at, (generation.manifest.position, 0), what
+    reached, last = threshold_reached(generation), max(receipt.destroyed_at for receipt in receipts)
+    position = max(logged.position for logged in generation.receipts)
+    by_then = sum(receipt.destroyed_at <= reached for receipt in receipts)
+    what = f"{by_then} of {manifest.n} stores had destroyed their fragment of {key}: too few remained."
+    yield reached, (min(logged.position for logged in generation.receipts), 0), what
+    if last > reached:
+        yield (
+            last,
+            (position, 1),
+            f"{len(receipts)} of {manifest.n} stores had destroyed their fragment of {key}.",
+        )
+    if is_told:
+        ended = max(generation.leases, key=lambda logged: logged.entry.signed_at)
+        what = (
+            f"{counted(len(generation.leases), 'store')} had signed that no proxy's lease on {key} still ran."
+        )
+        yield ended.entry.signed_at, (ended.position, 0), what
+
+
+def _statement(entry: Order | Term | Erasure | Gap) -> tuple[str, str]:
+    match entry:
+        case Order():
+            return entry.ordered_at, f"The operator ordered destruction ({entry.reason})."
+        case Term():
+            return entry.issued_at, _term(entry)
+        case Erasure():
+            records = counted(sum(count.records for count in entry.counts), "record")
+            return entry.completed_at, f"The operator recorded the erasure of {records}."
+        case Gap():
+            what = f"A restored catalog was found to lack {counted(entry.lost, 'record')} of the audit log."
+            return entry.noticed_at, what
+
+
+def _term(term: Term) -> str:
+    dates = {"suspension from": term.suspend_at, "destruction at": term.destroy_at}
+    planned = " and ".join(f"{what} {moment(time)}" for what, time in dates.items() if time)
+    if not planned:
+        return "The operator set the policy to run with no suspension and no end date."
+    return f"The operator set {planned}{f' ({term.reason})' if term.reason else ''}."

@@ -1,0 +1,147 @@
+"""Sets text on A4 pages: picks fonts, wraps lines and breaks pages. Lengths are in millimetres."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from fpdf import FPDF
+
+from cpod.proof.certificate import fonts
+from cpod.proof.certificate.layout import Code
+from cpod.proof.certificate.spelling import CODE_POINT, spell
+
+LEFT, TOP, WIDTH, BOTTOM = 20.0, 18.0, 170.0, 275.0
+INK, MUTED, RULE = "#1b2430", "#566170", "#d5dae1"
+
+_PAGE_COUNT = "[U+n]"  # fpdf2 replaces this wherever it stands, and `spell` keeps it out of all other text.
+_UNIT = re.compile(f"{CODE_POINT.pattern}|.")
+
+
+@dataclass(frozen=True, slots=True)
+class Style:
+    size: float = 9
+    bold: bool = False
+    colour: str = INK
+
+    @property
+    def leading(self) -> float:
+        return self.size * 0.49
+
+
+@dataclass(frozen=True, slots=True)
+class Text:
+    """Wrapped lines, and what it takes to draw them."""
+
+    lines: tuple[str, ...]
+    width: float
+    style: Style
+    families: tuple[str, ...]
+    direction: str | None  # None unless it needs shaping.
+
+    @property
+    def height(self) -> float:
+        return len(self.lines) * self.style.leading
+
+
+class Typesetter(FPDF):
+    def __init__(self, footer: str) -> None:
+        super().__init__(format="A4")
+        self._footer_text = footer
+        self._families: dict[Path, str] = {}
+        self.has_code_points = False
+        self.core_fonts_encoding = fonts.BUILT_IN_ENCODING
+        self.c_margin = 0
+        self.alias_nb_pages(_PAGE_COUNT)
+        self.set_margins(LEFT, TOP)
+        self.set_auto_page_break(False)
+        self.add_page()
+
+    def footer(self) -> None:
+        self.rule(BOTTOM + 5)
+        self._use(Style(7, colour=MUTED), ("helvetica",), None)
+        self.set_xy(LEFT, BOTTOM + 6)
+        self.cell(WIDTH - 16, 5, self._footer_text)
+        self.cell(16, 5, f"Page {self.page} of {_PAGE_COUNT}")
+
+    def wrap(self, text: str, width: float, style: Style) -> Text:
+        choice = fonts.choose(text)
+        spelled = spell(text, choice.can_draw)
+        self.has_code_points |= spelled != text
+        built_in = "courier" if isinstance(text, Code) else "helvetica"
+        families = tuple(map(self._family, choice.files)) or (built_in,)
+        direction = _direction(spelled) if any(map(fonts.needs_shaping, spelled)) else None
+        self._use(style, families, direction)
+        return Text(tuple(self._lines(spelled, width)), width, style, families, direction)
+
+    def row(self, cells: Sequence[tuple[float, Text]]) -> None:
+        """Draws texts side by side from the current height. One too tall for a page goes on over the next."""
+        leading = max(text.style.leading for _, text in cells)
+        for number in range(max(len(text.lines) for _, text in cells)):
+            self.need(leading)
+            top = self.y
+            for left, text in cells:
+                if number < len(text.lines):
+                    self._use(text.style, text.families, text.direction)
+                    self.set_xy(left, top)
+                    self.cell(text.width, leading, text.lines[number])
+            self.set_y(top + leading)
+
+    def label(self, left: float, top: float, width: float, text: str, style: Style, align: str = "C") -> None:
+        """One line of the certificate's own words, leaving the current height as it is."""
+        before = self.y
+        self._use(style, ("helvetica",), None)
+        self.set_xy(left, top)
+        self.cell(width, style.leading, text, align=align)
+        self.set_y(before)
+
+    def need(self, height: float) -> bool:
+        """Starts a page unless this much fits. Says whether it did."""
+        if self.y + height <= BOTTOM:
+            return False
+        self.add_page()
+        return True
+
+    def rule(self, top: float, colour: str = RULE, thickness: float = 0.2) -> None:
+        with self.local_context(draw_color=colour, line_width=thickness):
+            self.line(LEFT, top, LEFT + WIDTH, top)
+
+    def _family(self, file: Path) -> str:
+        if file not in self._families:
+            self._families[file] = f"system{len(self._families)}"
+            self.add_font(self._families[file], fname=file)
+        return self._families[file]
+
+    def _use(self, style: Style, families: tuple[str, ...], direction: str | None) -> None:
+        self.set_font(families[0], "B" if style.bold and families[0] == "helvetica" else "", style.size)
+        self.set_fallback_fonts(families[1:])
+        self.set_text_shaping(direction is not None, direction=direction)
+        self.set_text_color(style.colour)
+
+    def _lines(self, text: str, width: float) -> Iterator[str]:
+        line, used = "", 0.0
+        space = self.get_string_width(" ")
+        for word in text.split(" "):
+            length = self.get_string_width(word)
+            if line and used + space + length <= width:
+                line, used = f"{line} {word}", used + space + length
+                continue
+            if line:
+                yield line
+            line, used = word, length
+            if length > width:
+                line, used = "", 0.0
+                for unit in _UNIT.findall(word):
+                    length = self.get_string_width(unit)
+                    if used + length > width and not unicodedata.category(unit[0]).startswith("M"):
+                        yield line
+                        line, used = "", 0.0
+                    line, used = line + unit, used + length
+        yield line
+
+
+def _direction(text: str) -> str:
+    """That of the first letter that has one, as a browser decides it."""
+    strong = (kind for kind in map(unicodedata.bidirectional, text) if kind in ("L", "R", "AL"))
+    return "ltr" if next(strong, "L") == "L" else "rtl"

@@ -1,0 +1,32 @@
+"""Small phrases and facts that several parts of a certificate share."""
+
+from collections.abc import Iterable
+
+from cpod.proof.formats import Generation, Proof
+from cpod_keystore.formats import Receipt
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def moment(time: str) -> str:
+    return time.replace("T", " ").replace("Z", " UTC")
+
+
+def distinct(texts: Iterable[str]) -> str:
+    return ", ".join(dict.fromkeys(texts))
+
+
+def receipts_of(*generations: Generation) -> list[Receipt]:
+    return [logged.entry for generation in generations for logged in generation.receipts]
+
+
+def threshold_reached(generation: Generation) -> str:
+    """The time of the receipt after which too few fragments remained."""
+    times = sorted(receipt.destroyed_at for receipt in receipts_of(generation))
+    return times[generation.manifest.entry.receipts_needed - 1]
+
+
+def destroyed_at(proof: Proof) -> str:
+    return max(map(threshold_reached, proof.generations))
