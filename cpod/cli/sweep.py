@@ -1,5 +1,59 @@
 """`cpod sweep`."""
 
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.login import LoginOption
+
+if TYPE_CHECKING:
+    from cpod.org.sweep import Swept
+
 app = typer.Typer()
+
+
+@app.command(rich_help_panel="Delete")
+def sweep(
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be erased.")] = False,
+    now: Annotated[
+        bool, typer.Option("--now", help="Rotate at once, so that the erasures are final.")
+    ] = False,
+    login: LoginOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Erase records that have left the recycle bin, for policies with `on_delete: erase`. Run it daily."""
+    from cpod.org import sweep as sweeping
+    from cpod.org.logins import find_login
+
+    opened = open_home(home)
+    results = sweeping.sweep(opened, login and find_login(opened.config, login), dry_run=dry_run, now=now)
+    if as_json:
+        print_json({"dry_run": dry_run, "objects": [asdict(result) for result in results]})
+    else:
+        lines = [line for result in results for line in _lines(result, dry_run)]
+        print_text("\n".join(lines) or "No policy has `on_delete: erase`, so there is nothing to sweep.")
+    if any(result.error for result in results):
+        raise typer.Exit(1)
+
+
+def _lines(result: "Swept", dry_run: bool) -> list[str]:
+    if result.error:
+        return [f"{result.object}: not swept. {result.error}"]
+    lines = [
+        f"{result.object}: {len(result.erased)} {'to erase' if dry_run else 'erased'}, "
+        f"{result.in_bin} in the recycle bin, {result.undeleted} undeleted"
+    ]
+    if result.shared:
+        lines.append(
+            f"  Gone, but kept because they are also under a policy without `on_delete: erase`: "
+            f"{len(result.shared)}. --json lists them, for `cpod erase`."
+        )
+    if result.gap:
+        lines.append(
+            f"  Salesforce no longer lists deletions from {result.gap[0]} to {result.gap[1]}, so some may "
+            "have been missed. Sweep more often."
+        )
+    return lines

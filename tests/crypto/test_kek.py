@@ -1,17 +1,28 @@
+import hashlib
 import itertools
 import json
 from pathlib import Path
 
 import pytest
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.crypto import fragments
-from cpod.crypto.kek import InvalidWrap, Kek
+from cpod.crypto.kek import ALGORITHM, HYBRID, InvalidWrap, Kek
 from cpod_keystore.formats import commitment_to
 from tests.support.custody import ready_kek
 
-VECTOR = Path(__file__).parents[1] / "vectors" / "kek-v1.json"
+VECTORS = Path(__file__).parents[1] / "vectors"
+
+
+@pytest.fixture(scope="module")
+def hybrid():
+    return Kek.generate(HYBRID)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
@@ -53,12 +64,52 @@ def test_any_k_fragments_give_the_key_and_fewer_do_not(k, n):
             fragments.combine(chosen)
 
 
-def test_frozen_fragments_open_a_frozen_wrap():
-    vector = json.loads(VECTOR.read_text())
+def test_a_hybrid_key_survives_splitting_and_refuses_damage(hybrid):
+    again = fragments.combine(fragments.split(hybrid, 2, 3)[1:])
+    blob = hybrid.wrap(b"page", b"context")
+    assert (again.id, again.algorithm, again.unwrap(blob, b"context")) == (hybrid.id, HYBRID, b"page")
+    for at in range(len(blob)):
+        with pytest.raises(InvalidWrap):
+            again.unwrap(blob[:at] + bytes([blob[at] ^ 1]) + blob[at + 1 :], b"context")
+
+
+def test_a_hybrid_wrap_needs_both_secrets(hybrid):
+    blob = hybrid.wrap(b"page", b"")
+    head, sealed = blob[:1473], blob[1473:-32]
+    by_rsa = hybrid._private_key.decrypt(
+        head[1:385], padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+    )
+    by_kem = hybrid._kem_key.decapsulate(head[385:])
+
+    def derive(secrets):
+        info = b"cpod/kek-hybrid/v1" + bytes.fromhex(hybrid.id) + hashlib.sha256(head).digest()
+        return HKDF(hashes.SHA256(), 32, None, info).derive(secrets)
+
+    assert AESGCM(derive(by_kem + by_rsa)).decrypt(bytes(12), sealed, b"") == b"page"
+    for key in (by_rsa, by_kem, derive(by_kem + bytes(32)), derive(bytes(32) + by_rsa)):
+        with pytest.raises(InvalidTag):
+            AESGCM(key).decrypt(bytes(12), sealed, b"")
+
+
+def test_a_hybrid_key_takes_no_wrap_by_rsa_alone(hybrid):
+    halved = Kek(hybrid._private_key, hybrid._secret)
+    assert halved.id != hybrid.id
+    with pytest.raises(InvalidWrap):
+        hybrid.unwrap(halved.wrap(b"page", b""), b"")
+
+
+def test_an_unknown_algorithm_is_refused():
+    with pytest.raises(ValueError, match="ml-kem-768"):
+        Kek.generate("rsa-1024")
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("kek-v1.json", ALGORITHM), ("kek-hybrid-v2.json", HYBRID)])
+def test_frozen_fragments_open_a_frozen_wrap(name, algorithm):
+    vector = json.loads((VECTORS / name).read_text())
     parts = [bytes.fromhex(part) for part in vector["fragments"]]
     kek = fragments.combine(parts)
     assert [commitment_to(part) for part in parts] == vector["commitments"]
-    assert kek.id == vector["key_id"]
+    assert (kek.id, kek.algorithm) == (vector["key_id"], algorithm)
     assert (
         kek.unwrap(bytes.fromhex(vector["wrap"]), vector["context"].encode()) == vector["plaintext"].encode()
     )
