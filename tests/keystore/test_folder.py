@@ -3,53 +3,16 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from cpod_keystore import disk
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.formats import Manifest, Order, Placement, Receipt, commitment_to
-from cpod_keystore.statements import now, public_hex
+from cpod_keystore.formats import Attestation, LeasesEnded
+from cpod_keystore.statements import public_hex
 from cpod_keystore.store import StoreError
-
-KEY = "ab" * 32
-FRAGMENT = bytes(range(1, 200))
-DEPLOYMENT, STRANGER = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
-
-
-class Stocked:
-    def __init__(self, folder):
-        self.folder = folder
-        self.store = FolderStore.create(folder, "one", public_hex(DEPLOYMENT))
-        place = Placement(
-            store="one",
-            public_key=self.store.identity().public_key,
-            index=1,
-            commitment=commitment_to(FRAGMENT),
-        )
-        self.manifest = Manifest(
-            policy_id="p",
-            policy="billing",
-            generation=1,
-            previous=None,
-            key_id=KEY,
-            algorithm="rsa-3072",
-            k=1,
-            n=1,
-            placements=(place,),
-            created_at=now(),
-        ).signed(DEPLOYMENT)
-        self.order = Order(
-            policy_id="p", reason="revocation", manifests=(self.manifest.digest(),), ordered_at=now()
-        ).signed(DEPLOYMENT)
-        self.file = folder / "keys" / f"{KEY}.fragment"
-        self.store.put(self.manifest.to_dict(), FRAGMENT.hex())
-
-    def destroy(self, order=None):
-        return Receipt.from_dict(self.store.destroy(self.manifest.to_dict(), (order or self.order).to_dict()))
-
-    def copies(self):
-        return [file for file in self.folder.rglob("*") if file.is_file() and FRAGMENT in file.read_bytes()]
+from tests.support.stocked import DEPLOYMENT, FRAGMENT, KEY, STRANGER, Stocked
 
 
 @pytest.fixture
@@ -59,6 +22,7 @@ def one(tmp_path):
 
 def test_a_fragment_is_in_one_private_file_and_comes_with_a_lease(one):
     assert one.copies() == [one.file]
+    assert one.copies(FRAGMENT[:16]) == one.copies(FRAGMENT[:16].hex().encode()) == []
     assert all(path.stat().st_mode & 0o077 == 0 for path in one.folder.rglob("*"))
     assert one.store.acquire(KEY, "../holder", 60) == {"fragment": FRAGMENT.hex()}
     one.store.renew([KEY], "../holder", 1)
@@ -81,9 +45,14 @@ def test_destruction_syncs_three_passes_over_the_same_file(one, tmp_path, monkey
     monkeypatch.setattr(os, "fsync", watch)
     assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
     ones, noise, zeros = passes
-    assert (ones, zeros) == (b"\xff" * len(FRAGMENT), bytes(len(FRAGMENT)))
-    assert len(noise) == len(FRAGMENT) and len(set(noise)) > 50 and noise != FRAGMENT
-    assert {file.suffix for file in one.file.parent.iterdir()} == {".manifest", ".order", ".receipt"}
+    assert (ones, zeros) == (b"\xff" * len(one.sealed), bytes(len(one.sealed)))
+    assert len(noise) == len(one.sealed) and len(set(noise)) > 50 and noise != one.sealed
+    assert {file.suffix for file in one.file.parent.iterdir()} == {
+        ".manifest",
+        ".holders",
+        ".order",
+        ".receipt",
+    }
 
 
 def test_a_disk_that_ignores_writes_earns_no_receipt(one, monkeypatch):
@@ -113,27 +82,25 @@ def test_a_crash_at_any_sync_is_finished_by_a_rerun(tmp_path, monkeypatch):
                 break
             except Crash:
                 pass
-        if step:
+        if one.file.with_suffix(".order").exists():
             assert one.store.renew([KEY], "holder", 5)["leased"] == {}
         assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
-        assert witness.read_bytes() == bytes(len(FRAGMENT))
-    assert step >= 8
+        assert witness.read_bytes() == bytes(len(one.sealed))
+    assert step >= 10
 
 
 def test_a_destroyed_key_is_never_taken_back(one):
     receipt = one.destroy()
     with pytest.raises(StoreError, match="never taken back"):
         one.store.put(one.manifest.to_dict(), FRAGMENT.hex())
-    one.file.write_bytes(FRAGMENT)
+    one.file.write_bytes(one.sealed)
     assert one.store.acquire(KEY, "holder", 5) == {"receipt": receipt.to_dict()}
     assert one.store.renew([KEY], "holder", 5) == {"leased": {}, "receipts": {KEY: receipt.to_dict()}}
     assert one.destroy() == receipt
     assert one.copies() == []
 
 
-@pytest.mark.parametrize(
-    "content", [None, b"", b"junk", bytes(len(FRAGMENT))], ids=["gone", "empty", "junk", "zeros"]
-)
+@pytest.mark.parametrize("content", [None, b"", b"junk", bytes(256)], ids=["gone", "empty", "junk", "zeros"])
 def test_no_receipt_until_the_real_fragment_is_found(one, content):
     one.file.unlink()
     if content is not None:
@@ -141,7 +108,7 @@ def test_no_receipt_until_the_real_fragment_is_found(one, content):
     for _ in range(2):
         with pytest.raises(StoreError, match="missing or damaged"):
             one.destroy()
-    one.file.write_bytes(FRAGMENT)
+    one.file.write_bytes(one.sealed)
     with pytest.raises(StoreError, match="being destroyed"):
         one.store.acquire(KEY, "holder", 5)
     assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
@@ -174,7 +141,7 @@ def test_put_takes_only_what_the_deployment_placed(one):
     ]:
         with pytest.raises(StoreError, match=cause):
             one.store.put(manifest.to_dict(), fragment.hex())
-    assert one.file.read_bytes() == FRAGMENT
+    assert one.file.read_bytes() == one.sealed
 
 
 @pytest.mark.parametrize(
@@ -235,3 +202,126 @@ def test_other_processes_see_the_whole_fragment_or_the_receipt_and_their_leases_
     assert one.store.lease_remaining(KEY) > 0
     one.store.release([KEY], "b")
     assert one.store.lease_remaining(KEY) == 0
+
+
+def test_a_frozen_lock_holder_is_an_outage_that_ends(one, monkeypatch):
+    monkeypatch.setattr("cpod_keystore.folder.LOCK_SECONDS", 0.05)
+    with disk.locked(one.folder), pytest.raises(StoreError, match="kept it locked"):
+        one.store.inspect(KEY)
+    assert one.store.inspect(KEY)["holding"] == "held"
+
+
+def test_putting_again_leaves_a_good_copy_alone_and_mends_a_damaged_one(one):
+    one.put(one.manifest)
+    assert one.file.read_bytes() == one.sealed
+    for at in range(0, len(one.sealed), 20):
+        one.file.write_bytes(one.sealed[:at] + bytes([one.sealed[at] ^ 1]) + one.sealed[at + 1 :])
+        assert one.store.inspect(KEY) == {"holding": "corrupt"}
+    one.file.write_bytes(one.sealed * 2)
+    one.put(one.manifest)
+    assert one.store.acquire(KEY, "holder", 5) == {"fragment": FRAGMENT.hex()}
+
+
+def test_without_its_passphrase_a_store_neither_serves_nor_takes_a_fragment_for_damaged(tmp_path):
+    one = Stocked(tmp_path / "one", passphrase="correct horse battery")
+    assert one.store.needs_passphrase() and not (one.folder / "store.key").exists()
+    for passphrase, cause in [(None, "locked"), ("wrong horse battery", "not the one")]:
+        one.store = FolderStore(one.folder, passphrase=passphrase)
+        for call in (one.store.unlock, one.destroy):
+            with pytest.raises(StoreError, match=cause):
+                call()
+    assert one.file.read_bytes() == one.sealed
+    one.store = FolderStore(one.folder, passphrase="correct horse battery")
+    assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
+
+
+def test_a_key_file_elsewhere_is_needed_and_is_never_made_again(tmp_path):
+    key_file = tmp_path / "elsewhere"
+    one = Stocked(tmp_path / "one", key_file=key_file)
+    assert key_file.stat().st_mode & 0o077 == 0 and one.copies(key_file.read_bytes()) == []
+    key_file.rename(tmp_path / "away")
+    with pytest.raises(StoreError, match="cannot be read"):
+        FolderStore(one.folder).acquire(KEY, "holder", 5)
+    (tmp_path / "away").rename(key_file)
+    assert FolderStore(one.folder).acquire(KEY, "holder", 5) == {"fragment": FRAGMENT.hex()}
+
+
+def test_a_weak_secret_makes_no_store(tmp_path):
+    short = tmp_path / "short"
+    short.write_bytes(b"secret")
+    for choice in (
+        {"passphrase": "secret"},
+        {"key_file": short},
+        {"passphrase": "x" * 20, "key_file": short},
+    ):
+        with pytest.raises(StoreError):
+            FolderStore.create(tmp_path / "one", "one", public_hex(DEPLOYMENT), **choice)
+    assert list(tmp_path.iterdir()) == [short]
+
+
+def test_a_challenge_reports_what_is_on_the_disk(one):
+    def holding():
+        answer = Attestation.from_dict(one.store.challenge(one.manifest.to_dict(), "fresh"))
+        assert answer.attests(one.manifest, "fresh") and not answer.attests(one.manifest, "stale")
+        return answer.holding
+
+    assert holding() == "held"
+    one.file.write_bytes(b"junk")
+    assert holding() == "corrupt"
+    one.file.unlink()
+    assert holding() == "missing"
+    one.file.write_bytes(one.sealed)
+    one.destroy()
+    assert holding() == "destroyed"
+    one.file.write_bytes(one.sealed)
+    assert holding() == "held"
+
+
+@pytest.fixture
+def clocks(monkeypatch):
+    """The machine's two clocks, as leases see them."""
+    now = SimpleNamespace(wall=1e9, up=5000.0)
+    monkeypatch.setattr("cpod_keystore.leases.time", SimpleNamespace(time=lambda: now.wall))
+    monkeypatch.setattr("cpod_keystore.leases.uptime", lambda: now.up)
+    return now
+
+
+def test_the_end_of_leases_is_signed_only_after_destruction_and_names_the_last_holders(one, clocks):
+    for holder, seconds in [("long gone", 1), ("early", 60), ("late", 60), ("cut off", 60)]:
+        one.store.acquire(KEY, holder, seconds)
+    clocks.wall, clocks.up = clocks.wall + 2, clocks.up + 2
+    one.store.release([KEY], "early")
+    with pytest.raises(StoreError, match="not been destroyed"):
+        one.store.leases_ended(KEY)
+    one.destroy()
+    one.store.release([KEY], "late")
+    with pytest.raises(StoreError, match="still runs"):
+        one.store.leases_ended(KEY)
+    clocks.wall, clocks.up = clocks.wall + 60, clocks.up + 60
+    ended = LeasesEnded.from_dict(FolderStore(one.folder).leases_ended(KEY))
+    assert ended.attests(one.manifest) and not ended.attests(one.next_generation())
+    assert {last.holder: last.ended for last in ended.holders} == {
+        "early": "released",
+        "late": "released",
+        "cut off": "ran-out",
+    }
+
+
+@pytest.mark.parametrize(
+    ("wall", "up", "left"),
+    [(1e9 + 1e6, 5010, 50), (1e9 - 1e6, 5010, 50), (1e9 + 1e6, 10, 50), (1e9 + 10, 9e6, 50), (0, 5061, 0)],
+    ids=["clock set ahead", "clock set back", "reboot and wrong clock", "another machine", "over"],
+)
+def test_a_lease_outlasts_a_changed_clock_and_a_reboot(one, clocks, wall, up, left):
+    one.store.acquire(KEY, "holder", 60)
+    clocks.wall, clocks.up = wall, up
+    assert FolderStore(one.folder).lease_remaining(KEY) == left
+
+
+def test_a_custodians_store_syncs_a_lease_before_it_answers(tmp_path, monkeypatch):
+    one, synced = Stocked(tmp_path / "one", zone="eu"), []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    one.store.renew([KEY], "holder", 60)
+    (lease,) = (one.folder / "leases").iterdir()
+    assert synced == [lease.stat().st_ino, lease.parent.stat().st_ino]
+    assert one.store.identity().zone == "eu"
