@@ -1,5 +1,177 @@
 """`cpod rotate` and `cpod erase`."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.login import LoginOption
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.keys.erasure import Request
+    from cpod.keys.rotation import Outcome
+
 app = typer.Typer()
+
+_IDS_SHOWN = 20
+
+
+@app.command(rich_help_panel="Operate")
+def rotate(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help="The policy whose key to replace.")],
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replace a policy's key and destroy the old one. Older backups die with it, so a new one is made.
+
+    It also applies changed key settings, replaces lost fragments and completes pending erasures.
+    If it is interrupted, run it again.
+    """
+    from cpod.keys import rotation
+
+    outcome = rotation.rotate(open_home(home), policy)
+    if as_json:
+        print_json(_outcome_json(outcome))
+    else:
+        print_text(_outcome_text(outcome))
+    if outcome.obstacle:
+        raise typer.Exit(1)
+
+
+@app.command(rich_help_panel="Delete")
+def erase(
+    object_name: Annotated[str, typer.Argument(metavar="OBJECT", help="The records' object, as in Contact.")],
+    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", help="Record ids.")] = None,
+    file: Annotated[
+        Path | None, typer.Option("--file", metavar="FILE", help="One id a line, or a CSV with an Id column.")
+    ] = None,
+    where: Annotated[
+        str | None, typer.Option(metavar="FILTER", help="A SOQL filter. This logs in to the org.")
+    ] = None,
+    now: Annotated[
+        bool, typer.Option("--now", help="Rotate at once, instead of at the next upkeep.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what would go, and change nothing.")
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    login: LoginOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Destroy some records' keys, and with them every copy of their protected values. This cannot be undone."""
+    if bool(ids) + (file is not None) + (where is not None) != 1:
+        raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
+
+    from cpod.idfile import read_ids
+    from cpod.keys import erasure
+
+    opened = open_home(home)
+    if where is not None:
+        from cpod.org.finding import ids_where
+        from cpod.org.logins import find_login
+
+        erasure.preview(opened, object_name, [])  # A misspelt object needs no login.
+        ids = ids_where(opened, object_name, where, find_login(opened.config, login))
+    wanted = read_ids(file) if file else ids or []
+    if dry_run or not yes:
+        found = erasure.preview(opened, object_name, wanted)
+    if not dry_run:
+        if wanted and not yes:
+            _confirm(found, object_name)
+        found = erasure.request(opened, object_name, wanted, now=now)
+    if as_json:
+        print_json(_request_json(found, dry_run))
+    else:
+        print_text(_request_text(found, object_name, dry_run))
+    # A filter may well match records that never had a protected value.
+    if (found.unknown and where is None) or any(outcome.obstacle for outcome in found.rotations):
+        raise typer.Exit(1)
+
+
+def _confirm(found: "Request", object_name: str) -> None:
+    print_text(_request_text(found, object_name, dry_run=True), err=True)
+    typer.echo("This cannot be undone. Type the object's name to go on: ", nl=False, err=True)
+    if typer.get_text_stream("stdin").readline(4096).strip().lower() != object_name.lower():
+        raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
+
+
+def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
+    verb = "Would erase" if dry_run else "Erased"
+    lines = [f"{verb} the protected values of {_count(len(found.records), f'{object_name} record')}."]
+    if found.records:
+        lines.append(f"  {_listed(found.records)}")
+        lines.append(
+            f"  {_count(found.keys, 'key')}, under {', '.join(sorted(found.policies)) or 'revoked policies'}."
+        )
+    if found.already:
+        lines.append(f"Erased before: {_listed(found.already)}")
+    if found.unknown:
+        lines.append(f"NOT FOUND, {_count(len(found.unknown), 'id')}: {_listed(found.unknown)}")
+        lines.append("  cpod knows no key of theirs. Check the ids and the object.")
+    if found.unsettled_jobs:
+        lines.append(f"Bulk jobs whose results cpod has not seen: {_listed(found.unsettled_jobs)}")
+        lines.append(
+            "  Ask for their status through cpod. Any keys they gave these records are then erased too."
+        )
+    lines += map(_outcome_text, found.rotations)
+    if found.records and found.policies and not (dry_run or found.rotations):
+        lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
+        lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
+    return "\n".join(lines)
+
+
+def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
+    return {
+        "object": found.object_name,
+        "dry_run": dry_run,
+        "records": found.records,
+        "already_erased": found.already,
+        "unknown": found.unknown,
+        "keys": found.keys,
+        "policies": sorted(found.policies),
+        "unsettled_jobs": found.unsettled_jobs,
+        "salts": found.salts,
+        "rotations": [_outcome_json(outcome) for outcome in found.rotations],
+    }
+
+
+def _outcome_text(outcome: "Outcome") -> str:
+    name, key = outcome.policy, outcome.manifest
+    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
+    if key:
+        lines.append(
+            f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
+        )
+    if outcome.erased:
+        lines.append(f"  Gone for good: the keys of {_count(outcome.erased, 'record')}.")
+    if outcome.backup:
+        lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
+    if outcome.unsigned:
+        lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
+    if outcome.obstacle:
+        lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
+    return "\n".join(lines)
+
+
+def _outcome_json(outcome: "Outcome") -> dict[str, object]:
+    key = outcome.manifest
+    return {
+        "policy": outcome.policy,
+        "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
+        "erased": outcome.erased,
+        "backup": outcome.backup and str(outcome.backup),
+        "unsigned": outcome.unsigned,
+        "obstacle": outcome.obstacle,
+    }
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _listed(ids: list[str]) -> str:
+    more = f" and {len(ids) - _IDS_SHOWN:,} more (--json lists all)" if len(ids) > _IDS_SHOWN else ""
+    return " ".join(ids[:_IDS_SHOWN]) + more

@@ -111,7 +111,7 @@ def _destroy_strays(custody: Custody, strays: Sequence[Manifest]) -> list[str]:
     for stray in strays:
         custody.destroy(stray, _signed_order(custody, [stray]))
         holdings = custody.survey(stray).values()
-        if sum(holding not in (Holding.DESTROYED, Holding.MISSING) for holding in holdings) >= stray.k:
+        if sum(holding in (Holding.HELD, Holding.UNREACHABLE) for holding in holdings) >= stray.k:
             obstacles.append(
                 f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
             )
@@ -121,7 +121,7 @@ def _destroy_strays(custody: Custody, strays: Sequence[Manifest]) -> list[str]:
 def _log_erasures(
     catalog: Paced, custody: Custody, rotation: Rotation, old: Sequence[Manifest], new: Manifest
 ) -> int:
-    """Returns how many records there are. They are fixed, so a second run writes only what the first did not."""
+    """Returns the number of records. They are fixed, so a second run adds what the first left out."""
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
     same_record = (erased_records.c.record_id == erased_keys.c.record_id) & (
         erased_records.c.object == erased_keys.c.object
