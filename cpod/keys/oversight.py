@@ -7,7 +7,15 @@ from collections.abc import Iterable, Sequence
 from cpod.errors import Unavailable
 from cpod.keys.deployment import Deployment
 from cpod.keys.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers, Quorum
-from cpod_keystore.formats import Attestation, Checkpoint, Cosignature, Manifest, StoreIdentity, Term
+from cpod_keystore.formats import (
+    LOCAL_ZONE,
+    Attestation,
+    Checkpoint,
+    Cosignature,
+    Manifest,
+    StoreIdentity,
+    Term,
+)
 from cpod_keystore.merkle import root_of
 from cpod_keystore.store import MAX_HASHES_PER_CALL, FragmentStore, StoreError
 
@@ -61,7 +69,10 @@ class Oversight:
                 raise StoreError("its clock shows no time")
             return theirs - (before + after) / 2
 
-        return self._quorum.ask(self._every_store(), skew, READ_TIMEOUT_SECONDS)
+        # Embedded stores share this machine's clock, and must not outvote the custodians.
+        stores = self._every_store()
+        custodians = [store.id for store in stores.values() if store.zone != LOCAL_ZONE]
+        return self._quorum.ask(custodians or stores, skew, READ_TIMEOUT_SECONDS)
 
     def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> Answers[Cosignature]:
         """Asks for countersignatures. Give the whole log's hashes; each store is sent those that it lacks."""

@@ -158,3 +158,12 @@ def test_a_replayed_statement_is_that_stores_failure(vault, monkeypatch):
         witness(vault, []),
     ):
         assert answers.results.keys() == {"store-1"}
+
+
+def test_embedded_clocks_have_no_say_once_there_is_a_custodian(vault, monkeypatch):
+    trust = vault.custody.deployment.trust()
+    stores = (*trust.stores[:4], trust.stores[4].model_copy(update={"zone": "eu"}))
+    monkeypatch.setattr(
+        vault.custody.deployment, "trust", lambda: trust.model_copy(update={"stores": stores})
+    )
+    assert vault.custody.clocks().results.keys() == {"store-5"}
