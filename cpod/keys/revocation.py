@@ -89,7 +89,7 @@ def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Out
         for name in names:
             policy = get_policy(db, name)
             keys = _generations(db, custody, policy, placed)
-            orders.append((keys, _order(db, custody, policy, keys)))
+            orders.append((keys, _order(db, custody, keys, policy.id)))
             if not policy.state.is_ended:
                 update_policy(db, policy.id, state=State.REVOKING)
         publish(db)
@@ -145,21 +145,21 @@ def _generations(
     return manifests
 
 
-def _order(db: Connection, custody: Custody, policy: PolicyRow, manifests: Sequence[Manifest]) -> Order:
+def _order(db: Connection, custody: Custody, manifests: Sequence[Manifest], filed_under: str) -> Order:
     digests = tuple(manifest.digest() for manifest in manifests)
-    for earlier in audit.entries(db, policy.id, Order).values():
+    for earlier in audit.entries(db, filed_under, Order).values():
         if (earlier.reason, earlier.manifests) == ("revocation", digests):
             return earlier
-    order = Order(policy_id=policy.id, reason="revocation", manifests=digests, ordered_at=now())
+    order = Order(policy_id=manifests[0].policy_id, reason="revocation", manifests=digests, ordered_at=now())
     order = custody.deployment.sign(order)
-    audit.append(db, policy.id, order)
+    audit.append(db, filed_under, order)
     return order
 
 
 def _conclude(catalog: Catalog, custody: Custody, destroyed: Mapping[str, list[KeyOutcome]]) -> list[Outcome]:
     outcomes, strays = [], {}
     for name, receipted in destroyed.items():
-        strays[name] = _destroy_strays(catalog, custody, name, [key.manifest for key in receipted])
+        strays[name] = _destroy_strays(catalog, custody, [key.manifest for key in receipted])
         keys = tuple(end_leases(catalog, custody, key) for key in receipted)
         obstacles = [key.obstacle for key in keys] + [
             f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
@@ -182,15 +182,14 @@ def _conclude(catalog: Catalog, custody: Custody, destroyed: Mapping[str, list[K
     return outcomes
 
 
-def _destroy_strays(
-    catalog: Catalog, custody: Custody, name: str, recorded: Sequence[Manifest]
-) -> dict[Manifest, int]:
+def _destroy_strays(catalog: Catalog, custody: Custody, recorded: Sequence[Manifest]) -> dict[Manifest, int]:
     """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
     strays = [key for key in custody.placed_manifests([recorded[0].policy_id]) if key not in recorded]
     if not strays:
         return {}
     with catalog.write() as db:
-        order = _order(db, custody, get_policy(db, name), strays)
+        # Filed apart: a proof covers one unbroken chain of generations, and these are not links of it.
+        order = _order(db, custody, strays, f"{strays[0].policy_id}/unrecorded")
     for key in strays:
         log_receipts(catalog, custody, key, custody.destroy(key, order))
     gone = (Holding.DESTROYED, Holding.MISSING)

@@ -102,6 +102,11 @@ def _warnings(row: PolicyRow, policy: Policy, key: KeyStatus, held: Mapping[str,
         found.append(f"The key gets its new settings ({wanted}) at the next `cpod rotate`.")
     if key.fate is Fate.RETIRED:
         found.append("The catalog is older than a rotation, which retired this key. Restore a newer backup.")
+    elif (due := Dates.of(row.term).destroy_at) and due <= terms.clock():
+        found.append(
+            "By this machine's clock the date of destruction has passed, but too few stores have acted. "
+            f"Check the clocks and the stores, or run `cpod revoke {row.name} --now`."
+        )
     elif Holding.DESTROYED in key.stores.values():
         found.append("A store destroyed its fragment by an old date or a wrong clock. Run `cpod rotate`.")
     text = row.next_term or row.term

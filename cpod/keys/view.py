@@ -1,8 +1,10 @@
 """The policies as a proxy sees them at one epoch. A view never changes; the next one replaces it."""
 
+import copy
 import math
 import time
 from collections import defaultdict
+from collections.abc import Set
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -57,6 +59,7 @@ class Entry:
 class View:
     def __init__(self, epoch: int, entries: list[Entry]) -> None:
         self.epoch = epoch
+        self._left_out: Set[str] = frozenset()
         self.by_id = {entry.row.id: entry for entry in entries}
         self.by_name = {entry.row.name: entry for entry in entries}
         ended = {entry.row.name for entry in entries if entry.ended}
@@ -85,7 +88,14 @@ class View:
     def live_rules(self, origin: str) -> list[Rule]:
         """The rules under which a field may hold values that still open."""
         rules = self.policies.rules_for(*origin.split("."))
-        return [rule for rule in rules if not rule.forbid and not self.by_name[rule.policy].ended]
+        live = (rule for rule in rules if not rule.forbid and not self.by_name[rule.policy].ended)
+        return [rule for rule in live if rule.policy not in self._left_out]
+
+    def without(self, policy_names: Set[str]) -> Self:
+        """A view in which a search passes over these policies."""
+        narrowed = copy.copy(self)
+        narrowed._left_out = policy_names
+        return narrowed
 
 
 def load_view(db: Connection, epoch: int, previous: View | None) -> View:

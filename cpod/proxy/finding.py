@@ -71,13 +71,14 @@ class Finder:
         """By value. The values are `folded`. A reader gets no match on a value that is hidden from it."""
         name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
         entries = [self.view.by_name[rule.policy] for rule in self.view.live_rules(origin)]
-        hidden = {entry.row.id for entry in entries if entry.suspended}
+        hidden = {entry.row.name for entry in entries if entry.suspended}
         # One customer's suspension must not stop the others' searches.
         if entries and len(hidden) == len(entries):
             raise suspended(entries[0], "searched")
+        view = self.view.without(hidden) if for_reading and hidden else self.view
         try:
             found = await find_candidates(
-                self.keys, self.view, origin, values, limit, case_sensitive=field.case_sensitive
+                self.keys, view, origin, values, limit, case_sensitive=field.case_sensitive
             )
         except TooManyEntries:
             message = f"These values of {name} have more than {limit:,} tokens. Ask for fewer or rarer ones."
@@ -92,9 +93,6 @@ class Finder:
         if found.incomplete:
             log.warning("uniqueness_partly_checked", origin=origin)
         self.ended_claims |= found.ended_claims
-        if for_reading and hidden:
-            for listed in found.by_value.values():
-                listed[:] = [each for each in listed if each.policy_id not in hidden]
         return found.by_value
 
     async def find(
