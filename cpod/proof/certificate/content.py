@@ -38,7 +38,10 @@ def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) ->
         raise ValueError("the verdict is about another proof")
     digest = hashlib.sha256(proof_json).hexdigest()
     verifying, footer = _how_to_verify(verdict, trust, digest), f"SHA-256 of proof.json: {digest}"
-    subtitle = "A readable summary of the signed file proof.json, which is the evidence."
+    subtitle = (
+        "cpod encrypts Salesforce fields under a key that is split into fragments, each kept by one store. "
+        "This is a summary of the signed file proof.json, which is the evidence."
+    )
     if not verdict.valid:
         findings = ("This proof failed the checks marked below. Nothing that it states can be relied on.",)
         headline = "NOT VALID: no deletion is shown"
@@ -74,7 +77,7 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
     key = "the key" if len(proof.generations) == 1 else "any of these keys"
     yield (
         f"The stores signed for the destruction of {signed:,} of {counted(placed, 'key fragment')}. "
-        + ("None is left" if signed == placed else f"The other {placed - signed:,} may still exist: too few")
+        + ("None is left" if signed == placed else "The rest may still exist, but are too few")
         + f" to rebuild {key}. All {len(verdict.checks)} checks of the proof passed."
     )
     if proof.completion:
@@ -102,7 +105,7 @@ def _subject(proof: Proof) -> Iterator[tuple[str, str]]:
     if proof.completion and proof.completion.entry.customer:
         yield "Customer", proof.completion.entry.customer
     yield "Policy", proof.policy
-    yield "Destroyed", moment(destroyed_at(proof))
+    yield "Key destroyed" if proof.completion else "Old key destroyed", moment(destroyed_at(proof))
     yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
 
 
@@ -164,7 +167,7 @@ def _generation(generation: Generation, name: str) -> Iterator[Block]:
         + ("." if len(times) == manifest.n else "; a dashed one has none and may still exist."),
     )
     yield Table(
-        {"No.": 6, "Store": 23, "Zone": 23, "Destroyed": 24, "Leases ended by": 24},
+        {"No.": 6, "Store": 23, "Zone": 23, "Destroyed": 24, "Signed that leases ended": 24},
         tuple(
             (
                 str(p.index),
@@ -210,7 +213,8 @@ def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
     fields = {
         "Media type and source": "Logical storage: encrypted field values in Salesforce and in copies of it",
         "Make, model, serial": "Not known to cpod, which does not see the physical media",
-        "Asset number": Code(proof.policy_id),
+        "Asset (policy id)": Code(proof.policy_id),
+        "Data classification": "To be completed by hand:",
         "Sanitization type": "Purge, for values never stored in the clear and keys never copied",
         "Method": "Cryptographic erase, by destroying the key that wraps the data keys",
         "Method details": f"Key: {algorithms}. Each fragment's {methods}",
@@ -225,7 +229,7 @@ def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
         Fields(tuple(fields.items())),
         Table(
             people,
-            (*((name, "", "", "") for name in blanks), ("Data classification", "", "", "")),
+            tuple((name, "", "", "") for name in blanks),
             to_fill_in=True,
         ),
     )
@@ -243,7 +247,7 @@ def _how_to_verify(verdict: Verdict, trust: Trust, digest: str) -> Section:
         "Deployment key": Code(trust.deployment_key),
     }
     advice = (
-        "This page is not signed, and its verdict comes from its issuer's own list of keys. To check it "
+        "This summary is unsigned, and its verdict comes from its issuer's own list of keys. To check it "
         "yourself, use a trust.json that you obtained before the destruction. It must name the deployment "
         "key below."
     )

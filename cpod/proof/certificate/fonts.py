@@ -12,9 +12,7 @@ from pathlib import Path
 
 from fontTools.ttLib import TTFont  # type: ignore[import-untyped]
 
-from cpod.proof.certificate.spelling import is_visible
-
-BUILT_IN_ENCODING = "windows-1252"
+from cpod.proof.certificate.spelling import is_visible, is_western
 
 _FOLDERS = (
     "/usr/share/fonts",
@@ -50,13 +48,13 @@ class Choice:
     characters: frozenset[str]
 
     def can_draw(self, character: str) -> bool:
-        return character in self.characters if self.files else _is_built_in(character)
+        return character in self.characters if self.files else is_western(character)
 
 
 def choose(text: str) -> Choice:
     """One font for the whole text if there is one. No files means that the built-in fonts do as well."""
     wanted = {each for each in text if is_visible(each) and (can_shape() or not needs_shaping(each))}
-    missing = {each for each in wanted if not _is_built_in(each)}
+    missing = {each for each in wanted if not is_western(each)}
     files: list[Path] = []
     if missing:
         wanted |= set("[U+]0123456789ABCDEF ")
@@ -85,10 +83,6 @@ def needs_shaping(character: str) -> bool:
 @cache
 def can_shape() -> bool:
     return find_spec("uharfbuzz") is not None
-
-
-def _is_built_in(character: str) -> bool:
-    return bool(character.encode(BUILT_IN_ENCODING, "ignore"))
 
 
 def _candidates() -> tuple[Path, ...]:

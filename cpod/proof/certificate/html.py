@@ -3,19 +3,26 @@
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
 
-from cpod.proof.certificate.layout import GENERATOR, TILE_WORDS, Certificate, Code
-from cpod.proof.certificate.spelling import NOTATION, spell
+from cpod.proof.certificate.layout import GENERATOR, TILE_WORDS, Certificate
+from cpod.proof.certificate.spelling import NOTATION, is_western, spell
 
 
 def render_html(certificate: Certificate) -> bytes:
     respelled: list[str] = []
+    # The reader's machine may have no font for these, so the page ends with their code points.
+    foreign: dict[str, str] = {}
 
     def shown(value: object) -> object:
-        if type(value) in (str, Code) and (spelled := spell(str(value))) != value:
-            respelled.append(spelled)
-            return spelled
-        return value
+        if not isinstance(value, str) or isinstance(value, Markup):
+            return value
+        spelled = spell(value)
+        if spelled != value:
+            respelled.append(value)
+        if not all(map(is_western, value)):
+            foreign[value] = spell(value, is_western)
+        return spelled
 
     # `finalize` sees every value that the template prints, so none can miss being spelled.
     environment = Environment(
@@ -24,5 +31,10 @@ def render_html(certificate: Certificate) -> bytes:
     environment.filters["kind"] = lambda value: type(value).__name__
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(
-        certificate=certificate, generator=GENERATOR, words=TILE_WORDS, respelled=respelled, notation=NOTATION
+        certificate=certificate,
+        generator=GENERATOR,
+        words=TILE_WORDS,
+        respelled=respelled,
+        foreign=foreign,
+        notation=NOTATION,
     ).encode()

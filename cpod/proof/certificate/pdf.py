@@ -112,13 +112,19 @@ def _table(page: Typesetter, table: Table) -> None:
     widths = list(table.columns.values())
     heading = _cells(page, list(table.columns), widths, [_HEADING] * len(widths))
     room = 3 if table.to_fill_in else 0
+    page.ln(room)
     rows = [_cells(page, row, widths, [_CELL] * len(widths)) for row in table.rows]
     page.need(_height(heading) + sum(_height(row) + room for row in rows[: None if table.to_fill_in else 2]))
     _row(page, heading)
     for row in rows:
         if page.need(_height(row) + room):
             _row(page, heading)
+        top = page.y
         _row(page, row, room=room)
+        if table.to_fill_in:
+            with page.local_context(draw_color=RULE):
+                for left, _ in row[1:]:
+                    page.line(left - 1.5, top, left - 1.5, page.y)
 
 
 def _timeline(page: Typesetter, timeline: Timeline) -> None:
@@ -147,8 +153,8 @@ def _picture_height(picture: Picture) -> float:
 def _picture(page: Typesetter, picture: Picture) -> None:
     page.need(_picture_height(picture))
     _row(page, _cells(page, [picture.title], [100], [Style(bold=True)]), ruled=False)
-    step, height = WIDTH / picture.per_row, _tile_height(picture)
     gap = 3 if picture.has_room_for_words else 1.6
+    step, height = (WIDTH + gap) / picture.per_row, _tile_height(picture)
     top = page.y
     for position, (number, destroyed) in enumerate(picture.tiles):
         row, column = divmod(position, picture.per_row)

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 
+WESTERN_ENCODING = "windows-1252"
 CODE_POINT = re.compile(r"\[U\+[0-9A-F]{4,6}\]")
 NOTATION = (
     "A number in square brackets after U+ is the Unicode code point of one character that is invisible or "
@@ -14,6 +15,11 @@ NOTATION = (
 _BLANK = re.compile(
     "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]"
 )
+
+
+def is_western(character: str) -> bool:
+    """Whether a PDF's built-in fonts have it, as nearly every other font does."""
+    return bool(character.encode(WESTERN_ENCODING, "ignore"))
 
 
 def is_visible(character: str) -> bool:

@@ -9,7 +9,7 @@ from cpod.proof.formats import Gap, Generation, Proof
 from cpod_keystore.formats import Order, Term
 
 _MOST_GENERATIONS = 3  # With more, the table of generations tells of the earlier ones.
-_FIRST, _LAST = 3, 17  # Events kept from each end of a longer timeline.
+_FIRST, _LAST = 3, 10  # Events kept from each end of a longer timeline.
 
 # Time, a rank that orders the events of one second, and what happened.
 _Event = tuple[str, tuple[int, int], str]
@@ -35,8 +35,9 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
     if proof.completion:
         what = "The operator recorded the destruction as complete."
         yield proof.completion.entry.completed_at, (proof.completion.position, 0), what
-    checkpoint, witnesses = proof.checkpoint, len(proof.cosignatures)
-    what = f"The operator signed the audit log; {counted(witnesses, 'store')} countersigned it."
+    checkpoint = proof.checkpoint
+    witnesses = counted(len(proof.cosignatures), "store") if proof.cosignatures else "no store"
+    what = f"The operator signed the audit log; {witnesses} countersigned it."
     yield checkpoint.signed_at, (checkpoint.size, 0), what
     if stamped_at:
         yield stamped_at, (checkpoint.size, 1), "A timestamp authority saw the signed log (RFC 3161)."
@@ -72,7 +73,8 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
 def _statement(entry: Order | Term | Erasure | Gap) -> tuple[str, str]:
     match entry:
         case Order():
-            return entry.ordered_at, f"The operator ordered destruction ({entry.reason})."
+            which = "a replaced key" if entry.reason == "rotation" else "the policy's keys"
+            return entry.ordered_at, f"The operator ordered the destruction of {which} ({entry.reason})."
         case Term():
             return entry.issued_at, _term(entry)
         case Erasure():

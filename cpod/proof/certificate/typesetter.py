@@ -10,7 +10,7 @@ from fpdf import FPDF
 
 from cpod.proof.certificate import fonts
 from cpod.proof.certificate.layout import Code
-from cpod.proof.certificate.spelling import CODE_POINT, spell
+from cpod.proof.certificate.spelling import CODE_POINT, WESTERN_ENCODING, spell
 
 LEFT, TOP, WIDTH, BOTTOM = 20.0, 18.0, 170.0, 275.0
 INK, MUTED, RULE = "#1b2430", "#566170", "#d5dae1"
@@ -51,7 +51,7 @@ class Typesetter(FPDF):
         self._footer_text = footer
         self._families: dict[Path, str] = {}
         self.has_code_points = False
-        self.core_fonts_encoding = fonts.BUILT_IN_ENCODING
+        self.core_fonts_encoding = WESTERN_ENCODING
         self.c_margin = 0
         self.alias_nb_pages(_PAGE_COUNT)
         self.set_margins(LEFT, TOP)
@@ -78,15 +78,20 @@ class Typesetter(FPDF):
     def row(self, cells: Sequence[tuple[float, Text]]) -> None:
         """Draws texts side by side from the current height. One too tall for a page goes on over the next."""
         leading = max(text.style.leading for _, text in cells)
-        for number in range(max(len(text.lines) for _, text in cells)):
+        done, total = 0, max(len(text.lines) for _, text in cells)
+        while done < total:
             self.need(leading)
-            top = self.y
-            for left, text in cells:
-                if number < len(text.lines):
-                    self._use(text.style, text.families, text.direction)
-                    self.set_xy(left, top)
-                    self.cell(text.width, leading, text.lines[number])
-            self.set_y(top + leading)
+            top, fitting = self.y, min(max(int((BOTTOM - self.y) / leading), 1), total - done)
+            for left, text in cells:  # Cell by cell, so that copied text is in reading order.
+                self._use(text.style, text.families, text.direction)
+                align = "R" if text.direction == "rtl" and len(text.lines) > 1 else "L"
+                for number, line in enumerate(text.lines[done : done + fitting]):
+                    self.set_xy(left, top + number * leading)
+                    self.cell(text.width, leading, line, align=align)
+                    # fpdf2 can leave a fallback font selected, which would garble the next line.
+                    self.current_font_is_set_on_page = False
+            self.set_y(top + fitting * leading)
+            done += fitting
 
     def label(self, left: float, top: float, width: float, text: str, style: Style, align: str = "C") -> None:
         """One line of the certificate's own words, leaving the current height as it is."""
