@@ -25,17 +25,25 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Erase records that have left the recycle bin, for policies with `on_delete: erase`. Run it daily."""
+    from cpod.keys import erasure
     from cpod.org import sweep as sweeping
     from cpod.org.logins import find_login
 
     opened = open_home(home)
-    results = sweeping.sweep(opened, login and find_login(opened.config, login), dry_run=dry_run, now=now)
+    results = sweeping.sweep(opened, login and find_login(opened.config, login), dry_run=dry_run)
+    rotations = erasure.run_due(opened) if now and not dry_run else []
+    obstacles = [outcome.obstacle for outcome in rotations if outcome.obstacle]
     if as_json:
-        print_json({"dry_run": dry_run, "objects": [asdict(result) for result in results]})
+        print_json(
+            {"dry_run": dry_run, "objects": [asdict(result) for result in results], "obstacles": obstacles}
+        )
     else:
         lines = [line for result in results for line in _lines(result, dry_run)]
+        lines += [f"A rotation is not finished: {obstacle}" for obstacle in obstacles]
+        if not now and not dry_run and any(result.erased for result in results):
+            lines.append("Readers no longer see the erased values. The next rotation makes that final.")
         print_text("\n".join(lines) or "No policy has `on_delete: erase`, so there is nothing to sweep.")
-    if any(result.error for result in results):
+    if obstacles or any(result.error for result in results):
         raise typer.Exit(1)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Column, Connection, bindparam, func, select
 
-from cpod.keys.catalog import erased
+from cpod.keys.catalog import epochs, erased
 from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.policies import PolicyRow, State, list_policies, update_policy
 from cpod.keys.catalog.tables import bindings, deployment, events, held, index_entries, pages
@@ -48,7 +48,7 @@ def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Find
             found.killed.append(key.policy)
             found.losses.append(
                 f"A rotation has killed this backup for policy {key.policy}: its key (generation "
-                f"{key.generation}) is destroyed, so none of the policy's values would open. Use a later backup."
+                f"{key.generation}) is destroyed, so none of its values would open. Use a later backup."
             )
         else:
             found.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
@@ -71,6 +71,7 @@ def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
     for policy in list_policies(live):
         _carry_policy(restored, earlier.get(policy.id), policy, found)
     _carry_erasures(live, restored, found)
+    epochs.publish(restored)
     for column, text in _LOST_ROWS:
         if count := _count_missing(live, restored, column):
             found.losses.append(text.format(count))
@@ -99,7 +100,7 @@ def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, 
     ):
         return
     if now.state.is_ended:
-        # A row is no authority to destroy a key. The stores' receipts are, and `upkeep` collects them.
+        # A row is no authority to destroy a key. Only the stores' receipts can show that it is gone.
         update_policy(restored, now.id, state=State.SUSPENDED, on_hold=True)
         found.notes.append(f"Policy {now.name} was revoked since. It is closed; revoke it again for a proof.")
     else:

@@ -37,7 +37,7 @@ class Restore:
 
 @contextmanager
 def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Restore]:
-    """Only a dry run may go on while proxies run: they would keep sealing under pages that the backup lacks."""
+    """Only a dry run may go on while proxies run: they would keep using pages that the backup lacks."""
     file = home.catalog_file
     if not dry_run:
         swapping.commits_while_idle(file)

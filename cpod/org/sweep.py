@@ -39,7 +39,7 @@ class Swept:
     error: str | None = None
 
 
-def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False, now: bool = False) -> list[Swept]:
+def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[Swept]:
     """One result for each object of a policy that has opted in. With none, it does not log in."""
     with Catalog.open(home.catalog_url) as catalog:
         with catalog.read() as db:
@@ -53,10 +53,7 @@ def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False, now:
         if not names:
             return []
         with connect(home, login) as org:
-            results = [_sweep_object(org, catalog, names[key], dry_run) for key in sorted(names)]
-    if now and not dry_run and any(result.erased for result in results):
-        erasure.run_due(home)
-    return results
+            return [_sweep_object(org, catalog, names[key], dry_run) for key in sorted(names)]
 
 
 def _live_policies(db: Connection) -> dict[str, Policy]:
@@ -114,7 +111,7 @@ def _require_full_view(org: Org) -> datetime:
     access = org.query("SELECT PermissionsViewAllData FROM UserPermissionAccess")
     if [row.get("PermissionsViewAllData") for row in access] != [True]:
         raise CpodError(
-            "Sweeping needs a user with View All Data. To any other, a record that sharing hides looks deleted."
+            "Sweeping needs a user with View All Data. To others, a record that sharing hides looks gone."
         )
     try:
         return parsedate_to_datetime(org.client.session.get(org.client.base_url).headers["Date"])

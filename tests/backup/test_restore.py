@@ -190,6 +190,9 @@ def test_a_pending_erasure_is_carried_over(home, backup, ids):
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         assert list(erasure.pending(db).values()) == [1]
         assert erased.salts(db, "contact", list(salts)) == salts
+    assert [outcome.obstacle for outcome in erasure.run_due(home)] == [None]
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        assert erasure.pending(db) == {}
 
 
 def test_a_suspension_is_carried_over(home, backup, ids):

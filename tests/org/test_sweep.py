@@ -69,10 +69,12 @@ def test_only_a_record_that_has_left_the_bin_is_erased(stack):
     assert swept(stack, dry_run=True).erased == [gone]
     assert opens(stack, purged[1])
 
-    (result,) = json.loads(stack.cpod("sweep", "--json", "--login", "token").stdout)["objects"]
+    (result,) = json.loads(stack.cpod("sweep", "--json", "--login", "token", "--now").stdout)["objects"]
     assert (result["erased"], result["in_bin"], result["undeleted"]) == ([gone], 1, 1)
     assert [opens(stack, token) for _, token in records] == [True, True, True, False]
     assert swept(stack).erased == []
+    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
+        assert erasure.pending(db) == {}
 
     act(stack, binned[0], "undelete")
     assert swept(stack).erased == []
@@ -119,8 +121,16 @@ def test_a_shortened_delete_log_is_still_read_and_the_gap_reported(stack):
     store.delete_log_start = timestamp(now - timedelta(days=1))
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.write() as db:
         deletions.mark_swept(db, "billing__c", (now - timedelta(days=3)).isoformat())
-    result = swept(stack, now=True)
+    result = swept(stack)
     assert result.erased == gone
     assert result.gap[0] == (now - timedelta(days=3)).isoformat()
-    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        assert not any(erasure.pending(db).values())
+
+
+def test_a_delete_log_too_long_for_one_reply_is_read_in_parts(stack, monkeypatch):
+    ids = [create(stack)[0] for _ in range(3)]
+    gone = [act(stack, record_id, "delete", "purge") for record_id in ids]
+    stack.sandbox._org.store.delete_log["Billing__c"] = {
+        record_id: timestamp(datetime.now(UTC) - timedelta(days=days)) for days, record_id in enumerate(ids)
+    }
+    monkeypatch.setattr("cpod.sandbox.rest.replication.MAX_IDS", 1)
+    assert swept(stack).erased == gone

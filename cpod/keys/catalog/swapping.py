@@ -40,7 +40,7 @@ def swap(file: Path, new: Path, commits: int | None) -> Path | None:
 
 @contextmanager
 def _alone(file: Path) -> Iterator[int | None]:
-    """Every open connection to a WAL database holds a shared lock, so an exclusive one shows there is none."""
+    """Each connection to a WAL database holds a shared lock, so an exclusive one shows there is none."""
     # SQLite would delete the log of an empty file, and that log may be all that is left.
     if not file.exists() or not file.stat().st_size:
         yield None

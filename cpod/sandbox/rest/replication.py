@@ -7,6 +7,7 @@ from cpod.sandbox.org.values import timestamp
 from cpod.sandbox.rest.calls import Call, Reply, Route, sobject_in_url
 
 KEPT = timedelta(days=15)
+MAX_IDS = 600_000
 
 
 def deleted(call: Call, name: str) -> Reply:
@@ -23,6 +24,8 @@ def deleted(call: Call, name: str) -> Reply:
         for record_id, moment in store.delete_log[sobject.name].items()
         if start <= moment <= end and record_id not in store.hidden
     ]
+    if len(records) > MAX_IDS:
+        raise ApiError("EXCEEDED_ID_LIMIT", "Too many ids: ask for a shorter span")
     return Reply(
         200, {"deletedRecords": records, "earliestDateAvailable": earliest, "latestDateCovered": end}
     )
