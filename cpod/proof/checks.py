@@ -48,7 +48,8 @@ def _nothing_survives(proof: Proof, completion: Completion, digests: Sequence[st
     if list(completion.manifests) != digests:
         yield "The completion lists other generations than the proof holds."
     for order in (*proof.events_of(Order), *_obeyed(proof)):
-        if isinstance(order, Order) and not set(order.manifests) <= set(digests):
+        # An order that names none of them is about keys that were never recorded, and is a stated limit.
+        if isinstance(order, Order) and {digest in digests for digest in order.manifests} == {True, False}:
             yield "An order names a key that the proof leaves out."
     if any(logged.entry.order.reason == "rotation" for logged in proof.generations[-1].receipts):
         yield "The last key was retired by a rotation, so the proof leaves out its successor."

@@ -26,7 +26,9 @@ def read_document(file: Path, kind: type[Kept]) -> Kept:
 
 
 def render(document: Document) -> str:
-    return json.dumps(document.to_dict(), indent=2) + "\n"
+    """Indented, unless that would make it too large to be read back."""
+    text = json.dumps(document.to_dict(), indent=2) + "\n"
+    return text if len(text) <= MAX_DOCUMENT_BYTES else json.dumps(document.to_dict(), separators=(",", ":"))
 
 
 def write_document(file: Path, document: Document) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from cpod.proof.formats import Gap, Proof
-from cpod_keystore.formats import LOCAL_ZONE
+from cpod_keystore.formats import LOCAL_ZONE, Order
 
 _HYBRID = "rsa-3072+ml-kem-768"
 
@@ -33,6 +33,11 @@ def _one_zone_sufficed(proof: Proof) -> bool:
         max(Counter(place.zone for place in manifest.placements).values()) >= manifest.k
         for manifest in proof.manifests
     )
+
+
+def _has_strays(proof: Proof) -> bool:
+    digests = {manifest.digest() for manifest in proof.manifests}
+    return any(digests.isdisjoint(order.manifests) for order in proof.events_of(Order))
 
 
 def _is_hybrid(proof: Proof) -> bool:
@@ -76,6 +81,11 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         lambda proof: any(len(each.receipts) < each.manifest.entry.n for each in proof.generations),
         "Some stores have not signed. Their fragments may still exist, though too few to rebuild a key.",
     ),
+    "strays": (
+        _has_strays,
+        "A crash or a restore left keys of this policy that its catalog never recorded. Their destruction "
+        "was ordered, and is not shown here.",
+    ),
     "files": (
         lambda proof: any(r.entry.medium == "file" for each in proof.generations for r in each.receipts),
         "Overwriting a file may not reach old blocks on an SSD, on a copy-on-write file system or in a "
@@ -92,8 +102,8 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     ),
     "coverage": (
         _always,
-        "The objects, fields and record counts are stated by the deployment alone, which also chose the log "
-        "entries shown here.",
+        "The objects, fields and record counts, and that the policy had no other keys, are stated by the "
+        "deployment alone, which also chose the log entries shown here.",
     ),
     "unwitnessed": (
         lambda proof: not is_witnessed(proof),

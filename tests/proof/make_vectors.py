@@ -45,6 +45,11 @@ def good_after_outage_and_restore(history):
     history.disclose_a_gap()
 
 
+@case()
+def good_with_a_stray_key(history):
+    history.events.append(signed(history.order.model_copy(update={"manifests": (made.hashed("stray"),)})))
+
+
 @case("signature")
 def another_deployment(history):
     return signed(history.proof(), "stranger")
@@ -65,6 +70,13 @@ def omitted_first_generation(history):
 def omitted_last_generation(history):
     history.keep_generation(0)
     history.events = [history.order]
+
+
+@case("generations")
+def order_for_an_omitted_generation(history):
+    named = (history.manifests[1].digest(), made.hashed("a third manifest"))
+    order = signed(history.order.model_copy(update={"reason": "revocation", "manifests": named}))
+    history.receipts[1] = [made.receipt(history.manifests[1], store, order) for store in made.ZONES]
 
 
 @case("generations")

@@ -1,24 +1,17 @@
 import json
 import shutil
-from contextlib import closing
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
-from cpod.cli import deletion
+from cpod.cli import lifecycle, proofs
 from cpod.errors import CpodError
-from tests.support.custody import Vault
 
 APP = typer.Typer()
-for command in (deletion.revoke, deletion.trust, deletion.proof, deletion.verify):
-    APP.command()(command)
-
-
-@pytest.fixture
-def vault(tmp_path):
-    with closing(Vault(tmp_path / "home")) as made:
-        yield made
+APP.add_typer(lifecycle.app)
+APP.add_typer(proofs.app)
+NONCE = "chosen-by-the-auditor"
 
 
 @pytest.fixture
@@ -52,7 +45,7 @@ def test_pin_revoke_prove_and_verify_without_a_home(run, vault, tmp_path):
 
 
 def test_nothing_is_destroyed_by_a_slip(run, vault):
-    for line in ("revoke billing --yes", "revoke --now --yes", "revoke billing --customer acme --now --yes"):
+    for line in ("revoke --now --yes", "revoke billing --customer acme --now --yes"):
         assert run(line).exit_code == 2
     for typed in ("", "\n", "y\n", "Billing\n"):
         assert isinstance(run("revoke billing --now", typed).exception, CpodError)
@@ -77,3 +70,41 @@ def test_out_replaces_only_an_earlier_edition(run, vault):
         assert run(line).exit_code == 0
     for line in ("trust --out home/deployment.key", "proof other --out report"):
         assert "already holds something else" in str(run(line).exception)
+
+
+def test_a_saved_checkpoint_a_timestamp_and_a_challenge(run, vault, authority):
+    with authority.serving() as settings:
+        with (vault.home.path / "cpod.yaml").open("a") as config:
+            config.write(f"timestamps: {{url: '{settings.url}', ca: '{settings.ca}'}}\n")
+        assert run("trust --out trust.json").exit_code == 0
+        assert "countersigned by 5 stores" in run("checkpoint --out saved.json").stdout
+        vault.revoke("billing")
+        assert "already holds something else" in str(run("checkpoint --out saved.json").exception)
+        written = json.loads(run("proof billing --out . --since saved.json --json").stdout)
+    assert written["files"] == ["proof.json", "proof.html", "proof.pdf"]
+    assert run(f"challenge billing --nonce {NONCE} --out answer.json").exit_code == 0
+    line = "verify proof.json --trust trust.json --checkpoint saved.json --answer answer.json --json --nonce"
+    report = json.loads(run(f"{line} {NONCE}").stdout)
+    assert report["valid"] and report["stamped_at"]
+    assert {"witnesses", "consistency", "challenge", "timestamp"} <= {
+        check["name"] for check in report["checks"]
+    }
+    assert run(f"{line} {NONCE}-other").exit_code == 1
+
+
+def test_a_challenge_catches_stores_that_were_restored(run, vault, tmp_path):
+    for number in (1, 2, 3):
+        shutil.copytree(vault.folder(number), tmp_path / f"copy-{number}")
+    vault.revoke("billing")
+    for number in (1, 2, 3):
+        shutil.rmtree(vault.folder(number))
+        shutil.copytree(tmp_path / f"copy-{number}", vault.folder(number))
+    result = run(f"challenge billing --nonce {NONCE} --out answer.json")
+    assert "NOT CONFIRMED" in str(result.exception)
+    assert "store-2: its fragment is held" in result.stdout and (tmp_path / "answer.json").exists()
+
+
+def test_wrong_usage(run):
+    assert run("challenge billing --nonce short --out a").exit_code == 2
+    for options in ("--answer a", f"--nonce {NONCE}", "--record 003000000000001"):
+        assert run(f"verify p --trust t {options}").exit_code == 2

@@ -175,6 +175,7 @@ def test_a_record_is_found_only_with_its_salt():
         ("local eu us", "rsa-3072", None, "partly-embedded zones witnessed unstamped rsa"),
         ("eu eu us", "rsa-3072+ml-kem-768", None, "zones one-zone witnessed unstamped hybrid"),
         (None, None, "good-timestamp", "zones witnessed stamped rsa"),
+        (None, None, "good-with-a-stray-key", "zones strays witnessed unstamped rsa"),
         (None, None, "good-erasure", "erasure zones witnessed unstamped rsa"),
         (None, None, "good-after-outage-and-restore", "zones unsigned unwitnessed gap unstamped rsa"),
     ],
