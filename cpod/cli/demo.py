@@ -2,20 +2,30 @@
 
 import signal
 import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from cpod.cli.common import print_text
 
 _PLAIN = str.maketrans({"→": ">", "…": "..."})
 
 
-def demo() -> None:
-    """Protect two customers, revoke one, restore a backup and verify the proof. Leaves nothing behind."""
+def demo(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for the proof and its certificates.")
+    ] = Path("cpod-demo"),
+) -> None:
+    """Protect two customers, revoke one, restore a backup and verify the proof. Keeps only the proof."""
+    from cpod.demo import keepsakes
     from cpod.demo.stage import staged
     from cpod.demo.story import tell
 
+    keepsakes.prepare(out)
     # So that a `kill` also stops the proxy and removes the temporary home.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     is_unicode = sys.stdout.encoding.lower().startswith("utf")
     with staged() as stage:
-        for line in tell(stage):
+        for line in tell(stage, out):
             print_text(line if is_unicode else line.translate(_PLAIN))

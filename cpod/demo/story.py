@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from cpod.demo import keepsakes
 from cpod.demo.stage import Stage
 from cpod.errors import CpodError
 from cpod.keys import revocation
@@ -14,7 +15,8 @@ from cpod.keys.apply import apply_files
 from cpod.keys.catalog import Catalog
 from cpod.keys.custody import Custody
 from cpod.keys.deployment import Deployment
-from cpod.keys.evidence import write_proof
+from cpod.keys.evidence import build_proof
+from cpod.proof.certificate import write_certificates
 from cpod.proof.files import verify_files, write_document
 
 _QUERY = "SELECT Id, Order__r.Quote.Account.Name, CardNumber__c, SSN__c FROM Billing__c"
@@ -37,14 +39,16 @@ GLOBEX = Customer("Globex", {"CardNumber__c": "5555 5555 5555 4444", "SSN__c": "
 CUSTOMERS = (ACME, GLOBEX)
 
 
-def tell(stage: Stage) -> Iterator[str]:
+def tell(stage: Stage, out: Path) -> Iterator[str]:
     """Runs the story, and yields each line once what it says has been checked."""
     yield f"simple-salesforce → cpod (https://{stage.client.sf_instance}) → a local Salesforce stand-in"
     yield "\n1. Write Account → Quote → Order → Billing__c for two customers, a key for each"
     accounts = {each.name: _create(stage, "Account", Name=each.name) for each in CUSTOMERS}
     _apply_policies(stage, accounts)
-    trust_file = stage.folder / "trust.json"
-    write_document(trust_file, Deployment(stage.home.path).trust())
+    for_auditor = stage.folder / "proof"
+    proof_file, trust_file = for_auditor / "proof.json", for_auditor / "trust.json"
+    trust = Deployment(stage.home.path).trust()
+    write_document(trust_file, trust)
     for customer in CUSTOMERS:
         yield f"   {customer.name:<7} " + " → ".join(_write_chain(stage, customer, accounts[customer.name]))
 
@@ -58,7 +62,8 @@ def tell(stage: Stage) -> Iterator[str]:
     with Catalog.open(stage.home.catalog_url) as catalog, Custody.open(stage.home) as custody:
         (outcome,) = revocation.revoke(catalog, custody, [ACME.policy])
         _check(outcome.obstacle is None, "the revocation finishes")
-        proof_file = write_proof(catalog, custody, ACME.policy, stage.folder / "proof")
+        proof = build_proof(catalog, custody, ACME.policy)
+    write_document(proof_file, proof)
     (key,) = outcome.keys
     yield (
         f"   {len(key.signed)} of {key.manifest.n} stores overwrote their key fragment and signed. "
@@ -75,8 +80,16 @@ def tell(stage: Stage) -> Iterator[str]:
     yield f"   The same tokens are back. {ACME.name}'s values are gone, and {GLOBEX.name}'s are intact."
 
     yield "\n5. cpod verify proof.json --trust trust.json   (keys pinned in step 1)"
-    yield from _verify(proof_file, trust_file)
-    yield "\nA proof is the stores' signed word, and here all of them ran on this machine."
+    verdict = verify_files(proof_file, trust_file)
+    _check(verdict.valid, "the proof is valid")
+    yield f"   VALID: all {len(verdict.checks)} checks pass, with no catalog and no network."
+    yield _forgery(proof_file, trust_file)
+    yield "   A proof is the stores' signed word, and here they all ran on this machine."
+
+    write_certificates(proof, verdict, trust, for_auditor)
+    keepsakes.keep(for_auditor, out)
+    yield "\nThe certificates to file, beside proof.json and trust.json:"
+    yield f"   {out / 'proof.html'}   {out / 'proof.pdf'}"
 
 
 def _check(holds: bool, claim: str) -> None:
@@ -92,6 +105,7 @@ def _apply_policies(stage: Stage, accounts: dict[str, str]) -> None:
     policies = [
         {
             "policy": each.policy,
+            "customer": each.name,
             "objects": {
                 "Billing__c": {"when": {"Account__c": [accounts[each.name]]}, "fields": list(each.secrets)}
             },
@@ -152,11 +166,8 @@ def _contents(file: Path) -> bytes:
         return b""
 
 
-def _verify(proof_file: Path, trust_file: Path) -> Iterator[str]:
-    verdict = verify_files(proof_file, trust_file)
-    _check(verdict.valid, "the proof is valid")
-    yield f"   VALID: all {len(verdict.checks)} checks pass, with no catalog and no network."
+def _forgery(proof_file: Path, trust_file: Path) -> str:
     forged = proof_file.with_name("forged.json")
     forged.write_text(proof_file.read_text().replace(ACME.policy, GLOBEX.policy))
     _check(not verify_files(forged, trust_file).valid, "an edited proof fails")
-    yield f"   NOT VALID once it is edited to name {GLOBEX.policy}."
+    return f"   NOT VALID once it is edited to name {GLOBEX.policy}."

@@ -113,7 +113,7 @@ def test_the_verdict_says_when_one_party_could_have_kept_the_key(tmp_path, zones
 def test_an_erasure_does_not_claim_that_the_policy_is_gone(tmp_path):
     for text in texts(tmp_path, *certified(erased=3)):
         assert says(
-            text, "record erasure", "the old key is", "operator states", "3 erased records", "stay readable"
+            text, "record erasure", "the old key is", "operator states", "3 erased records", "not affected"
         )
         assert says(text, "Key 2 was created for the records that remain", "Contact 3")
 

@@ -4,12 +4,13 @@ import sys
 
 import pytest
 
-from cpod.demo import story
+from cpod.demo import keepsakes, story
 from cpod.demo.stage import staged
 from cpod.errors import CpodError
+from cpod.proof.files import verify_files
 
 
-def test_the_story_fits_one_screen_ignores_the_environment_and_leaves_nothing(tmp_path):
+def test_the_story_fits_one_screen_ignores_the_environment_and_leaves_only_the_proof(tmp_path):
     temporary = tmp_path / "tmp"
     temporary.mkdir()
     environment = {name: value for name, value in os.environ.items() if name.lower() != "no_proxy"}
@@ -39,17 +40,36 @@ def test_the_story_fits_one_screen_ignores_the_environment_and_leaves_nothing(tm
     ]
     assert cards[0][1] == cards[2][1] != cards[1][1] == cards[3][1]
     assert "   VALID" in done.stdout
-    assert list(tmp_path.rglob("*")) == [temporary]
+    kept = tmp_path / "cpod-demo"
+    assert (sorted(tmp_path.iterdir()), list(temporary.iterdir())) == ([kept, temporary], [])
+    assert [(tmp_path / name).read_bytes()[:5] for name in lines[-1].split()] == [b"<!doc", b"%PDF-"]
+    assert verify_files(kept / "proof.json", kept / "trust.json").valid
 
 
-def test_it_fails_if_nothing_was_protected(monkeypatch):
+def test_it_replaces_an_earlier_demo_but_never_a_real_proof(tmp_path):
+    out = tmp_path / "out"
+    for edition in ("first", "second"):
+        for name in keepsakes.NAMES:
+            (tmp_path / name).write_text(f"{edition} {name}")
+        keepsakes.keep(tmp_path, out)
+    assert (out / "proof.pdf").read_text() == "second proof.pdf"
+
+    (out / "proof.json").write_text("a real proof")
+    with pytest.raises(CpodError, match="not from an earlier demo"):
+        keepsakes.keep(tmp_path, out)
+    assert (out / "proof.json").read_text() == "a real proof"
+    with pytest.raises(CpodError, match="Choose another --out"):
+        keepsakes.prepare(out / "proof.json")
+
+
+def test_it_fails_if_nothing_was_protected(monkeypatch, tmp_path):
     monkeypatch.setattr(story, "apply_files", lambda *_: None)
     with pytest.raises(CpodError, match="Salesforce stores a token"), staged() as stage:
-        list(story.tell(stage))
+        list(story.tell(stage, tmp_path))
     assert not stage.folder.exists()
 
 
-def test_it_fails_if_the_other_customer_is_lost_too(monkeypatch):
+def test_it_fails_if_the_other_customer_is_lost_too(monkeypatch, tmp_path):
     revoke = story.revocation.revoke
 
     def revoke_both(catalog, custody, _):
@@ -57,4 +77,4 @@ def test_it_fails_if_the_other_customer_is_lost_too(monkeypatch):
 
     monkeypatch.setattr(story.revocation, "revoke", revoke_both)
     with pytest.raises(CpodError, match="Globex's CardNumber__c reads as"), staged() as stage:
-        list(story.tell(stage))
+        list(story.tell(stage, tmp_path))

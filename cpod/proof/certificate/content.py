@@ -82,15 +82,15 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
     )
     if proof.completion:
         yield (
-            "Unless a key or value was copied earlier, the protected fields below can no longer be read, in "
-            "Salesforce or in any backup of it."
+            "Unless a key or value was copied earlier, the values that cpod encrypted under this policy can "
+            "no longer be read, in Salesforce or in any backup of it."
         )
     else:
         yield (
             f"The operator states that the keys of {counted(_erased(proof).total(), 'erased record')} were "
-            "not carried over to the new key. If so, and unless a key or value was copied earlier, their "
-            "protected fields can no longer be read, in Salesforce or in any backup of it. Other records "
-            "stay readable."
+            "not carried over to the new key. If so, and unless a key or value was copied earlier, the "
+            "values that cpod encrypted in them can no longer be read, in Salesforce or in any backup of it. "
+            "Other records are not affected."
         )
     zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
     if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
@@ -119,8 +119,8 @@ def _margin(generation: Generation) -> int:
 
 def _fragments(proof: Proof) -> Iterator[Block]:
     last, weakest = proof.generations[-1], min(proof.generations, key=_margin)
-    count = len(proof.generations)
-    yield from _generation(last, "The key" if count == 1 else f"Key {count} of {count}, the last")
+    count, only = len(proof.generations), "The key" if proof.completion else "The old key"
+    yield from _generation(last, only if count == 1 else f"Key {count} of {count}, the last")
     if _margin(weakest) < _margin(last):
         title = f"Key {weakest.manifest.entry.generation} of {count}, which has the fewest receipts to spare"
         yield from _generation(weakest, title)
