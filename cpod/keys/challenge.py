@@ -9,7 +9,6 @@ from cpod.keys.evidence import destroyed_generations
 from cpod.keys.quorum import Answers
 from cpod.proof.formats import Answer
 from cpod_keystore.formats import Attestation, Manifest
-from cpod_keystore.store import Holding
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,9 +18,7 @@ class Finding:
 
     @property
     def gone(self) -> list[str]:
-        return sorted(
-            store for store, said in self.answers.results.items() if said.holding == Holding.DESTROYED
-        )
+        return sorted(store for store, said in self.answers.results.items() if said.holding == "destroyed")
 
     @property
     def others(self) -> dict[str, str]:

@@ -10,7 +10,6 @@ from cpod.proof.limits import limits_of
 from cpod_keystore.formats import Checkpoint, Cosignature, Manifest, Order, Term
 from cpod_keystore.merkle import is_consistent, is_included
 from cpod_keystore.statements import Statement
-from cpod_keystore.store import Holding
 
 
 def statements(proof: Proof, trust: Trust) -> Iterator[str]:
@@ -146,9 +145,9 @@ def challenge(proof: Proof, answer: Answer, nonce: str) -> Iterator[str]:
         for attestation in said:
             if not attestation.attests(manifest, nonce):
                 yield f"The answer of {attestation.store} is not signed by it over your nonce."
-            elif attestation.store in receipted and attestation.holding not in _GONE:
+            elif attestation.store in receipted and attestation.holding not in ("destroyed", "missing"):
                 yield f"{attestation.store} signed a receipt, but now answers `{attestation.holding}`."
-        gone = (each.store for each in said if each.holding == Holding.DESTROYED)
+        gone = (each.store for each in said if each.holding == "destroyed")
         yield from _too_few(manifest, gone, "the answer `destroyed`")
 
 
@@ -162,9 +161,6 @@ def records(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str
 def limits(proof: Proof) -> Iterator[str]:
     if proof.limits != limits_of(proof):
         yield "The limits are not those that apply to this proof."
-
-
-_GONE = (Holding.DESTROYED, Holding.MISSING)
 
 
 def _too_few(manifest: Manifest, signers: Iterable[str], what: str) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""A verifier that follows docs/proof.md and imports nothing of cpod. It leaves out `format` and the options."""
+"""Follows docs/proof.md and imports nothing of cpod. It skips `format`, answers and records."""
 
 import hashlib
 import json
