@@ -30,7 +30,8 @@ def sweep(
     from cpod.org.logins import find_login
 
     opened = open_home(home)
-    results = sweeping.sweep(opened, login and find_login(opened.config, login), dry_run=dry_run)
+    chosen = find_login(opened.config, login) if login else None
+    results = sweeping.sweep(opened, chosen, dry_run=dry_run)
     rotations = erasure.run_due(opened) if now and not dry_run else []
     obstacles = [outcome.obstacle for outcome in rotations if outcome.obstacle]
     if as_json:

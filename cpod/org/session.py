@@ -61,7 +61,7 @@ class _Bearer:
             raise CpodError("The access token holds spaces or characters that no token has.")
 
     def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
-        request.register_hook("response", partial(self._repeat_if_expired, self._authorise(request)))
+        request.hooks["response"].append(partial(self._repeat_if_expired, self._authorise(request)))
         return request
 
     def _authorise(self, request: requests.PreparedRequest) -> str:
