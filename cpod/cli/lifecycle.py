@@ -206,7 +206,7 @@ def _transition_text(result: "Transition") -> str:
     if delivery.failures:
         if delivery.puts_off:
             lines.append("A store that has not heard by the old date destroys its fragment.")
-        lines.append("When those stores are back, run this command again.")
+        lines.append("When those stores are back, run `cpod upkeep`, or this command again.")
     return "\n  ".join(lines)
 
 

@@ -133,7 +133,7 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
 def _verdict(entry: "PolicyStatus") -> str:
     key, revoke = entry.key, f"`cpod revoke {entry.policy.name} --now`"
     if key.state.is_ended and key.state != entry.recorded_state:
-        return "The catalog is older than the destruction. Run `cpod upkeep` to bring it up to date."
+        return f"The catalog is older than the destruction. Run `cpod upkeep` or {revoke}."
     if key.state == "revoking":
         return f"Destruction is not complete. Run {revoke} again."
     if key.state == "destroyed":

@@ -62,10 +62,10 @@ def read_status(home: Home) -> list[PolicyStatus]:
             unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
             for row in rows:
                 current = manifest_of(row)
-                for key in list_generations(db, custody, row):
-                    if row.state.is_ended or key.generation < current.generation:
-                        signed = {receipt.store for receipt in logged_receipts(db, custody, key).values()}
-                        unsigned[row.id] |= {place.store for place in key.placements} - signed
+                for old in list_generations(db, custody, row):
+                    if row.state.is_ended or old.generation < current.generation:
+                        signed = {receipt.store for receipt in logged_receipts(db, custody, old).values()}
+                        unsigned[row.id] |= {place.store for place in old.placements} - signed
         held = custody.terms([row.id for row in rows]) if rows else {}
         statuses = []
         for row in rows:

@@ -16,11 +16,13 @@ from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish
 from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.keys.custody import Custody
+from cpod.keys.destruction import logged_receipts
 from cpod.keys.generations import list_generations
 from cpod.keys.lifecycle import Dates, Life
+from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 from cpod.policy.times import stamp
-from cpod_keystore.formats import Manifest, Term
+from cpod_keystore.formats import Term
 from cpod_keystore.statements import Label, Statement, Time
 
 
@@ -86,11 +88,18 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
         row = get_policy(db, name)
         if row.state.is_ended or (text := row.next_term or row.term) is None:
             return Delivery()
-        current = _current(db, custody, row)
+        # During a rotation two generations are alive, perhaps at different stores.
+        alive = [
+            key
+            for key in list_generations(db, custody, row)
+            if key.key_id == row.key_id or len(logged_receipts(db, custody, key)) < key.receipts_needed
+        ]
+    current = manifest_of(row)
     term, puts_off = Term.from_json(text), row.next_term is not None
-    answers = custody.set_term(term, [current])
+    answers = custody.set_term(term, alive)
+    told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
     needed = lifecycle.stores_needed(current, puts_off=puts_off) if puts_off or term.destroy_at else 0
-    delivery = Delivery(tuple(sorted(answers.results)), needed, answers.failures, puts_off)
+    delivery = Delivery(told, needed, answers.failures, puts_off)
     with catalog.write() as db:
         latest = get_policy(db, name)
         if latest.errand == row.errand:
@@ -144,10 +153,6 @@ def _store(
 ) -> None:
     state = lifecycle.recorded_state(Dates.of(in_force), on_hold=on_hold)
     update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)
-
-
-def _current(db: Connection, custody: Custody, row: PolicyRow) -> Manifest:
-    return next(key for key in list_generations(db, custody, row) if key.key_id == row.key_id)
 
 
 def _sequence(row: PolicyRow) -> int:

@@ -75,7 +75,6 @@ def test_a_refused_change_applies_none_of_the_files(home):
     apply(home, policy("a", when=when))
     before = in_force(home)
     for policies, cause in [
-        ([policy("a", when=when, key={"keys_per_wrap": 1})], "cannot be changed"),
         ([policy("a")], "move records"),
         ([policy("a", when={"A": "x"})], "move records"),
         ([policy("a", when={"A": "v", "B": "w"})], "neither version names"),
@@ -87,6 +86,14 @@ def test_a_refused_change_applies_none_of_the_files(home):
         with pytest.raises(CpodError, match=rf"^\w\.yaml:1: .*{cause}"):
             apply(home, policy("fine", ["Email"], object_name="Lead"), *policies)
     assert in_force(home) == before
+
+
+def test_new_key_settings_wait_for_a_rotation(home):
+    apply(home, policy("a"))
+    apply(home, policy("a", key={"fragments": {"k": 2, "n": 3}}))
+    [status] = read_status(home)
+    assert (status.policy.key.fragments.n, status.key.n) == (3, 5)
+    assert "next `cpod rotate`" in status.warnings[-1]
 
 
 def test_an_outage_applies_nothing_and_blocks_no_retry(home, tmp_path):

@@ -102,7 +102,7 @@ def test_two_revocations_at_once_log_each_event_once(vault):
     vault.add_policy("billing")
     with ThreadPoolExecutor() as pool:
         assert [outcome.state for outcome in pool.map(vault.revoke, ["billing"] * 2)] == ["destroyed"] * 2
-    assert len(log(vault)) == len(["manifest", "order", *["receipt"] * 5, "completion"])
+    assert len(log(vault)) == len(["manifest", "order", *["receipt", "leases ended"] * 5, "completion"])
 
 
 def test_an_edited_catalog_cannot_turn_a_revocation_on_another_policy(vault):

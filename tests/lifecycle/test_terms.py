@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import audit, lifecycle, transitions, upkeep
+from cpod.keys import audit, lifecycle, rotation, transitions, upkeep
 from cpod.keys.apply import apply_policies
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.deployment import Deployment
@@ -166,6 +166,23 @@ def test_an_extension_that_too_few_stores_have_is_a_failure(vault):
     assert status(vault).dates == first
     expire_in(vault, 100)
     assert status(vault).dates.outlasts(first)
+
+
+def test_stores_that_a_rotation_adds_or_misses_are_chased(vault, ahead):
+    text = "{policy: billing, key: {fragments: {k: 3, n: %d}}, objects: {Billing__c: {fields: [SSN__c]}}}"
+    apply_policies(vault.home, PolicyFiles({"file": text % 3}))
+    with vault.stores_down(5):
+        assert rotation.rotate(vault.home, "billing").unsigned == ("store-5",)
+    assert upkeep.due(vault.home) >= {vault.key.key_id}
+    upkeep.run_due(vault.home)
+    assert (held(vault), status(vault).unsigned) == (0, [])
+
+    change(vault, REVOKE)
+    apply_policies(vault.home, PolicyFiles({"file": text % 7}))
+    rotation.rotate(vault.home, "billing")
+    upkeep.run_due(vault.home)
+    advance(ahead, 8, stores=range(1, 8))
+    assert list(status(vault).key.stores.values()) == ["destroyed"] * 7
 
 
 def test_revoking_destroys_a_key_that_a_crashed_rotation_left_unrecorded(vault):
