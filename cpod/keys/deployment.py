@@ -1,18 +1,23 @@
 """The deployment's signing key and its list of stores, both kept in the home."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cpod.errors import CpodError
+from cpod.keys.placement import spread
+from cpod.keys.remote import RemoteStore
+from cpod.keys.roster import Listing, Roster
 from cpod.proof.formats import Entry, Trust
-from cpod_keystore import disk
+from cpod_keystore import disk, tls
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import StoreIdentity
+from cpod_keystore.introductions import Card, Invitation
 from cpod_keystore.statements import Malformed, public_hex
-from cpod_keystore.store import StoreError
+from cpod_keystore.store import FragmentStore, StoreError
 
 _FIRST_STORES = 5
 
@@ -23,6 +28,7 @@ class Deployment:
         self._key_file = home / "deployment.key"
         self._list_file = home / "stores.json"
         self._fragments = home / "fragments"
+        self._client_file = home / "tls" / "store-client.pem"
 
     @classmethod
     def create(cls, home: Path) -> Self:
@@ -33,40 +39,97 @@ class Deployment:
             raise CpodError(f"{home} already has a deployment key or fragment stores.")
         key = disk.create_signing_key(deployment._key_file)
         deployment._fragments.mkdir(mode=0o700)
-        disk.replace(deployment._list_file, Trust(deployment_key=public_hex(key), stores=()).to_json())
+        disk.replace(deployment._list_file, Roster(deployment_key=public_hex(key)).to_json())
         deployment.stores_for(_FIRST_STORES)
         return deployment
 
-    def trust(self) -> Trust:
+    def roster(self) -> Roster:
         try:
-            return Trust.from_json(self._list_file.read_bytes())
+            return Roster.from_json(self._list_file.read_bytes())
         except (OSError, Malformed):
-            raise CpodError(
-                f"{self._list_file} is missing or damaged. Restore it, or copy in the output of `cpod trust`."
-            ) from None
+            raise CpodError(f"{self._list_file} is missing or damaged. Restore it from a backup.") from None
+
+    def trust(self) -> Trust:
+        """Pins every store there has ever been."""
+        roster = self.roster()
+        return Trust(
+            deployment_key=roster.deployment_key, stores=tuple(store.identity for store in roster.stores)
+        )
+
+    def in_service(self) -> tuple[StoreIdentity, ...]:
+        """The stores that take new keys: no retired one, and no embedded one once there is a custodian."""
+        return self.roster().in_service()
 
     def sign(self, statement: Entry) -> Entry:
         return statement.signed(self._signing_key)
 
-    def connect(self, store_id: str) -> FolderStore:
-        return FolderStore(self._fragments / store_id)
+    def connect(self, store_id: str) -> FragmentStore:
+        """Touches no store. One that is not listed fails when called, until it is."""
+        listing = self.roster().find(store_id)
+        if listing and not listing.endpoint:
+            return FolderStore(self._fragments / store_id)
+        return cast(FragmentStore, RemoteStore(partial(self._locate, store_id), self._client_file))
 
     def stores_for(self, n: int) -> tuple[StoreIdentity, ...]:
-        """The first n stores, after adding embedded ones if there are too few."""
+        """n stores, spread over the zones. Embedded ones are added as needed, until there is a custodian."""
         with disk.locked(self._home):
-            trust = self.trust()
-            for number in range(len(trust.stores) + 1, n + 1):
-                added = self._embed(f"store-{number}", trust.deployment_key)
-                trust = Trust(deployment_key=trust.deployment_key, stores=(*trust.stores, added))
-                disk.replace(self._list_file, trust.to_json())
-        return trust.stores[:n]
+            roster = self.roster()
+            while len(serving := roster.in_service()) < n:
+                if roster.has_custodians:
+                    raise CpodError(
+                        f"A key of {n} fragments needs {n} custodians' stores, and this deployment has "
+                        f"{len(serving)} in service. Add more with `cpod store add`, or lower the policy's n."
+                    )
+                added = self._embed(f"store-{len(roster.stores) + 1}", roster.deployment_key)
+                roster = roster.with_listing(Listing(identity=added))
+                disk.replace(self._list_file, roster.to_json())
+        return spread(serving, n)
+
+    def invite(self, proxy: str) -> Invitation:
+        """Introduces this machine to custodians. Its TLS key is made once and never leaves it."""
+        deployment_key = self.roster().deployment_key
+        with disk.locked(self._home):
+            if not self._client_file.exists():
+                self._client_file.parent.mkdir(mode=0o700, exist_ok=True)
+                tls.create_identity(self._client_file)
+        certificate = tls.certificate_in(self._client_file)
+        return Invitation(deployment_key=deployment_key, proxy=proxy, certificate=certificate)
+
+    def add_store(self, card: Card, address: str | None = None) -> None:
+        """Pins a custodian's store, once it has answered this machine at that address."""
+        reached_at = address or card.address
+        self.roster().with_card(card, reached_at)  # A card that would be refused is not dialled.
+        try:
+            probe(cast(FragmentStore, RemoteStore(lambda: (reached_at, card.certificate), self._client_file)))
+        except StoreError as error:
+            raise CpodError(
+                f"Store {card.store.id} was not added: {error}. `cpod-keystore serve` must be running there."
+            ) from None
+        self._change(lambda roster: roster.with_card(card, reached_at))
+
+    def retire_store(self, store_id: str) -> None:
+        """It gets no new key. It keeps those it has, and stays pinned."""
+        self._change(lambda roster: roster.with_retired(store_id))
+
+    def _change(self, change: Callable[[Roster], Roster]) -> None:
+        with disk.locked(self._home):
+            disk.replace(self._list_file, change(self.roster()).to_json())
+
+    def _locate(self, store_id: str) -> tuple[str, str]:
+        try:
+            listing = self.roster().find(store_id)
+        except CpodError as error:
+            raise StoreError(str(error)) from None
+        if listing is None or listing.endpoint is None:
+            raise StoreError("this home does not list it; add its card with `cpod store add`")
+        return listing.endpoint.address, listing.endpoint.certificate
 
     def _embed(self, store_id: str, deployment_key: str) -> StoreIdentity:
         folder = self._fragments / store_id
         try:
             if not folder.exists():  # A crash may have come between making it and listing it.
                 FolderStore.create(folder, store_id, deployment_key)
-            return self.connect(store_id).identity()
+            return FolderStore(folder).identity()
         except (OSError, StoreError) as error:
             raise CpodError(f"The store {folder} cannot be added: {error}.") from None
 
@@ -77,6 +140,11 @@ class Deployment:
             key = disk.load_signing_key(self._key_file)
         except OSError:
             raise CpodError(f"{self._key_file} is missing or damaged. Restore it from a backup.") from None
-        if public_hex(key) != self.trust().deployment_key:
+        if public_hex(key) != self.roster().deployment_key:
             raise CpodError(f"{self._key_file} is not the key that the stores obey. Restore the right one.")
         return key
+
+
+def probe(store: FragmentStore) -> None:
+    """Raises StoreError unless the store answers this machine and can use its folder."""
+    store.inspect("0" * 64)

@@ -3,9 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from cpod_keystore.formats import Manifest, StoreIdentity
-
-EMBEDDED_ZONE = "local"
+from cpod_keystore.formats import LOCAL_ZONE, Manifest, StoreIdentity
 
 
 def spread(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]:
@@ -27,7 +25,7 @@ def zone_warnings(zones: Iterable[str], k: int) -> list[str]:
     """`zones` has one entry for each fragment."""
     counts = Counter(zones)
     n = counts.total()
-    if set(counts) == {EMBEDDED_ZONE}:
+    if set(counts) == {LOCAL_ZONE}:
         return [
             "Every fragment is in this home: whoever copies it can rebuild the key, and losing it loses "
             "the key. Add custodians with `cpod store add`, then run `cpod rotate`."

@@ -1,0 +1,177 @@
+"""The `cpod-keystore` command."""
+
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cpod_keystore import introductions
+from cpod_keystore.folder import FolderStore
+from cpod_keystore.formats import LOCAL_ZONE
+from cpod_keystore.introductions import Invitation, checked_address, checked_name, fingerprint, split_address
+from cpod_keystore.premises import Premises
+from cpod_keystore.server import StoreServer, keep_deadlines
+from cpod_keystore.store import StoreError
+
+_UNLOCK_VARIABLE = "CPOD_KEYSTORE_PASSPHRASE"
+
+app = typer.Typer(
+    help="Keep fragments of a cpod deployment's keys, and sign for their destruction.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _usage(check: Callable[[str], str]) -> Callable[[str | None], str | None]:
+    def callback(value: str | None) -> str | None:
+        try:
+            return None if value is None else check(value)
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return callback
+
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The store's folder.")]
+InvitationFile = Annotated[Path, typer.Argument(metavar="INVITATION", help="From `cpod store invite`.")]
+Told = Annotated[
+    str,
+    typer.Option("--fingerprint", prompt="Fingerprint that the operator told you", help="The invitation's."),
+]
+
+
+@app.command()
+def init(
+    folder: Folder,
+    invitation_file: InvitationFile,
+    name: Annotated[str, typer.Option(help="The store's name in proofs.", callback=_usage(checked_name))],
+    zone: Annotated[
+        str, typer.Option(help="Shared by stores that can fail together.", callback=_usage(checked_name))
+    ],
+    address: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where proxies call.", callback=_usage(checked_address))
+    ],
+    told: Told,
+    key_file: Annotated[
+        Path | None, typer.Option(help="Encrypt with this file, made if absent. Default: a passphrase.")
+    ] = None,
+) -> None:
+    """Make a store for the deployment that invited you."""
+    if zone == LOCAL_ZONE:
+        raise typer.BadParameter(f"{LOCAL_ZONE} is kept for a home's own stores", param_hint="--zone")
+    if key_file and key_file.resolve().is_relative_to(folder.resolve()):
+        raise typer.BadParameter("keep it outside the store, best on another disk", param_hint="--key-file")
+    invitation = _confirmed(invitation_file, told)
+    passphrase = None if key_file else _passphrase(new=True)
+    premises = Premises.create(
+        folder, invitation, name=name, zone=zone, address=address, passphrase=passphrase, key_file=key_file
+    )
+    typer.echo(
+        f"Made store {name} in zone {zone}, and enrolled {invitation.proxy}.\n"
+        f"Fingerprint: {fingerprint(premises.card)}\n"
+        f"1. Start it: cpod-keystore serve {folder}\n"
+        f"2. Send {premises.card_file} to the operator, and tell them the fingerprint another way.\n"
+        f"3. Keep {folder} out of every backup and snapshot: a copy would outlive destruction."
+    )
+
+
+@app.command()
+def serve(
+    folder: Folder,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Default: its address.", callback=_usage(checked_address)),
+    ] = None,
+) -> None:
+    """Answer enrolled proxies, and destroy keys when they are due."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    premises = Premises(folder)
+    store = FolderStore(premises.store_folder)
+    if store.needs_passphrase():
+        store = FolderStore(premises.store_folder, passphrase=_passphrase(new=False))
+    store.unlock()
+    run(premises, store, listen or premises.card.address)
+
+
+def run(premises: Premises, store: FolderStore, listen: str) -> None:
+    try:
+        server = StoreServer(split_address(listen), store, premises.tls_file, premises.enrolment)
+    except OSError as error:
+        raise StoreError(
+            f"Cannot serve at {listen} ({error.strerror}). Check {premises.tls_file}, or give --listen"
+        ) from None
+    stop = threading.Event()
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, lambda *_: stop.set())
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    typer.echo(f"Store {premises.card.store.id} is listening at {listen}.")
+    keep_deadlines(store.enforce, stop)
+
+
+@app.command()
+def enrol(folder: Folder, invitation_file: InvitationFile, told: Told) -> None:
+    """Let another of the deployment's machines ask for fragments."""
+    invitation = _confirmed(invitation_file, told)
+    Premises(folder).enrolment.enrol(invitation)
+    typer.echo(f"Enrolled {invitation.proxy}.")
+
+
+@app.command()
+def expel(folder: Folder, proxy: Annotated[str, typer.Argument(help="Its name in `show`.")]) -> None:
+    """Shut a machine out at once, open connections included."""
+    Premises(folder).enrolment.expel(proxy)
+    typer.echo(f"Expelled {proxy}.")
+
+
+@app.command()
+def show(
+    folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
+) -> None:
+    """Show the store's fingerprint, whom it obeys, and who is enrolled."""
+    premises = Premises(folder)
+    card = premises.card
+    facts = card.store.to_dict() | {
+        "address": card.address,
+        "fingerprint": fingerprint(card),
+        "deployment_key": card.deployment_key,
+    }
+    proxies = {proxy.proxy: fingerprint(proxy) for proxy in premises.enrolment.proxies()}
+    if as_json:
+        typer.echo(json.dumps(facts | {"enrolled": proxies}, indent=2))
+        return
+    for label, value in [*facts.items(), *(("enrolled", " ".join(pair)) for pair in proxies.items())]:
+        typer.echo(f"{label.replace('_', ' '):16}{value}")
+
+
+def _confirmed(file: Path, told: str) -> Invitation:
+    invitation = introductions.read(Invitation, file)
+    introductions.confirm(invitation, told)
+    return invitation
+
+
+def _passphrase(*, new: bool) -> str:
+    if given := os.environ.get(_UNLOCK_VARIABLE):
+        return given
+    if not sys.stdin.isatty():
+        other = ", or give --key-file" if new else ""
+        raise StoreError(f"The store needs a passphrase. Use a terminal or set {_UNLOCK_VARIABLE}{other}")
+    return str(typer.prompt("Passphrase of the store", hide_input=True, confirmation_prompt=new))
+
+
+def main() -> None:
+    """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
+    try:
+        app(prog_name="cpod-keystore")
+    except StoreError as error:
+        sys.exit(f"Error: {error}.")
+    except OSError as error:
+        sys.exit(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}.")

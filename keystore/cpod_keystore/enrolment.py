@@ -1,0 +1,54 @@
+"""The machines that a custodian lets in: one invitation each, in a folder. Changes need no restart."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from cpod_keystore import disk, introductions
+from cpod_keystore.introductions import Invitation
+from cpod_keystore.store import StoreError
+
+
+class Enrolment:
+    def __init__(self, folder: Path, deployment_key: str) -> None:
+        self._folder = folder
+        self._deployment_key = deployment_key
+
+    def proxies(self) -> list[Invitation]:
+        found = []
+        for file in sorted(self._folder.glob("*.json")):
+            with suppress(OSError, StoreError):  # A damaged file shuts out its own machine only.
+                invitation = introductions.read(Invitation, file)
+                if (invitation.proxy, invitation.deployment_key) == (file.stem, self._deployment_key):
+                    found.append(invitation)
+        return found
+
+    def includes(self, invitation: Invitation) -> bool:
+        try:
+            return self._file(invitation.proxy).read_bytes().strip() == invitation.to_json().encode()
+        except OSError:
+            return False
+
+    def enrol(self, invitation: Invitation) -> None:
+        if invitation.deployment_key != self._deployment_key:
+            raise StoreError("The invitation is from another deployment. A store serves one, for good")
+        with disk.locked(self._folder):
+            for known in self.proxies():
+                if known != invitation and (
+                    known.proxy == invitation.proxy or known.certificate == invitation.certificate
+                ):
+                    raise StoreError(
+                        f"This name or key is already enrolled, as {known.proxy}. "
+                        "To replace it, run `cpod-keystore expel` first"
+                    )
+            disk.replace(self._file(invitation.proxy), invitation.to_json())
+
+    def expel(self, name: str) -> None:
+        with disk.locked(self._folder):
+            names = sorted(file.stem for file in self._folder.glob("*.json"))
+            if name not in names:
+                raise StoreError(f"No proxy has that name. Enrolled: {', '.join(names) or 'none'}")
+            self._file(name).unlink()
+            disk.sync_folder(self._folder)
+
+    def _file(self, name: str) -> Path:
+        return self._folder / f"{name}.json"
