@@ -54,7 +54,8 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
     reached, last = threshold_reached(generation), max(receipt.destroyed_at for receipt in receipts)
     position = max(logged.position for logged in generation.receipts)
     by_then = sum(receipt.destroyed_at <= reached for receipt in receipts)
-    what = f"{by_then} of {manifest.n} stores had destroyed their fragment of {key}: too few remained."
+    left = "none remained" if by_then == manifest.n else "too few remained to rebuild it"
+    what = f"{by_then} of {manifest.n} stores had destroyed their fragment of {key}: {left}."
     yield reached, (min(logged.position for logged in generation.receipts), 0), what
     if last > reached:
         yield (
