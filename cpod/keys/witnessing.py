@@ -9,9 +9,10 @@ from sqlalchemy import Connection
 from cpod.errors import CpodError
 from cpod.keys import audit
 from cpod.keys.catalog import Catalog, witnesses
+from cpod.keys.catalog.policies import list_policies
 from cpod.keys.custody import Custody
 from cpod.proof.formats import Gap, Witnessed
-from cpod_keystore.formats import Checkpoint
+from cpod_keystore.formats import Checkpoint, Manifest
 from cpod_keystore.merkle import root_of
 from cpod_keystore.statements import now
 
@@ -31,9 +32,12 @@ def sync_log(catalog: Catalog, custody: Custody) -> None:
 
 
 def is_due(db: Connection) -> bool:
-    """Whether the log has entries that half or more of the stores have not countersigned."""
-    size, sizes = audit.size(db), witnesses.sizes(db).values()
-    return size > 0 and 2 * sum(seen >= size for seen in sizes) <= len(sizes)
+    """Whether the log has entries that half or more of the stores in use have not countersigned."""
+    size, sizes = audit.size(db), witnesses.sizes(db)
+    # Retired stores never answer again, and must not keep this true for ever.
+    keys = (row.manifest for row in list_policies(db) if row.manifest and not row.state.is_ended)
+    stores = {place.store for key in keys for place in Manifest.from_json(key).placements} or set(sizes)
+    return size > 0 and 2 * sum(sizes.get(store, 0) >= size for store in stores) <= len(stores)
 
 
 def countersign(catalog: Catalog, custody: Custody) -> Round:

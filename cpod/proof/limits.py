@@ -14,7 +14,7 @@ def limits_of(proof: Proof) -> tuple[str, ...]:
 
 
 def is_witnessed(proof: Proof) -> bool:
-    """Whether most of the newest destroyed key's stores countersigned. Honest ones do that for one log only."""
+    """Whether most of the last generation's stores countersigned. Honest ones do that for one log only."""
     newest = proof.manifests[-1]
     witnesses = {cosignature.store for cosignature in proof.cosignatures}
     return 2 * sum(place.store in witnesses for place in newest.placements) > newest.n

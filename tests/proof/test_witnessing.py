@@ -36,6 +36,13 @@ def test_witnessing_is_due_until_most_stores_have_signed(vault):
     assert not read(vault, witnessing.is_due)
 
 
+def test_stores_that_hold_no_live_key_are_not_waited_for(vault):
+    vault.add_policy("a", k=2, n=2)
+    with vault.stores_down(3, 4, 5):
+        countersign(vault)
+    assert not read(vault, witnessing.is_due)
+
+
 @pytest.mark.parametrize("writes_first", [False, True])
 def test_a_restore_is_no_fork_and_the_proof_discloses_it(vault, writes_first):
     vault.add_policy("a")
