@@ -61,7 +61,7 @@ def erase(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Destroy some records' keys, and with them every copy of their protected values. This cannot be undone."""
+    """Destroy records' keys, and with them every copy of their protected values. This cannot be undone."""
     if bool(ids) + (file is not None) + (where is not None) != 1:
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
 

@@ -54,13 +54,14 @@ def retire(
         if db.scalar(rewrapping.uncopied_pages(rotation).limit(1)):
             raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
     rewrapping.prune(Paced(catalog), [manifest.key_id for manifest in old])
+    backup = _backup(home, new)
+    check_new_key()
+    # Not before the backup: upkeep carries out any order that it finds in the log.
     with catalog.write() as db:
         order = _order(db, custody, old)
         ended = {
             (said.manifest, said.store) for said in audit.entries(db, new.policy_id, LeasesEnded).values()
         }
-    backup = _backup(home, new)
-    check_new_key()
 
     # Stores that missed an earlier rotation are asked again.
     wanted = [key for key in old if any((key.digest(), place.store) not in ended for place in key.placements)]

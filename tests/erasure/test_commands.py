@@ -70,7 +70,7 @@ def test_erase_asks_first_reports_unknown_ids_and_closes_the_record_at_once(stac
 
 
 def test_erase_by_a_filter_on_a_protected_field(stack):
-    cyd, environment = contact(stack, "cyd"), os.environ | {"CPOD_SF_TOKEN": stack.sandbox.token}
+    cyd, environment = contact(stack, "cyd"), os.environ | {"CPOD_SF_ACCESS_TOKEN": stack.sandbox.token}
     where = "Email = 'cyd@example.com'"
     done = stack.cpod("erase", "Contact", "--where", where, "--now", "--yes", "--json", env=environment)
     report = json.loads(done.stdout)

@@ -74,7 +74,7 @@ class Deployment(RuleBasedStateMachine):
     @precondition(lambda self: self.world.copies)
     @rule(data=st.data())
     def restore(self, data):
-        """A copy either works or is an outage. Then the operator goes back to the catalog that it replaced."""
+        """A copy either works or is an outage. Then the operator puts back the catalog that it replaced."""
         copies = self.restorable if self.restorable and not self.is_revoked else self.world.copies
         chosen, replaced = data.draw(st.sampled_from(copies)), self.world.copy_catalog()
         self.world.put_back(chosen)
@@ -111,6 +111,7 @@ class Deployment(RuleBasedStateMachine):
         assert {pair for pair in self.expected.items() if pair[1]} <= opened
 
 
+pytestmark = pytest.mark.timeout(600)
 TestDeployment = Deployment.TestCase
 TestDeployment.settings = settings(
     max_examples=4,

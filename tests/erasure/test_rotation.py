@@ -14,6 +14,7 @@ from cpod.keys.catalog import claims
 from cpod.keys.catalog.policies import get_policy, update_policy
 from cpod.keys.sealing import ClaimTerms, Contended, RecordKey, Value, seal
 from cpod.proof.erasures import Erasure
+from cpod_keystore.formats import Order
 from tests.support.erasure import OBJECT, ORIGIN, Crash, World, at_each_step, crashing_at, quick_keys, record
 
 VALUES = {record(n): text for n, text in enumerate(["same", "same", "same", "only", "kept", "same"])}
@@ -63,6 +64,7 @@ def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world)
     assert record(3) not in said.to_json()
 
 
+@pytest.mark.timeout(600)
 def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_path):
     world.copy_catalog()
     world.erase(0, 3)
@@ -211,6 +213,7 @@ def test_the_old_key_outlives_a_failed_backup_or_a_damaged_page(world):
     (outcome,) = world.erase(0, 3, now=True).rotations
     assert outcome.obstacle
     assert len(world.live_keks()) == 2
+    assert not world.ask(lambda db: audit.entries(db, get_policy(db, "p").id, Order))
     world.home.config.backups.unlink()
     assert world.rotate().erased == 2
 
