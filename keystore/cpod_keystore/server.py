@@ -110,8 +110,8 @@ class StoreServer(socketserver.ThreadingTCPServer):
         try:
             method, arguments = wire.parse_request(message)
             if "holder" in arguments:
-                if len(arguments["holder"]) > MAX_HOLDER_LENGTH:
-                    raise StoreError(f"a holder's name has at most {MAX_HOLDER_LENGTH} characters")
+                if len(arguments["holder"]) > MAX_HOLDER_LENGTH or not arguments["holder"].isprintable():
+                    raise StoreError(f"a holder's name has at most {MAX_HOLDER_LENGTH} printable characters")
                 # So that one machine cannot release another's lease.
                 arguments["holder"] = f"{proxy}/{arguments['holder']}"
             result = getattr(self._store, method)(**arguments)
