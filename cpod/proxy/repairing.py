@@ -34,11 +34,14 @@ class Repairs:
     finder: Finder
 
     async def make(self, reply: Any) -> None:
-        misplaced: defaultdict[tuple[Covered, str], list[Placed]] = defaultdict(list)
+        latest: dict[tuple[str, str], Placed] = {}
         for each in self.at_risk:
             saved_id = short_id(str(each.item.write.saved_id(reply)))
             if saved_id and (each.is_duplicate or saved_id != each.value.key.record_id):
-                misplaced[each.item, saved_id].append(each)
+                latest[saved_id, each.value.origin] = each
+        misplaced: defaultdict[tuple[Covered, str], list[Placed]] = defaultdict(list)
+        for (saved_id, _), each in latest.items():
+            misplaced[each.item, saved_id].append(each)
         for (item, record_id), placed in misplaced.items():
             try:
                 if remaining := await self._still_stored(item, record_id, placed):

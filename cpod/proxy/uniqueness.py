@@ -1,6 +1,6 @@
 """Keeps unique fields unique, though equal values of two records have different tokens."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from cpod.errors import Refusal
@@ -15,6 +15,8 @@ async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> N
     """Marks new values to be claimed, and makes sure that Salesforce will see a duplicate as one."""
     holders = await _holders(placed, finder)
     first_with: dict[tuple[str, str], Placed] = {}
+    uses = Counter(each.identity for each in placed)
+    is_repairable = not (plan.single or plan.is_queued)
     for each in placed:
         is_key, key = each.cell is each.item.key, each.value.key
         if not (each.is_valid and (is_key or each.cell.field.unique)):
@@ -22,13 +24,20 @@ async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> N
         first = first_with.setdefault(each.identity, each)
         if each.stored_token or each.same_as:
             continue
+        # A value keeps one token throughout a request. Otherwise its holder, by writing it in another letter
+        # case, would get a token that the other parts do not collide with. The repair sets the case.
+        is_pinned = is_repairable and uses[each.identity] > 1
         if found := holders.get(each):
-            if key.record_id not in (short_id(str(record["id"])) for record in found):
+            own = [record for record in found if short_id(str(record["id"])) == key.record_id]
+            if not own:
                 _duplicate(each, plan, f"record with id: {str(found[0]['id'])[:15]}")
-                each.stored_token = found[0][each.cell.field.name.lower()]
+            if is_pinned or not own:
+                each.stored_token, each.is_duplicate = (own or found)[0][each.cell.field.name.lower()], True
         elif first.value.key is not key:
             _duplicate(each, plan, "another record of this request")
             each.same_as = first
+        elif is_pinned and first.value.text != each.value.text:
+            each.same_as, each.is_duplicate = first, True
         elif first is each and not (plan.is_queued and key.record_id):
             # A claim by a record that has its key ends only with the reply, and a queued write has none.
             each.value.claimed_as = each.identity[1]

@@ -31,6 +31,7 @@ _TAGS = {"Account": "Name", "Contact": "Title", "Billing__c": "Name"}
 _LINKS = {"Contact": ("Account", "Contacts"), "Billing__c": ("Account__r", "Billings__r")}
 _DELIMITERS = {"COMMA": ",", "PIPE": "|", "SEMICOLON": ";", "TAB": "\t"}
 _AMBIGUOUS = ("DUPLICATE_EXTERNAL_ID",)
+_TOO_LARGE = ("CPOD_QUERY_TOO_LARGE",)  # The index grows from seed to seed.
 
 
 class Steps:
@@ -50,7 +51,11 @@ class Steps:
             self.twins.check_state(f"SELECT {_columns(name)}, IsDeleted FROM {name}")
 
     def row(self):
-        self.twins.run("rest", *self._call(), refusals=_AMBIGUOUS)
+        method, path, fields = self._call()
+        # A write that is wrong in two ways may get either error.
+        is_doomed = self.twins.is_deleted(path.rpartition("/")[2])
+        refusals = (*_AMBIGUOUS, "DUPLICATE_VALUE") if is_doomed else _AMBIGUOUS
+        self.twins.run("rest", method, path, fields, refusals=refusals)
 
     def collection(self):
         name = self._object()
@@ -81,7 +86,7 @@ class Steps:
                 {"method": method, "url": f"v59.0/{url}"} | _given("richInput", body)
                 for method, url, body in calls
             ]
-        self.twins.run("rest", "POST", path, {parts: shaped, **options}, refusals=_AMBIGUOUS)
+        self.twins.run("rest", "POST", path, {parts: shaped, **options}, refusals=_AMBIGUOUS + _TOO_LARGE)
 
     def ingest(self):
         name, delimiter = self._object(), self.random.choice(list(_DELIMITERS))
@@ -110,10 +115,11 @@ class Steps:
         self.twins.run("ingest", settings, text.getvalue(), _DELIMITERS[delimiter], refusals=refusals)
 
     def query(self):
-        self.twins.run("rest", "GET", self.random.choice(["query", "queryAll"]), soql=self._soql())
+        path = self.random.choice(["query", "queryAll"])
+        self.twins.run("rest", "GET", path, soql=self._soql(), refusals=_TOO_LARGE)
 
     def export(self):
-        self.twins.run("export", self._flat_soql())
+        self.twins.run("export", self._flat_soql(), refusals=_TOO_LARGE)
 
     def unsupported_query(self):
         literal = self._literal("Phone")

@@ -92,6 +92,11 @@ class Twins:
     def records(self, name):
         return [label for label in self.direct.labels().values() if label.startswith(f"<{name} ")]
 
+    def is_deleted(self, label):
+        labels = self.direct.labels()
+        rows = (row for name in OBJECTS for row in self.direct.sandbox.rows(name, deleted=True))
+        return any(row["IsDeleted"] and labels[row["Id"]] == label for row in rows)
+
     def run(self, way, *arguments, refusals=(), **options):
         """Both orgs must answer alike, unless cpod gives one of `refusals`: then neither gets the request."""
         self._last = arguments, options

@@ -130,6 +130,17 @@ def test_sealing_again_does_not_undo_a_later_write(org):
     assert org.read("Billing__c", taker)["SSN__c"] == "last-word"
 
 
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_a_change_of_case_does_not_hide_a_duplicate_in_the_same_request(org, is_stored):
+    value = f"recased-{is_stored}".lower()
+    holder, other = org.create("Billing__c", SSN__c=value if is_stored else None), org.create("Billing__c")
+    changes = [(holder, value), (holder, value.upper()), (other, value)]
+    results = collection(org, "PATCH", [{"Id": record, "SSN__c": text} for record, text in changes])
+    assert [result["success"] for result in results] == [True, True, False]
+    assert org.call("GET", BY_SSN + value).json()["SSN__c"] == value.upper()
+    assert key_of(org, holder)
+
+
 def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
     for turn in range(5):
         spellings = [f"race-{turn}", f"RACE-{turn}", f"Race-{turn}", f"racE-{turn}"] * 2
