@@ -45,7 +45,8 @@ class TooManyEntries(Exception):
 def require_current(db: Connection, policy_id: str, key_id: str, *, lock: bool = False) -> None:
     """Rows of a retired generation would be lost, and reading them would give a short answer."""
     policy = select(policies.c.key_id, policies.c.state).where(policies.c.id == policy_id)
-    if db.execute(policy.with_for_update() if lock else policy).first() != (key_id, State.ACTIVE):
+    row = db.execute(policy.with_for_update() if lock else policy).first()
+    if row is None or row.key_id != key_id or State(row.state).is_ended:
         raise KeyChanged
 
 
