@@ -8,7 +8,23 @@ from typing import Annotated
 
 import typer
 
-from cpod.cli import backup, demo, erasure, lifecycle, policy, proofs, sandbox, serve, setup, stores, sweep
+from cpod.cli import (
+    access,
+    approve,
+    backup,
+    demo,
+    erasure,
+    lifecycle,
+    operators,
+    policy,
+    proofs,
+    sandbox,
+    serve,
+    setup,
+    stores,
+    sweep,
+    tokens,
+)
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
@@ -30,7 +46,7 @@ for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
-for _module in (lifecycle, erasure, sweep, proofs, stores, backup):
+for _module in (lifecycle, erasure, sweep, proofs, tokens, operators, approve, access, stores, backup):
     app.add_typer(_module.app)
 
 

@@ -11,6 +11,7 @@ from aiohttp.http import HttpProcessingError
 
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
+from cpod.keys.clients import Presented
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Opener
 from cpod.keys.view import View
@@ -56,6 +57,7 @@ class Exchange:
         self.method = headers.effective_method(request.method, self.headers)
         self.upstream_origin = services.config.upstream
         self.caller: Caller | None = None
+        self.client: Presented | None = None
         self.raw_body = b""  # As sent, so perhaps compressed.
         self.body = b""
         self.reply_headers: dict[str, str] = {}

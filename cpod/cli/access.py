@@ -1,0 +1,5 @@
+"""`cpod access-log`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`cpod approve`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`cpod operator`."""
+
+import typer
+
+app = typer.Typer()

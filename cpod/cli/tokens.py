@@ -1,0 +1,5 @@
+"""`cpod token`."""
+
+import typer
+
+app = typer.Typer()

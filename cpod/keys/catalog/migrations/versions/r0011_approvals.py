@@ -1,0 +1,8 @@
+"""Operators and their requests."""
+
+revision = "0011"
+down_revision = "0010"
+
+
+def upgrade() -> None:
+    pass
