@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
+from cpod.policy.access import Access, describe
 from cpod.policy.model import MAX_COMBINATIONS, FieldPolicy, ObjectPolicy, Policy
 from cpod.policy.rule import Rule, comparable
 from cpod.yamlfile import Invalid
@@ -58,6 +59,10 @@ def plan_update(current: Policy | None, wanted: Policy) -> Update:
         was = getattr(current, name) if current else Policy.model_fields[name].default
         if getattr(policy, name) != was:
             changes.append(_change(name, was if current else None, getattr(policy, name) or "none"))
+    had = _access_texts(current.access if current else Access())
+    for name, text in _access_texts(policy.access).items():
+        if text != had[name]:
+            changes.append(_change(f"access {name}", had[name] if current else None, text))
     widened = set()
     for object_name, entry in policy.objects.items():
         old = _lookup(current.objects, object_name) if current else None
@@ -96,7 +101,27 @@ def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
         except ValueError:
             cause = f"with the values already in force, `when` would pass {MAX_COMBINATIONS:,} combinations."
             raise Invalid(cause, "objects", name, "when") from None
-    return wanted.model_copy(update={"objects": objects}), kept
+    access = _keep_access(current.access, wanted.access)
+    for name, text in _access_texts(access).items():
+        if getattr(access, name) != getattr(wanted.access, name):
+            kept.append(Change("kept", f"access {name}", f"not in the file, still {text}"))
+    return wanted.model_copy(update={"objects": objects, "access": access}), kept
+
+
+def _access_texts(access: Access) -> dict[str, str]:
+    sealed = "true" if access.sealed else "false"
+    return {"read": describe(access.read), "write": describe(access.write), "sealed": sealed}
+
+
+def _keep_access(old: Access, new: Access) -> Access:
+    try:
+        return Access.model_validate(
+            old.model_dump()
+            | {name: value for name, value in new.model_dump().items() if name in new.model_fields_set}
+        )
+    except ValueError:
+        cause = "what the file leaves out stays in force, and each read rule of a sealed policy must name a "
+        raise Invalid(cause + "token attribute. Write both `read` and `sealed`.", "access") from None
 
 
 def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str, ...]]) -> Iterator[Change]:

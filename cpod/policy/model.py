@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import MappingProxyType
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +19,7 @@ from pydantic import (
 
 from cpod.errors import CpodError
 from cpod.ids import short_id
+from cpod.policy.access import Access
 from cpod.policy.rule import Mask, Rule
 from cpod.policy.standard_fields import obstacle
 from cpod.policy.times import DEFAULT_WAIT, contract_end, duration
@@ -184,10 +185,6 @@ class ObjectPolicy(StrictModel):
 
 
 class Policy(StrictModel):
-    unsupported: ClassVar[Mapping[str, str]] = {
-        "access": "Remove it. Salesforce's own permissions decide who reads and writes.",
-    }
-
     name: PolicyName = Field(alias="policy")
     customer: Customer | None = None
     expires: Annotated[str, _readable_by(contract_end)] | None = None
@@ -196,6 +193,7 @@ class Policy(StrictModel):
     key: KeySettings = KeySettings()
     when_deleted: DeletedText | None = None
     objects: Mapping[ApiName, ObjectPolicy] = Field(min_length=1)
+    access: Access = Access()
 
     @field_validator("objects")
     @classmethod

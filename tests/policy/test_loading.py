@@ -32,7 +32,7 @@ def test_the_shipped_examples_can_be_applied_together():
         (VALID + "custmer: a\n", 5, "Did you mean `customer`?"),
         (VALID + "policy: q\n", 5, "duplicate key `policy`, first on line 1"),
         (VALID + "expires: 2020-12-31\n", 5, "in the past"),
-        (VALID + "access: {read: []}\n", 5, "not supported"),
+        (VALID + "access: {read: }\n", 5, "for nobody"),
         (VALID + "customer: acme//emea\n", 5, "joined by /"),
         (VALID + "key:\n  fragments: {k: 4, n: 3}\n", 6, "at most n"),
         (VALID + "key:\n  fragments: {k: 1, n: 3}\n", 6, "greater than or equal to 2"),
