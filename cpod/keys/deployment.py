@@ -1,6 +1,6 @@
 """The deployment's signing key and its list of stores, both kept in the home."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Self, cast
@@ -12,7 +12,8 @@ from cpod.keys.placement import spread
 from cpod.keys.remote import RemoteStore
 from cpod.keys.roster import Listing, Roster
 from cpod.proof.formats import Entry, Trust
-from cpod_keystore import disk, tls
+from cpod_keystore import approvals, disk, tls
+from cpod_keystore.control import Chain
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import StoreIdentity
 from cpod_keystore.introductions import Card, Invitation
@@ -27,6 +28,7 @@ class Deployment:
         self._home = home
         self._key_file = home / "deployment.key"
         self._list_file = home / "stores.json"
+        self._chain_file = home / "rosters.json"
         self._fragments = home / "fragments"
         self._client_file = home / "tls" / "store-client.pem"
 
@@ -55,6 +57,18 @@ class Deployment:
         return Trust(
             deployment_key=roster.deployment_key, stores=tuple(store.identity for store in roster.stores)
         )
+
+    def known_chain(self) -> tuple[approvals.Roster, ...]:
+        """The operators' rosters as this home last set them. The stores, not this copy, enforce them."""
+        try:
+            chain = Chain.from_json(self._chain_file.read_bytes()).rosters
+        except (FileNotFoundError, Malformed):
+            return ()
+        return () if approvals.chain_problem(chain, self.roster().deployment_key) else chain
+
+    def remember_chain(self, chain: Sequence[approvals.Roster]) -> None:
+        with disk.locked(self._home):
+            disk.replace(self._chain_file, Chain(rosters=tuple(chain)).to_json())
 
     def in_service(self) -> tuple[StoreIdentity, ...]:
         """The stores that take new keys: no retired one, and no embedded one once there is a custodian."""
@@ -148,3 +162,10 @@ class Deployment:
 def probe(store: FragmentStore) -> None:
     """Raises StoreError unless the store answers this machine and can use its folder."""
     store.inspect("0" * 64)
+
+
+def chain_at(store: FragmentStore, deployment_key: str) -> tuple[approvals.Roster, ...]:
+    chain = tuple(map(approvals.Roster.from_dict, store.rosters()))
+    if problem := approvals.chain_problem(chain, deployment_key):
+        raise StoreError(f"its {problem}")
+    return chain

@@ -5,14 +5,16 @@ import time
 from collections.abc import Iterable, Sequence
 
 from cpod.errors import Unavailable
-from cpod.keys.deployment import Deployment
+from cpod.keys.deployment import Deployment, chain_at
 from cpod.keys.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers, Quorum
+from cpod_keystore.approvals import Roster
 from cpod_keystore.formats import (
     LOCAL_ZONE,
     Attestation,
     Checkpoint,
     Cosignature,
     Manifest,
+    Receipt,
     StoreIdentity,
     Term,
 )
@@ -59,6 +61,41 @@ class Oversight:
                 if term.policy_id in found and term.is_signed_by(self.public_key):
                     found[term.policy_id][store_id] = term
         return found
+
+    def set_roster(self, chain: Sequence[Roster]) -> Answers[None]:
+        """Sends every roster, from the first on, to every store. The caller counts the answers."""
+        rosters = [roster.to_dict() for roster in chain]
+        answers = self._quorum.ask(
+            self._every_store(), lambda _, store: store.set_roster(rosters), WRITE_TIMEOUT_SECONDS
+        )
+        if answers.results and len(chain) >= len(self.deployment.known_chain()):
+            self.deployment.remember_chain(chain)
+        return answers
+
+    def rosters(self) -> dict[str, Roster]:
+        """The roster that each store within reach obeys. A store that has none is left out."""
+        return {store_id: chain[-1] for store_id, chain in self.chains().results.items() if chain}
+
+    def chains(self) -> Answers[tuple[Roster, ...]]:
+        """Each store's rosters from the first on, checked. Empty for a store that knows of no operators."""
+        return self._quorum.ask(
+            self._every_store(), lambda _, store: chain_at(store, self.public_key), READ_TIMEOUT_SECONDS
+        )
+
+    def chase(self, manifest: Manifest, evidence: Term | Iterable[Receipt]) -> Answers[Receipt]:
+        """Has late stores destroy their fragments without new approvals.
+
+        `evidence` is an approved Term that has fallen due, or the receipts of n-k+1 of the key's stores.
+        """
+        shown = [each.to_dict() for each in ([evidence] if isinstance(evidence, Term) else evidence)]
+
+        def catch_up(store_id: str, store: FragmentStore) -> Receipt:
+            receipt = Receipt.from_dict(store.catch_up(manifest.to_dict(), shown))
+            if receipt.store != store_id or not receipt.attests(manifest, self.public_key):
+                raise StoreError("its receipt is not valid")
+            return receipt
+
+        return self._quorum.ask(self._stores(manifest), catch_up, WRITE_TIMEOUT_SECONDS)
 
     def clocks(self) -> Answers[float]:
         """By how many seconds each store's clock is ahead of this machine's."""

@@ -6,6 +6,7 @@ from typing import Annotated, Generic, Literal, Self, TypeVar, get_args
 from pydantic import Field, model_validator
 
 from cpod.proof.erasures import Erasure
+from cpod_keystore.approvals import Roster
 from cpod_keystore.formats import (
     Attestation,
     Checkpoint,
@@ -34,6 +35,7 @@ class Trust(Document):
     deployment_key: Hex32
     stores: tuple[StoreIdentity, ...]
     authorities: tuple[Der, ...] = ()  # Certificates that vouch for timestamps.
+    rosters: tuple[Roster, ...] = ()  # The operators, from the first roster on.
 
 
 class Coverage(Document):

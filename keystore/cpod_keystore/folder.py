@@ -4,10 +4,13 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Literal, Self, TypeVar
 
 from cpod_keystore import disk, formats
+from cpod_keystore.approvals import Roster
+from cpod_keystore.control import Control, conclusive
 from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone, commitment_to
 from cpod_keystore.leases import Leases
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
@@ -49,6 +52,7 @@ class FolderStore:
         self._leases = Leases(folder / "leases")
         self._terms = Terms(folder / "policies", folder / "deadlines")
         self._witness = Witness(folder / "witnessed.json")
+        self._control = Control(folder / "rosters.json")
         self._overdue: dict[str, str] = {}  # Why a policy that is due has not been destroyed, by `name_of`.
 
     @classmethod
@@ -74,6 +78,7 @@ class FolderStore:
             settings = _Settings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
             disk.create_signing_key(draft / "signing.key")
             Witness(draft / "witnessed.json").create()
+            Control(draft / "rosters.json").create()
             disk.replace(draft / "store.json", settings.to_json())
             draft.rename(folder)
         finally:
@@ -122,13 +127,20 @@ class FolderStore:
             content = self._shelf.fragment(key_id)
             if not content:
                 raise StoreError(f"the fragment is {'damaged' if content is None else 'missing'}")
+            if not self._shelf.has_sound_manifest(key_id, settings.deployment_key):
+                raise StoreError("its manifest is damaged, so it cannot tell when the key must end")
             self._leases.grant([key_id], holder, seconds, durable=settings.syncs_leases)
             return {"fragment": content.hex()}
 
     def renew(self, key_ids: list[str], holder: str, seconds: float) -> Json:
         with self._session() as settings:
             held, receipts = self._shelf.survey(key_ids)
-            leased = {key_id: held[key_id] for key_id in held if not self._is_overdue(key_id)}
+            leased = {
+                key_id: held[key_id]
+                for key_id in held
+                if self._shelf.has_sound_manifest(key_id, settings.deployment_key)
+                and not self._is_overdue(key_id)
+            }
             self._leases.grant(leased, holder, seconds, durable=settings.syncs_leases)
             return {"leased": leased, "receipts": receipts}
 
@@ -157,14 +169,15 @@ class FolderStore:
             return self._sign(formats.LeasesEnded, **about, holders=holders, signed_at=self._now()).to_dict()
 
     def inspect(self, key_id: str) -> Json:
-        with self._session():
+        with self._session() as settings:
             if receipt := self._shelf.receipt(key_id):
                 return {"holding": Holding.DESTROYED, "receipt": receipt}
             if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
                 return {"holding": Holding.DESTROYING}
-            if content := self._shelf.fragment(key_id):
+            content = self._shelf.fragment(key_id)
+            if content and self._shelf.has_sound_manifest(key_id, settings.deployment_key):
                 return {"holding": Holding.HELD, "commitment": commitment_to(content)}
-            return {"holding": Holding.CORRUPT if content is None else Holding.MISSING}
+            return {"holding": Holding.MISSING if content == b"" else Holding.CORRUPT}
 
     def challenge(self, manifest: Json, nonce: str) -> Json:
         with self._session() as settings:
@@ -183,20 +196,49 @@ class FolderStore:
             self._placement(signed, settings)
             if not (ordered.is_signed_by(settings.deployment_key) and ordered.covers(signed)):
                 raise StoreError("the deployment has not signed an order for this key")
+            try:
+                roster = self._approval(ordered, settings)
+            except StoreError:
+                # What was begun with good approvals is finished, whatever has changed since.
+                if self._shelf.is_condemned_by(signed.key_id, ordered):
+                    self._destroy(signed, ordered, None, settings)
+                elif not self._shelf.receipt(signed.key_id):
+                    raise
+                return self._receipt(signed.key_id)
+            if roster:
+                self._require_placed_by(signed)
             if ordered.reason == "revocation":
                 with suppress(Malformed):  # A damaged record admits no new key either.
                     self._terms.revoke(ordered)
-            self._destroy(signed, ordered, settings)
-            if receipt := self._shelf.receipt(signed.key_id):
-                return receipt
-            raise StoreError("the fragment was missing or damaged, so its destruction cannot be attested")
+            self._destroy(signed, ordered, roster, settings)
+            return self._receipt(signed.key_id)
+
+    def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
+        with self._session() as settings:
+            signed = Manifest.from_dict(manifest)
+            self._placement(signed, settings)
+            self._require_placed_by(signed)
+            if not (len(evidence) == 1 and evidence[0].get("type") == "cpod/term/v1"):
+                self._destroy(signed, conclusive(signed, evidence, settings.deployment_key), None, settings)
+            elif not self._shelf.receipt(signed.key_id):
+                term = Term.from_dict(evidence[0])
+                if not (term.covers(signed) and term.is_due(self._now())):
+                    raise StoreError("the term has not fallen due for this key")
+                self._set_term(term, settings, late=True)
+                self._enforce(settings)
+            return self._receipt(signed.key_id)
+
+    def set_roster(self, chain: list[Json]) -> None:
+        with self._session() as settings:
+            self._control.extend([Roster.from_dict(roster) for roster in chain], settings.deployment_key)
+
+    def rosters(self) -> list[Json]:
+        with self._session():
+            return [roster.to_dict() for roster in self._control.chain()]
 
     def set_term(self, term: Json) -> None:
         with self._session() as settings:
-            signed = Term.from_dict(term)
-            if not signed.is_signed_by(settings.deployment_key):
-                raise StoreError("the term is not signed by this store's deployment")
-            self._terms.set(signed, self._now())
+            self._set_term(Term.from_dict(term), settings)
 
     def terms(self, policy_ids: list[str]) -> list[Json]:
         with self._session():
@@ -235,14 +277,43 @@ class FolderStore:
         except (OSError, Malformed) as error:
             raise StoreError(_explain(error)) from None
 
+    def _set_term(self, term: Term, settings: _Settings, *, late: bool = False) -> None:
+        if not term.is_signed_by(settings.deployment_key):
+            raise StoreError("the term is not signed by this store's deployment")
+
+        def approve() -> str | None:
+            try:
+                return self._approval(term, settings)
+            except StoreError:
+                if self._shelf.manifests([term.policy_id]):
+                    raise
+                return None  # A date that is here before the policy's first fragment shortens nothing.
+
+        self._terms.set(term, self._now(), approve, late=late)
+
+    def _approval(self, statement: Order | Term, settings: _Settings) -> str | None:
+        newest = partial(self._terms.newest, statement.policy_id)
+        return self._control.check(statement, settings.deployment_key, newest)
+
+    def _require_placed_by(self, manifest: Manifest) -> None:
+        """The deployment could sign a second manifest that gives this key another policy or other stores."""
+        if not self._shelf.is_placed_by(manifest):
+            raise StoreError("the key is here under another manifest, or a damaged one")
+
+    def _receipt(self, key_id: str) -> Json:
+        if receipt := self._shelf.receipt(key_id):
+            return receipt
+        raise StoreError("the fragment was missing or damaged, so its destruction cannot be attested")
+
     def _enforce(self, settings: _Settings) -> None:
         self._overdue = {}
         for deadline, name in self._terms.due(self._now()):
             with self._noting_failure(name):
                 if term := self._terms.end(deadline, name):
+                    roster = self._terms.roster_behind(term)
                     for manifest in self._shelf.manifests([term.policy_id]):
                         with self._noting_failure(name):
-                            self._destroy(Manifest.from_dict(manifest), term, settings)
+                            self._destroy(Manifest.from_dict(manifest), term, roster, settings)
                 if name not in self._overdue:
                     self._terms.settle(deadline, name)
 
@@ -261,7 +332,9 @@ class FolderStore:
             return name_of(self._shelf.manifest(key_id).policy_id) in self._overdue
         return self._shelf.has_remains(key_id)
 
-    def _destroy(self, manifest: Manifest, order: Order | Term, settings: _Settings) -> None:
+    def _destroy(
+        self, manifest: Manifest, order: Order | Term, roster: str | None, settings: _Settings
+    ) -> None:
         place = self._placement(manifest, settings)
         moment = self._now()
         if isinstance(order, Term) and not order.is_due(moment):
@@ -269,7 +342,7 @@ class FolderStore:
 
         def attest() -> formats.Receipt:
             about = _about(manifest, settings) | {"commitment": place.commitment, "order": order.to_dict()}
-            how = {"medium": self._medium().name, "method": "overwrite-ones-random-zeros"}
+            how = {"roster": roster, "medium": self._medium().name, "method": "overwrite-ones-random-zeros"}
             return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
 
         self._shelf.condemn(manifest.key_id, order, self._leases.holders(manifest.key_id))

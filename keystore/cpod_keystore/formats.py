@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from cpod_keystore.approvals import Approvable
 from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time, seconds_of
 
 MAX_STORES = 255
@@ -47,6 +48,7 @@ class Manifest(Statement):
     n: Count
     placements: tuple[Placement, ...]
     created_at: Time
+    access_key: Hex32 | None = None  # A sealed policy's: what the fragments hold is encrypted to it.
 
     @model_validator(mode="after")
     def _has_one_store_for_each_share(self) -> Self:
@@ -69,20 +71,21 @@ class Manifest(Statement):
         return next((place for place in self.placements if place.store == store), None)
 
 
-class Order(Statement):
+class Order(Approvable):
     """The deployment's order to destroy at once the generations whose manifests have these digests."""
 
     type: Literal["cpod/order/v1"] = "cpod/order/v1"
     policy_id: Label
     reason: Literal["revocation", "rotation"]
     manifests: tuple[Hex32, ...]
+    sequence: Count = 0  # Of the policy's Term when it was asked for. A later Term voids the approvals.
     ordered_at: Time
 
     def covers(self, manifest: Manifest) -> bool:
         return self.policy_id == manifest.policy_id and manifest.digest() in self.manifests
 
 
-class Term(Statement):
+class Term(Approvable):
     """When a policy's keys end. Signed by the deployment. The highest `sequence` is the one in force."""
 
     type: Literal["cpod/term/v1"] = "cpod/term/v1"
@@ -103,6 +106,11 @@ class Term(Statement):
 
     def covers(self, manifest: Manifest) -> bool:
         return self.policy_id == manifest.policy_id and self.destroy_at is not None
+
+    def hastens(self, held: "Term | None") -> bool:
+        """Whether it sets a date of destruction where there was none, or an earlier one."""
+        before = held.destroy_at if held else None
+        return self.destroy_at is not None and (before is None or self.destroy_at < before)
 
     def is_due(self, time: str) -> bool:
         return self.destroy_at is not None and self.destroy_at <= time
@@ -130,6 +138,7 @@ class Receipt(_AboutFragment):
     type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
     order: Annotated[Order | Term, Field(discriminator="type")]
+    roster: Hex32 | None = None  # The digest of the roster by which the store found `order` approved.
     medium: MediumName = "file"
     method: Literal["overwrite-ones-random-zeros"]
     destroyed_at: Time

@@ -32,19 +32,26 @@ class _Holders(Document):
     released: dict[Label, bool]
 
 
+def _edition(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_ctime_ns
+
+
 class Shelf:
     def __init__(self, folder: Path, medium: Callable[[], Medium]) -> None:
         self._folder = folder
         self._medium = medium
         self._commitments: dict[str, tuple[tuple[int, int, int], str]] = {}
+        self._sound: dict[str, tuple[int, int, int]] = {}
 
     def keep(self, manifest: Manifest, fragment: bytes) -> None:
         key_id = manifest.key_id
         if self._has(key_id, "manifest") and self.manifest(key_id) != manifest:
             raise StoreError("this key is already here under another manifest")
         medium, file = self._medium(), self._file(key_id, "fragment")
+        if (held := self.fragment(key_id)) and held != fragment:
+            raise StoreError("this key is already here with another fragment")
         disk.replace(self._file(key_id, "manifest"), manifest.to_json())
-        if self.fragment(key_id) == fragment:
+        if held == fragment:
             # The same bytes again: a crash in the midst of a new encryption would spoil a good copy.
             disk.write_secret(file, file.read_bytes())
         else:
@@ -53,6 +60,22 @@ class Shelf:
 
     def manifest(self, key_id: str) -> Manifest:
         return Manifest.from_json(self._file(key_id, "manifest").read_bytes())
+
+    def is_placed_by(self, manifest: Manifest) -> bool:
+        """False if the key is here under another manifest, or under one that can no longer be read."""
+        try:
+            return self.manifest(manifest.key_id) == manifest
+        except (FileNotFoundError, Malformed):
+            return not self.has_remains(manifest.key_id)
+
+    def has_sound_manifest(self, key_id: str, deployment_key: str) -> bool:
+        """Checks the signature again only once the file has changed, since renewals come every second."""
+        with suppress(FileNotFoundError, Malformed):
+            edition = _edition(self._file(key_id, "manifest").stat())
+            if self._sound.get(key_id) == edition or self.manifest(key_id).is_signed_by(deployment_key):
+                self._sound[key_id] = edition
+                return True
+        return False
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
         found = []
@@ -94,6 +117,9 @@ class Shelf:
 
     def is_condemned(self, key_id: str) -> bool:
         return self._has(key_id, "order") or self._has(key_id, "receipt")
+
+    def is_condemned_by(self, key_id: str, order: Order) -> bool:
+        return self._has(key_id, "order") and self._file(key_id, "order").read_text() == order.to_json()
 
     def has_remains(self, key_id: str) -> bool:
         return self._has(key_id, "fragment") or self._has(key_id, "wiping")
@@ -143,7 +169,7 @@ class Shelf:
 
     def _commitment(self, key_id: str, status: os.stat_result) -> str:
         """Reads a fragment again only once its file has changed, since renewals come every second."""
-        edition = (status.st_ino, status.st_size, status.st_ctime_ns)
+        edition = _edition(status)
         known = self._commitments.get(key_id)
         if known is None or known[0] != edition:
             fragment = self.fragment(key_id)

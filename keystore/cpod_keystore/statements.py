@@ -63,6 +63,12 @@ class Statement(Document):
     def digest(self) -> str:
         return hashlib.sha256(self._signed_bytes()).hexdigest()
 
+    def subject(self, deployment_key: str) -> str:
+        """The digest of what operators approve: all that is known when they are asked."""
+        asked = self.model_dump(mode="json", exclude={"signature", "approvals", "ordered_at", "issued_at"})
+        about = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
+        return hashlib.sha256(rfc8785.dumps(about)).hexdigest()
+
     def signed(self, key: Ed25519PrivateKey) -> Self:
         return self.model_copy(update={"signature": key.sign(self._signed_bytes()).hex()})
 

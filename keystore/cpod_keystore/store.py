@@ -49,6 +49,15 @@ class FragmentStore(Protocol):
     def destroy(self, manifest: Json, order: Json) -> Json:
         """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
 
+    def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
+        """Like `destroy`, given one approved Term that has fallen due, or n-k+1 stores' receipts."""
+
+    def set_roster(self, chain: list[Json]) -> None:
+        """Takes every Roster from the first on, if they extend those that it has. It may be sent again."""
+
+    def rosters(self) -> list[Json]:
+        """Every Roster that it has, oldest first. It obeys the last."""
+
     def set_term(self, term: Json) -> None:
         """Puts a signed Term in force. It is durable on return, and may be sent again."""
 

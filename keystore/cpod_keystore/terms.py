@@ -2,12 +2,13 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from cpod_keystore import disk
 from cpod_keystore.formats import Order, Term
-from cpod_keystore.statements import Document
+from cpod_keystore.statements import Document, Hex32, Time
 from cpod_keystore.store import StoreError
 
 
@@ -15,6 +16,11 @@ class _Record(Document):
     type: Literal["cpod/policy-standing/v1"] = "cpod/policy-standing/v1"
     term: Term | None = None
     ended_by: Order | Term | None = None
+    since: Time | None = None  # When the latest of its Terms was issued. It never goes back.
+    approved: dict[Hex32, Hex32] = {}  # By the digest of `term` or `ended_by`, that of the roster behind it.
+
+    def but(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
 
 
 def name_of(policy_id: str) -> str:
@@ -32,18 +38,32 @@ class Terms:
         record = self._read(name_of(policy_id))
         return record.ended_by if isinstance(record.ended_by, Term) else record.term
 
-    def set(self, term: Term, now: str) -> None:
+    def newest(self, policy_id: str) -> tuple[int, str]:
+        """The sequence and the time that approvals must not be older than."""
+        record = self._read(name_of(policy_id))
+        return record.term.sequence if record.term else 0, record.since or ""
+
+    def roster_behind(self, term: Term) -> str | None:
+        return self._read(name_of(term.policy_id)).approved.get(term.digest())
+
+    def set(self, term: Term, now: str, approve: Callable[[], str | None], *, late: bool = False) -> None:
+        """`approve` is asked if the Term hastens destruction. It raises, or gives the approving roster."""
         name = name_of(term.policy_id)
         record = self._read(name)
         held = record.term
         if held is None or held.digest() != term.digest():
             if held and term.sequence <= held.sequence:
                 raise StoreError(f"it already has another term, with sequence {held.sequence}")
-            if term.is_due(now) and (held is None or held.destroy_at != term.destroy_at):
+            if not late and term.is_due(now) and (held is None or held.destroy_at != term.destroy_at):
                 raise StoreError(f"the date of destruction is already past by its clock ({now})")
+            ending = record.ended_by.digest() if record.ended_by else None
+            approved = {digest: roster for digest, roster in record.approved.items() if digest == ending}
+            if term.hastens(held) and (roster := approve()):
+                approved[term.digest()] = roster
             if term.destroy_at:
                 disk.write_secret(self._deadline(term), b"")
-            self._write(name, _Record(term=term, ended_by=record.ended_by))
+            since = max(record.since or "", min(term.issued_at, now))
+            self._write(name, record.but(term=term, since=since, approved=approved))
             if held and held.destroy_at not in (None, term.destroy_at) and held != record.ended_by:
                 self._deadline(held).unlink(missing_ok=True)
         # The Term is kept for `admit`, but nobody may count this store as one that has saved its fragment.
@@ -66,13 +86,13 @@ class Terms:
             and not self._deadline(ended_by).exists()
         ):
             raise StoreError("the policy has ended, and takes no new key")
-        self._write(name, _Record(term=term))
+        self._write(name, record.but(ended_by=None))
 
     def revoke(self, order: Order) -> None:
         name = name_of(order.policy_id)
         record = self._read(name)
         if not isinstance(record.ended_by, Order):
-            self._write(name, _Record(term=record.term, ended_by=order))
+            self._write(name, record.but(ended_by=order))
 
     def due(self, now: str) -> list[tuple[str, str]]:
         """The deadlines that have come and are not settled: each one's time, and its policy's `name_of`."""
@@ -85,7 +105,7 @@ class Terms:
         term, ended_by = record.term, record.ended_by
         if term and term.destroy_at == time:
             if not isinstance(ended_by, Order) and ended_by != term:
-                self._write(name, _Record(term=term, ended_by=term))
+                self._write(name, record.but(ended_by=term))
             return term
         return ended_by if isinstance(ended_by, Term) and ended_by.destroy_at == time else None
 
