@@ -59,6 +59,7 @@ HostName = Annotated[str, AfterValidator(_host_name)]
 class TlsConfig(StrictModel):
     cert: FilePath | None = None
     key: FilePath | None = None
+    client_ca: FilePath | None = None  # With this, clients are asked for a certificate.
     min_version: Literal["1.2", "1.3"] = "1.3"
 
     @model_validator(mode="after")
@@ -87,6 +88,7 @@ class Config(StrictModel):
     tls: TlsConfig = TlsConfig()
     passthrough: tuple[Annotated[str, AfterValidator(_path_glob)], ...] = ()
     allow_search_terms: bool = False  # SOSL terms are free text, and go upstream as they are.
+    require_token: bool = False
     lease_seconds: float = Field(default=5, ge=0.1, le=300)
     upkeep_seconds: float = Field(default=60, ge=0, le=86400)  # 0 leaves due work to `cpod upkeep`.
     backups: FilePath = Path("backups")
@@ -174,7 +176,8 @@ class Config(StrictModel):
         def anchored(path: Path | None) -> Path | None:
             return path and folder / path.expanduser()
 
-        tls = self.tls.model_copy(update={"cert": anchored(self.tls.cert), "key": anchored(self.tls.key)})
+        tls_files = {name: anchored(getattr(self.tls, name)) for name in ("cert", "key", "client_ca")}
+        tls = self.tls.model_copy(update=tls_files)
         stamps = self.timestamps and self.timestamps.model_copy(update={"ca": anchored(self.timestamps.ca)})
         files = {"upstream_ca": anchored(self.upstream_ca), "backups": anchored(self.backups)}
         return self.model_copy(update={**files, "tls": tls, "timestamps": stamps})

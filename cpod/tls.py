@@ -15,7 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.textfile import write_private
+from cpod.textfile import read_text, write_private
 
 _CA_LIFE = timedelta(days=3650)
 _SERVER_LIFE = timedelta(days=397)
@@ -78,7 +78,34 @@ def _serving(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:
             f"Cannot serve TLS with {certificate} and {key or 'its key'}: {error.strerror}. "
             "They must be a PEM certificate and its own key, without a passphrase."
         ) from None
+    if client_ca := home.config.tls.client_ca:
+        _ask_for_certificates(context, client_ca)
     return context
+
+
+def _ask_for_certificates(context: ssl.SSLContext, trusted: Path) -> None:
+    """A client may show none. The file may hold CAs, or the clients' own certificates."""
+    try:
+        context.load_verify_locations(trusted)
+    except OSError as error:
+        raise CpodError(
+            f"Cannot read PEM certificates from tls.client_ca, {trusted}: {error.strerror}."
+        ) from None
+    context.verify_mode = ssl.CERT_OPTIONAL
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+
+
+def fingerprint_of(file: Path) -> str:
+    """The SHA-256 of the first certificate in a PEM file."""
+    try:
+        certificate = x509.load_pem_x509_certificate(read_text(file).encode())
+    except ValueError:
+        raise CpodError(
+            f"{file} holds no PEM certificate. Give the client's certificate, not its key."
+        ) from None
+    if certificate.not_valid_after_utc < datetime.now(UTC):
+        raise CpodError(f"The certificate in {file} has expired. Renew it first.")
+    return certificate.fingerprint(hashes.SHA256()).hex()
 
 
 def upstream_context(config: Config) -> ssl.SSLContext:

@@ -9,6 +9,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Literal
 
 from cryptography.hazmat.primitives import hashes
@@ -18,9 +19,11 @@ from sqlalchemy import Connection
 
 from cpod.errors import CpodError
 from cpod.keys.catalog import clients as rows
-from cpod.keys.catalog.policies import list_policies
+from cpod.keys.catalog.policies import State, list_policies
 from cpod.keys.custody import Custody
+from cpod.keys.lifecycle import state_at
 from cpod.policy import Policy
+from cpod.policy.access import in_scope
 from cpod_keystore.statements import Hex32, Label, Malformed, Statement, Time, now
 
 TOKEN_PREFIX = "cpodt1_"  # noqa: S105
@@ -69,6 +72,11 @@ class Presented:
     is_operator: bool = False  # A job in an operator's own process. Never true of a token.
 
 
+def as_operator(holder_key: X25519PrivateKey) -> Presented:
+    client = Client(name="(operator)", public_key=public_key_of(holder_key), attributes={}, created_at=now())
+    return Presented(client, holder_key, is_operator=True)
+
+
 def new_token() -> str:
     return TOKEN_PREFIX + secrets.token_hex(32)
 
@@ -102,13 +110,24 @@ def list_clients(db: Connection) -> list[Client]:
 
 def live_clients(db: Connection, deployment_key: str) -> list[Client]:
     """The tokens that work, or would after a `cancel`. Only these should hold an access key."""
-    surviving = {row.id for row in list_policies(db) if not row.state.is_ended}
-    return [
-        client
-        for client in list_clients(db)
-        if not (client.revoked or client.expired or client.has_lost_customer(surviving.__contains__))
-        and client.is_signed_by(deployment_key)
-    ]
+    return [client for client, state in with_states(db, deployment_key) if state in ("active", "suspended")]
+
+
+def with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]:
+    policies, moment = list_policies(db), datetime.now(UTC)
+    surviving = {row.id for row in policies if not row.state.is_ended}
+    active = {row.id for row in policies if state_at(row, moment) is State.ACTIVE}
+
+    def state_of(client: Client) -> str:
+        if not client.is_signed_by(deployment_key):
+            return "invalid"
+        if client.revoked or client.has_lost_customer(surviving.__contains__):
+            return "revoked"
+        if client.expired:
+            return "expired"
+        return "suspended" if client.has_lost_customer(active.__contains__) else "active"
+
+    return [(client, state_of(client)) for client in list_clients(db)]
 
 
 def create(
@@ -161,11 +180,11 @@ def end_for_customer(db: Connection, custody: Custody, customer: str) -> list[Cl
     surviving = {row.id for row in policies if not row.state.is_ended}
 
     def policies_of(scope: str) -> tuple[str, ...]:
-        return tuple(policy_id for policy_id, owner in owners.items() if is_within(owner, scope))
+        return tuple(policy_id for policy_id, owner in owners.items() if in_scope(owner, scope))
 
     ended, deployment_key = [], _deployment_key(custody)
     for client in list_clients(db):
-        if client.revoked or not is_within(client.customer, customer):
+        if client.revoked or not in_scope(client.customer, customer):
             continue
         # Signing again must neither bless an edited row nor revive a token of an earlier namesake.
         if client.is_signed_by(deployment_key) and not client.has_lost_customer(surviving.__contains__):
@@ -180,10 +199,6 @@ def carry_over(old: Connection, new: Connection) -> None:
     for client in list_clients(old):
         if client.id not in revoked:
             rows.put(new, client.id, client.to_json())
-
-
-def is_within(customer: str | None, scope: str) -> bool:
-    return customer is not None and f"{customer}/".startswith(f"{scope}/")
 
 
 def _save(db: Connection, custody: Custody, client: Client) -> Client:

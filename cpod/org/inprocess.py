@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -13,12 +13,13 @@ import structlog
 from cpod import logs
 from cpod.config import TlsConfig
 from cpod.home import Home
+from cpod.keys.clients import Presented
 from cpod.org.transport import Transport
 from cpod.proxy.server import serving
 
 
 @contextmanager
-def private_proxy(home: Home) -> Iterator[Transport]:
+def private_proxy(home: Home, own: Mapping[str, Presented] | None = None) -> Iterator[Transport]:
     if not structlog.is_configured():
         logs.configure()  # By default, logs would go to standard output and quote URLs.
     # The operator's certificate and public address are for another host than this loopback port.
@@ -27,7 +28,7 @@ def private_proxy(home: Home) -> Iterator[Transport]:
     stop: Future[None] = Future()
 
     async def serve() -> None:
-        async with serving(replace(home, config=private), "127.0.0.1", 0) as bound:
+        async with serving(replace(home, config=private), "127.0.0.1", 0, own) as bound:
             port.set_result(bound)
             await asyncio.wrap_future(stop)
 

@@ -9,7 +9,9 @@
 An expired session is renewed and the request repeated. Salesforce's errors leave the blocks as `OrgError`.
 """
 
+import os
 import re
+import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,17 +19,21 @@ from functools import partial
 from typing import Any
 
 import requests
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from simple_salesforce.api import Salesforce
 from simple_salesforce.exceptions import SalesforceError
 
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
+from cpod.keys import clients
 from cpod.keys.catalog import Catalog, records
 from cpod.org.logins import Login, find_login
 from cpod.org.transport import Transport
+from cpod.salesforce.headers import CLIENT_TOKEN
 from cpod.tls import upstream_context
 
+TOKEN_VARIABLE = "CPOD_TOKEN"  # noqa: S105
 _TOKEN = re.compile(r"[!-~]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,254}")
 # Salesforce's messages quote queries and values. These parts are known to hold names only.
@@ -98,11 +104,15 @@ class _Bearer:
 
 
 class Org:
-    def __init__(self, home: Home, transport: Transport, bearer: _Bearer) -> None:
+    def __init__(
+        self, home: Home, transport: Transport, bearer: _Bearer, client_token: str | None = None
+    ) -> None:
         self.home = home
         self._bearer = bearer
         http = transport.new_session()
         http.auth = bearer
+        if client_token:
+            http.headers[CLIENT_TOKEN] = client_token
         self.client = Salesforce(
             instance=transport.origin.partition("://")[2], session_id="", session=http, object_pairs_hook=None
         )
@@ -118,12 +128,23 @@ class Org:
             yield from self.client.query_all_iter(soql, include_deleted=deleted)
 
     @contextmanager
-    def through_proxy(self) -> Iterator["Org"]:
-        """The same login through a private proxy in this process. `cpod serve` need not be running."""
+    def through_proxy(self, holder_key: X25519PrivateKey | None = None) -> Iterator["Org"]:
+        """The same login through a private proxy in this process. `cpod serve` need not be running.
+
+        The job acts as the operator whose `holder_key` is given, else with any client token in $CPOD_TOKEN.
+        """
         from cpod.org.inprocess import private_proxy  # The server is slow to import.
 
-        with private_proxy(self.home) as transport, _plain_errors():
-            yield Org(self.home, transport, self._bearer)
+        own = {}
+        if holder_key:
+            token = secrets.token_hex(32)  # Other users of this machine can reach the port.
+            own[token] = clients.as_operator(holder_key)
+        elif (token := os.environ.get(TOKEN_VARIABLE, "").strip()) and not _TOKEN.fullmatch(token):
+            raise CpodError(f"${TOKEN_VARIABLE} holds spaces or characters that no token has.")
+        elif not token and self.home.config.require_token:
+            raise CpodError(f"This home has require_token. Put a client token in ${TOKEN_VARIABLE}.")
+        with private_proxy(self.home, own) as transport, _plain_errors():
+            yield Org(self.home, transport, self._bearer, token)
 
 
 @contextmanager

@@ -8,6 +8,8 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
+from cpod.keys.admission import Admission
+from cpod.proxy import credentials
 from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
@@ -44,8 +46,9 @@ _ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
 
 
 class Gateway:
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: Services, admission: Admission) -> None:
         self._services = services
+        self._admission = admission
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
@@ -76,6 +79,10 @@ class Gateway:
         path = exchange.target.partition("?")[0]
         if path == HEALTH_PATH:
             return web.json_response({"status": "ok"})
+        credentials.refuse_misplaced(exchange)
+        await self._authenticate(exchange)
+        if path == credentials.JWT_PATH:
+            return await credentials.exchange_for_jwt(exchange, self._admission)
         check_target(exchange.target)
         tunnel, upstream = tunnel_of(request), self._services.config.upstream
         if tunnel and tunnel.origin != upstream and not _ON_LOGIN_HOSTS.match(path):
@@ -85,14 +92,24 @@ class Gateway:
             try:
                 if not is_passed:
                     call = resolve(exchange.method, exchange.target)
-                    return await _APIS[type(call.route.kind)].serve(exchange, call)
+                    response = await _APIS[type(call.route.kind)].serve(exchange, call)
+                    if call.route.kind is routes.sessions.Kind.COMETD and exchange.client:
+                        await self._refresh(exchange)  # A long poll may outlast its token.
+                    return response
                 await exchange.admit()
                 with await exchange.forward(exchange.target, all_headers=True) as reply:
                     return await relay(exchange, reply)
             except PoliciesChanged:
                 # Nothing has been forwarded, so the request can start again under the new policies.
-                exchange.view = await self._services.keys.view()
+                await self._refresh(exchange)
         raise Unavailable("The policies kept changing during this request.")
+
+    async def _authenticate(self, exchange: Exchange) -> None:
+        exchange.client = await credentials.authenticate(exchange, self._admission)
+
+    async def _refresh(self, exchange: Exchange) -> None:
+        exchange.view = await self._services.keys.view()
+        await self._authenticate(exchange)
 
     def _is_passed_through(self, path: str) -> bool:
         patterns = [pattern for pattern in self._services.config.passthrough if fnmatchcase(path, pattern)]

@@ -2,7 +2,7 @@
 
 import asyncio
 import signal
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
 
@@ -11,6 +11,9 @@ from aiohttp import web
 
 from cpod import tls
 from cpod.home import Home
+from cpod.keys.admission import Admission
+from cpod.keys.clients import Presented
+from cpod.keys.deployment import Deployment
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Opener
 from cpod.proxy.callers import Callers
@@ -29,21 +32,26 @@ _DRAIN_SECONDS = 30
 
 
 @asynccontextmanager
-async def serving(home: Home, host: str, port: int) -> AsyncIterator[int]:
-    """Serves for the length of the block, and yields the port."""
+async def serving(
+    home: Home, host: str, port: int, own: Mapping[str, Presented] | None = None
+) -> AsyncIterator[int]:
+    """Serves for the length of the block, and yields the port. `own` is for a job in this process."""
     certificates = _certificates(home)
     async with KeyManager(home) as keys, aclosing(Upstream(home.config)) as upstream:
         callers = Callers(upstream, keys.catalog, home.config.org_id)
         services = Services(
             home.config, keys, Opener(keys), upstream, callers, Describes(upstream, keys.catalog)
         )
-        server = web.Server(Gateway(services).handle)
+        admission = Admission(keys.catalog, Deployment(home.path).roster().deployment_key, own)
+        server = web.Server(Gateway(services, admission).handle)
         runner = web.ServerRunner(server, shutdown_timeout=_DRAIN_SECONDS)
         await runner.setup()
+        tidying = asyncio.create_task(admission.keep_tidy())
         try:
             async with aclosing(Listener(home.config, certificates, partial(_handler, server))) as listener:
                 yield await listener.start(host, port)
         finally:
+            tidying.cancel()
             upstream.closing.set()
             await runner.cleanup()
 

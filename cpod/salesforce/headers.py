@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterable
 from cpod.errors import Refusal
 
 OVERRIDE = "x-http-method-override"
+CLIENT_TOKEN = "cpod-token"  # noqa: S105
 HOP_BY_HOP = frozenset(
     {"connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection", "te"}
-    | {"trailer", "transfer-encoding", "upgrade", "content-length", "expect", "host"}
+    | {"trailer", "transfer-encoding", "upgrade", "content-length", "expect", "host", CLIENT_TOKEN}
 )
 
 # Salesforce ignores other headers, and they could hold a value. Range could cut a token in two.
@@ -19,7 +20,9 @@ _KNOWN = frozenset(
     | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
     | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
 )
-_SINGLE = frozenset({"authorization", "x-sfdc-session", "content-type", "content-encoding", OVERRIDE})
+_SINGLE = frozenset(
+    {"authorization", "x-sfdc-session", "content-type", "content-encoding", OVERRIDE, CLIENT_TOKEN}
+)
 _OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
 _OVERRIDABLE = frozenset({"GET", "POST", "PUT", "PATCH", "DELETE"})  # A reply to HEAD would not suit a POST.
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
