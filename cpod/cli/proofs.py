@@ -41,7 +41,9 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
     from cpod.proof.files import write_document
 
     opened = open_home(home)
-    pinned = trust_of(Deployment(opened.path), opened.config.timestamps)
+    deployment = Deployment(opened.path)
+    deployment.learn_chain()
+    pinned = trust_of(deployment, opened.config.timestamps)
     if out:
         write_document(out, pinned)
     if as_json or not out:
@@ -49,6 +51,8 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
     else:
         print_text(f"Wrote the public keys of this deployment and its {len(pinned.stores)} stores to {out}.")
         print_text(f"Deployment key: {pinned.deployment_key}")
+        for operator in pinned.rosters[-1].operators if pinned.rosters else ():
+            print_text(f"Operator {operator.name}: {operator.public_key}")
 
 
 @app.command(rich_help_panel="Prove")

@@ -1,14 +1,16 @@
 """The deployment's signing key and its list of stores, both kept in the home."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Self, cast
+from typing import Self, TypeVar, cast
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Unavailable
 from cpod.keys.placement import spread
+from cpod.keys.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers, Quorum
 from cpod.keys.remote import RemoteStore
 from cpod.keys.roster import Listing, Roster
 from cpod.proof.formats import Entry, Trust
@@ -21,6 +23,8 @@ from cpod_keystore.statements import Malformed, public_hex
 from cpod_keystore.store import FragmentStore, StoreError
 
 _FIRST_STORES = 5
+
+T = TypeVar("T")
 
 
 class Deployment:
@@ -66,6 +70,20 @@ class Deployment:
             return ()
         return () if approvals.chain_problem(chain, self.roster().deployment_key) else chain
 
+    def learn_chain(self) -> tuple[approvals.Roster, ...]:
+        """`known_chain`, after catching up with the stores within reach: a restored home may be behind."""
+        known, roster = self.known_chain(), self.roster()
+        answers = self._ask(
+            [store.identity for store in roster.stores],
+            lambda store: chain_at(store, roster.deployment_key),
+            READ_TIMEOUT_SECONDS,
+        )
+        fitting = (chain for chain in answers.results.values() if approvals.agree(chain, known))
+        longest = max((known, *fitting), key=len)
+        if len(longest) > len(known):
+            self.remember_chain(longest)
+        return longest
+
     def remember_chain(self, chain: Sequence[approvals.Roster]) -> None:
         with disk.locked(self._home):
             disk.replace(self._chain_file, Chain(rosters=tuple(chain)).to_json())
@@ -85,7 +103,11 @@ class Deployment:
         return cast(FragmentStore, RemoteStore(partial(self._locate, store_id), self._client_file))
 
     def stores_for(self, n: int) -> tuple[StoreIdentity, ...]:
-        """n stores, spread over the zones. Embedded ones are added as needed, until there is a custodian."""
+        """n stores, spread over the zones. Embedded ones are added as needed, until there is a custodian.
+
+        Each knows the operators by the time this returns, so no fragment lies where the host alone decides.
+        """
+        chain = self.learn_chain() if 0 < len(self.in_service()) < n else self.known_chain()
         with disk.locked(self._home):
             roster = self.roster()
             while len(serving := roster.in_service()) < n:
@@ -97,7 +119,12 @@ class Deployment:
                 added = self._embed(f"store-{len(roster.stores) + 1}", roster.deployment_key)
                 roster = roster.with_listing(Listing(identity=added))
                 disk.replace(self._list_file, roster.to_json())
-        return spread(serving, n)
+        chosen = spread(serving, n)
+        if chain:
+            told = self._ask(chosen, partial(_teach, chain, roster.deployment_key), WRITE_TIMEOUT_SECONDS)
+            if told.failures:
+                raise Unavailable(f"A new key needs all {n} of its stores. {told.explain()}.")
+        return chosen
 
     def invite(self, proxy: str) -> Invitation:
         """Introduces this machine to custodians. Its TLS key is made once and never leaves it."""
@@ -113,17 +140,28 @@ class Deployment:
         """Pins a custodian's store, once it has answered this machine at that address."""
         reached_at = address or card.address
         self.roster().with_card(card, reached_at)  # A card that would be refused is not dialled.
+        store = cast(FragmentStore, RemoteStore(lambda: (reached_at, card.certificate), self._client_file))
         try:
-            probe(cast(FragmentStore, RemoteStore(lambda: (reached_at, card.certificate), self._client_file)))
+            probe(store)
         except StoreError as error:
             raise CpodError(
                 f"Store {card.store.id} was not added: {error}. `cpod-keystore serve` must be running there."
             ) from None
+        try:
+            _teach(self.learn_chain(), card.deployment_key, store)
+        except StoreError as error:
+            raise CpodError(f"Store {card.store.id} was not added: {error}. Ask for a new store.") from None
         self._change(lambda roster: roster.with_card(card, reached_at))
 
     def retire_store(self, store_id: str) -> None:
         """It gets no new key. It keeps those it has, and stays pinned."""
         self._change(lambda roster: roster.with_retired(store_id))
+
+    def _ask(
+        self, stores: Sequence[StoreIdentity], call: Callable[[FragmentStore], T], timeout: float
+    ) -> Answers[T]:
+        with closing(Quorum(self.connect)) as quorum:
+            return quorum.ask([store.id for store in stores], lambda _, store: call(store), timeout)
 
     def _change(self, change: Callable[[Roster], Roster]) -> None:
         with disk.locked(self._home):
@@ -162,6 +200,12 @@ class Deployment:
 def probe(store: FragmentStore) -> None:
     """Raises StoreError unless the store answers this machine and can use its folder."""
     store.inspect("0" * 64)
+
+
+def _teach(chain: Sequence[approvals.Roster], deployment_key: str, store: FragmentStore) -> None:
+    held = chain_at(store, deployment_key)
+    if len(held) < len(chain) or not approvals.agree(held, chain):
+        store.set_roster([roster.to_dict() for roster in chain])
 
 
 def chain_at(store: FragmentStore, deployment_key: str) -> tuple[approvals.Roster, ...]:

@@ -1,5 +1,6 @@
 """Assembling a proof from the audit log. Stores that are out of reach only leave it with fewer witnesses."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,9 @@ from cpod_keystore.merkle import Tree, root_of
 
 
 def trust_of(deployment: Deployment, authority: TimestampConfig | None) -> Trust:
-    return deployment.trust().model_copy(update={"authorities": timestamps.certificates_of(authority)})
+    """With the operators that the home knows of. `Deployment.learn_chain` brings those up to date."""
+    pins = {"authorities": timestamps.certificates_of(authority), "rosters": deployment.known_chain()}
+    return deployment.trust().model_copy(update=pins)
 
 
 def build_proof(
@@ -54,6 +57,7 @@ def build_proof(
     with catalog.read() as db:
         leaves = audit.leaves(db)[: witnessed.checkpoint.size]
         proof = _Excerpt(db, Tree(leaves), policy, custody.public_key).proof(destroyed, successor, witnessed)
+    proof = proof.model_copy(update={"rosters": custody.deployment.learn_chain()})
     if since:
         proof = proof.model_copy(update={"since": _consistency(since, leaves, custody.public_key)})
     if authority:
@@ -94,8 +98,8 @@ class _Excerpt:
     def __init__(self, db: Connection, tree: Tree, policy: PolicyRow, deployment_key: str) -> None:
         self._db, self._tree, self._policy, self._deployment_key = db, tree, policy, deployment_key
         self._manifests = {each.entry.digest(): each for each in self._read(Manifest, policy.id)}
-        self._receipts = self._read(Receipt, policy.id)
-        self._leases = self._read(LeasesEnded, policy.id)
+        self._receipts = _by_manifest(self._read(Receipt, policy.id))
+        self._leases = _by_manifest(self._read(LeasesEnded, policy.id))
 
     def proof(self, destroyed: Sequence[Manifest], successor: Manifest | None, witnessed: Witnessed) -> Proof:
         completions = [] if successor else self._read(Completion, self._policy.id)
@@ -118,12 +122,9 @@ class _Excerpt:
         )
 
     def _generation(self, manifest: Manifest) -> Generation:
-        # Hashing is far cheaper than a signature check, and most statements are about other generations.
         digest, key = manifest.digest(), self._deployment_key
-        receipts = (
-            r for r in self._receipts if r.entry.manifest == digest and r.entry.attests(manifest, key)
-        )
-        leases = (e for e in self._leases if e.entry.manifest == digest and e.entry.attests(manifest))
+        receipts = (r for r in self._receipts[digest] if r.entry.attests(manifest, key))
+        leases = (e for e in self._leases[digest] if e.entry.attests(manifest))
         return Generation(
             manifest=self._manifest(manifest),
             receipts=_one_per_store(receipts),
@@ -155,6 +156,13 @@ class _Excerpt:
             for position, entry in audit.entries(self._db, policy_id, kind).items()
             if position < self._tree.size
         ]
+
+
+def _by_manifest(statements: Iterable[Logged[Any]]) -> Mapping[str, list[Logged[Any]]]:
+    found = defaultdict(list)
+    for logged in statements:
+        found[logged.entry.manifest].append(logged)
+    return found
 
 
 def _one_per_store(statements: Iterable[Logged[Any]]) -> tuple[Logged[Any], ...]:

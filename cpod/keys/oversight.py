@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 from cpod.errors import Unavailable
 from cpod.keys.deployment import Deployment, chain_at
@@ -20,6 +21,8 @@ from cpod_keystore.formats import (
 )
 from cpod_keystore.merkle import root_of
 from cpod_keystore.store import MAX_HASHES_PER_CALL, FragmentStore, StoreError
+
+T = TypeVar("T")
 
 
 class Oversight:
@@ -61,6 +64,20 @@ class Oversight:
                 if term.policy_id in found and term.is_signed_by(self.public_key):
                     found[term.policy_id][store_id] = term
         return found
+
+    def hand_over(self, manifest: Manifest) -> None:
+        """Gives the policy's Term to a new generation's stores. Call before they get their fragments.
+
+        Once a store holds a fragment, it takes a first date of destruction only with fresh approvals.
+        """
+        if manifest.generation == 1 or not self.deployment.known_chain():
+            return
+        held = self.terms([manifest.policy_id])[manifest.policy_id]
+        if term := max(held.values(), key=lambda term: term.sequence, default=None):
+            newcomers = set(self._stores(manifest)) - held.keys()
+            self._quorum.ask(
+                newcomers, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS
+            )
 
     def set_roster(self, chain: Sequence[Roster]) -> Answers[None]:
         """Sends every roster, from the first on, to every store. The caller counts the answers."""
@@ -109,7 +126,7 @@ class Oversight:
         # Embedded stores share this machine's clock, and must not outvote the custodians.
         stores = self._every_store()
         custodians = [store.id for store in stores.values() if store.zone != LOCAL_ZONE]
-        return self._quorum.ask(custodians or stores, skew, READ_TIMEOUT_SECONDS)
+        return self._ask_around(custodians or stores, skew, READ_TIMEOUT_SECONDS)
 
     def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> Answers[Cosignature]:
         """Asks for countersignatures. Give the whole log's hashes; each store is sent those that it lacks."""
@@ -124,7 +141,7 @@ class Oversight:
                 raise StoreError("its countersignature is not valid")
             return cosignature
 
-        return self._quorum.ask(identities, countersign, WRITE_TIMEOUT_SECONDS)
+        return self._ask_around(identities, countersign, WRITE_TIMEOUT_SECONDS)
 
     def witnessed(self) -> Answers[list[bytes]]:
         """The leaf hashes that each store holds, checked against a checkpoint that the deployment signed."""
@@ -147,7 +164,7 @@ class Oversight:
                 raise StoreError("its hashes do not lead to its checkpoint")
             return hashes
 
-        return self._quorum.ask(self._every_store(), fetch, WRITE_TIMEOUT_SECONDS)
+        return self._ask_around(self._every_store(), fetch, WRITE_TIMEOUT_SECONDS)
 
     def challenge(self, manifest: Manifest, nonce: str) -> Answers[Attestation]:
         def attest(store_id: str, store: FragmentStore) -> Attestation:
@@ -157,6 +174,18 @@ class Oversight:
             return attestation
 
         return self._quorum.ask(self._stores(manifest), attest, WRITE_TIMEOUT_SECONDS)
+
+    def _ask_around(
+        self, stores: Iterable[str], call: Callable[[str, FragmentStore], T], timeout: float
+    ) -> Answers[T]:
+        """Retired stores are heard if they keep up with the others, since they are often switched off."""
+        asked = list(stores)
+        awaited = set(asked) - {
+            store.identity.id for store in self.deployment.roster().stores if store.retired
+        }
+        return self._quorum.ask(
+            asked, call, timeout, lambda results: bool(awaited) and awaited <= results.keys()
+        )
 
     def _every_store(self) -> dict[str, StoreIdentity]:
         return {store.id: store for store in self.deployment.trust().stores}

@@ -14,7 +14,7 @@ from cpod_keystore.statements import Statement
 
 def statements(proof: Proof, trust: Trust) -> Iterator[str]:
     signed: list[Statement] = [logged.entry for logged in _logged_by_deployment(proof)]
-    for statement in (*signed, *_obeyed(proof), proof.checkpoint):
+    for statement in dict.fromkeys((*signed, *_obeyed(proof), proof.checkpoint)):
         if not statement.is_signed_by(trust.deployment_key):
             yield f"One {type(statement).__name__.lower()} is not signed by the pinned deployment key."
 
@@ -46,9 +46,10 @@ def _nothing_survives(proof: Proof, completion: Completion, digests: Sequence[st
         yield "The completion is about another policy."
     if list(completion.manifests) != digests:
         yield "The completion lists other generations than the proof holds."
+    known = set(digests)
     for order in (*proof.events_of(Order), *_obeyed(proof)):
         # An order that names none of them is about keys that were never recorded, and is a stated limit.
-        if isinstance(order, Order) and {digest in digests for digest in order.manifests} == {True, False}:
+        if isinstance(order, Order) and {digest in known for digest in order.manifests} == {True, False}:
             yield "An order names a key that the proof leaves out."
     if any(logged.entry.order.reason == "rotation" for logged in proof.generations[-1].receipts):
         yield "The last key was retired by a rotation, so the proof leaves out its successor."

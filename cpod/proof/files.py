@@ -7,7 +7,7 @@ from typing import TypeVar
 from cpod.errors import CpodError
 from cpod.proof.formats import Answer, Proof, Trust, Witnessed
 from cpod.proof.verifier import Questions, Verdict, verify
-from cpod_keystore.statements import MAX_DOCUMENT_BYTES, Document, Malformed
+from cpod_keystore.statements import Document, Malformed
 
 Kept = TypeVar("Kept", Trust, Witnessed, Answer)
 
@@ -15,12 +15,12 @@ _COMMANDS: dict[type[Document], str] = {Trust: "trust", Witnessed: "checkpoint",
 
 
 def verify_files(proof_file: Path, trust_file: Path, questions: Questions | None = None) -> Verdict:
-    return verify(_read(proof_file), read_document(trust_file, Trust), questions)
+    return verify(_read(proof_file, Proof), read_document(trust_file, Trust), questions)
 
 
 def read_document(file: Path, kind: type[Kept]) -> Kept:
     try:
-        return kind.from_json(_read(file))
+        return kind.from_json(_read(file, kind))
     except Malformed as error:
         raise CpodError(f"{file} is not a file from `cpod {_COMMANDS[kind]}`: {error}.") from None
 
@@ -28,13 +28,17 @@ def read_document(file: Path, kind: type[Kept]) -> Kept:
 def render(document: Document) -> str:
     """Indented, unless that would make it too large to be read back."""
     text = json.dumps(document.to_dict(), indent=2) + "\n"
-    return text if len(text) <= MAX_DOCUMENT_BYTES else json.dumps(document.to_dict(), separators=(",", ":"))
+    return text if len(text) <= document.MAX_BYTES else json.dumps(document.to_dict(), separators=(",", ":"))
 
 
 def write_document(file: Path, document: Document) -> None:
     """Replaces only an earlier edition of the same document, so that a slip of the path loses nothing."""
     try:
-        if file.is_file() and file.stat().st_size and not _is_edition_of(document, _read(file)):
+        if (
+            file.is_file()
+            and file.stat().st_size
+            and not _is_edition_of(document, _read(file, type(document)))
+        ):
             raise CpodError(f"{file} already holds something else. Move it, or choose another --out.")
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(render(document), encoding="ascii")
@@ -53,9 +57,9 @@ def _is_edition_of(document: Document, text: bytes) -> bool:
     return False  # A checkpoint is never replaced: the older it is, the more it is worth.
 
 
-def _read(file: Path) -> bytes:
+def _read(file: Path, kind: type[Document]) -> bytes:
     try:
         with file.open("rb") as stream:
-            return stream.read(MAX_DOCUMENT_BYTES + 1)
+            return stream.read(kind.MAX_BYTES + 1)
     except OSError as error:
         raise CpodError(f"{file} cannot be read: {error.strerror}.") from None

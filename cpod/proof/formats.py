@@ -1,7 +1,7 @@
 """The documents that an auditor sees. docs/proof.md specifies them."""
 
 import builtins
-from typing import Annotated, Generic, Literal, Self, TypeVar, get_args
+from typing import Annotated, ClassVar, Generic, Literal, Self, TypeVar, get_args
 
 from pydantic import Field, model_validator
 
@@ -109,6 +109,8 @@ class Consistency(Document):
 class Proof(Statement):
     """Of a policy's destruction if it has a completion; else of the erasures that led to the successor."""
 
+    MAX_BYTES: ClassVar[int] = 256 * 2**20
+
     type: Literal["cpod/proof/v1"] = "cpod/proof/v1"
     completion: Logged[Completion] | None
     successor: Logged[Manifest] | None
@@ -116,6 +118,7 @@ class Proof(Statement):
     events: tuple[Logged[Annotated[Event, Field(discriminator="type")]], ...]
     checkpoint: Checkpoint
     cosignatures: tuple[Cosignature, ...]
+    rosters: tuple[Roster, ...] = ()
     since: Consistency | None
     timestamp: Der | None  # An RFC 3161 response over the checkpoint.
     limits: tuple[Label, ...]

@@ -81,6 +81,16 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         lambda proof: any(len(each.receipts) < each.manifest.entry.n for each in proof.generations),
         "Some stores have not signed. Their fragments may still exist, though too few to rebuild a key.",
     ),
+    "unapproved": (
+        lambda proof: not all(any(r.entry.roster for r in each.receipts) for each in proof.generations),
+        "For at least one key, no store signed that it checked operators' approvals. The holder of the "
+        "deployment key may have ordered that destruction alone.",
+    ),
+    "operators": (
+        lambda proof: bool(proof.rosters),
+        "An operator is a name and a key. Signatures do not show that different people hold the keys: "
+        "confirm each key with its operator.",
+    ),
     "strays": (
         _has_strays,
         "A crash or a restore left keys of this policy that its catalog never recorded. Their destruction "

@@ -1,5 +1,6 @@
 """A verdict in words, and as JSON."""
 
+from cpod.proof.consent import consents
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Proof
 from cpod.proof.verdict import Verdict
@@ -18,6 +19,11 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
         if proof.completion:
             completion = proof.completion.entry.to_dict()
             report |= {key: completion[key] for key in ("customer", "completed_at", "coverage")}
+        report["approvals"] = [
+            {"generation": c.generation, "roster": c.roster.sequence, "m": c.roster.m, "approvers": c.names}
+            for generation in proof.generations
+            for c in consents(proof, generation)
+        ]
         report |= {"erased": _erased(proof), "stamped_at": verdict.stamped_at, "limits": proof.limits}
     return report
 
@@ -37,6 +43,7 @@ def verdict_text(verdict: Verdict) -> str:
             f"Key {manifest.key_id[:16]} (generation {manifest.generation}): {len(generation.receipts)} of "
             f"{manifest.n} fragments destroyed; rebuilding it would take {manifest.k}."
         )
+        lines += [f"  Approved by {consent}." for consent in consents(proof, generation)]
     if proof.completion:
         completion = proof.completion.entry
         lines += [

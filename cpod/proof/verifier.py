@@ -7,7 +7,7 @@ sign an edited proof again, to what the stores signed and to what the auditor ke
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cpod.proof import checks
+from cpod.proof import checks, consent
 from cpod.proof.formats import Answer, Proof, Trust
 from cpod.proof.stamps import BadStamp, stamped_time
 from cpod.proof.verdict import Check, Verdict
@@ -81,6 +81,12 @@ def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]
         "As many stores signed that every proxy's lease on the keys has ended.",
         checks.leases(proof),
     )
+    if proof.rosters or any(logged.entry.roster for each in proof.generations for logged in each.receipts):
+        yield _check(
+            "approvals",
+            "Enough of the pinned operators signed each order that a store says they approved.",
+            consent.problems(proof, trust),
+        )
     yield _check("log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof))
     if proof.cosignatures:
         yield _check(

@@ -1,8 +1,10 @@
 """Who the operators are, and whether enough of them approved a statement. No I/O."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
+import rfc8785
 from pydantic import Field, model_validator
 
 from cpod_keystore.statements import Count, Document, Hex32, Statement, Time
@@ -33,6 +35,12 @@ class Approvable(Statement):
 
     approvals: Annotated[tuple[Approval, ...], Field(max_length=MAX_OPERATORS)] = ()
 
+    def subject(self, deployment_key: str) -> str:
+        """The digest of what operators approve: all that is known when they are asked."""
+        asked = self.model_dump(mode="json", exclude={"signature", "approvals", "ordered_at", "issued_at"})
+        about = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
+        return hashlib.sha256(rfc8785.dumps(about)).hexdigest()
+
 
 class Roster(Approvable):
     """The operators, of whom `m` must approve. Signed by the deployment. The first has sequence 1."""
@@ -57,13 +65,12 @@ class Roster(Approvable):
         return next((operator for operator in self.operators if operator.name == name), None)
 
 
-def approvers(roster: Roster, statement: Statement, deployment_key: str, since: str = "") -> set[str]:
+def approvers(roster: Roster, statement: Approvable, deployment_key: str, since: str = "") -> set[str]:
     """The roster's operators who signed one of the statement's `approvals`, no earlier than `since`."""
     subject = statement.subject(deployment_key)
-    approvals: Sequence[Approval] = getattr(statement, "approvals", ())
     return {
         approval.operator
-        for approval in approvals
+        for approval in statement.approvals
         if approval.subject == subject
         and approval.approved_at >= since
         and (operator := roster.find(approval.operator))

@@ -145,10 +145,16 @@ def show(
         "deployment_key": card.deployment_key,
     }
     proxies = {proxy.proxy: fingerprint(proxy) for proxy in premises.enrolment.proxies()}
+    chain = FolderStore(premises.store_folder).rosters()
+    roster = chain[-1] if chain else None
     if as_json:
-        typer.echo(json.dumps(facts | {"enrolled": proxies}, indent=2))
+        typer.echo(json.dumps(facts | {"enrolled": proxies, "roster": roster}, indent=2))
         return
-    for label, value in [*facts.items(), *(("enrolled", " ".join(pair)) for pair in proxies.items())]:
+    rows = [*facts.items(), *(("enrolled", " ".join(pair)) for pair in proxies.items())]
+    if roster:
+        rows.append(("approvals", f"{roster['m']} needed (roster {roster['sequence']})"))
+        rows += [("operator", f"{each['name']} {each['public_key']}") for each in roster["operators"]]
+    for label, value in rows:
         typer.echo(f"{label.replace('_', ' '):16}{value}")
 
 

@@ -13,6 +13,7 @@ from typing import Self
 from cpod_keystore import disk, introductions, tls
 from cpod_keystore.enrolment import Enrolment
 from cpod_keystore.folder import FolderStore
+from cpod_keystore.formats import LOCAL_ZONE
 from cpod_keystore.introductions import Card, Invitation
 from cpod_keystore.store import StoreError
 
@@ -40,6 +41,8 @@ class Premises:
         key_file: Path | None = None,
     ) -> Self:
         """Makes a store that obeys the invitation's deployment, and enrols its machine."""
+        if zone == LOCAL_ZONE:  # Such a store would not sync its leases, and proofs would call it embedded.
+            raise StoreError(f"The zone {LOCAL_ZONE} is kept for a home's own stores. Choose another")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with disk.locked(folder):
             if any(folder.iterdir()):

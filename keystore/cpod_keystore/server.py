@@ -27,7 +27,7 @@ MAX_HANDSHAKES_PER_ADDRESS = 32
 MAX_HOLDER_LENGTH = 128
 
 # A custodian's log shows each time a fragment comes, is handed out or is condemned.
-_LOGGED = {"put", "acquire", "destroy", "set_term"}
+_LOGGED = {"put", "acquire", "destroy", "catch_up", "set_term", "set_roster"}
 
 _log = logging.getLogger("cpod_keystore")
 
@@ -144,5 +144,7 @@ def _reason(error: Exception) -> str:
 
 
 def _subject(arguments: Json) -> str:
+    if "chain" in arguments:
+        return f"roster {len(arguments['chain'])}"
     about = arguments.get("manifest") or arguments.get("term") or arguments
     return f"key {about['key_id']}" if "key_id" in about else f"policy {about.get('policy_id')}"

@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 from datetime import UTC, datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import rfc8785
 from cryptography.exceptions import InvalidSignature
@@ -29,10 +29,12 @@ class Document(BaseModel):
 
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", defer_build=True)
 
+    MAX_BYTES: ClassVar[int] = MAX_DOCUMENT_BYTES
+
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        if len(text) > MAX_DOCUMENT_BYTES:
-            raise Malformed(f"it is larger than {MAX_DOCUMENT_BYTES // 2**20} MiB")
+        if len(text) > cls.MAX_BYTES:
+            raise Malformed(f"it is larger than {cls.MAX_BYTES // 2**20} MiB")
         try:
             document = cls.model_validate_json(text)
         except ValidationError as error:
@@ -62,12 +64,6 @@ class Statement(Document):
 
     def digest(self) -> str:
         return hashlib.sha256(self._signed_bytes()).hexdigest()
-
-    def subject(self, deployment_key: str) -> str:
-        """The digest of what operators approve: all that is known when they are asked."""
-        asked = self.model_dump(mode="json", exclude={"signature", "approvals", "ordered_at", "issued_at"})
-        about = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
-        return hashlib.sha256(rfc8785.dumps(about)).hexdigest()
 
     def signed(self, key: Ed25519PrivateKey) -> Self:
         return self.model_copy(update={"signature": key.sign(self._signed_bytes()).hex()})

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, Self
 
+from pydantic import Field
+
 from cpod_keystore import disk
 from cpod_keystore.formats import Order, Term
 from cpod_keystore.statements import Document, Hex32, Time
@@ -17,7 +19,8 @@ class _Record(Document):
     term: Term | None = None
     ended_by: Order | Term | None = None
     since: Time | None = None  # When the latest of its Terms was issued. It never goes back.
-    approved: dict[Hex32, Hex32] = {}  # By the digest of `term` or `ended_by`, that of the roster behind it.
+    # By the digest of `term` or `ended_by`, that of the roster whose operators approved it.
+    approved: dict[Hex32, Hex32] = Field(default_factory=dict)
 
     def but(self, **changes: object) -> Self:
         return self.model_copy(update=changes)

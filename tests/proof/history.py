@@ -18,6 +18,7 @@ from cpod.proof.formats import (
     Witnessed,
 )
 from cpod.proof.limits import limits_of
+from cpod_keystore.approvals import Approval, Operator, Roster
 from cpod_keystore.formats import (
     Attestation,
     Checkpoint,
@@ -63,8 +64,33 @@ def identities(zones):
     )
 
 
+def approval(statement, name, signer=None, deployment_key=DEPLOYMENT_KEY):
+    made = Approval(operator=name, subject=statement.subject(deployment_key), approved_at=TIME)
+    return signed(made, signer or name)
+
+
+def approved(statement, *approvals):
+    """Each approval is an operator's name, or one made already."""
+    given = tuple(approval(statement, each) if isinstance(each, str) else each for each in approvals)
+    return signed(statement.model_copy(update={"approvals": given}))
+
+
+def roster(m, names, earlier=None):
+    operators = tuple(
+        Operator(name=name, public_key=public_hex(key_of(name)), holder_key=hashed(name)) for name in names
+    )
+    sequence, previous = (earlier.sequence + 1, earlier.digest()) if earlier else (1, None)
+    return signed(Roster(sequence=sequence, previous=previous, m=m, operators=operators))
+
+
+FIRST_ROSTER = roster(1, ["ann"])
+ROSTERS = (FIRST_ROSTER, approved(roster(2, ["ann", "bob", "cy"], FIRST_ROSTER), "ann"))
+
+
 def trust(zones=ZONES, authorities=()):
-    return Trust(deployment_key=DEPLOYMENT_KEY, stores=identities(zones), authorities=authorities)
+    return Trust(
+        deployment_key=DEPLOYMENT_KEY, stores=identities(zones), authorities=authorities, rosters=ROSTERS
+    )
 
 
 def manifest(earlier=None, zones=ZONES, algorithm="rsa-3072"):
@@ -98,11 +124,12 @@ def about(key, store):
     return {"store": store, "key_id": key.key_id, "manifest": key.digest()}
 
 
-def receipt(key, store, order, time=TIME):
+def receipt(key, store, order, time=TIME, roster=None):
     made = Receipt(
         **about(key, store),
         commitment=key.placement_at(store).commitment,
         order=order,
+        roster=roster and roster.digest(),
         method="overwrite-ones-random-zeros",
         destroyed_at=time,
     )
@@ -155,6 +182,7 @@ class History:
         self.witnesses = list(zones)
         self.others = [f"another policy's entry {number}".encode() for number in range(EARLIER_SIZE)]
         self.successor = None
+        self.rosters = ()
         self.completion = {}  # What to say otherwise in it.
 
     def keep_generation(self, index):
@@ -164,6 +192,17 @@ class History:
     def stop_after_the_erasure(self):
         self.successor = self.manifests[1]
         self.keep_generation(0)
+
+    def approve(self, *approvals, rosters=ROSTERS):
+        """The last roster's first two operators approve the rotation, and `approvals` go with the expiry."""
+        self.rosters, obeyed = rosters, rosters[-1]
+        self.order = approved(self.order, *(operator.name for operator in obeyed.operators[:2]))
+        self.term = approved(self.term, *approvals)
+        self.events[:2] = [self.term, self.order]
+        self.receipts = [
+            [receipt(key, place.store, order, roster=obeyed) for place in key.placements]
+            for key, order in zip(self.manifests, (self.order, self.term), strict=True)
+        ]
 
     def disclose_a_gap(self):
         self.events.append(signed(Gap(first=1, lost=2, noticed_at=TIME)))
@@ -216,6 +255,7 @@ class History:
             events=tuple(map(logged, self.events)),
             checkpoint=checkpoint,
             cosignatures=self._cosignatures(checkpoint),
+            rosters=self.rosters,
             since=Consistency(checkpoint=self.saved().checkpoint, path=growth),
             timestamp=None,
             limits=(),

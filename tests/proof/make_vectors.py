@@ -50,6 +50,80 @@ def good_with_a_stray_key(history):
     history.events.append(signed(history.order.model_copy(update={"manifests": (made.hashed("stray"),)})))
 
 
+@case()
+def good_approved(history):
+    history.approve("bob", "cy")
+
+
+@case()
+def good_approved_under_a_later_roster(history):
+    later = made.approved(made.roster(2, ["bob", "dee"], made.ROSTERS[-1]), "ann", "cy")
+    history.approve("bob", "dee", rosters=(*made.ROSTERS, later))
+
+
+@case()
+def good_before_there_were_operators(history):
+    history.rosters = made.ROSTERS
+
+
+@case("approvals")
+def too_few_approvals(history):
+    history.approve("bob")
+
+
+@case("approvals")
+def operator_counted_twice(history):
+    history.approve("bob", "bob")
+
+
+@case("approvals")
+def approval_by_a_stranger(history):
+    history.approve("bob", "stranger")
+
+
+@case("approvals")
+def forged_approval(history):
+    history.approve("bob", made.approval(history.term, "cy", signer="deployment"))
+
+
+@case("approvals")
+def forged_third_approver(history):
+    history.approve("bob", "cy", made.approval(history.term, "ann", signer="deployment"))
+
+
+@case("approvals")
+def another_policys_approval(history):
+    history.approve("bob", made.approval(history.term.model_copy(update={"policy_id": "other"}), "cy"))
+
+
+@case("approvals")
+def another_dates_approval(history):
+    later = history.term.model_copy(update={"destroy_at": "2036-01-08T00:00:00Z"})
+    history.approve("bob", made.approval(later, "cy"))
+
+
+@case("approvals")
+def another_deployments_approval(history):
+    history.approve("bob", made.approval(history.term, "cy", deployment_key=made.hashed("elsewhere")))
+
+
+@case("approvals")
+def invented_roster(history):
+    history.approve("eve", rosters=(made.roster(1, ["eve"]),))
+
+
+@case("approvals")
+def unapproved_roster(history):
+    later = made.approved(made.roster(1, ["eve"], made.ROSTERS[-1]), "ann", "eve")
+    history.approve("eve", rosters=(*made.ROSTERS, later))
+
+
+@case("approvals")
+def roster_left_out(history):
+    history.approve("bob", "cy")
+    history.rosters = ()
+
+
 @case("signature")
 def another_deployment(history):
     return signed(history.proof(), "stranger")

@@ -100,8 +100,8 @@ class Verifier:
     def failures(self):
         if not signed(self.proof, self.key):
             return ["signature"]
-        names = "statements generations stores receipts threshold leases log witnesses consistency timestamp"
-        return [name for name in [*names.split(), "limits"] if not getattr(self, name)()]
+        names = "statements generations stores receipts threshold leases approvals log witnesses consistency"
+        return [name for name in [*names.split(), "timestamp", "limits"] if not getattr(self, name)()]
 
     def of_type(self, name):
         return [each for each in self.events if each["type"] == f"cpod/{name}/v1"]
@@ -158,6 +158,37 @@ class Verifier:
     def leases(self):
         pairs = [(each["manifest"]["entry"], entries(each["leases"])) for each in self.proof["generations"]]
         return all(distinct(s) and enough(s, key) and all(is_about(e, key) for e in s) for key, s in pairs)
+
+    def approvers(self, statement, roster):
+        left_out = ("signature", "approvals", "ordered_at", "issued_at")
+        asked = {key: value for key, value in statement.items() if key not in left_out}
+        subject = digest({"type": "cpod/subject/v1", "deployment_key": self.key, "statement": asked})
+        keys = {operator["name"]: operator["public_key"] for operator in roster["operators"]}
+        return {
+            each["operator"]
+            for each in statement["approvals"]
+            if each["subject"] == subject
+            and each["operator"] in keys
+            and signed(each, keys[each["operator"]])
+        }
+
+    def approvals(self):
+        chain, pinned = self.proof["rosters"], self.trust["rosters"]
+        digests = [digest(each) for each in chain]
+        rules = [
+            pinned or not chain,
+            digests[: len(pinned)] == [digest(each) for each in pinned[: len(chain)]],
+        ]
+        for at, roster in enumerate(chain):
+            rules += [(roster["sequence"], roster["previous"]) == (at + 1, [None, *digests][at])]
+            rules += [signed(roster, self.key)]
+            rules += [not at or len(self.approvers(roster, chain[at - 1])) >= chain[at - 1]["m"]]
+        for receipt in (each for got in self.got for each in got if each["roster"]):
+            if receipt["roster"] not in digests:
+                return False
+            order, roster = receipt["order"], chain[digests.index(receipt["roster"])]
+            rules += [roster["m"] <= len(self.approvers(order, roster)) == len(order["approvals"])]
+        return all(rules)
 
     def log(self):
         logged = [self.proof["completion"] or self.proof["successor"], *self.proof["events"]]
@@ -219,6 +250,8 @@ class Verifier:
             "one-zone": remote
             and any(max(z.values()) >= m["k"] for z, m in zip(zones, self.keys, strict=True)),
             "unsigned": any(len(got) < key["n"] for key, got in zip(self.keys, self.got, strict=True)),
+            "unapproved": any(all(each["roster"] is None for each in got) for got in self.got),
+            "operators": self.proof["rosters"],
             "strays": any(digests.isdisjoint(order["manifests"]) for order in self.of_type("order")),
             "files": any(receipt["medium"] == "file" for got in self.got for receipt in got),
             "unwitnessed": not witnessed,

@@ -5,6 +5,7 @@ import pytest
 
 from cpod.proof.formats import EVENT_KINDS, Answer, Completion, Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
+from cpod_keystore.approvals import Approval, Roster
 from cpod_keystore.formats import Attestation, Checkpoint, Cosignature, LeasesEnded, Manifest, Receipt
 from tests.proof.make_vectors import VECTORS
 from tests.proof.second_verifier import PAGE, SENTENCES, Verifier
@@ -26,6 +27,18 @@ def test_the_docs_give_every_limit_in_order():
 
 def test_the_docs_give_every_key_of_every_document():
     by_stores = (Receipt, LeasesEnded, Attestation, Cosignature)
-    for kind in (*EVENT_KINDS, *by_stores, Trust, Manifest, Completion, Checkpoint, Witnessed, Answer, Proof):
+    for kind in (
+        *EVENT_KINDS,
+        *by_stores,
+        Roster,
+        Approval,
+        Trust,
+        Manifest,
+        Completion,
+        Checkpoint,
+        Witnessed,
+        Answer,
+        Proof,
+    ):
         (row,) = re.findall(rf"^\| `{kind.model_fields['type'].default}` .*", PAGE, re.MULTILINE)
         assert set(kind.model_fields) - set(re.findall("`(.+?)`", row)) <= {"type", "signature"}, kind

@@ -10,7 +10,6 @@ from cpod.proof.formats import Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
 from cpod.proof.stamps import BadStamp, stamped_time
 from cpod.proof.verifier import Questions, verify
-from cpod_keystore.statements import MAX_DOCUMENT_BYTES
 from tests.proof import history as made
 from tests.proof.authority import Authority
 from tests.proof.history import History, reissued, signed
@@ -83,7 +82,7 @@ def test_text_with_no_single_meaning_is_refused(text):
 
 
 def test_an_oversized_proof_is_refused():
-    assert failed(GOOD + " " * MAX_DOCUMENT_BYTES) == ["format"]
+    assert failed(GOOD + " " * Proof.MAX_BYTES) == ["format"]
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)

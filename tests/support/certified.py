@@ -123,6 +123,7 @@ def certified(
         | {
             "checkpoint": checkpoint.to_dict(),
             "cosignatures": [],
+            "rosters": [],
             "since": None,
             "timestamp": None,
             "limits": [],

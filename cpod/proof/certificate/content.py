@@ -25,6 +25,7 @@ from cpod.proof.certificate.wording import (
     receipts_of,
     threshold_reached,
 )
+from cpod.proof.consent import consents
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
@@ -107,6 +108,8 @@ def _subject(proof: Proof) -> Iterator[tuple[str, str]]:
     yield "Policy", proof.policy
     yield "Key destroyed" if proof.completion else "Old key destroyed", moment(destroyed_at(proof))
     yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
+    for consent in consents(proof, proof.generations[-1]):
+        yield "Approved by", str(consent)
 
 
 def _reason(generation: Generation) -> str:
@@ -137,6 +140,8 @@ def _fragments(proof: Proof) -> Iterator[Block]:
             "Reason": 12,
         }
         yield Table(columns | {"No receipt from": 17}, tuple(map(_summary, proof.generations)))
+        if approved := [consent for each in proof.generations for consent in consents(proof, each)]:
+            yield Table({"Key": 6, "Approved by": 94}, tuple((str(c.generation), str(c)) for c in approved))
 
 
 def _summary(generation: Generation) -> tuple[str, ...]:
