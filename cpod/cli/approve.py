@@ -1,5 +1,186 @@
 """`cpod approve`."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.home import Home
+    from cpod.keys.approvals import Pending
+    from cpod.keys.approving import Result
+    from cpod.keys.requests import Request
+
 app = typer.Typer()
+
+
+@app.command(rich_help_panel="Control access")
+def approve(
+    request_id: Annotated[
+        str | None, typer.Argument(metavar="ID", help="Without one, list what waits.")
+    ] = None,
+    file: Annotated[
+        Path | None, typer.Option("--file", metavar="FILE", help="Sign this request file. Needs no home.")
+    ] = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write request ID to a file, for operators elsewhere.")
+    ] = None,
+    signed: Annotated[
+        Path | None, typer.Option("--import", metavar="FILE", help="Take in the approvals of a signed file.")
+    ] = None,
+    reject: Annotated[bool, typer.Option("--reject", help="Discard request ID.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before signing.")] = False,
+    operator: OperatorOption = None,
+    key: KeyOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List, sign or reject what waits for operators. The last approval carries the action out."""
+    if sum(map(bool, (file, export, signed, reject))) > 1:
+        raise typer.BadParameter("give only one of --file, --export, --import and --reject.")
+    if (file or signed) and request_id:
+        raise typer.BadParameter("a file names its own request, so give no ID.")
+    if (export or reject) and not request_id:
+        raise typer.BadParameter("name the request. `cpod approve` lists them.")
+    if file:
+        opened = open_home(home) if key is None and (home_path(home) / "cpod.yaml").exists() else None
+        request = _sign(_read(file), opened, operator, key, yes=yes)
+        _write(file, request)
+        text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
+        _report(_progress(request), text, as_json=as_json)
+        return
+
+    from cpod.keys import approving
+
+    opened = open_home(home)
+    if signed:
+        request = _read(signed)
+        _proceed(opened, approving.add(opened, request.subject, request.statement.approvals), as_json=as_json)
+    elif request_id is None:
+        waiting = approving.list_pending(opened)
+        text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
+        _report({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
+    elif reject:
+        pending = approving.reject(opened, request_id)
+        text = f"Rejected: {pending.summary}."
+        if pending.sequel.placed_hold:
+            text += " The policy stays suspended until `cpod resume`."
+        _report({**request_json(pending), "rejected": True}, text, as_json=as_json)
+    elif export:
+        pending = approving.find(opened, request_id)
+        if export.exists():
+            raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
+        _write(export, pending.request)
+        text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
+        _report({**request_json(pending), "file": str(export)}, text, as_json=as_json)
+    else:
+        pending = approving.find(opened, request_id)
+        if pending.request.missing:
+            request = _sign(pending.request, opened, operator, key, yes=yes)
+            pending = approving.add(opened, request.subject, request.statement.approvals)
+        _proceed(opened, pending, as_json=as_json)
+
+
+def request_json(pending: "Pending") -> dict[str, object]:
+    return {**_progress(pending.request), "summary": pending.summary}
+
+
+def _progress(request: "Request") -> dict[str, object]:
+    return {
+        "id": request.id,
+        "type": request.statement.type,
+        "approvers": request.approvers,
+        "needed": request.roster.m,
+        "expires_at": request.expires_at,
+    }
+
+
+def _sign(
+    request: "Request", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
+) -> "Request":
+    from cpod.keys.requests import describe
+
+    lines = [
+        f"Request {request.id}, of the deployment with key {request.deployment_key}",
+        *describe(request),
+        f"Approved by: {', '.join(request.approvers) or 'nobody yet'}. It takes {request.roster.m}.",
+    ]
+    print_text("\n  ".join(lines), err=True)
+    if not yes:
+        typer.echo("Type approve to sign: ", nl=False, err=True)
+        if typer.get_text_stream("stdin").readline(4096).strip().lower() != "approve":
+            raise CpodError("Nothing was signed. Scripts can pass --yes.")
+    unlocked = log_in(home, name, key)
+    return request.approved_by(unlocked.name, unlocked.signing_key)
+
+
+def _proceed(home: "Home", pending: "Pending", *, as_json: bool) -> None:
+    from cpod.cli.sealed import reconcile
+    from cpod.keys.approving import carry_out
+    from cpod.keys.operators import Enacted
+
+    if pending.request.missing:
+        _report({**request_json(pending), "done": False}, str(pending), as_json=as_json)
+        return
+    result = carry_out(home, pending)
+    text, obstacle = _told(result)
+    outcome = {"done": obstacle is None, "obstacle": obstacle}
+    _report({**request_json(pending), **outcome}, text, as_json=as_json)
+    if isinstance(result, Enacted):
+        reconcile(home)
+    if obstacle:
+        raise typer.Exit(1)
+
+
+def _told(result: "Result") -> tuple[str, str | None]:
+    """What happened, and what keeps it from being finished."""
+    from cpod.cli.lifecycle import outcome_text, transition_text
+    from cpod.keys import operators, revocation, rotation, transitions
+
+    if isinstance(result, transitions.Transition):
+        return transition_text(result), result.delivery.obstacle
+    if isinstance(result, revocation.Outcome):
+        return outcome_text(result), result.obstacle
+    if isinstance(result, rotation.Outcome):
+        if result.obstacle:
+            return f"{result.policy}: NOT FINISHED. {result.obstacle}", result.obstacle
+        saved = f" Older backups are dead; keep {result.backup}." if result.backup else ""
+        return f"{result.policy}: rotated. Records erased for good: {result.erased:,}.{saved}", None
+    if isinstance(result, operators.Enacted):
+        names = ", ".join(one.name for one in result.roster.operators)
+        behind = [f"{store} was not told ({why}). Run `cpod upkeep`." for store, why in result.behind.items()]
+        return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
+    if result.action == "drop":
+        return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
+    step = (
+        f"Run `cpod {'policy apply' if result.action == 'unseal' else result.action}` again to carry it out."
+    )
+    return f"Approved. {step}", step
+
+
+def _read(file: Path) -> "Request":
+    from cpod.keys.requests import Request
+    from cpod.textfile import read_text
+    from cpod_keystore.statements import Malformed
+
+    try:
+        return Request.from_json(read_text(file))
+    except Malformed as error:
+        raise CpodError(f"{file} is not a request made by `cpod approve ID --export`: {error}.") from None
+
+
+def _write(file: Path, request: "Request") -> None:
+    from cpod.textfile import write_private
+
+    write_private(file, request.to_json() + "\n")
+
+
+def _report(data: object, text: str, *, as_json: bool) -> None:
+    if as_json:
+        print_json(data)
+    else:
+        print_text(text)

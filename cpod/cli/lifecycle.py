@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cpod.cli.approve import request_json
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 from cpod.errors import CpodError
 
@@ -68,6 +69,7 @@ def revoke(
 ) -> None:
     """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
     from cpod.keys import lifecycle, revocation
+    from cpod.keys.approvals import ApprovalNeeded
     from cpod.keys.catalog import Catalog
     from cpod.keys.custody import Custody
 
@@ -84,15 +86,22 @@ def revoke(
             print_text("Dry run: nothing was changed.")
             return
         _confirm("policy" if policy else "customer", policy or customer)
+    if customer:
+        revocation.end_tokens(opened, customer)
     if not now:
         _change(opened, names, partial(lifecycle.schedule, wait=delay), as_json=as_json)
         return
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
-        outcomes = revocation.revoke(catalog, custody, names)
+        try:
+            outcomes = revocation.revoke(catalog, custody, names)
+        except ApprovalNeeded as needed:
+            if as_json:
+                print_json({"policies": [], "requests": list(map(request_json, needed.waiting))})
+            raise CpodError(f"Suspended, and not yet destroyed. {needed}") from None
     if as_json:
         print_json({"policies": [_outcome_json(outcome) for outcome in outcomes]})
     else:
-        print_text("\n".join(map(_outcome_text, outcomes)))
+        print_text("\n".join(map(outcome_text, outcomes)))
     if any(outcome.obstacle for outcome in outcomes):
         raise typer.Exit(1)
 
@@ -180,8 +189,8 @@ def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool
     if as_json:
         print_json({"policies": list(map(_transition_json, results))})
     else:
-        print_text("\n".join(map(_transition_text, results)))
-    if not all(result.delivery.counts for result in results):
+        print_text("\n".join(map(transition_text, results)))
+    if any(result.waiting or not result.delivery.counts for result in results):
         raise typer.Exit(1)
 
 
@@ -193,15 +202,19 @@ def _transition_json(result: "Transition") -> dict[str, object]:
         **dates_json(result.dates),
         "obstacle": result.delivery.obstacle,
         "pending": result.delivery.failures,
+        "request": result.waiting and request_json(result.waiting),
     }
 
 
-def _transition_text(result: "Transition") -> str:
+def transition_text(result: "Transition") -> str:
     name, delivery = result.policy, result.delivery
     lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
     if delivery.obstacle:
         lines.append(f"NOT FINISHED. {delivery.obstacle}")
-    lines += dates_text(name, result.state, result.dates)
+    if result.waiting:
+        lines.append(f"WAITING FOR OPERATORS. {result.waiting} `cpod cancel {name}` withdraws it.")
+    else:
+        lines += dates_text(name, result.state, result.dates)
     lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
     if delivery.failures:
         if delivery.puts_off:
@@ -247,7 +260,7 @@ def _outcome_json(outcome: "Outcome") -> dict[str, object]:
     return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.obstacle, "keys": keys}
 
 
-def _outcome_text(outcome: "Outcome") -> str:
+def outcome_text(outcome: "Outcome") -> str:
     name = outcome.policy
     lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: destroyed."]
     for key in outcome.keys:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cpod.cli.approve import request_json
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 
 if TYPE_CHECKING:
+    from cpod.keys.apply import Plan
     from cpod.policy.changes import Change, Update
 
 app = typer.Typer(help="Check and apply policy files.", no_args_is_help=True)
@@ -44,9 +46,19 @@ def apply(
     home: HomeOption = None,
 ) -> None:
     """Put policy files in force, all of them or none, and show what changes."""
+    from cpod.cli.sealed import reconcile
     from cpod.keys.apply import apply_files
 
-    plan = apply_files(open_home(home), files, dry_run=dry_run)
+    opened = open_home(home)
+    plan = apply_files(opened, files, dry_run=dry_run)
+    _print_plan(plan, dry_run=dry_run, as_json=as_json)
+    if not dry_run:
+        reconcile(opened)
+    if plan.waiting:
+        raise typer.Exit(1)
+
+
+def _print_plan(plan: "Plan", *, dry_run: bool, as_json: bool) -> None:
     if as_json:
         policies = [
             {
@@ -56,13 +68,22 @@ def apply(
             }
             for update in plan.updates
         ]
-        print_json({"dry_run": dry_run, "policies": policies, "warnings": plan.warnings})
+        print_json(
+            {
+                "dry_run": dry_run,
+                "policies": policies,
+                "warnings": plan.warnings,
+                "requests": list(map(request_json, plan.waiting)),
+            }
+        )
         return
     for update in plan.updates:
         print_text(f"{update.policy.name}: {'would be ' if dry_run else ''}{_result(update)}")
         _print_changes(update.changes, signed=True)
     for warning in plan.warnings:
         print_text(f"Warning: {warning}")
+    for pending in plan.waiting:
+        print_text(f"The new dates are NOT IN FORCE until operators approve. {pending}")
     if any(change.kind == "kept" for update in plan.updates for change in update.changes):
         print_text("Lines marked ! were kept: leaving something out of a file unprotects nothing.")
     if dry_run:

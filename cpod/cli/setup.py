@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cpod.cli.approve import request_json
 from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
 from cpod.cli.lifecycle import dates_json, dates_text
 
@@ -63,17 +64,27 @@ def init(
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
+    from cpod.keys.approving import list_pending
     from cpod.keys.status import read_status
 
     opened = open_home(home)
-    statuses = read_status(opened)
+    statuses, waiting = read_status(opened), list_pending(opened)
     if as_json:
         policies = [_as_json(entry) for entry in statuses]
-        print_json({"home": str(opened.path), "upstream": opened.config.upstream, "policies": policies})
+        print_json(
+            {
+                "home": str(opened.path),
+                "upstream": opened.config.upstream,
+                "policies": policies,
+                "requests": list(map(request_json, waiting)),
+            }
+        )
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
     for entry in statuses:
         print_text("\n" + "\n  ".join(_as_lines(entry)))
+    if waiting:
+        print_text("\n  ".join(["\nWaiting for operators:", *map(str, waiting)]))
     if not statuses:
         print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -11,7 +11,8 @@ from sqlalchemy import Connection
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit, lifecycle, terms, transitions, witnessing
+from cpod.keys import approvals, audit, lifecycle, terms, transitions, witnessing
+from cpod.keys.approvals import Desk, Pending, Sequel, Unprotect
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import (
@@ -48,6 +49,7 @@ class Applied(Statement):
 class Plan:
     updates: Sequence[Update]
     warnings: Sequence[str]
+    waiting: Sequence[Pending] = ()  # Dates that operators have yet to approve. The rest is in force.
 
 
 def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
@@ -68,6 +70,8 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         if dry_run:
             return plan
         transitions.catch_up(catalog, custody, [row.name for row in existing])
+        desk, waiting = Desk(catalog, custody), []
+        unsealings = _approved_unsealings(catalog, desk, plan)
         is_dated = any(policy.expires for policy in files.policies)
         skews = list(custody.clocks().results.values()) if is_dated else []
         # RSA keys are slow to make, and proxies cannot write while the transaction is open.
@@ -78,11 +82,15 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         }
         with catalog.write() as db:
             plan = _plan(db, files)  # Another command may have come in between.
-            policy_ids = {row.name: row.id for row in list_policies(db)}
-            for update in plan.updates:
-                if update.has_effect:
-                    name = update.policy.name
-                    store_policy(db, custody, update.policy, policy_ids.get(name), fresh.get(name))
+            rows = {row.name: row for row in list_policies(db)}
+            for update in (update for update in plan.updates if update.has_effect):
+                row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
+                if desk.roster and row and _unseals(row, update):
+                    approvals.spend(db, custody, row, unsealings.get(row.name))
+                if desk.roster and _shortens(row, update):
+                    waiting += _store_without_dates(db, custody, desk, row, update.policy, kek)
+                else:
+                    store_policy(db, custody, update.policy, row.id if row else None, kek)
                     _follow_contract(db, custody, update, skews)
             publish(db)
         deliveries = {name: terms.deliver(catalog, custody, name) for name in sorted(names)}
@@ -102,7 +110,49 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         for name, delivery in deliveries.items()
         for store, reason in delivery.failures.items()
     ]
-    return Plan(plan.updates, [*plan.warnings, *untold])
+    return Plan(plan.updates, [*plan.warnings, *untold], waiting)
+
+
+def _unseals(row: PolicyRow, update: Update) -> bool:
+    return Policy.from_json(row.document).access.sealed and not update.policy.access.sealed
+
+
+def _approved_unsealings(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
+    if desk.roster is None:
+        return {}
+    asked = []
+    with catalog.write() as db:
+        for update in (update for update in plan.updates if not update.is_new):
+            if _unseals(row := get_policy(db, update.policy.name), update):
+                statement = approvals.unprotect(db, row, "unseal")
+                asked.append((statement, desk.ask(db, statement, f"Unseal {row.name}")))
+    approvals.check(pending for _, pending in asked)
+    return {statement.policy: approvals.granted(statement, pending) for statement, pending in asked}
+
+
+def _life_under(row: PolicyRow, policy: Policy) -> Life:
+    return lifecycle.follow_contract(Life.of(replace(row, document=policy.to_json())), terms.clock())
+
+
+def _shortens(row: PolicyRow | None, update: Update) -> bool:
+    if row is None:
+        return update.policy.expires is not None
+    return update.changes_contract and terms.brings_forward(row, _life_under(row, update.policy))
+
+
+def _store_without_dates(
+    db: Connection, custody: Custody, desk: Desk, row: PolicyRow | None, policy: Policy, kek: Kek | None
+) -> list[Pending]:
+    """New protection must not wait for operators, so only the dates are held back."""
+    old = Policy.from_json(row.document) if row else policy.model_copy(update={"expires": None})
+    meanwhile = policy.model_copy(update={"expires": old.expires, "wait": old.wait})
+    if row is None or meanwhile.to_json() != row.document:
+        store_policy(db, custody, meanwhile, row.id if row else None, kek)
+    row = get_policy(db, policy.name)
+    term = terms.draft(row, _life_under(row, policy).dates, terms.clock())
+    summary = f"Let {row.name} expire, with destruction at {term.destroy_at}"
+    asked = desk.ask(db, term, summary, sequel=Sequel(contract=(policy.expires, policy.wait)))
+    return [asked] if asked else []
 
 
 def _follow_contract(db: Connection, custody: Custody, update: Update, skews: list[float]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Column, Connection, bindparam, func, select
 
+from cpod.keys import clients
 from cpod.keys.catalog import epochs, erased
 from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.policies import PolicyRow, State, list_policies, update_policy
@@ -71,6 +72,7 @@ def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
     for policy in list_policies(live):
         _carry_policy(restored, earlier.get(policy.id), policy, found)
     _carry_erasures(live, restored, found)
+    clients.carry_over(live, restored)
     epochs.publish(restored)
     for column, text in _LOST_ROWS:
         if count := _count_missing(live, restored, column):

@@ -50,6 +50,16 @@ def destroy_generations(
     return [end_leases(catalog, custody, key) for key in keys]
 
 
+def chase(catalog: Catalog, custody: Custody, manifest: Manifest) -> KeyOutcome:
+    """Shows late stores the receipts of a key that is beyond recovery. That needs no order or operator."""
+    with catalog.read() as db:
+        receipts = list(logged_receipts(db, custody, manifest).values())
+    answers: Answers[Receipt] = Answers({}, {})
+    if len(receipts) < manifest.n:
+        answers = custody.chase(manifest, receipts)
+    return log_receipts(catalog, custody, manifest, answers)
+
+
 def logged_receipts(db: Connection, custody: Custody, manifest: Manifest) -> dict[int, Receipt]:
     """The log's valid receipts for a generation, by position."""
     return {

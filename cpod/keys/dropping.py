@@ -4,11 +4,11 @@ from sqlalchemy import Connection, select
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import witnessing
+from cpod.keys import approvals, witnessing
 from cpod.keys.apply import store_policy
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
-from cpod.keys.catalog.policies import get_policy
+from cpod.keys.catalog.policies import PolicyRow, get_policy
 from cpod.keys.catalog.tables import pages, seen_fields
 from cpod.keys.custody import Custody
 from cpod.policy import Policy, Rule
@@ -17,21 +17,32 @@ from cpod.policy import Policy, Rule
 def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
     """Drops a field that cannot hold any of the policy's tokens: a misspelt, unused or forbidden one."""
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            row, rule, _ = _checked(db, policy_name, origin)
+            name = f"{rule.object}.{rule.field}"
+            statement = approvals.unprotect(db, row, "drop", [name])
+        approved = approvals.require(catalog, custody, statement, f"Drop {name} from {row.name}")
         with catalog.write() as db:
-            row = get_policy(db, policy_name)
-            if row.state.is_ended:
-                raise CpodError(f"{row.name} is {row.state}, so it cannot be changed.")
-            policy = Policy.from_json(row.document)
-            rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
-            if rule is None:
-                raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
-            if not rule.forbid and _may_hold_tokens(db, row.id, rule):
-                raise CpodError(f"{origin} may hold sealed values, which would no longer open. It was kept.")
-            store_policy(db, custody, _without(policy, rule), row.id, None)
+            row, rule, smaller = _checked(db, policy_name, origin)
+            approvals.spend(db, custody, row, approved)
+            store_policy(db, custody, smaller, row.id, None)
             epoch = publish(db)
         wait_for_proxies(catalog, epoch)
         witnessing.sync_log(catalog, custody)
     return rule
+
+
+def _checked(db: Connection, policy_name: str, origin: str) -> tuple[PolicyRow, Rule, Policy]:
+    row = get_policy(db, policy_name)
+    if row.state.is_ended:
+        raise CpodError(f"{row.name} is {row.state}, so it cannot be changed.")
+    policy = Policy.from_json(row.document)
+    rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
+    if rule is None:
+        raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
+    if not rule.forbid and _may_hold_tokens(db, row.id, rule):
+        raise CpodError(f"{origin} may hold sealed values, which would no longer open. It was kept.")
+    return row, rule, _without(policy, rule)
 
 
 def _may_hold_tokens(db: Connection, policy_id: str, rule: Rule) -> bool:

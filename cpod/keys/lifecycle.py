@@ -95,6 +95,12 @@ def cancel(life: Life, now: datetime) -> Life:
     return life
 
 
+def lift_hold(life: Life, now: datetime) -> Life:
+    """Ends the suspension that a revocation placed while it waited for operators. It moves no destruction."""
+    lifted = replace(life, on_hold=False)
+    return replace(lifted, dates=replace(life.dates, suspend_at=_contract(lifted, now).suspend_at))
+
+
 def follow_contract(life: Life, now: datetime) -> Life:
     """After a change of `expires` or `wait`. An extension lifts neither a suspension nor a revocation."""
     _require_alive(life)

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from sqlalchemy import Connection
+
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import comparing
+from cpod.keys import clients, comparing
 from cpod.keys.backups import unpack_backup
 from cpod.keys.catalog import Catalog, swapping
+from cpod.keys.catalog.approvals import approval_requests
 from cpod.keys.comparing import Findings
 from cpod.keys.custody import Custody
 
@@ -50,8 +53,23 @@ def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Res
                 comparing.ask_stores(db, custody, found)
             _open_once(home)
             commits = None if dry_run else swapping.commits_while_idle(file)
-            _compare_with_live(home, restored, found, contents.created_at)
+            is_compared = _compare_with_live(home, restored, found, contents.created_at)
+            with restored.write() as db:
+                db.execute(approval_requests.delete())  # They may have been rejected since.
+                if not is_compared:
+                    _revoke_tokens(db, custody, found)
         yield Restore(contents.created_at, found, home, staged, commits, dry_run)
+
+
+def _revoke_tokens(db: Connection, custody: Custody, found: Findings) -> None:
+    """Nothing says which of the backup's tokens have been revoked since."""
+    if live := clients.live_clients(db, custody.public_key):
+        for client in live:
+            clients.revoke(db, custody, client.id)
+        found.notes.append(
+            f"Client tokens that may have been revoked since, and so are now: {len(live)}. "
+            "Make new ones with `cpod token create`."
+        )
 
 
 def _open_once(home: Home) -> None:
@@ -66,7 +84,7 @@ def _open_live(home: Home) -> Catalog:
     return Catalog.open(home.catalog_url)
 
 
-def _compare_with_live(home: Home, restored: Catalog, found: Findings, since: str) -> None:
+def _compare_with_live(home: Home, restored: Catalog, found: Findings, since: str) -> bool:
     compared = Findings()
     try:
         with _open_live(home) as live, live.read() as old, restored.write() as new:
@@ -77,6 +95,8 @@ def _compare_with_live(home: Home, restored: Catalog, found: Findings, since: st
             "Before serving, repeat any later `policy apply`, `suspend` and `erase`. "
             "Values written since may be unreadable."
         )
-    else:
-        found.notes += compared.notes
+        found.losses += compared.losses
+        return False
+    found.notes += compared.notes
     found.losses += compared.losses
+    return True

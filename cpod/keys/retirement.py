@@ -10,22 +10,24 @@ from sqlalchemy import Connection, select
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit, backups, rewrapping, witnessing
+from cpod.keys import approvals, audit, backups, orders, rewrapping, witnessing
+from cpod.keys.approvals import ApprovalNeeded, Desk
 from cpod.keys.catalog import Catalog, erased, rotations
 from cpod.keys.catalog.batches import Paced
 from cpod.keys.catalog.erased import erased_keys, erased_records
+from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.rotations import Phase, Rotation
 from cpod.keys.catalog.tables import deployment
 from cpod.keys.custody import Custody, Holding
-from cpod.keys.destruction import destroy_generations
+from cpod.keys.destruction import chase, destroy_generations, end_leases, logged_receipts
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
-from cpod_keystore.formats import LeasesEnded, Manifest, Order
+from cpod_keystore.formats import LeasesEnded, Manifest
 from cpod_keystore.statements import now
 
 
 class Retired(NamedTuple):
     erased: int
-    backup: Path
+    backup: Path | None
     unsigned: tuple[str, ...]
     obstacle: str | None
 
@@ -53,21 +55,43 @@ def retire(
     with catalog.read() as db:
         if db.scalar(rewrapping.uncopied_pages(rotation).limit(1)):
             raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
+    desk = Desk(catalog, custody)
+    strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
+    strays = [key for key in strays if desk.roster is None or _may_be_held(custody, key)]
+    with catalog.write() as db:
+        row = get_policy(db, new.policy)
+        wanted = [key for key in old if len(logged_receipts(db, custody, key)) < key.receipts_needed]
+        drafts = {
+            are_strays: orders.draft(db, custody, desk, row, "rotation", keys, are_strays=are_strays)
+            for are_strays, keys in ((False, wanted), (True, strays))
+            if keys
+        }
+    try:
+        approvals.check(drafted.asked for drafted in drafts.values())
+    except ApprovalNeeded as needed:
+        return Retired(0, None, (), " ".join(map(str, needed.waiting)))
     rewrapping.prune(Paced(catalog), [manifest.key_id for manifest in old])
     backup = _backup(home, new)
     check_new_key()
     # Not before the backup: upkeep carries out any order that it finds in the log.
     with catalog.write() as db:
-        order = _order(db, custody, old)
+        issued = {are_strays: orders.issue(db, custody, drafted) for are_strays, drafted in drafts.items()}
         ended = {
             (said.manifest, said.store) for said in audit.entries(db, new.policy_id, LeasesEnded).values()
         }
 
+    keys = destroy_generations(catalog, custody, wanted, issued[False]) if wanted else []
     # Stores that missed an earlier rotation are asked again.
-    wanted = [key for key in old if any((key.digest(), place.store) not in ended for place in key.placements)]
-    keys = destroy_generations(catalog, custody, wanted, order)
+    for key in old:
+        if key not in wanted and any((key.digest(), place.store) not in ended for place in key.placements):
+            keys.append(end_leases(catalog, custody, chase(catalog, custody, key)))
     obstacles = [f"Generation {key.manifest.generation}: {key.obstacle}" for key in keys if key.obstacle]
-    obstacles += _destroy_strays(custody, [Manifest.from_json(line) for line in rotation.strays.splitlines()])
+    for stray in strays:
+        custody.destroy(stray, issued[True])
+        if _may_be_held(custody, stray) >= stray.k:
+            obstacles.append(
+                f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
+            )
     count = 0
     if not obstacles:
         count = _log_erasures(Paced(catalog), custody, rotation, old, new)
@@ -90,33 +114,9 @@ def _backup(home: Home, new: Manifest) -> Path:
     return made
 
 
-def _order(db: Connection, custody: Custody, old: Sequence[Manifest]) -> Order:
-    policy_id, digests = old[0].policy_id, tuple(manifest.digest() for manifest in old)
-    for earlier in audit.entries(db, policy_id, Order).values():
-        if (earlier.reason, earlier.manifests) == ("rotation", digests):
-            return earlier
-    order = _signed_order(custody, old)
-    audit.append(db, policy_id, order)
-    return order
-
-
-def _signed_order(custody: Custody, manifests: Sequence[Manifest]) -> Order:
-    digests = tuple(manifest.digest() for manifest in manifests)
-    order = Order(policy_id=manifests[0].policy_id, reason="rotation", manifests=digests, ordered_at=now())
-    return custody.deployment.sign(order)
-
-
-def _destroy_strays(custody: Custody, strays: Sequence[Manifest]) -> list[str]:
-    """Returns what stands in the way. A stray may never have reached some stores, so receipts cannot tell."""
-    obstacles = []
-    for stray in strays:
-        custody.destroy(stray, _signed_order(custody, [stray]))
-        holdings = custody.survey(stray).values()
-        if sum(holding in (Holding.HELD, Holding.UNREACHABLE) for holding in holdings) >= stray.k:
-            obstacles.append(
-                f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
-            )
-    return obstacles
+def _may_be_held(custody: Custody, stray: Manifest) -> int:
+    """A stray may never have reached some stores, so receipts cannot tell."""
+    return sum(holding in (Holding.HELD, Holding.UNREACHABLE) for holding in custody.survey(stray).values())
 
 
 def _log_erasures(

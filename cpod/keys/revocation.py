@@ -4,13 +4,16 @@ Each step can be repeated, so a run that was cut short is finished by running it
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 
 from sqlalchemy import Connection
 
 from cpod.errors import CpodError
-from cpod.keys import audit, lifecycle, terms, witnessing
+from cpod.home import Home
+from cpod.keys import approvals, audit, clients, lifecycle, orders, terms, transitions, witnessing
+from cpod.keys.approvals import ApprovalNeeded, Desk, Sequel
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import (
@@ -22,12 +25,12 @@ from cpod.keys.catalog.policies import (
     update_policy,
 )
 from cpod.keys.custody import Custody, Holding
-from cpod.keys.destruction import KeyOutcome, end_leases, log_receipts
+from cpod.keys.destruction import KeyOutcome, chase, end_leases, log_receipts
 from cpod.keys.generations import list_generations, record_generation
 from cpod.policy import Policy
 from cpod.policy.times import stamp
 from cpod.proof.formats import Completion, Coverage
-from cpod_keystore.formats import Manifest, Order
+from cpod_keystore.formats import Manifest
 from cpod_keystore.statements import now
 
 
@@ -70,6 +73,13 @@ def policies_of(catalog: Catalog, customer: str, *, with_ended: bool = True) -> 
     return names
 
 
+def end_tokens(home: Home, customer: str) -> None:
+    """Ties the customer's tokens to its policies. The revocation that follows tells the proxies."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.write() as db:
+        clients.end_for_customer(db, custody, customer)
+        publish(db)
+
+
 def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
     records = count_records(db, policy.id)
     return tuple(
@@ -80,25 +90,42 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
 
 
 def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Outcome]:
-    """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others."""
+    """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others.
+
+    Until operators have approved all of them, it suspends them and raises ApprovalNeeded.
+    """
     with catalog.read() as db:
         policies = [get_policy(db, name) for name in names]
+    desk = Desk(catalog, custody)
+    held = _suspend(catalog, custody, names) if desk.roster else []
     placed = _placed(custody, policies)
     with catalog.write() as db:
-        orders = []
+        drafts = {}
         for name in names:
             policy = get_policy(db, name)
             keys = _generations(db, custody, policy, placed)
-            orders.append((keys, _order(db, custody, keys, policy.id)))
+            earlier = approvals.revocations(db, policy.id)
+            sequel = Sequel(placed_hold=name in held or any(one.sequel.placed_hold for one in earlier))
+            drafts[name] = keys, orders.draft(db, custody, desk, policy, "revocation", keys, sequel=sequel)
+    approvals.check(drafted.asked for _, drafted in drafts.values())
+    with catalog.write() as db:
+        ordered = []
+        for name, (keys, drafted) in drafts.items():
+            policy = get_policy(db, name)
+            if drafted.asked and approvals.sequence_of(policy) != drafted.order.sequence:
+                raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
+            ordered.append((_generations(db, custody, policy, placed), orders.issue(db, custody, drafted)))
+            if ordered[-1][0] != keys:
+                raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
             if not policy.state.is_ended:
                 update_policy(db, policy.id, state=State.REVOKING)
         publish(db)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
     destroyed = [
         [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in keys]
-        for keys, order in orders
+        for keys, order in ordered
     ]
-    return _conclude(catalog, custody, dict(zip(names, destroyed, strict=True)))
+    return _conclude(catalog, custody, desk, dict(zip(names, destroyed, strict=True)))
 
 
 def finish(catalog: Catalog, custody: Custody, name: str) -> Outcome:
@@ -111,9 +138,22 @@ def finish(catalog: Catalog, custody: Custody, name: str) -> Outcome:
     with catalog.write() as db:
         manifests = _generations(db, custody, get_policy(db, name), placed)
     keys = [log_receipts(catalog, custody, key, custody.receipts(key)) for key in manifests]
-    if any(len(key.signed) < key.manifest.n for key in keys):
+    desk = Desk(catalog, custody)
+    if desk.roster and all(key.is_destroyed for key in keys):
+        keys = [chase(catalog, custody, key.manifest) for key in keys]
+    elif any(len(key.signed) < key.manifest.n for key in keys):
         return revoke(catalog, custody, [name])[0]
-    return _conclude(catalog, custody, {name: keys})[0]
+    return _conclude(catalog, custody, desk, {name: keys})[0]
+
+
+def _suspend(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[str]:
+    """Returns the policies that were active."""
+    transitions.catch_up(catalog, custody, names)
+    with catalog.read() as db:
+        active = [name for name in names if get_policy(db, name).state is State.ACTIVE]
+    if active:
+        transitions.change(catalog, custody, active, lifecycle.suspend)
+    return active
 
 
 def _placed(custody: Custody, policies: Sequence[PolicyRow]) -> list[Manifest]:
@@ -145,21 +185,12 @@ def _generations(
     return manifests
 
 
-def _order(db: Connection, custody: Custody, manifests: Sequence[Manifest], filed_under: str) -> Order:
-    digests = tuple(manifest.digest() for manifest in manifests)
-    for earlier in audit.entries(db, filed_under, Order).values():
-        if (earlier.reason, earlier.manifests) == ("revocation", digests):
-            return earlier
-    order = Order(policy_id=manifests[0].policy_id, reason="revocation", manifests=digests, ordered_at=now())
-    order = custody.deployment.sign(order)
-    audit.append(db, filed_under, order)
-    return order
-
-
-def _conclude(catalog: Catalog, custody: Custody, destroyed: Mapping[str, list[KeyOutcome]]) -> list[Outcome]:
+def _conclude(
+    catalog: Catalog, custody: Custody, desk: Desk, destroyed: Mapping[str, list[KeyOutcome]]
+) -> list[Outcome]:
     outcomes, strays = [], {}
     for name, receipted in destroyed.items():
-        strays[name] = _destroy_strays(catalog, custody, [key.manifest for key in receipted])
+        strays[name] = _destroy_strays(catalog, custody, desk, [key.manifest for key in receipted])
         keys = tuple(end_leases(catalog, custody, key) for key in receipted)
         obstacles = [key.obstacle for key in keys] + [
             f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
@@ -182,18 +213,29 @@ def _conclude(catalog: Catalog, custody: Custody, destroyed: Mapping[str, list[K
     return outcomes
 
 
-def _destroy_strays(catalog: Catalog, custody: Custody, recorded: Sequence[Manifest]) -> dict[Manifest, int]:
+def _destroy_strays(
+    catalog: Catalog, custody: Custody, desk: Desk, recorded: Sequence[Manifest]
+) -> dict[Manifest, int]:
     """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
     strays = [key for key in custody.placed_manifests([recorded[0].policy_id]) if key not in recorded]
     if not strays:
         return {}
-    with catalog.write() as db:
-        # Filed apart: a proof covers one unbroken chain of generations, and these are not links of it.
-        order = _order(db, custody, strays, f"{strays[0].policy_id}/unrecorded")
-    for key in strays:
-        log_receipts(catalog, custody, key, custody.destroy(key, order))
+    if desk.roster is None or any(_left(custody, strays).values()):
+        with catalog.write() as db:
+            row = get_policy(db, recorded[0].policy)
+            drafted = orders.draft(db, custody, desk, row, "revocation", strays, are_strays=True)
+        # A request that waits is in `cpod status`, and the fragments that are left are an obstacle.
+        with suppress(ApprovalNeeded):
+            with catalog.write() as db:
+                order = orders.issue(db, custody, drafted)
+            for key in strays:
+                log_receipts(catalog, custody, key, custody.destroy(key, order))
+    return _left(custody, strays)
+
+
+def _left(custody: Custody, keys: Sequence[Manifest]) -> dict[Manifest, int]:
     gone = (Holding.DESTROYED, Holding.MISSING)
-    return {key: sum(holding not in gone for holding in custody.survey(key).values()) for key in strays}
+    return {key: sum(holding not in gone for holding in custody.survey(key).values()) for key in keys}
 
 
 def _complete(db: Connection, custody: Custody, outcome: Outcome) -> None:

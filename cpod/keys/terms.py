@@ -12,6 +12,7 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from cpod.keys import audit, lifecycle
+from cpod.keys.approvals import sequence_of
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish
 from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
@@ -22,6 +23,7 @@ from cpod.keys.lifecycle import Dates, Life
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 from cpod.policy.times import stamp
+from cpod_keystore.approvals import Approval
 from cpod_keystore.formats import Term
 from cpod_keystore.statements import Label, Statement, Time
 
@@ -43,6 +45,7 @@ class Delivery:
     needed: int = 0
     failures: Mapping[str, str] = field(default_factory=dict)
     puts_off: bool = False
+    voids_approvals: bool = False
 
     @property
     def counts(self) -> bool:
@@ -53,6 +56,8 @@ class Delivery:
         if self.counts:
             return None
         risk = "the earlier date of destruction stands" if self.puts_off else "the key may outlive the date"
+        if self.voids_approvals and not self.puts_off:
+            risk = "approvals given so far could still be used"
         return f"{self.needed} stores must have the new dates, and {len(self.told)} do. Until then {risk}."
 
 
@@ -60,21 +65,39 @@ def clock() -> datetime:
     return datetime.now(UTC).replace(microsecond=0)
 
 
-def record(db: Connection, custody: Custody, row: PolicyRow, life: Life, now: datetime) -> None:
+def brings_forward(row: PolicyRow, life: Life) -> bool:
+    """Whether a decision sets a date of destruction or makes it earlier, which operators must approve."""
+    return Dates.of(row.next_term or row.term).outlasts(life.dates)
+
+
+def draft(row: PolicyRow, dates: Dates, now: datetime) -> Term:
+    return Term(
+        policy_id=row.id,
+        sequence=sequence_of(row) + 1,
+        reason=dates.reason,
+        suspend_at=stamp(dates.suspend_at) if dates.suspend_at else None,
+        destroy_at=stamp(dates.destroy_at) if dates.destroy_at else None,
+        issued_at=stamp(now),
+    )
+
+
+def record(
+    db: Connection,
+    custody: Custody,
+    row: PolicyRow,
+    life: Life,
+    now: datetime,
+    *,
+    approvals: tuple[Approval, ...] = (),
+    even_if_same: bool = False,
+) -> None:
     """Stores a decision. Call in a write transaction, raise the epoch, and `deliver` after the commit."""
     if life.on_hold != row.on_hold:
         hold = Hold(policy_id=row.id, suspended=life.on_hold, changed_at=stamp(now))
         audit.append(db, row.id, custody.deployment.sign(hold))
     in_force, waiting = row.term, row.next_term
-    if life.dates != Dates.of(waiting or in_force):
-        term = Term(
-            policy_id=row.id,
-            sequence=_sequence(row) + 1,
-            reason=life.dates.reason,
-            suspend_at=stamp(life.dates.suspend_at) if life.dates.suspend_at else None,
-            destroy_at=stamp(life.dates.destroy_at) if life.dates.destroy_at else None,
-            issued_at=stamp(now),
-        )
+    if even_if_same or life.dates != Dates.of(waiting or in_force):
+        term = draft(row, life.dates, now).model_copy(update={"approvals": approvals})
         term = custody.deployment.sign(term)
         audit.append(db, row.id, term)
         puts_off = life.dates.outlasts(Dates.of(in_force))
@@ -97,6 +120,10 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
     current = manifest_of(row)
     term, puts_off = Term.from_json(text), row.next_term is not None
     answers = custody.set_term(term, alive)
+    if answers.failures and (approved := _approved_before(catalog, term)):
+        # A store that missed the approved date takes a later Term that repeats it for a new one.
+        custody.set_term(approved, alive)
+        answers = custody.set_term(term, alive)
     told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
     needed = lifecycle.stores_needed(current, puts_off=puts_off) if puts_off or term.destroy_at else 0
     delivery = Delivery(told, needed, answers.failures, puts_off)
@@ -108,6 +135,15 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
                 _store(db, latest, text, None, on_hold=latest.on_hold)
                 publish(db)
     return delivery
+
+
+def _approved_before(catalog: Catalog, term: Term) -> Term | None:
+    """The approved Term from which this one has its date, or which it extends."""
+    if term.approvals or term.destroy_at is None:
+        return None
+    with catalog.read() as db:
+        earlier = [one for one in audit.entries(db, term.policy_id, Term).values() if one.approvals]
+    return earlier[-1] if earlier and not earlier[-1].is_due(stamp(clock())) else None
 
 
 def newer_terms(custody: Custody, rows: Sequence[PolicyRow]) -> dict[str, Term]:
@@ -153,11 +189,6 @@ def _store(
 ) -> None:
     state = lifecycle.recorded_state(Dates.of(in_force), on_hold=on_hold)
     update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)
-
-
-def _sequence(row: PolicyRow) -> int:
-    text = row.next_term or row.term
-    return Term.from_json(text).sequence if text else 0
 
 
 def _rank(term: Term) -> tuple[int, str]:

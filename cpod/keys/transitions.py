@@ -1,19 +1,24 @@
 """Carries out `suspend`, `resume`, `cancel` and a `revoke` that waits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+from sqlalchemy import Connection
+
 from cpod.errors import CpodError
-from cpod.keys import lifecycle, terms, witnessing
+from cpod.keys import approvals, lifecycle, terms, witnessing
+from cpod.keys.approvals import Desk, Pending, Sequel
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
-from cpod.keys.catalog.policies import PolicyRow, State, get_policy
+from cpod.keys.catalog.policies import PolicyRow, State, get_policy, update_policy
 from cpod.keys.custody import Custody
 from cpod.keys.endings import notice_ends
 from cpod.keys.lifecycle import Dates, Life
 from cpod.keys.terms import Delivery
 from cpod.keys.view import manifest_of
+from cpod.policy import Policy
+from cpod_keystore.formats import Term
 
 Decision = Callable[[Life, datetime], Life]
 
@@ -25,6 +30,7 @@ class Transition:
     dates: Dates  # In force.
     has_changed: bool
     delivery: Delivery
+    waiting: Pending | None = None  # The policy is suspended, and its date waits for operators.
 
 
 def catch_up(catalog: Catalog, custody: Custody, names: Sequence[str]) -> None:
@@ -38,38 +44,100 @@ def catch_up(catalog: Catalog, custody: Custody, names: Sequence[str]) -> None:
 def change(catalog: Catalog, custody: Custody, names: Sequence[str], decide: Decision) -> list[Transition]:
     """Changes all of the policies or none, and returns once every running proxy obeys."""
     catch_up(catalog, custody, names)
-    clocks = custody.clocks()
-    now, changed, untold = terms.clock(), set(), set()
+    clocks, desk = custody.clocks(), Desk(catalog, custody)
+    now, changed, waiting, deliveries = terms.clock(), set(), {}, {}
+    # A newer Term is what makes the stores refuse approvals that were given before it.
+    voids = desk.roster is not None and decide in (lifecycle.cancel, lifecycle.resume)
     with catalog.write() as db:
         for row in [get_policy(db, name) for name in names]:
-            before = Life.of(row)
-            after = decide(before, now)
-            if after.dates.destroy_at != before.dates.destroy_at:
-                if after.dates.destroy_at and not after.dates.outlasts(before.dates):
-                    lifecycle.check_clock(list(clocks.results.values()))
-            elif after != before and not _has_heard_enough(row, set(clocks.results)):
+            before, asked = Life.of(row), approvals.revocations(db, row.id)
+            after = wanted = decide(before, now)
+            if after.dates.destroy_at != before.dates.destroy_at and terms.brings_forward(row, after):
+                lifecycle.check_clock(list(clocks.results.values()))
+            must_wait = desk.roster is not None and terms.brings_forward(row, after)
+            if must_wait:
+                after = before if row.state is State.SCHEDULED else lifecycle.suspend(before, now)
+            elif voids and any(one.sequel.placed_hold for one in asked):
+                after = lifecycle.lift_hold(after, now)
+            repeats_date = after.dates.destroy_at == before.dates.destroy_at and (voids or after != before)
+            if repeats_date and not _has_heard_enough(row, set(clocks.results)):
                 # The Term would repeat a date that the silent stores may know to be out of date.
-                if decide is not lifecycle.suspend:
+                if decide is not lifecycle.suspend and not must_wait:
                     raise CpodError(f"Too few stores of {row.name} answered. {clocks.explain()}.")
                 after = replace(after, dates=before.dates)
-                untold.add(row.name)
-            if after != before:
-                terms.record(db, custody, row, after, now)
+                deliveries[row.name] = Delivery(failures=clocks.failures)
+            if after != before or voids:
+                terms.record(db, custody, row, after, now, even_if_same=voids)
+            if after != before or (voids and asked):
                 changed.add(row.name)
+            if must_wait:
+                waiting[row.name] = _ask(db, desk, row, decide, wanted, now)
+            elif voids or decide is lifecycle.suspend:
+                for one in asked:
+                    (approvals.close if voids else approvals.keep_hold)(db, one)
         publish(db)
-    deliveries = {
-        name: Delivery(failures=clocks.failures) if name in untold else terms.deliver(catalog, custody, name)
-        for name in names
-    }
+        quorums = {name: manifest_of(get_policy(db, name)).k for name in names}
+    for name in names:
+        delivery = deliveries.get(name) or terms.deliver(catalog, custody, name)
+        deliveries[name] = (
+            replace(delivery, needed=quorums[name], voids_approvals=True) if voids else delivery
+        )
+    results = _announce(catalog, custody, {name: deliveries[name] for name in names}, changed)
+    return [replace(result, waiting=waiting.get(result.policy)) for result in results]
+
+
+def enact(catalog: Catalog, custody: Custody, name: str, subject: str) -> Transition:
+    """Puts in force the Term that a request has gathered its approvals for."""
+    catch_up(catalog, custody, [name])
+    desk = Desk(catalog, custody)
     with catalog.write() as db:
-        rows = [get_policy(db, name) for name in names]
+        asked, row = desk.find(db, subject), get_policy(db, name)
+        term = approvals.granted(asked.request.statement, asked)
+        if not isinstance(term, Term) or term.policy_id != row.id:
+            raise CpodError(f"Request {asked.request.id} sets no date for {name}.")
+        if contract := asked.sequel.contract:
+            policy = Policy.from_json(row.document)
+            policy = policy.model_copy(update={"expires": contract[0], "wait": contract[1]})
+            update_policy(db, row.id, document=policy.to_json())
+        on_hold = row.on_hold and not asked.sequel.placed_hold
+        life = replace(Life.of(row), dates=Dates.of(term), on_hold=on_hold)
+        terms.record(db, custody, row, life, terms.clock(), approvals=term.approvals)
+        approvals.close(db, asked)
+        publish(db)
+    return _announce(catalog, custody, {name: terms.deliver(catalog, custody, name)}, [name])[0]
+
+
+def _ask(
+    db: Connection, desk: Desk, before: PolicyRow, decide: Decision, wanted: Life, now: datetime
+) -> Pending | None:
+    row = get_policy(db, before.name)
+    earlier, live = approvals.revocations(db, row.id), desk.pending(db)
+    sequel = Sequel(
+        placed_hold=row.on_hold > before.on_hold or any(one.sequel.placed_hold for one in earlier)
+    )
+    for one in earlier:
+        if isinstance(term := one.request.statement, Term):
+            # Repeating `revoke` keeps the date, and so the approvals that it has.
+            as_asked = replace(wanted, dates=Dates.of(term))
+            if one in live and decide(as_asked, now) == as_asked:
+                return one
+            approvals.close(db, one)
+    term = terms.draft(row, wanted.dates, now)
+    return desk.ask(db, term, f"Destroy {row.name} at {term.destroy_at}", sequel=sequel)
+
+
+def _announce(
+    catalog: Catalog, custody: Custody, deliveries: Mapping[str, Delivery], changed: Collection[str]
+) -> list[Transition]:
+    with catalog.write() as db:
+        rows = [get_policy(db, name) for name in deliveries]
         epoch = publish(db)
     wait_for_proxies(catalog, epoch)
     witnessing.sync_log(catalog, custody)
     return [
         Transition(
             row.name,
-            lifecycle.state_at(row, now),
+            lifecycle.state_at(row, terms.clock()),
             Dates.of(row.term),
             row.name in changed,
             deliveries[row.name],

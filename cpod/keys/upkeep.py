@@ -12,11 +12,12 @@ from sqlalchemy import Connection
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit, erasure, revocation, terms, witnessing
+from cpod.keys import audit, erasure, operators, revocation, terms, witnessing
+from cpod.keys.approvals import ApprovalNeeded
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.keys.custody import Custody
-from cpod.keys.destruction import destroy_generations, logged_receipts
+from cpod.keys.destruction import chase, destroy_generations, end_leases, logged_receipts
 from cpod.keys.endings import has_ended, notice_ends
 from cpod.keys.generations import list_generations
 from cpod.keys.view import manifest_of
@@ -26,7 +27,7 @@ from cpod_keystore.formats import Manifest, Order
 @dataclass(slots=True)
 class Report:
     done: list[str] = field(default_factory=list)
-    waiting: list[str] = field(default_factory=list)  # For stores. The next run asks again.
+    waiting: list[str] = field(default_factory=list)  # For stores or operators. The next run asks again.
     errors: list[str] = field(default_factory=list)
 
 
@@ -56,6 +57,8 @@ def run_due(home: Home) -> Report:
     def attempt(work: Callable[[], object]) -> None:
         try:
             work()
+        except ApprovalNeeded as needed:
+            report.waiting += map(str, needed.waiting)
         except CpodError as error:
             report.errors.append(str(error))
 
@@ -64,6 +67,7 @@ def run_due(home: Home) -> Report:
             rows = list_policies(db)
         for name in terms.adopt(catalog, custody, rows):
             report.done.append(f"{name}: the catalog took over newer dates from the stores.")
+        attempt(partial(_spread_roster, catalog, custody, report))
         for row in rows:
             attempt(partial(_tend, catalog, custody, row.name, report))
         attempt(partial(_erase, home, catalog, report))
@@ -77,10 +81,21 @@ def unsigned_rotations(db: Connection, custody: Custody, row: PolicyRow) -> Iter
         return
     orders = [order for order in audit.entries(db, row.id, Order).values() if order.reason == "rotation"]
     for key in list_generations(db, custody, row):
-        order = next((order for order in orders if order.covers(key)), None)
+        order = next((order for order in reversed(orders) if order.covers(key)), None)
         # With no receipt at all the rotation is unfinished, and its own steps come first.
         if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, custody, key)) < key.n:
             yield key, order
+
+
+def _spread_roster(catalog: Catalog, custody: Custody, report: Report) -> None:
+    """A store with an old roster would refuse what the new operators approve."""
+    with catalog.read() as db:
+        if operators.current_roster(db, custody) is None:
+            return
+    if enacted := operators.spread(catalog, custody):
+        report.waiting += [
+            f"{store} lacks the operators: {why}" for store, why in sorted(enacted.behind.items())
+        ]
 
 
 def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None:
@@ -106,6 +121,9 @@ def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None
                 report.done.append(f"{name}: every store has its dates.")
         for key, order in retired:
             (result,) = destroy_generations(catalog, custody, [key], order)
+            if result.is_destroyed and result.failures:
+                # The order may be older than the store's Term or roster.
+                result = end_leases(catalog, custody, chase(catalog, custody, key))
             failures.update(result.failures)
             if not result.failures:
                 report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
@@ -116,9 +134,9 @@ def _erase(home: Home, catalog: Catalog, report: Report) -> None:
     with catalog.read() as db:
         if not erasure.is_due(db):
             return
-    erasure.run_due(home)
+    stuck = [f"{one.policy}: {one.obstacle}" for one in erasure.run_due(home) if one.obstacle]
     with catalog.read() as db:
-        if erasure.is_due(db):
-            report.waiting.append("Some erasures or rotations are not finished.")
+        if stuck or erasure.is_due(db):
+            report.waiting += stuck or ["Some erasures or rotations are not finished."]
         else:
             report.done.append("Pending erasures and rotations are finished.")

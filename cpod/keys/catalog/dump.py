@@ -5,12 +5,12 @@ A row is an array in the order of its table's listed columns. Binary values are 
 
 import base64
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 
 import orjson
 from sqlalchemy import Connection, LargeBinary, MetaData, Table, select
 
-_BATCH_ROWS = 500
+_BATCH_BYTES = 2**18
+_FETCH_ROWS = 16  # Few, since one key page is tens of kilobytes.
 # The schema's revision is stated apart, and the list of running proxies is true only of its moment.
 _LEFT_OUT = ("alembic_version", "proxies")
 
@@ -27,17 +27,29 @@ def tables_in(db: Connection) -> list[Table]:
 
 
 def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:
-    for rows in db.execute(select(table).execution_options(yield_per=_BATCH_ROWS)).partitions():
-        yield b"".join(orjson.dumps(tuple(row), default=_base64) + b"\n" for row in rows)
+    rows = db.execute(select(table).execution_options(yield_per=_FETCH_ROWS))
+    return map(b"".join, _batches(orjson.dumps(tuple(row), default=_base64) + b"\n" for row in rows))
 
 
 def load_rows(db: Connection, table: Table, columns: Sequence[str], lines: Iterable[bytes]) -> None:
     binary = [name for name in columns if isinstance(table.c[name].type, LargeBinary)]
-    rows = (dict(zip(columns, orjson.loads(line), strict=True)) for line in lines)
-    while batch := list(islice(rows, _BATCH_ROWS)):
+    for texts in _batches(lines):
+        batch = [dict(zip(columns, orjson.loads(line), strict=True)) for line in texts]
         for row in batch:
             row.update({name: base64.b64decode(row[name]) for name in binary if row[name] is not None})
         db.execute(table.insert(), batch)
+
+
+def _batches(lines: Iterable[bytes]) -> Iterator[list[bytes]]:
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        size += len(line)
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def _base64(value: bytes) -> str:
