@@ -7,6 +7,7 @@ import typer
 
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 from cpod.cli.login import LoginOption
+from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -21,21 +22,28 @@ _IDS_SHOWN = 20
 @app.command(rich_help_panel="Operate")
 def rotate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help="The policy whose key to replace.")],
+    operator: OperatorOption = None,
+    key: KeyOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Replace a policy's key and destroy the old one. Older backups die with it, so a new one is made.
 
     It also applies changed key settings, replaces lost fragments and completes pending erasures.
-    If it is interrupted, run it again.
+    If it is interrupted, run it again. A sealed policy needs an operator.
     """
     from cpod.keys import rotation
+    from cpod.keys.holders import NotAHolder
 
-    outcome = rotation.rotate(open_home(home), policy)
+    opened = open_home(home)
+    try:
+        outcome = rotation.rotate(opened, policy)
+    except NotAHolder:
+        outcome = rotation.rotate(opened, policy, holder_key=log_in(opened, operator, key).holder_key)
     if as_json:
-        print_json(_outcome_json(outcome))
+        print_json(outcome_json(outcome))
     else:
-        print_text(_outcome_text(outcome))
+        print_text(outcome_text(outcome))
     if outcome.obstacle:
         raise typer.Exit(1)
 
@@ -58,6 +66,8 @@ def erase(
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
     login: LoginOption = None,
+    operator: OperatorOption = None,
+    key: KeyOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -76,16 +86,19 @@ def erase(
         erasure.preview(opened, object_name, [])  # A misspelt object needs no login.
         ids = ids_where(opened, object_name, where, find_login(opened.config, login))
     wanted = read_ids(file) if file else ids or []
-    if dry_run or not yes:
-        found = erasure.preview(opened, object_name, wanted)
+    found = erasure.preview(opened, object_name, wanted)
+    sealed = erasure.sealed_among(opened, found.policies)
     if not dry_run:
         if wanted and not yes:
             _confirm(found, object_name)
-        found = erasure.request(opened, object_name, wanted, now=now)
+        holder_key = log_in(opened, operator, key).holder_key if now and sealed else None
+        found = erasure.request(opened, object_name, wanted, now=now, holder_key=holder_key)
     if as_json:
         print_json(_request_json(found, dry_run))
     else:
         print_text(_request_text(found, object_name, dry_run))
+        if sealed and not (now or dry_run):
+            print_text(f"Upkeep cannot rotate what is sealed. An operator must: {', '.join(sealed)}.")
     # A filter may well match records that never had a protected value.
     if (found.unknown and where is None) or any(outcome.obstacle for outcome in found.rotations):
         raise typer.Exit(1)
@@ -116,7 +129,7 @@ def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
         lines.append(
             "  Ask for their status through cpod. Any keys they gave these records are then erased too."
         )
-    lines += map(_outcome_text, found.rotations)
+    lines += map(outcome_text, found.rotations)
     if found.records and found.policies and not (dry_run or found.rotations):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
@@ -134,11 +147,11 @@ def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
         "policies": sorted(found.policies),
         "unsettled_jobs": found.unsettled_jobs,
         "salts": found.salts,
-        "rotations": [_outcome_json(outcome) for outcome in found.rotations],
+        "rotations": [outcome_json(outcome) for outcome in found.rotations],
     }
 
 
-def _outcome_text(outcome: "Outcome") -> str:
+def outcome_text(outcome: "Outcome") -> str:
     name, key = outcome.policy, outcome.manifest
     lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
     if key:
@@ -156,7 +169,7 @@ def _outcome_text(outcome: "Outcome") -> str:
     return "\n".join(lines)
 
 
-def _outcome_json(outcome: "Outcome") -> dict[str, object]:
+def outcome_json(outcome: "Outcome") -> dict[str, object]:
     key = outcome.manifest
     return {
         "policy": outcome.policy,

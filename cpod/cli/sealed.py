@@ -1,7 +1,120 @@
-"""Keeping the holders of sealed policies in step with the tokens and operators."""
+"""`cpod sealed`: keeping the holders of sealed policies in step with the tokens and operators."""
 
-from cpod.home import Home
+from typing import TYPE_CHECKING
+
+import typer
+
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.erasure import outcome_json, outcome_text
+from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from cpod.home import Home
+    from cpod.keys.granting import Result, Standing
+
+app = typer.Typer()
+sealed = typer.Typer(no_args_is_help=True, help="See and change who holds the keys of sealed policies.")
+app.add_typer(sealed, name="sealed", rich_help_panel="Control access")
 
 
-def reconcile(home: Home) -> None:
-    pass
+@sealed.command("list")
+def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
+    from cpod.keys import granting
+
+    standings = granting.survey(open_home(home))
+    if as_json:
+        print_json(list(map(_standing_json, standings)))
+    else:
+        print_text("\n".join(map(_standing_text, standings)) or "No policy is sealed.")
+
+
+@sealed.command()
+def sync(
+    operator: OperatorOption = None,
+    key: KeyOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Grant keys to new holders, and rotate away from former ones. It asks before each widening."""
+    results = _sync(open_home(home), operator, key)
+    if as_json:
+        print_json(list(map(_result_json, results)))
+    else:
+        print_text("\n".join(map(_result_text, results)) or "Nothing waits.")
+    if not all(result.is_complete for result in results):
+        raise typer.Exit(1)
+
+
+def reconcile(home: "Home") -> None:
+    """For commands that have just changed a token, an operator or a policy. It prints to stderr only."""
+    try:
+        results = _sync(home, None, None)
+    except CpodError as error:
+        raise CpodError(f"That is done, but sealed policies wait for `cpod sealed sync`. {error}") from None
+    for result in results:
+        print_text(_result_text(result), err=True)
+    if failed := [result.policy for result in results if result.obstacle or result.declined]:
+        raise CpodError(f"That is done, but `cpod sealed sync` has more to do for {', '.join(failed)}.")
+
+
+def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":
+    from cpod.keys import granting, holders
+
+    waiting = [standing for standing in granting.survey(home) if standing.needs]
+    if not waiting:
+        return []
+    if not any(holder.kind == "operator" for holder in waiting[0].known):
+        raise holders.needs_operators(waiting[0].row.name)
+    return granting.reconcile(home, log_in(home, operator, key_file).holder_key, _confirm)
+
+
+def _confirm(question: str) -> bool:
+    """No option answers for the operator: these questions are what stops a planted token."""
+    print_text(f"{question} [y/N]", err=True)
+    return typer.get_text_stream("stdin").readline(4096).strip().lower() in ("y", "yes")
+
+
+def _standing_text(standing: "Standing") -> str:
+    state = "sealed" if standing.manifest.access_key else "NOT SEALED YET"
+    lines = [f"{standing.row.name}: {state}, generation {standing.manifest.generation}."]
+    lines += (f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.holders)
+    if needs := standing.needs:
+        lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(needs)}.")
+    return "\n".join(lines)
+
+
+def _standing_json(standing: "Standing") -> dict[str, object]:
+    return {
+        "policy": standing.row.name,
+        "sealed": standing.manifest.access_key is not None,
+        "generation": standing.manifest.generation,
+        "holders": [holder.to_dict() for holder in standing.holders],
+        "waiting": standing.needs,
+    }
+
+
+def _result_text(result: "Result") -> str:
+    name = result.policy
+    lines = [f"{name}: {holder} now holds the key." for holder in result.granted]
+    lines += (f"{name}: {holder} no longer holds the key." for holder in result.removed)
+    lines += (f"{name}: you did not agree to {action}." for action in result.declined)
+    if result.rotation:
+        lines.append(outcome_text(result.rotation))
+    if result.obstacle:
+        lines.append(f"{name}: {result.obstacle}")
+    return "\n".join(lines) or f"{name}: its holders are up to date."
+
+
+def _result_json(result: "Result") -> dict[str, object]:
+    return {
+        "policy": result.policy,
+        "granted": [holder.to_dict() for holder in result.granted],
+        "removed": [holder.to_dict() for holder in result.removed],
+        "declined": result.declined,
+        "rotation": result.rotation and outcome_json(result.rotation),
+        "obstacle": result.obstacle,
+    }

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from Crypto.Protocol.SecretSharing import Shamir
 
-from cpod.crypto.kek import InvalidWrap, Kek
+from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 
 _VERSION = 1
 _SHARE = slice(2, 34)
@@ -20,7 +20,7 @@ def split(kek: Kek, k: int, n: int) -> list[bytes]:
     return [bytes([_VERSION, index]) + share + sealed for index, share in shares]
 
 
-def combine(fragments: Sequence[bytes]) -> Kek:
+def combine(fragments: Sequence[bytes]) -> Kek | LockedKek:
     """Takes exactly k fragments. Anything else raises `InvalidWrap`."""
     if not fragments or any(len(part) <= _SHARE.stop or part[0] != _VERSION for part in fragments):
         raise InvalidWrap

@@ -36,11 +36,11 @@ class IndexKey:
 
     @classmethod
     def unwrap(cls, kek: Kek, wrapped: bytes) -> Self:
-        keys = kek.unwrap(wrapped, _CONTEXT)
+        keys = kek.unwrap(wrapped, _CONTEXT + kek.witness)
         return cls(keys[:_KEY_BYTES], keys[_KEY_BYTES:])
 
     def wrap(self, kek: Kek) -> bytes:
-        return kek.wrap(self.value_key + self.label_key, _CONTEXT)
+        return kek.wrap(self.value_key + self.label_key, _CONTEXT + kek.witness)
 
     def successor(self) -> Self:
         """The key of the next generation."""

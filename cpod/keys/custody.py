@@ -12,7 +12,7 @@ from typing import Self
 import structlog
 
 from cpod.crypto import fragments
-from cpod.crypto.kek import Kek
+from cpod.crypto.kek import Kek, LockedKek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.keys.deployment import Deployment
@@ -73,7 +73,7 @@ class Custody(Oversight):
         if answers.failures:
             raise Unavailable(f"A new key needs all {manifest.n} of its stores. {answers.explain()}.")
 
-    def acquire(self, manifest: Manifest, holder: str, seconds: float) -> Kek:
+    def acquire(self, manifest: Manifest, holder: str, seconds: float) -> Kek | LockedKek:
         """Puts the key together under a lease. Count its `seconds` from before this call."""
 
         def fetch(store_id: str, store: FragmentStore) -> bytes | Receipt:
@@ -113,7 +113,12 @@ class Custody(Oversight):
                 f"The key of policy {manifest.policy} needs {manifest.k} fragments, "
                 f"and {len(parts)} of {manifest.n} are within reach."
             )
-        return fragments.combine(parts[: manifest.k])
+        kek = fragments.combine(parts[: manifest.k])
+        if kek.id != manifest.key_id or isinstance(kek, LockedKek) != bool(manifest.access_key):
+            raise Unavailable(
+                f"The fragments of policy {manifest.policy} make another key than its manifest names."
+            )
+        return kek
 
     def renew(self, manifests: Iterable[Manifest], holder: str, seconds: float) -> dict[str, Standing]:
         """Renews all of a holder's leases with one call to each store. Returns standings by key id."""

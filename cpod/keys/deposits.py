@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
-from cpod.keys.catalog import claims, erased, records, search
+from cpod.keys.catalog import claims, erased, records, sealed, search
 from cpod.keys.catalog.claims import Claim
 from cpod.keys.catalog.records import Held
+from cpod.keys.catalog.sealed import Waiting
 from cpod.keys.catalog.search import Gap, Index, NewEntry
 
 
@@ -18,6 +19,7 @@ class Deposit:
     overrides_shared: bool
     held: list[Held] = field(default_factory=list)
     entries: defaultdict[Index, list[NewEntry]] = field(default_factory=lambda: defaultdict(list))
+    waiting: list[Waiting] = field(default_factory=list)
     gaps: set[Gap] = field(default_factory=set)
     claims: dict[bytes, Claim] = field(default_factory=dict)
     # Filled in by `store`: the claims in the way, and whether each is live. With any, nothing was stored.
@@ -40,6 +42,8 @@ def store(db: Connection, deposits: Sequence[Deposit]) -> None:
     accepted = [deposit for deposit in deposits if _claim(db, deposit)]
     if held := [row for deposit in accepted for row in deposit.held]:
         records.hold(db, held)
+    if waiting := [row for deposit in accepted for row in deposit.waiting]:
+        sealed.add_waiting(db, waiting)
     if gaps := [gap for deposit in accepted for gap in deposit.gaps]:
         search.add_gaps(db, gaps)
     for index in {index for deposit in accepted for index in deposit.entries}:

@@ -3,18 +3,20 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection, distinct, func, select
 
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys import retirement
+from cpod.keys import holders, retirement
 from cpod.keys.catalog import Catalog, bulk, erased, rotations
 from cpod.keys.catalog.batches import Paced
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.erased import erased_keys
 from cpod.keys.catalog.policies import PolicyRow, list_policies
 from cpod.keys.rotation import Outcome, rotate
+from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 
 _IDS_PER_COMMIT = 1000
@@ -44,7 +46,14 @@ def preview(home: Home, object_name: str, record_ids: Iterable[str]) -> Request:
     return found
 
 
-def request(home: Home, object_name: str, record_ids: Iterable[str], *, now: bool = False) -> Request:
+def request(
+    home: Home,
+    object_name: str,
+    record_ids: Iterable[str],
+    *,
+    now: bool = False,
+    holder_key: X25519PrivateKey | None = None,
+) -> Request:
     """On return no proxy opens the records' values. With `now`, their policies have been rotated too.
 
     Unknown ids are remembered as well, in case a write that is under way has yet to bind its key.
@@ -65,7 +74,7 @@ def request(home: Home, object_name: str, record_ids: Iterable[str], *, now: boo
                 epoch = publish(db) if batch[-1] == wanted[-1] else 0
         wait_for_proxies(catalog, epoch)
     if now:
-        found.rotations = _rotate_each(home, found.policies)
+        found.rotations = _rotate_each(home, found.policies, holder_key)
     return found
 
 
@@ -83,18 +92,28 @@ def is_due(db: Connection) -> bool:
     return bool(_due(db))
 
 
-def run_due(home: Home) -> list[Outcome]:
-    """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another."""
+def run_due(home: Home, holder_key: X25519PrivateKey | None = None) -> list[Outcome]:
+    """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another.
+
+    Without a holder's key, a sealed policy's outcome says that it waits for an operator.
+    """
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         names = _due(db)
-    return _rotate_each(home, names)
+    return _rotate_each(home, names, holder_key)
 
 
-def _rotate_each(home: Home, names: Iterable[str]) -> list[Outcome]:
+def sealed_among(home: Home, names: Iterable[str]) -> list[str]:
+    """Those of the policies whose rotation needs a holder."""
+    wanted = set(names)
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        return [row.name for row in _live(db) if row.name in wanted and manifest_of(row).access_key]
+
+
+def _rotate_each(home: Home, names: Iterable[str], holder_key: X25519PrivateKey | None) -> list[Outcome]:
     outcomes = []
     for name in sorted(names):
         try:
-            outcomes.append(rotate(home, name, only_if_due=True))
+            outcomes.append(rotate(home, name, only_if_due=True, holder_key=holder_key))
         except (CpodError, OSError) as error:
             outcomes.append(Outcome(name, obstacle=str(error)))
     return outcomes
@@ -108,7 +127,9 @@ def _due(db: Connection) -> list[str]:
     return [
         policy.name
         for policy in _live(db)
-        if rotations.unfinished(db, policy.id) or retirement.has_pending(db, policy.id)
+        if rotations.unfinished(db, policy.id)
+        or retirement.has_pending(db, policy.id)
+        or holders.wants_rotation(db, manifest_of(policy))
     ]
 
 

@@ -14,21 +14,24 @@ from cpod.keys.catalog.search import Index
 from cpod.keys.catalog.threaded import Adder, ThreadedCatalog
 from cpod.keys.deposits import Deposit
 from cpod.keys.leases import Lease
+from cpod.keys.unlocking import Locked, Unlocker
 
 T = TypeVar("T")
 
 RETRIES = 4
 
 
-async def index_under(lease: Lease, catalog: ThreadedCatalog) -> Index:
+async def index_under(lease: Lease, catalog: ThreadedCatalog, unlocker: Unlocker) -> Index:
     policy_id = lease.manifest.policy_id
     if lease.index_key is None:
+        if (kek := await unlocker.opened(lease)) is None:
+            raise Locked(lease.manifest.policy)
         stored = await catalog.read(search.wrapped_key, lease.kek.id)
         if stored is None:
-            fresh = IndexKey.generate().wrap(lease.kek)
+            fresh = IndexKey.generate().wrap(kek)
             stored = await catalog.write(search.add_key, policy_id, lease.kek.id, fresh)
         try:
-            lease.index_key = IndexKey.unwrap(lease.kek, stored)
+            lease.index_key = IndexKey.unwrap(kek, stored)
         except InvalidWrap:
             raise Unavailable("A search key is damaged. Restore the catalog from a backup.") from None
     return Index(policy_id, lease.kek.id, lease.index_key)

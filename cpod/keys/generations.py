@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from sqlalchemy import Connection, select
 
 from cpod.crypto import fragments
+from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
-from cpod.keys import audit
+from cpod.keys import audit, holders
 from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.keys.catalog.tables import keks
 from cpod.keys.custody import Custody
+from cpod.policy import Policy
 from cpod_keystore.formats import Manifest, Placement, commitment_to
 from cpod_keystore.statements import Malformed, now
 
@@ -22,14 +24,21 @@ def create_generation(
 
     Call in a write transaction. Without the commit, the fragments left behind protect nothing and block
     nothing. Passing `Kek.generate()` from before the transaction keeps that slow step outside the lock.
+    A sealed policy's key is locked before it leaves this process, and at first only the operators hold it.
     """
     policy = get_policy(db, policy_name)
     if policy.state.is_ended:
         raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
-    manifest = place_generation(
-        custody, policy, list_generations(db, custody, policy), k, n, kek or Kek.generate()
-    )
+    document, kek = Policy.from_json(policy.document), kek or Kek.generate()
+    access_key = AccessKey.generate() if document.access.sealed else None
+    operators = list(holders.operators(db, custody)) if access_key else []
+    if access_key and not operators:
+        raise holders.needs_operators(policy.name)
+    kek = kek.locked_by(access_key.public) if access_key else kek
+    manifest = place_generation(custody, policy, list_generations(db, custody, policy), k, n, kek)
     record_generation(db, manifest)
+    if access_key:
+        holders.HeldKey.first(access_key, manifest, holders.rules_of(document), operators).save(db, manifest)
     return manifest
 
 
@@ -56,6 +65,7 @@ def place_generation(
             previous=earlier[-1].digest() if earlier else None,
             key_id=kek.id,
             algorithm=kek.algorithm,
+            access_key=kek.access_key,
             k=k,
             n=n,
             placements=tuple(placements),

@@ -19,6 +19,7 @@ from cpod.keys.catalog.records import KeyChanged, StoredPage
 from cpod.keys.catalog.threaded import ThreadedCatalog
 from cpod.keys.custody import Custody, KeyDestroyed
 from cpod.keys.leases import Lease, Leases
+from cpod.keys.unlocking import Locked, Unlocker
 from cpod.keys.view import Entry, View
 
 log = structlog.get_logger()
@@ -56,6 +57,7 @@ class Keyring:
         self._catalog = catalog
         self._follow = follow
         self.leases = Leases(custody, holder, lease_seconds, self._forget)
+        self.unlocker = Unlocker(catalog)
         # Both hold only keys whose lease is live, and were read after the erasure of `_erased_epoch`.
         self.ciphers: dict[bytes, AESSIV] = {}
         self._pages: dict[bytes, _Open] = {}
@@ -72,7 +74,7 @@ class Keyring:
             self.leases.discard_unused()
 
     async def find(self, view: View, key_refs: Collection[bytes]) -> Found:
-        """The ciphers are under a live lease on return. Use them before the next await."""
+        """The ciphers are under a live lease on return. Use them before the next await. Raises Locked."""
         for _ in range(_RETRIES):
             with suppress(KeyChanged):
                 return await self._find(view, key_refs)
@@ -86,6 +88,9 @@ class Keyring:
                 return await self._fresh(entry, count)
             await self._follow()
         return await self._fresh(entry, count)
+
+    def has_page_of(self, key_ref: bytes) -> bool:
+        return page_of(key_ref) in self._pages
 
     async def _find(self, view: View, key_refs: Collection[bytes]) -> Found:
         self.leases.expire()
@@ -174,7 +179,9 @@ class Keyring:
             current = [row for row in rows if row.key_id == lease.kek.id]
             if len(current) != len({row.id for row in rows}):
                 raise KeyChanged
-            pages = await asyncio.to_thread(_unwrap, lease.kek, current)
+            if (kek := await self.unlocker.opened(lease)) is None:
+                raise Locked(entry.row.name)
+            pages = await asyncio.to_thread(_unwrap, kek, current)
             blank = {page.id: frozenset(gone.get(page.id, ())) for page in pages}
             return [_Open(lease, page.without(blank[page.id]), blank[page.id]) for page in pages]
 

@@ -14,7 +14,7 @@ import structlog
 
 from cpod.caching import SingleFlight
 from cpod.crypto.index import IndexKey
-from cpod.crypto.kek import Kek
+from cpod.crypto.kek import Kek, LockedKek
 from cpod.keys.catalog.records import KeyChanged
 from cpod.keys.custody import Custody, KeyDestroyed, Manifest, Standing
 
@@ -30,7 +30,7 @@ clock: Callable[[], float] = (
 @dataclass(eq=False, slots=True)
 class Lease:
     manifest: Manifest
-    kek: Kek
+    kek: Kek | LockedKek  # A sealed key is locked until a holder comes.
     until: float
     # Keys of this process's own pages that no record has yet. They die with the lease and are never resumed.
     unused: deque[bytes] = field(default_factory=deque)
@@ -85,7 +85,7 @@ class Leases:
             try:
                 return await self._acquiring.run(manifest.key_id, partial(self._acquire, manifest))
             except KeyChanged:
-                if self._current.get(manifest.policy_id, manifest).key_id == manifest.key_id:
+                if not self._is_replaced(manifest):
                     raise
 
     async def renew(self) -> None:
@@ -108,6 +108,11 @@ class Leases:
     def follow(self, current: Collection[Manifest]) -> None:
         self._current = {manifest.policy_id: manifest for manifest in current}
         self.keep_only({manifest.key_id for manifest in current})
+        # A key that was unlocked under one manifest must not be served under an edited one.
+        self._release([key_id for key_id, lease in self._held.items() if self._is_replaced(lease.manifest)])
+
+    def held_ids(self) -> set[str]:
+        return set(self._held)
 
     def discard_unused(self) -> None:
         for lease in self._held.values():
@@ -137,10 +142,13 @@ class Leases:
             raise
         lease = self._held[kek.id] = Lease(manifest, kek, until)
         self._first_end = min(self._first_end, until)
-        if kek.id not in self._wanted:
+        if kek.id not in self._wanted or self._is_replaced(manifest):
             self._release([kek.id])
             raise KeyChanged
         return lease
+
+    def _is_replaced(self, manifest: Manifest) -> bool:
+        return self._current.get(manifest.policy_id, manifest) != manifest
 
     def _release(self, key_ids: list[str]) -> None:
         for key_id in key_ids:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Self
 
 import structlog
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.errors import Unavailable
@@ -15,11 +16,13 @@ from cpod.home import Home
 from cpod.keys.catalog import Catalog, epochs, erased
 from cpod.keys.catalog.records import KeyChanged
 from cpod.keys.catalog.search import Gap, Index
-from cpod.keys.custody import Custody
+from cpod.keys.custody import Custody, KeyDestroyed, KeyRetired
 from cpod.keys.following import FollowingCatalog, index_under
+from cpod.keys.holders import rules_of
 from cpod.keys.keyring import Keyring
-from cpod.keys.leases import clock
-from cpod.keys.view import View, load_view
+from cpod.keys.leases import Lease, clock
+from cpod.keys.unlocking import Locked
+from cpod.keys.view import Entry, View, load_view
 
 log = structlog.get_logger()
 
@@ -38,6 +41,7 @@ class KeyManager:
         # Gaps in the index that are known to be on record. Closing one raises the epoch.
         self.recorded_gaps: set[tuple[int, Gap]] = set()
         self._view = View(-1, [])
+        self._rules: dict[str, tuple[Entry, str]] = {}  # By policy id.
         self._fresh_until = -math.inf
         self._following = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
@@ -47,7 +51,7 @@ class KeyManager:
         renewal_seconds = self._lease_seconds / _RENEWALS_PER_LEASE
         self._tasks = [
             asyncio.create_task(_repeat(self.follow, min(_POLL_SECONDS, renewal_seconds))),
-            asyncio.create_task(_repeat(self.keyring.leases.renew, renewal_seconds)),
+            asyncio.create_task(_repeat(self._renew, renewal_seconds)),
         ]
         return self
 
@@ -79,11 +83,45 @@ class KeyManager:
             await self._catch_up()
         return self._view
 
+    async def unlock(self, entry: Entry, holder_key: X25519PrivateKey | None) -> bool:
+        """Whether this holder key opens the policy, as any does if it is not sealed. An outage raises.
+
+        It is false for everyone while the read rules differ from those that an operator granted the key under.
+        """
+        if entry.manifest.access_key is None:
+            return True
+        if holder_key is None or entry.ended:
+            return False
+        try:
+            lease = await self._lease(entry)
+        except KeyDestroyed:
+            return False
+        if lease.manifest.access_key is None:  # A rotation has just unsealed it.
+            return True
+        if self._rules.get(entry.row.id, (None,))[0] is not entry:
+            self._rules[entry.row.id] = entry, rules_of(entry.policy)
+        rules = self._rules[entry.row.id][1]
+        return await self.keyring.unlocker.admit(lease, holder_key) == rules
+
+    async def _lease(self, entry: Entry) -> Lease:
+        with suppress(KeyChanged, KeyRetired):
+            return await self.keyring.leases.get(entry.manifest)
+        await self.follow()
+        return await self.keyring.leases.get(entry.manifest)
+
+    async def _renew(self) -> None:
+        self.keyring.unlocker.expire(self.keyring.leases.held_ids())
+        await self.keyring.leases.renew()
+
     async def _current_index(self, policy_id: str) -> Index:
         entry = (await self.follow()).by_id[policy_id]
         if entry.ended:
             raise KeyChanged
-        return await index_under(await self.keyring.leases.get(entry.manifest), self.catalog)
+        lease = await self.keyring.leases.get(entry.manifest)
+        try:
+            return await index_under(lease, self.catalog, self.keyring.unlocker)
+        except Locked:
+            raise KeyChanged from None
 
     async def _catch_up(self) -> None:
         while True:
@@ -96,6 +134,7 @@ class KeyManager:
             if view is not self._view:
                 self._view = view
                 self.recorded_gaps.clear()
+                self.keyring.unlocker.forget()
                 self.keyring.obey_erasures(erased_epoch)
                 self.keyring.leases.follow(
                     [entry.manifest for entry in view.by_id.values() if not entry.ended]

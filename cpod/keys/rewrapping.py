@@ -21,6 +21,7 @@ from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.erased import erased_keys, page_births
 from cpod.keys.catalog.records import StoredPage, find_pages
 from cpod.keys.catalog.rotations import Rotation, index_backlog
+from cpod.keys.catalog.sealed import holder_lists
 from cpod.keys.catalog.tables import claims, index_entries, index_keys, pages
 
 PAGES_PER_COMMIT = 64  # Up to 4 MiB.
@@ -165,6 +166,7 @@ def prune(catalog: Paced, key_ids: Sequence[str]) -> None:
         (claims, claims.c.label, ROWS_PER_COMMIT),
         (index_backlog, index_backlog.c.label, ROWS_PER_COMMIT),
         (index_keys, index_keys.c.key_id, ROWS_PER_COMMIT),
+        (holder_lists, holder_lists.c.key_id, ROWS_PER_COMMIT),
     ):
         is_old = table.c.key_id.in_(key_ids)
         first = query = select(column).where(is_old).order_by(column).limit(100 * size)

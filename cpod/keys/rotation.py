@@ -16,12 +16,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import retirement, rewrapping
+from cpod.keys import holders, retirement, rewrapping, terms
+from cpod.keys.approvals import ApprovalNeeded
 from cpod.keys.catalog import Catalog, rotations
 from cpod.keys.catalog.batches import Paced
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
@@ -29,7 +31,9 @@ from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.keys.catalog.rotations import Phase, Rotation
 from cpod.keys.custody import Custody, KeyRetired, Manifest
 from cpod.keys.generations import list_generations, place_generation, record_generation
+from cpod.keys.handover import Handover, Sealing
 from cpod.keys.leases import clock
+from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 
 _LOCK_SECONDS = 900
@@ -45,18 +49,37 @@ class Outcome:
     obstacle: str | None = None  # Why the rotation is not finished.
 
 
-def rotate(home: Home, name: str, *, only_if_due: bool = False) -> Outcome:
-    """Finishes a rotation that was cut short, or else makes one. Erasures pending at the call are in it."""
+def rotate(
+    home: Home,
+    name: str,
+    *,
+    only_if_due: bool = False,
+    holder_key: X25519PrivateKey | None = None,
+    sealing: Sealing | None = None,
+) -> Outcome:
+    """Finishes a rotation that was cut short, or else makes one. Erasures pending at the call are in it.
+
+    Up to its switch, a sealed policy's rotation raises NotAHolder without a holder's key.
+    """
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.read() as db:
             policy_id = _live_policy(db, name).id
         with _turn(home, policy_id, name):
-            return _Rotator(home, catalog, custody, name).run(only_if_due)
+            return _Rotator(home, catalog, custody, name, holder_key, sealing).run(only_if_due)
 
 
 class _Rotator:
-    def __init__(self, home: Home, catalog: Catalog, custody: Custody, name: str) -> None:
+    def __init__(
+        self,
+        home: Home,
+        catalog: Catalog,
+        custody: Custody,
+        name: str,
+        holder_key: X25519PrivateKey | None,
+        sealing: Sealing | None,
+    ) -> None:
         self._home, self._catalog, self._custody, self._name = home, catalog, custody, name
+        self._holder_key, self._handover = holder_key, Handover(holder_key, sealing)
         self._paced = Paced(catalog)
         self._holder = secrets.token_hex(8)
         self._leased: dict[Manifest, float] = {}
@@ -70,6 +93,7 @@ class _Rotator:
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
             is_due = retirement.has_pending(db, policy.id) or rotations.is_copying(db, policy.id)
+            is_due = is_due or self._handover.is_due(db, manifest_of(policy))
         if not is_due and (only_if_due or (outcome and _has_its_settings(policy))):
             return outcome or Outcome(self._name, Manifest.from_json(policy.manifest or ""))
         return self._complete(None, already_erased=outcome.erased if outcome else 0)
@@ -77,9 +101,14 @@ class _Rotator:
     def _is_usable(self, rotation: Rotation) -> bool:
         """A restored catalog may be halfway to a key that another rotation has since destroyed."""
         if rotation.phase == Phase.COPYING:
+            generations = self._generations()
+            old, new = generations[rotation.old_key_id], generations[rotation.key_id]
+            with self._catalog.read() as db:
+                if not self._handover.may_resume(db, old, new):
+                    return False
             try:
                 with self._holding():
-                    self._acquire(self._generations()[rotation.key_id])
+                    self._lease(new)
             except KeyRetired:
                 return False
         return True
@@ -87,6 +116,7 @@ class _Rotator:
     def _complete(self, rotation: Rotation | None, already_erased: int = 0) -> Outcome:
         with self._holding():
             rotation = rotation or self._begin()
+            terms.deliver(self._catalog, self._custody, self._name)  # The new key may be at new stores.
             if rotation.phase == Phase.COPYING:
                 rotation = self._copy_and_switch(rotation)
         with self._catalog.read() as db:
@@ -98,9 +128,17 @@ class _Rotator:
 
         def check_new_key() -> None:
             with self._holding():
-                self._acquire(new)
+                self._lease(new)
+            with self._catalog.read() as db:
+                if new.access_key and holders.peek(db, new.key_id) is None:
+                    raise CpodError(f"The holders of policy {self._name} are lost, so the old key was kept.")
 
-        done = retirement.retire(self._home, self._catalog, self._custody, rotation, old, new, check_new_key)
+        try:
+            done = retirement.retire(
+                self._home, self._catalog, self._custody, rotation, old, new, check_new_key
+            )
+        except ApprovalNeeded as needed:
+            return Outcome(self._name, new, already_erased, obstacle=str(needed))
         return Outcome(
             self._name, new, already_erased + done.erased, done.backup, done.unsigned, done.obstacle
         )
@@ -110,8 +148,12 @@ class _Rotator:
             policy = _live_policy(db, self._name)
         earlier = self._generations()
         settings = Policy.from_json(policy.document).key
+        current = earlier[policy.key_id or ""]
+        with self._catalog.read() as db:
+            access_key = self._handover.next_key(db, current)
         new = Kek.generate(settings.algorithm)
-        old = self._acquire(earlier[policy.key_id or ""])
+        new = new.locked_by(access_key.public) if access_key else new
+        old = self._acquire(current)
         k, n = settings.fragments.k, settings.fragments.n
         manifest = place_generation(self._custody, policy, list(earlier.values()), k, n, new)
         with self._paced.write() as db:
@@ -120,6 +162,7 @@ class _Rotator:
             if dead_end := rotations.unfinished(db, policy.id):
                 rotations.advance(db, dead_end, Phase.ABANDONED)
             record_generation(db, manifest, is_current=False)
+            self._handover.begin(db, current, manifest, access_key)
             rewrapping.start_index(db, old, new)
             rotation = Rotation(new.id, policy.id, old.id, publish(db))
             rotations.add(db, rotation)
@@ -127,20 +170,24 @@ class _Rotator:
 
     def _copy_and_switch(self, rotation: Rotation) -> Rotation:
         generations = self._generations()
+        manifests = generations[rotation.old_key_id], generations[rotation.key_id]
+        with self._catalog.read() as db:
+            self._handover.check(db, *manifests)
         # The new key is taken from the stores, so what it wraps is known to open with what they hold.
-        old, new = (self._acquire(generations[key_id]) for key_id in (rotation.old_key_id, rotation.key_id))
+        old, new = map(self._acquire, manifests)
         rewrapper = rewrapping.Rewrapper(self._paced, rotation, old, new, self._renew)
         rewrapper.copy()
         # A crash or a restore can leave keys that this catalog lacks, and another copy of it may use them.
         # None has replaced the old key, as long as that is still alive after they were listed.
         placed = self._custody.placed_manifests([rotation.policy_id])
-        self._acquire(generations[old.id])
+        self._lease(generations[old.id])
         strays = "\n".join(manifest.to_json() for manifest in placed if manifest.key_id not in generations)
         with self._paced.write() as db:
             policy = _live_policy(db, self._name)
             if (policy.key_id, rotations.unfinished(db, policy.id)) != (old.id, rotation):
                 raise _overtaken(self._name)
             update_policy(db, policy.id, key_id=new.id)
+            self._handover.switch(db, *manifests)
             rewrapper.finish(db)
             publish(db)
             return rotations.advance(db, rotation._replace(strays=strays), Phase.SWITCHED)
@@ -159,13 +206,22 @@ class _Rotator:
             self._leased.clear()
 
     def _acquire(self, manifest: Manifest) -> Kek:
+        seconds = self._home.config.lease_seconds
+        self._leased[manifest] = clock() + seconds / 2
+        with self._catalog.read() as db:
+            return holders.acquire_unlocked(
+                db, self._custody, manifest, self._holder_key, (self._holder, seconds)
+            )
+
+    def _lease(self, manifest: Manifest) -> None:
+        """Shows that the stores still have the key, which needs no holder."""
         self._leased[manifest] = clock() + self._home.config.lease_seconds / 2
-        return self._custody.acquire(manifest, self._holder, self._home.config.lease_seconds)
+        self._custody.acquire(manifest, self._holder, self._home.config.lease_seconds)
 
     def _renew(self) -> None:
         """A rotation holds keys under leases as a proxy does, so a revocation stops it."""
         for manifest in [manifest for manifest, due in self._leased.items() if clock() >= due]:
-            self._acquire(manifest)
+            self._lease(manifest)
 
 
 def _live_policy(db: Connection, name: str) -> PolicyRow:

@@ -10,12 +10,14 @@ from cpod.errors import Refusal, Unavailable
 from cpod.keys import deposits
 from cpod.keys.catalog import claims, records
 from cpod.keys.catalog.claims import Claim
-from cpod.keys.catalog.records import Binding, Held
+from cpod.keys.catalog.records import Binding, Held, KeyChanged
+from cpod.keys.catalog.sealed import Waiting
 from cpod.keys.catalog.search import Gap, Index, NewEntry
 from cpod.keys.custody import KeyDestroyed
 from cpod.keys.deposits import Deposit
 from cpod.keys.manager import KeyManager
 from cpod.keys.searching import claim_label, index_of
+from cpod.keys.unlocking import Locked
 from cpod.keys.view import Entry, View
 
 
@@ -80,17 +82,22 @@ async def seal(
     """Returns the claims to release after the write. The caller binds the keys of records with no id yet."""
     record_keys = list(dict.fromkeys(value.key for value in values))
     indexed = {value.key.entry.row.id for value in values if value.is_indexed}
-    indexes = {}
+    indexes, locked = {}, set()
     for policy_id, entry in {key.entry.row.id: key.entry for key in record_keys}.items():
         if entry.suspended:
             raise suspended(entry)
         try:
-            await keys.keyring.leases.get(entry.manifest)
-            if policy_id in indexed:
+            lease = await keys.keyring.leases.get(entry.manifest)
+            if await keys.keyring.unlocker.opened(lease) is None:
+                locked.add(policy_id)
+            elif policy_id in indexed:
                 indexes[policy_id] = await index_of(keys, entry)
         except KeyDestroyed:
             raise destroyed(entry) from None
-    await _assign(keys, record_keys)
+    for value in values:
+        if value.claimed_as is not None and value.key.entry.row.id in locked:
+            raise Locked(value.key.entry.row.name)  # Only the index can keep a value unique.
+    await _assign(keys, record_keys, locked)
     claimed = {
         claim_label(indexes[value.key.entry.row.id], value.origin, value.claimed_as): value
         for value in values
@@ -104,7 +111,7 @@ async def seal(
         _add_entries(deposit, values, indexes)
         deposit.gaps = {gap for gap in deposit.gaps if (view.epoch, gap) not in keys.recorded_gaps}
         _add_claims(deposit, claimed, terms.seconds)
-        if deposit.held or deposit.entries or deposit.gaps:
+        if deposit.held or deposit.entries or deposit.waiting or deposit.gaps:
             await keys.catalog.add(deposits.store, [deposit])
         if not deposit.rivals:
             keys.recorded_gaps.update((view.epoch, gap) for gap in deposit.gaps)
@@ -116,9 +123,14 @@ async def seal(
 async def _make_tokens(
     keys: KeyManager, view: View, values: Sequence[Value], adopted: Mapping[Value, str], deposit: Deposit
 ) -> None:
-    found = await keys.keyring.find(view, {value.key.key_ref for value in values})
+    try:
+        found = await keys.keyring.find(view, {value.key.key_ref for value in values})
+    except Locked:  # The page was in memory a moment ago.
+        raise KeyChanged from None
     for value in values:
         key_ref = value.key.key_ref
+        if key_ref in found.erased:
+            raise Unavailable("A record was erased during this write. Try again.")
         if key_ref in found.deleted:
             raise destroyed(value.key.entry)
         if key_ref not in found.ciphers:
@@ -137,7 +149,9 @@ async def _make_tokens(
 def _add_entries(deposit: Deposit, values: Sequence[Value], indexes: Mapping[str, Index]) -> None:
     for value in values:
         policy_id = value.key.entry.row.id
-        if value.is_indexed:
+        if value.is_indexed and policy_id not in indexes:
+            deposit.waiting.append(Waiting(value.token, policy_id, value.origin, value.key.key_ref.decode()))
+        elif value.is_indexed:
             index = indexes[policy_id]
             digest = index.key.digest(value.origin, value.text.lower())
             deposit.entries[index].append(NewEntry(digest, value.key.key_ref.decode(), value.token))
@@ -179,9 +193,13 @@ def _adopt(
     return {claimed[label]: rival.token for label, (rival, _) in rivals.items()}
 
 
-async def _assign(keys: KeyManager, record_keys: list[RecordKey]) -> None:
+async def _assign(keys: KeyManager, record_keys: list[RecordKey], locked: Set[str]) -> None:
+    """A record whose key is in a locked page gets a further one, which is erased with it like the first."""
     known = [key for key in record_keys if key.record_id]
     await _use_current(keys, known)
+    for key in known:
+        if key.entry.row.id in locked and not keys.keyring.has_page_of(key.key_ref):
+            key.key_ref = b""
     by_policy: defaultdict[str, list[RecordKey]] = defaultdict(list)
     for key in record_keys:
         if not key.key_ref:
@@ -192,7 +210,7 @@ async def _assign(keys: KeyManager, record_keys: list[RecordKey]) -> None:
             key.key_ref = key_ref
     # A known record is bound before the write, and read again in case another writer bound it first.
     await keys.catalog.add(records.bind, [key.binding(key.record_id or "") for key in first_time])
-    await _use_current(keys, first_time)
+    await _use_current(keys, [key for key in first_time if key.entry.row.id not in locked])
 
 
 async def _use_current(keys: KeyManager, known: list[RecordKey]) -> None:

@@ -16,6 +16,7 @@ from cpod.keys.custody import KeyDestroyed
 from cpod.keys.following import RETRIES, index_under
 from cpod.keys.manager import KeyManager
 from cpod.keys.view import Entry, View
+from cpod.keys.waiting import index_waiting
 
 
 class Candidate(NamedTuple):
@@ -34,10 +35,11 @@ class Candidates:
 
 
 async def index_of(keys: KeyManager, entry: Entry) -> Index:
-    """Raises KeyDestroyed. The key is kept on the lease, and goes with it."""
+    """Raises KeyDestroyed or Locked. The key is kept on the lease, and goes with it."""
     for _ in range(RETRIES):
         with suppress(KeyChanged):
-            return await index_under(await keys.keyring.leases.get(entry.manifest), keys.catalog)
+            lease = await keys.keyring.leases.get(entry.manifest)
+            return await index_under(lease, keys.catalog, keys.keyring.unlocker)
         await keys.follow()
     raise KeyChanged
 
@@ -66,8 +68,11 @@ async def find_candidates(
 async def _indexes(keys: KeyManager, view: View, origin: str) -> list[Index]:
     indexes = []
     for rule in view.live_rules(origin):
+        entry = view.by_name[rule.policy]
         with suppress(KeyDestroyed):
-            indexes.append(await index_of(keys, view.by_name[rule.policy]))
+            indexes.append(await index_of(keys, entry))
+            if entry.manifest.access_key or entry.manifest.previous:  # An earlier key may have been sealed.
+                await index_waiting(keys, view, indexes[-1])
     return indexes
 
 
