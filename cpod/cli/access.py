@@ -1,5 +1,65 @@
 """`cpod access-log`."""
 
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+
+if TYPE_CHECKING:
+    from cpod.keys.catalog.accesses import Access
+
 app = typer.Typer()
+
+_NOTHING = (
+    "No access is on record. Recording starts once a policy has `access` rules or a caller has a token."
+)
+
+
+@app.command("access-log", rich_help_panel="Control access")
+def access_log(
+    *,
+    since: Annotated[str | None, typer.Option(help="A date, as 2030-01-31, or an age, as 7d.")] = None,
+    user: Annotated[str | None, typer.Option(help="A Salesforce username or user id.")] = None,
+    token: Annotated[str | None, typer.Option(help="A client token's name or id.")] = None,
+    field: Annotated[str | None, typer.Option(help="An object, or Object.Field.")] = None,
+    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="The most lines to show.")] = 1000,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show who opened how many values of which fields, by the hour and newest first."""
+    from cpod.keys.catalog import Catalog, accesses
+
+    start = _start(since) if since else None
+    with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
+        found = accesses.find(db, limit + 1, since=start, user=user, token=token, field=field)
+    lines, is_cut = found[:limit], len(found) > limit
+    if as_json:
+        print_json({"entries": [line._asdict() for line in lines], "truncated": is_cut})
+    elif lines:
+        print_text(_table(lines) + ("\nThere is more. Raise --limit." if is_cut else ""))
+    else:
+        print_text("Nothing matches." if since or user or token or field else _NOTHING)
+
+
+def _start(text: str) -> datetime:
+    from cpod.policy.times import duration
+
+    try:
+        if text[-1] in "smhdw":
+            return datetime.now(UTC) - duration(text)
+        moment = datetime.fromisoformat(text)
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        cause = "must be a date, as 2030-01-31, or an age up to 365d, as 12h."
+        raise typer.BadParameter(cause, param_hint="--since") from None
+
+
+def _table(lines: "list[Access]") -> str:
+    rows = [("HOUR", "USER", "TOKEN", "FIELD", "OPENED", "RESTRICTED")]
+    for line in lines:
+        who = (line.username or line.user_id, line.token_name or "-")
+        rows.append((line.hour, *who, line.field, str(line.opened), str(line.restricted)))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

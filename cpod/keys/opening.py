@@ -1,26 +1,47 @@
 """From tokens to values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
+from typing import NamedTuple
 
 from cpod.caching import trim
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
+from cpod.keys.access import UNRESTRICTED, Permit
 from cpod.keys.catalog import records
 from cpod.keys.catalog.policies import owners_of_pages
 from cpod.keys.keyring import Found
 from cpod.keys.manager import KeyManager
-from cpod.keys.view import Entry, View
+from cpod.keys.view import View
 from cpod.policy import RESTRICTED, Rule
 
 UNREADABLE = "[unreadable]"
 _MAX_HELD = 100_000
 _MAX_PAGES = 100_000
 
-# Which policies' values a reader gets only as masks.
-Withheld = Callable[[View], Iterable[Entry]]
+
+class Shown(NamedTuple):
+    """Numbers of values, by origin."""
+
+    opened: Counter[str]
+    restricted: Counter[str]
+
+
+class Reader(NamedTuple):
+    """Whom tokens are opened for."""
+
+    permit: Callable[[View], Awaitable[Permit]]
+    record: Callable[[Shown], None]
+    is_always_recorded: bool = False  # Otherwise only once some policy has access rules.
+
+
+class _Hidden(NamedTuple):
+    rule: Rule | None
+    is_locked: bool
 
 
 @dataclass(slots=True)
@@ -40,50 +61,74 @@ class Opener:
         self._owners: dict[str, str] = {}  # Policy ids by page id.
 
     async def open(
-        self, found: list[bytes], tally: Tally, withheld: Withheld = View.suspended
+        self, found: list[bytes], tally: Tally, reader: Reader | None = None
     ) -> Sequence[bytes | None]:
         """A value for each token, in UTF-8. None is a deleted one; an outage raises Unavailable instead."""
         whole = await self._with_held(found)
         view = await self._keys.view()
-        hidden = {entry.row.id: entry for entry in withheld(view)}
-        masks = await self._masks(whole, hidden) if hidden else {}
-        keyring = self._keys.keyring
-        keyring.leases.expire()
-        try:
-            values = tokens.unseal_all(whole, keyring.ciphers, view.associated)
-        except InvalidToken:
-            keys = await keyring.find(
-                view, {token[KEY_REF] for token in whole if not tokens.is_reference(token)}
-            )
-            try:
-                values = tokens.unseal_all(whole, keys.ciphers, view.associated)
-            except InvalidToken:
-                return [_open_one(token, keys, view, tally, masks) for token in whole]
-        if masks:
-            return [_shown(token, value, tally, masks) for token, value in zip(whole, values, strict=True)]
-        tally.opened += len(values)
+        permit = await reader.permit(view) if reader else UNRESTRICTED
+        hidden = await self._hidden(whole, view, permit)
+        openable = (
+            [t for t in whole if t not in hidden or not hidden[t].is_locked] if permit.locked else whole
+        )
+        values, failed = await self._unseal(openable, view, tally)
+        shown, masked = openable, []
+        if hidden or failed:
+            opened = dict(zip(openable, values, strict=True))
+            masks = {t: _mask(how, opened.get(t)) for t, how in hidden.items() if t not in failed}
+            values = list(map((opened | masks).get, whole))
+            shown = [token for token in whole if token not in masks and token not in failed]
+            masked = [token for token in whole if token in masks]
+        tally.opened += len(shown)
+        tally.restricted += len(masked)
+        if reader and (view.is_controlled or reader.is_always_recorded):
+            reader.record(Shown(_by_origin(shown, view), _by_origin(masked, view)))
         return values
 
-    async def _masks(self, whole: list[bytes], hidden: dict[str, Entry]) -> dict[bytes, Rule | None]:
-        """The tokens to hide, each with its rule. A token belongs to the policy whose key sealed it."""
-        tags = {tag for entry in hidden.values() for tag in entry.rules}
+    async def _unseal(
+        self, whole: list[bytes], view: View, tally: Tally
+    ) -> tuple[Sequence[bytes | None], set[bytes]]:
+        """Also returns the tokens that are deleted or unreadable, whose values are stand-ins."""
+        keyring = self._keys.keyring
+        keyring.leases.expire()
+        with suppress(InvalidToken):
+            return tokens.unseal_all(whole, keyring.ciphers, view.associated), set()
+        keys = await keyring.find(view, {token[KEY_REF] for token in whole if not tokens.is_reference(token)})
+        with suppress(InvalidToken):
+            return tokens.unseal_all(whole, keys.ciphers, view.associated), set()
+        failed: set[bytes] = set()
+        return [_open_one(token, keys, view, tally, failed) for token in whole], failed
+
+    async def _hidden(self, whole: list[bytes], view: View, permit: Permit) -> dict[bytes, _Hidden]:
+        """The tokens to hide. A token belongs to the policy whose key sealed it."""
+        suspended = view.suspended()
+        if not (suspended or permit.hidden):
+            return {}
+        names = permit.hidden | {entry.row.name for entry in suspended}
+        tags = {tag for name in names for tag in view.by_name[name].rules}
         page_ids = {
             token: page_of(token[KEY_REF]).decode()
             for token in whole
             if not tokens.is_reference(token) and token[ORIGIN_TAG] in tags
         }
-        owners = {page: self._owners[page] for page in page_ids.values() if page in self._owners}
-        if missing := list(set(page_ids.values()) - owners.keys()):
+        owners = await self._owners_of(set(page_ids.values()))
+        hidden = {}
+        for token, page in page_ids.items():
+            entry = view.by_id.get(owners.get(page, ""))
+            rule = entry.rules.get(token[ORIGIN_TAG]) if entry else None
+            if rule is None:  # Its key may be in memory all the same, from before a restore.
+                hidden[token] = _Hidden(None, is_locked=False)
+            elif rule.policy in names:
+                hidden[token] = _Hidden(rule, rule.policy in permit.locked)
+        return hidden
+
+    async def _owners_of(self, page_ids: set[str]) -> dict[str, str]:
+        owners = {page: self._owners[page] for page in page_ids if page in self._owners}
+        if missing := list(page_ids - owners.keys()):
             owners |= await self._keys.catalog.read(owners_of_pages, missing)
             self._owners |= owners
             trim(self._owners, _MAX_PAGES)
-        masks: dict[bytes, Rule | None] = {}
-        for token, page in page_ids.items():
-            if page not in owners:  # Its key may be in memory all the same, from before a restore.
-                masks[token] = None
-            elif entry := hidden.get(owners[page]):
-                masks[token] = entry.rules.get(token[ORIGIN_TAG])
-        return masks
+        return owners
 
     async def _with_held(self, found: list[bytes]) -> list[bytes]:
         """Replaces each reference with the token that it stands for, where the catalog has it."""
@@ -100,25 +145,27 @@ class Opener:
         return list(map(fetched.get, whole, whole))
 
 
-def _shown(token: bytes, value: bytes, tally: Tally, masks: dict[bytes, Rule | None]) -> bytes:
-    if token not in masks:
-        tally.opened += 1
-        return value
-    tally.restricted += 1
-    rule = masks[token]
-    return (rule.masked(value.decode()) if rule else RESTRICTED).encode()
+def _mask(how: _Hidden, value: bytes | None) -> bytes:
+    if how.rule is None:
+        return RESTRICTED.encode()
+    return (how.rule.blind_mask if value is None else how.rule.masked(value.decode())).encode()
 
 
-def _open_one(
-    token: bytes, keys: Found, view: View, tally: Tally, masks: dict[bytes, Rule | None]
-) -> bytes | None:
+def _by_origin(found: Iterable[bytes], view: View) -> Counter[str]:
+    by_tag = Counter(map(itemgetter(ORIGIN_TAG), found))
+    return Counter({view.names_by_tag[tag]: count for tag, count in by_tag.items()})
+
+
+def _open_one(token: bytes, keys: Found, view: View, tally: Tally, failed: set[bytes]) -> bytes | None:
     if entry := keys.deleted.get(token[KEY_REF]):
+        failed.add(token)
         tally.deleted += 1
         rule = entry.rules.get(token[ORIGIN_TAG])
         return rule.when_deleted.encode() if rule and rule.when_deleted is not None else None
     if cipher := keys.ciphers.get(token[KEY_REF]):
         for origin in view.origins_by_tag.get(token[ORIGIN_TAG], ()):
             with suppress(InvalidToken):
-                return _shown(token, tokens.unseal(cipher, origin, token), tally, masks)
+                return tokens.unseal(cipher, origin, token)
+    failed.add(token)
     tally.unreadable += 1
     return UNREADABLE.encode()

@@ -68,6 +68,12 @@ class View:
         # Those that are suspended or may become so within this epoch.
         self._at_risk = [each for each in entries if each.suspended or each.suspend_at < math.inf]
 
+        live = [entry for entry in entries if not entry.ended]
+        # The manifest says how the key is locked, whatever the document asks for.
+        self.sealed = [entry for entry in live if entry.manifest.access_key]
+        self.is_controlled = bool(self.sealed) or any(entry.policy.access.is_set for entry in live)
+        self.asks_for_profile = any(entry.policy.access.asks_for_profile for entry in live)
+
         self.sealed_fields: dict[str, set[str]] = {}  # Of live policies, by object; all lower-case.
         for rule in (rule for entry in entries if not entry.ended for rule in entry.policy.rules()):
             if not rule.forbid:
@@ -78,6 +84,7 @@ class View:
         by_tag = defaultdict(list)
         for origin in self.origins.values():
             by_tag[origin.tag].append(origin)
+        self.names_by_tag = {origin.tag: name for name, origin in sorted(self.origins.items())}
         # Tags are short, so two origins may share one. Their tokens are then tried against both.
         self.origins_by_tag = dict(by_tag)
         self.associated = {tag: origins[0].associated for tag, origins in by_tag.items()}

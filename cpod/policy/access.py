@@ -85,6 +85,10 @@ class Access(StrictModel):
         return {**spelt, "sealed": self.sealed}
 
     @property
+    def is_set(self) -> bool:
+        return self.sealed or self.read is not None or self.write is not None
+
+    @property
     def asks_for_profile(self) -> bool:
         return any("profile" in rule for rule in (*(self.read or ()), *(self.write or ())))
 

@@ -74,6 +74,11 @@ class Rule:
         """What a caller who may not read the value sees."""
         return self.mask.apply(value) if self.mask else RESTRICTED
 
+    @property
+    def blind_mask(self) -> str:
+        """Likewise, where the value cannot be opened to mask it."""
+        return (self.mask and self.mask.text) or RESTRICTED
+
 
 def comparable(value: str) -> str:
     """The form in which `when` compares a value: ids by their 15 characters, other text whatever its case."""

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, field
 from functools import partial
+from urllib.parse import quote
 
 import orjson
 import structlog
@@ -41,6 +42,8 @@ class Callers:
         self._pinned_org: str | None = None
         self._known: dict[str, Caller] = {}
         self._asking: SingleFlight[str, Caller | None] = SingleFlight()
+        self._profiles: dict[Caller, str | None] = {}  # Each lasts as long as the trust in its caller.
+        self._asking_profile: SingleFlight[Caller, str | None] = SingleFlight()
 
     async def identify(self, credential: str | None) -> Caller | None:
         """None if Salesforce does not know the credential. One from another org is refused."""
@@ -51,6 +54,29 @@ class Callers:
             return caller
         self.forget(credential)
         return await self._asking.run(credential, partial(self._ask, credential))
+
+    async def profile(self, caller: Caller) -> str | None:
+        """The name of the caller's profile, or None if Salesforce does not let the caller see it."""
+        if caller in self._profiles:
+            return self._profiles[caller]
+        return await self._asking_profile.run(caller, partial(self._ask_profile, caller))
+
+    async def _ask_profile(self, caller: Caller) -> str | None:
+        query = quote(f"SELECT Profile.Name FROM User WHERE Id = '{short_id(caller.user_id)}'")  # noqa: S608
+        status, body = await self._upstream.fetch(f"/services/data/v59.0/query?q={query}", caller.credential)
+        if status == 401:
+            self.forget(caller.credential)
+            raise invalid_session()
+        if status not in (200, 400):  # An outage must not look like a lack of rights.
+            raise UpstreamFailure(f"status {status} when cpod asked for the caller's profile")
+        try:
+            name = str(orjson.loads(body)["records"][0]["Profile"]["Name"])
+        except (ValueError, LookupError, TypeError):
+            log.warning("profile_unknown", user=caller.user_id)
+            name = None
+        self._profiles[caller] = name
+        trim(self._profiles, _MAX_CALLERS)
+        return name
 
     def forget(self, credential: str) -> None:
         self._known.pop(credential, None)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from cpod.crypto import tokens
 from cpod.ids import short_id
 from cpod.keys import sealing
+from cpod.keys.access import Permit, denied
 from cpod.keys.opening import UNREADABLE
 from cpod.keys.sealing import RecordKey, Value
 from cpod.keys.view import View
@@ -58,7 +59,9 @@ class Draft:
     markers: list[tuple[Covered, Cell]] = field(default_factory=list)  # To be left out.
 
 
-def draft(covered: list[Covered], given: Given, stored: Mapping[Covered, Stored], view: View) -> Draft:
+def draft(
+    covered: list[Covered], given: Given, stored: Mapping[Covered, Stored], view: View, permit: Permit
+) -> Draft:
     result = Draft()
     record_keys: dict[tuple[object, str], RecordKey] = {}
     first_with: dict[tuple[str, str], tuple[object, Placed]] = {}
@@ -96,6 +99,10 @@ def draft(covered: list[Covered], given: Given, stored: Mapping[Covered, Stored]
                     raise governing.moved_without_value(cell)
                 result.markers.append((item, cell))
                 continue
+            if rule.policy in permit.read_only:
+                raise denied("write", item.schema.name, cell.field.name)
+            if cell is item.key and rule.policy in permit.hidden:  # The outcome would show who has the value.
+                raise denied("upsert by", item.schema.name, cell.field.name)
             if (owner, rule.policy) not in record_keys:
                 record_keys[owner, rule.policy] = RecordKey(entry, item.object_name, record_id)
             placed = _place(item, cell, cell.text, rule, record_keys[owner, rule.policy])

@@ -3,7 +3,8 @@
 import asyncio
 import re
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -13,9 +14,11 @@ from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
 from cpod.keys.clients import Presented
 from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Opener
+from cpod.keys.opening import Opener, Reader
 from cpod.keys.view import View
-from cpod.proxy.callers import Caller, Callers
+from cpod.proxy.callers import Caller, Callers, invalid_session
+from cpod.proxy.finding import Finder
+from cpod.proxy.guard import Guard
 from cpod.proxy.org import Describes, Org
 from cpod.proxy.protection import Protected, protect, release_claims
 from cpod.proxy.scanning import tokens_in
@@ -41,6 +44,10 @@ class Services:
     upstream: Upstream
     callers: Callers
     describes: Describes
+    guard: Guard = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "guard", Guard(self.keys, self.callers, self.upstream.closing))
 
 
 class PoliciesChanged(Unavailable):
@@ -63,6 +70,7 @@ class Exchange:
         self.reply_headers: dict[str, str] = {}
         self._sent_tokens: set[bytes] | None = None
         self._borrowed: set[str] = set()
+        self._passed_over: set[str] = set()
         self._claiming: list[Protected] = []
 
     async def admit(self) -> None:
@@ -115,9 +123,23 @@ class Exchange:
         version = _VERSION.match(self.target)
         return Org(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
 
+    def reader(self) -> Reader:
+        if self.caller is None:
+            raise invalid_session()
+        guard = self.services.guard
+        return Reader(
+            partial(guard.permit, caller=self.caller, presented=self.client),
+            partial(guard.record, self.caller, self.client),
+            is_always_recorded=self.client is not None,
+        )
+
     async def protect(self, plan: Plan) -> Protected:
-        allow_terms = self.services.config.allow_search_terms
-        protected = await protect(plan, self.view, self.org(), self.services.keys, allow_terms=allow_terms)
+        permit = await self.services.guard.permit(self.view, self.caller, self.client)
+        finder = Finder(self.view, self.org(), self.services.keys, permit)
+        protected = await protect(plan, finder, allow_terms=self.services.config.allow_search_terms)
+        if finder.passed_over:
+            self._passed_over |= finder.passed_over
+            self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._passed_over))
         self._borrowed |= protected.borrowed
         if protected.claims:
             self._claiming.append(protected)

@@ -7,6 +7,7 @@ import structlog
 from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
+from cpod.keys.access import Permit, denied
 from cpod.keys.catalog import records
 from cpod.keys.catalog.records import Binding
 from cpod.keys.catalog.search import TooManyEntries
@@ -15,6 +16,7 @@ from cpod.keys.sealing import suspended
 from cpod.keys.searching import Candidate, find_candidates
 from cpod.keys.view import View
 from cpod.proxy.org import Org, Stored
+from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.lookups import canonical, folded
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 
@@ -35,24 +37,29 @@ def no_match(field: FieldSchema) -> str:
     return (reference + tokens.EMAIL_SUFFIX if field.type == "email" else reference).decode()
 
 
-def several_matches(field: FieldSchema, found: Sequence[Stored], *, is_whole_request: bool) -> Refusal:
+class SeveralMatches(Refusal):
     """The records have different tokens, so Salesforce cannot be made to say this itself."""
-    ids = ", ".join(str(record["id"]) for record in found[:_MAX_IDS_SHOWN])
-    return Refusal(
-        "DUPLICATE_EXTERNAL_ID",
-        f"{field.name}: more than one record found for external id field: [{ids}]",
-        status=300 if is_whole_request else 400,
-        fields=[field.name],
-    )
+
+    def __init__(self, field: FieldSchema, found: Sequence[Stored], *, is_whole_request: bool) -> None:
+        shown = ", ".join(str(record["id"]) for record in found[:_MAX_IDS_SHOWN])
+        super().__init__(
+            "DUPLICATE_EXTERNAL_ID",
+            f"{field.name}: more than one record found for external id field: [{shown}]",
+            status=300 if is_whole_request else 400,
+            fields=[field.name],
+        )
+        self.urls = [dig(record, "attributes", "url") for record in found]
 
 
 class Finder:
     """Serves one attempt at one plan."""
 
-    def __init__(self, view: View, org: Org, keys: KeyManager) -> None:
+    def __init__(self, view: View, org: Org, keys: KeyManager, permit: Permit) -> None:
         self.view = view
         self.org = org
         self.keys = keys
+        self.permit = permit
+        self.passed_over: set[str] = set()  # Fields in which some policy's values were not looked for.
         self.ended_claims: set[str] = set()
 
     def is_protected(self, schema: ObjectSchema, field: FieldSchema) -> bool:
@@ -70,12 +77,7 @@ class Finder:
     ) -> dict[str, list[Candidate]]:
         """By value. The values are `folded`. A reader gets no match on a value that is hidden from it."""
         name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
-        entries = [self.view.by_name[rule.policy] for rule in self.view.live_rules(origin)]
-        hidden = {entry.row.name for entry in entries if entry.suspended}
-        # One customer's suspension must not stop the others' searches.
-        if entries and len(hidden) == len(entries):
-            raise suspended(entries[0], "searched")
-        view = self.view.without(hidden) if for_reading and hidden else self.view
+        view = self._searchable(schema, field, for_reading=for_reading)
         try:
             found = await find_candidates(
                 self.keys, view, origin, values, limit, case_sensitive=field.case_sensitive
@@ -94,6 +96,24 @@ class Finder:
             log.warning("uniqueness_partly_checked", origin=origin)
         self.ended_claims |= found.ended_claims
         return found.by_value
+
+    def _searchable(self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool) -> View:
+        """One customer's suspension, or one that the caller may not read, must not stop other searches."""
+        names = [rule.policy for rule in self.view.live_rules(origin_of(schema, field))]
+        hidden = {name for name in names if name in self.permit.hidden}
+        paused = {name for name in names if name not in hidden and self.view.by_name[name].suspended}
+        if names and len(hidden) + len(paused) == len(names):
+            if paused:
+                raise suspended(self.view.by_name[min(paused)], "searched")
+            raise denied("search", schema.name, field.name)
+        left_out = hidden | paused if for_reading else hidden
+        if not left_out:
+            return self.view
+        self.pass_over(schema, field)
+        return self.view.without(left_out)
+
+    def pass_over(self, schema: ObjectSchema, field: FieldSchema) -> None:
+        self.passed_over.add(f"{schema.name}.{field.name}")
 
     async def find(
         self,

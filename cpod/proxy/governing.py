@@ -1,6 +1,6 @@
 """Decides which policy takes each value of a write, given what Salesforce already stores. No I/O."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cpod.errors import Refusal
@@ -79,6 +79,20 @@ def before(
     return policies.governing(
         covered.object_name, cell.name.lower(), _stored_selectors(covered, policies, stored)
     )
+
+
+def displaced(
+    covered: Covered, policies: PolicySet, name: str, given: Selectors, stored: Mapping[str, Any] | None
+) -> Sequence[Rule]:
+    """The rules that a write takes a field from and to. None if it stays; all, if that cannot be told."""
+    if not given:
+        return ()
+    if stored is None:
+        rules = policies.rules_for(covered.object_name, name)
+        return rules if any(given.keys() & rule.when.keys() for rule in rules) else ()
+    was = _stored_selectors(covered, policies, stored)
+    old, new = (policies.governing(covered.object_name, name, each) for each in (was, {**was, **given}))
+    return () if old is new else [rule for rule in (old, new) if rule]
 
 
 def moved_without_value(cell: Cell) -> Refusal:

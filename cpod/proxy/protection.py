@@ -24,6 +24,7 @@ from cpod.proxy.drafting import Draft, draft, is_marker
 from cpod.proxy.finding import Finder
 from cpod.proxy.inspection import Covered, Inspected, inspect
 from cpod.proxy.org import Org
+from cpod.proxy.permitting import check_writes
 from cpod.proxy.repairing import Repairs, is_at_risk
 from cpod.proxy.stored import given_selectors, stored_records
 from cpod.proxy.uniqueness import keep_unique
@@ -62,9 +63,8 @@ class Protected:
         return bool(self.sealed or self.skipped or self.rewritten)
 
 
-async def protect(
-    plan: Plan, view: View, org: Org, keys: KeyManager, *, allow_terms: bool = False
-) -> Protected:
+async def protect(plan: Plan, finder: Finder, *, allow_terms: bool = False) -> Protected:
+    view, org, keys = finder.view, finder.org, finder.keys
     queries = list(plan.queries)
     for search in plan.searches:
         read = partial(queries_in, search, view.policies, allow_terms=allow_terms, schemas=org)
@@ -76,7 +76,6 @@ async def protect(
     await _check_policy_objects_exist(plan, view, org)
     await _check_policy_fields_exist(found.covered, view, org)
 
-    finder = Finder(view, org, keys)
     looked_up = await searching.find_lookups(found.lookups, plan, finder)
     sealed, claims = await _seal_in_turn(found.covered, plan, finder) if found.covered else (Draft(), [])
     result = _apply(sealed, finder)
@@ -103,7 +102,8 @@ async def _seal_in_turn(covered: list[Covered], plan: Plan, finder: Finder) -> t
         given = await given_selectors(covered, finder)
         stored = await stored_records(covered, given, plan, finder)
         governing.check_writes_agree(finder.view.policies, given, stored)
-        drafted = draft(covered, given, stored, finder.view)
+        check_writes(covered, given, stored, finder.view.policies, finder.permit)
+        drafted = draft(covered, given, stored, finder.view, finder.permit)
         await keep_unique(drafted.placed, plan, finder)
         has_waited = bool(delay) and time.monotonic() - started > _SHARED_CLAIM_PATIENCE
         terms = ClaimTerms(plan.claim_seconds, finder.ended_claims, overrides_shared=has_waited)

@@ -8,7 +8,6 @@ from aiohttp import web
 from multidict import CIMultiDict
 
 from cpod.keys.opening import Tally
-from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import Scanner
 from cpod.proxy.upstream import Reply, UpstreamFailure
@@ -45,9 +44,7 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
     charset = declared[1].lower() if declared else "utf-8"
 
     async def open_tokens(found: list[bytes]) -> Sequence[bytes | None]:
-        if exchange.caller is None:
-            raise invalid_session()
-        values = await exchange.services.opener.open(found, tally)
+        values = await exchange.services.opener.open(found, tally, exchange.reader())
         if charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
             raise UpstreamFailure("a value cannot be put into a reply that is not in UTF-8")
         return values

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from cpod.errors import Refusal
-from cpod.proxy.finding import Finder, no_match, origin_of, several_matches
+from cpod.proxy.finding import Finder, SeveralMatches, no_match, origin_of
 from cpod.proxy.inspection import Lookup, Search
 from cpod.salesforce.lookups import folded
 from cpod.salesforce.plan import Plan
@@ -62,7 +62,7 @@ async def find_lookups(lookups: Sequence[Lookup], plan: Plan, finder: Finder) ->
         for lookup, records in zip(group, found, strict=True):
             if len(records) > 1:
                 is_alone = len(plan.matches) == 1 and not (plan.writes or plan.queries)
-                raise several_matches(field, records, is_whole_request=is_alone)
+                raise SeveralMatches(field, records, is_whole_request=is_alone)
             if records:
                 tokens[lookup] = records[0][field.name.lower()]
     return tokens

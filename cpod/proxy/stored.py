@@ -5,7 +5,7 @@ from functools import partial
 
 from cpod.errors import Refusal
 from cpod.proxy import governing
-from cpod.proxy.finding import Finder, several_matches
+from cpod.proxy.finding import Finder, SeveralMatches
 from cpod.proxy.inspection import Covered
 from cpod.proxy.org import Stored
 from cpod.salesforce import values
@@ -65,7 +65,7 @@ async def stored_records(
         found = await _find(finder, schema, key, [value for _, value in items], fields)
         for (item, value), records in zip(items, found, strict=True):
             if len(records) > 1 and item.key:
-                raise several_matches(item.key.field, records, is_whole_request=plan.single)
+                raise SeveralMatches(item.key.field, records, is_whole_request=plan.single)
             # Salesforce itself rejects a value in the clear that matches several.
             stored[item] = records[0] if len(records) == 1 else {}
             if key in selectors and not stored[item]:

@@ -13,7 +13,12 @@ from cpod.salesforce.plan import Plan
 
 async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> None:
     """Marks new values to be claimed, and makes sure that Salesforce will see a duplicate as one."""
-    holders = await _holders(placed, finder)
+    # To a writer who may not read the field, a duplicate error or a contended claim would confirm a guess.
+    blind = {each for each in placed if each.value.key.entry.row.name in finder.permit.hidden}
+    for each in blind:
+        if each.cell.field.unique:
+            finder.pass_over(each.item.schema, each.cell.field)
+    holders = await _holders([each for each in placed if each not in blind], finder)
     first_with: dict[tuple[str, str], Placed] = {}
     uses = Counter(each.identity for each in placed)
     is_repairable = not (plan.single or plan.is_queued)
@@ -38,7 +43,7 @@ async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> N
             each.same_as = first
         elif is_pinned and first.value.text != each.value.text:
             each.same_as, each.is_duplicate = first, True
-        elif first is each and not (plan.is_queued and key.record_id):
+        elif first is each and each not in blind and not (plan.is_queued and key.record_id):
             # A claim by a record that has its key ends only with the reply, and a queued write has none.
             each.value.claimed_as = each.identity[1]
             key.is_shared |= is_key or plan.is_queued

@@ -203,8 +203,8 @@ def test_several_matches_are_reported_and_nothing_is_written(org):
     ids = [org.create("Contact", LastName="Same", Email="two@same.example") for _ in range(2)]
     for method, body in (("GET", None), ("DELETE", None), ("PATCH", {"LastName": "Other"})):
         reply = org.call(method, "sobjects/Contact/Email/two@same.example", json=body)
-        assert error_code(reply) == (300, "DUPLICATE_EXTERNAL_ID")
-        assert all(each in reply.text for each in ids)
+        assert reply.status_code == 300
+        assert sorted(reply.json()) == [f"/services/data/v59.0/sobjects/Contact/{each}" for each in ids]
     assert {org.read("Contact", each)["LastName"] for each in ids} == {"Same"}
 
 

@@ -11,6 +11,7 @@ from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.describing import drop_conditions
 from cpod.proxy.exchange import Exchange
+from cpod.proxy.finding import SeveralMatches
 from cpod.proxy.protection import bind_saved
 from cpod.proxy.relay import relay
 from cpod.proxy.scanning import tokens_in
@@ -39,7 +40,12 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
     if body.file_field:
         await _check_file_field(exchange, call.arguments["object"], body.file_field)
     lost_conditions = await drop_conditions(exchange, call, body.document)
-    protected = await exchange.protect(plan)
+    try:
+        protected = await exchange.protect(plan)
+    except SeveralMatches as several:
+        if several.status != 300 or call.route.kind in (Kind.COMPOSITE, Kind.BATCH):
+            raise
+        return web.json_response(several.urls, status=300)
     wants_xml = "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]
     if protected.unbound and wants_xml and not plan.single:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating several protected records.")

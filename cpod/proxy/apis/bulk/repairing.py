@@ -52,7 +52,7 @@ async def _reseal(exchange: Exchange, misplaced: Binding) -> None:
     if not borrowed:
         return
     tally = Tally()
-    values = await exchange.services.opener.open(list(borrowed.values()), tally)
+    values = await exchange.services.opener.open(list(borrowed.values()), tally, exchange.reader())
     if tally.opened < len(borrowed):
         raise Refusal("CPOD_UNREADABLE", "A token could not be opened.")
     fields = {name: (value or b"").decode() for name, value in zip(borrowed, values, strict=True)}
