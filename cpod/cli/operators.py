@@ -1,5 +1,243 @@
 """`cpod operator`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli import operator_keys
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.operator_keys import NameArgument, TotpOption
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.home import Home
+    from cpod.keys.operators import Enacted
+    from cpod.keys.operators.keyfile import Card
+    from cpod_keystore.approvals import Roster
+
 app = typer.Typer()
+_operator = typer.Typer(help="Name the people whose approval destruction needs.", no_args_is_help=True)
+app.add_typer(_operator, name="operator", rich_help_panel="Control access")
+
+RequireOption = Annotated[
+    int | None, typer.Option("--require", metavar="M", min=1, help="Also set how many must approve.")
+]
+Report = dict[str, object]
+
+
+@_operator.command()
+def add(
+    name: NameArgument,
+    card: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="From `keygen`. Default: make a key in the home.")
+    ] = None,
+    fingerprint: Annotated[str | None, typer.Option(help="The card's, as its owner told it.")] = None,
+    totp: TotpOption = False,
+    m: RequireOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Add an operator. From the first one on, nothing is destroyed without approval; that is for good."""
+    from cpod.keys.operators import changes, files
+
+    if card is not None and totp:
+        raise typer.BadParameter("--totp belongs to `keygen`, where the key is made.")
+    if card is None and fingerprint is not None:
+        raise typer.BadParameter("--fingerprint goes with --card.")
+    opened = open_home(home)
+    path, chain = files.key_path(opened.path, name), _chain(opened)
+    roster = chain[-1] if chain else None
+    changes.check_room(roster, name, m)
+    with _reporting(as_json=as_json) as report:
+        if card is not None:
+            public = _confirmed(card, name, fingerprint)
+        elif path.exists():
+            public = _waiting_card(path, name, chain, totp=totp)
+            print_text(f"Using the key that {path} already holds.", err=True)
+        else:
+            report.update(operator_keys.make_key(path, name, totp=totp, quiet=as_json))
+            public = files.read_key(path).card
+        _change(opened, changes.adding(roster, public, m), f"Add operator {name}", report, as_json=as_json)
+
+
+@_operator.command("list")
+def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Show the operators, how many must approve, and any store that does not enforce that yet."""
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.keys.operators import Enacted, current_roster
+
+    opened = open_home(home)
+    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody, catalog.read() as db:
+        roster = current_roster(db, custody)
+        answers, serving = custody.chains(), custody.deployment.in_service()
+    if roster is None:
+        _show_none(as_json=as_json)
+        return
+    behind = {
+        store.id: answers.failures.get(store.id, "it has not been told")
+        for store in serving
+        if len(answers.results.get(store.id, ())) < roster.sequence
+    }
+    _show(Enacted(roster, behind), as_json=as_json)
+
+
+@_operator.command()
+def remove(
+    name: NameArgument, m: RequireOption = None, home: HomeOption = None, as_json: JsonOption = False
+) -> None:
+    """Remove an operator. Their key file is left alone, and approves nothing from then on."""
+    from cpod.keys.operators import changes
+
+    opened = open_home(home)
+    roster = changes.removing(_roster(opened), name, m)
+    with _reporting(as_json=as_json) as report:
+        _change(opened, roster, f"Remove operator {name}", report, as_json=as_json)
+
+
+@_operator.command()
+def require(
+    m: Annotated[int, typer.Argument(metavar="M", min=1, help="2 is dual control.")],
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Set how many operators must approve."""
+    from cpod.keys.operators import changes
+
+    opened = open_home(home)
+    current = _roster(opened)
+    if current is not None and current.m == m:
+        sync(home, as_json)
+        return
+    with _reporting(as_json=as_json) as report:
+        _change(opened, changes.requiring(current, m), f"Require {m} approvals", report, as_json=as_json)
+
+
+@_operator.command()
+def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Send the list of operators to stores that missed a change."""
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.keys.operators import spread
+
+    opened = open_home(home)
+    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+        enacted = spread(catalog, custody)
+    if enacted is None:
+        _show_none(as_json=as_json)
+        return
+    _show(enacted, as_json=as_json)
+    if enacted.behind:
+        raise typer.Exit(1)
+
+
+_operator.command()(operator_keys.keygen)
+_operator.command()(operator_keys.recover)
+
+
+def enacted_json(enacted: "Enacted") -> Report:
+    roster = enacted.roster
+    operators = [operator.to_dict() for operator in roster.operators]
+    return {"m": roster.m, "sequence": roster.sequence, "operators": operators, "behind": enacted.behind}
+
+
+def enacted_text(enacted: "Enacted") -> str:
+    roster = enacted.roster
+    width = max(len(operator.name) for operator in roster.operators)
+    lines = [f"{roster.m} of {len(roster.operators)} operators must approve. Their signing keys:"]
+    lines += [f"  {operator.name:{width}}  {operator.public_key}" for operator in roster.operators]
+    if roster.m == len(roster.operators):
+        lines.append("If one of them loses their key, nothing can be approved again. Add a spare operator.")
+    if enacted.behind:
+        lines.append("These stores may not enforce this yet. When they answer, run `cpod operator sync`.")
+        lines += [f"  {store}: {reason}" for store, reason in sorted(enacted.behind.items())]
+    return "\n".join(lines)
+
+
+def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_json: bool) -> None:
+    from cpod.cli import sealed
+    from cpod.keys import approvals, operators
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        try:
+            enacted = operators.enact(catalog, custody, approvals.require(catalog, custody, roster, summary))
+        except approvals.ApprovalNeeded as needed:
+            report["request"] = needed.waiting[0].request.id
+            raise
+    report.update(enacted_json(enacted))
+    if not as_json:
+        print_text(enacted_text(enacted))
+    sealed.reconcile(home)
+    if enacted.behind:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _reporting(*, as_json: bool) -> Iterator[Report]:
+    """Prints what there is even after a failure, because it may hold a recovery key."""
+    report: Report = {}
+    try:
+        yield report
+    finally:
+        if as_json and report:
+            print_json(report)
+
+
+def _show(enacted: "Enacted", *, as_json: bool) -> None:
+    if as_json:
+        print_json(enacted_json(enacted))
+    else:
+        print_text(enacted_text(enacted))
+
+
+def _show_none(*, as_json: bool) -> None:
+    if as_json:
+        print_json({"m": 0, "sequence": 0, "operators": [], "behind": {}})
+    else:
+        print_text("No operators: whoever has this home can destroy keys. See `cpod operator add --help`.")
+
+
+def _chain(home: "Home") -> "tuple[Roster, ...]":
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.keys.operators import current_chain
+
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
+        return current_chain(db, custody)
+
+
+def _roster(home: "Home") -> "Roster | None":
+    chain = _chain(home)
+    return chain[-1] if chain else None
+
+
+def _confirmed(file: Path, name: str, told: str | None) -> "Card":
+    from cpod.keys.operators import files
+    from cpod_keystore import introductions
+    from cpod_keystore.store import StoreError
+
+    card = files.read_card(file)
+    if card.name != name:
+        raise CpodError(f"{file} is the card of {card.name}, not of {name}.")
+    try:
+        introductions.confirm(card, told or typer.prompt(f"Fingerprint that {name} told you", err=True))
+    except StoreError as error:
+        raise CpodError(f"{error}.") from None
+    return card
+
+
+def _waiting_card(path: Path, name: str, chain: "tuple[Roster, ...]", *, totp: bool) -> "Card":
+    """The card in a key file that an earlier `add` made, before it had its approvals."""
+    from cpod.keys.operators import files
+
+    file = files.read_key(path)
+    if any(known.public_key == file.card.public_key for roster in chain for known in roster.operators):
+        raise CpodError(f"{path} holds a key that has been an operator's. Move it away to make a new one.")
+    if file.card.name != name or (totp and not file.totp):
+        raise CpodError(f"{path} holds another kind of key than you ask for. Move it away to make a new one.")
+    return file.card

@@ -15,7 +15,7 @@ def check_room(roster: Roster | None, name: str, m: int | None) -> None:
     """What can be told before a new operator has chosen a passphrase."""
     operators = roster.operators if roster else ()
     if roster and roster.find(name):
-        raise CpodError(f"{name} is an operator already. To give them a new key, add it under another name.")
+        raise CpodError(f"{name} is an operator already. For a new key, remove them and add them again.")
     if len(operators) == MAX_OPERATORS:
         raise CpodError(f"There are {MAX_OPERATORS} operators, which is the limit. Remove one first.")
     _check_m(1 if m is None else m, len(operators) + 1)
