@@ -93,7 +93,7 @@ class Gateway:
                 if not is_passed:
                     call = resolve(exchange.method, exchange.target)
                     response = await _APIS[type(call.route.kind)].serve(exchange, call)
-                    if call.route.kind is routes.sessions.Kind.COMETD and exchange.client:
+                    if call.route.kind is routes.sessions.Kind.COMETD and not response.prepared:
                         await self._refresh(exchange)  # A long poll may outlast its token.
                     return response
                 await exchange.admit()

@@ -1,0 +1,29 @@
+"""Makes and revokes client tokens without starting a process."""
+
+from contextlib import contextmanager
+
+from cpod.home import Home
+from cpod.keys import clients
+from cpod.keys.catalog import Catalog, epochs
+from cpod.keys.custody import Custody
+
+
+@contextmanager
+def changing(home_path):
+    """Yields a transaction and the custody. When the block ends, running proxies obey."""
+    home = Home.open(home_path)
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.write() as db:
+            yield db, custody
+            epoch = epochs.publish(db)
+        epochs.wait_for_proxies(catalog, epoch)
+
+
+def make_token(home_path, name, attributes=None, **options):
+    with changing(home_path) as (db, custody):
+        return clients.create(db, custody, name, attributes, **options)[1]
+
+
+def revoke_token(home_path, name):
+    with changing(home_path) as (db, custody):
+        clients.revoke(db, custody, name)
