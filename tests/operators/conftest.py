@@ -23,9 +23,9 @@ def cpod(tmp_path, monkeypatch):
     monkeypatch.setenv("CPOD_HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
 
-    def run(*arguments, **env):
+    def run(*arguments, typed=None, **env):
         operator_login.log_out()
-        result = CliRunner().invoke(app, list(map(str, arguments)), env=env)
+        result = CliRunner().invoke(app, list(map(str, arguments)), input=typed, env=env)
         if not isinstance(result.exception, CpodError | SystemExit | None):
             raise result.exception
         error = str(result.exception) if isinstance(result.exception, CpodError) else ""
