@@ -54,11 +54,11 @@ def reconcile(home: "Home") -> None:
     try:
         results = _sync(home, None, None)
     except CpodError as error:
-        raise CpodError(f"That is done, but sealed policies wait for `cpod sealed sync`. {error}") from None
+        raise CpodError(f"Sealed policies wait for `cpod sealed sync`. {error}") from None
     for result in results:
         print_text(_result_text(result), err=True)
     if failed := [result.policy for result in results if result.obstacle or result.declined]:
-        raise CpodError(f"That is done, but `cpod sealed sync` has more to do for {', '.join(failed)}.")
+        raise CpodError(f"`cpod sealed sync` has more to do for {', '.join(failed)}.")
 
 
 def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":
@@ -82,6 +82,10 @@ def _standing_text(standing: "Standing") -> str:
     state = "sealed" if standing.manifest.access_key else "NOT SEALED YET"
     lines = [f"{standing.row.name}: {state}, generation {standing.manifest.generation}."]
     lines += (f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.holders)
+    if standing.is_rotating:
+        lines.append(
+            f"  Its previous key still exists. Run `cpod rotate {standing.row.name}`."
+        )
     if needs := standing.needs:
         lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(needs)}.")
     return "\n".join(lines)
@@ -94,6 +98,7 @@ def _standing_json(standing: "Standing") -> dict[str, object]:
         "generation": standing.manifest.generation,
         "holders": [holder.to_dict() for holder in standing.holders],
         "waiting": standing.needs,
+        "rotating": standing.is_rotating,
     }
 
 

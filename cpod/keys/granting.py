@@ -15,16 +15,19 @@ from cpod.crypto.access import public_half
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.keys import approvals, audit, clients, holders, rotation
-from cpod.keys.catalog import Catalog
+from cpod.keys.catalog import Catalog, rotations
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.keys.custody import Custody, Manifest
 from cpod.keys.handover import Sealing
 from cpod.keys.holders import Holder, HolderList
+from cpod.keys.operators import current_roster
+from cpod.keys.requests import Unprotect
 from cpod.keys.rotation import Outcome
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 from cpod.policy.access import Access, describe, token_may_read
+from cpod_keystore.approvals import approvers
 
 Confirm = Callable[[str], bool]
 
@@ -39,6 +42,7 @@ class Standing:
     listed: HolderList | None
     known: dict[Holder, str]  # Every operator and live token, with what to tell an operator about it.
     entitled: list[Holder]
+    is_rotating: bool  # If so, the key before this one still exists.
 
     @property
     def holders(self) -> list[Holder]:
@@ -116,13 +120,11 @@ class _Granter:
         # Whatever becomes of a question, those who are no longer anybody lose the key.
         wanted = [holder for holder in before.holders if holder in standing.known]
         changed = held.but(unseal=before.unseal and not standing.policy.access.sealed)
-        unprotect = None
         if not standing.policy.access.sealed:
             try:
-                unprotect = None if before.unseal else self._leave_to_unseal()
+                changed = changed.but(unseal=before.unseal or self._may_unseal())
             except approvals.ApprovalNeeded as needed:
                 obstacle = str(needed)
-            changed = changed.but(unseal=before.unseal or unprotect is not None)
         elif before.rules == self._rules or self._agrees(
             f"let {_readers(self._rules)} read, in place of {_readers(before.rules)}"
         ):
@@ -133,8 +135,6 @@ class _Granter:
             if (current, holders.peek(db, current.key_id)) != (standing.manifest, before):
                 raise CpodError("Another command has changed its holders. Run this one again.")
             changed.save(db, current)
-            if unprotect:
-                audit.append(db, standing.row.id, self._custody.deployment.sign(unprotect))
             epoch = publish(db)
         wait_for_proxies(self._catalog, epoch)
         result = replace(self._result(wanted), obstacle=obstacle)
@@ -148,12 +148,23 @@ class _Granter:
         wanted = self._with_an_operator(self._chosen())
         return self._rotated(self._result(wanted), Sealing(self._rules, tuple(wanted)))
 
-    def _leave_to_unseal(self) -> approvals.Unprotect | None:
-        with self._catalog.read() as db:
-            statement = approvals.unprotect(db, self._standing.row, "unseal")
+    def _may_unseal(self) -> bool:
+        """`policy apply` asks for approval, but the document may have been changed without it."""
         if not self._agrees("unseal it, so that the home and its stores are enough to read it"):
-            return None
-        return approvals.require(self._catalog, self._custody, statement, f"Unseal {self._name}")
+            return False
+        row, manifest = self._standing.row, self._standing.manifest
+        with self._catalog.read() as db:
+            roster = current_roster(db, self._custody)
+            logged = audit.entries(db, row.id, Unprotect).values()
+            statement = approvals.unprotect(db, row, "unseal")
+        for earlier in (each for each in logged if (each.action, each.policy_id) == ("unseal", row.id)):
+            is_fresh = all(approval.approved_at >= manifest.created_at for approval in earlier.approvals)
+            if roster and is_fresh and len(approvers(roster, earlier, self._custody.public_key)) >= roster.m:
+                return True
+        approved = approvals.require(self._catalog, self._custody, statement, f"Unseal {self._name}")
+        with self._catalog.write() as db:
+            audit.append(db, row.id, self._custody.deployment.sign(approved))
+        return True
 
     def _chosen(self) -> list[Holder]:
         standing, own = self._standing, public_half(self._holder_key)
@@ -210,7 +221,15 @@ def _standings(db: Connection, custody: Custody) -> Iterator[Standing]:
     for row, manifest, policy in concerned:
         readers = (who for who, its in tokens.items() if token_may_read(policy, its.attributes, its.customer))
         listed = holders.peek(db, manifest.key_id)
-        yield Standing(row, manifest, policy, listed, known, [*operators, *readers])
+        yield Standing(
+            row,
+            manifest,
+            policy,
+            listed,
+            known,
+            [*operators, *readers],
+            rotations.unfinished(db, row.id) is not None,
+        )
 
 
 def _about(client: clients.Client) -> str:

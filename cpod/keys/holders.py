@@ -178,7 +178,7 @@ def acquire_unlocked(
 
 
 def operators(db: Connection, custody: Custody) -> Iterator[Holder]:
-    from cpod.keys.operators import current_roster  # noqa: PLC0415 - it imports `generations`
+    from cpod.keys.operators import current_roster  # It imports `generations`, which imports this.
 
     roster = current_roster(db, custody)
     for operator in roster.operators if roster else ():
@@ -187,5 +187,5 @@ def operators(db: Connection, custody: Custody) -> Iterator[Holder]:
 
 def needs_operators(name: str) -> CpodError:
     return CpodError(
-        f"Sealing policy {name} needs an operator, or nobody could hold its key. Run `cpod operator add` first."
+        f"Sealing policy {name} needs an operator to hold its key. Run `cpod operator add` first."
     )

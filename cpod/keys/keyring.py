@@ -63,6 +63,8 @@ class Keyring:
         self._pages: dict[bytes, _Open] = {}
         self._page_bytes = 0
         self._erased_epoch = 0
+        # The policy id of each page that a sealed key has opened. Unlike the catalog, nobody can edit this.
+        self.sealed_pages: dict[bytes, str] = {}
 
     def obey_erasures(self, epoch: int) -> None:
         """Forgets every data key if there has been an erasure since the last call."""
@@ -197,6 +199,8 @@ class Keyring:
     def _remember(self, opened: _Open) -> None:
         if self.leases.is_held(opened.lease) and opened.page.id not in self._pages:
             self._pages[opened.page.id] = opened
+            if opened.lease.manifest.access_key:
+                self.sealed_pages[opened.page.id] = opened.lease.manifest.policy_id
             self._page_bytes += len(opened.page.keys)
             while self._page_bytes > _MAX_PAGE_BYTES:
                 self._evict(next(iter(self._pages)))
@@ -206,6 +210,8 @@ class Keyring:
 
     def _forget(self, lease: Lease) -> None:
         self.ciphers.clear()
+        policy_id = lease.manifest.policy_id
+        self.sealed_pages = {page: owner for page, owner in self.sealed_pages.items() if owner != policy_id}
         for page_id in [page_id for page_id, opened in self._pages.items() if opened.lease is lease]:
             self._evict(page_id)
 

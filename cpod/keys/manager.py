@@ -86,7 +86,7 @@ class KeyManager:
     async def unlock(self, entry: Entry, holder_key: X25519PrivateKey | None) -> bool:
         """Whether this holder key opens the policy, as any does if it is not sealed. An outage raises.
 
-        It is false for everyone while the read rules differ from those that an operator granted the key under.
+        It is false for everyone while the read rules are not those that an operator agreed to.
         """
         if entry.manifest.access_key is None:
             return True

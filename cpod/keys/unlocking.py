@@ -13,7 +13,7 @@ from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 from cpod.errors import Refusal
 from cpod.keys import holders
 from cpod.keys.catalog.threaded import ThreadedCatalog
-from cpod.keys.holders import HolderList, HeldKey, NotAHolder
+from cpod.keys.holders import HeldKey, HolderList, NotAHolder
 from cpod.keys.leases import Lease, clock
 
 log = structlog.get_logger()
