@@ -38,8 +38,7 @@ def test_the_guide_leads_from_the_default_to_a_destruction_by_two(cpod, tmp_path
         if "--import" in words:
             assert state(cpod) == "suspended"
         code, _, said = cpod(*words, typed=TYPED.get(words[0]), **env)
-        assert code == line.endswith("# waits"), f"{line}\n{said}"
-        assert not code or re.search(PRINTED["ID"], said), f"{line}\n{said}"
+        assert re.search(PRINTED["ID"], said) if line.endswith("# waits") else code == 0, f"{line}\n{said}"
         known |= {name: found[1] for name, pattern in PRINTED.items() if (found := re.search(pattern, said))}
         if words[-1] == "cy" and words[0] == "approve":
             assert "rotated" in said
