@@ -15,6 +15,7 @@ from cpod.proof.certificate.spelling import CODE_POINT, is_visible, spell
 from cpod.proof.files import write_document
 from cpod.proof.formats import Coverage
 from cpod.proof.verifier import verify
+from tests.proof import history as made
 from tests.support.certified import certified
 
 ZONES = ("eu", "eu", "us", "us", "ch")
@@ -69,6 +70,14 @@ def says(text, *phrases):
 
 def unspelled(text):
     return CODE_POINT.sub(lambda match: chr(int(match[0][3:-1], 16)), text)
+
+
+def test_both_name_the_approvers_of_each_key(tmp_path):
+    history = made.History()
+    history.approve("cy", "bob")
+    proof, trust = history.proof(), made.trust()
+    for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
+        assert says(text, "Approved by bob, cy (2 of 3 needed, roster 2)", "1 ann, bob", "2 bob, cy")
 
 
 def test_both_tell_the_same_story_with_the_verdict_first(tmp_path):

@@ -185,4 +185,13 @@ def test_the_limits_are_those_of_this_very_proof(zones, algorithm, vector, expec
     else:
         proof = History(dict(zip(made.ZONES, zones.split(), strict=True)), algorithm).proof()
     stated = {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
-    assert stated == {*expected.split(), "copies", "files", "memory", "plaintext", "coverage"}
+    assert stated == {*expected.split(), "copies", "unapproved", "files", "memory", "plaintext", "coverage"}
+
+
+def test_a_proof_admits_a_destruction_that_nobody_approved():
+    def stated(vector):
+        limits = Proof.from_json((VECTORS / f"{vector}.json").read_bytes()).limits
+        return {name for name in ("unapproved", "operators") if LIMITS[name][1] in limits}
+
+    assert stated("good-approved") == {"operators"}
+    assert stated("good-before-there-were-operators") == {"unapproved", "operators"}
