@@ -57,11 +57,12 @@ class Guard:
 
     async def _by_rules(self, view: View, caller: Caller | None, presented: Presented | None) -> Permit:
         profile = await self._callers.profile(caller) if caller and view.asks_for_profile else None
-        user = (caller.username, caller.user_id, profile) if caller else (None, None, None)
+        username, user_id = (caller.username, caller.user_id) if caller else (None, None)
         client = presented.client if presented else None
-        key = (view, user, client and client.signature)
+        key = (view, username, user_id, profile, client and client.signature)
         if (permit := self._permits.get(key)) is None:
-            identity = Identity(*user, client.attributes, client.customer) if client else Identity(*user)
+            attributes, customer = (client.attributes, client.customer) if client else ({}, None)
+            identity = Identity(username, user_id, profile, attributes, customer)
             permit = self._permits[key] = Permit.by_rules(view, identity)
             trim(self._permits, _MAX_PERMITS)
         return permit

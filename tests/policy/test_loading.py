@@ -20,7 +20,13 @@ def rules(text):
 
 def test_the_shipped_examples_can_be_applied_together():
     files = PolicyFiles({path.name: read_text(path) for path in (ROOT / "policies").glob("*.yaml")})
-    assert {p.name for p in files.policies} == {"billing", "contacts", "acme-billing", "globex-billing"}
+    assert {p.name for p in files.policies} == {
+        "billing",
+        "contacts",
+        "acme-billing",
+        "globex-billing",
+        "restricted-leads",
+    }
 
 
 @pytest.mark.parametrize(
