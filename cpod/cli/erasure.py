@@ -8,6 +8,7 @@ import typer
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.cli.sealed import app as sealed_app
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from cpod.keys.rotation import Outcome
 
 app = typer.Typer()
+app.add_typer(sealed_app)
 
 _IDS_SHOWN = 20
 

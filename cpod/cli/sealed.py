@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import typer
 
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
-from cpod.cli.erasure import outcome_json, outcome_text
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
@@ -83,9 +82,7 @@ def _standing_text(standing: "Standing") -> str:
     lines = [f"{standing.row.name}: {state}, generation {standing.manifest.generation}."]
     lines += (f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.holders)
     if standing.is_rotating:
-        lines.append(
-            f"  Its previous key still exists. Run `cpod rotate {standing.row.name}`."
-        )
+        lines.append(f"  Its previous key still exists. Run `cpod rotate {standing.row.name}`.")
     if needs := standing.needs:
         lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(needs)}.")
     return "\n".join(lines)
@@ -103,6 +100,8 @@ def _standing_json(standing: "Standing") -> dict[str, object]:
 
 
 def _result_text(result: "Result") -> str:
+    from cpod.cli.erasure import outcome_text
+
     name = result.policy
     lines = [f"{name}: {holder} now holds the key." for holder in result.granted]
     lines += (f"{name}: {holder} no longer holds the key." for holder in result.removed)
@@ -115,6 +114,8 @@ def _result_text(result: "Result") -> str:
 
 
 def _result_json(result: "Result") -> dict[str, object]:
+    from cpod.cli.erasure import outcome_json
+
     return {
         "policy": result.policy,
         "granted": [holder.to_dict() for holder in result.granted],

@@ -129,7 +129,7 @@ def _due(db: Connection) -> list[str]:
         for policy in _live(db)
         if rotations.unfinished(db, policy.id)
         or retirement.has_pending(db, policy.id)
-        or holders.wants_rotation(db, manifest_of(policy))
+        or holders.wants_rotation(db, policy.key_id or "")
     ]
 
 

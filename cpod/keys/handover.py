@@ -26,7 +26,7 @@ class Handover:
         self._holder_key, self._sealing = holder_key, sealing
 
     def is_due(self, db: Connection, current: Manifest) -> bool:
-        return holders.wants_rotation(db, current) if current.access_key else self._sealing is not None
+        return holders.wants_rotation(db, current.key_id) if current.access_key else self._sealing is not None
 
     def next_key(self, db: Connection, old: Manifest) -> AccessKey | None:
         """Raises NotAHolder, before anything has been changed."""

@@ -127,8 +127,8 @@ def peek(db: Connection, key_id: str) -> HolderList | None:
         return None
 
 
-def wants_rotation(db: Connection, manifest: Manifest) -> bool:
-    listed = peek(db, manifest.key_id) if manifest.access_key else None
+def wants_rotation(db: Connection, key_id: str) -> bool:
+    listed = peek(db, key_id)
     return listed is not None and listed.wants_rotation
 
 

@@ -142,7 +142,8 @@ class Rewrapper:
         db.execute(index_backlog.delete().where(index_backlog.c.key_id == self._old.id, copied))
 
     def _relabelled(self, rows: Sequence[Row[Any]]) -> list[dict[str, Any]]:
-        kept, positions = [], []
+        kept: list[Sequence[Any]] = []
+        positions = []
         for row, (digest, counter) in zip(
             rows, self._old_index.positions(row[0] for row in rows), strict=True
         ):

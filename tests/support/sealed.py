@@ -1,0 +1,98 @@
+"""A home with operators and a sealed policy, and what a thief can do to its catalog."""
+
+from contextlib import contextmanager
+
+from cpod.config import Config
+from cpod.home import Home
+from cpod.keys import approving, clients, granting, rotation
+from cpod.keys.apply import store_policy
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.epochs import publish, wait_for_proxies
+from cpod.keys.catalog.policies import get_policy
+from cpod.keys.custody import Custody
+from cpod.keys.initialise import init_home
+from cpod.keys.view import manifest_of
+from cpod.policy import Policy
+from tests.support.erasure import World
+from tests.support.operators import Team
+
+SEALED = "access: {sealed: true, read: [{role: billing}]}\n"
+
+
+@contextmanager
+def editing(home):
+    """The catalog and the deployment key, and no credential."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.write() as db:
+            yield db, custody
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+
+
+def add_token(home, name, role):
+    with editing(home) as (db, custody):
+        return clients.create(db, custody, name, {"role": role})[1]
+
+
+def forge_access(home, name, **access):
+    """Signs and logs a new version of the policy, as `policy apply` would."""
+    with editing(home) as (db, custody):
+        row = get_policy(db, name)
+        policy = Policy.from_json(row.document)
+        changed = policy.model_copy(update={"access": type(policy.access).model_validate(access)})
+        store_policy(db, custody, changed, row.id, None)
+
+
+def approve_all(home, team, *names):
+    for pending in approving.list_pending(home):
+        request = pending.request
+        approving.add(home, request.subject, [team.approval(name, request.statement) for name in names])
+
+
+class SealedWorld(World):
+    def __init__(self, folder, access=SEALED):
+        self.folder, self.upstream, self.history, self.copies = folder, {}, {}, []
+        init_home(folder / "home", Config(upstream="https://example.invalid", lease_seconds=2))
+        self.home = Home.open(folder / "home")
+        self.team = Team(self.home, m=2, names=("ann", "bob"))
+        self.ann = self.team["ann"].holder_key
+        self.apply(access)
+
+    def token(self, name, role="billing"):
+        return clients.holder_key_of(add_token(self.home, name, role))
+
+    def revoke_token(self, name):
+        with editing(self.home) as (db, custody):
+            clients.revoke(db, custody, name)
+
+    def sync(self, agrees=lambda _: True):
+        return granting.reconcile(self.home, self.ann, agrees)
+
+    def manifest(self):
+        return manifest_of(self.ask(get_policy, "p"))
+
+    def holders(self):
+        (standing,) = granting.survey(self.home)
+        return sorted(holder.name for holder in standing.holders)
+
+    def approve(self):
+        approve_all(self.home, self.team, "ann", "bob")
+
+    def rotate(self):
+        return rotation.rotate(self.home, "p", holder_key=self.ann)
+
+    async def unlock(self, keys, holder_key):
+        return await keys.unlock((await keys.follow()).by_name["p"], holder_key)
+
+    def unlocks(self, holder_key):
+        return self.run(lambda keys: self.unlock(keys, holder_key))
+
+    def as_holder(self, holder_key, work):
+        async def unlocked(keys):
+            assert await self.unlock(keys, holder_key)
+            return await work(keys)
+
+        return self.run(unlocked)
+
+    def read_as(self, holder_key):
+        return self.as_holder(holder_key, self.get)
