@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 import rfc8785
 from pydantic import Field, model_validator
 
-from cpod_keystore.statements import Count, Document, Hex32, Statement, Time
+from cpod_keystore.statements import Count, Document, Hex32, Json, Statement, Time
 
 MAX_OPERATORS = 64
 MAX_ROSTERS = 1000
@@ -38,7 +38,7 @@ class Approvable(Statement):
     def subject(self, deployment_key: str) -> str:
         """The digest of what operators approve: all that is known when they are asked."""
         asked = self.model_dump(mode="json", exclude={"signature", "approvals", "ordered_at", "issued_at"})
-        about = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
+        about: Json = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
         return hashlib.sha256(rfc8785.dumps(about)).hexdigest()
 
 

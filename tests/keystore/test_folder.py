@@ -205,7 +205,7 @@ def test_other_processes_see_the_whole_fragment_or_the_receipt_and_their_leases_
 
 
 def test_a_frozen_lock_holder_is_an_outage_that_ends(one, monkeypatch):
-    monkeypatch.setattr("cpod_keystore.folder.LOCK_SECONDS", 0.05)
+    monkeypatch.setattr("cpod_keystore.keeper.LOCK_SECONDS", 0.05)
     with disk.locked(one.folder), pytest.raises(StoreError, match="kept it locked"):
         one.store.inspect(KEY)
     assert one.store.inspect(KEY)["holding"] == "held"

@@ -1,0 +1,175 @@
+"""What stands behind each call to a folder store: its lock, deadlines, approvals and signing key."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from cpod_keystore import disk, formats
+from cpod_keystore.control import Control
+from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone
+from cpod_keystore.leases import Leases
+from cpod_keystore.medium import FileMedium, FileSettings, Medium
+from cpod_keystore.shelf import Shelf
+from cpod_keystore.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
+from cpod_keystore.store import StoreError
+from cpod_keystore.terms import Terms, name_of
+from cpod_keystore.witness import Witness
+
+LOCK_SECONDS = 10.0
+
+S = TypeVar("S", bound=Statement)
+
+
+class Settings(Document):
+    type: Literal["cpod/store/v1"] = "cpod/store/v1"
+    id: StoreId
+    zone: Zone
+    deployment_key: Hex32
+    medium: FileSettings
+
+    @property
+    def syncs_leases(self) -> bool:
+        """The power cut that loses an embedded store's leases also ends their holders."""
+        return self.zone != LOCAL_ZONE
+
+
+class Keeper:
+    """The base of `FolderStore`. Every other method is called within `_session`."""
+
+    def __init__(
+        self, folder: Path, *, passphrase: str | None = None, clock: Callable[[], float] | None = None
+    ) -> None:
+        self._folder = folder
+        self._passphrase = passphrase
+        self._clock = clock or (lambda: time.time())
+        self._unlocked: tuple[FileSettings, Medium] | None = None
+        self._shelf = Shelf(folder / "keys", self._medium)
+        self._leases = Leases(folder / "leases")
+        self._terms = Terms(folder / "policies", folder / "deadlines")
+        self._witness = Witness(folder / "witnessed.json")
+        self._control = Control(folder / "rosters.json")
+        self._overdue: dict[str, str] = {}  # Why a policy that is due has not been destroyed, by `name_of`.
+
+    @contextmanager
+    def _session(self) -> Iterator[Settings]:
+        try:
+            with disk.locked(self._folder, LOCK_SECONDS):
+                settings = self._settings()
+                self._enforce(settings)
+                yield settings
+        except (OSError, Malformed) as error:
+            raise StoreError(_explain(error)) from None
+
+    def _set_term(self, term: Term, settings: Settings, *, late: bool = False) -> None:
+        if not term.is_signed_by(settings.deployment_key):
+            raise StoreError("the term is not signed by this store's deployment")
+
+        def approve() -> str | None:
+            try:
+                return self._approval(term, settings)
+            except StoreError:
+                if self._shelf.manifests([term.policy_id]):
+                    raise
+                return None  # A date that is here before the policy's first fragment shortens nothing.
+
+        self._terms.set(term, self._now(), approve, late=late)
+
+    def _approval(self, statement: Order | Term, settings: Settings) -> str | None:
+        newest = partial(self._terms.newest, statement.policy_id)
+        return self._control.check(statement, settings.deployment_key, newest)
+
+    def _require_placed_by(self, manifest: Manifest) -> None:
+        """The deployment could sign a second manifest that gives this key another policy or other stores."""
+        if not self._shelf.is_placed_by(manifest):
+            raise StoreError("the key is here under another manifest, or a damaged one")
+
+    def _receipt(self, key_id: str) -> Json:
+        if receipt := self._shelf.receipt(key_id):
+            return receipt
+        raise StoreError("the fragment was missing or damaged, so its destruction cannot be attested")
+
+    def _enforce(self, settings: Settings) -> None:
+        self._overdue = {}
+        for deadline, name in self._terms.due(self._now()):
+            with self._noting_failure(name):
+                if term := self._terms.end(deadline, name):
+                    roster = self._terms.roster_behind(term)
+                    for manifest in self._shelf.manifests([term.policy_id]):
+                        with self._noting_failure(name):
+                            self._destroy(Manifest.from_dict(manifest), term, roster, settings)
+                if name not in self._overdue:
+                    self._terms.settle(deadline, name)
+
+    @contextmanager
+    def _noting_failure(self, name: str) -> Iterator[None]:
+        """A key that cannot be destroyed is withheld and tried again, and other policies are still served."""
+        try:
+            yield
+        except (OSError, Malformed, StoreError) as error:
+            self._overdue[name] = _explain(error)
+
+    def _is_overdue(self, key_id: str) -> bool:
+        if not self._overdue:
+            return False
+        with suppress(OSError, Malformed):
+            return name_of(self._shelf.manifest(key_id).policy_id) in self._overdue
+        return self._shelf.has_remains(key_id)
+
+    def _destroy(
+        self, manifest: Manifest, order: Order | Term, roster: str | None, settings: Settings
+    ) -> None:
+        place = self._placement(manifest, settings)
+        moment = self._now()
+        if isinstance(order, Term) and not order.is_due(moment):
+            raise StoreError("its clock has been set back")
+
+        def attest() -> formats.Receipt:
+            about = about_fragment(manifest, settings) | {
+                "commitment": place.commitment,
+                "order": order.to_dict(),
+            }
+            how = {"roster": roster, "medium": self._medium().name, "method": "overwrite-ones-random-zeros"}
+            return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
+
+        self._shelf.condemn(manifest.key_id, order, self._leases.holders(manifest.key_id))
+        self._shelf.wipe(manifest.key_id, place, attest)
+
+    def _placement(self, manifest: Manifest, settings: Settings) -> Placement:
+        if not manifest.is_signed_by(settings.deployment_key):
+            raise StoreError("the manifest is not signed by this store's deployment")
+        place = manifest.placement_at(settings.id)
+        if place is None or place.public_key != self._public_key():
+            raise StoreError("the manifest places nothing in this store")
+        return place
+
+    def _sign(self, kind: type[S], **fields: object) -> S:
+        defaults = {name: kind.model_fields[name].default for name in ("type", "signature")}
+        return kind.from_dict(defaults | fields).signed(disk.load_signing_key(self._folder / "signing.key"))
+
+    def _medium(self) -> Medium:
+        settings = self._settings().medium
+        if self._unlocked is None or self._unlocked[0] != settings:
+            self._unlocked = settings, FileMedium(self._folder, settings, self._passphrase)
+        return self._unlocked[1]
+
+    def _settings(self) -> Settings:
+        return Settings.from_json((self._folder / "store.json").read_bytes())
+
+    def _public_key(self) -> str:
+        return public_hex(disk.load_signing_key(self._folder / "signing.key"))
+
+    def _now(self) -> str:
+        return time_of(self._clock())
+
+
+def about_fragment(manifest: Manifest, settings: Settings) -> Json:
+    return {"store": settings.id, "key_id": manifest.key_id, "manifest": manifest.digest()}
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"its folder cannot be used ({error.strerror or error})"
+    return f"a document is malformed ({error})" if isinstance(error, Malformed) else str(error)
