@@ -7,8 +7,12 @@ import typer
 
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 from cpod.cli.login import LoginOption
+from cpod.cli.operator_login import log_in
+from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.home import Home
+    from cpod.keys.rotation import Outcome
     from cpod.org.sweep import Swept
 
 app = typer.Typer()
@@ -25,14 +29,13 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Erase records that have left the recycle bin, for policies with `on_delete: erase`. Run it daily."""
-    from cpod.keys import erasure
     from cpod.org import sweep as sweeping
     from cpod.org.logins import find_login
 
     opened = open_home(home)
     chosen = find_login(opened.config, login) if login else None
     results = sweeping.sweep(opened, chosen, dry_run=dry_run)
-    rotations = erasure.run_due(opened) if now and not dry_run else []
+    rotations = _rotate(opened) if now and not dry_run else []
     obstacles = [outcome.obstacle for outcome in rotations if outcome.obstacle]
     if as_json:
         print_json(
@@ -46,6 +49,21 @@ def sweep(
         print_text("\n".join(lines) or "No policy has `on_delete: erase`, so there is nothing to sweep.")
     if obstacles or any(result.error for result in results):
         raise typer.Exit(1)
+
+
+def _rotate(home: "Home") -> "list[Outcome]":
+    """Asks for an operator only if a sealed policy is left over."""
+    from cpod.keys import erasure
+
+    outcomes = erasure.run_due(home)
+    if erasure.sealed_among(home, (outcome.policy for outcome in outcomes if outcome.obstacle)):
+        try:
+            operator = log_in(home)
+        except CpodError as error:
+            print_text(str(error), err=True)  # What was swept must still be reported.
+        else:
+            return erasure.run_due(home, operator.holder_key)
+    return outcomes
 
 
 def _lines(result: "Swept", dry_run: bool) -> list[str]:

@@ -11,8 +11,8 @@ from sqlalchemy import Connection
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import approvals, audit, lifecycle, terms, transitions, witnessing
-from cpod.keys.approvals import Desk, Pending, Sequel, Unprotect
+from cpod.keys import approvals, audit, holders, lifecycle, terms, transitions, witnessing
+from cpod.keys.approvals import Desk, Pending, Sequel
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import (
@@ -28,6 +28,7 @@ from cpod.keys.custody import Custody
 from cpod.keys.endings import has_ended
 from cpod.keys.generations import create_generation
 from cpod.keys.lifecycle import Life
+from cpod.keys.requests import Unprotect
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
 from cpod.policy.changes import Update, plan_update
 from cpod.policy.times import contract_end, duration, stamp
@@ -63,14 +64,17 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
             plan = _plan(db, files)
             names = {policy.name for policy in files.policies}
             existing = [row for row in list_policies(db) if row.name in names]
-        for row in existing:
+        for known in existing:
             # The stores know of a revocation even if the catalog has been restored from before it.
-            if has_ended(custody, row):
-                raise _name_spent(files, row.name)
+            if has_ended(custody, known):
+                raise _name_spent(files, known.name)
         if dry_run:
             return plan
         transitions.catch_up(catalog, custody, [row.name for row in existing])
         desk, waiting = Desk(catalog, custody), []
+        for update in plan.updates:
+            if desk.roster is None and update.policy.access.sealed:
+                raise holders.needs_operators(update.policy.name)
         unsealings = _approved_unsealings(catalog, desk, plan)
         is_dated = any(policy.expires for policy in files.policies)
         skews = list(custody.clocks().results.values()) if is_dated else []

@@ -8,7 +8,7 @@ import hashlib
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from sqlalchemy import Connection, select
 
@@ -156,7 +156,7 @@ def granted(statement: Asked, asked: Pending | None) -> Asked:
     if asked is None:
         return statement
     check([asked])
-    return statement.model_copy(update={"approvals": asked.request.statement.approvals})
+    return cast(Asked, statement.model_copy(update={"approvals": asked.request.statement.approvals}))
 
 
 def unprotect(db: Connection, row: PolicyRow, action: str, fields: Sequence[str] = ()) -> Unprotect:
