@@ -12,13 +12,19 @@ from cpod.cli import (
     access,
     approve,
     backup,
+    decrypt,
     demo,
+    doctor,
     erasure,
     lifecycle,
+    migrate,
     operators,
     policy,
     proofs,
     sandbox,
+    scan,
+    schema,
+    sealed,
     serve,
     setup,
     stores,
@@ -46,7 +52,24 @@ for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
-for _module in (lifecycle, erasure, sweep, proofs, tokens, operators, approve, access, stores, backup):
+for _module in (
+    doctor,
+    scan,
+    migrate,
+    decrypt,
+    lifecycle,
+    erasure,
+    sweep,
+    proofs,
+    tokens,
+    operators,
+    approve,
+    access,
+    sealed,
+    stores,
+    backup,
+    schema,
+):
     app.add_typer(_module.app)
 
 

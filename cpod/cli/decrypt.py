@@ -1,0 +1,5 @@
+"""`cpod decrypt`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`cpod doctor`."""
+
+import typer
+
+app = typer.Typer()

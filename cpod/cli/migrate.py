@@ -1,0 +1,5 @@
+"""`cpod migrate` and `cpod release`."""
+
+import typer
+
+app = typer.Typer()

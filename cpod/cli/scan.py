@@ -1,0 +1,5 @@
+"""`cpod scan`."""
+
+import typer
+
+app = typer.Typer()

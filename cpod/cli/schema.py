@@ -1,0 +1,5 @@
+"""`cpod schema`."""
+
+import typer
+
+app = typer.Typer()
