@@ -9,8 +9,9 @@ from cpod.errors import CpodError, Unavailable
 from cpod.keys.catalog.policies import add_policy, list_policies
 from cpod.keys.custody import Custody, KeyDestroyed, Standing
 from cpod.keys.generations import create_generation
+from cpod.policy import Policy
 from cpod_keystore import disk
-from tests.support.custody import Vault, ready_kek
+from tests.support.custody import OBJECTS, Vault, ready_kek
 
 
 @pytest.fixture
@@ -118,7 +119,7 @@ def test_a_larger_n_adds_stores_that_a_running_proxy_reaches(vault):
 
 def test_a_key_that_misses_a_store_is_not_recorded_and_blocks_no_rerun(vault):
     with vault.stores_down(4), pytest.raises(Unavailable, match="store-4"), vault.catalog.write() as db:
-        add_policy(db, "billing", "{}")
+        add_policy(db, "billing", Policy.model_validate({"policy": "billing", "objects": OBJECTS}).to_json())
         create_generation(db, vault.custody, "billing", 3, 5, ready_kek(2))
     with vault.catalog.read() as db:
         assert list_policies(db) == []
