@@ -72,6 +72,10 @@ class Opener:
             [t for t in whole if t not in hidden or not hidden[t].is_locked] if permit.locked else whole
         )
         values, failed = await self._unseal(openable, view, tally)
+        if permit.locked:  # The catalog may have been edited to give a sealed page another owner.
+            locked = {view.by_name[name].row.id for name in permit.locked}
+            owners = self._keys.keyring.sealed_pages
+            hidden |= {t: _Hidden(None, True) for t in openable if owners.get(page_of(t[KEY_REF])) in locked}
         shown, masked = openable, []
         if hidden or failed:
             opened = dict(zip(openable, values, strict=True))

@@ -15,10 +15,12 @@ from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.home import Home
 from cpod.keys import clients, granting, holders, rotation
+from cpod.keys.apply import store_policy
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.tables import keks, pages
 from cpod.keys.holders import HeldKey, Holder, NotAHolder
 from cpod.keys.view import manifest_of
+from cpod.policy import Policy
 from tests.support.operators import Team
 from tests.support.sealed import add_token, editing, forge_access
 from tests.support.stack import Stack, deployed
@@ -144,3 +146,17 @@ def test_rotate_asks_for_an_operator_and_sync_for_agreement(stolen, stack):
     declined = stolen.cpod("sealed", "sync", check=False, input="", env=os.environ | stack.team.env("ann"))
     assert (declined.returncode, "did not agree" in declined.stdout) == (1, True)
     assert "to: grant to token planted." in stolen.cpod("sealed", "list").stdout
+
+
+def test_a_page_moved_to_another_policy_stays_closed_on_a_warm_proxy(stack, stolen):
+    home = Home.open(stolen.home)
+    with editing(home) as (db, custody):
+        fields = {"Billing__c": {"when": {"Name": "never"}, "fields": {"CardNumber__c": {}}}}
+        row = get_policy(db, "contacts")
+        forged = Policy.model_validate({"policy": "contacts", "objects": fields})
+        store_policy(db, custody, forged, row.id, None)
+    stolen.start()
+    assert card_for(stolen, stack.reader, stack.card) == CARD
+    with editing(home) as (db, _):
+        db.execute(pages.update().values(policy_id=row.id))
+    assert card_for(stolen, None, stack.card) == "[restricted]"
