@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Generic, Literal, Self, TypeVar, get_arg
 
 from pydantic import Field, model_validator
 
+from cpod.proof.disclosures import Export, Migration, Release, Scan
 from cpod.proof.erasures import Erasure
 from cpod_keystore.approvals import Roster
 from cpod_keystore.formats import (
@@ -73,7 +74,7 @@ class Gap(Statement):
 # The deployment's statements that a proof discloses. A kind that is listed here is collected from the log,
 # and its signature, policy and inclusion are checked. It needs a `policy_id`, which is None if it concerns
 # every policy, and must name nothing that an auditor should not see.
-Event = Order | Term | Erasure | Gap
+Event = Order | Term | Erasure | Gap | Scan | Migration | Release | Export
 EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
 
