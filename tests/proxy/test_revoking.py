@@ -1,9 +1,9 @@
 import copy
-import os
 import signal
 from contextlib import ExitStack, contextmanager
 
 import pytest
+import requests
 
 from cpod.crypto.pages import page_of
 from cpod.crypto.tokens import KEY_REF
@@ -45,7 +45,8 @@ def frozen(stack):
         for folder in sorted((stack.home / "fragments").glob("store-*")):
             locks.enter_context(disk.locked(folder))
         process.send_signal(signal.SIGSTOP)
-        os.waitpid(process.pid, os.WUNTRACED)
+        with pytest.raises(requests.RequestException, match="timed out"):
+            stack.session.get(f"{stack.proxy.url}/_cpod/health", timeout=0.5)
     try:
         yield
     finally:

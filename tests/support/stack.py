@@ -1,9 +1,9 @@
 """A whole deployment for tests: a home, `cpod serve` as its own process, and a sandbox behind it."""
 
+import os
 import re
-import subprocess
-import sys
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from urllib.parse import unquote
 
 import requests
@@ -15,6 +15,7 @@ from cpod.home import Home
 from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
 from cpod.sandbox import Sandbox
+from tests.support.forked import Forked, run_cpod
 
 DATA = "/services/data/v59.0"
 
@@ -40,16 +41,19 @@ class Proxy:
     """One `cpod serve` process. All that it prints goes to `log`."""
 
     def __init__(self, home, log, *arguments):
-        command = [sys.executable, "-m", "cpod", "serve", "--home", str(home), "--port", "0", *arguments]
-        with log.open("ab") as errors:
-            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
-        announced = re.search(r"https://localhost:\d+", self.process.stdout.readline())
+        command = ["serve", "--home", home, "--port", "0", *arguments]
+        reading, writing = os.pipe()
+        self.output = os.fdopen(reading)
+        with Path(os.devnull).open() as nothing, os.fdopen(writing, "w") as output, log.open("ab") as errors:
+            self.process = Forked(command, nothing, output, errors)
+        announced = re.search(r"https://localhost:\d+", self.output.readline())
         assert announced, log.read_text()
         self.url = announced[0]
 
     def stop(self, *, kill=False):
         self.process.kill() if kill else self.process.terminate()
-        self.process.communicate(timeout=40)
+        self.process.wait(40)
+        self.output.close()
 
 
 class Stack:
@@ -88,8 +92,7 @@ class Stack:
         apply_files(Home.open(self.home), [file])
 
     def cpod(self, *arguments, check=True, **options):
-        command = [sys.executable, "-m", "cpod", "--home", str(self.home), *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
+        done = run_cpod("--home", self.home, *arguments, **options)
         assert not check or done.returncode == 0, done.stdout + done.stderr
         return done
 
