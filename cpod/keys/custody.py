@@ -62,8 +62,9 @@ class Custody(Oversight):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def place(self, manifest: Manifest, parts: Sequence[bytes]) -> None:
-        """Returns once all n stores hold their fragment durably."""
+    def place(self, manifest: Manifest, parts: Sequence[bytes], term: Term | None = None) -> None:
+        """Returns once all n stores hold their fragment durably. `term` is the catalog's newest."""
+        self.hand_over(manifest, term)
         part_for = dict(zip(self._stores(manifest), parts, strict=True))
         answers = self._quorum.ask(
             part_for,

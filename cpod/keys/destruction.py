@@ -12,6 +12,7 @@ from cpod.keys.catalog import Catalog
 from cpod.keys.custody import Custody
 from cpod.keys.quorum import Answers
 from cpod_keystore.formats import LeasesEnded, Manifest, Order, Receipt
+from cpod_keystore.store import NO_FRAGMENT
 
 _POLL_SECONDS = 0.05
 
@@ -28,9 +29,24 @@ class KeyOutcome:
         return len(self.signed) >= self.manifest.receipts_needed
 
     @property
+    def lost(self) -> list[str]:
+        """Stores that found no intact fragment to destroy, and so will never sign."""
+        return [store for store, reason in self.failures.items() if NO_FRAGMENT in reason]
+
+    @property
+    def is_beyond_proof(self) -> bool:
+        return len(self.lost) >= self.manifest.k
+
+    @property
     def obstacle(self) -> str | None:
         """None once the log shows that nobody can hold the key."""
         needed = self.manifest.receipts_needed
+        if self.is_beyond_proof:
+            return (
+                f"It takes {needed} receipts, and there are {len(self.signed)}. There will never be enough, "
+                f"because {', '.join(self.lost)} had lost their fragments. Copies of those would still make "
+                "the key, so no later erasure or revocation of this policy can be proved."
+            )
         if not self.is_destroyed:
             return f"It takes {needed} receipts, and there are {len(self.signed)}."
         if len(self.leases_ended) < needed:

@@ -13,7 +13,7 @@ from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.keys.catalog.tables import keks
 from cpod.keys.custody import Custody
 from cpod.policy import Policy
-from cpod_keystore.formats import Manifest, Placement, commitment_to
+from cpod_keystore.formats import Manifest, Placement, Term, commitment_to
 from cpod_keystore.statements import Malformed, now
 
 
@@ -72,7 +72,8 @@ def place_generation(
             created_at=now(),
         )
     )
-    custody.place(manifest, parts)
+    term = policy.next_term or policy.term
+    custody.place(manifest, parts, Term.from_json(term) if term else None)
     return manifest
 
 

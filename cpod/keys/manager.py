@@ -36,6 +36,7 @@ class KeyManager:
         self._holder = secrets.token_hex(8)
         self._database = Catalog.open(home.catalog_url)
         self._custody = Custody.open(home)
+        self.deployment_key = self._custody.public_key
         self.catalog = FollowingCatalog(self._database, self._current_index)
         self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds, self.follow)
         # Gaps in the index that are known to be on record. Closing one raises the epoch.

@@ -20,9 +20,14 @@ from cpod_keystore.formats import (
     Term,
 )
 from cpod_keystore.merkle import root_of
-from cpod_keystore.store import MAX_HASHES_PER_CALL, FragmentStore, StoreError
+from cpod_keystore.store import MAX_HASHES_PER_CALL, TOO_LATE, FragmentStore, StoreError
 
 T = TypeVar("T")
+
+
+def rank(term: Term) -> tuple[int, str]:
+    """Greater for a newer Term."""
+    return term.sequence, term.issued_at
 
 
 class Oversight:
@@ -54,29 +59,40 @@ class Oversight:
     def terms(self, policy_ids: Iterable[str]) -> dict[str, dict[str, Term]]:
         """The Term that each store within reach obeys, by policy id and then store id."""
         found: dict[str, dict[str, Term]] = {policy_id: {} for policy_id in policy_ids}
-        answers = self._quorum.ask(
-            self._every_store(),
-            lambda _, store: [Term.from_dict(term) for term in store.terms(list(found))],
-            READ_TIMEOUT_SECONDS,
-        )
-        for store_id, terms in answers.results.items():
+        for store_id, terms in self.obeyed(list(found)).results.items():
             for term in terms:
-                if term.policy_id in found and term.is_signed_by(self.public_key):
+                if term.policy_id in found:
                     found[term.policy_id][store_id] = term
         return found
 
-    def hand_over(self, manifest: Manifest) -> None:
-        """Gives the policy's Term to a new generation's stores. Call before they get their fragments.
+    def obeyed(self, policy_ids: list[str]) -> Answers[list[Term]]:
+        """Each store's Terms for these policies. Unlike `terms`, it tells silence from having none."""
 
-        Once a store holds a fragment, it takes a first date of destruction only with fresh approvals.
+        def fetch(_: str, store: FragmentStore) -> list[Term]:
+            terms = map(Term.from_dict, store.terms(policy_ids))
+            return [term for term in terms if term.is_signed_by(self.public_key)]
+
+        return self._quorum.ask(self._every_store(), fetch, READ_TIMEOUT_SECONDS)
+
+    def hand_over(self, manifest: Manifest, known: Term | None = None) -> None:
+        """Returns once all n stores of a new key have the newest Term: the catalog's `known`, or a store's.
+
+        Call before they get their fragments. A store with an old Term would destroy its fragment at the
+        wrong date, and one that holds a fragment takes a first date only with fresh approvals.
         """
-        if manifest.generation == 1 or not self.deployment.known_chain():
-            return
         held = self.terms([manifest.policy_id])[manifest.policy_id]
-        if term := max(held.values(), key=lambda term: term.sequence, default=None):
-            newcomers = set(self._stores(manifest)) - held.keys()
-            self._quorum.ask(
-                newcomers, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS
+        term = max(filter(None, (known, *held.values())), key=rank, default=None)
+        if term is None:
+            return
+        behind = [store_id for store_id in self._stores(manifest) if held.get(store_id) != term]
+        answers = self._quorum.ask(
+            behind, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS
+        )
+        # A store that has acted on an old date keeps the Term, and itself decides whether to take a new key.
+        if lacking := {store: why for store, why in answers.failures.items() if TOO_LATE not in why}:
+            raise Unavailable(
+                f"A new key needs all {manifest.n} of its stores to have the dates of {manifest.policy}. "
+                f"{Answers({}, lacking).explain()}."
             )
 
     def set_roster(self, chain: Sequence[Roster]) -> Answers[None]:

@@ -1,6 +1,5 @@
 """The last step of a rotation: destroying what the new generation replaces, and logging who was erased."""
 
-import secrets
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -21,6 +20,7 @@ from cpod.keys.catalog.tables import deployment
 from cpod.keys.custody import Custody, Holding
 from cpod.keys.destruction import chase, destroy_generations, end_leases, logged_receipts
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
+from cpod_keystore.disk import sync_folder
 from cpod_keystore.formats import LeasesEnded, Manifest
 from cpod_keystore.statements import now
 
@@ -30,14 +30,15 @@ class Retired(NamedTuple):
     backup: Path | None
     unsigned: tuple[str, ...]
     obstacle: str | None
+    is_beyond_proof: bool = False
 
 
 def current_epoch(db: Connection) -> int:
     return int(db.execute(select(deployment.c.epoch)).scalar_one())
 
 
-def has_pending(db: Connection, policy_id: str) -> bool:
-    waiting = erased.between(policy_id, rotations.settled_epoch(db, policy_id))
+def has_pending(db: Connection, policy_id: str, after: int = 0) -> bool:
+    waiting = erased.between(policy_id, max(after, rotations.settled_epoch(db, policy_id)))
     return db.scalar(select(erased_keys.c.key_ref).where(waiting).limit(1)) is not None
 
 
@@ -99,19 +100,21 @@ def retire(
             rotations.advance(db, rotation, Phase.DONE)
     witnessing.sync_log(catalog, custody)
     unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
-    return Retired(count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None)
+    is_beyond_proof = any(key.is_beyond_proof for key in keys)
+    return Retired(count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None, is_beyond_proof)
 
 
 def _backup(home: Home, new: Manifest) -> Path:
     """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
     folder, stem = home.config.backups, f"rotation-{new.key_id[:16]}"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    superseded = list(folder.glob(f"*-{stem}-*{backups.SUFFIX}"))
-    name = f"{now().replace(':', '')}-{stem}-{secrets.token_hex(3)}{backups.SUFFIX}"
-    made = backups.make_backup(home, folder / name)
-    for file in superseded:
-        file.unlink(missing_ok=True)
-    return made
+    # One name for each rotation, since the operator has been told to keep it.
+    file = folder / f"{new.created_at.replace(':', '')}-{stem}{backups.SUFFIX}"
+    draft = folder / f".{stem}{backups.SUFFIX}"
+    draft.unlink(missing_ok=True)
+    backups.make_backup(home, draft).replace(file)
+    sync_folder(folder)
+    return file
 
 
 def _may_be_held(custody: Custody, stray: Manifest) -> int:

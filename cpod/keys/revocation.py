@@ -25,7 +25,7 @@ from cpod.keys.catalog.policies import (
     update_policy,
 )
 from cpod.keys.custody import Custody, Holding
-from cpod.keys.destruction import KeyOutcome, chase, end_leases, log_receipts
+from cpod.keys.destruction import KeyOutcome, chase, end_leases, log_receipts, logged_receipts
 from cpod.keys.generations import list_generations, record_generation
 from cpod.policy import Policy
 from cpod.policy.times import stamp
@@ -197,7 +197,14 @@ def _conclude(
             for key, left in strays[name].items()
             if left >= key.k
         ]
-        outcomes.append(Outcome(name, keys, next(filter(None, obstacles), None)))
+        with catalog.read() as db:
+            last = logged_receipts(db, custody, keys[-1].manifest).values()
+        if any(receipt.order.reason == "rotation" for receipt in last):
+            obstacles.append(
+                f"A rotation replaced generation {keys[-1].manifest.generation}, and no store within reach "
+                "knows its successor, which may be alive."
+            )
+        outcomes.append(Outcome(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None))
     with catalog.write() as db:
         for outcome in outcomes:
             if outcome.state == State.DESTROYED:

@@ -13,14 +13,14 @@ import secrets
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.crypto.kek import Kek
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.keys import holders, retirement, rewrapping, terms
 from cpod.keys.approvals import ApprovalNeeded
@@ -33,6 +33,7 @@ from cpod.keys.custody import Custody, KeyRetired, Manifest
 from cpod.keys.generations import list_generations, place_generation, record_generation
 from cpod.keys.handover import Handover, Sealing
 from cpod.keys.leases import clock
+from cpod.keys.lifecycle import Dates
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 
@@ -47,6 +48,8 @@ class Outcome:
     backup: Path | None = None
     unsigned: tuple[str, ...] = ()  # Stores that have not yet signed for an old fragment.
     obstacle: str | None = None  # Why the rotation is not finished.
+    is_beyond_proof: bool = False  # An old key lost too many fragments for its destruction to be shown.
+    is_idle: bool = False  # Nothing was due.
 
 
 def rotate(
@@ -88,15 +91,30 @@ class _Rotator:
         with self._catalog.read() as db:
             rotation = rotations.unfinished(db, _live_policy(db, self._name).id)
         outcome = self._complete(rotation) if rotation and self._is_usable(rotation) else None
-        if outcome and outcome.obstacle:
-            return outcome
+        if rotation and outcome and outcome.obstacle:
+            return self._go_past(rotation, outcome, only_if_due)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
             is_due = retirement.has_pending(db, policy.id) or rotations.is_copying(db, policy.id)
             is_due = is_due or self._handover.is_due(db, manifest_of(policy))
         if not is_due and (only_if_due or (outcome and _has_its_settings(policy))):
-            return outcome or Outcome(self._name, Manifest.from_json(policy.manifest or ""))
+            return outcome or Outcome(self._name, manifest_of(policy), is_idle=True)
         return self._complete(None, already_erased=outcome.erased if outcome else 0)
+
+    def _go_past(self, stuck: Rotation, outcome: Outcome, only_if_due: bool) -> Outcome:
+        """An old key that lacks receipts holds up no new work. The next rotation asks for them again."""
+        with self._catalog.read() as db:
+            policy = _live_policy(db, self._name)
+            is_due = retirement.has_pending(db, policy.id, after=stuck.epoch)
+            is_due = is_due or self._handover.is_due(db, manifest_of(policy))
+        is_asked_for = not only_if_due and (outcome.is_beyond_proof or not _has_its_settings(policy))
+        # With no backup it has not come to destroying, but waits for operators.
+        if outcome.backup is None or not (is_due or is_asked_for):
+            return outcome
+        try:
+            return self._complete(None)
+        except Unavailable as outage:
+            return replace(outcome, obstacle=f"{outcome.obstacle} The next rotation waits too. {outage}")
 
     def _is_usable(self, rotation: Rotation) -> bool:
         """A restored catalog may be halfway to a key that another rotation has since destroyed."""
@@ -139,11 +157,10 @@ class _Rotator:
             )
         except ApprovalNeeded as needed:
             return Outcome(self._name, new, already_erased, obstacle=str(needed))
-        return Outcome(
-            self._name, new, already_erased + done.erased, done.backup, done.unsigned, done.obstacle
-        )
+        return Outcome(self._name, new, *done._replace(erased=already_erased + done.erased))
 
     def _begin(self) -> Rotation:
+        terms.deliver(self._catalog, self._custody, self._name)  # With any approved Term that a store missed.
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
         earlier = self._generations()
@@ -181,6 +198,7 @@ class _Rotator:
         # None has replaced the old key, as long as that is still alive after they were listed.
         placed = self._custody.placed_manifests([rotation.policy_id])
         self._lease(generations[old.id])
+        self._check_dates(generations[new.id])
         strays = "\n".join(manifest.to_json() for manifest in placed if manifest.key_id not in generations)
         with self._paced.write() as db:
             policy = _live_policy(db, self._name)
@@ -191,6 +209,13 @@ class _Rotator:
             rewrapper.finish(db)
             publish(db)
             return rotations.advance(db, rotation._replace(strays=strays), Phase.SWITCHED)
+
+    def _check_dates(self, new: Manifest) -> None:
+        """The new key's stores may have missed a cancellation since it was placed."""
+        with self._catalog.read() as db:
+            term = _live_policy(db, self._name).term
+        if term and (obstacle := terms.keepers(self._custody, new, Dates.of(term)).obstacle):
+            raise Unavailable(f"The new key of policy {self._name} was not put to use. {obstacle}")
 
     def _generations(self) -> dict[str, Manifest]:
         with self._catalog.read() as db:

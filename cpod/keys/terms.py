@@ -1,7 +1,8 @@
 """Signing Terms, getting them to the stores, and learning from the stores what the catalog has missed.
 
 A Term is in the log before any store sees it. One that brings destruction no later is in force at once.
-One that puts it off waits as `next_term` until k stores have it, so no policy looks safe before it is.
+One that puts it off waits as `next_term` until k stores with a fragment have it, so that no
+policy looks safe before it is.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,15 +17,16 @@ from cpod.keys.approvals import sequence_of
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish
 from cpod.keys.catalog.policies import PolicyRow, get_policy, update_policy
-from cpod.keys.custody import Custody
+from cpod.keys.custody import Custody, Holding
 from cpod.keys.destruction import logged_receipts
 from cpod.keys.generations import list_generations
 from cpod.keys.lifecycle import Dates, Life
+from cpod.keys.oversight import rank
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 from cpod.policy.times import stamp
 from cpod_keystore.approvals import Approval
-from cpod_keystore.formats import Term
+from cpod_keystore.formats import Manifest, Term
 from cpod_keystore.statements import Label, Statement, Time
 
 
@@ -46,6 +48,7 @@ class Delivery:
     failures: Mapping[str, str] = field(default_factory=dict)
     puts_off: bool = False
     voids_approvals: bool = False
+    only_confirms: bool = False  # The catalog had no date to put off, but it may be behind the stores.
 
     @property
     def counts(self) -> bool:
@@ -55,10 +58,16 @@ class Delivery:
     def obstacle(self) -> str | None:
         if self.counts:
             return None
+        if self.only_confirms:
+            return (
+                f"{self.needed} stores must confirm that they hold a fragment and have no earlier date of "
+                f"destruction, and {len(self.told)} do. Until then the key is not known to be safe."
+            )
         risk = "the earlier date of destruction stands" if self.puts_off else "the key may outlive the date"
         if self.voids_approvals and not self.puts_off:
             risk = "approvals given so far could still be used"
-        return f"{self.needed} stores must have the new dates, and {len(self.told)} do. Until then {risk}."
+        stores = f"{self.needed} stores{' that hold a fragment' if self.puts_off else ''}"
+        return f"{stores} must have the new dates, and {len(self.told)} do. Until then {risk}."
 
 
 def clock() -> datetime:
@@ -125,6 +134,8 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
         custody.set_term(approved, alive)
         answers = custody.set_term(term, alive)
     told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
+    if puts_off:
+        told = keepers(custody, current, Dates.of(term)).told
     needed = lifecycle.stores_needed(current, puts_off=puts_off) if puts_off or term.destroy_at else 0
     delivery = Delivery(told, needed, answers.failures, puts_off)
     with catalog.write() as db:
@@ -135,6 +146,25 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
                 _store(db, latest, text, None, on_hold=latest.on_hold)
                 publish(db)
     return delivery
+
+
+def keepers(custody: Custody, key: Manifest, wanted: Dates) -> Delivery:
+    """The stores that hold their fragment and will keep it for as long as is wanted."""
+    answers, holdings = custody.obeyed([key.policy_id]), custody.survey(key)
+    safe = [
+        store
+        for store, obeyed in answers.results.items()
+        if holdings.get(store) is Holding.HELD and not any(wanted.outlasts(Dates.of(one)) for one in obeyed)
+    ]
+    silent = {store: why for store, why in answers.failures.items() if store in holdings}
+    return Delivery(tuple(sorted(safe)), key.k, silent, only_confirms=True)
+
+
+def unheard(custody: Custody, rows: Sequence[PolicyRow]) -> list[str]:
+    """The live policies of which so few stores answer that the others could destroy the key unnoticed."""
+    keys = {row.name: manifest_of(row) for row in rows if not row.state.is_ended}
+    heard = custody.obeyed([]).results if keys else {}
+    return [name for name, key in keys.items() if sum(one.store in heard for one in key.placements) < key.k]
 
 
 def _approved_before(catalog: Catalog, term: Term) -> Term | None:
@@ -152,9 +182,9 @@ def newer_terms(custody: Custody, rows: Sequence[PolicyRow]) -> dict[str, Term]:
     held = custody.terms([row.id for row in live]) if live else {}
     found = {}
     for row in live:
-        newest = max(held.get(row.id, {}).values(), key=_rank, default=None)
+        newest = max(held.get(row.id, {}).values(), key=rank, default=None)
         own = row.next_term or row.term
-        if newest and (own is None or _rank(newest) > _rank(Term.from_json(own))):
+        if newest and (own is None or rank(newest) > rank(Term.from_json(own))):
             found[row.name] = newest
     return found
 
@@ -166,7 +196,7 @@ def adopt(catalog: Catalog, custody: Custody, rows: Sequence[PolicyRow]) -> list
         with catalog.write() as db:
             row = get_policy(db, name)
             own = row.next_term or row.term
-            if row.state.is_ended or (own and _rank(Term.from_json(own)) >= _rank(term)):
+            if row.state.is_ended or (own and rank(Term.from_json(own)) >= rank(term)):
                 continue
             before = Life.of(row)
             life = lifecycle.learn(before, term)
@@ -179,7 +209,10 @@ def adopt(catalog: Catalog, custody: Custody, rows: Sequence[PolicyRow]) -> list
             audit.append(db, row.id, term)
             # A suspension that no store has heard of is not theirs to lift.
             is_untold = row.on_hold and not lifecycle.is_hold(Term.from_json(own) if own else None)
-            _store(db, row, term.to_json(), None, on_hold=life.on_hold or is_untold)
+            # Perhaps only one store has it. `deliver` finds out.
+            puts_off = Dates.of(term).outlasts(Dates.of(row.term))
+            in_force, waiting = (row.term, term.to_json()) if puts_off else (term.to_json(), None)
+            _store(db, row, in_force, waiting, on_hold=life.on_hold or is_untold)
             publish(db)
     return list(found)
 
@@ -189,7 +222,3 @@ def _store(
 ) -> None:
     state = lifecycle.recorded_state(Dates.of(in_force), on_hold=on_hold)
     update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)
-
-
-def _rank(term: Term) -> tuple[int, str]:
-    return term.sequence, term.issued_at

@@ -82,6 +82,13 @@ def change(catalog: Catalog, custody: Custody, names: Sequence[str], decide: Dec
         deliveries[name] = (
             replace(delivery, needed=quorums[name], voids_approvals=True) if voids else delivery
         )
+        if decide is lifecycle.cancel and not delivery.puts_off:
+            # A restored catalog knows of nothing to cancel, so only the stores can say that the key is safe.
+            with catalog.read() as db:
+                row = get_policy(db, name)
+            kept = terms.keepers(custody, manifest_of(row), Dates.of(row.term))
+            if deliveries[name].counts and not kept.counts:
+                deliveries[name] = kept
     results = _announce(catalog, custody, {name: deliveries[name] for name in names}, changed)
     return [replace(result, waiting=waiting.get(result.policy)) for result in results]
 

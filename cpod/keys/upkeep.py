@@ -67,6 +67,8 @@ def run_due(home: Home) -> Report:
             rows = list_policies(db)
         for name in terms.adopt(catalog, custody, rows):
             report.done.append(f"{name}: the catalog took over newer dates from the stores.")
+        for name in terms.unheard(custody, rows):
+            report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
         attempt(partial(_spread_roster, catalog, custody, report))
         for row in rows:
             attempt(partial(_tend, catalog, custody, row.name, report))

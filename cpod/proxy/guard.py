@@ -20,7 +20,7 @@ class Guard:
     def __init__(self, keys: KeyManager, callers: Callers, closing: asyncio.Event) -> None:
         self._keys = keys
         self._callers = callers
-        self._deployment_key = keys._custody.deployment.roster().deployment_key
+        self._deployment_key = keys.deployment_key
         self._log = AccessLog(keys.catalog, closing)
         self._checked = View(-1, [])
         self._checking: SingleFlight[View, None] = SingleFlight()

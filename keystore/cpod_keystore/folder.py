@@ -80,7 +80,7 @@ class FolderStore(Keeper):
                 raise StoreError(f"a fragment has 1 to {MAX_FRAGMENT_BYTES} bytes")
             if self._shelf.is_condemned(signed.key_id):
                 raise StoreError("a destroyed key is never taken back")
-            self._terms.admit(signed.policy_id)
+            self._terms.admit(signed.policy_id, self._now())
             self._shelf.keep(signed, content)
 
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:

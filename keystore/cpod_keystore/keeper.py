@@ -14,7 +14,7 @@ from cpod_keystore.leases import Leases
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
 from cpod_keystore.shelf import Shelf
 from cpod_keystore.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
-from cpod_keystore.store import StoreError
+from cpod_keystore.store import NO_FRAGMENT, StoreError
 from cpod_keystore.terms import Terms, name_of
 from cpod_keystore.witness import Witness
 
@@ -89,7 +89,7 @@ class Keeper:
     def _receipt(self, key_id: str) -> Json:
         if receipt := self._shelf.receipt(key_id):
             return receipt
-        raise StoreError("the fragment was missing or damaged, so its destruction cannot be attested")
+        raise StoreError(NO_FRAGMENT)
 
     def _enforce(self, settings: Settings) -> None:
         self._overdue = {}

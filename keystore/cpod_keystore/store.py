@@ -8,6 +8,10 @@ from cpod_keystore.statements import Json
 MAX_LEASE_SECONDS = 3600
 MAX_HASHES_PER_CALL = 200_000
 
+# Refusals that a caller tells apart from an outage.
+TOO_LATE = "the term comes too late: the policy's keys have already ended here"
+NO_FRAGMENT = "the fragment was missing or damaged, so its destruction cannot be attested"
+
 
 class StoreError(Exception):
     """The store cannot or will not do this. It never means that a fragment was destroyed."""

@@ -11,7 +11,7 @@ from pydantic import Field
 from cpod_keystore import disk
 from cpod_keystore.formats import Order, Term
 from cpod_keystore.statements import Document, Hex32, Time
-from cpod_keystore.store import StoreError
+from cpod_keystore.store import TOO_LATE, StoreError
 
 
 class _Record(Document):
@@ -71,25 +71,28 @@ class Terms:
                 self._deadline(held).unlink(missing_ok=True)
         # The Term is kept for `admit`, but nobody may count this store as one that has saved its fragment.
         if record.ended_by and record.ended_by.digest() != term.digest():
-            raise StoreError("the term comes too late: the policy's keys have already ended here")
+            raise StoreError(TOO_LATE)
 
-    def admit(self, policy_id: str) -> None:
+    def admit(self, policy_id: str, now: str) -> None:
         """Returns only if the policy may have a new generation here."""
         name = name_of(policy_id)
         record = self._read(name)
         term, ended_by = record.term, record.ended_by
         if ended_by is None:
             return
-        # A store that was out of reach when its Term was lifted in good time can help to repair its loss.
-        if not (
-            isinstance(ended_by, Term)
-            and term is not None
-            and term.sequence > ended_by.sequence
+        if not (isinstance(ended_by, Term) and term and self._was_ended_in_error(ended_by, term, now)):
+            raise StoreError("the policy has ended, and takes no new key")
+        if term.destroy_at:
+            disk.write_secret(self._deadline(term), b"")
+        self._write(name, record.but(ended_by=None))
+
+    def _was_ended_in_error(self, ended_by: Term, term: Term, now: str) -> bool:
+        """By a clock since corrected, or while out of reach of a Term that lifted the date in good time."""
+        return not ended_by.is_due(now) or (
+            term.sequence > ended_by.sequence
             and not ended_by.is_due(term.issued_at)
             and not self._deadline(ended_by).exists()
-        ):
-            raise StoreError("the policy has ended, and takes no new key")
-        self._write(name, record.but(ended_by=None))
+        )
 
     def revoke(self, order: Order) -> None:
         name = name_of(order.policy_id)

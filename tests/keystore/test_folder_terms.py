@@ -48,6 +48,7 @@ def test_every_generation_of_that_policy_alone_goes_at_the_deadline(one):
     for manifest in (one.manifest, second):
         receipt = Receipt.from_dict(one.store.acquire(manifest.key_id, "holder", 5)["receipt"])
         assert receipt.order == term(1, 100) and receipt.attests(manifest, public_hex(DEPLOYMENT))
+    one.elapsed = 100
     with pytest.raises(StoreError, match="takes no new key"):
         one.put(one.next_generation("01" * 32))
 

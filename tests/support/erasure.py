@@ -68,16 +68,16 @@ def at_each_step(act):
             yield db
 
     def stepping(change):
-        def run(self, manifest, argument):
+        def run(self, manifest, *arguments):
             half = [each.store for each in manifest.placements[:2]]
             ask = self._quorum.ask
             with (
                 mock.patch.object(self._quorum, "ask", lambda _, *rest: ask(half, *rest)),
                 suppress(CpodError),
             ):
-                change(self, manifest, argument)
+                change(self, manifest, *arguments)
             act()
-            result = change(self, manifest, argument)
+            result = change(self, manifest, *arguments)
             act()
             return result
 

@@ -32,7 +32,7 @@ class Phase(StrEnum):
     COPYING = "copying"
     SWITCHED = "switched"  # The new generation is in use, and the old one still exists.
     DONE = "done"
-    ABANDONED = "abandoned"  # Never used. The rotation that replaces it destroys its key.
+    ABANDONED = "abandoned"  # The rotation that replaces it destroys its key, and any that it could not.
 
 
 class Rotation(NamedTuple):
