@@ -9,17 +9,54 @@ import typer
 
 from cpod.cli.approve import request_json
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.login import LoginOption
+from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.home import Home
     from cpod.keys.apply import Plan
     from cpod.policy.changes import Change, Update
 
-app = typer.Typer(help="Check and apply policy files.", no_args_is_help=True)
+app = typer.Typer(help="Draft, check and apply policy files.", no_args_is_help=True)
 
 Files = Annotated[
     list[Path], typer.Argument(metavar="FILE...", help="YAML files, each with one or more policies.")
 ]
 _SIGNS = {"added": "+", "changed": "~", "kept": "!"}
+
+
+@app.command()
+def suggest(
+    objects: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[OBJECT]...", help="Default: Account, Contact, Lead and custom objects."),
+    ] = None,
+    name: Annotated[str, typer.Option("--name", help="The policy's name.")] = "suggested",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new file. Default: print it.")] = None,
+    login: LoginOption = None,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Draft a commented policy from the org's compliance categories, field types and names."""
+    from cpod.org.logins import find_login
+    from cpod.org.metadata import Metadata
+    from cpod.org.session import connect
+    from cpod.org.suggest import draft_policy
+
+    opened = open_home(home)
+    if out and out.exists():
+        raise CpodError(f"{out} exists already, and a draft replaces nothing. Choose another name.")
+    with connect(opened, find_login(opened.config, login)) as org:
+        draft = draft_policy(opened, Metadata(org), name, objects or ())
+    if out:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(draft.text)
+    for note in draft.notes:
+        print_text(f"Warning: {note}", err=True)
+    if as_json:
+        print_json(asdict(draft))
+    else:
+        print_text(f"Wrote {out}. Edit it, then run `cpod doctor {out}`." if out else draft.text.rstrip())
 
 
 @app.command()
@@ -54,7 +91,24 @@ def apply(
     _print_plan(plan, dry_run=dry_run, as_json=as_json)
     if not dry_run:
         reconcile(opened)
+        _require_old_keys_gone(opened, plan)
     if plan.waiting:
+        raise typer.Exit(1)
+
+
+def _require_old_keys_gone(home: "Home", plan: "Plan") -> None:
+    """Until a sealing rotation ends, the previous key opens the policy for those whom it shuts out."""
+    from cpod.keys import granting
+
+    applied = {update.policy.name for update in plan.updates}
+    names = [each.row.name for each in granting.survey(home) if each.is_rotating and each.row.name in applied]
+    for name in names:
+        print_text(
+            f"{name}: applied, but its previous key still exists, so sealing is NOT COMPLETE. "
+            f"Have operators run `cpod approve`, or finish with `cpod rotate {name}`.",
+            err=True,
+        )
+    if names:
         raise typer.Exit(1)
 
 

@@ -19,6 +19,7 @@ from cpod.sandbox.org.objects import find_object
 from cpod.sandbox.org.state import DEFAULT_TOKEN, Org
 from cpod.sandbox.org.store import Snapshot
 from cpod.sandbox.rest import http as rest
+from cpod.sandbox.tooling import Setup
 
 DEFAULT_ORG_ID = make_id("00D", 1)
 MAX_URI_BYTES = 16_384
@@ -54,6 +55,7 @@ class Sandbox:
         self.my_domain: str | None = None  # The host that logins name. By default, the one that was asked.
         self._record = record
         self._org = Org(self.org_id)
+        self.setup = Setup(self._org)
 
     def add_user(self, username: str) -> str:
         """Add a user, and return an access token of theirs."""
@@ -96,6 +98,7 @@ class Sandbox:
             client_max_size=MAX_BODY_BYTES,
             handler_args={"max_line_size": _MAX_LINE_BYTES, "max_field_size": _MAX_LINE_BYTES},
         )
+        self.setup.register(app)
         for register in _API_FAMILIES:
             register(app, self._org)
         return app

@@ -160,6 +160,16 @@ def _history(name: str, prefix: str, parent: str, link: str) -> SObject:
 
 _USER = [_ID, Field("Name", length=121, writable=False), Field("Username", length=80, writable=False)]
 _PERMISSIONS = [_ID, Field("PermissionsViewAllData", "boolean", writable=False)]
+_RULE = [
+    _ID,
+    Field("DeveloperName", length=80, writable=False),
+    Field("SobjectType", "picklist", 255, writable=False),
+]
+_MATCHING_ITEM = [
+    _ID,
+    Field("MatchingRuleId", "reference", 18, writable=False, parent="MatchingRule"),
+    Field("Field", "picklist", 255, writable=False),
+]
 
 OBJECTS = {
     sobject.name: sobject
@@ -177,6 +187,16 @@ OBJECTS = {
         _history("Billing__History", "017", "Billing__c", "ParentId"),
         SObject("User", "005", _USER, writable=False),
         SObject("UserPermissionAccess", "0up", _PERMISSIONS, writable=False),
+        SObject(
+            "DuplicateRule", "0Bm", [*_RULE, Field("IsActive", "boolean", writable=False)], writable=False
+        ),
+        SObject(
+            "MatchingRule",
+            "0JD",
+            [*_RULE, Field("RuleStatus", "picklist", 40, writable=False)],
+            writable=False,
+        ),
+        SObject("MatchingRuleItem", "0JE", _MATCHING_ITEM, writable=False),
     ]
 }
 _BY_NAME = {name.lower(): sobject for name, sobject in OBJECTS.items()}

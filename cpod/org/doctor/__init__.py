@@ -1,0 +1,75 @@
+"""Checks a home and its policies against the org, and says how to mend what it finds."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.policies import list_policies
+from cpod.org.doctor import certificates, fields, keeping, side_effects
+from cpod.org.doctor.findings import Check, Finding, Level, attempt, failure, unchecked
+from cpod.org.doctor.scope import Scope
+from cpod.org.logins import find_login
+from cpod.org.metadata import Metadata
+from cpod.org.session import connect
+from cpod.policy import Policy
+
+__all__ = ["Check", "Finding", "Level", "examine_home", "examine_org"]
+
+_ORG_CHECKS = {
+    "fields": fields.check_fields,
+    "permissions": fields.check_permissions,
+    "formulas": side_effects.check_formulas,
+    "validation rules": side_effects.check_validation_rules,
+    "duplicate rules": side_effects.check_duplicate_rules,
+    "history": side_effects.check_history,
+    "lead conversion": side_effects.check_lead_conversion,
+}
+
+
+def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[Check]:
+    """The checks that need no login."""
+    checks = {
+        "tls": partial(certificates.check_tls, home),
+        "stores": partial(keeping.check_stores, home),
+        "clocks": partial(keeping.check_clocks, home),
+        "catalog": partial(keeping.check_catalog, home),
+        "keys": partial(keeping.check_keys, home, drafts),
+        "backups": partial(keeping.check_backups, home),
+        "scans": partial(keeping.check_scans, home),
+    }
+    return [Check(name, tuple(attempt(name, examine))) for name, examine in checks.items()]
+
+
+def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = None) -> list[Check]:
+    """Checks the policies in force, and `drafts` as if they had been applied too."""
+    with ExitStack() as session:
+        scopes: list[Scope] = []
+
+        def log_in() -> Iterator[Finding]:
+            try:
+                org = session.enter_context(connect(home, find_login(home.config, login)))
+                metadata = Metadata(org)
+            except CpodError as error:
+                yield failure(home.config.upstream, str(error), "docs/org.md describes the logins.")
+            else:
+                scopes.append(Scope(metadata, _in_force(home), drafts))
+
+        checks = [Check("login", tuple(attempt("login", log_in)))]
+        for name, examine in _ORG_CHECKS.items():
+            if not scopes:
+                found = [unchecked(name, "It needs the login.")]
+            elif not scopes[0].rules:
+                remedy = "Draft one with `cpod policy suggest`, and name its file here."
+                found = [unchecked(name, "No policy is in force.", remedy)]
+            else:
+                found = attempt(name, partial(examine, scopes[0]))
+            checks.append(Check(name, tuple(found)))
+        return checks
+
+
+def _in_force(home: Home) -> list[Policy]:
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        return [Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended]

@@ -1,0 +1,95 @@
+"""Whether each field that a policy names exists, can hold a token, and is open to this user."""
+
+from collections.abc import Iterator
+
+from cpod.crypto.tokens import REFERENCE_LENGTH
+from cpod.org.doctor.findings import Finding, failure, unchecked, warning
+from cpod.org.doctor.scope import Scope
+from cpod.org.metadata import did_you_mean
+from cpod.policy import Rule
+from cpod.salesforce.schema import FieldSchema, ObjectSchema
+from cpod.salesforce.values import why_unfit
+
+
+def check_fields(scope: Scope) -> Iterator[Finding]:
+    for rule in scope.rules:
+        schema = scope.metadata.get(rule.object)
+        if schema is None:
+            guess = did_you_mean(rule.object, (each["name"] for each in scope.metadata.objects.values()))
+            remedy = f"Correct the name in policy {rule.policy}, or give this user access to the object."
+            yield failure(rule.object, f"The org shows this user no such object.{guess}", remedy)
+            continue
+        for name in sorted(rule.when.keys() - schema.fields.keys()):
+            yield failure(
+                f"{schema.name}.{name}",
+                f"The `when` of {rule.policy} tests a field that the org does not show this user."
+                + did_you_mean(name, _names(schema)),
+                "Correct the name, or give this user access to the field.",
+            )
+        if (field := schema.fields.get(rule.field.lower())) is None:
+            yield _missing(rule, schema)
+        elif not rule.forbid:
+            yield from _fitness(rule, field, f"{schema.name}.{field.name}")
+
+
+def check_permissions(scope: Scope) -> Iterator[Finding]:
+    """This login's own. The clients' users may have others."""
+    for rule in scope.rules:
+        if scope.metadata.get(rule.object) is None:
+            yield unchecked(rule.object, "The org does not show the object.")
+            continue
+        described = scope.metadata.describe(rule.object)
+        name = described["name"]
+        field = next((f for f in described["fields"] if f["name"].lower() == rule.field.lower()), None)
+        if not described["queryable"]:
+            yield failure(name, "This user cannot query it, so no scan can run.", "Grant Read on the object.")
+        elif not described["updateable"]:
+            problem = "This user cannot edit it, so `cpod migrate` and `cpod release` cannot."
+            yield warning(name, problem, "Grant Edit on the object.")
+        elif field is None:
+            if not rule.forbid:
+                yield unchecked(f"{name}.{rule.field}", "The org does not show the field.")
+        elif not field["updateable"] and not field.get("calculated"):
+            yield warning(
+                f"{name}.{field['name']}",
+                "This user cannot edit it, so `cpod migrate` and `cpod release` cannot.",
+                "Grant Edit in the field's field-level security.",
+            )
+    if not scope.metadata.sees_all_records():
+        yield warning(
+            "View All Data",
+            "This user lacks it. Records that sharing hides would be neither scanned nor migrated.",
+            "Grant it to the user who runs cpod's jobs.",
+        )
+
+
+def _missing(rule: Rule, schema: ObjectSchema) -> Finding:
+    subject = f"{rule.object}.{rule.field}"
+    guess = did_you_mean(rule.field, _names(schema))
+    remedy = (
+        "Give this user access to the field. If the name is wrong, apply the right one, then run "
+        f"`cpod policy drop {rule.policy} {subject}`."
+    )
+    if rule.forbid:
+        problem = "The org shows this user no such field. If it is misspelt, the real one is not forbidden."
+        return warning(subject, problem + guess, remedy)
+    problem = "The org shows this user no such field, so the proxy may refuse writes to the object."
+    return failure(subject, problem + guess, remedy)
+
+
+def _fitness(rule: Rule, field: FieldSchema, subject: str) -> Iterator[Finding]:
+    drop = f"`cpod policy drop {rule.policy} {rule.object}.{rule.field}`"
+    if cause := why_unfit(field, REFERENCE_LENGTH):
+        remedy = f"Change the field in Setup, or take it out of the policy ({drop}, once applied)."
+        yield failure(subject, f"It cannot be protected: {cause}.", remedy)
+        return
+    if field.has_default:
+        problem = "Salesforce fills it in when a client does not, and that value is in the clear."
+        yield warning(subject, problem, "Remove the default in Setup, or always send a value.")
+    if field.type == "email":
+        problem = "Salesforce holds no real address, so mail that it sends to this field reaches nobody."
+        yield warning(subject, problem, "Send such mail from a client that reads through cpod.")
+
+
+def _names(schema: ObjectSchema) -> Iterator[str]:
+    return (field.name for field in schema.fields.values())

@@ -1,0 +1,61 @@
+"""What a check finds, and how one is run so that it cannot pass by accident."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+
+from cpod.errors import CpodError
+
+
+class Level(StrEnum):
+    """From best to worst."""
+
+    OK = "ok"
+    WARNING = "warning"
+    UNCHECKED = "unchecked"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    level: Level
+    subject: str
+    problem: str
+    remedy: str
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    name: str
+    findings: tuple[Finding, ...]
+
+    @property
+    def level(self) -> Level:
+        return max((finding.level for finding in self.findings), key=list(Level).index, default=Level.OK)
+
+
+def warning(subject: str, problem: str, remedy: str) -> Finding:
+    return Finding(Level.WARNING, subject, problem, remedy)
+
+
+def failure(subject: str, problem: str, remedy: str) -> Finding:
+    return Finding(Level.FAILED, subject, problem, remedy)
+
+
+def unchecked(subject: str, cause: str, remedy: str = "Mend that, and run `cpod doctor` again.") -> Finding:
+    return Finding(Level.UNCHECKED, subject, f"Not checked. {cause}", remedy)
+
+
+def attempt(subject: str, examine: Callable[[], Iterable[Finding]]) -> list[Finding]:
+    """An examination that is cut short keeps what it had found, and says that the rest is unknown."""
+    found: list[Finding] = []
+    try:
+        for finding in examine():
+            found.append(finding)
+    except CpodError as error:
+        found.append(unchecked(subject, str(error)))
+    except OSError as error:
+        found.append(unchecked(subject, f"{error.filename or 'A file'}: {error.strerror}."))
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        found.append(unchecked(subject, f"An answer had an unexpected shape ({type(error).__name__})."))
+    return list(dict.fromkeys(found))

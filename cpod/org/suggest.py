@@ -1,0 +1,203 @@
+"""Drafts a policy from what the org says about its fields. It reads no record."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cpod.crypto.tokens import REFERENCE_LENGTH
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.policies import list_policies
+from cpod.org.metadata import Definition, Metadata, did_you_mean
+from cpod.policy import Policy, parse_policies
+from cpod.policy.standard_fields import obstacle
+from cpod.salesforce.schema import FieldSchema
+from cpod.salesforce.values import why_unfit
+
+MAX_OBJECTS = 200
+_MAX_COMMENT = 300
+_USUAL_OBJECTS = ("account", "contact", "lead")
+_API_NAME = re.compile(r"(?!null\Z)[a-z][a-z0-9_]{0,79}", re.IGNORECASE | re.ASCII)
+_POLICY_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+_SENSITIVE_LEVELS = ("confidential", "restricted", "missioncritical")
+
+
+def _phrases(alternatives: str) -> re.Pattern[str]:
+    """Whole words, with or without the spaces between them."""
+    return re.compile(rf"\b(?:{alternatives.replace(' ', ' ?')})\b")
+
+
+_NEVER_STORED = _phrases(
+    "(card|cc)? (cvv|cvc|cvn)|security code|card verification|card (cid|csc|cav|pin|code)|pin block"
+    "|track data|mag(netic)? stripe"
+)
+# "CVV result" and "card number last four" say something about a secret without holding it.
+_ABOUT = _phrases("result|response|status|match|check|verified|required|type|brand|last four|last digits")
+_CARD = _phrases("(credit|debit|payment) card( number| no)?$|(card|cc) (number|num|no)|pan")
+_NUMBERS = _phrases(
+    "ssn|social security|tax id|tin|national (id|insurance)|passport|drivers? s? licen[cs]e|iban"
+    "|bank account|account number|routing number"
+)
+_PERSONAL = _phrases(
+    "(first|middle|last|maiden) name|surname|card holder|street|postal code|zip code|birth ?date"
+    "|date of birth|dob|e mail|phone|mobile|salary|diagnosis|medical|password|secret"
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Suggestion:
+    object: str
+    field: str
+    label: str
+    action: Literal["seal", "forbid", "skip"]
+    reason: str
+    options: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Draft:
+    text: str
+    fields: list[Suggestion]
+    notes: list[str]
+
+
+def draft_policy(home: Home, metadata: Metadata, name: str, object_names: Sequence[str] = ()) -> Draft:
+    if not _POLICY_NAME.fullmatch(name):
+        raise CpodError("A policy's name is up to 100 letters, digits, dots, dashes and underscores.")
+    taken = _taken(home, name)
+    found, unclassified, cause = [], [], ""
+    for key in _chosen(metadata, object_names):
+        described = metadata.describe(key)
+        try:
+            definitions = metadata.definitions(key)
+        except CpodError as error:
+            definitions, cause = {}, str(error)
+            unclassified.append(described["name"])
+        for field in described["fields"]:
+            if suggestion := judge(described["name"], field, definitions.get(field["name"].lower()), taken):
+                found.append(suggestion)
+    notes = [f"Compliance categories were not read. {cause} Objects: {', '.join(unclassified)}."]
+    notes = notes if unclassified else []
+    if all(suggestion.action == "skip" for suggestion in found):
+        skipped = (f"{each.object}.{each.field}: {each.reason}." for each in found[:5])
+        raise CpodError(" ".join(["No field of these objects is left to suggest.", *skipped, *notes]))
+    text = render(name, found, notes)
+    parse_policies(text, "the draft")
+    return Draft(text, found, notes)
+
+
+def judge(
+    object_name: str, described: Mapping[str, Any], definition: Definition | None, taken: Mapping[str, str]
+) -> Suggestion | None:
+    """What to do about one field of a describe, if it looks sensitive. `taken` maps origins to policies."""
+    field, label = FieldSchema.from_describe(described), str(described.get("label") or "")
+    is_whole = field.type == "address" or (field.name == "Name" and not field.writable)
+    if is_whole or not (_API_NAME.fullmatch(object_name) and _API_NAME.fullmatch(field.name)):
+        return None
+    texts = [" ".join(_WORD.findall(text)).lower() for text in (field.name.removesuffix("__c"), label[:255])]
+    holds_a_value = field.type not in ("boolean", "reference", "id", "picklist", "datetime")
+
+    def sounds_like(pattern: re.Pattern[str]) -> bool:
+        return holds_a_value and any(pattern.search(text) and not _ABOUT.search(text) for text in texts)
+
+    forbid, is_number = sounds_like(_NEVER_STORED), sounds_like(_CARD) or sounds_like(_NUMBERS)
+    reasons = _classes(definition)
+    if forbid:
+        reasons.append("named like card authentication data, which PCI DSS bars storing even encrypted")
+    elif field.type in ("email", "phone"):
+        reasons.append(f"type {field.type}")
+    elif is_number or sounds_like(_PERSONAL):
+        reasons.append(f"named like {'an account or identity number' if is_number else 'personal data'}")
+    if not reasons:
+        return None
+    reason = ", ".join(reasons)
+    if cause := _why_not(object_name, field, taken, forbid=forbid):
+        return Suggestion(object_name, field.name, label, "skip", f"{reason}, but {cause}")
+    if forbid:
+        return Suggestion(object_name, field.name, label, "forbid", reason, ("forbid: true",))
+    options = ["mask: last4"] if is_number else ["mask: email"] if field.type == "email" else []
+    if field.unique or field.type == "email" or described.get("externalId") or described.get("idLookup"):
+        options.append("search: true")
+    return Suggestion(object_name, field.name, label, "seal", reason, tuple(options))
+
+
+def render(name: str, suggestions: Sequence[Suggestion], notes: Sequence[str] = ()) -> str:
+    lines = [
+        "# A draft, from the fields' compliance categories, types and names. No record was read: it misses",
+        "# sensitive text in fields such as Description. Salesforce cannot sort, report on or compute with a",
+        "# sealed field. Revoking a policy deletes all its fields together: split it if they must part.",
+        "# Edit it, run `cpod doctor FILE` to see what it would break, then `cpod policy apply FILE`.",
+        *map(_comment, notes),
+        f'policy: "{name}"',
+        "objects:",
+    ]
+    for object_name in dict.fromkeys(each.object for each in suggestions):
+        own = [each for each in suggestions if each.object == object_name]
+        is_empty = all(each.action == "skip" for each in own)
+        lines += [f"  # {object_name}:"] if is_empty else [f"  {object_name}:", "    fields:"]
+        for each in own:
+            if each.action == "skip":
+                lines.append("      " + _comment(f"Left out: {each.field} ({each.label}): {each.reason}"))
+            else:
+                why = _comment(f"{each.label}: {each.reason}")
+                lines.append(f"      {each.field}: {{{', '.join(each.options)}}}  {why}")
+    return "\n".join(lines) + "\n"
+
+
+def _comment(text: str) -> str:
+    """Every character that YAML takes for a line break is unprintable."""
+    return "# " + "".join(char if char.isprintable() else " " for char in text[:_MAX_COMMENT]).rstrip()
+
+
+def _classes(definition: Definition | None) -> list[str]:
+    if definition is None:
+        return []
+    found = [f"compliance {'/'.join(definition.compliance)}"] if definition.compliance else []
+    if (definition.sensitivity or "").lower() in _SENSITIVE_LEVELS:
+        found.append(f"classified {definition.sensitivity}")
+    return found
+
+
+def _why_not(object_name: str, field: FieldSchema, taken: Mapping[str, str], *, forbid: bool) -> str | None:
+    if cause := taken.get(f"{object_name}.{field.name}".lower()):
+        return cause
+    if cause := obstacle(object_name, field.name, forbid=forbid):
+        return f"it {cause}"
+    if not forbid and (cause := why_unfit(field, REFERENCE_LENGTH)):
+        return cause
+    return None if field.writable or (forbid and not field.formula) else "this user cannot write it"
+
+
+def _chosen(metadata: Metadata, names: Sequence[str]) -> list[str]:
+    known = metadata.objects
+    for name in names:
+        if name.lower() not in known:
+            hint = did_you_mean(name, (each["name"] for each in known.values()))
+            raise CpodError(f"The org shows this user no object named {name}.{hint}")
+    chosen = list(dict.fromkeys(name.lower() for name in names)) or [
+        key
+        for key, each in known.items()
+        if (key in _USUAL_OBJECTS or key.endswith("__c")) and not each.get("customSetting")
+    ]
+    if len(chosen) > MAX_OBJECTS:
+        raise CpodError(f"A draft covers at most {MAX_OBJECTS} objects, not {len(chosen)}. Name some.")
+    return chosen
+
+
+def _taken(home: Home, name: str) -> dict[str, str]:
+    """The fields that the draft could not name without clashing with a policy in force, and why."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        rows = list_policies(db)
+    if any(row.name.lower() == name.lower() for row in rows):
+        # Applying the draft would otherwise reset that policy's dates and options.
+        raise CpodError(f"There is a policy named {name} already. Choose another with --name.")
+    taken = {}
+    for row in (row for row in rows if not row.state.is_ended):
+        for rule in Policy.from_json(row.document).rules():
+            taken[rule.origin] = f"policy {row.name} names it already"
+            for tested in rule.when:
+                taken[f"{rule.object.lower()}.{tested}"] = f"the `when` of policy {row.name} tests it"
+    return taken
