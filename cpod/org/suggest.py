@@ -35,7 +35,9 @@ _NEVER_STORED = _phrases(
     "|track data|mag(netic)? stripe"
 )
 # "CVV result" and "card number last four" say something about a secret without holding it.
-_ABOUT = _phrases("result|response|status|match|check|verified|required|type|brand|last four|last digits")
+_ABOUT = _phrases(
+    "(result|response|status|match|check|verified|required|reason|type|brand|last four|last digits)( code)?$"
+)
 _CARD = _phrases("(credit|debit|payment) card( number| no)?$|(card|cc) (number|num|no)|pan")
 _NUMBERS = _phrases(
     "ssn|social security|tax id|tin|national (id|insurance)|passport|drivers? s? licen[cs]e|iban"

@@ -69,6 +69,7 @@ def test_bad_requests(site, arguments, words):
         ("F1__c", "Card Security Code", "string", "forbid"),
         ("CVV_Result__c", "", "string", None),
         ("CVV_Given__c", "", "boolean", None),
+        ("Check_Routing_Number__c", "", "string", "seal"),
         ("Credit_Card__c", "", "string", "seal"),
         ("Credit_Card_Type__c", "", "string", None),
         ("SSN__c", "", "double", "skip"),
