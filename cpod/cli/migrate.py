@@ -1,5 +1,244 @@
 """`cpod migrate` and `cpod release`."""
 
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.login import LoginMethod, LoginOption
+from cpod.cli.operator_login import OperatorOption, log_in
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.home import Home
+    from cpod.keys.view import View
+    from cpod.org.migration.choosing import Left
+    from cpod.org.migration.job import Job, Report
+    from cpod.policy import Rule
+
 app = typer.Typer()
+
+_PANEL = "Adopt and leave"
+_SHOWN = 20
+_VERBS = {"clear": "sealed", "copied": "sealed again under their own key", "sealed": "indexed"}
+
+PolicyArgument = Annotated[str | None, typer.Argument(metavar="[POLICY]", help="Only this policy.")]
+FieldOption = Annotated[
+    list[str] | None, typer.Option("--field", metavar="OBJECT.FIELD", help="Only this field. Repeatable.")
+]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Count, and write nothing to Salesforce.")]
+BatchOption = Annotated[int, typer.Option(min=1, max=10_000, help="The most records in one Bulk job.")]
+ApiOption = Annotated[
+    int, typer.Option(min=1, max=100, help="Stop once the org has used this much of its daily API requests.")
+]
+ReportOption = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="FILE", help="A new CSV file for what is left. Default: in the home."),
+]
+
+
+@dataclass(frozen=True, slots=True)
+class _Run:
+    command: str
+    dry_run: bool
+    batch_size: int
+    max_api_percent: int
+    file: Path | None
+    login: LoginMethod | None
+    operator: str | None
+    as_json: bool
+
+
+@app.command(rich_help_panel=_PANEL)
+def migrate(
+    policy: PolicyArgument = None,
+    field: FieldOption = None,
+    dry_run: DryRunOption = False,
+    batch_size: BatchOption = 5000,
+    max_api_percent: ApiOption = 90,
+    report: ReportOption = None,
+    login: LoginOption = None,
+    operator: OperatorOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Seal the values that Salesforce stores in the clear. It resumes, and is safe to run again."""
+    opened = open_home(home)
+    view, rules = _choose(opened, policy, field)
+    run = _Run("migrate", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
+    _carry_out(opened, view, rules, run, lambda job: job.migrate(rules, is_everything=not (policy or field)))
+
+
+@app.command(rich_help_panel=_PANEL)
+def release(
+    policy: PolicyArgument = None,
+    field: FieldOption = None,
+    dry_run: DryRunOption = False,
+    cancel: Annotated[bool, typer.Option("--cancel", help="Protect the fields again.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    batch_size: BatchOption = 5000,
+    max_api_percent: ApiOption = 90,
+    report: ReportOption = None,
+    login: LoginOption = None,
+    operator: OperatorOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a policy's or a field's values back to Salesforce in the clear, and stop protecting them."""
+    if not (policy or field):
+        raise typer.BadParameter("name a policy, or --field Object.Field, or both.")
+    if cancel and dry_run:
+        raise typer.BadParameter("--cancel has no dry run.")
+    from cpod.keys import releasing
+
+    opened = open_home(home)
+    view, rules = _choose(opened, policy, field)
+    if cancel:
+        _cancel(opened, rules, as_json)
+        return
+    releasing.check(view, rules)
+    if not (yes or dry_run):
+        _confirm(rules)
+    run = _Run("release", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
+    _carry_out(opened, view, rules, run, lambda job: job.release(rules))
+
+
+def _choose(home: "Home", policy: str | None, fields: list[str] | None) -> "tuple[View, list[Rule]]":
+    from cpod.keys import releasing
+    from cpod.keys.catalog import Catalog
+
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        view = releasing.current_view(db)
+    if not (rules := releasing.chosen_rules(view, policy, fields or [])):
+        raise CpodError("No policy is in force. Run `cpod policy apply` first.")
+    return view, rules
+
+
+def _confirm(rules: "list[Rule]") -> None:
+    listed = "".join(f"\n  {rule.object}.{rule.field} ({rule.policy})" for rule in rules)
+    print_text(f"Salesforce will store these in the clear, where no revocation reaches:{listed}", err=True)
+    try:
+        answer = typer.prompt("Type `release` to go on", err=True)
+    except typer.Abort:
+        answer = ""
+    if answer.strip() != "release":
+        raise CpodError("Nothing was released. Scripts can pass --yes.")
+
+
+def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
+    from cpod.keys import releasing, witnessing
+    from cpod.keys.catalog import Catalog
+    from cpod.keys.custody import Custody
+    from cpod.org.migration.fencing import only_job
+
+    with only_job(home), Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        names = sorted({f"{rule.object}.{rule.field}" for rule in releasing.cancel(catalog, custody, rules)})
+        witnessing.sync_log(catalog, custody)
+    if as_json:
+        print_json({"protected": names})
+    else:
+        print_text(f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.")
+
+
+def _carry_out(
+    home: "Home", view: "View", rules: "list[Rule]", run: _Run, work: "Callable[[Job], Any]"
+) -> None:
+    from cpod.org.logins import find_login
+    from cpod.org.migration.job import Options, open_job
+    from cpod.org.session import TOKEN_VARIABLE
+
+    if run.file and (run.file.exists() or not os.access(run.file.parent, os.W_OK)):
+        raise CpodError(f"{run.file} exists, or its folder cannot be written. Name a new file.")
+    is_sealed = any(view.by_name[rule.policy].manifest.access_key for rule in rules)
+    needs_operator = run.operator or (is_sealed and not os.environ.get(TOKEN_VARIABLE))
+    holder_key = log_in(home, run.operator).holder_key if needs_operator else None
+    login = find_login(home.config, run.login)
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    file = run.file or home.path / "reports" / f"{run.command}-{stamp}-{os.urandom(2).hex()}.csv"
+    first: list[Left] = []
+    with _progress_bar() as progress:
+        options = Options(run.dry_run, run.batch_size, run.max_api_percent, progress)
+        with open_job(home, login, options, holder_key) as job, closing(work(job)) as left:
+            try:
+                _write_report(file, left, first)
+            except (CpodError, KeyboardInterrupt):
+                if job.report.records:
+                    where = f" {file} lists what was left so far." if first else ""
+                    print_text(
+                        f"Stopped. Nothing done so far is lost; run it again to go on.{where}", err=True
+                    )
+                raise
+    if run.as_json:
+        extra = {"complete": job.report.is_complete, "report": str(file) if first else None}
+        found = {name: getattr(job.report, name) for name in job.report.__dataclass_fields__}
+        print_json({"dry_run": run.dry_run, **found, **extra, "first_left": [one._asdict() for one in first]})
+    else:
+        print_text("\n".join(_lines(job.report, run, first, file)))
+    if not job.report.is_complete:
+        raise typer.Exit(1)
+
+
+def _write_report(file: Path, left: "Iterator[Left]", first: "list[Left]") -> None:
+    """Makes no file if nothing is left."""
+    from cpod.spreadsheet import write_csv
+
+    def noted(rows: "Iterator[Left]") -> "Iterator[Left]":
+        for row in rows:
+            if len(first) < _SHOWN:
+                first.append(row)
+            yield row
+
+    if head := next(left, None):
+        file.parent.mkdir(mode=0o700, exist_ok=True)
+        with file.open("x", encoding="utf-8", newline="", buffering=1) as output:
+            write_csv(output, head._fields, noted(chain([head], left)))
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda name, done, total: bar.update(task, description=name, completed=done, total=total)
+
+
+def _lines(report: "Report", run: _Run, first: "list[Left]", file: Path) -> Iterator[str]:
+    from cpod.org.migration.choosing import REMEDIES
+
+    is_release, tense = run.command == "release", "would be " if run.dry_run else ""
+    resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""
+    yield f"Read {report.records:,} records{resumed}.{'' if report.written else ' Nothing was written.'}"
+    for name, kinds in sorted(report.written.items()):
+        counts = {"written back": kinds.total()} if is_release else {_VERBS[k]: n for k, n in kinds.items()}
+        yield f"  {name}: " + ", ".join(f"{count:,} {tense}{verb}" for verb, count in counts.items())
+    yield from (f"{name} can now be searched." for name in report.indexed)
+    for cause, count in report.left.most_common():
+        yield f"{count:,} left, {cause}: {REMEDIES.get(cause, 'The record was rejected with this code.')}"
+        yield from (f"  {one.object} {one.id} {one.field}" for one in first if one.cause == cause)
+    if first:
+        yield f"{file} lists them all."
+    yield from report.unseen
+    if run.dry_run:
+        return
+    if not is_release:
+        yield "Run `cpod scan` to confirm the result. Field history and backups keep the old values."
+    elif report.released:
+        yield f"No longer protected: {', '.join(report.released)}. Tokens in field history still open."
+        yield "Take these fields out of your policy files, or applying them may protect the fields again."
+    else:
+        yield "The release is not finished. New values go up in the clear, and the remaining tokens open."
+        yield "Mend the above and run it again, or take it back with --cancel."

@@ -4,7 +4,7 @@ from sqlalchemy import Connection, select
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import approvals, witnessing
+from cpod.keys import approvals, lifted, witnessing
 from cpod.keys.apply import store_policy
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
@@ -41,21 +41,18 @@ def _checked(db: Connection, policy_name: str, origin: str) -> tuple[PolicyRow, 
     if rule is None:
         raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
     if not rule.forbid and _may_hold_tokens(db, row.id, rule):
-        raise CpodError(f"{origin} may hold sealed values, which would no longer open. It was kept.")
-    return row, rule, _without(policy, rule)
+        raise CpodError(
+            f"{origin} may hold sealed values, which would no longer open. It was kept. See `cpod release`."
+        )
+    if (lift := lifted.latest(db).get(row.id)) and rule.origin in lift.passing:
+        raise CpodError(f"{origin} is being released. Finish that, or run `cpod release --cancel`.")
+    smaller = lifted.without(policy, {rule.origin})
+    if not smaller.objects:
+        raise CpodError(f"That is the last field of {policy.name}. Apply the right one first.")
+    return row, rule, smaller
 
 
 def _may_hold_tokens(db: Connection, policy_id: str, rule: Rule) -> bool:
     has_keys = select(pages.c.id).where(pages.c.policy_id == policy_id).exists()
     exists_in_org = select(seen_fields.c.origin).where(seen_fields.c.origin == rule.origin).exists()
     return all(db.execute(select(has_keys, exists_in_org)).one())
-
-
-def _without(policy: Policy, rule: Rule) -> Policy:
-    entry = policy.objects[rule.object]
-    fields = {name: options for name, options in entry.fields.items() if name != rule.field}
-    objects = {**policy.objects, rule.object: entry.model_copy(update={"fields": fields})}
-    kept = {name: entry for name, entry in objects.items() if entry.fields}
-    if not kept:
-        raise CpodError(f"That is the last field of {policy.name}. Apply the right one first.")
-    return policy.model_copy(update={"objects": kept})

@@ -4,7 +4,7 @@ import copy
 import math
 import time
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -13,9 +13,12 @@ from sqlalchemy import Connection
 
 from cpod.crypto.tokens import Origin
 from cpod.errors import CpodError
+from cpod.keys import lifted
+from cpod.keys.catalog import rewrites
 from cpod.keys.catalog.policies import PolicyRow, State, list_policies
 from cpod.keys.custody import Manifest
 from cpod.keys.lifecycle import Dates
+from cpod.keys.lifted import Lifted
 from cpod.policy import Policy, PolicySet, Rule
 from cpod_keystore.statements import Malformed
 
@@ -38,13 +41,18 @@ class Entry:
     manifest: Manifest
     rules: dict[bytes, Rule]  # By origin tag.
     suspend_at: float = math.inf  # In Unix time.
+    lifted: Lifted | None = None
 
     @classmethod
-    def from_row(cls, row: PolicyRow) -> Self:
-        policy = Policy.from_json(row.document)
-        rules = {Origin.named(rule.origin).tag: rule for rule in policy.rules()}
+    def from_row(cls, row: PolicyRow, lift: Lifted | None = None) -> Self:
+        policy, manifest = Policy.from_json(row.document), manifest_of(row)
+        # A proxy serves only under manifests that its deployment signed, which vouches for this key.
+        if lift and not all(each.is_signed_by(lift.deployment_key) for each in (lift, manifest)):
+            raise CpodError(f"The log's record of a release of {row.name} is forged. Restore the catalog.")
+        former = lift.former_rules(row.name) if lift else ()
+        rules = {Origin.named(rule.origin).tag: rule for rule in (*former, *policy.rules())}
         start = Dates.of(row.term).suspend_at
-        return cls(row, policy, manifest_of(row), rules, start.timestamp() if start else math.inf)
+        return cls(row, policy, manifest, rules, start.timestamp() if start else math.inf, lift)
 
     @property
     def ended(self) -> bool:
@@ -57,13 +65,19 @@ class Entry:
 
 
 class View:
-    def __init__(self, epoch: int, entries: list[Entry]) -> None:
+    def __init__(self, epoch: int, entries: list[Entry], fences: Sequence[rewrites.Fence] = ()) -> None:
         self.epoch = epoch
+        self.fences = fences
         self._left_out: Set[str] = frozenset()
         self.by_id = {entry.row.id: entry for entry in entries}
         self.by_name = {entry.row.name: entry for entry in entries}
         ended = {entry.row.name for entry in entries if entry.ended}
-        self.policies = PolicySet([entry.policy for entry in entries], ended)
+        lifts = [(entry.row.name, entry.lifted) for entry in entries if entry.lifted]
+        # Pairs of policy name and origin.
+        self.passing = {(name, origin) for name, lift in lifts for origin in lift.passing}
+        self.released = {(name, origin) for name, lift in lifts for origin in lift.released}
+        in_force = _in_force(entries, self.released)
+        self.policies = PolicySet(in_force, ended)
 
         # Those that are suspended or may become so within this epoch.
         self._at_risk = [each for each in entries if each.suspended or each.suspend_at < math.inf]
@@ -75,11 +89,12 @@ class View:
         self.asks_for_profile = any(entry.policy.access.asks_for_profile for entry in live)
 
         self.sealed_fields: dict[str, set[str]] = {}  # Of live policies, by object; all lower-case.
-        for rule in (rule for entry in entries if not entry.ended for rule in entry.policy.rules()):
+        for rule in (rule for policy in in_force if policy.name not in ended for rule in policy.rules()):
             if not rule.forbid:
                 self.sealed_fields.setdefault(rule.object.lower(), set()).add(rule.field.lower())
 
         names = {rule.origin for entry in entries for rule in entry.policy.rules()}
+        names.update(origin for _, lift in lifts for origin in lift.former)
         self.origins = {name: Origin.named(name) for name in names}
         by_tag = defaultdict(list)
         for origin in self.origins.values():
@@ -91,6 +106,10 @@ class View:
 
     def suspended(self) -> list[Entry]:
         return [entry for entry in self._at_risk if entry.suspended]
+
+    def passes(self, rule: Rule) -> bool:
+        """Whether a release has begun, so that the rule's values go up in the clear."""
+        return (rule.policy, rule.origin) in self.passing
 
     def live_rules(self, origin: str) -> list[Rule]:
         """The rules under which a field may hold values that still open."""
@@ -105,6 +124,20 @@ class View:
         return narrowed
 
 
+def _in_force(entries: list[Entry], released: Set[tuple[str, str]]) -> list[Policy]:
+    """A field that every policy has released is like any unprotected one."""
+    if not released:
+        return [entry.policy for entry in entries]
+    rules = (rule for entry in entries for rule in entry.policy.rules())
+    kept = {rule.origin for rule in rules if (rule.policy, rule.origin) not in released}
+    free = {origin for _, origin in released} - kept
+    return [lifted.without(entry.policy, free) for entry in entries]
+
+
 def load_view(db: Connection, epoch: int, previous: View | None) -> View:
-    known = {entry.row: entry for entry in previous.by_id.values()} if previous else {}
-    return View(epoch, [known.get(row) or Entry.from_row(row) for row in list_policies(db)])
+    known = {(entry.row, entry.lifted): entry for entry in previous.by_id.values()} if previous else {}
+    lifts = lifted.latest(db)
+    pairs = [(row, lifts.get(row.id)) for row in list_policies(db)]
+    return View(
+        epoch, [known.get(pair) or Entry.from_row(*pair) for pair in pairs], rewrites.others_fences(db)
+    )

@@ -1,5 +1,7 @@
 """Finding records by a SOQL filter."""
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.logins import Login
@@ -8,7 +10,13 @@ from cpod.org.session import checked_name, connect
 _MAX_FILTER_CHARACTERS = 4000
 
 
-def ids_where(home: Home, object_name: str, where: str, login: Login | None = None) -> list[str]:
+def ids_where(
+    home: Home,
+    object_name: str,
+    where: str,
+    login: Login | None = None,
+    holder_key: X25519PrivateKey | None = None,
+) -> list[str]:
     """The ids of the matching records that the login can see, those in the recycle bin included.
 
     The query passes through the proxy, so a protected value in the filter never reaches Salesforce.
@@ -18,5 +26,5 @@ def ids_where(home: Home, object_name: str, where: str, login: Login | None = No
             f"The filter must have 1 to {_MAX_FILTER_CHARACTERS} characters: a SOQL condition, without WHERE."
         )
     soql = f"SELECT Id FROM {checked_name(object_name)} WHERE {where}"  # noqa: S608 - the filter is the query
-    with connect(home, login) as org, org.through_proxy() as clear:
+    with connect(home, login) as org, org.through_proxy(holder_key) as clear:
         return list(dict.fromkeys(record["Id"] for record in clear.query(soql, deleted=True)))

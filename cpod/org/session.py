@@ -122,6 +122,20 @@ class Org:
         with _plain_errors():
             return self.client.restful(path, parameters)
 
+    def send(self, method: str, path: str, **options: Any) -> requests.Response:
+        """For bodies and replies that are not JSON. `options` are those of `requests`."""
+        with _plain_errors():
+            reply = self.client.session.request(
+                method, self.client.base_url + path, allow_redirects=False, **options
+            )
+        if reply.status_code >= 300:
+            try:
+                body = reply.json()
+            except (ValueError, RecursionError):
+                body = None
+            raise OrgError(reply.status_code, body)
+        return reply
+
     def query(self, soql: str, *, deleted: bool = False) -> Iterator[dict[str, Any]]:
         """Every record, fetched a page at a time. `deleted` adds the recycle bin."""
         with _plain_errors():

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cpod.crypto import tokens
+from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.keys import sealing
 from cpod.keys.access import Permit, denied
@@ -80,12 +81,17 @@ def draft(
         elif is_new and write.match and (key := item.schema.fields.get(write.match.field_name.lower())):
             owner = origin_of(item.schema, key), folded(write.match.value, key)
 
-        for cell, rule in governing.govern(item, view.policies, given[item], record, is_new=is_new):
+        if (item.cells or given[item]) and any(fence.holds(record_id) for fence in view.fences):
+            raise Refusal("UNABLE_TO_LOCK_ROW", f"cpod is rewriting record {record_id}. Try again shortly.")
+
+        for cell, rule in governing.govern(item, view, given[item], record, is_new=is_new):
             # The policy under which the stored value is, which differs from `rule` if the record moves.
             former = None if is_new else governing.before(item, view.policies, cell, record)
+            if former and (former.policy, former.origin) in view.released:
+                former = None
             if former and not former.forbid and view.by_name[former.policy].suspended:
                 raise sealing.suspended(view.by_name[former.policy])
-            if cell.text is None or rule is None:
+            if cell.text is None or rule is None or (rule.policy, rule.origin) in view.released:
                 continue
             entry = view.by_name[rule.policy]
             if entry.ended:
@@ -103,6 +109,8 @@ def draft(
                 raise denied("write", item.schema.name, cell.field.name)
             if cell is item.key and rule.policy in permit.hidden:  # The outcome would show who has the value.
                 raise denied("upsert by", item.schema.name, cell.field.name)
+            if view.passes(rule):
+                continue
             if (owner, rule.policy) not in record_keys:
                 record_keys[owner, rule.policy] = RecordKey(entry, item.object_name, record_id)
             placed = _place(item, cell, cell.text, rule, record_keys[owner, rule.policy])

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cpod.errors import Refusal
+from cpod.keys.view import View
 from cpod.policy import PolicySet, Rule
 from cpod.proxy.inspection import Cell, Covered
 from cpod.salesforce.lookups import canonical
@@ -42,9 +43,10 @@ def links_to_selectors(covered: Covered, policies: PolicySet) -> Iterator[tuple[
 
 
 def govern(
-    covered: Covered, policies: PolicySet, given: Selectors, stored: Mapping[str, Any] | None, *, is_new: bool
+    covered: Covered, view: View, given: Selectors, stored: Mapping[str, Any] | None, *, is_new: bool
 ) -> Iterator[tuple[Cell, Rule | None]]:
     """Each cell with its rule, which only a null may lack. `stored` is None if the record is not known."""
+    policies = view.policies
     selectors = policies.selectors(covered.object_name)
     before = _stored_selectors(covered, policies, stored)
     after = {**before, **given}
@@ -61,7 +63,7 @@ def govern(
                 f"{covered.schema.name}.{cell.field.name} is protected, but no `when` matches this record.",
                 fields=[cell.field.name],
             )
-        if cell.text is not None and rule and rule.forbid:
+        if cell.text is not None and rule and rule.forbid and not view.passes(rule):
             raise Refusal(
                 "CPOD_FORBIDDEN_FIELD",
                 f"The policy {rule.policy} forbids storing {covered.schema.name}.{cell.field.name}.",

@@ -1,0 +1,1 @@
+"""Rewriting stored values in place: sealing them (`cpod migrate`), or writing them back (`cpod release`)."""

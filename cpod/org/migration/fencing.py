@@ -1,0 +1,70 @@
+"""Keeping other writers away from the records of a Bulk job until it has ended."""
+
+import fcntl
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys.catalog import Catalog, rewrites
+from cpod.keys.catalog.epochs import wait_for_proxies
+from cpod.org import bulk
+from cpod.org.session import Org, OrgError
+
+
+@contextmanager
+def only_job(home: Home) -> Iterator[None]:
+    """The lock ends with its process."""
+    (home.path / "locks").mkdir(mode=0o700, exist_ok=True)
+    with (home.path / "locks" / "rewrite").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CpodError("Another `cpod migrate` or `cpod release` is running. Wait for it.") from None
+        yield
+
+
+class Fencer:
+    def __init__(self, org: Org, catalog: Catalog) -> None:
+        self._org, self._catalog = org, catalog
+        self._renewed = 0.0
+
+    def enclose(self, record_ids: Iterable[str]) -> None:
+        """Returns once every proxy refuses writes to these records, and to no others."""
+        with self._catalog.write() as db:
+            epoch = rewrites.put_fence(db, record_ids)
+        self._renewed = time.monotonic()
+        wait_for_proxies(self._catalog, epoch)
+
+    def renew(self) -> None:
+        if time.monotonic() - self._renewed > rewrites.FENCE_SECONDS / 5:
+            with self._catalog.write() as db:
+                rewrites.renew_fence(db)
+            self._renewed = time.monotonic()
+
+    def note(self, job_id: str | None) -> None:
+        with self._catalog.write() as db:
+            rewrites.note_job(db, job_id)
+        self.renew()
+
+    def end_job(self) -> None:
+        """Aborts the noted job or, if it has started, waits for it. It may be that of a killed run."""
+        with self._catalog.read() as db:
+            job_id = rewrites.noted_job(db)
+        if job_id is None:
+            return
+        try:
+            bulk.wait(self._org, job_id, self.renew)
+        except OrgError as error:
+            if error.status != 404:
+                raise
+        bulk.delete(self._org, job_id)
+        self.note(None)
+
+    def lift(self) -> None:
+        self.end_job()
+        with self._catalog.write() as db:
+            epoch = rewrites.lift_fence(db)
+        if epoch is not None:
+            wait_for_proxies(self._catalog, epoch)
