@@ -1,5 +1,129 @@
 """`cpod scan`."""
 
+import os
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.login import LoginOption
+from cpod.cli.operator_login import log_in
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+    from cpod.home import Home
+    from cpod.org.scan_results import FieldResult, Report
+
 app = typer.Typer()
+
+_COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
+_REMEDIES = {
+    "clear": "in the clear. `cpod migrate` seals them",
+    "copied": "copied from another record or field. `cpod migrate` seals them again",
+    "damaged": "damaged. Restore them from a backup of the org, or write them again",
+    "forbidden": "stored although the policy forbids it. Clear them",
+}
+
+
+@app.command(rich_help_panel="Adopt and leave")
+def scan(
+    policies: Annotated[
+        list[str] | None, typer.Argument(metavar="[POLICY]...", help="Default: all that are not destroyed.")
+    ] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing if all is clean.")] = False,
+    login: LoginOption = None,
+    home: HomeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Count the sealed, clear, copied and damaged values in the org. Exits with 1 unless all is clean."""
+    from rich.console import Console
+
+    from cpod.org import scan as scanning
+    from cpod.org.logins import find_login
+
+    opened, names = open_home(home), policies or []
+    if not (chosen := scanning.chosen_policies(opened, names)):
+        raise CpodError("There is no live policy, so there is nothing to scan. Run `cpod policy apply FILE`.")
+    is_sealed = any(entry.manifest.access_key and not entry.ended for entry in chosen)
+    holder_key, found = _holder_key(opened) if is_sealed else None, find_login(opened.config, login)
+    with Console(stderr=True, quiet=quiet).status("Scanning") as status:
+        report = scanning.scan(
+            opened,
+            found,
+            policies=names,
+            holder_key=holder_key,
+            progress=lambda name, count: status.update(f"Scanning {name}: {count:,} records"),
+        )
+    if as_json:
+        totals = {"records": report.records, "keys_bound": report.bound, "keys_unbound": report.unbound}
+        print_json({"clean": report.is_clean, **totals, "fields": list(map(_as_json, report.fields))})
+    elif not (quiet and report.is_clean):
+        print_text("\n".join([*_table(report.fields), "", *_findings(report)]))
+    if not report.is_clean:
+        raise typer.Exit(1)
+
+
+def _holder_key(home: "Home") -> "X25519PrivateKey | None":
+    """Without one, values in the clear can still be counted."""
+    from cpod.keys import clients
+    from cpod.org.session import TOKEN_VARIABLE
+
+    if token := os.environ.get(TOKEN_VARIABLE, "").strip():
+        if not clients.TOKEN.fullmatch(token):
+            raise CpodError(f"${TOKEN_VARIABLE} does not hold a client token. `cpod token create` makes one.")
+        return clients.holder_key_of(token)
+    try:
+        return log_in(home).holder_key
+    except CpodError as error:
+        print_text(str(error), err=True)
+        return None
+
+
+def _as_json(result: "FieldResult") -> dict[str, object]:
+    return {
+        "policy": result.rule and result.rule.policy,
+        "object": result.object,
+        "field": result.field,
+        "clean": result.is_clean,
+        "counts": _counts(result),
+        "in_bin": result.in_bin,
+        "examples": result.examples,
+        "gaps": result.gaps,
+    }
+
+
+def _counts(result: "FieldResult") -> dict[str, int]:
+    return dict.fromkeys(_COLUMNS, 0) | {kind.value: count for kind, count in result.counts.items()}
+
+
+def _table(results: Sequence["FieldResult"]) -> Iterator[str]:
+    rows = [["Policy", "Field", *map(str.capitalize, _COLUMNS)]]
+    for result in results:
+        names = [result.rule.policy if result.rule else "(none)", f"{result.object}.{result.field}"]
+        rows.append([*names, *(f"{count:,}" for count in _counts(result).values())])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = enumerate(zip(row, widths, strict=True))
+        yield "  ".join(cell.ljust(width) if at < 2 else cell.rjust(width) for at, (cell, width) in cells)
+
+
+def _findings(report: "Report") -> Iterator[str]:
+    gaps: dict[str, dict[str, None]] = {}
+    for result in report.fields:
+        name = f"{result.object}.{result.field}"
+        for kind, ids in result.examples.items():
+            remedy = _REMEDIES[kind] if result.rule else "under no policy. Add one whose `when` matches"
+            yield f"{name}: {result.counts[kind]:,} {remedy}. See {', '.join(ids[:3])}."
+        if result.in_bin:
+            yield f"{name}: {result.in_bin:,} of these cannot be changed in the recycle bin. Undelete or purge."
+        for gap in result.gaps:
+            gaps.setdefault(gap, {})[name] = None
+    for gap, names in gaps.items():
+        yield f"Not fully checked: {', '.join(names)}. {gap}"
+    if report.bound or report.unbound:
+        yield f"Keys without a record id: {report.bound:,} now bound, {report.unbound:,} left."
+    verdict = "Clean" if report.is_clean else "NOT CLEAN"
+    yield f"{verdict}. Records read: {report.records:,}. The result is signed into the audit log."

@@ -17,7 +17,11 @@ def serve(
     home: HomeOption = None,
 ) -> None:
     """Run the proxy."""
+    import structlog
+
     from cpod import logs, tls
+    from cpod.keys import scans
+    from cpod.keys.catalog import Catalog
     from cpod.proxy import server
 
     opened = open_home(home)
@@ -25,6 +29,9 @@ def serve(
         tls.create_local_ca(opened)
         typer.echo(f"Made a new local CA. Clients must now trust {opened.ca_file}.", err=True)
     logs.configure()
+    with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
+        if fields := scans.unscanned(db):
+            structlog.get_logger().warning("fields_not_scanned_clean", advice=scans.warning(fields))
     name = "localhost" if host == "127.0.0.1" else host
 
     def announce(bound_port: int) -> None:

@@ -58,7 +58,7 @@ def init(
         f"Created {made.path} for {config.upstream}.\n"
         f"Clients must trust {made.ca_file}.\n"
         "This folder will hold the only keys to your data. Losing it loses the data.\n"
-        "Next: `cpod policy apply FILE`, then `cpod serve`."
+        "Next: `cpod policy apply FILE`, then `cpod serve`. `cpod policy suggest` drafts such a file."
     )
 
 
@@ -99,7 +99,8 @@ def _as_json(entry: "PolicyStatus") -> dict[str, object]:
         **dates_json(entry.dates),
         "pending_erasures": entry.pending_erasures,
         "unsigned_stores": entry.unsigned,
-        "warnings": entry.warnings,
+        "warnings": _warnings(entry),
+        "unscanned": entry.unscanned,
         "generation": key.manifest.generation,
         "algorithm": key.manifest.algorithm,
         "fields": [f"{rule.object}.{rule.field}" for rule in rules if not rule.forbid],
@@ -138,7 +139,13 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
     lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)
     if entry.unsigned:
         lines.append(f"No receipt yet from {', '.join(entry.unsigned)}. `cpod upkeep` asks again.")
-    return lines + [f"Warning: {warning}" for warning in entry.warnings]
+    return lines + [f"Warning: {warning}" for warning in _warnings(entry)]
+
+
+def _warnings(entry: "PolicyStatus") -> list[str]:
+    from cpod.keys import scans
+
+    return [*entry.warnings, *([scans.warning(entry.unscanned)] if entry.unscanned else [])]
 
 
 def _verdict(entry: "PolicyStatus") -> str:

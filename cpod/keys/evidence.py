@@ -16,6 +16,8 @@ from cpod.keys.custody import Custody
 from cpod.keys.deployment import Deployment
 from cpod.keys.generations import list_generations
 from cpod.proof.checks import is_witness
+from cpod.proof.cover import telling_scans
+from cpod.proof.disclosures import Scan
 from cpod.proof.erasures import Erasure
 from cpod.proof.files import write_document
 from cpod.proof.formats import (
@@ -146,6 +148,8 @@ class _Excerpt:
                 named = event.manifests if isinstance(event, Order) else getattr(event, "retired", ())
                 if only is None or digests.issuperset(named):
                     events.append(logged)
+        told = telling_scans([logged.entry for logged in events if isinstance(logged.entry, Scan)])
+        events = [logged for logged in events if not isinstance(logged.entry, Scan) or logged.entry in told]
         return tuple(sorted(events, key=lambda logged: logged.position))
 
     def _read(self, kind: type[Entry], policy_id: str | None) -> list[Logged[Entry]]:

@@ -41,7 +41,7 @@ def names_of(rules: Iterable[Rule]) -> list[str]:
     return sorted({rule.origin: f"{rule.object}.{rule.field}" for rule in rules}.values())
 
 
-def warning(fields: list[str]) -> str:
+def warning(fields: Iterable[str]) -> str:
     return (
         f"No scan has found these fields clean: {', '.join(fields)}. Values in the clear are not protected, "
         "and search cannot see them. Run `cpod scan`."

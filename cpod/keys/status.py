@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from cpod.home import Home
-from cpod.keys import erasure, lifecycle, placement, terms
+from cpod.keys import erasure, lifecycle, placement, scans, terms
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import PolicyRow, State, count_records, list_policies
 from cpod.keys.custody import Custody, Holding
@@ -52,6 +52,7 @@ class PolicyStatus:
     pending_erasures: int
     unsigned: Sequence[str]  # Stores that owe a receipt for some generation.
     warnings: Sequence[str]
+    unscanned: Sequence[str]  # Fields that no scan has found clean.
 
 
 def read_status(home: Home) -> list[PolicyStatus]:
@@ -59,6 +60,7 @@ def read_status(home: Home) -> list[PolicyStatus]:
         with catalog.read() as db:
             rows, pending = list_policies(db), erasure.pending(db)
             records = {row.id: count_records(db, row.id) for row in rows}
+            unscanned = scans.unscanned_rules(db)
             unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
             for row in rows:
                 current = manifest_of(row)
@@ -80,6 +82,9 @@ def read_status(home: Home) -> list[PolicyStatus]:
                     pending.get(row.id, 0),
                     sorted(unsigned[row.id]),
                     [] if key.state.is_ended else _warnings(row, policy, key, held.get(row.id, {})),
+                    []
+                    if key.state.is_ended
+                    else scans.names_of(r for r in unscanned if r.policy == row.name),
                 )
             )
         return statuses

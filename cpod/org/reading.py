@@ -25,6 +25,10 @@ BATCH_RECORDS = 2000
 _ROWS_PER_QUERY = 50_000  # A query's cursor expires, and a slow reader may outlast it.
 
 
+class NotVisible(CpodError):
+    """The login cannot see an object, or a field that decides its records' policy."""
+
+
 @dataclass(frozen=True, slots=True)
 class Layout:
     """One object as the login sees it."""
@@ -53,16 +57,15 @@ class StoredRecord:
 
 
 def layout_of(org: Org, policies: PolicySet, object_name: str) -> Layout:
-    """Raises CpodError if the login cannot see the object, or a field that decides its records' policy."""
     key = checked_name(object_name).lower()
     try:
         schema = ObjectSchema.from_describe(org.get(f"sobjects/{object_name}/describe"))
     except OrgError as error:
         if error.status != 404:
             raise
-        raise CpodError(f"This user sees no object {object_name}. Check its name and permissions.") from None
+        raise NotVisible(f"This user sees no object {object_name}. Check its name and permissions.") from None
     if unseen := sorted(policies.selectors(key) - schema.fields.keys()):
-        raise CpodError(
+        raise NotVisible(
             f"This user cannot see {schema.name}.{unseen[0]}, which decides each record's policy. "
             "Grant read access to it."
         )
@@ -127,10 +130,14 @@ def _record(layout: Layout, row: Mapping[str, Any]) -> StoredRecord:
         _checked_id(row["Id"]),
         row.get("SystemModstamp"),
         row.get("IsDeleted") is True,
-        # A forbidden field may be of any type.
-        {each.name.lower(): None if (v := row[each.name]) is None else str(v) for each in layout.fields},
+        {each.name.lower(): _stored_text(row[each.name]) for each in layout.fields},
         selectors,
     )
+
+
+def _stored_text(value: object) -> str | None:
+    """A forbidden field may be of any type, and a checkbox is never null."""
+    return None if value is None or value is False else str(value)
 
 
 def _checked_id(text: object) -> str:

@@ -16,8 +16,9 @@ from cpod import logs
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
+from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import erased, records
+from cpod.keys.catalog import erased, records, scans
 from cpod.keys.catalog.policies import owners_of_pages
 from cpod.keys.keyring import Found
 from cpod.keys.manager import KeyManager
@@ -59,6 +60,7 @@ class _Known(NamedTuple):
     owners: Mapping[str, str]  # Policy ids by page id.
     bound: Mapping[str, str]  # Record ids by key reference.
     erased: set[str]
+    shared: set[str]  # Keys that a scan saw in several records while they were unbound.
 
 
 class Classifier:
@@ -81,6 +83,8 @@ class Classifier:
 
     async def _classify(self, layout: Layout, batch: Sequence[StoredRecord]) -> list[Classified]:
         view = await self._keys.view()
+        if view.policies.selectors(layout.key) - {each.name.lower() for each in layout.selectors}:
+            raise CpodError(f"The policies for {layout.name} changed meanwhile. Run the command again.")
         values = [_by_form(view, layout, record, each.name) for record in batch for each in layout.fields]
         pending = [(value, token) for value, token in values if token]
         known = await self._keys.catalog.read(_look_up, {token for _, token in pending})
@@ -153,7 +157,8 @@ def _by_key(value: Classified, token: bytes, entry: Entry, view: View, known: _K
     if not (value.is_unchecked or _opens(token, view, found)):
         return
     owner, made_for = known.bound.get(key_ref), entry.rules.get(token[ORIGIN_TAG])
-    is_own = made_for is not None and made_for == value.rule and owner in (None, value.record.id[:15])
+    is_own_key = owner == value.record.id[:15] if owner else key_ref not in known.shared
+    is_own = is_own_key and made_for is not None and made_for == value.rule
     value.kind = Kind.SEALED if is_own else Kind.COPIED
     value.key_ref, value.sealed_by, value.is_unbound = key_ref, entry.row.name, owner is None
 
@@ -177,5 +182,6 @@ def _look_up(db: Connection, stored: set[bytes]) -> _Known:
         whole,
         owners_of_pages(db, page_ids),
         records.records_of(db, key_refs),
-        set(erased.among(db, key_refs)),
+        erased.among(db, key_refs),
+        scans.shared_among(db, key_refs),
     )

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 
+from cpod.proof.cover import Cover, cover_of, was_once_clear
+from cpod.proof.disclosures import Export, Release
 from cpod.proof.formats import Gap, Proof
 from cpod_keystore.formats import LOCAL_ZONE, Order
 
@@ -109,6 +111,34 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     "plaintext": (
         _always,
         "Values that were stored in the clear, written around cpod or kept by a client are not covered.",
+    ),
+    "unscanned": (
+        lambda proof: cover_of(proof) is Cover.UNSCANNED,
+        "No scan of Salesforce is recorded, so any number of these fields' values may have been in the "
+        "clear.",
+    ),
+    "unclean": (
+        lambda proof: cover_of(proof) is Cover.UNCLEAN,
+        "The last scan found values in the clear, copied or damaged, or did not check every record and "
+        "field. Values that the key did not seal are not deleted with it.",
+    ),
+    "scanned": (
+        lambda proof: cover_of(proof) is not Cover.UNSCANNED,
+        "A scan is stated by the deployment alone. It read the policy's fields at one time, and not field "
+        "history, files or copies in other fields.",
+    ),
+    "once-clear": (
+        was_once_clear,
+        "Some values were once stored in the clear. Backups, field history and exports from that time may "
+        "still hold them.",
+    ),
+    "released": (
+        lambda proof: bool(proof.events_of(Release)),
+        "Some values were written back to Salesforce in the clear, and are not deleted with the key.",
+    ),
+    "exported": (
+        lambda proof: bool(proof.events_of(Export)),
+        "Some values were decrypted into files, which are not deleted with the key.",
     ),
     "coverage": (
         _always,

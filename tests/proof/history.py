@@ -4,6 +4,7 @@ import hashlib
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from cpod.proof.disclosures import FieldCount, Scan, ScannedField
 from cpod.proof.erasures import ErasedCount, Erasure, commitment_to_record
 from cpod.proof.formats import (
     Answer,
@@ -146,6 +147,18 @@ def cosignature(checkpoint, store):
     return signed(Cosignature(store=store, deployment_key=DEPLOYMENT_KEY, signed_at=TIME, **state), store)
 
 
+def scan(fields=("Email", "Phone"), at="2026-01-07T00:00:00Z", **found):
+    counts = dict.fromkeys(("deleted", "clear", "damaged", "copied", "forbidden"), 0)
+    counts |= {"sealed": 1200, "complete": True, **found}
+    scanned = tuple(ScannedField(object="Contact", field=name, **counts) for name in fields)
+    return Scan(**POLICY, fields=scanned, at=at)
+
+
+def transfer(kind, values):
+    fields = (FieldCount(object="Contact", field="Email", values=values),)
+    return kind(**POLICY, fields=fields, at="2026-01-03T00:00:00Z")
+
+
 class History:
     """A rotation that erased a record, and then an expiry. Change its lists, then call `proof`."""
 
@@ -206,6 +219,9 @@ class History:
 
     def disclose_a_gap(self):
         self.events.append(signed(Gap(first=1, lost=2, noticed_at=TIME)))
+
+    def disclose(self, *statements):
+        self.events += map(signed, statements)
 
     def saved(self):
         checkpoint = self._checkpoint(Tree(map(leaf_hash, self.others)))

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from cpod.keys import timestamps
+from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.files import render
 from cpod.proof.limits import LIMITS
 from tests.proof import history as made
@@ -48,6 +49,41 @@ def good_after_outage_and_restore(history):
 @case()
 def good_with_a_stray_key(history):
     history.events.append(signed(history.order.model_copy(update={"manifests": (made.hashed("stray"),)})))
+
+
+@case()
+def good_scanned_clean(history):
+    history.disclose(made.scan(("EMAIL", "Phone")))
+
+
+@case()
+def good_with_every_disclosure(history):
+    history.disclose(made.scan(at="2026-01-02T00:00:00Z", sealed=0, clear=1200))
+    history.disclose(made.transfer(Migration, 1000), made.transfer(Migration, 200))
+    history.disclose(made.transfer(Release, 7), made.transfer(Export, 1), made.scan())
+
+
+@case()
+def good_with_an_unclean_scan(history):
+    history.disclose(made.scan(), made.scan(copied=2))
+
+
+@case()
+def good_with_a_field_never_scanned(history):
+    history.disclose(made.scan(("Email",)))
+
+
+@case("limits")
+def clean_scan_put_last(history):
+    history.disclose(made.scan(), made.scan(complete=False))
+    proof = history.proof()
+    limits = tuple(limit for limit in proof.limits if limit != LIMITS["unclean"][1])
+    return reissued(proof, events=proof.events[::-1], limits=limits)
+
+
+@case("generations")
+def another_policys_scan(history):
+    history.disclose(made.scan().model_copy(update={"policy_id": "other"}))
 
 
 @case()

@@ -233,7 +233,17 @@ class Verifier:
         command = "openssl ts -verify -in reply -data data -CAfile ca -no_check_time"
         return subprocess.run(command.split(), cwd=self.scratch, capture_output=True).returncode == 0
 
+    def is_clean(self):
+        scans = [each for each in self.proof["events"] if each["entry"]["type"] == "cpod/scan/v1"]
+        fields = max(scans, key=lambda each: each["position"])["entry"]["fields"]
+        seen = {(each["object"].lower(), each["field"].lower()) for each in fields}
+        parts = self.subject.get("coverage", [])
+        covered = {(part["object"].lower(), name.lower()) for part in parts for name in part["fields"]}
+        faults = [each[kind] for each in fields for kind in ("clear", "damaged", "copied", "forbidden")]
+        return fields and covered <= seen and all(each["complete"] for each in fields) and not any(faults)
+
     def limits(self):
+        scanned = [each for scan in self.of_type("scan") for each in scan["fields"]]
         zones = [Counter(place["zone"] for place in key["placements"]) for key in self.keys]
         remote = any(set(each) != {"local"} for each in zones)
         witnesses = {said["store"] for said in self.proof["cosignatures"]}
@@ -254,6 +264,12 @@ class Verifier:
             "operators": self.proof["rosters"],
             "strays": any(digests.isdisjoint(order["manifests"]) for order in self.of_type("order")),
             "files": any(receipt["medium"] == "file" for got in self.got for receipt in got),
+            "unscanned": not self.of_type("scan"),
+            "unclean": self.of_type("scan") and not self.is_clean(),
+            "scanned": self.of_type("scan"),
+            "once-clear": self.of_type("migration") or any(f["clear"] or f["forbidden"] for f in scanned),
+            "released": self.of_type("release"),
+            "exported": self.of_type("export"),
             "unwitnessed": not witnessed,
             "witnessed": witnessed,
             "gap": self.of_type("gap"),

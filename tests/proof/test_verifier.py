@@ -185,7 +185,8 @@ def test_the_limits_are_those_of_this_very_proof(zones, algorithm, vector, expec
     else:
         proof = History(dict(zip(made.ZONES, zones.split(), strict=True)), algorithm).proof()
     stated = {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
-    assert stated == {*expected.split(), "copies", "unapproved", "files", "memory", "plaintext", "coverage"}
+    always = {"copies", "unapproved", "files", "memory", "plaintext", "unscanned", "coverage"}
+    assert stated == {*expected.split(), *always}
 
 
 def test_a_proof_admits_a_destruction_that_nobody_approved():

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import version
 
+from cpod.proof import cover
+from cpod.proof.certificate import disclosed
 from cpod.proof.certificate.layout import (
     Block,
     Certificate,
@@ -53,13 +55,15 @@ def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) ->
         title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
         subtitle=subtitle,
         valid=True,
-        headline=f"VALID: the stores attest that {_keys(proof)} destroyed",
+        headline=f"VALID: the stores attest that {_keys(proof)} destroyed"
+        + disclosed.CAVEATS[cover.cover_of(proof)],
         findings=tuple(_findings(proof, verdict)),
         subject=Fields(tuple(_subject(proof))),
         sections=(
             Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
             Section("Key fragments", tuple(_fragments(proof))),
             Section("Data covered", _coverage(proof)),
+            Section("Values outside the key's cover", tuple(disclosed.blocks(proof))),
             Section("NIST SP 800-88 certificate fields", _nist(proof, verdict)),
             verifying,
             Section("Limits: what this does not show", (Items(proof.limits),)),
@@ -93,6 +97,7 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
             "values that cpod encrypted in them can no longer be read, in Salesforce or in any backup of it. "
             "Other records are not affected."
         )
+    yield " ".join(cover.findings(proof))
     zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
     if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
         yield "The operator ran every store, so this rests on the operator's word alone. See the limits."

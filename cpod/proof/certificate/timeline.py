@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from cpod.proof.certificate import disclosed
 from cpod.proof.certificate.layout import Timeline
 from cpod.proof.certificate.wording import counted, moment, receipts_of, threshold_reached
 from cpod.proof.erasures import Erasure
@@ -30,8 +31,10 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     for logged in proof.events:
-        time, what = _statement(logged.entry)
-        yield time, (logged.position, 0), what
+        if isinstance(logged.entry, Order | Term | Erasure | Gap):
+            time, what = _statement(logged.entry)
+            yield time, (logged.position, 0), what
+    yield from disclosed.events(proof)
     if proof.completion:
         what = "The operator recorded the destruction as complete."
         yield proof.completion.entry.completed_at, (proof.completion.position, 0), what

@@ -14,3 +14,4 @@ def upgrade() -> None:
         Column("origin", Text, primary_key=True),
         Column("scope", Text, nullable=False),
     )
+    op.create_table("shared_keys", Column("key_ref", Text, primary_key=True))

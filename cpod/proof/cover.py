@@ -1,0 +1,91 @@
+"""What a proof's disclosures say of values that the key never covered, or covers no longer."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from enum import StrEnum
+
+from cpod.proof.disclosures import Export, Migration, Release, Scan
+from cpod.proof.formats import Proof
+
+_FAULTS = {"clear": "in the clear", "forbidden": "forbidden", "copied": "copied", "damaged": "damaged"}
+TRANSFERS: dict[type[Migration | Release | Export], str] = {
+    Migration: "stored in the clear before being sealed",
+    Release: "written back to Salesforce in the clear",
+    Export: "decrypted into a file",
+}
+
+
+class Cover(StrEnum):
+    UNSCANNED = "unscanned"
+    UNCLEAN = "unclean"
+    CLEAN = "clean"
+
+
+def last_scan(proof: Proof) -> Scan | None:
+    scans = [logged for logged in proof.events if isinstance(logged.entry, Scan)]
+    scan = max(scans, key=lambda logged: logged.position).entry if scans else None
+    return scan if isinstance(scan, Scan) else None
+
+
+def cover_of(proof: Proof) -> Cover:
+    if (scan := last_scan(proof)) is None:
+        return Cover.UNSCANNED
+    return Cover.CLEAN if scan.is_clean and not left_out(proof, scan) else Cover.UNCLEAN
+
+
+def left_out(proof: Proof, scan: Scan) -> list[tuple[str, str]]:
+    """Fields that the completion lists and the scan does not."""
+    scanned = {(each.object.lower(), each.field.lower()) for each in scan.fields}
+    parts = proof.completion.entry.coverage if proof.completion else ()
+    covered = ((part.object, name) for part in parts for name in part.fields)
+    return [(owner, name) for owner, name in covered if (owner.lower(), name.lower()) not in scanned]
+
+
+def was_once_clear(proof: Proof) -> bool:
+    found = (each.clear or each.forbidden for scan in proof.events_of(Scan) for each in scan.fields)
+    return bool(proof.events_of(Migration)) or any(found)
+
+
+def totals(proof: Proof, kind: type[Migration | Release | Export]) -> Counter[str]:
+    """Values by `Object.Field`."""
+    values: Counter[str] = Counter()
+    for logged in proof.events:
+        if isinstance(logged.entry, kind):
+            for count in logged.entry.fields:
+                values[f"{count.object}.{count.field}"] += count.values
+    return values
+
+
+def telling_scans(scans: Sequence[Scan]) -> list[Scan]:
+    """The last scan, and for each field the first that found the most plaintext. Cron makes many others."""
+    worst: dict[tuple[str, str], tuple[int, Scan]] = {}
+    for scan in scans:
+        for each in scan.fields:
+            if (found := each.clear + each.forbidden) > worst.get((each.object, each.field), (0,))[0]:
+                worst[each.object, each.field] = found, scan
+    return [*(scan for _, scan in worst.values()), *scans[-1:]]
+
+
+def findings(proof: Proof) -> Iterator[str]:
+    """Sentences for a verdict. They hold no name that a user chose."""
+    yield _scan_finding(proof)
+    for kind, what in TRANSFERS.items():
+        if proof.events_of(kind):
+            count = totals(proof, kind).total()
+            yield f"{count:,} {'value was' if count == 1 else 'values were'} {what}. Such copies may remain."
+    if was_once_clear(proof) and not proof.events_of(Migration) and cover_of(proof) is Cover.CLEAN:
+        yield "An earlier scan found values in the clear. Such copies may remain."
+
+
+def _scan_finding(proof: Proof) -> str:
+    if (scan := last_scan(proof)) is None:
+        return "NOT SCANNED: nothing shows that Salesforce held these fields only in sealed form."
+    day = scan.at[:10]
+    if cover_of(proof) is Cover.CLEAN:
+        return f"The operator's last scan, on {day}, found no value in the clear, copied or damaged."
+    counts = {words: sum(getattr(each, name) for each in scan.fields) for name, words in _FAULTS.items()}
+    found = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
+    faults = [f"found values that were not properly sealed ({found})"] if found else []
+    if not found or left_out(proof, scan) or not all(each.complete for each in scan.fields):
+        faults.append("did not check every record and field")
+    return f"NOT CLEAN: the last scan, on {day}, {' and '.join(faults)}."
