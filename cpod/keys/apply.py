@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 from sqlalchemy import Connection
 
@@ -20,30 +19,24 @@ from cpod.keys.catalog.policies import (
     add_policy,
     count_records,
     get_policy,
+    id_for,
     list_policies,
     update_policy,
 )
 from cpod.keys.catalog.search import incomplete_policies
 from cpod.keys.custody import Custody
-from cpod.keys.endings import has_ended
+from cpod.keys.endings import has_ended, is_spent
 from cpod.keys.generations import create_generation
 from cpod.keys.lifecycle import Life
 from cpod.keys.requests import Unprotect
+from cpod.keys.versions import Applied, require_signed
+from cpod.keys.view import Entry
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
 from cpod.policy.changes import Update, plan_update
 from cpod.policy.times import contract_end, duration, stamp
 from cpod.textfile import read_texts
 from cpod.yamlfile import Invalid
-from cpod_keystore.statements import Label, Statement, Time, now
-
-
-class Applied(Statement):
-    """The audit log's entry for a new version of a policy."""
-
-    type: Literal["cpod/applied/v1"] = "cpod/applied/v1"
-    policy_id: Label
-    document: str
-    applied_at: Time
+from cpod_keystore.statements import now
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,13 +54,15 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
     """Applies all of the policies or none, and returns once every running proxy obeys them."""
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.read() as db:
-            plan = _plan(db, files)
             names = {policy.name for policy in files.policies}
             existing = [row for row in list_policies(db) if row.name in names]
+            require_signed(db, list(map(Entry.from_row, existing)), custody.public_key)
+            plan = _plan(db, files)
         for known in existing:
             # The stores know of a revocation even if the catalog has been restored from before it.
             if has_ended(custody, known):
                 raise _name_spent(files, known.name)
+        dated_at_stores = _known_to_stores(custody, files, plan)
         if dry_run:
             return plan
         transitions.catch_up(catalog, custody, [row.name for row in existing])
@@ -91,7 +86,9 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
                 row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
                 if desk.roster and row and _unseals(row, update):
                     approvals.spend(db, custody, row, unsealings.get(row.name))
-                if desk.roster and _shortens(row, update):
+                if row is None and update.policy.name in dated_at_stores:
+                    store_policy(db, custody, update.policy.model_copy(update={"expires": None}), None, kek)
+                elif desk.roster and _shortens(row, update):
                     waiting += _store_without_dates(db, custody, desk, row, update.policy, kek)
                 else:
                     store_policy(db, custody, update.policy, row.id if row else None, kek)
@@ -103,6 +100,15 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
             epoch = publish(db)
         wait_for_proxies(catalog, epoch)
         witnessing.sync_log(catalog, custody)
+    if dated_at_stores:
+        # Now that they are in the catalog, they take over the stores' dates, and the files change those.
+        again = apply_policies(home, files)
+        notes = [
+            f"The stores had dates for an earlier {name}, which may still stand. See `cpod status`."
+            for name in dated_at_stores
+        ]
+        plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *again.warnings, *notes])))
+        return replace(plan, waiting=again.waiting)
     for name, delivery in deliveries.items():
         if delivery.obstacle:
             raise CpodError(
@@ -115,6 +121,16 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         for store, reason in delivery.failures.items()
     ]
     return Plan(plan.updates, [*plan.warnings, *untold], waiting)
+
+
+def _known_to_stores(custody: Custody, files: PolicyFiles, plan: Plan) -> list[str]:
+    """Policies that are new only because a restore lost them, and have a Term. Refuses any that has ended."""
+    new = (update.policy.name for update in plan.updates if update.is_new)
+    names = {id_for(custody.public_key, name): name for name in new}
+    for policy_id, name in names.items():
+        if is_spent(custody, policy_id):
+            raise _name_spent(files, name)
+    return [names[policy_id] for policy_id, held in custody.terms(names).items() if held] if names else []
 
 
 def _unseals(row: PolicyRow, update: Update) -> bool:
@@ -175,9 +191,11 @@ def store_policy(
 ) -> None:
     document = policy.to_json()
     if policy_id is None:
-        policy_id = add_policy(db, policy.name, document)
+        policy_id = add_policy(db, policy.name, document, id_for(custody.public_key, policy.name))
         create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
     else:
+        # The new version is made from the catalog's, so signing it would vouch for any edit of that.
+        require_signed(db, [Entry.from_row(get_policy(db, policy.name))], custody.public_key)
         update_policy(db, policy_id, document=document)
     entry = Applied(policy_id=policy_id, document=document, applied_at=now())
     audit.append(db, policy_id, custody.deployment.sign(entry))

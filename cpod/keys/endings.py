@@ -34,7 +34,15 @@ def has_ended(custody: Custody, row: PolicyRow) -> bool:
         return False
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
     newer = [key for key in custody.placed_manifests([row.id]) if key.generation > current.generation]
-    fates = [fate, *(_ask(custody, key) for key in newer)]
+    return _is_over([fate, *(_ask(custody, key) for key in newer)])
+
+
+def is_spent(custody: Custody, policy_id: str) -> bool:
+    """Whether the stores have ended a policy that the catalog does not know."""
+    return _is_over([_ask(custody, key) for key in custody.placed_manifests([policy_id])])
+
+
+def _is_over(fates: Collection[Fate]) -> bool:
     return Fate.ORDERED in fates or (Fate.DESTROYED in fates and Fate.ALIVE not in fates)
 
 

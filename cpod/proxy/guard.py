@@ -4,11 +4,12 @@ import asyncio
 from functools import partial
 
 from cpod.caching import SingleFlight, trim
-from cpod.keys.access import UNRESTRICTED, Permit, require_signed
+from cpod.keys.access import UNRESTRICTED, Permit
 from cpod.keys.access_log import AccessLog, Who
 from cpod.keys.clients import Presented
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Shown
+from cpod.keys.versions import require_signed
 from cpod.keys.view import View
 from cpod.policy.access import Identity
 from cpod.proxy.callers import Caller, Callers

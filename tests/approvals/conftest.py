@@ -20,6 +20,7 @@ class Governed(Vault):
 
     def start(self):
         self.key = self.add_policy("billing", customer="acme")
+        self.sign_policy("billing")
         self.team = Team(self.home)
 
     def row(self, name="billing"):

@@ -1,3 +1,5 @@
+import importlib
+import pkgutil
 import shutil
 import sqlite3
 import subprocess
@@ -8,6 +10,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
+import cpod.keys.catalog
 from cpod.errors import CpodError, Unavailable
 from cpod.keys.catalog import Catalog, bulk, epochs, tables
 
@@ -40,6 +43,8 @@ def copy(source, target):
 
 
 def test_migrations_produce_exactly_the_tables(catalog):
+    for module in pkgutil.iter_modules(cpod.keys.catalog.__path__):
+        importlib.import_module(f"cpod.keys.catalog.{module.name}")
     with catalog.read() as db:
         context = MigrationContext.configure(db, opts={"compare_server_default": True})
         assert compare_metadata(context, tables.metadata) == []

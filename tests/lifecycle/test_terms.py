@@ -36,6 +36,7 @@ def vault(tmp_path, monkeypatch, ahead):
     monkeypatch.setattr(Deployment, "connect", connect)
     with closing(Vault(tmp_path / "home")) as made:
         made.key = made.add_policy("billing")
+        made.sign_policy("billing")
         yield made
 
 

@@ -5,12 +5,14 @@ from contextlib import contextmanager
 
 from cpod.crypto.kek import Kek
 from cpod.home import Home
-from cpod.keys import evidence, revocation
+from cpod.keys import audit, evidence, revocation
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import add_policy, get_policy
 from cpod.keys.custody import Custody
 from cpod.keys.generations import create_generation
+from cpod.keys.versions import Applied
 from cpod.policy import Policy
+from cpod_keystore.statements import now
 
 OBJECTS = {"Billing__c": {"fields": {"CardNumber__c": {}, "SSN__c": {}, "CVV__c": {"forbid": True}}}}
 
@@ -39,6 +41,13 @@ class Vault:
         with self.catalog.write() as db:
             add_policy(db, name, policy.to_json())
         return self.add_generation(name, k, n)
+
+    def sign_policy(self, name):
+        """As `apply` would have, which changes only a policy that is signed."""
+        with self.catalog.write() as db:
+            row = get_policy(db, name)
+            entry = Applied(policy_id=row.id, document=row.document, applied_at=now())
+            audit.append(db, row.id, self.custody.deployment.sign(entry))
 
     def add_generation(self, name, k=3, n=5):
         self.keys_made += 1

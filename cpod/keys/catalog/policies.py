@@ -67,9 +67,14 @@ def _read(row: Row[Any]) -> PolicyRow:
     return PolicyRow(**{**row._asdict(), "state": State(row.state), "on_hold": bool(row.on_hold)})
 
 
-def add_policy(db: Connection, name: str, document: str) -> str:
+def id_for(deployment_key: str, name: str) -> str:
+    """A name always has the same id, so the stores know a policy again that a restored catalog has lost."""
+    return hashlib.sha256(f"cpod/policy-id/v1 {deployment_key} {name.lower()}".encode()).hexdigest()[:16]
+
+
+def add_policy(db: Connection, name: str, document: str, policy_id: str | None = None) -> str:
     """Adds an active policy and returns its id. Give it a key in the same transaction."""
-    policy_id = secrets.token_hex(8)
+    policy_id = policy_id or secrets.token_hex(8)
     db.execute(policies.insert().values(id=policy_id, name=name, state=State.ACTIVE, document=document))
     return policy_id
 
