@@ -108,6 +108,8 @@ def erase(
 
 def _confirm(found: "Request", object_name: str) -> None:
     print_text(_request_text(found, object_name, dry_run=True), err=True)
+    typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
+    typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
     typer.echo("This cannot be undone. Type the object's name to go on: ", nl=False, err=True)
     if typer.get_text_stream("stdin").readline(4096).strip().lower() != object_name.lower():
         raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
@@ -135,6 +137,8 @@ def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
     if found.records and found.policies and not (dry_run or found.rotations):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
+    if found.records and not dry_run:
+        lines.append("For the salts that `cpod verify --record` needs, repeat this with --dry-run --json.")
     return "\n".join(lines)
 
 
@@ -155,6 +159,8 @@ def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
 
 def outcome_text(outcome: "Outcome") -> str:
     name, key = outcome.policy, outcome.manifest
+    if outcome.is_idle:
+        return f"{name}: no rotation was due."
     lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
     if key:
         lines.append(
@@ -166,7 +172,9 @@ def outcome_text(outcome: "Outcome") -> str:
         lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
     if outcome.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
-    if outcome.obstacle:
+    if outcome.is_beyond_proof:
+        lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
+    elif outcome.obstacle:
         lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
     return "\n".join(lines)
 

@@ -207,6 +207,8 @@ def _transition_json(result: "Transition") -> dict[str, object]:
 
 
 def transition_text(result: "Transition") -> str:
+    from cpod_keystore.store import TOO_LATE
+
     name, delivery = result.policy, result.delivery
     lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
     if delivery.obstacle:
@@ -216,7 +218,9 @@ def transition_text(result: "Transition") -> str:
     else:
         lines += dates_text(name, result.state, result.dates)
     lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
-    if delivery.failures:
+    if any(TOO_LATE in reason for reason in delivery.failures.values()):
+        lines.append(f"A store that it reached too late has no fragment. `cpod rotate {name}` gives it one.")
+    if any(TOO_LATE not in reason for reason in delivery.failures.values()):
         if delivery.puts_off:
             lines.append("A store that has not heard by the old date destroys its fragment.")
         lines.append("When those stores are back, run `cpod upkeep`, or this command again.")
@@ -229,7 +233,12 @@ def _preview_json(preview: "Preview") -> dict[str, object]:
 
 def _previews_text(previews: "list[Preview]") -> str:
     lines = ["These values would be unreadable for good, in Salesforce and in every backup:"]
+    if all(preview.state == "destroyed" for preview in previews):
+        lines = []
     for preview in previews:
+        if preview.state == "destroyed":
+            lines.append(f"  {preview.policy} has been destroyed already.")
+            continue
         when = (
             f"suspended now and destroyed at {preview.destroy_at}" if preview.destroy_at else "destroyed now"
         )

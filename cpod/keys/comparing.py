@@ -122,10 +122,11 @@ def _carry_erasures(live: Connection, restored: Connection, found: Findings) -> 
     as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
     for name, rows in later.items():
         for start in range(0, len(rows), _BATCH):
-            erased.erase_records(restored, name, [row.record_id for row in rows[start : start + _BATCH]])
+            salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
+            erased.erase_records(restored, name, list(salts), salts)
         restored.execute(
             as_it_was,
-            [{"id": row.record_id, "of": name, "epoch": row.epoch, "salt": row.salt} for row in rows],
+            [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows],
         )
     if later:
         found.notes.append(

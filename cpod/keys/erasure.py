@@ -38,11 +38,12 @@ class Request:
 
 
 def preview(home: Home, object_name: str, record_ids: Iterable[str]) -> Request:
-    """Changes nothing."""
+    """Changes nothing. It has the salts of the records that are erased already."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         found, names = _start(db, object_name)
         for batch in _batches(_short_ids(record_ids)):
             _sort_out(db, batch, found, names)
+        found.salts = erased.salts(db, found.object_name, found.already)
     return found
 
 
@@ -83,7 +84,8 @@ def pending(db: Connection) -> dict[str, int]:
     counts = {}
     for policy in _live(db):
         waiting = erased.between(policy.id, rotations.settled_epoch(db, policy.id))
-        if count := db.scalar(select(func.count(distinct(erased_keys.c.record_id))).where(waiting)):
+        records = select(func.count(distinct(erased_keys.c.record_id))).where(waiting, erased.OF_A_RECORD)
+        if count := db.scalar(records):
             counts[policy.id] = count
     return counts
 

@@ -13,7 +13,7 @@ from cpod.keys import approvals, audit, backups, orders, rewrapping, witnessing
 from cpod.keys.approvals import ApprovalNeeded, Desk
 from cpod.keys.catalog import Catalog, erased, rotations
 from cpod.keys.catalog.batches import Paced
-from cpod.keys.catalog.erased import erased_keys, erased_records
+from cpod.keys.catalog.erased import erased_keys
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.rotations import Phase, Rotation
 from cpod.keys.catalog.tables import deployment
@@ -39,7 +39,7 @@ def current_epoch(db: Connection) -> int:
 
 def has_pending(db: Connection, policy_id: str, after: int = 0) -> bool:
     waiting = erased.between(policy_id, max(after, rotations.settled_epoch(db, policy_id)))
-    return db.scalar(select(erased_keys.c.key_ref).where(waiting).limit(1)) is not None
+    return db.scalar(select(erased_keys.c.key_ref).where(waiting, erased.OF_A_RECORD).limit(1)) is not None
 
 
 def retire(
@@ -127,19 +127,14 @@ def _log_erasures(
 ) -> int:
     """Returns the number of records. They are fixed, so a second run adds what the first left out."""
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
-    same_record = (erased_records.c.record_id == erased_keys.c.record_id) & (
-        erased_records.c.object == erased_keys.c.object
-    )
     count = 0
     with catalog.read() as reading:
         statements = audit.entries(reading, new.policy_id, Erasure).values()
         logged = {said.commitments[0] for said in statements if said.successor == successor}
         del statements
         mine = erased.between(new.policy_id, rotations.settled_epoch(reading, new.policy_id), rotation.epoch)
-        records = select(erased_keys.c.record_id, erased_keys.c.object, erased_records.c.salt)
-        query = (
-            records.join(erased_records, same_record).where(mine).distinct().order_by("record_id", "object")
-        )
+        records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
+        query = records.where(mine, erased.OF_A_RECORD).distinct().order_by("record_id", "object", "salt")
         for rows in reading.execute(query).partitions(MAX_RECORDS):
             count += len(rows)
             commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))

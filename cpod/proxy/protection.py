@@ -56,6 +56,7 @@ class Protected:
     claims: list[Claim] = field(default_factory=list)  # To release once the write is over.
     borrowed: set[str] = field(default_factory=set)  # Tokens from the index that the request now holds.
     repairs: Repairs | None = None
+    refused: set[RecordKey] = field(default_factory=set)  # New keys whose records were not saved.
 
     @property
     def edited(self) -> bool:

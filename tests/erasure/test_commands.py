@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,6 +13,8 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.idfile import read_ids
 from cpod.keys import erasure, rotation
+from cpod.keys.catalog import Catalog, erased, tables
+from tests.support import soap
 from tests.support.stack import deployed
 
 POLICY = """
@@ -149,3 +152,47 @@ def test_a_bad_id_file_is_refused_whole(tmp_path, text, problem):
     with pytest.raises(CpodError, match=problem) as raised:
         read_ids(tmp_path / "ids")
     assert "secret" not in str(raised.value)
+
+
+def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due(stack):
+    def discarded():
+        with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
+            rows = db.execute(erased.erased_keys.select().where(~erased.OF_A_RECORD)).all()
+            return len(rows), erasure.is_due(db)
+
+    def part(name, body):
+        return {
+            "method": "POST",
+            "url": "/services/data/v60.0/sobjects/Contact",
+            "referenceId": name,
+            "body": body,
+        }
+
+    erasure.run_due(Home.open(stack.home))
+    before, _ = discarded()
+    bad, good = {"Email": "refused@example.com"}, {"LastName": "Kept", "Email": "saved@example.com"}
+    assert stack.call("POST", "sobjects/Contact", json=bad).status_code == 400
+    rows = [{"attributes": {"type": "Contact"}, **body} for body in (bad, good)]
+    saved = stack.call("POST", "composite/sobjects", json={"records": rows}).json()[1]["id"]
+    stack.call(
+        "POST", "composite", json={"allOrNone": True, "compositeRequest": [part("a", good), part("b", bad)]}
+    )
+    records = soap.record("Contact", **bad) + soap.record("Contact", **good)
+    sent = soap.envelope(f"<create>{records}</create>")
+    reply = stack.call(
+        "POST", "/services/Soap/u/60.0", data=sent, headers={"Content-Type": "text/xml", "SOAPAction": '""'}
+    )
+    assert soap.texts(reply, "success") == ["false", "true"]
+    deadline = time.monotonic() + 20
+    while discarded()[0] < before + 5 and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert discarded() == (before + 5, False)
+
+    def entries():
+        with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
+            return len(db.execute(tables.index_entries.select()).all())
+
+    indexed = entries()
+    outcome = rotation.rotate(Home.open(stack.home), "contacts")
+    assert (outcome.obstacle, outcome.erased, entries()) == (None, 0, indexed - 5)
+    assert shown(stack, saved)[:2] == ("Kept", "saved@example.com")

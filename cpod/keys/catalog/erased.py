@@ -1,7 +1,7 @@
 """Rows of erased records and their keys. They stay for good, so that a token reads as deleted."""
 
 import secrets
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import (
@@ -22,6 +22,7 @@ from cpod.crypto.pages import page_of
 from cpod.keys.catalog.batches import rows_for
 from cpod.keys.catalog.database import insert_new
 from cpod.keys.catalog.epochs import publish
+from cpod.keys.catalog.rotations import rotations
 from cpod.keys.catalog.tables import bindings, deployment, held, metadata
 
 # The epoch in which each page was stored. It tells whether a key is older than an erasure or a rotation.
@@ -53,8 +54,10 @@ erased_keys = Table(
     Column("record_id", Text, nullable=False),
     Column("object", Text, nullable=False),
     Column("epoch", BigInteger, nullable=False, index=True),
+    Column("salt", Text),  # Of the request that closed it. None for a key that no record ever had.
     sqlite_with_rowid=False,
 )
+OF_A_RECORD = erased_keys.c.record_id != ""
 
 BindingRow = tuple[str, str, str, str]  # Key reference, record id, policy id, object.
 
@@ -110,17 +113,39 @@ def salts(db: Connection, object_name: str, record_ids: Collection[str]) -> dict
     }
 
 
-def erase_records(db: Connection, object_name: str, record_ids: Sequence[str]) -> None:
+def erase_records(
+    db: Connection, object_name: str, record_ids: Sequence[str], given_salts: Mapping[str, str] | None = None
+) -> None:
     """Closes the records' keys to readers and writers from the next epoch. Publish after the last batch."""
     epoch = db.execute(_EPOCH.with_for_update()).scalar_one() + 1
+    keys = keys_of(db, object_name, record_ids)
+    chosen = given_salts or _reusable_salts(db, object_name, record_ids, keys)
     again = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
-    db.execute(erased_records.update().where(*again).values(epoch=epoch))
+    db.execute(erased_records.delete().where(*again))
+    request = {"object": object_name, "epoch": epoch}
     rows = [
-        {"record_id": record_id, "object": object_name, "epoch": epoch, "salt": secrets.token_hex(16)}
-        for record_id in record_ids
+        request | {"record_id": one, "salt": chosen.get(one) or secrets.token_hex(16)} for one in record_ids
     ]
     db.execute(insert_new(db, erased_records), rows)
-    _erase_keys(db, keys_of(db, object_name, record_ids), epoch)
+    _erase_keys(db, keys, epoch)
+
+
+def _reusable_salts(
+    db: Connection, object_name: str, record_ids: Sequence[str], keys: Sequence[BindingRow]
+) -> dict[str, str]:
+    """A salt that a rotation may log for earlier keys must not vouch for keys that are still to die."""
+    gone = among(db, [key[0] for key in keys])
+    written_since = {key[1] for key in keys if key[0] not in gone}
+    begun = db.scalar(select(func.max(rotations.c.epoch))) or 0
+    taken = select(erased_keys.c.salt).where(erased_keys.c.epoch <= begun, erased_keys.c.key_ref.in_(_WANTED))
+    spent = {salt for (salt,) in rows_for(db, taken, [key[0] for key in keys if key[1] in written_since])}
+    return {one: salt for one, salt in salts(db, object_name, record_ids).items() if salt not in spent}
+
+
+def discard(db: Connection, keys: Sequence[BindingRow]) -> None:
+    """Leaves keys of refused writes, given with no record id, to the next rotation. It makes none due."""
+    epoch = db.execute(_EPOCH.with_for_update()).scalar_one() + 1
+    _erase_keys(db, keys, epoch)
 
 
 def between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
@@ -155,7 +180,17 @@ def _erase_keys(db: Connection, keys: Sequence[BindingRow], epoch: int) -> None:
     if not keys:
         return
     names = ("key_ref", "record_id", "policy_id", "object")
-    rows = [dict(zip(names, key, strict=True), page_id=_page_of(key[0]), epoch=epoch) for key in keys]
+    requests = rows_for(db, _REQUESTS, {key[1] for key in keys})
+    salt_of = {(row.record_id, row.object): row.salt for row in requests}
+    rows = [
+        dict(
+            zip(names, key, strict=True),
+            page_id=_page_of(key[0]),
+            epoch=epoch,
+            salt=salt_of.get((key[1], key[3])),
+        )
+        for key in keys
+    ]
     db.execute(insert_new(db, erased_keys), rows)
     retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=None)
     db.execute(retire, [{"erased": key[0]} for key in keys])

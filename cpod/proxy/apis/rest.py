@@ -8,6 +8,7 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
+from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.describing import drop_conditions
 from cpod.proxy.exchange import Exchange
@@ -58,14 +59,22 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
     with await exchange.forward(call.target, edited) as reply:
         if protected.unbound and reply.status < 300 and (saved := await reply.body()):
             try:
-                await bind_saved(protected, _parse_saved(reply, saved), exchange.services.keys)
+                results = _parse_saved(reply, saved)
+                await bind_saved(protected, results, exchange.services.keys)
+                if not plan.single:
+                    refused.note_results(protected, results)
             except (orjson.JSONDecodeError, Refusal):
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
         is_nesting = call.route.kind in (Kind.COMPOSITE, Kind.BATCH)
+        if reply.status in refused.REFUSING_STATUSES and not (is_nesting or call.route.kind is Kind.GRAPH):
+            refused.note_all(protected)
         if describing.described_by(call.path) or (is_nesting and describing.describing_parts(body.document)):
             await adjust_describes(exchange, reply)
-        return await relay(exchange, reply, scan=call.route.kind is not Kind.FILE)
+        try:
+            return await relay(exchange, reply, scan=call.route.kind is not Kind.FILE)
+        finally:
+            await refused.discard(protected, exchange.services.keys)
 
 
 async def adjust_describes(exchange: Exchange, reply: Reply) -> None:

@@ -7,6 +7,7 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
+from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.callers import invalid_session
@@ -53,7 +54,10 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             await _bind(exchange, protected, await reply.body())
         if request.operation in ("describeSObject", "describeSObjects"):
             await adjust_describes(exchange, reply)
-        return await relay(exchange, reply)
+        try:
+            return await relay(exchange, reply)
+        finally:
+            await refused.discard(protected, exchange.services.keys)
 
 
 def _read(exchange: Exchange) -> SoapRequest:
@@ -67,7 +71,9 @@ def _read(exchange: Exchange) -> SoapRequest:
 
 async def _bind(exchange: Exchange, protected: Protected, body: bytes) -> None:
     try:
-        await bind_saved(protected, replies.saved_ids(body), exchange.services.keys)
+        saved_ids = replies.saved_ids(body)
+        await bind_saved(protected, saved_ids, exchange.services.keys)
+        refused.note_ids(protected, saved_ids)
     except Refusal:
         # The records exist and their tokens open. An error would make the client create them again.
         log.error("keys_left_unbound", count=len(protected.unbound))

@@ -11,6 +11,7 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
+from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
@@ -53,7 +54,12 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             except orjson.JSONDecodeError:
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
-        return await relay(exchange, reply)
+        if reply.status in refused.REFUSING_STATUSES and call.route.kind is Kind.CREATE:
+            refused.note_all(protected)
+        try:
+            return await relay(exchange, reply)
+        finally:
+            await refused.discard(protected, exchange.services.keys)
 
 
 async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[Protected, bytes | None]:
