@@ -1,55 +1,48 @@
 """Files of record ids: one id a line, or a table with an Id column."""
 
-import csv
 import io
+import re
 from pathlib import Path
 
+from cpod.csvfile import ID_HEADINGS, Row, heading, read_rows
 from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.textfile import read_text
 
-_DELIMITERS = ",;\t|"
-_HEADINGS = ("id", "sf__id")
+_ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d+|\d{8,14}", re.IGNORECASE)
 
 
 def read_ids(path: Path) -> list[str]:
     """The ids as written. An error names the line but does not quote it, since it may be personal data."""
-    text = read_text(path)
-    first = next((line for line in text.split("\n") if line.strip()), "")
-    delimiter = max(_DELIMITERS, key=first.count)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True, skipinitialspace=True)
-    ids: list[str] = []
-    column = width = None
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if not any(cells):
-                continue
-            if column is None:
-                column, width = _id_column(cells, path), len(cells)
-                if cells[column].lower() in _HEADINGS:
-                    continue
+    rows = list(read_rows(io.StringIO(read_text(path)), str(path), trim=True))
+    ids = []
+    if rows:
+        column, width = _id_column(rows[0], path), len(rows[0].cells)
+        for line, cells in rows[1:] if heading(rows[0].cells[column]) in ID_HEADINGS else rows:
             if len(cells) != width:
-                raise CpodError(
-                    f"{path}:{reader.line_num}: expected {width} columns, and found {len(cells)}."
-                )
-            if not short_id(cells[column]):
-                raise CpodError(
-                    f"{path}:{reader.line_num}: this is not an id of 15 or 18 letters and digits."
-                )
-            ids.append(cells[column])
-    except csv.Error as error:
-        raise CpodError(f"{path}:{reader.line_num}: this is not valid CSV: {error}.") from None
+                raise CpodError(f"{path}:{line}: expected {width} columns, and found {len(cells)}.")
+            ids.append(_checked(cells[column].strip(), f"{path}:{line}"))
     if not ids:
         raise CpodError(f"{path}: holds no ids. Give one id a line, or a CSV with an Id column.")
     return ids
 
 
-def _id_column(cells: list[str], path: Path) -> int:
-    names = [cell.lower() for cell in cells]
-    for heading in _HEADINGS:
-        if names.count(heading) == 1:
-            return names.index(heading)
-    if len(cells) > 1:
-        raise CpodError(f"{path}: has several columns, so exactly one of them must be headed Id.")
+def _checked(text: str, place: str) -> str:
+    if short_id(text):
+        return text
+    hint = " A spreadsheet may have made a number of it. Export the ids again." * bool(
+        _ROUNDED.fullmatch(text)
+    )
+    raise CpodError(f"{place}: this is not an id of 15 or 18 letters and digits.{hint}")
+
+
+def _id_column(first: Row, path: Path) -> int:
+    names = list(map(heading, first.cells))
+    for name in ID_HEADINGS:
+        if names.count(name) == 1:
+            return names.index(name)
+    if len(names) > 1:
+        raise CpodError(
+            f"{path}:{first.line}: has several columns, so exactly one of them must be headed Id."
+        )
     return 0

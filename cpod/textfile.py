@@ -2,13 +2,21 @@
 
 import codecs
 import os
+import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
+from typing import BinaryIO
 
 from cpod.errors import CpodError
 
 MAX_BYTES = 4 * 1024 * 1024
+CODE_PAGE = "windows-1252"
+
+# Western text has no such runs. Cyrillic, Greek and East Asian code pages, misread, are full of them.
+_OTHER_CODE_PAGE = re.compile(rb"[\xa1-\xff]{5}|[\xa8\xb4\xb8][\xa1-\xff]")
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -37,25 +45,73 @@ def read_texts(paths: Iterable[Path | str]) -> dict[str, str]:
 
 def decode(data: bytes, source: str) -> str:
     """The text without a byte-order mark, its lines ending in a line feed."""
-    encoding = _encoding(data)
+    encoding = encoding_of([data])
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise CpodError(f"{source}:{line}: this is not {encoding} text. Save the file as UTF-8.") from None
+    if encoding == CODE_PAGE and (garbled := _OTHER_CODE_PAGE.search(data)):
+        line = data.count(b"\n", 0, garbled.start()) + 1
+        raise CpodError(f"{source}:{line}: this is in an unknown code page. Save the file as UTF-8.")
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(chunks: Iterable[bytes]) -> str:
+    """Reads only as far as it must."""
+    rest = iter(chunks)
+    head = next(rest, b"")
     for mark, encoding in _MARKS:
-        if data.startswith(mark):
+        if head.startswith(mark):
             return encoding
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
     # A file with some valid UTF-8 beyond ASCII is damaged UTF-8, and a code page would garble it silently.
-    if not data.isascii() and data.decode("utf-8", "ignore").isascii():
-        return "windows-1252"
-    return "utf-8"
+    decoder, is_ascii = codecs.getincrementaldecoder("utf-8")("ignore"), True
+    for chunk in chain([head], rest):
+        if not decoder.decode(chunk).isascii():
+            return "utf-8"
+        is_ascii = is_ascii and chunk.isascii()
+    return "utf-8" if is_ascii else CODE_PAGE
+
+
+@contextmanager
+def new_private(path: Path) -> Iterator[BinaryIO]:
+    """A file that only its owner can read. It replaces none, and nothing is left of it after an error.
+
+    Where the system allows, it has no name until it is whole, so a kill leaves nothing either.
+    """
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        unnamed = _unnamed_file(path.parent)
+        descriptor = unnamed or os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(descriptor)
+                if unnamed:
+                    os.link(f"/proc/self/fd/{unnamed}", path.name, dst_dir_fd=folder)
+        except BaseException:
+            if not unnamed:
+                path.unlink(missing_ok=True)
+            raise
+        os.fsync(folder)
+    except FileExistsError:
+        raise already_exists(path) from None
+    finally:
+        os.close(folder)
+
+
+def already_exists(path: Path) -> CpodError:
+    return CpodError(f"{path}: already exists, and was kept. Choose another name.")
+
+
+def _unnamed_file(folder: Path) -> int | None:
+    with suppress(AttributeError, OSError):
+        if Path("/proc/self/fd").is_dir():
+            return os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o600)
+    return None
 
 
 def write_private(path: Path, text: str) -> None:

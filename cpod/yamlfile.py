@@ -3,10 +3,10 @@
 Every scalar but null is read as text and converted by the model, so `no` and `0012` stay as written.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -46,15 +46,12 @@ class StrictModel(BaseModel):
     """Frozen, and an unknown key is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, allow_inf_nan=False)
-    unsupported: ClassVar[Mapping[str, str]] = {}
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, dict) else ():
-            if key in cls.unsupported:
-                raise Invalid(f"is not supported by this version of cpod. {cls.unsupported[key]}", key)
             if key not in known:
                 raise Invalid(f"unknown key. {suggest(key, known)}", key)
         return data
@@ -144,6 +141,8 @@ def parse(text: str, source: str) -> list[Document]:
         nearby = "".join(text.split("\n")[max(line - 2, 0) : line])
         if "\t" in nearby:
             cause += ". Indent with spaces, not tabs"
+        if "```" in nearby:
+            cause += ". Remove the ``` lines, which are Markdown"
         if "\xa0" in nearby:
             cause += ". Replace the no-break space on this line or the one before with a plain space"
         raise CpodError(f"{source}:{line}: {cause}.") from None

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_serializer, model_validator
 
@@ -53,7 +53,10 @@ def _values(name: str, data: Any, place: int) -> tuple[str, ...]:
 
 
 # None lets anyone in, and an empty list nobody.
-Rules = Annotated[tuple[AccessRule, ...] | None, BeforeValidator(_rules)]
+Rules = Annotated[
+    tuple[AccessRule, ...] | None,
+    BeforeValidator(_rules, json_schema_input_type=Literal["anyone"] | list[dict[str, str | list[str]]]),
+]
 
 
 class Access(StrictModel):

@@ -93,7 +93,11 @@ Customer = Annotated[
     ),
 ]
 DeletedText = Annotated[str, Field(min_length=1, max_length=255)]
-WhenValues = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(_when_values)]
+WhenValues = Annotated[
+    tuple[str, ...],
+    Field(min_length=1),
+    BeforeValidator(_when_values, json_schema_input_type=str | list[str]),
+]
 
 
 class Fragments(StrictModel):
@@ -146,11 +150,14 @@ class FieldPolicy(StrictModel):
         return data
 
 
+_Options = dict[ApiName, FieldPolicy | None]
+
+
 class ObjectPolicy(StrictModel):
     when: Mapping[ApiName, WhenValues] = Field(default_factory=dict)
     fields: Mapping[ApiName, FieldPolicy] = Field(min_length=1)
 
-    @field_validator("fields", mode="before")
+    @field_validator("fields", mode="before", json_schema_input_type=_Options | list[ApiName | _Options])
     @classmethod
     def _list_or_mapping(cls, data: Any) -> Any:
         if not isinstance(data, list | dict):

@@ -1,6 +1,7 @@
 """What one policy says about one field."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -85,4 +86,4 @@ def comparable(value: str) -> str:
     value = value.strip()
     record_id = short_id(value)
     # Every id has a digit, which tells it from a word of the same length.
-    return record_id if record_id and not value.isalpha() else value.lower()
+    return record_id if record_id and not value.isalpha() else unicodedata.normalize("NFC", value).lower()

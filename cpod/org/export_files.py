@@ -1,0 +1,157 @@
+"""A Data Loader file or a weekly export, as tables that can be read more than once."""
+
+import io
+import re
+import stat
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from cpod.csvfile import Row, read_rows
+from cpod.errors import CpodError
+from cpod.textfile import encoding_of
+
+MAX_MEMBERS = 100_000
+MAX_UNPACKED_BYTES = 64 << 30
+MAX_RATIO = 200
+RATIO_FROM_BYTES = 64 << 20  # Smaller archives may be packed as tightly as they like.
+MAX_DIRECTORY_BYTES = 16 << 20
+MAX_NAME = 255
+
+_CHUNK_BYTES = 1 << 20
+_ZIP_MARKS = (b"PK\3\4", b"PK\5\6")
+_XLS_MARK = b"\xd0\xcf\x11\xe0"
+_WORKBOOK = "is a workbook. Save it as CSV."
+# Absolute, on a drive, with a step up or an empty step, or with a character that steers a terminal.
+_UNSAFE_NAME = re.compile(r"^/|//|:|(^|/)[. ]+(/|$)|[\x00-\x1f\x7f-\x9f]")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
+
+
+@dataclass(slots=True)
+class Table:
+    name: str
+    source: str  # For messages.
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    encoding: str | None  # Detected at the first reading, unless given.
+
+    def rows(self) -> Iterator[Row]:
+        """The header, and then rows that are as wide as it."""
+        try:
+            if self.encoding is None:
+                with self.open() as file:
+                    self.encoding = encoding_of(iter(partial(file.read, _CHUNK_BYTES), b""))
+            with self.open() as file:
+                text = io.TextIOWrapper(file, self.encoding, newline="")
+                try:
+                    yield from self._even(read_rows(text, self.source))
+                finally:
+                    if not text.closed:
+                        text.detach()
+        except UnicodeError:
+            cause = f"this is not {self.encoding} text. Name its encoding with --encoding."
+            raise CpodError(f"{self.source}: {cause}") from None
+        except _DAMAGE:
+            raise _damaged(self.source) from None
+
+    def _even(self, rows: Iterator[Row]) -> Iterator[Row]:
+        width = 0
+        for row in rows:
+            width = width or len(row.cells)
+            # A shifted row would put one column's value under another, and hide whose row it is.
+            if len(row.cells) < width or any(row.cells[width:]):
+                cause = f"expected {width} columns, as in the header, and found {len(row.cells)}."
+                raise CpodError(f"{self.source}:{row.line}: {cause}")
+            yield Row(row.line, row.cells[:width])
+
+
+@dataclass(frozen=True, slots=True)
+class ExportFile:
+    tables: list[Table]
+    is_zip: bool = False
+    other_files: int = 0  # Attachments and the like.
+
+
+class _Bounded(io.BufferedReader):
+    """zipfile reads an archive's directory in one piece, however large it claims to be."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if size and size > MAX_DIRECTORY_BYTES:
+            raise CpodError(f"{self.name}: its list of files is over {MAX_DIRECTORY_BYTES >> 20} MiB.")
+        return super().read(size)
+
+
+@contextmanager
+def open_export(path: Path, encoding: str | None = None) -> Iterator[ExportFile]:
+    """Nothing is unpacked to disk."""
+    if not path.is_file():
+        raise CpodError(f"{path}: there is no such file. Give a CSV or a zip, not a folder or a pipe.")
+    with _Bounded(io.FileIO(path)) as file:
+
+        def from_start() -> AbstractContextManager[IO[bytes]]:
+            file.seek(0)
+            return nullcontext(file)
+
+        mark = file.read(4)
+        if mark == _XLS_MARK:
+            raise CpodError(f"{path}: {_WORKBOOK}")
+        if mark not in _ZIP_MARKS:
+            yield ExportFile([Table(path.name, str(path), from_start, encoding)])
+            return
+        try:
+            archive = zipfile.ZipFile(file)
+        except (*_DAMAGE, ValueError):
+            raise _damaged(str(path)) from None
+        with archive:
+            yield _contents(archive, path, encoding)
+
+
+def _contents(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> ExportFile:
+    if len(archive.infolist()) > MAX_MEMBERS:
+        raise CpodError(f"{path}: holds more than the limit of {MAX_MEMBERS:,} files.")
+    tables: dict[str, Table] = {}
+    others = unpacked = 0
+    for number, member in enumerate(archive.infolist(), 1):
+        name = member.orig_filename.replace("\\", "/").removeprefix("./")
+        if name == "[Content_Types].xml":
+            raise CpodError(f"{path}: {_WORKBOOK}")
+        if not name or name.endswith("/") or name.startswith("__MACOSX/"):
+            continue
+        if PurePosixPath(name).suffix.lower() != ".csv":
+            others += 1
+            continue
+        if len(name) > MAX_NAME or _UNSAFE_NAME.search(name):
+            cause = f"must have a plain relative name of at most {MAX_NAME} characters"
+            raise CpodError(f"{path}: its file number {number} {cause}.")
+        source = f"{path}/{name}"
+        if cause := "is there twice" if name.lower() in tables else _obstacle(member):
+            raise CpodError(f"{source}: {cause}. Unpack the archive, and give the CSV itself.")
+        tables[name.lower()] = Table(name, source, partial(archive.open, member), encoding)
+        unpacked += member.file_size  # zipfile gives no more than a member declares.
+    limit = min(MAX_UNPACKED_BYTES, max(RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size))
+    if unpacked > limit:
+        raise CpodError(
+            f"{path}: would unpack to {unpacked:,} bytes, and the limit for it is {limit:,}. "
+            "If you trust it, unpack it and give each CSV."
+        )
+    if not tables:
+        raise CpodError(f"{path}: holds no .csv file.")
+    return ExportFile(list(tables.values()), is_zip=True, other_files=others)
+
+
+def _obstacle(member: zipfile.ZipInfo) -> str:
+    if member.flag_bits & 1:
+        return "has a password"
+    if stat.S_ISLNK(member.external_attr >> 16):
+        return "is a link"
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        return "is not packed with deflate"  # The others inflate without a bound.
+    return ""
+
+
+def _damaged(source: str) -> CpodError:
+    return CpodError(f"{source}: the zip is damaged or cut short. Download it again.")
