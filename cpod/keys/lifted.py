@@ -34,9 +34,7 @@ class Lifted(Statement):
 
 def latest(db: Connection) -> dict[str, Lifted]:
     """By policy id."""
-    is_lifted = events.c.entry.contains('"type":"cpod/lifted/v1"') | events.c.entry.contains(
-        '"type": "cpod/lifted/v1"'
-    )
+    is_lifted = events.c.entry.contains('"type":"cpod/lifted/v1"')
     entries = db.scalars(select(events.c.entry).where(is_lifted).order_by(events.c.position))
     try:
         return {each.policy_id: each for each in map(Lifted.from_json, entries)}

@@ -104,7 +104,7 @@ def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Ru
             if dropped and smaller.objects:
                 store_policy(db, custody, smaller, entry.row.id, None)
                 _record(db, custody, entry, dropped, "former")
-                own = [rule for rule in own if rule not in dropped]  # noqa: PLW2901
+                own = [rule for rule in own if rule not in dropped]
             if own:
                 _record(db, custody, entry, own, "released")
             kept += own

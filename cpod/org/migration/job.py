@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.errors import CpodError
 from cpod.home import Home
+from cpod.ids import short_id
 from cpod.keys import approvals, audit, releasing, transitions, witnessing
 from cpod.keys.catalog import Catalog, rewrites, search
 from cpod.keys.catalog.epochs import wait_for_proxies
@@ -200,8 +201,7 @@ class Job:
             found = list(filter(aim.concerns, self._judge.classify(layout, batch)))
             values += found
             records += len({value.record.id for value in found})
-            # A reference is short, but the value that it stands for may fill its field.
-            size += sum(max(len(value.stored or ""), 100) for value in found)
+            size += sum(_size(layout, value) for value in found)
             after, read = batch[-1].id, read + len(batch)
             self.report.records += len(batch)
             if not values or records + step > options.batch_size or size >= _BATCH_CHARACTERS:
@@ -213,9 +213,8 @@ class Job:
             yield after, values
 
     def _count(self, layout: Layout, after: str | None) -> int:
-        soql = f"SELECT COUNT() FROM {checked_name(layout.name)}" + (
-            f" WHERE Id > '{after}'" if after else ""
-        )  # noqa: S608
+        where = f" WHERE Id > '{short_id(after)}'" if after else ""
+        soql = f"SELECT COUNT() FROM {checked_name(layout.name)}{where}"  # noqa: S608 - checked name and id
         return int(self._org.get("queryAll", q=soql)["totalSize"])
 
     def _check_api_usage(self) -> None:
@@ -280,6 +279,12 @@ def open_job(
         if not options.dry_run:
             stack.enter_context(only_job(home))
         yield Job(stack, home, login, holder_key, options)
+
+
+def _size(layout: Layout, value: Classified) -> int:
+    """A reference is short, but the value that it stands for may fill its field."""
+    stored = value.stored or ""
+    return layout.schema.fields[value.field.lower()].length if stored.startswith("cpod0") else len(stored)
 
 
 def _hidden(layout: Layout, aim: Aim) -> list[str]:

@@ -15,6 +15,7 @@ from cpod.org.reading_values import Classified, Classifier, Kind
 from cpod.org.session import Org, OrgError
 
 _ATTEMPTS = 3
+_THROUGH_SIV = 44
 # The proxy refuses a whole upload for one such row.
 _ROW_FAULTS = {"DUPLICATE_VALUE", "STRING_TOO_LONG", "CPOD_TOO_LARGE", "CPOD_VALUE_BUSY", "CPOD_NO_POLICY"}
 
@@ -196,7 +197,9 @@ class Writer:
 
 def _is_spoilt(stored: str | None, token: str) -> bool:
     """Whether this is what is left of the token, and not someone's newer value."""
-    return bool(stored) and (token[:20].lower() in str(stored).lower() or token.startswith(str(stored)))
+    # A newer token of the record has the same key and origin, but differs from the SIV on.
+    text, whole = (stored or "").lower(), token.lower()
+    return whole[:_THROUGH_SIV] in text or (text.startswith("cpod") and whole.startswith(text))
 
 
 def _check_direction(view: View, aim: Aim, values: Sequence[Classified]) -> None:
