@@ -89,11 +89,19 @@ def _layout(head: list[str]) -> tuple[int, str]:
         if place >= first and line.strip()
     ]
     for place, delimiter in candidates:
-        if any(heading(cell) in ID_HEADINGS for cell in head[place].split(delimiter)):
+        names = _filled(head[place], delimiter)
+        # A title has fewer cells than a header. Otherwise this is data, such as the country code ID.
+        if set(names) & set(ID_HEADINGS) and all(
+            len(_filled(line, delimiter)) < len(names) for line in head[first:place]
+        ):
             return place, delimiter
         if _holds_data(head[place]):
             break
     return candidates[0] if candidates else (first, ",")
+
+
+def _filled(line: str, delimiter: str) -> list[str]:
+    return list(filter(None, map(heading, line.split(delimiter))))
 
 
 def _holds_data(line: str) -> bool:

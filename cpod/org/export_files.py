@@ -115,6 +115,7 @@ def _contents(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> Exp
         raise CpodError(f"{path}: holds more than the limit of {MAX_MEMBERS:,} files.")
     tables: dict[str, Table] = {}
     others = unpacked = 0
+    size = path.stat().st_size
     for number, member in enumerate(archive.infolist(), 1):
         name = member.orig_filename.replace("\\", "/").removeprefix("./")
         if name == "[Content_Types].xml":
@@ -128,11 +129,13 @@ def _contents(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> Exp
             cause = f"must have a plain relative name of at most {MAX_NAME} characters"
             raise CpodError(f"{path}: its file number {number} {cause}.")
         source = f"{path}/{name}"
+        if not 0 <= member.header_offset < size:
+            raise _damaged(source)
         if cause := "is there twice" if name.lower() in tables else _obstacle(member):
             raise CpodError(f"{source}: {cause}. Unpack the archive, and give the CSV itself.")
         tables[name.lower()] = Table(name, source, partial(archive.open, member), encoding)
         unpacked += member.file_size  # zipfile gives no more than a member declares.
-    limit = min(MAX_UNPACKED_BYTES, max(RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size))
+    limit = min(MAX_UNPACKED_BYTES, max(RATIO_FROM_BYTES, MAX_RATIO * size))
     if unpacked > limit:
         raise CpodError(
             f"{path}: would unpack to {unpacked:,} bytes, and the limit for it is {limit:,}. "
