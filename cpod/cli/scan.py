@@ -46,7 +46,7 @@ def scan(
 
     opened, names = open_home(home), policies or []
     if not (chosen := scanning.chosen_policies(opened, names)):
-        raise CpodError("There is no live policy, so there is nothing to scan. Run `cpod policy apply FILE`.")
+        raise CpodError("No field is protected, so there is nothing to scan. Run `cpod policy apply FILE`.")
     is_sealed = any(entry.manifest.access_key and not entry.ended for entry in chosen)
     holder_key, found = _holder_key(opened) if is_sealed else None, find_login(opened.config, login)
     with Console(stderr=True, quiet=quiet).status("Scanning") as status:
@@ -118,7 +118,7 @@ def _findings(report: "Report") -> Iterator[str]:
             remedy = _REMEDIES[kind] if result.rule else "under no policy. Add one whose `when` matches"
             yield f"{name}: {result.counts[kind]:,} {remedy}. See {', '.join(ids[:3])}."
         if result.in_bin:
-            yield f"{name}: {result.in_bin:,} of these cannot be changed in the recycle bin. Undelete or purge."
+            yield f"{name}: {result.in_bin:,} of these are in the recycle bin. Undelete or purge them."
         for gap in result.gaps:
             gaps.setdefault(gap, {})[name] = None
     for gap, names in gaps.items():

@@ -1,10 +1,11 @@
 """What each stored value is. Tokens are opened to check them, and no opened value leaves this module."""
 
 import asyncio
+import dataclasses
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, TypeVar
 
@@ -45,7 +46,7 @@ class Classified:
     field: str  # As `describe` spells it.
     rule: Rule | None  # What governs this field of this record. None if no `when` matches.
     kind: Kind
-    stored: str | None = field(repr=False)
+    stored: str | None = dataclasses.field(repr=False)
     key_ref: str | None = None  # This and the next are set for sealed and copied values.
     sealed_by: str | None = None  # A policy's name.
     is_unbound: bool = False  # No record has its key yet, so it may be a copy although it counts as sealed.

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
-from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import scans, witnessing
+from cpod.keys import lifted, scans, witnessing
 from cpod.keys.catalog import Catalog, records
 from cpod.keys.catalog.policies import get_policy, list_policies
 from cpod.keys.catalog.scans import note_shared
@@ -38,11 +37,13 @@ _Results = dict[tuple[str | None, str], FieldResult]  # By policy name and lower
 
 
 def chosen_policies(home: Home, names: Collection[str] = ()) -> list[Entry]:
-    """Those named, in any state, or else all that are not destroyed."""
+    """Those named, in any state, or else all that are not destroyed. Wholly released ones are left out."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         rows = [get_policy(db, name) for name in names]
         rows = rows or [row for row in list_policies(db) if not row.state.is_ended]
-    return [Entry.from_row(row) for row in dict.fromkeys(rows)]
+        lifts = lifted.latest(db)
+    entries = (Entry.from_row(row, lifts.get(row.id)) for row in dict.fromkeys(rows))
+    return [entry for entry in entries if _rules(entry)]
 
 
 def scan(
@@ -58,7 +59,7 @@ def scan(
     if not (chosen := chosen_policies(home, policies)):
         return report
     by_object: dict[str, list[Rule]] = {}
-    for rule in (rule for entry in chosen for rule in entry.policy.rules()):
+    for rule in (rule for entry in chosen for rule in _rules(entry)):
         by_object.setdefault(rule.object.lower(), []).append(rule)
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with connect(home, login) as org, classifier(home, holder_key) as judge:
@@ -120,7 +121,7 @@ class _Scanner:
         self.report.records += count
 
     def _settle_keys(self, layout: Layout, results: _Results, sightings: Sightings, may_bind: bool) -> None:
-        """A key is bound only to the one record that holds it, and only if no other could have been hidden."""
+        """A key is bound to the one record that holds it, and only if no other can have been hidden."""
         for policy, name, record_id, is_deleted in sightings.suspects():
             if result := results.get((policy, name)):
                 result.counts[Kind.SEALED] -= 1
@@ -143,8 +144,12 @@ class _Scanner:
             self.report.unbound += len(alone) - len(new)
 
 
+def _rules(entry: Entry) -> list[Rule]:
+    return scans.rules_in_force(entry.policy, entry.lifted)
+
+
 def _result_for(value: Classified, layout: Layout, results: _Results) -> FieldResult | None:
-    key = value.rule and value.rule.policy, value.field.lower()
+    key = value.rule.policy if value.rule else None, value.field.lower()
     if value.rule is None and value.kind is not Kind.EMPTY and key not in results:
         results[key] = FieldResult(layout.name, value.field, None)
     return results.get(key) if value.rule or value.kind is not Kind.EMPTY else None
@@ -153,9 +158,10 @@ def _result_for(value: Classified, layout: Layout, results: _Results) -> FieldRe
 def _record(db: Connection, custody: Custody, entry: Entry, report: Report, started: str) -> None:
     row = entry.row
     results = report.of_policy(row.name)
-    if list(Entry.from_row(get_policy(db, row.name)).policy.rules()) != list(entry.policy.rules()):
+    latest = Entry.from_row(get_policy(db, row.name), lifted.latest(db).get(row.id))
+    if (_rules(latest), latest.lifted) != (_rules(entry), entry.lifted):
         for result in results:
             result.note(_CHANGED)
     fields = tuple(result.statement() for result in results)
     statement = Scan(policy_id=row.id, policy=row.name, fields=fields, at=started)
-    scans.record(db, custody.deployment, statement, report.clean_rules(row.name))
+    scans.record(db, custody.deployment, statement, entry, report.clean_rules(row.name))

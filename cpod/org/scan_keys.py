@@ -36,7 +36,7 @@ class Sightings:
         return self._batches(_SHARED)
 
     def suspects(self) -> Iterator[tuple[str, str, str, bool]]:
-        """The values under such keys that passed for sealed: policy, field, record and whether it is binned."""
+        """Values under such keys that passed for sealed: policy, field, record, and whether binned."""
         query = (
             f"SELECT policy, field, record_id, in_bin FROM seen WHERE is_sealed AND key_ref IN ({_SHARED})"  # noqa: S608
         )

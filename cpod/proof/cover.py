@@ -69,12 +69,15 @@ def telling_scans(scans: Sequence[Scan]) -> list[Scan]:
 def findings(proof: Proof) -> Iterator[str]:
     """Sentences for a verdict. They hold no name that a user chose."""
     yield _scan_finding(proof)
+    copies = []
     for kind, what in TRANSFERS.items():
         if proof.events_of(kind):
             count = totals(proof, kind).total()
-            yield f"{count:,} {'value was' if count == 1 else 'values were'} {what}. Such copies may remain."
+            copies.append(f"{count:,} {'value was' if count == 1 else 'values were'} {what}.")
     if was_once_clear(proof) and not proof.events_of(Migration) and cover_of(proof) is Cover.CLEAN:
-        yield "An earlier scan found values in the clear. Such copies may remain."
+        copies.append("An earlier scan found values in the clear.")
+    if copies:
+        yield from (*copies, "Destroying the key does not reach such copies.")
 
 
 def _scan_finding(proof: Proof) -> str:

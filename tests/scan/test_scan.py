@@ -192,3 +192,25 @@ def test_reading_spans_queries_and_resumes_by_id(stack, monkeypatch):
         for after, rest in ((None, ids), (ids[0], ids[1:])):
             batches = reading.stored_batches(org, layout, after=after, size=2)
             assert [record.id for batch in batches for record in batch] == rest
+
+
+def test_a_released_field_is_left_out_and_needs_a_scan_once_protected_again(stack, cpod):
+    record_id = stack.create("Contact", LastName="A", Department="a", Email="a@example.com")
+    assert scanned(stack).is_clean
+    assert cpod("release", "acme", "--yes", "--home", stack.home)[0] == 0
+    assert stack.stored("Contact", record_id)["Email"] == "a@example.com"
+    assert ask(stack, scans.unscanned) == []
+    assert cpod("release", "acme", "--cancel", "--home", stack.home)[0] == 0
+    assert ask(stack, scans.unscanned) == ["Contact.Email"]
+    assert found(scanned(stack)) == {("acme", "Email"): {"clear": 1}}
+
+
+def test_migrate_mends_what_a_scan_finds(stack, cpod):
+    _, token = unbound_card(stack)
+    plant(stack, CardNumber__c=token, Notes__c="typed in")
+    assert not scanned(stack, "cards").is_clean
+    assert cpod("migrate", "cards", "--home", stack.home)[0] == 0
+    assert found(scanned(stack, "cards")) == {
+        ("cards", "CardNumber__c"): {"sealed": 2},
+        ("cards", "Notes__c"): {"sealed": 1},
+    }

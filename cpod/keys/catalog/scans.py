@@ -38,11 +38,5 @@ def set_clean(db: Connection, policy_id: str, clean: Collection[tuple[str, str]]
         db.execute(clean_fields.insert(), rows)
 
 
-def forget(db: Connection, policy_id: str, origin: str) -> None:
-    db.execute(
-        clean_fields.delete().where(clean_fields.c.policy_id == policy_id, clean_fields.c.origin == origin)
-    )
-
-
 def list_clean(db: Connection) -> set[tuple[str, str, str]]:
     return {(row.policy_id, row.origin, row.scope) for row in db.execute(select(clean_fields))}

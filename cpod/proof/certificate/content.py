@@ -55,8 +55,7 @@ def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) ->
         title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
         subtitle=subtitle,
         valid=True,
-        headline=f"VALID: the stores attest that {_keys(proof)} destroyed"
-        + disclosed.CAVEATS[cover.cover_of(proof)],
+        headline=f"VALID: the stores attest that {_keys(proof)} destroyed" + disclosed.caveats(proof),
         findings=tuple(_findings(proof, verdict)),
         subject=Fields(tuple(_subject(proof))),
         sections=(

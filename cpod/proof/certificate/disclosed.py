@@ -8,12 +8,17 @@ from cpod.proof.cover import TRANSFERS, Cover, cover_of, last_scan, left_out, to
 from cpod.proof.disclosures import Export, Migration, Release, Scan, ScannedField
 from cpod.proof.formats import Proof
 
-CAVEATS = {
+_CAVEATS = {
     Cover.UNSCANNED: "; the data was not scanned",
     Cover.UNCLEAN: "; the last scan was not clean",
     Cover.CLEAN: "",
 }
 _HEADINGS = {Migration: "Sealed after being in the clear", Release: "Released", Export: "Exported"}
+
+
+def caveats(proof: Proof) -> str:
+    """What follows a headline."""
+    return _CAVEATS[cover_of(proof)] + ("; some values were released" if proof.events_of(Release) else "")
 
 
 def blocks(proof: Proof) -> Iterator[Block]:
