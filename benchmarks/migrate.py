@@ -16,6 +16,8 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from cpod.home import Home
+from cpod.keys.catalog import Catalog, rewrites
 from cpod.sandbox import Sandbox
 from tests.support.stack import deployed
 
@@ -62,7 +64,8 @@ def by_id(records):
 @contextmanager
 def live_client(stack, expected, figures):
     """Updates and creates records through the proxy. `expected` follows each write that succeeded."""
-    stop, ids, chance, faults = threading.Event(), list(expected), random.Random(6), []
+    ids = list(expected)[::2]  # The others are left to the job, however slow it is.
+    stop, chance, faults = threading.Event(), random.Random(6), []
 
     def write():
         number = figures["writes"]
@@ -96,6 +99,12 @@ def live_client(stack, expected, figures):
     assert not faults, faults
 
 
+def has_cursor(stack):
+    """One batch can take several jobs, so their count does not show that there is progress to resume."""
+    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
+        return db.execute(rewrites.cursors.select()).first() is not None
+
+
 def run(stack, figures, name, *arguments, kill_at_job=None):
     """Runs a command as its own process, and notes its time and peak memory."""
     command = [sys.executable, "-m", "cpod", "--home", str(stack.home), *map(str, arguments), "--json"]
@@ -108,7 +117,7 @@ def run(stack, figures, name, *arguments, kill_at_job=None):
 
         def on_start():
             jobs.append(None)
-            if len(jobs) == kill_at_job:
+            if kill_at_job and len(jobs) >= kill_at_job and has_cursor(stack):
                 process.kill()
 
         stack.sandbox.on_start = on_start

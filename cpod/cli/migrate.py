@@ -238,7 +238,10 @@ def _lines(report: "Report", run: _Run, first: "list[Left]", file: Path) -> Iter
         yield "Run `cpod scan` to confirm the result. Field history and backups keep the old values."
     elif report.released:
         yield f"No longer protected: {', '.join(report.released)}. Tokens in field history still open."
-        yield "Take these fields out of your policy files, or applying them may protect the fields again."
+        if report.still_listed:
+            yield f"The policy still lists, but does not seal: {', '.join(report.still_listed)}."
+        if report.still_listed != report.released:
+            yield "Take the released fields out of your policy files, or applying those protects them again."
     else:
         yield "The release is not finished. New values go up in the clear, and the remaining tokens open."
         yield "Mend the above and run it again, or take it back with --cancel."
