@@ -7,14 +7,17 @@ from pathlib import Path
 from cpod.csvfile import ID_HEADINGS, Row, heading, read_rows
 from cpod.errors import CpodError
 from cpod.ids import short_id
-from cpod.textfile import read_text
+from cpod.textfile import encoding_of, read_bytes
 
 _ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d+|\d{8,14}", re.IGNORECASE)
 
 
 def read_ids(path: Path) -> list[str]:
     """The ids as written. An error names the line but does not quote it, since it may be personal data."""
-    rows = list(read_rows(io.StringIO(read_text(path)), str(path), trim=True))
+    data = read_bytes(path)
+    # Ids are ASCII, so it does not matter if the other columns are garbled.
+    text = io.TextIOWrapper(io.BytesIO(data), encoding_of([data]), "replace")
+    rows = list(read_rows(text, str(path), trim=True))
     ids = []
     if rows:
         column, width = _id_column(rows[0], path), len(rows[0].cells)

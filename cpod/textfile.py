@@ -16,7 +16,7 @@ MAX_BYTES = 4 * 1024 * 1024
 CODE_PAGE = "windows-1252"
 
 # Western text has no such runs. Cyrillic, Greek and East Asian code pages, misread, are full of them.
-_OTHER_CODE_PAGE = re.compile(rb"[\xa1-\xff]{5}|[\xa8\xb4\xb8][\xa1-\xff]")
+OTHER_CODE_PAGE = re.compile(rb"[\xa1-\xff]{5}|[\xa8\xb8][\xa1-\xff]")
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -29,6 +29,10 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
+    return decode(read_bytes(path), str(path))
+
+
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -36,7 +40,7 @@ def read_text(path: Path) -> str:
         raise CpodError(f"{path}: cannot be read: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise CpodError(f"{path}: is larger than the limit of {MAX_BYTES >> 20} MiB. Split it.")
-    return decode(data, str(path))
+    return data
 
 
 def read_texts(paths: Iterable[Path | str]) -> dict[str, str]:
@@ -51,7 +55,7 @@ def decode(data: bytes, source: str) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise CpodError(f"{source}:{line}: this is not {encoding} text. Save the file as UTF-8.") from None
-    if encoding == CODE_PAGE and (garbled := _OTHER_CODE_PAGE.search(data)):
+    if encoding == CODE_PAGE and (garbled := OTHER_CODE_PAGE.search(data)):
         line = data.count(b"\n", 0, garbled.start()) + 1
         raise CpodError(f"{source}:{line}: this is in an unknown code page. Save the file as UTF-8.")
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")

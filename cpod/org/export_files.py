@@ -14,7 +14,7 @@ from typing import IO
 
 from cpod.csvfile import Row, read_rows
 from cpod.errors import CpodError
-from cpod.textfile import encoding_of
+from cpod.textfile import CODE_PAGE, OTHER_CODE_PAGE, encoding_of
 
 MAX_MEMBERS = 100_000
 MAX_UNPACKED_BYTES = 64 << 30
@@ -42,9 +42,7 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """The header, and then rows that are as wide as it."""
         try:
-            if self.encoding is None:
-                with self.open() as file:
-                    self.encoding = encoding_of(iter(partial(file.read, _CHUNK_BYTES), b""))
+            self.encoding = self.encoding or self._detected()
             with self.open() as file:
                 text = io.TextIOWrapper(file, self.encoding, newline="")
                 try:
@@ -57,6 +55,14 @@ class Table:
             raise CpodError(f"{self.source}: {cause}") from None
         except _DAMAGE:
             raise _damaged(self.source) from None
+
+    def _detected(self) -> str:
+        with self.open() as file:
+            encoding = encoding_of(_chunks(file))
+        with self.open() as file:
+            if encoding == CODE_PAGE and any(map(OTHER_CODE_PAGE.search, _chunks(file))):
+                raise CpodError(f"{self.source}: this is in an unknown code page. Name it with --encoding.")
+        return encoding
 
     def _even(self, rows: Iterator[Row]) -> Iterator[Row]:
         width = 0
@@ -154,6 +160,10 @@ def _obstacle(member: zipfile.ZipInfo) -> str:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         return "is not packed with deflate"  # The others inflate without a bound.
     return ""
+
+
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(file.read, _CHUNK_BYTES), b"")
 
 
 def _damaged(source: str) -> CpodError:

@@ -96,7 +96,7 @@ class Judge:
         if not (columns := self._columns_of(object_name)):
             return
         values = {
-            name: _CHECKBOX.get(cells[place], cells[place]) if is_checkbox else cells[place]
+            name: _CHECKBOX.get(cells[place].strip(), cells[place]) if is_checkbox else cells[place]
             for name, (place, is_checkbox) in columns.items()
         }
         for field in self._policies.fields_of(object_name):

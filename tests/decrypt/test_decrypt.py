@@ -75,10 +75,11 @@ def test_a_customer_gets_its_own_rows_and_nothing_of_anyone_else(desk, scope):
         "{id3},green,,{formula},other: moved\n"
         "{id6},red,{card2},other: a copy,\n"
         "{id7},,,other: nobody's,\n"
+        "{id1},red.,{card1},other: retyped,\n"
     )
     report, rows = desk.decrypt(desk.save(text, "Bill__c.csv"), *scope)
     assert [row[2:] for row in rows[1:]] == [["4111111111111111", "", "[restricted]"], ["", "no token", ""]]
-    assert report["doubtful_at"] == ["Bill__c.csv:5", "Bill__c.csv:6", "Bill__c.csv:7"]
+    assert report["doubtful_at"] == [f"Bill__c.csv:{line}" for line in (5, 6, 7, 9)]
     assert (exports(desk, "acme"), exports(desk, "globex")) == ([{"Card__c": 1}], [])
 
 

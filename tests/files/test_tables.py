@@ -62,6 +62,11 @@ def test_a_code_page_is_noticed_late_in_a_file_or_can_be_named(tmp_path, monkeyp
     assert rows_of(saved(tmp_path, "Name\n東京\n".encode("cp932")), "cp932") == [["Name"], ["東京"]]
 
 
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932"])
+def test_an_id_list_may_have_names_in_any_code_page(tmp_path, encoding):
+    assert read_ids(saved(tmp_path, TABLE.replace("Zoë", "Наталья").encode(encoding))) == [ONE, TWO]
+
+
 def test_data_is_never_taken_for_a_title(tmp_path):
     assert len(rows_of(saved(tmp_path, b"Name,Country\nAnn,\nBo,ID\n"))) == 3
     with pytest.raises(CpodError, match=":2: expected 1 columns"):
@@ -86,6 +91,8 @@ def link():
         (b'Id,Name\n1,"a\nb"\n2,secret,3\n', ":4: expected 2 columns"),
         (b'Id,Name\n1,"secret\n2,b\n', ":2: this is not valid CSV"),
         ("Name\nZoë secret".encode() + b"\xff", "--encoding"),
+        ("Name\nНаталья secret".encode("cp1251"), "unknown code page. .* --encoding"),
+        ("Name\n김민준 secret".encode("cp949"), "--encoding"),
         (b"Name\nsecret\0\n", ":2: this is not text"),
         (b"Name\n" + b"secret" * 200, "longer than the limit"),
         (b'Name\n"' + b"secret\n" * 200, "longer than the limit"),
