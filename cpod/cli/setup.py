@@ -50,7 +50,7 @@ def init(
     here = Path.cwd()
     if catalog:
         config = config.model_copy(update={"catalog": Home(here, config).catalog_url})
-    made = init_home(home_path(home), config.relative_to(here))
+    made = init_home(home_path(home), config.relative_to(here).model_copy(update={"backups": config.backups}))
     if as_json:
         print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})
         return

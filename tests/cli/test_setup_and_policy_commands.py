@@ -57,6 +57,11 @@ def test_init_makes_a_private_home_once(cpod, tmp_path):
         assert contents(home) == before
 
 
+def test_backups_go_to_the_home_wherever_init_ran(cpod, tmp_path):
+    cpod(*INIT)
+    assert Home.open(tmp_path / "home").config.backups == tmp_path / "home" / "backups"
+
+
 def test_a_refused_init_leaves_nothing(cpod, tmp_path):
     assert "https" in cpod("init", "--upstream", "http://example.test", code=2)
     assert "SQLite" in cpod(*INIT, "--catalog", "postgresql://db.test/cpod", code=2)
