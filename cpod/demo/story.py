@@ -16,6 +16,8 @@ from cpod.keys.catalog import Catalog
 from cpod.keys.custody import Custody
 from cpod.keys.deployment import Deployment
 from cpod.keys.evidence import build_proof
+from cpod.org.logins import Login
+from cpod.org.scan import scan
 from cpod.proof.certificate import write_certificates
 from cpod.proof.files import verify_files, write_document
 
@@ -56,6 +58,8 @@ def tell(stage: Stage, out: Path) -> Iterator[str]:
     yield from _side_by_side(stage, revoked=None)
     _check_nothing_leaked(stage)
     yield f"   None of these values is in the {len(stage.org.requests)} requests sent on, or in cpod's files."
+    _check(scan(stage.home, Login(token=stage.org.token)).is_clean, "a scan finds nothing in the clear")
+    yield "   cpod scan finds nothing in the clear, and signs that for the certificate."
 
     backup, backed_up = stage.org.backup(), stage.org.rows("Billing__c")
     yield f"\n3. Back up the org, then: cpod revoke {ACME.policy} --now"
