@@ -11,7 +11,9 @@ import typer
 from cpod.cli import (
     access,
     approve,
+    audit,
     backup,
+    catalog,
     decrypt,
     demo,
     doctor,
@@ -68,6 +70,8 @@ for _module in (
     sealed,
     stores,
     backup,
+    catalog,
+    audit,
     schema,
 ):
     app.add_typer(_module.app)

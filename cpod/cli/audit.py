@@ -1,0 +1,5 @@
+"""`cpod audit`."""
+
+import typer
+
+app = typer.Typer()

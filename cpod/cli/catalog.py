@@ -1,0 +1,5 @@
+"""`cpod catalog`."""
+
+import typer
+
+app = typer.Typer()
