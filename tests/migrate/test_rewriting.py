@@ -13,7 +13,9 @@ from cpod.keys.catalog.epochs import wait_for_proxies
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.lifted import Lifted
 from cpod.org import bulk
+from cpod.org.migration import walking
 from cpod.org.migration.fencing import only_job
+from cpod.org.session import OrgError
 from cpod.proof.disclosures import Migration, Release
 from cpod_keystore.statements import now
 from tests.support.operators import Team
@@ -166,6 +168,19 @@ def test_a_value_whose_token_a_trigger_spoils_is_put_back(stack, run, monkeypatc
     once_after(monkeypatch, "start", trigger)
     assert "put back in 1 of 1" in run("migrate", *CARDS).said
     assert stack.stored("Billing__c", record_id)["CardNumber__c"] == CARD
+
+
+def test_it_goes_on_when_salesforce_drops_the_cursor(stack, run, monkeypatch):
+    ids, real = [old(stack, CardNumber__c=CARD) for _ in range(2)], walking.stored_batches
+
+    def one_batch(*arguments, **options):
+        for batch in real(*arguments, **options):
+            yield batch
+            raise OrgError(400, [{"errorCode": "INVALID_QUERY_LOCATOR"}])
+
+    monkeypatch.setattr(walking, "stored_batches", one_batch)
+    done = run("migrate", *CARDS, "--batch-size", 1, "--json")
+    assert done.report["written"] == {"Billing__c.CardNumber__c": {"clear": len(ids)}}
 
 
 def test_it_stops_short_of_the_api_limit(stack, run, monkeypatch):

@@ -10,18 +10,18 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.ids import short_id
 from cpod.keys import approvals, audit, releasing, transitions, witnessing
 from cpod.keys.catalog import Catalog, rewrites, search
 from cpod.keys.catalog.epochs import wait_for_proxies
 from cpod.keys.custody import Custody
 from cpod.org.logins import Login
+from cpod.org.migration import walking
 from cpod.org.migration.choosing import Aim, Left, pair_of
 from cpod.org.migration.fencing import Fencer, only_job
 from cpod.org.migration.writing import Problems, Writer
-from cpod.org.reading import Layout, layout_of, sees_all_records, stored_batches
+from cpod.org.reading import Layout, layout_of, sees_all_records
 from cpod.org.reading_values import Classified, Kind, classifier
-from cpod.org.session import checked_name, connect
+from cpod.org.session import connect
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Migration, Release
 from cpod_keystore.statements import now
@@ -194,9 +194,9 @@ class Job:
     def _batches(self, layout: Layout, aim: Aim, after: str | None) -> Iterator[tuple[str, list[Classified]]]:
         """The values that concern the job, with the id of the last record that was read."""
         options, values, records, size, read = self._options, list[Classified](), 0, 0, 0
-        total = self._count(layout, after) if options.progress else 0
+        total = walking.count(self._org, layout, after) if options.progress else 0
         step = min(options.batch_size, _RECORDS_PER_READ)
-        for batch in stored_batches(self._org, layout, after=after, deleted=True, size=step):
+        for batch in walking.walk(self._org, layout, after, step):
             self._check_api_usage()
             found = list(filter(aim.concerns, self._judge.classify(layout, batch)))
             values += found
@@ -211,11 +211,6 @@ class Job:
                 options.progress(layout.name, read, max(read, total))
         if after and values:
             yield after, values
-
-    def _count(self, layout: Layout, after: str | None) -> int:
-        where = f" WHERE Id > '{short_id(after)}'" if after else ""
-        soql = f"SELECT COUNT() FROM {checked_name(layout.name)}{where}"  # noqa: S608 - checked name and id
-        return int(self._org.get("queryAll", q=soql)["totalSize"])
 
     def _check_api_usage(self) -> None:
         usage = self._org.client.api_usage.get("api-usage")
