@@ -1,0 +1,99 @@
+"""`cpod` processes that several threads may start, signal and watch."""
+
+import os
+import re
+import signal
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+from tests.faults import planted
+from tests.support import forked
+
+PATIENCE = 120  # Seconds for anything that must happen once no fault is in the way.
+_LOCK = threading.Lock()  # multiprocessing loses an exit code that two threads ask for at once.
+
+
+class Stuck(Exception):
+    """The deployment did not recover."""
+
+
+def wait_for(condition, what, seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise Stuck(f"Waited {seconds} s for {what}.")
+        time.sleep(0.02)
+    return result
+
+
+class Process:
+    def __init__(self, arguments, output, log, bug):
+        self.output = output
+        self.was_killed = False
+        with (
+            Path(os.devnull).open() as nothing,
+            output.open("w") as stdout,
+            log.open("a") as stderr,
+            _LOCK,
+            mock.patch.object(forked, "_become_cpod", partial(planted.become_cpod, bug)),
+        ):
+            self._forked = forked.Forked(arguments, nothing, stdout, stderr)
+
+    def is_alive(self):
+        with _LOCK:
+            return self._forked.poll() is None
+
+    def kill(self):
+        self.was_killed = True
+        self._signal(signal.SIGKILL)
+        wait_for(lambda: not self.is_alive(), "a killed process to end")
+
+    def stall(self):
+        self._signal(signal.SIGSTOP)
+
+    def resume(self):
+        self._signal(signal.SIGCONT)
+
+    def _signal(self, number):
+        with _LOCK, suppress(ProcessLookupError):
+            self._forked.send_signal(number)
+
+
+class Proxy:
+    """`cpod serve`, started again as a service manager would when it cannot reach its catalog."""
+
+    def __init__(self, name, launch):
+        self.name = name
+        self.url = None
+        self._launch = partial(launch, name, "serve", "--port", "0")
+        self._process = None
+
+    def start(self):
+        self._process = self._launch()
+        self.url = wait_for(self._announced, f"{self.name} to start")
+
+    def kill(self):
+        if self._process:
+            self.url = None
+            process, self._process = self._process, None
+            has_crashed = not process.is_alive()
+            process.kill()
+            if has_crashed:
+                raise Stuck(f"{self.name} had ended by itself.")
+
+    def stall(self):
+        self._process.stall()
+
+    def resume(self):
+        self._process.resume()
+
+    def _announced(self):
+        if not self._process.is_alive():
+            time.sleep(0.3)
+            self._process = self._launch()
+        found = re.search(r"https://localhost:\d+(?=\s)", self._process.output.read_text())
+        return found and found[0]

@@ -1,0 +1,49 @@
+"""Which faults happen, in what order and for how long. It follows from the seed alone."""
+
+import random
+from typing import NamedTuple
+
+KINDS = (
+    *(f"{action} {target}" for target in ("proxy", "store", "quorum") for action in ("kill", "stall")),
+    *(f"{action} {target}" for target in ("postgres", "upstream", "command") for action in ("kill", "stall")),
+    "mute upstream",
+)
+# Shorter and longer than a lease. The last also outlasts the timeouts for stores.
+_SECONDS, _WEIGHTS = (0.1, 0.4, 1.0, 2.5, 12.0), (35, 35, 18, 11, 1)
+_QUORUM_SECONDS = 2.0  # Until a lease ends, a proxy does not miss the stores.
+_MOST_AT_ONCE = 4
+
+
+class Fault(NamedTuple):
+    kind: str
+    parts: tuple[str, ...]  # What it strikes.
+    delay: float  # From the start of its wave.
+    seconds: float
+
+
+def waves(seed, count, kinds=KINDS):
+    """Lists of faults that overlap. Kinds are dealt like cards, so each comes once before any comes twice."""
+    chance, deck, dealt = random.Random(seed), [], [[]]
+    for number in range(count):
+        deck = deck or chance.sample(kinds, len(kinds))
+        kind = deck.pop()
+        target = kind.split()[1]
+        seconds = chance.choices(_SECONDS, _WEIGHTS)[0]
+        if number < len(kinds):  # A short run stays short.
+            seconds = min(seconds, 1.0)
+        if target == "quorum":
+            seconds = max(seconds, _QUORUM_SECONDS)
+        fault = Fault(kind, _parts(target, chance), round(chance.uniform(0, 0.5), 2), seconds)
+        taken = {part for other in dealt[-1] for part in other.parts}
+        if len(dealt[-1]) == _MOST_AT_ONCE or taken.intersection(fault.parts):
+            dealt.append([])
+        dealt[-1].append(fault)
+    return dealt
+
+
+def _parts(target, chance):
+    if target == "proxy":
+        return (f"proxy-{chance.randint(1, 2)}",)
+    if target in ("store", "quorum"):
+        return tuple(f"store-{n}" for n in chance.sample(range(1, 6), 1 if target == "store" else 3))
+    return (target,)
