@@ -4,7 +4,7 @@ import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlsplit
 
 import yaml
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -16,6 +16,7 @@ from cpod.yamlfile import StrictModel
 
 FORMAT_VERSION = 1
 SQLITE_PREFIX = "sqlite:///"
+POSTGRES_PREFIXES = ("postgresql://", "postgres://")
 _SALESFORCE_LOGIN_HOSTS = ("login.salesforce.com", "test.salesforce.com")
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}")
 
@@ -50,6 +51,17 @@ def _address(text: str) -> str:
     if not found or not 0 < int(found[1]) < 65536:
         raise ValueError("must be an address and a port, such as 10.0.0.5:443")
     return text
+
+
+def _postgres_url(url: str) -> str:
+    """It may be printed and copied between machines, so it holds no secret."""
+    rest = url.partition("://")[2]
+    options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2], keep_blank_values=True)]
+    if re.search(r":.*@", rest[:2000]) or any("password" in name or "secret" in name for name in options):
+        raise ValueError("must not hold a password. Put it in PGPASSWORD or in a passfile")
+    if len(url) > 2000 or not re.fullmatch(r"[^\s/?\0]*/[^\s/?\0]+(\?[^\s\0]*)?", rest):
+        raise ValueError("must name a database, as in postgresql://cpod@db.example.com/cpod")
+    return url
 
 
 FilePath = Annotated[Path, BeforeValidator(_path_text)]
@@ -132,11 +144,13 @@ class Config(StrictModel):
 
     @field_validator("catalog")
     @classmethod
-    def _sqlite_file(cls, url: str | None) -> str | None:
+    def _catalog_url(cls, url: str | None) -> str | None:
         if url is None:
             return None
+        if url.startswith(POSTGRES_PREFIXES):
+            return _postgres_url(url)
         if not url.startswith(SQLITE_PREFIX):
-            raise ValueError("only SQLite is supported. Write sqlite:////absolute/path/catalog.db")
+            raise ValueError("must be postgresql://USER@HOST/DATABASE or sqlite:////absolute/path/catalog.db")
         if url.removeprefix(SQLITE_PREFIX) in ("", ":memory:") or "?" in url or "\0" in url:
             raise ValueError("must name a file, with no options")
         return url

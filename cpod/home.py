@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote, unquote
 
-from cpod.config import SQLITE_PREFIX, Config
+from cpod.config import POSTGRES_PREFIXES, SQLITE_PREFIX, Config
 from cpod.errors import CpodError
 from cpod.textfile import read_text
 
@@ -29,12 +29,19 @@ class Home:
         return cls(path, Config.from_yaml(read_text(file), str(file)).relative_to(path))
 
     @property
+    def postgres_url(self) -> str | None:
+        url = self.config.catalog
+        return url if url and url.startswith(POSTGRES_PREFIXES) else None
+
+    @property
     def catalog_file(self) -> Path:
-        return self.path / unquote((self.config.catalog or "catalog.db").removeprefix(SQLITE_PREFIX))
+        """Where a SQLite catalog is. It means nothing if there is a `postgres_url`."""
+        url = None if self.postgres_url else self.config.catalog
+        return self.path / unquote((url or "catalog.db").removeprefix(SQLITE_PREFIX))
 
     @property
     def catalog_url(self) -> str:
-        return SQLITE_PREFIX + quote(str(self.catalog_file))
+        return self.postgres_url or SQLITE_PREFIX + quote(str(self.catalog_file))
 
     @property
     def ca_file(self) -> Path:

@@ -27,7 +27,12 @@ def init(
         ),
     ] = None,
     catalog: Annotated[
-        str | None, typer.Option(metavar="URL", help="A SQLite URL. Default: catalog.db in the home.")
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="An empty database, as postgresql://USER@HOST/NAME with the password in PGPASSWORD or a "
+            "passfile, or a SQLite URL. Default: catalog.db in the home.",
+        ),
     ] = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
@@ -54,10 +59,11 @@ def init(
     if as_json:
         print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})
         return
+    keeper, lost = ("This folder and the database", "either") if made.postgres_url else ("This folder", "it")
     print_text(
         f"Created {made.path} for {config.upstream}.\n"
         f"Clients must trust {made.ca_file}.\n"
-        "This folder will hold the only keys to your data. Losing it loses the data.\n"
+        f"{keeper} will hold the only keys to your data. Losing {lost} loses the data.\n"
         "Next: `cpod policy apply FILE`, then `cpod serve`. `cpod policy suggest` drafts such a file."
     )
 

@@ -1,4 +1,4 @@
-"""Backup files: a zip of each table's rows, and a signed list of their digests. Never a fragment."""
+"""Backup files: a zip of each table's rows, and their signed digests. Never a fragment or a JWT secret."""
 
 import hashlib
 import os
@@ -86,14 +86,8 @@ def verify_backup(home: Home, file: Path) -> Contents:
 
 def unpack_backup(home: Home, file: Path, url: str) -> Contents:
     """Builds a new catalog at `url`, with the schema that the backup had. Opening it migrates it."""
-    with (
-        _verified(home, file) as (archive, contents),
-        Catalog.create(url, contents.revision) as catalog,
-        catalog.write() as db,
-    ):
-        tables = {table.name: table for table in dump.tables_in(db)}
-        for table in reversed(tables.values()):
-            db.execute(table.delete())  # Migrations put in first rows.
+    with _verified(home, file) as (archive, contents), Catalog.founding(url, contents.revision) as db:
+        tables = dump.emptied_tables(db)
         for saved in contents.tables:
             with archive.open(_member(saved.name)) as lines:
                 dump.load_rows(db, tables[saved.name], saved.columns, lines)
@@ -108,6 +102,8 @@ def _write(db: Connection, file: IO[bytes], deployment: Deployment, created_at: 
     tables = []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for table in dump.tables_in(db):
+            if table.name in dump.SHORT_LIVED_SECRETS:
+                continue
             digest, size = hashlib.sha256(), 0
             with archive.open(_member(table.name), "w", force_zip64=True) as member:
                 for lines in dump.dump_rows(db, table):

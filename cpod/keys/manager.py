@@ -14,6 +14,7 @@ from sqlalchemy import Connection
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.keys.catalog import Catalog, epochs, erased
+from cpod.keys.catalog.database import PROXY_PATIENCE
 from cpod.keys.catalog.records import KeyChanged
 from cpod.keys.catalog.search import Gap, Index
 from cpod.keys.custody import Custody, KeyDestroyed, KeyRetired
@@ -34,7 +35,7 @@ class KeyManager:
     def __init__(self, home: Home) -> None:
         self._lease_seconds = home.config.lease_seconds
         self._holder = secrets.token_hex(8)
-        self._database = Catalog.open(home.catalog_url)
+        self._database = Catalog.open(home.catalog_url, PROXY_PATIENCE)
         self._custody = Custody.open(home)
         self.deployment_key = self._custody.public_key
         self.catalog = FollowingCatalog(self._database, self._current_index)

@@ -8,11 +8,9 @@
 Nothing is destroyed before the last step, and each can be repeated. docs/erasure.md has the crash points.
 """
 
-import fcntl
 import secrets
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -67,7 +65,9 @@ def rotate(
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.read() as db:
             policy_id = _live_policy(db, name).id
-        with _turn(home, policy_id, name):
+        with catalog.turn(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as is_mine:
+            if not is_mine:
+                raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
             return _Rotator(home, catalog, custody, name, holder_key, sealing).run(only_if_due)
 
 
@@ -267,19 +267,3 @@ def _has_its_settings(policy: PolicyRow) -> bool:
 
 def _overtaken(name: str) -> CpodError:
     return CpodError(f"Another command has changed the key of policy {name}. Run this one again.")
-
-
-@contextmanager
-def _turn(home: Home, policy_id: str, name: str) -> Iterator[None]:
-    """One rotation of a policy at a time. The lock ends with its process."""
-    (home.path / "locks").mkdir(mode=0o700, exist_ok=True)
-    deadline = time.monotonic() + _LOCK_SECONDS
-    with (home.path / "locks" / f"rotation-{policy_id.encode().hex()}").open("a") as file:
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.1)
-        else:
-            raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
-        yield

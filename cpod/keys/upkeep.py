@@ -23,6 +23,8 @@ from cpod.keys.generations import list_generations
 from cpod.keys.view import manifest_of
 from cpod_keystore.formats import Manifest, Order
 
+_TURN_SECONDS = 30
+
 
 @dataclass(slots=True)
 class Report:
@@ -51,7 +53,7 @@ def due(home: Home) -> set[str]:
 
 
 def run_due(home: Home) -> Report:
-    """One policy's trouble holds up no other work."""
+    """One policy's trouble holds up no other work. Of several runs at once, one does it."""
     report = Report()
 
     def attempt(work: Callable[[], object]) -> None:
@@ -69,11 +71,16 @@ def run_due(home: Home) -> Report:
             report.done.append(f"{name}: the catalog took over newer dates from the stores.")
         for name in terms.unheard(custody, rows):
             report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
-        attempt(partial(_spread_roster, catalog, custody, report))
-        for row in rows:
-            attempt(partial(_tend, catalog, custody, row.name, report))
-        attempt(partial(_erase, home, catalog, report))
-        attempt(partial(witnessing.sync_log, catalog, custody))
+        # Dates come before the turn, because a proxy that is starting must not serve without them.
+        with catalog.turn("upkeep", _TURN_SECONDS) as is_mine:
+            if not is_mine:
+                report.waiting.append("Another process is doing the upkeep.")
+                return report
+            attempt(partial(_spread_roster, catalog, custody, report))
+            for row in rows:
+                attempt(partial(_tend, catalog, custody, row.name, report))
+            attempt(partial(_erase, home, catalog, report))
+            attempt(partial(witnessing.sync_log, catalog, custody))
     return report
 
 

@@ -1,7 +1,20 @@
 """What an operator does to a catalog from outside."""
 
+import os
 import sqlite3
 from contextlib import closing
+
+from cpod.home import Home
+from cpod.keys.catalog import Catalog
+
+
+def default_catalog():
+    """None for SQLite. With CPOD_TEST_CATALOG=postgres, the URL of an empty database."""
+    if os.environ.get("CPOD_TEST_CATALOG") != "postgres":
+        return None
+    from tests.support.postgres import shared_server
+
+    return shared_server().database()
 
 
 def copy_database(source, target):
@@ -11,5 +24,5 @@ def copy_database(source, target):
 
 
 def query(stack, sql):
-    with closing(sqlite3.connect(stack.home / "catalog.db")) as db:
-        return db.execute(sql).fetchall()
+    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
+        return [tuple(row) for row in db.exec_driver_sql(sql)]

@@ -13,6 +13,7 @@ from cpod.keys.generations import create_generation
 from cpod.keys.versions import Applied
 from cpod.policy import Policy
 from cpod_keystore.statements import now
+from tests.support.catalogs import default_catalog
 
 OBJECTS = {"Billing__c": {"fields": {"CardNumber__c": {}, "SSN__c": {}, "CVV__c": {"forbid": True}}}}
 
@@ -26,7 +27,9 @@ def ready_kek(number):
 class Vault:
     def __init__(self, path):
         path.mkdir(exist_ok=True)
-        (path / "cpod.yaml").write_text("upstream: https://127.0.0.1:1\n")
+        (path / "cpod.yaml").write_text(
+            f"upstream: https://127.0.0.1:1\ncatalog: {default_catalog() or ''}\n"
+        )
         self.home = Home.open(path)
         self.catalog = Catalog.create(self.home.catalog_url)
         self.custody = Custody.create(self.home)
@@ -80,8 +83,17 @@ class Vault:
 
     def back_up_catalog(self):
         self.catalog.close()
+        if url := self.home.postgres_url:
+            from tests.support.postgres import shared_server
+
+            return shared_server().database(like=url)
         return self.home.catalog_file.read_bytes()
 
     def restore_catalog(self, backup):
         self.catalog.close()
-        self.home.catalog_file.write_bytes(backup)
+        if url := self.home.postgres_url:
+            from tests.support.postgres import shared_server
+
+            shared_server().put_back(backup, url)
+        else:
+            self.home.catalog_file.write_bytes(backup)

@@ -15,6 +15,7 @@ from cpod.home import Home
 from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
 from cpod.sandbox import Sandbox
+from tests.support.catalogs import default_catalog
 from tests.support.forked import Forked, run_cpod
 
 DATA = "/services/data/v59.0"
@@ -148,12 +149,13 @@ def error_code(reply):
 
 
 @contextmanager
-def deployed(folder, *policies, upstream_url=None, sandbox=None, **settings):
-    """Yields a running Stack. With `upstream_url` the test brings its own Salesforce."""
+def deployed(folder, *policies, upstream_url=None, sandbox=None, catalog=None, **settings):
+    """Yields a running Stack. With `upstream_url` the test brings its own Salesforce. `catalog` is a URL."""
     sandbox = sandbox or Sandbox(record=True)
     with ExitStack() as cleanup:
         stack = Stack(folder, sandbox, upstream_url or cleanup.enter_context(sandbox.running()))
-        init_home(stack.home, Config(upstream=stack.upstream_url, login_hosts=settings.get("login_hosts")))
+        first = {"login_hosts": settings.get("login_hosts"), "catalog": catalog or default_catalog()}
+        init_home(stack.home, Config(upstream=stack.upstream_url, **first))
         stack.configure(**settings)
         if policies:
             stack.apply(*policies)

@@ -1,51 +1,62 @@
 """Connections, transactions and migrations. Everything here blocks, so the proxy calls it from threads."""
 
-import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from sqlalchemy import Connection, Engine, Insert, Table, create_engine, make_url
+from sqlalchemy import Connection, Insert, Table
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DatabaseError, IntegrityError, InterfaceError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
-from sqlalchemy.pool import QueuePool
 
-from cpod.errors import CpodError, Unavailable
-from cpod.keys.catalog.continuity import Continuity
+from cpod.config import SQLITE_PREFIX
+from cpod.errors import CpodError
+from cpod.keys.catalog.errors import Moved, unusable
+from cpod.keys.catalog.sqlite import Sqlite
 from cpod.keys.catalog.tables import REVISION
 
-_BUSY_SECONDS = 30
-_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON")
+if TYPE_CHECKING:
+    from cpod.keys.catalog.postgres import Postgres
+
+# How many seconds to wait for PostgreSQL. A command may run long statements, and no client waits for it.
+COMMAND_PATIENCE = 120
+PROXY_PATIENCE = 10
+MOVED = "moved:"  # With the new URL, it stands in place of a revision.
 
 
 class Catalog:
-    def __init__(self, url: str) -> None:
-        self._file = Path(make_url(url).database or "").absolute()
-        self._continuity = Continuity(self._file)
-        self._engine = _sqlite_engine(self._file)
+    def __init__(self, url: str, patience: float = COMMAND_PATIENCE) -> None:
+        self._engine = Sqlite(url) if url.startswith(SQLITE_PREFIX) else postgres_engine(url, patience)
 
     @classmethod
     def create(cls, url: str, revision: str = "head") -> Self:
-        file = Path(make_url(url).database or "")
-        try:
-            file.touch(mode=0o600, exist_ok=False)
-        except FileExistsError:
-            raise CpodError(f"A catalog already exists at {file}.") from None
-        catalog = cls(url)
-        catalog._migrate(revision)
-        return catalog
+        with cls.founding(url, revision):
+            pass
+        return cls(url)
 
     @classmethod
-    def open(cls, url: str) -> Self:
+    @contextmanager
+    def founding(cls, url: str, revision: str = "head") -> Iterator[Connection]:
+        """The transaction that makes a new catalog. What the block adds appears together with the tables."""
+        if url.startswith(SQLITE_PREFIX):
+            Sqlite.make_file(url)
+        with cls(url) as catalog, translated_errors(), catalog._engine.found() as db:
+            _migrate(db, revision)
+            yield db
+
+    @classmethod
+    def open(cls, url: str, patience: float = COMMAND_PATIENCE) -> Self:
         """Opens an existing catalog and brings its schema up to date. A missing one is never recreated."""
-        catalog = cls(url)
+        catalog = cls(url, patience)
         try:
             with catalog.read() as db:
-                revision = db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+                revision = str(db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar())
+            if revision.startswith(MOVED):
+                raise Moved(revision.removeprefix(MOVED))
             if revision != REVISION:
-                catalog._migrate()
+                with cls(url) as patient, patient.write() as db:
+                    _migrate(db, "head")
         except BaseException:
             catalog.close()
             raise
@@ -58,67 +69,66 @@ class Catalog:
         self.close()
 
     def close(self) -> None:
-        self._engine.dispose()
-        self._continuity.reset()
+        self._engine.close()
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """A consistent view."""
-        with self._connect() as db:
-            self._continuity.begin(db, "BEGIN")
+        with translated_errors(), self._engine.read() as db:
             yield db
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction that is durable once the block ends."""
-        with self._connect() as db:
-            count = self._continuity.begin(db, "BEGIN IMMEDIATE")
+        """A transaction that is durable once the block ends. No other runs beside it, on any machine."""
+        with translated_errors(), self._engine.write() as db:
             yield db
-            self._continuity.commit(db, count)
 
     @contextmanager
-    def _connect(self) -> Iterator[Connection]:
-        self._continuity.check_files()
-        try:
-            with self._engine.connect() as db:
-                yield db
-        except IntegrityError:
-            raise
-        except (DatabaseError, InterfaceError, PoolTimeout) as error:
-            raise Unavailable(f"The catalog cannot be used: {getattr(error, 'orig', 'busy')}.") from None
+    def turn(self, name: str, seconds: float = 0) -> Iterator[bool]:
+        """Whether this process, alone of all machines, got the named turn. It ends with its process.
 
-    def _migrate(self, revision: str = "head") -> None:
-        # Alembic is slow to import and seldom needed.
-        from alembic import command, config, util
+        Should it end early with a lost connection, this object commits nothing more inside the block.
+        """
+        deadline = time.monotonic() + seconds
+        with self._engine.turn(name) as take:
+            while not (is_taken := take()) and time.monotonic() < deadline:
+                time.sleep(0.1)
+            yield is_taken
 
-        settings = config.Config()
-        settings.set_main_option("script_location", "cpod.keys.catalog:migrations")
-        with self.write() as db:
-            settings.attributes["connection"] = db
-            try:
-                command.upgrade(settings, revision)
-            except util.CommandError:
-                raise CpodError("The catalog was written by a newer cpod. Upgrade this one.") from None
+
+def postgres_engine(url: str, patience: float = COMMAND_PATIENCE) -> "Postgres":
+    try:
+        from cpod.keys.catalog.postgres import Postgres
+    except ImportError:
+        raise CpodError("A PostgreSQL catalog needs its driver. Install cpod[postgres].") from None
+    return Postgres(url, patience)
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    try:
+        yield
+    except IntegrityError:
+        raise
+    except (DatabaseError, InterfaceError, PoolTimeout) as error:
+        raise unusable(getattr(error, "orig", "busy")) from None
 
 
 def insert_new(db: Connection, table: Table) -> Insert:
-    """An INSERT that skips rows which would break a unique constraint."""
+    """An INSERT that skips rows which would break a unique constraint. Its result counts the others."""
     if db.dialect.name == "sqlite":
         return sqlite.insert(table).on_conflict_do_nothing()
-    return postgresql.insert(table).on_conflict_do_nothing()
+    return postgresql.insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
 
 
-def _sqlite_engine(file: Path) -> Engine:
-    def connect() -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            f"{file.as_uri()}?mode=rw",
-            uri=True,
-            timeout=_BUSY_SECONDS,
-            isolation_level=None,
-            check_same_thread=False,
-        )
-        for pragma in _PRAGMAS:
-            connection.execute(f"PRAGMA {pragma}")
-        return connection
+def _migrate(db: Connection, revision: str) -> None:
+    # Alembic is slow to import and seldom needed.
+    from alembic import command, config, util
 
-    return create_engine("sqlite://", creator=connect, poolclass=QueuePool, pool_size=8, hide_parameters=True)
+    settings = config.Config()
+    settings.set_main_option("script_location", "cpod.keys.catalog:migrations")
+    settings.attributes["connection"] = db
+    try:
+        command.upgrade(settings, revision)
+    except util.CommandError:
+        raise CpodError("The catalog was written by a newer cpod. Upgrade this one.") from None

@@ -11,8 +11,10 @@ from sqlalchemy import Connection, LargeBinary, MetaData, Table, select
 
 _BATCH_BYTES = 2**18
 _FETCH_ROWS = 16  # Few, since one key page is tens of kilobytes.
-# The schema's revision is stated apart, and the list of running proxies is true only of its moment.
-_LEFT_OUT = ("alembic_version", "proxies")
+# The schema's revision is stated apart, and the others are true only of one database at one moment.
+_LEFT_OUT = ("alembic_version", "commits", "proxies")
+# With one of these, a JWT that has long expired would give up its token's holder key.
+SHORT_LIVED_SECRETS = ("jwt_keys",)
 
 
 def revision_of(db: Connection) -> str:
@@ -24,6 +26,14 @@ def tables_in(db: Connection) -> list[Table]:
     found = MetaData()
     found.reflect(db)
     return [table for table in found.sorted_tables if table.name not in _LEFT_OUT]
+
+
+def emptied_tables(db: Connection) -> dict[str, Table]:
+    """Even a new catalog has rows, which its migrations put in."""
+    tables = tables_in(db)
+    for table in reversed(tables):
+        db.execute(table.delete())
+    return {table.name: table for table in tables}
 
 
 def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:

@@ -1,0 +1,78 @@
+"""Connections to PostgreSQL that never wait without end, and the advisory locks that they take."""
+
+import os
+import time
+from typing import Any, TypeVar
+
+import psycopg
+from psycopg.abc import PQGen
+from psycopg.conninfo import conninfo_to_dict
+
+T = TypeVar("T")
+
+LOCKS = int.from_bytes(b"cpod")  # The first half of each fixed lock's key.
+WRITING = 1  # Held by the one transaction that writes.
+IN_USE = 2  # Shared by every session, so that a restore can tell that it is alone.
+
+_CONNECT_SECONDS = 5
+_GRACE_SECONDS = 2  # For the server's own timeout to speak first.
+_DEFAULTS = (
+    ("connect_timeout", "PGCONNECT_TIMEOUT", str(_CONNECT_SECONDS)),
+    ("application_name", "PGAPPNAME", "cpod"),
+)
+# The keepalives free the locks of a machine that has vanished, in half a minute.
+_SETTINGS = """
+    SET lock_timeout = {milliseconds}; SET statement_timeout = {longest};
+    SET idle_in_transaction_session_timeout = 0; SET idle_session_timeout = 0; SET jit = off;
+    SET tcp_keepalives_idle = 15; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
+    SELECT set_config('synchronous_commit', 'on', false)
+        WHERE current_setting('synchronous_commit') <> 'remote_apply';
+    SELECT pg_advisory_lock_shared({locks}, {in_use})
+"""
+
+
+class Silence(psycopg.OperationalError):
+    """The server's kernel may still acknowledge packets, so no TCP timeout would notice."""
+
+
+class Session(psycopg.Connection[Any]):
+    patience: float = _CONNECT_SECONDS
+
+    def wait(self, gen: PQGen[T], *args: Any, **kwargs: Any) -> T:
+        try:
+            return super().wait(_unless_silent(gen, self.patience + _GRACE_SECONDS), *args, **kwargs)
+        except Silence:
+            self.pgconn.finish()
+            raise
+
+
+def open_session(url: str, patience: float) -> Session:
+    """Transactions are begun by hand. A standby is never used, since it may lag behind a revocation."""
+    options: dict[str, Any] = {
+        name: value for name, variable, value in _DEFAULTS if variable not in os.environ
+    }
+    options |= conninfo_to_dict(url) | {"target_session_attrs": "read-write", "client_encoding": "UTF8"}
+    session = Session.connect(autocommit=True, prepare_threshold=None, **options)
+    try:
+        session.patience = patience
+        waits = {"milliseconds": int(patience * 1000), "longest": int(patience * 1000) + 1000}
+        session.execute(_SETTINGS.format(locks=LOCKS, in_use=IN_USE, **waits).encode())
+    except BaseException:
+        session.close()
+        raise
+    return session
+
+
+def _unless_silent(exchange: PQGen[T], seconds: float) -> PQGen[T]:
+    heard = time.monotonic()
+    try:
+        wanted = next(exchange)
+        while True:
+            if ready := (yield wanted):
+                heard = time.monotonic()
+            elif time.monotonic() - heard > seconds:
+                raise Silence(f"the server has not answered for {seconds:.0f} seconds")
+            wanted = exchange.send(ready)
+    except StopIteration as end:
+        result: T = end.value
+        return result
