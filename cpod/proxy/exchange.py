@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,7 @@ from cpod.keys.clients import Presented
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Opener, Reader
 from cpod.keys.view import View
+from cpod.proxy.budget import Budget, Estimate
 from cpod.proxy.callers import Caller, Callers, invalid_session
 from cpod.proxy.finding import Finder
 from cpod.proxy.guard import Guard
@@ -29,7 +31,10 @@ from cpod.salesforce.plan import Plan
 
 MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
 _MAX_URL_BYTES = 16_384
-_IDLE_SECONDS = 60
+IDLE_SECONDS = 60.0
+MIN_BYTES_PER_SECOND = 8 * 1024
+UNCOUNTED_BYTES = 16 * 1024  # The limit on connections bounds these.
+_INFLATED_ONCE_BYTES = 256 * 1024
 _ERROR_MESSAGE = re.compile(rb'"message"\s*:\s*"(?:[^"\\]++|\\.)*+"')
 _VERSION = re.compile(r"/services/\w+/(?:[uc]/)?v?(\d+\.\d+)\b", re.IGNORECASE)
 
@@ -45,6 +50,7 @@ class Services:
     callers: Callers
     describes: Describes
     guard: Guard = field(init=False)
+    budget: Budget = field(init=False, default_factory=Budget)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "guard", Guard(self.keys, self.callers, self.upstream.closing))
@@ -68,6 +74,7 @@ class Exchange:
         self.raw_body = b""  # As sent, so perhaps compressed.
         self.body = b""
         self.reply_headers: dict[str, str] = {}
+        self._patience = IDLE_SECONDS
         self._sent_tokens: set[bytes] | None = None
         self._borrowed: set[str] = set()
         self._passed_over: set[str] = set()
@@ -81,43 +88,88 @@ class Exchange:
     async def identify(self, credential: str | None) -> None:
         self.caller = await self.services.callers.identify(credential)
 
-    async def read_body(self) -> None:
+    async def read_body(self, limit: int = MAX_BODY_BYTES) -> None:
         if self.raw_body or not self.request.body_exists:
             return
-        if (self.request.content_length or 0) > MAX_BODY_BYTES:
-            raise _too_large()
-        raw, plain = bytearray(), bytearray()
+        if "content-encoding" in self.headers:
+            await self._read_compressed(limit)
+            return
+        plain, estimate = bytearray(), Estimate()
+        async for piece in self.inflated(limit):
+            plain += piece
+            if len(plain) > UNCOUNTED_BYTES:
+                await self.services.budget.take(estimate.of(piece))
+        self.raw_body = self.body = bytes(plain)
+
+    async def _read_compressed(self, limit: int) -> None:
+        """A large body is measured before it is kept, so that a bomb never takes its size in memory."""
+        raw, pieces, estimate = bytearray(), [], Estimate()
+        size = cost = 0
+        async for piece in self.inflated(limit, raw):
+            size, cost = size + len(piece), cost + estimate.of(piece)
+            if piece and size <= _INFLATED_ONCE_BYTES:
+                pieces.append(piece)
+        await self.services.budget.take(cost)
+        self.raw_body = bytes(raw)
+        if size <= _INFLATED_ONCE_BYTES:
+            self.body = b"".join(pieces)
+        else:
+            again = Inflater(self.headers["content-encoding"]).feed(self.raw_body)
+            self.body = await asyncio.to_thread(b"".join, again)
+
+    async def inflated(self, limit: int, raw: bytearray | None = None) -> AsyncIterator[bytes]:
+        """The body as it arrives, decompressed. `raw` collects it as it was sent."""
+        if (self.request.content_length or 0) > limit:
+            raise _too_large(limit)
+        if self.headers.get("transfer-encoding", "chunked").lower() != "chunked":
+            raise Refusal("CPOD_UNSUPPORTED_ENCODING", "The only Transfer-Encoding is chunked.")
+        if self.headers.get("expect", "").lower() == "100-continue":
+            await self.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self.request.writer.output_size = 0
+        sent = size = 0
         try:
             inflater = Inflater(self.headers.get("content-encoding", ""))
-            async for chunk in self.chunks():
-                raw += chunk
+            while chunk := await self._next_chunk():
+                sent += len(chunk)
+                if raw is not None:
+                    raw += chunk
+                    await self.services.budget.take(2 * len(chunk))
                 for piece in inflater.feed(chunk):
-                    plain += piece
-                    if max(len(raw), len(plain)) > MAX_BODY_BYTES:
-                        raise _too_large()
+                    size += len(piece)
+                    if max(sent, size) > limit:
+                        raise _too_large(limit)
+                    yield piece
+                    if len(piece) > len(chunk):
+                        await asyncio.sleep(0)  # One chunk can inflate a thousandfold. Let others run.
             inflater.finish()
         except BadCompression:
             raise Refusal(
                 "CPOD_UNSUPPORTED_ENCODING", "The body must be plain, or valid gzip or deflate."
             ) from None
-        self.raw_body, self.body = bytes(raw), bytes(plain)
 
-    async def chunks(self) -> AsyncIterator[bytes]:
-        """The body as it arrives."""
+    async def _next_chunk(self) -> bytes:
+        """Empty at the end. Waiting uses up patience and bytes earn it back, so a trickle runs out too."""
         content = self.request.content
-        if self.headers.get("expect", "").lower() == "100-continue":
-            await self.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            self.request.writer.output_size = 0
-        while not content.at_eof():
-            try:
-                if content.is_eof():
-                    chunk = content.read_nowait()
-                else:
-                    async with asyncio.timeout(_IDLE_SECONDS):
-                        chunk = await content.readany()
-            except (OSError, web.RequestPayloadError, HttpProcessingError):
-                raise Refusal("CPOD_INCOMPLETE_BODY", "The body broke off or stopped arriving.") from None
-            yield chunk
+        try:
+            if content.is_eof():
+                return content.read_nowait()
+            started = time.monotonic()
+            async with asyncio.timeout(self._patience):
+                chunk = await content.readany()
+            if error := content.exception():
+                raise error
+        except TimeoutError:
+            message = (
+                f"The body stopped arriving, or came at under {MIN_BYTES_PER_SECOND >> 10} KiB a second."
+            )
+            raise Refusal("CPOD_TOO_SLOW", message, status=408) from None
+        except (OSError, web.RequestPayloadError, HttpProcessingError):
+            raise Refusal(
+                "CPOD_INCOMPLETE_BODY", "The body broke off, or its chunks are malformed."
+            ) from None
+        earned = len(chunk) / MIN_BYTES_PER_SECOND - (time.monotonic() - started)
+        self._patience = min(self._patience + earned, IDLE_SECONDS)
+        return chunk
 
     def org(self) -> Org:
         version = _VERSION.match(self.target)
@@ -195,5 +247,6 @@ class Exchange:
         return self._sent_tokens
 
 
-def _too_large() -> Refusal:
-    return Refusal("CPOD_TOO_LARGE", f"The body is larger than {MAX_BODY_BYTES >> 20} MiB.")
+def _too_large(limit: int) -> Refusal:
+    size = f"{limit >> 20} MiB" if limit >> 20 else f"{limit >> 10} KiB"
+    return Refusal("CPOD_TOO_LARGE", f"The body is larger than {size}, which is the limit on this route.")

@@ -12,6 +12,7 @@ import structlog
 
 from cpod.config import Config
 from cpod.errors import CpodError, Refusal
+from cpod.proxy import connection
 from cpod.proxy.tunnel import ESTABLISHED, MAX_HEAD_BYTES, Tunnel, read_connect, refusal_bytes
 
 log = structlog.get_logger()
@@ -21,6 +22,8 @@ _END_OF_HEAD = b"\r\n\r\n"
 _GREETING_SECONDS = 30
 _DRAINED_READS = 64
 _BACKLOG = 1024
+MAX_CONNECTIONS = 2048
+UNREAD_SECONDS = 120
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +46,7 @@ class Listener:
         self._loop = asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
         self._tasks: set[asyncio.Task[None]] = set()
+        self._greeting: dict[asyncio.Task[None], None] = {}  # Oldest first.
 
     async def start(self, host: str, port: int) -> int:
         """Listens on every address of `host`, and returns the port."""
@@ -68,10 +72,11 @@ class Listener:
         for listening in self._sockets:
             listening.close()
 
-    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+    def _spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return task
 
     async def _accept(self, listening: socket.socket) -> None:
         while True:
@@ -83,10 +88,38 @@ class Listener:
                 log.warning("accept_failed", error=error.strerror)
                 await asyncio.sleep(1)  # Out of file descriptors, most likely.
             else:
-                self._spawn(self._greet(client))
+                await self._admit(client)
+
+    async def _admit(self, client: socket.socket) -> None:
+        """At the limit, a connection that is doing nothing gives way. If all are busy, new ones wait."""
+        try:
+            while len(connection.OPEN) + len(self._greeting) >= MAX_CONNECTIONS:
+                if self._drop_idle():
+                    break
+                await asyncio.sleep(0.05)
+        except asyncio.CancelledError:
+            client.close()
+            raise
+        task = self._spawn(self._greet(client))
+        self._greeting[task] = None
+        task.add_done_callback(lambda done: self._greeting.pop(done, None))
+        await asyncio.sleep(0)  # So that it owns the socket before it can be cancelled.
+
+    def _drop_idle(self) -> bool:
+        # A few handshakes under way are healthy clients. A crowd of them is not.
+        if len(self._greeting) > MAX_CONNECTIONS // 4:
+            oldest = next(iter(self._greeting))
+            del self._greeting[oldest]
+            return oldest.cancel()
+        idle = next((each for each in connection.OPEN if each.is_between_requests), None)
+        if idle is not None:
+            idle.drop()
+        return idle is not None
 
     async def _greet(self, client: socket.socket) -> None:
         with client, suppress(OSError):  # A client that is slow, gone or does not trust the certificate.
+            if hasattr(socket, "TCP_USER_TIMEOUT"):  # Linux ends a connection whose reply is left unread.
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNREAD_SECONDS * 1000)
             async with asyncio.timeout(_GREETING_SECONDS):
                 tunnel, context = None, self._certificates.direct
                 if await self._peek(client, 1) != _TLS_HANDSHAKE:

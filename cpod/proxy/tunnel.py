@@ -10,6 +10,7 @@ from aiohttp import web
 
 from cpod.config import Config
 from cpod.errors import Refusal
+from cpod.proxy.connection import BoundedConnection
 
 MAX_HEAD_BYTES = 16 * 1024
 ESTABLISHED = b"HTTP/1.1 200 Connection established\r\n\r\n"
@@ -22,7 +23,7 @@ class Tunnel:
     proxy_authorization: str | None = field(repr=False)
 
 
-class ClientConnection(web.RequestHandler):
+class ClientConnection(BoundedConnection):
     """Serves the requests of one connection, and knows whether they come through a tunnel."""
 
     tunnel: Tunnel | None

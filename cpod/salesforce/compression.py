@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator
 
 _PIECE_BYTES = 256 * 1024
+_MAX_MEMBERS = 10_000  # Empty ones, end to end, cost time and never reach a limit of size.
 
 
 class BadCompression(Exception):
@@ -16,6 +17,7 @@ class Inflater:
         if self._encoding not in ("identity", "gzip", "x-gzip", "deflate"):
             raise BadCompression
         self._stream: zlib._Decompress | None = None
+        self._members = 0
 
     def feed(self, data: bytes) -> Iterator[bytes]:
         if self._encoding == "identity":
@@ -25,6 +27,9 @@ class Inflater:
         # A full piece may leave output behind even when all the input has been taken.
         while data or (len(piece) == _PIECE_BYTES and self._stream and not self._stream.eof):
             if self._stream is None or self._stream.eof:
+                self._members += 1
+                if self._members > _MAX_MEMBERS:
+                    raise BadCompression
                 self._stream = zlib.decompressobj(self._window_bits(data))
             try:
                 piece = self._stream.decompress(data, _PIECE_BYTES)

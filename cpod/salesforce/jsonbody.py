@@ -1,6 +1,7 @@
 """JSON bodies, read strictly and written back with their number text intact."""
 
 import json
+import re
 from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -11,6 +12,12 @@ from cpod.errors import Refusal
 
 MAX_DEPTH = 64
 MAX_ITEMS = 5_000  # The longest list that Salesforce takes is 2,000 ids.
+MAX_VALUES = 1_000_000  # Each takes up to a hundred times its bytes once parsed.
+
+# Matches if that many commas and opening brackets stand outside strings.
+_TOO_MANY_VALUES = re.compile(
+    rb'(?:(?:[^",\[{]++|"(?:[^"\\]++|\\.)*+")*+[,\[{]){%d}+' % MAX_VALUES, re.DOTALL
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,13 +28,20 @@ class Number:
 
 
 def parse(body: bytes) -> Any:
+    containers = body.count(b"{") + body.count(b"[")
+    if (
+        len(body) >= MAX_VALUES
+        and containers + body.count(b",") >= MAX_VALUES
+        and _TOO_MANY_VALUES.match(body)
+    ):
+        raise Refusal("CPOD_TOO_LARGE", f"The body has more than {MAX_VALUES:,} values.")
     try:
         document = _DECODER.decode(body.decode("utf-8-sig"))
     except ValueError:
         raise malformed("The body is not valid JSON in UTF-8.") from None
     except RecursionError:
         raise _too_deep() from None
-    if body.count(b"{") + body.count(b"[") > MAX_DEPTH:
+    if containers > MAX_DEPTH:
         _check_depth(document)
     return document
 

@@ -12,14 +12,14 @@ from cpod.proxy.login import relay_login
 from cpod.proxy.relay import relay
 from cpod.salesforce import cometd, headers, jsonbody
 from cpod.salesforce.call import Call
-from cpod.salesforce.logins import read_form
+from cpod.salesforce.logins import MAX_FORM_BYTES, read_form
 from cpod.salesforce.routes.sessions import Kind
 
 
 async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     if call.route.kind is Kind.COMETD:
         return await _serve_cometd(exchange)
-    await exchange.read_body()
+    await exchange.read_body(MAX_FORM_BYTES)
     form = read_form(exchange.body, headers.media_type(exchange.headers))
     if not all(call.route.accepts(name, value) for name, value in form.items()):
         raise Refusal(
@@ -51,9 +51,8 @@ async def _serve_token_state(exchange: Exchange, token: str | None) -> web.Strea
 
 
 async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
-    await exchange.admit()
-    if len(exchange.body) > cometd.MAX_BYTES:
-        raise Refusal("CPOD_TOO_LARGE", f"The messages are larger than {cometd.MAX_BYTES >> 10} KiB.")
+    await exchange.identify(headers.credential(exchange.headers))
+    await exchange.read_body(cometd.MAX_BYTES)
     if headers.media_type(exchange.headers) not in ("application/json", "text/json"):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
     messages = cometd.messages_in(jsonbody.parse(exchange.body))

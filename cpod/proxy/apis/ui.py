@@ -22,8 +22,6 @@ from cpod.proxy.upstream import Upstream, UpstreamFailure
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
 from cpod.salesforce.call import Call
-from cpod.salesforce.graph.document import Document
-from cpod.salesforce.graph.planning import plan_document
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.routes.ui import Kind
 
@@ -70,6 +68,10 @@ async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[P
 
 
 async def _protect_graphql(exchange: Exchange, _: Call, body: Any) -> tuple[Protected, bytes | None]:
+    # Imported on first use, because graphql would slow every start.
+    from cpod.salesforce.graph.document import Document
+    from cpod.salesforce.graph.planning import plan_document
+
     document, org = await asyncio.to_thread(Document, body), exchange.org()
     # GraphQL has escapes of its own, inside those of JSON.
     exchange.sent_tokens().update(tokens_in(each.encode(errors="replace") for each in document.strings))

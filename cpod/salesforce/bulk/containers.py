@@ -16,6 +16,8 @@ _PART_HEADER = re.compile(
     re.IGNORECASE,
 )
 
+_MAX_ZIP_ENTRIES = 10_000  # Salesforce takes 1,000.
+
 
 @dataclass(frozen=True, slots=True)
 class Multipart:
@@ -50,6 +52,8 @@ def read_multipart(content_type: str, body: bytes) -> Multipart:
 
 def zipped_records(body: bytes, limit: int) -> bytes:
     """The records of a ZIP batch. Its other entries are attachments."""
+    if body.count(b"PK\x01\x02") > _MAX_ZIP_ENTRIES:
+        raise malformed(f"A ZIP batch may hold at most {_MAX_ZIP_ENTRIES:,} files.")
     try:
         with zipfile.ZipFile(io.BytesIO(body)) as archive:
             (entry,) = (each for each in archive.infolist() if each.filename.lower() == "request.txt")

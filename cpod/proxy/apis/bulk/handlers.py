@@ -54,7 +54,7 @@ def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
 
 async def _read(exchange: Exchange, call: Call) -> web.StreamResponse:
     """Every request with no body. Keys are bound before the client can learn that their work is done."""
-    await exchange.read_body()
+    await exchange.read_body(_MAX_JOB_BYTES)
     if exchange.body.strip() not in (b"", b"{}"):
         raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
     kind, batch_id = call.route.kind, call.arguments.groupdict().get("batch")
@@ -122,7 +122,7 @@ async def _upload(exchange: Exchange, call: Call) -> web.StreamResponse:
     with tempfile.TemporaryFile() as spool:
         # A batch has no id until Salesforce has taken it, and it is small. An upload's keys go as they come.
         upload = Upload(exchange, job, spool, limit, None if is_batch else ledger.note_minted)
-        await upload.seal(sealing.inflated(exchange, limit))
+        await upload.seal(exchange.inflated(limit.read))
         await ledger.note_sent(upload.sent_tokens)
         await ledger.keep_echoes_sealed()
         spool.seek(0)
@@ -166,7 +166,7 @@ async def _zip_batch(exchange: Exchange, call: Call, ledger: Ledger, job: Job) -
     refusal = malformed("cpod cannot seal a ZIP batch. Send protected fields in plain CSV, JSON or XML.")
     if upload.is_of_protected_object:
         raise refusal
-    await exchange.read_body()
+    await exchange.read_body(sealing.BATCH.read)
     records = await asyncio.to_thread(containers.zipped_records, exchange.body, sealing.BATCH.read)
     await upload.seal(sealing.whole(records))
     if upload.is_edited:
@@ -185,9 +185,7 @@ async def _protect_query(exchange: Exchange, text: str) -> str | None:
 
 async def _small_body(exchange: Exchange) -> bytes:
     headers.media_type(exchange.headers)
-    await exchange.read_body()
-    if len(exchange.body) > _MAX_JOB_BYTES:
-        raise Refusal("CPOD_TOO_LARGE", f"A job or a query may be at most {_MAX_JOB_BYTES >> 20} MiB long.")
+    await exchange.read_body(_MAX_JOB_BYTES)
     return exchange.body
 
 

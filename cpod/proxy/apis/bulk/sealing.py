@@ -17,11 +17,11 @@ from cpod.salesforce.bulk.csvfile import Column, CsvReader, Rows, read_header
 from cpod.salesforce.bulk.documents import JsonReader, XmlReader
 from cpod.salesforce.bulk.jobs import Job
 from cpod.salesforce.bulk.uploads import Reader, Record, check_sealed_size, malformed, plan_records
-from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.salesforce.exposure import covered_fields, find_named, possible_sources
 
 _BLOCK_BYTES = 512 * 1024
 _OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.
+_WORKING_BYTES = 16 << 20  # A block, its records and their tokens.
 _RECORDS_PER_PLAN = 2_000
 _MAX_SENT_TOKENS = 200_000
 _PERSON = ("account", "contact")
@@ -65,6 +65,7 @@ class Upload:
         return bool(covered_fields(self._object_name, self._exchange.view.policies))
 
     async def seal(self, chunks: AsyncIterator[bytes]) -> None:
+        await self._exchange.services.budget.take(_WORKING_BYTES)
         reader: Reader | None
         blocks, first = self._blocks(chunks), b""
         if self._job.content_type.endswith("CSV"):
@@ -208,24 +209,6 @@ def check_sealed_total(size: int, limit: Limit, unit: str) -> None:
             f"Once sealed, this upload passes Salesforce's limit of {limit.accepted:,} {unit}. "
             "Tokens are longer than their values. Split the upload. Nothing was sent.",
         )
-
-
-async def inflated(exchange: Exchange, limit: Limit) -> AsyncIterator[bytes]:
-    """The request's body as it arrives, decompressed."""
-    size = 0
-    try:
-        inflater = Inflater(exchange.headers.get("content-encoding", ""))
-        async for chunk in exchange.chunks():
-            size += len(chunk)
-            if max(size, exchange.request.content_length or 0) > limit.read:
-                raise Refusal("CPOD_TOO_LARGE", f"The upload is larger than {limit.read >> 20} MiB.")
-            for piece in inflater.feed(chunk):
-                yield piece
-        inflater.finish()
-    except BadCompression:
-        raise Refusal(
-            "CPOD_UNSUPPORTED_ENCODING", "The body must be plain, or valid gzip or deflate."
-        ) from None
 
 
 async def whole(body: bytes) -> AsyncIterator[bytes]:

@@ -1,0 +1,98 @@
+"""Only an unaltered token opens, and a reply comes out the same however the network cuts it up."""
+
+import csv
+import io
+import json
+from contextlib import suppress
+from xml.etree import ElementTree
+
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+
+from cpod.crypto import tokens
+from cpod.proxy.scanning import Scanner, tokens_in
+from cpod.salesforce.contexts import Csv, Json, Text, Xml
+
+CIPHER, KEY, ORIGIN = AESSIV(bytes(range(64))), b"k" * 14, tokens.Origin.named("Contact.Email")
+VALUE = b'a,"b"\n<c>]]>'
+TOKEN = tokens.seal(CIPHER, KEY, ORIGIN, VALUE)
+DELETED = b"cpod0aaaaaaaaaaaaaaa"
+
+
+def seeds():
+    """The first byte is the size of a piece. In the rest, bytes 1 and 2 stand for tokens."""
+    return [
+        b'\x03{"a":"\x01","b":"\x02","url":"/services/data/v59.0/x/\x01"}',
+        b"\x05<r><a>\x01</a><b>\x02</b><c><![CDATA[\x01]]></c></r>",
+        b'\x02a,b\r\n\x01,"x \x01"\r\n\x02,y\x01z\n',
+        b"\x07" + TOKEN + b"@cpod.invalid " + TOKEN[:-9],
+    ]
+
+
+def check(data):
+    size, text = (data[0] if data else 0) + 1, data[1:]
+    reply = text.replace(b"\x01", TOKEN).replace(b"\x02", DELETED)
+    for token in tokens.PATTERN.findall(reply):
+        _check_opening(token)
+    for context in (Json, Text) if not _is_xml(reply) else (Json, Text, Xml):
+        assert _scan(context, reply, size) == _scan(context, reply, len(reply) + 1), context
+    for context in (Json, Text, Xml, Csv):
+        if b"cpod" not in reply:
+            assert _scan(context, reply, size) == reply
+        elif TOKEN in tokens.PATTERN.findall(reply):
+            _scan(context, reply, size, sent=tokens_in([reply]))
+    _check_value_stays_text(text.decode(errors="ignore"), size)
+
+
+def _check_opening(token):
+    one = many = None
+    with suppress(tokens.InvalidToken):
+        many = tokens.unseal_all([token], {KEY: CIPHER}, {ORIGIN.tag: ORIGIN.associated})[0]
+    if token[:24] == TOKEN[:24]:
+        with suppress(tokens.InvalidToken):
+            one = tokens.unseal(CIPHER, ORIGIN, token)
+    assert one == many == (VALUE if token == TOKEN else None)
+
+
+def _check_value_stays_text(text, size):
+    """Whatever a value holds, the standard library reads it back from its own field."""
+    value = text.encode()
+    token = tokens.seal(CIPHER, KEY, ORIGIN, value)
+    assert tokens.unseal(CIPHER, ORIGIN, token) == value
+    assert json.loads(_scan(Json, b'["%b",1]' % token, size)) == [text, 1]
+    rows = csv.reader(io.StringIO(_scan(Csv, b'a,b\n%b,"%b"\n' % (token, token), size).decode(), newline=""))
+    assert list(rows) == [["a", "b"], [text, text]]
+    root = ElementTree.fromstring(_scan(Xml, b"<r><a>%b</a></r>" % token, size))
+    assert [each.tag for each in root.iter()] == ["r", "a"]
+    assert (root[0].text or "") == text or not text.isprintable()
+
+
+def _is_xml(reply):
+    try:
+        ElementTree.fromstring(reply)
+    except (ElementTree.ParseError, LookupError, ValueError):
+        return False
+    return True
+
+
+def _scan(context, reply, size, sent=frozenset()):
+    async def open_tokens(found):
+        assert not sent or TOKEN not in found, "An echo of the request was opened."
+        return [_opened(token) for token in found]
+
+    async def scan():
+        scanner = Scanner(context(), open_tokens, lambda: sent)
+        pieces = [await scanner.feed(reply[at : at + size]) for at in range(0, len(reply), size)]
+        return b"".join([*pieces, await scanner.finish()])
+
+    try:
+        scan().send(None)  # Nothing here waits, so no event loop is needed.
+    except StopIteration as done:
+        return done.value
+    raise AssertionError("The scanner waited.")
+
+
+def _opened(token):
+    try:
+        return tokens.unseal(CIPHER, ORIGIN, token)
+    except tokens.InvalidToken:
+        return None
