@@ -10,6 +10,8 @@ from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
     from cpod.home import Home
     from cpod.keys.approvals import Pending
     from cpod.keys.approving import Result
@@ -48,13 +50,14 @@ def approve(
         raise typer.BadParameter("name the request. `cpod approve` lists them.")
     if file:
         opened = open_home(home) if key is None and (home_path(home) / "cpod.yaml").exists() else None
-        request = _sign(_read(file), opened, operator, key, yes=yes)
+        request, _ = _sign(_read(file), opened, operator, key, yes=yes)
         _write(file, request)
         text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
         _report(_progress(request), text, as_json=as_json)
         return
 
     from cpod.keys import approving
+    from cpod.keys.requests import Erase
 
     opened = open_home(home)
     if signed:
@@ -69,6 +72,8 @@ def approve(
         text = f"Rejected: {pending.summary}."
         if pending.sequel.placed_hold:
             text += " The policy stays suspended until `cpod resume`."
+        if isinstance(pending.request.statement, Erase):
+            text += " The records can be read again."
         _report({**request_json(pending), "rejected": True}, text, as_json=as_json)
     elif export:
         pending = approving.find(opened, request_id)
@@ -78,11 +83,11 @@ def approve(
         text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
         _report({**request_json(pending), "file": str(export)}, text, as_json=as_json)
     else:
-        pending = approving.find(opened, request_id)
+        pending, holder_key = approving.find(opened, request_id), None
         if pending.request.missing:
-            request = _sign(pending.request, opened, operator, key, yes=yes)
+            request, holder_key = _sign(pending.request, opened, operator, key, yes=yes)
             pending = approving.add(opened, request.subject, request.statement.approvals)
-        _proceed(opened, pending, as_json=as_json)
+        _proceed(opened, pending, holder_key, as_json=as_json)
 
 
 def request_json(pending: "Pending") -> dict[str, object]:
@@ -101,7 +106,7 @@ def _progress(request: "Request") -> dict[str, object]:
 
 def _sign(
     request: "Request", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
-) -> "Request":
+) -> "tuple[Request, X25519PrivateKey]":
     from cpod.keys.requests import describe
 
     lines = [
@@ -115,10 +120,12 @@ def _sign(
         if typer.get_text_stream("stdin").readline(4096).strip().lower() != "approve":
             raise CpodError("Nothing was signed. Scripts can pass --yes.")
     unlocked = log_in(home, name, key)
-    return request.approved_by(unlocked.name, unlocked.signing_key)
+    return request.approved_by(unlocked.name, unlocked.signing_key), unlocked.holder_key
 
 
-def _proceed(home: "Home", pending: "Pending", *, as_json: bool) -> None:
+def _proceed(
+    home: "Home", pending: "Pending", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
+) -> None:
     from cpod.cli.sealed import reconcile
     from cpod.keys.approving import carry_out
     from cpod.keys.operators import Enacted
@@ -126,12 +133,12 @@ def _proceed(home: "Home", pending: "Pending", *, as_json: bool) -> None:
     if pending.request.missing:
         _report({**request_json(pending), "done": False}, str(pending), as_json=as_json)
         return
-    result = carry_out(home, pending)
+    result = carry_out(home, pending, holder_key)
     text, obstacle = _told(result)
     outcome = {"done": obstacle is None, "obstacle": obstacle}
     _report({**request_json(pending), **outcome}, text, as_json=as_json)
     if isinstance(result, Enacted):
-        reconcile(home)
+        reconcile(home, must_finish=True)
     if obstacle:
         raise typer.Exit(1)
 
@@ -139,8 +146,14 @@ def _proceed(home: "Home", pending: "Pending", *, as_json: bool) -> None:
 def _told(result: "Result") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
     from cpod.cli.lifecycle import outcome_text, transition_text
-    from cpod.keys import operators, revocation, rotation, transitions
+    from cpod.keys import approving, operators, revocation, rotation, transitions
 
+    if isinstance(result, approving.Continued):
+        if isinstance(result.done, rotation.Outcome):
+            done = f"{_told(result.done)[0]} Another rotation is due."
+        else:
+            done = f"{result.done.policy}: the erasure is approved. A rotation makes it final."
+        return f"{done}\n  {result.following}", None
     if isinstance(result, transitions.Transition):
         return transition_text(result), result.delivery.obstacle
     if isinstance(result, revocation.Outcome):
@@ -156,9 +169,8 @@ def _told(result: "Result") -> tuple[str, str | None]:
         return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
     if result.action == "drop":
         return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
-    step = (
-        f"Run `cpod {'policy apply' if result.action == 'unseal' else result.action}` again to carry it out."
-    )
+    command = "policy apply" if result.action in ("unseal", "loosen") else result.action
+    step = f"Run `cpod {command}` again to carry it out."
     return f"Approved. {step}", step
 
 

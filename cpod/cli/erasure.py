@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cpod.cli.approve import request_json
 from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
-from cpod.cli.sealed import app as sealed_app
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from cpod.keys.rotation import Outcome
 
 app = typer.Typer()
-app.add_typer(sealed_app)
 
 _IDS_SHOWN = 20
 
@@ -68,12 +67,13 @@ def erase(
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
     login: LoginOption = None,
-    operator: OperatorOption = None,
-    key: KeyOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Destroy records' keys, and with them every copy of their protected values. This cannot be undone."""
+    """Destroy records' keys, and with them every copy of their protected values. This cannot be undone.
+
+    With operators, the values close to readers at once, and are destroyed only after approval.
+    """
     if bool(ids) + (file is not None) + (where is not None) != 1:
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
 
@@ -89,20 +89,17 @@ def erase(
         ids = ids_where(opened, object_name, where, find_login(opened.config, login))
     wanted = read_ids(file) if file else ids or []
     found = erasure.preview(opened, object_name, wanted)
-    sealed = erasure.sealed_among(opened, found.policies)
     if not dry_run:
         if wanted and not yes:
             _confirm(found, object_name)
-        holder_key = log_in(opened, operator, key).holder_key if now and sealed else None
-        found = erasure.request(opened, object_name, wanted, now=now, holder_key=holder_key)
+        found = erasure.request(opened, object_name, wanted, now=now)
     if as_json:
         print_json(_request_json(found, dry_run))
     else:
         print_text(_request_text(found, object_name, dry_run))
-        if sealed and not (now or dry_run):
-            print_text(f"Upkeep cannot rotate what is sealed. An operator must: {', '.join(sealed)}.")
     # A filter may well match records that never had a protected value.
-    if (found.unknown and where is None) or any(outcome.obstacle for outcome in found.rotations):
+    is_unfinished = found.waiting or any(outcome.obstacle for outcome in found.rotations)
+    if (found.unknown and where is None) or is_unfinished:
         raise typer.Exit(1)
 
 
@@ -134,7 +131,11 @@ def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
             "  Ask for their status through cpod. Any keys they gave these records are then erased too."
         )
     lines += map(outcome_text, found.rotations)
-    if found.records and found.policies and not (dry_run or found.rotations):
+    if found.waiting:
+        lines.append("Nobody can read them through cpod now. Destroying their keys WAITS FOR OPERATORS:")
+        lines += (f"  {pending}" for pending in found.waiting)
+        lines.append("`cpod approve ID --reject` makes them readable again.")
+    elif found.records and found.policies and not (dry_run or found.rotations):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
     if found.records and not dry_run:
@@ -153,6 +154,7 @@ def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
         "policies": sorted(found.policies),
         "unsettled_jobs": found.unsettled_jobs,
         "salts": found.salts,
+        "requests": list(map(request_json, found.waiting)),
         "rotations": [outcome_json(outcome) for outcome in found.rotations],
     }
 

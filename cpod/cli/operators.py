@@ -159,11 +159,12 @@ def enacted_text(enacted: "Enacted") -> str:
 
 def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_json: bool) -> None:
     from cpod.cli import sealed
-    from cpod.keys import approvals, operators
+    from cpod.keys import approvals, granting, operators
     from cpod.keys.catalog import Catalog
     from cpod.keys.custody import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        granting.check_roster(catalog, custody, roster)
         try:
             enacted = operators.enact(catalog, custody, approvals.require(catalog, custody, roster, summary))
         except approvals.ApprovalNeeded as needed:
@@ -172,7 +173,7 @@ def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_
     report.update(enacted_json(enacted))
     if not as_json:
         print_text(enacted_text(enacted))
-    sealed.reconcile(home)
+    sealed.reconcile(home, must_finish=True)
     if enacted.behind:
         raise typer.Exit(1)
 

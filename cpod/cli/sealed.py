@@ -48,8 +48,11 @@ def sync(
         raise typer.Exit(1)
 
 
-def reconcile(home: "Home") -> None:
-    """For commands that have just changed a token, an operator or a policy. It prints to stderr only."""
+def reconcile(home: "Home", *, must_finish: bool = False) -> None:
+    """For commands that have just changed a token, an operator or a policy. It prints to stderr only.
+
+    With `must_finish`, it also fails while a rotation's old key has yet to be destroyed.
+    """
     try:
         results = _sync(home, None, None)
     except CpodError as error:
@@ -58,6 +61,9 @@ def reconcile(home: "Home") -> None:
         print_text(_result_text(result), err=True)
     if failed := [result.policy for result in results if result.obstacle or result.declined]:
         raise CpodError(f"`cpod sealed sync` has more to do for {', '.join(failed)}.")
+    unfinished = [result.rotation for result in results if result.rotation and result.rotation.obstacle]
+    if failed := [outcome.policy for outcome in unfinished if must_finish or outcome.manifest is None]:
+        raise CpodError(f"The rotation of {', '.join(failed)} is not finished.")
 
 
 def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":

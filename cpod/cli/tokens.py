@@ -122,7 +122,11 @@ def revoke(
         print_json({"tokens": [_report(client, "revoked") for client in revoked]})
     else:
         print_text(f"Revoked {revoked[-1].name}. Every proxy refuses it and its JWTs.")
-    _reconcile(opened, "The token is refused, but with a copy of the home it may still open sealed policies")
+    _reconcile(
+        opened,
+        "The token is refused, but with a copy of the home it may still open sealed policies",
+        must_finish=True,
+    )
 
 
 @contextmanager
@@ -137,13 +141,13 @@ def _changing(home: "Home") -> "Iterator[tuple[Connection, Custody]]":
         epochs.wait_for_proxies(catalog, epoch)
 
 
-def _reconcile(home: "Home", consequence: str) -> None:
+def _reconcile(home: "Home", consequence: str, *, must_finish: bool = False) -> None:
     """Standard output has had the result, and scripts read it whole."""
     from cpod.cli import sealed
 
     try:
         with redirect_stdout(sys.stderr):
-            sealed.reconcile(home)
+            sealed.reconcile(home, must_finish=must_finish)
     except CpodError as error:
         raise CpodError(f"{consequence}. {error}") from None
 

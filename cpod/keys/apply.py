@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sqlalchemy import Connection
@@ -34,6 +34,7 @@ from cpod.keys.view import Entry
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
 from cpod.policy.changes import Update, plan_update
 from cpod.policy.times import contract_end, duration, stamp
+from cpod.policy.weakening import Loss, losses
 from cpod.textfile import read_texts
 from cpod.yamlfile import Invalid
 from cpod_keystore.statements import now
@@ -44,6 +45,7 @@ class Plan:
     updates: Sequence[Update]
     warnings: Sequence[str]
     waiting: Sequence[Pending] = ()  # Dates that operators have yet to approve. The rest is in force.
+    losses: Mapping[str, Loss] = field(default_factory=dict)  # By the policy that loses protection.
 
 
 def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
@@ -70,7 +72,7 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         for update in plan.updates:
             if desk.roster is None and update.policy.access.sealed:
                 raise holders.needs_operators(update.policy.name)
-        unsealings = _approved_unsealings(catalog, desk, plan)
+        approved = _approved_losses(catalog, desk, plan)
         is_dated = any(policy.expires for policy in files.policies)
         skews = list(custody.clocks().results.values()) if is_dated else []
         # RSA keys are slow to make, and proxies cannot write while the transaction is open.
@@ -82,10 +84,14 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         with catalog.write() as db:
             plan = _plan(db, files)  # Another command may have come in between.
             rows = {row.name: row for row in list_policies(db)}
+            for name, loss in plan.losses.items() if desk.roster else ():
+                asked = approved.get(name)
+                is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
+                approvals.spend(db, custody, rows[name], asked if is_same else None)
+            for policy in (update.policy for update in plan.updates if not update.is_new):
+                approvals.withdraw_contracts(db, rows[policy.name].id, (policy.expires, policy.wait))
             for update in (update for update in plan.updates if update.has_effect):
                 row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
-                if desk.roster and row and _unseals(row, update):
-                    approvals.spend(db, custody, row, unsealings.get(row.name))
                 if row is None and update.policy.name in dated_at_stores:
                     store_policy(db, custody, update.policy.model_copy(update={"expires": None}), None, kek)
                 elif desk.roster and _shortens(row, update):
@@ -133,19 +139,20 @@ def _known_to_stores(custody: Custody, files: PolicyFiles, plan: Plan) -> list[s
     return [names[policy_id] for policy_id, held in custody.terms(names).items() if held] if names else []
 
 
-def _unseals(row: PolicyRow, update: Update) -> bool:
-    return Policy.from_json(row.document).access.sealed and not update.policy.access.sealed
+def _unprotect(db: Connection, name: str, loss: Loss) -> Unprotect:
+    statement = approvals.unprotect(db, get_policy(db, name), "unseal" if loss.unseals else "loosen")
+    return statement.model_copy(update={"losses": (*loss.loosened, *loss.taken)})
 
 
-def _approved_unsealings(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
+def _approved_losses(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
     if desk.roster is None:
         return {}
     asked = []
     with catalog.write() as db:
-        for update in (update for update in plan.updates if not update.is_new):
-            if _unseals(row := get_policy(db, update.policy.name), update):
-                statement = approvals.unprotect(db, row, "unseal")
-                asked.append((statement, desk.ask(db, statement, f"Unseal {row.name}")))
+        for name, loss in plan.losses.items():
+            statement = _unprotect(db, name, loss)
+            summary = f"Unseal {name}" if loss.unseals else f"Loosen {name} ({statement.losses[0]})"
+            asked.append((statement, desk.ask(db, statement, summary)))
     approvals.check(pending for _, pending in asked)
     return {statement.policy: approvals.granted(statement, pending) for statement, pending in asked}
 
@@ -228,7 +235,10 @@ def _plan(db: Connection, files: PolicyFiles) -> Plan:
         ) from None
     fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
     warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
-    return Plan(updates, [*warnings, *_incomplete_indexes(db, updates, rows), *_contracts(updates, before)])
+    lost = losses({name: policy for name, policy in before.items() if name not in ended}, updates)
+    warnings += (f"{text}." for loss in lost.values() for text in loss.taken)
+    warnings += (*_incomplete_indexes(db, updates, rows), *_contracts(updates, before))
+    return Plan(updates, warnings, losses=lost)
 
 
 def _contracts(updates: Iterable[Update], before: Mapping[str, Policy]) -> Iterator[str]:

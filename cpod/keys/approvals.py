@@ -14,18 +14,19 @@ from sqlalchemy import Connection, select
 
 from cpod.errors import CpodError
 from cpod.keys import audit, operators
-from cpod.keys.catalog import Catalog
+from cpod.keys.catalog import Catalog, erased
 from cpod.keys.catalog import approvals as rows
 from cpod.keys.catalog.policies import PolicyRow, list_policies
 from cpod.keys.catalog.tables import events
 from cpod.keys.custody import Custody
 from cpod.keys.generations import list_generations
-from cpod.keys.requests import LIFETIME_SECONDS, Matter, Request, Unprotect
+from cpod.keys.requests import LIFETIME_SECONDS, Erase, Matter, Request, Unprotect
 from cpod_keystore.approvals import Approval, Roster
 from cpod_keystore.formats import Manifest, Order, Term
 from cpod_keystore.statements import Document, Malformed, now, time_of
 
 Asked = TypeVar("Asked", bound=Matter)
+_RECORDS_SHOWN = 20
 
 
 class Sequel(Document):
@@ -165,6 +166,18 @@ def unprotect(db: Connection, row: PolicyRow, action: str, fields: Sequence[str]
     return Unprotect.model_validate({**named, "version": _version(db, row)})
 
 
+def erase(db: Connection, row: PolicyRow, epoch: int) -> Erase:
+    count, first = erased.undecided_records(db, row.id, epoch, _RECORDS_SHOWN)
+    return Erase(policy_id=row.id, policy=row.name, epoch=epoch, records=count, first=tuple(first))
+
+
+def withdraw_contracts(db: Connection, policy_id: str, wanted: tuple[str | None, str]) -> None:
+    """Closes requests for an `expires` and `wait` that the policy's file no longer has."""
+    for one in _stored(db):
+        if one.request.policy_id == policy_id and one.sequel.contract not in (None, wanted):
+            close(db, one)
+
+
 def spend(db: Connection, custody: Custody, row: PolicyRow, approved: Unprotect | None) -> None:
     """Logs who approved. That changes the policy's version, so the approvals serve once."""
     if approved is None or approved.version != _version(db, row):
@@ -205,6 +218,10 @@ def _is_current(db: Connection, statement: Matter, row: PolicyRow | None) -> boo
         return False
     if isinstance(statement, Unprotect):
         return not row.state.is_ended and statement.version == _version(db, row)
+    if isinstance(statement, Erase):
+        as_it_is = erase(db, row, statement.epoch)
+        is_same = as_it_is == statement.model_copy(update={"approvals": ()})
+        return not row.state.is_ended and as_it_is.records > 0 and is_same
     if isinstance(statement, Term):
         return not row.state.is_ended and statement.sequence == sequence_of(row) + 1
     return statement.sequence == sequence_of(row) and not (

@@ -2,20 +2,46 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.home import Home
-from cpod.keys import approvals, dropping, operators, revocation, rotation, transitions, witnessing
+from cpod.keys import (
+    approvals,
+    dropping,
+    erasure,
+    granting,
+    operators,
+    reprieve,
+    revocation,
+    rotation,
+    transitions,
+    witnessing,
+)
 from cpod.keys.approvals import Desk, Pending
-from cpod.keys.catalog import Catalog
+from cpod.keys.catalog import Catalog, rotations
 from cpod.keys.catalog import approvals as rows
-from cpod.keys.catalog.policies import list_policies
+from cpod.keys.catalog.policies import PolicyRow, list_policies
 from cpod.keys.custody import Custody
-from cpod.keys.requests import Unprotect
+from cpod.keys.requests import Erase, Unprotect
+from cpod.keys.view import manifest_of
 from cpod_keystore.approvals import Approval, Roster
 from cpod_keystore.formats import Term
 
+
+@dataclass(frozen=True, slots=True)
+class Continued:
+    """What was approved is done, and the rotation that follows it is not."""
+
+    done: Erase | rotation.Outcome
+    following: str
+
+
 # An `Unprotect` that comes back still needs its own command, which has the files or the org login.
-Result = operators.Enacted | transitions.Transition | revocation.Outcome | rotation.Outcome | Unprotect
+Result = (
+    operators.Enacted | transitions.Transition | revocation.Outcome | rotation.Outcome | Unprotect | Continued
+)
 
 
 def list_pending(home: Home) -> list[Pending]:
@@ -38,20 +64,32 @@ def add(home: Home, subject: str, offered: Iterable[Approval]) -> Pending:
 
 
 def reject(home: Home, prefix: str) -> Pending:
-    with _desk(home) as (catalog, desk), catalog.write() as db:
-        approvals.close(db, found := desk.find(db, prefix))
+    """Rejecting an erasure opens its records again."""
+    found = find(home, prefix)
+    with _desk(home) as (catalog, desk):
+        if isinstance(found.request.statement, Erase):
+            reprieve.decide(catalog, desk, found.request.subject, is_approved=False)
+        else:
+            with catalog.write() as db:
+                approvals.close(db, found)
     return found
 
 
-def carry_out(home: Home, pending: Pending) -> Result:
+def carry_out(home: Home, pending: Pending, holder_key: X25519PrivateKey | None = None) -> Result:
     """Raises ApprovalNeeded if approvals are missing. Each action looks its request up again."""
     statement = approvals.granted(pending.request.statement, pending)
+    if isinstance(statement, Erase):
+        with _desk(home) as (catalog, desk):
+            reprieve.decide(catalog, desk, pending.request.subject, is_approved=True)
+        (outcome,) = erasure.rotate_each(home, [statement.policy], holder_key)
+        return Continued(statement, outcome.obstacle) if outcome.obstacle else outcome
     if isinstance(statement, Unprotect):
         if statement.action == "drop":
             dropping.drop_field(home, statement.policy, statement.fields[0])
         return statement
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         if isinstance(statement, Roster):
+            granting.check_roster(catalog, custody, statement)
             enacted = operators.enact(catalog, custody, statement)
             witnessing.sync_log(catalog, custody)
             return enacted
@@ -64,7 +102,23 @@ def carry_out(home: Home, pending: Pending) -> Result:
             if finish:  # Only strays are left.
                 return revocation.finish(catalog, custody, row.name)
             return revocation.revoke(catalog, custody, [row.name])[0]
-    return rotation.rotate(home, row.name, only_if_due=True)
+        return _finish_rotation(home, catalog, row, holder_key)
+
+
+def _finish_rotation(
+    home: Home, catalog: Catalog, row: PolicyRow, holder_key: X25519PrivateKey | None
+) -> rotation.Outcome | Continued:
+    """`rotate` goes on to the next rotation if one is due, and then reports only on that."""
+    with catalog.read() as db:
+        approved, before = rotations.unfinished(db, row.id), erasure.pending(db).get(row.id, 0)
+    (outcome,) = erasure.rotate_each(home, [row.name], holder_key)
+    with catalog.read() as db:
+        is_done = approved is not None and rotations.settled_epoch(db, row.id) >= approved.epoch
+        erased = max(0, before - erasure.pending(db).get(row.id, 0))
+    if not (approved and is_done and outcome.obstacle):
+        return outcome
+    backup = next(home.config.backups.glob(f"*-rotation-{approved.key_id[:16]}*"), None)
+    return Continued(rotation.Outcome(row.name, manifest_of(row), erased, backup), outcome.obstacle)
 
 
 @contextmanager

@@ -9,12 +9,14 @@ from sqlalchemy import Connection, distinct, func, select
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys import holders, retirement
+from cpod.keys import holders, reprieve, retirement
+from cpod.keys.approvals import Pending
 from cpod.keys.catalog import Catalog, bulk, erased, rotations
 from cpod.keys.catalog.batches import Paced
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.erased import erased_keys
 from cpod.keys.catalog.policies import PolicyRow, list_policies
+from cpod.keys.custody import Custody
 from cpod.keys.rotation import Outcome, rotate
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
@@ -35,6 +37,7 @@ class Request:
     unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may yet bind keys to them.
     salts: dict[str, str] = field(default_factory=dict)  # With its id, a salt finds a record in the log.
     rotations: list[Outcome] = field(default_factory=list)
+    waiting: list[Pending] = field(default_factory=list)  # With operators: what makes it final.
 
 
 def preview(home: Home, object_name: str, record_ids: Iterable[str]) -> Request:
@@ -57,10 +60,12 @@ def request(
 ) -> Request:
     """On return no proxy opens the records' values. With `now`, their policies have been rotated too.
 
+    With operators, no rotation drops the keys until they approve, and a rejection opens them again.
     Unknown ids are remembered as well, in case a write that is under way has yet to bind its key.
     """
     wanted = _short_ids(record_ids)
-    with Catalog.open(home.catalog_url) as catalog:
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        has_operators = bool(custody.deployment.known_chain())
         with catalog.read() as db:
             found, names = _start(db, object_name)
         if not wanted:
@@ -69,21 +74,24 @@ def request(
         for batch in _batches(wanted):
             with paced.write() as db:
                 _sort_out(db, batch, found, names)
-                erased.erase_records(db, found.object_name, batch)
+                erased.erase_records(db, found.object_name, batch, has_operators=has_operators)
                 found.salts |= erased.salts(db, found.object_name, batch)
                 # Only the last batch publishes, since each epoch restarts the requests that are under way.
                 epoch = publish(db) if batch[-1] == wanted[-1] else 0
         wait_for_proxies(catalog, epoch)
-    if now:
-        found.rotations = _rotate_each(home, found.policies, holder_key)
+        asked = reprieve.ask(catalog, custody)
+    found.waiting = [one for one in asked if names.get(one.request.policy_id or "") in found.policies]
+    if now and not found.waiting:
+        found.rotations = rotate_each(home, found.policies, holder_key)
     return found
 
 
 def pending(db: Connection) -> dict[str, int]:
-    """How many erased records await a rotation, by policy id."""
+    """How many erased records await operators or a rotation, by policy id."""
     counts = {}
     for policy in _live(db):
         waiting = erased.between(policy.id, rotations.settled_epoch(db, policy.id))
+        waiting |= (erased_keys.c.policy_id == policy.id) & erased.IS_UNDECIDED
         records = select(func.count(distinct(erased_keys.c.record_id))).where(waiting, erased.OF_A_RECORD)
         if count := db.scalar(records):
             counts[policy.id] = count
@@ -91,17 +99,21 @@ def pending(db: Connection) -> dict[str, int]:
 
 
 def is_due(db: Connection) -> bool:
-    return bool(_due(db))
+    return bool(_due(db) or reprieve.undecided(db))
 
 
 def run_due(home: Home, holder_key: X25519PrivateKey | None = None) -> list[Outcome]:
     """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another.
 
-    Without a holder's key, a sealed policy's outcome says that it waits for an operator.
+    Without a holder's key, a sealed policy's outcome says that it waits for an operator. So does one
+    for each erasure that operators have yet to approve.
     """
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        names = _due(db)
-    return _rotate_each(home, names, holder_key)
+        names, by_id = _due(db), {row.id: row.name for row in _live(db)}
+    outcomes = rotate_each(home, names, holder_key)
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        asked = {str(one): one.request.policy_id for one in reprieve.ask(catalog, custody)}
+    return outcomes + [Outcome(by_id[its], obstacle=text) for text, its in asked.items() if its in by_id]
 
 
 def sealed_among(home: Home, names: Iterable[str]) -> list[str]:
@@ -111,7 +123,7 @@ def sealed_among(home: Home, names: Iterable[str]) -> list[str]:
         return [row.name for row in _live(db) if row.name in wanted and manifest_of(row).access_key]
 
 
-def _rotate_each(home: Home, names: Iterable[str], holder_key: X25519PrivateKey | None) -> list[Outcome]:
+def rotate_each(home: Home, names: Iterable[str], holder_key: X25519PrivateKey | None) -> list[Outcome]:
     outcomes = []
     for name in sorted(names):
         try:

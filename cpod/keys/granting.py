@@ -27,7 +27,7 @@ from cpod.keys.rotation import Outcome
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
 from cpod.policy.access import Access, describe, token_may_read
-from cpod_keystore.approvals import approvers
+from cpod_keystore.approvals import Roster, approvers
 
 Confirm = Callable[[str], bool]
 
@@ -47,6 +47,11 @@ class Standing:
     @property
     def holders(self) -> list[Holder]:
         return self.listed.holders if self.listed else []
+
+    @property
+    def operators(self) -> list[Holder]:
+        """The operators in force who hold the key."""
+        return [holder for holder in self.holders if holder.kind == "operator" and holder in self.known]
 
     @property
     def needs(self) -> list[str]:
@@ -84,6 +89,19 @@ def survey(home: Home) -> list[Standing]:
         return list(_standings(db, custody))
 
 
+def check_roster(catalog: Catalog, custody: Custody, roster: Roster) -> None:
+    """Refuses to remove the last operator who holds a sealed key, since only a holder can pass it on."""
+    staying = {operator.holder_key for operator in roster.operators}
+    with catalog.read() as db:
+        for standing in _standings(db, custody):
+            held_by = standing.operators
+            if held_by and not any(holder.public_key in staying for holder in held_by):
+                raise CpodError(
+                    f"No operator would be left with the key of {standing.row.name}, so the operators were "
+                    f"not changed. First have {_names(held_by)} run `cpod sealed sync`, to pass it on."
+                )
+
+
 def reconcile(home: Home, holder_key: X25519PrivateKey, confirm: Confirm) -> list[Result]:
     """`confirm` is asked about each widening. One policy's trouble holds up no other."""
     results = []
@@ -115,6 +133,13 @@ class _Granter:
         standing = self._standing
         if standing.manifest.access_key is None:
             return self._seal()
+        own = public_half(self._holder_key)
+        if standing.operators and all(holder.public_key != own for holder in standing.known):
+            # It would strike itself off, and then be unable to rotate.
+            raise CpodError(
+                f"This key is no longer an operator's. Have {_names(standing.operators)} run "
+                "`cpod sealed sync`."
+            )
         held = holders.take(standing.listed, standing.manifest, self._holder_key)
         before, obstacle = held.listed, None
         # Whatever becomes of a question, those who are no longer anybody lose the key.
@@ -236,6 +261,10 @@ def _about(client: clients.Client) -> str:
     """The id comes from the token's key. The rest is only what the catalog says."""
     attributes = (f"{name}={value!a}" for name, value in client.attributes.items())
     return ", ".join([f"id {client.id}", *attributes, f"created {client.created_at}"])
+
+
+def _names(operators: list[Holder]) -> str:
+    return " or ".join(holder.name for holder in operators)
 
 
 def _readers(rules: str) -> str:

@@ -9,7 +9,7 @@ from pydantic import Field
 from cpod.errors import CpodError
 from cpod_keystore.approvals import Approvable, Approval, Roster, approvers
 from cpod_keystore.formats import Manifest, Order, Term
-from cpod_keystore.statements import Document, Hex32, Label, Time, now, public_hex
+from cpod_keystore.statements import Count, Document, Hex32, Label, Time, now, public_hex
 
 LIFETIME_SECONDS = 3 * 86400
 ID_LENGTH = 12
@@ -21,12 +21,24 @@ class Unprotect(Approvable):
     type: Literal["cpod/unprotect/v1"] = "cpod/unprotect/v1"
     policy_id: Label
     policy: Label
-    action: Literal["drop", "unseal", "release", "decrypt"]
+    action: Literal["drop", "unseal", "loosen", "release", "decrypt"]
     fields: tuple[Label, ...] = ()  # Object.Field. Empty for the whole policy.
+    losses: tuple[str, ...] = ()  # What `policy apply` would give up, in words.
     version: Hex32  # Changes whenever the policy is applied, so that an approval serves for one version.
 
 
-Matter = Order | Term | Roster | Unprotect
+class Erase(Approvable):
+    """Lets a rotation drop the keys that one erasure has closed. cpod checks its approvals."""
+
+    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
+    policy_id: Label
+    policy: Label
+    epoch: Count  # In which the keys were closed.
+    records: Count
+    first: tuple[str, ...]  # The first few, as "object id".
+
+
+Matter = Order | Term | Roster | Unprotect | Erase
 
 
 class Request(Document):
@@ -89,7 +101,13 @@ def describe(request: Request) -> list[str]:
         return list(_roster_change(request.roster, statement))
     if isinstance(statement, Unprotect):
         fields = ", ".join(statement.fields) or "all fields"
-        return [f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."]
+        what = f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."
+        return [what, *statement.losses]
+    if isinstance(statement, Erase):
+        return [
+            f"ERASE for good, in {statement.policy} ({statement.policy_id}). Records: {statement.records:,}.",
+            ", ".join(statement.first) + (" and more." if statement.records > len(statement.first) else "."),
+        ]
     names = {(manifest.policy, manifest.policy_id) for manifest in request.manifests}
     if [policy_id for _, policy_id in names] != [statement.policy_id]:
         raise _tampered("its manifests are not those of the policy that it concerns")
@@ -106,7 +124,7 @@ def describe(request: Request) -> list[str]:
         return [f"DESTROY {policy} NOW. Its values become unreadable for good.", f"Keys: {keys}."]
     return [
         f"DESTROY old keys of {policy} to finish a rotation: {keys}.",
-        "Erased records and older backups are lost with them. So is anything not moved to the new key.",
+        "Approved erasures and older backups are lost with them. So is anything not moved to the new key.",
     ]
 
 

@@ -105,7 +105,10 @@ def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
     for name, text in _access_texts(access).items():
         if getattr(access, name) != getattr(wanted.access, name):
             kept.append(Change("kept", f"access {name}", f"not in the file, still {text}"))
-    return wanted.model_copy(update={"objects": objects, "access": access}), kept
+    customer = wanted.customer if "customer" in wanted.model_fields_set else current.customer
+    if customer != wanted.customer:
+        kept.append(Change("kept", "customer", f"not in the file, still {customer}"))
+    return wanted.model_copy(update={"objects": objects, "access": access, "customer": customer}), kept
 
 
 def _access_texts(access: Access) -> dict[str, str]:

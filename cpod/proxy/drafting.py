@@ -68,8 +68,9 @@ def draft(
     first_with: dict[tuple[str, str], tuple[object, Placed]] = {}
     for item in covered:
         write, record = item.write, stored.get(item)
-        # An update of a record that the look-up did not find is one that Salesforce is about to reject.
         is_new = write.operation is Operation.CREATE or record == {}
+        # An update by id can succeed even though the look-up missed its record, as with an archived one.
+        may_overwrite = not is_new or (write.operation is not Operation.CREATE and not write.match)
         record_id = write.record_id or short_id(str((record or {}).get("id")))
         owner: object = record_id or write.created_by or write
         earlier = None
@@ -100,7 +101,7 @@ def draft(
                 raise sealing.suspended(entry)
             # The stored value, and so its mask, may be from a policy that governed the record earlier.
             rules = view.policies.rules_for(item.object_name, cell.name.lower())
-            if not is_new and cell is not item.key and any(is_marker(cell.text, each) for each in rules):
+            if may_overwrite and cell is not item.key and any(is_marker(cell.text, each) for each in rules):
                 if former and former.policy != rule.policy:
                     raise governing.moved_without_value(cell)
                 result.markers.append((item, cell))

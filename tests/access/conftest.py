@@ -42,12 +42,14 @@ TOKENS = {
 class Customised(Sandbox):
     """`profiles` has, by session, a profile's name or the status with which the query for it fails.
 
-    A negative amount fails as a trigger might, quoting the stored card number.
+    No query finds a record whose id is in `archived`. A negative amount fails as a trigger might,
+    quoting the stored card number.
     """
 
     def __init__(self):
         super().__init__(record=True)
         self.profiles, self.profile_queries = {}, 0
+        self.archived = set()
 
     def app(self):
         @web.middleware
@@ -58,6 +60,8 @@ class Customised(Sandbox):
                 return web.json_response(
                     [error | {"message": f"No refund to {row['CardNumber__c']}."}], status=400
                 )
+            if any(each in request.query.get("q", "") for each in self.archived):
+                return web.json_response({"totalSize": 0, "done": True, "records": []})
             if "Profile.Name" not in request.query.get("q", ""):
                 return await handler(request)
             self.profile_queries += 1

@@ -56,6 +56,13 @@ def test_a_record_written_back_with_its_masks_keeps_its_values(org, who):
     assert (after["CardNumber__c"], after["Notes__c"], after["Amount__c"]) == (CARD, "private", 5)
 
 
+def test_a_mask_is_left_out_even_if_no_query_finds_the_record(org):
+    record = bill(org)
+    org.sandbox.archived.add(record.rpartition("/")[2][:15])
+    reply = call(org, "intake", "PATCH", record, json={"Name": "acme", "CardNumber__c": "[restricted]"})
+    assert (reply.status_code, read(org, "ann", record)["CardNumber__c"]) == (204, CARD)
+
+
 def test_masks_of_a_policy_without_write_rules_are_left_out_too(org):
     contact = org.create("Contact", LastName="Keep", Email="keep@example.com")
     path, seen = f"sobjects/Contact/{contact}", org.read("Contact", contact)

@@ -8,7 +8,7 @@ from cpod.crypto.access import AccessKey, public_half
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import erasure, granting, holders, rewrapping, rotation, upkeep
+from cpod.keys import approving, erasure, granting, holders, rewrapping, rotation, upkeep
 from cpod.keys.approvals import ApprovalNeeded
 from cpod.keys.catalog import records, rotations, sealed
 from cpod.keys.catalog.policies import get_policy, list_policies
@@ -94,7 +94,11 @@ def test_a_cold_proxy_writes_and_takes_nothing_for_deleted_or_damaged(world):
 def test_erasure_takes_every_key_of_a_record_and_waits_for_an_operator(world):
     world.write({record(2): "updated from a cold start"})
     assert world.erase(2).keys == 2
-    assert "waits for an operator" in erasure.run_due(world.home)[0].obstacle
+    world.approve()
+    assert (
+        "waits for an operator"
+        in approving.carry_out(world.home, *approving.list_pending(world.home)).following
+    )
     assert upkeep.run_due(world.home).waiting
     assert world.manifest().generation == 1
     assert "cpod approve" in erasure.run_due(world.home, world.ann)[0].obstacle
