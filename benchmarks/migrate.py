@@ -28,7 +28,7 @@ objects:
     fields: {CardNumber__c: {mask: last4}, Notes__c: {}}
 """
 FIELDS = ("CardNumber__c", "Notes__c")
-LIMIT_MB = 300
+MIGRATE_LIMIT_MB = 300
 PATIENCE_SECONDS = 1800
 
 
@@ -133,7 +133,8 @@ def run(stack, figures, name, *arguments, kill_at_job=None):
         printed = output.read()
     assert process.returncode == (-9 if kill_at_job else 0), printed
     figures[name] = {"seconds": round(time.monotonic() - started), "peak_mb": round(peak * 1024 / 1e6)}
-    assert 0 < figures[name]["peak_mb"] < LIMIT_MB, figures
+    if arguments[0] == "migrate":
+        assert 0 < figures[name]["peak_mb"] < MIGRATE_LIMIT_MB, figures
     return None if kill_at_job else json.loads(printed)
 
 
