@@ -35,7 +35,10 @@ from cpod.salesforce.sosl import queries_in
 
 log = structlog.get_logger()
 
-_BIND_DELAYS = (0.1, 0.5, 2.0)
+# A key that is not bound outlives its record's erasure, so a reply waits out a restart of the catalog.
+_BIND_PATIENCE = 30.0
+_BIND_DELAYS = (0.1, 0.2, 0.5, *[1.0] * 3600)
+_binding: set[asyncio.Task[None]] = set()  # No more than were in flight when the catalog went.
 # Each retry may cost an API call, so they are few.
 _CLAIM_DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 4.0)
 # After this, a shared claim that cannot be joined is taken for that of a write which failed.
@@ -145,17 +148,31 @@ async def bind_saved(protected: Protected, reply: Any, keys: KeyManager) -> None
         for write, key in protected.unbound
         if key.record_id is None and (record_id := short_id(str(write.saved_id(reply))))
     ]
-    for delay in (0.0, *_BIND_DELAYS):
-        with suppress(Unavailable):
-            if delay:
-                await asyncio.sleep(delay)
-            await keys.catalog.add(records.bind, bindings)
-            break
-    else:
-        # The records exist and their tokens open. An error now would only make the client create them again.
-        log.error("keys_left_unbound", records=[binding.record_id for binding in bindings])
+    if bindings:
+        task = asyncio.create_task(_bind(bindings, keys))
+        _binding.add(task)
+        task.add_done_callback(_binding.discard)
+        try:
+            await asyncio.wait_for(asyncio.shield(task), _BIND_PATIENCE)
+        except TimeoutError:
+            # The records exist and their tokens open. An error would only make the client create them again.
+            log.error("keys_left_unbound", records=[binding.record_id for binding in bindings])
+            task.add_done_callback(partial(_note_late, bindings))
     if protected.repairs:
         await protected.repairs.make(reply)
+
+
+async def _bind(bindings: list[records.Binding], keys: KeyManager) -> None:
+    for delay in _BIND_DELAYS:
+        with suppress(Unavailable):
+            return await keys.catalog.add(records.bind, bindings)
+        await asyncio.sleep(delay)
+    raise Unavailable("The catalog stayed out of reach.")
+
+
+def _note_late(bindings: list[records.Binding], task: asyncio.Task[None]) -> None:
+    if not (task.cancelled() or task.exception()):
+        log.info("keys_bound_late", records=[binding.record_id for binding in bindings])
 
 
 def _inspect(plan: Plan, queries: list[Query], view: View, org: Org) -> Inspected:

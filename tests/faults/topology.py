@@ -36,6 +36,8 @@ class Site:
     def serving(self, bug):
         """Proxies run for the length of the block. They and all commands have the bug."""
         self._bug = bug
+        if bug:  # An earlier run may have revoked the others.
+            self.kinds = LASTING
         with ExitStack() as cleanup:
             for proxy in self.proxies:
                 cleanup.callback(proxy.kill)
