@@ -53,14 +53,15 @@ def _address(text: str) -> str:
     return text
 
 
-def _postgres_url(url: str) -> str:
+def postgres_url(url: str) -> str:
     """It may be printed and copied between machines, so it holds no secret."""
     rest = url.partition("://")[2]
     options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2], keep_blank_values=True)]
     if re.search(r":.*@", rest[:2000]) or any("password" in name or "secret" in name for name in options):
         raise ValueError("must not hold a password. Put it in PGPASSWORD or in a passfile")
-    if len(url) > 2000 or not re.fullmatch(r"[^\s/?\0]*/[^\s/?\0]+(\?[^\s\0]*)?", rest):
-        raise ValueError("must name a database, as in postgresql://cpod@db.example.com/cpod")
+    is_postgres = url.startswith(POSTGRES_PREFIXES) and len(url) <= 2000
+    if not is_postgres or not re.fullmatch(r"[^\s/?\0]*/[^\s/?\0]+(\?[^\s\0]*)?", rest):
+        raise ValueError("must name a PostgreSQL database, as in postgresql://cpod@db.example.com/cpod")
     return url
 
 
@@ -148,7 +149,7 @@ class Config(StrictModel):
         if url is None:
             return None
         if url.startswith(POSTGRES_PREFIXES):
-            return _postgres_url(url)
+            return postgres_url(url)
         if not url.startswith(SQLITE_PREFIX):
             raise ValueError("must be postgresql://USER@HOST/DATABASE or sqlite:////absolute/path/catalog.db")
         if url.removeprefix(SQLITE_PREFIX) in ("", ":memory:") or "?" in url or "\0" in url:

@@ -1,9 +1,11 @@
 import importlib
 import pkgutil
+import random
 import shutil
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -12,7 +14,9 @@ from alembic.migration import MigrationContext
 
 import cpod.keys.catalog
 from cpod.errors import CpodError, Unavailable
-from cpod.keys.catalog import Catalog, bulk, epochs, tables
+from cpod.keys import audit
+from cpod.keys.catalog import Catalog, bulk, epochs, records, sealed, tables
+from tests.support.postgres import shared_server
 
 
 @pytest.fixture
@@ -20,10 +24,18 @@ def file(tmp_path):
     return tmp_path / "catalog.db"
 
 
+@pytest.fixture(params=["sqlite", "postgres"])
+def url(request, file):
+    return f"sqlite:///{file}" if request.param == "sqlite" else shared_server().database()
+
+
 @pytest.fixture
-def catalog(file):
-    with Catalog.create(f"sqlite:///{file}") as made:
+def catalog(url):
+    with Catalog.create(url) as made:
         yield made
+
+
+sqlite_only = pytest.mark.parametrize("url", ["sqlite"], indirect=True)
 
 
 def publish(catalog):
@@ -46,31 +58,33 @@ def test_migrations_produce_exactly_the_tables(catalog):
     for module in pkgutil.iter_modules(cpod.keys.catalog.__path__):
         importlib.import_module(f"cpod.keys.catalog.{module.name}")
     with catalog.read() as db:
-        context = MigrationContext.configure(db, opts={"compare_server_default": True})
+        opts = {"compare_server_default": True, "include_name": lambda name, *_: name != "commits"}
+        context = MigrationContext.configure(db, opts=opts)
         assert compare_metadata(context, tables.metadata) == []
         assert context.get_current_revision() == tables.REVISION
 
 
-def test_a_newer_catalog_is_refused_and_left_alone(catalog, file):
+def test_a_newer_catalog_is_refused_and_left_alone(catalog, url):
     with catalog.write() as db:
         db.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
     with pytest.raises(CpodError, match="newer cpod"):
-        Catalog.open(f"sqlite:///{file}")
+        Catalog.open(url)
     with catalog.read() as db:
         assert MigrationContext.configure(db).get_current_revision() == "9999"
 
 
-def test_a_missing_catalog_is_never_recreated(file):
+def test_a_missing_catalog_is_never_recreated(file, url):
     with pytest.raises(Unavailable, match="no catalog"):
-        Catalog.open(f"sqlite:///{file}")
+        Catalog.open(url)
     assert list(file.parent.iterdir()) == []
 
 
-def test_an_existing_catalog_is_never_created_over(catalog, file):
-    with pytest.raises(CpodError, match="already exists"):
-        Catalog.create(f"sqlite:///{file}")
+def test_an_existing_catalog_is_never_created_over(catalog, url):
+    with pytest.raises(CpodError, match="already exist"):
+        Catalog.create(url)
 
 
+@sqlite_only
 @pytest.mark.parametrize("name", ["catalog.db", "catalog.db-wal"])
 def test_a_commit_to_a_removed_file_is_not_called_durable(catalog, file, name):
     with pytest.raises(Unavailable, match="no catalog"), catalog.write() as db:
@@ -78,12 +92,14 @@ def test_a_commit_to_a_removed_file_is_not_called_durable(catalog, file, name):
         file.with_name(name).unlink()
 
 
+@sqlite_only
 def test_a_replaced_catalog_is_refused(catalog, file):
     shutil.copyfile(file, file.with_name("copy")).replace(file)
     with pytest.raises(Unavailable, match="replaced"):
         publish(catalog)
 
 
+@sqlite_only
 def test_an_older_copy_written_over_the_file_is_refused(catalog, file):
     checkpoint(file)
     copy(file, file.with_name("copy"))
@@ -95,6 +111,7 @@ def test_an_older_copy_written_over_the_file_is_refused(catalog, file):
         publish(catalog)
 
 
+@sqlite_only
 def test_checkpoints_and_the_count_wrapping_around_are_not_taken_for_a_restore(catalog, file):
     first = publish(catalog)
     for count in (2**29, 2**30, 3 * 2**29, 2**31 - 1):
@@ -132,3 +149,49 @@ def test_an_expired_bulk_job_is_forgotten_with_all_that_it_left(catalog):
             for name in ("old", "young")
         ]
     assert left == [(None, set(), set()), (job, {"batch"}, {b"token"})]
+
+
+def test_writers_take_turns_and_a_reader_sees_one_moment(catalog, url):
+    def append(_):
+        with Catalog.open(url) as own:
+            for _ in range(10):
+                with own.write() as db:
+                    db.execute(tables.events.insert().values(position=audit.size(db), entry=""))
+
+    with catalog.read() as before, ThreadPoolExecutor(4) as pool:
+        list(pool.map(append, range(4)))
+        assert audit.size(before) == 0
+    with catalog.read() as after:
+        assert audit.size(after) == 40
+
+
+def test_a_turn_is_one_process_s_until_it_ends(catalog, url):
+    with Catalog.open(url) as other:
+        with catalog.turn("a") as first, other.turn("a") as second, other.turn("b") as apart:
+            assert (first, second, apart) == (True, False, True)
+        with other.turn("a") as later:
+            assert later
+
+
+def test_only_a_record_s_first_key_is_current_and_a_taken_reference_is_noticed(catalog):
+    keys = ["a" * 14, "b" * 14]
+    with catalog.write() as db:
+        records.bind(db, [records.Binding(key, "record", "policy", "contact") for key in keys])
+        assert records.current_keys(db, ["record"]) == {("record", "policy"): keys[0]}
+        assert records.records_of(db, keys) == dict.fromkeys(keys, "record")
+        records.hold(db, [records.Held("reference", keys[0], "token")])
+        with pytest.raises(Unavailable, match="same short reference"):
+            records.hold(db, [records.Held("reference", keys[1], "other"), records.Held("new", keys[1], "t")])
+
+
+def test_long_tokens_wait_for_a_holder_and_come_back_once_each(catalog):
+    rows = [
+        sealed.Waiting(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key") for n in range(5)
+    ]
+    with catalog.write() as db:
+        sealed.add_waiting(db, rows + rows[:1])
+        first = sealed.waiting(db, "policy", "", 2)
+        rest = sealed.waiting(db, "policy", first[-1].token, 9)
+        assert sorted(first + rest) == sorted(rows)
+        sealed.remove_waiting(db, [row.token for row in first])
+        assert sealed.waiting(db, "policy", "", 9) == rest

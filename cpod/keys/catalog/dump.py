@@ -4,13 +4,16 @@ A row is an array in the order of its table's listed columns. Binary values are 
 """
 
 import base64
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 
 import orjson
 from sqlalchemy import Connection, LargeBinary, MetaData, Table, select
 
+from cpod.errors import CpodError
+
 _BATCH_BYTES = 2**18
-_FETCH_ROWS = 16  # Few, since one key page is tens of kilobytes.
+_FETCH_ROWS = 128  # Few, since one key page is tens of kilobytes.
 # The schema's revision is stated apart, and the others are true only of one database at one moment.
 _LEFT_OUT = ("alembic_version", "commits", "proxies")
 # With one of these, a JWT that has long expired would give up its token's holder key.
@@ -36,9 +39,36 @@ def emptied_tables(db: Connection) -> dict[str, Table]:
     return {table.name: table for table in tables}
 
 
+def copy_all(source: Connection, target: Connection) -> dict[str, int]:
+    """Makes `target` hold what `source` does, and reads it back to be sure. Returns each table's size."""
+    copies, sizes = emptied_tables(target), {}
+    for table in tables_in(source):
+        if table.name not in copies:
+            raise CpodError(f"The catalog has a table that is not cpod's: {table.name}. Drop it first.")
+        copy, columns = copies[table.name], table.columns.keys()
+        load_rows(target, copy, columns, _lines(source, table, columns))
+        sizes[str(table.name)], _ = expected = _summary(_lines(source, table, columns))
+        if _summary(_lines(target, copy, columns)) != expected:
+            raise CpodError(f"The copy of table {table.name} differs from it, so nothing was changed.")
+    return sizes
+
+
+def _summary(lines: Iterable[bytes]) -> tuple[int, int]:
+    """A count and a checksum that do not depend on the order."""
+    count = total = 0
+    for line in lines:
+        count += 1
+        total += int.from_bytes(hashlib.sha256(line).digest())
+    return count, total
+
+
 def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:
-    rows = db.execute(select(table).execution_options(yield_per=_FETCH_ROWS))
-    return map(b"".join, _batches(orjson.dumps(tuple(row), default=_base64) + b"\n" for row in rows))
+    return map(b"".join, _batches(_lines(db, table, table.columns.keys())))
+
+
+def _lines(db: Connection, table: Table, columns: Sequence[str]) -> Iterator[bytes]:
+    query = select(*(table.c[name] for name in columns)).execution_options(yield_per=_FETCH_ROWS)
+    return (orjson.dumps(tuple(row), default=_base64) + b"\n" for row in db.execute(query))
 
 
 def load_rows(db: Connection, table: Table, columns: Sequence[str], lines: Iterable[bytes]) -> None:
