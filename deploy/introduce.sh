@@ -18,12 +18,13 @@ make_home() {
 
 # Takes the stores' names. One administrator is at both ends here, so the fingerprints need no call.
 add_stores() {
+  : "${1:?No stores were found, and keys must not stay in the home}"
   listed=$(operator cpod store list)
   invited=$(operator cpod store invite --out /var/lib/cpod/invitation.json --json)
   invitation=$(operator cat /var/lib/cpod/invitation.json)
   for name in "$@"; do
     # Adding a store again would undo its retirement.
-    if printf '%s\n' "$listed" | grep -q "^$name "; then continue; fi
+    if printf '%s\n' "$listed" | grep -v ' embedded ' | grep -q "^$name "; then continue; fi
     if ! at_store "$name" test -e "$folder/card.json"; then
       zone=$(zone_of "$name")
       printf '%s\n' "$invitation" | at_store "$name" tee /var/lib/cpod-keystore/invitation.json >/dev/null

@@ -86,21 +86,21 @@ services:
     restart: unless-stopped
     stop_grace_period: 60s
 
-  store-1:
+  keystore-1:
     <<: *store
-    volumes: ["cpod-store-1:/var/lib/cpod-keystore"]
-  store-2:
+    volumes: ["cpod-keystore-1:/var/lib/cpod-keystore"]
+  keystore-2:
     <<: *store
-    volumes: ["cpod-store-2:/var/lib/cpod-keystore"]
-  store-3:
+    volumes: ["cpod-keystore-2:/var/lib/cpod-keystore"]
+  keystore-3:
     <<: *store
-    volumes: ["cpod-store-3:/var/lib/cpod-keystore"]
-  store-4:
+    volumes: ["cpod-keystore-3:/var/lib/cpod-keystore"]
+  keystore-4:
     <<: *store
-    volumes: ["cpod-store-4:/var/lib/cpod-keystore"]
-  store-5:
+    volumes: ["cpod-keystore-4:/var/lib/cpod-keystore"]
+  keystore-5:
     <<: *store
-    volumes: ["cpod-store-5:/var/lib/cpod-keystore"]
+    volumes: ["cpod-keystore-5:/var/lib/cpod-keystore"]
 
 networks:
   outside: {}
@@ -114,8 +114,8 @@ secrets:
 volumes:
   cpod-home: {external: true}
   cpod-catalog: {external: true}
-  cpod-store-1: {external: true}
-  cpod-store-2: {external: true}
-  cpod-store-3: {external: true}
-  cpod-store-4: {external: true}
-  cpod-store-5: {external: true}
+  cpod-keystore-1: {external: true}
+  cpod-keystore-2: {external: true}
+  cpod-keystore-3: {external: true}
+  cpod-keystore-4: {external: true}
+  cpod-keystore-5: {external: true}

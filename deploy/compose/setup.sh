@@ -28,5 +28,5 @@ volumes=$(docker compose config --volumes)
 for volume in $volumes; do docker volume create "$volume" >/dev/null; done
 docker compose up --detach --wait postgres
 make_home --catalog postgresql://cpod@postgres:5432/cpod "$@" </dev/null
-add_stores $(docker compose config --services | grep '^store-' | sort) </dev/null
+add_stores $(docker compose config --services | grep '^keystore-' | sort) </dev/null
 echo "Next: apply a policy, then run: docker compose up --detach --wait"

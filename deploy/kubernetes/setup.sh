@@ -8,7 +8,7 @@ stores() { kubectl --namespace cpod-stores "$@"; }
 operator() { kubectl --namespace cpod exec --stdin deploy/operator -- "$@"; }
 at_store() { pod=$1; shift; stores exec --stdin "$pod" -- "$@"; }
 start_store() { stores wait --for=condition=Ready --timeout=5m "pod/$1"; }
-address_of() { echo "$1.store.cpod-stores.svc:7443"; }
+address_of() { echo "$1.keystore.cpod-stores.svc:7443"; }
 zone_of() {
   kubectl get node "$(stores get pod "$1" --output 'jsonpath={.spec.nodeName}')" \
     --output 'jsonpath={.metadata.labels.topology\.kubernetes\.io/zone}'
@@ -35,9 +35,9 @@ fi
 
 kubectl apply --kustomize .
 kubectl --namespace cpod rollout status deploy/operator --timeout=5m
-count=$(stores get statefulset store --output 'jsonpath={.spec.replicas}')
-names=$(seq -f 'store-%g' 0 $((count - 1)))
-stores wait --for="jsonpath={.status.replicas}=$count" --timeout=5m statefulset/store
+count=$(stores get statefulset keystore --output 'jsonpath={.spec.replicas}')
+names=$(seq -f 'keystore-%g' 0 $((count - 1)))
+stores wait --for="jsonpath={.status.replicas}=$count" --timeout=5m statefulset/keystore
 for name in $names; do stores wait --for='jsonpath={.status.phase}=Running' --timeout=5m "pod/$name"; done
 make_home "$@" </dev/null
 add_stores $names </dev/null

@@ -1,9 +1,9 @@
 apiVersion: apps/v1
 kind: StatefulSet
-metadata: {name: store, namespace: cpod-stores}
+metadata: {name: keystore, namespace: cpod-stores}
 spec:
   replicas: 5
-  serviceName: store
+  serviceName: keystore
   podManagementPolicy: Parallel
   persistentVolumeClaimRetentionPolicy: {whenDeleted: Retain, whenScaled: Retain}
   selector:
@@ -81,7 +81,7 @@ spec:
 ---
 apiVersion: v1
 kind: Service
-metadata: {name: store, namespace: cpod-stores}
+metadata: {name: keystore, namespace: cpod-stores}
 spec:
   clusterIP: None
   publishNotReadyAddresses: true  # Proxies judge for themselves which stores answer.
@@ -91,7 +91,7 @@ spec:
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
-metadata: {name: store, namespace: cpod-stores}
+metadata: {name: keystore, namespace: cpod-stores}
 spec:
   maxUnavailable: 1
   selector:

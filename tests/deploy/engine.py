@@ -88,7 +88,7 @@ class Engine:
             self.stop(*(set(self._running) - {"postgres"}))
         finally:
             self.stop("postgres")
-            self._postgres.close()
+            shutil.rmtree(self._postgres.folder)
 
     def _answer(self):
         while True:

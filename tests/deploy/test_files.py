@@ -80,10 +80,11 @@ def test_compose_fits_its_schema():
 
 
 def test_compose_confines_each_service_and_cannot_delete_a_volume():
+    assert sum(name.startswith("keystore-") for name in COMPOSE["services"]) == 5
     for name, service in COMPOSE["services"].items():
         assert (service["read_only"], service["cap_drop"], service["ulimits"]) == (True, ["ALL"], {"core": 0})
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-        if name.startswith("store-"):
+        if name.startswith("keystore-"):
             assert service["volumes"] == [f"cpod-{name}:/var/lib/cpod-keystore"]
             assert all(COMPOSE["networks"][network]["internal"] for network in service["networks"])
     assert all(volume["external"] for volume in COMPOSE["volumes"].values())
@@ -96,7 +97,7 @@ def test_manifests_fit_the_schema_of_the_oldest_kubernetes_supported():
         kubernetes_validate.validate(manifest, "1.30", strict=True)
     with pytest.raises(kubernetes_validate.ValidationError):
         kubernetes_validate.validate(
-            MANIFESTS["Service", "store"] | {"spec": {"clusterIp": "None"}}, "1.30", True
+            MANIFESTS["Service", "keystore"] | {"spec": {"clusterIp": "None"}}, "1.30", True
         )
 
 
@@ -122,7 +123,7 @@ def test_pods_are_restricted_and_their_names_agree(name):
 
 
 def test_stores_are_spread_over_three_zones_and_kept_out_of_snapshots():
-    stores, pod = MANIFESTS["StatefulSet", "store"], PODS["store"]
+    stores, pod = MANIFESTS["StatefulSet", "keystore"], PODS["keystore"]
     assert pod["spec"]["topologySpreadConstraints"] == [
         {
             "topologyKey": "topology.kubernetes.io/zone",
@@ -142,7 +143,7 @@ def test_stores_are_spread_over_three_zones_and_kept_out_of_snapshots():
 
 def test_kubernetes_runs_the_commands_that_the_topology_test_runs():
     assert container("proxy")["command"] == COMPOSE["services"]["proxy-1"]["command"]
-    assert container("store")["args"] == COMPOSE["services"]["store-1"]["command"]
+    assert container("keystore")["args"] == COMPOSE["services"]["keystore-1"]["command"]
     subprocess.run(["sh", "-n", DEPLOY / "kubernetes" / "setup.sh"], check=True)
 
 

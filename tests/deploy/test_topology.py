@@ -88,12 +88,12 @@ def test_compose_sets_up_serves_and_survives_the_runbook(site):
     record = site.write("proxy-1")
     assert site.read("proxy-2", record) == CARD
     assert CARD not in site.read(None, record)
-    assert site.fragments()["stores"] == {f"store-{number}": "held" for number in range(1, 6)}
+    assert site.fragments()["stores"] == {f"keystore-{number}": "held" for number in range(1, 6)}
     assert (engine.project / "secrets").stat().st_mode & 0o077 == 0
 
-    assert engine.stop("store-3") == [0]
+    assert engine.stop("keystore-3") == [0]
     site.follow("A lost store")
-    assert site.fragments()["stores"] == {f"store-{number}": "held" for number in (1, 2, 4, 5, 6)}
+    assert site.fragments()["stores"] == {f"keystore-{number}": "held" for number in (1, 2, 4, 5, 6)}
     later = site.write("proxy-2")
 
     site.follow("Back up")
