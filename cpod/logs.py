@@ -5,27 +5,41 @@ its frames are logged, and of a library's message only its constant part.
 """
 
 import logging
+import secrets
 import sys
 import traceback
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import structlog
-from structlog.typing import EventDict
+from structlog.typing import EventDict, Processor
 
 from cpod.errors import CpodError
 
+# A request costs only a number. Its id is spelt out when something is logged.
+REQUEST_NUMBER: ContextVar[int] = ContextVar("request_number", default=0)
+_PROCESS = secrets.token_hex(6)
 
-def configure() -> None:
+
+def request_id() -> str:
+    return f"{_PROCESS}-{REQUEST_NUMBER.get()}"
+
+
+def configure(*observers: Processor) -> None:
+    global _PROCESS  # Processes that were forked from one another must differ.
+    _PROCESS = secrets.token_hex(6)
     structlog.configure(
         processors=[
             structlog.contextvars.merge_contextvars,
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper("iso"),
+            _add_request_id,
             _describe_exception,
+            *observers,
             structlog.processors.JSONRenderer(),
         ],
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
     )
     logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
 
@@ -38,6 +52,12 @@ class _Bridge(logging.Handler):
             source=f"{record.name}:{record.funcName}:{record.lineno}",
             exc_info=record.exc_info,
         )
+
+
+def _add_request_id(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    if REQUEST_NUMBER.get():
+        event["request_id"] = request_id()
+    return event
 
 
 def _describe_exception(_logger: Any, _method: str, event: EventDict) -> EventDict:

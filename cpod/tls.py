@@ -4,6 +4,7 @@ import ipaddress
 import secrets
 import ssl
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -65,6 +66,26 @@ def tunnel_context(home: Home, hosts: Sequence[str]) -> ssl.SSLContext:
     if _is_due(_tunnel_file(home), hosts):
         _issue(home, _tunnel_file(home), hosts)
     return _serving(home, _tunnel_file(home), None)
+
+
+def served_files(home: Home) -> list[Path]:
+    """Every file that goes into the contexts for clients."""
+    settings = home.config.tls
+    return [*_certificate_files(home).values(), *filter(None, (settings.key, settings.client_ca))]
+
+
+def expiries(home: Home) -> dict[str, float]:
+    """When each certificate ends, in Unix time."""
+    found = {}
+    for name, file in _certificate_files(home).items():
+        with suppress(OSError, ValueError):
+            found[name] = x509.load_pem_x509_certificate(file.read_bytes()).not_valid_after_utc.timestamp()
+    return found
+
+
+def _certificate_files(home: Home) -> dict[str, Path]:
+    server = home.config.tls.cert or _server_file(home)
+    return {"server": server, "tunnel": _tunnel_file(home), "ca": home.ca_file}
 
 
 def _serving(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:

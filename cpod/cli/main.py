@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from cpod import hardening
 from cpod.cli import (
     access,
     approve,
@@ -98,6 +99,7 @@ def _shared_options(
 
 def main() -> None:
     """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
+    hardening.keep_private()
     try:
         app(prog_name="cpod")
     except CpodError as error:

@@ -1,18 +1,47 @@
 """`cpod serve`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from cpod.cli.common import HomeOption, open_home
+from cpod.proxy.settings import Settings
+
+_DEFAULT = Settings()
+_RUNNING = "In production"
+
+
+def _option(text: str, **limits: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel=_RUNNING, **limits)
 
 
 def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = 8443,
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    *,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = _DEFAULT.port,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = _DEFAULT.host,
     new_ca: Annotated[
         bool,
         typer.Option("--new-ca", help="First replace the local CA with one for the hosts now configured."),
+    ] = False,
+    workers: Annotated[int, _option("Processes that share the port.", min=1, max=64)] = _DEFAULT.workers,
+    metrics_port: Annotated[
+        int | None, _option("Serve /metrics and the probes here, in plain HTTP.", min=0, max=65535)
+    ] = None,
+    metrics_host: Annotated[str, _option("The address of the metrics port.")] = _DEFAULT.metrics_host,
+    max_requests: Annotated[
+        int, _option("Requests at once in each worker. Further ones get 503.", min=1)
+    ] = _DEFAULT.max_requests,
+    upstream_timeout: Annotated[
+        int, _option("Seconds that Salesforce may stay silent.", min=1, max=86400)
+    ] = _DEFAULT.upstream_timeout,
+    drain_delay: Annotated[
+        int, _option("Seconds to go on serving after SIGTERM, while not ready.", min=0, max=3600)
+    ] = _DEFAULT.drain_delay,
+    drain_timeout: Annotated[
+        int, _option("Seconds that requests then get to finish.", min=0, max=3600)
+    ] = _DEFAULT.drain_timeout,
+    log_requests: Annotated[
+        bool, typer.Option("--log-requests", help="Log a line for every request.", rich_help_panel=_RUNNING)
     ] = False,
     home: HomeOption = None,
 ) -> None:
@@ -22,13 +51,27 @@ def serve(
     from cpod import logs, tls
     from cpod.keys import scans
     from cpod.keys.catalog import Catalog
-    from cpod.proxy import server
+    from cpod.proxy import counts, running
 
+    if port and metrics_port == port:
+        raise typer.BadParameter("must differ from --port.", param_hint="--metrics-port")
+    settings = Settings(
+        host,
+        port,
+        workers,
+        metrics_host,
+        metrics_port,
+        max_requests,
+        upstream_timeout,
+        drain_delay,
+        drain_timeout,
+        log_requests,
+    )
     opened = open_home(home)
     if new_ca:
         tls.create_local_ca(opened)
         typer.echo(f"Made a new local CA. Clients must now trust {opened.ca_file}.", err=True)
-    logs.configure()
+    logs.configure(counts.count_logged)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
         if fields := scans.unscanned(db):
             structlog.get_logger().warning("fields_not_scanned_clean", advice=scans.warning(fields))
@@ -37,4 +80,4 @@ def serve(
     def announce(bound_port: int) -> None:
         typer.echo(f"cpod is serving {opened.config.upstream} at https://{name}:{bound_port}")
 
-    server.run(opened, host, port, announce)
+    running.run(opened, settings, announce)

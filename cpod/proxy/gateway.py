@@ -3,22 +3,29 @@
 import re
 from enum import Enum
 from fnmatch import fnmatchcase
+from time import perf_counter
 
 import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
 from cpod.keys.admission import Admission
+from cpod.logs import REQUEST_NUMBER, request_id
 from cpod.proxy import credentials
 from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
+from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES, VALUES
 from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
+from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
+from cpod.proxy.protection import Protected
 from cpod.proxy.relay import relay
+from cpod.proxy.settings import Settings
 from cpod.proxy.tunnel import tunnel_of
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve
+from cpod.salesforce.plan import Plan
 
 log = structlog.get_logger()
 
@@ -31,7 +38,7 @@ _APIS: dict[type[Enum], Api] = {
     routes.related.Kind: related.API,
 }
 
-HEALTH_PATH = "/_cpod/health"
+_ID_HEADER = "Cpod-Request-Id"
 _ATTEMPTS = 3
 # However wide a `passthrough` pattern is, it never reaches the APIs that records are written through.
 _NEVER_PASSED = re.compile(
@@ -45,40 +52,61 @@ _PASSED_IF_NAMED = re.compile(
 _ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
 
 
+class _CountingExchange(Exchange):
+    async def protect(self, plan: Plan) -> Protected:
+        protected = await super().protect(plan)
+        VALUES["sealed"] += protected.sealed
+        return protected
+
+
 class Gateway:
-    def __init__(self, services: Services, admission: Admission) -> None:
+    def __init__(
+        self, services: Services, admission: Admission, readiness: Readiness, settings: Settings
+    ) -> None:
+        self.in_flight = 0
         self._services = services
         self._admission = admission
+        self._readiness = readiness
+        self._max_requests = settings.max_requests
+        self._logs_requests = settings.log_requests
+        self._number = 0
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        target = request.raw_path
+        if target.startswith(PROBES) and request.path in PROBES:
+            return probe_reply(await self._readiness.obstacle() if request.path == READY_PATH else None)
+        started = perf_counter()
+        self._number += 1
+        REQUEST_NUMBER.set(self._number)
+        self.in_flight += 1
         try:
             response = await self._serve(request)
             keep_on_cpod(request, response, self._services.config)
-            return response
-        except Refusal as refusal:
-            log.info("refused", method=request.method, code=refusal.code)
-            return _error(request, refusal)
-        except Unavailable as outage:
-            log.warning("unavailable", method=request.method, error=str(outage))
-            message = "cpod cannot reach its keys or its catalog just now. Nothing has been lost."
-            return _error(request, Refusal("CPOD_UNAVAILABLE", message, status=503))
-        except UpstreamFailure as failure:
-            log.warning("upstream_failed", method=request.method, error=str(failure))
-            return _error(request, Refusal("CPOD_UPSTREAM_FAILED", str(failure), status=502))
-        except Exception:
-            log.exception("request_failed", method=request.method)
-            return _error(
-                request, Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500)
-            )
+        except Exception as error:
+            response = _failed(request, error)
+        finally:
+            self.in_flight -= 1
+        seconds = perf_counter() - started
+        STATUSES[response.status] += 1
+        if "/cometd/" not in target:  # A long poll is slow on purpose.
+            REQUEST_SECONDS.add(seconds)
+        if self._logs_requests:
+            log.info("request", method=request.method, status=response.status, ms=round(seconds * 1000, 1))
+        if self._readiness.is_draining:
+            response.force_close()
+        return response
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method == "CONNECT":
             raise Refusal("CPOD_ROUTE_REFUSED", "Write the proxy's URL with http://.", status=403)
-        exchange = Exchange(request, self._services, await self._services.keys.view())
+        if self.in_flight > self._max_requests:
+            message = "cpod is busy with other requests. Nothing was sent; try again shortly."
+            raise Refusal("CPOD_BUSY", message, status=503)
+        exchange = _CountingExchange(request, self._services, await self._services.keys.view())
+        if self._logs_requests:
+            exchange.reply_headers[_ID_HEADER] = request_id()
         exchange.target = without_login_prefix(exchange.target)
         path = exchange.target.partition("?")[0]
-        if path == HEALTH_PATH:
-            return web.json_response({"status": "ok"})
         credentials.refuse_misplaced(exchange)
         await self._authenticate(exchange)
         if path == credentials.JWT_PATH:
@@ -117,6 +145,28 @@ class Gateway:
             return False
         api = _PASSED_IF_NAMED.match(path)
         return api is None or any(f"/{api[1]}" in pattern for pattern in patterns)
+
+
+def _failed(request: web.BaseRequest, error: Exception) -> web.Response:
+    if isinstance(error, Refusal):
+        log.info("refused", method=request.method, code=error.code)
+        refusal = error
+    elif isinstance(error, Unavailable):
+        log.warning("unavailable", method=request.method, error=str(error))
+        message = "cpod cannot reach its keys or its catalog just now. Nothing has been lost."
+        refusal = Refusal("CPOD_UNAVAILABLE", message, status=503)
+    elif isinstance(error, UpstreamFailure):
+        log.warning("upstream_failed", method=request.method, error=str(error))
+        refusal = Refusal("CPOD_UPSTREAM_FAILED", str(error), status=502)
+    else:
+        log.error("request_failed", method=request.method, exc_info=error)
+        refusal = Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500)
+    REFUSALS[refusal.code] += 1
+    response = _error(request, refusal)
+    response.headers[_ID_HEADER] = request_id()
+    if refusal.code == "CPOD_BUSY":
+        response.headers["Retry-After"] = "1"
+    return response
 
 
 def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response:

@@ -8,6 +8,7 @@ from aiohttp import web
 from multidict import CIMultiDict
 
 from cpod.keys.opening import Tally
+from cpod.proxy.counts import VALUES
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import Scanner
 from cpod.proxy.upstream import Reply, UpstreamFailure
@@ -91,6 +92,10 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
         headers.update({name: str(count) for name, count in counts.items() if count})
         return web.Response(status=reply.status, headers=headers, body=body)
     finally:
+        if tally.opened:
+            VALUES["opened"] += tally.opened
+        if tally.deleted or tally.restricted or tally.unreadable:
+            VALUES.update(deleted=tally.deleted, restricted=tally.restricted, unreadable=tally.unreadable)
         if tally.unreadable:
             log.warning("tokens_unreadable", count=tally.unreadable)
 

@@ -1,34 +1,68 @@
-"""Starts and stops the proxy."""
+"""Starts and stops one proxy in this process."""
 
 import asyncio
-import signal
-from collections.abc import AsyncIterator, Callable, Mapping
+import socket
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
 from aiohttp import web
 
-from cpod import tls
 from cpod.home import Home
 from cpod.keys.admission import Admission
 from cpod.keys.clients import Presented
 from cpod.keys.deployment import Deployment
 from cpod.keys.manager import KeyManager
 from cpod.keys.opening import Opener
+from cpod.proxy import counts
 from cpod.proxy.callers import Callers
+from cpod.proxy.certificates import Renewer
 from cpod.proxy.exchange import Services
 from cpod.proxy.gateway import Gateway
-from cpod.proxy.listener import Certificates, Listener
+from cpod.proxy.health import Readiness, Report
 from cpod.proxy.org import Describes
-from cpod.proxy.tending import tended
+from cpod.proxy.settings import Settings
+from cpod.proxy.sockets import SharedListener, listening, port_of
 from cpod.proxy.tunnel import ClientConnection, Tunnel
 from cpod.proxy.upstream import Upstream
 
 log = structlog.get_logger()
 
 _LINE_BYTES = 64 * 1024  # Salesforce takes 16 KB of URL and headers.
-_DRAIN_SECONDS = 30
+_LAST_SECONDS = 2  # After the drain. aiohttp may wait this long twice.
+
+
+@dataclass(frozen=True, slots=True)
+class Proxy:
+    server: web.Server
+    gateway: Gateway
+    readiness: Readiness
+    renewer: Renewer
+
+    async def report(self) -> Report:
+        return Report(
+            obstacle=await self.readiness.obstacle(),
+            counts=counts.snapshot(),
+            workers=1,
+            requests=self.gateway.in_flight,
+            connections=len(self.server.connections),
+            certificates=self.renewer.expiries,
+        )
+
+    def begin_drain(self) -> None:
+        self.readiness.is_draining = True
+
+    async def drain(self, seconds: float) -> None:
+        """aiohttp's own shutdown stops reading, which would cut off a body that is still arriving."""
+        self.begin_drain()
+        try:
+            async with asyncio.timeout(seconds):
+                while self.gateway.in_flight or any(map(_is_sending, self.server.connections)):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+        except TimeoutError:
+            log.warning("drain_timed_out", requests=self.gateway.in_flight)
 
 
 @asynccontextmanager
@@ -36,32 +70,54 @@ async def serving(
     home: Home, host: str, port: int, own: Mapping[str, Presented] | None = None
 ) -> AsyncIterator[int]:
     """Serves for the length of the block, and yields the port. `own` is for a job in this process."""
-    certificates = _certificates(home)
-    async with KeyManager(home) as keys, aclosing(Upstream(home.config)) as upstream:
+    with listening(host, port) as sockets:
+        async with proxy_on(sockets, home, Settings(), own):
+            yield port_of(sockets)
+
+
+@asynccontextmanager
+async def proxy_on(
+    sockets: Sequence[socket.socket],
+    home: Home,
+    settings: Settings,
+    own: Mapping[str, Presented] | None = None,
+) -> AsyncIterator[Proxy]:
+    """At the end of the block it closes the sockets, and lets requests in flight finish."""
+    renewer = Renewer(home)
+    async with (
+        KeyManager(home) as keys,
+        aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
+    ):
         callers = Callers(upstream, keys.catalog, home.config.org_id)
         services = Services(
             home.config, keys, Opener(keys), upstream, callers, Describes(upstream, keys.catalog)
         )
         admission = Admission(keys.catalog, Deployment(home.path).roster().deployment_key, own)
-        server = web.Server(Gateway(services, admission).handle)
-        runner = web.ServerRunner(server, shutdown_timeout=_DRAIN_SECONDS)
+        readiness = Readiness(home, keys)
+        gateway = Gateway(services, admission, readiness, settings)
+        proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
+        runner = web.ServerRunner(proxy.server, shutdown_timeout=_LAST_SECONDS)
         await runner.setup()
-        tidying = asyncio.create_task(admission.keep_tidy())
+        listener = SharedListener(home.config, renewer.current, partial(_handler, proxy.server))
+        chores = [
+            asyncio.create_task(admission.keep_tidy()),
+            asyncio.create_task(renewer.keep_current(listener.present)),
+        ]
         try:
-            async with aclosing(Listener(home.config, certificates, partial(_handler, server))) as listener:
-                yield await listener.start(host, port)
+            async with aclosing(listener):
+                listener.adopt(sockets)
+                yield proxy
         finally:
-            tidying.cancel()
+            for chore in chores:
+                chore.cancel()
             upstream.closing.set()
+            await proxy.drain(settings.drain_timeout)
             await runner.cleanup()
 
 
-def _certificates(home: Home) -> Certificates:
-    direct, hosts = tls.server_context(home), tls.certified_hosts(home)
-    if left_out := [host for host in home.config.hosts if host not in hosts]:
-        advice = "For HTTPS_PROXY clients, run `cpod serve --new-ca` once and hand out the new ca.pem."
-        log.warning("hosts_not_in_local_ca", hosts=left_out, advice=advice)
-    return Certificates(direct, tls.tunnel_context(home, hosts) if hosts else None, hosts)
+def _is_sending(connection: web.RequestHandler) -> bool:
+    transport = connection.transport
+    return transport is not None and not transport.is_closing() and transport.get_write_buffer_size() > 0
 
 
 def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
@@ -77,22 +133,7 @@ def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
     return handler
 
 
-def run(home: Home, host: str, port: int, on_ready: Callable[[int], None]) -> None:
-    """Serves until SIGINT or SIGTERM, then lets requests in flight finish."""
-
-    async def main() -> None:
-        stop = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        async with tended(home), serving(home, host, port) as bound_port:
-            on_ready(bound_port)
-            await stop.wait()
-
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
-        runner.run(main())
-
-
-def _new_loop() -> asyncio.AbstractEventLoop:
+def new_loop() -> asyncio.AbstractEventLoop:
     try:
         import uvloop
     except ImportError:

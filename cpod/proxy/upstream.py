@@ -1,9 +1,12 @@
 """The pooled connection to Salesforce. It reaches the configured hosts and no other."""
 
 import asyncio
+import re
 import socket
 from collections.abc import AsyncIterator, Mapping
+from time import perf_counter
 from typing import Any
+from urllib.parse import unquote
 
 import aiohttp
 from aiohttp.abc import ResolveResult
@@ -12,14 +15,18 @@ from yarl import URL
 
 from cpod.config import Config
 from cpod.errors import CpodError
+from cpod.proxy.counts import UPSTREAM_SECONDS
+from cpod.proxy.settings import Settings
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.tls import upstream_context
 
 MAX_PARSED_BYTES = 256 * 1024 * 1024
-# A batch may run for ten minutes before its first byte.
-_TIMEOUT = aiohttp.ClientTimeout(sock_connect=15, sock_read=660)
+_CONNECT_SECONDS = 15
 _HEADER_BYTES = 64 * 1024
 _FAILURES = (aiohttp.ClientError, TimeoutError, BadCompression)
+_DROPPED = (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError)
+_READABLE = re.compile(r"/services/(data|async|oauth2/userinfo)\b|/id/", re.IGNORECASE)
+_ACTS = re.compile(r"_httpmethod|/tooling/", re.IGNORECASE)  # Tooling runs Apex on a GET.
 
 
 class UpstreamFailure(CpodError):
@@ -122,8 +129,13 @@ class _MappingResolver(aiohttp.ThreadedResolver):
         return await super().resolve(address.strip("[]"), int(mapped_port), family)
 
 
+def _only_reads(method: str, target: str, headers: Mapping[str, str]) -> bool:
+    is_overridden = any("method" in name.lower() for name in headers) or _ACTS.search(unquote(target))
+    return method in ("GET", "HEAD") and not is_overridden and _READABLE.match(target) is not None
+
+
 class Upstream:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, timeout: float = Settings().upstream_timeout) -> None:
         self.origin = config.upstream
         self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls let go.
         self._origins = config.origins
@@ -133,9 +145,11 @@ class Upstream:
             cookie_jar=aiohttp.DummyCookieJar(),  # One caller's cookies must not reach another's request.
             auto_decompress=False,
             skip_auto_headers=("Accept", "Content-Type", "User-Agent"),
-            timeout=_TIMEOUT,
+            timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=timeout),
             max_field_size=_HEADER_BYTES,
         )
+        # aiohttp would send a PUT or DELETE again when a connection drops, and has no public switch for that.
+        self._session._retry_connection = False
 
     async def send(
         self,
@@ -150,12 +164,19 @@ class Upstream:
         if origin not in self._origins or not target.startswith("/"):
             raise UpstreamFailure("the host is not a configured one")
         url = URL(origin + target, encoded=True)
+        request, started = self._session.request, perf_counter()
         try:
-            return Reply(
-                await self._session.request(method, url, headers=headers, data=body, allow_redirects=False)
-            )
+            try:
+                response = await request(method, url, headers=headers, data=body, allow_redirects=False)
+            except _DROPPED:  # Usually a pooled connection that Salesforce had just closed.
+                if body is not None or not _only_reads(method, target, headers):
+                    raise
+                response = await request(method, url, headers=headers, allow_redirects=False)
         except _FAILURES as error:
             raise UpstreamFailure(error) from None
+        if "/cometd/" not in target:
+            UPSTREAM_SECONDS.add(perf_counter() - started)
+        return Reply(response)
 
     async def fetch(self, target: str, credential: str) -> tuple[int, bytes]:
         """A request of cpod's own, made as the caller."""
