@@ -42,6 +42,10 @@ def _has_strays(proof: Proof) -> bool:
     return any(digests.isdisjoint(order.manifests) for order in proof.events_of(Order))
 
 
+def _media(proof: Proof) -> set[str]:
+    return {receipt.entry.medium for each in proof.generations for receipt in each.receipts}
+
+
 def _is_hybrid(proof: Proof) -> bool:
     return all(manifest.algorithm == _HYBRID for manifest in proof.manifests)
 
@@ -59,7 +63,8 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     "erasure": (
         lambda proof: proof.successor is not None,
         "The policy's other records live on under a new key. That the erased records' keys were left out of "
-        "it is stated by the deployment alone.",
+        "it is stated by the deployment alone. The keys of writes that failed without an explicit refusal, "
+        "failed Bulk rows included, are not erased.",
     ),
     "embedded": (
         lambda proof: not _has_network_stores(proof),
@@ -99,9 +104,14 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         "was ordered, and is not shown here.",
     ),
     "files": (
-        lambda proof: any(r.entry.medium == "file" for each in proof.generations for r in each.receipts),
+        lambda proof: "file" in _media(proof),
         "Overwriting a file may not reach old blocks on an SSD, on a copy-on-write file system or in a "
         "snapshot.",
+    ),
+    "tokens": (
+        lambda proof: "pkcs11" in _media(proof),
+        "That a fragment's key was kept in a PKCS#11 token and destroyed there is its store's word. The "
+        "token may be software, and a backup or replica of it may still have the key.",
     ),
     "memory": (
         _always,

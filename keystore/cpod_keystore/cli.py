@@ -15,12 +15,15 @@ import typer
 from cpod_keystore import introductions
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import LOCAL_ZONE
+from cpod_keystore.hardening import harden
+from cpod_keystore.hsm import TokenChoice, TokenSettings
 from cpod_keystore.introductions import Invitation, checked_address, checked_name, fingerprint, split_address
 from cpod_keystore.premises import Premises
 from cpod_keystore.server import StoreServer, keep_deadlines
 from cpod_keystore.store import StoreError
 
 _UNLOCK_VARIABLE = "CPOD_KEYSTORE_PASSPHRASE"
+_PIN_VARIABLE = "CPOD_KEYSTORE_PIN"
 
 app = typer.Typer(
     help="Keep fragments of a cpod deployment's keys, and sign for their destruction.",
@@ -64,23 +67,43 @@ def init(
     key_file: Annotated[
         Path | None, typer.Option(help="Encrypt with this file, made if absent. Default: a passphrase.")
     ] = None,
+    module: Annotated[
+        Path | None,
+        typer.Option(
+            "--pkcs11-module", exists=True, dir_okay=False, help="Keep keys in an HSM: its library."
+        ),
+    ] = None,
+    label: Annotated[str | None, typer.Option("--pkcs11-token", help="The label of the HSM's token.")] = None,
 ) -> None:
     """Make a store for the deployment that invited you."""
+    token = TokenChoice(module, label) if module and label else None
+    if token is None and (module, label) != (None, None):
+        raise typer.BadParameter("give both or neither", param_hint="--pkcs11-module and --pkcs11-token")
+    if token and key_file:
+        raise typer.BadParameter("a store with a token has no key file", param_hint="--key-file")
     if zone == LOCAL_ZONE:
         raise typer.BadParameter(f"{LOCAL_ZONE} is kept for a home's own stores", param_hint="--zone")
     if key_file and key_file.resolve().is_relative_to(folder.resolve()):
         raise typer.BadParameter("keep it outside the store, best on another disk", param_hint="--key-file")
     invitation = _confirmed(invitation_file, told)
-    passphrase = None if key_file else _passphrase(new=True)
+    passphrase = _pin() if token else None if key_file else _passphrase(new=True)
     premises = Premises.create(
-        folder, invitation, name=name, zone=zone, address=address, passphrase=passphrase, key_file=key_file
+        folder,
+        invitation,
+        name=name,
+        zone=zone,
+        address=address,
+        passphrase=passphrase,
+        key_file=key_file,
+        token=token,
     )
+    secret = f"the keys in token {label}" if token else folder
     typer.echo(
         f"Made store {name} in zone {zone}, and enrolled {invitation.proxy}.\n"
         f"Fingerprint: {fingerprint(premises.card)}\n"
         f"1. Start it: cpod-keystore serve {folder}\n"
         f"2. Send {premises.card_file} to the operator, and tell them the fingerprint another way.\n"
-        f"3. Keep {folder} out of every backup and snapshot: a copy would outlive destruction."
+        f"3. Keep {secret} out of every backup and snapshot: a copy would outlive destruction."
     )
 
 
@@ -96,7 +119,9 @@ def serve(
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     premises = Premises(folder)
     store = FolderStore(premises.store_folder)
-    if store.needs_passphrase():
+    if isinstance(store.medium(), TokenSettings):
+        store = FolderStore(premises.store_folder, passphrase=_pin())
+    elif store.needs_passphrase():
         store = FolderStore(premises.store_folder, passphrase=_passphrase(new=False))
     store.unlock()
     run(premises, store, listen or premises.card.address)
@@ -136,16 +161,20 @@ def expel(folder: Folder, proxy: Annotated[str, typer.Argument(help="Its name in
 def show(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
-    """Show the store's fingerprint, whom it obeys, and who is enrolled."""
+    """Show the store's fingerprint and medium, whom it obeys, and who is enrolled."""
     premises = Premises(folder)
-    card = premises.card
+    card, store = premises.card, FolderStore(premises.store_folder)
+    medium = store.medium()
     facts = card.store.to_dict() | {
         "address": card.address,
         "fingerprint": fingerprint(card),
         "deployment_key": card.deployment_key,
+        "medium": medium.name,
     }
+    if isinstance(medium, TokenSettings):
+        facts |= {"module": medium.module, "token": medium.token, "key_prefix": medium.prefix}
     proxies = {proxy.proxy: fingerprint(proxy) for proxy in premises.enrolment.proxies()}
-    chain = FolderStore(premises.store_folder).rosters()
+    chain = store.rosters()
     roster = chain[-1] if chain else None
     if as_json:
         typer.echo(json.dumps(facts | {"enrolled": proxies, "roster": roster}, indent=2))
@@ -173,9 +202,18 @@ def _passphrase(*, new: bool) -> str:
     return str(typer.prompt("Passphrase of the store", hide_input=True, confirmation_prompt=new))
 
 
+def _pin() -> str:
+    if given := os.environ.get(_PIN_VARIABLE):
+        return given
+    if not sys.stdin.isatty():
+        raise StoreError(f"The store needs its token's user PIN. Use a terminal or set {_PIN_VARIABLE}")
+    return str(typer.prompt("User PIN of the token", hide_input=True))
+
+
 def main() -> None:
     """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
     try:
+        harden()
         app(prog_name="cpod-keystore")
     except StoreError as error:
         sys.exit(f"Error: {error}.")

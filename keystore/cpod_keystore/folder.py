@@ -9,8 +9,9 @@ from cpod_keystore import disk, formats
 from cpod_keystore.approvals import Roster
 from cpod_keystore.control import Control, conclusive
 from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Term, commitment_to
-from cpod_keystore.keeper import Keeper, Settings, about_fragment
-from cpod_keystore.medium import FileMedium
+from cpod_keystore.hsm import TokenChoice, TokenMedium
+from cpod_keystore.keeper import Keeper, MediumSettings, Settings, about_fragment
+from cpod_keystore.medium import FileMedium, FileSettings
 from cpod_keystore.shelf import MAX_FRAGMENT_BYTES
 from cpod_keystore.statements import Json, Malformed
 from cpod_keystore.store import Holding, StoreError
@@ -30,8 +31,14 @@ class FolderStore(Keeper):
         *,
         passphrase: str | None = None,
         key_file: Path | None = None,
+        token: TokenChoice | None = None,
     ) -> Self:
-        """Makes a new store, whole or not at all, that obeys `deployment_key` for good."""
+        """Makes a new store, whole or not at all, that obeys `deployment_key` for good.
+
+        With a token, the passphrase is its PIN.
+        """
+        if token and key_file:
+            raise StoreError("a store takes a token or a key file, not both")
         if folder.exists():
             raise StoreError(f"{folder} already exists")
         draft = folder.with_name(f".{folder.name}.new")
@@ -39,7 +46,11 @@ class FolderStore(Keeper):
         try:
             for name in ("", "keys", "leases", "policies", "deadlines"):
                 (draft / name).mkdir(mode=0o700)
-            medium = FileMedium.create(draft, passphrase, key_file)
+            medium = (
+                TokenMedium.create(token, passphrase)
+                if token
+                else FileMedium.create(draft, passphrase, key_file)
+            )
             settings = Settings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
             disk.create_signing_key(draft / "signing.key")
             Witness(draft / "witnessed.json").create()
@@ -55,14 +66,18 @@ class FolderStore(Keeper):
         with self._session() as settings:
             return formats.StoreIdentity(id=settings.id, public_key=self._public_key(), zone=settings.zone)
 
-    def needs_passphrase(self) -> bool:
+    def medium(self) -> MediumSettings:
         with self._session() as settings:
-            return settings.medium.key_file is None
+            return settings.medium
+
+    def needs_passphrase(self) -> bool:
+        medium = self.medium()
+        return isinstance(medium, FileSettings) and medium.key_file is None
 
     def unlock(self) -> None:
-        """Checks the passphrase or key file now, rather than at the first use of a fragment."""
+        """Checks the passphrase, key file or token now, rather than at the first use of a fragment."""
         with self._session():
-            self._medium()
+            self._medium().unlock()
 
     def enforce(self) -> None:
         """Destroys what is due, as every call does first. Only this one reports what could not be."""

@@ -13,7 +13,13 @@ LOCAL_ZONE = "local"
 
 StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
 Zone = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=63)]
-MediumName = Literal["file"]
+MediumName = Literal["file", "pkcs11"]
+Method = Literal["overwrite-ones-random-zeros", "destroy-key-and-overwrite"]
+
+METHODS: dict[MediumName, Method] = {
+    "file": "overwrite-ones-random-zeros",
+    "pkcs11": "destroy-key-and-overwrite",
+}
 
 
 def commitment_to(fragment: bytes) -> str:
@@ -133,14 +139,14 @@ class _AboutFragment(Statement):
 
 
 class Receipt(_AboutFragment):
-    """A store's word that it found its fragment intact and overwrote it."""
+    """A store's word that it found its fragment intact and destroyed it, and in what medium."""
 
     type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
     order: Annotated[Order | Term, Field(discriminator="type")]
     roster: Hex32 | None = None  # The digest of the roster by which the store found `order` approved.
     medium: MediumName = "file"
-    method: Literal["overwrite-ones-random-zeros"]
+    method: Method
     destroyed_at: Time
 
     def attests(self, manifest: Manifest, deployment_key: str) -> bool:
@@ -149,6 +155,7 @@ class Receipt(_AboutFragment):
         return (
             place is not None
             and self.commitment == place.commitment
+            and self.method == METHODS[self.medium]
             and self.order.covers(manifest)
             and (isinstance(self.order, Order) or self.order.is_due(self.destroyed_at))
             and self.order.is_signed_by(deployment_key)

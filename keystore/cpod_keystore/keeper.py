@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import Field
 
 from cpod_keystore import disk, formats
 from cpod_keystore.control import Control
 from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone
+from cpod_keystore.hsm import TokenMedium, TokenSettings
 from cpod_keystore.leases import Leases
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
 from cpod_keystore.shelf import Shelf
@@ -21,6 +24,7 @@ from cpod_keystore.witness import Witness
 LOCK_SECONDS = 10.0
 
 S = TypeVar("S", bound=Statement)
+MediumSettings = Annotated[FileSettings | TokenSettings, Field(discriminator="name")]
 
 
 class Settings(Document):
@@ -28,7 +32,7 @@ class Settings(Document):
     id: StoreId
     zone: Zone
     deployment_key: Hex32
-    medium: FileSettings
+    medium: MediumSettings
 
     @property
     def syncs_leases(self) -> bool:
@@ -43,9 +47,9 @@ class Keeper:
         self, folder: Path, *, passphrase: str | None = None, clock: Callable[[], float] | None = None
     ) -> None:
         self._folder = folder
-        self._passphrase = passphrase
+        self._passphrase = passphrase  # For a store with a token, its PIN.
         self._clock = clock or (lambda: time.time())
-        self._unlocked: tuple[FileSettings, Medium] | None = None
+        self._unlocked: tuple[MediumSettings, Medium] | None = None
         self._shelf = Shelf(folder / "keys", self._medium)
         self._leases = Leases(folder / "leases")
         self._terms = Terms(folder / "policies", folder / "deadlines")
@@ -131,7 +135,8 @@ class Keeper:
                 "commitment": place.commitment,
                 "order": order.to_dict(),
             }
-            how = {"roster": roster, "medium": self._medium().name, "method": "overwrite-ones-random-zeros"}
+            medium = self._medium().name
+            how = {"roster": roster, "medium": medium, "method": formats.METHODS[medium]}
             return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
 
         self._shelf.condemn(manifest.key_id, order, self._leases.holders(manifest.key_id))
@@ -152,7 +157,10 @@ class Keeper:
     def _medium(self) -> Medium:
         settings = self._settings().medium
         if self._unlocked is None or self._unlocked[0] != settings:
-            self._unlocked = settings, FileMedium(self._folder, settings, self._passphrase)
+            if isinstance(settings, TokenSettings):
+                self._unlocked = settings, TokenMedium(settings, self._passphrase)
+            else:
+                self._unlocked = settings, FileMedium(self._folder, settings, self._passphrase)
         return self._unlocked[1]
 
     def _settings(self) -> Settings:

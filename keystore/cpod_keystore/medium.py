@@ -1,6 +1,7 @@
 """How fragments are encrypted at rest."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal, Protocol
 
@@ -32,14 +33,20 @@ class Medium(Protocol):
     @property
     def name(self) -> MediumName: ...
 
+    def unlock(self) -> None:
+        """Checks that it can be used."""
+
     def seal(self, key_id: str, fragment: bytes) -> bytes:
         """Encrypts a fragment under a key of its own."""
 
     def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
         """None if the content is damaged or belongs to another key."""
 
-    def erase(self, key_id: str, file: Path) -> None:
-        """Destroys the fragment's key and overwrites its file. It can be repeated."""
+    def has_key(self, key_id: str) -> bool:
+        """Whether the fragment has a key outside its file."""
+
+    def erase(self, key_id: str) -> None:
+        """Destroys any such key. It can be repeated."""
 
 
 class FileSettings(Document):
@@ -55,9 +62,14 @@ class FileMedium:
     name: MediumName = "file"
 
     def __init__(self, folder: Path, settings: FileSettings, passphrase: str | None) -> None:
-        unlocking = _unlocking_key(folder, settings.key_file, settings.salt, passphrase)
+        self._folder, self._settings, self._passphrase = folder, settings, passphrase
+
+    @cached_property
+    def _store_key(self) -> bytes:
+        settings = self._settings
+        unlocking = _unlocking_key(self._folder, settings.key_file, settings.salt, self._passphrase)
         try:
-            self._store_key = keywrap.aes_key_unwrap(unlocking, bytes.fromhex(settings.wrapped_key))
+            return keywrap.aes_key_unwrap(unlocking, bytes.fromhex(settings.wrapped_key))
         except keywrap.InvalidUnwrap:
             secret = "key file" if settings.key_file else "passphrase"
             raise StoreError(f"the {secret} is not the one that the store was made with") from None
@@ -77,12 +89,16 @@ class FileMedium:
         wrapped = keywrap.aes_key_wrap(_unlocking_key(folder, name, salt, passphrase), os.urandom(32))
         return FileSettings(key_file=name, salt=salt, wrapped_key=wrapped.hex())
 
+    def unlock(self) -> None:
+        _ = self._store_key
+
     def seal(self, key_id: str, fragment: bytes) -> bytes:
         key = os.urandom(32)
         ciphertext = AESGCM(key).encrypt(_NONCE, fragment, key_id.encode())
         return _VERSION + keywrap.aes_key_wrap(self._store_key, key) + ciphertext
 
     def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
+        self.unlock()
         if not sealed.startswith(_VERSION) or len(sealed) < _WRAPPED_END:
             return None
         try:
@@ -91,8 +107,11 @@ class FileMedium:
         except (keywrap.InvalidUnwrap, InvalidTag):
             return None
 
-    def erase(self, key_id: str, file: Path) -> None:
-        disk.overwrite(file)
+    def has_key(self, key_id: str) -> bool:
+        return False
+
+    def erase(self, key_id: str) -> None:
+        """The key ends when its file is overwritten."""
 
 
 def _unlocking_key(folder: Path, key_file: str | None, salt: str, passphrase: str | None) -> bytes:

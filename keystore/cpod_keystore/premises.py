@@ -14,6 +14,7 @@ from cpod_keystore import disk, introductions, tls
 from cpod_keystore.enrolment import Enrolment
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import LOCAL_ZONE
+from cpod_keystore.hsm import TokenChoice
 from cpod_keystore.introductions import Card, Invitation
 from cpod_keystore.store import StoreError
 
@@ -39,6 +40,7 @@ class Premises:
         address: str,
         passphrase: str | None = None,
         key_file: Path | None = None,
+        token: TokenChoice | None = None,
     ) -> Self:
         """Makes a store that obeys the invitation's deployment, and enrols its machine."""
         if zone == LOCAL_ZONE:  # Such a store would not sync its leases, and proofs would call it embedded.
@@ -51,7 +53,13 @@ class Premises:
             obeyed = invitation.deployment_key
             try:
                 store = FolderStore.create(
-                    folder / "store", name, obeyed, zone, passphrase=passphrase, key_file=key_file
+                    folder / "store",
+                    name,
+                    obeyed,
+                    zone,
+                    passphrase=passphrase,
+                    key_file=key_file,
+                    token=token,
                 )
                 tls.create_identity(folder / "tls.pem")
                 (folder / "proxies").mkdir(mode=0o700)

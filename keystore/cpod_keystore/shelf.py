@@ -4,7 +4,7 @@ KEY.manifest   stays for good
 KEY.fragment   the only secret, encrypted by the medium
 KEY.holders    who had a lease when the key was condemned, and whether each has released it
 KEY.order      once it exists, the key is never handed out, leased or accepted again
-KEY.wiping     the fragment, renamed after it was found intact and before the first overwrite
+KEY.wiping     the fragment, renamed after it was found intact and before anything is destroyed
 KEY.receipt    the tombstone
 """
 
@@ -48,6 +48,7 @@ class Shelf:
         if self._has(key_id, "manifest") and self.manifest(key_id) != manifest:
             raise StoreError("this key is already here under another manifest")
         medium, file = self._medium(), self._file(key_id, "fragment")
+        medium.unlock()
         if (held := self.fragment(key_id)) and held != fragment:
             raise StoreError("this key is already here with another fragment")
         disk.replace(self._file(key_id, "manifest"), manifest.to_json())
@@ -128,7 +129,7 @@ class Shelf:
         """Goes by the disk before the tombstone, so that a copy put back from a backup shows."""
         if commitment_to(self.fragment(key_id) or b"") == place.commitment:
             return Holding.HELD
-        if self.has_remains(key_id):
+        if self.has_remains(key_id) or self._medium().has_key(key_id):
             return Holding.DESTROYING if self.is_condemned(key_id) else Holding.CORRUPT
         return Holding.DESTROYED if self.receipt(key_id) else Holding.MISSING
 
@@ -152,10 +153,11 @@ class Shelf:
             # Renamed, so that a rerun knows that it was found even when it is half overwritten.
             fragment.rename(wiping)
             disk.sync_folder(self._folder)
+        self._medium().erase(key_id)  # Even if the file is lost: a copy of it may not be.
         self._discard(key_id, "fragment")  # A damaged file or a second copy may hold the share.
         if wiping.exists():
             if wiping.stat().st_size:
-                self._medium().erase(key_id, wiping)
+                disk.overwrite(wiping)
                 if not self._has(key_id, "receipt"):
                     disk.replace(self._file(key_id, "receipt"), attest().to_json())
             wiping.unlink()

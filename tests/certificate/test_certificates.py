@@ -14,6 +14,7 @@ from cpod.proof.certificate import fonts, write_certificates
 from cpod.proof.certificate.spelling import CODE_POINT, is_visible, spell
 from cpod.proof.files import write_document
 from cpod.proof.formats import Coverage
+from cpod.proof.limits import LIMITS
 from cpod.proof.verifier import verify
 from tests.proof import history as made
 from tests.support.certified import certified
@@ -221,3 +222,22 @@ def test_only_earlier_certificates_are_replaced(tmp_path):
     assert (tmp_path / "proof.pdf").read_text() == "a contract"
     with pytest.raises(CpodError, match="cannot be written"):
         write_certificates(*certified(), tmp_path / "proof.pdf")
+
+
+@pytest.mark.parametrize(
+    ("in_tokens", "finding", "limits"),
+    [
+        (0, "destroyed by overwriting files", {"files"}),
+        (1, "and 4 by overwriting files. Those in tokens are too few to end every key", {"files", "tokens"}),
+        (2, "and 2 by overwriting files. Those in tokens are enough to end every key", {"files", "tokens"}),
+        (3, "destroyed its fragment's key in a PKCS#11 token", {"tokens"}),
+    ],
+)
+def test_both_follow_the_medium(tmp_path, in_tokens, finding, limits):
+    history = made.History()
+    history.use_tokens(*list(made.ZONES)[:in_tokens])
+    proof, trust = history.proof(), made.trust()
+    for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
+        assert says(text, finding, "store-1 eu " + ("PKCS#11" if in_tokens else "file"))
+        assert {name for name in ("files", "tokens") if says(text, LIMITS[name][1])} == limits
+        assert says(text, "own key destroyed in a PKCS#11 token") == ("tokens" in limits)

@@ -217,6 +217,16 @@ class History:
             for key, order in zip(self.manifests, (self.order, self.term), strict=True)
         ]
 
+    def use_tokens(self, *stores, method="destroy-key-and-overwrite"):
+        how = {"medium": "pkcs11", "method": method}
+        self.receipts = [
+            [
+                signed(each.model_copy(update=how), each.store) if each.store in stores else each
+                for each in got
+            ]
+            for got in self.receipts
+        ]
+
     def disclose_a_gap(self):
         self.events.append(signed(Gap(first=1, lost=2, noticed_at=TIME)))
 

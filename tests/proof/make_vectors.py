@@ -259,6 +259,28 @@ def witness_counted_twice(history):
     history.witnesses = ["store-1"] * 3
 
 
+@case()
+def good_in_tokens(history):
+    history.use_tokens(*made.ZONES)
+
+
+@case()
+def good_in_mixed_media(history):
+    history.use_tokens("store-1", "store-3")
+
+
+@case("receipts")
+def token_that_only_overwrote(history):
+    history.use_tokens("store-1", method="overwrite-ones-random-zeros")
+
+
+@case("limits")
+def token_not_admitted(history):
+    history.use_tokens("store-1")
+    proof = history.proof()
+    return reissued(proof, limits=tuple(limit for limit in proof.limits if limit != LIMITS["tokens"][1]))
+
+
 @case("consistency")
 def forked_log(history):
     history.others[1] = b"a rewritten entry"

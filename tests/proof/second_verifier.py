@@ -142,6 +142,8 @@ class Verifier:
         return (
             applies
             and is_about(receipt, manifest)
+            and (receipt["medium"], receipt["method"])
+            in (("file", "overwrite-ones-random-zeros"), ("pkcs11", "destroy-key-and-overwrite"))
             and receipt["commitment"] == place_of(receipt, manifest)["commitment"]
             and order["policy_id"] == manifest["policy_id"]
             and signed(order, self.key)
@@ -264,6 +266,7 @@ class Verifier:
             "operators": self.proof["rosters"],
             "strays": any(digests.isdisjoint(order["manifests"]) for order in self.of_type("order")),
             "files": any(receipt["medium"] == "file" for got in self.got for receipt in got),
+            "tokens": any(receipt["medium"] == "pkcs11" for got in self.got for receipt in got),
             "unscanned": not self.of_type("scan"),
             "unclean": self.of_type("scan") and not self.is_clean(),
             "scanned": self.of_type("scan"),

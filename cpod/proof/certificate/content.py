@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 
 from cpod.proof import cover
-from cpod.proof.certificate import disclosed
+from cpod.proof.certificate import disclosed, media
 from cpod.proof.certificate.layout import (
     Block,
     Certificate,
@@ -32,8 +32,6 @@ from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
 from cpod_keystore.formats import LOCAL_ZONE
-
-_METHODS = {"overwrite-ones-random-zeros": "overwritten with ones, random bytes and zeros"}
 
 
 def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
@@ -97,6 +95,7 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
             "Other records are not affected."
         )
     yield " ".join(cover.findings(proof))
+    yield media.finding(proof)
     zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
     if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
         yield "The operator ran every store, so this rests on the operator's word alone. See the limits."
@@ -164,6 +163,7 @@ def _summary(generation: Generation) -> tuple[str, ...]:
 def _generation(generation: Generation, name: str) -> Iterator[Block]:
     manifest = generation.manifest.entry
     times = {receipt.store: moment(receipt.destroyed_at) for receipt in receipts_of(generation)}
+    kept_in = {receipt.store: media.NAMES[receipt.medium] for receipt in receipts_of(generation)}
     leases = {logged.entry.store: moment(logged.entry.signed_at) for logged in generation.leases}
     places = sorted(manifest.placements, key=lambda place: place.store not in times)
     yield Picture(
@@ -176,12 +176,13 @@ def _generation(generation: Generation, name: str) -> Iterator[Block]:
         + ("." if len(times) == manifest.n else "; a dashed one has none and may still exist."),
     )
     yield Table(
-        {"No.": 6, "Store": 23, "Zone": 23, "Destroyed": 24, "Signed that leases ended": 24},
+        {"No.": 6, "Store": 18, "Zone": 16, "Medium": 12, "Destroyed": 24, "Signed that leases ended": 24},
         tuple(
             (
                 str(p.index),
                 p.store,
                 p.zone,
+                kept_in.get(p.store, "not stated"),
                 times.get(p.store, "no receipt"),
                 leases.get(p.store, "not signed"),
             )
@@ -216,8 +217,6 @@ def _coverage(proof: Proof) -> tuple[Block, ...]:
 
 
 def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
-    receipts = receipts_of(*proof.generations)
-    methods = distinct(f"{each.medium} {_METHODS.get(each.method, each.method)}" for each in receipts)
     algorithms = distinct(manifest.algorithm for manifest in proof.manifests)
     fields = {
         "Media type and source": "Logical storage: encrypted field values in Salesforce and in copies of it",
@@ -226,7 +225,7 @@ def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
         "Data classification": "To be completed by hand:",
         "Sanitization type": "Purge, for values never stored in the clear and keys never copied",
         "Method": "Cryptographic erase, by destroying the key that wraps the data keys",
-        "Method details": f"Key: {algorithms}. Each fragment's {methods}",
+        "Method details": f"Key: {algorithms}. {media.methods(proof)}",
         "Tool and version": f"cpod; this certificate was made by version {version('cpod')}",
         "Verification method": f"{len(verdict.checks)} checks of signed statements; no media were sampled",
         "Backups": "Backups of the ciphertext are covered. Backups or escrow of key fragments are not",
