@@ -23,27 +23,32 @@ def is_running(pid):
 
 def write_through_new_connection(stack):
     stack.session.close()
-    record = stack.create("Billing__c", SSN__c="078-05-1120")
-    assert stack.read("Billing__c", record)["SSN__c"] == "078-05-1120"
+    record = stack.create("Billing__c", Notes__c="private")
+    assert stack.read("Billing__c", record)["Notes__c"] == "private"
 
 
 def test_counts_are_summed_and_outlast_a_worker_which_is_replaced(start):
     stack = start("--workers", "2")
     assert obstacle(stack) is None
-    for paused in workers(stack):  # So that each serves in turn.
-        os.kill(paused, signal.SIGSTOP)
-        try:
-            eventually(lambda pid=paused: "stopped" in Path(f"/proc/{pid}/status").read_text())
-            write_through_new_connection(stack)
-        finally:
-            os.kill(paused, signal.SIGCONT)
-    eventually(lambda: metric(stack, "cpod_values_opened_total") == 2)
+    ids = []
+
+    def both_have_served():
+        stack.session.close()
+        ids.append(stack.call("POST", "/services/apexrest/x", json={"a": 1}).headers["Cpod-Request-Id"])
+        return len({each.partition("-")[0] for each in ids}) == 2
+
+    eventually(both_have_served)
+    write_through_new_connection(stack)
+    eventually(lambda: metric(stack, "cpod_refusals_total", code="CPOD_ROUTE_REFUSED") == len(ids))
+    eventually(lambda: metric(stack, "cpod_values_opened_total") == 1)
 
     os.kill(workers(stack)[0], signal.SIGKILL)
     eventually(lambda: logged(stack, "worker_died"))
     write_through_new_connection(stack)
-    eventually(lambda: len(workers(stack)) == 3 and metric(stack, "cpod_values_sealed_total") == 3)
-    assert (metric(stack, "cpod_workers"), metric(stack, "cpod_worker_restarts_total")) == (2, 1)
+    eventually(lambda: len(workers(stack)) == 3 and metric(stack, "cpod_values_sealed_total") == 2)
+    assert metric(stack, "cpod_refusals_total", code="CPOD_ROUTE_REFUSED") == len(ids)
+    eventually(lambda: metric(stack, "cpod_workers") == 2)
+    assert metric(stack, "cpod_worker_restarts_total") == 1
 
     for pid in (stack.proxy.process.pid, *workers(stack)[1:]):
         assert "Umask:\t0077" in Path(f"/proc/{pid}/status").read_text()
