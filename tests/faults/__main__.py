@@ -34,7 +34,7 @@ def main():
 
     folder = Path(tempfile.mkdtemp(prefix="cpod-faults-"))
     say(f"The home and the logs are in {folder}. A clean run removes them.")
-    with built(folder, revocations=2, upkeep_seconds=0 if options.plant else 10) as site:
+    with built(folder, revocations=2, upkeep_seconds=0 if options.plant else 30) as site:
         report = Run(site, options.seed, options.faults, bug=options.plant, progress=say).perform()
     print(json.dumps(report.to_dict(), indent=2) if options.json else report)
     if report.is_clean:

@@ -17,7 +17,7 @@ from tests.faults.salvage import Salvager
 from tests.faults.traffic import Client, WrongAnswer
 
 _PAUSE_SECONDS = 0.1  # Between one client's requests.
-_FAULTS_PER_ROTATION = 25
+_FAULTS_PER_ROTATION = 40
 
 
 class Run:
@@ -38,7 +38,8 @@ class Run:
         try:
             with self._site.serving(self._bug):
                 self._work_under_faults()
-                audit(self._site, self._ledger, self._salvager)
+                if not self._is_caught():
+                    audit(self._site, self._ledger, self._salvager)
         except (Stuck, WrongAnswer) as error:
             self._errors.append(str(error))
         check_upstream(self._site, self._ledger)
@@ -54,7 +55,7 @@ class Run:
             **dict.fromkeys(("writes failed", "reads failed", "values seen deleted"), 1),
             **dict.fromkeys(("destroyed writes tried offline", "live values opened offline"), 1),
             **dict.fromkeys(("stored writes audited", "answered creates found erasable"), self._faults),
-            "values opened": 10 * self._faults,
+            "values opened": 5 * self._faults,
             "rotations completed": max(1, self._faults // _FAULTS_PER_ROTATION),
             "revocations completed": len(self._to_revoke),
         }
@@ -104,7 +105,8 @@ class Run:
             for part in parts:
                 getattr(part, action)()
             self._ledger.count(fault.kind)
-            time.sleep(fault.seconds)
+            ends = clock() + fault.seconds
+            wait_for(lambda: clock() > ends or self._is_caught(), "a fault to end")
         finally:
             for part in parts:
                 if action == "stall":

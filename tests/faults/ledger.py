@@ -91,8 +91,7 @@ class Ledger:
 
     def judge_upstream(self, data, where):
         for value in PLAINTEXT.findall(data):
-            if value[len("plaintext") + 1 :].decode().lower().startswith(self.prefix):
-                self.find("leaked", value.decode().lower(), where)
+            self.find("leaked", value.decode().lower(), where)
 
     def find(self, verdict, value, how):
         self.findings[verdict].setdefault(value, how)

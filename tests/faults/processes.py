@@ -1,8 +1,11 @@
-"""`cpod` processes that several threads may start, signal and watch."""
+"""Processes that several threads may start, signal and watch."""
 
+import multiprocessing
 import os
 import re
+import runpy
 import signal
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -10,11 +13,18 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-from tests.faults import planted
-from tests.support import forked
+from tests.support import forked, stores
 
 PATIENCE = 120  # Seconds for anything that must happen once no fault is in the way.
 _LOCK = threading.Lock()  # multiprocessing loses an exit code that two threads ask for at once.
+
+# Most of a run would otherwise go on the imports of restarted processes.
+_PRELOADED = [
+    *("cpod.cli.main", "cpod.proxy.server", "cpod.keys.upkeep", "cpod.org.session"),
+    *("cpod.keys.catalog.postgres", "sqlalchemy.dialects.postgresql", "uvloop"),
+    *("tests.faults.planted", __name__),
+]
+multiprocessing.set_forkserver_preload(_PRELOADED)
 
 
 class Stuck(Exception):
@@ -31,7 +41,9 @@ def wait_for(condition, what, seconds=PATIENCE):
 
 
 class Process:
-    def __init__(self, arguments, output, log, bug):
+    """`become` takes the place of `forked._become_cpod` in the new process."""
+
+    def __init__(self, become, arguments, output, log):
         self.output = output
         self.was_killed = False
         with (
@@ -39,7 +51,7 @@ class Process:
             output.open("w") as stdout,
             log.open("a") as stderr,
             _LOCK,
-            mock.patch.object(forked, "_become_cpod", partial(planted.become_cpod, bug)),
+            mock.patch.object(forked, "_become_cpod", become),
         ):
             self._forked = forked.Forked(arguments, nothing, stdout, stderr)
 
@@ -97,3 +109,30 @@ class Proxy:
             self._process = self._launch()
         found = re.search(r"https://localhost:\d+(?=\s)", self._process.output.read_text())
         return found and found[0]
+
+
+class Store(stores.StoreProcess):
+    """The same program, forked."""
+
+    def launch(self):
+        self.process = Process(_become_store, [self.folder], self.folder.with_suffix(".out"), self.log)
+
+    def await_listening(self):
+        wait_for(lambda: "listening" in self.process.output.read_text(), f"{self.folder.name} to start")
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+
+    def stall(self):
+        self.process.stall()
+
+    def resume(self):
+        self.process.resume()
+
+
+def _become_store(arguments, streams, *_):
+    for number, stream in enumerate(streams):
+        os.dup2(stream.fileno(), number)
+    sys.argv[1:] = arguments
+    runpy.run_path(stores.__file__, run_name="__main__")

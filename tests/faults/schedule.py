@@ -11,7 +11,7 @@ KINDS = (
 # Shorter and longer than a lease. The last also outlasts the timeouts for stores.
 _SECONDS, _WEIGHTS = (0.1, 0.4, 1.0, 2.5, 12.0), (35, 35, 18, 11, 1)
 _QUORUM_SECONDS = 2.0  # Until a lease ends, a proxy does not miss the stores.
-_MOST_AT_ONCE = 4
+_MOST_AT_ONCE = 5
 
 
 class Fault(NamedTuple):
@@ -34,11 +34,14 @@ def waves(seed, count, kinds=KINDS):
         if target == "quorum":
             seconds = max(seconds, _QUORUM_SECONDS)
         fault = Fault(kind, _parts(target, chance), round(chance.uniform(0, 0.5), 2), seconds)
-        taken = {part for other in dealt[-1] for part in other.parts}
-        if len(dealt[-1]) == _MOST_AT_ONCE or taken.intersection(fault.parts):
+        if not any(_has_room(wave, fault) for wave in dealt[-3:]):
             dealt.append([])
-        dealt[-1].append(fault)
+        next(wave for wave in dealt[-3:] if _has_room(wave, fault)).append(fault)
     return dealt
+
+
+def _has_room(wave, fault):
+    return len(wave) < _MOST_AT_ONCE and all(set(fault.parts).isdisjoint(other.parts) for other in wave)
 
 
 def _parts(target, chance):

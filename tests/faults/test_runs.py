@@ -15,8 +15,8 @@ def test_nothing_is_lost_leaked_or_resurrected_and_each_planted_bug_is_caught(tm
             assert report.is_clean, str(report)
         for bug, fault in (
             ("fail-open", "stall quorum"),
-            ("kept-key", "kill proxy"),
-            ("off-by-one", "kill proxy"),
+            ("kept-key", "stall upstream"),
+            ("off-by-one", "stall upstream"),
         ):
             with subtests.test(bug):
                 report = Run(site, seed=1, faults=50, bug=bug, kinds=[fault]).perform()

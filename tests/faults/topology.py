@@ -2,6 +2,8 @@
 
 import itertools
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from unittest import mock
 from urllib.parse import urlsplit
 
 from cpod.config import Config
@@ -9,7 +11,8 @@ from cpod.home import Home
 from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
 from cpod.sandbox import Sandbox
-from tests.faults.processes import Process, Proxy
+from tests.faults.planted import become_cpod
+from tests.faults.processes import Process, Proxy, Store
 from tests.faults.records import LASTING, TO_REVOKE
 from tests.faults.wire import Wire
 from tests.support.postgres import Postgres
@@ -30,12 +33,13 @@ class Site:
 
     def launch(self, name, *arguments):
         output, log = (self.folder / f"{name}.{suffix}" for suffix in ("out", "log"))
-        return Process(["--home", self.home.path, *arguments], output, log, self._bug)
+        return Process(partial(become_cpod, self._bug), ["--home", self.home.path, *arguments], output, log)
 
     @contextmanager
     def serving(self, bug):
         """Proxies run for the length of the block. They and all commands have the bug."""
         self._bug = bug
+        self.wire.sent.clear()
         if bug:  # An earlier run may have revoked the others.
             self.kinds = LASTING
         with ExitStack() as cleanup:
@@ -60,7 +64,8 @@ def built(folder, *, revocations, upkeep_seconds):
         )
         site.home = Home.open(init_home(folder / "home", config).path)
         site.ca = str(site.home.ca_file)
-        stores = cleanup.enter_context(custodians(folder, site.home.path))
+        with mock.patch("tests.support.stores.StoreProcess", Store):
+            stores = cleanup.enter_context(custodians(folder, site.home.path))
         site.parts |= {f"store-{number}": store for number, store in enumerate(stores, 1)}
         site.parts |= {"postgres": postgres, "upstream": site.wire}
         (folder / "policies.yaml").write_text("---\n".join(kind.policy_text() for kind in site.kinds))
