@@ -34,8 +34,9 @@ _EDIT_BYTES, _MAX_EDITS = 5, 6
 
 
 def seeds():
-    edits = [bytes([number, kind, number, 40 * kind, 0, 7]) for number in range(3) for kind in range(5)]
-    return [min(TEXTS, key=len), b"{" + b'"a":{' * 2000, b"\x00", *edits]
+    edits = [bytes([kind, kind, 1, 40 * kind, 0, 7]) for kind in range(5)]
+    forged = json.dumps(GOOD[0] | {"signature": GOOD[1]["signature"]}).encode()
+    return [min(TEXTS, key=len), forged, b"{" + b'"a":{' * 2000, b"\x00", *edits]
 
 
 def check(data):

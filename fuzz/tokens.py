@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from contextlib import suppress
 from xml.etree import ElementTree
 
@@ -16,31 +17,39 @@ CIPHER, KEY, ORIGIN = AESSIV(bytes(range(64))), b"k" * 14, tokens.Origin.named("
 VALUE = b'a,"b"\n<c>]]>'
 TOKEN = tokens.seal(CIPHER, KEY, ORIGIN, VALUE)
 DELETED = b"cpod0aaaaaaaaaaaaaaa"
+_CSV = re.compile(rb'\w+(,\w+)*\r?\n(("([^"]|"")*+"|[^",\r\n]*+)(,|\r?\n))*+')
+_MAX_PIECES = 16
 
 
 def seeds():
-    """The first byte is the size of a piece. In the rest, bytes 1 and 2 stand for tokens."""
+    """The first two bytes choose the format and the size of a piece. Then 1 and 2 stand for tokens."""
     return [
-        b'\x03{"a":"\x01","b":"\x02","url":"/services/data/v59.0/x/\x01"}',
-        b"\x05<r><a>\x01</a><b>\x02</b><c><![CDATA[\x01]]></c></r>",
-        b'\x02a,b\r\n\x01,"x \x01"\r\n\x02,y\x01z\n',
-        b"\x07" + TOKEN + b"@cpod.invalid " + TOKEN[:-9],
+        b'\x00\x03{"a":"\x01","b":"\x02","url":"/services/data/v59.0/x/\x01"}',
+        b"\x01\x05<r><a>\x01</a><b>\x02</b><c><![CDATA[\x01]]></c></r>",
+        b'\x02\x02a,b\r\n\x01,"x \x01"\r\n\x02,y\x01z\n',
+        b"\x03\x07" + TOKEN + b"@cpod.invalid " + TOKEN[:-9],
+        b"\x04\x09" + VALUE,
     ]
 
 
 def check(data):
-    size, text = (data[0] if data else 0) + 1, data[1:]
+    if len(data) < 2:
+        return
+    context, size, text = (Json, Xml, Csv, Text, None)[data[0] % 5], data[1] + 1, data[2:]
+    if context is None:
+        _check_value_stays_text(text.decode(errors="ignore"), size)
+        return
     reply = text.replace(b"\x01", TOKEN).replace(b"\x02", DELETED)
-    for token in tokens.PATTERN.findall(reply):
+    found = set(tokens.PATTERN.findall(reply))
+    for token in found:
         _check_opening(token)
-    for context in (Json, Text) if not _is_xml(reply) else (Json, Text, Xml):
-        assert _scan(context, reply, size) == _scan(context, reply, len(reply) + 1), context
-    for context in (Json, Text, Xml, Csv):
-        if b"cpod" not in reply:
-            assert _scan(context, reply, size) == reply
-        elif TOKEN in tokens.PATTERN.findall(reply):
-            _scan(context, reply, size, sent=tokens_in([reply]))
-    _check_value_stays_text(text.decode(errors="ignore"), size)
+    scanned = _scan(context, reply, size)
+    assert found or scanned == reply
+    # Where a field ends is defined only for well-formed XML and CSV.
+    if {Xml: _is_xml, Csv: _is_csv}.get(context, bool)(reply):
+        assert scanned == _scan(context, reply, len(reply))
+    if TOKEN in found:
+        _scan(context, reply, len(reply), sent=tokens_in([reply]))
 
 
 def _check_opening(token):
@@ -74,7 +83,13 @@ def _is_xml(reply):
     return True
 
 
+def _is_csv(reply):
+    return _CSV.fullmatch(reply) is not None
+
+
 def _scan(context, reply, size, sent=frozenset()):
+    size = max(size, len(reply) // _MAX_PIECES)
+
     async def open_tokens(found):
         assert not sent or TOKEN not in found, "An echo of the request was opened."
         return [_opened(token) for token in found]

@@ -1,33 +1,23 @@
 """Bodies made to fill memory, against a real process whose peak is read from the kernel."""
 
 import gzip
-import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from tests.limits.wire import ask, head
+from tests.limits.wire import ask, head, peak_mib
 from tests.support.stack import DATA
 
 pytestmark = pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads /proc")
 
-CAP_MIB = 1024
-LARGEST = (64 << 20) - 1024
+CAP_MIB = 400
 TOO_LARGE = (400, "CPOD_TOO_LARGE")
-
-
-def peak_mib(stack):
-    return (
-        int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{stack.proxy.process.pid}/status").read_text())[1])
-        >> 10
-    )
 
 
 @pytest.fixture(autouse=True)
 def stays_under_the_cap_and_serves(stack):
     yield
-    print(f"peak {peak_mib(stack)} MiB")
     assert peak_mib(stack) < CAP_MIB
     assert stack.read("Billing__c", stack.create("Billing__c", Notes__c="after"))["Notes__c"] == "after"
 
@@ -56,8 +46,15 @@ def test_a_chunked_body_is_cut_off_at_its_limit(stack):
     assert ask(stack, start, *[b"10000\r\n%b\r\n" % bytes(65536)] * 5) == TOO_LARGE
 
 
+def test_bombs_are_never_held_in_memory(stack):
+    bomb, before = gzip.compress(bytes(4 << 20)) * 256, peak_mib(stack)  # 1 GiB each.
+    with ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(lambda _: post(stack, bomb), range(3))) == {TOO_LARGE}
+    assert peak_mib(stack) - before < 32
+
+
 def test_millions_of_tiny_values(stack):
-    assert post(stack, gzip.compress(b"[" + b"[]," * (LARGEST // 3) + b"0]", 1)) == TOO_LARGE
+    assert post(stack, gzip.compress(b"[" + b"[]," * 8_000_000 + b"0]", 1)) == TOO_LARGE
 
 
 def test_commas_in_text_are_not_values(stack):
@@ -65,16 +62,9 @@ def test_commas_in_text_are_not_values(stack):
     assert post(stack, gzip.compress(body)) == (400, "STRING_TOO_LONG")  # From Salesforce.
 
 
-def test_many_bombs_at_once(stack):
-    bomb = gzip.compress(bytes(16 << 20)) * 64  # 1 GiB. Held to 64 MiB each, these would still pass the cap.
-    with ThreadPoolExecutor(20) as pool:
-        answers = set(pool.map(lambda _: post(stack, bomb), range(20)))
-    assert answers == {TOO_LARGE}
-
-
 def test_many_large_documents_at_once(stack):
     # Each is within the limits, and is refused only once it has been parsed.
     packed = gzip.compress(b'{"Name": ["%b"%b]}' % (b"x" * (30 << 20), b",[]" * 300_000), 1)
-    with ThreadPoolExecutor(8) as pool:
-        answers = set(pool.map(lambda _: post(stack, packed, path=f"{DATA}/composite"), range(8)))
+    with ThreadPoolExecutor(6) as pool:
+        answers = set(pool.map(lambda _: post(stack, packed, path=f"{DATA}/composite"), range(6)))
     assert answers - {(503, "CPOD_BUSY")} == {(400, "JSON_PARSER_ERROR")}

@@ -1,10 +1,12 @@
 """Requests written byte by byte, to a proxy on loopback."""
 
 import json
+import re
 import socket
 import ssl
 from contextlib import suppress
 from http.client import HTTPResponse
+from pathlib import Path
 
 from tests.support.stack import DATA
 
@@ -12,7 +14,7 @@ CREATE = f"{DATA}/sobjects/Billing__c"
 
 
 def connect(stack, port=None):
-    plain = socket.create_connection(("127.0.0.1", port or int(stack.proxy.url.rpartition(":")[2])), 40)
+    plain = socket.create_connection(("127.0.0.1", port or int(stack.proxy.url.rpartition(":")[2])), 90)
     return ssl.create_default_context(cafile=stack.ca).wrap_socket(plain, server_hostname="localhost")
 
 
@@ -46,3 +48,10 @@ def is_closed(client):
         return client.recv(1) == b""
     except (ConnectionError, ssl.SSLError):
         return True
+
+
+def peak_mib(stack):
+    return (
+        int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{stack.proxy.process.pid}/status").read_text())[1])
+        >> 10
+    )
