@@ -1,5 +1,62 @@
 """`cpod audit`."""
 
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from cpod.cli.common import HomeOption, open_home, print_text
+from cpod.errors import CpodError
+
+if TYPE_CHECKING:
+    from cpod.keys.audit_export import Cursor
+
 app = typer.Typer()
+_audit = typer.Typer(help="Send the audit log and the access log elsewhere.", no_args_is_help=True)
+app.add_typer(_audit, name="audit", rich_help_panel="Operate")
+
+
+@_audit.command()
+def export(
+    cursor: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Print only what is new since the last run with this file."),
+    ] = None,
+    home: HomeOption = None,
+    _: Annotated[bool, typer.Option("--json", help="Changes nothing: the output is JSON Lines.")] = False,
+) -> None:
+    """Print the audit log and the access log as JSON Lines, for a SIEM."""
+    from cpod.keys.audit_export import Cursor, Export
+    from cpod.keys.catalog import Catalog
+    from cpod.textfile import write_private
+
+    since = _read_cursor(cursor) if cursor else Cursor()
+    with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
+        new = Export(db, since)
+        if new.starts_again:
+            note = "The log is not the one that the cursor saw, as after a restore. Exporting all of it."
+            print_text(note, err=True)
+        for event in new.events():
+            sys.stdout.write(json.dumps(event) + "\n")
+    sys.stdout.flush()  # The cursor moves last, so a failure repeats events and never skips any.
+    if cursor:
+        write_private(cursor, new.cursor.model_dump_json() + "\n")
+
+
+def _read_cursor(file: Path) -> "Cursor":
+    from cpod.keys.audit_export import Cursor
+    from cpod.textfile import read_text
+
+    if not file.parent.is_dir():
+        raise CpodError(f"{file.parent} is not a folder. Create it, or put the cursor elsewhere.")
+    if not file.exists():
+        return Cursor()
+    try:
+        cursor = Cursor.model_validate_json(read_text(file))
+    except ValueError:
+        cursor = Cursor()
+    if "type" not in cursor.model_fields_set:
+        raise CpodError(f"{file} is not a cursor of `cpod audit export`, and was kept. Name another file.")
+    return cursor
