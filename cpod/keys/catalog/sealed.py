@@ -1,5 +1,6 @@
 """Rows of sealed policies: each generation's holders, and search entries that wait for a holder."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ holder_lists = Table(
 waiting_entries = Table(
     "waiting_entries",
     metadata,
-    Column("token", Text, primary_key=True),
+    Column("digest", Text, primary_key=True),  # A token may be too long for an index of PostgreSQL.
+    Column("token", Text, nullable=False),
     Column("policy_id", Text, nullable=False, index=True),
     Column("origin", Text, nullable=False),
     Column("key_ref", Text, nullable=False),
@@ -44,16 +46,22 @@ def put_holder_list(db: Connection, key_id: str, document: str) -> None:
 
 
 def add_waiting(db: Connection, new: Sequence[Waiting]) -> None:
-    db.execute(insert_new(db, waiting_entries), [row._asdict() for row in new])
+    db.execute(
+        insert_new(db, waiting_entries), [{"digest": _digest(row.token), **row._asdict()} for row in new]
+    )
 
 
 def waiting(db: Connection, policy_id: str, after: str, limit: int) -> list[Waiting]:
-    """In the order of their tokens."""
-    query = select(waiting_entries).where(
-        waiting_entries.c.policy_id == policy_id, waiting_entries.c.token > after
+    """In a fixed order, going on from the token `after`, or from the start if that is empty."""
+    query = select(*(waiting_entries.c[name] for name in Waiting._fields)).where(
+        waiting_entries.c.policy_id == policy_id, waiting_entries.c.digest > (after and _digest(after))
     )
-    return [Waiting(*row) for row in db.execute(query.order_by(waiting_entries.c.token).limit(limit))]
+    return [Waiting(*row) for row in db.execute(query.order_by(waiting_entries.c.digest).limit(limit))]
 
 
 def remove_waiting(db: Connection, tokens: Sequence[str]) -> None:
-    db.execute(waiting_entries.delete().where(waiting_entries.c.token.in_(tokens)))
+    db.execute(waiting_entries.delete().where(waiting_entries.c.digest.in_(list(map(_digest, tokens)))))
+
+
+def _digest(token: str) -> str:
+    return hashlib.sha256(token.encode()).hexdigest()
