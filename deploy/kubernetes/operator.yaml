@@ -38,6 +38,7 @@ spec:
             - name: PGPASSWORD
               valueFrom:
                 secretKeyRef: {name: catalog, key: password}
+            - {name: PGSSLROOTCERT, value: /etc/cpod/catalog-ca.pem}
           resources:
             requests: {cpu: 10m, memory: 256Mi}
             limits: {memory: 2Gi}
@@ -47,9 +48,14 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: home, mountPath: /var/lib/cpod}
+            - {name: catalog-ca, mountPath: /etc/cpod, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: home
           persistentVolumeClaim: {claimName: home}
+        - name: catalog-ca
+          secret:
+            secretName: catalog
+            items: [{key: ca, path: catalog-ca.pem}]
         - name: tmp
           emptyDir: {medium: Memory, sizeLimit: 1Gi}

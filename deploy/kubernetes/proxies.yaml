@@ -32,6 +32,7 @@ spec:
           image: cpod:0.1.0
           command: [cpod, serve, --host, 0.0.0.0, --port, "8443", --workers, "2",
                     --metrics-host, 0.0.0.0, --metrics-port, "9464"]
+          args: [--drain-delay, "5"]  # The Service needs a moment to stop sending connections here.
           ports:
             - {name: https, containerPort: 8443}
             - {name: metrics, containerPort: 9464}
@@ -47,13 +48,11 @@ spec:
             httpGet: {path: /_cpod/ready, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
-          lifecycle:
-            preStop:  # The Service needs a moment to stop sending connections here.
-              exec: {command: [sleep, "5"]}
           env:
             - name: PGPASSWORD
               valueFrom:
                 secretKeyRef: {name: catalog, key: password}
+            - {name: PGSSLROOTCERT, value: /etc/cpod/catalog-ca.pem}
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 2Gi}
@@ -63,10 +62,15 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: home, mountPath: /var/lib/cpod}
+            - {name: catalog-ca, mountPath: /etc/cpod, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: home
           persistentVolumeClaim: {claimName: home}
+        - name: catalog-ca
+          secret:
+            secretName: catalog
+            items: [{key: ca, path: catalog-ca.pem}]
         - name: tmp
           emptyDir: {medium: Memory, sizeLimit: 1Gi}
 ---

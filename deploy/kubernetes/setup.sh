@@ -1,6 +1,7 @@
 #!/bin/sh
-# PGPASSWORD=... ./setup.sh --catalog postgresql://... --upstream https://... [other options of `cpod init`]
+# PGPASSWORD=... PGSSLROOTCERT=FILE ./setup.sh --catalog postgresql://... --upstream https://... [options of `cpod init`]
 set -eu
+authority=${PGSSLROOTCERT:+$(cat "$PGSSLROOTCERT")}
 cd "$(dirname "$0")"
 . ../introduce.sh
 
@@ -22,7 +23,9 @@ fi
 kubectl apply --filename namespaces.yaml
 if ! kubectl --namespace cpod get secret catalog >/dev/null 2>&1; then
   : "${PGPASSWORD:?Set it to the password of the catalog}"
-  printf %s "$PGPASSWORD" | kubectl --namespace cpod create secret generic catalog --from-file=password=/dev/stdin
+  : "${authority:?Set PGSSLROOTCERT to the CA file of the catalog}"
+  printf %s "$PGPASSWORD" | kubectl --namespace cpod create secret generic catalog \
+    --from-file=password=/dev/stdin --from-literal="ca=$authority"
 fi
 if ! stores get secret store-key >/dev/null 2>&1; then
   claims=$(stores get persistentvolumeclaims --output name)

@@ -161,7 +161,7 @@ class Engine:
             while self._start(name, check, [nothing] * 3).wait(60):
                 is_hopeful = process.poll() is None and time.monotonic() < deadline
                 assert is_hopeful, (self.folder / f"{name}.log").read_text()
-                time.sleep(0.5)
+                time.sleep(1)
 
     def _mounts(self, service):
         mounts = {}

@@ -144,6 +144,8 @@ def test_stores_are_spread_over_three_zones_and_kept_out_of_snapshots():
 def test_kubernetes_runs_the_commands_that_the_topology_test_runs():
     assert container("proxy")["command"] == COMPOSE["services"]["proxy-1"]["command"]
     assert container("keystore")["args"] == COMPOSE["services"]["keystore-1"]["command"]
+    _, name, *arguments = container("proxy")["command"] + container("proxy")["args"]
+    typer.main.get_command(cpod).commands[name].make_context(name, arguments)
     subprocess.run(["sh", "-n", DEPLOY / "kubernetes" / "setup.sh"], check=True)
 
 
