@@ -79,5 +79,5 @@ def _digest(leaves: list[bytes]) -> str:
 
 def _time_of(statement: Event) -> str | None:
     """Each kind of statement has its own name for when it was made."""
-    made = (at for name, at in statement.items() if name.endswith("_at") and name not in _PLANNED)
+    made = (at for name, at in statement.items() if name.rpartition("_")[2] == "at" and name not in _PLANNED)
     return max(filter(None, made), default=None)

@@ -9,6 +9,7 @@ import structlog
 
 from cpod.home import Home
 from cpod.proxy import certificates
+from cpod.proxy.health import Service
 from cpod.proxy.monitoring import Monitor
 from cpod.proxy.server import new_loop, proxy_on
 from cpod.proxy.settings import Settings
@@ -42,7 +43,8 @@ async def _serve(home: Home, settings: Settings, on_ready: Callable[[int], None]
         await running.enter_async_context(tended(home))
         sockets = running.enter_context(listening(settings.host, settings.port))
         start = supervised if settings.workers > 1 else proxy_on
-        service = monitor.service = await running.enter_async_context(start(sockets, home, settings))
+        service: Service = await running.enter_async_context(start(sockets, home, settings))
+        monitor.service = service
         log.info("serving", port=port_of(sockets), metrics_port=metrics_port, workers=settings.workers)
         on_ready(port_of(sockets))
         await signals.get()

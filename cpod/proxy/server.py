@@ -124,7 +124,7 @@ def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
     handler = ClientConnection(
         server,
         loop=asyncio.get_running_loop(),
-        access_log=None,  # type: ignore[arg-type]  # URLs hold values.
+        access_log=None,  # URLs hold values.
         auto_decompress=False,
         max_line_size=_LINE_BYTES,
         max_field_size=_LINE_BYTES,

@@ -38,7 +38,8 @@ def test_traffic_is_counted_and_logged_without_values_urls_or_users(stack):
     refused = stack.call("POST", "sobjects/Billing__c", json={"CVV__c": "123"})
     code = error_code(refused)[1]
 
-    assert metric(stack, "cpod_values_sealed_total") == metric(stack, "cpod_values_opened_total") == 2
+    assert metric(stack, "cpod_values_sealed_total") == 2
+    assert metric(stack, "cpod_values_opened_total") == read.text.count(CARD) + read.text.count("private")
     assert metric(stack, "cpod_refusals_total", code=code) == 1
     assert metric(stack, "cpod_requests_total", status="201") == 1
     assert metric(stack, "cpod_request_duration_seconds_count") == 3

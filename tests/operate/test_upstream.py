@@ -10,7 +10,7 @@ RECORD = "/services/data/v59.0/sobjects/Contact/003000000000001"
 
 
 @asynccontextmanager
-async def never_answering(*, hangs_up, timeout=60):  # noqa: ASYNC109
+async def never_answering(*, hangs_up, timeout=60):
     heads = []
 
     async def take(reader, writer):
