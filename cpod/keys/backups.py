@@ -102,8 +102,6 @@ def _write(db: Connection, file: IO[bytes], deployment: Deployment, created_at: 
     tables = []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for table in dump.tables_in(db):
-            if table.name in dump.SHORT_LIVED_SECRETS:
-                continue
             digest, size = hashlib.sha256(), 0
             with archive.open(_member(table.name), "w", force_zip64=True) as member:
                 for lines in dump.dump_rows(db, table):

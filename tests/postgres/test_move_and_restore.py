@@ -108,7 +108,7 @@ def test_a_move_cut_short_before_the_settings_is_finished_by_the_next(home, url)
 
 def test_a_backup_holds_no_jwt_secret(home):
     with zipfile.ZipFile(make_backup(home)) as archive:
-        assert {"pages.jsonl", "jwt_keys.jsonl"} & set(archive.namelist()) == {"pages.jsonl"}
+        assert archive.read("pages.jsonl") and not archive.read("jwt_keys.jsonl")
 
 
 def test_a_restore_needs_everyone_out_and_keeps_what_it_replaces(site, moved, url):

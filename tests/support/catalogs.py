@@ -23,6 +23,13 @@ def copy_database(source, target):
         reader.backup(writer)
 
 
-def query(stack, sql):
-    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        return [tuple(row) for row in db.exec_driver_sql(sql)]
+def query(stack, sql, *parameters):
+    """Any statement, on either engine. `?` stands for a parameter."""
+    with (
+        Catalog.open(Home.open(stack.home).catalog_url) as catalog,
+        catalog.read() if sql.startswith("SELECT") else catalog.write() as db,
+    ):
+        if db.dialect.name != "sqlite":
+            sql = sql.replace("%", "%%").replace("?", "%s")
+        rows = db.exec_driver_sql(sql, parameters)
+        return [tuple(row) for row in rows] if rows.returns_rows else []

@@ -17,7 +17,7 @@ _FETCH_ROWS = 128  # Few, since one key page is tens of kilobytes.
 # The schema's revision is stated apart, and the others are true only of one database at one moment.
 _LEFT_OUT = ("alembic_version", "commits", "proxies")
 # With one of these, a JWT that has long expired would give up its token's holder key.
-SHORT_LIVED_SECRETS = ("jwt_keys",)
+_SHORT_LIVED_SECRETS = ("jwt_keys",)
 
 
 def revision_of(db: Connection) -> str:
@@ -63,6 +63,9 @@ def _summary(lines: Iterable[bytes]) -> tuple[int, int]:
 
 
 def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:
+    """What a backup keeps of the table."""
+    if table.name in _SHORT_LIVED_SECRETS:
+        return iter(())
     return map(b"".join, _batches(_lines(db, table, table.columns.keys())))
 
 
