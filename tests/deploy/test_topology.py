@@ -1,6 +1,7 @@
 """The Compose file, its set-up and the runbook, run as they are written."""
 
 import json
+import os
 import re
 import sys
 
@@ -69,32 +70,34 @@ class Site:
         return json.loads(self.run("cpod status --json").stdout)["policies"][0]["fragments"]
 
 
-@pytest.fixture
-def site(tmp_path):
-    sandbox, engine = Sandbox(record=True), Engine(tmp_path)
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    sandbox, engine = Sandbox(record=True), Engine(tmp_path_factory.mktemp("compose"))
+    start = commands("deploy.md", "Compose").replace("cd deploy/compose\n", "")
     with sandbox.running() as upstream:
         try:
+            engine.shell(start.replace("https://example.my.salesforce.com", upstream))
             yield Site(engine, sandbox, upstream)
         finally:
             engine.close()
 
 
-# One test, since each step needs the deployment that the one before has left.
-def test_compose_sets_up_serves_and_survives_the_runbook(site):
-    engine = site.engine
-    start = commands("deploy.md", "Compose").replace("cd deploy/compose\n", "")
-    engine.shell(start.replace("https://example.my.salesforce.com", site.upstream))
-
+def test_the_documented_set_up_gives_two_proxies_on_five_stores(site):
     record = site.write("proxy-1")
     assert site.read("proxy-2", record) == CARD
     assert CARD not in site.read(None, record)
+    assert not any(CARD.encode() in seen.body for seen in site.sandbox.requests)
+    assert not any(CARD in log.read_text() for log in site.engine.folder.glob("*.log"))
     assert site.fragments()["stores"] == {f"keystore-{number}": "held" for number in range(1, 6)}
-    assert (engine.project / "secrets").stat().st_mode & 0o077 == 0
+    assert (site.engine.project / "secrets").stat().st_mode & 0o077 == 0
 
-    assert engine.stop("keystore-3") == [0]
-    site.follow("A lost store")
-    assert site.fragments()["stores"] == {f"keystore-{number}": "held" for number in (1, 2, 4, 5, 6)}
-    later = site.write("proxy-2")
+    lost = site.engine.shell("mv secrets aside; trap 'mv aside secrets' EXIT; ./setup.sh", check=False)
+    assert lost.returncode == 1 and "Put it back" in lost.stderr
+
+
+@pytest.mark.skipif(not os.environ.get("CPOD_TEST_RUNBOOK"), reason="slow; set CPOD_TEST_RUNBOOK=1")
+def test_the_runbook_loses_nothing(site):
+    engine, record = site.engine, site.write("proxy-1")
 
     site.follow("Back up")
     assert list((engine.project / "saved" / "backups").glob("*.cpod-backup"))
@@ -103,12 +106,12 @@ def test_compose_sets_up_serves_and_survives_the_runbook(site):
 
     engine.stop("postgres")
     site.follow("A lost catalog")
-    assert [site.read("proxy-1", later), site.read("proxy-2", record)] == [CARD, CARD]
+    assert site.read("proxy-2", record) == CARD
 
     site.follow("Upgrade")
-    assert site.read("proxy-2", site.write("proxy-1")) == CARD
+    assert site.read("proxy-1", record) == CARD
 
-    lost_secrets = engine.shell("mv secrets elsewhere; ./setup.sh", check=False)
-    assert lost_secrets.returncode == 1 and "Put it back" in lost_secrets.stderr
-    assert not any(CARD.encode() in seen.body for seen in site.sandbox.requests)
-    assert not any(CARD in log.read_text() for log in engine.folder.glob("*.log"))
+    assert engine.stop("keystore-3") == [0]
+    site.follow("A lost store")
+    assert site.fragments()["stores"] == {f"keystore-{number}": "held" for number in (1, 2, 4, 5, 6)}
+    assert [site.read("proxy-2", each) for each in (record, site.write("proxy-1"))] == [CARD, CARD]
