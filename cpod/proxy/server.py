@@ -112,7 +112,10 @@ async def proxy_on(
                 chore.cancel()
             upstream.closing.set()
             await proxy.drain(settings.drain_timeout)
+            left = [each for each in proxy.server.connections if isinstance(each, ClientConnection)]
             await runner.cleanup()
+            for each in left:  # One that is still closing must not count against a later proxy's limit.
+                each.drop()
 
 
 def _is_sending(connection: web.RequestHandler) -> bool:
