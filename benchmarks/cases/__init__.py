@@ -1,0 +1,24 @@
+"""Each case notes figures named `who/unit` on its rig. benchmarks/targets.py says how they are judged."""
+
+from benchmarks.cases import bulk, costs, disturbed, pages, scale, small
+
+CASES = {
+    case.__name__: case
+    for case in (
+        small.unprotected,
+        small.read,
+        small.create,
+        pages.page,
+        pages.restart,
+        bulk.bulk,
+        bulk.memory,
+        disturbed.disturbed,
+        scale.records,
+        scale.revoke,
+        scale.erase,
+        scale.policies,
+        costs.calls,
+        costs.size,
+        small.workers,
+    )
+}

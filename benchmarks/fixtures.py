@@ -1,0 +1,151 @@
+"""What is slow to make, kept in .cache/: homes with their keys and records, and the rivals' packages."""
+
+import asyncio
+import hashlib
+import itertools
+import math
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from unittest.mock import patch
+
+import orjson
+import yaml
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from benchmarks import payloads
+from benchmarks.payloads import FIELDS, OBJECT, Record
+from cpod.config import Config
+from cpod.crypto.kek import Kek
+from cpod.home import Home
+from cpod.keys.apply import apply_files
+from cpod.keys.initialise import init_home
+from cpod.keys.manager import KeyManager
+from cpod.keys.sealing import RecordKey, Value, seal
+
+ROOT = Path(__file__).parent.parent
+CACHE = ROOT / "benchmarks" / ".cache"
+_SAMPLE = 30_000  # More records than a proxy keeps ciphers for.
+_BATCH = 51_200
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Of a home."""
+
+    policies: int = 1
+    records: int = 0
+    search: bool = False
+    keys_per_wrap: int = 1024
+
+
+def policy_name(number: int = 0) -> str:
+    return f"bench-{number}"
+
+
+def cached(folder: Path, build: Callable[[Path], object]) -> Path:
+    if not folder.exists():
+        print(f"  making {folder.name}, once", file=sys.stderr, flush=True)
+        draft = folder.with_name(f"{folder.name}.{os.getpid()}")
+        draft.mkdir(parents=True)
+        try:
+            build(draft)
+            if not folder.exists():  # Another run may have been quicker.
+                draft.rename(folder)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    return folder
+
+
+def peer_python() -> Path:
+    def build(folder: Path) -> None:
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        _install(folder / "bin" / "python", "-r", ROOT / "benchmarks" / "rivals" / "requirements.txt")
+
+    return cached(CACHE / "peer", build) / "bin" / "python"
+
+
+def profiler_path() -> Path:
+    return cached(CACHE / "yappi", lambda folder: _install(sys.executable, "--target", folder, "yappi"))
+
+
+def _install(python: Path | str, *what: object) -> None:
+    subprocess.run([python, "-m", "pip", "install", "-q", "--disable-pip-version-check", *what], check=True)
+
+
+def home(cache: Path, contents: Contents) -> Path:
+    """To be copied, not used. A change to the catalog's tables makes a new one."""
+    migrations = sorted(ROOT.glob("cpod/keys/catalog/migrations/versions/*.py"))
+    version = hashlib.sha256(b"".join(map(Path.read_bytes, migrations))).hexdigest()[:8]
+    name = "-".join(["home", *map(str, astuple(contents)), version])
+    return cached(cache / "homes" / name, lambda folder: _build(folder, contents))
+
+
+def sample(home_folder: Path) -> dict[int, Record]:
+    """Records from all over a prepared catalog, as Salesforce would hold them."""
+    return dict(orjson.loads((home_folder / "sample.json").read_bytes()))
+
+
+def _build(folder: Path, contents: Contents) -> None:
+    init_home(folder, Config(upstream="https://127.0.0.1:1"))  # Replaced in each copy.
+    file = folder / "policies.yaml"
+    file.write_text(yaml.safe_dump_all(_policy(number, contents) for number in range(contents.policies)))
+    with patch.object(Kek, "generate", side_effect=_quick_keks()):
+        apply_files(Home.open(folder), [file])
+    sampled = asyncio.run(_fill(Home.open(folder), contents))
+    (folder / "sample.json").write_bytes(orjson.dumps(sampled))
+
+
+def _policy(number: int, contents: Contents) -> dict:
+    fields = {field: {} for field in FIELDS} | {FIELDS[0]: {"search": contents.search}}
+    when = {"when": {"Account__c": [payloads.account_id(number)]}} if contents.policies > 1 else {}
+    return {
+        "policy": policy_name(number),
+        "key": {"keys_per_wrap": contents.keys_per_wrap},
+        "objects": {OBJECT: {"fields": fields, **when}},
+        "access": {right: [{"username": payloads.USERNAME}] for right in ("read", "write")},
+    }
+
+
+def _quick_keks() -> Iterator[Kek]:
+    """1,000 different keys from 46 primes. They cost as much to use as any, and are worthless as secrets."""
+    primes: list[int] = []
+    while True:
+        fresh = rsa.generate_private_key(65537, 3072).private_numbers()
+        for p in (fresh.p, fresh.q):
+            for q in primes:
+                d = pow(65537, -1, math.lcm(p - 1, q - 1))
+                public = rsa.RSAPublicNumbers(65537, p * q)
+                numbers = rsa.RSAPrivateNumbers(p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), public)
+                yield Kek(numbers.private_key(unsafe_skip_rsa_key_validation=True), os.urandom(32))
+            primes.append(p)
+
+
+async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
+    """Seals as the proxy does. Outside the sample, it skips the fields that leave nothing in the catalog."""
+    count = min(_SAMPLE, contents.records)
+    sampled = {place * contents.records // count: {} for place in range(count)}
+    async with KeyManager(opened) as keys:
+        view, numbers = await keys.view(), iter(range(contents.records))
+        entries = [view.by_name[policy_name(number)] for number in range(contents.policies)]
+        while batch := list(itertools.islice(numbers, _BATCH)):
+            values = []
+            for number in batch:
+                key = RecordKey(
+                    entries[number % len(entries)], OBJECT.lower(), payloads.record_id(number)[:15]
+                )
+                texts = payloads.protected(number)
+                for field in FIELDS if number in sampled else FIELDS[:1]:
+                    is_indexed = contents.search and field == FIELDS[0]
+                    values.append(Value(key, f"{OBJECT}.{field}".lower(), texts[field], 255, b"", is_indexed))
+                    if number in sampled:
+                        sampled[number][field] = values[-1]
+            await seal(keys, view, values)
+    return [
+        (number, payloads.record(number, len(entries)) | {name: each.token for name, each in fields.items()})
+        for number, fields in sampled.items()
+    ]
