@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import cProfile
 import pstats
+import signal
 import sys
 import time
 from collections import defaultdict
@@ -28,7 +29,7 @@ _IN_THIS_PROCESS = ("revoke", "erase")
 def _parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
-        description="Measures cpod beside the alternatives. A full-size run on an idle machine rewrites docs/.",
+        description="cpod beside the alternatives. A full-size run on an idle machine rewrites docs/.",
         epilog="cases:\n" + "\n".join(f"  {name:13}{case.__doc__}" for name, case in CASES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -104,4 +105,5 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are stopped too.
     sys.exit(main())

@@ -74,7 +74,7 @@ def profiler_path() -> Path:
 
 
 def _install(python: Path | str, *what: object) -> None:
-    subprocess.run([python, "-m", "pip", "install", "-q", "--disable-pip-version-check", *what], check=True)
+    subprocess.run([python, "-m", "pip", "install", "-qq", "--disable-pip-version-check", *what], check=True)
 
 
 def home(cache: Path, contents: Contents) -> Path:
@@ -96,7 +96,8 @@ def _build(folder: Path, contents: Contents) -> None:
     file.write_text(yaml.safe_dump_all(_policy(number, contents) for number in range(contents.policies)))
     with patch.object(Kek, "generate", side_effect=_quick_keks()):
         apply_files(Home.open(folder), [file])
-    sampled = asyncio.run(_fill(Home.open(folder), contents))
+    patient = Home.open(folder).config.model_copy(update={"lease_seconds": 300})  # A batch blocks renewals.
+    sampled = asyncio.run(_fill(Home(folder, patient), contents))
     (folder / "sample.json").write_bytes(orjson.dumps(sampled))
 
 

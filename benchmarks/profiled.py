@@ -1,5 +1,6 @@
-"""`cpod` under yappi, which unlike cProfile follows every thread. python -m benchmarks.profiled STEM ARGUMENT…
+"""`cpod` under yappi, which unlike cProfile follows every thread.
 
+python -m benchmarks.profiled STEM ARGUMENT…
 Signals switch it on and off, so that starting and warming up stay out of the profile.
 """
 

@@ -21,12 +21,13 @@ _SIZED_FOR, _MEASURED_AT = 100_000_000, 1_000_000
 
 def machine() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    processor = model[1] if model else platform.machine()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     packages = [f"{name} {version(name)}" for name in ("aiohttp", "cryptography")]
     peer = distributions(path=list(map(str, CACHE.glob("peer/lib/*/site-packages"))))
     packages += sorted(f"{each.name} {each.version}" for each in peer if each.name in ("mitmproxy", "tink"))
     return (
-        f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}, {memory:.0f} GiB, "
+        f"{len(os.sched_getaffinity(0))} cores of {processor}, {memory:.0f} GiB, "
         f"Linux, Python {platform.python_version()}, {', '.join(packages)}"
     )
 
@@ -110,6 +111,6 @@ def _estimate(figures: Figures) -> str:
     ]
     return (
         "### An estimate for 100 million records\n\n"
-        "**These are extrapolated, not measured.** They assume that the catalog's indexes still fit in memory.\n\n"
+        "**These are extrapolated, not measured.** They assume that the indexes still fit in memory.\n\n"
         + _table(["What", "Estimate", "From"], rows)
     )

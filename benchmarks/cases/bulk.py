@@ -1,4 +1,4 @@
-"""Bulk API 2.0 files. The upstream serves the last upload as the export, so each file is checked both ways."""
+"""Bulk API 2.0 files. The upstream serves the last upload as the export, so both ways are checked."""
 
 import json
 import subprocess

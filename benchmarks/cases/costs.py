@@ -22,14 +22,17 @@ _MIXES = {
 }
 
 
+def _values(number: int) -> dict[str, str]:
+    """Without the field that is unique in the sandbox."""
+    return {name: text for name, text in payloads.protected(number).items() if name != "SSN__c"}
+
+
 async def _act(client: Client, action: str, ids: list[str], number: int) -> None:
     if action == "create":
-        body = orjson.dumps(
-            {"Name": "Invoice", "ExternalId__c": f"x{len(ids)}", **payloads.protected(len(ids))}
-        )
+        body = orjson.dumps({"Name": "Invoice", "ExternalId__c": f"x{len(ids)}", **_values(len(ids))})
         ids.append(orjson.loads(await client.send(Call("POST", RECORDS, body, 201)))["id"])
         return
-    values = payloads.protected(number)
+    values = _values(number)
     if action in ("update", "upsert"):
         key, status = (ids[number], 204) if action == "update" else (f"ExternalId__c/x{number}", 200)
         await client.send(Call("PATCH", f"{RECORDS}/{key}", orjson.dumps(values), status))
@@ -38,9 +41,9 @@ async def _act(client: Client, action: str, ids: list[str], number: int) -> None
         found = [orjson.loads(await client.send(Call("GET", f"{RECORDS}/{ids[number]}")))]
     else:
         field, value = ("Id", ids[number]) if action == "query" else (FIELDS[0], values[FIELDS[0]])
-        query = quote_plus(f"SELECT {', '.join(FIELDS)} FROM {OBJECT} WHERE {field} = '{value}'")
+        query = quote_plus(f"SELECT {', '.join(values)} FROM {OBJECT} WHERE {field} = '{value}'")
         found = orjson.loads(await client.send(Call("GET", f"{DATA}/query?q={query}")))["records"]
-    if [{name: each[name] for name in FIELDS} for each in found] != [values]:
+    if [{name: each[name] for name in values} for each in found] != [values]:
         raise WrongAnswer(f"A {action} got {found}")
 
 

@@ -1,4 +1,4 @@
-"""Tink's envelope AEAD for each field. The key-encryption key is in memory, which is the fastest KMS there is.
+"""Tink's envelope AEAD for each field. The key-encryption key is in memory, which no KMS can beat.
 
 As a program it is the plain loop over a CSV file: python -m benchmarks.rivals.envelope FILE
 """
