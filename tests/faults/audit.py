@@ -34,7 +34,8 @@ def audit(site, ledger, salvager):
                 _read_all(client, ledger, kind, stored)
                 _search_some(client, ledger, kind, stored)
 
-    salvager.copy_catalog()
+    # Each was tried when it was reported, but stores may have been out of reach then.
+    ledger.count("destroyed writes tried offline", salvager.check_destroyed(salvager.destroyed))
     kept = [write for write in ledger.writes.values() if not ledger.deletions_of(write)]
     ledger.count("live values opened offline", len(salvager.open(kept)))
     _check_erasable(site, ledger, stored)

@@ -85,7 +85,13 @@ class Proxy:
         self._process = None
 
     def start(self):
+        self.launch()
+        self.await_listening()
+
+    def launch(self):
         self._process = self._launch()
+
+    def await_listening(self):
         self.url = wait_for(self._announced, f"{self.name} to start")
 
     def kill(self):

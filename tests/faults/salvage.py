@@ -26,6 +26,7 @@ class Salvager:
         self._policy_ids = set()
         self._held = defaultdict(set)
         self._dead = set()
+        self.destroyed = set()  # Deletions whose keys cpod has reported destroyed.
 
     def stored(self):
         """By stamp, the fields of every write that reached Salesforce, overwritten since or not."""
@@ -78,7 +79,8 @@ class Salvager:
         return live
 
     def check_destroyed(self, deletions):
-        """Call once cpod has reported that the keys of these deletions are destroyed."""
+        """Call once cpod has reported that the keys of these deletions are destroyed. Counts the writes."""
+        self.destroyed |= deletions
         writes = [
             write
             for write in list(self._ledger.writes.values())
@@ -91,4 +93,4 @@ class Salvager:
             self.copy_catalog()
         for value in self.open(writes):
             self._ledger.find("resurrected", value, "a copy of the catalog and a live key opened it")
-        self._ledger.count("destroyed writes tried offline", len(writes))
+        return len(writes)

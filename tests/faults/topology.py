@@ -45,7 +45,9 @@ class Site:
         with ExitStack() as cleanup:
             for proxy in self.proxies:
                 cleanup.callback(proxy.kill)
-                proxy.start()
+                proxy.launch()
+            for proxy in self.proxies:
+                proxy.await_listening()
             yield
 
 
