@@ -64,7 +64,7 @@ def test_backups_go_to_the_home_wherever_init_ran(cpod, tmp_path):
 
 def test_a_refused_init_leaves_nothing(cpod, tmp_path):
     assert "https" in cpod("init", "--upstream", "http://example.test", code=2)
-    assert "SQLite" in cpod(*INIT, "--catalog", "postgresql://db.test/cpod", code=2)
+    assert "postgresql://" in cpod(*INIT, "--catalog", "mysql://db.test/cpod", code=2)
     assert "absent.pem" in cpod(*INIT, "--upstream-ca", "absent.pem", code=1)
     assert list(tmp_path.iterdir()) == []
 

@@ -32,7 +32,7 @@ def test_the_upstream_is_an_origin(written, origin):
         ("upstream: https://example.com:port", "must be a URL"),
         ("upstream: https://example.com/services", "no path"),
         ("upstream: https://ann:hunter2@example.com", "credentials"),
-        (UPSTREAM + "catalog: postgresql://ann:hunter2@db/cpod", "only SQLite"),
+        (UPSTREAM + "catalog: postgresql://ann:hunter2@db/cpod", "PGPASSWORD"),
         (UPSTREAM + "catalog: 'sqlite:///:memory:'", "must name a file"),
         (UPSTREAM + "org_id: 001000000000001", "00D"),
         (UPSTREAM + "version: 2", "Upgrade"),

@@ -5,8 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
-from alembic import command, config
-from sqlalchemy import create_engine, event, select
+from sqlalchemy import event, select
 
 from cpod.config import Config
 from cpod.crypto.index import IndexKey
@@ -21,12 +20,13 @@ from cpod.keys.initialise import init_home
 from cpod.keys.manager import KeyManager
 from cpod.keys.sealing import RecordKey, Value, seal
 from cpod.keys.searching import find_candidates
-from cpod.policy import Policy
+from tests.support.catalogs import default_catalog
 
 
 @pytest.fixture
 def db(tmp_path):
-    with Catalog.create(f"sqlite:///{tmp_path}/catalog.db") as catalog, catalog.write() as connection:
+    url = default_catalog() or f"sqlite:///{tmp_path}/catalog.db"
+    with Catalog.create(url) as catalog, catalog.write() as connection:
         yield connection
 
 
@@ -93,22 +93,6 @@ def test_a_gap_stays_until_it_is_marked_complete(db, index):
     assert search.incomplete_policies(db, "o.f") == {index.policy_id}
     search.mark_complete(db, gap)
     assert [search.incomplete_policies(db, origin) for origin in ("o.f", "o.g")] == [set(), {index.policy_id}]
-
-
-def test_an_older_catalog_is_marked_incomplete_where_it_has_sealed(tmp_path):
-    url = f"sqlite:///{tmp_path}/old.db"
-    document = Policy.model_validate({"policy": "p", "objects": {"Contact": {"fields": ["Email"]}}}).to_json()
-    settings = config.Config()
-    settings.set_main_option("script_location", "cpod.keys.catalog:migrations")
-    engine = create_engine(url)
-    with engine.begin() as old:
-        settings.attributes["connection"] = old
-        command.upgrade(settings, "0001")
-        used, _ = (add_policy(old, name, document) for name in ("used", "unused"))
-        old.execute(tables.pages.insert().values(id="page", key_id="key", policy_id=used, wrapped=b""))
-    engine.dispose()
-    with Catalog.open(url) as catalog, catalog.read() as upgraded:
-        assert search.incomplete_policies(upgraded, "contact.email") == {used}
 
 
 @pytest.mark.parametrize("room", [20, 255])

@@ -3,13 +3,12 @@
 import gzip
 import json
 import re
-import sqlite3
 import zlib
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pytest
 
+from tests.support import catalogs
 from tests.support.stack import DATA, error_code
 
 CARD = "4111 1111 1111 1111"
@@ -21,10 +20,12 @@ def key_of(token):
 
 
 def bound_keys(stack, record_id):
-    with closing(sqlite3.connect(stack.home / "catalog.db")) as db:
-        return [
-            key for (key,) in db.execute("SELECT key_ref FROM bindings WHERE record_id = ?", [record_id[:15]])
-        ]
+    return [
+        key
+        for (key,) in catalogs.query(
+            stack, "SELECT key_ref FROM bindings WHERE record_id = ?", record_id[:15]
+        )
+    ]
 
 
 def assert_sealed_and_bound(stack, record_id, card=CARD):

@@ -1,13 +1,12 @@
 """Upserts, look-ups and links by a protected key, and unique fields."""
 
-import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from urllib.parse import quote
 
 import pytest
 import requests
 
+from tests.support.catalogs import query
 from tests.support.stack import DATA, Proxy, deployed, error_code
 
 POLICY = """
@@ -47,8 +46,7 @@ def at_once(org):
 def key_of(org, record_id, field="SSN__c"):
     """The key of a stored token, which must be bound to its own record."""
     key_ref = org.stored("Billing__c", record_id)[field][6:20]
-    with closing(sqlite3.connect(org.home / "catalog.db")) as db:
-        bound = db.execute("SELECT record_id FROM bindings WHERE key_ref = ?", [key_ref]).fetchall()
+    bound = query(org, "SELECT record_id FROM bindings WHERE key_ref = ?", key_ref)
     assert bound == [(record_id[:15],)]
     return key_ref
 

@@ -3,8 +3,8 @@
 import csv
 import io
 import re
-import sqlite3
-from contextlib import closing
+
+from tests.support import catalogs
 
 ASYNC = "/services/async/59.0/job"
 NAMESPACE = "http://www.force.com/2009/06/asyncapi/dataload"
@@ -72,8 +72,7 @@ def open_v1_job(stack, content_type, object_name="Billing__c", operation="insert
 
 
 def catalog(stack, sql, *parameters):
-    with closing(sqlite3.connect(stack.home / "catalog.db")) as db, db:
-        return db.execute(sql, parameters).fetchall()
+    return catalogs.query(stack, sql, *parameters)
 
 
 def is_bound(stack, record_id):

@@ -13,6 +13,7 @@ from cpod.keys.custody import Custody
 from cpod.keys.initialise import init_home
 from cpod.keys.view import manifest_of
 from cpod.policy import Policy
+from tests.support.catalogs import default_catalog
 from tests.support.erasure import World
 from tests.support.operators import Team
 
@@ -52,7 +53,10 @@ def approve_all(home, team, *names):
 class SealedWorld(World):
     def __init__(self, folder, access=SEALED):
         self.folder, self.upstream, self.history, self.copies = folder, {}, {}, []
-        init_home(folder / "home", Config(upstream="https://example.invalid", lease_seconds=2))
+        init_home(
+            folder / "home",
+            Config(upstream="https://example.invalid", lease_seconds=2, catalog=default_catalog()),
+        )
         self.home = Home.open(folder / "home")
         self.team = Team(self.home, m=2, names=("ann", "bob"))
         self.ann = self.team["ann"].holder_key

@@ -119,7 +119,7 @@ def check_backups(home: Home) -> Iterator[Finding]:
     if found.losses:
         problem = f"Restoring the newest backup would lose data. {' '.join(found.losses)}"
         yield (failure if found.killed else warning)(newest.name, problem, remedy)
-    if folder.stat().st_dev == home.catalog_file.stat().st_dev:
+    if not home.postgres_url and folder.stat().st_dev == home.catalog_file.stat().st_dev:
         remedy = "Copy them elsewhere, or point `backups` in cpod.yaml at another disk."
         yield warning(str(folder), "The backups are on the same disk as the catalog.", remedy)
 

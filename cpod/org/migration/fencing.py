@@ -1,6 +1,5 @@
 """Keeping other writers away from the records of a Bulk job until it has ended."""
 
-import fcntl
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,13 +14,10 @@ from cpod.org.session import Org, OrgError
 
 @contextmanager
 def only_job(home: Home) -> Iterator[None]:
-    """The lock ends with its process."""
-    (home.path / "locks").mkdir(mode=0o700, exist_ok=True)
-    with (home.path / "locks" / "rewrite").open("a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CpodError("Another `cpod migrate` or `cpod release` is running. Wait for it.") from None
+    """On any machine. The turn ends with its process."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.turn("rewrite") as is_mine:
+        if not is_mine:
+            raise CpodError("Another `cpod migrate` or `cpod release` is running. Wait for it.")
         yield
 
 
