@@ -21,7 +21,7 @@ jsforce:
 	cd tests/jsforce && npm install --no-package-lock --ignore-scripts --no-audit --no-fund
 
 bench: $(VENV)/installed
-	$(BIN)/python -m benchmarks.open_page
+	$(BIN)/python -m benchmarks
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

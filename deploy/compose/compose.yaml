@@ -5,7 +5,7 @@ x-confined: &confined
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  ulimits: {core: 0}
+  ulimits: {core: 0, nofile: 65536}
   logging: {driver: local}
 
 x-cpod: &cpod
