@@ -4,6 +4,7 @@ import asyncio
 import ssl
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -92,8 +93,11 @@ async def closed_loop(clients: list[Client], calls: Iterator[Call], seconds: flo
     return latencies
 
 
-async def paced(address: Address, calls: Iterator[Call], is_over: Callable[[], bool]) -> list[float]:
-    """Sends at a steady rate however slow the answers are, so that a stall counts for all whom it delays."""
+async def paced(address: Address, calls: Iterator[Call], begin: Callable[[], Future]) -> list[float]:
+    """The latencies for as long as the work that `begin` starts goes on.
+
+    It sends at a steady rate however slow the answers are, so that a stall counts for all whom it delays.
+    """
     async with connected(address, _PACED_CONNECTIONS) as clients:
         free, tasks = asyncio.Queue(), []
         for client in clients:
@@ -107,7 +111,10 @@ async def paced(address: Address, calls: Iterator[Call], is_over: Callable[[], b
             finally:
                 free.put_nowait(client)
 
-        while not (tasks and is_over()):
+        await asyncio.gather(*(timed(next(calls)) for _ in clients))  # Opens the proxy's own connections.
+        work = begin()
+        while not work.done():
             tasks.append(asyncio.create_task(timed(next(calls))))
             await asyncio.sleep(1 / _PACED_PER_SECOND)
+        work.result()
         return await asyncio.gather(*tasks)

@@ -154,7 +154,7 @@ class Rig:
                 await closed_loop(connections, each, self.size(0.5, 0.2))
         for _ in range(self.size(5, 3)):
             for contender, each in calls.items():
-                await self.measure(contender, each, clients, self.size(1, 0.4), work)
+                await self.measure(contender, each, clients, self.size(0.6, 0.4), work)
 
     async def measure(
         self, contender: Contender, calls: Iterator[Call], clients: int, seconds: float, work: str = ""

@@ -74,7 +74,7 @@ def _catalog_bytes(home: Path) -> int:
 
 async def size(rig: Rig) -> None:
     """Catalog bytes per record."""
-    count = rig.size(20_480, 4096)
+    count = rig.size(10_240, 4096)
     for name, search, field_length in (
         ("in place", False, 255),
         ("searchable", True, 255),

@@ -5,6 +5,7 @@ import itertools
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from benchmarks import fixtures, payloads
@@ -29,12 +30,13 @@ def _rotate(home: Path) -> None:
 
 
 def _rest(seconds: float) -> None:
+    """Unlike time.sleep, this makes the other process import all that it will need."""
     time.sleep(seconds)
 
 
 async def disturbed(rig: Rig) -> None:
     """Small reads during a Bulk upload and a rotation."""
-    cpod = await rig.cpod(contents=catalog_sizes(rig)["small"])
+    cpod = await rig.cpod(contents=catalog_sizes(rig)[rig.size("small", "large")])
     stored = dict(itertools.islice(fixtures.sample(cpod.home).items(), 200))
     calls = itertools.cycle(await reads(cpod, stored))
     # Rotations come before the uploads, which add to the catalog.
@@ -44,11 +46,10 @@ async def disturbed(rig: Rig) -> None:
         * rig.size(2, 1),
     ]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
-        await paced(cpod.address, calls, other.submit(_rest, 0.5).done)  # Both processes warm up.
+        await paced(cpod.address, calls, partial(other.submit, _rest, 1))  # Both processes warm up.
         for name, *chore in chores:
             with cpod.profiling():
-                running = other.submit(*chore)
-                latencies = sorted(await paced(cpod.address, calls, running.done))
-            running.result()
+                latencies = sorted(await paced(cpod.address, calls, partial(other.submit, *chore)))
             rig.note(f"{name}/p99_ms", 1000 * latencies[len(latencies) * 99 // 100])
+            rig.note(f"{name}/reads", len(latencies))
             rig.note(f"{name}/ms", 1000 * latencies[len(latencies) // 2])
