@@ -143,6 +143,8 @@ class Opener:
             return whole
         missing = {token.decode() for token in whole if tokens.is_reference(token)}
         stored = await self._keys.catalog.read(records.find_held, missing)
+        if any(token == tokens.tombstone(token) for token in stored.values()):
+            await self._keys.follow()  # With an erased key still in memory, it would read as damaged.
         fetched = {reference.encode(): token.encode() for reference, token in stored.items()}
         self._held.update(fetched)
         trim(self._held, _MAX_HELD)

@@ -10,6 +10,7 @@ from tests.faults import schedule
 from tests.faults.audit import audit, check_upstream
 from tests.faults.chores import Operator
 from tests.faults.ledger import Ledger, clock
+from tests.faults.planted import BUGS
 from tests.faults.processes import Stuck, wait_for
 from tests.faults.records import LASTING
 from tests.faults.report import Report
@@ -22,7 +23,7 @@ _FAULTS_PER_ROTATION = 40
 
 class Run:
     def __init__(self, site, seed, faults, *, bug=None, kinds=schedule.KINDS, progress=lambda _: None):
-        """With a planted `bug` it revokes nothing, and the faults end at the first finding."""
+        """With a planted `bug` it revokes nothing, and the faults end once that is caught."""
         self._site, self._seed, self._faults, self._bug = site, seed, faults, bug
         self._kinds, self._progress = kinds, progress
         self._ledger = Ledger(next(site.run_numbers))
@@ -144,7 +145,7 @@ class Run:
     def _is_caught(self):
         if self._bug:
             check_upstream(self._site, self._ledger)
-        return bool(self._bug) and any(self._ledger.findings.values())
+        return bool(self._bug) and bool(self._ledger.findings[BUGS[self._bug].verdict])
 
     def _chance(self, purpose):
         return random.Random(f"{self._seed} {purpose}")
