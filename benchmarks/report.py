@@ -71,11 +71,14 @@ def _section(cases: dict[str, dict], *, has_chart: bool) -> str:
     rows = ([f"`{line.case}`", *line.cells(figures.get(line.case, {}))] for line in LINES)
     full_size = {name: figures[name] for name in cases if not cases[name]["quick"]}
     doubtful = [name for name, each in cases.items() if each["quick"] or each["busy"]]
+    named = {each["machine"] for each in cases.values()}
+    # Cases that ran before the peer was installed name the same machine without it.
+    machines = sorted(each for each in named if not any(other.startswith(f"{each},") for other in named))
     parts = [
         f"**At reduced sizes or on a busy machine: {', '.join(doubtful)}.**" if doubtful else "",
         "![cpod beside its rivals](performance.svg)" if has_chart else "",
         _table(["Case", "Work", "Measured", "Ratio", "Target", "Result"], rows),
-        f"Hardware: {'; '.join(sorted({each['machine'] for each in cases.values()}))}.",
+        f"Hardware: {'; '.join(machines)}.",
         _cpu_times(figures),
         _estimate(full_size),
     ]

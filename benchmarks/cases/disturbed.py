@@ -16,7 +16,7 @@ from benchmarks.load import Address, once, paced
 from benchmarks.rig import Rig
 from benchmarks.wire import WrongAnswer
 from cpod.home import Home
-from cpod.keys import erasure
+from cpod.keys import rotation
 
 
 def _upload(address: Address, rows: int) -> None:
@@ -24,9 +24,9 @@ def _upload(address: Address, rows: int) -> None:
 
 
 def _rotate(home: Path) -> None:
-    (outcome,) = erasure.rotate_each(Home.open(home), [fixtures.policy_name()], None)
-    if outcome.obstacle:
-        raise WrongAnswer(f"The rotation failed: {outcome.obstacle}")
+    outcome = rotation.rotate(Home.open(home), fixtures.policy_name())
+    if outcome.obstacle or outcome.is_idle:
+        raise WrongAnswer(f"The rotation did not happen: {outcome}")
 
 
 def _rest(seconds: float) -> None:
