@@ -22,10 +22,10 @@ from benchmarks.payloads import FIELDS, OBJECT, Record
 from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.home import Home
-from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
-from cpod.keys.manager import KeyManager
-from cpod.keys.sealing import RecordKey, Value, seal
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.sealing import RecordKey, Value, seal
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"

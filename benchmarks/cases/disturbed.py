@@ -16,7 +16,7 @@ from benchmarks.load import Address, once, paced
 from benchmarks.rig import Rig
 from benchmarks.wire import WrongAnswer
 from cpod.home import Home
-from cpod.keys import rotation
+from cpod.keys.rotating import rotation
 
 
 def _upload(address: Address, rows: int) -> None:

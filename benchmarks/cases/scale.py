@@ -17,9 +17,10 @@ from benchmarks.payloads import DATA, FIELDS, OBJECT, Record
 from benchmarks.rig import Contender, Rig
 from benchmarks.wire import WrongAnswer
 from cpod.home import Home
-from cpod.keys import erasure, revocation
 from cpod.keys.catalog import Catalog
-from cpod.keys.custody import Custody
+from cpod.keys.ending import revocation
+from cpod.keys.rotating import erasure
+from cpod.keys.stores.custody import Custody
 
 _WARMING_READS = 3000  # Spread evenly, they touch every key page.
 

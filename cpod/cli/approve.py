@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     from cpod.home import Home
-    from cpod.keys.approvals import Pending
-    from cpod.keys.approving import Result
-    from cpod.keys.requests import Request
+    from cpod.keys.control.approvals import Pending
+    from cpod.keys.control.approving import Result
+    from cpod.keys.control.requests import Request
 
 app = typer.Typer()
 
@@ -56,8 +56,8 @@ def approve(
         _report(_progress(request), text, as_json=as_json)
         return
 
-    from cpod.keys import approving
-    from cpod.keys.requests import Erase
+    from cpod.keys.control import approving
+    from cpod.keys.control.requests import Erase
 
     opened = open_home(home)
     if signed:
@@ -107,7 +107,7 @@ def _progress(request: "Request") -> dict[str, object]:
 def _sign(
     request: "Request", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
 ) -> "tuple[Request, X25519PrivateKey]":
-    from cpod.keys.requests import describe
+    from cpod.keys.control.requests import describe
 
     lines = [
         f"Request {request.id}, of the deployment with key {request.deployment_key}",
@@ -127,8 +127,8 @@ def _proceed(
     home: "Home", pending: "Pending", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
 ) -> None:
     from cpod.cli.sealed import reconcile
-    from cpod.keys.approving import carry_out
-    from cpod.keys.operators import Enacted
+    from cpod.keys.control.approving import carry_out
+    from cpod.keys.control.operators import Enacted
 
     if pending.request.missing:
         _report({**request_json(pending), "done": False}, str(pending), as_json=as_json)
@@ -146,7 +146,9 @@ def _proceed(
 def _told(result: "Result") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
     from cpod.cli.lifecycle import outcome_text, transition_text
-    from cpod.keys import approving, operators, revocation, rotation, transitions
+    from cpod.keys.control import approving, operators
+    from cpod.keys.ending import revocation, transitions
+    from cpod.keys.rotating import rotation
 
     if isinstance(result, approving.Continued):
         if isinstance(result.done, rotation.Outcome):
@@ -175,7 +177,7 @@ def _told(result: "Result") -> tuple[str, str | None]:
 
 
 def _read(file: Path) -> "Request":
-    from cpod.keys.requests import Request
+    from cpod.keys.control.requests import Request
     from cpod.textfile import read_text
     from cpod_keystore.statements import Malformed
 

@@ -11,7 +11,7 @@ from cpod.cli.common import HomeOption, open_home, print_text
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.audit_export import Cursor
+    from cpod.keys.log.audit_export import Cursor
 
 app = typer.Typer()
 _audit = typer.Typer(help="Send the audit log and the access log elsewhere.", no_args_is_help=True)
@@ -28,8 +28,8 @@ def export(
     _: Annotated[bool, typer.Option("--json", help="Changes nothing: the output is JSON Lines.")] = False,
 ) -> None:
     """Print the audit log and the access log as JSON Lines, for a SIEM."""
-    from cpod.keys.audit_export import Cursor, Export
     from cpod.keys.catalog import Catalog
+    from cpod.keys.log.audit_export import Cursor, Export
     from cpod.textfile import write_private
 
     since = _read_cursor(cursor) if cursor else Cursor()
@@ -46,7 +46,7 @@ def export(
 
 
 def _read_cursor(file: Path) -> "Cursor":
-    from cpod.keys.audit_export import Cursor
+    from cpod.keys.log.audit_export import Cursor
     from cpod.textfile import read_text
 
     if not file.parent.is_dir():

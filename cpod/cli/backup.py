@@ -10,7 +10,7 @@ from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.restoring import Restore
+    from cpod.keys.recovery.restoring import Restore
 
 app = typer.Typer()
 
@@ -25,7 +25,7 @@ def backup(
     as_json: JsonOption = False,
 ) -> None:
     """Save and verify a copy of the catalog, also while proxies run. It holds no fragments."""
-    from cpod.keys.backups import make_backup
+    from cpod.keys.recovery.backups import make_backup
 
     file = make_backup(open_home(home), out)
     if as_json:
@@ -44,7 +44,7 @@ def restore(
     as_json: JsonOption = False,
 ) -> None:
     """Replace the catalog with a backup, after saying what would be lost. The old catalog is kept."""
-    from cpod.keys.restoring import prepared
+    from cpod.keys.recovery.restoring import prepared
 
     is_restored, kept = False, None
     with prepared(open_home(home), file, dry_run=dry_run) as plan:

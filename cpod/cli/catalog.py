@@ -26,7 +26,7 @@ def move(
 ) -> None:
     """Copy the SQLite catalog to PostgreSQL, verify it and switch the home over. Stop the proxies first."""
     from cpod.config import postgres_url
-    from cpod.keys.moving import move_catalog
+    from cpod.keys.recovery.moving import move_catalog
 
     try:
         postgres_url(url)

@@ -12,8 +12,8 @@ from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.erasure import Request
-    from cpod.keys.rotation import Outcome
+    from cpod.keys.rotating.erasure import Request
+    from cpod.keys.rotating.rotation import Outcome
 
 app = typer.Typer()
 
@@ -33,8 +33,8 @@ def rotate(
     It also applies changed key settings, replaces lost fragments and completes pending erasures.
     If it is interrupted, run it again. A sealed policy needs an operator.
     """
-    from cpod.keys import rotation
-    from cpod.keys.holders import NotAHolder
+    from cpod.keys.control.holders import NotAHolder
+    from cpod.keys.rotating import rotation
 
     opened = open_home(home)
     try:
@@ -78,7 +78,7 @@ def erase(
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
 
     from cpod.idfile import read_ids
-    from cpod.keys import erasure
+    from cpod.keys.rotating import erasure
 
     opened = open_home(home)
     if where is not None:

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from datetime import timedelta
 
     from cpod.home import Home
-    from cpod.keys.lifecycle import Dates
-    from cpod.keys.revocation import Outcome, Preview
-    from cpod.keys.transitions import Decision, Transition
+    from cpod.keys.ending.lifecycle import Dates
+    from cpod.keys.ending.revocation import Outcome, Preview
+    from cpod.keys.ending.transitions import Decision, Transition
 
 app = typer.Typer()
 
@@ -35,7 +35,7 @@ def suspend(
     as_json: JsonOption = False,
 ) -> None:
     """Hide a policy's values behind masks and refuse writes, until `resume`. Nothing is destroyed."""
-    from cpod.keys import lifecycle
+    from cpod.keys.ending import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.suspend, as_json=as_json)
 
@@ -48,7 +48,7 @@ def resume(
     as_json: JsonOption = False,
 ) -> None:
     """End a suspension."""
-    from cpod.keys import lifecycle
+    from cpod.keys.ending import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.resume, as_json=as_json)
 
@@ -68,10 +68,10 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
-    from cpod.keys import lifecycle, revocation
-    from cpod.keys.approvals import ApprovalNeeded
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
+    from cpod.keys.control.approvals import ApprovalNeeded
+    from cpod.keys.ending import lifecycle, revocation
+    from cpod.keys.stores.custody import Custody
 
     delay = _delay(wait, now=now)
     opened, names = _select(home, policy, customer, with_ended=now)
@@ -114,7 +114,7 @@ def cancel(
     as_json: JsonOption = False,
 ) -> None:
     """Stop a revocation during its wait. The policy goes back to what it was."""
-    from cpod.keys import lifecycle
+    from cpod.keys.ending import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.cancel, as_json=as_json)
 
@@ -122,7 +122,7 @@ def cancel(
 @app.command(rich_help_panel="Operate")
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
-    from cpod.keys.upkeep import run_due
+    from cpod.keys.ending.upkeep import run_due
 
     report = run_due(open_home(home))
     if as_json:
@@ -156,8 +156,8 @@ def dates_text(name: str, state: str, dates: "Dates") -> list[str]:
 def _select(
     home: Path | None, policy: str | None, customer: str | None, *, with_ended: bool = False
 ) -> tuple["Home", list[str]]:
-    from cpod.keys import revocation
     from cpod.keys.catalog import Catalog
+    from cpod.keys.ending import revocation
 
     if not (policy or customer) or (policy is not None and customer is not None):
         raise typer.BadParameter("name either one policy or one --customer.")
@@ -180,9 +180,9 @@ def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
 
 
 def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool) -> None:
-    from cpod.keys import transitions
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
+    from cpod.keys.ending import transitions
+    from cpod.keys.stores.custody import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         results = transitions.change(catalog, custody, names, decide)

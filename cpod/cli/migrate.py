@@ -19,7 +19,7 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.keys.view import View
+    from cpod.keys.traffic.view import View
     from cpod.org.migration.choosing import Left
     from cpod.org.migration.job import Job, Report
     from cpod.policy import Rule
@@ -97,7 +97,7 @@ def release(
         raise typer.BadParameter("name a policy, or --field Object.Field, or both.")
     if cancel and dry_run:
         raise typer.BadParameter("--cancel has no dry run.")
-    from cpod.keys import releasing
+    from cpod.keys.policies import releasing
 
     opened = open_home(home)
     view, rules = _choose(opened, policy, field)
@@ -112,8 +112,8 @@ def release(
 
 
 def _choose(home: "Home", policy: str | None, fields: list[str] | None) -> "tuple[View, list[Rule]]":
-    from cpod.keys import releasing
     from cpod.keys.catalog import Catalog
+    from cpod.keys.policies import releasing
 
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         view = releasing.current_view(db)
@@ -134,9 +134,10 @@ def _confirm(rules: "list[Rule]") -> None:
 
 
 def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
-    from cpod.keys import releasing, witnessing
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
+    from cpod.keys.log import witnessing
+    from cpod.keys.policies import releasing
+    from cpod.keys.stores.custody import Custody
     from cpod.org.migration.fencing import only_job
 
     with only_job(home), Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:

@@ -14,7 +14,7 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.keys.apply import Plan
+    from cpod.keys.policies.apply import Plan
     from cpod.policy.changes import Change, Update
 
 app = typer.Typer(help="Draft, check and apply policy files.", no_args_is_help=True)
@@ -84,7 +84,7 @@ def apply(
 ) -> None:
     """Put policy files in force, all of them or none, and show what changes."""
     from cpod.cli.sealed import reconcile
-    from cpod.keys.apply import apply_files
+    from cpod.keys.policies.apply import apply_files
 
     opened = open_home(home)
     plan = apply_files(opened, files, dry_run=dry_run)
@@ -98,7 +98,7 @@ def apply(
 
 def _require_old_keys_gone(home: "Home", plan: "Plan") -> None:
     """Until a sealing rotation ends, the previous key opens the policy for those whom it shuts out."""
-    from cpod.keys import granting
+    from cpod.keys.control import granting
 
     applied = {update.policy.name for update in plan.updates}
     names = [each.row.name for each in granting.survey(home) if each.is_rotating and each.row.name in applied]
@@ -154,7 +154,7 @@ def drop(
     home: HomeOption = None,
 ) -> None:
     """Take a field that holds no sealed value, such as a misspelt one, out of a policy."""
-    from cpod.keys.dropping import drop_field
+    from cpod.keys.policies.dropping import drop_field
 
     rule = drop_field(open_home(home), policy, field)
     name = f"{rule.object}.{rule.field}"

@@ -36,8 +36,8 @@ def _salted_id(text: str) -> tuple[str, str]:
 @app.command(rich_help_panel="Prove")
 def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the public keys that an auditor pins before any deletion."""
-    from cpod.keys.deployment import Deployment
-    from cpod.keys.evidence import trust_of
+    from cpod.keys.log.evidence import trust_of
+    from cpod.keys.stores.deployment import Deployment
     from cpod.proof.files import write_document
 
     opened = open_home(home)
@@ -59,8 +59,8 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
 def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the audit log's countersigned state, so that an auditor can hold later proofs to it."""
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
-    from cpod.keys.witnessing import countersign
+    from cpod.keys.log.witnessing import countersign
+    from cpod.keys.stores.custody import Custody
     from cpod.proof.files import write_document
 
     opened = open_home(home)
@@ -95,8 +95,8 @@ def proof(
 ) -> None:
     """Write the signed proof, and its certificates, that a policy's key or some records were destroyed."""
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
-    from cpod.keys.evidence import build_proof, trust_of
+    from cpod.keys.log.evidence import build_proof, trust_of
+    from cpod.keys.stores.custody import Custody
     from cpod.proof import verifier
     from cpod.proof.certificate import write_certificates
     from cpod.proof.files import read_document, write_document
@@ -135,9 +135,9 @@ def challenge(
     as_json: JsonOption = False,
 ) -> None:
     """Have the stores sign, over an auditor's nonce, that a key is still gone."""
-    from cpod.keys import challenge as challenging
     from cpod.keys.catalog import Catalog
-    from cpod.keys.custody import Custody
+    from cpod.keys.log import challenge as challenging
+    from cpod.keys.stores.custody import Custody
     from cpod.proof.files import write_document
 
     opened = open_home(home)

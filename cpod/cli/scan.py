@@ -68,7 +68,7 @@ def scan(
 
 def _holder_key(home: "Home") -> "X25519PrivateKey | None":
     """Without one, values in the clear can still be counted."""
-    from cpod.keys import clients
+    from cpod.keys.control import clients
     from cpod.org.session import TOKEN_VARIABLE
 
     if token := os.environ.get(TOKEN_VARIABLE, "").strip():

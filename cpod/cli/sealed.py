@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from cpod.home import Home
-    from cpod.keys.granting import Result, Standing
+    from cpod.keys.control.granting import Result, Standing
 
 app = typer.Typer()
 sealed = typer.Typer(no_args_is_help=True, help="See and change who holds the keys of sealed policies.")
@@ -22,7 +22,7 @@ app.add_typer(sealed, name="sealed", rich_help_panel="Control access")
 @sealed.command("list")
 def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
-    from cpod.keys import granting
+    from cpod.keys.control import granting
 
     standings = granting.survey(open_home(home))
     if as_json:
@@ -67,7 +67,7 @@ def reconcile(home: "Home", *, must_finish: bool = False) -> None:
 
 
 def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":
-    from cpod.keys import granting, holders
+    from cpod.keys.control import granting, holders
 
     waiting = [standing for standing in granting.survey(home) if standing.needs]
     if not waiting:

@@ -49,9 +49,10 @@ def serve(
     import structlog
 
     from cpod import logs, tls
-    from cpod.keys import scans
     from cpod.keys.catalog import Catalog
-    from cpod.proxy import counts, running
+    from cpod.keys.log import scans
+    from cpod.proxy import counts
+    from cpod.proxy.serving import running
 
     if port and metrics_port == port:
         raise typer.BadParameter("must differ from --port.", param_hint="--metrics-port")

@@ -10,7 +10,7 @@ from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_
 from cpod.cli.lifecycle import dates_json, dates_text
 
 if TYPE_CHECKING:
-    from cpod.keys.status import PolicyStatus
+    from cpod.keys.policies.status import PolicyStatus
 
 
 def init(
@@ -70,8 +70,8 @@ def init(
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
-    from cpod.keys.approving import list_pending
-    from cpod.keys.status import read_status
+    from cpod.keys.control.approving import list_pending
+    from cpod.keys.policies.status import read_status
 
     opened = open_home(home)
     statuses, waiting = read_status(opened), list_pending(opened)
@@ -149,7 +149,7 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
 
 
 def _warnings(entry: "PolicyStatus") -> list[str]:
-    from cpod.keys import scans
+    from cpod.keys.log import scans
 
     return [*entry.warnings, *([scans.warning(entry.unscanned)] if entry.unscanned else [])]
 

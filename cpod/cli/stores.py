@@ -10,7 +10,7 @@ from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.custodians import StoreReport
+    from cpod.keys.stores.custodians import StoreReport
 
 app = typer.Typer()
 _store = typer.Typer(help="Hand key fragments to independent custodians.", no_args_is_help=True)
@@ -25,7 +25,7 @@ def invite(
     as_json: JsonOption = False,
 ) -> None:
     """Write the file with which custodians make a store for this deployment, or enrol this machine."""
-    from cpod.keys.deployment import Deployment
+    from cpod.keys.stores.deployment import Deployment
     from cpod_keystore import introductions
     from cpod_keystore.store import StoreError
 
@@ -65,7 +65,7 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Pin a custodian's store. Run it again to change the address, or to undo `retire`."""
-    from cpod.keys.deployment import Deployment
+    from cpod.keys.stores.deployment import Deployment
     from cpod_keystore import introductions
     from cpod_keystore.store import StoreError
 
@@ -95,7 +95,7 @@ def add(
 @_store.command("list")
 def list_stores(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every store, whether it answers, and how many policies depend on it."""
-    from cpod.keys.custodians import report_stores
+    from cpod.keys.stores.custodians import report_stores
 
     reports = report_stores(open_home(home))
     if as_json:
@@ -111,8 +111,8 @@ def retire(
     as_json: JsonOption = False,
 ) -> None:
     """Give a store no new keys. Nothing is destroyed, and its receipts stay valid."""
-    from cpod.keys.custodians import policies_by_store
-    from cpod.keys.deployment import Deployment
+    from cpod.keys.stores.custodians import policies_by_store
+    from cpod.keys.stores.deployment import Deployment
 
     opened = open_home(home)
     dependants = policies_by_store(opened).get(store, [])

@@ -12,7 +12,7 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.keys.rotation import Outcome
+    from cpod.keys.rotating.rotation import Outcome
     from cpod.org.sweep import Swept
 
 app = typer.Typer()
@@ -53,7 +53,7 @@ def sweep(
 
 def _rotate(home: "Home") -> "list[Outcome]":
     """Asks for an operator only if a sealed policy is left over."""
-    from cpod.keys import erasure
+    from cpod.keys.rotating import erasure
 
     outcomes = erasure.run_due(home)
     if erasure.sealed_among(home, (outcome.policy for outcome in outcomes if outcome.obstacle)):

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from sqlalchemy import Connection
 
     from cpod.home import Home
-    from cpod.keys.clients import Client
-    from cpod.keys.custody import Custody
+    from cpod.keys.control.clients import Client
+    from cpod.keys.stores.custody import Custody
 
 app = typer.Typer()
 _token = typer.Typer(help="Give each integration a credential of its own.", no_args_is_help=True)
@@ -48,8 +48,9 @@ def create(
 ) -> None:
     """Make a token and show it, this once. Without --json, only the token goes to standard output."""
     from cpod import tls
-    from cpod.keys import clients, revocation
     from cpod.keys.catalog import Catalog
+    from cpod.keys.control import clients
+    from cpod.keys.ending import revocation
 
     if not _NAME.fullmatch(name):
         raise typer.BadParameter(
@@ -93,9 +94,9 @@ def create(
 @_token.command("list")
 def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every token's name, state, scope and attributes."""
-    from cpod.keys import clients
     from cpod.keys.catalog import Catalog
-    from cpod.keys.deployment import Deployment
+    from cpod.keys.control import clients
+    from cpod.keys.stores.deployment import Deployment
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
@@ -113,7 +114,7 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """End a token and its JWTs for good. Returns once every running proxy refuses them."""
-    from cpod.keys import clients
+    from cpod.keys.control import clients
 
     opened = open_home(home)
     with _changing(opened) as (db, custody):
@@ -132,7 +133,7 @@ def revoke(
 @contextmanager
 def _changing(home: "Home") -> "Iterator[tuple[Connection, Custody]]":
     from cpod.keys.catalog import Catalog, epochs
-    from cpod.keys.custody import Custody
+    from cpod.keys.stores.custody import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.write() as db:

@@ -10,12 +10,12 @@ import yaml
 from cpod.demo import keepsakes
 from cpod.demo.stage import Stage
 from cpod.errors import CpodError
-from cpod.keys import revocation
-from cpod.keys.apply import apply_files
 from cpod.keys.catalog import Catalog
-from cpod.keys.custody import Custody
-from cpod.keys.deployment import Deployment
-from cpod.keys.evidence import build_proof
+from cpod.keys.ending import revocation
+from cpod.keys.log.evidence import build_proof
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.stores.custody import Custody
+from cpod.keys.stores.deployment import Deployment
 from cpod.org.logins import Login
 from cpod.org.scan import scan
 from cpod.proof.certificate import write_certificates

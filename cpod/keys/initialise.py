@@ -8,7 +8,7 @@ from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.home import CONFIG_NAME, Home
 from cpod.keys.catalog import Catalog
-from cpod.keys.custody import Custody
+from cpod.keys.stores.custody import Custody
 from cpod.textfile import write_private
 
 

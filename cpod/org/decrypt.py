@@ -29,10 +29,10 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.keys.catalog import Catalog, records
 from cpod.keys.catalog.policies import owners_of_pages
-from cpod.keys.custody import Custody
-from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Opener, Reader, Tally
-from cpod.keys.view import View
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.opening import Opener, Reader, Tally
+from cpod.keys.traffic.view import View
 from cpod.org import export_scope
 from cpod.org.decrypt_leave import Credential, Leave
 from cpod.org.export_files import ExportFile, Table, open_export

@@ -7,16 +7,17 @@ from datetime import UTC, datetime
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import approvals, audit, clients, witnessing
-from cpod.keys.access import Permit
-from cpod.keys.admission import Admission
 from cpod.keys.catalog import Catalog, accesses
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.custody import Custody
-from cpod.keys.manager import KeyManager
-from cpod.keys.operators import Unlocked, current_roster
-from cpod.keys.versions import require_signed
-from cpod.keys.view import Entry, View
+from cpod.keys.control import approvals, clients
+from cpod.keys.control.operators import Unlocked, current_roster
+from cpod.keys.log import audit, witnessing
+from cpod.keys.policies.versions import require_signed
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.access import Permit
+from cpod.keys.traffic.admission import Admission
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.view import Entry, View
 from cpod.policy import Rule
 from cpod.policy.access import Identity, may_read
 from cpod.proof.disclosures import Export, FieldCount

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cpod.csvfile import ID_HEADINGS, heading
 from cpod.errors import CpodError
 from cpod.ids import short_id
-from cpod.keys.view import View
+from cpod.keys.traffic.view import View
 from cpod.policy import Rule
 from cpod.policy.access import in_scope
 

@@ -13,7 +13,7 @@ import structlog
 from cpod import logs
 from cpod.config import TlsConfig
 from cpod.home import Home
-from cpod.keys.clients import Presented
+from cpod.keys.control.clients import Presented
 from cpod.org.transport import Transport
 from cpod.proxy.server import serving
 

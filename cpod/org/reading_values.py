@@ -21,9 +21,9 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.keys.catalog import erased, records, scans
 from cpod.keys.catalog.policies import owners_of_pages
-from cpod.keys.keyring import Found
-from cpod.keys.manager import KeyManager
-from cpod.keys.view import Entry, View
+from cpod.keys.traffic.keyring import Found
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.view import Entry, View
 from cpod.org.reading import Layout, StoredRecord
 from cpod.policy import Rule
 

@@ -8,12 +8,13 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.home import Home
-from cpod.keys import lifted, scans, witnessing
 from cpod.keys.catalog import Catalog, records
 from cpod.keys.catalog.policies import get_policy, list_policies
 from cpod.keys.catalog.scans import note_shared
-from cpod.keys.custody import Custody
-from cpod.keys.view import Entry
+from cpod.keys.log import scans, witnessing
+from cpod.keys.policies import lifted
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.view import Entry
 from cpod.org.logins import Login
 from cpod.org.reading import Layout, NotVisible, layout_of, sees_all_records, stored_batches
 from cpod.org.reading_values import Classified, Classifier, Kind, classifier

@@ -26,8 +26,8 @@ from simple_salesforce.exceptions import SalesforceError
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys import clients
 from cpod.keys.catalog import Catalog, records
+from cpod.keys.control import clients
 from cpod.org.logins import Login, find_login
 from cpod.org.transport import Transport
 from cpod.salesforce.headers import CLIENT_TOKEN

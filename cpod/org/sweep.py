@@ -16,9 +16,9 @@ from sqlalchemy import Connection
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys import erasure
 from cpod.keys.catalog import Catalog, deletions, erased
 from cpod.keys.catalog.policies import list_policies
+from cpod.keys.rotating import erasure
 from cpod.org.logins import Login
 from cpod.org.session import Org, OrgError, checked_name, connect
 from cpod.policy import Policy

@@ -6,7 +6,7 @@ from aiohttp import web
 
 from cpod.config import Config
 from cpod.errors import Refusal
-from cpod.proxy.tunnel import tunnel_of
+from cpod.proxy.serving.tunnel import tunnel_of
 from cpod.salesforce.logins import moved, origin_of
 
 # simple-salesforce makes /x.salesforce.com/services/… of domain="localhost:8443/x".

@@ -6,11 +6,11 @@ import re
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.keys import jwts
-from cpod.keys.admission import Admission, invalid
-from cpod.keys.clients import TOKEN, TOKEN_PREFIX, Presented
+from cpod.keys.control import jwts
+from cpod.keys.control.clients import TOKEN, TOKEN_PREFIX, Presented
+from cpod.keys.traffic.admission import Admission, invalid
 from cpod.proxy.exchange import Exchange
-from cpod.proxy.tunnel import tunnel_of
+from cpod.proxy.serving.tunnel import tunnel_of
 from cpod.salesforce.headers import CLIENT_TOKEN
 
 JWT_PATH = "/_cpod/token"

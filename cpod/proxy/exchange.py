@@ -13,16 +13,16 @@ from aiohttp.http import HttpProcessingError
 
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
-from cpod.keys.clients import Presented
-from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Opener, Reader
-from cpod.keys.view import View
+from cpod.keys.control.clients import Presented
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.opening import Opener, Reader
+from cpod.keys.traffic.view import View
 from cpod.proxy.budget import Budget, Estimate
 from cpod.proxy.callers import Caller, Callers, invalid_session
-from cpod.proxy.finding import Finder
 from cpod.proxy.guard import Guard
 from cpod.proxy.org import Describes, Org
-from cpod.proxy.protection import Protected, protect, release_claims
+from cpod.proxy.protecting.finding import Finder
+from cpod.proxy.protecting.protection import Protected, protect, release_claims
 from cpod.proxy.scanning import tokens_in
 from cpod.proxy.upstream import Reply, Upstream
 from cpod.salesforce import headers

@@ -9,7 +9,7 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
-from cpod.keys.admission import Admission
+from cpod.keys.traffic.admission import Admission
 from cpod.logs import REQUEST_NUMBER, request_id
 from cpod.proxy import credentials
 from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
@@ -17,11 +17,11 @@ from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
 from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES, VALUES
 from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
-from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
-from cpod.proxy.protection import Protected
+from cpod.proxy.protecting.protection import Protected
 from cpod.proxy.relay import relay
+from cpod.proxy.serving.health import PROBES, READY_PATH, Readiness, probe_reply
+from cpod.proxy.serving.tunnel import tunnel_of
 from cpod.proxy.settings import Settings
-from cpod.proxy.tunnel import tunnel_of
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve

@@ -4,13 +4,13 @@ import asyncio
 from functools import partial
 
 from cpod.caching import SingleFlight, trim
-from cpod.keys.access import UNRESTRICTED, Permit
-from cpod.keys.access_log import AccessLog, Who
-from cpod.keys.clients import Presented
-from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Shown
-from cpod.keys.versions import require_signed
-from cpod.keys.view import View
+from cpod.keys.control.clients import Presented
+from cpod.keys.policies.versions import require_signed
+from cpod.keys.traffic.access import UNRESTRICTED, Permit
+from cpod.keys.traffic.access_log import AccessLog, Who
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.opening import Shown
+from cpod.keys.traffic.view import View
 from cpod.policy.access import Identity
 from cpod.proxy.callers import Caller, Callers
 

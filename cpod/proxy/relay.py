@@ -7,7 +7,7 @@ import structlog
 from aiohttp import web
 from multidict import CIMultiDict
 
-from cpod.keys.opening import Tally
+from cpod.keys.traffic.opening import Tally
 from cpod.proxy.counts import VALUES
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import Scanner

@@ -11,21 +11,21 @@ import structlog
 from aiohttp import web
 
 from cpod.home import Home
-from cpod.keys.admission import Admission
-from cpod.keys.clients import Presented
-from cpod.keys.deployment import Deployment
-from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Opener
+from cpod.keys.control.clients import Presented
+from cpod.keys.stores.deployment import Deployment
+from cpod.keys.traffic.admission import Admission
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.opening import Opener
 from cpod.proxy import counts
 from cpod.proxy.callers import Callers
-from cpod.proxy.certificates import Renewer
 from cpod.proxy.exchange import Services
 from cpod.proxy.gateway import Gateway
-from cpod.proxy.health import Readiness, Report
 from cpod.proxy.org import Describes
+from cpod.proxy.serving.certificates import Renewer
+from cpod.proxy.serving.health import Readiness, Report
+from cpod.proxy.serving.sockets import SharedListener, listening, port_of
+from cpod.proxy.serving.tunnel import ClientConnection, Tunnel
 from cpod.proxy.settings import Settings
-from cpod.proxy.sockets import SharedListener, listening, port_of
-from cpod.proxy.tunnel import ClientConnection, Tunnel
 from cpod.proxy.upstream import Upstream
 
 log = structlog.get_logger()

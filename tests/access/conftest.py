@@ -2,10 +2,10 @@ import pytest
 from aiohttp import web
 
 from cpod.home import Home
-from cpod.keys import clients
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
-from cpod.keys.custody import Custody
+from cpod.keys.control import clients
+from cpod.keys.stores.custody import Custody
 from cpod.sandbox import Sandbox
 from tests.support.stack import deployed
 

@@ -3,10 +3,11 @@ from contextlib import closing
 
 import pytest
 
-from cpod.keys import approving, lifecycle, transitions
-from cpod.keys.apply import apply_policies
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.deployment import Deployment
+from cpod.keys.control import approving
+from cpod.keys.ending import lifecycle, transitions
+from cpod.keys.policies.apply import apply_policies
+from cpod.keys.stores.deployment import Deployment
 from cpod.policy import PolicyFiles
 from cpod_keystore.folder import FolderStore
 from tests.support.custody import Vault

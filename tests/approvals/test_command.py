@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from cpod.cli.main import app
 from cpod.cli.operator_login import log_out
-from cpod.keys import clients
+from cpod.keys.control import clients
 from tests.support.operators import PASSPHRASE
 
 

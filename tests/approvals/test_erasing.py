@@ -4,8 +4,10 @@ import asyncio
 
 import pytest
 
-from cpod.keys import approving, backups, erasure, restoring
-from cpod.keys.requests import describe
+from cpod.keys.control import approving
+from cpod.keys.control.requests import describe
+from cpod.keys.recovery import backups, restoring
+from cpod.keys.rotating import erasure
 from tests.support.erasure import quick_keys, record
 from tests.support.sealed import SealedWorld
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from cpod.keys.approvals import ApprovalNeeded
-from cpod.keys.requests import describe
+from cpod.keys.control.approvals import ApprovalNeeded
+from cpod.keys.control.requests import describe
 from cpod.policy import Policy
 from cpod.policy.changes import plan_update
 from cpod.policy.weakening import losses

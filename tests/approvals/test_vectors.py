@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cpod.keys.requests import Request, describe
+from cpod.keys.control.requests import Request, describe
 
 VECTORS = json.loads((Path(__file__).parents[1] / "vectors" / "approvals-v1.json").read_text())
 

@@ -4,25 +4,18 @@ from datetime import timedelta
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import (
-    approvals,
-    approving,
-    audit,
-    backups,
-    clients,
-    dropping,
-    lifecycle,
-    operators,
-    restoring,
-    rotation,
-    upkeep,
-)
-from cpod.keys.approvals import ApprovalNeeded
 from cpod.keys.catalog import approvals as rows
 from cpod.keys.catalog.policies import State, update_policy
-from cpod.keys.operators import changes
-from cpod.keys.operators.keyfile import Secrets
-from cpod.keys.requests import LIFETIME_SECONDS, Unprotect, describe
+from cpod.keys.control import approvals, approving, clients, operators
+from cpod.keys.control.approvals import ApprovalNeeded
+from cpod.keys.control.operators import changes
+from cpod.keys.control.operators.keyfile import Secrets
+from cpod.keys.control.requests import LIFETIME_SECONDS, Unprotect, describe
+from cpod.keys.ending import lifecycle, upkeep
+from cpod.keys.log import audit
+from cpod.keys.policies import dropping
+from cpod.keys.recovery import backups, restoring
+from cpod.keys.rotating import rotation
 from cpod.policy import Policy
 from cpod_keystore.formats import Order, Term
 from cpod_keystore.statements import time_of
@@ -174,7 +167,7 @@ def test_a_request_expires(vault, monkeypatch):
     asked = vault.sign(ask_now(vault), "ann")
     later = time_of(time.time() + LIFETIME_SECONDS + 1)
     for module in ("approvals", "requests"):
-        monkeypatch.setattr(f"cpod.keys.{module}.now", lambda: later)
+        monkeypatch.setattr(f"cpod.keys.control.{module}.now", lambda: later)
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="expired"):
         vault.sign(asked, "bob")

@@ -14,15 +14,16 @@ from sqlalchemy import select
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import erasure, revocation
-from cpod.keys.apply import apply_files
-from cpod.keys.backups import make_backup, unpack_backup, verify_backup
 from cpod.keys.catalog import Catalog, dump, epochs, erased
 from cpod.keys.catalog.tables import seen_fields
-from cpod.keys.custody import Custody
+from cpod.keys.ending import revocation
 from cpod.keys.initialise import init_home
-from cpod.keys.restoring import prepared
-from cpod.keys.rotation import rotate
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.recovery.backups import make_backup, unpack_backup, verify_backup
+from cpod.keys.recovery.restoring import prepared
+from cpod.keys.rotating import erasure
+from cpod.keys.rotating.rotation import rotate
+from cpod.keys.stores.custody import Custody
 from cpod.org.logins import Login
 from cpod.org.session import connect
 from cpod.sandbox import Sandbox

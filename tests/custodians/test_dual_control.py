@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import audit, destruction, evidence
 from cpod.keys.catalog.policies import State, update_policy
+from cpod.keys.ending import destruction
+from cpod.keys.log import audit, evidence
 from cpod.proof.formats import Completion
 from cpod.proof.report import verdict_json, verdict_text
 from cpod.proof.verifier import verify

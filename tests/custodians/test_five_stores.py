@@ -6,8 +6,8 @@ import time
 import pytest
 
 from cpod.home import Home
-from cpod.keys import upkeep
-from cpod.keys.status import read_status
+from cpod.keys.ending import upkeep
+from cpod.keys.policies.status import read_status
 from tests.support.stack import BILLING, CONTACTS, deployed
 from tests.support.stores import custodians
 

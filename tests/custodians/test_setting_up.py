@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 
 from cpod.cli.main import app as cpod
 from cpod.errors import CpodError
-from cpod.keys import placement
-from cpod.keys.deployment import Deployment, probe
-from cpod.keys.remote import RemoteStore
+from cpod.keys.stores import placement
+from cpod.keys.stores.deployment import Deployment, probe
+from cpod.keys.stores.remote import RemoteStore
 from cpod_keystore import tls, wire
 from cpod_keystore.cli import app as keystore
 from cpod_keystore.formats import StoreIdentity

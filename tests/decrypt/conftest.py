@@ -14,11 +14,11 @@ from typer.testing import CliRunner
 from cpod.cli.main import app
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.apply import apply_files
 from cpod.keys.catalog import records
 from cpod.keys.initialise import init_home
-from cpod.keys.manager import KeyManager
-from cpod.keys.sealing import RecordKey, Value, seal
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.sealing import RecordKey, Value, seal
 from tests.support.erasure import quick_keys
 
 POLICIES = """

@@ -6,10 +6,12 @@ import pytest
 
 from cpod import textfile
 from cpod.errors import CpodError
-from cpod.keys import audit, erasure, granting
-from cpod.keys.apply import apply_files
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import get_policy
+from cpod.keys.control import granting
+from cpod.keys.log import audit
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.rotating import erasure
 from cpod.org import decrypt
 from cpod.org.decrypt_leave import Leave
 from cpod.proof.disclosures import Export

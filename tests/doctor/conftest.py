@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from cpod.cli.main import app
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
+from cpod.keys.policies.apply import apply_files
 from cpod.sandbox import Sandbox
 from tests.support.erasure import quick_keys
 

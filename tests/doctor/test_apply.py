@@ -1,4 +1,4 @@
-from cpod.keys import rotation
+from cpod.keys.rotating import rotation
 from tests.support.operators import Team
 from tests.support.sealed import approve_all
 

@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 
 from cpod import tls
-from cpod.keys import rotation
-from cpod.keys.backups import make_backup
+from cpod.keys.recovery.backups import make_backup
+from cpod.keys.rotating import rotation
 from cpod.org.doctor import examine_home
 from cpod.policy import parse_policies
 from cpod_keystore.folder import FolderStore

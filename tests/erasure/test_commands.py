@@ -12,8 +12,8 @@ import pytest
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.idfile import read_ids
-from cpod.keys import erasure, rotation
 from cpod.keys.catalog import Catalog, erased, tables
+from cpod.keys.rotating import erasure, rotation
 from tests.support import soap
 from tests.support.stack import deployed
 

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from cpod.errors import Refusal, Unavailable
-from cpod.keys import erasure, revocation
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.custody import Custody
+from cpod.keys.ending import revocation
+from cpod.keys.rotating import erasure
+from cpod.keys.stores.custody import Custody
 from tests.support.erasure import Crash, World, crashing_at, quick_keys, record
 
 NUMBERS = st.integers(0, 3)

@@ -8,11 +8,13 @@ from functools import partial
 import pytest
 
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit, erasure, lifecycle, revocation, transitions, upkeep
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.custody import Custody
-from cpod.keys.deployment import Deployment
+from cpod.keys.ending import lifecycle, revocation, transitions, upkeep
+from cpod.keys.log import audit
+from cpod.keys.rotating import erasure
+from cpod.keys.stores.custody import Custody
+from cpod.keys.stores.deployment import Deployment
 from cpod.proof.erasures import Erasure
 from cpod_keystore.folder import FolderStore
 from tests.support.erasure import World, quick_keys, record
@@ -103,7 +105,7 @@ def test_every_store_has_the_newest_term_before_it_gets_a_fragment(site, monkeyp
     site.change(REVOKE)
     with site.down(4, 5):
         assert site.change(lifecycle.cancel).delivery.counts
-    monkeypatch.setattr("cpod.keys.terms.deliver", lambda *_: None)  # Placing alone must see to it.
+    monkeypatch.setattr("cpod.keys.ending.terms.deliver", lambda *_: None)  # Placing alone must see to it.
     with site.down(5), pytest.raises(Unavailable, match="to have the dates of p"):
         site.rotate()
     assert len(list(site.home.path.rglob("*.fragment"))) == 5

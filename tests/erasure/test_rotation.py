@@ -9,10 +9,12 @@ from contextlib import closing
 import pytest
 
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit, backups, erasure, rewrapping
 from cpod.keys.catalog import claims
 from cpod.keys.catalog.policies import get_policy, update_policy
-from cpod.keys.sealing import ClaimTerms, Contended, RecordKey, Value, seal
+from cpod.keys.log import audit
+from cpod.keys.recovery import backups
+from cpod.keys.rotating import erasure, rewrapping
+from cpod.keys.traffic.sealing import ClaimTerms, Contended, RecordKey, Value, seal
 from cpod.proof.erasures import Erasure
 from cpod_keystore.formats import Order
 from tests.support.erasure import OBJECT, ORIGIN, Crash, World, at_each_step, crashing_at, quick_keys, record
@@ -92,8 +94,8 @@ def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch
     """At each step a proxy writes, reads and searches with the view that it had before."""
     monkeypatch.setattr(rewrapping, "ROWS_PER_COMMIT", 2)
     monkeypatch.setattr(rewrapping, "_CATCH_UPS", 1)
-    monkeypatch.setattr("cpod.keys.manager._POLL_SECONDS", 3600)
-    monkeypatch.setattr("cpod.keys.rotation.wait_for_proxies", lambda *_: None)
+    monkeypatch.setattr("cpod.keys.traffic.manager._POLL_SECONDS", 3600)
+    monkeypatch.setattr("cpod.keys.rotating.rotation.wait_for_proxies", lambda *_: None)
     world.erase(0, 3)
     expected, numbers = dict(AFTER), itertools.count(10)
 
@@ -120,9 +122,9 @@ def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch
 
 
 def test_a_claim_made_across_the_switch_still_excludes_others(world, monkeypatch):
-    monkeypatch.setattr("cpod.keys.manager._POLL_SECONDS", 3600)
-    monkeypatch.setattr("cpod.keys.rotation.wait_for_proxies", lambda *_: None)
-    monkeypatch.setattr("cpod.keys.retirement.destroy_generations", lambda *_: [])
+    monkeypatch.setattr("cpod.keys.traffic.manager._POLL_SECONDS", 3600)
+    monkeypatch.setattr("cpod.keys.rotating.rotation.wait_for_proxies", lambda *_: None)
+    monkeypatch.setattr("cpod.keys.rotating.retirement.destroy_generations", lambda *_: [])
 
     async def claim(keys, number, text):
         view = await keys.view()

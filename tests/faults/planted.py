@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from cpod.crypto.pages import KeyPage
 from cpod.errors import Unavailable
-from cpod.keys.keyring import Keyring
+from cpod.keys.traffic.keyring import Keyring
 from cpod.proxy import exchange
-from cpod.proxy.protection import Protected
+from cpod.proxy.protecting.protection import Protected
 from tests.support.forked import _become_cpod
 
 

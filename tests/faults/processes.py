@@ -20,7 +20,7 @@ _LOCK = threading.Lock()  # multiprocessing loses an exit code that two threads 
 
 # Most of a run would otherwise go on the imports of restarted processes.
 _PRELOADED = [
-    *("cpod.cli.main", "cpod.proxy.server", "cpod.keys.upkeep", "cpod.org.session"),
+    *("cpod.cli.main", "cpod.proxy.server", "cpod.keys.ending.upkeep", "cpod.org.session"),
     *("cpod.keys.catalog.postgres", "sqlalchemy.dialects.postgresql", "uvloop"),
     *("tests.faults.planted", __name__),
 ]

@@ -12,7 +12,7 @@ from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import Unavailable
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.tables import held, pages
-from cpod.keys.custody import Custody, KeyDestroyed, KeyRetired
+from cpod.keys.stores.custody import Custody, KeyDestroyed, KeyRetired
 
 
 class Salvager:

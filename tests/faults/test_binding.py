@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 
 from cpod.errors import Unavailable
-from cpod.keys.sealing import RecordKey
-from cpod.proxy import protection
-from cpod.proxy.protection import Protected, bind_saved
+from cpod.keys.traffic.sealing import RecordKey
+from cpod.proxy.protecting import protection
+from cpod.proxy.protecting.protection import Protected, bind_saved
 
 
 class Catalog:

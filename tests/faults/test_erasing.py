@@ -6,7 +6,7 @@ from tests.support.erasure import OBJECT, World, quick_keys, record
 def test_a_held_value_reads_as_deleted_before_the_proxy_has_polled_for_its_erasure(tmp_path, monkeypatch):
     with quick_keys():
         world = World(tmp_path)
-    monkeypatch.setattr("cpod.keys.manager._POLL_SECONDS", 60)
+    monkeypatch.setattr("cpod.keys.traffic.manager._POLL_SECONDS", 60)
 
     async def erase_and_read(keys):
         await world.put(keys, {record(1): "held"})

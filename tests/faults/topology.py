@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
+from cpod.keys.policies.apply import apply_files
 from cpod.sandbox import Sandbox
 from tests.faults.planted import become_cpod
 from tests.faults.processes import Process, Proxy, Store

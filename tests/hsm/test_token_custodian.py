@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import pytest
 from typer.testing import CliRunner
 
-from cpod.keys.deployment import Deployment
+from cpod.keys.stores.deployment import Deployment
 from cpod.proof.limits import LIMITS
 from cpod_keystore.cli import app
 from cpod_keystore.introductions import fingerprint

@@ -6,14 +6,14 @@ import pytest
 from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit
-from cpod.keys.apply import Applied, apply_policies
 from cpod.keys.catalog import Catalog, epochs
 from cpod.keys.catalog.policies import State, get_policy, update_policy
 from cpod.keys.catalog.tables import bindings
-from cpod.keys.custody import Custody, Manifest
 from cpod.keys.initialise import init_home
-from cpod.keys.status import read_status
+from cpod.keys.log import audit
+from cpod.keys.policies.apply import Applied, apply_policies
+from cpod.keys.policies.status import read_status
+from cpod.keys.stores.custody import Custody, Manifest
 from cpod.policy import PolicyFiles
 from cpod_keystore.formats import Order
 from cpod_keystore.statements import now

@@ -14,8 +14,8 @@ from alembic.migration import MigrationContext
 
 import cpod.keys.catalog
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit
 from cpod.keys.catalog import Catalog, bulk, epochs, records, sealed, tables
+from cpod.keys.log import audit
 from tests.support.postgres import shared_server
 
 

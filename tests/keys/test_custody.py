@@ -7,8 +7,8 @@ from structlog.testing import capture_logs
 
 from cpod.errors import CpodError, Unavailable
 from cpod.keys.catalog.policies import add_policy, list_policies
-from cpod.keys.custody import Custody, KeyDestroyed, Standing
-from cpod.keys.generations import create_generation
+from cpod.keys.rotating.generations import create_generation
+from cpod.keys.stores.custody import Custody, KeyDestroyed, Standing
 from cpod.policy import Policy
 from cpod_keystore import disk
 from tests.support.custody import OBJECTS, Vault, ready_kek
@@ -81,12 +81,12 @@ def test_one_receipt_shown_by_three_stores_counts_once(vault):
 
 def test_a_stalled_store_holds_up_neither_reads_nor_renewals(vault, monkeypatch):
     manifest = vault.add_policy("billing")
-    monkeypatch.setattr("cpod.keys.custody.READ_TIMEOUT_SECONDS", 3600)
+    monkeypatch.setattr("cpod.keys.stores.custody.READ_TIMEOUT_SECONDS", 3600)
     with disk.locked(vault.folder(1)):
         assert vault.custody.acquire(manifest, "proxy", 5).id == manifest.key_id
         assert standing(vault, manifest) == Standing.LEASED
         vault.custody.release([manifest.key_id], "proxy")
-        monkeypatch.setattr("cpod.keys.custody.READ_TIMEOUT_SECONDS", 0.3)
+        monkeypatch.setattr("cpod.keys.stores.custody.READ_TIMEOUT_SECONDS", 0.3)
         with vault.stores_down(2, 3), pytest.raises(Unavailable):
             vault.custody.acquire(manifest, "proxy", 5)
 

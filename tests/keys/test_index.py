@@ -11,15 +11,15 @@ from cpod.config import Config
 from cpod.crypto.index import IndexKey
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.keys import deposits
-from cpod.keys.apply import apply_files
 from cpod.keys.catalog import Catalog, search, tables
 from cpod.keys.catalog.policies import add_policy, update_policy
 from cpod.keys.catalog.search import Gap, Index, NewEntry
 from cpod.keys.initialise import init_home
-from cpod.keys.manager import KeyManager
-from cpod.keys.sealing import RecordKey, Value, seal
-from cpod.keys.searching import find_candidates
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.traffic import deposits
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.sealing import RecordKey, Value, seal
+from cpod.keys.traffic.searching import find_candidates
 from tests.support.catalogs import default_catalog
 
 

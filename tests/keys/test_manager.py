@@ -9,8 +9,8 @@ from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.keys.catalog import epochs, tables
 from cpod.keys.initialise import init_home
-from cpod.keys.leases import Leases
-from cpod.keys.manager import KeyManager
+from cpod.keys.traffic.leases import Leases
+from cpod.keys.traffic.manager import KeyManager
 from tests.support.custody import Vault
 
 

@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from cpod.keys.custody import KeyDestroyed, KeyRetired, Standing
+from cpod.keys.stores.custody import KeyDestroyed, KeyRetired, Standing
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import Checkpoint, Order, Term
 from cpod_keystore.merkle import leaf_hash, root_of

@@ -6,9 +6,9 @@ import pytest
 from sqlalchemy import select
 
 from cpod.errors import CpodError
-from cpod.keys import revocation
 from cpod.keys.catalog.tables import bindings, events, keks
-from cpod.keys.custody import Custody, KeyDestroyed, Standing
+from cpod.keys.ending import revocation
+from cpod.keys.stores.custody import Custody, KeyDestroyed, Standing
 from tests.support.custody import Vault
 
 

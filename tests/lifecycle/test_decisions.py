@@ -5,12 +5,12 @@ from functools import partial
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import lifecycle
-from cpod.keys.lifecycle import Dates, Life
+from cpod.keys.ending import lifecycle
+from cpod.keys.ending.lifecycle import Dates, Life
 from cpod.policy import Policy, parse_policies
 from cpod.policy.changes import plan_update
 from cpod.policy.times import contract_end, duration, stamp
-from cpod.proxy.drafting import is_marker
+from cpod.proxy.protecting.drafting import is_marker
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
 DAY, WEEK = timedelta(days=1), timedelta(days=7)

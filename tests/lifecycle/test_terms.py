@@ -7,11 +7,13 @@ from functools import partial
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import audit, lifecycle, rotation, transitions, upkeep
-from cpod.keys.apply import apply_policies
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.deployment import Deployment
-from cpod.keys.status import read_status
+from cpod.keys.ending import lifecycle, transitions, upkeep
+from cpod.keys.log import audit
+from cpod.keys.policies.apply import apply_policies
+from cpod.keys.policies.status import read_status
+from cpod.keys.rotating import rotation
+from cpod.keys.stores.deployment import Deployment
 from cpod.policy import PolicyFiles
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.formats import Order
@@ -113,7 +115,7 @@ def test_a_store_that_missed_the_schedule_is_chased_until_it_signs(vault, ahead)
 def test_one_wrong_clock_destroys_no_key(vault, ahead, monkeypatch):
     expire_in(vault, 30)
     advance(ahead, 400, stores=[2])
-    monkeypatch.setattr("cpod.keys.terms.clock", lambda: datetime(2900, 1, 1, tzinfo=UTC))
+    monkeypatch.setattr("cpod.keys.ending.terms.clock", lambda: datetime(2900, 1, 1, tzinfo=UTC))
     upkeep.run_due(vault.home)
     assert (vault.state("billing"), held(vault), orders(vault)) == ("active", 4, {})
 

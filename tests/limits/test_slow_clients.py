@@ -10,8 +10,9 @@ import pytest
 
 from cpod.errors import Refusal
 from cpod.home import Home
-from cpod.proxy import budget, connection, exchange, listener
+from cpod.proxy import budget, exchange
 from cpod.proxy.server import serving
+from cpod.proxy.serving import connection, listener
 from tests.limits.wire import answer, connect, head, is_closed
 
 TOO_SLOW = (408, "CPOD_TOO_SLOW")

@@ -7,11 +7,12 @@ import pytest
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit, releasing
 from cpod.keys.catalog import Catalog, rewrites
 from cpod.keys.catalog.epochs import wait_for_proxies
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.lifted import Lifted
+from cpod.keys.log import audit
+from cpod.keys.policies import releasing
+from cpod.keys.policies.lifted import Lifted
 from cpod.org import bulk
 from cpod.org.migration import walking
 from cpod.org.migration.fencing import only_job

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 import pytest
 
 from cpod.home import Home
-from cpod.keys.audit_export import Cursor, Export
 from cpod.keys.catalog import Catalog, accesses
+from cpod.keys.log.audit_export import Cursor, Export
 from cpod_keystore.formats import Manifest
 
 

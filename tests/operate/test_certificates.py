@@ -7,7 +7,7 @@ from structlog.testing import capture_logs
 from cpod import tls
 from cpod.config import Config
 from cpod.home import Home
-from cpod.proxy import certificates
+from cpod.proxy.serving import certificates
 
 
 def home_in(folder, **settings):

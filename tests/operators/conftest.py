@@ -4,7 +4,7 @@ from typer.testing import CliRunner
 from cpod.cli import operator_login
 from cpod.cli.main import app
 from cpod.errors import CpodError
-from cpod.keys.operators import keyfile
+from cpod.keys.control.operators import keyfile
 from tests.support.custody import Vault
 from tests.support.operators import CHEAP
 

@@ -5,9 +5,9 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from cpod.keys.operators import files
-from cpod.keys.operators.attempts import code_at
-from cpod.keys.operators.keyfile import WrongSecret
+from cpod.keys.control.operators import files
+from cpod.keys.control.operators.attempts import code_at
+from cpod.keys.control.operators.keyfile import WrongSecret
 from tests.support.operators import PASSPHRASE, Team
 
 NEW = {"CPOD_NEW_PASSPHRASE": PASSPHRASE}

@@ -7,7 +7,7 @@ import shlex
 import time
 from pathlib import Path
 
-from cpod.keys.operators.attempts import code_at
+from cpod.keys.control.operators.attempts import code_at
 from tests.support.operators import PASSPHRASE
 
 PAGE = (Path(__file__).parents[2] / "docs" / "operators.md").read_text()

@@ -8,9 +8,9 @@ import pytest
 
 from cpod.cli.operator_login import log_in, log_out
 from cpod.errors import CpodError
-from cpod.keys.operators import files
-from cpod.keys.operators.attempts import MAX_DELAY_SECONDS, Attempts, Throttled, code_at
-from cpod.keys.operators.keyfile import DEFAULT_COST, KeyFile, Secrets, WrongSecret
+from cpod.keys.control.operators import files
+from cpod.keys.control.operators.attempts import MAX_DELAY_SECONDS, Attempts, Throttled, code_at
+from cpod.keys.control.operators.keyfile import DEFAULT_COST, KeyFile, Secrets, WrongSecret
 from tests.support.operators import CHEAP, PASSPHRASE, make_key
 
 NOW = 1_800_000_000

@@ -1,10 +1,11 @@
 import pytest
 
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import audit, operators
 from cpod.keys.catalog.tables import events
-from cpod.keys.operators import changes
-from cpod.keys.operators.keyfile import Secrets
+from cpod.keys.control import operators
+from cpod.keys.control.operators import changes
+from cpod.keys.control.operators.keyfile import Secrets
+from cpod.keys.log import audit
 from tests.support.operators import Team
 
 EVERY_STORE = (1, 2, 3, 4, 5)

@@ -10,8 +10,8 @@ from cpod import tls
 from cpod.config import Config
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.keys.apply import apply_files
 from cpod.keys.initialise import init_home
+from cpod.keys.policies.apply import apply_files
 from cpod.org.finding import ids_where
 from cpod.org.logins import find_login
 from cpod.org.session import OrgError, connect

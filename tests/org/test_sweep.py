@@ -5,8 +5,8 @@ import pytest
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import erasure
 from cpod.keys.catalog import Catalog, deletions
+from cpod.keys.rotating import erasure
 from cpod.org.sweep import sweep
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.values import timestamp

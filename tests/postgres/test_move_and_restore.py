@@ -8,9 +8,9 @@ import pytest
 
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.keys import moving, restoring
-from cpod.keys.backups import make_backup
 from cpod.keys.catalog import Catalog, clients, dump, epochs
+from cpod.keys.recovery import moving, restoring
+from cpod.keys.recovery.backups import make_backup
 from tests.support.catalogs import query
 from tests.support.postgres import execute, name_in, shared_server
 from tests.support.stack import CONTACTS, deployed

@@ -7,8 +7,9 @@ import requests
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import rotation, upkeep
 from cpod.keys.catalog import Catalog
+from cpod.keys.ending import upkeep
+from cpod.keys.rotating import rotation
 from tests.support import bulk
 from tests.support.catalogs import query
 from tests.support.postgres import shared_server

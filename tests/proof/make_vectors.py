@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from cpod.keys import timestamps
+from cpod.keys.log import timestamps
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.files import render
 from cpod.proof.limits import LIMITS

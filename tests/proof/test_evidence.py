@@ -1,9 +1,10 @@
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import erasure, evidence, timestamps, witnessing
 from cpod.keys.catalog import records
-from cpod.keys.rotation import rotate
+from cpod.keys.log import evidence, timestamps, witnessing
+from cpod.keys.rotating import erasure
+from cpod.keys.rotating.rotation import rotate
 from cpod.proof.erasures import Erasure
 from cpod.proof.limits import LIMITS
 from cpod.proof.verifier import Questions, verify

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpod.keys.timestamps import certificates_of
+from cpod.keys.log.timestamps import certificates_of
 from cpod.proof.formats import Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
 from cpod.proof.stamps import BadStamp, stamped_time

@@ -1,9 +1,9 @@
 import pytest
 
 from cpod.errors import CpodError
-from cpod.keys import audit, evidence, witnessing
 from cpod.keys.catalog.tables import events
-from cpod.keys.witnessing import prevailing_log
+from cpod.keys.log import audit, evidence, witnessing
+from cpod.keys.log.witnessing import prevailing_log
 from cpod.proof.formats import Gap
 from cpod.proof.limits import LIMITS, is_witnessed
 from cpod.proof.verifier import Questions, verify

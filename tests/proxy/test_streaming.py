@@ -9,8 +9,8 @@ import pytest
 import requests
 
 from cpod.home import Home
-from cpod.keys.manager import KeyManager
-from cpod.keys.sealing import RecordKey, Value, seal
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.sealing import RecordKey, Value, seal
 from tests.support.stack import CONTACTS, deployed
 
 VALUE = 'Zoë "Z"/x'

@@ -4,10 +4,11 @@ import pytest
 
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.keys import audit, erasure, scans
 from cpod.keys.catalog import Catalog, records
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.tables import bindings
+from cpod.keys.log import audit, scans
+from cpod.keys.rotating import erasure
 from cpod.org import reading
 from cpod.org.scan import scan
 from cpod.org.session import Org, connect

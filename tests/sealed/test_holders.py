@@ -8,16 +8,18 @@ from cpod.crypto.access import AccessKey, public_half
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.errors import CpodError, Unavailable
-from cpod.keys import approving, erasure, granting, holders, rewrapping, rotation, upkeep
-from cpod.keys.approvals import ApprovalNeeded
 from cpod.keys.catalog import records, rotations, sealed
 from cpod.keys.catalog.policies import get_policy, list_policies
 from cpod.keys.catalog.rotations import Rotation
 from cpod.keys.catalog.tables import keks, pages
-from cpod.keys.custody import Custody, KeyRetired
-from cpod.keys.generations import place_generation, record_generation
-from cpod.keys.holders import HeldKey, Holder, NotAHolder
-from cpod.keys.unlocking import Locked
+from cpod.keys.control import approving, granting, holders
+from cpod.keys.control.approvals import ApprovalNeeded
+from cpod.keys.control.holders import HeldKey, Holder, NotAHolder
+from cpod.keys.ending import upkeep
+from cpod.keys.rotating import erasure, rewrapping, rotation
+from cpod.keys.rotating.generations import place_generation, record_generation
+from cpod.keys.stores.custody import Custody, KeyRetired
+from cpod.keys.traffic.unlocking import Locked
 from tests.support.erasure import Crash, World, quick_keys, record
 from tests.support.sealed import SEALED, SealedWorld, editing, forge_access
 

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from cpod.cli.main import app
 from cpod.cli.operator_login import log_out
-from cpod.keys import approving, holders
+from cpod.keys.control import approving, holders
 from tests.support.erasure import quick_keys
 from tests.support.sealed import SealedWorld, editing
 

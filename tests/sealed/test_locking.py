@@ -8,7 +8,7 @@ from cpod.crypto import fragments
 from cpod.crypto.access import AccessKey, WrongKey, public_half
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import HYBRID, InvalidWrap, Kek, LockedKek
-from cpod.keys.holders import HolderList
+from cpod.keys.control.holders import HolderList
 from tests.support.custody import ready_kek
 
 

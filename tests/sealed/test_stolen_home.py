@@ -14,12 +14,13 @@ from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.home import Home
-from cpod.keys import clients, granting, holders, rotation
-from cpod.keys.apply import store_policy
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.tables import keks, pages
-from cpod.keys.holders import HeldKey, Holder, NotAHolder
-from cpod.keys.view import manifest_of
+from cpod.keys.control import clients, granting, holders
+from cpod.keys.control.holders import HeldKey, Holder, NotAHolder
+from cpod.keys.policies.apply import store_policy
+from cpod.keys.rotating import rotation
+from cpod.keys.traffic.view import manifest_of
 from cpod.policy import Policy
 from tests.support.operators import Team
 from tests.support.sealed import add_token, editing, forge_access

@@ -13,7 +13,7 @@ from cpod import tls
 from cpod.config import Config
 from cpod.home import Home
 from cpod.proxy.addresses import keep_on_cpod
-from cpod.proxy.tunnel import read_connect
+from cpod.proxy.serving.tunnel import read_connect
 from cpod.proxy.upstream import Upstream, UpstreamFailure
 from tests.support.named_org import MY_DOMAIN, environment, proxy_url
 from tests.support.stack import DATA, deployed, error_code

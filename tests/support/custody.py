@@ -5,12 +5,13 @@ from contextlib import contextmanager
 
 from cpod.crypto.kek import Kek
 from cpod.home import Home
-from cpod.keys import audit, evidence, revocation
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import add_policy, get_policy
-from cpod.keys.custody import Custody
-from cpod.keys.generations import create_generation
-from cpod.keys.versions import Applied
+from cpod.keys.ending import revocation
+from cpod.keys.log import audit, evidence
+from cpod.keys.policies.versions import Applied
+from cpod.keys.rotating.generations import create_generation
+from cpod.keys.stores.custody import Custody
 from cpod.policy import Policy
 from cpod_keystore.statements import now
 from tests.support.catalogs import default_catalog

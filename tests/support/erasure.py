@@ -17,15 +17,15 @@ from cpod.crypto.kek import Kek
 from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import erasure, rotation
-from cpod.keys.apply import apply_files
 from cpod.keys.catalog import Catalog, records
-from cpod.keys.custody import Custody
 from cpod.keys.initialise import init_home
-from cpod.keys.manager import KeyManager
-from cpod.keys.opening import Opener, Tally
-from cpod.keys.sealing import RecordKey, Value, seal
-from cpod.keys.searching import find_candidates
+from cpod.keys.policies.apply import apply_files
+from cpod.keys.rotating import erasure, rotation
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.manager import KeyManager
+from cpod.keys.traffic.opening import Opener, Tally
+from cpod.keys.traffic.sealing import RecordKey, Value, seal
+from cpod.keys.traffic.searching import find_candidates
 
 OBJECT, ORIGIN = "a__c", "a__c.b__c"
 POLICY = "policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}\n"

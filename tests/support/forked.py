@@ -9,7 +9,9 @@ from multiprocessing.connection import Connection
 from tempfile import TemporaryFile
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["cpod.cli.main", "cpod.proxy.server", "cpod.keys.upkeep", "cpod.org.session"])
+_FORKS.set_forkserver_preload(
+    ["cpod.cli.main", "cpod.proxy.server", "cpod.keys.ending.upkeep", "cpod.org.session"]
+)
 
 
 def _become_cpod(arguments, streams, env, cwd):

@@ -1,10 +1,10 @@
 """Operators for tests, with key files that are cheap to open."""
 
-from cpod.keys import operators
 from cpod.keys.catalog import Catalog
-from cpod.keys.custody import Custody
-from cpod.keys.operators import changes, files
-from cpod.keys.operators.keyfile import Cost, KeyFile, Secrets
+from cpod.keys.control import operators
+from cpod.keys.control.operators import changes, files
+from cpod.keys.control.operators.keyfile import Cost, KeyFile, Secrets
+from cpod.keys.stores.custody import Custody
 from cpod_keystore.approvals import Approval, Roster
 from cpod_keystore.statements import now
 

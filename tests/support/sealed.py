@@ -4,14 +4,15 @@ from contextlib import contextmanager
 
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys import approving, clients, granting, rotation
-from cpod.keys.apply import store_policy
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.epochs import publish, wait_for_proxies
 from cpod.keys.catalog.policies import get_policy
-from cpod.keys.custody import Custody
+from cpod.keys.control import approving, clients, granting
 from cpod.keys.initialise import init_home
-from cpod.keys.view import manifest_of
+from cpod.keys.policies.apply import store_policy
+from cpod.keys.rotating import rotation
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.view import manifest_of
 from cpod.policy import Policy
 from tests.support.catalogs import default_catalog
 from tests.support.erasure import World

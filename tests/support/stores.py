@@ -81,7 +81,7 @@ class StoreProcess:
 
 @contextmanager
 def custodians(folder, home, n=5, zones=None):
-    from cpod.keys.deployment import Deployment  # The store processes run this file too, without cpod.
+    from cpod.keys.stores.deployment import Deployment  # The store processes run this file too, without cpod.
 
     deployment = Deployment(home)
     invitation = deployment.invite("proxy")

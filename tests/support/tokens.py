@@ -3,9 +3,9 @@
 from contextlib import contextmanager
 
 from cpod.home import Home
-from cpod.keys import clients
 from cpod.keys.catalog import Catalog, epochs
-from cpod.keys.custody import Custody
+from cpod.keys.control import clients
+from cpod.keys.stores.custody import Custody
 
 
 @contextmanager

@@ -9,8 +9,8 @@ from cpod.cli.tokens import app
 from cpod.config import TlsConfig
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import clients
 from cpod.keys.catalog import Catalog
+from cpod.keys.control import clients
 from cpod.org.logins import find_login
 from cpod.org.session import connect
 from tests.support.tokens import changing, make_token, revoke_token

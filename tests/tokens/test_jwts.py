@@ -7,8 +7,8 @@ import jwt
 import pytest
 
 from cpod.home import Home
-from cpod.keys import clients, jwts
 from cpod.keys.catalog import clients as rows
+from cpod.keys.control import clients, jwts
 from cpod.proxy.server import serving
 from cpod_keystore.statements import time_of
 from tests.support.stack import error_code

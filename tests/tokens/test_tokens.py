@@ -10,10 +10,11 @@ import pytest
 from cpod import tls
 from cpod.errors import Refusal
 from cpod.home import Home
-from cpod.keys import clients, lifecycle, revocation, transitions
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog import clients as rows
-from cpod.keys.custody import Custody
+from cpod.keys.control import clients
+from cpod.keys.ending import lifecycle, revocation, transitions
+from cpod.keys.stores.custody import Custody
 from cpod.proxy.credentials import in_proxy_authorization
 from cpod_keystore.statements import time_of
 from tests.support.named_org import environment, proxy_url

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Sequence
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import audit, restoring, scans
-from cpod.keys.backups import SUFFIX
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import list_policies
-from cpod.keys.custodians import report_stores
-from cpod.keys.custody import Custody, Holding
-from cpod.keys.lifecycle import MAX_SKEW_SECONDS
-from cpod.keys.status import read_status
+from cpod.keys.ending.lifecycle import MAX_SKEW_SECONDS
+from cpod.keys.log import audit, scans
+from cpod.keys.policies.status import read_status
+from cpod.keys.recovery import restoring
+from cpod.keys.recovery.backups import SUFFIX
+from cpod.keys.stores.custodians import report_stores
+from cpod.keys.stores.custody import Custody, Holding
 from cpod.org.doctor.findings import Finding, failure, unchecked, warning
 from cpod.policy import Policy
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cpod.keys.view import View
+from cpod.keys.traffic.view import View
 from cpod.org.reading_values import Classified, Kind
 from cpod.policy import Rule
-from cpod.proxy.drafting import is_marker
+from cpod.proxy.protecting.drafting import is_marker
 
 # Any other cause is an error code of Salesforce's or of the proxy's.
 REMEDIES = {

@@ -10,10 +10,13 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys import approvals, audit, releasing, transitions, witnessing
 from cpod.keys.catalog import Catalog, rewrites, search
 from cpod.keys.catalog.epochs import wait_for_proxies
-from cpod.keys.custody import Custody
+from cpod.keys.control import approvals
+from cpod.keys.ending import transitions
+from cpod.keys.log import audit, witnessing
+from cpod.keys.policies import releasing
+from cpod.keys.stores.custody import Custody
 from cpod.org.logins import Login
 from cpod.org.migration import walking
 from cpod.org.migration.choosing import Aim, Left, pair_of

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from cpod.errors import CpodError
-from cpod.keys.view import View
+from cpod.keys.traffic.view import View
 from cpod.org import bulk
 from cpod.org.migration import history
 from cpod.org.migration.choosing import Aim, is_stand_in

@@ -8,12 +8,12 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.describing import drop_conditions
 from cpod.proxy.exchange import Exchange
-from cpod.proxy.finding import SeveralMatches
-from cpod.proxy.protection import bind_saved
+from cpod.proxy.protecting import refused
+from cpod.proxy.protecting.finding import SeveralMatches
+from cpod.proxy.protecting.protection import bind_saved
 from cpod.proxy.relay import relay
 from cpod.proxy.scanning import tokens_in
 from cpod.proxy.upstream import Reply, UpstreamFailure

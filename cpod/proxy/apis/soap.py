@@ -7,13 +7,13 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.login import relay_login
-from cpod.proxy.protection import Protected, bind_saved
+from cpod.proxy.protecting import refused
+from cpod.proxy.protecting.protection import Protected, bind_saved
 from cpod.proxy.relay import relay
 from cpod.proxy.scanning import tokens_in
 from cpod.salesforce import headers, xmlbody

@@ -11,11 +11,11 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.proxy import refused
 from cpod.proxy.apis.api import Api
 from cpod.proxy.callers import invalid_session
 from cpod.proxy.exchange import Exchange
-from cpod.proxy.protection import Protected, bind_saved
+from cpod.proxy.protecting import refused
+from cpod.proxy.protecting.protection import Protected, bind_saved
 from cpod.proxy.relay import relay
 from cpod.proxy.scanning import tokens_in
 from cpod.proxy.upstream import Upstream, UpstreamFailure

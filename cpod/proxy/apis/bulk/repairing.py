@@ -11,7 +11,7 @@ from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.keys.catalog import records
 from cpod.keys.catalog.records import Binding
-from cpod.keys.opening import Tally
+from cpod.keys.traffic.opening import Tally
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce.bulk.jobs import JOB_SECONDS

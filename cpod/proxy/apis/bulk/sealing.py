@@ -9,7 +9,7 @@ from typing import IO
 
 from cpod.errors import Refusal
 from cpod.keys.catalog.bulk import Minted
-from cpod.keys.view import View
+from cpod.keys.traffic.view import View
 from cpod.policy import PolicySet
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import tokens_in

@@ -1,0 +1,1 @@
+"""The audit log, its witnesses, and the proofs drawn from it."""

@@ -1,0 +1,306 @@
+"""Putting policy files in force."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+from cpod.crypto.kek import Kek
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.keys.catalog import Catalog
+from cpod.keys.catalog.epochs import publish, wait_for_proxies
+from cpod.keys.catalog.policies import (
+    PolicyRow,
+    add_policy,
+    count_records,
+    get_policy,
+    id_for,
+    list_policies,
+    update_policy,
+)
+from cpod.keys.catalog.search import incomplete_policies
+from cpod.keys.control import approvals, holders
+from cpod.keys.control.approvals import Desk, Pending, Sequel
+from cpod.keys.control.requests import Unprotect
+from cpod.keys.ending import lifecycle, terms, transitions
+from cpod.keys.ending.endings import has_ended, is_spent
+from cpod.keys.ending.lifecycle import Life
+from cpod.keys.log import audit, witnessing
+from cpod.keys.policies.versions import Applied, require_signed
+from cpod.keys.rotating.generations import create_generation
+from cpod.keys.stores.custody import Custody
+from cpod.keys.traffic.view import Entry
+from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
+from cpod.policy.changes import Update, plan_update
+from cpod.policy.times import contract_end, duration, stamp
+from cpod.policy.weakening import Loss, losses
+from cpod.textfile import read_texts
+from cpod.yamlfile import Invalid
+from cpod_keystore.statements import now
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    updates: Sequence[Update]
+    warnings: Sequence[str]
+    waiting: Sequence[Pending] = ()  # Dates that operators have yet to approve. The rest is in force.
+    losses: Mapping[str, Loss] = field(default_factory=dict)  # By the policy that loses protection.
+
+
+def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
+    return apply_policies(home, PolicyFiles(read_texts(paths)), dry_run=dry_run)
+
+
+def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> Plan:
+    """Applies all of the policies or none, and returns once every running proxy obeys them."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            names = {policy.name for policy in files.policies}
+            existing = [row for row in list_policies(db) if row.name in names]
+            require_signed(db, list(map(Entry.from_row, existing)), custody.public_key)
+            plan = _plan(db, files)
+        for known in existing:
+            # The stores know of a revocation even if the catalog has been restored from before it.
+            if has_ended(custody, known):
+                raise _name_spent(files, known.name)
+        dated_at_stores = _known_to_stores(custody, files, plan)
+        if dry_run:
+            return plan
+        transitions.catch_up(catalog, custody, [row.name for row in existing])
+        desk, waiting = Desk(catalog, custody), []
+        for update in plan.updates:
+            if desk.roster is None and update.policy.access.sealed:
+                raise holders.needs_operators(update.policy.name)
+        approved = _approved_losses(catalog, desk, plan)
+        is_dated = any(policy.expires for policy in files.policies)
+        skews = list(custody.clocks().results.values()) if is_dated else []
+        # RSA keys are slow to make, and proxies cannot write while the transaction is open.
+        fresh = {
+            update.policy.name: Kek.generate(update.policy.key.algorithm)
+            for update in plan.updates
+            if update.is_new
+        }
+        with catalog.write() as db:
+            plan = _plan(db, files)  # Another command may have come in between.
+            rows = {row.name: row for row in list_policies(db)}
+            for name, loss in plan.losses.items() if desk.roster else ():
+                asked = approved.get(name)
+                is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
+                approvals.spend(db, custody, rows[name], asked if is_same else None)
+            for policy in (update.policy for update in plan.updates if not update.is_new):
+                approvals.withdraw_contracts(db, rows[policy.name].id, (policy.expires, policy.wait))
+            for update in (update for update in plan.updates if update.has_effect):
+                row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
+                if row is None and update.policy.name in dated_at_stores:
+                    store_policy(db, custody, update.policy.model_copy(update={"expires": None}), None, kek)
+                elif desk.roster and _shortens(row, update):
+                    waiting += _store_without_dates(db, custody, desk, row, update.policy, kek)
+                else:
+                    store_policy(db, custody, update.policy, row.id if row else None, kek)
+                    _follow_contract(db, custody, update, skews)
+            publish(db)
+        deliveries = {name: terms.deliver(catalog, custody, name) for name in sorted(names)}
+        with catalog.write() as db:
+            # Even with no change: an earlier run may have been killed before the proxies had heard.
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+        witnessing.sync_log(catalog, custody)
+    if dated_at_stores:
+        # Now that they are in the catalog, they take over the stores' dates, and the files change those.
+        again = apply_policies(home, files)
+        notes = [
+            f"The stores had dates for an earlier {name}, which may still stand. See `cpod status`."
+            for name in dated_at_stores
+        ]
+        plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *again.warnings, *notes])))
+        return replace(plan, waiting=again.waiting)
+    for name, delivery in deliveries.items():
+        if delivery.obstacle:
+            raise CpodError(
+                f"{name} was applied, but its dates do not count yet. {delivery.obstacle} Bring back "
+                f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
+            )
+    untold = [
+        f"{name}: {store} lacks the new dates ({reason}). `cpod upkeep` tells it when it is back."
+        for name, delivery in deliveries.items()
+        for store, reason in delivery.failures.items()
+    ]
+    return Plan(plan.updates, [*plan.warnings, *untold], waiting)
+
+
+def _known_to_stores(custody: Custody, files: PolicyFiles, plan: Plan) -> list[str]:
+    """Policies that are new only because a restore lost them, and have a Term. Refuses any that has ended."""
+    new = (update.policy.name for update in plan.updates if update.is_new)
+    names = {id_for(custody.public_key, name): name for name in new}
+    for policy_id, name in names.items():
+        if is_spent(custody, policy_id):
+            raise _name_spent(files, name)
+    return [names[policy_id] for policy_id, held in custody.terms(names).items() if held] if names else []
+
+
+def _unprotect(db: Connection, name: str, loss: Loss) -> Unprotect:
+    statement = approvals.unprotect(db, get_policy(db, name), "unseal" if loss.unseals else "loosen")
+    return statement.model_copy(update={"losses": (*loss.loosened, *loss.taken)})
+
+
+def _approved_losses(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
+    if desk.roster is None:
+        return {}
+    asked = []
+    with catalog.write() as db:
+        for name, loss in plan.losses.items():
+            statement = _unprotect(db, name, loss)
+            summary = f"Unseal {name}" if loss.unseals else f"Loosen {name} ({statement.losses[0]})"
+            asked.append((statement, desk.ask(db, statement, summary)))
+    approvals.check(pending for _, pending in asked)
+    return {statement.policy: approvals.granted(statement, pending) for statement, pending in asked}
+
+
+def _life_under(row: PolicyRow, policy: Policy) -> Life:
+    return lifecycle.follow_contract(Life.of(replace(row, document=policy.to_json())), terms.clock())
+
+
+def _shortens(row: PolicyRow | None, update: Update) -> bool:
+    if row is None:
+        return update.policy.expires is not None
+    return update.changes_contract and terms.brings_forward(row, _life_under(row, update.policy))
+
+
+def _store_without_dates(
+    db: Connection, custody: Custody, desk: Desk, row: PolicyRow | None, policy: Policy, kek: Kek | None
+) -> list[Pending]:
+    """New protection must not wait for operators, so only the dates are held back."""
+    old = Policy.from_json(row.document) if row else policy.model_copy(update={"expires": None})
+    meanwhile = policy.model_copy(update={"expires": old.expires, "wait": old.wait})
+    if row is None or meanwhile.to_json() != row.document:
+        store_policy(db, custody, meanwhile, row.id if row else None, kek)
+    row = get_policy(db, policy.name)
+    term = terms.draft(row, _life_under(row, policy).dates, terms.clock())
+    summary = f"Let {row.name} expire, with destruction at {term.destroy_at}"
+    asked = desk.ask(db, term, summary, sequel=Sequel(contract=(policy.expires, policy.wait)))
+    return [asked] if asked else []
+
+
+def _follow_contract(db: Connection, custody: Custody, update: Update, skews: list[float]) -> None:
+    if not update.changes_contract:
+        return
+    row, now = get_policy(db, update.policy.name), terms.clock()
+    before = Life.of(row)
+    after = lifecycle.follow_contract(before, now)
+    if after.dates.destroy_at != before.dates.destroy_at and not after.dates.outlasts(before.dates):
+        lifecycle.check_clock(skews)
+    terms.record(db, custody, row, after, now)
+
+
+def store_policy(
+    db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None
+) -> None:
+    document = policy.to_json()
+    if policy_id is None:
+        policy_id = add_policy(db, policy.name, document, id_for(custody.public_key, policy.name))
+        create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
+    else:
+        # The new version is made from the catalog's, so signing it would vouch for any edit of that.
+        require_signed(db, [Entry.from_row(get_policy(db, policy.name))], custody.public_key)
+        update_policy(db, policy_id, document=document)
+    entry = Applied(policy_id=policy_id, document=document, applied_at=now())
+    audit.append(db, policy_id, custody.deployment.sign(entry))
+
+
+def _plan(db: Connection, files: PolicyFiles) -> Plan:
+    rows = {row.name.lower(): row for row in list_policies(db)}
+    before = {row.name: Policy.from_json(row.document) for row in rows.values()}
+    ended = {row.name for row in rows.values() if row.state.is_ended}
+    updates = []
+    for wanted in files.policies:
+        row = rows.get(wanted.name.lower())
+        if row and row.name in ended:
+            raise _name_spent(files, row.name)
+        if row and row.name != wanted.name:
+            place = files.locate(wanted.name, "policy")
+            raise CpodError(
+                f"{place}: a policy named {row.name} exists. Spell it so, or choose another name."
+            )
+        try:
+            updates.append(plan_update(before.get(wanted.name), wanted))
+        except Invalid as error:
+            raise CpodError(f"{files.locate(wanted.name, *map(str, error.path))}: {error}") from None
+    try:
+        PolicySet((before | {update.policy.name: update.policy for update in updates}).values(), ended)
+    except Conflict as conflict:
+        raise CpodError(
+            f"{files.explain(conflict)} What is already in force stays so, even if a file leaves it out, "
+            "and records cannot move between policies."
+        ) from None
+    fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
+    warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
+    lost = losses({name: policy for name, policy in before.items() if name not in ended}, updates)
+    warnings += (f"{text}." for loss in lost.values() for text in loss.taken)
+    warnings += (*_incomplete_indexes(db, updates, rows), *_contracts(updates, before))
+    return Plan(updates, warnings, losses=lost)
+
+
+def _contracts(updates: Iterable[Update], before: Mapping[str, Policy]) -> Iterator[str]:
+    for policy in (update.policy for update in updates if update.changes_contract):
+        if policy.expires:
+            end = contract_end(policy.expires)
+            yield (
+                f"{policy.name} will be suspended at {stamp(end)}, and its key destroyed at "
+                f"{stamp(end + duration(policy.wait))}."
+            )
+        elif policy.name in before and before[policy.name].expires:
+            yield f"{policy.name} no longer expires, because the file has no `expires`."
+
+
+def _incomplete_indexes(
+    db: Connection, updates: Iterable[Update], rows: Mapping[str, PolicyRow]
+) -> Iterator[str]:
+    for rule in (rule for update in updates for rule in update.policy.rules() if rule.search):
+        row = rows.get(rule.policy.lower())
+        if row and row.id in incomplete_policies(db, rule.origin):
+            yield (
+                f"{rule.policy} sealed values of {rule.object}.{rule.field} before it had `search`. They are "
+                "not in the index, so searches of that field are refused."
+            )
+
+
+def _fallbacks_in_use(db: Connection, policies: Iterable[tuple[PolicyRow, Policy]]) -> dict[str, str]:
+    """By origin, the live policy without `when` that may already have sealed values there."""
+    found = {}
+    for row, policy in policies:
+        rules = [rule for rule in policy.rules() if not rule.when and not row.state.is_ended]
+        counts = count_records(db, row.id) if rules else {}
+        found.update({rule.origin: row.name for rule in rules if counts.get(rule.object.lower())})
+    return found
+
+
+def _takeovers(files: PolicyFiles, update: Update, fallbacks: Mapping[str, str]) -> Iterator[str]:
+    """The catalog does not know which records match a `when`, so any record of the fallback might."""
+    name = update.policy.name
+    for rule in update.widened_rules:
+        if owner := fallbacks.get(rule.origin):
+            raise CpodError(
+                f"{files.locate(name, 'objects', rule.object, 'when')}: the new value could move records "
+                f"from {owner} to {name} while their data stays under the key of {owner}, so revoking {name} "
+                "would not delete it. Put the new value in a new policy."
+            )
+    taken: dict[str, list[Rule]] = defaultdict(list)
+    for rule in update.new_rules:
+        if not rule.forbid and (owner := fallbacks.get(rule.origin)):
+            taken[owner].append(rule)
+    for owner, rules in taken.items():
+        fields = ", ".join(f"{rule.object}.{rule.field}" for rule in rules)
+        yield (
+            f"{owner} has governed {fields} until now. Values that it has sealed on records of {name} stay "
+            f"under its key, and revoking {name} does not delete them."
+        )
+
+
+def _name_spent(files: PolicyFiles, name: str) -> CpodError:
+    return CpodError(
+        f"{files.locate(name, 'policy')}: {name} has been revoked, and its name is never reused. "
+        "To protect new data, give the policy a new name."
+    )

@@ -1,0 +1,1 @@
+"""What a running proxy does with keys: lease them, seal, open and search."""

@@ -1,0 +1,1 @@
+"""Making a parsed request safe to forward. `protection` calls the rest."""

@@ -1,0 +1,1 @@
+"""Sockets, TLS, worker processes, probes and metrics: everything around a request."""

@@ -1,0 +1,54 @@
+"""The life of `cpod serve`: the proxy or its workers, the metrics port, upkeep and signals."""
+
+import asyncio
+import signal
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+
+import structlog
+
+from cpod.home import Home
+from cpod.proxy.server import new_loop, proxy_on
+from cpod.proxy.serving import certificates
+from cpod.proxy.serving.health import Service
+from cpod.proxy.serving.monitoring import Monitor
+from cpod.proxy.serving.sockets import listening, port_of
+from cpod.proxy.serving.supervisor import supervised
+from cpod.proxy.serving.tending import tended
+from cpod.proxy.settings import Settings
+
+log = structlog.get_logger()
+
+
+def run(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None:
+    """Serves until SIGINT or SIGTERM, then drains."""
+    certified = certificates.load(home).tunnelled_hosts  # Before the workers, or each would renew them.
+    if left_out := [host for host in home.config.hosts if host not in certified]:
+        advice = "For HTTPS_PROXY clients, run `cpod serve --new-ca` once and hand out the new ca.pem."
+        log.warning("hosts_not_in_local_ca", hosts=left_out, advice=advice)
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        runner.run(_serve(home, settings, on_ready))
+
+
+async def _serve(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None:
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    async with AsyncExitStack() as running:
+        monitor, metrics_port = Monitor(home), None
+        if settings.metrics_port is not None:  # First up and last down, so that probes are always answered.
+            watched = running.enter_context(listening(settings.metrics_host, settings.metrics_port))
+            metrics_port = port_of(watched)
+            await running.enter_async_context(monitor.serving(watched))
+        await running.enter_async_context(tended(home))
+        sockets = running.enter_context(listening(settings.host, settings.port))
+        start = supervised if settings.workers > 1 else proxy_on
+        service: Service = await running.enter_async_context(start(sockets, home, settings))
+        monitor.service = service
+        log.info("serving", port=port_of(sockets), metrics_port=metrics_port, workers=settings.workers)
+        on_ready(port_of(sockets))
+        await signals.get()
+        log.info("draining")
+        service.begin_drain()
+        with suppress(TimeoutError):  # A second signal skips the delay.
+            await asyncio.wait_for(signals.get(), settings.drain_delay)
