@@ -23,7 +23,8 @@ from cpod.proxy.gateway import Gateway
 from cpod.proxy.org import Describes
 from cpod.proxy.serving.certificates import Renewer
 from cpod.proxy.serving.health import Readiness, Report
-from cpod.proxy.serving.sockets import SharedListener, listening, port_of
+from cpod.proxy.serving.listener import Listener
+from cpod.proxy.serving.sockets import listening, port_of
 from cpod.proxy.serving.tunnel import ClientConnection, Tunnel
 from cpod.proxy.settings import Settings
 from cpod.proxy.upstream import Upstream
@@ -98,7 +99,7 @@ async def proxy_on(
         proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
         runner = web.ServerRunner(proxy.server, shutdown_timeout=_LAST_SECONDS)
         await runner.setup()
-        listener = SharedListener(home.config, renewer.current, partial(_handler, proxy.server))
+        listener = Listener(home.config, renewer.current, partial(_handler, proxy.server))
         chores = [
             asyncio.create_task(admission.keep_tidy()),
             asyncio.create_task(renewer.keep_current(listener.present)),

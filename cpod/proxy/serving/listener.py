@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Callable, Collection, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,7 @@ from functools import partial
 import structlog
 
 from cpod.config import Config
-from cpod.errors import CpodError, Refusal
+from cpod.errors import Refusal
 from cpod.proxy.serving import connection
 from cpod.proxy.serving.tunnel import ESTABLISHED, MAX_HEAD_BYTES, Tunnel, read_connect, refusal_bytes
 
@@ -21,7 +21,6 @@ _TLS_HANDSHAKE = b"\x16"
 _END_OF_HEAD = b"\r\n\r\n"
 _GREETING_SECONDS = 30
 _DRAINED_READS = 64
-_BACKLOG = 1024
 MAX_CONNECTIONS = 2048
 UNREAD_SECONDS = 120
 
@@ -48,21 +47,15 @@ class Listener:
         self._tasks: set[asyncio.Task[None]] = set()
         self._greeting: dict[asyncio.Task[None], None] = {}  # Oldest first.
 
-    async def start(self, host: str, port: int) -> int:
-        """Listens on every address of `host`, and returns the port."""
-        try:
-            found = await self._loop.getaddrinfo(
-                host or None, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
-            )
-            for family, address in dict.fromkeys((entry[0], entry[4][0]) for entry in found):
-                self._sockets.append(socket.create_server((address, port), family=family, backlog=_BACKLOG))
-                port = self._sockets[-1].getsockname()[1]
-        except OSError as error:
-            raise CpodError(f"Cannot listen on {host}:{port}: {error.strerror}.") from None
-        for listening in self._sockets:
+    def adopt(self, sockets: Sequence[socket.socket]) -> None:
+        """Takes connections from sockets that are already listening, and closes them at the end."""
+        for listening in sockets:
             listening.setblocking(False)
+            self._sockets.append(listening)
             self._spawn(self._accept(listening))
-        return port
+
+    def present(self, certificates: Certificates) -> None:
+        self._certificates = certificates
 
     async def aclose(self) -> None:
         """Stops taking connections. Those that have reached a handler are left to it."""

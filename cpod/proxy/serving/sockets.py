@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from cpod.errors import CpodError
-from cpod.proxy.serving.listener import Certificates, Listener
 
 _BACKLOG = 1024
 
@@ -29,14 +28,3 @@ def listening(host: str, port: int) -> Iterator[list[socket.socket]]:
 
 def port_of(sockets: Sequence[socket.socket]) -> int:
     return int(sockets[0].getsockname()[1])
-
-
-class SharedListener(Listener):
-    def adopt(self, sockets: Sequence[socket.socket]) -> None:
-        for each in sockets:
-            each.setblocking(False)
-            self._sockets.append(each)
-            self._spawn(self._accept(each))
-
-    def present(self, certificates: Certificates) -> None:
-        self._certificates = certificates
