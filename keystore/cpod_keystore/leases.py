@@ -42,10 +42,11 @@ class Leases:
         if not 0 < seconds <= MAX_LEASE_SECONDS:
             raise StoreError(f"a lease lasts more than 0 and at most {MAX_LEASE_SECONDS} seconds")
         _, leases = _read(self._file(holder))
+        granted = _Lease(seconds, time.time(), uptime())
         for key_id in key_ids:
             earlier = leases.get(key_id)
-            left = earlier.left() if earlier and not earlier.released else 0
-            leases[key_id] = _Lease(max(seconds, left), time.time(), uptime())
+            left = earlier.left() if earlier and not earlier.released and earlier.seconds > seconds else 0
+            leases[key_id] = granted._replace(seconds=left) if left > seconds else granted
         self._save(holder, leases, durable)
 
     def release(self, key_ids: Iterable[str], holder: str, *, durable: bool) -> None:
@@ -89,5 +90,7 @@ def _read(file: Path) -> tuple[str, dict[str, _Lease]]:
         record = json.loads(file.read_bytes())
     except (FileNotFoundError, ValueError):  # Only a write that was never synced leaves a torn file.
         return "", {}
-    leases = {key_id: _Lease(*lease) for key_id, lease in record["leases"].items()}
-    return record["holder"], {key_id: lease for key_id, lease in leases.items() if lease.left()}
+    rows = {key_id: tuple(row) for key_id, row in record["leases"].items()}
+    # Leases that were renewed together are alike, so each is reckoned once.
+    running = {row: lease for row in set(rows.values()) if (lease := _Lease(*row)).left()}
+    return record["holder"], {key_id: running[row] for key_id, row in rows.items() if row in running}

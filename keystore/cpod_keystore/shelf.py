@@ -72,7 +72,7 @@ class Shelf:
     def has_sound_manifest(self, key_id: str, deployment_key: str) -> bool:
         """Checks the signature again only once the file has changed, since renewals come every second."""
         with suppress(FileNotFoundError, Malformed):
-            edition = _edition(self._file(key_id, "manifest").stat())
+            edition = _edition(os.stat(self._path(key_id, "manifest")))  # noqa: PTH116
             if self._sound.get(key_id) == edition or self.manifest(key_id).is_signed_by(deployment_key):
                 self._sound[key_id] = edition
                 return True
@@ -98,16 +98,14 @@ class Shelf:
 
     def survey(self, key_ids: list[str]) -> tuple[dict[str, str], dict[str, Json | None]]:
         """The commitments of the fragments that may be leased, and the receipts of those destroyed."""
-        with os.scandir(self._folder) as listing:
-            files = {file.name: file for file in listing}
+        files = set(os.listdir(self._folder))  # noqa: PTH208
         commitments, receipts = {}, {}
         for key_id in key_ids:
-            fragment = files.get(f"{key_id}.fragment")
             with suppress(Malformed, OSError):  # One damaged file must not cost the other leases.
                 if f"{key_id}.receipt" in files:
                     receipts[key_id] = self.receipt(key_id)
-                elif fragment and f"{key_id}.order" not in files:
-                    commitments[key_id] = self._commitment(key_id, fragment.stat(follow_symlinks=False))
+                elif f"{key_id}.fragment" in files and f"{key_id}.order" not in files:
+                    commitments[key_id] = self._commitment(key_id, os.lstat(self._path(key_id, "fragment")))
         return commitments, receipts
 
     def receipt(self, key_id: str) -> Json | None:
@@ -184,6 +182,10 @@ class Shelf:
         return self._file(key_id, kind).exists()
 
     def _file(self, key_id: str, kind: str) -> Path:
+        return Path(self._path(key_id, kind))
+
+    def _path(self, key_id: str, kind: str) -> str:
+        """Making a Path takes longer than the system call that it is for."""
         if not _KEY_ID.fullmatch(key_id):
             raise StoreError("a key id is 64 lower-case hex digits")
-        return self._folder / f"{key_id}.{kind}"
+        return f"{self._folder}/{key_id}.{kind}"

@@ -126,17 +126,19 @@ class Custody(Oversight):
         asked = list(manifests)
         authentic = [manifest for manifest in asked if self.is_authentic(manifest)]
         placed: dict[str, dict[str, Manifest]] = defaultdict(dict)
+        committed: dict[str, dict[str, str]] = defaultdict(dict)
         for manifest in authentic:
             for place in manifest.placements:
                 placed[place.store][manifest.key_id] = manifest
+                committed[place.store].setdefault(manifest.key_id, place.commitment)
 
         def renew_at(store_id: str, store: FragmentStore) -> dict[str, _Vote]:
-            here = placed[store_id]
+            here, commitments, leased = placed[store_id], committed[store_id], Standing.LEASED
             answer = store.renew(list(here), holder, seconds)
             votes: dict[str, _Vote] = {
-                key_id: Standing.LEASED
+                key_id: leased
                 for key_id, commitment in answer["leased"].items()
-                if _is_committed(commitment, here[key_id], store_id)
+                if commitment == commitments[key_id]
             }
             for key_id, receipt in answer["receipts"].items():
                 if self._is_valid_receipt(receipt, here[key_id], store_id):
@@ -242,9 +244,10 @@ class Custody(Oversight):
 
 def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> Standing:
     cast = [at_store.get(manifest.key_id) for at_store in votes.values()]
-    if _show_deletion(manifest, cast):
+    leased = cast.count(Standing.LEASED)
+    if leased < len(cast) and _show_deletion(manifest, cast):
         return Standing.DESTROYED
-    return Standing.LEASED if cast.count(Standing.LEASED) >= manifest.k else Standing.UNAVAILABLE
+    return Standing.LEASED if leased >= manifest.k else Standing.UNAVAILABLE
 
 
 def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
