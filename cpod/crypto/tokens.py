@@ -25,7 +25,8 @@ EMAIL_SUFFIX = b"@cpod.invalid"
 
 # A token that was cut short still matches, so that it is reported as damaged and not shown as a value.
 PATTERN = re.compile(
-    rb"(cpod(?:1~[\w-]{18,%d}+~?|0[a-z2-7]{15}))(?:(?:@|%%40)cpod\.invalid)?" % MAX_TOKEN_BYTES
+    rb"(cpod(?:1~[A-Za-z0-9_-]{18,%d}+~?|0[a-z2-7]{15}))(?:@cpod\.invalid|%%40cpod\.invalid|)"
+    % MAX_TOKEN_BYTES
 )
 
 KEY_REF = slice(6, 20)
@@ -79,12 +80,11 @@ def unseal_all(
         raise InvalidToken
     decode = binascii.a2b_base64
     try:
-        return [
-            ciphers[token[KEY_REF]]
-            .decrypt(decode(token[_BODY].translate(_TO_STANDARD)), associated[token[ORIGIN_TAG]])
-            .rstrip(_PAD)
-            for token in tokens
-        ]
+        # One short loop for each step is quicker than one that does them all.
+        keyed = [ciphers[token[KEY_REF]] for token in tokens]
+        labels = [associated[token[ORIGIN_TAG]] for token in tokens]
+        bodies = [decode(token[_BODY].translate(_TO_STANDARD)) for token in tokens]
+        return [padded.rstrip(_PAD) for padded in map(AESSIV.decrypt, keyed, bodies, labels)]
     except (KeyError, InvalidTag, ValueError):
         raise InvalidToken from None
 

@@ -43,9 +43,9 @@ def public_origin(request: web.BaseRequest, config: Config) -> str | None:
 
 def keep_on_cpod(request: web.BaseRequest, response: web.StreamResponse, config: Config) -> None:
     """Makes cookies belong to cpod's host, and a redirect to the upstream lead to cpod."""
-    if response.prepared or tunnel_of(request):
-        return
     headers = response.headers
+    if not ("Set-Cookie" in headers or "Location" in headers) or response.prepared or tunnel_of(request):
+        return
     for cookie in headers.popall("Set-Cookie", ()):
         headers.add("Set-Cookie", _COOKIE_DOMAIN.sub("", cookie))
     if origin_of(headers.get("Location", "")) == config.upstream:

@@ -14,11 +14,13 @@ from aiohttp.http import HttpProcessingError
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
 from cpod.keys.control.clients import Presented
+from cpod.keys.traffic.access import Permit
 from cpod.keys.traffic.manager import KeyManager
 from cpod.keys.traffic.opening import Opener, Reader
 from cpod.keys.traffic.view import View
 from cpod.proxy.budget import Budget, Estimate
 from cpod.proxy.callers import Caller, Callers, invalid_session
+from cpod.proxy.counts import VALUES
 from cpod.proxy.guard import Guard
 from cpod.proxy.org import Describes, Org
 from cpod.proxy.protecting.finding import Finder
@@ -83,7 +85,8 @@ class Exchange:
     async def admit(self) -> None:
         """Checks the caller by the usual headers, and reads the whole body."""
         await self.identify(headers.credential(self.headers))
-        await self.read_body()
+        if self.request.body_exists:
+            await self.read_body()
 
     async def identify(self, credential: str | None) -> None:
         self.caller = await self.services.callers.identify(credential)
@@ -185,10 +188,14 @@ class Exchange:
             is_always_recorded=self.client is not None,
         )
 
+    async def permit(self) -> Permit:
+        return await self.services.guard.permit(self.view, self.caller, self.client)
+
     async def protect(self, plan: Plan) -> Protected:
-        permit = await self.services.guard.permit(self.view, self.caller, self.client)
+        permit = await self.permit()
         finder = Finder(self.view, self.org(), self.services.keys, permit)
         protected = await protect(plan, finder, allow_terms=self.services.config.allow_search_terms)
+        VALUES["sealed"] += protected.sealed
         if finder.passed_over:
             self._passed_over |= finder.passed_over
             self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._passed_over))
@@ -243,7 +250,7 @@ class Exchange:
         """Tokens that the caller sent. Opening an echo of them would make cpod a decryption service."""
         if self._sent_tokens is None:
             line = "\n".join([self.target, *self.headers.values()]).encode(errors="replace")
-            self._sent_tokens = tokens_in([line, self.body])
+            self._sent_tokens = tokens_in([line, self.body] if self.body else [line])
         return self._sent_tokens
 
 

@@ -15,9 +15,8 @@ from cpod.proxy import credentials
 from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
-from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES, VALUES
+from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES
 from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
-from cpod.proxy.protecting.protection import Protected
 from cpod.proxy.relay import relay
 from cpod.proxy.serving.health import PROBES, READY_PATH, Readiness, probe_reply
 from cpod.proxy.serving.tunnel import tunnel_of
@@ -25,7 +24,6 @@ from cpod.proxy.settings import Settings
 from cpod.proxy.upstream import UpstreamFailure
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve
-from cpod.salesforce.plan import Plan
 
 log = structlog.get_logger()
 
@@ -50,13 +48,6 @@ _PASSED_IF_NAMED = re.compile(
     r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
 _ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
-
-
-class _CountingExchange(Exchange):
-    async def protect(self, plan: Plan) -> Protected:
-        protected = await super().protect(plan)
-        VALUES["sealed"] += protected.sealed
-        return protected
 
 
 class Gateway:
@@ -102,20 +93,20 @@ class Gateway:
         if self.in_flight > self._max_requests:
             message = "cpod is busy with other requests. Nothing was sent; try again shortly."
             raise Refusal("CPOD_BUSY", message, status=503)
-        exchange = _CountingExchange(request, self._services, await self._services.keys.view())
+        exchange = Exchange(request, self._services, await self._services.keys.view())
         if self._logs_requests:
             exchange.reply_headers[_ID_HEADER] = request_id()
         exchange.target = without_login_prefix(exchange.target)
         path = exchange.target.partition("?")[0]
         credentials.refuse_misplaced(exchange)
-        await self._authenticate(exchange)
+        exchange.client = await credentials.authenticate(exchange, self._admission)
         if path == credentials.JWT_PATH:
             return await credentials.exchange_for_jwt(exchange, self._admission)
         check_target(exchange.target)
         tunnel, upstream = tunnel_of(request), self._services.config.upstream
         if tunnel and tunnel.origin != upstream and not _ON_LOGIN_HOSTS.match(path):
             raise Refusal("CPOD_HOST_REFUSED", f"This host is for logins. Call {upstream}.", status=403)
-        is_passed = self._is_passed_through(path)
+        is_passed = self._services.config.passthrough and self._is_passed_through(path)
         for _ in range(_ATTEMPTS):
             try:
                 if not is_passed:
@@ -132,12 +123,9 @@ class Gateway:
                 await self._refresh(exchange)
         raise Unavailable("The policies kept changing during this request.")
 
-    async def _authenticate(self, exchange: Exchange) -> None:
-        exchange.client = await credentials.authenticate(exchange, self._admission)
-
     async def _refresh(self, exchange: Exchange) -> None:
         exchange.view = await self._services.keys.view()
-        await self._authenticate(exchange)
+        exchange.client = await credentials.authenticate(exchange, self._admission)
 
     def _is_passed_through(self, path: str) -> bool:
         patterns = [pattern for pattern in self._services.config.passthrough if fnmatchcase(path, pattern)]

@@ -35,6 +35,8 @@ class Guard:
             return UNRESTRICTED
         is_operator = presented is not None and presented.is_operator
         permit = UNRESTRICTED if is_operator else await self._by_rules(view, caller, presented)
+        if not view.sealed:
+            return permit
         # Asked each time: a key that is in memory for another caller opens nothing for this one.
         locked = {
             entry.row.name

@@ -39,36 +39,69 @@ class _HtmlInJson(Json):
         return super().fill(gaps, escaped)
 
 
-async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.StreamResponse:
-    tally = Tally()
-    declared = _CHARSET.search(reply.headers.get("Content-Type", ""))
-    charset = declared[1].lower() if declared else "utf-8"
+class _Opening:
+    """Opens the tokens of one reply, and counts what became of them."""
 
-    async def open_tokens(found: list[bytes]) -> Sequence[bytes | None]:
-        values = await exchange.services.opener.open(found, tally, exchange.reader())
-        if charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
+    def __init__(self, exchange: Exchange, charset: str) -> None:
+        self._exchange = exchange
+        self._charset = charset
+        self._tally = Tally()
+
+    def scanner(self, context: Context) -> Scanner:
+        exchange = self._exchange
+        if (
+            isinstance(context, Json)
+            and _CONNECT_API.match(exchange.target)
+            and exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
+        ):
+            context = _HtmlInJson()
+        return Scanner(context, self._open, exchange.sent_tokens)
+
+    def add_counts(self, headers: CIMultiDict[str]) -> None:
+        tally = self._tally
+        for name, count in (
+            ("Cpod-Deleted", tally.deleted),
+            ("Cpod-Unreadable", tally.unreadable),
+            ("Cpod-Restricted", tally.restricted),
+        ):
+            if count:
+                headers[name] = str(count)
+
+    def report(self) -> None:
+        tally = self._tally
+        if tally.opened:
+            VALUES["opened"] += tally.opened
+        if tally.deleted or tally.restricted or tally.unreadable:
+            VALUES.update(deleted=tally.deleted, restricted=tally.restricted, unreadable=tally.unreadable)
+        if tally.unreadable:
+            log.warning("tokens_unreadable", count=tally.unreadable)
+
+    async def _open(self, found: list[bytes]) -> Sequence[bytes | None]:
+        values = await self._exchange.services.opener.open(found, self._tally, self._exchange.reader())
+        if self._charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
             raise UpstreamFailure("a value cannot be put into a reply that is not in UTF-8")
         return values
 
-    def scanner(context: Context) -> Scanner:
-        return Scanner(context, open_tokens, exchange.sent_tokens)
 
-    headers = CIMultiDict(
-        (name, value) for name, value in reply.headers.items() if name.lower() not in HOP_BY_HOP
-    )
-    headers.update(exchange.reply_headers)
-    if "cpod" in headers.get("Location", ""):
-        location = await scanner(Url()).finish(headers["Location"].encode(errors="surrogateescape"))
-        headers["Location"] = location.decode(errors="surrogateescape")
-    context = context_for(headers.get("Content-Type", "")) if scan else None
+async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.StreamResponse:
+    content_type = reply.headers.get("Content-Type", "")
+    declared = _CHARSET.search(content_type)
+    charset = declared[1].lower() if declared else "utf-8"
+    context = context_for(content_type) if scan else None
     if context is not None and (reply.status == 206 or charset.startswith(_WIDE_CHARSETS)):
         # A range may cut a token and no longer fits once one opens. In wide characters none would be found.
         raise UpstreamFailure("cpod cannot open a partial reply, or one in UTF-16 or UTF-32")
-    wants_entities = exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
-    if isinstance(context, Json) and wants_entities and _CONNECT_API.match(exchange.target):
-        context = _HtmlInJson()
+    headers = CIMultiDict([pair for pair in reply.headers.items() if pair[0].lower() not in HOP_BY_HOP])
+    if exchange.reply_headers:
+        headers.update(exchange.reply_headers)
 
+    opening = _Opening(exchange, charset)
     try:
+        if "cpod" in headers.get("Location", ""):
+            location = headers["Location"].encode(errors="surrogateescape")
+            headers["Location"] = (await opening.scanner(Url()).finish(location)).decode(
+                errors="surrogateescape"
+            )
         is_whole = await reply.read_ahead(_HOLD_BYTES, _HOLD_SECONDS)
         if context is None:
             if is_whole and exchange.method != "HEAD":
@@ -79,25 +112,15 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
         plain = reply.inflated(_HOLD_INFLATED_BYTES) if is_whole else None
         if plain is None:
             headers.pop("Content-Encoding", None)
-            return await _stream(exchange, reply.status, headers, _scanned(reply, scanner(context)))
+            return await _stream(exchange, reply.status, headers, _scanned(reply, opening.scanner(context)))
         if b"cpod" not in plain:
             return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
-        body = await scanner(context).finish(plain)
+        body = await opening.scanner(context).finish(plain)
         headers.pop("Content-Encoding", None)
-        counts = {
-            "Cpod-Deleted": tally.deleted,
-            "Cpod-Unreadable": tally.unreadable,
-            "Cpod-Restricted": tally.restricted,
-        }
-        headers.update({name: str(count) for name, count in counts.items() if count})
+        opening.add_counts(headers)
         return web.Response(status=reply.status, headers=headers, body=body)
     finally:
-        if tally.opened:
-            VALUES["opened"] += tally.opened
-        if tally.deleted or tally.restricted or tally.unreadable:
-            VALUES.update(deleted=tally.deleted, restricted=tally.restricted, unreadable=tally.unreadable)
-        if tally.unreadable:
-            log.warning("tokens_unreadable", count=tally.unreadable)
+        opening.report()
 
 
 async def _scanned(reply: Reply, scanner: Scanner) -> AsyncIterator[bytes]:

@@ -36,7 +36,7 @@ class Scanner:
         return await self._fill(ready)
 
     async def finish(self, chunk: bytes = b"") -> bytes:
-        return await self._fill(bytes(self._pending) + chunk)
+        return await self._fill(bytes(self._pending) + chunk if self._pending else chunk)
 
     async def _fill(self, data: bytes) -> bytes:
         pieces = PATTERN.split(data)
@@ -56,7 +56,7 @@ def tokens_in(request_parts: Iterable[bytes]) -> set[bytes]:
             text = html.unescape(text.decode("latin-1")).encode("latin-1", "replace")
         # Lower case, because email fields and some error messages change it.
         for spelling in (text, unquote_to_bytes(text)) if b"%" in text else (text,):
-            found.update(_identity(token) for token in PATTERN.findall(spelling.lower()))
+            found.update(map(_identity, PATTERN.findall(spelling.lower())))
     return found
 
 

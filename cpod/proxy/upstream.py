@@ -50,11 +50,11 @@ class Reply:
     async def read_ahead(self, limit: int, seconds: float | None = None) -> bool:
         """Whether the whole body has now been read."""
         content = self._response.content
-        size = sum(map(len, self.ahead))
         try:
             if content.is_eof():
                 self.ahead.append(content.read_nowait())
                 return True
+            size = sum(map(len, self.ahead))
             async with asyncio.timeout(seconds) as patience:
                 while size <= limit and not content.at_eof():
                     self.ahead.append(await content.readany())
@@ -68,10 +68,15 @@ class Reply:
 
     def inflated(self, limit: int) -> bytes | None:
         """The body, once it has all been read ahead. None if it is larger than `limit`."""
+        if len(self.ahead) != 1:
+            self.ahead = [b"".join(self.ahead)]
+        (raw,) = self.ahead
+        if "Content-Encoding" not in self.headers:
+            return raw if len(raw) <= limit else None
         pieces, size = [], 0
         try:
-            inflater = Inflater(self.headers.get("Content-Encoding", ""))
-            for piece in inflater.feed(b"".join(self.ahead)):
+            inflater = Inflater(self.headers["Content-Encoding"])
+            for piece in inflater.feed(raw):
                 pieces.append(piece)
                 size += len(piece)
                 if size > limit:

@@ -9,7 +9,7 @@ from cpod.salesforce.routes import find_route
 from cpod.salesforce.routes.model import Route
 
 METHOD_PARAMETER = "_HttpMethod"
-_DOT_SEGMENT = re.compile(r"(?:^|[/\\])\.\.?(?:$|[/\\;])")
+_DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:$|[/\\;])")
 _UNSENDABLE = re.compile("[#\x00-\x20\x7f\ud800-\udfff]")
 _MAX_PARAMETERS = 100
 
@@ -63,6 +63,12 @@ def resolve(method: str, target: str) -> Call:
     if found is None:
         raise UnknownRoute
     route, arguments = found
+    if pairs:
+        _check_parameters(route, pairs)
+    return Call(method, route, path, query, arguments, parameters, pairs)
+
+
+def _check_parameters(route: Route, pairs: list[tuple[str, str]]) -> None:
     single = [name for name, _ in pairs if name not in route.repeatable]
     if len(set(single)) < len(single):
         raise Refusal("CPOD_DUPLICATE_KEY", "The query string names one parameter twice.")
@@ -72,7 +78,6 @@ def resolve(method: str, target: str) -> Call:
             "CPOD_UNKNOWN_PARAMETER",
             f"A query parameter is unknown or malformed, so it could hold a value. Known here: {known}.",
         )
-    return Call(method, route, path, query, arguments, parameters, pairs)
 
 
 def check_target(target: str) -> None:

@@ -26,6 +26,7 @@ _SINGLE = frozenset(
 _OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
 _OVERRIDABLE = frozenset({"GET", "POST", "PUT", "PATCH", "DELETE"})  # A reply to HEAD would not suit a POST.
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
+_GZIP = re.compile(r"(?:^|[\s,])gzip(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))")
 _CREDENTIAL = re.compile(r"(?:Bearer|OAuth) +([\x21-\x7e]+)", re.IGNORECASE)
 
 
@@ -52,9 +53,9 @@ def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[s
     kept = {
         name: value
         for name, value in headers.items()
-        if is_known(name) or (everything and name not in HOP_BY_HOP)
+        if name in _KNOWN or (name not in HOP_BY_HOP and (everything or is_known(name)))
     }
-    if any(map(_UNSENDABLE.search, kept.values())):
+    if _UNSENDABLE.search("".join(kept.values())):
         raise _unsendable()
     kept["accept-encoding"] = "gzip" if _accepts_gzip(headers.get("accept-encoding", "")) else "identity"
     return kept
@@ -100,4 +101,4 @@ def _unsendable() -> Refusal:
 
 
 def _accepts_gzip(accepted: str) -> bool:
-    return re.search(r"(?:^|[\s,])gzip(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))", accepted.lower()) is not None
+    return _GZIP.search(accepted.lower()) is not None

@@ -1,7 +1,7 @@
 """Counts what callers are shown, in memory, and adds the counts to the catalog off the request path."""
 
 import asyncio
-from collections import Counter
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -18,6 +18,7 @@ log = structlog.get_logger()
 
 _BATCH_SECONDS = 2.0
 _MAX_WAITING = 50_000
+_HOUR_SECONDS = 3600
 
 
 class Who(NamedTuple):
@@ -27,31 +28,38 @@ class Who(NamedTuple):
     token_name: str = ""
 
 
+_Line = tuple[int, Who, str]  # The hour since 1970, the caller and the field.
+_Batch = dict[_Line, tuple[int, int]]  # Values opened, and values restricted.
+
+
 class AccessLog:
     """Once `closing` is set nothing waits for a batch, so the catalog has it all by the time it closes."""
 
     def __init__(self, catalog: ThreadedCatalog, closing: asyncio.Event) -> None:
         self._catalog = catalog
         self._closing = closing
-        self._waiting: dict[Access, Counter[str]] = {}
+        self._waiting: _Batch = {}
         self._timer: asyncio.Task[None] | None = None
 
     def note(self, who: Who, opened: Mapping[str, int], restricted: Mapping[str, int]) -> None:
         """The counts are by field."""
-        hour = accesses.hour_of(datetime.now(UTC))
-        for field in opened.keys() | restricted.keys():
-            line = Access(hour, who.user_id, who.token_id, field, who.username, who.token_name)
-            self._count(line, Counter(opened=opened.get(field, 0), restricted=restricted.get(field, 0)))
+        hour = int(time.time()) // _HOUR_SECONDS
+        for field, count in opened.items():
+            self._count((hour, who, field), count, 0)
+        for field, count in restricted.items():
+            self._count((hour, who, field), 0, count)
         if self._closing.is_set():
             self._flush()
         else:
             self._schedule()
 
-    def _count(self, line: Access, counts: Counter[str]) -> None:
-        if line in self._waiting or len(self._waiting) < _MAX_WAITING:
-            self._waiting.setdefault(line, Counter()).update(counts)
+    def _count(self, line: _Line, opened: int, restricted: int) -> None:
+        if earlier := self._waiting.get(line):
+            self._waiting[line] = earlier[0] + opened, earlier[1] + restricted
+        elif len(self._waiting) < _MAX_WAITING:
+            self._waiting[line] = opened, restricted
         else:
-            _report_lost(line, counts)
+            _report_lost(line, opened, restricted)
 
     def _schedule(self) -> None:
         if self._waiting and self._timer is None:
@@ -66,20 +74,25 @@ class AccessLog:
 
     def _flush(self) -> None:
         batch, self._waiting = self._waiting, {}
-        rows = [
-            line._replace(opened=counts["opened"], restricted=counts["restricted"])
-            for line, counts in batch.items()
-        ]
+        rows = [_row(line, *counts) for line, counts in batch.items()]
         self._catalog.add(accesses.add, rows).add_done_callback(partial(self._keep_if_failed, batch))
 
-    def _keep_if_failed(self, batch: Mapping[Access, Counter[str]], stored: asyncio.Future[None]) -> None:
+    def _keep_if_failed(self, batch: _Batch, stored: asyncio.Future[None]) -> None:
         if stored.exception() is None:
             return
         keep = _report_lost if self._closing.is_set() else self._count
         for line, counts in batch.items():
-            keep(line, counts)
+            keep(line, *counts)
         self._schedule()
 
 
-def _report_lost(line: Access, counts: Counter[str]) -> None:
-    log.error("access_not_recorded", user=line.user_id, client=line.token_id, origin=line.field, **counts)
+def _row(line: _Line, opened: int, restricted: int) -> Access:
+    hours, who, field = line
+    hour = accesses.hour_of(datetime.fromtimestamp(hours * _HOUR_SECONDS, UTC))
+    return Access(hour, who.user_id, who.token_id, field, who.username, who.token_name, opened, restricted)
+
+
+def _report_lost(line: _Line, opened: int, restricted: int) -> None:
+    _, who, field = line
+    counts = {"opened": opened, "restricted": restricted}
+    log.error("access_not_recorded", user=who.user_id, client=who.token_id, origin=field, **counts)

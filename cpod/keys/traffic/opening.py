@@ -1,7 +1,7 @@
 """From tokens to values."""
 
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from operator import itemgetter
@@ -22,13 +22,14 @@ from cpod.policy import RESTRICTED, Rule
 UNREADABLE = "[unreadable]"
 _MAX_HELD = 100_000
 _MAX_PAGES = 100_000
+_TAG_OF = itemgetter(ORIGIN_TAG)
 
 
 class Shown(NamedTuple):
     """Numbers of values, by origin."""
 
-    opened: Counter[str]
-    restricted: Counter[str]
+    opened: dict[str, int]
+    restricted: dict[str, int]
 
 
 class Reader(NamedTuple):
@@ -67,7 +68,8 @@ class Opener:
         whole = await self._with_held(found)
         view = await self._keys.view()
         permit = await reader.permit(view) if reader else UNRESTRICTED
-        hidden = await self._hidden(whole, view, permit)
+        suspended = {entry.row.name for entry in view.suspended()}
+        hidden = await self._hidden(whole, view, permit, suspended) if suspended or permit.hidden else {}
         openable = (
             [t for t in whole if t not in hidden or not hidden[t].is_locked] if permit.locked else whole
         )
@@ -103,13 +105,11 @@ class Opener:
         failed: set[bytes] = set()
         return [_open_one(token, keys, view, tally, failed) for token in whole], failed
 
-    async def _hidden(self, whole: list[bytes], view: View, permit: Permit) -> dict[bytes, _Hidden]:
+    async def _hidden(
+        self, whole: list[bytes], view: View, permit: Permit, suspended: set[str]
+    ) -> dict[bytes, _Hidden]:
         """The tokens to hide. A token belongs to the policy whose key sealed it."""
-        suspended = view.suspended()
-        if not (suspended or permit.hidden):
-            return {}
-        names = permit.hidden | {entry.row.name for entry in suspended}
-        tags = {tag for name in names for tag in view.by_name[name].rules}
+        tags = view.tags_of(permit.hidden) | view.tags_of(suspended)
         page_ids = {
             token: page_of(token[KEY_REF]).decode()
             for token in whole
@@ -122,7 +122,7 @@ class Opener:
             rule = entry.rules.get(token[ORIGIN_TAG]) if entry else None
             if rule is None:  # Its key may be in memory all the same, from before a restore.
                 hidden[token] = _Hidden(None, is_locked=False)
-            elif rule.policy in names:
+            elif rule.policy in permit.hidden or rule.policy in suspended:
                 hidden[token] = _Hidden(rule, rule.policy in permit.locked)
         return hidden
 
@@ -157,9 +157,10 @@ def _mask(how: _Hidden, value: bytes | None) -> bytes:
     return (how.rule.blind_mask if value is None else how.rule.masked(value.decode())).encode()
 
 
-def _by_origin(found: Iterable[bytes], view: View) -> Counter[str]:
-    by_tag = Counter(map(itemgetter(ORIGIN_TAG), found))
-    return Counter({view.names_by_tag[tag]: count for tag, count in by_tag.items()})
+def _by_origin(found: list[bytes], view: View) -> dict[str, int]:
+    if not found:
+        return {}
+    return {view.names_by_tag[tag]: count for tag, count in Counter(map(_TAG_OF, found)).items()}
 
 
 def _open_one(token: bytes, keys: Found, view: View, tally: Tally, failed: set[bytes]) -> bytes | None:

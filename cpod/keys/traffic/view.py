@@ -3,14 +3,17 @@
 import copy
 import math
 import time
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Self
 
 from sqlalchemy import Connection
 
+from cpod.caching import trim
 from cpod.crypto.tokens import Origin
 from cpod.errors import CpodError
 from cpod.keys.catalog import rewrites
@@ -21,6 +24,9 @@ from cpod.keys.policies.lifted import Lifted
 from cpod.keys.stores.custody import Manifest
 from cpod.policy import Policy, PolicySet, Rule
 from cpod_keystore.statements import Malformed
+
+_MAX_TAG_SETS = 2000
+_SUSPENDED_FROM = attrgetter("suspended_from")
 
 
 def manifest_of(row: PolicyRow) -> Manifest:
@@ -61,7 +67,13 @@ class Entry:
     @property
     def suspended(self) -> bool:
         """A contract's end goes by this machine's clock. A wrong one can hide values, but destroys none."""
-        return not self.ended and (self.row.state is not State.ACTIVE or time.time() >= self.suspend_at)
+        return time.time() >= self.suspended_from
+
+    @property
+    def suspended_from(self) -> float:
+        if self.ended:
+            return math.inf
+        return self.suspend_at if self.row.state is State.ACTIVE else -math.inf
 
 
 class View:
@@ -79,8 +91,11 @@ class View:
         in_force = _in_force(entries, self.released)
         self.policies = PolicySet(in_force, ended)
 
-        # Those that are suspended or may become so within this epoch.
-        self._at_risk = [each for each in entries if each.suspended or each.suspend_at < math.inf]
+        # Those that are suspended or may become so within this epoch, earliest first.
+        self._at_risk = sorted(
+            (each for each in entries if each.suspended_from < math.inf), key=_SUSPENDED_FROM
+        )
+        self._tags: dict[Set[str], frozenset[bytes]] = {}
 
         live = [entry for entry in entries if not entry.ended]
         # The manifest says how the key is locked, whatever the document asks for.
@@ -105,7 +120,15 @@ class View:
         self.associated = {tag: origins[0].associated for tag, origins in by_tag.items()}
 
     def suspended(self) -> list[Entry]:
-        return [entry for entry in self._at_risk if entry.suspended]
+        return self._at_risk[: bisect_right(self._at_risk, time.time(), key=_SUSPENDED_FROM)]
+
+    def tags_of(self, policy_names: Set[str]) -> frozenset[bytes]:
+        """The origin tags of these policies. A customer's permit names all the other customers' ones."""
+        names = frozenset(policy_names)
+        if (tags := self._tags.get(names)) is None:
+            tags = self._tags[names] = frozenset(tag for name in names for tag in self.by_name[name].rules)
+            trim(self._tags, _MAX_TAG_SETS)
+        return tags
 
     def passes(self, rule: Rule) -> bool:
         """Whether a release has begun, so that the rule's values go up in the clear."""

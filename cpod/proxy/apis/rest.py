@@ -32,7 +32,12 @@ _ONE_RECORD = (Kind.CREATE, Kind.UPDATE, Kind.UPSERT)
 
 async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     await exchange.admit()
-    return await serve_admitted(exchange, call)
+    if call.route.kind is not Kind.READ or exchange.body or describing.described_by(call.path):
+        return await serve_admitted(exchange, call)
+    # Names and ids alone leave nothing to parse or protect.
+    await exchange.permit()  # Nothing is sent under policies that the deployment did not sign.
+    with await exchange.forward(call.target) as reply:
+        return await relay(exchange, reply)
 
 
 async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:

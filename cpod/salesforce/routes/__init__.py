@@ -1,6 +1,7 @@
 """The routes that cpod understands. Whatever is not in this table may not carry data."""
 
 import re
+from functools import cache
 
 from cpod.salesforce.routes import bulk, related, rest, sessions, soap, ui
 from cpod.salesforce.routes.model import Route
@@ -8,15 +9,27 @@ from cpod.salesforce.routes.model import Route
 # The first match wins. REST is last because it ends with the catch-all for requests that carry no data.
 ROUTES = (*sessions.ROUTES, *bulk.ROUTES, *soap.ROUTES, *ui.ROUTES, *related.ROUTES, *rest.ROUTES)
 
-_BY_METHOD = {
-    method: [(route, route.pattern()) for route in ROUTES if method in route.methods.split()]
-    for method in ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
-}
+_PATTERNS = [(route, route.pattern()) for route in ROUTES]
+_METHODS = frozenset(method for route in ROUTES for method in route.methods.split())
+# Most calls are to these resources, and need not be tried against the routes of all the others.
+_BUSY_RESOURCE = re.compile(r"/services/data/[^/]+/(sobjects|query|composite)(?:/|\Z)")
 
 
 def find_route(method: str, raw_path: str) -> tuple[Route, re.Match[str]] | None:
     """Matches the path as it was sent, so that an odd spelling of a known route counts as unknown."""
-    for route, pattern in _BY_METHOD.get(method, ()):
+    if method not in _METHODS:
+        return None
+    resource = _BUSY_RESOURCE.match(raw_path)
+    for route, pattern in _candidates(method, resource[1] if resource else None):
         if found := pattern.fullmatch(raw_path):
             return route, found
     return None
+
+
+@cache
+def _candidates(method: str, resource: str | None) -> list[tuple[Route, re.Pattern[str]]]:
+    return [
+        (route, pattern)
+        for route, pattern in _PATTERNS
+        if method in route.methods.split() and (resource is None or route.may_match(resource))
+    ]

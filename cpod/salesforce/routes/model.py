@@ -22,6 +22,12 @@ _PLACEHOLDERS = {
     "locator": rf"{ID}-\d+",
 }
 
+_OBJECT_PREFIX = re.compile(r"\A[a-z]\w*\.", _FLAGS)
+# The start of a template that spells out its resource: `{data}/limits`, or `{data}/(query|queryAll)`.
+_RESOURCES = re.compile(
+    r"(?:\(\?P<\w+>)?\{data\}/(?:([\w-]+)|\(([\w|-]+)\))(?:\Z|/(?![?*])|\(/[^|()]*\)\??\Z)", _FLAGS
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Route:
@@ -35,7 +41,12 @@ class Route:
         expanded = re.sub(r"\{([a-z]+)\}", lambda name: _PLACEHOLDERS[name[1]], self.template)
         return re.compile(f"{expanded}/?", _FLAGS)
 
+    def may_match(self, resource: str) -> bool:
+        """False if no path of this route has that lower-case word after the API version."""
+        named = _RESOURCES.match(self.template)
+        return named is None or resource in (named[1] or named[2]).lower().split("|")
+
     def accepts(self, name: str, value: str) -> bool:
         """A parameter that is listed as `*.limit` may start with the name of any object."""
-        form = self.parameters.get(re.sub(r"\A[a-z]\w*\.", "*.", name, flags=_FLAGS))
+        form = self.parameters.get(_OBJECT_PREFIX.sub("*.", name))
         return form is not None and "*" not in name and re.fullmatch(form, value, _FLAGS) is not None
