@@ -62,6 +62,14 @@ def _overlap(first: Rule, second: Rule, example: Mapping[str, str]) -> Conflict:
     )
 
 
+def _one_of_each_kind(rules: Iterable[Rule], ended: Set[str]) -> tuple[Rule, ...]:
+    def kind(rule: Rule) -> object:
+        shown = rule.when_deleted, rule.mask, rule.former_masks
+        return rule.policy in ended, frozenset(rule.when), rule.forbid, rule.search, shown
+
+    return tuple({kind(rule): rule for rule in rules}.values())
+
+
 class PolicySet:
     """All policies of a deployment. Names passed in and handed out are lower-case.
 
@@ -82,6 +90,8 @@ class PolicySet:
         self._fields = {name: frozenset(found) for name, found in fields.items()}
         self._selectors = {name: frozenset(found) for name, found in testers.items()}
         self._ended = ended
+        self._sealed = {origin for origin, found in rules.items() if not all(rule.forbid for rule in found)}
+        self._kinds = {origin: _one_of_each_kind(found, ended) for origin, found in rules.items()}
         self._objects = frozenset(fields)
         self._field_names = frozenset(field for _, field in rules)
         self._indexes = {}
@@ -112,9 +122,17 @@ class PolicySet:
     def rules_for(self, object_name: str, field: str) -> Sequence[Rule]:
         return self._rules.get((object_name, field), ())
 
+    def kinds_of_rule(self, object_name: str, field: str) -> Sequence[Rule]:
+        """Like `rules_for`, but with one rule for all that differ only in policy and in `when` values."""
+        return self._kinds.get((object_name, field), ())
+
+    def is_sealed(self, object_name: str, field: str) -> bool:
+        """Whether some policy seals the field, rather than forbidding it."""
+        return (object_name, field) in self._sealed
+
     def is_searchable(self, object_name: str, field: str) -> bool:
         """Whether every policy that may hold the field's values has `search`. Ended ones hold none."""
-        sealing = [rule for rule in self.rules_for(object_name, field) if not rule.forbid]
+        sealing = [rule for rule in self.kinds_of_rule(object_name, field) if not rule.forbid]
         live = [rule for rule in sealing if rule.policy not in self._ended]
         return all(rule.search for rule in live) if live else any(rule.search for rule in sealing)
 
@@ -127,4 +145,5 @@ class PolicySet:
         if (indexes := self._indexes.get((object_name, field))) is None:
             return None
         live, ended = indexes
-        return live.match(values) or ended.match(values) or live.fallback or ended.fallback
+        matched = (live.match(values) or ended.match(values)) if self._selectors[object_name] else None
+        return matched or live.fallback or ended.fallback

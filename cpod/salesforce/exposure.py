@@ -233,7 +233,9 @@ def _standard_parts(compound: str) -> Sequence[str]:
 
 
 def _same_name(first: str, second: str) -> bool:
-    return first == second or _without_namespace(first) == second or first == _without_namespace(second)
+    if first.endswith(second):
+        return first == second or _without_namespace(first) == second
+    return second.endswith(first) and first == _without_namespace(second)
 
 
 def _without_namespace(name: str) -> str:

@@ -1,5 +1,6 @@
 """What `describe` says about an org. Names ignore case, as they do in Salesforce."""
 
+import dataclasses
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
@@ -50,6 +51,10 @@ class ObjectSchema:
     parents: Mapping[str, FieldSchema]  # Relationship name to its lookup field.
     children: Mapping[str, str]  # Child relationship name to the child object.
     key_prefix: str | None = None
+    # Tells this describe from a later one, without keeping it in memory.
+    stamp: object = dataclasses.field(default_factory=object, init=False, repr=False, compare=False)
+    # What `traces.sources_of_field` has worked out, by field. It goes when this describe does.
+    traced: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def from_describe(cls, describe: Mapping[str, Any]) -> Self:

@@ -7,10 +7,12 @@ So the files' inodes are watched, and each commit raises a count in the header t
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import cast
 
 from sqlalchemy import Connection
 
 from cpod.errors import Unavailable
+from cpod.keys.catalog.errors import unusable
 
 _COUNTS = 2**31  # The header has room for no more, so the count wraps around.
 
@@ -41,8 +43,9 @@ class Continuity:
     def begin(self, db: Connection, statement: str) -> int:
         """Starts a transaction, and returns the count of commits that it sees."""
         known = self._committed
-        db.exec_driver_sql(statement)
-        count = int(db.exec_driver_sql("PRAGMA user_version").scalar_one())
+        db.begin()
+        _run(db, statement)
+        count: int = _run(db, "PRAGMA user_version").fetchone()[0]
         self._note(count, known)
         self._refuse_if_older()
         self._committed = count
@@ -52,7 +55,7 @@ class Continuity:
 
     def commit(self, db: Connection, count: int) -> None:
         count = (count + 1) % _COUNTS
-        db.exec_driver_sql(f"PRAGMA user_version = {count}")
+        _run(db, f"PRAGMA user_version = {count}")
         db.commit()
         self._committed = count
         self.check_files()
@@ -86,3 +89,11 @@ class Continuity:
     def _refuse_if_older(self) -> None:
         if self._went_back:
             raise Unavailable(f"The catalog at {self._file} was overwritten by an older copy. Restart cpod.")
+
+
+def _run(db: Connection, statement: str) -> sqlite3.Cursor:
+    """Straight to the driver, since every transaction pays for these."""
+    try:
+        return cast(sqlite3.Connection, db.connection.dbapi_connection).execute(statement)
+    except (sqlite3.DatabaseError, sqlite3.InterfaceError) as error:
+        raise unusable(error) from None

@@ -1,9 +1,10 @@
 """Connections, transactions and migrations. Everything here blocks, so the proxy calls it from threads."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Self
+from functools import cache
+from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Connection, Insert, Table
 from sqlalchemy.dialects import postgresql, sqlite
@@ -116,7 +117,27 @@ def translated_errors() -> Iterator[None]:
 
 def insert_new(db: Connection, table: Table) -> Insert:
     """An INSERT that skips rows which would break a unique constraint. Its result counts the others."""
-    if db.dialect.name == "sqlite":
+    return _insert_new(db.dialect.name, table)
+
+
+def add_rows(db: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> int:
+    """Runs `insert_new` for whole rows in the order of the table's columns. Returns how many were new."""
+    if not rows:
+        return 0
+    if db.dialect.name == "sqlite":  # Binding by name would cost more than SQLite's own work.
+        return db.exec_driver_sql(_sqlite_text(table), list(rows)).rowcount
+    names = table.c.keys()
+    return db.execute(insert_new(db, table), [dict(zip(names, row, strict=True)) for row in rows]).rowcount
+
+
+@cache
+def _sqlite_text(table: Table) -> str:
+    return str(_insert_new("sqlite", table).compile(dialect=sqlite.dialect()))
+
+
+@cache
+def _insert_new(dialect: str, table: Table) -> Insert:
+    if dialect == "sqlite":
         return sqlite.insert(table).on_conflict_do_nothing()
     return postgresql.insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
 

@@ -7,12 +7,14 @@ that has not read the catalog for one lease refuses all work, so a command waits
 import math
 import time
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select
 
 from cpod.keys.catalog.database import Catalog, insert_new
 from cpod.keys.catalog.tables import deployment, proxies
 
 _POLL_SECONDS = 0.03
+_OBEYED = select(proxies.c.epoch).where(proxies.c.holder == bindparam("holder"))
+_EPOCHS = select(deployment.c.epoch, _OBEYED.scalar_subquery())
 
 
 def publish(db: Connection) -> int:
@@ -43,8 +45,7 @@ def poll(db: Connection, holder: str) -> tuple[int, bool]:
     Only then may the proxy serve for a lease: a command strikes off any proxy that is behind, and the
     next command would not wait for it.
     """
-    obeyed = select(proxies.c.epoch).where(proxies.c.holder == holder).scalar_subquery()
-    epoch, acknowledged = db.execute(select(deployment.c.epoch, obeyed)).one()
+    epoch, acknowledged = db.execute(_EPOCHS, {"holder": holder}).one()
     return epoch, acknowledged == epoch
 
 

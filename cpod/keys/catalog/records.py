@@ -10,7 +10,7 @@ from cpod.crypto import tokens
 from cpod.errors import Unavailable
 from cpod.keys.catalog import erased
 from cpod.keys.catalog.batches import rows_for
-from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.database import add_rows, insert_new
 from cpod.keys.catalog.policies import State
 from cpod.keys.catalog.tables import bindings, deployment, held, pages, policies, seen_fields
 
@@ -66,16 +66,14 @@ def find_pages(db: Connection, page_ids: Collection[str]) -> list[StoredPage]:
 _PAGE_IDS = select(pages.c.id).where(pages.c.id.in_(_WANTED))
 
 
-def has_pages(db: Connection, page_ids: set[str]) -> bool:
-    return {page_id for (page_id,) in rows_for(db, _PAGE_IDS, page_ids)} == page_ids
+def pages_among(db: Connection, page_ids: Collection[str]) -> set[str]:
+    return {page_id for (page_id,) in rows_for(db, _PAGE_IDS, page_ids)}
 
 
 def bind(db: Connection, new: Sequence[Binding]) -> None:
     """Binds keys to records. A key becomes current unless its record already has one."""
-    rows = [binding._asdict() for binding in new]
-    added = db.execute(insert_new(db, bindings), [row | {"is_current": True} for row in rows]).rowcount
-    if added != len(rows):
-        db.execute(insert_new(db, bindings), [row | {"is_current": None} for row in rows])
+    if add_rows(db, bindings, [(*binding, True) for binding in new]) != len(new):
+        add_rows(db, bindings, [(*binding, None) for binding in new])
         bound = records_of(db, {binding.key_ref for binding in new})
         if others := [binding.record_id for binding in new if bound[binding.key_ref] != binding.record_id]:
             log.error("key_shared", records=others)
@@ -104,7 +102,7 @@ def current_keys(db: Connection, record_ids: Collection[str]) -> dict[tuple[str,
 def hold(db: Connection, new: Sequence[Held]) -> None:
     if gone := erased.among(db, {row.key_ref for row in new}):
         new = [row._replace(token=tokens.tombstone(row.token)) if row.key_ref in gone else row for row in new]
-    if db.execute(insert_new(db, held), [row._asdict() for row in new]).rowcount == len(new):
+    if add_rows(db, held, new) == len(new):
         return
     # A reference has 75 bits. Should two tokens ever share one, the second must not be taken for stored.
     stored = find_held(db, [row.reference for row in new])

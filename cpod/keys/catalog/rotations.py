@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from sqlalchemy import BigInteger, Column, Connection, LargeBinary, Table, Text, func, select
+from sqlalchemy import BigInteger, Column, Connection, LargeBinary, Table, Text, bindparam, func, select
 
 from cpod.keys.catalog.tables import metadata
 
@@ -70,6 +70,10 @@ def settled_epoch(db: Connection, policy_id: str) -> int:
     return db.scalar(select(func.max(rotations.c.epoch)).where(*done)) or 0
 
 
+_COPYING = select(rotations.c.key_id).where(
+    rotations.c.policy_id == bindparam("policy"), rotations.c.phase == Phase.COPYING
+)
+
+
 def is_copying(db: Connection, policy_id: str) -> bool:
-    copying = (rotations.c.policy_id == policy_id, rotations.c.phase == Phase.COPYING)
-    return db.scalar(select(rotations.c.key_id).where(*copying)) is not None
+    return db.scalar(_COPYING, {"policy": policy_id}) is not None

@@ -42,10 +42,13 @@ class TooManyEntries(Exception):
     """A look-up would return more than its limit."""
 
 
+_POLICY = select(policies.c.key_id, policies.c.state).where(policies.c.id == bindparam("id"))
+_LOCKED_POLICY = _POLICY.with_for_update()
+
+
 def require_current(db: Connection, policy_id: str, key_id: str, *, lock: bool = False) -> None:
     """Rows of a retired generation would be lost, and reading them would give a short answer."""
-    policy = select(policies.c.key_id, policies.c.state).where(policies.c.id == policy_id)
-    row = db.execute(policy.with_for_update() if lock else policy).first()
+    row = db.execute(_LOCKED_POLICY if lock else _POLICY, {"id": policy_id}).first()
     if row is None or row.key_id != key_id or State(row.state).is_ended:
         raise KeyChanged
 
@@ -65,6 +68,7 @@ _WANTED = bindparam("wanted", expanding=True, type_=index_entries.c.label.type)
 _ENTRIES = select(index_entries.c.label, index_entries.c.key_ref, index_entries.c.token).where(
     index_entries.c.label.in_(_WANTED)
 )
+_INSERT = index_entries.insert()
 _LABELS = select(index_entries.c.label).where(index_entries.c.label.in_(_WANTED))
 _OF_KEYS = select(index_entries.c.key_id, index_entries.c.token).where(
     index_entries.c.key_ref.in_(bindparam("wanted", expanding=True))
@@ -112,7 +116,7 @@ def _insert(db: Connection, index: Index, new: Sequence[NewEntry], counts: Count
     if rows:
         # In label order, so that the order of writing says nothing about which entries belong together.
         rows.sort(key=itemgetter("label"))
-        db.execute(index_entries.insert(), rows)
+        db.execute(_INSERT, rows)
         if rotations.is_copying(db, index.policy_id):
             backlog = [{"key_id": index.key_id, "label": row["label"]} for row in rows]
             db.execute(rotations.index_backlog.insert(), backlog)
@@ -141,9 +145,12 @@ def add_gaps(db: Connection, new: Sequence[Gap]) -> None:
     db.execute(insert_new(db, index_gaps), [gap._asdict() for gap in new])
 
 
+_GAPS = select(index_gaps.c.policy_id).where(index_gaps.c.origin == bindparam("origin"))
+
+
 def incomplete_policies(db: Connection, origin: str) -> set[str]:
     """The ids of the policies whose index of this field has a gap."""
-    return set(db.scalars(select(index_gaps.c.policy_id).where(index_gaps.c.origin == origin)))
+    return set(db.scalars(_GAPS, {"origin": origin}))
 
 
 def mark_complete(db: Connection, gap: Gap) -> int:

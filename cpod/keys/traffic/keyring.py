@@ -136,8 +136,9 @@ class Keyring:
                 await self._make_pages(entry, lease, count - len(lease.unused))
             key_refs = [lease.unused.popleft() for _ in range(count)]
         # These pages may have been committed long ago, to a catalog that has since gone or been restored.
-        has_pages, latest = await self._catalog.read(_check, {page_of(ref).decode() for ref in key_refs})
-        if not has_pages:
+        page_ids = {page_id.decode() for page_id in set(map(page_of, key_refs))}
+        stored, latest = await self._catalog.look_up(_check, page_ids)
+        if not page_ids <= stored:
             async with lease.making:
                 lease.unused.clear()
             raise Unavailable("The catalog has lost a key page that this proxy stored. Was it restored?")
@@ -226,8 +227,8 @@ def _read_pages(db: Connection, page_ids: list[str]) -> tuple[list[StoredPage], 
     return records.find_pages(db, page_ids), erased.in_pages(db, page_ids)
 
 
-def _check(db: Connection, page_ids: set[str]) -> tuple[bool, int]:
-    return records.has_pages(db, page_ids), erased.latest_epoch(db)
+def _check(db: Connection, page_ids: set[str]) -> tuple[set[str], int]:
+    return records.pages_among(db, page_ids), erased.latest_epoch(db)
 
 
 def _unwrap(kek: Kek, rows: list[StoredPage]) -> list[KeyPage]:

@@ -15,6 +15,7 @@ from cpod.keys.catalog.search import Gap, Index, NewEntry
 from cpod.keys.stores.custody import KeyDestroyed
 from cpod.keys.traffic import deposits
 from cpod.keys.traffic.deposits import Deposit
+from cpod.keys.traffic.keyring import Found
 from cpod.keys.traffic.manager import KeyManager
 from cpod.keys.traffic.searching import claim_label, index_of
 from cpod.keys.traffic.unlocking import Locked
@@ -129,16 +130,12 @@ async def _make_tokens(
         raise KeyChanged from None
     for value in values:
         key_ref = value.key.key_ref
-        if key_ref in found.erased:
-            raise Unavailable("A record was erased during this write. Try again.")
-        if key_ref in found.deleted:
-            raise destroyed(value.key.entry)
-        if key_ref not in found.ciphers:
-            raise Unavailable("A record's key page is damaged. Restore the catalog from a backup.")
+        if (cipher := found.ciphers.get(key_ref)) is None:
+            raise _why_no_cipher(value.key, found)
         if value in adopted:  # Its own token would differ if its letter case did.
             value.token = adopted[value]
             continue
-        token = tokens.seal(found.ciphers[key_ref], key_ref, view.origins[value.origin], value.text.encode())
+        token = tokens.seal(cipher, key_ref, view.origins[value.origin], value.text.encode())
         if len(token) > value.room:
             reference = tokens.reference_to(token)
             deposit.held.append(Held(reference.decode(), key_ref.decode(), token.decode()))
@@ -146,17 +143,27 @@ async def _make_tokens(
         value.token = (token + value.suffix).decode()
 
 
+def _why_no_cipher(key: RecordKey, found: Found) -> Exception:
+    if key.key_ref in found.erased:
+        return Unavailable("A record was erased during this write. Try again.")
+    if key.key_ref in found.deleted:
+        return destroyed(key.entry)
+    return Unavailable("A record's key page is damaged. Restore the catalog from a backup.")
+
+
 def _add_entries(deposit: Deposit, values: Sequence[Value], indexes: Mapping[str, Index]) -> None:
+    unindexed = set()
     for value in values:
         policy_id = value.key.entry.row.id
-        if value.is_indexed and policy_id not in indexes:
+        if not value.is_indexed:
+            unindexed.add((policy_id, value.origin))
+        elif policy_id not in indexes:
             deposit.waiting.append(Waiting(value.token, policy_id, value.origin, value.key.key_ref.decode()))
-        elif value.is_indexed:
+        else:
             index = indexes[policy_id]
             digest = index.key.digest(value.origin, value.text.lower())
             deposit.entries[index].append(NewEntry(digest, value.key.key_ref.decode(), value.token))
-        else:
-            deposit.gaps.add(Gap(policy_id, value.origin))
+    deposit.gaps.update(map(Gap._make, unindexed))
 
 
 def _add_claims(deposit: Deposit, claimed: Mapping[bytes, Value], seconds: float) -> None:
@@ -208,13 +215,14 @@ async def _assign(keys: KeyManager, record_keys: list[RecordKey], locked: Set[st
     for group in by_policy.values():
         for key, key_ref in zip(group, await keys.keyring.fresh(group[0].entry, len(group)), strict=True):
             key.key_ref = key_ref
-    # A known record is bound before the write, and read again in case another writer bound it first.
-    await keys.catalog.add(records.bind, [key.binding(key.record_id or "") for key in first_time])
-    await _use_current(keys, [key for key in first_time if key.entry.row.id not in locked])
+    if first_time:
+        # A known record is bound before the write, and read again in case another writer bound it first.
+        await keys.catalog.add(records.bind, [key.binding(key.record_id or "") for key in first_time])
+        await _use_current(keys, [key for key in first_time if key.entry.row.id not in locked])
 
 
 async def _use_current(keys: KeyManager, known: list[RecordKey]) -> None:
     if known:
-        current = await keys.catalog.read(records.current_keys, {key.record_id or "" for key in known})
+        current = await keys.catalog.look_up(records.current_keys, {key.record_id or "" for key in known})
         for key in known:
             key.key_ref = current.get((key.record_id or "", key.entry.row.id), "").encode()

@@ -12,7 +12,7 @@ from cpod.keys.traffic import sealing
 from cpod.keys.traffic.access import Permit, denied
 from cpod.keys.traffic.opening import UNREADABLE
 from cpod.keys.traffic.sealing import RecordKey, Value
-from cpod.keys.traffic.view import View
+from cpod.keys.traffic.view import Entry, View
 from cpod.policy import RESTRICTED, Rule
 from cpod.proxy.org import Stored
 from cpod.proxy.protecting import governing
@@ -64,6 +64,7 @@ def draft(
     covered: list[Covered], given: Given, stored: Mapping[Covered, Stored], view: View, permit: Permit
 ) -> Draft:
     result = Draft()
+    writable: dict[str, Entry] = {}
     record_keys: dict[tuple[object, str], RecordKey] = {}
     first_with: dict[tuple[str, str], tuple[object, Placed]] = {}
     for item in covered:
@@ -71,7 +72,7 @@ def draft(
         is_new = write.operation is Operation.CREATE or record == {}
         # An update by id can succeed even though the look-up missed its record, as with an archived one.
         may_overwrite = not is_new or (write.operation is not Operation.CREATE and not write.match)
-        record_id = write.record_id or short_id(str((record or {}).get("id")))
+        record_id = write.record_id or (short_id(str(record.get("id"))) if record else None)
         owner: object = record_id or write.created_by or write
         earlier = None
         if is_new and item.key:
@@ -82,7 +83,11 @@ def draft(
         elif is_new and write.match and (key := item.schema.fields.get(write.match.field_name.lower())):
             owner = origin_of(item.schema, key), folded(write.match.value, key)
 
-        if (item.cells or given[item]) and any(fence.holds(record_id) for fence in view.fences):
+        if (
+            view.fences
+            and (item.cells or given[item])
+            and any(fence.holds(record_id) for fence in view.fences)
+        ):
             raise Refusal("UNABLE_TO_LOCK_ROW", f"cpod is rewriting record {record_id}. Try again shortly.")
 
         for cell, rule in governing.govern(item, view, given[item], record, is_new=is_new):
@@ -94,14 +99,11 @@ def draft(
                 raise sealing.suspended(view.by_name[former.policy])
             if cell.text is None or rule is None or (rule.policy, rule.origin) in view.released:
                 continue
-            entry = view.by_name[rule.policy]
-            if entry.ended:
-                raise sealing.destroyed(entry)
-            if entry.suspended:
-                raise sealing.suspended(entry)
+            if (entry := writable.get(rule.policy)) is None:
+                entry = writable[rule.policy] = _writable(view.by_name[rule.policy])
             # The stored value, and so its mask, may be from a policy that governed the record earlier.
-            rules = view.policies.rules_for(item.object_name, cell.name.lower())
-            if may_overwrite and cell is not item.key and any(is_marker(cell.text, each) for each in rules):
+            rules = view.policies.kinds_of_rule(item.object_name, cell.name.lower()) if may_overwrite else ()
+            if rules and cell is not item.key and any(is_marker(cell.text, each) for each in rules):
                 if former and former.policy != rule.policy:
                     raise governing.moved_without_value(cell)
                 result.markers.append((item, cell))
@@ -112,9 +114,9 @@ def draft(
                 raise denied("upsert by", item.schema.name, cell.field.name)
             if view.passes(rule):
                 continue
-            if (owner, rule.policy) not in record_keys:
-                record_keys[owner, rule.policy] = RecordKey(entry, item.object_name, record_id)
-            placed = _place(item, cell, cell.text, rule, record_keys[owner, rule.policy])
+            if (record_key := record_keys.get((owner, rule.policy))) is None:
+                record_key = record_keys[owner, rule.policy] = RecordKey(entry, item.object_name, record_id)
+            placed = _place(item, cell, cell.text, rule, record_key)
             if cell is item.key:
                 placed.same_as = earlier
                 placed.stored_token = record[cell.field.name.lower()] if record else None
@@ -124,6 +126,14 @@ def draft(
                 first_with.setdefault(placed.identity, (owner, placed))
             result.placed.append(placed)
     return result
+
+
+def _writable(entry: Entry) -> Entry:
+    if entry.ended:
+        raise sealing.destroyed(entry)
+    if entry.suspended:
+        raise sealing.suspended(entry)
+    return entry
 
 
 def _place(item: Covered, cell: Cell, text: str, rule: Rule, key: RecordKey) -> Placed:
@@ -138,8 +148,8 @@ def _place(item: Covered, cell: Cell, text: str, rule: Rule, key: RecordKey) -> 
         is_too_long = fault is not None and fault.code == "STRING_TOO_LONG"
         room = math.inf if is_too_long else 0
         suffix = tokens.EMAIL_SUFFIX if fault is None or is_too_long else b""
-    value = Value(key, rule.origin, text, room, suffix, is_indexed=rule.search or cell.field.unique)
-    return Placed(item, cell, value, is_valid=fault is None)
+    value = Value(key, rule.origin, text, room, suffix, rule.search or cell.field.unique)
+    return Placed(item, cell, value, fault is None)
 
 
 def is_marker(text: str, rule: Rule) -> bool:

@@ -89,7 +89,7 @@ class Finder:
             raise Refusal(
                 "CPOD_INDEX_INCOMPLETE",
                 f"{' and '.join(found.incomplete)} sealed values of {name} while it was not indexed, so "
-                "looking for a value could miss records.",
+                "looking for a value could miss records. Run `cpod migrate` to index them.",
                 fields=[field.name],
             )
         if found.incomplete:

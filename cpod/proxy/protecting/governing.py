@@ -16,10 +16,10 @@ Selectors = Mapping[str, str | None]
 
 def given_selectors(covered: Covered, policies: PolicySet) -> dict[str, str | None]:
     """The values that a write gives to fields which a `when` tests, other than by a link to a parent."""
-    given = {}
-    for name, value in covered.write.fields.items():
+    given, selectors = {}, policies.selectors(covered.object_name)
+    for name, value in covered.write.fields.items() if selectors else ():
         key = name.lower()
-        if key not in policies.selectors(covered.object_name):
+        if key not in selectors:
             continue
         if covered.write.deferred.get(key) is False:
             raise _undecidable(covered, f"{name} comes from a reference. Send its value")
@@ -31,12 +31,8 @@ def given_selectors(covered: Covered, policies: PolicySet) -> dict[str, str | No
 def links_to_selectors(covered: Covered, policies: PolicySet) -> Iterator[tuple[FieldSchema, dict[str, Any]]]:
     """Lookup fields that a `when` tests and that the write sets through a parent's external id."""
     for name, value in covered.write.fields.items():
-        lookup = covered.schema.parents.get(name.lower())
-        if (
-            lookup
-            and isinstance(value, dict)
-            and lookup.name.lower() in policies.selectors(covered.object_name)
-        ):
+        lookup = covered.schema.parents.get(name.lower()) if isinstance(value, dict) else None
+        if lookup and lookup.name.lower() in policies.selectors(covered.object_name):
             if name.lower() in covered.write.deferred:
                 raise _undecidable(covered, f"{name} comes from a reference. Send its value")
             yield lookup, value
@@ -48,7 +44,7 @@ def govern(
     """Each cell with its rule, which only a null may lack. `stored` is None if the record is not known."""
     policies = view.policies
     selectors = policies.selectors(covered.object_name)
-    before = _stored_selectors(covered, policies, stored)
+    before = _stored_selectors(covered, policies, stored) if selectors else {}
     after = {**before, **given}
     if not is_new and given:
         _check_move(covered, policies, before, after, stored)
@@ -152,7 +148,7 @@ def _check_selectors_known(
         field = covered.schema.fields.get(selector)
         is_known = field and (not field.has_default and field.writable if is_new else stored is not None)
         if not is_known and any(
-            selector in rule.when for rule in policies.rules_for(covered.object_name, name)
+            selector in rule.when for rule in policies.kinds_of_rule(covered.object_name, name)
         ):
             raise _undecidable(covered, f"that depends on {field.name if field else selector}. Send it too")
 
@@ -171,7 +167,7 @@ def _check_move(
         old, new = (policies.governing(covered.object_name, name, values) for values in (before, after))
         if stored is None:
             moves = any(
-                rule.when and not rule.forbid for rule in policies.rules_for(covered.object_name, name)
+                rule.when and not rule.forbid for rule in policies.kinds_of_rule(covered.object_name, name)
             )
         else:
             # A field that the caller cannot see may hold a value too.

@@ -22,9 +22,12 @@ from cpod.salesforce.plan import Expansion, Match, Plan, Query, RecordWrite
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, Schemas
 from cpod.salesforce.soql import check_query
 from cpod.salesforce.soql.rewriting import Filter
+from cpod.salesforce.traces import sources_of_field
+
+_NESTED = (dict, list)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Cell:
     """A field that some policy names, and what the client put in it."""
 
@@ -80,13 +83,12 @@ def inspect(plan: Plan, queries: Sequence[Query], policies: PolicySet, schemas: 
             found.lookups.append(Lookup(*key, values.as_text(match.value, key[1].name) or "", match.replace))
     for expansion in plan.expansions:
         _check_expansion(expansion, policies, schemas)
+    harmless: set[tuple[str, str]] = set()  # The records of a request mostly have the same fields.
     for write in plan.writes:
         for name, value in write.fields.items():
-            if isinstance(value, dict | list) and (
-                link := _check_nested(write, name, value, policies, schemas)
-            ):
+            if isinstance(value, _NESTED) and (link := _check_nested(write, name, value, policies, schemas)):
                 found.lookups.append(link)
-        if covered := _inspect_write(write, policies, schemas, truncate=plan.truncate):
+        if covered := _inspect_write(write, policies, schemas, harmless, truncate=plan.truncate):
             found.covered.append(covered)
     if plan.expansions:
         _check_no_references(found)
@@ -120,7 +122,12 @@ def _from_reference(field: FieldSchema) -> Refusal:
 
 
 def _inspect_write(
-    write: RecordWrite, policies: PolicySet, schemas: Schemas, *, truncate: bool
+    write: RecordWrite,
+    policies: PolicySet,
+    schemas: Schemas,
+    harmless: set[tuple[str, str]],
+    *,
+    truncate: bool,
 ) -> Covered | None:
     object_name = write.object_name.lower()
     protected_key = _check_match(write.match, policies, schemas) if write.match else None
@@ -154,8 +161,9 @@ def _inspect_write(
         key = name.lower()
         if key in named and key in schema.fields:
             cells.append(_cell(write, name, value, schema.fields[key], policies, truncate=truncate))
-        elif value is not None and key not in schema.parents:
+        elif value is not None and key not in schema.parents and (object_name, key) not in harmless:
             _check_other_field(schema, name, policies, schemas)
+            harmless.add((object_name, key))
     covered = Covered(write, object_name, schema, cells)
     if write.match and protected_key:
         match = write.match
@@ -185,11 +193,10 @@ def _is_protected_name(name: str, policies: PolicySet) -> bool:
 def _cell(
     write: RecordWrite, name: str, value: Any, field: FieldSchema, policies: PolicySet, *, truncate: bool
 ) -> Cell:
-    if name.lower() in write.deferred:
+    if write.deferred and name.lower() in write.deferred:
         raise _from_reference(field)
     text = values.normalise(value, field)
-    is_sealed = not all(rule.forbid for rule in policies.rules_for(write.object_name.lower(), name.lower()))
-    if text is not None and is_sealed:
+    if text is not None and policies.is_sealed(write.object_name.lower(), name.lower()):
         if cause := values.why_unfit(field, REFERENCE_LENGTH):
             raise Refusal(
                 "CPOD_FIELD_UNFIT", f"A policy names {field.name}, but {cause}.", fields=[field.name]
@@ -206,7 +213,7 @@ def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, sch
     if field is None:
         if covered_fields(schema.name.lower(), policies) or possible_sources(name, policies):
             raise Refusal("INVALID_FIELD", f"No such column '{name}' on sobject of type {schema.name}")
-    elif sources := protected_sources(schema.name, name, policies, schemas):
+    elif sources := sources_of_field(schema, name.lower(), policies, schemas):
         if not field.writable:
             message = f"Unable to create/update fields: {field.name}."
             raise Refusal("INVALID_FIELD_FOR_INSERT_UPDATE", message, fields=[field.name])

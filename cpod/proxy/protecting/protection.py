@@ -122,14 +122,18 @@ async def _seal_in_turn(covered: list[Covered], plan: Plan, finder: Finder) -> t
 def _apply(sealed: Draft, finder: Finder) -> Protected:
     for item, cell in sealed.markers:
         del item.write.editor[cell.name]
+    at_risk, watched = [], {}
     for each in sealed.placed:
         each.put()
-    watched = (each for each in sealed.placed if each.value.key.record_id is None or is_at_risk(each))
-    at_risk = list(filter(is_at_risk, sealed.placed))
+        if is_at_risk(each):
+            at_risk.append(each)
+        elif each.value.key.record_id is not None:
+            continue
+        watched[each.item.write, each.value.key] = None
     return Protected(
         sealed=len(sealed.placed),
         skipped=len(sealed.markers),
-        unbound=list(dict.fromkeys((each.item.write, each.value.key) for each in watched)),
+        unbound=list(watched),
         borrowed={each.token for each in at_risk if each.is_duplicate},
         repairs=Repairs(at_risk, finder) if at_risk else None,
     )
@@ -153,7 +157,8 @@ async def bind_saved(protected: Protected, reply: Any, keys: KeyManager) -> None
         _binding.add(task)
         task.add_done_callback(_binding.discard)
         try:
-            await asyncio.wait_for(asyncio.shield(task), _BIND_PATIENCE)
+            async with asyncio.timeout(_BIND_PATIENCE):
+                await asyncio.shield(task)
         except TimeoutError:
             # The records exist and their tokens open. An error would only make the client create them again.
             log.error("keys_left_unbound", records=[binding.record_id for binding in bindings])
@@ -179,7 +184,7 @@ def _inspect(plan: Plan, queries: list[Query], view: View, org: Org) -> Inspecte
     found = inspect(plan, queries, view.policies, org)
     for item in found.covered if plan.single else ():
         for cell in item.cells:
-            rules = view.policies.rules_for(item.object_name, cell.name.lower())
+            rules = view.policies.kinds_of_rule(item.object_name, cell.name.lower())
             if cell.text is None or any(rule.forbid or is_marker(cell.text, rule) for rule in rules):
                 continue
             if fault := values.fault(cell.text, cell.field):

@@ -18,6 +18,8 @@ Given = dict[Covered, dict[str, str | None]]
 
 async def given_selectors(covered: list[Covered], finder: Finder) -> Given:
     policies, org = finder.view.policies, finder.org
+    if not any(map(policies.selectors, {item.object_name for item in covered})):
+        return {item: {} for item in covered}
     given = {item: governing.given_selectors(item, policies) for item in covered}
     wanted: defaultdict[tuple[str, str], list[tuple[Covered, str, str]]] = defaultdict(list)
     for item in covered:
@@ -43,6 +45,7 @@ async def stored_records(
     """What Salesforce has of the records whose id or policy the request leaves open. {} is no such record."""
     policies = finder.view.policies
     stored: dict[Covered, Stored] = {}
+    by_write = {item.write: item for item in covered}
     wanted: defaultdict[tuple[str, str], list[tuple[Covered, str]]] = defaultdict(list)
     for item in covered:
         write = item.write
@@ -54,7 +57,7 @@ async def stored_records(
         elif write.record_id and policies.selectors(item.object_name):
             wanted[item.object_name, "id"].append((item, write.record_id))
         elif write.created_by:
-            creator = next((other for other in covered if other.write is write.created_by), None)
+            creator = by_write.get(write.created_by)
             if creator and creator.object_name == item.object_name:
                 stored[item] = {"id": None, **{cell.name.lower(): cell.text for cell in creator.cells}}
                 stored[item].update(given[creator])

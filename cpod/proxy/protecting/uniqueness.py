@@ -13,6 +13,8 @@ from cpod.salesforce.plan import Plan
 
 async def keep_unique(placed: Sequence[Placed], plan: Plan, finder: Finder) -> None:
     """Marks new values to be claimed, and makes sure that Salesforce will see a duplicate as one."""
+    if not any(each.cell.field.unique or each.cell is each.item.key for each in placed):
+        return
     # To a writer who may not read the field, a duplicate error or a contended claim would confirm a guess.
     blind = {each for each in placed if each.value.key.entry.row.name in finder.permit.hidden}
     for each in blind:

@@ -50,7 +50,8 @@ class ConditionParser:
         return tuple(items)
 
     def name(self) -> str:
-        if self._cursor.peek().kind == "word" and len(self._cursor.peek().text) > MAX_NAME:
+        token = self._cursor.peek()
+        if token.kind == "word" and len(token.text) > MAX_NAME:
             raise self._cursor.error(f"a name is longer than {MAX_NAME} characters")
         return self._cursor.take("word", "a name").text
 

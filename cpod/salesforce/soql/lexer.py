@@ -13,8 +13,8 @@ MAX_DEPTH = 200
 
 _TOKEN = re.compile(
     r"""
-      (?P<space>\s+)
-    | (?P<string>'(?:[^'\\]++|\\.)*+')
+    \s*+ (?:
+      (?P<string>'(?:[^'\\]++|\\.)*+')
     | (?P<date>\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?)?
         | \d\d:\d\d:\d\d(?:\.\d+)?Z?)
     | (?P<number>[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:E[+-]?\d+)?)
@@ -22,6 +22,9 @@ _TOKEN = re.compile(
     | (?P<word>[A-Z_]\w*)
     | (?P<reference>@\{[\w.\[\]]+\})
     | (?P<symbol><=|>=|<>|!=|[=<>(),.:])
+    | (?P<end>\Z)
+    | (?P<unexpected>.)
+    )
     """,
     re.VERBOSE | re.ASCII | re.IGNORECASE | re.DOTALL,
 )
@@ -41,28 +44,29 @@ class MalformedQuery(Refusal):
         self.position = position
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Token:
-    kind: str  # A group of _TOKEN, or "end".
+    kind: str  # A group of _TOKEN.
     text: str = field(repr=False)
     key: str = field(repr=False)  # What the grammar matches: an upper-case word, a symbol, or nothing.
     span: Span
 
 
-def _tokenize(text: str) -> Iterator[Token]:
+def _tokenize(text: str) -> list[Token]:
     if len(text) > MAX_LENGTH:
         raise MalformedQuery(text, MAX_LENGTH, f"it is longer than {MAX_LENGTH:,} characters")
-    position = 0
-    while position < len(text):
-        match = _TOKEN.match(text, position)
-        if match is None or match.lastgroup is None:
-            cause = "a string is not closed" if text[position] == "'" else "unexpected character"
-            raise MalformedQuery(text, position, cause)
-        kind, position = match.lastgroup, match.end()
-        if kind != "space":
-            key = match[0].upper() if kind in ("word", "symbol") else ""
-            yield Token(kind, match[0], key, Span(*match.span()))
-    yield Token("end", "", "", Span(position, position))
+    tokens = []
+    for match in _TOKEN.finditer(text):
+        kind = match.lastgroup or ""
+        written = match[kind]
+        if kind == "unexpected":
+            cause = "a string is not closed" if written == "'" else "unexpected character"
+            raise MalformedQuery(text, match.start(kind), cause)
+        key = written.upper() if kind in ("word", "symbol") else ""
+        tokens.append(Token(kind, written, key, Span(*match.span(kind))))
+        if kind == "end":
+            break
+    return tokens
 
 
 class Cursor:
@@ -70,21 +74,26 @@ class Cursor:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self._tokens = list(_tokenize(text))
+        self._tokens = _tokenize(text)
+        self._keys = tuple([token.key for token in self._tokens])
         self._index = 0
         self._depth = 0
 
     def peek(self, ahead: int = 0) -> Token:
-        return self._tokens[min(self._index + ahead, len(self._tokens) - 1)]
+        try:
+            return self._tokens[self._index + ahead]
+        except IndexError:
+            return self._tokens[-1]
 
     def at(self, *keys: str) -> bool:
         """Whether these words or symbols come next, in this order."""
-        return all(self.peek(ahead).key == key for ahead, key in enumerate(keys))
+        return self._keys[self._index : self._index + len(keys)] == keys
 
     def accept(self, *keys: str) -> bool:
-        found = self.at(*keys)
+        end = self._index + len(keys)
+        found = self._keys[self._index : end] == keys
         if found:
-            self._index += len(keys)
+            self._index = end
         return found
 
     def expect(self, *choices: str) -> str:
