@@ -81,3 +81,15 @@ def test_the_index_agrees_with_trying_every_policy_on_every_record(whens):
     else:
         index = PolicySet(policies)
         assert [governor(index, **r) for r in records] == [(m or fallbacks or [None])[0] for m in matches]
+
+
+def test_rules_are_of_one_kind_unless_they_treat_values_differently():
+    settings = [{}] * 5 + [{"search": True}, {"mask": "last4"}, {"when_deleted": "gone"}, {"forbid": True}]
+    many = [
+        Policy.model_validate(
+            {"policy": f"p{n}", "objects": {"Bill__c": {"when": {"A": f"v{n}"}, "fields": {"Card__c": each}}}}
+        )
+        for n, each in enumerate(settings)
+    ]
+    kinds = PolicySet(many, ended={"p0"}).kinds_of_rule("bill__c", "card__c")
+    assert [rule.policy for rule in kinds] == ["p0", "p4", "p5", "p6", "p7", "p8"]
