@@ -1,5 +1,6 @@
 """JSON bodies, read strictly and written back with their number text intact."""
 
+import codecs
 import json
 import re
 from collections.abc import Set
@@ -36,7 +37,7 @@ def parse(body: bytes) -> Any:
     ):
         raise Refusal("CPOD_TOO_LARGE", f"The body has more than {MAX_VALUES:,} values.")
     try:
-        document = _DECODER.decode(body.decode("utf-8-sig"))
+        document = _DECODER.decode(body.removeprefix(codecs.BOM_UTF8).decode())
     except ValueError:
         raise malformed("The body is not valid JSON in UTF-8.") from None
     except RecursionError:

@@ -24,7 +24,8 @@ def test_a_field_is_traced_once(bill, monkeypatch):
 def test_new_policies_are_obeyed_and_old_ones_let_go(bill):
     org, covered = Org(bill, schema("Payer__c", "Alias__c SSN__c")), Covered("Payer__c.SSN__c")
     assert not sources_of_field(bill, "copy__c", covered, org)
-    assert sources_of_field(bill, "copy__c", covered := Covered("Payer__c.Alias__c"), org)
+    covered = Covered("Payer__c.Alias__c")
+    assert sources_of_field(bill, "copy__c", covered, org)
     old, covered = weakref.ref(covered), None
     gc.collect()
     assert old() is None

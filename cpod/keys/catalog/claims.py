@@ -21,6 +21,10 @@ _CLAIMS = (
     .outerjoin(bindings, bindings.c.key_ref == claims.c.key_ref)
     .where(_WANTED)
 )
+_FORGET = claims.delete().where(claims.c.expires_ms < bindparam("before"))
+_REMOVE = claims.delete().where(claims.c.label == bindparam("old"))
+_ADD = claims.insert()
+_RELEASE = claims.update().where(claims.c.label == bindparam("held"), claims.c.nonce == bindparam("holder"))
 
 
 class Claim(NamedTuple):
@@ -48,13 +52,11 @@ def find(db: Connection, labels: Collection[bytes]) -> dict[bytes, tuple[Claim, 
 
 def put(db: Connection, new: Sequence[Claim]) -> None:
     if new:
-        db.execute(claims.delete().where(claims.c.expires_ms < now_ms() - _KEPT_MS))
-        replaced = claims.delete().where(claims.c.label == bindparam("old"))
-        db.execute(replaced, [{"old": claim.label} for claim in new])
-        db.execute(claims.insert(), [claim._asdict() for claim in new])
+        db.execute(_FORGET, {"before": now_ms() - _KEPT_MS})
+        db.execute(_REMOVE, [{"old": claim.label} for claim in new])
+        db.execute(_ADD, [claim._asdict() for claim in new])
 
 
 def release(db: Connection, held: Sequence[Claim]) -> None:
-    mine = (claims.c.label == bindparam("held"), claims.c.nonce == bindparam("holder"))
-    rows = [{"held": claim.label, "holder": claim.nonce} for claim in held]
-    db.execute(claims.update().where(*mine).values(expires_ms=now_ms()), rows)
+    now = now_ms()
+    db.execute(_RELEASE, [{"held": claim.label, "holder": claim.nonce, "expires_ms": now} for claim in held])

@@ -50,13 +50,26 @@ def claim_label(index: Index, origin: str, value: str) -> bytes:
 
 
 async def find_candidates(
-    keys: KeyManager, view: View, origin: str, values: Collection[str], limit: int, *, case_sensitive: bool
+    keys: KeyManager,
+    view: View,
+    origin: str,
+    values: Collection[str],
+    limit: int,
+    *,
+    case_sensitive: bool,
+    with_claims: bool = True,
 ) -> Candidates:
-    """Asks every live policy of the field. Raises TooManyEntries past `limit`."""
+    """Asks every live policy of the field. Raises TooManyEntries past `limit`. Only writers need claims."""
     for _ in range(RETRIES):
         with suppress(KeyChanged):
             found = await keys.catalog.read(
-                _read, view, await _indexes(keys, view, origin), origin, values, limit
+                _read,
+                view,
+                await _indexes(keys, view, origin),
+                origin,
+                values,
+                limit,
+                with_claims=with_claims,
             )
             if case_sensitive:
                 await _keep_exact(keys, view, origin, found)
@@ -77,7 +90,14 @@ async def _indexes(keys: KeyManager, view: View, origin: str) -> list[Index]:
 
 
 def _read(
-    db: Connection, view: View, indexes: list[Index], origin: str, values: Collection[str], limit: int
+    db: Connection,
+    view: View,
+    indexes: list[Index],
+    origin: str,
+    values: Collection[str],
+    limit: int,
+    *,
+    with_claims: bool,
 ) -> Candidates:
     found = Candidates({value: [] for value in values})
     gaps = search.incomplete_policies(db, origin)
@@ -93,8 +113,10 @@ def _read(
             found.by_value[value] += (
                 Candidate(token, ref, index.policy_id) for ref, token in entries[digest] if ref not in gone
             )
-        labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
-        found.ended_claims.update(claim.nonce for claim, live in claims.find(db, labels).values() if not live)
+        if with_claims:
+            labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
+            known = claims.find(db, labels).values()
+            found.ended_claims.update(claim.nonce for claim, is_live in known if not is_live)
     return found
 
 

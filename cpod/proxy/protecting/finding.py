@@ -80,7 +80,13 @@ class Finder:
         view = self._searchable(schema, field, for_reading=for_reading)
         try:
             found = await find_candidates(
-                self.keys, view, origin, values, limit, case_sensitive=field.case_sensitive
+                self.keys,
+                view,
+                origin,
+                values,
+                limit,
+                case_sensitive=field.case_sensitive,
+                with_claims=not for_reading,
             )
         except TooManyEntries:
             message = f"These values of {name} have more than {limit:,} tokens. Ask for fewer or rarer ones."
