@@ -3,11 +3,23 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, BindParameter, Column, Connection, Integer, Table, Text, bindparam, select
+from sqlalchemy import (
+    BigInteger,
+    BindParameter,
+    Column,
+    Connection,
+    Integer,
+    Table,
+    Text,
+    bindparam,
+    exists,
+    func,
+    select,
+)
 
-from cpod.keys.catalog import records
+from cpod.keys.catalog import erased, records
 from cpod.keys.catalog.batches import rows_for
-from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.database import add_rows, insert_new
 from cpod.keys.catalog.records import Binding
 from cpod.keys.catalog.tables import bindings, metadata
 
@@ -36,6 +48,12 @@ minted = Table(
     Column("object", Text, nullable=False),
     sqlite_with_rowid=False,
 )
+# Keys of refused rows wait in this batch until the job is forgotten, so that its failed rows still open.
+_REFUSED = "refused"
+# A key that other writers may have taken up is noted a second time, with this row number.
+SHARED_ROW = 0
+_IS_UNSETTLED = minted.c.batch_id != _REFUSED
+_IS_UNBOUND = ~exists().where(bindings.c.key_ref == minted.c.key_ref)
 
 # The start of each token that was in an upload. Its echo in the job's results is not opened.
 sent = Table(
@@ -67,10 +85,8 @@ class Minted(NamedTuple):
 
 def add_job(db: Connection, job_id: str, job: StoredJob, *, now: int, expires: int) -> None:
     """Also forgets the jobs that Salesforce has forgotten."""
-    expired = select(jobs.c.id).where(jobs.c.expires < now)
-    for table in (minted, sent):
-        db.execute(table.delete().where(table.c.job_id.in_(expired)))
-    db.execute(jobs.delete().where(jobs.c.expires < now))
+    for expired in db.scalars(select(jobs.c.id).where(jobs.c.expires < now)).all():
+        forget_job(db, expired)
     db.execute(insert_new(db, jobs), {"id": job_id, "expires": expires, **job._asdict()})
 
 
@@ -80,6 +96,10 @@ def find_job(db: Connection, job_id: str) -> StoredJob | None:
 
 
 def forget_job(db: Connection, job_id: str) -> None:
+    """Gives up the keys of its refused rows, since no erasure could ever find them."""
+    refused = _MINTED.where(minted.c.job_id == job_id, minted.c.batch_id == _REFUSED, _IS_UNBOUND)
+    if keys := [Minted(*row).binding("") for row in db.execute(refused)]:
+        erased.discard(db, keys)
     for table in (minted, sent):
         db.execute(table.delete().where(table.c.job_id == job_id))
     db.execute(jobs.delete().where(jobs.c.id == job_id))
@@ -94,17 +114,24 @@ def sent_tokens(db: Connection, job_id: str) -> set[bytes]:
 
 
 def add_minted(db: Connection, job_id: str, batch_id: str, keys: Sequence[Minted]) -> None:
-    rows = [{"job_id": job_id, "batch_id": batch_id, **key._asdict()} for key in keys]
-    db.execute(insert_new(db, minted), rows)
+    add_rows(db, minted, [(job_id, batch_id, *key) for key in keys])
 
 
 def unbound_batches(db: Connection, job_id: str) -> set[str]:
-    return set(db.scalars(select(minted.c.batch_id).where(minted.c.job_id == job_id).distinct()))
+    return set(
+        db.scalars(select(minted.c.batch_id).where(minted.c.job_id == job_id, _IS_UNSETTLED).distinct())
+    )
+
+
+def has_unbound_keys(db: Connection, job_id: str) -> bool:
+    query = select(minted.c.key_ref).where(minted.c.job_id == job_id, _IS_UNSETTLED, _IS_UNBOUND)
+    return db.scalar(query.limit(1)) is not None
 
 
 def unsettled_jobs(db: Connection, object_name: str) -> list[str]:
     """Jobs with keys of this object whose records are not known yet."""
-    return sorted(db.scalars(select(minted.c.job_id).where(minted.c.object == object_name).distinct()))
+    query = select(minted.c.job_id).where(minted.c.object == object_name, _IS_UNSETTLED)
+    return sorted(db.scalars(query.distinct()))
 
 
 def forget_minted(db: Connection, job_id: str, batch_id: str) -> None:
@@ -127,6 +154,21 @@ def bind_by_row(db: Connection, job_id: str, batch_id: str, saved: Mapping[int, 
     rows = db.execute(_MINTED.where(minted.c.job_id == job_id, minted.c.batch_id == batch_id))
     keys = [Minted(*row) for row in rows]
     return _bind(db, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved])
+
+
+def refuse_by_key(db: Connection, job_id: str, key_refs: Collection[str], batch_id: str = "") -> None:
+    """Sets aside the keys of refused rows. It spares any that another row or writer may be saved with."""
+    its = (minted.c.job_id == job_id, minted.c.batch_id == batch_id, minted.c.key_ref.in_(_WANTED))
+    unshared = (
+        select(minted.c.key_ref).where(*its, _IS_UNBOUND).group_by(minted.c.key_ref).having(func.count() == 1)
+    )
+    alone = [key_ref for (key_ref,) in rows_for(db, unshared, key_refs)]
+    add_minted(db, job_id, _REFUSED, [Minted(*row) for row in rows_for(db, _MINTED.where(*its), alone)])
+
+
+def refuse_by_row(db: Connection, job_id: str, batch_id: str, refused: Collection[int]) -> None:
+    its = (minted.c.job_id == job_id, minted.c.batch_id == batch_id, minted.c.row_number.in_(_WANTED))
+    refuse_by_key(db, job_id, {row.key_ref for row in rows_for(db, _MINTED.where(*its), refused)}, batch_id)
 
 
 def _bind(db: Connection, new: list[Binding]) -> list[Binding]:

@@ -82,10 +82,8 @@ class Column:
     relationship: str | None
     field: str
 
-    def value_in(self, fields: dict[str, Any]) -> Any:
-        if self.relationship is None:
-            return fields.get(self.field, "")
-        return (fields.get(self.relationship) or {}).get(self.field, "")
+    def linked_in(self, fields: dict[str, Any]) -> Any:
+        return (fields.get(self.relationship or "") or {}).get(self.field, "")
 
 
 def read_header(row: bytes, delimiter: str) -> list[Column]:
@@ -155,7 +153,7 @@ class CsvReader:
             )
         fields: dict[str, Any] = {}
         for column, cell in zip(self._columns, cells, strict=True):
-            text = unquote(cell)
+            text = unquote(cell) if '"' in cell else cell
             if not text:  # An empty cell leaves its field as it is.
                 continue
             if column.relationship is None:
@@ -175,9 +173,13 @@ class CsvReader:
         blank_lines, row, cells = record.source
         if not record.is_edited:
             return blank_lines + row
+        fields, as_read = record.fields, record.as_read
         for place, column in enumerate(self._columns):
-            value = column.value_in(record.fields)
-            if cells[place] not in ("", '""') and value != column.value_in(record.as_read):
+            if column.relationship is None:
+                value, before = fields.get(column.field, ""), as_read.get(column.field, "")
+            else:
+                value, before = column.linked_in(fields), column.linked_in(as_read)
+            if value != before and cells[place] not in ("", '""'):
                 # A token needs no quotes, but a row of one empty cell would be a blank line.
                 cells[place] = value if value and cells[place][0] != '"' else f'"{value}"'
         return blank_lines + self._rows.delimiter.join(cells).encode() + _ending(row)

@@ -26,8 +26,8 @@ class ResultRows:
                 self._header = [heading.lower() for heading in cells]
 
 
-def saved_by_row(body: bytes) -> dict[int, str]:
-    """Record ids by row number, from the result of a batch in Bulk API 1.0."""
+def outcomes_by_row(body: bytes) -> tuple[dict[int, str], set[int]]:
+    """Record ids by row number, and the rows that made no record, from a batch's result in Bulk API 1.0."""
     results: list[dict[str, object]]
     if is_xml(body):
         results = [{xmlbody.local_name(part): part.text for part in each} for each in xmlbody.parse(body)]
@@ -35,8 +35,14 @@ def saved_by_row(body: bytes) -> dict[int, str]:
         results = [jsonbody.members(each, "A result") for each in jsonbody.parse(body)]
     else:
         results = [dict(row) for row in ResultRows(",").read(body, is_last=True)]
-    return {
+    saved = {
         number: record_id
         for number, result in enumerate(results, 1)
         if result.get("success") in (True, "true") and (record_id := short_id(str(result.get("id"))))
     }
+    refused = {
+        number
+        for number, result in enumerate(results, 1)
+        if result.get("success") in (False, "false") and not result.get("id")
+    }
+    return saved, refused

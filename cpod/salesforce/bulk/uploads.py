@@ -22,9 +22,10 @@ class Record:
     as_read: dict[str, Any] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.as_read = {
-            name: dict(value) if isinstance(value, dict) else value for name, value in self.fields.items()
-        }
+        self.as_read = self.fields.copy()
+        for name, value in self.fields.items():
+            if isinstance(value, dict):
+                self.as_read[name] = dict(value)
 
     @property
     def is_edited(self) -> bool:
@@ -49,7 +50,9 @@ def malformed(cause: str) -> Refusal:
 
 def check_sealed_size(record: Record) -> None:
     lengths = [len(value) for value in record.fields.values() if isinstance(value, str)]
-    if max(lengths, default=0) > MAX_FIELD_CHARACTERS:
+    if sum(lengths) <= MAX_FIELD_CHARACTERS:
+        return
+    if max(lengths) > MAX_FIELD_CHARACTERS:
         limit = f"{MAX_FIELD_CHARACTERS:,} characters in a field"
     elif sum(lengths) > MAX_RECORD_CHARACTERS:
         limit = f"{MAX_RECORD_CHARACTERS:,} characters in a record"
@@ -63,9 +66,12 @@ def plan_records(job: Job, records: Sequence[Record]) -> Plan:
     return Plan(writes=[_write(job, record) for record in records], claim_seconds=JOB_SECONDS)
 
 
+def _no_id(_: object) -> None:
+    """Ids come later, from the job's results."""
+
+
 def _write(job: Job, record: Record) -> RecordWrite:
-    # Ids come later, from the job's results.
-    write = RecordWrite(job.object_name, Operation.CREATE, record.fields, record.fields, lambda _: None)
+    write = RecordWrite(job.object_name, Operation.CREATE, record.fields, record.fields, _no_id)
     if job.operation == "upsert":
         match_by_field(write, job.key_field)
     elif job.operation != "insert":

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Collection, Sequence
-from contextlib import nullcontext
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import astuple
 from typing import Any
 
@@ -18,10 +18,12 @@ from cpod.proxy.upstream import Reply, UpstreamFailure
 from cpod.salesforce import headers
 from cpod.salesforce.bulk import jobs
 from cpod.salesforce.bulk.jobs import Job
-from cpod.salesforce.bulk.results import ResultRows, saved_by_row
+from cpod.salesforce.bulk.results import ResultRows, outcomes_by_row
 
 _KEPT_SECONDS = 30 * 24 * 3600  # Salesforce keeps a finished job for seven days.
 _RESULT_BLOCK_BYTES = 512 * 1024
+
+Echoes = set[tuple[str, str]]  # Key references, each with the sf__Id of a result row that used it.
 
 
 class Ledger:
@@ -70,18 +72,13 @@ class Ledger:
             state = (await info_in(described)).get("state") if _is_found(described) else None
         if state not in ("JobComplete", "Failed", "Aborted"):
             return
-        rows, block = ResultRows((await self.job()).delimiter), bytearray()
-        with await self._get("/successfulResults") as results:
-            if not _is_found(results):
-                return
-            async for chunk in results.chunks(inflate=True):
-                block += chunk
-                if len(block) > _RESULT_BLOCK_BYTES:
-                    await self._bind_echoed(rows, bytes(block), is_last=False)
-                    block.clear()
-        await self._bind_echoed(rows, bytes(block), is_last=True)
+        if not await self._read_results("/successfulResults", self._bind_echoed):
+            return
         # Work that was under way when a job stopped may still add results.
         if state == "JobComplete":
+            if await self._catalog.read(bulk.has_unbound_keys, self._id):
+                with suppress(UpstreamFailure):  # The keys are then kept, which loses nothing.
+                    await self._read_results("/failedResults", self._refuse_echoed)
             await self._catalog.write(bulk.forget_minted, self._id, "")
 
     async def settle_batches(self, only: str | None, reply: Reply | None = None) -> None:
@@ -104,23 +101,46 @@ class Ledger:
                 return
             body = await results.body()
         try:
-            record_ids = await asyncio.to_thread(saved_by_row, body)
+            record_ids, refused = await asyncio.to_thread(outcomes_by_row, body)
         except Refusal:
             raise UpstreamFailure("a batch's result could not be read") from None
         for misplaced in await self._catalog.write(bulk.bind_by_row, self._id, jobs.id_in(info), record_ids):
             await repair(self._exchange, misplaced)
+        if refused and info.get("state") == "Completed":
+            await self._catalog.write(bulk.refuse_by_row, self._id, jobs.id_in(info), refused)
         await self._catalog.write(bulk.forget_minted, self._id, jobs.id_in(info))
 
-    async def _bind_echoed(self, rows: ResultRows, block: bytes, *, is_last: bool) -> None:
+    async def _read_results(self, resource: str, take: Callable[[Echoes], Awaitable[None]]) -> bool:
+        """Passes on a result file a block at a time. Returns whether there was one."""
+        rows, block = ResultRows((await self.job()).delimiter), bytearray()
+        with await self._get(resource) as results:
+            if not _is_found(results):
+                return False
+            async for chunk in results.chunks(inflate=True):
+                block += chunk
+                if len(block) > _RESULT_BLOCK_BYTES:
+                    await take(await self._echoed_keys(rows, bytes(block), is_last=False))
+                    block.clear()
+        await take(await self._echoed_keys(rows, bytes(block), is_last=True))
+        return True
+
+    async def _echoed_keys(self, rows: ResultRows, block: bytes, *, is_last: bool) -> Echoes:
         try:
             echoed = await asyncio.to_thread(_echoed_tokens, rows, block, is_last)
         except Refusal:
             raise UpstreamFailure("a job's results could not be read") from None
         references = [token for token, _ in echoed if len(token) == tokens.REFERENCE_LENGTH]
         held = await self._catalog.read(records.find_held, references)
-        saved = {(held.get(token, token)[tokens.KEY_REF], record_id) for token, record_id in echoed}
+        return {(held.get(token, token)[tokens.KEY_REF], record_id) for token, record_id in echoed}
+
+    async def _bind_echoed(self, echoes: Echoes) -> None:
+        saved = {(key_ref, record_id) for key_ref, cell in echoes if (record_id := short_id(cell))}
         for misplaced in await self._catalog.write(bulk.bind_by_key, self._id, saved):
             await repair(self._exchange, misplaced)
+
+    async def _refuse_echoed(self, echoes: Echoes) -> None:
+        refused = {key_ref for key_ref, record_id in echoes if not record_id}
+        await self._catalog.write(bulk.refuse_by_key, self._id, refused)
 
     async def _get(self, resource: str) -> Reply:
         """A request of cpod's own, made as the caller."""
@@ -154,9 +174,9 @@ def _is_found(reply: Reply) -> bool:
 def _echoed_tokens(rows: ResultRows, block: bytes, is_last: bool) -> set[tuple[str, str]]:
     """Each token that fills a cell, with its record's id. A link's token belongs to another record."""
     return {
-        (found[1].decode(), record_id)
+        (found[1].decode(), row["sf__id"])
         for row in rows.read(block, is_last=is_last)
-        if (record_id := short_id(row.get("sf__id", "")))
+        if "sf__id" in row
         for heading, cell in row.items()
         if cell.startswith("cpod") and "." not in heading
         if (found := tokens.PATTERN.fullmatch(cell.encode()))

@@ -1,16 +1,16 @@
 """Checks and seals an upload a block at a time. Only what has been through that is written out."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from typing import IO
 
 from cpod.errors import Refusal
-from cpod.keys.catalog.bulk import Minted
+from cpod.keys.catalog.bulk import SHARED_ROW, Minted
 from cpod.keys.traffic.view import View
 from cpod.policy import PolicySet
+from cpod.proxy.apis.bulk.sharing import give_way
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.scanning import tokens_in
 from cpod.salesforce.bulk.csvfile import Column, CsvReader, Rows, read_header
@@ -18,11 +18,15 @@ from cpod.salesforce.bulk.documents import JsonReader, XmlReader
 from cpod.salesforce.bulk.jobs import Job
 from cpod.salesforce.bulk.uploads import Reader, Record, check_sealed_size, malformed, plan_records
 from cpod.salesforce.exposure import covered_fields, find_named, possible_sources
+from cpod.salesforce.schema import FieldSchema
 
 _BLOCK_BYTES = 512 * 1024
 _OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.
 _WORKING_BYTES = 16 << 20  # A block, its records and their tokens.
-_RECORDS_PER_PLAN = 2_000
+# Sealing a run holds up every other request, so runs are long only where that saves look-ups in Salesforce.
+_LONG_RUN = 2_000
+_SHORT_RUN = 40
+_KEYS_PER_COMMIT = 4_000
 _MAX_SENT_TOKENS = 200_000
 _PERSON = ("account", "contact")
 
@@ -59,6 +63,9 @@ class Upload:
         self._names: set[str] = set()
         self._has_links = False
         self._skipped = 0
+        self._needs_lookups = True
+        self._unwritten = bytearray()
+        self._size = 0
 
     @property
     def is_of_protected_object(self) -> bool:
@@ -77,6 +84,8 @@ class Upload:
         async for block in blocks:
             await self._take(reader, block, is_last=False)
         await self._take(reader, b"", is_last=True)
+        await self._flush()
+        await self._hand_over_keys()
         if self._skipped:
             self._exchange.reply_headers["Cpod-Skipped"] = str(self._skipped)
 
@@ -126,7 +135,14 @@ class Upload:
         self._names.update(column.field.lower() for column in columns)
         reader = None
         if self.is_of_protected_object:
-            await self._check_columns(columns)
+            fields = await self._check_columns(columns)
+            # Links and unique values are looked up, and so is the stored record of anything but an insert.
+            protected = self._exchange.view.policies.fields_of(self._object_name)
+            self._needs_lookups = (
+                self._job.operation != "insert"
+                or any(column.relationship for column in columns)
+                or any(fields[name].unique for name in self._names & protected if name in fields)
+            )
         else:
             plain = {column.field: "x" for column in columns if not column.relationship}
             probe = Job(self._job.object_name, "insert", "", "CSV", ",")
@@ -137,11 +153,11 @@ class Upload:
         await self._write(header)
         return reader, first[len(header) :]
 
-    async def _check_columns(self, columns: list[Column]) -> None:
+    async def _check_columns(self, columns: list[Column]) -> Mapping[str, FieldSchema]:
         """A heading that is no field may be a value, from a file with no header."""
         org = self._exchange.org()
 
-        def check() -> None:
+        def check() -> Mapping[str, FieldSchema]:
             schema = org.get(self._object_name)
             if schema is None:
                 raise Refusal("NOT_FOUND", "The job's object does not exist for this caller.", status=404)
@@ -150,24 +166,32 @@ class Upload:
                 if not find_named(known, (column.relationship or column.field).lower()):
                     cause = f"Column {place} of the header is not a field of {schema.name}. Nothing was sent."
                     raise Refusal("INVALID_FIELD", cause)
+            return schema.fields
 
-        await org.decide(check)
+        return await org.decide(check)
 
     async def _take(self, reader: Reader | None, block: bytes, *, is_last: bool) -> None:
         if reader is None:
             await self._write(block)
             return
-        run = partial(_next_run, reader.read(block, is_last=is_last))
-        while records := await asyncio.to_thread(run):
-            await self._protect(records)
-            await self._write(await asyncio.to_thread(self._written, reader, records))
+        unread = reader.read(block, is_last=is_last)
+        if self._needs_lookups:
+            while records := await asyncio.to_thread(_next_run, unread, _LONG_RUN):
+                await self._protect(records)
+                await self._write(await asyncio.to_thread(self._written, reader, records))
+        else:
+            while records := _next_run(unread, _SHORT_RUN):
+                await self._protect(records)
+                await self._write(self._written(reader, records))
+                await give_way()
         if is_last:
             await self._write(await asyncio.to_thread(reader.end))
 
     async def _protect(self, records: list[Record]) -> None:
-        for record in records:
-            self._names.update(map(str.lower, record.fields))
-            self._has_links = self._has_links or dict in map(type, record.fields.values())
+        if self._needs_lookups:  # Otherwise the header has told all this.
+            for record in records:
+                self._names.update(map(str.lower, record.fields))
+                self._has_links = self._has_links or dict in map(type, record.fields.values())
         if self._job.is_deletion and self.is_of_protected_object and self._names - {"id"}:
             raise malformed("A job that deletes takes the Id field and no other.")
         plan = plan_records(self._job, records)
@@ -180,14 +204,18 @@ class Upload:
             raise Refusal(refusal.code, message, status=refusal.status, fields=refusal.fields) from None
         self._skipped += protected.skipped
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
-        minted = [
-            Minted(key.key_ref.decode(), numbers[write], key.entry.row.id, key.object_name)
+        self.minted += [
+            Minted(key.key_ref.decode(), number, key.entry.row.id, key.object_name)
             for write, key in protected.unbound
+            for number in ((numbers[write], SHARED_ROW) if key.is_shared else (numbers[write],))
         ]
+        if len(self.minted) >= _KEYS_PER_COMMIT:
+            await self._hand_over_keys()
+
+    async def _hand_over_keys(self) -> None:
         if self._on_minted:
+            minted, self.minted = self.minted, []
             await self._on_minted(minted)
-        else:
-            self.minted += minted
 
     def _written(self, reader: Reader, records: list[Record]) -> bytes:
         for record in records:
@@ -197,9 +225,16 @@ class Upload:
         return reader.write(records)
 
     async def _write(self, sealed: bytes) -> None:
+        self._unwritten += sealed
+        self._size += len(sealed)
         if self.is_edited and self._limit is not MULTIPART:
-            check_sealed_total(self._out.tell() + len(sealed), self._limit, "bytes")
-        await asyncio.to_thread(self._out.write, sealed)
+            check_sealed_total(self._size, self._limit, "bytes")
+        if len(self._unwritten) >= _BLOCK_BYTES:
+            await self._flush()
+
+    async def _flush(self) -> None:
+        block, self._unwritten = self._unwritten, bytearray()
+        await asyncio.to_thread(self._out.write, block)
 
 
 def check_sealed_total(size: int, limit: Limit, unit: str) -> None:
@@ -215,5 +250,5 @@ async def whole(body: bytes) -> AsyncIterator[bytes]:
     yield body
 
 
-def _next_run(records: Iterator[Record]) -> list[Record]:
-    return list(islice(records, _RECORDS_PER_PLAN))
+def _next_run(records: Iterator[Record], length: int) -> list[Record]:
+    return list(islice(records, length))
