@@ -5,19 +5,24 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_text,
+    table,
+)
 
 if TYPE_CHECKING:
     from cpod.keys.catalog.accesses import Access
 
-app = typer.Typer()
 
 _NOTHING = (
     "No access is on record. Recording starts once a policy has `access` rules or a caller has a token."
 )
 
 
-@app.command("access-log", rich_help_panel="Control access")
 def access_log(
     *,
     since: Annotated[str | None, typer.Option(help="A date, as 2030-01-31, or an age, as 7d.")] = None,
@@ -61,5 +66,4 @@ def _table(lines: "list[Access]") -> str:
     for line in lines:
         who = (line.username or line.user_id, line.token_name or "-")
         rows.append((line.hour, *who, line.field, str(line.opened), str(line.restricted)))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return table(rows)

@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    home_path,
+    open_home,
+    print_result,
+    print_text,
+)
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
@@ -17,10 +25,7 @@ if TYPE_CHECKING:
     from cpod.keys.control.approving import Result
     from cpod.keys.control.requests import Request
 
-app = typer.Typer()
 
-
-@app.command(rich_help_panel="Control access")
 def approve(
     request_id: Annotated[
         str | None, typer.Argument(metavar="ID", help="Without one, list what waits.")
@@ -53,7 +58,7 @@ def approve(
         request, _ = _sign(_read(file), opened, operator, key, yes=yes)
         _write(file, request)
         text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
-        _report(_progress(request), text, as_json=as_json)
+        print_result(_progress(request), text, as_json=as_json)
         return
 
     from cpod.keys.control import approving
@@ -66,7 +71,7 @@ def approve(
     elif request_id is None:
         waiting = approving.list_pending(opened)
         text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
-        _report({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
+        print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
     elif reject:
         pending = approving.reject(opened, request_id)
         text = f"Rejected: {pending.summary}."
@@ -74,14 +79,14 @@ def approve(
             text += " The policy stays suspended until `cpod resume`."
         if isinstance(pending.request.statement, Erase):
             text += " The records can be read again."
-        _report({**request_json(pending), "rejected": True}, text, as_json=as_json)
+        print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
     elif export:
         pending = approving.find(opened, request_id)
         if export.exists():
             raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
         _write(export, pending.request)
         text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
-        _report({**request_json(pending), "file": str(export)}, text, as_json=as_json)
+        print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
     else:
         pending, holder_key = approving.find(opened, request_id), None
         if pending.request.missing:
@@ -115,10 +120,8 @@ def _sign(
         f"Approved by: {', '.join(request.approvers) or 'nobody yet'}. It takes {request.roster.m}.",
     ]
     print_text("\n  ".join(lines), err=True)
-    if not yes:
-        typer.echo("Type approve to sign: ", nl=False, err=True)
-        if typer.get_text_stream("stdin").readline(4096).strip().lower() != "approve":
-            raise CpodError("Nothing was signed. Scripts can pass --yes.")
+    if not yes and ask("Type approve to sign: ").lower() != "approve":
+        raise CpodError("Nothing was signed. Scripts can pass --yes.")
     unlocked = log_in(home, name, key)
     return request.approved_by(unlocked.name, unlocked.signing_key), unlocked.holder_key
 
@@ -131,12 +134,12 @@ def _proceed(
     from cpod.keys.control.operators import Enacted
 
     if pending.request.missing:
-        _report({**request_json(pending), "done": False}, str(pending), as_json=as_json)
+        print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
         return
     result = carry_out(home, pending, holder_key)
     text, obstacle = _told(result)
     outcome = {"done": obstacle is None, "obstacle": obstacle}
-    _report({**request_json(pending), **outcome}, text, as_json=as_json)
+    print_result({**request_json(pending), **outcome}, text, as_json=as_json)
     if isinstance(result, Enacted):
         reconcile(home, must_finish=True)
     if obstacle:
@@ -191,10 +194,3 @@ def _write(file: Path, request: "Request") -> None:
     from cpod.textfile import write_private
 
     write_private(file, request.to_json() + "\n")
-
-
-def _report(data: object, text: str, *, as_json: bool) -> None:
-    if as_json:
-        print_json(data)
-    else:
-        print_text(text)

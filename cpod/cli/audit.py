@@ -13,12 +13,7 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from cpod.keys.log.audit_export import Cursor
 
-app = typer.Typer()
-_audit = typer.Typer(help="Send the audit log and the access log elsewhere.", no_args_is_help=True)
-app.add_typer(_audit, name="audit", rich_help_panel="Operate")
 
-
-@_audit.command()
 def export(
     cursor: Annotated[
         Path | None,

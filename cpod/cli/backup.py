@@ -6,16 +6,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.keys.recovery.restoring import Restore
 
-app = typer.Typer()
 
-
-@app.command(rich_help_panel="Operate")
 def backup(
     out: Annotated[
         Path | None,
@@ -28,13 +33,13 @@ def backup(
     from cpod.keys.recovery.backups import make_backup
 
     file = make_backup(open_home(home), out)
-    if as_json:
-        print_json({"file": str(file), "bytes": file.stat().st_size})
-    else:
-        print_text(f"Saved and verified {file}\nIt serves for each policy until that policy's next rotation.")
+    print_result(
+        {"file": str(file), "bytes": file.stat().st_size},
+        f"Saved and verified {file}\nIt serves for each policy until that policy's next rotation.",
+        as_json=as_json,
+    )
 
 
-@app.command(rich_help_panel="Operate")
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file made by `cpod backup`.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")] = False,
@@ -75,6 +80,5 @@ def _plan_text(plan: "Restore") -> str:
 
 
 def _confirm() -> None:
-    typer.echo("Type yes to replace the catalog: ", nl=False, err=True)
-    if typer.get_text_stream("stdin").readline(4096).strip().lower() != "yes":
+    if ask("Type yes to replace the catalog: ").lower() != "yes":
         raise CpodError("Nothing was replaced. Scripts can pass --yes.")

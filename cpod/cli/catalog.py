@@ -4,14 +4,15 @@ from typing import Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_text,
+)
 
-app = typer.Typer()
-commands = typer.Typer(help="Move the catalog to PostgreSQL.", no_args_is_help=True)
-app.add_typer(commands, name="catalog", rich_help_panel="Operate")
 
-
-@commands.command()
 def move(
     url: Annotated[
         str,

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -36,8 +37,25 @@ def print_json(data: object) -> None:
     typer.echo(json.dumps(data, indent=2))
 
 
-def print_text(text: str, *, err: bool = False) -> None:
+def print_text(text: str, *, err: bool = False, nl: bool = True) -> None:
     """Prints with control characters escaped, so that text from a file cannot steer the terminal."""
-    typer.echo(
-        "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text), err=err
-    )
+    shown = "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)
+    typer.echo(shown, err=err, nl=nl)
+
+
+def print_result(data: object, text: str, *, as_json: bool) -> None:
+    if as_json:
+        print_json(data)
+    else:
+        print_text(text)
+
+
+def ask(question: str) -> str:
+    """One line of input, which is empty if there is none."""
+    print_text(question, err=True, nl=False)
+    return typer.get_text_stream("stdin").readline(4096).strip()
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -7,18 +7,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_result,
+)
 from cpod.cli.operator_login import NAME_VARIABLE, KeyOption, OperatorOption, log_in
 
 if TYPE_CHECKING:
     from cpod.org.decrypt import Report
 
-app = typer.Typer()
 
 _PLACES_SHOWN = 10
 
 
-@app.command(rich_help_panel="Adopt and leave")
 def decrypt(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="A Data Loader CSV, or a weekly export's zip.")
@@ -62,10 +65,9 @@ def decrypt(
     credential = log_in(opened, operator, key) if is_operator else token
     options = decrypting.Options(policy or (), customer, encoding, exact)
     report = decrypting.decrypt(opened, file, out, options, credential)
-    if as_json:
-        print_json({"out": str(out), "exact": exact, **asdict(report)})
-    else:
-        print_text(_text(report, out, exact=exact))
+    print_result(
+        {"out": str(out), "exact": exact, **asdict(report)}, _text(report, out, exact=exact), as_json=as_json
+    )
     if report.values.unreadable:
         raise typer.Exit(1)
 

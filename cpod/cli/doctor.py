@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_text,
+)
 from cpod.cli.login import LoginOption
 
 if TYPE_CHECKING:
     from cpod.org.doctor import Check
 
-app = typer.Typer()
 
-
-@app.command(rich_help_panel="Adopt and leave")
 def doctor(
     files: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[FILE]...", help="Policy files to check as if they had been applied."),
+        typer.Argument(metavar="FILE", help="Policy files to check as if they had been applied."),
     ] = None,
     no_org: Annotated[bool, typer.Option("--no-org", help="Check only the home and its stores.")] = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 on a warning too.")] = False,

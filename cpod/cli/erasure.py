@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli.approve import request_json
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    open_home,
+    print_result,
+    print_text,
+)
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
@@ -15,12 +22,10 @@ if TYPE_CHECKING:
     from cpod.keys.rotating.erasure import Request
     from cpod.keys.rotating.rotation import Outcome
 
-app = typer.Typer()
 
 _IDS_SHOWN = 20
 
 
-@app.command(rich_help_panel="Operate")
 def rotate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help="The policy whose key to replace.")],
     operator: OperatorOption = None,
@@ -41,18 +46,14 @@ def rotate(
         outcome = rotation.rotate(opened, policy)
     except NotAHolder:
         outcome = rotation.rotate(opened, policy, holder_key=log_in(opened, operator, key).holder_key)
-    if as_json:
-        print_json(outcome_json(outcome))
-    else:
-        print_text(outcome_text(outcome))
+    print_result(outcome_json(outcome), outcome_text(outcome), as_json=as_json)
     if outcome.obstacle:
         raise typer.Exit(1)
 
 
-@app.command(rich_help_panel="Delete")
 def erase(
     object_name: Annotated[str, typer.Argument(metavar="OBJECT", help="The records' object, as in Contact.")],
-    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", help="Record ids.")] = None,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Record ids.")] = None,
     file: Annotated[
         Path | None, typer.Option("--file", metavar="FILE", help="One id a line, or a CSV with an Id column.")
     ] = None,
@@ -93,10 +94,7 @@ def erase(
         if wanted and not yes:
             _confirm(found, object_name)
         found = erasure.request(opened, object_name, wanted, now=now)
-    if as_json:
-        print_json(_request_json(found, dry_run))
-    else:
-        print_text(_request_text(found, object_name, dry_run))
+    print_result(_request_json(found, dry_run), _request_text(found, object_name, dry_run), as_json=as_json)
     # A filter may well match records that never had a protected value.
     is_unfinished = found.waiting or any(outcome.obstacle for outcome in found.rotations)
     if (found.unknown and where is None) or is_unfinished:
@@ -107,8 +105,7 @@ def _confirm(found: "Request", object_name: str) -> None:
     print_text(_request_text(found, object_name, dry_run=True), err=True)
     typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
     typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
-    typer.echo("This cannot be undone. Type the object's name to go on: ", nl=False, err=True)
-    if typer.get_text_stream("stdin").readline(4096).strip().lower() != object_name.lower():
+    if ask("This cannot be undone. Type the object's name to go on: ").lower() != object_name.lower():
         raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
 
 

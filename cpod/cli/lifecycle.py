@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli.approve import request_json
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -19,7 +27,6 @@ if TYPE_CHECKING:
     from cpod.keys.ending.revocation import Outcome, Preview
     from cpod.keys.ending.transitions import Decision, Transition
 
-app = typer.Typer()
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy's name.")]
 CustomerOption = Annotated[
@@ -27,7 +34,6 @@ CustomerOption = Annotated[
 ]
 
 
-@app.command(rich_help_panel="Delete")
 def suspend(
     policy: PolicyArgument = None,
     customer: CustomerOption = None,
@@ -40,7 +46,6 @@ def suspend(
     _change(*_select(home, policy, customer), lifecycle.suspend, as_json=as_json)
 
 
-@app.command(rich_help_panel="Delete")
 def resume(
     policy: PolicyArgument = None,
     customer: CustomerOption = None,
@@ -53,7 +58,6 @@ def resume(
     _change(*_select(home, policy, customer), lifecycle.resume, as_json=as_json)
 
 
-@app.command(rich_help_panel="Delete")
 def revoke(
     policy: PolicyArgument = None,
     customer: CustomerOption = None,
@@ -98,15 +102,15 @@ def revoke(
             if as_json:
                 print_json({"policies": [], "requests": list(map(request_json, needed.waiting))})
             raise CpodError(f"Suspended, and not yet destroyed. {needed}") from None
-    if as_json:
-        print_json({"policies": [_outcome_json(outcome) for outcome in outcomes]})
-    else:
-        print_text("\n".join(map(outcome_text, outcomes)))
+    print_result(
+        {"policies": [_outcome_json(outcome) for outcome in outcomes]},
+        "\n".join(map(outcome_text, outcomes)),
+        as_json=as_json,
+    )
     if any(outcome.obstacle for outcome in outcomes):
         raise typer.Exit(1)
 
 
-@app.command(rich_help_panel="Delete")
 def cancel(
     policy: PolicyArgument = None,
     customer: CustomerOption = None,
@@ -119,7 +123,6 @@ def cancel(
     _change(*_select(home, policy, customer), lifecycle.cancel, as_json=as_json)
 
 
-@app.command(rich_help_panel="Operate")
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
     from cpod.keys.ending.upkeep import run_due
@@ -186,10 +189,11 @@ def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         results = transitions.change(catalog, custody, names, decide)
-    if as_json:
-        print_json({"policies": list(map(_transition_json, results))})
-    else:
-        print_text("\n".join(map(transition_text, results)))
+    print_result(
+        {"policies": list(map(_transition_json, results))},
+        "\n".join(map(transition_text, results)),
+        as_json=as_json,
+    )
     if any(result.waiting or not result.delivery.counts for result in results):
         raise typer.Exit(1)
 
@@ -248,8 +252,7 @@ def _previews_text(previews: "list[Preview]") -> str:
 
 
 def _confirm(kind: str, expected: str | None) -> None:
-    typer.echo(f"Type the {kind}'s name to go on: ", nl=False, err=True)
-    if typer.get_text_stream("stdin").readline(4096).strip() != expected:
+    if ask(f"Type the {kind}'s name to go on: ") != expected:
         raise CpodError(f"That is not the {kind}'s name, so nothing was changed. Scripts can pass --yes.")
 
 

@@ -3,79 +3,26 @@
 import os
 import sys
 import traceback
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from cpod import hardening
-from cpod.cli import (
-    access,
-    approve,
-    audit,
-    backup,
-    catalog,
-    decrypt,
-    demo,
-    doctor,
-    erasure,
-    lifecycle,
-    migrate,
-    operators,
-    policy,
-    proofs,
-    sandbox,
-    scan,
-    schema,
-    sealed,
-    serve,
-    setup,
-    stores,
-    sweep,
-    tokens,
-)
+from cpod.cli.commands import COMMANDS, Sectioned, register
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
 app = typer.Typer(
-    help="Encrypt chosen Salesforce fields, and delete them everywhere by destroying a key.",
-    epilog="New here? `cpod demo` tells the whole story in a few seconds.",
+    cls=Sectioned,
+    help="Encrypt Salesforce fields, and delete them everywhere by destroying a key.",
+    epilog="New here? Run `cpod demo`. For details, run `cpod COMMAND --help`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
+    rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Protect": [setup.init, serve.serve, setup.status],
-    "Try it out": [demo.demo, sandbox.sandbox],
-}
-for _panel, _commands in _PANELS.items():
-    for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
-app.add_typer(policy.app, name="policy", rich_help_panel="Protect")
-for _module in (
-    doctor,
-    scan,
-    migrate,
-    decrypt,
-    lifecycle,
-    erasure,
-    sweep,
-    proofs,
-    tokens,
-    operators,
-    approve,
-    access,
-    sealed,
-    stores,
-    backup,
-    catalog,
-    audit,
-    schema,
-):
-    app.add_typer(_module.app)
+register(app, COMMANDS)
 
 
 def _print_version(wanted: bool) -> None:

@@ -12,7 +12,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.cli.login import LoginMethod, LoginOption
 from cpod.cli.operator_login import OperatorOption, log_in
 from cpod.errors import CpodError
@@ -24,13 +32,11 @@ if TYPE_CHECKING:
     from cpod.org.migration.job import Job, Report
     from cpod.policy import Rule
 
-app = typer.Typer()
 
-_PANEL = "Adopt and leave"
 _SHOWN = 20
 _VERBS = {"clear": "sealed", "copied": "sealed again under their own key", "sealed": "indexed"}
 
-PolicyArgument = Annotated[str | None, typer.Argument(metavar="[POLICY]", help="Only this policy.")]
+PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="Only this policy.")]
 FieldOption = Annotated[
     list[str] | None, typer.Option("--field", metavar="OBJECT.FIELD", help="Only this field. Repeatable.")
 ]
@@ -57,7 +63,6 @@ class _Run:
     as_json: bool
 
 
-@app.command(rich_help_panel=_PANEL)
 def migrate(
     policy: PolicyArgument = None,
     field: FieldOption = None,
@@ -77,7 +82,6 @@ def migrate(
     _carry_out(opened, view, rules, run, lambda job: job.migrate(rules, is_everything=not (policy or field)))
 
 
-@app.command(rich_help_panel=_PANEL)
 def release(
     policy: PolicyArgument = None,
     field: FieldOption = None,
@@ -125,11 +129,7 @@ def _choose(home: "Home", policy: str | None, fields: list[str] | None) -> "tupl
 def _confirm(rules: "list[Rule]") -> None:
     listed = "".join(f"\n  {rule.object}.{rule.field} ({rule.policy})" for rule in rules)
     print_text(f"Salesforce will store these in the clear, where no revocation reaches:{listed}", err=True)
-    try:
-        answer = typer.prompt("Type `release` to go on", err=True)
-    except typer.Abort:
-        answer = ""
-    if answer.strip() != "release":
+    if ask("Type release to go on: ") != "release":
         raise CpodError("Nothing was released. Scripts can pass --yes.")
 
 
@@ -143,10 +143,11 @@ def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
     with only_job(home), Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         names = sorted({f"{rule.object}.{rule.field}" for rule in releasing.cancel(catalog, custody, rules)})
         witnessing.sync_log(catalog, custody)
-    if as_json:
-        print_json({"protected": names})
-    else:
-        print_text(f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.")
+    print_result(
+        {"protected": names},
+        f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.",
+        as_json=as_json,
+    )
 
 
 def _carry_out(

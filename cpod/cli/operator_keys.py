@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    home_path,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.cli.operator_login import KeyOption, ask_secret, find_key
 
 if TYPE_CHECKING:
@@ -67,10 +75,11 @@ def recover(
     seed = file.recover(ask_secret(RECOVERY_VARIABLE, f"Recovery key of {file.card.name}"))
     secrets = Secrets.generate(totp=file.totp if totp is None else totp, seed=seed)
     made = _write(path, file.card.name, secrets, replacing=True, quiet=as_json)
-    if as_json:
-        print_json(made)
-    else:
-        print_text("Older copies of the file still open with the old secrets. Replace them with this one.")
+    print_result(
+        made,
+        "Older copies of the file still open with the old secrets. Replace them with this one.",
+        as_json=as_json,
+    )
 
 
 def make_key(path: Path, name: str, *, totp: bool, quiet: bool) -> dict[str, object]:

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli import operator_keys
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.cli.operator_keys import NameArgument, TotpOption
 from cpod.errors import CpodError
 
@@ -18,9 +25,6 @@ if TYPE_CHECKING:
     from cpod.keys.control.operators.keyfile import Card
     from cpod_keystore.approvals import Roster
 
-app = typer.Typer()
-_operator = typer.Typer(help="Name the people whose approval destruction needs.", no_args_is_help=True)
-app.add_typer(_operator, name="operator", rich_help_panel="Control access")
 
 RequireOption = Annotated[
     int | None, typer.Option("--require", metavar="M", min=1, help="Also set how many must approve.")
@@ -28,7 +32,6 @@ RequireOption = Annotated[
 Report = dict[str, object]
 
 
-@_operator.command()
 def add(
     name: NameArgument,
     card: Annotated[
@@ -63,7 +66,6 @@ def add(
         _change(opened, changes.adding(roster, public, m), f"Add operator {name}", report, as_json=as_json)
 
 
-@_operator.command("list")
 def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show the operators, how many must approve, and any store that does not enforce that yet."""
     from cpod.keys.catalog import Catalog
@@ -85,7 +87,6 @@ def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None
     _show(Enacted(roster, behind), as_json=as_json)
 
 
-@_operator.command()
 def remove(
     name: NameArgument, m: RequireOption = None, home: HomeOption = None, as_json: JsonOption = False
 ) -> None:
@@ -98,7 +99,6 @@ def remove(
         _change(opened, roster, f"Remove operator {name}", report, as_json=as_json)
 
 
-@_operator.command()
 def require(
     m: Annotated[int, typer.Argument(metavar="M", min=1, help="2 is dual control.")],
     home: HomeOption = None,
@@ -116,7 +116,6 @@ def require(
         _change(opened, changes.requiring(current, m), f"Require {m} approvals", report, as_json=as_json)
 
 
-@_operator.command()
 def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Send the list of operators to stores that missed a change."""
     from cpod.keys.catalog import Catalog
@@ -132,10 +131,6 @@ def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
     _show(enacted, as_json=as_json)
     if enacted.behind:
         raise typer.Exit(1)
-
-
-_operator.command()(operator_keys.keygen)
-_operator.command()(operator_keys.recover)
 
 
 def enacted_json(enacted: "Enacted") -> Report:
@@ -190,17 +185,15 @@ def _reporting(*, as_json: bool) -> Iterator[Report]:
 
 
 def _show(enacted: "Enacted", *, as_json: bool) -> None:
-    if as_json:
-        print_json(enacted_json(enacted))
-    else:
-        print_text(enacted_text(enacted))
+    print_result(enacted_json(enacted), enacted_text(enacted), as_json=as_json)
 
 
 def _show_none(*, as_json: bool) -> None:
-    if as_json:
-        print_json({"m": 0, "sequence": 0, "operators": [], "behind": {}})
-    else:
-        print_text("No operators: whoever has this home can destroy keys. See `cpod operator add --help`.")
+    print_result(
+        {"m": 0, "sequence": 0, "operators": [], "behind": {}},
+        "No operators: whoever has this home can destroy keys. See `cpod operator add --help`.",
+        as_json=as_json,
+    )
 
 
 def _chain(home: "Home") -> "tuple[Roster, ...]":

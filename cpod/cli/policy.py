@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli.approve import request_json
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.cli.login import LoginOption
 from cpod.errors import CpodError
 
@@ -17,19 +24,17 @@ if TYPE_CHECKING:
     from cpod.keys.policies.apply import Plan
     from cpod.policy.changes import Change, Update
 
-app = typer.Typer(help="Draft, check and apply policy files.", no_args_is_help=True)
 
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="YAML files, each with one or more policies.")
+    list[Path], typer.Argument(metavar="FILE", help="YAML files, each with one or more policies.")
 ]
 _SIGNS = {"added": "+", "changed": "~", "kept": "!"}
 
 
-@app.command()
 def suggest(
     objects: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[OBJECT]...", help="Default: Account, Contact, Lead and custom objects."),
+        typer.Argument(metavar="OBJECT", help="Default: Account, Contact, Lead and custom objects."),
     ] = None,
     name: Annotated[str, typer.Option("--name", help="The policy's name.")] = "suggested",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new file. Default: print it.")] = None,
@@ -53,13 +58,13 @@ def suggest(
             file.write(draft.text)
     for note in draft.notes:
         print_text(f"Warning: {note}", err=True)
-    if as_json:
-        print_json(asdict(draft))
-    else:
-        print_text(f"Wrote {out}. Edit it, then run `cpod doctor {out}`." if out else draft.text.rstrip())
+    print_result(
+        asdict(draft),
+        f"Wrote {out}. Edit it, then run `cpod doctor {out}`." if out else draft.text.rstrip(),
+        as_json=as_json,
+    )
 
 
-@app.command()
 def check(files: Files, as_json: JsonOption = False, home: HomeOption = None) -> None:
     """Check policy files, alone and against each other. Needs no home."""
     from cpod.policy import PolicyFiles
@@ -75,7 +80,6 @@ def check(files: Files, as_json: JsonOption = False, home: HomeOption = None) ->
         _print_changes(plan_update(None, policy).changes, signed=False)
 
 
-@app.command()
 def apply(
     files: Files,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would change, and stop.")] = False,
@@ -146,7 +150,6 @@ def _print_plan(plan: "Plan", *, dry_run: bool, as_json: bool) -> None:
         print_text("In force for writes from now on. Values already in Salesforce stay as they are.")
 
 
-@app.command()
 def drop(
     policy: str,
     field: Annotated[str, typer.Argument(metavar="OBJECT.FIELD")],
@@ -158,10 +161,11 @@ def drop(
 
     rule = drop_field(open_home(home), policy, field)
     name = f"{rule.object}.{rule.field}"
-    if as_json:
-        print_json({"policy": rule.policy, "dropped": name})
-    else:
-        print_text(f"{rule.policy} no longer names {name}. Take it out of the policy's file too.")
+    print_result(
+        {"policy": rule.policy, "dropped": name},
+        f"{rule.policy} no longer names {name}. Take it out of the policy's file too.",
+        as_json=as_json,
+    )
 
 
 def _result(update: "Update") -> str:

@@ -6,10 +6,15 @@ from typing import Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+)
 from cpod.errors import CpodError
-
-app = typer.Typer()
 
 PolicyArgument = Annotated[
     str, typer.Argument(metavar="POLICY", help="A policy that is destroyed, or that has erased records.")
@@ -33,7 +38,6 @@ def _salted_id(text: str) -> tuple[str, str]:
     return parts[1], parts[2]
 
 
-@app.command(rich_help_panel="Prove")
 def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the public keys that an auditor pins before any deletion."""
     from cpod.keys.log.evidence import trust_of
@@ -55,7 +59,6 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
             print_text(f"Operator {operator.name}: {operator.public_key}")
 
 
-@app.command(rich_help_panel="Prove")
 def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the audit log's countersigned state, so that an auditor can hold later proofs to it."""
     from cpod.keys.catalog import Catalog
@@ -80,7 +83,6 @@ def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOpti
         typer.echo(f"Warning: {store} did not countersign: {reason}", err=True)
 
 
-@app.command(rich_help_panel="Prove")
 def proof(
     policy: PolicyArgument,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for proof.json, .html and .pdf.")],
@@ -124,7 +126,6 @@ def proof(
         )
 
 
-@app.command(rich_help_panel="Prove")
 def challenge(
     policy: PolicyArgument,
     nonce: Annotated[
@@ -162,7 +163,6 @@ def challenge(
         raise CpodError("NOT CONFIRMED. Too few stores signed that the key is gone.")
 
 
-@app.command(rich_help_panel="Prove")
 def verify(
     proof_file: Annotated[Path, typer.Argument(metavar="PROOF", help="The proof.json to check.")],
     trust_file: Annotated[
@@ -196,9 +196,6 @@ def verify(
         challenge=(read_document(answer, Answer), nonce) if answer and nonce else None,
     )
     verdict = verify_files(proof_file, trust_file, questions)
-    if as_json:
-        print_json(verdict_json(verdict))
-    else:
-        print_text(verdict_text(verdict))
+    print_result(verdict_json(verdict), verdict_text(verdict), as_json=as_json)
     if not verdict.valid:
         raise typer.Exit(1)

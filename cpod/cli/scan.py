@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_text,
+)
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
@@ -17,7 +23,6 @@ if TYPE_CHECKING:
     from cpod.home import Home
     from cpod.org.scan_results import FieldResult, Report
 
-app = typer.Typer()
 
 _COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
 _REMEDIES = {
@@ -28,10 +33,9 @@ _REMEDIES = {
 }
 
 
-@app.command(rich_help_panel="Adopt and leave")
 def scan(
     policies: Annotated[
-        list[str] | None, typer.Argument(metavar="[POLICY]...", help="Default: all that are not destroyed.")
+        list[str] | None, typer.Argument(metavar="POLICY", help="Default: all that are not destroyed.")
     ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing if all is clean.")] = False,
     login: LoginOption = None,

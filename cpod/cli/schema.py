@@ -7,15 +7,12 @@ import typer
 
 from cpod.cli.common import print_json
 
-app = typer.Typer()
-
 
 class Kind(StrEnum):
     POLICY = "policy"
     CONFIG = "config"
 
 
-@app.command(rich_help_panel="Protect")
 def schema(kind: Annotated[Kind, typer.Argument(help="Policy files, or cpod.yaml.")] = Kind.POLICY) -> None:
     """Print a JSON Schema, with which an editor completes and checks a file as you type."""
     from cpod.schemas import generate

@@ -4,7 +4,14 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    ask,
+    open_home,
+    print_result,
+    print_text,
+)
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.errors import CpodError
 
@@ -14,24 +21,19 @@ if TYPE_CHECKING:
     from cpod.home import Home
     from cpod.keys.control.granting import Result, Standing
 
-app = typer.Typer()
-sealed = typer.Typer(no_args_is_help=True, help="See and change who holds the keys of sealed policies.")
-app.add_typer(sealed, name="sealed", rich_help_panel="Control access")
 
-
-@sealed.command("list")
 def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
     from cpod.keys.control import granting
 
     standings = granting.survey(open_home(home))
-    if as_json:
-        print_json(list(map(_standing_json, standings)))
-    else:
-        print_text("\n".join(map(_standing_text, standings)) or "No policy is sealed.")
+    print_result(
+        list(map(_standing_json, standings)),
+        "\n".join(map(_standing_text, standings)) or "No policy is sealed.",
+        as_json=as_json,
+    )
 
 
-@sealed.command()
 def sync(
     operator: OperatorOption = None,
     key: KeyOption = None,
@@ -40,10 +42,11 @@ def sync(
 ) -> None:
     """Grant keys to new holders, and rotate away from former ones. It asks before each widening."""
     results = _sync(open_home(home), operator, key)
-    if as_json:
-        print_json(list(map(_result_json, results)))
-    else:
-        print_text("\n".join(map(_result_text, results)) or "Nothing waits.")
+    print_result(
+        list(map(_result_json, results)),
+        "\n".join(map(_result_text, results)) or "Nothing waits.",
+        as_json=as_json,
+    )
     if not all(result.is_complete for result in results):
         raise typer.Exit(1)
 
@@ -79,8 +82,7 @@ def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[
 
 def _confirm(question: str) -> bool:
     """No option answers for the operator: these questions are what stops a planted token."""
-    print_text(f"{question} [y/N]", err=True)
-    return typer.get_text_stream("stdin").readline(4096).strip().lower() in ("y", "yes")
+    return ask(f"{question} [y/N] ").lower() in ("y", "yes")
 
 
 def _standing_text(standing: "Standing") -> str:

@@ -1,6 +1,6 @@
 """`cpod serve`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -8,11 +8,6 @@ from cpod.cli.common import HomeOption, open_home
 from cpod.proxy.settings import Settings
 
 _DEFAULT = Settings()
-_RUNNING = "In production"
-
-
-def _option(text: str, **limits: Any) -> Any:
-    return typer.Option(help=text, rich_help_panel=_RUNNING, **limits)
 
 
 def serve(
@@ -23,25 +18,29 @@ def serve(
         bool,
         typer.Option("--new-ca", help="First replace the local CA with one for the hosts now configured."),
     ] = False,
-    workers: Annotated[int, _option("Processes that share the port.", min=1, max=64)] = _DEFAULT.workers,
+    workers: Annotated[
+        int, typer.Option(help="Processes that share the port.", min=1, max=64)
+    ] = _DEFAULT.workers,
     metrics_port: Annotated[
-        int | None, _option("Serve /metrics and the probes here, in plain HTTP.", min=0, max=65535)
+        int | None, typer.Option(help="Serve /metrics and the probes here, in plain HTTP.", min=0, max=65535)
     ] = None,
-    metrics_host: Annotated[str, _option("The address of the metrics port.")] = _DEFAULT.metrics_host,
+    metrics_host: Annotated[
+        str, typer.Option(help="The address of the metrics port.")
+    ] = _DEFAULT.metrics_host,
     max_requests: Annotated[
-        int, _option("Requests at once in each worker. Further ones get 503.", min=1)
+        int, typer.Option(help="Requests at once in each worker. Further ones get 503.", min=1)
     ] = _DEFAULT.max_requests,
     upstream_timeout: Annotated[
-        int, _option("Seconds that Salesforce may stay silent.", min=1, max=86400)
+        int, typer.Option(help="Seconds that Salesforce may stay silent.", min=1, max=86400)
     ] = _DEFAULT.upstream_timeout,
     drain_delay: Annotated[
-        int, _option("Seconds to go on serving after SIGTERM, while not ready.", min=0, max=3600)
+        int, typer.Option(help="Seconds to go on serving after SIGTERM, while not ready.", min=0, max=3600)
     ] = _DEFAULT.drain_delay,
     drain_timeout: Annotated[
-        int, _option("Seconds that requests then get to finish.", min=0, max=3600)
+        int, typer.Option(help="Seconds that requests then get to finish.", min=0, max=3600)
     ] = _DEFAULT.drain_timeout,
     log_requests: Annotated[
-        bool, typer.Option("--log-requests", help="Log a line for every request.", rich_help_panel=_RUNNING)
+        bool, typer.Option("--log-requests", help="Log a line for every request.")
     ] = False,
     home: HomeOption = None,
 ) -> None:

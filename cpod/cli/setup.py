@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli.approve import request_json
-from cpod.cli.common import HomeOption, JsonOption, home_path, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    home_path,
+    open_home,
+    print_json,
+    print_text,
+)
 from cpod.cli.lifecycle import dates_json, dates_text
 
 if TYPE_CHECKING:

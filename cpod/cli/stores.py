@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+    table,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.keys.stores.custodians import StoreReport
 
-app = typer.Typer()
-_store = typer.Typer(help="Hand key fragments to independent custodians.", no_args_is_help=True)
-app.add_typer(_store, name="store", rich_help_panel="Operate")
 
-
-@_store.command()
 def invite(
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write.")] = Path("invitation.json"),
     name: Annotated[str, typer.Option(help="What custodians will call this machine.")] = "proxy",
@@ -51,7 +54,6 @@ def invite(
         )
 
 
-@_store.command()
 def add(
     card_file: Annotated[Path, typer.Argument(metavar="CARD", help="The card.json from the custodian.")],
     fingerprint: Annotated[
@@ -92,19 +94,14 @@ def add(
         )
 
 
-@_store.command("list")
 def list_stores(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every store, whether it answers, and how many policies depend on it."""
     from cpod.keys.stores.custodians import report_stores
 
     reports = report_stores(open_home(home))
-    if as_json:
-        print_json({"stores": [asdict(report) for report in reports]})
-    else:
-        print_text(_table(reports))
+    print_result({"stores": [asdict(report) for report in reports]}, _table(reports), as_json=as_json)
 
 
-@_store.command()
 def retire(
     store: Annotated[str, typer.Argument(metavar="STORE", help="Its name in `cpod store list`.")],
     home: HomeOption = None,
@@ -142,5 +139,4 @@ def _table(reports: "list[StoreReport]") -> str:
         )
         for report in reports
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return table(rows)

@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_text,
+)
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
@@ -15,10 +21,7 @@ if TYPE_CHECKING:
     from cpod.keys.rotating.rotation import Outcome
     from cpod.org.sweep import Swept
 
-app = typer.Typer()
 
-
-@app.command(rich_help_panel="Delete")
 def sweep(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be erased.")] = False,
     now: Annotated[

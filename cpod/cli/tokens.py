@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cpod.cli.common import HomeOption, JsonOption, open_home, print_json, print_text
+from cpod.cli.common import (
+    HomeOption,
+    JsonOption,
+    open_home,
+    print_json,
+    print_result,
+    print_text,
+    table,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -19,15 +27,11 @@ if TYPE_CHECKING:
     from cpod.keys.control.clients import Client
     from cpod.keys.stores.custody import Custody
 
-app = typer.Typer()
-_token = typer.Typer(help="Give each integration a credential of its own.", no_args_is_help=True)
-app.add_typer(_token, name="token", rich_help_panel="Control access")
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 _MAX_ATTRIBUTES = 32
 
 
-@_token.command()
 def create(
     name: Annotated[str, typer.Argument(help="What the integration is called in lists and logs.")],
     attribute: Annotated[
@@ -91,7 +95,6 @@ def create(
     _reconcile(opened, "The token exists, but opens no sealed policy yet")
 
 
-@_token.command("list")
 def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every token's name, state, scope and attributes."""
     from cpod.keys.catalog import Catalog
@@ -101,13 +104,13 @@ def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
         states = clients.with_states(db, Deployment(opened.path).roster().deployment_key)
-    if as_json:
-        print_json({"tokens": [_report(*each) for each in states]})
-    else:
-        print_text(_table(states) if states else "No tokens. `cpod token create NAME` makes one.")
+    print_result(
+        {"tokens": [_report(*each) for each in states]},
+        _table(states) if states else "No tokens. `cpod token create NAME` makes one.",
+        as_json=as_json,
+    )
 
 
-@_token.command()
 def revoke(
     name: Annotated[str, typer.Argument(help="Its name or id in `cpod token list`.")],
     home: HomeOption = None,
@@ -119,10 +122,11 @@ def revoke(
     opened = open_home(home)
     with _changing(opened) as (db, custody):
         revoked = clients.revoke(db, custody, name)
-    if as_json:
-        print_json({"tokens": [_report(client, "revoked") for client in revoked]})
-    else:
-        print_text(f"Revoked {revoked[-1].name}. Every proxy refuses it and its JWTs.")
+    print_result(
+        {"tokens": [_report(client, "revoked") for client in revoked]},
+        f"Revoked {revoked[-1].name}. Every proxy refuses it and its JWTs.",
+        as_json=as_json,
+    )
     _reconcile(
         opened,
         "The token is refused, but with a copy of the home it may still open sealed policies",
@@ -211,5 +215,4 @@ def _table(states: "list[tuple[Client, str]]") -> str:
         )
         for client, state in states
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return table(rows)

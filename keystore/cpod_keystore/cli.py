@@ -30,6 +30,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
@@ -161,7 +162,7 @@ def expel(folder: Folder, proxy: Annotated[str, typer.Argument(help="Its name in
 def show(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
-    """Show the store's fingerprint and medium, whom it obeys, and who is enrolled."""
+    """Show the store's fingerprint, medium, operators and machines."""
     premises = Premises(folder)
     card, store = premises.card, FolderStore(premises.store_folder)
     medium = store.medium()

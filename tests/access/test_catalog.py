@@ -6,14 +6,14 @@ import time
 import pytest
 from typer.testing import CliRunner
 
-from cpod.cli.access import app
+from cpod.cli.main import app
 from tests.access.calls import CARD, bill
 from tests.support.bulk import catalog
 from tests.support.stack import BILLING, deployed, error_code
 
 
 def access_log(stack, *arguments):
-    return CliRunner().invoke(app, ["--home", str(stack.home), *arguments])
+    return CliRunner().invoke(app, ["access-log", "--home", str(stack.home), *arguments])
 
 
 def entries(stack, *arguments):

@@ -2,15 +2,11 @@ import json
 import shutil
 
 import pytest
-import typer
 from typer.testing import CliRunner
 
-from cpod.cli import lifecycle, proofs
+from cpod.cli.main import app
 from cpod.errors import CpodError
 
-APP = typer.Typer()
-APP.add_typer(lifecycle.app)
-APP.add_typer(proofs.app)
 NONCE = "chosen-by-the-auditor"
 
 
@@ -19,7 +15,7 @@ def run(vault, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CPOD_HOME", str(vault.home.path))
     vault.add_policy("billing", "acme/emea")
-    return lambda line, typed="": CliRunner().invoke(APP, line, input=typed)
+    return lambda line, typed="": CliRunner().invoke(app, line, input=typed)
 
 
 def test_pin_revoke_prove_and_verify_without_a_home(run, vault, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from cpod import tls
-from cpod.cli.tokens import app
+from cpod.cli.main import app
 from cpod.config import TlsConfig
 from cpod.errors import CpodError
 from cpod.home import Home

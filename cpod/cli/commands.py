@@ -1,0 +1,145 @@
+"""Every command, in the order in which a user meets it. A function's docstring is its own, longer help."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import typer
+from typer.core import TyperGroup
+
+from cpod.cli import (
+    access,
+    approve,
+    audit,
+    backup,
+    catalog,
+    decrypt,
+    demo,
+    doctor,
+    erasure,
+    lifecycle,
+    migrate,
+    operator_keys,
+    operators,
+    policy,
+    proofs,
+    sandbox,
+    scan,
+    schema,
+    sealed,
+    serve,
+    setup,
+    stores,
+    sweep,
+    tokens,
+)
+
+
+class Command(NamedTuple):
+    name: str
+    summary: str  # With the name, it fits in 80 columns.
+    does: "Callable[..., None] | Sequence[Command]"
+
+
+_POLICY = (
+    Command("suggest", "Draft a policy from the org's fields.", policy.suggest),
+    Command("check", "Check policy files. Needs no home.", policy.check),
+    Command("apply", "Put policy files in force, and show what changes.", policy.apply),
+    Command("drop", "Take a field with no sealed value out of a policy.", policy.drop),
+)
+_TOKEN = (
+    Command("create", "Make a token and show it, this once.", tokens.create),
+    Command("list", "Show each token's state, scope and attributes.", tokens.list_tokens),
+    Command("revoke", "End a token and its JWTs for good.", tokens.revoke),
+)
+_OPERATOR = (
+    Command("keygen", "Make your key and its public card. Needs no home.", operator_keys.keygen),
+    Command("add", "Add an operator. Destruction then needs approval, for good.", operators.add),
+    Command("list", "Show the operators, and how many must approve.", operators.list_operators),
+    Command("require", "Set how many operators must approve.", operators.require),
+    Command("remove", "Remove an operator.", operators.remove),
+    Command("sync", "Send the list of operators to stores that missed a change.", operators.sync),
+    Command("recover", "Set a new passphrase with the recovery key.", operator_keys.recover),
+)
+_SEALED = (
+    Command("list", "Show each sealed policy's holders, and what waits.", sealed.list_holders),
+    Command("sync", "Grant keys to new holders, and rotate away from former ones.", sealed.sync),
+)
+_STORE = (
+    Command("invite", "Write the file with which custodians make a store.", stores.invite),
+    Command("add", "Pin a custodian's store.", stores.add),
+    Command("list", "Show each store, and whether it answers.", stores.list_stores),
+    Command("retire", "Give a store no new keys.", stores.retire),
+)
+_CATALOG = (Command("move", "Copy the catalog to PostgreSQL, and switch the home over.", catalog.move),)
+_AUDIT = (Command("export", "Print the audit log and the access log as JSON Lines.", audit.export),)
+
+SECTIONS = {
+    "Try it out": (
+        Command("demo", "Protect, revoke and prove, in a few seconds.", demo.demo),
+        Command("sandbox", "Run a local stand-in for Salesforce.", sandbox.sandbox),
+    ),
+    "Protect": (
+        Command("init", "Create a home for settings and keys.", setup.init),
+        Command("policy", "Draft, check and apply policy files.", _POLICY),
+        Command("doctor", "Check the set-up against the org.", doctor.doctor),
+        Command("serve", "Run the proxy.", serve.serve),
+        Command("migrate", "Seal the values that Salesforce stores in the clear.", migrate.migrate),
+        Command("scan", "Count the sealed, clear and damaged values in the org.", scan.scan),
+        Command("status", "Show what each policy protects, and how safe its key is.", setup.status),
+        Command("schema", "Print a JSON Schema of the files, for your editor.", schema.schema),
+    ),
+    "Control access": (
+        Command("token", "Give each integration a credential of its own.", _TOKEN),
+        Command("operator", "Name the people whose approval destruction needs.", _OPERATOR),
+        Command("approve", "List, sign or reject what waits for operators.", approve.approve),
+        Command("sealed", "See and change who holds the keys of sealed policies.", _SEALED),
+        Command("access-log", "Show who opened which fields.", access.access_log),
+    ),
+    "Operate": (
+        Command("store", "Hand key fragments to independent custodians.", _STORE),
+        Command("backup", "Save and verify a copy of the catalog.", backup.backup),
+        Command("restore", "Replace the catalog with a backup.", backup.restore),
+        Command("rotate", "Replace a policy's key and destroy the old one.", erasure.rotate),
+        Command("upkeep", "Do what is due. `serve` does this by itself.", lifecycle.upkeep),
+        Command("catalog", "Move the catalog to PostgreSQL.", _CATALOG),
+        Command("audit", "Send the audit log and the access log elsewhere.", _AUDIT),
+    ),
+    "Delete": (
+        Command("suspend", "Hide a policy's values and refuse writes.", lifecycle.suspend),
+        Command("resume", "End a suspension.", lifecycle.resume),
+        Command("revoke", "Destroy a policy's key, and so its values, after a wait.", lifecycle.revoke),
+        Command("cancel", "Stop a revocation during its wait.", lifecycle.cancel),
+        Command("erase", "Destroy the keys, and so the values, of single records.", erasure.erase),
+        Command("sweep", "Erase records that have left the recycle bin.", sweep.sweep),
+    ),
+    "Prove": (
+        Command("trust", "Export the public keys that an auditor pins beforehand.", proofs.trust),
+        Command("checkpoint", "Export the audit log's countersigned state.", proofs.checkpoint),
+        Command("proof", "Write the signed proof of a destruction.", proofs.proof),
+        Command("challenge", "Have the stores sign that a key is still gone.", proofs.challenge),
+        Command("verify", "Check a proof. Needs no home and no network.", proofs.verify),
+    ),
+    "Leave": (
+        Command("decrypt", "Copy an export, with values in place of tokens.", decrypt.decrypt),
+        Command("release", "Write values back to Salesforce in the clear.", migrate.release),
+    ),
+}
+COMMANDS = [command for section in SECTIONS.values() for command in section]
+
+
+class Sectioned(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(len(command.name) for command in COMMANDS)
+        for heading, section in SECTIONS.items():
+            with formatter.section(heading):
+                formatter.write_dl([(command.name.ljust(width), command.summary) for command in section])
+
+
+def register(app: typer.Typer, commands: Sequence[Command]) -> None:
+    for name, summary, does in commands:
+        if callable(does):
+            app.command(name, short_help=summary)(does)
+        else:
+            group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
+            register(group, does)
+            app.add_typer(group, name=name)

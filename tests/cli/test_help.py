@@ -1,0 +1,42 @@
+import pytest
+from typer.testing import CliRunner
+
+from cpod.cli.commands import COMMANDS, SECTIONS
+from cpod.cli.main import app
+from cpod_keystore.cli import app as keystore
+
+GROUPS = [command for command in COMMANDS if not callable(command.does)]
+
+
+def help_of(program, *words):
+    result = CliRunner().invoke(program, [*words, "--help"], terminal_width=78)  # As in 80 columns.
+    assert result.exit_code == 0
+    assert "<bool>" not in result.stdout
+    return [" ".join(line.split()) for line in result.stdout.splitlines()]
+
+
+def lines_of(commands):
+    return [f"{command.name} {command.summary}" for command in commands]
+
+
+def test_each_command_has_one_line_under_its_heading():
+    shown = "\n".join(help_of(app))
+    sections = ("\n".join([f"{heading}:", *lines_of(section)]) for heading, section in SECTIONS.items())
+    assert "\n\n".join(sections) in shown
+
+
+@pytest.mark.parametrize("group", GROUPS, ids=lambda group: group.name)
+def test_each_subcommand_has_one_line(group):
+    shown = help_of(app, group.name)
+    assert shown[shown.index("Commands:") + 1 :] == lines_of(group.does)
+
+
+def test_the_keystore_lists_each_command_whole_on_one_line():
+    shown = help_of(keystore)
+    listed = shown[shown.index("Commands:") + 1 :]
+    assert [line.split()[0] for line in listed] == ["init", "serve", "enrol", "expel", "show"]
+    assert not any(line.endswith("...") for line in listed)
+
+
+def test_a_flag_shows_no_type():
+    assert "--yes Do not ask." in help_of(app, "erase")
