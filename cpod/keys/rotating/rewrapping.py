@@ -5,10 +5,9 @@ Copying anything twice changes nothing, so a rotation that was cut short starts 
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, Table, exists, select
+from sqlalchemy import Connection, Row, Select, Table, exists, select, tuple_
 
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import InvalidWrap, Kek
@@ -17,7 +16,7 @@ from cpod.errors import CpodError
 from cpod.keys.catalog import erased, search
 from cpod.keys.catalog.batches import Paced
 from cpod.keys.catalog.claims import now_ms
-from cpod.keys.catalog.database import insert_new
+from cpod.keys.catalog.database import add_rows, insert_new
 from cpod.keys.catalog.erased import erased_keys, page_births
 from cpod.keys.catalog.records import StoredPage, find_pages
 from cpod.keys.catalog.rotations import Rotation, index_backlog
@@ -67,11 +66,14 @@ class Rewrapper:
     def copy(self) -> None:
         """Leaves only what proxies have added in the last moment."""
         self._copy_pages(uncopied_pages(self._rotation))
-        after = b""
-        while rows := self._next(self._entries.where(index_entries.c.label > after).order_by("label")):
-            relabelled, after = self._relabelled(rows), rows[-1].label
+        # New labels land all over their table. In this order a commit stays in one part of its index.
+        order = index_entries.c.key_ref, index_entries.c.label
+        query = first = self._entries.order_by(*order)
+        while rows := self._next(query):
+            relabelled, last = self._relabelled(rows), rows[-1]
             with self._catalog.write() as db:
-                _insert(db, index_entries, relabelled)
+                add_rows(db, index_entries, relabelled)
+            query = first.where(order[0] >= last.key_ref, tuple_(*order) > (last.key_ref, last.label))
         for _ in range(_CATCH_UPS):
             self._copy_pages(self._late_pages)
             rows = self._next(self._late_entries)
@@ -137,11 +139,11 @@ class Rewrapper:
         return copies
 
     def _copy_late_entries(self, db: Connection, rows: Sequence[Row[Any]]) -> None:
-        _insert(db, index_entries, self._relabelled(rows))
+        add_rows(db, index_entries, self._relabelled(rows))
         copied = index_backlog.c.label.in_([row.label for row in rows])
         db.execute(index_backlog.delete().where(index_backlog.c.key_id == self._old.id, copied))
 
-    def _relabelled(self, rows: Sequence[Row[Any]]) -> list[dict[str, Any]]:
+    def _relabelled(self, rows: Sequence[Row[Any]]) -> list[tuple[bytes, str, str, str]]:
         kept: list[Sequence[Any]] = []
         positions = []
         for row, (digest, counter) in zip(
@@ -152,11 +154,11 @@ class Rewrapper:
             if before == len(holes) or holes[before] != counter:
                 kept.append(row)
                 positions.append((digest, counter - before))
-        copies = [
-            {"label": label, "key_id": self._new.id, "key_ref": key_ref, "token": token}
+        key_id = self._new.id
+        return sorted(
+            (label, key_id, key_ref, token)
             for label, (_, _, key_ref, token) in zip(self._new_index.labels(positions), kept, strict=True)
-        ]
-        return sorted(copies, key=itemgetter("label"))
+        )
 
 
 def prune(catalog: Paced, key_ids: Sequence[str]) -> None:
