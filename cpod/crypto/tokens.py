@@ -32,6 +32,7 @@ PATTERN = re.compile(
 KEY_REF = slice(6, 20)
 ORIGIN_TAG = slice(20, 24)
 _BODY = slice(24, -1)
+TOMBSTONE_LENGTH = _BODY.start + 1
 _SIV_BYTES = 16
 _BLOCK_BYTES = 48  # Lengths show only in steps of this, and base64 needs no padding.
 _PAD = b"\xff"  # Never part of UTF-8.

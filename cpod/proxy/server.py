@@ -1,8 +1,9 @@
 """Starts and stops one proxy in this process."""
 
 import asyncio
+import gc
 import socket
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -137,7 +138,14 @@ def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
     return handler
 
 
-def new_loop() -> asyncio.AbstractEventLoop:
+def run_for_life(main: Coroutine[None, None, None]) -> None:
+    """Runs the event loop of a process that does nothing but serve."""
+    gc.freeze()  # Or each full collection would stall requests to walk everything that has been imported.
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(main)
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
     try:
         import uvloop
     except ImportError:

@@ -78,3 +78,8 @@ def test_the_frozen_page_unwraps_only_whole_and_under_its_own_id():
     for page_id, blob in ((b"anotherpage1", wrapped), (PAGE.id, wrapped[:-1])):
         with pytest.raises(InvalidWrap):
             KeyPage.unwrap(kek, page_id, blob)
+
+
+def test_a_tombstone_is_known_by_its_length():
+    shortest = tokens.seal(next(iter(CIPHERS.values())), b"k" * 14, ORIGIN, b"").decode()
+    assert len(tokens.tombstone(shortest)) == tokens.TOMBSTONE_LENGTH < len(shortest)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cpod.caching import trim
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
-from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
+from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, REFERENCE_LENGTH, InvalidToken
 from cpod.keys.catalog import records
 from cpod.keys.catalog.policies import owners_of_pages
 from cpod.keys.traffic.access import UNRESTRICTED, Permit
@@ -99,7 +99,7 @@ class Opener:
         keyring.leases.expire()
         with suppress(InvalidToken):
             return tokens.unseal_all(whole, keyring.ciphers, view.associated), set()
-        keys = await keyring.find(view, {token[KEY_REF] for token in whole if not tokens.is_reference(token)})
+        keys = await keyring.find(view, {token[KEY_REF] for token in whole if len(token) != REFERENCE_LENGTH})
         with suppress(InvalidToken):
             return tokens.unseal_all(whole, keys.ciphers, view.associated), set()
         failed: set[bytes] = set()
@@ -136,14 +136,14 @@ class Opener:
 
     async def _with_held(self, found: list[bytes]) -> list[bytes]:
         """Replaces each reference with the token that it stands for, where the catalog has it."""
-        if tokens.REFERENCE_LENGTH not in map(len, found):
+        if REFERENCE_LENGTH not in map(len, found):
             return found
         whole = list(map(self._held.get, found, found))
-        if tokens.REFERENCE_LENGTH not in map(len, whole):
+        if REFERENCE_LENGTH not in map(len, whole):
             return whole
-        missing = {token.decode() for token in whole if tokens.is_reference(token)}
+        missing = {token.decode() for token in whole if len(token) == REFERENCE_LENGTH}
         stored = await self._keys.catalog.read(records.find_held, missing)
-        if any(token == tokens.tombstone(token) for token in stored.values()):
+        if tokens.TOMBSTONE_LENGTH in map(len, stored.values()):
             await self._keys.follow()  # With an erased key still in memory, it would read as damaged.
         fetched = {reference.encode(): token.encode() for reference, token in stored.items()}
         self._held.update(fetched)

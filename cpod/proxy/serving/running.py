@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 import structlog
 
 from cpod.home import Home
-from cpod.proxy.server import new_loop, proxy_on
+from cpod.proxy.server import proxy_on, run_for_life
 from cpod.proxy.serving import certificates
 from cpod.proxy.serving.health import Service
 from cpod.proxy.serving.monitoring import Monitor
@@ -26,8 +26,7 @@ def run(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None
     if left_out := [host for host in home.config.hosts if host not in certified]:
         advice = "For HTTPS_PROXY clients, run `cpod serve --new-ca` once and hand out the new ca.pem."
         log.warning("hosts_not_in_local_ca", hosts=left_out, advice=advice)
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        runner.run(_serve(home, settings, on_ready))
+    run_for_life(_serve(home, settings, on_ready))
 
 
 async def _serve(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None:

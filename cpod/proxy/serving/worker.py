@@ -20,7 +20,7 @@ import structlog
 from cpod import hardening, logs
 from cpod.home import Home
 from cpod.proxy import counts
-from cpod.proxy.server import Proxy, new_loop, proxy_on
+from cpod.proxy.server import Proxy, proxy_on, run_for_life
 from cpod.proxy.settings import Settings
 
 _REPORT_SECONDS = 0.5
@@ -34,8 +34,7 @@ def main() -> None:
         # Not from cpod.yaml, or a replacement could differ from the other workers.
         home, settings, descriptors = pickle.load(sys.stdin.buffer)  # noqa: S301 - from the parent's pipe
         threading.Thread(target=_die_with_supervisor, daemon=True).start()
-        with asyncio.Runner(loop_factory=new_loop) as runner:
-            runner.run(_serve([socket.socket(fileno=each) for each in descriptors], home, settings))
+        run_for_life(_serve([socket.socket(fileno=each) for each in descriptors], home, settings))
     except Exception:
         structlog.get_logger().exception("worker_failed")
         sys.exit(1)
