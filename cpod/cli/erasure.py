@@ -58,7 +58,12 @@ def erase(
         Path | None, typer.Option("--file", metavar="FILE", help="One id a line, or a CSV with an Id column.")
     ] = None,
     where: Annotated[
-        str | None, typer.Option(metavar="FILTER", help="A SOQL filter. This logs in to the org.")
+        str | None,
+        typer.Option(
+            metavar="FILTER",
+            help="A SOQL filter. This logs in to the org. To match the values of a sealed or restricted "
+            "policy, put a client token that may read them in $CPOD_TOKEN.",
+        ),
     ] = None,
     now: Annotated[
         bool, typer.Option("--now", help="Rotate at once, instead of at the next upkeep.")
@@ -83,10 +88,16 @@ def erase(
 
     opened = open_home(home)
     if where is not None:
-        from cpod.org.finding import ids_where
+        from cpod.org.finding import guarded_policies, ids_where
         from cpod.org.logins import find_login
 
         erasure.preview(opened, object_name, [])  # A misspelt object needs no login.
+        if guarded := guarded_policies(opened, object_name):
+            print_text(
+                f"Warning: access to {', '.join(guarded)} is limited. A filter on a protected field finds "
+                "only the records that this login may read, with the client token in $CPOD_TOKEN.",
+                err=True,
+            )
         ids = ids_where(opened, object_name, where, find_login(opened.config, login))
     wanted = read_ids(file) if file else ids or []
     found = erasure.preview(opened, object_name, wanted)

@@ -131,8 +131,15 @@ def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     if as_json:
         print_json(asdict(report))
     else:
-        lines = [*report.done, *(f"Waiting: {line}" for line in report.waiting)]
-        print_text("\n".join(lines + [f"Error: {line}" for line in report.errors]) or "Nothing was due.")
+        kinds = {
+            "": report.done,
+            "Note: ": report.notes,
+            "Waiting: ": report.waiting,
+            "Error: ": report.errors,
+        }
+        print_text(
+            "\n".join(kind + line for kind, lines in kinds.items() for line in lines) or "Nothing was due."
+        )
     if report.waiting or report.errors:
         raise typer.Exit(1)
 

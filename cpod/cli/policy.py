@@ -21,7 +21,7 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.keys.policies.apply import Plan
+    from cpod.keys.policies.planning import Plan
     from cpod.policy.changes import Change, Update
 
 

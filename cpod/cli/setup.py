@@ -18,6 +18,7 @@ from cpod.cli.lifecycle import dates_json, dates_text
 
 if TYPE_CHECKING:
     from cpod.keys.policies.status import PolicyStatus
+    from cpod.policy import Rule
 
 
 def init(
@@ -103,7 +104,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
 
 
 def _as_json(entry: "PolicyStatus") -> dict[str, object]:
-    key, rules = entry.key, list(entry.policy.rules())
+    key, uses = entry.key, {f"{rule.object}.{rule.field}": _use(entry, rule) for rule in entry.policy.rules()}
     return {
         "name": entry.policy.name,
         "customer": entry.policy.customer,
@@ -116,8 +117,9 @@ def _as_json(entry: "PolicyStatus") -> dict[str, object]:
         "unscanned": entry.unscanned,
         "generation": key.manifest.generation,
         "algorithm": key.manifest.algorithm,
-        "fields": [f"{rule.object}.{rule.field}" for rule in rules if not rule.forbid],
-        "forbidden": [f"{rule.object}.{rule.field}" for rule in rules if rule.forbid],
+        "fields": [name for name, use in uses.items() if use is None],
+        "forbidden": [name for name, use in uses.items() if use == "forbidden"],
+        "released": [name for name, use in uses.items() if use == "released"],
         "when": {name: spec.when for name, spec in entry.policy.objects.items() if spec.when},
         "records": sum(entry.records.values()),
         "fragments": {
@@ -140,9 +142,8 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
         lines += dates_text(policy.name, key.state, entry.dates)
     for name, spec in policy.objects.items():
         when = " and ".join(f"{field} is {' or '.join(values)}" for field, values in spec.when.items())
-        fields = (
-            f"{field} (forbidden)" if options.forbid else field for field, options in spec.fields.items()
-        )
+        uses = ((rule.field, _use(entry, rule)) for rule in policy.rules() if rule.object == name)
+        fields = (f"{field} ({use})" if use else field for field, use in uses)
         lines.append(f"{name}{f' when {when}' if when else ''}: {', '.join(fields)}")
     lines.append(f"Records: {sum(entry.records.values()):,}")
     if entry.pending_erasures:
@@ -153,6 +154,11 @@ def _as_lines(entry: "PolicyStatus") -> list[str]:
     if entry.unsigned:
         lines.append(f"No receipt yet from {', '.join(entry.unsigned)}. `cpod upkeep` asks again.")
     return lines + [f"Warning: {warning}" for warning in _warnings(entry)]
+
+
+def _use(entry: "PolicyStatus", rule: "Rule") -> str | None:
+    """None for a field that is sealed."""
+    return "forbidden" if rule.forbid else "released" if rule.origin in entry.released else None
 
 
 def _warnings(entry: "PolicyStatus") -> list[str]:

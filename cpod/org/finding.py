@@ -4,6 +4,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.errors import CpodError
 from cpod.home import Home
+from cpod.keys.catalog import Catalog
+from cpod.keys.policies.releasing import current_view
 from cpod.org.logins import Login
 from cpod.org.session import checked_name, connect
 
@@ -28,3 +30,16 @@ def ids_where(
     soql = f"SELECT Id FROM {checked_name(object_name)} WHERE {where}"  # noqa: S608 - the filter is the query
     with connect(home, login) as org, org.through_proxy(holder_key) as clear:
         return list(dict.fromkeys(record["Id"] for record in clear.query(soql, deleted=True)))
+
+
+def guarded_policies(home: Home, object_name: str) -> list[str]:
+    """The object's live policies whose values a filter can match only with the right credential."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        entries = current_view(db).by_name
+    return [
+        name
+        for name, entry in entries.items()
+        if not entry.ended
+        and (entry.manifest.access_key or entry.policy.access.is_set)
+        and object_name.lower() in map(str.lower, entry.policy.objects)
+    ]

@@ -8,7 +8,8 @@ from cpod.keys.control import approving
 from cpod.keys.control.requests import describe
 from cpod.keys.recovery import backups, restoring
 from cpod.keys.rotating import erasure
-from tests.support.erasure import quick_keys, record
+from tests.support.erasure import World, quick_keys, record
+from tests.support.operators import Team
 from tests.support.sealed import SealedWorld
 
 VALUES = {record(1): "held in the catalog", record(2): "in place", record(3): "held too"}
@@ -50,6 +51,22 @@ def test_a_rejected_erasure_comes_back_even_after_a_rotation_and_an_approved_one
 
 def test_a_restore_neither_opens_nor_approves_an_erasure(world):
     backup = backups.make_backup(world.home, None)
+    world.erase(1)
+    with restoring.prepared(world.home, backup) as plan:
+        plan.replace_catalog()
+    assert world.read() == VALUES | {record(1): None}
+    (outcome,) = erasure.run_due(world.home)
+    assert "Erase 1 record of p" in outcome.obstacle
+    approving.reject(world.home, approving.list_pending(world.home)[0].request.id)
+    assert world.read() == VALUES
+
+
+def test_nor_does_a_backup_from_before_the_first_operator(tmp_path):
+    with quick_keys():
+        world = World(tmp_path)
+        world.write(VALUES)
+    backup = backups.make_backup(world.home, None)
+    Team(world.home, m=2, names=("ann", "bob"))
     world.erase(1)
     with restoring.prepared(world.home, backup) as plan:
         plan.replace_catalog()

@@ -1,5 +1,8 @@
 """Operators and tokens that leave a sealed policy."""
 
+import re
+from pathlib import Path
+
 import pytest
 from typer.testing import CliRunner
 
@@ -54,6 +57,7 @@ def test_revoking_fails_until_the_old_key_is_gone_and_each_approval_reports_its_
     assert cpod(world, "ann", "token", "create", "new", "--attr", "role=billing", typed="y\n").exit_code == 0
     first = approve(world, "ann", "bob")
     assert (first.exit_code, "Older backups are dead; keep" in first.stdout) == (0, True)
+    assert Path(re.search(r"keep (\S+)\. ", first.stdout)[1]).is_file()
     assert "cpod approve" in first.stdout
     assert approve(world, "ann", "bob").exit_code == 0
     assert (world.manifest().generation, approving.list_pending(world.home)) == (3, [])

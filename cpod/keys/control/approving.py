@@ -16,6 +16,7 @@ from cpod.keys.control.requests import Erase, Unprotect
 from cpod.keys.ending import revocation, transitions
 from cpod.keys.log import witnessing
 from cpod.keys.policies import dropping
+from cpod.keys.recovery import backups
 from cpod.keys.rotating import erasure, reprieve, rotation
 from cpod.keys.stores.custody import Custody
 from cpod.keys.traffic.view import manifest_of
@@ -110,8 +111,10 @@ def _finish_rotation(
         erased = max(0, before - erasure.pending(db).get(row.id, 0))
     if not (approved and is_done and outcome.obstacle):
         return outcome
-    backup = next(home.config.backups.glob(f"*-rotation-{approved.key_id[:16]}*"), None)
-    return Continued(rotation.Outcome(row.name, manifest_of(row), erased, backup), outcome.obstacle)
+    new = manifest_of(row)
+    return Continued(
+        rotation.Outcome(row.name, new, erased, backups.rotation_file(home, new)), outcome.obstacle
+    )
 
 
 @contextmanager

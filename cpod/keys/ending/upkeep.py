@@ -17,7 +17,7 @@ from cpod.keys.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.keys.control import operators
 from cpod.keys.control.approvals import ApprovalNeeded
 from cpod.keys.ending import revocation, terms
-from cpod.keys.ending.destruction import chase, destroy_generations, end_leases, logged_receipts
+from cpod.keys.ending.destruction import KeyOutcome, chase, destroy_generations, end_leases, logged_receipts
 from cpod.keys.ending.endings import has_ended, notice_ends
 from cpod.keys.log import audit, witnessing
 from cpod.keys.rotating import erasure
@@ -34,6 +34,7 @@ class Report:
     done: list[str] = field(default_factory=list)
     waiting: list[str] = field(default_factory=list)  # For stores or operators. The next run asks again.
     errors: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # Asked again too, but nothing depends on the answer.
 
 
 def missed_terms(home: Home) -> bool:
@@ -116,13 +117,14 @@ def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None
         retired = list(unsigned_rotations(db, custody, row))
     is_unsettled = row.errand not in (None, row.settled)
     failures: dict[str, str] = {}
+    keys: list[KeyOutcome] = []
     if notice_ends(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
         outcome = revocation.finish(catalog, custody, name)
         if outcome.obstacle:
             report.waiting.append(f"{name}: {outcome.obstacle}")
         else:
             report.done.append(f"{name}: destroyed.")
-        failures = {store: reason for key in outcome.keys for store, reason in key.failures.items()}
+        keys += outcome.keys
     else:
         if is_unsettled:
             delivery = terms.deliver(catalog, custody, name)
@@ -136,9 +138,19 @@ def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None
             if result.is_destroyed and result.failures:
                 # The order may be older than the store's Term or roster.
                 result = end_leases(catalog, custody, chase(catalog, custody, key))
-            failures.update(result.failures)
+            keys.append(result)
             if not result.failures:
                 report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
+    out_of_use = {store.identity.id for store in custody.deployment.roster().stores if store.retired}
+    for ended in keys:
+        for store, reason in ended.failures.items():
+            if store in out_of_use and ended.obstacle is None:
+                report.notes.append(
+                    f"{name}: generation {ended.manifest.generation} is destroyed, "
+                    f"without a receipt from the retired {store}: {reason}"
+                )
+            else:
+                failures[store] = reason
     report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
 
 

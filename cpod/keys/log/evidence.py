@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection
@@ -19,7 +18,6 @@ from cpod.proof.checks import is_witness
 from cpod.proof.cover import telling_scans
 from cpod.proof.disclosures import Scan
 from cpod.proof.erasures import Erasure
-from cpod.proof.files import write_document
 from cpod.proof.formats import (
     EVENT_KINDS,
     Completion,
@@ -69,12 +67,6 @@ def build_proof(
         if check.problem:
             raise _unproven(policy, check.problem)
     return proof
-
-
-def write_proof(catalog: Catalog, custody: Custody, policy_name: str, folder: Path) -> Path:
-    file = folder / "proof.json"
-    write_document(file, build_proof(catalog, custody, policy_name))
-    return file
 
 
 def destroyed_generations(

@@ -1,5 +1,6 @@
 """Which fields a policy no longer seals. It is read from the log, so no unsigned row turns sealing off."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Set
 from typing import Literal
 
@@ -40,6 +41,11 @@ def latest(db: Connection) -> dict[str, Lifted]:
         return {each.policy_id: each for each in map(Lifted.from_json, entries)}
     except Malformed:
         raise CpodError("The audit log is damaged. Restore the catalog from a backup.") from None
+
+
+def passing(db: Connection) -> defaultdict[str, set[str]]:
+    """By policy id, the fields that it may still name but whose values go up in the clear."""
+    return defaultdict(set, {policy_id: lift.passing for policy_id, lift in latest(db).items()})
 
 
 def without(policy: Policy, origins: Set[str]) -> Policy:

@@ -1,6 +1,6 @@
 """How each policy and its key stand. Works while stores are down."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 
 from cpod.home import Home
@@ -11,6 +11,7 @@ from cpod.keys.ending.destruction import logged_receipts
 from cpod.keys.ending.endings import Fate, fate_of
 from cpod.keys.ending.lifecycle import Dates
 from cpod.keys.log import scans
+from cpod.keys.policies import lifted
 from cpod.keys.rotating import erasure
 from cpod.keys.rotating.generations import list_generations
 from cpod.keys.stores import placement
@@ -56,6 +57,7 @@ class PolicyStatus:
     unsigned: Sequence[str]  # Stores that owe a receipt for some generation.
     warnings: Sequence[str]
     unscanned: Sequence[str]  # Fields that no scan has found clean.
+    released: Set[str]  # Origins that the policy names, but no longer seals.
 
 
 def read_status(home: Home) -> list[PolicyStatus]:
@@ -63,7 +65,7 @@ def read_status(home: Home) -> list[PolicyStatus]:
         with catalog.read() as db:
             rows, pending = list_policies(db), erasure.pending(db)
             records = {row.id: count_records(db, row.id) for row in rows}
-            unscanned = scans.unscanned_rules(db)
+            unscanned, passing = scans.unscanned_rules(db), lifted.passing(db)
             unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
             for row in rows:
                 current = manifest_of(row)
@@ -88,6 +90,7 @@ def read_status(home: Home) -> list[PolicyStatus]:
                     []
                     if key.state.is_ended
                     else scans.names_of(r for r in unscanned if r.policy == row.name),
+                    passing[row.id],
                 )
             )
         return statuses

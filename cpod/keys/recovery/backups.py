@@ -17,6 +17,7 @@ from cpod.home import Home
 from cpod.keys.catalog import Catalog, dump
 from cpod.keys.stores.deployment import Deployment
 from cpod_keystore import disk
+from cpod_keystore.formats import Manifest
 from cpod_keystore.statements import (
     MAX_DOCUMENT_BYTES,
     Count,
@@ -76,6 +77,11 @@ def make_backup(home: Home, out: Path | None = None) -> Path:
     finally:
         draft.unlink(missing_ok=True)
     return out
+
+
+def rotation_file(home: Home, new: Manifest) -> Path:
+    """Where the rotation to a key saves its backup. Retries keep the name, which the operator was told."""
+    return home.config.backups / f"{new.created_at.replace(':', '')}-rotation-{new.key_id[:16]}{SUFFIX}"
 
 
 def verify_backup(home: Home, file: Path) -> Contents:

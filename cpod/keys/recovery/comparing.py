@@ -120,10 +120,12 @@ def _carry_erasures(live: Connection, restored: Connection, found: Findings) -> 
             later[row.object].append(row)
     # With its first epoch and salt, a request is not taken for a new one by the next restore or by a proof.
     as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
+    # The backup may be older than the first operator, and then cannot tell that erasures need approval.
+    some_wait = bool(erased.undecided(live))
     for name, rows in later.items():
         for start in range(0, len(rows), _BATCH):
             salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
-            erased.erase_records(restored, name, list(salts), salts)
+            erased.erase_records(restored, name, list(salts), salts, has_operators=some_wait)
         restored.execute(
             as_it_was,
             [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows],
