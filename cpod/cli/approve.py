@@ -15,6 +15,12 @@ from cpod.cli.common import (
     print_text,
 )
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.cli.outcomes import (
+    destruction_text,
+    progress_json,
+    request_json,
+    transition_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -58,7 +64,7 @@ def approve(
         request, _ = _sign(_read(file), opened, operator, key, yes=yes)
         _write(file, request)
         text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
-        print_result(_progress(request), text, as_json=as_json)
+        print_result(progress_json(request), text, as_json=as_json)
         return
 
     from cpod.keys.control import approving
@@ -93,20 +99,6 @@ def approve(
             request, holder_key = _sign(pending.request, opened, operator, key, yes=yes)
             pending = approving.add(opened, request.subject, request.statement.approvals)
         _proceed(opened, pending, holder_key, as_json=as_json)
-
-
-def request_json(pending: "Pending") -> dict[str, object]:
-    return {**_progress(pending.request), "summary": pending.summary}
-
-
-def _progress(request: "Request") -> dict[str, object]:
-    return {
-        "id": request.id,
-        "type": request.statement.type,
-        "approvers": request.approvers,
-        "needed": request.roster.m,
-        "expires_at": request.expires_at,
-    }
 
 
 def _sign(
@@ -148,7 +140,6 @@ def _proceed(
 
 def _told(result: "Result") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
-    from cpod.cli.lifecycle import outcome_text, transition_text
     from cpod.keys.control import approving, operators
     from cpod.keys.ending import revocation, transitions
     from cpod.keys.rotating import rotation
@@ -162,7 +153,7 @@ def _told(result: "Result") -> tuple[str, str | None]:
     if isinstance(result, transitions.Transition):
         return transition_text(result), result.delivery.obstacle
     if isinstance(result, revocation.Outcome):
-        return outcome_text(result), result.obstacle
+        return destruction_text(result), result.obstacle
     if isinstance(result, rotation.Outcome):
         if result.obstacle:
             return f"{result.policy}: NOT FINISHED. {result.obstacle}", result.obstacle

@@ -16,7 +16,7 @@ from cpod.cli.common import (
 from cpod.cli.operator_login import NAME_VARIABLE, KeyOption, OperatorOption, log_in
 
 if TYPE_CHECKING:
-    from cpod.org.decrypt import Report
+    from cpod.org.exports.decrypt import Report
 
 
 _PLACES_SHOWN = 10
@@ -57,7 +57,7 @@ def decrypt(
     except (LookupError, ValueError):
         raise typer.BadParameter("is not a text encoding, such as cp932.", param_hint="--encoding") from None
 
-    from cpod.org import decrypt as decrypting
+    from cpod.org.exports import decrypt as decrypting
 
     opened = open_home(home)
     token = os.environ.get("CPOD_TOKEN", "").strip() or None

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.approve import request_json
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -16,11 +15,16 @@ from cpod.cli.common import (
 )
 from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.cli.outcomes import (
+    counted,
+    request_json,
+    rotation_json,
+    rotation_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.keys.rotating.erasure import Request
-    from cpod.keys.rotating.rotation import Outcome
 
 
 _IDS_SHOWN = 20
@@ -46,7 +50,7 @@ def rotate(
         outcome = rotation.rotate(opened, policy)
     except NotAHolder:
         outcome = rotation.rotate(opened, policy, holder_key=log_in(opened, operator, key).holder_key)
-    print_result(outcome_json(outcome), outcome_text(outcome), as_json=as_json)
+    print_result(rotation_json(outcome), rotation_text(outcome), as_json=as_json)
     if outcome.obstacle:
         raise typer.Exit(1)
 
@@ -122,23 +126,22 @@ def _confirm(found: "Request", object_name: str) -> None:
 
 def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
     verb = "Would erase" if dry_run else "Erased"
-    lines = [f"{verb} the protected values of {_count(len(found.records), f'{object_name} record')}."]
+    lines = [f"{verb} the protected values of {counted(len(found.records), f'{object_name} record')}."]
     if found.records:
         lines.append(f"  {_listed(found.records)}")
-        lines.append(
-            f"  {_count(found.keys, 'key')}, under {', '.join(sorted(found.policies)) or 'revoked policies'}."
-        )
+        policies = ", ".join(sorted(found.policies)) or "revoked policies"
+        lines.append(f"  {counted(found.keys, 'key')}, under {policies}.")
     if found.already:
         lines.append(f"Erased before: {_listed(found.already)}")
     if found.unknown:
-        lines.append(f"NOT FOUND, {_count(len(found.unknown), 'id')}: {_listed(found.unknown)}")
+        lines.append(f"NOT FOUND, {counted(len(found.unknown), 'id')}: {_listed(found.unknown)}")
         lines.append("  cpod knows no key of theirs. Check the ids and the object.")
     if found.unsettled_jobs:
         lines.append(f"Bulk jobs whose results cpod has not seen: {_listed(found.unsettled_jobs)}")
         lines.append(
             "  Ask for their status through cpod. Any keys they gave these records are then erased too."
         )
-    lines += map(outcome_text, found.rotations)
+    lines += map(rotation_text, found.rotations)
     if found.waiting:
         lines.append("Nobody can read them through cpod now. Destroying their keys WAITS FOR OPERATORS:")
         lines += (f"  {pending}" for pending in found.waiting)
@@ -163,46 +166,8 @@ def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
         "unsettled_jobs": found.unsettled_jobs,
         "salts": found.salts,
         "requests": list(map(request_json, found.waiting)),
-        "rotations": [outcome_json(outcome) for outcome in found.rotations],
+        "rotations": [rotation_json(outcome) for outcome in found.rotations],
     }
-
-
-def outcome_text(outcome: "Outcome") -> str:
-    name, key = outcome.policy, outcome.manifest
-    if outcome.is_idle:
-        return f"{name}: no rotation was due."
-    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
-    if key:
-        lines.append(
-            f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
-        )
-    if outcome.erased:
-        lines.append(f"  Gone for good: the keys of {_count(outcome.erased, 'record')}.")
-    if outcome.backup:
-        lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
-    if outcome.unsigned:
-        lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
-    if outcome.is_beyond_proof:
-        lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
-    elif outcome.obstacle:
-        lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
-    return "\n".join(lines)
-
-
-def outcome_json(outcome: "Outcome") -> dict[str, object]:
-    key = outcome.manifest
-    return {
-        "policy": outcome.policy,
-        "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
-        "erased": outcome.erased,
-        "backup": outcome.backup and str(outcome.backup),
-        "unsigned": outcome.unsigned,
-        "obstacle": outcome.obstacle,
-    }
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _listed(ids: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""The commands that suspend and end a policy."""
+"""The commands that suspend and end a policy, and `cpod upkeep`."""
 
 from dataclasses import asdict
 from functools import partial
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.approve import request_json
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -17,15 +16,21 @@ from cpod.cli.common import (
     print_result,
     print_text,
 )
+from cpod.cli.outcomes import (
+    destruction_json,
+    destruction_text,
+    request_json,
+    transition_json,
+    transition_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from datetime import timedelta
 
     from cpod.home import Home
-    from cpod.keys.ending.lifecycle import Dates
-    from cpod.keys.ending.revocation import Outcome, Preview
-    from cpod.keys.ending.transitions import Decision, Transition
+    from cpod.keys.ending.revocation import Preview
+    from cpod.keys.ending.transitions import Decision
 
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy's name.")]
@@ -103,8 +108,8 @@ def revoke(
                 print_json({"policies": [], "requests": list(map(request_json, needed.waiting))})
             raise CpodError(f"Suspended, and not yet destroyed. {needed}") from None
     print_result(
-        {"policies": [_outcome_json(outcome) for outcome in outcomes]},
-        "\n".join(map(outcome_text, outcomes)),
+        {"policies": [destruction_json(outcome) for outcome in outcomes]},
+        "\n".join(map(destruction_text, outcomes)),
         as_json=as_json,
     )
     if any(outcome.obstacle for outcome in outcomes):
@@ -144,25 +149,6 @@ def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
         raise typer.Exit(1)
 
 
-def dates_json(dates: "Dates") -> dict[str, str | None]:
-    from cpod.policy.times import stamp
-
-    times = {"suspend_at": dates.suspend_at, "destroy_at": dates.destroy_at}
-    return {"reason": dates.reason, **{name: stamp(time) if time else None for name, time in times.items()}}
-
-
-def dates_text(name: str, state: str, dates: "Dates") -> list[str]:
-    _, suspend_at, destroy_at = dates_json(dates).values()
-    if dates.reason == "revocation":
-        return [f"The stores destroy the key at {destroy_at}. `cpod cancel {name}` stops that."]
-    lines = [f"`cpod resume {name}` ends the suspension."] if state == "suspended" else []
-    if dates.reason == "expiry":
-        if state == "active":
-            lines.append(f"The contract ends at {suspend_at}.")
-        lines.append(f"The stores destroy the key at {destroy_at}, unless a later `expires` is applied.")
-    return lines
-
-
 def _select(
     home: Path | None, policy: str | None, customer: str | None, *, with_ended: bool = False
 ) -> tuple["Home", list[str]]:
@@ -197,45 +183,12 @@ def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         results = transitions.change(catalog, custody, names, decide)
     print_result(
-        {"policies": list(map(_transition_json, results))},
+        {"policies": list(map(transition_json, results))},
         "\n".join(map(transition_text, results)),
         as_json=as_json,
     )
     if any(result.waiting or not result.delivery.counts for result in results):
         raise typer.Exit(1)
-
-
-def _transition_json(result: "Transition") -> dict[str, object]:
-    return {
-        "policy": result.policy,
-        "state": result.state,
-        "changed": result.has_changed,
-        **dates_json(result.dates),
-        "obstacle": result.delivery.obstacle,
-        "pending": result.delivery.failures,
-        "request": result.waiting and request_json(result.waiting),
-    }
-
-
-def transition_text(result: "Transition") -> str:
-    from cpod_keystore.store import TOO_LATE
-
-    name, delivery = result.policy, result.delivery
-    lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
-    if delivery.obstacle:
-        lines.append(f"NOT FINISHED. {delivery.obstacle}")
-    if result.waiting:
-        lines.append(f"WAITING FOR OPERATORS. {result.waiting} `cpod cancel {name}` withdraws it.")
-    else:
-        lines += dates_text(name, result.state, result.dates)
-    lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
-    if any(TOO_LATE in reason for reason in delivery.failures.values()):
-        lines.append(f"A store that it reached too late has no fragment. `cpod rotate {name}` gives it one.")
-    if any(TOO_LATE not in reason for reason in delivery.failures.values()):
-        if delivery.puts_off:
-            lines.append("A store that has not heard by the old date destroys its fragment.")
-        lines.append("When those stores are back, run `cpod upkeep`, or this command again.")
-    return "\n  ".join(lines)
 
 
 def _preview_json(preview: "Preview") -> dict[str, object]:
@@ -261,35 +214,3 @@ def _previews_text(previews: "list[Preview]") -> str:
 def _confirm(kind: str, expected: str | None) -> None:
     if ask(f"Type the {kind}'s name to go on: ") != expected:
         raise CpodError(f"That is not the {kind}'s name, so nothing was changed. Scripts can pass --yes.")
-
-
-def _outcome_json(outcome: "Outcome") -> dict[str, object]:
-    keys = [
-        {
-            "generation": key.manifest.generation,
-            "key_id": key.manifest.key_id,
-            "k": key.manifest.k,
-            "n": key.manifest.n,
-            "receipts_needed": key.manifest.receipts_needed,
-            "receipts": key.signed,
-            "pending": key.failures,
-        }
-        for key in outcome.keys
-    ]
-    return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.obstacle, "keys": keys}
-
-
-def outcome_text(outcome: "Outcome") -> str:
-    name = outcome.policy
-    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: destroyed."]
-    for key in outcome.keys:
-        lines.append(
-            f"  Key {key.manifest.key_id[:16]}: {len(key.signed)} of {key.manifest.n} stores signed; "
-            f"{key.manifest.receipts_needed} receipts are needed."
-        )
-        lines += [f"    {store}: {reason}" for store, reason in key.failures.items()]
-    if outcome.obstacle or any(key.failures for key in outcome.keys):
-        lines.append("  When those stores are back, `cpod upkeep` or a running proxy asks them again.")
-    if not outcome.obstacle:
-        lines.append(f"  For the proof, run `cpod proof {name} --out DIR`.")
-    return "\n".join(lines)

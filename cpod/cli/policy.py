@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.approve import request_json
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -17,6 +16,9 @@ from cpod.cli.common import (
     print_text,
 )
 from cpod.cli.login import LoginOption
+from cpod.cli.outcomes import (
+    request_json,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     from cpod.home import Home
-    from cpod.org.scan_results import FieldResult, Report
+    from cpod.org.scanning.results import FieldResult, Report
 
 
 _COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
@@ -45,8 +45,8 @@ def scan(
     """Count the sealed, clear, copied and damaged values in the org. Exits with 1 unless all is clean."""
     from rich.console import Console
 
-    from cpod.org import scan as scanning
     from cpod.org.logins import find_login
+    from cpod.org.scanning import scan as scanning
 
     opened, names = open_home(home), policies or []
     if not (chosen := scanning.chosen_policies(opened, names)):

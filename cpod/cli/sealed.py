@@ -13,6 +13,10 @@ from cpod.cli.common import (
     print_text,
 )
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
+from cpod.cli.outcomes import (
+    rotation_json,
+    rotation_text,
+)
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -108,27 +112,25 @@ def _standing_json(standing: "Standing") -> dict[str, object]:
 
 
 def _result_text(result: "Result") -> str:
-    from cpod.cli.erasure import outcome_text
 
     name = result.policy
     lines = [f"{name}: {holder} now holds the key." for holder in result.granted]
     lines += (f"{name}: {holder} no longer holds the key." for holder in result.removed)
     lines += (f"{name}: you did not agree to {action}." for action in result.declined)
     if result.rotation:
-        lines.append(outcome_text(result.rotation))
+        lines.append(rotation_text(result.rotation))
     if result.obstacle:
         lines.append(f"{name}: {result.obstacle}")
     return "\n".join(lines) or f"{name}: its holders are up to date."
 
 
 def _result_json(result: "Result") -> dict[str, object]:
-    from cpod.cli.erasure import outcome_json
 
     return {
         "policy": result.policy,
         "granted": [holder.to_dict() for holder in result.granted],
         "removed": [holder.to_dict() for holder in result.removed],
         "declined": result.declined,
-        "rotation": result.rotation and outcome_json(result.rotation),
+        "rotation": result.rotation and rotation_json(result.rotation),
         "obstacle": result.obstacle,
     }

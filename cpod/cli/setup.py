@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.approve import request_json
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -14,7 +13,11 @@ from cpod.cli.common import (
     print_json,
     print_text,
 )
-from cpod.cli.lifecycle import dates_json, dates_text
+from cpod.cli.outcomes import (
+    dates_json,
+    dates_text,
+    request_json,
+)
 
 if TYPE_CHECKING:
     from cpod.keys.policies.status import PolicyStatus

@@ -17,7 +17,7 @@ from cpod.keys.policies.apply import apply_files
 from cpod.keys.stores.custody import Custody
 from cpod.keys.stores.deployment import Deployment
 from cpod.org.logins import Login
-from cpod.org.scan import scan
+from cpod.org.scanning.scan import scan
 from cpod.proof.certificate import write_certificates
 from cpod.proof.files import verify_files, write_document
 

@@ -12,8 +12,8 @@ from cpod.keys.control import granting
 from cpod.keys.log import audit
 from cpod.keys.policies.apply import apply_files
 from cpod.keys.rotating import erasure
-from cpod.org import decrypt
-from cpod.org.decrypt_leave import Leave
+from cpod.org.exports import decrypt
+from cpod.org.exports.leave import Leave
 from cpod.proof.disclosures import Export
 from tests.support.operators import PASSPHRASE, Team, make_key
 from tests.support.sealed import add_token, approve_all

@@ -9,8 +9,8 @@ import pytest
 from cpod import csvfile
 from cpod.errors import CpodError
 from cpod.idfile import read_ids
-from cpod.org import export_files
-from cpod.org.export_files import open_export
+from cpod.org.exports import files as export_files
+from cpod.org.exports.files import open_export
 from cpod.spreadsheet import write_csv
 
 ONE, TWO = "003000000000001AAA", "003000000000002"

@@ -10,7 +10,7 @@ from cpod.keys.catalog.tables import bindings
 from cpod.keys.log import audit, scans
 from cpod.keys.rotating import erasure
 from cpod.org import reading
-from cpod.org.scan import scan
+from cpod.org.scanning.scan import scan
 from cpod.org.session import Org, connect
 from cpod.policy import PolicySet
 from cpod.proof.disclosures import Scan

@@ -33,10 +33,10 @@ from cpod.keys.stores.custody import Custody
 from cpod.keys.traffic.manager import KeyManager
 from cpod.keys.traffic.opening import Opener, Reader, Tally
 from cpod.keys.traffic.view import View
-from cpod.org import export_scope
-from cpod.org.decrypt_leave import Credential, Leave
-from cpod.org.export_files import ExportFile, Table, open_export
-from cpod.org.export_scope import Judge, Scope, Sealed, Verdict
+from cpod.org.exports import scope as export_scope
+from cpod.org.exports.files import ExportFile, Table, open_export
+from cpod.org.exports.leave import Credential, Leave
+from cpod.org.exports.scope import Judge, Scope, Sealed, Verdict
 from cpod.policy import Rule
 
 BATCH_ROWS = 1000

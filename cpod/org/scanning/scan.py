@@ -18,8 +18,8 @@ from cpod.keys.traffic.view import Entry
 from cpod.org.logins import Login
 from cpod.org.reading import Layout, NotVisible, layout_of, sees_all_records, stored_batches
 from cpod.org.reading_values import Classified, Classifier, Kind, classifier
-from cpod.org.scan_keys import Sightings
-from cpod.org.scan_results import FieldResult, Report
+from cpod.org.scanning.results import FieldResult, Report
+from cpod.org.scanning.unbound import Sightings
 from cpod.org.session import Org, OrgError, connect
 from cpod.policy import Rule
 from cpod.proof.disclosures import Scan

@@ -1,0 +1,147 @@
+"""Results that more than one command reports, as text and as JSON."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cpod.keys.control.approvals import Pending
+    from cpod.keys.control.requests import Request
+    from cpod.keys.ending import revocation
+    from cpod.keys.ending.lifecycle import Dates
+    from cpod.keys.ending.transitions import Transition
+    from cpod.keys.rotating import rotation
+
+
+def request_json(pending: "Pending") -> dict[str, object]:
+    return {**progress_json(pending.request), "summary": pending.summary}
+
+
+def progress_json(request: "Request") -> dict[str, object]:
+    return {
+        "id": request.id,
+        "type": request.statement.type,
+        "approvers": request.approvers,
+        "needed": request.roster.m,
+        "expires_at": request.expires_at,
+    }
+
+
+def dates_json(dates: "Dates") -> dict[str, str | None]:
+    from cpod.policy.times import stamp
+
+    times = {"suspend_at": dates.suspend_at, "destroy_at": dates.destroy_at}
+    return {"reason": dates.reason, **{name: stamp(time) if time else None for name, time in times.items()}}
+
+
+def dates_text(name: str, state: str, dates: "Dates") -> list[str]:
+    _, suspend_at, destroy_at = dates_json(dates).values()
+    if dates.reason == "revocation":
+        return [f"The stores destroy the key at {destroy_at}. `cpod cancel {name}` stops that."]
+    lines = [f"`cpod resume {name}` ends the suspension."] if state == "suspended" else []
+    if dates.reason == "expiry":
+        if state == "active":
+            lines.append(f"The contract ends at {suspend_at}.")
+        lines.append(f"The stores destroy the key at {destroy_at}, unless a later `expires` is applied.")
+    return lines
+
+
+def transition_json(result: "Transition") -> dict[str, object]:
+    return {
+        "policy": result.policy,
+        "state": result.state,
+        "changed": result.has_changed,
+        **dates_json(result.dates),
+        "obstacle": result.delivery.obstacle,
+        "pending": result.delivery.failures,
+        "request": result.waiting and request_json(result.waiting),
+    }
+
+
+def transition_text(result: "Transition") -> str:
+    from cpod_keystore.store import TOO_LATE
+
+    name, delivery = result.policy, result.delivery
+    lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
+    if delivery.obstacle:
+        lines.append(f"NOT FINISHED. {delivery.obstacle}")
+    if result.waiting:
+        lines.append(f"WAITING FOR OPERATORS. {result.waiting} `cpod cancel {name}` withdraws it.")
+    else:
+        lines += dates_text(name, result.state, result.dates)
+    lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
+    if any(TOO_LATE in reason for reason in delivery.failures.values()):
+        lines.append(f"A store that it reached too late has no fragment. `cpod rotate {name}` gives it one.")
+    if any(TOO_LATE not in reason for reason in delivery.failures.values()):
+        if delivery.puts_off:
+            lines.append("A store that has not heard by the old date destroys its fragment.")
+        lines.append("When those stores are back, run `cpod upkeep`, or this command again.")
+    return "\n  ".join(lines)
+
+
+def destruction_json(outcome: "revocation.Outcome") -> dict[str, object]:
+    keys = [
+        {
+            "generation": key.manifest.generation,
+            "key_id": key.manifest.key_id,
+            "k": key.manifest.k,
+            "n": key.manifest.n,
+            "receipts_needed": key.manifest.receipts_needed,
+            "receipts": key.signed,
+            "pending": key.failures,
+        }
+        for key in outcome.keys
+    ]
+    return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.obstacle, "keys": keys}
+
+
+def destruction_text(outcome: "revocation.Outcome") -> str:
+    name = outcome.policy
+    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: destroyed."]
+    for key in outcome.keys:
+        lines.append(
+            f"  Key {key.manifest.key_id[:16]}: {len(key.signed)} of {key.manifest.n} stores signed; "
+            f"{key.manifest.receipts_needed} receipts are needed."
+        )
+        lines += [f"    {store}: {reason}" for store, reason in key.failures.items()]
+    if outcome.obstacle or any(key.failures for key in outcome.keys):
+        lines.append("  When those stores are back, `cpod upkeep` or a running proxy asks them again.")
+    if not outcome.obstacle:
+        lines.append(f"  For the proof, run `cpod proof {name} --out DIR`.")
+    return "\n".join(lines)
+
+
+def rotation_text(outcome: "rotation.Outcome") -> str:
+    name, key = outcome.policy, outcome.manifest
+    if outcome.is_idle:
+        return f"{name}: no rotation was due."
+    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
+    if key:
+        lines.append(
+            f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
+        )
+    if outcome.erased:
+        lines.append(f"  Gone for good: the keys of {counted(outcome.erased, 'record')}.")
+    if outcome.backup:
+        lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
+    if outcome.unsigned:
+        lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
+    if outcome.is_beyond_proof:
+        lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
+    elif outcome.obstacle:
+        lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
+    return "\n".join(lines)
+
+
+def rotation_json(outcome: "rotation.Outcome") -> dict[str, object]:
+    key = outcome.manifest
+    return {
+        "policy": outcome.policy,
+        "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
+        "erased": outcome.erased,
+        "backup": outcome.backup and str(outcome.backup),
+        "unsigned": outcome.unsigned,
+        "obstacle": outcome.obstacle,
+    }
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Reading Salesforce's export files, and writing copies in the clear."""

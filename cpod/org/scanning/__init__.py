@@ -1,0 +1,1 @@
+"""Counting what Salesforce stores in protected fields."""
