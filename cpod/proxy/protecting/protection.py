@@ -122,7 +122,8 @@ async def _seal_in_turn(covered: list[Covered], plan: Plan, finder: Finder) -> t
 def _apply(sealed: Draft, finder: Finder) -> Protected:
     for item, cell in sealed.markers:
         del item.write.editor[cell.name]
-    at_risk, watched = [], {}
+    at_risk = []
+    watched: dict[tuple[RecordWrite, RecordKey], None] = {}  # A set that keeps its order.
     for each in sealed.placed:
         each.put()
         if is_at_risk(each):
