@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -21,16 +22,19 @@ from benchmarks import payloads
 from benchmarks.payloads import FIELDS, OBJECT, Record
 from cpod.config import Config
 from cpod.crypto.kek import Kek
+from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.keys.initialise import init_home
 from cpod.keys.policies.apply import apply_files
 from cpod.keys.traffic.manager import KeyManager
 from cpod.keys.traffic.sealing import RecordKey, Value, seal
+from cpod.keys.traffic.view import View
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"
 _SAMPLE = 30_000  # More records than a proxy keeps ciphers for.
 _BATCH = 51_200
+_RETRIES = 20
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,16 @@ def _quick_keks() -> Iterator[Kek]:
             primes.append(p)
 
 
+async def _seal_patiently(keys: KeyManager, view: View, values: list[Value]) -> None:
+    """On a busy machine the stores miss a deadline now and then, which must not cost minutes of work."""
+    for _ in range(_RETRIES):
+        with suppress(Unavailable):
+            await seal(keys, view, values)
+            return
+        await asyncio.sleep(1)
+    await seal(keys, view, values)
+
+
 async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
     """Seals as the proxy does. Outside the sample, it skips the fields that leave nothing in the catalog."""
     count = min(_SAMPLE, contents.records)
@@ -145,7 +159,7 @@ async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
                     values.append(Value(key, f"{OBJECT}.{field}".lower(), texts[field], 255, b"", is_indexed))
                     if number in sampled:
                         sampled[number][field] = values[-1]
-            await seal(keys, view, values)
+            await _seal_patiently(keys, view, values)
     return [
         (number, payloads.record(number, len(entries)) | {name: each.token for name, each in fields.items()})
         for number, fields in sampled.items()
