@@ -203,6 +203,8 @@ class Upload:
             message = f"{where}: {refusal.message}"
             raise Refusal(refusal.code, message, status=refusal.status, fields=refusal.fields) from None
         self._skipped += protected.skipped
+        for _, key in protected.unbound:  # Or a large upload would push readers' ciphers out of memory.
+            self._exchange.services.keys.keyring.ciphers.pop(key.key_ref, None)
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
         self.minted += [
             Minted(key.key_ref.decode(), number, key.entry.row.id, key.object_name)
