@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# More than a small machine has cores, as many tests wait for a lease or a process.
+WORKERS ?= 4
 
-.PHONY: demo test lint bench jsforce
+.PHONY: demo install test lint bench jsforce
 
 demo: $(VENV)/installed
 	@$(BIN)/cpod demo
 
+install: $(VENV)/installed
+
 test: $(VENV)/installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q cpod keystore tests/support tests/faults
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 import zipfile
 from dataclasses import replace
 
@@ -27,6 +25,7 @@ from cpod.keys.stores.custody import Custody
 from cpod.org.logins import Login
 from cpod.org.session import connect
 from cpod.sandbox import Sandbox
+from tests.support.forked import run_cpod
 
 PEOPLE = """
 policy: people
@@ -97,8 +96,7 @@ def rows(url):
 
 
 def cpod(home, *arguments, answer=""):
-    command = [sys.executable, "-m", "cpod", "--home", str(home.path), *map(str, arguments)]
-    return subprocess.run(command, input=answer, capture_output=True, text=True, timeout=120)
+    return run_cpod("--home", home.path, *arguments, input=answer)
 
 
 def test_a_backup_is_private_and_holds_every_row_and_no_value(home, backup, tmp_path):

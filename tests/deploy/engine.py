@@ -21,7 +21,7 @@ from pathlib import Path
 import yaml
 
 from tests.deploy.postgres_image import PostgresImage
-from tests.support.forked import Forked
+from tests.support.forked import Forked, become_keystore
 
 ROOT = Path(__file__).parents[2]
 
@@ -161,7 +161,7 @@ class Engine:
             while self._start(name, check, [nothing] * 3).wait(60):
                 is_hopeful = process.poll() is None and time.monotonic() < deadline
                 assert is_hopeful, (self.folder / f"{name}.log").read_text()
-                time.sleep(1)
+                time.sleep(0.3)
 
     def _mounts(self, service):
         mounts = {}
@@ -201,6 +201,8 @@ class Engine:
         program, *arguments = (self._localised(name, word) for word in command)
         if program == "cpod":
             return Forked(arguments, *streams, env=env, cwd=self.folder)
+        if program == "cpod-keystore":
+            return Forked(arguments, *streams, env=env, cwd=self.folder, become=become_keystore)
         if name == "postgres":
             program = self._postgres.program(program)
         stdin, stdout, stderr = streams

@@ -82,7 +82,8 @@ def test_compose_fits_its_schema():
 def test_compose_confines_each_service_and_cannot_delete_a_volume():
     assert sum(name.startswith("keystore-") for name in COMPOSE["services"]) == 5
     for name, service in COMPOSE["services"].items():
-        assert (service["read_only"], service["cap_drop"], service["ulimits"]) == (True, ["ALL"], {"core": 0})
+        assert (service["read_only"], service["cap_drop"]) == (True, ["ALL"])
+        assert service["ulimits"] == {"core": 0, "nofile": 65536}
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         if name.startswith("keystore-"):
             assert service["volumes"] == [f"cpod-{name}:/var/lib/cpod-keystore"]

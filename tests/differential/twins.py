@@ -101,7 +101,7 @@ class Twins:
         """Both orgs must answer alike, unless cpod gives one of `refusals`: then neither gets the request."""
         self._last = arguments, options
         status, body = getattr(self.proxied, way)(*arguments, **options)
-        code = body[0]["errorCode"] if status >= 300 else None
+        code = body[0]["errorCode"] if status >= 400 else None  # A 300 lists the records that match.
         if code in refusals:
             assert code in _DOCS
             self.outcomes["refused"] += 1

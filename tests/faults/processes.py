@@ -1,30 +1,18 @@
 """Processes that several threads may start, signal and watch."""
 
-import multiprocessing
 import os
 import re
-import runpy
 import signal
-import sys
 import threading
 import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 from tests.support import forked, stores
 
 PATIENCE = 120  # Seconds for anything that must happen once no fault is in the way.
 _LOCK = threading.Lock()  # multiprocessing loses an exit code that two threads ask for at once.
-
-# Most of a run would otherwise go on the imports of restarted processes.
-_PRELOADED = [
-    *("cpod.cli.main", "cpod.proxy.server", "cpod.keys.ending.upkeep", "cpod.org.session"),
-    *("cpod.keys.catalog.postgres", "sqlalchemy.dialects.postgresql", "uvloop"),
-    *("tests.faults.planted", __name__),
-]
-multiprocessing.set_forkserver_preload(_PRELOADED)
 
 
 class Stuck(Exception):
@@ -51,9 +39,8 @@ class Process:
             output.open("w") as stdout,
             log.open("a") as stderr,
             _LOCK,
-            mock.patch.object(forked, "_become_cpod", become),
         ):
-            self._forked = forked.Forked(arguments, nothing, stdout, stderr)
+            self._forked = forked.Forked(arguments, nothing, stdout, stderr, become=become)
 
     def is_alive(self):
         with _LOCK:
@@ -118,10 +105,10 @@ class Proxy:
 
 
 class Store(stores.StoreProcess):
-    """The same program, forked."""
+    """The same program, for several threads."""
 
     def launch(self):
-        self.process = Process(_become_store, [self.folder], self.folder.with_suffix(".out"), self.log)
+        self.process = Process(stores.become_store, [self.folder], self.folder.with_suffix(".out"), self.log)
 
     def await_listening(self):
         wait_for(lambda: "listening" in self.process.output.read_text(), f"{self.folder.name} to start")
@@ -135,10 +122,3 @@ class Store(stores.StoreProcess):
 
     def resume(self):
         self.process.resume()
-
-
-def _become_store(arguments, streams, *_):
-    for number, stream in enumerate(streams):
-        os.dup2(stream.fileno(), number)
-    sys.argv[1:] = arguments
-    runpy.run_path(stores.__file__, run_name="__main__")

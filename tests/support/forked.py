@@ -9,14 +9,24 @@ from multiprocessing.connection import Connection
 from tempfile import TemporaryFile
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
-    ["cpod.cli.main", "cpod.proxy.server", "cpod.keys.ending.upkeep", "cpod.org.session"]
-)
+_FORKS.set_forkserver_preload(["tests.support.preloaded"])
 
 
 def _become_cpod(arguments, streams, env, cwd):
     from cpod.cli.main import main
 
+    take_over("cpod", arguments, streams, env, cwd)
+    main()
+
+
+def become_keystore(*state):
+    from cpod_keystore.cli import main
+
+    take_over("cpod-keystore", *state)
+    main()
+
+
+def take_over(program, arguments, streams, env, cwd):
     for number, stream in enumerate(streams):
         os.dup2(stream.fileno(), number)
         stream.close()
@@ -24,17 +34,16 @@ def _become_cpod(arguments, streams, env, cwd):
     os.environ.clear()
     os.environ.update(env)
     os.chdir(cwd)
-    sys.argv = ["cpod", *arguments]
-    main()
+    sys.argv = [program, *arguments]
 
 
 class Forked:
-    """The part of Popen that tests use. The three streams are open files."""
+    """The part of Popen that tests use. The three streams are open files. `become` runs another program."""
 
-    def __init__(self, arguments, stdin, stdout, stderr, env=None, cwd="."):
+    def __init__(self, arguments, stdin, stdout, stderr, env=None, cwd=".", become=None):
         streams = [Connection(os.dup(file.fileno())) for file in (stdin, stdout, stderr)]
         state = (list(map(str, arguments)), streams, dict(env or os.environ), os.path.realpath(cwd))
-        self._process = _FORKS.Process(target=_become_cpod, args=state)
+        self._process = _FORKS.Process(target=become or _become_cpod, args=state)
         self._process.start()
         self.pid, self.kill, self.terminate = self._process.pid, self._process.kill, self._process.terminate
         for stream in streams:

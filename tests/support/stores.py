@@ -7,17 +7,18 @@ Keys made before the `with` stay on the embedded stores, so apply policies insid
 """
 
 import json
+import os
 import signal
 import socket
-import subprocess
-import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from cpod.keys.stores.deployment import Deployment
 from cpod_keystore import cli
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.premises import Premises
+from tests.support.forked import Forked, take_over
 
 
 @contextmanager
@@ -45,12 +46,13 @@ class StoreProcess:
         draft.replace(self.folder.with_suffix(".faults"))
 
     def launch(self):
-        with self.log.open("ab") as log:
-            command = [sys.executable, "-P", __file__, str(self.folder)]
-            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
+        reading, writing = os.pipe()
+        self._output = os.fdopen(reading)
+        with Path(os.devnull).open() as nothing, os.fdopen(writing, "w") as out, self.log.open("ab") as log:
+            self.process = Forked([self.folder], nothing, out, log, become=become_store)
 
     def await_listening(self):
-        assert "listening" in self.process.stdout.readline(), self.log.read_text()
+        assert "listening" in self._output.readline(), self.log.read_text()
 
     def start(self):
         self.launch()
@@ -59,7 +61,8 @@ class StoreProcess:
     def kill(self):
         if self.process:
             self.process.kill()
-            self.process.communicate(timeout=30)
+            self.process.wait(30)
+            self._output.close()
             self.process = None
 
     def restart(self):
@@ -81,8 +84,6 @@ class StoreProcess:
 
 @contextmanager
 def custodians(folder, home, n=5, zones=None):
-    from cpod.keys.stores.deployment import Deployment  # The store processes run this file too, without cpod.
-
     deployment = Deployment(home)
     invitation = deployment.invite("proxy")
     with ExitStack() as cleanup:
@@ -115,6 +116,8 @@ class _FallibleStore(FolderStore):
         return super().destroy(manifest, order)
 
 
-if __name__ == "__main__":
-    _premises = Premises(Path(sys.argv[1]))
-    cli.run(_premises, _FallibleStore(Path(sys.argv[1])), _premises.card.address)
+def become_store(arguments, *state):
+    take_over("cpod-keystore", arguments, *state)
+    folder = Path(arguments[0])
+    premises = Premises(folder)
+    cli.run(premises, _FallibleStore(folder), premises.card.address)

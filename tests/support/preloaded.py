@@ -1,0 +1,26 @@
+"""What the fork server does once, so that no process forked from it has to."""
+
+import gc
+import os
+from importlib import import_module
+from pkgutil import walk_packages
+
+from tests.support import disk, keypool
+
+for _name in (
+    *("cpod.cli.main", "cpod.proxy.server", "cpod_keystore.cli", "uvloop"),
+    *("sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"),
+    *("tests.support.stores", "tests.faults.planted", "tests.faults.processes"),
+):
+    import_module(_name)
+
+for _package in map(import_module, ("cpod.keys", "cpod.org", "cpod.proof")):
+    for _module in walk_packages(_package.__path__, f"{_package.__name__}."):
+        if ".migrations." not in _module.name and not _module.name.endswith("__main__"):
+            import_module(_module.name)
+
+if keypool.VARIABLE in os.environ:  # Under pytest, but not in a benchmark or a long fault run.
+    keypool.pooled_keys(os.environ[keypool.VARIABLE]).start()
+    disk.without_flushes().start()
+
+gc.freeze()  # A collection in a child would otherwise copy every page.
