@@ -47,8 +47,9 @@ class Classified:
     rule: Rule | None  # What governs this field of this record. None if no `when` matches.
     kind: Kind
     stored: str | None = dataclasses.field(repr=False)
-    key_ref: str | None = None  # This and the next are set for sealed and copied values.
+    key_ref: str | None = None  # This and the next two are set for sealed and copied values.
     sealed_by: str | None = None  # A policy's name.
+    made_for: str | None = None  # The origin that the token was sealed for.
     is_unbound: bool = False  # No record has its key yet, so it may be a copy although it counts as sealed.
     is_unchecked: bool = False  # Its policy is sealed and the key not held, so damage would not show.
     has_tokens: bool = False  # In the clear, with tokens inside the text.
@@ -162,6 +163,7 @@ def _by_key(value: Classified, token: bytes, entry: Entry, view: View, known: _K
     is_own = is_own_key and made_for is not None and made_for == value.rule
     value.kind = Kind.SEALED if is_own else Kind.COPIED
     value.key_ref, value.sealed_by, value.is_unbound = key_ref, entry.row.name, owner is None
+    value.made_for = made_for.origin if made_for else None
 
 
 def _opens(token: bytes, view: View, found: Found) -> bool:

@@ -45,6 +45,8 @@ def chosen_rules(view: View, policy: str | None, fields: Sequence[str]) -> list[
 def check(view: View, rules: Sequence[Rule]) -> None:
     leaving = {(rule.policy, rule.origin) for rule in rules} | view.passing
     for rule in rules:
+        if view.by_name[rule.policy].ended:
+            raise sealing.destroyed(view.by_name[rule.policy])
         if view.by_name[rule.policy].suspended:
             raise sealing.suspended(view.by_name[rule.policy], "released")
         staying = [r.policy for r in view.live_rules(rule.origin) if (r.policy, r.origin) not in leaving]
@@ -92,6 +94,7 @@ def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Ru
         view = current_view(db)
         if not all(map(view.passes, rules)):
             raise CpodError("The release was cancelled meanwhile.")
+        check(view, rules)  # After a revocation no value is left to write, yet none came back.
         leaving = {(rule.policy, rule.origin) for rule in rules} | view.released
         for name, own in _by_policy(rules).items():
             entry = view.by_name[name]

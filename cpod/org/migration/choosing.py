@@ -18,7 +18,8 @@ REMEDIES = {
     "RESTRICTED": "It opens to a mask or marker. Use a login, $CPOD_TOKEN or --operator that may read it.",
     "FORBIDDEN": "The policy forbids this field. Clear it.",
     "NO_POLICY": "No `when` matches the record. Add a policy for it.",
-    "OTHER_POLICY": "The token is under a policy that is not being released. Write the value again.",
+    "OTHER_POLICY": "The token is of a policy or field that is not being released. Write the value again.",
+    "MOVED": "The token is in a record or field that stays protected. `cpod migrate` seals it anew there.",
     "SUSPENDED": "Its policy is suspended.",
     "REVOKED": "Its policy is revoked, so nothing can seal it. Clear the field.",
     "KEEPS_CHANGING": "Something kept writing the record past cpod. Run this again.",
@@ -48,6 +49,8 @@ class Aim:
         """Whether the value is not yet as the job should leave it."""
         if value.kind in (Kind.EMPTY, Kind.DELETED):
             return False
+        if self.is_release and self._has_token(value):  # Wherever it is, a revocation would destroy it.
+            return True
         if value.rule is None:
             return self.takes_ungoverned
         if pair_of(value.rule) not in self.rules:
@@ -61,9 +64,6 @@ class Aim:
         if value.rule is None:
             return "NO_POLICY"
         entry = view.by_name[value.rule.policy]
-        is_foreign = (
-            self.is_release and value.sealed_by and (value.sealed_by, value.rule.origin) not in self.rules
-        )
         causes = {
             "FORBIDDEN": value.kind is Kind.FORBIDDEN,
             "DAMAGED": value.kind is Kind.DAMAGED,
@@ -71,10 +71,17 @@ class Aim:
             "SUSPENDED": entry.suspended,
             "IN_RECYCLE_BIN": value.record.is_deleted,
             "MIXED_TEXT": value.has_tokens,
-            "OTHER_POLICY": is_foreign,
+            "OTHER_POLICY": self.is_release and value.sealed_by and not self._has_token(value),
+            "MOVED": self.is_release
+            and pair_of(value.rule) not in self.rules
+            and not view.passes(value.rule),
             "LOOKS_LIKE_MASK": value.kind is Kind.CLEAR and is_stand_in(value.stored, value, view),
         }
         return next((cause for cause, applies in causes.items() if applies), None)
+
+    def _has_token(self, value: Classified) -> bool:
+        """Whether the token was made under one of the job's rules, whatever field holds it now."""
+        return (value.sealed_by, value.made_for) in self.rules
 
 
 def pair_of(rule: Rule) -> tuple[str, str]:

@@ -182,16 +182,17 @@ class Job:
             self._complete_indexes(layout, unindexed)
 
     def _process(self, writer: Writer, values: list[Classified], dry_run: bool) -> Problems:
-        view, ready = self._judge.view(), []
+        view, ready, told = self._judge.view(), [], set()
         for value in values:
             if cause := writer.aim.obstacle(value, view):
+                told.add((value.record.id, value.field))
                 yield value, cause
             else:
                 ready.append(value)
         if dry_run:
             yield from writer.rehearse(ready)
         elif ready:
-            yield from writer.rewrite(list(dict.fromkeys(value.record.id for value in ready)))
+            yield from writer.rewrite(list(dict.fromkeys(value.record.id for value in ready)), told)
             self._fencer.lift()
 
     def _batches(self, layout: Layout, aim: Aim, after: str | None) -> Iterator[tuple[str, list[Classified]]]:

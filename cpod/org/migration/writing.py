@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from cpod.errors import CpodError
+from cpod.keys.traffic import sealing
 from cpod.keys.traffic.view import View
 from cpod.org import bulk
 from cpod.org.migration import history
@@ -32,6 +33,7 @@ class Row:
         """Other fields may change, since the job does not write them."""
         return (
             now is not None
+            and not now.is_deleted
             and now.selectors == self.record.selectors
             and all(now.values[name] == self.record.values[name] for name in self.texts)
         )
@@ -53,17 +55,20 @@ class Writer:
         yield from self._prepare(values, rows)
         self._count(value for row in rows for value in row.values)
 
-    def rewrite(self, record_ids: list[str]) -> Problems:
+    def rewrite(self, record_ids: list[str], told: set[tuple[str, str]]) -> Problems:
+        """`told` has the ids and fields that were reported already."""
         self.fencer.enclose(record_ids)
-        yield from self._attempt(record_ids, _ATTEMPTS, set())
+        yield from self._attempt(record_ids, _ATTEMPTS, told)
 
     def _attempt(self, record_ids: list[str], attempts: int, told: set[tuple[str, str]]) -> Problems:
-        stored = stored_by_id(self.org, self.layout, record_ids)
+        stored = stored_by_id(self.org, self.layout, record_ids, deleted=True)
         rows: list[Row] = []
         for value, cause in self._prepare(self.judge.classify(self.layout, stored), rows):
             if (value.record.id, value.field) not in told:
                 told.add((value.record.id, value.field))
                 yield value, cause
+        if self.aim.is_release:  # An upload gives Salesforce the values, even if its job never runs.
+            self.disclose([value for row in rows for value in row.values])
         changed: list[Row] = []
         yield from self._in_bulk([row for row in rows if bulk.NULL not in row.texts.values()], changed)
         for row in (row for row in rows if bulk.NULL in row.texts.values()):
@@ -75,10 +80,14 @@ class Writer:
 
     def _prepare(self, values: Sequence[Classified], into: list[Row]) -> Problems:
         """Tokens are opened by the proxy, so that its access rules and its log apply."""
-        view = self.judge.view()
-        wanted = [v for v in values if self.aim.concerns(v) and not self.aim.obstacle(v, view)]
+        view, wanted = self.judge.view(), []
+        for value in filter(self.aim.concerns, values):
+            if cause := self.aim.obstacle(value, view):
+                yield value, cause
+            else:
+                wanted.append(value)
         sealed = list(dict.fromkeys(value.record.id for value in wanted if value.kind is not Kind.CLEAR))
-        opened = {record.id: record for record in stored_by_id(self.proxied, self._of(wanted), sealed)}
+        opened = {one.id: one for one in stored_by_id(self.proxied, self._of(wanted), sealed, deleted=True)}
         rows: dict[str, Row] = {}
         for value in wanted:
             source = value.record if value.kind is Kind.CLEAR else opened.get(value.record.id)
@@ -148,46 +157,68 @@ class Writer:
             yield from _all([row], error.code)
         else:
             self._count(row.values)
+            yield from () if self.aim.is_release else self._check_alone(row)
+
+    def _check_alone(self, row: Row) -> Problems:
+        """The tokens that went up are not known here, so any that does not open counts as spoilt."""
+        broken = {
+            now.field
+            for now in self.judge.classify(self.layout, list(self._read([row]).values()))
+            if now.kind in (Kind.CLEAR, Kind.DAMAGED) and "cpod" in (now.stored or "").lower()
+        }
+        if spoilt := [value for value in row.values if value.field in broken]:
+            old = {value.field: value.stored for value in spoilt}
+            self.org.send("PATCH", f"sobjects/{self.layout.name}/{row.record.id}", json=old)
+            yield from ((value, "CHANGED_AFTER") for value in spoilt)
+            raise self._spoiling(1, 1)
 
     def _stale(self, rows: list[Row]) -> dict[str, Row]:
         now = self._read(rows)
         return {row.record.id: row for row in rows if not row.is_as(now.get(row.record.id))}
 
     def _read(self, rows: list[Row]) -> dict[str, StoredRecord]:
-        return {each.id: each for each in stored_by_id(self.org, self.layout, [r.record.id for r in rows])}
+        ids = [row.record.id for row in rows]
+        return {each.id: each for each in stored_by_id(self.org, self.layout, ids, deleted=True)}
 
     def _announce(self, rows: list[Row]) -> None:
         values = [value for row in rows for value in row.values]
-        _check_direction(self.judge.view(), self.aim, values)
-        self.disclose(values)
+        _check_policies(self.judge.view(), self.aim, values)
+        if not self.aim.is_release:
+            self.disclose(values)
 
     def _check(self, rows: list[Row], saved: bulk.Cells) -> Problems:
         now, values = self._read(rows), [value for row in rows for value in row.values]
         self._count(values)
         spoilt: defaultdict[str, dict[str, str]] = defaultdict(dict)
+        altered = []
         for value in values:
             record, name = now.get(value.record.id), value.field.lower()
             if record is None or record.values[name] == saved[record.id][name]:
                 continue
-            yield value, "CHANGED_AFTER"
+            altered.append(value)
             if not self.aim.is_release and _is_spoilt(record.values[name], saved[record.id][name]):
                 spoilt[record.id][name] = value.stored or ""
-        for value in history.overwritten(self.org, self.layout, values, saved):
-            yield value, "OVERWRITTEN"
-        if spoilt:
-            self._put_back(spoilt)
+        try:
+            yield from ((value, "CHANGED_AFTER") for value in altered)
+            for value in history.overwritten(self.org, self.layout, values, saved):
+                yield value, "OVERWRITTEN"
+        finally:  # Even if the report cannot be written, or history read.
+            if spoilt:
+                raise self._spoiling(self._put_back(spoilt), len(spoilt))
 
-    def _put_back(self, cells: bulk.Cells) -> None:
+    def _put_back(self, cells: bulk.Cells) -> int:
         """This process has the last copy of values whose tokens a trigger has changed."""
         job_id = bulk.create(self.org, self.layout.name)
         self.fencer.note(job_id)
         bulk.upload(self.org, job_id, cells)
         bulk.start(self.org, job_id)
         bulk.wait(self.org, job_id, self.fencer.renew)
-        restored = len(bulk.results(self.org, job_id).saved)
-        raise CpodError(
+        return len(bulk.results(self.org, job_id).saved)
+
+    def _spoiling(self, restored: int, spoilt: int) -> CpodError:
+        return CpodError(
             f"Something in the org, such as a trigger or flow, changes tokens in {self.layout.name}, so they "
-            f"no longer open. The old values were put back in {restored} of {len(cells)} records, which the "
+            f"no longer open. The old values were put back in {restored} of {spoilt} records, which the "
             "report lists as CHANGED_AFTER. Turn that automation off, and run this again."
         )
 
@@ -202,10 +233,17 @@ def _is_spoilt(stored: str | None, token: str) -> bool:
     return whole[:_THROUGH_SIV] in text or (text.startswith("cpod") and whole.startswith(text))
 
 
-def _check_direction(view: View, aim: Aim, values: Sequence[Classified]) -> None:
-    """A release that began or was cancelled on another machine would turn the job around."""
+def _check_policies(view: View, aim: Aim, values: Sequence[Classified]) -> None:
+    """An uploaded job is started past the proxy, so nothing else would notice that its policies changed."""
     if any(value.rule and view.passes(value.rule) != aim.is_release for value in values):
         raise CpodError("A release of these fields began or was cancelled meanwhile. Run this again.")
+    for name in {value.sealed_by for value in values} | {
+        value.rule and value.rule.policy for value in values
+    }:
+        if name and view.by_name[name].ended:
+            raise sealing.destroyed(view.by_name[name])
+        if name and view.by_name[name].suspended:
+            raise sealing.suspended(view.by_name[name])
 
 
 def _all(rows: Iterable[Row], cause: str) -> Problems:
