@@ -2,17 +2,21 @@
 
 import html
 import re
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from urllib.parse import unquote_to_bytes
 
 from cpod.crypto.tokens import MAX_TOKEN_BYTES, PATTERN
 from cpod.salesforce.contexts import Context
 
 Open = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
+_Layer = tuple[int, Callable[[bytes], bytes]]  # A byte that each escape has, and what undoes them.
 
 _KEEP_BYTES = MAX_TOKEN_BYTES + 4096
 _OVERLAP_BYTES = 256  # A boundary, such as a closing tag, may begin in the chunk before.
-_JSON_ESCAPE = re.compile(rb"\\u00([0-7][0-9a-fA-F])")
+_ASCII_ESCAPE = re.compile(rb"\\[uU]00([0-7][0-9a-fA-F])")
+_ESCAPE_OR_PAIR = re.compile(_ASCII_ESCAPE.pattern + rb"|\\\\")
+# Matches may overlap, or a false start would swallow the token behind it.
+_LOWER_CASE_START = re.compile(rb"cpod(?=(1~[a-z0-9_-]{18,38}+~?|0[a-z2-7]{15}))")
 
 
 class Scanner:
@@ -50,14 +54,34 @@ def tokens_in(request_parts: Iterable[bytes]) -> set[bytes]:
     """The tokens in a request, in any spelling that Salesforce could undo before it echoes them."""
     found: set[bytes] = set()
     for text in request_parts:
-        if b"\\u" in text:
-            text = _JSON_ESCAPE.sub(lambda escape: bytes([int(escape[1], 16)]), text)
-        if b"&#" in text:
-            text = html.unescape(text.decode("latin-1")).encode("latin-1", "replace")
-        # Lower case, because email fields and some error messages change it.
-        for spelling in (text, unquote_to_bytes(text)) if b"%" in text else (text,):
-            found.update(map(_identity, PATTERN.findall(spelling.lower())))
+        for spelling in _spellings(text, _LAYERS):
+            # Lower case, because email fields and some error messages change it.
+            for rest in _LOWER_CASE_START.findall(spelling.lower()):
+                found.add(_identity(b"cpod" + rest))
     return found
+
+
+def _spellings(text: bytes, layers: Sequence[_Layer]) -> Iterator[bytes]:
+    """With each layer both undone and left, since undoing one that Salesforce leaves can break a token."""
+    yield text
+    for place, (mark, undo) in enumerate(layers, 1):
+        if mark in text and (undone := undo(text)) != text:
+            yield from _spellings(undone, layers[place:])
+
+
+def _undo_backslashes(text: bytes) -> bytes:
+    if not _ASCII_ESCAPE.search(text):
+        return text
+    return _ESCAPE_OR_PAIR.sub(lambda found: bytes([int(found[1], 16)]) if found[1] else b"\\", text)
+
+
+def _undo_entities(text: bytes) -> bytes:
+    return html.unescape(text.decode("latin-1")).encode("latin-1", "replace") if b"&#" in text else text
+
+
+_BACKSLASHES = ord("\\"), _undo_backslashes
+# Outermost first: JSON or XML may hold a URL, which may hold a query.
+_LAYERS = (_BACKSLASHES, (ord("#"), _undo_entities), (ord("%"), unquote_to_bytes), _BACKSLASHES)
 
 
 def _identity(token: bytes) -> bytes:
