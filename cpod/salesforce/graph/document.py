@@ -1,6 +1,7 @@
 """A GraphQL request: its text and variables read as plain values, and edited where they were written."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,6 +30,7 @@ _RULES = (
 _NO_SCHEMA = graphql.build_schema("type Query { uiapi: ID }")
 _MAX_DEFINITIONS = 500  # The rules take time in proportion to operations times fragments.
 _ABSENT = object()
+_COMMENT = re.compile(r"#[^\r\n]*")
 
 
 def unsupported(message: str) -> Refusal:
@@ -51,6 +53,7 @@ class Document:
         self._uses: Counter[str] = Counter()
         self._steps = 0
         self.strings: list[str] = []  # Those in the text, with escapes undone.
+        as_sent = self._text
         definitions = self._parse().definitions
         self.operations = [each for each in definitions if isinstance(each, ast.OperationDefinitionNode)]
         self._fragments = {d.name.value: d for d in definitions if isinstance(d, ast.FragmentDefinitionNode)}
@@ -60,7 +63,7 @@ class Document:
         unused = self._variables.keys() - self._uses.keys()
         for name in unused:
             del self._variables[name]
-        self.edited = bool(unused)
+        self.edited = bool(unused) or self._text != as_sent
 
     def enter(self, operation: ast.OperationDefinitionNode) -> bool:
         """Takes this operation's defaults. Returns whether it is the one that Salesforce will run."""
@@ -125,7 +128,7 @@ class Document:
                 strings.append(node.value)
 
         try:
-            self._check_nesting()
+            self._text = self._without_comments()
             document = graphql.parse(self._text, max_tokens=MAX_TOKENS)
             if len(document.definitions) > _MAX_DEFINITIONS:
                 raise Refusal("CPOD_TOO_LARGE", f"The query has more than {_MAX_DEFINITIONS} definitions.")
@@ -142,11 +145,20 @@ class Document:
         graphql.visit(document, Survey())
         return document
 
-    def _check_nesting(self) -> None:
+    def _without_comments(self) -> str:
+        """A line that is commented out may still hold a value. Checks the nesting on its way."""
         lexer, depth = graphql.Lexer(graphql.Source(self._text)), 0
-        while (kind := lexer.advance().kind) is not graphql.TokenKind.EOF:
-            depth += (kind.value in ("{", "[")) - (kind.value in ("}", "]"))
+        pieces: list[str] = []
+        position = end = 0
+        while lexer.token.kind is not graphql.TokenKind.EOF:
+            token = lexer.advance()
+            if "#" in (gap := self._text[end : token.start]):
+                pieces += (self._text[position:end], _COMMENT.sub("", gap))
+                position = token.start
+            end = token.end
+            depth += (token.kind.value in ("{", "[")) - (token.kind.value in ("}", "]"))
             self._step(depth)
+        return "".join(pieces) + self._text[position:]
 
     def _step(self, depth: int = 0) -> None:
         self._steps += 1
