@@ -35,7 +35,12 @@ async def authenticate(exchange: Exchange, admission: Admission) -> Presented | 
 def refuse_misplaced(exchange: Exchange) -> None:
     """In the URL or another header, such as Authorization, a token would go on to Salesforce."""
     others = [value for name, value in exchange.headers.items() if name not in _CARRIERS]
-    if _ANY_CREDENTIAL.search("\n".join([exchange.target, *others])):
+    refuse_token_in("\n".join([exchange.target, *others]))
+
+
+def refuse_token_in(text: str) -> None:
+    """For the places where a client puts its credentials for Salesforce."""
+    if _ANY_CREDENTIAL.search(text):
         raise Refusal("CPOD_TOKEN_MISPLACED", f"A client token must not go to Salesforce. {_HOW}", status=403)
 
 

@@ -7,6 +7,7 @@ from aiohttp import web
 from cpod.errors import Refusal
 from cpod.proxy.addresses import login_origin, without_login_prefix
 from cpod.proxy.apis.api import Api
+from cpod.proxy.credentials import refuse_token_in
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.login import relay_login
 from cpod.proxy.relay import relay
@@ -27,6 +28,7 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             "A form field is unknown or malformed, so it could hold a value. "
             f"Known here: {', '.join(call.route.parameters)}.",
         )
+    refuse_token_in("\n".join(form.values()))
     if call.route.kind is Kind.TOKEN_STATE:
         return await _serve_token_state(exchange, form.get("token") or call.parameters.get("token"))
     if call.route.kind is Kind.IDENTITY:

@@ -10,6 +10,7 @@ from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.callers import invalid_session
+from cpod.proxy.credentials import refuse_token_in
 from cpod.proxy.exchange import Exchange
 from cpod.proxy.login import relay_login
 from cpod.proxy.protecting import refused
@@ -33,7 +34,9 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     is_slow = len(exchange.body) > INLINE_BODY_BYTES
     request = await asyncio.to_thread(_read, exchange) if is_slow else _read(exchange)
     if request.operation == "login":
+        refuse_token_in(xmlbody.dump(request.envelope).decode())
         return await relay_login(exchange)
+    refuse_token_in(request.session_id or "")
     await exchange.identify(request.session_id)
     if exchange.caller is None:
         raise invalid_session()
