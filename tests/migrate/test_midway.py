@@ -132,6 +132,46 @@ def test_a_spoilt_token_is_put_back_whatever_else_fails(stack, run, monkeypatch,
     assert (stored["CardNumber__c"], stored["Notes__c"]) == (CARD, notes)
 
 
+def after_each_job(stack, monkeypatch, change):
+    """Stands for a trigger that rewrites what a job has stored."""
+    real = bulk.results
+
+    def results(*arguments):
+        for row in stack.sandbox.rows("Billing__c"):
+            if (row["CardNumber__c"] or "").startswith("cpod"):
+                changed = {"CardNumber__c": change(row["CardNumber__c"])}
+                stack.call("PATCH", f"sobjects/Billing__c/{row['Id']}", json=changed, direct=True)
+        return real(*arguments)
+
+    monkeypatch.setattr(bulk, "results", results)
+
+
+def test_a_token_that_loses_its_punctuation_is_put_back(stack, run, monkeypatch):
+    record_id = stack.create("Billing__c", direct=True, CardNumber__c=CARD)
+    after_each_job(stack, monkeypatch, lambda token: "".join(filter(str.isalnum, token)))
+    assert "put back in 1 of 1" in run("migrate", *CARDS).said
+    assert stack.stored("Billing__c", record_id)["CardNumber__c"] == CARD
+
+
+def test_a_migration_stops_when_most_of_a_job_is_changed(stack, run, monkeypatch):
+    ids = [stack.create("Billing__c", direct=True, CardNumber__c=CARD) for _ in range(4)]
+    after_each_job(stack, monkeypatch, lambda _: None)
+    assert "changed 3 of the 3" in run("migrate", *CARDS, "--batch-size", 3).said
+    assert stack.stored("Billing__c", ids[-1])["CardNumber__c"] == CARD
+
+
+def test_a_resumed_release_reads_every_record_again(stack, run, monkeypatch):
+    first, _ = (stack.create("Billing__c", CardNumber__c=CARD) for _ in range(2))
+    token = stack.stored("Billing__c", first)["CardNumber__c"]
+    with monkeypatch.context() as patch:
+        limit = "cpod.sandbox.rest.http.DAILY_API_LIMIT"
+        once_after(patch, bulk, "start", lambda: patch.setattr(limit, 1))
+        assert "--max-api-percent" in run("release", *CARDS, "--yes", "--batch-size", 1).said
+    stack.call("PATCH", f"sobjects/Billing__c/{first}", json={"CardNumber__c": token}, direct=True)
+    assert run("release", *CARDS, "--yes").code == 0
+    assert [row["CardNumber__c"] for row in stack.sandbox.rows("Billing__c")] == [CARD, CARD]
+
+
 def test_a_revocation_midway_is_no_release(stack, cpod, monkeypatch):
     stack.apply("policy: gone\nobjects: {Contact: {fields: [Phone, Title]}}")
     stack.create("Contact", LastName="L", Phone="555 0100")

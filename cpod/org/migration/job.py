@@ -158,7 +158,8 @@ class Job:
         self, layout: Layout, aim: Aim, scope: str, *, dry_run: bool, sees_all: bool
     ) -> Iterator[Left]:
         with self._catalog.read() as db:
-            after = None if dry_run else rewrites.cursor(db, scope)
+            # A release must not end on what an earlier run saw. Reading again writes nothing twice.
+            after = None if dry_run or aim.is_release else rewrites.cursor(db, scope)
         self.report.resumed += [layout.name] if after else []
         disclose = lambda values: self._disclose(aim, values)  # noqa: E731
         writer = Writer(self._org, self._proxied, self._judge, self._fencer, layout, aim, disclose)

@@ -17,6 +17,7 @@ from cpod.org.session import Org, OrgError
 
 _ATTEMPTS = 3
 _THROUGH_SIV = 44
+_TOO_MANY_FOR_CHANCE = 3
 # The proxy refuses a whole upload for one such row.
 _ROW_FAULTS = {"DUPLICATE_VALUE", "STRING_TOO_LONG", "CPOD_TOO_LARGE", "CPOD_VALUE_BUSY", "CPOD_NO_POLICY"}
 
@@ -205,6 +206,8 @@ class Writer:
         finally:  # Even if the report cannot be written, or history read.
             if spoilt:
                 raise self._spoiling(self._put_back(spoilt), len(spoilt))
+        if not self.aim.is_release:
+            _check_few_changed(self.layout.name, values, altered)
 
     def _put_back(self, cells: bulk.Cells) -> int:
         """This process has the last copy of values whose tokens a trigger has changed."""
@@ -230,7 +233,20 @@ def _is_spoilt(stored: str | None, token: str) -> bool:
     """Whether this is what is left of the token, and not someone's newer value."""
     # A newer token of the record has the same key and origin, but differs from the SIV on.
     text, whole = (stored or "").lower(), token.lower()
-    return whole[:_THROUGH_SIV] in text or (text.startswith("cpod") and whole.startswith(text))
+    head, text, whole = ("".join(filter(str.isalnum, each)) for each in (whole[:_THROUGH_SIV], text, whole))
+    return head in text or (text.startswith("cpod") and whole.startswith(text))
+
+
+def _check_few_changed(object_name: str, values: Sequence[Classified], altered: Sequence[Classified]) -> None:
+    """Nothing shows whether these are newer values or a trigger's work, which the next job would meet too."""
+    written = Counter(value.field for value in values)
+    for name, count in Counter(value.field for value in altered).items():
+        if count >= _TOO_MANY_FOR_CHANCE and 2 * count > written[name]:
+            raise CpodError(
+                f"Something changed {count:,} of the {written[name]:,} values of {object_name}.{name} "
+                "once they were sealed. The report lists them as CHANGED_AFTER. If a trigger or flow did it, "
+                "turn that off and restore them from your export before you run this again."
+            )
 
 
 def _check_policies(view: View, aim: Aim, values: Sequence[Classified]) -> None:
