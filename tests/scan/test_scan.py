@@ -7,12 +7,15 @@ from cpod.home import Home
 from cpod.keys.catalog import Catalog, records
 from cpod.keys.catalog.policies import get_policy
 from cpod.keys.catalog.tables import bindings
-from cpod.keys.log import audit, scans
+from cpod.keys.ending import revocation
+from cpod.keys.log import audit, evidence, scans
 from cpod.keys.rotating import erasure
+from cpod.keys.stores.custody import Custody
 from cpod.org import reading
 from cpod.org.scanning.scan import scan
 from cpod.org.session import Org, connect
 from cpod.policy import PolicySet
+from cpod.proof.cover import cover_of
 from cpod.proof.disclosures import Scan
 from tests.support.stack import deployed
 
@@ -215,3 +218,14 @@ def test_migrate_mends_what_a_scan_finds(stack, cpod):
         ("cards", "CardNumber__c"): {"sealed": 2},
         ("cards", "Notes__c"): {"sealed": 1},
     }
+
+
+@pytest.mark.parametrize(("name", "later", "cover"), [("same", "s", "clean"), ("wider", "w, x", "unscanned")])
+def test_a_proof_claims_no_cover_for_what_came_after_the_scan(stack, name, later, cover):
+    stack.apply(TENANT % (name, later[0]))
+    assert scanned(stack, name).is_clean
+    stack.apply(TENANT % (name, later))
+    home = Home.open(stack.home)
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        revocation.revoke(catalog, custody, [name])
+        assert cover_of(evidence.build_proof(catalog, custody, name)) == cover

@@ -10,7 +10,7 @@ from cpod.config import TimestampConfig
 from cpod.errors import CpodError
 from cpod.keys.catalog import Catalog
 from cpod.keys.catalog.policies import PolicyRow, State, get_policy
-from cpod.keys.log import audit, timestamps, witnessing
+from cpod.keys.log import audit, scans, timestamps, witnessing
 from cpod.keys.rotating.generations import list_generations
 from cpod.keys.stores.custody import Custody
 from cpod.keys.stores.deployment import Deployment
@@ -140,7 +140,10 @@ class _Excerpt:
                 named = event.manifests if isinstance(event, Order) else getattr(event, "retired", ())
                 if only is None or digests.issuperset(named):
                     events.append(logged)
-        told = telling_scans([logged.entry for logged in events if isinstance(logged.entry, Scan)])
+        made = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
+        if scans.is_outdated(self._db, self._policy):
+            made = [scan for scan in made if not scan.is_clean]  # It would vouch for what it never saw.
+        told = telling_scans(made)
         events = [logged for logged in events if not isinstance(logged.entry, Scan) or logged.entry in told]
         return tuple(sorted(events, key=lambda logged: logged.position))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from sqlalchemy import Connection
 
 from cpod.keys.catalog import scans
-from cpod.keys.catalog.policies import list_policies
+from cpod.keys.catalog.policies import PolicyRow, list_policies
 from cpod.keys.log import audit
 from cpod.keys.policies import lifted
 from cpod.keys.policies.lifted import Lifted
@@ -38,6 +38,13 @@ def unscanned_rules(db: Connection) -> list[Rule]:
         for rule in rules_in_force(Policy.from_json(row.document), lifts.get(row.id))
         if (row.id, rule.origin, _scope(rule, lifts.get(row.id))) not in clean
     ]
+
+
+def is_outdated(db: Connection, row: PolicyRow) -> bool:
+    """Whether what the latest scan found clean has since been widened or released."""
+    lift = lifted.latest(db).get(row.id)
+    current = {(row.id, rule.origin, _scope(rule, lift)) for rule in Policy.from_json(row.document).rules()}
+    return any(clean[0] == row.id for clean in scans.list_clean(db) - current)
 
 
 def unscanned(db: Connection) -> list[str]:
