@@ -103,6 +103,7 @@ class Classifier:
             if (token := known.whole.get(stored)) and (entry := owners[token[KEY_REF]]):
                 value.is_unchecked = entry.row.id in locked
                 _by_key(value, token, entry, view, known, found)
+        self._keys.keyring.ciphers.clear()  # A job meets each record once.
         return [value for value, _ in values]
 
 

@@ -110,14 +110,12 @@ def retire(
 
 def _backup(home: Home, new: Manifest) -> Path:
     """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
-    folder, stem = home.config.backups, f"rotation-{new.key_id[:16]}"
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    # One name for each rotation, since the operator has been told to keep it.
-    file = folder / f"{new.created_at.replace(':', '')}-{stem}{backups.SUFFIX}"
-    draft = folder / f".{stem}{backups.SUFFIX}"
+    file = backups.rotation_file(home, new)
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft = file.with_name(f".{file.name}")
     draft.unlink(missing_ok=True)
     backups.make_backup(home, draft).replace(file)
-    sync_folder(folder)
+    sync_folder(file.parent)
     return file
 
 
