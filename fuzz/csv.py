@@ -15,6 +15,7 @@ def seeds():
         b'\x00\x03Name,Secret\r\n"a,""b""",1\r\n\r\n#N/A,"x\ny"\r\n',
         b'\x03\x10\xef\xbb\xbf"Secret"|Contact:Who.Email\n1|a@b\n""|#N/A',
         b"\x05\x01Secret\n\xc3\xa9\n\n2\n",
+        b'\x00\x20Secret\n"1"\n',
         b"\x00\x20A,B\n\n1,2\n\n",
     ]
 

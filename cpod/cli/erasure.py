@@ -150,7 +150,7 @@ def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
     if found.records and not dry_run:
-        lines.append("For the salts that `cpod verify --record` needs, repeat this with --dry-run --json.")
+        lines.append("For the salts that `cpod verify --record` needs, erase by id with --dry-run --json.")
     return "\n".join(lines)
 
 

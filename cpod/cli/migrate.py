@@ -223,7 +223,8 @@ def _lines(report: "Report", run: _Run, first: "list[Left]", file: Path) -> Iter
 
     is_release, tense = run.command == "release", "would be " if run.dry_run else ""
     resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""
-    yield f"Read {report.records:,} records{resumed}.{'' if report.written else ' Nothing was written.'}"
+    noun = "record" if report.records == 1 else "records"
+    yield f"Read {report.records:,} {noun}{resumed}.{'' if report.written else ' Nothing was written.'}"
     for name, kinds in sorted(report.written.items()):
         counts = {"written back": kinds.total()} if is_release else {_VERBS[k]: n for k, n in kinds.items()}
         yield f"  {name}: " + ", ".join(f"{count:,} {tense}{verb}" for verb, count in counts.items())

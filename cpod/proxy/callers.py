@@ -6,7 +6,6 @@ from functools import partial
 from urllib.parse import quote
 
 import orjson
-import structlog
 
 from cpod.caching import SingleFlight, trim
 from cpod.errors import Refusal
@@ -14,8 +13,6 @@ from cpod.ids import short_id
 from cpod.keys.catalog import records
 from cpod.keys.catalog.threaded import ThreadedCatalog
 from cpod.proxy.upstream import Upstream, UpstreamFailure
-
-log = structlog.get_logger()
 
 _TRUST_SECONDS = 60
 _MAX_CALLERS = 10_000
@@ -94,7 +91,6 @@ class Callers:
             raise UpstreamFailure(f"userinfo answered {status} and named no org")
         if self._pinned_org is None:
             self._pinned_org = await self._catalog.write(records.pin_org, self._configured_org or org_id)
-            log.info("org_pinned", org_id=self._pinned_org)
         if org_id != self._pinned_org or self._configured_org not in (None, org_id):
             raise Refusal(
                 "CPOD_WRONG_ORG", "This session belongs to another org than cpod serves.", status=403

@@ -119,7 +119,8 @@ def find_held(db: Connection, references: Collection[str]) -> dict[str, str]:
 
 def pin_org(db: Connection, org_id: str) -> str:
     """Pins `org_id` unless an org is pinned already. Returns the pinned one."""
-    db.execute(deployment.update().where(deployment.c.org_id.is_(None)).values(org_id=org_id))
+    if db.execute(deployment.update().where(deployment.c.org_id.is_(None)).values(org_id=org_id)).rowcount:
+        log.info("org_pinned", org_id=org_id)
     return str(db.scalar(select(deployment.c.org_id)))
 
 
