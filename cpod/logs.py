@@ -44,6 +44,12 @@ def configure(*observers: Processor) -> None:
     logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
 
 
+def ensure_configured() -> None:
+    """By default, logs would go to standard output, into a command's result, and quote URLs."""
+    if not structlog.is_configured():
+        configure()
+
+
 class _Bridge(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         ours = record.name.startswith("cpod")

@@ -28,8 +28,10 @@ def home_path(home: Path | None) -> Path:
 
 
 def open_home(home: Path | None) -> "Home":
+    from cpod import logs
     from cpod.home import Home
 
+    logs.ensure_configured()
     return Home.open(home_path(home))
 
 

@@ -8,8 +8,6 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-import structlog
-
 from cpod import logs
 from cpod.config import TlsConfig
 from cpod.home import Home
@@ -20,8 +18,7 @@ from cpod.proxy.server import serving
 
 @contextmanager
 def private_proxy(home: Home, own: Mapping[str, Presented] | None = None) -> Iterator[Transport]:
-    if not structlog.is_configured():
-        logs.configure()  # By default, logs would go to standard output and quote URLs.
+    logs.ensure_configured()
     # The operator's certificate and public address are for another host than this loopback port.
     private = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})
     port: Future[Any] = Future()

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple, TypeVar
 
-import structlog
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
@@ -110,8 +109,7 @@ class Classifier:
 @contextmanager
 def classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
     """Holds leases and follows policy changes in a thread of its own, as a proxy does."""
-    if not structlog.is_configured():
-        logs.configure()
+    logs.ensure_configured()
 
     def run(work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, loop).result()

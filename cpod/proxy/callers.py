@@ -6,6 +6,7 @@ from functools import partial
 from urllib.parse import quote
 
 import orjson
+import structlog
 
 from cpod.caching import SingleFlight, trim
 from cpod.errors import Refusal
@@ -13,6 +14,8 @@ from cpod.ids import short_id
 from cpod.keys.catalog import records
 from cpod.keys.catalog.threaded import ThreadedCatalog
 from cpod.proxy.upstream import Upstream, UpstreamFailure
+
+log = structlog.get_logger()
 
 _TRUST_SECONDS = 60
 _MAX_CALLERS = 10_000

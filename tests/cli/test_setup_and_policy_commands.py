@@ -8,6 +8,7 @@ import pytest
 
 from cpod.cli import main
 from cpod.home import Home
+from tests.support.forked import run_cpod
 
 POLICIES = Path(__file__).parents[2] / "policies"
 INIT = ("init", "--upstream", "http://127.0.0.1:1")
@@ -110,3 +111,12 @@ def test_a_bug_shows_no_value(cpod, monkeypatch):
     error = cpod("status", code=1)
     assert "KeyError" in error
     assert value not in error
+
+
+def test_warnings_stay_out_of_a_result(cpod, tmp_path):
+    cpod(*INIT)
+    cpod("policy", "apply", POLICIES / "contacts.yaml")
+    (fragment,) = (tmp_path / "home" / "fragments" / "store-1").rglob("*.fragment")
+    fragment.write_bytes(b"damaged")
+    done = run_cpod("--home", tmp_path / "home", "rotate", "contacts", "--json")
+    assert json.loads(done.stdout) and "store skipped" in done.stderr

@@ -74,12 +74,13 @@ def test_filters_work_in_child_queries_and_semi_joins(org):
 
 
 @pytest.mark.parametrize(
-    "condition", ["Email LIKE 'hush%'", "Email > 'hush'", "Phone = 'hush'", "Name = 'hush'", "LastName = 5"]
+    "condition",
+    ["Email LIKE 'hushing%'", "Email > 'hushing'", "Phone = 'hushing'", "Name = 'hushing'", "LastName = 5"],
 )
 def test_other_filters_are_refused(org, condition):
     reply = query(org, f"SELECT Id FROM Contact WHERE {condition}")
     assert error_code(reply) == (400, "CPOD_UNSUPPORTED_QUERY")
-    assert org.places_holding("hush") == []
+    assert org.places_holding("hushing") == []
 
 
 def test_a_changed_value_is_found_under_its_new_text_only(org):

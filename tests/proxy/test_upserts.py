@@ -73,7 +73,7 @@ def composite(org, *parts):
     return [part["body"] for part in reply.json()["compositeResponse"]]
 
 
-@pytest.mark.parametrize("value", ["plain-quux", "a/quux", "a+quux", "a quux", "é'quux"])
+@pytest.mark.parametrize("value", ["plain-quuxley", "a/quuxley", "a+quuxley", "a quuxley", "é'quuxley"])
 def test_upsert_get_and_delete_by_a_protected_key(org, value):
     path = BY_SSN + quote(value, safe="+")
     assert error_code(org.call("GET", path)) == (404, "NOT_FOUND")
@@ -85,7 +85,7 @@ def test_upsert_get_and_delete_by_a_protected_key(org, value):
     assert key_of(org, record["Id"]) == key_of(org, record["Id"], "CardNumber__c")
     assert org.call("DELETE", path).status_code == 204
     assert org.call("GET", path).status_code == 404
-    assert org.places_holding("quux") == []
+    assert org.places_holding("quuxley") == []
 
 
 def test_a_new_value_costs_no_look_up_and_a_collection_costs_one(org):
@@ -183,18 +183,18 @@ def test_a_failed_write_does_not_block_its_value(org):
 
 
 def test_links_name_a_parent_by_a_protected_key(org):
-    parent = org.create("Account", Name="P", ExternalId__c="zork-1")
-    child = org.create("Billing__c", Account__r={"ExternalId__c": "ZORK-1"})
+    parent = org.create("Account", Name="P", ExternalId__c="zorkmid-1")
+    child = org.create("Billing__c", Account__r={"ExternalId__c": "ZORKMID-1"})
     assert org.read("Billing__c", child)["Account__c"] == parent
-    missing = org.call("POST", "sobjects/Billing__c", json={"Account__r": {"ExternalId__c": "zork-0"}})
+    missing = org.call("POST", "sobjects/Billing__c", json={"Account__r": {"ExternalId__c": "zorkmid-0"}})
     assert error_code(missing) == (400, "INVALID_FIELD")
     new_parent, new_child = composite(
         org,
-        ("PATCH", "sobjects/Account/ExternalId__c/zork-2", {"Name": "Q"}),
-        ("POST", "sobjects/Billing__c", {"Account__r": {"ExternalId__c": "zork-2"}}),
+        ("PATCH", "sobjects/Account/ExternalId__c/zorkmid-2", {"Name": "Q"}),
+        ("POST", "sobjects/Billing__c", {"Account__r": {"ExternalId__c": "zorkmid-2"}}),
     )
     assert org.read("Billing__c", new_child["id"])["Account__c"] == new_parent["id"]
-    assert org.places_holding("zork") == []
+    assert org.places_holding("zorkmid") == []
 
 
 def test_several_matches_are_reported_and_nothing_is_written(org):
@@ -202,7 +202,7 @@ def test_several_matches_are_reported_and_nothing_is_written(org):
     for method, body in (("GET", None), ("DELETE", None), ("PATCH", {"LastName": "Other"})):
         reply = org.call(method, "sobjects/Contact/Email/two@same.example", json=body)
         assert reply.status_code == 300
-        assert sorted(reply.json()) == [f"/services/data/v59.0/sobjects/Contact/{each}" for each in ids]
+        assert reply.json() == [f"/services/data/v59.0/sobjects/Contact/{each}" for each in ids]
     assert {org.read("Contact", each)["LastName"] for each in ids} == {"Same"}
 
 

@@ -127,6 +127,7 @@ class Stack:
 
     def places_holding(self, secret):
         """Where a value shows, in any letter case: requests upstream, the log, or files of the home."""
+        assert len(secret) > 5 or not secret.isalnum(), "So short a word turns up in tokens by chance."
         needle = secret.lower().encode()
         places = [
             f"{seen.method} {seen.target}"

@@ -18,7 +18,6 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import structlog
 from sqlalchemy import Connection
 
 from cpod import logs, spreadsheet, textfile
@@ -67,8 +66,7 @@ class Report:
 
 
 def decrypt(home: Home, source: Path, out: Path, options: Options, credential: Credential = None) -> Report:
-    if not structlog.is_configured():
-        logs.configure()
+    logs.ensure_configured()
     if os.path.lexists(out):
         raise textfile.already_exists(out)
 

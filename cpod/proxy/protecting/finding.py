@@ -48,7 +48,7 @@ class SeveralMatches(Refusal):
             status=300 if is_whole_request else 400,
             fields=[field.name],
         )
-        self.urls = [dig(record, "attributes", "url") for record in found]
+        self.urls = sorted(str(dig(record, "attributes", "url")) for record in found)
 
 
 class Finder:
