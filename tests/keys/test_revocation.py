@@ -1,3 +1,4 @@
+import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -144,3 +145,16 @@ def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):
     assert list(map(str, proof.completion.entry.coverage)) == ["Billing__c, 1 record: CardNumber__c, SSN__c"]
     for private in ("globex", other.policy_id, other.key_id, "record-"):
         assert private not in proof.to_json()
+
+
+def test_counting_the_records_blocks_no_writer(vault, monkeypatch):
+    vault.add_policy("billing")
+
+    def count_while_writing(_db, _policy_id):
+        with closing(sqlite3.connect(vault.home.catalog_file, timeout=0)) as other:
+            other.execute("BEGIN IMMEDIATE")
+        return {"billing__c": 7}
+
+    monkeypatch.setattr(revocation, "count_records", count_while_writing)
+    vault.revoke("billing")
+    assert [part.records for part in vault.proof("billing").completion.entry.coverage] == [7]

@@ -207,10 +207,14 @@ def _conclude(
                 "knows its successor, which may be alive."
             )
         outcomes.append(Outcome(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None))
+    # Counting reads every binding, and must not keep other policies' writes waiting.
+    with catalog.read() as db:
+        ended = (outcome.policy for outcome in outcomes if outcome.state == State.DESTROYED)
+        covered = {name: coverage(db, get_policy(db, name)) for name in ended}
     with catalog.write() as db:
         for outcome in outcomes:
-            if outcome.state == State.DESTROYED:
-                _complete(db, custody, outcome)
+            if outcome.policy in covered:
+                _complete(db, custody, outcome, covered[outcome.policy])
                 policy = get_policy(db, outcome.policy)
                 is_settled = all(key.is_unanimous for key in outcome.keys) and not any(
                     strays[policy.name].values()
@@ -247,7 +251,7 @@ def _left(custody: Custody, keys: Sequence[Manifest]) -> dict[Manifest, int]:
     return {key: sum(holding not in gone for holding in custody.survey(key).values()) for key in keys}
 
 
-def _complete(db: Connection, custody: Custody, outcome: Outcome) -> None:
+def _complete(db: Connection, custody: Custody, outcome: Outcome, covered: tuple[Coverage, ...]) -> None:
     policy = get_policy(db, outcome.policy)
     digests = tuple(key.manifest.digest() for key in outcome.keys)
     update_policy(db, policy.id, state=State.DESTROYED)
@@ -257,7 +261,7 @@ def _complete(db: Connection, custody: Custody, outcome: Outcome) -> None:
             policy=policy.name,
             customer=Policy.from_json(policy.document).customer,
             manifests=digests,
-            coverage=coverage(db, policy),
+            coverage=covered,
             completed_at=now(),
         )
         audit.append(db, policy.id, custody.deployment.sign(completion))
