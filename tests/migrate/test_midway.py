@@ -160,6 +160,14 @@ def test_a_migration_stops_when_most_of_a_job_is_changed(stack, run, monkeypatch
     assert stack.stored("Billing__c", ids[-1])["CardNumber__c"] == CARD
 
 
+def test_a_trigger_that_destroys_tokens_costs_only_a_trial(stack, run, monkeypatch):
+    for _ in range(12):
+        stack.create("Billing__c", direct=True, CardNumber__c=CARD)
+    after_each_job(stack, monkeypatch, lambda _: None)
+    assert "changed 3 of the 3" in run("migrate", *CARDS).said
+    assert [row["CardNumber__c"] for row in stack.sandbox.rows("Billing__c")].count(CARD) == 9
+
+
 def test_a_resumed_release_reads_every_record_again(stack, run, monkeypatch):
     first, _ = (stack.create("Billing__c", CardNumber__c=CARD) for _ in range(2))
     token = stack.stored("Billing__c", first)["CardNumber__c"]

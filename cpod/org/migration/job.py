@@ -192,8 +192,10 @@ class Job:
                 ready.append(value)
         if dry_run:
             yield from writer.rehearse(ready)
-        elif ready:
-            yield from writer.rewrite(list(dict.fromkeys(value.record.id for value in ready)), told)
+            return
+        ids, trial = dict.fromkeys(value.record.id for value in ready), writer.trial_of(ready)
+        for part in filter(None, (sorted(trial), [each for each in ids if each not in trial])):
+            yield from writer.rewrite(part, told)
             self._fencer.lift()
 
     def _batches(self, layout: Layout, aim: Aim, after: str | None) -> Iterator[tuple[str, list[Classified]]]:

@@ -18,6 +18,7 @@ from cpod.org.session import Org, OrgError
 _ATTEMPTS = 3
 _THROUGH_SIV = 44
 _TOO_MANY_FOR_CHANCE = 3
+_TRIAL_FROM = 10
 # The proxy refuses a whole upload for one such row.
 _ROW_FAULTS = {"DUPLICATE_VALUE", "STRING_TOO_LONG", "CPOD_TOO_LARGE", "CPOD_VALUE_BUSY", "CPOD_NO_POLICY"}
 
@@ -60,6 +61,17 @@ class Writer:
         """`told` has the ids and fields that were reported already."""
         self.fencer.enclose(record_ids)
         yield from self._attempt(record_ids, _ATTEMPTS, told)
+
+    def trial_of(self, values: Sequence[Classified]) -> set[str]:
+        """A few records to seal first, so that a trigger which destroys tokens costs few values."""
+        if self.aim.is_release or len({value.record.id for value in values}) < _TRIAL_FROM:
+            return set()
+        tried = {name for name, _ in self.written}
+        by_field = defaultdict(list)
+        for value in values:
+            if value.field not in tried:
+                by_field[value.field].append(value.record.id)
+        return {record_id for ids in by_field.values() for record_id in ids[:_TOO_MANY_FOR_CHANCE]}
 
     def _attempt(self, record_ids: list[str], attempts: int, told: set[tuple[str, str]]) -> Problems:
         stored = stored_by_id(self.org, self.layout, record_ids, deleted=True)
