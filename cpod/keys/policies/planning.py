@@ -55,7 +55,8 @@ def make_plan(db: Connection, files: PolicyFiles) -> Plan:
             f"{files.explain(conflict)} What is already in force stays so, even if a file leaves it out, "
             "and records cannot move between policies."
         ) from None
-    fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()))
+    claimed = {rule.origin for update in updates for rule in (*update.new_rules, *update.widened_rules)}
+    fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()), claimed)
     warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
     lost = losses({name: policy for name, policy in before.items() if name not in ended}, updates)
     warnings += (f"{text}." for loss in lost.values() for text in loss.taken)
@@ -105,12 +106,15 @@ def _incomplete_indexes(
             )
 
 
-def _fallbacks_in_use(db: Connection, policies: Iterable[tuple[PolicyRow, Policy]]) -> dict[str, str]:
-    """By origin, the live policy without `when` that may already have sealed values there."""
+def _fallbacks_in_use(
+    db: Connection, policies: Iterable[tuple[PolicyRow, Policy]], origins: set[str]
+) -> dict[str, str]:
+    """For these origins, the live policy without `when` that may already have sealed values there."""
     found = {}
     for row, policy in policies:
-        rules = [rule for rule in policy.rules() if not rule.when and not row.state.is_ended]
-        counts = count_records(db, row.id) if rules else {}
+        rules = [rule for rule in policy.rules() if rule.origin in origins and not rule.when]
+        # Counting reads every binding, and `apply` plans under the write lock.
+        counts = count_records(db, row.id) if rules and not row.state.is_ended else {}
         found.update({rule.origin: row.name for rule in rules if counts.get(rule.object.lower())})
     return found
 
