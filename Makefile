@@ -12,7 +12,7 @@ demo: $(VENV)/installed
 install: $(VENV)/installed
 
 test: $(VENV)/installed
-	$(BIN)/python -m compileall -q cpod keystore tests/support tests/faults
+	$(BIN)/python -m compileall -q cpod keystore tests/support tests/system/faults
 	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed
@@ -23,7 +23,7 @@ lint: $(VENV)/installed
 
 # With this installed, `make test` also runs the jsforce tests.
 jsforce:
-	cd tests/jsforce && npm install --no-package-lock --ignore-scripts --no-audit --no-fund
+	cd tests/system/jsforce && npm install --no-package-lock --ignore-scripts --no-audit --no-fund
 
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks

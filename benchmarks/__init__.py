@@ -1,1 +1,1 @@
-"""cpod beside the alternatives. docs/performance.md has the method."""
+"""cpod beside the alternatives. docs/reference/performance.md has the method."""

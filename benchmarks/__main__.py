@@ -69,7 +69,7 @@ def _run(name: str, options: argparse.Namespace) -> None:
     print(f"{name}: {CASES[name].__doc__}", flush=True)
     is_busy, started = busy_share() > _BUSY, time.monotonic()
     is_trial = options.quick or options.only or options.profile or is_busy
-    out = (options.out or (options.cache / "results" if is_trial else ROOT / "docs")).absolute()
+    out = (options.out or (options.cache / "results" if is_trial else ROOT / "docs/reference")).absolute()
     out.mkdir(parents=True, exist_ok=True)
     options.cache.mkdir(parents=True, exist_ok=True)
     is_here = options.profile and name in _IN_THIS_PROCESS

@@ -20,15 +20,15 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from benchmarks import payloads
 from benchmarks.payloads import FIELDS, OBJECT, Record
+from cpod.admin.init import init_home
+from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.keys.initialise import init_home
-from cpod.keys.policies.apply import apply_files
-from cpod.keys.traffic.manager import KeyManager
-from cpod.keys.traffic.sealing import RecordKey, Value, seal
-from cpod.keys.traffic.view import View
+from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.manager import KeyManager
+from cpod.state.snapshot import View
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"
@@ -83,7 +83,7 @@ def _install(python: Path | str, *what: object) -> None:
 
 def home(cache: Path, contents: Contents) -> Path:
     """To be copied, not used. A change to the catalog's tables makes a new one."""
-    migrations = sorted(ROOT.glob("cpod/keys/catalog/migrations/versions/*.py"))
+    migrations = sorted(ROOT.glob("cpod/catalog/migrations/versions/*.py"))
     version = hashlib.sha256(b"".join(map(Path.read_bytes, migrations))).hexdigest()[:8]
     name = "-".join(["home", *map(str, astuple(contents)), version])
     return cached(cache / "homes" / name, lambda folder: _build(folder, contents))

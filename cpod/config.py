@@ -9,10 +9,10 @@ from urllib.parse import parse_qsl, urlsplit
 import yaml
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from cpod import yamlfile
 from cpod.errors import CpodError
+from cpod.files import yamlfile
+from cpod.files.yamlfile import StrictModel
 from cpod.ids import short_id
-from cpod.yamlfile import StrictModel
 
 FORMAT_VERSION = 1
 SQLITE_PREFIX = "sqlite:///"

@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote
 
 from cpod.config import POSTGRES_PREFIXES, SQLITE_PREFIX, Config
 from cpod.errors import CpodError
-from cpod.textfile import read_text
+from cpod.files.textfile import read_text
 
 CONFIG_NAME = "cpod.yaml"
 

@@ -15,8 +15,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from cpod.config import Config
 from cpod.errors import CpodError
+from cpod.files.textfile import read_text, write_private
 from cpod.home import Home
-from cpod.textfile import read_text, write_private
 
 _CA_LIFE = timedelta(days=3650)
 _SERVER_LIFE = timedelta(days=397)

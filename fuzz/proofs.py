@@ -9,7 +9,7 @@ from functools import cache
 
 from cpod.proof.formats import Proof, Trust
 from cpod.proof.verifier import verify
-from cpod_keystore.statements import Malformed
+from cpod_keystore.protocol.statements import Malformed
 from tests.proof.history import reissued
 from tests.proof.make_vectors import VECTORS
 

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from cpod.crypto import tokens
-from cpod.proxy.scanning import Scanner, tokens_in
-from cpod.salesforce.contexts import Csv, Json, Text, Xml
+from cpod.proxy.request.token_scanner import Scanner, tokens_in
+from cpod.salesforce.escaping import Csv, Json, Text, Xml
 
 CIPHER, KEY, ORIGIN = AESSIV(bytes(range(64))), b"k" * 14, tokens.Origin.named("Contact.Email")
 VALUE = b'a,"b"\n<c>]]>'

@@ -12,19 +12,20 @@ from tests.support import keypool
 from tests.support.disk import without_flushes
 
 _WITH_REAL_KEYS = ("tests/crypto/", "tests/cli/test_demo.py")
-_WITH_REAL_FLUSHES = ("tests/keystore/", "tests/config/", "tests/backup/")
+_WITH_REAL_FLUSHES = ("tests/keystore/", "tests/test_config.py", "tests/test_tls.py", "tests/admin/backup/")
 _LONGEST = (
-    "tests/faults/test_runs.py",
-    "tests/deploy/test_topology.py",
-    "tests/erasure/",
-    "tests/migrate/",
-    "tests/sealed/",
-    "tests/custodians/",
-    "tests/backup/",
-    "tests/postgres/",
-    "tests/lifecycle/",
+    "tests/system/faults/test_runs.py",
+    "tests/system/deploy/test_topology.py",
+    "tests/admin/erasure/",
+    "tests/admin/rotation/",
+    "tests/org/migration/",
+    "tests/auth/sealed/",
+    "tests/system/custodians/",
+    "tests/admin/backup/",
+    "tests/catalog/postgres/",
+    "tests/admin/lifecycle/",
     "tests/cli/test_demo.py",
-    "tests/limits/test_memory.py",
+    "tests/proxy/http/test_memory.py",
     "tests/proxy/",
 )
 

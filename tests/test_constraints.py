@@ -1,10 +1,9 @@
 import tomllib
-from pathlib import Path
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-ROOT = Path(__file__).parents[1]
+from tests.support.paths import ROOT
 
 
 def test_every_dependency_is_pinned_to_a_version_that_it_allows():

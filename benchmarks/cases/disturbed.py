@@ -15,8 +15,8 @@ from benchmarks.cases.small import reads
 from benchmarks.load import Address, once, paced
 from benchmarks.rig import Rig
 from benchmarks.wire import WrongAnswer
+from cpod.admin.rotation import rotate
 from cpod.home import Home
-from cpod.keys.rotating import rotation
 
 
 def _upload(address: Address, rows: int) -> None:
@@ -24,7 +24,7 @@ def _upload(address: Address, rows: int) -> None:
 
 
 def _rotate(home: Path) -> None:
-    outcome = rotation.rotate(Home.open(home), fixtures.policy_name())
+    outcome = rotate.rotate(Home.open(home), fixtures.policy_name())
     if outcome.obstacle or outcome.is_idle:
         raise WrongAnswer(f"The rotation did not happen: {outcome}")
 

@@ -16,11 +16,11 @@ from benchmarks.load import Call, closed_loop, connected, once
 from benchmarks.payloads import DATA, FIELDS, OBJECT, Record
 from benchmarks.rig import Contender, Rig
 from benchmarks.wire import WrongAnswer
+from cpod.admin.erasure import erase as erasure
+from cpod.admin.lifecycle import revocation
+from cpod.catalog import Catalog
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
-from cpod.keys.ending import revocation
-from cpod.keys.rotating import erasure
-from cpod.keys.stores.custody import Custody
+from cpod.stores.cluster import Custody
 
 _WARMING_READS = 3000  # Spread evenly, they touch every key page.
 

@@ -15,7 +15,7 @@ from cpod.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from cpod.keys.catalog.accesses import Access
+    from cpod.catalog.access_log import Access
 
 
 _NOTHING = (
@@ -34,7 +34,8 @@ def access_log(
     as_json: JsonOption = False,
 ) -> None:
     """Show who opened how many values of which fields, by the hour and newest first."""
-    from cpod.keys.catalog import Catalog, accesses
+    from cpod.catalog import Catalog
+    from cpod.catalog import access_log as accesses
 
     start = _start(since) if since else None
     with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:

@@ -26,10 +26,10 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+    from cpod.admin.approvals.queue import Pending
+    from cpod.admin.approvals.request import Request
+    from cpod.admin.approve import Result
     from cpod.home import Home
-    from cpod.keys.control.approvals import Pending
-    from cpod.keys.control.approving import Result
-    from cpod.keys.control.requests import Request
 
 
 def approve(
@@ -67,8 +67,8 @@ def approve(
         print_result(progress_json(request), text, as_json=as_json)
         return
 
-    from cpod.keys.control import approving
-    from cpod.keys.control.requests import Erase
+    from cpod.admin import approve as approving
+    from cpod.admin.approvals.request import Erase
 
     opened = open_home(home)
     if signed:
@@ -104,7 +104,7 @@ def approve(
 def _sign(
     request: "Request", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
 ) -> "tuple[Request, X25519PrivateKey]":
-    from cpod.keys.control.requests import describe
+    from cpod.admin.approvals.request import describe
 
     lines = [
         f"Request {request.id}, of the deployment with key {request.deployment_key}",
@@ -121,9 +121,9 @@ def _sign(
 def _proceed(
     home: "Home", pending: "Pending", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
 ) -> None:
+    from cpod.admin.approve import carry_out
+    from cpod.auth.operators import Enacted
     from cpod.cli.sealed import reconcile
-    from cpod.keys.control.approving import carry_out
-    from cpod.keys.control.operators import Enacted
 
     if pending.request.missing:
         print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
@@ -140,12 +140,13 @@ def _proceed(
 
 def _told(result: "Result") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
-    from cpod.keys.control import approving, operators
-    from cpod.keys.ending import revocation, transitions
-    from cpod.keys.rotating import rotation
+    from cpod.admin import approve as approving
+    from cpod.admin.lifecycle import revocation, transitions
+    from cpod.admin.rotation import rotate
+    from cpod.auth import operators
 
     if isinstance(result, approving.Continued):
-        if isinstance(result.done, rotation.Outcome):
+        if isinstance(result.done, rotate.Outcome):
             done = f"{_told(result.done)[0]} Another rotation is due."
         else:
             done = f"{result.done.policy}: the erasure is approved. A rotation makes it final."
@@ -154,7 +155,7 @@ def _told(result: "Result") -> tuple[str, str | None]:
         return transition_text(result), result.delivery.obstacle
     if isinstance(result, revocation.Outcome):
         return destruction_text(result), result.obstacle
-    if isinstance(result, rotation.Outcome):
+    if isinstance(result, rotate.Outcome):
         if result.obstacle:
             return f"{result.policy}: NOT FINISHED. {result.obstacle}", result.obstacle
         saved = f" Older backups are dead; keep {result.backup}." if result.backup else ""
@@ -171,9 +172,9 @@ def _told(result: "Result") -> tuple[str, str | None]:
 
 
 def _read(file: Path) -> "Request":
-    from cpod.keys.control.requests import Request
-    from cpod.textfile import read_text
-    from cpod_keystore.statements import Malformed
+    from cpod.admin.approvals.request import Request
+    from cpod.files.textfile import read_text
+    from cpod_keystore.protocol.statements import Malformed
 
     try:
         return Request.from_json(read_text(file))
@@ -182,6 +183,6 @@ def _read(file: Path) -> "Request":
 
 
 def _write(file: Path, request: "Request") -> None:
-    from cpod.textfile import write_private
+    from cpod.files.textfile import write_private
 
     write_private(file, request.to_json() + "\n")

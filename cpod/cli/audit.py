@@ -11,7 +11,7 @@ from cpod.cli.common import HomeOption, open_home, print_text
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.log.audit_export import Cursor
+    from cpod.audit.export import Cursor
 
 
 def export(
@@ -23,9 +23,9 @@ def export(
     _: Annotated[bool, typer.Option("--json", help="Changes nothing: the output is JSON Lines.")] = False,
 ) -> None:
     """Print the audit log and the access log as JSON Lines, for a SIEM."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log.audit_export import Cursor, Export
-    from cpod.textfile import write_private
+    from cpod.audit.export import Cursor, Export
+    from cpod.catalog import Catalog
+    from cpod.files.textfile import write_private
 
     since = _read_cursor(cursor) if cursor else Cursor()
     with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
@@ -41,8 +41,8 @@ def export(
 
 
 def _read_cursor(file: Path) -> "Cursor":
-    from cpod.keys.log.audit_export import Cursor
-    from cpod.textfile import read_text
+    from cpod.audit.export import Cursor
+    from cpod.files.textfile import read_text
 
     if not file.parent.is_dir():
         raise CpodError(f"{file.parent} is not a folder. Create it, or put the cursor elsewhere.")

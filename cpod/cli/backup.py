@@ -18,7 +18,7 @@ from cpod.cli.common import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.recovery.restoring import Restore
+    from cpod.admin.backup.restore import Restore
 
 
 def backup(
@@ -30,7 +30,7 @@ def backup(
     as_json: JsonOption = False,
 ) -> None:
     """Save and verify a copy of the catalog, also while proxies run. It holds no fragments."""
-    from cpod.keys.recovery.backups import make_backup
+    from cpod.admin.backup.archive import make_backup
 
     file = make_backup(open_home(home), out)
     print_result(
@@ -49,7 +49,7 @@ def restore(
     as_json: JsonOption = False,
 ) -> None:
     """Replace the catalog with a backup, after saying what would be lost. The old catalog is kept."""
-    from cpod.keys.recovery.restoring import prepared
+    from cpod.admin.backup.restore import prepared
 
     is_restored, kept = False, None
     with prepared(open_home(home), file, dry_run=dry_run) as plan:

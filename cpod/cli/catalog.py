@@ -26,8 +26,8 @@ def move(
     as_json: JsonOption = False,
 ) -> None:
     """Copy the SQLite catalog to PostgreSQL, verify it and switch the home over. Stop the proxies first."""
+    from cpod.admin.backup.move_to_postgres import move_catalog
     from cpod.config import postgres_url
-    from cpod.keys.recovery.moving import move_catalog
 
     try:
         postgres_url(url)

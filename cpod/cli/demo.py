@@ -18,11 +18,11 @@ def demo(
     ] = Path("cpod-demo"),
 ) -> None:
     """Protect two customers, revoke one, restore a backup and verify the proof. Keeps only the proof."""
-    from cpod.demo import keepsakes
-    from cpod.demo.stage import staged
+    from cpod.demo import output
+    from cpod.demo.environment import staged
     from cpod.demo.story import tell
 
-    keepsakes.prepare(out)
+    output.prepare(out)
     # So that a `kill` also stops the proxy and removes the temporary home.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     is_unicode = sys.stdout.encoding.lower().startswith("utf")

@@ -32,9 +32,9 @@ def doctor(
     as_json: JsonOption = False,
 ) -> None:
     """Check the set-up against the org, and say how to mend each finding."""
+    from cpod.files.textfile import read_texts
     from cpod.org.doctor import Level, examine_home, examine_org
     from cpod.policy import PolicyFiles
-    from cpod.textfile import read_texts
 
     opened = open_home(home)
     drafts = PolicyFiles(read_texts(files)).policies if files else []

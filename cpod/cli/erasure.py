@@ -24,7 +24,7 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.rotating.erasure import Request
+    from cpod.admin.erasure.erase import Request
 
 
 _IDS_SHOWN = 20
@@ -42,8 +42,8 @@ def rotate(
     It also applies changed key settings, replaces lost fragments and completes pending erasures.
     If it is interrupted, run it again. A sealed policy needs an operator.
     """
-    from cpod.keys.control.holders import NotAHolder
-    from cpod.keys.rotating import rotation
+    from cpod.admin.rotation import rotate as rotation
+    from cpod.auth.recipients import NotAHolder
 
     opened = open_home(home)
     try:
@@ -87,13 +87,13 @@ def erase(
     if bool(ids) + (file is not None) + (where is not None) != 1:
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
 
-    from cpod.idfile import read_ids
-    from cpod.keys.rotating import erasure
+    from cpod.admin.erasure import erase as erasure
+    from cpod.files.idfile import read_ids
 
     opened = open_home(home)
     if where is not None:
-        from cpod.org.finding import guarded_policies, ids_where
         from cpod.org.logins import find_login
+        from cpod.org.record_filter import guarded_policies, ids_where
 
         erasure.preview(opened, object_name, [])  # A misspelt object needs no login.
         if guarded := guarded_policies(opened, object_name):

@@ -28,9 +28,9 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from datetime import timedelta
 
+    from cpod.admin.lifecycle.revocation import Preview
+    from cpod.admin.lifecycle.transitions import Decision
     from cpod.home import Home
-    from cpod.keys.ending.revocation import Preview
-    from cpod.keys.ending.transitions import Decision
 
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy's name.")]
@@ -46,7 +46,7 @@ def suspend(
     as_json: JsonOption = False,
 ) -> None:
     """Hide a policy's values behind masks and refuse writes, until `resume`. Nothing is destroyed."""
-    from cpod.keys.ending import lifecycle
+    from cpod.state import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.suspend, as_json=as_json)
 
@@ -58,7 +58,7 @@ def resume(
     as_json: JsonOption = False,
 ) -> None:
     """End a suspension."""
-    from cpod.keys.ending import lifecycle
+    from cpod.state import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.resume, as_json=as_json)
 
@@ -77,10 +77,11 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control.approvals import ApprovalNeeded
-    from cpod.keys.ending import lifecycle, revocation
-    from cpod.keys.stores.custody import Custody
+    from cpod.admin.approvals.queue import ApprovalNeeded
+    from cpod.admin.lifecycle import revocation
+    from cpod.catalog import Catalog
+    from cpod.state import lifecycle
+    from cpod.stores.cluster import Custody
 
     delay = _delay(wait, now=now)
     opened, names = _select(home, policy, customer, with_ended=now)
@@ -123,14 +124,14 @@ def cancel(
     as_json: JsonOption = False,
 ) -> None:
     """Stop a revocation during its wait. The policy goes back to what it was."""
-    from cpod.keys.ending import lifecycle
+    from cpod.state import lifecycle
 
     _change(*_select(home, policy, customer), lifecycle.cancel, as_json=as_json)
 
 
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
-    from cpod.keys.ending.upkeep import run_due
+    from cpod.admin.upkeep import run_due
 
     report = run_due(open_home(home))
     if as_json:
@@ -152,8 +153,8 @@ def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
 def _select(
     home: Path | None, policy: str | None, customer: str | None, *, with_ended: bool = False
 ) -> tuple["Home", list[str]]:
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.ending import revocation
+    from cpod.admin.lifecycle import revocation
+    from cpod.catalog import Catalog
 
     if not (policy or customer) or (policy is not None and customer is not None):
         raise typer.BadParameter("name either one policy or one --customer.")
@@ -176,9 +177,9 @@ def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
 
 
 def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool) -> None:
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.ending import transitions
-    from cpod.keys.stores.custody import Custody
+    from cpod.admin.lifecycle import transitions
+    from cpod.catalog import Catalog
+    from cpod.stores.cluster import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         results = transitions.change(catalog, custody, names, decide)

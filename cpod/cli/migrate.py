@@ -27,10 +27,10 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.keys.traffic.view import View
-    from cpod.org.migration.choosing import Left
     from cpod.org.migration.job import Job, Report
+    from cpod.org.migration.selection import Left
     from cpod.policy import Rule
+    from cpod.state.snapshot import View
 
 
 _SHOWN = 20
@@ -101,7 +101,7 @@ def release(
         raise typer.BadParameter("name a policy, or --field Object.Field, or both.")
     if cancel and dry_run:
         raise typer.BadParameter("--cancel has no dry run.")
-    from cpod.keys.policies import releasing
+    from cpod.admin.policies import release as releasing
 
     opened = open_home(home)
     view, rules = _choose(opened, policy, field)
@@ -116,8 +116,8 @@ def release(
 
 
 def _choose(home: "Home", policy: str | None, fields: list[str] | None) -> "tuple[View, list[Rule]]":
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.policies import releasing
+    from cpod.admin.policies import release as releasing
+    from cpod.catalog import Catalog
 
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         view = releasing.current_view(db)
@@ -134,15 +134,15 @@ def _confirm(rules: "list[Rule]") -> None:
 
 
 def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log import witnessing
-    from cpod.keys.policies import releasing
-    from cpod.keys.stores.custody import Custody
-    from cpod.org.migration.fencing import only_job
+    from cpod.admin.policies import release as releasing
+    from cpod.audit import witnesses
+    from cpod.catalog import Catalog
+    from cpod.org.migration.record_locks import only_job
+    from cpod.stores.cluster import Custody
 
     with only_job(home), Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         names = sorted({f"{rule.object}.{rule.field}" for rule in releasing.cancel(catalog, custody, rules)})
-        witnessing.sync_log(catalog, custody)
+        witnesses.sync_log(catalog, custody)
     print_result(
         {"protected": names},
         f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.",
@@ -190,7 +190,7 @@ def _carry_out(
 
 def _write_report(file: Path, left: "Iterator[Left]", first: "list[Left]") -> None:
     """Makes no file if nothing is left."""
-    from cpod.spreadsheet import write_csv
+    from cpod.files.spreadsheet import write_csv
 
     def noted(rows: "Iterator[Left]") -> "Iterator[Left]":
         for row in rows:
@@ -219,7 +219,7 @@ def _progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
 
 
 def _lines(report: "Report", run: _Run, first: "list[Left]", file: Path) -> Iterator[str]:
-    from cpod.org.migration.choosing import REMEDIES
+    from cpod.org.migration.selection import REMEDIES
 
     is_release, tense = run.command == "release", "would be " if run.dry_run else ""
     resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""

@@ -19,7 +19,7 @@ from cpod.cli.common import (
 from cpod.cli.operator_login import KeyOption, ask_secret, find_key
 
 if TYPE_CHECKING:
-    from cpod.keys.control.operators.keyfile import Secrets
+    from cpod.auth.operators.keyfile import Secrets
 
 # Not $CPOD_PASSPHRASE, or a newcomer would get the passphrase of whoever is adding them.
 NEW_PASSPHRASE_VARIABLE = "CPOD_NEW_PASSPHRASE"  # noqa: S105
@@ -36,9 +36,9 @@ def keygen(
     as_json: JsonOption = False,
 ) -> None:
     """Make your key on your own machine, and a card of its public half for `add --card`. Needs no home."""
-    from cpod.keys.control.operators import files
-    from cpod.keys.control.operators.keyfile import checked_name
-    from cpod_keystore.introductions import fingerprint
+    from cpod.auth.operators import files
+    from cpod.auth.operators.keyfile import checked_name
+    from cpod_keystore.protocol.introductions import fingerprint
 
     key_file, card_file = out / f"{checked_name(name)}.key", out / f"{name}.card"
     files.check_new(card_file)
@@ -65,9 +65,9 @@ def recover(
     as_json: JsonOption = False,
 ) -> None:
     """Set a new passphrase and authenticator with the recovery key. It brings back no destroyed data."""
+    from cpod.auth.operators import files
+    from cpod.auth.operators.keyfile import Secrets
     from cpod.home import CONFIG_NAME
-    from cpod.keys.control.operators import files
-    from cpod.keys.control.operators.keyfile import Secrets
 
     has_home = key is None and (home is not None or (home_path(home) / CONFIG_NAME).exists())
     path = find_key(open_home(home) if has_home else None, name, key)
@@ -84,8 +84,8 @@ def recover(
 
 def make_key(path: Path, name: str, *, totp: bool, quiet: bool) -> dict[str, object]:
     """Writes a new key file. Unless `quiet`, it shows the secrets that it returns."""
-    from cpod.keys.control.operators import files
-    from cpod.keys.control.operators.keyfile import Secrets
+    from cpod.auth.operators import files
+    from cpod.auth.operators.keyfile import Secrets
 
     files.check_new(path)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -93,7 +93,7 @@ def make_key(path: Path, name: str, *, totp: bool, quiet: bool) -> dict[str, obj
 
 
 def _write(path: Path, name: str, secrets: "Secrets", *, replacing: bool, quiet: bool) -> dict[str, object]:
-    from cpod.keys.control.operators import attempts, files, keyfile
+    from cpod.auth.operators import attempts, files, keyfile
 
     passphrase = ask_secret(NEW_PASSPHRASE_VARIABLE, f"New passphrase of {name}", twice=True)
     file, recovery_key = keyfile.KeyFile.lock(name, secrets, passphrase, keyfile.DEFAULT_COST)
@@ -120,8 +120,8 @@ def _write(path: Path, name: str, secrets: "Secrets", *, replacing: bool, quiet:
 
 
 def _try_authenticator(secret: bytes) -> None:
-    from cpod.keys.control.operators.attempts import Attempts
-    from cpod.keys.control.operators.keyfile import WrongSecret
+    from cpod.auth.operators.attempts import Attempts
+    from cpod.auth.operators.keyfile import WrongSecret
 
     while True:
         code = typer.prompt("The code that it shows", err=True)

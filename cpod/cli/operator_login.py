@@ -10,8 +10,8 @@ import typer
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.auth.operators import Unlocked
     from cpod.home import Home
-    from cpod.keys.control.operators import Unlocked
 
 NAME_VARIABLE = "CPOD_OPERATOR"
 KEY_VARIABLE = "CPOD_OPERATOR_KEY"
@@ -34,7 +34,7 @@ _logged_in: "dict[tuple[object, ...], Unlocked]" = {}
 
 def log_in(home: "Home | None", name: str | None = None, key_file: Path | None = None) -> "Unlocked":
     """Opens an operator's key file. Whether the roster names that operator is for the caller to check."""
-    from cpod.keys.control.operators import files
+    from cpod.auth.operators import files
 
     if name is None and key_file is None and _logged_in:
         session = _session(home)
@@ -58,7 +58,7 @@ def log_out() -> None:
 
 def find_key(home: "Home | None", name: str | None, key_file: Path | None) -> Path:
     """Arguments go before the environment. A home with one key file needs no name."""
-    from cpod.keys.control.operators import files
+    from cpod.auth.operators import files
 
     if key_file is None and name is None:
         name = os.environ.get(NAME_VARIABLE) or None
@@ -88,7 +88,7 @@ def _session(home: "Home | None") -> tuple[object, ...]:
 
 
 def _key_in(home: "Home | None", name: str | None) -> Path:
-    from cpod.keys.control.operators import files
+    from cpod.auth.operators import files
 
     names = files.names_in(home.path) if home else []
     if home is None or not names or (name is not None and name not in names):

@@ -20,10 +20,10 @@ from cpod.cli.operator_keys import NameArgument, TotpOption
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.auth.operators import Enacted
+    from cpod.auth.operators.keyfile import Card
     from cpod.home import Home
-    from cpod.keys.control.operators import Enacted
-    from cpod.keys.control.operators.keyfile import Card
-    from cpod_keystore.approvals import Roster
+    from cpod_keystore.protocol.approvals import Roster
 
 
 RequireOption = Annotated[
@@ -44,7 +44,7 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Add an operator. From the first one on, nothing is destroyed without approval; that is for good."""
-    from cpod.keys.control.operators import changes, files
+    from cpod.auth.operators import changes, files
 
     if card is not None and totp:
         raise typer.BadParameter("--totp belongs to `keygen`, where the key is made.")
@@ -68,9 +68,9 @@ def add(
 
 def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show the operators, how many must approve, and any store that does not enforce that yet."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control.operators import Enacted, current_roster
-    from cpod.keys.stores.custody import Custody
+    from cpod.auth.operators import Enacted, current_roster
+    from cpod.catalog import Catalog
+    from cpod.stores.cluster import Custody
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody, catalog.read() as db:
@@ -91,7 +91,7 @@ def remove(
     name: NameArgument, m: RequireOption = None, home: HomeOption = None, as_json: JsonOption = False
 ) -> None:
     """Remove an operator. Their key file is left alone, and approves nothing from then on."""
-    from cpod.keys.control.operators import changes
+    from cpod.auth.operators import changes
 
     opened = open_home(home)
     roster = changes.removing(_roster(opened), name, m)
@@ -105,7 +105,7 @@ def require(
     as_json: JsonOption = False,
 ) -> None:
     """Set how many operators must approve."""
-    from cpod.keys.control.operators import changes
+    from cpod.auth.operators import changes
 
     opened = open_home(home)
     current = _roster(opened)
@@ -118,9 +118,9 @@ def require(
 
 def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Send the list of operators to stores that missed a change."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control.operators import spread
-    from cpod.keys.stores.custody import Custody
+    from cpod.auth.operators import spread
+    from cpod.catalog import Catalog
+    from cpod.stores.cluster import Custody
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
@@ -153,16 +153,20 @@ def enacted_text(enacted: "Enacted") -> str:
 
 
 def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_json: bool) -> None:
+    from cpod.admin import sync_recipients
+    from cpod.admin.approvals import queue as approval_queue
+    from cpod.auth import operators
+    from cpod.catalog import Catalog
     from cpod.cli import sealed
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control import approvals, granting, operators
-    from cpod.keys.stores.custody import Custody
+    from cpod.stores.cluster import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        granting.check_roster(catalog, custody, roster)
+        sync_recipients.check_roster(catalog, custody, roster)
         try:
-            enacted = operators.enact(catalog, custody, approvals.require(catalog, custody, roster, summary))
-        except approvals.ApprovalNeeded as needed:
+            enacted = operators.enact(
+                catalog, custody, approval_queue.require(catalog, custody, roster, summary)
+            )
+        except approval_queue.ApprovalNeeded as needed:
             report["request"] = needed.waiting[0].request.id
             raise
     report.update(enacted_json(enacted))
@@ -197,9 +201,9 @@ def _show_none(*, as_json: bool) -> None:
 
 
 def _chain(home: "Home") -> "tuple[Roster, ...]":
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control.operators import current_chain
-    from cpod.keys.stores.custody import Custody
+    from cpod.auth.operators import current_chain
+    from cpod.catalog import Catalog
+    from cpod.stores.cluster import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
         return current_chain(db, custody)
@@ -211,9 +215,9 @@ def _roster(home: "Home") -> "Roster | None":
 
 
 def _confirmed(file: Path, name: str, told: str | None) -> "Card":
-    from cpod.keys.control.operators import files
-    from cpod_keystore import introductions
-    from cpod_keystore.store import StoreError
+    from cpod.auth.operators import files
+    from cpod_keystore.protocol import introductions
+    from cpod_keystore.protocol.store import StoreError
 
     card = files.read_card(file)
     if card.name != name:
@@ -227,7 +231,7 @@ def _confirmed(file: Path, name: str, told: str | None) -> "Card":
 
 def _waiting_card(path: Path, name: str, chain: "tuple[Roster, ...]", *, totp: bool) -> "Card":
     """The card in a key file that an earlier `add` made, before it had its approvals."""
-    from cpod.keys.control.operators import files
+    from cpod.auth.operators import files
 
     file = files.read_key(path)
     if any(known.public_key == file.card.public_key for roster in chain for known in roster.operators):

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cpod.keys.control.approvals import Pending
-    from cpod.keys.control.requests import Request
-    from cpod.keys.ending import revocation
-    from cpod.keys.ending.lifecycle import Dates
-    from cpod.keys.ending.transitions import Transition
-    from cpod.keys.rotating import rotation
+    from cpod.admin.approvals.queue import Pending
+    from cpod.admin.approvals.request import Request
+    from cpod.admin.lifecycle import revocation
+    from cpod.admin.lifecycle.transitions import Transition
+    from cpod.admin.rotation import rotate as rotation
+    from cpod.state.lifecycle import Dates
 
 
 def request_json(pending: "Pending") -> dict[str, object]:
@@ -57,7 +57,7 @@ def transition_json(result: "Transition") -> dict[str, object]:
 
 
 def transition_text(result: "Transition") -> str:
-    from cpod_keystore.store import TOO_LATE
+    from cpod_keystore.protocol.store import TOO_LATE
 
     name, delivery = result.policy, result.delivery
     lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]

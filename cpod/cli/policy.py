@@ -22,8 +22,8 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.admin.policies.plan import Plan
     from cpod.home import Home
-    from cpod.keys.policies.planning import Plan
     from cpod.policy.changes import Change, Update
 
 
@@ -69,9 +69,9 @@ def suggest(
 
 def check(files: Files, as_json: JsonOption = False, home: HomeOption = None) -> None:
     """Check policy files, alone and against each other. Needs no home."""
+    from cpod.files.textfile import read_texts
     from cpod.policy import PolicyFiles
     from cpod.policy.changes import plan_update
-    from cpod.textfile import read_texts
 
     policies = PolicyFiles(read_texts(files)).policies
     if as_json:
@@ -89,8 +89,8 @@ def apply(
     home: HomeOption = None,
 ) -> None:
     """Put policy files in force, all of them or none, and show what changes."""
+    from cpod.admin.policies.apply import apply_files
     from cpod.cli.sealed import reconcile
-    from cpod.keys.policies.apply import apply_files
 
     opened = open_home(home)
     plan = apply_files(opened, files, dry_run=dry_run)
@@ -104,10 +104,14 @@ def apply(
 
 def _require_old_keys_gone(home: "Home", plan: "Plan") -> None:
     """Until a sealing rotation ends, the previous key opens the policy for those whom it shuts out."""
-    from cpod.keys.control import granting
+    from cpod.admin import sync_recipients
 
     applied = {update.policy.name for update in plan.updates}
-    names = [each.row.name for each in granting.survey(home) if each.is_rotating and each.row.name in applied]
+    names = [
+        each.row.name
+        for each in sync_recipients.survey(home)
+        if each.is_rotating and each.row.name in applied
+    ]
     for name in names:
         print_text(
             f"{name}: applied, but its previous key still exists, so sealing is NOT COMPLETE. "
@@ -159,7 +163,7 @@ def drop(
     home: HomeOption = None,
 ) -> None:
     """Take a field that holds no sealed value, such as a misspelt one, out of a policy."""
-    from cpod.keys.policies.dropping import drop_field
+    from cpod.admin.policies.drop import drop_field
 
     rule = drop_field(open_home(home), policy, field)
     name = f"{rule.object}.{rule.field}"

@@ -40,9 +40,9 @@ def _salted_id(text: str) -> tuple[str, str]:
 
 def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the public keys that an auditor pins before any deletion."""
-    from cpod.keys.log.evidence import trust_of
-    from cpod.keys.stores.deployment import Deployment
+    from cpod.admin.proofs.build import trust_of
     from cpod.proof.files import write_document
+    from cpod.stores.identity import Deployment
 
     opened = open_home(home)
     deployment = Deployment(opened.path)
@@ -61,10 +61,10 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
 
 def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the audit log's countersigned state, so that an auditor can hold later proofs to it."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log.witnessing import countersign
-    from cpod.keys.stores.custody import Custody
+    from cpod.audit.witnesses import countersign
+    from cpod.catalog import Catalog
     from cpod.proof.files import write_document
+    from cpod.stores.cluster import Custody
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
@@ -96,14 +96,14 @@ def proof(
     as_json: JsonOption = False,
 ) -> None:
     """Write the signed proof, and its certificates, that a policy's key or some records were destroyed."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log.evidence import build_proof, trust_of
-    from cpod.keys.stores.custody import Custody
+    from cpod.admin.proofs.build import build_proof, trust_of
+    from cpod.catalog import Catalog
     from cpod.proof import verifier
     from cpod.proof.certificate import write_certificates
     from cpod.proof.files import read_document, write_document
     from cpod.proof.formats import Witnessed
     from cpod.proof.limits import is_witnessed
+    from cpod.stores.cluster import Custody
 
     opened = open_home(home)
     earlier = read_document(since, Witnessed).checkpoint if since else None
@@ -136,10 +136,10 @@ def challenge(
     as_json: JsonOption = False,
 ) -> None:
     """Have the stores sign, over an auditor's nonce, that a key is still gone."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log import challenge as challenging
-    from cpod.keys.stores.custody import Custody
+    from cpod.admin.proofs import challenge as challenging
+    from cpod.catalog import Catalog
     from cpod.proof.files import write_document
+    from cpod.stores.cluster import Custody
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:

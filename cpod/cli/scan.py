@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     from cpod.home import Home
-    from cpod.org.scanning.results import FieldResult, Report
+    from cpod.org.scan.results import FieldResult, Report
 
 
 _COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
@@ -46,7 +46,7 @@ def scan(
     from rich.console import Console
 
     from cpod.org.logins import find_login
-    from cpod.org.scanning import scan as scanning
+    from cpod.org.scan import scan as scanning
 
     opened, names = open_home(home), policies or []
     if not (chosen := scanning.chosen_policies(opened, names)):
@@ -72,13 +72,13 @@ def scan(
 
 def _holder_key(home: "Home") -> "X25519PrivateKey | None":
     """Without one, values in the clear can still be counted."""
-    from cpod.keys.control import clients
+    from cpod.auth import client_tokens
     from cpod.org.session import TOKEN_VARIABLE
 
     if token := os.environ.get(TOKEN_VARIABLE, "").strip():
-        if not clients.TOKEN.fullmatch(token):
+        if not client_tokens.TOKEN.fullmatch(token):
             raise CpodError(f"${TOKEN_VARIABLE} does not hold a client token. `cpod token create` makes one.")
-        return clients.holder_key_of(token)
+        return client_tokens.holder_key_of(token)
     try:
         return log_in(home).holder_key
     except CpodError as error:

@@ -22,15 +22,15 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from pathlib import Path
 
+    from cpod.admin.sync_recipients import Result, Standing
     from cpod.home import Home
-    from cpod.keys.control.granting import Result, Standing
 
 
 def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
-    from cpod.keys.control import granting
+    from cpod.admin import sync_recipients
 
-    standings = granting.survey(open_home(home))
+    standings = sync_recipients.survey(open_home(home))
     print_result(
         list(map(_standing_json, standings)),
         "\n".join(map(_standing_text, standings)) or "No policy is sealed.",
@@ -74,14 +74,15 @@ def reconcile(home: "Home", *, must_finish: bool = False) -> None:
 
 
 def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":
-    from cpod.keys.control import granting, holders
+    from cpod.admin import sync_recipients
+    from cpod.auth import recipients
 
-    waiting = [standing for standing in granting.survey(home) if standing.needs]
+    waiting = [standing for standing in sync_recipients.survey(home) if standing.needs]
     if not waiting:
         return []
     if not any(holder.kind == "operator" for holder in waiting[0].known):
-        raise holders.needs_operators(waiting[0].row.name)
-    return granting.reconcile(home, log_in(home, operator, key_file).holder_key, _confirm)
+        raise recipients.needs_operators(waiting[0].row.name)
+    return sync_recipients.reconcile(home, log_in(home, operator, key_file).holder_key, _confirm)
 
 
 def _confirm(question: str) -> bool:

@@ -48,10 +48,10 @@ def serve(
     import structlog
 
     from cpod import logs, tls
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.log import scans
+    from cpod.admin.proofs import scans
+    from cpod.catalog import Catalog
     from cpod.proxy import counts
-    from cpod.proxy.serving import running
+    from cpod.proxy.process import main
 
     if port and metrics_port == port:
         raise typer.BadParameter("must differ from --port.", param_hint="--metrics-port")
@@ -80,4 +80,4 @@ def serve(
     def announce(bound_port: int) -> None:
         typer.echo(f"cpod is serving {opened.config.upstream} at https://{name}:{bound_port}")
 
-    running.run(opened, settings, announce)
+    main.run(opened, settings, announce)

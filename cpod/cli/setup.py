@@ -20,7 +20,7 @@ from cpod.cli.outcomes import (
 )
 
 if TYPE_CHECKING:
-    from cpod.keys.policies.status import PolicyStatus
+    from cpod.admin.status import PolicyStatus
     from cpod.policy import Rule
 
 
@@ -51,10 +51,10 @@ def init(
     """Create a home: settings, catalog, fragment stores and a local CA."""
     from pydantic import ValidationError
 
+    from cpod.admin.init import init_home
     from cpod.config import Config
+    from cpod.files.yamlfile import describe_errors
     from cpod.home import Home
-    from cpod.keys.initialise import init_home
-    from cpod.yamlfile import describe_errors
 
     try:
         config = Config(upstream=upstream, upstream_ca=upstream_ca, org_id=org_id, catalog=catalog)
@@ -81,8 +81,8 @@ def init(
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
-    from cpod.keys.control.approving import list_pending
-    from cpod.keys.policies.status import read_status
+    from cpod.admin.approve import list_pending
+    from cpod.admin.status import read_status
 
     opened = open_home(home)
     statuses, waiting = read_status(opened), list_pending(opened)
@@ -165,7 +165,7 @@ def _use(entry: "PolicyStatus", rule: "Rule") -> str | None:
 
 
 def _warnings(entry: "PolicyStatus") -> list[str]:
-    from cpod.keys.log import scans
+    from cpod.admin.proofs import scans
 
     return [*entry.warnings, *([scans.warning(entry.unscanned)] if entry.unscanned else [])]
 

@@ -18,7 +18,7 @@ from cpod.cli.common import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.keys.stores.custodians import StoreReport
+    from cpod.stores.status import StoreReport
 
 
 def invite(
@@ -28,9 +28,9 @@ def invite(
     as_json: JsonOption = False,
 ) -> None:
     """Write the file with which custodians make a store for this deployment, or enrol this machine."""
-    from cpod.keys.stores.deployment import Deployment
-    from cpod_keystore import introductions
-    from cpod_keystore.store import StoreError
+    from cpod.stores.identity import Deployment
+    from cpod_keystore.protocol import introductions
+    from cpod_keystore.protocol.store import StoreError
 
     try:
         introductions.checked_name(name)
@@ -67,9 +67,9 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Pin a custodian's store. Run it again to change the address, or to undo `retire`."""
-    from cpod.keys.stores.deployment import Deployment
-    from cpod_keystore import introductions
-    from cpod_keystore.store import StoreError
+    from cpod.stores.identity import Deployment
+    from cpod_keystore.protocol import introductions
+    from cpod_keystore.protocol.store import StoreError
 
     try:
         if address is not None:
@@ -96,7 +96,7 @@ def add(
 
 def list_stores(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every store, whether it answers, and how many policies depend on it."""
-    from cpod.keys.stores.custodians import report_stores
+    from cpod.stores.status import report_stores
 
     reports = report_stores(open_home(home))
     print_result({"stores": [asdict(report) for report in reports]}, _table(reports), as_json=as_json)
@@ -108,8 +108,8 @@ def retire(
     as_json: JsonOption = False,
 ) -> None:
     """Give a store no new keys. Nothing is destroyed, and its receipts stay valid."""
-    from cpod.keys.stores.custodians import policies_by_store
-    from cpod.keys.stores.deployment import Deployment
+    from cpod.stores.identity import Deployment
+    from cpod.stores.status import policies_by_store
 
     opened = open_home(home)
     dependants = policies_by_store(opened).get(store, [])

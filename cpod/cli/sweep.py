@@ -17,8 +17,8 @@ from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.admin.rotation.rotate import Outcome
     from cpod.home import Home
-    from cpod.keys.rotating.rotation import Outcome
     from cpod.org.sweep import Swept
 
 
@@ -56,7 +56,7 @@ def sweep(
 
 def _rotate(home: "Home") -> "list[Outcome]":
     """Asks for an operator only if a sealed policy is left over."""
-    from cpod.keys.rotating import erasure
+    from cpod.admin.erasure import erase as erasure
 
     outcomes = erasure.run_due(home)
     if erasure.sealed_among(home, (outcome.policy for outcome in outcomes if outcome.obstacle)):

@@ -23,9 +23,9 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from sqlalchemy import Connection
 
+    from cpod.auth.client_tokens import Client
     from cpod.home import Home
-    from cpod.keys.control.clients import Client
-    from cpod.keys.stores.custody import Custody
+    from cpod.stores.cluster import Custody
 
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
@@ -52,9 +52,9 @@ def create(
 ) -> None:
     """Make a token and show it, this once. Without --json, only the token goes to standard output."""
     from cpod import tls
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control import clients
-    from cpod.keys.ending import revocation
+    from cpod.admin.lifecycle import revocation
+    from cpod.auth import client_tokens
+    from cpod.catalog import Catalog
 
     if not _NAME.fullmatch(name):
         raise typer.BadParameter(
@@ -74,7 +74,7 @@ def create(
                 catalog, customer, with_ended=False
             )  # A misspelt scope would read nothing.
     with _changing(opened) as (db, custody):
-        client, token = clients.create(
+        client, token = client_tokens.create(
             db, custody, name, attributes, customer=customer, expires_at=expires_at, certificate=bound
         )
     if as_json:
@@ -97,13 +97,13 @@ def create(
 
 def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every token's name, state, scope and attributes."""
-    from cpod.keys.catalog import Catalog
-    from cpod.keys.control import clients
-    from cpod.keys.stores.deployment import Deployment
+    from cpod.auth import client_tokens
+    from cpod.catalog import Catalog
+    from cpod.stores.identity import Deployment
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
-        states = clients.with_states(db, Deployment(opened.path).roster().deployment_key)
+        states = client_tokens.with_states(db, Deployment(opened.path).roster().deployment_key)
     print_result(
         {"tokens": [_report(*each) for each in states]},
         _table(states) if states else "No tokens. `cpod token create NAME` makes one.",
@@ -117,11 +117,11 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """End a token and its JWTs for good. Returns once every running proxy refuses them."""
-    from cpod.keys.control import clients
+    from cpod.auth import client_tokens
 
     opened = open_home(home)
     with _changing(opened) as (db, custody):
-        revoked = clients.revoke(db, custody, name)
+        revoked = client_tokens.revoke(db, custody, name)
     print_result(
         {"tokens": [_report(client, "revoked") for client in revoked]},
         f"Revoked {revoked[-1].name}. Every proxy refuses it and its JWTs.",
@@ -136,8 +136,8 @@ def revoke(
 
 @contextmanager
 def _changing(home: "Home") -> "Iterator[tuple[Connection, Custody]]":
-    from cpod.keys.catalog import Catalog, epochs
-    from cpod.keys.stores.custody import Custody
+    from cpod.catalog import Catalog, epochs
+    from cpod.stores.cluster import Custody
 
     with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
         with catalog.write() as db:

@@ -1,4 +1,4 @@
-"""Labels of the search index. docs/formats.md specifies them.
+"""Labels of the search index. docs/spec/formats.md specifies them.
 
     label = AES-256(label key, HMAC-SHA256(value key, origin | value)[:12] | counter)
 

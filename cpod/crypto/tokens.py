@@ -1,4 +1,4 @@
-"""Tokens: what Salesforce stores in place of a value. docs/formats.md specifies them.
+"""Tokens: what Salesforce stores in place of a value. docs/spec/formats.md specifies them.
 
     cpod1~ key reference (14) origin tag (4) ciphertext (a multiple of 64) ~     in place
     cpod0 digest (15)                                                            reference to a held token

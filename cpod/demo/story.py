@@ -7,19 +7,19 @@ from typing import Any
 
 import yaml
 
-from cpod.demo import keepsakes
-from cpod.demo.stage import Stage
+from cpod.admin.lifecycle import revocation
+from cpod.admin.policies.apply import apply_files
+from cpod.admin.proofs.build import build_proof
+from cpod.catalog import Catalog
+from cpod.demo import output
+from cpod.demo.environment import Stage
 from cpod.errors import CpodError
-from cpod.keys.catalog import Catalog
-from cpod.keys.ending import revocation
-from cpod.keys.log.evidence import build_proof
-from cpod.keys.policies.apply import apply_files
-from cpod.keys.stores.custody import Custody
-from cpod.keys.stores.deployment import Deployment
 from cpod.org.logins import Login
-from cpod.org.scanning.scan import scan
+from cpod.org.scan.scan import scan
 from cpod.proof.certificate import write_certificates
 from cpod.proof.files import verify_files, write_document
+from cpod.stores.cluster import Custody
+from cpod.stores.identity import Deployment
 
 _QUERY = "SELECT Id, Order__r.Quote.Account.Name, CardNumber__c, SSN__c FROM Billing__c"
 _TOKEN_SHOWN = 30
@@ -91,7 +91,7 @@ def tell(stage: Stage, out: Path) -> Iterator[str]:
     yield "   A proof is the stores' signed word, and here they all ran on this machine."
 
     write_certificates(proof, verdict, trust, for_auditor)
-    keepsakes.keep(for_auditor, out)
+    output.keep(for_auditor, out)
     yield "\nThe certificates to file, beside proof.json and trust.json:"
     yield f"   {out / 'proof.html'}   {out / 'proof.pdf'}"
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from cpod import logs
+from cpod.auth.client_tokens import Presented
 from cpod.config import TlsConfig
 from cpod.home import Home
-from cpod.keys.control.clients import Presented
 from cpod.org.transport import Transport
-from cpod.proxy.server import serving
+from cpod.proxy.process.server import serving
 
 
 @contextmanager

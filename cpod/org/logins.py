@@ -14,7 +14,7 @@ import jwt
 
 from cpod.config import Config
 from cpod.errors import CpodError
-from cpod.textfile import read_text
+from cpod.files.textfile import read_text
 
 _PREFIX = "CPOD_SF_"
 # Each method, by the variable that only it uses.

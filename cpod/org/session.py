@@ -23,11 +23,11 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from simple_salesforce.api import Salesforce
 from simple_salesforce.exceptions import SalesforceError
 
+from cpod.auth import client_tokens
+from cpod.catalog import Catalog, records
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys.catalog import Catalog, records
-from cpod.keys.control import clients
 from cpod.org.logins import Login, find_login
 from cpod.org.transport import Transport
 from cpod.salesforce.headers import CLIENT_TOKEN
@@ -152,7 +152,7 @@ class Org:
         own = {}
         if holder_key:
             token = secrets.token_hex(32)  # Other users of this machine can reach the port.
-            own[token] = clients.as_operator(holder_key)
+            own[token] = client_tokens.as_operator(holder_key)
         elif (token := os.environ.get(TOKEN_VARIABLE, "").strip()) and not _TOKEN.fullmatch(token):
             raise CpodError(f"${TOKEN_VARIABLE} holds spaces or characters that no token has.")
         elif not token and self.home.config.require_token:

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from cpod.catalog import Catalog
+from cpod.catalog.policies import list_policies
 from cpod.crypto.tokens import REFERENCE_LENGTH
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
-from cpod.keys.catalog.policies import list_policies
 from cpod.org.metadata import Definition, Metadata, did_you_mean
 from cpod.policy import Policy, parse_policies
 from cpod.policy.standard_fields import obstacle

@@ -13,12 +13,13 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from cpod.admin.erasure import erase as erasure
+from cpod.catalog import Catalog, deletions
+from cpod.catalog import erasures as erased
+from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
-from cpod.keys.catalog import Catalog, deletions, erased
-from cpod.keys.catalog.policies import list_policies
-from cpod.keys.rotating import erasure
 from cpod.org.logins import Login
 from cpod.org.session import Org, OrgError, checked_name, connect
 from cpod.policy import Policy

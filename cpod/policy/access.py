@@ -1,17 +1,13 @@
-"""Who may read and write a policy's fields."""
+"""A policy's `access` section: the rules that say who may read and write its fields."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_serializer, model_validator
 
+from cpod.files.yamlfile import Invalid, StrictModel
 from cpod.ids import short_id
-from cpod.yamlfile import Invalid, StrictModel
-
-if TYPE_CHECKING:
-    from cpod.policy.model import Policy
 
 ANYONE = "anyone"
 MAX_RULES = 1000
@@ -96,45 +92,6 @@ class Access(StrictModel):
         return any("profile" in rule for rule in (*(self.read or ()), *(self.write or ())))
 
 
-@dataclass(frozen=True, slots=True)
-class Identity:
-    """What Salesforce says of a caller, and what its client token says. None matches no rule."""
-
-    username: str | None = None
-    user_id: str | None = None
-    profile: str | None = None
-    attributes: Mapping[str, str] = field(default_factory=dict)
-    customer: str | None = None  # The token's scope.
-
-    def has(self, name: str, values: tuple[str, ...]) -> bool:
-        if name == "user_id":
-            return self.user_id is not None and short_id(self.user_id) in map(short_id, values)
-        if name in FROM_SALESFORCE:
-            own: str | None = getattr(self, name)
-            return own is not None and own.lower() in map(str.lower, values)
-        return self.attributes.get(name) in values
-
-
-def in_scope(customer: str | None, scope: str | None) -> bool:
-    """A scope takes in its sub-accounts. A policy of no customer may hold anyone's data, so it is in none."""
-    return scope is None or (customer is not None and f"{customer}/".startswith(f"{scope}/"))
-
-
-def may_read(policy: "Policy", identity: Identity) -> bool:
-    return in_scope(policy.customer, identity.customer) and _allows(policy.access.read, identity)
-
-
-def may_write(policy: "Policy", identity: Identity) -> bool:
-    return in_scope(policy.customer, identity.customer) and _allows(policy.access.write, identity)
-
-
-def token_may_read(policy: "Policy", attributes: Mapping[str, str], customer: str | None) -> bool:
-    """Whether such a token satisfies a read rule, for some Salesforce user."""
-    rules = policy.access.read
-    of_token = rules and tuple({k: v for k, v in rule.items() if k not in FROM_SALESFORCE} for rule in rules)
-    return in_scope(policy.customer, customer) and _allows(of_token, Identity(attributes=attributes))
-
-
 def describe(rules: tuple[AccessRule, ...] | None) -> str:
     if not rules:
         return ANYONE if rules is None else "nobody"
@@ -142,7 +99,3 @@ def describe(rules: tuple[AccessRule, ...] | None) -> str:
         " and ".join(f"{name} {' or '.join(map(repr, values))}" for name, values in rule.items())
         for rule in rules
     )
-
-
-def _allows(rules: tuple[AccessRule, ...] | None, identity: Identity) -> bool:
-    return rules is None or any(all(identity.has(*test) for test in rule.items()) for rule in rules)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
+from cpod.files.yamlfile import Invalid
 from cpod.policy.access import Access, describe
 from cpod.policy.model import MAX_COMBINATIONS, FieldPolicy, ObjectPolicy, Policy
 from cpod.policy.rule import Rule, comparable
-from cpod.yamlfile import Invalid
 
 Value = TypeVar("Value")
 

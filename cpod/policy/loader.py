@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
-from cpod import yamlfile
 from cpod.errors import CpodError
+from cpod.files import yamlfile
 from cpod.policy.matching import Conflict, PolicySet
 from cpod.policy.model import Policy
 from cpod.policy.times import contract_end, stamp

@@ -18,12 +18,12 @@ from pydantic import (
 )
 
 from cpod.errors import CpodError
+from cpod.files.yamlfile import Invalid, StrictModel
 from cpod.ids import short_id
 from cpod.policy.access import Access
 from cpod.policy.rule import Mask, Rule
 from cpod.policy.standard_fields import obstacle
 from cpod.policy.times import DEFAULT_WAIT, contract_end, duration
-from cpod.yamlfile import Invalid, StrictModel
 
 FORMAT_VERSION = 1
 MAX_FRAGMENTS = 16

@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from cpod.files.yamlfile import StrictModel, suggest
 from cpod.ids import short_id
-from cpod.yamlfile import StrictModel, suggest
 
 RESTRICTED = "[restricted]"
 _HIDDEN = "****"

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from cpod.policy.access import AccessRule, Identity, describe
+from cpod.policy.access import AccessRule, describe
+from cpod.policy.authorization import Identity
 from cpod.policy.changes import Update
 from cpod.policy.model import Policy
 from cpod.policy.rule import Rule

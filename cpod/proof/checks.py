@@ -7,9 +7,9 @@ from typing import Any
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Answer, Completion, Logged, Proof, Trust
 from cpod.proof.limits import limits_of
-from cpod_keystore.formats import Checkpoint, Cosignature, Manifest, Order, Term
-from cpod_keystore.merkle import is_consistent, is_included
-from cpod_keystore.statements import Statement
+from cpod_keystore.protocol.formats import Checkpoint, Cosignature, Manifest, Order, Term
+from cpod_keystore.protocol.merkle import is_consistent, is_included
+from cpod_keystore.protocol.statements import Statement
 
 
 def statements(proof: Proof, trust: Trust) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from cpod_keystore.statements import Count, Document, Label, Statement, Time
+from cpod_keystore.protocol.statements import Count, Document, Label, Statement, Time
 
 
 class FieldCount(Document):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from cpod.ids import short_id
-from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time
+from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
 
 MAX_RECORDS = 1000  # A larger erasure is logged as several statements.
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 from cpod.errors import CpodError
 from cpod.proof.formats import Answer, Proof, Trust, Witnessed
 from cpod.proof.verifier import Questions, Verdict, verify
-from cpod_keystore.statements import Document, Malformed
+from cpod_keystore.protocol.statements import Document, Malformed
 
 Kept = TypeVar("Kept", Trust, Witnessed, Answer)
 

@@ -1,4 +1,4 @@
-"""The documents that an auditor sees. docs/proof.md specifies them."""
+"""The documents that an auditor sees. docs/spec/proof.md specifies them."""
 
 import builtins
 from typing import Annotated, ClassVar, Generic, Literal, Self, TypeVar, get_args
@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from cpod.proof.disclosures import Export, Migration, Release, Scan
 from cpod.proof.erasures import Erasure
-from cpod_keystore.approvals import Roster
-from cpod_keystore.formats import (
+from cpod_keystore.protocol.approvals import Roster
+from cpod_keystore.protocol.formats import (
     Attestation,
     Checkpoint,
     Cosignature,
@@ -19,7 +19,7 @@ from cpod_keystore.formats import (
     StoreIdentity,
     Term,
 )
-from cpod_keystore.statements import Count, Document, Hex32, Label, Statement, Time
+from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
 
 MAX_DER_BYTES = 2**16
 

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 
-from cpod.proof.cover import Cover, cover_of, was_once_clear
+from cpod.proof.coverage import Cover, cover_of, was_once_clear
 from cpod.proof.disclosures import Export, Release
 from cpod.proof.formats import Gap, Proof
-from cpod_keystore.formats import LOCAL_ZONE, Order
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Order
 
 _HYBRID = "rsa-3072+ml-kem-768"
 

@@ -1,7 +1,7 @@
 """A verdict in words, and as JSON."""
 
-from cpod.proof import cover
-from cpod.proof.consent import consents
+from cpod.proof import coverage
+from cpod.proof.approvals import consents
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Proof
@@ -26,13 +26,13 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
             for generation in proof.generations
             for c in consents(proof, generation)
         ]
-        scan = cover.last_scan(proof)
+        scan = coverage.last_scan(proof)
         report |= {
-            "cover": cover.cover_of(proof),
+            "cover": coverage.cover_of(proof),
             "scan": scan and scan.model_dump(mode="json", include={"at", "fields"}),
-            "migrated": cover.totals(proof, Migration),
-            "released": cover.totals(proof, Release),
-            "exported": cover.totals(proof, Export),
+            "migrated": coverage.totals(proof, Migration),
+            "released": coverage.totals(proof, Release),
+            "exported": coverage.totals(proof, Export),
         }
         report |= {"erased": _erased(proof), "stamped_at": verdict.stamped_at, "limits": proof.limits}
     return report
@@ -46,7 +46,7 @@ def verdict_text(verdict: Verdict) -> str:
     proof = verdict.proof
     if proof is None:
         return "\n".join(["NOT VALID. Do not rely on this proof.", "", *checks])
-    lines = [_headline(proof), *cover.findings(proof), "", *checks, ""]
+    lines = [_headline(proof), *coverage.findings(proof), "", *checks, ""]
     for generation in proof.generations:
         manifest = generation.manifest.entry
         lines.append(
@@ -62,8 +62,8 @@ def verdict_text(verdict: Verdict) -> str:
         ]
     if erased := _erased(proof):
         lines += ["Records erased one by one:", *(f"  {name}: {count:,}" for name, count in erased.items())]
-    for kind, what in cover.TRANSFERS.items():
-        if values := cover.totals(proof, kind):
+    for kind, what in coverage.TRANSFERS.items():
+        if values := coverage.totals(proof, kind):
             lines += [f"Values {what}:", *(f"  {name}: {count:,}" for name, count in values.items())]
     lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Checks a deletion proof against pinned keys. No I/O. docs/proof.md lists the same checks by name.
+"""Checks a deletion proof against pinned keys. No I/O. docs/spec/proof.md lists the same checks by name.
 
 The outer signature stops anyone else from editing a proof. The other checks hold the deployment, which could
 sign an edited proof again, to what the stores signed and to what the auditor kept.
@@ -7,12 +7,12 @@ sign an edited proof again, to what the stores signed and to what the auditor ke
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cpod.proof import checks, consent
+from cpod.proof import approvals, checks
 from cpod.proof.formats import Answer, Proof, Trust
-from cpod.proof.stamps import BadStamp, stamped_time
+from cpod.proof.timestamps import BadStamp, stamped_time
 from cpod.proof.verdict import Check, Verdict
-from cpod_keystore.formats import Checkpoint
-from cpod_keystore.statements import Malformed
+from cpod_keystore.protocol.formats import Checkpoint
+from cpod_keystore.protocol.statements import Malformed
 
 __all__ = ["Check", "Questions", "Verdict", "verify"]
 
@@ -85,7 +85,7 @@ def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]
         yield _check(
             "approvals",
             "Enough of the pinned operators signed each order that a store says they approved.",
-            consent.problems(proof, trust),
+            approvals.problems(proof, trust),
         )
     yield _check("log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof))
     if proof.cosignatures:

@@ -9,19 +9,19 @@ import structlog
 from aiohttp import web
 
 from cpod.errors import Refusal, Unavailable
-from cpod.keys.traffic.admission import Admission
 from cpod.logs import REQUEST_NUMBER, request_id
-from cpod.proxy import credentials
-from cpod.proxy.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
 from cpod.proxy.apis.api import Api
 from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES
-from cpod.proxy.exchange import Exchange, PoliciesChanged, Services
-from cpod.proxy.relay import relay
-from cpod.proxy.serving.health import PROBES, READY_PATH, Readiness, probe_reply
-from cpod.proxy.serving.tunnel import tunnel_of
+from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
+from cpod.proxy.http.tunnel import tunnel_of
+from cpod.proxy.request import credentials
+from cpod.proxy.request.addresses import keep_on_cpod, without_login_prefix
+from cpod.proxy.request.exchange import Exchange, PoliciesChanged, Services
+from cpod.proxy.request.relay import relay
 from cpod.proxy.settings import Settings
-from cpod.proxy.upstream import UpstreamFailure
+from cpod.proxy.upstream.client import UpstreamFailure
+from cpod.runtime.token_cache import Admission
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve
 

@@ -6,8 +6,8 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from cpod.config import Config
+from cpod.files.yamlfile import StrictModel
 from cpod.policy import Policy
-from cpod.yamlfile import StrictModel
 
 MODELS: dict[str, type[StrictModel]] = {"policy": Policy, "config": Config}
 

@@ -1,4 +1,4 @@
-# Two proxies, PostgreSQL and five stores on one host. Run ./setup.sh first; see docs/deploy.md.
+# Two proxies, PostgreSQL and five stores on one host. Run ./setup.sh first; see docs/guides/deploy.md.
 name: cpod
 
 x-confined: &confined
@@ -26,7 +26,7 @@ x-proxy: &proxy
   <<: *home
   command: [cpod, serve, --host, 0.0.0.0, --port, "8443", --workers, "2",
             --metrics-host, 0.0.0.0, --metrics-port, "9464"]
-  mem_limit: 4g  # 1.5 GiB for each worker (docs/limits.md), and the rest for the supervisor and /tmp.
+  mem_limit: 4g  # 1.5 GiB for each worker (docs/reference/limits.md), and the rest for the supervisor and /tmp.
   memswap_limit: 4g
   volumes: ["cpod-home:/var/lib/cpod"]
   depends_on:

@@ -55,7 +55,7 @@ spec:
             - {name: PGSSLROOTCERT, value: /etc/cpod/catalog-ca.pem}
           resources:
             requests: {cpu: "1", memory: 1Gi}
-            # 1.5 GiB for each worker (docs/limits.md), and the rest for the supervisor and /tmp.
+            # 1.5 GiB for each worker (docs/reference/limits.md), and the rest for the supervisor and /tmp.
             limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false

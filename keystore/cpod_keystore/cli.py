@@ -12,15 +12,21 @@ from typing import Annotated
 
 import typer
 
-from cpod_keystore import introductions
+from cpod_keystore.data_dir import Premises
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.formats import LOCAL_ZONE
 from cpod_keystore.hardening import harden
 from cpod_keystore.hsm import TokenChoice, TokenSettings
-from cpod_keystore.introductions import Invitation, checked_address, checked_name, fingerprint, split_address
-from cpod_keystore.premises import Premises
+from cpod_keystore.protocol import introductions
+from cpod_keystore.protocol.formats import LOCAL_ZONE
+from cpod_keystore.protocol.introductions import (
+    Invitation,
+    checked_address,
+    checked_name,
+    fingerprint,
+    split_address,
+)
+from cpod_keystore.protocol.store import StoreError
 from cpod_keystore.server import StoreServer, keep_deadlines
-from cpod_keystore.store import StoreError
 
 _UNLOCK_VARIABLE = "CPOD_KEYSTORE_PASSPHRASE"
 _PIN_VARIABLE = "CPOD_KEYSTORE_PIN"

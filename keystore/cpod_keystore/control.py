@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Literal
 
 from cpod_keystore import disk
-from cpod_keystore.approvals import Roster, agree, approvers, chain_problem
-from cpod_keystore.formats import Manifest, Order, Receipt, Term
-from cpod_keystore.statements import Document, Json
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.approvals import Roster, agree, approvers, chain_problem
+from cpod_keystore.protocol.formats import Manifest, Order, Receipt, Term
+from cpod_keystore.protocol.statements import Document, Json
+from cpod_keystore.protocol.store import StoreError
 
 
 class Chain(Document):

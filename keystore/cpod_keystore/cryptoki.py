@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pkcs11
 from pkcs11 import Attribute, GCMParams, KeyType, Mechanism, MechanismFlag, ObjectClass, TokenFlag
 
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.store import StoreError
 
 T = TypeVar("T")
 

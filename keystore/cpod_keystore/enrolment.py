@@ -3,9 +3,10 @@
 from contextlib import suppress
 from pathlib import Path
 
-from cpod_keystore import disk, introductions
-from cpod_keystore.introductions import Invitation
-from cpod_keystore.store import StoreError
+from cpod_keystore import disk
+from cpod_keystore.protocol import introductions
+from cpod_keystore.protocol.introductions import Invitation
+from cpod_keystore.protocol.store import StoreError
 
 
 class Enrolment:

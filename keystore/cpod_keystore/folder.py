@@ -1,20 +1,24 @@
-"""A fragment store in a folder, which several processes may share. docs/store-formats.md has the layout."""
+"""A fragment store in a folder, which several processes may share.
+
+docs/spec/store-formats.md has the layout.
+"""
 
 import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from cpod_keystore import disk, formats
-from cpod_keystore.approvals import Roster
+from cpod_keystore import disk
 from cpod_keystore.control import Control, conclusive
-from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Term, commitment_to
+from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES
 from cpod_keystore.hsm import TokenChoice, TokenMedium
 from cpod_keystore.keeper import Keeper, MediumSettings, Settings, about_fragment
 from cpod_keystore.medium import FileMedium, FileSettings
-from cpod_keystore.shelf import MAX_FRAGMENT_BYTES
-from cpod_keystore.statements import Json, Malformed
-from cpod_keystore.store import Holding, StoreError
+from cpod_keystore.protocol import formats
+from cpod_keystore.protocol.approvals import Roster
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, Order, Term, commitment_to
+from cpod_keystore.protocol.statements import Json, Malformed
+from cpod_keystore.protocol.store import Holding, StoreError
 from cpod_keystore.witness import Witness
 
 

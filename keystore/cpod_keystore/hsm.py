@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 from pydantic import Field
 
-from cpod_keystore.formats import MediumName
-from cpod_keystore.statements import Document, Label, Malformed
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.formats import MediumName
+from cpod_keystore.protocol.statements import Document, Label, Malformed
+from cpod_keystore.protocol.store import StoreError
 
 if TYPE_CHECKING:
     from cpod_keystore.cryptoki import Keys, Token

@@ -9,16 +9,17 @@ from typing import Annotated, Literal, TypeVar
 
 from pydantic import Field
 
-from cpod_keystore import disk, formats
+from cpod_keystore import disk
 from cpod_keystore.control import Control
-from cpod_keystore.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone
+from cpod_keystore.fragment_files import Shelf
 from cpod_keystore.hsm import TokenMedium, TokenSettings
 from cpod_keystore.leases import Leases
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
-from cpod_keystore.shelf import Shelf
-from cpod_keystore.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
-from cpod_keystore.store import NO_FRAGMENT, StoreError
-from cpod_keystore.terms import Terms, name_of
+from cpod_keystore.protocol import formats
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone
+from cpod_keystore.protocol.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
+from cpod_keystore.protocol.store import NO_FRAGMENT, StoreError
+from cpod_keystore.schedules import Terms, name_of
 from cpod_keystore.witness import Witness
 
 LOCK_SECONDS = 10.0

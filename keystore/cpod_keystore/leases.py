@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cpod_keystore import disk
-from cpod_keystore.store import MAX_LEASE_SECONDS, StoreError
+from cpod_keystore.protocol.store import MAX_LEASE_SECONDS, StoreError
 
 _TYPE = "cpod/leases/v1"
 _HOLDER = re.compile(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,256}")

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from pydantic import Field
 
 from cpod_keystore import disk
-from cpod_keystore.formats import MediumName
-from cpod_keystore.statements import Document, Hex32, Label
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.formats import MediumName
+from cpod_keystore.protocol.statements import Document, Hex32, Label
+from cpod_keystore.protocol.store import StoreError
 
 PASSPHRASE_CHARACTERS = range(12, 1025)
 KEY_FILE_BYTES = range(32, 4097)

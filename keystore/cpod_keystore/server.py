@@ -13,11 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cpod_keystore import tls, wire
 from cpod_keystore.enrolment import Enrolment
-from cpod_keystore.introductions import Invitation
-from cpod_keystore.statements import Json
-from cpod_keystore.store import FragmentStore, StoreError
+from cpod_keystore.protocol import tls, wire
+from cpod_keystore.protocol.introductions import Invitation
+from cpod_keystore.protocol.statements import Json
+from cpod_keystore.protocol.store import FragmentStore, StoreError
 
 HANDSHAKE_SECONDS = 5.0
 IDLE_SECONDS = 120.0

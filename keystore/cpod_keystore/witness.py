@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Literal
 
 from cpod_keystore import disk
-from cpod_keystore.formats import Checkpoint
-from cpod_keystore.merkle import root_of
-from cpod_keystore.statements import Document, Hex32, Json
-from cpod_keystore.store import MAX_HASHES_PER_CALL, StoreError
+from cpod_keystore.protocol.formats import Checkpoint
+from cpod_keystore.protocol.merkle import root_of
+from cpod_keystore.protocol.statements import Document, Hex32, Json
+from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, StoreError
 
 MAX_LOG_ENTRIES = 400_000  # As many as fit in one document.
 

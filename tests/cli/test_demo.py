@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from cpod.demo import keepsakes, story
-from cpod.demo.stage import staged
+from cpod.demo import output, story
+from cpod.demo.environment import staged
 from cpod.errors import CpodError
 from cpod.proof.files import verify_files
 
@@ -49,17 +49,17 @@ def test_the_story_fits_one_screen_ignores_the_environment_and_leaves_only_the_p
 def test_it_replaces_an_earlier_demo_but_never_a_real_proof(tmp_path):
     out = tmp_path / "out"
     for edition in ("first", "second"):
-        for name in keepsakes.NAMES:
+        for name in output.NAMES:
             (tmp_path / name).write_text(f"{edition} {name}")
-        keepsakes.keep(tmp_path, out)
+        output.keep(tmp_path, out)
     assert (out / "proof.pdf").read_text() == "second proof.pdf"
 
     (out / "proof.json").write_text("a real proof")
     with pytest.raises(CpodError, match="not from an earlier demo"):
-        keepsakes.keep(tmp_path, out)
+        output.keep(tmp_path, out)
     assert (out / "proof.json").read_text() == "a real proof"
     with pytest.raises(CpodError, match="Choose another --out"):
-        keepsakes.prepare(out / "proof.json")
+        output.prepare(out / "proof.json")
 
 
 def test_it_fails_if_nothing_was_protected(monkeypatch, tmp_path):

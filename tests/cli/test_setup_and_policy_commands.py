@@ -2,15 +2,15 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from cpod.cli import main
 from cpod.home import Home
 from tests.support.forked import run_cpod
+from tests.support.paths import ROOT
 
-POLICIES = Path(__file__).parents[2] / "policies"
+POLICIES = ROOT / "policies"
 INIT = ("init", "--upstream", "http://127.0.0.1:1")
 
 

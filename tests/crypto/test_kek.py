@@ -1,7 +1,6 @@
 import hashlib
 import itertools
 import json
-from pathlib import Path
 
 import pytest
 from cryptography.exceptions import InvalidTag
@@ -14,10 +13,11 @@ from hypothesis import strategies as st
 
 from cpod.crypto import fragments
 from cpod.crypto.kek import ALGORITHM, HYBRID, InvalidWrap, Kek
-from cpod_keystore.formats import commitment_to
+from cpod_keystore.protocol.formats import commitment_to
 from tests.support.custody import ready_kek
+from tests.support.paths import ROOT
 
-VECTORS = Path(__file__).parents[1] / "vectors"
+VECTORS = ROOT / "tests/vectors"
 
 
 @pytest.fixture(scope="module")

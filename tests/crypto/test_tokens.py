@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
@@ -10,8 +9,9 @@ from cpod.crypto import tokens
 from cpod.crypto.kek import InvalidWrap, Kek
 from cpod.crypto.pages import KeyPage
 from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
+from tests.support.paths import ROOT
 
-VECTORS = json.loads((Path(__file__).parents[1] / "vectors/tokens-v1.json").read_text())
+VECTORS = json.loads((ROOT / "tests/vectors/tokens-v1.json").read_text())
 PAGE = KeyPage(VECTORS["page"]["id"].encode(), bytes.fromhex(VECTORS["page"]["keys"]))
 CIPHERS = {ref: AESSIV(PAGE.key(ref)) for ref in PAGE.key_refs()}
 ORIGIN = tokens.Origin.named(VECTORS["origin"])

@@ -6,12 +6,12 @@ import zipfile
 
 import pytest
 
-from cpod import csvfile
 from cpod.errors import CpodError
-from cpod.idfile import read_ids
+from cpod.files import csvfile
+from cpod.files.idfile import read_ids
+from cpod.files.spreadsheet import write_csv
 from cpod.org.exports import files as export_files
 from cpod.org.exports.files import open_export
-from cpod.spreadsheet import write_csv
 
 ONE, TWO = "003000000000001AAA", "003000000000002"
 TABLE = f'Id,Name\n{ONE},Zoë\n{TWO},"Bo, Jr"\n'

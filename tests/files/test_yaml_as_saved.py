@@ -2,8 +2,8 @@ import pytest
 
 from cpod.config import Config
 from cpod.errors import CpodError
+from cpod.files.textfile import decode
 from cpod.policy import PolicySet, parse_policies
-from cpod.textfile import decode
 
 POLICY = """\
 policy: 0012

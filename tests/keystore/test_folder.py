@@ -9,9 +9,9 @@ import pytest
 
 from cpod_keystore import disk
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.formats import Attestation, LeasesEnded
-from cpod_keystore.statements import public_hex
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.formats import Attestation, LeasesEnded
+from cpod_keystore.protocol.statements import public_hex
+from cpod_keystore.protocol.store import StoreError
 from tests.support.stocked import DEPLOYMENT, FRAGMENT, KEY, STRANGER, Stocked
 
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from cpod_keystore.approvals import Approval, Operator, Roster
-from cpod_keystore.formats import Receipt
-from cpod_keystore.statements import public_hex, time_of
-from cpod_keystore.store import StoreError
+from cpod_keystore.protocol.approvals import Approval, Operator, Roster
+from cpod_keystore.protocol.formats import Receipt
+from cpod_keystore.protocol.statements import public_hex, time_of
+from cpod_keystore.protocol.store import StoreError
 from tests.proof.history import key_of
 from tests.support.stocked import DEPLOYMENT, KEY, START, STRANGER, Stocked, term
 

@@ -7,13 +7,13 @@ import requests.adapters
 from cryptography.hazmat.primitives import serialization
 
 from cpod import tls
+from cpod.admin.init import init_home
+from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.keys.initialise import init_home
-from cpod.keys.policies.apply import apply_files
-from cpod.org.finding import ids_where
 from cpod.org.logins import find_login
+from cpod.org.record_filter import ids_where
 from cpod.org.session import OrgError, connect
 from cpod.sandbox import Sandbox
 from tests.support.custody import ready_kek

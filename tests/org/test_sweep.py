@@ -3,10 +3,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from cpod.admin.erasure import erase as erasure
+from cpod.catalog import Catalog, deletions
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, deletions
-from cpod.keys.rotating import erasure
 from cpod.org.sweep import sweep
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.values import timestamp

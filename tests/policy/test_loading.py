@@ -1,15 +1,14 @@
 import json
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.errors import CpodError
+from cpod.files.textfile import MAX_BYTES, decode, read_text
 from cpod.policy import Policy, PolicyFiles, parse_policies
-from cpod.textfile import MAX_BYTES, decode, read_text
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 HEAD = "policy: p\nobjects:\n  Contact:\n"
 VALID = HEAD + "    fields: [Email]\n"
 

@@ -19,8 +19,8 @@ from cpod.proof.formats import (
     Witnessed,
 )
 from cpod.proof.limits import limits_of
-from cpod_keystore.approvals import Approval, Operator, Roster
-from cpod_keystore.formats import (
+from cpod_keystore.protocol.approvals import Approval, Operator, Roster
+from cpod_keystore.protocol.formats import (
     Attestation,
     Checkpoint,
     Cosignature,
@@ -33,8 +33,8 @@ from cpod_keystore.formats import (
     StoreIdentity,
     Term,
 )
-from cpod_keystore.merkle import Tree, leaf_hash
-from cpod_keystore.statements import public_hex
+from cpod_keystore.protocol.merkle import Tree, leaf_hash
+from cpod_keystore.protocol.statements import public_hex
 
 TIME = "2026-01-08T00:00:00Z"
 NONCE = "the-auditors-own-nonce"

@@ -7,15 +7,16 @@ import json
 import tempfile
 from pathlib import Path
 
-from cpod.keys.log import timestamps
+from cpod.audit import timestamps
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.files import render
 from cpod.proof.limits import LIMITS
 from tests.proof import history as made
 from tests.proof.authority import Authority
 from tests.proof.history import History, reissued, signed
+from tests.support.paths import ROOT
 
-VECTORS = Path(__file__).parents[1] / "vectors" / "proof-v1"
+VECTORS = ROOT / "tests/vectors/proof-v1"
 CASES = {}
 
 

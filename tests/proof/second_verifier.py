@@ -1,17 +1,18 @@
-"""Follows docs/proof.md and imports nothing of cpod. It skips `format`, answers and records."""
+"""Follows docs/spec/proof.md and imports nothing of cpod. It skips `format`, answers and records."""
 
 import hashlib
 import json
 import re
 import subprocess
 from collections import Counter
-from pathlib import Path
 from ssl import DER_cert_to_PEM_cert
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-PAGE = (Path(__file__).parents[2] / "docs" / "proof.md").read_text()
+from tests.support.paths import DOCS
+
+PAGE = (DOCS / "spec/proof.md").read_text()
 SENTENCES = dict(re.findall(r"^\| `(.+?)` \| .+ \| (.+) \|$", PAGE.split("### Limits")[1], re.MULTILINE))
 
 

@@ -5,8 +5,15 @@ import pytest
 
 from cpod.proof.formats import EVENT_KINDS, Answer, Completion, Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
-from cpod_keystore.approvals import Approval, Roster
-from cpod_keystore.formats import Attestation, Checkpoint, Cosignature, LeasesEnded, Manifest, Receipt
+from cpod_keystore.protocol.approvals import Approval, Roster
+from cpod_keystore.protocol.formats import (
+    Attestation,
+    Checkpoint,
+    Cosignature,
+    LeasesEnded,
+    Manifest,
+    Receipt,
+)
 from tests.proof.make_vectors import VECTORS
 from tests.proof.second_verifier import PAGE, SENTENCES, Verifier
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpod.keys.log.timestamps import certificates_of
+from cpod.audit.timestamps import certificates_of
 from cpod.proof.formats import Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
-from cpod.proof.stamps import BadStamp, stamped_time
+from cpod.proof.timestamps import BadStamp, stamped_time
 from cpod.proof.verifier import Questions, verify
 from tests.proof import history as made
 from tests.proof.authority import Authority

@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from cpod.admin.init import init_home
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.initialise import init_home
 from cpod.sandbox import Sandbox
 from cpod.tls import server_context
 from tests.support.stack import BILLING, DATA, deployed, error_code

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.crypto import tokens
-from cpod.proxy.scanning import Scanner, tokens_in
-from cpod.salesforce.contexts import Csv, Json, Text, Url, Xml
+from cpod.proxy.request.token_scanner import Scanner, tokens_in
+from cpod.salesforce.escaping import Csv, Json, Text, Url, Xml
 
 CIPHER, ORIGIN = AESSIV(bytes(range(64))), tokens.Origin.named("Contact.Email")
 DELETED = "cpod0" + "d" * 15

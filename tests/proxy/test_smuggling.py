@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from cpod.keys.control.jwts import PREFIX
-from cpod.proxy.scanning import tokens_in
+from cpod.auth.jwt import PREFIX
+from cpod.proxy.request.token_scanner import tokens_in
 from tests.support.stack import BILLING, CONTACTS, deployed
 
 SECRET = "078-05-1120"

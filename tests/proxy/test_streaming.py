@@ -9,8 +9,8 @@ import pytest
 import requests
 
 from cpod.home import Home
-from cpod.keys.traffic.manager import KeyManager
-from cpod.keys.traffic.sealing import RecordKey, Value, seal
+from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.manager import KeyManager
 from tests.support.stack import CONTACTS, deployed
 
 VALUE = 'Zoë "Z"/x'

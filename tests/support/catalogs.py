@@ -4,8 +4,8 @@ import os
 import sqlite3
 from contextlib import closing
 
+from cpod.catalog import Catalog
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
 
 
 def default_catalog():

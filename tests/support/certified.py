@@ -10,7 +10,7 @@ from cpod.proof.erasures import ErasedCount, Erasure
 from cpod.proof.formats import Completion, Coverage, Proof, Trust
 from cpod.proof.limits import limits_of
 from cpod.proof.verifier import verify
-from cpod_keystore.formats import (
+from cpod_keystore.protocol.formats import (
     Checkpoint,
     LeasesEnded,
     Manifest,
@@ -20,8 +20,8 @@ from cpod_keystore.formats import (
     StoreIdentity,
     Term,
 )
-from cpod_keystore.merkle import Tree, leaf_hash
-from cpod_keystore.statements import public_hex
+from cpod_keystore.protocol.merkle import Tree, leaf_hash
+from cpod_keystore.protocol.statements import public_hex
 
 BILLING = Coverage(object="Billing__c", fields=("CardNumber__c", "SSN__c"), records=12840)
 

@@ -3,17 +3,18 @@
 import functools
 from contextlib import contextmanager
 
+from cpod.admin.generations import create_generation
+from cpod.admin.lifecycle import revocation
+from cpod.admin.proofs import build
+from cpod.audit import log as audit_log
+from cpod.catalog import Catalog
+from cpod.catalog.policies import add_policy, get_policy
 from cpod.crypto.kek import Kek
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
-from cpod.keys.catalog.policies import add_policy, get_policy
-from cpod.keys.ending import revocation
-from cpod.keys.log import audit, evidence
-from cpod.keys.policies.versions import Applied
-from cpod.keys.rotating.generations import create_generation
-from cpod.keys.stores.custody import Custody
 from cpod.policy import Policy
-from cpod_keystore.statements import now
+from cpod.state.versions import Applied
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.statements import now
 from tests.support.catalogs import default_catalog
 
 OBJECTS = {"Billing__c": {"fields": {"CardNumber__c": {}, "SSN__c": {}, "CVV__c": {"forbid": True}}}}
@@ -51,7 +52,7 @@ class Vault:
         with self.catalog.write() as db:
             row = get_policy(db, name)
             entry = Applied(policy_id=row.id, document=row.document, applied_at=now())
-            audit.append(db, row.id, self.custody.deployment.sign(entry))
+            audit_log.append(db, row.id, self.custody.deployment.sign(entry))
 
     def add_generation(self, name, k=3, n=5):
         self.keys_made += 1
@@ -66,7 +67,7 @@ class Vault:
         return revocation.revoke(self.catalog, self.custody, [name])[0]
 
     def proof(self, name):
-        return evidence.build_proof(self.catalog, self.custody, name)
+        return build.build_proof(self.catalog, self.custody, name)
 
     def folder(self, number):
         return self.home.path / "fragments" / f"store-{number}"

@@ -10,6 +10,11 @@ from unittest import mock
 
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
+from cpod.admin.erasure import erase as erasure
+from cpod.admin.init import init_home
+from cpod.admin.policies.apply import apply_files
+from cpod.admin.rotation import rotate as rotation
+from cpod.catalog import Catalog, records
 from cpod.config import Config
 from cpod.crypto import tokens
 from cpod.crypto.index import IndexKey
@@ -17,15 +22,11 @@ from cpod.crypto.kek import Kek
 from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, records
-from cpod.keys.initialise import init_home
-from cpod.keys.policies.apply import apply_files
-from cpod.keys.rotating import erasure, rotation
-from cpod.keys.stores.custody import Custody
-from cpod.keys.traffic.manager import KeyManager
-from cpod.keys.traffic.opening import Opener, Tally
-from cpod.keys.traffic.sealing import RecordKey, Value, seal
-from cpod.keys.traffic.searching import find_candidates
+from cpod.runtime.blind_index import find_candidates
+from cpod.runtime.decrypt import Opener, Tally
+from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.manager import KeyManager
+from cpod.stores.cluster import Custody
 
 OBJECT, ORIGIN = "a__c", "a__c.b__c"
 POLICY = "policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}\n"

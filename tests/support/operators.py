@@ -1,12 +1,12 @@
 """Operators for tests, with key files that are cheap to open."""
 
-from cpod.keys.catalog import Catalog
-from cpod.keys.control import operators
-from cpod.keys.control.operators import changes, files
-from cpod.keys.control.operators.keyfile import Cost, KeyFile, Secrets
-from cpod.keys.stores.custody import Custody
-from cpod_keystore.approvals import Approval, Roster
-from cpod_keystore.statements import now
+from cpod.auth import operators
+from cpod.auth.operators import changes, files
+from cpod.auth.operators.keyfile import Cost, KeyFile, Secrets
+from cpod.catalog import Catalog
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.approvals import Approval, Roster
+from cpod_keystore.protocol.statements import now
 
 CHEAP = Cost(memory_kib=128, passes=1, lanes=1)
 PASSPHRASE = "correct horse battery staple"

@@ -8,13 +8,13 @@ from pkgutil import walk_packages
 from tests.support import disk, keypool
 
 for _name in (
-    *("cpod.cli.main", "cpod.proxy.server", "cpod_keystore.cli", "uvloop"),
+    *("cpod.cli.main", "cpod.proxy.process.server", "cpod_keystore.cli", "uvloop"),
     *("sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"),
-    *("tests.support.stores", "tests.faults.planted", "tests.faults.processes"),
+    *("tests.support.stores", "tests.system.faults.planted", "tests.system.faults.processes"),
 ):
     import_module(_name)
 
-for _package in map(import_module, ("cpod.keys", "cpod.org", "cpod.proof")):
+for _package in map(import_module, ("cpod.admin", "cpod.catalog", "cpod.org", "cpod.proof")):
     for _module in walk_packages(_package.__path__, f"{_package.__name__}."):
         if ".migrations." not in _module.name and not _module.name.endswith("__main__"):
             import_module(_module.name)

@@ -2,18 +2,20 @@
 
 from contextlib import contextmanager
 
+from cpod.admin import approve as approving
+from cpod.admin import sync_recipients
+from cpod.admin.init import init_home
+from cpod.admin.policies.apply import store_policy
+from cpod.admin.rotation import rotate as rotation
+from cpod.auth import client_tokens
+from cpod.catalog import Catalog
+from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.policies import get_policy
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
-from cpod.keys.catalog.epochs import publish, wait_for_proxies
-from cpod.keys.catalog.policies import get_policy
-from cpod.keys.control import approving, clients, granting
-from cpod.keys.initialise import init_home
-from cpod.keys.policies.apply import store_policy
-from cpod.keys.rotating import rotation
-from cpod.keys.stores.custody import Custody
-from cpod.keys.traffic.view import manifest_of
 from cpod.policy import Policy
+from cpod.state.snapshot import manifest_of
+from cpod.stores.cluster import Custody
 from tests.support.catalogs import default_catalog
 from tests.support.erasure import World
 from tests.support.operators import Team
@@ -33,7 +35,7 @@ def editing(home):
 
 def add_token(home, name, role):
     with editing(home) as (db, custody):
-        return clients.create(db, custody, name, {"role": role})[1]
+        return client_tokens.create(db, custody, name, {"role": role})[1]
 
 
 def forge_access(home, name, **access):
@@ -64,20 +66,20 @@ class SealedWorld(World):
         self.apply(access)
 
     def token(self, name, role="billing"):
-        return clients.holder_key_of(add_token(self.home, name, role))
+        return client_tokens.holder_key_of(add_token(self.home, name, role))
 
     def revoke_token(self, name):
         with editing(self.home) as (db, custody):
-            clients.revoke(db, custody, name)
+            client_tokens.revoke(db, custody, name)
 
     def sync(self, agrees=lambda _: True):
-        return granting.reconcile(self.home, self.ann, agrees)
+        return sync_recipients.reconcile(self.home, self.ann, agrees)
 
     def manifest(self):
         return manifest_of(self.ask(get_policy, "p"))
 
     def holders(self):
-        (standing,) = granting.survey(self.home)
+        (standing,) = sync_recipients.survey(self.home)
         return sorted(holder.name for holder in standing.holders)
 
     def approve(self):

@@ -10,10 +10,10 @@ import requests
 import yaml
 from simple_salesforce import Salesforce
 
+from cpod.admin.init import init_home
+from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
 from cpod.home import Home
-from cpod.keys.initialise import init_home
-from cpod.keys.policies.apply import apply_files
 from cpod.sandbox import Sandbox
 from tests.support.catalogs import default_catalog
 from tests.support.forked import Forked, run_cpod

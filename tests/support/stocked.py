@@ -4,8 +4,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cpod_keystore import disk
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.formats import Manifest, Order, Placement, Receipt, Term, commitment_to
-from cpod_keystore.statements import public_hex, time_of
+from cpod_keystore.protocol.formats import Manifest, Order, Placement, Receipt, Term, commitment_to
+from cpod_keystore.protocol.statements import public_hex, time_of
 
 KEY = "ab" * 32
 FRAGMENT = bytes(range(1, 200))

@@ -14,10 +14,10 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from cpod.keys.stores.deployment import Deployment
+from cpod.stores.identity import Deployment
 from cpod_keystore import cli
+from cpod_keystore.data_dir import Premises
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.premises import Premises
 from tests.support.forked import Forked, take_over
 
 

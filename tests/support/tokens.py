@@ -2,10 +2,10 @@
 
 from contextlib import contextmanager
 
+from cpod.auth import client_tokens
+from cpod.catalog import Catalog, epochs
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, epochs
-from cpod.keys.control import clients
-from cpod.keys.stores.custody import Custody
+from cpod.stores.cluster import Custody
 
 
 @contextmanager
@@ -21,9 +21,9 @@ def changing(home_path):
 
 def make_token(home_path, name, attributes=None, **options):
     with changing(home_path) as (db, custody):
-        return clients.create(db, custody, name, attributes, **options)[1]
+        return client_tokens.create(db, custody, name, attributes, **options)[1]
 
 
 def revoke_token(home_path, name):
     with changing(home_path) as (db, custody):
-        clients.revoke(db, custody, name)
+        client_tokens.revoke(db, custody, name)

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
+from cpod.catalog import Catalog
+from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import Catalog
-from cpod.keys.catalog.policies import list_policies
-from cpod.org.doctor import certificates, fields, keeping, side_effects
+from cpod.org.doctor import certificates, fields, key_storage, side_effects
 from cpod.org.doctor.findings import Check, Finding, Level, attempt, failure, unchecked
 from cpod.org.doctor.scope import Scope
 from cpod.org.logins import find_login
@@ -33,12 +33,12 @@ def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[Check]:
     """The checks that need no login."""
     checks = {
         "tls": partial(certificates.check_tls, home),
-        "stores": partial(keeping.check_stores, home),
-        "clocks": partial(keeping.check_clocks, home),
-        "catalog": partial(keeping.check_catalog, home),
-        "keys": partial(keeping.check_keys, home, drafts),
-        "backups": partial(keeping.check_backups, home),
-        "scans": partial(keeping.check_scans, home),
+        "stores": partial(key_storage.check_stores, home),
+        "clocks": partial(key_storage.check_clocks, home),
+        "catalog": partial(key_storage.check_catalog, home),
+        "keys": partial(key_storage.check_keys, home, drafts),
+        "backups": partial(key_storage.check_backups, home),
+        "scans": partial(key_storage.check_scans, home),
     }
     return [Check(name, tuple(attempt(name, examine))) for name, examine in checks.items()]
 
@@ -53,7 +53,9 @@ def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = N
                 org = session.enter_context(connect(home, find_login(home.config, login)))
                 metadata = Metadata(org)
             except CpodError as error:
-                yield failure(home.config.upstream, str(error), "docs/org.md describes the logins.")
+                yield failure(
+                    home.config.upstream, str(error), "docs/guides/org-logins.md describes the logins."
+                )
             else:
                 scopes.append(Scope(metadata, _in_force(home), drafts))
 

@@ -20,23 +20,24 @@ from typing import IO, Any
 
 from sqlalchemy import Connection
 
-from cpod import logs, spreadsheet, textfile
+from cpod import logs
+from cpod.catalog import Catalog, records
+from cpod.catalog.policies import owners_of_pages
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
-from cpod.csvfile import Row
 from cpod.errors import CpodError
+from cpod.files import spreadsheet, textfile
+from cpod.files.csvfile import Row
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, records
-from cpod.keys.catalog.policies import owners_of_pages
-from cpod.keys.stores.custody import Custody
-from cpod.keys.traffic.manager import KeyManager
-from cpod.keys.traffic.opening import Opener, Reader, Tally
-from cpod.keys.traffic.view import View
 from cpod.org.exports import scope as export_scope
+from cpod.org.exports.authorization import Credential, Leave
 from cpod.org.exports.files import ExportFile, Table, open_export
-from cpod.org.exports.leave import Credential, Leave
 from cpod.org.exports.scope import Judge, Scope, Sealed, Verdict
 from cpod.policy import Rule
+from cpod.runtime.decrypt import Opener, Reader, Tally
+from cpod.runtime.manager import KeyManager
+from cpod.state.snapshot import View
+from cpod.stores.cluster import Custody
 
 BATCH_ROWS = 1000
 _BATCH_CHARACTERS = 1 << 20

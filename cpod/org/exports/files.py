@@ -12,9 +12,9 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from cpod.csvfile import Row, read_rows
 from cpod.errors import CpodError
-from cpod.textfile import CODE_PAGE, OTHER_CODE_PAGE, encoding_of
+from cpod.files.csvfile import Row, read_rows
+from cpod.files.textfile import CODE_PAGE, OTHER_CODE_PAGE, encoding_of
 
 MAX_MEMBERS = 100_000
 MAX_UNPACKED_BYTES = 64 << 30

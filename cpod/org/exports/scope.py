@@ -8,12 +8,12 @@ from enum import Enum, auto
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-from cpod.csvfile import ID_HEADINGS, heading
 from cpod.errors import CpodError
+from cpod.files.csvfile import ID_HEADINGS, heading
 from cpod.ids import short_id
-from cpod.keys.traffic.view import View
 from cpod.policy import Rule
-from cpod.policy.access import in_scope
+from cpod.policy.authorization import in_scope
+from cpod.state.snapshot import View
 
 _CHECKBOX = {"1": "true", "0": "false"}  # As a weekly export writes them.
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 from cpod.org.bulk import Cells
-from cpod.org.reading import Layout
-from cpod.org.reading_values import Classified
+from cpod.org.classify import Classified
+from cpod.org.records import Layout
 from cpod.org.session import Org, OrgError, checked_name
 
 _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.

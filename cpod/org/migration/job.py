@@ -8,26 +8,27 @@ from dataclasses import dataclass, field, replace
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.lifecycle import transitions
+from cpod.admin.policies import release as releasing
+from cpod.audit import log as audit_log
+from cpod.audit import witnesses
+from cpod.catalog import Catalog, migration_jobs, search
+from cpod.catalog.epochs import wait_for_proxies
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.keys.catalog import Catalog, rewrites, search
-from cpod.keys.catalog.epochs import wait_for_proxies
-from cpod.keys.control import approvals
-from cpod.keys.ending import transitions
-from cpod.keys.log import audit, witnessing
-from cpod.keys.policies import releasing
-from cpod.keys.stores.custody import Custody
+from cpod.org.classify import Classified, Kind, classifier
 from cpod.org.logins import Login
-from cpod.org.migration import walking
-from cpod.org.migration.choosing import Aim, Left, pair_of
-from cpod.org.migration.fencing import Fencer, only_job
-from cpod.org.migration.writing import Problems, Writer
-from cpod.org.reading import Layout, layout_of, sees_all_records
-from cpod.org.reading_values import Classified, Kind, classifier
+from cpod.org.migration import walk
+from cpod.org.migration.batch_writer import Problems, Writer
+from cpod.org.migration.record_locks import Fencer, only_job
+from cpod.org.migration.selection import Aim, Left, pair_of
+from cpod.org.records import Layout, layout_of, sees_all_records
 from cpod.org.session import connect
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Migration, Release
-from cpod_keystore.statements import now
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.statements import now
 
 _BATCH_CHARACTERS = 4_000_000
 _RECORDS_PER_READ = 500
@@ -99,7 +100,7 @@ class Job:
         if self.report.is_complete:
             kept = releasing.finish(self._catalog, self._custody, rules)
             self.report.released, self.report.still_listed = _names(rules), _names(kept)
-            witnessing.sync_log(self._catalog, self._custody)
+            witnesses.sync_log(self._catalog, self._custody)
 
     def _check_access(self, aim: Aim) -> None:
         """Nobody may stop the sealing of values that they could not write back."""
@@ -136,7 +137,7 @@ class Job:
                 yield from self._run_object(layout, own, scopes[-1], dry_run=dry_run, sees_all=sees_all)
             with self._catalog.write() as db:
                 for scope in () if dry_run else scopes:
-                    rewrites.set_cursor(db, scope, None)
+                    migration_jobs.set_cursor(db, scope, None)
 
     @contextmanager
     def _settled(self, dry_run: bool) -> Iterator[None]:
@@ -152,14 +153,14 @@ class Job:
                 self._fencer.lift()
             raise
         self._fencer.lift()
-        witnessing.sync_log(self._catalog, self._custody)
+        witnesses.sync_log(self._catalog, self._custody)
 
     def _run_object(
         self, layout: Layout, aim: Aim, scope: str, *, dry_run: bool, sees_all: bool
     ) -> Iterator[Left]:
         with self._catalog.read() as db:
             # A release must not end on what an earlier run saw. Reading again writes nothing twice.
-            after = None if dry_run or aim.is_release else rewrites.cursor(db, scope)
+            after = None if dry_run or aim.is_release else migration_jobs.cursor(db, scope)
         self.report.resumed += [layout.name] if after else []
         disclose = lambda values: self._disclose(aim, values)  # noqa: E731
         writer = Writer(self._org, self._proxied, self._judge, self._fencer, layout, aim, disclose)
@@ -175,7 +176,7 @@ class Job:
                     yield Left(layout.name, value.record.id, value.field, cause)
                 if is_clean and not dry_run:
                     with self._catalog.write() as db:
-                        rewrites.set_cursor(db, scope, last_id)
+                        migration_jobs.set_cursor(db, scope, last_id)
         finally:
             for (name, kind), count in writer.written.items():
                 self.report.written.setdefault(f"{layout.name}.{name}", Counter())[kind] += count
@@ -201,9 +202,9 @@ class Job:
     def _batches(self, layout: Layout, aim: Aim, after: str | None) -> Iterator[tuple[str, list[Classified]]]:
         """The values that concern the job, with the id of the last record that was read."""
         options, values, records, size, read = self._options, list[Classified](), 0, 0, 0
-        total = walking.count(self._org, layout, after) if options.progress else 0
+        total = walk.count(self._org, layout, after) if options.progress else 0
         step = min(options.batch_size, _RECORDS_PER_READ)
-        for batch in walking.walk(self._org, layout, after, step):
+        for batch in walk.walk(self._org, layout, after, step):
             self._check_api_usage()
             found = list(filter(aim.concerns, self._judge.classify(layout, batch)))
             values += found
@@ -232,7 +233,7 @@ class Job:
         view = self._judge.view()
         rows = [view.by_name[name].row for name in sorted({name for name, _ in aim.rules})]
         with self._catalog.read() as db:
-            versions = [approvals.unprotect(db, row, "release").version for row in rows]
+            versions = [approval_queue.unprotect(db, row, "release").version for row in rows]
         work = [layout.key, aim.is_release, sorted(aim.rules), sorted(aim.unindexed), aim.takes_ungoverned]
         return hashlib.sha256(repr([work, versions]).encode()).hexdigest()
 
@@ -270,7 +271,7 @@ class Job:
                 fields = tuple(FieldCount(object=o, field=f, values=n) for (o, f), n in sorted(own.items()))
                 policy_id = view.by_name[name].row.id
                 statement = kind(policy_id=policy_id, policy=name, fields=fields, at=now())
-                audit.append(db, policy_id, self._custody.deployment.sign(statement))
+                audit_log.append(db, policy_id, self._custody.deployment.sign(statement))
 
 
 @contextmanager

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from cpod.proof import cover
+from cpod.proof import coverage
+from cpod.proof.approvals import consents
 from cpod.proof.certificate import disclosed, media
 from cpod.proof.certificate.layout import (
     Block,
@@ -27,11 +28,10 @@ from cpod.proof.certificate.wording import (
     receipts_of,
     threshold_reached,
 )
-from cpod.proof.consent import consents
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
-from cpod_keystore.formats import LOCAL_ZONE
+from cpod_keystore.protocol.formats import LOCAL_ZONE
 
 
 def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
@@ -94,7 +94,7 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
             "values that cpod encrypted in them can no longer be read, in Salesforce or in any backup of it. "
             "Other records are not affected."
         )
-    yield " ".join(cover.findings(proof))
+    yield " ".join(coverage.findings(proof))
     yield media.finding(proof)
     zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
     if all(set(held) == {LOCAL_ZONE} for held, _ in zones):

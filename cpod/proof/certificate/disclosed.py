@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cpod.proof.certificate.layout import Block, Paragraph, Table
 from cpod.proof.certificate.wording import counted, moment
-from cpod.proof.cover import TRANSFERS, Cover, cover_of, last_scan, left_out, totals
+from cpod.proof.coverage import TRANSFERS, Cover, cover_of, last_scan, left_out, totals
 from cpod.proof.disclosures import Export, Migration, Release, Scan, ScannedField
 from cpod.proof.formats import Proof
 

@@ -7,7 +7,7 @@ from cpod.proof.certificate.layout import Timeline
 from cpod.proof.certificate.wording import counted, moment, receipts_of, threshold_reached
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Gap, Generation, Proof
-from cpod_keystore.formats import Order, Term
+from cpod_keystore.protocol.formats import Order, Term
 
 _MOST_GENERATIONS = 3  # With more, the table of generations tells of the earlier ones.
 _FIRST, _LAST = 3, 10  # Events kept from each end of a longer timeline.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from cpod.proof.formats import Generation, Proof
-from cpod_keystore.formats import Receipt
+from cpod_keystore.protocol.formats import Receipt
 
 
 def counted(number: int, noun: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.proxy.exchange import Exchange
+from cpod.proxy.request.exchange import Exchange
 from cpod.salesforce.call import Call
 
 

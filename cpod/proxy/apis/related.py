@@ -8,8 +8,8 @@ from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.proxy.apis import rest
 from cpod.proxy.apis.api import Api
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.org import Org
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.upstream.describe_cache import Org
 from cpod.salesforce.call import METHOD_PARAMETER, Call, resolve
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 

@@ -9,15 +9,15 @@ from aiohttp import web
 
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
-from cpod.proxy.describing import drop_conditions
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.protecting import refused
-from cpod.proxy.protecting.finding import SeveralMatches
-from cpod.proxy.protecting.protection import bind_saved
-from cpod.proxy.relay import relay
-from cpod.proxy.scanning import tokens_in
-from cpod.proxy.upstream import Reply, UpstreamFailure
-from cpod.salesforce import describing, xmlbody, xmldescribing
+from cpod.proxy.protect import orphan_keys
+from cpod.proxy.protect.pipeline import bind_saved
+from cpod.proxy.protect.record_lookup import SeveralMatches
+from cpod.proxy.request.conditional_headers import drop_conditions
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.relay import relay
+from cpod.proxy.request.token_scanner import tokens_in
+from cpod.proxy.upstream.client import Reply, UpstreamFailure
+from cpod.salesforce import describe_rewrite, describe_rewrite_xml, xmlbody
 from cpod.salesforce.bodies import Body, read_body
 from cpod.salesforce.call import Call
 from cpod.salesforce.composite import plan_request
@@ -32,7 +32,7 @@ _ONE_RECORD = (Kind.CREATE, Kind.UPDATE, Kind.UPSERT)
 
 async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     await exchange.admit()
-    if call.route.kind is not Kind.READ or exchange.body or describing.described_by(call.path):
+    if call.route.kind is not Kind.READ or exchange.body or describe_rewrite.described_by(call.path):
         return await serve_admitted(exchange, call)
     # Names and ids alone leave nothing to parse or protect.
     await exchange.permit()  # Nothing is sent under policies that the deployment did not sign.
@@ -67,25 +67,29 @@ async def serve_admitted(exchange: Exchange, call: Call) -> web.StreamResponse:
                 results = _parse_saved(reply, saved)
                 await bind_saved(protected, results, exchange.services.keys)
                 if not plan.single:
-                    refused.note_results(protected, results)
+                    orphan_keys.note_results(protected, results)
             except (orjson.JSONDecodeError, Refusal):
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
         is_nesting = call.route.kind in (Kind.COMPOSITE, Kind.BATCH)
-        if reply.status in refused.REFUSING_STATUSES and not (is_nesting or call.route.kind is Kind.GRAPH):
-            refused.note_all(protected)
-        if describing.described_by(call.path) or (is_nesting and describing.describing_parts(body.document)):
+        if reply.status in orphan_keys.REFUSING_STATUSES and not (
+            is_nesting or call.route.kind is Kind.GRAPH
+        ):
+            orphan_keys.note_all(protected)
+        if describe_rewrite.described_by(call.path) or (
+            is_nesting and describe_rewrite.describing_parts(body.document)
+        ):
             await adjust_describes(exchange, reply)
         try:
             return await relay(exchange, reply, scan=call.route.kind is not Kind.FILE)
         finally:
-            await refused.discard(protected, exchange.services.keys)
+            await orphan_keys.discard(protected, exchange.services.keys)
 
 
 async def adjust_describes(exchange: Exchange, reply: Reply) -> None:
     if reply.status != 200 or exchange.caller is None or not exchange.view.policies.objects:
         return
-    adjust = xmldescribing.adjust_reply if _is_xml(reply) else describing.adjust_reply
+    adjust = describe_rewrite_xml.adjust_reply if _is_xml(reply) else describe_rewrite.adjust_reply
     body, org = await reply.body(), exchange.org()
     try:
         adjusted = await org.decide(lambda: adjust(body, exchange.view.policies, org), in_thread=True)

@@ -5,12 +5,12 @@ import asyncio
 from aiohttp import web
 
 from cpod.errors import Refusal
-from cpod.proxy.addresses import login_origin, without_login_prefix
 from cpod.proxy.apis.api import Api
-from cpod.proxy.credentials import refuse_token_in
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.login import relay_login
-from cpod.proxy.relay import relay
+from cpod.proxy.request.addresses import login_origin, without_login_prefix
+from cpod.proxy.request.credentials import refuse_token_in
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.login import relay_login
+from cpod.proxy.request.relay import relay
 from cpod.salesforce import cometd, headers, jsonbody
 from cpod.salesforce.call import Call
 from cpod.salesforce.logins import MAX_FORM_BYTES, read_form

@@ -9,14 +9,14 @@ from aiohttp import web
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
-from cpod.proxy.callers import invalid_session
-from cpod.proxy.credentials import refuse_token_in
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.login import relay_login
-from cpod.proxy.protecting import refused
-from cpod.proxy.protecting.protection import Protected, bind_saved
-from cpod.proxy.relay import relay
-from cpod.proxy.scanning import tokens_in
+from cpod.proxy.protect import orphan_keys
+from cpod.proxy.protect.pipeline import Protected, bind_saved
+from cpod.proxy.request.credentials import refuse_token_in
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.login import relay_login
+from cpod.proxy.request.relay import relay
+from cpod.proxy.request.token_scanner import tokens_in
+from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import headers, xmlbody
 from cpod.salesforce.bodies import XML_TYPES
 from cpod.salesforce.call import Call
@@ -60,7 +60,7 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
         try:
             return await relay(exchange, reply)
         finally:
-            await refused.discard(protected, exchange.services.keys)
+            await orphan_keys.discard(protected, exchange.services.keys)
 
 
 def _read(exchange: Exchange) -> SoapRequest:
@@ -76,7 +76,7 @@ async def _bind(exchange: Exchange, protected: Protected, body: bytes) -> None:
     try:
         saved_ids = replies.saved_ids(body)
         await bind_saved(protected, saved_ids, exchange.services.keys)
-        refused.note_ids(protected, saved_ids)
+        orphan_keys.note_ids(protected, saved_ids)
     except Refusal:
         # The records exist and their tokens open. An error would make the client create them again.
         log.error("keys_left_unbound", count=len(protected.unbound))

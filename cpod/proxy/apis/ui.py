@@ -12,13 +12,13 @@ from aiohttp import web
 
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
-from cpod.proxy.callers import invalid_session
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.protecting import refused
-from cpod.proxy.protecting.protection import Protected, bind_saved
-from cpod.proxy.relay import relay
-from cpod.proxy.scanning import tokens_in
-from cpod.proxy.upstream import Upstream, UpstreamFailure
+from cpod.proxy.protect import orphan_keys
+from cpod.proxy.protect.pipeline import Protected, bind_saved
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.relay import relay
+from cpod.proxy.request.token_scanner import tokens_in
+from cpod.proxy.upstream.client import Upstream, UpstreamFailure
+from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
 from cpod.salesforce.call import Call
@@ -52,12 +52,12 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             except orjson.JSONDecodeError:
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
-        if reply.status in refused.REFUSING_STATUSES and call.route.kind is Kind.CREATE:
-            refused.note_all(protected)
+        if reply.status in orphan_keys.REFUSING_STATUSES and call.route.kind is Kind.CREATE:
+            orphan_keys.note_all(protected)
         try:
             return await relay(exchange, reply)
         finally:
-            await refused.discard(protected, exchange.services.keys)
+            await orphan_keys.discard(protected, exchange.services.keys)
 
 
 async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[Protected, bytes | None]:
@@ -69,8 +69,8 @@ async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[P
 
 async def _protect_graphql(exchange: Exchange, _: Call, body: Any) -> tuple[Protected, bytes | None]:
     # Imported on first use, because graphql would slow every start.
-    from cpod.salesforce.graph.document import Document
-    from cpod.salesforce.graph.planning import plan_document
+    from cpod.salesforce.graphql.document import Document
+    from cpod.salesforce.graphql.planning import plan_document
 
     document, org = await asyncio.to_thread(Document, body), exchange.org()
     # GraphQL has escapes of its own, inside those of JSON.

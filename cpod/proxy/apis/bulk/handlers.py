@@ -15,9 +15,9 @@ from cpod.errors import Refusal, Unavailable
 from cpod.proxy.apis.bulk import sealing
 from cpod.proxy.apis.bulk.ledger import Ledger, info_in
 from cpod.proxy.apis.bulk.sealing import Upload
-from cpod.proxy.exchange import Exchange, PoliciesChanged
-from cpod.proxy.relay import relay
-from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.proxy.request.exchange import Exchange, PoliciesChanged
+from cpod.proxy.request.relay import relay
+from cpod.proxy.upstream.client import Reply, UpstreamFailure
 from cpod.salesforce import headers, jsonbody
 from cpod.salesforce.bulk import containers, jobs
 from cpod.salesforce.bulk.jobs import Job

@@ -7,14 +7,14 @@ from contextlib import nullcontext, suppress
 from dataclasses import astuple
 from typing import Any
 
+from cpod.catalog import bulk, records
 from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
-from cpod.keys.catalog import bulk, records
 from cpod.proxy.apis.bulk.repairing import repair
-from cpod.proxy.callers import invalid_session
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.upstream import Reply, UpstreamFailure
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.upstream.client import Reply, UpstreamFailure
+from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import headers
 from cpod.salesforce.bulk import jobs
 from cpod.salesforce.bulk.jobs import Job

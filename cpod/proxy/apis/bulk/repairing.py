@@ -7,13 +7,13 @@ from functools import partial
 
 import structlog
 
+from cpod.catalog import records
+from cpod.catalog.records import Binding
 from cpod.crypto import tokens
 from cpod.errors import Refusal
-from cpod.keys.catalog import records
-from cpod.keys.catalog.records import Binding
-from cpod.keys.traffic.opening import Tally
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.upstream import UpstreamFailure
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.upstream.client import UpstreamFailure
+from cpod.runtime.decrypt import Tally
 from cpod.salesforce.bulk.jobs import JOB_SECONDS
 from cpod.salesforce.lookups import canonical
 from cpod.salesforce.plan import Operation, Plan, RecordWrite

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import IO
 
+from cpod.catalog.bulk import SHARED_ROW, Minted
 from cpod.errors import Refusal
-from cpod.keys.catalog.bulk import SHARED_ROW, Minted
-from cpod.keys.traffic.view import View
 from cpod.policy import PolicySet
 from cpod.proxy.apis.bulk.sharing import give_way
-from cpod.proxy.exchange import Exchange
-from cpod.proxy.scanning import tokens_in
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.token_scanner import tokens_in
 from cpod.salesforce.bulk.csvfile import Column, CsvReader, Rows, read_header
 from cpod.salesforce.bulk.documents import JsonReader, XmlReader
 from cpod.salesforce.bulk.jobs import Job
 from cpod.salesforce.bulk.uploads import Reader, Record, check_sealed_size, malformed, plan_records
 from cpod.salesforce.exposure import covered_fields, find_named, possible_sources
 from cpod.salesforce.schema import FieldSchema
+from cpod.state.snapshot import View
 
 _BLOCK_BYTES = 512 * 1024
 _OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.

@@ -1,0 +1,1 @@
+"""Dual control: actions that wait until enough operators have signed for them."""

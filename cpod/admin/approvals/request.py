@@ -1,0 +1,142 @@
+"""A request for operators' approval, as it travels in a file, and what an operator is shown of it. No I/O."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Literal, Self
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from pydantic import Field
+
+from cpod.errors import CpodError
+from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
+from cpod_keystore.protocol.formats import Manifest, Order, Term
+from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Time, now, public_hex
+
+LIFETIME_SECONDS = 3 * 86400
+ID_LENGTH = 12
+
+
+class Unprotect(Approvable):
+    """Lifts protection without destroying a key. cpod checks its approvals; no store can."""
+
+    type: Literal["cpod/unprotect/v1"] = "cpod/unprotect/v1"
+    policy_id: Label
+    policy: Label
+    action: Literal["drop", "unseal", "loosen", "release", "decrypt"]
+    fields: tuple[Label, ...] = ()  # Object.Field. Empty for the whole policy.
+    losses: tuple[str, ...] = ()  # What `policy apply` would give up, in words.
+    version: Hex32  # Changes whenever the policy is applied, so that an approval serves for one version.
+
+
+class Erase(Approvable):
+    """Lets a rotation drop the keys that one erasure has closed. cpod checks its approvals."""
+
+    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
+    policy_id: Label
+    policy: Label
+    epoch: Count  # In which the keys were closed.
+    records: Count
+    first: tuple[str, ...]  # The first few, as "object id".
+
+
+Matter = Order | Term | Roster | Unprotect | Erase
+
+
+class Request(Document):
+    type: Literal["cpod/approval-request/v1"] = "cpod/approval-request/v1"
+    deployment_key: Hex32
+    statement: Annotated[Matter, Field(discriminator="type")]  # Unsigned, with the approvals so far.
+    roster: Roster
+    manifests: tuple[Manifest, ...]  # They give names to the statement's digests and policy id.
+    filed_at: Time
+    expires_at: Time
+
+    @property
+    def subject(self) -> str:
+        return self.statement.subject(self.deployment_key)
+
+    @property
+    def id(self) -> str:
+        return self.subject[:ID_LENGTH]
+
+    @property
+    def approvers(self) -> list[str]:
+        return sorted(approvers(self.roster, self.statement, self.deployment_key))
+
+    @property
+    def missing(self) -> int:
+        return max(0, self.roster.m - len(self.approvers))
+
+    @property
+    def policy_id(self) -> str | None:
+        return None if isinstance(self.statement, Roster) else self.statement.policy_id
+
+    def with_approvals(self, offered: Iterable[Approval]) -> Self:
+        """Adds those that are valid for this subject, one for each operator."""
+        kept: dict[str, Approval] = {}
+        for approval in (*self.statement.approvals, *offered):
+            alone = self.statement.model_copy(update={"approvals": (approval,)})
+            if approvers(self.roster, alone, self.deployment_key):
+                kept.setdefault(approval.operator, approval)
+        statement = self.statement.model_copy(update={"approvals": tuple(kept.values())})
+        return self.model_copy(update={"statement": statement})
+
+    def approved_by(self, name: str, key: Ed25519PrivateKey) -> Self:
+        if self.expires_at <= now():
+            raise CpodError(f"Request {self.id} expired at {self.expires_at}. Ask for it again.")
+        if (name, public_hex(key)) not in {(one.name, one.public_key) for one in self.roster.operators}:
+            raise CpodError(f"This key of {name} is not on the roster, so its approval would not count.")
+        if name in self.approvers:
+            raise CpodError(f"{name} has already approved {self.id}. It takes another operator.")
+        # Stores refuse an approval that is older than their Term, as a slow clock would make it look.
+        approval = Approval(operator=name, subject=self.subject, approved_at=max(now(), self.filed_at))
+        return self.with_approvals([approval.signed(key)])
+
+
+def describe(request: Request) -> list[str]:
+    """Says what a signature would allow, from the subject alone. Raises if the rest does not fit it."""
+    statement, key = request.statement, request.deployment_key
+    if not all(part.is_signed_by(key) for part in (request.roster, *request.manifests)):
+        raise _tampered("its roster or a key's manifest is not signed by the deployment")
+    if isinstance(statement, Roster):
+        return list(_roster_change(request.roster, statement))
+    if isinstance(statement, Unprotect):
+        fields = ", ".join(statement.fields) or "all fields"
+        what = f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."
+        return [what, *statement.losses]
+    if isinstance(statement, Erase):
+        return [
+            f"ERASE for good, in {statement.policy} ({statement.policy_id}). Records: {statement.records:,}.",
+            ", ".join(statement.first) + (" and more." if statement.records > len(statement.first) else "."),
+        ]
+    names = {(manifest.policy, manifest.policy_id) for manifest in request.manifests}
+    if [policy_id for _, policy_id in names] != [statement.policy_id]:
+        raise _tampered("its manifests are not those of the policy that it concerns")
+    policy = f"{request.manifests[0].policy} ({statement.policy_id})"
+    if isinstance(statement, Term):
+        return [
+            f"DESTROY every key of {policy} at {statement.destroy_at}, for {statement.reason}.",
+            f"Its values are hidden from {statement.suspend_at}, and unreadable for good after destruction.",
+        ]
+    if tuple(manifest.digest() for manifest in request.manifests) != statement.manifests:
+        raise _tampered("its manifests are not those that the order names")
+    keys = ", ".join(f"generation {one.generation} ({one.key_id[:16]})" for one in request.manifests)
+    if statement.reason == "revocation":
+        return [f"DESTROY {policy} NOW. Its values become unreadable for good.", f"Keys: {keys}."]
+    return [
+        f"DESTROY old keys of {policy} to finish a rotation: {keys}.",
+        "Approved erasures and older backups are lost with them. So is anything not moved to the new key.",
+    ]
+
+
+def _roster_change(old: Roster, new: Roster) -> Iterator[str]:
+    if new.previous != old.digest():
+        raise _tampered("the new roster does not follow the one beside it")
+    yield f"CHANGE the operators. It will take {new.m} of {len(new.operators)} (now {old.m})."
+    for verb, these, others in (("Remove", old, new), ("Add", new, old)):
+        for one in these.operators:
+            if one not in others.operators:
+                yield f"{verb} {one.name}: signing key {one.public_key}, holder key {one.holder_key}."
+
+
+def _tampered(reason: str) -> CpodError:
+    return CpodError(f"This request has been tampered with: {reason}. Do not approve it.")

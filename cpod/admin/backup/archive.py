@@ -1,0 +1,152 @@
+"""Backup files: a zip of each table's rows, and their signed digests. Never a fragment or a JWT secret."""
+
+import hashlib
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Literal
+
+from sqlalchemy import Connection
+
+from cpod.catalog import Catalog, dump
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.stores.identity import Deployment
+from cpod_keystore import disk
+from cpod_keystore.protocol.formats import Manifest
+from cpod_keystore.protocol.statements import (
+    MAX_DOCUMENT_BYTES,
+    Count,
+    Document,
+    Hex32,
+    Label,
+    Malformed,
+    Statement,
+    Time,
+    now,
+)
+
+SUFFIX = ".cpod-backup"
+_CONTENTS = "backup.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError, OSError)
+
+
+class TableDump(Document):
+    name: Label
+    columns: tuple[Label, ...]
+    size: Count
+    sha256: Hex32
+
+
+class Contents(Statement):
+    type: Literal["cpod/backup/v1"] = "cpod/backup/v1"
+    created_at: Time
+    revision: Label
+    tables: tuple[TableDump, ...]
+
+
+def make_backup(home: Home, out: Path | None = None) -> Path:
+    """Saves one moment of the catalog without holding up writers. The file appears only once verified.
+
+    `out` is a new file or an existing folder. By default it is the configured folder.
+    """
+    deployment, created_at = Deployment(home.path), now()
+    if out is None:
+        out = home.config.backups
+        out.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if out.is_dir():
+        out /= f"{created_at.replace(':', '')}-{secrets.token_hex(3)}{SUFFIX}"
+    if out.exists():
+        raise CpodError(f"{out} exists already, and a backup replaces nothing. Choose another name.")
+    if not out.parent.is_dir():
+        raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
+    draft = out.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        draft.touch(mode=0o600, exist_ok=False)
+        with Catalog.open(home.catalog_url) as catalog, catalog.read() as db, draft.open("r+b") as file:
+            _write(db, file, deployment, created_at)
+            file.flush()
+            os.fsync(file.fileno())
+        verify_backup(home, draft)
+        draft.replace(out)
+        disk.sync_folder(out.parent)
+    finally:
+        draft.unlink(missing_ok=True)
+    return out
+
+
+def rotation_file(home: Home, new: Manifest) -> Path:
+    """Where the rotation to a key saves its backup. Retries keep the name, which the operator was told."""
+    return home.config.backups / f"{new.created_at.replace(':', '')}-rotation-{new.key_id[:16]}{SUFFIX}"
+
+
+def verify_backup(home: Home, file: Path) -> Contents:
+    """Reads every byte, and checks it against the deployment's signature."""
+    with _verified(home, file) as (_, contents):
+        return contents
+
+
+def unpack_backup(home: Home, file: Path, url: str) -> Contents:
+    """Builds a new catalog at `url`, with the schema that the backup had. Opening it migrates it."""
+    with _verified(home, file) as (archive, contents), Catalog.founding(url, contents.revision) as db:
+        tables = dump.emptied_tables(db)
+        for saved in contents.tables:
+            with archive.open(_member(saved.name)) as lines:
+                dump.load_rows(db, tables[saved.name], saved.columns, lines)
+    return contents
+
+
+def _member(table: str) -> str:
+    return f"{table}.jsonl"
+
+
+def _write(db: Connection, file: IO[bytes], deployment: Deployment, created_at: str) -> None:
+    tables = []
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for table in dump.tables_in(db):
+            digest, size = hashlib.sha256(), 0
+            with archive.open(_member(table.name), "w", force_zip64=True) as member:
+                for lines in dump.dump_rows(db, table):
+                    digest.update(lines)
+                    size += member.write(lines)
+            columns = tuple(str(column.name) for column in table.columns)
+            tables.append(
+                TableDump(name=str(table.name), columns=columns, size=size, sha256=digest.hexdigest())
+            )
+        contents = Contents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
+        archive.writestr(_CONTENTS, deployment.sign(contents).to_json())
+
+
+@contextmanager
+def _verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, Contents]]:
+    deployment_key = Deployment(home.path).trust().deployment_key
+    with path.open("rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            with archive.open(_CONTENTS) as member:
+                contents = Contents.from_json(member.read(MAX_DOCUMENT_BYTES + 1))
+            if not contents.is_signed_by(deployment_key):
+                raise CpodError(f"{path} belongs to another deployment, or was edited. Check --home.")
+            for table in contents.tables:
+                _check_member(archive, table)
+        except Malformed:
+            raise CpodError(f"{path} is damaged, or was made by a newer cpod. Try another backup.") from None
+        except _DAMAGE:
+            raise CpodError(f"{path} is damaged, or is not a cpod backup. Try another one.") from None
+        yield archive, contents
+
+
+def _check_member(archive: zipfile.ZipFile, table: TableDump) -> None:
+    info = archive.getinfo(_member(table.name))
+    if info.file_size != table.size:  # zipfile inflates no more than this.
+        raise zipfile.BadZipFile
+    digest = hashlib.sha256()
+    with archive.open(info) as member:
+        while piece := member.read(2**20):
+            digest.update(piece)
+    if digest.hexdigest() != table.sha256:
+        raise zipfile.BadZipFile

@@ -1,0 +1,65 @@
+"""Moving a SQLite catalog to PostgreSQL. Whenever it is cut short, the home has one catalog that works."""
+
+import re
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cpod.catalog import Catalog, dump, replace_sqlite
+from cpod.catalog.errors import Moved
+from cpod.config import Config
+from cpod.errors import CpodError
+from cpod.files.textfile import read_text, write_private
+from cpod.home import CONFIG_NAME, Home
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    old_file: Path
+    rows: dict[str, int] | None  # By table. None if an earlier run had copied them.
+
+
+def move_catalog(home: Home, url: str) -> Move:
+    if home.postgres_url:
+        raise CpodError(
+            f"The catalog is in PostgreSQL already, at {home.postgres_url}. For another database, "
+            "run `cpod backup`, change `catalog` in cpod.yaml, and run `cpod restore`."
+        )
+    file = home.path / CONFIG_NAME
+    settings = _with_catalog(read_text(file), url)
+    try:
+        Catalog.open(home.catalog_url).close()
+    except Moved as moved:
+        if moved.url != url:
+            raise
+        Catalog.open(url).close()
+        rows = None
+    else:
+        rows = _copy_and_retire(home, url)
+    try:
+        write_private(file, settings)
+    except OSError as error:
+        raise CpodError(
+            f"The catalog has moved, but {file} cannot be written: {error.strerror}. "
+            f"Set `catalog: {url}` in it."
+        ) from None
+    return Move(home.catalog_file, rows)
+
+
+def _copy_and_retire(home: Home, url: str) -> dict[str, int]:
+    commits = replace_sqlite.commits_while_idle(home.catalog_file)
+    with ExitStack() as until_committed, Catalog.founding(url) as target:
+        with Catalog.open(home.catalog_url) as old, old.read() as source:
+            rows = dump.copy_all(source, target)
+        until_committed.enter_context(replace_sqlite.retiring(home.catalog_file, commits, url))
+    return rows
+
+
+def _with_catalog(text: str, url: str) -> str:
+    """Keeps the operator's comments and order, unless the file is laid out too oddly."""
+    wanted = Config.from_yaml(text, CONFIG_NAME).model_copy(update={"catalog": url})
+    edited = re.sub(r"(?m)^catalog:.*\n?", "", text).rstrip("\n") + f"\ncatalog: {url}\n"
+    with suppress(CpodError):
+        if Config.from_yaml(edited, CONFIG_NAME) == wanted:
+            return edited
+    return wanted.to_yaml()

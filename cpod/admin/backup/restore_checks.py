@@ -1,0 +1,145 @@
+"""What a restored catalog lacks, going by the stores and by the catalog that it is to replace."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from sqlalchemy import Column, Connection, bindparam, func, select
+
+from cpod.admin.generations import list_generations
+from cpod.auth import client_tokens
+from cpod.catalog import epochs, erasures
+from cpod.catalog.batches import rows_for
+from cpod.catalog.policies import PolicyRow, State, list_policies, update_policy
+from cpod.catalog.tables import bindings, deployment, events, held, index_entries, pages
+from cpod.stores.cluster import Custody, Holding
+from cpod_keystore.protocol.formats import Manifest
+
+_BATCH = 5000
+_LOST_ROWS = (
+    (pages.c.id, "Key pages made since the backup: {}. The values sealed under them would be unreadable."),
+    (held.c.reference, "Values of short fields written since the backup: {}. They would be unreadable."),
+    (bindings.c.key_ref, "Keys tied to a record since the backup: {}. `cpod erase` would not find them."),
+)
+
+
+@dataclass(slots=True)
+class Findings:
+    killed: list[str] = field(default_factory=list)  # Policies whose key in the backup a rotation destroyed.
+    losses: list[str] = field(default_factory=list)  # Any of these stops a restore that is not forced.
+    notes: list[str] = field(default_factory=list)
+
+
+def ask_stores(restored: Connection, custody: Custody, found: Findings) -> None:
+    policies = [policy for policy in list_policies(restored) if not policy.state.is_ended]
+    placed = custody.placed_manifests([policy.id for policy in policies])
+    for policy in policies:
+        known = list_generations(restored, custody, policy)
+        newer = [m for m in placed if m.policy_id == policy.id and m.generation > known[-1].generation]
+        current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
+        _judge_key(custody, current, bool(newer), found)
+    witnessed = max(map(len, custody.witnessed().results.values()), default=0)
+    if (later := witnessed - restored.execute(select(func.count()).select_from(events)).scalar_one()) > 0:
+        found.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
+
+
+def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Findings) -> None:
+    receipts = list(custody.receipts(key).results.values())
+    if len(receipts) >= key.receipts_needed:
+        if any(receipt.order.reason == "rotation" for receipt in receipts):
+            found.killed.append(key.policy)
+            found.losses.append(
+                f"A rotation has killed this backup for policy {key.policy}: its key (generation "
+                f"{key.generation}) is destroyed, so none of its values would open. Use a later backup."
+            )
+        else:
+            found.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
+    elif (holding := list(custody.survey(key).values()).count(Holding.HELD)) < key.k:
+        found.losses.append(
+            f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and {holding} are "
+            "within reach. Bring the stores back to find out."
+        )
+    elif has_successor:
+        found.losses.append(f"The stores hold a newer key of policy {key.policy}, which the backup lacks.")
+
+
+def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
+    """Repeats in `restored` whatever has closed data since the backup, and counts what cannot be carried."""
+    # Erasure compares epochs, so they must never run backwards.
+    epoch = max(db.execute(select(deployment.c.epoch)).scalar_one() for db in (live, restored))
+    org_id = restored.scalar(select(deployment.c.org_id)) or live.scalar(select(deployment.c.org_id))
+    restored.execute(deployment.update().values(epoch=epoch, org_id=org_id))
+    earlier = {policy.id: policy for policy in list_policies(restored)}
+    for policy in list_policies(live):
+        _carry_policy(restored, earlier.get(policy.id), policy, found)
+    _carry_erasures(live, restored, found)
+    client_tokens.carry_over(live, restored)
+    epochs.publish(restored)
+    for column, text in _LOST_ROWS:
+        if count := _count_missing(live, restored, column):
+            found.losses.append(text.format(count))
+    if count := _count_missing(live, restored, index_entries.c.label):
+        found.losses.append(
+            f"Search entries made since the backup: {count}. Searches would miss those values."
+        )
+
+
+def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, found: Findings) -> None:
+    if then is None:
+        found.losses.append(
+            f"Policy {now.name} is not in the backup. Its values would be unreadable, and its fields would "
+            "go to Salesforce in the clear until it is applied again."
+        )
+        return
+    if then.document != now.document:
+        found.losses.append(
+            f"Policy {now.name} has changed since the backup. Fields added since would go to Salesforce in "
+            "the clear until it is applied again."
+        )
+    if (
+        now.state is State.ACTIVE
+        or then.state.is_ended
+        or (then.state, then.on_hold) == (now.state, now.on_hold)
+    ):
+        return
+    if now.state.is_ended:
+        # A row is no authority to destroy a key. Only the stores' receipts can show that it is gone.
+        update_policy(restored, now.id, state=State.SUSPENDED, on_hold=True)
+        found.notes.append(f"Policy {now.name} was revoked since. It is closed; revoke it again for a proof.")
+    else:
+        lifecycle = {"state": now.state, "on_hold": now.on_hold, "term": now.term, "next_term": now.next_term}
+        update_policy(restored, now.id, **lifecycle, settled=None)
+        found.notes.append(f"Policy {now.name} stays {now.state}.")
+
+
+def _carry_erasures(live: Connection, restored: Connection, found: Findings) -> None:
+    table = erasures.erased_records
+    known = {(row.record_id, row.object): row.epoch for row in restored.execute(select(table))}
+    later = defaultdict(list)
+    for row in live.execute(select(table)):
+        if row.epoch > known.get((row.record_id, row.object), -1):
+            later[row.object].append(row)
+    # With its first epoch and salt, a request is not taken for a new one by the next restore or by a proof.
+    as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
+    # The backup may be older than the first operator, and then cannot tell that erasures need approval.
+    some_wait = bool(erasures.undecided(live))
+    for name, rows in later.items():
+        for start in range(0, len(rows), _BATCH):
+            salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
+            erasures.erase_records(restored, name, list(salts), salts, has_operators=some_wait)
+        restored.execute(
+            as_it_was,
+            [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows],
+        )
+    if later:
+        found.notes.append(
+            f"Records erased since the backup: {sum(map(len, later.values()))}. They stay erased."
+        )
+
+
+def _count_missing(live: Connection, restored: Connection, column: Column[str] | Column[bytes]) -> int:
+    values = select(column).distinct()
+    among = values.where(column.in_(bindparam("wanted", expanding=True)))
+    return sum(
+        len(batch) - len(list(rows_for(restored, among, batch)))
+        for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
+    )

@@ -1,0 +1,1 @@
+"""Erasing single records. Their keys close at once, and a rotation then destroys them."""

@@ -1,0 +1,112 @@
+"""Making and listing the generations of a policy's KEK."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, select
+
+from cpod.audit import log as audit_log
+from cpod.auth import recipients
+from cpod.catalog.policies import PolicyRow, get_policy, update_policy
+from cpod.catalog.tables import keks
+from cpod.crypto import fragments
+from cpod.crypto.access import AccessKey
+from cpod.crypto.kek import Kek
+from cpod.errors import CpodError
+from cpod.policy import Policy
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.formats import Manifest, Placement, Term, commitment_to
+from cpod_keystore.protocol.statements import Malformed, now
+
+
+def create_generation(
+    db: Connection, custody: Custody, policy_name: str, k: int, n: int, kek: Kek | None = None
+) -> Manifest:
+    """Places a new KEK on n stores and makes it the policy's current key.
+
+    Call in a write transaction. Without the commit, the fragments left behind protect nothing and block
+    nothing. Passing `Kek.generate()` from before the transaction keeps that slow step outside the lock.
+    A sealed policy's key is locked before it leaves this process, and at first only the operators hold it.
+    """
+    policy = get_policy(db, policy_name)
+    if policy.state.is_ended:
+        raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
+    document, kek = Policy.from_json(policy.document), kek or Kek.generate()
+    access_key = AccessKey.generate() if document.access.sealed else None
+    operators = list(recipients.operators(db, custody)) if access_key else []
+    if access_key and not operators:
+        raise recipients.needs_operators(policy.name)
+    kek = kek.locked_by(access_key.public) if access_key else kek
+    manifest = place_generation(custody, policy, list_generations(db, custody, policy), k, n, kek)
+    record_generation(db, manifest)
+    if access_key:
+        recipients.HeldKey.first(access_key, manifest, recipients.rules_of(document), operators).save(
+            db, manifest
+        )
+    return manifest
+
+
+def place_generation(
+    custody: Custody, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
+) -> Manifest:
+    """Gives n stores their fragments. The catalog is not told."""
+    parts = fragments.split(kek, k, n)
+    placements = (
+        Placement(
+            store=store.id,
+            public_key=store.public_key,
+            zone=store.zone,
+            index=index,
+            commitment=commitment_to(part),
+        )
+        for index, (store, part) in enumerate(zip(custody.deployment.stores_for(n), parts, strict=True), 1)
+    )
+    manifest = custody.deployment.sign(
+        Manifest(
+            policy_id=policy.id,
+            policy=policy.name,
+            generation=len(earlier) + 1,
+            previous=earlier[-1].digest() if earlier else None,
+            key_id=kek.id,
+            algorithm=kek.algorithm,
+            access_key=kek.access_key,
+            k=k,
+            n=n,
+            placements=tuple(placements),
+            created_at=now(),
+        )
+    )
+    term = policy.next_term or policy.term
+    custody.place(manifest, parts, Term.from_json(term) if term else None)
+    return manifest
+
+
+def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = True) -> None:
+    db.execute(
+        keks.insert().values(
+            id=manifest.key_id,
+            policy_id=manifest.policy_id,
+            generation=manifest.generation,
+            manifest=manifest.to_json(),
+        )
+    )
+    if is_current:
+        update_policy(db, manifest.policy_id, key_id=manifest.key_id)
+    audit_log.append(db, manifest.policy_id, manifest)
+
+
+def list_generations(db: Connection, custody: Custody, policy: PolicyRow) -> list[Manifest]:
+    """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
+    query = select(keks.c.manifest).where(keks.c.policy_id == policy.id).order_by(keks.c.generation)
+    damaged = CpodError(
+        f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
+    )
+    try:
+        manifests = [Manifest.from_json(text) for text in db.scalars(query).all()]
+    except Malformed:
+        raise damaged from None
+    for manifest in manifests:
+        if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not custody.is_authentic(
+            manifest
+        ):
+            raise damaged
+    return manifests

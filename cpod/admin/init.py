@@ -1,0 +1,46 @@
+"""Making a new home."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from cpod import tls
+from cpod.catalog import Catalog
+from cpod.config import Config
+from cpod.errors import CpodError
+from cpod.files.textfile import write_private
+from cpod.home import CONFIG_NAME, Home
+from cpod.stores.cluster import Custody
+
+
+def init_home(path: Path, config: Config) -> Home:
+    """Creates the settings, catalog, stores and local CA. Nothing that exists is overwritten."""
+    path = path.expanduser().absolute()
+    home = Home(path, config.relative_to(path))
+    _refuse_existing(path / CONFIG_NAME, home.catalog_file)
+    if config.upstream_ca:
+        tls.upstream_context(home.config)  # A bad file is better found now than at the first request.
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not any(path.iterdir()):
+        path.chmod(0o700)
+    # Built aside, so that a failure leaves nothing in the way of another try.
+    with TemporaryDirectory(prefix=".init-", dir=path) as folder:
+        draft = Home(Path(folder), config)
+        tls.create_local_ca(draft)
+        Custody.create(draft).close()
+        parts = list(draft.path.iterdir())
+        _refuse_existing(*(path / part.name for part in parts))
+        home.catalog_file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        Catalog.create(home.catalog_url).close()
+        for part in parts:
+            part.rename(path / part.name)
+    write_private(path / CONFIG_NAME, config.to_yaml())
+    return home
+
+
+def _refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists() or path.is_symlink():
+            raise CpodError(
+                f"{path} already exists. `cpod init` overwrites nothing, since a home holds the only keys to "
+                "its data. Use that home, or choose another folder with --home."
+            )

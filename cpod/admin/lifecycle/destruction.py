@@ -1,0 +1,121 @@
+"""Destroying generations of a key, and logging the stores' word for it. Every step can be repeated."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlalchemy import Connection
+
+from cpod.audit import log as audit_log
+from cpod.catalog import Catalog
+from cpod.errors import Unavailable
+from cpod.stores.cluster import Custody
+from cpod.stores.quorum import Answers
+from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order, Receipt
+from cpod_keystore.protocol.store import NO_FRAGMENT
+
+_POLL_SECONDS = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class KeyOutcome:
+    manifest: Manifest
+    signed: tuple[str, ...]  # Stores whose receipt is in the log.
+    failures: dict[str, str]  # Why other stores gave none in this run.
+    leases_ended: tuple[str, ...] = ()  # Stores whose word that no lease remains is in the log.
+
+    @property
+    def is_destroyed(self) -> bool:
+        return len(self.signed) >= self.manifest.receipts_needed
+
+    @property
+    def lost(self) -> list[str]:
+        """Stores that found no intact fragment to destroy, and so will never sign."""
+        return [store for store, reason in self.failures.items() if NO_FRAGMENT in reason]
+
+    @property
+    def is_beyond_proof(self) -> bool:
+        return len(self.lost) >= self.manifest.k
+
+    @property
+    def obstacle(self) -> str | None:
+        """None once the log shows that nobody can hold the key."""
+        needed = self.manifest.receipts_needed
+        if self.is_beyond_proof:
+            return (
+                f"It takes {needed} receipts, and there are {len(self.signed)}. There will never be enough, "
+                f"because {', '.join(self.lost)} had lost their fragments. Copies of those would still make "
+                "the key, so no later erasure or revocation of this policy can be proved."
+            )
+        if not self.is_destroyed:
+            return f"It takes {needed} receipts, and there are {len(self.signed)}."
+        if len(self.leases_ended) < needed:
+            return f"{needed} stores must sign that no lease remains, and {len(self.leases_ended)} have."
+        return None
+
+    @property
+    def is_unanimous(self) -> bool:
+        return len(self.signed) == len(self.leases_ended) == self.manifest.n
+
+
+def destroy_generations(
+    catalog: Catalog, custody: Custody, manifests: Sequence[Manifest], order: Order
+) -> list[KeyOutcome]:
+    """Destroys the fragments, waits out the leases and logs both. The caller logs the order."""
+    keys = [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in manifests]
+    return [end_leases(catalog, custody, key) for key in keys]
+
+
+def chase(catalog: Catalog, custody: Custody, manifest: Manifest) -> KeyOutcome:
+    """Shows late stores the receipts of a key that is beyond recovery. That needs no order or operator."""
+    with catalog.read() as db:
+        receipts = list(logged_receipts(db, custody, manifest).values())
+    answers: Answers[Receipt] = Answers({}, {})
+    if len(receipts) < manifest.n:
+        answers = custody.chase(manifest, receipts)
+    return log_receipts(catalog, custody, manifest, answers)
+
+
+def logged_receipts(db: Connection, custody: Custody, manifest: Manifest) -> dict[int, Receipt]:
+    """The log's valid receipts for a generation, by position."""
+    return {
+        position: receipt
+        for position, receipt in audit_log.entries(db, manifest.policy_id, Receipt).items()
+        if receipt.attests(manifest, custody.public_key)
+    }
+
+
+def log_receipts(
+    catalog: Catalog, custody: Custody, manifest: Manifest, answers: Answers[Receipt]
+) -> KeyOutcome:
+    with catalog.write() as db:
+        signed = {receipt.store for receipt in logged_receipts(db, custody, manifest).values()}
+        for store_id in sorted(answers.results.keys() - signed):
+            audit_log.append(db, manifest.policy_id, answers.results[store_id])
+            signed.add(store_id)
+        ended = _lease_signers(db, manifest)
+    failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
+    return KeyOutcome(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
+
+
+def end_leases(catalog: Catalog, custody: Custody, key: KeyOutcome) -> KeyOutcome:
+    """Waits until nobody can hold a destroyed key, and logs the stores' word for that."""
+    manifest, silent = key.manifest, sorted({*key.signed} - {*key.leases_ended})
+    if not (key.is_destroyed and silent):
+        return key
+    try:
+        while key.obstacle and (remaining := custody.lease_remaining(manifest, key.signed)):
+            time.sleep(min(remaining, _POLL_SECONDS))
+    except Unavailable:
+        return key
+    answers = custody.leases_ended(manifest, silent)
+    with catalog.write() as db:
+        ended = _lease_signers(db, manifest)
+        for store_id in sorted(answers.results.keys() - ended):
+            audit_log.append(db, manifest.policy_id, answers.results[store_id])
+    return replace(key, leases_ended=tuple(sorted(ended | answers.results.keys())))
+
+
+def _lease_signers(db: Connection, manifest: Manifest) -> set[str]:
+    statements = audit_log.entries(db, manifest.policy_id, LeasesEnded).values()
+    return {statement.store for statement in statements if statement.attests(manifest)}

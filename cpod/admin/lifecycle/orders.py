@@ -1,0 +1,70 @@
+"""Orders to destroy generations: drafted, approved where there are operators, signed and logged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.approvals.queue import Desk, Pending, Sequel
+from cpod.audit import log as audit_log
+from cpod.catalog.policies import PolicyRow
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.approvals import approvers
+from cpod_keystore.protocol.formats import Manifest, Order
+from cpod_keystore.protocol.statements import now
+
+
+@dataclass(frozen=True, slots=True)
+class Draft:
+    order: Order
+    asked: Pending | None
+    filed_under: str
+
+
+def draft(
+    db: Connection,
+    custody: Custody,
+    desk: Desk,
+    row: PolicyRow,
+    reason: Literal["revocation", "rotation"],
+    manifests: Sequence[Manifest],
+    *,
+    are_strays: bool = False,
+    sequel: Sequel | None = None,
+) -> Draft:
+    """Files a request, unless there are no operators or the log has an order that the stores still take."""
+    # Strays are filed apart: a proof covers one unbroken chain of generations, and they are not links of it.
+    filed_under = f"{row.id}/unrecorded" if are_strays else row.id
+    order = Order(
+        policy_id=row.id,
+        reason=reason,
+        manifests=tuple(manifest.digest() for manifest in manifests),
+        sequence=approval_queue.sequence_of(row),
+        ordered_at=now(),
+    )
+    for earlier in audit_log.entries(db, filed_under, Order).values():
+        if (earlier.reason, earlier.manifests) == (reason, order.manifests) and (
+            desk.roster is None
+            or (
+                earlier.sequence == order.sequence
+                and len(approvers(desk.roster, earlier, custody.public_key)) >= desk.roster.m
+            )
+        ):
+            return Draft(earlier, None, filed_under)
+    if are_strays:
+        summary = f"Destroy keys of {row.name} that the catalog never recorded"
+    else:
+        summary = f"Destroy {row.name} now" if reason == "revocation" else f"Finish rotating {row.name}"
+    return Draft(order, desk.ask(db, order, summary, manifests=manifests, sequel=sequel), filed_under)
+
+
+def issue(db: Connection, custody: Custody, drafted: Draft) -> Order:
+    """Raises ApprovalNeeded, so call it in a later transaction than `draft`."""
+    order = custody.deployment.sign(approval_queue.granted(drafted.order, drafted.asked))
+    if order not in audit_log.entries(db, drafted.filed_under, Order).values():
+        audit_log.append(db, drafted.filed_under, order)
+    if drafted.asked:
+        approval_queue.close(db, drafted.asked)
+    return order

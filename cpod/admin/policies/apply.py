@@ -1,0 +1,201 @@
+"""Putting policy files in force."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.approvals.queue import Desk, Pending, Sequel
+from cpod.admin.approvals.request import Unprotect
+from cpod.admin.generations import create_generation
+from cpod.admin.lifecycle import schedules, transitions
+from cpod.admin.lifecycle.key_status import has_ended, is_spent
+from cpod.admin.policies.plan import Plan, make_plan, name_spent
+from cpod.audit import log as audit_log
+from cpod.audit import witnesses
+from cpod.auth import recipients
+from cpod.catalog import Catalog
+from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.policies import (
+    PolicyRow,
+    add_policy,
+    get_policy,
+    id_for,
+    list_policies,
+    update_policy,
+)
+from cpod.crypto.kek import Kek
+from cpod.errors import CpodError
+from cpod.files.textfile import read_texts
+from cpod.home import Home
+from cpod.policy import Policy, PolicyFiles
+from cpod.policy.changes import Update
+from cpod.policy.weakening import Loss
+from cpod.state import lifecycle
+from cpod.state.lifecycle import Life
+from cpod.state.snapshot import Entry
+from cpod.state.versions import Applied, require_signed
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.statements import now
+
+
+def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
+    return apply_policies(home, PolicyFiles(read_texts(paths)), dry_run=dry_run)
+
+
+def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> Plan:
+    """Applies all of the policies or none, and returns once every running proxy obeys them."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            names = {policy.name for policy in files.policies}
+            existing = [row for row in list_policies(db) if row.name in names]
+            require_signed(db, list(map(Entry.from_row, existing)), custody.public_key)
+            plan = make_plan(db, files)
+        for known in existing:
+            # The stores know of a revocation even if the catalog has been restored from before it.
+            if has_ended(custody, known):
+                raise name_spent(files, known.name)
+        dated_at_stores = _known_to_stores(custody, files, plan)
+        if dry_run:
+            return plan
+        transitions.catch_up(catalog, custody, [row.name for row in existing])
+        desk, waiting = Desk(catalog, custody), []
+        for update in plan.updates:
+            if desk.roster is None and update.policy.access.sealed:
+                raise recipients.needs_operators(update.policy.name)
+        approved = _approved_losses(catalog, desk, plan)
+        is_dated = any(policy.expires for policy in files.policies)
+        skews = list(custody.clocks().results.values()) if is_dated else []
+        # RSA keys are slow to make, and proxies cannot write while the transaction is open.
+        fresh = {
+            update.policy.name: Kek.generate(update.policy.key.algorithm)
+            for update in plan.updates
+            if update.is_new
+        }
+        with catalog.write() as db:
+            plan = make_plan(db, files)  # Another command may have come in between.
+            rows = {row.name: row for row in list_policies(db)}
+            for name, loss in plan.losses.items() if desk.roster else ():
+                asked = approved.get(name)
+                is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
+                approval_queue.spend(db, custody, rows[name], asked if is_same else None)
+            for policy in (update.policy for update in plan.updates if not update.is_new):
+                approval_queue.withdraw_contracts(db, rows[policy.name].id, (policy.expires, policy.wait))
+            for update in (update for update in plan.updates if update.has_effect):
+                row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
+                if row is None and update.policy.name in dated_at_stores:
+                    store_policy(db, custody, update.policy.model_copy(update={"expires": None}), None, kek)
+                elif desk.roster and _shortens(row, update):
+                    waiting += _store_without_dates(db, custody, desk, row, update.policy, kek)
+                else:
+                    store_policy(db, custody, update.policy, row.id if row else None, kek)
+                    _follow_contract(db, custody, update, skews)
+            publish(db)
+        deliveries = {name: schedules.deliver(catalog, custody, name) for name in sorted(names)}
+        with catalog.write() as db:
+            # Even with no change: an earlier run may have been killed before the proxies had heard.
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+        witnesses.sync_log(catalog, custody)
+    if dated_at_stores:
+        # Now that they are in the catalog, they take over the stores' dates, and the files change those.
+        again = apply_policies(home, files)
+        notes = [
+            f"The stores had dates for an earlier {name}, which may still stand. See `cpod status`."
+            for name in dated_at_stores
+        ]
+        plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *again.warnings, *notes])))
+        return replace(plan, waiting=again.waiting)
+    for name, delivery in deliveries.items():
+        if delivery.obstacle:
+            raise CpodError(
+                f"{name} was applied, but its dates do not count yet. {delivery.obstacle} Bring back "
+                f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
+            )
+    untold = [
+        f"{name}: {store} lacks the new dates ({reason}). `cpod upkeep` tells it when it is back."
+        for name, delivery in deliveries.items()
+        for store, reason in delivery.failures.items()
+    ]
+    return Plan(plan.updates, [*plan.warnings, *untold], waiting)
+
+
+def _known_to_stores(custody: Custody, files: PolicyFiles, plan: Plan) -> list[str]:
+    """Policies that are new only because a restore lost them, and have a Term. Refuses any that has ended."""
+    new = (update.policy.name for update in plan.updates if update.is_new)
+    names = {id_for(custody.public_key, name): name for name in new}
+    for policy_id, name in names.items():
+        if is_spent(custody, policy_id):
+            raise name_spent(files, name)
+    return [names[policy_id] for policy_id, held in custody.terms(names).items() if held] if names else []
+
+
+def _unprotect(db: Connection, name: str, loss: Loss) -> Unprotect:
+    statement = approval_queue.unprotect(db, get_policy(db, name), "unseal" if loss.unseals else "loosen")
+    return statement.model_copy(update={"losses": (*loss.loosened, *loss.taken)})
+
+
+def _approved_losses(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
+    if desk.roster is None:
+        return {}
+    asked = []
+    with catalog.write() as db:
+        for name, loss in plan.losses.items():
+            statement = _unprotect(db, name, loss)
+            summary = f"Unseal {name}" if loss.unseals else f"Loosen {name} ({statement.losses[0]})"
+            asked.append((statement, desk.ask(db, statement, summary)))
+    approval_queue.check(pending for _, pending in asked)
+    return {statement.policy: approval_queue.granted(statement, pending) for statement, pending in asked}
+
+
+def _life_under(row: PolicyRow, policy: Policy) -> Life:
+    return lifecycle.follow_contract(Life.of(replace(row, document=policy.to_json())), schedules.clock())
+
+
+def _shortens(row: PolicyRow | None, update: Update) -> bool:
+    if row is None:
+        return update.policy.expires is not None
+    return update.changes_contract and schedules.brings_forward(row, _life_under(row, update.policy))
+
+
+def _store_without_dates(
+    db: Connection, custody: Custody, desk: Desk, row: PolicyRow | None, policy: Policy, kek: Kek | None
+) -> list[Pending]:
+    """New protection must not wait for operators, so only the dates are held back."""
+    old = Policy.from_json(row.document) if row else policy.model_copy(update={"expires": None})
+    meanwhile = policy.model_copy(update={"expires": old.expires, "wait": old.wait})
+    if row is None or meanwhile.to_json() != row.document:
+        store_policy(db, custody, meanwhile, row.id if row else None, kek)
+    row = get_policy(db, policy.name)
+    term = schedules.draft(row, _life_under(row, policy).dates, schedules.clock())
+    summary = f"Let {row.name} expire, with destruction at {term.destroy_at}"
+    asked = desk.ask(db, term, summary, sequel=Sequel(contract=(policy.expires, policy.wait)))
+    return [asked] if asked else []
+
+
+def _follow_contract(db: Connection, custody: Custody, update: Update, skews: list[float]) -> None:
+    if not update.changes_contract:
+        return
+    row, now = get_policy(db, update.policy.name), schedules.clock()
+    before = Life.of(row)
+    after = lifecycle.follow_contract(before, now)
+    if after.dates.destroy_at != before.dates.destroy_at and not after.dates.outlasts(before.dates):
+        lifecycle.check_clock(skews)
+    schedules.record(db, custody, row, after, now)
+
+
+def store_policy(
+    db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None
+) -> None:
+    document = policy.to_json()
+    if policy_id is None:
+        policy_id = add_policy(db, policy.name, document, id_for(custody.public_key, policy.name))
+        create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
+    else:
+        # The new version is made from the catalog's, so signing it would vouch for any edit of that.
+        require_signed(db, [Entry.from_row(get_policy(db, policy.name))], custody.public_key)
+        update_policy(db, policy_id, document=document)
+    entry = Applied(policy_id=policy_id, document=document, applied_at=now())
+    audit_log.append(db, policy_id, custody.deployment.sign(entry))

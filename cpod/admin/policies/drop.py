@@ -1,0 +1,60 @@
+"""Taking a field out of a policy, which leaving it out of a file never does."""
+
+from sqlalchemy import Connection, select
+
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.policies.apply import store_policy
+from cpod.audit import witnesses
+from cpod.catalog import Catalog
+from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.policies import PolicyRow, get_policy
+from cpod.catalog.tables import pages, seen_fields
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.policy import Policy, Rule
+from cpod.state import released_fields
+from cpod.stores.cluster import Custody
+
+
+def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
+    """Drops a field that cannot hold any of the policy's tokens: a misspelt, unused or forbidden one."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            row, rule, _ = _checked(db, policy_name, origin)
+            name = f"{rule.object}.{rule.field}"
+            statement = approval_queue.unprotect(db, row, "drop", [name])
+        approved = approval_queue.require(catalog, custody, statement, f"Drop {name} from {row.name}")
+        with catalog.write() as db:
+            row, rule, smaller = _checked(db, policy_name, origin)
+            approval_queue.spend(db, custody, row, approved)
+            store_policy(db, custody, smaller, row.id, None)
+            epoch = publish(db)
+        wait_for_proxies(catalog, epoch)
+        witnesses.sync_log(catalog, custody)
+    return rule
+
+
+def _checked(db: Connection, policy_name: str, origin: str) -> tuple[PolicyRow, Rule, Policy]:
+    row = get_policy(db, policy_name)
+    if row.state.is_ended:
+        raise CpodError(f"{row.name} is {row.state}, so it cannot be changed.")
+    policy = Policy.from_json(row.document)
+    rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
+    if rule is None:
+        raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
+    if not rule.forbid and _may_hold_tokens(db, row.id, rule):
+        raise CpodError(
+            f"{origin} may hold sealed values, which would no longer open. It was kept. See `cpod release`."
+        )
+    if (lift := released_fields.latest(db).get(row.id)) and rule.origin in lift.passing:
+        raise CpodError(f"{origin} is being released. Finish that, or run `cpod release --cancel`.")
+    smaller = released_fields.without(policy, {rule.origin})
+    if not smaller.objects:
+        raise CpodError(f"That is the last field of {policy.name}. Apply the right one first.")
+    return row, rule, smaller
+
+
+def _may_hold_tokens(db: Connection, policy_id: str, rule: Rule) -> bool:
+    has_keys = select(pages.c.id).where(pages.c.policy_id == policy_id).exists()
+    exists_in_org = select(seen_fields.c.origin).where(seen_fields.c.origin == rule.origin).exists()
+    return all(db.execute(select(has_keys, exists_in_org)).one())

@@ -1,0 +1,148 @@
+"""What policy files would change in a catalog, and what to warn of. Changes nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+
+from sqlalchemy import Connection
+
+from cpod.admin.approvals.queue import Pending
+from cpod.catalog.policies import (
+    PolicyRow,
+    count_records,
+    list_policies,
+)
+from cpod.catalog.search import incomplete_policies
+from cpod.errors import CpodError
+from cpod.files.yamlfile import Invalid
+from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
+from cpod.policy.changes import Update, plan_update
+from cpod.policy.times import contract_end, duration, stamp
+from cpod.policy.weakening import Loss, losses
+from cpod.state import released_fields
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    updates: Sequence[Update]
+    warnings: Sequence[str]
+    waiting: Sequence[Pending] = ()  # Dates that operators have yet to approve. The rest is in force.
+    losses: Mapping[str, Loss] = field(default_factory=dict)  # By the policy that loses protection.
+
+
+def make_plan(db: Connection, files: PolicyFiles) -> Plan:
+    rows = {row.name.lower(): row for row in list_policies(db)}
+    before = {row.name: Policy.from_json(row.document) for row in rows.values()}
+    ended = {row.name for row in rows.values() if row.state.is_ended}
+    updates = []
+    for wanted in files.policies:
+        row = rows.get(wanted.name.lower())
+        if row and row.name in ended:
+            raise name_spent(files, row.name)
+        if row and row.name != wanted.name:
+            place = files.locate(wanted.name, "policy")
+            raise CpodError(
+                f"{place}: a policy named {row.name} exists. Spell it so, or choose another name."
+            )
+        try:
+            updates.append(plan_update(before.get(wanted.name), wanted))
+        except Invalid as error:
+            raise CpodError(f"{files.locate(wanted.name, *map(str, error.path))}: {error}") from None
+    try:
+        PolicySet((before | {update.policy.name: update.policy for update in updates}).values(), ended)
+    except Conflict as conflict:
+        raise CpodError(
+            f"{files.explain(conflict)} What is already in force stays so, even if a file leaves it out, "
+            "and records cannot move between policies."
+        ) from None
+    claimed = {rule.origin for update in updates for rule in (*update.new_rules, *update.widened_rules)}
+    fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()), claimed)
+    warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
+    lost = losses({name: policy for name, policy in before.items() if name not in ended}, updates)
+    warnings += (f"{text}." for loss in lost.values() for text in loss.taken)
+    warnings += (*_incomplete_indexes(db, updates, rows), *_contracts(updates, before))
+    passing = released_fields.passing(db)
+    for at, update in enumerate(updates):
+        if (row := rows.get(update.policy.name.lower())) and (origins := passing[row.id]):
+            updates[at] = _with_releases(update, origins)
+            warnings += (
+                f"{row.name} has released {rule.object}.{rule.field}, so its values go up in the clear. "
+                f"`cpod release {row.name} --cancel` protects it again."
+                for rule in update.policy.rules()
+                if rule.origin in origins
+            )
+    return Plan(updates, warnings, losses=lost)
+
+
+def _with_releases(update: Update, origins: Set[str]) -> Update:
+    changes = [
+        replace(change, detail="released, so NOT protected") if change.subject.lower() in origins else change
+        for change in update.changes
+    ]
+    return replace(update, changes=changes)
+
+
+def _contracts(updates: Iterable[Update], before: Mapping[str, Policy]) -> Iterator[str]:
+    for policy in (update.policy for update in updates if update.changes_contract):
+        if policy.expires:
+            end = contract_end(policy.expires)
+            yield (
+                f"{policy.name} will be suspended at {stamp(end)}, and its key destroyed at "
+                f"{stamp(end + duration(policy.wait))}."
+            )
+        elif policy.name in before and before[policy.name].expires:
+            yield f"{policy.name} no longer expires, because the file has no `expires`."
+
+
+def _incomplete_indexes(
+    db: Connection, updates: Iterable[Update], rows: Mapping[str, PolicyRow]
+) -> Iterator[str]:
+    for rule in (rule for update in updates for rule in update.policy.rules() if rule.search):
+        row = rows.get(rule.policy.lower())
+        if row and row.id in incomplete_policies(db, rule.origin):
+            yield (
+                f"{rule.policy} sealed values of {rule.object}.{rule.field} before it had `search`. They are "
+                "not in the index, so searches of that field are refused."
+            )
+
+
+def _fallbacks_in_use(
+    db: Connection, policies: Iterable[tuple[PolicyRow, Policy]], origins: set[str]
+) -> dict[str, str]:
+    """For these origins, the live policy without `when` that may already have sealed values there."""
+    found = {}
+    for row, policy in policies:
+        rules = [rule for rule in policy.rules() if rule.origin in origins and not rule.when]
+        # Counting reads every binding, and `apply` plans under the write lock.
+        counts = count_records(db, row.id) if rules and not row.state.is_ended else {}
+        found.update({rule.origin: row.name for rule in rules if counts.get(rule.object.lower())})
+    return found
+
+
+def _takeovers(files: PolicyFiles, update: Update, fallbacks: Mapping[str, str]) -> Iterator[str]:
+    """The catalog does not know which records match a `when`, so any record of the fallback might."""
+    name = update.policy.name
+    for rule in update.widened_rules:
+        if owner := fallbacks.get(rule.origin):
+            raise CpodError(
+                f"{files.locate(name, 'objects', rule.object, 'when')}: the new value could move records "
+                f"from {owner} to {name} while their data stays under the key of {owner}, so revoking {name} "
+                "would not delete it. Put the new value in a new policy."
+            )
+    taken: dict[str, list[Rule]] = defaultdict(list)
+    for rule in update.new_rules:
+        if not rule.forbid and (owner := fallbacks.get(rule.origin)):
+            taken[owner].append(rule)
+    for owner, rules in taken.items():
+        fields = ", ".join(f"{rule.object}.{rule.field}" for rule in rules)
+        yield (
+            f"{owner} has governed {fields} until now. Values that it has sealed on records of {name} stay "
+            f"under its key, and revoking {name} does not delete them."
+        )
+
+
+def name_spent(files: PolicyFiles, name: str) -> CpodError:
+    return CpodError(
+        f"{files.locate(name, 'policy')}: {name} has been revoked, and its name is never reused. "
+        "To protect new data, give the policy a new name."
+    )

@@ -1,0 +1,153 @@
+"""The changes of state in a release: its start, its end, and taking it back."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from sqlalchemy import Connection
+
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.policies.apply import store_policy
+from cpod.audit import log as audit_log
+from cpod.catalog import Catalog, migration_jobs, search
+from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.errors import CpodError
+from cpod.policy import Rule
+from cpod.proof.disclosures import FieldCount, Release
+from cpod.runtime import encrypt
+from cpod.state import released_fields
+from cpod.state.released_fields import Lifted
+from cpod.state.snapshot import Entry, View, load_view
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.statements import now
+
+
+def current_view(db: Connection) -> View:
+    return load_view(db, 0, None)
+
+
+def chosen_rules(view: View, policy: str | None, fields: Sequence[str]) -> list[Rule]:
+    """The rules of one live policy or of all, for these fields or for all."""
+    entries = [
+        each for each in view.by_id.values() if (policy or each.row.name).lower() == each.row.name.lower()
+    ]
+    if policy and not entries:
+        raise CpodError(f"There is no policy named {policy}. `cpod policy list` shows them.")
+    if policy and entries[0].ended:
+        raise CpodError(f"{entries[0].row.name} is {entries[0].row.state}, so its values are gone.")
+    rules = [rule for entry in entries if not entry.ended for rule in entry.policy.rules()]
+    wanted = {name.lower(): name for name in fields}
+    if unknown := sorted(wanted.keys() - {rule.origin for rule in rules}):
+        owner = f"{policy} has no" if policy else "No live policy has the"
+        raise CpodError(f"{owner} field {wanted[unknown[0]]}. Write it as Object.Field.")
+    return [rule for rule in rules if not wanted or rule.origin in wanted]
+
+
+def check(view: View, rules: Sequence[Rule]) -> None:
+    leaving = {(rule.policy, rule.origin) for rule in rules} | view.passing
+    for rule in rules:
+        if view.by_name[rule.policy].ended:
+            raise encrypt.destroyed(view.by_name[rule.policy])
+        if view.by_name[rule.policy].suspended:
+            raise encrypt.suspended(view.by_name[rule.policy], "released")
+        staying = [r.policy for r in view.live_rules(rule.origin) if (r.policy, r.origin) not in leaving]
+        if staying and view.policies.is_searchable(*rule.origin.split(".")):
+            raise CpodError(
+                f"{staying[0]} also protects {rule.object}.{rule.field}, with `search`, which cannot find "
+                "values in the clear. Release that field from all policies with --field alone, or first "
+                "turn `search` off."
+            )
+
+
+def begin(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> None:
+    """Returns once no proxy seals these fields. For those under way, it needs no new approval."""
+    desk, asked = approval_queue.Desk(catalog, custody), {}
+    with catalog.write() as db:
+        view = current_view(db)
+        new = _by_policy(rule for rule in rules if not view.passes(rule))
+        for name, own in new.items():
+            names = sorted(f"{rule.object}.{rule.field}" for rule in own)
+            statement = approval_queue.unprotect(db, view.by_name[name].row, "release", names)
+            asked[name] = statement, desk.ask(db, statement, f"Release {', '.join(names)} of {name}")
+    approval_queue.check(pending for _, pending in asked.values())
+    with catalog.write() as db:
+        view = current_view(db)
+        check(view, rules)
+        for name, own in new.items():
+            entry = view.by_name[name]
+            approval_queue.spend(db, custody, entry.row, approval_queue.granted(*asked[name]))
+            _record(db, custody, entry, own, "releasing")
+            if sealed := [rule for rule in own if not rule.forbid]:
+                # The index will lack what is written from now on, so searches must be refused.
+                search.add_gaps(db, [search.Gap(entry.row.id, rule.origin) for rule in sealed])
+            counts = tuple(FieldCount(object=rule.object, field=rule.field, values=0) for rule in own)
+            notice = Release(policy_id=entry.row.id, policy=name, fields=counts, at=now())
+            audit_log.append(db, entry.row.id, custody.deployment.sign(notice))
+            migration_jobs.forget_cursors(db)
+        epoch = publish(db)
+    wait_for_proxies(catalog, epoch)
+
+
+def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Rule]:
+    """Ends the protection. Returns the rules that their policy still has to list."""
+    kept = []
+    with catalog.write() as db:
+        view = current_view(db)
+        if not all(map(view.passes, rules)):
+            raise CpodError("The release was cancelled meanwhile.")
+        check(view, rules)  # After a revocation no value is left to write, yet none came back.
+        leaving = {(rule.policy, rule.origin) for rule in rules} | view.released
+        for name, own in _by_policy(rules).items():
+            entry = view.by_name[name]
+            # Where other policies share a field, the rule is what tells this policy's records from theirs.
+            dropped = [
+                rule
+                for rule in own
+                if all(
+                    (r.policy, r.origin) in leaving for r in view.policies.rules_for(*rule.origin.split("."))
+                )
+            ]
+            smaller = released_fields.without(entry.policy, {rule.origin for rule in dropped})
+            if dropped and smaller.objects:
+                store_policy(db, custody, smaller, entry.row.id, None)
+                _record(db, custody, entry, dropped, "former")
+                own = [rule for rule in own if rule not in dropped]
+            if own:
+                _record(db, custody, entry, own, "released")
+            kept += own
+        epoch = publish(db)
+    wait_for_proxies(catalog, epoch)
+    return kept
+
+
+def cancel(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Rule]:
+    """Seals new values again. Returns the rules that were lifted. More protection needs no approval."""
+    with catalog.write() as db:
+        view = current_view(db)
+        rules = list(filter(view.passes, rules))
+        if not rules:
+            raise CpodError("None of these fields is being released. `cpod policy apply` adds a dropped one.")
+        for name, own in _by_policy(rules).items():
+            _record(db, custody, view.by_name[name], own, None)
+        migration_jobs.forget_cursors(db)
+        epoch = publish(db)
+    wait_for_proxies(catalog, epoch)
+    return rules
+
+
+def _by_policy(rules: Iterable[Rule]) -> dict[str, list[Rule]]:
+    grouped = defaultdict(list)
+    for rule in rules:
+        grouped[rule.policy].append(rule)
+    return grouped
+
+
+def _record(db: Connection, custody: Custody, entry: Entry, rules: Sequence[Rule], stage: str | None) -> None:
+    before, moved = released_fields.latest(db).get(entry.row.id), {rule.origin for rule in rules}
+    stages = {name: set(getattr(before, name, ())) for name in ("releasing", "released", "former")}
+    stages["releasing"] -= moved
+    stages["released"] -= moved
+    if stage:
+        stages[stage] |= moved
+    named = {"policy_id": entry.row.id, "deployment_key": custody.public_key, "at": now()}
+    statement = Lifted.model_validate(named | {name: tuple(sorted(each)) for name, each in stages.items()})
+    audit_log.append(db, entry.row.id, custody.deployment.sign(statement))

@@ -1,0 +1,1 @@
+"""Collecting the evidence that a key was destroyed. `cpod.proof` verifies it."""

@@ -1,0 +1,191 @@
+"""Assembling a proof from the audit log. Stores that are out of reach only leave it with fewer witnesses."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import Connection
+
+from cpod.admin.generations import list_generations
+from cpod.admin.proofs import scans
+from cpod.audit import log as audit_log
+from cpod.audit import timestamps, witnesses
+from cpod.catalog import Catalog
+from cpod.catalog.policies import PolicyRow, State, get_policy
+from cpod.config import TimestampConfig
+from cpod.errors import CpodError
+from cpod.proof.checks import is_witness
+from cpod.proof.coverage import telling_scans
+from cpod.proof.disclosures import Scan
+from cpod.proof.erasures import Erasure
+from cpod.proof.formats import (
+    EVENT_KINDS,
+    Completion,
+    Consistency,
+    Entry,
+    Generation,
+    Logged,
+    Proof,
+    Trust,
+    Witnessed,
+)
+from cpod.proof.limits import limits_of
+from cpod.proof.verifier import verify
+from cpod.stores.cluster import Custody
+from cpod.stores.identity import Deployment
+from cpod_keystore.protocol.formats import Checkpoint, LeasesEnded, Manifest, Order, Receipt
+from cpod_keystore.protocol.merkle import Tree, root_of
+
+
+def trust_of(deployment: Deployment, authority: TimestampConfig | None) -> Trust:
+    """With the operators that the home knows of. `Deployment.learn_chain` brings those up to date."""
+    pins = {"authorities": timestamps.certificates_of(authority), "rosters": deployment.known_chain()}
+    return deployment.trust().model_copy(update=pins)
+
+
+def build_proof(
+    catalog: Catalog,
+    custody: Custody,
+    policy_name: str,
+    *,
+    since: Checkpoint | None = None,
+    authority: TimestampConfig | None = None,
+) -> Proof:
+    """Of a destroyed policy, or else of its finished erasures. Returns a proof only if it verifies."""
+    with catalog.read() as db:
+        policy = get_policy(db, policy_name)
+        destroyed, successor = destroyed_generations(db, custody, policy)
+    witnessed = witnesses.countersign(catalog, custody).witnessed
+    with catalog.read() as db:
+        leaves = audit_log.leaves(db)[: witnessed.checkpoint.size]
+        proof = _Excerpt(db, Tree(leaves), policy, custody.public_key).proof(destroyed, successor, witnessed)
+    proof = proof.model_copy(update={"rosters": custody.deployment.learn_chain()})
+    if since:
+        proof = proof.model_copy(update={"since": _consistency(since, leaves, custody.public_key)})
+    if authority:
+        proof = proof.model_copy(update={"timestamp": timestamps.stamp(authority, proof.checkpoint)})
+    proof = custody.deployment.sign(proof.model_copy(update={"limits": limits_of(proof)}))
+    for check in verify(proof.to_json(), trust_of(custody.deployment, authority)).checks:
+        if check.problem:
+            raise _unproven(policy, check.problem)
+    return proof
+
+
+def destroyed_generations(
+    db: Connection, custody: Custody, policy: PolicyRow
+) -> tuple[list[Manifest], Manifest | None]:
+    """Those that a proof is about, and the one after them if the policy lives on."""
+    manifests = list_generations(db, custody, policy)
+    if policy.state == State.DESTROYED and manifests:
+        return manifests, None
+    successors = {erasure.successor for erasure in audit_log.entries(db, policy.id, Erasure).values()}
+    for at in range(len(manifests) - 1, 0, -1):
+        if manifests[at].digest() in successors:
+            return manifests[:at], manifests[at]
+    raise CpodError(
+        f"Policy {policy.name} is {policy.state} and has no finished erasure, so there is no destruction to "
+        f"prove yet. `cpod status` shows what is pending."
+    )
+
+
+class _Excerpt:
+    """One policy's part of the log under one checkpoint."""
+
+    def __init__(self, db: Connection, tree: Tree, policy: PolicyRow, deployment_key: str) -> None:
+        self._db, self._tree, self._policy, self._deployment_key = db, tree, policy, deployment_key
+        self._manifests = {each.entry.digest(): each for each in self._read(Manifest, policy.id)}
+        self._receipts = _by_manifest(self._read(Receipt, policy.id))
+        self._leases = _by_manifest(self._read(LeasesEnded, policy.id))
+
+    def proof(self, destroyed: Sequence[Manifest], successor: Manifest | None, witnessed: Witnessed) -> Proof:
+        completions = [] if successor else self._read(Completion, self._policy.id)
+        if not (successor or completions):
+            raise _unproven(self._policy, "It has no completion.")
+        return Proof(
+            completion=completions[-1] if completions else None,
+            successor=self._manifest(successor) if successor else None,
+            generations=tuple(map(self._generation, destroyed)),
+            events=self._events(destroyed if successor else None),
+            checkpoint=witnessed.checkpoint,
+            cosignatures=tuple(
+                cosignature
+                for cosignature in witnessed.cosignatures
+                if is_witness(cosignature, witnessed.checkpoint, destroyed, self._deployment_key)
+            ),
+            since=None,
+            timestamp=None,
+            limits=(),
+        )
+
+    def _generation(self, manifest: Manifest) -> Generation:
+        digest, key = manifest.digest(), self._deployment_key
+        receipts = (r for r in self._receipts[digest] if r.entry.attests(manifest, key))
+        leases = (e for e in self._leases[digest] if e.entry.attests(manifest))
+        return Generation(
+            manifest=self._manifest(manifest),
+            receipts=_one_per_store(receipts),
+            leases=_one_per_store(leases),
+        )
+
+    def _manifest(self, manifest: Manifest) -> Logged[Manifest]:
+        if logged := self._manifests.get(manifest.digest()):
+            return logged
+        raise _unproven(self._policy, f"It lacks generation {manifest.generation}.")
+
+    def _events(self, only: Sequence[Manifest] | None) -> tuple[Logged[Any], ...]:
+        """With `only`, orders and erasures that concern later generations are left for a later proof."""
+        digests = {manifest.digest() for manifest in only or ()}
+        events = []
+        for kind in EVENT_KINDS:
+            for logged in (*self._read(kind, self._policy.id), *self._read(kind, None)):
+                event = logged.entry
+                named = event.manifests if isinstance(event, Order) else getattr(event, "retired", ())
+                if only is None or digests.issuperset(named):
+                    events.append(logged)
+        made = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
+        if scans.is_outdated(self._db, self._policy):
+            made = [scan for scan in made if not scan.is_clean]  # It would vouch for what it never saw.
+        told = telling_scans(made)
+        events = [logged for logged in events if not isinstance(logged.entry, Scan) or logged.entry in told]
+        return tuple(sorted(events, key=lambda logged: logged.position))
+
+    def _read(self, kind: type[Entry], policy_id: str | None) -> list[Logged[Entry]]:
+        return [
+            Logged(
+                entry=entry, position=position, path=tuple(node.hex() for node in self._tree.path(position))
+            )
+            for position, entry in audit_log.entries(self._db, policy_id, kind).items()
+            if position < self._tree.size
+        ]
+
+
+def _by_manifest(statements: Iterable[Logged[Any]]) -> Mapping[str, list[Logged[Any]]]:
+    found = defaultdict(list)
+    for logged in statements:
+        found[logged.entry.manifest].append(logged)
+    return found
+
+
+def _one_per_store(statements: Iterable[Logged[Any]]) -> tuple[Logged[Any], ...]:
+    by_store: Mapping[str, Logged[Any]] = {logged.entry.store: logged for logged in statements}
+    return tuple(by_store.values())
+
+
+def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str) -> Consistency:
+    if not since.is_signed_by(deployment_key):
+        raise CpodError("The checkpoint given with --since was not signed by this deployment.")
+    if since.size > len(leaves) or root_of(leaves[: since.size]).hex() != since.root:
+        raise CpodError(
+            f"The audit log does not extend the checkpoint of {since.signed_at}. After a restore, "
+            "bring back the stores that countersigned that checkpoint and try again."
+        )
+    return Consistency(
+        checkpoint=since, path=tuple(node.hex() for node in Tree(leaves).consistency(since.size))
+    )
+
+
+def _unproven(policy: PolicyRow, problem: str) -> CpodError:
+    return CpodError(
+        f"The audit log does not prove the destruction of policy {policy.name}'s keys. {problem} "
+        "`cpod upkeep` collects what the stores have signed."
+    )

@@ -1,0 +1,159 @@
+"""The last step of a rotation: destroying what the new generation replaces, and logging who was erased."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.approvals.queue import ApprovalNeeded, Desk
+from cpod.admin.backup import archive
+from cpod.admin.lifecycle import orders
+from cpod.admin.lifecycle.destruction import chase, destroy_generations, end_leases, logged_receipts
+from cpod.admin.rotation import rewrap
+from cpod.audit import log as audit_log
+from cpod.audit import witnesses
+from cpod.catalog import Catalog, rotations
+from cpod.catalog import erasures as erased
+from cpod.catalog.batches import Paced
+from cpod.catalog.erasures import erased_keys
+from cpod.catalog.policies import get_policy
+from cpod.catalog.rotations import Phase, Rotation
+from cpod.catalog.tables import deployment
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
+from cpod.stores.cluster import Custody, Holding
+from cpod_keystore.disk import sync_folder
+from cpod_keystore.protocol.formats import LeasesEnded, Manifest
+from cpod_keystore.protocol.statements import now
+
+
+class Retired(NamedTuple):
+    erased: int
+    backup: Path | None
+    unsigned: tuple[str, ...]
+    obstacle: str | None
+    is_beyond_proof: bool = False
+
+
+def current_epoch(db: Connection) -> int:
+    return int(db.execute(select(deployment.c.epoch)).scalar_one())
+
+
+def has_pending(db: Connection, policy_id: str, after: int = 0) -> bool:
+    waiting = erased.between(policy_id, max(after, rotations.settled_epoch(db, policy_id)))
+    return db.scalar(select(erased_keys.c.key_ref).where(waiting, erased.OF_A_RECORD).limit(1)) is not None
+
+
+def retire(
+    home: Home,
+    catalog: Catalog,
+    custody: Custody,
+    rotation: Rotation,
+    old: Sequence[Manifest],
+    new: Manifest,
+    check_new_key: Callable[[], None],
+) -> Retired:
+    """Call once no proxy uses the old generation."""
+    check_new_key()
+    with catalog.read() as db:
+        if db.scalar(rewrap.uncopied_pages(rotation).limit(1)):
+            raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
+    desk = Desk(catalog, custody)
+    strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
+    strays = [key for key in strays if desk.roster is None or _may_be_held(custody, key)]
+    with catalog.write() as db:
+        row = get_policy(db, new.policy)
+        wanted = [key for key in old if len(logged_receipts(db, custody, key)) < key.receipts_needed]
+        drafts = {
+            are_strays: orders.draft(db, custody, desk, row, "rotation", keys, are_strays=are_strays)
+            for are_strays, keys in ((False, wanted), (True, strays))
+            if keys
+        }
+    try:
+        approval_queue.check(drafted.asked for drafted in drafts.values())
+    except ApprovalNeeded as needed:
+        return Retired(0, None, (), " ".join(map(str, needed.waiting)))
+    rewrap.prune(Paced(catalog), [manifest.key_id for manifest in old])
+    backup = _backup(home, new)
+    check_new_key()
+    # Not before the backup: upkeep carries out any order that it finds in the log.
+    with catalog.write() as db:
+        issued = {are_strays: orders.issue(db, custody, drafted) for are_strays, drafted in drafts.items()}
+        ended = {
+            (said.manifest, said.store) for said in audit_log.entries(db, new.policy_id, LeasesEnded).values()
+        }
+
+    keys = destroy_generations(catalog, custody, wanted, issued[False]) if wanted else []
+    # Stores that missed an earlier rotation are asked again.
+    for key in old:
+        if key not in wanted and any((key.digest(), place.store) not in ended for place in key.placements):
+            keys.append(end_leases(catalog, custody, chase(catalog, custody, key)))
+    obstacles = [f"Generation {key.manifest.generation}: {key.obstacle}" for key in keys if key.obstacle]
+    for stray in strays:
+        custody.destroy(stray, issued[True])
+        if _may_be_held(custody, stray) >= stray.k:
+            obstacles.append(
+                f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
+            )
+    count = 0
+    if not obstacles:
+        count = _log_erasures(Paced(catalog), custody, rotation, old, new)
+        with catalog.write() as db:
+            rotations.advance(db, rotation, Phase.DONE)
+    witnesses.sync_log(catalog, custody)
+    unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
+    is_beyond_proof = any(key.is_beyond_proof for key in keys)
+    return Retired(count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None, is_beyond_proof)
+
+
+def _backup(home: Home, new: Manifest) -> Path:
+    """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
+    file = archive.rotation_file(home, new)
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft = file.with_name(f".{file.name}")
+    draft.unlink(missing_ok=True)
+    archive.make_backup(home, draft).replace(file)
+    sync_folder(file.parent)
+    return file
+
+
+def _may_be_held(custody: Custody, stray: Manifest) -> int:
+    """A stray may never have reached some stores, so receipts cannot tell."""
+    return sum(holding in (Holding.HELD, Holding.UNREACHABLE) for holding in custody.survey(stray).values())
+
+
+def _log_erasures(
+    catalog: Paced, custody: Custody, rotation: Rotation, old: Sequence[Manifest], new: Manifest
+) -> int:
+    """Returns the number of records. They are fixed, so a second run adds what the first left out."""
+    retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
+    count = 0
+    with catalog.read() as reading:
+        statements = audit_log.entries(reading, new.policy_id, Erasure).values()
+        logged = {said.commitments[0] for said in statements if said.successor == successor}
+        del statements
+        mine = erased.between(new.policy_id, rotations.settled_epoch(reading, new.policy_id), rotation.epoch)
+        records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
+        query = records.where(mine, erased.OF_A_RECORD).distinct().order_by("record_id", "object", "salt")
+        for rows in reading.execute(query).partitions(MAX_RECORDS):
+            count += len(rows)
+            commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
+            if commitments[0] in logged:
+                continue
+            counts = sorted(Counter(row.object for row in rows).items())
+            statement = Erasure(
+                policy_id=new.policy_id,
+                policy=new.policy,
+                retired=retired,
+                successor=successor,
+                counts=tuple(ErasedCount(object=name, records=number) for name, number in counts),
+                commitments=commitments,
+                completed_at=now(),
+            )
+            with catalog.write() as db:
+                audit_log.append(db, new.policy_id, custody.deployment.sign(statement))
+    return count

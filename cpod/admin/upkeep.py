@@ -1,0 +1,173 @@
+"""The work that falls due with nobody present.
+
+This machine's clock only says when to ask. A key is ordered destroyed here only if the operator has
+ordered it before, or if the stores' receipts show that it is already beyond recovery.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from sqlalchemy import Connection
+
+from cpod.admin.approvals.queue import ApprovalNeeded
+from cpod.admin.erasure import erase as erasure
+from cpod.admin.generations import list_generations
+from cpod.admin.lifecycle import revocation, schedules
+from cpod.admin.lifecycle.destruction import (
+    KeyOutcome,
+    chase,
+    destroy_generations,
+    end_leases,
+    logged_receipts,
+)
+from cpod.admin.lifecycle.key_status import has_ended, notice_ends
+from cpod.audit import log as audit_log
+from cpod.audit import witnesses
+from cpod.auth import operators
+from cpod.catalog import Catalog
+from cpod.catalog.policies import PolicyRow, get_policy, list_policies
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.state.snapshot import manifest_of
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.formats import Manifest, Order
+
+_TURN_SECONDS = 30
+
+
+@dataclass(slots=True)
+class Report:
+    done: list[str] = field(default_factory=list)
+    waiting: list[str] = field(default_factory=list)  # For stores or operators. The next run asks again.
+    errors: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # Asked again too, but nothing depends on the answer.
+
+
+def missed_terms(home: Home) -> bool:
+    """Whether the catalog is older than what the stores were told."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
+        return bool(schedules.newer_terms(custody, list_policies(db)))
+
+
+def due(home: Home) -> set[str]:
+    """A label for each piece of work. Changes nothing, and needs no deployment key."""
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            rows = list_policies(db)
+            work = {f"{row.name} {row.errand}" for row in rows if row.errand not in (None, row.settled)}
+            work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, custody, row))
+            work.update(job.__name__ for job in (erasure, witnesses) if job.is_due(db))
+        work.update(f"{name} is behind" for name in schedules.newer_terms(custody, rows))
+        dated = (row for row in rows if row.term and not row.state.is_ended)
+        return work | {f"{row.name} has ended" for row in dated if has_ended(custody, row)}
+
+
+def run_due(home: Home) -> Report:
+    """One policy's trouble holds up no other work. Of several runs at once, one does it."""
+    report = Report()
+
+    def attempt(work: Callable[[], object]) -> None:
+        try:
+            work()
+        except ApprovalNeeded as needed:
+            report.waiting += map(str, needed.waiting)
+        except CpodError as error:
+            report.errors.append(str(error))
+
+    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with catalog.read() as db:
+            rows = list_policies(db)
+        for name in schedules.adopt(catalog, custody, rows):
+            report.done.append(f"{name}: the catalog took over newer dates from the stores.")
+        for name in schedules.unheard(custody, rows):
+            report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
+        # Dates come before the turn, because a proxy that is starting must not serve without them.
+        with catalog.turn("upkeep", _TURN_SECONDS) as is_mine:
+            if not is_mine:
+                report.waiting.append("Another process is doing the upkeep.")
+                return report
+            attempt(partial(_spread_roster, catalog, custody, report))
+            for row in rows:
+                attempt(partial(_tend, catalog, custody, row.name, report))
+            attempt(partial(_erase, home, catalog, report))
+            attempt(partial(witnesses.sync_log, catalog, custody))
+    return report
+
+
+def unsigned_rotations(db: Connection, custody: Custody, row: PolicyRow) -> Iterator[tuple[Manifest, Order]]:
+    """Retired generations of which some store has yet to destroy its fragment, each with its order."""
+    if row.state.is_ended or manifest_of(row).generation == 1:
+        return
+    orders = [order for order in audit_log.entries(db, row.id, Order).values() if order.reason == "rotation"]
+    for key in list_generations(db, custody, row):
+        order = next((order for order in reversed(orders) if order.covers(key)), None)
+        # With no receipt at all the rotation is unfinished, and its own steps come first.
+        if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, custody, key)) < key.n:
+            yield key, order
+
+
+def _spread_roster(catalog: Catalog, custody: Custody, report: Report) -> None:
+    """A store with an old roster would refuse what the new operators approve."""
+    with catalog.read() as db:
+        if operators.current_roster(db, custody) is None:
+            return
+    if enacted := operators.spread(catalog, custody):
+        report.waiting += [
+            f"{store} lacks the operators: {why}" for store, why in sorted(enacted.behind.items())
+        ]
+
+
+def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None:
+    with catalog.read() as db:
+        row = get_policy(db, name)
+        retired = list(unsigned_rotations(db, custody, row))
+    is_unsettled = row.errand not in (None, row.settled)
+    failures: dict[str, str] = {}
+    keys: list[KeyOutcome] = []
+    if notice_ends(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
+        outcome = revocation.finish(catalog, custody, name)
+        if outcome.obstacle:
+            report.waiting.append(f"{name}: {outcome.obstacle}")
+        else:
+            report.done.append(f"{name}: destroyed.")
+        keys += outcome.keys
+    else:
+        if is_unsettled:
+            delivery = schedules.deliver(catalog, custody, name)
+            failures.update(delivery.failures)
+            if delivery.obstacle:
+                report.waiting.append(f"{name}: {delivery.obstacle}")
+            elif not failures:
+                report.done.append(f"{name}: every store has its dates.")
+        for key, order in retired:
+            (result,) = destroy_generations(catalog, custody, [key], order)
+            if result.is_destroyed and result.failures:
+                # The order may be older than the store's Term or roster.
+                result = end_leases(catalog, custody, chase(catalog, custody, key))
+            keys.append(result)
+            if not result.failures:
+                report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
+    out_of_use = {store.identity.id for store in custody.deployment.roster().stores if store.retired}
+    for ended in keys:
+        for store, reason in ended.failures.items():
+            if store in out_of_use and ended.obstacle is None:
+                report.notes.append(
+                    f"{name}: generation {ended.manifest.generation} is destroyed, "
+                    f"without a receipt from the retired {store}: {reason}"
+                )
+            else:
+                failures[store] = reason
+    report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
+
+
+def _erase(home: Home, catalog: Catalog, report: Report) -> None:
+    with catalog.read() as db:
+        if not erasure.is_due(db):
+            return
+    stuck = [f"{one.policy}: {one.obstacle}" for one in erasure.run_due(home) if one.obstacle]
+    with catalog.read() as db:
+        if stuck or erasure.is_due(db):
+            report.waiting += stuck or ["Some erasures or rotations are not finished."]
+        else:
+            report.done.append("Pending erasures and rotations are finished.")

@@ -1,0 +1,83 @@
+"""The audit log and the access log as flat events, for a SIEM."""
+
+import json
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from sqlalchemy import Connection, select
+
+from cpod.audit import log as audit_log
+from cpod.catalog.access_log import accesses, hour_of
+from cpod.catalog.policies import list_policies
+from cpod.catalog.tables import events
+from cpod_keystore.protocol.merkle import leaf_hash
+
+Event = dict[str, Any]
+
+_FORMAT = "cpod/audit-event/v1"
+_SETTLING = timedelta(minutes=10)  # For proxies to add their last counts of an hour.
+_PLANNED = ("suspend_at", "destroy_at", "expires_at")
+
+
+class Cursor(BaseModel):
+    """How far an export got."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    type: Literal["cpod/audit-cursor/v1"] = "cpod/audit-cursor/v1"
+    size: Annotated[int, Field(ge=0)] = 0
+    digest: str = leaf_hash(b"").hex()  # Of the first `size` entries, which a restore may have changed.
+    hour: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\dT\d\d:00:00Z)?$")] = ""  # The first one left out.
+
+
+class Export:
+    """What is new since `since`, as one read of the catalog sees it."""
+
+    def __init__(self, db: Connection, since: Cursor, now: datetime | None = None) -> None:
+        self._db = db
+        self._since = since
+        self._leaves = audit_log.leaves(db)
+        self.starts_again = _digest(self._leaves[: since.size]) != since.digest
+        hour = max(since.hour, hour_of((now or datetime.now(UTC)) - _SETTLING))
+        self.cursor = Cursor(size=len(self._leaves), digest=_digest(self._leaves), hour=hour)
+
+    def events(self) -> Iterator[Event]:
+        yield from self._statements(0 if self.starts_again else self._since.size)
+        yield from self._accesses()
+
+    def _statements(self, first: int) -> Iterator[Event]:
+        names = {row.id: row.name for row in list_policies(self._db)}
+        query = select(events).where(events.c.position >= first).order_by(events.c.position)
+        for row in self._db.execute(query):
+            statement = json.loads(row.entry) if row.entry.startswith("{") else None
+            yield {
+                "format": _FORMAT,
+                "id": f"{row.position}:{self._leaves[row.position].hex()}",
+                "time": statement and _time_of(statement),
+                "event": statement["type"].split("/")[1] if statement else "lost",
+                "policy": names.get(row.policy_id),
+                "position": row.position,
+                "statement": statement,
+            }
+
+    def _accesses(self) -> Iterator[Event]:
+        """Only of hours that are over, so that each count is exported once and is final."""
+        hour = accesses.c.hour
+        query = select(accesses).where(hour >= self._since.hour, hour < self.cursor.hour)
+        ordered = query.order_by(*accesses.primary_key).execution_options(yield_per=1000)
+        for row in self._db.execute(ordered):
+            line = row._asdict()
+            name = ":".join(line[column.name] for column in accesses.primary_key)
+            yield {"format": _FORMAT, "id": name, "time": line.pop("hour"), "event": "access", **line}
+
+
+def _digest(leaves: list[bytes]) -> str:
+    return leaf_hash(b"".join(leaves)).hex()
+
+
+def _time_of(statement: Event) -> str | None:
+    """Each kind of statement has its own name for when it was made."""
+    made = (at for name, at in statement.items() if name.rpartition("_")[2] == "at" and name not in _PLANNED)
+    return max(filter(None, made), default=None)

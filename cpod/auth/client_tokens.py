@@ -1,0 +1,211 @@
+"""Client tokens. A token is a random secret; the catalog has only the public half of a key derived from it.
+
+The functions that write leave it to the caller to publish an epoch, so that running proxies notice.
+"""
+
+import hashlib
+import re
+import secrets
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Literal
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from sqlalchemy import Connection
+
+from cpod.catalog import clients as rows
+from cpod.catalog.policies import State, list_policies
+from cpod.errors import CpodError
+from cpod.policy import Policy
+from cpod.policy.authorization import in_scope
+from cpod.state.lifecycle import state_at
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.statements import Hex32, Label, Malformed, Statement, Time, now
+
+TOKEN_PREFIX = "cpodt1_"  # noqa: S105
+TOKEN = re.compile(TOKEN_PREFIX + "[0-9a-f]{64}")
+MAX_CLIENTS = 100_000
+
+
+class Client(Statement):
+    """What a token stands for, signed by the deployment."""
+
+    type: Literal["cpod.client.v1"] = "cpod.client.v1"
+    name: Label
+    public_key: Hex32  # Of the holder key.
+    attributes: dict[Label, Label]
+    customer: Label | None = None
+    certificate: Hex32 | None = None  # SHA-256 of the one client certificate that it works with.
+    created_at: Time
+    expires_at: Time | None = None
+    revoked_at: Time | None = None
+    # Set by a customer's revocation: the ids of the policies that the token stands and falls with.
+    ends_with: tuple[Label, ...] | None = None
+
+    @property
+    def id(self) -> str:
+        return id_of(self.public_key)
+
+    @property
+    def revoked(self) -> bool:
+        return self.revoked_at is not None
+
+    @property
+    def expired(self) -> bool:
+        return self.expires_at is not None and now() >= self.expires_at
+
+    def has_lost_customer(self, is_open: Callable[[str], bool]) -> bool:
+        """`is_open` is asked about policy ids."""
+        return self.ends_with is not None and not any(map(is_open, self.ends_with))
+
+
+@dataclass(frozen=True, slots=True)
+class Presented:
+    """A credential that the proxy has checked."""
+
+    client: Client
+    holder_key: X25519PrivateKey = field(repr=False)
+    is_operator: bool = False  # A job in an operator's own process. Never true of a token.
+
+
+def as_operator(holder_key: X25519PrivateKey) -> Presented:
+    client = Client(name="(operator)", public_key=public_key_of(holder_key), attributes={}, created_at=now())
+    return Presented(client, holder_key, is_operator=True)
+
+
+def new_token() -> str:
+    return TOKEN_PREFIX + secrets.token_hex(32)
+
+
+def holder_key_of(token: str) -> X25519PrivateKey:
+    seed = HKDF(hashes.SHA256(), 32, None, b"cpod client token holder key v1").derive(token.encode())
+    return X25519PrivateKey.from_private_bytes(seed)
+
+
+def public_key_of(holder_key: X25519PrivateKey) -> str:
+    return holder_key.public_key().public_bytes_raw().hex()
+
+
+def id_of(public_key: str) -> str:
+    return hashlib.sha256(bytes.fromhex(public_key)).hexdigest()[:16]
+
+
+def read_client(client_id: str, statement: str) -> Client | None:
+    """None for a damaged row. The signature is not checked."""
+    with suppress(Malformed):
+        if (client := Client.from_json(statement)).id == client_id:
+            return client
+    return None
+
+
+def list_clients(db: Connection) -> list[Client]:
+    """Every token there has been, oldest first. Signatures are not checked; `live_clients` does that."""
+    found = filter(None, (read_client(*row) for row in rows.statements(db).items()))
+    return sorted(found, key=lambda client: (client.created_at, client.name))
+
+
+def live_clients(db: Connection, deployment_key: str) -> list[Client]:
+    """The tokens that work, or would after a `cancel`. Only these should hold an access key."""
+    return [client for client, state in with_states(db, deployment_key) if state in ("active", "suspended")]
+
+
+def with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]:
+    policies, moment = list_policies(db), datetime.now(UTC)
+    surviving = {row.id for row in policies if not row.state.is_ended}
+    active = {row.id for row in policies if state_at(row, moment) is State.ACTIVE}
+
+    def state_of(client: Client) -> str:
+        if not client.is_signed_by(deployment_key):
+            return "invalid"
+        if client.revoked or client.has_lost_customer(surviving.__contains__):
+            return "revoked"
+        if client.expired:
+            return "expired"
+        return "suspended" if client.has_lost_customer(active.__contains__) else "active"
+
+    return [(client, state_of(client)) for client in list_clients(db)]
+
+
+def create(
+    db: Connection,
+    custody: Custody,
+    name: str,
+    attributes: Mapping[str, str] | None = None,
+    *,
+    customer: str | None = None,
+    expires_at: str | None = None,
+    certificate: str | None = None,
+) -> tuple[Client, str]:
+    """Returns the token too, which nothing can show again."""
+    if len(rows.statements(db)) >= MAX_CLIENTS:
+        raise CpodError(f"A deployment can have {MAX_CLIENTS:,} tokens. Hand out JWTs for short uses.")
+    if any(client.name == name for client in live_clients(db, _deployment_key(custody))):
+        raise CpodError(f"A token named {name} is in use. Choose another name, or revoke it first.")
+    token = new_token()
+    client = Client(
+        name=name,
+        public_key=public_key_of(holder_key_of(token)),
+        attributes=dict(attributes or {}),
+        customer=customer,
+        certificate=certificate,
+        created_at=now(),
+        expires_at=expires_at,
+    )
+    return _save(db, custody, client), token
+
+
+def revoke(db: Connection, custody: Custody, name_or_id: str) -> list[Client]:
+    """Revokes every token of that name or id. Repeating it changes nothing."""
+    named = [client for client in list_clients(db) if name_or_id in (client.name, client.id)]
+    if not named:
+        raise CpodError("No token has that name or id. `cpod token list` shows them.")
+    return [
+        client if client.revoked else _save(db, custody, client.model_copy(update={"revoked_at": now()}))
+        for client in named
+    ]
+
+
+def end_for_customer(db: Connection, custody: Custody, customer: str) -> list[Client]:
+    """Ties the tokens of a customer and its sub-accounts to the policies that are being revoked.
+
+    They are refused while all of those are suspended or destroyed. So a `cancel` brings them back, and a
+    later customer of the same name does not.
+    """
+    policies = list_policies(db)
+    owners = {row.id: Policy.from_json(row.document).customer for row in policies}
+    surviving = {row.id for row in policies if not row.state.is_ended}
+
+    def policies_of(scope: str) -> tuple[str, ...]:
+        return tuple(policy_id for policy_id, owner in owners.items() if in_scope(owner, scope))
+
+    ended, deployment_key = [], _deployment_key(custody)
+    for client in list_clients(db):
+        if client.revoked or not in_scope(client.customer, customer):
+            continue
+        # Signing again must neither bless an edited row nor revive a token of an earlier namesake.
+        if client.is_signed_by(deployment_key) and not client.has_lost_customer(surviving.__contains__):
+            ends_with = policies_of(client.customer or customer) or policies_of(customer)
+            ended.append(_save(db, custody, client.model_copy(update={"ends_with": ends_with})))
+    return ended
+
+
+def carry_over(old: Connection, new: Connection) -> None:
+    """Gives a restored catalog the tokens of the one that it replaces, with their revocations."""
+    revoked = {client.id for client in list_clients(new) if client.revoked}
+    for client in list_clients(old):
+        if client.id not in revoked:
+            rows.put(new, client.id, client.to_json())
+
+
+def _save(db: Connection, custody: Custody, client: Client) -> Client:
+    signed = custody.deployment.sign(client)
+    rows.put(db, signed.id, signed.to_json())
+    return signed
+
+
+def _deployment_key(custody: Custody) -> str:
+    return custody.deployment.roster().deployment_key

@@ -1,0 +1,103 @@
+"""Which roster is in force, and putting the next one in force.
+
+The stores, the home and the audit log each keep the chain of rosters. The longest valid one counts, so losing
+or rolling back a copy takes nothing away, and the log is believed only where it agrees with the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, select
+
+from cpod.audit import log as audit_log
+from cpod.catalog import Catalog
+from cpod.catalog.tables import events
+from cpod.errors import CpodError, Unavailable
+from cpod.stores.cluster import Custody
+from cpod_keystore.protocol.approvals import Roster, agree, chain_problem
+from cpod_keystore.protocol.statements import Malformed
+
+Chain = tuple[Roster, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Enacted:
+    roster: Roster
+    behind: dict[str, str]  # Stores in service that have not taken it, and why.
+
+
+def current_roster(db: Connection, custody: Custody) -> Roster | None:
+    """None until there are operators. Asks the stores."""
+    chain = current_chain(db, custody)
+    return chain[-1] if chain else None
+
+
+def current_chain(db: Connection, custody: Custody) -> Chain:
+    """Every roster, from the first on."""
+    at_stores = custody.chains().results
+    serving = {store.id for store in custody.deployment.in_service()}
+    copies = {store_id: chain for store_id, chain in at_stores.items() if store_id in serving}
+    copies["this home"] = custody.deployment.known_chain()
+    source, chain = max(copies.items(), key=lambda copy: len(copy[1]))
+    if others := sorted(name for name, other in copies.items() if not agree(chain, other)):
+        raise CpodError(
+            f"The operators known to {source} differ from those known to {', '.join(others)}. "
+            "Someone with the deployment key has tried to replace them. Ask the custodians which are right, "
+            "then `cpod store retire` a store that is wrong, or delete rosters.json if the home is."
+        )
+    for other in (*at_stores.values(), _logged_chain(db, custody.public_key)):
+        if len(other) > len(chain) and agree(chain, other):
+            chain = other
+    return chain
+
+
+def enact(catalog: Catalog, custody: Custody, roster: Roster) -> Enacted:
+    """Signs a roster that carries its approvals, and puts it in force. Calling again does no harm."""
+    signed = custody.deployment.sign(roster)
+    with catalog.write() as db:  # Its lock keeps two changes from sending the stores different rosters.
+        chain = current_chain(db, custody)
+        if signed.subject(custody.public_key) in {known.subject(custody.public_key) for known in chain}:
+            return _spread(db, custody, chain)
+        if problem := chain_problem((*chain, signed), custody.public_key):
+            raise CpodError(f"The operators were not changed: {problem}. Ask for the change again.")
+        return _spread(db, custody, (*chain, signed))
+
+
+def spread(catalog: Catalog, custody: Custody) -> Enacted | None:
+    """Brings the stores, the home and the log up to the roster in force."""
+    with catalog.write() as db:
+        chain = current_chain(db, custody)
+        return _spread(db, custody, chain) if chain else None
+
+
+def _spread(db: Connection, custody: Custody, chain: Sequence[Roster]) -> Enacted:
+    answers = custody.set_roster(chain)
+    if not answers.results:
+        raise Unavailable(f"No store took the list of operators. {answers.explain()}.")
+    logged = {roster.digest() for roster in _logged(db)}
+    for roster in chain:
+        if roster.digest() not in logged:
+            audit_log.append(db, None, roster)
+    serving = {store.id for store in custody.deployment.in_service()}
+    return Enacted(chain[-1], {store: why for store, why in answers.failures.items() if store in serving})
+
+
+def _logged_chain(db: Connection, deployment_key: str) -> Chain:
+    chain: Chain = ()
+    for roster in _logged(db):
+        if roster.sequence == len(chain) + 1 and not chain_problem((*chain, roster), deployment_key):
+            chain += (roster,)
+    return chain
+
+
+def _logged(db: Connection) -> list[Roster]:
+    kind = events.c.entry.contains(f'"{Roster.model_fields["type"].default}"')
+    found = []
+    for entry in db.scalars(
+        select(events.c.entry).where(events.c.policy_id.is_(None), kind).order_by(events.c.position)
+    ):
+        try:
+            found.append(Roster.from_json(entry))
+        except Malformed:
+            continue  # The other copies make up for it.
+    return found

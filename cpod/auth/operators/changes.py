@@ -1,0 +1,66 @@
+"""The roster that follows from a change. No I/O."""
+
+from collections.abc import Iterable
+
+from cpod.auth.operators.keyfile import Card
+from cpod.errors import CpodError
+from cpod_keystore.protocol.approvals import MAX_OPERATORS, MAX_ROSTERS, Operator, Roster
+
+
+def operator_of(card: Card) -> Operator:
+    return Operator(name=card.name, public_key=card.public_key, holder_key=card.holder_key)
+
+
+def check_room(roster: Roster | None, name: str, m: int | None) -> None:
+    """What can be told before a new operator has chosen a passphrase."""
+    operators = roster.operators if roster else ()
+    if roster and roster.find(name):
+        raise CpodError(f"{name} is an operator already. For a new key, remove them and add them again.")
+    if len(operators) == MAX_OPERATORS:
+        raise CpodError(f"There are {MAX_OPERATORS} operators, which is the limit. Remove one first.")
+    _check_m(1 if m is None else m, len(operators) + 1)
+
+
+def adding(roster: Roster | None, card: Card, m: int | None = None) -> Roster:
+    check_room(roster, card.name, m)
+    operators = roster.operators if roster else ()
+    for known in operators:
+        if known.public_key == card.public_key or known.holder_key == card.holder_key:
+            raise CpodError(f"That key is {known.name}'s. Each operator needs a key of their own.")
+    return _after(roster, (*operators, operator_of(card)), m)
+
+
+def removing(roster: Roster | None, name: str, m: int | None = None) -> Roster:
+    if roster is None or not roster.find(name):
+        raise CpodError(f"There is no operator {name[:64]!r}. `cpod operator list` shows who is.")
+    if len(roster.operators) == 1:
+        raise CpodError(
+            f"{name} is the last operator, and the stores will always want one. Add another first."
+        )
+    return _after(roster, (known for known in roster.operators if known.name != name), m)
+
+
+def requiring(roster: Roster | None, m: int) -> Roster:
+    if roster is None:
+        raise CpodError("There are no operators yet. Start with `cpod operator add NAME`.")
+    return _after(roster, roster.operators, m)
+
+
+def _after(roster: Roster | None, operators: Iterable[Operator], m: int | None) -> Roster:
+    listed = tuple(sorted(operators, key=lambda operator: operator.name))
+    if m is None:
+        m = roster.m if roster else 1
+    _check_m(m, len(listed))
+    if roster is None:
+        return Roster(sequence=1, previous=None, m=m, operators=listed)
+    if roster.sequence == MAX_ROSTERS:
+        raise CpodError(f"The operators have been set {MAX_ROSTERS:,} times, which is the stores' limit.")
+    return Roster(sequence=roster.sequence + 1, previous=roster.digest(), m=m, operators=listed)
+
+
+def _check_m(m: int, operators: int) -> None:
+    if not 1 <= m <= operators:
+        raise CpodError(
+            f"{m} approvals cannot be required when the operators number {operators}. "
+            f"Add operators first, or require at most {operators} (--require)."
+        )

@@ -1,0 +1,183 @@
+"""An operator's keys, and the file that holds them under a passphrase and a recovery key. No I/O."""
+
+import base64
+import os
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from pydantic import Field
+
+from cpod.errors import CpodError
+from cpod_keystore.protocol.statements import Document, Hex32, Statement, public_hex
+
+MIN_PASSPHRASE = 12
+MAX_PASSPHRASE = 1024
+
+_NAME = r"^[a-z0-9][a-z0-9._@-]{0,63}$"
+_SEED_BYTES = 32
+_NONCE_BYTES = 12
+_TOTP_BYTES = 20
+_RECOVERY_BYTES = 20
+
+Name = Annotated[str, Field(pattern=_NAME)]
+_Box = Annotated[str, Field(pattern=r"^([0-9a-f]{2}){60,80}$")]
+
+
+class WrongSecret(CpodError):
+    """A passphrase, code or recovery key did not fit."""
+
+
+class Card(Statement):
+    """The public half of an operator's keys, signed by the signing key."""
+
+    type: Literal["cpod/operator-card/v1"] = "cpod/operator-card/v1"
+    name: Name
+    public_key: Hex32
+    holder_key: Hex32
+
+
+@dataclass(frozen=True, slots=True)
+class Unlocked:
+    name: str
+    signing_key: Ed25519PrivateKey = field(repr=False)
+    holder_key: X25519PrivateKey = field(repr=False)
+
+    @property
+    def public_key(self) -> str:
+        return public_hex(self.signing_key)
+
+    def card(self) -> Card:
+        holder_key = self.holder_key.public_key().public_bytes_raw().hex()
+        return Card(name=self.name, public_key=self.public_key, holder_key=holder_key).signed(
+            self.signing_key
+        )
+
+
+class Cost(Document):
+    """Of Argon2id. The ceilings keep a damaged file from exhausting the machine."""
+
+    memory_kib: Annotated[int, Field(ge=8 * 16, le=2**21)]
+    passes: Annotated[int, Field(ge=1, le=16)]
+    lanes: Annotated[int, Field(ge=1, le=16)]
+
+
+DEFAULT_COST = Cost(memory_kib=2**18, passes=3, lanes=4)
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Secrets:
+    """What the passphrase opens. Both of the operator's keys come from the seed."""
+
+    seed: bytes
+    totp: bytes  # Empty without a second factor.
+
+    @classmethod
+    def generate(cls, *, totp: bool, seed: bytes | None = None) -> Self:
+        return cls(seed or os.urandom(_SEED_BYTES), os.urandom(_TOTP_BYTES) if totp else b"")
+
+    def keys(self, name: str) -> Unlocked:
+        return Unlocked(
+            name,
+            Ed25519PrivateKey.from_private_bytes(_derive(self.seed, "signing")),
+            X25519PrivateKey.from_private_bytes(_derive(self.seed, "holder")),
+        )
+
+
+class KeyFile(Document):
+    type: Literal["cpod/operator-key/v1"] = "cpod/operator-key/v1"
+    card: Card
+    totp: bool  # Only says whether to ask for a code. What the passphrase opens decides.
+    cost: Cost
+    salt: Hex32
+    by_passphrase: _Box
+    by_recovery_key: _Box
+
+    @classmethod
+    def lock(cls, name: str, secrets: Secrets, passphrase: str, cost: Cost) -> tuple[Self, str]:
+        """Also returns a new recovery key, which is kept nowhere."""
+        card = secrets.keys(checked_name(name)).card()
+        salt, recovery = os.urandom(32), os.urandom(_RECOVERY_BYTES)
+        stretched = _stretch(checked_passphrase(passphrase), salt, cost)
+        file = cls(
+            card=card,
+            totp=bool(secrets.totp),
+            cost=cost,
+            salt=salt.hex(),
+            by_passphrase=_close(stretched, secrets.seed + secrets.totp, card),
+            by_recovery_key=_close(_derive(recovery, "recovery"), secrets.seed, card),
+        )
+        return file, "-".join(re.findall("....", base64.b32encode(recovery).decode()))
+
+    def open(self, passphrase: str) -> Secrets:
+        key = _stretch(passphrase, bytes.fromhex(self.salt), self.cost)
+        plain = _open(key, self.by_passphrase, self.card)
+        if plain is None:
+            raise WrongSecret(
+                f"That is not {self.card.name}'s passphrase. If it is lost, run `cpod operator recover`."
+            )
+        return Secrets(plain[:_SEED_BYTES], plain[_SEED_BYTES:])
+
+    def recover(self, recovery_key: str) -> bytes:
+        """The seed. Base32 has no 0, 1 or 8, so those are read as the letters that they resemble."""
+        letters = re.sub(r"[\s-]", "", recovery_key).upper().translate(str.maketrans("018", "OIB"))
+        if not re.fullmatch("[A-Z2-7]{32}", letters):
+            raise WrongSecret("A recovery key is eight groups of four letters and digits.")
+        seed = _open(_derive(base64.b32decode(letters), "recovery"), self.by_recovery_key, self.card)
+        if seed is None:
+            raise WrongSecret(f"That is not {self.card.name}'s recovery key. Only the newest one works.")
+        return seed
+
+
+def checked_name(name: str) -> str:
+    if not re.fullmatch(_NAME, name):
+        raise CpodError(
+            "An operator's name has up to 64 lower-case letters, digits and . _ @ -, "
+            "and starts with a letter or digit."
+        )
+    return name
+
+
+def checked_passphrase(passphrase: str) -> str:
+    if not MIN_PASSPHRASE <= len(passphrase) <= MAX_PASSPHRASE:
+        raise CpodError(
+            f"A passphrase has {MIN_PASSPHRASE} to {MAX_PASSPHRASE:,} characters. Five random words do well."
+        )
+    return passphrase
+
+
+def _stretch(passphrase: str, salt: bytes, cost: Cost) -> bytes:
+    # Keyboards differ in how they compose accents.
+    typed = unicodedata.normalize("NFKC", passphrase).encode(errors="surrogatepass")
+    argon = Argon2id(
+        salt=salt, length=32, iterations=cost.passes, lanes=cost.lanes, memory_cost=cost.memory_kib
+    )
+    try:
+        return argon.derive(typed)
+    except MemoryError:
+        raise CpodError(f"This key file needs {cost.memory_kib // 1024} MiB of free memory.") from None
+
+
+def _derive(secret: bytes, purpose: str) -> bytes:
+    return HKDF(SHA256(), 32, None, f"cpod/operator-key/v1/{purpose}".encode()).derive(secret)
+
+
+def _close(key: bytes, plain: bytes, card: Card) -> str:
+    nonce = os.urandom(_NONCE_BYTES)
+    return (nonce + AESGCM(key).encrypt(nonce, plain, card.to_json().encode())).hex()
+
+
+def _open(key: bytes, box: str, card: Card) -> bytes | None:
+    raw = bytes.fromhex(box)
+    try:
+        return AESGCM(key).decrypt(raw[:_NONCE_BYTES], raw[_NONCE_BYTES:], card.to_json().encode())
+    except InvalidTag:
+        return None

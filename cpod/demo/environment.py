@@ -1,0 +1,64 @@
+"""What the demo runs on: a sandbox, a temporary home and a `cpod serve` process."""
+
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import requests
+from simple_salesforce.api import Salesforce
+
+from cpod.admin.init import init_home
+from cpod.config import Config
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.sandbox import Sandbox
+
+_STOP_SECONDS = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    folder: Path
+    home: Home
+    org: Sandbox
+    client: Salesforce
+
+
+@contextmanager
+def staged() -> Iterator[Stage]:
+    org = Sandbox(record=True)
+    with TemporaryDirectory(prefix="cpod-demo-") as name, org.running() as upstream:
+        folder = Path(name)
+        home = init_home(folder / "home", Config(upstream=upstream, org_id=org.org_id))
+        with _proxy(home, folder / "proxy.log") as url, requests.Session() as session:
+            session.trust_env = False  # HTTPS_PROXY and REQUESTS_CA_BUNDLE would override what follows.
+            session.verify = str(home.ca_file)
+            yield Stage(
+                folder, home, org, Salesforce(instance_url=url, session_id=org.token, session=session)
+            )
+
+
+@contextmanager
+def _proxy(home: Home, log: Path) -> Iterator[str]:
+    # -P keeps files in the current folder from shadowing modules.
+    command = [sys.executable, "-P", "-m", "cpod", "serve", "--home", str(home.path), "--port", "0"]
+    with (
+        log.open("wb") as errors,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process,  # noqa: S603
+    ):
+        try:
+            announced = process.stdout and re.search(r"https://localhost:\d+", process.stdout.readline())
+            if not announced:
+                raise CpodError(f"The demo's proxy did not start.\n{log.read_text(errors='replace')}")
+            yield announced[0]
+        finally:
+            process.terminate()
+            try:
+                process.wait(_STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                process.kill()

@@ -1,0 +1,1 @@
+"""YAML, CSV, id and text files, read as people save them."""

@@ -1,1 +1,0 @@
-"""The key manager: catalog, store quorum, leases and lifecycle."""

@@ -1,5 +1,0 @@
-"""The catalog: policies, wrapped key pages, bindings, held ciphertexts and the log. It holds no plaintext."""
-
-from cpod.keys.catalog.database import Catalog
-
-__all__ = ["Catalog"]

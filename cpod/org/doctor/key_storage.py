@@ -1,0 +1,137 @@
+"""Whether the keys are safely kept: stores, clocks, catalog, fragments and backups."""
+
+import os
+from collections.abc import Iterator, Sequence
+
+from cpod.admin.backup import restore
+from cpod.admin.backup.archive import SUFFIX
+from cpod.admin.proofs import scans
+from cpod.admin.status import read_status
+from cpod.audit import log as audit_log
+from cpod.catalog import Catalog
+from cpod.catalog.policies import list_policies
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.org.doctor.findings import Finding, failure, unchecked, warning
+from cpod.policy import Policy
+from cpod.state.lifecycle import MAX_SKEW_SECONDS
+from cpod.stores.cluster import Custody, Holding
+from cpod.stores.status import report_stores
+
+_NOTABLE_SKEW_SECONDS = 30
+_RESTORE = "Restore the newest backup with `cpod restore`."
+
+
+def check_stores(home: Home) -> Iterator[Finding]:
+    for store in report_stores(home):
+        if store.problem and (store.in_service or store.policies):
+            remedy = f"Bring it back, or replace it: `cpod store retire {store.id}`, then `cpod rotate`."
+            yield failure(store.id, f"It cannot be used: {store.problem}.", remedy)
+
+
+def check_clocks(home: Home) -> Iterator[Finding]:
+    with Custody.open(home) as custody:
+        answers = custody.clocks()
+        serving = {store.id for store in custody.deployment.in_service()}
+    for store in sorted(serving & answers.failures.keys()):
+        yield unchecked(store, f"It did not tell the time: {answers.failures[store]}.")
+    for store, skew in sorted(answers.results.items()):
+        if abs(skew) > _NOTABLE_SKEW_SECONDS:
+            yield (failure if abs(skew) > MAX_SKEW_SECONDS else warning)(
+                store,
+                f"Its clock is {abs(skew):,.0f} seconds {'ahead of' if skew > 0 else 'behind'} this "
+                "machine's. Stores destroy keys by their own clocks.",
+                "Synchronise whichever is wrong, for example by NTP.",
+            )
+
+
+def check_catalog(home: Home) -> Iterator[Finding]:
+    try:
+        with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+            witnessed = custody.witnessed().results  # First, since the log may grow meanwhile.
+            with catalog.read() as db:
+                is_sqlite = db.dialect.name == "sqlite"
+                is_sound = not is_sqlite or db.exec_driver_sql("PRAGMA quick_check").scalar() == "ok"
+                leaves = audit_log.leaves(db)
+    except CpodError as error:
+        yield failure("catalog", str(error), _RESTORE)
+        return
+    if not is_sound:
+        yield failure("catalog", "SQLite finds it damaged.", _RESTORE)
+    if not witnessed:
+        yield unchecked("audit log", "No store answered, so it was compared with none.")
+    if ahead := sorted(store for store, seen in witnessed.items() if seen != leaves[: len(seen)]):
+        yield warning(
+            "audit log",
+            f"It lacks entries that {', '.join(ahead)} witnessed. The catalog may be an older copy.",
+            "Put the newest catalog back. Otherwise proofs will disclose the gap.",
+        )
+    for file in (home.catalog_file, home.path / "deployment.key", home.path / "fragments"):
+        if os.name == "posix" and file.exists() and file.stat().st_mode & 0o077:
+            yield warning(str(file), "Its mode lets other users in.", "Restrict it with `chmod go-rwx`.")
+
+
+def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[Finding]:
+    for draft in drafts:
+        yield from _split(draft.name, draft.key.fragments.k, draft.key.fragments.n)
+    for status in read_status(home):
+        name, key = status.policy.name, status.key
+        if status.unsigned:
+            problem = f"No receipt for an old fragment has come from {', '.join(status.unsigned)}."
+            yield warning(name, problem, "Bring those stores back, and run `cpod upkeep`.")
+        if key.state.is_ended:
+            continue
+        if lacking := [f"{store} ({has})" for store, has in key.stores.items() if has != Holding.HELD]:
+            yield (failure if key.margin <= 0 else warning)(
+                name,
+                f"Its key needs {key.k} fragments, and {key.reachable} of {key.n} are within reach. "
+                f"Lacking: {', '.join(lacking)}.",
+                f"Bring the stores back. While {key.k} remain, `cpod rotate {name}` replaces lost fragments.",
+            )
+        yield from _split(name, key.k, key.n)
+        for text in status.warnings:
+            yield warning(name, text, "`cpod status` shows the key's stores and dates.")
+
+
+def _split(name: str, k: int, n: int) -> Iterator[Finding]:
+    if n >= 2 * k:
+        yield warning(
+            name,
+            f"With {k} of {n} fragments, two groups of stores with no member in common can each rebuild "
+            f"the key, and deleting it takes {n - k + 1} stores.",
+            f"Choose k above half of n, such as {n // 2 + 1} of {n}. A key in use changes at `cpod rotate`.",
+        )
+
+
+def check_backups(home: Home) -> Iterator[Finding]:
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        if all(row.state.is_ended for row in list_policies(db)):
+            return
+    folder, remedy = home.config.backups, "Run `cpod backup`, and schedule it."
+    newest = max(folder.glob(f"*{SUFFIX}"), key=lambda file: file.stat().st_mtime_ns, default=None)
+    if newest is None:
+        yield warning(str(folder), "It has no backup. Losing the catalog loses every sealed value.", remedy)
+        return
+    try:
+        with restore.prepared(home, newest, dry_run=True) as plan:
+            found = plan.findings
+    except CpodError as error:
+        yield failure(newest.name, f"The newest backup cannot be restored. {error}", remedy)
+        return
+    if found.losses:
+        problem = f"Restoring the newest backup would lose data. {' '.join(found.losses)}"
+        yield (failure if found.killed else warning)(newest.name, problem, remedy)
+    if not home.postgres_url and folder.stat().st_dev == home.catalog_file.stat().st_dev:
+        remedy = "Copy them elsewhere, or point `backups` in cpod.yaml at another disk."
+        yield warning(str(folder), "The backups are on the same disk as the catalog.", remedy)
+
+
+def check_scans(home: Home) -> Iterator[Finding]:
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        fields = scans.unscanned(db)
+    if fields:
+        yield warning(
+            ", ".join(fields),
+            "No scan has found these clean. Searches miss values in the clear, and no key deletes them.",
+            "Run `cpod scan`, and `cpod migrate` if it finds any.",
+        )

@@ -1,0 +1,68 @@
+"""What a scan counts, and what follows from the counts. No I/O."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from cpod.org.classify import Kind
+from cpod.policy import Rule
+from cpod.proof.disclosures import ScannedField
+
+MAX_EXAMPLES = 10
+FAULTS = (Kind.CLEAR, Kind.FORBIDDEN, Kind.COPIED, Kind.DAMAGED)
+
+
+@dataclass(slots=True)
+class FieldResult:
+    """One field of the records that one policy governs."""
+
+    object: str
+    field: str
+    rule: Rule | None  # None for the records that match no `when`.
+    counts: Counter[Kind] = dataclasses.field(default_factory=Counter)
+    in_bin: int = 0  # How many of the faults are in deleted records.
+    examples: dict[Kind, list[str]] = dataclasses.field(default_factory=dict)  # Record ids, for each fault.
+    gaps: list[str] = dataclasses.field(default_factory=list)  # Why something may have been missed.
+
+    def add(self, kind: Kind, record_id: str, is_deleted: bool) -> None:
+        self.counts[kind] += 1
+        if kind in FAULTS:
+            self.in_bin += is_deleted
+            if len(examples := self.examples.setdefault(kind, [])) < MAX_EXAMPLES:
+                examples.append(record_id)
+
+    def note(self, gap: str) -> None:
+        if gap not in self.gaps:
+            self.gaps.append(gap)
+
+    @property
+    def is_clean(self) -> bool:
+        return self.statement().is_clean
+
+    def statement(self) -> ScannedField:
+        counts = {kind.value: self.counts[kind] for kind in Kind if kind is not Kind.EMPTY}
+        return ScannedField(object=self.object, field=self.field, complete=not self.gaps, **counts)
+
+
+@dataclass(slots=True)
+class Report:
+    fields: list[FieldResult] = dataclasses.field(default_factory=list)
+    records: int = 0
+    bound: int = 0  # Keys that this scan tied to their records.
+    unbound: int = 0  # Keys that it could not.
+
+    @property
+    def is_clean(self) -> bool:
+        return all(result.is_clean for result in self.fields)
+
+    def of_policy(self, name: str) -> list[FieldResult]:
+        return [result for result in self.fields if result.rule and result.rule.policy == name]
+
+    def clean_rules(self, name: str) -> Iterable[Rule]:
+        """A value that no policy governs is hidden from search too, so it counts against its field."""
+        strays = {
+            f"{each.object}.{each.field}".lower() for each in self.fields if not (each.rule or each.is_clean)
+        }
+        rules = (result.rule for result in self.of_policy(name) if result.is_clean)
+        return [rule for rule in rules if rule and rule.origin not in strays]

@@ -1,0 +1,51 @@
+"""Whether a caller may read or write a policy's fields, going by its access rules."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cpod.ids import short_id
+from cpod.policy.access import FROM_SALESFORCE, AccessRule
+from cpod.policy.model import Policy
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """What Salesforce says of a caller, and what its client token says. None matches no rule."""
+
+    username: str | None = None
+    user_id: str | None = None
+    profile: str | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    customer: str | None = None  # The token's scope.
+
+    def has(self, name: str, values: tuple[str, ...]) -> bool:
+        if name == "user_id":
+            return self.user_id is not None and short_id(self.user_id) in map(short_id, values)
+        if name in FROM_SALESFORCE:
+            own: str | None = getattr(self, name)
+            return own is not None and own.lower() in map(str.lower, values)
+        return self.attributes.get(name) in values
+
+
+def in_scope(customer: str | None, scope: str | None) -> bool:
+    """A scope takes in its sub-accounts. A policy of no customer may hold anyone's data, so it is in none."""
+    return scope is None or (customer is not None and f"{customer}/".startswith(f"{scope}/"))
+
+
+def may_read(policy: Policy, identity: Identity) -> bool:
+    return in_scope(policy.customer, identity.customer) and _allows(policy.access.read, identity)
+
+
+def may_write(policy: Policy, identity: Identity) -> bool:
+    return in_scope(policy.customer, identity.customer) and _allows(policy.access.write, identity)
+
+
+def token_may_read(policy: Policy, attributes: Mapping[str, str], customer: str | None) -> bool:
+    """Whether such a token satisfies a read rule, for some Salesforce user."""
+    rules = policy.access.read
+    of_token = rules and tuple({k: v for k, v in rule.items() if k not in FROM_SALESFORCE} for rule in rules)
+    return in_scope(policy.customer, customer) and _allows(of_token, Identity(attributes=attributes))
+
+
+def _allows(rules: tuple[AccessRule, ...] | None, identity: Identity) -> bool:
+    return rules is None or any(all(identity.has(*test) for test in rule.items()) for rule in rules)

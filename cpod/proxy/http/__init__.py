@@ -1,0 +1,1 @@
+"""Sockets, TLS and CONNECT: what happens on a connection before there is a request."""

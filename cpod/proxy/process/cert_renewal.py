@@ -1,0 +1,62 @@
+"""Keeps the certificates that a proxy serves up to date. Connections that are open keep the old ones."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+
+from cpod import tls
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.proxy.http.listener import Certificates
+
+log = structlog.get_logger()
+
+_POLL_SECONDS = 2.0
+_RENEWAL_SECONDS = 3600
+
+
+def load(home: Home) -> Certificates:
+    """Renews local ones that are due."""
+    direct, hosts = tls.server_context(home), tls.certified_hosts(home)
+    return Certificates(direct, tls.tunnel_context(home, hosts) if hosts else None, hosts)
+
+
+class Renewer:
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._seen = self._state()
+        self.current = load(home)
+        self.expiries = tls.expiries(home)
+
+    async def keep_current(self, on_change: Callable[[Certificates], None]) -> None:
+        failed = None
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            if (state := self._state()) == self._seen:
+                continue
+            try:
+                self.current = await asyncio.to_thread(load, self._home)
+            except (CpodError, OSError):  # Perhaps only one of certificate and key has been replaced so far.
+                if state != failed:
+                    log.exception("certificate_not_reloaded")
+                failed = state
+                continue
+            on_change(self.current)
+            self._seen, before, self.expiries = state, self.expiries, tls.expiries(self._home)
+            if self.expiries != before:
+                log.info("certificate_reloaded")
+
+    def _state(self) -> tuple[object, ...]:
+        """Changes with any of the files, and by the hour."""
+        return time.time() // _RENEWAL_SECONDS, *map(_version, tls.served_files(self._home))
+
+
+def _version(file: Path) -> tuple[int, int, int] | None:
+    try:
+        found = file.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_ctime_ns, found.st_size

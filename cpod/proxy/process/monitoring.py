@@ -1,0 +1,79 @@
+"""The metrics port: plain HTTP for Prometheus and for probes. Nothing here holds a value, URL or user."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+
+from aiohttp import web
+
+from cpod.admin.erasure import erase as erasure
+from cpod.admin.status import survey_key
+from cpod.caching import Recent
+from cpod.catalog import Catalog
+from cpod.catalog.database import PROXY_PATIENCE
+from cpod.catalog.policies import list_policies
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.proxy import counts
+from cpod.proxy.health import HEALTH_PATH, READY_PATH, Report, Service, probe_reply
+from cpod.proxy.http.connection import BoundedConnection
+from cpod.proxy.process import metrics
+from cpod.proxy.process.metrics import PolicyFacts, Survey
+from cpod.state.lifecycle import Dates
+from cpod.stores.cluster import Custody
+
+_SURVEY_SECONDS = 5.0
+_PATIENCE_SECONDS = 3.0
+_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class Monitor:
+    def __init__(self, home: Home) -> None:
+        self.service: Service | None = None
+        self._survey = Recent(partial(asyncio.to_thread, _survey, home), _SURVEY_SECONDS, _PATIENCE_SECONDS)
+
+    @asynccontextmanager
+    async def serving(self, sockets: Sequence[socket.socket]) -> AsyncIterator[None]:
+        loop, server = asyncio.get_running_loop(), web.Server(self._handle)
+        connection = partial(BoundedConnection, server, loop=loop, access_log=None, keepalive_timeout=120)
+        listeners = [await loop.create_server(connection, sock=each.dup()) for each in sockets]
+        try:
+            yield
+        finally:
+            for listener in listeners:
+                listener.close()
+            server.pre_shutdown()
+            await server.shutdown(1)
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        if request.path == HEALTH_PATH:
+            return probe_reply(None)
+        if request.path == READY_PATH:
+            return probe_reply((await self._report()).obstacle)
+        if request.path == "/metrics":
+            survey = await self._survey.get()
+            text = metrics.render(await self._report(), survey)
+            return web.Response(body=text, headers={"Content-Type": _CONTENT_TYPE})
+        return web.Response(status=404, text=f"This port serves /metrics, {HEALTH_PATH} and {READY_PATH}.\n")
+
+    async def _report(self) -> Report:
+        return await self.service.report() if self.service else Report(counts.snapshot(), "starting")
+
+
+def _survey(home: Home) -> Survey | None:
+    """None without the catalog."""
+    try:
+        with Catalog.open(home.catalog_url, PROXY_PATIENCE) as catalog, catalog.read() as db:
+            rows, pending = list_policies(db), erasure.pending(db)
+    except CpodError:
+        return None
+    with Custody.open(home) as custody:
+        policies = [
+            PolicyFacts(row.name, survey_key(custody, row), Dates.of(row.term), pending.get(row.id, 0))
+            for row in rows
+            if not row.state.is_ended
+        ]
+    return Survey(time.time(), [policy for policy in policies if not policy.key.state.is_ended])

@@ -1,0 +1,153 @@
+"""Starts and stops one proxy in this process."""
+
+import asyncio
+import gc
+import socket
+from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import structlog
+from aiohttp import web
+
+from cpod.auth.client_tokens import Presented
+from cpod.home import Home
+from cpod.proxy import counts
+from cpod.proxy.gateway import Gateway
+from cpod.proxy.health import Readiness, Report
+from cpod.proxy.http.listener import Listener
+from cpod.proxy.http.sockets import listening, port_of
+from cpod.proxy.http.tunnel import ClientConnection, Tunnel
+from cpod.proxy.process.cert_renewal import Renewer
+from cpod.proxy.request.exchange import Services
+from cpod.proxy.settings import Settings
+from cpod.proxy.upstream.client import Upstream
+from cpod.proxy.upstream.describe_cache import Describes
+from cpod.proxy.upstream.identity import Callers
+from cpod.runtime.decrypt import Opener
+from cpod.runtime.manager import KeyManager
+from cpod.runtime.token_cache import Admission
+from cpod.stores.identity import Deployment
+
+log = structlog.get_logger()
+
+_LINE_BYTES = 64 * 1024  # Salesforce takes 16 KB of URL and headers.
+_LAST_SECONDS = 2  # After the drain. aiohttp may wait this long twice.
+
+
+@dataclass(frozen=True, slots=True)
+class Proxy:
+    server: web.Server
+    gateway: Gateway
+    readiness: Readiness
+    renewer: Renewer
+
+    async def report(self) -> Report:
+        return Report(
+            obstacle=await self.readiness.obstacle(),
+            counts=counts.snapshot(),
+            workers=1,
+            requests=self.gateway.in_flight,
+            connections=len(self.server.connections),
+            certificates=self.renewer.expiries,
+        )
+
+    def begin_drain(self) -> None:
+        self.readiness.is_draining = True
+
+    async def drain(self, seconds: float) -> None:
+        """aiohttp's own shutdown stops reading, which would cut off a body that is still arriving."""
+        self.begin_drain()
+        try:
+            async with asyncio.timeout(seconds):
+                while self.gateway.in_flight or any(map(_is_sending, self.server.connections)):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+        except TimeoutError:
+            log.warning("drain_timed_out", requests=self.gateway.in_flight)
+
+
+@asynccontextmanager
+async def serving(
+    home: Home, host: str, port: int, own: Mapping[str, Presented] | None = None
+) -> AsyncIterator[int]:
+    """Serves for the length of the block, and yields the port. `own` is for a job in this process."""
+    with listening(host, port) as sockets:
+        async with proxy_on(sockets, home, Settings(), own):
+            yield port_of(sockets)
+
+
+@asynccontextmanager
+async def proxy_on(
+    sockets: Sequence[socket.socket],
+    home: Home,
+    settings: Settings,
+    own: Mapping[str, Presented] | None = None,
+) -> AsyncIterator[Proxy]:
+    """At the end of the block it closes the sockets, and lets requests in flight finish."""
+    renewer = Renewer(home)
+    async with (
+        KeyManager(home) as keys,
+        aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
+    ):
+        callers = Callers(upstream, keys.catalog, home.config.org_id)
+        services = Services(
+            home.config, keys, Opener(keys), upstream, callers, Describes(upstream, keys.catalog)
+        )
+        admission = Admission(keys.catalog, Deployment(home.path).roster().deployment_key, own)
+        readiness = Readiness(home, keys)
+        gateway = Gateway(services, admission, readiness, settings)
+        proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
+        runner = web.ServerRunner(proxy.server, shutdown_timeout=_LAST_SECONDS)
+        await runner.setup()
+        listener = Listener(home.config, renewer.current, partial(_handler, proxy.server))
+        chores = [
+            asyncio.create_task(admission.keep_tidy()),
+            asyncio.create_task(renewer.keep_current(listener.present)),
+        ]
+        try:
+            async with aclosing(listener):
+                listener.adopt(sockets)
+                yield proxy
+        finally:
+            for chore in chores:
+                chore.cancel()
+            upstream.closing.set()
+            await proxy.drain(settings.drain_timeout)
+            left = [each for each in proxy.server.connections if isinstance(each, ClientConnection)]
+            await runner.cleanup()
+            for each in left:  # One that is still closing must not count against a later proxy's limit.
+                each.drop()
+
+
+def _is_sending(connection: web.RequestHandler) -> bool:
+    transport = connection.transport
+    return transport is not None and not transport.is_closing() and transport.get_write_buffer_size() > 0
+
+
+def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
+    handler = ClientConnection(
+        server,
+        loop=asyncio.get_running_loop(),
+        access_log=None,  # URLs hold values.
+        auto_decompress=False,
+        max_line_size=_LINE_BYTES,
+        max_field_size=_LINE_BYTES,
+    )
+    handler.tunnel = tunnel
+    return handler
+
+
+def run_for_life(main: Coroutine[None, None, None]) -> None:
+    """Runs the event loop of a process that does nothing but serve."""
+    gc.freeze()  # Or each full collection would stall requests to walk everything that has been imported.
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(main)
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()

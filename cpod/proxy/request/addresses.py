@@ -1,0 +1,56 @@
+"""Which host a client means, and the address at which it reaches cpod."""
+
+import re
+
+from aiohttp import web
+
+from cpod.config import Config
+from cpod.errors import Refusal
+from cpod.proxy.http.tunnel import tunnel_of
+from cpod.salesforce.logins import moved, origin_of
+
+# simple-salesforce makes /x.salesforce.com/services/… of domain="localhost:8443/x".
+_LOGIN_PREFIX = re.compile(r"/([\w.-]{1,200}\.salesforce\.com)(?=/services/(?:oauth2|Soap)/)", re.ASCII)
+_HOST = re.compile(r"(?:[\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\])(?::\d{1,5})?", re.ASCII)
+_COOKIE_DOMAIN = re.compile(r";\s*domain\s*=[^;]*", re.IGNORECASE)
+
+
+def without_login_prefix(target: str) -> str:
+    prefix = _LOGIN_PREFIX.match(target)
+    return target[prefix.end() :] if prefix else target
+
+
+def login_origin(request: web.BaseRequest, config: Config) -> str:
+    """The configured host that a login is meant for. The Host header has no say."""
+    if tunnel := tunnel_of(request):
+        return tunnel.origin
+    prefix = _LOGIN_PREFIX.match(request.raw_path)
+    named = f"https://{prefix[1].lower()}" if prefix else None
+    return named if named and named in config.origins else config.upstream
+
+
+def public_origin(request: web.BaseRequest, config: Config) -> str | None:
+    """What URLs in a reply must start with. None in a tunnel, where Salesforce's own lead to cpod."""
+    if tunnel_of(request):
+        return None
+    if config.public_url:
+        return config.public_url
+    host = request.headers.get("Host", "")
+    if not _HOST.fullmatch(host):
+        raise Refusal("CPOD_MALFORMED_HEADER", "The Host header must be a host name and perhaps a port.")
+    return f"https://{host}"
+
+
+def keep_on_cpod(request: web.BaseRequest, response: web.StreamResponse, config: Config) -> None:
+    """Makes cookies belong to cpod's host, and a redirect to the upstream lead to cpod."""
+    headers = response.headers
+    if not ("Set-Cookie" in headers or "Location" in headers) or response.prepared or tunnel_of(request):
+        return
+    for cookie in headers.popall("Set-Cookie", ()):
+        headers.add("Set-Cookie", _COOKIE_DOMAIN.sub("", cookie))
+    if origin_of(headers.get("Location", "")) == config.upstream:
+        try:
+            origin = public_origin(request, config) or ""
+        except Refusal:
+            origin = ""  # Salesforce has acted, so it is too late to refuse. A bare path also leads to cpod.
+        headers["Location"] = moved(headers["Location"], origin) or "/"

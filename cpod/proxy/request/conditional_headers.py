@@ -1,0 +1,41 @@
+"""Keeps a client from reusing a describe that it cached before a policy changed."""
+
+from typing import Any
+
+from cpod.proxy.request.exchange import Exchange
+from cpod.salesforce.call import Call
+from cpod.salesforce.describe_rewrite import described_by, describing_parts, lost_abilities
+from cpod.salesforce.routes.rest import Kind
+
+# Salesforce would answer 304 by its own metadata, which a new policy does not change.
+_CONDITIONS = ("if-modified-since", "if-none-match")
+
+
+async def drop_conditions(exchange: Exchange, call: Call, document: Any) -> bool:
+    """Call before forwarding. Returns whether `document` was edited."""
+    name = described_by(call.path)
+    if name and any(map(exchange.headers.get, _CONDITIONS)) and await _is_adjusted(exchange, name):
+        for condition in _CONDITIONS:
+            exchange.headers.pop(condition, None)
+    edited = False
+    for part in _parts(call, document):
+        conditions = [header for header in part.get("httpHeaders") or () if header.lower() in _CONDITIONS]
+        if conditions and await _is_adjusted(exchange, described_by(part["url"]) or ""):
+            for header in conditions:
+                del part["httpHeaders"][header]
+            edited = True
+    return edited
+
+
+def _parts(call: Call, document: Any) -> list[dict[str, Any]]:
+    return describing_parts(document) if call.route.kind in (Kind.COMPOSITE, Kind.BATCH) else []
+
+
+async def _is_adjusted(exchange: Exchange, name: str) -> bool:
+    org, policies = exchange.org(), exchange.view.policies
+
+    def decide() -> bool:
+        schema = org.get(name) if policies.objects else None
+        return schema is not None and any(lost_abilities(name, each, policies, org) for each in schema.fields)
+
+    return await org.decide(decide)

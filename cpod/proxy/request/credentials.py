@@ -1,0 +1,96 @@
+"""Where a request carries its client token, and the exchange of a token for a JWT."""
+
+import base64
+import re
+
+from aiohttp import web
+
+from cpod.auth import jwt
+from cpod.auth.client_tokens import TOKEN, TOKEN_PREFIX, Presented
+from cpod.errors import Refusal
+from cpod.proxy.http.tunnel import tunnel_of
+from cpod.proxy.request.exchange import Exchange
+from cpod.runtime.token_cache import Admission, invalid
+from cpod.salesforce.headers import CLIENT_TOKEN
+
+JWT_PATH = "/_cpod/token"
+PROXY_USER = "cpod"
+_OURS = (TOKEN_PREFIX, jwt.PREFIX)
+_ANY_CREDENTIAL = re.compile(f"{TOKEN.pattern}|{re.escape(jwt.PREFIX)}")
+_CARRIERS = (CLIENT_TOKEN, "proxy-authorization")
+_LIFETIME = re.compile(r"seconds=([1-9][0-9]{0,5})")
+_HOW = f"Send it in the Cpod-Token header, or set HTTPS_PROXY to http://{PROXY_USER}:TOKEN@host:port."
+
+
+async def authenticate(exchange: Exchange, admission: Admission) -> Presented | None:
+    """A bad token is refused even where none is needed, so that nobody gets masks without knowing why."""
+    credential = _credential_of(exchange)
+    if credential is None:
+        if exchange.services.config.require_token:
+            raise _required()
+        return None
+    return await admission.check(credential, exchange.view, _certificate_of(exchange.request))
+
+
+def refuse_misplaced(exchange: Exchange) -> None:
+    """In the URL or another header, such as Authorization, a token would go on to Salesforce."""
+    others = [value for name, value in exchange.headers.items() if name not in _CARRIERS]
+    refuse_token_in("\n".join([exchange.target, *others]))
+
+
+def refuse_token_in(text: str) -> None:
+    """For the places where a client puts its credentials for Salesforce."""
+    if _ANY_CREDENTIAL.search(text):
+        raise Refusal("CPOD_TOKEN_MISPLACED", f"A client token must not go to Salesforce. {_HOW}", status=403)
+
+
+async def exchange_for_jwt(exchange: Exchange, admission: Admission) -> web.Response:
+    query = exchange.target.partition("?")[2]
+    asked = _LIFETIME.fullmatch(query or f"seconds={jwt.DEFAULT_SECONDS}")
+    if exchange.method != "POST":
+        raise Refusal("CPOD_ROUTE_REFUSED", f"Ask for a JWT with POST {JWT_PATH}.")
+    if asked is None or int(asked[1]) > jwt.MAX_SECONDS or exchange.request.body_exists:
+        raise Refusal(
+            "CPOD_UNKNOWN_PARAMETER", f"Send no body, and at most ?seconds=N, from 1 to {jwt.MAX_SECONDS}."
+        )
+    if exchange.client is None:
+        raise _required()
+    if not TOKEN.fullmatch(_credential_of(exchange) or ""):
+        raise Refusal("CPOD_TOKEN_REQUIRED", "A JWT cannot be renewed. Present the token itself.", status=403)
+    text, seconds = await admission.issue_jwt(exchange.client, int(asked[1]))
+    return web.json_response({"token": text, "expires_in": seconds}, headers={"Cache-Control": "no-store"})
+
+
+def in_proxy_authorization(value: str | None) -> str | None:
+    """None for a credential that is meant for some other proxy, as a client may send out of habit."""
+    scheme, _, rest = (value or "").partition(" ")
+    if scheme.lower() == "bearer":
+        return rest.strip()
+    if scheme.lower() != "basic":
+        return None
+    try:
+        pair = base64.b64decode(rest.strip(), validate=True).decode("latin-1")
+    except ValueError:
+        raise invalid() from None
+    user, _, password = pair.partition(":")
+    if user == PROXY_USER or password.startswith(_OURS):
+        return password
+    return user if user.startswith(_OURS) else None
+
+
+def _credential_of(exchange: Exchange) -> str | None:
+    tunnel = tunnel_of(exchange.request)
+    in_header = exchange.headers.get(CLIENT_TOKEN)
+    of_tunnel = in_proxy_authorization(tunnel.proxy_authorization) if tunnel else None
+    if None not in (in_header, of_tunnel) and in_header != of_tunnel:
+        raise Refusal("CPOD_TWO_CREDENTIALS", "Cpod-Token and the proxy's URL hold different client tokens.")
+    return of_tunnel if in_header is None else in_header
+
+
+def _certificate_of(request: web.BaseRequest) -> bytes | None:
+    connection = request.get_extra_info("ssl_object")
+    return connection.getpeercert(True) if connection else None
+
+
+def _required() -> Refusal:
+    return Refusal("CPOD_TOKEN_REQUIRED", f"This request needs a client token. {_HOW}", status=403)

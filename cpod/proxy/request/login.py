@@ -1,0 +1,35 @@
+"""Relays logins and identity calls, so that the URLs in their replies keep the client on cpod."""
+
+from aiohttp import web
+
+from cpod.errors import Refusal
+from cpod.proxy.request.addresses import login_origin, public_origin
+from cpod.proxy.request.exchange import Exchange
+from cpod.proxy.request.relay import relay
+from cpod.proxy.upstream.client import UpstreamFailure
+from cpod.salesforce.logins import LoginReply
+
+
+async def relay_login(exchange: Exchange) -> web.StreamResponse:
+    """Forwards a request as it came. The caller has read its body and checked that it holds no data."""
+    config = exchange.services.config
+    public = public_origin(exchange.request, config)
+    exchange.upstream_origin = login_origin(exchange.request, config)
+    with await exchange.forward(exchange.target) as reply:
+        if reply.status == 200 and (body := await reply.body()):
+            try:
+                login = LoginReply(body, reply.headers.get("Content-Type", ""))
+            except Refusal:
+                raise UpstreamFailure("the login reply is not JSON, XML or a form") from None
+            if login.instances - {config.upstream}:
+                raise Refusal(
+                    "CPOD_WRONG_INSTANCE",
+                    f"Salesforce sends this user to another address than {config.upstream}, which cpod "
+                    "serves. Log in as a user of that org, or have the operator correct `upstream`.",
+                    status=403,
+                )
+            if login.session:
+                await exchange.identify(login.session)  # Refuses a user of another org.
+            if public:
+                reply.replace_body(login.pointing_at(public))
+        return await relay(exchange, reply)

@@ -1,0 +1,141 @@
+"""From a value to the tokens that may stand for it in Salesforce."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from cpod.catalog import claims, erasures, search
+from cpod.catalog.records import KeyChanged
+from cpod.catalog.search import Index
+from cpod.crypto import tokens
+from cpod.crypto.index import CLAIM_COUNTER
+from cpod.runtime.deferred_index import index_waiting
+from cpod.runtime.manager import KeyManager
+from cpod.runtime.rotation_retry import RETRIES, index_under
+from cpod.state.snapshot import Entry, View
+from cpod.stores.cluster import KeyDestroyed
+
+
+class Candidate(NamedTuple):
+    """A token that was once made for the value. Only Salesforce knows whether a record still has it."""
+
+    token: str
+    key_ref: str
+    policy_id: str
+
+
+@dataclass(slots=True)
+class Candidates:
+    by_value: dict[str, list[Candidate]] = field(repr=False)
+    incomplete: list[str] = field(default_factory=list)  # Names of policies with values that have no entry.
+    ended_claims: set[str] = field(default_factory=set)  # Nonces of claims that were over by this time.
+
+
+async def index_of(keys: KeyManager, entry: Entry) -> Index:
+    """Raises KeyDestroyed or Locked. The key is kept on the lease, and goes with it."""
+    for _ in range(RETRIES):
+        with suppress(KeyChanged):
+            lease = await keys.keyring.leases.get(entry.manifest)
+            return await index_under(lease, keys.catalog, keys.keyring.unlocker)
+        await keys.follow()
+    raise KeyChanged
+
+
+def claim_label(index: Index, origin: str, value: str) -> bytes:
+    """`value` is in lower case, unless its field is case-sensitive."""
+    return index.key.labels([(index.key.digest(origin, value), CLAIM_COUNTER)])[0]
+
+
+async def find_candidates(
+    keys: KeyManager,
+    view: View,
+    origin: str,
+    values: Collection[str],
+    limit: int,
+    *,
+    case_sensitive: bool,
+    with_claims: bool = True,
+) -> Candidates:
+    """Asks every live policy of the field. Raises TooManyEntries past `limit`. Only writers need claims."""
+    for _ in range(RETRIES):
+        with suppress(KeyChanged):
+            found = await keys.catalog.read(
+                _read,
+                view,
+                await _indexes(keys, view, origin),
+                origin,
+                values,
+                limit,
+                with_claims=with_claims,
+            )
+            if case_sensitive:
+                await _keep_exact(keys, view, origin, found)
+            return found
+        await keys.follow()
+    raise KeyChanged
+
+
+async def _indexes(keys: KeyManager, view: View, origin: str) -> list[Index]:
+    indexes = []
+    for rule in view.live_rules(origin):
+        entry = view.by_name[rule.policy]
+        with suppress(KeyDestroyed):
+            indexes.append(await index_of(keys, entry))
+            if entry.manifest.access_key or entry.manifest.previous:  # An earlier key may have been sealed.
+                await index_waiting(keys, view, indexes[-1])
+    return indexes
+
+
+def _read(
+    db: Connection,
+    view: View,
+    indexes: list[Index],
+    origin: str,
+    values: Collection[str],
+    limit: int,
+    *,
+    with_claims: bool,
+) -> Candidates:
+    found = Candidates({value: [] for value in values})
+    gaps = search.incomplete_policies(db, origin)
+    for index in indexes:
+        search.require_current(db, index.policy_id, index.key_id)
+        if index.policy_id in gaps:
+            found.incomplete.append(view.by_id[index.policy_id].row.name)
+        digests = {value: index.key.digest(origin, value.lower()) for value in values}
+        entries = search.find(db, index, set(digests.values()), limit)
+        limit -= sum(map(len, entries.values()))
+        gone = erasures.among(db, {ref for listed in entries.values() for ref, _ in listed})
+        for value, digest in digests.items():
+            found.by_value[value] += (
+                Candidate(token, ref, index.policy_id) for ref, token in entries[digest] if ref not in gone
+            )
+        if with_claims:
+            labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
+            known = claims.find(db, labels).values()
+            found.ended_claims.update(claim.nonce for claim, is_live in known if not is_live)
+    return found
+
+
+async def _keep_exact(keys: KeyManager, view: View, origin: str, found: Candidates) -> None:
+    """The index ignores case, since a field's setting can change. Sealing again shows the exact spelling."""
+    key_refs = {each.key_ref.encode() for candidates in found.by_value.values() for each in candidates}
+    ciphers = (await keys.keyring.find(view, key_refs)).ciphers
+
+    def is_exact(candidate: Candidate, value: str) -> bool:
+        key_ref = candidate.key_ref.encode()
+        if key_ref not in ciphers:
+            return False
+        token = tokens.seal(
+            ciphers[key_ref], key_ref, view.origins[origin], value.encode(errors="surrogatepass")
+        )
+        return candidate.token.encode().removesuffix(tokens.EMAIL_SUFFIX) in (
+            token,
+            tokens.reference_to(token),
+        )
+
+    for value, candidates in found.by_value.items():
+        candidates[:] = [candidate for candidate in candidates if is_exact(candidate, value)]

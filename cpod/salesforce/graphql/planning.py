@@ -1,0 +1,241 @@
+"""Turns a GraphQL request into a Plan. May raise SchemaNeeded.
+
+Each field that is filtered, sorted, grouped or aggregated becomes a SOQL query which uses it the same way.
+Those queries are only checked; none is sent.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NoReturn
+
+from graphql.language import ast
+
+from cpod.errors import Refusal
+from cpod.ids import short_id
+from cpod.salesforce.exposure import find_named, follow_parents
+from cpod.salesforce.graphql.document import MAX_DEPTH, Document, Input, unsupported
+from cpod.salesforce.jsonbody import dig
+from cpod.salesforce.plan import Expansion, Operation, Plan, Query, RecordWrite
+from cpod.salesforce.schema import Coverage, Schemas
+
+Path = tuple[str, ...]  # An object, then relationships. A step that starts with a colon is a type condition.
+
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_MUTATION = re.compile(r"(\w+)(Create|Update|Delete)")
+_REFERENCE = re.compile(r"@\{([^{}]*)\}")
+_WRAPPERS = frozenset({"edges", "node", "aggregate"})
+_OPERATORS = frozenset({"eq", "ne", "lt", "gt", "lte", "gte", "like", "in", "nin", "includes", "excludes"})
+_HARMLESS_AGGREGATES = frozenset({"count", "value", "displayValue", "label", "__typename"})
+_HARMLESS_ARGUMENTS = frozenset(
+    {"first", "after", "scope", "upperBound", "name", "includeDeprecated", "apiNames", "objectInfoInputs"}
+    | {"locale", "recordTypeIDs", "parentApiName", "relatedListName"}
+)
+# LIKE, because cpod would rewrite an equality and this query is not the one that goes upstream.
+_FILTER = "SELECT Id FROM {0} WHERE {1} LIKE 'x'"
+_USES = {"orderBy": "SELECT Id FROM {0} ORDER BY {1}", "groupBy": "SELECT {1} FROM {0} GROUP BY {1}"}
+_AGGREGATE = "SELECT MAX({1}) FROM {0}"
+
+
+def plan_document(document: Document, coverage: Coverage, schemas: Schemas) -> Plan:
+    planner = _Planner(document, coverage, schemas)
+    for operation in document.operations:
+        planner.add(operation, will_run=document.enter(operation))
+    planner.plan.queries = [Query(text, _never_rewritten) for text in planner.checks]
+    return planner.plan
+
+
+class _Editor:
+    def __init__(self, record: Input) -> None:
+        self._edits = record.edits
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if not isinstance(value, str):
+            raise unsupported("In GraphQL, link a record by its id.")
+        self._edits[name](value)
+
+    def __delitem__(self, name: str) -> None:
+        self._edits[name](None)
+
+
+class _Planner:
+    def __init__(self, document: Document, coverage: Coverage, schemas: Schemas) -> None:
+        self.plan = Plan()
+        self.checks: dict[str, None] = {}
+        self._document = document
+        self._coverage = coverage
+        self._schemas = schemas
+        self._mutations: set[int] = set()
+
+    def add(self, operation: ast.OperationDefinitionNode, *, will_run: bool) -> None:
+        for root, _, _ in self._document.selected(operation):
+            if root.name.value != "uiapi":
+                self._read(root, ())
+            elif operation.operation.value == "mutation":
+                _object(self._arguments(root, "input").get("input") or Input(), {"allOrNone"})
+                for node, _, _ in self._document.selected(root):
+                    self._mutate(node, ("data", _key(root), _key(node)) if will_run else None)
+            else:
+                self._arguments(root)
+                for node, _, _ in self._document.selected(root):
+                    self._records(node)
+
+    def _records(self, node: ast.FieldNode) -> None:
+        if node.name.value not in ("query", "aggregate"):
+            self._read(node, ())
+            return
+        self._arguments(node)
+        for each, _, _ in self._document.selected(node):
+            self._read(each, (each.name.value,))
+
+    def _read(self, node: ast.FieldNode, path: Path, depth: int = 0) -> None:
+        """With no `path` the field is not about records, and takes no filter."""
+        if depth > MAX_DEPTH:
+            raise Refusal("CPOD_TOO_LARGE", "The query is nested too deeply.")
+        arguments = self._arguments(node, *(("where", *_USES) if path else ()))
+        if arguments.get("where"):
+            self._where(arguments["where"], self._objects(path))
+        for name, use in _USES.items():
+            if arguments.get(name):
+                self._arrange(arguments[name], self._objects(path), use)
+        for child, conditions, _ in self._document.selected(node):
+            name = child.name.value
+            here = (*path, *(f":{each}" for each in conditions)) if path else ()
+            if path and node.name.value == "aggregate":
+                functions = {each.name.value for each, _, _ in self._document.selected(child)}
+                if not functions <= _HARMLESS_AGGREGATES:
+                    self._check(_AGGREGATE, self._objects(path), name)
+            self._read(child, here if name in _WRAPPERS or not path else (*here, name), depth + 1)
+
+    def _arguments(self, node: ast.FieldNode, *known: str) -> Input:
+        arguments = self._document.arguments(node)
+        if not arguments.keys() <= _HARMLESS_ARGUMENTS.union(known):
+            raise unsupported(f"{node.name.value} has an argument that cpod does not know.")
+        return arguments
+
+    def _objects(self, path: Path) -> tuple[str, ...]:
+        objects: tuple[str, ...] = (path[0].lower(),)
+        for step in map(str.lower, path[1:]):
+            if step.startswith(":"):
+                objects = (step[1:],) if step[1:] in objects else objects
+                continue
+            schema = self._schemas.get(objects[0]) if len(objects) == 1 else None
+            child = find_named(schema.children, step) if schema else None
+            objects = (child.lower(),) if child else follow_parents(objects, [step], self._schemas)
+            if not objects:
+                raise Refusal("INVALID_FIELD", f"cpod cannot tell which object {step} leads to.")
+        return objects
+
+    def _where(self, condition: Any, objects: tuple[str, ...]) -> None:
+        for name, value in _entries(condition):
+            if name in ("and", "or", "not"):
+                self._where(value, objects)
+            elif parents := self._parents(objects, name):
+                self._where(value, parents)
+            else:
+                for operator, operand in _entries(value):
+                    self._compare(objects, name, operator, operand)
+
+    def _compare(self, objects: tuple[str, ...], name: str, operator: str, operand: Any) -> None:
+        if operator in ("inq", "ninq"):
+            for other, condition in _entries(operand):
+                if other != "ApiName":
+                    self._where(condition, (other.lower(),))
+                    self._check(_FILTER, (other.lower(),), str(dig(operand, "ApiName") or "Id"))
+        elif operator not in _OPERATORS and isinstance(operand, dict) and not _OPERATORS.isdisjoint(operand):
+            self._check(_FILTER, objects, operator)  # `name` may be a misspelt relationship.
+            raise Refusal("INVALID_FIELD", f"cpod cannot tell which object {name} leads to.")
+        if operand is not None or operator not in ("eq", "ne"):
+            self._check(_FILTER, objects, name)
+
+    def _arrange(self, arrangement: Any, objects: tuple[str, ...], use: str) -> None:
+        for name, value in _entries(arrangement):
+            if parents := self._parents(objects, name):
+                self._arrange(value, parents, use)
+            elif isinstance(value, dict):  # Not the `type` of a grouping.
+                self._check(use, objects, name)
+
+    def _parents(self, objects: tuple[str, ...], name: str) -> tuple[str, ...]:
+        if len(objects) > 1 and name.lower() in objects:
+            return (name.lower(),)
+        return follow_parents(objects, [name.lower()], self._schemas)
+
+    def _check(self, use: str, objects: tuple[str, ...], name: str) -> None:
+        if not all(map(_NAME.fullmatch, (name, *objects))):
+            raise Refusal("INVALID_FIELD", "An argument has a member that is not a field name.")
+        # Name is the object that stands for the target of any polymorphic lookup.
+        self.checks[use.format(objects[0] if len(objects) == 1 else "Name", name)] = None
+
+    def _mutate(self, node: ast.FieldNode, place: Path | None) -> None:
+        found = _MUTATION.fullmatch(node.name.value)
+        if found is None:
+            self._read(node, ())
+            return
+        if id(node) in self._mutations:
+            raise unsupported("A fragment that holds a mutation can be spread only once.")
+        self._mutations.add(id(node))
+        object_name, verb = found.groups()
+        allowed = {"Create": {object_name}, "Update": {object_name, "Id"}, "Delete": {"Id"}}[verb]
+        given = _object(self._arguments(node, "input").get("input", Input()), allowed)
+        for child, _, _ in self._document.selected(node):
+            self._read(child, (object_name,))
+        # An operation that is not the one to run usually comes without its variables.
+        if verb == "Delete" or object_name not in given:
+            return
+        record = _object(given.get(object_name))
+        id_path = self._id_path(node)
+        saved_id: Callable[[Any], Any] = partial(_saved_id, (*place, *id_path) if place and id_path else None)
+        write = RecordWrite(object_name, Operation(verb.lower()), record, _Editor(record), saved_id)
+        write.record_id = short_id(str(given.get("Id")))
+        self._follow_references(write)
+        is_protected = not self._coverage.fields_of(object_name.lower()).isdisjoint(map(str.lower, record))
+        if is_protected and verb == "Update" and write.record_id is None:
+            raise unsupported("An update of a protected field must give the record's id itself.")
+        if is_protected and verb == "Create" and id_path is None:
+            raise unsupported("Select Record { Id }, so that cpod can bind the new record to its key.")
+        self.plan.writes.append(write)
+
+    def _follow_references(self, write: RecordWrite) -> None:
+        deferred = {}
+        for name, value in write.fields.items():
+            if not _NAME.fullmatch(name) or (name.lower() == "id" and value is not None):
+                raise Refusal("INVALID_FIELD", "A record has a member that is not a writable field.")
+            if isinstance(value, str) and (reference := _REFERENCE.fullmatch(value)):
+                deferred[name.lower()] = False
+                steps = tuple(step for step in reference[1].split(".")[1:] if step != "value")
+                self.plan.expansions.append(Expansion(None, steps))
+        write.deferred = deferred
+
+    def _id_path(self, node: ast.FieldNode) -> Path | None:
+        for record, _, has_record in self._document.selected(node):
+            for field, _, has_field in self._document.selected(record):
+                if has_record and has_field and (record.name.value, field.name.value) == ("Record", "Id"):
+                    return _key(record), _key(field)
+        return None
+
+
+def _key(node: ast.FieldNode) -> str:
+    return (node.alias or node.name).value
+
+
+def _object(value: Any, allowed: set[str] | None = None) -> Input:
+    if not isinstance(value, Input) or not value.keys() <= (allowed or value.keys()):
+        raise unsupported("An input is not an object, or has a member that cpod does not know.")
+    if len(set(map(str.lower, value))) < len(value):
+        raise Refusal("CPOD_DUPLICATE_KEY", "An input names one member twice. Letter case is ignored.")
+    return value
+
+
+def _entries(value: Any) -> Iterator[tuple[str, Any]]:
+    """GraphQL takes one item where it expects a list of them."""
+    for item in value if isinstance(value, list) else [value]:
+        if item is not None:
+            yield from _object(item).items()
+
+
+def _saved_id(path: Path | None, reply: Any) -> Any:
+    return dig(reply, *path) if path else None
+
+
+def _never_rewritten(_: str) -> NoReturn:
+    raise unsupported("GraphQL cannot filter on a protected field. Use a SOQL query.")

@@ -1,0 +1,61 @@
+"""Which fields a policy no longer seals. It is read from the log, so no unsigned row turns sealing off."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Set
+from typing import Literal
+
+from sqlalchemy import Connection, select
+
+from cpod.catalog.tables import events
+from cpod.errors import CpodError
+from cpod.policy import Policy, Rule
+from cpod_keystore.protocol.statements import Hex32, Label, Malformed, Statement, Time
+
+
+class Lifted(Statement):
+    """A policy's latest one counts. Fields are lower-case `object.field`."""
+
+    type: Literal["cpod/lifted/v1"] = "cpod/lifted/v1"
+    policy_id: Label
+    deployment_key: Hex32
+    releasing: tuple[Label, ...] = ()  # New values go up in the clear, and old ones may still be sealed.
+    released: tuple[Label, ...] = ()  # Done, but the policy's document could not lose them.
+    former: tuple[Label, ...] = ()  # Done and dropped. Their tokens in history and backups still open.
+    at: Time
+
+    @property
+    def passing(self) -> set[str]:
+        return {*self.releasing, *self.released}
+
+    def former_rules(self, policy_name: str) -> Iterator[Rule]:
+        for origin in self.former:
+            object_name, _, field = origin.partition(".")
+            yield Rule(policy_name, object_name, field, origin, {}, False, False, None, None)
+
+
+def latest(db: Connection) -> dict[str, Lifted]:
+    """By policy id."""
+    is_lifted = events.c.entry.contains('"type":"cpod/lifted/v1"')
+    entries = db.scalars(select(events.c.entry).where(is_lifted).order_by(events.c.position))
+    try:
+        return {each.policy_id: each for each in map(Lifted.from_json, entries)}
+    except Malformed:
+        raise CpodError("The audit log is damaged. Restore the catalog from a backup.") from None
+
+
+def passing(db: Connection) -> defaultdict[str, set[str]]:
+    """By policy id, the fields that it may still name but whose values go up in the clear."""
+    return defaultdict(set, {policy_id: lift.passing for policy_id, lift in latest(db).items()})
+
+
+def without(policy: Policy, origins: Set[str]) -> Policy:
+    """The result may name no object, and then cannot be stored."""
+    if not origins:
+        return policy
+    objects = {}
+    for name, entry in policy.objects.items():
+        if kept := {
+            key: each for key, each in entry.fields.items() if f"{name}.{key}".lower() not in origins
+        }:
+            objects[name] = entry.model_copy(update={"fields": kept})
+    return policy.model_copy(update={"objects": objects})

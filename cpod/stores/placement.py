@@ -1,0 +1,40 @@
+"""Spreading a key's fragments over zones, and saying when one zone matters too much. No I/O."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, StoreIdentity
+
+
+def spread(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]:
+    """Takes a store from each zone in turn, which leaves the fullest zone as few fragments as can be."""
+    taken: Counter[str] = Counter()
+    rounds = {}
+    for store in stores:
+        rounds[store.id] = taken[store.zone]
+        taken[store.zone] += 1
+    return tuple(sorted(stores, key=lambda store: rounds[store.id])[:n])
+
+
+def warnings(manifest: Manifest) -> list[str]:
+    """A sentence for each zone that could rebuild the key alone, or whose loss would lose it."""
+    return zone_warnings((place.zone for place in manifest.placements), manifest.k)
+
+
+def zone_warnings(zones: Iterable[str], k: int) -> list[str]:
+    """`zones` has one entry for each fragment."""
+    counts = Counter(zones)
+    n = counts.total()
+    if set(counts) == {LOCAL_ZONE}:
+        return [
+            "Every fragment is in this home: whoever copies it can rebuild the key, and losing it loses "
+            "the key. Add custodians with `cpod store add`, then run `cpod rotate`."
+        ]
+    found = []
+    for zone, count in sorted(counts.items()):
+        holds = f"Zone {zone} holds {count} of {n} fragments"
+        if count >= k:
+            found.append(f"{holds}, and {k} rebuild the key: that zone alone can read or keep it.")
+        if n - count < k:
+            found.append(f"{holds}, and the key needs {k}: losing that zone loses the key.")
+    return found

@@ -1,0 +1,103 @@
+"""A fragment store at the other end of a mutual-TLS connection."""
+
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cpod_keystore.protocol import tls, wire
+from cpod_keystore.protocol.introductions import split_address
+from cpod_keystore.protocol.statements import Json
+from cpod_keystore.protocol.store import StoreError
+
+CONNECT_SECONDS = 3.0
+MAX_REASON_LENGTH = 300
+
+_ENROL = "Its custodian enrols this machine with the file from `cpod store invite`"
+_IMPOSTOR = "what answers at {} is not the store that was pinned"
+
+
+class RemoteStore:
+    """Has every method of `FragmentStore`. `locate` gives the address and the pinned certificate.
+
+    It is asked before each new connection, so a running proxy follows a store that has moved.
+    """
+
+    def __init__(self, locate: Callable[[], tuple[str, str]], identity: Path) -> None:
+        self._connection: ssl.SSLSocket | None = None
+        self._locate = locate
+        self._identity = identity
+        self._lock = threading.Lock()
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        if method not in wire.METHODS:
+            raise AttributeError(method)
+        return partial(self._call, method)
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+    __del__ = close
+
+    def _call(self, method: str, *values: object, **named: object) -> Any:
+        request = wire.request(method, *values, **named)
+        with self._lock:
+            try:
+                answer = self._deliver(request, time.monotonic() + wire.CALL_SECONDS)
+            except TimeoutError:
+                raise StoreError("it did not answer in time") from None
+            except OSError as error:
+                # In TLS 1.3 a client learns only now that its certificate was refused.
+                if "UNKNOWN_CA" in str(error):
+                    raise StoreError(f"this machine is not enrolled there. {_ENROL}") from None
+                raise StoreError(
+                    "it hung up: it has stopped, or this machine is not enrolled there"
+                ) from None
+        if "result" not in answer:
+            reason = str(answer.get("error"))[:MAX_REASON_LENGTH]
+            raise StoreError("".join(char if char.isprintable() else "?" for char in reason))
+        return answer["result"]
+
+    def _deliver(self, request: Json, deadline: float) -> Json:
+        if self._connection:
+            try:
+                return self._exchange(self._connection, request, deadline)
+            except (ConnectionError, ssl.SSLError):
+                pass  # The store has restarted or dropped an idle connection. Every call is safe to repeat.
+        self._connection = self._connect(deadline)
+        return self._exchange(self._connection, request, deadline)
+
+    def _exchange(self, connection: ssl.SSLSocket, request: Json, deadline: float) -> Json:
+        try:
+            wire.send(connection, request, deadline)
+            return wire.receive(connection, deadline)
+        except BaseException:
+            self.close()  # A late answer must never pass for the next one.
+            raise
+
+    def _connect(self, deadline: float) -> ssl.SSLSocket:
+        address, certificate = self._locate()
+        try:
+            context = tls.context(self._identity, [certificate], server=False)
+        except OSError:
+            raise StoreError(f"{self._identity} is missing or damaged. {_ENROL}") from None
+        try:
+            patience = min(CONNECT_SECONDS, wire.seconds_until(deadline))
+            with socket.create_connection(split_address(address), patience) as plain:
+                plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                plain.settimeout(wire.seconds_until(deadline))
+                connection = context.wrap_socket(plain)
+        except ssl.SSLCertVerificationError:
+            raise StoreError(_IMPOSTOR.format(address)) from None
+        except OSError as error:
+            raise StoreError(f"{address} cannot be reached ({error.strerror or 'timed out'})") from None
+        if tls.peer(connection) != certificate:
+            connection.close()
+            raise StoreError(_IMPOSTOR.format(address))
+        return connection

@@ -1,0 +1,62 @@
+"""How each store stands: whether it answers, and which policies depend on it."""
+
+from collections import defaultdict
+from contextlib import closing
+from dataclasses import dataclass
+
+from sqlalchemy import select
+
+from cpod.catalog import Catalog
+from cpod.catalog.policies import State
+from cpod.catalog.tables import keks, policies
+from cpod.home import Home
+from cpod.stores.identity import Deployment, probe
+from cpod.stores.quorum import Quorum
+from cpod_keystore.protocol.formats import Manifest
+
+PROBE_SECONDS = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class StoreReport:
+    id: str
+    zone: str
+    public_key: str
+    address: str | None  # An embedded store has none.
+    in_service: bool
+    problem: str | None
+    policies: list[str]
+
+
+def report_stores(home: Home) -> list[StoreReport]:
+    deployment = Deployment(home.path)
+    roster = deployment.roster()
+    serving = roster.in_service()
+    dependants = policies_by_store(home)
+    with closing(Quorum(deployment.connect)) as quorum:
+        ids = [store.identity.id for store in roster.stores]
+        problems = quorum.ask(ids, lambda _, store: probe(store), PROBE_SECONDS).failures
+    return [
+        StoreReport(
+            id=store.identity.id,
+            zone=store.identity.zone,
+            public_key=store.identity.public_key,
+            address=store.endpoint.address if store.endpoint else None,
+            in_service=store.identity in serving,
+            problem=problems.get(store.identity.id),
+            policies=dependants.get(store.identity.id, []),
+        )
+        for store in roster.stores
+    ]
+
+
+def policies_by_store(home: Home) -> dict[str, list[str]]:
+    """The living policies whose current key has a fragment at each store."""
+    current = select(policies.c.key_id).where(policies.c.state != State.DESTROYED)
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        texts = db.scalars(select(keks.c.manifest).where(keks.c.id.in_(current))).all()
+    found = defaultdict(list)
+    for manifest in sorted(map(Manifest.from_json, texts), key=lambda manifest: manifest.policy):
+        for place in manifest.placements:
+            found[place.store].append(manifest.policy)
+    return dict(found)

@@ -1,0 +1,1 @@
+"""The formats and messages that a store shares with cpod."""

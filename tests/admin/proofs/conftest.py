@@ -1,0 +1,3 @@
+from tests.proof.conftest import authority, vault
+
+__all__ = ["authority", "vault"]

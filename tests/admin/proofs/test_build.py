@@ -1,0 +1,88 @@
+import pytest
+
+from cpod.admin.erasure import erase as erasure
+from cpod.admin.proofs import build
+from cpod.admin.rotation.rotate import rotate
+from cpod.audit import timestamps, witnesses
+from cpod.catalog import records
+from cpod.errors import CpodError
+from cpod.proof.erasures import Erasure
+from cpod.proof.limits import LIMITS
+from cpod.proof.verifier import Questions, verify
+from tests.proof.history import History
+from tests.proof.second_verifier import Verifier
+
+CHECKPOINT = History().saved().checkpoint
+
+
+def stated(proof):
+    return {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
+
+
+def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vault, authority, tmp_path):
+    other = vault.add_policy("globex-secret", "globex", n=6)
+    saved = witnesses.countersign(vault.catalog, vault.custody).witnessed.checkpoint
+    vault.add_policy("billing", "acme")
+    vault.add_generation("billing")
+    vault.revoke("globex-secret")
+    vault.revoke("billing")
+    with authority.serving() as settings:
+        proof = build.build_proof(vault.catalog, vault.custody, "billing", since=saved, authority=settings)
+    trust = build.trust_of(vault.custody.deployment, settings)
+    assert Verifier(proof.to_dict(), trust.to_dict(), saved.to_dict(), tmp_path).failures() == []
+    assert {"embedded", "witnessed", "stamped"} <= stated(proof)
+    for foreign in ("globex", other.policy_id, other.key_id, other.digest(), "store-6"):
+        assert foreign not in proof.to_json()
+
+
+def test_a_proof_needs_no_store_and_then_says_that_none_witnessed_it(vault):
+    vault.add_policy("billing")
+    with pytest.raises(CpodError, match="no destruction to prove yet"):
+        vault.proof("billing")
+    with vault.stores_down(5):
+        vault.revoke("billing")
+    with vault.stores_down(1, 2, 3, 4, 5):
+        assert {"unwitnessed", "unsigned"} <= stated(vault.proof("billing"))
+
+
+def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
+    key = vault.add_policy("billing")
+    record_id = "a01000000000001"
+    with vault.catalog.write() as db:
+        records.bind(db, [records.Binding("A" * 14, record_id, key.policy_id, "billing__c")])
+    salt = erasure.request(vault.home, "Billing__c", [record_id], now=True).salts[record_id]
+    assert rotate(vault.home, "billing").obstacle is None
+    asked = Questions(records=[(record_id, salt)])
+
+    proof = vault.proof("billing")
+    assert (proof.manifests, proof.completion, proof.successor.entry.generation) == ([key], None, 2)
+    assert verify(proof.to_json(), vault.custody.deployment.trust(), asked).valid
+    assert record_id not in proof.to_json() and salt not in proof.to_json()
+
+    vault.revoke("billing")
+    proof = vault.proof("billing")
+    assert len(proof.generations) == 3 and len(proof.events_of(Erasure)) == 1
+    assert verify(proof.to_json(), vault.custody.deployment.trust(), asked).valid
+
+
+@pytest.mark.parametrize(
+    ("fault", "complaint"),
+    [
+        ({"status": 500}, "status is 500"),
+        ({"reply": lambda _: b"<html>"}, "not a pinned authority's"),
+        ({"reply": lambda _: bytes(70_000)}, "larger than 64 KiB"),
+    ],
+)
+def test_a_faulty_authority_gives_an_error_and_a_way_on(authority, fault, complaint):
+    with (
+        authority.serving(**fault) as settings,
+        pytest.raises(CpodError, match=f"{complaint}.*--no-timestamp"),
+    ):
+        timestamps.stamp(settings, CHECKPOINT)
+
+
+def test_a_replayed_timestamp_is_refused(authority):
+    with authority.serving() as settings:
+        earlier = bytes.fromhex(timestamps.stamp(settings, CHECKPOINT))
+    with authority.serving(lambda _: earlier) as settings, pytest.raises(CpodError, match="no usable answer"):
+        timestamps.stamp(settings, CHECKPOINT)

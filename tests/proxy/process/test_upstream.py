@@ -1,0 +1,50 @@
+import asyncio
+from contextlib import aclosing, asynccontextmanager
+
+import pytest
+
+from cpod.config import Config
+from cpod.proxy.upstream.client import Upstream, UpstreamFailure
+
+RECORD = "/services/data/v59.0/sobjects/Contact/003000000000001"
+
+
+@asynccontextmanager
+async def never_answering(*, hangs_up, timeout=60):
+    heads = []
+
+    async def take(reader, writer):
+        heads.append(await reader.readuntil(b"\r\n\r\n"))
+        if not hangs_up:
+            await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(take, "127.0.0.1", 0) as server:
+        config = Config(upstream=f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        async with aclosing(Upstream(config, timeout)) as upstream:
+            yield upstream, heads
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "headers", "attempts"),
+    [
+        *((method, RECORD, {}, 1) for method in ("POST", "PATCH", "PUT", "DELETE")),
+        ("GET", f"{RECORD}?_HttpMethod=DELETE", {}, 1),
+        ("GET", f"{RECORD}?_Http%4dethod=DELETE", {}, 1),
+        ("GET", RECORD, {"X-HTTP-Method-Override": "DELETE"}, 1),
+        ("GET", "/services/apexrest/charge", {}, 1),
+        ("GET", "/services/data/v59.0/tooling/executeAnonymous?anonymousBody=x", {}, 1),
+        ("GET", RECORD, {}, 2),
+    ],
+)
+async def test_only_a_read_is_sent_again(method, target, headers, attempts):
+    async with never_answering(hangs_up=True) as (upstream, heads):
+        with pytest.raises(UpstreamFailure):
+            await upstream.send(method, target, headers)
+    assert len(heads) == attempts
+
+
+async def test_silence_times_out():
+    async with never_answering(hangs_up=False, timeout=0.1) as (upstream, _):
+        with pytest.raises(UpstreamFailure, match="Timeout"):
+            await upstream.send("GET", RECORD, {})

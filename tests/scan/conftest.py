@@ -1,4 +1,0 @@
-from tests.operators.conftest import cpod
-from tests.org.conftest import token_login
-
-__all__ = ["cpod", "token_login"]

@@ -1,0 +1,6 @@
+"""Places in the checkout that tests read."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"

@@ -1,0 +1,46 @@
+"""Runs traffic through a whole deployment on this machine while its parts are killed and stalled."""
+
+import argparse
+import json
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from cpod import logs
+from tests.system.faults.harness import Run
+from tests.system.faults.planted import BUGS
+from tests.system.faults.schedule import KINDS
+from tests.system.faults.topology import built
+
+_MOST_FAULTS = 5000
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.system.faults", description=__doc__)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--faults", type=int, default=50, help=f"from {len(KINDS)} to {_MOST_FAULTS}")
+    parser.add_argument("--plant", choices=BUGS, help="a bug for the run to catch")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if not len(KINDS) <= options.faults <= _MOST_FAULTS:
+        parser.error(f"--faults must be from {len(KINDS)}, one of each kind, to {_MOST_FAULTS}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no stalled process is left behind.
+    logs.configure()
+
+    def say(text):
+        print(text, file=sys.stderr, flush=True)
+
+    folder = Path(tempfile.mkdtemp(prefix="cpod-faults-"))
+    say(f"The home and the logs are in {folder}. A clean run removes them.")
+    with built(folder, revocations=2, upkeep_seconds=0 if options.plant else 30) as site:
+        report = Run(site, options.seed, options.faults, bug=options.plant, progress=say).perform()
+    print(json.dumps(report.to_dict(), indent=2) if options.json else report)
+    if report.is_clean:
+        shutil.rmtree(folder)
+    return 0 if report.is_clean else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

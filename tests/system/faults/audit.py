@@ -1,0 +1,107 @@
+"""The checks that follow the faults, with every part running again."""
+
+from contextlib import closing
+from urllib.parse import unquote_to_bytes
+
+import requests
+
+from cpod.catalog import Catalog
+from cpod.catalog.records import records_of
+from cpod.crypto import tokens
+from tests.support.stack import DATA
+from tests.system.faults.processes import wait_for
+from tests.system.faults.traffic import Client, WrongAnswer
+
+_BATCH = 200
+_SEARCHES = 20
+
+
+def audit(site, ledger, salvager):
+    stored = dict(salvager.stored())
+    for write in ledger.writes.values():
+        if write.stored_by < float("inf") and write.stamp not in stored:
+            ledger.find("lost", write.stamp, "the write was answered, and never reached Salesforce")
+    ledger.count("stored writes audited", len(stored))
+    ledger.count("stored writes never answered", len(stored) - ledger.counts["records written"])
+    _restore_every_version(site, ledger, stored)
+
+    # One proxy answers with what it has in memory, and the other from the catalog and the stores alone.
+    site.proxies[1].kill()
+    site.proxies[1].start()
+    for proxy in site.proxies:
+        with closing(Client(site, proxy, ledger, chance=None)) as client:
+            for kind in site.kinds:
+                _read_all(client, ledger, kind, stored)
+                _search_some(client, ledger, kind, stored)
+
+    # Each was tried when it was reported, but stores may have been out of reach then.
+    ledger.count("destroyed writes tried offline", salvager.check_destroyed(salvager.destroyed))
+    kept = [write for write in ledger.writes.values() if not ledger.deletions_of(write)]
+    ledger.count("live values opened offline", len(salvager.open(kept)))
+    _check_erasable(site, ledger, stored)
+
+
+def check_upstream(site, ledger):
+    for sent in list(site.wire.sent):
+        ledger.judge_upstream(unquote_to_bytes(bytes(sent)), "it was on the wire to the upstream")
+
+
+def _restore_every_version(site, ledger, stored):
+    """Puts overwritten values back as records of their own, as a restore of Salesforce's backups could."""
+    records = []
+    for stamp, fields in stored.items():
+        kind = ledger.writes[stamp].kind
+        copy = {name: fields[name] for name in (kind.stamp_field, *kind.fields)}
+        records.append({"attributes": {"type": kind.name}} | copy)
+    records.sort(key=lambda record: record["attributes"]["type"])
+    with requests.Session() as session:
+        session.trust_env = False
+        for start in range(0, len(records), _BATCH):
+            reply = session.post(
+                f"{site.sandbox_url}{DATA}/composite/sobjects",
+                json={"records": records[start : start + _BATCH]},
+                headers={"Authorization": f"Bearer {site.sandbox.token}"},
+                timeout=60,
+            )
+            if not (reply.ok and all(result["success"] for result in reply.json())):
+                raise WrongAnswer(f"The sandbox refused a copy of what it was sent: {reply.text[:500]}")
+
+
+def _check_erasable(site, ledger, stored):
+    """A key that is not bound to its record would outlive that record's erasure."""
+    created = {
+        stored[record][kind.fields[-1]][tokens.KEY_REF]: record_id[:15]
+        for kind, known in ledger.ids.items()
+        for record, record_id in known
+        if record in stored and stored[record][kind.fields[-1]].startswith("cpod1~")
+    }
+    with Catalog.open(site.home.catalog_url) as catalog, catalog.read() as db:
+        bound = records_of(db, created)
+    ledger.count("answered creates found erasable", len(created.items() & bound.items()))
+    if unbound := sorted(record_id for _, record_id in created.items() - bound.items()):
+        raise WrongAnswer(f"cpod answered the creation of {unbound}, and did not bind their keys.")
+
+
+def _read_all(client, ledger, kind, stored):
+    seen = _ask(client, kind, f"{kind.stamp_field} LIKE '{ledger.prefix}%'")
+    for stamp in stored.keys() - seen:
+        if ledger.writes[stamp].kind == kind:
+            ledger.find("lost", stamp, "a query for all records left it out")
+
+
+def _search_some(client, ledger, kind, stored):
+    writes = map(ledger.writes.get, stored)
+    kept = [write.stamp for write in writes if write.kind == kind and not ledger.deletions_of(write)]
+    if kind.searchable and kept:
+        values = {stamp: kind.value(stamp, kind.searchable) for stamp in kept[:: len(kept) // _SEARCHES + 1]}
+        listed = ", ".join(f"'{value}'" for value in values.values())
+        for stamp in values.keys() - _ask(client, kind, f"{kind.searchable} IN ({listed})"):
+            ledger.find("lost", values[stamp], "a search did not find it")
+
+
+def _ask(client, kind, where):
+    def answered():
+        stamps = client.query(kind, where)
+        return None if stamps is None else [stamps]
+
+    return wait_for(answered, f"a query of {kind.name}")[0]

@@ -1,0 +1,96 @@
+"""The operator: rotates, erases and revokes with the real commands, and repeats each until it reports."""
+
+import itertools
+import json
+import time
+from contextlib import suppress
+
+from cpod.errors import Unavailable
+from tests.system.faults.ledger import clock
+from tests.system.faults.processes import wait_for
+from tests.system.faults.records import LASTING
+from tests.system.faults.traffic import WrongAnswer
+
+_COMMAND_SECONDS = 300
+_REVOCATION_KILLS = (0.1, 0.2, 0.4)  # Seconds into the first attempts.
+
+
+class Operator:
+    def __init__(self, site, ledger, salvager, chance, stopping):
+        self._site, self._ledger, self._salvager, self._chance = site, ledger, salvager, chance
+        self._stopping = stopping
+        self._chores = itertools.cycle((self._erase_now, self._erase_then_rotate))
+        self.to_revoke = []
+        self.command = None  # The latest process.
+
+    def work(self):
+        if self.to_revoke:
+            self._revoke(self.to_revoke[0])
+            self.to_revoke.pop(0)
+        elif self._ledger.ids[kind := self._chance.choice(LASTING)]:
+            next(self._chores)(kind)
+
+    def run(self, name, *arguments, kill_after=None):
+        """The command's report, or None if it gave none."""
+        process = self._site.launch("commands", name, *arguments, "--json")
+        self.command = process
+        try:
+            if kill_after:
+                time.sleep(kill_after)
+                if process.is_alive():
+                    process.kill()
+            wait_for(
+                lambda: not process.is_alive() or self._stopping.is_set(), f"cpod {name}", _COMMAND_SECONDS
+            )
+            if process.was_killed:
+                self._ledger.count(f"{name} commands killed")
+        finally:
+            process.kill()
+        with suppress(ValueError):
+            return json.loads(process.output.read_text())
+        return None
+
+    def _attempts(self):
+        """Each begins with a copy of the catalog, if that is within reach."""
+        while not self._stopping.is_set():
+            with suppress(Unavailable):
+                self._salvager.copy_catalog()
+            yield
+            self._stopping.wait(0.3)
+
+    def _erase_now(self, kind):
+        self._erase_then_rotate(kind, "--now")
+
+    def _erase_then_rotate(self, kind, *options):
+        known = self._ledger.ids[kind]
+        chosen = dict([self._chance.choice(known), *self._chance.choices(known[-12:], k=2)])
+        deletion = self._ledger.begin_deletion(chosen)
+        for _ in self._attempts():
+            deletion.last_asked = clock()
+            if report := self.run("erase", kind.name, *chosen.values(), "--yes", *options):
+                break
+        else:
+            return
+        if report["unknown"]:
+            raise WrongAnswer(f"cpod answered the creation of {report['unknown']}, and cannot erase them.")
+        deletion.reported = clock()
+        self._ledger.count("erasures reported")
+        outcome = next(iter(report["rotations"]), None)
+        attempts = self._attempts()
+        while not outcome or outcome["obstacle"]:
+            if next(attempts, "stopped"):
+                return
+            outcome = self.run("rotate", kind.policy)
+        self._salvager.check_destroyed({deletion})
+        self._ledger.count("rotations completed")
+
+    def _revoke(self, kind):
+        deletion = self._ledger.begin_deletion([kind.policy], is_revocation=True)
+        kills = iter(_REVOCATION_KILLS)
+        for _ in self._attempts():
+            report = self.run("revoke", kind.policy, "--now", "--yes", kill_after=next(kills, None))
+            if report and report["policies"][0]["state"] == "destroyed":
+                deletion.reported = clock()
+                self._salvager.check_destroyed({deletion})
+                self._ledger.count("revocations completed")
+                return

@@ -1,0 +1,26 @@
+import pytest
+
+from tests.system.faults.harness import Run
+from tests.system.faults.planted import BUGS
+from tests.system.faults.schedule import KINDS
+from tests.system.faults.topology import built
+
+
+@pytest.mark.timeout(400)
+def test_nothing_is_lost_leaked_or_resurrected_and_each_planted_bug_is_caught(tmp_path, subtests):
+    """One test, so that all four runs share a deployment wherever tests are spread over processes."""
+    with built(tmp_path, revocations=1, upkeep_seconds=0) as site:
+        with subtests.test("no bug"):
+            report = Run(site, seed=1, faults=len(KINDS)).perform()
+            assert report.is_clean, str(report)
+        for bug, fault in (
+            ("fail-open", "stall quorum"),
+            ("kept-key", "stall upstream"),
+            ("off-by-one", "stall upstream"),
+        ):
+            with subtests.test(bug):
+                report = Run(site, seed=1, faults=50, bug=bug, kinds=[fault]).perform()
+                assert [name for name, found in report.findings.items() if found] == [BUGS[bug].verdict], str(
+                    report
+                )
+                assert not report.is_clean
