@@ -39,15 +39,22 @@ def configure(*observers: Processor) -> None:
             *observers,
             structlog.processors.JSONRenderer(),
         ],
-        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+        logger_factory=_stderr_logger,
     )
     logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
 
 
 def ensure_configured() -> None:
-    """By default, logs would go to standard output, into a command's result, and quote URLs."""
-    if not structlog.is_configured():
+    """Sets up cpod's logging unless it is in force already.
+
+    Any other set-up is replaced: it may write to standard output, into a command's result, and quote URLs.
+    """
+    if structlog.get_config()["logger_factory"] is not _stderr_logger:
         configure()
+
+
+def _stderr_logger(*_: object) -> structlog.WriteLogger:
+    return structlog.WriteLogger(sys.stderr)
 
 
 class _Bridge(logging.Handler):

@@ -4,6 +4,8 @@ import subprocess
 import sys
 
 import pytest
+import structlog
+from typer.testing import CliRunner
 
 from cpod.cli import main
 from cpod.home import Home
@@ -113,10 +115,20 @@ def test_a_bug_shows_no_value(cpod, monkeypatch):
     assert value not in error
 
 
-def test_warnings_stay_out_of_a_result(cpod, tmp_path):
+@pytest.fixture
+def damaged_fragment(cpod, tmp_path):
     cpod(*INIT)
     cpod("policy", "apply", POLICIES / "contacts.yaml")
     (fragment,) = (tmp_path / "home" / "fragments" / "store-1").rglob("*.fragment")
     fragment.write_bytes(b"damaged")
+
+
+def test_warnings_stay_out_of_a_result_whatever_was_configured_before(damaged_fragment):
+    structlog.configure(logger_factory=lambda *_: structlog.PrintLogger(sys.stdout))
+    done = CliRunner().invoke(main.app, ["rotate", "contacts", "--json"])
+    assert json.loads(done.stdout) and "store skipped" in done.stderr
+
+
+def test_warnings_stay_out_of_a_result(damaged_fragment, tmp_path):
     done = run_cpod("--home", tmp_path / "home", "rotate", "contacts", "--json")
     assert json.loads(done.stdout) and "store skipped" in done.stderr
