@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # More than a small machine has cores, as many tests wait for a lease or a process.
 WORKERS ?= 4
+# `make test SEED=123` shuffles the tests. One seed always gives the same order.
+SEED ?=
 
 .PHONY: demo install test lint bench jsforce
 
@@ -13,7 +15,7 @@ install: $(VENV)/installed
 
 test: $(VENV)/installed
 	$(BIN)/python -m compileall -q cpod keystore tests/support tests/system/faults
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(if $(SEED),--shuffle=$(SEED))
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

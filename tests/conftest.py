@@ -1,6 +1,11 @@
-"""What makes a whole run quick: pooled RSA keys, no waiting for the disk, and the longest files first."""
+"""What applies to every test.
+
+Tests pass in any order: what one changes in its process is put back, and `--shuffle=SEED` shows the rest.
+A whole run is quick: RSA keys are pooled, nothing waits for the disk, and the longest files go first.
+"""
 
 import gc
+import hashlib
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +15,7 @@ import pytest
 
 from tests.support import keypool
 from tests.support.disk import without_flushes
+from tests.support.process_state import restored_afterwards
 
 _WITH_REAL_KEYS = ("tests/crypto/", "tests/cli/test_demo.py")
 _WITH_REAL_FLUSHES = ("tests/keystore/", "tests/test_config.py", "tests/test_tls.py", "tests/admin/backup/")
@@ -30,6 +36,10 @@ _LONGEST = (
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--shuffle", metavar="SEED", help="Shuffle the files, and the tests within each file.")
+
+
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # Workers inherit the variable.
         folder = TemporaryDirectory(prefix="key-pool-")
@@ -41,8 +51,22 @@ def pytest_collection_modifyitems(config, items):
     def rank(item):
         return next((n for n, start in enumerate(_LONGEST) if item.nodeid.startswith(start)), len(_LONGEST))
 
-    if hasattr(config, "workerinput"):
+    def shuffled_place(item):
+        # It depends on no other test, so a file that is run alone has the order that it had in the whole run.
+        file = item.nodeid.partition("::")[0]
+        return [hashlib.sha256(f"{seed} {name}".encode()).digest() for name in (file, item.nodeid)]
+
+    if seed := config.getoption("shuffle"):
+        items.sort(key=shuffled_place)
+    elif hasattr(config, "workerinput"):
         items.sort(key=rank)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if seed := config.getoption("shuffle"):
+        terminalreporter.write_line(
+            f"To repeat this order: `make test SEED={seed}` or `pytest --shuffle={seed}`"
+        )
 
 
 def pytest_collection_finish():
@@ -51,8 +75,11 @@ def pytest_collection_finish():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Not a fixture, as it must cover the fixtures of modules too."""
-    with ExitStack() as patches:
+    """Not a fixture, as it must cover the fixtures of modules too.
+
+    So a shared fixture cannot set an environment variable or the like for the tests that follow.
+    """
+    with restored_afterwards(), ExitStack() as patches:
         if not item.nodeid.startswith(_WITH_REAL_KEYS):
             patches.enter_context(keypool.pooled_keys(os.environ[keypool.VARIABLE]))
         if not item.nodeid.startswith(_WITH_REAL_FLUSHES):

@@ -20,16 +20,10 @@ POLICIES = (
 CARD = "4111111111111111"
 
 
-@pytest.fixture(scope="module")
-def stack(tmp_path_factory):
-    with deployed(tmp_path_factory.mktemp("sweep"), *POLICIES, upkeep_seconds=0) as running:
+@pytest.fixture
+def stack(tmp_path):
+    with deployed(tmp_path, *POLICIES, upkeep_seconds=0) as running:
         yield running
-
-
-@pytest.fixture(autouse=True)
-def ordinary_org(stack):
-    stack.sandbox.hide()
-    stack.sandbox._org.store.delete_log_start = ""
 
 
 def act(stack, record_id, *verbs):

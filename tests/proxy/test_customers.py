@@ -2,7 +2,7 @@
 
 import socket
 import ssl
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from urllib.parse import urlsplit
 
 import pytest
@@ -23,9 +23,9 @@ def policy(name, object_name, fields, when=None):
     return f"policy: {name}\nobjects:\n  {object_name}: {{{condition}fields: [{fields}]}}\n"
 
 
-@pytest.fixture(scope="module")
-def stack(tmp_path_factory):
-    with deployed(tmp_path_factory.mktemp("customers")) as stack:
+@contextmanager
+def deployed_for_customers(folder):
+    with deployed(folder) as stack:
         stack.acme, stack.globex, stack.other = (
             stack.create("Account", direct=True, Name=name, ExternalId__c=name)
             for name in ("acme", "globex", "other")
@@ -42,7 +42,19 @@ def stack(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def scenes(stack):
+def stack(tmp_path_factory):
+    with deployed_for_customers(tmp_path_factory.mktemp("customers")) as running:
+        yield running
+
+
+@pytest.fixture
+def private_stack(tmp_path):
+    """For a test that destroys keys."""
+    with deployed_for_customers(tmp_path) as running:
+        yield running
+
+
+def write_every_way(stack):
     """Records written every way, by the policy that should take them."""
 
     def create(**fields):
@@ -178,9 +190,8 @@ def test_clients_need_tls_1_3(stack):
         handshake(ssl.TLSVersion.TLSv1_2)
 
 
-# This destroys keys of the shared stack, so it follows the tests that need them.
-def test_each_record_dies_with_its_own_customer_and_no_other(stack, scenes):
-    revoked = set()
+def test_each_record_dies_with_its_own_customer_and_no_other(private_stack):
+    stack, scenes, revoked = private_stack, write_every_way(private_stack), set()
     for next_to_go in ("acme", "globex", None):
         for name, records in scenes.items():
             cards = {way: stack.read("Billing__c", row)["CardNumber__c"] for way, row in records.items()}

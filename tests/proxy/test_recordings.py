@@ -4,12 +4,10 @@ import base64
 import csv
 import io
 import json
-import os
 import re
 import threading
 from dataclasses import dataclass, replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from urllib.parse import urlencode
 from xml.etree.ElementTree import canonicalize
 from xml.sax.saxutils import escape
@@ -18,10 +16,10 @@ import pytest
 import yaml
 from requests.utils import requote_uri
 
+from tests.support.recordings import RECORDINGS, needs_recordings
 from tests.support.stack import DATA, deployed
 
-RECORDINGS = Path(os.environ.get("CPOD_RECORDINGS", ""))
-pytestmark = pytest.mark.skipif(not RECORDINGS.name, reason="CPOD_RECORDINGS is not set")
+pytestmark = needs_recordings
 
 # On objects that the recordings write, and in fields that they leave alone.
 POLICY = """

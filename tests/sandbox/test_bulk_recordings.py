@@ -1,16 +1,19 @@
 """The sandbox's Bulk replies have the shapes that real orgs gave."""
 
 import json
-import os
 import re
-from pathlib import Path
-
-import pytest
 
 from tests.support.bulk import id_in, open_v1_job, upload, v1
+from tests.support.recordings import RECORDINGS, needs_recordings
+from tests.support.stack import BILLING, CONTACTS, deployed
 
-RECORDINGS = Path(os.environ.get("CPOD_RECORDINGS", ""))
-pytestmark = pytest.mark.skipif(not RECORDINGS.name, reason="CPOD_RECORDINGS is not set")
+pytestmark = needs_recordings
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    with deployed(tmp_path_factory.mktemp("bulk"), BILLING, CONTACTS) as running:
+        yield running
 
 
 def assert_like(reply, name):

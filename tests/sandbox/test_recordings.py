@@ -1,14 +1,13 @@
 """The sandbox beside traffic recorded from real orgs."""
 
 import json
-import os
-from pathlib import Path
 
 import pytest
 import yaml
 
-RECORDINGS = Path(os.environ.get("CPOD_RECORDINGS", ""))
-pytestmark = pytest.mark.skipif(not RECORDINGS.name, reason="CPOD_RECORDINGS is not set")
+from tests.support.recordings import RECORDINGS, needs_recordings
+
+pytestmark = needs_recordings
 
 
 def mapping(name):

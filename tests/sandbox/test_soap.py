@@ -1,12 +1,10 @@
-import os
-from pathlib import Path
-
 import pytest
 from lxml import etree
 
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.state import Org
 from cpod.sandbox.org.writes import Writer
+from tests.support.recordings import RECORDINGS, needs_recordings
 from tests.support.soap import HEADERS, PARTNER, envelope, fault, record, texts
 
 
@@ -37,12 +35,12 @@ CALLS = {
 }
 
 
-@pytest.mark.skipif("CPOD_RECORDINGS" not in os.environ, reason="needs the recordings")
+@needs_recordings
 @pytest.mark.parametrize("name", CALLS)
 def test_replies_have_the_recorded_shape(api, name):
     api.create("Account", Name="a", Type="b", ExternalId__c="old")
     reply = soap(api, CALLS[name].format(id=api.create("Account", Name="a", Type="b")))
-    recorded = Path(os.environ["CPOD_RECORDINGS"], "soapforce", f"{name}.xml").read_bytes()
+    recorded = (RECORDINGS / "soapforce" / f"{name}.xml").read_bytes()
     assert outline(reply.content) == outline(recorded)
 
 

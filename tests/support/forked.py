@@ -12,10 +12,10 @@ _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["tests.support.preloaded"])
 
 
-def _become_cpod(arguments, streams, env, cwd):
+def _become_cpod(*state):
     from cpod.cli.main import main
 
-    take_over("cpod", arguments, streams, env, cwd)
+    take_over("cpod", *state)
     main()
 
 
@@ -34,6 +34,7 @@ def take_over(program, arguments, streams, env, cwd):
     os.environ.clear()
     os.environ.update(env)
     os.chdir(cwd)
+    os.umask(0o022)  # The fork server has the umask of whichever test started it.
     sys.argv = [program, *arguments]
 
 

@@ -2,13 +2,12 @@
 
 import functools
 import json
-import os
-from pathlib import Path
 
 import pytest
 import yaml
 
 from cpod.salesforce.schema import ObjectSchema
+from tests.support.recordings import RECORDINGS, SKIP_REASON
 
 
 class Covered:
@@ -93,9 +92,9 @@ def small_org():
 
 
 def recordings():
-    if not os.environ.get("CPOD_RECORDINGS"):
-        pytest.skip("CPOD_RECORDINGS is not set")
-    return Path(os.environ["CPOD_RECORDINGS"])
+    if RECORDINGS is None:
+        pytest.skip(SKIP_REASON)
+    return RECORDINGS
 
 
 @functools.cache

@@ -16,8 +16,7 @@ def cpod(vault):
         env = {"CPOD_HOME": str(home), "CPOD_PASSPHRASE": PASSPHRASE}
         return CliRunner().invoke(app, list(map(str, arguments)), env=env, input=typed)
 
-    yield run
-    log_out()
+    return run
 
 
 def test_one_operator_signs_here_and_one_on_a_machine_with_no_home(vault, cpod, tmp_path):

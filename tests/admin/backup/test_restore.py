@@ -6,7 +6,6 @@ import zipfile
 from dataclasses import replace
 
 import pytest
-import structlog
 from sqlalchemy import select
 
 from cpod.admin.backup.archive import make_backup, unpack_backup, verify_backup
@@ -37,7 +36,6 @@ LOGIN = Login(token="sandbox-token")
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
-    structlog.configure(**structlog.get_config())  # So that a private proxy leaves logging as it is.
     folder = tmp_path_factory.mktemp("original")
     with Sandbox().running() as url:
         init_home(folder / "home", Config(upstream=url))

@@ -31,5 +31,4 @@ def cpod(tmp_path, monkeypatch):
         error = str(result.exception) if isinstance(result.exception, CpodError) else ""
         return result.exit_code, result.stdout, result.output + error
 
-    yield run
-    operator_login.log_out()
+    return run

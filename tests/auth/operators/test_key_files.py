@@ -152,7 +152,6 @@ def test_one_command_logs_in_once_and_needs_no_home(with_totp, monkeypatch):
 
 
 def test_a_login_says_what_it_lacks(vault, plain, monkeypatch):
-    log_out()
     with pytest.raises(CpodError, match="CPOD_OPERATOR_KEY"):
         log_in(vault.home)
     with pytest.raises(CpodError, match="key of ann, not of bob"):

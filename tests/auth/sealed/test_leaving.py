@@ -18,7 +18,6 @@ from tests.support.sealed import SealedWorld, editing
 def world(tmp_path):
     with quick_keys():
         yield SealedWorld(tmp_path)
-    log_out()
 
 
 def cpod(world, who, *arguments, typed=None):

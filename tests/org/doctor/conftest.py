@@ -1,4 +1,3 @@
-import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,12 +49,9 @@ def template(tmp_path_factory):
 
 
 @pytest.fixture
-def site(template, tmp_path, monkeypatch):
+def site(template, tmp_path):
     """A home of its own with the billing policy, and a fresh sandbox."""
-    for name in [name for name in os.environ if name.startswith("CPOD_SF_")]:
-        monkeypatch.delenv(name)
     sandbox = Sandbox(record=True)
-    monkeypatch.setenv("CPOD_SF_ACCESS_TOKEN", sandbox.token)
     with sandbox.running() as url:
         site = Site(shutil.copytree(template, tmp_path / "home"), sandbox)
         site.configure(upstream=url)

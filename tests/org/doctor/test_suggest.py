@@ -1,7 +1,5 @@
 import json
-import os
 import random
-from pathlib import Path
 
 import pytest
 import yaml
@@ -9,6 +7,7 @@ import yaml
 from cpod.org.doctor import examine_org
 from cpod.org.suggest import judge, render
 from cpod.policy import parse_policies
+from tests.support.recordings import RECORDINGS, needs_recordings
 
 
 def rules_in(text):
@@ -108,11 +107,9 @@ def test_the_orgs_text_stays_in_comments():
         assert list(yaml.safe_load(text)) == ["policy", "objects"]
 
 
-@pytest.mark.skipif("CPOD_RECORDINGS" not in os.environ, reason="needs the recordings of real orgs")
+@needs_recordings
 def test_a_real_orgs_describe():
-    file = Path(
-        os.environ["CPOD_RECORDINGS"], "CumulusCI/tests/shared_cassettes/GET_sobjects_Contact_describe.yaml"
-    )
+    file = RECORDINGS / "CumulusCI/tests/shared_cassettes/GET_sobjects_Contact_describe.yaml"
     fields = json.loads(yaml.safe_load(file.read_text())["response"]["body"]["string"])["fields"]
     rules = rules_in(render("p", list(filter(None, (judge("Contact", f, None, {}) for f in fields)))))
     assert {"Contact.Email", "Contact.LastName", "Contact.MailingStreet", "Contact.HomePhone"} <= rules.keys()

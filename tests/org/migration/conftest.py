@@ -23,5 +23,4 @@ def cpod():
         report = json.loads(result.stdout) if "--json" in arguments and not error else None
         return SimpleNamespace(code=result.exit_code, said=result.output + error, report=report)
 
-    yield run
-    operator_login.log_out()
+    return run

@@ -24,25 +24,15 @@ CARD = "4111111111111111"
 CARDS = ("--field", "Billing__c.CardNumber__c")
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with deployed(tmp_path_factory.mktemp("midway"), MAIN, LEADS) as stack:
-        stack.empty = stack.sandbox.backup()
-        yield stack
-
-
 @pytest.fixture
-def stack(shared):
-    shared.sandbox.restore(shared.empty)
-    return shared
+def stack(tmp_path):
+    with deployed(tmp_path, MAIN, LEADS) as running:
+        yield running
 
 
 @pytest.fixture
 def run(stack, cpod):
-    yield lambda *arguments: cpod(stack.home, *arguments)
-    cpod(stack.home, "resume", "main")
-    cpod(stack.home, "release", *CARDS, "--field", "Lead.Phone", "--cancel")
-    stack.apply(MAIN)
+    return lambda *arguments: cpod(stack.home, *arguments)
 
 
 def once_after(monkeypatch, owner, step, action):

@@ -1,4 +1,4 @@
-"""The tests share one deployment, and each starts with an empty org. The last one adds operators."""
+"""`cpod migrate` and `cpod release` beside a running proxy."""
 
 import csv
 from pathlib import Path
@@ -42,18 +42,10 @@ CARD, OTHER = "4111111111111111", "5555555555554444"
 CARDS = ("--field", "billing__c.cardnumber__c")
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with deployed(tmp_path_factory.mktemp("migrate"), POLICY, LEADS) as stack:
-        stack.empty = stack.sandbox.backup()
-        yield stack
-
-
 @pytest.fixture
-def stack(shared):
-    shared.sandbox.restore(shared.empty)
-    shared.sandbox.hide()
-    return shared
+def stack(tmp_path):
+    with deployed(tmp_path, POLICY, LEADS) as running:
+        yield running
 
 
 @pytest.fixture

@@ -28,18 +28,11 @@ objects: {Billing__c: {fields: {CardNumber__c: {}, Notes__c: {}, CVV__c: {forbid
 TENANT = "{policy: %s, objects: {Contact: {when: {Department: [%s]}, fields: [Email]}}}"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def stack(tmp_path_factory):
     policies = CARDS, TENANT % ("acme", "a"), TENANT % ("globex", "g")
     with deployed(tmp_path_factory.mktemp("scan"), *policies, upkeep_seconds=0) as running:
-        running.empty = running.sandbox.backup()
         yield running
-
-
-@pytest.fixture(autouse=True)
-def empty_org(stack):
-    stack.sandbox.restore(stack.empty)
-    stack.sandbox.hide()
 
 
 def scanned(stack, *policies):

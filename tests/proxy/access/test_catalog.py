@@ -54,7 +54,7 @@ def test_the_log_counts_values_by_caller_and_field(org):
     assert org.places_holding(CARD) == []
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def small(tmp_path_factory):
     with deployed(tmp_path_factory.mktemp("small"), BILLING) as stack:
         stack.record = f"sobjects/Billing__c/{stack.create('Billing__c', CardNumber__c=CARD)}"

@@ -47,6 +47,8 @@ def test_a_chunked_body_is_cut_off_at_its_limit(stack):
 
 
 def test_bombs_are_never_held_in_memory(stack):
+    stack.restart()  # A peak that another test reached would hide this one's.
+    stack.create("Billing__c", Notes__c="warm")
     bomb, before = gzip.compress(bytes(4 << 20)) * 256, peak_mib(stack)  # 1 GiB each.
     with ThreadPoolExecutor(3) as pool:
         assert set(pool.map(lambda _: post(stack, bomb), range(3))) == {TOO_LARGE}

@@ -14,8 +14,9 @@ from tests.support.stack import error_code
 CARD = "4111111111111111"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def stack(_deployment):
+    """A new process for each test, as its counts are totals."""
     _deployment.configure(lease_seconds=2)
     yield watch(_deployment, "--log-requests")
     _deployment.stop()
@@ -68,6 +69,7 @@ def test_every_metric_and_label_that_an_alert_names_exists(stack):
 
 
 def test_the_manual_lists_every_metric(stack):
+    eventually(lambda: metric(stack, "cpod_survey_timestamp_seconds"))
     listed = set(re.findall(r"`(cpod_\w+)", (ROOT / "docs/guides/operations.md").read_text()))
     assert {re.sub("_(bucket|sum|count)$", "", each.name) for each in samples(stack)} == listed
 

@@ -31,7 +31,7 @@ def upkept(stack, name):
     return status(stack, name)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def world(tmp_path_factory):
     folder = tmp_path_factory.mktemp("five")
     with (

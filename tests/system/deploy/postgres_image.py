@@ -13,10 +13,10 @@ from tests.support.postgres import Postgres, _package
 
 class PostgresImage(Postgres):
     def __init__(self):
+        self._programs = _package() / "pginstall" / "bin"
         self.folder = Path(tempfile.mkdtemp(prefix="cpod-postgres-"))
         self.process = None
         self._as_user = {"cwd": self.folder}
-        self._programs = _package() / "pginstall" / "bin"
         if os.geteuid() == 0:
             self._leave_root()
 

@@ -70,7 +70,7 @@ class Site:
         return json.loads(self.run("cpod status --json").stdout)["policies"][0]["fragments"]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def site(tmp_path_factory):
     sandbox, engine = Sandbox(record=True), Engine(tmp_path_factory.mktemp("compose"))
     start = commands("deploy.md", "Compose").replace("cd deploy/compose\n", "")

@@ -18,3 +18,10 @@ objects:
 def stack(tmp_path_factory):
     with deployed(tmp_path_factory.mktemp("bulk"), BILLING, CONTACTS) as running:
         yield running
+
+
+@pytest.fixture
+def private_stack(tmp_path):
+    """For a test that changes the policies."""
+    with deployed(tmp_path, BILLING, CONTACTS) as running:
+        yield running

@@ -222,8 +222,8 @@ def test_job_settings_and_queries_cannot_carry_a_value(stack):
 @pytest.mark.parametrize(
     ("field", "status"), [("Lead: {fields: [Phone]}", 201), ("Order: {fields: [Description]}", 503)]
 )
-def test_a_policy_change_during_an_upload_stops_it_only_if_it_matters(stack, field, status):
-    job = open_job(stack, "Order")
+def test_a_policy_change_during_an_upload_stops_it_only_if_it_matters(private_stack, field, status):
+    stack, job = private_stack, open_job(private_stack, "Order")
 
     def body():
         yield b"Status\n"
