@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from tests.support.bulk import id_in, open_v1_job, upload, v1
 from tests.support.recordings import RECORDINGS, needs_recordings
 from tests.support.stack import BILLING, CONTACTS, deployed
