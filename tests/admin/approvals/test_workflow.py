@@ -166,8 +166,8 @@ def test_unsealing_waits(vault):
 def test_a_request_expires(vault, monkeypatch):
     asked = vault.sign(ask_now(vault), "ann")
     later = time_of(time.time() + LIFETIME_SECONDS + 1)
-    for module in ("approvals", "requests"):
-        monkeypatch.setattr(f"cpod.auth.{module}.now", lambda: later)
+    for module in ("queue", "request"):
+        monkeypatch.setattr(f"cpod.admin.approvals.{module}.now", lambda: later)
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="expired"):
         vault.sign(asked, "bob")
