@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
-from cpod.catalog.policies import PolicyRow, get_policy, update_policy
-from cpod.catalog.tables import keks
+from cpod.catalog.policies import PolicyRow, add_generation, get_policy, list_manifests, update_policy
 from cpod.crypto import fragments
 from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
@@ -81,14 +80,7 @@ def place_generation(
 
 
 def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = True) -> None:
-    db.execute(
-        keks.insert().values(
-            id=manifest.key_id,
-            policy_id=manifest.policy_id,
-            generation=manifest.generation,
-            manifest=manifest.to_json(),
-        )
-    )
+    add_generation(db, manifest.policy_id, manifest.key_id, manifest.generation, manifest.to_json())
     if is_current:
         update_policy(db, manifest.policy_id, key_id=manifest.key_id)
     audit_log.append(db, manifest.policy_id, manifest)
@@ -96,12 +88,11 @@ def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = 
 
 def list_generations(db: Connection, custody: Custody, policy: PolicyRow) -> list[Manifest]:
     """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
-    query = select(keks.c.manifest).where(keks.c.policy_id == policy.id).order_by(keks.c.generation)
     damaged = CpodError(
         f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
     )
     try:
-        manifests = [Manifest.from_json(text) for text in db.scalars(query).all()]
+        manifests = [Manifest.from_json(text) for text in list_manifests(db, policy.id)]
     except Malformed:
         raise damaged from None
     for manifest in manifests:

@@ -6,12 +6,12 @@ from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
-from cpod.catalog.access_log import accesses, hour_of
+from cpod.catalog import events
+from cpod.catalog.access_log import hour_of, list_hours
 from cpod.catalog.policies import list_policies
-from cpod.catalog.tables import events
 from cpod_keystore.protocol.merkle import leaf_hash
 
 Event = dict[str, Any]
@@ -49,27 +49,23 @@ class Export:
 
     def _statements(self, first: int) -> Iterator[Event]:
         names = {row.id: row.name for row in list_policies(self._db)}
-        query = select(events).where(events.c.position >= first).order_by(events.c.position)
-        for row in self._db.execute(query):
+        for row in events.list_from(self._db, first):
             statement = json.loads(row.entry) if row.entry.startswith("{") else None
             yield {
                 "format": _FORMAT,
                 "id": f"{row.position}:{self._leaves[row.position].hex()}",
                 "time": statement and _time_of(statement),
                 "event": statement["type"].split("/")[1] if statement else "lost",
-                "policy": names.get(row.policy_id),
+                "policy": names.get(row.policy_id or ""),
                 "position": row.position,
                 "statement": statement,
             }
 
     def _accesses(self) -> Iterator[Event]:
         """Only of hours that are over, so that each count is exported once and is final."""
-        hour = accesses.c.hour
-        query = select(accesses).where(hour >= self._since.hour, hour < self.cursor.hour)
-        ordered = query.order_by(*accesses.primary_key).execution_options(yield_per=1000)
-        for row in self._db.execute(ordered):
+        for row in list_hours(self._db, self._since.hour, self.cursor.hour):
             line = row._asdict()
-            name = ":".join(line[column.name] for column in accesses.primary_key)
+            name = ":".join((row.hour, row.user_id, row.token_id, row.field))
             yield {"format": _FORMAT, "id": name, "time": line.pop("hour"), "event": "access", **line}
 
 

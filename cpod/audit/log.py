@@ -6,9 +6,9 @@ An entry that a restore has lost keeps its place as a stand-in with the hash tha
 import json
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection
 
-from cpod.catalog.tables import events
+from cpod.catalog import events
 from cpod.errors import CpodError
 from cpod.proof.formats import Entry
 from cpod_keystore.protocol.merkle import Tree, leaf_hash
@@ -20,18 +20,17 @@ _DAMAGED = "The audit log is damaged. Restore the catalog from a backup."
 
 def append(db: Connection, policy_id: str | None, statement: Statement) -> None:
     """Call in the write transaction that makes the change. None is for what concerns every policy."""
-    db.execute(events.insert().values(position=size(db), policy_id=policy_id, entry=statement.to_json()))
+    events.append(db, policy_id, statement.to_json())
 
 
 def size(db: Connection) -> int:
-    return db.scalar(select(func.coalesce(func.max(events.c.position) + 1, 0))) or 0
+    return events.count(db)
 
 
 def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[int, Entry]:
     """A policy's statements of one kind by position, oldest first."""
     label = kind.model_fields["type"].default
-    query = select(events).where(events.c.policy_id == policy_id).order_by(events.c.position)
-    rows = [row for row in db.execute(query) if not row.entry.startswith(_LOST)]
+    rows = [row for row in events.list_of_policy(db, policy_id) if not row.entry.startswith(_LOST)]
     try:
         return {
             row.position: kind.from_json(row.entry) for row in rows if json.loads(row.entry)["type"] == label
@@ -41,7 +40,7 @@ def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[in
 
 
 def leaves(db: Connection) -> list[bytes]:
-    return [_leaf(entry) for entry in db.scalars(select(events.c.entry).order_by(events.c.position))]
+    return [_leaf(row.entry) for row in events.list_from(db)]
 
 
 def tree(db: Connection) -> Tree:
@@ -50,20 +49,11 @@ def tree(db: Connection) -> Tree:
 
 def graft(db: Connection, first: int, witnessed: Sequence[bytes]) -> int:
     """Puts these hashes at `first` and the log's own later entries after them. Returns how many are lost."""
-    later = events.c.position >= first
-    rows = db.execute(select(events).where(later).order_by(events.c.position)).all()
-    own = {_leaf(row.entry): (row.policy_id, row.entry) for row in rows}
+    own = {_leaf(row.entry): (row.policy_id, row.entry) for row in events.list_from(db, first)}
     tail = [own.get(leaf, (None, _LOST + leaf.hex())) for leaf in witnessed]
     placed = set(witnessed)
     tail += [row for leaf, row in own.items() if leaf not in placed]
-    db.execute(events.delete().where(later))
-    db.execute(
-        events.insert(),
-        [
-            {"position": position, "policy_id": policy_id, "entry": entry}
-            for position, (policy_id, entry) in enumerate(tail, first)
-        ],
-    )
+    events.replace_from(db, first, tail)
     return len(placed - own.keys())
 
 

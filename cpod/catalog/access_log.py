@@ -1,6 +1,6 @@
 """The access log: how many values of each field each caller was shown, by the hour."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -73,3 +73,10 @@ def find(
         of_object = column.field.startswith(f"{field.lower()}.", autoescape=True)
         query = query.where(or_(column.field == field.lower(), of_object))
     return [Access(*row) for row in db.execute(query.limit(limit))]
+
+
+def list_hours(db: Connection, first: str, until: str) -> Iterator[Access]:
+    """The rows from the hour `first` up to, but not of, the hour `until`, oldest first."""
+    query = select(accesses).where(accesses.c.hour >= first, accesses.c.hour < until)
+    ordered = query.order_by(*accesses.primary_key).execution_options(yield_per=1000)
+    return (Access(*row) for row in db.execute(ordered))

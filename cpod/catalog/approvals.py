@@ -35,3 +35,7 @@ def put(db: Connection, row: RequestRow) -> None:
 
 def remove(db: Connection, subject: str) -> None:
     db.execute(approval_requests.delete().where(approval_requests.c.subject == subject))
+
+
+def remove_all(db: Connection) -> None:
+    db.execute(approval_requests.delete())

@@ -115,6 +115,11 @@ def translated_errors() -> Iterator[None]:
         raise unusable(getattr(error, "orig", "busy")) from None
 
 
+def passes_integrity_check(db: Connection) -> bool:
+    """Whether SQLite finds its file sound. PostgreSQL has no such check, and always passes."""
+    return db.dialect.name != "sqlite" or db.exec_driver_sql("PRAGMA quick_check").scalar() == "ok"
+
+
 def insert_new(db: Connection, table: Table) -> Insert:
     """An INSERT that skips rows which would break a unique constraint. Its result counts the others."""
     return _insert_new(db.dialect.name, table)

@@ -62,3 +62,7 @@ def acknowledge(db: Connection, holder: str, epoch: int, lease_seconds: float) -
 
 def withdraw(db: Connection, holder: str) -> None:
     db.execute(proxies.delete().where(proxies.c.holder == holder))
+
+
+def current_epoch(db: Connection) -> int:
+    return int(db.execute(select(deployment.c.epoch)).scalar_one())

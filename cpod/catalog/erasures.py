@@ -1,8 +1,8 @@
 """Rows of erased records and their keys. They stay for good, so that a token reads as deleted."""
 
 import secrets
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     BigInteger,
@@ -13,6 +13,7 @@ from sqlalchemy import (
     Table,
     Text,
     bindparam,
+    distinct,
     func,
     select,
 )
@@ -215,6 +216,34 @@ def between(policy_id: str, after: int, until: int | None = None) -> ColumnEleme
     """Selects the policy's keys that were erased in these epochs, but for undecided ones."""
     later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
     return later & (~IS_UNDECIDED if until is None else erased_keys.c.epoch <= until)
+
+
+def count_records_after(db: Connection, policy_id: str, epoch: int) -> int:
+    """How many records of the policy were erased after `epoch`, or wait for operators."""
+    waiting = between(policy_id, epoch) | ((erased_keys.c.policy_id == policy_id) & IS_UNDECIDED)
+    return db.scalar(select(func.count(distinct(erased_keys.c.record_id))).where(waiting, OF_A_RECORD)) or 0
+
+
+def has_records_after(db: Connection, policy_id: str, epoch: int) -> bool:
+    """Whether a record of the policy was erased after `epoch`. Those that wait for operators do not count."""
+    query = select(erased_keys.c.key_ref).where(between(policy_id, epoch), OF_A_RECORD)
+    return db.scalar(query.limit(1)) is not None
+
+
+class ErasedRecord(NamedTuple):
+    record_id: str
+    object: str
+    salt: str
+
+
+def records_between(
+    db: Connection, policy_id: str, after: int, until: int, batch_size: int
+) -> Iterator[list[ErasedRecord]]:
+    """The policy's records that were erased in these epochs, in batches that are the same on every call."""
+    records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
+    query = records.where(between(policy_id, after, until), OF_A_RECORD).distinct()
+    for rows in db.execute(query.order_by("record_id", "object", "salt")).partitions(batch_size):
+        yield [ErasedRecord(*row) for row in rows]
 
 
 def erase_latecomers(db: Connection, bound: Sequence[BindingRow]) -> None:

@@ -98,3 +98,13 @@ def count_records(db: Connection, policy_id: str) -> dict[str, int]:
         .group_by(bindings.c.object)
     )
     return {name: count for name, count in db.execute(query)}  # noqa: C416 - dict() mistakes a Result for a mapping
+
+
+def add_generation(db: Connection, policy_id: str, key_id: str, generation: int, manifest: str) -> None:
+    db.execute(keks.insert().values(id=key_id, policy_id=policy_id, generation=generation, manifest=manifest))
+
+
+def list_manifests(db: Connection, policy_id: str) -> Sequence[str]:
+    """The signed manifest of each generation of a policy's key, oldest first."""
+    query = select(keks.c.manifest).where(keks.c.policy_id == policy_id).order_by(keks.c.generation)
+    return db.scalars(query).all()

@@ -129,3 +129,10 @@ def mark_seen(db: Connection, origins: Collection[str]) -> set[str]:
     if origins:
         db.execute(insert_new(db, seen_fields), [{"origin": origin} for origin in origins])
     return set(db.scalars(select(seen_fields.c.origin)))
+
+
+def may_have_tokens(db: Connection, policy_id: str, origin: str) -> bool:
+    """Whether the policy has made any data key, and the field is known to exist in the org."""
+    has_keys = select(pages.c.id).where(pages.c.policy_id == policy_id).exists()
+    exists_in_org = select(seen_fields.c.origin).where(seen_fields.c.origin == origin).exists()
+    return all(db.execute(select(has_keys, exists_in_org)).one())

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Set
 from typing import Literal
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
-from cpod.catalog.tables import events
+from cpod.catalog import events
 from cpod.errors import CpodError
 from cpod.policy import Policy, Rule
 from cpod_keystore.protocol.statements import Hex32, Label, Malformed, Statement, Time
@@ -35,8 +35,7 @@ class Lifted(Statement):
 
 def latest(db: Connection) -> dict[str, Lifted]:
     """By policy id."""
-    is_lifted = events.c.entry.contains('"type":"cpod/lifted/v1"')
-    entries = db.scalars(select(events.c.entry).where(is_lifted).order_by(events.c.position))
+    entries = (row.entry for row in events.list_containing(db, '"type":"cpod/lifted/v1"'))
     try:
         return {each.policy_id: each for each in map(Lifted.from_json, entries)}
     except Malformed:

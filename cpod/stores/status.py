@@ -4,11 +4,8 @@ from collections import defaultdict
 from contextlib import closing
 from dataclasses import dataclass
 
-from sqlalchemy import select
-
 from cpod.catalog import Catalog
-from cpod.catalog.policies import State
-from cpod.catalog.tables import keks, policies
+from cpod.catalog.policies import State, list_policies
 from cpod.home import Home
 from cpod.stores.identity import Deployment, probe
 from cpod.stores.quorum import Quorum
@@ -52,9 +49,8 @@ def report_stores(home: Home) -> list[StoreReport]:
 
 def policies_by_store(home: Home) -> dict[str, list[str]]:
     """The living policies whose current key has a fragment at each store."""
-    current = select(policies.c.key_id).where(policies.c.state != State.DESTROYED)
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        texts = db.scalars(select(keks.c.manifest).where(keks.c.id.in_(current))).all()
+        texts = [row.manifest for row in list_policies(db) if row.manifest and row.state != State.DESTROYED]
     found = defaultdict(list)
     for manifest in sorted(map(Manifest.from_json, texts), key=lambda manifest: manifest.policy):
         for place in manifest.placements:

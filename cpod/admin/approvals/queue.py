@@ -10,16 +10,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.admin.approvals.request import LIFETIME_SECONDS, Erase, Matter, Request, Unprotect
 from cpod.admin.generations import list_generations
 from cpod.audit import log as audit_log
 from cpod.auth import operators
-from cpod.catalog import Catalog, erasures
+from cpod.catalog import Catalog, erasures, events
 from cpod.catalog import approvals as rows
 from cpod.catalog.policies import PolicyRow, list_policies
-from cpod.catalog.tables import events
 from cpod.errors import CpodError
 from cpod.stores.cluster import Custody
 from cpod_keystore.protocol.approvals import Approval, Roster
@@ -231,10 +230,8 @@ def _is_current(db: Connection, statement: Matter, row: PolicyRow | None) -> boo
 
 
 def _version(db: Connection, row: PolicyRow) -> str:
-    kinds = events.c.entry.contains('"cpod/applied/v1"') | events.c.entry.contains('"cpod/unprotect/v1"')
-    entries = db.scalars(
-        select(events.c.entry).where(events.c.policy_id == row.id, kinds).order_by(events.c.position)
-    )
+    kinds = ['"cpod/applied/v1"', '"cpod/unprotect/v1"']
+    entries = [event.entry for event in events.list_of_policy(db, row.id, containing=kinds)]
     return hashlib.sha256("\n".join([row.document, *entries]).encode()).hexdigest()
 
 

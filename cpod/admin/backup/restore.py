@@ -13,8 +13,7 @@ from cpod.admin.backup import restore_checks
 from cpod.admin.backup.archive import make_backup, unpack_backup
 from cpod.admin.backup.restore_checks import Findings
 from cpod.auth import client_tokens
-from cpod.catalog import Catalog, replace_postgres, replace_sqlite
-from cpod.catalog.approvals import approval_requests
+from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
 from cpod.catalog.errors import Moved, NoCatalog
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
@@ -68,7 +67,7 @@ def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Res
             commits = None if dry_run else _commits_while_idle(home)
             is_compared = _compare_with_live(home, restored, found, contents.created_at)
             with restored.write() as db:
-                db.execute(approval_requests.delete())  # They may have been rejected since.
+                approvals.remove_all(db)  # They may have been rejected since.
                 if not is_compared:
                     _revoke_tokens(db, custody, found)
         yield Restore(contents.created_at, found, home, staged, commits, dry_run)

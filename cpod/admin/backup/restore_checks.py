@@ -1,25 +1,23 @@
 """What a restored catalog lacks, going by the stores and by the catalog that it is to replace."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
 
-from sqlalchemy import Column, Connection, bindparam, func, select
+from sqlalchemy import Connection
 
 from cpod.admin.generations import list_generations
 from cpod.auth import client_tokens
-from cpod.catalog import epochs, erasures
-from cpod.catalog.batches import rows_for
+from cpod.catalog import epochs, events
+from cpod.catalog.carry_over import carry_epoch_and_org, carry_erasures, count_missing_rows
 from cpod.catalog.policies import PolicyRow, State, list_policies, update_policy
-from cpod.catalog.tables import bindings, deployment, events, held, index_entries, pages
 from cpod.stores.cluster import Custody, Holding
 from cpod_keystore.protocol.formats import Manifest
 
-_BATCH = 5000
-_LOST_ROWS = (
-    (pages.c.id, "Key pages made since the backup: {}. The values sealed under them would be unreadable."),
-    (held.c.reference, "Values of short fields written since the backup: {}. They would be unreadable."),
-    (bindings.c.key_ref, "Keys tied to a record since the backup: {}. `cpod erase` would not find them."),
-)
+_LOSSES = {
+    "pages": "Key pages made since the backup: {}. The values sealed under them would be unreadable.",
+    "held_tokens": "Values of short fields written since the backup: {}. They would be unreadable.",
+    "bindings": "Keys tied to a record since the backup: {}. `cpod erase` would not find them.",
+    "index_entries": "Search entries made since the backup: {}. Searches would miss those values.",
+}
 
 
 @dataclass(slots=True)
@@ -38,7 +36,7 @@ def ask_stores(restored: Connection, custody: Custody, found: Findings) -> None:
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         _judge_key(custody, current, bool(newer), found)
     witnessed = max(map(len, custody.witnessed().results.values()), default=0)
-    if (later := witnessed - restored.execute(select(func.count()).select_from(events)).scalar_one()) > 0:
+    if (later := witnessed - events.count(restored)) > 0:
         found.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
 
@@ -64,23 +62,16 @@ def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Find
 
 def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
     """Repeats in `restored` whatever has closed data since the backup, and counts what cannot be carried."""
-    # Erasure compares epochs, so they must never run backwards.
-    epoch = max(db.execute(select(deployment.c.epoch)).scalar_one() for db in (live, restored))
-    org_id = restored.scalar(select(deployment.c.org_id)) or live.scalar(select(deployment.c.org_id))
-    restored.execute(deployment.update().values(epoch=epoch, org_id=org_id))
+    carry_epoch_and_org(live, restored)
     earlier = {policy.id: policy for policy in list_policies(restored)}
     for policy in list_policies(live):
         _carry_policy(restored, earlier.get(policy.id), policy, found)
-    _carry_erasures(live, restored, found)
+    if count := carry_erasures(live, restored):
+        found.notes.append(f"Records erased since the backup: {count}. They stay erased.")
     client_tokens.carry_over(live, restored)
     epochs.publish(restored)
-    for column, text in _LOST_ROWS:
-        if count := _count_missing(live, restored, column):
-            found.losses.append(text.format(count))
-    if count := _count_missing(live, restored, index_entries.c.label):
-        found.losses.append(
-            f"Search entries made since the backup: {count}. Searches would miss those values."
-        )
+    missing = count_missing_rows(live, restored)._asdict()
+    found.losses += [_LOSSES[kind].format(count) for kind, count in missing.items() if count]
 
 
 def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, found: Findings) -> None:
@@ -109,37 +100,3 @@ def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, 
         lifecycle = {"state": now.state, "on_hold": now.on_hold, "term": now.term, "next_term": now.next_term}
         update_policy(restored, now.id, **lifecycle, settled=None)
         found.notes.append(f"Policy {now.name} stays {now.state}.")
-
-
-def _carry_erasures(live: Connection, restored: Connection, found: Findings) -> None:
-    table = erasures.erased_records
-    known = {(row.record_id, row.object): row.epoch for row in restored.execute(select(table))}
-    later = defaultdict(list)
-    for row in live.execute(select(table)):
-        if row.epoch > known.get((row.record_id, row.object), -1):
-            later[row.object].append(row)
-    # With its first epoch and salt, a request is not taken for a new one by the next restore or by a proof.
-    as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
-    # The backup may be older than the first operator, and then cannot tell that erasures need approval.
-    some_wait = bool(erasures.undecided(live))
-    for name, rows in later.items():
-        for start in range(0, len(rows), _BATCH):
-            salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
-            erasures.erase_records(restored, name, list(salts), salts, has_operators=some_wait)
-        restored.execute(
-            as_it_was,
-            [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows],
-        )
-    if later:
-        found.notes.append(
-            f"Records erased since the backup: {sum(map(len, later.values()))}. They stay erased."
-        )
-
-
-def _count_missing(live: Connection, restored: Connection, column: Column[str] | Column[bytes]) -> int:
-    values = select(column).distinct()
-    among = values.where(column.in_(bindparam("wanted", expanding=True)))
-    return sum(
-        len(batch) - len(list(rows_for(restored, among, batch)))
-        for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
-    )

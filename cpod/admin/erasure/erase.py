@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from sqlalchemy import Connection, distinct, func, select
+from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import Pending
 from cpod.admin.erasure import approval as erasure_approval
@@ -14,7 +14,6 @@ from cpod.auth import recipients
 from cpod.catalog import Catalog, bulk, erasures, rotations
 from cpod.catalog.batches import Paced
 from cpod.catalog.epochs import publish, wait_for_proxies
-from cpod.catalog.erasures import erased_keys
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -92,10 +91,7 @@ def pending(db: Connection) -> dict[str, int]:
     """How many erased records await operators or a rotation, by policy id."""
     counts = {}
     for policy in _live(db):
-        waiting = erasures.between(policy.id, rotations.settled_epoch(db, policy.id))
-        waiting |= (erased_keys.c.policy_id == policy.id) & erasures.IS_UNDECIDED
-        records = select(func.count(distinct(erased_keys.c.record_id))).where(waiting, erasures.OF_A_RECORD)
-        if count := db.scalar(records):
+        if count := erasures.count_records_after(db, policy.id, rotations.settled_epoch(db, policy.id)):
             counts[policy.id] = count
     return counts
 

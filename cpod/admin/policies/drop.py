@@ -1,14 +1,13 @@
 """Taking a field out of a policy, which leaving it out of a file never does."""
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.policies.apply import store_policy
 from cpod.audit import witnesses
-from cpod.catalog import Catalog
+from cpod.catalog import Catalog, records
 from cpod.catalog.epochs import publish, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, get_policy
-from cpod.catalog.tables import pages, seen_fields
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.policy import Policy, Rule
@@ -42,7 +41,7 @@ def _checked(db: Connection, policy_name: str, origin: str) -> tuple[PolicyRow, 
     rule = next((rule for rule in policy.rules() if rule.origin == origin.lower()), None)
     if rule is None:
         raise CpodError(f"{row.name} has no field {origin}. Write it as Object.Field.")
-    if not rule.forbid and _may_hold_tokens(db, row.id, rule):
+    if not rule.forbid and records.may_have_tokens(db, row.id, rule.origin):
         raise CpodError(
             f"{origin} may hold sealed values, which would no longer open. It was kept. See `cpod release`."
         )
@@ -52,9 +51,3 @@ def _checked(db: Connection, policy_name: str, origin: str) -> tuple[PolicyRow, 
     if not smaller.objects:
         raise CpodError(f"That is the last field of {policy.name}. Apply the right one first.")
     return row, rule, smaller
-
-
-def _may_hold_tokens(db: Connection, policy_id: str, rule: Rule) -> bool:
-    has_keys = select(pages.c.id).where(pages.c.policy_id == policy_id).exists()
-    exists_in_org = select(seen_fields.c.origin).where(seen_fields.c.origin == rule.origin).exists()
-    return all(db.execute(select(has_keys, exists_in_org)).one())

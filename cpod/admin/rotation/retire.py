@@ -5,23 +5,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, Desk
 from cpod.admin.backup import archive
 from cpod.admin.lifecycle import orders
 from cpod.admin.lifecycle.destruction import chase, destroy_generations, end_leases, logged_receipts
-from cpod.admin.rotation import rewrap
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
-from cpod.catalog import Catalog, rotations
+from cpod.catalog import Catalog, rotation_rows, rotations
 from cpod.catalog import erasures as erased
 from cpod.catalog.batches import Paced
-from cpod.catalog.erasures import erased_keys
 from cpod.catalog.policies import get_policy
 from cpod.catalog.rotations import Phase, Rotation
-from cpod.catalog.tables import deployment
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
@@ -39,13 +36,8 @@ class Retired(NamedTuple):
     is_beyond_proof: bool = False
 
 
-def current_epoch(db: Connection) -> int:
-    return int(db.execute(select(deployment.c.epoch)).scalar_one())
-
-
 def has_pending(db: Connection, policy_id: str, after: int = 0) -> bool:
-    waiting = erased.between(policy_id, max(after, rotations.settled_epoch(db, policy_id)))
-    return db.scalar(select(erased_keys.c.key_ref).where(waiting, erased.OF_A_RECORD).limit(1)) is not None
+    return erased.has_records_after(db, policy_id, max(after, rotations.settled_epoch(db, policy_id)))
 
 
 def retire(
@@ -60,7 +52,7 @@ def retire(
     """Call once no proxy uses the old generation."""
     check_new_key()
     with catalog.read() as db:
-        if db.scalar(rewrap.uncopied_pages(rotation).limit(1)):
+        if rotation_rows.uncopied_pages(db, rotation, limit=1):
             raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
     desk = Desk(catalog, custody)
     strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
@@ -77,7 +69,7 @@ def retire(
         approval_queue.check(drafted.asked for drafted in drafts.values())
     except ApprovalNeeded as needed:
         return Retired(0, None, (), " ".join(map(str, needed.waiting)))
-    rewrap.prune(Paced(catalog), [manifest.key_id for manifest in old])
+    rotation_rows.prune(Paced(catalog), [manifest.key_id for manifest in old])
     backup = _backup(home, new)
     check_new_key()
     # Not before the backup: upkeep carries out any order that it finds in the log.
@@ -136,10 +128,8 @@ def _log_erasures(
         statements = audit_log.entries(reading, new.policy_id, Erasure).values()
         logged = {said.commitments[0] for said in statements if said.successor == successor}
         del statements
-        mine = erased.between(new.policy_id, rotations.settled_epoch(reading, new.policy_id), rotation.epoch)
-        records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
-        query = records.where(mine, erased.OF_A_RECORD).distinct().order_by("record_id", "object", "salt")
-        for rows in reading.execute(query).partitions(MAX_RECORDS):
+        settled = rotations.settled_epoch(reading, new.policy_id)
+        for rows in erased.records_between(reading, new.policy_id, settled, rotation.epoch, MAX_RECORDS):
             count += len(rows)
             commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
             if commitments[0] in logged:

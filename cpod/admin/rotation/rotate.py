@@ -26,7 +26,7 @@ from cpod.admin.rotation.recipients import Handover, Sealing
 from cpod.auth import recipients
 from cpod.catalog import Catalog, rotations
 from cpod.catalog.batches import Paced
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import current_epoch, publish, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.catalog.rotations import Phase, Rotation
 from cpod.crypto.kek import Kek
@@ -141,7 +141,7 @@ class _Rotator:
             if rotation.phase == Phase.COPYING:
                 rotation = self._copy_and_switch(rotation)
         with self._catalog.read() as db:
-            epoch = retire.current_epoch(db)
+            epoch = current_epoch(db)
         wait_for_proxies(self._catalog, epoch)
         generations = self._generations()
         new = generations[rotation.key_id]

@@ -7,11 +7,10 @@ or rolling back a copy takes nothing away, and the log is believed only where it
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
-from cpod.catalog.tables import events
+from cpod.catalog import Catalog, events
 from cpod.errors import CpodError, Unavailable
 from cpod.stores.cluster import Custody
 from cpod_keystore.protocol.approvals import Roster, agree, chain_problem
@@ -91,13 +90,11 @@ def _logged_chain(db: Connection, deployment_key: str) -> Chain:
 
 
 def _logged(db: Connection) -> list[Roster]:
-    kind = events.c.entry.contains(f'"{Roster.model_fields["type"].default}"')
+    kind = f'"{Roster.model_fields["type"].default}"'
     found = []
-    for entry in db.scalars(
-        select(events.c.entry).where(events.c.policy_id.is_(None), kind).order_by(events.c.position)
-    ):
+    for row in events.list_of_policy(db, None, containing=[kind]):
         try:
-            found.append(Roster.from_json(entry))
+            found.append(Roster.from_json(row.entry))
         except Malformed:
             continue  # The other copies make up for it.
     return found

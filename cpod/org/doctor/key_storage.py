@@ -9,6 +9,7 @@ from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog
+from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -50,8 +51,7 @@ def check_catalog(home: Home) -> Iterator[Finding]:
         with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
             witnessed = custody.witnessed().results  # First, since the log may grow meanwhile.
             with catalog.read() as db:
-                is_sqlite = db.dialect.name == "sqlite"
-                is_sound = not is_sqlite or db.exec_driver_sql("PRAGMA quick_check").scalar() == "ok"
+                is_sound = passes_integrity_check(db)
                 leaves = audit_log.leaves(db)
     except CpodError as error:
         yield failure("catalog", str(error), _RESTORE)

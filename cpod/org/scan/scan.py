@@ -12,12 +12,12 @@ from cpod.audit import witnesses
 from cpod.catalog import Catalog, records
 from cpod.catalog.policies import get_policy, list_policies
 from cpod.catalog.scans import note_shared
+from cpod.catalog.sightings import Sighting, Sightings
 from cpod.home import Home
 from cpod.org.classify import Classified, Classifier, Kind, classifier
 from cpod.org.logins import Login
 from cpod.org.records import Layout, NotVisible, layout_of, sees_all_records, stored_batches
 from cpod.org.scan.results import FieldResult, Report
-from cpod.org.scan.unbound import Sightings
 from cpod.org.session import Org, OrgError, connect
 from cpod.policy import Rule
 from cpod.proof.disclosures import Scan
@@ -112,7 +112,7 @@ class _Scanner:
         names, count = {name for _, name in results}, 0
         for batch in stored_batches(self.org, layout, deleted=True):
             values = self.judge.classify(layout, batch)
-            sightings.add(values)
+            sightings.add(_sighting(each) for each in values if each.is_unbound)
             for value in values:
                 if value.field.lower() in names and (result := _result_for(value, layout, results)):
                     result.add(value.kind, value.record.id, value.record.is_deleted)
@@ -167,3 +167,15 @@ def _record(db: Connection, custody: Custody, entry: Entry, report: Report, star
     fields = tuple(result.statement() for result in results)
     statement = Scan(policy_id=row.id, policy=row.name, fields=fields, at=started)
     scans.record(db, custody.deployment, statement, entry, report.clean_rules(row.name))
+
+
+def _sighting(value: Classified) -> Sighting:
+    return Sighting(
+        key_ref=value.key_ref,
+        record_id=value.record.id,
+        policy=value.sealed_by,
+        field=value.field.lower(),
+        in_bin=value.record.is_deleted,
+        is_sealed=value.kind is Kind.SEALED,
+        is_sure=not value.is_unchecked,
+    )

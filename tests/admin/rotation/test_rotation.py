@@ -93,7 +93,7 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
 
 def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch):
     """At each step a proxy writes, reads and searches with the view that it had before."""
-    monkeypatch.setattr(rewrap, "ROWS_PER_COMMIT", 2)
+    monkeypatch.setattr("cpod.catalog.rotation_rows.ROWS_PER_COMMIT", 2)
     monkeypatch.setattr(rewrap, "_CATCH_UPS", 1)
     monkeypatch.setattr("cpod.runtime.manager._POLL_SECONDS", 3600)
     monkeypatch.setattr("cpod.admin.rotation.rotate.wait_for_proxies", lambda *_: None)

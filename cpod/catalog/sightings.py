@@ -2,12 +2,20 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
-from typing import Any
-
-from cpod.org.classify import Classified, Kind
+from typing import Any, NamedTuple
 
 _BATCH = 1000
 _SHARED = "SELECT key_ref FROM seen GROUP BY key_ref HAVING COUNT(DISTINCT record_id) > 1"
+
+
+class Sighting(NamedTuple):
+    key_ref: str | None
+    record_id: str
+    policy: str | None
+    field: str
+    in_bin: bool
+    is_sealed: bool
+    is_sure: bool
 
 
 class Sightings:
@@ -20,15 +28,7 @@ class Sightings:
     def close(self) -> None:
         self._db.close()
 
-    def add(self, values: Iterable[Classified]) -> None:
-        rows = (
-            (
-                *(each.key_ref, each.record.id, each.sealed_by, each.field.lower(), each.record.is_deleted),
-                *(each.kind is Kind.SEALED, not each.is_unchecked),
-            )
-            for each in values
-            if each.is_unbound
-        )
+    def add(self, rows: Iterable[Sighting]) -> None:
         self._db.executemany("INSERT INTO seen VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
     def shared(self) -> Iterator[list[tuple[str]]]:
