@@ -26,9 +26,9 @@ from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
-from cpod.state.snapshot import View
+from cpod.state.snapshot import PolicySnapshot
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"
@@ -130,14 +130,14 @@ def _quick_keks() -> Iterator[Kek]:
             primes.append(p)
 
 
-async def _seal_patiently(keys: KeyManager, view: View, values: list[Value]) -> None:
+async def _seal_patiently(keys: KeyManager, view: PolicySnapshot, values: list[ValueToEncrypt]) -> None:
     """On a busy machine the stores miss a deadline now and then, which must not cost minutes of work."""
     for _ in range(_RETRIES):
         with suppress(Unavailable):
-            await seal(keys, view, values)
+            await encrypt_values(keys, view, values)
             return
         await asyncio.sleep(1)
-    await seal(keys, view, values)
+    await encrypt_values(keys, view, values)
 
 
 async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
@@ -145,7 +145,7 @@ async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
     count = min(_SAMPLE, contents.records)
     sampled = {place * contents.records // count: {} for place in range(count)}
     async with KeyManager(opened) as keys:
-        view, numbers = await keys.view(), iter(range(contents.records))
+        view, numbers = await keys.snapshot(), iter(range(contents.records))
         entries = [view.by_name[policy_name(number)] for number in range(contents.policies)]
         while batch := list(itertools.islice(numbers, _BATCH)):
             values = []
@@ -156,7 +156,9 @@ async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
                 texts = payloads.protected(number)
                 for field in FIELDS if number in sampled else FIELDS[:1]:
                     is_indexed = contents.search and field == FIELDS[0]
-                    values.append(Value(key, f"{OBJECT}.{field}".lower(), texts[field], 255, b"", is_indexed))
+                    values.append(
+                        ValueToEncrypt(key, f"{OBJECT}.{field}".lower(), texts[field], 255, b"", is_indexed)
+                    )
                     if number in sampled:
                         sampled[number][field] = values[-1]
             await _seal_patiently(keys, view, values)

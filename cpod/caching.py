@@ -13,7 +13,7 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 
-def trim(cache: dict[Any, Any], limit: int) -> None:
+def trim_cache(cache: dict[Any, Any], limit: int) -> None:
     """Drops the oldest entries once there are too many. Plain dicts keep look-ups at C speed."""
     if len(cache) > limit:
         for key in list(islice(cache, len(cache) - limit * 3 // 4)):
@@ -33,13 +33,13 @@ class SingleFlight(Generic[K, V]):
         return await asyncio.shield(self._running[key])
 
 
-class Recent(Generic[V]):
+class CachedResult(Generic[V]):
     """An answer that is slow to work out. However often it is asked for, the work runs once at a time."""
 
-    def __init__(self, work: Callable[[], Awaitable[V]], max_age: float, patience: float) -> None:
+    def __init__(self, work: Callable[[], Awaitable[V]], max_age: float, timeout: float) -> None:
         self._work = work
         self._max_age = max_age
-        self._patience = patience
+        self._patience = timeout
         self._answer: V | None = None
         self._good_until = -math.inf
         self._running: asyncio.Task[None] | None = None

@@ -53,7 +53,7 @@ def _address(text: str) -> str:
     return text
 
 
-def postgres_url(url: str) -> str:
+def check_postgres_url(url: str) -> str:
     """It may be printed and copied between machines, so it holds no secret."""
     rest = url.partition("://")[2]
     options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2], keep_blank_values=True)]
@@ -149,7 +149,7 @@ class Config(StrictModel):
         if url is None:
             return None
         if url.startswith(POSTGRES_PREFIXES):
-            return postgres_url(url)
+            return check_postgres_url(url)
         if not url.startswith(SQLITE_PREFIX):
             raise ValueError("must be postgresql://USER@HOST/DATABASE or sqlite:////absolute/path/catalog.db")
         if url.removeprefix(SQLITE_PREFIX) in ("", ":memory:") or "?" in url or "\0" in url:

@@ -74,7 +74,7 @@ def served_files(home: Home) -> list[Path]:
     return [*_certificate_files(home).values(), *filter(None, (settings.key, settings.client_ca))]
 
 
-def expiries(home: Home) -> dict[str, float]:
+def certificate_expiries(home: Home) -> dict[str, float]:
     """When each certificate ends, in Unix time."""
     found = {}
     for name, file in _certificate_files(home).items():
@@ -116,7 +116,7 @@ def _ask_for_certificates(context: ssl.SSLContext, trusted: Path) -> None:
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
 
 
-def fingerprint_of(file: Path) -> str:
+def certificate_fingerprint(file: Path) -> str:
     """The SHA-256 of the first certificate in a PEM file."""
     try:
         certificate = x509.load_pem_x509_certificate(read_text(file).encode())

@@ -4,7 +4,7 @@ import csv
 import io
 
 from cpod.errors import Refusal
-from cpod.salesforce.bulk.csvfile import NULL, CsvReader, Rows, read_header
+from cpod.salesforce.bulk.csvfile import NULL, CsvReader, CsvSplitter, read_header
 
 DELIMITERS = ",`^|;\t"
 
@@ -40,7 +40,7 @@ def check(data):
 
 def _sealed(upload, delimiter, size):
     """With TOKEN for each value of the column Secret. None if the upload is refused."""
-    header = next(Rows(delimiter).cut(upload, is_last=True), b"")
+    header = next(CsvSplitter(delimiter).split_rows(upload, is_last=True), b"")
     pieces, starts = [header], range(len(header), len(upload) + 1, size)
     try:
         reader = CsvReader(read_header(header, delimiter), delimiter, {"secret"})

@@ -9,7 +9,7 @@ from functools import cache
 
 from cpod.proof.formats import Proof, Trust
 from cpod.proof.verifier import verify
-from cpod_keystore.protocol.statements import Malformed
+from cpod_keystore.protocol.statements import MalformedDocument
 from tests.proof.history import reissued
 from tests.proof.make_vectors import VECTORS
 
@@ -48,7 +48,7 @@ def check(data):
     assert not verify(text, TRUST).valid or edited in GOOD
     try:
         proof = Proof.from_json(text)
-    except Malformed:
+    except MalformedDocument:
         return
     if verify(_signed_again(proof), TRUST).valid:
         # The deployment can leave receipts out, but it cannot make or alter one.

@@ -6,8 +6,8 @@ import re
 from cpod.errors import Refusal
 from cpod.salesforce.lookups import string_literal
 from cpod.salesforce.soql import MalformedQuery, check_query, parse_query
-from cpod.salesforce.soql.nodes import Comparison, Field, Literal, comparisons
-from cpod.salesforce.soql.rewriting import rewrite
+from cpod.salesforce.soql.equality_filters import rewrite_filters
+from cpod.salesforce.soql.nodes import Comparison, FieldPath, Literal, comparisons
 from tests.support.soql_org import Covered, small_org
 
 COVERED, ORG = Covered("Contact.Email", "Billing__c.SSN__c"), small_org()
@@ -44,11 +44,11 @@ def check(data):
     if query is None:
         assert "'" not in text, "A string would be forwarded unread."
         return
-    sent = parse_query(rewrite(text, [(each, ["TOKEN"]) for each in checked.filters]))
+    sent = parse_query(rewrite_filters(text, [(each, ["TOKEN"]) for each in checked.filters]))
     assert len(list(_nodes(sent, Comparison))) == len(list(_nodes(query, Comparison)))
     if [name.lower() for name in sent.sources[0].path] == ["contact"]:
         for each in comparisons(sent.where, sent.having):
-            if isinstance(each.left, Field) and each.left.name.lower() in ("email", "contact.email"):
+            if isinstance(each.left, FieldPath) and each.left.name.lower() in ("email", "contact.email"):
                 values = each.right if isinstance(each.right, tuple) else ()
                 assert all(value.is_null or value.value == "TOKEN" for value in values)
 

@@ -10,12 +10,12 @@ from xml.etree import ElementTree
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from cpod.crypto import tokens
-from cpod.proxy.request.token_scanner import Scanner, tokens_in
-from cpod.salesforce.escaping import Csv, Json, Text, Xml
+from cpod.proxy.request.token_scanner import TokenScanner, tokens_in
+from cpod.salesforce.reply_formats import CsvFormat, JsonFormat, TextFormat, XmlFormat
 
 CIPHER, KEY, ORIGIN = AESSIV(bytes(range(64))), b"k" * 14, tokens.Origin.named("Contact.Email")
 VALUE = b'a,"b"\n<c>]]>'
-TOKEN = tokens.seal(CIPHER, KEY, ORIGIN, VALUE)
+TOKEN = tokens.encrypt(CIPHER, KEY, ORIGIN, VALUE)
 DELETED = b"cpod0aaaaaaaaaaaaaaa"
 _CSV = re.compile(rb'\w+(,\w+)*\r?\n(("([^"]|"")*+"|[^",\r\n]*+)(,|\r?\n))*+')
 _MAX_PIECES = 16
@@ -35,7 +35,11 @@ def seeds():
 def check(data):
     if len(data) < 2:
         return
-    context, size, text = (Json, Xml, Csv, Text, None)[data[0] % 5], data[1] + 1, data[2:]
+    context, size, text = (
+        (JsonFormat, XmlFormat, CsvFormat, TextFormat, None)[data[0] % 5],
+        data[1] + 1,
+        data[2:],
+    )
     if context is None:
         _check_value_stays_text(text.decode(errors="ignore"), size)
         return
@@ -46,7 +50,7 @@ def check(data):
     scanned = _scan(context, reply, size)
     assert found or scanned == reply
     # Where a field ends is defined only for well-formed XML and CSV.
-    if {Xml: _is_xml, Csv: _is_csv}.get(context, bool)(reply):
+    if {XmlFormat: _is_xml, CsvFormat: _is_csv}.get(context, bool)(reply):
         assert scanned == _scan(context, reply, len(reply))
     if TOKEN in found:
         _scan(context, reply, len(reply), sent=tokens_in([reply]))
@@ -55,22 +59,24 @@ def check(data):
 def _check_opening(token):
     one = many = None
     with suppress(tokens.InvalidToken):
-        many = tokens.unseal_all([token], {KEY: CIPHER}, {ORIGIN.tag: ORIGIN.associated})[0]
+        many = tokens.decrypt_all([token], {KEY: CIPHER}, {ORIGIN.tag: ORIGIN.associated})[0]
     if token[:24] == TOKEN[:24]:
         with suppress(tokens.InvalidToken):
-            one = tokens.unseal(CIPHER, ORIGIN, token)
+            one = tokens.decrypt(CIPHER, ORIGIN, token)
     assert one == many == (VALUE if token == TOKEN else None)
 
 
 def _check_value_stays_text(text, size):
     """Whatever a value holds, the standard library reads it back from its own field."""
     value = text.encode()
-    token = tokens.seal(CIPHER, KEY, ORIGIN, value)
-    assert tokens.unseal(CIPHER, ORIGIN, token) == value
-    assert json.loads(_scan(Json, b'["%b",1]' % token, size)) == [text, 1]
-    rows = csv.reader(io.StringIO(_scan(Csv, b'a,b\n%b,"%b"\n' % (token, token), size).decode(), newline=""))
+    token = tokens.encrypt(CIPHER, KEY, ORIGIN, value)
+    assert tokens.decrypt(CIPHER, ORIGIN, token) == value
+    assert json.loads(_scan(JsonFormat, b'["%b",1]' % token, size)) == [text, 1]
+    rows = csv.reader(
+        io.StringIO(_scan(CsvFormat, b'a,b\n%b,"%b"\n' % (token, token), size).decode(), newline="")
+    )
     assert list(rows) == [["a", "b"], [text, text]]
-    root = ElementTree.fromstring(_scan(Xml, b"<r><a>%b</a></r>" % token, size))
+    root = ElementTree.fromstring(_scan(XmlFormat, b"<r><a>%b</a></r>" % token, size))
     assert [each.tag for each in root.iter()] == ["r", "a"]
     assert (root[0].text or "") == text or not text.isprintable()
 
@@ -95,7 +101,7 @@ def _scan(context, reply, size, sent=frozenset()):
         return [_opened(token) for token in found]
 
     async def scan():
-        scanner = Scanner(context(), open_tokens, lambda: sent)
+        scanner = TokenScanner(context(), open_tokens, lambda: sent)
         pieces = [await scanner.feed(reply[at : at + size]) for at in range(0, len(reply), size)]
         return b"".join([*pieces, await scanner.finish()])
 
@@ -108,6 +114,6 @@ def _scan(context, reply, size, sent=frozenset()):
 
 def _opened(token):
     try:
-        return tokens.unseal(CIPHER, ORIGIN, token)
+        return tokens.decrypt(CIPHER, ORIGIN, token)
     except tokens.InvalidToken:
         return None

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import fuzz
-from cpod.salesforce import escaping
+from cpod.salesforce import reply_formats
 from cpod.salesforce.bulk import csvfile
 from cpod.salesforce.soql import guard
 from cpod_keystore.protocol.statements import Statement
@@ -28,7 +28,7 @@ def test_seeds_and_findings_pass(name):
 @pytest.mark.parametrize(
     ("name", "owner", "attribute", "bug"),
     [
-        ("tokens", escaping.Json, "boundary", lambda _, data: len(data)),
+        ("tokens", reply_formats.JsonFormat, "boundary", lambda _, data: len(data)),
         ("soql", guard._Guard, "check", lambda *_: None),
         ("csv", csvfile, "unquote", lambda cell: cell.strip('"').replace("1", "")),
         ("proofs", Statement, "is_signed_by", lambda *_: True),

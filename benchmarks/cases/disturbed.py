@@ -24,8 +24,8 @@ def _upload(address: Address, rows: int) -> None:
 
 
 def _rotate(home: Path) -> None:
-    outcome = rotate.rotate(Home.open(home), fixtures.policy_name())
-    if outcome.obstacle or outcome.is_idle:
+    outcome = rotate.rotate_key(Home.open(home), fixtures.policy_name())
+    if outcome.error or outcome.is_idle:
         raise WrongAnswer(f"The rotation did not happen: {outcome}")
 
 

@@ -20,7 +20,7 @@ from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation
 from cpod.catalog import Catalog
 from cpod.home import Home
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 _WARMING_READS = 3000  # Spread evenly, they touch every key page.
 
@@ -80,10 +80,14 @@ async def revoke(rig: Rig) -> None:
     for _ in range(rig.size(5, 3)):
         for name, contents in catalog_sizes(rig).items():
             home = Home.open(await rig.copy_of(contents))
-            with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, _timed(rig, name):
+            with (
+                Catalog.open(home.catalog_url) as catalog,
+                StoreCluster.open(home) as custody,
+                _timed(rig, name),
+            ):
                 (outcome,) = revocation.revoke(catalog, custody, [fixtures.policy_name()])
-            if outcome.obstacle or not outcome.keys:
-                raise WrongAnswer(f"The revocation failed: {outcome.obstacle}")
+            if outcome.error or not outcome.keys:
+                raise WrongAnswer(f"The revocation failed: {outcome.error}")
             shutil.rmtree(home.path)
 
 
@@ -94,7 +98,7 @@ async def erase(rig: Rig) -> None:
         erased, *kept = await reads(cpod, dict(itertools.islice(fixtures.sample(cpod.home).items(), 20)))
         await once(cpod.address, erased)
         with _timed(rig, name):
-            erasure.request(Home.open(cpod.home), OBJECT, [payloads.record_id(0)], now=True)
+            erasure.erase_records(Home.open(cpod.home), OBJECT, [payloads.record_id(0)], now=True)
         blank = payloads.single(0, payloads.record(0) | dict.fromkeys(FIELDS))
         await _send_all(cpod, iter([erased._replace(answer=blank), *kept]))
 

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.admin import sync_recipients
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import Desk, Pending
+from cpod.admin.approvals.queue import ApprovalQueue, PendingRequest
 from cpod.admin.approvals.request import Erase, Unprotect
 from cpod.admin.backup import archive
 from cpod.admin.erasure import approval as erasure_approval
@@ -23,105 +23,115 @@ from cpod.catalog import approvals as rows
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.home import Home
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
-from cpod_keystore.protocol.formats import Term
+from cpod_keystore.protocol.formats import DestructionSchedule
 
 
 @dataclass(frozen=True, slots=True)
-class Continued:
+class RotationPending:
     """What was approved is done, and the rotation that follows it is not."""
 
-    done: Erase | rotate.Outcome
-    following: str
+    done: Erase | rotate.RotationResult
+    error: str
 
 
 # An `Unprotect` that comes back still needs its own command, which has the files or the org login.
-Result = (
-    operators.Enacted | transitions.Transition | revocation.Outcome | rotate.Outcome | Unprotect | Continued
+ApprovalResult = (
+    operators.PublishedRoster
+    | transitions.Transition
+    | revocation.RevocationResult
+    | rotate.RotationResult
+    | Unprotect
+    | RotationPending
 )
 
 
-def list_pending(home: Home) -> list[Pending]:
+def list_pending_requests(home: Home) -> list[PendingRequest]:
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        if not rows.list_rows(db):
+        if not rows.list_requests(db):
             return []
     with _desk(home) as (catalog, desk), catalog.read() as db:
-        return desk.pending(db)
+        return desk.list_pending(db)
 
 
-def find(home: Home, prefix: str) -> Pending:
+def find_request(home: Home, prefix: str) -> PendingRequest:
     with _desk(home) as (catalog, desk), catalog.read() as db:
         return desk.find(db, prefix)
 
 
-def add(home: Home, subject: str, offered: Iterable[Approval]) -> Pending:
+def add_approvals(home: Home, subject: str, offered: Iterable[Approval]) -> PendingRequest:
     """Only signatures come in, so a file cannot bring back a request that has lapsed."""
     with _desk(home) as (catalog, desk), catalog.write() as db:
-        return desk.add(db, subject, offered)
+        return desk.add_approvals(db, subject, offered)
 
 
-def reject(home: Home, prefix: str) -> Pending:
+def reject_request(home: Home, prefix: str) -> PendingRequest:
     """Rejecting an erasure opens its records again."""
-    found = find(home, prefix)
+    found = find_request(home, prefix)
     with _desk(home) as (catalog, desk):
         if isinstance(found.request.statement, Erase):
-            erasure_approval.decide(catalog, desk, found.request.subject, is_approved=False)
+            erasure_approval.record_decision(catalog, desk, found.request.subject, is_approved=False)
         else:
             with catalog.write() as db:
-                approval_queue.close(db, found)
+                approval_queue.close_request(db, found)
     return found
 
 
-def carry_out(home: Home, pending: Pending, holder_key: X25519PrivateKey | None = None) -> Result:
+def carry_out(
+    home: Home, pending: PendingRequest, recipient_key: X25519PrivateKey | None = None
+) -> ApprovalResult:
     """Raises ApprovalNeeded if approvals are missing. Each action looks its request up again."""
-    statement = approval_queue.granted(pending.request.statement, pending)
+    statement = approval_queue.with_approvals(pending.request.statement, pending)
     if isinstance(statement, Erase):
         with _desk(home) as (catalog, desk):
-            erasure_approval.decide(catalog, desk, pending.request.subject, is_approved=True)
-        (outcome,) = erasure.rotate_each(home, [statement.policy], holder_key)
-        return Continued(statement, outcome.obstacle) if outcome.obstacle else outcome
+            erasure_approval.record_decision(catalog, desk, pending.request.subject, is_approved=True)
+        (outcome,) = erasure.rotate_each(home, [statement.policy], recipient_key)
+        return RotationPending(statement, outcome.error) if outcome.error else outcome
     if isinstance(statement, Unprotect):
         if statement.action == "drop":
             drop.drop_field(home, statement.policy, statement.fields[0])
         return statement
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         if isinstance(statement, Roster):
             sync_recipients.check_roster(catalog, custody, statement)
-            enacted = operators.enact(catalog, custody, statement)
+            enacted = operators.publish_roster(catalog, custody, statement)
             witnesses.sync_log(catalog, custody)
             return enacted
         with catalog.read() as db:
             row = next(row for row in list_policies(db) if row.id == statement.policy_id)
-        if isinstance(statement, Term):
-            return transitions.enact(catalog, custody, row.name, pending.request.subject)
+        if isinstance(statement, DestructionSchedule):
+            return transitions.apply_approved_schedule(catalog, custody, row.name, pending.request.subject)
         if statement.reason == "revocation":
             finish = row.state.is_ended and all(key.key_id != row.key_id for key in pending.request.manifests)
             if finish:  # Only strays are left.
-                return revocation.finish(catalog, custody, row.name)
+                return revocation.finish_revocation(catalog, custody, row.name)
             return revocation.revoke(catalog, custody, [row.name])[0]
-        return _finish_rotation(home, catalog, row, holder_key)
+        return _finish_rotation(home, catalog, row, recipient_key)
 
 
 def _finish_rotation(
     home: Home, catalog: Catalog, row: PolicyRow, holder_key: X25519PrivateKey | None
-) -> rotate.Outcome | Continued:
+) -> rotate.RotationResult | RotationPending:
     """`rotate` goes on to the next rotation if one is due, and then reports only on that."""
     with catalog.read() as db:
-        approved, before = rotations.unfinished(db, row.id), erasure.pending(db).get(row.id, 0)
+        approved, before = (
+            rotations.unfinished_rotation(db, row.id),
+            erasure.count_pending_erasures(db).get(row.id, 0),
+        )
     (outcome,) = erasure.rotate_each(home, [row.name], holder_key)
     with catalog.read() as db:
-        is_done = approved is not None and rotations.settled_epoch(db, row.id) >= approved.epoch
-        erased = max(0, before - erasure.pending(db).get(row.id, 0))
-    if not (approved and is_done and outcome.obstacle):
+        is_done = approved is not None and rotations.last_rotated_epoch(db, row.id) >= approved.epoch
+        erased = max(0, before - erasure.count_pending_erasures(db).get(row.id, 0))
+    if not (approved and is_done and outcome.error):
         return outcome
     new = manifest_of(row)
-    return Continued(
-        rotate.Outcome(row.name, new, erased, archive.rotation_file(home, new)), outcome.obstacle
+    return RotationPending(
+        rotate.RotationResult(row.name, new, erased, archive.rotation_backup_path(home, new)), outcome.error
     )
 
 
 @contextmanager
-def _desk(home: Home) -> Iterator[tuple[Catalog, Desk]]:
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        yield catalog, Desk(catalog, custody)
+def _desk(home: Home) -> Iterator[tuple[Catalog, ApprovalQueue]]:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        yield catalog, ApprovalQueue(catalog, custody)

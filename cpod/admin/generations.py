@@ -12,13 +12,13 @@ from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.policy import Policy
-from cpod.stores.cluster import Custody
-from cpod_keystore.protocol.formats import Manifest, Placement, Term, commitment_to
-from cpod_keystore.protocol.statements import Malformed, now
+from cpod.stores.cluster import StoreCluster
+from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Placement, commitment_to
+from cpod_keystore.protocol.statements import MalformedDocument, now
 
 
 def create_generation(
-    db: Connection, custody: Custody, policy_name: str, k: int, n: int, kek: Kek | None = None
+    db: Connection, custody: StoreCluster, policy_name: str, k: int, n: int, kek: Kek | None = None
 ) -> Manifest:
     """Places a new KEK on n stores and makes it the policy's current key.
 
@@ -31,21 +31,21 @@ def create_generation(
         raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
     document, kek = Policy.from_json(policy.document), kek or Kek.generate()
     access_key = AccessKey.generate() if document.access.sealed else None
-    operators = list(recipients.operators(db, custody)) if access_key else []
+    operators = list(recipients.operator_recipients(db, custody)) if access_key else []
     if access_key and not operators:
-        raise recipients.needs_operators(policy.name)
+        raise recipients.no_operators_error(policy.name)
     kek = kek.locked_by(access_key.public) if access_key else kek
     manifest = place_generation(custody, policy, list_generations(db, custody, policy), k, n, kek)
     record_generation(db, manifest)
     if access_key:
-        recipients.HeldKey.first(access_key, manifest, recipients.rules_of(document), operators).save(
-            db, manifest
-        )
+        recipients.UnwrappedAccessKey.for_new_generation(
+            access_key, manifest, recipients.read_rules_of(document), operators
+        ).save(db, manifest)
     return manifest
 
 
 def place_generation(
-    custody: Custody, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
+    custody: StoreCluster, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
 ) -> Manifest:
     """Gives n stores their fragments. The catalog is not told."""
     parts = fragments.split(kek, k, n)
@@ -57,9 +57,9 @@ def place_generation(
             index=index,
             commitment=commitment_to(part),
         )
-        for index, (store, part) in enumerate(zip(custody.deployment.stores_for(n), parts, strict=True), 1)
+        for index, (store, part) in enumerate(zip(custody.identity.choose_stores(n), parts, strict=True), 1)
     )
-    manifest = custody.deployment.sign(
+    manifest = custody.identity.sign(
         Manifest(
             policy_id=policy.id,
             policy=policy.name,
@@ -75,7 +75,7 @@ def place_generation(
         )
     )
     term = policy.next_term or policy.term
-    custody.place(manifest, parts, Term.from_json(term) if term else None)
+    custody.place(manifest, parts, DestructionSchedule.from_json(term) if term else None)
     return manifest
 
 
@@ -86,14 +86,14 @@ def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = 
     audit_log.append(db, manifest.policy_id, manifest)
 
 
-def list_generations(db: Connection, custody: Custody, policy: PolicyRow) -> list[Manifest]:
+def list_generations(db: Connection, custody: StoreCluster, policy: PolicyRow) -> list[Manifest]:
     """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
     damaged = CpodError(
         f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
     )
     try:
         manifests = [Manifest.from_json(text) for text in list_manifests(db, policy.id)]
-    except Malformed:
+    except MalformedDocument:
         raise damaged from None
     for manifest in manifests:
         if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not custody.is_authentic(

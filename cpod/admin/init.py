@@ -9,7 +9,7 @@ from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.files.textfile import write_private
 from cpod.home import CONFIG_NAME, Home
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 
 def init_home(path: Path, config: Config) -> Home:
@@ -26,7 +26,7 @@ def init_home(path: Path, config: Config) -> Home:
     with TemporaryDirectory(prefix=".init-", dir=path) as folder:
         draft = Home(Path(folder), config)
         tls.create_local_ca(draft)
-        Custody.create(draft).close()
+        StoreCluster.create(draft).close()
         parts = list(draft.path.iterdir())
         _refuse_existing(*(path / part.name for part in parts))
         home.catalog_file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

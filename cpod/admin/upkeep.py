@@ -15,13 +15,13 @@ from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle import revocation, schedules
 from cpod.admin.lifecycle.destruction import (
-    KeyOutcome,
-    chase,
+    KeyDestruction,
     destroy_generations,
-    end_leases,
+    forward_receipts,
     logged_receipts,
+    wait_for_leases,
 )
-from cpod.admin.lifecycle.key_status import has_ended, notice_ends
+from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
@@ -30,42 +30,44 @@ from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
 
 _TURN_SECONDS = 30
 
 
 @dataclass(slots=True)
-class Report:
+class UpkeepReport:
     done: list[str] = field(default_factory=list)
     waiting: list[str] = field(default_factory=list)  # For stores or operators. The next run asks again.
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # Asked again too, but nothing depends on the answer.
 
 
-def missed_terms(home: Home) -> bool:
+def has_missed_schedules(home: Home) -> bool:
     """Whether the catalog is older than what the stores were told."""
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
-        return bool(schedules.newer_terms(custody, list_policies(db)))
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.read() as db:
+        return bool(schedules.find_newer_schedules(custody, list_policies(db)))
 
 
-def due(home: Home) -> set[str]:
+def list_due_work(home: Home) -> set[str]:
     """A label for each piece of work. Changes nothing, and needs no deployment key."""
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.read() as db:
             rows = list_policies(db)
-            work = {f"{row.name} {row.errand}" for row in rows if row.errand not in (None, row.settled)}
+            work = {
+                f"{row.name} {row.store_task}" for row in rows if row.store_task not in (None, row.settled)
+            }
             work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, custody, row))
             work.update(job.__name__ for job in (erasure, witnesses) if job.is_due(db))
-        work.update(f"{name} is behind" for name in schedules.newer_terms(custody, rows))
+        work.update(f"{name} is behind" for name in schedules.find_newer_schedules(custody, rows))
         dated = (row for row in rows if row.term and not row.state.is_ended)
         return work | {f"{row.name} has ended" for row in dated if has_ended(custody, row)}
 
 
-def run_due(home: Home) -> Report:
+def run_upkeep(home: Home) -> UpkeepReport:
     """One policy's trouble holds up no other work. Of several runs at once, one does it."""
-    report = Report()
+    report = UpkeepReport()
 
     def attempt(work: Callable[[], object]) -> None:
         try:
@@ -75,15 +77,15 @@ def run_due(home: Home) -> Report:
         except CpodError as error:
             report.errors.append(str(error))
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.read() as db:
             rows = list_policies(db)
-        for name in schedules.adopt(catalog, custody, rows):
+        for name in schedules.adopt_newer_schedules(catalog, custody, rows):
             report.done.append(f"{name}: the catalog took over newer dates from the stores.")
-        for name in schedules.unheard(custody, rows):
+        for name in schedules.list_policies_without_quorum(custody, rows):
             report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
         # Dates come before the turn, because a proxy that is starting must not serve without them.
-        with catalog.turn("upkeep", _TURN_SECONDS) as is_mine:
+        with catalog.named_lock("upkeep", _TURN_SECONDS) as is_mine:
             if not is_mine:
                 report.waiting.append("Another process is doing the upkeep.")
                 return report
@@ -95,7 +97,9 @@ def run_due(home: Home) -> Report:
     return report
 
 
-def unsigned_rotations(db: Connection, custody: Custody, row: PolicyRow) -> Iterator[tuple[Manifest, Order]]:
+def unsigned_rotations(
+    db: Connection, custody: StoreCluster, row: PolicyRow
+) -> Iterator[tuple[Manifest, Order]]:
     """Retired generations of which some store has yet to destroy its fragment, each with its order."""
     if row.state.is_ended or manifest_of(row).generation == 1:
         return
@@ -107,51 +111,51 @@ def unsigned_rotations(db: Connection, custody: Custody, row: PolicyRow) -> Iter
             yield key, order
 
 
-def _spread_roster(catalog: Catalog, custody: Custody, report: Report) -> None:
+def _spread_roster(catalog: Catalog, custody: StoreCluster, report: UpkeepReport) -> None:
     """A store with an old roster would refuse what the new operators approve."""
     with catalog.read() as db:
         if operators.current_roster(db, custody) is None:
             return
-    if enacted := operators.spread(catalog, custody):
+    if enacted := operators.sync_rosters(catalog, custody):
         report.waiting += [
-            f"{store} lacks the operators: {why}" for store, why in sorted(enacted.behind.items())
+            f"{store} lacks the operators: {why}" for store, why in sorted(enacted.stores_behind.items())
         ]
 
 
-def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None:
+def _tend(catalog: Catalog, custody: StoreCluster, name: str, report: UpkeepReport) -> None:
     with catalog.read() as db:
         row = get_policy(db, name)
         retired = list(unsigned_rotations(db, custody, row))
-    is_unsettled = row.errand not in (None, row.settled)
+    is_unsettled = row.store_task not in (None, row.settled)
     failures: dict[str, str] = {}
-    keys: list[KeyOutcome] = []
-    if notice_ends(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
-        outcome = revocation.finish(catalog, custody, name)
-        if outcome.obstacle:
-            report.waiting.append(f"{name}: {outcome.obstacle}")
+    keys: list[KeyDestruction] = []
+    if mark_ended_policies(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
+        outcome = revocation.finish_revocation(catalog, custody, name)
+        if outcome.error:
+            report.waiting.append(f"{name}: {outcome.error}")
         else:
             report.done.append(f"{name}: destroyed.")
         keys += outcome.keys
     else:
         if is_unsettled:
-            delivery = schedules.deliver(catalog, custody, name)
+            delivery = schedules.deliver_schedule(catalog, custody, name)
             failures.update(delivery.failures)
-            if delivery.obstacle:
-                report.waiting.append(f"{name}: {delivery.obstacle}")
+            if delivery.error:
+                report.waiting.append(f"{name}: {delivery.error}")
             elif not failures:
                 report.done.append(f"{name}: every store has its dates.")
         for key, order in retired:
             (result,) = destroy_generations(catalog, custody, [key], order)
             if result.is_destroyed and result.failures:
                 # The order may be older than the store's Term or roster.
-                result = end_leases(catalog, custody, chase(catalog, custody, key))
+                result = wait_for_leases(catalog, custody, forward_receipts(catalog, custody, key))
             keys.append(result)
             if not result.failures:
                 report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
-    out_of_use = {store.identity.id for store in custody.deployment.roster().stores if store.retired}
+    out_of_use = {store.identity.id for store in custody.identity.registry().stores if store.retired}
     for ended in keys:
         for store, reason in ended.failures.items():
-            if store in out_of_use and ended.obstacle is None:
+            if store in out_of_use and ended.error is None:
                 report.notes.append(
                     f"{name}: generation {ended.manifest.generation} is destroyed, "
                     f"without a receipt from the retired {store}: {reason}"
@@ -161,11 +165,11 @@ def _tend(catalog: Catalog, custody: Custody, name: str, report: Report) -> None
     report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
 
 
-def _erase(home: Home, catalog: Catalog, report: Report) -> None:
+def _erase(home: Home, catalog: Catalog, report: UpkeepReport) -> None:
     with catalog.read() as db:
         if not erasure.is_due(db):
             return
-    stuck = [f"{one.policy}: {one.obstacle}" for one in erasure.run_due(home) if one.obstacle]
+    stuck = [f"{one.policy}: {one.error}" for one in erasure.run_due_rotations(home) if one.error]
     with catalog.read() as db:
         if stuck or erasure.is_due(db):
             report.waiting += stuck or ["Some erasures or rotations are not finished."]

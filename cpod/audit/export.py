@@ -21,7 +21,7 @@ _SETTLING = timedelta(minutes=10)  # For proxies to add their last counts of an 
 _PLANNED = ("suspend_at", "destroy_at", "expires_at")
 
 
-class Cursor(BaseModel):
+class AuditCursor(BaseModel):
     """How far an export got."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -32,16 +32,16 @@ class Cursor(BaseModel):
     hour: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\dT\d\d:00:00Z)?$")] = ""  # The first one left out.
 
 
-class Export:
+class AuditExport:
     """What is new since `since`, as one read of the catalog sees it."""
 
-    def __init__(self, db: Connection, since: Cursor, now: datetime | None = None) -> None:
+    def __init__(self, db: Connection, since: AuditCursor, now: datetime | None = None) -> None:
         self._db = db
         self._since = since
         self._leaves = audit_log.leaves(db)
         self.starts_again = _digest(self._leaves[: since.size]) != since.digest
         hour = max(since.hour, hour_of((now or datetime.now(UTC)) - _SETTLING))
-        self.cursor = Cursor(size=len(self._leaves), digest=_digest(self._leaves), hour=hour)
+        self.cursor = AuditCursor(size=len(self._leaves), digest=_digest(self._leaves), hour=hour)
 
     def events(self) -> Iterator[Event]:
         yield from self._statements(0 if self.starts_again else self._since.size)

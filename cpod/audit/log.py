@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from cpod.catalog import events
 from cpod.errors import CpodError
 from cpod.proof.formats import Entry
-from cpod_keystore.protocol.merkle import Tree, leaf_hash
+from cpod_keystore.protocol.merkle import MerkleTree, leaf_hash
 from cpod_keystore.protocol.statements import Statement
 
 _LOST = "lost:"
@@ -43,11 +43,11 @@ def leaves(db: Connection) -> list[bytes]:
     return [_leaf(row.entry) for row in events.list_from(db)]
 
 
-def tree(db: Connection) -> Tree:
-    return Tree(leaves(db))
+def tree(db: Connection) -> MerkleTree:
+    return MerkleTree(leaves(db))
 
 
-def graft(db: Connection, first: int, witnessed: Sequence[bytes]) -> int:
+def splice_witnessed(db: Connection, first: int, witnessed: Sequence[bytes]) -> int:
     """Puts these hashes at `first` and the log's own later entries after them. Returns how many are lost."""
     own = {_leaf(row.entry): (row.policy_id, row.entry) for row in events.list_from(db, first)}
     tail = [own.get(leaf, (None, _LOST + leaf.hex())) for leaf in witnessed]

@@ -12,7 +12,7 @@ from cpod.config import TimestampConfig
 from cpod.errors import CpodError
 from cpod.files.textfile import read_text
 from cpod.proof.formats import MAX_DER_BYTES
-from cpod.proof.timestamps import BadStamp, stamped_time
+from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod_keystore.protocol.formats import Checkpoint
 
 _TIMEOUT_SECONDS = 20
@@ -29,13 +29,13 @@ def certificates_of(authority: TimestampConfig | None) -> tuple[str, ...]:
     return tuple(certificate.public_bytes(Encoding.DER).hex() for certificate in certificates)
 
 
-def stamp(authority: TimestampConfig, checkpoint: Checkpoint) -> str:
+def request_timestamp(authority: TimestampConfig, checkpoint: Checkpoint) -> str:
     """The authority's checked response, in hex."""
     pinned = certificates_of(authority)
     request = TimestampRequestBuilder(checkpoint.to_json().encode(), HashAlgorithm.SHA256).build()
     try:
         response = _post(authority.url, request.as_bytes()).hex()
-        stamped_time(response, checkpoint, pinned, request.nonce)
+        verify_timestamp(response, checkpoint, pinned, request.nonce)
     except (OSError, HTTPException, ValueError) as error:
         raise CpodError(
             f"The timestamp authority {authority.url} gave no usable answer: {error}. "
@@ -53,8 +53,8 @@ def _post(url: str, body: bytes) -> bytes:
         connection.request("POST", target, body, {"Content-Type": "application/timestamp-query"})
         with connection.getresponse() as response:
             if response.status != 200:
-                raise BadStamp(f"its HTTP status is {response.status}")
+                raise InvalidTimestamp(f"its HTTP status is {response.status}")
             answer = response.read(MAX_DER_BYTES + 1)
     if len(answer) > MAX_DER_BYTES:
-        raise BadStamp(f"it is larger than {MAX_DER_BYTES // 1024} KiB")
+        raise InvalidTimestamp(f"it is larger than {MAX_DER_BYTES // 1024} KiB")
     return answer

@@ -11,7 +11,7 @@ from cpod.catalog import Catalog, witnesses
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.proof.formats import Gap, Witnessed
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Checkpoint, Manifest
 from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.statements import now
@@ -20,12 +20,12 @@ Log = list[bytes]
 
 
 @dataclass(frozen=True, slots=True)
-class Round:
+class CountersignResult:
     witnessed: Witnessed
     failures: dict[str, str]  # Why other stores did not countersign.
 
 
-def sync_log(catalog: Catalog, custody: Custody) -> None:
+def sync_log(catalog: Catalog, custody: StoreCluster) -> None:
     """Best effort: an outage must not fail the command that wrote the log. `is_due` stays true after one."""
     with suppress(CpodError):
         countersign(catalog, custody)
@@ -33,29 +33,29 @@ def sync_log(catalog: Catalog, custody: Custody) -> None:
 
 def is_due(db: Connection) -> bool:
     """Whether the log has entries that half or more of the stores in use have not countersigned."""
-    size, sizes = audit_log.size(db), witnesses.sizes(db)
+    size, sizes = audit_log.size(db), witnesses.countersigned_sizes(db)
     # Retired stores never answer again, and must not keep this true for ever.
     keys = (row.manifest for row in list_policies(db) if row.manifest and not row.state.is_ended)
     stores = {place.store for key in keys for place in Manifest.from_json(key).placements} or set(sizes)
     return size > 0 and 2 * sum(sizes.get(store, 0) >= size for store in stores) <= len(stores)
 
 
-def countersign(catalog: Catalog, custody: Custody) -> Round:
+def countersign(catalog: Catalog, custody: StoreCluster) -> CountersignResult:
     """Signs a checkpoint of the whole log and collects what countersignatures there are to be had."""
     # The stores are read first, so that what they hold is ahead of the catalog only after a restore.
-    held = custody.witnessed().results
+    held = custody.witnessed_logs().results
     with catalog.read() as db:
         log = audit_log.leaves(db)
     if not all(_extends(log, theirs) for theirs in held.values()):
         with catalog.write() as db:
             _rejoin(db, custody, held)
             log = audit_log.leaves(db)
-    checkpoint = custody.deployment.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
+    checkpoint = custody.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
     answers = custody.witness(checkpoint, log)
     with catalog.write() as db:
-        witnesses.record(db, answers.results, answers.failures, checkpoint.size)
+        witnesses.record_countersigning(db, answers.results, answers.failures, checkpoint.size)
     cosignatures = tuple(cosignature for _, cosignature in sorted(answers.results.items()))
-    return Round(Witnessed(checkpoint=checkpoint, cosignatures=cosignatures), answers.failures)
+    return CountersignResult(Witnessed(checkpoint=checkpoint, cosignatures=cosignatures), answers.failures)
 
 
 def prevailing_log(own: Log, held: Mapping[str, Log], signed_sizes: Mapping[str, int]) -> Log:
@@ -69,16 +69,16 @@ def prevailing_log(own: Log, held: Mapping[str, Log], signed_sizes: Mapping[str,
     return max(candidates, key=lambda log: sum(_extends(log, theirs) for theirs in known.values()))
 
 
-def _rejoin(db: Connection, custody: Custody, held: Mapping[str, Log]) -> None:
+def _rejoin(db: Connection, custody: StoreCluster, held: Mapping[str, Log]) -> None:
     """After a restore, takes back the hashes that the stores witnessed, and logs what is lost."""
     own = audit_log.leaves(db)
-    log = prevailing_log(own, held, witnesses.sizes(db))
+    log = prevailing_log(own, held, witnesses.countersigned_sizes(db))
     if _extends(own, log):
         return
     first = _shared(own, log)
-    if lost := audit_log.graft(db, first, log[first:]):
-        audit_log.append(db, None, custody.deployment.sign(Gap(first=first, lost=lost, noticed_at=now())))
-    witnesses.forget_beyond(db, first)
+    if lost := audit_log.splice_witnessed(db, first, log[first:]):
+        audit_log.append(db, None, custody.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
+    witnesses.limit_sizes(db, first)
 
 
 def _extends(log: Log, earlier: Log) -> bool:

@@ -18,16 +18,16 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from sqlalchemy import Connection
 
 from cpod.catalog import clients as rows
-from cpod.catalog.policies import State, list_policies
+from cpod.catalog.policies import PolicyState, list_policies
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.policy.authorization import in_scope
 from cpod.state.lifecycle import state_at
-from cpod.stores.cluster import Custody
-from cpod_keystore.protocol.statements import Hex32, Label, Malformed, Statement, Time, now
+from cpod.stores.cluster import StoreCluster
+from cpod_keystore.protocol.statements import Hex32, Label, MalformedDocument, Statement, Time, now
 
 TOKEN_PREFIX = "cpodt1_"  # noqa: S105
-TOKEN = re.compile(TOKEN_PREFIX + "[0-9a-f]{64}")
+TOKEN_PATTERN = re.compile(TOKEN_PREFIX + "[0-9a-f]{64}")
 MAX_CLIENTS = 100_000
 
 
@@ -48,7 +48,7 @@ class Client(Statement):
 
     @property
     def id(self) -> str:
-        return id_of(self.public_key)
+        return client_id_of(self.public_key)
 
     @property
     def revoked(self) -> bool:
@@ -64,24 +64,24 @@ class Client(Statement):
 
 
 @dataclass(frozen=True, slots=True)
-class Presented:
+class ClientCredential:
     """A credential that the proxy has checked."""
 
     client: Client
-    holder_key: X25519PrivateKey = field(repr=False)
+    recipient_key: X25519PrivateKey = field(repr=False)
     is_operator: bool = False  # A job in an operator's own process. Never true of a token.
 
 
-def as_operator(holder_key: X25519PrivateKey) -> Presented:
+def operator_credential(holder_key: X25519PrivateKey) -> ClientCredential:
     client = Client(name="(operator)", public_key=public_key_of(holder_key), attributes={}, created_at=now())
-    return Presented(client, holder_key, is_operator=True)
+    return ClientCredential(client, holder_key, is_operator=True)
 
 
 def new_token() -> str:
     return TOKEN_PREFIX + secrets.token_hex(32)
 
 
-def holder_key_of(token: str) -> X25519PrivateKey:
+def recipient_key_of(token: str) -> X25519PrivateKey:
     seed = HKDF(hashes.SHA256(), 32, None, b"cpod client token holder key v1").derive(token.encode())
     return X25519PrivateKey.from_private_bytes(seed)
 
@@ -90,13 +90,13 @@ def public_key_of(holder_key: X25519PrivateKey) -> str:
     return holder_key.public_key().public_bytes_raw().hex()
 
 
-def id_of(public_key: str) -> str:
+def client_id_of(public_key: str) -> str:
     return hashlib.sha256(bytes.fromhex(public_key)).hexdigest()[:16]
 
 
 def read_client(client_id: str, statement: str) -> Client | None:
     """None for a damaged row. The signature is not checked."""
-    with suppress(Malformed):
+    with suppress(MalformedDocument):
         if (client := Client.from_json(statement)).id == client_id:
             return client
     return None
@@ -104,19 +104,23 @@ def read_client(client_id: str, statement: str) -> Client | None:
 
 def list_clients(db: Connection) -> list[Client]:
     """Every token there has been, oldest first. Signatures are not checked; `live_clients` does that."""
-    found = filter(None, (read_client(*row) for row in rows.statements(db).items()))
+    found = filter(None, (read_client(*row) for row in rows.list_statements(db).items()))
     return sorted(found, key=lambda client: (client.created_at, client.name))
 
 
 def live_clients(db: Connection, deployment_key: str) -> list[Client]:
     """The tokens that work, or would after a `cancel`. Only these should hold an access key."""
-    return [client for client, state in with_states(db, deployment_key) if state in ("active", "suspended")]
+    return [
+        client
+        for client, state in list_clients_with_states(db, deployment_key)
+        if state in ("active", "suspended")
+    ]
 
 
-def with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]:
+def list_clients_with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]:
     policies, moment = list_policies(db), datetime.now(UTC)
     surviving = {row.id for row in policies if not row.state.is_ended}
-    active = {row.id for row in policies if state_at(row, moment) is State.ACTIVE}
+    active = {row.id for row in policies if state_at(row, moment) is PolicyState.ACTIVE}
 
     def state_of(client: Client) -> str:
         if not client.is_signed_by(deployment_key):
@@ -130,9 +134,9 @@ def with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]
     return [(client, state_of(client)) for client in list_clients(db)]
 
 
-def create(
+def create_client_token(
     db: Connection,
-    custody: Custody,
+    custody: StoreCluster,
     name: str,
     attributes: Mapping[str, str] | None = None,
     *,
@@ -141,14 +145,14 @@ def create(
     certificate: str | None = None,
 ) -> tuple[Client, str]:
     """Returns the token too, which nothing can show again."""
-    if len(rows.statements(db)) >= MAX_CLIENTS:
+    if len(rows.list_statements(db)) >= MAX_CLIENTS:
         raise CpodError(f"A deployment can have {MAX_CLIENTS:,} tokens. Hand out JWTs for short uses.")
     if any(client.name == name for client in live_clients(db, _deployment_key(custody))):
         raise CpodError(f"A token named {name} is in use. Choose another name, or revoke it first.")
     token = new_token()
     client = Client(
         name=name,
-        public_key=public_key_of(holder_key_of(token)),
+        public_key=public_key_of(recipient_key_of(token)),
         attributes=dict(attributes or {}),
         customer=customer,
         certificate=certificate,
@@ -158,7 +162,7 @@ def create(
     return _save(db, custody, client), token
 
 
-def revoke(db: Connection, custody: Custody, name_or_id: str) -> list[Client]:
+def revoke_client_tokens(db: Connection, custody: StoreCluster, name_or_id: str) -> list[Client]:
     """Revokes every token of that name or id. Repeating it changes nothing."""
     named = [client for client in list_clients(db) if name_or_id in (client.name, client.id)]
     if not named:
@@ -169,7 +173,7 @@ def revoke(db: Connection, custody: Custody, name_or_id: str) -> list[Client]:
     ]
 
 
-def end_for_customer(db: Connection, custody: Custody, customer: str) -> list[Client]:
+def end_for_customer(db: Connection, custody: StoreCluster, customer: str) -> list[Client]:
     """Ties the tokens of a customer and its sub-accounts to the policies that are being revoked.
 
     They are refused while all of those are suspended or destroyed. So a `cancel` brings them back, and a
@@ -193,19 +197,19 @@ def end_for_customer(db: Connection, custody: Custody, customer: str) -> list[Cl
     return ended
 
 
-def carry_over(old: Connection, new: Connection) -> None:
+def copy_to_restored(old: Connection, new: Connection) -> None:
     """Gives a restored catalog the tokens of the one that it replaces, with their revocations."""
     revoked = {client.id for client in list_clients(new) if client.revoked}
     for client in list_clients(old):
         if client.id not in revoked:
-            rows.put(new, client.id, client.to_json())
+            rows.put_statement(new, client.id, client.to_json())
 
 
-def _save(db: Connection, custody: Custody, client: Client) -> Client:
-    signed = custody.deployment.sign(client)
-    rows.put(db, signed.id, signed.to_json())
+def _save(db: Connection, custody: StoreCluster, client: Client) -> Client:
+    signed = custody.identity.sign(client)
+    rows.put_statement(db, signed.id, signed.to_json())
     return signed
 
 
-def _deployment_key(custody: Custody) -> str:
-    return custody.deployment.roster().deployment_key
+def _deployment_key(custody: StoreCluster) -> str:
+    return custody.identity.registry().deployment_key

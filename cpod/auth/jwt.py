@@ -38,14 +38,14 @@ def new_secret() -> bytes:
     return secrets.token_bytes(32)
 
 
-def issue(secret: bytes, client_id: str, holder_key: X25519PrivateKey, expires: int) -> str:
+def issue_jwt(secret: bytes, client_id: str, holder_key: X25519PrivateKey, expires: int) -> str:
     nonce = secrets.token_bytes(_NONCE_BYTES)
     wrapped = _cipher(secret).encrypt(nonce, holder_key.private_bytes_raw(), client_id.encode())
     claims = {"sub": client_id, "exp": expires, "key": (nonce + wrapped).hex()}
     return jwt.encode(claims, _subkey(secret, b"sign"), _ALGORITHM, {"typ": _TYPE})
 
 
-def claimed_expiry(text: str) -> int:
+def unverified_expiry(text: str) -> int:
     """Unverified. It says which key to check with."""
     expires = _decode(text, b"", {"verify_signature": False}).get("exp")
     if type(expires) is not int or not 0 <= expires < 2**53:
@@ -53,7 +53,7 @@ def claimed_expiry(text: str) -> int:
     return expires
 
 
-def holder_key_in(text: str, secret: bytes) -> X25519PrivateKey:
+def recipient_key_in(text: str, secret: bytes) -> X25519PrivateKey:
     """Checks the signature. The caller checks the expiry, since it may keep the result."""
     claims = _decode(text, _subkey(secret, b"sign"), {"verify_exp": False, "require": ["sub", "exp", "key"]})
     try:

@@ -16,21 +16,21 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from cpod.catalog import sealed
-from cpod.crypto.access import AccessKey, WrongKey, public_half
+from cpod.crypto.access import AccessKey, WrongKey, public_key_hex
 from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 from cpod.errors import CpodError
 from cpod.policy import Policy
-from cpod.stores.cluster import Custody, Manifest
-from cpod_keystore.protocol.statements import Document, Hex32, Label, Malformed
+from cpod.stores.cluster import Manifest, StoreCluster
+from cpod_keystore.protocol.statements import Document, Hex32, Label, MalformedDocument
 
-MAX_HOLDERS = 10_000
+MAX_RECIPIENTS = 10_000
 
 
-class NotAHolder(CpodError):
+class NotARecipient(CpodError):
     """The work needs a sealed policy's access key, and has no credential that unwraps it."""
 
 
-class Holder(Document):
+class Recipient(Document):
     kind: Literal["operator", "token"]
     name: Label
     public_key: Hex32
@@ -40,32 +40,32 @@ class Holder(Document):
 
 
 class Grant(Document):
-    holder: Holder
+    holder: Recipient
     wrapped: Annotated[str, Field(pattern=r"^[0-9a-f]{160}$")]
 
 
-class HolderList(Document):
+class RecipientList(Document):
     type: Literal["cpod/holders/v1"] = "cpod/holders/v1"
     manifest: Hex32
     rules: str  # What `rules_of` gave when an operator last agreed to them.
     grants: tuple[Grant, ...] = ()
-    former: tuple[Holder, ...] = ()  # Struck off, but they have had this key. A rotation is due.
+    former: tuple[Recipient, ...] = ()  # Struck off, but they have had this key. A rotation is due.
     unseal: bool = False  # The next generation is to have no access key.
     successor: Hex32 | None = None  # The one manifest that this generation's pages may be copied to.
     mac: Hex32 = "0" * 64
 
     @property
-    def holders(self) -> list[Holder]:
+    def recipients(self) -> list[Recipient]:
         return [grant.holder for grant in self.grants]
 
     @property
     def wants_rotation(self) -> bool:
         return bool(self.former) or self.unseal
 
-    def vouched(self, key: AccessKey) -> Self:
+    def with_mac(self, key: AccessKey) -> Self:
         return self.model_copy(update={"mac": key.mac(self._message())})
 
-    def is_vouched_by(self, key: AccessKey) -> bool:
+    def has_valid_mac(self, key: AccessKey) -> bool:
         return hmac.compare_digest(self.mac, key.mac(self._message()))
 
     def _message(self) -> bytes:
@@ -73,32 +73,34 @@ class HolderList(Document):
 
 
 @dataclass(frozen=True, slots=True)
-class HeldKey:
+class UnwrappedAccessKey:
     """An access key, with a list that it vouches for."""
 
     key: AccessKey
-    listed: HolderList
+    recipient_list: RecipientList
 
     @classmethod
-    def first(cls, key: AccessKey, manifest: Manifest, rules: str, holders: Iterable[Holder]) -> "HeldKey":
-        return cls(key, HolderList(manifest=manifest.digest(), rules=rules)).held_by(holders)
+    def for_new_generation(
+        cls, key: AccessKey, manifest: Manifest, rules: str, holders: Iterable[Recipient]
+    ) -> "UnwrappedAccessKey":
+        return cls(key, RecipientList(manifest=manifest.digest(), rules=rules)).with_recipients(holders)
 
-    def held_by(self, holders: Iterable[Holder]) -> "HeldKey":
-        wanted, before = dict.fromkeys(holders), {grant.holder: grant for grant in self.listed.grants}
-        if len(wanted) > MAX_HOLDERS:
+    def with_recipients(self, holders: Iterable[Recipient]) -> "UnwrappedAccessKey":
+        wanted, before = dict.fromkeys(holders), {grant.holder: grant for grant in self.recipient_list.grants}
+        if len(wanted) > MAX_RECIPIENTS:
             raise CpodError(
-                f"A sealed policy can have {MAX_HOLDERS:,} holders. Hand out JWTs for short uses."
+                f"A sealed policy can have {MAX_RECIPIENTS:,} holders. Hand out JWTs for short uses."
             )
         staying = {holder.public_key for holder in wanted}
         former = [holder for holder in before if holder.public_key not in staying]
         grants = tuple(before.get(holder) or self._grant(holder) for holder in wanted)
-        return self.but(grants=grants, former=(*self.listed.former, *former))
+        return self.with_changes(grants=grants, former=(*self.recipient_list.former, *former))
 
-    def but(self, **changes: object) -> "HeldKey":
-        return HeldKey(self.key, self.listed.model_copy(update=changes).vouched(self.key))
+    def with_changes(self, **changes: object) -> "UnwrappedAccessKey":
+        return UnwrappedAccessKey(self.key, self.recipient_list.model_copy(update=changes).with_mac(self.key))
 
     def save(self, db: Connection, manifest: Manifest) -> None:
-        sealed.put_holder_list(db, manifest.key_id, self.listed.to_json())
+        sealed.put_recipient_list(db, manifest.key_id, self.recipient_list.to_json())
 
     def unlock(self, kek: Kek | LockedKek) -> Kek:
         with suppress(InvalidWrap):
@@ -106,61 +108,65 @@ class HeldKey:
                 return kek.unlock(self.key)
         raise CpodError("The catalog's access key does not fit the stores' fragments. Restore the catalog.")
 
-    def _grant(self, holder: Holder) -> Grant:
+    def _grant(self, holder: Recipient) -> Grant:
         try:
             return Grant(holder=holder, wrapped=self.key.wrap_for(holder.public_key).hex())
         except ValueError:
             raise CpodError(f"The public key of {holder} is not a usable one. Remove it.") from None
 
 
-def rules_of(policy: Policy) -> str:
+def read_rules_of(policy: Policy) -> str:
     """All that decides who reads. The policy's other settings can change without an operator."""
     read = policy.access.model_dump(mode="json")["read"]
     return json.dumps({"customer": policy.customer, "read": read}, sort_keys=True)
 
 
-def peek(db: Connection, key_id: str) -> HolderList | None:
+def read_unverified_list(db: Connection, key_id: str) -> RecipientList | None:
     """Unchecked. None if the list is missing or damaged."""
     try:
-        return HolderList.from_json(sealed.holder_list(db, key_id) or "")
-    except Malformed:
+        return RecipientList.from_json(sealed.get_recipient_list(db, key_id) or "")
+    except MalformedDocument:
         return None
 
 
 def wants_rotation(db: Connection, key_id: str) -> bool:
-    listed = peek(db, key_id)
+    listed = read_unverified_list(db, key_id)
     return listed is not None and listed.wants_rotation
 
 
-def take(listed: HolderList | None, manifest: Manifest, holder_key: X25519PrivateKey | None) -> HeldKey:
+def unwrap_access_key(
+    listed: RecipientList | None, manifest: Manifest, holder_key: X25519PrivateKey | None
+) -> UnwrappedAccessKey:
     """Unwraps the access key for one holder, and checks the list with it."""
     name = manifest.policy
     if holder_key is None or manifest.access_key is None:
-        raise NotAHolder(f"Policy {name} is sealed, so this waits for an operator who holds its key.")
+        raise NotARecipient(f"Policy {name} is sealed, so this waits for an operator who holds its key.")
     damaged = f"The list of holders of policy {name} is damaged or was edited. Restore the catalog."
     if listed is None or listed.manifest != manifest.digest():
-        raise NotAHolder(damaged)
-    public = public_half(holder_key)
+        raise NotARecipient(damaged)
+    public = public_key_hex(holder_key)
     grant = next((grant for grant in listed.grants if grant.holder.public_key == public), None)
     if grant is None:
-        operators = ", ".join(holder.name for holder in listed.holders if holder.kind == "operator")
-        raise NotAHolder(f"This credential does not hold the key of policy {name}. These do: {operators}.")
+        operators = ", ".join(holder.name for holder in listed.recipients if holder.kind == "operator")
+        raise NotARecipient(f"This credential does not hold the key of policy {name}. These do: {operators}.")
     try:
         key = AccessKey.unwrap(manifest.access_key, bytes.fromhex(grant.wrapped), holder_key)
     except WrongKey:
-        raise NotAHolder(damaged) from None
-    if not listed.is_vouched_by(key):
-        raise NotAHolder(damaged)
-    return HeldKey(key, listed)
+        raise NotARecipient(damaged) from None
+    if not listed.has_valid_mac(key):
+        raise NotARecipient(damaged)
+    return UnwrappedAccessKey(key, listed)
 
 
-def hold(db: Connection, manifest: Manifest, holder_key: X25519PrivateKey | None) -> HeldKey:
-    return take(peek(db, manifest.key_id), manifest, holder_key)
+def load_access_key(
+    db: Connection, manifest: Manifest, holder_key: X25519PrivateKey | None
+) -> UnwrappedAccessKey:
+    return unwrap_access_key(read_unverified_list(db, manifest.key_id), manifest, holder_key)
 
 
 def acquire_unlocked(
     db: Connection,
-    custody: Custody,
+    custody: StoreCluster,
     manifest: Manifest,
     holder_key: X25519PrivateKey | None,
     lease: tuple[str, float],
@@ -169,7 +175,7 @@ def acquire_unlocked(
 
     It blocks. Call it again before the lease ends, and `custody.release` when done.
     """
-    held = hold(db, manifest, holder_key) if manifest.access_key else None
+    held = load_access_key(db, manifest, holder_key) if manifest.access_key else None
     kek = custody.acquire(manifest, *lease)
     if held:
         return held.unlock(kek)
@@ -177,15 +183,15 @@ def acquire_unlocked(
     return kek
 
 
-def operators(db: Connection, custody: Custody) -> Iterator[Holder]:
+def operator_recipients(db: Connection, custody: StoreCluster) -> Iterator[Recipient]:
     from cpod.auth.operators import current_roster  # It imports `generations`, which imports this.
 
     roster = current_roster(db, custody)
     for operator in roster.operators if roster else ():
-        yield Holder(kind="operator", name=operator.name, public_key=operator.holder_key)
+        yield Recipient(kind="operator", name=operator.name, public_key=operator.holder_key)
 
 
-def needs_operators(name: str) -> CpodError:
+def no_operators_error(name: str) -> CpodError:
     return CpodError(
         f"Sealing policy {name} needs an operator to hold its key. Run `cpod operator add` first."
     )

@@ -9,7 +9,7 @@ from sqlalchemy import BigInteger, Column, Connection, Table, Text, func, or_, s
 from cpod.catalog.database import insert_new
 from cpod.catalog.tables import metadata
 
-KEPT = timedelta(days=400)  # A year, and time to audit it.
+RETENTION = timedelta(days=400)  # A year, and time to audit it.
 _KEY = ("hour", "user_id", "token_id", "field")
 
 accesses = Table(
@@ -24,7 +24,7 @@ accesses = Table(
 )
 
 
-class Access(NamedTuple):
+class AccessRow(NamedTuple):
     hour: str
     user_id: str
     token_id: str  # Empty without a client token.
@@ -39,7 +39,7 @@ def hour_of(moment: datetime) -> str:
     return f"{moment.astimezone(UTC):%Y-%m-%dT%H}:00:00Z"
 
 
-def add(db: Connection, rows: Sequence[Access]) -> None:
+def add_counts(db: Connection, rows: Sequence[AccessRow]) -> None:
     """Adds to the counts, which other proxies may be adding to as well, and drops what is too old."""
     for row in sorted(rows):  # In one order everywhere, so that two proxies cannot deadlock.
         db.execute(insert_new(db, accesses).values(row._replace(opened=0, restricted=0)._asdict()))
@@ -48,10 +48,10 @@ def add(db: Connection, rows: Sequence[Access]) -> None:
             .where(*(accesses.c[name] == getattr(row, name) for name in _KEY))
             .values(opened=accesses.c.opened + row.opened, restricted=accesses.c.restricted + row.restricted)
         )
-    db.execute(accesses.delete().where(accesses.c.hour < hour_of(datetime.now(UTC) - KEPT)))
+    db.execute(accesses.delete().where(accesses.c.hour < hour_of(datetime.now(UTC) - RETENTION)))
 
 
-def find(
+def find_accesses(
     db: Connection,
     limit: int,
     *,
@@ -59,7 +59,7 @@ def find(
     user: str | None = None,
     token: str | None = None,
     field: str | None = None,
-) -> list[Access]:
+) -> list[AccessRow]:
     """Newest first. `field` may be an object's name, for all of its fields."""
     column = accesses.c
     query = select(accesses).order_by(column.hour.desc(), column.username, column.token_name, column.field)
@@ -72,11 +72,11 @@ def find(
     if field:
         of_object = column.field.startswith(f"{field.lower()}.", autoescape=True)
         query = query.where(or_(column.field == field.lower(), of_object))
-    return [Access(*row) for row in db.execute(query.limit(limit))]
+    return [AccessRow(*row) for row in db.execute(query.limit(limit))]
 
 
-def list_hours(db: Connection, first: str, until: str) -> Iterator[Access]:
+def list_hours(db: Connection, first: str, until: str) -> Iterator[AccessRow]:
     """The rows from the hour `first` up to, but not of, the hour `until`, oldest first."""
     query = select(accesses).where(accesses.c.hour >= first, accesses.c.hour < until)
     ordered = query.order_by(*accesses.primary_key).execution_options(yield_per=1000)
-    return (Access(*row) for row in db.execute(ordered))
+    return (AccessRow(*row) for row in db.execute(ordered))

@@ -12,7 +12,7 @@ from cpod.catalog.database import Catalog
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Adder = Callable[[Connection, Sequence[T]], None]
+RowWriter = Callable[[Connection, Sequence[T]], None]
 
 
 class _Batches:
@@ -73,13 +73,13 @@ class ThreadedCatalog:
 
         return await asyncio.get_running_loop().run_in_executor(self._writer, run)
 
-    def look_up(self, query: Callable[[Connection, set[str]], T], wanted: Set[str]) -> asyncio.Future[T]:
+    def read_batched(self, query: Callable[[Connection, set[str]], T], wanted: Set[str]) -> asyncio.Future[T]:
         """One read for all who are waiting, so the answer also covers what the others wanted."""
         if query not in self._look_ups:
             self._look_ups[query] = _Batches(lambda batch: self.read(query, set().union(*batch)))
         return self._look_ups[query].join(wanted)
 
-    def add(self, adder: Adder[T], rows: Sequence[T]) -> asyncio.Future[None]:
+    def write_batched(self, adder: RowWriter[T], rows: Sequence[T]) -> asyncio.Future[None]:
         """Done once `adder` has stored the rows durably, in one transaction with others that were waiting."""
         if rows:
             return self._additions.join((adder, rows))
@@ -95,8 +95,8 @@ class ThreadedCatalog:
         self._writer.shutdown()
 
 
-def _add_all(db: Connection, batch: Sequence[tuple[Adder[Any], Sequence[Any]]]) -> None:
-    rows_by_adder: defaultdict[Adder[Any], list[Any]] = defaultdict(list)
+def _add_all(db: Connection, batch: Sequence[tuple[RowWriter[Any], Sequence[Any]]]) -> None:
+    rows_by_adder: defaultdict[RowWriter[Any], list[Any]] = defaultdict(list)
     for adder, rows in batch:
         rows_by_adder[adder] += rows
     for adder, rows in rows_by_adder.items():

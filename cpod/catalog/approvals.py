@@ -23,17 +23,17 @@ class RequestRow(NamedTuple):
     sequel: str
 
 
-def list_rows(db: Connection) -> list[RequestRow]:
+def list_requests(db: Connection) -> list[RequestRow]:
     query = select(approval_requests).order_by(approval_requests.c.subject)
     return [RequestRow(*row) for row in db.execute(query)]
 
 
-def put(db: Connection, row: RequestRow) -> None:
-    remove(db, row.subject)
+def put_request(db: Connection, row: RequestRow) -> None:
+    remove_request(db, row.subject)
     db.execute(approval_requests.insert().values(row._asdict()))
 
 
-def remove(db: Connection, subject: str) -> None:
+def remove_request(db: Connection, subject: str) -> None:
     db.execute(approval_requests.delete().where(approval_requests.c.subject == subject))
 
 

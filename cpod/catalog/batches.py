@@ -13,14 +13,14 @@ _MAX_PARAMETERS = 10_000
 _REST = 0.7  # A writer that waits for SQLite's lock sleeps for up to about half as long as it has waited.
 
 
-def rows_for(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
+def select_in_chunks(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
     """Runs a query that has an expanding `wanted` parameter, in pieces that every engine accepts."""
     listed = list(wanted)
     for start in range(0, len(listed), _MAX_PARAMETERS):
         yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS]}).all()
 
 
-class Paced:
+class PacedCatalog:
     """A catalog whose writes leave gaps, in which a proxy that is waiting gets the lock."""
 
     def __init__(self, catalog: Catalog) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Column, Connection, bindparam, select
 
 from cpod.catalog import erasures
-from cpod.catalog.batches import rows_for
+from cpod.catalog.batches import select_in_chunks
 from cpod.catalog.epochs import current_epoch
 from cpod.catalog.tables import bindings, deployment, held, index_entries, pages
 
@@ -40,7 +40,7 @@ def carry_erasures(live: Connection, restored: Connection) -> int:
     # With its first epoch and salt, a request is not taken for a new one by the next restore or by a proof.
     as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
     # The backup may be older than the first operator, and then cannot tell that erasures need approval.
-    some_wait = bool(erasures.undecided(live))
+    some_wait = bool(erasures.list_unapproved(live))
     for name, rows in later.items():
         for start in range(0, len(rows), _BATCH):
             salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
@@ -65,6 +65,6 @@ def _count_missing(live: Connection, restored: Connection, column: Column[str] |
     values = select(column).distinct()
     among = values.where(column.in_(bindparam("wanted", expanding=True)))
     return sum(
-        len(batch) - len(list(rows_for(restored, among, batch)))
+        len(batch) - len(list(select_in_chunks(restored, among, batch)))
         for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
     )

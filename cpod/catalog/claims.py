@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
-from cpod.catalog.batches import rows_for
+from cpod.catalog.batches import select_in_chunks
 from cpod.catalog.tables import bindings, claims
 
 # An ended claim stays for a while, to tell a slow writer that its look-up has been overtaken.
@@ -41,22 +41,22 @@ def now_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-def find(db: Connection, labels: Collection[bytes]) -> dict[bytes, tuple[Claim, bool]]:
+def find_claims(db: Connection, labels: Collection[bytes]) -> dict[bytes, tuple[Claim, bool]]:
     """Each label's claim, and whether it is still live."""
     now = now_ms()
     return {
         row.label: (Claim(*row[:-1]), row.expires_ms > now and not (row.is_shared and row.record_id))
-        for row in rows_for(db, _CLAIMS, labels)
+        for row in select_in_chunks(db, _CLAIMS, labels)
     }
 
 
-def put(db: Connection, new: Sequence[Claim]) -> None:
+def put_claims(db: Connection, new: Sequence[Claim]) -> None:
     if new:
         db.execute(_FORGET, {"before": now_ms() - _KEPT_MS})
         db.execute(_REMOVE, [{"old": claim.label} for claim in new])
         db.execute(_ADD, [claim._asdict() for claim in new])
 
 
-def release(db: Connection, held: Sequence[Claim]) -> None:
+def drop_claims(db: Connection, held: Sequence[Claim]) -> None:
     now = now_ms()
     db.execute(_RELEASE, [{"held": claim.label, "holder": claim.nonce, "expires_ms": now} for claim in held])

@@ -18,11 +18,11 @@ jwt_keys = Table(
 )
 
 
-def statements(db: Connection) -> dict[str, str]:
+def list_statements(db: Connection) -> dict[str, str]:
     return {row.id: row.statement for row in db.execute(select(clients))}
 
 
-def put(db: Connection, client_id: str, statement: str) -> None:
+def put_statement(db: Connection, client_id: str, statement: str) -> None:
     db.execute(clients.delete().where(clients.c.id == client_id))
     db.execute(clients.insert().values(id=client_id, statement=statement))
 
@@ -31,7 +31,7 @@ def list_jwt_keys(db: Connection) -> dict[int, bytes]:
     return {row.hour: row.secret for row in db.execute(select(jwt_keys))}
 
 
-def offer_jwt_key(db: Connection, hour: int, secret: bytes) -> dict[int, bytes]:
+def add_jwt_key(db: Connection, hour: int, secret: bytes) -> dict[int, bytes]:
     """The first offer for an hour stands. Returns all keys."""
     db.execute(insert_new(db, jwt_keys).values(hour=hour, secret=secret))
     return list_jwt_keys(db)

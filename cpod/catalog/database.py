@@ -11,50 +11,50 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DatabaseError, IntegrityError, InterfaceError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
 
-from cpod.catalog.errors import Moved, unusable
-from cpod.catalog.sqlite import Sqlite
+from cpod.catalog.errors import CatalogMoved, catalog_unavailable
+from cpod.catalog.sqlite import SqliteEngine
 from cpod.catalog.tables import REVISION
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.catalog.postgres import Postgres
+    from cpod.catalog.postgres import PostgresEngine
 
 # How many seconds to wait for PostgreSQL. A command may run long statements, and no client waits for it.
-COMMAND_PATIENCE = 120
-PROXY_PATIENCE = 10
-MOVED = "moved:"  # With the new URL, it stands in place of a revision.
+COMMAND_TIMEOUT = 120
+PROXY_TIMEOUT = 10
+MOVED_PREFIX = "moved:"  # With the new URL, it stands in place of a revision.
 
 
 class Catalog:
-    def __init__(self, url: str, patience: float = COMMAND_PATIENCE) -> None:
-        self._engine = Sqlite(url) if url.startswith(SQLITE_PREFIX) else postgres_engine(url, patience)
+    def __init__(self, url: str, patience: float = COMMAND_TIMEOUT) -> None:
+        self._engine = SqliteEngine(url) if url.startswith(SQLITE_PREFIX) else postgres_engine(url, patience)
 
     @classmethod
     def create(cls, url: str, revision: str = "head") -> Self:
-        with cls.founding(url, revision):
+        with cls.first_transaction(url, revision):
             pass
         return cls(url)
 
     @classmethod
     @contextmanager
-    def founding(cls, url: str, revision: str = "head") -> Iterator[Connection]:
+    def first_transaction(cls, url: str, revision: str = "head") -> Iterator[Connection]:
         """The transaction that makes a new catalog. What the block adds appears together with the tables."""
         if url.startswith(SQLITE_PREFIX):
-            Sqlite.make_file(url)
+            SqliteEngine.make_file(url)
         with cls(url) as catalog, translated_errors(), catalog._engine.found() as db:
             _migrate(db, revision)
             yield db
 
     @classmethod
-    def open(cls, url: str, patience: float = COMMAND_PATIENCE) -> Self:
+    def open(cls, url: str, timeout: float = COMMAND_TIMEOUT) -> Self:
         """Opens an existing catalog and brings its schema up to date. A missing one is never recreated."""
-        catalog = cls(url, patience)
+        catalog = cls(url, timeout)
         try:
             with catalog.read() as db:
                 revision = str(db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar())
-            if revision.startswith(MOVED):
-                raise Moved(revision.removeprefix(MOVED))
+            if revision.startswith(MOVED_PREFIX):
+                raise CatalogMoved(revision.removeprefix(MOVED_PREFIX))
             if revision != REVISION:
                 with cls(url) as patient, patient.write() as db:
                     _migrate(db, "head")
@@ -85,7 +85,7 @@ class Catalog:
             yield db
 
     @contextmanager
-    def turn(self, name: str, seconds: float = 0) -> Iterator[bool]:
+    def named_lock(self, name: str, seconds: float = 0) -> Iterator[bool]:
         """Whether this process, alone of all machines, got the named turn. It ends with its process.
 
         Should it end early with a lost connection, this object commits nothing more inside the block.
@@ -97,12 +97,12 @@ class Catalog:
             yield is_taken
 
 
-def postgres_engine(url: str, patience: float = COMMAND_PATIENCE) -> "Postgres":
+def postgres_engine(url: str, patience: float = COMMAND_TIMEOUT) -> "PostgresEngine":
     try:
-        from cpod.catalog.postgres import Postgres
+        from cpod.catalog.postgres import PostgresEngine
     except ImportError:
         raise CpodError("A PostgreSQL catalog needs its driver. Install cpod[postgres].") from None
-    return Postgres(url, patience)
+    return PostgresEngine(url, patience)
 
 
 @contextmanager
@@ -112,7 +112,7 @@ def translated_errors() -> Iterator[None]:
     except IntegrityError:
         raise
     except (DatabaseError, InterfaceError, PoolTimeout) as error:
-        raise unusable(getattr(error, "orig", "busy")) from None
+        raise catalog_unavailable(getattr(error, "orig", "busy")) from None
 
 
 def passes_integrity_check(db: Connection) -> bool:

@@ -21,18 +21,18 @@ sweeps = Table(
 )
 
 
-def noted(db: Connection, object_name: str) -> set[str]:
+def list_deleted(db: Connection, object_name: str) -> set[str]:
     return set(db.scalars(select(deletions.c.record_id).where(deletions.c.object == object_name)))
 
 
-def note(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
+def add_deleted(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
     if record_ids:
         db.execute(
             insert_new(db, deletions), [{"object": object_name, "record_id": one} for one in record_ids]
         )
 
 
-def forget(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
+def forget_deleted(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
     if record_ids:
         row = (deletions.c.object == object_name, deletions.c.record_id == bindparam("id"))
         db.execute(deletions.delete().where(*row), [{"id": one} for one in record_ids])

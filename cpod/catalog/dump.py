@@ -24,16 +24,16 @@ def revision_of(db: Connection) -> str:
     return str(db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar_one())
 
 
-def tables_in(db: Connection) -> list[Table]:
+def reflect_tables(db: Connection) -> list[Table]:
     """Parents first. They are read from the database itself, so that none can be forgotten."""
     found = MetaData()
     found.reflect(db)
     return [table for table in found.sorted_tables if table.name not in _LEFT_OUT]
 
 
-def emptied_tables(db: Connection) -> dict[str, Table]:
+def clear_tables(db: Connection) -> dict[str, Table]:
     """Even a new catalog has rows, which its migrations put in."""
-    tables = tables_in(db)
+    tables = reflect_tables(db)
     for table in reversed(tables):
         db.execute(table.delete())
     return {table.name: table for table in tables}
@@ -41,8 +41,8 @@ def emptied_tables(db: Connection) -> dict[str, Table]:
 
 def copy_all(source: Connection, target: Connection) -> dict[str, int]:
     """Makes `target` hold what `source` does, and reads it back to be sure. Returns each table's size."""
-    copies, sizes = emptied_tables(target), {}
-    for table in tables_in(source):
+    copies, sizes = clear_tables(target), {}
+    for table in reflect_tables(source):
         if table.name not in copies:
             raise CpodError(f"The catalog has a table that is not cpod's: {table.name}. Drop it first.")
         copy, columns = copies[table.name], table.columns.keys()

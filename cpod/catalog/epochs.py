@@ -17,7 +17,7 @@ _OBEYED = select(proxies.c.epoch).where(proxies.c.holder == bindparam("holder"))
 _EPOCHS = select(deployment.c.epoch, _OBEYED.scalar_subquery())
 
 
-def publish(db: Connection) -> int:
+def publish_epoch(db: Connection) -> int:
     """Call in the transaction that makes a change, then pass the result to `wait_for_proxies`."""
     raised = deployment.update().values(epoch=deployment.c.epoch + 1).returning(deployment.c.epoch)
     return int(db.execute(raised).scalar_one())
@@ -39,7 +39,7 @@ def wait_for_proxies(catalog: Catalog, epoch: int) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def poll(db: Connection, holder: str) -> tuple[int, bool]:
+def poll_epoch(db: Connection, holder: str) -> tuple[int, bool]:
     """The current epoch, and whether the catalog has this proxy's acknowledgement of it.
 
     Only then may the proxy serve for a lease: a command strikes off any proxy that is behind, and the
@@ -49,18 +49,18 @@ def poll(db: Connection, holder: str) -> tuple[int, bool]:
     return epoch, acknowledged == epoch
 
 
-def enrol(db: Connection, holder: str, lease_seconds: float) -> None:
+def register_proxy(db: Connection, holder: str, lease_seconds: float) -> None:
     lease_ms = math.ceil(lease_seconds * 1000)
     db.execute(insert_new(db, proxies).values(holder=holder, epoch=-1, lease_ms=lease_ms))
 
 
-def acknowledge(db: Connection, holder: str, epoch: int, lease_seconds: float) -> None:
+def acknowledge_epoch(db: Connection, holder: str, epoch: int, lease_seconds: float) -> None:
     """Records that a proxy obeys `epoch`, and that commands must wait for it from now on."""
-    enrol(db, holder, lease_seconds)
+    register_proxy(db, holder, lease_seconds)
     db.execute(proxies.update().where(proxies.c.holder == holder).values(epoch=epoch))
 
 
-def withdraw(db: Connection, holder: str) -> None:
+def deregister_proxy(db: Connection, holder: str) -> None:
     db.execute(proxies.delete().where(proxies.c.holder == holder))
 
 

@@ -18,9 +18,9 @@ from sqlalchemy import (
     select,
 )
 
-from cpod.catalog.batches import rows_for
+from cpod.catalog.batches import select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.epochs import publish
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.rotations import rotations
 from cpod.catalog.tables import bindings, deployment, events, held, metadata
 from cpod.crypto import tokens
@@ -83,37 +83,41 @@ _BOUND = select(bindings.c.key_ref, bindings.c.record_id, bindings.c.policy_id, 
 _HELD = select(held.c.reference, held.c.token).where(held.c.key_ref.in_(_WANTED))
 
 
-def latest_epoch(db: Connection) -> int:
+def latest_erasure_epoch(db: Connection) -> int:
     """Grows with every erasure and reopening, once it is published."""
     return max(epoch or 0 for epoch in db.execute(_LATEST).one())
 
 
-def among(db: Connection, key_refs: Collection[str]) -> set[str]:
-    return {key_ref for (key_ref,) in rows_for(db, _AMONG, key_refs)}
+def erased_among(db: Connection, key_refs: Collection[str]) -> set[str]:
+    return {key_ref for (key_ref,) in select_in_chunks(db, _AMONG, key_refs)}
 
 
-def in_pages(db: Connection, page_ids: Collection[str], until: int | None = None) -> dict[bytes, list[bytes]]:
+def erased_by_page(
+    db: Connection, page_ids: Collection[str], until: int | None = None
+) -> dict[bytes, list[bytes]]:
     """The erased keys of these pages, by page. With `until`, only those erased up to that epoch."""
     found: dict[bytes, list[bytes]] = {}
-    for key_ref, epoch in rows_for(db, _IN_PAGES, page_ids):
+    for key_ref, epoch in select_in_chunks(db, _IN_PAGES, page_ids):
         if until is None or epoch <= until:
             found.setdefault(page_of(key_ref.encode()), []).append(key_ref.encode())
     return found
 
 
-def note_births(db: Connection, page_ids: Collection[str]) -> None:
+def record_page_epochs(db: Connection, page_ids: Collection[str]) -> None:
     epoch = db.scalar(_EPOCH)
     db.execute(page_births.insert(), [{"id": page_id, "epoch": epoch} for page_id in page_ids])
 
 
-def keys_of(db: Connection, object_name: str, record_ids: Collection[str]) -> list[BindingRow]:
+def keys_of_records(db: Connection, object_name: str, record_ids: Collection[str]) -> list[BindingRow]:
     """Every key that the records have had, under any policy."""
-    return [tuple(row) for row in rows_for(db, _BOUND, record_ids) if row.object == object_name]
+    return [tuple(row) for row in select_in_chunks(db, _BOUND, record_ids) if row.object == object_name]
 
 
-def salts(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, str]:
+def salts_of_records(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, str]:
     return {
-        row.record_id: row.salt for row in rows_for(db, _REQUESTS, record_ids) if row.object == object_name
+        row.record_id: row.salt
+        for row in select_in_chunks(db, _REQUESTS, record_ids)
+        if row.object == object_name
     }
 
 
@@ -127,7 +131,7 @@ def erase_records(
 ) -> None:
     """Closes the records' keys to readers and writers from the next epoch. Publish after the last batch."""
     epoch = _next_epoch(db)
-    keys = keys_of(db, object_name, record_ids)
+    keys = keys_of_records(db, object_name, record_ids)
     chosen = given_salts or _reusable_salts(db, object_name, record_ids, keys)
     again = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
     db.execute(erased_records.delete().where(*again))
@@ -139,13 +143,13 @@ def erase_records(
     _erase_keys(db, keys, epoch, is_undecided=has_operators or _has_operators(db))
 
 
-def undecided(db: Connection) -> list[tuple[str, int]]:
+def list_unapproved(db: Connection) -> list[tuple[str, int]]:
     """The policy id and epoch of each erasure that waits for operators."""
     query = select(erased_keys.c.policy_id, erased_keys.c.epoch).where(IS_UNDECIDED).distinct()
     return sorted((policy_id, epoch - _UNDECIDED) for policy_id, epoch in db.execute(query))
 
 
-def undecided_records(db: Connection, policy_id: str, epoch: int, shown: int) -> tuple[int, list[str]]:
+def unapproved_records(db: Connection, policy_id: str, epoch: int, shown: int) -> tuple[int, list[str]]:
     """How many records that erasure has, and the first few as "object id"."""
     records = select(erased_keys.c.object, erased_keys.c.record_id).where(_asked(policy_id, epoch)).distinct()
     first = db.execute(records.order_by("object", "record_id").limit(shown))
@@ -153,19 +157,19 @@ def undecided_records(db: Connection, policy_id: str, epoch: int, shown: int) ->
     return db.scalar(select(func.count()).select_from(records.subquery())) or 0, names
 
 
-def confirm(db: Connection, policy_id: str, epoch: int) -> None:
+def approve_erasure(db: Connection, policy_id: str, epoch: int) -> None:
     """Leaves an undecided erasure to the next rotation. Publish afterwards."""
     _empty_held(db, db.scalars(select(erased_keys.c.key_ref).where(_asked(policy_id, epoch))).all())
     db.execute(erased_keys.update().where(_asked(policy_id, epoch)).values(epoch=_next_epoch(db)))
 
 
-def reopen(db: Connection, policy_id: str, epoch: int) -> None:
+def cancel_erasure(db: Connection, policy_id: str, epoch: int) -> None:
     """Takes an undecided erasure back. Publish afterwards."""
     named = select(erased_keys.c.object, erased_keys.c.record_id).where(_asked(policy_id, epoch)).distinct()
     records = {(row.object, row.record_id) for row in db.execute(named)}
     db.execute(erased_keys.delete().where(_asked(policy_id, epoch)))
-    bound = [row.key_ref for row in rows_for(db, _BOUND, {record_id for _, record_id in records})]
-    closed = rows_for(db, select(erased_keys).where(erased_keys.c.key_ref.in_(_WANTED)), bound)
+    bound = [row.key_ref for row in select_in_chunks(db, _BOUND, {record_id for _, record_id in records})]
+    closed = select_in_chunks(db, select(erased_keys).where(erased_keys.c.key_ref.in_(_WANTED)), bound)
     # A record that has other erased keys falls back on the request that closed the last of them.
     kept = {
         (row.object, row.record_id): {"epoch": row.epoch % _UNDECIDED, "salt": row.salt}
@@ -199,15 +203,19 @@ def _reusable_salts(
     db: Connection, object_name: str, record_ids: Sequence[str], keys: Sequence[BindingRow]
 ) -> dict[str, str]:
     """A salt that a rotation may log for earlier keys must not vouch for keys that are still to die."""
-    gone = among(db, [key[0] for key in keys])
+    gone = erased_among(db, [key[0] for key in keys])
     written_since = {key[1] for key in keys if key[0] not in gone}
     begun = db.scalar(select(func.max(rotations.c.epoch))) or 0
     taken = select(erased_keys.c.salt).where(erased_keys.c.epoch <= begun, erased_keys.c.key_ref.in_(_WANTED))
-    spent = {salt for (salt,) in rows_for(db, taken, [key[0] for key in keys if key[1] in written_since])}
-    return {one: salt for one, salt in salts(db, object_name, record_ids).items() if salt not in spent}
+    spent = {
+        salt for (salt,) in select_in_chunks(db, taken, [key[0] for key in keys if key[1] in written_since])
+    }
+    return {
+        one: salt for one, salt in salts_of_records(db, object_name, record_ids).items() if salt not in spent
+    }
 
 
-def discard(db: Connection, keys: Sequence[BindingRow]) -> None:
+def discard_keys(db: Connection, keys: Sequence[BindingRow]) -> None:
     """Leaves keys of refused writes, given with no record id, to the next rotation. It makes none due."""
     _erase_keys(db, keys, _next_epoch(db), is_undecided=False)
 
@@ -246,33 +254,34 @@ def records_between(
         yield [ErasedRecord(*row) for row in rows]
 
 
-def erase_latecomers(db: Connection, bound: Sequence[BindingRow]) -> None:
+def erase_late_bound_keys(db: Connection, bound: Sequence[BindingRow]) -> None:
     """Erases the keys, just bound, that their record already had when it was erased.
 
     A proxy that learns of an erasure starts new pages, so a later write never has a key of an earlier page.
     """
     requests = {
-        (row.record_id, row.object): row.epoch for row in rows_for(db, _REQUESTS, {row[1] for row in bound})
+        (row.record_id, row.object): row.epoch
+        for row in select_in_chunks(db, _REQUESTS, {row[1] for row in bound})
     }
     if not requests:
         return
     suspects = [row for row in bound if (row[1], row[3]) in requests]
-    born = dict(rows_for(db, _BIRTHS, {_page_of(row[0]) for row in suspects}))
-    known = among(db, {row[0] for row in suspects})
+    born = dict(select_in_chunks(db, _BIRTHS, {_page_of(row[0]) for row in suspects}))
+    known = erased_among(db, {row[0] for row in suspects})
     late = [
         row
         for row in suspects
         if row[0] not in known and born.get(_page_of(row[0]), -1) < requests[row[1], row[3]]
     ]
     if late:
-        _erase_keys(db, late, publish(db), is_undecided=_has_operators(db))
+        _erase_keys(db, late, publish_epoch(db), is_undecided=_has_operators(db))
 
 
 def _erase_keys(db: Connection, keys: Sequence[BindingRow], epoch: int, *, is_undecided: bool) -> None:
     if not keys:
         return
     names = ("key_ref", "record_id", "policy_id", "object")
-    requests = rows_for(db, _REQUESTS, {key[1] for key in keys})
+    requests = select_in_chunks(db, _REQUESTS, {key[1] for key in keys})
     salt_of = {(row.record_id, row.object): row.salt for row in requests}
     rows = [
         dict(
@@ -293,7 +302,7 @@ def _erase_keys(db: Connection, keys: Sequence[BindingRow], epoch: int, *, is_un
 def _empty_held(db: Connection, key_refs: Collection[str]) -> None:
     emptied = [
         {"erased": reference, "token": tokens.tombstone(token)}
-        for reference, token in rows_for(db, _HELD, key_refs)
+        for reference, token in select_in_chunks(db, _HELD, key_refs)
     ]
     if emptied:
         db.execute(held.update().where(held.c.reference == bindparam("erased")), emptied)

@@ -7,7 +7,7 @@ class NoCatalog(Unavailable):
     """The server answers, and the database holds no catalog."""
 
 
-class Moved(CpodError):
+class CatalogMoved(CpodError):
     def __init__(self, url: str) -> None:
         super().__init__(
             f"This catalog has moved to {url}. Run `cpod catalog move` with that URL to update this home."
@@ -15,7 +15,7 @@ class Moved(CpodError):
         self.url = url
 
 
-class InUse(CpodError):
+class CatalogInUse(CpodError):
     def __init__(self) -> None:
         super().__init__(
             "The catalog is in use. Stop `cpod serve` and any other cpod command, on every machine, "
@@ -23,12 +23,12 @@ class InUse(CpodError):
         )
 
 
-class ChangedMeanwhile(CpodError):
+class CatalogChanged(CpodError):
     def __init__(self) -> None:
         super().__init__("The catalog changed meanwhile, so nothing was replaced. Run the command again.")
 
 
-def unusable(cause: object) -> Unavailable:
+def catalog_unavailable(cause: object) -> Unavailable:
     """Only the first line, since the rest may quote a row."""
     summary = " ".join(str(cause).partition("\n")[0].split()).rstrip(".")
     return Unavailable(f"The catalog cannot be used: {summary}.")

@@ -13,7 +13,7 @@ from cpod.catalog.tables import bindings, keks, pages, policies
 from cpod.errors import CpodError
 
 
-class State(StrEnum):
+class PolicyState(StrEnum):
     ACTIVE = "active"
     SUSPENDED = "suspended"
     SCHEDULED = "scheduled"  # Suspended, and the stores will destroy the key unless told otherwise.
@@ -23,14 +23,14 @@ class State(StrEnum):
     @property
     def is_ended(self) -> bool:
         """Whether there is no way back."""
-        return self in (State.REVOKING, State.DESTROYED)
+        return self in (PolicyState.REVOKING, PolicyState.DESTROYED)
 
 
 @dataclass(frozen=True, slots=True)
 class PolicyRow:
     id: str
     name: str
-    state: State
+    state: PolicyState
     document: str  # Policy.to_json()
     key_id: str | None
     manifest: str | None  # Of the current KEK generation.
@@ -40,7 +40,7 @@ class PolicyRow:
     settled: str | None = None
 
     @property
-    def errand(self) -> str | None:
+    def store_task(self) -> str | None:
         """Names what every store must confirm. It changes with the term and with the key's stores."""
         if self.state.is_ended:
             return f"receipts:{self.key_id}"
@@ -64,10 +64,10 @@ def get_policy(db: Connection, name: str) -> PolicyRow:
 
 
 def _read(row: Row[Any]) -> PolicyRow:
-    return PolicyRow(**{**row._asdict(), "state": State(row.state), "on_hold": bool(row.on_hold)})
+    return PolicyRow(**{**row._asdict(), "state": PolicyState(row.state), "on_hold": bool(row.on_hold)})
 
 
-def id_for(deployment_key: str, name: str) -> str:
+def derive_policy_id(deployment_key: str, name: str) -> str:
     """A name always has the same id, so the stores know a policy again that a restored catalog has lost."""
     return hashlib.sha256(f"cpod/policy-id/v1 {deployment_key} {name.lower()}".encode()).hexdigest()[:16]
 
@@ -75,7 +75,7 @@ def id_for(deployment_key: str, name: str) -> str:
 def add_policy(db: Connection, name: str, document: str, policy_id: str | None = None) -> str:
     """Adds an active policy and returns its id. Give it a key in the same transaction."""
     policy_id = policy_id or secrets.token_hex(8)
-    db.execute(policies.insert().values(id=policy_id, name=name, state=State.ACTIVE, document=document))
+    db.execute(policies.insert().values(id=policy_id, name=name, state=PolicyState.ACTIVE, document=document))
     return policy_id
 
 

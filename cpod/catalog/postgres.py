@@ -18,8 +18,15 @@ from sqlalchemy import Connection, create_engine, inspect
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.pool import QueuePool
 
-from cpod.catalog.errors import InUse, NoCatalog, unusable
-from cpod.catalog.postgres_session import IN_USE, LOCKS, WRITING, Session, Silence, open_session
+from cpod.catalog.errors import CatalogInUse, NoCatalog, catalog_unavailable
+from cpod.catalog.postgres_session import (
+    IN_USE_LOCK,
+    LOCK_NAMESPACE,
+    WRITER_LOCK,
+    PostgresSession,
+    ServerSilent,
+    open_session,
+)
 from cpod.errors import CpodError, Unavailable
 
 _MARKS_KEPT = 10_000
@@ -31,7 +38,7 @@ _READ = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 # Each statement after the lock sees all that earlier writers did, and there is no other writer.
 _WRITE = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {idle_ms}; "
-    f"SELECT pg_advisory_xact_lock({LOCKS}, {WRITING})"
+    f"SELECT pg_advisory_xact_lock({LOCK_NAMESPACE}, {WRITER_LOCK})"
 )
 _MARKS = (
     "SELECT number, mark, (SELECT mark FROM commits WHERE number = {known}) "
@@ -44,7 +51,7 @@ _COMMIT = (
 # The server has no timeout for a client that stalls halfway through sending or fetching rows.
 _EVICT = f"""
     SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
-    WHERE locktype = 'advisory' AND granted AND (classid, objid, objsubid) = ({LOCKS}, {WRITING}, 2)
+    WHERE locktype = 'advisory' AND granted AND (classid, objid, objsubid) = ({LOCK_NAMESPACE}, {WRITER_LOCK}, 2)
         AND datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
         AND query_start < now() - %s * interval '1 second'
 """  # noqa: S608 - made of constants
@@ -55,13 +62,13 @@ class _Commit(NamedTuple):
     mark: int
 
 
-class Postgres:
+class PostgresEngine:
     def __init__(self, url: str, patience: float) -> None:
         self._url, self._patience = url, patience
         self._begin_write = _WRITE.format(idle_ms=int(patience * _IDLE_SHARE * 1000))
         self._known: _Commit | None = None
         self._went_back = False
-        self._turns: list[Session] = []
+        self._turns: list[PostgresSession] = []
         self._rests: dict[str, tuple[float, str]] = {}  # By kind of transaction: until when, and why.
         self._engine = create_engine(
             "postgresql+psycopg://",
@@ -105,18 +112,18 @@ class Postgres:
             self._commit(db, 1)
 
     @contextmanager
-    def alone(self) -> Iterator[tuple[Connection, int]]:
+    def exclusive_transaction(self) -> Iterator[tuple[Connection, int]]:
         """A write transaction while no other session exists, and the count of commits. It does not commit."""
         self._engine.dispose()
         with self._transaction(self._begin_write) as (db, latest):
             deadline = time.monotonic() + _LEAVING_SECONDS
-            while not _run(db, f"SELECT pg_try_advisory_xact_lock({LOCKS}, {IN_USE})")[0]:
+            while not _run(db, f"SELECT pg_try_advisory_xact_lock({LOCK_NAMESPACE}, {IN_USE_LOCK})")[0]:
                 if time.monotonic() > deadline:
-                    raise InUse
+                    raise CatalogInUse
                 time.sleep(0.05)
             yield db, latest.number
 
-    def commit_anew(self, db: Connection, commits: int) -> None:
+    def commit_as_replacement(self, db: Connection, commits: int) -> None:
         """Ends `alone` so that a proxy which was only cut off will not go on with what it remembers."""
         _run(db, "DELETE FROM commits")
         self._commit(db, commits + 1)
@@ -172,14 +179,14 @@ class Postgres:
                 raise NoCatalog(
                     f"There is no catalog at {self._url}. Check the URL, or restore it."
                 ) from None
-            if not (is_lost and may_retry) or isinstance(error, Silence):
+            if not (is_lost and may_retry) or isinstance(error, ServerSilent):
                 raise
         self._engine.dispose()  # The server has restarted since these were opened. Nothing was done yet.
         return self._begin(statements, may_retry=False)
 
     def _commit(self, db: Connection, number: int) -> None:
         if _session(db).info.transaction_status != TransactionStatus.INTRANS:
-            raise unusable("the transaction has failed")
+            raise catalog_unavailable("the transaction has failed")
         for session in self._turns:
             session.execute("SELECT")  # A turn ends with its session, and another process may have it now.
         commit = _Commit(number, secrets.randbits(63))
@@ -193,7 +200,7 @@ class Postgres:
     def _guarded(self, kind: str) -> Iterator[None]:
         until, why = self._rests.get(kind, (0, ""))
         if time.monotonic() < until:
-            raise unusable(why)
+            raise catalog_unavailable(why)
         try:
             yield
         except (psycopg.Error, DBAPIError) as error:
@@ -202,20 +209,20 @@ class Postgres:
                 self._evict_stalled_writer()
                 cause = f"another process has kept it locked for {self._patience:.0f} seconds"
                 self._rests[kind] = time.monotonic() + _REST_SECONDS, cause
-            elif isinstance(cause, Silence | errors.ConnectionTimeout):
+            elif isinstance(cause, ServerSilent | errors.ConnectionTimeout):
                 rest = time.monotonic() + _REST_SECONDS, str(cause)
                 self._rests = dict.fromkeys((_READ, self._begin_write), rest)
             if isinstance(error, DBAPIError):
                 raise
-            raise unusable(cause) from None
+            raise catalog_unavailable(cause) from None
 
     def _evict_stalled_writer(self) -> None:
         with suppress(psycopg.Error), closing(open_session(self._url, self._patience)) as session:
             session.execute(_EVICT, [self._patience * _IDLE_SHARE])
 
 
-def _session(db: Connection) -> Session:
-    return cast(Session, db.connection.driver_connection)
+def _session(db: Connection) -> PostgresSession:
+    return cast(PostgresSession, db.connection.driver_connection)
 
 
 def _run(db: Connection, statements: str) -> tuple[Any, ...]:

@@ -10,9 +10,9 @@ from psycopg.conninfo import conninfo_to_dict
 
 T = TypeVar("T")
 
-LOCKS = int.from_bytes(b"cpod")  # The first half of each fixed lock's key.
-WRITING = 1  # Held by the one transaction that writes.
-IN_USE = 2  # Shared by every session, so that a restore can tell that it is alone.
+LOCK_NAMESPACE = int.from_bytes(b"cpod")  # The first half of each fixed lock's key.
+WRITER_LOCK = 1  # Held by the one transaction that writes.
+IN_USE_LOCK = 2  # Shared by every session, so that a restore can tell that it is alone.
 
 _CONNECT_SECONDS = 5
 _GRACE_SECONDS = 2  # For the server's own timeout to speak first.
@@ -31,32 +31,32 @@ _SETTINGS = """
 """
 
 
-class Silence(psycopg.OperationalError):
+class ServerSilent(psycopg.OperationalError):
     """The server's kernel may still acknowledge packets, so no TCP timeout would notice."""
 
 
-class Session(psycopg.Connection[Any]):
+class PostgresSession(psycopg.Connection[Any]):
     patience: float = _CONNECT_SECONDS
 
     def wait(self, gen: PQGen[T], *args: Any, **kwargs: Any) -> T:
         try:
             return super().wait(_unless_silent(gen, self.patience + _GRACE_SECONDS), *args, **kwargs)
-        except Silence:
+        except ServerSilent:
             self.pgconn.finish()
             raise
 
 
-def open_session(url: str, patience: float) -> Session:
+def open_session(url: str, patience: float) -> PostgresSession:
     """Transactions are begun by hand. A standby is never used, since it may lag behind a revocation."""
     options: dict[str, Any] = {
         name: value for name, variable, value in _DEFAULTS if variable not in os.environ
     }
     options |= conninfo_to_dict(url) | {"target_session_attrs": "read-write", "client_encoding": "UTF8"}
-    session = Session.connect(autocommit=True, prepare_threshold=None, **options)
+    session = PostgresSession.connect(autocommit=True, prepare_threshold=None, **options)
     try:
         session.patience = patience
         waits = {"milliseconds": int(patience * 1000), "longest": int(patience * 1000) + 1000}
-        session.execute(_SETTINGS.format(locks=LOCKS, in_use=IN_USE, **waits).encode())
+        session.execute(_SETTINGS.format(locks=LOCK_NAMESPACE, in_use=IN_USE_LOCK, **waits).encode())
     except BaseException:
         session.close()
         raise
@@ -71,7 +71,7 @@ def _unless_silent(exchange: PQGen[T], seconds: float) -> PQGen[T]:
             if ready := (yield wanted):
                 heard = time.monotonic()
             elif time.monotonic() - heard > seconds:
-                raise Silence(f"the server has not answered for {seconds:.0f} seconds")
+                raise ServerSilent(f"the server has not answered for {seconds:.0f} seconds")
             wanted = exchange.send(ready)
     except StopIteration as end:
         result: T = end.value

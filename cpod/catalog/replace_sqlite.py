@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from cpod.catalog.database import MOVED
-from cpod.catalog.errors import ChangedMeanwhile, InUse, unusable
+from cpod.catalog.database import MOVED_PREFIX
+from cpod.catalog.errors import CatalogChanged, CatalogInUse, catalog_unavailable
 from cpod_keystore import disk
 from cpod_keystore.protocol.statements import now
 
@@ -20,11 +20,11 @@ def commits_while_idle(file: Path) -> int | None:
         return commits
 
 
-def swap(file: Path, new: Path, commits: int | None) -> Path | None:
+def replace_file(file: Path, new: Path, commits: int | None) -> Path | None:
     """Returns the folder that now holds the old files. `new` must be closed, and on the same disk."""
     with _alone(file) as (_, commits_now):
         if commits_now != commits:
-            raise ChangedMeanwhile
+            raise CatalogChanged
         # A log left beside the new file would be replayed into it.
         old = [part for end in ("", "-wal", "-shm") if (part := file.with_name(file.name + end)).exists()]
         kept = None
@@ -44,19 +44,19 @@ def folder_for_replaced(parent: Path) -> Path:
 
 
 @contextmanager
-def retiring(file: Path, commits: int | None, successor: str) -> Iterator[None]:
+def marked_as_moved(file: Path, commits: int | None, successor: str) -> Iterator[None]:
     """Keeps everyone out during the block. If that succeeds, the file only ever names its successor."""
     with _alone(file) as (db, commits_now):
         if db is None or commits_now != commits:
-            raise ChangedMeanwhile
+            raise CatalogChanged
         try:
             db.execute("PRAGMA secure_delete=ON")
             db.execute("DELETE FROM jwt_keys")
-            db.execute("UPDATE alembic_version SET version_num = ?", [MOVED + successor])
+            db.execute("UPDATE alembic_version SET version_num = ?", [MOVED_PREFIX + successor])
             yield
             db.execute("COMMIT")
         except sqlite3.Error as error:
-            raise unusable(error) from None
+            raise catalog_unavailable(error) from None
 
 
 @contextmanager
@@ -74,6 +74,6 @@ def _alone(file: Path) -> Iterator[tuple[sqlite3.Connection | None, int | None]]
             commits = db.execute("PRAGMA user_version").fetchone()[0]
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-                raise InUse from None
+                raise CatalogInUse from None
             commits = None
         yield db, commits

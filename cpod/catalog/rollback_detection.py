@@ -11,13 +11,13 @@ from typing import cast
 
 from sqlalchemy import Connection
 
-from cpod.catalog.errors import unusable
+from cpod.catalog.errors import catalog_unavailable
 from cpod.errors import Unavailable
 
 _COUNTS = 2**31  # The header has room for no more, so the count wraps around.
 
 
-class Continuity:
+class RollbackDetector:
     def __init__(self, file: Path) -> None:
         self._file = file
         self._log = file.with_name(f"{file.name}-wal")
@@ -96,4 +96,4 @@ def _run(db: Connection, statement: str) -> sqlite3.Cursor:
     try:
         return cast(sqlite3.Connection, db.connection.dbapi_connection).execute(statement)
     except (sqlite3.DatabaseError, sqlite3.InterfaceError) as error:
-        raise unusable(error) from None
+        raise catalog_unavailable(error) from None

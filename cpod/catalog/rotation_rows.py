@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Select, exists, select, tuple_
 
 from cpod.catalog import erasures
-from cpod.catalog.batches import Paced
+from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.claims import now_ms
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.erasures import erased_keys, page_births
@@ -106,7 +106,7 @@ def add_claim_copies(db: Connection, copies: Sequence[ClaimRow]) -> None:
     add_rows(db, claims, copies)
 
 
-def prune(catalog: Paced, key_ids: Sequence[str]) -> None:
+def prune(catalog: PacedCatalog, key_ids: Sequence[str]) -> None:
     """Removes the rows of generations that are out of use."""
     for table, column, size in (
         (pages, pages.c.id, PAGES_PER_COMMIT),

@@ -28,7 +28,7 @@ index_backlog = Table(
 )
 
 
-class Phase(StrEnum):
+class RotationPhase(StrEnum):
     COPYING = "copying"
     SWITCHED = "switched"  # The new generation is in use, and the old one still exists.
     DONE = "done"
@@ -42,36 +42,36 @@ class Rotation(NamedTuple):
     # It erases the keys that were erased up to this epoch, and no others: a copy of the catalog made
     # halfway may hold any later one under the new KEK.
     epoch: int
-    phase: str = Phase.COPYING
+    phase: str = RotationPhase.COPYING
     strays: str = ""  # One manifest a line: keys of the policy that the stores know and the catalog does not.
 
 
-UNFINISHED = rotations.c.phase.in_([Phase.COPYING, Phase.SWITCHED])
+UNFINISHED = rotations.c.phase.in_([RotationPhase.COPYING, RotationPhase.SWITCHED])
 
 
-def add(db: Connection, rotation: Rotation) -> None:
+def add_rotation(db: Connection, rotation: Rotation) -> None:
     db.execute(rotations.insert().values(rotation._asdict()))
 
 
-def unfinished(db: Connection, policy_id: str) -> Rotation | None:
+def unfinished_rotation(db: Connection, policy_id: str) -> Rotation | None:
     row = db.execute(select(rotations).where(rotations.c.policy_id == policy_id, UNFINISHED)).first()
     return Rotation(*row) if row else None
 
 
-def advance(db: Connection, rotation: Rotation, phase: Phase) -> Rotation:
+def set_phase(db: Connection, rotation: Rotation, phase: RotationPhase) -> Rotation:
     mine = rotations.c.key_id == rotation.key_id
     db.execute(rotations.update().where(mine).values(phase=phase, strays=rotation.strays))
     return rotation._replace(phase=phase)
 
 
-def settled_epoch(db: Connection, policy_id: str) -> int:
+def last_rotated_epoch(db: Connection, policy_id: str) -> int:
     """The policy's keys that were erased up to this epoch are gone for good."""
-    done = (rotations.c.policy_id == policy_id, rotations.c.phase == Phase.DONE)
+    done = (rotations.c.policy_id == policy_id, rotations.c.phase == RotationPhase.DONE)
     return db.scalar(select(func.max(rotations.c.epoch)).where(*done)) or 0
 
 
 _COPYING = select(rotations.c.key_id).where(
-    rotations.c.policy_id == bindparam("policy"), rotations.c.phase == Phase.COPYING
+    rotations.c.policy_id == bindparam("policy"), rotations.c.phase == RotationPhase.COPYING
 )
 
 

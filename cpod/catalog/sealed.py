@@ -27,7 +27,7 @@ waiting_entries = Table(
 )
 
 
-class Waiting(NamedTuple):
+class DeferredEntry(NamedTuple):
     """A token made while the index key was locked. Whoever indexes it gets the value by opening it."""
 
     token: str  # As Salesforce stores it.
@@ -36,30 +36,30 @@ class Waiting(NamedTuple):
     key_ref: str
 
 
-def holder_list(db: Connection, key_id: str) -> str | None:
+def get_recipient_list(db: Connection, key_id: str) -> str | None:
     return db.scalar(select(holder_lists.c.document).where(holder_lists.c.key_id == key_id))
 
 
-def put_holder_list(db: Connection, key_id: str, document: str) -> None:
+def put_recipient_list(db: Connection, key_id: str, document: str) -> None:
     db.execute(holder_lists.delete().where(holder_lists.c.key_id == key_id))
     db.execute(holder_lists.insert().values(key_id=key_id, document=document))
 
 
-def add_waiting(db: Connection, new: Sequence[Waiting]) -> None:
+def add_deferred_entries(db: Connection, new: Sequence[DeferredEntry]) -> None:
     db.execute(
         insert_new(db, waiting_entries), [{"digest": _digest(row.token), **row._asdict()} for row in new]
     )
 
 
-def waiting(db: Connection, policy_id: str, after: str, limit: int) -> list[Waiting]:
+def list_deferred_entries(db: Connection, policy_id: str, after: str, limit: int) -> list[DeferredEntry]:
     """In a fixed order, going on from the token `after`, or from the start if that is empty."""
-    query = select(*(waiting_entries.c[name] for name in Waiting._fields)).where(
+    query = select(*(waiting_entries.c[name] for name in DeferredEntry._fields)).where(
         waiting_entries.c.policy_id == policy_id, waiting_entries.c.digest > (after and _digest(after))
     )
-    return [Waiting(*row) for row in db.execute(query.order_by(waiting_entries.c.digest).limit(limit))]
+    return [DeferredEntry(*row) for row in db.execute(query.order_by(waiting_entries.c.digest).limit(limit))]
 
 
-def remove_waiting(db: Connection, tokens: Sequence[str]) -> None:
+def remove_deferred_entries(db: Connection, tokens: Sequence[str]) -> None:
     db.execute(waiting_entries.delete().where(waiting_entries.c.digest.in_(list(map(_digest, tokens)))))
 
 

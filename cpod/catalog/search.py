@@ -8,16 +8,16 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog import erasures, rotations
-from cpod.catalog.batches import rows_for
+from cpod.catalog.batches import select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.epochs import publish
-from cpod.catalog.policies import State
+from cpod.catalog.epochs import publish_epoch
+from cpod.catalog.policies import PolicyState
 from cpod.catalog.records import KeyChanged
 from cpod.catalog.tables import index_entries, index_gaps, index_keys, policies
 from cpod.crypto.index import IndexKey
 
 
-class Index(NamedTuple):
+class BlindIndex(NamedTuple):
     """One policy's index under one KEK generation."""
 
     policy_id: str
@@ -25,13 +25,13 @@ class Index(NamedTuple):
     key: IndexKey
 
 
-class NewEntry(NamedTuple):
+class IndexEntry(NamedTuple):
     digest: bytes
     key_ref: str
     token: str  # As Salesforce stores it.
 
 
-class Gap(NamedTuple):
+class IndexGap(NamedTuple):
     """The policy has sealed a value of this field without indexing it."""
 
     policy_id: str
@@ -46,22 +46,22 @@ _POLICY = select(policies.c.key_id, policies.c.state).where(policies.c.id == bin
 _LOCKED_POLICY = _POLICY.with_for_update()
 
 
-def require_current(db: Connection, policy_id: str, key_id: str, *, lock: bool = False) -> None:
+def require_current_key(db: Connection, policy_id: str, key_id: str, *, lock: bool = False) -> None:
     """Rows of a retired generation would be lost, and reading them would give a short answer."""
     row = db.execute(_LOCKED_POLICY if lock else _POLICY, {"id": policy_id}).first()
-    if row is None or row.key_id != key_id or State(row.state).is_ended:
+    if row is None or row.key_id != key_id or PolicyState(row.state).is_ended:
         raise KeyChanged
 
 
-def wrapped_key(db: Connection, key_id: str) -> bytes | None:
+def wrapped_index_key(db: Connection, key_id: str) -> bytes | None:
     return db.scalar(select(index_keys.c.wrapped).where(index_keys.c.key_id == key_id))
 
 
-def add_key(db: Connection, policy_id: str, key_id: str, wrapped: bytes) -> bytes:
+def add_index_key(db: Connection, policy_id: str, key_id: str, wrapped: bytes) -> bytes:
     """Stores an index key unless the generation has one. Returns the one that it has."""
-    require_current(db, policy_id, key_id, lock=True)
+    require_current_key(db, policy_id, key_id, lock=True)
     db.execute(insert_new(db, index_keys).values(key_id=key_id, wrapped=wrapped))
-    return wrapped_key(db, key_id) or wrapped
+    return wrapped_index_key(db, key_id) or wrapped
 
 
 _WANTED = bindparam("wanted", expanding=True, type_=index_entries.c.label.type)
@@ -75,8 +75,8 @@ _OF_KEYS = select(index_entries.c.key_id, index_entries.c.token).where(
 )
 
 
-def find(
-    db: Connection, index: Index, digests: Collection[bytes], limit: int
+def find_entries(
+    db: Connection, index: BlindIndex, digests: Collection[bytes], limit: int
 ) -> dict[bytes, list[tuple[str, str]]]:
     """The key reference and token of each entry, by digest."""
     found: dict[bytes, list[tuple[str, str]]] = {digest: [] for digest in digests}
@@ -84,7 +84,7 @@ def find(
     while open_ended:
         positions = [(digest, counter) for digest in open_ended for counter in range(start, end)]
         digest_of = dict(zip(index.key.labels(positions), (digest for digest, _ in positions), strict=True))
-        for label, key_ref, token in rows_for(db, _ENTRIES, digest_of):
+        for label, key_ref, token in select_in_chunks(db, _ENTRIES, digest_of):
             found[digest_of[label]].append((key_ref, token))
             limit -= 1
         if limit < 0:
@@ -93,18 +93,18 @@ def find(
     return found
 
 
-def append(db: Connection, index: Index, new: Sequence[NewEntry]) -> None:
+def append_entries(db: Connection, index: BlindIndex, new: Sequence[IndexEntry]) -> None:
     """Adds the entries whose token has none. Lock the policy first, with `require_current`."""
-    gone = erasures.among(db, {entry.key_ref for entry in new})
+    gone = erasures.erased_among(db, {entry.key_ref for entry in new})
     new = [entry for entry in new if entry.key_ref not in gone]
-    present = set(map(tuple, rows_for(db, _OF_KEYS, {entry.key_ref for entry in new})))
+    present = set(map(tuple, select_in_chunks(db, _OF_KEYS, {entry.key_ref for entry in new})))
     missing = list(
         {entry.token: entry for entry in new if (index.key_id, entry.token) not in present}.values()
     )
     _insert(db, index, missing, Counter(_counts(db, index.key, {entry.digest for entry in missing})))
 
 
-def _insert(db: Connection, index: Index, new: Sequence[NewEntry], counts: Counter[bytes]) -> None:
+def _insert(db: Connection, index: BlindIndex, new: Sequence[IndexEntry], counts: Counter[bytes]) -> None:
     positions = []
     for entry in new:
         positions.append((entry.digest, counts[entry.digest]))
@@ -132,7 +132,7 @@ def _counts(db: Connection, key: IndexKey, digests: Collection[bytes]) -> dict[b
             for digest in unsettled
         ]
         labels = key.labels(probes)
-        taken = {label for (label,) in rows_for(db, _LABELS, labels)}
+        taken = {label for (label,) in select_in_chunks(db, _LABELS, labels)}
         for label, (digest, counter) in zip(labels, probes, strict=True):
             if label in taken:
                 at_least[digest] = counter + 1
@@ -141,7 +141,7 @@ def _counts(db: Connection, key: IndexKey, digests: Collection[bytes]) -> dict[b
     return at_most
 
 
-def add_gaps(db: Connection, new: Sequence[Gap]) -> None:
+def add_gaps(db: Connection, new: Sequence[IndexGap]) -> None:
     db.execute(insert_new(db, index_gaps), [gap._asdict() for gap in new])
 
 
@@ -153,7 +153,7 @@ def incomplete_policies(db: Connection, origin: str) -> set[str]:
     return set(db.scalars(_GAPS, {"origin": origin}))
 
 
-def mark_complete(db: Connection, gap: Gap) -> int:
+def close_gap(db: Connection, gap: IndexGap) -> int:
     """For a job that has indexed every value of a field. Pass the result to `wait_for_proxies`."""
     db.execute(index_gaps.delete().filter_by(**gap._asdict()))
-    return publish(db)
+    return publish_epoch(db)

@@ -18,7 +18,7 @@ class Sighting(NamedTuple):
     is_sure: bool
 
 
-class Sightings:
+class UnboundKeys:
     """Kept in a temporary database, since a whole org may be unbound. It holds no value and no ciphertext."""
 
     def __init__(self) -> None:
@@ -31,18 +31,18 @@ class Sightings:
     def add(self, rows: Iterable[Sighting]) -> None:
         self._db.executemany("INSERT INTO seen VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def shared(self) -> Iterator[list[tuple[str]]]:
+    def in_several_records(self) -> Iterator[list[tuple[str]]]:
         """Keys that several records hold. Nothing shows which of them is the original."""
         return self._batches(_SHARED)
 
-    def suspects(self) -> Iterator[tuple[str, str, str, bool]]:
+    def possible_copies(self) -> Iterator[tuple[str, str, str, bool]]:
         """Values under such keys that passed for sealed: policy, field, record, and whether binned."""
         query = (
             f"SELECT policy, field, record_id, in_bin FROM seen WHERE is_sealed AND key_ref IN ({_SHARED})"  # noqa: S608
         )
         return self._db.execute(query)
 
-    def alone(self) -> Iterator[list[tuple[str, str, str, bool]]]:
+    def in_one_record(self) -> Iterator[list[tuple[str, str, str, bool]]]:
         """Keys that one record holds as its own: key, record, policy and whether a token of it opened."""
         return self._batches(
             "SELECT key_ref, MIN(record_id), MIN(policy), MAX(is_sure) FROM seen "

@@ -9,17 +9,17 @@ from pathlib import Path
 from sqlalchemy import Connection, create_engine, make_url
 from sqlalchemy.pool import QueuePool
 
-from cpod.catalog.rollback_detection import Continuity
+from cpod.catalog.rollback_detection import RollbackDetector
 from cpod.errors import CpodError
 
 _BUSY_SECONDS = 30
 _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON")
 
 
-class Sqlite:
+class SqliteEngine:
     def __init__(self, url: str) -> None:
         self._file = _file_of(url)
-        self._continuity = Continuity(self._file)
+        self._continuity = RollbackDetector(self._file)
         self._engine = create_engine(
             "sqlite://", creator=self._open, poolclass=QueuePool, pool_size=8, hide_parameters=True
         )

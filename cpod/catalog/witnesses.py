@@ -15,11 +15,13 @@ witnesses = Table(
 )
 
 
-def sizes(db: Connection) -> dict[str, int]:
+def countersigned_sizes(db: Connection) -> dict[str, int]:
     return {row.store: row.size for row in db.execute(select(witnesses))}
 
 
-def record(db: Connection, signed: Collection[str], failed: Collection[str], size: int) -> None:
+def record_countersigning(
+    db: Connection, signed: Collection[str], failed: Collection[str], size: int
+) -> None:
     """Notes a round of countersigning. Stores that are no longer asked are dropped."""
     asked = [*signed, *failed]
     db.execute(witnesses.delete().where(witnesses.c.store.not_in(asked)))
@@ -32,5 +34,5 @@ def record(db: Connection, signed: Collection[str], failed: Collection[str], siz
     )
 
 
-def forget_beyond(db: Connection, size: int) -> None:
+def limit_sizes(db: Connection, size: int) -> None:
     db.execute(witnesses.update().where(witnesses.c.size > size).values(size=size))

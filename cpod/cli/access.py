@@ -15,7 +15,7 @@ from cpod.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from cpod.catalog.access_log import Access
+    from cpod.catalog.access_log import AccessRow
 
 
 _NOTHING = (
@@ -39,7 +39,7 @@ def access_log(
 
     start = _start(since) if since else None
     with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
-        found = accesses.find(db, limit + 1, since=start, user=user, token=token, field=field)
+        found = accesses.find_accesses(db, limit + 1, since=start, user=user, token=token, field=field)
     lines, is_cut = found[:limit], len(found) > limit
     if as_json:
         print_json({"entries": [line._asdict() for line in lines], "truncated": is_cut})
@@ -50,11 +50,11 @@ def access_log(
 
 
 def _start(text: str) -> datetime:
-    from cpod.policy.times import duration
+    from cpod.policy.times import parse_duration
 
     try:
         if text[-1] in "smhdw":
-            return datetime.now(UTC) - duration(text)
+            return datetime.now(UTC) - parse_duration(text)
         moment = datetime.fromisoformat(text)
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
@@ -62,7 +62,7 @@ def _start(text: str) -> datetime:
         raise typer.BadParameter(cause, param_hint="--since") from None
 
 
-def _table(lines: "list[Access]") -> str:
+def _table(lines: "list[AccessRow]") -> str:
     rows = [("HOUR", "USER", "TOKEN", "FIELD", "OPENED", "RESTRICTED")]
     for line in lines:
         who = (line.username or line.user_id, line.token_name or "-")

@@ -26,9 +26,9 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-    from cpod.admin.approvals.queue import Pending
-    from cpod.admin.approvals.request import Request
-    from cpod.admin.approve import Result
+    from cpod.admin.approvals.queue import PendingRequest
+    from cpod.admin.approvals.request import ApprovalRequest
+    from cpod.admin.approve import ApprovalResult
     from cpod.home import Home
 
 
@@ -73,96 +73,102 @@ def approve(
     opened = open_home(home)
     if signed:
         request = _read(signed)
-        _proceed(opened, approving.add(opened, request.subject, request.statement.approvals), as_json=as_json)
+        _proceed(
+            opened,
+            approving.add_approvals(opened, request.subject, request.statement.approvals),
+            as_json=as_json,
+        )
     elif request_id is None:
-        waiting = approving.list_pending(opened)
+        waiting = approving.list_pending_requests(opened)
         text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
         print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
     elif reject:
-        pending = approving.reject(opened, request_id)
+        pending = approving.reject_request(opened, request_id)
         text = f"Rejected: {pending.summary}."
-        if pending.sequel.placed_hold:
+        if pending.on_approval.placed_hold:
             text += " The policy stays suspended until `cpod resume`."
         if isinstance(pending.request.statement, Erase):
             text += " The records can be read again."
         print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
     elif export:
-        pending = approving.find(opened, request_id)
+        pending = approving.find_request(opened, request_id)
         if export.exists():
             raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
         _write(export, pending.request)
         text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
         print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
     else:
-        pending, holder_key = approving.find(opened, request_id), None
-        if pending.request.missing:
+        pending, holder_key = approving.find_request(opened, request_id), None
+        if pending.request.missing_approvals:
             request, holder_key = _sign(pending.request, opened, operator, key, yes=yes)
-            pending = approving.add(opened, request.subject, request.statement.approvals)
+            pending = approving.add_approvals(opened, request.subject, request.statement.approvals)
         _proceed(opened, pending, holder_key, as_json=as_json)
 
 
 def _sign(
-    request: "Request", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
-) -> "tuple[Request, X25519PrivateKey]":
-    from cpod.admin.approvals.request import describe
+    request: "ApprovalRequest", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
+) -> "tuple[ApprovalRequest, X25519PrivateKey]":
+    from cpod.admin.approvals.request import describe_request
 
     lines = [
         f"Request {request.id}, of the deployment with key {request.deployment_key}",
-        *describe(request),
+        *describe_request(request),
         f"Approved by: {', '.join(request.approvers) or 'nobody yet'}. It takes {request.roster.m}.",
     ]
     print_text("\n  ".join(lines), err=True)
     if not yes and ask("Type approve to sign: ").lower() != "approve":
         raise CpodError("Nothing was signed. Scripts can pass --yes.")
     unlocked = log_in(home, name, key)
-    return request.approved_by(unlocked.name, unlocked.signing_key), unlocked.holder_key
+    return request.approved_by(unlocked.name, unlocked.signing_key), unlocked.recipient_key
 
 
 def _proceed(
-    home: "Home", pending: "Pending", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
+    home: "Home", pending: "PendingRequest", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
 ) -> None:
     from cpod.admin.approve import carry_out
-    from cpod.auth.operators import Enacted
+    from cpod.auth.operators import PublishedRoster
     from cpod.cli.sealed import reconcile
 
-    if pending.request.missing:
+    if pending.request.missing_approvals:
         print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
         return
     result = carry_out(home, pending, holder_key)
     text, obstacle = _told(result)
     outcome = {"done": obstacle is None, "obstacle": obstacle}
     print_result({**request_json(pending), **outcome}, text, as_json=as_json)
-    if isinstance(result, Enacted):
+    if isinstance(result, PublishedRoster):
         reconcile(home, must_finish=True)
     if obstacle:
         raise typer.Exit(1)
 
 
-def _told(result: "Result") -> tuple[str, str | None]:
+def _told(result: "ApprovalResult") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
     from cpod.admin import approve as approving
     from cpod.admin.lifecycle import revocation, transitions
     from cpod.admin.rotation import rotate
     from cpod.auth import operators
 
-    if isinstance(result, approving.Continued):
-        if isinstance(result.done, rotate.Outcome):
+    if isinstance(result, approving.RotationPending):
+        if isinstance(result.done, rotate.RotationResult):
             done = f"{_told(result.done)[0]} Another rotation is due."
         else:
             done = f"{result.done.policy}: the erasure is approved. A rotation makes it final."
-        return f"{done}\n  {result.following}", None
+        return f"{done}\n  {result.error}", None
     if isinstance(result, transitions.Transition):
-        return transition_text(result), result.delivery.obstacle
-    if isinstance(result, revocation.Outcome):
-        return destruction_text(result), result.obstacle
-    if isinstance(result, rotate.Outcome):
-        if result.obstacle:
-            return f"{result.policy}: NOT FINISHED. {result.obstacle}", result.obstacle
+        return transition_text(result), result.delivery.error
+    if isinstance(result, revocation.RevocationResult):
+        return destruction_text(result), result.error
+    if isinstance(result, rotate.RotationResult):
+        if result.error:
+            return f"{result.policy}: NOT FINISHED. {result.error}", result.error
         saved = f" Older backups are dead; keep {result.backup}." if result.backup else ""
         return f"{result.policy}: rotated. Records erased for good: {result.erased:,}.{saved}", None
-    if isinstance(result, operators.Enacted):
+    if isinstance(result, operators.PublishedRoster):
         names = ", ".join(one.name for one in result.roster.operators)
-        behind = [f"{store} was not told ({why}). Run `cpod upkeep`." for store, why in result.behind.items()]
+        behind = [
+            f"{store} was not told ({why}). Run `cpod upkeep`." for store, why in result.stores_behind.items()
+        ]
         return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
     if result.action == "drop":
         return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
@@ -171,18 +177,18 @@ def _told(result: "Result") -> tuple[str, str | None]:
     return f"Approved. {step}", step
 
 
-def _read(file: Path) -> "Request":
-    from cpod.admin.approvals.request import Request
+def _read(file: Path) -> "ApprovalRequest":
+    from cpod.admin.approvals.request import ApprovalRequest
     from cpod.files.textfile import read_text
-    from cpod_keystore.protocol.statements import Malformed
+    from cpod_keystore.protocol.statements import MalformedDocument
 
     try:
-        return Request.from_json(read_text(file))
-    except Malformed as error:
+        return ApprovalRequest.from_json(read_text(file))
+    except MalformedDocument as error:
         raise CpodError(f"{file} is not a request made by `cpod approve ID --export`: {error}.") from None
 
 
-def _write(file: Path, request: "Request") -> None:
+def _write(file: Path, request: "ApprovalRequest") -> None:
     from cpod.files.textfile import write_private
 
     write_private(file, request.to_json() + "\n")

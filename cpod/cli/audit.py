@@ -11,7 +11,7 @@ from cpod.cli.common import HomeOption, open_home, print_text
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.audit.export import Cursor
+    from cpod.audit.export import AuditCursor
 
 
 def export(
@@ -23,13 +23,13 @@ def export(
     _: Annotated[bool, typer.Option("--json", help="Changes nothing: the output is JSON Lines.")] = False,
 ) -> None:
     """Print the audit log and the access log as JSON Lines, for a SIEM."""
-    from cpod.audit.export import Cursor, Export
+    from cpod.audit.export import AuditCursor, AuditExport
     from cpod.catalog import Catalog
     from cpod.files.textfile import write_private
 
-    since = _read_cursor(cursor) if cursor else Cursor()
+    since = _read_cursor(cursor) if cursor else AuditCursor()
     with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
-        new = Export(db, since)
+        new = AuditExport(db, since)
         if new.starts_again:
             note = "The log is not the one that the cursor saw, as after a restore. Exporting all of it."
             print_text(note, err=True)
@@ -40,18 +40,18 @@ def export(
         write_private(cursor, new.cursor.model_dump_json() + "\n")
 
 
-def _read_cursor(file: Path) -> "Cursor":
-    from cpod.audit.export import Cursor
+def _read_cursor(file: Path) -> "AuditCursor":
+    from cpod.audit.export import AuditCursor
     from cpod.files.textfile import read_text
 
     if not file.parent.is_dir():
         raise CpodError(f"{file.parent} is not a folder. Create it, or put the cursor elsewhere.")
     if not file.exists():
-        return Cursor()
+        return AuditCursor()
     try:
-        cursor = Cursor.model_validate_json(read_text(file))
+        cursor = AuditCursor.model_validate_json(read_text(file))
     except ValueError:
-        cursor = Cursor()
+        cursor = AuditCursor()
     if "type" not in cursor.model_fields_set:
         raise CpodError(f"{file} is not a cursor of `cpod audit export`, and was kept. Name another file.")
     return cursor

@@ -18,7 +18,7 @@ from cpod.cli.common import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.backup.restore import Restore
+    from cpod.admin.backup.restore import StagedRestore
 
 
 def backup(
@@ -49,10 +49,10 @@ def restore(
     as_json: JsonOption = False,
 ) -> None:
     """Replace the catalog with a backup, after saying what would be lost. The old catalog is kept."""
-    from cpod.admin.backup.restore import prepared
+    from cpod.admin.backup.restore import stage_restore
 
     is_restored, kept = False, None
-    with prepared(open_home(home), file, dry_run=dry_run) as plan:
+    with stage_restore(open_home(home), file, dry_run=dry_run) as plan:
         print_text(_plan_text(plan), err=as_json)
         is_refused = bool(plan.findings.losses) and not force
         try:
@@ -71,7 +71,7 @@ def restore(
         raise typer.Exit(1)
 
 
-def _plan_text(plan: "Restore") -> str:
+def _plan_text(plan: "StagedRestore") -> str:
     lines = [f"The backup of {plan.created_at} is intact."]
     for heading, texts in (("Losses:", plan.findings.losses), ("Notes:", plan.findings.notes)):
         if texts:

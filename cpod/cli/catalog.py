@@ -27,10 +27,10 @@ def move(
 ) -> None:
     """Copy the SQLite catalog to PostgreSQL, verify it and switch the home over. Stop the proxies first."""
     from cpod.admin.backup.move_to_postgres import move_catalog
-    from cpod.config import postgres_url
+    from cpod.config import check_postgres_url
 
     try:
-        postgres_url(url)
+        check_postgres_url(url)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint="URL") from None
     done = move_catalog(open_home(home), url)

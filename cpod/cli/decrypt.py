@@ -16,7 +16,7 @@ from cpod.cli.common import (
 from cpod.cli.operator_login import NAME_VARIABLE, KeyOption, OperatorOption, log_in
 
 if TYPE_CHECKING:
-    from cpod.org.exports.decrypt import Report
+    from cpod.org.exports.decrypt import DecryptReport
 
 
 _PLACES_SHOWN = 10
@@ -63,8 +63,8 @@ def decrypt(
     token = os.environ.get("CPOD_TOKEN", "").strip() or None
     is_operator = operator or key or (os.environ.get(NAME_VARIABLE) and not token)
     credential = log_in(opened, operator, key) if is_operator else token
-    options = decrypting.Options(policy or (), customer, encoding, exact)
-    report = decrypting.decrypt(opened, file, out, options, credential)
+    options = decrypting.DecryptOptions(policy or (), customer, encoding, exact)
+    report = decrypting.decrypt_export(opened, file, out, options, credential)
     print_result(
         {"out": str(out), "exact": exact, **asdict(report)}, _text(report, out, exact=exact), as_json=as_json
     )
@@ -72,7 +72,7 @@ def decrypt(
         raise typer.Exit(1)
 
 
-def _text(report: "Report", out: Path, *, exact: bool) -> str:
+def _text(report: "DecryptReport", out: Path, *, exact: bool) -> str:
     values = report.values
     formulas = (
         "Cells that a spreadsheet would RUN, so do not open it in one"

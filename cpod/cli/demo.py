@@ -19,13 +19,13 @@ def demo(
 ) -> None:
     """Protect two customers, revoke one, restore a backup and verify the proof. Keeps only the proof."""
     from cpod.demo import output
-    from cpod.demo.environment import staged
-    from cpod.demo.story import tell
+    from cpod.demo.environment import start_environment
+    from cpod.demo.story import run_demo
 
-    output.prepare(out)
+    output.prepare_folder(out)
     # So that a `kill` also stops the proxy and removes the temporary home.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     is_unicode = sys.stdout.encoding.lower().startswith("utf")
-    with staged() as stage:
-        for line in tell(stage, out):
+    with start_environment() as stage:
+        for line in run_demo(stage, out):
             print_text(line if is_unicode else line.translate(_PLAIN))

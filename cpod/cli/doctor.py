@@ -17,7 +17,7 @@ from cpod.cli.common import (
 from cpod.cli.login import LoginOption
 
 if TYPE_CHECKING:
-    from cpod.org.doctor import Check
+    from cpod.org.doctor import DoctorCheck
 
 
 def doctor(
@@ -53,7 +53,7 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _print_check(check: "Check") -> None:
+def _print_check(check: "DoctorCheck") -> None:
     print_text(f"{check.level.upper():<10}{check.name}")
     for finding in check.findings:
         subject = "" if finding.subject == check.name else f"{finding.subject}: "

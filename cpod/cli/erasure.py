@@ -24,7 +24,7 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.erasure.erase import Request
+    from cpod.admin.erasure.erase import ErasureResult
 
 
 _IDS_SHOWN = 20
@@ -43,15 +43,17 @@ def rotate(
     If it is interrupted, run it again. A sealed policy needs an operator.
     """
     from cpod.admin.rotation import rotate as rotation
-    from cpod.auth.recipients import NotAHolder
+    from cpod.auth.recipients import NotARecipient
 
     opened = open_home(home)
     try:
-        outcome = rotation.rotate(opened, policy)
-    except NotAHolder:
-        outcome = rotation.rotate(opened, policy, holder_key=log_in(opened, operator, key).holder_key)
+        outcome = rotation.rotate_key(opened, policy)
+    except NotARecipient:
+        outcome = rotation.rotate_key(
+            opened, policy, recipient_key=log_in(opened, operator, key).recipient_key
+        )
     print_result(rotation_json(outcome), rotation_text(outcome), as_json=as_json)
-    if outcome.obstacle:
+    if outcome.error:
         raise typer.Exit(1)
 
 
@@ -93,30 +95,30 @@ def erase(
     opened = open_home(home)
     if where is not None:
         from cpod.org.logins import find_login
-        from cpod.org.record_filter import guarded_policies, ids_where
+        from cpod.org.record_filter import find_record_ids, list_restricted_policies
 
-        erasure.preview(opened, object_name, [])  # A misspelt object needs no login.
-        if guarded := guarded_policies(opened, object_name):
+        erasure.preview_erasure(opened, object_name, [])  # A misspelt object needs no login.
+        if guarded := list_restricted_policies(opened, object_name):
             print_text(
                 f"Warning: access to {', '.join(guarded)} is limited. A filter on a protected field finds "
                 "only the records that this login may read, with the client token in $CPOD_TOKEN.",
                 err=True,
             )
-        ids = ids_where(opened, object_name, where, find_login(opened.config, login))
+        ids = find_record_ids(opened, object_name, where, find_login(opened.config, login))
     wanted = read_ids(file) if file else ids or []
-    found = erasure.preview(opened, object_name, wanted)
+    found = erasure.preview_erasure(opened, object_name, wanted)
     if not dry_run:
         if wanted and not yes:
             _confirm(found, object_name)
-        found = erasure.request(opened, object_name, wanted, now=now)
+        found = erasure.erase_records(opened, object_name, wanted, now=now)
     print_result(_request_json(found, dry_run), _request_text(found, object_name, dry_run), as_json=as_json)
     # A filter may well match records that never had a protected value.
-    is_unfinished = found.waiting or any(outcome.obstacle for outcome in found.rotations)
+    is_unfinished = found.waiting or any(outcome.error for outcome in found.rotations)
     if (found.unknown and where is None) or is_unfinished:
         raise typer.Exit(1)
 
 
-def _confirm(found: "Request", object_name: str) -> None:
+def _confirm(found: "ErasureResult", object_name: str) -> None:
     print_text(_request_text(found, object_name, dry_run=True), err=True)
     typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
     typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
@@ -124,15 +126,15 @@ def _confirm(found: "Request", object_name: str) -> None:
         raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
 
 
-def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
+def _request_text(found: "ErasureResult", object_name: str, dry_run: bool) -> str:
     verb = "Would erase" if dry_run else "Erased"
     lines = [f"{verb} the protected values of {counted(len(found.records), f'{object_name} record')}."]
     if found.records:
         lines.append(f"  {_listed(found.records)}")
         policies = ", ".join(sorted(found.policies)) or "revoked policies"
         lines.append(f"  {counted(found.keys, 'key')}, under {policies}.")
-    if found.already:
-        lines.append(f"Erased before: {_listed(found.already)}")
+    if found.already_erased:
+        lines.append(f"Erased before: {_listed(found.already_erased)}")
     if found.unknown:
         lines.append(f"NOT FOUND, {counted(len(found.unknown), 'id')}: {_listed(found.unknown)}")
         lines.append("  cpod knows no key of theirs. Check the ids and the object.")
@@ -154,12 +156,12 @@ def _request_text(found: "Request", object_name: str, dry_run: bool) -> str:
     return "\n".join(lines)
 
 
-def _request_json(found: "Request", dry_run: bool) -> dict[str, object]:
+def _request_json(found: "ErasureResult", dry_run: bool) -> dict[str, object]:
     return {
         "object": found.object_name,
         "dry_run": dry_run,
         "records": found.records,
-        "already_erased": found.already,
+        "already_erased": found.already_erased,
         "unknown": found.unknown,
         "keys": found.keys,
         "policies": sorted(found.policies),

@@ -28,7 +28,7 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from datetime import timedelta
 
-    from cpod.admin.lifecycle.revocation import Preview
+    from cpod.admin.lifecycle.revocation import RevocationPreview
     from cpod.admin.lifecycle.transitions import Decision
     from cpod.home import Home
 
@@ -81,13 +81,13 @@ def revoke(
     from cpod.admin.lifecycle import revocation
     from cpod.catalog import Catalog
     from cpod.state import lifecycle
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     delay = _delay(wait, now=now)
     opened, names = _select(home, policy, customer, with_ended=now)
     if dry_run or not yes:
         with Catalog.open(opened.catalog_url) as catalog:
-            previews = [revocation.preview(catalog, name, delay, at_once=now) for name in names]
+            previews = [revocation.preview_revocation(catalog, name, delay, at_once=now) for name in names]
         if dry_run and as_json:
             print_json({"dry_run": True, "policies": list(map(_preview_json, previews))})
             return
@@ -97,11 +97,11 @@ def revoke(
             return
         _confirm("policy" if policy else "customer", policy or customer)
     if customer:
-        revocation.end_tokens(opened, customer)
+        revocation.end_customer_tokens(opened, customer)
     if not now:
-        _change(opened, names, partial(lifecycle.schedule, wait=delay), as_json=as_json)
+        _change(opened, names, partial(lifecycle.schedule_revocation, wait=delay), as_json=as_json)
         return
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
         try:
             outcomes = revocation.revoke(catalog, custody, names)
         except ApprovalNeeded as needed:
@@ -113,7 +113,7 @@ def revoke(
         "\n".join(map(destruction_text, outcomes)),
         as_json=as_json,
     )
-    if any(outcome.obstacle for outcome in outcomes):
+    if any(outcome.error for outcome in outcomes):
         raise typer.Exit(1)
 
 
@@ -126,14 +126,14 @@ def cancel(
     """Stop a revocation during its wait. The policy goes back to what it was."""
     from cpod.state import lifecycle
 
-    _change(*_select(home, policy, customer), lifecycle.cancel, as_json=as_json)
+    _change(*_select(home, policy, customer), lifecycle.cancel_revocation, as_json=as_json)
 
 
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
-    from cpod.admin.upkeep import run_due
+    from cpod.admin.upkeep import run_upkeep
 
-    report = run_due(open_home(home))
+    report = run_upkeep(open_home(home))
     if as_json:
         print_json(asdict(report))
     else:
@@ -162,16 +162,16 @@ def _select(
     if policy:
         return opened, [policy]
     with Catalog.open(opened.catalog_url) as catalog:
-        return opened, revocation.policies_of(catalog, customer or "", with_ended=with_ended)
+        return opened, revocation.list_customer_policies(catalog, customer or "", with_ended=with_ended)
 
 
 def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
-    from cpod.policy.times import duration
+    from cpod.policy.times import parse_duration
 
     if wait is not None and now:
         raise typer.BadParameter("give either --wait or --now.")
     try:
-        return None if wait is None else duration(wait)
+        return None if wait is None else parse_duration(wait)
     except ValueError as error:
         raise typer.BadParameter(f"{error}. For no wait, use --now.", param_hint="--wait") from None
 
@@ -179,24 +179,24 @@ def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
 def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool) -> None:
     from cpod.admin.lifecycle import transitions
     from cpod.catalog import Catalog
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         results = transitions.change(catalog, custody, names, decide)
     print_result(
         {"policies": list(map(transition_json, results))},
         "\n".join(map(transition_text, results)),
         as_json=as_json,
     )
-    if any(result.waiting or not result.delivery.counts for result in results):
+    if any(result.waiting or not result.delivery.has_quorum for result in results):
         raise typer.Exit(1)
 
 
-def _preview_json(preview: "Preview") -> dict[str, object]:
+def _preview_json(preview: "RevocationPreview") -> dict[str, object]:
     return {**asdict(preview), "coverage": [part.to_dict() for part in preview.coverage]}
 
 
-def _previews_text(previews: "list[Preview]") -> str:
+def _previews_text(previews: "list[RevocationPreview]") -> str:
     lines = ["These values would be unreadable for good, in Salesforce and in every backup:"]
     if all(preview.state == "destroyed" for preview in previews):
         lines = []

@@ -27,10 +27,10 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.home import Home
-    from cpod.org.migration.job import Job, Report
-    from cpod.org.migration.selection import Left
+    from cpod.org.migration.job import MigrationJob, MigrationReport
+    from cpod.org.migration.selection import SkippedValue
     from cpod.policy import Rule
-    from cpod.state.snapshot import View
+    from cpod.state.snapshot import PolicySnapshot
 
 
 _SHOWN = 20
@@ -108,20 +108,22 @@ def release(
     if cancel:
         _cancel(opened, rules, as_json)
         return
-    releasing.check(view, rules)
+    releasing.check_releasable(view, rules)
     if not (yes or dry_run):
         _confirm(rules)
     run = _Run("release", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
     _carry_out(opened, view, rules, run, lambda job: job.release(rules))
 
 
-def _choose(home: "Home", policy: str | None, fields: list[str] | None) -> "tuple[View, list[Rule]]":
+def _choose(
+    home: "Home", policy: str | None, fields: list[str] | None
+) -> "tuple[PolicySnapshot, list[Rule]]":
     from cpod.admin.policies import release as releasing
     from cpod.catalog import Catalog
 
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        view = releasing.current_view(db)
-    if not (rules := releasing.chosen_rules(view, policy, fields or [])):
+        view = releasing.current_snapshot(db)
+    if not (rules := releasing.select_rules(view, policy, fields or [])):
         raise CpodError("No policy is in force. Run `cpod policy apply` first.")
     return view, rules
 
@@ -137,11 +139,17 @@ def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
     from cpod.admin.policies import release as releasing
     from cpod.audit import witnesses
     from cpod.catalog import Catalog
-    from cpod.org.migration.record_locks import only_job
-    from cpod.stores.cluster import Custody
+    from cpod.org.migration.record_locks import exclusive_job_lock
+    from cpod.stores.cluster import StoreCluster
 
-    with only_job(home), Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        names = sorted({f"{rule.object}.{rule.field}" for rule in releasing.cancel(catalog, custody, rules)})
+    with (
+        exclusive_job_lock(home),
+        Catalog.open(home.catalog_url) as catalog,
+        StoreCluster.open(home) as custody,
+    ):
+        names = sorted(
+            {f"{rule.object}.{rule.field}" for rule in releasing.cancel_release(catalog, custody, rules)}
+        )
         witnesses.sync_log(catalog, custody)
     print_result(
         {"protected": names},
@@ -151,23 +159,27 @@ def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
 
 
 def _carry_out(
-    home: "Home", view: "View", rules: "list[Rule]", run: _Run, work: "Callable[[Job], Any]"
+    home: "Home",
+    view: "PolicySnapshot",
+    rules: "list[Rule]",
+    run: _Run,
+    work: "Callable[[MigrationJob], Any]",
 ) -> None:
     from cpod.org.logins import find_login
-    from cpod.org.migration.job import Options, open_job
+    from cpod.org.migration.job import MigrationOptions, open_job
     from cpod.org.session import TOKEN_VARIABLE
 
     if run.file and (run.file.exists() or not os.access(run.file.parent, os.W_OK)):
         raise CpodError(f"{run.file} exists, or its folder cannot be written. Name a new file.")
     is_sealed = any(view.by_name[rule.policy].manifest.access_key for rule in rules)
     needs_operator = run.operator or (is_sealed and not os.environ.get(TOKEN_VARIABLE))
-    holder_key = log_in(home, run.operator).holder_key if needs_operator else None
+    holder_key = log_in(home, run.operator).recipient_key if needs_operator else None
     login = find_login(home.config, run.login)
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     file = run.file or home.path / "reports" / f"{run.command}-{stamp}-{os.urandom(2).hex()}.csv"
-    first: list[Left] = []
+    first: list[SkippedValue] = []
     with _progress_bar() as progress:
-        options = Options(run.dry_run, run.batch_size, run.max_api_percent, progress)
+        options = MigrationOptions(run.dry_run, run.batch_size, run.max_api_percent, progress)
         with open_job(home, login, options, holder_key) as job, closing(work(job)) as left:
             try:
                 _write_report(file, left, first)
@@ -188,11 +200,11 @@ def _carry_out(
         raise typer.Exit(1)
 
 
-def _write_report(file: Path, left: "Iterator[Left]", first: "list[Left]") -> None:
+def _write_report(file: Path, left: "Iterator[SkippedValue]", first: "list[SkippedValue]") -> None:
     """Makes no file if nothing is left."""
     from cpod.files.spreadsheet import write_csv
 
-    def noted(rows: "Iterator[Left]") -> "Iterator[Left]":
+    def noted(rows: "Iterator[SkippedValue]") -> "Iterator[SkippedValue]":
         for row in rows:
             if len(first) < _SHOWN:
                 first.append(row)
@@ -218,7 +230,7 @@ def _progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         yield lambda name, done, total: bar.update(task, description=name, completed=done, total=total)
 
 
-def _lines(report: "Report", run: _Run, first: "list[Left]", file: Path) -> Iterator[str]:
+def _lines(report: "MigrationReport", run: _Run, first: "list[SkippedValue]", file: Path) -> Iterator[str]:
     from cpod.org.migration.selection import REMEDIES
 
     is_release, tense = run.command == "release", "would be " if run.dry_run else ""

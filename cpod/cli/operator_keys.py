@@ -19,7 +19,7 @@ from cpod.cli.common import (
 from cpod.cli.operator_login import KeyOption, ask_secret, find_key
 
 if TYPE_CHECKING:
-    from cpod.auth.operators.keyfile import Secrets
+    from cpod.auth.operators.keyfile import OperatorSecrets
 
 # Not $CPOD_PASSPHRASE, or a newcomer would get the passphrase of whoever is adding them.
 NEW_PASSPHRASE_VARIABLE = "CPOD_NEW_PASSPHRASE"  # noqa: S105
@@ -41,7 +41,7 @@ def keygen(
     from cpod_keystore.protocol.introductions import fingerprint
 
     key_file, card_file = out / f"{checked_name(name)}.key", out / f"{name}.card"
-    files.check_new(card_file)
+    files.check_path_is_free(card_file)
     made = make_key(key_file, name, totp=totp, quiet=as_json)
     card = files.read_key(key_file).card
     card_file.write_text(card.to_json() + "\n")
@@ -66,14 +66,14 @@ def recover(
 ) -> None:
     """Set a new passphrase and authenticator with the recovery key. It brings back no destroyed data."""
     from cpod.auth.operators import files
-    from cpod.auth.operators.keyfile import Secrets
+    from cpod.auth.operators.keyfile import OperatorSecrets
     from cpod.home import CONFIG_NAME
 
     has_home = key is None and (home is not None or (home_path(home) / CONFIG_NAME).exists())
     path = find_key(open_home(home) if has_home else None, name, key)
     file = files.read_key(path)
     seed = file.recover(ask_secret(RECOVERY_VARIABLE, f"Recovery key of {file.card.name}"))
-    secrets = Secrets.generate(totp=file.totp if totp is None else totp, seed=seed)
+    secrets = OperatorSecrets.generate(totp=file.totp if totp is None else totp, seed=seed)
     made = _write(path, file.card.name, secrets, replacing=True, quiet=as_json)
     print_result(
         made,
@@ -85,14 +85,16 @@ def recover(
 def make_key(path: Path, name: str, *, totp: bool, quiet: bool) -> dict[str, object]:
     """Writes a new key file. Unless `quiet`, it shows the secrets that it returns."""
     from cpod.auth.operators import files
-    from cpod.auth.operators.keyfile import Secrets
+    from cpod.auth.operators.keyfile import OperatorSecrets
 
-    files.check_new(path)
+    files.check_path_is_free(path)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return _write(path, name, Secrets.generate(totp=totp), replacing=False, quiet=quiet)
+    return _write(path, name, OperatorSecrets.generate(totp=totp), replacing=False, quiet=quiet)
 
 
-def _write(path: Path, name: str, secrets: "Secrets", *, replacing: bool, quiet: bool) -> dict[str, object]:
+def _write(
+    path: Path, name: str, secrets: "OperatorSecrets", *, replacing: bool, quiet: bool
+) -> dict[str, object]:
     from cpod.auth.operators import attempts, files, keyfile
 
     passphrase = ask_secret(NEW_PASSPHRASE_VARIABLE, f"New passphrase of {name}", twice=True)
@@ -120,13 +122,13 @@ def _write(path: Path, name: str, secrets: "Secrets", *, replacing: bool, quiet:
 
 
 def _try_authenticator(secret: bytes) -> None:
-    from cpod.auth.operators.attempts import Attempts
+    from cpod.auth.operators.attempts import LoginAttempts
     from cpod.auth.operators.keyfile import WrongSecret
 
     while True:
         code = typer.prompt("The code that it shows", err=True)
         try:
-            Attempts().step_of(secret, code, time.time())
+            LoginAttempts().verify_code(secret, code, time.time())
         except WrongSecret as error:
             print_text(str(error), err=True)
         else:

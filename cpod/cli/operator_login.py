@@ -10,7 +10,7 @@ import typer
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.auth.operators import Unlocked
+    from cpod.auth.operators import OperatorKeys
     from cpod.home import Home
 
 NAME_VARIABLE = "CPOD_OPERATOR"
@@ -29,10 +29,10 @@ KeyOption = Annotated[
 ]
 
 # A code works once, and one command may need its operator twice.
-_logged_in: "dict[tuple[object, ...], Unlocked]" = {}
+_logged_in: "dict[tuple[object, ...], OperatorKeys]" = {}
 
 
-def log_in(home: "Home | None", name: str | None = None, key_file: Path | None = None) -> "Unlocked":
+def log_in(home: "Home | None", name: str | None = None, key_file: Path | None = None) -> "OperatorKeys":
     """Opens an operator's key file. Whether the roster names that operator is for the caller to check."""
     from cpod.auth.operators import files
 
@@ -48,7 +48,7 @@ def log_in(home: "Home | None", name: str | None = None, key_file: Path | None =
         files.check_delay(path)
         passphrase = ask_secret(PASSPHRASE_VARIABLE, f"Passphrase of {file.card.name}")
         code = ask_secret(CODE_VARIABLE, "One-time code") if file.totp else ""
-        _logged_in[known] = files.unlock(path, passphrase, code)
+        _logged_in[known] = files.unlock_key_file(path, passphrase, code)
     return _logged_in[known]
 
 
@@ -62,7 +62,7 @@ def find_key(home: "Home | None", name: str | None, key_file: Path | None) -> Pa
 
     if key_file is None and name is None:
         name = os.environ.get(NAME_VARIABLE) or None
-    in_home = home is not None and name in files.names_in(home.path)
+    in_home = home is not None and name in files.list_key_names(home.path)
     if key_file is None and not in_home and os.environ.get(KEY_VARIABLE):
         key_file = Path(os.environ[KEY_VARIABLE]).expanduser()
     if key_file is None:
@@ -90,7 +90,7 @@ def _session(home: "Home | None") -> tuple[object, ...]:
 def _key_in(home: "Home | None", name: str | None) -> Path:
     from cpod.auth.operators import files
 
-    names = files.names_in(home.path) if home else []
+    names = files.list_key_names(home.path) if home else []
     if home is None or not names or (name is not None and name not in names):
         whose = f"{name}'s" if name else "an operator's"
         raise CpodError(f"This needs {whose} key file, and none is here. Name it in ${KEY_VARIABLE}.")

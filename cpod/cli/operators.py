@@ -20,8 +20,8 @@ from cpod.cli.operator_keys import NameArgument, TotpOption
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.auth.operators import Enacted
-    from cpod.auth.operators.keyfile import Card
+    from cpod.auth.operators import PublishedRoster
+    from cpod.auth.operators.keyfile import OperatorCard
     from cpod.home import Home
     from cpod_keystore.protocol.approvals import Roster
 
@@ -53,7 +53,7 @@ def add(
     opened = open_home(home)
     path, chain = files.key_path(opened.path, name), _chain(opened)
     roster = chain[-1] if chain else None
-    changes.check_room(roster, name, m)
+    changes.check_can_add(roster, name, m)
     with _reporting(as_json=as_json) as report:
         if card is not None:
             public = _confirmed(card, name, fingerprint)
@@ -63,19 +63,25 @@ def add(
         else:
             report.update(operator_keys.make_key(path, name, totp=totp, quiet=as_json))
             public = files.read_key(path).card
-        _change(opened, changes.adding(roster, public, m), f"Add operator {name}", report, as_json=as_json)
+        _change(
+            opened, changes.with_operator(roster, public, m), f"Add operator {name}", report, as_json=as_json
+        )
 
 
 def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show the operators, how many must approve, and any store that does not enforce that yet."""
-    from cpod.auth.operators import Enacted, current_roster
+    from cpod.auth.operators import PublishedRoster, current_roster
     from cpod.catalog import Catalog
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody, catalog.read() as db:
+    with (
+        Catalog.open(opened.catalog_url) as catalog,
+        StoreCluster.open(opened) as custody,
+        catalog.read() as db,
+    ):
         roster = current_roster(db, custody)
-        answers, serving = custody.chains(), custody.deployment.in_service()
+        answers, serving = custody.roster_chains(), custody.identity.in_service()
     if roster is None:
         _show_none(as_json=as_json)
         return
@@ -84,7 +90,7 @@ def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None
         for store in serving
         if len(answers.results.get(store.id, ())) < roster.sequence
     }
-    _show(Enacted(roster, behind), as_json=as_json)
+    _show(PublishedRoster(roster, behind), as_json=as_json)
 
 
 def remove(
@@ -94,7 +100,7 @@ def remove(
     from cpod.auth.operators import changes
 
     opened = open_home(home)
-    roster = changes.removing(_roster(opened), name, m)
+    roster = changes.without_operator(_roster(opened), name, m)
     with _reporting(as_json=as_json) as report:
         _change(opened, roster, f"Remove operator {name}", report, as_json=as_json)
 
@@ -113,42 +119,53 @@ def require(
         sync(home, as_json)
         return
     with _reporting(as_json=as_json) as report:
-        _change(opened, changes.requiring(current, m), f"Require {m} approvals", report, as_json=as_json)
+        _change(
+            opened,
+            changes.with_required_approvals(current, m),
+            f"Require {m} approvals",
+            report,
+            as_json=as_json,
+        )
 
 
 def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Send the list of operators to stores that missed a change."""
-    from cpod.auth.operators import spread
+    from cpod.auth.operators import sync_rosters
     from cpod.catalog import Catalog
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
-        enacted = spread(catalog, custody)
+    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
+        enacted = sync_rosters(catalog, custody)
     if enacted is None:
         _show_none(as_json=as_json)
         return
     _show(enacted, as_json=as_json)
-    if enacted.behind:
+    if enacted.stores_behind:
         raise typer.Exit(1)
 
 
-def enacted_json(enacted: "Enacted") -> Report:
+def enacted_json(enacted: "PublishedRoster") -> Report:
     roster = enacted.roster
     operators = [operator.to_dict() for operator in roster.operators]
-    return {"m": roster.m, "sequence": roster.sequence, "operators": operators, "behind": enacted.behind}
+    return {
+        "m": roster.m,
+        "sequence": roster.sequence,
+        "operators": operators,
+        "behind": enacted.stores_behind,
+    }
 
 
-def enacted_text(enacted: "Enacted") -> str:
+def enacted_text(enacted: "PublishedRoster") -> str:
     roster = enacted.roster
     width = max(len(operator.name) for operator in roster.operators)
     lines = [f"{roster.m} of {len(roster.operators)} operators must approve. Their signing keys:"]
     lines += [f"  {operator.name:{width}}  {operator.public_key}" for operator in roster.operators]
     if roster.m == len(roster.operators):
         lines.append("If one of them loses their key, nothing can be approved again. Add a spare operator.")
-    if enacted.behind:
+    if enacted.stores_behind:
         lines.append("These stores may not enforce this yet. When they answer, run `cpod operator sync`.")
-        lines += [f"  {store}: {reason}" for store, reason in sorted(enacted.behind.items())]
+        lines += [f"  {store}: {reason}" for store, reason in sorted(enacted.stores_behind.items())]
     return "\n".join(lines)
 
 
@@ -158,13 +175,13 @@ def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_
     from cpod.auth import operators
     from cpod.catalog import Catalog
     from cpod.cli import sealed
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         sync_recipients.check_roster(catalog, custody, roster)
         try:
-            enacted = operators.enact(
-                catalog, custody, approval_queue.require(catalog, custody, roster, summary)
+            enacted = operators.publish_roster(
+                catalog, custody, approval_queue.require_approval(catalog, custody, roster, summary)
             )
         except approval_queue.ApprovalNeeded as needed:
             report["request"] = needed.waiting[0].request.id
@@ -173,7 +190,7 @@ def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_
     if not as_json:
         print_text(enacted_text(enacted))
     sealed.reconcile(home, must_finish=True)
-    if enacted.behind:
+    if enacted.stores_behind:
         raise typer.Exit(1)
 
 
@@ -188,7 +205,7 @@ def _reporting(*, as_json: bool) -> Iterator[Report]:
             print_json(report)
 
 
-def _show(enacted: "Enacted", *, as_json: bool) -> None:
+def _show(enacted: "PublishedRoster", *, as_json: bool) -> None:
     print_result(enacted_json(enacted), enacted_text(enacted), as_json=as_json)
 
 
@@ -203,9 +220,9 @@ def _show_none(*, as_json: bool) -> None:
 def _chain(home: "Home") -> "tuple[Roster, ...]":
     from cpod.auth.operators import current_chain
     from cpod.catalog import Catalog
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.read() as db:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.read() as db:
         return current_chain(db, custody)
 
 
@@ -214,7 +231,7 @@ def _roster(home: "Home") -> "Roster | None":
     return chain[-1] if chain else None
 
 
-def _confirmed(file: Path, name: str, told: str | None) -> "Card":
+def _confirmed(file: Path, name: str, told: str | None) -> "OperatorCard":
     from cpod.auth.operators import files
     from cpod_keystore.protocol import introductions
     from cpod_keystore.protocol.store import StoreError
@@ -223,13 +240,15 @@ def _confirmed(file: Path, name: str, told: str | None) -> "Card":
     if card.name != name:
         raise CpodError(f"{file} is the card of {card.name}, not of {name}.")
     try:
-        introductions.confirm(card, told or typer.prompt(f"Fingerprint that {name} told you", err=True))
+        introductions.check_fingerprint(
+            card, told or typer.prompt(f"Fingerprint that {name} told you", err=True)
+        )
     except StoreError as error:
         raise CpodError(f"{error}.") from None
     return card
 
 
-def _waiting_card(path: Path, name: str, chain: "tuple[Roster, ...]", *, totp: bool) -> "Card":
+def _waiting_card(path: Path, name: str, chain: "tuple[Roster, ...]", *, totp: bool) -> "OperatorCard":
     """The card in a key file that an earlier `add` made, before it had its approvals."""
     from cpod.auth.operators import files
 

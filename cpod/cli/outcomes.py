@@ -3,19 +3,19 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cpod.admin.approvals.queue import Pending
-    from cpod.admin.approvals.request import Request
+    from cpod.admin.approvals.queue import PendingRequest
+    from cpod.admin.approvals.request import ApprovalRequest
     from cpod.admin.lifecycle import revocation
     from cpod.admin.lifecycle.transitions import Transition
     from cpod.admin.rotation import rotate as rotation
-    from cpod.state.lifecycle import Dates
+    from cpod.state.lifecycle import ScheduleDates
 
 
-def request_json(pending: "Pending") -> dict[str, object]:
+def request_json(pending: "PendingRequest") -> dict[str, object]:
     return {**progress_json(pending.request), "summary": pending.summary}
 
 
-def progress_json(request: "Request") -> dict[str, object]:
+def progress_json(request: "ApprovalRequest") -> dict[str, object]:
     return {
         "id": request.id,
         "type": request.statement.type,
@@ -25,14 +25,17 @@ def progress_json(request: "Request") -> dict[str, object]:
     }
 
 
-def dates_json(dates: "Dates") -> dict[str, str | None]:
-    from cpod.policy.times import stamp
+def dates_json(dates: "ScheduleDates") -> dict[str, str | None]:
+    from cpod.policy.times import format_utc
 
     times = {"suspend_at": dates.suspend_at, "destroy_at": dates.destroy_at}
-    return {"reason": dates.reason, **{name: stamp(time) if time else None for name, time in times.items()}}
+    return {
+        "reason": dates.reason,
+        **{name: format_utc(time) if time else None for name, time in times.items()},
+    }
 
 
-def dates_text(name: str, state: str, dates: "Dates") -> list[str]:
+def dates_text(name: str, state: str, dates: "ScheduleDates") -> list[str]:
     _, suspend_at, destroy_at = dates_json(dates).values()
     if dates.reason == "revocation":
         return [f"The stores destroy the key at {destroy_at}. `cpod cancel {name}` stops that."]
@@ -50,7 +53,7 @@ def transition_json(result: "Transition") -> dict[str, object]:
         "state": result.state,
         "changed": result.has_changed,
         **dates_json(result.dates),
-        "obstacle": result.delivery.obstacle,
+        "obstacle": result.delivery.error,
         "pending": result.delivery.failures,
         "request": result.waiting and request_json(result.waiting),
     }
@@ -60,9 +63,9 @@ def transition_text(result: "Transition") -> str:
     from cpod_keystore.protocol.store import TOO_LATE
 
     name, delivery = result.policy, result.delivery
-    lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.puts_off else ', as before'}."]
-    if delivery.obstacle:
-        lines.append(f"NOT FINISHED. {delivery.obstacle}")
+    lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.postpones else ', as before'}."]
+    if delivery.error:
+        lines.append(f"NOT FINISHED. {delivery.error}")
     if result.waiting:
         lines.append(f"WAITING FOR OPERATORS. {result.waiting} `cpod cancel {name}` withdraws it.")
     else:
@@ -71,13 +74,13 @@ def transition_text(result: "Transition") -> str:
     if any(TOO_LATE in reason for reason in delivery.failures.values()):
         lines.append(f"A store that it reached too late has no fragment. `cpod rotate {name}` gives it one.")
     if any(TOO_LATE not in reason for reason in delivery.failures.values()):
-        if delivery.puts_off:
+        if delivery.postpones:
             lines.append("A store that has not heard by the old date destroys its fragment.")
         lines.append("When those stores are back, run `cpod upkeep`, or this command again.")
     return "\n  ".join(lines)
 
 
-def destruction_json(outcome: "revocation.Outcome") -> dict[str, object]:
+def destruction_json(outcome: "revocation.RevocationResult") -> dict[str, object]:
     keys = [
         {
             "generation": key.manifest.generation,
@@ -90,30 +93,30 @@ def destruction_json(outcome: "revocation.Outcome") -> dict[str, object]:
         }
         for key in outcome.keys
     ]
-    return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.obstacle, "keys": keys}
+    return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.error, "keys": keys}
 
 
-def destruction_text(outcome: "revocation.Outcome") -> str:
+def destruction_text(outcome: "revocation.RevocationResult") -> str:
     name = outcome.policy
-    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: destroyed."]
+    lines = [f"{name}: NOT FINISHED. {outcome.error}" if outcome.error else f"{name}: destroyed."]
     for key in outcome.keys:
         lines.append(
             f"  Key {key.manifest.key_id[:16]}: {len(key.signed)} of {key.manifest.n} stores signed; "
             f"{key.manifest.receipts_needed} receipts are needed."
         )
         lines += [f"    {store}: {reason}" for store, reason in key.failures.items()]
-    if outcome.obstacle or any(key.failures for key in outcome.keys):
+    if outcome.error or any(key.failures for key in outcome.keys):
         lines.append("  When those stores are back, `cpod upkeep` or a running proxy asks them again.")
-    if not outcome.obstacle:
+    if not outcome.error:
         lines.append(f"  For the proof, run `cpod proof {name} --out DIR`.")
     return "\n".join(lines)
 
 
-def rotation_text(outcome: "rotation.Outcome") -> str:
+def rotation_text(outcome: "rotation.RotationResult") -> str:
     name, key = outcome.policy, outcome.manifest
     if outcome.is_idle:
         return f"{name}: no rotation was due."
-    lines = [f"{name}: NOT FINISHED. {outcome.obstacle}" if outcome.obstacle else f"{name}: rotated."]
+    lines = [f"{name}: NOT FINISHED. {outcome.error}" if outcome.error else f"{name}: rotated."]
     if key:
         lines.append(
             f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
@@ -124,14 +127,14 @@ def rotation_text(outcome: "rotation.Outcome") -> str:
         lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
     if outcome.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
-    if outcome.is_beyond_proof:
+    if outcome.is_unprovable:
         lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
-    elif outcome.obstacle:
+    elif outcome.error:
         lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
     return "\n".join(lines)
 
 
-def rotation_json(outcome: "rotation.Outcome") -> dict[str, object]:
+def rotation_json(outcome: "rotation.RotationResult") -> dict[str, object]:
     key = outcome.manifest
     return {
         "policy": outcome.policy,
@@ -139,7 +142,7 @@ def rotation_json(outcome: "rotation.Outcome") -> dict[str, object]:
         "erased": outcome.erased,
         "backup": outcome.backup and str(outcome.backup),
         "unsigned": outcome.unsigned,
-        "obstacle": outcome.obstacle,
+        "obstacle": outcome.error,
     }
 
 

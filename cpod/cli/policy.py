@@ -22,9 +22,9 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.policies.plan import Plan
+    from cpod.admin.policies.plan import ApplyPlan
     from cpod.home import Home
-    from cpod.policy.changes import Change, Update
+    from cpod.policy.changes import PolicyUpdate, SettingChange
 
 
 Files = Annotated[
@@ -46,7 +46,7 @@ def suggest(
 ) -> None:
     """Draft a commented policy from the org's compliance categories, field types and names."""
     from cpod.org.logins import find_login
-    from cpod.org.metadata import Metadata
+    from cpod.org.metadata import OrgMetadata
     from cpod.org.session import connect
     from cpod.org.suggest import draft_policy
 
@@ -54,7 +54,7 @@ def suggest(
     if out and out.exists():
         raise CpodError(f"{out} exists already, and a draft replaces nothing. Choose another name.")
     with connect(opened, find_login(opened.config, login)) as org:
-        draft = draft_policy(opened, Metadata(org), name, objects or ())
+        draft = draft_policy(opened, OrgMetadata(org), name, objects or ())
     if out:
         with out.open("x", encoding="utf-8") as file:
             file.write(draft.text)
@@ -102,14 +102,14 @@ def apply(
         raise typer.Exit(1)
 
 
-def _require_old_keys_gone(home: "Home", plan: "Plan") -> None:
+def _require_old_keys_gone(home: "Home", plan: "ApplyPlan") -> None:
     """Until a sealing rotation ends, the previous key opens the policy for those whom it shuts out."""
     from cpod.admin import sync_recipients
 
     applied = {update.policy.name for update in plan.updates}
     names = [
         each.row.name
-        for each in sync_recipients.survey(home)
+        for each in sync_recipients.list_sealed_policies(home)
         if each.is_rotating and each.row.name in applied
     ]
     for name in names:
@@ -122,7 +122,7 @@ def _require_old_keys_gone(home: "Home", plan: "Plan") -> None:
         raise typer.Exit(1)
 
 
-def _print_plan(plan: "Plan", *, dry_run: bool, as_json: bool) -> None:
+def _print_plan(plan: "ApplyPlan", *, dry_run: bool, as_json: bool) -> None:
     if as_json:
         policies = [
             {
@@ -174,11 +174,11 @@ def drop(
     )
 
 
-def _result(update: "Update") -> str:
+def _result(update: "PolicyUpdate") -> str:
     return "created" if update.is_new else "updated" if update.has_effect else "unchanged"
 
 
-def _print_changes(changes: Iterable["Change"], *, signed: bool) -> None:
+def _print_changes(changes: Iterable["SettingChange"], *, signed: bool) -> None:
     for change in changes:
         sign = f"{_SIGNS[change.kind]} " if signed else ""
         print_text(f"  {sign}{change.subject}: {change.detail}")

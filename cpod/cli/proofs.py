@@ -42,11 +42,11 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
     """Export the public keys that an auditor pins before any deletion."""
     from cpod.admin.proofs.build import trust_of
     from cpod.proof.files import write_document
-    from cpod.stores.identity import Deployment
+    from cpod.stores.identity import DeploymentIdentity
 
     opened = open_home(home)
-    deployment = Deployment(opened.path)
-    deployment.learn_chain()
+    deployment = DeploymentIdentity(opened.path)
+    deployment.refresh_chain()
     pinned = trust_of(deployment, opened.config.timestamps)
     if out:
         write_document(out, pinned)
@@ -64,10 +64,10 @@ def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOpti
     from cpod.audit.witnesses import countersign
     from cpod.catalog import Catalog
     from cpod.proof.files import write_document
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
         signed = countersign(catalog, custody)
     witnessed = signed.witnessed
     if out:
@@ -103,14 +103,14 @@ def proof(
     from cpod.proof.files import read_document, write_document
     from cpod.proof.formats import Witnessed
     from cpod.proof.limits import is_witnessed
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     opened = open_home(home)
     earlier = read_document(since, Witnessed).checkpoint if since else None
     authority = None if no_timestamp else opened.config.timestamps
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
+    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
         built = build_proof(catalog, custody, policy, since=earlier, authority=authority)
-        pinned = trust_of(custody.deployment, authority)
+        pinned = trust_of(custody.identity, authority)
     file = out / "proof.json"
     write_document(file, built)
     files = [file, *write_certificates(built, verifier.verify(built.to_json(), pinned), pinned, out)]
@@ -139,11 +139,11 @@ def challenge(
     from cpod.admin.proofs import challenge as challenging
     from cpod.catalog import Catalog
     from cpod.proof.files import write_document
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
     opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, Custody.open(opened) as custody:
-        answer, findings = challenging.challenge(catalog, custody, policy, nonce)
+    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
+        answer, findings = challenging.challenge_stores(catalog, custody, policy, nonce)
     write_document(out, answer)
     confirmed = all(finding.is_confirmed for finding in findings)
     if as_json:

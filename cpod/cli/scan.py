@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     from cpod.home import Home
-    from cpod.org.scan.results import FieldResult, Report
+    from cpod.org.scan.results import FieldResult, ScanReport
 
 
 _COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
@@ -46,19 +46,19 @@ def scan(
     from rich.console import Console
 
     from cpod.org.logins import find_login
-    from cpod.org.scan import scan as scanning
+    from cpod.org.scan import scanner as scanning
 
     opened, names = open_home(home), policies or []
-    if not (chosen := scanning.chosen_policies(opened, names)):
+    if not (chosen := scanning.list_policies_to_scan(opened, names)):
         raise CpodError("No field is protected, so there is nothing to scan. Run `cpod policy apply FILE`.")
-    is_sealed = any(entry.manifest.access_key and not entry.ended for entry in chosen)
+    is_sealed = any(entry.manifest.access_key and not entry.is_ended for entry in chosen)
     holder_key, found = _holder_key(opened) if is_sealed else None, find_login(opened.config, login)
     with Console(stderr=True, quiet=quiet).status("Scanning") as status:
-        report = scanning.scan(
+        report = scanning.scan_org(
             opened,
             found,
             policies=names,
-            holder_key=holder_key,
+            recipient_key=holder_key,
             progress=lambda name, count: status.update(f"Scanning {name}: {count:,} records"),
         )
     if as_json:
@@ -76,11 +76,11 @@ def _holder_key(home: "Home") -> "X25519PrivateKey | None":
     from cpod.org.session import TOKEN_VARIABLE
 
     if token := os.environ.get(TOKEN_VARIABLE, "").strip():
-        if not client_tokens.TOKEN.fullmatch(token):
+        if not client_tokens.TOKEN_PATTERN.fullmatch(token):
             raise CpodError(f"${TOKEN_VARIABLE} does not hold a client token. `cpod token create` makes one.")
-        return client_tokens.holder_key_of(token)
+        return client_tokens.recipient_key_of(token)
     try:
-        return log_in(home).holder_key
+        return log_in(home).recipient_key
     except CpodError as error:
         print_text(str(error), err=True)
         return None
@@ -114,7 +114,7 @@ def _table(results: Sequence["FieldResult"]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) if at < 2 else cell.rjust(width) for at, (cell, width) in cells)
 
 
-def _findings(report: "Report") -> Iterator[str]:
+def _findings(report: "ScanReport") -> Iterator[str]:
     gaps: dict[str, dict[str, None]] = {}
     for result in report.fields:
         name = f"{result.object}.{result.field}"

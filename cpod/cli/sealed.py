@@ -22,7 +22,7 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from cpod.admin.sync_recipients import Result, Standing
+    from cpod.admin.sync_recipients import SealedPolicyStatus, SyncResult
     from cpod.home import Home
 
 
@@ -30,7 +30,7 @@ def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
     from cpod.admin import sync_recipients
 
-    standings = sync_recipients.survey(open_home(home))
+    standings = sync_recipients.list_sealed_policies(open_home(home))
     print_result(
         list(map(_standing_json, standings)),
         "\n".join(map(_standing_text, standings)) or "No policy is sealed.",
@@ -66,23 +66,27 @@ def reconcile(home: "Home", *, must_finish: bool = False) -> None:
         raise CpodError(f"Sealed policies wait for `cpod sealed sync`. {error}") from None
     for result in results:
         print_text(_result_text(result), err=True)
-    if failed := [result.policy for result in results if result.obstacle or result.declined]:
+    if failed := [result.policy for result in results if result.error or result.declined]:
         raise CpodError(f"`cpod sealed sync` has more to do for {', '.join(failed)}.")
-    unfinished = [result.rotation for result in results if result.rotation and result.rotation.obstacle]
+    unfinished = [result.rotation for result in results if result.rotation and result.rotation.error]
     if failed := [outcome.policy for outcome in unfinished if must_finish or outcome.manifest is None]:
         raise CpodError(f"The rotation of {', '.join(failed)} is not finished.")
 
 
-def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[Result]":
+def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[SyncResult]":
     from cpod.admin import sync_recipients
     from cpod.auth import recipients
 
-    waiting = [standing for standing in sync_recipients.survey(home) if standing.needs]
+    waiting = [
+        standing for standing in sync_recipients.list_sealed_policies(home) if standing.pending_actions
+    ]
     if not waiting:
         return []
     if not any(holder.kind == "operator" for holder in waiting[0].known):
-        raise recipients.needs_operators(waiting[0].row.name)
-    return sync_recipients.reconcile(home, log_in(home, operator, key_file).holder_key, _confirm)
+        raise recipients.no_operators_error(waiting[0].row.name)
+    return sync_recipients.sync_sealed_policies(
+        home, log_in(home, operator, key_file).recipient_key, _confirm
+    )
 
 
 def _confirm(question: str) -> bool:
@@ -90,29 +94,31 @@ def _confirm(question: str) -> bool:
     return ask(f"{question} [y/N] ").lower() in ("y", "yes")
 
 
-def _standing_text(standing: "Standing") -> str:
+def _standing_text(standing: "SealedPolicyStatus") -> str:
     state = "sealed" if standing.manifest.access_key else "NOT SEALED YET"
     lines = [f"{standing.row.name}: {state}, generation {standing.manifest.generation}."]
-    lines += (f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.holders)
+    lines += (
+        f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.recipients
+    )
     if standing.is_rotating:
         lines.append(f"  Its previous key still exists. Run `cpod rotate {standing.row.name}`.")
-    if needs := standing.needs:
+    if needs := standing.pending_actions:
         lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(needs)}.")
     return "\n".join(lines)
 
 
-def _standing_json(standing: "Standing") -> dict[str, object]:
+def _standing_json(standing: "SealedPolicyStatus") -> dict[str, object]:
     return {
         "policy": standing.row.name,
         "sealed": standing.manifest.access_key is not None,
         "generation": standing.manifest.generation,
-        "holders": [holder.to_dict() for holder in standing.holders],
-        "waiting": standing.needs,
+        "holders": [holder.to_dict() for holder in standing.recipients],
+        "waiting": standing.pending_actions,
         "rotating": standing.is_rotating,
     }
 
 
-def _result_text(result: "Result") -> str:
+def _result_text(result: "SyncResult") -> str:
 
     name = result.policy
     lines = [f"{name}: {holder} now holds the key." for holder in result.granted]
@@ -120,12 +126,12 @@ def _result_text(result: "Result") -> str:
     lines += (f"{name}: you did not agree to {action}." for action in result.declined)
     if result.rotation:
         lines.append(rotation_text(result.rotation))
-    if result.obstacle:
-        lines.append(f"{name}: {result.obstacle}")
+    if result.error:
+        lines.append(f"{name}: {result.error}")
     return "\n".join(lines) or f"{name}: its holders are up to date."
 
 
-def _result_json(result: "Result") -> dict[str, object]:
+def _result_json(result: "SyncResult") -> dict[str, object]:
 
     return {
         "policy": result.policy,
@@ -133,5 +139,5 @@ def _result_json(result: "Result") -> dict[str, object]:
         "removed": [holder.to_dict() for holder in result.removed],
         "declined": result.declined,
         "rotation": result.rotation and rotation_json(result.rotation),
-        "obstacle": result.obstacle,
+        "obstacle": result.error,
     }

@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from cpod.cli.common import HomeOption, open_home
-from cpod.proxy.settings import Settings
+from cpod.proxy.settings import ServeSettings
 
-_DEFAULT = Settings()
+_DEFAULT = ServeSettings()
 
 
 def serve(
@@ -55,7 +55,7 @@ def serve(
 
     if port and metrics_port == port:
         raise typer.BadParameter("must differ from --port.", param_hint="--metrics-port")
-    settings = Settings(
+    settings = ServeSettings(
         host,
         port,
         workers,
@@ -73,8 +73,8 @@ def serve(
         typer.echo(f"Made a new local CA. Clients must now trust {opened.ca_file}.", err=True)
     logs.configure(counts.count_logged)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
-        if fields := scans.unscanned(db):
-            structlog.get_logger().warning("fields_not_scanned_clean", advice=scans.warning(fields))
+        if fields := scans.unscanned_fields(db):
+            structlog.get_logger().warning("fields_not_scanned_clean", advice=scans.unscanned_warning(fields))
     name = "localhost" if host == "127.0.0.1" else host
 
     def announce(bound_port: int) -> None:

@@ -81,11 +81,11 @@ def init(
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
-    from cpod.admin.approve import list_pending
+    from cpod.admin.approve import list_pending_requests
     from cpod.admin.status import read_status
 
     opened = open_home(home)
-    statuses, waiting = read_status(opened), list_pending(opened)
+    statuses, waiting = read_status(opened), list_pending_requests(opened)
     if as_json:
         policies = [_as_json(entry) for entry in statuses]
         print_json(
@@ -167,7 +167,7 @@ def _use(entry: "PolicyStatus", rule: "Rule") -> str | None:
 def _warnings(entry: "PolicyStatus") -> list[str]:
     from cpod.admin.proofs import scans
 
-    return [*entry.warnings, *([scans.warning(entry.unscanned)] if entry.unscanned else [])]
+    return [*entry.warnings, *([scans.unscanned_warning(entry.unscanned)] if entry.unscanned else [])]
 
 
 def _verdict(entry: "PolicyStatus") -> str:

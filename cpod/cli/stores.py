@@ -28,7 +28,7 @@ def invite(
     as_json: JsonOption = False,
 ) -> None:
     """Write the file with which custodians make a store for this deployment, or enrol this machine."""
-    from cpod.stores.identity import Deployment
+    from cpod.stores.identity import DeploymentIdentity
     from cpod_keystore.protocol import introductions
     from cpod_keystore.protocol.store import StoreError
 
@@ -36,10 +36,10 @@ def invite(
         introductions.checked_name(name)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint="--name") from None
-    invitation = Deployment(open_home(home).path).invite(name)
+    invitation = DeploymentIdentity(open_home(home).path).invite(name)
     if out.exists():
         try:
-            introductions.read(introductions.Invitation, out)
+            introductions.read_introduction(introductions.Invitation, out)
         except StoreError:
             raise CpodError(f"{out} exists and is not an invitation. Choose another --out.") from None
     out.write_text(invitation.to_json() + "\n")
@@ -67,7 +67,7 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Pin a custodian's store. Run it again to change the address, or to undo `retire`."""
-    from cpod.stores.identity import Deployment
+    from cpod.stores.identity import DeploymentIdentity
     from cpod_keystore.protocol import introductions
     from cpod_keystore.protocol.store import StoreError
 
@@ -76,10 +76,10 @@ def add(
             introductions.checked_address(address)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint="--address") from None
-    deployment = Deployment(open_home(home).path)
+    deployment = DeploymentIdentity(open_home(home).path)
     try:
-        card = introductions.read(introductions.Card, card_file)
-        introductions.confirm(card, fingerprint)
+        card = introductions.read_introduction(introductions.StoreCard, card_file)
+        introductions.check_fingerprint(card, fingerprint)
     except StoreError as error:
         raise CpodError(f"{error}.") from None
     deployment.add_store(card, address)
@@ -108,12 +108,12 @@ def retire(
     as_json: JsonOption = False,
 ) -> None:
     """Give a store no new keys. Nothing is destroyed, and its receipts stay valid."""
-    from cpod.stores.identity import Deployment
+    from cpod.stores.identity import DeploymentIdentity
     from cpod.stores.status import policies_by_store
 
     opened = open_home(home)
     dependants = policies_by_store(opened).get(store, [])
-    deployment = Deployment(opened.path)
+    deployment = DeploymentIdentity(opened.path)
     deployment.retire_store(store)
     serving = len(deployment.in_service())
     if as_json:

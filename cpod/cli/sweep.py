@@ -17,9 +17,9 @@ from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.rotation.rotate import Outcome
+    from cpod.admin.rotation.rotate import RotationResult
     from cpod.home import Home
-    from cpod.org.sweep import Swept
+    from cpod.org.sweep import SweepResult
 
 
 def sweep(
@@ -39,7 +39,7 @@ def sweep(
     chosen = find_login(opened.config, login) if login else None
     results = sweeping.sweep(opened, chosen, dry_run=dry_run)
     rotations = _rotate(opened) if now and not dry_run else []
-    obstacles = [outcome.obstacle for outcome in rotations if outcome.obstacle]
+    obstacles = [outcome.error for outcome in rotations if outcome.error]
     if as_json:
         print_json(
             {"dry_run": dry_run, "objects": [asdict(result) for result in results], "obstacles": obstacles}
@@ -54,22 +54,22 @@ def sweep(
         raise typer.Exit(1)
 
 
-def _rotate(home: "Home") -> "list[Outcome]":
+def _rotate(home: "Home") -> "list[RotationResult]":
     """Asks for an operator only if a sealed policy is left over."""
     from cpod.admin.erasure import erase as erasure
 
-    outcomes = erasure.run_due(home)
-    if erasure.sealed_among(home, (outcome.policy for outcome in outcomes if outcome.obstacle)):
+    outcomes = erasure.run_due_rotations(home)
+    if erasure.filter_sealed_policies(home, (outcome.policy for outcome in outcomes if outcome.error)):
         try:
             operator = log_in(home)
         except CpodError as error:
             print_text(str(error), err=True)  # What was swept must still be reported.
         else:
-            return erasure.run_due(home, operator.holder_key)
+            return erasure.run_due_rotations(home, operator.recipient_key)
     return outcomes
 
 
-def _lines(result: "Swept", dry_run: bool) -> list[str]:
+def _lines(result: "SweepResult", dry_run: bool) -> list[str]:
     if result.error:
         return [f"{result.object}: not swept. {result.error}"]
     lines = [

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from cpod.auth.client_tokens import Client
     from cpod.home import Home
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
@@ -67,14 +67,14 @@ def create(
             "The proxy asks for no client certificates. In cpod.yaml, set tls.client_ca to a file "
             "with this certificate or its CA, and restart `cpod serve`."
         )
-    bound = tls.fingerprint_of(certificate) if certificate else None
+    bound = tls.certificate_fingerprint(certificate) if certificate else None
     if customer is not None:
         with Catalog.open(opened.catalog_url) as catalog:
-            revocation.policies_of(
+            revocation.list_customer_policies(
                 catalog, customer, with_ended=False
             )  # A misspelt scope would read nothing.
     with _changing(opened) as (db, custody):
-        client, token = client_tokens.create(
+        client, token = client_tokens.create_client_token(
             db, custody, name, attributes, customer=customer, expires_at=expires_at, certificate=bound
         )
     if as_json:
@@ -99,11 +99,13 @@ def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show every token's name, state, scope and attributes."""
     from cpod.auth import client_tokens
     from cpod.catalog import Catalog
-    from cpod.stores.identity import Deployment
+    from cpod.stores.identity import DeploymentIdentity
 
     opened = open_home(home)
     with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
-        states = client_tokens.with_states(db, Deployment(opened.path).roster().deployment_key)
+        states = client_tokens.list_clients_with_states(
+            db, DeploymentIdentity(opened.path).registry().deployment_key
+        )
     print_result(
         {"tokens": [_report(*each) for each in states]},
         _table(states) if states else "No tokens. `cpod token create NAME` makes one.",
@@ -121,7 +123,7 @@ def revoke(
 
     opened = open_home(home)
     with _changing(opened) as (db, custody):
-        revoked = client_tokens.revoke(db, custody, name)
+        revoked = client_tokens.revoke_client_tokens(db, custody, name)
     print_result(
         {"tokens": [_report(client, "revoked") for client in revoked]},
         f"Revoked {revoked[-1].name}. Every proxy refuses it and its JWTs.",
@@ -135,14 +137,14 @@ def revoke(
 
 
 @contextmanager
-def _changing(home: "Home") -> "Iterator[tuple[Connection, Custody]]":
+def _changing(home: "Home") -> "Iterator[tuple[Connection, StoreCluster]]":
     from cpod.catalog import Catalog, epochs
-    from cpod.stores.cluster import Custody
+    from cpod.stores.cluster import StoreCluster
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.write() as db:
             yield db, custody
-            epoch = epochs.publish(db)
+            epoch = epochs.publish_epoch(db)
         epochs.wait_for_proxies(catalog, epoch)
 
 
@@ -158,7 +160,7 @@ def _reconcile(home: "Home", consequence: str, *, must_finish: bool = False) -> 
 
 
 def _attributes(pairs: list[str]) -> dict[str, str]:
-    from cpod.policy.access import ATTRIBUTE_NAME, RESERVED
+    from cpod.policy.access import ATTRIBUTE_NAME, RESERVED_ATTRIBUTES
 
     def bad(cause: str) -> typer.BadParameter:
         return typer.BadParameter(cause, param_hint="--attribute")
@@ -169,7 +171,7 @@ def _attributes(pairs: list[str]) -> dict[str, str]:
     for name, _, value in (pair.partition("=") for pair in pairs):
         if not ATTRIBUTE_NAME.fullmatch(name):
             raise bad("a name is up to 64 lower-case letters, digits, dashes and underscores: role=billing.")
-        if name in RESERVED:
+        if name in RESERVED_ATTRIBUTES:
             raise bad("use --customer." if name == "customer" else f"{name} comes from Salesforce.")
         if not (0 < len(value) <= 255 and value.isprintable() and value == value.strip()):
             raise bad(f"{name} needs a value of 1 to 255 characters with no space around it: role=billing.")
@@ -188,12 +190,16 @@ def _expiry(text: str | None) -> str | None:
         return None
     now = datetime.now(UTC)
     try:
-        end = now + times.duration(text) if re.fullmatch(r"\d+ ?[a-z]*", text) else times.contract_end(text)
+        end = (
+            now + times.parse_duration(text)
+            if re.fullmatch(r"\d+ ?[a-z]*", text)
+            else times.contract_end(text)
+        )
     except ValueError as error:
         raise typer.BadParameter(f"{error}.", param_hint="--expires") from None
     if end <= now:
         raise typer.BadParameter("is in the past.", param_hint="--expires")
-    return times.stamp(end)
+    return times.format_utc(end)
 
 
 def _report(client: "Client", state: str) -> dict[str, Any]:

@@ -21,7 +21,7 @@ class WrongKey(Exception):
     """The bytes were not wrapped for this key."""
 
 
-def public_half(key: X25519PrivateKey) -> str:
+def public_key_hex(key: X25519PrivateKey) -> str:
     return key.public_key().public_bytes_raw().hex()
 
 
@@ -32,7 +32,7 @@ def lock(access_key: str, plaintext: bytes) -> bytes:
 class AccessKey:
     def __init__(self, private_key: X25519PrivateKey) -> None:
         self._private_key = private_key
-        self.public = public_half(private_key)
+        self.public = public_key_hex(private_key)
 
     @classmethod
     def generate(cls) -> Self:

@@ -15,7 +15,7 @@ _SHARE = slice(2, 34)
 
 def split(kek: Kek, k: int, n: int) -> list[bytes]:
     """The fragments with indexes 1 to n, in that order."""
-    secret, sealed = kek.seal()
+    secret, sealed = kek.to_wrapped()
     shares = Shamir.split(k, n, secret, ssss=True)
     return [bytes([_VERSION, index]) + share + sealed for index, share in shares]
 
@@ -28,4 +28,4 @@ def combine(fragments: Sequence[bytes]) -> Kek | LockedKek:
         secret = Shamir.combine([(part[1], part[_SHARE]) for part in fragments], ssss=True)
     except ValueError:
         raise InvalidWrap from None
-    return Kek.unseal(secret, fragments[0][_SHARE.stop :])
+    return Kek.from_wrapped(secret, fragments[0][_SHARE.stop :])

@@ -50,7 +50,7 @@ class InvalidWrap(Exception):
     """The bytes were not made with this key and context. It never says which check failed."""
 
 
-class Wrapper:
+class WrappingKey:
     """The half of a KEK that wraps."""
 
     def __init__(
@@ -86,7 +86,7 @@ class Wrapper:
         return hmac.digest(self._mac_key, len(context).to_bytes(8) + context + body, "sha256")
 
 
-class Kek(Wrapper):
+class Kek(WrappingKey):
     def __init__(
         self,
         private_key: rsa.RSAPrivateKey,
@@ -109,7 +109,7 @@ class Kek(Wrapper):
         return cls(rsa.generate_private_key(65537, _RSA_BITS), os.urandom(32), kem_key)
 
     @staticmethod
-    def unseal(secret: bytes, sealed: bytes) -> "Kek | LockedKek":
+    def from_wrapped(secret: bytes, sealed: bytes) -> "Kek | LockedKek":
         try:
             content = AESGCM(_derive(secret, _SEAL_LABEL)).decrypt(_NONCE, sealed, None)
         except InvalidTag:
@@ -120,7 +120,7 @@ class Kek(Wrapper):
         """The same key, whose fragments will need the access key too. It gets a secret of its own."""
         return Kek(self._private_key, os.urandom(32), self._kem_key, access_key)
 
-    def seal(self) -> tuple[bytes, bytes]:
+    def to_wrapped(self) -> tuple[bytes, bytes]:
         """The secret to split, and the private key encrypted under it."""
         return self._secret, self._sealed
 
@@ -154,7 +154,7 @@ class Kek(Wrapper):
         return (self._version + self._kem_key.private_bytes_raw() if self._kem_key else b"") + pkcs8
 
 
-class LockedKek(Wrapper):
+class LockedKek(WrappingKey):
     """All that a sealed generation's fragments give. It wraps, and cannot unwrap."""
 
     def __init__(self, secret: bytes, content: bytes) -> None:

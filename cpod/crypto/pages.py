@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
-from cpod.crypto.kek import Kek, Wrapper
+from cpod.crypto.kek import Kek, WrappingKey
 
 MAX_KEYS = 1024
 _KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
@@ -30,7 +30,7 @@ class KeyPage:
     def unwrap(cls, kek: Kek, page_id: bytes, wrapped: bytes) -> Self:
         return cls(page_id, kek.unwrap(wrapped, _context(page_id)))
 
-    def wrap(self, kek: Wrapper) -> bytes:
+    def wrap(self, kek: WrappingKey) -> bytes:
         return kek.wrap(self.keys, _context(self.id))
 
     def key_refs(self) -> list[bytes]:

@@ -56,13 +56,13 @@ class Origin:
         return cls(base64.urlsafe_b64encode(hashlib.sha256(label).digest()[:3]), [label])
 
 
-def seal(cipher: AESSIV, key_ref: bytes, origin: Origin, value: bytes) -> bytes:
+def encrypt(cipher: AESSIV, key_ref: bytes, origin: Origin, value: bytes) -> bytes:
     padded = value + _PAD * (-(len(value) + _SIV_BYTES) % _BLOCK_BYTES)
     body = base64.urlsafe_b64encode(cipher.encrypt(padded, origin.associated))
     return b"cpod1~%b%b%b~" % (key_ref, origin.tag, body)
 
 
-def unseal(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
+def decrypt(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
     body = token[_BODY]
     if not token.endswith(b"~") or len(body) % 64:
         raise InvalidToken
@@ -72,7 +72,7 @@ def unseal(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
         raise InvalidToken from None
 
 
-def unseal_all(
+def decrypt_all(
     tokens: Sequence[bytes], ciphers: Mapping[bytes, AESSIV], associated: Mapping[bytes, list[bytes]]
 ) -> list[bytes]:
     """`unseal` for tokens that PATTERN found, with less overhead. Raises unless every one of them opens."""

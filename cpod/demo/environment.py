@@ -22,7 +22,7 @@ _STOP_SECONDS = 10
 
 
 @dataclass(frozen=True, slots=True)
-class Stage:
+class DemoEnvironment:
     folder: Path
     home: Home
     org: Sandbox
@@ -30,7 +30,7 @@ class Stage:
 
 
 @contextmanager
-def staged() -> Iterator[Stage]:
+def start_environment() -> Iterator[DemoEnvironment]:
     org = Sandbox(record=True)
     with TemporaryDirectory(prefix="cpod-demo-") as name, org.running() as upstream:
         folder = Path(name)
@@ -38,7 +38,7 @@ def staged() -> Iterator[Stage]:
         with _proxy(home, folder / "proxy.log") as url, requests.Session() as session:
             session.trust_env = False  # HTTPS_PROXY and REQUESTS_CA_BUNDLE would override what follows.
             session.verify = str(home.ca_file)
-            yield Stage(
+            yield DemoEnvironment(
                 folder, home, org, Salesforce(instance_url=url, session_id=org.token, session=session)
             )
 

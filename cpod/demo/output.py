@@ -11,7 +11,7 @@ NAMES = ("proof.html", "proof.pdf", "proof.json", "trust.json")
 _DIGESTS = ".demo-sha256"
 
 
-def prepare(folder: Path) -> None:
+def prepare_folder(folder: Path) -> None:
     with _explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
         record = folder / _DIGESTS
@@ -21,8 +21,8 @@ def prepare(folder: Path) -> None:
                 raise CpodError(f"{file} is not from an earlier demo. Move it, or choose another --out.")
 
 
-def keep(source: Path, folder: Path) -> None:
-    prepare(folder)
+def save_proof_files(source: Path, folder: Path) -> None:
+    prepare_folder(folder)
     with _explained(folder):
         # Recorded first, so that a run that is interrupted here does not block the next.
         editions = [place / name for place in (source, folder) for name in NAMES]

@@ -12,14 +12,14 @@ from cpod.admin.policies.apply import apply_files
 from cpod.admin.proofs.build import build_proof
 from cpod.catalog import Catalog
 from cpod.demo import output
-from cpod.demo.environment import Stage
+from cpod.demo.environment import DemoEnvironment
 from cpod.errors import CpodError
 from cpod.org.logins import Login
-from cpod.org.scan.scan import scan
+from cpod.org.scan.scanner import scan_org
 from cpod.proof.certificate import write_certificates
 from cpod.proof.files import verify_files, write_document
-from cpod.stores.cluster import Custody
-from cpod.stores.identity import Deployment
+from cpod.stores.cluster import StoreCluster
+from cpod.stores.identity import DeploymentIdentity
 
 _QUERY = "SELECT Id, Order__r.Quote.Account.Name, CardNumber__c, SSN__c FROM Billing__c"
 _TOKEN_SHOWN = 30
@@ -41,7 +41,7 @@ GLOBEX = Customer("Globex", {"CardNumber__c": "5555 5555 5555 4444", "SSN__c": "
 CUSTOMERS = (ACME, GLOBEX)
 
 
-def tell(stage: Stage, out: Path) -> Iterator[str]:
+def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
     """Runs the story, and yields each line once what it says has been checked."""
     yield f"simple-salesforce → cpod (https://{stage.client.sf_instance}) → a local Salesforce stand-in"
     yield "\n1. Write Account → Quote → Order → Billing__c for two customers, a key for each"
@@ -49,7 +49,7 @@ def tell(stage: Stage, out: Path) -> Iterator[str]:
     _apply_policies(stage, accounts)
     for_auditor = stage.folder / "proof"
     proof_file, trust_file = for_auditor / "proof.json", for_auditor / "trust.json"
-    trust = Deployment(stage.home.path).trust()
+    trust = DeploymentIdentity(stage.home.path).trust()
     write_document(trust_file, trust)
     for customer in CUSTOMERS:
         yield f"   {customer.name:<7} " + " → ".join(_write_chain(stage, customer, accounts[customer.name]))
@@ -58,14 +58,14 @@ def tell(stage: Stage, out: Path) -> Iterator[str]:
     yield from _side_by_side(stage, revoked=None)
     _check_nothing_leaked(stage)
     yield f"   None of these values is in the {len(stage.org.requests)} requests sent on, or in cpod's files."
-    _check(scan(stage.home, Login(token=stage.org.token)).is_clean, "a scan finds nothing in the clear")
+    _check(scan_org(stage.home, Login(token=stage.org.token)).is_clean, "a scan finds nothing in the clear")
     yield "   cpod scan finds nothing in the clear, and signs that for the certificate."
 
     backup, backed_up = stage.org.backup(), stage.org.rows("Billing__c")
     yield f"\n3. Back up the org, then: cpod revoke {ACME.policy} --now"
-    with Catalog.open(stage.home.catalog_url) as catalog, Custody.open(stage.home) as custody:
+    with Catalog.open(stage.home.catalog_url) as catalog, StoreCluster.open(stage.home) as custody:
         (outcome,) = revocation.revoke(catalog, custody, [ACME.policy])
-        _check(outcome.obstacle is None, "the revocation finishes")
+        _check(outcome.error is None, "the revocation finishes")
         proof = build_proof(catalog, custody, ACME.policy)
     write_document(proof_file, proof)
     (key,) = outcome.keys
@@ -91,7 +91,7 @@ def tell(stage: Stage, out: Path) -> Iterator[str]:
     yield "   A proof is the stores' signed word, and here they all ran on this machine."
 
     write_certificates(proof, verdict, trust, for_auditor)
-    output.keep(for_auditor, out)
+    output.save_proof_files(for_auditor, out)
     yield "\nThe certificates to file, beside proof.json and trust.json:"
     yield f"   {out / 'proof.html'}   {out / 'proof.pdf'}"
 
@@ -101,11 +101,11 @@ def _check(holds: bool, claim: str) -> None:
         raise CpodError(f"The demo could not confirm that {claim}.")
 
 
-def _create(stage: Stage, object_name: str, **fields: str) -> str:
+def _create(stage: DemoEnvironment, object_name: str, **fields: str) -> str:
     return str(getattr(stage.client, object_name).create(fields)["id"])
 
 
-def _apply_policies(stage: Stage, accounts: dict[str, str]) -> None:
+def _apply_policies(stage: DemoEnvironment, accounts: dict[str, str]) -> None:
     policies = [
         {
             "policy": each.policy,
@@ -121,7 +121,7 @@ def _apply_policies(stage: Stage, accounts: dict[str, str]) -> None:
     apply_files(stage.home, [file])
 
 
-def _write_chain(stage: Stage, customer: Customer, account: str) -> list[str]:
+def _write_chain(stage: DemoEnvironment, customer: Customer, account: str) -> list[str]:
     quote = _create(stage, "Quote", Name="Annual plan", AccountId=account)
     order = _create(
         stage, "Order", AccountId=account, QuoteId=quote, EffectiveDate="2030-01-01", Status="Draft"
@@ -130,7 +130,7 @@ def _write_chain(stage: Stage, customer: Customer, account: str) -> list[str]:
     return [record_id[:15] for record_id in (account, quote, order, billing)]
 
 
-def _side_by_side(stage: Stage, revoked: Customer | None) -> Iterator[str]:
+def _side_by_side(stage: DemoEnvironment, revoked: Customer | None) -> Iterator[str]:
     records: list[dict[str, Any]] = stage.client.query(_QUERY)["records"]
     seen = {record["Order__r"]["Quote"]["Account"]["Name"]: record for record in records}
     _check(seen.keys() == {each.name for each in CUSTOMERS}, "each chain leads back to its account")
@@ -153,7 +153,7 @@ def _row(customer: str, field: str, seen: str, stored: str) -> str:
     return f"   {customer:<8}{field:<15}{seen:<21}{stored}"
 
 
-def _check_nothing_leaked(stage: Stage) -> None:
+def _check_nothing_leaked(stage: DemoEnvironment) -> None:
     places = [
         f"{sent.target} {list(sent.headers.items())}".encode() + sent.body for sent in stage.org.requests
     ]

@@ -20,17 +20,17 @@ _QUOTED = re.compile(r'"[^"]*"')
 _LONG_WORD = re.compile(r"[\w~-]{15,}", re.ASCII)
 
 
-class Row(NamedTuple):
+class CsvRow(NamedTuple):
     line: int
     cells: list[str]
 
 
-def heading(cell: str) -> str:
+def column_name(cell: str) -> str:
     """A column's name, whatever its case and padding."""
     return cell.strip().strip('"').lower()
 
 
-def read_rows(file: TextIO, source: str, *, trim: bool = False) -> Iterator[Row]:
+def read_rows(file: TextIO, source: str, *, trim: bool = False) -> Iterator[CsvRow]:
     """The rows that are not blank, from the header on. Open the file with `newline=""`.
 
     Excel's `sep=` line is obeyed, and titles above a header with an Id column are passed over.
@@ -47,7 +47,7 @@ def read_rows(file: TextIO, source: str, *, trim: bool = False) -> Iterator[Row]
             if len(cells) > MAX_COLUMNS:
                 raise CpodError(f"{source}:{start}: has more than {MAX_COLUMNS:,} columns.")
             if any(map(str.strip, cells)):
-                yield Row(start, cells)
+                yield CsvRow(start, cells)
             start = skipped + reader.line_num + 1
     except csv.Error as error:
         raise CpodError(f"{source}:{start}: this is not valid CSV: {error}. Check its quotes.") from None
@@ -101,7 +101,7 @@ def _layout(head: list[str]) -> tuple[int, str]:
 
 
 def _filled(line: str, delimiter: str) -> list[str]:
-    return list(filter(None, map(heading, line.split(delimiter))))
+    return list(filter(None, map(column_name, line.split(delimiter))))
 
 
 def _holds_data(line: str) -> bool:

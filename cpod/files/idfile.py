@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from cpod.errors import CpodError
-from cpod.files.csvfile import ID_HEADINGS, Row, heading, read_rows
+from cpod.files.csvfile import ID_HEADINGS, CsvRow, column_name, read_rows
 from cpod.files.textfile import encoding_of, read_bytes
 from cpod.ids import short_id
 
@@ -21,7 +21,7 @@ def read_ids(path: Path) -> list[str]:
     ids = []
     if rows:
         column, width = _id_column(rows[0], path), len(rows[0].cells)
-        for line, cells in rows[1:] if heading(rows[0].cells[column]) in ID_HEADINGS else rows:
+        for line, cells in rows[1:] if column_name(rows[0].cells[column]) in ID_HEADINGS else rows:
             if len(cells) != width:
                 raise CpodError(f"{path}:{line}: expected {width} columns, and found {len(cells)}.")
             ids.append(_checked(cells[column].strip(), f"{path}:{line}"))
@@ -39,8 +39,8 @@ def _checked(text: str, place: str) -> str:
     raise CpodError(f"{place}: this is not an id of 15 or 18 letters and digits.{hint}")
 
 
-def _id_column(first: Row, path: Path) -> int:
-    names = list(map(heading, first.cells))
+def _id_column(first: CsvRow, path: Path) -> int:
+    names = list(map(column_name, first.cells))
     for name in ID_HEADINGS:
         if names.count(name) == 1:
             return names.index(name)

@@ -80,7 +80,7 @@ def encoding_of(chunks: Iterable[bytes]) -> str:
 
 
 @contextmanager
-def new_private(path: Path) -> Iterator[BinaryIO]:
+def create_private(path: Path) -> Iterator[BinaryIO]:
     """A file that only its owner can read. It replaces none, and nothing is left of it after an error.
 
     Where the system allows, it has no name until it is whole, so a kill leaves nothing either.

@@ -34,7 +34,7 @@ Step = str | int
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class Invalid(ValueError):
+class InvalidValue(ValueError):
     """Raised by a validator to blame something below the value that it was given."""
 
     def __init__(self, cause: str, *path: Step) -> None:
@@ -53,7 +53,7 @@ class StrictModel(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, dict) else ():
             if key not in known:
-                raise Invalid(f"unknown key. {suggest(key, known)}", key)
+                raise InvalidValue(f"unknown key. {suggest(key, known)}", key)
         return data
 
 
@@ -67,7 +67,7 @@ def describe_errors(error: ValidationError) -> Iterator[tuple[tuple[Step, ...], 
     for fault in error.errors(include_input=False)[:_MAX_ERRORS_SHOWN]:
         path = tuple(step for step in fault["loc"] if step != "[key]")
         raised = fault.get("ctx", {}).get("error")
-        if isinstance(raised, Invalid):
+        if isinstance(raised, InvalidValue):
             path += raised.path
         cause = str(raised or _CAUSES.get(fault["type"]) or fault["msg"].replace("Input should", "must"))
         name = ".".join(step[:100] for step in path if isinstance(step, str))
@@ -105,7 +105,7 @@ class _Node:
 
 
 @dataclass(frozen=True, slots=True)
-class Document:
+class YamlDocument:
     source: str
     root: _Node
 
@@ -126,7 +126,7 @@ class Document:
             raise CpodError("\n".join(lines)) from None
 
 
-def parse(text: str, source: str) -> list[Document]:
+def parse(text: str, source: str) -> list[YamlDocument]:
     """The documents of a file, without the empty ones."""
     if unprintable := yaml.reader.Reader.NON_PRINTABLE.search(text):
         line = text.count("\n", 0, unprintable.start()) + 1
@@ -157,13 +157,13 @@ class _Builder:
         self._anchors: dict[str, _Node] = {}
         self._values = 0
 
-    def documents(self) -> Iterator[Document]:
+    def documents(self) -> Iterator[YamlDocument]:
         for event in self._events:
             if isinstance(event, yaml.DocumentStartEvent):
                 self._anchors.clear()
                 root = self._node(next(self._events), 0)
                 if root.value is not None:
-                    yield Document(self._source, root)
+                    yield YamlDocument(self._source, root)
 
     def _error(self, line: int, cause: str) -> CpodError:
         return CpodError(f"{self._source}:{line}: {cause}.")

@@ -18,16 +18,16 @@ _ENDED = ("JobComplete", "Failed", "Aborted")
 _LONGEST_POLL_SECONDS = 15
 _PATIENCE_SECONDS = 2 * 3600
 
-Cells = Mapping[str, Mapping[str, str]]  # By record id, then by lower-case field name.
+ValuesByRecord = Mapping[str, Mapping[str, str]]  # By record id, then by lower-case field name.
 
 
 @dataclass(slots=True)
-class Results:
+class JobResults:
     saved: dict[str, dict[str, str]] = field(default_factory=dict, repr=False)  # As Salesforce got them.
     failed: dict[str, str] = field(default_factory=dict)  # Codes only, since messages quote values.
 
 
-def create(org: Org, object_name: str) -> str:
+def create_job(org: Org, object_name: str) -> str:
     job = {"object": object_name, "operation": "update", "contentType": "CSV", "lineEnding": "LF"}
     job_id = str(org.send("POST", "jobs/ingest", json=job).json().get("id"))
     if short_id(job_id) is None:
@@ -35,7 +35,7 @@ def create(org: Org, object_name: str) -> str:
     return job_id
 
 
-def upload(org: Org, job_id: str, cells: Cells) -> None:
+def upload(org: Org, job_id: str, cells: ValuesByRecord) -> None:
     """Nothing is written before `start`. A cell that a record lacks leaves its field alone."""
     names = sorted({name for row in cells.values() for name in row})
     text = io.StringIO()
@@ -50,7 +50,7 @@ def start(org: Org, job_id: str) -> None:
     org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "UploadComplete"})
 
 
-def wait(org: Org, job_id: str, meanwhile: Callable[[], None]) -> str:
+def wait_for_job(org: Org, job_id: str, meanwhile: Callable[[], None]) -> str:
     """Returns the state in which the job ended. One that was never started is aborted."""
     deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 0.25
     while (state := str(org.get(f"jobs/ingest/{job_id}").get("state"))) not in _ENDED:
@@ -65,8 +65,8 @@ def wait(org: Org, job_id: str, meanwhile: Callable[[], None]) -> str:
     return state
 
 
-def results(org: Org, job_id: str) -> Results:
-    found = Results()
+def results(org: Org, job_id: str) -> JobResults:
+    found = JobResults()
     for row in _rows(org, f"jobs/ingest/{job_id}/successfulResults"):
         found.saved[row["id"]] = row
     for row in _rows(org, f"jobs/ingest/{job_id}/failedResults"):
@@ -75,7 +75,7 @@ def results(org: Org, job_id: str) -> Results:
     return found
 
 
-def delete(org: Org, job_id: str) -> None:
+def delete_job(org: Org, job_id: str) -> None:
     """Salesforce would keep the job's files for a week. Failing to remove them stops nothing."""
     with suppress(OrgError):
         org.send("DELETE", f"jobs/ingest/{job_id}")

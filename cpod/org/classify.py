@@ -21,18 +21,18 @@ from cpod.crypto.pages import page_of
 from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org.records import Layout, StoredRecord
+from cpod.org.records import ObjectFields, StoredRecord
 from cpod.policy import Rule
-from cpod.runtime.keyring import Found
+from cpod.runtime.data_keys import FoundKeys
 from cpod.runtime.manager import KeyManager
-from cpod.state.snapshot import Entry, View
+from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
 
 T = TypeVar("T")
 
 
-class Kind(StrEnum):
+class ValueKind(StrEnum):
     EMPTY = "empty"
-    SEALED = "sealed"
+    ENCRYPTED = "sealed"
     DELETED = "deleted"  # Its record was erased, or its policy revoked.
     CLEAR = "clear"
     DAMAGED = "damaged"  # It has a token's form and does not open.
@@ -41,15 +41,15 @@ class Kind(StrEnum):
 
 
 @dataclass(slots=True)
-class Classified:
+class ClassifiedValue:
     record: StoredRecord
     field: str  # As `describe` spells it.
     rule: Rule | None  # What governs this field of this record. None if no `when` matches.
-    kind: Kind
+    kind: ValueKind
     stored: str | None = dataclasses.field(repr=False)
     key_ref: str | None = None  # This and the next two are set for sealed and copied values.
-    sealed_by: str | None = None  # A policy's name.
-    made_for: str | None = None  # The origin that the token was sealed for.
+    token_policy: str | None = None  # A policy's name.
+    token_origin: str | None = None  # The origin that the token was sealed for.
     is_unbound: bool = False  # No record has its key yet, so it may be a copy although it counts as sealed.
     is_unchecked: bool = False  # Its policy is sealed and the key not held, so damage would not show.
     has_tokens: bool = False  # In the clear, with tokens inside the text.
@@ -74,17 +74,17 @@ class Classifier:
     ) -> None:
         self._keys, self._run, self._holder_key = keys, run, holder_key
 
-    def view(self) -> View:
-        view: View = self._run(self._keys.view())
+    def snapshot(self) -> PolicySnapshot:
+        view: PolicySnapshot = self._run(self._keys.snapshot())
         return view
 
-    def classify(self, layout: Layout, batch: Sequence[StoredRecord]) -> list[Classified]:
+    def classify(self, layout: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
         """One result for each record and each of `layout.fields`. An outage raises Unavailable."""
-        values: list[Classified] = self._run(self._classify(layout, batch))
+        values: list[ClassifiedValue] = self._run(self._classify(layout, batch))
         return values
 
-    async def _classify(self, layout: Layout, batch: Sequence[StoredRecord]) -> list[Classified]:
-        view = await self._keys.view()
+    async def _classify(self, layout: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
+        view = await self._keys.snapshot()
         if view.policies.selectors(layout.key) - {each.name.lower() for each in layout.selectors}:
             raise CpodError(f"The policies for {layout.name} changed meanwhile. Run the command again.")
         values = [_by_form(view, layout, record, each.name) for record in batch for each in layout.fields]
@@ -94,21 +94,21 @@ class Classifier:
         locked = {
             entry.row.id
             for entry in {entry.row.id: entry for entry in entries.values()}.values()
-            if not entry.ended and not await self._keys.unlock(entry, self._holder_key)
+            if not entry.is_ended and not await self._keys.unlock(entry, self._holder_key)
         }
         owners = {t[KEY_REF]: entries.get(page_of(t[KEY_REF]).decode()) for t in known.whole.values()}
         wanted = {ref for ref, entry in owners.items() if entry and entry.row.id not in locked}
-        found = await self._keys.keyring.find(view, wanted)
+        found = await self._keys.data_keys.find_keys(view, wanted)
         for value, stored in pending:
             if (token := known.whole.get(stored)) and (entry := owners[token[KEY_REF]]):
                 value.is_unchecked = entry.row.id in locked
                 _by_key(value, token, entry, view, known, found)
-        self._keys.keyring.ciphers.clear()  # A job meets each record once.
+        self._keys.data_keys.ciphers.clear()  # A job meets each record once.
         return [value for value, _ in values]
 
 
 @contextmanager
-def classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
+def open_classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
     """Holds leases and follows policy changes in a thread of its own, as a proxy does."""
     logs.ensure_configured()
 
@@ -133,50 +133,59 @@ def classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> Iterat
             loop.close()
 
 
-def _by_form(view: View, layout: Layout, record: StoredRecord, name: str) -> tuple[Classified, bytes | None]:
+def _by_form(
+    view: PolicySnapshot, layout: ObjectFields, record: StoredRecord, name: str
+) -> tuple[ClassifiedValue, bytes | None]:
     """A token comes back too, and counts as damaged until its key shows otherwise."""
     stored = record.values[name.lower()]
     rule = view.policies.governing(layout.key, name.lower(), record.selectors)
-    value = Classified(record, name, rule, Kind.EMPTY, stored)
+    value = ClassifiedValue(record, name, rule, ValueKind.EMPTY, stored)
     if not stored:
         return value, None
     if rule and rule.forbid:
-        value.kind = Kind.FORBIDDEN
+        value.kind = ValueKind.FORBIDDEN
         return value, None
     text = stored.encode(errors="replace")
     if match := tokens.PATTERN.fullmatch(text):
-        value.kind = Kind.DAMAGED
+        value.kind = ValueKind.DAMAGED
         return value, match[1]
-    value.kind, value.has_tokens = Kind.CLEAR, tokens.PATTERN.search(text) is not None
+    value.kind, value.has_tokens = ValueKind.CLEAR, tokens.PATTERN.search(text) is not None
     return value, None
 
 
-def _by_key(value: Classified, token: bytes, entry: Entry, view: View, known: _Known, found: Found) -> None:
+def _by_key(
+    value: ClassifiedValue,
+    token: bytes,
+    entry: LoadedPolicy,
+    view: PolicySnapshot,
+    known: _Known,
+    found: FoundKeys,
+) -> None:
     key_ref = token[KEY_REF].decode()
-    if entry.ended or token[KEY_REF] in found.deleted or key_ref in known.erased:
-        value.kind, value.is_unchecked = Kind.DELETED, False
+    if entry.is_ended or token[KEY_REF] in found.deleted or key_ref in known.erased:
+        value.kind, value.is_unchecked = ValueKind.DELETED, False
         return
     if not (value.is_unchecked or _opens(token, view, found)):
         return
-    owner, made_for = known.bound.get(key_ref), entry.rules.get(token[ORIGIN_TAG])
+    owner, made_for = known.bound.get(key_ref), entry.rules_by_tag.get(token[ORIGIN_TAG])
     is_own_key = owner == value.record.id[:15] if owner else key_ref not in known.shared
     is_own = is_own_key and made_for is not None and made_for == value.rule
-    value.kind = Kind.SEALED if is_own else Kind.COPIED
-    value.key_ref, value.sealed_by, value.is_unbound = key_ref, entry.row.name, owner is None
-    value.made_for = made_for.origin if made_for else None
+    value.kind = ValueKind.ENCRYPTED if is_own else ValueKind.COPIED
+    value.key_ref, value.token_policy, value.is_unbound = key_ref, entry.row.name, owner is None
+    value.token_origin = made_for.origin if made_for else None
 
 
-def _opens(token: bytes, view: View, found: Found) -> bool:
+def _opens(token: bytes, view: PolicySnapshot, found: FoundKeys) -> bool:
     if cipher := found.ciphers.get(token[KEY_REF]):
         for origin in view.origins_by_tag.get(token[ORIGIN_TAG], ()):
             with suppress(InvalidToken):
-                tokens.unseal(cipher, origin, token)
+                tokens.decrypt(cipher, origin, token)
                 return True
     return False
 
 
 def _look_up(db: Connection, stored: set[bytes]) -> _Known:
-    held = records.find_held(db, [token.decode() for token in stored if tokens.is_reference(token)])
+    held = records.find_held_tokens(db, [token.decode() for token in stored if tokens.is_reference(token)])
     whole = {token: token for token in stored if not tokens.is_reference(token)}
     whole |= {reference.encode(): token.encode() for reference, token in held.items()}
     key_refs = {token[KEY_REF].decode() for token in whole.values()}
@@ -184,7 +193,7 @@ def _look_up(db: Connection, stored: set[bytes]) -> _Known:
     return _Known(
         whole,
         owners_of_pages(db, page_ids),
-        records.records_of(db, key_refs),
-        erased.among(db, key_refs),
+        records.records_of_keys(db, key_refs),
+        erased.erased_among(db, key_refs),
         scans.shared_among(db, key_refs),
     )

@@ -15,7 +15,7 @@ _MAX_PAGES = 50
 
 
 @dataclass(frozen=True, slots=True)
-class Definition:
+class FieldDefinition:
     """What Setup knows of a field, and `describe` does not."""
 
     is_tracked: bool
@@ -23,7 +23,7 @@ class Definition:
     sensitivity: str | None
 
 
-class Metadata:
+class OrgMetadata:
     """Asks once for each description. Names ignore case."""
 
     def __init__(self, org: Org) -> None:
@@ -46,11 +46,11 @@ class Metadata:
             self._schemas[key] = ObjectSchema.from_describe(self.describe(key))
         return self._schemas.get(key)
 
-    def definitions(self, object_name: str) -> dict[str, Definition]:
+    def definitions(self, object_name: str) -> dict[str, FieldDefinition]:
         """By lower-case field name. The parts of an address have the definition of the whole."""
         columns = "QualifiedApiName, IsFieldHistoryTracked, ComplianceGroup, SecurityClassification"
         found = {
-            row["QualifiedApiName"].lower(): Definition(
+            row["QualifiedApiName"].lower(): FieldDefinition(
                 bool(row["IsFieldHistoryTracked"]),
                 tuple(filter(None, (row["ComplianceGroup"] or "").split(";"))),
                 row["SecurityClassification"],
@@ -60,7 +60,7 @@ class Metadata:
         for field in self.describe(object_name)["fields"]:
             if whole := found.get((field.get("compoundFieldName") or "").lower()):
                 own = found.get(name := field["name"].lower(), whole)
-                found[name] = Definition(
+                found[name] = FieldDefinition(
                     own.is_tracked or whole.is_tracked,
                     own.compliance or whole.compliance,
                     own.sensitivity or whole.sensitivity,

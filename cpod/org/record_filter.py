@@ -2,7 +2,7 @@
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from cpod.admin.policies.release import current_view
+from cpod.admin.policies.release import current_snapshot
 from cpod.catalog import Catalog
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -12,7 +12,7 @@ from cpod.org.session import checked_name, connect
 _MAX_FILTER_CHARACTERS = 4000
 
 
-def ids_where(
+def find_record_ids(
     home: Home,
     object_name: str,
     where: str,
@@ -32,14 +32,14 @@ def ids_where(
         return list(dict.fromkeys(record["Id"] for record in clear.query(soql, deleted=True)))
 
 
-def guarded_policies(home: Home, object_name: str) -> list[str]:
+def list_restricted_policies(home: Home, object_name: str) -> list[str]:
     """The object's live policies whose values a filter can match only with the right credential."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        entries = current_view(db).by_name
+        entries = current_snapshot(db).by_name
     return [
         name
         for name, entry in entries.items()
-        if not entry.ended
+        if not entry.is_ended
         and (entry.manifest.access_key or entry.policy.access.is_set)
         and object_name.lower() in map(str.lower, entry.policy.objects)
     ]

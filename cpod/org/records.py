@@ -17,7 +17,7 @@ from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.org.session import Org, OrgError, checked_name
 from cpod.policy import PolicySet
-from cpod.salesforce.lookups import canonical
+from cpod.salesforce.lookups import canonical_value
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 from cpod.salesforce.values import as_text
 
@@ -30,7 +30,7 @@ class NotVisible(CpodError):
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class ObjectFields:
     """One object as the login sees it."""
 
     schema: ObjectSchema
@@ -56,7 +56,7 @@ class StoredRecord:
     selectors: Mapping[str, str | None] = field(repr=False)
 
 
-def layout_of(org: Org, policies: PolicySet, object_name: str) -> Layout:
+def read_object_fields(org: Org, policies: PolicySet, object_name: str) -> ObjectFields:
     key = checked_name(object_name).lower()
     try:
         schema = ObjectSchema.from_describe(org.get(f"sobjects/{object_name}/describe"))
@@ -70,7 +70,7 @@ def layout_of(org: Org, policies: PolicySet, object_name: str) -> Layout:
             "Grant read access to it."
         )
     protected = sorted(policies.fields_of(key))
-    return Layout(
+    return ObjectFields(
         schema,
         tuple(schema.fields[name] for name in protected if name in schema.fields),
         tuple(schema.fields[name] for name in sorted(policies.selectors(key))),
@@ -90,7 +90,12 @@ def sees_all_records(org: Org) -> bool:
 
 
 def stored_batches(
-    org: Org, layout: Layout, *, after: str | None = None, deleted: bool = False, size: int = BATCH_RECORDS
+    org: Org,
+    layout: ObjectFields,
+    *,
+    after: str | None = None,
+    deleted: bool = False,
+    size: int = BATCH_RECORDS,
 ) -> Iterator[list[StoredRecord]]:
     """In the order of ids, from the one that follows `after`. `deleted` adds the recycle bin."""
     while True:
@@ -104,7 +109,9 @@ def stored_batches(
             return
 
 
-def stored_by_id(org: Org, layout: Layout, ids: list[str], *, deleted: bool = False) -> list[StoredRecord]:
+def stored_by_id(
+    org: Org, layout: ObjectFields, ids: list[str], *, deleted: bool = False
+) -> list[StoredRecord]:
     """Those of the records that still exist, in queries whose URLs stay under 16 KB."""
     found: list[StoredRecord] = []
     for start in range(0, len(ids), 300):
@@ -114,18 +121,18 @@ def stored_by_id(org: Org, layout: Layout, ids: list[str], *, deleted: bool = Fa
     return found
 
 
-def _select(layout: Layout) -> str:
+def _select(layout: ObjectFields) -> str:
     known = layout.schema.fields
     system = [known[name] for name in ("systemmodstamp", "isdeleted") if name in known]
     names = ["Id", *(checked_name(each.name) for each in (*system, *layout.fields, *layout.selectors))]
     return f"SELECT {', '.join(dict.fromkeys(names))} FROM {checked_name(layout.name)}"  # noqa: S608
 
 
-def _record(layout: Layout, row: Mapping[str, Any]) -> StoredRecord:
+def _record(layout: ObjectFields, row: Mapping[str, Any]) -> StoredRecord:
     selectors = {}
     for each in layout.selectors:
         text = as_text(row[each.name], each.name)
-        selectors[each.name.lower()] = canonical(text, each) if text else text
+        selectors[each.name.lower()] = canonical_value(text, each) if text else text
     return StoredRecord(
         _checked_id(row["Id"]),
         row.get("SystemModstamp"),

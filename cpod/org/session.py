@@ -147,17 +147,17 @@ class Org:
 
         The job acts as the operator whose `holder_key` is given, else with any client token in $CPOD_TOKEN.
         """
-        from cpod.org.inprocess import private_proxy  # The server is slow to import.
+        from cpod.org.private_proxy import run_private_proxy  # The server is slow to import.
 
         own = {}
         if holder_key:
             token = secrets.token_hex(32)  # Other users of this machine can reach the port.
-            own[token] = client_tokens.as_operator(holder_key)
+            own[token] = client_tokens.operator_credential(holder_key)
         elif (token := os.environ.get(TOKEN_VARIABLE, "").strip()) and not _TOKEN.fullmatch(token):
             raise CpodError(f"${TOKEN_VARIABLE} holds spaces or characters that no token has.")
         elif not token and self.home.config.require_token:
             raise CpodError(f"This home has require_token. Put a client token in ${TOKEN_VARIABLE}.")
-        with private_proxy(self.home, own) as transport, _plain_errors():
+        with run_private_proxy(self.home, own) as transport, _plain_errors():
             yield Org(self.home, transport, self._bearer, token)
 
 

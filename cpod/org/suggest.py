@@ -10,11 +10,11 @@ from cpod.catalog.policies import list_policies
 from cpod.crypto.tokens import REFERENCE_LENGTH
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org.metadata import Definition, Metadata, did_you_mean
+from cpod.org.metadata import FieldDefinition, OrgMetadata, did_you_mean
 from cpod.policy import Policy, parse_policies
-from cpod.policy.standard_fields import obstacle
+from cpod.policy.standard_fields import why_unprotectable
 from cpod.salesforce.schema import FieldSchema
-from cpod.salesforce.values import why_unfit
+from cpod.salesforce.values import why_unfit_for_token
 
 MAX_OBJECTS = 200
 _MAX_COMMENT = 300
@@ -60,13 +60,15 @@ class Suggestion:
 
 
 @dataclass(frozen=True, slots=True)
-class Draft:
+class PolicyDraft:
     text: str
     fields: list[Suggestion]
     notes: list[str]
 
 
-def draft_policy(home: Home, metadata: Metadata, name: str, object_names: Sequence[str] = ()) -> Draft:
+def draft_policy(
+    home: Home, metadata: OrgMetadata, name: str, object_names: Sequence[str] = ()
+) -> PolicyDraft:
     if not _POLICY_NAME.fullmatch(name):
         raise CpodError("A policy's name is up to 100 letters, digits, dots, dashes and underscores.")
     taken = _taken(home, name)
@@ -79,20 +81,25 @@ def draft_policy(home: Home, metadata: Metadata, name: str, object_names: Sequen
             definitions, cause = {}, str(error)
             unclassified.append(described["name"])
         for field in described["fields"]:
-            if suggestion := judge(described["name"], field, definitions.get(field["name"].lower()), taken):
+            if suggestion := suggest_for_field(
+                described["name"], field, definitions.get(field["name"].lower()), taken
+            ):
                 found.append(suggestion)
     notes = [f"Compliance categories were not read. {cause} Objects: {', '.join(unclassified)}."]
     notes = notes if unclassified else []
     if all(suggestion.action == "skip" for suggestion in found):
         skipped = (f"{each.object}.{each.field}: {each.reason}." for each in found[:5])
         raise CpodError(" ".join(["No field of these objects is left to suggest.", *skipped, *notes]))
-    text = render(name, found, notes)
+    text = render_draft(name, found, notes)
     parse_policies(text, "the draft")
-    return Draft(text, found, notes)
+    return PolicyDraft(text, found, notes)
 
 
-def judge(
-    object_name: str, described: Mapping[str, Any], definition: Definition | None, taken: Mapping[str, str]
+def suggest_for_field(
+    object_name: str,
+    described: Mapping[str, Any],
+    definition: FieldDefinition | None,
+    taken: Mapping[str, str],
 ) -> Suggestion | None:
     """What to do about one field of a describe, if it looks sensitive. `taken` maps origins to policies."""
     field, label = FieldSchema.from_describe(described), str(described.get("label") or "")
@@ -126,7 +133,7 @@ def judge(
     return Suggestion(object_name, field.name, label, "seal", reason, tuple(options))
 
 
-def render(name: str, suggestions: Sequence[Suggestion], notes: Sequence[str] = ()) -> str:
+def render_draft(name: str, suggestions: Sequence[Suggestion], notes: Sequence[str] = ()) -> str:
     lines = [
         "# A draft, from the fields' compliance categories, types and names. No record was read: it misses",
         "# sensitive text in fields such as Description. Salesforce cannot sort, report on or compute with a",
@@ -154,7 +161,7 @@ def _comment(text: str) -> str:
     return "# " + "".join(char if char.isprintable() else " " for char in text[:_MAX_COMMENT]).rstrip()
 
 
-def _classes(definition: Definition | None) -> list[str]:
+def _classes(definition: FieldDefinition | None) -> list[str]:
     if definition is None:
         return []
     found = [f"compliance {'/'.join(definition.compliance)}"] if definition.compliance else []
@@ -166,14 +173,14 @@ def _classes(definition: Definition | None) -> list[str]:
 def _why_not(object_name: str, field: FieldSchema, taken: Mapping[str, str], *, forbid: bool) -> str | None:
     if cause := taken.get(f"{object_name}.{field.name}".lower()):
         return cause
-    if cause := obstacle(object_name, field.name, forbid=forbid):
+    if cause := why_unprotectable(object_name, field.name, forbid=forbid):
         return f"it {cause}"
-    if not forbid and (cause := why_unfit(field, REFERENCE_LENGTH)):
+    if not forbid and (cause := why_unfit_for_token(field, REFERENCE_LENGTH)):
         return cause
     return None if field.writable or (forbid and not field.formula) else "this user cannot write it"
 
 
-def _chosen(metadata: Metadata, names: Sequence[str]) -> list[str]:
+def _chosen(metadata: OrgMetadata, names: Sequence[str]) -> list[str]:
     known = metadata.objects
     for name in names:
         if name.lower() not in known:

@@ -30,7 +30,7 @@ _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
 
 
 @dataclass(slots=True)
-class Swept:
+class SweepResult:
     object: str
     erased: list[str] = field(default_factory=list)
     in_bin: int = 0
@@ -40,7 +40,7 @@ class Swept:
     error: str | None = None
 
 
-def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[Swept]:
+def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[SweepResult]:
     """One result for each object of a policy that has opted in. With none, it does not log in."""
     with Catalog.open(home.catalog_url) as catalog:
         with catalog.read() as db:
@@ -61,14 +61,14 @@ def _live_policies(db: Connection) -> dict[str, Policy]:
     return {row.id: Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended}
 
 
-def _sweep_object(org: Org, catalog: Catalog, name: str, dry_run: bool) -> Swept:
-    result, key = Swept(checked_name(name)), name.lower()
+def _sweep_object(org: Org, catalog: Catalog, name: str, dry_run: bool) -> SweepResult:
+    result, key = SweepResult(checked_name(name)), name.lower()
     started = _require_full_view(org)
     try:
         logged, covered_from = _delete_log(org, name, started)
         binned = _ids(org.query(f"SELECT Id FROM {name} WHERE IsDeleted = true", deleted=True), "Id")  # noqa: S608
         with catalog.read() as db:
-            noted, last = deletions.noted(db, key), deletions.last_sweep(db, key)
+            noted, last = deletions.list_deleted(db, key), deletions.last_sweep(db, key)
             modes = _on_delete_modes(db, key, noted | logged | binned)
         suspects = {record_id for record_id, chosen in modes.items() if "erase" in chosen}
         present = dict(_look_up(org, name, sorted(suspects - binned))) | dict.fromkeys(
@@ -87,19 +87,19 @@ def _sweep_object(org: Org, catalog: Catalog, name: str, dry_run: bool) -> Swept
         result.gap = (last, covered_from.isoformat())
     if not dry_run:
         if result.erased:
-            erasure.request(org.home, name, result.erased)
+            erasure.erase_records(org.home, name, result.erased)
         remembered = waiting | set(result.shared)
         with catalog.write() as db:
-            deletions.note(db, key, remembered)
-            deletions.forget(db, key, noted - remembered)
+            deletions.add_deleted(db, key, remembered)
+            deletions.forget_deleted(db, key, noted - remembered)
             deletions.mark_swept(db, key, started.isoformat())
     return result
 
 
 def _on_delete_modes(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, set[str]]:
     """For each record that still has keys, what their policies say about deletion."""
-    policies, keys = _live_policies(db), erased.keys_of(db, object_name, record_ids)
-    closed = erased.among(db, [key[0] for key in keys])
+    policies, keys = _live_policies(db), erased.keys_of_records(db, object_name, record_ids)
+    closed = erased.erased_among(db, [key[0] for key in keys])
     modes: dict[str, set[str]] = defaultdict(set)
     for key_ref, record_id, policy_id, _ in keys:
         if key_ref not in closed and policy_id in policies:

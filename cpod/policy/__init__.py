@@ -1,8 +1,8 @@
 """The policy model and its matching rules. No I/O."""
 
 from cpod.policy.loader import PolicyFiles, parse_policies
-from cpod.policy.matching import Conflict, PolicySet
 from cpod.policy.model import Policy
+from cpod.policy.policy_set import Conflict, PolicySet
 from cpod.policy.rule import RESTRICTED, Rule
 
 __all__ = ["RESTRICTED", "Conflict", "Policy", "PolicyFiles", "PolicySet", "Rule", "parse_policies"]

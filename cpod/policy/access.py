@@ -6,15 +6,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_serializer, model_validator
 
-from cpod.files.yamlfile import Invalid, StrictModel
+from cpod.files.yamlfile import InvalidValue, StrictModel
 from cpod.ids import short_id
 
 ANYONE = "anyone"
 MAX_RULES = 1000
 ATTRIBUTE_NAME = re.compile(r"[a-z][a-z0-9_-]{0,63}")
 # Salesforce vouches for these, so a token must not be able to claim them.
-FROM_SALESFORCE = frozenset({"username", "user_id", "profile"})
-RESERVED = FROM_SALESFORCE | {"customer"}
+SALESFORCE_ATTRIBUTES = frozenset({"username", "user_id", "profile"})
+RESERVED_ATTRIBUTES = SALESFORCE_ATTRIBUTES | {"customer"}
 
 # By attribute, the values of which the caller must have one.
 AccessRule = Mapping[str, tuple[str, ...]]
@@ -24,27 +24,27 @@ def _rules(data: Any) -> Any:
     if data is None or data == ANYONE:
         return None
     if not isinstance(data, list | tuple):
-        raise Invalid(f"must be `{ANYONE}`, or a list of rules as in [{{role: billing}}]")
+        raise InvalidValue(f"must be `{ANYONE}`, or a list of rules as in [{{role: billing}}]")
     if len(data) > MAX_RULES:
-        raise Invalid(f"may have at most {MAX_RULES:,} rules")
+        raise InvalidValue(f"may have at most {MAX_RULES:,} rules")
     for place, rule in enumerate(data):
         if not isinstance(rule, dict) or not rule:
-            raise Invalid("each rule must name an attribute, as in {role: billing}", place)
+            raise InvalidValue("each rule must name an attribute, as in {role: billing}", place)
     return [{name: _values(name, rule[name], place) for name in rule} for place, rule in enumerate(data)]
 
 
 def _values(name: str, data: Any, place: int) -> tuple[str, ...]:
     if name == "customer":
-        raise Invalid(
+        raise InvalidValue(
             "is not an attribute. A token's scope is checked against `customer` anyway", place, name
         )
     if not ATTRIBUTE_NAME.fullmatch(name):
-        raise Invalid("must be up to 64 lower-case letters, digits, dashes and underscores", place, name)
+        raise InvalidValue("must be up to 64 lower-case letters, digits, dashes and underscores", place, name)
     values = tuple(data) if isinstance(data, list | tuple) else (data,)
     if not values or not all(isinstance(each, str) and each.strip() and len(each) <= 255 for each in values):
-        raise Invalid("must be text of 1 to 255 characters, or a list of such", place, name)
+        raise InvalidValue("must be text of 1 to 255 characters, or a list of such", place, name)
     if name == "user_id" and not all(map(short_id, values)):
-        raise Invalid("must be a Salesforce id of 15 or 18 characters", place, name)
+        raise InvalidValue("must be a Salesforce id of 15 or 18 characters", place, name)
     return values
 
 
@@ -66,15 +66,15 @@ class Access(StrictModel):
         """A list whose last line was deleted must not come to mean everybody."""
         for name in ("read", "write") if isinstance(data, dict) else ():
             if data.get(name, ANYONE) is None:
-                raise Invalid(f"is empty. Write [] for nobody, or `{ANYONE}`", name)
+                raise InvalidValue(f"is empty. Write [] for nobody, or `{ANYONE}`", name)
         return data
 
     @model_validator(mode="after")
     def _readers_can_hold_a_key(self) -> Self:
         for place, rule in enumerate(self.read or () if self.sealed else ()):
-            if rule.keys() <= FROM_SALESFORCE:
+            if rule.keys() <= SALESFORCE_ATTRIBUTES:
                 cause = "a sealed policy's key is held by tokens, so each rule must name a token attribute"
-                raise Invalid(cause, "read", place)
+                raise InvalidValue(cause, "read", place)
         return self
 
     @model_serializer
@@ -92,7 +92,7 @@ class Access(StrictModel):
         return any("profile" in rule for rule in (*(self.read or ()), *(self.write or ())))
 
 
-def describe(rules: tuple[AccessRule, ...] | None) -> str:
+def describe_access_rules(rules: tuple[AccessRule, ...] | None) -> str:
     if not rules:
         return ANYONE if rules is None else "nobody"
     return "; ".join(

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cpod.ids import short_id
-from cpod.policy.access import FROM_SALESFORCE, AccessRule
+from cpod.policy.access import SALESFORCE_ATTRIBUTES, AccessRule
 from cpod.policy.model import Policy
 
 
 @dataclass(frozen=True, slots=True)
-class Identity:
+class CallerIdentity:
     """What Salesforce says of a caller, and what its client token says. None matches no rule."""
 
     username: str | None = None
@@ -18,10 +18,10 @@ class Identity:
     attributes: Mapping[str, str] = field(default_factory=dict)
     customer: str | None = None  # The token's scope.
 
-    def has(self, name: str, values: tuple[str, ...]) -> bool:
+    def has_any(self, name: str, values: tuple[str, ...]) -> bool:
         if name == "user_id":
             return self.user_id is not None and short_id(self.user_id) in map(short_id, values)
-        if name in FROM_SALESFORCE:
+        if name in SALESFORCE_ATTRIBUTES:
             own: str | None = getattr(self, name)
             return own is not None and own.lower() in map(str.lower, values)
         return self.attributes.get(name) in values
@@ -32,20 +32,22 @@ def in_scope(customer: str | None, scope: str | None) -> bool:
     return scope is None or (customer is not None and f"{customer}/".startswith(f"{scope}/"))
 
 
-def may_read(policy: Policy, identity: Identity) -> bool:
+def may_read(policy: Policy, identity: CallerIdentity) -> bool:
     return in_scope(policy.customer, identity.customer) and _allows(policy.access.read, identity)
 
 
-def may_write(policy: Policy, identity: Identity) -> bool:
+def may_write(policy: Policy, identity: CallerIdentity) -> bool:
     return in_scope(policy.customer, identity.customer) and _allows(policy.access.write, identity)
 
 
-def token_may_read(policy: Policy, attributes: Mapping[str, str], customer: str | None) -> bool:
+def client_token_may_read(policy: Policy, attributes: Mapping[str, str], customer: str | None) -> bool:
     """Whether such a token satisfies a read rule, for some Salesforce user."""
     rules = policy.access.read
-    of_token = rules and tuple({k: v for k, v in rule.items() if k not in FROM_SALESFORCE} for rule in rules)
-    return in_scope(policy.customer, customer) and _allows(of_token, Identity(attributes=attributes))
+    of_token = rules and tuple(
+        {k: v for k, v in rule.items() if k not in SALESFORCE_ATTRIBUTES} for rule in rules
+    )
+    return in_scope(policy.customer, customer) and _allows(of_token, CallerIdentity(attributes=attributes))
 
 
-def _allows(rules: tuple[AccessRule, ...] | None, identity: Identity) -> bool:
-    return rules is None or any(all(identity.has(*test) for test in rule.items()) for rule in rules)
+def _allows(rules: tuple[AccessRule, ...] | None, identity: CallerIdentity) -> bool:
+    return rules is None or any(all(identity.has_any(*test) for test in rule.items()) for rule in rules)

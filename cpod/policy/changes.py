@@ -4,26 +4,26 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from cpod.files.yamlfile import Invalid
-from cpod.policy.access import Access, describe
+from cpod.files.yamlfile import InvalidValue
+from cpod.policy.access import Access, describe_access_rules
 from cpod.policy.model import MAX_COMBINATIONS, FieldPolicy, ObjectPolicy, Policy
-from cpod.policy.rule import Rule, comparable
+from cpod.policy.rule import Rule, comparable_value
 
 Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class SettingChange:
     kind: Literal["added", "changed", "kept"]
     subject: str
     detail: str
 
 
 @dataclass(frozen=True, slots=True)
-class Update:
+class PolicyUpdate:
     policy: Policy  # As it will be in force, with whatever was kept.
     is_new: bool
-    changes: Sequence[Change]
+    changes: Sequence[SettingChange]
     new_rules: Sequence[Rule]  # For fields that the policy did not name before.
     widened_rules: Sequence[Rule]  # For fields that it did name, whose `when` gained a value.
 
@@ -48,11 +48,11 @@ def describe_rule(rule: Rule) -> str:
     return ", ".join(filter(None, options))
 
 
-def plan_update(current: Policy | None, wanted: Policy) -> Update:
+def plan_update(current: Policy | None, wanted: Policy) -> PolicyUpdate:
     """Raises Invalid, with a path into `wanted`, for a change that cannot be made safely."""
     policy, kept = (wanted, []) if current is None else _merge(current, wanted)
     before = {rule.origin: rule for rule in current.rules()} if current else {}
-    changes = [] if current else [Change("added", "key", str(policy.key))]
+    changes = [] if current else [SettingChange("added", "key", str(policy.key))]
     if current and policy.key != current.key:
         changes.append(_change("key", str(current.key), f"{policy.key}, from the next `cpod rotate`"))
     for name in ("customer", "expires", "wait", "on_delete"):
@@ -68,7 +68,7 @@ def plan_update(current: Policy | None, wanted: Policy) -> Update:
         old = _lookup(current.objects, object_name) if current else None
         for name, values in entry.when.items():
             if added := _without(values, _lookup(old.when, name) or () if old else ()):
-                changes.append(Change("added", f"{object_name} when {name}", ", ".join(added)))
+                changes.append(SettingChange("added", f"{object_name} when {name}", ", ".join(added)))
                 widened.add(object_name)
     new_rules, widened_rules = [], []
     for rule in policy.rules():
@@ -80,16 +80,20 @@ def plan_update(current: Policy | None, wanted: Policy) -> Update:
             new_rules.append(rule)
         elif rule.object in widened:
             widened_rules.append(rule)
-    return Update(policy, current is None, changes + kept, new_rules, widened_rules)
+    return PolicyUpdate(policy, current is None, changes + kept, new_rules, widened_rules)
 
 
-def _change(subject: str, old: str | None, new: str) -> Change:
-    return Change("added", subject, new) if old is None else Change("changed", subject, f"{new} (was {old})")
+def _change(subject: str, old: str | None, new: str) -> SettingChange:
+    return (
+        SettingChange("added", subject, new)
+        if old is None
+        else SettingChange("changed", subject, f"{new} (was {old})")
+    )
 
 
-def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
+def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[SettingChange]]:
     objects = dict(wanted.objects)
-    kept: list[Change] = []
+    kept: list[SettingChange] = []
     for old_name, old in current.objects.items():
         name = _spelling(objects, old_name)
         new = objects.get(name, old.model_copy(update={"fields": {}}))
@@ -100,20 +104,24 @@ def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[Change]]:
             objects[name] = ObjectPolicy(when=when, fields=fields)
         except ValueError:
             cause = f"with the values already in force, `when` would pass {MAX_COMBINATIONS:,} combinations."
-            raise Invalid(cause, "objects", name, "when") from None
+            raise InvalidValue(cause, "objects", name, "when") from None
     access = _keep_access(current.access, wanted.access)
     for name, text in _access_texts(access).items():
         if getattr(access, name) != getattr(wanted.access, name):
-            kept.append(Change("kept", f"access {name}", f"not in the file, still {text}"))
+            kept.append(SettingChange("kept", f"access {name}", f"not in the file, still {text}"))
     customer = wanted.customer if "customer" in wanted.model_fields_set else current.customer
     if customer != wanted.customer:
-        kept.append(Change("kept", "customer", f"not in the file, still {customer}"))
+        kept.append(SettingChange("kept", "customer", f"not in the file, still {customer}"))
     return wanted.model_copy(update={"objects": objects, "access": access, "customer": customer}), kept
 
 
 def _access_texts(access: Access) -> dict[str, str]:
     sealed = "true" if access.sealed else "false"
-    return {"read": describe(access.read), "write": describe(access.write), "sealed": sealed}
+    return {
+        "read": describe_access_rules(access.read),
+        "write": describe_access_rules(access.write),
+        "sealed": sealed,
+    }
 
 
 def _keep_access(old: Access, new: Access) -> Access:
@@ -124,13 +132,15 @@ def _keep_access(old: Access, new: Access) -> Access:
         )
     except ValueError:
         cause = "what the file leaves out stays in force, and each read rule of a sealed policy must name a "
-        raise Invalid(cause + "token attribute. Write both `read` and `sealed`.", "access") from None
+        raise InvalidValue(cause + "token attribute. Write both `read` and `sealed`.", "access") from None
 
 
-def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str, ...]]) -> Iterator[Change]:
+def _keep_values(
+    object_name: str, old: ObjectPolicy, when: dict[str, tuple[str, ...]]
+) -> Iterator[SettingChange]:
     path = ("objects", object_name, "when")
     if {name.lower() for name in when} != {name.lower() for name in old.when}:
-        raise Invalid(
+        raise InvalidValue(
             f"the policy in force tests {' and '.join(old.when) or 'no field'} of {object_name}. Other "
             "fields would move records between policies, away from the key that their data is under. "
             "Put `when` back as it was; it can only gain values.",
@@ -144,16 +154,18 @@ def _keep_values(object_name: str, old: ObjectPolicy, when: dict[str, tuple[str,
         if missing := _without(old_values, when[name]):
             shrunk.add(name)
             when[name] += missing
-            yield Change("kept", f"{object_name} when {name}", f"{', '.join(missing)} still in force")
+            yield SettingChange("kept", f"{object_name} when {name}", f"{', '.join(missing)} still in force")
     if shrunk and grown and len(shrunk | grown) > 1:
-        raise Invalid(
+        raise InvalidValue(
             "values left out of `when` stay in force, and with the new ones they would match records that "
             "neither version names. List the old values too.",
             *path,
         )
 
 
-def _keep_fields(object_name: str, old: ObjectPolicy, fields: dict[str, FieldPolicy]) -> Iterator[Change]:
+def _keep_fields(
+    object_name: str, old: ObjectPolicy, fields: dict[str, FieldPolicy]
+) -> Iterator[SettingChange]:
     for old_name, options in old.fields.items():
         name = _spelling(fields, old_name)
         if name in fields:
@@ -165,7 +177,7 @@ def _keep_fields(object_name: str, old: ObjectPolicy, fields: dict[str, FieldPol
         else:
             continue
         fields[name] = options
-        yield Change("kept", f"{object_name}.{name}", detail)
+        yield SettingChange("kept", f"{object_name}.{name}", detail)
 
 
 def _remember_masks(old: FieldPolicy, new: FieldPolicy) -> FieldPolicy:
@@ -183,5 +195,5 @@ def _lookup(mapping: Mapping[str, Value], name: str) -> Value | None:
 
 
 def _without(values: Iterable[str], others: Iterable[str]) -> tuple[str, ...]:
-    known = set(map(comparable, others))
-    return tuple(value for value in values if comparable(value) not in known)
+    known = set(map(comparable_value, others))
+    return tuple(value for value in values if comparable_value(value) not in known)

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from cpod.errors import CpodError
 from cpod.files import yamlfile
-from cpod.policy.matching import Conflict, PolicySet
 from cpod.policy.model import Policy
-from cpod.policy.times import contract_end, stamp
+from cpod.policy.policy_set import Conflict, PolicySet
+from cpod.policy.times import contract_end, format_utc
 
 
 class PolicyFiles:
@@ -15,7 +15,7 @@ class PolicyFiles:
 
     def __init__(self, texts: Mapping[str, str]) -> None:
         self.policies: list[Policy] = []
-        self._documents: dict[str, yamlfile.Document] = {}
+        self._documents: dict[str, yamlfile.YamlDocument] = {}
         errors = []
         for source, text in texts.items():
             try:
@@ -39,7 +39,7 @@ class PolicyFiles:
             if policy.expires and contract_end(policy.expires) <= (now := datetime.now(UTC)):
                 raise CpodError(
                     f"{document.locate('expires')}: expires: {policy.expires} is in the past; it is now "
-                    f"{stamp(now)}. Give a later date, or end the policy with `cpod revoke`."
+                    f"{format_utc(now)}. Give a later date, or end the policy with `cpod revoke`."
                 )
             if first := self._documents.get(policy.name.lower()):
                 here, there = document.locate("policy"), first.locate("policy")

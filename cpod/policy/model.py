@@ -18,12 +18,12 @@ from pydantic import (
 )
 
 from cpod.errors import CpodError
-from cpod.files.yamlfile import Invalid, StrictModel
+from cpod.files.yamlfile import InvalidValue, StrictModel
 from cpod.ids import short_id
 from cpod.policy.access import Access
 from cpod.policy.rule import Mask, Rule
-from cpod.policy.standard_fields import obstacle
-from cpod.policy.times import DEFAULT_WAIT, contract_end, duration
+from cpod.policy.standard_fields import why_unprotectable
+from cpod.policy.times import DEFAULT_WAIT, contract_end, parse_duration
 
 FORMAT_VERSION = 1
 MAX_FRAGMENTS = 16
@@ -52,13 +52,13 @@ def _when_values(data: Any) -> Any:
     values = data if isinstance(data, list | tuple) else [data]
     for place, value in enumerate(values):
         if not isinstance(value, str) or not value.strip() or len(value) > 255:
-            raise Invalid("each value must be text of 1 to 255 characters, and not null", place)
+            raise InvalidValue("each value must be text of 1 to 255 characters, and not null", place)
         # Either slip would match no record, and the customer's data would go to another policy.
         if value[0] in "\u201c\u201d\u201e\u2018\u2019":
-            raise Invalid('starts with a typographic quote. Use a straight one (")', place)
+            raise InvalidValue('starts with a typographic quote. Use a straight one (")', place)
         parts = re.findall(r"[^\s,;]+", value)
         if parts != [value.strip()] and parts and all(short_id(part) and "0" in part for part in parts):
-            raise Invalid("write several ids as a list: [first, second]", place)
+            raise InvalidValue("write several ids as a list: [first, second]", place)
     return values
 
 
@@ -66,7 +66,7 @@ def _refuse_repeats(names: Iterable[str]) -> None:
     seen: dict[str, str] = {}
     for name in names:
         if first := seen.get(name.lower()):
-            raise Invalid(f"duplicate of `{first}`. Salesforce ignores the case of names", name)
+            raise InvalidValue(f"duplicate of `{first}`. Salesforce ignores the case of names", name)
         seen[name.lower()] = name
 
 
@@ -107,7 +107,7 @@ class Fragments(StrictModel):
     @model_validator(mode="after")
     def _k_within_n(self) -> Self:
         if self.k > self.n:
-            raise Invalid(f"cannot need {self.k} fragments of only {self.n}. k must be at most n", "k")
+            raise InvalidValue(f"cannot need {self.k} fragments of only {self.n}. k must be at most n", "k")
         return self
 
 
@@ -165,7 +165,7 @@ class ObjectPolicy(StrictModel):
         entries: list[tuple[str, Any]] = []
         for place, item in enumerate(data if isinstance(data, list) else [data]):
             if not isinstance(item, str | dict):
-                raise Invalid("each entry must be the name of a field", place)
+                raise InvalidValue("each entry must be the name of a field", place)
             entries.extend(item.items() if isinstance(item, dict) else [(item, None)])
         _refuse_repeats(name for name, _ in entries)
         return {name: {} if options is None else options for name, options in entries}
@@ -175,13 +175,13 @@ class ObjectPolicy(StrictModel):
         protected = {name.lower() for name in self.fields}
         for name in self.when:
             if name.lower() in protected:
-                raise Invalid("a field that `when` tests cannot itself be protected", "when", name)
+                raise InvalidValue("a field that `when` tests cannot itself be protected", "when", name)
             if name.lower() == "id":
-                raise Invalid("a new record has no Id yet, so `when` cannot test it", "when", name)
+                raise InvalidValue("a new record has no Id yet, so `when` cannot test it", "when", name)
         if len(self.when) > MAX_SELECTORS:
-            raise Invalid(f"may test at most {MAX_SELECTORS} fields", "when")
+            raise InvalidValue(f"may test at most {MAX_SELECTORS} fields", "when")
         if math.prod(map(len, self.when.values())) > MAX_COMBINATIONS:
-            raise Invalid(f"may list at most {MAX_COMBINATIONS:,} combinations of values", "when")
+            raise InvalidValue(f"may list at most {MAX_COMBINATIONS:,} combinations of values", "when")
         return self
 
     @field_validator("when")
@@ -195,7 +195,7 @@ class Policy(StrictModel):
     name: PolicyName = Field(alias="policy")
     customer: Customer | None = None
     expires: Annotated[str, _readable_by(contract_end)] | None = None
-    wait: Annotated[str, _readable_by(duration)] = DEFAULT_WAIT  # From suspension to destruction.
+    wait: Annotated[str, _readable_by(parse_duration)] = DEFAULT_WAIT  # From suspension to destruction.
     on_delete: Literal["keep", "erase"] = "keep"
     key: KeySettings = KeySettings()
     when_deleted: DeletedText | None = None
@@ -208,8 +208,8 @@ class Policy(StrictModel):
         _refuse_repeats(objects)
         for object_name, entry in objects.items():
             for field, options in entry.fields.items():
-                if cause := obstacle(object_name, field, forbid=options.forbid):
-                    raise Invalid(cause, object_name, "fields", field)
+                if cause := why_unprotectable(object_name, field, forbid=options.forbid):
+                    raise InvalidValue(cause, object_name, "fields", field)
         return objects
 
     def rules(self) -> Iterator[Rule]:

@@ -81,7 +81,7 @@ class Rule:
         return (self.mask and self.mask.text) or RESTRICTED
 
 
-def comparable(value: str) -> str:
+def comparable_value(value: str) -> str:
     """The form in which `when` compares a value: ids by their 15 characters, other text whatever its case."""
     value = value.strip()
     record_id = short_id(value)

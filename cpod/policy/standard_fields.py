@@ -31,7 +31,7 @@ _NOT_TEXT = {
 }
 
 
-def obstacle(object_name: str, field_name: str, *, forbid: bool) -> str | None:
+def why_unprotectable(object_name: str, field_name: str, *, forbid: bool) -> str | None:
     """Why a policy cannot name this field, if that is known without asking the org."""
     field = field_name.lower()
     origin = f"{object_name.lower()}.{field}"

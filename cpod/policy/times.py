@@ -14,7 +14,7 @@ _END = re.compile(
 )
 
 
-def stamp(moment: datetime) -> str:
+def format_utc(moment: datetime) -> str:
     return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -38,7 +38,7 @@ def contract_end(text: str) -> datetime:
     return datetime(day.year, day.month, day.day, tzinfo=UTC) + timedelta(days=1)
 
 
-def duration(text: str) -> timedelta:
+def parse_duration(text: str) -> timedelta:
     parts = re.fullmatch(r"([0-9]{1,8}) ?([smhdw])", text.strip())
     if parts is None:
         raise ValueError("must be a whole number and a unit (s, m, h, d or w), such as 7d")

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cpod.proof.formats import Generation, Proof, Trust
-from cpod_keystore.protocol.approvals import Roster, agree, approvers, chain_problem
+from cpod_keystore.protocol.approvals import Roster, approvers, chain_problem, chains_agree
 
 
 @dataclass(frozen=True, slots=True)
-class Consent:
+class KeyApproval:
     generation: int
     roster: Roster
     names: tuple[str, ...]
@@ -19,11 +19,11 @@ class Consent:
         return f"{', '.join(self.names)} ({rule})"
 
 
-def problems(proof: Proof, trust: Trust) -> Iterator[str]:
+def find_approval_problems(proof: Proof, trust: Trust) -> Iterator[str]:
     key = trust.deployment_key
     if proof.rosters and not trust.rosters:
         yield "The trust file pins no operators. Pin a new one, and confirm their keys with them."
-    if not agree(proof.rosters, trust.rosters):
+    if not chains_agree(proof.rosters, trust.rosters):
         yield "The proof has other operators than the trust file pins."
     if problem := chain_problem(proof.rosters, key):
         yield f"In the proof, {problem}."
@@ -41,7 +41,7 @@ def problems(proof: Proof, trust: Trust) -> Iterator[str]:
                 yield f"An approval for generation {number} is not valid, or is counted twice."
 
 
-def consents(proof: Proof, generation: Generation) -> list[Consent]:
+def list_key_approvals(proof: Proof, generation: Generation) -> list[KeyApproval]:
     """For a proof that has been verified. Empty if no store checked approvals for this key."""
     number = generation.manifest.entry.generation
     named = {
@@ -50,4 +50,4 @@ def consents(proof: Proof, generation: Generation) -> list[Consent]:
         if logged.entry.roster
     }
     rosters = {roster.digest(): roster for roster in proof.rosters} if named else {}
-    return [Consent(number, rosters[digest], names) for digest, names in sorted(named)]
+    return [KeyApproval(number, rosters[digest], names) for digest, names in sorted(named)]

@@ -7,7 +7,7 @@ from typing import Any
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Answer, Completion, Logged, Proof, Trust
 from cpod.proof.limits import limits_of
-from cpod_keystore.protocol.formats import Checkpoint, Cosignature, Manifest, Order, Term
+from cpod_keystore.protocol.formats import Checkpoint, Cosignature, DestructionSchedule, Manifest, Order
 from cpod_keystore.protocol.merkle import is_consistent, is_included
 from cpod_keystore.protocol.statements import Statement
 
@@ -186,7 +186,7 @@ def _logged_by_deployment(proof: Proof) -> list[Logged[Any]]:
     return [logged for logged in every if logged]
 
 
-def _obeyed(proof: Proof) -> list[Order | Term]:
+def _obeyed(proof: Proof) -> list[Order | DestructionSchedule]:
     """What the stores say that they acted on."""
     return [logged.entry.order for generation in proof.generations for logged in generation.receipts]
 

@@ -8,14 +8,14 @@ from cpod.proof.disclosures import Export, Migration, Release, Scan
 from cpod.proof.formats import Proof
 
 _FAULTS = {"clear": "in the clear", "forbidden": "forbidden", "copied": "copied", "damaged": "damaged"}
-TRANSFERS: dict[type[Migration | Release | Export], str] = {
+PLAINTEXT_EVENTS: dict[type[Migration | Release | Export], str] = {
     Migration: "stored in the clear before being sealed",
     Release: "written back to Salesforce in the clear",
     Export: "decrypted into a file",
 }
 
 
-class Cover(StrEnum):
+class ScanStatus(StrEnum):
     UNSCANNED = "unscanned"
     UNCLEAN = "unclean"
     CLEAN = "clean"
@@ -27,13 +27,13 @@ def last_scan(proof: Proof) -> Scan | None:
     return scan if isinstance(scan, Scan) else None
 
 
-def cover_of(proof: Proof) -> Cover:
+def scan_status_of(proof: Proof) -> ScanStatus:
     if (scan := last_scan(proof)) is None:
-        return Cover.UNSCANNED
-    return Cover.CLEAN if scan.is_clean and not left_out(proof, scan) else Cover.UNCLEAN
+        return ScanStatus.UNSCANNED
+    return ScanStatus.CLEAN if scan.is_clean and not unscanned_fields(proof, scan) else ScanStatus.UNCLEAN
 
 
-def left_out(proof: Proof, scan: Scan) -> list[tuple[str, str]]:
+def unscanned_fields(proof: Proof, scan: Scan) -> list[tuple[str, str]]:
     """Fields that the completion lists and the scan does not."""
     scanned = {(each.object.lower(), each.field.lower()) for each in scan.fields}
     parts = proof.completion.entry.coverage if proof.completion else ()
@@ -46,7 +46,7 @@ def was_once_clear(proof: Proof) -> bool:
     return bool(proof.events_of(Migration)) or any(found)
 
 
-def totals(proof: Proof, kind: type[Migration | Release | Export]) -> Counter[str]:
+def count_by_field(proof: Proof, kind: type[Migration | Release | Export]) -> Counter[str]:
     """Values by `Object.Field`."""
     values: Counter[str] = Counter()
     for logged in proof.events:
@@ -56,7 +56,7 @@ def totals(proof: Proof, kind: type[Migration | Release | Export]) -> Counter[st
     return values
 
 
-def telling_scans(scans: Sequence[Scan]) -> list[Scan]:
+def select_scans_to_disclose(scans: Sequence[Scan]) -> list[Scan]:
     """The last scan, and for each field the first that found the most plaintext. Cron makes many others."""
     worst: dict[tuple[str, str], tuple[int, Scan]] = {}
     for scan in scans:
@@ -66,15 +66,15 @@ def telling_scans(scans: Sequence[Scan]) -> list[Scan]:
     return [*(scan for _, scan in worst.values()), *scans[-1:]]
 
 
-def findings(proof: Proof) -> Iterator[str]:
+def describe_coverage(proof: Proof) -> Iterator[str]:
     """Sentences for a verdict. They hold no name that a user chose."""
     yield _scan_finding(proof)
     copies = []
-    for kind, what in TRANSFERS.items():
+    for kind, what in PLAINTEXT_EVENTS.items():
         if proof.events_of(kind):
-            count = totals(proof, kind).total()
+            count = count_by_field(proof, kind).total()
             copies.append(f"{count:,} {'value was' if count == 1 else 'values were'} {what}.")
-    if was_once_clear(proof) and not proof.events_of(Migration) and cover_of(proof) is Cover.CLEAN:
+    if was_once_clear(proof) and not proof.events_of(Migration) and scan_status_of(proof) is ScanStatus.CLEAN:
         copies.append("An earlier scan found values in the clear.")
     if copies:
         yield from (*copies, "Destroying the key does not reach such copies.")
@@ -84,11 +84,11 @@ def _scan_finding(proof: Proof) -> str:
     if (scan := last_scan(proof)) is None:
         return "NOT SCANNED: nothing shows that Salesforce held these fields only in sealed form."
     day = scan.at[:10]
-    if cover_of(proof) is Cover.CLEAN:
+    if scan_status_of(proof) is ScanStatus.CLEAN:
         return f"The operator's last scan, on {day}, found no value in the clear, copied or damaged."
     counts = {words: sum(getattr(each, name) for each in scan.fields) for name, words in _FAULTS.items()}
     found = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
     faults = [f"found values that were not properly sealed ({found})"] if found else []
-    if not found or left_out(proof, scan) or not all(each.complete for each in scan.fields):
+    if not found or unscanned_fields(proof, scan) or not all(each.complete for each in scan.fields):
         faults.append("did not check every record and field")
     return f"NOT CLEAN: the last scan, on {day}, {' and '.join(faults)}."

@@ -7,7 +7,7 @@ from typing import TypeVar
 from cpod.errors import CpodError
 from cpod.proof.formats import Answer, Proof, Trust, Witnessed
 from cpod.proof.verifier import Questions, Verdict, verify
-from cpod_keystore.protocol.statements import Document, Malformed
+from cpod_keystore.protocol.statements import Document, MalformedDocument
 
 Kept = TypeVar("Kept", Trust, Witnessed, Answer)
 
@@ -21,7 +21,7 @@ def verify_files(proof_file: Path, trust_file: Path, questions: Questions | None
 def read_document(file: Path, kind: type[Kept]) -> Kept:
     try:
         return kind.from_json(_read(file, kind))
-    except Malformed as error:
+    except MalformedDocument as error:
         raise CpodError(f"{file} is not a file from `cpod {_COMMANDS[kind]}`: {error}.") from None
 
 
@@ -52,7 +52,7 @@ def _is_edition_of(document: Document, text: bytes) -> bool:
             return Trust.from_json(text).deployment_key == document.deployment_key
         if isinstance(document, Proof | Answer):
             return type(document).from_json(text).policy_id == document.policy_id
-    except Malformed:
+    except MalformedDocument:
         pass
     return False  # A checkpoint is never replaced: the older it is, the more it is worth.
 

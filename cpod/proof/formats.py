@@ -12,12 +12,12 @@ from cpod_keystore.protocol.formats import (
     Attestation,
     Checkpoint,
     Cosignature,
+    DestructionSchedule,
     LeasesEnded,
     Manifest,
     Order,
     Receipt,
     StoreIdentity,
-    Term,
 )
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
 
@@ -74,7 +74,7 @@ class Gap(Statement):
 # The deployment's statements that a proof discloses. A kind that is listed here is collected from the log,
 # and its signature, policy and inclusion are checked. It needs a `policy_id`, which is None if it concerns
 # every policy, and must name nothing that an auditor should not see.
-Event = Order | Term | Erasure | Gap | Scan | Migration | Release | Export
+Event = Order | DestructionSchedule | Erasure | Gap | Scan | Migration | Release | Export
 EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
-from cpod.proof.coverage import Cover, cover_of, was_once_clear
+from cpod.proof.coverage import ScanStatus, scan_status_of, was_once_clear
 from cpod.proof.disclosures import Export, Release
 from cpod.proof.formats import Gap, Proof
 from cpod_keystore.protocol.formats import LOCAL_ZONE, Order
@@ -123,17 +123,17 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         "Values that were stored in the clear, written around cpod or kept by a client are not covered.",
     ),
     "unscanned": (
-        lambda proof: cover_of(proof) is Cover.UNSCANNED,
+        lambda proof: scan_status_of(proof) is ScanStatus.UNSCANNED,
         "No scan of Salesforce is recorded, so any number of these fields' values may have been in the "
         "clear.",
     ),
     "unclean": (
-        lambda proof: cover_of(proof) is Cover.UNCLEAN,
+        lambda proof: scan_status_of(proof) is ScanStatus.UNCLEAN,
         "The last scan found values in the clear, copied or damaged, or did not check every record and "
         "field. Values that the key did not seal are not deleted with it.",
     ),
     "scanned": (
-        lambda proof: cover_of(proof) is not Cover.UNSCANNED,
+        lambda proof: scan_status_of(proof) is not ScanStatus.UNSCANNED,
         "A scan is stated by the deployment alone. It read the policy's fields at one time, and not field "
         "history, files or copies in other fields.",
     ),

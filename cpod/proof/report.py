@@ -1,7 +1,7 @@
 """A verdict in words, and as JSON."""
 
 from cpod.proof import coverage
-from cpod.proof.approvals import consents
+from cpod.proof.approvals import list_key_approvals
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Proof
@@ -24,15 +24,15 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
         report["approvals"] = [
             {"generation": c.generation, "roster": c.roster.sequence, "m": c.roster.m, "approvers": c.names}
             for generation in proof.generations
-            for c in consents(proof, generation)
+            for c in list_key_approvals(proof, generation)
         ]
         scan = coverage.last_scan(proof)
         report |= {
-            "cover": coverage.cover_of(proof),
+            "cover": coverage.scan_status_of(proof),
             "scan": scan and scan.model_dump(mode="json", include={"at", "fields"}),
-            "migrated": coverage.totals(proof, Migration),
-            "released": coverage.totals(proof, Release),
-            "exported": coverage.totals(proof, Export),
+            "migrated": coverage.count_by_field(proof, Migration),
+            "released": coverage.count_by_field(proof, Release),
+            "exported": coverage.count_by_field(proof, Export),
         }
         report |= {"erased": _erased(proof), "stamped_at": verdict.stamped_at, "limits": proof.limits}
     return report
@@ -46,14 +46,14 @@ def verdict_text(verdict: Verdict) -> str:
     proof = verdict.proof
     if proof is None:
         return "\n".join(["NOT VALID. Do not rely on this proof.", "", *checks])
-    lines = [_headline(proof), *coverage.findings(proof), "", *checks, ""]
+    lines = [_headline(proof), *coverage.describe_coverage(proof), "", *checks, ""]
     for generation in proof.generations:
         manifest = generation.manifest.entry
         lines.append(
             f"Key {manifest.key_id[:16]} (generation {manifest.generation}): {len(generation.receipts)} of "
             f"{manifest.n} fragments destroyed; rebuilding it would take {manifest.k}."
         )
-        lines += [f"  Approved by {consent}." for consent in consents(proof, generation)]
+        lines += [f"  Approved by {consent}." for consent in list_key_approvals(proof, generation)]
     if proof.completion:
         completion = proof.completion.entry
         lines += [
@@ -62,8 +62,8 @@ def verdict_text(verdict: Verdict) -> str:
         ]
     if erased := _erased(proof):
         lines += ["Records erased one by one:", *(f"  {name}: {count:,}" for name, count in erased.items())]
-    for kind, what in coverage.TRANSFERS.items():
-        if values := coverage.totals(proof, kind):
+    for kind, what in coverage.PLAINTEXT_EVENTS.items():
+        if values := coverage.count_by_field(proof, kind):
             lines += [f"Values {what}:", *(f"  {name}: {count:,}" for name, count in values.items())]
     lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
     return "\n".join(lines)

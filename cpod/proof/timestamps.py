@@ -8,11 +8,11 @@ from rfc3161_client import VerificationError, VerifierBuilder, decode_timestamp_
 from cpod_keystore.protocol.formats import Checkpoint
 
 
-class BadStamp(ValueError):
+class InvalidTimestamp(ValueError):
     pass
 
 
-def stamped_time(
+def verify_timestamp(
     response: str, checkpoint: Checkpoint, authorities: Sequence[str], nonce: int | None = None
 ) -> str:
     """The time by which a pinned authority says that the checkpoint existed."""
@@ -22,4 +22,4 @@ def stamped_time(
         VerifierBuilder(roots=roots, nonce=nonce).build().verify_message(stamp, checkpoint.to_json().encode())
         return stamp.tst_info.gen_time.strftime("%Y-%m-%dT%H:%M:%SZ")
     except (VerificationError, ValueError, x509.InvalidVersion, x509.DuplicateExtension):
-        raise BadStamp("it is not a pinned authority's timestamp of this checkpoint") from None
+        raise InvalidTimestamp("it is not a pinned authority's timestamp of this checkpoint") from None

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from cpod.proof import approvals, checks
 from cpod.proof.formats import Answer, Proof, Trust
-from cpod.proof.timestamps import BadStamp, stamped_time
+from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod.proof.verdict import Check, Verdict
 from cpod_keystore.protocol.formats import Checkpoint
-from cpod_keystore.protocol.statements import Malformed
+from cpod_keystore.protocol.statements import MalformedDocument
 
 __all__ = ["Check", "Questions", "Verdict", "verify"]
 
@@ -32,7 +32,7 @@ class Questions:
 def verify(text: str | bytes, trust: Trust, questions: Questions | None = None) -> Verdict:
     try:
         proof = Proof.from_json(text)
-    except Malformed as error:
+    except MalformedDocument as error:
         return Verdict((Check("format", _FORMAT, f"It cannot be read: {error}."),), None)
     done = [Check("format", _FORMAT, None)]
     if not proof.is_signed_by(trust.deployment_key):
@@ -85,7 +85,7 @@ def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]
         yield _check(
             "approvals",
             "Enough of the pinned operators signed each order that a store says they approved.",
-            approvals.problems(proof, trust),
+            approvals.find_approval_problems(proof, trust),
         )
     yield _check("log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof))
     if proof.cosignatures:
@@ -123,8 +123,8 @@ def _timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Che
         problem = "The trust file pins no authority. Pin one, or ask for a proof made with --no-timestamp."
         return Check("timestamp", f"{claim}.", problem), None
     try:
-        time = stamped_time(response, checkpoint, trust.authorities)
-    except BadStamp as error:
+        time = verify_timestamp(response, checkpoint, trust.authorities)
+    except InvalidTimestamp as error:
         return Check("timestamp", f"{claim}.", f"The timestamp is refused: {error}."), None
     return Check("timestamp", f"{claim} at {time}.", None), time
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from structlog.typing import EventDict
 
-BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0)
+BUCKET_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0)
 
 Counts = dict[str, dict[str, float]]  # By family, then by label.
 
@@ -15,11 +15,11 @@ class Timings:
     __slots__ = ("buckets", "seconds")
 
     def __init__(self) -> None:
-        self.buckets = [0] * (len(BOUNDS) + 1)
+        self.buckets = [0] * (len(BUCKET_BOUNDS) + 1)
         self.seconds = 0.0
 
     def add(self, seconds: float) -> None:
-        self.buckets[bisect_left(BOUNDS, seconds)] += 1
+        self.buckets[bisect_left(BUCKET_BOUNDS, seconds)] += 1
         self.seconds += seconds
 
     def counts(self) -> dict[str, float]:
@@ -42,7 +42,7 @@ def count_logged(_logger: Any, level: str, event: EventDict) -> EventDict:
     return event
 
 
-def snapshot() -> Counts:
+def current_counts() -> Counts:
     return {
         "request_seconds": REQUEST_SECONDS.counts(),
         "upstream_seconds": UPSTREAM_SECONDS.counts(),
@@ -53,7 +53,7 @@ def snapshot() -> Counts:
     }
 
 
-def summed(*parts: Counts) -> Counts:
+def sum_counts(*parts: Counts) -> Counts:
     total: Counts = {}
     for part in parts:
         for family, by_label in part.items():

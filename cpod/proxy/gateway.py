@@ -19,21 +19,21 @@ from cpod.proxy.request import credentials
 from cpod.proxy.request.addresses import keep_on_cpod, without_login_prefix
 from cpod.proxy.request.exchange import Exchange, PoliciesChanged, Services
 from cpod.proxy.request.relay import relay
-from cpod.proxy.settings import Settings
+from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import UpstreamFailure
-from cpod.runtime.token_cache import Admission
+from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.salesforce import routes
-from cpod.salesforce.call import check_target, resolve
+from cpod.salesforce.call import check_target, resolve_call
 
 log = structlog.get_logger()
 
 _APIS: dict[type[Enum], Api] = {
-    routes.rest.Kind: rest.API,
-    routes.bulk.Kind: bulk.API,
-    routes.soap.Kind: soap.API,
-    routes.ui.Kind: ui.API,
-    routes.sessions.Kind: sessions.API,
-    routes.related.Kind: related.API,
+    routes.rest.RestKind: rest.API,
+    routes.bulk.BulkKind: bulk.API,
+    routes.soap.SoapKind: soap.API,
+    routes.ui.UiKind: ui.API,
+    routes.sessions.SessionKind: sessions.API,
+    routes.related.RelatedKind: related.API,
 }
 
 _ID_HEADER = "Cpod-Request-Id"
@@ -52,7 +52,11 @@ _ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
 
 class Gateway:
     def __init__(
-        self, services: Services, admission: Admission, readiness: Readiness, settings: Settings
+        self,
+        services: Services,
+        admission: ClientAuthenticator,
+        readiness: Readiness,
+        settings: ServeSettings,
     ) -> None:
         self.in_flight = 0
         self._services = services
@@ -65,7 +69,7 @@ class Gateway:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         target = request.raw_path
         if target.startswith(PROBES) and request.path in PROBES:
-            return probe_reply(await self._readiness.obstacle() if request.path == READY_PATH else None)
+            return probe_reply(await self._readiness.unready_reason() if request.path == READY_PATH else None)
         started = perf_counter()
         self._number += 1
         REQUEST_NUMBER.set(self._number)
@@ -93,13 +97,13 @@ class Gateway:
         if self.in_flight > self._max_requests:
             message = "cpod is busy with other requests. Nothing was sent; try again shortly."
             raise Refusal("CPOD_BUSY", message, status=503)
-        exchange = Exchange(request, self._services, await self._services.keys.view())
+        exchange = Exchange(request, self._services, await self._services.keys.snapshot())
         if self._logs_requests:
             exchange.reply_headers[_ID_HEADER] = request_id()
         exchange.target = without_login_prefix(exchange.target)
         path = exchange.target.partition("?")[0]
         credentials.refuse_misplaced(exchange)
-        exchange.client = await credentials.authenticate(exchange, self._admission)
+        exchange.client_credential = await credentials.authenticate(exchange, self._admission)
         if path == credentials.JWT_PATH:
             return await credentials.exchange_for_jwt(exchange, self._admission)
         check_target(exchange.target)
@@ -110,12 +114,12 @@ class Gateway:
         for _ in range(_ATTEMPTS):
             try:
                 if not is_passed:
-                    call = resolve(exchange.method, exchange.target)
+                    call = resolve_call(exchange.method, exchange.target)
                     response = await _APIS[type(call.route.kind)].serve(exchange, call)
-                    if call.route.kind is routes.sessions.Kind.COMETD and not response.prepared:
+                    if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
                         await self._refresh(exchange)  # A long poll may outlast its token.
                     return response
-                await exchange.admit()
+                await exchange.identify_and_read_body()
                 with await exchange.forward(exchange.target, all_headers=True) as reply:
                     return await relay(exchange, reply)
             except PoliciesChanged:
@@ -124,8 +128,8 @@ class Gateway:
         raise Unavailable("The policies kept changing during this request.")
 
     async def _refresh(self, exchange: Exchange) -> None:
-        exchange.view = await self._services.keys.view()
-        exchange.client = await credentials.authenticate(exchange, self._admission)
+        exchange.snapshot = await self._services.keys.snapshot()
+        exchange.client_credential = await credentials.authenticate(exchange, self._admission)
 
     def _is_passed_through(self, path: str) -> bool:
         patterns = [pattern for pattern in self._services.config.passthrough if fnmatchcase(path, pattern)]
@@ -159,7 +163,7 @@ def _failed(request: web.BaseRequest, error: Exception) -> web.Response:
 
 def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response:
     for api in _APIS.values():
-        if api.error and (shaped := api.error(request, refusal)) is not None:
+        if api.error_reply and (shaped := api.error_reply(request, refusal)) is not None:
             return shaped
     error: dict[str, object] = {"message": refusal.message, "errorCode": refusal.code}
     if refusal.fields or refusal.code == "DUPLICATE_VALUE":  # Salesforce gives that one an empty list.

@@ -6,12 +6,12 @@ from typing import Protocol
 
 from aiohttp import web
 
-from cpod.caching import Recent, SingleFlight
+from cpod.caching import CachedResult, SingleFlight
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proxy.counts import Counts
 from cpod.runtime.manager import KeyManager
-from cpod.stores.cluster import Custody, Holding, Manifest
+from cpod.stores.cluster import FragmentState, Manifest, StoreCluster
 
 HEALTH_PATH = "/_cpod/health"
 READY_PATH = "/_cpod/ready"
@@ -21,11 +21,11 @@ _SURVEY_SECONDS = 2.0
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class ProcessReport:
     """How one process stands, or several together."""
 
     counts: Counts
-    obstacle: str | None = None  # To readiness.
+    unready_reason: str | None = None  # To readiness.
     workers: int = 0
     requests: int = 0
     connections: int = 0
@@ -35,7 +35,7 @@ class Report:
 class Service(Protocol):
     """One proxy, or a supervisor of several."""
 
-    async def report(self) -> Report: ...
+    async def report(self) -> ProcessReport: ...
 
     def begin_drain(self) -> None: ...
 
@@ -55,9 +55,11 @@ class Readiness:
         self._keys = keys
         self._live: list[Manifest] = []
         self._following: SingleFlight[None, bool] = SingleFlight()
-        self._stores = Recent(lambda: asyncio.to_thread(self._survey), _SURVEY_SECONDS, _PATIENCE_SECONDS)
+        self._stores = CachedResult(
+            lambda: asyncio.to_thread(self._survey), _SURVEY_SECONDS, _PATIENCE_SECONDS
+        )
 
-    async def obstacle(self) -> str | None:
+    async def unready_reason(self) -> str | None:
         if self.is_draining:
             return "draining"
         try:
@@ -67,19 +69,22 @@ class Readiness:
             follows = False
         if not follows:
             return "catalog"
-        if self._live and not self._keys.keyring.leases.held_ids() and not await self._stores.get():
+        if self._live and not self._keys.data_keys.leases.leased_key_ids() and not await self._stores.get():
             return "stores"
         return None
 
     async def _follows_catalog(self) -> bool:
         try:
-            view = await self._keys.view()
+            view = await self._keys.snapshot()
         except CpodError:
             return False
-        self._live = [entry.manifest for entry in view.by_id.values() if not entry.ended]
+        self._live = [entry.manifest for entry in view.by_id.values() if not entry.is_ended]
         return True
 
     def _survey(self) -> bool:
         """Fetches no fragment, so a probe never brings a key into memory."""
-        with Custody.open(self._home) as custody:
-            return any(list(custody.survey(key).values()).count(Holding.HELD) >= key.k for key in self._live)
+        with StoreCluster.open(self._home) as custody:
+            return any(
+                list(custody.fragment_states(key).values()).count(FragmentState.PRESENT) >= key.k
+                for key in self._live
+            )

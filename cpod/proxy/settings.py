@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class ServeSettings:
     host: str = "127.0.0.1"
     port: int = 8443
     workers: int = 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import structlog
 
 from cpod.catalog import access_log
-from cpod.catalog.access_log import Access
+from cpod.catalog.access_log import AccessRow
 from cpod.catalog.aio import ThreadedCatalog
 
 log = structlog.get_logger()
@@ -21,14 +21,14 @@ _MAX_WAITING = 50_000
 _HOUR_SECONDS = 3600
 
 
-class Who(NamedTuple):
+class LoggedCaller(NamedTuple):
     user_id: str
     username: str
     token_id: str = ""
     token_name: str = ""
 
 
-_Line = tuple[int, Who, str]  # The hour since 1970, the caller and the field.
+_Line = tuple[int, LoggedCaller, str]  # The hour since 1970, the caller and the field.
 _Batch = dict[_Line, tuple[int, int]]  # Values opened, and values restricted.
 
 
@@ -41,7 +41,7 @@ class AccessLog:
         self._waiting: _Batch = {}
         self._timer: asyncio.Task[None] | None = None
 
-    def note(self, who: Who, opened: Mapping[str, int], restricted: Mapping[str, int]) -> None:
+    def record(self, who: LoggedCaller, opened: Mapping[str, int], restricted: Mapping[str, int]) -> None:
         """The counts are by field."""
         hour = int(time.time()) // _HOUR_SECONDS
         for field, count in opened.items():
@@ -75,7 +75,9 @@ class AccessLog:
     def _flush(self) -> None:
         batch, self._waiting = self._waiting, {}
         rows = [_row(line, *counts) for line, counts in batch.items()]
-        self._catalog.add(access_log.add, rows).add_done_callback(partial(self._keep_if_failed, batch))
+        self._catalog.write_batched(access_log.add_counts, rows).add_done_callback(
+            partial(self._keep_if_failed, batch)
+        )
 
     def _keep_if_failed(self, batch: _Batch, stored: asyncio.Future[None]) -> None:
         if stored.exception() is None:
@@ -86,10 +88,10 @@ class AccessLog:
         self._schedule()
 
 
-def _row(line: _Line, opened: int, restricted: int) -> Access:
+def _row(line: _Line, opened: int, restricted: int) -> AccessRow:
     hours, who, field = line
     hour = access_log.hour_of(datetime.fromtimestamp(hours * _HOUR_SECONDS, UTC))
-    return Access(hour, who.user_id, who.token_id, field, who.username, who.token_name, opened, restricted)
+    return AccessRow(hour, who.user_id, who.token_id, field, who.username, who.token_name, opened, restricted)
 
 
 def _report_lost(line: _Line, opened: int, restricted: int) -> None:

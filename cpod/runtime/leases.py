@@ -16,7 +16,7 @@ from cpod.caching import SingleFlight
 from cpod.catalog.records import KeyChanged
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import Kek, LockedKek
-from cpod.stores.cluster import Custody, KeyDestroyed, Manifest, Standing
+from cpod.stores.cluster import KeyDestroyed, LeaseStatus, Manifest, StoreCluster
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -31,17 +31,17 @@ clock: Callable[[], float] = (
 class Lease:
     manifest: Manifest
     kek: Kek | LockedKek  # A sealed key is locked until a holder comes.
-    until: float
+    expires_at: float
     # Keys of this process's own pages that no record has yet. They die with the lease and are never resumed.
-    unused: deque[bytes] = field(default_factory=deque)
+    unused_keys: deque[bytes] = field(default_factory=deque)
     keys_made: int = 0
     index_key: IndexKey | None = None
-    making: asyncio.Lock = field(default_factory=asyncio.Lock)
+    allocation_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
-class Leases:
+class KekLeases:
     def __init__(
-        self, custody: Custody, holder: str, seconds: float, on_drop: Callable[[Lease], None]
+        self, custody: StoreCluster, holder: str, seconds: float, on_drop: Callable[[Lease], None]
     ) -> None:
         self._custody = custody
         self._holder = holder
@@ -62,12 +62,12 @@ class Leases:
         """Drops what is overdue. Call it before using a key, with no await in between."""
         now = clock()
         if now >= self._first_end:
-            for lease in [lease for lease in self._held.values() if now >= lease.until]:
+            for lease in [lease for lease in self._held.values() if now >= lease.expires_at]:
                 log.warning("lease_over", key_id=lease.kek.id)
                 self._drop(lease.kek.id)
-            self._first_end = min((lease.until for lease in self._held.values()), default=math.inf)
+            self._first_end = min((lease.expires_at for lease in self._held.values()), default=math.inf)
 
-    def is_held(self, lease: Lease) -> bool:
+    def is_live(self, lease: Lease) -> bool:
         return self._held.get(lease.kek.id) is lease
 
     async def get(self, manifest: Manifest) -> Lease:
@@ -98,25 +98,25 @@ class Leases:
         manifests = [lease.manifest for lease in leases]
         standings = await _run(self._keeper, self._custody.renew, manifests, self._holder, self._seconds)
         self.expire()
-        for lease in filter(self.is_held, leases):
-            if standings[lease.kek.id] is Standing.LEASED:
-                lease.until = until
-            elif standings[lease.kek.id] is Standing.DESTROYED:
+        for lease in filter(self.is_live, leases):
+            if standings[lease.kek.id] is LeaseStatus.LEASED:
+                lease.expires_at = until
+            elif standings[lease.kek.id] is LeaseStatus.DESTROYED:
                 self._destroyed.add(lease.kek.id)
         self._release([key_id for key_id in self._held if key_id in self._destroyed])
 
-    def follow(self, current: Collection[Manifest]) -> None:
+    def set_current(self, current: Collection[Manifest]) -> None:
         self._current = {manifest.policy_id: manifest for manifest in current}
         self.keep_only({manifest.key_id for manifest in current})
         # A key that was unlocked under one manifest must not be served under an edited one.
         self._release([key_id for key_id, lease in self._held.items() if self._is_replaced(lease.manifest)])
 
-    def held_ids(self) -> set[str]:
+    def leased_key_ids(self) -> set[str]:
         return set(self._held)
 
     def discard_unused(self) -> None:
         for lease in self._held.values():
-            lease.unused.clear()
+            lease.unused_keys.clear()
             lease.keys_made = 0
 
     def keep_only(self, key_ids: set[str]) -> None:
@@ -154,7 +154,7 @@ class Leases:
         for key_id in key_ids:
             self._drop(key_id)
         if key_ids:
-            told = _run(self._keeper, self._custody.release, key_ids, self._holder)
+            told = _run(self._keeper, self._custody.drop_leases, key_ids, self._holder)
             self._releasing.update(dict.fromkeys(key_ids, told))
 
     def _drop(self, key_id: str) -> None:

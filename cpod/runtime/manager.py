@@ -11,19 +11,19 @@ import structlog
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
-from cpod.auth.recipients import rules_of
+from cpod.auth.recipients import read_rules_of
 from cpod.catalog import Catalog, epochs, erasures
-from cpod.catalog.database import PROXY_PATIENCE
+from cpod.catalog.database import PROXY_TIMEOUT
 from cpod.catalog.records import KeyChanged
-from cpod.catalog.search import Gap, Index
+from cpod.catalog.search import BlindIndex, IndexGap
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.runtime.keyring import Keyring
+from cpod.runtime.data_keys import DataKeyCache
 from cpod.runtime.leases import Lease, clock
-from cpod.runtime.rotation_retry import FollowingCatalog, index_under
-from cpod.runtime.unlock import Locked
-from cpod.state.snapshot import Entry, View, load_view
-from cpod.stores.cluster import Custody, KeyDestroyed, KeyRetired
+from cpod.runtime.rotation_retry import RetryingCatalog, index_for_lease
+from cpod.runtime.unlock import PolicyLocked
+from cpod.state.snapshot import LoadedPolicy, PolicySnapshot, load_snapshot
+from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
 
 log = structlog.get_logger()
 
@@ -35,15 +35,17 @@ class KeyManager:
     def __init__(self, home: Home) -> None:
         self._lease_seconds = home.config.lease_seconds
         self._holder = secrets.token_hex(8)
-        self._database = Catalog.open(home.catalog_url, PROXY_PATIENCE)
-        self._custody = Custody.open(home)
+        self._database = Catalog.open(home.catalog_url, PROXY_TIMEOUT)
+        self._custody = StoreCluster.open(home)
         self.deployment_key = self._custody.public_key
-        self.catalog = FollowingCatalog(self._database, self._current_index)
-        self.keyring = Keyring(self.catalog, self._custody, self._holder, self._lease_seconds, self.follow)
+        self.catalog = RetryingCatalog(self._database, self._current_index)
+        self.data_keys = DataKeyCache(
+            self.catalog, self._custody, self._holder, self._lease_seconds, self.follow
+        )
         # Gaps in the index that are known to be on record. Closing one raises the epoch.
-        self.recorded_gaps: set[tuple[int, Gap]] = set()
-        self._view = View(-1, [])
-        self._rules: dict[str, tuple[Entry, str]] = {}  # By policy id.
+        self.recorded_gaps: set[tuple[int, IndexGap]] = set()
+        self._view = PolicySnapshot(-1, [])
+        self._rules: dict[str, tuple[LoadedPolicy, str]] = {}  # By policy id.
         self._fresh_until = -math.inf
         self._following = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
@@ -62,14 +64,14 @@ class KeyManager:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        await self.keyring.leases.close()
+        await self.data_keys.leases.close()
         with suppress(Unavailable):
-            await self.catalog.write(epochs.withdraw, self._holder)
+            await self.catalog.write(epochs.deregister_proxy, self._holder)
         await self.catalog.close()
         self._custody.close()
         self._database.close()
 
-    async def view(self) -> View:
+    async def snapshot(self) -> PolicySnapshot:
         """The policies in force. A proxy that cannot be sure of them serves nothing."""
         if clock() >= self._fresh_until:
             async with self._following:
@@ -77,22 +79,22 @@ class KeyManager:
                     await self._catch_up()
         return self._view
 
-    def is_current(self, view: View) -> bool:
+    def is_current(self, view: PolicySnapshot) -> bool:
         return view is self._view and clock() < self._fresh_until
 
-    async def follow(self) -> View:
+    async def follow(self) -> PolicySnapshot:
         async with self._following:
             await self._catch_up()
         return self._view
 
-    async def unlock(self, entry: Entry, holder_key: X25519PrivateKey | None) -> bool:
+    async def unlock(self, entry: LoadedPolicy, holder_key: X25519PrivateKey | None) -> bool:
         """Whether this holder key opens the policy, as any does if it is not sealed. An outage raises.
 
         It is false for everyone while the read rules are not those that an operator agreed to.
         """
         if entry.manifest.access_key is None:
             return True
-        if holder_key is None or entry.ended:
+        if holder_key is None or entry.is_ended:
             return False
         try:
             lease = await self._lease(entry)
@@ -101,28 +103,28 @@ class KeyManager:
         if lease.manifest.access_key is None:  # A rotation has just unsealed it.
             return True
         if self._rules.get(entry.row.id, (None,))[0] is not entry:
-            self._rules[entry.row.id] = entry, rules_of(entry.policy)
+            self._rules[entry.row.id] = entry, read_rules_of(entry.policy)
         rules = self._rules[entry.row.id][1]
-        return await self.keyring.unlocker.admit(lease, holder_key) == rules
+        return await self.data_keys.unlocker.unlock_for(lease, holder_key) == rules
 
-    async def _lease(self, entry: Entry) -> Lease:
+    async def _lease(self, entry: LoadedPolicy) -> Lease:
         with suppress(KeyChanged, KeyRetired):
-            return await self.keyring.leases.get(entry.manifest)
+            return await self.data_keys.leases.get(entry.manifest)
         await self.follow()
-        return await self.keyring.leases.get(entry.manifest)
+        return await self.data_keys.leases.get(entry.manifest)
 
     async def _renew(self) -> None:
-        self.keyring.unlocker.expire(self.keyring.leases.held_ids())
-        await self.keyring.leases.renew()
+        self.data_keys.unlocker.expire(self.data_keys.leases.leased_key_ids())
+        await self.data_keys.leases.renew()
 
-    async def _current_index(self, policy_id: str) -> Index:
+    async def _current_index(self, policy_id: str) -> BlindIndex:
         entry = (await self.follow()).by_id[policy_id]
-        if entry.ended:
+        if entry.is_ended:
             raise KeyChanged
-        lease = await self.keyring.leases.get(entry.manifest)
+        lease = await self.data_keys.leases.get(entry.manifest)
         try:
-            return await index_under(lease, self.catalog, self.keyring.unlocker)
-        except Locked:
+            return await index_for_lease(lease, self.catalog, self.data_keys.unlocker)
+        except PolicyLocked:
             raise KeyChanged from None
 
     async def _catch_up(self) -> None:
@@ -136,22 +138,22 @@ class KeyManager:
             if view is not self._view:
                 self._view = view
                 self.recorded_gaps.clear()
-                self.keyring.unlocker.forget()
-                self.keyring.obey_erasures(erased_epoch)
-                self.keyring.leases.follow(
-                    [entry.manifest for entry in view.by_id.values() if not entry.ended]
+                self.data_keys.unlocker.forget_recipient_lists()
+                self.data_keys.clear_after_erasure(erased_epoch)
+                self.data_keys.leases.set_current(
+                    [entry.manifest for entry in view.by_id.values() if not entry.is_ended]
                 )
             if acknowledged:
                 self._fresh_until = asked + self._lease_seconds
                 return
             self._fresh_until = -math.inf
-            await self.catalog.write(epochs.acknowledge, self._holder, view.epoch, self._lease_seconds)
+            await self.catalog.write(epochs.acknowledge_epoch, self._holder, view.epoch, self._lease_seconds)
 
-    def _read(self, db: Connection) -> tuple[View, int, bool]:
-        epoch, acknowledged = epochs.poll(db, self._holder)
+    def _read(self, db: Connection) -> tuple[PolicySnapshot, int, bool]:
+        epoch, acknowledged = epochs.poll_epoch(db, self._holder)
         if epoch == self._view.epoch:
             return self._view, 0, acknowledged
-        return load_view(db, epoch, self._view), erasures.latest_epoch(db), acknowledged
+        return load_snapshot(db, epoch, self._view), erasures.latest_erasure_epoch(db), acknowledged
 
 
 async def _repeat(work: Callable[[], Awaitable[object]], seconds: float) -> None:

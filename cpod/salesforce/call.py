@@ -25,14 +25,14 @@ class UnknownRoute(Refusal):
 
 
 @dataclass(slots=True)
-class Call:
+class ApiCall:
     method: str  # After any override.
     route: Route
     path: str = field(repr=False)  # As sent.
     query: str = field(repr=False)  # As sent.
     arguments: re.Match[str] = field(repr=False)
     parameters: dict[str, str] = field(repr=False)
-    pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
+    parameter_pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
 
     @property
     def target(self) -> str:
@@ -40,17 +40,17 @@ class Call:
 
     def set_parameter(self, name: str, value: str) -> None:
         self.parameters[name] = value
-        self.pairs = [(key, value if key == name else old) for key, old in self.pairs]
-        if (name, value) not in self.pairs:
-            self.pairs.append((name, value))
-        self.query = urlencode(self.pairs)
+        self.parameter_pairs = [(key, value if key == name else old) for key, old in self.parameter_pairs]
+        if (name, value) not in self.parameter_pairs:
+            self.parameter_pairs.append((name, value))
+        self.query = urlencode(self.parameter_pairs)
 
-    def set_value(self, value: str) -> None:
+    def set_path_value(self, value: str) -> None:
         """Replaces the field value that ends the path."""
         self.path = self.path[: self.arguments.start("value")] + quote(value, safe="@")
 
 
-def resolve(method: str, target: str) -> Call:
+def resolve_call(method: str, target: str) -> ApiCall:
     path, _, query = target.partition("?")
     _check_path(path)
     pairs = _parse_query(query) if query else []
@@ -65,7 +65,7 @@ def resolve(method: str, target: str) -> Call:
     route, arguments = found
     if pairs:
         _check_parameters(route, pairs)
-    return Call(method, route, path, query, arguments, parameters, pairs)
+    return ApiCall(method, route, path, query, arguments, parameters, pairs)
 
 
 def _check_parameters(route: Route, pairs: list[tuple[str, str]]) -> None:

@@ -6,8 +6,8 @@ from urllib.parse import unquote
 
 from cpod.errors import Refusal
 from cpod.salesforce.exposure import possible_sources
-from cpod.salesforce.jsonbody import Number, items, malformed, members, text
-from cpod.salesforce.schema import Coverage
+from cpod.salesforce.jsonbody import Number, malformed_json, require_list, require_object, require_string
+from cpod.salesforce.schema import PolicyFields
 
 MAX_BYTES = 256 * 1024  # Salesforce takes 32 KB.
 
@@ -25,28 +25,30 @@ _SCALARS = {
 _MEMBERS = {*_SCALARS, "channel", "subscription", "supportedConnectionTypes", "advice", "ext"}
 
 
-def messages_in(document: Any) -> list[dict[str, Any]]:
-    batch = [document] if isinstance(document, dict) else items(document, "The body")
-    return [members(message, "A message") for message in batch]
+def read_messages(document: Any) -> list[dict[str, Any]]:
+    batch = [document] if isinstance(document, dict) else require_list(document, "The body")
+    return [require_object(message, "A message") for message in batch]
 
 
-def check_message(message: dict[str, Any], coverage: Coverage) -> None:
-    if "data" in message or not _META.fullmatch(text(message.get("channel"), "channel")):
+def check_message(message: dict[str, Any], coverage: PolicyFields) -> None:
+    if "data" in message or not _META.fullmatch(require_string(message.get("channel"), "channel")):
         raise Refusal(
             "CPOD_PUBLISH_REFUSED", "Publish events through the REST API, where cpod can read them."
         )
-    members(message, "A message", _MEMBERS)
+    require_object(message, "A message", _MEMBERS)
     for name, form in _SCALARS.items():
         _check_scalar(message.get(name), form, name)
-    for transport in items(message.get("supportedConnectionTypes", []), "supportedConnectionTypes"):
+    for transport in require_list(message.get("supportedConnectionTypes", []), "supportedConnectionTypes"):
         _check_scalar(transport, _TRANSPORT, "supportedConnectionTypes")
-    advice = members(message.get("advice", {}), "advice", {"timeout", "interval", "reconnect"})
+    advice = require_object(message.get("advice", {}), "advice", {"timeout", "interval", "reconnect"})
     for value in advice.values():
         _check_scalar(value, f"{_NUMBER}|retry|handshake|none", "advice")
 
     channels = message.get("subscription", [])
-    channels = [channels] if isinstance(channels, str) else items(channels, "subscription")
-    for name, value in members(message.get("ext", {}), "ext", {"replay", "ack", "payload.format"}).items():
+    channels = [channels] if isinstance(channels, str) else require_list(channels, "subscription")
+    for name, value in require_object(
+        message.get("ext", {}), "ext", {"replay", "ack", "payload.format"}
+    ).items():
         if name == "replay" and isinstance(value, dict):
             channels = [*channels, *value]
             for position in value.values():
@@ -54,10 +56,10 @@ def check_message(message: dict[str, Any], coverage: Coverage) -> None:
         elif not isinstance(value, bool):
             _check_scalar(value, f"{_NUMBER}|true|false", "ext")
     for channel in channels:
-        _check_channel(text(channel, "subscription"), coverage)
+        _check_channel(require_string(channel, "subscription"), coverage)
 
 
-def refusals(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str, Any]]:
+def refusal_replies(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str, Any]]:
     """Bayeux answers each message. A client takes an HTTP error for an outage and tries for ever."""
     error = f"{refusal.status}::{refusal.code} {refusal.message}"
     return [
@@ -71,13 +73,13 @@ def refusals(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str,
 def _check_scalar(value: Any, form: str, what: str) -> None:
     written = value.text if isinstance(value, Number) else value
     if written is not None and not (isinstance(written, str) and re.fullmatch(form, written, re.ASCII)):
-        raise malformed(f"{what} does not have the form that the protocol gives it.")
+        raise malformed_json(f"{what} does not have the form that the protocol gives it.")
 
 
-def _check_channel(channel: str, coverage: Coverage) -> None:
+def _check_channel(channel: str, coverage: PolicyFields) -> None:
     name, _, conditions = channel.partition("?")
     if not _CHANNEL.fullmatch(name):
-        raise malformed("A subscription must name a channel such as /data/ContactChangeEvent.")
+        raise malformed_json("A subscription must name a channel such as /data/ContactChangeEvent.")
     for condition in conditions.split("&") if conditions else ():
         found = _COMPARISON.fullmatch(unquote(condition))
         # A topic's name does not tell its object, so a field of that name on any object counts.

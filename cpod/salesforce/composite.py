@@ -11,15 +11,15 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import headers
-from cpod.salesforce.call import METHOD_PARAMETER, Call, UnknownRoute, resolve
-from cpod.salesforce.jsonbody import dig, items, malformed, members, text
+from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, UnknownRoute, resolve_call
+from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
-from cpod.salesforce.routes.rest import Kind
+from cpod.salesforce.routes.rest import RestKind
 
 _REFERENCE = re.compile(r"@\{([^{}]*)\}")
 _STEP = re.compile(r"\w+")
-_NESTING = (Kind.COMPOSITE, Kind.BATCH, Kind.GRAPH)
+_NESTING = (RestKind.COMPOSITE, RestKind.BATCH, RestKind.COMPOSITE_GRAPH)
 _FROM = re.compile(r"\bFROM\s+(\w+)", re.IGNORECASE)
 
 Select = Callable[[Any], Any]  # Picks a piece out of a parsed reply.
@@ -27,39 +27,39 @@ Select = Callable[[Any], Any]  # Picks a piece out of a parsed reply.
 
 @dataclass(slots=True)
 class _Part:
-    call: Call
+    call: ApiCall
     plan: Plan
     reply: Select
 
 
-def plan_request(call: Call, body: Any) -> Plan:
+def plan_request(call: ApiCall, body: Any) -> Plan:
     """The plan for any REST call."""
     if call.route.kind not in _NESTING:
         return plan_call(call, body)
     plan = Plan()
-    if call.route.kind is Kind.COMPOSITE:
-        request = members(body, "The body", {"allOrNone", "collateSubrequests", "compositeRequest"})
+    if call.route.kind is RestKind.COMPOSITE:
+        request = require_object(body, "The body", {"allOrNone", "collateSubrequests", "compositeRequest"})
         _add_chain(plan, request, lambda reply: reply)
-    elif call.route.kind is Kind.GRAPH:
-        for graph in items(members(body, "The body", {"graphs"}).get("graphs"), "graphs"):
-            members(graph, "A graph", {"graphId", "compositeRequest"})
+    elif call.route.kind is RestKind.COMPOSITE_GRAPH:
+        for graph in require_list(require_object(body, "The body", {"graphs"}).get("graphs"), "graphs"):
+            require_object(graph, "A graph", {"graphId", "compositeRequest"})
             _add_chain(plan, graph, partial(_graph_reply, graph.get("graphId")))
     else:
-        request = members(body, "The body", {"haltOnError", "batchRequests"})
-        for place, part in enumerate(items(request.get("batchRequests"), "batchRequests")):
-            members(part, "A subrequest", {"method", "url", "richInput"})
+        request = require_object(body, "The body", {"haltOnError", "batchRequests"})
+        for place, part in enumerate(require_list(request.get("batchRequests"), "batchRequests")):
+            require_object(part, "A subrequest", {"method", "url", "richInput"})
             _add_part(plan, part, "richInput", partial(_batch_reply, place))
     return plan
 
 
 def _add_chain(plan: Plan, request: dict[str, Any], reply: Select) -> None:
     earlier: dict[str, _Part] = {}
-    for node in items(request.get("compositeRequest"), "compositeRequest"):
-        members(node, "A subrequest", {"method", "url", "referenceId", "body", "httpHeaders"})
-        name = text(node.get("referenceId"), "referenceId")
+    for node in require_list(request.get("compositeRequest"), "compositeRequest"):
+        require_object(node, "A subrequest", {"method", "url", "referenceId", "body", "httpHeaders"})
+        name = require_string(node.get("referenceId"), "referenceId")
         if name in earlier:
-            raise malformed("Each referenceId must be used once.")
-        if not all(map(headers.is_known, members(node.get("httpHeaders") or {}, "httpHeaders"))):
+            raise malformed_json("Each referenceId must be used once.")
+        if not all(map(headers.is_known, require_object(node.get("httpHeaders") or {}, "httpHeaders"))):
             raise Refusal("CPOD_UNKNOWN_HEADER", "A subrequest has a header that cpod cannot vouch for.")
         part = _add_part(plan, node, "body", partial(_chain_reply, reply, name))
         for source, *path in _references([node["url"], *part.call.parameters.values(), node.get("body")]):
@@ -70,13 +70,13 @@ def _add_chain(plan: Plan, request: dict[str, Any], reply: Select) -> None:
 
 
 def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -> _Part:
-    url = text(node.get("url"), "url")
+    url = require_string(node.get("url"), "url")
     # Batch URLs start at the version.
     prefix = "" if url.startswith("/services/") else "/services/data" if url[:1] == "/" else "/services/data/"
-    call = resolve(text(node.get("method"), "method").upper(), prefix + url)
+    call = resolve_call(require_string(node.get("method"), "method").upper(), prefix + url)
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
-    if not isinstance(call.route.kind, Kind):
+    if not isinstance(call.route.kind, RestKind):
         raise UnknownRoute
     part = _Part(call, plan_call(call, node.get(body_name)), reply)
 
@@ -93,7 +93,7 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
     for item in part.plan.queries + part.plan.searches + part.plan.matches + upsert_keys:
         item.replace = in_url(item.replace)
     for write in part.plan.writes:
-        write.saved_id = partial(_within, reply, write.saved_id)
+        write.find_saved_id = partial(_within, reply, write.find_saved_id)
     plan.writes += part.plan.writes
     plan.matches += part.plan.matches
     plan.queries += part.plan.queries
@@ -101,23 +101,23 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
     return part
 
 
-def _follow_references(write: RecordWrite, call: Call, earlier: dict[str, _Part]) -> None:
-    write.deferred = {
+def _follow_references(write: RecordWrite, call: ApiCall, earlier: dict[str, _Part]) -> None:
+    write.deferred_fields = {
         name.lower(): isinstance(value, str) and _creator(value, earlier) is not None
         for name, value in write.fields.items()
         if any(_references(value))
     }
     if write.match and _REFERENCE.search(write.match.value):
-        write.deferred[write.match.field_name.lower()] = False
+        write.deferred_fields[write.match.field_name.lower()] = False
     if write.operation is not Operation.UPDATE or write.record_id:
         return
     given = {name.lower(): value for name, value in write.fields.items()}.get("id")
-    target = call.arguments["id"] if call.route.kind is Kind.UPDATE else str(given)
+    target = call.arguments["id"] if call.route.kind is RestKind.UPDATE else str(given)
     write.created_by = _creator(target, earlier)
     if _REFERENCE.fullmatch(target):
         source, *path = next(_references(target))
         if source in earlier:
-            write.saved_id = partial(_within, earlier[source].reply, partial(_follow, path))
+            write.find_saved_id = partial(_within, earlier[source].reply, partial(_follow, path))
 
 
 def _creator(value: str, earlier: dict[str, _Part]) -> RecordWrite | None:

@@ -8,14 +8,14 @@ from typing import Any, Protocol
 from cpod.salesforce import jsonbody
 from cpod.salesforce.exposure import protected_sources
 from cpod.salesforce.jsonbody import Number, dig
-from cpod.salesforce.schema import Coverage, ObjectSchema, Schemas
+from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
 
 ABILITIES = frozenset({"filterable", "sortable", "groupable", "aggregatable", "idLookup"})
 _KEPT_BY_SEARCH = frozenset({"filterable", "idLookup"})
 _DESCRIBE = re.compile(r"(?<!/tooling)/sobjects/(\w+)/describe/?(?:\?.*)?\Z", re.IGNORECASE | re.ASCII)
 
 
-class SearchCoverage(Coverage, Protocol):
+class SearchablePolicyFields(PolicyFields, Protocol):
     def is_searchable(self, object_name: str, field: str) -> bool: ...
 
 
@@ -33,7 +33,7 @@ class WithSchema:
 
 
 def lost_abilities(
-    object_name: str, field_name: str, policies: SearchCoverage, schemas: Schemas
+    object_name: str, field_name: str, policies: SearchablePolicyFields, schemas: Schemas
 ) -> frozenset[str]:
     """Which of ABILITIES turn false for this field. May raise SchemaNeeded."""
     if not protected_sources(object_name, field_name, policies, schemas):
@@ -42,19 +42,19 @@ def lost_abilities(
     return ABILITIES - _KEPT_BY_SEARCH if is_searchable else ABILITIES
 
 
-def described_by(target: str) -> str | None:
+def described_object(target: str) -> str | None:
     """The object, if this is the URL of a describe."""
     found = _DESCRIBE.search(target)
     return found[1] if found else None
 
 
-def describing_parts(document: Any) -> list[dict[str, Any]]:
+def describe_subrequests(document: Any) -> list[dict[str, Any]]:
     """The subrequests that are describes, in a composite or batch request that has been planned."""
     parts = dig(document, "compositeRequest") or dig(document, "batchRequests") or ()
-    return [part for part in parts if described_by(part["url"])]
+    return [part for part in parts if described_object(part["url"])]
 
 
-def adjust_reply(body: bytes, policies: SearchCoverage, schemas: Schemas) -> bytes | None:
+def adjust_json_reply(body: bytes, policies: SearchablePolicyFields, schemas: Schemas) -> bytes | None:
     """A describe, composite or batch reply in JSON, adjusted. None if it stays. May raise SchemaNeeded."""
     try:
         reply = json.loads(body, parse_float=Number, parse_int=Number)
@@ -70,7 +70,7 @@ def adjust_reply(body: bytes, policies: SearchCoverage, schemas: Schemas) -> byt
     return jsonbody.dump(reply) if any(changed) else None
 
 
-def _adjust(describe: dict[str, Any], policies: SearchCoverage, schemas: Schemas) -> bool:
+def _adjust(describe: dict[str, Any], policies: SearchablePolicyFields, schemas: Schemas) -> bool:
     known = WithSchema(ObjectSchema.from_describe(describe), schemas)
     changed = False
     for field in describe["fields"]:

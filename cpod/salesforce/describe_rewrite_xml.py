@@ -4,7 +4,7 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import xmlbody
-from cpod.salesforce.describe_rewrite import SearchCoverage, WithSchema, lost_abilities
+from cpod.salesforce.describe_rewrite import SearchablePolicyFields, WithSchema, lost_abilities
 from cpod.salesforce.schema import ObjectSchema, Schemas
 from cpod.salesforce.xmlbody import Element, local_name
 
@@ -13,7 +13,7 @@ _NUMBERS = ("length", "byteLength")
 _FLAGS = {"true": True, "false": False}
 
 
-def adjust_reply(body: bytes, policies: SearchCoverage, schemas: Schemas) -> bytes | None:
+def adjust_xml_reply(body: bytes, policies: SearchablePolicyFields, schemas: Schemas) -> bytes | None:
     """The reply, adjusted. None if it stays. May raise SchemaNeeded."""
     try:
         root = xmlbody.parse(body)

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
-from cpod.salesforce.schema import Coverage, Schemas
+from cpod.salesforce.schema import PolicyFields, Schemas
 
 ObjectField = tuple[str, str]
 _Entry = TypeVar("_Entry")
@@ -58,7 +58,7 @@ _FORMULA_TOKEN = re.compile(
 
 
 def protected_sources(
-    object_name: str, field_name: str, coverage: Coverage, schemas: Schemas
+    object_name: str, field_name: str, coverage: PolicyFields, schemas: Schemas
 ) -> frozenset[ObjectField]:
     """The pairs that policies name and whose value shows in this field. May raise SchemaNeeded."""
     if not coverage.objects:
@@ -70,7 +70,7 @@ def protected_sources(
         owner, name = pending.pop()
         if name in SYSTEM_FIELDS:
             continue
-        sources.update(pair for pair in covered_fields(owner, coverage) if _same_name(pair[1], name))
+        sources.update(pair for pair in protected_fields_of(owner, coverage) if _same_name(pair[1], name))
         for repeated in _repeated_by(owner, name, coverage, schemas):
             if repeated not in seen:
                 seen.add(repeated)
@@ -78,11 +78,11 @@ def protected_sources(
     return frozenset(sources)
 
 
-def possible_sources(field_name: str, coverage: Coverage) -> frozenset[ObjectField]:
+def possible_sources(field_name: str, coverage: PolicyFields) -> frozenset[ObjectField]:
     """What a field of this name might show when its object is unknown, judged by the name alone."""
     name = field_name.lower()
     if name in ("oldvalue", "newvalue"):
-        return frozenset(pair for owner in coverage.objects for pair in covered_fields(owner, coverage))
+        return frozenset(pair for owner in coverage.objects for pair in protected_fields_of(owner, coverage))
     names = {name, _contact_field_of_person(name) or name}
     names.update(source for (_, copy), sources in _COPIES.items() if copy == name for _, source in sources)
     names.update([part for compound in names for part in _standard_parts(compound)])
@@ -94,7 +94,7 @@ def possible_sources(field_name: str, coverage: Coverage) -> frozenset[ObjectFie
     )
 
 
-def covered_fields(object_name: str, coverage: Coverage) -> list[ObjectField]:
+def protected_fields_of(object_name: str, coverage: PolicyFields) -> list[ObjectField]:
     """The pairs that policies name on this object, with or without its namespace prefix."""
     return [
         (owner, name)
@@ -104,7 +104,7 @@ def covered_fields(object_name: str, coverage: Coverage) -> list[ObjectField]:
     ]
 
 
-def find_named(entries: Mapping[str, _Entry], name: str) -> _Entry | None:
+def find_by_name(entries: Mapping[str, _Entry], name: str) -> _Entry | None:
     """Looks a name up as Salesforce does for a client whose namespace is implied."""
     if name in entries or "__" not in name:
         return entries.get(name)
@@ -122,7 +122,7 @@ def follow_parents(objects: Sequence[str], relationships: Sequence[str], schemas
         else:
             # Only the fixed relationships lead on from a polymorphic one.
             schema = schemas.get(objects[0]) if len(objects) == 1 else None
-            lookup = find_named(schema.parents, relationship) if schema else None
+            lookup = find_by_name(schema.parents, relationship) if schema else None
             objects = [target.lower() for target in lookup.reference_to] if lookup else ()
     return tuple(objects)
 
@@ -134,7 +134,7 @@ def formula_paths(formula: str) -> Iterator[tuple[str, ...]]:
             yield tuple("".join(match["path"].split()).split("."))
 
 
-def _repeated_by(owner: str, name: str, coverage: Coverage, schemas: Schemas) -> Iterator[ObjectField]:
+def _repeated_by(owner: str, name: str, coverage: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
     yield from _COPIES.get((owner, name), ())
     # The table also serves when field-level security hides a part from the caller's describe.
     yield from ((owner, part) for part in _standard_parts(name) if "__" not in part)
@@ -144,8 +144,8 @@ def _repeated_by(owner: str, name: str, coverage: Coverage, schemas: Schemas) ->
     if name in ("oldvalue", "newvalue"):
         yield from _tracked_fields(owner, coverage, schemas)
 
-    schema = schemas.get(owner) if "__" in name or covered_fields(owner, coverage) else None
-    field = find_named(schema.fields, name) if schema else None
+    schema = schemas.get(owner) if "__" in name or protected_fields_of(owner, coverage) else None
+    field = find_by_name(schema.fields, name) if schema else None
     if schema is None or field is None:
         return
     for key, part in schema.fields.items():
@@ -156,7 +156,7 @@ def _repeated_by(owner: str, name: str, coverage: Coverage, schemas: Schemas) ->
 
 
 def _formula_targets(
-    owner: str, path: tuple[str, ...], coverage: Coverage, schemas: Schemas
+    owner: str, path: tuple[str, ...], coverage: PolicyFields, schemas: Schemas
 ) -> Iterator[ObjectField]:
     if path[0].startswith("$"):
         # $User.Email names its object first, and $Setup.Settings__c.Key__c second.
@@ -173,7 +173,7 @@ def _formula_targets(
         yield from possible_sources(path[-1], coverage)
 
 
-def _tracked_fields(history: str, coverage: Coverage, schemas: Schemas) -> Iterator[ObjectField]:
+def _tracked_fields(history: str, coverage: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
     if history == "fieldhistoryarchive":
         tracked = list(coverage.objects)
     elif history.endswith("__history"):
@@ -185,11 +185,11 @@ def _tracked_fields(history: str, coverage: Coverage, schemas: Schemas) -> Itera
     if tracked == ["account"] and coverage.fields_of("contact") and _has_person_accounts(schemas):
         tracked.append("contact")
     for owner in tracked:
-        yield from covered_fields(owner, coverage)
+        yield from protected_fields_of(owner, coverage)
 
 
 def _person_account_twins(
-    owner: str, name: str, coverage: Coverage, schemas: Schemas
+    owner: str, name: str, coverage: PolicyFields, schemas: Schemas
 ) -> Iterator[ObjectField]:
     """A person account is one record seen as both an Account and a Contact; a policy may name either."""
     if owner not in ("account", "contact"):

@@ -70,7 +70,7 @@ def effective_method(method: str, headers: dict[str, str]) -> str:
     return headers.get(OVERRIDE, method).upper()
 
 
-def credential(headers: dict[str, str]) -> str | None:
+def read_credential(headers: dict[str, str]) -> str | None:
     """The access token or session id that Salesforce will act on."""
     found = _CREDENTIAL.fullmatch(headers.get("authorization", ""))
     session = headers.get("x-sfdc-session")

@@ -39,7 +39,7 @@ def parse(body: bytes) -> Any:
     try:
         document = _DECODER.decode(body.removeprefix(codecs.BOM_UTF8).decode())
     except ValueError:
-        raise malformed("The body is not valid JSON in UTF-8.") from None
+        raise malformed_json("The body is not valid JSON in UTF-8.") from None
     except RecursionError:
         raise _too_deep() from None
     if containers > MAX_DEPTH:
@@ -51,33 +51,33 @@ def dump(document: Any) -> bytes:
     try:
         return orjson.dumps(document, default=_as_written, option=orjson.OPT_PASSTHROUGH_DATACLASS)
     except orjson.JSONEncodeError:
-        raise malformed("The body holds half of a surrogate pair.") from None
+        raise malformed_json("The body holds half of a surrogate pair.") from None
 
 
-def malformed(message: str) -> Refusal:
+def malformed_json(message: str) -> Refusal:
     return Refusal("JSON_PARSER_ERROR", message)
 
 
-def members(value: Any, what: str, allowed: Set[str] | None = None) -> dict[str, Any]:
+def require_object(value: Any, what: str, allowed: Set[str] | None = None) -> dict[str, Any]:
     """`value`, if it is an object with no member that cpod would pass on unread."""
     if not isinstance(value, dict):
-        raise malformed(f"{what} must be a JSON object.")
+        raise malformed_json(f"{what} must be a JSON object.")
     if allowed is not None and not value.keys() <= allowed:
-        raise malformed(f"{what} may hold only {', '.join(sorted(allowed))}.")
+        raise malformed_json(f"{what} may hold only {', '.join(sorted(allowed))}.")
     return value
 
 
-def items(value: Any, what: str) -> list[Any]:
+def require_list(value: Any, what: str) -> list[Any]:
     if not isinstance(value, list):
-        raise malformed(f"{what} must be a JSON array.")
+        raise malformed_json(f"{what} must be a JSON array.")
     if len(value) > MAX_ITEMS:
         raise Refusal("CPOD_TOO_LARGE", f"{what} has more than {MAX_ITEMS:,} items.")
     return value
 
 
-def text(value: Any, what: str) -> str:
+def require_string(value: Any, what: str) -> str:
     if not isinstance(value, str):
-        raise malformed(f"{what} must be a JSON string.")
+        raise malformed_json(f"{what} must be a JSON string.")
     return value
 
 

@@ -48,7 +48,7 @@ def origin_of(url: str) -> str | None:
     return origin.removesuffix(":443" if origin.startswith("https:") else ":80")
 
 
-def moved(url: str, origin: str) -> str:
+def with_origin(url: str, origin: str) -> str:
     return _ORIGIN.sub(lambda _: origin, url, count=1)
 
 
@@ -76,19 +76,19 @@ class LoginReply:
             self._texts, self._dump = list(_texts(form)), lambda: urlencode(form).encode()
 
     @property
-    def session(self) -> str | None:
+    def session_id(self) -> str | None:
         return next((text.value for text in self._texts if text.name in _SESSIONS), None)
 
     @property
-    def instances(self) -> set[str | None]:
+    def instance_origins(self) -> set[str | None]:
         """The origins that the client is told to send its calls to."""
         return {origin_of(text.value) for text in self._texts if text.name in _INSTANCE_URLS}
 
-    def pointing_at(self, origin: str) -> bytes:
+    def dump_with_origin(self, origin: str) -> bytes:
         """The body with its API URLs moved. `id` stays, since the reply's signature covers it."""
         for text in self._texts:
             if text.name in _INSTANCE_URLS or (text.parent == "urls" and text.name not in _PAGES):
-                text.replace(moved(text.value, origin))
+                text.replace(with_origin(text.value, origin))
         return self._dump()
 
 

@@ -18,7 +18,7 @@ def string_literal(text: str) -> str:
     return f"'{text.translate(_ESCAPES)}'"
 
 
-def canonical(text: str, field: FieldSchema) -> str | None:
+def canonical_value(text: str, field: FieldSchema) -> str | None:
     """The form in which two values of a field are equal. None if the field could never hold `text`."""
     text = text.strip()
     if field.type in _NUMERIC:
@@ -27,15 +27,15 @@ def canonical(text: str, field: FieldSchema) -> str | None:
         return short_id(text)
     if len(text) > 4000 or re.search("[\ud800-\udfff]", text):
         return None
-    return folded(text, field)
+    return fold_case(text, field)
 
 
-def folded(text: str, field: FieldSchema) -> str:
+def fold_case(text: str, field: FieldSchema) -> str:
     """The form in which two trimmed texts are equal."""
     return text if field.case_sensitive else text.lower()
 
 
-def queries_by(
+def lookup_queries(
     object_name: str, key: FieldSchema, values: Iterable[str], fields: Sequence[str]
 ) -> Iterator[str]:
     """Encoded SOQL that finds the records with these canonical key values, in as few URLs as will hold it."""

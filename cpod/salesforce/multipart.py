@@ -27,7 +27,7 @@ class Part:
 
 
 @dataclass(slots=True)
-class Upload:
+class RecordUpload:
     boundary: bytes
     parts: list[Part]  # In the order sent.
     record: Part
@@ -50,7 +50,7 @@ class Upload:
         return b"".join([*pieces, delimiter, b"--\r\n"])
 
 
-def parse(content_type: str, body: bytes) -> Upload:
+def read_record_upload(content_type: str, body: bytes) -> RecordUpload:
     """Strict, so that Salesforce cannot find other parts in the body than cpod did."""
     found = _CONTENT_TYPE.fullmatch(content_type)
     if found is None:
@@ -63,7 +63,7 @@ def parse(content_type: str, body: bytes) -> Upload:
     records = [part for part in parts if not part.is_file]
     if len(records) != 1:
         raise _malformed("Exactly one part, the record, must have no filename.")
-    return Upload(boundary, parts, records[0], next((part for part in parts if part.is_file), None))
+    return RecordUpload(boundary, parts, records[0], next((part for part in parts if part.is_file), None))
 
 
 def _part(section: bytes) -> Part:

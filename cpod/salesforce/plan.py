@@ -12,7 +12,7 @@ from typing import Any, Protocol
 _REPLY_SECONDS = 150
 
 
-class Editor(Protocol):
+class RecordEditor(Protocol):
     """A dict is one."""
 
     def __setitem__(self, name: str, value: Any, /) -> None: ...
@@ -27,7 +27,7 @@ class Operation(Enum):
 
 
 @dataclass(eq=False, slots=True)
-class Match:
+class FieldMatch:
     """A record named by the value of one of its fields, such as an external id."""
 
     object_name: str
@@ -38,7 +38,7 @@ class Match:
 
 
 @dataclass(eq=False, slots=True)
-class Query:
+class PlannedQuery:
     text: str = field(repr=False)
     replace: Callable[[str], None]
 
@@ -49,15 +49,15 @@ class RecordWrite:
     operation: Operation
     # By name as written. A value is text, None, a bool, a Number, or a dict that names a parent record.
     fields: Mapping[str, Any] = field(repr=False)
-    editor: Editor = field(repr=False)
+    editor: RecordEditor = field(repr=False)
     # Finds the record's id in the parsed reply, if the write succeeded.
-    saved_id: Callable[[Any], Any]
+    find_saved_id: Callable[[Any], Any]
     # For an update, unless Salesforce works the id out itself from an earlier part of the request.
     record_id: str | None = None
-    match: Match | None = None  # For an upsert.
+    match: FieldMatch | None = None  # For an upsert.
     created_by: "RecordWrite | None" = None  # For an update of a record that this same request creates.
     # Lower-case names of fields whose value Salesforce fills in, and whether that is a new record's id.
-    deferred: Mapping[str, bool] = field(default_factory=dict)
+    deferred_fields: Mapping[str, bool] = field(default_factory=dict)
     edited: bool = False  # Whether the parser itself changed the record.
 
 
@@ -72,12 +72,14 @@ class Expansion:
 @dataclass(slots=True)
 class Plan:
     writes: list[RecordWrite] = field(default_factory=list)
-    matches: list[Match] = field(default_factory=list)  # Look-ups and deletions; an upsert carries its own.
-    queries: list[Query] = field(default_factory=list)
-    searches: list[Query] = field(default_factory=list)  # SOSL.
+    matches: list[FieldMatch] = field(
+        default_factory=list
+    )  # Look-ups and deletions; an upsert carries its own.
+    queries: list[PlannedQuery] = field(default_factory=list)
+    searches: list[PlannedQuery] = field(default_factory=list)  # SOSL.
     expansions: list[Expansion] = field(default_factory=list)
     # Whether the request is one record write, so that its error is the whole reply.
-    single: bool = False
+    is_single_write: bool = False
     # Whether an over-long value is cut to its field's length. It is cut before sealing, so no token ever is.
     truncate: bool = False
     # How many characters a rewritten query may have. The length of a URL is checked when it is forwarded.

@@ -10,10 +10,10 @@ from urllib.parse import unquote
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.salesforce import searches
-from cpod.salesforce.call import Call
-from cpod.salesforce.jsonbody import dig, items, malformed, members, text
-from cpod.salesforce.plan import Match, Operation, Plan, Query, RecordWrite
-from cpod.salesforce.routes.rest import Kind
+from cpod.salesforce.call import ApiCall
+from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
+from cpod.salesforce.plan import FieldMatch, Operation, Plan, PlannedQuery, RecordWrite
+from cpod.salesforce.routes.rest import RestKind
 from cpod.salesforce.tooling import check_tooling_query
 from cpod.salesforce.values import as_text
 
@@ -24,88 +24,97 @@ _FORMAT_SUFFIX = re.compile(r"/services/data/v(?:[1-4]\d|5[0-7])\..*\.(?:json|xm
 _ATTRIBUTES = {"type", "url", "referenceId"}
 
 
-def plan_call(call: Call, body: Any) -> Plan:
+def plan_call(call: ApiCall, body: Any) -> Plan:
     """For every route but the three that hold other calls. `body` is None if there is none."""
     planner = _WITH_BODY.get(call.route.kind)
     if planner:
         return planner(call, body)
     if body not in (None, {}):
         raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
-    if call.route.kind is Kind.QUERY:
+    if call.route.kind is RestKind.QUERY:
         names = [name for name in ("q", "explain") if name in call.parameters]
         return Plan(
-            queries=[Query(call.parameters[name], partial(call.set_parameter, name)) for name in names]
+            queries=[PlannedQuery(call.parameters[name], partial(call.set_parameter, name)) for name in names]
         )
-    if call.route.kind is Kind.SEARCH:
+    if call.route.kind is RestKind.SEARCH:
         return searches.plan_sosl(call)
-    if call.route.kind is Kind.SEARCH_BY_PARAMETERS:
-        return searches.plan_parameters(call)
-    if call.route.kind is Kind.TOOLING_QUERY:
+    if call.route.kind is RestKind.SEARCH_BY_PARAMETERS:
+        return searches.plan_search_parameters(call)
+    if call.route.kind is RestKind.TOOLING_QUERY:
         check_tooling_query(call.parameters.get("q", ""))
-    return Plan(matches=[_match_in_path(call)]) if call.route.kind is Kind.LOOK_UP else Plan()
+    return Plan(matches=[_match_in_path(call)]) if call.route.kind is RestKind.LOOK_UP else Plan()
 
 
-def _row(call: Call, body: Any) -> Plan:
-    write = record_write(body, call.arguments["object"], Operation.CREATE, saved_id)
-    if call.route.kind is Kind.UPDATE:
+def _row(call: ApiCall, body: Any) -> Plan:
+    write = read_record_write(body, call.arguments["object"], Operation.CREATE, read_saved_id)
+    if call.route.kind is RestKind.UPDATE:
         write.operation, write.record_id = Operation.UPDATE, short_id(call.arguments["id"])
-    elif call.route.kind is Kind.UPSERT:
+    elif call.route.kind is RestKind.UPSERT:
         if "/" in call.arguments["value"]:
             # Salesforce would take the rest for a relationship, and write to another object.
             raise Refusal("CPOD_MALFORMED_URL", "Write a slash in an external id as %2F.")
         write.operation, write.match = Operation.UPSERT, _match_in_path(call)
-    return Plan(writes=[write], single=True)
+    return Plan(writes=[write], is_single_write=True)
 
 
-def _collection(call: Call, body: Any) -> Plan:
-    records = items(members(body, "The body", {"allOrNone", "records"}).get("records"), "records")
-    is_upsert = call.route.kind is Kind.COLLECTION_UPSERT
+def _collection(call: ApiCall, body: Any) -> Plan:
+    records = require_list(
+        require_object(body, "The body", {"allOrNone", "records"}).get("records"), "records"
+    )
+    is_upsert = call.route.kind is RestKind.COLLECTION_UPSERT
     writes = []
     for place, record in enumerate(records):
         object_name = call.arguments["object"] if is_upsert else None
-        write = record_write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
+        write = read_record_write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
         if is_upsert:
-            match_by_field(write, call.arguments["field"])
+            make_upsert_by_field(write, call.arguments["field"])
         elif call.method == "PATCH":
-            update_by_id(write)
+            make_update_by_id(write)
         writes.append(write)
     return Plan(writes=writes)
 
 
-def update_by_id(write: RecordWrite) -> None:
+def make_update_by_id(write: RecordWrite) -> None:
     """Makes `write` an update of the record that its own Id field names."""
     given = next((value for name, value in write.fields.items() if name.lower() == "id"), None)
     write.operation, write.record_id = Operation.UPDATE, short_id(given) if isinstance(given, str) else None
 
 
-def match_by_field(write: RecordWrite, key_field: str) -> None:
+def make_upsert_by_field(write: RecordWrite, key_field: str) -> None:
     """Makes `write` an upsert on one of its own fields. With no value there, it stays a create."""
     name = next((name for name in write.fields if name.lower() == key_field.lower()), None)
     value = as_text(write.fields[name], key_field) if name else None
     if name is None or value is None:
         return
     if name.lower() == "id":
-        update_by_id(write)
+        make_update_by_id(write)
     else:
         write.operation = Operation.UPSERT
-        write.match = Match(write.object_name, name, value, partial(write.editor.__setitem__, name))
+        write.match = FieldMatch(write.object_name, name, value, partial(write.editor.__setitem__, name))
 
 
-def _collection_read(_: Call, body: Any) -> Plan:
-    request = members(body, "The body", {"ids", "fields"})
+def _collection_read(_: ApiCall, body: Any) -> Plan:
+    request = require_object(body, "The body", {"ids", "fields"})
     for name, form in (("ids", r"[A-Za-z\d]{15,18}|@\{[^{}]+\}"), ("fields", r"[\w.]+")):
-        if not all(re.fullmatch(form, text(item, name)) for item in items(request.get(name, []), name)):
-            raise malformed(f"{name} holds something that is not one of the {name}.")
+        if not all(
+            re.fullmatch(form, require_string(item, name))
+            for item in require_list(request.get(name, []), name)
+        ):
+            raise malformed_json(f"{name} holds something that is not one of the {name}.")
     return Plan()
 
 
-def _tree(call: Call, body: Any) -> Plan:
+def _tree(call: ApiCall, body: Any) -> Plan:
     plan = Plan()
 
     def add(branch: Any, object_name: str | None) -> None:
-        for record in items(members(branch, "A list of records", {"records"}).get("records"), "records"):
+        for record in require_list(
+            require_object(branch, "A list of records", {"records"}).get("records"), "records"
+        ):
             reference = dig(record, "attributes", "referenceId")
-            write = record_write(record, object_name, Operation.CREATE, partial(_saved_id_in_tree, reference))
+            write = read_record_write(
+                record, object_name, Operation.CREATE, partial(_saved_id_in_tree, reference)
+            )
             children = {name for name, value in write.fields.items() if dig(value, "records") is not None}
             write.fields = {name: value for name, value in write.fields.items() if name not in children}
             plan.writes.append(write)
@@ -116,18 +125,18 @@ def _tree(call: Call, body: Any) -> Plan:
     return plan
 
 
-def record_write(
+def read_record_write(
     record: Any, object_name: str | None, operation: Operation, find_id: Callable[[Any], Any]
 ) -> RecordWrite:
-    fields = dict(members(record, "A record"))
-    attributes = members(fields.pop("attributes", None) or {}, "attributes", _ATTRIBUTES)
-    declared = text(attributes.get("type", object_name), "attributes.type")
+    fields = dict(require_object(record, "A record"))
+    attributes = require_object(fields.pop("attributes", None) or {}, "attributes", _ATTRIBUTES)
+    declared = require_string(attributes.get("type", object_name), "attributes.type")
     if not _NAME.fullmatch(declared) or declared.lower() != (object_name or declared).lower():
         raise Refusal("INVALID_TYPE", "attributes.type must name the object that is being written.")
     if not all(map(_NAME.fullmatch, fields)):
         raise Refusal("INVALID_FIELD", "A record has a member that is not a field name.")
     linked = [
-        members(value["attributes"], "attributes", _ATTRIBUTES)
+        require_object(value["attributes"], "attributes", _ATTRIBUTES)
         for value in fields.values()
         if dig(value, "attributes") is not None
     ]
@@ -143,21 +152,23 @@ def _drop_url(attributes: dict[str, Any]) -> bool:
     return True
 
 
-def _match_in_path(call: Call) -> Match:
+def _match_in_path(call: ApiCall) -> FieldMatch:
     try:
         value = unquote(call.arguments["value"], errors="strict")
     except ValueError:
         raise Refusal("CPOD_MALFORMED_URL", "The path is not percent-encoded UTF-8.") from None
     has_suffix = _FORMAT_SUFFIX.fullmatch(unquote(call.path)) is not None
-    return Match(call.arguments["object"], call.arguments["field"], value, call.set_value, has_suffix)
+    return FieldMatch(
+        call.arguments["object"], call.arguments["field"], value, call.set_path_value, has_suffix
+    )
 
 
-def saved_id(result: Any) -> Any:
+def read_saved_id(result: Any) -> Any:
     return dig(result, "id") if dig(result, "success") is not False else None
 
 
 def _saved_id_at(place: int, results: Any) -> Any:
-    return saved_id(dig(results, place))
+    return read_saved_id(dig(results, place))
 
 
 def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
@@ -165,13 +176,13 @@ def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
     return next((dig(result, "id") for result in results if dig(result, "referenceId") == reference), None)
 
 
-_WITH_BODY: dict[Enum, Callable[[Call, Any], Plan]] = {
-    Kind.CREATE: _row,
-    Kind.UPDATE: _row,
-    Kind.UPSERT: _row,
-    Kind.COLLECTION: _collection,
-    Kind.COLLECTION_UPSERT: _collection,
-    Kind.COLLECTION_READ: _collection_read,
-    Kind.TREE: _tree,
-    Kind.SEARCH_BY_DOCUMENT: searches.plan_document,
+_WITH_BODY: dict[Enum, Callable[[ApiCall, Any], Plan]] = {
+    RestKind.CREATE: _row,
+    RestKind.UPDATE: _row,
+    RestKind.UPSERT: _row,
+    RestKind.COLLECTION: _collection,
+    RestKind.COLLECTION_UPSERT: _collection,
+    RestKind.COLLECTION_READ: _collection_read,
+    RestKind.TREE: _tree,
+    RestKind.SEARCH_BY_BODY: searches.plan_search_body,
 }

@@ -52,9 +52,11 @@ class ObjectSchema:
     children: Mapping[str, str]  # Child relationship name to the child object.
     key_prefix: str | None = None
     # Tells this describe from a later one, without keeping it in memory.
-    stamp: object = dataclasses.field(default_factory=object, init=False, repr=False, compare=False)
+    marker: object = dataclasses.field(default_factory=object, init=False, repr=False, compare=False)
     # What `traces.sources_of_field` has worked out, by field. It goes when this describe does.
-    traced: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
+    exposure_cache: dict[str, Any] = dataclasses.field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @classmethod
     def from_describe(cls, describe: Mapping[str, Any]) -> Self:
@@ -85,7 +87,7 @@ class Schemas(Protocol):
         """None if the org shows the caller no such object. Raises SchemaNeeded if that is not yet known."""
 
 
-class Coverage(Protocol):
+class PolicyFields(Protocol):
     """Which fields policies name, whether sealed or forbidden. Arguments and results are lower-case."""
 
     @property

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from cpod.errors import Refusal
-from cpod.salesforce.call import Call
-from cpod.salesforce.jsonbody import Number, items, malformed, members, text
-from cpod.salesforce.plan import Plan, Query
+from cpod.salesforce.call import ApiCall
+from cpod.salesforce.jsonbody import Number, malformed_json, require_list, require_object, require_string
+from cpod.salesforce.plan import Plan, PlannedQuery
 from cpod.salesforce.routes.rest import SEARCH_OPTIONS
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
@@ -20,14 +20,14 @@ _FRAMES = {
 _ANY_OBJECT = "Name"  # It stands for any object, as it does behind a polymorphic lookup.
 
 
-def plan_sosl(call: Call) -> Plan:
+def plan_sosl(call: ApiCall) -> Plan:
     if "q" not in call.parameters:
         return Plan()
-    return Plan(searches=[Query(call.parameters["q"], partial(call.set_parameter, "q"))])
+    return Plan(searches=[PlannedQuery(call.parameters["q"], partial(call.set_parameter, "q"))])
 
 
-def plan_parameters(call: Call) -> Plan:
-    plan = _search_of([name for key, name in call.pairs if key == "sobject"])
+def plan_search_parameters(call: ApiCall) -> Plan:
+    plan = _search_of([name for key, name in call.parameter_pairs if key == "sobject"])
     for key, value in call.parameters.items():
         object_name, _, part = key.rpartition(".")
         if part in _FRAMES:
@@ -35,26 +35,34 @@ def plan_parameters(call: Call) -> Plan:
     return plan
 
 
-def plan_document(_: Call, body: Any) -> Plan:
-    request = members(body, "The body", {"q", "fields", "sobjects", "dataCategories", *SEARCH_OPTIONS})
-    text(request.get("q"), "q")
+def plan_search_body(_: ApiCall, body: Any) -> Plan:
+    request = require_object(body, "The body", {"q", "fields", "sobjects", "dataCategories", *SEARCH_OPTIONS})
+    require_string(request.get("q"), "q")
     for name in request.keys() & SEARCH_OPTIONS.keys():
         _check_option(request[name], name, SEARCH_OPTIONS[name])
-    for category in items(request.get("dataCategories") or [], "dataCategories"):
-        _check_option(members(category, "A category"), "dataCategories", r"\w*")
+    for category in require_list(request.get("dataCategories") or [], "dataCategories"):
+        _check_option(require_object(category, "A category"), "dataCategories", r"\w*")
     targets = [
-        members(target, "An sobject", {"name", "limit", *_FRAMES})
-        for target in items(request.get("sobjects") or [], "sobjects")
+        require_object(target, "An sobject", {"name", "limit", *_FRAMES})
+        for target in require_list(request.get("sobjects") or [], "sobjects")
     ]
-    plan = _search_of([text(target.get("name"), "name") for target in targets])
+    plan = _search_of([require_string(target.get("name"), "name") for target in targets])
     for holder in (request, *targets):
         object_name = holder.get("name", _ANY_OBJECT)
         _check_option(holder.get("limit"), "limit", r"\d+")
-        if fields := [text(field, "A field") for field in items(holder.get("fields") or [], "fields")]:
+        if fields := [
+            require_string(field, "A field") for field in require_list(holder.get("fields") or [], "fields")
+        ]:
             _add(plan, object_name, "fields", ",".join(fields), _not_rewritten)
         for part in ("where", "orderBy"):
             if holder.get(part) is not None:
-                _add(plan, object_name, part, text(holder[part], part), partial(holder.__setitem__, part))
+                _add(
+                    plan,
+                    object_name,
+                    part,
+                    require_string(holder[part], part),
+                    partial(holder.__setitem__, part),
+                )
     return plan
 
 
@@ -63,13 +71,15 @@ def _search_of(objects: list[str]) -> Plan:
     if not all(map(_NAME.fullmatch, objects)):
         raise Refusal("INVALID_TYPE", "Each sobject must be the name of an object.")
     returning = f" RETURNING {','.join(objects)}" if objects else ""
-    return Plan(searches=[Query("FIND {terms}" + returning, _not_rewritten)])
+    return Plan(searches=[PlannedQuery("FIND {terms}" + returning, _not_rewritten)])
 
 
 def _add(plan: Plan, object_name: str, part: str, value: str, replace: Callable[[str], None]) -> None:
     head, tail = (side.format(object_name) for side in _FRAMES[part])
     if value.strip():
-        query = Query(head + value + tail, lambda new: replace(new.removeprefix(head).removesuffix(tail)))
+        query = PlannedQuery(
+            head + value + tail, lambda new: replace(new.removeprefix(head).removesuffix(tail))
+        )
         plan.queries.append(query)
 
 
@@ -84,4 +94,4 @@ def _check_option(value: Any, name: str, form: str) -> None:
     elif value is not None:
         written = value.text if isinstance(value, Number) else str(value)
         if not re.fullmatch(form, written, re.ASCII | re.IGNORECASE):
-            raise malformed(f"{name} is malformed.")
+            raise malformed_json(f"{name} is malformed.")

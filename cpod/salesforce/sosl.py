@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from cpod.errors import Refusal
-from cpod.salesforce.exposure import NAME_OBJECT_FIELDS, covered_fields, protected_sources
-from cpod.salesforce.plan import Query
-from cpod.salesforce.schema import Coverage, ObjectSchema, Schemas
-from cpod.salesforce.soql.lexer import Cursor, MalformedQuery
+from cpod.salesforce.exposure import NAME_OBJECT_FIELDS, protected_fields_of, protected_sources
+from cpod.salesforce.plan import PlannedQuery
+from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
+from cpod.salesforce.soql.lexer import LexemeCursor, MalformedQuery
 
 MAX_OBJECTS = 200
 
@@ -40,9 +40,9 @@ class _Undescribed:
         return None
 
 
-def queries_in(
-    search: Query, coverage: Coverage, *, allow_terms: bool, schemas: Schemas | None = None
-) -> list[Query]:
+def check_search(
+    search: PlannedQuery, coverage: PolicyFields, *, allow_terms: bool, schemas: Schemas | None = None
+) -> list[PlannedQuery]:
     """One query for each RETURNING clause, whose `replace` edits the search. May raise SchemaNeeded.
 
     Without `schemas` every org is taken to have person accounts, and formulas are not followed.
@@ -55,11 +55,11 @@ def queries_in(
     return _as_queries(search, clauses)
 
 
-def _check_objects(objects: list[str], coverage: Coverage, schemas: Schemas | None) -> None:
+def _check_objects(objects: list[str], coverage: PolicyFields, schemas: Schemas | None) -> None:
     if not objects:
         raise _refused("names no object, so it covers protected ones")
     for name in map(str.lower, objects):
-        if covered_fields(name, coverage):
+        if protected_fields_of(name, coverage):
             raise _refused(f"names {name}, which has protected fields")
         schema = schemas.get(name) if schemas else None
         if schemas and schema is None:
@@ -84,7 +84,7 @@ def _parse(text: str) -> tuple[list[str], list[_Clause]]:
     if find is None:
         raise MalformedQuery(text, 0, "expected FIND and terms in braces")
     # The terms are blanked and not cut, so that offsets stay those of the search.
-    cursor = Cursor(re.sub(r"[^\n]", " ", find[0]) + text[find.end() :])
+    cursor = LexemeCursor(re.sub(r"[^\n]", " ", find[0]) + text[find.end() :])
     if cursor.accept("IN"):
         cursor.expect("ALL", "NAME", "EMAIL", "PHONE", "SIDEBAR")
         cursor.expect("FIELDS")
@@ -93,14 +93,14 @@ def _parse(text: str) -> tuple[list[str], list[_Clause]]:
     while cursor.accept("," if objects else "RETURNING"):
         if len(objects) == MAX_OBJECTS:
             raise cursor.error(f"it names more than {MAX_OBJECTS} objects")
-        objects.append(cursor.take("word", "an object").text)
+        objects.append(cursor.expect_kind("word", "an object").text)
         if cursor.accept("("):
             clauses.append(_clause(cursor, objects[-1]))
     _closing_clauses(cursor)
     return objects, clauses
 
 
-def _clause(cursor: Cursor, object_name: str) -> _Clause:
+def _clause(cursor: LexemeCursor, object_name: str) -> _Clause:
     start, middle, list_view, depth = cursor.peek().span.start, None, None, 0
     while depth or not cursor.at(")"):
         token = cursor.peek()
@@ -109,16 +109,16 @@ def _clause(cursor: Cursor, object_name: str) -> _Clause:
         if middle is None and not depth and any(cursor.at(*words) for words in _AFTER_FIELDS):
             middle = token.span.start
         if not depth and list_view is None and cursor.accept("USING", "LISTVIEW", "="):
-            list_view = token.span.start, cursor.take("word", "a list view").span.end
+            list_view = token.span.start, cursor.expect_kind("word", "a list view").span.end
             continue
         depth += (token.key == "(") - (token.key == ")")
-        cursor.take(token.kind, "more")
+        cursor.expect_kind(token.kind, "more")
     end = cursor.peek().span.start
     cursor.expect(")")
     return _Clause(object_name, start, end if middle is None else middle, end, list_view)
 
 
-def _closing_clauses(cursor: Cursor) -> None:
+def _closing_clauses(cursor: LexemeCursor) -> None:
     """None of them names a field, so their words need only be SOSL's own."""
     while cursor.peek().kind != "end":
         word = cursor.expect("WITH", "LIMIT", "OFFSET", "UPDATE")
@@ -127,29 +127,29 @@ def _closing_clauses(cursor: Cursor) -> None:
             if cursor.accept(","):
                 cursor.expect("TRACKING", "VIEWSTAT")
         elif word != "WITH":
-            cursor.take("number", "a number")
+            cursor.expect_kind("number", "a number")
         elif cursor.accept("DATA", "CATEGORY"):
             while cursor.peek().key not in ("", "WITH", "LIMIT", "OFFSET", "UPDATE"):
-                cursor.take(cursor.peek().kind, "a category")
+                cursor.expect_kind(cursor.peek().kind, "a category")
         else:
             cursor.expect(*_OPTIONS, *_ACCESS_MODES)
             _option_value(cursor)
 
 
-def _option_value(cursor: Cursor) -> None:
+def _option_value(cursor: LexemeCursor) -> None:
     if cursor.accept("="):
         if not (cursor.accept("TRUE") or cursor.accept("FALSE")):
-            cursor.take("string", "a value")
+            cursor.expect_kind("string", "a value")
     elif cursor.accept("(", "TARGET_LENGTH", "="):
-        cursor.take("number", "a number")
+        cursor.expect_kind("number", "a number")
         cursor.expect(")")
     elif cursor.accept("IN", "("):
-        cursor.take("string", "a value")
+        cursor.expect_kind("string", "a value")
         while cursor.expect(",", ")") == ",":
-            cursor.take("string", "a value")
+            cursor.expect_kind("string", "a value")
 
 
-def _as_queries(search: Query, clauses: list[_Clause]) -> list[Query]:
+def _as_queries(search: PlannedQuery, clauses: list[_Clause]) -> list[PlannedQuery]:
     text = search.text
     edits: dict[tuple[int, int], str] = {}
 
@@ -168,7 +168,8 @@ def _as_queries(search: Query, clauses: list[_Clause]) -> list[Query]:
     for clause in clauses:
         head = f"SELECT {text[clause.start : clause.middle] or 'Id'} FROM {clause.object_name} "  # noqa: S608
         queries += [
-            Query(head + text[slice(*span)], partial(replace, span, head)) for span in _soql_spans(clause)
+            PlannedQuery(head + text[slice(*span)], partial(replace, span, head))
+            for span in _soql_spans(clause)
         ]
     return queries
 

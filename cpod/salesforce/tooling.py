@@ -2,7 +2,7 @@
 
 from cpod.errors import Refusal
 from cpod.ids import short_id
-from cpod.salesforce.soql.lexer import Cursor
+from cpod.salesforce.soql.lexer import LexemeCursor
 from cpod.salesforce.soql.parser import parse_query
 
 _MAX_COUNT_DIGITS = 4
@@ -11,7 +11,7 @@ _MAX_COUNT_DIGITS = 4
 def check_tooling_query(text: str) -> None:
     """Allows names, record ids, null, booleans, dates in words and the counts of LIMIT and OFFSET."""
     parse_query(text)
-    cursor, previous = Cursor(text), ""
+    cursor, previous = LexemeCursor(text), ""
     while (token := cursor.peek()).kind != "end":
         is_count = previous in ("LIMIT", "OFFSET", ":") and len(token.text) <= _MAX_COUNT_DIGITS
         is_id = previous != "LIKE" and _is_id(token.text[1:-1])
@@ -22,7 +22,7 @@ def check_tooling_query(text: str) -> None:
                 "lists its route under `passthrough` in cpod.yaml.",
                 status=403,
             )
-        previous = cursor.take(token.kind, "more").key
+        previous = cursor.expect_kind(token.kind, "more").key
 
 
 def _is_id(text: str) -> bool:

@@ -38,7 +38,7 @@ def normalise(value: Any, field: FieldSchema) -> str | None:
     return text.lower() if field.type == "email" else text
 
 
-def truncated(text: str, field: FieldSchema) -> str:
+def truncate_to_fit(text: str, field: FieldSchema) -> str:
     """As much of the text as the field holds, without half of a character at its end."""
     text = text.encode("utf-16-le")[: 2 * field.length].decode("utf-16-le", "ignore")
     if field.byte_length:
@@ -46,7 +46,7 @@ def truncated(text: str, field: FieldSchema) -> str:
     return text.rstrip(_BLANKS)
 
 
-def fault(text: str, field: FieldSchema) -> Refusal | None:
+def validation_error(text: str, field: FieldSchema) -> Refusal | None:
     """The error that Salesforce would give for this value, less the value that it would quote."""
     units = len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
     if units > field.length or 0 < field.byte_length < len(text.encode()):
@@ -57,7 +57,7 @@ def fault(text: str, field: FieldSchema) -> Refusal | None:
     return None
 
 
-def why_unfit(field: FieldSchema, shortest_token: int) -> str | None:
+def why_unfit_for_token(field: FieldSchema, shortest_token: int) -> str | None:
     """Why a field cannot hold a token, if it cannot."""
     if field.type not in _TEXT_TYPES:
         return f"its type is {field.type}, and only text, email, phone and URL fields can hold a token"

@@ -139,7 +139,7 @@ def dump(root: Element) -> bytes:
     return b'<?xml version="1.0" encoding="UTF-8"?>' + etree.tostring(root, encoding="utf-8")
 
 
-def is_plain(body: bytes) -> bool:
+def may_forward_as_sent(body: bytes) -> bool:
     """Whether a body is UTF-8 with nothing that `parse` drops unread, and so may be forwarded as it came."""
     declared = _DECLARED.search(body[:_MAX_PROLOG].decode("latin-1"))
     is_utf8 = body[:2] not in _UTF16_STARTS and not (declared and "16" in declared[1])

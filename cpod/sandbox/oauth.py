@@ -23,9 +23,9 @@ _GRANTS = ("password", "client_credentials", "authorization_code", "refresh_toke
 _FORM = "application/x-www-form-urlencoded"
 
 
-def caller(org: Org, request: web.Request) -> User | None:
+def authenticated_user(org: Org, request: web.Request) -> User | None:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    return org.user_with(token.strip()) if scheme.lower() in ("bearer", "oauth") else None
+    return org.user_of_session(token.strip()) if scheme.lower() in ("bearer", "oauth") else None
 
 
 def register(app: web.Application, org: Org) -> None:
@@ -83,7 +83,7 @@ class _AuthorizationServer:
 
     async def revoke(self, request: web.Request) -> web.Response:
         token = (await _form(request)).get("token", "")
-        if not (self._org.user_with(token) or self._refresh_tokens.pop(token, None)):
+        if not (self._org.user_of_session(token) or self._refresh_tokens.pop(token, None)):
             return _refusal("unsupported_token_type", "this token type is not supported")
         self._org.log_out(token)
         return web.Response()
@@ -93,13 +93,13 @@ class _AuthorizationServer:
         if (refusal := _check_client(request, form)) is not None:
             return refusal
         token = form.get("token", "")
-        user = self._org.user_with(token) or self._refresh_tokens.get(token)
+        user = self._org.user_of_session(token) or self._refresh_tokens.get(token)
         return web.json_response({"active": True, "username": user.username} if user else {"active": False})
 
     async def identity(self, request: web.Request) -> web.Response:
         form = await _form(request)
         given = form.get("oauth_token") or form.get("access_token") or ""
-        user = caller(self._org, request) or self._org.user_with(given)
+        user = authenticated_user(self._org, request) or self._org.user_of_session(given)
         if user is None:
             return web.Response(status=403, text="Bad_OAuth_Token")
         instance = _instance(request)

@@ -11,9 +11,9 @@ from cpod.sandbox.org.query import run_query
 from cpod.sandbox.org.records import MAX_PAGE, Record
 from cpod.sandbox.org.schema import TEXT_TYPES
 from cpod.sandbox.org.state import Org
-from cpod.sandbox.org.store import Store
-from cpod.sandbox.rest.calls import Call, Reply, Route, json_object, member
-from cpod.sandbox.rest.mounting import mount
+from cpod.sandbox.org.store import RowStore
+from cpod.sandbox.rest.calls import Call, Reply, Route, json_member, json_object
+from cpod.sandbox.rest.json_apis import mount
 from cpod.sandbox.rest.shapes import record_json
 
 _FLAGS = re.IGNORECASE | re.DOTALL
@@ -26,7 +26,7 @@ _CLAUSE = re.compile(r"\b(?=WHERE\b|ORDER\s+BY\b|LIMIT\b)|\Z", _FLAGS)
 Target = tuple[str, str, str]  # An object, its fields, and the SOQL clauses that follow.
 
 
-def run_search(store: Store, sosl: str) -> list[Record]:
+def run_search(store: RowStore, sosl: str) -> list[Record]:
     found = _SEARCH.match(sosl)
     if found is None:
         raise ApiError(
@@ -55,7 +55,7 @@ def _parenthesised(text: str) -> tuple[str, str]:
     raise ApiError("MALFORMED_SEARCH", "A parenthesis is not closed")
 
 
-def _find(store: Store, terms: str, targets: list[Target]) -> list[Record]:
+def _find(store: RowStore, terms: str, targets: list[Target]) -> list[Record]:
     words = re.sub(r'[\\*"]', "", terms).lower().split()
     records = []
     for name, fields, clauses in targets or [(name, "Id", "") for name in OBJECTS]:
@@ -89,12 +89,16 @@ def _by_parameters(call: Call) -> Reply:
 
 
 def _by_document(call: Call) -> Reply:
-    shared = member(call.body, "fields", list, [])
+    shared = json_member(call.body, "fields", list, [])
     targets = [
-        _target(member(each, "name", str), ",".join(member(each, "fields", list, shared)), each.get("where"))
-        for each in map(json_object, member(call.body, "sobjects", list, []))
+        _target(
+            json_member(each, "name", str),
+            ",".join(json_member(each, "fields", list, shared)),
+            each.get("where"),
+        )
+        for each in map(json_object, json_member(call.body, "sobjects", list, []))
     ]
-    return _reply(call, _find(call.org.store, member(call.body, "q", str), targets))
+    return _reply(call, _find(call.org.store, json_member(call.body, "q", str), targets))
 
 
 ROUTES: list[Route] = [

@@ -17,7 +17,7 @@ from cpod.sandbox import bulk, oauth, search, soap, streaming, ui
 from cpod.sandbox.org.ids import full_id, make_id
 from cpod.sandbox.org.objects import find_object
 from cpod.sandbox.org.state import DEFAULT_TOKEN, Org
-from cpod.sandbox.org.store import Snapshot
+from cpod.sandbox.org.store import OrgBackup
 from cpod.sandbox.rest import http as rest
 from cpod.sandbox.tooling import Setup
 
@@ -76,12 +76,12 @@ class Sandbox:
         with self._org.lock:
             self._org.hide(record_ids)
 
-    def backup(self) -> Snapshot:
+    def backup(self) -> OrgBackup:
         """All records, history and the recycle bin; not users or tokens."""
         with self._org.lock:
-            return self._org.store.snapshot()
+            return self._org.store.backup()
 
-    def restore(self, backup: Snapshot) -> None:
+    def restore(self, backup: OrgBackup) -> None:
         with self._org.lock:
             self._org.store.restore(backup)
 

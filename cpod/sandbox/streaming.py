@@ -11,7 +11,7 @@ from typing import Any
 
 from aiohttp import web
 
-from cpod.sandbox.oauth import caller
+from cpod.sandbox.oauth import authenticated_user
 from cpod.sandbox.org.state import Org
 from cpod.sandbox.org.store import Change
 
@@ -65,7 +65,7 @@ class _Bus:
         replies = []
         for message in messages:
             echo = {name: message[name] for name in ("channel", "id", "subscription") if name in message}
-            if caller(self._org, request) is None:
+            if authenticated_user(self._org, request) is None:
                 replies.append(echo | _failure("401::Authentication invalid", "none"))
             else:
                 *events, answer = await self._answer(message, browser, may_wait=len(messages) == 1)

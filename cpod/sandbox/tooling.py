@@ -9,10 +9,10 @@ from aiohttp import web
 from cpod.sandbox.org.errors import ApiError, malformed_query
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.schema import Row
-from cpod.sandbox.org.soql import Comparison, Condition, Query, Term, parse
+from cpod.sandbox.org.soql import Comparison, Condition, FieldTerm, Query, parse
 from cpod.sandbox.org.state import Org
 from cpod.sandbox.rest.calls import Call, Reply
-from cpod.sandbox.rest.mounting import mount
+from cpod.sandbox.rest.json_apis import mount
 
 _ENTITY = "EntityDefinition.QualifiedApiName"
 _COLUMNS = {
@@ -102,8 +102,8 @@ class Setup:
         return rows
 
 
-def _column(name: str, term: Term | Query) -> str:
-    if not isinstance(term, Term) or term.function:
+def _column(name: str, term: FieldTerm | Query) -> str:
+    if not isinstance(term, FieldTerm) or term.function:
         raise malformed_query("The sandbox's Tooling queries take no functions or subqueries")
     for column in _COLUMNS[name]:
         if column.lower() == term.path.lower():

@@ -4,16 +4,16 @@ from typing import Any
 
 from aiohttp import web
 
-from cpod.sandbox import graph
+from cpod.sandbox import graphql_api
 from cpod.sandbox.org.errors import not_found
 from cpod.sandbox.org.ids import full_id
 from cpod.sandbox.org.objects import object_of
 from cpod.sandbox.org.records import named_fields
 from cpod.sandbox.org.schema import SObject
 from cpod.sandbox.org.state import Org
-from cpod.sandbox.rest.calls import Call, Reply, Route, member, sobject_in_url
-from cpod.sandbox.rest.mounting import mount
-from cpod.sandbox.rest.shapes import saved, take, values_of
+from cpod.sandbox.rest.calls import Call, Reply, Route, json_member, sobject_in_url
+from cpod.sandbox.rest.json_apis import mount
+from cpod.sandbox.rest.shapes import pop_field, save_result, values_of
 
 # By the object that it belongs to, if any, and its name: its type, its target and the target's parent field.
 _ACTIONS = {
@@ -44,13 +44,13 @@ def _get(call: Call, record_id: str) -> Reply:
 
 
 def _create(call: Call) -> Reply:
-    sobject = sobject_in_url(member(call.body, "apiName", str))
-    return Reply(201, _get(call, call.writer.create(sobject, member(call.body, "fields", dict))).body)
+    sobject = sobject_in_url(json_member(call.body, "apiName", str))
+    return Reply(201, _get(call, call.writer.create(sobject, json_member(call.body, "fields", dict))).body)
 
 
 def _update(call: Call, record_id: str) -> Reply:
-    values = dict(member(call.body, "fields", dict))
-    take(values, "Id")
+    values = dict(json_member(call.body, "fields", dict))
+    pop_field(values, "Id")
     return _get(call, call.writer.update(_object_of(record_id), record_id, values))
 
 
@@ -61,12 +61,12 @@ def _delete(call: Call, record_id: str) -> Reply:
 
 def _batch(call: Call) -> Reply:
     results = []
-    for operation in member(call.body, "operations", list):
-        kind = member(operation, "type", str)
-        for record in member(operation, "records", list):
-            path = "" if kind == "CREATE" else member(member(record, "fields", dict), "Id", str)
+    for operation in json_member(call.body, "operations", list):
+        kind = json_member(operation, "type", str)
+        for record in json_member(operation, "records", list):
+            path = "" if kind == "CREATE" else json_member(json_member(record, "fields", dict), "Id", str)
             method = {"CREATE": "POST", "UPDATE": "PATCH"}.get(kind, kind)
-            reply = call.part(method, f"{call.base}/ui-api/records/{path}", record)
+            reply = call.run_subrequest(method, f"{call.base}/ui-api/records/{path}", record)
             results.append({"result": reply.body, "statusCode": reply.status})
     return Reply(200, {"hasErrors": any(each["statusCode"] >= 400 for each in results), "results": results})
 
@@ -92,15 +92,15 @@ def _default_values(call: Call, *path: str) -> Reply:
 
 def _run_action(call: Call, *path: str) -> Reply:
     kind, target, parent = _action(*path)
-    sobject, values = sobject_in_url(target), values_of(member(call.body, "record", dict))
+    sobject, values = sobject_in_url(target), values_of(json_member(call.body, "record", dict))
     context: Any = call.body.get("contextId")
     if kind == "Update":
-        take(values, "Id")
+        pop_field(values, "Id")
         record_id = call.writer.update(sobject, str(context), values)
     else:
         record_id = call.writer.create(sobject, values | ({parent: context} if parent else {}))
     created = kind == "Create"
-    return Reply(201 if created else 200, saved(record_id) | {"created": created, "contextId": context})
+    return Reply(201 if created else 200, save_result(record_id) | {"created": created, "contextId": context})
 
 
 _RECORDS: list[Route] = [
@@ -109,7 +109,7 @@ _RECORDS: list[Route] = [
     ("GET", "ui-api/records/*", _get),
     ("PATCH", "ui-api/records/*", _update),
     ("DELETE", "ui-api/records/*", _delete),
-    ("POST", "graphql", graph.execute),
+    ("POST", "graphql", graphql_api.execute),
 ]
 _QUICK_ACTIONS: list[Route] = [
     route

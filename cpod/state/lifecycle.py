@@ -9,17 +9,17 @@ from datetime import datetime, timedelta
 from statistics import median
 from typing import Literal, Self
 
-from cpod.catalog.policies import PolicyRow, State
+from cpod.catalog.policies import PolicyRow, PolicyState
 from cpod.errors import CpodError
 from cpod.policy import Policy
-from cpod.policy.times import contract_end, duration, stamp
-from cpod_keystore.protocol.formats import Manifest, Term
+from cpod.policy.times import contract_end, format_utc, parse_duration
+from cpod_keystore.protocol.formats import DestructionSchedule, Manifest
 
 MAX_SKEW_SECONDS = 120
 
 
 @dataclass(frozen=True, slots=True)
-class Dates:
+class ScheduleDates:
     """What a Term says."""
 
     reason: Literal["revocation", "expiry"] | None = None
@@ -27,14 +27,14 @@ class Dates:
     destroy_at: datetime | None = None
 
     @classmethod
-    def of(cls, term: Term | str | None) -> Self:
+    def from_schedule(cls, term: DestructionSchedule | str | None) -> Self:
         if term is None:
             return cls()
-        term = Term.from_json(term) if isinstance(term, str) else term
+        term = DestructionSchedule.from_json(term) if isinstance(term, str) else term
         times = (term.suspend_at, term.destroy_at)
         return cls(term.reason, *(datetime.fromisoformat(time) if time else None for time in times))
 
-    def outlasts(self, other: "Dates") -> bool:
+    def postpones(self, other: "ScheduleDates") -> bool:
         """Whether going from `other` to these puts a destruction off."""
         return other.destroy_at is not None and (
             self.destroy_at is None or self.destroy_at > other.destroy_at
@@ -42,50 +42,50 @@ class Dates:
 
 
 @dataclass(frozen=True, slots=True)
-class Life:
+class PolicyLifecycle:
     name: str
     wait: timedelta
-    end: datetime | None = None  # Of the contract.
-    on_hold: bool = False
-    dates: Dates = Dates()
+    contract_end: datetime | None = None  # Of the contract.
+    is_suspended: bool = False
+    dates: ScheduleDates = ScheduleDates()
     is_ended: bool = False
 
     @classmethod
-    def of(cls, row: PolicyRow) -> Self:
+    def from_row(cls, row: PolicyRow) -> Self:
         """As last decided, whether or not the stores have heard."""
         policy = Policy.from_json(row.document)
         end = contract_end(policy.expires) if policy.expires else None
-        dates = Dates.of(row.next_term or row.term)
-        return cls(row.name, duration(policy.wait), end, row.on_hold, dates, row.state.is_ended)
+        dates = ScheduleDates.from_schedule(row.next_term or row.term)
+        return cls(row.name, parse_duration(policy.wait), end, row.on_hold, dates, row.state.is_ended)
 
     def has_expired(self, now: datetime) -> bool:
-        return self.end is not None and self.end <= now
+        return self.contract_end is not None and self.contract_end <= now
 
 
-def suspend(life: Life, now: datetime) -> Life:
+def suspend(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
     _require_alive(life)
-    return replace(life, on_hold=True, dates=replace(life.dates, suspend_at=_since(life, now)))
+    return replace(life, is_suspended=True, dates=replace(life.dates, suspend_at=_since(life, now)))
 
 
-def resume(life: Life, now: datetime) -> Life:
+def resume(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
     _require_alive(life)
     if life.dates.reason == "revocation":
         raise CpodError(f"{life.name} is scheduled for destruction. Run `cpod cancel {life.name}` first.")
     if life.has_expired(now):
         raise _must_extend(life)
-    return replace(life, on_hold=False, dates=replace(life.dates, suspend_at=life.end))
+    return replace(life, is_suspended=False, dates=replace(life.dates, suspend_at=life.contract_end))
 
 
-def schedule(life: Life, now: datetime, wait: timedelta | None) -> Life:
+def schedule_revocation(life: PolicyLifecycle, now: datetime, wait: timedelta | None) -> PolicyLifecycle:
     """Without a `wait`, an earlier date stands. No revocation outlasts the contract's own date."""
     _require_alive(life)
     if wait is None and life.dates.reason == "revocation":
         return life
     limits = (now + (wait or life.wait), _contract(life, now).destroy_at)
-    return replace(life, dates=Dates("revocation", _since(life, now), min(filter(None, limits))))
+    return replace(life, dates=ScheduleDates("revocation", _since(life, now), min(filter(None, limits))))
 
 
-def cancel(life: Life, now: datetime) -> Life:
+def cancel_revocation(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
     """Back to what it was before `revoke`."""
     _require_alive(life)
     if life.dates.reason == "revocation":
@@ -95,59 +95,59 @@ def cancel(life: Life, now: datetime) -> Life:
     return life
 
 
-def lift_hold(life: Life, now: datetime) -> Life:
+def undo_suspension(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
     """Ends the suspension that a revocation placed while it waited for operators. It moves no destruction."""
-    lifted = replace(life, on_hold=False)
+    lifted = replace(life, is_suspended=False)
     return replace(lifted, dates=replace(life.dates, suspend_at=_contract(lifted, now).suspend_at))
 
 
-def follow_contract(life: Life, now: datetime) -> Life:
+def apply_contract(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
     """After a change of `expires` or `wait`. An extension lifts neither a suspension nor a revocation."""
     _require_alive(life)
     contract = _contract(life, now)
     if life.dates.reason != "revocation":
         return replace(life, dates=contract)
-    if life.dates.outlasts(contract) and contract.destroy_at:
+    if life.dates.postpones(contract) and contract.destroy_at:
         return replace(life, dates=replace(life.dates, destroy_at=contract.destroy_at))
     return life
 
 
-def is_hold(term: Term | None) -> bool:
+def suspends_at_once(term: DestructionSchedule | None) -> bool:
     """Whether a Term suspended the policy as it was issued, rather than at a date to come."""
     return term is not None and term.suspend_at is not None and term.suspend_at <= term.issued_at
 
 
-def learn(life: Life, term: Term) -> Life:
+def adopt_schedule(life: PolicyLifecycle, term: DestructionSchedule) -> PolicyLifecycle:
     """What a catalog must have missed, given a newer Term from the stores."""
-    dates = Dates.of(term)
+    dates = ScheduleDates.from_schedule(term)
     if dates.reason == "revocation":
         return replace(life, dates=dates)
-    on_hold = is_hold(term)
+    on_hold = suspends_at_once(term)
     if dates.destroy_at is None:
-        return replace(life, on_hold=on_hold, dates=dates, end=None)
+        return replace(life, is_suspended=on_hold, dates=dates, contract_end=None)
     end = dates.destroy_at - life.wait if on_hold or not dates.suspend_at else dates.suspend_at
-    return replace(life, on_hold=on_hold, dates=dates, end=end, wait=dates.destroy_at - end)
+    return replace(life, is_suspended=on_hold, dates=dates, contract_end=end, wait=dates.destroy_at - end)
 
 
-def recorded_state(in_force: Dates, *, on_hold: bool) -> State:
+def recorded_state(in_force: ScheduleDates, *, is_suspended: bool) -> PolicyState:
     """What the catalog stores. A contract's end is not in it, since that comes with nobody present."""
     if in_force.reason == "revocation":
-        return State.SCHEDULED
-    return State.SUSPENDED if on_hold else State.ACTIVE
+        return PolicyState.SCHEDULED
+    return PolicyState.SUSPENDED if is_suspended else PolicyState.ACTIVE
 
 
-def state_at(row: PolicyRow, now: datetime) -> State:
-    start = Dates.of(row.term).suspend_at
-    if row.state is State.ACTIVE and start and start <= now:
-        return State.SCHEDULED
-    if row.state is State.SUSPENDED and Life.of(row).has_expired(now):
-        return State.SCHEDULED
+def state_at(row: PolicyRow, now: datetime) -> PolicyState:
+    start = ScheduleDates.from_schedule(row.term).suspend_at
+    if row.state is PolicyState.ACTIVE and start and start <= now:
+        return PolicyState.SCHEDULED
+    if row.state is PolicyState.SUSPENDED and PolicyLifecycle.from_row(row).has_expired(now):
+        return PolicyState.SCHEDULED
     return row.state
 
 
-def stores_needed(manifest: Manifest, *, puts_off: bool) -> int:
+def stores_needed(manifest: Manifest, *, postpones: bool) -> int:
     """k fragments must survive an old date; n-k+1 must go at a new one."""
-    return manifest.k if puts_off else manifest.receipts_needed
+    return manifest.k if postpones else manifest.receipts_needed
 
 
 def check_clock(skews: list[float]) -> None:
@@ -161,22 +161,26 @@ def check_clock(skews: list[float]) -> None:
         )
 
 
-def _since(life: Life, now: datetime) -> datetime:
+def _since(life: PolicyLifecycle, now: datetime) -> datetime:
     return min(life.dates.suspend_at or now, now)
 
 
-def _contract(life: Life, now: datetime) -> Dates:
-    suspend_at = _since(life, now) if life.on_hold else life.end
-    return Dates("expiry", suspend_at, life.end + life.wait) if life.end else Dates(None, suspend_at)
+def _contract(life: PolicyLifecycle, now: datetime) -> ScheduleDates:
+    suspend_at = _since(life, now) if life.is_suspended else life.contract_end
+    return (
+        ScheduleDates("expiry", suspend_at, life.contract_end + life.wait)
+        if life.contract_end
+        else ScheduleDates(None, suspend_at)
+    )
 
 
-def _require_alive(life: Life) -> None:
+def _require_alive(life: PolicyLifecycle) -> None:
     if life.is_ended:
         raise CpodError(f"The key of {life.name} has been destroyed, or is being. That cannot be undone.")
 
 
-def _must_extend(life: Life) -> CpodError:
-    ended = f" at {stamp(life.end)}" if life.end else ""
+def _must_extend(life: PolicyLifecycle) -> CpodError:
+    ended = f" at {format_utc(life.contract_end)}" if life.contract_end else ""
     return CpodError(
         f"The contract of {life.name} ended{ended}. To keep the key, give `expires` a later date or take "
         "it out, and run `cpod policy apply`."

@@ -9,10 +9,10 @@ from sqlalchemy import Connection
 from cpod.catalog import events
 from cpod.errors import CpodError
 from cpod.policy import Policy, Rule
-from cpod_keystore.protocol.statements import Hex32, Label, Malformed, Statement, Time
+from cpod_keystore.protocol.statements import Hex32, Label, MalformedDocument, Statement, Time
 
 
-class Lifted(Statement):
+class ReleasedFields(Statement):
     """A policy's latest one counts. Fields are lower-case `object.field`."""
 
     type: Literal["cpod/lifted/v1"] = "cpod/lifted/v1"
@@ -24,7 +24,7 @@ class Lifted(Statement):
     at: Time
 
     @property
-    def passing(self) -> set[str]:
+    def plaintext_fields(self) -> set[str]:
         return {*self.releasing, *self.released}
 
     def former_rules(self, policy_name: str) -> Iterator[Rule]:
@@ -33,21 +33,23 @@ class Lifted(Statement):
             yield Rule(policy_name, object_name, field, origin, {}, False, False, None, None)
 
 
-def latest(db: Connection) -> dict[str, Lifted]:
+def latest_by_policy(db: Connection) -> dict[str, ReleasedFields]:
     """By policy id."""
     entries = (row.entry for row in events.list_containing(db, '"type":"cpod/lifted/v1"'))
     try:
-        return {each.policy_id: each for each in map(Lifted.from_json, entries)}
-    except Malformed:
+        return {each.policy_id: each for each in map(ReleasedFields.from_json, entries)}
+    except MalformedDocument:
         raise CpodError("The audit log is damaged. Restore the catalog from a backup.") from None
 
 
-def passing(db: Connection) -> defaultdict[str, set[str]]:
+def plaintext_fields_by_policy(db: Connection) -> defaultdict[str, set[str]]:
     """By policy id, the fields that it may still name but whose values go up in the clear."""
-    return defaultdict(set, {policy_id: lift.passing for policy_id, lift in latest(db).items()})
+    return defaultdict(
+        set, {policy_id: lift.plaintext_fields for policy_id, lift in latest_by_policy(db).items()}
+    )
 
 
-def without(policy: Policy, origins: Set[str]) -> Policy:
+def without_fields(policy: Policy, origins: Set[str]) -> Policy:
     """The result may name no object, and then cannot be stored."""
     if not origins:
         return policy

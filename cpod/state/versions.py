@@ -10,14 +10,14 @@ from cpod.audit import log as audit_log
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError, Unavailable
 from cpod.policy import Policy
-from cpod.state.snapshot import Entry
+from cpod.state.snapshot import LoadedPolicy
 from cpod_keystore.protocol.statements import Label, Statement, Time
 
 # A restored catalog takes these from the stores' Terms, with no new signature. They give nobody access.
 _UNSIGNED = {"expires", "wait"}
 
 
-class Applied(Statement):
+class AppliedPolicy(Statement):
     """The audit log's entry for a new version of a policy."""
 
     type: Literal["cpod/applied/v1"] = "cpod/applied/v1"
@@ -26,7 +26,7 @@ class Applied(Statement):
     applied_at: Time
 
 
-def require_signed(db: Connection, entries: list[Entry], deployment_key: str) -> None:
+def require_signed_policies(db: Connection, entries: list[LoadedPolicy], deployment_key: str) -> None:
     """Each policy must be as the deployment last signed it."""
     versions = {entry.row.id: _signed_versions(db, entry.row.id, deployment_key) for entry in entries}
     current = {row.id: row.document for row in list_policies(db)}
@@ -45,7 +45,7 @@ def require_signed(db: Connection, entries: list[Entry], deployment_key: str) ->
 def _signed_versions(db: Connection, policy_id: str, deployment_key: str) -> Iterator[dict[str, Any]]:
     """Newest first."""
     try:
-        logged = list(audit_log.entries(db, policy_id, Applied).values())
+        logged = list(audit_log.entries(db, policy_id, AppliedPolicy).values())
     except CpodError as damage:
         raise Unavailable(str(damage)) from None
     return (

@@ -15,14 +15,21 @@ from cpod.crypto import fragments
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod.stores.oversight import Oversight
-from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers
-from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order, Receipt, Term, commitment_to
+from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, StoreAnswers
+from cpod_keystore.protocol.formats import (
+    DestructionSchedule,
+    LeasesEnded,
+    Manifest,
+    Order,
+    Receipt,
+    commitment_to,
+)
 from cpod_keystore.protocol.statements import Json
-from cpod_keystore.protocol.store import MAX_LEASE_SECONDS, FragmentStore, Holding, StoreError
+from cpod_keystore.protocol.store import MAX_LEASE_SECONDS, FragmentState, FragmentStore, StoreError
 
-__all__ = ["Custody", "Holding", "KeyDestroyed", "KeyRetired", "Manifest", "Standing"]
+__all__ = ["FragmentState", "KeyDestroyed", "KeyRetired", "LeaseStatus", "Manifest", "StoreCluster"]
 
 _log = structlog.get_logger()
 
@@ -35,26 +42,26 @@ class KeyRetired(Unavailable):
     """A rotation destroyed this generation. The data lives on under a later one."""
 
 
-class Standing(StrEnum):
+class LeaseStatus(StrEnum):
     LEASED = "leased"
     DESTROYED = "destroyed"
     UNAVAILABLE = "unavailable"
 
 
-_Vote = Standing | Receipt
+_Vote = LeaseStatus | Receipt
 
 
-class Custody(Oversight):
+class StoreCluster(Oversight):
     """Places, leases and destroys keys. Every method blocks, and may be called from any thread."""
 
     @classmethod
     def create(cls, home: Home) -> Self:
-        return cls(Deployment.create(home.path))
+        return cls(DeploymentIdentity.create(home.path))
 
     @classmethod
     def open(cls, home: Home) -> Self:
         """Touches no store, so it works during an outage."""
-        return cls(Deployment(home.path))
+        return cls(DeploymentIdentity(home.path))
 
     def __enter__(self) -> Self:
         return self
@@ -62,9 +69,11 @@ class Custody(Oversight):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def place(self, manifest: Manifest, parts: Sequence[bytes], term: Term | None = None) -> None:
+    def place(
+        self, manifest: Manifest, parts: Sequence[bytes], term: DestructionSchedule | None = None
+    ) -> None:
         """Returns once all n stores hold their fragment durably. `term` is the catalog's newest."""
-        self.hand_over(manifest, term)
+        self.sync_schedule(manifest, term)
         part_for = dict(zip(self._stores(manifest), parts, strict=True))
         answers = self._quorum.ask(
             part_for,
@@ -121,7 +130,7 @@ class Custody(Oversight):
             )
         return kek
 
-    def renew(self, manifests: Iterable[Manifest], holder: str, seconds: float) -> dict[str, Standing]:
+    def renew(self, manifests: Iterable[Manifest], holder: str, seconds: float) -> dict[str, LeaseStatus]:
         """Renews all of a holder's leases with one call to each store. Returns standings by key id."""
         asked = list(manifests)
         authentic = [manifest for manifest in asked if self.is_authentic(manifest)]
@@ -133,7 +142,7 @@ class Custody(Oversight):
                 committed[place.store].setdefault(manifest.key_id, place.commitment)
 
         def renew_at(store_id: str, store: FragmentStore) -> dict[str, _Vote]:
-            here, commitments, leased = placed[store_id], committed[store_id], Standing.LEASED
+            here, commitments, leased = placed[store_id], committed[store_id], LeaseStatus.LEASED
             answer = store.renew(list(here), holder, seconds)
             votes: dict[str, _Vote] = {
                 key_id: leased
@@ -146,36 +155,38 @@ class Custody(Oversight):
             return votes
 
         def is_settled(results: dict[str, dict[str, _Vote]]) -> bool:
-            return all(_standing(manifest, results) != Standing.UNAVAILABLE for manifest in authentic)
+            return all(_standing(manifest, results) != LeaseStatus.UNAVAILABLE for manifest in authentic)
 
         # An answer that comes after the lease would have ended is no use, and delays the keys that have one.
         answers = self._quorum.ask(placed, renew_at, min(READ_TIMEOUT_SECONDS, seconds / 2), is_settled)
         return {manifest.key_id: _standing(manifest, answers.results) for manifest in asked}
 
-    def release(self, key_ids: Iterable[str], holder: str) -> None:
+    def drop_leases(self, key_ids: Iterable[str], holder: str) -> None:
         """Call after dropping the keys. At a store that misses this, the lease simply runs out."""
         released = list(key_ids)
         known = [self._authentic[key_id] for key_id in released if key_id in self._authentic]
         stores = {place.store for manifest in known for place in manifest.placements}
         self._quorum.ask(stores, lambda _, store: store.release(released, holder), READ_TIMEOUT_SECONDS, bool)
 
-    def survey(self, manifest: Manifest) -> dict[str, Holding]:
+    def fragment_states(self, manifest: Manifest) -> dict[str, FragmentState]:
         """What each store has of the key, by store id. No fragment is handed out."""
 
-        def inspect(store_id: str, store: FragmentStore) -> Holding:
+        def inspect(store_id: str, store: FragmentStore) -> FragmentState:
             answer = store.inspect(manifest.key_id)
-            holding = Holding(answer["holding"])
-            if holding == Holding.HELD and not _is_committed(answer["commitment"], manifest, store_id):
-                return Holding.CORRUPT
-            if holding == Holding.DESTROYED and not self._is_valid_receipt(
+            holding = FragmentState(answer["holding"])
+            if holding == FragmentState.PRESENT and not _is_committed(
+                answer["commitment"], manifest, store_id
+            ):
+                return FragmentState.CORRUPT
+            if holding == FragmentState.DESTROYED and not self._is_valid_receipt(
                 answer["receipt"], manifest, store_id
             ):
-                return Holding.CORRUPT
+                return FragmentState.CORRUPT
             return holding
 
         stores = self._stores(manifest)
         results = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS).results
-        return {store_id: results.get(store_id, Holding.UNREACHABLE) for store_id in stores}
+        return {store_id: results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
 
     def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
         """The policies' generations that the stores know, which may be more than an old catalog does."""
@@ -190,7 +201,7 @@ class Custody(Oversight):
             key=lambda manifest: (manifest.generation, manifest.created_at, manifest.key_id),
         )
 
-    def destroy(self, manifest: Manifest, order: Order) -> Answers[Receipt]:
+    def destroy(self, manifest: Manifest, order: Order) -> StoreAnswers[Receipt]:
         def destroy_at(store_id: str, store: FragmentStore) -> Receipt:
             return self._checked_receipt(
                 store.destroy(manifest.to_dict(), order.to_dict()), manifest, store_id
@@ -198,7 +209,7 @@ class Custody(Oversight):
 
         return self._quorum.ask(self._stores(manifest), destroy_at, WRITE_TIMEOUT_SECONDS)
 
-    def receipts(self, manifest: Manifest) -> Answers[Receipt]:
+    def fetch_receipts(self, manifest: Manifest) -> StoreAnswers[Receipt]:
         """Orders nothing. A store that answers and has no receipt is in neither results nor failures."""
 
         def fetch(store_id: str, store: FragmentStore) -> Receipt | None:
@@ -206,9 +217,11 @@ class Custody(Oversight):
             return None if receipt is None else self._checked_receipt(receipt, manifest, store_id)
 
         answers = self._quorum.ask(self._stores(manifest), fetch, WRITE_TIMEOUT_SECONDS)
-        return Answers({store: found for store, found in answers.results.items() if found}, answers.failures)
+        return StoreAnswers(
+            {store: found for store, found in answers.results.items() if found}, answers.failures
+        )
 
-    def leases_ended(self, manifest: Manifest, stores: Iterable[str]) -> Answers[LeasesEnded]:
+    def leases_ended(self, manifest: Manifest, stores: Iterable[str]) -> StoreAnswers[LeasesEnded]:
         """Does not wait: a store at which a lease still runs is among the failures."""
 
         def fetch(store_id: str, store: FragmentStore) -> LeasesEnded:
@@ -242,12 +255,12 @@ class Custody(Oversight):
         return Receipt.from_dict(data)
 
 
-def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> Standing:
+def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> LeaseStatus:
     cast = [at_store.get(manifest.key_id) for at_store in votes.values()]
-    leased = cast.count(Standing.LEASED)
+    leased = cast.count(LeaseStatus.LEASED)
     if leased < len(cast) and _show_deletion(manifest, cast):
-        return Standing.DESTROYED
-    return Standing.LEASED if leased >= manifest.k else Standing.UNAVAILABLE
+        return LeaseStatus.DESTROYED
+    return LeaseStatus.LEASED if leased >= manifest.k else LeaseStatus.UNAVAILABLE
 
 
 def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
@@ -256,7 +269,7 @@ def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
     if any(isinstance(order, Order) and order.reason == "revocation" for order in orders):
         return len(orders) >= manifest.receipts_needed
     # A few stores may have missed the cancellation of a Term, and a rotation then repaired the loss.
-    return sum(isinstance(order, Term) for order in orders) >= manifest.receipts_needed
+    return sum(isinstance(order, DestructionSchedule) for order in orders) >= manifest.receipts_needed
 
 
 def _is_committed(commitment: str, manifest: Manifest, store_id: str) -> bool:

@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from cpod.errors import Unavailable
-from cpod.stores.identity import Deployment, chain_at
-from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Answers, Quorum
+from cpod.stores.identity import DeploymentIdentity, fetch_roster_chain
+from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Quorum, StoreAnswers
 from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
     LOCAL_ZONE,
     Attestation,
     Checkpoint,
     Cosignature,
+    DestructionSchedule,
     Manifest,
     Receipt,
     StoreIdentity,
-    Term,
 )
 from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, TOO_LATE, FragmentStore, StoreError
@@ -25,7 +25,7 @@ from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, TOO_LATE, Fragment
 T = TypeVar("T")
 
 
-def rank(term: Term) -> tuple[int, str]:
+def schedule_recency(term: DestructionSchedule) -> tuple[int, str]:
     """Greater for a newer Term."""
     return term.sequence, term.issued_at
 
@@ -33,8 +33,8 @@ def rank(term: Term) -> tuple[int, str]:
 class Oversight:
     """The base of `Custody`."""
 
-    def __init__(self, deployment: Deployment) -> None:
-        self.deployment = deployment
+    def __init__(self, deployment: DeploymentIdentity) -> None:
+        self.identity = deployment
         self.public_key = deployment.trust().deployment_key
         self._quorum = Quorum(deployment.connect)
         self._authentic: dict[str, Manifest] = {}
@@ -49,39 +49,39 @@ class Oversight:
         self._authentic[manifest.key_id] = manifest
         return True
 
-    def set_term(self, term: Term, manifests: Iterable[Manifest]) -> Answers[None]:
+    def set_schedule(self, term: DestructionSchedule, manifests: Iterable[Manifest]) -> StoreAnswers[None]:
         """Sends a signed Term to every store of these generations. The caller counts the answers."""
         stores = {store_id for manifest in manifests for store_id in self._stores(manifest)}
         return self._quorum.ask(
             stores, lambda _, store: store.set_term(term.to_dict()), WRITE_TIMEOUT_SECONDS
         )
 
-    def terms(self, policy_ids: Iterable[str]) -> dict[str, dict[str, Term]]:
+    def schedules_by_policy(self, policy_ids: Iterable[str]) -> dict[str, dict[str, DestructionSchedule]]:
         """The Term that each store within reach obeys, by policy id and then store id."""
-        found: dict[str, dict[str, Term]] = {policy_id: {} for policy_id in policy_ids}
-        for store_id, terms in self.obeyed(list(found)).results.items():
+        found: dict[str, dict[str, DestructionSchedule]] = {policy_id: {} for policy_id in policy_ids}
+        for store_id, terms in self.schedules_by_store(list(found)).results.items():
             for term in terms:
                 if term.policy_id in found:
                     found[term.policy_id][store_id] = term
         return found
 
-    def obeyed(self, policy_ids: list[str]) -> Answers[list[Term]]:
+    def schedules_by_store(self, policy_ids: list[str]) -> StoreAnswers[list[DestructionSchedule]]:
         """Each store's Terms for these policies. Unlike `terms`, it tells silence from having none."""
 
-        def fetch(_: str, store: FragmentStore) -> list[Term]:
-            terms = map(Term.from_dict, store.terms(policy_ids))
+        def fetch(_: str, store: FragmentStore) -> list[DestructionSchedule]:
+            terms = map(DestructionSchedule.from_dict, store.terms(policy_ids))
             return [term for term in terms if term.is_signed_by(self.public_key)]
 
         return self._quorum.ask(self._every_store(), fetch, READ_TIMEOUT_SECONDS)
 
-    def hand_over(self, manifest: Manifest, known: Term | None = None) -> None:
+    def sync_schedule(self, manifest: Manifest, known: DestructionSchedule | None = None) -> None:
         """Returns once all n stores of a new key have the newest Term: the catalog's `known`, or a store's.
 
         Call before they get their fragments. A store with an old Term would destroy its fragment at the
         wrong date, and one that holds a fragment takes a first date only with fresh approvals.
         """
-        held = self.terms([manifest.policy_id])[manifest.policy_id]
-        term = max(filter(None, (known, *held.values())), key=rank, default=None)
+        held = self.schedules_by_policy([manifest.policy_id])[manifest.policy_id]
+        term = max(filter(None, (known, *held.values())), key=schedule_recency, default=None)
         if term is None:
             return
         behind = [store_id for store_id in self._stores(manifest) if held.get(store_id) != term]
@@ -92,35 +92,41 @@ class Oversight:
         if lacking := {store: why for store, why in answers.failures.items() if TOO_LATE not in why}:
             raise Unavailable(
                 f"A new key needs all {manifest.n} of its stores to have the dates of {manifest.policy}. "
-                f"{Answers({}, lacking).explain()}."
+                f"{StoreAnswers({}, lacking).explain()}."
             )
 
-    def set_roster(self, chain: Sequence[Roster]) -> Answers[None]:
+    def set_roster(self, chain: Sequence[Roster]) -> StoreAnswers[None]:
         """Sends every roster, from the first on, to every store. The caller counts the answers."""
         rosters = [roster.to_dict() for roster in chain]
         answers = self._quorum.ask(
             self._every_store(), lambda _, store: store.set_roster(rosters), WRITE_TIMEOUT_SECONDS
         )
-        if answers.results and len(chain) >= len(self.deployment.known_chain()):
-            self.deployment.remember_chain(chain)
+        if answers.results and len(chain) >= len(self.identity.known_chain()):
+            self.identity.save_chain(chain)
         return answers
 
-    def rosters(self) -> dict[str, Roster]:
+    def current_rosters(self) -> dict[str, Roster]:
         """The roster that each store within reach obeys. A store that has none is left out."""
-        return {store_id: chain[-1] for store_id, chain in self.chains().results.items() if chain}
+        return {store_id: chain[-1] for store_id, chain in self.roster_chains().results.items() if chain}
 
-    def chains(self) -> Answers[tuple[Roster, ...]]:
+    def roster_chains(self) -> StoreAnswers[tuple[Roster, ...]]:
         """Each store's rosters from the first on, checked. Empty for a store that knows of no operators."""
         return self._quorum.ask(
-            self._every_store(), lambda _, store: chain_at(store, self.public_key), READ_TIMEOUT_SECONDS
+            self._every_store(),
+            lambda _, store: fetch_roster_chain(store, self.public_key),
+            READ_TIMEOUT_SECONDS,
         )
 
-    def chase(self, manifest: Manifest, evidence: Term | Iterable[Receipt]) -> Answers[Receipt]:
+    def catch_up(
+        self, manifest: Manifest, evidence: DestructionSchedule | Iterable[Receipt]
+    ) -> StoreAnswers[Receipt]:
         """Has late stores destroy their fragments without new approvals.
 
         `evidence` is an approved Term that has fallen due, or the receipts of n-k+1 of the key's stores.
         """
-        shown = [each.to_dict() for each in ([evidence] if isinstance(evidence, Term) else evidence)]
+        shown = [
+            each.to_dict() for each in ([evidence] if isinstance(evidence, DestructionSchedule) else evidence)
+        ]
 
         def catch_up(store_id: str, store: FragmentStore) -> Receipt:
             receipt = Receipt.from_dict(store.catch_up(manifest.to_dict(), shown))
@@ -130,7 +136,7 @@ class Oversight:
 
         return self._quorum.ask(self._stores(manifest), catch_up, WRITE_TIMEOUT_SECONDS)
 
-    def clocks(self) -> Answers[float]:
+    def clock_skews(self) -> StoreAnswers[float]:
         """By how many seconds each store's clock is ahead of this machine's."""
 
         def skew(_: str, store: FragmentStore) -> float:
@@ -144,7 +150,7 @@ class Oversight:
         custodians = [store.id for store in stores.values() if store.zone != LOCAL_ZONE]
         return self._ask_around(custodians or stores, skew, READ_TIMEOUT_SECONDS)
 
-    def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> Answers[Cosignature]:
+    def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> StoreAnswers[Cosignature]:
         """Asks for countersignatures. Give the whole log's hashes; each store is sent those that it lacks."""
         identities = self._every_store()
 
@@ -159,7 +165,7 @@ class Oversight:
 
         return self._ask_around(identities, countersign, WRITE_TIMEOUT_SECONDS)
 
-    def witnessed(self) -> Answers[list[bytes]]:
+    def witnessed_logs(self) -> StoreAnswers[list[bytes]]:
         """The leaf hashes that each store holds, checked against a checkpoint that the deployment signed."""
 
         def fetch(_: str, store: FragmentStore) -> list[bytes]:
@@ -182,7 +188,7 @@ class Oversight:
 
         return self._ask_around(self._every_store(), fetch, WRITE_TIMEOUT_SECONDS)
 
-    def challenge(self, manifest: Manifest, nonce: str) -> Answers[Attestation]:
+    def challenge(self, manifest: Manifest, nonce: str) -> StoreAnswers[Attestation]:
         def attest(store_id: str, store: FragmentStore) -> Attestation:
             attestation = Attestation.from_dict(store.challenge(manifest.to_dict(), nonce))
             if attestation.store != store_id or not attestation.attests(manifest, nonce):
@@ -193,18 +199,18 @@ class Oversight:
 
     def _ask_around(
         self, stores: Iterable[str], call: Callable[[str, FragmentStore], T], timeout: float
-    ) -> Answers[T]:
+    ) -> StoreAnswers[T]:
         """Retired stores are heard if they keep up with the others, since they are often switched off."""
         asked = list(stores)
         awaited = set(asked) - {
-            store.identity.id for store in self.deployment.roster().stores if store.retired
+            store.identity.id for store in self.identity.registry().stores if store.retired
         }
         return self._quorum.ask(
             asked, call, timeout, lambda results: bool(awaited) and awaited <= results.keys()
         )
 
     def _every_store(self) -> dict[str, StoreIdentity]:
-        return {store.id: store for store in self.deployment.trust().stores}
+        return {store.id: store for store in self.identity.trust().stores}
 
     def _stores(self, manifest: Manifest) -> list[str]:
         if not self.is_authentic(manifest):

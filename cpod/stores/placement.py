@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, StoreIdentity
 
 
-def spread(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]:
+def spread_over_zones(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]:
     """Takes a store from each zone in turn, which leaves the fullest zone as few fragments as can be."""
     taken: Counter[str] = Counter()
     rounds = {}
@@ -16,7 +16,7 @@ def spread(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]
     return tuple(sorted(stores, key=lambda store: rounds[store.id])[:n])
 
 
-def warnings(manifest: Manifest) -> list[str]:
+def placement_warnings(manifest: Manifest) -> list[str]:
     """A sentence for each zone that could rebuild the key alone, or whose loss would lose it."""
     return zone_warnings((place.zone for place in manifest.placements), manifest.k)
 

@@ -20,7 +20,7 @@ _SILENT = "it did not answer in time"
 
 
 @dataclass(slots=True)
-class Answers(Generic[T]):
+class StoreAnswers(Generic[T]):
     """Results, and the reasons for failures, by store id."""
 
     results: dict[str, T] = field(default_factory=dict)
@@ -85,11 +85,11 @@ class Quorum:
         call: Callable[[str, FragmentStore], T],
         timeout: float,
         enough: Callable[[dict[str, T]], bool] = lambda _: False,
-    ) -> Answers[T]:
+    ) -> StoreAnswers[T]:
         """Waits for every store, but only a moment longer once the results are `enough`."""
         deadline = time.monotonic() + timeout
         pending = {self._line(store_id).submit(call, timeout): store_id for store_id in store_ids}
-        answers: Answers[T] = Answers()
+        answers: StoreAnswers[T] = StoreAnswers()
         while pending:
             done, _ = wait(pending, max(0, deadline - time.monotonic()), FIRST_COMPLETED)
             if not done:

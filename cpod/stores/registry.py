@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from cpod.errors import CpodError
 from cpod_keystore.protocol.formats import LOCAL_ZONE, MAX_STORES, StoreIdentity
-from cpod_keystore.protocol.introductions import Address, Card
+from cpod_keystore.protocol.introductions import Address, StoreCard
 from cpod_keystore.protocol.statements import Document, Hex32
 from cpod_keystore.protocol.tls import Certificate
 
@@ -14,24 +14,24 @@ class Endpoint(Document):
     certificate: Certificate
 
 
-class Listing(Document):
+class StoreListing(Document):
     identity: StoreIdentity
     endpoint: Endpoint | None = None  # An embedded store has none.
     retired: bool = False
 
 
-class Roster(Document):
+class StoreRegistry(Document):
     """Nothing is ever removed: old keys and old proofs name stores that have since been retired."""
 
     type: Literal["cpod/stores/v1"] = "cpod/stores/v1"
     deployment_key: Hex32
-    stores: tuple[Listing, ...] = ()
+    stores: tuple[StoreListing, ...] = ()
 
     @property
     def has_custodians(self) -> bool:
         return any(store.endpoint for store in self.stores)
 
-    def find(self, store_id: str) -> Listing | None:
+    def find(self, store_id: str) -> StoreListing | None:
         return next((store for store in self.stores if store.identity.id == store_id), None)
 
     def in_service(self) -> tuple[StoreIdentity, ...]:
@@ -41,13 +41,13 @@ class Roster(Document):
             store.identity for store in self.stores if not store.retired and bool(store.endpoint) == remote
         )
 
-    def with_listing(self, listing: Listing) -> Self:
+    def with_listing(self, listing: StoreListing) -> Self:
         by_id = {store.identity.id: store for store in (*self.stores, listing)}
         if len(by_id) > MAX_STORES:
             raise CpodError(f"A deployment has at most {MAX_STORES} stores, retired ones included.")
         return self.model_copy(update={"stores": tuple(by_id.values())})
 
-    def with_card(self, card: Card, address: str) -> Self:
+    def with_card(self, card: StoreCard, address: str) -> Self:
         """Adds a custodian's store. For one that is listed, sets its address and puts it back in service."""
         store = card.store
         if not card.is_signed_by(store.public_key):
@@ -68,7 +68,7 @@ class Roster(Document):
                     "pin never changes. Ask the custodian for a new store with a new name."
                 )
         endpoint = Endpoint(address=address, certificate=card.certificate)
-        return self.with_listing(Listing(identity=store, endpoint=endpoint))
+        return self.with_listing(StoreListing(identity=store, endpoint=endpoint))
 
     def with_retired(self, store_id: str) -> Self:
         listing = self.find(store_id)

@@ -46,7 +46,7 @@ class RemoteStore:
     __del__ = close
 
     def _call(self, method: str, *values: object, **named: object) -> Any:
-        request = wire.request(method, *values, **named)
+        request = wire.build_request(method, *values, **named)
         with self._lock:
             try:
                 answer = self._deliver(request, time.monotonic() + wire.CALL_SECONDS)
@@ -84,7 +84,7 @@ class RemoteStore:
     def _connect(self, deadline: float) -> ssl.SSLSocket:
         address, certificate = self._locate()
         try:
-            context = tls.context(self._identity, [certificate], server=False)
+            context = tls.pinned_context(self._identity, [certificate], server=False)
         except OSError:
             raise StoreError(f"{self._identity} is missing or damaged. {_ENROL}") from None
         try:
@@ -97,7 +97,7 @@ class RemoteStore:
             raise StoreError(_IMPOSTOR.format(address)) from None
         except OSError as error:
             raise StoreError(f"{address} cannot be reached ({error.strerror or 'timed out'})") from None
-        if tls.peer(connection) != certificate:
+        if tls.peer_certificate(connection) != certificate:
             connection.close()
             raise StoreError(_IMPOSTOR.format(address))
         return connection

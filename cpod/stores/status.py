@@ -5,9 +5,9 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from cpod.catalog import Catalog
-from cpod.catalog.policies import State, list_policies
+from cpod.catalog.policies import PolicyState, list_policies
 from cpod.home import Home
-from cpod.stores.identity import Deployment, probe
+from cpod.stores.identity import DeploymentIdentity, probe_store
 from cpod.stores.quorum import Quorum
 from cpod_keystore.protocol.formats import Manifest
 
@@ -26,13 +26,13 @@ class StoreReport:
 
 
 def report_stores(home: Home) -> list[StoreReport]:
-    deployment = Deployment(home.path)
-    roster = deployment.roster()
+    deployment = DeploymentIdentity(home.path)
+    roster = deployment.registry()
     serving = roster.in_service()
     dependants = policies_by_store(home)
     with closing(Quorum(deployment.connect)) as quorum:
         ids = [store.identity.id for store in roster.stores]
-        problems = quorum.ask(ids, lambda _, store: probe(store), PROBE_SECONDS).failures
+        problems = quorum.ask(ids, lambda _, store: probe_store(store), PROBE_SECONDS).failures
     return [
         StoreReport(
             id=store.identity.id,
@@ -50,7 +50,9 @@ def report_stores(home: Home) -> list[StoreReport]:
 def policies_by_store(home: Home) -> dict[str, list[str]]:
     """The living policies whose current key has a fragment at each store."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        texts = [row.manifest for row in list_policies(db) if row.manifest and row.state != State.DESTROYED]
+        texts = [
+            row.manifest for row in list_policies(db) if row.manifest and row.state != PolicyState.DESTROYED
+        ]
     found = defaultdict(list)
     for manifest in sorted(map(Manifest.from_json, texts), key=lambda manifest: manifest.policy):
         for place in manifest.placements:

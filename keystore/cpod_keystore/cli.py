@@ -12,10 +12,10 @@ from typing import Annotated
 
 import typer
 
-from cpod_keystore.data_dir import Premises
+from cpod_keystore.data_dir import DataDir
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.hardening import harden
-from cpod_keystore.hsm import TokenChoice, TokenSettings
+from cpod_keystore.hsm import HsmChoice, HsmSettings
 from cpod_keystore.protocol import introductions
 from cpod_keystore.protocol.formats import LOCAL_ZONE
 from cpod_keystore.protocol.introductions import (
@@ -26,7 +26,7 @@ from cpod_keystore.protocol.introductions import (
     split_address,
 )
 from cpod_keystore.protocol.store import StoreError
-from cpod_keystore.server import StoreServer, keep_deadlines
+from cpod_keystore.server import StoreServer, enforce_deadlines
 
 _UNLOCK_VARIABLE = "CPOD_KEYSTORE_PASSPHRASE"
 _PIN_VARIABLE = "CPOD_KEYSTORE_PIN"
@@ -83,7 +83,7 @@ def init(
     label: Annotated[str | None, typer.Option("--pkcs11-token", help="The label of the HSM's token.")] = None,
 ) -> None:
     """Make a store for the deployment that invited you."""
-    token = TokenChoice(module, label) if module and label else None
+    token = HsmChoice(module, label) if module and label else None
     if token is None and (module, label) != (None, None):
         raise typer.BadParameter("give both or neither", param_hint="--pkcs11-module and --pkcs11-token")
     if token and key_file:
@@ -94,7 +94,7 @@ def init(
         raise typer.BadParameter("keep it outside the store, best on another disk", param_hint="--key-file")
     invitation = _confirmed(invitation_file, told)
     passphrase = _pin() if token else None if key_file else _passphrase(new=True)
-    premises = Premises.create(
+    premises = DataDir.create(
         folder,
         invitation,
         name=name,
@@ -124,9 +124,9 @@ def serve(
 ) -> None:
     """Answer enrolled proxies, and destroy keys when they are due."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    premises = Premises(folder)
+    premises = DataDir(folder)
     store = FolderStore(premises.store_folder)
-    if isinstance(store.medium(), TokenSettings):
+    if isinstance(store.medium(), HsmSettings):
         store = FolderStore(premises.store_folder, passphrase=_pin())
     elif store.needs_passphrase():
         store = FolderStore(premises.store_folder, passphrase=_passphrase(new=False))
@@ -134,7 +134,7 @@ def serve(
     run(premises, store, listen or premises.card.address)
 
 
-def run(premises: Premises, store: FolderStore, listen: str) -> None:
+def run(premises: DataDir, store: FolderStore, listen: str) -> None:
     try:
         server = StoreServer(split_address(listen), store, premises.tls_file, premises.enrolment)
     except OSError as error:
@@ -146,21 +146,21 @@ def run(premises: Premises, store: FolderStore, listen: str) -> None:
         signal.signal(ending, lambda *_: stop.set())
     threading.Thread(target=server.serve_forever, daemon=True).start()
     typer.echo(f"Store {premises.card.store.id} is listening at {listen}.")
-    keep_deadlines(store.enforce, stop)
+    enforce_deadlines(store.enforce, stop)
 
 
 @app.command()
 def enrol(folder: Folder, invitation_file: InvitationFile, told: Told) -> None:
     """Let another of the deployment's machines ask for fragments."""
     invitation = _confirmed(invitation_file, told)
-    Premises(folder).enrolment.enrol(invitation)
+    DataDir(folder).enrolment.enrol(invitation)
     typer.echo(f"Enrolled {invitation.proxy}.")
 
 
 @app.command()
 def expel(folder: Folder, proxy: Annotated[str, typer.Argument(help="Its name in `show`.")]) -> None:
     """Shut a machine out at once, open connections included."""
-    Premises(folder).enrolment.expel(proxy)
+    DataDir(folder).enrolment.expel(proxy)
     typer.echo(f"Expelled {proxy}.")
 
 
@@ -169,7 +169,7 @@ def show(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
     """Show the store's fingerprint, medium, operators and machines."""
-    premises = Premises(folder)
+    premises = DataDir(folder)
     card, store = premises.card, FolderStore(premises.store_folder)
     medium = store.medium()
     facts = card.store.to_dict() | {
@@ -178,7 +178,7 @@ def show(
         "deployment_key": card.deployment_key,
         "medium": medium.name,
     }
-    if isinstance(medium, TokenSettings):
+    if isinstance(medium, HsmSettings):
         facts |= {"module": medium.module, "token": medium.token, "key_prefix": medium.prefix}
     proxies = {proxy.proxy: fingerprint(proxy) for proxy in premises.enrolment.proxies()}
     chain = store.rosters()
@@ -195,8 +195,8 @@ def show(
 
 
 def _confirmed(file: Path, told: str) -> Invitation:
-    invitation = introductions.read(Invitation, file)
-    introductions.confirm(invitation, told)
+    invitation = introductions.read_introduction(Invitation, file)
+    introductions.check_fingerprint(invitation, told)
     return invitation
 
 

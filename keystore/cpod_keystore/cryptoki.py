@@ -25,7 +25,7 @@ _REQUIRED = _ASKED | {
 _BAD_PIN = (pkcs11.PinIncorrect, pkcs11.PinInvalid, pkcs11.PinLenRange, pkcs11.PinExpired, pkcs11.PinLocked)
 
 
-class Key:
+class HsmKey:
     def __init__(self, handle: Any) -> None:
         self._handle = handle
 
@@ -45,36 +45,36 @@ class Key:
         self._handle.destroy()
 
 
-class Keys:
+class HsmSession:
     def __init__(self, session: Any) -> None:
         self._session = session
 
-    def find(self, label: str) -> list[Key]:
+    def find(self, label: str) -> list[HsmKey]:
         wanted = {Attribute.CLASS: ObjectClass.SECRET_KEY, Attribute.LABEL: label}
-        return [Key(handle) for handle in self._session.get_objects(wanted)]
+        return [HsmKey(handle) for handle in self._session.get_objects(wanted)]
 
-    def generate(self, label: str) -> Key:
+    def generate(self, label: str) -> HsmKey:
         uses = MechanismFlag.ENCRYPT | MechanismFlag.DECRYPT
         options = {"label": label, "store": True, "capabilities": uses, "template": _ASKED}
-        return Key(self._session.generate_key(KeyType.AES, 256, **options))
+        return HsmKey(self._session.generate_key(KeyType.AES, 256, **options))
 
 
-class Token:
+class Hsm:
     def __init__(self, module: str, label: str, pin: str) -> None:
         self._module, self._label, self._pin = module, label, pin
         self._refusal: str | None = None
 
-    def use(self, work: Callable[[Keys], T]) -> T:
+    def use(self, work: Callable[[HsmSession], T]) -> T:
         """Logs in each time, so that no session goes stale while a token is away."""
         return _CALLER.submit(self._use, work).result()
 
-    def _use(self, work: Callable[[Keys], T]) -> T:
+    def _use(self, work: Callable[[HsmSession], T]) -> T:
         if self._refusal:
             raise StoreError(self._refusal)
         library = self._library()
         try:
             with self._present(library).open(rw=True, user_pin=self._pin) as session:
-                return work(Keys(session))
+                return work(HsmSession(session))
         except (pkcs11.PKCS11Error, StoreError) as error:
             with suppress(pkcs11.PKCS11Error):
                 library.finalize()  # Some modules see a token come back only when started afresh.

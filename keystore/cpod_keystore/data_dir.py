@@ -13,21 +13,21 @@ from typing import Self
 from cpod_keystore import disk
 from cpod_keystore.enrolment import Enrolment
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.hsm import TokenChoice
+from cpod_keystore.hsm import HsmChoice
 from cpod_keystore.protocol import introductions, tls
 from cpod_keystore.protocol.formats import LOCAL_ZONE
-from cpod_keystore.protocol.introductions import Card, Invitation
+from cpod_keystore.protocol.introductions import Invitation, StoreCard
 from cpod_keystore.protocol.store import StoreError
 
 
-class Premises:
+class DataDir:
     def __init__(self, folder: Path) -> None:
         self.card_file = folder / "card.json"
         self.tls_file = folder / "tls.pem"
         self.store_folder = folder / "store"
         if not self.card_file.exists():
             raise StoreError(f"{folder} is not a store: it has no card.json. Run `cpod-keystore init`")
-        self.card = introductions.read(Card, self.card_file)
+        self.card = introductions.read_introduction(StoreCard, self.card_file)
         self.enrolment = Enrolment(folder / "proxies", self.card.deployment_key)
 
     @classmethod
@@ -41,7 +41,7 @@ class Premises:
         address: str,
         passphrase: str | None = None,
         key_file: Path | None = None,
-        token: TokenChoice | None = None,
+        token: HsmChoice | None = None,
     ) -> Self:
         """Makes a store that obeys the invitation's deployment, and enrols its machine."""
         if zone == LOCAL_ZONE:  # Such a store would not sync its leases, and proofs would call it embedded.
@@ -65,13 +65,13 @@ class Premises:
                 tls.create_identity(folder / "tls.pem")
                 (folder / "proxies").mkdir(mode=0o700)
                 Enrolment(folder / "proxies", obeyed).enrol(invitation)
-                card = Card(
+                card = StoreCard(
                     store=store.identity(),
                     deployment_key=obeyed,
                     address=address,
                     certificate=tls.certificate_in(folder / "tls.pem"),
                 ).signed(disk.load_signing_key(folder / "store" / "signing.key"))
-                disk.replace(folder / "card.json", card.to_json())
+                disk.write_atomically(folder / "card.json", card.to_json())
             except BaseException:
                 for made in list(folder.iterdir()):  # So that another try finds the folder empty.
                     shutil.rmtree(made) if made.is_dir() else made.unlink()

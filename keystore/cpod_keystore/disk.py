@@ -56,7 +56,7 @@ def write_secret(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
-def replace(path: Path, text: str, *, durable: bool = True) -> None:
+def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
     """Replaces a file whole or not at all. Not for secrets. The caller holds a lock."""
     draft = path.with_name(path.name + ".new")
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:

@@ -18,7 +18,7 @@ class Enrolment:
         found = []
         for file in sorted(self._folder.glob("*.json")):
             with suppress(OSError, StoreError):  # A damaged file shuts out its own machine only.
-                invitation = introductions.read(Invitation, file)
+                invitation = introductions.read_introduction(Invitation, file)
                 if (invitation.proxy, invitation.deployment_key) == (file.stem, self._deployment_key):
                     found.append(invitation)
         return found
@@ -41,7 +41,7 @@ class Enrolment:
                         f"This name or key is already enrolled, as {known.proxy}. "
                         "To replace it, run `cpod-keystore expel` first"
                     )
-            disk.replace(self._file(invitation.proxy), invitation.to_json())
+            disk.write_atomically(self._file(invitation.proxy), invitation.to_json())
 
     def expel(self, name: str) -> None:
         with disk.locked(self._folder):

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Self
 
 from cpod_keystore import disk
-from cpod_keystore.control import Control, conclusive
+from cpod_keystore.dual_control import DualControl, order_from_receipts
 from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES
-from cpod_keystore.hsm import TokenChoice, TokenMedium
-from cpod_keystore.keeper import Keeper, MediumSettings, Settings, about_fragment
+from cpod_keystore.hsm import HsmChoice, HsmMedium
+from cpod_keystore.keeper import Keeper, MediumSettings, StoreSettings, about_fragment
 from cpod_keystore.medium import FileMedium, FileSettings
 from cpod_keystore.protocol import formats
 from cpod_keystore.protocol.approvals import Roster
-from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, Order, Term, commitment_to
-from cpod_keystore.protocol.statements import Json, Malformed
-from cpod_keystore.protocol.store import Holding, StoreError
+from cpod_keystore.protocol.formats import LOCAL_ZONE, DestructionSchedule, Manifest, Order, commitment_to
+from cpod_keystore.protocol.statements import Json, MalformedDocument
+from cpod_keystore.protocol.store import FragmentState, StoreError
 from cpod_keystore.witness import Witness
 
 
@@ -35,7 +35,7 @@ class FolderStore(Keeper):
         *,
         passphrase: str | None = None,
         key_file: Path | None = None,
-        token: TokenChoice | None = None,
+        token: HsmChoice | None = None,
     ) -> Self:
         """Makes a new store, whole or not at all, that obeys `deployment_key` for good.
 
@@ -51,15 +51,15 @@ class FolderStore(Keeper):
             for name in ("", "keys", "leases", "policies", "deadlines"):
                 (draft / name).mkdir(mode=0o700)
             medium = (
-                TokenMedium.create(token, passphrase)
+                HsmMedium.create(token, passphrase)
                 if token
                 else FileMedium.create(draft, passphrase, key_file)
             )
-            settings = Settings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
+            settings = StoreSettings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
             disk.create_signing_key(draft / "signing.key")
             Witness(draft / "witnessed.json").create()
-            Control(draft / "rosters.json").create()
-            disk.replace(draft / "store.json", settings.to_json())
+            DualControl(draft / "rosters.json").create()
+            disk.write_atomically(draft / "store.json", settings.to_json())
             draft.rename(folder)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -155,13 +155,13 @@ class FolderStore(Keeper):
     def inspect(self, key_id: str) -> Json:
         with self._session() as settings:
             if receipt := self._shelf.receipt(key_id):
-                return {"holding": Holding.DESTROYED, "receipt": receipt}
+                return {"holding": FragmentState.DESTROYED, "receipt": receipt}
             if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
-                return {"holding": Holding.DESTROYING}
+                return {"holding": FragmentState.DESTROYING}
             content = self._shelf.fragment(key_id)
             if content and self._shelf.has_sound_manifest(key_id, settings.deployment_key):
-                return {"holding": Holding.HELD, "commitment": commitment_to(content)}
-            return {"holding": Holding.MISSING if content == b"" else Holding.CORRUPT}
+                return {"holding": FragmentState.PRESENT, "commitment": commitment_to(content)}
+            return {"holding": FragmentState.MISSING if content == b"" else FragmentState.CORRUPT}
 
     def challenge(self, manifest: Json, nonce: str) -> Json:
         with self._session() as settings:
@@ -192,7 +192,7 @@ class FolderStore(Keeper):
             if roster:
                 self._require_placed_by(signed)
             if ordered.reason == "revocation":
-                with suppress(Malformed):  # A damaged record admits no new key either.
+                with suppress(MalformedDocument):  # A damaged record admits no new key either.
                     self._terms.revoke(ordered)
             self._destroy(signed, ordered, roster, settings)
             return self._receipt(signed.key_id)
@@ -203,9 +203,11 @@ class FolderStore(Keeper):
             self._placement(signed, settings)
             self._require_placed_by(signed)
             if not (len(evidence) == 1 and evidence[0].get("type") == "cpod/term/v1"):
-                self._destroy(signed, conclusive(signed, evidence, settings.deployment_key), None, settings)
+                self._destroy(
+                    signed, order_from_receipts(signed, evidence, settings.deployment_key), None, settings
+                )
             elif not self._shelf.receipt(signed.key_id):
-                term = Term.from_dict(evidence[0])
+                term = DestructionSchedule.from_dict(evidence[0])
                 if not (term.covers(signed) and term.is_due(self._now())):
                     raise StoreError("the term has not fallen due for this key")
                 self._set_term(term, settings, late=True)
@@ -222,13 +224,13 @@ class FolderStore(Keeper):
 
     def set_term(self, term: Json) -> None:
         with self._session() as settings:
-            self._set_term(Term.from_dict(term), settings)
+            self._set_term(DestructionSchedule.from_dict(term), settings)
 
     def terms(self, policy_ids: list[str]) -> list[Json]:
         with self._session():
             found = []
             for policy_id in policy_ids:
-                with suppress(Malformed):  # One damaged record must not hide the others.
+                with suppress(MalformedDocument):  # One damaged record must not hide the others.
                     found.append(self._terms.in_force(policy_id))
             return [term.to_dict() for term in found if term]
 

@@ -18,9 +18,16 @@ from typing import Literal
 
 from cpod_keystore import disk
 from cpod_keystore.medium import Medium
-from cpod_keystore.protocol.formats import Manifest, Order, Placement, Receipt, Term, commitment_to
-from cpod_keystore.protocol.statements import Document, Json, Label, Malformed
-from cpod_keystore.protocol.store import Holding, StoreError
+from cpod_keystore.protocol.formats import (
+    DestructionSchedule,
+    Manifest,
+    Order,
+    Placement,
+    Receipt,
+    commitment_to,
+)
+from cpod_keystore.protocol.statements import Document, Json, Label, MalformedDocument
+from cpod_keystore.protocol.store import FragmentState, StoreError
 
 MAX_FRAGMENT_BYTES = 64 * 1024
 
@@ -36,7 +43,7 @@ def _edition(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_ino, status.st_size, status.st_ctime_ns
 
 
-class Shelf:
+class FragmentFiles:
     def __init__(self, folder: Path, medium: Callable[[], Medium]) -> None:
         self._folder = folder
         self._medium = medium
@@ -51,7 +58,7 @@ class Shelf:
         medium.unlock()
         if (held := self.fragment(key_id)) and held != fragment:
             raise StoreError("this key is already here with another fragment")
-        disk.replace(self._file(key_id, "manifest"), manifest.to_json())
+        disk.write_atomically(self._file(key_id, "manifest"), manifest.to_json())
         if held == fragment:
             # The same bytes again: a crash in the midst of a new encryption would spoil a good copy.
             disk.write_secret(file, file.read_bytes())
@@ -66,12 +73,12 @@ class Shelf:
         """False if the key is here under another manifest, or under one that can no longer be read."""
         try:
             return self.manifest(manifest.key_id) == manifest
-        except (FileNotFoundError, Malformed):
+        except (FileNotFoundError, MalformedDocument):
             return not self.has_remains(manifest.key_id)
 
     def has_sound_manifest(self, key_id: str, deployment_key: str) -> bool:
         """Checks the signature again only once the file has changed, since renewals come every second."""
-        with suppress(FileNotFoundError, Malformed):
+        with suppress(FileNotFoundError, MalformedDocument):
             edition = _edition(os.stat(self._path(key_id, "manifest")))  # noqa: PTH116
             if self._sound.get(key_id) == edition or self.manifest(key_id).is_signed_by(deployment_key):
                 self._sound[key_id] = edition
@@ -101,7 +108,7 @@ class Shelf:
         files = set(os.listdir(self._folder))  # noqa: PTH208
         commitments, receipts = {}, {}
         for key_id in key_ids:
-            with suppress(Malformed, OSError):  # One damaged file must not cost the other leases.
+            with suppress(MalformedDocument, OSError):  # One damaged file must not cost the other leases.
                 if f"{key_id}.receipt" in files:
                     receipts[key_id] = self.receipt(key_id)
                 elif f"{key_id}.fragment" in files and f"{key_id}.order" not in files:
@@ -123,31 +130,33 @@ class Shelf:
     def has_remains(self, key_id: str) -> bool:
         return self._has(key_id, "fragment") or self._has(key_id, "wiping")
 
-    def look_for(self, key_id: str, place: Placement) -> Holding:
+    def look_for(self, key_id: str, place: Placement) -> FragmentState:
         """Goes by the disk before the tombstone, so that a copy put back from a backup shows."""
         if commitment_to(self.fragment(key_id) or b"") == place.commitment:
-            return Holding.HELD
+            return FragmentState.PRESENT
         if self.has_remains(key_id) or self._medium().has_key(key_id):
-            return Holding.DESTROYING if self.is_condemned(key_id) else Holding.CORRUPT
-        return Holding.DESTROYED if self.receipt(key_id) else Holding.MISSING
+            return FragmentState.DESTROYING if self.is_condemned(key_id) else FragmentState.CORRUPT
+        return FragmentState.DESTROYED if self.receipt(key_id) else FragmentState.MISSING
 
-    def condemn(self, key_id: str, order: Order | Term, holders: dict[str, bool]) -> None:
+    def condemn(self, key_id: str, order: Order | DestructionSchedule, holders: dict[str, bool]) -> None:
         if not self._has(key_id, "holders"):
-            disk.replace(self._file(key_id, "holders"), _Holders(released=holders).to_json())
+            disk.write_atomically(self._file(key_id, "holders"), _Holders(released=holders).to_json())
         if not self._has(key_id, "order"):
-            disk.replace(self._file(key_id, "order"), order.to_json())
+            disk.write_atomically(self._file(key_id, "order"), order.to_json())
 
     def last_holders(self, key_id: str) -> dict[str, bool]:
         return _Holders.from_json(self._file(key_id, "holders").read_bytes()).released
 
     def note_release(self, key_id: str, holder: str) -> None:
         if self._has(key_id, "holders") and (holders := self.last_holders(key_id)).get(holder) is False:
-            disk.replace(self._file(key_id, "holders"), _Holders(released=holders | {holder: True}).to_json())
+            disk.write_atomically(
+                self._file(key_id, "holders"), _Holders(released=holders | {holder: True}).to_json()
+            )
 
     def wipe(self, key_id: str, place: Placement, attest: Callable[[], Receipt]) -> None:
         """Destroys a condemned fragment. Only one that was found intact earns a receipt."""
         fragment, wiping = self._file(key_id, "fragment"), self._file(key_id, "wiping")
-        if not wiping.exists() and self.look_for(key_id, place) == Holding.HELD:
+        if not wiping.exists() and self.look_for(key_id, place) == FragmentState.PRESENT:
             # Renamed, so that a rerun knows that it was found even when it is half overwritten.
             fragment.rename(wiping)
             disk.sync_folder(self._folder)
@@ -157,7 +166,7 @@ class Shelf:
             if wiping.stat().st_size:
                 disk.overwrite(wiping)
                 if not self._has(key_id, "receipt"):
-                    disk.replace(self._file(key_id, "receipt"), attest().to_json())
+                    disk.write_atomically(self._file(key_id, "receipt"), attest().to_json())
             wiping.unlink()
             disk.sync_folder(self._folder)
 
@@ -174,7 +183,7 @@ class Shelf:
         if known is None or known[0] != edition:
             fragment = self.fragment(key_id)
             if not fragment:
-                raise Malformed("the fragment is damaged")
+                raise MalformedDocument("the fragment is damaged")
             known = self._commitments[key_id] = (edition, commitment_to(fragment))
         return known[1]
 

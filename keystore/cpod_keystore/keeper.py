@@ -10,25 +10,41 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import Field
 
 from cpod_keystore import disk
-from cpod_keystore.control import Control
-from cpod_keystore.fragment_files import Shelf
-from cpod_keystore.hsm import TokenMedium, TokenSettings
-from cpod_keystore.leases import Leases
+from cpod_keystore.dual_control import DualControl
+from cpod_keystore.fragment_files import FragmentFiles
+from cpod_keystore.hsm import HsmMedium, HsmSettings
+from cpod_keystore.leases import LeaseFiles
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
 from cpod_keystore.protocol import formats
-from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, Order, Placement, StoreId, Term, Zone
-from cpod_keystore.protocol.statements import Document, Hex32, Json, Malformed, Statement, public_hex, time_of
+from cpod_keystore.protocol.formats import (
+    LOCAL_ZONE,
+    DestructionSchedule,
+    Manifest,
+    Order,
+    Placement,
+    StoreId,
+    Zone,
+)
+from cpod_keystore.protocol.statements import (
+    Document,
+    Hex32,
+    Json,
+    MalformedDocument,
+    Statement,
+    public_hex,
+    time_of,
+)
 from cpod_keystore.protocol.store import NO_FRAGMENT, StoreError
-from cpod_keystore.schedules import Terms, name_of
+from cpod_keystore.schedules import ScheduleFiles, name_of
 from cpod_keystore.witness import Witness
 
 LOCK_SECONDS = 10.0
 
 S = TypeVar("S", bound=Statement)
-MediumSettings = Annotated[FileSettings | TokenSettings, Field(discriminator="name")]
+MediumSettings = Annotated[FileSettings | HsmSettings, Field(discriminator="name")]
 
 
-class Settings(Document):
+class StoreSettings(Document):
     type: Literal["cpod/store/v1"] = "cpod/store/v1"
     id: StoreId
     zone: Zone
@@ -51,24 +67,24 @@ class Keeper:
         self._passphrase = passphrase  # For a store with a token, its PIN.
         self._clock = clock or (lambda: time.time())
         self._unlocked: tuple[MediumSettings, Medium] | None = None
-        self._shelf = Shelf(folder / "keys", self._medium)
-        self._leases = Leases(folder / "leases")
-        self._terms = Terms(folder / "policies", folder / "deadlines")
+        self._shelf = FragmentFiles(folder / "keys", self._medium)
+        self._leases = LeaseFiles(folder / "leases")
+        self._terms = ScheduleFiles(folder / "policies", folder / "deadlines")
         self._witness = Witness(folder / "witnessed.json")
-        self._control = Control(folder / "rosters.json")
+        self._control = DualControl(folder / "rosters.json")
         self._overdue: dict[str, str] = {}  # Why a policy that is due has not been destroyed, by `name_of`.
 
     @contextmanager
-    def _session(self) -> Iterator[Settings]:
+    def _session(self) -> Iterator[StoreSettings]:
         try:
             with disk.locked(self._folder, LOCK_SECONDS):
                 settings = self._settings()
                 self._enforce(settings)
                 yield settings
-        except (OSError, Malformed) as error:
+        except (OSError, MalformedDocument) as error:
             raise StoreError(_explain(error)) from None
 
-    def _set_term(self, term: Term, settings: Settings, *, late: bool = False) -> None:
+    def _set_term(self, term: DestructionSchedule, settings: StoreSettings, *, late: bool = False) -> None:
         if not term.is_signed_by(settings.deployment_key):
             raise StoreError("the term is not signed by this store's deployment")
 
@@ -82,9 +98,9 @@ class Keeper:
 
         self._terms.set(term, self._now(), approve, late=late)
 
-    def _approval(self, statement: Order | Term, settings: Settings) -> str | None:
+    def _approval(self, statement: Order | DestructionSchedule, settings: StoreSettings) -> str | None:
         newest = partial(self._terms.newest, statement.policy_id)
-        return self._control.check(statement, settings.deployment_key, newest)
+        return self._control.check_approvals(statement, settings.deployment_key, newest)
 
     def _require_placed_by(self, manifest: Manifest) -> None:
         """The deployment could sign a second manifest that gives this key another policy or other stores."""
@@ -96,7 +112,7 @@ class Keeper:
             return receipt
         raise StoreError(NO_FRAGMENT)
 
-    def _enforce(self, settings: Settings) -> None:
+    def _enforce(self, settings: StoreSettings) -> None:
         self._overdue = {}
         for deadline, name in self._terms.due(self._now()):
             with self._noting_failure(name):
@@ -113,22 +129,26 @@ class Keeper:
         """A key that cannot be destroyed is withheld and tried again, and other policies are still served."""
         try:
             yield
-        except (OSError, Malformed, StoreError) as error:
+        except (OSError, MalformedDocument, StoreError) as error:
             self._overdue[name] = _explain(error)
 
     def _is_overdue(self, key_id: str) -> bool:
         if not self._overdue:
             return False
-        with suppress(OSError, Malformed):
+        with suppress(OSError, MalformedDocument):
             return name_of(self._shelf.manifest(key_id).policy_id) in self._overdue
         return self._shelf.has_remains(key_id)
 
     def _destroy(
-        self, manifest: Manifest, order: Order | Term, roster: str | None, settings: Settings
+        self,
+        manifest: Manifest,
+        order: Order | DestructionSchedule,
+        roster: str | None,
+        settings: StoreSettings,
     ) -> None:
         place = self._placement(manifest, settings)
         moment = self._now()
-        if isinstance(order, Term) and not order.is_due(moment):
+        if isinstance(order, DestructionSchedule) and not order.is_due(moment):
             raise StoreError("its clock has been set back")
 
         def attest() -> formats.Receipt:
@@ -143,7 +163,7 @@ class Keeper:
         self._shelf.condemn(manifest.key_id, order, self._leases.holders(manifest.key_id))
         self._shelf.wipe(manifest.key_id, place, attest)
 
-    def _placement(self, manifest: Manifest, settings: Settings) -> Placement:
+    def _placement(self, manifest: Manifest, settings: StoreSettings) -> Placement:
         if not manifest.is_signed_by(settings.deployment_key):
             raise StoreError("the manifest is not signed by this store's deployment")
         place = manifest.placement_at(settings.id)
@@ -158,14 +178,14 @@ class Keeper:
     def _medium(self) -> Medium:
         settings = self._settings().medium
         if self._unlocked is None or self._unlocked[0] != settings:
-            if isinstance(settings, TokenSettings):
-                self._unlocked = settings, TokenMedium(settings, self._passphrase)
+            if isinstance(settings, HsmSettings):
+                self._unlocked = settings, HsmMedium(settings, self._passphrase)
             else:
                 self._unlocked = settings, FileMedium(self._folder, settings, self._passphrase)
         return self._unlocked[1]
 
-    def _settings(self) -> Settings:
-        return Settings.from_json((self._folder / "store.json").read_bytes())
+    def _settings(self) -> StoreSettings:
+        return StoreSettings.from_json((self._folder / "store.json").read_bytes())
 
     def _public_key(self) -> str:
         return public_hex(disk.load_signing_key(self._folder / "signing.key"))
@@ -174,11 +194,11 @@ class Keeper:
         return time_of(self._clock())
 
 
-def about_fragment(manifest: Manifest, settings: Settings) -> Json:
+def about_fragment(manifest: Manifest, settings: StoreSettings) -> Json:
     return {"store": settings.id, "key_id": manifest.key_id, "manifest": manifest.digest()}
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"its folder cannot be used ({error.strerror or error})"
-    return f"a document is malformed ({error})" if isinstance(error, Malformed) else str(error)
+    return f"a document is malformed ({error})" if isinstance(error, MalformedDocument) else str(error)

@@ -32,7 +32,7 @@ class _Lease(NamedTuple):
         return max(0.0, self.seconds - (min(by_uptime, by_clock) if by_clock >= 0 else by_uptime))
 
 
-class Leases:
+class LeaseFiles:
     """One file for each holder, so that renewing all of its keys is one write."""
 
     def __init__(self, folder: Path) -> None:
@@ -80,7 +80,7 @@ class Leases:
     def _save(self, holder: str, leases: dict[str, _Lease], durable: bool) -> None:
         if leases:
             record = {"type": _TYPE, "holder": holder, "leases": leases}
-            disk.replace(self._file(holder), json.dumps(record), durable=durable)
+            disk.write_atomically(self._file(holder), json.dumps(record), durable=durable)
         else:
             self._file(holder).unlink(missing_ok=True)
 

@@ -9,15 +9,15 @@ from typing import Literal, Self
 from pydantic import Field
 
 from cpod_keystore import disk
-from cpod_keystore.protocol.formats import Order, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Order
 from cpod_keystore.protocol.statements import Document, Hex32, Time
 from cpod_keystore.protocol.store import TOO_LATE, StoreError
 
 
 class _Record(Document):
     type: Literal["cpod/policy-standing/v1"] = "cpod/policy-standing/v1"
-    term: Term | None = None
-    ended_by: Order | Term | None = None
+    term: DestructionSchedule | None = None
+    ended_by: Order | DestructionSchedule | None = None
     since: Time | None = None  # When the latest of its Terms was issued. It never goes back.
     # By the digest of `term` or `ended_by`, that of the roster whose operators approved it.
     approved: dict[Hex32, Hex32] = Field(default_factory=dict)
@@ -30,26 +30,28 @@ def name_of(policy_id: str) -> str:
     return hashlib.sha256(policy_id.encode()).hexdigest()
 
 
-class Terms:
+class ScheduleFiles:
     """Each deadline is also an empty file named TIME_POLICY, so that looking for due ones reads no record."""
 
     def __init__(self, records: Path, deadlines: Path) -> None:
         self._records = records
         self._deadlines = deadlines
 
-    def in_force(self, policy_id: str) -> Term | None:
+    def in_force(self, policy_id: str) -> DestructionSchedule | None:
         record = self._read(name_of(policy_id))
-        return record.ended_by if isinstance(record.ended_by, Term) else record.term
+        return record.ended_by if isinstance(record.ended_by, DestructionSchedule) else record.term
 
     def newest(self, policy_id: str) -> tuple[int, str]:
         """The sequence and the time that approvals must not be older than."""
         record = self._read(name_of(policy_id))
         return record.term.sequence if record.term else 0, record.since or ""
 
-    def roster_behind(self, term: Term) -> str | None:
+    def roster_behind(self, term: DestructionSchedule) -> str | None:
         return self._read(name_of(term.policy_id)).approved.get(term.digest())
 
-    def set(self, term: Term, now: str, approve: Callable[[], str | None], *, late: bool = False) -> None:
+    def set(
+        self, term: DestructionSchedule, now: str, approve: Callable[[], str | None], *, late: bool = False
+    ) -> None:
         """`approve` is asked if the Term hastens destruction. It raises, or gives the approving roster."""
         name = name_of(term.policy_id)
         record = self._read(name)
@@ -80,13 +82,17 @@ class Terms:
         term, ended_by = record.term, record.ended_by
         if ended_by is None:
             return
-        if not (isinstance(ended_by, Term) and term and self._was_ended_in_error(ended_by, term, now)):
+        if not (
+            isinstance(ended_by, DestructionSchedule)
+            and term
+            and self._was_ended_in_error(ended_by, term, now)
+        ):
             raise StoreError("the policy has ended, and takes no new key")
         if term.destroy_at:
             disk.write_secret(self._deadline(term), b"")
         self._write(name, record.but(ended_by=None))
 
-    def _was_ended_in_error(self, ended_by: Term, term: Term, now: str) -> bool:
+    def _was_ended_in_error(self, ended_by: DestructionSchedule, term: DestructionSchedule, now: str) -> bool:
         """By a clock since corrected, or while out of reach of a Term that lifted the date in good time."""
         return not ended_by.is_due(now) or (
             term.sequence > ended_by.sequence
@@ -105,7 +111,7 @@ class Terms:
         found = (file.partition("_") for file in os.listdir(self._deadlines))  # noqa: PTH208
         return sorted((time, name) for time, _, name in found if name and time <= now)
 
-    def end(self, time: str, name: str) -> Term | None:
+    def end(self, time: str, name: str) -> DestructionSchedule | None:
         """Ends a policy whose deadline has come and returns the Term, unless a later Term has moved it."""
         record = self._read(name)
         term, ended_by = record.term, record.ended_by
@@ -113,12 +119,12 @@ class Terms:
             if not isinstance(ended_by, Order) and ended_by != term:
                 self._write(name, record.but(ended_by=term))
             return term
-        return ended_by if isinstance(ended_by, Term) and ended_by.destroy_at == time else None
+        return ended_by if isinstance(ended_by, DestructionSchedule) and ended_by.destroy_at == time else None
 
     def settle(self, time: str, name: str) -> None:
         (self._deadlines / f"{time}_{name}").unlink()
 
-    def _deadline(self, term: Term) -> Path:
+    def _deadline(self, term: DestructionSchedule) -> Path:
         return self._deadlines / f"{term.destroy_at}_{name_of(term.policy_id)}"
 
     def _read(self, name: str) -> _Record:
@@ -129,4 +135,4 @@ class Terms:
             return _Record()
 
     def _write(self, name: str, record: _Record) -> None:
-        disk.replace(self._records / name, record.to_json())
+        disk.write_atomically(self._records / name, record.to_json())

@@ -46,7 +46,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
         self._lock = threading.Lock()
         self._room = threading.Semaphore(MAX_CONNECTIONS)
         self._handshakes: Counter[str] = Counter()
-        self._tls: tuple[list[Invitation], ssl.SSLContext] = [], tls.context(identity, [], server=True)
+        self._tls: tuple[list[Invitation], ssl.SSLContext] = [], tls.pinned_context(identity, [], server=True)
         self.address_family = socket.AF_INET6 if ":" in listen[0] else socket.AF_INET
         super().__init__(listen, socketserver.BaseRequestHandler)
 
@@ -70,7 +70,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
             proxies = self._enrolment.proxies()
             if proxies != self._tls[0]:
                 pins = [proxy.certificate for proxy in proxies]
-                self._tls = proxies, tls.context(self._identity, pins, server=True)
+                self._tls = proxies, tls.pinned_context(self._identity, pins, server=True)
             context = self._tls[1]
             self._handshakes[source] += 1
         try:
@@ -84,7 +84,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
             with self._lock:
                 self._handshakes -= Counter([source])
         for proxy in proxies:
-            if proxy.certificate == tls.peer(connection):
+            if proxy.certificate == tls.peer_certificate(connection):
                 return connection, proxy
         connection.close()
         raise StoreError("not enrolled")
@@ -124,7 +124,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
         return {"result": result}
 
 
-def keep_deadlines(enforce: Callable[[], object], stop: threading.Event) -> None:
+def enforce_deadlines(enforce: Callable[[], object], stop: threading.Event) -> None:
     """Destroys what is due even when no proxy ever calls again."""
     reported = None
     while not stop.is_set():

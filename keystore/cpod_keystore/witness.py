@@ -25,7 +25,7 @@ class Witness:
         self._file = file
 
     def create(self) -> None:
-        disk.replace(self._file, _Log(checkpoint=None, hashes=()).to_json())
+        disk.write_atomically(self._file, _Log(checkpoint=None, hashes=()).to_json())
 
     def accept(self, checkpoint: Checkpoint, start: int, hashes: list[str]) -> None:
         """Returns only if the checkpoint is of a prefix of the log, or of an extension, which is kept."""
@@ -42,7 +42,7 @@ class Witness:
         if root_of(map(bytes.fromhex, log.hashes)).hex() != checkpoint.root:
             raise StoreError("the checkpoint is of a log that differs from the one it has witnessed")
         if checkpoint.size > len(held):
-            disk.replace(self._file, log.to_json())
+            disk.write_atomically(self._file, log.to_json())
 
     def page(self, start: int, limit: int) -> Json:
         if start < 0 or not 0 <= limit <= MAX_HASHES_PER_CALL:

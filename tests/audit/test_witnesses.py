@@ -22,7 +22,7 @@ def read(vault, question):
 
 def proof_since(vault, name, saved):
     proof = build.build_proof(vault.catalog, vault.custody, name, since=saved)
-    assert verify(proof.to_json(), vault.custody.deployment.trust(), Questions(saved=saved)).valid
+    assert verify(proof.to_json(), vault.custody.identity.trust(), Questions(saved=saved)).valid
     return proof
 
 

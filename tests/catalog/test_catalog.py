@@ -40,7 +40,7 @@ sqlite_only = pytest.mark.parametrize("url", ["sqlite"], indirect=True)
 
 def publish(catalog):
     with catalog.write() as db:
-        return epochs.publish(db)
+        return epochs.publish_epoch(db)
 
 
 def checkpoint(file):
@@ -88,7 +88,7 @@ def test_an_existing_catalog_is_never_created_over(catalog, url):
 @pytest.mark.parametrize("name", ["catalog.db", "catalog.db-wal"])
 def test_a_commit_to_a_removed_file_is_not_called_durable(catalog, file, name):
     with pytest.raises(Unavailable, match="no catalog"), catalog.write() as db:
-        epochs.publish(db)
+        epochs.publish_epoch(db)
         file.with_name(name).unlink()
 
 
@@ -126,11 +126,11 @@ def test_checkpoints_and_the_count_wrapping_around_are_not_taken_for_a_restore(c
 def test_a_proxy_that_is_behind_or_struck_off_must_acknowledge_again(catalog):
     epoch = publish(catalog)
     with catalog.write() as db:
-        assert epochs.poll(db, "proxy") == (epoch, False)
-        epochs.acknowledge(db, "proxy", epoch, 0.01)
-        assert epochs.poll(db, "proxy") == (epoch, True)
-        epochs.publish(db)
-        assert epochs.poll(db, "proxy") == (epoch + 1, False)
+        assert epochs.poll_epoch(db, "proxy") == (epoch, False)
+        epochs.acknowledge_epoch(db, "proxy", epoch, 0.01)
+        assert epochs.poll_epoch(db, "proxy") == (epoch, True)
+        epochs.publish_epoch(db)
+        assert epochs.poll_epoch(db, "proxy") == (epoch + 1, False)
     epochs.wait_for_proxies(catalog, epoch + 1)
     with catalog.read() as db:
         assert db.execute(tables.proxies.select()).all() == []
@@ -141,8 +141,8 @@ def test_an_expired_bulk_job_is_forgotten_with_all_that_it_left(catalog):
     with catalog.write() as db:
         for name, expires in (("old", 10), ("young", 30)):
             bulk.add_job(db, name, job, now=0, expires=expires)
-            bulk.add_minted(db, name, "batch", [bulk.Minted("key", 1, "policy", "contact")])
-            bulk.add_sent(db, name, [b"token"])
+            bulk.add_keys(db, name, "batch", [bulk.BulkKey("key", 1, "policy", "contact")])
+            bulk.add_sent_tokens(db, name, [b"token"])
         bulk.add_job(db, "new", job, now=20, expires=50)
         left = [
             (bulk.find_job(db, name), bulk.unbound_batches(db, name), bulk.sent_tokens(db, name))
@@ -167,31 +167,38 @@ def test_writers_take_turns_and_a_reader_sees_one_moment(catalog, url):
 
 def test_a_turn_is_one_process_s_until_it_ends(catalog, url):
     with Catalog.open(url) as other:
-        with catalog.turn("a") as first, other.turn("a") as second, other.turn("b") as apart:
+        with (
+            catalog.named_lock("a") as first,
+            other.named_lock("a") as second,
+            other.named_lock("b") as apart,
+        ):
             assert (first, second, apart) == (True, False, True)
-        with other.turn("a") as later:
+        with other.named_lock("a") as later:
             assert later
 
 
 def test_only_a_record_s_first_key_is_current_and_a_taken_reference_is_noticed(catalog):
     keys = ["a" * 14, "b" * 14]
     with catalog.write() as db:
-        records.bind(db, [records.Binding(key, "record", "policy", "contact") for key in keys])
+        records.bind_keys(db, [records.Binding(key, "record", "policy", "contact") for key in keys])
         assert records.current_keys(db, ["record"]) == {("record", "policy"): keys[0]}
-        assert records.records_of(db, keys) == dict.fromkeys(keys, "record")
-        records.hold(db, [records.Held("reference", keys[0], "token")])
+        assert records.records_of_keys(db, keys) == dict.fromkeys(keys, "record")
+        records.add_held_tokens(db, [records.HeldToken("reference", keys[0], "token")])
         with pytest.raises(Unavailable, match="same short reference"):
-            records.hold(db, [records.Held("reference", keys[1], "other"), records.Held("new", keys[1], "t")])
+            records.add_held_tokens(
+                db, [records.HeldToken("reference", keys[1], "other"), records.HeldToken("new", keys[1], "t")]
+            )
 
 
 def test_long_tokens_wait_for_a_holder_and_come_back_once_each(catalog):
     rows = [
-        sealed.Waiting(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key") for n in range(5)
+        sealed.DeferredEntry(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key")
+        for n in range(5)
     ]
     with catalog.write() as db:
-        sealed.add_waiting(db, rows + rows[:1])
-        first = sealed.waiting(db, "policy", "", 2)
-        rest = sealed.waiting(db, "policy", first[-1].token, 9)
+        sealed.add_deferred_entries(db, rows + rows[:1])
+        first = sealed.list_deferred_entries(db, "policy", "", 2)
+        rest = sealed.list_deferred_entries(db, "policy", first[-1].token, 9)
         assert sorted(first + rest) == sorted(rows)
-        sealed.remove_waiting(db, [row.token for row in first])
-        assert sealed.waiting(db, "policy", "", 9) == rest
+        sealed.remove_deferred_entries(db, [row.token for row in first])
+        assert sealed.list_deferred_entries(db, "policy", "", 9) == rest

@@ -10,14 +10,14 @@ from cpod.admin.init import init_home
 from cpod.admin.policies.apply import apply_files
 from cpod.catalog import Catalog, search, tables
 from cpod.catalog.policies import add_policy, update_policy
-from cpod.catalog.search import Gap, Index, NewEntry
+from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 from cpod.config import Config
 from cpod.crypto.index import IndexKey
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.runtime import write_set
 from cpod.runtime.blind_index import find_candidates
-from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from tests.support.catalogs import default_catalog
 from tests.support.paths import ROOT
@@ -34,16 +34,16 @@ def db(tmp_path):
 def index(db):
     policy_id = add_policy(db, "p", "{}")
     update_policy(db, policy_id, key_id="first")
-    return Index(policy_id, "first", IndexKey.generate())
+    return BlindIndex(policy_id, "first", IndexKey.generate())
 
 
 def entries(index, value, numbers):
-    return [NewEntry(index.key.digest("o.f", value), f"key{n}", f"{value}{n}") for n in numbers]
+    return [IndexEntry(index.key.digest("o.f", value), f"key{n}", f"{value}{n}") for n in numbers]
 
 
 def tokens(db, index, value):
     digest = index.key.digest("o.f", value)
-    return sorted(token for _, token in search.find(db, index, [digest], 10_000)[digest])
+    return sorted(token for _, token in search.find_entries(db, index, [digest], 10_000)[digest])
 
 
 def labels(db):
@@ -62,36 +62,36 @@ def test_labels_match_the_frozen_vector():
 
 def test_every_entry_is_found_once_however_often_it_is_written(db, index):
     for count in range(1, 40):
-        search.append(db, index, entries(index, "a", [*range(count), count - 1]))
+        search.append_entries(db, index, entries(index, "a", [*range(count), count - 1]))
         assert tokens(db, index, "a") == sorted(f"a{n}" for n in range(count))
     assert tokens(db, index, "b") == []
 
 
 def test_a_popular_value_takes_few_probes_and_has_a_limit(db, index):
-    search.append(db, index, entries(index, "a", range(3000)))
+    search.append_entries(db, index, entries(index, "a", range(3000)))
     statements = []
     event.listen(db, "before_cursor_execute", lambda *call: statements.append(call[2]))
-    search.append(db, index, entries(index, "a", [3000]))
+    search.append_entries(db, index, entries(index, "a", [3000]))
     assert len(statements) < 30
     assert len(tokens(db, index, "a")) == 3001
     with pytest.raises(search.TooManyEntries):
-        search.find(db, index, [index.key.digest("o.f", "a")], 3000)
+        search.find_entries(db, index, [index.key.digest("o.f", "a")], 3000)
 
 
 def test_nothing_is_stored_under_a_retired_key(db, index):
     update_policy(db, index.policy_id, key_id="second")
-    deposit = write_set.Deposit(set(), overrides_shared=False)
+    deposit = write_set.WriteSet(set(), overrides_shared=False)
     deposit.entries[index] += entries(index, "a", [0])
     with pytest.raises(Unavailable):
-        write_set.store(db, [deposit])
+        write_set.store_write_sets(db, [deposit])
     assert labels(db) == set()
 
 
 def test_a_gap_stays_until_it_is_marked_complete(db, index):
-    gap = Gap(index.policy_id, "o.f")
-    search.add_gaps(db, [gap, Gap(index.policy_id, "o.g")])
+    gap = IndexGap(index.policy_id, "o.f")
+    search.add_gaps(db, [gap, IndexGap(index.policy_id, "o.g")])
     assert search.incomplete_policies(db, "o.f") == {index.policy_id}
-    search.mark_complete(db, gap)
+    search.close_gap(db, gap)
     assert [search.incomplete_policies(db, origin) for origin in ("o.f", "o.g")] == [set(), {index.policy_id}]
 
 
@@ -99,12 +99,14 @@ def test_a_gap_stays_until_it_is_marked_complete(db, index):
 def test_a_case_sensitive_search_finds_only_the_exact_spelling(tmp_path, room):
     async def scenario():
         async with KeyManager(home) as keys:
-            view = await keys.view()
+            view = await keys.snapshot()
             values = [
-                Value(RecordKey(view.by_name["p"], "a__c", None), "a__c.b__c", text, room, is_indexed=True)
+                ValueToEncrypt(
+                    RecordKey(view.by_name["p"], "a__c", None), "a__c.b__c", text, room, is_indexed=True
+                )
                 for text in ("abc", "ABC")
             ]
-            await seal(keys, view, values)
+            await encrypt_values(keys, view, values)
             for is_exact, text, expected in (
                 (True, "ABC", values[1:]),
                 (True, "Abc", []),

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from cpod.demo import output, story
-from cpod.demo.environment import staged
+from cpod.demo.environment import start_environment
 from cpod.errors import CpodError
 from cpod.proof.files import verify_files
 
@@ -51,21 +51,21 @@ def test_it_replaces_an_earlier_demo_but_never_a_real_proof(tmp_path):
     for edition in ("first", "second"):
         for name in output.NAMES:
             (tmp_path / name).write_text(f"{edition} {name}")
-        output.keep(tmp_path, out)
+        output.save_proof_files(tmp_path, out)
     assert (out / "proof.pdf").read_text() == "second proof.pdf"
 
     (out / "proof.json").write_text("a real proof")
     with pytest.raises(CpodError, match="not from an earlier demo"):
-        output.keep(tmp_path, out)
+        output.save_proof_files(tmp_path, out)
     assert (out / "proof.json").read_text() == "a real proof"
     with pytest.raises(CpodError, match="Choose another --out"):
-        output.prepare(out / "proof.json")
+        output.prepare_folder(out / "proof.json")
 
 
 def test_it_fails_if_nothing_was_protected(monkeypatch, tmp_path):
     monkeypatch.setattr(story, "apply_files", lambda *_: None)
-    with pytest.raises(CpodError, match="Salesforce stores a token"), staged() as stage:
-        list(story.tell(stage, tmp_path))
+    with pytest.raises(CpodError, match="Salesforce stores a token"), start_environment() as stage:
+        list(story.run_demo(stage, tmp_path))
     assert not stage.folder.exists()
 
 
@@ -76,5 +76,5 @@ def test_it_fails_if_the_other_customer_is_lost_too(monkeypatch, tmp_path):
         return revoke(catalog, custody, [each.policy for each in story.CUSTOMERS])[:1]
 
     monkeypatch.setattr(story.revocation, "revoke", revoke_both)
-    with pytest.raises(CpodError, match="Globex's CardNumber__c reads as"), staged() as stage:
-        list(story.tell(stage, tmp_path))
+    with pytest.raises(CpodError, match="Globex's CardNumber__c reads as"), start_environment() as stage:
+        list(story.run_demo(stage, tmp_path))

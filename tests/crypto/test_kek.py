@@ -36,7 +36,7 @@ def test_a_wrap_opens_in_its_own_context_only(plaintext, context):
 
 
 def test_every_damaged_wrap_raises_the_same_bare_error_without_reaching_rsa():
-    kek = Kek.unseal(*ready_kek(1).seal())
+    kek = Kek.from_wrapped(*ready_kek(1).to_wrapped())
     blob = kek.wrap(b"page", b"context")
     kek._private_key = None
     flipped = [blob[:at] + bytes([blob[at] ^ 1]) + blob[at + 1 :] for at in range(len(blob))]

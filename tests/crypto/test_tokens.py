@@ -19,17 +19,17 @@ ORIGIN = tokens.Origin.named(VECTORS["origin"])
 
 def seal(value):
     ref = PAGE.key_refs()[1]
-    return tokens.seal(CIPHERS[ref], ref, ORIGIN, value.encode())
+    return tokens.encrypt(CIPHERS[ref], ref, ORIGIN, value.encode())
 
 
 def fast(token):
-    return tokens.unseal_all([token], CIPHERS, {ORIGIN.tag: ORIGIN.associated})[0]
+    return tokens.decrypt_all([token], CIPHERS, {ORIGIN.tag: ORIGIN.associated})[0]
 
 
 def slow(token):
     if token[KEY_REF] not in CIPHERS or token[ORIGIN_TAG] != ORIGIN.tag:
         raise InvalidToken
-    return tokens.unseal(CIPHERS[token[KEY_REF]], ORIGIN, token)
+    return tokens.decrypt(CIPHERS[token[KEY_REF]], ORIGIN, token)
 
 
 @settings(derandomize=True, deadline=None)
@@ -72,7 +72,7 @@ def test_page_slots():
 
 
 def test_the_frozen_page_unwraps_only_whole_and_under_its_own_id():
-    kek = Kek.unseal(bytes.fromhex(VECTORS["kek"]["secret"]), bytes.fromhex(VECTORS["kek"]["sealed"]))
+    kek = Kek.from_wrapped(bytes.fromhex(VECTORS["kek"]["secret"]), bytes.fromhex(VECTORS["kek"]["sealed"]))
     wrapped = bytes.fromhex(VECTORS["page"]["wrapped"])
     assert KeyPage.unwrap(kek, PAGE.id, wrapped) == PAGE
     for page_id, blob in ((b"anotherpage1", wrapped), (PAGE.id, wrapped[:-1])):
@@ -81,5 +81,5 @@ def test_the_frozen_page_unwraps_only_whole_and_under_its_own_id():
 
 
 def test_a_tombstone_is_known_by_its_length():
-    shortest = tokens.seal(next(iter(CIPHERS.values())), b"k" * 14, ORIGIN, b"").decode()
+    shortest = tokens.encrypt(next(iter(CIPHERS.values())), b"k" * 14, ORIGIN, b"").decode()
     assert len(tokens.tombstone(shortest)) == tokens.TOMBSTONE_LENGTH < len(shortest)

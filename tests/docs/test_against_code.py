@@ -12,7 +12,9 @@ DATA = "/services/data/v59.0"
 
 def test_the_routes_page_is_current():
     text = (ROOT / "docs/reference/routes.md").read_text()
-    assert text == page.refreshed(text), "Run: python -m cpod.salesforce.routes.page docs/reference/routes.md"
+    assert text == page.with_fresh_tables(text), (
+        "Run: python -m cpod.salesforce.routes.page docs/reference/routes.md"
+    )
     assert len(re.findall(r"^\| (?:GET|POST|PUT|PATCH|DELETE)\b", text, re.MULTILINE)) == len(ROUTES)
 
 

@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from cpod_keystore.protocol.formats import Receipt, Term
-from cpod_keystore.protocol.statements import Malformed, public_hex, time_of
+from cpod_keystore.protocol.formats import DestructionSchedule, Receipt
+from cpod_keystore.protocol.statements import MalformedDocument, public_hex, time_of
 from cpod_keystore.protocol.store import StoreError
 from tests.support.stocked import DEPLOYMENT, KEY, START, STRANGER, Stocked, term
 
@@ -79,8 +79,8 @@ def test_a_past_date_a_strangers_term_and_a_date_that_does_not_exist_are_refused
             one.set(refused)
     one.elapsed = 1e9
     assert one.holding() == "held"
-    with pytest.raises(Malformed, match="needs a reason"):
-        Term.from_dict(term(1, 200).to_dict() | {"reason": None})
+    with pytest.raises(MalformedDocument, match="needs a reason"):
+        DestructionSchedule.from_dict(term(1, 200).to_dict() | {"reason": None})
 
 
 @pytest.mark.parametrize("issued_in", [99, 100])

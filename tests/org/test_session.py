@@ -13,7 +13,7 @@ from cpod.config import Config
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.org.logins import find_login
-from cpod.org.record_filter import ids_where
+from cpod.org.record_filter import find_record_ids
 from cpod.org.session import OrgError, connect
 from cpod.sandbox import Sandbox
 from tests.support.custody import ready_kek
@@ -176,9 +176,9 @@ def test_a_filter_on_a_protected_field_finds_records_and_leaks_nothing(home, san
         assert clear.client.Contact.get(ids[0])["Email"] == emails[0]
         assert org.client.Contact.get(ids[0])["Email"].endswith("@cpod.invalid")
         org.client.Contact.delete(ids[1])
-    assert ids_where(home, "contact", "Email = 'Ann@example.com'") == ids[:2]
+    assert find_record_ids(home, "contact", "Email = 'Ann@example.com'") == ids[:2]
     with pytest.raises(OrgError, match="CPOD_UNSUPPORTED_QUERY"):
-        ids_where(home, "Contact", "Description = 'ann@example.com'")
+        find_record_ids(home, "Contact", "Description = 'ann@example.com'")
     assert not any(b"example.com" in seen.target.encode() + seen.body for seen in sandbox.requests)
 
 
@@ -194,7 +194,7 @@ def test_errors_do_not_quote_the_query(home):
 def test_bad_filters_are_refused_before_any_request(home, sandbox, name, where):
     sandbox.requests.clear()
     with pytest.raises(CpodError):
-        ids_where(home, name, where)
+        find_record_ids(home, name, where)
     assert sandbox.requests == []
 
 

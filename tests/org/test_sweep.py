@@ -68,7 +68,7 @@ def test_only_a_record_that_has_left_the_bin_is_erased(stack):
     assert [opens(stack, token) for _, token in records] == [True, True, True, False]
     assert swept(stack).erased == []
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        assert erasure.pending(db) == {}
+        assert erasure.count_pending_erasures(db) == {}
 
     act(stack, binned[0], "undelete")
     assert swept(stack).erased == []

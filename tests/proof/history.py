@@ -24,6 +24,7 @@ from cpod_keystore.protocol.formats import (
     Attestation,
     Checkpoint,
     Cosignature,
+    DestructionSchedule,
     LastHolder,
     LeasesEnded,
     Manifest,
@@ -31,9 +32,8 @@ from cpod_keystore.protocol.formats import (
     Placement,
     Receipt,
     StoreIdentity,
-    Term,
 )
-from cpod_keystore.protocol.merkle import Tree, leaf_hash
+from cpod_keystore.protocol.merkle import MerkleTree, leaf_hash
 from cpod_keystore.protocol.statements import public_hex
 
 TIME = "2026-01-08T00:00:00Z"
@@ -168,7 +168,7 @@ class History:
         ids = {"policy_id": POLICY["policy_id"]}
         self.order = signed(Order(**ids, reason="rotation", manifests=(first.digest(),), ordered_at=TIME))
         self.term = signed(
-            Term(
+            DestructionSchedule(
                 **ids,
                 sequence=1,
                 reason="expiry",
@@ -234,7 +234,7 @@ class History:
         self.events += map(signed, statements)
 
     def saved(self):
-        checkpoint = self._checkpoint(Tree(map(leaf_hash, self.others)))
+        checkpoint = self._checkpoint(MerkleTree(map(leaf_hash, self.others)))
         return Witnessed(checkpoint=checkpoint, cosignatures=self._cosignatures(checkpoint))
 
     def answer(self, nonce=NONCE, holdings=None):
@@ -261,7 +261,7 @@ class History:
         subject = self.successor or signed(completion.model_copy(update=self.completion), completion_signer)
         by_stores = [statement for group in (*self.receipts, *self.leases) for statement in group]
         log = [*self.manifests, *self.events, *by_stores, subject]
-        tree = Tree(map(leaf_hash, [*self.others, *(entry.to_json().encode() for entry in log)]))
+        tree = MerkleTree(map(leaf_hash, [*self.others, *(entry.to_json().encode() for entry in log)]))
 
         def logged(entry):
             position = len(self.others) + log.index(entry)

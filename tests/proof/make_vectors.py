@@ -312,9 +312,11 @@ def stamped_files():
     with tempfile.TemporaryDirectory() as folder, Authority(Path(folder)).serving() as authority:
         return {
             "trust": made.trust(authorities=timestamps.certificates_of(authority)),
-            "good-timestamp": reissued(proof, timestamp=timestamps.stamp(authority, proof.checkpoint)),
+            "good-timestamp": reissued(
+                proof, timestamp=timestamps.request_timestamp(authority, proof.checkpoint)
+            ),
             "another-checkpoints-timestamp": reissued(
-                proof, timestamp=timestamps.stamp(authority, proof.since.checkpoint)
+                proof, timestamp=timestamps.request_timestamp(authority, proof.since.checkpoint)
             ),
         }
 

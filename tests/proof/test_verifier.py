@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from cpod.audit.timestamps import certificates_of
 from cpod.proof.formats import Proof, Trust, Witnessed
 from cpod.proof.limits import LIMITS
-from cpod.proof.timestamps import BadStamp, stamped_time
+from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod.proof.verifier import Questions, verify
 from tests.proof import history as made
 from tests.proof.authority import Authority
@@ -137,11 +137,11 @@ def test_a_timestamp_counts_only_from_a_pinned_authority(tmp_path):
 @given(st.data())
 def test_a_damaged_timestamp_is_refused_or_says_the_same(data):
     proof = Proof.from_json((VECTORS / "good-timestamp.json").read_bytes())
-    time = stamped_time(proof.timestamp, proof.checkpoint, TRUST.authorities)
+    time = verify_timestamp(proof.timestamp, proof.checkpoint, TRUST.authorities)
     damaged = bytearray.fromhex(proof.timestamp)
     damaged[data.draw(st.integers(0, len(damaged) - 1))] ^= data.draw(st.integers(1, 255))
-    with suppress(BadStamp):
-        assert stamped_time(damaged.hex(), proof.checkpoint, TRUST.authorities) == time
+    with suppress(InvalidTimestamp):
+        assert verify_timestamp(damaged.hex(), proof.checkpoint, TRUST.authorities) == time
 
 
 def test_an_answer_must_be_fresh_complete_and_true_to_the_receipts():

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.crypto import tokens
-from cpod.proxy.request.token_scanner import Scanner, tokens_in
-from cpod.salesforce.escaping import Csv, Json, Text, Url, Xml
+from cpod.proxy.request.token_scanner import TokenScanner, tokens_in
+from cpod.salesforce.reply_formats import CsvFormat, JsonFormat, TextFormat, UrlFormat, XmlFormat
 
 CIPHER, ORIGIN = AESSIV(bytes(range(64))), tokens.Origin.named("Contact.Email")
 DELETED = "cpod0" + "d" * 15
@@ -26,20 +26,20 @@ sizes = st.integers(1, 120)
 
 
 def token(value):
-    return tokens.seal(CIPHER, b"k" * 14, ORIGIN, value.encode()).decode()
+    return tokens.encrypt(CIPHER, b"k" * 14, ORIGIN, value.encode()).decode()
 
 
 async def open_tokens(found):
-    return [None if each == DELETED.encode() else tokens.unseal(CIPHER, ORIGIN, each) for each in found]
+    return [None if each == DELETED.encode() else tokens.decrypt(CIPHER, ORIGIN, each) for each in found]
 
 
 def scan(context, text, size=1, sent=frozenset()):
     """The opened text, which has to be the same in chunks of `size` as in one piece."""
 
     async def both(data):
-        scanner = Scanner(context(), open_tokens, lambda: sent)
+        scanner = TokenScanner(context(), open_tokens, lambda: sent)
         pieces = [await scanner.feed(data[at : at + size]) for at in range(0, len(data), size)]
-        whole = await Scanner(context(), open_tokens, lambda: sent).finish(data)
+        whole = await TokenScanner(context(), open_tokens, lambda: sent).finish(data)
         return b"".join(pieces) + await scanner.finish(), whole
 
     chunked, whole = asyncio.run(both(text.encode()))
@@ -55,7 +55,7 @@ def shapes(a, b):
 @quick
 @given(texts, texts, sizes)
 def test_json(a, b, size):
-    assert json.loads(scan(Json, json.dumps(shapes(token(a), token(b))), size)) == shapes(a, b)
+    assert json.loads(scan(JsonFormat, json.dumps(shapes(token(a), token(b))), size)) == shapes(a, b)
 
 
 @quick
@@ -64,7 +64,7 @@ def test_xml_text_attributes_and_cdata(a, b, size):
     cells = (
         f"<c a=\"{s}\" b='{s}'><t>{s}></t><d><![CDATA[</i>{s}]]></d></c>" for s in shapes(token(a), token(b))
     )
-    root = ElementTree.fromstring(scan(Xml, f"<r>{''.join(cells)}</r>", size))
+    root = ElementTree.fromstring(scan(XmlFormat, f"<r>{''.join(cells)}</r>", size))
     for cell, shape in zip(root, shapes(a, b), strict=True):
         s = re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", shape)  # XML 1.0 cannot hold these.
         assert (cell.get("a"), cell.get("b"), cell[0].text, cell[1].text) == (s, s, s + ">", "</i>" + s)
@@ -80,7 +80,7 @@ def test_csv(delimiter, quoting, a, b, size, ending):
     if quoting == csv.QUOTE_MINIMAL:
         header[0] = "Name"
     writer.writerows([header, shapes(token(a), token(b)), shapes(token(b), DELETED)])
-    opened = io.StringIO(scan(Csv, file.getvalue(), size), newline="")
+    opened = io.StringIO(scan(CsvFormat, file.getvalue(), size), newline="")
     assert list(csv.reader(opened, delimiter=delimiter, strict=True)) == [header, shapes(a, b), shapes(b, "")]
 
 
@@ -88,15 +88,15 @@ def test_csv(delimiter, quoting, a, b, size, ending):
 @given(texts, sizes)
 def test_urls_and_plain_text(value, size):
     url = f"/services/data/v59.0/sobjects/Contact/Email/{token(value)}"
-    in_json = json.loads(scan(Json, json.dumps([url, f"a,{url}"]), size))
-    in_xml = ElementTree.fromstring(scan(Xml, f"<u>{escape(url)}</u>", size)).text
-    for opened in (scan(Url, url, size), *in_json, in_xml):
+    in_json = json.loads(scan(JsonFormat, json.dumps([url, f"a,{url}"]), size))
+    in_xml = ElementTree.fromstring(scan(XmlFormat, f"<u>{escape(url)}</u>", size)).text
+    for opened in (scan(UrlFormat, url, size), *in_json, in_xml):
         assert unquote(opened.split("/", 7)[7], errors="strict") == value
         assert re.fullmatch(r"[\w.~@%-]*", opened.split("/", 7)[7], re.ASCII)
-    assert scan(Text, f"a\n{token(value)}b", size) == f"a\n{value}b"
+    assert scan(TextFormat, f"a\n{token(value)}b", size) == f"a\n{value}b"
 
 
-@pytest.mark.parametrize("context", [Json, Xml, Csv, Text, Url])
+@pytest.mark.parametrize("context", [JsonFormat, XmlFormat, CsvFormat, TextFormat, UrlFormat])
 @quick
 @given(texts, sizes)
 def test_text_without_tokens_is_unchanged(context, text, size):
@@ -107,12 +107,12 @@ def test_text_without_tokens_is_unchanged(context, text, size):
 def test_deleted_references_in_json(suffix):
     gone = DELETED + suffix
     body = json.dumps({"a": gone, "b": f"x {gone}", "c": f'"{gone}', gone: 1})
-    assert json.loads(scan(Json, body)) == {"a": None, "b": "x ", "c": '"', "": 1}
+    assert json.loads(scan(JsonFormat, body)) == {"a": None, "b": "x ", "c": '"', "": 1}
 
 
 def test_deleted_values_in_xml():
     body = f"<r><a>{DELETED}</a><b>x{DELETED}</b><c><![CDATA[<i>{DELETED}</i>]]></c></r>"
-    assert [(each.text, each.attrib) for each in ElementTree.fromstring(scan(Xml, body))] == [
+    assert [(each.text, each.attrib) for each in ElementTree.fromstring(scan(XmlFormat, body))] == [
         (None, {"{http://www.w3.org/2001/XMLSchema-instance}nil": "true"}),
         ("x", {}),
         ("<i></i>", {}),
@@ -122,28 +122,28 @@ def test_deleted_values_in_xml():
 def test_a_token_that_the_caller_sent_stays_shut():
     mine = token("a")
     sent = tokens_in([mine.replace("~", "%7E").encode()])
-    assert scan(Text, mine + token("b"), sent=sent) == mine + "b"
+    assert scan(TextFormat, mine + token("b"), sent=sent) == mine + "b"
 
 
 def test_the_longest_values_side_by_side():
     value = "\U0001f600" * 131_072
-    assert scan(Json, f'"{token(value) * 4}"', 4096) == f'"{value * 4}"'
+    assert scan(JsonFormat, f'"{token(value) * 4}"', 4096) == f'"{value * 4}"'
 
 
 def test_a_forced_cut_spares_adjacent_tokens():
-    assert scan(Json, token("v" * 300) * 8000, 65_536) == "v" * 300 * 8000
+    assert scan(JsonFormat, token("v" * 300) * 8000, 65_536) == "v" * 300 * 8000
 
 
 def test_a_run_without_boundaries_is_neither_hoarded_nor_searched_again():
     searched = []
 
-    class Counting(Json):
-        def boundary(self, data):
+    class Counting(JsonFormat):
+        def last_safe_cut(self, data):
             searched.append(len(data))
             return super().boundary(data)
 
     async def run():
-        scanner, kept = Scanner(Counting(), open_tokens, set), 0
+        scanner, kept = TokenScanner(Counting(), open_tokens, set), 0
         for _ in range(8000):
             kept += 1000 - len(await scanner.feed(b"x" * 1000))
             assert kept < 1_500_000

@@ -9,7 +9,7 @@ import pytest
 import requests
 
 from cpod.home import Home
-from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from tests.support.stack import CONTACTS, deployed
 
@@ -49,10 +49,10 @@ class Scripted(BaseHTTPRequestHandler):
 
 async def sealed(home):
     async with KeyManager(Home.open(home)) as keys:
-        view = await keys.view()
+        view = await keys.snapshot()
         key = RecordKey(*view.by_id.values(), "Contact", None)
-        values = [Value(key, next(iter(view.origins)), VALUE, room) for room in (999, 0)]
-        await seal(keys, view, values)
+        values = [ValueToEncrypt(key, next(iter(view.origins)), VALUE, room) for room in (999, 0)]
+        await encrypt_values(keys, view, values)
         return [value.token.encode() for value in values]
 
 

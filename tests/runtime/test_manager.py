@@ -9,7 +9,7 @@ from cpod.catalog import epochs, tables
 from cpod.config import Config
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.runtime.leases import Leases
+from cpod.runtime.leases import KekLeases
 from cpod.runtime.manager import KeyManager
 from tests.support.custody import Vault
 
@@ -20,15 +20,15 @@ def test_a_lost_acknowledgement_is_sent_again_before_anything_is_served(tmp_path
 
     async def scenario():
         async with KeyManager(Home.open(tmp_path / "home")) as keys:
-            old = await keys.view()
+            old = await keys.snapshot()
             with monkeypatch.context() as patch:
-                patch.setattr(epochs, "acknowledge", busy)
-                epoch = await keys.catalog.write(epochs.publish)
-                for attempt in (keys.follow, keys.view):
+                patch.setattr(epochs, "acknowledge_epoch", busy)
+                epoch = await keys.catalog.write(epochs.publish_epoch)
+                for attempt in (keys.follow, keys.snapshot):
                     with pytest.raises(Unavailable):
                         await attempt()
             assert not keys.is_current(old)
-            assert (await keys.view()).epoch == epoch
+            assert (await keys.snapshot()).epoch == epoch
             assert (
                 await keys.catalog.read(lambda db: db.execute(tables.proxies.select()).one().epoch) == epoch
             )
@@ -39,9 +39,9 @@ def test_a_lost_acknowledgement_is_sent_again_before_anything_is_served(tmp_path
 
 def test_a_slow_release_cannot_erase_the_lease_that_follows_it(tmp_path, monkeypatch):
     async def scenario(vault):
-        manifest, go_on, release = vault.add_policy("billing"), threading.Event(), vault.custody.release
-        monkeypatch.setattr(vault.custody, "release", lambda *given: go_on.wait(10) and release(*given))
-        leases = Leases(vault.custody, "0" * 16, 60, lambda _: None)
+        manifest, go_on, release = vault.add_policy("billing"), threading.Event(), vault.custody.drop_leases
+        monkeypatch.setattr(vault.custody, "drop_leases", lambda *given: go_on.wait(10) and release(*given))
+        leases = KekLeases(vault.custody, "0" * 16, 60, lambda _: None)
         leases.keep_only({manifest.key_id})
         await leases.get(manifest)
         leases.keep_only(set())
@@ -49,7 +49,7 @@ def test_a_slow_release_cannot_erase_the_lease_that_follows_it(tmp_path, monkeyp
         again = asyncio.create_task(leases.get(manifest))
         await asyncio.wait([again], timeout=0.3)
         go_on.set()
-        assert leases.is_held(await again)
+        assert leases.is_live(await again)
         await asyncio.sleep(0.2)
         assert vault.custody.lease_remaining(manifest, [place.store for place in manifest.placements]) > 0
         await leases.close()

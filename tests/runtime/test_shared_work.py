@@ -29,9 +29,9 @@ def test_a_look_up_never_gets_the_answer_of_a_read_that_began_before_it(catalog)
 
     async def scenario():
         threaded = ThreadedCatalog(catalog)
-        first = threaded.look_up(query, {"bad"})
+        first = threaded.read_batched(query, {"bad"})
         await asyncio.to_thread(begun.wait, 60)
-        given_up, *later = [threaded.look_up(query, {name}) for name in "abc"]
+        given_up, *later = [threaded.read_batched(query, {name}) for name in "abc"]
         given_up.cancel()
         may_end.set()
         with pytest.raises(Unavailable):

@@ -4,7 +4,7 @@ import weakref
 import pytest
 
 from cpod.salesforce import exposure_cache
-from cpod.salesforce.exposure_cache import sources_of_field
+from cpod.salesforce.exposure_cache import cached_protected_sources
 from cpod.salesforce.schema import SchemaNeeded
 from tests.support.soql_org import Covered, Org, schema
 
@@ -16,16 +16,16 @@ def bill():
 
 def test_a_field_is_traced_once(bill, monkeypatch):
     covered, org = Covered("Payer__c.Alias__c"), Org(bill, schema("Payer__c", "Alias__c"))
-    first = sources_of_field(bill, "copy__c", covered, org)
+    first = cached_protected_sources(bill, "copy__c", covered, org)
     monkeypatch.delattr(exposure_cache, "protected_sources")
-    assert sources_of_field(bill, "copy__c", covered, org) == first == {("payer__c", "alias__c")}
+    assert cached_protected_sources(bill, "copy__c", covered, org) == first == {("payer__c", "alias__c")}
 
 
 def test_new_policies_are_obeyed_and_old_ones_let_go(bill):
     org, covered = Org(bill, schema("Payer__c", "Alias__c SSN__c")), Covered("Payer__c.SSN__c")
-    assert not sources_of_field(bill, "copy__c", covered, org)
+    assert not cached_protected_sources(bill, "copy__c", covered, org)
     covered = Covered("Payer__c.Alias__c")
-    assert sources_of_field(bill, "copy__c", covered, org)
+    assert cached_protected_sources(bill, "copy__c", covered, org)
     old, covered = weakref.ref(covered), None
     gc.collect()
     assert old() is None
@@ -34,9 +34,9 @@ def test_new_policies_are_obeyed_and_old_ones_let_go(bill):
 @pytest.mark.parametrize("before", [[], [schema("Payer__c", "Alias__c SSN__c")]])
 def test_a_new_describe_of_another_object_is_obeyed(bill, before):
     covered = Covered("Payer__c.SSN__c")
-    assert not sources_of_field(bill, "copy__c", covered, Org(bill, *before))
+    assert not cached_protected_sources(bill, "copy__c", covered, Org(bill, *before))
     after = schema("Payer__c", "SSN__c", formulas={"Alias__c": "SSN__c"})
-    assert sources_of_field(bill, "copy__c", covered, Org(bill, after)) == {("payer__c", "ssn__c")}
+    assert cached_protected_sources(bill, "copy__c", covered, Org(bill, after)) == {("payer__c", "ssn__c")}
 
 
 def test_a_describe_that_has_expired_is_asked_for_again(bill):
@@ -45,6 +45,6 @@ def test_a_describe_that_has_expired_is_asked_for_again(bill):
             raise SchemaNeeded(object_name)
 
     covered = Covered("Payer__c.SSN__c")
-    sources_of_field(bill, "copy__c", covered, Org(bill))
+    cached_protected_sources(bill, "copy__c", covered, Org(bill))
     with pytest.raises(SchemaNeeded):
-        sources_of_field(bill, "copy__c", covered, Forgetful())
+        cached_protected_sources(bill, "copy__c", covered, Forgetful())

@@ -61,5 +61,7 @@ def test_a_file_survives_a_rewrite_of_its_record(content):
         b'--B\r\nContent-Disposition: form-data; name="entity";\r\n\r\n{}\r\n--B--'
     ) % content
     kind = "multipart/form-data; boundary=B"
-    again = multipart.parse(kind, multipart.parse(kind, body).dump(b"[]", "application/json"))
+    again = multipart.read_record_upload(
+        kind, multipart.read_record_upload(kind, body).dump(b"[]", "application/json")
+    )
     assert (again.file.content, again.record.content) == (content, b"[]")

@@ -7,10 +7,10 @@ import pytest
 from cpod.errors import CpodError
 from cpod.policy import Policy, parse_policies
 from cpod.policy.changes import plan_update
-from cpod.policy.times import contract_end, duration, stamp
+from cpod.policy.times import contract_end, format_utc, parse_duration
 from cpod.proxy.protect.encryption_plan import is_marker
 from cpod.state import lifecycle
-from cpod.state.lifecycle import Dates, Life
+from cpod.state.lifecycle import PolicyLifecycle, ScheduleDates
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
 DAY, WEEK = timedelta(days=1), timedelta(days=7)
@@ -31,7 +31,7 @@ def policy(extra="", options="{}"):
     ],
 )
 def test_a_date_runs_through_its_day_in_utc_quoted_or_not(written, end):
-    assert stamp(contract_end(policy(f"expires: {written}").expires)) == end
+    assert format_utc(contract_end(policy(f"expires: {written}").expires)) == end
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_today_is_not_past_and_a_stored_policy_outlives_its_date():
     soon = datetime.now(UTC) + timedelta(minutes=5)
     stored = policy(f"expires: {soon.date()}").model_copy(update={"expires": "2020-01-01"})
     assert Policy.from_json(stored.to_json()) == stored
-    assert duration(stored.wait) == WEEK
+    assert parse_duration(stored.wait) == WEEK
 
 
 def test_a_mask_is_known_after_the_policy_has_changed_it():
@@ -73,30 +73,35 @@ def test_a_mask_is_known_after_the_policy_has_changed_it():
 
 
 def test_cancel_goes_back_to_what_was_before():
-    active = lifecycle.follow_contract(Life("p", WEEK, NOW + 30 * DAY), NOW)
-    assert active.dates == Dates("expiry", NOW + 30 * DAY, NOW + 37 * DAY)
+    active = lifecycle.apply_contract(PolicyLifecycle("p", WEEK, NOW + 30 * DAY), NOW)
+    assert active.dates == ScheduleDates("expiry", NOW + 30 * DAY, NOW + 37 * DAY)
     for before in (active, lifecycle.suspend(active, NOW)):
-        scheduled = lifecycle.schedule(before, NOW + DAY, None)
+        scheduled = lifecycle.schedule_revocation(before, NOW + DAY, None)
         assert scheduled.dates.destroy_at == NOW + 8 * DAY
-        assert lifecycle.schedule(scheduled, NOW + 2 * DAY, None) == scheduled
+        assert lifecycle.schedule_revocation(scheduled, NOW + 2 * DAY, None) == scheduled
         with pytest.raises(CpodError, match="cpod cancel p"):
             lifecycle.resume(scheduled, NOW)
-        assert lifecycle.cancel(scheduled, NOW + 2 * DAY) == before
+        assert lifecycle.cancel_revocation(scheduled, NOW + 2 * DAY) == before
 
 
 def test_only_an_extension_brings_back_an_expired_policy():
-    life = lifecycle.follow_contract(Life("p", WEEK, NOW), NOW - DAY)
-    for decide in (lifecycle.resume, lifecycle.cancel):
+    life = lifecycle.apply_contract(PolicyLifecycle("p", WEEK, NOW), NOW - DAY)
+    for decide in (lifecycle.resume, lifecycle.cancel_revocation):
         with pytest.raises(CpodError, match="later date"):
             decide(life, NOW + DAY)
 
 
 def test_no_sequence_of_commands_shortens_a_wait_or_outlasts_the_contract():
     rng = random.Random(4)
-    commands = [lifecycle.suspend, lifecycle.resume, lifecycle.cancel, partial(lifecycle.schedule, wait=None)]
+    commands = [
+        lifecycle.suspend,
+        lifecycle.resume,
+        lifecycle.cancel_revocation,
+        partial(lifecycle.schedule_revocation, wait=None),
+    ]
     for _ in range(300):
         end = NOW + rng.randint(1, 20) * DAY
-        now, life = NOW, lifecycle.follow_contract(Life("p", WEEK, end), NOW)
+        now, life = NOW, lifecycle.apply_contract(PolicyLifecycle("p", WEEK, end), NOW)
         while (now := now + rng.randint(0, 2) * DAY) < life.dates.destroy_at:
             try:
                 life = rng.choice(commands)(life, now)
@@ -104,5 +109,5 @@ def test_no_sequence_of_commands_shortens_a_wait_or_outlasts_the_contract():
                 continue
             assert life.dates.suspend_at + WEEK <= life.dates.destroy_at <= end + WEEK
             assert (life.dates.suspend_at <= now) == (
-                life.on_hold or life.dates.reason == "revocation" or end <= now
+                life.is_suspended or life.dates.reason == "revocation" or end <= now
             )

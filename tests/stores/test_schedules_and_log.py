@@ -3,9 +3,9 @@ from contextlib import closing
 
 import pytest
 
-from cpod.stores.cluster import KeyDestroyed, KeyRetired, Standing
+from cpod.stores.cluster import KeyDestroyed, KeyRetired, LeaseStatus
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.protocol.formats import Checkpoint, Order, Term
+from cpod_keystore.protocol.formats import Checkpoint, DestructionSchedule, Order
 from cpod_keystore.protocol.merkle import leaf_hash, root_of
 from cpod_keystore.protocol.statements import now, time_of
 from cpod_keystore.protocol.store import StoreError
@@ -24,7 +24,7 @@ def vault(tmp_path):
 
 
 def checkpoint(vault, hashes):
-    return vault.custody.deployment.sign(
+    return vault.custody.identity.sign(
         Checkpoint(size=len(hashes), root=root_of(hashes).hex(), signed_at=now())
     )
 
@@ -34,7 +34,7 @@ def witness(vault, hashes):
 
 
 def schedule(vault, manifest):
-    term = Term(
+    term = DestructionSchedule(
         policy_id=manifest.policy_id,
         sequence=100,
         reason="expiry",
@@ -42,8 +42,8 @@ def schedule(vault, manifest):
         destroy_at=time_of(time.time() + DAY),
         issued_at=now(),
     )
-    term = vault.custody.deployment.sign(term)
-    return term, vault.custody.set_term(term, [manifest])
+    term = vault.custody.identity.sign(term)
+    return term, vault.custody.set_schedule(term, [manifest])
 
 
 def expire_at(vault, *numbers):
@@ -55,7 +55,7 @@ def rotate_away(vault, manifest):
     order = Order(
         policy_id=manifest.policy_id, reason="rotation", manifests=(manifest.digest(),), ordered_at=now()
     )
-    vault.custody.destroy(manifest, vault.custody.deployment.sign(order))
+    vault.custody.destroy(manifest, vault.custody.identity.sign(order))
 
 
 def standing(vault, manifest):
@@ -67,17 +67,17 @@ def test_an_expiry_is_a_deletion_only_once_enough_stores_have_acted(vault):
     with vault.stores_down(5):
         term, answers = schedule(vault, manifest)
     assert answers.failures.keys() == {"store-5"}
-    assert vault.custody.terms([manifest.policy_id, "none"]) == {
+    assert vault.custody.schedules_by_policy([manifest.policy_id, "none"]) == {
         manifest.policy_id: dict.fromkeys(STORES - {"store-5"}, term),
         "none": {},
     }
     expire_at(vault, 1, 2)
-    receipts = vault.custody.receipts(manifest)
+    receipts = vault.custody.fetch_receipts(manifest)
     assert (receipts.results.keys(), receipts.failures) == ({"store-1", "store-2"}, {})
     assert vault.custody.leases_ended(manifest, STORES).results.keys() == receipts.results.keys()
-    assert standing(vault, manifest) == Standing.LEASED
+    assert standing(vault, manifest) == LeaseStatus.LEASED
     expire_at(vault, 3)
-    assert standing(vault, manifest) == Standing.DESTROYED
+    assert standing(vault, manifest) == LeaseStatus.DESTROYED
     with pytest.raises(KeyDestroyed):
         vault.custody.acquire(manifest, "proxy", 5)
     found = vault.custody.challenge(manifest, "nonce").results
@@ -92,27 +92,27 @@ def test_a_rotation_is_never_a_deletion_even_after_two_stores_expired_the_key(va
     rotate_away(vault, manifest)
     with pytest.raises(KeyRetired, match="older than a rotation"):
         vault.custody.acquire(manifest, "proxy", 5)
-    assert standing(vault, manifest) == Standing.UNAVAILABLE
+    assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
 
 
 def test_clocks_tell_by_how_much_a_store_is_ahead(vault, monkeypatch):
     monkeypatch.setattr(
         FolderStore, "clock", lambda store: time.time() + DAY * (store.identity().id == "store-2")
     )
-    skews = vault.custody.clocks().results
+    skews = vault.custody.clock_skews().results
     assert [round(skews[store] / DAY, 2) for store in sorted(STORES)] == [0, 1, 0, 0, 0]
     monkeypatch.setattr(FolderStore, "clock", lambda _: float("nan"))
-    assert vault.custody.clocks().failures.keys() == STORES
+    assert vault.custody.clock_skews().failures.keys() == STORES
 
 
 def test_stores_countersign_extensions_and_prefixes_and_catch_up(vault):
-    assert vault.custody.witnessed().results == {store: [] for store in STORES}
+    assert vault.custody.witnessed_logs().results == {store: [] for store in STORES}
     assert witness(vault, LOG[:3]).results.keys() == STORES
     with vault.stores_down(1):
         witness(vault, LOG[:5])
     for size in (9, 4, 0):
         assert witness(vault, LOG[:size]).results.keys() == STORES
-    assert vault.custody.witnessed().results == dict.fromkeys(STORES, LOG)
+    assert vault.custody.witnessed_logs().results == dict.fromkeys(STORES, LOG)
 
 
 @pytest.mark.parametrize("size", [3, 5, 9])
@@ -124,7 +124,7 @@ def test_a_rewritten_log_is_refused_however_it_is_sent(vault, size):
     for start in range(-1, size + 1):
         with pytest.raises(StoreError, match=r"differs|must run"):
             store.witness(checkpoint(vault, forked).to_dict(), start, [leaf.hex() for leaf in forked[start:]])
-    assert vault.custody.witnessed().results == dict.fromkeys(STORES, LOG[:5])
+    assert vault.custody.witnessed_logs().results == dict.fromkeys(STORES, LOG[:5])
 
 
 def test_a_strangers_checkpoint_an_edited_log_and_a_lost_log_count_for_nothing(vault):
@@ -133,7 +133,7 @@ def test_a_strangers_checkpoint_an_edited_log_and_a_lost_log_count_for_nothing(v
     file = vault.folder(1) / "witnessed.json"
     file.write_text(file.read_text().replace(LOG[1].hex(), LOG[8].hex()))
     (vault.folder(2) / "witnessed.json").unlink()
-    assert vault.custody.witnessed().failures.keys() == {"store-1", "store-2"}
+    assert vault.custody.witnessed_logs().failures.keys() == {"store-1", "store-2"}
     assert witness(vault, LOG).failures.keys() == {"store-1", "store-2"}
 
 
@@ -154,16 +154,14 @@ def test_a_replayed_statement_is_that_stores_failure(vault, monkeypatch):
     for answers in (
         vault.custody.challenge(manifest, "old"),
         vault.custody.leases_ended(manifest, STORES),
-        vault.custody.receipts(manifest),
+        vault.custody.fetch_receipts(manifest),
         witness(vault, []),
     ):
         assert answers.results.keys() == {"store-1"}
 
 
 def test_embedded_clocks_have_no_say_once_there_is_a_custodian(vault, monkeypatch):
-    trust = vault.custody.deployment.trust()
+    trust = vault.custody.identity.trust()
     stores = (*trust.stores[:4], trust.stores[4].model_copy(update={"zone": "eu"}))
-    monkeypatch.setattr(
-        vault.custody.deployment, "trust", lambda: trust.model_copy(update={"stores": stores})
-    )
-    assert vault.custody.clocks().results.keys() == {"store-5"}
+    monkeypatch.setattr(vault.custody.identity, "trust", lambda: trust.model_copy(update={"stores": stores}))
+    assert vault.custody.clock_skews().results.keys() == {"store-5"}

@@ -12,15 +12,15 @@ from cpod.proof.limits import limits_of
 from cpod.proof.verifier import verify
 from cpod_keystore.protocol.formats import (
     Checkpoint,
+    DestructionSchedule,
     LeasesEnded,
     Manifest,
     Order,
     Placement,
     Receipt,
     StoreIdentity,
-    Term,
 )
-from cpod_keystore.protocol.merkle import Tree, leaf_hash
+from cpod_keystore.protocol.merkle import MerkleTree, leaf_hash
 from cpod_keystore.protocol.statements import public_hex
 
 BILLING = Coverage(object="Billing__c", fields=("CardNumber__c", "SSN__c"), records=12840)
@@ -79,7 +79,7 @@ def certified(
             order = Order(**ours, reason="rotation", manifests=(manifest.digest(),), ordered_at=next(times))
         else:
             now = next(times)
-            order = Term(
+            order = DestructionSchedule(
                 **ours, sequence=1, reason="expiry", suspend_at=now, destroy_at=next(times), issued_at=now
             )
         events.append(logged(order))
@@ -113,7 +113,7 @@ def certified(
         completion = Completion(**ours, customer=customer, manifests=tuple(digests), coverage=coverage)
         subject = {"completion": logged(completion), "successor": None}
 
-    tree = Tree(leaf_hash(statement.to_json().encode()) for statement, _ in log)
+    tree = MerkleTree(leaf_hash(statement.to_json().encode()) for statement, _ in log)
     for statement, entry in log:
         entry |= {"entry": statement.to_dict(), "path": [node.hex() for node in tree.path(entry["position"])]}
     checkpoint = Checkpoint(size=tree.size, root=tree.root.hex(), signed_at=next(times)).signed(deployment)

@@ -12,8 +12,8 @@ from cpod.catalog.policies import add_policy, get_policy
 from cpod.crypto.kek import Kek
 from cpod.home import Home
 from cpod.policy import Policy
-from cpod.state.versions import Applied
-from cpod.stores.cluster import Custody
+from cpod.state.versions import AppliedPolicy
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 from tests.support.catalogs import default_catalog
 
@@ -34,7 +34,7 @@ class Vault:
         )
         self.home = Home.open(path)
         self.catalog = Catalog.create(self.home.catalog_url)
-        self.custody = Custody.create(self.home)
+        self.custody = StoreCluster.create(self.home)
         self.keys_made = 0
 
     def close(self):
@@ -51,8 +51,8 @@ class Vault:
         """As `apply` would have, which changes only a policy that is signed."""
         with self.catalog.write() as db:
             row = get_policy(db, name)
-            entry = Applied(policy_id=row.id, document=row.document, applied_at=now())
-            audit_log.append(db, row.id, self.custody.deployment.sign(entry))
+            entry = AppliedPolicy(policy_id=row.id, document=row.document, applied_at=now())
+            audit_log.append(db, row.id, self.custody.identity.sign(entry))
 
     def add_generation(self, name, k=3, n=5):
         self.keys_made += 1

@@ -23,10 +23,10 @@ from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.runtime.blind_index import find_candidates
-from cpod.runtime.decrypt import Opener, Tally
-from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.decrypt import DecryptCounts, Decryptor
+from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 OBJECT, ORIGIN = "a__c", "a__c.b__c"
 POLICY = "policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}\n"
@@ -60,7 +60,7 @@ def quick_keys():
 @contextmanager
 def at_each_step(act):
     """Calls `act` before each commit, and halfway through and after each placing or destruction of a key."""
-    write, place, destroy = Catalog.write, Custody.place, Custody.destroy
+    write, place, destroy = Catalog.write, StoreCluster.place, StoreCluster.destroy
 
     @contextmanager
     def stepping_write(self):
@@ -86,7 +86,7 @@ def at_each_step(act):
 
     with (
         mock.patch.object(Catalog, "write", stepping_write),
-        mock.patch.multiple(Custody, place=stepping(place), destroy=stepping(destroy)),
+        mock.patch.multiple(StoreCluster, place=stepping(place), destroy=stepping(destroy)),
     ):
         yield
 
@@ -130,9 +130,9 @@ class World:
 
     async def put(self, keys, values, *, bound=True):
         """Odd records are held in the catalog. Returns the bindings."""
-        view = await keys.view()
+        view = await keys.snapshot()
         sealed = {
-            record_id: Value(
+            record_id: ValueToEncrypt(
                 RecordKey(view.by_name["p"], OBJECT, record_id if bound else None),
                 ORIGIN,
                 text,
@@ -141,18 +141,20 @@ class World:
             )
             for record_id, text in values.items()
         }
-        await seal(keys, view, list(sealed.values()))
+        await encrypt_values(keys, view, list(sealed.values()))
         for record_id, value in sealed.items():
             self.upstream[record_id] = value.token
             self.history[value.token] = (record_id, value.text)
         return [value.key.binding(record_id) for record_id, value in sealed.items()]
 
     async def get(self, keys):
-        values = await Opener(keys).open([token.encode() for token in self.upstream.values()], Tally())
+        values = await Decryptor(keys).decrypt(
+            [token.encode() for token in self.upstream.values()], DecryptCounts()
+        )
         return {key: value and value.decode() for key, value in zip(self.upstream, values, strict=True)}
 
     async def find(self, keys, text):
-        found = await find_candidates(keys, await keys.view(), ORIGIN, [text], 1000, case_sensitive=False)
+        found = await find_candidates(keys, await keys.snapshot(), ORIGIN, [text], 1000, case_sensitive=False)
         matching = {each.token for each in found.by_value[text]}
         return {record_id for record_id, token in self.upstream.items() if token in matching}
 
@@ -167,17 +169,17 @@ class World:
 
     def bind(self, bindings):
         with Catalog.open(self.home.catalog_url) as catalog, catalog.write() as db:
-            records.bind(db, bindings)
+            records.bind_keys(db, bindings)
 
     def ask(self, query, *arguments):
         with Catalog.open(self.home.catalog_url) as catalog, catalog.read() as db:
             return query(db, *arguments)
 
     def erase(self, *numbers, now=False):
-        return erasure.request(self.home, "A__c", map(record, numbers), now=now)
+        return erasure.erase_records(self.home, "A__c", map(record, numbers), now=now)
 
     def rotate(self):
-        return rotation.rotate(self.home, "p")
+        return rotation.rotate_key(self.home, "p")
 
     def copy_catalog(self):
         file = self.folder / f"copy-{len(self.copies)}.db"
@@ -193,7 +195,7 @@ class World:
     def live_keks(self):
         """Every key that the stores can still put together, whether or not the catalog knows it."""
         keks = []
-        with Custody.open(self.home) as custody:
+        with StoreCluster.open(self.home) as custody:
             policy_id = self.ask(lambda db: db.exec_driver_sql("SELECT id FROM policies").scalar())
             for manifest in custody.placed_manifests([policy_id]):
                 with suppress(CpodError):
@@ -225,7 +227,7 @@ class World:
                 key_ref = token.encode()[tokens.KEY_REF]
                 for key in filter(None, (page.key(key_ref) for page in pages if page.id == page_of(key_ref))):
                     with suppress(tokens.InvalidToken):
-                        value = tokens.unseal(AESSIV(key), tokens.Origin.named(ORIGIN), token.encode())
+                        value = tokens.decrypt(AESSIV(key), tokens.Origin.named(ORIGIN), token.encode())
                         opened.add((record_id, value.decode()))
         confirmed = dict.fromkeys(guesses, 0)
         for key in (

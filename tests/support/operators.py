@@ -2,23 +2,23 @@
 
 from cpod.auth import operators
 from cpod.auth.operators import changes, files
-from cpod.auth.operators.keyfile import Cost, KeyFile, Secrets
+from cpod.auth.operators.keyfile import Argon2Cost, KeyFile, OperatorSecrets
 from cpod.catalog import Catalog
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.statements import now
 
-CHEAP = Cost(memory_kib=128, passes=1, lanes=1)
+CHEAP = Argon2Cost(memory_kib=128, passes=1, lanes=1)
 PASSPHRASE = "correct horse battery staple"
 
 
 def make_key(path, name, secrets=None):
     """Writes a key file under PASSPHRASE. Returns the operator's keys and the recovery key."""
-    secrets = secrets or Secrets.generate(totp=False)
+    secrets = secrets or OperatorSecrets.generate(totp=False)
     file, recovery_key = KeyFile.lock(name, secrets, PASSPHRASE, CHEAP)
     path.parent.mkdir(exist_ok=True)
     files.save_key(path, file)
-    return secrets.keys(name), recovery_key
+    return secrets.derive_keys(name), recovery_key
 
 
 class Team:
@@ -28,10 +28,10 @@ class Team:
         self.home = home
         self.keys = {name: make_key(self.key_file(name), name)[0] for name in names}
         listed = tuple(changes.operator_of(self.keys[name].card()) for name in sorted(names))
-        with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
             self.deployment_key = custody.public_key
             first = Roster(sequence=1, previous=None, m=m, operators=listed)
-            self.roster = operators.enact(catalog, custody, first).roster
+            self.roster = operators.publish_roster(catalog, custody, first).roster
 
     def __getitem__(self, name):
         return self.keys[name]

@@ -9,13 +9,13 @@ from cpod.admin.policies.apply import store_policy
 from cpod.admin.rotation import rotate as rotation
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import get_policy
 from cpod.config import Config
 from cpod.home import Home
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from tests.support.catalogs import default_catalog
 from tests.support.erasure import World
 from tests.support.operators import Team
@@ -26,16 +26,16 @@ SEALED = "access: {sealed: true, read: [{role: billing}]}\n"
 @contextmanager
 def editing(home):
     """The catalog and the deployment key, and no credential."""
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.write() as db:
             yield db, custody
-            epoch = publish(db)
+            epoch = publish_epoch(db)
         wait_for_proxies(catalog, epoch)
 
 
 def add_token(home, name, role):
     with editing(home) as (db, custody):
-        return client_tokens.create(db, custody, name, {"role": role})[1]
+        return client_tokens.create_client_token(db, custody, name, {"role": role})[1]
 
 
 def forge_access(home, name, **access):
@@ -48,9 +48,11 @@ def forge_access(home, name, **access):
 
 
 def approve_all(home, team, *names):
-    for pending in approving.list_pending(home):
+    for pending in approving.list_pending_requests(home):
         request = pending.request
-        approving.add(home, request.subject, [team.approval(name, request.statement) for name in names])
+        approving.add_approvals(
+            home, request.subject, [team.approval(name, request.statement) for name in names]
+        )
 
 
 class SealedWorld(World):
@@ -62,31 +64,31 @@ class SealedWorld(World):
         )
         self.home = Home.open(folder / "home")
         self.team = Team(self.home, m=2, names=("ann", "bob"))
-        self.ann = self.team["ann"].holder_key
+        self.ann = self.team["ann"].recipient_key
         self.apply(access)
 
     def token(self, name, role="billing"):
-        return client_tokens.holder_key_of(add_token(self.home, name, role))
+        return client_tokens.recipient_key_of(add_token(self.home, name, role))
 
     def revoke_token(self, name):
         with editing(self.home) as (db, custody):
-            client_tokens.revoke(db, custody, name)
+            client_tokens.revoke_client_tokens(db, custody, name)
 
     def sync(self, agrees=lambda _: True):
-        return sync_recipients.reconcile(self.home, self.ann, agrees)
+        return sync_recipients.sync_sealed_policies(self.home, self.ann, agrees)
 
     def manifest(self):
         return manifest_of(self.ask(get_policy, "p"))
 
     def holders(self):
-        (standing,) = sync_recipients.survey(self.home)
-        return sorted(holder.name for holder in standing.holders)
+        (standing,) = sync_recipients.list_sealed_policies(self.home)
+        return sorted(holder.name for holder in standing.recipients)
 
     def approve(self):
         approve_all(self.home, self.team, "ann", "bob")
 
     def rotate(self):
-        return rotation.rotate(self.home, "p", holder_key=self.ann)
+        return rotation.rotate_key(self.home, "p", recipient_key=self.ann)
 
     async def unlock(self, keys, holder_key):
         return await keys.unlock((await keys.follow()).by_name["p"], holder_key)

@@ -4,7 +4,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from cpod_keystore import disk
 from cpod_keystore.folder import FolderStore
-from cpod_keystore.protocol.formats import Manifest, Order, Placement, Receipt, Term, commitment_to
+from cpod_keystore.protocol.formats import (
+    DestructionSchedule,
+    Manifest,
+    Order,
+    Placement,
+    Receipt,
+    commitment_to,
+)
 from cpod_keystore.protocol.statements import public_hex, time_of
 
 KEY = "ab" * 32
@@ -16,7 +23,7 @@ DEPLOYMENT, STRANGER = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate(
 def term(sequence, destroy_in, issued_in=0, policy_id="p"):
     """Times are seconds after START."""
     destroy_at = destroy_in and time_of(START + destroy_in)
-    return Term(
+    return DestructionSchedule(
         policy_id=policy_id,
         sequence=sequence,
         reason=destroy_at and "expiry",

@@ -14,9 +14,9 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore import cli
-from cpod_keystore.data_dir import Premises
+from cpod_keystore.data_dir import DataDir
 from cpod_keystore.folder import FolderStore
 from tests.support.forked import Forked, take_over
 
@@ -33,7 +33,7 @@ def reserved_address():
 class StoreProcess:
     def __init__(self, folder):
         self.folder = folder
-        self.premises = Premises(folder)
+        self.premises = DataDir(folder)
         self.id = self.premises.card.store.id
         self.log = folder.with_suffix(".log")
         self.process = None
@@ -84,13 +84,13 @@ class StoreProcess:
 
 @contextmanager
 def custodians(folder, home, n=5, zones=None):
-    deployment = Deployment(home)
+    deployment = DeploymentIdentity(home)
     invitation = deployment.invite("proxy")
     with ExitStack() as cleanup:
         stores = []
         for number, zone in enumerate(zones or [f"zone-{number + 1}" for number in range(n)], 1):
             name, address = f"custodian-{number}", cleanup.enter_context(reserved_address())
-            Premises.create(folder / name, invitation, name=name, zone=zone, address=address)
+            DataDir.create(folder / name, invitation, name=name, zone=zone, address=address)
             stores.append(StoreProcess(folder / name))
             cleanup.callback(stores[-1].kill)
             stores[-1].launch()
@@ -119,5 +119,5 @@ class _FallibleStore(FolderStore):
 def become_store(arguments, *state):
     take_over("cpod-keystore", arguments, *state)
     folder = Path(arguments[0])
-    premises = Premises(folder)
+    premises = DataDir(folder)
     cli.run(premises, _FallibleStore(folder), premises.card.address)

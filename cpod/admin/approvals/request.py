@@ -8,7 +8,7 @@ from pydantic import Field
 
 from cpod.errors import CpodError
 from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
-from cpod_keystore.protocol.formats import Manifest, Order, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Time, now, public_hex
 
 LIFETIME_SECONDS = 3 * 86400
@@ -38,13 +38,15 @@ class Erase(Approvable):
     first: tuple[str, ...]  # The first few, as "object id".
 
 
-Matter = Order | Term | Roster | Unprotect | Erase
+ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase
 
 
-class Request(Document):
+class ApprovalRequest(Document):
     type: Literal["cpod/approval-request/v1"] = "cpod/approval-request/v1"
     deployment_key: Hex32
-    statement: Annotated[Matter, Field(discriminator="type")]  # Unsigned, with the approvals so far.
+    statement: Annotated[
+        ApprovableStatement, Field(discriminator="type")
+    ]  # Unsigned, with the approvals so far.
     roster: Roster
     manifests: tuple[Manifest, ...]  # They give names to the statement's digests and policy id.
     filed_at: Time
@@ -63,7 +65,7 @@ class Request(Document):
         return sorted(approvers(self.roster, self.statement, self.deployment_key))
 
     @property
-    def missing(self) -> int:
+    def missing_approvals(self) -> int:
         return max(0, self.roster.m - len(self.approvers))
 
     @property
@@ -92,7 +94,7 @@ class Request(Document):
         return self.with_approvals([approval.signed(key)])
 
 
-def describe(request: Request) -> list[str]:
+def describe_request(request: ApprovalRequest) -> list[str]:
     """Says what a signature would allow, from the subject alone. Raises if the rest does not fit it."""
     statement, key = request.statement, request.deployment_key
     if not all(part.is_signed_by(key) for part in (request.roster, *request.manifests)):
@@ -112,7 +114,7 @@ def describe(request: Request) -> list[str]:
     if [policy_id for _, policy_id in names] != [statement.policy_id]:
         raise _tampered("its manifests are not those of the policy that it concerns")
     policy = f"{request.manifests[0].policy} ({statement.policy_id})"
-    if isinstance(statement, Term):
+    if isinstance(statement, DestructionSchedule):
         return [
             f"DESTROY every key of {policy} at {statement.destroy_at}, for {statement.reason}.",
             f"Its values are hidden from {statement.suspend_at}, and unreadable for good after destruction.",

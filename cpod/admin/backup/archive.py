@@ -15,7 +15,7 @@ from sqlalchemy import Connection
 from cpod.catalog import Catalog, dump
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore import disk
 from cpod_keystore.protocol.formats import Manifest
 from cpod_keystore.protocol.statements import (
@@ -24,7 +24,7 @@ from cpod_keystore.protocol.statements import (
     Document,
     Hex32,
     Label,
-    Malformed,
+    MalformedDocument,
     Statement,
     Time,
     now,
@@ -42,7 +42,7 @@ class TableDump(Document):
     sha256: Hex32
 
 
-class Contents(Statement):
+class BackupContents(Statement):
     type: Literal["cpod/backup/v1"] = "cpod/backup/v1"
     created_at: Time
     revision: Label
@@ -54,7 +54,7 @@ def make_backup(home: Home, out: Path | None = None) -> Path:
 
     `out` is a new file or an existing folder. By default it is the configured folder.
     """
-    deployment, created_at = Deployment(home.path), now()
+    deployment, created_at = DeploymentIdentity(home.path), now()
     if out is None:
         out = home.config.backups
         out.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -79,21 +79,24 @@ def make_backup(home: Home, out: Path | None = None) -> Path:
     return out
 
 
-def rotation_file(home: Home, new: Manifest) -> Path:
+def rotation_backup_path(home: Home, new: Manifest) -> Path:
     """Where the rotation to a key saves its backup. Retries keep the name, which the operator was told."""
     return home.config.backups / f"{new.created_at.replace(':', '')}-rotation-{new.key_id[:16]}{SUFFIX}"
 
 
-def verify_backup(home: Home, file: Path) -> Contents:
+def verify_backup(home: Home, file: Path) -> BackupContents:
     """Reads every byte, and checks it against the deployment's signature."""
     with _verified(home, file) as (_, contents):
         return contents
 
 
-def unpack_backup(home: Home, file: Path, url: str) -> Contents:
+def unpack_backup(home: Home, file: Path, url: str) -> BackupContents:
     """Builds a new catalog at `url`, with the schema that the backup had. Opening it migrates it."""
-    with _verified(home, file) as (archive, contents), Catalog.founding(url, contents.revision) as db:
-        tables = dump.emptied_tables(db)
+    with (
+        _verified(home, file) as (archive, contents),
+        Catalog.first_transaction(url, contents.revision) as db,
+    ):
+        tables = dump.clear_tables(db)
         for saved in contents.tables:
             with archive.open(_member(saved.name)) as lines:
                 dump.load_rows(db, tables[saved.name], saved.columns, lines)
@@ -104,10 +107,10 @@ def _member(table: str) -> str:
     return f"{table}.jsonl"
 
 
-def _write(db: Connection, file: IO[bytes], deployment: Deployment, created_at: str) -> None:
+def _write(db: Connection, file: IO[bytes], deployment: DeploymentIdentity, created_at: str) -> None:
     tables = []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for table in dump.tables_in(db):
+        for table in dump.reflect_tables(db):
             digest, size = hashlib.sha256(), 0
             with archive.open(_member(table.name), "w", force_zip64=True) as member:
                 for lines in dump.dump_rows(db, table):
@@ -117,23 +120,23 @@ def _write(db: Connection, file: IO[bytes], deployment: Deployment, created_at: 
             tables.append(
                 TableDump(name=str(table.name), columns=columns, size=size, sha256=digest.hexdigest())
             )
-        contents = Contents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
+        contents = BackupContents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
         archive.writestr(_CONTENTS, deployment.sign(contents).to_json())
 
 
 @contextmanager
-def _verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, Contents]]:
-    deployment_key = Deployment(home.path).trust().deployment_key
+def _verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupContents]]:
+    deployment_key = DeploymentIdentity(home.path).trust().deployment_key
     with path.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
             with archive.open(_CONTENTS) as member:
-                contents = Contents.from_json(member.read(MAX_DOCUMENT_BYTES + 1))
+                contents = BackupContents.from_json(member.read(MAX_DOCUMENT_BYTES + 1))
             if not contents.is_signed_by(deployment_key):
                 raise CpodError(f"{path} belongs to another deployment, or was edited. Check --home.")
             for table in contents.tables:
                 _check_member(archive, table)
-        except Malformed:
+        except MalformedDocument:
             raise CpodError(f"{path} is damaged, or was made by a newer cpod. Try another backup.") from None
         except _DAMAGE:
             raise CpodError(f"{path} is damaged, or is not a cpod backup. Try another one.") from None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cpod.catalog import Catalog, dump, replace_sqlite
-from cpod.catalog.errors import Moved
+from cpod.catalog.errors import CatalogMoved
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.files.textfile import read_text, write_private
@@ -14,12 +14,12 @@ from cpod.home import CONFIG_NAME, Home
 
 
 @dataclass(frozen=True, slots=True)
-class Move:
+class MoveResult:
     old_file: Path
     rows: dict[str, int] | None  # By table. None if an earlier run had copied them.
 
 
-def move_catalog(home: Home, url: str) -> Move:
+def move_catalog(home: Home, url: str) -> MoveResult:
     if home.postgres_url:
         raise CpodError(
             f"The catalog is in PostgreSQL already, at {home.postgres_url}. For another database, "
@@ -29,7 +29,7 @@ def move_catalog(home: Home, url: str) -> Move:
     settings = _with_catalog(read_text(file), url)
     try:
         Catalog.open(home.catalog_url).close()
-    except Moved as moved:
+    except CatalogMoved as moved:
         if moved.url != url:
             raise
         Catalog.open(url).close()
@@ -43,15 +43,15 @@ def move_catalog(home: Home, url: str) -> Move:
             f"The catalog has moved, but {file} cannot be written: {error.strerror}. "
             f"Set `catalog: {url}` in it."
         ) from None
-    return Move(home.catalog_file, rows)
+    return MoveResult(home.catalog_file, rows)
 
 
 def _copy_and_retire(home: Home, url: str) -> dict[str, int]:
     commits = replace_sqlite.commits_while_idle(home.catalog_file)
-    with ExitStack() as until_committed, Catalog.founding(url) as target:
+    with ExitStack() as until_committed, Catalog.first_transaction(url) as target:
         with Catalog.open(home.catalog_url) as old, old.read() as source:
             rows = dump.copy_all(source, target)
-        until_committed.enter_context(replace_sqlite.retiring(home.catalog_file, commits, url))
+        until_committed.enter_context(replace_sqlite.marked_as_moved(home.catalog_file, commits, url))
     return rows
 
 

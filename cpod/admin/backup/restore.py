@@ -11,20 +11,20 @@ from sqlalchemy import Connection
 
 from cpod.admin.backup import restore_checks
 from cpod.admin.backup.archive import make_backup, unpack_backup
-from cpod.admin.backup.restore_checks import Findings
+from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
-from cpod.catalog.errors import Moved, NoCatalog
+from cpod.catalog.errors import CatalogMoved, NoCatalog
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 
 @dataclass(frozen=True, slots=True)
-class Restore:
+class StagedRestore:
     created_at: str
-    findings: Findings
+    findings: RestoreFindings
     _home: Home
     _staged: Path
     _commits: int | None
@@ -38,7 +38,7 @@ class Restore:
             raise CpodError("Nothing was replaced. To restore in spite of these losses, add --force.")
         if url := self._home.postgres_url:
             return self._refill(url)
-        return replace_sqlite.swap(self._home.catalog_file, self._staged, self._commits)
+        return replace_sqlite.replace_file(self._home.catalog_file, self._staged, self._commits)
 
     def _refill(self, url: str) -> Path | None:
         kept = None
@@ -46,23 +46,23 @@ class Restore:
             kept = replace_sqlite.folder_for_replaced(self._home.path)
             make_backup(self._home, kept)
         with Catalog.open(_url_of(self._staged)) as restored:
-            replace_postgres.refill(url, restored, self._commits)
+            replace_postgres.replace_contents(url, restored, self._commits)
         return kept
 
 
 @contextmanager
-def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Restore]:
+def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[StagedRestore]:
     """Only a dry run may go on while proxies run: they would keep using pages that the backup lacks."""
     file = home.catalog_file
     if not dry_run:
         _commits_while_idle(home)
     with tempfile.TemporaryDirectory(prefix=".restoring-", dir=file.parent) as folder:
-        staged, found = Path(folder) / file.name, Findings()
+        staged, found = Path(folder) / file.name, RestoreFindings()
         url = _url_of(staged)
         contents = unpack_backup(home, backup, url)
-        with Catalog.open(url) as restored, Custody.open(home) as custody:
+        with Catalog.open(url) as restored, StoreCluster.open(home) as custody:
             with restored.read() as db:
-                restore_checks.ask_stores(db, custody, found)
+                restore_checks.compare_with_stores(db, custody, found)
             _open_once(home)
             commits = None if dry_run else _commits_while_idle(home)
             is_compared = _compare_with_live(home, restored, found, contents.created_at)
@@ -70,7 +70,7 @@ def prepared(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[Res
                 approvals.remove_all(db)  # They may have been rejected since.
                 if not is_compared:
                     _revoke_tokens(db, custody, found)
-        yield Restore(contents.created_at, found, home, staged, commits, dry_run)
+        yield StagedRestore(contents.created_at, found, home, staged, commits, dry_run)
 
 
 def _url_of(file: Path) -> str:
@@ -83,11 +83,11 @@ def _commits_while_idle(home: Home) -> int | None:
     return replace_sqlite.commits_while_idle(home.catalog_file)
 
 
-def _revoke_tokens(db: Connection, custody: Custody, found: Findings) -> None:
+def _revoke_tokens(db: Connection, custody: StoreCluster, found: RestoreFindings) -> None:
     """Nothing says which of the backup's tokens have been revoked since."""
     if live := client_tokens.live_clients(db, custody.public_key):
         for client in live:
-            client_tokens.revoke(db, custody, client.id)
+            client_tokens.revoke_client_tokens(db, custody, client.id)
         found.notes.append(
             f"Client tokens that may have been revoked since, and so are now: {len(live)}. "
             "Make new ones with `cpod token create`."
@@ -106,14 +106,14 @@ def _open_live(home: Home) -> Catalog:
     return Catalog.open(home.catalog_url)
 
 
-def _compare_with_live(home: Home, restored: Catalog, found: Findings, since: str) -> bool:
-    compared = Findings()
+def _compare_with_live(home: Home, restored: Catalog, found: RestoreFindings, since: str) -> bool:
+    compared = RestoreFindings()
     try:
         with _open_live(home) as live, live.read() as old, restored.write() as new:
             restore_checks.carry_over(old, new, compared)
     except (CpodError, ValueError) as error:
         # A catalog that is elsewhere, or out of reach, is not lost: what it has closed must stay closed.
-        if isinstance(error, Moved) or (home.postgres_url and not isinstance(error, NoCatalog)):
+        if isinstance(error, CatalogMoved) or (home.postgres_url and not isinstance(error, NoCatalog)):
             raise
         found.notes.append(
             f"The present catalog is missing or damaged, so cpod cannot tell what has changed since {since}. "

@@ -8,8 +8,8 @@ from cpod.admin.generations import list_generations
 from cpod.auth import client_tokens
 from cpod.catalog import epochs, events
 from cpod.catalog.carry_over import carry_epoch_and_org, carry_erasures, count_missing_rows
-from cpod.catalog.policies import PolicyRow, State, list_policies, update_policy
-from cpod.stores.cluster import Custody, Holding
+from cpod.catalog.policies import PolicyRow, PolicyState, list_policies, update_policy
+from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest
 
 _LOSSES = {
@@ -21,13 +21,13 @@ _LOSSES = {
 
 
 @dataclass(slots=True)
-class Findings:
+class RestoreFindings:
     killed: list[str] = field(default_factory=list)  # Policies whose key in the backup a rotation destroyed.
     losses: list[str] = field(default_factory=list)  # Any of these stops a restore that is not forced.
     notes: list[str] = field(default_factory=list)
 
 
-def ask_stores(restored: Connection, custody: Custody, found: Findings) -> None:
+def compare_with_stores(restored: Connection, custody: StoreCluster, found: RestoreFindings) -> None:
     policies = [policy for policy in list_policies(restored) if not policy.state.is_ended]
     placed = custody.placed_manifests([policy.id for policy in policies])
     for policy in policies:
@@ -35,13 +35,13 @@ def ask_stores(restored: Connection, custody: Custody, found: Findings) -> None:
         newer = [m for m in placed if m.policy_id == policy.id and m.generation > known[-1].generation]
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         _judge_key(custody, current, bool(newer), found)
-    witnessed = max(map(len, custody.witnessed().results.values()), default=0)
+    witnessed = max(map(len, custody.witnessed_logs().results.values()), default=0)
     if (later := witnessed - events.count(restored)) > 0:
         found.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
 
-def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Findings) -> None:
-    receipts = list(custody.receipts(key).results.values())
+def _judge_key(custody: StoreCluster, key: Manifest, has_successor: bool, found: RestoreFindings) -> None:
+    receipts = list(custody.fetch_receipts(key).results.values())
     if len(receipts) >= key.receipts_needed:
         if any(receipt.order.reason == "rotation" for receipt in receipts):
             found.killed.append(key.policy)
@@ -51,7 +51,7 @@ def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Find
             )
         else:
             found.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
-    elif (holding := list(custody.survey(key).values()).count(Holding.HELD)) < key.k:
+    elif (holding := list(custody.fragment_states(key).values()).count(FragmentState.PRESENT)) < key.k:
         found.losses.append(
             f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and {holding} are "
             "within reach. Bring the stores back to find out."
@@ -60,7 +60,7 @@ def _judge_key(custody: Custody, key: Manifest, has_successor: bool, found: Find
         found.losses.append(f"The stores hold a newer key of policy {key.policy}, which the backup lacks.")
 
 
-def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
+def carry_over(live: Connection, restored: Connection, found: RestoreFindings) -> None:
     """Repeats in `restored` whatever has closed data since the backup, and counts what cannot be carried."""
     carry_epoch_and_org(live, restored)
     earlier = {policy.id: policy for policy in list_policies(restored)}
@@ -68,13 +68,15 @@ def carry_over(live: Connection, restored: Connection, found: Findings) -> None:
         _carry_policy(restored, earlier.get(policy.id), policy, found)
     if count := carry_erasures(live, restored):
         found.notes.append(f"Records erased since the backup: {count}. They stay erased.")
-    client_tokens.carry_over(live, restored)
-    epochs.publish(restored)
+    client_tokens.copy_to_restored(live, restored)
+    epochs.publish_epoch(restored)
     missing = count_missing_rows(live, restored)._asdict()
     found.losses += [_LOSSES[kind].format(count) for kind, count in missing.items() if count]
 
 
-def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, found: Findings) -> None:
+def _carry_policy(
+    restored: Connection, then: PolicyRow | None, now: PolicyRow, found: RestoreFindings
+) -> None:
     if then is None:
         found.losses.append(
             f"Policy {now.name} is not in the backup. Its values would be unreadable, and its fields would "
@@ -87,14 +89,14 @@ def _carry_policy(restored: Connection, then: PolicyRow | None, now: PolicyRow, 
             "the clear until it is applied again."
         )
     if (
-        now.state is State.ACTIVE
+        now.state is PolicyState.ACTIVE
         or then.state.is_ended
         or (then.state, then.on_hold) == (now.state, now.on_hold)
     ):
         return
     if now.state.is_ended:
         # A row is no authority to destroy a key. Only the stores' receipts can show that it is gone.
-        update_policy(restored, now.id, state=State.SUSPENDED, on_hold=True)
+        update_policy(restored, now.id, state=PolicyState.SUSPENDED, on_hold=True)
         found.notes.append(f"Policy {now.name} was revoked since. It is closed; revoke it again for a proof.")
     else:
         lifecycle = {"state": now.state, "on_hold": now.on_hold, "term": now.term, "next_term": now.next_term}

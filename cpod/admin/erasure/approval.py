@@ -3,46 +3,48 @@
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import Desk, Pending
+from cpod.admin.approvals.queue import ApprovalQueue, PendingRequest
 from cpod.admin.approvals.request import Erase
 from cpod.catalog import Catalog, erasures
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import list_policies
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 
-def ask(catalog: Catalog, custody: Custody) -> list[Pending]:
+def request_approvals(catalog: Catalog, custody: StoreCluster) -> list[PendingRequest]:
     """A request for each undecided erasure. One that has lapsed is filed again."""
     with catalog.read() as db:
-        if not undecided(db):
+        if not list_awaiting_approval(db):
             return []
-    desk, asked = Desk(catalog, custody), []
+    desk, asked = ApprovalQueue(catalog, custody), []
     with catalog.write() as db:
         rows = {row.id: row for row in list_policies(db)}
-        for policy_id, epoch in undecided(db):
-            statement = approval_queue.erase(db, rows[policy_id], epoch)
+        for policy_id, epoch in list_awaiting_approval(db):
+            statement = approval_queue.erase_statement(db, rows[policy_id], epoch)
             noun = "record" if statement.records == 1 else "records"
             summary = f"Erase {statement.records:,} {noun} of {statement.policy} for good"
-            asked.append(desk.ask(db, statement, summary))
+            asked.append(desk.submit(db, statement, summary))
     return [pending for pending in asked if pending]
 
 
-def undecided(db: Connection) -> list[tuple[str, int]]:
+def list_awaiting_approval(db: Connection) -> list[tuple[str, int]]:
     """The policy id and epoch of each erasure that waits, for live policies."""
-    waiting = erasures.undecided(db)
+    waiting = erasures.list_unapproved(db)
     live = {row.id for row in list_policies(db) if not row.state.is_ended} if waiting else set()
     return [(policy_id, epoch) for policy_id, epoch in waiting if policy_id in live]
 
 
-def decide(catalog: Catalog, desk: Desk, subject: str, *, is_approved: bool) -> None:
+def record_decision(catalog: Catalog, desk: ApprovalQueue, subject: str, *, is_approved: bool) -> None:
     """Hands the keys to the next rotation, or opens them again. Returns once every proxy knows."""
     with catalog.write() as db:
         pending = desk.find(db, subject)
         statement = pending.request.statement
         assert isinstance(statement, Erase)  # noqa: S101 - the subject covers the type
         if is_approved:
-            approval_queue.check([pending])
-        (erasures.confirm if is_approved else erasures.reopen)(db, statement.policy_id, statement.epoch)
-        approval_queue.close(db, pending)
-        epoch = publish(db)
+            approval_queue.raise_if_unapproved([pending])
+        (erasures.approve_erasure if is_approved else erasures.cancel_erasure)(
+            db, statement.policy_id, statement.epoch
+        )
+        approval_queue.close_request(db, pending)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)

@@ -6,101 +6,101 @@ from dataclasses import dataclass, field
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
-from cpod.admin.approvals.queue import Pending
+from cpod.admin.approvals.queue import PendingRequest
 from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.rotation import retire
-from cpod.admin.rotation.rotate import Outcome, rotate
+from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.auth import recipients
 from cpod.catalog import Catalog, bulk, erasures, rotations
-from cpod.catalog.batches import Paced
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.batches import PacedCatalog
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 
 _IDS_PER_COMMIT = 1000
 
 
 @dataclass(slots=True)
-class Request:
+class ErasureResult:
     """What an erasure covers. Ids have 15 characters."""
 
     object_name: str
     records: list[str] = field(default_factory=list)  # Those with a key that was still open.
-    already: list[str] = field(default_factory=list)  # Erased before, and not written since.
+    already_erased: list[str] = field(default_factory=list)  # Erased before, and not written since.
     unknown: list[str] = field(default_factory=list)  # cpod has bound no key to these.
     keys: int = 0
     policies: set[str] = field(default_factory=set)
     unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may yet bind keys to them.
     salts: dict[str, str] = field(default_factory=dict)  # With its id, a salt finds a record in the log.
-    rotations: list[Outcome] = field(default_factory=list)
-    waiting: list[Pending] = field(default_factory=list)  # With operators: what makes it final.
+    rotations: list[RotationResult] = field(default_factory=list)
+    waiting: list[PendingRequest] = field(default_factory=list)  # With operators: what makes it final.
 
 
-def preview(home: Home, object_name: str, record_ids: Iterable[str]) -> Request:
+def preview_erasure(home: Home, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
     """Changes nothing. It has the salts of the records that are erased already."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         found, names = _start(db, object_name)
         for batch in _batches(_short_ids(record_ids)):
             _sort_out(db, batch, found, names)
-        found.salts = erasures.salts(db, found.object_name, found.already)
+        found.salts = erasures.salts_of_records(db, found.object_name, found.already_erased)
     return found
 
 
-def request(
+def erase_records(
     home: Home,
     object_name: str,
     record_ids: Iterable[str],
     *,
     now: bool = False,
-    holder_key: X25519PrivateKey | None = None,
-) -> Request:
+    recipient_key: X25519PrivateKey | None = None,
+) -> ErasureResult:
     """On return no proxy opens the records' values. With `now`, their policies have been rotated too.
 
     With operators, no rotation drops the keys until they approve, and a rejection opens them again.
     Unknown ids are remembered as well, in case a write that is under way has yet to bind its key.
     """
     wanted = _short_ids(record_ids)
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        has_operators = bool(custody.deployment.known_chain())
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        has_operators = bool(custody.identity.known_chain())
         with catalog.read() as db:
             found, names = _start(db, object_name)
         if not wanted:
             return found
-        paced = Paced(catalog)
+        paced = PacedCatalog(catalog)
         for batch in _batches(wanted):
             with paced.write() as db:
                 _sort_out(db, batch, found, names)
                 erasures.erase_records(db, found.object_name, batch, has_operators=has_operators)
-                found.salts |= erasures.salts(db, found.object_name, batch)
+                found.salts |= erasures.salts_of_records(db, found.object_name, batch)
                 # Only the last batch publishes, since each epoch restarts the requests that are under way.
-                epoch = publish(db) if batch[-1] == wanted[-1] else 0
+                epoch = publish_epoch(db) if batch[-1] == wanted[-1] else 0
         wait_for_proxies(catalog, epoch)
-        asked = erasure_approval.ask(catalog, custody)
+        asked = erasure_approval.request_approvals(catalog, custody)
     found.waiting = [one for one in asked if names.get(one.request.policy_id or "") in found.policies]
     if now and not found.waiting:
-        found.rotations = rotate_each(home, found.policies, holder_key)
+        found.rotations = rotate_each(home, found.policies, recipient_key)
     return found
 
 
-def pending(db: Connection) -> dict[str, int]:
+def count_pending_erasures(db: Connection) -> dict[str, int]:
     """How many erased records await operators or a rotation, by policy id."""
     counts = {}
     for policy in _live(db):
-        if count := erasures.count_records_after(db, policy.id, rotations.settled_epoch(db, policy.id)):
+        if count := erasures.count_records_after(db, policy.id, rotations.last_rotated_epoch(db, policy.id)):
             counts[policy.id] = count
     return counts
 
 
 def is_due(db: Connection) -> bool:
-    return bool(_due(db) or erasure_approval.undecided(db))
+    return bool(_due(db) or erasure_approval.list_awaiting_approval(db))
 
 
-def run_due(home: Home, holder_key: X25519PrivateKey | None = None) -> list[Outcome]:
+def run_due_rotations(home: Home, recipient_key: X25519PrivateKey | None = None) -> list[RotationResult]:
     """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another.
 
     Without a holder's key, a sealed policy's outcome says that it waits for an operator. So does one
@@ -108,26 +108,30 @@ def run_due(home: Home, holder_key: X25519PrivateKey | None = None) -> list[Outc
     """
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         names, by_id = _due(db), {row.id: row.name for row in _live(db)}
-    outcomes = rotate_each(home, names, holder_key)
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        asked = {str(one): one.request.policy_id for one in erasure_approval.ask(catalog, custody)}
-    return outcomes + [Outcome(by_id[its], obstacle=text) for text, its in asked.items() if its in by_id]
+    outcomes = rotate_each(home, names, recipient_key)
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        asked = {
+            str(one): one.request.policy_id for one in erasure_approval.request_approvals(catalog, custody)
+        }
+    return outcomes + [RotationResult(by_id[its], error=text) for text, its in asked.items() if its in by_id]
 
 
-def sealed_among(home: Home, names: Iterable[str]) -> list[str]:
+def filter_sealed_policies(home: Home, names: Iterable[str]) -> list[str]:
     """Those of the policies whose rotation needs a holder."""
     wanted = set(names)
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         return [row.name for row in _live(db) if row.name in wanted and manifest_of(row).access_key]
 
 
-def rotate_each(home: Home, names: Iterable[str], holder_key: X25519PrivateKey | None) -> list[Outcome]:
+def rotate_each(
+    home: Home, names: Iterable[str], recipient_key: X25519PrivateKey | None
+) -> list[RotationResult]:
     outcomes = []
     for name in sorted(names):
         try:
-            outcomes.append(rotate(home, name, only_if_due=True, holder_key=holder_key))
+            outcomes.append(rotate_key(home, name, only_if_due=True, recipient_key=recipient_key))
         except (CpodError, OSError) as error:
-            outcomes.append(Outcome(name, obstacle=str(error)))
+            outcomes.append(RotationResult(name, error=str(error)))
     return outcomes
 
 
@@ -139,8 +143,8 @@ def _due(db: Connection) -> list[str]:
     return [
         policy.name
         for policy in _live(db)
-        if rotations.unfinished(db, policy.id)
-        or retire.has_pending(db, policy.id)
+        if rotations.unfinished_rotation(db, policy.id)
+        or retire.has_pending_erasures(db, policy.id)
         or recipients.wants_rotation(db, policy.key_id or "")
     ]
 
@@ -159,25 +163,25 @@ def _batches(ids: list[str]) -> Iterator[list[str]]:
     return (ids[start : start + _IDS_PER_COMMIT] for start in range(0, len(ids), _IDS_PER_COMMIT))
 
 
-def _start(db: Connection, object_name: str) -> tuple[Request, dict[str, str]]:
+def _start(db: Connection, object_name: str) -> tuple[ErasureResult, dict[str, str]]:
     """An empty request, and the names of live policies by id."""
     objects = {name for policy in list_policies(db) for name in Policy.from_json(policy.document).objects}
     name = object_name.lower()
     if name not in map(str.lower, objects):
         known = ", ".join(sorted(objects)) or "none"
         raise CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
-    return Request(name, unsettled_jobs=bulk.unsettled_jobs(db, name)), {
+    return ErasureResult(name, unsettled_jobs=bulk.jobs_with_unbound_keys(db, name)), {
         row.id: row.name for row in _live(db)
     }
 
 
-def _sort_out(db: Connection, batch: list[str], found: Request, names: dict[str, str]) -> None:
-    keys = erasures.keys_of(db, found.object_name, batch)
-    gone = erasures.among(db, [key_ref for key_ref, *_ in keys])
+def _sort_out(db: Connection, batch: list[str], found: ErasureResult, names: dict[str, str]) -> None:
+    keys = erasures.keys_of_records(db, found.object_name, batch)
+    gone = erasures.erased_among(db, [key_ref for key_ref, *_ in keys])
     known = {record_id for _, record_id, _, _ in keys}
     still_open = {record_id for key_ref, record_id, _, _ in keys if key_ref not in gone}
     found.records += sorted(still_open)
-    found.already += sorted(known - still_open)
+    found.already_erased += sorted(known - still_open)
     found.unknown += [record_id for record_id in batch if record_id not in known]
     found.keys += len(keys) - len(gone)
     found.policies |= {names[policy_id] for _, _, policy_id, _ in keys if policy_id in names}

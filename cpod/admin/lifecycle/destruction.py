@@ -9,8 +9,8 @@ from sqlalchemy import Connection
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog
 from cpod.errors import Unavailable
-from cpod.stores.cluster import Custody
-from cpod.stores.quorum import Answers
+from cpod.stores.cluster import StoreCluster
+from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order, Receipt
 from cpod_keystore.protocol.store import NO_FRAGMENT
 
@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True, slots=True)
-class KeyOutcome:
+class KeyDestruction:
     manifest: Manifest
     signed: tuple[str, ...]  # Stores whose receipt is in the log.
     failures: dict[str, str]  # Why other stores gave none in this run.
@@ -34,14 +34,14 @@ class KeyOutcome:
         return [store for store, reason in self.failures.items() if NO_FRAGMENT in reason]
 
     @property
-    def is_beyond_proof(self) -> bool:
+    def is_unprovable(self) -> bool:
         return len(self.lost) >= self.manifest.k
 
     @property
-    def obstacle(self) -> str | None:
+    def error(self) -> str | None:
         """None once the log shows that nobody can hold the key."""
         needed = self.manifest.receipts_needed
-        if self.is_beyond_proof:
+        if self.is_unprovable:
             return (
                 f"It takes {needed} receipts, and there are {len(self.signed)}. There will never be enough, "
                 f"because {', '.join(self.lost)} had lost their fragments. Copies of those would still make "
@@ -59,24 +59,24 @@ class KeyOutcome:
 
 
 def destroy_generations(
-    catalog: Catalog, custody: Custody, manifests: Sequence[Manifest], order: Order
-) -> list[KeyOutcome]:
+    catalog: Catalog, custody: StoreCluster, manifests: Sequence[Manifest], order: Order
+) -> list[KeyDestruction]:
     """Destroys the fragments, waits out the leases and logs both. The caller logs the order."""
     keys = [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in manifests]
-    return [end_leases(catalog, custody, key) for key in keys]
+    return [wait_for_leases(catalog, custody, key) for key in keys]
 
 
-def chase(catalog: Catalog, custody: Custody, manifest: Manifest) -> KeyOutcome:
+def forward_receipts(catalog: Catalog, custody: StoreCluster, manifest: Manifest) -> KeyDestruction:
     """Shows late stores the receipts of a key that is beyond recovery. That needs no order or operator."""
     with catalog.read() as db:
         receipts = list(logged_receipts(db, custody, manifest).values())
-    answers: Answers[Receipt] = Answers({}, {})
+    answers: StoreAnswers[Receipt] = StoreAnswers({}, {})
     if len(receipts) < manifest.n:
-        answers = custody.chase(manifest, receipts)
+        answers = custody.catch_up(manifest, receipts)
     return log_receipts(catalog, custody, manifest, answers)
 
 
-def logged_receipts(db: Connection, custody: Custody, manifest: Manifest) -> dict[int, Receipt]:
+def logged_receipts(db: Connection, custody: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
     """The log's valid receipts for a generation, by position."""
     return {
         position: receipt
@@ -86,8 +86,8 @@ def logged_receipts(db: Connection, custody: Custody, manifest: Manifest) -> dic
 
 
 def log_receipts(
-    catalog: Catalog, custody: Custody, manifest: Manifest, answers: Answers[Receipt]
-) -> KeyOutcome:
+    catalog: Catalog, custody: StoreCluster, manifest: Manifest, answers: StoreAnswers[Receipt]
+) -> KeyDestruction:
     with catalog.write() as db:
         signed = {receipt.store for receipt in logged_receipts(db, custody, manifest).values()}
         for store_id in sorted(answers.results.keys() - signed):
@@ -95,16 +95,16 @@ def log_receipts(
             signed.add(store_id)
         ended = _lease_signers(db, manifest)
     failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
-    return KeyOutcome(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
+    return KeyDestruction(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
 
 
-def end_leases(catalog: Catalog, custody: Custody, key: KeyOutcome) -> KeyOutcome:
+def wait_for_leases(catalog: Catalog, custody: StoreCluster, key: KeyDestruction) -> KeyDestruction:
     """Waits until nobody can hold a destroyed key, and logs the stores' word for that."""
     manifest, silent = key.manifest, sorted({*key.signed} - {*key.leases_ended})
     if not (key.is_destroyed and silent):
         return key
     try:
-        while key.obstacle and (remaining := custody.lease_remaining(manifest, key.signed)):
+        while key.error and (remaining := custody.lease_remaining(manifest, key.signed)):
             time.sleep(min(remaining, _POLL_SECONDS))
     except Unavailable:
         return key

@@ -7,41 +7,41 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import Desk, Pending, Sequel
+from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
 from cpod.audit import log as audit_log
 from cpod.catalog.policies import PolicyRow
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import approvers
 from cpod_keystore.protocol.formats import Manifest, Order
 from cpod_keystore.protocol.statements import now
 
 
 @dataclass(frozen=True, slots=True)
-class Draft:
+class PreparedOrder:
     order: Order
-    asked: Pending | None
+    pending: PendingRequest | None
     filed_under: str
 
 
-def draft(
+def prepare_order(
     db: Connection,
-    custody: Custody,
-    desk: Desk,
+    custody: StoreCluster,
+    desk: ApprovalQueue,
     row: PolicyRow,
     reason: Literal["revocation", "rotation"],
     manifests: Sequence[Manifest],
     *,
-    are_strays: bool = False,
-    sequel: Sequel | None = None,
-) -> Draft:
+    unrecorded: bool = False,
+    on_approval: OnApproval | None = None,
+) -> PreparedOrder:
     """Files a request, unless there are no operators or the log has an order that the stores still take."""
     # Strays are filed apart: a proof covers one unbroken chain of generations, and they are not links of it.
-    filed_under = f"{row.id}/unrecorded" if are_strays else row.id
+    filed_under = f"{row.id}/unrecorded" if unrecorded else row.id
     order = Order(
         policy_id=row.id,
         reason=reason,
         manifests=tuple(manifest.digest() for manifest in manifests),
-        sequence=approval_queue.sequence_of(row),
+        sequence=approval_queue.schedule_sequence(row),
         ordered_at=now(),
     )
     for earlier in audit_log.entries(db, filed_under, Order).values():
@@ -52,19 +52,21 @@ def draft(
                 and len(approvers(desk.roster, earlier, custody.public_key)) >= desk.roster.m
             )
         ):
-            return Draft(earlier, None, filed_under)
-    if are_strays:
+            return PreparedOrder(earlier, None, filed_under)
+    if unrecorded:
         summary = f"Destroy keys of {row.name} that the catalog never recorded"
     else:
         summary = f"Destroy {row.name} now" if reason == "revocation" else f"Finish rotating {row.name}"
-    return Draft(order, desk.ask(db, order, summary, manifests=manifests, sequel=sequel), filed_under)
+    return PreparedOrder(
+        order, desk.submit(db, order, summary, manifests=manifests, on_approval=on_approval), filed_under
+    )
 
 
-def issue(db: Connection, custody: Custody, drafted: Draft) -> Order:
+def issue_order(db: Connection, custody: StoreCluster, drafted: PreparedOrder) -> Order:
     """Raises ApprovalNeeded, so call it in a later transaction than `draft`."""
-    order = custody.deployment.sign(approval_queue.granted(drafted.order, drafted.asked))
+    order = custody.identity.sign(approval_queue.with_approvals(drafted.order, drafted.pending))
     if order not in audit_log.entries(db, drafted.filed_under, Order).values():
         audit_log.append(db, drafted.filed_under, order)
-    if drafted.asked:
-        approval_queue.close(db, drafted.asked)
+    if drafted.pending:
+        approval_queue.close_request(db, drafted.pending)
     return order

@@ -11,18 +11,24 @@ from datetime import timedelta
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import ApprovalNeeded, Desk, Sequel
+from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
 from cpod.admin.generations import list_generations, record_generation
 from cpod.admin.lifecycle import orders, schedules, transitions
-from cpod.admin.lifecycle.destruction import KeyOutcome, chase, end_leases, log_receipts, logged_receipts
+from cpod.admin.lifecycle.destruction import (
+    KeyDestruction,
+    forward_receipts,
+    log_receipts,
+    logged_receipts,
+    wait_for_leases,
+)
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import (
     PolicyRow,
-    State,
+    PolicyState,
     count_records,
     get_policy,
     list_policies,
@@ -31,41 +37,51 @@ from cpod.catalog.policies import (
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.policy import Policy
-from cpod.policy.times import stamp
+from cpod.policy.times import format_utc
 from cpod.proof.formats import Completion, Coverage
 from cpod.state import lifecycle
-from cpod.stores.cluster import Custody, Holding
+from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest
 from cpod_keystore.protocol.statements import now
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class RevocationResult:
     policy: str
-    keys: tuple[KeyOutcome, ...]
-    obstacle: str | None  # Why the policy is still `revoking`.
+    keys: tuple[KeyDestruction, ...]
+    error: str | None  # Why the policy is still `revoking`.
 
     @property
-    def state(self) -> State:
-        return State.REVOKING if self.obstacle else State.DESTROYED
+    def state(self) -> PolicyState:
+        return PolicyState.REVOKING if self.error else PolicyState.DESTROYED
 
 
 @dataclass(frozen=True, slots=True)
-class Preview:
+class RevocationPreview:
     policy: str
-    state: State
+    state: PolicyState
     destroy_at: str | None  # None is at once.
     coverage: tuple[Coverage, ...]
 
 
-def preview(catalog: Catalog, name: str, wait: timedelta | None, *, at_once: bool) -> Preview:
+def preview_revocation(
+    catalog: Catalog, name: str, wait: timedelta | None, *, at_once: bool
+) -> RevocationPreview:
     with catalog.read() as db:
         row, moment = get_policy(db, name), schedules.clock()
-        due = None if at_once else lifecycle.schedule(lifecycle.Life.of(row), moment, wait).dates.destroy_at
-        return Preview(name, lifecycle.state_at(row, moment), stamp(due) if due else None, coverage(db, row))
+        due = (
+            None
+            if at_once
+            else lifecycle.schedule_revocation(
+                lifecycle.PolicyLifecycle.from_row(row), moment, wait
+            ).dates.destroy_at
+        )
+        return RevocationPreview(
+            name, lifecycle.state_at(row, moment), format_utc(due) if due else None, coverage(db, row)
+        )
 
 
-def policies_of(catalog: Catalog, customer: str, *, with_ended: bool = True) -> list[str]:
+def list_customer_policies(catalog: Catalog, customer: str, *, with_ended: bool = True) -> list[str]:
     """The names of the policies of a customer and its sub-accounts."""
     with catalog.read() as db:
         owners = {row: Policy.from_json(row.document).customer for row in list_policies(db)}
@@ -78,11 +94,11 @@ def policies_of(catalog: Catalog, customer: str, *, with_ended: bool = True) -> 
     return names
 
 
-def end_tokens(home: Home, customer: str) -> None:
+def end_customer_tokens(home: Home, customer: str) -> None:
     """Ties the customer's tokens to its policies. The revocation that follows tells the proxies."""
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody, catalog.write() as db:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.write() as db:
         client_tokens.end_for_customer(db, custody, customer)
-        publish(db)
+        publish_epoch(db)
 
 
 def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
@@ -94,14 +110,14 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
     )
 
 
-def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Outcome]:
+def revoke(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> list[RevocationResult]:
     """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others.
 
     Until operators have approved all of them, it suspends them and raises ApprovalNeeded.
     """
     with catalog.read() as db:
         policies = [get_policy(db, name) for name in names]
-    desk = Desk(catalog, custody)
+    desk = ApprovalQueue(catalog, custody)
     held = _suspend(catalog, custody, names) if desk.roster else []
     placed = _placed(custody, policies)
     with catalog.write() as db:
@@ -109,22 +125,29 @@ def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Out
         for name in names:
             policy = get_policy(db, name)
             keys = _generations(db, custody, policy, placed)
-            earlier = approval_queue.revocations(db, policy.id)
-            sequel = Sequel(placed_hold=name in held or any(one.sequel.placed_hold for one in earlier))
-            drafts[name] = keys, orders.draft(db, custody, desk, policy, "revocation", keys, sequel=sequel)
-    approval_queue.check(drafted.asked for _, drafted in drafts.values())
+            earlier = approval_queue.list_revocation_requests(db, policy.id)
+            sequel = OnApproval(
+                placed_hold=name in held or any(one.on_approval.placed_hold for one in earlier)
+            )
+            drafts[name] = (
+                keys,
+                orders.prepare_order(db, custody, desk, policy, "revocation", keys, on_approval=sequel),
+            )
+    approval_queue.raise_if_unapproved(drafted.pending for _, drafted in drafts.values())
     with catalog.write() as db:
         ordered = []
         for name, (keys, drafted) in drafts.items():
             policy = get_policy(db, name)
-            if drafted.asked and approval_queue.sequence_of(policy) != drafted.order.sequence:
+            if drafted.pending and approval_queue.schedule_sequence(policy) != drafted.order.sequence:
                 raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
-            ordered.append((_generations(db, custody, policy, placed), orders.issue(db, custody, drafted)))
+            ordered.append(
+                (_generations(db, custody, policy, placed), orders.issue_order(db, custody, drafted))
+            )
             if ordered[-1][0] != keys:
                 raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
             if not policy.state.is_ended:
-                update_policy(db, policy.id, state=State.REVOKING)
-        publish(db)
+                update_policy(db, policy.id, state=PolicyState.REVOKING)
+        publish_epoch(db)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
     destroyed = [
         [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in keys]
@@ -133,7 +156,7 @@ def revoke(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[Out
     return _conclude(catalog, custody, desk, dict(zip(names, destroyed, strict=True)))
 
 
-def finish(catalog: Catalog, custody: Custody, name: str) -> Outcome:
+def finish_revocation(catalog: Catalog, custody: StoreCluster, name: str) -> RevocationResult:
     """For a policy that has ended. Collects the receipts, and orders only if a store has yet to sign."""
     with catalog.read() as db:
         policy = get_policy(db, name)
@@ -142,38 +165,38 @@ def finish(catalog: Catalog, custody: Custody, name: str) -> Outcome:
     placed = _placed(custody, [policy])
     with catalog.write() as db:
         manifests = _generations(db, custody, get_policy(db, name), placed)
-    keys = [log_receipts(catalog, custody, key, custody.receipts(key)) for key in manifests]
-    desk = Desk(catalog, custody)
+    keys = [log_receipts(catalog, custody, key, custody.fetch_receipts(key)) for key in manifests]
+    desk = ApprovalQueue(catalog, custody)
     if desk.roster and all(key.is_destroyed for key in keys):
-        keys = [chase(catalog, custody, key.manifest) for key in keys]
+        keys = [forward_receipts(catalog, custody, key.manifest) for key in keys]
     elif any(len(key.signed) < key.manifest.n for key in keys):
         return revoke(catalog, custody, [name])[0]
     return _conclude(catalog, custody, desk, {name: keys})[0]
 
 
-def _suspend(catalog: Catalog, custody: Custody, names: Sequence[str]) -> list[str]:
+def _suspend(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> list[str]:
     """Returns the policies that were active."""
-    transitions.catch_up(catalog, custody, names)
+    transitions.catch_up_with_stores(catalog, custody, names)
     with catalog.read() as db:
-        active = [name for name in names if get_policy(db, name).state is State.ACTIVE]
+        active = [name for name in names if get_policy(db, name).state is PolicyState.ACTIVE]
     if active:
         transitions.change(catalog, custody, active, lifecycle.suspend)
     return active
 
 
-def _placed(custody: Custody, policies: Sequence[PolicyRow]) -> list[Manifest]:
+def _placed(custody: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
     """The generations at the stores, but for any that a crash left with too few fragments to be a key."""
     known = {policy.key_id for policy in policies}
     return [
         key
         for key in custody.placed_manifests([policy.id for policy in policies])
         if key.key_id in known
-        or list(custody.survey(key).values()).count(Holding.MISSING) < key.receipts_needed
+        or list(custody.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
     ]
 
 
 def _generations(
-    db: Connection, custody: Custody, policy: PolicyRow, placed: Sequence[Manifest]
+    db: Connection, custody: StoreCluster, policy: PolicyRow, placed: Sequence[Manifest]
 ) -> list[Manifest]:
     """The catalog's generations and their successors at the stores, which a restored catalog lacks."""
     manifests = list_generations(db, custody, policy)
@@ -191,13 +214,16 @@ def _generations(
 
 
 def _conclude(
-    catalog: Catalog, custody: Custody, desk: Desk, destroyed: Mapping[str, list[KeyOutcome]]
-) -> list[Outcome]:
+    catalog: Catalog,
+    custody: StoreCluster,
+    desk: ApprovalQueue,
+    destroyed: Mapping[str, list[KeyDestruction]],
+) -> list[RevocationResult]:
     outcomes, strays = [], {}
     for name, receipted in destroyed.items():
         strays[name] = _destroy_strays(catalog, custody, desk, [key.manifest for key in receipted])
-        keys = tuple(end_leases(catalog, custody, key) for key in receipted)
-        obstacles = [key.obstacle for key in keys] + [
+        keys = tuple(wait_for_leases(catalog, custody, key) for key in receipted)
+        obstacles = [key.error for key in keys] + [
             f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
             for key, left in strays[name].items()
             if left >= key.k
@@ -209,10 +235,12 @@ def _conclude(
                 f"A rotation replaced generation {keys[-1].manifest.generation}, and no store within reach "
                 "knows its successor, which may be alive."
             )
-        outcomes.append(Outcome(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None))
+        outcomes.append(
+            RevocationResult(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None)
+        )
     # Counting reads every binding, and must not keep other policies' writes waiting.
     with catalog.read() as db:
-        ended = (outcome.policy for outcome in outcomes if outcome.state == State.DESTROYED)
+        ended = (outcome.policy for outcome in outcomes if outcome.state == PolicyState.DESTROYED)
         covered = {name: coverage(db, get_policy(db, name)) for name in ended}
     with catalog.write() as db:
         for outcome in outcomes:
@@ -222,15 +250,15 @@ def _conclude(
                 is_settled = all(key.is_unanimous for key in outcome.keys) and not any(
                     strays[policy.name].values()
                 )
-                update_policy(db, policy.id, settled=policy.errand if is_settled else None)
-        epoch = publish(db)
+                update_policy(db, policy.id, settled=policy.store_task if is_settled else None)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)
     witnesses.sync_log(catalog, custody)
     return outcomes
 
 
 def _destroy_strays(
-    catalog: Catalog, custody: Custody, desk: Desk, recorded: Sequence[Manifest]
+    catalog: Catalog, custody: StoreCluster, desk: ApprovalQueue, recorded: Sequence[Manifest]
 ) -> dict[Manifest, int]:
     """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
     strays = [key for key in custody.placed_manifests([recorded[0].policy_id]) if key not in recorded]
@@ -239,25 +267,29 @@ def _destroy_strays(
     if desk.roster is None or any(_left(custody, strays).values()):
         with catalog.write() as db:
             row = get_policy(db, recorded[0].policy)
-            drafted = orders.draft(db, custody, desk, row, "revocation", strays, are_strays=True)
+            drafted = orders.prepare_order(db, custody, desk, row, "revocation", strays, unrecorded=True)
         # A request that waits is in `cpod status`, and the fragments that are left are an obstacle.
         with suppress(ApprovalNeeded):
             with catalog.write() as db:
-                order = orders.issue(db, custody, drafted)
+                order = orders.issue_order(db, custody, drafted)
             for key in strays:
                 log_receipts(catalog, custody, key, custody.destroy(key, order))
     return _left(custody, strays)
 
 
-def _left(custody: Custody, keys: Sequence[Manifest]) -> dict[Manifest, int]:
-    gone = (Holding.DESTROYED, Holding.MISSING)
-    return {key: sum(holding not in gone for holding in custody.survey(key).values()) for key in keys}
+def _left(custody: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:
+    gone = (FragmentState.DESTROYED, FragmentState.MISSING)
+    return {
+        key: sum(holding not in gone for holding in custody.fragment_states(key).values()) for key in keys
+    }
 
 
-def _complete(db: Connection, custody: Custody, outcome: Outcome, covered: tuple[Coverage, ...]) -> None:
+def _complete(
+    db: Connection, custody: StoreCluster, outcome: RevocationResult, covered: tuple[Coverage, ...]
+) -> None:
     policy = get_policy(db, outcome.policy)
     digests = tuple(key.manifest.digest() for key in outcome.keys)
-    update_policy(db, policy.id, state=State.DESTROYED)
+    update_policy(db, policy.id, state=PolicyState.DESTROYED)
     if all(earlier.manifests != digests for earlier in audit_log.entries(db, policy.id, Completion).values()):
         completion = Completion(
             policy_id=policy.id,
@@ -267,4 +299,4 @@ def _complete(db: Connection, custody: Custody, outcome: Outcome, covered: tuple
             coverage=covered,
             completed_at=now(),
         )
-        audit_log.append(db, policy.id, custody.deployment.sign(completion))
+        audit_log.append(db, policy.id, custody.identity.sign(completion))

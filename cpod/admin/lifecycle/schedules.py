@@ -12,26 +12,26 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from cpod.admin.approvals.queue import sequence_of
+from cpod.admin.approvals.queue import schedule_sequence
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.policy import Policy
-from cpod.policy.times import stamp
+from cpod.policy.times import format_utc
 from cpod.state import lifecycle
-from cpod.state.lifecycle import Dates, Life
+from cpod.state.lifecycle import PolicyLifecycle, ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody, Holding
-from cpod.stores.oversight import rank
+from cpod.stores.cluster import FragmentState, StoreCluster
+from cpod.stores.oversight import schedule_recency
 from cpod_keystore.protocol.approvals import Approval
-from cpod_keystore.protocol.formats import Manifest, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Manifest
 from cpod_keystore.protocol.statements import Label, Statement, Time
 
 
-class Hold(Statement):
+class Suspension(Statement):
     """The audit log's entry for `suspend` and `resume`."""
 
     type: Literal["cpod/hold/v1"] = "cpod/hold/v1"
@@ -41,86 +41,86 @@ class Hold(Statement):
 
 
 @dataclass(frozen=True, slots=True)
-class Delivery:
+class ScheduleDelivery:
     """How far a policy's newest Term has got."""
 
-    told: tuple[str, ...] = ()
+    confirmed: tuple[str, ...] = ()
     needed: int = 0
     failures: Mapping[str, str] = field(default_factory=dict)
-    puts_off: bool = False
+    postpones: bool = False
     voids_approvals: bool = False
     only_confirms: bool = False  # The catalog had no date to put off, but it may be behind the stores.
 
     @property
-    def counts(self) -> bool:
-        return len(self.told) >= self.needed
+    def has_quorum(self) -> bool:
+        return len(self.confirmed) >= self.needed
 
     @property
-    def obstacle(self) -> str | None:
-        if self.counts:
+    def error(self) -> str | None:
+        if self.has_quorum:
             return None
         if self.only_confirms:
             return (
                 f"{self.needed} stores must confirm that they hold a fragment and have no earlier date of "
-                f"destruction, and {len(self.told)} do. Until then the key is not known to be safe."
+                f"destruction, and {len(self.confirmed)} do. Until then the key is not known to be safe."
             )
-        risk = "the earlier date of destruction stands" if self.puts_off else "the key may outlive the date"
-        if self.voids_approvals and not self.puts_off:
+        risk = "the earlier date of destruction stands" if self.postpones else "the key may outlive the date"
+        if self.voids_approvals and not self.postpones:
             risk = "approvals given so far could still be used"
-        stores = f"{self.needed} stores{' that hold a fragment' if self.puts_off else ''}"
-        return f"{stores} must have the new dates, and {len(self.told)} do. Until then {risk}."
+        stores = f"{self.needed} stores{' that hold a fragment' if self.postpones else ''}"
+        return f"{stores} must have the new dates, and {len(self.confirmed)} do. Until then {risk}."
 
 
 def clock() -> datetime:
     return datetime.now(UTC).replace(microsecond=0)
 
 
-def brings_forward(row: PolicyRow, life: Life) -> bool:
+def brings_destruction_forward(row: PolicyRow, life: PolicyLifecycle) -> bool:
     """Whether a decision sets a date of destruction or makes it earlier, which operators must approve."""
-    return Dates.of(row.next_term or row.term).outlasts(life.dates)
+    return ScheduleDates.from_schedule(row.next_term or row.term).postpones(life.dates)
 
 
-def draft(row: PolicyRow, dates: Dates, now: datetime) -> Term:
-    return Term(
+def next_schedule(row: PolicyRow, dates: ScheduleDates, now: datetime) -> DestructionSchedule:
+    return DestructionSchedule(
         policy_id=row.id,
-        sequence=sequence_of(row) + 1,
+        sequence=schedule_sequence(row) + 1,
         reason=dates.reason,
-        suspend_at=stamp(dates.suspend_at) if dates.suspend_at else None,
-        destroy_at=stamp(dates.destroy_at) if dates.destroy_at else None,
-        issued_at=stamp(now),
+        suspend_at=format_utc(dates.suspend_at) if dates.suspend_at else None,
+        destroy_at=format_utc(dates.destroy_at) if dates.destroy_at else None,
+        issued_at=format_utc(now),
     )
 
 
-def record(
+def record_change(
     db: Connection,
-    custody: Custody,
+    custody: StoreCluster,
     row: PolicyRow,
-    life: Life,
+    life: PolicyLifecycle,
     now: datetime,
     *,
     approvals: tuple[Approval, ...] = (),
     even_if_same: bool = False,
 ) -> None:
     """Stores a decision. Call in a write transaction, raise the epoch, and `deliver` after the commit."""
-    if life.on_hold != row.on_hold:
-        hold = Hold(policy_id=row.id, suspended=life.on_hold, changed_at=stamp(now))
-        audit_log.append(db, row.id, custody.deployment.sign(hold))
+    if life.is_suspended != row.on_hold:
+        hold = Suspension(policy_id=row.id, suspended=life.is_suspended, changed_at=format_utc(now))
+        audit_log.append(db, row.id, custody.identity.sign(hold))
     in_force, waiting = row.term, row.next_term
-    if even_if_same or life.dates != Dates.of(waiting or in_force):
-        term = draft(row, life.dates, now).model_copy(update={"approvals": approvals})
-        term = custody.deployment.sign(term)
+    if even_if_same or life.dates != ScheduleDates.from_schedule(waiting or in_force):
+        term = next_schedule(row, life.dates, now).model_copy(update={"approvals": approvals})
+        term = custody.identity.sign(term)
         audit_log.append(db, row.id, term)
-        puts_off = life.dates.outlasts(Dates.of(in_force))
+        puts_off = life.dates.postpones(ScheduleDates.from_schedule(in_force))
         in_force, waiting = (in_force, term.to_json()) if puts_off else (term.to_json(), None)
-    _store(db, row, in_force, waiting, on_hold=life.on_hold)
+    _store(db, row, in_force, waiting, on_hold=life.is_suspended)
 
 
-def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
+def deliver_schedule(catalog: Catalog, custody: StoreCluster, name: str) -> ScheduleDelivery:
     """Sends the newest Term to every store of the policy's key. It signs nothing."""
     with catalog.read() as db:
         row = get_policy(db, name)
         if row.state.is_ended or (text := row.next_term or row.term) is None:
-            return Delivery()
+            return ScheduleDelivery()
         # During a rotation two generations are alive, perhaps at different stores.
         alive = [
             key
@@ -128,98 +128,109 @@ def deliver(catalog: Catalog, custody: Custody, name: str) -> Delivery:
             if key.key_id == row.key_id or len(logged_receipts(db, custody, key)) < key.receipts_needed
         ]
     current = manifest_of(row)
-    term, puts_off = Term.from_json(text), row.next_term is not None
-    answers = custody.set_term(term, alive)
+    term, puts_off = DestructionSchedule.from_json(text), row.next_term is not None
+    answers = custody.set_schedule(term, alive)
     if answers.failures and (approved := _approved_before(catalog, term)):
         # A store that missed the approved date takes a later Term that repeats it for a new one.
-        custody.set_term(approved, alive)
-        answers = custody.set_term(term, alive)
+        custody.set_schedule(approved, alive)
+        answers = custody.set_schedule(term, alive)
     told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
     if puts_off:
-        told = keepers(custody, current, Dates.of(term)).told
-    needed = lifecycle.stores_needed(current, puts_off=puts_off) if puts_off or term.destroy_at else 0
-    delivery = Delivery(told, needed, answers.failures, puts_off)
+        told = confirm_key_is_safe(custody, current, ScheduleDates.from_schedule(term)).confirmed
+    needed = lifecycle.stores_needed(current, postpones=puts_off) if puts_off or term.destroy_at else 0
+    delivery = ScheduleDelivery(told, needed, answers.failures, puts_off)
     with catalog.write() as db:
         latest = get_policy(db, name)
-        if latest.errand == row.errand:
-            update_policy(db, row.id, settled=None if answers.failures else row.errand)
-            if puts_off and delivery.counts:
+        if latest.store_task == row.store_task:
+            update_policy(db, row.id, settled=None if answers.failures else row.store_task)
+            if puts_off and delivery.has_quorum:
                 _store(db, latest, text, None, on_hold=latest.on_hold)
-                publish(db)
+                publish_epoch(db)
     return delivery
 
 
-def keepers(custody: Custody, key: Manifest, wanted: Dates) -> Delivery:
+def confirm_key_is_safe(custody: StoreCluster, key: Manifest, wanted: ScheduleDates) -> ScheduleDelivery:
     """The stores that hold their fragment and will keep it for as long as is wanted."""
-    answers, holdings = custody.obeyed([key.policy_id]), custody.survey(key)
+    answers, holdings = custody.schedules_by_store([key.policy_id]), custody.fragment_states(key)
     safe = [
         store
         for store, obeyed in answers.results.items()
-        if holdings.get(store) is Holding.HELD and not any(wanted.outlasts(Dates.of(one)) for one in obeyed)
+        if holdings.get(store) is FragmentState.PRESENT
+        and not any(wanted.postpones(ScheduleDates.from_schedule(one)) for one in obeyed)
     ]
     silent = {store: why for store, why in answers.failures.items() if store in holdings}
-    return Delivery(tuple(sorted(safe)), key.k, silent, only_confirms=True)
+    return ScheduleDelivery(tuple(sorted(safe)), key.k, silent, only_confirms=True)
 
 
-def unheard(custody: Custody, rows: Sequence[PolicyRow]) -> list[str]:
+def list_policies_without_quorum(custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
     """The live policies of which so few stores answer that the others could destroy the key unnoticed."""
     keys = {row.name: manifest_of(row) for row in rows if not row.state.is_ended}
-    heard = custody.obeyed([]).results if keys else {}
+    heard = custody.schedules_by_store([]).results if keys else {}
     return [name for name, key in keys.items() if sum(one.store in heard for one in key.placements) < key.k]
 
 
-def _approved_before(catalog: Catalog, term: Term) -> Term | None:
+def _approved_before(catalog: Catalog, term: DestructionSchedule) -> DestructionSchedule | None:
     """The approved Term from which this one has its date, or which it extends."""
     if term.approvals or term.destroy_at is None:
         return None
     with catalog.read() as db:
-        earlier = [one for one in audit_log.entries(db, term.policy_id, Term).values() if one.approvals]
-    return earlier[-1] if earlier and not earlier[-1].is_due(stamp(clock())) else None
+        earlier = [
+            one
+            for one in audit_log.entries(db, term.policy_id, DestructionSchedule).values()
+            if one.approvals
+        ]
+    return earlier[-1] if earlier and not earlier[-1].is_due(format_utc(clock())) else None
 
 
-def newer_terms(custody: Custody, rows: Sequence[PolicyRow]) -> dict[str, Term]:
+def find_newer_schedules(custody: StoreCluster, rows: Sequence[PolicyRow]) -> dict[str, DestructionSchedule]:
     """By policy name, the Terms that the stores have and the catalog lacks. Only the deployment signs one."""
     live = [row for row in rows if not row.state.is_ended]
-    held = custody.terms([row.id for row in live]) if live else {}
+    held = custody.schedules_by_policy([row.id for row in live]) if live else {}
     found = {}
     for row in live:
-        newest = max(held.get(row.id, {}).values(), key=rank, default=None)
+        newest = max(held.get(row.id, {}).values(), key=schedule_recency, default=None)
         own = row.next_term or row.term
-        if newest and (own is None or rank(newest) > rank(Term.from_json(own))):
+        if newest and (
+            own is None or schedule_recency(newest) > schedule_recency(DestructionSchedule.from_json(own))
+        ):
             found[row.name] = newest
     return found
 
 
-def adopt(catalog: Catalog, custody: Custody, rows: Sequence[PolicyRow]) -> list[str]:
+def adopt_newer_schedules(catalog: Catalog, custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
     """Brings a restored catalog up to the stores' Terms. Returns the names of the policies that changed."""
-    found = newer_terms(custody, rows)
+    found = find_newer_schedules(custody, rows)
     for name, term in found.items():
         with catalog.write() as db:
             row = get_policy(db, name)
             own = row.next_term or row.term
-            if row.state.is_ended or (own and rank(Term.from_json(own)) >= rank(term)):
+            if row.state.is_ended or (
+                own and schedule_recency(DestructionSchedule.from_json(own)) >= schedule_recency(term)
+            ):
                 continue
-            before = Life.of(row)
-            life = lifecycle.learn(before, term)
-            if (life.end, life.wait) != (before.end, before.wait):
-                contract = {"expires": life.end and stamp(life.end)}
+            before = PolicyLifecycle.from_row(row)
+            life = lifecycle.adopt_schedule(before, term)
+            if (life.contract_end, life.wait) != (before.contract_end, before.wait):
+                contract = {"expires": life.contract_end and format_utc(life.contract_end)}
                 if life.wait != before.wait:
                     contract["wait"] = f"{life.wait.total_seconds():.0f}s"
                 policy = Policy.from_json(row.document).model_copy(update=contract)
                 update_policy(db, row.id, document=policy.to_json())
             audit_log.append(db, row.id, term)
             # A suspension that no store has heard of is not theirs to lift.
-            is_untold = row.on_hold and not lifecycle.is_hold(Term.from_json(own) if own else None)
+            is_untold = row.on_hold and not lifecycle.suspends_at_once(
+                DestructionSchedule.from_json(own) if own else None
+            )
             # Perhaps only one store has it. `deliver` finds out.
-            puts_off = Dates.of(term).outlasts(Dates.of(row.term))
+            puts_off = ScheduleDates.from_schedule(term).postpones(ScheduleDates.from_schedule(row.term))
             in_force, waiting = (row.term, term.to_json()) if puts_off else (term.to_json(), None)
-            _store(db, row, in_force, waiting, on_hold=life.on_hold or is_untold)
-            publish(db)
+            _store(db, row, in_force, waiting, on_hold=life.is_suspended or is_untold)
+            publish_epoch(db)
     return list(found)
 
 
 def _store(
     db: Connection, row: PolicyRow, in_force: str | None, waiting: str | None, *, on_hold: bool
 ) -> None:
-    state = lifecycle.recorded_state(Dates.of(in_force), on_hold=on_hold)
+    state = lifecycle.recorded_state(ScheduleDates.from_schedule(in_force), is_suspended=on_hold)
     update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)

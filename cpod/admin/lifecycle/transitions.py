@@ -7,148 +7,164 @@ from datetime import datetime
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import Desk, Pending, Sequel
+from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
 from cpod.admin.lifecycle import schedules
-from cpod.admin.lifecycle.key_status import notice_ends
-from cpod.admin.lifecycle.schedules import Delivery
+from cpod.admin.lifecycle.key_state import mark_ended_policies
+from cpod.admin.lifecycle.schedules import ScheduleDelivery
 from cpod.audit import witnesses
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish, wait_for_proxies
-from cpod.catalog.policies import PolicyRow, State, get_policy, update_policy
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, update_policy
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.state import lifecycle
-from cpod.state.lifecycle import Dates, Life
+from cpod.state.lifecycle import PolicyLifecycle, ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody
-from cpod_keystore.protocol.formats import Term
+from cpod.stores.cluster import StoreCluster
+from cpod_keystore.protocol.formats import DestructionSchedule
 
-Decision = Callable[[Life, datetime], Life]
+Decision = Callable[[PolicyLifecycle, datetime], PolicyLifecycle]
 
 
 @dataclass(frozen=True, slots=True)
 class Transition:
     policy: str
-    state: State
-    dates: Dates  # In force.
+    state: PolicyState
+    dates: ScheduleDates  # In force.
     has_changed: bool
-    delivery: Delivery
-    waiting: Pending | None = None  # The policy is suspended, and its date waits for operators.
+    delivery: ScheduleDelivery
+    waiting: PendingRequest | None = None  # The policy is suspended, and its date waits for operators.
 
 
-def catch_up(catalog: Catalog, custody: Custody, names: Sequence[str]) -> None:
+def catch_up_with_stores(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> None:
     """Learns what the stores know of these policies, so that nothing is decided on an old catalog."""
     with catalog.read() as db:
         rows = [get_policy(db, name) for name in names]
-    schedules.adopt(catalog, custody, rows)
-    notice_ends(catalog, custody, rows)
+    schedules.adopt_newer_schedules(catalog, custody, rows)
+    mark_ended_policies(catalog, custody, rows)
 
 
-def change(catalog: Catalog, custody: Custody, names: Sequence[str], decide: Decision) -> list[Transition]:
+def change(
+    catalog: Catalog, custody: StoreCluster, names: Sequence[str], decide: Decision
+) -> list[Transition]:
     """Changes all of the policies or none, and returns once every running proxy obeys."""
-    catch_up(catalog, custody, names)
-    clocks, desk = custody.clocks(), Desk(catalog, custody)
+    catch_up_with_stores(catalog, custody, names)
+    clocks, desk = custody.clock_skews(), ApprovalQueue(catalog, custody)
     now, changed, waiting, deliveries = schedules.clock(), set(), {}, {}
     # A newer Term is what makes the stores refuse approvals that were given before it.
-    voids = desk.roster is not None and decide in (lifecycle.cancel, lifecycle.resume)
+    voids = desk.roster is not None and decide in (lifecycle.cancel_revocation, lifecycle.resume)
     with catalog.write() as db:
         for row in [get_policy(db, name) for name in names]:
-            before, asked = Life.of(row), approval_queue.revocations(db, row.id)
+            before, asked = PolicyLifecycle.from_row(row), approval_queue.list_revocation_requests(db, row.id)
             after = wanted = decide(before, now)
-            if after.dates.destroy_at != before.dates.destroy_at and schedules.brings_forward(row, after):
+            if after.dates.destroy_at != before.dates.destroy_at and schedules.brings_destruction_forward(
+                row, after
+            ):
                 lifecycle.check_clock(list(clocks.results.values()))
-            must_wait = desk.roster is not None and schedules.brings_forward(row, after)
+            must_wait = desk.roster is not None and schedules.brings_destruction_forward(row, after)
             if must_wait:
-                after = before if row.state is State.SCHEDULED else lifecycle.suspend(before, now)
-            elif voids and any(one.sequel.placed_hold for one in asked):
-                after = lifecycle.lift_hold(after, now)
+                after = before if row.state is PolicyState.SCHEDULED else lifecycle.suspend(before, now)
+            elif voids and any(one.on_approval.placed_hold for one in asked):
+                after = lifecycle.undo_suspension(after, now)
             repeats_date = after.dates.destroy_at == before.dates.destroy_at and (voids or after != before)
             if repeats_date and not _has_heard_enough(row, set(clocks.results)):
                 # The Term would repeat a date that the silent stores may know to be out of date.
                 if decide is not lifecycle.suspend and not must_wait:
                     raise CpodError(f"Too few stores of {row.name} answered. {clocks.explain()}.")
                 after = replace(after, dates=before.dates)
-                deliveries[row.name] = Delivery(failures=clocks.failures)
+                deliveries[row.name] = ScheduleDelivery(failures=clocks.failures)
             if after != before or voids:
-                schedules.record(db, custody, row, after, now, even_if_same=voids)
+                schedules.record_change(db, custody, row, after, now, even_if_same=voids)
             if after != before or (voids and asked):
                 changed.add(row.name)
             if must_wait:
                 waiting[row.name] = _ask(db, desk, row, decide, wanted, now)
             elif voids or decide is lifecycle.suspend:
                 for one in asked:
-                    (approval_queue.close if voids else approval_queue.keep_hold)(db, one)
-        publish(db)
+                    (approval_queue.close_request if voids else approval_queue.keep_suspension)(db, one)
+        publish_epoch(db)
         quorums = {name: manifest_of(get_policy(db, name)).k for name in names}
     for name in names:
-        delivery = deliveries.get(name) or schedules.deliver(catalog, custody, name)
+        delivery = deliveries.get(name) or schedules.deliver_schedule(catalog, custody, name)
         deliveries[name] = (
             replace(delivery, needed=quorums[name], voids_approvals=True) if voids else delivery
         )
-        if decide is lifecycle.cancel and not delivery.puts_off:
+        if decide is lifecycle.cancel_revocation and not delivery.postpones:
             # A restored catalog knows of nothing to cancel, so only the stores can say that the key is safe.
             with catalog.read() as db:
                 row = get_policy(db, name)
-            kept = schedules.keepers(custody, manifest_of(row), Dates.of(row.term))
-            if deliveries[name].counts and not kept.counts:
+            kept = schedules.confirm_key_is_safe(
+                custody, manifest_of(row), ScheduleDates.from_schedule(row.term)
+            )
+            if deliveries[name].has_quorum and not kept.has_quorum:
                 deliveries[name] = kept
     results = _announce(catalog, custody, {name: deliveries[name] for name in names}, changed)
     return [replace(result, waiting=waiting.get(result.policy)) for result in results]
 
 
-def enact(catalog: Catalog, custody: Custody, name: str, subject: str) -> Transition:
+def apply_approved_schedule(catalog: Catalog, custody: StoreCluster, name: str, subject: str) -> Transition:
     """Puts in force the Term that a request has gathered its approvals for."""
-    catch_up(catalog, custody, [name])
-    desk = Desk(catalog, custody)
+    catch_up_with_stores(catalog, custody, [name])
+    desk = ApprovalQueue(catalog, custody)
     with catalog.write() as db:
         asked, row = desk.find(db, subject), get_policy(db, name)
-        term = approval_queue.granted(asked.request.statement, asked)
-        if not isinstance(term, Term) or term.policy_id != row.id:
+        term = approval_queue.with_approvals(asked.request.statement, asked)
+        if not isinstance(term, DestructionSchedule) or term.policy_id != row.id:
             raise CpodError(f"Request {asked.request.id} sets no date for {name}.")
-        if contract := asked.sequel.contract:
+        if contract := asked.on_approval.contract:
             policy = Policy.from_json(row.document)
             policy = policy.model_copy(update={"expires": contract[0], "wait": contract[1]})
             update_policy(db, row.id, document=policy.to_json())
-        on_hold = row.on_hold and not asked.sequel.placed_hold
-        life = replace(Life.of(row), dates=Dates.of(term), on_hold=on_hold)
-        schedules.record(db, custody, row, life, schedules.clock(), approvals=term.approvals)
-        approval_queue.close(db, asked)
-        publish(db)
-    return _announce(catalog, custody, {name: schedules.deliver(catalog, custody, name)}, [name])[0]
+        on_hold = row.on_hold and not asked.on_approval.placed_hold
+        life = replace(
+            PolicyLifecycle.from_row(row), dates=ScheduleDates.from_schedule(term), is_suspended=on_hold
+        )
+        schedules.record_change(db, custody, row, life, schedules.clock(), approvals=term.approvals)
+        approval_queue.close_request(db, asked)
+        publish_epoch(db)
+    return _announce(catalog, custody, {name: schedules.deliver_schedule(catalog, custody, name)}, [name])[0]
 
 
 def _ask(
-    db: Connection, desk: Desk, before: PolicyRow, decide: Decision, wanted: Life, now: datetime
-) -> Pending | None:
+    db: Connection,
+    desk: ApprovalQueue,
+    before: PolicyRow,
+    decide: Decision,
+    wanted: PolicyLifecycle,
+    now: datetime,
+) -> PendingRequest | None:
     row = get_policy(db, before.name)
-    earlier, live = approval_queue.revocations(db, row.id), desk.pending(db)
-    sequel = Sequel(
-        placed_hold=row.on_hold > before.on_hold or any(one.sequel.placed_hold for one in earlier)
+    earlier, live = approval_queue.list_revocation_requests(db, row.id), desk.list_pending(db)
+    sequel = OnApproval(
+        placed_hold=row.on_hold > before.on_hold or any(one.on_approval.placed_hold for one in earlier)
     )
     for one in earlier:
-        if isinstance(term := one.request.statement, Term):
+        if isinstance(term := one.request.statement, DestructionSchedule):
             # Repeating `revoke` keeps the date, and so the approvals that it has.
-            as_asked = replace(wanted, dates=Dates.of(term))
+            as_asked = replace(wanted, dates=ScheduleDates.from_schedule(term))
             if one in live and decide(as_asked, now) == as_asked:
                 return one
-            approval_queue.close(db, one)
-    term = schedules.draft(row, wanted.dates, now)
-    return desk.ask(db, term, f"Destroy {row.name} at {term.destroy_at}", sequel=sequel)
+            approval_queue.close_request(db, one)
+    term = schedules.next_schedule(row, wanted.dates, now)
+    return desk.submit(db, term, f"Destroy {row.name} at {term.destroy_at}", on_approval=sequel)
 
 
 def _announce(
-    catalog: Catalog, custody: Custody, deliveries: Mapping[str, Delivery], changed: Collection[str]
+    catalog: Catalog,
+    custody: StoreCluster,
+    deliveries: Mapping[str, ScheduleDelivery],
+    changed: Collection[str],
 ) -> list[Transition]:
     with catalog.write() as db:
         rows = [get_policy(db, name) for name in deliveries]
-        epoch = publish(db)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)
     witnesses.sync_log(catalog, custody)
     return [
         Transition(
             row.name,
             lifecycle.state_at(row, schedules.clock()),
-            Dates.of(row.term),
+            ScheduleDates.from_schedule(row.term),
             row.name in changed,
             deliveries[row.name],
         )

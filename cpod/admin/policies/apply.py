@@ -7,22 +7,22 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import Desk, Pending, Sequel
+from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
 from cpod.admin.approvals.request import Unprotect
 from cpod.admin.generations import create_generation
 from cpod.admin.lifecycle import schedules, transitions
-from cpod.admin.lifecycle.key_status import has_ended, is_spent
-from cpod.admin.policies.plan import Plan, make_plan, name_spent
+from cpod.admin.lifecycle.key_state import has_ended, has_unknown_policy_ended
+from cpod.admin.policies.plan import ApplyPlan, make_plan, revoked_name_error
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import recipients
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import (
     PolicyRow,
     add_policy,
+    derive_policy_id,
     get_policy,
-    id_for,
     list_policies,
     update_policy,
 )
@@ -31,43 +31,43 @@ from cpod.errors import CpodError
 from cpod.files.textfile import read_texts
 from cpod.home import Home
 from cpod.policy import Policy, PolicyFiles
-from cpod.policy.changes import Update
-from cpod.policy.weakening import Loss
+from cpod.policy.changes import PolicyUpdate
+from cpod.policy.protection_loss import ProtectionLoss
 from cpod.state import lifecycle
-from cpod.state.lifecycle import Life
-from cpod.state.snapshot import Entry
-from cpod.state.versions import Applied, require_signed
-from cpod.stores.cluster import Custody
+from cpod.state.lifecycle import PolicyLifecycle
+from cpod.state.snapshot import LoadedPolicy
+from cpod.state.versions import AppliedPolicy, require_signed_policies
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
 
-def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> Plan:
+def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> ApplyPlan:
     return apply_policies(home, PolicyFiles(read_texts(paths)), dry_run=dry_run)
 
 
-def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> Plan:
+def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> ApplyPlan:
     """Applies all of the policies or none, and returns once every running proxy obeys them."""
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.read() as db:
             names = {policy.name for policy in files.policies}
             existing = [row for row in list_policies(db) if row.name in names]
-            require_signed(db, list(map(Entry.from_row, existing)), custody.public_key)
+            require_signed_policies(db, list(map(LoadedPolicy.from_row, existing)), custody.public_key)
             plan = make_plan(db, files)
         for known in existing:
             # The stores know of a revocation even if the catalog has been restored from before it.
             if has_ended(custody, known):
-                raise name_spent(files, known.name)
+                raise revoked_name_error(files, known.name)
         dated_at_stores = _known_to_stores(custody, files, plan)
         if dry_run:
             return plan
-        transitions.catch_up(catalog, custody, [row.name for row in existing])
-        desk, waiting = Desk(catalog, custody), []
+        transitions.catch_up_with_stores(catalog, custody, [row.name for row in existing])
+        desk, waiting = ApprovalQueue(catalog, custody), []
         for update in plan.updates:
             if desk.roster is None and update.policy.access.sealed:
-                raise recipients.needs_operators(update.policy.name)
+                raise recipients.no_operators_error(update.policy.name)
         approved = _approved_losses(catalog, desk, plan)
         is_dated = any(policy.expires for policy in files.policies)
-        skews = list(custody.clocks().results.values()) if is_dated else []
+        skews = list(custody.clock_skews().results.values()) if is_dated else []
         # RSA keys are slow to make, and proxies cannot write while the transaction is open.
         fresh = {
             update.policy.name: Kek.generate(update.policy.key.algorithm)
@@ -80,9 +80,11 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
             for name, loss in plan.losses.items() if desk.roster else ():
                 asked = approved.get(name)
                 is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
-                approval_queue.spend(db, custody, rows[name], asked if is_same else None)
+                approval_queue.consume_approvals(db, custody, rows[name], asked if is_same else None)
             for policy in (update.policy for update in plan.updates if not update.is_new):
-                approval_queue.withdraw_contracts(db, rows[policy.name].id, (policy.expires, policy.wait))
+                approval_queue.close_outdated_expiry_requests(
+                    db, rows[policy.name].id, (policy.expires, policy.wait)
+                )
             for update in (update for update in plan.updates if update.has_effect):
                 row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
                 if row is None and update.policy.name in dated_at_stores:
@@ -92,11 +94,11 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
                 else:
                     store_policy(db, custody, update.policy, row.id if row else None, kek)
                     _follow_contract(db, custody, update, skews)
-            publish(db)
-        deliveries = {name: schedules.deliver(catalog, custody, name) for name in sorted(names)}
+            publish_epoch(db)
+        deliveries = {name: schedules.deliver_schedule(catalog, custody, name) for name in sorted(names)}
         with catalog.write() as db:
             # Even with no change: an earlier run may have been killed before the proxies had heard.
-            epoch = publish(db)
+            epoch = publish_epoch(db)
         wait_for_proxies(catalog, epoch)
         witnesses.sync_log(catalog, custody)
     if dated_at_stores:
@@ -109,9 +111,9 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *again.warnings, *notes])))
         return replace(plan, waiting=again.waiting)
     for name, delivery in deliveries.items():
-        if delivery.obstacle:
+        if delivery.error:
             raise CpodError(
-                f"{name} was applied, but its dates do not count yet. {delivery.obstacle} Bring back "
+                f"{name} was applied, but its dates do not count yet. {delivery.error} Bring back "
                 f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
             )
     untold = [
@@ -119,25 +121,31 @@ def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> 
         for name, delivery in deliveries.items()
         for store, reason in delivery.failures.items()
     ]
-    return Plan(plan.updates, [*plan.warnings, *untold], waiting)
+    return ApplyPlan(plan.updates, [*plan.warnings, *untold], waiting)
 
 
-def _known_to_stores(custody: Custody, files: PolicyFiles, plan: Plan) -> list[str]:
+def _known_to_stores(custody: StoreCluster, files: PolicyFiles, plan: ApplyPlan) -> list[str]:
     """Policies that are new only because a restore lost them, and have a Term. Refuses any that has ended."""
     new = (update.policy.name for update in plan.updates if update.is_new)
-    names = {id_for(custody.public_key, name): name for name in new}
+    names = {derive_policy_id(custody.public_key, name): name for name in new}
     for policy_id, name in names.items():
-        if is_spent(custody, policy_id):
-            raise name_spent(files, name)
-    return [names[policy_id] for policy_id, held in custody.terms(names).items() if held] if names else []
+        if has_unknown_policy_ended(custody, policy_id):
+            raise revoked_name_error(files, name)
+    return (
+        [names[policy_id] for policy_id, held in custody.schedules_by_policy(names).items() if held]
+        if names
+        else []
+    )
 
 
-def _unprotect(db: Connection, name: str, loss: Loss) -> Unprotect:
-    statement = approval_queue.unprotect(db, get_policy(db, name), "unseal" if loss.unseals else "loosen")
-    return statement.model_copy(update={"losses": (*loss.loosened, *loss.taken)})
+def _unprotect(db: Connection, name: str, loss: ProtectionLoss) -> Unprotect:
+    statement = approval_queue.unprotect_statement(
+        db, get_policy(db, name), "unseal" if loss.unseals else "loosen"
+    )
+    return statement.model_copy(update={"losses": (*loss.loosened, *loss.takeovers)})
 
 
-def _approved_losses(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unprotect]:
+def _approved_losses(catalog: Catalog, desk: ApprovalQueue, plan: ApplyPlan) -> dict[str, Unprotect]:
     if desk.roster is None:
         return {}
     asked = []
@@ -145,57 +153,68 @@ def _approved_losses(catalog: Catalog, desk: Desk, plan: Plan) -> dict[str, Unpr
         for name, loss in plan.losses.items():
             statement = _unprotect(db, name, loss)
             summary = f"Unseal {name}" if loss.unseals else f"Loosen {name} ({statement.losses[0]})"
-            asked.append((statement, desk.ask(db, statement, summary)))
-    approval_queue.check(pending for _, pending in asked)
-    return {statement.policy: approval_queue.granted(statement, pending) for statement, pending in asked}
+            asked.append((statement, desk.submit(db, statement, summary)))
+    approval_queue.raise_if_unapproved(pending for _, pending in asked)
+    return {
+        statement.policy: approval_queue.with_approvals(statement, pending) for statement, pending in asked
+    }
 
 
-def _life_under(row: PolicyRow, policy: Policy) -> Life:
-    return lifecycle.follow_contract(Life.of(replace(row, document=policy.to_json())), schedules.clock())
+def _life_under(row: PolicyRow, policy: Policy) -> PolicyLifecycle:
+    return lifecycle.apply_contract(
+        PolicyLifecycle.from_row(replace(row, document=policy.to_json())), schedules.clock()
+    )
 
 
-def _shortens(row: PolicyRow | None, update: Update) -> bool:
+def _shortens(row: PolicyRow | None, update: PolicyUpdate) -> bool:
     if row is None:
         return update.policy.expires is not None
-    return update.changes_contract and schedules.brings_forward(row, _life_under(row, update.policy))
+    return update.changes_contract and schedules.brings_destruction_forward(
+        row, _life_under(row, update.policy)
+    )
 
 
 def _store_without_dates(
-    db: Connection, custody: Custody, desk: Desk, row: PolicyRow | None, policy: Policy, kek: Kek | None
-) -> list[Pending]:
+    db: Connection,
+    custody: StoreCluster,
+    desk: ApprovalQueue,
+    row: PolicyRow | None,
+    policy: Policy,
+    kek: Kek | None,
+) -> list[PendingRequest]:
     """New protection must not wait for operators, so only the dates are held back."""
     old = Policy.from_json(row.document) if row else policy.model_copy(update={"expires": None})
     meanwhile = policy.model_copy(update={"expires": old.expires, "wait": old.wait})
     if row is None or meanwhile.to_json() != row.document:
         store_policy(db, custody, meanwhile, row.id if row else None, kek)
     row = get_policy(db, policy.name)
-    term = schedules.draft(row, _life_under(row, policy).dates, schedules.clock())
+    term = schedules.next_schedule(row, _life_under(row, policy).dates, schedules.clock())
     summary = f"Let {row.name} expire, with destruction at {term.destroy_at}"
-    asked = desk.ask(db, term, summary, sequel=Sequel(contract=(policy.expires, policy.wait)))
+    asked = desk.submit(db, term, summary, on_approval=OnApproval(contract=(policy.expires, policy.wait)))
     return [asked] if asked else []
 
 
-def _follow_contract(db: Connection, custody: Custody, update: Update, skews: list[float]) -> None:
+def _follow_contract(db: Connection, custody: StoreCluster, update: PolicyUpdate, skews: list[float]) -> None:
     if not update.changes_contract:
         return
     row, now = get_policy(db, update.policy.name), schedules.clock()
-    before = Life.of(row)
-    after = lifecycle.follow_contract(before, now)
-    if after.dates.destroy_at != before.dates.destroy_at and not after.dates.outlasts(before.dates):
+    before = PolicyLifecycle.from_row(row)
+    after = lifecycle.apply_contract(before, now)
+    if after.dates.destroy_at != before.dates.destroy_at and not after.dates.postpones(before.dates):
         lifecycle.check_clock(skews)
-    schedules.record(db, custody, row, after, now)
+    schedules.record_change(db, custody, row, after, now)
 
 
 def store_policy(
-    db: Connection, custody: Custody, policy: Policy, policy_id: str | None, kek: Kek | None
+    db: Connection, custody: StoreCluster, policy: Policy, policy_id: str | None, kek: Kek | None
 ) -> None:
     document = policy.to_json()
     if policy_id is None:
-        policy_id = add_policy(db, policy.name, document, id_for(custody.public_key, policy.name))
+        policy_id = add_policy(db, policy.name, document, derive_policy_id(custody.public_key, policy.name))
         create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
     else:
         # The new version is made from the catalog's, so signing it would vouch for any edit of that.
-        require_signed(db, [Entry.from_row(get_policy(db, policy.name))], custody.public_key)
+        require_signed_policies(db, [LoadedPolicy.from_row(get_policy(db, policy.name))], custody.public_key)
         update_policy(db, policy_id, document=document)
-    entry = Applied(policy_id=policy_id, document=document, applied_at=now())
-    audit_log.append(db, policy_id, custody.deployment.sign(entry))
+    entry = AppliedPolicy(policy_id=policy_id, document=document, applied_at=now())
+    audit_log.append(db, policy_id, custody.identity.sign(entry))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
 
-from cpod.admin.approvals.queue import Pending
+from cpod.admin.approvals.queue import PendingRequest
 from cpod.catalog.policies import (
     PolicyRow,
     count_records,
@@ -14,23 +14,23 @@ from cpod.catalog.policies import (
 )
 from cpod.catalog.search import incomplete_policies
 from cpod.errors import CpodError
-from cpod.files.yamlfile import Invalid
+from cpod.files.yamlfile import InvalidValue
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
-from cpod.policy.changes import Update, plan_update
-from cpod.policy.times import contract_end, duration, stamp
-from cpod.policy.weakening import Loss, losses
+from cpod.policy.changes import PolicyUpdate, plan_update
+from cpod.policy.protection_loss import ProtectionLoss, find_protection_losses
+from cpod.policy.times import contract_end, format_utc, parse_duration
 from cpod.state import released_fields
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
-    updates: Sequence[Update]
+class ApplyPlan:
+    updates: Sequence[PolicyUpdate]
     warnings: Sequence[str]
-    waiting: Sequence[Pending] = ()  # Dates that operators have yet to approve. The rest is in force.
-    losses: Mapping[str, Loss] = field(default_factory=dict)  # By the policy that loses protection.
+    waiting: Sequence[PendingRequest] = ()  # Dates that operators have yet to approve. The rest is in force.
+    losses: Mapping[str, ProtectionLoss] = field(default_factory=dict)  # By the policy that loses protection.
 
 
-def make_plan(db: Connection, files: PolicyFiles) -> Plan:
+def make_plan(db: Connection, files: PolicyFiles) -> ApplyPlan:
     rows = {row.name.lower(): row for row in list_policies(db)}
     before = {row.name: Policy.from_json(row.document) for row in rows.values()}
     ended = {row.name for row in rows.values() if row.state.is_ended}
@@ -38,7 +38,7 @@ def make_plan(db: Connection, files: PolicyFiles) -> Plan:
     for wanted in files.policies:
         row = rows.get(wanted.name.lower())
         if row and row.name in ended:
-            raise name_spent(files, row.name)
+            raise revoked_name_error(files, row.name)
         if row and row.name != wanted.name:
             place = files.locate(wanted.name, "policy")
             raise CpodError(
@@ -46,7 +46,7 @@ def make_plan(db: Connection, files: PolicyFiles) -> Plan:
             )
         try:
             updates.append(plan_update(before.get(wanted.name), wanted))
-        except Invalid as error:
+        except InvalidValue as error:
             raise CpodError(f"{files.locate(wanted.name, *map(str, error.path))}: {error}") from None
     try:
         PolicySet((before | {update.policy.name: update.policy for update in updates}).values(), ended)
@@ -58,10 +58,12 @@ def make_plan(db: Connection, files: PolicyFiles) -> Plan:
     claimed = {rule.origin for update in updates for rule in (*update.new_rules, *update.widened_rules)}
     fallbacks = _fallbacks_in_use(db, ((row, before[row.name]) for row in rows.values()), claimed)
     warnings = [warning for update in updates for warning in _takeovers(files, update, fallbacks)]
-    lost = losses({name: policy for name, policy in before.items() if name not in ended}, updates)
-    warnings += (f"{text}." for loss in lost.values() for text in loss.taken)
+    lost = find_protection_losses(
+        {name: policy for name, policy in before.items() if name not in ended}, updates
+    )
+    warnings += (f"{text}." for loss in lost.values() for text in loss.takeovers)
     warnings += (*_incomplete_indexes(db, updates, rows), *_contracts(updates, before))
-    passing = released_fields.passing(db)
+    passing = released_fields.plaintext_fields_by_policy(db)
     for at, update in enumerate(updates):
         if (row := rows.get(update.policy.name.lower())) and (origins := passing[row.id]):
             updates[at] = _with_releases(update, origins)
@@ -71,10 +73,10 @@ def make_plan(db: Connection, files: PolicyFiles) -> Plan:
                 for rule in update.policy.rules()
                 if rule.origin in origins
             )
-    return Plan(updates, warnings, losses=lost)
+    return ApplyPlan(updates, warnings, losses=lost)
 
 
-def _with_releases(update: Update, origins: Set[str]) -> Update:
+def _with_releases(update: PolicyUpdate, origins: Set[str]) -> PolicyUpdate:
     changes = [
         replace(change, detail="released, so NOT protected") if change.subject.lower() in origins else change
         for change in update.changes
@@ -82,20 +84,20 @@ def _with_releases(update: Update, origins: Set[str]) -> Update:
     return replace(update, changes=changes)
 
 
-def _contracts(updates: Iterable[Update], before: Mapping[str, Policy]) -> Iterator[str]:
+def _contracts(updates: Iterable[PolicyUpdate], before: Mapping[str, Policy]) -> Iterator[str]:
     for policy in (update.policy for update in updates if update.changes_contract):
         if policy.expires:
             end = contract_end(policy.expires)
             yield (
-                f"{policy.name} will be suspended at {stamp(end)}, and its key destroyed at "
-                f"{stamp(end + duration(policy.wait))}."
+                f"{policy.name} will be suspended at {format_utc(end)}, and its key destroyed at "
+                f"{format_utc(end + parse_duration(policy.wait))}."
             )
         elif policy.name in before and before[policy.name].expires:
             yield f"{policy.name} no longer expires, because the file has no `expires`."
 
 
 def _incomplete_indexes(
-    db: Connection, updates: Iterable[Update], rows: Mapping[str, PolicyRow]
+    db: Connection, updates: Iterable[PolicyUpdate], rows: Mapping[str, PolicyRow]
 ) -> Iterator[str]:
     for rule in (rule for update in updates for rule in update.policy.rules() if rule.search):
         row = rows.get(rule.policy.lower())
@@ -119,7 +121,7 @@ def _fallbacks_in_use(
     return found
 
 
-def _takeovers(files: PolicyFiles, update: Update, fallbacks: Mapping[str, str]) -> Iterator[str]:
+def _takeovers(files: PolicyFiles, update: PolicyUpdate, fallbacks: Mapping[str, str]) -> Iterator[str]:
     """The catalog does not know which records match a `when`, so any record of the fallback might."""
     name = update.policy.name
     for rule in update.widened_rules:
@@ -141,7 +143,7 @@ def _takeovers(files: PolicyFiles, update: Update, fallbacks: Mapping[str, str])
         )
 
 
-def name_spent(files: PolicyFiles, name: str) -> CpodError:
+def revoked_name_error(files: PolicyFiles, name: str) -> CpodError:
     return CpodError(
         f"{files.locate(name, 'policy')}: {name} has been revoked, and its name is never reused. "
         "To protect new data, give the policy a new name."

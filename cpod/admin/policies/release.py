@@ -8,33 +8,33 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.policies.apply import store_policy
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, migration_jobs, search
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog import Catalog, rewrite_jobs, search
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.errors import CpodError
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Release
 from cpod.runtime import encrypt
 from cpod.state import released_fields
-from cpod.state.released_fields import Lifted
-from cpod.state.snapshot import Entry, View, load_view
-from cpod.stores.cluster import Custody
+from cpod.state.released_fields import ReleasedFields
+from cpod.state.snapshot import LoadedPolicy, PolicySnapshot, load_snapshot
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
 
-def current_view(db: Connection) -> View:
-    return load_view(db, 0, None)
+def current_snapshot(db: Connection) -> PolicySnapshot:
+    return load_snapshot(db, 0, None)
 
 
-def chosen_rules(view: View, policy: str | None, fields: Sequence[str]) -> list[Rule]:
+def select_rules(view: PolicySnapshot, policy: str | None, fields: Sequence[str]) -> list[Rule]:
     """The rules of one live policy or of all, for these fields or for all."""
     entries = [
         each for each in view.by_id.values() if (policy or each.row.name).lower() == each.row.name.lower()
     ]
     if policy and not entries:
         raise CpodError(f"There is no policy named {policy}. `cpod policy list` shows them.")
-    if policy and entries[0].ended:
+    if policy and entries[0].is_ended:
         raise CpodError(f"{entries[0].row.name} is {entries[0].row.state}, so its values are gone.")
-    rules = [rule for entry in entries if not entry.ended for rule in entry.policy.rules()]
+    rules = [rule for entry in entries if not entry.is_ended for rule in entry.policy.rules()]
     wanted = {name.lower(): name for name in fields}
     if unknown := sorted(wanted.keys() - {rule.origin for rule in rules}):
         owner = f"{policy} has no" if policy else "No live policy has the"
@@ -42,13 +42,13 @@ def chosen_rules(view: View, policy: str | None, fields: Sequence[str]) -> list[
     return [rule for rule in rules if not wanted or rule.origin in wanted]
 
 
-def check(view: View, rules: Sequence[Rule]) -> None:
-    leaving = {(rule.policy, rule.origin) for rule in rules} | view.passing
+def check_releasable(view: PolicySnapshot, rules: Sequence[Rule]) -> None:
+    leaving = {(rule.policy, rule.origin) for rule in rules} | view.plaintext_fields
     for rule in rules:
-        if view.by_name[rule.policy].ended:
-            raise encrypt.destroyed(view.by_name[rule.policy])
-        if view.by_name[rule.policy].suspended:
-            raise encrypt.suspended(view.by_name[rule.policy], "released")
+        if view.by_name[rule.policy].is_ended:
+            raise encrypt.destroyed_refusal(view.by_name[rule.policy])
+        if view.by_name[rule.policy].is_suspended:
+            raise encrypt.suspended_refusal(view.by_name[rule.policy], "released")
         staying = [r.policy for r in view.live_rules(rule.origin) if (r.policy, r.origin) not in leaving]
         if staying and view.policies.is_searchable(*rule.origin.split(".")):
             raise CpodError(
@@ -58,43 +58,45 @@ def check(view: View, rules: Sequence[Rule]) -> None:
             )
 
 
-def begin(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> None:
+def begin_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> None:
     """Returns once no proxy seals these fields. For those under way, it needs no new approval."""
-    desk, asked = approval_queue.Desk(catalog, custody), {}
+    desk, asked = approval_queue.ApprovalQueue(catalog, custody), {}
     with catalog.write() as db:
-        view = current_view(db)
-        new = _by_policy(rule for rule in rules if not view.passes(rule))
+        view = current_snapshot(db)
+        new = _by_policy(rule for rule in rules if not view.sends_plaintext(rule))
         for name, own in new.items():
             names = sorted(f"{rule.object}.{rule.field}" for rule in own)
-            statement = approval_queue.unprotect(db, view.by_name[name].row, "release", names)
-            asked[name] = statement, desk.ask(db, statement, f"Release {', '.join(names)} of {name}")
-    approval_queue.check(pending for _, pending in asked.values())
+            statement = approval_queue.unprotect_statement(db, view.by_name[name].row, "release", names)
+            asked[name] = statement, desk.submit(db, statement, f"Release {', '.join(names)} of {name}")
+    approval_queue.raise_if_unapproved(pending for _, pending in asked.values())
     with catalog.write() as db:
-        view = current_view(db)
-        check(view, rules)
+        view = current_snapshot(db)
+        check_releasable(view, rules)
         for name, own in new.items():
             entry = view.by_name[name]
-            approval_queue.spend(db, custody, entry.row, approval_queue.granted(*asked[name]))
+            approval_queue.consume_approvals(
+                db, custody, entry.row, approval_queue.with_approvals(*asked[name])
+            )
             _record(db, custody, entry, own, "releasing")
             if sealed := [rule for rule in own if not rule.forbid]:
                 # The index will lack what is written from now on, so searches must be refused.
-                search.add_gaps(db, [search.Gap(entry.row.id, rule.origin) for rule in sealed])
+                search.add_gaps(db, [search.IndexGap(entry.row.id, rule.origin) for rule in sealed])
             counts = tuple(FieldCount(object=rule.object, field=rule.field, values=0) for rule in own)
             notice = Release(policy_id=entry.row.id, policy=name, fields=counts, at=now())
-            audit_log.append(db, entry.row.id, custody.deployment.sign(notice))
-            migration_jobs.forget_cursors(db)
-        epoch = publish(db)
+            audit_log.append(db, entry.row.id, custody.identity.sign(notice))
+            rewrite_jobs.forget_cursors(db)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)
 
 
-def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Rule]:
+def finish_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> list[Rule]:
     """Ends the protection. Returns the rules that their policy still has to list."""
     kept = []
     with catalog.write() as db:
-        view = current_view(db)
-        if not all(map(view.passes, rules)):
+        view = current_snapshot(db)
+        if not all(map(view.sends_plaintext, rules)):
             raise CpodError("The release was cancelled meanwhile.")
-        check(view, rules)  # After a revocation no value is left to write, yet none came back.
+        check_releasable(view, rules)  # After a revocation no value is left to write, yet none came back.
         leaving = {(rule.policy, rule.origin) for rule in rules} | view.released
         for name, own in _by_policy(rules).items():
             entry = view.by_name[name]
@@ -106,7 +108,7 @@ def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Ru
                     (r.policy, r.origin) in leaving for r in view.policies.rules_for(*rule.origin.split("."))
                 )
             ]
-            smaller = released_fields.without(entry.policy, {rule.origin for rule in dropped})
+            smaller = released_fields.without_fields(entry.policy, {rule.origin for rule in dropped})
             if dropped and smaller.objects:
                 store_policy(db, custody, smaller, entry.row.id, None)
                 _record(db, custody, entry, dropped, "former")
@@ -114,22 +116,22 @@ def finish(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Ru
             if own:
                 _record(db, custody, entry, own, "released")
             kept += own
-        epoch = publish(db)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)
     return kept
 
 
-def cancel(catalog: Catalog, custody: Custody, rules: Sequence[Rule]) -> list[Rule]:
+def cancel_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> list[Rule]:
     """Seals new values again. Returns the rules that were lifted. More protection needs no approval."""
     with catalog.write() as db:
-        view = current_view(db)
-        rules = list(filter(view.passes, rules))
+        view = current_snapshot(db)
+        rules = list(filter(view.sends_plaintext, rules))
         if not rules:
             raise CpodError("None of these fields is being released. `cpod policy apply` adds a dropped one.")
         for name, own in _by_policy(rules).items():
             _record(db, custody, view.by_name[name], own, None)
-        migration_jobs.forget_cursors(db)
-        epoch = publish(db)
+        rewrite_jobs.forget_cursors(db)
+        epoch = publish_epoch(db)
     wait_for_proxies(catalog, epoch)
     return rules
 
@@ -141,13 +143,17 @@ def _by_policy(rules: Iterable[Rule]) -> dict[str, list[Rule]]:
     return grouped
 
 
-def _record(db: Connection, custody: Custody, entry: Entry, rules: Sequence[Rule], stage: str | None) -> None:
-    before, moved = released_fields.latest(db).get(entry.row.id), {rule.origin for rule in rules}
+def _record(
+    db: Connection, custody: StoreCluster, entry: LoadedPolicy, rules: Sequence[Rule], stage: str | None
+) -> None:
+    before, moved = released_fields.latest_by_policy(db).get(entry.row.id), {rule.origin for rule in rules}
     stages = {name: set(getattr(before, name, ())) for name in ("releasing", "released", "former")}
     stages["releasing"] -= moved
     stages["released"] -= moved
     if stage:
         stages[stage] |= moved
     named = {"policy_id": entry.row.id, "deployment_key": custody.public_key, "at": now()}
-    statement = Lifted.model_validate(named | {name: tuple(sorted(each)) for name, each in stages.items()})
-    audit_log.append(db, entry.row.id, custody.deployment.sign(statement))
+    statement = ReleasedFields.model_validate(
+        named | {name: tuple(sorted(each)) for name, each in stages.items()}
+    )
+    audit_log.append(db, entry.row.id, custody.identity.sign(statement))

@@ -11,11 +11,11 @@ from cpod.admin.proofs import scans
 from cpod.audit import log as audit_log
 from cpod.audit import timestamps, witnesses
 from cpod.catalog import Catalog
-from cpod.catalog.policies import PolicyRow, State, get_policy
+from cpod.catalog.policies import PolicyRow, PolicyState, get_policy
 from cpod.config import TimestampConfig
 from cpod.errors import CpodError
 from cpod.proof.checks import is_witness
-from cpod.proof.coverage import telling_scans
+from cpod.proof.coverage import select_scans_to_disclose
 from cpod.proof.disclosures import Scan
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import (
@@ -31,13 +31,13 @@ from cpod.proof.formats import (
 )
 from cpod.proof.limits import limits_of
 from cpod.proof.verifier import verify
-from cpod.stores.cluster import Custody
-from cpod.stores.identity import Deployment
+from cpod.stores.cluster import StoreCluster
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.protocol.formats import Checkpoint, LeasesEnded, Manifest, Order, Receipt
-from cpod_keystore.protocol.merkle import Tree, root_of
+from cpod_keystore.protocol.merkle import MerkleTree, root_of
 
 
-def trust_of(deployment: Deployment, authority: TimestampConfig | None) -> Trust:
+def trust_of(deployment: DeploymentIdentity, authority: TimestampConfig | None) -> Trust:
     """With the operators that the home knows of. `Deployment.learn_chain` brings those up to date."""
     pins = {"authorities": timestamps.certificates_of(authority), "rosters": deployment.known_chain()}
     return deployment.trust().model_copy(update=pins)
@@ -45,7 +45,7 @@ def trust_of(deployment: Deployment, authority: TimestampConfig | None) -> Trust
 
 def build_proof(
     catalog: Catalog,
-    custody: Custody,
+    custody: StoreCluster,
     policy_name: str,
     *,
     since: Checkpoint | None = None,
@@ -58,25 +58,29 @@ def build_proof(
     witnessed = witnesses.countersign(catalog, custody).witnessed
     with catalog.read() as db:
         leaves = audit_log.leaves(db)[: witnessed.checkpoint.size]
-        proof = _Excerpt(db, Tree(leaves), policy, custody.public_key).proof(destroyed, successor, witnessed)
-    proof = proof.model_copy(update={"rosters": custody.deployment.learn_chain()})
+        proof = _Excerpt(db, MerkleTree(leaves), policy, custody.public_key).proof(
+            destroyed, successor, witnessed
+        )
+    proof = proof.model_copy(update={"rosters": custody.identity.refresh_chain()})
     if since:
         proof = proof.model_copy(update={"since": _consistency(since, leaves, custody.public_key)})
     if authority:
-        proof = proof.model_copy(update={"timestamp": timestamps.stamp(authority, proof.checkpoint)})
-    proof = custody.deployment.sign(proof.model_copy(update={"limits": limits_of(proof)}))
-    for check in verify(proof.to_json(), trust_of(custody.deployment, authority)).checks:
+        proof = proof.model_copy(
+            update={"timestamp": timestamps.request_timestamp(authority, proof.checkpoint)}
+        )
+    proof = custody.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
+    for check in verify(proof.to_json(), trust_of(custody.identity, authority)).checks:
         if check.problem:
             raise _unproven(policy, check.problem)
     return proof
 
 
 def destroyed_generations(
-    db: Connection, custody: Custody, policy: PolicyRow
+    db: Connection, custody: StoreCluster, policy: PolicyRow
 ) -> tuple[list[Manifest], Manifest | None]:
     """Those that a proof is about, and the one after them if the policy lives on."""
     manifests = list_generations(db, custody, policy)
-    if policy.state == State.DESTROYED and manifests:
+    if policy.state == PolicyState.DESTROYED and manifests:
         return manifests, None
     successors = {erasure.successor for erasure in audit_log.entries(db, policy.id, Erasure).values()}
     for at in range(len(manifests) - 1, 0, -1):
@@ -91,7 +95,7 @@ def destroyed_generations(
 class _Excerpt:
     """One policy's part of the log under one checkpoint."""
 
-    def __init__(self, db: Connection, tree: Tree, policy: PolicyRow, deployment_key: str) -> None:
+    def __init__(self, db: Connection, tree: MerkleTree, policy: PolicyRow, deployment_key: str) -> None:
         self._db, self._tree, self._policy, self._deployment_key = db, tree, policy, deployment_key
         self._manifests = {each.entry.digest(): each for each in self._read(Manifest, policy.id)}
         self._receipts = _by_manifest(self._read(Receipt, policy.id))
@@ -145,7 +149,7 @@ class _Excerpt:
         made = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
         if scans.is_outdated(self._db, self._policy):
             made = [scan for scan in made if not scan.is_clean]  # It would vouch for what it never saw.
-        told = telling_scans(made)
+        told = select_scans_to_disclose(made)
         events = [logged for logged in events if not isinstance(logged.entry, Scan) or logged.entry in told]
         return tuple(sorted(events, key=lambda logged: logged.position))
 
@@ -180,7 +184,7 @@ def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str
             "bring back the stores that countersigned that checkpoint and try again."
         )
     return Consistency(
-        checkpoint=since, path=tuple(node.hex() for node in Tree(leaves).consistency(since.size))
+        checkpoint=since, path=tuple(node.hex() for node in MerkleTree(leaves).consistency(since.size))
     )
 
 

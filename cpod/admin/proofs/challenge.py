@@ -6,15 +6,15 @@ from cpod.admin.proofs.build import destroyed_generations
 from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.proof.formats import Answer
-from cpod.stores.cluster import Custody
-from cpod.stores.quorum import Answers
+from cpod.stores.cluster import StoreCluster
+from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import Attestation, Manifest
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class ChallengeResult:
     manifest: Manifest
-    answers: Answers[Attestation]
+    answers: StoreAnswers[Attestation]
 
     @property
     def gone(self) -> list[str]:
@@ -35,13 +35,13 @@ class Finding:
         return len(self.gone) >= self.manifest.receipts_needed
 
 
-def challenge(
-    catalog: Catalog, custody: Custody, policy_name: str, nonce: str
-) -> tuple[Answer, list[Finding]]:
+def challenge_stores(
+    catalog: Catalog, custody: StoreCluster, policy_name: str, nonce: str
+) -> tuple[Answer, list[ChallengeResult]]:
     """The answer holds whatever the stores signed, welcome or not."""
     with catalog.read() as db:
         policy = get_policy(db, policy_name)
         manifests, _ = destroyed_generations(db, custody, policy)
-    findings = [Finding(manifest, custody.challenge(manifest, nonce)) for manifest in manifests]
+    findings = [ChallengeResult(manifest, custody.challenge(manifest, nonce)) for manifest in manifests]
     attestations = tuple(said for each in findings for _, said in sorted(each.answers.results.items()))
     return Answer(policy_id=policy.id, attestations=attestations), findings

@@ -8,73 +8,80 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import ApprovalNeeded, Desk
+from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
 from cpod.admin.backup import archive
 from cpod.admin.lifecycle import orders
-from cpod.admin.lifecycle.destruction import chase, destroy_generations, end_leases, logged_receipts
+from cpod.admin.lifecycle.destruction import (
+    destroy_generations,
+    forward_receipts,
+    logged_receipts,
+    wait_for_leases,
+)
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.catalog import Catalog, rotation_rows, rotations
 from cpod.catalog import erasures as erased
-from cpod.catalog.batches import Paced
+from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.policies import get_policy
-from cpod.catalog.rotations import Phase, Rotation
+from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
-from cpod.stores.cluster import Custody, Holding
+from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.disk import sync_folder
 from cpod_keystore.protocol.formats import LeasesEnded, Manifest
 from cpod_keystore.protocol.statements import now
 
 
-class Retired(NamedTuple):
+class RetirementResult(NamedTuple):
     erased: int
     backup: Path | None
     unsigned: tuple[str, ...]
-    obstacle: str | None
-    is_beyond_proof: bool = False
+    error: str | None
+    is_unprovable: bool = False
 
 
-def has_pending(db: Connection, policy_id: str, after: int = 0) -> bool:
-    return erased.has_records_after(db, policy_id, max(after, rotations.settled_epoch(db, policy_id)))
+def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool:
+    return erased.has_records_after(db, policy_id, max(after, rotations.last_rotated_epoch(db, policy_id)))
 
 
-def retire(
+def retire_old_keys(
     home: Home,
     catalog: Catalog,
-    custody: Custody,
+    custody: StoreCluster,
     rotation: Rotation,
     old: Sequence[Manifest],
     new: Manifest,
     check_new_key: Callable[[], None],
-) -> Retired:
+) -> RetirementResult:
     """Call once no proxy uses the old generation."""
     check_new_key()
     with catalog.read() as db:
         if rotation_rows.uncopied_pages(db, rotation, limit=1):
             raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
-    desk = Desk(catalog, custody)
+    desk = ApprovalQueue(catalog, custody)
     strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
     strays = [key for key in strays if desk.roster is None or _may_be_held(custody, key)]
     with catalog.write() as db:
         row = get_policy(db, new.policy)
         wanted = [key for key in old if len(logged_receipts(db, custody, key)) < key.receipts_needed]
         drafts = {
-            are_strays: orders.draft(db, custody, desk, row, "rotation", keys, are_strays=are_strays)
+            are_strays: orders.prepare_order(db, custody, desk, row, "rotation", keys, unrecorded=are_strays)
             for are_strays, keys in ((False, wanted), (True, strays))
             if keys
         }
     try:
-        approval_queue.check(drafted.asked for drafted in drafts.values())
+        approval_queue.raise_if_unapproved(drafted.pending for drafted in drafts.values())
     except ApprovalNeeded as needed:
-        return Retired(0, None, (), " ".join(map(str, needed.waiting)))
-    rotation_rows.prune(Paced(catalog), [manifest.key_id for manifest in old])
+        return RetirementResult(0, None, (), " ".join(map(str, needed.waiting)))
+    rotation_rows.prune(PacedCatalog(catalog), [manifest.key_id for manifest in old])
     backup = _backup(home, new)
     check_new_key()
     # Not before the backup: upkeep carries out any order that it finds in the log.
     with catalog.write() as db:
-        issued = {are_strays: orders.issue(db, custody, drafted) for are_strays, drafted in drafts.items()}
+        issued = {
+            are_strays: orders.issue_order(db, custody, drafted) for are_strays, drafted in drafts.items()
+        }
         ended = {
             (said.manifest, said.store) for said in audit_log.entries(db, new.policy_id, LeasesEnded).values()
         }
@@ -83,8 +90,8 @@ def retire(
     # Stores that missed an earlier rotation are asked again.
     for key in old:
         if key not in wanted and any((key.digest(), place.store) not in ended for place in key.placements):
-            keys.append(end_leases(catalog, custody, chase(catalog, custody, key)))
-    obstacles = [f"Generation {key.manifest.generation}: {key.obstacle}" for key in keys if key.obstacle]
+            keys.append(wait_for_leases(catalog, custody, forward_receipts(catalog, custody, key)))
+    obstacles = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
     for stray in strays:
         custody.destroy(stray, issued[True])
         if _may_be_held(custody, stray) >= stray.k:
@@ -93,18 +100,20 @@ def retire(
             )
     count = 0
     if not obstacles:
-        count = _log_erasures(Paced(catalog), custody, rotation, old, new)
+        count = _log_erasures(PacedCatalog(catalog), custody, rotation, old, new)
         with catalog.write() as db:
-            rotations.advance(db, rotation, Phase.DONE)
+            rotations.set_phase(db, rotation, RotationPhase.DONE)
     witnesses.sync_log(catalog, custody)
     unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
-    is_beyond_proof = any(key.is_beyond_proof for key in keys)
-    return Retired(count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None, is_beyond_proof)
+    is_beyond_proof = any(key.is_unprovable for key in keys)
+    return RetirementResult(
+        count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None, is_beyond_proof
+    )
 
 
 def _backup(home: Home, new: Manifest) -> Path:
     """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
-    file = archive.rotation_file(home, new)
+    file = archive.rotation_backup_path(home, new)
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft = file.with_name(f".{file.name}")
     draft.unlink(missing_ok=True)
@@ -113,13 +122,16 @@ def _backup(home: Home, new: Manifest) -> Path:
     return file
 
 
-def _may_be_held(custody: Custody, stray: Manifest) -> int:
+def _may_be_held(custody: StoreCluster, stray: Manifest) -> int:
     """A stray may never have reached some stores, so receipts cannot tell."""
-    return sum(holding in (Holding.HELD, Holding.UNREACHABLE) for holding in custody.survey(stray).values())
+    return sum(
+        holding in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
+        for holding in custody.fragment_states(stray).values()
+    )
 
 
 def _log_erasures(
-    catalog: Paced, custody: Custody, rotation: Rotation, old: Sequence[Manifest], new: Manifest
+    catalog: PacedCatalog, custody: StoreCluster, rotation: Rotation, old: Sequence[Manifest], new: Manifest
 ) -> int:
     """Returns the number of records. They are fixed, so a second run adds what the first left out."""
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
@@ -128,7 +140,7 @@ def _log_erasures(
         statements = audit_log.entries(reading, new.policy_id, Erasure).values()
         logged = {said.commitments[0] for said in statements if said.successor == successor}
         del statements
-        settled = rotations.settled_epoch(reading, new.policy_id)
+        settled = rotations.last_rotated_epoch(reading, new.policy_id)
         for rows in erased.records_between(reading, new.policy_id, settled, rotation.epoch, MAX_RECORDS):
             count += len(rows)
             commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
@@ -145,5 +157,5 @@ def _log_erasures(
                 completed_at=now(),
             )
             with catalog.write() as db:
-                audit_log.append(db, new.policy_id, custody.deployment.sign(statement))
+                audit_log.append(db, new.policy_id, custody.identity.sign(statement))
     return count

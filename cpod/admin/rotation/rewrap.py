@@ -11,7 +11,7 @@ from typing import TypeVar
 from sqlalchemy import Connection
 
 from cpod.catalog import erasures, rotation_rows, search
-from cpod.catalog.batches import Paced
+from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.records import StoredPage, find_pages
 from cpod.catalog.rotation_rows import PAGES_PER_COMMIT, IndexRow
 from cpod.catalog.rotations import Rotation
@@ -33,7 +33,7 @@ def start_index(db: Connection, old: Kek, new: Kek) -> None:
 
 class Rewrapper:
     def __init__(
-        self, catalog: Paced, rotation: Rotation, old: Kek, new: Kek, renew: Callable[[], None]
+        self, catalog: PacedCatalog, rotation: Rotation, old: Kek, new: Kek, renew: Callable[[], None]
     ) -> None:
         self._catalog, self._rotation, self._old, self._new, self._renew = catalog, rotation, old, new, renew
         with catalog.read() as db:
@@ -94,7 +94,7 @@ class Rewrapper:
         self, db: Connection, page_ids: Sequence[str]
     ) -> tuple[list[StoredPage], dict[bytes, list[bytes]]]:
         rows = [row for row in find_pages(db, page_ids) if row.key_id == self._old.id]
-        return rows, erasures.in_pages(db, page_ids, self._rotation.epoch)
+        return rows, erasures.erased_by_page(db, page_ids, self._rotation.epoch)
 
     def _rewrapped(self, rows: list[StoredPage], gone: dict[bytes, list[bytes]]) -> list[StoredPage]:
         copies = []
@@ -134,7 +134,7 @@ class Rewrapper:
 
 def _index_key(db: Connection, kek: Kek) -> IndexKey:
     try:
-        return IndexKey.unwrap(kek, search.wrapped_key(db, kek.id) or b"")
+        return IndexKey.unwrap(kek, search.wrapped_index_key(db, kek.id) or b"")
     except InvalidWrap:
         raise _damaged("The search key") from None
 

@@ -22,56 +22,56 @@ from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.generations import list_generations, place_generation, record_generation
 from cpod.admin.lifecycle import schedules
 from cpod.admin.rotation import retire, rewrap
-from cpod.admin.rotation.recipients import Handover, Sealing
+from cpod.admin.rotation.recipient_transfer import RecipientTransfer, SealRequest
 from cpod.auth import recipients
 from cpod.catalog import Catalog, rotations
-from cpod.catalog.batches import Paced
-from cpod.catalog.epochs import current_epoch, publish, wait_for_proxies
+from cpod.catalog.batches import PacedCatalog
+from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
-from cpod.catalog.rotations import Phase, Rotation
+from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.policy import Policy
 from cpod.runtime.leases import clock
-from cpod.state.lifecycle import Dates
+from cpod.state.lifecycle import ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody, KeyRetired, Manifest
+from cpod.stores.cluster import KeyRetired, Manifest, StoreCluster
 
 _LOCK_SECONDS = 900
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class RotationResult:
     policy: str
     manifest: Manifest | None = None  # The generation now in use.
     erased: int = 0  # Records that are now gone for good.
     backup: Path | None = None
     unsigned: tuple[str, ...] = ()  # Stores that have not yet signed for an old fragment.
-    obstacle: str | None = None  # Why the rotation is not finished.
-    is_beyond_proof: bool = False  # An old key lost too many fragments for its destruction to be shown.
+    error: str | None = None  # Why the rotation is not finished.
+    is_unprovable: bool = False  # An old key lost too many fragments for its destruction to be shown.
     is_idle: bool = False  # Nothing was due.
 
 
-def rotate(
+def rotate_key(
     home: Home,
     name: str,
     *,
     only_if_due: bool = False,
-    holder_key: X25519PrivateKey | None = None,
-    sealing: Sealing | None = None,
-) -> Outcome:
+    recipient_key: X25519PrivateKey | None = None,
+    seal_request: SealRequest | None = None,
+) -> RotationResult:
     """Finishes a rotation that was cut short, or else makes one. Erasures pending at the call are in it.
 
     Up to its switch, a sealed policy's rotation raises NotAHolder without a holder's key.
     """
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         with catalog.read() as db:
             policy_id = _live_policy(db, name).id
-        with catalog.turn(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as is_mine:
+        with catalog.named_lock(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as is_mine:
             if not is_mine:
                 raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
-            return _Rotator(home, catalog, custody, name, holder_key, sealing).run(only_if_due)
+            return _Rotator(home, catalog, custody, name, recipient_key, seal_request).run(only_if_due)
 
 
 class _Rotator:
@@ -79,49 +79,49 @@ class _Rotator:
         self,
         home: Home,
         catalog: Catalog,
-        custody: Custody,
+        custody: StoreCluster,
         name: str,
         holder_key: X25519PrivateKey | None,
-        sealing: Sealing | None,
+        sealing: SealRequest | None,
     ) -> None:
         self._home, self._catalog, self._custody, self._name = home, catalog, custody, name
-        self._holder_key, self._handover = holder_key, Handover(holder_key, sealing)
-        self._paced = Paced(catalog)
+        self._holder_key, self._handover = holder_key, RecipientTransfer(holder_key, sealing)
+        self._paced = PacedCatalog(catalog)
         self._holder = secrets.token_hex(8)
         self._leased: dict[Manifest, float] = {}
 
-    def run(self, only_if_due: bool) -> Outcome:
+    def run(self, only_if_due: bool) -> RotationResult:
         with self._catalog.read() as db:
-            rotation = rotations.unfinished(db, _live_policy(db, self._name).id)
+            rotation = rotations.unfinished_rotation(db, _live_policy(db, self._name).id)
         outcome = self._complete(rotation) if rotation and self._is_usable(rotation) else None
-        if rotation and outcome and outcome.obstacle:
+        if rotation and outcome and outcome.error:
             return self._go_past(rotation, outcome, only_if_due)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
-            is_due = retire.has_pending(db, policy.id) or rotations.is_copying(db, policy.id)
+            is_due = retire.has_pending_erasures(db, policy.id) or rotations.is_copying(db, policy.id)
             is_due = is_due or self._handover.is_due(db, manifest_of(policy))
         if not is_due and (only_if_due or (outcome and _has_its_settings(policy))):
-            return outcome or Outcome(self._name, manifest_of(policy), is_idle=True)
+            return outcome or RotationResult(self._name, manifest_of(policy), is_idle=True)
         return self._complete(None, already_erased=outcome.erased if outcome else 0)
 
-    def _go_past(self, stuck: Rotation, outcome: Outcome, only_if_due: bool) -> Outcome:
+    def _go_past(self, stuck: Rotation, outcome: RotationResult, only_if_due: bool) -> RotationResult:
         """An old key that lacks receipts holds up no new work. The next rotation asks for them again."""
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
-            is_due = retire.has_pending(db, policy.id, after=stuck.epoch)
+            is_due = retire.has_pending_erasures(db, policy.id, after=stuck.epoch)
             is_due = is_due or self._handover.is_due(db, manifest_of(policy))
-        is_asked_for = not only_if_due and (outcome.is_beyond_proof or not _has_its_settings(policy))
+        is_asked_for = not only_if_due and (outcome.is_unprovable or not _has_its_settings(policy))
         # With no backup it has not come to destroying, but waits for operators.
         if outcome.backup is None or not (is_due or is_asked_for):
             return outcome
         try:
             return self._complete(None)
         except Unavailable as outage:
-            return replace(outcome, obstacle=f"{outcome.obstacle} The next rotation waits too. {outage}")
+            return replace(outcome, error=f"{outcome.error} The next rotation waits too. {outage}")
 
     def _is_usable(self, rotation: Rotation) -> bool:
         """A restored catalog may be halfway to a key that another rotation has since destroyed."""
-        if rotation.phase == Phase.COPYING:
+        if rotation.phase == RotationPhase.COPYING:
             generations = self._generations()
             old, new = generations[rotation.old_key_id], generations[rotation.key_id]
             with self._catalog.read() as db:
@@ -134,11 +134,13 @@ class _Rotator:
                 return False
         return True
 
-    def _complete(self, rotation: Rotation | None, already_erased: int = 0) -> Outcome:
+    def _complete(self, rotation: Rotation | None, already_erased: int = 0) -> RotationResult:
         with self._holding():
             rotation = rotation or self._begin()
-            schedules.deliver(self._catalog, self._custody, self._name)  # The new key may be at new stores.
-            if rotation.phase == Phase.COPYING:
+            schedules.deliver_schedule(
+                self._catalog, self._custody, self._name
+            )  # The new key may be at new stores.
+            if rotation.phase == RotationPhase.COPYING:
                 rotation = self._copy_and_switch(rotation)
         with self._catalog.read() as db:
             epoch = current_epoch(db)
@@ -151,17 +153,19 @@ class _Rotator:
             with self._holding():
                 self._lease(new)
             with self._catalog.read() as db:
-                if new.access_key and recipients.peek(db, new.key_id) is None:
+                if new.access_key and recipients.read_unverified_list(db, new.key_id) is None:
                     raise CpodError(f"The holders of policy {self._name} are lost, so the old key was kept.")
 
         try:
-            done = retire.retire(self._home, self._catalog, self._custody, rotation, old, new, check_new_key)
+            done = retire.retire_old_keys(
+                self._home, self._catalog, self._custody, rotation, old, new, check_new_key
+            )
         except ApprovalNeeded as needed:
-            return Outcome(self._name, new, already_erased, obstacle=str(needed))
-        return Outcome(self._name, new, *done._replace(erased=already_erased + done.erased))
+            return RotationResult(self._name, new, already_erased, error=str(needed))
+        return RotationResult(self._name, new, *done._replace(erased=already_erased + done.erased))
 
     def _begin(self) -> Rotation:
-        schedules.deliver(
+        schedules.deliver_schedule(
             self._catalog, self._custody, self._name
         )  # With any approved Term that a store missed.
         with self._catalog.read() as db:
@@ -170,7 +174,7 @@ class _Rotator:
         settings = Policy.from_json(policy.document).key
         current = earlier[policy.key_id or ""]
         with self._catalog.read() as db:
-            access_key = self._handover.next_key(db, current)
+            access_key = self._handover.next_access_key(db, current)
         new = Kek.generate(settings.algorithm)
         new = new.locked_by(access_key.public) if access_key else new
         old = self._acquire(current)
@@ -179,20 +183,20 @@ class _Rotator:
         with self._paced.write() as db:
             if list_generations(db, self._custody, _live_policy(db, self._name)) != list(earlier.values()):
                 raise _overtaken(self._name)
-            if dead_end := rotations.unfinished(db, policy.id):
-                rotations.advance(db, dead_end, Phase.ABANDONED)
+            if dead_end := rotations.unfinished_rotation(db, policy.id):
+                rotations.set_phase(db, dead_end, RotationPhase.ABANDONED)
             record_generation(db, manifest, is_current=False)
             self._handover.begin(db, current, manifest, access_key)
             rewrap.start_index(db, old, new)
-            rotation = Rotation(new.id, policy.id, old.id, publish(db))
-            rotations.add(db, rotation)
+            rotation = Rotation(new.id, policy.id, old.id, publish_epoch(db))
+            rotations.add_rotation(db, rotation)
         return rotation
 
     def _copy_and_switch(self, rotation: Rotation) -> Rotation:
         generations = self._generations()
         manifests = generations[rotation.old_key_id], generations[rotation.key_id]
         with self._catalog.read() as db:
-            self._handover.check(db, *manifests)
+            self._handover.check_successor(db, *manifests)
         # The new key is taken from the stores, so what it wraps is known to open with what they hold.
         old, new = map(self._acquire, manifests)
         rewrapper = rewrap.Rewrapper(self._paced, rotation, old, new, self._renew)
@@ -205,19 +209,23 @@ class _Rotator:
         strays = "\n".join(manifest.to_json() for manifest in placed if manifest.key_id not in generations)
         with self._paced.write() as db:
             policy = _live_policy(db, self._name)
-            if (policy.key_id, rotations.unfinished(db, policy.id)) != (old.id, rotation):
+            if (policy.key_id, rotations.unfinished_rotation(db, policy.id)) != (old.id, rotation):
                 raise _overtaken(self._name)
             update_policy(db, policy.id, key_id=new.id)
             self._handover.switch(db, *manifests)
             rewrapper.finish(db)
-            publish(db)
-            return rotations.advance(db, rotation._replace(strays=strays), Phase.SWITCHED)
+            publish_epoch(db)
+            return rotations.set_phase(db, rotation._replace(strays=strays), RotationPhase.SWITCHED)
 
     def _check_dates(self, new: Manifest) -> None:
         """The new key's stores may have missed a cancellation since it was placed."""
         with self._catalog.read() as db:
             term = _live_policy(db, self._name).term
-        if term and (obstacle := schedules.keepers(self._custody, new, Dates.of(term)).obstacle):
+        if term and (
+            obstacle := schedules.confirm_key_is_safe(
+                self._custody, new, ScheduleDates.from_schedule(term)
+            ).error
+        ):
             raise Unavailable(f"The new key of policy {self._name} was not put to use. {obstacle}")
 
     def _generations(self) -> dict[str, Manifest]:
@@ -230,7 +238,7 @@ class _Rotator:
         try:
             yield
         finally:
-            self._custody.release([manifest.key_id for manifest in self._leased], self._holder)
+            self._custody.drop_leases([manifest.key_id for manifest in self._leased], self._holder)
             self._leased.clear()
 
     def _acquire(self, manifest: Manifest) -> Kek:

@@ -21,7 +21,7 @@ class Throttled(CpodError):
     """Too many logins have failed of late. Nothing was tried."""
 
 
-class Attempts(Document):
+class LoginAttempts(Document):
     type: Literal["cpod/operator-attempts/v1"] = "cpod/operator-attempts/v1"
     failures: Count = 0
     failed_at: Count = 0
@@ -39,10 +39,10 @@ class Attempts(Document):
             left = math.ceil(self.failed_at + self.delay - now)
             raise Throttled(f"{self.failures} logins in a row have failed. Try again in {left} s.")
 
-    def failed(self, now: float) -> Self:
+    def with_failure(self, now: float) -> Self:
         return self.model_copy(update={"failures": self.failures + 1, "failed_at": int(now)})
 
-    def step_of(self, secret: bytes, code: str, now: float) -> int:
+    def verify_code(self, secret: bytes, code: str, now: float) -> int:
         """The time step that an unused code is for. Clocks may differ by one step."""
         typed, current = "".join(code.split()).encode(errors="replace"), int(now // STEP_SECONDS)
         steps = [

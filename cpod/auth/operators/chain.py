@@ -12,47 +12,47 @@ from sqlalchemy import Connection
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog, events
 from cpod.errors import CpodError, Unavailable
-from cpod.stores.cluster import Custody
-from cpod_keystore.protocol.approvals import Roster, agree, chain_problem
-from cpod_keystore.protocol.statements import Malformed
+from cpod.stores.cluster import StoreCluster
+from cpod_keystore.protocol.approvals import Roster, chain_problem, chains_agree
+from cpod_keystore.protocol.statements import MalformedDocument
 
 Chain = tuple[Roster, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Enacted:
+class PublishedRoster:
     roster: Roster
-    behind: dict[str, str]  # Stores in service that have not taken it, and why.
+    stores_behind: dict[str, str]  # Stores in service that have not taken it, and why.
 
 
-def current_roster(db: Connection, custody: Custody) -> Roster | None:
+def current_roster(db: Connection, custody: StoreCluster) -> Roster | None:
     """None until there are operators. Asks the stores."""
     chain = current_chain(db, custody)
     return chain[-1] if chain else None
 
 
-def current_chain(db: Connection, custody: Custody) -> Chain:
+def current_chain(db: Connection, custody: StoreCluster) -> Chain:
     """Every roster, from the first on."""
-    at_stores = custody.chains().results
-    serving = {store.id for store in custody.deployment.in_service()}
+    at_stores = custody.roster_chains().results
+    serving = {store.id for store in custody.identity.in_service()}
     copies = {store_id: chain for store_id, chain in at_stores.items() if store_id in serving}
-    copies["this home"] = custody.deployment.known_chain()
+    copies["this home"] = custody.identity.known_chain()
     source, chain = max(copies.items(), key=lambda copy: len(copy[1]))
-    if others := sorted(name for name, other in copies.items() if not agree(chain, other)):
+    if others := sorted(name for name, other in copies.items() if not chains_agree(chain, other)):
         raise CpodError(
             f"The operators known to {source} differ from those known to {', '.join(others)}. "
             "Someone with the deployment key has tried to replace them. Ask the custodians which are right, "
             "then `cpod store retire` a store that is wrong, or delete rosters.json if the home is."
         )
     for other in (*at_stores.values(), _logged_chain(db, custody.public_key)):
-        if len(other) > len(chain) and agree(chain, other):
+        if len(other) > len(chain) and chains_agree(chain, other):
             chain = other
     return chain
 
 
-def enact(catalog: Catalog, custody: Custody, roster: Roster) -> Enacted:
+def publish_roster(catalog: Catalog, custody: StoreCluster, roster: Roster) -> PublishedRoster:
     """Signs a roster that carries its approvals, and puts it in force. Calling again does no harm."""
-    signed = custody.deployment.sign(roster)
+    signed = custody.identity.sign(roster)
     with catalog.write() as db:  # Its lock keeps two changes from sending the stores different rosters.
         chain = current_chain(db, custody)
         if signed.subject(custody.public_key) in {known.subject(custody.public_key) for known in chain}:
@@ -62,14 +62,14 @@ def enact(catalog: Catalog, custody: Custody, roster: Roster) -> Enacted:
         return _spread(db, custody, (*chain, signed))
 
 
-def spread(catalog: Catalog, custody: Custody) -> Enacted | None:
+def sync_rosters(catalog: Catalog, custody: StoreCluster) -> PublishedRoster | None:
     """Brings the stores, the home and the log up to the roster in force."""
     with catalog.write() as db:
         chain = current_chain(db, custody)
         return _spread(db, custody, chain) if chain else None
 
 
-def _spread(db: Connection, custody: Custody, chain: Sequence[Roster]) -> Enacted:
+def _spread(db: Connection, custody: StoreCluster, chain: Sequence[Roster]) -> PublishedRoster:
     answers = custody.set_roster(chain)
     if not answers.results:
         raise Unavailable(f"No store took the list of operators. {answers.explain()}.")
@@ -77,8 +77,10 @@ def _spread(db: Connection, custody: Custody, chain: Sequence[Roster]) -> Enacte
     for roster in chain:
         if roster.digest() not in logged:
             audit_log.append(db, None, roster)
-    serving = {store.id for store in custody.deployment.in_service()}
-    return Enacted(chain[-1], {store: why for store, why in answers.failures.items() if store in serving})
+    serving = {store.id for store in custody.identity.in_service()}
+    return PublishedRoster(
+        chain[-1], {store: why for store, why in answers.failures.items() if store in serving}
+    )
 
 
 def _logged_chain(db: Connection, deployment_key: str) -> Chain:
@@ -95,6 +97,6 @@ def _logged(db: Connection) -> list[Roster]:
     for row in events.list_of_policy(db, None, containing=[kind]):
         try:
             found.append(Roster.from_json(row.entry))
-        except Malformed:
+        except MalformedDocument:
             continue  # The other copies make up for it.
     return found

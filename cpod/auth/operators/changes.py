@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 
-from cpod.auth.operators.keyfile import Card
+from cpod.auth.operators.keyfile import OperatorCard
 from cpod.errors import CpodError
 from cpod_keystore.protocol.approvals import MAX_OPERATORS, MAX_ROSTERS, Operator, Roster
 
 
-def operator_of(card: Card) -> Operator:
+def operator_of(card: OperatorCard) -> Operator:
     return Operator(name=card.name, public_key=card.public_key, holder_key=card.holder_key)
 
 
-def check_room(roster: Roster | None, name: str, m: int | None) -> None:
+def check_can_add(roster: Roster | None, name: str, m: int | None) -> None:
     """What can be told before a new operator has chosen a passphrase."""
     operators = roster.operators if roster else ()
     if roster and roster.find(name):
@@ -21,8 +21,8 @@ def check_room(roster: Roster | None, name: str, m: int | None) -> None:
     _check_m(1 if m is None else m, len(operators) + 1)
 
 
-def adding(roster: Roster | None, card: Card, m: int | None = None) -> Roster:
-    check_room(roster, card.name, m)
+def with_operator(roster: Roster | None, card: OperatorCard, m: int | None = None) -> Roster:
+    check_can_add(roster, card.name, m)
     operators = roster.operators if roster else ()
     for known in operators:
         if known.public_key == card.public_key or known.holder_key == card.holder_key:
@@ -30,7 +30,7 @@ def adding(roster: Roster | None, card: Card, m: int | None = None) -> Roster:
     return _after(roster, (*operators, operator_of(card)), m)
 
 
-def removing(roster: Roster | None, name: str, m: int | None = None) -> Roster:
+def without_operator(roster: Roster | None, name: str, m: int | None = None) -> Roster:
     if roster is None or not roster.find(name):
         raise CpodError(f"There is no operator {name[:64]!r}. `cpod operator list` shows who is.")
     if len(roster.operators) == 1:
@@ -40,7 +40,7 @@ def removing(roster: Roster | None, name: str, m: int | None = None) -> Roster:
     return _after(roster, (known for known in roster.operators if known.name != name), m)
 
 
-def requiring(roster: Roster | None, m: int) -> Roster:
+def with_required_approvals(roster: Roster | None, m: int) -> Roster:
     if roster is None:
         raise CpodError("There are no operators yet. Start with `cpod operator add NAME`.")
     return _after(roster, roster.operators, m)

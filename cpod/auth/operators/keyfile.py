@@ -36,7 +36,7 @@ class WrongSecret(CpodError):
     """A passphrase, code or recovery key did not fit."""
 
 
-class Card(Statement):
+class OperatorCard(Statement):
     """The public half of an operator's keys, signed by the signing key."""
 
     type: Literal["cpod/operator-card/v1"] = "cpod/operator-card/v1"
@@ -46,23 +46,23 @@ class Card(Statement):
 
 
 @dataclass(frozen=True, slots=True)
-class Unlocked:
+class OperatorKeys:
     name: str
     signing_key: Ed25519PrivateKey = field(repr=False)
-    holder_key: X25519PrivateKey = field(repr=False)
+    recipient_key: X25519PrivateKey = field(repr=False)
 
     @property
     def public_key(self) -> str:
         return public_hex(self.signing_key)
 
-    def card(self) -> Card:
-        holder_key = self.holder_key.public_key().public_bytes_raw().hex()
-        return Card(name=self.name, public_key=self.public_key, holder_key=holder_key).signed(
+    def card(self) -> OperatorCard:
+        holder_key = self.recipient_key.public_key().public_bytes_raw().hex()
+        return OperatorCard(name=self.name, public_key=self.public_key, holder_key=holder_key).signed(
             self.signing_key
         )
 
 
-class Cost(Document):
+class Argon2Cost(Document):
     """Of Argon2id. The ceilings keep a damaged file from exhausting the machine."""
 
     memory_kib: Annotated[int, Field(ge=8 * 16, le=2**21)]
@@ -70,11 +70,11 @@ class Cost(Document):
     lanes: Annotated[int, Field(ge=1, le=16)]
 
 
-DEFAULT_COST = Cost(memory_kib=2**18, passes=3, lanes=4)
+DEFAULT_COST = Argon2Cost(memory_kib=2**18, passes=3, lanes=4)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Secrets:
+class OperatorSecrets:
     """What the passphrase opens. Both of the operator's keys come from the seed."""
 
     seed: bytes
@@ -84,8 +84,8 @@ class Secrets:
     def generate(cls, *, totp: bool, seed: bytes | None = None) -> Self:
         return cls(seed or os.urandom(_SEED_BYTES), os.urandom(_TOTP_BYTES) if totp else b"")
 
-    def keys(self, name: str) -> Unlocked:
-        return Unlocked(
+    def derive_keys(self, name: str) -> OperatorKeys:
+        return OperatorKeys(
             name,
             Ed25519PrivateKey.from_private_bytes(_derive(self.seed, "signing")),
             X25519PrivateKey.from_private_bytes(_derive(self.seed, "holder")),
@@ -94,17 +94,17 @@ class Secrets:
 
 class KeyFile(Document):
     type: Literal["cpod/operator-key/v1"] = "cpod/operator-key/v1"
-    card: Card
+    card: OperatorCard
     totp: bool  # Only says whether to ask for a code. What the passphrase opens decides.
-    cost: Cost
+    cost: Argon2Cost
     salt: Hex32
     by_passphrase: _Box
     by_recovery_key: _Box
 
     @classmethod
-    def lock(cls, name: str, secrets: Secrets, passphrase: str, cost: Cost) -> tuple[Self, str]:
+    def lock(cls, name: str, secrets: OperatorSecrets, passphrase: str, cost: Argon2Cost) -> tuple[Self, str]:
         """Also returns a new recovery key, which is kept nowhere."""
-        card = secrets.keys(checked_name(name)).card()
+        card = secrets.derive_keys(checked_name(name)).card()
         salt, recovery = os.urandom(32), os.urandom(_RECOVERY_BYTES)
         stretched = _stretch(checked_passphrase(passphrase), salt, cost)
         file = cls(
@@ -117,14 +117,14 @@ class KeyFile(Document):
         )
         return file, "-".join(re.findall("....", base64.b32encode(recovery).decode()))
 
-    def open(self, passphrase: str) -> Secrets:
+    def unlock(self, passphrase: str) -> OperatorSecrets:
         key = _stretch(passphrase, bytes.fromhex(self.salt), self.cost)
         plain = _open(key, self.by_passphrase, self.card)
         if plain is None:
             raise WrongSecret(
                 f"That is not {self.card.name}'s passphrase. If it is lost, run `cpod operator recover`."
             )
-        return Secrets(plain[:_SEED_BYTES], plain[_SEED_BYTES:])
+        return OperatorSecrets(plain[:_SEED_BYTES], plain[_SEED_BYTES:])
 
     def recover(self, recovery_key: str) -> bytes:
         """The seed. Base32 has no 0, 1 or 8, so those are read as the letters that they resemble."""
@@ -154,7 +154,7 @@ def checked_passphrase(passphrase: str) -> str:
     return passphrase
 
 
-def _stretch(passphrase: str, salt: bytes, cost: Cost) -> bytes:
+def _stretch(passphrase: str, salt: bytes, cost: Argon2Cost) -> bytes:
     # Keyboards differ in how they compose accents.
     typed = unicodedata.normalize("NFKC", passphrase).encode(errors="surrogatepass")
     argon = Argon2id(
@@ -170,12 +170,12 @@ def _derive(secret: bytes, purpose: str) -> bytes:
     return HKDF(SHA256(), 32, None, f"cpod/operator-key/v1/{purpose}".encode()).derive(secret)
 
 
-def _close(key: bytes, plain: bytes, card: Card) -> str:
+def _close(key: bytes, plain: bytes, card: OperatorCard) -> str:
     nonce = os.urandom(_NONCE_BYTES)
     return (nonce + AESGCM(key).encrypt(nonce, plain, card.to_json().encode())).hex()
 
 
-def _open(key: bytes, box: str, card: Card) -> bytes | None:
+def _open(key: bytes, box: str, card: OperatorCard) -> bytes | None:
     raw = bytes.fromhex(box)
     try:
         return AESGCM(key).decrypt(raw[:_NONCE_BYTES], raw[_NONCE_BYTES:], card.to_json().encode())

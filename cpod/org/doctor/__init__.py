@@ -9,14 +9,14 @@ from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.doctor import certificates, fields, key_storage, side_effects
-from cpod.org.doctor.findings import Check, Finding, Level, attempt, failure, unchecked
-from cpod.org.doctor.scope import Scope
+from cpod.org.doctor.findings import DoctorCheck, DoctorFinding, Level, collect_findings, failure, unchecked
+from cpod.org.doctor.scope import DoctorScope
 from cpod.org.logins import find_login
-from cpod.org.metadata import Metadata
+from cpod.org.metadata import OrgMetadata
 from cpod.org.session import connect
 from cpod.policy import Policy
 
-__all__ = ["Check", "Finding", "Level", "examine_home", "examine_org"]
+__all__ = ["DoctorCheck", "DoctorFinding", "Level", "examine_home", "examine_org"]
 
 _ORG_CHECKS = {
     "fields": fields.check_fields,
@@ -29,7 +29,7 @@ _ORG_CHECKS = {
 }
 
 
-def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[Check]:
+def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[DoctorCheck]:
     """The checks that need no login."""
     checks = {
         "tls": partial(certificates.check_tls, home),
@@ -40,26 +40,26 @@ def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[Check]:
         "backups": partial(key_storage.check_backups, home),
         "scans": partial(key_storage.check_scans, home),
     }
-    return [Check(name, tuple(attempt(name, examine))) for name, examine in checks.items()]
+    return [DoctorCheck(name, tuple(collect_findings(name, examine))) for name, examine in checks.items()]
 
 
-def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = None) -> list[Check]:
+def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = None) -> list[DoctorCheck]:
     """Checks the policies in force, and `drafts` as if they had been applied too."""
     with ExitStack() as session:
-        scopes: list[Scope] = []
+        scopes: list[DoctorScope] = []
 
-        def log_in() -> Iterator[Finding]:
+        def log_in() -> Iterator[DoctorFinding]:
             try:
                 org = session.enter_context(connect(home, find_login(home.config, login)))
-                metadata = Metadata(org)
+                metadata = OrgMetadata(org)
             except CpodError as error:
                 yield failure(
                     home.config.upstream, str(error), "docs/guides/org-logins.md describes the logins."
                 )
             else:
-                scopes.append(Scope(metadata, _in_force(home), drafts))
+                scopes.append(DoctorScope(metadata, _in_force(home), drafts))
 
-        checks = [Check("login", tuple(attempt("login", log_in)))]
+        checks = [DoctorCheck("login", tuple(collect_findings("login", log_in)))]
         for name, examine in _ORG_CHECKS.items():
             if not scopes:
                 found = [unchecked(name, "It needs the login.")]
@@ -67,8 +67,8 @@ def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = N
                 remedy = "Draft one with `cpod policy suggest`, and name its file here."
                 found = [unchecked(name, "No policy is in force.", remedy)]
             else:
-                found = attempt(name, partial(examine, scopes[0]))
-            checks.append(Check(name, tuple(found)))
+                found = collect_findings(name, partial(examine, scopes[0]))
+            checks.append(DoctorCheck(name, tuple(found)))
         return checks
 
 

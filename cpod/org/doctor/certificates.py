@@ -9,13 +9,13 @@ from cryptography import x509
 from cpod import tls
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org.doctor.findings import Finding, failure, warning
+from cpod.org.doctor.findings import DoctorFinding, failure, warning
 
 _NOTICE = timedelta(days=30)
 _NEW_CA = "Make a new CA with `cpod serve --new-ca`, and give it to the clients."
 
 
-def check_tls(home: Home) -> Iterator[Finding]:
+def check_tls(home: Home) -> Iterator[DoctorFinding]:
     config = home.config
     try:
         tls.server_context(home)
@@ -37,7 +37,7 @@ def check_tls(home: Home) -> Iterator[Finding]:
         yield warning(config.upstream, "The upstream has no TLS.", "Use this for a local sandbox only.")
 
 
-def _lifetime(file: Path, remedy: str) -> Iterator[Finding]:
+def _lifetime(file: Path, remedy: str) -> Iterator[DoctorFinding]:
     try:
         chain = x509.load_pem_x509_certificates(file.read_bytes())
     except (OSError, ValueError):

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from cpod.crypto.tokens import REFERENCE_LENGTH
-from cpod.org.doctor.findings import Finding, failure, unchecked, warning
-from cpod.org.doctor.scope import Scope
+from cpod.org.doctor.findings import DoctorFinding, failure, unchecked, warning
+from cpod.org.doctor.scope import DoctorScope
 from cpod.org.metadata import did_you_mean
 from cpod.policy import Rule
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
-from cpod.salesforce.values import why_unfit
+from cpod.salesforce.values import why_unfit_for_token
 
 
-def check_fields(scope: Scope) -> Iterator[Finding]:
+def check_fields(scope: DoctorScope) -> Iterator[DoctorFinding]:
     for rule in scope.rules:
         schema = scope.metadata.get(rule.object)
         if schema is None:
@@ -32,7 +32,7 @@ def check_fields(scope: Scope) -> Iterator[Finding]:
             yield from _fitness(rule, field, f"{schema.name}.{field.name}")
 
 
-def check_permissions(scope: Scope) -> Iterator[Finding]:
+def check_permissions(scope: DoctorScope) -> Iterator[DoctorFinding]:
     """This login's own. The clients' users may have others."""
     for rule in scope.rules:
         if scope.metadata.get(rule.object) is None:
@@ -63,7 +63,7 @@ def check_permissions(scope: Scope) -> Iterator[Finding]:
         )
 
 
-def _missing(rule: Rule, schema: ObjectSchema) -> Finding:
+def _missing(rule: Rule, schema: ObjectSchema) -> DoctorFinding:
     subject = f"{rule.object}.{rule.field}"
     guess = did_you_mean(rule.field, _names(schema))
     remedy = (
@@ -77,9 +77,9 @@ def _missing(rule: Rule, schema: ObjectSchema) -> Finding:
     return failure(subject, problem + guess, remedy)
 
 
-def _fitness(rule: Rule, field: FieldSchema, subject: str) -> Iterator[Finding]:
+def _fitness(rule: Rule, field: FieldSchema, subject: str) -> Iterator[DoctorFinding]:
     drop = f"`cpod policy drop {rule.policy} {rule.object}.{rule.field}`"
-    if cause := why_unfit(field, REFERENCE_LENGTH):
+    if cause := why_unfit_for_token(field, REFERENCE_LENGTH):
         remedy = f"Change the field in Setup, or take it out of the policy ({drop}, once applied)."
         yield failure(subject, f"It cannot be protected: {cause}.", remedy)
         return

@@ -17,7 +17,7 @@ class Level(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class DoctorFinding:
     level: Level
     subject: str
     problem: str
@@ -25,30 +25,32 @@ class Finding:
 
 
 @dataclass(frozen=True, slots=True)
-class Check:
+class DoctorCheck:
     name: str
-    findings: tuple[Finding, ...]
+    findings: tuple[DoctorFinding, ...]
 
     @property
     def level(self) -> Level:
         return max((finding.level for finding in self.findings), key=list(Level).index, default=Level.OK)
 
 
-def warning(subject: str, problem: str, remedy: str) -> Finding:
-    return Finding(Level.WARNING, subject, problem, remedy)
+def warning(subject: str, problem: str, remedy: str) -> DoctorFinding:
+    return DoctorFinding(Level.WARNING, subject, problem, remedy)
 
 
-def failure(subject: str, problem: str, remedy: str) -> Finding:
-    return Finding(Level.FAILED, subject, problem, remedy)
+def failure(subject: str, problem: str, remedy: str) -> DoctorFinding:
+    return DoctorFinding(Level.FAILED, subject, problem, remedy)
 
 
-def unchecked(subject: str, cause: str, remedy: str = "Mend that, and run `cpod doctor` again.") -> Finding:
-    return Finding(Level.UNCHECKED, subject, f"Not checked. {cause}", remedy)
+def unchecked(
+    subject: str, cause: str, remedy: str = "Mend that, and run `cpod doctor` again."
+) -> DoctorFinding:
+    return DoctorFinding(Level.UNCHECKED, subject, f"Not checked. {cause}", remedy)
 
 
-def attempt(subject: str, examine: Callable[[], Iterable[Finding]]) -> list[Finding]:
+def collect_findings(subject: str, examine: Callable[[], Iterable[DoctorFinding]]) -> list[DoctorFinding]:
     """An examination that is cut short keeps what it had found, and says that the rest is unknown."""
-    found: list[Finding] = []
+    found: list[DoctorFinding] = []
     try:
         for finding in examine():
             found.append(finding)

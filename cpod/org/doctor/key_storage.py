@@ -13,27 +13,27 @@ from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org.doctor.findings import Finding, failure, unchecked, warning
+from cpod.org.doctor.findings import DoctorFinding, failure, unchecked, warning
 from cpod.policy import Policy
 from cpod.state.lifecycle import MAX_SKEW_SECONDS
-from cpod.stores.cluster import Custody, Holding
+from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod.stores.status import report_stores
 
 _NOTABLE_SKEW_SECONDS = 30
 _RESTORE = "Restore the newest backup with `cpod restore`."
 
 
-def check_stores(home: Home) -> Iterator[Finding]:
+def check_stores(home: Home) -> Iterator[DoctorFinding]:
     for store in report_stores(home):
         if store.problem and (store.in_service or store.policies):
             remedy = f"Bring it back, or replace it: `cpod store retire {store.id}`, then `cpod rotate`."
             yield failure(store.id, f"It cannot be used: {store.problem}.", remedy)
 
 
-def check_clocks(home: Home) -> Iterator[Finding]:
-    with Custody.open(home) as custody:
-        answers = custody.clocks()
-        serving = {store.id for store in custody.deployment.in_service()}
+def check_clocks(home: Home) -> Iterator[DoctorFinding]:
+    with StoreCluster.open(home) as custody:
+        answers = custody.clock_skews()
+        serving = {store.id for store in custody.identity.in_service()}
     for store in sorted(serving & answers.failures.keys()):
         yield unchecked(store, f"It did not tell the time: {answers.failures[store]}.")
     for store, skew in sorted(answers.results.items()):
@@ -46,10 +46,10 @@ def check_clocks(home: Home) -> Iterator[Finding]:
             )
 
 
-def check_catalog(home: Home) -> Iterator[Finding]:
+def check_catalog(home: Home) -> Iterator[DoctorFinding]:
     try:
-        with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-            witnessed = custody.witnessed().results  # First, since the log may grow meanwhile.
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+            witnessed = custody.witnessed_logs().results  # First, since the log may grow meanwhile.
             with catalog.read() as db:
                 is_sound = passes_integrity_check(db)
                 leaves = audit_log.leaves(db)
@@ -71,7 +71,7 @@ def check_catalog(home: Home) -> Iterator[Finding]:
             yield warning(str(file), "Its mode lets other users in.", "Restrict it with `chmod go-rwx`.")
 
 
-def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[Finding]:
+def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[DoctorFinding]:
     for draft in drafts:
         yield from _split(draft.name, draft.key.fragments.k, draft.key.fragments.n)
     for status in read_status(home):
@@ -81,7 +81,9 @@ def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[Finding]:
             yield warning(name, problem, "Bring those stores back, and run `cpod upkeep`.")
         if key.state.is_ended:
             continue
-        if lacking := [f"{store} ({has})" for store, has in key.stores.items() if has != Holding.HELD]:
+        if lacking := [
+            f"{store} ({has})" for store, has in key.stores.items() if has != FragmentState.PRESENT
+        ]:
             yield (failure if key.margin <= 0 else warning)(
                 name,
                 f"Its key needs {key.k} fragments, and {key.reachable} of {key.n} are within reach. "
@@ -93,7 +95,7 @@ def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[Finding]:
             yield warning(name, text, "`cpod status` shows the key's stores and dates.")
 
 
-def _split(name: str, k: int, n: int) -> Iterator[Finding]:
+def _split(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
     if n >= 2 * k:
         yield warning(
             name,
@@ -103,7 +105,7 @@ def _split(name: str, k: int, n: int) -> Iterator[Finding]:
         )
 
 
-def check_backups(home: Home) -> Iterator[Finding]:
+def check_backups(home: Home) -> Iterator[DoctorFinding]:
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         if all(row.state.is_ended for row in list_policies(db)):
             return
@@ -113,7 +115,7 @@ def check_backups(home: Home) -> Iterator[Finding]:
         yield warning(str(folder), "It has no backup. Losing the catalog loses every sealed value.", remedy)
         return
     try:
-        with restore.prepared(home, newest, dry_run=True) as plan:
+        with restore.stage_restore(home, newest, dry_run=True) as plan:
             found = plan.findings
     except CpodError as error:
         yield failure(newest.name, f"The newest backup cannot be restored. {error}", remedy)
@@ -126,9 +128,9 @@ def check_backups(home: Home) -> Iterator[Finding]:
         yield warning(str(folder), "The backups are on the same disk as the catalog.", remedy)
 
 
-def check_scans(home: Home) -> Iterator[Finding]:
+def check_scans(home: Home) -> Iterator[DoctorFinding]:
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        fields = scans.unscanned(db)
+        fields = scans.unscanned_fields(db)
     if fields:
         yield warning(
             ", ".join(fields),

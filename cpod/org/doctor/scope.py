@@ -3,16 +3,16 @@
 from collections import defaultdict
 from collections.abc import Sequence, Set
 
-from cpod.org.metadata import Metadata
+from cpod.org.metadata import OrgMetadata
 from cpod.policy import Policy
 from cpod.salesforce.exposure import follow_parents, formula_paths, possible_sources, protected_sources
 from cpod.salesforce.schema import ObjectSchema
 
 
-class Scope:
+class DoctorScope:
     """Its `Coverage` is the sealed fields: a forbidden one holds no token that could upset anything."""
 
-    def __init__(self, metadata: Metadata, in_force: Sequence[Policy], drafts: Sequence[Policy]) -> None:
+    def __init__(self, metadata: OrgMetadata, in_force: Sequence[Policy], drafts: Sequence[Policy]) -> None:
         self.metadata = metadata
         # Applying a draft keeps the fields that it leaves out.
         policies = (*in_force, *drafts)
@@ -41,7 +41,7 @@ class Scope:
         names = sorted({rule.object.lower() for rule in self.rules})
         return [schema for name in names if (schema := self.metadata.get(name))]
 
-    def sealed_in(self, object_name: str, formula: str) -> list[str]:
+    def encrypted_fields_in(self, object_name: str, formula: str) -> list[str]:
         """The sealed fields that a formula reads, also through lookups, compounds and other formulas."""
         found: set[tuple[str, str]] = set()
         for *lookups, field in formula_paths(formula):

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
 
-from cpod.org.doctor.findings import Finding, attempt, unchecked, warning
-from cpod.org.doctor.scope import Scope
+from cpod.org.doctor.findings import DoctorFinding, collect_findings, unchecked, warning
+from cpod.org.doctor.scope import DoctorScope
 from cpod.salesforce.schema import ObjectSchema
 
 # An object has scores of standard children, and each describe is an API call. These commonly hold formulas.
@@ -31,27 +31,29 @@ _STANDARD_CONVERSION = (
 
 
 def _for_each_object(
-    check: Callable[[Scope, ObjectSchema], Iterator[Finding]],
-) -> Callable[[Scope], Iterator[Finding]]:
+    check: Callable[[DoctorScope, ObjectSchema], Iterator[DoctorFinding]],
+) -> Callable[[DoctorScope], Iterator[DoctorFinding]]:
     """One object's trouble does not keep the others from being checked."""
 
     @wraps(check)
-    def check_all(scope: Scope) -> Iterator[Finding]:
+    def check_all(scope: DoctorScope) -> Iterator[DoctorFinding]:
         for rule in scope.rules:
             if scope.metadata.get(rule.object) is None:
                 yield unchecked(rule.object, "The org does not show the object.")
         for schema in scope.schemas():
-            yield from attempt(schema.name, partial(check, scope, schema))
+            yield from collect_findings(schema.name, partial(check, scope, schema))
 
     return check_all
 
 
 @_for_each_object
-def check_formulas(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
+def check_formulas(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFinding]:
     for owner in _with_children(scope, schema):
         for field in owner.fields.values():
             subject, formula = f"{owner.name}.{field.name}", field.formula or ""
-            if not (sources := ", ".join(scope.sealed_in(owner.name, _STILL_TRUE.sub("0", formula)))):
+            if not (
+                sources := ", ".join(scope.encrypted_fields_in(owner.name, _STILL_TRUE.sub("0", formula)))
+            ):
                 continue
             if _ONE_FIELD.fullmatch(formula):
                 problem = (
@@ -66,13 +68,13 @@ def check_formulas(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
 
 
 @_for_each_object
-def check_validation_rules(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
+def check_validation_rules(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFinding]:
     for owner in _with_children(scope, schema):
         for name, formula in scope.metadata.validation_rules(owner.name):
             subject = f"{owner.name}.{name}"
             if formula is None:
                 yield unchecked(subject, "The org withholds the rule's formula.", "Ask the rule's author.")
-            elif sources := scope.sealed_in(owner.name, _STILL_TRUE.sub("0", formula)):
+            elif sources := scope.encrypted_fields_in(owner.name, _STILL_TRUE.sub("0", formula)):
                 yield warning(
                     subject,
                     f"It will test the token of {', '.join(sources)}, and may reject every write.",
@@ -81,12 +83,12 @@ def check_validation_rules(scope: Scope, schema: ObjectSchema) -> Iterator[Findi
 
 
 @_for_each_object
-def check_duplicate_rules(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
+def check_duplicate_rules(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFinding]:
     if not scope.fields_of(schema.name.lower()) or not (rules := scope.metadata.duplicate_rules(schema.name)):
         return
     active = f"Active duplicate rules: {', '.join(rules)}."
     matched = scope.metadata.matched_fields(schema.name)
-    if sources := scope.sealed_in(schema.name, ",".join(matched)):
+    if sources := scope.encrypted_fields_in(schema.name, ",".join(matched)):
         yield warning(
             schema.name,
             f"{active} Matching compares {', '.join(sources)}, whose tokens never match.",
@@ -98,7 +100,7 @@ def check_duplicate_rules(scope: Scope, schema: ObjectSchema) -> Iterator[Findin
 
 
 @_for_each_object
-def check_history(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
+def check_history(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFinding]:
     definitions = scope.metadata.definitions(schema.name)
     named = {rule.field.lower() for rule in scope.rules if rule.object.lower() == schema.name.lower()}
     tracked = []
@@ -119,7 +121,7 @@ def check_history(scope: Scope, schema: ObjectSchema) -> Iterator[Finding]:
         )
 
 
-def check_lead_conversion(scope: Scope) -> Iterator[Finding]:
+def check_lead_conversion(scope: DoctorScope) -> Iterator[DoctorFinding]:
     concerned = {"lead", "contact", "account", "opportunity"} & {rule.object.lower() for rule in scope.rules}
     if not concerned:
         return
@@ -134,7 +136,7 @@ def check_lead_conversion(scope: Scope) -> Iterator[Finding]:
         yield from _converted(scope, source, object_name, target)
 
 
-def _converted(scope: Scope, source: str, object_name: str, field: str) -> Iterator[Finding]:
+def _converted(scope: DoctorScope, source: str, object_name: str, field: str) -> Iterator[DoctorFinding]:
     subject, target = f"Lead.{source}", f"{object_name}.{field}"
     is_sealed = source.lower() in scope.fields_of("lead")
     named = {rule.origin for rule in scope.rules}
@@ -157,7 +159,7 @@ def _converted(scope: Scope, source: str, object_name: str, field: str) -> Itera
         yield warning(subject, problem, f"Name {subject} in a policy too.")
 
 
-def _with_children(scope: Scope, schema: ObjectSchema) -> Iterator[ObjectSchema]:
+def _with_children(scope: DoctorScope, schema: ObjectSchema) -> Iterator[ObjectSchema]:
     """A child's formula can read its parent's fields."""
     yield schema
     for name in sorted({child.lower() for child in schema.children.values()} - {schema.name.lower()}):

@@ -27,17 +27,17 @@ from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 from cpod.errors import CpodError
 from cpod.files import spreadsheet, textfile
-from cpod.files.csvfile import Row
+from cpod.files.csvfile import CsvRow
 from cpod.home import Home
-from cpod.org.exports import scope as export_scope
-from cpod.org.exports.authorization import Credential, Leave
-from cpod.org.exports.files import ExportFile, Table, open_export
-from cpod.org.exports.scope import Judge, Scope, Sealed, Verdict
+from cpod.org.exports import row_filter as export_scope
+from cpod.org.exports.authorization import ExportAuthorizer, ExportCredential
+from cpod.org.exports.files import ExportFile, ExportTable, open_export
+from cpod.org.exports.row_filter import ExportScope, KnownToken, RowFilter, RowOwnership
 from cpod.policy import Rule
-from cpod.runtime.decrypt import Opener, Reader, Tally
+from cpod.runtime.decrypt import DecryptCounts, Decryptor, Requester
 from cpod.runtime.manager import KeyManager
-from cpod.state.snapshot import View
-from cpod.stores.cluster import Custody
+from cpod.state.snapshot import PolicySnapshot
+from cpod.stores.cluster import StoreCluster
 
 BATCH_ROWS = 1000
 _BATCH_CHARACTERS = 1 << 20
@@ -45,7 +45,7 @@ _MAX_PLACES = 100
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class DecryptOptions:
     policies: Sequence[str] = ()
     customer: str | None = None
     encoding: str | None = None
@@ -53,7 +53,7 @@ class Options:
 
 
 @dataclass(slots=True)
-class Report:
+class DecryptReport:
     policies: list[str] = field(default_factory=list)
     files: int = 0
     files_left_out: int = 0
@@ -61,21 +61,23 @@ class Report:
     rows_left_out: int = 0  # The doubtful ones are among them.
     doubtful: int = 0
     doubtful_at: list[str] = field(default_factory=list)
-    values: Tally = field(default_factory=Tally)
+    values: DecryptCounts = field(default_factory=DecryptCounts)
     formulas: int = 0
     read_as_windows_1252: list[str] = field(default_factory=list)
 
 
-def decrypt(home: Home, source: Path, out: Path, options: Options, credential: Credential = None) -> Report:
+def decrypt_export(
+    home: Home, source: Path, out: Path, options: DecryptOptions, credential: ExportCredential = None
+) -> DecryptReport:
     logs.ensure_configured()
     if os.path.lexists(out):
         raise textfile.already_exists(out)
 
-    async def run(export: ExportFile, file: IO[bytes]) -> Report:
-        with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    async def run(export: ExportFile, file: IO[bytes]) -> DecryptReport:
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
             async with KeyManager(home) as keys:
-                leave = Leave(home, catalog, custody, keys, credential)
-                scope = export_scope.choose(await keys.view(), options.policies, options.customer)
+                leave = ExportAuthorizer(home, catalog, custody, keys, credential)
+                scope = export_scope.choose_scope(await keys.snapshot(), options.policies, options.customer)
                 return await _Job(keys, leave, scope, options).run(export, file)
 
     with open_export(source, options.encoding) as export:
@@ -83,21 +85,23 @@ def decrypt(home: Home, source: Path, out: Path, options: Options, credential: C
             raise CpodError(
                 f"The result is a {'zip' if export.is_zip else 'CSV'}, as the input is. Rename {out}."
             )
-        with textfile.new_private(out) as file:
+        with textfile.create_private(out) as file:
             return asyncio.run(run(export, file))
 
 
 class _Job:
-    def __init__(self, keys: KeyManager, leave: Leave, scope: Scope | None, options: Options) -> None:
+    def __init__(
+        self, keys: KeyManager, leave: ExportAuthorizer, scope: ExportScope | None, options: DecryptOptions
+    ) -> None:
         self._keys = keys
         self._leave = leave
         self._scope = scope
         self._options = options
-        self._opener = Opener(keys)
-        self._report = Report()
+        self._opener = Decryptor(keys)
+        self._report = DecryptReport()
         self._allowed: dict[str, Counter[Rule]] = defaultdict(Counter)
 
-    async def run(self, export: ExportFile, file: IO[bytes]) -> Report:
+    async def run(self, export: ExportFile, file: IO[bytes]) -> DecryptReport:
         report = self._report
         tables = [table for table in export.tables if await self._survey(table)]
         if not tables:
@@ -131,7 +135,7 @@ class _Job:
             )
         return cause
 
-    async def _survey(self, table: Table) -> bool:
+    async def _survey(self, table: ExportTable) -> bool:
         """Counts what would be opened. False if nothing of the table is to be written."""
         report, rows = self._report, table.rows()
         if (header := next(rows, None)) is None:
@@ -139,16 +143,16 @@ class _Job:
         is_wanted = self._scope is None
         async for batch in self._judged(table, header, rows):
             for row, verdict, rules in batch:
-                is_wanted |= verdict is Verdict.OURS
-                report.rows_left_out += verdict is not Verdict.OURS
-                report.doubtful += verdict is Verdict.DOUBTFUL
-                if verdict is Verdict.DOUBTFUL and len(report.doubtful_at) < _MAX_PLACES:
+                is_wanted |= verdict is RowOwnership.OURS
+                report.rows_left_out += verdict is not RowOwnership.OURS
+                report.doubtful += verdict is RowOwnership.DOUBTFUL
+                if verdict is RowOwnership.DOUBTFUL and len(report.doubtful_at) < _MAX_PLACES:
                     report.doubtful_at.append(f"{table.name}:{row.line}")
                 for rule in rules:
                     self._allowed[rule.policy][rule] += 1
         return is_wanted
 
-    async def _write(self, table: Table, file: IO[bytes]) -> None:
+    async def _write(self, table: ExportTable, file: IO[bytes]) -> None:
         rows = table.rows()
         if (header := next(rows, None)) is None:
             raise _changed(table)
@@ -159,7 +163,7 @@ class _Job:
                     if (left := self._allowed.get(rule.policy, Counter()))[rule] < count:
                         raise _changed(table)
                     left[rule] -= count
-                kept = [row.cells for row, verdict, _ in batch if verdict is Verdict.OURS]
+                kept = [row.cells for row, verdict, _ in batch if verdict is RowOwnership.OURS]
                 await self._open(kept)
                 writer.writerows(map(self._finished, kept))
                 self._report.rows += len(kept)
@@ -172,8 +176,8 @@ class _Job:
             if "cpod" in cell
         ]
         found = [token for _, _, pieces in split for token in pieces[1::2]]
-        reader = Reader(partial(self._leave.permit, self._allowed.keys()), lambda _: None)
-        values = iter(await self._opener.open(found, self._report.values, reader))
+        reader = Requester(partial(self._leave.permit, self._allowed.keys()), lambda _: None)
+        values = iter(await self._opener.decrypt(found, self._report.values, reader))
         for cells, place, pieces in split:
             pieces[1::2] = [next(values) or b"" for _ in pieces[1::2]]
             cells[place] = b"".join(pieces).decode()
@@ -184,8 +188,8 @@ class _Job:
         return cells if self._options.exact else marked
 
     async def _judged(
-        self, table: Table, header: Row, rows: Iterator[Row]
-    ) -> AsyncIterator[list[tuple[Row, Verdict, list[Rule]]]]:
+        self, table: ExportTable, header: CsvRow, rows: Iterator[CsvRow]
+    ) -> AsyncIterator[list[tuple[CsvRow, RowOwnership, list[Rule]]]]:
         """Batches of rows, each with its verdict and the rule of every token in it that is to be opened."""
         if _tokens_in(header):
             raise CpodError(
@@ -193,29 +197,31 @@ class _Job:
             )
         scope = self._scope
         for batch in _batches(rows):
-            view = await self._keys.view()
-            judge = scope and Judge(view, scope, table.name, header.cells, table.source)
+            view = await self._keys.snapshot()
+            judge = scope and RowFilter(view, scope, table.name, header.cells, table.source)
             found = list(map(_tokens_in, batch))
             known = await self._keys.catalog.read(
                 _identify, view, {token for each in found for token in each}
             )
             wanted = {
-                name for name in (scope.policies if scope else view.by_name) if not view.by_name[name].ended
+                name
+                for name in (scope.policies if scope else view.by_name)
+                if not view.by_name[name].is_ended
             }
             judged = []
             for row, in_row in zip(batch, found, strict=True):
                 sealed = [known[token] for token in in_row if token in known]
-                verdict = judge.verdict(row.cells, sealed) if judge else Verdict.OURS
+                verdict = judge.ownership_of(row.cells, sealed) if judge else RowOwnership.OURS
                 rules = [each.rule for each in sealed if each.rule.policy in wanted]
-                judged.append((row, verdict, rules if verdict is Verdict.OURS else []))
+                judged.append((row, verdict, rules if verdict is RowOwnership.OURS else []))
             yield judged
 
 
-def _tokens_in(row: Row) -> list[bytes]:
+def _tokens_in(row: CsvRow) -> list[bytes]:
     return [token for cell in row.cells if "cpod" in cell for token in tokens.PATTERN.findall(cell.encode())]
 
 
-def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
+def _batches(rows: Iterator[CsvRow]) -> Iterator[list[CsvRow]]:
     batch, size = [], 0
     for row in rows:
         batch.append(row)
@@ -227,18 +233,18 @@ def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
         yield batch
 
 
-def _identify(db: Connection, view: View, found: set[bytes]) -> dict[bytes, Sealed]:
+def _identify(db: Connection, view: PolicySnapshot, found: set[bytes]) -> dict[bytes, KnownToken]:
     """Leaves out the tokens that this home did not make."""
-    held = records.find_held(db, {token.decode() for token in found if tokens.is_reference(token)})
+    held = records.find_held_tokens(db, {token.decode() for token in found if tokens.is_reference(token)})
     whole = {token: held.get(token.decode(), "").encode() or token for token in found}
     key_refs = {token: full[tokens.KEY_REF] for token, full in whole.items() if not tokens.is_reference(full)}
     owners = owners_of_pages(db, list({page_of(key_ref).decode() for key_ref in key_refs.values()}))
-    bound = records.records_of(db, {key_ref.decode() for key_ref in key_refs.values()})
+    bound = records.records_of_keys(db, {key_ref.decode() for key_ref in key_refs.values()})
     known = {}
     for token, key_ref in key_refs.items():
         entry = view.by_id.get(owners.get(page_of(key_ref).decode(), ""))
-        if entry and (rule := entry.rules.get(whole[token][tokens.ORIGIN_TAG])):
-            known[token] = Sealed(rule, bound.get(key_ref.decode()))
+        if entry and (rule := entry.rules_by_tag.get(whole[token][tokens.ORIGIN_TAG])):
+            known[token] = KnownToken(rule, bound.get(key_ref.decode()))
     return known
 
 
@@ -259,7 +265,7 @@ def _private_member(name: str) -> zipfile.ZipInfo:
     return member
 
 
-def _changed(table: Table) -> CpodError:
+def _changed(table: ExportTable) -> CpodError:
     return CpodError(
         f"{table.source} or its policies changed meanwhile. Nothing was written; run this again."
     )

@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from cpod.errors import CpodError
-from cpod.files.csvfile import Row, read_rows
+from cpod.files.csvfile import CsvRow, read_rows
 from cpod.files.textfile import CODE_PAGE, OTHER_CODE_PAGE, encoding_of
 
 MAX_MEMBERS = 100_000
@@ -33,13 +33,13 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 
 @dataclass(slots=True)
-class Table:
+class ExportTable:
     name: str
     source: str  # For messages.
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     encoding: str | None  # Detected at the first reading, unless given.
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[CsvRow]:
         """The header, and then rows that are as wide as it."""
         try:
             self.encoding = self.encoding or self._detected()
@@ -64,7 +64,7 @@ class Table:
                 raise CpodError(f"{self.source}: this is in an unknown code page. Name it with --encoding.")
         return encoding
 
-    def _even(self, rows: Iterator[Row]) -> Iterator[Row]:
+    def _even(self, rows: Iterator[CsvRow]) -> Iterator[CsvRow]:
         width = 0
         for row in rows:
             width = width or len(row.cells)
@@ -72,12 +72,12 @@ class Table:
             if len(row.cells) < width or any(row.cells[width:]):
                 cause = f"expected {width} columns, as in the header, and found {len(row.cells)}."
                 raise CpodError(f"{self.source}:{row.line}: {cause}")
-            yield Row(row.line, row.cells[:width])
+            yield CsvRow(row.line, row.cells[:width])
 
 
 @dataclass(frozen=True, slots=True)
 class ExportFile:
-    tables: list[Table]
+    tables: list[ExportTable]
     is_zip: bool = False
     other_files: int = 0  # Attachments and the like.
 
@@ -106,7 +106,7 @@ def open_export(path: Path, encoding: str | None = None) -> Iterator[ExportFile]
         if mark == _XLS_MARK:
             raise CpodError(f"{path}: {_WORKBOOK}")
         if mark not in _ZIP_MARKS:
-            yield ExportFile([Table(path.name, str(path), from_start, encoding)])
+            yield ExportFile([ExportTable(path.name, str(path), from_start, encoding)])
             return
         try:
             archive = zipfile.ZipFile(file)
@@ -119,7 +119,7 @@ def open_export(path: Path, encoding: str | None = None) -> Iterator[ExportFile]
 def _contents(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> ExportFile:
     if len(archive.infolist()) > MAX_MEMBERS:
         raise CpodError(f"{path}: holds more than the limit of {MAX_MEMBERS:,} files.")
-    tables: dict[str, Table] = {}
+    tables: dict[str, ExportTable] = {}
     others = unpacked = 0
     size = path.stat().st_size
     for number, member in enumerate(archive.infolist(), 1):
@@ -139,7 +139,7 @@ def _contents(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> Exp
             raise _damaged(source)
         if cause := "is there twice" if name.lower() in tables else _obstacle(member):
             raise CpodError(f"{source}: {cause}. Unpack the archive, and give the CSV itself.")
-        tables[name.lower()] = Table(name, source, partial(archive.open, member), encoding)
+        tables[name.lower()] = ExportTable(name, source, partial(archive.open, member), encoding)
         unpacked += member.file_size  # zipfile gives no more than a member declares.
     limit = min(MAX_UNPACKED_BYTES, max(RATIO_FROM_BYTES, MAX_RATIO * size))
     if unpacked > limit:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 from cpod.errors import CpodError
 from cpod.org import bulk
-from cpod.org.classify import Classified, Classifier, Kind
+from cpod.org.classify import ClassifiedValue, Classifier, ValueKind
 from cpod.org.migration import history
-from cpod.org.migration.record_locks import Fencer
-from cpod.org.migration.selection import Aim, is_stand_in
-from cpod.org.records import Layout, StoredRecord, stored_by_id
+from cpod.org.migration.record_locks import RecordLocker
+from cpod.org.migration.selection import MigrationTarget, looks_like_placeholder
+from cpod.org.records import ObjectFields, StoredRecord, stored_by_id
 from cpod.org.session import Org, OrgError
 from cpod.runtime import encrypt
-from cpod.state.snapshot import View
+from cpod.state.snapshot import PolicySnapshot
 
 _ATTEMPTS = 3
 _THROUGH_SIV = 44
@@ -22,13 +22,13 @@ _TRIAL_FROM = 10
 # The proxy refuses a whole upload for one such row.
 _ROW_FAULTS = {"DUPLICATE_VALUE", "STRING_TOO_LONG", "CPOD_TOO_LARGE", "CPOD_VALUE_BUSY", "CPOD_NO_POLICY"}
 
-Problems = Iterator[tuple[Classified, str]]  # Each with its cause.
+Problems = Iterator[tuple[ClassifiedValue, str]]  # Each with its cause.
 
 
 @dataclass(slots=True)
-class Row:
+class RecordUpdate:
     record: StoredRecord
-    values: list[Classified] = field(default_factory=list)
+    values: list[ClassifiedValue] = field(default_factory=list)
     texts: dict[str, str] = field(default_factory=dict, repr=False)  # What to write, by lower-case name.
 
     def is_as(self, now: StoredRecord | None) -> bool:
@@ -42,18 +42,18 @@ class Row:
 
 
 @dataclass(slots=True)
-class Writer:
+class BatchWriter:
     org: Org
     proxied: Org
     judge: Classifier
-    fencer: Fencer
-    layout: Layout
-    aim: Aim
-    disclose: Callable[[Sequence[Classified]], None]  # Called before they are written.
-    written: Counter[tuple[str, Kind]] = field(default_factory=Counter)  # By field and what it held.
+    fencer: RecordLocker
+    layout: ObjectFields
+    aim: MigrationTarget
+    disclose: Callable[[Sequence[ClassifiedValue]], None]  # Called before they are written.
+    written: Counter[tuple[str, ValueKind]] = field(default_factory=Counter)  # By field and what it held.
 
-    def rehearse(self, values: Sequence[Classified]) -> Problems:
-        rows: list[Row] = []
+    def dry_run(self, values: Sequence[ClassifiedValue]) -> Problems:
+        rows: list[RecordUpdate] = []
         yield from self._prepare(values, rows)
         self._count(value for row in rows for value in row.values)
 
@@ -62,7 +62,7 @@ class Writer:
         self.fencer.enclose(record_ids)
         yield from self._attempt(record_ids, _ATTEMPTS, told)
 
-    def trial_of(self, values: Sequence[Classified]) -> set[str]:
+    def choose_trial_records(self, values: Sequence[ClassifiedValue]) -> set[str]:
         """A few records to seal first, so that a trigger which destroys tokens costs few values."""
         if self.aim.is_release or len({value.record.id for value in values}) < _TRIAL_FROM:
             return set()
@@ -75,14 +75,14 @@ class Writer:
 
     def _attempt(self, record_ids: list[str], attempts: int, told: set[tuple[str, str]]) -> Problems:
         stored = stored_by_id(self.org, self.layout, record_ids, deleted=True)
-        rows: list[Row] = []
+        rows: list[RecordUpdate] = []
         for value, cause in self._prepare(self.judge.classify(self.layout, stored), rows):
             if (value.record.id, value.field) not in told:
                 told.add((value.record.id, value.field))
                 yield value, cause
         if self.aim.is_release:  # An upload gives Salesforce the values, even if its job never runs.
             self.disclose([value for row in rows for value in row.values])
-        changed: list[Row] = []
+        changed: list[RecordUpdate] = []
         yield from self._in_bulk([row for row in rows if bulk.NULL not in row.texts.values()], changed)
         for row in (row for row in rows if bulk.NULL in row.texts.values()):
             yield from self._alone(row, changed)
@@ -91,39 +91,41 @@ class Writer:
         else:
             yield from _all(changed, "KEEPS_CHANGING")
 
-    def _prepare(self, values: Sequence[Classified], into: list[Row]) -> Problems:
+    def _prepare(self, values: Sequence[ClassifiedValue], into: list[RecordUpdate]) -> Problems:
         """Tokens are opened by the proxy, so that its access rules and its log apply."""
-        view, wanted = self.judge.view(), []
-        for value in filter(self.aim.concerns, values):
-            if cause := self.aim.obstacle(value, view):
+        view, wanted = self.judge.snapshot(), []
+        for value in filter(self.aim.needs_rewriting, values):
+            if cause := self.aim.reason_to_skip(value, view):
                 yield value, cause
             else:
                 wanted.append(value)
-        sealed = list(dict.fromkeys(value.record.id for value in wanted if value.kind is not Kind.CLEAR))
+        sealed = list(dict.fromkeys(value.record.id for value in wanted if value.kind is not ValueKind.CLEAR))
         opened = {one.id: one for one in stored_by_id(self.proxied, self._of(wanted), sealed, deleted=True)}
-        rows: dict[str, Row] = {}
+        rows: dict[str, RecordUpdate] = {}
         for value in wanted:
-            source = value.record if value.kind is Kind.CLEAR else opened.get(value.record.id)
+            source = value.record if value.kind is ValueKind.CLEAR else opened.get(value.record.id)
             if source is None:  # Deleted meanwhile.
                 yield value, "IN_RECYCLE_BIN"
-            elif is_stand_in(text := source.values[value.field.lower()], value, view):
+            elif looks_like_placeholder(text := source.values[value.field.lower()], value, view):
                 yield value, "RESTRICTED"
             else:
-                row = rows.setdefault(value.record.id, Row(value.record))
+                row = rows.setdefault(value.record.id, RecordUpdate(value.record))
                 row.values.append(value)
                 row.texts[value.field.lower()] = text or ""
         into += rows.values()
 
-    def _of(self, values: Sequence[Classified]) -> Layout:
+    def _of(self, values: Sequence[ClassifiedValue]) -> ObjectFields:
         """No other field is opened."""
         names = {value.field for value in values}
-        return Layout(self.layout.schema, tuple(f for f in self.layout.fields if f.name in names), (), ())
+        return ObjectFields(
+            self.layout.schema, tuple(f for f in self.layout.fields if f.name in names), (), ()
+        )
 
-    def _in_bulk(self, rows: list[Row], changed: list[Row]) -> Problems:
+    def _in_bulk(self, rows: list[RecordUpdate], changed: list[RecordUpdate]) -> Problems:
         if not rows:
             return
-        job_id = bulk.create(self.proxied, self.layout.name)
-        self.fencer.note(job_id)
+        job_id = bulk.create_job(self.proxied, self.layout.name)
+        self.fencer.remember_job(job_id)
         try:
             bulk.upload(self.proxied, job_id, {row.record.id: row.texts for row in rows})
         except OrgError as error:
@@ -140,10 +142,10 @@ class Writer:
             return
         self._announce(rows)
         bulk.start(self.org, job_id)
-        state = bulk.wait(self.org, job_id, self.fencer.renew)
+        state = bulk.wait_for_job(self.org, job_id, self.fencer.renew)
         results = bulk.results(self.org, job_id)
         if state != "JobComplete" and not (results.saved or results.failed):
-            self.fencer.note(None)  # The job stays, for its message.
+            self.fencer.remember_job(None)  # The job stays, for its message.
             raise CpodError(f"Bulk job {job_id} ended as {state}. Salesforce's Setup says why.")
         self.fencer.end_job()
         for row in rows:
@@ -151,11 +153,11 @@ class Writer:
                 yield from _all([row], results.failed.get(row.record.id, "NOT_PROCESSED"))
         yield from self._check([row for row in rows if row.record.id in results.saved], results.saved)
 
-    def _in_halves(self, rows: list[Row], changed: list[Row]) -> Problems:
+    def _in_halves(self, rows: list[RecordUpdate], changed: list[RecordUpdate]) -> Problems:
         yield from self._in_bulk(rows[: len(rows) // 2], changed)
         yield from self._in_bulk(rows[len(rows) // 2 :], changed)
 
-    def _alone(self, row: Row, changed: list[Row]) -> Problems:
+    def _alone(self, row: RecordUpdate, changed: list[RecordUpdate]) -> Problems:
         """For a value that Bulk API would take for an order to clear the field."""
         self.fencer.renew()
         if self._stale([row]):
@@ -172,12 +174,12 @@ class Writer:
             self._count(row.values)
             yield from () if self.aim.is_release else self._check_alone(row)
 
-    def _check_alone(self, row: Row) -> Problems:
+    def _check_alone(self, row: RecordUpdate) -> Problems:
         """The tokens that went up are not known here, so any that does not open counts as spoilt."""
         broken = {
             now.field
             for now in self.judge.classify(self.layout, list(self._read([row]).values()))
-            if now.kind in (Kind.CLEAR, Kind.DAMAGED) and "cpod" in (now.stored or "").lower()
+            if now.kind in (ValueKind.CLEAR, ValueKind.DAMAGED) and "cpod" in (now.stored or "").lower()
         }
         if spoilt := [value for value in row.values if value.field in broken]:
             old = {value.field: value.stored for value in spoilt}
@@ -185,21 +187,21 @@ class Writer:
             yield from ((value, "CHANGED_AFTER") for value in spoilt)
             raise self._spoiling(1, 1)
 
-    def _stale(self, rows: list[Row]) -> dict[str, Row]:
+    def _stale(self, rows: list[RecordUpdate]) -> dict[str, RecordUpdate]:
         now = self._read(rows)
         return {row.record.id: row for row in rows if not row.is_as(now.get(row.record.id))}
 
-    def _read(self, rows: list[Row]) -> dict[str, StoredRecord]:
+    def _read(self, rows: list[RecordUpdate]) -> dict[str, StoredRecord]:
         ids = [row.record.id for row in rows]
         return {each.id: each for each in stored_by_id(self.org, self.layout, ids, deleted=True)}
 
-    def _announce(self, rows: list[Row]) -> None:
+    def _announce(self, rows: list[RecordUpdate]) -> None:
         values = [value for row in rows for value in row.values]
-        _check_policies(self.judge.view(), self.aim, values)
+        _check_policies(self.judge.snapshot(), self.aim, values)
         if not self.aim.is_release:
             self.disclose(values)
 
-    def _check(self, rows: list[Row], saved: bulk.Cells) -> Problems:
+    def _check(self, rows: list[RecordUpdate], saved: bulk.ValuesByRecord) -> Problems:
         now, values = self._read(rows), [value for row in rows for value in row.values]
         self._count(values)
         spoilt: defaultdict[str, dict[str, str]] = defaultdict(dict)
@@ -221,13 +223,13 @@ class Writer:
         if not self.aim.is_release:
             _check_few_changed(self.layout.name, values, altered)
 
-    def _put_back(self, cells: bulk.Cells) -> int:
+    def _put_back(self, cells: bulk.ValuesByRecord) -> int:
         """This process has the last copy of values whose tokens a trigger has changed."""
-        job_id = bulk.create(self.org, self.layout.name)
-        self.fencer.note(job_id)
+        job_id = bulk.create_job(self.org, self.layout.name)
+        self.fencer.remember_job(job_id)
         bulk.upload(self.org, job_id, cells)
         bulk.start(self.org, job_id)
-        bulk.wait(self.org, job_id, self.fencer.renew)
+        bulk.wait_for_job(self.org, job_id, self.fencer.renew)
         return len(bulk.results(self.org, job_id).saved)
 
     def _spoiling(self, restored: int, spoilt: int) -> CpodError:
@@ -237,7 +239,7 @@ class Writer:
             "report lists as CHANGED_AFTER. Turn that automation off, and run this again."
         )
 
-    def _count(self, values: Iterable[Classified]) -> None:
+    def _count(self, values: Iterable[ClassifiedValue]) -> None:
         self.written.update((value.field, value.kind) for value in values)
 
 
@@ -249,7 +251,9 @@ def _is_spoilt(stored: str | None, token: str) -> bool:
     return head in text or (text.startswith("cpod") and whole.startswith(text))
 
 
-def _check_few_changed(object_name: str, values: Sequence[Classified], altered: Sequence[Classified]) -> None:
+def _check_few_changed(
+    object_name: str, values: Sequence[ClassifiedValue], altered: Sequence[ClassifiedValue]
+) -> None:
     """Nothing shows whether these are newer values or a trigger's work, which the next job would meet too."""
     written = Counter(value.field for value in values)
     for name, count in Counter(value.field for value in altered).items():
@@ -261,18 +265,18 @@ def _check_few_changed(object_name: str, values: Sequence[Classified], altered: 
             )
 
 
-def _check_policies(view: View, aim: Aim, values: Sequence[Classified]) -> None:
+def _check_policies(view: PolicySnapshot, aim: MigrationTarget, values: Sequence[ClassifiedValue]) -> None:
     """An uploaded job is started past the proxy, so nothing else would notice that its policies changed."""
-    if any(value.rule and view.passes(value.rule) != aim.is_release for value in values):
+    if any(value.rule and view.sends_plaintext(value.rule) != aim.is_release for value in values):
         raise CpodError("A release of these fields began or was cancelled meanwhile. Run this again.")
-    for name in {value.sealed_by for value in values} | {
+    for name in {value.token_policy for value in values} | {
         value.rule and value.rule.policy for value in values
     }:
-        if name and view.by_name[name].ended:
-            raise encrypt.destroyed(view.by_name[name])
-        if name and view.by_name[name].suspended:
-            raise encrypt.suspended(view.by_name[name])
+        if name and view.by_name[name].is_ended:
+            raise encrypt.destroyed_refusal(view.by_name[name])
+        if name and view.by_name[name].is_suspended:
+            raise encrypt.suspended_refusal(view.by_name[name])
 
 
-def _all(rows: Iterable[Row], cause: str) -> Problems:
+def _all(rows: Iterable[RecordUpdate], cause: str) -> Problems:
     return ((value, cause) for row in rows for value in row.values)

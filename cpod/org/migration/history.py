@@ -3,15 +3,17 @@
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
-from cpod.org.bulk import Cells
-from cpod.org.classify import Classified
-from cpod.org.records import Layout
+from cpod.org.bulk import ValuesByRecord
+from cpod.org.classify import ClassifiedValue
+from cpod.org.records import ObjectFields
 from cpod.org.session import Org, OrgError, checked_name
 
 _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
 
 
-def overwritten(org: Org, layout: Layout, values: Sequence[Classified], saved: Cells) -> Iterator[Classified]:
+def overwritten(
+    org: Org, layout: ObjectFields, values: Sequence[ClassifiedValue], saved: ValuesByRecord
+) -> Iterator[ClassifiedValue]:
     """Those where the job's value took the place of another than the one that it had read."""
     history = layout.schema.children.get("histories")
     if history is None:

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cpod.org.classify import Classified, Kind
+from cpod.org.classify import ClassifiedValue, ValueKind
 from cpod.policy import Rule
 from cpod.proxy.protect.encryption_plan import is_marker
-from cpod.state.snapshot import View
+from cpod.state.snapshot import PolicySnapshot
 
 # Any other cause is an error code of Salesforce's or of the proxy's.
 REMEDIES = {
@@ -29,7 +29,7 @@ REMEDIES = {
 }
 
 
-class Left(NamedTuple):
+class SkippedValue(NamedTuple):
     """A value that needs someone's attention."""
 
     object: str
@@ -39,58 +39,59 @@ class Left(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Aim:
+class MigrationTarget:
     is_release: bool
     rules: Set[tuple[str, str]]  # Pairs of policy name and origin.
     unindexed: Set[tuple[str, str]] = frozenset()  # Those whose sealed values the search index lacks.
     takes_ungoverned: bool = False  # Whether to report values that no `when` matches.
 
-    def concerns(self, value: Classified) -> bool:
+    def needs_rewriting(self, value: ClassifiedValue) -> bool:
         """Whether the value is not yet as the job should leave it."""
-        if value.kind in (Kind.EMPTY, Kind.DELETED):
+        if value.kind in (ValueKind.EMPTY, ValueKind.DELETED):
             return False
         if self.is_release and self._has_token(value):  # Wherever it is, a revocation would destroy it.
             return True
         if value.rule is None:
             return self.takes_ungoverned
-        if pair_of(value.rule) not in self.rules:
+        if rule_key(value.rule) not in self.rules:
             return False
         if self.is_release:
-            return value.has_tokens or value.kind not in (Kind.CLEAR, Kind.FORBIDDEN)
-        return value.kind is not Kind.SEALED or pair_of(value.rule) in self.unindexed
+            return value.has_tokens or value.kind not in (ValueKind.CLEAR, ValueKind.FORBIDDEN)
+        return value.kind is not ValueKind.ENCRYPTED or rule_key(value.rule) in self.unindexed
 
-    def obstacle(self, value: Classified, view: View) -> str | None:
+    def reason_to_skip(self, value: ClassifiedValue, view: PolicySnapshot) -> str | None:
         """Why a value that concerns the job cannot be rewritten."""
         if value.rule is None:
             return "NO_POLICY"
         entry = view.by_name[value.rule.policy]
         causes = {
-            "FORBIDDEN": value.kind is Kind.FORBIDDEN,
-            "DAMAGED": value.kind is Kind.DAMAGED,
-            "REVOKED": entry.ended,
-            "SUSPENDED": entry.suspended,
+            "FORBIDDEN": value.kind is ValueKind.FORBIDDEN,
+            "DAMAGED": value.kind is ValueKind.DAMAGED,
+            "REVOKED": entry.is_ended,
+            "SUSPENDED": entry.is_suspended,
             "IN_RECYCLE_BIN": value.record.is_deleted,
             "MIXED_TEXT": value.has_tokens,
-            "OTHER_POLICY": self.is_release and value.sealed_by and not self._has_token(value),
+            "OTHER_POLICY": self.is_release and value.token_policy and not self._has_token(value),
             "MOVED": self.is_release
-            and pair_of(value.rule) not in self.rules
-            and not view.passes(value.rule),
-            "LOOKS_LIKE_MASK": value.kind is Kind.CLEAR and is_stand_in(value.stored, value, view),
+            and rule_key(value.rule) not in self.rules
+            and not view.sends_plaintext(value.rule),
+            "LOOKS_LIKE_MASK": value.kind is ValueKind.CLEAR
+            and looks_like_placeholder(value.stored, value, view),
         }
         return next((cause for cause, applies in causes.items() if applies), None)
 
-    def _has_token(self, value: Classified) -> bool:
+    def _has_token(self, value: ClassifiedValue) -> bool:
         """Whether the token was made under one of the job's rules, whatever field holds it now."""
-        return (value.sealed_by, value.made_for) in self.rules
+        return (value.token_policy, value.token_origin) in self.rules
 
 
-def pair_of(rule: Rule) -> tuple[str, str]:
+def rule_key(rule: Rule) -> tuple[str, str]:
     return rule.policy, rule.origin
 
 
-def is_stand_in(text: str | None, value: Classified, view: View) -> bool:
+def looks_like_placeholder(text: str | None, value: ClassifiedValue, view: PolicySnapshot) -> bool:
     """Whether the text may be what cpod shows in place of this value. Writing that would lose the value."""
     rules: Iterable[Rule] = view.policies.rules_for(*value.rule.origin.split(".")) if value.rule else ()
-    if value.kind is Kind.COPIED and value.sealed_by:  # It may have been made for another field.
-        rules = [*rules, *view.by_name[value.sealed_by].rules.values()]
+    if value.kind is ValueKind.COPIED and value.token_policy:  # It may have been made for another field.
+        rules = [*rules, *view.by_name[value.token_policy].rules_by_tag.values()]
     return not text or any(is_marker(text, rule) for rule in rules)

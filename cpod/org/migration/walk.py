@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 from cpod.ids import short_id
-from cpod.org.records import Layout, StoredRecord, stored_batches
+from cpod.org.records import ObjectFields, StoredRecord, stored_batches
 from cpod.org.session import Org, OrgError, checked_name
 
 
-def walk(org: Org, layout: Layout, after: str | None, size: int) -> Iterator[list[StoredRecord]]:
+def walk_records(
+    org: Org, layout: ObjectFields, after: str | None, size: int
+) -> Iterator[list[StoredRecord]]:
     """With the recycle bin. Salesforce may drop the query's cursor while a Bulk job runs."""
     while True:
         started_after = after
@@ -22,7 +24,7 @@ def walk(org: Org, layout: Layout, after: str | None, size: int) -> Iterator[lis
             return
 
 
-def count(org: Org, layout: Layout, after: str | None) -> int:
+def count_records(org: Org, layout: ObjectFields, after: str | None) -> int:
     where = f" WHERE Id > '{short_id(after)}'" if after else ""
     soql = f"SELECT COUNT() FROM {checked_name(layout.name)}{where}"  # noqa: S608 - checked name and id
     return int(org.get("queryAll", q=soql)["totalSize"])

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from cpod.org.classify import Kind
+from cpod.org.classify import ValueKind
 from cpod.policy import Rule
 from cpod.proof.disclosures import ScannedField
 
 MAX_EXAMPLES = 10
-FAULTS = (Kind.CLEAR, Kind.FORBIDDEN, Kind.COPIED, Kind.DAMAGED)
+FAULTS = (ValueKind.CLEAR, ValueKind.FORBIDDEN, ValueKind.COPIED, ValueKind.DAMAGED)
 
 
 @dataclass(slots=True)
@@ -20,19 +20,21 @@ class FieldResult:
     object: str
     field: str
     rule: Rule | None  # None for the records that match no `when`.
-    counts: Counter[Kind] = dataclasses.field(default_factory=Counter)
+    counts: Counter[ValueKind] = dataclasses.field(default_factory=Counter)
     in_bin: int = 0  # How many of the faults are in deleted records.
-    examples: dict[Kind, list[str]] = dataclasses.field(default_factory=dict)  # Record ids, for each fault.
+    examples: dict[ValueKind, list[str]] = dataclasses.field(
+        default_factory=dict
+    )  # Record ids, for each fault.
     gaps: list[str] = dataclasses.field(default_factory=list)  # Why something may have been missed.
 
-    def add(self, kind: Kind, record_id: str, is_deleted: bool) -> None:
+    def add(self, kind: ValueKind, record_id: str, is_deleted: bool) -> None:
         self.counts[kind] += 1
         if kind in FAULTS:
             self.in_bin += is_deleted
             if len(examples := self.examples.setdefault(kind, [])) < MAX_EXAMPLES:
                 examples.append(record_id)
 
-    def note(self, gap: str) -> None:
+    def add_gap(self, gap: str) -> None:
         if gap not in self.gaps:
             self.gaps.append(gap)
 
@@ -41,12 +43,12 @@ class FieldResult:
         return self.statement().is_clean
 
     def statement(self) -> ScannedField:
-        counts = {kind.value: self.counts[kind] for kind in Kind if kind is not Kind.EMPTY}
+        counts = {kind.value: self.counts[kind] for kind in ValueKind if kind is not ValueKind.EMPTY}
         return ScannedField(object=self.object, field=self.field, complete=not self.gaps, **counts)
 
 
 @dataclass(slots=True)
-class Report:
+class ScanReport:
     fields: list[FieldResult] = dataclasses.field(default_factory=list)
     records: int = 0
     bound: int = 0  # Keys that this scan tied to their records.

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cpod.errors import CpodError
-from cpod.proof.certificate.content import describe
+from cpod.proof.certificate.content import build_certificate
 from cpod.proof.certificate.html import render_html
 from cpod.proof.certificate.layout import GENERATOR
 from cpod.proof.certificate.pdf import render_pdf
@@ -15,7 +15,7 @@ from cpod.proof.verifier import Verdict
 def write_certificates(proof: Proof, verdict: Verdict, trust: Trust, folder: Path) -> list[Path]:
     """Replaces only earlier certificates, so that a slip of the path loses nothing."""
     proof_json = render(proof).encode()
-    certificate = describe(proof, verdict, trust, proof_json)
+    certificate = build_certificate(proof, verdict, trust, proof_json)
     contents = {
         folder / "proof.html": render_html(certificate),
         folder / "proof.pdf": render_pdf(certificate, proof_json),

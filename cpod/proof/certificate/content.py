@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from importlib.metadata import version
 
 from cpod.proof import coverage
-from cpod.proof.approvals import consents
-from cpod.proof.certificate import disclosed, media
+from cpod.proof.approvals import list_key_approvals
+from cpod.proof.certificate import disclosures, media
 from cpod.proof.certificate.layout import (
     Block,
     Certificate,
@@ -19,22 +19,22 @@ from cpod.proof.certificate.layout import (
     Section,
     Table,
 )
-from cpod.proof.certificate.timeline import timeline_of
-from cpod.proof.certificate.wording import (
+from cpod.proof.certificate.phrases import (
     counted,
     destroyed_at,
-    distinct,
-    moment,
+    format_time,
+    join_distinct,
     receipts_of,
-    threshold_reached,
+    threshold_reached_at,
 )
+from cpod.proof.certificate.timeline import timeline_of
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
 from cpod_keystore.protocol.formats import LOCAL_ZONE
 
 
-def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
+def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
     if verdict.valid and verdict.proof != proof:
         raise ValueError("the verdict is about another proof")
     digest = hashlib.sha256(proof_json).hexdigest()
@@ -53,14 +53,15 @@ def describe(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) ->
         title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
         subtitle=subtitle,
         valid=True,
-        headline=f"VALID: the stores attest that {_keys(proof)} destroyed" + disclosed.caveats(proof),
+        headline=f"VALID: the stores attest that {_keys(proof)} destroyed"
+        + disclosures.headline_caveats(proof),
         findings=tuple(_findings(proof, verdict)),
         subject=Fields(tuple(_subject(proof))),
         sections=(
             Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
             Section("Key fragments", tuple(_fragments(proof))),
             Section("Data covered", _coverage(proof)),
-            Section("Values outside the key's cover", tuple(disclosed.blocks(proof))),
+            Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof))),
             Section("NIST SP 800-88 certificate fields", _nist(proof, verdict)),
             verifying,
             Section("Limits: what this does not show", (Items(proof.limits),)),
@@ -94,8 +95,8 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
             "values that cpod encrypted in them can no longer be read, in Salesforce or in any backup of it. "
             "Other records are not affected."
         )
-    yield " ".join(coverage.findings(proof))
-    yield media.finding(proof)
+    yield " ".join(coverage.describe_coverage(proof))
+    yield media.describe_media(proof)
     zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
     if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
         yield "The operator ran every store, so this rests on the operator's word alone. See the limits."
@@ -109,14 +110,14 @@ def _subject(proof: Proof) -> Iterator[tuple[str, str]]:
     if proof.completion and proof.completion.entry.customer:
         yield "Customer", proof.completion.entry.customer
     yield "Policy", proof.policy
-    yield "Key destroyed" if proof.completion else "Old key destroyed", moment(destroyed_at(proof))
+    yield "Key destroyed" if proof.completion else "Old key destroyed", format_time(destroyed_at(proof))
     yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
-    for consent in consents(proof, proof.generations[-1]):
+    for consent in list_key_approvals(proof, proof.generations[-1]):
         yield "Approved by", str(consent)
 
 
 def _reason(generation: Generation) -> str:
-    return distinct(str(receipt.order.reason) for receipt in receipts_of(generation))
+    return join_distinct(str(receipt.order.reason) for receipt in receipts_of(generation))
 
 
 def _margin(generation: Generation) -> int:
@@ -143,7 +144,7 @@ def _fragments(proof: Proof) -> Iterator[Block]:
             "Reason": 12,
         }
         yield Table(columns | {"No receipt from": 17}, tuple(map(_summary, proof.generations)))
-        if approved := [consent for each in proof.generations for consent in consents(proof, each)]:
+        if approved := [consent for each in proof.generations for consent in list_key_approvals(proof, each)]:
             yield Table({"Key": 6, "Approved by": 94}, tuple((str(c.generation), str(c)) for c in approved))
 
 
@@ -154,17 +155,17 @@ def _summary(generation: Generation) -> tuple[str, ...]:
         Code(manifest.key_id[:16]),
         f"{len(signed)} of {manifest.n}",
         str(manifest.receipts_needed),
-        moment(threshold_reached(generation)),
+        format_time(threshold_reached_at(generation)),
         _reason(generation),
-        distinct(place.store for place in manifest.placements if place.store not in signed),
+        join_distinct(place.store for place in manifest.placements if place.store not in signed),
     )
 
 
 def _generation(generation: Generation, name: str) -> Iterator[Block]:
     manifest = generation.manifest.entry
-    times = {receipt.store: moment(receipt.destroyed_at) for receipt in receipts_of(generation)}
+    times = {receipt.store: format_time(receipt.destroyed_at) for receipt in receipts_of(generation)}
     kept_in = {receipt.store: media.NAMES[receipt.medium] for receipt in receipts_of(generation)}
-    leases = {logged.entry.store: moment(logged.entry.signed_at) for logged in generation.leases}
+    leases = {logged.entry.store: format_time(logged.entry.signed_at) for logged in generation.leases}
     places = sorted(manifest.placements, key=lambda place: place.store not in times)
     yield Picture(
         title=f"{name}: {len(times)} of {counted(manifest.n, 'fragment')} destroyed",
@@ -217,7 +218,7 @@ def _coverage(proof: Proof) -> tuple[Block, ...]:
 
 
 def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
-    algorithms = distinct(manifest.algorithm for manifest in proof.manifests)
+    algorithms = join_distinct(manifest.algorithm for manifest in proof.manifests)
     fields = {
         "Media type and source": "Logical storage: encrypted field values in Salesforce and in copies of it",
         "Make, model, serial": "Not known to cpod, which does not see the physical media",
@@ -225,7 +226,7 @@ def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
         "Data classification": "To be completed by hand:",
         "Sanitization type": "Purge, for values never stored in the clear and keys never copied",
         "Method": "Cryptographic erase, by destroying the key that wraps the data keys",
-        "Method details": f"Key: {algorithms}. {media.methods(proof)}",
+        "Method details": f"Key: {algorithms}. {media.describe_methods(proof)}",
         "Tool and version": f"cpod; this certificate was made by version {version('cpod')}",
         "Verification method": f"{len(verdict.checks)} checks of signed statements; no media were sampled",
         "Backups": "Backups of the ciphertext are covered. Backups or escrow of key fragments are not",

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fontTools.ttLib import TTFont  # type: ignore[import-untyped]
 
-from cpod.proof.certificate.spelling import is_visible, is_western
+from cpod.proof.certificate.code_points import is_visible, is_western
 
 _FOLDERS = (
     "/usr/share/fonts",
@@ -41,7 +41,7 @@ logging.getLogger("fontTools").setLevel(logging.ERROR)  # It warns of each table
 
 
 @dataclass(frozen=True, slots=True)
-class Choice:
+class FontChoice:
     """Fonts for one text, the main one first, and the characters that they draw."""
 
     files: tuple[Path, ...]
@@ -51,7 +51,7 @@ class Choice:
         return character in self.characters if self.files else is_western(character)
 
 
-def choose(text: str) -> Choice:
+def choose_fonts(text: str) -> FontChoice:
     """One font for the whole text if there is one. No files means that the built-in fonts do as well."""
     wanted = {each for each in text if is_visible(each) and (can_shape() or not needs_shaping(each))}
     missing = {each for each in wanted if not is_western(each)}
@@ -60,7 +60,7 @@ def choose(text: str) -> Choice:
         wanted |= set("[U+]0123456789ABCDEF ")
         for file in _candidates():
             if wanted <= _characters(file):
-                return Choice((file,), frozenset(wanted))
+                return FontChoice((file,), frozenset(wanted))
             if missing & _characters(file):
                 files.append(file)
                 missing -= _characters(file)
@@ -68,7 +68,7 @@ def choose(text: str) -> Choice:
         latin = {each for each in wanted if each.isascii()}
         main = next((file for file in (*files, *_candidates()) if latin <= _characters(file)), None)
         files = list(dict.fromkeys([main, *files])) if main else []
-    return Choice(tuple(files), frozenset(each for file in files for each in wanted & _characters(file)))
+    return FontChoice(tuple(files), frozenset(each for file in files for each in wanted & _characters(file)))
 
 
 def needs_shaping(character: str) -> bool:

@@ -5,8 +5,8 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
+from cpod.proof.certificate.code_points import NOTATION, escape_invisible, is_western
 from cpod.proof.certificate.layout import GENERATOR, TILE_WORDS, Certificate
-from cpod.proof.certificate.spelling import NOTATION, is_western, spell
 
 
 def render_html(certificate: Certificate) -> bytes:
@@ -17,11 +17,11 @@ def render_html(certificate: Certificate) -> bytes:
     def shown(value: object) -> object:
         if not isinstance(value, str) or isinstance(value, Markup):
             return value
-        spelled = spell(value)
+        spelled = escape_invisible(value)
         if spelled != value:
             respelled.append(value)
         if not all(map(is_western, value)):
-            foreign[value] = spell(value, is_western)
+            foreign[value] = escape_invisible(value, is_western)
         return spelled
 
     # `finalize` sees every value that the template prints, so none can miss being spelled.

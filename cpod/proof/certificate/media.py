@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from cpod.proof.certificate.wording import counted, receipts_of
+from cpod.proof.certificate.phrases import counted, receipts_of
 from cpod.proof.formats import Generation, Proof
 
 NAMES = {"file": "file", "pkcs11": "PKCS#11"}
@@ -13,7 +13,7 @@ _METHODS = {
 }
 
 
-def finding(proof: Proof) -> str:
+def describe_media(proof: Proof) -> str:
     counts = _counts(*proof.generations)
     if not counts["pkcs11"]:
         return "The fragments were destroyed by overwriting files, which may leave old blocks on a disk."
@@ -32,7 +32,7 @@ def finding(proof: Proof) -> str:
     )
 
 
-def methods(proof: Proof) -> str:
+def describe_methods(proof: Proof) -> str:
     counts = _counts(*proof.generations)
     return ". ".join(f"{counted(counts[name], 'fragment')}: {_METHODS[name]}" for name in sorted(counts))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import assert_never
 
+from cpod.proof.certificate.code_points import NOTATION
 from cpod.proof.certificate.layout import (
     GENERATOR,
     TILE_WORDS,
@@ -16,8 +17,7 @@ from cpod.proof.certificate.layout import (
     Table,
     Timeline,
 )
-from cpod.proof.certificate.spelling import NOTATION
-from cpod.proof.certificate.typesetter import INK, LEFT, MUTED, RULE, WIDTH, Style, Text, Typesetter
+from cpod.proof.certificate.typesetter import INK, LEFT, MUTED, RULE, WIDTH, Style, Typesetter, WrappedText
 
 _NAVY, _AMBER, _WHITE = "#1f3a5f", "#8a5a00", "#ffffff"
 _VERDICT_COLOURS = {True: ("#17603a", "#edf7f0"), False: ("#a11d1d", "#fcefef")}
@@ -39,7 +39,7 @@ def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
     for section in certificate.sections:
         page.ln(3.5)
         first = section.blocks[0]
-        page.need(12 + (_picture_height(first) if isinstance(first, Picture) else 24))
+        page.ensure_room(12 + (_picture_height(first) if isinstance(first, Picture) else 24))
         page.start_section(section.title)
         page.row([(LEFT, page.wrap(section.title, WIDTH, Style(12, True, _NAVY)))])
         page.rule(page.y + 0.3, _NAVY, 0.35)
@@ -89,18 +89,20 @@ def _block(page: Typesetter, block: Block) -> None:
 
 def _cells(
     page: Typesetter, texts: Sequence[str], percentages: Sequence[float], styles: Sequence[Style]
-) -> list[tuple[float, Text]]:
+) -> list[tuple[float, WrappedText]]:
     widths = [WIDTH * percentage / 100 for percentage in percentages]
     columns = zip(accumulate(widths, initial=LEFT), widths, texts, styles, strict=False)
     return [(left, page.wrap(text, width - _GAP, style)) for left, width, text, style in columns]
 
 
-def _height(cells: list[tuple[float, Text]]) -> float:
+def _height(cells: list[tuple[float, WrappedText]]) -> float:
     return min(max(text.height for _, text in cells), _KEPT_TOGETHER) + 2 * _PADDING
 
 
-def _row(page: Typesetter, cells: list[tuple[float, Text]], ruled: bool = True, room: float = 0) -> None:
-    page.need(_height(cells) + room)
+def _row(
+    page: Typesetter, cells: list[tuple[float, WrappedText]], ruled: bool = True, room: float = 0
+) -> None:
+    page.ensure_room(_height(cells) + room)
     page.ln(_PADDING + room)
     page.row(cells)
     page.ln(_PADDING)
@@ -114,10 +116,12 @@ def _table(page: Typesetter, table: Table) -> None:
     room = 3 if table.to_fill_in else 0
     page.ln(room)
     rows = [_cells(page, row, widths, [_CELL] * len(widths)) for row in table.rows]
-    page.need(_height(heading) + sum(_height(row) + room for row in rows[: None if table.to_fill_in else 2]))
+    page.ensure_room(
+        _height(heading) + sum(_height(row) + room for row in rows[: None if table.to_fill_in else 2])
+    )
     _row(page, heading)
     for row in rows:
-        if page.need(_height(row) + room):
+        if page.ensure_room(_height(row) + room):
             _row(page, heading)
         top = page.y
         _row(page, row, room=room)
@@ -131,7 +135,7 @@ def _timeline(page: Typesetter, timeline: Timeline) -> None:
     axis, above = LEFT + WIDTH * 0.24 + 1, None
     for when, what in timeline.events:
         cells = _cells(page, [when, "", what], [25, 3, 72], [_LABEL, _BODY, _BODY])
-        if page.need(_height(cells)):
+        if page.ensure_room(_height(cells)):
             above = None
         middle = page.y + _PADDING + _BODY.leading / 2
         with page.local_context(draw_color=RULE, fill_color=_NAVY, line_width=0.5):
@@ -151,7 +155,7 @@ def _picture_height(picture: Picture) -> float:
 
 
 def _picture(page: Typesetter, picture: Picture) -> None:
-    page.need(_picture_height(picture))
+    page.ensure_room(_picture_height(picture))
     _row(page, _cells(page, [picture.title], [100], [Style(bold=True)]), ruled=False)
     gap = 3 if picture.has_room_for_words else 1.6
     step, height = (WIDTH + gap) / picture.per_row, _tile_height(picture)

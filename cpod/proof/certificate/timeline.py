@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from cpod.proof.certificate import disclosed
+from cpod.proof.certificate import disclosures
 from cpod.proof.certificate.layout import Timeline
-from cpod.proof.certificate.wording import counted, moment, receipts_of, threshold_reached
+from cpod.proof.certificate.phrases import counted, format_time, receipts_of, threshold_reached_at
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Gap, Generation, Proof
-from cpod_keystore.protocol.formats import Order, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Order
 
 _MOST_GENERATIONS = 3  # With more, the table of generations tells of the earlier ones.
 _FIRST, _LAST = 3, 10  # Events kept from each end of a longer timeline.
@@ -17,7 +17,7 @@ _Event = tuple[str, tuple[int, int], str]
 
 
 def timeline_of(proof: Proof, stamped_at: str | None) -> Timeline:
-    events = [(moment(time), what) for time, _, what in sorted(_events(proof, stamped_at))]
+    events = [(format_time(time), what) for time, _, what in sorted(_events(proof, stamped_at))]
     if len(events) > _FIRST + _LAST + 1:
         events[_FIRST:-_LAST] = [("…", f"{len(events) - _FIRST - _LAST:,} more events are in proof.json.")]
     return Timeline(tuple(events))
@@ -31,10 +31,10 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     for logged in proof.events:
-        if isinstance(logged.entry, Order | Term | Erasure | Gap):
+        if isinstance(logged.entry, Order | DestructionSchedule | Erasure | Gap):
             time, what = _statement(logged.entry)
             yield time, (logged.position, 0), what
-    yield from disclosed.events(proof)
+    yield from disclosures.timeline_events(proof)
     if proof.completion:
         what = "The operator recorded the destruction as complete."
         yield proof.completion.entry.completed_at, (proof.completion.position, 0), what
@@ -54,7 +54,7 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
     if is_told or manifest.generation == 1:
         what = f"{key.capitalize()} was created and split {manifest.k}-of-{manifest.n} among the stores."
         yield manifest.created_at, (generation.manifest.position, 0), what
-    reached, last = threshold_reached(generation), max(receipt.destroyed_at for receipt in receipts)
+    reached, last = threshold_reached_at(generation), max(receipt.destroyed_at for receipt in receipts)
     position = max(logged.position for logged in generation.receipts)
     by_then = sum(receipt.destroyed_at <= reached for receipt in receipts)
     left = "none remained" if by_then == manifest.n else "too few remained to rebuild it"
@@ -74,12 +74,12 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
         yield ended.entry.signed_at, (ended.position, 0), what
 
 
-def _statement(entry: Order | Term | Erasure | Gap) -> tuple[str, str]:
+def _statement(entry: Order | DestructionSchedule | Erasure | Gap) -> tuple[str, str]:
     match entry:
         case Order():
             which = "a replaced key" if entry.reason == "rotation" else "the policy's keys"
             return entry.ordered_at, f"The operator ordered the destruction of {which} ({entry.reason})."
-        case Term():
+        case DestructionSchedule():
             return entry.issued_at, _term(entry)
         case Erasure():
             records = counted(sum(count.records for count in entry.counts), "record")
@@ -89,9 +89,9 @@ def _statement(entry: Order | Term | Erasure | Gap) -> tuple[str, str]:
             return entry.noticed_at, what
 
 
-def _term(term: Term) -> str:
+def _term(term: DestructionSchedule) -> str:
     dates = {"suspension from": term.suspend_at, "destruction at": term.destroy_at}
-    planned = " and ".join(f"{what} {moment(time)}" for what, time in dates.items() if time)
+    planned = " and ".join(f"{what} {format_time(time)}" for what, time in dates.items() if time)
     if not planned:
         return "The operator set the policy to run with no suspension and no end date."
     return f"The operator set {planned}{f' ({term.reason})' if term.reason else ''}."

@@ -9,8 +9,8 @@ from pathlib import Path
 from fpdf import FPDF
 
 from cpod.proof.certificate import fonts
+from cpod.proof.certificate.code_points import CODE_POINT, WESTERN_ENCODING, escape_invisible
 from cpod.proof.certificate.layout import Code
-from cpod.proof.certificate.spelling import CODE_POINT, WESTERN_ENCODING, spell
 
 LEFT, TOP, WIDTH, BOTTOM = 20.0, 18.0, 170.0, 275.0
 INK, MUTED, RULE = "#1b2430", "#566170", "#d5dae1"
@@ -31,7 +31,7 @@ class Style:
 
 
 @dataclass(frozen=True, slots=True)
-class Text:
+class WrappedText:
     """Wrapped lines, and what it takes to draw them."""
 
     lines: tuple[str, ...]
@@ -65,22 +65,22 @@ class Typesetter(FPDF):
         self.cell(WIDTH - 16, 5, self._footer_text)
         self.cell(16, 5, f"Page {self.page} of {_PAGE_COUNT}")
 
-    def wrap(self, text: str, width: float, style: Style) -> Text:
-        choice = fonts.choose(text)
-        spelled = spell(text, choice.can_draw)
+    def wrap(self, text: str, width: float, style: Style) -> WrappedText:
+        choice = fonts.choose_fonts(text)
+        spelled = escape_invisible(text, choice.can_draw)
         self.has_code_points |= spelled != text
         built_in = "courier" if isinstance(text, Code) else "helvetica"
         families = tuple(map(self._family, choice.files)) or (built_in,)
         direction = _direction(spelled) if any(map(fonts.needs_shaping, spelled)) else None
         self._use(style, families, direction)
-        return Text(tuple(self._lines(spelled, width)), width, style, families, direction)
+        return WrappedText(tuple(self._lines(spelled, width)), width, style, families, direction)
 
-    def row(self, cells: Sequence[tuple[float, Text]]) -> None:
+    def row(self, cells: Sequence[tuple[float, WrappedText]]) -> None:
         """Draws texts side by side from the current height. One too tall for a page goes on over the next."""
         leading = max(text.style.leading for _, text in cells)
         done, total = 0, max(len(text.lines) for _, text in cells)
         while done < total:
-            self.need(leading)
+            self.ensure_room(leading)
             top, fitting = self.y, min(max(int((BOTTOM - self.y) / leading), 1), total - done)
             for left, text in cells:  # Cell by cell, so that copied text is in reading order.
                 self._use(text.style, text.families, text.direction)
@@ -101,7 +101,7 @@ class Typesetter(FPDF):
         self.cell(width, style.leading, text, align=align)
         self.set_y(before)
 
-    def need(self, height: float) -> bool:
+    def ensure_room(self, height: float) -> bool:
         """Starts a page unless this much fits. Says whether it did."""
         if self.y + height <= BOTTOM:
             return False

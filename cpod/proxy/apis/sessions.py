@@ -12,13 +12,13 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.login import relay_login
 from cpod.proxy.request.relay import relay
 from cpod.salesforce import cometd, headers, jsonbody
-from cpod.salesforce.call import Call
+from cpod.salesforce.call import ApiCall
 from cpod.salesforce.logins import MAX_FORM_BYTES, read_form
-from cpod.salesforce.routes.sessions import Kind
+from cpod.salesforce.routes.sessions import SessionKind
 
 
-async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
-    if call.route.kind is Kind.COMETD:
+async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    if call.route.kind is SessionKind.COMETD:
         return await _serve_cometd(exchange)
     await exchange.read_body(MAX_FORM_BYTES)
     form = read_form(exchange.body, headers.media_type(exchange.headers))
@@ -29,16 +29,16 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
             f"Known here: {', '.join(call.route.parameters)}.",
         )
     refuse_token_in("\n".join(form.values()))
-    if call.route.kind is Kind.TOKEN_STATE:
+    if call.route.kind is SessionKind.OAUTH_TOKEN_STATE:
         return await _serve_token_state(exchange, form.get("token") or call.parameters.get("token"))
-    if call.route.kind is Kind.IDENTITY:
+    if call.route.kind is SessionKind.IDENTITY:
         await exchange.identify(_identity_credential(exchange, form, call.parameters))
     return await relay_login(exchange)
 
 
 def _identity_credential(exchange: Exchange, *sources: dict[str, str]) -> str | None:
     given = {source.get(name) for source in sources for name in ("oauth_token", "access_token")}
-    given = (given | {headers.credential(exchange.headers)}) - {None}
+    given = (given | {headers.read_credential(exchange.headers)}) - {None}
     if len(given) > 1:
         raise Refusal("CPOD_TWO_CREDENTIALS", "The request names different sessions.")
     return given.pop() if given else None
@@ -53,17 +53,17 @@ async def _serve_token_state(exchange: Exchange, token: str | None) -> web.Strea
 
 
 async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
-    await exchange.identify(headers.credential(exchange.headers))
+    await exchange.identify(headers.read_credential(exchange.headers))
     await exchange.read_body(cometd.MAX_BYTES)
     if headers.media_type(exchange.headers) not in ("application/json", "text/json"):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
-    messages = cometd.messages_in(jsonbody.parse(exchange.body))
+    messages = cometd.read_messages(jsonbody.parse(exchange.body))
     try:
         for message in messages:
-            cometd.check_message(message, exchange.view.policies)
+            cometd.check_message(message, exchange.snapshot.policies)
     except Refusal as refusal:
         return web.Response(
-            body=jsonbody.dump(cometd.refusals(messages, refusal)), content_type="application/json"
+            body=jsonbody.dump(cometd.refusal_replies(messages, refusal)), content_type="application/json"
         )
 
     poll = asyncio.create_task(_poll(exchange))
@@ -82,7 +82,7 @@ async def _poll(exchange: Exchange) -> web.StreamResponse:
     with await exchange.forward(exchange.target) as reply:
         if b"cpod" in await reply.body():
             # A poll outlasts the check of its caller, whose session may have ended meanwhile.
-            await exchange.identify(headers.credential(exchange.headers))
+            await exchange.identify(headers.read_credential(exchange.headers))
         return await relay(exchange, reply)
 
 

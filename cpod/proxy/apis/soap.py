@@ -10,7 +10,7 @@ from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.protect import orphan_keys
-from cpod.proxy.protect.pipeline import Protected, bind_saved
+from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.proxy.request.credentials import refuse_token_in
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.login import relay_login
@@ -19,9 +19,9 @@ from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import headers, xmlbody
 from cpod.salesforce.bodies import XML_TYPES
-from cpod.salesforce.call import Call
+from cpod.salesforce.call import ApiCall
 from cpod.salesforce.soap import replies
-from cpod.salesforce.soap.request import SoapRequest, read_request
+from cpod.salesforce.soap.request import SoapRequest, read_soap_request
 
 log = structlog.get_logger()
 
@@ -29,7 +29,7 @@ _PATH = re.compile(r"(?:/[^/]+)?/services/Soap/(\w+)", re.IGNORECASE)
 _FAULT = 500  # SOAP 1.1 gives every fault this status, and clients look for one nowhere else.
 
 
-async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
+async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.read_body()
     is_slow = len(exchange.body) > INLINE_BODY_BYTES
     request = await asyncio.to_thread(_read, exchange) if is_slow else _read(exchange)
@@ -46,7 +46,11 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
 
     protected = await exchange.protect(request.plan)
     edited = None
-    if protected.edited or not xmlbody.is_plain(exchange.body) or headers.says_utf16(exchange.headers):
+    if (
+        protected.edited
+        or not xmlbody.may_forward_as_sent(exchange.body)
+        or headers.says_utf16(exchange.headers)
+    ):
         edited = await asyncio.to_thread(request.dump) if is_slow else request.dump()
         exchange.headers["content-type"] = "text/xml; charset=UTF-8"
     with await exchange.forward(call.target, edited) as reply:
@@ -60,23 +64,23 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
         try:
             return await relay(exchange, reply)
         finally:
-            await orphan_keys.discard(protected, exchange.services.keys)
+            await orphan_keys.discard_rejected(protected, exchange.services.keys)
 
 
 def _read(exchange: Exchange) -> SoapRequest:
     if headers.media_type(exchange.headers, utf16_types=XML_TYPES) not in XML_TYPES:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the envelope as text/xml.")
-    request = read_request(exchange.body)
+    request = read_soap_request(exchange.body)
     # CDATA, a comment or UTF-16 could hide a token in the body as sent.
     exchange.sent_tokens().update(tokens_in([xmlbody.dump(request.envelope)]))
     return request
 
 
-async def _bind(exchange: Exchange, protected: Protected, body: bytes) -> None:
+async def _bind(exchange: Exchange, protected: ProtectionResult, body: bytes) -> None:
     try:
         saved_ids = replies.saved_ids(body)
-        await bind_saved(protected, saved_ids, exchange.services.keys)
-        orphan_keys.note_ids(protected, saved_ids)
+        await bind_saved_records(protected, saved_ids, exchange.services.keys)
+        orphan_keys.note_soap_results(protected, saved_ids)
     except Refusal:
         # The records exist and their tokens open. An error would make the client create them again.
         log.error("keys_left_unbound", count=len(protected.unbound))
@@ -86,7 +90,7 @@ def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     found = _PATH.match(request.raw_path)
     if found is None:
         return None
-    body = replies.fault(refusal, is_partner=found[1].lower() != "c")
+    body = replies.build_fault(refusal, is_partner=found[1].lower() != "c")
     return web.Response(
         status=max(refusal.status, _FAULT), body=body, content_type="text/xml", charset="utf-8"
     )

@@ -13,7 +13,7 @@ from aiohttp import web
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.protect import orphan_keys
-from cpod.proxy.protect.pipeline import Protected, bind_saved
+from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
@@ -21,9 +21,9 @@ from cpod.proxy.upstream.client import Upstream, UpstreamFailure
 from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
-from cpod.salesforce.call import Call
+from cpod.salesforce.call import ApiCall
 from cpod.salesforce.plan import Plan
-from cpod.salesforce.routes.ui import Kind
+from cpod.salesforce.routes.ui import UiKind
 
 log = structlog.get_logger()
 
@@ -32,15 +32,15 @@ _GRAPHQL = re.compile(r"/services/data/[^/]+/graphql/?", re.IGNORECASE)
 _OBJECTS: WeakKeyDictionary[Upstream, dict[str, str]] = WeakKeyDictionary()
 
 
-async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
-    await exchange.admit()
+async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    await exchange.identify_and_read_body()
     body = await asyncio.to_thread(read_body, exchange.headers, exchange.body, is_record=False)
-    protected, edited = Protected(), None
-    if call.route.kind is Kind.READ:
+    protected, edited = ProtectionResult(), None
+    if call.route.kind is UiKind.READ:
         if body.document not in (None, {}):
             raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
-    elif exchange.view.policies.objects:
-        protect = _protect_graphql if call.route.kind is Kind.GRAPHQL else _protect_records
+    elif exchange.snapshot.policies.objects:
+        protect = _protect_graphql if call.route.kind is UiKind.GRAPHQL else _protect_records
         protected, edited = await protect(exchange, call, body.document)
     if protected.unbound and "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating protected records here.")
@@ -48,48 +48,56 @@ async def serve(exchange: Exchange, call: Call) -> web.StreamResponse:
     with await exchange.forward(call.target, edited) as reply:
         if protected.unbound and reply.status < 300:
             try:
-                await bind_saved(protected, orjson.loads(await reply.body()), exchange.services.keys)
+                await bind_saved_records(protected, orjson.loads(await reply.body()), exchange.services.keys)
             except orjson.JSONDecodeError:
                 # The records exist and their tokens open. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protected.unbound))
-        if reply.status in orphan_keys.REFUSING_STATUSES and call.route.kind is Kind.CREATE:
-            orphan_keys.note_all(protected)
+        if reply.status in orphan_keys.REJECTING_STATUSES and call.route.kind is UiKind.CREATE:
+            orphan_keys.note_all_rejected(protected)
         try:
             return await relay(exchange, reply)
         finally:
-            await orphan_keys.discard(protected, exchange.services.keys)
+            await orphan_keys.discard_rejected(protected, exchange.services.keys)
 
 
-async def _protect_records(exchange: Exchange, call: Call, body: Any) -> tuple[Protected, bytes | None]:
+async def _protect_records(
+    exchange: Exchange, call: ApiCall, body: Any
+) -> tuple[ProtectionResult, bytes | None]:
     plan = await _plan(exchange, call, body)
     protected = await exchange.protect(plan)
     is_edited = protected.edited or any(write.edited for write in plan.writes)
     return protected, jsonbody.dump(body) if is_edited else None
 
 
-async def _protect_graphql(exchange: Exchange, _: Call, body: Any) -> tuple[Protected, bytes | None]:
+async def _protect_graphql(
+    exchange: Exchange, _: ApiCall, body: Any
+) -> tuple[ProtectionResult, bytes | None]:
     # Imported on first use, because graphql would slow every start.
-    from cpod.salesforce.graphql.document import Document
-    from cpod.salesforce.graphql.planning import plan_document
+    from cpod.salesforce.graphql.document import GraphqlDocument
+    from cpod.salesforce.graphql.planner import plan_graphql
 
-    document, org = await asyncio.to_thread(Document, body), exchange.org()
+    document, org = await asyncio.to_thread(GraphqlDocument, body), exchange.org_reader()
     # GraphQL has escapes of its own, inside those of JSON.
     exchange.sent_tokens().update(tokens_in(each.encode(errors="replace") for each in document.strings))
-    plan = await org.decide(partial(plan_document, document, exchange.view.policies, org), in_thread=True)
+    plan = await org.with_schemas(
+        partial(plan_graphql, document, exchange.snapshot.policies, org), in_thread=True
+    )
     protected = await exchange.protect(plan)
-    return protected, jsonbody.dump(document.finish()) if protected.edited or document.edited else None
+    return protected, jsonbody.dump(
+        document.edited_request()
+    ) if protected.edited or document.edited else None
 
 
-async def _plan(exchange: Exchange, call: Call, body: Any) -> Plan:
-    if call.route.kind is Kind.CREATE:
+async def _plan(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
+    if call.route.kind is UiKind.CREATE:
         return ui.plan_create(body)
-    if call.route.kind is Kind.QUICK_ACTION:
+    if call.route.kind is UiKind.QUICK_ACTION:
         # Not cached: an administrator can point an action's name at another object.
         action = await _fetch(exchange, f"{call.path.rstrip('/')}/describe")
         target = str(jsonbody.dig(action, "targetSobjectType")).lower()
-        return ui.plan_quick_action(body, action, exchange.view.policies.selectors(target))
+        return ui.plan_quick_action(body, action, exchange.snapshot.policies.selectors(target))
     objects = _OBJECTS.setdefault(exchange.services.upstream, {})
-    if call.route.kind is Kind.UPDATE:
+    if call.route.kind is UiKind.UPDATE:
         planner = partial(ui.plan_update, body, call.arguments["id"], objects)
     else:
         planner = partial(ui.plan_batch, body, objects)

@@ -23,7 +23,7 @@ HEAD_SECONDS = 30.0
 _READ_BUFFER_BYTES = 64 * 1024
 
 # Every connection of this process, starting with the one whose last request is longest ago.
-OPEN: dict["BoundedConnection", None] = {}
+OPEN_CONNECTIONS: dict["BoundedConnection", None] = {}
 
 
 class BoundedConnection(web.RequestHandler):
@@ -40,17 +40,17 @@ class BoundedConnection(web.RequestHandler):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        OPEN[self] = None
+        OPEN_CONNECTIONS[self] = None
         self._head_timer = self._loop.call_later(HEAD_SECONDS, self._head_is_late)
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        OPEN.pop(self, None)
+        OPEN_CONNECTIONS.pop(self, None)
         self._stop_timer()
         super().connection_lost(exc)
 
     def drop(self) -> None:
         """Closes without waiting for the client to agree."""
-        OPEN.pop(self, None)
+        OPEN_CONNECTIONS.pop(self, None)
         if self.transport is not None:
             self.transport.abort()
 
@@ -69,8 +69,8 @@ class BoundedConnection(web.RequestHandler):
     def _note_head(self, bytes_read: int) -> None:
         self._framing_bytes = 0
         self._stop_timer()
-        if self in OPEN:
-            OPEN[self] = OPEN.pop(self)
+        if self in OPEN_CONNECTIONS:
+            OPEN_CONNECTIONS[self] = OPEN_CONNECTIONS.pop(self)
         message, body = self._messages[-1]
         if isinstance(message, _ErrInfo):
             self._stop_reading()

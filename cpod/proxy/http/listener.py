@@ -26,7 +26,7 @@ UNREAD_SECONDS = 120
 
 
 @dataclass(frozen=True, slots=True)
-class Certificates:
+class ServerContexts:
     direct: ssl.SSLContext
     tunnelled: ssl.SSLContext | None
     tunnelled_hosts: Collection[str]
@@ -36,7 +36,7 @@ class Listener:
     def __init__(
         self,
         config: Config,
-        certificates: Certificates,
+        certificates: ServerContexts,
         new_handler: Callable[[Tunnel | None], asyncio.Protocol],
     ) -> None:
         self._config = config
@@ -47,14 +47,14 @@ class Listener:
         self._tasks: set[asyncio.Task[None]] = set()
         self._greeting: dict[asyncio.Task[None], None] = {}  # Oldest first.
 
-    def adopt(self, sockets: Sequence[socket.socket]) -> None:
+    def accept_on(self, sockets: Sequence[socket.socket]) -> None:
         """Takes connections from sockets that are already listening, and closes them at the end."""
         for listening in sockets:
             listening.setblocking(False)
             self._sockets.append(listening)
             self._spawn(self._accept(listening))
 
-    def present(self, certificates: Certificates) -> None:
+    def replace_contexts(self, certificates: ServerContexts) -> None:
         self._certificates = certificates
 
     async def aclose(self) -> None:
@@ -86,7 +86,7 @@ class Listener:
     async def _admit(self, client: socket.socket) -> None:
         """At the limit, a connection that is doing nothing gives way. If all are busy, new ones wait."""
         try:
-            while len(connection.OPEN) + len(self._greeting) >= MAX_CONNECTIONS:
+            while len(connection.OPEN_CONNECTIONS) + len(self._greeting) >= MAX_CONNECTIONS:
                 if self._drop_idle():
                     break
                 await asyncio.sleep(0.05)
@@ -104,7 +104,7 @@ class Listener:
             oldest = next(iter(self._greeting))
             del self._greeting[oldest]
             return oldest.cancel()
-        idle = next((each for each in connection.OPEN if each.is_between_requests), None)
+        idle = next((each for each in connection.OPEN_CONNECTIONS if each.is_between_requests), None)
         if idle is not None:
             idle.drop()
         return idle is not None

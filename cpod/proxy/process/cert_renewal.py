@@ -10,7 +10,7 @@ import structlog
 from cpod import tls
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.proxy.http.listener import Certificates
+from cpod.proxy.http.listener import ServerContexts
 
 log = structlog.get_logger()
 
@@ -18,34 +18,34 @@ _POLL_SECONDS = 2.0
 _RENEWAL_SECONDS = 3600
 
 
-def load(home: Home) -> Certificates:
+def load_contexts(home: Home) -> ServerContexts:
     """Renews local ones that are due."""
     direct, hosts = tls.server_context(home), tls.certified_hosts(home)
-    return Certificates(direct, tls.tunnel_context(home, hosts) if hosts else None, hosts)
+    return ServerContexts(direct, tls.tunnel_context(home, hosts) if hosts else None, hosts)
 
 
-class Renewer:
+class CertificateRenewer:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._seen = self._state()
-        self.current = load(home)
-        self.expiries = tls.expiries(home)
+        self.current = load_contexts(home)
+        self.expiries = tls.certificate_expiries(home)
 
-    async def keep_current(self, on_change: Callable[[Certificates], None]) -> None:
+    async def keep_current(self, on_change: Callable[[ServerContexts], None]) -> None:
         failed = None
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             if (state := self._state()) == self._seen:
                 continue
             try:
-                self.current = await asyncio.to_thread(load, self._home)
+                self.current = await asyncio.to_thread(load_contexts, self._home)
             except (CpodError, OSError):  # Perhaps only one of certificate and key has been replaced so far.
                 if state != failed:
                     log.exception("certificate_not_reloaded")
                 failed = state
                 continue
             on_change(self.current)
-            self._seen, before, self.expiries = state, self.expiries, tls.expiries(self._home)
+            self._seen, before, self.expiries = state, self.expiries, tls.certificate_expiries(self._home)
             if self.expiries != before:
                 log.info("certificate_reloaded")
 

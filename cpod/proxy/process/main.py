@@ -11,35 +11,37 @@ from cpod.home import Home
 from cpod.proxy.health import Service
 from cpod.proxy.http.sockets import listening, port_of
 from cpod.proxy.process import cert_renewal
-from cpod.proxy.process.monitoring import Monitor
-from cpod.proxy.process.server import proxy_on, run_for_life
+from cpod.proxy.process.monitoring import MetricsServer
+from cpod.proxy.process.server import proxy_on, run_event_loop
 from cpod.proxy.process.supervisor import supervised
-from cpod.proxy.process.upkeep_runner import tended
-from cpod.proxy.settings import Settings
+from cpod.proxy.process.upkeep_runner import running_upkeep
+from cpod.proxy.settings import ServeSettings
 
 log = structlog.get_logger()
 
 
-def run(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None:
+def run(home: Home, settings: ServeSettings, on_ready: Callable[[int], None]) -> None:
     """Serves until SIGINT or SIGTERM, then drains."""
-    certified = cert_renewal.load(home).tunnelled_hosts  # Before the workers, or each would renew them.
+    certified = cert_renewal.load_contexts(
+        home
+    ).tunnelled_hosts  # Before the workers, or each would renew them.
     if left_out := [host for host in home.config.hosts if host not in certified]:
         advice = "For HTTPS_PROXY clients, run `cpod serve --new-ca` once and hand out the new ca.pem."
         log.warning("hosts_not_in_local_ca", hosts=left_out, advice=advice)
-    run_for_life(_serve(home, settings, on_ready))
+    run_event_loop(_serve(home, settings, on_ready))
 
 
-async def _serve(home: Home, settings: Settings, on_ready: Callable[[int], None]) -> None:
+async def _serve(home: Home, settings: ServeSettings, on_ready: Callable[[int], None]) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     async with AsyncExitStack() as running:
-        monitor, metrics_port = Monitor(home), None
+        monitor, metrics_port = MetricsServer(home), None
         if settings.metrics_port is not None:  # First up and last down, so that probes are always answered.
             watched = running.enter_context(listening(settings.metrics_host, settings.metrics_port))
             metrics_port = port_of(watched)
             await running.enter_async_context(monitor.serving(watched))
-        await running.enter_async_context(tended(home))
+        await running.enter_async_context(running_upkeep(home))
         sockets = running.enter_context(listening(settings.host, settings.port))
         start = supervised if settings.workers > 1 else proxy_on
         service: Service = await running.enter_async_context(start(sockets, home, settings))

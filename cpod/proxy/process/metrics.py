@@ -8,10 +8,10 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
 from cpod.admin.status import KeyStatus
-from cpod.proxy.counts import BOUNDS
-from cpod.proxy.health import Report
-from cpod.state.lifecycle import Dates
-from cpod.stores.cluster import Holding
+from cpod.proxy.counts import BUCKET_BOUNDS
+from cpod.proxy.health import ProcessReport
+from cpod.state.lifecycle import ScheduleDates
+from cpod.stores.cluster import FragmentState
 
 # A series that first appears at 1 shows no increase, so those that alerts watch start at 0.
 _STATUSES = ("200", "500", "502", "503")
@@ -26,17 +26,17 @@ _VALUES = {
 
 
 @dataclass(frozen=True, slots=True)
-class PolicyFacts:
+class PolicyMetrics:
     name: str
     key: KeyStatus
-    dates: Dates
+    dates: ScheduleDates
     pending_erasures: int
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class KeyMetrics:
     at: float
-    policies: Sequence[PolicyFacts]  # The live ones.
+    policies: Sequence[PolicyMetrics]  # The live ones.
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,11 +47,11 @@ class _Collected:
         return self.families
 
 
-def render(report: Report, survey: Survey | None) -> bytes:
+def render(report: ProcessReport, survey: KeyMetrics | None) -> bytes:
     return generate_latest(_Collected([*_of_traffic(report), *_of_process(report), *_of_keys(survey)]))
 
 
-def _of_traffic(report: Report) -> Iterator[Metric]:
+def _of_traffic(report: ProcessReport) -> Iterator[Metric]:
     def counter(name: str, text: str, label: str, family: str, known: Sequence[str]) -> Metric:
         metric = CounterMetricFamily(name, text, labels=[label])
         for value, count in sorted((dict.fromkeys(known, 0.0) | report.counts[family]).items()):
@@ -68,14 +68,14 @@ def _of_traffic(report: Report) -> Iterator[Metric]:
         ("upstream", "Time to Salesforce's headers."),
     ):
         timings = report.counts[f"{name}_seconds"]
-        totals = accumulate(timings[str(index)] for index in range(len(BOUNDS) + 1))
-        buckets = list(zip([*map(str, BOUNDS), "+Inf"], totals, strict=True))
+        totals = accumulate(timings[str(index)] for index in range(len(BUCKET_BOUNDS) + 1))
+        buckets = list(zip([*map(str, BUCKET_BOUNDS), "+Inf"], totals, strict=True))
         yield HistogramMetricFamily(f"cpod_{name}_duration_seconds", text, buckets, timings["sum"])
 
 
-def _of_process(report: Report) -> Iterator[Metric]:
+def _of_process(report: ProcessReport) -> Iterator[Metric]:
     restarts = report.counts.get("restarts", {}).get("", 0)
-    yield GaugeMetricFamily("cpod_ready", "1 if the proxy is ready.", report.obstacle is None)
+    yield GaugeMetricFamily("cpod_ready", "1 if the proxy is ready.", report.unready_reason is None)
     yield GaugeMetricFamily("cpod_workers", "Workers that are serving.", report.workers)
     yield CounterMetricFamily("cpod_worker_restarts", "Workers that died and were replaced.", restarts)
     yield GaugeMetricFamily("cpod_requests_in_flight", "Requests being served.", report.requests)
@@ -84,7 +84,7 @@ def _of_process(report: Report) -> Iterator[Metric]:
     yield _gauge(name, text, "certificate", report.certificates)
 
 
-def _of_keys(survey: Survey | None) -> Iterator[Metric]:
+def _of_keys(survey: KeyMetrics | None) -> Iterator[Metric]:
     text = "When the catalog and the stores were surveyed, or 0 if that failed."
     yield GaugeMetricFamily("cpod_survey_timestamp_seconds", text, survey.at if survey else 0)
     policies = survey.policies if survey else ()
@@ -95,7 +95,7 @@ def _of_keys(survey: Survey | None) -> Iterator[Metric]:
     pending = {each.name: each.pending_erasures for each in policies}
     yield _gauge("cpod_pending_erasures", "Erasures that await a rotation.", "policy", pending)
     holdings = [pair for each in policies for pair in each.key.stores.items()]
-    answering = {store for store, holding in holdings if holding != Holding.UNREACHABLE}
+    answering = {store for store, holding in holdings if holding != FragmentState.UNREACHABLE}
     stores = {store: store in answering for store, _ in holdings}
     yield _gauge("cpod_store_up", "1 if the store answers.", "store", stores)
     ends = {each.name: at.timestamp() for each in policies if (at := each.dates.suspend_at)}

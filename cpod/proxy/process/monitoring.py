@@ -10,30 +10,32 @@ from functools import partial
 from aiohttp import web
 
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.status import survey_key
-from cpod.caching import Recent
+from cpod.admin.status import read_key_status
+from cpod.caching import CachedResult
 from cpod.catalog import Catalog
-from cpod.catalog.database import PROXY_PATIENCE
+from cpod.catalog.database import PROXY_TIMEOUT
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proxy import counts
-from cpod.proxy.health import HEALTH_PATH, READY_PATH, Report, Service, probe_reply
+from cpod.proxy.health import HEALTH_PATH, READY_PATH, ProcessReport, Service, probe_reply
 from cpod.proxy.http.connection import BoundedConnection
 from cpod.proxy.process import metrics
-from cpod.proxy.process.metrics import PolicyFacts, Survey
-from cpod.state.lifecycle import Dates
-from cpod.stores.cluster import Custody
+from cpod.proxy.process.metrics import KeyMetrics, PolicyMetrics
+from cpod.state.lifecycle import ScheduleDates
+from cpod.stores.cluster import StoreCluster
 
 _SURVEY_SECONDS = 5.0
 _PATIENCE_SECONDS = 3.0
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-class Monitor:
+class MetricsServer:
     def __init__(self, home: Home) -> None:
         self.service: Service | None = None
-        self._survey = Recent(partial(asyncio.to_thread, _survey, home), _SURVEY_SECONDS, _PATIENCE_SECONDS)
+        self._survey = CachedResult(
+            partial(asyncio.to_thread, _survey, home), _SURVEY_SECONDS, _PATIENCE_SECONDS
+        )
 
     @asynccontextmanager
     async def serving(self, sockets: Sequence[socket.socket]) -> AsyncIterator[None]:
@@ -52,28 +54,37 @@ class Monitor:
         if request.path == HEALTH_PATH:
             return probe_reply(None)
         if request.path == READY_PATH:
-            return probe_reply((await self._report()).obstacle)
+            return probe_reply((await self._report()).unready_reason)
         if request.path == "/metrics":
             survey = await self._survey.get()
             text = metrics.render(await self._report(), survey)
             return web.Response(body=text, headers={"Content-Type": _CONTENT_TYPE})
         return web.Response(status=404, text=f"This port serves /metrics, {HEALTH_PATH} and {READY_PATH}.\n")
 
-    async def _report(self) -> Report:
-        return await self.service.report() if self.service else Report(counts.snapshot(), "starting")
+    async def _report(self) -> ProcessReport:
+        return (
+            await self.service.report()
+            if self.service
+            else ProcessReport(counts.current_counts(), "starting")
+        )
 
 
-def _survey(home: Home) -> Survey | None:
+def _survey(home: Home) -> KeyMetrics | None:
     """None without the catalog."""
     try:
-        with Catalog.open(home.catalog_url, PROXY_PATIENCE) as catalog, catalog.read() as db:
-            rows, pending = list_policies(db), erasure.pending(db)
+        with Catalog.open(home.catalog_url, PROXY_TIMEOUT) as catalog, catalog.read() as db:
+            rows, pending = list_policies(db), erasure.count_pending_erasures(db)
     except CpodError:
         return None
-    with Custody.open(home) as custody:
+    with StoreCluster.open(home) as custody:
         policies = [
-            PolicyFacts(row.name, survey_key(custody, row), Dates.of(row.term), pending.get(row.id, 0))
+            PolicyMetrics(
+                row.name,
+                read_key_status(custody, row),
+                ScheduleDates.from_schedule(row.term),
+                pending.get(row.id, 0),
+            )
             for row in rows
             if not row.state.is_ended
         ]
-    return Survey(time.time(), [policy for policy in policies if not policy.key.state.is_ended])
+    return KeyMetrics(time.time(), [policy for policy in policies if not policy.key.state.is_ended])

@@ -11,24 +11,24 @@ from functools import partial
 import structlog
 from aiohttp import web
 
-from cpod.auth.client_tokens import Presented
+from cpod.auth.client_tokens import ClientCredential
 from cpod.home import Home
 from cpod.proxy import counts
 from cpod.proxy.gateway import Gateway
-from cpod.proxy.health import Readiness, Report
+from cpod.proxy.health import ProcessReport, Readiness
 from cpod.proxy.http.listener import Listener
 from cpod.proxy.http.sockets import listening, port_of
 from cpod.proxy.http.tunnel import ClientConnection, Tunnel
-from cpod.proxy.process.cert_renewal import Renewer
+from cpod.proxy.process.cert_renewal import CertificateRenewer
 from cpod.proxy.request.exchange import Services
-from cpod.proxy.settings import Settings
+from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import Upstream
-from cpod.proxy.upstream.describe_cache import Describes
-from cpod.proxy.upstream.identity import Callers
-from cpod.runtime.decrypt import Opener
+from cpod.proxy.upstream.identity import CallerCache
+from cpod.proxy.upstream.org_reader import DescribeCache
+from cpod.runtime.client_auth import ClientAuthenticator
+from cpod.runtime.decrypt import Decryptor
 from cpod.runtime.manager import KeyManager
-from cpod.runtime.token_cache import Admission
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 
 log = structlog.get_logger()
 
@@ -41,12 +41,12 @@ class Proxy:
     server: web.Server
     gateway: Gateway
     readiness: Readiness
-    renewer: Renewer
+    renewer: CertificateRenewer
 
-    async def report(self) -> Report:
-        return Report(
-            obstacle=await self.readiness.obstacle(),
-            counts=counts.snapshot(),
+    async def report(self) -> ProcessReport:
+        return ProcessReport(
+            unready_reason=await self.readiness.unready_reason(),
+            counts=counts.current_counts(),
             workers=1,
             requests=self.gateway.in_flight,
             connections=len(self.server.connections),
@@ -69,11 +69,11 @@ class Proxy:
 
 @asynccontextmanager
 async def serving(
-    home: Home, host: str, port: int, own: Mapping[str, Presented] | None = None
+    home: Home, host: str, port: int, own: Mapping[str, ClientCredential] | None = None
 ) -> AsyncIterator[int]:
     """Serves for the length of the block, and yields the port. `own` is for a job in this process."""
     with listening(host, port) as sockets:
-        async with proxy_on(sockets, home, Settings(), own):
+        async with proxy_on(sockets, home, ServeSettings(), own):
             yield port_of(sockets)
 
 
@@ -81,20 +81,22 @@ async def serving(
 async def proxy_on(
     sockets: Sequence[socket.socket],
     home: Home,
-    settings: Settings,
-    own: Mapping[str, Presented] | None = None,
+    settings: ServeSettings,
+    own: Mapping[str, ClientCredential] | None = None,
 ) -> AsyncIterator[Proxy]:
     """At the end of the block it closes the sockets, and lets requests in flight finish."""
-    renewer = Renewer(home)
+    renewer = CertificateRenewer(home)
     async with (
         KeyManager(home) as keys,
         aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
     ):
-        callers = Callers(upstream, keys.catalog, home.config.org_id)
+        callers = CallerCache(upstream, keys.catalog, home.config.org_id)
         services = Services(
-            home.config, keys, Opener(keys), upstream, callers, Describes(upstream, keys.catalog)
+            home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )
-        admission = Admission(keys.catalog, Deployment(home.path).roster().deployment_key, own)
+        admission = ClientAuthenticator(
+            keys.catalog, DeploymentIdentity(home.path).registry().deployment_key, own
+        )
         readiness = Readiness(home, keys)
         gateway = Gateway(services, admission, readiness, settings)
         proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
@@ -102,12 +104,12 @@ async def proxy_on(
         await runner.setup()
         listener = Listener(home.config, renewer.current, partial(_handler, proxy.server))
         chores = [
-            asyncio.create_task(admission.keep_tidy()),
-            asyncio.create_task(renewer.keep_current(listener.present)),
+            asyncio.create_task(admission.drop_expired_jwt_keys_forever()),
+            asyncio.create_task(renewer.keep_current(listener.replace_contexts)),
         ]
         try:
             async with aclosing(listener):
-                listener.adopt(sockets)
+                listener.accept_on(sockets)
                 yield proxy
         finally:
             for chore in chores:
@@ -138,7 +140,7 @@ def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
     return handler
 
 
-def run_for_life(main: Coroutine[None, None, None]) -> None:
+def run_event_loop(main: Coroutine[None, None, None]) -> None:
     """Runs the event loop of a process that does nothing but serve."""
     gc.freeze()  # Or each full collection would stall requests to walk everything that has been imported.
     with asyncio.Runner(loop_factory=_new_loop) as runner:

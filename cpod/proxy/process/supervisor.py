@@ -17,8 +17,8 @@ import structlog
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proxy import counts
-from cpod.proxy.health import Report
-from cpod.proxy.settings import Settings
+from cpod.proxy.health import ProcessReport
+from cpod.proxy.settings import ServeSettings
 
 log = structlog.get_logger()
 
@@ -29,12 +29,12 @@ _EXIT_SECONDS = 15.0  # After the drain.
 
 
 class Supervisor:
-    def __init__(self, sockets: Sequence[socket.socket], home: Home, settings: Settings) -> None:
+    def __init__(self, sockets: Sequence[socket.socket], home: Home, settings: ServeSettings) -> None:
         self._sockets = sockets
         self._descriptors = [each.fileno() for each in sockets]
         self._orders = pickle.dumps((home, settings, self._descriptors))
         self._settings = settings
-        self._workers: dict[Process, Report | None] = {}  # None until it serves.
+        self._workers: dict[Process, ProcessReport | None] = {}  # None until it serves.
         self._ended: counts.Counts = {}  # What workers that are gone had counted, so that no sum falls.
         self._restarts = 0
         self._is_draining = False
@@ -47,15 +47,15 @@ class Supervisor:
         if not await self._started:
             raise CpodError("A worker could not start. The log above says why.")
 
-    async def report(self) -> Report:
+    async def report(self) -> ProcessReport:
         """Ready if any worker is."""
         reports = [report for report in self._workers.values() if report]
-        obstacles = [report.obstacle for report in reports] or ["workers"]
+        obstacles = [report.unready_reason for report in reports] or ["workers"]
         obstacle = obstacles[0] if all(obstacles) else None
-        own = counts.snapshot() | {"restarts": {"": self._restarts}}
+        own = counts.current_counts() | {"restarts": {"": self._restarts}}
         expiries = sorted((pair for each in reports for pair in each.certificates.items()), reverse=True)
-        return Report(
-            counts.summed(own, self._ended, *(report.counts for report in reports)),
+        return ProcessReport(
+            counts.sum_counts(own, self._ended, *(report.counts for report in reports)),
             "draining" if self._is_draining else obstacle,
             len(reports),
             sum(report.requests for report in reports),
@@ -109,7 +109,7 @@ class Supervisor:
         finally:
             _signal(worker, signal.SIGKILL)
             if last := self._workers.pop(worker):
-                self._ended = counts.summed(self._ended, last.counts)
+                self._ended = counts.sum_counts(self._ended, last.counts)
             status = await worker.wait()
         if not self._stopping.is_set():
             self._restarts += 1
@@ -128,7 +128,7 @@ class Supervisor:
                     return
             if self._workers[worker] is None:
                 log.info("worker_started", worker=worker.pid)
-            self._workers[worker] = Report(**orjson.loads(line))
+            self._workers[worker] = ProcessReport(**orjson.loads(line))
             if not self._started.done() and sum(map(bool, self._workers.values())) == self._settings.workers:
                 self._started.set_result(True)
 
@@ -141,7 +141,7 @@ def _signal(worker: Process, number: int) -> None:
 
 @asynccontextmanager
 async def supervised(
-    sockets: Sequence[socket.socket], home: Home, settings: Settings
+    sockets: Sequence[socket.socket], home: Home, settings: ServeSettings
 ) -> AsyncIterator[Supervisor]:
     """The block starts once every worker serves."""
     supervisor = Supervisor(sockets, home, settings)

@@ -16,9 +16,9 @@ _MAX_IDLE_ROUNDS = 15
 
 
 @asynccontextmanager
-async def tended(home: Home) -> AsyncIterator[None]:
+async def running_upkeep(home: Home) -> AsyncIterator[None]:
     # Before the first request, or a restored catalog would show what has been suspended since.
-    if await asyncio.to_thread(upkeep.missed_terms, home):
+    if await asyncio.to_thread(upkeep.has_missed_schedules, home):
         await _run_upkeep(home)
     task = asyncio.create_task(_tend(home))
     try:
@@ -35,12 +35,12 @@ async def _tend(home: Home) -> None:
     while home.config.upkeep_seconds:
         await asyncio.sleep(home.config.upkeep_seconds)
         try:
-            work = await asyncio.to_thread(upkeep.due, home)
+            work = await asyncio.to_thread(upkeep.list_due_work, home)
             if work - stuck:
                 patience = 0
             if work and idle >= patience:
                 await _run_upkeep(home)
-                stuck = work & await asyncio.to_thread(upkeep.due, home)
+                stuck = work & await asyncio.to_thread(upkeep.list_due_work, home)
                 idle, patience = 0, min(2 * patience + 1, _MAX_IDLE_ROUNDS)
             else:
                 idle += 1

@@ -20,8 +20,8 @@ import structlog
 from cpod import hardening, logs
 from cpod.home import Home
 from cpod.proxy import counts
-from cpod.proxy.process.server import Proxy, proxy_on, run_for_life
-from cpod.proxy.settings import Settings
+from cpod.proxy.process.server import Proxy, proxy_on, run_event_loop
+from cpod.proxy.settings import ServeSettings
 
 _REPORT_SECONDS = 0.5
 
@@ -34,7 +34,7 @@ def main() -> None:
         # Not from cpod.yaml, or a replacement could differ from the other workers.
         home, settings, descriptors = pickle.load(sys.stdin.buffer)  # noqa: S301 - from the parent's pipe
         threading.Thread(target=_die_with_supervisor, daemon=True).start()
-        run_for_life(_serve([socket.socket(fileno=each) for each in descriptors], home, settings))
+        run_event_loop(_serve([socket.socket(fileno=each) for each in descriptors], home, settings))
     except Exception:
         structlog.get_logger().exception("worker_failed")
         sys.exit(1)
@@ -46,7 +46,7 @@ def _die_with_supervisor() -> None:
     os._exit(1)
 
 
-async def _serve(sockets: Sequence[socket.socket], home: Home, settings: Settings) -> None:
+async def _serve(sockets: Sequence[socket.socket], home: Home, settings: ServeSettings) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     async with proxy_on(sockets, home, settings) as proxy:

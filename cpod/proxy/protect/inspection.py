@@ -11,24 +11,24 @@ from cpod.errors import Refusal
 from cpod.policy import PolicySet
 from cpod.salesforce import values
 from cpod.salesforce.exposure import (
-    covered_fields,
-    find_named,
+    find_by_name,
     follow_parents,
     possible_sources,
+    protected_fields_of,
     protected_sources,
 )
-from cpod.salesforce.exposure_cache import sources_of_field
+from cpod.salesforce.exposure_cache import cached_protected_sources
 from cpod.salesforce.jsonbody import dig
-from cpod.salesforce.plan import Expansion, Match, Plan, Query, RecordWrite
+from cpod.salesforce.plan import Expansion, FieldMatch, Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, Schemas
 from cpod.salesforce.soql import check_query
-from cpod.salesforce.soql.rewriting import Filter
+from cpod.salesforce.soql.equality_filters import EqualityFilter
 
 _NESTED = (dict, list)
 
 
 @dataclass(slots=True)
-class Cell:
+class FieldValue:
     """A field that some policy names, and what the client put in it."""
 
     name: str  # As written.
@@ -38,18 +38,18 @@ class Cell:
 
 
 @dataclass(eq=False, slots=True)
-class Covered:
+class ProtectedWrite:
     """A write to an object that policies name."""
 
     write: RecordWrite
     object_name: str  # Lower-case.
     schema: ObjectSchema
-    cells: list[Cell]
-    key: Cell | None = None  # The cell that an upsert finds its record by.
+    field_values: list[FieldValue]
+    upsert_key: FieldValue | None = None  # The cell that an upsert finds its record by.
 
 
 @dataclass(eq=False, slots=True)
-class Lookup:
+class ProtectedLookup:
     """A record that is read, deleted or linked to by a protected value."""
 
     schema: ObjectSchema
@@ -59,28 +59,32 @@ class Lookup:
 
 
 @dataclass(frozen=True, slots=True)
-class Search:
-    query: Query
-    filters: list[tuple[Filter, ObjectSchema, FieldSchema]]
+class ProtectedQuery:
+    query: PlannedQuery
+    filters: list[tuple[EqualityFilter, ObjectSchema, FieldSchema]]
 
 
 @dataclass(slots=True)
-class Inspected:
-    covered: list[Covered] = dataclasses.field(default_factory=list)
-    lookups: list[Lookup] = dataclasses.field(default_factory=list)
-    searches: list[Search] = dataclasses.field(default_factory=list)
+class ProtectedParts:
+    writes: list[ProtectedWrite] = dataclasses.field(default_factory=list)
+    lookups: list[ProtectedLookup] = dataclasses.field(default_factory=list)
+    queries: list[ProtectedQuery] = dataclasses.field(default_factory=list)
 
 
-def inspect(plan: Plan, queries: Sequence[Query], policies: PolicySet, schemas: Schemas) -> Inspected:
-    found = Inspected()
+def find_protected_parts(
+    plan: Plan, queries: Sequence[PlannedQuery], policies: PolicySet, schemas: Schemas
+) -> ProtectedParts:
+    found = ProtectedParts()
     if not policies.objects:
         return found
     for query in queries:
         if filters := check_query(query.text, policies, schemas, policies.is_searchable).filters:
-            found.searches.append(Search(query, [_described(each, schemas) for each in filters]))
+            found.queries.append(ProtectedQuery(query, [_described(each, schemas) for each in filters]))
     for match in plan.matches:
         if key := _check_match(match, policies, schemas):
-            found.lookups.append(Lookup(*key, values.as_text(match.value, key[1].name) or "", match.replace))
+            found.lookups.append(
+                ProtectedLookup(*key, values.as_text(match.value, key[1].name) or "", match.replace)
+            )
     for expansion in plan.expansions:
         _check_expansion(expansion, policies, schemas)
     harmless: set[tuple[str, str]] = set()  # The records of a request mostly have the same fields.
@@ -89,13 +93,13 @@ def inspect(plan: Plan, queries: Sequence[Query], policies: PolicySet, schemas: 
             if isinstance(value, _NESTED) and (link := _check_nested(write, name, value, policies, schemas)):
                 found.lookups.append(link)
         if covered := _inspect_write(write, policies, schemas, harmless, truncate=plan.truncate):
-            found.covered.append(covered)
+            found.writes.append(covered)
     if plan.expansions:
         _check_no_references(found)
     return found
 
 
-def _described(found: Filter, schemas: Schemas) -> tuple[Filter, ObjectSchema, FieldSchema]:
+def _described(found: EqualityFilter, schemas: Schemas) -> tuple[EqualityFilter, ObjectSchema, FieldSchema]:
     schema = schemas.get(found.object_name)
     if schema is None or found.field_name not in schema.fields:
         raise Refusal(
@@ -104,9 +108,9 @@ def _described(found: Filter, schemas: Schemas) -> tuple[Filter, ObjectSchema, F
     return found, schema, schema.fields[found.field_name]
 
 
-def _check_no_references(found: Inspected) -> None:
+def _check_no_references(found: ProtectedParts) -> None:
     sought = [(lookup.field, lookup.text) for lookup in found.lookups]
-    for each, _, field in (each for search in found.searches for each in search.filters):
+    for each, _, field in (each for search in found.queries for each in search.filters):
         sought += ((field, value or "") for value in each.values)
     for field, text in sought:
         if "@{" in text:
@@ -128,7 +132,7 @@ def _inspect_write(
     harmless: set[tuple[str, str]],
     *,
     truncate: bool,
-) -> Covered | None:
+) -> ProtectedWrite | None:
     object_name = write.object_name.lower()
     protected_key = _check_match(write.match, policies, schemas) if write.match else None
 
@@ -141,7 +145,7 @@ def _inspect_write(
     is_person = object_name in ("account", "contact") and not policies.objects.isdisjoint(
         ("account", "contact")
     )
-    if not (suspect or is_person or covered_fields(object_name, policies)):
+    if not (suspect or is_person or protected_fields_of(object_name, policies)):
         return None
     schema = schemas.get(object_name)
     if schema is None:
@@ -164,7 +168,7 @@ def _inspect_write(
         elif value is not None and key not in schema.parents and (object_name, key) not in harmless:
             _check_other_field(schema, name, policies, schemas)
             harmless.add((object_name, key))
-    covered = Covered(write, object_name, schema, cells)
+    covered = ProtectedWrite(write, object_name, schema, cells)
     if write.match and protected_key:
         match = write.match
         _add_key(
@@ -174,15 +178,15 @@ def _inspect_write(
     return covered if named else None
 
 
-def _add_key(covered: Covered, key: Cell) -> None:
+def _add_key(covered: ProtectedWrite, key: FieldValue) -> None:
     if key.text is None:
         raise Refusal("MISSING_ARGUMENT", f"{key.field.name} not specified")
-    covered.key = next(
-        (cell for cell in covered.cells if (cell.field, cell.text) == (key.field, key.text)), None
+    covered.upsert_key = next(
+        (cell for cell in covered.field_values if (cell.field, cell.text) == (key.field, key.text)), None
     )
-    if covered.key is None:
-        covered.key = dataclasses.replace(key, is_in_body=False)
-        covered.cells.append(covered.key)
+    if covered.upsert_key is None:
+        covered.upsert_key = dataclasses.replace(key, is_in_body=False)
+        covered.field_values.append(covered.upsert_key)
 
 
 def _is_protected_name(name: str, policies: PolicySet) -> bool:
@@ -192,28 +196,28 @@ def _is_protected_name(name: str, policies: PolicySet) -> bool:
 
 def _cell(
     write: RecordWrite, name: str, value: Any, field: FieldSchema, policies: PolicySet, *, truncate: bool
-) -> Cell:
-    if write.deferred and name.lower() in write.deferred:
+) -> FieldValue:
+    if write.deferred_fields and name.lower() in write.deferred_fields:
         raise _from_reference(field)
     text = values.normalise(value, field)
     if text is not None and policies.is_sealed(write.object_name.lower(), name.lower()):
-        if cause := values.why_unfit(field, REFERENCE_LENGTH):
+        if cause := values.why_unfit_for_token(field, REFERENCE_LENGTH):
             raise Refusal(
                 "CPOD_FIELD_UNFIT", f"A policy names {field.name}, but {cause}.", fields=[field.name]
             )
         if truncate:
-            text = values.truncated(text, field)
+            text = values.truncate_to_fit(text, field)
         if len(text.encode()) > MAX_VALUE_BYTES:
             raise Refusal("STRING_TOO_LONG", f"{field.name}: data value too large", fields=[field.name])
-    return Cell(name, field, text)
+    return FieldValue(name, field, text)
 
 
 def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, schemas: Schemas) -> None:
     field = schema.fields.get(name.lower())
     if field is None:
-        if covered_fields(schema.name.lower(), policies) or possible_sources(name, policies):
+        if protected_fields_of(schema.name.lower(), policies) or possible_sources(name, policies):
             raise Refusal("INVALID_FIELD", f"No such column '{name}' on sobject of type {schema.name}")
-    elif sources := sources_of_field(schema, name.lower(), policies, schemas):
+    elif sources := cached_protected_sources(schema, name.lower(), policies, schemas):
         if not field.writable:
             message = f"Unable to create/update fields: {field.name}."
             raise Refusal("INVALID_FIELD_FOR_INSERT_UPDATE", message, fields=[field.name])
@@ -227,7 +231,7 @@ def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, sch
 
 def _check_nested(
     write: RecordWrite, name: str, value: Any, policies: PolicySet, schemas: Schemas
-) -> Lookup | None:
+) -> ProtectedLookup | None:
     """A link such as `Contact: {Email: ...}` is the one nested value that Salesforce takes."""
     inner = [key for key in _keys_within(value) if possible_sources(key, policies)]
     is_link = isinstance(value, dict) and all(key in value for key in inner)
@@ -244,12 +248,16 @@ def _check_nested(
             )
         schema, field = _protected_key(parents[0], inner[0], policies, schemas)
         text = values.as_text(value[inner[0]], field.name)
-        return Lookup(schema, field, text, partial(_relink, write, name, value, inner[0])) if text else None
-    if inner or any(covered_fields(parent, policies) for parent in parents):
+        return (
+            ProtectedLookup(schema, field, text, partial(_relink, write, name, value, inner[0]))
+            if text
+            else None
+        )
+    if inner or any(protected_fields_of(parent, policies) for parent in parents):
         # A misspelt or misplaced field fails upstream, but only after its value has gone there.
         for key in value.keys() - {"attributes"}:
             described = (schemas.get(parent) for parent in parents)
-            if not any(schema and find_named(schema.fields, key.lower()) for schema in described):
+            if not any(schema and find_by_name(schema.fields, key.lower()) for schema in described):
                 raise Refusal("INVALID_FIELD", f"{name} links by a field that its object does not have.")
     return None
 
@@ -266,7 +274,7 @@ def _keys_within(value: Any) -> Iterator[str]:
 
 
 def _check_match(
-    match: Match, policies: PolicySet, schemas: Schemas
+    match: FieldMatch, policies: PolicySet, schemas: Schemas
 ) -> tuple[ObjectSchema, FieldSchema] | None:
     """The field that the match is by, if that is protected."""
     object_name, name = match.object_name.lower(), match.field_name
@@ -274,7 +282,7 @@ def _check_match(
         if match.has_format_suffix:
             raise _ambiguous_suffix()
         return _protected_key(object_name, name, policies, schemas)
-    if covered_fields(object_name, policies) or _is_protected_name(name, policies):
+    if protected_fields_of(object_name, policies) or _is_protected_name(name, policies):
         _key_field(object_name, name, schemas)
     return None
 

@@ -10,44 +10,46 @@ import structlog
 
 from cpod.catalog import erasures
 from cpod.errors import Unavailable
-from cpod.proxy.protect.pipeline import Protected
+from cpod.proxy.protect.pipeline import ProtectionResult
 from cpod.runtime.encrypt import RecordKey
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce.plan import RecordWrite
 
 log = structlog.get_logger()
 
-REFUSING_STATUSES = (400, 403, 404)
+REJECTING_STATUSES = (400, 403, 404)
 _REFUSED = object()
 
 
-def note_all(protected: Protected) -> None:
+def note_all_rejected(protected: ProtectionResult) -> None:
     """For a request that Salesforce has refused as a whole."""
-    protected.refused = _refused_keys(protected, lambda _: True)
+    protected.rejected_keys = _refused_keys(protected, lambda _: True)
 
 
-def note_results(protected: Protected, reply: Any) -> None:
+def note_json_results(protected: ProtectionResult, reply: Any) -> None:
     """For a JSON reply with a result for each record or subrequest."""
     marked = _mark(reply)
-    protected.refused = _refused_keys(protected, lambda write: write.saved_id(marked) is _REFUSED)
+    protected.rejected_keys = _refused_keys(protected, lambda write: write.find_saved_id(marked) is _REFUSED)
 
 
-def note_ids(protected: Protected, saved_ids: list[str | None]) -> None:
+def note_soap_results(protected: ProtectionResult, saved_ids: list[str | None]) -> None:
     """For a SOAP reply."""
     marked = [saved or _REFUSED for saved in saved_ids]
-    protected.refused = _refused_keys(protected, lambda write: write.saved_id(marked) is _REFUSED)
+    protected.rejected_keys = _refused_keys(protected, lambda write: write.find_saved_id(marked) is _REFUSED)
 
 
-async def discard(protected: Protected, keys: KeyManager) -> None:
+async def discard_rejected(protected: ProtectionResult, keys: KeyManager) -> None:
     """Call once the reply has been opened, since its errors may quote the tokens."""
-    if protected.refused:
+    if protected.rejected_keys:
         try:
-            await keys.catalog.add(erasures.discard, [key.binding("") for key in protected.refused])
+            await keys.catalog.write_batched(
+                erasures.discard_keys, [key.binding("") for key in protected.rejected_keys]
+            )
         except Unavailable:
-            log.error("refused_keys_kept", count=len(protected.refused))
+            log.error("refused_keys_kept", count=len(protected.rejected_keys))
 
 
-def _refused_keys(protected: Protected, is_refused: Callable[[RecordWrite], bool]) -> set[RecordKey]:
+def _refused_keys(protected: ProtectionResult, is_refused: Callable[[RecordWrite], bool]) -> set[RecordKey]:
     """Spares any key that another request, or another record of this one, may have been saved with."""
     fresh = [(write, key) for write, key in protected.unbound if key.record_id is None and not key.is_shared]
     spared = {key for write, key in fresh if not is_refused(write)}
@@ -67,6 +69,6 @@ def _mark(node: Any) -> Any:
         return node
     if node.get("success") is False:
         return {"id": _REFUSED}
-    if node.get("httpStatusCode", node.get("statusCode")) in REFUSING_STATUSES:
+    if node.get("httpStatusCode", node.get("statusCode")) in REJECTING_STATUSES:
         return node | {"body": {"id": _REFUSED}, "result": {"id": _REFUSED}}
     return {name: _mark(value) for name, value in node.items()}

@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from cpod.errors import Refusal
-from cpod.proxy.protect.inspection import Lookup, Search
-from cpod.proxy.protect.record_lookup import Finder, SeveralMatches, no_match, origin_of
-from cpod.salesforce.lookups import folded
+from cpod.proxy.protect.inspection import ProtectedLookup, ProtectedQuery
+from cpod.proxy.protect.record_lookup import Finder, SeveralMatches, origin_of, unmatchable_token
+from cpod.salesforce.lookups import fold_case
 from cpod.salesforce.plan import Plan
-from cpod.salesforce.soql.rewriting import rewrite
+from cpod.salesforce.soql.equality_filters import rewrite_filters
 
 
-async def rewrite_queries(searches: Sequence[Search], plan: Plan, finder: Finder) -> set[str]:
+async def rewrite_queries(searches: Sequence[ProtectedQuery], plan: Plan, finder: Finder) -> set[str]:
     """Returns the tokens that the queries now hold."""
     sent: set[str] = set()
     for search in searches:
@@ -19,7 +19,7 @@ async def rewrite_queries(searches: Sequence[Search], plan: Plan, finder: Finder
         described = {}
         for found, schema, field in search.filters:
             origin = origin_of(schema, field)
-            wanted[origin].update(folded(value, field) for value in found.values if value)
+            wanted[origin].update(fold_case(value, field) for value in found.values if value)
             described[origin] = schema, field
         known = {
             origin: await finder.candidates(*described[origin], wanted[origin], for_reading=True)
@@ -28,14 +28,14 @@ async def rewrite_queries(searches: Sequence[Search], plan: Plan, finder: Finder
 
         replacements, length = [], 0
         for found, schema, field in search.filters:
-            values = {folded(value, field) for value in found.values if value}
+            values = {fold_case(value, field) for value in found.values if value}
             # Sorted, so that their order does not show which tokens share a value.
             tokens = sorted(each.token for value in values for each in known[origin_of(schema, field)][value])
-            replacements.append((found, tokens or [no_match(field)]))
+            replacements.append((found, tokens or [unmatchable_token(field)]))
             length += sum(map(len, tokens))
             _check_length(length, plan)
             sent.update(tokens)
-        text = rewrite(search.query.text, replacements)
+        text = rewrite_filters(search.query.text, replacements)
         _check_length(len(text), plan)
         search.query.replace(text)
     return sent
@@ -50,9 +50,11 @@ def _check_length(length: int, plan: Plan) -> None:
         )
 
 
-async def find_lookups(lookups: Sequence[Lookup], plan: Plan, finder: Finder) -> dict[Lookup, str]:
+async def find_lookups(
+    lookups: Sequence[ProtectedLookup], plan: Plan, finder: Finder
+) -> dict[ProtectedLookup, str]:
     """The token of the record that each look-up names, where Salesforce has that record."""
-    by_origin: defaultdict[str, list[Lookup]] = defaultdict(list)
+    by_origin: defaultdict[str, list[ProtectedLookup]] = defaultdict(list)
     for lookup in lookups:
         by_origin[origin_of(lookup.schema, lookup.field)].append(lookup)
     tokens = {}
@@ -69,9 +71,11 @@ async def find_lookups(lookups: Sequence[Lookup], plan: Plan, finder: Finder) ->
 
 
 def rewrite_lookups(
-    lookups: Sequence[Lookup], found: Mapping[Lookup, str], written: Mapping[tuple[str, str], str]
+    lookups: Sequence[ProtectedLookup],
+    found: Mapping[ProtectedLookup, str],
+    written: Mapping[tuple[str, str], str],
 ) -> None:
     """`written` has this request's own tokens, by origin and value: a look-up may name a new record."""
     for lookup in lookups:
-        value = origin_of(lookup.schema, lookup.field), folded(lookup.text, lookup.field)
-        lookup.replace(found.get(lookup) or written.get(value) or no_match(lookup.field))
+        value = origin_of(lookup.schema, lookup.field), fold_case(lookup.text, lookup.field)
+        lookup.replace(found.get(lookup) or written.get(value) or unmatchable_token(lookup.field))

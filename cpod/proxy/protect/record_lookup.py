@@ -10,15 +10,15 @@ from cpod.catalog.search import TooManyEntries
 from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
-from cpod.proxy.upstream.describe_cache import Org, Stored
+from cpod.proxy.upstream.org_reader import OrgReader, OrgRecord
 from cpod.runtime.blind_index import Candidate, find_candidates
-from cpod.runtime.encrypt import suspended
+from cpod.runtime.encrypt import suspended_refusal
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce.jsonbody import dig
-from cpod.salesforce.lookups import canonical, folded
+from cpod.salesforce.lookups import canonical_value, fold_case
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
-from cpod.state.permissions import Permit, denied
-from cpod.state.snapshot import View
+from cpod.state.permissions import Permissions, access_denied
+from cpod.state.snapshot import PolicySnapshot
 
 log = structlog.get_logger()
 
@@ -31,7 +31,7 @@ def origin_of(schema: ObjectSchema, field: FieldSchema) -> str:
     return f"{schema.name}.{field.name}".lower()
 
 
-def no_match(field: FieldSchema) -> str:
+def unmatchable_token(field: FieldSchema) -> str:
     """A value of the right form that no record has."""
     reference = tokens.reference_to(b"")
     return (reference + tokens.EMAIL_SUFFIX if field.type == "email" else reference).decode()
@@ -40,7 +40,7 @@ def no_match(field: FieldSchema) -> str:
 class SeveralMatches(Refusal):
     """The records have different tokens, so Salesforce cannot be made to say this itself."""
 
-    def __init__(self, field: FieldSchema, found: Sequence[Stored], *, is_whole_request: bool) -> None:
+    def __init__(self, field: FieldSchema, found: Sequence[OrgRecord], *, is_whole_request: bool) -> None:
         shown = ", ".join(str(record["id"]) for record in found[:_MAX_IDS_SHOWN])
         super().__init__(
             "DUPLICATE_EXTERNAL_ID",
@@ -54,7 +54,7 @@ class SeveralMatches(Refusal):
 class Finder:
     """Serves one attempt at one plan."""
 
-    def __init__(self, view: View, org: Org, keys: KeyManager, permit: Permit) -> None:
+    def __init__(self, view: PolicySnapshot, org: OrgReader, keys: KeyManager, permit: Permissions) -> None:
         self.view = view
         self.org = org
         self.keys = keys
@@ -91,32 +91,32 @@ class Finder:
         except TooManyEntries:
             message = f"These values of {name} have more than {limit:,} tokens. Ask for fewer or rarer ones."
             raise Refusal("CPOD_QUERY_TOO_LARGE", message, fields=[field.name]) from None
-        if found.incomplete and must_be_complete:
+        if found.incomplete_policies and must_be_complete:
             raise Refusal(
                 "CPOD_INDEX_INCOMPLETE",
-                f"{' and '.join(found.incomplete)} sealed values of {name} while it was not indexed, so "
+                f"{' and '.join(found.incomplete_policies)} sealed values of {name} while it was not indexed, so "
                 "looking for a value could miss records. Run `cpod migrate` to index them.",
                 fields=[field.name],
             )
-        if found.incomplete:
+        if found.incomplete_policies:
             log.warning("uniqueness_partly_checked", origin=origin)
         self.ended_claims |= found.ended_claims
         return found.by_value
 
-    def _searchable(self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool) -> View:
+    def _searchable(self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool) -> PolicySnapshot:
         """One customer's suspension, or one that the caller may not read, must not stop other searches."""
         names = [rule.policy for rule in self.view.live_rules(origin_of(schema, field))]
         hidden = {name for name in names if name in self.permit.hidden}
-        paused = {name for name in names if name not in hidden and self.view.by_name[name].suspended}
+        paused = {name for name in names if name not in hidden and self.view.by_name[name].is_suspended}
         if names and len(hidden) + len(paused) == len(names):
             if paused:
-                raise suspended(self.view.by_name[min(paused)], "searched")
-            raise denied("search", schema.name, field.name)
+                raise suspended_refusal(self.view.by_name[min(paused)], "searched")
+            raise access_denied("search", schema.name, field.name)
         left_out = hidden | paused if for_reading else hidden
         if not left_out:
             return self.view
         self.pass_over(schema, field)
-        return self.view.without(left_out)
+        return self.view.excluding_from_search(left_out)
 
     def pass_over(self, schema: ObjectSchema, field: FieldSchema) -> None:
         self.passed_over.add(f"{schema.name}.{field.name}")
@@ -130,29 +130,29 @@ class Finder:
         *,
         must_be_complete: bool = True,
         for_reading: bool = False,
-    ) -> list[list[Stored]]:
+    ) -> list[list[OrgRecord]]:
         """For each text, the records that the caller can see and that have it in their key field."""
         if not self.is_protected(schema, key):
-            wanted = [canonical(text, key) or "" for text in texts]
-            found = await self.org.find(schema, key, set(wanted) - {""}, fields)
+            wanted = [canonical_value(text, key) or "" for text in texts]
+            found = await self.org.find_records(schema, key, set(wanted) - {""}, fields)
             return [found.get(value, []) if value else [] for value in wanted]
 
-        wanted = [folded(text, key) for text in texts]
+        wanted = [fold_case(text, key) for text in texts]
         limit = _MAX_TOKENS + _MAX_TOKENS_PER_KEY * len(wanted)
         candidates = await self.candidates(
             schema, key, set(wanted), limit, must_be_complete=must_be_complete, for_reading=for_reading
         )
-        by_token = {folded(each.token, key): each for listed in candidates.values() for each in listed}
-        found = await self.org.find(schema, key, by_token, fields)
+        by_token = {fold_case(each.token, key): each for listed in candidates.values() for each in listed}
+        found = await self.org.find_records(schema, key, by_token, fields)
         await self._bind(
             schema, [(by_token[token], found[token]) for token in by_token.keys() & found.keys()]
         )
         return [
-            [record for each in candidates[value] for record in found.get(folded(each.token, key), ())]
+            [record for each in candidates[value] for record in found.get(fold_case(each.token, key), ())]
             for value in wanted
         ]
 
-    async def _bind(self, schema: ObjectSchema, holders: list[tuple[Candidate, list[Stored]]]) -> None:
+    async def _bind(self, schema: ObjectSchema, holders: list[tuple[Candidate, list[OrgRecord]]]) -> None:
         """A record whose creator has not yet heard back keeps its key all the same."""
         bindings = {
             candidate.key_ref: Binding(candidate.key_ref, record_id, candidate.policy_id, schema.name.lower())
@@ -160,7 +160,7 @@ class Finder:
             if not others and (record_id := short_id(str(record["id"])))
         }
         if bindings:
-            bound = await self.keys.catalog.read(records.records_of, bindings)
-            await self.keys.catalog.add(
-                records.bind, [bindings[ref] for ref in bindings.keys() - bound.keys()]
+            bound = await self.keys.catalog.read(records.records_of_keys, bindings)
+            await self.keys.catalog.write_batched(
+                records.bind_keys, [bindings[ref] for ref in bindings.keys() - bound.keys()]
             )

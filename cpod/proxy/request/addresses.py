@@ -7,7 +7,7 @@ from aiohttp import web
 from cpod.config import Config
 from cpod.errors import Refusal
 from cpod.proxy.http.tunnel import tunnel_of
-from cpod.salesforce.logins import moved, origin_of
+from cpod.salesforce.logins import origin_of, with_origin
 
 # simple-salesforce makes /x.salesforce.com/services/… of domain="localhost:8443/x".
 _LOGIN_PREFIX = re.compile(r"/([\w.-]{1,200}\.salesforce\.com)(?=/services/(?:oauth2|Soap)/)", re.ASCII)
@@ -53,4 +53,4 @@ def keep_on_cpod(request: web.BaseRequest, response: web.StreamResponse, config:
             origin = public_origin(request, config) or ""
         except Refusal:
             origin = ""  # Salesforce has acted, so it is too late to refuse. A bare path also leads to cpod.
-        headers["Location"] = moved(headers["Location"], origin) or "/"
+        headers["Location"] = with_origin(headers["Location"], origin) or "/"

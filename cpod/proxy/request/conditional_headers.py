@@ -3,39 +3,39 @@
 from typing import Any
 
 from cpod.proxy.request.exchange import Exchange
-from cpod.salesforce.call import Call
-from cpod.salesforce.describe_rewrite import described_by, describing_parts, lost_abilities
-from cpod.salesforce.routes.rest import Kind
+from cpod.salesforce.call import ApiCall
+from cpod.salesforce.describe_rewrite import describe_subrequests, described_object, lost_abilities
+from cpod.salesforce.routes.rest import RestKind
 
 # Salesforce would answer 304 by its own metadata, which a new policy does not change.
 _CONDITIONS = ("if-modified-since", "if-none-match")
 
 
-async def drop_conditions(exchange: Exchange, call: Call, document: Any) -> bool:
+async def drop_cache_conditions(exchange: Exchange, call: ApiCall, document: Any) -> bool:
     """Call before forwarding. Returns whether `document` was edited."""
-    name = described_by(call.path)
+    name = described_object(call.path)
     if name and any(map(exchange.headers.get, _CONDITIONS)) and await _is_adjusted(exchange, name):
         for condition in _CONDITIONS:
             exchange.headers.pop(condition, None)
     edited = False
     for part in _parts(call, document):
         conditions = [header for header in part.get("httpHeaders") or () if header.lower() in _CONDITIONS]
-        if conditions and await _is_adjusted(exchange, described_by(part["url"]) or ""):
+        if conditions and await _is_adjusted(exchange, described_object(part["url"]) or ""):
             for header in conditions:
                 del part["httpHeaders"][header]
             edited = True
     return edited
 
 
-def _parts(call: Call, document: Any) -> list[dict[str, Any]]:
-    return describing_parts(document) if call.route.kind in (Kind.COMPOSITE, Kind.BATCH) else []
+def _parts(call: ApiCall, document: Any) -> list[dict[str, Any]]:
+    return describe_subrequests(document) if call.route.kind in (RestKind.COMPOSITE, RestKind.BATCH) else []
 
 
 async def _is_adjusted(exchange: Exchange, name: str) -> bool:
-    org, policies = exchange.org(), exchange.view.policies
+    org, policies = exchange.org_reader(), exchange.snapshot.policies
 
     def decide() -> bool:
         schema = org.get(name) if policies.objects else None
         return schema is not None and any(lost_abilities(name, each, policies, org) for each in schema.fields)
 
-    return await org.decide(decide)
+    return await org.with_schemas(decide)

@@ -6,30 +6,30 @@ import re
 from aiohttp import web
 
 from cpod.auth import jwt
-from cpod.auth.client_tokens import TOKEN, TOKEN_PREFIX, Presented
+from cpod.auth.client_tokens import TOKEN_PATTERN, TOKEN_PREFIX, ClientCredential
 from cpod.errors import Refusal
 from cpod.proxy.http.tunnel import tunnel_of
 from cpod.proxy.request.exchange import Exchange
-from cpod.runtime.token_cache import Admission, invalid
+from cpod.runtime.client_auth import ClientAuthenticator, invalid_token_refusal
 from cpod.salesforce.headers import CLIENT_TOKEN
 
 JWT_PATH = "/_cpod/token"
 PROXY_USER = "cpod"
 _OURS = (TOKEN_PREFIX, jwt.PREFIX)
-_ANY_CREDENTIAL = re.compile(f"{TOKEN.pattern}|{re.escape(jwt.PREFIX)}")
+_ANY_CREDENTIAL = re.compile(f"{TOKEN_PATTERN.pattern}|{re.escape(jwt.PREFIX)}")
 _CARRIERS = (CLIENT_TOKEN, "proxy-authorization")
 _LIFETIME = re.compile(r"seconds=([1-9][0-9]{0,5})")
 _HOW = f"Send it in the Cpod-Token header, or set HTTPS_PROXY to http://{PROXY_USER}:TOKEN@host:port."
 
 
-async def authenticate(exchange: Exchange, admission: Admission) -> Presented | None:
+async def authenticate(exchange: Exchange, admission: ClientAuthenticator) -> ClientCredential | None:
     """A bad token is refused even where none is needed, so that nobody gets masks without knowing why."""
     credential = _credential_of(exchange)
     if credential is None:
         if exchange.services.config.require_token:
             raise _required()
         return None
-    return await admission.check(credential, exchange.view, _certificate_of(exchange.request))
+    return await admission.authenticate(credential, exchange.snapshot, _certificate_of(exchange.request))
 
 
 def refuse_misplaced(exchange: Exchange) -> None:
@@ -44,7 +44,7 @@ def refuse_token_in(text: str) -> None:
         raise Refusal("CPOD_TOKEN_MISPLACED", f"A client token must not go to Salesforce. {_HOW}", status=403)
 
 
-async def exchange_for_jwt(exchange: Exchange, admission: Admission) -> web.Response:
+async def exchange_for_jwt(exchange: Exchange, admission: ClientAuthenticator) -> web.Response:
     query = exchange.target.partition("?")[2]
     asked = _LIFETIME.fullmatch(query or f"seconds={jwt.DEFAULT_SECONDS}")
     if exchange.method != "POST":
@@ -53,15 +53,15 @@ async def exchange_for_jwt(exchange: Exchange, admission: Admission) -> web.Resp
         raise Refusal(
             "CPOD_UNKNOWN_PARAMETER", f"Send no body, and at most ?seconds=N, from 1 to {jwt.MAX_SECONDS}."
         )
-    if exchange.client is None:
+    if exchange.client_credential is None:
         raise _required()
-    if not TOKEN.fullmatch(_credential_of(exchange) or ""):
+    if not TOKEN_PATTERN.fullmatch(_credential_of(exchange) or ""):
         raise Refusal("CPOD_TOKEN_REQUIRED", "A JWT cannot be renewed. Present the token itself.", status=403)
-    text, seconds = await admission.issue_jwt(exchange.client, int(asked[1]))
+    text, seconds = await admission.issue_jwt(exchange.client_credential, int(asked[1]))
     return web.json_response({"token": text, "expires_in": seconds}, headers={"Cache-Control": "no-store"})
 
 
-def in_proxy_authorization(value: str | None) -> str | None:
+def credential_in_proxy_authorization(value: str | None) -> str | None:
     """None for a credential that is meant for some other proxy, as a client may send out of habit."""
     scheme, _, rest = (value or "").partition(" ")
     if scheme.lower() == "bearer":
@@ -71,7 +71,7 @@ def in_proxy_authorization(value: str | None) -> str | None:
     try:
         pair = base64.b64decode(rest.strip(), validate=True).decode("latin-1")
     except ValueError:
-        raise invalid() from None
+        raise invalid_token_refusal() from None
     user, _, password = pair.partition(":")
     if user == PROXY_USER or password.startswith(_OURS):
         return password
@@ -81,7 +81,7 @@ def in_proxy_authorization(value: str | None) -> str | None:
 def _credential_of(exchange: Exchange) -> str | None:
     tunnel = tunnel_of(exchange.request)
     in_header = exchange.headers.get(CLIENT_TOKEN)
-    of_tunnel = in_proxy_authorization(tunnel.proxy_authorization) if tunnel else None
+    of_tunnel = credential_in_proxy_authorization(tunnel.proxy_authorization) if tunnel else None
     if None not in (in_header, of_tunnel) and in_header != of_tunnel:
         raise Refusal("CPOD_TWO_CREDENTIALS", "Cpod-Token and the proxy's URL hold different client tokens.")
     return of_tunnel if in_header is None else in_header

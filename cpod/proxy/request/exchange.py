@@ -11,25 +11,25 @@ from typing import Any
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from cpod.auth.client_tokens import Presented
+from cpod.auth.client_tokens import ClientCredential
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
 from cpod.proxy.counts import VALUES
-from cpod.proxy.protect.pipeline import Protected, protect, release_claims
+from cpod.proxy.protect.pipeline import ProtectionResult, drop_claims, protect
 from cpod.proxy.protect.record_lookup import Finder
-from cpod.proxy.request.authorization import Guard
-from cpod.proxy.request.memory_budget import Budget, Estimate
+from cpod.proxy.request.authorization import CallerAuthorizer
+from cpod.proxy.request.memory_budget import MemoryBudget, MemoryEstimate
 from cpod.proxy.request.token_scanner import tokens_in
-from cpod.proxy.upstream.client import Reply, Upstream
-from cpod.proxy.upstream.describe_cache import Describes, Org
-from cpod.proxy.upstream.identity import Caller, Callers, invalid_session
-from cpod.runtime.decrypt import Opener, Reader
+from cpod.proxy.upstream.client import Upstream, UpstreamReply
+from cpod.proxy.upstream.identity import Caller, CallerCache, invalid_session
+from cpod.proxy.upstream.org_reader import DescribeCache, OrgReader
+from cpod.runtime.decrypt import Decryptor, Requester
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce import headers
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.salesforce.plan import Plan
-from cpod.state.permissions import Permit
-from cpod.state.snapshot import View
+from cpod.state.permissions import Permissions
+from cpod.state.snapshot import PolicySnapshot
 
 MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
 _MAX_URL_BYTES = 16_384
@@ -47,15 +47,15 @@ class Services:
 
     config: Config
     keys: KeyManager
-    opener: Opener
+    decryptor: Decryptor
     upstream: Upstream
-    callers: Callers
-    describes: Describes
-    guard: Guard = field(init=False)
-    budget: Budget = field(init=False, default_factory=Budget)
+    callers: CallerCache
+    describes: DescribeCache
+    authorizer: CallerAuthorizer = field(init=False)
+    budget: MemoryBudget = field(init=False, default_factory=MemoryBudget)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "guard", Guard(self.keys, self.callers, self.upstream.closing))
+        object.__setattr__(self, "guard", CallerAuthorizer(self.keys, self.callers, self.upstream.closing))
 
 
 class PoliciesChanged(Unavailable):
@@ -63,16 +63,16 @@ class PoliciesChanged(Unavailable):
 
 
 class Exchange:
-    def __init__(self, request: web.BaseRequest, services: Services, view: View) -> None:
+    def __init__(self, request: web.BaseRequest, services: Services, view: PolicySnapshot) -> None:
         self.request = request
         self.services = services
-        self.view = view
+        self.snapshot = view
         self.target = request.raw_path
         self.headers = headers.read_headers(request.headers.items())
         self.method = headers.effective_method(request.method, self.headers)
         self.upstream_origin = services.config.upstream
         self.caller: Caller | None = None
-        self.client: Presented | None = None
+        self.client_credential: ClientCredential | None = None
         self.raw_body = b""  # As sent, so perhaps compressed.
         self.body = b""
         self.reply_headers: dict[str, str] = {}
@@ -80,11 +80,11 @@ class Exchange:
         self._sent_tokens: set[bytes] | None = None
         self._borrowed: set[str] = set()
         self._passed_over: set[str] = set()
-        self._claiming: list[Protected] = []
+        self._claiming: list[ProtectionResult] = []
 
-    async def admit(self) -> None:
+    async def identify_and_read_body(self) -> None:
         """Checks the caller by the usual headers, and reads the whole body."""
-        await self.identify(headers.credential(self.headers))
+        await self.identify(headers.read_credential(self.headers))
         if self.request.body_exists:
             await self.read_body()
 
@@ -97,22 +97,22 @@ class Exchange:
         if "content-encoding" in self.headers:
             await self._read_compressed(limit)
             return
-        plain, estimate = bytearray(), Estimate()
-        async for piece in self.inflated(limit):
+        plain, estimate = bytearray(), MemoryEstimate()
+        async for piece in self.stream_body(limit):
             plain += piece
             if len(plain) > UNCOUNTED_BYTES:
-                await self.services.budget.take(estimate.of(piece))
+                await self.services.budget.reserve(estimate.cost_of(piece))
         self.raw_body = self.body = bytes(plain)
 
     async def _read_compressed(self, limit: int) -> None:
         """A large body is measured before it is kept, so that a bomb never takes its size in memory."""
-        raw, pieces, estimate = bytearray(), [], Estimate()
+        raw, pieces, estimate = bytearray(), [], MemoryEstimate()
         size = cost = 0
-        async for piece in self.inflated(limit, raw):
-            size, cost = size + len(piece), cost + estimate.of(piece)
+        async for piece in self.stream_body(limit, raw):
+            size, cost = size + len(piece), cost + estimate.cost_of(piece)
             if piece and size <= _INFLATED_ONCE_BYTES:
                 pieces.append(piece)
-        await self.services.budget.take(cost)
+        await self.services.budget.reserve(cost)
         self.raw_body = bytes(raw)
         if size <= _INFLATED_ONCE_BYTES:
             self.body = b"".join(pieces)
@@ -120,7 +120,7 @@ class Exchange:
             again = Inflater(self.headers["content-encoding"]).feed(self.raw_body)
             self.body = await asyncio.to_thread(b"".join, again)
 
-    async def inflated(self, limit: int, raw: bytearray | None = None) -> AsyncIterator[bytes]:
+    async def stream_body(self, limit: int, raw: bytearray | None = None) -> AsyncIterator[bytes]:
         """The body as it arrives, decompressed. `raw` collects it as it was sent."""
         if (self.request.content_length or 0) > limit:
             raise _too_large(limit)
@@ -136,7 +136,7 @@ class Exchange:
                 sent += len(chunk)
                 if raw is not None:
                     raw += chunk
-                    await self.services.budget.take(2 * len(chunk))
+                    await self.services.budget.reserve(2 * len(chunk))
                 for piece in inflater.feed(chunk):
                     size += len(piece)
                     if max(sent, size) > limit:
@@ -174,50 +174,50 @@ class Exchange:
         self._patience = min(self._patience + earned, IDLE_SECONDS)
         return chunk
 
-    def org(self) -> Org:
+    def org_reader(self) -> OrgReader:
         version = _VERSION.match(self.target)
-        return Org(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
+        return OrgReader(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
 
-    def reader(self) -> Reader:
+    def reader(self) -> Requester:
         if self.caller is None:
             raise invalid_session()
-        guard = self.services.guard
-        return Reader(
-            partial(guard.permit, caller=self.caller, presented=self.client),
-            partial(guard.record, self.caller, self.client),
-            is_always_recorded=self.client is not None,
+        guard = self.services.authorizer
+        return Requester(
+            partial(guard.permit, caller=self.caller, presented=self.client_credential),
+            partial(guard.log_access, self.caller, self.client_credential),
+            is_always_recorded=self.client_credential is not None,
         )
 
-    async def permit(self) -> Permit:
-        return await self.services.guard.permit(self.view, self.caller, self.client)
+    async def permit(self) -> Permissions:
+        return await self.services.authorizer.permit(self.snapshot, self.caller, self.client_credential)
 
-    async def protect(self, plan: Plan) -> Protected:
+    async def protect(self, plan: Plan) -> ProtectionResult:
         permit = await self.permit()
-        finder = Finder(self.view, self.org(), self.services.keys, permit)
+        finder = Finder(self.snapshot, self.org_reader(), self.services.keys, permit)
         protected = await protect(plan, finder, allow_terms=self.services.config.allow_search_terms)
-        VALUES["sealed"] += protected.sealed
+        VALUES["sealed"] += protected.encrypted
         if finder.passed_over:
             self._passed_over |= finder.passed_over
             self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._passed_over))
-        self._borrowed |= protected.borrowed
+        self._borrowed |= protected.borrowed_tokens
         if protected.claims:
             self._claiming.append(protected)
         if protected.skipped:
             self.reply_headers["Cpod-Skipped"] = str(protected.skipped)
         return protected
 
-    async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> Reply:
+    async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> UpstreamReply:
         """Sends the request on. With no `body`, the client's own goes as it came."""
         try:
             reply = await self._send(target, body, all_headers=all_headers)
         finally:
             while self._claiming:
-                release_claims(self._claiming.pop(), self.services.keys)
+                drop_claims(self._claiming.pop(), self.services.keys)
         if self._borrowed:
             await self._keep_echoes_closed(reply)
         return reply
 
-    async def _keep_echoes_closed(self, reply: Reply) -> None:
+    async def _keep_echoes_closed(self, reply: UpstreamReply) -> None:
         """An error may quote tokens from the index whose records the caller cannot see."""
         echoed = tokens_in([" ".join(self._borrowed).encode()])
         if reply.status < 400:
@@ -227,8 +227,8 @@ class Exchange:
             echoed -= tokens_in([_ERROR_MESSAGE.sub(b"", await reply.body())])
         self.sent_tokens().update(echoed)
 
-    async def _send(self, target: str, body: Any, *, all_headers: bool) -> Reply:
-        if not self.services.keys.is_current(self.view):
+    async def _send(self, target: str, body: Any, *, all_headers: bool) -> UpstreamReply:
+        if not self.services.keys.is_current(self.snapshot):
             raise PoliciesChanged("The policies changed during this request. Try again.")
         if len(target) > max(_MAX_URL_BYTES, len(self.target)):
             raise Refusal(

@@ -21,15 +21,15 @@ async def relay_login(exchange: Exchange) -> web.StreamResponse:
                 login = LoginReply(body, reply.headers.get("Content-Type", ""))
             except Refusal:
                 raise UpstreamFailure("the login reply is not JSON, XML or a form") from None
-            if login.instances - {config.upstream}:
+            if login.instance_origins - {config.upstream}:
                 raise Refusal(
                     "CPOD_WRONG_INSTANCE",
                     f"Salesforce sends this user to another address than {config.upstream}, which cpod "
                     "serves. Log in as a user of that org, or have the operator correct `upstream`.",
                     status=403,
                 )
-            if login.session:
-                await exchange.identify(login.session)  # Refuses a user of another org.
+            if login.session_id:
+                await exchange.identify(login.session_id)  # Refuses a user of another org.
             if public:
-                reply.replace_body(login.pointing_at(public))
+                reply.replace_body(login.dump_with_origin(public))
         return await relay(exchange, reply)

@@ -18,7 +18,7 @@ _BYTES_PER_VALUE = 256
 _VALUE_MARKS = b",[{<="
 
 
-class Budget:
+class MemoryBudget:
     """Requests that each hold a part and need more would wait for one another, so one may overdraw."""
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class Budget:
         self._overdrawn: object | None = None
         self._waiting: dict[asyncio.Future[None], Callable[[], bool]] = {}
 
-    async def take(self, size: int) -> None:
+    async def reserve(self, size: int) -> None:
         """Held until the current task ends. Each request has a task of its own."""
         task = asyncio.current_task()
         if task is not None and task not in self._held:
@@ -66,13 +66,13 @@ class Budget:
                 granted.set_result(None)
 
 
-class Estimate:
+class MemoryEstimate:
     """What a body will take once parsed. Many small values take far more than their bytes."""
 
     def __init__(self) -> None:
         self._values_left = MAX_VALUES  # The parsers refuse more.
 
-    def of(self, piece: bytes) -> int:
+    def cost_of(self, piece: bytes) -> int:
         marks = sum(piece.count(mark) for mark in _VALUE_MARKS if mark in piece) if self._values_left else 0
         values = min(marks, self._values_left)
         self._values_left -= values

@@ -9,11 +9,11 @@ from multidict import CIMultiDict
 
 from cpod.proxy.counts import VALUES
 from cpod.proxy.request.exchange import Exchange
-from cpod.proxy.request.token_scanner import Scanner
-from cpod.proxy.upstream.client import Reply, UpstreamFailure
-from cpod.runtime.decrypt import Tally
-from cpod.salesforce.escaping import Context, Json, Url, Values, context_for
+from cpod.proxy.request.token_scanner import TokenScanner
+from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
+from cpod.runtime.decrypt import DecryptCounts
 from cpod.salesforce.headers import HOP_BY_HOP
+from cpod.salesforce.reply_formats import JsonFormat, ReplyFormat, ReplyValues, UrlFormat, reply_format_for
 
 log = structlog.get_logger()
 
@@ -29,14 +29,14 @@ _CHARSET = re.compile(r"""charset\s*=\s*["']?([^\s;"']+)""", re.IGNORECASE)
 _WIDE_CHARSETS = ("utf-16", "utf-32", "utf16", "utf32")
 
 
-class _HtmlInJson(Json):
+class _HtmlInJson(JsonFormat):
     """UI API, GraphQL and Chatter send text ready for a web page, so clients put it in one as it is."""
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         escaped = [
             each and re.sub(rb"""[&<>"'\\]""", lambda found: _ENTITIES[found[0]], each) for each in values
         ]
-        return super().fill(gaps, escaped)
+        return super().insert_values(gaps, escaped)
 
 
 class _Opening:
@@ -45,17 +45,17 @@ class _Opening:
     def __init__(self, exchange: Exchange, charset: str) -> None:
         self._exchange = exchange
         self._charset = charset
-        self._tally = Tally()
+        self._tally = DecryptCounts()
 
-    def scanner(self, context: Context) -> Scanner:
+    def scanner(self, context: ReplyFormat) -> TokenScanner:
         exchange = self._exchange
         if (
-            isinstance(context, Json)
+            isinstance(context, JsonFormat)
             and _CONNECT_API.match(exchange.target)
             and exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
         ):
             context = _HtmlInJson()
-        return Scanner(context, self._open, exchange.sent_tokens)
+        return TokenScanner(context, self._open, exchange.sent_tokens)
 
     def add_counts(self, headers: CIMultiDict[str]) -> None:
         tally = self._tally
@@ -77,17 +77,17 @@ class _Opening:
             log.warning("tokens_unreadable", count=tally.unreadable)
 
     async def _open(self, found: list[bytes]) -> Sequence[bytes | None]:
-        values = await self._exchange.services.opener.open(found, self._tally, self._exchange.reader())
+        values = await self._exchange.services.decryptor.decrypt(found, self._tally, self._exchange.reader())
         if self._charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
             raise UpstreamFailure("a value cannot be put into a reply that is not in UTF-8")
         return values
 
 
-async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.StreamResponse:
+async def relay(exchange: Exchange, reply: UpstreamReply, *, scan: bool = True) -> web.StreamResponse:
     content_type = reply.headers.get("Content-Type", "")
     declared = _CHARSET.search(content_type)
     charset = declared[1].lower() if declared else "utf-8"
-    context = context_for(content_type) if scan else None
+    context = reply_format_for(content_type) if scan else None
     if context is not None and (reply.status == 206 or charset.startswith(_WIDE_CHARSETS)):
         # A range may cut a token and no longer fits once one opens. In wide characters none would be found.
         raise UpstreamFailure("cpod cannot open a partial reply, or one in UTF-16 or UTF-32")
@@ -99,13 +99,13 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
     try:
         if "cpod" in headers.get("Location", ""):
             location = headers["Location"].encode(errors="surrogateescape")
-            headers["Location"] = (await opening.scanner(Url()).finish(location)).decode(
+            headers["Location"] = (await opening.scanner(UrlFormat()).finish(location)).decode(
                 errors="surrogateescape"
             )
         is_whole = await reply.read_ahead(_HOLD_BYTES, _HOLD_SECONDS)
         if context is None:
             if is_whole and exchange.method != "HEAD":
-                return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
+                return web.Response(status=reply.status, headers=headers, body=b"".join(reply.buffered))
             if "Content-Length" in reply.headers:
                 headers["Content-Length"] = reply.headers["Content-Length"]
             return await _stream(exchange, reply.status, headers, reply.chunks(inflate=False))
@@ -114,7 +114,7 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
             headers.pop("Content-Encoding", None)
             return await _stream(exchange, reply.status, headers, _scanned(reply, opening.scanner(context)))
         if b"cpod" not in plain:
-            return web.Response(status=reply.status, headers=headers, body=b"".join(reply.ahead))
+            return web.Response(status=reply.status, headers=headers, body=b"".join(reply.buffered))
         body = await opening.scanner(context).finish(plain)
         headers.pop("Content-Encoding", None)
         opening.add_counts(headers)
@@ -123,7 +123,7 @@ async def relay(exchange: Exchange, reply: Reply, *, scan: bool = True) -> web.S
         opening.report()
 
 
-async def _scanned(reply: Reply, scanner: Scanner) -> AsyncIterator[bytes]:
+async def _scanned(reply: UpstreamReply, scanner: TokenScanner) -> AsyncIterator[bytes]:
     async for chunk in reply.chunks(inflate=True):
         yield await scanner.feed(chunk)
     yield await scanner.finish()

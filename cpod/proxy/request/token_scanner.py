@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from urllib.parse import unquote_to_bytes
 
 from cpod.crypto.tokens import MAX_TOKEN_BYTES, PATTERN
-from cpod.salesforce.escaping import Context
+from cpod.salesforce.reply_formats import ReplyFormat
 
 Open = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
 _Layer = tuple[int, Callable[[bytes], bytes]]  # A byte that each escape has, and what undoes them.
@@ -19,8 +19,8 @@ _ESCAPE_OR_PAIR = re.compile(_ASCII_ESCAPE.pattern + rb"|\\\\")
 _LOWER_CASE_START = re.compile(rb"cpod(?=(1~[a-z0-9_-]{18,38}+~?|0[a-z2-7]{15}))")
 
 
-class Scanner:
-    def __init__(self, context: Context, open_tokens: Open, sent: Callable[[], set[bytes]]) -> None:
+class TokenScanner:
+    def __init__(self, context: ReplyFormat, open_tokens: Open, sent: Callable[[], set[bytes]]) -> None:
         self._context = context
         self._open = open_tokens
         self._sent = sent
@@ -31,7 +31,7 @@ class Scanner:
         pending = self._pending
         searched = max(len(pending) - _OVERLAP_BYTES, 0)
         pending += chunk
-        boundary = self._context.boundary(bytes(pending[searched:]))
+        boundary = self._context.last_safe_cut(bytes(pending[searched:]))
         cut = searched + boundary if boundary else 0
         if len(pending) - cut > 2 * _KEEP_BYTES:
             cut = _forced_boundary(bytes(pending))
@@ -47,7 +47,7 @@ class Scanner:
         if len(pieces) > 1 and (sent := self._sent()):
             pieces = _split_except(data, sent)
         found = pieces[1::2]
-        return self._context.fill(pieces[::2], await self._open(found) if found else [])
+        return self._context.insert_values(pieces[::2], await self._open(found) if found else [])
 
 
 def tokens_in(request_parts: Iterable[bytes]) -> set[bytes]:

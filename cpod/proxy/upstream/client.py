@@ -16,7 +16,7 @@ from yarl import URL
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.proxy.counts import UPSTREAM_SECONDS
-from cpod.proxy.settings import Settings
+from cpod.proxy.settings import ServeSettings
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.tls import upstream_context
 
@@ -38,27 +38,27 @@ class UpstreamFailure(CpodError):
         super().__init__(f"cpod got no usable answer from Salesforce ({reason}).")
 
 
-class Reply:
+class UpstreamReply:
     """A reply whose start can be read ahead without being used up."""
 
     def __init__(self, response: aiohttp.ClientResponse) -> None:
         self._response = response
         self.status = response.status
         self.headers = response.headers
-        self.ahead: list[bytes] = []  # As received, so still compressed.
+        self.buffered: list[bytes] = []  # As received, so still compressed.
 
     async def read_ahead(self, limit: int, seconds: float | None = None) -> bool:
         """Whether the whole body has now been read."""
         content = self._response.content
         try:
             if content.is_eof():
-                self.ahead.append(content.read_nowait())
+                self.buffered.append(content.read_nowait())
                 return True
-            size = sum(map(len, self.ahead))
+            size = sum(map(len, self.buffered))
             async with asyncio.timeout(seconds) as patience:
                 while size <= limit and not content.at_eof():
-                    self.ahead.append(await content.readany())
-                    size += len(self.ahead[-1])
+                    self.buffered.append(await content.readany())
+                    size += len(self.buffered[-1])
         except TimeoutError as error:
             if not patience.expired():
                 raise UpstreamFailure(error) from None
@@ -68,9 +68,9 @@ class Reply:
 
     def inflated(self, limit: int) -> bytes | None:
         """The body, once it has all been read ahead. None if it is larger than `limit`."""
-        if len(self.ahead) != 1:
-            self.ahead = [b"".join(self.ahead)]
-        (raw,) = self.ahead
+        if len(self.buffered) != 1:
+            self.buffered = [b"".join(self.buffered)]
+        (raw,) = self.buffered
         if "Content-Encoding" not in self.headers:
             return raw if len(raw) <= limit else None
         pieces, size = [], 0
@@ -98,20 +98,20 @@ class Reply:
         headers = CIMultiDict(self.headers)
         for name in ("Content-Encoding", "Content-Length"):
             headers.popall(name, None)
-        self.headers, self.ahead = CIMultiDictProxy(headers), [body]
+        self.headers, self.buffered = CIMultiDictProxy(headers), [body]
 
     async def chunks(self, *, inflate: bool) -> AsyncIterator[bytes]:
         try:
             inflater = Inflater(self.headers.get("Content-Encoding", "") if inflate else "")
-            while chunk := (b"".join(self.ahead) or await self._response.content.readany()):
-                self.ahead = []
+            while chunk := (b"".join(self.buffered) or await self._response.content.readany()):
+                self.buffered = []
                 for piece in inflater.feed(chunk):
                     yield piece
             inflater.finish()
         except _FAILURES as error:
             raise UpstreamFailure(error) from None
 
-    def __enter__(self) -> "Reply":
+    def __enter__(self) -> "UpstreamReply":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -140,7 +140,7 @@ def _only_reads(method: str, target: str, headers: Mapping[str, str]) -> bool:
 
 
 class Upstream:
-    def __init__(self, config: Config, timeout: float = Settings().upstream_timeout) -> None:
+    def __init__(self, config: Config, timeout: float = ServeSettings().upstream_timeout) -> None:
         self.origin = config.upstream
         self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls let go.
         self._origins = config.origins
@@ -163,7 +163,7 @@ class Upstream:
         headers: Mapping[str, str],
         body: Any = None,
         origin: str | None = None,
-    ) -> Reply:
+    ) -> UpstreamReply:
         """`target` is a path and query, sent exactly as given. `origin` may name a login host."""
         origin = origin or self.origin
         if origin not in self._origins or not target.startswith("/"):
@@ -181,7 +181,7 @@ class Upstream:
             raise UpstreamFailure(error) from None
         if "/cometd/" not in target:
             UPSTREAM_SECONDS.add(perf_counter() - started)
-        return Reply(response)
+        return UpstreamReply(response)
 
     async def fetch(self, target: str, credential: str) -> tuple[int, bytes]:
         """A request of cpod's own, made as the caller."""

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import orjson
 import structlog
 
-from cpod.caching import SingleFlight, trim
+from cpod.caching import SingleFlight, trim_cache
 from cpod.catalog import records
 from cpod.catalog.aio import ThreadedCatalog
 from cpod.errors import Refusal
@@ -34,7 +34,7 @@ def invalid_session() -> Refusal:
     return Refusal("INVALID_SESSION_ID", "Session expired or invalid", status=401)
 
 
-class Callers:
+class CallerCache:
     def __init__(self, upstream: Upstream, catalog: ThreadedCatalog, org_id: str | None) -> None:
         self._upstream = upstream
         self._catalog = catalog
@@ -75,7 +75,7 @@ class Callers:
             log.warning("profile_unknown", user=caller.user_id)
             name = None
         self._profiles[caller] = name
-        trim(self._profiles, _MAX_CALLERS)
+        trim_cache(self._profiles, _MAX_CALLERS)
         return name
 
     def forget(self, credential: str) -> None:
@@ -101,5 +101,5 @@ class Callers:
         username = str(info.get("preferred_username", ""))
         caller = Caller(user_id, username, credential, time.monotonic() + _TRUST_SECONDS)
         self._known[credential] = caller
-        trim(self._known, _MAX_CALLERS)
+        trim_cache(self._known, _MAX_CALLERS)
         return caller

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
-from cpod.salesforce.bulk.uploads import MAX_COLUMNS, Record, malformed
+from cpod.salesforce.bulk.uploads import MAX_COLUMNS, UploadRecord, malformed_upload
 
 NULL = "#N/A"
 # Salesforce's longest record in the widest characters, and a result file's error message.
@@ -17,46 +17,46 @@ MAX_ROW_BYTES = 4 * 1024 * 1024
 _HEADING = re.compile(r"(?:(?:([a-z]\w*):)?([a-z]\w*)\.)?([a-z]\w{0,254})", re.ASCII | re.IGNORECASE)
 
 
-class Rows:
+class CsvSplitter:
     """Cuts a file into rows, and a row into cells as they were written."""
 
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
-        self.rest = b""
+        self.unfinished_row = b""
         cell = rf'"(?:[^"]++|"")*+"|[^"\r\n{re.escape(delimiter)}]*+'
         self._row = re.compile(rf"(?:{cell})(?:{re.escape(delimiter)}(?:{cell}))*+")
         self._cell = re.compile(rf"({cell}){re.escape(delimiter)}")
 
-    def cut(self, block: bytes, *, is_last: bool) -> Iterator[bytes]:
+    def split_rows(self, block: bytes, *, is_last: bool) -> Iterator[bytes]:
         """Whole rows, each with its line ending."""
-        data = self.rest + block
+        data = self.unfinished_row + block
         start = position = quotes = 0
         while end := data.find(b"\n", position) + 1:
             quotes += data.count(b'"', position, end)
             position = end
             if quotes % 2 == 0:
-                self.rest = b""
+                self.unfinished_row = b""
                 yield data[start:end]
                 start = end
-        self.rest = data[start:]
-        if self.rest and (is_last or len(self.rest) > MAX_ROW_BYTES):
-            yield self.rest
-            self.rest = b""
+        self.unfinished_row = data[start:]
+        if self.unfinished_row and (is_last or len(self.unfinished_row) > MAX_ROW_BYTES):
+            yield self.unfinished_row
+            self.unfinished_row = b""
 
-    def cells(self, row: bytes, where: str) -> list[str]:
+    def split_cells(self, row: bytes, where: str) -> list[str]:
         if len(row) > MAX_ROW_BYTES:
-            raise malformed(f"{where} is over {MAX_ROW_BYTES >> 20} MiB long. Is a quote left open?")
+            raise malformed_upload(f"{where} is over {MAX_ROW_BYTES >> 20} MiB long. Is a quote left open?")
         try:
             text = row[: len(row) - len(_ending(row))].decode()
         except UnicodeDecodeError:
-            raise malformed(f"{where} is not UTF-8. Save the file as UTF-8.") from None
+            raise malformed_upload(f"{where} is not UTF-8. Save the file as UTF-8.") from None
         if '"' not in text and "\r" not in text:
             return text.split(self.delimiter)
         if self._row.fullmatch(text):
             return self._cell.findall(text + self.delimiter)
         if '"' not in text:
-            raise malformed(f"{where} has a bare carriage return. End rows with LF or CRLF.")
-        raise malformed(
+            raise malformed_upload(f"{where} has a bare carriage return. End rows with LF or CRLF.")
+        raise malformed_upload(
             f"{where} is misquoted, or does not use the job's delimiter ({self.delimiter!r}) and LF or CRLF. "
             "Put quotes around a whole cell, and double those inside it."
         )
@@ -75,7 +75,7 @@ def _ending(row: bytes) -> bytes:
 
 
 @dataclass(frozen=True, slots=True)
-class Column:
+class CsvColumn:
     """`Field`, `Relationship.Field` or `Type:Relationship.Field`."""
 
     parent_type: str | None
@@ -86,23 +86,27 @@ class Column:
         return (fields.get(self.relationship or "") or {}).get(self.field, "")
 
 
-def read_header(row: bytes, delimiter: str) -> list[Column]:
+def read_header(row: bytes, delimiter: str) -> list[CsvColumn]:
     """No error quotes a heading: in a file with no header, it would be a value."""
     if b"\0" in row:
-        raise malformed("The file is UTF-16 or UTF-32, or its header holds a NUL. Save it as UTF-8.")
-    headings = [unquote(cell) for cell in Rows(delimiter).cells(row.removeprefix(BOM_UTF8), "The header")]
+        raise malformed_upload("The file is UTF-16 or UTF-32, or its header holds a NUL. Save it as UTF-8.")
+    headings = [
+        unquote(cell) for cell in CsvSplitter(delimiter).split_cells(row.removeprefix(BOM_UTF8), "The header")
+    ]
     if len(headings) > MAX_COLUMNS:
-        raise malformed(f"The header has more than {MAX_COLUMNS:,} columns.")
-    columns: dict[str, Column] = {}
+        raise malformed_upload(f"The header has more than {MAX_COLUMNS:,} columns.")
+    columns: dict[str, CsvColumn] = {}
     for place, heading in enumerate(headings, 1):
         found = _HEADING.fullmatch(heading)
         if found is None:
-            raise malformed(f"Column {place} of the header {_why_no_name(heading, delimiter)}.")
+            raise malformed_upload(f"Column {place} of the header {_why_no_name(heading, delimiter)}.")
         if heading.lower() in columns:
-            raise malformed(f"Column {place} of the header repeats an earlier one. Letter case is ignored.")
-        columns[heading.lower()] = Column(*found.groups())
+            raise malformed_upload(
+                f"Column {place} of the header repeats an earlier one. Letter case is ignored."
+            )
+        columns[heading.lower()] = CsvColumn(*found.groups())
     if any(column.relationship.lower() in columns for column in columns.values() if column.relationship):
-        raise malformed("The header names a relationship both with and without a field.")
+        raise malformed_upload("The header names a relationship both with and without a field.")
     return list(columns.values())
 
 
@@ -119,26 +123,26 @@ def _why_no_name(heading: str, delimiter: str) -> str:
 class CsvReader:
     """Reads the rows that follow a header."""
 
-    def __init__(self, columns: list[Column], delimiter: str, protected: Set[str]) -> None:
+    def __init__(self, columns: list[CsvColumn], delimiter: str, protected: Set[str]) -> None:
         self._columns = columns
-        self._rows = Rows(delimiter)
+        self._rows = CsvSplitter(delimiter)
         self._count = 0
         self._blank_lines = bytearray()
         # Results may be matched to rows by position, and whether Salesforce counts a blank line is unknown.
         self._keeps_blank_lines = all(column.field.lower() not in protected for column in columns)
 
-    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
-        for row in self._rows.cut(block, is_last=is_last):
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[UploadRecord]:
+        for row in self._rows.split_rows(block, is_last=is_last):
             if not is_blank(row):
                 self._count += 1
-                cells = self._rows.cells(row, f"Row {self._count}")
-                yield Record(self._count, self._fields(cells), (self.end(), row, cells))
+                cells = self._rows.split_cells(row, f"Row {self._count}")
+                yield UploadRecord(self._count, self._fields(cells), (self.end(), row, cells))
             elif self._keeps_blank_lines:
                 self._blank_lines += row
                 if len(self._blank_lines) > MAX_ROW_BYTES:
-                    raise malformed(f"Millions of blank lines follow row {self._count}.")
+                    raise malformed_upload(f"Millions of blank lines follow row {self._count}.")
 
-    def write(self, records: Sequence[Record]) -> bytes:
+    def write(self, records: Sequence[UploadRecord]) -> bytes:
         return b"".join(map(self._written, records))
 
     def end(self) -> bytes:
@@ -148,7 +152,7 @@ class CsvReader:
 
     def _fields(self, cells: list[str]) -> dict[str, Any]:
         if len(cells) != len(self._columns):
-            raise malformed(
+            raise malformed_upload(
                 f"Row {self._count} has {len(cells)} cells and the header has {len(self._columns)}."
             )
         fields: dict[str, Any] = {}
@@ -159,7 +163,7 @@ class CsvReader:
             if column.relationship is None:
                 fields[column.field] = None if text == NULL else text
             elif column.relationship.lower() in map(str.lower, fields):
-                raise malformed(f"Row {self._count} fills in two columns of one relationship.")
+                raise malformed_upload(f"Row {self._count} fills in two columns of one relationship.")
             elif text == NULL:
                 fields[column.relationship] = None
             else:
@@ -167,7 +171,7 @@ class CsvReader:
                 fields[column.relationship] = {**typed, column.field: text}
         return fields
 
-    def _written(self, record: Record) -> bytes:
+    def _written(self, record: UploadRecord) -> bytes:
         blank_lines: bytes
         row: bytes
         blank_lines, row, cells = record.source

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cpod.salesforce import jsonbody, xmlbody
-from cpod.salesforce.bulk.uploads import Record, malformed
+from cpod.salesforce.bulk.uploads import UploadRecord, malformed_upload
 from cpod.salesforce.xmlbody import Element
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
@@ -27,14 +27,14 @@ class JsonReader:
         self._body = bytearray()
         self._closing = ""
 
-    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[UploadRecord]:
         self._body += block
         if not is_last:
             return
         try:
             text = self._body.decode()
         except UnicodeDecodeError:
-            raise malformed("The batch is not UTF-8.") from None
+            raise malformed_upload("The batch is not UTF-8.") from None
         position = number = 0
         gap = _OPENING.match(text)
         if gap and _CLOSING.fullmatch(text, gap.end()):
@@ -45,14 +45,14 @@ class JsonReader:
             try:
                 _, position = _FINDS_END.raw_decode(text, gap.end())
             except (ValueError, RecursionError):
-                raise malformed(f"Record {number} is not valid JSON.") from None
+                raise malformed_upload(f"Record {number} is not valid JSON.") from None
             yield self._record(number, gap[0].encode(), text[gap.end() : position].encode())
             gap = _COMMA.match(text, position)
         if not (number and _CLOSING.fullmatch(text, position)):
-            raise malformed("The batch is not one JSON array of records.")
+            raise malformed_upload("The batch is not one JSON array of records.")
         self._closing = text[position:]
 
-    def write(self, records: Sequence[Record]) -> bytes:
+    def write(self, records: Sequence[UploadRecord]) -> bytes:
         pieces: list[bytes] = []
         for record in records:
             gap, written, attributes = record.source
@@ -62,11 +62,11 @@ class JsonReader:
     def end(self) -> bytes:
         return self._closing.encode()
 
-    def _record(self, number: int, gap: bytes, written: bytes) -> Record:
-        fields = jsonbody.members(jsonbody.parse(written), f"Record {number}")
+    def _record(self, number: int, gap: bytes, written: bytes) -> UploadRecord:
+        fields = jsonbody.require_object(jsonbody.parse(written), f"Record {number}")
         _check_record(number, fields, self._object_name)
         attributes = {"attributes": fields.pop("attributes")} if "attributes" in fields else {}
-        return Record(number, fields, (gap, written, attributes))
+        return UploadRecord(number, fields, (gap, written, attributes))
 
 
 class XmlReader:
@@ -76,7 +76,7 @@ class XmlReader:
         self._root: Element | None = None
         self._is_edited = False
 
-    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[UploadRecord]:
         self._body += block
         if not is_last:
             return
@@ -85,9 +85,9 @@ class XmlReader:
             fields = _xml_fields(number, element)
             _check_record(number, fields, self._object_name)
             fields.pop("attributes", None)
-            yield Record(number, fields, element)
+            yield UploadRecord(number, fields, element)
 
-    def write(self, records: Sequence[Record]) -> bytes:
+    def write(self, records: Sequence[UploadRecord]) -> bytes:
         for record in records:
             if record.is_edited:
                 self._is_edited = True
@@ -96,23 +96,23 @@ class XmlReader:
 
     def end(self) -> bytes:
         body = bytes(self._body)
-        is_as_sent = not self._is_edited and xmlbody.is_plain(body)
+        is_as_sent = not self._is_edited and xmlbody.may_forward_as_sent(body)
         return body if is_as_sent or self._root is None else xmlbody.dump(self._root)
 
 
 def _xml_fields(number: int, record: Element) -> dict[str, Any]:
     if xmlbody.local_name(record) != "sObject":
-        raise malformed(f"Record {number} has another element where sObject belongs.")
+        raise malformed_upload(f"Record {number} has another element where sObject belongs.")
     elements = xmlbody.children(record)
     # `type` names the object and `Type` is a field.
     names = [name if name == "type" else name.upper() for name in map(xmlbody.local_name, elements)]
     if len(set(names)) < len(names):
-        raise malformed(f"Record {number} names one field twice. Letter case is ignored.")
+        raise malformed_upload(f"Record {number} names one field twice. Letter case is ignored.")
     fields: dict[str, Any] = {}
     for element in elements:
         name = xmlbody.local_name(element)
         if name == "attributes" or len(element) > 1:
-            raise malformed(f"Record {number} has an element that is neither a field nor a link.")
+            raise malformed_upload(f"Record {number} has an element that is neither a field nor a link.")
         if name == "type":
             fields["attributes"] = {"type": xmlbody.text_of(element)}
         elif len(element):
@@ -138,9 +138,9 @@ def _edit(record: Element, before: dict[str, Any], after: dict[str, Any]) -> Non
 def _check_record(number: int, fields: dict[str, Any], object_name: str) -> None:
     for record in (fields, *(value for value in fields.values() if isinstance(value, dict))):
         if not all(map(_NAME.fullmatch, record)):
-            raise malformed(f"Record {number} has a member that is not a field name.")
-        attributes = jsonbody.members(record.get("attributes") or {}, "attributes", _ATTRIBUTES.keys())
+            raise malformed_upload(f"Record {number} has a member that is not a field name.")
+        attributes = jsonbody.require_object(record.get("attributes") or {}, "attributes", _ATTRIBUTES.keys())
         if not all(_ATTRIBUTES[name].fullmatch(str(value)) for name, value in attributes.items()):
-            raise malformed(f"The attributes of record {number} could hold a value. Leave them out.")
+            raise malformed_upload(f"The attributes of record {number} could hold a value. Leave them out.")
     if str(jsonbody.dig(fields, "attributes", "type") or object_name).lower() != object_name.lower():
-        raise malformed(f"Record {number} is of another type than the job's object.")
+        raise malformed_upload(f"Record {number} is of another type than the job's object.")

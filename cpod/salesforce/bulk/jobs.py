@@ -9,7 +9,7 @@ from cpod.ids import short_id
 from cpod.salesforce import jsonbody, xmlbody
 from cpod.salesforce.values import as_text
 
-JOB_SECONDS = 2 * 24 * 3600  # A job may stay open for a day, and then wait and run for another.
+MAX_JOB_SECONDS = 2 * 24 * 3600  # A job may stay open for a day, and then wait and run for another.
 DELIMITERS = {"COMMA": ",", "BACKQUOTE": "`", "CARET": "^", "PIPE": "|", "SEMICOLON": ";", "TAB": "\t"}
 _OPERATIONS = ("insert", "update", "upsert", "delete", "harddelete", "query", "queryall")
 _CONTENT_TYPE = re.compile("(ZIP_)?(CSV|JSON|XML)")
@@ -23,7 +23,7 @@ _SETTING = re.compile(r"[\w.:+-]{0,255}", re.ASCII)
 
 
 @dataclass(frozen=True, slots=True)
-class Job:
+class BulkJob:
     object_name: str
     operation: str  # Lower-case.
     key_field: str
@@ -31,7 +31,7 @@ class Job:
     delimiter: str
 
     @classmethod
-    def described(cls, description: dict[str, Any]) -> Self:
+    def from_description(cls, description: dict[str, Any]) -> Self:
         settings = {name.lower(): as_text(value, name) or "" for name, value in description.items()}
         job = cls(
             settings.get("object", ""),
@@ -60,20 +60,20 @@ def is_xml(body: bytes) -> bool:
     return body.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<")
 
 
-def read_request(body: bytes, *, with_query: bool = False) -> dict[str, Any]:
+def read_job_request(body: bytes, *, with_query: bool = False) -> dict[str, Any]:
     """A request to make or change a job. It holds settings, and nothing that could be a field's value."""
     if is_xml(body) and not with_query:
-        if not xmlbody.is_plain(body):
+        if not xmlbody.may_forward_as_sent(body):
             raise xmlbody.malformed("Describe a job in UTF-8, with no comments.")
         elements = xmlbody.children(xmlbody.parse(body))
         request = {xmlbody.local_name(element): xmlbody.text_of(element) for element in elements}
         if len(request) < len(elements):
             raise Refusal("CPOD_DUPLICATE_KEY", "The job names one setting twice.")
     else:
-        request = jsonbody.members(jsonbody.parse(body), "A job")
+        request = jsonbody.require_object(jsonbody.parse(body), "A job")
     for name, value in request.items():
         if with_query and name == "query":
-            jsonbody.text(value, name)
+            jsonbody.require_string(value, name)
         elif not (_MEMBER.fullmatch(name) and _SETTING.fullmatch(as_text(value, name) or "")):
             raise Refusal("CPOD_UNSUPPORTED_JOB", "The job has a setting that is unknown or malformed.")
     return request
@@ -82,12 +82,12 @@ def read_request(body: bytes, *, with_query: bool = False) -> dict[str, Any]:
 def read_infos(body: bytes) -> list[dict[str, Any]]:
     """Salesforce's description of a job or a batch, or those of a list of batches."""
     if not is_xml(body):
-        info = jsonbody.members(jsonbody.parse(body), "A reply")
-        return [jsonbody.members(each, "A batch") for each in info.get("batchInfo", [info])]
+        info = jsonbody.require_object(jsonbody.parse(body), "A reply")
+        return [jsonbody.require_object(each, "A batch") for each in info.get("batchInfo", [info])]
     root = xmlbody.parse(body)
     infos = list(root) if xmlbody.local_name(root) == "batchInfoList" else [root]
     return [{xmlbody.local_name(member): member.text for member in info} for info in infos]
 
 
-def id_in(info: dict[str, Any]) -> str:
+def short_id_of(info: dict[str, Any]) -> str:
     return short_id(str(info.get("id"))) or ""

@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 from cpod.ids import short_id
 from cpod.salesforce import jsonbody, xmlbody
-from cpod.salesforce.bulk.csvfile import Rows, is_blank, unquote
+from cpod.salesforce.bulk.csvfile import CsvSplitter, is_blank, unquote
 from cpod.salesforce.bulk.jobs import is_xml
 
 
-class ResultRows:
+class CsvResultReader:
     """A result file in CSV, read a block at a time into rows by lower-case heading."""
 
     def __init__(self, delimiter: str) -> None:
-        self._rows = Rows(delimiter)
+        self._rows = CsvSplitter(delimiter)
         self._header: list[str] = []
 
     def read(self, block: bytes, *, is_last: bool) -> Iterator[dict[str, str]]:
-        for row in self._rows.cut(block, is_last=is_last):
+        for row in self._rows.split_rows(block, is_last=is_last):
             if is_blank(row):
                 continue
-            cells = map(unquote, self._rows.cells(row, "A result"))
+            cells = map(unquote, self._rows.split_cells(row, "A result"))
             if self._header:
                 yield dict(zip(self._header, cells, strict=False))
             else:
@@ -32,9 +32,9 @@ def outcomes_by_row(body: bytes) -> tuple[dict[int, str], set[int]]:
     if is_xml(body):
         results = [{xmlbody.local_name(part): part.text for part in each} for each in xmlbody.parse(body)]
     elif body.lstrip().startswith(b"["):
-        results = [jsonbody.members(each, "A result") for each in jsonbody.parse(body)]
+        results = [jsonbody.require_object(each, "A result") for each in jsonbody.parse(body)]
     else:
-        results = [dict(row) for row in ResultRows(",").read(body, is_last=True)]
+        results = [dict(row) for row in CsvResultReader(",").read(body, is_last=True)]
     saved = {
         number: record_id
         for number, result in enumerate(results, 1)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cpod.errors import Refusal
-from cpod.salesforce.bulk.jobs import JOB_SECONDS, Job
+from cpod.salesforce.bulk.jobs import MAX_JOB_SECONDS, BulkJob
 from cpod.salesforce.plan import Operation, Plan, RecordWrite
-from cpod.salesforce.rest import match_by_field, update_by_id
+from cpod.salesforce.rest import make_update_by_id, make_upsert_by_field
 
 MAX_FIELD_CHARACTERS = 131_072
 MAX_RECORD_CHARACTERS = 400_000
@@ -15,7 +15,7 @@ MAX_COLUMNS = 5_000
 
 
 @dataclass(eq=False, slots=True)
-class Record:
+class UploadRecord:
     number: int  # From 1. A header and blank lines are not counted.
     fields: dict[str, Any] = field(repr=False)  # Sealing edits these.
     source: Any = field(repr=False)  # What its reader needs to write it back.
@@ -32,23 +32,23 @@ class Record:
         return self.fields != self.as_read
 
 
-class Reader(Protocol):
+class UploadReader(Protocol):
     """Takes an upload apart and puts it together again. What was not edited comes out as it went in."""
 
-    def read(self, block: bytes, *, is_last: bool) -> Iterator[Record]:
+    def read(self, block: bytes, *, is_last: bool) -> Iterator[UploadRecord]:
         """The records that this block completes."""
 
-    def write(self, records: Sequence[Record]) -> bytes:
+    def write(self, records: Sequence[UploadRecord]) -> bytes:
         """The next stretch of the upload, up to the last of these records."""
 
     def end(self) -> bytes: ...
 
 
-def malformed(cause: str) -> Refusal:
+def malformed_upload(cause: str) -> Refusal:
     return Refusal("CPOD_MALFORMED_UPLOAD", f"{cause} Nothing was sent.")
 
 
-def check_sealed_size(record: Record) -> None:
+def check_encrypted_size(record: UploadRecord) -> None:
     lengths = [len(value) for value in record.fields.values() if isinstance(value, str)]
     if sum(lengths) <= MAX_FIELD_CHARACTERS:
         return
@@ -62,18 +62,18 @@ def check_sealed_size(record: Record) -> None:
     raise Refusal("CPOD_TOO_LARGE", message)
 
 
-def plan_records(job: Job, records: Sequence[Record]) -> Plan:
-    return Plan(writes=[_write(job, record) for record in records], claim_seconds=JOB_SECONDS)
+def plan_records(job: BulkJob, records: Sequence[UploadRecord]) -> Plan:
+    return Plan(writes=[_write(job, record) for record in records], claim_seconds=MAX_JOB_SECONDS)
 
 
 def _no_id(_: object) -> None:
     """Ids come later, from the job's results."""
 
 
-def _write(job: Job, record: Record) -> RecordWrite:
+def _write(job: BulkJob, record: UploadRecord) -> RecordWrite:
     write = RecordWrite(job.object_name, Operation.CREATE, record.fields, record.fields, _no_id)
     if job.operation == "upsert":
-        match_by_field(write, job.key_field)
+        make_upsert_by_field(write, job.key_field)
     elif job.operation != "insert":
-        update_by_id(write)
+        make_update_by_id(write)
     return write

@@ -12,7 +12,7 @@ from graphql import validation
 from graphql.language import ast
 
 from cpod.errors import Refusal
-from cpod.salesforce.jsonbody import Number, members, text
+from cpod.salesforce.jsonbody import Number, require_object, require_string
 
 MAX_LENGTH = 2_000_000
 MAX_TOKENS = 50_000
@@ -33,11 +33,11 @@ _ABSENT = object()
 _COMMENT = re.compile(r"#[^\r\n]*")
 
 
-def unsupported(message: str) -> Refusal:
+def unsupported_query(message: str) -> Refusal:
     return Refusal("CPOD_UNSUPPORTED_QUERY", message)
 
 
-class Input(dict[str, Any]):
+class InputObject(dict[str, Any]):
     """An input object. `edits` has a function for each member that rewrites it, or with None removes it."""
 
     def __init__(self) -> None:
@@ -45,11 +45,11 @@ class Input(dict[str, Any]):
         self.edits: dict[str, Callable[[str | None], None]] = {}
 
 
-class Document:
+class GraphqlDocument:
     def __init__(self, body: Any) -> None:
-        self._request = members(body, "The body", {"query", "variables", "operationName"})
-        self._text = text(self._request.get("query"), "query")
-        self._variables = members(self._request.get("variables") or {}, "variables")
+        self._request = require_object(body, "The body", {"query", "variables", "operationName"})
+        self._text = require_string(self._request.get("query"), "query")
+        self._variables = require_object(self._request.get("variables") or {}, "variables")
         self._uses: Counter[str] = Counter()
         self._steps = 0
         self.strings: list[str] = []  # Those in the text, with escapes undone.
@@ -65,7 +65,7 @@ class Document:
             del self._variables[name]
         self.edited = bool(unused) or self._text != as_sent
 
-    def enter(self, operation: ast.OperationDefinitionNode) -> bool:
+    def enter_operation(self, operation: ast.OperationDefinitionNode) -> bool:
         """Takes this operation's defaults. Returns whether it is the one that Salesforce will run."""
         self._defaults = {}
         if operation is self.operations[0]:
@@ -80,13 +80,13 @@ class Document:
                 is_text and (operation.operation.value == "mutation" or self._variables.get(name) is None)
             )
             if name in self._variables and may_hide and self._text[slice(*_span(default))].strip('{}[]" '):
-                raise unsupported("A variable has both a value and a default that could hold data.")
+                raise unsupported_query("A variable has both a value and a default that could hold data.")
         name_given = self._request.get("operationName")
         return len(self.operations) == 1 or (
             operation.name is not None and operation.name.value == name_given
         )
 
-    def selected(
+    def selected_fields(
         self, parent: Any, on: tuple[str, ...] = (), *, is_sure: bool = True
     ) -> Iterator[tuple[ast.FieldNode, tuple[str, ...], bool]]:
         """Each field under a node, its fragments' type conditions, and whether no directive may skip it."""
@@ -94,19 +94,19 @@ class Document:
             self._step(len(on))
             for directive in node.directives or ():
                 if not self.arguments(directive).keys() <= {"if", "name"}:
-                    raise unsupported("A directive has an argument that cpod does not know.")
+                    raise unsupported_query("A directive has an argument that cpod does not know.")
             sure = is_sure and not node.directives
             if isinstance(node, ast.FieldNode):
                 yield node, on, sure
             else:
                 inner = self._fragments[node.name.value] if isinstance(node, ast.FragmentSpreadNode) else node
                 condition = inner.type_condition.name.value if inner.type_condition else ""
-                yield from self.selected(inner, (*on, condition), is_sure=sure)
+                yield from self.selected_fields(inner, (*on, condition), is_sure=sure)
 
-    def arguments(self, node: ast.FieldNode | ast.DirectiveNode) -> Input:
+    def arguments(self, node: ast.FieldNode | ast.DirectiveNode) -> InputObject:
         return self._input(node.arguments or (), None)
 
-    def finish(self) -> dict[str, Any]:
+    def edited_request(self) -> dict[str, Any]:
         """The request, with its edits."""
         pieces: list[str] = []
         position = 0
@@ -165,8 +165,8 @@ class Document:
         if self._steps > MAX_STEPS or depth > MAX_DEPTH:
             raise Refusal("CPOD_TOO_LARGE", "The query is too large, or nested too deeply.")
 
-    def _input(self, nodes: Any, variable: str | None) -> Input:
-        found = Input()
+    def _input(self, nodes: Any, variable: str | None) -> InputObject:
+        found = InputObject()
         for node in nodes:
             if (value := self._value(node.value, variable)) is not _ABSENT:
                 found[node.name.value] = value
@@ -195,7 +195,7 @@ class Document:
             return [self._given(each, variable) for each in value]
         if not isinstance(value, dict):
             return value
-        found = Input()
+        found = InputObject()
         for name, member in value.items():
             found[name] = self._given(member, variable)
             found.edits[name] = partial(self._edit_member, value, name, variable)
@@ -208,7 +208,7 @@ class Document:
             if variable in self._variables:
                 return self._edit_member(self._variables, variable, variable, new)
             if new is None:
-                raise unsupported("A variable's default is a mask. Leave the field out.")
+                raise unsupported_query("A variable's default is a mask. Leave the field out.")
             value = self._defaults[variable]
         self._require_single_use(variable)
         self._edits[_span(node if new is None else value)] = "" if new is None else json.dumps(new)
@@ -223,7 +223,7 @@ class Document:
 
     def _require_single_use(self, variable: str | None) -> None:
         if variable and self._uses[variable] > 1:
-            raise unsupported(f"${variable} holds a protected value, so it can be used only once.")
+            raise unsupported_query(f"${variable} holds a protected value, so it can be used only once.")
 
 
 def _span(node: ast.Node) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import FLAG, ID, Route
 
 
-class Kind(Enum):
+class BulkKind(Enum):
     CREATE = auto()  # Settings, or settings and CSV as multipart.
     CREATE_QUERY = auto()
     UPLOAD = auto()
@@ -37,22 +37,22 @@ _LISTING = {
 _PAGING = {"locator": _LOCATOR, "maxRecords": r"\d*"}
 
 ROUTES = (
-    Route("POST", _INGEST, Kind.CREATE),
-    Route("PUT", f"{_INGEST}/{_JOB}/batches", Kind.UPLOAD),
-    Route("PATCH", f"{_INGEST}/{_JOB}", Kind.CHANGE),
-    Route("GET", f"{_INGEST}/{_JOB}", Kind.STATUS),
-    Route("GET", f"{_INGEST}/{_JOB}/(successfulResults|failedResults|unprocessedRecords)", Kind.RESULTS),
-    Route("DELETE", f"{_INGEST}/{_JOB}", Kind.DELETE),
-    Route("POST", _QUERY, Kind.CREATE_QUERY),
-    Route("PATCH", f"{_QUERY}/{_JOB}", Kind.CHANGE),
-    Route("GET DELETE", f"{_QUERY}/{_JOB}", Kind.READ),
-    Route("GET", f"{_QUERY}/{_JOB}/(results|resultPages)", Kind.READ, _PAGING),
-    Route("GET", "{data}/jobs/(ingest|query)", Kind.LIST, _LISTING),
-    Route("POST", _V1, Kind.V1_CREATE),
-    Route("POST", f"{_V1}/{_JOB}", Kind.CHANGE),
-    Route("GET", f"{_V1}/{_JOB}", Kind.V1_STATUS),
-    Route("POST", f"{_V1}/{_JOB}/batch", Kind.V1_BATCH),
-    Route("GET", f"{_V1}/{_JOB}/batch(/{_BATCH})?", Kind.V1_BATCH_STATUS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", Kind.V1_RESULTS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", Kind.READ),
+    Route("POST", _INGEST, BulkKind.CREATE),
+    Route("PUT", f"{_INGEST}/{_JOB}/batches", BulkKind.UPLOAD),
+    Route("PATCH", f"{_INGEST}/{_JOB}", BulkKind.CHANGE),
+    Route("GET", f"{_INGEST}/{_JOB}", BulkKind.STATUS),
+    Route("GET", f"{_INGEST}/{_JOB}/(successfulResults|failedResults|unprocessedRecords)", BulkKind.RESULTS),
+    Route("DELETE", f"{_INGEST}/{_JOB}", BulkKind.DELETE),
+    Route("POST", _QUERY, BulkKind.CREATE_QUERY),
+    Route("PATCH", f"{_QUERY}/{_JOB}", BulkKind.CHANGE),
+    Route("GET DELETE", f"{_QUERY}/{_JOB}", BulkKind.READ),
+    Route("GET", f"{_QUERY}/{_JOB}/(results|resultPages)", BulkKind.READ, _PAGING),
+    Route("GET", "{data}/jobs/(ingest|query)", BulkKind.LIST, _LISTING),
+    Route("POST", _V1, BulkKind.V1_CREATE),
+    Route("POST", f"{_V1}/{_JOB}", BulkKind.CHANGE),
+    Route("GET", f"{_V1}/{_JOB}", BulkKind.V1_STATUS),
+    Route("POST", f"{_V1}/{_JOB}/batch", BulkKind.V1_BATCH),
+    Route("GET", f"{_V1}/{_JOB}/batch(/{_BATCH})?", BulkKind.V1_BATCH_STATUS),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", BulkKind.V1_RESULTS),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", BulkKind.READ),
 )

@@ -5,8 +5,8 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import Route
 
 
-class Kind(Enum):
+class RelatedKind(Enum):
     UPDATE_PARENT = auto()
 
 
-ROUTES = (Route("PATCH", "(?P<base>{data})/sobjects/{object}/{id}/{field}", Kind.UPDATE_PARENT),)
+ROUTES = (Route("PATCH", "(?P<base>{data})/sobjects/{object}/{id}/{field}", RelatedKind.UPDATE_PARENT),)

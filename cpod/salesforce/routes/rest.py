@@ -5,7 +5,7 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import ANY, FLAG, ID, NAMES, TIME, Route
 
 
-class Kind(Enum):
+class RestKind(Enum):
     """What a request on a route may hold, and so which parser reads it."""
 
     READ = auto()  # Names and ids only.
@@ -13,7 +13,7 @@ class Kind(Enum):
     QUERY = auto()
     SEARCH = auto()
     SEARCH_BY_PARAMETERS = auto()
-    SEARCH_BY_DOCUMENT = auto()
+    SEARCH_BY_BODY = auto()
     TOOLING_QUERY = auto()
     CREATE = auto()
     UPDATE = auto()
@@ -25,7 +25,7 @@ class Kind(Enum):
     TREE = auto()
     COMPOSITE = auto()
     BATCH = auto()
-    GRAPH = auto()
+    COMPOSITE_GRAPH = auto()
 
 
 _FIELDS = {"fields": NAMES}
@@ -49,65 +49,73 @@ _SEARCH_PARAMETERS = {
 }
 
 ROUTES = (
-    Route("GET", "{data}/search", Kind.SEARCH, {"q": ANY}),
-    Route("GET", "{data}/parameterizedSearch", Kind.SEARCH_BY_PARAMETERS, _SEARCH_PARAMETERS, ("sobject",)),
-    Route("POST", "{data}/parameterizedSearch", Kind.SEARCH_BY_DOCUMENT),
-    Route("GET", "{data}/search/(scopeOrder|layout)", Kind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
+    Route("GET", "{data}/search", RestKind.SEARCH, {"q": ANY}),
+    Route(
+        "GET", "{data}/parameterizedSearch", RestKind.SEARCH_BY_PARAMETERS, _SEARCH_PARAMETERS, ("sobject",)
+    ),
+    Route("POST", "{data}/parameterizedSearch", RestKind.SEARCH_BY_BODY),
+    Route("GET", "{data}/search/(scopeOrder|layout)", RestKind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
     Route(
         "GET HEAD",
         "{data}(/sobjects/{object})?/quickActions/{name}(/describe|/defaultValues(/{id})?)?",
-        Kind.READ,
+        RestKind.READ,
     ),
-    Route("GET", "{data}/tooling/query", Kind.TOOLING_QUERY, {"q": ANY}),
-    Route("GET", "{data}/tooling/query/{locator}", Kind.READ),
+    Route("GET", "{data}/tooling/query", RestKind.TOOLING_QUERY, {"q": ANY}),
+    Route("GET", "{data}/tooling/query/{locator}", RestKind.READ),
     Route(
         "GET HEAD",
         "{data}/sobjects/{object}/describe/(layouts|compactLayouts|approvalLayouts)(/primary|/{id})?",
-        Kind.READ,
+        RestKind.READ,
     ),
-    Route("GET", "{data}/sobjects/{object}/listviews/recent", Kind.READ),
-    Route("GET", "{data}/compactLayouts", Kind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
-    Route("GET", "{data}/appMenu/(AppSwitcher|Salesforce1)", Kind.READ),
-    Route("GET", "{data}/chatter/users/(me|{id})", Kind.READ),
-    Route("GET", "{data}/process/(approvals|rules)", Kind.READ),
-    Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", Kind.READ),
-    Route("GET HEAD", "{data}/(query|queryAll)", Kind.QUERY, {"q": ANY, "explain": ANY}),
-    Route("GET HEAD", "{data}/(query|queryAll)/{locator}", Kind.READ),
-    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}", Kind.READ, _FIELDS),
-    Route("POST", "{data}/sobjects/{object}(/Id)?", Kind.CREATE),
-    Route("PATCH", "{data}/sobjects/{object}(/Id)?/{id}", Kind.UPDATE, _UPDATE_ONLY),
-    Route("GET HEAD", "{data}/sobjects(/{object})?", Kind.READ),
+    Route("GET", "{data}/sobjects/{object}/listviews/recent", RestKind.READ),
+    Route("GET", "{data}/compactLayouts", RestKind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
+    Route("GET", "{data}/appMenu/(AppSwitcher|Salesforce1)", RestKind.READ),
+    Route("GET", "{data}/chatter/users/(me|{id})", RestKind.READ),
+    Route("GET", "{data}/process/(approvals|rules)", RestKind.READ),
+    Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", RestKind.READ),
+    Route("GET HEAD", "{data}/(query|queryAll)", RestKind.QUERY, {"q": ANY, "explain": ANY}),
+    Route("GET HEAD", "{data}/(query|queryAll)/{locator}", RestKind.READ),
+    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}", RestKind.READ, _FIELDS),
+    Route("POST", "{data}/sobjects/{object}(/Id)?", RestKind.CREATE),
+    Route("PATCH", "{data}/sobjects/{object}(/Id)?/{id}", RestKind.UPDATE, _UPDATE_ONLY),
+    Route("GET HEAD", "{data}/sobjects(/{object})?", RestKind.READ),
     Route(
         "GET HEAD",
         f"{{data}}/sobjects/{{object}}/({_SUBRESOURCES})(/{{name}}|/{{id}})?(/describe|/results)?",
-        Kind.READ,
+        RestKind.READ,
         {"limit": r"\d+", "offset": r"\d+"},
     ),
-    Route("GET", "{data}/sobjects/{object}/(updated|deleted)", Kind.READ, {"start": TIME, "end": TIME}),
-    Route("GET HEAD", f"{{data}}/sobjects/{{object}}/{{id}}/({_BLOBS})", Kind.FILE),
-    Route("GET HEAD", f"{{data}}/sobjects/{{object}}/{{id}}/richTextImageFields/{{field}}/{ID}", Kind.FILE),
-    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}/{field}", Kind.READ, _FIELDS),
-    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{field}/{value}", Kind.LOOK_UP, _FIELDS),
-    Route("PATCH", f"{{data}}/sobjects/{{object}}/(?!{ID}/){{field}}/{{value}}", Kind.UPSERT, _UPDATE_ONLY),
-    Route("POST PATCH", "{data}/composite/sobjects", Kind.COLLECTION),
-    Route("DELETE", "{data}/composite/sobjects", Kind.READ, _IDS | {"allOrNone": FLAG}),
-    Route("PATCH", "{data}/composite/sobjects/{object}/{field}", Kind.COLLECTION_UPSERT, _UPDATE_ONLY),
-    Route("GET", "{data}/composite/sobjects/{object}", Kind.READ, _IDS | _FIELDS),
-    Route("POST", "{data}/composite/sobjects/{object}", Kind.COLLECTION_READ),
-    Route("POST", "{data}/composite", Kind.COMPOSITE),
-    Route("POST", "{data}/composite/batch", Kind.BATCH),
-    Route("POST", "{data}/composite/tree/{object}", Kind.TREE),
-    Route("POST", "{data}/composite/graph", Kind.GRAPH),
-    Route("GET HEAD", "(/services/data|{data})", Kind.READ),
-    Route("GET", "{data}/limits(/recordCount)?", Kind.READ, {"sObjects": NAMES}),
-    Route("GET", "{data}/recent", Kind.READ, {"limit": r"\d+"}),
+    Route("GET", "{data}/sobjects/{object}/(updated|deleted)", RestKind.READ, {"start": TIME, "end": TIME}),
+    Route("GET HEAD", f"{{data}}/sobjects/{{object}}/{{id}}/({_BLOBS})", RestKind.FILE),
+    Route(
+        "GET HEAD", f"{{data}}/sobjects/{{object}}/{{id}}/richTextImageFields/{{field}}/{ID}", RestKind.FILE
+    ),
+    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}/{field}", RestKind.READ, _FIELDS),
+    Route("GET HEAD DELETE", "{data}/sobjects/{object}/{field}/{value}", RestKind.LOOK_UP, _FIELDS),
+    Route(
+        "PATCH", f"{{data}}/sobjects/{{object}}/(?!{ID}/){{field}}/{{value}}", RestKind.UPSERT, _UPDATE_ONLY
+    ),
+    Route("POST PATCH", "{data}/composite/sobjects", RestKind.COLLECTION),
+    Route("DELETE", "{data}/composite/sobjects", RestKind.READ, _IDS | {"allOrNone": FLAG}),
+    Route("PATCH", "{data}/composite/sobjects/{object}/{field}", RestKind.COLLECTION_UPSERT, _UPDATE_ONLY),
+    Route("GET", "{data}/composite/sobjects/{object}", RestKind.READ, _IDS | _FIELDS),
+    Route("POST", "{data}/composite/sobjects/{object}", RestKind.COLLECTION_READ),
+    Route("POST", "{data}/composite", RestKind.COMPOSITE),
+    Route("POST", "{data}/composite/batch", RestKind.BATCH),
+    Route("POST", "{data}/composite/tree/{object}", RestKind.TREE),
+    Route("POST", "{data}/composite/graph", RestKind.COMPOSITE_GRAPH),
+    Route("GET HEAD", "(/services/data|{data})", RestKind.READ),
+    Route("GET", "{data}/limits(/recordCount)?", RestKind.READ, {"sObjects": NAMES}),
+    Route("GET", "{data}/recent", RestKind.READ, {"limit": r"\d+"}),
     Route(
         "GET",
         "{data}/analytics/(reports|dashboards)(/{id}(/describe)?)?",
-        Kind.READ,
+        RestKind.READ,
         {"includeDetails": FLAG},
     ),
-    Route("GET", "{data}/tooling/sobjects(/{object}(/describe|/{id})?)?", Kind.READ, _FIELDS),
+    Route("GET", "{data}/tooling/sobjects(/{object}(/describe|/{id})?)?", RestKind.READ, _FIELDS),
     # Any other resource, named by one word and perhaps record ids. A longer path could spell out a value.
-    Route("GET HEAD DELETE", f"({{data}}|/services/apexrest)/[a-z][a-z_-]*(/(?=\\d*[a-z]){ID})*", Kind.READ),
+    Route(
+        "GET HEAD DELETE", f"({{data}}|/services/apexrest)/[a-z][a-z_-]*(/(?=\\d*[a-z]){ID})*", RestKind.READ
+    ),
 )

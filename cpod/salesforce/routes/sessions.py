@@ -5,9 +5,9 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import ANY, FLAG, ID, Route
 
 
-class Kind(Enum):
-    TOKEN = auto()  # Credentials only. The reply names the instance.
-    TOKEN_STATE = auto()  # Credentials only.
+class SessionKind(Enum):
+    OAUTH_TOKEN = auto()  # Credentials only. The reply names the instance.
+    OAUTH_TOKEN_STATE = auto()  # Credentials only.
     IDENTITY = auto()
     COMETD = auto()
 
@@ -34,14 +34,14 @@ _IDENTITY = _FORMAT | {
 }
 
 ROUTES = (
-    Route("POST", "/services/oauth2/token", Kind.TOKEN, _CLIENT | _GRANT),
-    Route("GET POST", "/services/oauth2/revoke", Kind.TOKEN_STATE, _CLIENT | _TOKEN),
-    Route("POST", "/services/oauth2/introspect", Kind.TOKEN_STATE, _CLIENT | _TOKEN),
-    Route("GET POST", "/services/oauth2/userinfo", Kind.IDENTITY, _IDENTITY),
-    Route("GET POST", f"/id/{ID}/{ID}", Kind.IDENTITY, _IDENTITY),
+    Route("POST", "/services/oauth2/token", SessionKind.OAUTH_TOKEN, _CLIENT | _GRANT),
+    Route("GET POST", "/services/oauth2/revoke", SessionKind.OAUTH_TOKEN_STATE, _CLIENT | _TOKEN),
+    Route("POST", "/services/oauth2/introspect", SessionKind.OAUTH_TOKEN_STATE, _CLIENT | _TOKEN),
+    Route("GET POST", "/services/oauth2/userinfo", SessionKind.IDENTITY, _IDENTITY),
+    Route("GET POST", f"/id/{ID}/{ID}", SessionKind.IDENTITY, _IDENTITY),
     Route(
         "POST",
         r"/cometd(/replay)?/\d+\.\d+(/(handshake|connect|subscribe|unsubscribe|disconnect))?",
-        Kind.COMETD,
+        SessionKind.COMETD,
     ),
 )

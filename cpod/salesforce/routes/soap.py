@@ -5,9 +5,9 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import ID, Route
 
 
-class Kind(Enum):
+class SoapKind(Enum):
     CALL = auto()
 
 
 # After a login the path ends with the org's id, and for the enterprise API perhaps a WSDL's too.
-ROUTES = (Route("POST", rf"/services/Soap/[uc]/\d+\.\d(/{ID}){{0,2}}", Kind.CALL),)
+ROUTES = (Route("POST", rf"/services/Soap/[uc]/\d+\.\d(/{ID}){{0,2}}", SoapKind.CALL),)

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from cpod.salesforce.routes.model import FLAG, ID, NAMES, Route
 
 
-class Kind(Enum):
+class UiKind(Enum):
     READ = auto()  # Names and ids only.
     CREATE = auto()
     UPDATE = auto()
@@ -32,18 +32,22 @@ _SAVE = dict.fromkeys(
 _ACTION = "{data}(/sobjects/{object})?/quickActions/{name}"
 
 ROUTES = (
-    Route("POST", "{data}/ui-api/records", Kind.CREATE, _SAVE),
-    Route("POST", "{data}/ui-api/records/batch", Kind.BATCH, _SAVE),
-    Route("PATCH", "{data}/ui-api/records/{id}", Kind.UPDATE, _SAVE),
-    Route("GET DELETE", "{data}/ui-api/records/{id}", Kind.READ, _SHAPE),
-    Route("GET", f"{{data}}/ui-api/(records/batch|record-ui)/{_IDS}", Kind.READ, _SHAPE),
-    Route("GET", "{data}/ui-api/records/{id}/child-relationships/{field}", Kind.READ, _SHAPE | _PAGE),
-    Route("GET", "{data}/ui-api/related-list-records/{id}/{field}", Kind.READ, _SHAPE | _PAGE),
-    Route("GET", "{data}/ui-api/list-(ui|info|records)/({id}|{object}(/{name})?)", Kind.READ, _SHAPE | _PAGE),
-    Route("GET", f"{{data}}/ui-api/object-info(/batch/{_OBJECTS}|/{{object}})?", Kind.READ),
-    Route("GET", "{data}/ui-api/object-info/{object}/picklist-values/{id}(/{field})?", Kind.READ),
-    Route("GET", "{data}/ui-api/layout/{object}", Kind.READ, _SHAPE),
-    Route("GET", "{data}/ui-api/record-defaults(/template)?/(create/{object}|clone/{id})", Kind.READ, _SHAPE),
-    Route("POST", _ACTION, Kind.QUICK_ACTION),
-    Route("POST", "{data}/graphql", Kind.GRAPHQL),
+    Route("POST", "{data}/ui-api/records", UiKind.CREATE, _SAVE),
+    Route("POST", "{data}/ui-api/records/batch", UiKind.BATCH, _SAVE),
+    Route("PATCH", "{data}/ui-api/records/{id}", UiKind.UPDATE, _SAVE),
+    Route("GET DELETE", "{data}/ui-api/records/{id}", UiKind.READ, _SHAPE),
+    Route("GET", f"{{data}}/ui-api/(records/batch|record-ui)/{_IDS}", UiKind.READ, _SHAPE),
+    Route("GET", "{data}/ui-api/records/{id}/child-relationships/{field}", UiKind.READ, _SHAPE | _PAGE),
+    Route("GET", "{data}/ui-api/related-list-records/{id}/{field}", UiKind.READ, _SHAPE | _PAGE),
+    Route(
+        "GET", "{data}/ui-api/list-(ui|info|records)/({id}|{object}(/{name})?)", UiKind.READ, _SHAPE | _PAGE
+    ),
+    Route("GET", f"{{data}}/ui-api/object-info(/batch/{_OBJECTS}|/{{object}})?", UiKind.READ),
+    Route("GET", "{data}/ui-api/object-info/{object}/picklist-values/{id}(/{field})?", UiKind.READ),
+    Route("GET", "{data}/ui-api/layout/{object}", UiKind.READ, _SHAPE),
+    Route(
+        "GET", "{data}/ui-api/record-defaults(/template)?/(create/{object}|clone/{id})", UiKind.READ, _SHAPE
+    ),
+    Route("POST", _ACTION, UiKind.QUICK_ACTION),
+    Route("POST", "{data}/graphql", UiKind.GRAPHQL),
 )

@@ -80,7 +80,7 @@ HEADERS: Form = {
 }
 
 
-def check(element: Element, form: Form) -> None:
+def check_element(element: Element, form: Form) -> None:
     """Refuses whatever `form` has no place for, since it could hold a value.
 
     Namespaces play no part: jsforce, for one, puts its arguments in a namespace that no WSDL has.
@@ -96,4 +96,4 @@ def check(element: Element, form: Form) -> None:
             if text and not re.fullmatch(inner, text, re.ASCII | re.IGNORECASE):
                 raise xmlbody.malformed(f"{name} is malformed, so it could hold a value.")
         elif inner is not None:
-            check(child, inner)
+            check_element(child, inner)

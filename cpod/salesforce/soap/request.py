@@ -7,8 +7,8 @@ from typing import Any
 from cpod.errors import Refusal
 from cpod.salesforce import xmlbody, xmlrecords
 from cpod.salesforce.jsonbody import MAX_ITEMS, dig
-from cpod.salesforce.plan import Operation, Plan, Query, RecordWrite
-from cpod.salesforce.rest import match_by_field, update_by_id
+from cpod.salesforce.plan import Operation, Plan, PlannedQuery, RecordWrite
+from cpod.salesforce.rest import make_update_by_id, make_upsert_by_field
 from cpod.salesforce.soap import grammar
 from cpod.salesforce.xmlbody import Element, local_name
 
@@ -32,16 +32,16 @@ class SoapRequest:
         return xmlbody.dump(self.envelope)
 
 
-def read_request(body: bytes) -> SoapRequest:
+def read_soap_request(body: bytes) -> SoapRequest:
     envelope = xmlbody.parse(body)
     header, operation = _split(envelope)
     name = local_name(operation)
     if name not in grammar.OPERATIONS:
         message = "cpod cannot show that this SOAP call holds no protected value."
         raise Refusal("CPOD_ROUTE_REFUSED", message, status=403)
-    grammar.check(operation, grammar.OPERATIONS[name])
+    grammar.check_element(operation, grammar.OPERATIONS[name])
     if header is not None:
-        grammar.check(header, grammar.HEADERS)
+        grammar.check_element(header, grammar.HEADERS)
 
     request = SoapRequest(envelope, name, _text_at(header, "SessionHeader", "sessionId") or None)
     plan = request.plan
@@ -83,9 +83,9 @@ def _add_writes(request: SoapRequest, operation: Element) -> None:
             raise Refusal("INVALID_TYPE", "Each record must name its object, in type or xsi:type.")
         write = RecordWrite(object_name, Operation.CREATE, fields, values, partial(_saved_id, place))
         if request.operation == "upsert":
-            match_by_field(write, key_field)
+            make_upsert_by_field(write, key_field)
         elif request.operation != "create":
-            update_by_id(write)
+            make_update_by_id(write)
         request.records.append((element, values))
         request.plan.writes.append(write)
 
@@ -94,8 +94,8 @@ def _saved_id(place: int, ids: list[str | None]) -> Any:
     return dig(ids, place)
 
 
-def _query(element: Element) -> Query:
-    return Query(element.text or "", partial(setattr, element, "text"))
+def _query(element: Element) -> PlannedQuery:
+    return PlannedQuery(element.text or "", partial(setattr, element, "text"))
 
 
 def _named(parent: Element, *names: str) -> list[Element]:

@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from cpod.salesforce.soql.lexer import Cursor
+from cpod.salesforce.soql.lexer import LexemeCursor
 from cpod.salesforce.soql.nodes import (
-    Call,
     Comparison,
     Condition,
     Expression,
-    Field,
+    FieldPath,
+    FunctionCall,
     Literal,
     LiteralKind,
     Logical,
@@ -39,7 +39,7 @@ _WORD_KINDS = (
 
 
 class ConditionParser:
-    def __init__(self, cursor: Cursor, subquery: Callable[[], Query]) -> None:
+    def __init__(self, cursor: LexemeCursor, subquery: Callable[[], Query]) -> None:
         self._cursor = cursor
         self._subquery = subquery
 
@@ -53,16 +53,16 @@ class ConditionParser:
         token = self._cursor.peek()
         if token.kind == "word" and len(token.text) > MAX_NAME:
             raise self._cursor.error(f"a name is longer than {MAX_NAME} characters")
-        return self._cursor.take("word", "a name").text
+        return self._cursor.expect_kind("word", "a name").text
 
-    def field(self) -> Field:
+    def field(self) -> FieldPath:
         first = self._cursor.peek()
         path = [self.name()]
         while self._cursor.accept("."):
             if len(path) == MAX_PATH:
                 raise self._cursor.error(f"a path has more than {MAX_PATH} names")
             path.append(self.name())
-        return Field(tuple(path), self._cursor.span_from(first))
+        return FieldPath(tuple(path), self._cursor.span_from(first))
 
     def expression(self) -> Expression:
         cursor = self._cursor
@@ -76,7 +76,7 @@ class ConditionParser:
                 cursor.expect("ALL", "CUSTOM", "STANDARD")
             elif not cursor.at(")"):
                 arguments = self.list_of(self._argument)
-        return Call(function, arguments, cursor.span_from(first))
+        return FunctionCall(function, arguments, cursor.span_from(first))
 
     def _argument(self) -> Expression | Literal:
         return self.expression() if self._cursor.peek().kind == "word" else self.literal()
@@ -85,7 +85,7 @@ class ConditionParser:
         cursor = self._cursor
         token = cursor.peek()
         if token.kind == "string":
-            value = cursor.decode(cursor.take("string", "a value"), pattern=pattern)
+            value = cursor.decode(cursor.expect_kind("string", "a value"), pattern=pattern)
             return Literal(LiteralKind.PATTERN if pattern else LiteralKind.STRING, value, token.span)
         if token.key == ":":
             raise cursor.error("bind variables work only in Apex")
@@ -94,14 +94,14 @@ class ConditionParser:
         )
         if kind is None:
             raise cursor.error("expected a value")
-        value = cursor.take(token.kind, "a value").text
+        value = cursor.expect_kind(token.kind, "a value").text
         if kind is LiteralKind.DATE and cursor.accept(":"):
             value += ":" + self.count()
         return Literal(kind, value, cursor.span_from(token))
 
     def count(self) -> str:
         kind = "reference" if self._cursor.peek().kind == "reference" else "number"
-        return self._cursor.take(kind, "a number").text
+        return self._cursor.expect_kind(kind, "a number").text
 
     def condition(self) -> Condition:
         alternatives = []

@@ -13,30 +13,30 @@ from cpod.salesforce.exposure import (
     NAME_OBJECT_FIELDS,
     SYSTEM_FIELDS,
     ObjectField,
-    covered_fields,
-    find_named,
+    find_by_name,
     formula_paths,
     possible_sources,
+    protected_fields_of,
     protected_sources,
 )
-from cpod.salesforce.schema import Coverage, Schemas
+from cpod.salesforce.schema import PolicyFields, Schemas
+from cpod.salesforce.soql.equality_filters import EqualityFilter
 from cpod.salesforce.soql.lexer import MAX_LENGTH, MalformedQuery
 from cpod.salesforce.soql.nodes import (
-    Call,
     Comparison,
     Expression,
-    Field,
+    FieldPath,
+    FunctionCall,
     Literal,
     LiteralKind,
     Query,
-    Selected,
+    SelectItem,
     Span,
     TypeOf,
     comparisons,
 )
 from cpod.salesforce.soql.parser import parse_query
-from cpod.salesforce.soql.rewriting import Filter
-from cpod.salesforce.soql.scope import Scope
+from cpod.salesforce.soql.scope import QueryScope
 
 MAX_CHECKED_FIELDS = 2_000  # Distinct fields in filters, sorts, groups and functions.
 
@@ -61,7 +61,7 @@ class CheckedQuery:
     """A query that may go upstream once its filters have been rewritten."""
 
     object_name: str | None  # As the client spelled it. None if the query is left for Salesforce to reject.
-    filters: tuple[Filter, ...] = ()
+    filters: tuple[EqualityFilter, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,10 @@ _FILTER = _Use("filter on", with_literal=True)
 
 
 def check_query(
-    text: str, coverage: Coverage, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None = None
+    text: str,
+    coverage: PolicyFields,
+    schemas: Schemas,
+    is_searchable: Callable[[str, str], bool] | None = None,
 ) -> CheckedQuery:
     """Raises Refusal unless the query is safe to forward. May raise SchemaNeeded."""
     try:
@@ -88,39 +91,39 @@ def check_query(
         return CheckedQuery(None)
     guard = _Guard(coverage, schemas, is_searchable)
     if coverage.objects:
-        guard.check(query, Scope.of_query(query, schemas))
+        guard.check(query, QueryScope.of_query(query, schemas))
     return CheckedQuery(".".join(query.sources[0].path), tuple(guard.filters))
 
 
-def _may_hold_protected_value(text: str, coverage: Coverage) -> bool:
+def _may_hold_protected_value(text: str, coverage: PolicyFields) -> bool:
     if len(text) > MAX_LENGTH or _QUOTE.search(text):
         return True
     words = set(_WORD.findall(text.lower()))
-    return any(covered_fields(word, coverage) or possible_sources(word, coverage) for word in words)
+    return any(protected_fields_of(word, coverage) or possible_sources(word, coverage) for word in words)
 
 
 class _Guard:
     def __init__(
-        self, coverage: Coverage, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None
+        self, coverage: PolicyFields, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None
     ) -> None:
-        self.filters: list[Filter] = []
+        self.filters: list[EqualityFilter] = []
         self._is_searchable = is_searchable
-        self._searched: dict[tuple[Scope, str], ObjectField | None] = {}
+        self._searched: dict[tuple[QueryScope, str], ObjectField | None] = {}
         self._coverage = coverage
         self._schemas = schemas
         self._checked_fields = 0
-        self._passed: set[tuple[Scope, str, bool, bool, bool]] = set()
+        self._passed: set[tuple[QueryScope, str, bool, bool, bool]] = set()
 
-    def check(self, query: Query, scope: Scope, selection: _Use | None = None) -> None:
+    def check(self, query: Query, scope: QueryScope, selection: _Use | None = None) -> None:
         for item in query.select:
             if isinstance(item, Query):
                 self.check(item, scope.of_child(item))
-            elif isinstance(item, Selected):
+            elif isinstance(item, SelectItem):
                 self._expression(item.expression, scope, selection, aliases=False)
             else:
                 self._type_of(item, scope, selection)
         if query.lookup:
-            lookup_scope = Scope.of_object(query.lookup.field.path[0], self._schemas)
+            lookup_scope = QueryScope.of_object(query.lookup.field.path[0], self._schemas)
             for binding in query.lookup.bindings:
                 self._comparison(binding, lookup_scope)
         for comparison in comparisons(query.where):
@@ -135,19 +138,23 @@ class _Guard:
         for expression in query.order_by:
             self._expression(expression, scope, _SORT)
 
-    def _type_of(self, type_of: TypeOf, scope: Scope, selection: _Use | None) -> None:
+    def _type_of(self, type_of: TypeOf, scope: QueryScope, selection: _Use | None) -> None:
         for branch in type_of.branches:
             if branch.object_name:
-                branch_scope = Scope.of_object(branch.object_name, self._schemas)
+                branch_scope = QueryScope.of_object(branch.object_name, self._schemas)
             else:
                 branch_scope = scope.of_parent(type_of.relationship.path)
             for expression in branch.expressions:
                 self._expression(expression, branch_scope, selection)
 
-    def _filter(self, comparison: Comparison, scope: Scope) -> Filter | None:
+    def _filter(self, comparison: Comparison, scope: QueryScope) -> EqualityFilter | None:
         """The comparison as a search of the index, if it can be one."""
         left, right = comparison.left, comparison.right
-        if comparison.operator not in _EQUALITY or not isinstance(left, Field) or isinstance(right, Query):
+        if (
+            comparison.operator not in _EQUALITY
+            or not isinstance(left, FieldPath)
+            or isinstance(right, Query)
+        ):
             return None
         texts = [value for value in right if not value.is_null]
         if not texts or any(value.kind is not LiteralKind.STRING for value in texts):
@@ -158,9 +165,9 @@ class _Guard:
         if (searched := self._searched[reading]) is None:
             return None
         span = Span(left.span.end, comparison.span.end)
-        return Filter(*searched, comparison.operator in ("!=", "NOT IN"), right, span)
+        return EqualityFilter(*searched, comparison.operator in ("!=", "NOT IN"), right, span)
 
-    def _searchable_field(self, field: Field, scope: Scope) -> ObjectField | None:
+    def _searchable_field(self, field: FieldPath, scope: QueryScope) -> ObjectField | None:
         name = field.path[-1].lower()
         if not self._is_searchable or name not in self._coverage.field_names or scope.selected_as(field.path):
             return None
@@ -172,11 +179,11 @@ class _Guard:
             (objects[0], name) if self._sources(field.path, scope, _FILTER) == {(objects[0], name)} else None
         )
 
-    def _comparison(self, comparison: Comparison, scope: Scope) -> None:
+    def _comparison(self, comparison: Comparison, scope: QueryScope) -> None:
         left, right = comparison.left, comparison.right
         if isinstance(right, Query):
             self._expression(left, scope, _JOIN)
-            self.check(right, Scope.of_query(right, self._schemas, scope), _JOIN)
+            self.check(right, QueryScope.of_query(right, self._schemas, scope), _JOIN)
         elif comparison.operator in _EQUALITY and all(value.is_null for value in right):
             self._expression(left, scope, None)
         else:
@@ -186,14 +193,14 @@ class _Guard:
     def _expression(
         self,
         expression: Expression,
-        scope: Scope,
+        scope: QueryScope,
         use: _Use | None,
         *,
         may_count: bool = True,
         aliases: bool = True,
     ) -> None:
         """`use` is None where a token serves as well as its value."""
-        if isinstance(expression, Call):
+        if isinstance(expression, FunctionCall):
             self._call(expression, scope, use, may_count=may_count, aliases=aliases)
         elif use is not None:
             # A name may be both an alias and a field, so both readings must be safe.
@@ -207,7 +214,9 @@ class _Guard:
             self._field(expression, scope, use, must_exist=not selected)
             self._passed.add(reading)
 
-    def _call(self, call: Call, scope: Scope, use: _Use | None, *, may_count: bool, aliases: bool) -> None:
+    def _call(
+        self, call: FunctionCall, scope: QueryScope, use: _Use | None, *, may_count: bool, aliases: bool
+    ) -> None:
         inner: _Use | None
         if call.function == "COUNT" and may_count:
             inner = None
@@ -222,7 +231,7 @@ class _Guard:
             elif call.function == "FORMULA":
                 self._formula(argument, scope)
 
-    def _formula(self, formula: Literal, scope: Scope) -> None:
+    def _formula(self, formula: Literal, scope: QueryScope) -> None:
         if formula.kind is LiteralKind.REFERENCE or "@{" in formula.value:
             raise Refusal("CPOD_UNSUPPORTED_QUERY", "cpod cannot check a FORMULA that holds a reference.")
         # Its words come from a literal, so a refusal names only what policies name.
@@ -230,13 +239,13 @@ class _Guard:
             if sources := self._sources(path, scope, _FILTER):
                 raise _unsupported("A field in FORMULA", sources, "compute on", fields=())
 
-    def _field(self, field: Field, scope: Scope, use: _Use, *, must_exist: bool) -> None:
+    def _field(self, field: FieldPath, scope: QueryScope, use: _Use, *, must_exist: bool) -> None:
         if sources := self._sources(field.path, scope, use):
             raise _unsupported(field.name, sources, use.action, fields=(field.name,))
         if use.with_literal and must_exist:
             self._require_field(field, scope)
 
-    def _sources(self, path: tuple[str, ...], scope: Scope, use: _Use) -> frozenset[ObjectField]:
+    def _sources(self, path: tuple[str, ...], scope: QueryScope, use: _Use) -> frozenset[ObjectField]:
         self._checked_fields += 1
         if self._checked_fields > MAX_CHECKED_FIELDS:
             raise Refusal(
@@ -263,12 +272,12 @@ class _Guard:
 
     def _is_unknown(self, object_name: str, field_name: str, use: _Use) -> bool:
         """`FROM Contacts WHERE Email = '...'` fails upstream, but only after the value has gone there."""
-        described_anyway = "__" in field_name or covered_fields(object_name, self._coverage)
+        described_anyway = "__" in field_name or protected_fields_of(object_name, self._coverage)
         if described_anyway or (use.with_literal and object_name not in _STANDARD_OBJECTS):
             return self._schemas.get(object_name) is None
         return False
 
-    def _require_field(self, field: Field, scope: Scope) -> None:
+    def _require_field(self, field: FieldPath, scope: QueryScope) -> None:
         """A misspelled protected field would take its literal upstream, so give Salesforce's answer here."""
         name = field.path[-1].lower()
         if name in SYSTEM_FIELDS:
@@ -276,9 +285,9 @@ class _Guard:
         objects = scope.objects_at(field.path[:-1])
         if len(objects) > 1 and (name in NAME_OBJECT_FIELDS or name in _POLYMORPHIC_FIELDS):
             return
-        covered = (owner for owner in objects if covered_fields(owner, self._coverage))
+        covered = (owner for owner in objects if protected_fields_of(owner, self._coverage))
         schemas = [schema for owner in covered if (schema := self._schemas.get(owner))]
-        if schemas and not any(find_named(schema.fields, name) for schema in schemas):
+        if schemas and not any(find_by_name(schema.fields, name) for schema in schemas):
             message = f"No such column '{field.path[-1]}' on entity '{schemas[0].name}'."
             raise Refusal("INVALID_FIELD", message, fields=(field.name,))
 

@@ -45,14 +45,14 @@ class MalformedQuery(Refusal):
 
 
 @dataclass(slots=True)
-class Token:
+class Lexeme:
     kind: str  # A group of _TOKEN.
     text: str = field(repr=False)
     key: str = field(repr=False)  # What the grammar matches: an upper-case word, a symbol, or nothing.
     span: Span
 
 
-def _tokenize(text: str) -> list[Token]:
+def _tokenize(text: str) -> list[Lexeme]:
     if len(text) > MAX_LENGTH:
         raise MalformedQuery(text, MAX_LENGTH, f"it is longer than {MAX_LENGTH:,} characters")
     tokens = []
@@ -63,13 +63,13 @@ def _tokenize(text: str) -> list[Token]:
             cause = "a string is not closed" if written == "'" else "unexpected character"
             raise MalformedQuery(text, match.start(kind), cause)
         key = written.upper() if kind in ("word", "symbol") else ""
-        tokens.append(Token(kind, written, key, Span(*match.span(kind))))
+        tokens.append(Lexeme(kind, written, key, Span(*match.span(kind))))
         if kind == "end":
             break
     return tokens
 
 
-class Cursor:
+class LexemeCursor:
     """A position in the tokens of one text."""
 
     def __init__(self, text: str) -> None:
@@ -79,7 +79,7 @@ class Cursor:
         self._index = 0
         self._depth = 0
 
-    def peek(self, ahead: int = 0) -> Token:
+    def peek(self, ahead: int = 0) -> Lexeme:
         try:
             return self._tokens[self._index + ahead]
         except IndexError:
@@ -102,14 +102,14 @@ class Cursor:
                 return key
         raise self.error("expected " + " or ".join(f"'{key}'" for key in choices))
 
-    def take(self, kind: str, description: str) -> Token:
+    def expect_kind(self, kind: str, description: str) -> Lexeme:
         token = self.peek()
         if token.kind != kind:
             raise self.error(f"expected {description}")
         self._index += 1
         return token
 
-    def span_from(self, first: Token) -> Span:
+    def span_from(self, first: Lexeme) -> Span:
         return Span(first.span.start, self._tokens[self._index - 1].span.end)
 
     def error(self, cause: str) -> MalformedQuery:
@@ -125,7 +125,7 @@ class Cursor:
         self._depth -= levels
         self.expect(")")
 
-    def decode(self, string: Token, *, pattern: bool) -> str:
+    def decode(self, string: Lexeme, *, pattern: bool) -> str:
         def unescape(match: re.Match[str]) -> str:
             if match[1]:
                 return chr(int(match[1], 16))

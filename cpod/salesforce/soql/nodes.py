@@ -38,7 +38,7 @@ class Literal:
 
 
 @dataclass(frozen=True, slots=True)
-class Field:
+class FieldPath:
     path: tuple[str, ...]
     span: Span
 
@@ -48,13 +48,13 @@ class Field:
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
+class FunctionCall:
     function: str
     arguments: tuple[Expression | Literal, ...]
     span: Span
 
 
-Expression = Field | Call
+Expression = FieldPath | FunctionCall
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,7 @@ Condition = Comparison | Logical
 
 
 @dataclass(frozen=True, slots=True)
-class Selected:
+class SelectItem:
     expression: Expression
     alias: str | None
 
@@ -90,12 +90,12 @@ class TypeBranch:
 
 @dataclass(frozen=True, slots=True)
 class TypeOf:
-    relationship: Field
+    relationship: FieldPath
     branches: tuple[TypeBranch, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class FromEntry:
     """An entry of FROM: an object, a child relationship or a parent path."""
 
     path: tuple[str, ...]
@@ -103,10 +103,10 @@ class Source:
 
 
 @dataclass(frozen=True, slots=True)
-class Lookup:
+class UsingLookup:
     """USING LOOKUP. Its bindings name fields of the object that has the lookup field."""
 
-    field: Field
+    field: FieldPath
     bindings: tuple[Comparison, ...]
 
 
@@ -114,9 +114,9 @@ class Lookup:
 class Query:
     """Clauses that hold neither a field nor text, such as LIMIT, are checked but not kept."""
 
-    select: tuple[Selected | TypeOf | Query, ...]
-    sources: tuple[Source, ...]
-    lookup: Lookup | None
+    select: tuple[SelectItem | TypeOf | Query, ...]
+    sources: tuple[FromEntry, ...]
+    lookup: UsingLookup | None
     where: Condition | None
     with_filters: tuple[Condition, ...]
     group_by: tuple[Expression, ...]

@@ -4,16 +4,16 @@ Nothing is cached, because the text may hold a protected value.
 """
 
 from cpod.salesforce.soql.conditions import ConditionParser
-from cpod.salesforce.soql.lexer import Cursor
+from cpod.salesforce.soql.lexer import LexemeCursor
 from cpod.salesforce.soql.nodes import (
     Condition,
     Expression,
-    Lookup,
+    FromEntry,
     Query,
-    Selected,
-    Source,
+    SelectItem,
     TypeBranch,
     TypeOf,
+    UsingLookup,
 )
 
 MAX_SUBQUERIES = 200  # Each may cost a describe.
@@ -25,14 +25,14 @@ _ACCESS_MODES = ("SECURITY_ENFORCED", "USER_MODE", "SYSTEM_MODE")
 
 
 def parse_query(text: str) -> Query:
-    cursor = Cursor(text)
+    cursor = LexemeCursor(text)
     query = _QueryParser(cursor).query()
-    cursor.take("end", "the end of the query")
+    cursor.expect_kind("end", "the end of the query")
     return query
 
 
 class _QueryParser:
-    def __init__(self, cursor: Cursor) -> None:
+    def __init__(self, cursor: LexemeCursor) -> None:
         self._cursor = cursor
         self._parts = ConditionParser(cursor, self._subquery)
         self._subqueries = 0
@@ -43,7 +43,7 @@ class _QueryParser:
         cursor.expect("SELECT")
         select = parts.list_of(self._selected)
         cursor.expect("FROM")
-        sources = parts.list_of(lambda: Source(parts.field().path, self._alias()))
+        sources = parts.list_of(lambda: FromEntry(parts.field().path, self._alias()))
         if len(sources) > MAX_SOURCES:
             raise cursor.error(f"FROM has more than {MAX_SOURCES} entries")
         lookup = self._using()
@@ -63,14 +63,14 @@ class _QueryParser:
         with self._cursor.parentheses(_SUBQUERY_LEVELS):
             return self.query()
 
-    def _selected(self) -> Selected | TypeOf | Query:
+    def _selected(self) -> SelectItem | TypeOf | Query:
         if self._cursor.at("("):
             return self._subquery()
         if self._cursor.accept("TYPEOF"):
             return self._type_of()
         if self._cursor.at("FROM"):
             raise self._cursor.error("expected a field")
-        return Selected(self._parts.expression(), self._alias())
+        return SelectItem(self._parts.expression(), self._alias())
 
     def _alias(self) -> str | None:
         cursor = self._cursor
@@ -94,13 +94,13 @@ class _QueryParser:
         cursor.expect("END")
         return TypeOf(relationship, tuple(branches))
 
-    def _using(self) -> Lookup | None:
+    def _using(self) -> UsingLookup | None:
         cursor, parts = self._cursor, self._parts
         if cursor.accept("USING", "SCOPE"):
             parts.name()
         if not cursor.accept("USING", "LOOKUP"):
             return None
-        return Lookup(parts.field(), parts.list_of(parts.comparison) if cursor.accept("BIND") else ())
+        return UsingLookup(parts.field(), parts.list_of(parts.comparison) if cursor.accept("BIND") else ())
 
     def _with(self) -> tuple[Condition, ...]:
         cursor = self._cursor

@@ -4,18 +4,18 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
-from cpod.salesforce.exposure import find_named, follow_parents
+from cpod.salesforce.exposure import find_by_name, follow_parents
 from cpod.salesforce.schema import Schemas
-from cpod.salesforce.soql.nodes import Expression, Query, Selected
+from cpod.salesforce.soql.nodes import Expression, Query, SelectItem
 
 
-class Scope:
+class QueryScope:
     """The names visible in one query or TYPEOF branch. No objects means that a name cannot be resolved."""
 
     def __init__(self, root: Callable[[], tuple[str, ...]], schemas: Schemas) -> None:
         self._find_root = root
         self._schemas = schemas
-        self._outer: Scope | None = None
+        self._outer: QueryScope | None = None
         self._source_name = ""
         self._aliases: dict[str, tuple[str, ...]] = {}  # Each to its parent path from the root.
         self._selected: dict[str, list[Expression]] = {}
@@ -25,21 +25,21 @@ class Scope:
         return cls(lambda: (object_name.lower(),), schemas)
 
     @classmethod
-    def of_query(cls, query: Query, schemas: Schemas, outer: "Scope | None" = None) -> Self:
+    def of_query(cls, query: Query, schemas: Schemas, outer: "QueryScope | None" = None) -> Self:
         """For the main query or a semi-join, whose FROM names an object."""
         path = _lower(query.sources[0].path)
         scope = cls(lambda: path if len(path) == 1 else (), schemas)
         scope._declare(query, outer)
         return scope
 
-    def of_child(self, query: Query) -> "Scope":
+    def of_child(self, query: Query) -> "QueryScope":
         """For a child query, whose FROM names a relationship of this scope."""
-        scope = Scope(lambda: self._children(_lower(query.sources[0].path)), self._schemas)
+        scope = QueryScope(lambda: self._children(_lower(query.sources[0].path)), self._schemas)
         scope._declare(query, self)
         return scope
 
-    def of_parent(self, relationships: Sequence[str]) -> "Scope":
-        return Scope(lambda: self.objects_at(relationships), self._schemas)
+    def of_parent(self, relationships: Sequence[str]) -> "QueryScope":
+        return QueryScope(lambda: self.objects_at(relationships), self._schemas)
 
     def selected_as(self, path: Sequence[str]) -> Sequence[Expression]:
         return self._selected.get(path[0].lower(), ()) if len(path) == 1 else ()
@@ -63,7 +63,7 @@ class Scope:
     def _root(self) -> tuple[str, ...]:
         return self._find_root()
 
-    def _declare(self, query: Query, outer: "Scope | None") -> None:
+    def _declare(self, query: Query, outer: "QueryScope | None") -> None:
         self._outer = outer
         root, *parents = query.sources
         self._source_name = root.path[-1].lower()
@@ -73,7 +73,7 @@ class Scope:
             if parent.alias:
                 self._aliases[parent.alias.lower()] = self._expand_alias(_lower(parent.path))
         for item in query.select:
-            if isinstance(item, Selected) and item.alias:
+            if isinstance(item, SelectItem) and item.alias:
                 self._selected.setdefault(item.alias.lower(), []).append(item.expression)
 
     def _expand_alias(self, path: tuple[str, ...]) -> tuple[str, ...]:
@@ -82,7 +82,7 @@ class Scope:
     def _children(self, path: tuple[str, ...]) -> tuple[str, ...]:
         parents = self.objects_at(path[:-1])
         schema = self._schemas.get(parents[0]) if len(parents) == 1 else None
-        child = find_named(schema.children, path[-1]) if schema else None
+        child = find_by_name(schema.children, path[-1]) if schema else None
         return (child.lower(),) if child else ()
 
 

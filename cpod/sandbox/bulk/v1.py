@@ -11,12 +11,12 @@ from cpod.sandbox.bulk import formats
 from cpod.sandbox.bulk.work import (
     QUERIES,
     WRITES,
-    Outcome,
-    Task,
+    JobTask,
+    RowOutcome,
     invalid_batch,
     invalid_job,
     new_task,
-    select,
+    run_bulk_query,
 )
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.records import Record
@@ -38,8 +38,8 @@ class Batch:
 
 
 @dataclass
-class Job:
-    task: Task
+class JobV1:
+    task: JobTask
     info: dict[str, Any]
     version: float
     batches: dict[str, Batch] = field(default_factory=dict)
@@ -73,10 +73,10 @@ class Job:
 
 
 def register(app: web.Application, org: Org) -> None:
-    jobs: dict[str, Job] = {}
+    jobs: dict[str, JobV1] = {}
 
     async def handle(request: web.Request) -> web.Response:
-        user, body = org.user_with(request.headers.get("X-SFDC-Session", "")), await request.read()
+        user, body = org.user_of_session(request.headers.get("X-SFDC-Session", "")), await request.read()
         try:
             if user is None:
                 raise ApiError("InvalidSessionId", "Invalid session id")
@@ -90,7 +90,7 @@ def register(app: web.Application, org: Org) -> None:
     app.router.add_route("*", r"/services/async/{version:\d+\.0}/job{rest:.*}", handle)
 
 
-def _serve(org: Org, user: User, jobs: dict[str, Job], request: web.Request, body: bytes) -> web.Response:
+def _serve(org: Org, user: User, jobs: dict[str, JobV1], request: web.Request, body: bytes) -> web.Response:
     job_id, *path = request.match_info["rest"].strip("/").split("/")
     if not job_id and request.method == "POST":
         asked = _members(request, body)
@@ -98,7 +98,7 @@ def _serve(org: Org, user: User, jobs: dict[str, Job], request: web.Request, bod
         info = task.info(org.new_id("750")) | {"contentType": str(asked.get("contentType") or "XML")}
         if info["contentType"] not in _MEDIA_TYPES:
             raise invalid_job("The sandbox takes CSV, JSON and XML")
-        made = jobs[info["id"][:15]] = Job(task, info, float(request.match_info["version"]))
+        made = jobs[info["id"][:15]] = JobV1(task, info, float(request.match_info["version"]))
         return _reply("json" in request.content_type, "jobInfo", made.status(), 201)
     job = jobs.get(job_id[:15])
     if job is None:
@@ -121,7 +121,7 @@ def _serve(org: Org, user: User, jobs: dict[str, Job], request: web.Request, bod
     raise ApiError("InvalidUrl", "Destination URL not reset, or no such resource")
 
 
-def _read_batch(job: Job, batch: Batch, resource: list[str]) -> web.Response:
+def _read_batch(job: JobV1, batch: Batch, resource: list[str]) -> web.Response:
     if not resource:
         return job.reply("batchInfo", batch.info)
     if resource == ["request"]:
@@ -137,7 +137,7 @@ def _read_batch(job: Job, batch: Batch, resource: list[str]) -> web.Response:
     raise invalid_batch("No such result")
 
 
-def _add_batch(job: Job, body: bytes) -> dict[str, Any]:
+def _add_batch(job: JobV1, body: bytes) -> dict[str, Any]:
     """The batch as it was when queued."""
     if job.info["state"] != "Open":
         raise ApiError("InvalidJobState", "Job not open")
@@ -150,7 +150,7 @@ def _add_batch(job: Job, body: bytes) -> dict[str, Any]:
     batch = job.batches[queued["id"][:15]] = Batch(queued | {"state": "Completed"}, body)
     try:
         if job.task.operation in QUERIES:
-            columns, records = select(org, body.decode(errors="replace"), job.task.operation)
+            columns, records = run_bulk_query(org, body.decode(errors="replace"), job.task.operation)
             batch.result, batch.result_id = _query_file(job, columns, records), org.new_id("752")[:15]
             batch.info["numberRecordsProcessed"] = len(records)
         else:
@@ -163,7 +163,7 @@ def _add_batch(job: Job, body: bytes) -> dict[str, Any]:
     return queued
 
 
-def _records(job: Job, body: bytes) -> list[dict[str, Any]]:
+def _records(job: JobV1, body: bytes) -> list[dict[str, Any]]:
     if job.format == "CSV":
         header, rows = formats.read_csv(body)
         job.task.check_columns(header)
@@ -180,7 +180,7 @@ def _records(job: Job, body: bytes) -> list[dict[str, Any]]:
     return records
 
 
-def _result_file(job: Job, outcomes: list[Outcome]) -> bytes:
+def _result_file(job: JobV1, outcomes: list[RowOutcome]) -> bytes:
     if job.format == "CSV":
         rows = [[each.id, not each.error, each.created, each.error_text] for each in outcomes]
         return formats.write_csv([["Id", "Success", "Created", "Error"], *rows])
@@ -195,7 +195,7 @@ def _result_file(job: Job, outcomes: list[Outcome]) -> bytes:
     return formats.write_xml("results", {"result": known})
 
 
-def _query_file(job: Job, columns: list[str], records: list[Record]) -> bytes:
+def _query_file(job: JobV1, columns: list[str], records: list[Record]) -> bytes:
     if job.format == "CSV":
         return formats.write_csv([columns, *formats.query_rows(columns, records)])
     if job.format == "XML":

@@ -10,9 +10,17 @@ import orjson
 from aiohttp import web
 
 from cpod.sandbox.bulk import formats
-from cpod.sandbox.bulk.work import QUERIES, WRITES, Task, invalid_batch, invalid_job, new_task, select
-from cpod.sandbox.oauth import caller
-from cpod.sandbox.org.errors import ApiError, not_found, unreadable
+from cpod.sandbox.bulk.work import (
+    QUERIES,
+    WRITES,
+    JobTask,
+    invalid_batch,
+    invalid_job,
+    new_task,
+    run_bulk_query,
+)
+from cpod.sandbox.oauth import authenticated_user
+from cpod.sandbox.org.errors import ApiError, json_parser_error, not_found
 from cpod.sandbox.org.soql import parse
 from cpod.sandbox.org.state import Org, User
 
@@ -29,9 +37,9 @@ _RESULTS = {
 
 
 @dataclass
-class Job:
+class JobV2:
     kind: str
-    task: Task
+    task: JobTask
     info: dict[str, Any]
     upload: bytes | None = None
     header: list[str] = field(default_factory=list)
@@ -85,10 +93,10 @@ class Job:
 
 
 def register(app: web.Application, org: Org) -> None:
-    jobs: dict[str, Job] = {}
+    jobs: dict[str, JobV2] = {}
 
     async def handle(request: web.Request) -> web.Response:
-        user, body = caller(org, request), await request.read()
+        user, body = authenticated_user(org, request), await request.read()
         try:
             if user is None:
                 raise ApiError("INVALID_SESSION_ID", "Session expired or invalid", status=401)
@@ -101,7 +109,7 @@ def register(app: web.Application, org: Org) -> None:
     app.router.add_route("*", r"/services/data/v{version:\d+\.0}/jobs/{kind:ingest|query}{rest:.*}", handle)
 
 
-def _serve(org: Org, user: User, jobs: dict[str, Job], request: web.Request, body: bytes) -> web.Response:
+def _serve(org: Org, user: User, jobs: dict[str, JobV2], request: web.Request, body: bytes) -> web.Response:
     kind, method = request.match_info["kind"], request.method
     job_id, _, resource = request.match_info["rest"].strip("/").partition("/")
     if not job_id and method == "POST":
@@ -138,7 +146,7 @@ def _serve(org: Org, user: User, jobs: dict[str, Job], request: web.Request, bod
     raise not_found()
 
 
-def _create(org: Org, user: User, request: web.Request, body: bytes) -> Job:
+def _create(org: Org, user: User, request: web.Request, body: bytes) -> JobV2:
     kind, version, content = request.match_info["kind"], request.match_info["version"], None
     if request.content_type == "multipart/form-data":
         body, content = _parts(request.headers["Content-Type"], body)
@@ -149,10 +157,10 @@ def _create(org: Org, user: User, request: web.Request, body: bytes) -> Job:
     ending, delimiter = str(asked.get("lineEnding") or "LF"), str(asked.get("columnDelimiter") or "COMMA")
     if ending not in ENDINGS or delimiter not in DELIMITERS:
         raise invalid_job("Unknown lineEnding or columnDelimiter")
-    job = Job(kind, task, task.info(org.new_id("750")), content)
+    job = JobV2(kind, task, task.info(org.new_id("750")), content)
     job.info |= {"contentType": "CSV", "apiVersion": float(version)}
     if kind == "query":
-        job.header, records = select(org, asked["query"], task.operation)
+        job.header, records = run_bulk_query(org, asked["query"], task.operation)
         job.files["results"] = formats.query_rows(job.header, records)
         job.info["state"], job.progress = "JobComplete", {"numberRecordsProcessed": len(records)}
     else:
@@ -177,7 +185,7 @@ def _parts(content_type: str, body: bytes) -> tuple[bytes, bytes]:
     return parts["job"], parts["content"]
 
 
-def _set_state(job: Job, state: Any) -> web.Response:
+def _set_state(job: JobV2, state: Any) -> web.Response:
     if state not in ("UploadComplete", "Aborted") or not job.is_in("Open"):
         raise ApiError("INVALIDJOBSTATE", f"The job cannot go from {job.info['state']} to {state}")
     job.info["state"] = state
@@ -186,7 +194,7 @@ def _set_state(job: Job, state: Any) -> web.Response:
     return reply
 
 
-def _page(job: Job, locator: str, size: str) -> web.Response:
+def _page(job: JobV2, locator: str, size: str) -> web.Response:
     if not all(re.fullmatch(r"[0-9]{1,10}", number) for number in (locator, size)):
         raise ApiError("INVALID_QUERY_LOCATOR", "invalid locator or maxRecords")
     rows, start = job.files["results"], int(locator)
@@ -200,7 +208,7 @@ def _object(body: bytes) -> dict[str, Any]:
     try:
         return dict(orjson.loads(body))
     except (ValueError, TypeError):
-        raise unreadable("The body must be a JSON object") from None
+        raise json_parser_error("The body must be a JSON object") from None
 
 
 def _json(body: Any, status: int = 200) -> web.Response:

@@ -10,7 +10,7 @@ from cpod.sandbox.org.objects import find_object, parent_of
 from cpod.sandbox.org.query import run_query
 from cpod.sandbox.org.records import Record
 from cpod.sandbox.org.schema import SObject
-from cpod.sandbox.org.soql import Term, parse
+from cpod.sandbox.org.soql import FieldTerm, parse
 from cpod.sandbox.org.state import Org, User
 from cpod.sandbox.org.values import timestamp
 from cpod.sandbox.org.writes import Writer, key_field
@@ -20,7 +20,7 @@ QUERIES = ("query", "queryAll")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RowOutcome:
     id: str | None
     created: bool = False
     error: ApiError | None = None
@@ -32,7 +32,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Task:
+class JobTask:
     """What a job does, and in whose name."""
 
     org: Org
@@ -64,27 +64,27 @@ class Task:
         if self.operation in ("delete", "hardDelete") and [name.lower() for name in names] != ["id"]:
             raise invalid_batch("The 'delete' batch must contain only ids")
 
-    def apply(self, record: Mapping[str, Any]) -> Outcome:
+    def apply(self, record: Mapping[str, Any]) -> RowOutcome:
         writer, key = Writer(self.org, self.user), (self.key or "id").lower()
         given = next((value for name, value in record.items() if name.lower() == key), None)
         values = {name: value for name, value in record.items() if name.lower() not in (key, "attributes")}
         try:
             if self.key:
-                return Outcome(*writer.upsert(self.sobject, key_field(self.sobject, key), given, values))
+                return RowOutcome(*writer.upsert(self.sobject, key_field(self.sobject, key), given, values))
             if self.operation == "insert":
                 if given:
                     raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", "cannot specify Id in an insert call")
-                return Outcome(writer.create(self.sobject, values), created=True)
+                return RowOutcome(writer.create(self.sobject, values), created=True)
             if not given:
                 raise ApiError("MISSING_ARGUMENT", "Id not specified in an update call")
             if self.operation == "update":
-                return Outcome(writer.update(self.sobject, str(given), values))
-            return Outcome(writer.delete(self.sobject, str(given)))
+                return RowOutcome(writer.update(self.sobject, str(given), values))
+            return RowOutcome(writer.delete(self.sobject, str(given)))
         except ApiError as error:
-            return Outcome(None, error=error)
+            return RowOutcome(None, error=error)
 
 
-def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple[str, ...]) -> Task:
+def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple[str, ...]) -> JobTask:
     sobject, operation = find_object(str(request.get("object"))), request.get("operation")
     if sobject is None:
         raise invalid_job(f"Unable to find object: {request.get('object')}")
@@ -96,13 +96,13 @@ def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple
         if field is None or not field.id_lookup:
             raise invalid_job(f"External ID was blank or does not match an indexed field for {sobject.name}")
         key = field.name
-    return Task(org, user, sobject, operation, key)
+    return JobTask(org, user, sobject, operation, key)
 
 
-def select(org: Org, soql: str, operation: str) -> tuple[list[str], list[Record]]:
+def run_bulk_query(org: Org, soql: str, operation: str) -> tuple[list[str], list[Record]]:
     """A query's column names and records."""
     query = parse(soql)
-    terms = [term for term in query.select if isinstance(term, Term) and not term.function]
+    terms = [term for term in query.select if isinstance(term, FieldTerm) and not term.function]
     if query.group or len(terms) < len(query.select):
         raise ApiError("API_ERROR", "Aggregates, functions and child queries are not supported in Bulk Query")
     result = run_query(org.store, soql, deleted=operation == "queryAll")

@@ -10,7 +10,7 @@ from cpod.sandbox.org.filters import Filter, combine, key_test, literal_keys
 from cpod.sandbox.org.records import Record
 from cpod.sandbox.org.schema import NUMBER_TYPES, Field, Row
 from cpod.sandbox.org.scope import Scope
-from cpod.sandbox.org.soql import Comparison, Query, Term
+from cpod.sandbox.org.soql import Comparison, FieldTerm, Query
 
 _FUNCTIONS: dict[str, Callable[[list[Any], Field], Any]] = {
     "COUNT": lambda values, field: len(values),
@@ -23,7 +23,9 @@ _FUNCTIONS: dict[str, Callable[[list[Any], Field], Any]] = {
 
 
 def is_aggregate(query: Query) -> bool:
-    return bool(query.group) or any(isinstance(t, Term) and t.function in _FUNCTIONS for t in query.select)
+    return bool(query.group) or any(
+        isinstance(t, FieldTerm) and t.function in _FUNCTIONS for t in query.select
+    )
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Aggregation:
     def build(self, group: list[Row]) -> Record:
         return Record("AggregateResult", None, {name: m.value(group) for name, m in self._selected.items()})
 
-    def measure(self, term: Term) -> Measure:
+    def measure(self, term: FieldTerm) -> Measure:
         if term.function not in _FUNCTIONS:
             column = self._scope.plain_column(term)
             if column not in self._grouped:

@@ -27,5 +27,5 @@ def malformed_query(message: str) -> ApiError:
     return ApiError("MALFORMED_QUERY", message)
 
 
-def unreadable(message: str) -> ApiError:
+def json_parser_error(message: str) -> ApiError:
     return ApiError("JSON_PARSER_ERROR", message)

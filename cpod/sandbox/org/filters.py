@@ -10,7 +10,7 @@ from cpod.sandbox.org.errors import malformed_query
 from cpod.sandbox.org.ids import full_id
 from cpod.sandbox.org.schema import ID_TYPES, NUMBER_TYPES, TEXT_TYPES, Field, Row
 from cpod.sandbox.org.scope import Column, Scope
-from cpod.sandbox.org.soql import Comparison, Condition, Literal, Query, Term
+from cpod.sandbox.org.soql import Comparison, Condition, FieldTerm, Literal, Query
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _BAD_OPERATOR = "INVALID_QUERY_FILTER_OPERATOR"
@@ -82,7 +82,7 @@ def _candidates(column: Column, comparator: str, keys: list[Any]) -> list[Row] |
     return None
 
 
-def _key(scope: Scope, term: Term, field: Field, literal: Literal) -> Any:
+def _key(scope: Scope, term: FieldTerm, field: Field, literal: Literal) -> Any:
     quoted = field.type in TEXT_TYPES | ID_TYPES
     expected = "text" if quoted else "number" if field.type in NUMBER_TYPES else field.type
     if literal.kind not in (expected, "null"):

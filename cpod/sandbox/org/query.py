@@ -7,35 +7,35 @@ from cpod.sandbox.org.aggregates import Aggregation, is_aggregate
 from cpod.sandbox.org.errors import ApiError, malformed_query
 from cpod.sandbox.org.filters import Filter, combine, row_filter
 from cpod.sandbox.org.objects import find_children, find_object, parent_of
-from cpod.sandbox.org.records import Record, Result
+from cpod.sandbox.org.records import QueryResult, Record
 from cpod.sandbox.org.schema import ID_TYPES, Field, Row, SObject
 from cpod.sandbox.org.scope import Column, Scope, unknown_object
-from cpod.sandbox.org.soql import Query, Term, parse
-from cpod.sandbox.org.store import Store
+from cpod.sandbox.org.soql import FieldTerm, Query, parse
+from cpod.sandbox.org.store import RowStore
 
 MAX_OFFSET = 2_000
 MAX_ROWS_WITH_ALL_FIELDS = 200
 
 
-def run_query(store: Store, soql: str, *, deleted: bool = False) -> Result:
+def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResult:
     """With `deleted`, the recycle bin is searched too."""
     query = parse(soql)
     select = _Select(_root_scope(store, soql, query), query, deleted)
-    if [(t.function, t.path) for t in query.select if isinstance(t, Term)] == [("COUNT", "")]:
+    if [(t.function, t.path) for t in query.select if isinstance(t, FieldTerm)] == [("COUNT", "")]:
         if len(query.select) > 1 or query.group:
             raise malformed_query("COUNT() can only be used alone, and without GROUP BY")
-        return Result(len(select.rows()), [], _Shape(select.scope.sobject).build)
+        return QueryResult(len(select.rows()), [], _Shape(select.scope.sobject).build)
     if is_aggregate(query):
         aggregation = Aggregation(select.scope, query)
         keys = [aggregation.measure(ordering.term).key for ordering in query.order]
         groups = _arrange(aggregation.groups(select.matching()), query, keys)
-        return Result(len(groups), groups, aggregation.build)
+        return QueryResult(len(groups), groups, aggregation.build)
     shape = select.shape()
     rows = select.rows()
-    return Result(len(rows), rows, shape.build)
+    return QueryResult(len(rows), rows, shape.build)
 
 
-def _root_scope(store: Store, soql: str, query: Query) -> Scope:
+def _root_scope(store: RowStore, soql: str, query: Query) -> Scope:
     sobject = find_object(query.sources[0].path)
     if sobject is None:
         raise unknown_object(soql, query.sources[0])
@@ -79,7 +79,7 @@ class _Shape:
             shape = shape._parent(column.store, lookup)
         shape.add(column.field.name, lambda row: column.sobject.read(row, column.field))
 
-    def _parent(self, store: Store, lookup: Field) -> "_Shape":
+    def _parent(self, store: RowStore, lookup: Field) -> "_Shape":
         if lookup not in self._parents:
             shape = self._parents[lookup] = _Shape(parent_of(lookup))
 
@@ -126,13 +126,13 @@ class _Select:
                     shape.add_column(self.scope.plain_column(term))
         return shape
 
-    def _sort_key(self, term: Term) -> Callable[[Row], Any]:
+    def _sort_key(self, term: FieldTerm) -> Callable[[Row], Any]:
         column = self.scope.plain_column(term)
         if not column.field.sortable:
             raise self.scope.invalid(term, f"field '{column.field.name}' can not be sorted in a query call")
         return column.key
 
-    def _field_group(self, group: str) -> list[Term]:
+    def _field_group(self, group: str) -> list[FieldTerm]:
         if group not in ("ALL", "CUSTOM", "STANDARD"):
             raise malformed_query(f"unexpected token: {group}")
         bounds = [
@@ -144,7 +144,7 @@ class _Select:
                 f"The SOQL FIELDS function must have a LIMIT of at most {MAX_ROWS_WITH_ALL_FIELDS}"
             )
         names = [field.name for field in self.scope.sobject.fields]
-        return [Term(n, 0) for n in names if group == "ALL" or n.endswith("__c") == (group == "CUSTOM")]
+        return [FieldTerm(n, 0) for n in names if group == "ALL" or n.endswith("__c") == (group == "CUSTOM")]
 
     def _add_children(self, shape: _Shape, query: Query) -> None:
         store, source = self.scope.store, query.sources[0]

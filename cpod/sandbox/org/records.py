@@ -20,7 +20,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Result:
+class QueryResult:
     """The rows that a query matched. Records are built a page at a time."""
 
     total: int

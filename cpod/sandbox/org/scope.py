@@ -6,14 +6,14 @@ from typing import Any
 from cpod.sandbox.org.errors import ApiError, malformed_query
 from cpod.sandbox.org.objects import parent_of
 from cpod.sandbox.org.schema import Field, Row, SObject
-from cpod.sandbox.org.soql import Term
-from cpod.sandbox.org.store import Store
+from cpod.sandbox.org.soql import FieldTerm
+from cpod.sandbox.org.store import RowStore
 
 MAX_PARENTS = 5
 _ADVICE = "Please reference your WSDL or the describe call for the appropriate names."
 
 
-def located(code: str, soql: str, term: Term, message: str) -> ApiError:
+def located_error(code: str, soql: str, term: FieldTerm, message: str) -> ApiError:
     """An error that quotes the query around the fault, as Salesforce's do."""
     line_start = soql.rfind("\n", 0, term.position) + 1
     start = max(line_start, term.position - 30)
@@ -23,9 +23,9 @@ def located(code: str, soql: str, term: Term, message: str) -> ApiError:
     return ApiError(code, f"\n{excerpt}\n{caret}\nERROR at Row:{row}:Column:{column}\n{message}")
 
 
-def unknown_object(soql: str, term: Term) -> ApiError:
+def unknown_object(soql: str, term: FieldTerm) -> ApiError:
     hint = "If you are attempting to use a custom object, be sure to append the '__c' after the entity name."
-    return located(
+    return located_error(
         "INVALID_TYPE", soql, term, f"sObject type '{term.path}' is not supported. {hint} {_ADVICE}"
     )
 
@@ -34,7 +34,7 @@ def unknown_object(soql: str, term: Term) -> ApiError:
 class Column:
     """A field of the queried object or of one of its parents."""
 
-    store: Store
+    store: RowStore
     lookups: tuple[Field, ...]
     sobject: SObject
     field: Field
@@ -51,7 +51,7 @@ class Column:
 class Scope:
     """The object that one SELECT reads, and the aliases of its FROM clause."""
 
-    def __init__(self, store: Store, soql: str, sobject: SObject, sources: list[Term]) -> None:
+    def __init__(self, store: RowStore, soql: str, sobject: SObject, sources: list[FieldTerm]) -> None:
         self.store = store
         self.soql = soql
         self.sobject = sobject
@@ -62,7 +62,7 @@ class Scope:
             if source.alias:
                 self._aliases[source.alias.lower()] = steps
 
-    def column(self, term: Term) -> Column:
+    def column(self, term: FieldTerm) -> Column:
         *steps, name = self._steps(term)
         lookups, sobject = self._follow(term, steps)
         if field := sobject.field(name):
@@ -73,23 +73,23 @@ class Scope:
         )
         raise self.invalid(term, f"No such column '{name}' on entity '{sobject.name}'. {hint} {_ADVICE}")
 
-    def plain_column(self, term: Term) -> Column:
+    def plain_column(self, term: FieldTerm) -> Column:
         if term.function:
             raise malformed_query(f"{term.function}() is not supported here")
         return self.column(term)
 
-    def unqualified(self, term: Term) -> str:
+    def unqualified(self, term: FieldTerm) -> str:
         """The path without a leading alias or object name."""
         return ".".join(self._steps(term))
 
-    def invalid(self, term: Term, message: str, code: str = "INVALID_FIELD") -> ApiError:
-        return located(code, self.soql, term, message)
+    def invalid(self, term: FieldTerm, message: str, code: str = "INVALID_FIELD") -> ApiError:
+        return located_error(code, self.soql, term, message)
 
-    def _steps(self, term: Term) -> list[str]:
+    def _steps(self, term: FieldTerm) -> list[str]:
         first, *rest = term.path.split(".")
         return [*(self._aliases.get(first.lower(), [first]) if rest else [first]), *rest]
 
-    def _follow(self, term: Term, steps: list[str]) -> tuple[tuple[Field, ...], SObject]:
+    def _follow(self, term: FieldTerm, steps: list[str]) -> tuple[tuple[Field, ...], SObject]:
         if len(steps) > MAX_PARENTS:
             raise malformed_query(
                 f"cannot query foreign key relationships more than {MAX_PARENTS} levels away"

@@ -28,14 +28,14 @@ _CHARACTER = re.compile(r"\\u[0-9a-fA-F]{4}|\\.|.", re.DOTALL)
 _T = TypeVar("_T")
 
 
-class Token(NamedTuple):
+class Lexeme(NamedTuple):
     kind: str
     text: str
     position: int
 
 
 @dataclass(frozen=True)
-class Term:
+class FieldTerm:
     """A field path, perhaps inside a function. The path of COUNT() is empty."""
 
     path: str
@@ -51,7 +51,7 @@ class Literal(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    term: Term
+    term: FieldTerm
     operator: str
     operand: "list[Literal] | Query"
 
@@ -66,17 +66,17 @@ Condition = Comparison | Logic
 
 
 class Ordering(NamedTuple):
-    term: Term
+    term: FieldTerm
     descending: bool
     nulls_last: bool
 
 
 @dataclass
 class Query:
-    select: "list[Term | Query]"
-    sources: list[Term]
+    select: "list[FieldTerm | Query]"
+    sources: list[FieldTerm]
     where: Condition | None = None
-    group: list[Term] = field(default_factory=list)
+    group: list[FieldTerm] = field(default_factory=list)
     having: Condition | None = None
     order: list[Ordering] = field(default_factory=list)
     limit: int | None = None
@@ -94,8 +94,8 @@ def parse(soql: str) -> Query:
 
 class _Parser:
     def __init__(self, soql: str) -> None:
-        self._tokens = [Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(soql)]
-        self._tokens += [Token("end", "<EOF>", len(soql))] * 2
+        self._tokens = [Lexeme(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(soql)]
+        self._tokens += [Lexeme("end", "<EOF>", len(soql))] * 2
         self._at = 0
         self._depth = 0
 
@@ -126,10 +126,10 @@ class _Parser:
         return malformed_query(f"unexpected token: {self._next.text}")
 
     @property
-    def _next(self) -> Token:
+    def _next(self) -> Lexeme:
         return self._tokens[self._at]
 
-    def _take(self, kind: str) -> Token:
+    def _take(self, kind: str) -> Lexeme:
         if self._next.kind != kind:
             raise self._unexpected()
         self._at += 1
@@ -163,7 +163,7 @@ class _Parser:
         self.expect(")")
         return result
 
-    def _name(self) -> Token:
+    def _name(self) -> Lexeme:
         # Order is both a keyword and an object.
         if _RESERVED.fullmatch(self._next.text.upper()) and not self._sees("ORDER"):
             raise self._unexpected()
@@ -176,22 +176,22 @@ class _Parser:
             return self._name().text
         return None
 
-    def _source(self) -> Term:
+    def _source(self) -> FieldTerm:
         name = self._name()
-        return Term(name.text, name.position, alias=self._alias())
+        return FieldTerm(name.text, name.position, alias=self._alias())
 
-    def _term(self) -> Term:
+    def _term(self) -> FieldTerm:
         name = self._name()
         if not self._sees("("):
-            return Term(name.text, name.position)
+            return FieldTerm(name.text, name.position)
         path = self._bracketed(lambda: "" if self._sees(")") else self._name().text)
-        return Term(path, name.position, name.text.upper())
+        return FieldTerm(path, name.position, name.text.upper())
 
-    def _selected(self) -> Term | Query:
+    def _selected(self) -> FieldTerm | Query:
         if self._sees("("):
             return self._bracketed(self.query)
         term = self._term()
-        return Term(term.path, term.position, term.function, self._alias())
+        return FieldTerm(term.path, term.position, term.function, self._alias())
 
     def _ordering(self) -> Ordering:
         term = self._term()

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.ids import make_id
 from cpod.sandbox.org.objects import OBJECTS
-from cpod.sandbox.org.records import Result
-from cpod.sandbox.org.store import Change, Store
+from cpod.sandbox.org.records import QueryResult
+from cpod.sandbox.org.store import Change, RowStore
 
 DEFAULT_TOKEN = "sandbox-token"  # noqa: S105
 DEFAULT_USERNAME = "admin@sandbox.example"
@@ -27,13 +27,13 @@ class User:
 class Org:
     def __init__(self, org_id: str) -> None:
         self.id = org_id
-        self.store = Store()
+        self.store = RowStore()
         # Held for each call: tests read and restore the org from outside the server's thread.
         self.lock = threading.RLock()
         self.api_calls = 0
         self._serials = itertools.count(1)
         self._users: dict[str, User] = {}
-        self._cursors: dict[str, tuple[User, Result]] = {}
+        self._cursors: dict[str, tuple[User, QueryResult]] = {}
         self.default_user = self.add_user(DEFAULT_USERNAME)
         self._logins = {DEFAULT_TOKEN: self.default_user}
         self.hide(())
@@ -69,17 +69,17 @@ class Org:
     def log_out(self, token: str) -> None:
         self._logins.pop(token, None)
 
-    def user_with(self, token: str) -> User | None:
+    def user_of_session(self, token: str) -> User | None:
         return self._logins.get(token)
 
-    def open_cursor(self, user: User, result: Result) -> str:
+    def open_cursor(self, user: User, result: QueryResult) -> str:
         if len(self._cursors) >= MAX_CURSORS:
             del self._cursors[next(iter(self._cursors))]
         cursor = self.new_id("01g")
         self._cursors[cursor] = (user, result)
         return cursor
 
-    def resume(self, user: User, locator: str) -> tuple[str, Result, int]:
+    def resume_cursor(self, user: User, locator: str) -> tuple[str, QueryResult, int]:
         """The cursor, result and offset that a locator such as `01g…-2000` stands for."""
         cursor, _, offset = locator.partition("-")
         owner, result = self._cursors.get(cursor, (None, None))

@@ -9,7 +9,7 @@ from typing import Any
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.schema import Field, Row, SObject
 
-Snapshot = dict[str, tuple[Row, ...]]
+OrgBackup = dict[str, tuple[Row, ...]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Change:
         return "DELETE" if self.new.get("IsDeleted") else "UNDELETE"
 
 
-class Store:
+class RowStore:
     def __init__(self) -> None:
         self.listeners: list[Callable[[Change], None]] = []
         # When each record was last deleted, by object. An entry outlasts both undeleting and purging.
@@ -106,12 +106,12 @@ class Store:
         while len(self._undo) > mark:
             self._replace(*self._undo.pop())
 
-    def snapshot(self) -> Snapshot:
+    def backup(self) -> OrgBackup:
         return {
             name: tuple(rows.values()) for name, rows in self._tables.items() if not name.startswith("User")
         }
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: OrgBackup) -> None:
         for name, rows in snapshot.items():
             for record_id in list(self._tables[name]):
                 self._replace(OBJECTS[name], record_id, None)
@@ -137,7 +137,7 @@ class Store:
 
 
 class Transaction:
-    def __init__(self, store: Store, mark: int) -> None:
+    def __init__(self, store: RowStore, mark: int) -> None:
         self._store = store
         self._mark = mark
 

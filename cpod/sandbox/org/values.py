@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 from typing import Any
 
-from cpod.sandbox.org.errors import ApiError, unreadable
+from cpod.sandbox.org.errors import ApiError, json_parser_error
 from cpod.sandbox.org.ids import full_id
 from cpod.sandbox.org.objects import parent_of
 from cpod.sandbox.org.schema import ID_TYPES, NUMBER_TYPES, TEXT_TYPES, Field
@@ -24,7 +24,7 @@ def timestamp(moment: datetime) -> str:
 
 def stored_value(field: Field, value: Any) -> Any:
     if isinstance(value, dict | list):
-        raise unreadable(f"Cannot deserialize instance of {field.type} from a JSON object or array")
+        raise json_parser_error(f"Cannot deserialize instance of {field.type} from a JSON object or array")
     if isinstance(value, str):
         value = value.strip(_BLANKS) or None
     if value is None:
@@ -37,7 +37,7 @@ def stored_value(field: Field, value: Any) -> Any:
     try:
         return _typed(field, text)
     except (ValueError, KeyError, ArithmeticError):
-        raise unreadable(
+        raise json_parser_error(
             f"Cannot deserialize instance of {field.type} from VALUE_STRING value {text}"
         ) from None
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from cpod.sandbox.org.errors import ApiError, SeveralMatches, not_found, unreadable
+from cpod.sandbox.org.errors import ApiError, SeveralMatches, json_parser_error, not_found
 from cpod.sandbox.org.objects import CHILDREN, OBJECTS, parent_of
 from cpod.sandbox.org.schema import Field, Row, SObject
 from cpod.sandbox.org.state import Org, User
@@ -22,7 +22,7 @@ def key_field(sobject: SObject, name: str) -> Field:
     return field
 
 
-def match(org: Org, sobject: SObject, field: Field, value: Any) -> Row | None:
+def find_by_key(org: Org, sobject: SObject, field: Field, value: Any) -> Row | None:
     """The one live record with this key, if there is one."""
     key = stored_value(field, value)
     if key is None:
@@ -70,7 +70,7 @@ class Writer:
                 if key
                 else (self.create(sobject, values), True)
             )
-        if row := match(self._org, sobject, field, key):
+        if row := find_by_key(self._org, sobject, field, key):
             return self.update(sobject, row["Id"], values), False
         return self.create(sobject, {**values, field.name: key}), True
 
@@ -103,7 +103,7 @@ class Writer:
         self._store.purge(sobject, row["Id"])
         return str(row["Id"])
 
-    def absorb(self, sobject: SObject, master_id: str, record_id: str) -> None:
+    def merge(self, sobject: SObject, master_id: str, record_id: str) -> None:
         """Merge a record into another, which takes over its children."""
         if record_id == master_id:
             raise ApiError("INVALID_ID_FIELD", "A record cannot be merged into itself", [])
@@ -155,7 +155,7 @@ class Writer:
                 message = f"Unable to create/update fields: {field.name}. Please check the security settings."
                 raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", message, [field.name])
             if field.name in changes:
-                raise unreadable(f"Duplicate field: {field.name}")
+                raise json_parser_error(f"Duplicate field: {field.name}")
             if sobject.field(name) is None:
                 value = self._linked_id(field, value)
             stored = changes[field.name] = stored_value(field, value)
@@ -177,7 +177,7 @@ class Writer:
         if field is None or not field.id_lookup:
             message = f"Field name provided, {name} is not an External ID or indexed field for {parent.name}"
             raise ApiError("INVALID_FIELD", message, [])
-        if row := match(self._org, parent, field, value):
+        if row := find_by_key(self._org, parent, field, value):
             return row["Id"]
         message = f"Foreign key external ID: {value} not found for field {field.name} in entity {parent.name}"
         raise ApiError("INVALID_FIELD", message, [])

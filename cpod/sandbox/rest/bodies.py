@@ -6,7 +6,7 @@ from typing import Any
 
 import orjson
 
-from cpod.sandbox.org.errors import ApiError, unreadable
+from cpod.sandbox.org.errors import ApiError, json_parser_error
 from cpod.sandbox.rest import xmlshapes
 from cpod.sandbox.rest.calls import json_object
 
@@ -47,10 +47,10 @@ def _json(raw: bytes) -> Any:
     try:
         body = orjson.loads(raw)
     except orjson.JSONDecodeError as error:
-        raise unreadable(f"{error.msg} at [line:{error.lineno}, column:{error.colno}]") from None
+        raise json_parser_error(f"{error.msg} at [line:{error.lineno}, column:{error.colno}]") from None
     level = [body]
     for _ in range(MAX_JSON_DEPTH):
         containers = (v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list))
         if not (level := [inner for container in containers for inner in container]):
             return body
-    raise unreadable(f"JSON may be nested at most {MAX_JSON_DEPTH} deep")
+    raise json_parser_error(f"JSON may be nested at most {MAX_JSON_DEPTH} deep")

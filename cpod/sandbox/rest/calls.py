@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
-from cpod.sandbox.org.errors import ApiError, not_found, unreadable
+from cpod.sandbox.org.errors import ApiError, json_parser_error, not_found
 from cpod.sandbox.org.objects import find_object
 from cpod.sandbox.org.schema import SObject
 from cpod.sandbox.org.state import Org, User
@@ -22,7 +22,7 @@ class Reply:
     headers: Mapping[str, str] = field(default_factory=dict)
 
 
-def failure(error: ApiError) -> Reply:
+def error_reply(error: ApiError) -> Reply:
     fields = {} if error.fields is None else {"fields": error.fields}
     return Reply(error.status, [{"message": error.message, "errorCode": error.code, **fields}])
 
@@ -49,7 +49,7 @@ class Call:
     def url_of(self, object_name: str, record_id: str) -> str:
         return f"{self.base}/sobjects/{object_name}/{record_id}"
 
-    def part(self, method: str, url: str, body: Any) -> Reply:
+    def run_subrequest(self, method: str, url: str, body: Any) -> Reply:
         """Make one of the calls inside a composite request."""
         return self.router.dispatch(replace(self, body=body, nested=True), method.upper(), url)
 
@@ -75,7 +75,7 @@ class Router:
             handler, arguments = self._find("GET" if method == "HEAD" else method, segments)
             return handler(replace(call, params=params, version=version), *arguments)
         except ApiError as error:
-            return failure(error)
+            return error_reply(error)
 
     def _find(self, method: str, segments: list[str]) -> tuple[Callable[..., Reply], list[str]]:
         for pattern, handlers in self._paths.items():
@@ -106,15 +106,15 @@ def sobject_in_url(name: str) -> SObject:
 
 def json_object(value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise unreadable("Expected a JSON object")
+        raise json_parser_error("Expected a JSON object")
     return value
 
 
-def member(body: Any, name: str, kind: type, default: Any = None) -> Any:
+def json_member(body: Any, name: str, kind: type, default: Any = None) -> Any:
     """A member of a JSON object. It is required unless it has a default."""
     value = json_object(body).get(name, default)
     if not isinstance(value, kind):
-        raise unreadable(f"Missing or mistyped field: {name}")
+        raise json_parser_error(f"Missing or mistyped field: {name}")
     return value
 
 

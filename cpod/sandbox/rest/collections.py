@@ -10,8 +10,8 @@ from cpod.sandbox.org.records import named_fields, retrieve
 from cpod.sandbox.org.schema import SObject
 from cpod.sandbox.org.values import checked_id
 from cpod.sandbox.org.writes import key_field
-from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, member, sobject_in_url
-from cpod.sandbox.rest.shapes import record_json, save_errors, saved, take, values_of
+from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, json_member, sobject_in_url
+from cpod.sandbox.rest.shapes import pop_field, record_json, save_errors, save_result, values_of
 
 MAX_WRITES = 200
 MAX_READS = 2_000
@@ -22,11 +22,11 @@ ROLLED_BACK = ApiError(
 # These spoil the whole request, as Salesforce meets them while it reads the body.
 _FATAL = ("JSON_PARSER_ERROR", "INVALID_FIELD")
 
-Typed = tuple[SObject, dict[str, Any]]
+TypedRecord = tuple[SObject, dict[str, Any]]
 
 
-def typed_record(record: Any) -> Typed:
-    name = member(member(record, "attributes", dict), "type", str)
+def typed_record(record: Any) -> TypedRecord:
+    name = json_member(json_member(record, "attributes", dict), "type", str)
     sobject = find_object(name)
     if sobject is None:
         raise ApiError("INVALID_TYPE", f"sObject type '{name}' is not supported.")
@@ -34,20 +34,20 @@ def typed_record(record: Any) -> Typed:
 
 
 def create(call: Call) -> Reply:
-    def save(record: Typed) -> dict[str, Any]:
-        if take(record[1], "Id"):
+    def save(record: TypedRecord) -> dict[str, Any]:
+        if pop_field(record[1], "Id"):
             raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", "cannot specify Id in an insert call", ["Id"])
-        return saved(call.writer.create(*record))
+        return save_result(call.writer.create(*record))
 
     return _save_each(call, _records(call), save, _all_or_none(call))
 
 
 def update(call: Call) -> Reply:
-    def save(record: Typed) -> dict[str, Any]:
+    def save(record: TypedRecord) -> dict[str, Any]:
         sobject, values = record
-        if not (record_id := take(values, "Id")):
+        if not (record_id := pop_field(values, "Id")):
             raise ApiError("MISSING_ARGUMENT", "Id not specified in an update call", [])
-        return saved(call.writer.update(sobject, str(record_id), values))
+        return save_result(call.writer.update(sobject, str(record_id), values))
 
     return _save_each(call, _records(call), save, _all_or_none(call))
 
@@ -57,7 +57,7 @@ def upsert(call: Call, name: str, field_name: str) -> Reply:
     field = key_field(sobject, field_name)
     if any(other is not sobject for other, _ in records):
         raise ApiError("INVALID_TYPE", f"Every record must be of type {sobject.name}")
-    keyed = [(take(values, field.name), values) for _, values in records]
+    keyed = [(pop_field(values, field.name), values) for _, values in records]
     uses = Counter(field.key(str(key).strip()) for key, _ in keyed)
 
     def save(record: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def upsert(call: Call, name: str, field_name: str) -> Reply:
         if key and uses[field.key(str(key).strip())] > 1:
             raise ApiError("DUPLICATE_VALUE", f"Duplicate external id specified: {key}", [field.name])
         record_id, created = call.writer.upsert(sobject, field, key, values)
-        return saved(record_id) | {"created": created}
+        return save_result(record_id) | {"created": created}
 
     reply = _save_each(call, keyed, save, _all_or_none(call))
     return Reply(reply.status, [result | {"created": result.get("created", False)} for result in reply.body])
@@ -76,7 +76,7 @@ def delete(call: Call) -> Reply:
         sobject = object_of(checked_id(record_id, ""))
         if sobject is None:
             raise ApiError("MALFORMED_ID", f"malformed id {record_id}", [])
-        return saved(call.writer.delete(sobject, record_id))
+        return save_result(call.writer.delete(sobject, record_id))
 
     all_or_none = call.params.get("allOrNone", "").lower() == "true"
     return _save_each(call, _listed(call, "ids"), remove, all_or_none)
@@ -87,7 +87,7 @@ def retrieve_by_url(call: Call, name: str) -> Reply:
 
 
 def retrieve_by_body(call: Call, name: str) -> Reply:
-    return _retrieve(call, name, member(call.body, "ids", list), member(call.body, "fields", list))
+    return _retrieve(call, name, json_member(call.body, "ids", list), json_member(call.body, "fields", list))
 
 
 def _retrieve(call: Call, name: str, ids: list[Any], names: list[Any]) -> Reply:
@@ -104,12 +104,12 @@ def _listed(call: Call, name: str) -> list[str]:
     return call.params[name].split(",")
 
 
-def _records(call: Call) -> list[Typed]:
-    return [typed_record(record) for record in member(call.body, "records", list)]
+def _records(call: Call) -> list[TypedRecord]:
+    return [typed_record(record) for record in json_member(call.body, "records", list)]
 
 
 def _all_or_none(call: Call) -> bool:
-    return bool(member(call.body, "allOrNone", bool, False))
+    return bool(json_member(call.body, "allOrNone", bool, False))
 
 
 def _failed(error: ApiError) -> dict[str, Any]:

@@ -4,8 +4,8 @@ import re
 from typing import Any
 from urllib.parse import quote
 
-from cpod.sandbox.org.errors import ApiError, unreadable
-from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, failure, member
+from cpod.sandbox.org.errors import ApiError, json_parser_error
+from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, error_reply, json_member
 
 MAX_PARTS = 25
 MAX_QUERIES_AND_COLLECTIONS = 5
@@ -26,13 +26,13 @@ def composite(call: Call) -> Reply:
     at_most(
         MAX_QUERIES_AND_COLLECTIONS, [p for p in parts if _COSTLY.match(p["url"])], "queries or collections"
     )
-    return Reply(200, _run(call, parts, member(call.body, "allOrNone", bool, False)))
+    return Reply(200, _run(call, parts, json_member(call.body, "allOrNone", bool, False)))
 
 
 def graph(call: Call) -> Reply:
     graphs = [
-        (member(each, "graphId", str), _parts(call, each))
-        for each in at_most(MAX_GRAPHS, member(call.body, "graphs", list), "graphs")
+        (json_member(each, "graphId", str), _parts(call, each))
+        for each in at_most(MAX_GRAPHS, json_member(call.body, "graphs", list), "graphs")
     ]
     at_most(MAX_NODES, [part for _, parts in graphs for part in parts], "nodes")
     results = []
@@ -46,14 +46,18 @@ def graph(call: Call) -> Reply:
 def batch(call: Call) -> Reply:
     _refuse_nesting(call)
     parts = [
-        (member(part, "method", str), member(part, "url", str).lstrip("/"), part.get("richInput"))
-        for part in at_most(MAX_PARTS, member(call.body, "batchRequests", list), "subrequests")
+        (json_member(part, "method", str), json_member(part, "url", str).lstrip("/"), part.get("richInput"))
+        for part in at_most(MAX_PARTS, json_member(call.body, "batchRequests", list), "subrequests")
     ]
-    halt_on_error = member(call.body, "haltOnError", bool, False)
+    halt_on_error = json_member(call.body, "haltOnError", bool, False)
     results, failed = [], False
     for method, url, body in parts:
         target = "/services/data/" + url.removeprefix("services/data/")
-        reply = failure(_BATCH_HALTED) if failed and halt_on_error else call.part(method, target, body)
+        reply = (
+            error_reply(_BATCH_HALTED)
+            if failed and halt_on_error
+            else call.run_subrequest(method, target, body)
+        )
         failed |= reply.status >= 400
         results.append({"statusCode": reply.status, "result": reply.body})
     return Reply(200, {"hasErrors": failed, "results": results})
@@ -66,12 +70,12 @@ def _refuse_nesting(call: Call) -> None:
 
 def _parts(call: Call, body: Any) -> list[Any]:
     _refuse_nesting(call)
-    parts: list[Any] = member(body, "compositeRequest", list)
+    parts: list[Any] = json_member(body, "compositeRequest", list)
     seen = set()
     for part in parts:
-        *_, name = [member(part, key, str) for key in ("method", "url", "referenceId")]
+        *_, name = [json_member(part, key, str) for key in ("method", "url", "referenceId")]
         if name in seen or not re.fullmatch(r"[A-Za-z0-9][\w-]*", name):
-            raise unreadable(f"Invalid or duplicate referenceId: {name}")
+            raise json_parser_error(f"Invalid or duplicate referenceId: {name}")
         seen.add(name)
     return parts
 
@@ -83,7 +87,7 @@ def _run(call: Call, parts: list[Any], all_or_none: bool) -> dict[str, Any]:
             reply = replies[part["referenceId"]] = _run_part(call, part, replies)
             if all_or_none and _failed(reply):
                 transaction.roll_back()
-                replies = {p["referenceId"]: reply if p is part else failure(_HALTED) for p in parts}
+                replies = {p["referenceId"]: reply if p is part else error_reply(_HALTED) for p in parts}
                 break
     return {
         "compositeResponse": [
@@ -102,9 +106,9 @@ def _failed(reply: Reply) -> bool:
 def _run_part(call: Call, part: dict[str, Any], earlier: dict[str, Reply]) -> Reply:
     try:
         url = _REFERENCE.sub(lambda found: quote(_text(_resolve(found[1], earlier))), part["url"])
-        return call.part(part["method"], url, _expand(part.get("body"), earlier))
+        return call.run_subrequest(part["method"], url, _expand(part.get("body"), earlier))
     except ApiError as error:
-        return failure(error)
+        return error_reply(error)
 
 
 def _expand(value: Any, earlier: dict[str, Reply]) -> Any:

@@ -2,12 +2,12 @@
 
 from aiohttp import web
 
-from cpod.sandbox.oauth import caller
+from cpod.sandbox.oauth import authenticated_user
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.state import DAILY_API_LIMIT, Org
 from cpod.sandbox.rest import collections, composite, describe, queries, replication, rows, tree, xmlshapes
 from cpod.sandbox.rest.bodies import read_body
-from cpod.sandbox.rest.calls import Call, Reply, Router, failure
+from cpod.sandbox.rest.calls import Call, Reply, Router, error_reply
 from cpod.sandbox.rest.shapes import dumps
 
 _ROUTER = Router(
@@ -29,10 +29,10 @@ def register(app: web.Application, org: Org) -> None:
     async def handle(request: web.Request) -> web.Response:
         if request.path.lower().rstrip("/") == "/services/data":
             return _response(request, Reply(200, describe.versions()))
-        user = caller(org, request)
+        user = authenticated_user(org, request)
         if user is None:
             return _response(
-                request, failure(ApiError("INVALID_SESSION_ID", "Session expired or invalid", status=401))
+                request, error_reply(ApiError("INVALID_SESSION_ID", "Session expired or invalid", status=401))
             )
         method = request.method
         if method == "POST":
@@ -46,7 +46,7 @@ def register(app: web.Application, org: Org) -> None:
                 read_body(request.headers.get("Content-Type", ""), await request.read()),
             )
         except ApiError as error:
-            return _response(request, failure(error))
+            return _response(request, error_reply(error))
         with org.lock:
             org.api_calls += 1
             response = _response(request, _ROUTER.dispatch(call, method, request.raw_path))

@@ -6,7 +6,7 @@ from functools import partial
 
 from cpod.sandbox.org.errors import malformed_query
 from cpod.sandbox.org.query import run_query
-from cpod.sandbox.org.records import MAX_PAGE, Result
+from cpod.sandbox.org.records import MAX_PAGE, QueryResult
 from cpod.sandbox.rest.calls import Call, Reply, Route
 from cpod.sandbox.rest.shapes import record_json
 
@@ -20,11 +20,11 @@ def first_page(call: Call, *, deleted: bool) -> Reply:
 
 
 def next_page(call: Call, locator: str) -> Reply:
-    cursor, result, offset = call.org.resume(call.user, locator)
+    cursor, result, offset = call.org.resume_cursor(call.user, locator)
     return _page(call, cursor, result, offset)
 
 
-def _page(call: Call, cursor: str | None, result: Result, offset: int) -> Reply:
+def _page(call: Call, cursor: str | None, result: QueryResult, offset: int) -> Reply:
     size = result.page_size
     if asked := re.search(r"batchSize\s*=\s*([0-9]{1,9})", call.headers.get("Sforce-Query-Options", "")):
         size = min(max(int(asked[1]), MIN_PAGE), MAX_PAGE)

@@ -10,19 +10,19 @@ from cpod.sandbox.org.ids import full_id
 from cpod.sandbox.org.objects import find_children, parent_of
 from cpod.sandbox.org.records import named_fields, retrieve
 from cpod.sandbox.org.schema import Field, Row, SObject
-from cpod.sandbox.org.writes import key_field, match
+from cpod.sandbox.org.writes import find_by_key, key_field
 from cpod.sandbox.rest.calls import Call, Reply, Route, sobject_in_url
-from cpod.sandbox.rest.shapes import record_json, saved, take, values_of
+from cpod.sandbox.rest.shapes import pop_field, record_json, save_result, values_of
 
 FIRST_VERSION_WITH_UPSERT_RESULT = 46
 
 
 def create(call: Call, name: str) -> Reply:
     sobject, values = sobject_in_url(name), values_of(call.body)
-    if take(values, "Id"):
+    if pop_field(values, "Id"):
         raise ApiError("INVALID_FIELD", "The Id field should not be specified in the sobject data.")
     record_id = call.writer.create(sobject, values)
-    return Reply(201, saved(record_id), {"Location": call.url_of(sobject.name, record_id)})
+    return Reply(201, save_result(record_id), {"Location": call.url_of(sobject.name, record_id)})
 
 
 def create_by_id(call: Call, name: str) -> Reply:
@@ -53,13 +53,13 @@ def delete(call: Call, name: str, record_id: str) -> Reply:
 def _values_without(call: Call, *keys: str) -> dict[str, Any]:
     values = values_of(call.body)
     for key in keys:
-        if take(values, key) is not None:
+        if pop_field(values, key) is not None:
             raise ApiError("INVALID_FIELD", f"The {key} field should not be specified in the sobject data.")
     return values
 
 
 def _matched_id(call: Call, sobject: SObject, field: Field, key: str) -> str:
-    if row := match(call.org, sobject, field, key):
+    if row := find_by_key(call.org, sobject, field, key):
         return str(row["Id"])
     raise not_found()
 
@@ -80,7 +80,7 @@ def _upsert(call: Call, sobject: SObject, field: Field, key: str) -> Reply:
     if not created and call.version < FIRST_VERSION_WITH_UPSERT_RESULT:
         return Reply(204)
     location = {"Location": call.url_of(sobject.name, record_id)}
-    return Reply(201 if created else 200, saved(record_id) | {"created": created}, location)
+    return Reply(201 if created else 200, save_result(record_id) | {"created": created}, location)
 
 
 def _get_related(call: Call, sobject: SObject, row: Row, name: str) -> Reply:

@@ -45,13 +45,13 @@ def values_of(record: Any) -> dict[str, Any]:
     return {name: value for name, value in json_object(record).items() if name != "attributes"}
 
 
-def take(values: dict[str, Any], name: str) -> Any:
+def pop_field(values: dict[str, Any], name: str) -> Any:
     """Remove a field, however it is spelled, and return its value."""
     taken = [values.pop(key) for key in list(values) if key.lower() == name.lower()]
     return taken[-1] if taken else None
 
 
-def saved(record_id: str) -> dict[str, Any]:
+def save_result(record_id: str) -> dict[str, Any]:
     return {"id": record_id, "success": True, "errors": []}
 
 

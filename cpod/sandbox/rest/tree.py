@@ -7,7 +7,7 @@ from typing import Any
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.objects import find_children
 from cpod.sandbox.org.schema import SObject
-from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, member, sobject_in_url
+from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, json_member, sobject_in_url
 from cpod.sandbox.rest.collections import typed_record
 from cpod.sandbox.rest.shapes import save_errors
 
@@ -48,11 +48,11 @@ def create(call: Call, name: str) -> Reply:
 def _flatten(expected: SObject, body: Any, level: int, link: dict[str, str]) -> Iterator[_Node]:
     if level > MAX_LEVELS:
         raise ApiError("LIMIT_EXCEEDED", f"A tree may be at most {MAX_LEVELS} levels deep")
-    for record in member(body, "records", list):
+    for record in json_member(body, "records", list):
         sobject, values = typed_record(record)
         if sobject is not expected:
             raise ApiError("INVALID_TYPE", f"Expected a record of type {expected.name}")
-        reference = member(record["attributes"], "referenceId", str)
+        reference = json_member(record["attributes"], "referenceId", str)
         for name in list(values):
             if children := find_children(sobject, name):
                 child, lookup = children

@@ -53,7 +53,7 @@ def _answer(org: Org, request: web.Request, envelope: Element) -> tuple[str, Any
         for header in section
         for member in header
     }
-    user = org.user_with(headers.get("SessionHeader.sessionId", ""))
+    user = org.user_of_session(headers.get("SessionHeader.sessionId", ""))
     if user is None:
         raise ApiError("INVALID_SESSION_ID", "Invalid Session ID found in SessionHeader: Illegal Session")
     if name not in _OPERATIONS:

@@ -9,7 +9,7 @@ from typing import Any
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.query import run_query
-from cpod.sandbox.org.records import MAX_PAGE, Result, named_fields, retrieve
+from cpod.sandbox.org.records import MAX_PAGE, QueryResult, named_fields, retrieve
 from cpod.sandbox.org.schema import Row
 from cpod.sandbox.org.state import Org, User
 from cpod.sandbox.org.values import checked_id, timestamp
@@ -29,10 +29,10 @@ def query(call: SoapCall, *, deleted: bool) -> dict[str, Any]:
 
 
 def query_more(call: SoapCall) -> dict[str, Any]:
-    return _page(call, *call.org.resume(call.user, call.text("queryLocator")))
+    return _page(call, *call.org.resume_cursor(call.user, call.text("queryLocator")))
 
 
-def _page(call: SoapCall, cursor: str | None, result: Result, offset: int) -> dict[str, Any]:
+def _page(call: SoapCall, cursor: str | None, result: QueryResult, offset: int) -> dict[str, Any]:
     end, locator = offset + result.page_size, None
     if end < len(result.rows):
         locator = f"{cursor or call.org.open_cursor(call.user, result)}-{end}"

@@ -10,16 +10,16 @@ from cpod.sandbox.org.objects import object_of
 from cpod.sandbox.org.schema import SObject
 from cpod.sandbox.org.values import checked_id
 from cpod.sandbox.org.writes import Writer, key_field
-from cpod.sandbox.rest.collections import MAX_WRITES, ROLLED_BACK, Typed
-from cpod.sandbox.rest.shapes import take
+from cpod.sandbox.rest.collections import MAX_WRITES, ROLLED_BACK, TypedRecord
+from cpod.sandbox.rest.shapes import pop_field
 from cpod.sandbox.soap.calls import SoapCall, named, texts
 
 Saved = dict[str, Any]
 
 
 def create(call: SoapCall) -> list[Saved]:
-    def save(writer: Writer, record: Typed) -> Saved:
-        if take(record[1], "Id"):
+    def save(writer: Writer, record: TypedRecord) -> Saved:
+        if pop_field(record[1], "Id"):
             raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", "cannot specify Id in an insert call", ["Id"])
         return {"id": writer.create(*record)}
 
@@ -32,7 +32,7 @@ def update(call: SoapCall) -> list[Saved]:
 
 def upsert(call: SoapCall) -> list[Saved]:
     name = call.text("externalIDFieldName")
-    keyed = [(take(values, name), sobject, values) for sobject, values in _records(call)]
+    keyed = [(pop_field(values, name), sobject, values) for sobject, values in _records(call)]
     uses = Counter(str(key).strip().lower() for key, _, _ in keyed)
 
     def save(writer: Writer, item: tuple[Any, SObject, dict[str, Any]]) -> Saved:
@@ -52,9 +52,9 @@ def merge(call: SoapCall) -> list[Saved]:
         if len(masters) != 1:
             raise ApiError("MISSING_ARGUMENT", "A merge needs one masterRecord", [])
         merged = [checked_id(each, masters[0][0].prefix) for each in texts(request, "recordToMergeIds")]
-        master_id = checked_id(str(take(dict(masters[0][1]), "Id")), masters[0][0].prefix)
+        master_id = checked_id(str(pop_field(dict(masters[0][1]), "Id")), masters[0][0].prefix)
         for record_id in merged:
-            writer.absorb(masters[0][0], master_id, record_id)
+            writer.merge(masters[0][0], master_id, record_id)
         return _update(writer, masters[0]) | {"mergedRecordIds": merged}
 
     return _each(call, list(call.operation), save)
@@ -70,14 +70,14 @@ def _by_id(action: Callable[[Writer, SObject, str], str]) -> Callable[[SoapCall]
     return lambda call: _each(call, texts(call.operation, "ids"), save)
 
 
-def _update(writer: Writer, record: Typed) -> Saved:
+def _update(writer: Writer, record: TypedRecord) -> Saved:
     sobject, values = record
-    if not (record_id := take(values, "Id")):
+    if not (record_id := pop_field(values, "Id")):
         raise ApiError("MISSING_ARGUMENT", "Id not specified in an update call", [])
     return {"id": writer.update(sobject, str(record_id), values)}
 
 
-def _records(call: SoapCall) -> list[Typed]:
+def _records(call: SoapCall) -> list[TypedRecord]:
     return [call.read_record(element) for element in named(call.operation, "sObjects")]
 
 

@@ -92,6 +92,6 @@ def chain_problem(chain: Sequence[Roster], deployment_key: str) -> str | None:
     return None
 
 
-def agree(one: Sequence[Roster], other: Sequence[Roster]) -> bool:
+def chains_agree(one: Sequence[Roster], other: Sequence[Roster]) -> bool:
     """Whether one chain is the beginning of the other."""
     return all(ours.digest() == theirs.digest() for ours, theirs in zip(one, other, strict=False))

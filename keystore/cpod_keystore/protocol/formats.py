@@ -91,7 +91,7 @@ class Order(Approvable):
         return self.policy_id == manifest.policy_id and manifest.digest() in self.manifests
 
 
-class Term(Approvable):
+class DestructionSchedule(Approvable):
     """When a policy's keys end. Signed by the deployment. The highest `sequence` is the one in force."""
 
     type: Literal["cpod/term/v1"] = "cpod/term/v1"
@@ -113,7 +113,7 @@ class Term(Approvable):
     def covers(self, manifest: Manifest) -> bool:
         return self.policy_id == manifest.policy_id and self.destroy_at is not None
 
-    def hastens(self, held: "Term | None") -> bool:
+    def hastens(self, held: "DestructionSchedule | None") -> bool:
         """Whether it sets a date of destruction where there was none, or an earlier one."""
         before = held.destroy_at if held else None
         return self.destroy_at is not None and (before is None or self.destroy_at < before)
@@ -143,7 +143,7 @@ class Receipt(_AboutFragment):
 
     type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
-    order: Annotated[Order | Term, Field(discriminator="type")]
+    order: Annotated[Order | DestructionSchedule, Field(discriminator="type")]
     roster: Hex32 | None = None  # The digest of the roster by which the store found `order` approved.
     medium: MediumName = "file"
     method: Method

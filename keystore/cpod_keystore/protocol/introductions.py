@@ -11,7 +11,7 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import AfterValidator
 
 from cpod_keystore.protocol.formats import StoreId, StoreIdentity
-from cpod_keystore.protocol.statements import Document, Hex32, Malformed, Statement
+from cpod_keystore.protocol.statements import Document, Hex32, MalformedDocument, Statement
 from cpod_keystore.protocol.store import StoreError
 from cpod_keystore.protocol.tls import Certificate
 
@@ -55,7 +55,7 @@ class Invitation(Document):
     certificate: Certificate
 
 
-class Card(Statement):
+class StoreCard(Statement):
     """From the custodian: who the store is and where. Signed with the key that will sign its receipts."""
 
     type: Literal["cpod/store-card/v1"] = "cpod/store-card/v1"
@@ -70,18 +70,18 @@ def fingerprint(document: Document) -> str:
     return "-".join(digits[start : start + 4] for start in range(0, len(digits), 4))
 
 
-def read(kind: type[D], file: Path) -> D:
+def read_introduction(kind: type[D], file: Path) -> D:
     with file.open("rb") as stream:
         content = stream.read(MAX_FILE_BYTES + 1)
     try:
         if len(content) > MAX_FILE_BYTES:
-            raise Malformed(f"it is larger than {MAX_FILE_BYTES // 1024} KiB")
+            raise MalformedDocument(f"it is larger than {MAX_FILE_BYTES // 1024} KiB")
         return kind.from_json(content)
-    except Malformed as error:
+    except MalformedDocument as error:
         raise StoreError(f"{file} is not a valid {kind.__name__.lower()} ({error})") from None
 
 
-def confirm(document: Document, told: str) -> None:
+def check_fingerprint(document: Document, told: str) -> None:
     """The error leaves out the file's own fingerprint, so that nobody is tempted to paste that in."""
     if re.sub(r"[\s:-]", "", told.lower()) != fingerprint(document).replace("-", ""):
         raise StoreError(

@@ -9,10 +9,10 @@ def leaf_hash(entry: bytes) -> bytes:
 
 
 def root_of(leaf_hashes: Iterable[bytes]) -> bytes:
-    return Tree(leaf_hashes).root
+    return MerkleTree(leaf_hashes).root
 
 
-class Tree:
+class MerkleTree:
     def __init__(self, leaf_hashes: Iterable[bytes]) -> None:
         # Pairing from the left and carrying an odd node up gives the tree that the RFC defines recursively.
         level = list(leaf_hashes)

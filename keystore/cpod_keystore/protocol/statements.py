@@ -20,7 +20,7 @@ Label = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=1024)]
 Time = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}Z$")]
 
 
-class Malformed(ValueError):
+class MalformedDocument(ValueError):
     """The text is not a document of the expected type. The message quotes none of its values."""
 
 
@@ -34,15 +34,15 @@ class Document(BaseModel):
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         if len(text) > cls.MAX_BYTES:
-            raise Malformed(f"it is larger than {cls.MAX_BYTES // 2**20} MiB")
+            raise MalformedDocument(f"it is larger than {cls.MAX_BYTES // 2**20} MiB")
         try:
             document = cls.model_validate_json(text)
         except ValidationError as error:
             problem = error.errors()[0]
             where = ".".join(map(str, problem["loc"]))[:200]
-            raise Malformed(f"{problem['msg']} at {where!a}" if where else problem["msg"]) from None
+            raise MalformedDocument(f"{problem['msg']} at {where!a}" if where else problem["msg"]) from None
         if json.loads(text, object_pairs_hook=_without_duplicates) != document.to_dict():
-            raise Malformed("a key is missing")
+            raise MalformedDocument("a key is missing")
         return document
 
     @classmethod
@@ -100,5 +100,5 @@ def seconds_of(moment: str) -> int:
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> Json:
     members = dict(pairs)
     if len(members) != len(pairs):
-        raise Malformed("a key is repeated")
+        raise MalformedDocument("a key is repeated")
     return members

@@ -17,10 +17,10 @@ class StoreError(Exception):
     """The store cannot or will not do this. It never means that a fragment was destroyed."""
 
 
-class Holding(StrEnum):
+class FragmentState(StrEnum):
     """What a store has of one key."""
 
-    HELD = "held"
+    PRESENT = "held"
     DESTROYING = "destroying"  # An order has arrived, and no receipt has been signed.
     DESTROYED = "destroyed"
     MISSING = "missing"

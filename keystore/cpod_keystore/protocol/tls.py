@@ -61,7 +61,7 @@ def certificate_in(file: Path) -> str:
     return certificate.public_bytes(serialization.Encoding.DER).hex()
 
 
-def context(identity: Path, pinned: Iterable[str], *, server: bool) -> ssl.SSLContext:
+def pinned_context(identity: Path, pinned: Iterable[str], *, server: bool) -> ssl.SSLContext:
     """After the handshake, callers also compare `peer` with their pins."""
     made = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     made.minimum_version = ssl.TLSVersion.TLSv1_3
@@ -75,5 +75,5 @@ def context(identity: Path, pinned: Iterable[str], *, server: bool) -> ssl.SSLCo
     return made
 
 
-def peer(connection: ssl.SSLSocket) -> str:
+def peer_certificate(connection: ssl.SSLSocket) -> str:
     return (connection.getpeercert(binary_form=True) or b"").hex()

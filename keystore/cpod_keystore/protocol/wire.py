@@ -31,7 +31,7 @@ _CHUNK_BYTES = 64 * 1024
 _TOO_LARGE = f"a message has at most {MAX_MESSAGE_BYTES // 2**20} MiB"
 
 
-def request(method: str, *values: object, **named: object) -> Json:
+def build_request(method: str, *values: object, **named: object) -> Json:
     bound = inspect.signature(METHODS[method]).bind(None, *values, **named)
     del bound.arguments["self"]
     return {"type": _CALL, "method": method, "arguments": bound.arguments}

@@ -9,7 +9,7 @@ from cpod.admin.policies.apply import apply_policies
 from cpod.catalog.policies import get_policy
 from cpod.policy import PolicyFiles
 from cpod.state import lifecycle
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from tests.support.custody import Vault
 from tests.support.operators import Team
@@ -30,26 +30,26 @@ class Governed(Vault):
             return get_policy(db, name)
 
     def held(self, key=None):
-        return list(self.custody.survey(key or self.key).values()).count("held")
+        return list(self.custody.fragment_states(key or self.key).values()).count("held")
 
     def change(self, decide):
         return transitions.change(self.catalog, self.custody, ["billing"], decide)[0]
 
     def schedule(self, wait=None):
-        return self.change(lambda life, now: lifecycle.schedule(life, now, wait)).waiting
+        return self.change(lambda life, now: lifecycle.schedule_revocation(life, now, wait)).waiting
 
     def apply(self, extra="", name="billing", objects="{Billing__c: {fields: [SSN__c]}}"):
         text = f"policy: {name}\ncustomer: acme\n{extra}\nobjects: {objects}"
         return apply_policies(self.home, PolicyFiles({"file": text}))
 
     def waiting(self):
-        return approving.list_pending(self.home)
+        return approving.list_pending_requests(self.home)
 
     def sign(self, pending, *names):
         request = pending.request
         for name in names:
             request = request.approved_by(name, self.team[name].signing_key)
-        return approving.add(self.home, request.subject, request.statement.approvals)
+        return approving.add_approvals(self.home, request.subject, request.statement.approvals)
 
     def approve(self):
         (pending,) = self.waiting()
@@ -63,6 +63,6 @@ def vault(tmp_path, monkeypatch):
         return FolderStore(folder, clock=lambda: time.time() + made.days_ahead * 86400)
 
     with closing(Governed(tmp_path / "home")) as made:
-        monkeypatch.setattr(Deployment, "connect", connect)
+        monkeypatch.setattr(DeploymentIdentity, "connect", connect)
         made.start()
         yield made

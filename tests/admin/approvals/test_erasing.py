@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from cpod.admin import approve as approving
-from cpod.admin.approvals.request import describe
+from cpod.admin.approvals.request import describe_request
 from cpod.admin.backup import archive, restore
 from cpod.admin.erasure import erase as erasure
 from tests.support.erasure import World, quick_keys, record
@@ -25,39 +25,39 @@ def world(tmp_path):
 
 def approve(world, pending):
     signed = [world.team.approval(name, pending.request.statement) for name in ("ann", "bob")]
-    return approving.carry_out(world.home, approving.add(world.home, pending.request.id, signed))
+    return approving.carry_out(world.home, approving.add_approvals(world.home, pending.request.id, signed))
 
 
 def test_a_rejected_erasure_comes_back_even_after_a_rotation_and_an_approved_one_is_gone(world):
     (mistake,) = world.erase(1, 2, now=True).waiting
     (meant,) = (one for one in world.erase(3).waiting if one != mistake)
-    assert "Records: 2" in describe(mistake.request)[0]
+    assert "Records: 2" in describe_request(mistake.request)[0]
     assert (world.read(), world.search("in place")) == (dict.fromkeys(VALUES), set())
 
-    assert "Finish rotating" in approve(world, meant).following
-    (rotation,) = (one for one in approving.list_pending(world.home) if one != mistake)
+    assert "Finish rotating" in approve(world, meant).error
+    (rotation,) = (one for one in approving.list_pending_requests(world.home) if one != mistake)
     assert approve(world, rotation).erased == 1
 
     async def in_a_running_proxy(keys):
         assert await world.get(keys) == dict.fromkeys(VALUES)
-        await asyncio.to_thread(approving.reject, world.home, mistake.request.id)
+        await asyncio.to_thread(approving.reject_request, world.home, mistake.request.id)
         return await world.get(keys)
 
     assert world.run(in_a_running_proxy) == VALUES | {record(3): None}
     assert world.search("in place") == {record(2)}
     assert {record_id for record_id, _ in world.attack()[0]} == {record(1), record(2)}
-    assert (world.ask(erasure.pending), erasure.run_due(world.home)) == ({}, [])
+    assert (world.ask(erasure.count_pending_erasures), erasure.run_due_rotations(world.home)) == ({}, [])
 
 
 def test_a_restore_neither_opens_nor_approves_an_erasure(world):
     backup = archive.make_backup(world.home, None)
     world.erase(1)
-    with restore.prepared(world.home, backup) as plan:
+    with restore.stage_restore(world.home, backup) as plan:
         plan.replace_catalog()
     assert world.read() == VALUES | {record(1): None}
-    (outcome,) = erasure.run_due(world.home)
-    assert "Erase 1 record of p" in outcome.obstacle
-    approving.reject(world.home, approving.list_pending(world.home)[0].request.id)
+    (outcome,) = erasure.run_due_rotations(world.home)
+    assert "Erase 1 record of p" in outcome.error
+    approving.reject_request(world.home, approving.list_pending_requests(world.home)[0].request.id)
     assert world.read() == VALUES
 
 
@@ -68,10 +68,10 @@ def test_nor_does_a_backup_from_before_the_first_operator(tmp_path):
     backup = archive.make_backup(world.home, None)
     Team(world.home, m=2, names=("ann", "bob"))
     world.erase(1)
-    with restore.prepared(world.home, backup) as plan:
+    with restore.stage_restore(world.home, backup) as plan:
         plan.replace_catalog()
     assert world.read() == VALUES | {record(1): None}
-    (outcome,) = erasure.run_due(world.home)
-    assert "Erase 1 record of p" in outcome.obstacle
-    approving.reject(world.home, approving.list_pending(world.home)[0].request.id)
+    (outcome,) = erasure.run_due_rotations(world.home)
+    assert "Erase 1 record of p" in outcome.error
+    approving.reject_request(world.home, approving.list_pending_requests(world.home)[0].request.id)
     assert world.read() == VALUES

@@ -3,10 +3,10 @@
 import pytest
 
 from cpod.admin.approvals.queue import ApprovalNeeded
-from cpod.admin.approvals.request import describe
+from cpod.admin.approvals.request import describe_request
 from cpod.policy import Policy
 from cpod.policy.changes import plan_update
-from cpod.policy.weakening import losses
+from cpod.policy.protection_loss import find_protection_losses
 
 FINANCE = {"read": [{"role": ["finance", "audit"]}, {"username": "ann@example.com"}], "write": [{"a": "b"}]}
 SEALED = {"sealed": True, "read": [{"role": "finance"}]}
@@ -31,7 +31,7 @@ def policy(name, access, field=None, when=None, **more):
 )
 def test_only_wider_rules_are_a_loss(access, is_looser):
     old = policy("p", FINANCE)
-    assert bool(losses({"p": old}, [plan_update(old, policy("p", access))])) == is_looser
+    assert bool(find_protection_losses({"p": old}, [plan_update(old, policy("p", access))])) == is_looser
 
 
 @pytest.mark.parametrize(
@@ -46,8 +46,10 @@ def test_only_wider_rules_are_a_loss(access, is_looser):
     ],
 )
 def test_a_takeover_is_a_loss_if_it_protects_less(old, new, lost):
-    found = losses({"p": policy("p", *old)}, [plan_update(None, policy("q", *new, when={"Name": "x"}))])
-    assert lost in found["p"].taken[0] if lost else found == {}
+    found = find_protection_losses(
+        {"p": policy("p", *old)}, [plan_update(None, policy("q", *new, when={"Name": "x"}))]
+    )
+    assert lost in found["p"].takeovers[0] if lost else found == {}
 
 
 def test_a_customer_that_is_left_out_stays():
@@ -61,7 +63,7 @@ def test_an_approval_serves_only_the_loosening_that_it_names(vault):
     takeover = ("", "other", "{Billing__c: {when: {Name: x}, fields: [SSN__c]}}")
     with pytest.raises(ApprovalNeeded):
         vault.apply(*takeover)
-    assert "other takes Billing__c.SSN__c from billing" in describe(vault.waiting()[0].request)[1]
+    assert "other takes Billing__c.SSN__c from billing" in describe_request(vault.waiting()[0].request)[1]
     vault.approve()
     with pytest.raises(ApprovalNeeded):
         vault.apply("access: {read: anyone}")

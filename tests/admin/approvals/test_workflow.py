@@ -6,20 +6,20 @@ import pytest
 from cpod.admin import approve, upkeep
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded
-from cpod.admin.approvals.request import LIFETIME_SECONDS, Unprotect, describe
+from cpod.admin.approvals.request import LIFETIME_SECONDS, Unprotect, describe_request
 from cpod.admin.backup import archive, restore
 from cpod.admin.policies import drop
 from cpod.admin.rotation import rotate
 from cpod.audit import log as audit_log
 from cpod.auth import client_tokens, operators
 from cpod.auth.operators import changes
-from cpod.auth.operators.keyfile import Secrets
+from cpod.auth.operators.keyfile import OperatorSecrets
 from cpod.catalog import approvals as rows
-from cpod.catalog.policies import State, update_policy
+from cpod.catalog.policies import PolicyState, update_policy
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.state import lifecycle
-from cpod_keystore.protocol.formats import Order, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Order
 from cpod_keystore.protocol.statements import time_of
 
 
@@ -34,7 +34,7 @@ def test_revoking_now_suspends_and_takes_two_different_operators(vault):
     with pytest.raises(CpodError, match="already approved"):
         vault.sign(once, "ann")
     again = vault.team.approved(once.request.statement, "ann", "ann").approvals
-    twice = approve.add(vault.home, once.request.id, again)
+    twice = approve.add_approvals(vault.home, once.request.id, again)
     with pytest.raises(ApprovalNeeded, match="1 of 2"):
         approve.carry_out(vault.home, twice)
     assert ask_now(vault).request.approvers == ["ann"]
@@ -49,8 +49,8 @@ def test_an_approval_serves_no_other_policy(vault):
     other = vault.add_policy("other")
     stolen = vault.sign(ask_now(vault), "ann", "bob").request.statement.approvals
     asked = ask_now(vault, "other").request
-    assert approve.add(vault.home, asked.id, stolen).request.approvers == []
-    order = vault.custody.deployment.sign(asked.statement.model_copy(update={"approvals": stolen}))
+    assert approve.add_approvals(vault.home, asked.id, stolen).request.approvers == []
+    order = vault.custody.identity.sign(asked.statement.model_copy(update={"approvals": stolen}))
     assert not vault.custody.destroy(other, order).results
     assert vault.held(other) == 5
 
@@ -61,13 +61,13 @@ def test_a_cancel_voids_approvals_at_the_stores_and_restores_the_state(vault, be
         vault.change(lifecycle.suspend)
     term = vault.sign(vault.schedule(), "ann", "bob").request
     order = vault.sign(ask_now(vault), "ann", "bob").request
-    assert vault.change(lifecycle.cancel).state == before
+    assert vault.change(lifecycle.cancel_revocation).state == before
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="No request"):
-        approve.add(vault.home, order.subject, order.statement.approvals)
-    sign = vault.custody.deployment.sign
+        approve.add_approvals(vault.home, order.subject, order.statement.approvals)
+    sign = vault.custody.identity.sign
     assert not vault.custody.destroy(vault.key, sign(order.statement)).results
-    assert not vault.custody.set_term(sign(term.statement), [vault.key]).results
+    assert not vault.custody.set_schedule(sign(term.statement), [vault.key]).results
     assert ask_now(vault).request.approvers == []
     assert vault.held() == 5
 
@@ -76,7 +76,7 @@ def test_a_suspension_made_meanwhile_outlasts_the_cancel(vault):
     vault.schedule()
     vault.change(lifecycle.suspend)
     assert len(vault.waiting()) == 1
-    assert vault.change(lifecycle.cancel).state == "suspended"
+    assert vault.change(lifecycle.cancel_revocation).state == "suspended"
 
 
 def test_a_scheduled_revocation_keeps_its_request_and_can_be_cancelled_alone(vault):
@@ -84,7 +84,7 @@ def test_a_scheduled_revocation_keeps_its_request_and_can_be_cancelled_alone(vau
     assert vault.schedule() == first
     assert vault.schedule(timedelta(days=20)).request.approvers == []
     assert vault.approve().state == "scheduled"
-    assert vault.change(lifecycle.cancel).state == "active"
+    assert vault.change(lifecycle.cancel_revocation).state == "active"
     vault.days_ahead = 40
     assert vault.held() == 5
 
@@ -94,7 +94,7 @@ def test_upkeep_finishes_an_approved_date_and_chases_a_store_that_missed_it(vaul
         vault.schedule()
         vault.approve()
     vault.days_ahead = 8
-    report = upkeep.run_due(vault.home)
+    report = upkeep.run_upkeep(vault.home)
     assert (report.waiting, report.errors) == ([], [])
     assert (vault.state("billing"), vault.held(), vault.waiting()) == ("destroyed", 0, [])
 
@@ -104,8 +104,8 @@ def test_a_store_that_missed_the_approved_date_takes_a_later_term_that_repeats_i
         vault.schedule()
         vault.approve()
         vault.schedule(timedelta(days=30))
-    assert upkeep.run_due(vault.home).waiting == []
-    assert len(set(vault.custody.terms([vault.row().id])[vault.row().id].values())) == 1
+    assert upkeep.run_upkeep(vault.home).waiting == []
+    assert len(set(vault.custody.schedules_by_policy([vault.row().id])[vault.row().id].values())) == 1
 
 
 def test_a_new_or_earlier_expiry_waits_and_a_later_one_does_not(vault):
@@ -121,22 +121,22 @@ def test_a_new_or_earlier_expiry_waits_and_a_later_one_does_not(vault):
     assert vault.apply("expires: 2091-01-01\nwait: 1d").waiting
     assert vault.apply("expires: 2080-01-01").waiting
     assert expires() == "2091-01-01"
-    assert Term.from_json(vault.row().term).destroy_at.startswith("2091-01-09")
+    assert DestructionSchedule.from_json(vault.row().term).destroy_at.startswith("2091-01-09")
 
 
 def test_a_new_policy_protects_at_once_while_its_expiry_waits(vault):
     assert vault.apply("expires: 2090-01-01", "new", "{Case: {fields: [Note__c]}}").waiting
     assert (vault.state("new"), vault.row("new").term) == ("active", None)
-    assert vault.approve().delivery.obstacle is None
+    assert vault.approve().delivery.error is None
 
 
 def test_a_rotation_keeps_the_old_key_until_approved_and_names_no_dead_one(vault):
-    assert "cpod approve" in rotate.rotate(vault.home, "billing").obstacle
-    assert "cpod approve" in upkeep.run_due(vault.home).waiting[0]
+    assert "cpod approve" in rotate.rotate_key(vault.home, "billing").error
+    assert "cpod approve" in upkeep.run_upkeep(vault.home).waiting[0]
     assert vault.held() == 5
     second = vault.approve()
-    assert (second.obstacle, second.manifest.generation, vault.held()) == (None, 2, 0)
-    rotate.rotate(vault.home, "billing")
+    assert (second.error, second.manifest.generation, vault.held()) == (None, 2, 0)
+    rotate.rotate_key(vault.home, "billing")
     assert vault.waiting()[0].request.statement.manifests == (second.manifest.digest(),)
 
 
@@ -151,7 +151,12 @@ def test_dropping_a_field_is_approved_once_and_logged(vault):
     vault.apply()
     with pytest.raises(ApprovalNeeded) as needed:
         drop.drop_field(vault.home, "billing", "Billing__c.SSN__c")
-    assert approve.add(vault.home, needed.value.waiting[0].request.id, logged.approvals).request.missing == 2
+    assert (
+        approve.add_approvals(
+            vault.home, needed.value.waiting[0].request.id, logged.approvals
+        ).request.missing_approvals
+        == 2
+    )
 
 
 def test_unsealing_waits(vault):
@@ -175,14 +180,16 @@ def test_a_request_expires(vault, monkeypatch):
 
 def test_an_edited_catalog_destroys_nothing(vault):
     asked = ask_now(vault)
-    mallory = Secrets.generate(totp=False).keys("mallory")
-    roster = vault.custody.deployment.sign(changes.adding(vault.team.roster, mallory.card(), 1))
+    mallory = OperatorSecrets.generate(totp=False).derive_keys("mallory")
+    roster = vault.custody.identity.sign(changes.with_operator(vault.team.roster, mallory.card(), 1))
     forged = asked.request.model_copy(update={"roster": roster}).approved_by("mallory", mallory.signing_key)
     with vault.catalog.write() as db:
-        rows.put(db, rows.RequestRow(forged.subject, forged.to_json(), "", asked.sequel.to_json()))
+        rows.put_request(
+            db, rows.RequestRow(forged.subject, forged.to_json(), "", asked.on_approval.to_json())
+        )
         audit_log.append(db, None, roster)
-        update_policy(db, vault.row().id, state=State.REVOKING)
-    assert "0 of 2" in upkeep.run_due(vault.home).waiting[0]
+        update_policy(db, vault.row().id, state=PolicyState.REVOKING)
+    assert "0 of 2" in upkeep.run_upkeep(vault.home).waiting[0]
     assert vault.held() == 5
     with vault.catalog.read() as db:
         assert not audit_log.entries(db, vault.row().id, Order)
@@ -190,34 +197,34 @@ def test_an_edited_catalog_destroys_nothing(vault):
 
 def test_a_request_cannot_pass_for_another_policys(vault):
     other, request = vault.add_policy("test-data"), ask_now(vault).request
-    assert "DESTROY billing" in describe(request)[0]
-    renamed = vault.custody.deployment.sign(vault.key.model_copy(update={"policy": "test-data"}))
+    assert "DESTROY billing" in describe_request(request)[0]
+    renamed = vault.custody.identity.sign(vault.key.model_copy(update={"policy": "test-data"}))
     for manifest in (other, renamed):
         with pytest.raises(CpodError, match="tampered"):
-            describe(request.model_copy(update={"manifests": (manifest,)}))
+            describe_request(request.model_copy(update={"manifests": (manifest,)}))
 
 
 @pytest.mark.parametrize("is_catalog_lost", [False, True])
 def test_a_restore_brings_back_no_token_roster_or_request(vault, is_catalog_lost):
     with vault.catalog.write() as db:
-        client_tokens.create(db, vault.custody, "etl")
+        client_tokens.create_client_token(db, vault.custody, "etl")
     ask_now(vault)
     backup = archive.make_backup(vault.home, None)
     with vault.catalog.write() as db:
-        client_tokens.revoke(db, vault.custody, "etl")
-    approve.reject(vault.home, vault.waiting()[0].request.id)
+        client_tokens.revoke_client_tokens(db, vault.custody, "etl")
+    approve.reject_request(vault.home, vault.waiting()[0].request.id)
     with pytest.raises(ApprovalNeeded):
-        approval_queue.require(
-            vault.catalog, vault.custody, changes.removing(vault.team.roster, "cy"), "Remove"
+        approval_queue.require_approval(
+            vault.catalog, vault.custody, changes.without_operator(vault.team.roster, "cy"), "Remove"
         )
-    assert describe(vault.waiting()[0].request)[1].startswith("Remove cy")
+    assert describe_request(vault.waiting()[0].request)[1].startswith("Remove cy")
     vault.approve()
     vault.catalog.close()
     if is_catalog_lost:
         vault.home.catalog_file.unlink()
-    with restore.prepared(vault.home, backup) as plan:
+    with restore.stage_restore(vault.home, backup) as plan:
         plan.replace_catalog()
     with vault.catalog.read() as db:
         assert client_tokens.live_clients(db, vault.custody.public_key) == []
         assert operators.current_roster(db, vault.custody).find("cy") is None
-        assert rows.list_rows(db) == []
+        assert rows.list_requests(db) == []

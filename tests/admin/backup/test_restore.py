@@ -9,12 +9,12 @@ import pytest
 from sqlalchemy import select
 
 from cpod.admin.backup.archive import make_backup, unpack_backup, verify_backup
-from cpod.admin.backup.restore import prepared
+from cpod.admin.backup.restore import stage_restore
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.init import init_home
 from cpod.admin.lifecycle import revocation
 from cpod.admin.policies.apply import apply_files
-from cpod.admin.rotation.rotate import rotate
+from cpod.admin.rotation.rotate import rotate_key
 from cpod.catalog import Catalog, dump, epochs, erasures
 from cpod.catalog.tables import seen_fields
 from cpod.config import Config
@@ -23,7 +23,7 @@ from cpod.home import Home
 from cpod.org.logins import Login
 from cpod.org.session import connect
 from cpod.sandbox import Sandbox
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from tests.support.forked import run_cpod
 
 PEOPLE = """
@@ -75,13 +75,13 @@ def read(home, *ids):
 
 
 def restore(home, backup, *, force=False):
-    with prepared(home, backup) as plan:
+    with stage_restore(home, backup) as plan:
         return plan.findings, plan.replace_catalog(force=force)
 
 
 def refused(home, backup):
     before = rows(home.catalog_url)
-    with prepared(home, backup) as plan, pytest.raises(CpodError, match="--force"):
+    with stage_restore(home, backup) as plan, pytest.raises(CpodError, match="--force"):
         plan.replace_catalog()
     assert rows(home.catalog_url) == before
     assert not list(home.path.glob(".restoring-*"))
@@ -90,7 +90,7 @@ def refused(home, backup):
 
 def rows(url):
     with Catalog.open(url) as catalog, catalog.read() as db:
-        return {table.name: set(db.execute(select(table))) for table in dump.tables_in(db)}
+        return {table.name: set(db.execute(select(table))) for table in dump.reflect_tables(db)}
 
 
 def cpod(home, *arguments, answer=""):
@@ -161,7 +161,7 @@ def test_later_values_stop_a_restore_and_survive_a_forced_one_in_the_kept_catalo
 
 
 def test_a_backup_that_a_rotation_killed_says_so_and_the_rotations_own_works(home, backup, ids):
-    rotate(home, "people")
+    rotate_key(home, "people")
     done = cpod(home, "restore", backup, "--yes", "--json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["killed"], report["restored"]) == (1, ["people"], False)
@@ -180,16 +180,16 @@ def test_stores_out_of_reach_are_not_taken_for_a_rotation(home, backup):
 
 
 def test_a_pending_erasure_is_carried_over(home, backup, ids):
-    salts = erasure.request(home, "Contact", ids[:1]).salts
+    salts = erasure.erase_records(home, "Contact", ids[:1]).salts
     findings, _ = restore(home, backup)
     assert "stay erased" in " ".join(findings.notes)
     assert read(home, *ids) == [None, "bob@example.com"]
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        assert list(erasure.pending(db).values()) == [1]
-        assert erasures.salts(db, "contact", list(salts)) == salts
-    assert [outcome.obstacle for outcome in erasure.run_due(home)] == [None]
+        assert list(erasure.count_pending_erasures(db).values()) == [1]
+        assert erasures.salts_of_records(db, "contact", list(salts)) == salts
+    assert [outcome.error for outcome in erasure.run_due_rotations(home)] == [None]
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
-        assert erasure.pending(db) == {}
+        assert erasure.count_pending_erasures(db) == {}
 
 
 def test_a_suspension_is_carried_over(home, backup, ids):
@@ -199,7 +199,7 @@ def test_a_suspension_is_carried_over(home, backup, ids):
 
 
 def test_a_revoked_policy_stays_destroyed(home, backup, ids):
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         revocation.revoke(catalog, custody, ["people"])
     findings, _ = restore(home, backup)
     assert findings.killed == [] and "stays so" in " ".join(findings.notes)
@@ -219,15 +219,15 @@ def test_a_running_proxy_allows_only_a_dry_run(home, backup, ids):
     with connect(home, LOGIN) as org, org.through_proxy() as clear:
         done = cpod(home, "restore", backup, "--yes", "--force")
         assert done.returncode == 1 and "Stop `cpod serve`" in done.stderr
-        with prepared(home, backup, dry_run=True) as plan:
+        with stage_restore(home, backup, dry_run=True) as plan:
             assert plan.findings.losses == []
         assert clear.client.Contact.get(ids[0])["Email"] == "ann@example.com"
 
 
 def test_a_change_while_the_operator_thinks_stops_the_restore(home, backup):
-    with prepared(home, backup) as plan:
+    with stage_restore(home, backup) as plan:
         with Catalog.open(home.catalog_url) as catalog, catalog.write() as db:
-            epochs.publish(db)
+            epochs.publish_epoch(db)
         with pytest.raises(CpodError, match="changed meanwhile"):
             plan.replace_catalog()
 

@@ -98,9 +98,10 @@ def test_no_request_fails_while_keys_rotate(stack):
     with ThreadPoolExecutor(3) as pool:
         workers = [pool.submit(work) for _ in range(3)]
         try:
-            assert rotate.rotate(home, "contacts").obstacle is None
+            assert rotate.rotate_key(home, "contacts").error is None
             assert (
-                erasure.request(home, "Contact", [contact(stack, "dee")], now=True).rotations[0].erased == 1
+                erasure.erase_records(home, "Contact", [contact(stack, "dee")], now=True).rotations[0].erased
+                == 1
             )
         finally:
             stop.set()
@@ -115,9 +116,9 @@ def test_no_request_fails_while_keys_rotate(stack):
 def test_a_bad_id_or_object_erases_nothing(stack):
     eve, home = contact(stack, "eve"), Home.open(stack.home)
     with pytest.raises(CpodError, match="Id number 2"):
-        erasure.request(home, "Contact", [eve, "eve@example.com"])
+        erasure.erase_records(home, "Contact", [eve, "eve@example.com"])
     with pytest.raises(CpodError, match="protected: Contact"):
-        erasure.request(home, "Contacts", [eve])
+        erasure.erase_records(home, "Contacts", [eve])
     assert shown(stack, eve)[0] == "eve"
 
 
@@ -169,7 +170,7 @@ def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due
             "body": body,
         }
 
-    erasure.run_due(Home.open(stack.home))
+    erasure.run_due_rotations(Home.open(stack.home))
     before, _ = discarded()
     bad, good = {"Email": "refused@example.com"}, {"LastName": "Kept", "Email": "saved@example.com"}
     assert stack.call("POST", "sobjects/Contact", json=bad).status_code == 400
@@ -194,6 +195,6 @@ def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due
             return len(db.execute(tables.index_entries.select()).all())
 
     indexed = entries()
-    outcome = rotate.rotate(Home.open(stack.home), "contacts")
-    assert (outcome.obstacle, outcome.erased, entries()) == (None, 0, indexed - 5)
+    outcome = rotate.rotate_key(Home.open(stack.home), "contacts")
+    assert (outcome.error, outcome.erased, entries()) == (None, 0, indexed - 5)
     assert shown(stack, saved)[:2] == ("Kept", "saved@example.com")

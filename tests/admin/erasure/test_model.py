@@ -14,7 +14,7 @@ from cpod.admin.lifecycle import revocation
 from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.errors import Refusal, Unavailable
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from tests.support.erasure import Crash, World, crashing_at, quick_keys, record
 
 NUMBERS = st.integers(0, 3)
@@ -62,7 +62,7 @@ class Deployment(RuleBasedStateMachine):
     @while_live
     @rule()
     def rotate(self):
-        assert self.world.rotate().obstacle is None
+        assert self.world.rotate().error is None
         assert not self.world.ask(erasure.is_due)
         self.destroyed |= self.closed
 
@@ -95,7 +95,10 @@ class Deployment(RuleBasedStateMachine):
     @precondition(lambda self: self.destroyed and not self.is_revoked)
     @rule()
     def revoke(self):
-        with Catalog.open(self.world.home.catalog_url) as catalog, Custody.open(self.world.home) as custody:
+        with (
+            Catalog.open(self.world.home.catalog_url) as catalog,
+            StoreCluster.open(self.world.home) as custody,
+        ):
             revocation.revoke(catalog, custody, ["p"])
         assert self.world.ask(get_policy, "p").state == "destroyed"
         self.is_revoked = True

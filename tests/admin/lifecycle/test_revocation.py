@@ -9,7 +9,7 @@ from sqlalchemy import select
 from cpod.admin.lifecycle import revocation
 from cpod.catalog.tables import bindings, events, keks
 from cpod.errors import CpodError
-from cpod.stores.cluster import Custody, KeyDestroyed, Standing
+from cpod.stores.cluster import KeyDestroyed, LeaseStatus, StoreCluster
 from tests.support.custody import Vault
 
 
@@ -68,11 +68,11 @@ def test_revocation_ends_when_the_holder_lets_go(vault):
     vault.custody.acquire(manifest, "proxy", 60)
     with ThreadPoolExecutor() as pool:
         running = pool.submit(vault.revoke, "billing")
-        while vault.custody.renew([manifest], "proxy", 60)[manifest.key_id] != Standing.DESTROYED:
+        while vault.custody.renew([manifest], "proxy", 60)[manifest.key_id] != LeaseStatus.DESTROYED:
             time.sleep(0.02)
         time.sleep(0.2)
         assert vault.state("billing") == "revoking"
-        vault.custody.release([manifest.key_id], "proxy")
+        vault.custody.drop_leases([manifest.key_id], "proxy")
         assert running.result(timeout=30).state == "destroyed"
 
 
@@ -112,13 +112,13 @@ def test_an_edited_catalog_cannot_turn_a_revocation_on_another_policy(vault):
         db.execute(keks.update().where(keks.c.id == target.key_id).values(manifest=bystander.to_json()))
     with pytest.raises(CpodError, match="damaged"):
         vault.revoke("billing")
-    assert set(vault.custody.survey(bystander).values()) == {"held"}
+    assert set(vault.custody.fragment_states(bystander).values()) == {"held"}
 
 
 def test_without_the_deployment_key_nothing_changes(vault):
     vault.add_policy("billing")
     (vault.home.path / "deployment.key").unlink()
-    with Custody.open(vault.home) as custody, pytest.raises(CpodError, match="Restore it"):
+    with StoreCluster.open(vault.home) as custody, pytest.raises(CpodError, match="Restore it"):
         revocation.revoke(vault.catalog, custody, ["billing"])
     assert vault.state("billing") == "active"
 
@@ -126,11 +126,11 @@ def test_without_the_deployment_key_nothing_changes(vault):
 def test_a_customer_includes_sub_accounts_but_not_similar_names(vault):
     for name, customer in {"a": "acme", "b": "acme/emea", "c": "acme-corp", "d": None}.items():
         vault.add_policy(name, customer)
-    assert revocation.policies_of(vault.catalog, "acme") == ["a", "b"]
-    assert revocation.policies_of(vault.catalog, "acme/emea") == ["b"]
+    assert revocation.list_customer_policies(vault.catalog, "acme") == ["a", "b"]
+    assert revocation.list_customer_policies(vault.catalog, "acme/emea") == ["b"]
     for unknown in ("acm", "", "None", "emea"):
         with pytest.raises(CpodError, match="No policy"):
-            revocation.policies_of(vault.catalog, unknown)
+            revocation.list_customer_policies(vault.catalog, unknown)
 
 
 def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):

@@ -16,13 +16,13 @@ from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
 from cpod.policy import PolicyFiles
 from cpod.state import lifecycle
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Order
 from tests.support.custody import Vault
 
 DAY = 86400
-REVOKE = partial(lifecycle.schedule, wait=None)
+REVOKE = partial(lifecycle.schedule_revocation, wait=None)
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def vault(tmp_path, monkeypatch, ahead):
         folder = tmp_path / "home" / "fragments" / store_id
         return FolderStore(folder, clock=lambda: time.time() + ahead[store_id])
 
-    monkeypatch.setattr(Deployment, "connect", connect)
+    monkeypatch.setattr(DeploymentIdentity, "connect", connect)
     with closing(Vault(tmp_path / "home")) as made:
         made.key = made.add_policy("billing")
         made.sign_policy("billing")
@@ -59,7 +59,7 @@ def expire_in(vault, days):
 
 
 def held(vault):
-    return list(vault.custody.survey(vault.key).values()).count("held")
+    return list(vault.custody.fragment_states(vault.key).values()).count("held")
 
 
 def orders(vault):
@@ -75,42 +75,42 @@ def status(vault):
 def test_the_stores_destroy_at_the_date_and_upkeep_only_collects(vault, ahead, start):
     start(vault)
     advance(ahead, 6.9)
-    assert (upkeep.due(vault.home), held(vault)) == (set(), 5)
+    assert (upkeep.list_due_work(vault.home), held(vault)) == (set(), 5)
     advance(ahead, 9)
-    assert upkeep.due(vault.home) == {"billing has ended"}
-    assert upkeep.run_due(vault.home) == upkeep.Report(done=["billing: destroyed."])
+    assert upkeep.list_due_work(vault.home) == {"billing has ended"}
+    assert upkeep.run_upkeep(vault.home) == upkeep.UpkeepReport(done=["billing: destroyed."])
     assert (vault.state("billing"), held(vault), orders(vault)) == ("destroyed", 0, {})
     assert len(vault.proof("billing").generations[0].receipts) == 5
-    assert upkeep.due(vault.home) == set()
+    assert upkeep.list_due_work(vault.home) == set()
     with pytest.raises(CpodError, match="cannot be undone"):
-        change(vault, lifecycle.cancel)
+        change(vault, lifecycle.cancel_revocation)
 
 
 def test_a_cancel_counts_only_once_k_stores_have_it(vault, ahead):
     assert change(vault, REVOKE).state == "scheduled"
     with vault.stores_down(1, 2, 3):
-        result = change(vault, lifecycle.cancel)
-        assert (result.state, result.delivery.counts) == ("scheduled", False)
+        result = change(vault, lifecycle.cancel_revocation)
+        assert (result.state, result.delivery.has_quorum) == ("scheduled", False)
         assert "its date stands" in status(vault).warnings[-1]
     with vault.stores_down(1):
-        assert [line.split(": ")[1] for line in upkeep.run_due(vault.home).waiting] == ["store-1"]
+        assert [line.split(": ")[1] for line in upkeep.run_upkeep(vault.home).waiting] == ["store-1"]
         assert vault.state("billing") == "active"
-    assert upkeep.due(vault.home)
-    assert upkeep.run_due(vault.home).done == ["billing: every store has its dates."]
+    assert upkeep.list_due_work(vault.home)
+    assert upkeep.run_upkeep(vault.home).done == ["billing: every store has its dates."]
     advance(ahead, 30)
     assert held(vault) == 5
 
 
 def test_a_store_that_missed_the_schedule_is_chased_until_it_signs(vault, ahead):
     with vault.stores_down(5):
-        assert change(vault, REVOKE).delivery.counts
+        assert change(vault, REVOKE).delivery.has_quorum
         advance(ahead, 8)
-        assert upkeep.run_due(vault.home).done == ["billing: destroyed."]
+        assert upkeep.run_upkeep(vault.home).done == ["billing: destroyed."]
         assert status(vault).unsigned == ["store-5"]
     assert held(vault) == 1
-    assert upkeep.due(vault.home)
-    assert upkeep.run_due(vault.home).waiting == []
-    assert (held(vault), status(vault).unsigned, upkeep.due(vault.home)) == (0, [], set())
+    assert upkeep.list_due_work(vault.home)
+    assert upkeep.run_upkeep(vault.home).waiting == []
+    assert (held(vault), status(vault).unsigned, upkeep.list_due_work(vault.home)) == (0, [], set())
     assert len(vault.proof("billing").generations[0].receipts) == 5
 
 
@@ -118,7 +118,7 @@ def test_one_wrong_clock_destroys_no_key(vault, ahead, monkeypatch):
     expire_in(vault, 30)
     advance(ahead, 400, stores=[2])
     monkeypatch.setattr("cpod.admin.lifecycle.schedules.clock", lambda: datetime(2900, 1, 1, tzinfo=UTC))
-    upkeep.run_due(vault.home)
+    upkeep.run_upkeep(vault.home)
     assert (vault.state("billing"), held(vault), orders(vault)) == ("active", 4, {})
 
 
@@ -140,9 +140,9 @@ def test_a_restored_catalog_learns_an_extension_and_a_suspension(vault, ahead):
     change(vault, lifecycle.suspend)
     extended = status(vault).dates
     vault.restore_catalog(backup)
-    assert upkeep.missed_terms(vault.home)
+    assert upkeep.has_missed_schedules(vault.home)
     assert "newer dates" in status(vault).warnings[-1]
-    upkeep.run_due(vault.home)
+    upkeep.run_upkeep(vault.home)
     assert (vault.state("billing"), status(vault).dates) == ("suspended", extended)
     assert change(vault, lifecycle.resume).dates.destroy_at == extended.destroy_at
     advance(ahead, 50)
@@ -158,7 +158,7 @@ def test_suspending_in_an_outage_never_repeats_an_old_date(vault, ahead):
         assert change(vault, lifecycle.suspend).state == "suspended"
         with pytest.raises(CpodError, match="Too few stores"):
             change(vault, lifecycle.resume)
-    upkeep.run_due(vault.home)
+    upkeep.run_upkeep(vault.home)
     advance(ahead, 50)
     assert (vault.state("billing"), held(vault)) == ("suspended", 5)
 
@@ -170,22 +170,22 @@ def test_an_extension_that_too_few_stores_have_is_a_failure(vault):
         expire_in(vault, 100)
     assert status(vault).dates == first
     expire_in(vault, 100)
-    assert status(vault).dates.outlasts(first)
+    assert status(vault).dates.postpones(first)
 
 
 def test_stores_that_a_rotation_adds_or_misses_are_chased(vault, ahead):
     text = "{policy: billing, key: {fragments: {k: 3, n: %d}}, objects: {Billing__c: {fields: [SSN__c]}}}"
     apply_policies(vault.home, PolicyFiles({"file": text % 3}))
     with vault.stores_down(5):
-        assert rotate.rotate(vault.home, "billing").unsigned == ("store-5",)
-    assert upkeep.due(vault.home) >= {vault.key.key_id}
-    upkeep.run_due(vault.home)
+        assert rotate.rotate_key(vault.home, "billing").unsigned == ("store-5",)
+    assert upkeep.list_due_work(vault.home) >= {vault.key.key_id}
+    upkeep.run_upkeep(vault.home)
     assert (held(vault), status(vault).unsigned) == (0, [])
 
     change(vault, REVOKE)
     apply_policies(vault.home, PolicyFiles({"file": text % 7}))
-    rotate.rotate(vault.home, "billing")
-    upkeep.run_due(vault.home)
+    rotate.rotate_key(vault.home, "billing")
+    upkeep.run_upkeep(vault.home)
     advance(ahead, 8, stores=range(1, 8))
     assert list(status(vault).key.stores.values()) == ["destroyed"] * 7
 

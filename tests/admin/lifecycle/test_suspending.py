@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from cpod.cli.main import app
-from cpod.policy.times import stamp
+from cpod.policy.times import format_utc
 from tests.support.catalogs import copy_database, query
 from tests.support.stack import deployed, error_code
 
@@ -114,7 +114,9 @@ def test_a_contract_ends_is_extended_and_ends_for_good_with_nobody_present(stack
 
     def expire(seconds, wait):
         stack.apply(
-            LEADS.format(f"expires: '{stamp(datetime.now(UTC) + timedelta(seconds=seconds))}', wait: {wait},")
+            LEADS.format(
+                f"expires: '{format_utc(datetime.now(UTC) + timedelta(seconds=seconds))}', wait: {wait},"
+            )
         )
 
     expire(3, "1d")

@@ -4,17 +4,17 @@ import time
 import pytest
 
 from cpod.admin.init import init_home
-from cpod.admin.policies.apply import Applied, apply_policies
+from cpod.admin.policies.apply import AppliedPolicy, apply_policies
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog, epochs
-from cpod.catalog.policies import State, get_policy, update_policy
+from cpod.catalog.policies import PolicyState, get_policy, update_policy
 from cpod.catalog.tables import bindings
 from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.policy import PolicyFiles
-from cpod.stores.cluster import Custody, Manifest
+from cpod.stores.cluster import Manifest, StoreCluster
 from cpod_keystore.protocol.formats import Order
 from cpod_keystore.protocol.statements import now
 
@@ -52,7 +52,7 @@ def test_applying_again_changes_nothing_and_versions_are_logged(home, catalog):
     [change] = apply(home, same | {"customer": "acme"}).updates[0].changes
     assert (change.kind, change.subject, change.detail) == ("added", "customer", "acme")
     with catalog.read() as db:
-        logged = audit_log.entries(db, get_policy(db, "a").id, Applied).values()
+        logged = audit_log.entries(db, get_policy(db, "a").id, AppliedPolicy).values()
     assert [json.loads(entry.document)["customer"] for entry in logged] == [None, "acme"]
     [status] = read_status(home)
     assert (status.key.reachable, status.key.margin) == (7, 3)
@@ -133,14 +133,14 @@ def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog
         row = get_policy(db, "a")
     manifest = Manifest.from_json(row.manifest)
     order = Order(policy_id=row.id, reason="revocation", manifests=(manifest.digest(),), ordered_at=now())
-    with Custody.open(home) as custody:
-        custody.destroy(manifest, custody.deployment.sign(order))
+    with StoreCluster.open(home) as custody:
+        custody.destroy(manifest, custody.identity.sign(order))
     [status] = read_status(home)
-    assert (status.key.state, status.recorded_state) == (State.DESTROYED, State.ACTIVE)
+    assert (status.key.state, status.recorded_state) == (PolicyState.DESTROYED, PolicyState.ACTIVE)
     with pytest.raises(CpodError, match="never reused"):
         apply(home, policy("a"))
     with catalog.write() as db:
-        update_policy(db, row.id, state=State.DESTROYED)
+        update_policy(db, row.id, state=PolicyState.DESTROYED)
     with pytest.raises(CpodError, match="never reused"):
         apply(home, policy("A"))
     assert apply(home, policy("a-again")).updates[0].is_new
@@ -149,7 +149,7 @@ def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog
 def test_apply_outwaits_a_proxy_that_does_not_answer(home, catalog):
     apply(home, policy("a"))
     with catalog.write() as db:
-        epochs.enrol(db, "silent", 0.3)
+        epochs.register_proxy(db, "silent", 0.3)
     started = time.monotonic()
     apply(home, policy("a", ["Card__c", "SSN__c"]))
     assert time.monotonic() - started >= 0.3

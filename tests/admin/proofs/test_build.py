@@ -2,7 +2,7 @@ import pytest
 
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.proofs import build
-from cpod.admin.rotation.rotate import rotate
+from cpod.admin.rotation.rotate import rotate_key
 from cpod.audit import timestamps, witnesses
 from cpod.catalog import records
 from cpod.errors import CpodError
@@ -28,7 +28,7 @@ def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vau
     vault.revoke("billing")
     with authority.serving() as settings:
         proof = build.build_proof(vault.catalog, vault.custody, "billing", since=saved, authority=settings)
-    trust = build.trust_of(vault.custody.deployment, settings)
+    trust = build.trust_of(vault.custody.identity, settings)
     assert Verifier(proof.to_dict(), trust.to_dict(), saved.to_dict(), tmp_path).failures() == []
     assert {"embedded", "witnessed", "stamped"} <= stated(proof)
     for foreign in ("globex", other.policy_id, other.key_id, other.digest(), "store-6"):
@@ -49,20 +49,20 @@ def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
     key = vault.add_policy("billing")
     record_id = "a01000000000001"
     with vault.catalog.write() as db:
-        records.bind(db, [records.Binding("A" * 14, record_id, key.policy_id, "billing__c")])
-    salt = erasure.request(vault.home, "Billing__c", [record_id], now=True).salts[record_id]
-    assert rotate(vault.home, "billing").obstacle is None
+        records.bind_keys(db, [records.Binding("A" * 14, record_id, key.policy_id, "billing__c")])
+    salt = erasure.erase_records(vault.home, "Billing__c", [record_id], now=True).salts[record_id]
+    assert rotate_key(vault.home, "billing").error is None
     asked = Questions(records=[(record_id, salt)])
 
     proof = vault.proof("billing")
     assert (proof.manifests, proof.completion, proof.successor.entry.generation) == ([key], None, 2)
-    assert verify(proof.to_json(), vault.custody.deployment.trust(), asked).valid
+    assert verify(proof.to_json(), vault.custody.identity.trust(), asked).valid
     assert record_id not in proof.to_json() and salt not in proof.to_json()
 
     vault.revoke("billing")
     proof = vault.proof("billing")
     assert len(proof.generations) == 3 and len(proof.events_of(Erasure)) == 1
-    assert verify(proof.to_json(), vault.custody.deployment.trust(), asked).valid
+    assert verify(proof.to_json(), vault.custody.identity.trust(), asked).valid
 
 
 @pytest.mark.parametrize(
@@ -78,11 +78,11 @@ def test_a_faulty_authority_gives_an_error_and_a_way_on(authority, fault, compla
         authority.serving(**fault) as settings,
         pytest.raises(CpodError, match=f"{complaint}.*--no-timestamp"),
     ):
-        timestamps.stamp(settings, CHECKPOINT)
+        timestamps.request_timestamp(settings, CHECKPOINT)
 
 
 def test_a_replayed_timestamp_is_refused(authority):
     with authority.serving() as settings:
-        earlier = bytes.fromhex(timestamps.stamp(settings, CHECKPOINT))
+        earlier = bytes.fromhex(timestamps.request_timestamp(settings, CHECKPOINT))
     with authority.serving(lambda _: earlier) as settings, pytest.raises(CpodError, match="no usable answer"):
-        timestamps.stamp(settings, CHECKPOINT)
+        timestamps.request_timestamp(settings, CHECKPOINT)

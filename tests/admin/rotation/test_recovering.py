@@ -16,12 +16,12 @@ from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
 from cpod.state import lifecycle
-from cpod.stores.cluster import Custody
-from cpod.stores.identity import Deployment
+from cpod.stores.cluster import StoreCluster
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from tests.support.erasure import World, quick_keys, record
 
-REVOKE = partial(lifecycle.schedule, wait=None)
+REVOKE = partial(lifecycle.schedule_revocation, wait=None)
 VALUES = {record(1): "one", record(2): "two"}
 
 
@@ -46,7 +46,7 @@ class Site(World):
             FolderStore(self.store(number), clock=lambda: time.time() + days * 86400).enforce()
 
     def command(self, work, *arguments):
-        with Catalog.open(self.home.catalog_url) as catalog, Custody.open(self.home) as custody:
+        with Catalog.open(self.home.catalog_url) as catalog, StoreCluster.open(self.home) as custody:
             return work(catalog, custody, ["p"], *arguments)[0]
 
     def change(self, decide):
@@ -56,7 +56,7 @@ class Site(World):
         self.apply("key: {fragments: {k: 2, n: 3}}")
         self.rotate()
         for number in (1, 2, 3):
-            Deployment(self.home.path).retire_store(f"store-{number}")
+            DeploymentIdentity(self.home.path).retire_store(f"store-{number}")
 
     def lose_the_policy(self):
         """As a restore of a backup from before it does."""
@@ -77,9 +77,9 @@ def test_a_cancel_on_a_restored_catalog_needs_the_stores_word(site):
     site.change(REVOKE)
     site.put_back(before)
     with site.down(1, 2, 3, 4, 5):
-        assert "not known to be safe" in site.change(lifecycle.cancel).delivery.obstacle
-        assert "too few stores answer" in upkeep.run_due(site.home).waiting[0]
-    assert site.change(lifecycle.cancel).delivery.counts
+        assert "not known to be safe" in site.change(lifecycle.cancel_revocation).delivery.error
+        assert "too few stores answer" in upkeep.run_upkeep(site.home).waiting[0]
+    assert site.change(lifecycle.cancel_revocation).delivery.has_quorum
     site.pass_days(8)
     assert site.read() == VALUES
 
@@ -88,27 +88,27 @@ def test_a_cancel_that_few_stores_have_does_not_count_for_being_adopted(site):
     site.change(REVOKE)
     scheduled = site.copy_catalog()
     with site.down(3, 4, 5):
-        site.change(lifecycle.cancel)
+        site.change(lifecycle.cancel_revocation)
         site.put_back(scheduled)
-        result = site.change(lifecycle.cancel)
-    assert (result.state, result.delivery.counts) == ("scheduled", False)
-    assert site.change(lifecycle.cancel).state == "active"
+        result = site.change(lifecycle.cancel_revocation)
+    assert (result.state, result.delivery.has_quorum) == ("scheduled", False)
+    assert site.change(lifecycle.cancel_revocation).state == "active"
 
 
 def test_a_store_with_no_fragment_does_not_count_towards_a_cancel(site):
     site.lose_fragments(1)
     site.change(REVOKE)
     with site.down(4, 5):
-        result = site.change(lifecycle.cancel)
-    assert (result.state, result.delivery.told) == ("scheduled", ("store-2", "store-3"))
+        result = site.change(lifecycle.cancel_revocation)
+    assert (result.state, result.delivery.confirmed) == ("scheduled", ("store-2", "store-3"))
 
 
 def test_every_store_has_the_newest_term_before_it_gets_a_fragment(site, monkeypatch):
     site.change(REVOKE)
     with site.down(4, 5):
-        assert site.change(lifecycle.cancel).delivery.counts
+        assert site.change(lifecycle.cancel_revocation).delivery.has_quorum
     monkeypatch.setattr(
-        "cpod.admin.lifecycle.schedules.deliver", lambda *_: None
+        "cpod.admin.lifecycle.schedules.deliver_schedule", lambda *_: None
     )  # Placing alone must see to it.
     with site.down(5), pytest.raises(Unavailable, match="to have the dates of p"):
         site.rotate()
@@ -121,7 +121,7 @@ def test_every_store_has_the_newest_term_before_it_gets_a_fragment(site, monkeyp
 def test_a_store_whose_clock_was_wrong_takes_a_new_key_and_keeps_the_date(site):
     site.apply("expires: 2040-12-31")
     site.pass_days(9000, [1])
-    assert site.rotate().obstacle is None
+    assert site.rotate().error is None
     assert len(list(site.home.path.rglob("*.fragment"))) == 5
     site.pass_days(9000)
     assert not list(site.home.path.rglob("*.fragment"))
@@ -130,9 +130,9 @@ def test_a_store_whose_clock_was_wrong_takes_a_new_key_and_keeps_the_date(site):
 def test_a_store_that_missed_a_cancel_is_repaired_by_a_rotation(site):
     site.change(REVOKE)
     with site.down(5):
-        site.change(lifecycle.cancel)
+        site.change(lifecycle.cancel_revocation)
     site.pass_days(8)
-    assert site.rotate().obstacle is None
+    assert site.rotate().error is None
     site.pass_days(8)
     assert len(list(site.home.path.rglob("*.fragment"))) == 5
 
@@ -156,8 +156,8 @@ def test_a_rotations_receipts_do_not_finish_a_revocation(site):
     new = [int(place.store.removeprefix("store-")) for place in site.rotate().manifest.placements]
     site.put_back(before)
     with site.down(*new):
-        assert "may be alive" in site.command(revocation.revoke).obstacle
-    assert upkeep.run_due(site.home).done == ["p: destroyed."]
+        assert "may be alive" in site.command(revocation.revoke).error
+    assert upkeep.run_upkeep(site.home).done == ["p: destroyed."]
     assert site.live_keks() == []
 
 
@@ -166,14 +166,14 @@ def test_a_key_that_can_never_have_its_receipts_bars_no_rotation(site):
     site.rotate()
     site.lose_fragments(1, 2)
     stuck = site.rotate()
-    assert stuck.is_beyond_proof and "store-1, store-2 had lost" in stuck.obstacle
-    (again,) = erasure.run_due(site.home)
+    assert stuck.is_unprovable and "store-1, store-2 had lost" in stuck.error
+    (again,) = erasure.run_due_rotations(site.home)
     assert (again.manifest, again.backup, again.backup.exists()) == (stuck.manifest, stuck.backup, True)
     site.copy_catalog()
     (outcome,) = site.erase(1, now=True).rotations
     assert (outcome.manifest.generation, outcome.erased) == (stuck.manifest.generation + 1, 0)
     assert site.attack()[0] == {(record(2), "two")}
-    assert "never be enough" in site.command(revocation.revoke).obstacle
+    assert "never be enough" in site.command(revocation.revoke).error
     assert site.live_keks() == []
 
 
@@ -183,7 +183,7 @@ def test_a_finished_erasure_does_not_vouch_for_a_later_one(site):
         return any(said.covers(record(1), salts[record(1)]) for said in logged)
 
     first = site.erase(1, now=True).salts
-    assert site.erase(1).salts == erasure.preview(site.home, "A__c", [record(1)]).salts == first
+    assert site.erase(1).salts == erasure.preview_erasure(site.home, "A__c", [record(1)]).salts == first
     site.write({record(1): "again"})
     second = site.erase(1).salts
     site.write({record(1): "and again"})

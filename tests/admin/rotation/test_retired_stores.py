@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from cpod.cli.main import app
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from tests.support.erasure import World, quick_keys
 
 
@@ -19,7 +19,7 @@ def test_upkeep_names_it_and_fails_only_until_it_is_retired_and_its_keys_are_des
         world = World(tmp_path)
         world.apply(dates + "key: {fragments: {k: 2, n: 4}}")
         shutil.rmtree(world.home.path / "fragments" / "store-5")
-        Deployment(world.home.path).retire_store("store-5")
+        DeploymentIdentity(world.home.path).retire_store("store-5")
         assert world.rotate().unsigned == ("store-5",)
     for ending in (False, True):
         if ending:

@@ -16,7 +16,7 @@ from cpod.catalog import claims
 from cpod.catalog.policies import get_policy, update_policy
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
-from cpod.runtime.encrypt import ClaimTerms, Contended, RecordKey, Value, seal
+from cpod.runtime.encrypt import ClaimConflict, ClaimOptions, RecordKey, ValueToEncrypt, encrypt_values
 from cpod_keystore.protocol.formats import Order
 from tests.support.erasure import OBJECT, ORIGIN, Crash, World, at_each_step, crashing_at, quick_keys, record
 
@@ -52,14 +52,14 @@ def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world)
     asked = world.erase(0, 3)
     assert world.read() == AFTER
     assert world.search("only") == set()
-    assert list(world.ask(erasure.pending).values()) == [2]
+    assert list(world.ask(erasure.count_pending_erasures).values()) == [2]
     opened, confirmed = world.attack(["only"])
     assert {(record(3), "earlier"), *VALUES.items()} == opened, "until the rotation, the attack works"
     assert confirmed == {"only": 1}
 
     with at_each_step(world.copy_catalog):
-        (outcome,) = erasure.run_due(world.home)
-    assert (outcome.obstacle, outcome.erased, outcome.manifest.generation) == (None, 2, 2)
+        (outcome,) = erasure.run_due_rotations(world.home)
+    assert (outcome.error, outcome.erased, outcome.manifest.generation) == (None, 2, 2)
     assert_erased(world, AFTER)
     (said,) = erasures(world)
     assert said.covers(record(3), asked.salts[record(3)])
@@ -84,7 +84,7 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
                 twin.copy_catalog()
             assert twin.read() == AFTER
             twin.write({record(7): "same"})
-            assert [outcome.obstacle for outcome in erasure.run_due(twin.home)] in ([None], [])
+            assert [outcome.error for outcome in erasure.run_due_rotations(twin.home)] in ([None], [])
             assert_erased(twin, AFTER | {record(7): "same"})
             assert [len(said.commitments) for said in erasures(twin)] == [2]
             assert len(twin.live_keks()) == 1
@@ -102,7 +102,7 @@ def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch
 
     async def traffic(keys):
         if (number := next(numbers)) % 2:
-            keys.keyring.leases.discard_unused()
+            keys.data_keys.leases.discard_unused()
         expected[record(number)] = "same"
         await world.put(keys, {record(number): "same"})
         assert await world.get(keys) == expected
@@ -118,7 +118,7 @@ def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch
         with at_each_step(act):
             return await asyncio.to_thread(world.rotate)
 
-    assert world.run(scenario).obstacle is None
+    assert world.run(scenario).error is None
     assert_erased(world, expected)
 
 
@@ -128,19 +128,22 @@ def test_a_claim_made_across_the_switch_still_excludes_others(world, monkeypatch
     monkeypatch.setattr("cpod.admin.rotation.retire.destroy_generations", lambda *_: [])
 
     async def claim(keys, number, text):
-        view = await keys.view()
+        view = await keys.snapshot()
         key = RecordKey(view.by_name["p"], OBJECT, record(number))
-        return await seal(
-            keys, view, [Value(key, ORIGIN, text, 255, is_indexed=True, claimed_as=text)], ClaimTerms(60)
+        return await encrypt_values(
+            keys,
+            view,
+            [ValueToEncrypt(key, ORIGIN, text, 255, is_indexed=True, claimed_as=text)],
+            ClaimOptions(60),
         )
 
     async def scenario(keys):
         await claim(keys, 1, "before")
         await asyncio.to_thread(world.rotate)
         (held,) = await claim(keys, 1, "across")
-        assert held.label in await keys.catalog.read(claims.find, [held.label])
+        assert held.label in await keys.catalog.read(claims.find_claims, [held.label])
         for text in ("before", "across"):
-            with pytest.raises(Contended):
+            with pytest.raises(ClaimConflict):
                 await claim(keys, 2, text)
 
     world.run(scenario)
@@ -168,7 +171,7 @@ def test_a_key_bound_after_the_erasure_is_erased_and_a_later_write_is_not(world)
     world.run(scenario)
     world.rotate()
     assert_erased(world, AFTER | {record(8): None, record(0): "new"})
-    assert world.erase(0, 3).already == [record(3)]
+    assert world.erase(0, 3).already_erased == [record(3)]
     assert world.read()[record(0)] is None
 
 
@@ -183,7 +186,7 @@ def test_an_old_catalog_is_an_outage_and_the_new_backup_works(world):
     archive.unpack_backup(world.home, outcome.backup, f"sqlite:///{world.folder}/new.db")
     world.put_back(world.folder / "new.db")
     assert world.read() == AFTER
-    assert erasure.run_due(world.home)[0].obstacle is None
+    assert erasure.run_due_rotations(world.home)[0].error is None
     assert_erased(world, AFTER)
 
 
@@ -207,14 +210,14 @@ def test_new_settings_and_a_lost_fragment(world):
     world.apply("key: {fragments: {k: 2, n: 3}, algorithm: rsa-3072+ml-kem-768}")
     outcome = world.rotate()
     key = outcome.manifest
-    assert (outcome.obstacle, key.k, key.n, key.algorithm) == (None, 2, 3, "rsa-3072+ml-kem-768")
+    assert (outcome.error, key.k, key.n, key.algorithm) == (None, 2, 3, "rsa-3072+ml-kem-768")
     assert world.read() == VALUES
 
 
 def test_the_old_key_outlives_a_failed_backup_or_a_damaged_page(world):
     world.home.config.backups.write_text("in the way")
     (outcome,) = world.erase(0, 3, now=True).rotations
-    assert outcome.obstacle
+    assert outcome.error
     assert len(world.live_keks()) == 2
     assert not world.ask(lambda db: audit_log.entries(db, get_policy(db, "p").id, Order))
     world.home.config.backups.unlink()

@@ -32,7 +32,7 @@ def test_create_list_and_revoke(org):
     assert "require_token" in done.stderr
     assert listed(org)["etl"] == made
     assert (made["attributes"], made["customer"], made["state"]) == ({"team": "a=b"}, "acme", "active")
-    assert made["certificate"] == tls.fingerprint_of(org.devices["phone"])
+    assert made["certificate"] == tls.certificate_fingerprint(org.devices["phone"])
     table = run(org, "list").stdout
     assert made["expires_at"] in table
     assert token not in table
@@ -74,10 +74,10 @@ def test_revocations_carry_over_to_an_older_catalog(org, tmp_path):
     make_token(org.home, "gone")
     with Catalog.create(f"sqlite:///{tmp_path}/older.db") as older, older.write() as restored:
         with changing(org.home) as (db, _):
-            client_tokens.carry_over(db, restored)
+            client_tokens.copy_to_restored(db, restored)
         revoke_token(org.home, "gone")
         with changing(org.home) as (db, _):
-            client_tokens.carry_over(db, restored)
+            client_tokens.copy_to_restored(db, restored)
         assert [each.revoked for each in client_tokens.list_clients(restored) if each.name == "gone"] == [
             True
         ]
@@ -91,7 +91,7 @@ def test_jobs_present_cpod_token_or_an_operators_key(org, monkeypatch):
     with connect(home, find_login(home.config)) as job:
         with pytest.raises(CpodError, match="CPOD_TOKEN"), job.through_proxy():
             pass
-        with job.through_proxy(client_tokens.holder_key_of("an operator")) as clear:
+        with job.through_proxy(client_tokens.recipient_key_of("an operator")) as clear:
             assert clear.client.Contact.get(org.contact)["LastName"] == "Thistlewood"
         monkeypatch.setenv("CPOD_TOKEN", make_token(org.home, "job", {"role": "support"}))
         with job.through_proxy() as clear:

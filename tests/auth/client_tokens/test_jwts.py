@@ -63,8 +63,8 @@ def test_forged_and_unsigned_jwts_are_refused(org, ask, token):
         jwt.encode(claims | {"exp": "never"}, "k" * 32, "HS256", ours),
         f"{later.rpartition('.')[0]}.{text.rpartition('.')[2]}",
         # With the catalog's own key, but not the token.
-        jwts.issue(
-            stolen, claims["sub"], client_tokens.holder_key_of(client_tokens.new_token()), claims["exp"]
+        jwts.issue_jwt(
+            stolen, claims["sub"], client_tokens.recipient_key_of(client_tokens.new_token()), claims["exp"]
         ),
     ]
     assert ask(text) == VALUE
@@ -72,14 +72,14 @@ def test_forged_and_unsigned_jwts_are_refused(org, ask, token):
 
 
 def test_damage_never_yields_another_key_or_another_error():
-    secret, key, chance = jwts.new_secret(), client_tokens.holder_key_of("t"), random.Random(5)
-    text, refused = jwts.issue(secret, "id", key, 10), 0
+    secret, key, chance = jwts.new_secret(), client_tokens.recipient_key_of("t"), random.Random(5)
+    text, refused = jwts.issue_jwt(secret, "id", key, 10), 0
     for _ in range(1000):
         at = chance.randrange(len(text))
         damaged = text[:at] + chance.choice(["", ".", "A", "=", "\ud800", "W1t" * 400]) + text[at + 1 :]
         try:
-            assert jwts.claimed_expiry(damaged) >= 0
-            assert jwts.holder_key_in(damaged, secret).public_key() == key.public_key()
+            assert jwts.unverified_expiry(damaged) >= 0
+            assert jwts.recipient_key_in(damaged, secret).public_key() == key.public_key()
         except jwts.BadJwt:
             refused += 1
     assert refused > 950
@@ -101,7 +101,7 @@ async def test_a_second_proxy_takes_the_jwt_requires_one_and_drops_spent_keys(or
             return set(rows.list_jwt_keys(db))
 
     with changing(org.home) as (db, _):
-        rows.offer_jwt_key(db, spent, jwts.new_secret())
+        rows.add_jwt_key(db, spent, jwts.new_secret())
     strict = replace(home, config=home.config.model_copy(update={"require_token": True}))
     async with serving(strict, "127.0.0.1", 0) as port, asyncio.timeout(60):
         url = f"https://localhost:{port}"

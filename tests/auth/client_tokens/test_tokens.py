@@ -14,9 +14,9 @@ from cpod.catalog import Catalog
 from cpod.catalog import clients as rows
 from cpod.errors import Refusal
 from cpod.home import Home
-from cpod.proxy.request.credentials import in_proxy_authorization
+from cpod.proxy.request.credentials import credential_in_proxy_authorization
 from cpod.state import lifecycle
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import time_of
 from tests.support.named_org import environment, proxy_url
 from tests.support.stack import error_code
@@ -66,7 +66,7 @@ def test_nothing_stores_or_forwards_a_token_or_its_holder_key(org, token):
         assert error_code(reply) == (403, "CPOD_TOKEN_MISPLACED")
     assert error_code(org.call("GET", f"/services/apexrest/rates?t={token}"))[1] == "CPOD_TOKEN_MISPLACED"
     assert org.places_holding(token.removeprefix(client_tokens.TOKEN_PREFIX)) == []
-    assert org.places_holding(client_tokens.holder_key_of(token).private_bytes_raw().hex()) == []
+    assert org.places_holding(client_tokens.recipient_key_of(token).private_bytes_raw().hex()) == []
 
 
 def test_a_bad_token_is_refused_rather_than_ignored(ask, token):
@@ -78,11 +78,13 @@ def test_a_bad_token_is_refused_rather_than_ignored(ask, token):
 
 
 def test_proxy_authorization_schemes():
-    assert in_proxy_authorization("bearer  abc") == "abc"
-    assert in_proxy_authorization("Negotiate abc") is in_proxy_authorization(None) is None
+    assert credential_in_proxy_authorization("bearer  abc") == "abc"
+    assert (
+        credential_in_proxy_authorization("Negotiate abc") is credential_in_proxy_authorization(None) is None
+    )
     for broken in ("Basic a", "Basic é"):
         with pytest.raises(Refusal, match="copied whole"):
-            in_proxy_authorization(broken)
+            credential_in_proxy_authorization(broken)
 
 
 def test_an_expired_token_is_refused(org, ask):
@@ -121,13 +123,15 @@ def test_an_edited_row_admits_nobody_and_is_never_signed_again(org, ask):
     token = make_token(org.home, "climber", {"role": "sales"}, customer="globex")
     with changing(org.home) as (db, custody):
         [client] = [each for each in client_tokens.list_clients(db) if each.name == "climber"]
-        rows.put(db, client.id, json.dumps(client.to_dict() | {"attributes": SUPPORT}))
+        rows.put_statement(db, client.id, json.dumps(client.to_dict() | {"attributes": SUPPORT}))
         assert client.id not in [each.id for each in client_tokens.end_for_customer(db, custody, "globex")]
     assert ask(token) == "CPOD_TOKEN_INVALID"
 
 
 def test_a_token_works_from_its_own_device_only(org, ask):
-    token = make_token(org.home, "bound", SUPPORT, certificate=tls.fingerprint_of(org.devices["laptop"]))
+    token = make_token(
+        org.home, "bound", SUPPORT, certificate=tls.certificate_fingerprint(org.devices["laptop"])
+    )
     assert ask(token, device="laptop") == ask(userinfo=f"cpod:{token}", device="laptop") == VALUE
     assert ask(token) == ask(token, device="phone") == "CPOD_TOKEN_WRONG_DEVICE"
     laptop = str(org.devices["laptop"])
@@ -160,12 +164,14 @@ def test_a_customers_tokens_end_with_it_and_return_with_a_cancel(org):
     def statuses():
         return [org.call("GET", "limits", headers={"Cpod-Token": each}).status_code for each in tokens]
 
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
-        transitions.change(catalog, custody, names, lambda life, now: lifecycle.schedule(life, now, None))
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        transitions.change(
+            catalog, custody, names, lambda life, now: lifecycle.schedule_revocation(life, now, None)
+        )
         with changing(org.home) as (db, _):
             client_tokens.end_for_customer(db, custody, "initech")
         assert statuses() == [403, 403, 200]
-        transitions.change(catalog, custody, names, lifecycle.cancel)
+        transitions.change(catalog, custody, names, lifecycle.cancel_revocation)
         assert statuses() == [200, 200, 200]
         revocation.revoke(catalog, custody, names)
         assert statuses() == [403, 403, 200]

@@ -46,7 +46,7 @@ def test_the_first_operator_needs_nobody_and_the_second_needs_the_first(vault, c
 def test_a_newcomer_does_not_get_the_passphrase_of_whoever_is_logged_in(vault, cpod):
     code, _, said = cpod("operator", "add", "ann", CPOD_PASSPHRASE=PASSPHRASE)
     assert code == 1 and "CPOD_NEW_PASSPHRASE" in said
-    assert files.names_in(vault.home.path) == []
+    assert files.list_key_names(vault.home.path) == []
 
 
 def test_a_card_is_enrolled_only_with_its_fingerprint(vault, cpod, tmp_path):
@@ -62,7 +62,7 @@ def test_a_card_is_enrolled_only_with_its_fingerprint(vault, cpod, tmp_path):
         code, _, said = cpod("operator", "add", name, "--card", file, "--fingerprint", told)
         assert code == 1 and reason in said
     assert cpod("operator", "add", "ann", "--card", card, "--fingerprint", made["fingerprint"])[0] == 0
-    assert listed(cpod) == (1, ["ann"]) and files.names_in(vault.home.path) == []
+    assert listed(cpod) == (1, ["ann"]) and files.list_key_names(vault.home.path) == []
 
 
 def test_recovery_replaces_every_secret_and_keeps_the_key(cpod, tmp_path):
@@ -77,11 +77,11 @@ def test_recovery_replaces_every_secret_and_keeps_the_key(cpod, tmp_path):
     reset = json.loads(cpod(*recover, **env)[1])
     assert reset["totp_uri"] != made["totp_uri"]
     with pytest.raises(WrongSecret):
-        files.unlock(path, PASSPHRASE, code_for(reset))
-    assert files.unlock(path, other, code_for(reset)).public_key == made["public_key"]
+        files.unlock_key_file(path, PASSPHRASE, code_for(reset))
+    assert files.unlock_key_file(path, other, code_for(reset)).public_key == made["public_key"]
     assert "Only the newest one works" in cpod(*recover, **env)[2]
     assert cpod(*recover, "--no-totp", **{**env, "CPOD_RECOVERY_KEY": reset["recovery_key"]})[0] == 0
-    assert files.unlock(path, other).public_key == made["public_key"]
+    assert files.unlock_key_file(path, other).public_key == made["public_key"]
 
 
 def test_a_removed_operators_key_is_not_enrolled_again_by_accident(vault, cpod):

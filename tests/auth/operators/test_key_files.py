@@ -7,15 +7,15 @@ from pathlib import Path
 import pytest
 
 from cpod.auth.operators import files
-from cpod.auth.operators.attempts import MAX_DELAY_SECONDS, Attempts, Throttled, code_at
-from cpod.auth.operators.keyfile import DEFAULT_COST, KeyFile, Secrets, WrongSecret
+from cpod.auth.operators.attempts import MAX_DELAY_SECONDS, LoginAttempts, Throttled, code_at
+from cpod.auth.operators.keyfile import DEFAULT_COST, KeyFile, OperatorSecrets, WrongSecret
 from cpod.cli.operator_login import log_in, log_out
 from cpod.errors import CpodError
 from tests.support.operators import CHEAP, PASSPHRASE, make_key
 
 NOW = 1_800_000_000
 TOTP_SECRET = b"12345678901234567890"
-SECRETS = Secrets(bytes(range(32)), TOTP_SECRET)
+SECRETS = OperatorSecrets(bytes(range(32)), TOTP_SECRET)
 FROZEN = json.loads(Path(__file__).with_name("frozen-key.json").read_text())
 FROZEN_RECOVERY_KEY = "SBS6-LQY7-E6IK-2GIJ-OB2I-3LIN-56AB-E7IN"
 
@@ -34,9 +34,9 @@ def with_totp(tmp_path):
 
 def test_a_frozen_file_opens_both_ways():
     file = KeyFile.from_dict(FROZEN)
-    assert file.open(PASSPHRASE) == SECRETS
+    assert file.unlock(PASSPHRASE) == SECRETS
     assert file.recover(FROZEN_RECOVERY_KEY) == SECRETS.seed
-    assert SECRETS.keys("ann").card() == file.card
+    assert SECRETS.derive_keys("ann").card() == file.card
 
 
 def test_the_default_cost_is_no_less_than_rfc_9106_advises():
@@ -44,13 +44,13 @@ def test_the_default_cost_is_no_less_than_rfc_9106_advises():
 
 
 def test_the_file_is_private_and_shows_no_secret(with_totp):
-    keys, text = SECRETS.keys("bob"), with_totp.read_text()
+    keys, text = SECRETS.derive_keys("bob"), with_totp.read_text()
     assert stat.S_IMODE(with_totp.stat().st_mode) == 0o600
     hidden = (
         SECRETS.seed,
         TOTP_SECRET,
         keys.signing_key.private_bytes_raw(),
-        keys.holder_key.private_bytes_raw(),
+        keys.recipient_key.private_bytes_raw(),
     )
     assert not any(secret.hex() in text for secret in hidden)
     assert "seed" not in repr(SECRETS)
@@ -58,7 +58,7 @@ def test_the_file_is_private_and_shows_no_secret(with_totp):
 
 def test_accents_may_be_composed_either_way():
     file, _ = KeyFile.lock("ann", SECRETS, "caf\u00e9 au lait chaud", CHEAP)
-    assert file.open("cafe\u0301 au lait chaud") == SECRETS
+    assert file.unlock("cafe\u0301 au lait chaud") == SECRETS
 
 
 @pytest.mark.parametrize(
@@ -84,13 +84,13 @@ def test_a_damaged_file_gives_the_right_keys_or_an_error(plain):
         plain.write_bytes(good[:at] + bytes([dice.choice(b'0a"{,\xff')]) + good[at + 1 :])
         with suppress(CpodError):
             file = files.read_key(plain)
-            assert file.open(PASSPHRASE).keys(file.card.name).card() == card
+            assert file.unlock(PASSPHRASE).derive_keys(file.card.name).card() == card
 
 
 def test_a_file_cannot_ask_for_all_memory(plain):
     plain.write_text(json.dumps({**FROZEN, "cost": {"memory_kib": 2**30, "passes": 1, "lanes": 1}}))
     with pytest.raises(CpodError, match="damaged"):
-        files.unlock(plain, PASSPHRASE)
+        files.unlock_key_file(plain, PASSPHRASE)
 
 
 def test_codes_are_those_of_rfc_6238():
@@ -98,38 +98,38 @@ def test_codes_are_those_of_rfc_6238():
 
 
 def test_a_code_works_once_and_spends_earlier_ones(with_totp):
-    assert files.unlock(with_totp, PASSPHRASE, code_at(TOTP_SECRET, NOW), NOW).name == "bob"
+    assert files.unlock_key_file(with_totp, PASSPHRASE, code_at(TOTP_SECRET, NOW), NOW).name == "bob"
     for moment in (NOW, NOW - 30):
         with pytest.raises(WrongSecret, match="has been used"):
-            files.unlock(with_totp, PASSPHRASE, code_at(TOTP_SECRET, moment), NOW)
-    assert files.unlock(with_totp, PASSPHRASE, code_at(TOTP_SECRET, NOW + 30), NOW).name == "bob"
+            files.unlock_key_file(with_totp, PASSPHRASE, code_at(TOTP_SECRET, moment), NOW)
+    assert files.unlock_key_file(with_totp, PASSPHRASE, code_at(TOTP_SECRET, NOW + 30), NOW).name == "bob"
 
 
 @pytest.mark.parametrize("code", ["", "é", code_at(TOTP_SECRET, NOW - 60), code_at(TOTP_SECRET, NOW + 60)])
 def test_wrong_codes_are_refused(with_totp, code):
     with pytest.raises(WrongSecret, match="wrong or out of date"):
-        files.unlock(with_totp, PASSPHRASE, code, NOW)
+        files.unlock_key_file(with_totp, PASSPHRASE, code, NOW)
 
 
 def test_editing_the_file_does_not_turn_the_code_off(with_totp):
     with_totp.write_text(with_totp.read_text().replace('"totp":true', '"totp":false'))
     assert not files.read_key(with_totp).totp
     with pytest.raises(WrongSecret, match="one-time code"):
-        files.unlock(with_totp, PASSPHRASE)
+        files.unlock_key_file(with_totp, PASSPHRASE)
 
 
 def test_failures_slow_down_even_the_right_passphrase(plain):
     for _ in range(3):
         with pytest.raises(WrongSecret):
-            files.unlock(plain, "not the passphrase", now=NOW)
+            files.unlock_key_file(plain, "not the passphrase", now=NOW)
     with pytest.raises(Throttled, match="in 1 s"):
-        files.unlock(plain, PASSPHRASE, now=NOW + 4)
-    assert files.unlock(plain, PASSPHRASE, now=NOW + 5).name == "ann"
-    assert files.unlock(plain, PASSPHRASE, now=NOW + 5).name == "ann"
+        files.unlock_key_file(plain, PASSPHRASE, now=NOW + 4)
+    assert files.unlock_key_file(plain, PASSPHRASE, now=NOW + 5).name == "ann"
+    assert files.unlock_key_file(plain, PASSPHRASE, now=NOW + 5).name == "ann"
 
 
 def test_the_delay_doubles_up_to_a_ceiling():
-    delays = [Attempts(failures=count).delay for count in (2, 3, 4, 5, 10**9)]
+    delays = [LoginAttempts(failures=count).delay for count in (2, 3, 4, 5, 10**9)]
     assert delays == [0, 5, 10, 20, MAX_DELAY_SECONDS]
 
 

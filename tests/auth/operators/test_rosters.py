@@ -3,13 +3,13 @@ import pytest
 from cpod.audit import log as audit_log
 from cpod.auth import operators
 from cpod.auth.operators import changes
-from cpod.auth.operators.keyfile import Secrets
+from cpod.auth.operators.keyfile import OperatorSecrets
 from cpod.catalog.tables import events
 from cpod.errors import CpodError, Unavailable
 from tests.support.operators import Team
 
 EVERY_STORE = (1, 2, 3, 4, 5)
-EVE = Secrets.generate(totp=False).keys("eve")
+EVE = OperatorSecrets.generate(totp=False).derive_keys("eve")
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def current(vault):
 
 
 def enact(vault, roster):
-    return operators.enact(vault.catalog, vault.custody, roster)
+    return operators.publish_roster(vault.catalog, vault.custody, roster)
 
 
 def edit_log(vault, *rosters, clear=False):
@@ -31,7 +31,7 @@ def edit_log(vault, *rosters, clear=False):
         if clear:
             db.execute(events.delete())
         for roster in rosters:
-            audit_log.append(db, None, vault.custody.deployment.sign(roster))
+            audit_log.append(db, None, vault.custody.identity.sign(roster))
 
 
 def test_there_are_no_operators_by_default(vault):
@@ -41,40 +41,40 @@ def test_there_are_no_operators_by_default(vault):
 
 
 def test_a_change_takes_m_different_operators(vault, team):
-    wanted = changes.adding(team.roster, EVE.card())
+    wanted = changes.with_operator(team.roster, EVE.card())
     for names in ((), ("ann",), ("ann", "ann")):
         with pytest.raises(CpodError, match="lacks the approval of 2"):
             enact(vault, team.approved(wanted, *names))
     assert current(vault) == team.roster
     enacted = enact(vault, team.approved(wanted, "ann", "cy"))
-    assert current(vault).find("eve") and not enacted.behind
-    assert set(vault.custody.rosters().values()) == {enacted.roster}
+    assert current(vault).find("eve") and not enacted.stores_behind
+    assert set(vault.custody.current_rosters().values()) == {enacted.roster}
     assert enact(vault, team.approved(wanted, "ann", "bob")) == enacted
 
 
 def test_a_removed_operator_approves_nothing(vault, team):
-    roster = enact(vault, team.approved(changes.removing(team.roster, "cy"), "ann", "bob")).roster
+    roster = enact(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob")).roster
     with pytest.raises(CpodError, match="lacks the approval"):
-        enact(vault, team.approved(changes.requiring(roster, 1), "ann", "cy"))
+        enact(vault, team.approved(changes.with_required_approvals(roster, 1), "ann", "cy"))
 
 
 def test_of_two_approved_changes_only_the_first_counts(vault, team):
-    first = enact(vault, team.approved(changes.requiring(team.roster, 3), "ann", "bob")).roster
+    first = enact(vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob")).roster
     with pytest.raises(CpodError, match="out of place"):
-        enact(vault, team.approved(changes.requiring(team.roster, 1), "ann", "bob"))
+        enact(vault, team.approved(changes.with_required_approvals(team.roster, 1), "ann", "bob"))
     assert current(vault) == first
 
 
 @pytest.mark.parametrize("down", [(), EVERY_STORE])
 def test_a_catalog_edited_with_the_deployment_key_changes_no_operator(vault, team, down):
-    own = vault.custody.deployment.sign(changes.adding(None, EVE.card()))
+    own = vault.custody.identity.sign(changes.with_operator(None, EVE.card()))
     team.keys["eve"] = EVE
     with vault.stores_down(*down):
-        edit_log(vault, team.approved(changes.adding(team.roster, EVE.card(), 1), "eve", "ann"))
+        edit_log(vault, team.approved(changes.with_operator(team.roster, EVE.card(), 1), "eve", "ann"))
         assert current(vault) == team.roster
         edit_log(vault, clear=True)
         assert current(vault) == team.roster
-        edit_log(vault, own, team.approved(changes.requiring(own, 1), "eve"))
+        edit_log(vault, own, team.approved(changes.with_required_approvals(own, 1), "eve"))
         assert current(vault) == team.roster
 
 
@@ -83,51 +83,54 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
     (vault.home.path / "rosters.json").unlink()
     assert current(vault) == team.roster
     with pytest.raises(CpodError, match="not changed"):
-        enact(vault, changes.adding(None, EVE.card()))
-    operators.spread(vault.catalog, vault.custody)
+        enact(vault, changes.with_operator(None, EVE.card()))
+    operators.sync_rosters(vault.catalog, vault.custody)
     (vault.home.path / "rosters.json").unlink()
     with vault.stores_down(*EVERY_STORE):
         assert current(vault) == team.roster
 
 
 def test_a_home_that_differs_from_the_stores_stops_everything(vault, team):
-    deployment = vault.custody.deployment
-    deployment.remember_chain([deployment.sign(changes.adding(None, EVE.card()))])
+    deployment = vault.custody.identity
+    deployment.save_chain([deployment.sign(changes.with_operator(None, EVE.card()))])
     with pytest.raises(CpodError, match="differ from those known to this home"):
         current(vault)
 
 
 def test_an_old_catalog_does_not_bring_back_an_operator(vault, team):
     backup = vault.back_up_catalog()
-    enact(vault, team.approved(changes.removing(team.roster, "cy"), "ann", "bob"))
+    enact(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob"))
     vault.restore_catalog(backup)
     assert not current(vault).find("cy")
 
 
 def test_a_store_that_missed_a_change_is_named_and_caught_up(vault, team):
     with vault.stores_down(2):
-        enacted = enact(vault, team.approved(changes.requiring(team.roster, 3), "ann", "bob"))
-    assert list(enacted.behind) == ["store-2"]
+        enacted = enact(vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob"))
+    assert list(enacted.stores_behind) == ["store-2"]
     assert current(vault).m == 3
-    assert not operators.spread(vault.catalog, vault.custody).behind
-    assert vault.custody.rosters()["store-2"].m == 3
+    assert not operators.sync_rosters(vault.catalog, vault.custody).stores_behind
+    assert vault.custody.current_rosters()["store-2"].m == 3
 
 
 def test_nothing_changes_if_no_store_hears(vault):
     with vault.stores_down(*EVERY_STORE), pytest.raises(Unavailable):
-        enact(vault, changes.adding(None, EVE.card()))
+        enact(vault, changes.with_operator(None, EVE.card()))
     assert current(vault) is None
 
 
 def test_m_never_exceeds_the_operators(team):
-    pair, alone = changes.removing(team.roster, "cy"), changes.adding(None, EVE.card())
+    pair, alone = changes.without_operator(team.roster, "cy"), changes.with_operator(None, EVE.card())
     for change, reason in (
-        (lambda: changes.requiring(team.roster, 4), "at most 3"),
-        (lambda: changes.removing(pair, "bob"), "at most 1"),
-        (lambda: changes.adding(None, EVE.card(), 2), "at most 1"),
-        (lambda: changes.removing(alone, "eve"), "last operator"),
-        (lambda: changes.adding(pair, team["ann"].card().model_copy(update={"name": "twin"})), "is ann's"),
+        (lambda: changes.with_required_approvals(team.roster, 4), "at most 3"),
+        (lambda: changes.without_operator(pair, "bob"), "at most 1"),
+        (lambda: changes.with_operator(None, EVE.card(), 2), "at most 1"),
+        (lambda: changes.without_operator(alone, "eve"), "last operator"),
+        (
+            lambda: changes.with_operator(pair, team["ann"].card().model_copy(update={"name": "twin"})),
+            "is ann's",
+        ),
     ):
         with pytest.raises(CpodError, match=reason):
             change()
-    assert changes.removing(pair, "bob", 1).m == 1
+    assert changes.without_operator(pair, "bob", 1).m == 1

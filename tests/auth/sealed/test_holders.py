@@ -10,24 +10,24 @@ from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import place_generation, record_generation
 from cpod.admin.rotation import rewrap, rotate
 from cpod.auth import recipients
-from cpod.auth.recipients import HeldKey, Holder, NotAHolder
+from cpod.auth.recipients import NotARecipient, Recipient, UnwrappedAccessKey
 from cpod.catalog import records, rotations, sealed
 from cpod.catalog.policies import get_policy, list_policies
 from cpod.catalog.rotations import Rotation
 from cpod.catalog.tables import keks, pages
-from cpod.crypto.access import AccessKey, public_half
+from cpod.crypto.access import AccessKey, public_key_hex
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.errors import CpodError, Unavailable
-from cpod.runtime.unlock import Locked
-from cpod.stores.cluster import Custody, KeyRetired
+from cpod.runtime.unlock import PolicyLocked
+from cpod.stores.cluster import KeyRetired, StoreCluster
 from tests.support.erasure import Crash, World, quick_keys, record
 from tests.support.sealed import SEALED, SealedWorld, editing, forge_access
 
 VALUES = {record(1): "held in the catalog", record(2): "in place"}
 UNSEALED = "access: {sealed: false, read: anyone}\n"
 THIEF = X25519PrivateKey.generate()
-AS_HOLDER = Holder(kind="token", name="thief", public_key=public_half(THIEF))
+AS_HOLDER = Recipient(kind="token", name="thief", public_key=public_key_hex(THIEF))
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,7 @@ def world(tmp_path):
 
 
 def acquire(world, manifest):
-    with Custody.open(world.home) as custody:
+    with StoreCluster.open(world.home) as custody:
         return custody.acquire(manifest, "test", 0.01)
 
 
@@ -58,7 +58,7 @@ def test_a_policy_sealed_from_the_start_never_has_an_unlocked_key(world):
         kek = recipients.acquire_unlocked(db, custody, manifest, world.ann, ("test", 0.01))
         assert KeyPage.unwrap(kek, row.id.encode(), row.wrapped).keys
         for key in (None, THIEF):
-            with pytest.raises(NotAHolder):
+            with pytest.raises(NotARecipient):
                 recipients.acquire_unlocked(db, custody, manifest, key, ("test", 0.01))
 
 
@@ -83,14 +83,14 @@ def test_only_confirmed_tokens_that_satisfy_the_rules_hold_the_key(world):
 
 def test_a_cold_proxy_writes_and_takes_nothing_for_deleted_or_damaged(world):
     world.write({record(1): "updated", record(3): "Updated", record(4): "erased"})
-    with pytest.raises(Locked):
+    with pytest.raises(PolicyLocked):
         world.read()
-    with pytest.raises(Locked):
+    with pytest.raises(PolicyLocked):
         world.search("updated")
     world.erase(4)
     found = world.as_holder(world.ann, lambda keys: world.find(keys, "UPDATED"))
     assert found == {record(1), record(3)}
-    assert world.ask(sealed.waiting, world.manifest().policy_id, "", 10) == []
+    assert world.ask(sealed.list_deferred_entries, world.manifest().policy_id, "", 10) == []
     assert world.as_holder(world.ann, lambda keys: world.find(keys, "erased")) == set()
 
 
@@ -99,14 +99,15 @@ def test_erasure_takes_every_key_of_a_record_and_waits_for_an_operator(world):
     assert world.erase(2).keys == 2
     world.approve()
     assert (
-        "waits for an operator" in approve.carry_out(world.home, *approve.list_pending(world.home)).following
+        "waits for an operator"
+        in approve.carry_out(world.home, *approve.list_pending_requests(world.home)).error
     )
-    assert upkeep.run_due(world.home).waiting
+    assert upkeep.run_upkeep(world.home).waiting
     assert world.manifest().generation == 1
-    assert "cpod approve" in erasure.run_due(world.home, world.ann)[0].obstacle
+    assert "cpod approve" in erasure.run_due_rotations(world.home, world.ann)[0].error
     world.approve()
-    (outcome,) = erasure.run_due(world.home)  # Past the switch it needs no holder.
-    assert (outcome.obstacle, outcome.erased) == (None, 1)
+    (outcome,) = erasure.run_due_rotations(world.home)  # Past the switch it needs no holder.
+    assert (outcome.error, outcome.erased) == (None, 1)
     assert world.read_as(world.ann) == VALUES | {record(2): None}
     assert world.as_holder(world.ann, lambda keys: world.find(keys, VALUES[record(1)])) == {record(1)}
 
@@ -117,7 +118,7 @@ def test_removing_a_holder_rotates_and_the_old_key_waits_for_approval(world):
     first = world.manifest()
     world.revoke_token("leaving")
     (result,) = world.sync()
-    assert "0 of 2 approvals" in result.rotation.obstacle
+    assert "0 of 2 approvals" in result.rotation.error
     assert world.manifest().access_key not in (None, first.access_key)
     assert (world.unlocks(leaving), world.read_as(staying)) == (False, VALUES)
     assert world.rotate().manifest.generation == 2
@@ -151,7 +152,7 @@ def test_a_rotation_cut_short_takes_in_later_changes_of_holders(world):
     world.sync()
     assert world.manifest().generation == 2
     assert (world.unlocks(leaving), world.read_as(joining)) == (False, VALUES)
-    assert sync_recipients.survey(world.home)[0].needs == [
+    assert sync_recipients.list_sealed_policies(world.home)[0].pending_actions == [
         "rotate its key"
     ]  # The leaver had generation 2 too.
 
@@ -162,11 +163,11 @@ def test_a_policy_is_sealed_later_and_unsealed_again(tmp_path):
     reader = world.token("reader")
     world.apply(SEALED)
     world.sync()
-    with pytest.raises(Locked):
+    with pytest.raises(PolicyLocked):
         world.read()
     assert world.read_as(reader) == VALUES
     world.approve()
-    assert world.rotate().obstacle is None
+    assert world.rotate().error is None
     world.write({record(3): "waits"})
 
     with pytest.raises(ApprovalNeeded):
@@ -200,7 +201,7 @@ def test_widened_rules_close_the_policy_until_an_operator_agrees(world):
 
 def test_an_edited_document_does_not_unseal(world):
     forge_access(world.home, "p", sealed=False)
-    assert "0 of 2 approvals" in world.sync()[0].obstacle
+    assert "0 of 2 approvals" in world.sync()[0].error
     assert world.rotate().manifest.access_key
 
 
@@ -208,15 +209,15 @@ def test_an_edited_document_does_not_unseal(world):
 def test_a_holder_added_to_the_list_stops_everything(world, kind):
     key_id = world.manifest().key_id
     with editing(world.home) as (db, _):
-        listed = recipients.peek(db, key_id)
+        listed = recipients.read_unverified_list(db, key_id)
         grant = listed.grants[0].model_copy(update={"holder": AS_HOLDER.model_copy(update={"kind": kind})})
-        sealed.put_holder_list(
+        sealed.put_recipient_list(
             db, key_id, listed.model_copy(update={"grants": (*listed.grants, grant)}).to_json()
         )
     assert not world.unlocks(THIEF)
-    with pytest.raises(NotAHolder, match="was edited"):
+    with pytest.raises(NotARecipient, match="was edited"):
         world.rotate()
-    assert "was edited" in world.sync()[0].obstacle
+    assert "was edited" in world.sync()[0].error
     assert world.manifest().generation == 1
 
 
@@ -224,11 +225,13 @@ def test_a_holder_added_to_the_list_stops_everything(world, kind):
 def test_a_planted_half_rotation_gets_no_pages(world, is_locked):
     old, access, kek = world.manifest(), AccessKey.generate(), Kek.generate()
     with editing(world.home) as (db, custody):
-        row, listed = get_policy(db, "p"), recipients.peek(db, old.key_id)
+        row, listed = get_policy(db, "p"), recipients.read_unverified_list(db, old.key_id)
         bait = place_generation(custody, row, [old], 3, 5, kek.locked_by(access.public) if is_locked else kek)
         record_generation(db, bait, is_current=False)
-        HeldKey.first(access, bait, listed.rules, [*listed.holders, AS_HOLDER]).save(db, bait)
-        rotations.add(db, Rotation(bait.key_id, row.id, old.key_id, 1))
+        UnwrappedAccessKey.for_new_generation(
+            access, bait, listed.rules, [*listed.recipients, AS_HOLDER]
+        ).save(db, bait)
+        rotations.add_rotation(db, Rotation(bait.key_id, row.id, old.key_id, 1))
     assert world.rotate().manifest.generation == 3
     assert not world.ask(lambda db: db.execute(pages.select().where(pages.c.key_id == bait.key_id)).all())
     assert (world.unlocks(THIEF), world.read_as(world.ann)) == (False, VALUES)
@@ -241,16 +244,18 @@ def test_an_edited_manifest_gets_nothing_from_a_warm_proxy(world, has_own_key):
     def edit():
         with editing(world.home) as (db, custody):
             changed = real.model_copy(update={"access_key": access.public if has_own_key else None})
-            forged, listed = custody.deployment.sign(changed), recipients.peek(db, real.key_id)
+            forged, listed = custody.identity.sign(changed), recipients.read_unverified_list(db, real.key_id)
             db.execute(keks.update().values(manifest=forged.to_json()))
-            HeldKey.first(access, forged, listed.rules, [*listed.holders, AS_HOLDER]).save(db, forged)
+            UnwrappedAccessKey.for_new_generation(
+                access, forged, listed.rules, [*listed.recipients, AS_HOLDER]
+            ).save(db, forged)
 
     async def work(keys):
         assert await world.get(keys) == VALUES
         await asyncio.to_thread(edit)
         if has_own_key:
             assert not await world.unlock(keys, THIEF)
-        with pytest.raises((Locked, Unavailable)):
+        with pytest.raises((PolicyLocked, Unavailable)):
             await world.get(keys)
 
     world.as_holder(world.ann, work)
@@ -274,10 +279,12 @@ def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_copies(tmp_pa
     plain = World(tmp_path)
     plain.apply("expires: 2099-01-01\n")
     with (
-        mock.patch.object(Custody, "set_term", autospec=True, side_effect=Custody.set_term) as set_term,
+        mock.patch.object(
+            StoreCluster, "set_schedule", autospec=True, side_effect=StoreCluster.set_schedule
+        ) as set_term,
         mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash),
         pytest.raises(Crash),
     ):
-        rotate.rotate(plain.home, "p")
+        rotate.rotate_key(plain.home, "p")
     _, term, alive = set_term.call_args.args
     assert (term.reason, [key.generation for key in alive]) == ("expiry", [1, 2])

@@ -27,17 +27,19 @@ def cpod(world, who, *arguments, typed=None):
 
 
 def approve(world, *names):
-    (pending,) = approving.list_pending(world.home)
+    (pending,) = approving.list_pending_requests(world.home)
     return [cpod(world, name, "approve", pending.request.id, "--yes") for name in names][-1]
 
 
 def test_the_last_operator_with_the_key_stays(world):
     with editing(world.home) as (db, _):
-        held = recipients.hold(db, manifest := world.manifest(), world.ann)
-        held.held_by(held.listed.holders[:1]).but(former=()).save(db, manifest)  # Bob was never granted it.
+        held = recipients.load_access_key(db, manifest := world.manifest(), world.ann)
+        held.with_recipients(held.recipient_list.holders[:1]).with_changes(former=()).save(
+            db, manifest
+        )  # Bob was never granted it.
     refused = cpod(world, "bob", "operator", "remove", "ann", "--require", "1")
     assert "have ann run `cpod sealed sync`" in str(refused.exception)
-    assert approving.list_pending(world.home) == []
+    assert approving.list_pending_requests(world.home) == []
 
 
 def test_a_leaver_who_signs_last_is_told_who_can_finish(world):
@@ -60,4 +62,4 @@ def test_revoking_fails_until_the_old_key_is_gone_and_each_approval_reports_its_
     assert Path(re.search(r"keep (\S+)\. ", first.stdout)[1]).is_file()
     assert "cpod approve" in first.stdout
     assert approve(world, "ann", "bob").exit_code == 0
-    assert (world.manifest().generation, approving.list_pending(world.home)) == (3, [])
+    assert (world.manifest().generation, approving.list_pending_requests(world.home)) == (3, [])

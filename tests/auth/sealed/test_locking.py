@@ -3,9 +3,9 @@ import json
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from cpod.auth.recipients import HolderList
+from cpod.auth.recipients import RecipientList
 from cpod.crypto import fragments
-from cpod.crypto.access import AccessKey, WrongKey, public_half
+from cpod.crypto.access import AccessKey, WrongKey, public_key_hex
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import HYBRID, InvalidWrap, Kek, LockedKek
 from tests.support.custody import ready_kek
@@ -28,7 +28,7 @@ def test_fragments_give_a_key_that_wraps_and_only_the_access_key_unwraps(make):
 def test_a_locked_key_cannot_plant_an_index_key():
     access = AccessKey.generate()
     kek = ready_kek(1).locked_by(access.public)
-    locked, own = Kek.unseal(*kek.seal()), IndexKey.generate()
+    locked, own = Kek.from_wrapped(*kek.to_wrapped()), IndexKey.generate()
     assert IndexKey.unwrap(locked.unlock(access), own.wrap(kek)) == own
     with pytest.raises(InvalidWrap):
         IndexKey.unwrap(kek, locked.wrap(bytes(64), b"cpod index key v1"))
@@ -36,7 +36,7 @@ def test_a_locked_key_cannot_plant_an_index_key():
 
 def test_a_holders_wrap_opens_for_that_holder_and_that_access_key_only():
     access, holder = AccessKey.generate(), X25519PrivateKey.generate()
-    wrapped = access.wrap_for(public_half(holder))
+    wrapped = access.wrap_for(public_key_hex(holder))
     assert AccessKey.unwrap(access.public, wrapped, holder).mac(b"") == access.mac(b"")
     flipped = (wrapped[:at] + bytes([wrapped[at] ^ 1]) + wrapped[at + 1 :] for at in range(len(wrapped)))
     for public, blob, key in [
@@ -50,9 +50,9 @@ def test_a_holders_wrap_opens_for_that_holder_and_that_access_key_only():
 
 def test_the_frozen_vector_still_opens():
     vector = json.loads((ROOT / "tests/vectors/sealed-v1.json").read_text())
-    listed = HolderList.from_dict(vector["holders"])
+    listed = RecipientList.from_dict(vector["holders"])
     holder = X25519PrivateKey.from_private_bytes(bytes.fromhex(vector["holder_key"]))
     access = AccessKey.unwrap(vector["access_key"], bytes.fromhex(listed.grants[0].wrapped), holder)
-    assert listed.is_vouched_by(access)
-    kek = Kek.unseal(bytes.fromhex(vector["secret"]), bytes.fromhex(vector["sealed"])).unlock(access)
+    assert listed.has_valid_mac(access)
+    kek = Kek.from_wrapped(bytes.fromhex(vector["secret"]), bytes.fromhex(vector["sealed"])).unlock(access)
     assert IndexKey.unwrap(kek, bytes.fromhex(vector["index_key"])) == IndexKey(b"v" * 32, b"l" * 32)

@@ -13,7 +13,7 @@ from cpod.admin import sync_recipients
 from cpod.admin.policies.apply import store_policy
 from cpod.admin.rotation import rotate
 from cpod.auth import client_tokens, recipients
-from cpod.auth.recipients import HeldKey, Holder, NotAHolder
+from cpod.auth.recipients import NotARecipient, Recipient, UnwrappedAccessKey
 from cpod.catalog.policies import get_policy
 from cpod.catalog.tables import keks, pages
 from cpod.crypto import kek as kek_format
@@ -89,7 +89,7 @@ def test_the_library_opens_nothing(stolen):
         control, manifest = (manifest_of(get_policy(db, name)) for name in ("contacts", "billing"))
         rows = {row.key_id: row for row in db.execute(pages.select())}
         open_key, locked = (custody.acquire(each, "thief", 0.01) for each in (control, manifest))
-        with pytest.raises(NotAHolder):
+        with pytest.raises(NotARecipient):
             recipients.acquire_unlocked(db, custody, manifest, None, ("thief", 0.01))
     # The same theft does open a policy that is not sealed.
     assert KeyPage.unwrap(open_key, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).keys
@@ -104,7 +104,7 @@ def test_the_library_opens_nothing(stolen):
             except ValueError:
                 continue
 
-    secret, sealed = Kek.seal(open_key)
+    secret, sealed = Kek.to_wrapped(open_key)
     assert list(
         private_keys_in(
             AESGCM(kek_format._derive(secret, b"cpod/kek-seal/v1")).decrypt(bytes(12), sealed, None)
@@ -112,10 +112,10 @@ def test_the_library_opens_nothing(stolen):
     )
     assert not list(private_keys_in(locked._locked))
 
-    own = client_tokens.holder_key_of(add_token(home, "thief", "billing"))
-    with pytest.raises(NotAHolder):
-        rotate.rotate(home, "billing", holder_key=own)
-    assert "does not hold the key" in sync_recipients.reconcile(home, own, lambda _: True)[0].obstacle
+    own = client_tokens.recipient_key_of(add_token(home, "thief", "billing"))
+    with pytest.raises(NotARecipient):
+        rotate.rotate_key(home, "billing", recipient_key=own)
+    assert "does not hold the key" in sync_recipients.sync_sealed_policies(home, own, lambda _: True)[0].error
 
 
 def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):
@@ -129,15 +129,15 @@ def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):
     assert [card_for(stolen, each, stack.card) for each in (token, None)] == ["[restricted]"] * 2
 
     access = AccessKey.generate()
-    public = client_tokens.public_key_of(client_tokens.holder_key_of(token))
+    public = client_tokens.public_key_of(client_tokens.recipient_key_of(token))
     for access_key, expected in ((access.public, "[restricted]"), (None, 503)):
         with editing(home) as (db, custody):
             row = get_policy(db, "billing")
-            forged = custody.deployment.sign(manifest_of(row).model_copy(update={"access_key": access_key}))
+            forged = custody.identity.sign(manifest_of(row).model_copy(update={"access_key": access_key}))
             db.execute(keks.update().where(keks.c.id == row.key_id).values(manifest=forged.to_json()))
             rules = '{"customer": null, "read": "anyone"}'
-            thief = Holder(kind="token", name="thief", public_key=public)
-            HeldKey.first(access, forged, rules, [thief]).save(db, forged)
+            thief = Recipient(kind="token", name="thief", public_key=public)
+            UnwrappedAccessKey.for_new_generation(access, forged, rules, [thief]).save(db, forged)
         assert card_for(stolen, token, stack.card) == expected
 
 

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from cpod.catalog import Catalog, epochs, tables
-from cpod.catalog.postgres_session import LOCKS, WRITING, open_session
+from cpod.catalog.postgres_session import LOCK_NAMESPACE, WRITER_LOCK, open_session
 from cpod.config import Config
 from cpod.errors import CpodError, Unavailable
 from tests.support.forked import run_cpod
@@ -27,12 +27,12 @@ def url(server):
 
 def publish(catalog):
     with catalog.write() as db:
-        return epochs.publish(db)
+        return epochs.publish_epoch(db)
 
 
 def epoch(catalog):
     with catalog.read() as db:
-        return epochs.poll(db, "nobody")[0]
+        return epochs.poll_epoch(db, "nobody")[0]
 
 
 def eventually(call):
@@ -51,7 +51,7 @@ def test_a_crash_loses_no_commit_and_a_restart_goes_unnoticed(server, url):
     with Catalog.open(url) as catalog, Catalog.open(url) as idle:
         with catalog.write() as db:
             assert db.exec_driver_sql("SHOW synchronous_commit").scalar() == "on"
-            epochs.publish(db)
+            epochs.publish_epoch(db)
         server.kill()
         with pytest.raises(Unavailable, match="cannot be used"):
             publish(catalog)
@@ -60,7 +60,7 @@ def test_a_crash_loses_no_commit_and_a_restart_goes_unnoticed(server, url):
 
 
 def test_a_stalled_server_times_out_and_what_queued_behind_fails_at_once(server, url):
-    with Catalog.open(url, patience=1) as catalog:
+    with Catalog.open(url, timeout=1) as catalog:
         server.stall()
         try:
             for call in (epoch, publish, epoch):  # A new connection would time out in other words.
@@ -72,7 +72,7 @@ def test_a_stalled_server_times_out_and_what_queued_behind_fails_at_once(server,
 
 
 def test_a_stalled_writer_is_cut_off_and_commits_nothing(url):
-    with Catalog.open(url, patience=1) as stalled, Catalog.open(url) as other:
+    with Catalog.open(url, timeout=1) as stalled, Catalog.open(url) as other:
         with pytest.raises(Unavailable), stalled.write() as db:
             db.execute(tables.seen_fields.insert().values(origin="stalled"))
             assert publish(other) == 1
@@ -80,8 +80,8 @@ def test_a_stalled_writer_is_cut_off_and_commits_nothing(url):
 
 
 def test_a_writer_that_stalls_within_a_statement_is_cut_off_too(url):
-    with closing(open_session(url, 60)) as stalled, Catalog.open(url, patience=1) as other:
-        stalled.execute(f"BEGIN; SELECT pg_advisory_xact_lock({LOCKS}, {WRITING})")
+    with closing(open_session(url, 60)) as stalled, Catalog.open(url, timeout=1) as other:
+        stalled.execute(f"BEGIN; SELECT pg_advisory_xact_lock({LOCK_NAMESPACE}, {WRITER_LOCK})")
         stalled.pgconn.send_query(b"SELECT repeat('x', 1000000) FROM generate_series(1, 1000)")
         with pytest.raises(Unavailable, match="kept it locked"):
             publish(other)
@@ -115,10 +115,10 @@ def test_a_database_that_went_back_is_refused_even_once_others_have_caught_up(se
 
 def test_a_process_that_lost_its_turn_commits_nothing(url):
     with Catalog.open(url) as catalog, Catalog.open(url) as other:
-        with catalog.turn("job") as is_mine:
+        with catalog.named_lock("job") as is_mine:
             assert is_mine
             execute(url, "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE objsubid = 1")
-            with other.turn("job", 60) as is_taken_over:
+            with other.named_lock("job", 60) as is_taken_over:
                 assert is_taken_over
             with pytest.raises(Unavailable):
                 publish(catalog)

@@ -26,7 +26,7 @@ def site(tmp_path_factory):
         stack.record = stack.create("Contact", LastName="Åberg", Email="a@example.com")
         stack.stop()
         with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.write() as db:
-            clients.offer_jwt_key(db, 2**40, JWT_SECRET)
+            clients.add_jwt_key(db, 2**40, JWT_SECRET)
         shutil.copytree(stack.home, stack.folder / "first")
         yield stack
 
@@ -51,7 +51,7 @@ def moved(home, url):
 
 
 def restore(home, backup, **options):
-    with restoring.prepared(home, backup) as plan:
+    with restoring.stage_restore(home, backup) as plan:
         return plan.replace_catalog(**options)
 
 
@@ -83,7 +83,7 @@ def test_a_move_that_fails_changes_neither_side(home, url, monkeypatch):
 
     def write_meanwhile(source, target):
         with Catalog.open(home.catalog_url) as catalog, catalog.write() as db:
-            epochs.publish(db)
+            epochs.publish_epoch(db)
         return copy_all(source, target)
 
     for name, fault, cause in (

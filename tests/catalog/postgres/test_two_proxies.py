@@ -101,10 +101,12 @@ def test_upkeep_and_rotation_leave_the_work_to_whoever_has_the_turn(one, monkeyp
     monkeypatch.setattr(upkeep, "_TURN_SECONDS", 0)
     monkeypatch.setattr(rotate, "_LOCK_SECONDS", 0)
     home, ((policy_id,),) = Home.open(one.home), query(one, "SELECT id FROM policies")
-    with Catalog.open(home.catalog_url) as elsewhere, elsewhere.turn("upkeep", 60):
-        assert upkeep.run_due(home) == upkeep.Report(waiting=["Another process is doing the upkeep."])
+    with Catalog.open(home.catalog_url) as elsewhere, elsewhere.named_lock("upkeep", 60):
+        assert upkeep.run_upkeep(home) == upkeep.UpkeepReport(
+            waiting=["Another process is doing the upkeep."]
+        )
         with (
             pytest.raises(CpodError, match="still rotating"),
-            elsewhere.turn(f"rotation-{policy_id.encode().hex()}", 60),
+            elsewhere.named_lock(f"rotation-{policy_id.encode().hex()}", 60),
         ):
-            rotate.rotate(home, "billing")
+            rotate.rotate_key(home, "billing")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from cpod_keystore.hsm import TokenChoice
+from cpod_keystore.hsm import HsmChoice
 
 MODULES = [Path(folder, "softhsm/libsofthsm2.so") for folder in ("/usr/lib", "/usr/local/lib", "/usr/lib64")]
 
@@ -19,7 +19,7 @@ class SoftToken:
 
     def __init__(self, folder, module):
         self.module, self.folder, self.away = module, folder / "tokens", folder / "away"
-        self.options = {"token": TokenChoice(module, self.label), "passphrase": self.pin}
+        self.options = {"token": HsmChoice(module, self.label), "passphrase": self.pin}
         self.config = folder / "softhsm2.conf"
         self.config.write_text(f"directories.tokendir = {self.folder}\nlog.level = ERROR\n")
         self.folder.mkdir()

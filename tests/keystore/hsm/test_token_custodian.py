@@ -12,9 +12,9 @@ import pytest
 from typer.testing import CliRunner
 
 from cpod.proof.limits import LIMITS
-from cpod.stores.identity import Deployment
+from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.cli import app
-from cpod_keystore.data_dir import Premises
+from cpod_keystore.data_dir import DataDir
 from cpod_keystore.protocol.introductions import fingerprint
 from tests.support.stack import deployed
 from tests.support.stores import custodians, reserved_address
@@ -37,7 +37,7 @@ def keystore(*arguments, pin=None):
 
 
 def init(stack, folder, *options, pin, address="127.0.0.1:7443"):
-    invitation, file = Deployment(stack.home).invite("proxy"), folder.with_suffix(".json")
+    invitation, file = DeploymentIdentity(stack.home).invite("proxy"), folder.with_suffix(".json")
     file.write_text(invitation.to_json())
     place = ("--name", "vault", "--zone", "eu", "--address", address)
     return keystore("init", folder, file, *place, "--fingerprint", fingerprint(invitation), *options, pin=pin)
@@ -75,7 +75,7 @@ def test_a_policy_in_mixed_media_from_placing_to_proof(stack, token, tmp_path):
         assert "listening" in server.stdout.readline()
         if sys.platform == "linux":
             assert resource.prlimit(server.pid, resource.RLIMIT_CORE) == (0, 0)
-        Deployment(stack.home).add_store(Premises(folder).card)
+        DeploymentIdentity(stack.home).add_store(DataDir(folder).card)
 
         stack.apply(POLICY)
         stack.cpod("trust", "--out", tmp_path / "trust.json")

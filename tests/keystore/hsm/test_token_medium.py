@@ -138,7 +138,7 @@ def test_the_last_try_of_a_pin_is_left_alone(one, monkeypatch):
 
 
 def test_a_token_that_keeps_the_key_earns_no_receipt(one, tmp_path, token, monkeypatch):
-    monkeypatch.setattr("cpod_keystore.cryptoki.Key.destroy", lambda _: None)
+    monkeypatch.setattr("cpod_keystore.cryptoki.HsmKey.destroy", lambda _: None)
     with pytest.raises(StoreError, match="still has the key"):
         one.destroy()
     assert one.holding() == "destroying"
@@ -200,7 +200,7 @@ class Crash(BaseException):
 
 def crashes(monkeypatch, step, action, *arguments):
     """Runs the action, and dies just after its `step`th sync or change to the token, if it has so many."""
-    from cpod_keystore.cryptoki import Key, Keys
+    from cpod_keystore.cryptoki import HsmKey, HsmSession
 
     steps = itertools.count()
 
@@ -214,7 +214,7 @@ def crashes(monkeypatch, step, action, *arguments):
         return call
 
     with monkeypatch.context() as patch:
-        for owner, name in ((os, "fsync"), (Keys, "generate"), (Key, "destroy")):
+        for owner, name in ((os, "fsync"), (HsmSession, "generate"), (HsmKey, "destroy")):
             patch.setattr(owner, name, fatal(getattr(owner, name)))
         try:
             action(*arguments)

@@ -2,7 +2,7 @@ import hashlib
 
 import pytest
 
-from cpod_keystore.protocol.merkle import Tree, is_consistent, is_included, leaf_hash
+from cpod_keystore.protocol.merkle import MerkleTree, is_consistent, is_included, leaf_hash
 
 
 def rfc_6962_root(entries):
@@ -23,14 +23,14 @@ def test_the_certificate_transparency_reference_tree():
         "5051525354555657",
         "606162636465666768696a6b6c6d6e6f",
     ]
-    root = Tree(leaf_hash(bytes.fromhex(leaf)) for leaf in leaves).root
+    root = MerkleTree(leaf_hash(bytes.fromhex(leaf)) for leaf in leaves).root
     assert root.hex() == "5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328"
 
 
 @pytest.mark.parametrize("size", [*range(10), 15, 16, 17, 33])
 def test_a_path_proves_its_own_entry_and_position_only(size):
     entries = [bytes([number]) for number in range(size)]
-    tree = Tree(map(leaf_hash, entries))
+    tree = MerkleTree(map(leaf_hash, entries))
     assert tree.root == rfc_6962_root(entries)
     for position, entry in enumerate(entries):
         path = tree.path(position)
@@ -55,7 +55,7 @@ def rfc_6962_subproof(earlier, entries, is_whole=True):
 @pytest.mark.parametrize("size", [*range(1, 10), 15, 16, 17, 33])
 def test_a_consistency_proof_is_the_rfcs_and_fits_no_other_history(size):
     entries = [bytes([number]) for number in range(size)]
-    tree = Tree(map(leaf_hash, entries))
+    tree = MerkleTree(map(leaf_hash, entries))
     for earlier in range(1, size + 1):
         path, root = tree.consistency(earlier), rfc_6962_root(entries[:earlier])
         assert path == rfc_6962_subproof(earlier, entries)

@@ -15,7 +15,7 @@ def test_apply_fails_until_the_unsealed_key_is_gone(site):
         result = apply()
         assert (result.exit_code, "NOT COMPLETE" in result.stderr) == (1, True), result.output
     approve_all(site.home, team, "ann", "bob")
-    assert not rotate.rotate(
-        site.home, "billing", only_if_due=True, holder_key=team["ann"].holder_key
-    ).obstacle
+    assert not rotate.rotate_key(
+        site.home, "billing", only_if_due=True, recipient_key=team["ann"].recipient_key
+    ).error
     assert apply().exit_code == 0

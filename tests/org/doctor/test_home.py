@@ -64,7 +64,7 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
     assert "would lose" not in text(examine(site)["backups"])
     forge_access(site.home, "billing", read=[{"role": "billing"}])
     assert "has changed since the backup" in text(examine(site)["backups"])
-    rotate.rotate(site.home, "billing").backup.unlink()
+    rotate.rotate_key(site.home, "billing").backup.unlink()
     killed = examine(site)["backups"]
     assert (killed.level, "A rotation has killed" in text(killed)) == ("failed", True)
     first.write_bytes(first.read_bytes()[:100])
@@ -72,7 +72,7 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
 
 
 def test_an_older_catalog_and_loose_modes(site, template):
-    rotate.rotate(site.home, "billing")
+    rotate.rotate_key(site.home, "billing")
     shutil.copy(template / "catalog.db", site.path / "catalog.db")
     (site.path / "deployment.key").chmod(0o644)
     told = text(examine(site)["catalog"])

@@ -1,7 +1,7 @@
 import json
 
 from cpod.org.doctor import examine_org
-from cpod.org.metadata import Metadata
+from cpod.org.metadata import OrgMetadata
 from cpod.policy import parse_policies
 
 
@@ -88,14 +88,14 @@ def test_lead_conversion_in_each_direction(site):
 
 
 def test_permissions_and_defaults(site, monkeypatch):
-    describe = Metadata.describe
+    describe = OrgMetadata.describe
 
     def restricted(self, name):
         described = describe(self, name)
         changes = {"updateable": False, "defaultValueFormula": "'x'"}
         return described | {"fields": [field | changes for field in described["fields"]]}
 
-    monkeypatch.setattr(Metadata, "describe", restricted)
+    monkeypatch.setattr(OrgMetadata, "describe", restricted)
     site.sandbox.hide("a00000000000001AAA")
     checks = examine(site)
     assert set(found(checks["permissions"])) == {

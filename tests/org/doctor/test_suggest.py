@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from cpod.org.doctor import examine_org
-from cpod.org.suggest import judge, render
+from cpod.org.suggest import render_draft, suggest_for_field
 from cpod.policy import parse_policies
 from tests.support.recordings import RECORDINGS, needs_recordings
 
@@ -76,7 +76,9 @@ def test_bad_requests(site, arguments, words):
     ],
 )
 def test_names(name, label, kind, action):
-    suggestion = judge("A__c", {"name": name, "label": label, "type": kind, "length": 255}, None, {})
+    suggestion = suggest_for_field(
+        "A__c", {"name": name, "label": label, "type": kind, "length": 255}, None, {}
+    )
     assert (suggestion and suggestion.action) == action
 
 
@@ -102,7 +104,9 @@ def test_the_orgs_text_stays_in_comments():
             {"name": name, "label": label, "type": "phone", "length": 40} for name in ("No", f"X{label}")
         ]
         fields.append({"name": "Short", "label": label, "type": "phone", "length": 5})
-        text = render("2030", list(filter(None, (judge("A", field, None, {}) for field in fields))), [label])
+        text = render_draft(
+            "2030", list(filter(None, (suggest_for_field("A", field, None, {}) for field in fields))), [label]
+        )
         assert list(rules_in(text)) == ["A.No"]
         assert list(yaml.safe_load(text)) == ["policy", "objects"]
 
@@ -111,6 +115,8 @@ def test_the_orgs_text_stays_in_comments():
 def test_a_real_orgs_describe():
     file = RECORDINGS / "CumulusCI/tests/shared_cassettes/GET_sobjects_Contact_describe.yaml"
     fields = json.loads(yaml.safe_load(file.read_text())["response"]["body"]["string"])["fields"]
-    rules = rules_in(render("p", list(filter(None, (judge("Contact", f, None, {}) for f in fields)))))
+    rules = rules_in(
+        render_draft("p", list(filter(None, (suggest_for_field("Contact", f, None, {}) for f in fields))))
+    )
     assert {"Contact.Email", "Contact.LastName", "Contact.MailingStreet", "Contact.HomePhone"} <= rules.keys()
     assert not {"Contact.Name", "Contact.EmailBouncedReason", "Contact.PhotoUrl"} & rules.keys()

@@ -17,7 +17,7 @@ from cpod.catalog import records
 from cpod.cli.main import app
 from cpod.config import Config
 from cpod.home import Home
-from cpod.runtime.encrypt import RecordKey, Value, seal
+from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from tests.support.erasure import quick_keys
 
@@ -81,9 +81,9 @@ class Desk:
 
 async def sealed_values(home):
     async with KeyManager(home) as keys:
-        view = await keys.view()
+        view = await keys.snapshot()
         values = {
-            name: Value(
+            name: ValueToEncrypt(
                 RecordKey(view.by_name[policy], "bill__c", number and f"a00{number:012}"),
                 f"bill__c.{field}",
                 text,
@@ -91,9 +91,9 @@ async def sealed_values(home):
             )
             for name, (policy, number, field, text, room) in VALUES.items()
         }
-        await seal(keys, view, list(values.values()))
+        await encrypt_values(keys, view, list(values.values()))
         bound = [each.key.binding(each.key.record_id) for each in values.values() if each.key.record_id]
-        await keys.catalog.write(records.bind, bound)
+        await keys.catalog.write(records.bind_keys, bound)
     return {name: value.token for name, value in values.items()}
 
 

@@ -13,7 +13,7 @@ from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
 from cpod.files import textfile
 from cpod.org.exports import decrypt
-from cpod.org.exports.authorization import Leave
+from cpod.org.exports.authorization import ExportAuthorizer
 from cpod.proof.disclosures import Export
 from tests.support.operators import PASSPHRASE, Team, make_key
 from tests.support.sealed import add_token, approve_all
@@ -60,7 +60,7 @@ def test_formulas_are_marked_as_text_unless_exact(desk):
 
 
 def test_erased_values_are_empty_and_damaged_ones_fail_the_command(desk):
-    erasure.request(desk.home, "Bill__c", [desk.fill("{id2}")], now=False)
+    erasure.erase_records(desk.home, "Bill__c", [desk.fill("{id2}")], now=False)
     report, rows = desk.decrypt(BOTH + "{id3},red,," + desk.tokens["formula"][:-9] + "\n")
     assert (rows[2][2], rows[3][3]) == ("", "[unreadable]")
     assert (report["values"]["deleted"], desk.result.exit_code) == (1, 1)
@@ -116,17 +116,17 @@ def test_a_suspended_policy_opens_nothing_and_hinders_no_other(desk):
 
 
 def test_a_suspension_stops_a_run_that_has_begun(desk, monkeypatch):
-    obtain = Leave.obtain
+    obtain = ExportAuthorizer.obtain
 
     async def then_suspend(self, counts):
         await obtain(self, counts)
         await asyncio.to_thread(desk.cpod, "suspend", "globex")
         await self._keys.follow()
 
-    monkeypatch.setattr(Leave, "obtain", then_suspend)
+    monkeypatch.setattr(ExportAuthorizer, "obtain", then_suspend)
     desk.out = desk.folder / "out.csv"
     with pytest.raises(CpodError, match="suspended"):
-        decrypt.decrypt(desk.home, desk.save(BOTH), desk.out, decrypt.Options())
+        decrypt.decrypt_export(desk.home, desk.save(BOTH), desk.out, decrypt.DecryptOptions())
     assert not desk.out.exists()
 
 
@@ -160,7 +160,7 @@ def test_a_sealed_policy_opens_only_for_a_holder(desk):
         "policy: staff\naccess: {sealed: true}\nobjects: {Bill__c: {fields: [Clerk__c]}}"
     )
     apply_files(desk.home, [policy])
-    sync_recipients.reconcile(desk.home, team["ann"].holder_key, lambda _: True)
+    sync_recipients.sync_sealed_policies(desk.home, team["ann"].recipient_key, lambda _: True)
     refused(desk, "staff is sealed", CLERK, CPOD_TOKEN=add_token(desk.home, "no holder yet", "hr"))
     refused(desk, "0 of 2 approvals", CLERK, **team.env("ann"))
     approve_all(desk.home, team, "ann", "bob")
@@ -183,12 +183,12 @@ def test_a_new_private_file_is_whole_or_absent(tmp_path, monkeypatch, has_unname
     if not has_unnamed_files:
         monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     path = tmp_path / "out"
-    with pytest.raises(KeyboardInterrupt), textfile.new_private(path) as file:
+    with pytest.raises(KeyboardInterrupt), textfile.create_private(path) as file:
         file.write(b"part")
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == []
-    with textfile.new_private(path) as file:
+    with textfile.create_private(path) as file:
         file.write(b"first")
-    with pytest.raises(CpodError, match="already exists"), textfile.new_private(path) as file:
+    with pytest.raises(CpodError, match="already exists"), textfile.create_private(path) as file:
         file.write(b"second")
     assert (path.read_bytes(), path.stat().st_mode & 0o777) == (b"first", 0o600)

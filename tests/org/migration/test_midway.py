@@ -8,7 +8,7 @@ from cpod.catalog.policies import get_policy
 from cpod.home import Home
 from cpod.org import bulk
 from cpod.org.migration import batch_writer, history
-from cpod.org.migration.record_locks import Fencer
+from cpod.org.migration.record_locks import RecordLocker
 from cpod.org.session import OrgError
 from cpod.proof.disclosures import Release
 from tests.support.stack import deployed
@@ -59,7 +59,7 @@ def released(stack):
 
 def test_a_suspension_before_the_second_reading_leaves_the_release_open(stack, run, monkeypatch):
     record_id = stack.create("Billing__c", CardNumber__c=CARD)
-    once_after(monkeypatch, Fencer, "enclose", lambda: stack.cpod("suspend", "main"))
+    once_after(monkeypatch, RecordLocker, "enclose", lambda: stack.cpod("suspend", "main"))
     done = run("release", *CARDS, "--yes", "--json")
     assert (causes(done), done.report["released"]) == ({record_id: "SUSPENDED"}, [])
 
@@ -173,6 +173,6 @@ def test_a_resumed_release_reads_every_record_again(stack, run, monkeypatch):
 def test_a_revocation_midway_is_no_release(stack, cpod, monkeypatch):
     stack.apply("policy: gone\nobjects: {Contact: {fields: [Phone, Title]}}")
     stack.create("Contact", LastName="L", Phone="555 0100")
-    once_after(monkeypatch, Fencer, "enclose", lambda: stack.cpod("revoke", "gone", "--now", "--yes"))
+    once_after(monkeypatch, RecordLocker, "enclose", lambda: stack.cpod("revoke", "gone", "--now", "--yes"))
     done = cpod(stack.home, "release", "gone", "--field", "Contact.Phone", "--yes")
     assert (done.code, "No longer protected" in done.said) == (1, False)

@@ -7,17 +7,17 @@ import pytest
 
 from cpod.admin.policies import release
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, migration_jobs
+from cpod.catalog import Catalog, rewrite_jobs
 from cpod.catalog.epochs import wait_for_proxies
 from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org import bulk
 from cpod.org.migration import walk
-from cpod.org.migration.record_locks import only_job
+from cpod.org.migration.record_locks import exclusive_job_lock
 from cpod.org.session import OrgError
 from cpod.proof.disclosures import Migration, Release
-from cpod.state.released_fields import Lifted
+from cpod.state.released_fields import ReleasedFields
 from cpod_keystore.protocol.statements import now
 from tests.support.operators import Team
 from tests.support.sealed import approve_all
@@ -185,10 +185,10 @@ def test_it_stops_short_of_the_api_limit(stack, run, monkeypatch):
 
 def test_the_fence_of_a_killed_job_expires(stack, monkeypatch):
     record_id = old(stack)
-    monkeypatch.setattr(migration_jobs, "FENCE_SECONDS", -1)
+    monkeypatch.setattr(rewrite_jobs, "RECORD_LOCK_SECONDS", -1)
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog:
         with catalog.write() as db:
-            epoch = migration_jobs.put_fence(db, [record_id])
+            epoch = rewrite_jobs.lock_records(db, [record_id])
         wait_for_proxies(catalog, epoch)
     assert patch(stack, record_id, CardNumber__c=CARD).ok
 
@@ -208,7 +208,7 @@ def test_mistakes_change_nothing(stack, run):
     assert "Object.Field" in run("release", "--field", "Card").said
     assert "Nothing was released" in run("release", "main", typed="y\n").said
     assert "None of these" in run("release", "main", "--cancel").said
-    with only_job(Home.open(stack.home)):
+    with exclusive_job_lock(Home.open(stack.home)):
         assert "is running" in run("migrate").said
 
 
@@ -216,9 +216,11 @@ def test_an_unsigned_release_is_not_obeyed(stack):
     def forge(db):
         policy_id, origins = get_policy(db, "main").id, ("billing__c.ssn__c",)
         audit_log.append(
-            db, policy_id, Lifted(policy_id=policy_id, deployment_key="1" * 64, releasing=origins, at=now())
+            db,
+            policy_id,
+            ReleasedFields(policy_id=policy_id, deployment_key="1" * 64, releasing=origins, at=now()),
         )
-        release.current_view(db)
+        release.current_snapshot(db)
         pytest.fail("The view was loaded.")
 
     with (

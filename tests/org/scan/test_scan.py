@@ -12,12 +12,12 @@ from cpod.catalog.tables import bindings
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.org import records as reading
-from cpod.org.scan.scan import scan
+from cpod.org.scan.scanner import scan_org
 from cpod.org.session import Org, connect
 from cpod.policy import PolicySet
-from cpod.proof.coverage import cover_of
+from cpod.proof.coverage import scan_status_of
 from cpod.proof.disclosures import Scan
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from tests.support.stack import deployed
 
 CARD = "4111111111111111"
@@ -36,7 +36,7 @@ def stack(tmp_path_factory):
 
 
 def scanned(stack, *policies):
-    return scan(Home.open(stack.home), policies=policies)
+    return scan_org(Home.open(stack.home), policies=policies)
 
 
 def found(report):
@@ -71,12 +71,12 @@ def unbound_card(stack):
 
 
 def owner_of(stack, token):
-    return ask(stack, records.records_of, [token[6:20]]).get(token[6:20])
+    return ask(stack, records.records_of_keys, [token[6:20]]).get(token[6:20])
 
 
 def test_each_kind_of_value_is_counted_and_none_is_shown(stack, cpod):
     (own, token), (erased, _) = card(stack), card(stack)
-    erasure.request(Home.open(stack.home), "Billing__c", [erased])
+    erasure.erase_records(Home.open(stack.home), "Billing__c", [erased])
     stack.call("PATCH", f"sobjects/Billing__c/{own}", json={"Notes__c": token}, direct=True)
     copy = plant(stack, CardNumber__c=token, Notes__c=f"Card {token}, PIN 1234")
     for broken in (token[:-9], token[:30] + token[30:40][::-1] + token[40:], "cpod0" + "a" * 15):
@@ -116,9 +116,9 @@ def test_status_and_serve_warn_until_a_scan_is_clean(stack, cpod):
 
 
 def test_a_wider_when_needs_a_new_scan(stack):
-    assert scanned(stack).is_clean and ask(stack, scans.unscanned) == []
+    assert scanned(stack).is_clean and ask(stack, scans.unscanned_fields) == []
     stack.apply(TENANT % ("globex", "g, h"))
-    assert ask(stack, scans.unscanned) == ["Contact.Email"]
+    assert ask(stack, scans.unscanned_fields) == ["Contact.Email"]
 
 
 def test_values_count_for_the_policy_that_governs_their_record(stack):
@@ -186,7 +186,7 @@ def test_reading_spans_queries_and_resumes_by_id(stack, monkeypatch):
     monkeypatch.setattr(reading, "_ROWS_PER_QUERY", 3)
     ids, home = [plant(stack) for _ in range(7)], Home.open(stack.home)
     with connect(home) as org:
-        layout = reading.layout_of(org, PolicySet([]), "billing__C")
+        layout = reading.read_object_fields(org, PolicySet([]), "billing__C")
         for after, rest in ((None, ids), (ids[0], ids[1:])):
             batches = reading.stored_batches(org, layout, after=after, size=2)
             assert [record.id for batch in batches for record in batch] == rest
@@ -197,9 +197,9 @@ def test_a_released_field_is_left_out_and_needs_a_scan_once_protected_again(stac
     assert scanned(stack).is_clean
     assert cpod("release", "acme", "--yes", "--home", stack.home)[0] == 0
     assert stack.stored("Contact", record_id)["Email"] == "a@example.com"
-    assert ask(stack, scans.unscanned) == []
+    assert ask(stack, scans.unscanned_fields) == []
     assert cpod("release", "acme", "--cancel", "--home", stack.home)[0] == 0
-    assert ask(stack, scans.unscanned) == ["Contact.Email"]
+    assert ask(stack, scans.unscanned_fields) == ["Contact.Email"]
     assert found(scanned(stack)) == {("acme", "Email"): {"clear": 1}}
 
 
@@ -220,6 +220,6 @@ def test_a_proof_claims_no_cover_for_what_came_after_the_scan(stack, name, later
     assert scanned(stack, name).is_clean
     stack.apply(TENANT % (name, later))
     home = Home.open(stack.home)
-    with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
         revocation.revoke(catalog, custody, [name])
-        assert cover_of(build.build_proof(catalog, custody, name)) == cover
+        assert scan_status_of(build.build_proof(catalog, custody, name)) == cover

@@ -1,7 +1,7 @@
 import pytest
 
-from cpod.org.classify import classifier
-from cpod.org.records import Layout, StoredRecord
+from cpod.org.classify import open_classifier
+from cpod.org.records import ObjectFields, StoredRecord
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 from tests.support.erasure import OBJECT, ORIGIN, quick_keys, record
 from tests.support.sealed import SealedWorld
@@ -18,9 +18,9 @@ def world(tmp_path_factory):
 @pytest.mark.parametrize("has_key", [True, False])
 def test_only_a_holder_can_tell_damage(world, has_key):
     token, name = world.upstream[record(2)], ORIGIN.split(".")[1]
-    layout = Layout(ObjectSchema(OBJECT, {}, {}, {}), (FieldSchema(name, "string"),), (), ())
+    layout = ObjectFields(ObjectSchema(OBJECT, {}, {}, {}), (FieldSchema(name, "string"),), (), ())
     batch = [StoredRecord(record(2), None, False, {name: text}, {}) for text in (token, token[:-5], "plain")]
-    with classifier(world.home, world.ann if has_key else None) as judge:
+    with open_classifier(world.home, world.ann if has_key else None) as judge:
         found = [(value.kind, value.is_unchecked) for value in judge.classify(layout, batch)]
     tokens = [("sealed", False), ("damaged", False)] if has_key else [("sealed", True)] * 2
     assert found == [*tokens, ("clear", False)]

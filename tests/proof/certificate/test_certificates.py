@@ -11,7 +11,7 @@ from pypdf import PdfReader
 
 from cpod.errors import CpodError
 from cpod.proof.certificate import fonts, write_certificates
-from cpod.proof.certificate.spelling import CODE_POINT, is_visible, spell
+from cpod.proof.certificate.code_points import CODE_POINT, escape_invisible, is_visible
 from cpod.proof.files import write_document
 from cpod.proof.formats import Coverage
 from cpod.proof.limits import LIMITS
@@ -208,7 +208,7 @@ def test_right_to_left_text_is_drawn_where_it_can_be_shaped(tmp_path, font_folde
     st.lists(st.sampled_from(["[U+", "0041]", "[", " ", "\u202e", "\u3164"]) | st.characters()).map("".join)
 )
 def test_spelling_loses_nothing_and_hides_nothing(text):
-    for spelled in (spell(text), spell(text, str.isascii)):
+    for spelled in (escape_invisible(text), escape_invisible(text, str.isascii)):
         assert unspelled(spelled) == text
         assert all(map(is_visible, spelled))
 

@@ -3,7 +3,7 @@ import html
 import pytest
 
 from cpod.proof.certificate import write_certificates
-from cpod.proof.coverage import telling_scans
+from cpod.proof.coverage import select_scans_to_disclose
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.report import verdict_json, verdict_text
 from cpod.proof.verifier import verify
@@ -54,4 +54,4 @@ def test_values_that_were_in_the_clear_add_up(tmp_path):
 
 def test_a_proof_keeps_the_worst_scan_and_the_last():
     scans = [scan(clear=count, sealed=at) for at, count in enumerate((0, 2, 9, 9, 1, 0, 0))]
-    assert {each.fields[0].sealed for each in telling_scans(scans)} == {2, 6}
+    assert {each.fields[0].sealed for each in select_scans_to_disclose(scans)} == {2, 6}

@@ -3,10 +3,10 @@ from aiohttp import web
 
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.home import Home
 from cpod.sandbox import Sandbox
-from cpod.stores.cluster import Custody
+from cpod.stores.cluster import StoreCluster
 from tests.support.stack import deployed
 
 BILLING = """
@@ -82,11 +82,13 @@ def org(tmp_path_factory):
     with deployed(tmp_path_factory.mktemp("access"), *policies, CONTACTS, sandbox=Customised()) as stack:
         stack.by = {"ann": {"Authorization": f"Bearer {stack.sandbox.add_user('ann@example.com')}"}}
         home = Home.open(stack.home)
-        with Catalog.open(home.catalog_url) as catalog, Custody.open(home) as custody:
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
             with catalog.write() as db:
                 for name, (attributes, customer) in TOKENS.items():
-                    _, token = client_tokens.create(db, custody, name, attributes, customer=customer)
+                    _, token = client_tokens.create_client_token(
+                        db, custody, name, attributes, customer=customer
+                    )
                     stack.by[name] = {"Cpod-Token": token}
-                epoch = publish(db)
+                epoch = publish_epoch(db)
             wait_for_proxies(catalog, epoch)
         yield stack

@@ -1,9 +1,9 @@
 import pytest
 
 from cpod.errors import CpodError
-from cpod.files.yamlfile import Invalid
+from cpod.files.yamlfile import InvalidValue
 from cpod.policy import Policy, parse_policies
-from cpod.policy.authorization import Identity, may_read, may_write, token_may_read
+from cpod.policy.authorization import CallerIdentity, client_token_may_read, may_read, may_write
 from cpod.policy.changes import plan_update
 
 
@@ -17,18 +17,18 @@ def policy(access=None, customer="acme/emea"):
 @pytest.mark.parametrize(
     ("rules", "identity", "allowed"),
     [
-        ("anyone", Identity(), True),
-        ("[]", Identity("ann"), False),
-        ("[{username: Ann}]", Identity("aNN"), True),
-        ("[{username: ann}]", Identity("bob", attributes={"username": "ann"}), False),
-        ("[{user_id: 005000000000abc}]", Identity(user_id="005000000000abcAAA"), True),
-        ("[{user_id: 005000000000abc}]", Identity(user_id="005000000000ABC"), False),
-        ("[{profile: Support}]", Identity("ann"), False),
-        ("[{role: a, region: eu}]", Identity(attributes={"role": "a"}), False),
-        ("[{role: b}, {role: [c, a]}]", Identity(attributes={"role": "a", "more": "x"}), True),
-        ("anyone", Identity(customer="acme"), True),
-        ("anyone", Identity(customer="acm"), False),
-        ("anyone", Identity(customer="acme/emea/uk"), False),
+        ("anyone", CallerIdentity(), True),
+        ("[]", CallerIdentity("ann"), False),
+        ("[{username: Ann}]", CallerIdentity("aNN"), True),
+        ("[{username: ann}]", CallerIdentity("bob", attributes={"username": "ann"}), False),
+        ("[{user_id: 005000000000abc}]", CallerIdentity(user_id="005000000000abcAAA"), True),
+        ("[{user_id: 005000000000abc}]", CallerIdentity(user_id="005000000000ABC"), False),
+        ("[{profile: Support}]", CallerIdentity("ann"), False),
+        ("[{role: a, region: eu}]", CallerIdentity(attributes={"role": "a"}), False),
+        ("[{role: b}, {role: [c, a]}]", CallerIdentity(attributes={"role": "a", "more": "x"}), True),
+        ("anyone", CallerIdentity(customer="acme"), True),
+        ("anyone", CallerIdentity(customer="acm"), False),
+        ("anyone", CallerIdentity(customer="acme/emea/uk"), False),
     ],
 )
 def test_matching(rules, identity, allowed):
@@ -38,10 +38,10 @@ def test_matching(rules, identity, allowed):
 
 def test_a_token_is_judged_apart_from_the_user():
     sealed = policy("{sealed: true, read: [{username: ann, role: a}]}")
-    assert token_may_read(sealed, {"role": "a"}, "acme")
-    assert not token_may_read(sealed, {"role": "b"}, None)
-    assert not token_may_read(sealed, {"role": "a"}, "globex")
-    assert not token_may_read(policy("{sealed: true, read: []}"), {}, None)
+    assert client_token_may_read(sealed, {"role": "a"}, "acme")
+    assert not client_token_may_read(sealed, {"role": "b"}, None)
+    assert not client_token_may_read(sealed, {"role": "a"}, "globex")
+    assert not client_token_may_read(policy("{sealed: true, read: []}"), {}, None)
 
 
 @pytest.mark.parametrize(
@@ -71,5 +71,5 @@ def test_leaving_access_out_lifts_nothing():
     lifted = plan_update(current, policy("{sealed: false, read: anyone}"))
     assert lifted.has_effect
     assert lifted.policy.access.model_dump() == {"read": "anyone", "write": [], "sealed": False}
-    with pytest.raises(Invalid, match="token attribute"):
+    with pytest.raises(InvalidValue, match="token attribute"):
         plan_update(current, policy("{read: [{username: ann}]}"))

@@ -78,7 +78,7 @@ async def test_at_the_limit_idle_connections_give_way(stack, play, monkeypatch):
             ]
             used(opened.enter_context(connect(stack, port)))
             assert is_closed(mute[0])
-            assert len(connection.OPEN) <= 8
+            assert len(connection.OPEN_CONNECTIONS) <= 8
             busy.sendall(b"{}")
             assert answer(busy) == (201, None)
 
@@ -95,27 +95,27 @@ async def test_a_client_that_reads_nothing_is_dropped(stack, play, monkeypatch):
             used(client).setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
             client.sendall(request * 100)
             deadline = time.monotonic() + 30
-            while connection.OPEN and time.monotonic() < deadline:
+            while connection.OPEN_CONNECTIONS and time.monotonic() < deadline:
                 time.sleep(0.05)
-            assert not connection.OPEN
+            assert not connection.OPEN_CONNECTIONS
 
     await play(clients)
 
 
 async def test_a_full_budget_makes_large_requests_wait_and_then_refuses_them(monkeypatch):
-    shared, finish = memory_budget.Budget(), asyncio.Event()
+    shared, finish = memory_budget.MemoryBudget(), asyncio.Event()
 
     async def hold(size):
-        await shared.take(size)
+        await shared.reserve(size)
         await finish.wait()
 
     holders = [asyncio.create_task(hold(memory_budget.BUDGET_BYTES)) for _ in range(3)]
     await asyncio.sleep(0)
     assert shared.used == 2 * memory_budget.BUDGET_BYTES  # One fits, one overdraws and one waits.
     monkeypatch.setattr(memory_budget, "WAIT_SECONDS", 0.01)
-    await asyncio.create_task(shared.take(1 << 20))  # An ordinary request does not queue.
+    await asyncio.create_task(shared.reserve(1 << 20))  # An ordinary request does not queue.
     with pytest.raises(Refusal) as refused:
-        await asyncio.create_task(shared.take(8 << 20))
+        await asyncio.create_task(shared.reserve(8 << 20))
     assert (refused.value.status, refused.value.code) == (503, "CPOD_BUSY")
     finish.set()
     await asyncio.gather(*holders)

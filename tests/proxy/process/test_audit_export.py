@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from cpod.audit.export import Cursor, Export
+from cpod.audit.export import AuditCursor, AuditExport
 from cpod.catalog import Catalog, access_log
 from cpod.home import Home
 from cpod_keystore.protocol.formats import Manifest
@@ -35,14 +35,14 @@ def test_another_file_is_not_taken_for_a_cursor(_deployment, tmp_path, text):
 
 
 def test_accesses_are_exported_once_their_hour_is_over(_deployment):
-    line = access_log.Access("2090-01-01T09:00:00Z", "005", "", "contact.email", "ann@example.com", "", 7)
-    cursor, counts = Cursor(), []
+    line = access_log.AccessRow("2090-01-01T09:00:00Z", "005", "", "contact.email", "ann@example.com", "", 7)
+    cursor, counts = AuditCursor(), []
     with Catalog.open(Home.open(_deployment.home).catalog_url) as catalog:
         with catalog.write() as db:
-            access_log.add(db, [line])
+            access_log.add_counts(db, [line])
         for hour in (9, 10, 11):
             with catalog.read() as db:
-                export = Export(db, cursor, datetime(2090, 1, 1, hour, 30, tzinfo=UTC))
+                export = AuditExport(db, cursor, datetime(2090, 1, 1, hour, 30, tzinfo=UTC))
                 counts.append([event["opened"] for event in export.events() if event["event"] == "access"])
             cursor = export.cursor
     assert counts == [[], [7], []]

@@ -30,7 +30,7 @@ def _quick(monkeypatch):
 
 async def test_a_local_certificate_is_renewed_once_it_falls_due(tmp_path, monkeypatch):
     monkeypatch.setattr(cert_renewal, "_RENEWAL_SECONDS", 0.05)
-    renewer = cert_renewal.Renewer(home_in(tmp_path / "home"))
+    renewer = cert_renewal.CertificateRenewer(home_in(tmp_path / "home"))
     before = renewer.expiries
     monkeypatch.setattr(tls, "_RENEW_WITHIN", timedelta(days=400))
     monkeypatch.setattr(tls, "_SERVER_LIFE", timedelta(days=500))
@@ -44,7 +44,7 @@ async def test_the_operators_certificate_is_loaded_only_with_its_own_key(tmp_pat
     cert, key, presented = tmp_path / "cert.pem", tmp_path / "key.pem", []
     cert.write_text(old)
     key.write_text(old)
-    renewer = cert_renewal.Renewer(home_in(tmp_path / "home", tls={"cert": cert, "key": key}))
+    renewer = cert_renewal.CertificateRenewer(home_in(tmp_path / "home", tls={"cert": cert, "key": key}))
     task = asyncio.create_task(renewer.keep_current(presented.append))
     with capture_logs() as lines:
         cert.write_text(new)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.salesforce.soql import MalformedQuery, parse_query
-from cpod.salesforce.soql.nodes import Field, Literal, LiteralKind, Query, TypeOf, comparisons
+from cpod.salesforce.soql.nodes import FieldPath, Literal, LiteralKind, Query, TypeOf, comparisons
 from tests.support.soql_org import recordings
 
 WHERE = "SELECT Id FROM Contact WHERE "
@@ -39,11 +39,11 @@ def test_corpus_loses_no_field_subquery_or_string():
                 parse_query(text)
             continue
         query = parse_query(text)
-        fields = list(nodes(query, Field))
+        fields = list(nodes(query, FieldPath))
         assert all(text[slice(*field.span)] == field.name for field in fields)
         # The corpus has other node types for the names in TYPEOF, WITH and USING LOOKUP.
         apart = [*nodes(query.select, TypeOf), *nodes(query.where, TypeOf), *query.with_filters, query.lookup]
-        expected = tree.count("(field_identifier") + len(list(nodes(tuple(apart), Field)))
+        expected = tree.count("(field_identifier") + len(list(nodes(tuple(apart), FieldPath)))
         assert len(fields) == expected, text
         assert len(list(nodes(query, Query))) == tree.count("(soql_query_body"), text
         strings = [value for value in nodes(query, Literal) if text[value.span.start] == "'"]
@@ -64,7 +64,7 @@ def test_keywords_serve_as_names(name):
         f"SELECT {name}, {name}.{name} FROM {name} WHERE {name} = 1 GROUP BY {name} ORDER BY {name} DESC"
     )
     assert [(source.path, source.alias) for source in query.sources] == [((name,), None)]
-    assert [field.path[0] for field in nodes(query, Field)] == [name] * 5
+    assert [field.path[0] for field in nodes(query, FieldPath)] == [name] * 5
     assert parse_query(f"SELECT Id FROM {name} ORDER BY Id").order_by
 
 

@@ -9,14 +9,14 @@ import pytest
 from cpod.admin.lifecycle import destruction
 from cpod.admin.proofs import build
 from cpod.audit import log as audit_log
-from cpod.catalog.policies import State, update_policy
+from cpod.catalog.policies import PolicyState, update_policy
 from cpod.errors import CpodError
 from cpod.proof.formats import Completion
 from cpod.proof.report import verdict_json, verdict_text
 from cpod.proof.verifier import verify
-from cpod_keystore.data_dir import Premises
+from cpod_keystore.data_dir import DataDir
 from cpod_keystore.protocol.approvals import Approval, Operator, Roster
-from cpod_keystore.protocol.formats import Order, Term
+from cpod_keystore.protocol.formats import DestructionSchedule, Order
 from cpod_keystore.protocol.statements import now, public_hex, time_of
 from cpod_keystore.protocol.store import StoreError
 from tests.proof import history as made
@@ -29,7 +29,7 @@ DAY = 86400
 def signed(vault, statement, *names):
     subject = statement.subject(vault.custody.public_key)
     given = (made.signed(Approval(operator=name, subject=subject, approved_at=now()), name) for name in names)
-    return vault.custody.deployment.sign(statement.model_copy(update={"approvals": tuple(given)}))
+    return vault.custody.identity.sign(statement.model_copy(update={"approvals": tuple(given)}))
 
 
 def roster(m, *names, after=None):
@@ -45,11 +45,11 @@ def order(key, reason="revocation"):
 def term(key, sequence, seconds=None):
     end = seconds and time_of(time.time() + seconds)
     dates = {"reason": end and "expiry", "suspend_at": None, "destroy_at": end}
-    return Term(policy_id=key.policy_id, sequence=sequence, issued_at=now(), **dates)
+    return DestructionSchedule(policy_id=key.policy_id, sequence=sequence, issued_at=now(), **dates)
 
 
 def holdings(vault, key):
-    return sorted(vault.custody.survey(key).values())
+    return sorted(vault.custody.fragment_states(key).values())
 
 
 @pytest.fixture(scope="module")
@@ -75,9 +75,9 @@ def test_the_host_cannot_destroy_a_key_alone(world):
     for names in ([], ["ann"], ["ann", "ann"], ["ann", "eve"]):
         for reason in ("revocation", "rotation"):
             refused(custody.destroy(key, signed(vault, order(key, reason), *names)), "approval of 2")
-        refused(custody.set_term(signed(vault, term(key, 1, DAY), *names), [key]), "approval of 2")
-    refused(custody.chase(key, signed(vault, term(key, 1, -DAY))), "approval of 2")
-    refused(custody.chase(key, []), "receipts of 2")
+        refused(custody.set_schedule(signed(vault, term(key, 1, DAY), *names), [key]), "approval of 2")
+    refused(custody.catch_up(key, signed(vault, term(key, 1, -DAY))), "approval of 2")
+    refused(custody.catch_up(key, []), "receipts of 2")
     refused(custody.set_roster([signed(vault, roster(1, "eve"))]), "other operators")
     refused(custody.set_roster([first, signed(vault, roster(1, "eve", after=first), "eve")]), "lacks the")
 
@@ -86,10 +86,10 @@ def test_the_host_cannot_destroy_a_key_alone(world):
         update={"store": "mine", "public_key": public_hex(made.key_of("mine"))}
     )
     places = (*key.placements, own.model_copy(update={"index": 4}))
-    disguise = custody.deployment.sign(key.model_copy(update={"k": 4, "n": 4, "placements": places}))
+    disguise = custody.identity.sign(key.model_copy(update={"k": 4, "n": 4, "placements": places}))
     receipt = made.receipt(disguise, "mine", signed(vault, order(disguise)))
     assert receipt.attests(disguise, custody.public_key)
-    refused(custody.chase(disguise, [receipt]), "another manifest")
+    refused(custody.catch_up(disguise, [receipt]), "another manifest")
 
     stores[0].restart()
     assert not custody.destroy(key, signed(vault, order(key))).results
@@ -102,31 +102,31 @@ def test_a_cancellation_that_reached_k_stores_leaves_the_approvals_useless(world
     custody, key = vault.custody, vault.add_policy("cancelled", k=2, n=3)
     kept = signed(vault, order(key), "ann", "bob")
     for store in stores[:2]:
-        custody.deployment.connect(store.id).set_term(signed(vault, term(key, 1)).to_dict())
+        custody.identity.connect(store.id).set_term(signed(vault, term(key, 1)).to_dict())
     (receipt,) = custody.destroy(key, kept).results.values()
-    assert list(custody.chase(key, [receipt, receipt]).results) == []
+    assert list(custody.catch_up(key, [receipt, receipt]).results) == []
     assert custody.acquire(key, "test", 1).id == key.key_id
 
 
 def test_two_operators_destroy_a_key_and_the_proof_names_them(world):
     vault, stores, _ = world
     custody, key = vault.custody, vault.add_policy("ended", k=2, n=3)
-    custody.deployment.learn_chain()
-    trust = build.trust_of(custody.deployment, None)
+    custody.identity.refresh_chain()
+    trust = build.trust_of(custody.identity, None)
     approved = signed(vault, order(key), "cy", "ann")
     for store in stores[:2]:
-        custody.deployment.connect(store.id).destroy(key.to_dict(), approved.to_dict())
+        custody.identity.connect(store.id).destroy(key.to_dict(), approved.to_dict())
     assert holdings(vault, key) == ["destroyed", "destroyed", "held"]
 
-    chased = custody.chase(key, custody.receipts(key).results.values())
-    assert destruction.end_leases(
+    chased = custody.catch_up(key, custody.fetch_receipts(key).results.values())
+    assert destruction.wait_for_leases(
         vault.catalog, custody, destruction.log_receipts(vault.catalog, custody, key, chased)
     ).is_unanimous
     about = {"policy_id": key.policy_id, "policy": key.policy, "manifests": (key.digest(),)}
     completion = Completion(**about, customer=None, coverage=(), completed_at=now())
     with vault.catalog.write() as db:
-        audit_log.append(db, key.policy_id, custody.deployment.sign(completion))
-        update_policy(db, key.policy_id, state=State.DESTROYED)
+        audit_log.append(db, key.policy_id, custody.identity.sign(completion))
+        update_policy(db, key.policy_id, state=PolicyState.DESTROYED)
 
     text = vault.proof("ended").to_json()
     verdict = verify(text, trust)
@@ -139,12 +139,14 @@ def test_two_operators_destroy_a_key_and_the_proof_names_them(world):
 def test_a_store_that_a_rotation_brings_in_can_be_given_the_policys_date(world):
     vault, stores, _ = world
     custody, key = vault.custody, vault.add_policy("dated", k=1, n=2)
-    assert not custody.set_term(signed(vault, term(key, 1, DAY), "ann", "bob"), [key]).failures
+    assert not custody.set_schedule(signed(vault, term(key, 1, DAY), "ann", "bob"), [key]).failures
     extended = signed(vault, term(key, 2, 2 * DAY))
-    assert not custody.set_term(extended, [key]).failures
+    assert not custody.set_schedule(extended, [key]).failures
     places = (*key.placements, key.placements[0].model_copy(update={"store": stores[2].id}))
-    custody.hand_over(custody.deployment.sign(key.model_copy(update={"generation": 2, "placements": places})))
-    assert not custody.set_term(extended, [vault.add_generation("dated", k=2, n=3)]).failures
+    custody.sync_schedule(
+        custody.identity.sign(key.model_copy(update={"generation": 2, "placements": places}))
+    )
+    assert not custody.set_schedule(extended, [vault.add_generation("dated", k=2, n=3)]).failures
 
 
 def test_a_store_that_obeys_other_operators_gets_no_key(world):
@@ -154,7 +156,7 @@ def test_a_store_that_obeys_other_operators_gets_no_key(world):
     file.write_text(json.dumps(json.loads(kept) | {"rosters": [signed(vault, roster(1, "eve")).to_dict()]}))
     try:
         with pytest.raises(CpodError, match="other operators"):
-            vault.custody.deployment.add_store(stores[2].premises.card)
+            vault.custody.identity.add_store(stores[2].premises.card)
         with pytest.raises(CpodError, match="other operators"):
             vault.add_policy("unplaced", k=2, n=3)
     finally:
@@ -162,6 +164,6 @@ def test_a_store_that_obeys_other_operators_gets_no_key(world):
 
 
 def test_a_custodians_store_cannot_pass_for_an_embedded_one(world, tmp_path):
-    invitation = world[0].custody.deployment.invite("proxy")
+    invitation = world[0].custody.identity.invite("proxy")
     with pytest.raises(StoreError, match="zone local"):
-        Premises.create(tmp_path / "store", invitation, name="store", zone="local", address="127.0.0.1:1")
+        DataDir.create(tmp_path / "store", invitation, name="store", zone="local", address="127.0.0.1:1")

@@ -27,7 +27,7 @@ def status(stack, name):
 
 
 def upkept(stack, name):
-    upkeep.run_due(Home.open(stack.home))
+    upkeep.run_upkeep(Home.open(stack.home))
     return status(stack, name)
 
 

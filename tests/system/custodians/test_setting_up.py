@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from cpod.cli.main import app as cpod
 from cpod.errors import CpodError
 from cpod.stores import placement
-from cpod.stores.identity import Deployment, probe
+from cpod.stores.identity import DeploymentIdentity, probe_store
 from cpod.stores.remote import RemoteStore
 from cpod_keystore.cli import app as keystore
 from cpod_keystore.protocol import tls, wire
@@ -84,9 +84,9 @@ def test_from_invitation_to_retirement(tmp_path):
             finally:
                 server.terminate()
         assert server.returncode == 0
-        assert "legal" in {pinned.id for pinned in vault.custody.deployment.trust().stores}
+        assert "legal" in {pinned.id for pinned in vault.custody.identity.trust().stores}
         with pytest.raises(CpodError, match="has 0 in service"):
-            vault.custody.deployment.stores_for(1)
+            vault.custody.identity.choose_stores(1)
 
 
 def test_only_enrolled_machines_are_answered(world, tmp_path):
@@ -95,9 +95,9 @@ def test_only_enrolled_machines_are_answered(world, tmp_path):
     tls.create_identity(identity)
     second = RemoteStore(lambda: (card.address, card.certificate), identity)
     with pytest.raises(StoreError, match="not enrolled"):
-        probe(second)
+        probe_store(second)
 
-    invitation = vault.custody.deployment.invite("second")
+    invitation = vault.custody.identity.invite("second")
     invitation = invitation.model_copy(update={"certificate": tls.certificate_in(identity)})
     (tmp_path / "second.json").write_text(invitation.to_json())
     run(keystore, "enrol", store.folder, tmp_path / "second.json", "--fingerprint", fingerprint(invitation))
@@ -110,15 +110,15 @@ def test_only_enrolled_machines_are_answered(world, tmp_path):
     with pytest.raises(StoreError, match="no longer enrolled"):
         second.acquire(manifest.key_id, "second", 1)
     with pytest.raises(StoreError, match="not enrolled"):
-        probe(second)
+        probe_store(second)
 
 
 def test_pins_hold(world, tmp_path):
     vault, store = world
-    card, other = store.premises.card, Deployment.create(tmp_path)
+    card, other = store.premises.card, DeploymentIdentity.create(tmp_path)
     stranger = other.invite("stranger")
     with pytest.raises(StoreError, match="not the store that was pinned"):
-        probe(
+        probe_store(
             RemoteStore(
                 lambda: (card.address, stranger.certificate), vault.home.path / "tls/store-client.pem"
             )
@@ -128,12 +128,12 @@ def test_pins_hold(world, tmp_path):
     with pytest.raises(CpodError, match="another deployment"):
         other.add_store(card)
     with pytest.raises(CpodError, match="not signed"):
-        vault.custody.deployment.add_store(card.model_copy(update={"certificate": stranger.certificate}))
+        vault.custody.identity.add_store(card.model_copy(update={"certificate": stranger.certificate}))
 
 
 def test_bad_requests_are_refused_and_a_restart_goes_unnoticed(world):
     vault, store = world
-    remote = vault.custody.deployment.connect(store.id)
+    remote = vault.custody.identity.connect(store.id)
     with pytest.raises(StoreError, match="arguments of acquire"):
         remote.acquire("0" * 64, "holder", "5")
     with pytest.raises(StoreError, match="at most 128"):
@@ -170,7 +170,7 @@ def test_bad_addresses(address):
 
 def test_fragments_are_spread_over_zones():
     stores = [StoreIdentity(id=f"s{at}", public_key="0" * 64, zone=zone) for at, zone in enumerate("aaaabbc")]
-    assert sorted(store.zone for store in placement.spread(stores, 5)) == list("aabbc")
+    assert sorted(store.zone for store in placement.spread_over_zones(stores, 5)) == list("aabbc")
 
 
 @pytest.mark.parametrize(

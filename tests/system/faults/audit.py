@@ -6,7 +6,7 @@ from urllib.parse import unquote_to_bytes
 import requests
 
 from cpod.catalog import Catalog
-from cpod.catalog.records import records_of
+from cpod.catalog.records import records_of_keys
 from cpod.crypto import tokens
 from tests.support.stack import DATA
 from tests.system.faults.processes import wait_for
@@ -76,7 +76,7 @@ def _check_erasable(site, ledger, stored):
         if record in stored and stored[record][kind.fields[-1]].startswith("cpod1~")
     }
     with Catalog.open(site.home.catalog_url) as catalog, catalog.read() as db:
-        bound = records_of(db, created)
+        bound = records_of_keys(db, created)
     ledger.count("answered creates found erasable", len(created.items() & bound.items()))
     if unbound := sorted(record_id for _, record_id in created.items() - bound.items()):
         raise WrongAnswer(f"cpod answered the creation of {unbound}, and did not bind their keys.")

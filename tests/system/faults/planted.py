@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from cpod.crypto.pages import KeyPage
 from cpod.errors import Unavailable
-from cpod.proxy.protect.pipeline import Protected
+from cpod.proxy.protect.pipeline import ProtectionResult
 from cpod.proxy.request import exchange
-from cpod.runtime.keyring import Keyring
+from cpod.runtime.data_keys import DataKeyCache
 from tests.support.forked import _become_cpod
 
 
@@ -30,7 +30,7 @@ def _fail_open():
         try:
             return await protect(*arguments, **options)
         except Unavailable:
-            return Protected()
+            return ProtectionResult()
 
     exchange.protect = or_forward_as_it_came
 
@@ -40,7 +40,7 @@ def _rewrap_erased_keys():
 
 
 def _keep_erased_keys_in_memory():
-    Keyring.obey_erasures = lambda keyring, epoch: setattr(keyring, "_erased_epoch", epoch)
+    DataKeyCache.clear_after_erasure = lambda keyring, epoch: setattr(keyring, "_erased_epoch", epoch)
 
 
 class Bug(NamedTuple):

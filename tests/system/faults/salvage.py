@@ -12,7 +12,7 @@ from cpod.catalog.tables import held, pages
 from cpod.crypto import tokens
 from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import Unavailable
-from cpod.stores.cluster import Custody, KeyDestroyed, KeyRetired
+from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
 
 
 class Salvager:
@@ -58,12 +58,12 @@ class Salvager:
                     key_ref = token[tokens.KEY_REF]
                     for key in filter(None, (page.key(key_ref) for page in live[page_of(key_ref)])):
                         with suppress(tokens.InvalidToken):
-                            opened.add(tokens.unseal(AESSIV(key), origin, token).decode())
+                            opened.add(tokens.decrypt(AESSIV(key), origin, token).decode())
         return opened
 
     def _live_pages(self):
         live = defaultdict(list)
-        with Custody.open(self._site.home) as custody:
+        with StoreCluster.open(self._site.home) as custody:
             for manifest in custody.placed_manifests(sorted(self._policy_ids)):
                 if manifest.key_id in self._dead or manifest.key_id not in self._pages:
                     continue

@@ -7,7 +7,7 @@ import pytest
 
 from cpod.errors import Unavailable
 from cpod.proxy.protect import pipeline
-from cpod.proxy.protect.pipeline import Protected, bind_saved
+from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.runtime.encrypt import RecordKey
 
 
@@ -32,7 +32,9 @@ def reply_to_a_create(catalog):
     key = RecordKey(SimpleNamespace(row=SimpleNamespace(id="policy")), "contact", None, b"key")
     write = SimpleNamespace(saved_id=lambda reply: reply["id"])
     keys = SimpleNamespace(catalog=catalog)
-    return asyncio.create_task(bind_saved(Protected(unbound=[(write, key)]), {"id": "003000000000001"}, keys))
+    return asyncio.create_task(
+        bind_saved_records(ProtectionResult(unbound=[(write, key)]), {"id": "003000000000001"}, keys)
+    )
 
 
 async def test_the_reply_waits_for_the_catalog(catalog):
@@ -46,7 +48,7 @@ async def test_the_reply_waits_for_the_catalog(catalog):
 
 
 async def test_after_a_long_outage_the_reply_goes_out_and_the_key_is_bound_later(catalog, monkeypatch):
-    monkeypatch.setattr(pipeline, "_BIND_PATIENCE", 0.01)
+    monkeypatch.setattr(pipeline, "_BIND_TIMEOUT", 0.01)
     await reply_to_a_create(catalog)
     assert catalog.bound == []
     catalog.is_down = False

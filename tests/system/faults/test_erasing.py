@@ -1,5 +1,5 @@
 from cpod.catalog import Catalog, erasures
-from cpod.catalog.epochs import publish
+from cpod.catalog.epochs import publish_epoch
 from tests.support.erasure import OBJECT, World, quick_keys, record
 
 
@@ -12,7 +12,7 @@ def test_a_held_value_reads_as_deleted_before_the_proxy_has_polled_for_its_erasu
         await world.put(keys, {record(1): "held"})
         with Catalog.open(world.home.catalog_url) as catalog, catalog.write() as db:
             erasures.erase_records(db, OBJECT, [record(1)])
-            publish(db)
+            publish_epoch(db)
         return await world.get(keys)
 
     assert world.run(erase_and_read) == {record(1): None}

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
-from cpod.salesforce.plan import Query
-from cpod.salesforce.sosl import queries_in
+from cpod.salesforce.plan import PlannedQuery
+from cpod.salesforce.sosl import check_search
 from tests.support.stack import error_code
 
 
@@ -14,7 +14,7 @@ class Covered(PolicySet):
 
 
 def clauses(text, edits):
-    return queries_in(Query(text, edits.append), Covered([]), allow_terms=True)
+    return check_search(PlannedQuery(text, edits.append), Covered([]), allow_terms=True)
 
 
 def test_each_returning_clause_is_a_query_that_edits_the_search():

@@ -10,7 +10,7 @@ import structlog
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from sqlalchemy import Connection
 
-from cpod.caching import trim
+from cpod.caching import trim_cache
 from cpod.catalog import erasures as erased
 from cpod.catalog import records
 from cpod.catalog.aio import ThreadedCatalog
@@ -18,10 +18,10 @@ from cpod.catalog.records import KeyChanged, StoredPage
 from cpod.crypto.kek import InvalidWrap, Kek
 from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import Unavailable
-from cpod.runtime.leases import Lease, Leases
-from cpod.runtime.unlock import Locked, Unlocker
-from cpod.state.snapshot import Entry, View
-from cpod.stores.cluster import Custody, KeyDestroyed
+from cpod.runtime.leases import KekLeases, Lease
+from cpod.runtime.unlock import PolicyLocked, Unlocker
+from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
+from cpod.stores.cluster import KeyDestroyed, StoreCluster
 
 log = structlog.get_logger()
 
@@ -32,11 +32,11 @@ _RETRIES = 3
 
 
 @dataclass(slots=True)
-class Found:
+class FoundKeys:
     """What became of some key references. One that is in neither mapping is unknown."""
 
     ciphers: dict[bytes, AESSIV] = field(default_factory=dict)
-    deleted: dict[bytes, Entry] = field(default_factory=dict)
+    deleted: dict[bytes, LoadedPolicy] = field(default_factory=dict)
     erased: set[bytes] = field(default_factory=set)  # Those deleted with their record, not their policy.
 
 
@@ -46,18 +46,18 @@ class _Open(NamedTuple):
     erased: frozenset[bytes] = frozenset()
 
 
-class Keyring:
+class DataKeyCache:
     def __init__(
         self,
         catalog: ThreadedCatalog,
-        custody: Custody,
+        custody: StoreCluster,
         holder: str,
         lease_seconds: float,
-        follow: Callable[[], Awaitable[View]],
+        follow: Callable[[], Awaitable[PolicySnapshot]],
     ) -> None:
         self._catalog = catalog
         self._follow = follow
-        self.leases = Leases(custody, holder, lease_seconds, self._forget)
+        self.leases = KekLeases(custody, holder, lease_seconds, self._forget)
         self.unlocker = Unlocker(catalog)
         # Both hold only keys whose lease is live, and were read after the erasure of `_erased_epoch`.
         self.ciphers: dict[bytes, AESSIV] = {}
@@ -67,7 +67,7 @@ class Keyring:
         # The policy id of each page that a sealed key has opened. Unlike the catalog, nobody can edit this.
         self.sealed_pages: dict[bytes, str] = {}
 
-    def obey_erasures(self, epoch: int) -> None:
+    def clear_after_erasure(self, epoch: int) -> None:
         """Forgets every data key if there has been an erasure since the last call."""
         if epoch != self._erased_epoch:
             self._erased_epoch = epoch
@@ -76,7 +76,7 @@ class Keyring:
             self._page_bytes = 0
             self.leases.discard_unused()
 
-    async def find(self, view: View, key_refs: Collection[bytes]) -> Found:
+    async def find_keys(self, view: PolicySnapshot, key_refs: Collection[bytes]) -> FoundKeys:
         """The ciphers are under a live lease on return. Use them before the next await. Raises Locked."""
         for _ in range(_RETRIES):
             with suppress(KeyChanged):
@@ -84,7 +84,7 @@ class Keyring:
             view = await self._follow()
         return await self._find(view, key_refs)
 
-    async def fresh(self, entry: Entry, count: int) -> list[bytes]:
+    async def allocate_keys(self, entry: LoadedPolicy, count: int) -> list[bytes]:
         """References to durable keys that no record has had or will get again."""
         for _ in range(_RETRIES):
             with suppress(KeyChanged):
@@ -95,24 +95,24 @@ class Keyring:
     def has_page_of(self, key_ref: bytes) -> bool:
         return page_of(key_ref) in self._pages
 
-    async def _find(self, view: View, key_refs: Collection[bytes]) -> Found:
+    async def _find(self, view: PolicySnapshot, key_refs: Collection[bytes]) -> FoundKeys:
         self.leases.expire()
         erased_epoch = self._erased_epoch
         page_ids = set(map(page_of, key_refs))
         pages = {page_id: self._pages[page_id] for page_id in page_ids if page_id in self._pages}
-        deleted: dict[bytes, Entry] = {}
+        deleted: dict[bytes, LoadedPolicy] = {}
         if missing := [page_id.decode() for page_id in page_ids - pages.keys()]:
             loaded = await self._load(view, missing, deleted)
             pages |= {opened.page.id: opened for opened in loaded}
             self.leases.expire()
             if erased_epoch != self._erased_epoch or not all(
-                self.leases.is_held(opened.lease) for opened in pages.values()
+                self.leases.is_live(opened.lease) for opened in pages.values()
             ):
                 raise KeyChanged
             for opened in loaded:
                 self._remember(opened)
 
-        found = Found()
+        found = FoundKeys()
         for key_ref in key_refs:
             page_id = page_of(key_ref)
             if cipher := self.ciphers.get(key_ref):
@@ -126,28 +126,28 @@ class Keyring:
                 found.erased.add(key_ref)
             elif key := pages[page_id].page.key(key_ref):
                 found.ciphers[key_ref] = self.ciphers[key_ref] = AESSIV(key)
-        trim(self.ciphers, _MAX_CIPHERS)
+        trim_cache(self.ciphers, _MAX_CIPHERS)
         return found
 
-    async def _fresh(self, entry: Entry, count: int) -> list[bytes]:
+    async def _fresh(self, entry: LoadedPolicy, count: int) -> list[bytes]:
         lease = await self.leases.get(entry.manifest)
         erased_epoch = self._erased_epoch
-        async with lease.making:
-            if len(lease.unused) < count:
-                await self._make_pages(entry, lease, count - len(lease.unused))
-            key_refs = [lease.unused.popleft() for _ in range(count)]
+        async with lease.allocation_lock:
+            if len(lease.unused_keys) < count:
+                await self._make_pages(entry, lease, count - len(lease.unused_keys))
+            key_refs = [lease.unused_keys.popleft() for _ in range(count)]
         # These pages may have been committed long ago, to a catalog that has since gone or been restored.
         page_ids = {page_id.decode() for page_id in set(map(page_of, key_refs))}
-        stored, latest = await self._catalog.look_up(_check, page_ids)
+        stored, latest = await self._catalog.read_batched(_check, page_ids)
         if not page_ids <= stored:
-            async with lease.making:
-                lease.unused.clear()
+            async with lease.allocation_lock:
+                lease.unused_keys.clear()
             raise Unavailable("The catalog has lost a key page that this proxy stored. Was it restored?")
         if latest != erased_epoch:  # A key from before a record's erasure would be erased with it.
             raise KeyChanged
         return key_refs
 
-    async def _make_pages(self, entry: Entry, lease: Lease, needed: int) -> None:
+    async def _make_pages(self, entry: LoadedPolicy, lease: Lease, needed: int) -> None:
         # Pages double in size, so a quiet policy wastes few keys and a busy one makes few commits.
         size = min(max(needed, lease.keys_made, _FIRST_PAGE_KEYS), entry.policy.key.keys_per_wrap)
 
@@ -165,10 +165,12 @@ class Keyring:
             raise KeyChanged
         for page, _ in made:
             self._remember(_Open(lease, page))
-            lease.unused.extend(page.key_refs())
+            lease.unused_keys.extend(page.key_refs())
             lease.keys_made += size
 
-    async def _load(self, view: View, page_ids: list[str], deleted: dict[bytes, Entry]) -> list[_Open]:
+    async def _load(
+        self, view: PolicySnapshot, page_ids: list[str], deleted: dict[bytes, LoadedPolicy]
+    ) -> list[_Open]:
         stored, gone = await self._catalog.read(_read_pages, page_ids)
         by_policy: dict[str, list[StoredPage]] = {}
         for row in stored:
@@ -183,8 +185,8 @@ class Keyring:
             current = [row for row in rows if row.key_id == lease.kek.id]
             if len(current) != len({row.id for row in rows}):
                 raise KeyChanged
-            if (kek := await self.unlocker.opened(lease)) is None:
-                raise Locked(entry.row.name)
+            if (kek := await self.unlocker.unlocked_kek(lease)) is None:
+                raise PolicyLocked(entry.row.name)
             pages = await asyncio.to_thread(_unwrap, kek, current)
             blank = {page.id: frozenset(gone.get(page.id, ())) for page in pages}
             return [_Open(lease, page.without(blank[page.id]), blank[page.id]) for page in pages]
@@ -192,14 +194,14 @@ class Keyring:
         loaded = await asyncio.gather(*(load_policy(*item) for item in by_policy.items()))
         return [opened for of_policy in loaded for opened in of_policy]
 
-    async def _lease_unless_destroyed(self, entry: Entry) -> Lease | None:
+    async def _lease_unless_destroyed(self, entry: LoadedPolicy) -> Lease | None:
         try:
-            return None if entry.ended else await self.leases.get(entry.manifest)
+            return None if entry.is_ended else await self.leases.get(entry.manifest)
         except KeyDestroyed:
             return None
 
     def _remember(self, opened: _Open) -> None:
-        if self.leases.is_held(opened.lease) and opened.page.id not in self._pages:
+        if self.leases.is_live(opened.lease) and opened.page.id not in self._pages:
             self._pages[opened.page.id] = opened
             if opened.lease.manifest.access_key:
                 self.sealed_pages[opened.page.id] = opened.lease.manifest.policy_id
@@ -218,18 +220,18 @@ class Keyring:
             self._evict(page_id)
 
 
-def _entry(view: View, policy_id: str) -> Entry:
+def _entry(view: PolicySnapshot, policy_id: str) -> LoadedPolicy:
     if policy_id not in view.by_id:
         raise KeyChanged
     return view.by_id[policy_id]
 
 
 def _read_pages(db: Connection, page_ids: list[str]) -> tuple[list[StoredPage], dict[bytes, list[bytes]]]:
-    return records.find_pages(db, page_ids), erased.in_pages(db, page_ids)
+    return records.find_pages(db, page_ids), erased.erased_by_page(db, page_ids)
 
 
 def _check(db: Connection, page_ids: set[str]) -> tuple[set[str], int]:
-    return records.pages_among(db, page_ids), erased.latest_epoch(db)
+    return records.stored_page_ids(db, page_ids), erased.latest_erasure_epoch(db)
 
 
 def _unwrap(kek: Kek, rows: list[StoredPage]) -> list[KeyPage]:

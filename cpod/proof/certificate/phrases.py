@@ -10,11 +10,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def moment(time: str) -> str:
+def format_time(time: str) -> str:
     return time.replace("T", " ").replace("Z", " UTC")
 
 
-def distinct(texts: Iterable[str]) -> str:
+def join_distinct(texts: Iterable[str]) -> str:
     return ", ".join(dict.fromkeys(texts))
 
 
@@ -22,11 +22,11 @@ def receipts_of(*generations: Generation) -> list[Receipt]:
     return [logged.entry for generation in generations for logged in generation.receipts]
 
 
-def threshold_reached(generation: Generation) -> str:
+def threshold_reached_at(generation: Generation) -> str:
     """The time of the receipt after which too few fragments remained."""
     times = sorted(receipt.destroyed_at for receipt in receipts_of(generation))
     return times[generation.manifest.entry.receipts_needed - 1]
 
 
 def destroyed_at(proof: Proof) -> str:
-    return max(map(threshold_reached, proof.generations))
+    return max(map(threshold_reached_at, proof.generations))

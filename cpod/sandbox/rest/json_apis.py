@@ -6,11 +6,11 @@ from typing import Any
 
 from aiohttp import web
 
-from cpod.sandbox.oauth import caller
+from cpod.sandbox.oauth import authenticated_user
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.state import Org
 from cpod.sandbox.rest.bodies import read_body
-from cpod.sandbox.rest.calls import Call, Route, Router, failure
+from cpod.sandbox.rest.calls import Call, Route, Router, error_reply
 from cpod.sandbox.rest.shapes import dumps
 
 
@@ -20,7 +20,7 @@ def mount(app: web.Application, org: Org, paths: str, routes: Iterable[Route], *
 
     async def handle(request: web.Request) -> web.Response:
         try:
-            user = caller(org, request)
+            user = authenticated_user(org, request)
             if user is None:
                 raise ApiError("INVALID_SESSION_ID", "Session expired or invalid", status=401)
             body = read_body(request.headers.get("Content-Type", ""), await request.read())
@@ -29,7 +29,7 @@ def mount(app: web.Application, org: Org, paths: str, routes: Iterable[Route], *
                 call = Call(router, org, user, request.headers, body)
                 reply = router.dispatch(call, request.method, request.raw_path)
         except ApiError as error:
-            reply = failure(error)
+            reply = error_reply(error)
         if reply.body is None:
             return web.Response(status=reply.status)
         is_escaped = entities and request.headers.get("X-Chatter-Entity-Encoding", "").lower() != "false"

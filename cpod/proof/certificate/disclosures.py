@@ -3,33 +3,42 @@
 from collections.abc import Iterator
 
 from cpod.proof.certificate.layout import Block, Paragraph, Table
-from cpod.proof.certificate.wording import counted, moment
-from cpod.proof.coverage import TRANSFERS, Cover, cover_of, last_scan, left_out, totals
+from cpod.proof.certificate.phrases import counted, format_time
+from cpod.proof.coverage import (
+    PLAINTEXT_EVENTS,
+    ScanStatus,
+    count_by_field,
+    last_scan,
+    scan_status_of,
+    unscanned_fields,
+)
 from cpod.proof.disclosures import Export, Migration, Release, Scan, ScannedField
 from cpod.proof.formats import Proof
 
 _CAVEATS = {
-    Cover.UNSCANNED: "; the data was not scanned",
-    Cover.UNCLEAN: "; the last scan was not clean",
-    Cover.CLEAN: "",
+    ScanStatus.UNSCANNED: "; the data was not scanned",
+    ScanStatus.UNCLEAN: "; the last scan was not clean",
+    ScanStatus.CLEAN: "",
 }
 _HEADINGS = {Migration: "Sealed after being in the clear", Release: "Released", Export: "Exported"}
 
 
-def caveats(proof: Proof) -> str:
+def headline_caveats(proof: Proof) -> str:
     """What follows a headline."""
-    return _CAVEATS[cover_of(proof)] + ("; some values were released" if proof.events_of(Release) else "")
+    return _CAVEATS[scan_status_of(proof)] + (
+        "; some values were released" if proof.events_of(Release) else ""
+    )
 
 
-def blocks(proof: Proof) -> Iterator[Block]:
+def section_blocks(proof: Proof) -> Iterator[Block]:
     if scan := last_scan(proof):
-        yield Paragraph(f"The last scan began at {moment(scan.at)}. The operator states that it found:")
+        yield Paragraph(f"The last scan began at {format_time(scan.at)}. The operator states that it found:")
         columns = {"Field": 33, "Sealed": 11, "Deleted": 11, "In the clear": 12, "Copied": 10, "Damaged": 12}
-        missed = ((f"{owner}.{name}", *"-----", "no") for owner, name in left_out(proof, scan))
+        missed = ((f"{owner}.{name}", *"-----", "no") for owner, name in unscanned_fields(proof, scan))
         yield Table(columns | {"All seen": 11}, (*map(_row, scan.fields), *missed))
     else:
         yield Paragraph("No scan is recorded. Any number of values may have been stored in the clear.")
-    moved = {_HEADINGS[kind]: totals(proof, kind) for kind in TRANSFERS}
+    moved = {_HEADINGS[kind]: count_by_field(proof, kind) for kind in PLAINTEXT_EVENTS}
     if names := dict.fromkeys(name for counts in moved.values() for name in counts):
         yield Paragraph(
             "These values have existed in the clear. Destroying the key does not reach such copies:"
@@ -38,7 +47,7 @@ def blocks(proof: Proof) -> Iterator[Block]:
         yield Table({"Field": 33} | dict(zip(moved, (34, 16, 17), strict=True)), rows)
 
 
-def events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
+def timeline_events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
     """For the timeline. A job may log many statements, so each kind is summed up at its last."""
     latest = {}
     for logged in proof.events:
@@ -49,8 +58,8 @@ def events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
         elif isinstance(entry, Migration | Release | Export):
             latest[type(entry)] = entry.at, (logged.position, 0)
     for kind, (time, rank) in latest.items():
-        values = counted(totals(proof, kind).total(), "value")
-        yield time, rank, f"The operator had recorded {values} as {TRANSFERS[kind]}."
+        values = counted(count_by_field(proof, kind).total(), "value")
+        yield time, rank, f"The operator had recorded {values} as {PLAINTEXT_EVENTS[kind]}."
 
 
 def _row(each: ScannedField) -> tuple[str, ...]:

@@ -6,19 +6,25 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import IO
 
-from cpod.catalog.bulk import SHARED_ROW, Minted
+from cpod.catalog.bulk import SHARED_ROW, BulkKey
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
-from cpod.proxy.apis.bulk.sharing import give_way
+from cpod.proxy.apis.bulk.event_loop import yield_to_other_requests
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.token_scanner import tokens_in
-from cpod.salesforce.bulk.csvfile import Column, CsvReader, Rows, read_header
+from cpod.salesforce.bulk.csvfile import CsvColumn, CsvReader, CsvSplitter, read_header
 from cpod.salesforce.bulk.documents import JsonReader, XmlReader
-from cpod.salesforce.bulk.jobs import Job
-from cpod.salesforce.bulk.uploads import Reader, Record, check_sealed_size, malformed, plan_records
-from cpod.salesforce.exposure import covered_fields, find_named, possible_sources
+from cpod.salesforce.bulk.jobs import BulkJob
+from cpod.salesforce.bulk.uploads import (
+    UploadReader,
+    UploadRecord,
+    check_encrypted_size,
+    malformed_upload,
+    plan_records,
+)
+from cpod.salesforce.exposure import find_by_name, possible_sources, protected_fields_of
 from cpod.salesforce.schema import FieldSchema
-from cpod.state.snapshot import View
+from cpod.state.snapshot import PolicySnapshot
 
 _BLOCK_BYTES = 512 * 1024
 _OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.
@@ -32,26 +38,26 @@ _PERSON = ("account", "contact")
 
 
 @dataclass(frozen=True, slots=True)
-class Limit:
+class SizeLimit:
     accepted: int  # The most bytes that Salesforce takes.
     read: int  # The most that cpod reads before it refuses.
 
 
-UPLOAD = Limit(112_500_000, 160 << 20)  # Salesforce's figure is 150 MB in base64.
-BATCH = Limit(10_000_000, 16 << 20)
-MULTIPART = Limit(100_000, 1 << 20)  # In characters.
+UPLOAD = SizeLimit(112_500_000, 160 << 20)  # Salesforce's figure is 150 MB in base64.
+BATCH = SizeLimit(10_000_000, 16 << 20)
+MULTIPART = SizeLimit(100_000, 1 << 20)  # In characters.
 
 
-class Upload:
+class UploadEncryptor:
     def __init__(
         self,
         exchange: Exchange,
-        job: Job,
+        job: BulkJob,
         out: IO[bytes],
-        limit: Limit,
-        on_minted: Callable[[Sequence[Minted]], Awaitable[None]] | None = None,
+        limit: SizeLimit,
+        on_minted: Callable[[Sequence[BulkKey]], Awaitable[None]] | None = None,
     ) -> None:
-        self.minted: list[Minted] = []  # Unless `on_minted` takes them as they come.
+        self.job_keys: list[BulkKey] = []  # Unless `on_minted` takes them as they come.
         self.sent_tokens: set[bytes] = set()
         self.is_edited = False
         self._exchange = exchange
@@ -69,11 +75,11 @@ class Upload:
 
     @property
     def is_of_protected_object(self) -> bool:
-        return bool(covered_fields(self._object_name, self._exchange.view.policies))
+        return bool(protected_fields_of(self._object_name, self._exchange.snapshot.policies))
 
-    async def seal(self, chunks: AsyncIterator[bytes]) -> None:
-        await self._exchange.services.budget.take(_WORKING_BYTES)
-        reader: Reader | None
+    async def encrypt(self, chunks: AsyncIterator[bytes]) -> None:
+        await self._exchange.services.budget.reserve(_WORKING_BYTES)
+        reader: UploadReader | None
         blocks, first = self._blocks(chunks), b""
         if self._job.content_type.endswith("CSV"):
             reader, first = await self._start_csv(blocks)
@@ -89,10 +95,10 @@ class Upload:
         if self._skipped:
             self._exchange.reply_headers["Cpod-Skipped"] = str(self._skipped)
 
-    def is_affected_by(self, view: View) -> bool:
+    def is_affected_by(self, view: PolicySnapshot) -> bool:
         """Whether these newer policies might have treated the upload differently."""
         before, after = (
-            {entry.row: entry for entry in v.by_id.values()} for v in (self._exchange.view, view)
+            {entry.row: entry for entry in v.by_id.values()} for v in (self._exchange.snapshot, view)
         )
         changed = [entry for row, entry in (before | after).items() if (row in before) != (row in after)]
         if changed and self._has_links:
@@ -100,7 +106,7 @@ class Upload:
         # A person account is an account and a contact at once.
         objects = _PERSON if self._object_name in _PERSON else (self._object_name,)
         policies = PolicySet([entry.policy for entry in changed], {entry.row.name for entry in changed})
-        return any(covered_fields(name, policies) for name in objects) or any(
+        return any(protected_fields_of(name, policies) for name in objects) or any(
             possible_sources(name, policies) for name in self._names
         )
 
@@ -125,19 +131,21 @@ class Upload:
         if len(self.sent_tokens) > _MAX_SENT_TOKENS:
             raise Refusal("CPOD_TOO_LARGE", f"The upload already holds over {_MAX_SENT_TOKENS:,} tokens.")
 
-    async def _start_csv(self, blocks: AsyncIterator[bytes]) -> tuple[Reader | None, bytes]:
+    async def _start_csv(self, blocks: AsyncIterator[bytes]) -> tuple[UploadReader | None, bytes]:
         """Checks and writes the header. With no reader, the columns show that no row can need sealing."""
         first = await anext(blocks)
-        header = next(Rows(self._job.delimiter).cut(first, is_last=True), b"")
+        header = next(CsvSplitter(self._job.delimiter).split_rows(first, is_last=True), b"")
         if len(header) == _BLOCK_BYTES:
-            raise malformed(f"The header is over {_BLOCK_BYTES >> 10} KiB long. End rows with LF or CRLF.")
+            raise malformed_upload(
+                f"The header is over {_BLOCK_BYTES >> 10} KiB long. End rows with LF or CRLF."
+            )
         columns = read_header(header, self._job.delimiter)
         self._names.update(column.field.lower() for column in columns)
         reader = None
         if self.is_of_protected_object:
             fields = await self._check_columns(columns)
             # Links and unique values are looked up, and so is the stored record of anything but an insert.
-            protected = self._exchange.view.policies.fields_of(self._object_name)
+            protected = self._exchange.snapshot.policies.fields_of(self._object_name)
             self._needs_lookups = (
                 self._job.operation != "insert"
                 or any(column.relationship for column in columns)
@@ -145,17 +153,17 @@ class Upload:
             )
         else:
             plain = {column.field: "x" for column in columns if not column.relationship}
-            probe = Job(self._job.object_name, "insert", "", "CSV", ",")
-            await self._exchange.protect(plan_records(probe, [Record(0, plain, None)]))
+            probe = BulkJob(self._job.object_name, "insert", "", "CSV", ",")
+            await self._exchange.protect(plan_records(probe, [UploadRecord(0, plain, None)]))
         if self.is_of_protected_object or any(column.relationship for column in columns):
-            protected = self._exchange.view.policies.fields_of(self._object_name)
+            protected = self._exchange.snapshot.policies.fields_of(self._object_name)
             reader = CsvReader(columns, self._job.delimiter, protected)
         await self._write(header)
         return reader, first[len(header) :]
 
-    async def _check_columns(self, columns: list[Column]) -> Mapping[str, FieldSchema]:
+    async def _check_columns(self, columns: list[CsvColumn]) -> Mapping[str, FieldSchema]:
         """A heading that is no field may be a value, from a file with no header."""
-        org = self._exchange.org()
+        org = self._exchange.org_reader()
 
         def check() -> Mapping[str, FieldSchema]:
             schema = org.get(self._object_name)
@@ -163,14 +171,14 @@ class Upload:
                 raise Refusal("NOT_FOUND", "The job's object does not exist for this caller.", status=404)
             for place, column in enumerate(columns, 1):
                 known = schema.parents if column.relationship else schema.fields
-                if not find_named(known, (column.relationship or column.field).lower()):
+                if not find_by_name(known, (column.relationship or column.field).lower()):
                     cause = f"Column {place} of the header is not a field of {schema.name}. Nothing was sent."
                     raise Refusal("INVALID_FIELD", cause)
             return schema.fields
 
-        return await org.decide(check)
+        return await org.with_schemas(check)
 
-    async def _take(self, reader: Reader | None, block: bytes, *, is_last: bool) -> None:
+    async def _take(self, reader: UploadReader | None, block: bytes, *, is_last: bool) -> None:
         if reader is None:
             await self._write(block)
             return
@@ -183,17 +191,17 @@ class Upload:
             while records := _next_run(unread, _SHORT_RUN):
                 await self._protect(records)
                 await self._write(self._written(reader, records))
-                await give_way()
+                await yield_to_other_requests()
         if is_last:
             await self._write(await asyncio.to_thread(reader.end))
 
-    async def _protect(self, records: list[Record]) -> None:
+    async def _protect(self, records: list[UploadRecord]) -> None:
         if self._needs_lookups:  # Otherwise the header has told all this.
             for record in records:
                 self._names.update(map(str.lower, record.fields))
                 self._has_links = self._has_links or dict in map(type, record.fields.values())
         if self._job.is_deletion and self.is_of_protected_object and self._names - {"id"}:
-            raise malformed("A job that deletes takes the Id field and no other.")
+            raise malformed_upload("A job that deletes takes the Id field and no other.")
         plan = plan_records(self._job, records)
         try:
             protected = await self._exchange.protect(plan)
@@ -204,33 +212,33 @@ class Upload:
             raise Refusal(refusal.code, message, status=refusal.status, fields=refusal.fields) from None
         self._skipped += protected.skipped
         for _, key in protected.unbound:  # Or a large upload would push readers' ciphers out of memory.
-            self._exchange.services.keys.keyring.ciphers.pop(key.key_ref, None)
+            self._exchange.services.keys.data_keys.ciphers.pop(key.key_ref, None)
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
-        self.minted += [
-            Minted(key.key_ref.decode(), number, key.entry.row.id, key.object_name)
+        self.job_keys += [
+            BulkKey(key.key_ref.decode(), number, key.policy.row.id, key.object_name)
             for write, key in protected.unbound
             for number in ((numbers[write], SHARED_ROW) if key.is_shared else (numbers[write],))
         ]
-        if len(self.minted) >= _KEYS_PER_COMMIT:
+        if len(self.job_keys) >= _KEYS_PER_COMMIT:
             await self._hand_over_keys()
 
     async def _hand_over_keys(self) -> None:
         if self._on_minted:
-            minted, self.minted = self.minted, []
+            minted, self.job_keys = self.job_keys, []
             await self._on_minted(minted)
 
-    def _written(self, reader: Reader, records: list[Record]) -> bytes:
+    def _written(self, reader: UploadReader, records: list[UploadRecord]) -> bytes:
         for record in records:
             if record.is_edited:
                 self.is_edited = True
-                check_sealed_size(record)
+                check_encrypted_size(record)
         return reader.write(records)
 
     async def _write(self, sealed: bytes) -> None:
         self._unwritten += sealed
         self._size += len(sealed)
         if self.is_edited and self._limit is not MULTIPART:
-            check_sealed_total(self._size, self._limit, "bytes")
+            check_encrypted_total(self._size, self._limit, "bytes")
         if len(self._unwritten) >= _BLOCK_BYTES:
             await self._flush()
 
@@ -239,7 +247,7 @@ class Upload:
         await asyncio.to_thread(self._out.write, block)
 
 
-def check_sealed_total(size: int, limit: Limit, unit: str) -> None:
+def check_encrypted_total(size: int, limit: SizeLimit, unit: str) -> None:
     if size > limit.accepted:
         raise Refusal(
             "CPOD_TOO_LARGE",
@@ -248,9 +256,9 @@ def check_sealed_total(size: int, limit: Limit, unit: str) -> None:
         )
 
 
-async def whole(body: bytes) -> AsyncIterator[bytes]:
+async def as_one_chunk(body: bytes) -> AsyncIterator[bytes]:
     yield body
 
 
-def _next_run(records: Iterator[Record], length: int) -> list[Record]:
+def _next_run(records: Iterator[UploadRecord], length: int) -> list[UploadRecord]:
     return list(islice(records, length))

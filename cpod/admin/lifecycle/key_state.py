@@ -4,61 +4,61 @@ from collections.abc import Collection, Sequence
 from enum import Enum, auto
 
 from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish
-from cpod.catalog.policies import PolicyRow, State, get_policy, update_policy
+from cpod.catalog.epochs import publish_epoch
+from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, update_policy
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Custody, Holding
+from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order, Receipt
 
 
-class Fate(Enum):
+class KeyState(Enum):
     ALIVE = auto()  # Even if a few stores have acted on an old Term, or by a wrong clock.
     RETIRED = auto()  # By a rotation.
     ORDERED = auto()  # The operator ordered its destruction, which is not complete.
     DESTROYED = auto()
 
 
-def fate_of(manifest: Manifest, receipts: Collection[Receipt]) -> Fate:
+def key_state_from_receipts(manifest: Manifest, receipts: Collection[Receipt]) -> KeyState:
     deletions = [receipt for receipt in receipts if receipt.order.reason != "rotation"]
     if len(deletions) >= manifest.receipts_needed:
-        return Fate.DESTROYED
+        return KeyState.DESTROYED
     if any(isinstance(receipt.order, Order) for receipt in deletions):
-        return Fate.ORDERED
-    return Fate.RETIRED if len(deletions) < len(receipts) else Fate.ALIVE
+        return KeyState.ORDERED
+    return KeyState.RETIRED if len(deletions) < len(receipts) else KeyState.ALIVE
 
 
-def has_ended(custody: Custody, row: PolicyRow) -> bool:
+def has_ended(custody: StoreCluster, row: PolicyRow) -> bool:
     current = manifest_of(row)
     fate = _ask(custody, current)
-    if fate is Fate.ALIVE:
+    if fate is KeyState.ALIVE:
         return False
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
     newer = [key for key in custody.placed_manifests([row.id]) if key.generation > current.generation]
     return _is_over([fate, *(_ask(custody, key) for key in newer)])
 
 
-def is_spent(custody: Custody, policy_id: str) -> bool:
+def has_unknown_policy_ended(custody: StoreCluster, policy_id: str) -> bool:
     """Whether the stores have ended a policy that the catalog does not know."""
     return _is_over([_ask(custody, key) for key in custody.placed_manifests([policy_id])])
 
 
-def _is_over(fates: Collection[Fate]) -> bool:
-    return Fate.ORDERED in fates or (Fate.DESTROYED in fates and Fate.ALIVE not in fates)
+def _is_over(fates: Collection[KeyState]) -> bool:
+    return KeyState.ORDERED in fates or (KeyState.DESTROYED in fates and KeyState.ALIVE not in fates)
 
 
-def notice_ends(catalog: Catalog, custody: Custody, rows: Sequence[PolicyRow]) -> list[str]:
+def mark_ended_policies(catalog: Catalog, custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
     """Marks as `revoking` the policies that the stores have ended, and returns their names."""
     names = [row.name for row in rows if not row.state.is_ended and has_ended(custody, row)]
     for name in names:
         with catalog.write() as db:
             if not (row := get_policy(db, name)).state.is_ended:
-                update_policy(db, row.id, state=State.REVOKING)
-                publish(db)
+                update_policy(db, row.id, state=PolicyState.REVOKING)
+                publish_epoch(db)
     return names
 
 
-def _ask(custody: Custody, manifest: Manifest) -> Fate:
+def _ask(custody: StoreCluster, manifest: Manifest) -> KeyState:
     # A survey gives up on a stalled store much sooner.
-    if Holding.DESTROYED not in custody.survey(manifest).values():
-        return Fate.ALIVE
-    return fate_of(manifest, custody.receipts(manifest).results.values())
+    if FragmentState.DESTROYED not in custody.fragment_states(manifest).values():
+        return KeyState.ALIVE
+    return key_state_from_receipts(manifest, custody.fetch_receipts(manifest).results.values())

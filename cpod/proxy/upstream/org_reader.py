@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
-from cpod.caching import SingleFlight, trim
+from cpod.caching import SingleFlight, trim_cache
 from cpod.catalog import records
 from cpod.catalog.aio import ThreadedCatalog
 from cpod.errors import Refusal
@@ -20,7 +20,7 @@ from cpod.salesforce.schema import FieldSchema, ObjectSchema, SchemaNeeded
 from cpod.salesforce.values import as_text
 
 T = TypeVar("T")
-Stored = dict[str, Any]  # A record's fields, by lower-case name.
+OrgRecord = dict[str, Any]  # A record's fields, by lower-case name.
 
 _DESCRIBE_SECONDS = 900
 _RECHECK_SECONDS = 5
@@ -35,7 +35,7 @@ class _Described(NamedTuple):
     at: float
 
 
-class Describes:
+class DescribeCache:
     """Kept per user and API version, since both change which fields a describe shows."""
 
     def __init__(self, upstream: Upstream, catalog: ThreadedCatalog) -> None:
@@ -46,10 +46,10 @@ class Describes:
         self.seen_fields: set[str] = set()
 
 
-class Org:
+class OrgReader:
     """The org as one request's caller sees it."""
 
-    def __init__(self, describes: Describes, caller: Caller | None, version: str) -> None:
+    def __init__(self, describes: DescribeCache, caller: Caller | None, version: str) -> None:
         self._describes = describes
         self._caller = caller
         self._version = version
@@ -65,7 +65,7 @@ class Org:
             self._used[name] = described
         return self._used[name].schema
 
-    async def decide(self, decision: Callable[[], T], *, in_thread: bool = False) -> T:
+    async def with_schemas(self, decision: Callable[[], T], *, in_thread: bool = False) -> T:
         """Runs a decision that reads schemas from this org, describing objects as it asks for them."""
         rechecked = False
         while True:
@@ -83,20 +83,20 @@ class Org:
                     raise
                 rechecked, self._not_before, self._used = True, time.monotonic() - _RECHECK_SECONDS, {}
 
-    async def never_seen(self, schema: ObjectSchema, fields: Collection[str]) -> list[str]:
+    async def fields_never_seen(self, schema: ObjectSchema, fields: Collection[str]) -> list[str]:
         """Those of an object's fields that neither this describe nor anyone's earlier one has shown."""
         origins = {f"{schema.name.lower()}.{name}": name for name in fields}
         if not origins.keys() <= self._describes.seen_fields:
             shown = [origin for origin, name in origins.items() if name in schema.fields]
-            self._describes.seen_fields = await self._describes.catalog.write(records.mark_seen, shown)
+            self._describes.seen_fields = await self._describes.catalog.write(records.mark_fields_seen, shown)
         return sorted(name for origin, name in origins.items() if origin not in self._describes.seen_fields)
 
-    async def find(
+    async def find_records(
         self, schema: ObjectSchema, key: FieldSchema, values: Collection[str], fields: Sequence[str] = ()
-    ) -> dict[str, list[Stored]]:
+    ) -> dict[str, list[OrgRecord]]:
         """The records that have each of these canonical values in their key field."""
-        found: dict[str, list[Stored]] = {}
-        for query in lookups.queries_by(schema.name, key, values, fields):
+        found: dict[str, list[OrgRecord]] = {}
+        for query in lookups.lookup_queries(schema.name, key, values, fields):
             target = f"/services/data/{self._version}/query?q={query}"
             while target:
                 status, body = await self._fetch(target)
@@ -106,7 +106,9 @@ class Org:
                     page = jsonbody.parse(body)
                     for record in page["records"]:
                         stored = {name.lower(): value for name, value in record.items()}
-                        value = lookups.canonical(as_text(stored[key.name.lower()], key.name) or "", key)
+                        value = lookups.canonical_value(
+                            as_text(stored[key.name.lower()], key.name) or "", key
+                        )
                         found.setdefault(value or "", []).append(stored)
                     target = str(page.get("nextRecordsUrl") or "")
                 except (Refusal, LookupError, TypeError, AttributeError):
@@ -115,7 +117,7 @@ class Org:
                     raise UpstreamFailure("the next page is on another host")
         return found
 
-    async def update(self, schema: ObjectSchema, record_id: str, fields: dict[str, str]) -> None:
+    async def update_record(self, schema: ObjectSchema, record_id: str, fields: dict[str, str]) -> None:
         if self._caller is None:
             raise invalid_session()
         target = f"/services/data/{self._version}/sobjects/{schema.name}/{record_id}"
@@ -138,7 +140,7 @@ class Org:
             elif status != 404:
                 raise _failure(status, body, f"describe {name}")
         described = self._describes.known[self._key(name)] = _Described(schema, time.monotonic())
-        trim(self._describes.known, _MAX_DESCRIBES)
+        trim_cache(self._describes.known, _MAX_DESCRIBES)
         return described
 
     async def _fetch(self, target: str) -> tuple[int, bytes]:

@@ -13,11 +13,11 @@ from graphql.language import ast
 
 from cpod.errors import Refusal
 from cpod.ids import short_id
-from cpod.salesforce.exposure import find_named, follow_parents
-from cpod.salesforce.graphql.document import MAX_DEPTH, Document, Input, unsupported
+from cpod.salesforce.exposure import find_by_name, follow_parents
+from cpod.salesforce.graphql.document import MAX_DEPTH, GraphqlDocument, InputObject, unsupported_query
 from cpod.salesforce.jsonbody import dig
-from cpod.salesforce.plan import Expansion, Operation, Plan, Query, RecordWrite
-from cpod.salesforce.schema import Coverage, Schemas
+from cpod.salesforce.plan import Expansion, Operation, Plan, PlannedQuery, RecordWrite
+from cpod.salesforce.schema import PolicyFields, Schemas
 
 Path = tuple[str, ...]  # An object, then relationships. A step that starts with a colon is a type condition.
 
@@ -37,21 +37,21 @@ _USES = {"orderBy": "SELECT Id FROM {0} ORDER BY {1}", "groupBy": "SELECT {1} FR
 _AGGREGATE = "SELECT MAX({1}) FROM {0}"
 
 
-def plan_document(document: Document, coverage: Coverage, schemas: Schemas) -> Plan:
+def plan_graphql(document: GraphqlDocument, coverage: PolicyFields, schemas: Schemas) -> Plan:
     planner = _Planner(document, coverage, schemas)
     for operation in document.operations:
-        planner.add(operation, will_run=document.enter(operation))
-    planner.plan.queries = [Query(text, _never_rewritten) for text in planner.checks]
+        planner.add(operation, will_run=document.enter_operation(operation))
+    planner.plan.queries = [PlannedQuery(text, _never_rewritten) for text in planner.checks]
     return planner.plan
 
 
 class _Editor:
-    def __init__(self, record: Input) -> None:
+    def __init__(self, record: InputObject) -> None:
         self._edits = record.edits
 
     def __setitem__(self, name: str, value: Any) -> None:
         if not isinstance(value, str):
-            raise unsupported("In GraphQL, link a record by its id.")
+            raise unsupported_query("In GraphQL, link a record by its id.")
         self._edits[name](value)
 
     def __delitem__(self, name: str) -> None:
@@ -59,7 +59,7 @@ class _Editor:
 
 
 class _Planner:
-    def __init__(self, document: Document, coverage: Coverage, schemas: Schemas) -> None:
+    def __init__(self, document: GraphqlDocument, coverage: PolicyFields, schemas: Schemas) -> None:
         self.plan = Plan()
         self.checks: dict[str, None] = {}
         self._document = document
@@ -68,16 +68,16 @@ class _Planner:
         self._mutations: set[int] = set()
 
     def add(self, operation: ast.OperationDefinitionNode, *, will_run: bool) -> None:
-        for root, _, _ in self._document.selected(operation):
+        for root, _, _ in self._document.selected_fields(operation):
             if root.name.value != "uiapi":
                 self._read(root, ())
             elif operation.operation.value == "mutation":
-                _object(self._arguments(root, "input").get("input") or Input(), {"allOrNone"})
-                for node, _, _ in self._document.selected(root):
+                _object(self._arguments(root, "input").get("input") or InputObject(), {"allOrNone"})
+                for node, _, _ in self._document.selected_fields(root):
                     self._mutate(node, ("data", _key(root), _key(node)) if will_run else None)
             else:
                 self._arguments(root)
-                for node, _, _ in self._document.selected(root):
+                for node, _, _ in self._document.selected_fields(root):
                     self._records(node)
 
     def _records(self, node: ast.FieldNode) -> None:
@@ -85,7 +85,7 @@ class _Planner:
             self._read(node, ())
             return
         self._arguments(node)
-        for each, _, _ in self._document.selected(node):
+        for each, _, _ in self._document.selected_fields(node):
             self._read(each, (each.name.value,))
 
     def _read(self, node: ast.FieldNode, path: Path, depth: int = 0) -> None:
@@ -98,19 +98,19 @@ class _Planner:
         for name, use in _USES.items():
             if arguments.get(name):
                 self._arrange(arguments[name], self._objects(path), use)
-        for child, conditions, _ in self._document.selected(node):
+        for child, conditions, _ in self._document.selected_fields(node):
             name = child.name.value
             here = (*path, *(f":{each}" for each in conditions)) if path else ()
             if path and node.name.value == "aggregate":
-                functions = {each.name.value for each, _, _ in self._document.selected(child)}
+                functions = {each.name.value for each, _, _ in self._document.selected_fields(child)}
                 if not functions <= _HARMLESS_AGGREGATES:
                     self._check(_AGGREGATE, self._objects(path), name)
             self._read(child, here if name in _WRAPPERS or not path else (*here, name), depth + 1)
 
-    def _arguments(self, node: ast.FieldNode, *known: str) -> Input:
+    def _arguments(self, node: ast.FieldNode, *known: str) -> InputObject:
         arguments = self._document.arguments(node)
         if not arguments.keys() <= _HARMLESS_ARGUMENTS.union(known):
-            raise unsupported(f"{node.name.value} has an argument that cpod does not know.")
+            raise unsupported_query(f"{node.name.value} has an argument that cpod does not know.")
         return arguments
 
     def _objects(self, path: Path) -> tuple[str, ...]:
@@ -120,7 +120,7 @@ class _Planner:
                 objects = (step[1:],) if step[1:] in objects else objects
                 continue
             schema = self._schemas.get(objects[0]) if len(objects) == 1 else None
-            child = find_named(schema.children, step) if schema else None
+            child = find_by_name(schema.children, step) if schema else None
             objects = (child.lower(),) if child else follow_parents(objects, [step], self._schemas)
             if not objects:
                 raise Refusal("INVALID_FIELD", f"cpod cannot tell which object {step} leads to.")
@@ -172,12 +172,12 @@ class _Planner:
             self._read(node, ())
             return
         if id(node) in self._mutations:
-            raise unsupported("A fragment that holds a mutation can be spread only once.")
+            raise unsupported_query("A fragment that holds a mutation can be spread only once.")
         self._mutations.add(id(node))
         object_name, verb = found.groups()
         allowed = {"Create": {object_name}, "Update": {object_name, "Id"}, "Delete": {"Id"}}[verb]
-        given = _object(self._arguments(node, "input").get("input", Input()), allowed)
-        for child, _, _ in self._document.selected(node):
+        given = _object(self._arguments(node, "input").get("input", InputObject()), allowed)
+        for child, _, _ in self._document.selected_fields(node):
             self._read(child, (object_name,))
         # An operation that is not the one to run usually comes without its variables.
         if verb == "Delete" or object_name not in given:
@@ -190,9 +190,9 @@ class _Planner:
         self._follow_references(write)
         is_protected = not self._coverage.fields_of(object_name.lower()).isdisjoint(map(str.lower, record))
         if is_protected and verb == "Update" and write.record_id is None:
-            raise unsupported("An update of a protected field must give the record's id itself.")
+            raise unsupported_query("An update of a protected field must give the record's id itself.")
         if is_protected and verb == "Create" and id_path is None:
-            raise unsupported("Select Record { Id }, so that cpod can bind the new record to its key.")
+            raise unsupported_query("Select Record { Id }, so that cpod can bind the new record to its key.")
         self.plan.writes.append(write)
 
     def _follow_references(self, write: RecordWrite) -> None:
@@ -204,11 +204,11 @@ class _Planner:
                 deferred[name.lower()] = False
                 steps = tuple(step for step in reference[1].split(".")[1:] if step != "value")
                 self.plan.expansions.append(Expansion(None, steps))
-        write.deferred = deferred
+        write.deferred_fields = deferred
 
     def _id_path(self, node: ast.FieldNode) -> Path | None:
-        for record, _, has_record in self._document.selected(node):
-            for field, _, has_field in self._document.selected(record):
+        for record, _, has_record in self._document.selected_fields(node):
+            for field, _, has_field in self._document.selected_fields(record):
                 if has_record and has_field and (record.name.value, field.name.value) == ("Record", "Id"):
                     return _key(record), _key(field)
         return None
@@ -218,9 +218,9 @@ def _key(node: ast.FieldNode) -> str:
     return (node.alias or node.name).value
 
 
-def _object(value: Any, allowed: set[str] | None = None) -> Input:
-    if not isinstance(value, Input) or not value.keys() <= (allowed or value.keys()):
-        raise unsupported("An input is not an object, or has a member that cpod does not know.")
+def _object(value: Any, allowed: set[str] | None = None) -> InputObject:
+    if not isinstance(value, InputObject) or not value.keys() <= (allowed or value.keys()):
+        raise unsupported_query("An input is not an object, or has a member that cpod does not know.")
     if len(set(map(str.lower, value))) < len(value):
         raise Refusal("CPOD_DUPLICATE_KEY", "An input names one member twice. Letter case is ignored.")
     return value
@@ -238,4 +238,4 @@ def _saved_id(path: Path | None, reply: Any) -> Any:
 
 
 def _never_rewritten(_: str) -> NoReturn:
-    raise unsupported("GraphQL cannot filter on a protected field. Use a SOQL query.")
+    raise unsupported_query("GraphQL cannot filter on a protected field. Use a SOQL query.")

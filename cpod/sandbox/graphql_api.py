@@ -9,7 +9,7 @@ from graphql.language import ast
 
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.schema import Row, SObject
-from cpod.sandbox.rest.calls import Call, Reply, json_object, member, sobject_in_url
+from cpod.sandbox.rest.calls import Call, Reply, json_member, json_object, sobject_in_url
 
 
 def execute(call: Call) -> Reply:
@@ -23,7 +23,7 @@ class _Execution:
     def __init__(self, call: Call) -> None:
         self._call = call
         self._variables = dict(call.body.get("variables") or {}) if isinstance(call.body, dict) else {}
-        self._definitions = graphql.parse(member(call.body, "query", str)).definitions
+        self._definitions = graphql.parse(json_member(call.body, "query", str)).definitions
 
     def run(self) -> Any:
         wanted = self._call.body.get("operationName")
@@ -70,11 +70,11 @@ class _Execution:
         if found is None:
             return self._connection
         sobject, given = sobject_in_url(found[1]), self._argument(field, "input")
-        values = {k: v for k, v in member(given, found[1], dict).items() if v is not graphql.Undefined}
+        values = {k: v for k, v in json_member(given, found[1], dict).items() if v is not graphql.Undefined}
         if found[2] == "Create":
             record_id = self._call.writer.create(sobject, values)
         else:
-            record_id = self._call.writer.update(sobject, member(given, "Id", str), values)
+            record_id = self._call.writer.update(sobject, json_member(given, "Id", str), values)
         return {"success": True, "Record": _node(sobject, self._call.org.store.get(sobject, record_id) or {})}
 
     def _connection(self, field: ast.FieldNode) -> Any:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from cpod import logs
-from cpod.auth.client_tokens import Presented
+from cpod.auth.client_tokens import ClientCredential
 from cpod.config import TlsConfig
 from cpod.home import Home
 from cpod.org.transport import Transport
@@ -17,7 +17,7 @@ from cpod.proxy.process.server import serving
 
 
 @contextmanager
-def private_proxy(home: Home, own: Mapping[str, Presented] | None = None) -> Iterator[Transport]:
+def run_private_proxy(home: Home, own: Mapping[str, ClientCredential] | None = None) -> Iterator[Transport]:
     logs.ensure_configured()
     # The operator's certificate and public address are for another host than this loopback port.
     private = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})

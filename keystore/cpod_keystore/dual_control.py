@@ -6,43 +6,46 @@ from pathlib import Path
 from typing import Literal
 
 from cpod_keystore import disk
-from cpod_keystore.protocol.approvals import Roster, agree, approvers, chain_problem
-from cpod_keystore.protocol.formats import Manifest, Order, Receipt, Term
+from cpod_keystore.protocol.approvals import Roster, approvers, chain_problem, chains_agree
+from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order, Receipt
 from cpod_keystore.protocol.statements import Document, Json
 from cpod_keystore.protocol.store import StoreError
 
 
-class Chain(Document):
+class RosterChain(Document):
     type: Literal["cpod/rosters/v1"] = "cpod/rosters/v1"
     rosters: tuple[Roster, ...] = ()
 
 
-class Control:
+class DualControl:
     """The file is made with the store. Were a lost one to count as empty, dual control would end with it."""
 
     def __init__(self, file: Path) -> None:
         self._file = file
 
     def create(self) -> None:
-        disk.replace(self._file, Chain().to_json())
+        disk.write_atomically(self._file, RosterChain().to_json())
 
     def chain(self) -> tuple[Roster, ...]:
-        return Chain.from_json(self._file.read_bytes()).rosters
+        return RosterChain.from_json(self._file.read_bytes()).rosters
 
     def extend(self, chain: Sequence[Roster], deployment_key: str) -> None:
         """Takes the first roster on trust, and from then on only what its operators lead to."""
         held = self.chain()
-        if not agree(held, chain):
+        if not chains_agree(held, chain):
             raise StoreError("it obeys other operators, who have not approved this roster")
         if len(chain) < len(held):
             raise StoreError(f"it already has a later roster, with sequence {len(held)}")
         if len(chain) > len(held):
             if problem := chain_problem(chain, deployment_key):
                 raise StoreError(problem)
-            disk.replace(self._file, Chain(rosters=tuple(chain)).to_json())
+            disk.write_atomically(self._file, RosterChain(rosters=tuple(chain)).to_json())
 
-    def check(
-        self, statement: Order | Term, deployment_key: str, newest: Callable[[], tuple[int, str]]
+    def check_approvals(
+        self,
+        statement: Order | DestructionSchedule,
+        deployment_key: str,
+        newest: Callable[[], tuple[int, str]],
     ) -> str | None:
         """Returns the digest of the roster that approved, or None if there are no operators.
 
@@ -64,7 +67,9 @@ class Control:
         return roster.digest()
 
 
-def conclusive(manifest: Manifest, evidence: Sequence[Json], deployment_key: str) -> Order | Term:
+def order_from_receipts(
+    manifest: Manifest, evidence: Sequence[Json], deployment_key: str
+) -> Order | DestructionSchedule:
     """What most of the receipts obeyed, if they show that the key is already beyond rebuilding."""
     receipts = map(Receipt.from_dict, evidence[: manifest.n])
     obeyed = {each.store: each.order for each in receipts if each.attests(manifest, deployment_key)}

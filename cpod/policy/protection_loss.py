@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from cpod.policy.access import AccessRule, describe
-from cpod.policy.authorization import Identity
-from cpod.policy.changes import Update
+from cpod.policy.access import AccessRule, describe_access_rules
+from cpod.policy.authorization import CallerIdentity
+from cpod.policy.changes import PolicyUpdate
 from cpod.policy.model import Policy
 from cpod.policy.rule import Rule
 
@@ -14,18 +14,20 @@ _Rules = tuple[AccessRule, ...] | None
 
 
 @dataclass(slots=True)
-class Loss:
+class ProtectionLoss:
     """What one policy in force gives up."""
 
     unseals: bool = False
     loosened: list[str] = field(default_factory=list)  # In its own rules.
-    taken: list[str] = field(default_factory=list)  # By policies with a `when`.
+    takeovers: list[str] = field(default_factory=list)  # By policies with a `when`.
 
 
-def losses(in_force: Mapping[str, Policy], updates: Iterable[Update]) -> dict[str, Loss]:
+def find_protection_losses(
+    in_force: Mapping[str, Policy], updates: Iterable[PolicyUpdate]
+) -> dict[str, ProtectionLoss]:
     """By the name of the live policy that loses something."""
     fallbacks = {rule.origin: rule for each in in_force.values() for rule in each.rules() if not rule.when}
-    found: dict[str, Loss] = defaultdict(Loss)
+    found: dict[str, ProtectionLoss] = defaultdict(ProtectionLoss)
     for update in updates:
         new = update.policy
         if old := in_force.get(new.name):
@@ -37,7 +39,7 @@ def losses(in_force: Mapping[str, Policy], updates: Iterable[Update]) -> dict[st
             former = fallbacks.get(rule.origin)
             if former and (lost := list(_weaker(in_force[former.policy], former, new, rule))):
                 where = " and ".join(f"{name} is {list(values)}" for name, values in rule.when.items())
-                found[former.policy].taken.append(
+                found[former.policy].takeovers.append(
                     f"{new.name} takes {rule.object}.{rule.field} from {former.policy} where {where}: "
                     + ", ".join(lost)
                 )
@@ -53,13 +55,13 @@ def widens(old: _Rules, new: _Rules) -> bool:
 
 def _is_within(rule: AccessRule, other: AccessRule) -> bool:
     return all(
-        name in rule and all(_having(name, value).has(name, allowed) for value in rule[name])
+        name in rule and all(_having(name, value).has_any(name, allowed) for value in rule[name])
         for name, allowed in other.items()
     )
 
 
-def _having(name: str, value: str) -> Identity:
-    return Identity(username=value, user_id=value, profile=value, attributes={name: value})
+def _having(name: str, value: str) -> CallerIdentity:
+    return CallerIdentity(username=value, user_id=value, profile=value, attributes={name: value})
 
 
 def _weaker(old: Policy, old_rule: Rule, new: Policy, new_rule: Rule) -> Iterator[str]:
@@ -77,4 +79,4 @@ def _wider(old: Policy, new: Policy, names: Iterable[str]) -> Iterator[str]:
     for name in names:
         was, now = getattr(old.access, name), getattr(new.access, name)
         if widens(was, now):
-            yield f"{name} by [{describe(now)}] in place of [{describe(was)}]"
+            yield f"{name} by [{describe_access_rules(now)}] in place of [{describe_access_rules(was)}]"

@@ -7,7 +7,7 @@ _IDLE_SECONDS = 0.0002  # Turns of the loop that took longer did work for someon
 _REST_SECONDS = 0.002
 
 
-async def give_way() -> None:
+async def yield_to_other_requests() -> None:
     """A request takes several turns of the loop. One that is under way gets them in a row."""
     started = time.perf_counter()
     for _ in range(3):  # To read a socket, to wake its handler, and to run it.

@@ -9,7 +9,7 @@ from cpod.salesforce.values import as_text
 
 
 @dataclass(frozen=True, slots=True)
-class Filter:
+class EqualityFilter:
     """A test of a searchable field for equality. Names are lower-case."""
 
     object_name: str
@@ -24,7 +24,7 @@ class Filter:
         return [None if each.is_null else as_text(each.value, self.field_name) for each in self.literals]
 
 
-def rewrite(text: str, replacements: Iterable[tuple[Filter, Sequence[str]]]) -> str:
+def rewrite_filters(text: str, replacements: Iterable[tuple[EqualityFilter, Sequence[str]]]) -> str:
     """Each filter needs at least one token, since SOQL has no empty list."""
     pieces: list[str] = []
     position = 0

@@ -13,15 +13,15 @@ from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.upstream.client import UpstreamFailure
-from cpod.runtime.decrypt import Tally
-from cpod.salesforce.bulk.jobs import JOB_SECONDS
-from cpod.salesforce.lookups import canonical
+from cpod.runtime.decrypt import DecryptCounts
+from cpod.salesforce.bulk.jobs import MAX_JOB_SECONDS
+from cpod.salesforce.lookups import canonical_value
 from cpod.salesforce.plan import Operation, Plan, RecordWrite
 
 log = structlog.get_logger()
 
 
-async def repair(exchange: Exchange, misplaced: Binding) -> None:
+async def reencrypt_record(exchange: Exchange, misplaced: Binding) -> None:
     try:
         await _reseal(exchange, misplaced)
     except (Refusal, UpstreamFailure):
@@ -30,20 +30,22 @@ async def repair(exchange: Exchange, misplaced: Binding) -> None:
 
 
 async def _reseal(exchange: Exchange, misplaced: Binding) -> None:
-    org, record_id = exchange.org(), misplaced.record_id
-    schema = await org.decide(partial(org.get, misplaced.object))
+    org, record_id = exchange.org_reader(), misplaced.record_id
+    schema = await org.with_schemas(partial(org.get, misplaced.object))
     if schema is None:
         raise Refusal("NOT_FOUND", "The caller cannot see the job's object.")
-    sealed = exchange.view.sealed_fields.get(misplaced.object, set()) & schema.fields.keys()
+    sealed = exchange.snapshot.encrypted_fields.get(misplaced.object, set()) & schema.fields.keys()
     id_field = schema.fields["id"]
-    found = await org.find(schema, id_field, {canonical(record_id, id_field) or ""}, sorted(sealed))
+    found = await org.find_records(
+        schema, id_field, {canonical_value(record_id, id_field) or ""}, sorted(sealed)
+    )
     stored = {
         schema.fields[name].name: token[1].decode()
         for matches in found.values()
         for name in sealed
         if (token := tokens.PATTERN.fullmatch(str(matches[0].get(name)).encode()))
     }
-    held = await exchange.services.keys.catalog.read(records.find_held, list(stored.values()))
+    held = await exchange.services.keys.catalog.read(records.find_held_tokens, list(stored.values()))
     borrowed = {
         name: token.encode()
         for name, token in stored.items()
@@ -51,14 +53,14 @@ async def _reseal(exchange: Exchange, misplaced: Binding) -> None:
     }
     if not borrowed:
         return
-    tally = Tally()
-    values = await exchange.services.opener.open(list(borrowed.values()), tally, exchange.reader())
+    tally = DecryptCounts()
+    values = await exchange.services.decryptor.decrypt(list(borrowed.values()), tally, exchange.reader())
     if tally.opened < len(borrowed):
         raise Refusal("CPOD_UNREADABLE", "A token could not be opened.")
     fields = {name: (value or b"").decode() for name, value in zip(borrowed, values, strict=True)}
     write = RecordWrite(schema.name, Operation.UPDATE, fields, fields, lambda _: None, record_id)
-    protected = await exchange.protect(Plan(writes=[write], claim_seconds=JOB_SECONDS))
-    if protected.sealed < len(borrowed):
+    protected = await exchange.protect(Plan(writes=[write], claim_seconds=MAX_JOB_SECONDS))
+    if protected.encrypted < len(borrowed):
         raise Refusal("CPOD_UNSEALED", "The policies no longer seal one of these values.")
-    await org.update(schema, record_id, fields)
+    await org.update_record(schema, record_id, fields)
     log.warning("record_resealed", object=schema.name, record=record_id)

@@ -13,7 +13,7 @@ from urllib.parse import quote_from_bytes
 
 import orjson
 
-Values = Sequence[bytes | None]
+ReplyValues = Sequence[bytes | None]
 
 _LOOK_BACK = 1024
 _LAST_BYTE = itemgetter(slice(-1, None))
@@ -21,34 +21,34 @@ _URL_JOINTS = frozenset((b"/", b"="))
 _OPEN_URL = re.compile(rb"""(?:^|["'>,\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
 
 
-class Context(Protocol):
-    def boundary(self, data: bytes) -> int:
+class ReplyFormat(Protocol):
+    def last_safe_cut(self, data: bytes) -> int:
         """The last place in `data`, any stretch of a reply, where a cut is safe. 0 if there is none."""
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         """The finished text. May change `gaps`."""
 
 
-def context_for(content_type: str) -> Context | None:
+def reply_format_for(content_type: str) -> ReplyFormat | None:
     """None for anything but text, which is a file and passes unread."""
     media_type = content_type.partition(";")[0].strip().lower()
     if media_type.endswith("json"):
-        return Json()
+        return JsonFormat()
     if media_type.endswith(("/xml", "+xml", "/html")):
-        return Xml()
+        return XmlFormat()
     if media_type.endswith("/csv"):
-        return Csv()
-    return Text() if media_type.startswith("text/") else None
+        return CsvFormat()
+    return TextFormat() if media_type.startswith("text/") else None
 
 
-class Json:
+class JsonFormat:
     _PLAIN = bytes(set(range(0x20, 0x100)) - set(b'"\\'))
     _ENDS_VALUE = re.compile(rb'"(?!\s*:)')
 
-    def boundary(self, data: bytes) -> int:
+    def last_safe_cut(self, data: bytes) -> int:
         return data.rfind(b",") + 1
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
         for place in _deleted(values):
             before, after = gaps[place], gaps[place + 1]
@@ -61,7 +61,7 @@ class Json:
         return orjson.dumps(value.decode())[1:-1]
 
 
-class Xml:
+class XmlFormat:
     _PLAIN = bytes(set(range(0x20, 0x100)) - set(b"&<>\"']\xef"))
     _SPECIAL = re.compile(rb"""[\x00-\x1f&<>"'\]]|\xef\xbf[\xbe\xbf]""")
     _ENTITIES = {  # noqa: RUF012
@@ -74,11 +74,11 @@ class Xml:
     def __init__(self) -> None:
         self._in_cdata = False
 
-    def boundary(self, data: bytes) -> int:
+    def last_safe_cut(self, data: bytes) -> int:
         closing = data.rfind(b"</", 0, data.rfind(b">") + 1)
         return data.find(b">", closing) + 1 if closing >= 0 else 0
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
         in_cdata = set()
         for place, gap in enumerate(gaps):
@@ -101,17 +101,17 @@ class Xml:
         return self._SPECIAL.sub(lambda found: self._ENTITIES.get(found[0], "\ufffd".encode()), value)
 
 
-class Csv:
+class CsvFormat:
     _DELIMITER = re.compile(rb"[,`^|;\t]")
 
     def __init__(self) -> None:
         self._delimiter = b""
         self._quoted = False
 
-    def boundary(self, data: bytes) -> int:
+    def last_safe_cut(self, data: bytes) -> int:
         return data.rfind(b"\n") + 1
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         if not self._delimiter and (gaps[0] or values):
             # The file's delimiter is the first one in the header that is outside quotes.
             found = self._DELIMITER.search(b"".join(gaps[0].partition(b"\n")[0].split(b'"')[::2]))
@@ -145,18 +145,18 @@ class Csv:
         return b"".join([gap[: start + 1], b'"', gap[start + 1 :], *reversed(later)])
 
 
-class Text:
-    def boundary(self, data: bytes) -> int:
+class TextFormat:
+    def last_safe_cut(self, data: bytes) -> int:
         return data.rfind(b"\n") + 1
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         return _weave(gaps, [value or b"" for value in values])
 
 
-class Url(Text):
+class UrlFormat(TextFormat):
     """For headers, such as Location."""
 
-    def fill(self, gaps: list[bytes], values: Values) -> bytes:
+    def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         return _weave(gaps, [_percent_encode(value) for value in values])
 
 
@@ -164,7 +164,7 @@ def _percent_encode(value: bytes | None) -> bytes:
     return quote_from_bytes(value or b"", safe="@").encode()
 
 
-def _encode_in_urls(gaps: list[bytes], values: Values) -> list[bytes]:
+def _encode_in_urls(gaps: list[bytes], values: ReplyValues) -> list[bytes]:
     """The values as text, percent-encoded where they are part of an API URL."""
     texts = [value or b"" for value in values] if None in values else cast(list[bytes], list(values))
     for place in compress(range(len(texts)), map(_URL_JOINTS.__contains__, map(_LAST_BYTE, gaps))):
@@ -179,7 +179,7 @@ def _escape_all(texts: list[bytes], plain: bytes, escape: Callable[[bytes], byte
     return list(map(escape, texts))
 
 
-def _deleted(values: Values) -> list[int]:
+def _deleted(values: ReplyValues) -> list[int]:
     return [place for place, value in enumerate(values) if value is None] if None in values else []
 
 

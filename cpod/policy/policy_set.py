@@ -6,7 +6,7 @@ from itertools import combinations, product
 
 from cpod.errors import CpodError
 from cpod.policy.model import Policy
-from cpod.policy.rule import Rule, comparable
+from cpod.policy.rule import Rule, comparable_value
 
 
 class Conflict(CpodError):
@@ -25,7 +25,7 @@ class _Index:
         for rule in rules:
             names = tuple(sorted(rule.when))
             table = self._tables.setdefault(names, {})
-            for values in product(*(map(comparable, rule.when[name]) for name in names)):
+            for values in product(*(map(comparable_value, rule.when[name]) for name in names)):
                 if (first := table.setdefault(values, rule)) is not rule and exclusive:
                     raise _overlap(first, rule, dict(zip(names, values, strict=True)))
         self.fallback = self._tables.pop((), {}).get(())
@@ -46,7 +46,7 @@ class _Index:
 
     def match(self, values: Mapping[str, str | None]) -> Rule | None:
         for names, table in self._tables.items():
-            if rule := table.get(tuple(comparable(values[name] or "") for name in names)):
+            if rule := table.get(tuple(comparable_value(values[name] or "") for name in names)):
                 return rule
         return None
 

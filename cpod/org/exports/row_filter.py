@@ -9,34 +9,34 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from cpod.errors import CpodError
-from cpod.files.csvfile import ID_HEADINGS, heading
+from cpod.files.csvfile import ID_HEADINGS, column_name
 from cpod.ids import short_id
 from cpod.policy import Rule
 from cpod.policy.authorization import in_scope
-from cpod.state.snapshot import View
+from cpod.state.snapshot import PolicySnapshot
 
 _CHECKBOX = {"1": "true", "0": "false"}  # As a weekly export writes them.
 
 
-class Sealed(NamedTuple):
+class KnownToken(NamedTuple):
     """What the catalog knows of a token."""
 
     rule: Rule
     record_id: str | None
 
 
-class Verdict(Enum):
+class RowOwnership(Enum):
     OURS = auto()
     NOT_OURS = auto()
     DOUBTFUL = auto()
 
 
-class Scope(NamedTuple):
+class ExportScope(NamedTuple):
     policies: Set[str]
     foreign: Set[str]  # The policies of other customers.
 
 
-def choose(view: View, names: Sequence[str], customer: str | None) -> Scope | None:
+def choose_scope(view: PolicySnapshot, names: Sequence[str], customer: str | None) -> ExportScope | None:
     """None if the whole file is wanted."""
     owners = {name: entry.policy.customer for name, entry in view.by_name.items()}
     if customer is not None:
@@ -55,35 +55,37 @@ def choose(view: View, names: Sequence[str], customer: str | None) -> Scope | No
         # With no customer named, a `when` is what sets one's records apart.
         return any(entry.when for entry in view.by_name[name].policy.objects.values())
 
-    return Scope(chosen, set(filter(is_foreign, owners.keys() - chosen)))
+    return ExportScope(chosen, set(filter(is_foreign, owners.keys() - chosen)))
 
 
-class Judge:
+class RowFilter:
     """For the rows of one table."""
 
-    def __init__(self, view: View, scope: Scope, file_name: str, header: Sequence[str], source: str) -> None:
+    def __init__(
+        self, view: PolicySnapshot, scope: ExportScope, file_name: str, header: Sequence[str], source: str
+    ) -> None:
         self._policies = view.policies
         self._scope = scope
         self._source = source
-        self._names = list(map(heading, header))
+        self._names = list(map(column_name, header))
         self._object = PurePosixPath(file_name).stem.lower()
         self._id_column = next((self._column(name) for name in ID_HEADINGS if name in self._names), None)
         self._selectors: dict[str, Mapping[str, tuple[int, bool]] | None] = {}
 
-    def verdict(self, cells: Sequence[str], sealed: Sequence[Sealed]) -> Verdict:
+    def ownership_of(self, cells: Sequence[str], sealed: Sequence[KnownToken]) -> RowOwnership:
         ours, foreign = self._scope
         own = [each for each in sealed if each.rule.policy in ours]
         objects = {self._object, *(each.rule.object.lower() for each in own)}
         matched = {rule.policy for name in objects for rule in self._matching(name, cells)}
         if not own and not matched & ours:
-            return Verdict.NOT_OURS
+            return RowOwnership.NOT_OURS
         if foreign & (matched | {each.rule.policy for each in sealed}):
-            return Verdict.DOUBTFUL
+            return RowOwnership.DOUBTFUL
         if matched & ours or any(self._vouches(each, cells) for each in own):
-            return Verdict.OURS
-        return Verdict.DOUBTFUL
+            return RowOwnership.OURS
+        return RowOwnership.DOUBTFUL
 
-    def _vouches(self, token: Sealed, cells: Sequence[str]) -> bool:
+    def _vouches(self, token: KnownToken, cells: Sequence[str]) -> bool:
         """A token may have been copied to another record, or its record moved to another customer."""
         if token.rule.when and self._columns_of(token.rule.object.lower()):
             return False  # The row has the columns that `when` tests, and they did not match.

@@ -27,7 +27,7 @@ def is_visible(character: str) -> bool:
     return character == " " or not (unicodedata.category(character)[0] in "CZ" or _BLANK.match(character))
 
 
-def spell(text: str, can_draw: Callable[[str], bool] = lambda _: True) -> str:
+def escape_invisible(text: str, can_draw: Callable[[str], bool] = lambda _: True) -> str:
     """Reversible: a `[U+` in the text has its bracket spelled too, as do spaces that would vanish."""
 
     def stands(position: int, character: str) -> bool:
