@@ -29,6 +29,7 @@ from cpod.home import Home
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from cpod.state.snapshot import PolicySnapshot
+from tests.support.admin import run_admin
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"
@@ -99,7 +100,7 @@ def _build(folder: Path, contents: Contents) -> None:
     file = folder / "policies.yaml"
     file.write_text(yaml.safe_dump_all(_policy(number, contents) for number in range(contents.policies)))
     with patch.object(Kek, "generate", side_effect=_quick_keks()):
-        apply_files(Home.open(folder), [file])
+        run_admin(Home.open(folder), apply_files, [file])
     patient = Home.open(folder).config.model_copy(update={"lease_seconds": 300})  # A batch blocks renewals.
     sampled = asyncio.run(_fill(Home(folder, patient), contents))
     (folder / "sample.json").write_bytes(orjson.dumps(sampled))

@@ -1,6 +1,7 @@
 """Errors, grouped by who must act. No message holds a protected value, a credential or a query literal."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 class CpodError(Exception):
@@ -9,6 +10,26 @@ class CpodError(Exception):
 
 class Unavailable(CpodError):
     """The catalog or too many stores are out of reach. Nothing is lost; trying again may work."""
+
+
+class InvalidArgument(CpodError, ValueError):
+    """The caller must act: an argument cannot be used, and nothing was changed."""
+
+    def __init__(self, argument: str, problem: str) -> None:
+        super().__init__(f"{argument}: {problem}")
+        self.argument = argument
+        self.problem = problem
+
+
+class Incomplete(CpodError):
+    """An action took effect in part, and the message says what is left to do.
+
+    `result` is what the call would have returned.
+    """
+
+    def __init__(self, message: str, result: Any) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class Refusal(CpodError):

@@ -29,6 +29,17 @@ def request_id() -> str:
 def configure(*observers: Processor) -> None:
     global _PROCESS  # Processes that were forked from one another must differ.
     _PROCESS = secrets.token_hex(6)
+    _configure_structlog(*observers)
+    logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
+
+
+def configure_as_library() -> None:
+    """Keeps cpod's log lines off a host program's standard output, and leaves that program's set-up alone."""
+    if not structlog.is_configured():
+        _configure_structlog()
+
+
+def _configure_structlog(*observers: Processor) -> None:
     structlog.configure(
         processors=[
             structlog.contextvars.merge_contextvars,
@@ -41,7 +52,6 @@ def configure(*observers: Processor) -> None:
         ],
         logger_factory=_stderr_logger,
     )
-    logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
 
 
 def ensure_configured() -> None:
@@ -49,7 +59,8 @@ def ensure_configured() -> None:
 
     Any other set-up is replaced: it may write to standard output, into a command's result, and quote URLs.
     """
-    if structlog.get_config()["logger_factory"] is not _stderr_logger:
+    is_bridged = any(isinstance(handler, _Bridge) for handler in logging.root.handlers)
+    if not is_bridged or structlog.get_config()["logger_factory"] is not _stderr_logger:
         configure()
 
 

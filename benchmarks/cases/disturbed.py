@@ -17,6 +17,7 @@ from benchmarks.rig import Rig
 from benchmarks.wire import WrongAnswer
 from cpod.admin.rotation import rotate
 from cpod.home import Home
+from tests.support.admin import run_admin
 
 
 def _upload(address: Address, rows: int) -> None:
@@ -24,7 +25,7 @@ def _upload(address: Address, rows: int) -> None:
 
 
 def _rotate(home: Path) -> None:
-    outcome = rotate.rotate_key(Home.open(home), fixtures.policy_name())
+    outcome = run_admin(Home.open(home), rotate.rotate_key, fixtures.policy_name())
     if outcome.error or outcome.is_idle:
         raise WrongAnswer(f"The rotation did not happen: {outcome}")
 

@@ -16,11 +16,11 @@ from benchmarks.load import Call, closed_loop, connected, once
 from benchmarks.payloads import DATA, FIELDS, OBJECT, Record
 from benchmarks.rig import Contender, Rig
 from benchmarks.wire import WrongAnswer
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation
-from cpod.catalog import Catalog
 from cpod.home import Home
-from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
 
 _WARMING_READS = 3000  # Spread evenly, they touch every key page.
 
@@ -81,11 +81,10 @@ async def revoke(rig: Rig) -> None:
         for name, contents in catalog_sizes(rig).items():
             home = Home.open(await rig.copy_of(contents))
             with (
-                Catalog.open(home.catalog_url) as catalog,
-                StoreCluster.open(home) as custody,
+                AdminContext.open(home) as context,
                 _timed(rig, name),
             ):
-                (outcome,) = revocation.revoke(catalog, custody, [fixtures.policy_name()])
+                (outcome,) = revocation.revoke(context, [fixtures.policy_name()])
             if outcome.error or not outcome.keys:
                 raise WrongAnswer(f"The revocation failed: {outcome.error}")
             shutil.rmtree(home.path)
@@ -98,7 +97,7 @@ async def erase(rig: Rig) -> None:
         erased, *kept = await reads(cpod, dict(itertools.islice(fixtures.sample(cpod.home).items(), 20)))
         await once(cpod.address, erased)
         with _timed(rig, name):
-            erasure.erase_records(Home.open(cpod.home), OBJECT, [payloads.record_id(0)], now=True)
+            run_admin(Home.open(cpod.home), erasure.erase_records, OBJECT, [payloads.record_id(0)], now=True)
         blank = payloads.single(0, payloads.record(0) | dict.fromkeys(FIELDS))
         await _send_all(cpod, iter([erased._replace(answer=blank), *kept]))
 

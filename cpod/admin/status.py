@@ -3,15 +3,14 @@
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle import schedules
 from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
 from cpod.admin.proofs import scans
-from cpod.catalog import Catalog
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
-from cpod.home import Home
 from cpod.policy import Policy
 from cpod.state import lifecycle, released_fields
 from cpod.state.lifecycle import ScheduleDates
@@ -59,41 +58,46 @@ class PolicyStatus:
     unscanned: Sequence[str]  # Fields that no scan has found clean.
     released: Set[str]  # Origins that the policy names, but no longer seals.
 
+    @property
+    def name(self) -> str:
+        return self.policy.name
 
-def read_status(home: Home) -> list[PolicyStatus]:
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            rows, pending = list_policies(db), erasure.count_pending_erasures(db)
-            records = {row.id: count_records(db, row.id) for row in rows}
-            unscanned, passing = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
-            unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
-            for row in rows:
-                current = manifest_of(row)
-                for old in list_generations(db, custody, row):
-                    if row.state.is_ended or old.generation < current.generation:
-                        signed = {receipt.store for receipt in logged_receipts(db, custody, old).values()}
-                        unsigned[row.id] |= {place.store for place in old.placements} - signed
-        held = custody.schedules_by_policy([row.id for row in rows]) if rows else {}
-        statuses = []
+    @property
+    def state(self) -> PolicyState:
+        return self.key.state
+
+
+def read_status(context: AdminContext) -> list[PolicyStatus]:
+    with context.catalog.read() as db:
+        rows, pending = list_policies(db), erasure.count_pending_erasures(db)
+        records = {row.id: count_records(db, row.id) for row in rows}
+        unscanned, passing = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
+        unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
         for row in rows:
-            policy, key = Policy.from_json(row.document), read_key_status(custody, row)
-            statuses.append(
-                PolicyStatus(
-                    policy,
-                    key,
-                    row.state,
-                    records[row.id],
-                    ScheduleDates.from_schedule(row.term),
-                    pending.get(row.id, 0),
-                    sorted(unsigned[row.id]),
-                    [] if key.state.is_ended else _warnings(row, policy, key, held.get(row.id, {})),
-                    []
-                    if key.state.is_ended
-                    else scans.field_names(r for r in unscanned if r.policy == row.name),
-                    passing[row.id],
-                )
+            current = manifest_of(row)
+            for old in list_generations(db, context.cluster, row):
+                if row.state.is_ended or old.generation < current.generation:
+                    signed = {receipt.store for receipt in logged_receipts(db, context.cluster, old).values()}
+                    unsigned[row.id] |= {place.store for place in old.placements} - signed
+    held = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
+    statuses = []
+    for row in rows:
+        policy, key = Policy.from_json(row.document), read_key_status(context.cluster, row)
+        statuses.append(
+            PolicyStatus(
+                policy,
+                key,
+                row.state,
+                records[row.id],
+                ScheduleDates.from_schedule(row.term),
+                pending.get(row.id, 0),
+                sorted(unsigned[row.id]),
+                [] if key.state.is_ended else _warnings(row, policy, key, held.get(row.id, {})),
+                [] if key.state.is_ended else scans.field_names(r for r in unscanned if r.policy == row.name),
+                passing[row.id],
             )
-        return statuses
+        )
+    return statuses
 
 
 def read_key_status(custody: StoreCluster, row: PolicyRow) -> KeyStatus:

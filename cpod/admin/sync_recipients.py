@@ -5,7 +5,7 @@ for the operator, and is measured against a list that only a holder can have wri
 """
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.request import Unprotect
+from cpod.admin.context import AdminContext
 from cpod.admin.rotation import rotate as rotation
 from cpod.admin.rotation.recipient_transfer import SealRequest
 from cpod.admin.rotation.rotate import RotationResult
@@ -20,12 +21,10 @@ from cpod.audit import log as audit_log
 from cpod.auth import client_tokens, recipients
 from cpod.auth.operators import current_roster
 from cpod.auth.recipients import Recipient, RecipientList
-from cpod.catalog import Catalog, rotations
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog import rotations
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.crypto.access import public_key_hex
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.policy import Policy
 from cpod.policy.access import Access, describe_access_rules
 from cpod.policy.authorization import client_token_may_read
@@ -91,17 +90,36 @@ class SyncResult:
         return not (self.declined or self.error or (self.rotation and self.rotation.error))
 
 
-def list_sealed_policies(home: Home) -> list[SealedPolicyStatus]:
+def list_sealed_policies(context: AdminContext) -> list[SealedPolicyStatus]:
     """Needs no credential, and so checks no list. Without sealed policies it asks no store."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.read() as db:
-        return list(_standings(db, custody))
+    with context.catalog.read() as db:
+        return list(_standings(db, context.cluster))
 
 
-def check_roster(catalog: Catalog, custody: StoreCluster, roster: Roster) -> None:
+def list_unfinished_sealings(context: AdminContext, names: Collection[str]) -> list[str]:
+    """Those of the policies whose previous key still exists, and opens them for those whom sealing shuts out."""
+    return [
+        each.row.name for each in list_sealed_policies(context) if each.is_rotating and each.row.name in names
+    ]
+
+
+def list_policies_to_sync(context: AdminContext) -> list[SealedPolicyStatus]:
+    return [each for each in list_sealed_policies(context) if each.pending_actions]
+
+
+def needs_sync(context: AdminContext) -> bool:
+    """Whether an operator must log in and sync. Raises if one must, and the deployment has none."""
+    waiting = list_policies_to_sync(context)
+    if waiting and not any(recipient.kind == "operator" for recipient in waiting[0].known):
+        raise recipients.no_operators_error(waiting[0].row.name)
+    return bool(waiting)
+
+
+def check_roster(context: AdminContext, roster: Roster) -> None:
     """Refuses to remove the last operator who holds a sealed key, since only a holder can pass it on."""
     staying = {operator.holder_key for operator in roster.operators}
-    with catalog.read() as db:
-        for standing in _standings(db, custody):
+    with context.catalog.read() as db:
+        for standing in _standings(db, context.cluster):
             held_by = standing.operators
             if held_by and not any(holder.public_key in staying for holder in held_by):
                 raise CpodError(
@@ -110,29 +128,28 @@ def check_roster(catalog: Catalog, custody: StoreCluster, roster: Roster) -> Non
                 )
 
 
-def sync_sealed_policies(home: Home, recipient_key: X25519PrivateKey, confirm: Confirm) -> list[SyncResult]:
+def sync_sealed_policies(
+    context: AdminContext, recipient_key: X25519PrivateKey, confirm: Confirm
+) -> list[SyncResult]:
     """`confirm` is asked about each widening. One policy's trouble holds up no other."""
     results = []
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        for standing in (each for each in list_sealed_policies(home) if each.pending_actions):
-            try:
-                results.append(_Granter(home, catalog, custody, standing, recipient_key, confirm).run())
-            except CpodError as error:
-                results.append(SyncResult(standing.row.name, error=str(error)))
+    for standing in list_policies_to_sync(context):
+        try:
+            results.append(_Granter(context, standing, recipient_key, confirm).run())
+        except CpodError as error:
+            results.append(SyncResult(standing.row.name, error=str(error)))
     return results
 
 
 class _Granter:
     def __init__(
         self,
-        home: Home,
-        catalog: Catalog,
-        custody: StoreCluster,
+        context: AdminContext,
         standing: SealedPolicyStatus,
         holder_key: X25519PrivateKey,
         confirm: Confirm,
     ) -> None:
-        self._home, self._catalog, self._custody = home, catalog, custody
+        self._context, self._catalog, self._cluster = context, context.catalog, context.cluster
         self._standing, self._holder_key, self._confirm = standing, holder_key, confirm
         self._name, self._rules = standing.row.name, recipients.read_rules_of(standing.policy)
         self._declined: list[str] = []
@@ -163,13 +180,11 @@ class _Granter:
         ):
             wanted, changed = self._chosen(), changed.with_changes(rules=self._rules)
         changed = changed.with_recipients(self._with_an_operator(wanted))
-        with self._catalog.write() as db:
+        with self._context.change() as db:
             current = manifest_of(get_policy(db, self._name))
             if (current, recipients.read_unverified_list(db, current.key_id)) != (standing.manifest, before):
                 raise CpodError("Another command has changed its holders. Run this one again.")
             changed.save(db, current)
-            epoch = publish_epoch(db)
-        wait_for_proxies(self._catalog, epoch)
         result = replace(self._result(wanted), error=obstacle)
         return self._rotated(result) if changed.recipient_list.wants_rotation else result
 
@@ -187,18 +202,16 @@ class _Granter:
             return False
         row, manifest = self._standing.row, self._standing.manifest
         with self._catalog.read() as db:
-            roster = current_roster(db, self._custody)
+            roster = current_roster(db, self._cluster)
             logged = audit_log.entries(db, row.id, Unprotect).values()
             statement = approval_queue.unprotect_statement(db, row, "unseal")
         for earlier in (each for each in logged if (each.action, each.policy_id) == ("unseal", row.id)):
             is_fresh = all(approval.approved_at >= manifest.created_at for approval in earlier.approvals)
-            if roster and is_fresh and len(approvers(roster, earlier, self._custody.public_key)) >= roster.m:
+            if roster and is_fresh and len(approvers(roster, earlier, self._cluster.public_key)) >= roster.m:
                 return True
-        approved = approval_queue.require_approval(
-            self._catalog, self._custody, statement, f"Unseal {self._name}"
-        )
+        approved = approval_queue.require_approval(self._context, statement, f"Unseal {self._name}")
         with self._catalog.write() as db:
-            audit_log.append(db, row.id, self._custody.identity.sign(approved))
+            audit_log.append(db, row.id, self._cluster.identity.sign(approved))
         return True
 
     def _chosen(self) -> list[Recipient]:
@@ -232,7 +245,11 @@ class _Granter:
     def _rotated(self, result: SyncResult, sealing: SealRequest | None = None) -> SyncResult:
         try:
             outcome = rotation.rotate_key(
-                self._home, self._name, only_if_due=True, recipient_key=self._holder_key, seal_request=sealing
+                self._context,
+                self._name,
+                only_if_due=True,
+                recipient_key=self._holder_key,
+                seal_request=sealing,
             )
         except CpodError as error:
             outcome = RotationResult(self._name, error=str(error))

@@ -11,6 +11,7 @@ from functools import partial
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import ApprovalNeeded
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle import revocation, schedules
@@ -25,10 +26,8 @@ from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
-from cpod.catalog import Catalog
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
@@ -44,28 +43,25 @@ class UpkeepReport:
     notes: list[str] = field(default_factory=list)  # Asked again too, but nothing depends on the answer.
 
 
-def has_missed_schedules(home: Home) -> bool:
+def has_missed_schedules(context: AdminContext) -> bool:
     """Whether the catalog is older than what the stores were told."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.read() as db:
-        return bool(schedules.find_newer_schedules(custody, list_policies(db)))
+    with context.catalog.read() as db:
+        return bool(schedules.find_newer_schedules(context.cluster, list_policies(db)))
 
 
-def list_due_work(home: Home) -> set[str]:
+def list_due_work(context: AdminContext) -> set[str]:
     """A label for each piece of work. Changes nothing, and needs no deployment key."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            rows = list_policies(db)
-            work = {
-                f"{row.name} {row.store_task}" for row in rows if row.store_task not in (None, row.settled)
-            }
-            work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, custody, row))
-            work.update(job.__name__ for job in (erasure, witnesses) if job.is_due(db))
-        work.update(f"{name} is behind" for name in schedules.find_newer_schedules(custody, rows))
-        dated = (row for row in rows if row.term and not row.state.is_ended)
-        return work | {f"{row.name} has ended" for row in dated if has_ended(custody, row)}
+    with context.catalog.read() as db:
+        rows = list_policies(db)
+        work = {f"{row.name} {row.store_task}" for row in rows if row.store_task not in (None, row.settled)}
+        work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, context.cluster, row))
+        work.update(job.__name__ for job in (erasure, witnesses) if job.is_due(db))
+    work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
+    dated = (row for row in rows if row.term and not row.state.is_ended)
+    return work | {f"{row.name} has ended" for row in dated if has_ended(context.cluster, row)}
 
 
-def run_upkeep(home: Home) -> UpkeepReport:
+def run_upkeep(context: AdminContext) -> UpkeepReport:
     """One policy's trouble holds up no other work. Of several runs at once, one does it."""
     report = UpkeepReport()
 
@@ -77,23 +73,22 @@ def run_upkeep(home: Home) -> UpkeepReport:
         except CpodError as error:
             report.errors.append(str(error))
 
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            rows = list_policies(db)
-        for name in schedules.adopt_newer_schedules(catalog, custody, rows):
-            report.done.append(f"{name}: the catalog took over newer dates from the stores.")
-        for name in schedules.list_policies_without_quorum(custody, rows):
-            report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
-        # Dates come before the turn, because a proxy that is starting must not serve without them.
-        with catalog.named_lock("upkeep", _TURN_SECONDS) as is_mine:
-            if not is_mine:
-                report.waiting.append("Another process is doing the upkeep.")
-                return report
-            attempt(partial(_spread_roster, catalog, custody, report))
-            for row in rows:
-                attempt(partial(_tend, catalog, custody, row.name, report))
-            attempt(partial(_erase, home, catalog, report))
-            attempt(partial(witnesses.sync_log, catalog, custody))
+    with context.catalog.read() as db:
+        rows = list_policies(db)
+    for name in schedules.adopt_newer_schedules(context, rows):
+        report.done.append(f"{name}: the catalog took over newer dates from the stores.")
+    for name in schedules.list_policies_without_quorum(context.cluster, rows):
+        report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
+    # Dates come before the turn, because a proxy that is starting must not serve without them.
+    with context.catalog.named_lock("upkeep", _TURN_SECONDS) as is_mine:
+        if not is_mine:
+            report.waiting.append("Another process is doing the upkeep.")
+            return report
+        attempt(partial(_spread_roster, context, report))
+        for row in rows:
+            attempt(partial(_tend, context, row.name, report))
+        attempt(partial(_erase, context, report))
+        attempt(context.sync_log)
     return report
 
 
@@ -111,26 +106,26 @@ def unsigned_rotations(
             yield key, order
 
 
-def _spread_roster(catalog: Catalog, custody: StoreCluster, report: UpkeepReport) -> None:
+def _spread_roster(context: AdminContext, report: UpkeepReport) -> None:
     """A store with an old roster would refuse what the new operators approve."""
-    with catalog.read() as db:
-        if operators.current_roster(db, custody) is None:
+    with context.catalog.read() as db:
+        if operators.current_roster(db, context.cluster) is None:
             return
-    if enacted := operators.sync_rosters(catalog, custody):
+    if enacted := operators.sync_rosters(context.catalog, context.cluster):
         report.waiting += [
             f"{store} lacks the operators: {why}" for store, why in sorted(enacted.stores_behind.items())
         ]
 
 
-def _tend(catalog: Catalog, custody: StoreCluster, name: str, report: UpkeepReport) -> None:
-    with catalog.read() as db:
+def _tend(context: AdminContext, name: str, report: UpkeepReport) -> None:
+    with context.catalog.read() as db:
         row = get_policy(db, name)
-        retired = list(unsigned_rotations(db, custody, row))
+        retired = list(unsigned_rotations(db, context.cluster, row))
     is_unsettled = row.store_task not in (None, row.settled)
     failures: dict[str, str] = {}
     keys: list[KeyDestruction] = []
-    if mark_ended_policies(catalog, custody, [row]) or (row.state.is_ended and is_unsettled):
-        outcome = revocation.finish_revocation(catalog, custody, name)
+    if mark_ended_policies(context, [row]) or (row.state.is_ended and is_unsettled):
+        outcome = revocation.finish_revocation(context, name)
         if outcome.error:
             report.waiting.append(f"{name}: {outcome.error}")
         else:
@@ -138,21 +133,21 @@ def _tend(catalog: Catalog, custody: StoreCluster, name: str, report: UpkeepRepo
         keys += outcome.keys
     else:
         if is_unsettled:
-            delivery = schedules.deliver_schedule(catalog, custody, name)
+            delivery = schedules.deliver_schedule(context, name)
             failures.update(delivery.failures)
             if delivery.error:
                 report.waiting.append(f"{name}: {delivery.error}")
             elif not failures:
                 report.done.append(f"{name}: every store has its dates.")
         for key, order in retired:
-            (result,) = destroy_generations(catalog, custody, [key], order)
+            (result,) = destroy_generations(context, [key], order)
             if result.is_destroyed and result.failures:
                 # The order may be older than the store's Term or roster.
-                result = wait_for_leases(catalog, custody, forward_receipts(catalog, custody, key))
+                result = wait_for_leases(context, forward_receipts(context, key))
             keys.append(result)
             if not result.failures:
                 report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
-    out_of_use = {store.identity.id for store in custody.identity.registry().stores if store.retired}
+    out_of_use = {store.identity.id for store in context.cluster.identity.registry().stores if store.retired}
     for ended in keys:
         for store, reason in ended.failures.items():
             if store in out_of_use and ended.error is None:
@@ -165,12 +160,12 @@ def _tend(catalog: Catalog, custody: StoreCluster, name: str, report: UpkeepRepo
     report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
 
 
-def _erase(home: Home, catalog: Catalog, report: UpkeepReport) -> None:
-    with catalog.read() as db:
+def _erase(context: AdminContext, report: UpkeepReport) -> None:
+    with context.catalog.read() as db:
         if not erasure.is_due(db):
             return
-    stuck = [f"{one.policy}: {one.error}" for one in erasure.run_due_rotations(home) if one.error]
-    with catalog.read() as db:
+    stuck = [f"{one.policy}: {one.error}" for one in erasure.run_due_rotations(context) if one.error]
+    with context.catalog.read() as db:
         if stuck or erasure.is_due(db):
             report.waiting += stuck or ["Some erasures or rotations are not finished."]
         else:

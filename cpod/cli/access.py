@@ -8,7 +8,7 @@ import typer
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
-    open_home,
+    open_context,
     print_json,
     print_text,
     table,
@@ -34,11 +34,10 @@ def access_log(
     as_json: JsonOption = False,
 ) -> None:
     """Show who opened how many values of which fields, by the hour and newest first."""
-    from cpod.catalog import Catalog
     from cpod.catalog import access_log as accesses
 
     start = _start(since) if since else None
-    with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
+    with open_context(home) as context, context.catalog.read() as db:
         found = accesses.find_accesses(db, limit + 1, since=start, user=user, token=token, field=field)
     lines, is_cut = found[:limit], len(found) > limit
     if as_json:

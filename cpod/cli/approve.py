@@ -10,6 +10,7 @@ from cpod.cli.common import (
     JsonOption,
     ask,
     home_path,
+    open_context,
     open_home,
     print_result,
     print_text,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from cpod.admin.approvals.queue import PendingRequest
     from cpod.admin.approvals.request import ApprovalRequest
     from cpod.admin.approve import ApprovalResult
+    from cpod.admin.context import AdminContext
     from cpod.home import Home
 
 
@@ -70,39 +72,39 @@ def approve(
     from cpod.admin import approve as approving
     from cpod.admin.approvals.request import Erase
 
-    opened = open_home(home)
-    if signed:
-        request = _read(signed)
-        _proceed(
-            opened,
-            approving.add_approvals(opened, request.subject, request.statement.approvals),
-            as_json=as_json,
-        )
-    elif request_id is None:
-        waiting = approving.list_pending_requests(opened)
-        text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
-        print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
-    elif reject:
-        pending = approving.reject_request(opened, request_id)
-        text = f"Rejected: {pending.summary}."
-        if pending.on_approval.placed_hold:
-            text += " The policy stays suspended until `cpod resume`."
-        if isinstance(pending.request.statement, Erase):
-            text += " The records can be read again."
-        print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
-    elif export:
-        pending = approving.find_request(opened, request_id)
-        if export.exists():
-            raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
-        _write(export, pending.request)
-        text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
-        print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
-    else:
-        pending, holder_key = approving.find_request(opened, request_id), None
-        if pending.request.missing_approvals:
-            request, holder_key = _sign(pending.request, opened, operator, key, yes=yes)
-            pending = approving.add_approvals(opened, request.subject, request.statement.approvals)
-        _proceed(opened, pending, holder_key, as_json=as_json)
+    with open_context(home) as context:
+        if signed:
+            request = _read(signed)
+            _proceed(
+                context,
+                approving.add_approvals(context, request.subject, request.statement.approvals),
+                as_json=as_json,
+            )
+        elif request_id is None:
+            waiting = approving.list_pending_requests(context)
+            text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
+            print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
+        elif reject:
+            pending = approving.reject_request(context, request_id)
+            text = f"Rejected: {pending.summary}."
+            if pending.on_approval.placed_hold:
+                text += " The policy stays suspended until `cpod resume`."
+            if isinstance(pending.request.statement, Erase):
+                text += " The records can be read again."
+            print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
+        elif export:
+            pending = approving.find_request(context, request_id)
+            if export.exists():
+                raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
+            _write(export, pending.request)
+            text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
+            print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
+        else:
+            pending, holder_key = approving.find_request(context, request_id), None
+            if pending.request.missing_approvals:
+                request, holder_key = _sign(pending.request, context.home, operator, key, yes=yes)
+                pending = approving.add_approvals(context, request.subject, request.statement.approvals)
+            _proceed(context, pending, holder_key, as_json=as_json)
 
 
 def _sign(
@@ -123,21 +125,25 @@ def _sign(
 
 
 def _proceed(
-    home: "Home", pending: "PendingRequest", holder_key: "X25519PrivateKey | None" = None, *, as_json: bool
+    context: "AdminContext",
+    pending: "PendingRequest",
+    holder_key: "X25519PrivateKey | None" = None,
+    *,
+    as_json: bool,
 ) -> None:
     from cpod.admin.approve import carry_out
     from cpod.auth.operators import PublishedRoster
-    from cpod.cli.sealed import reconcile
+    from cpod.cli.sealed import sync_after_change
 
     if pending.request.missing_approvals:
         print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
         return
-    result = carry_out(home, pending, holder_key)
+    result = carry_out(context, pending, holder_key)
     text, obstacle = _told(result)
     outcome = {"done": obstacle is None, "obstacle": obstacle}
     print_result({**request_json(pending), **outcome}, text, as_json=as_json)
     if isinstance(result, PublishedRoster):
-        reconcile(home, must_finish=True)
+        sync_after_change(context, must_finish=True)
     if obstacle:
         raise typer.Exit(1)
 

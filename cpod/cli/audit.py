@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cpod.cli.common import HomeOption, open_home, print_text
+from cpod.cli.common import HomeOption, open_context, print_text
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -24,11 +24,10 @@ def export(
 ) -> None:
     """Print the audit log and the access log as JSON Lines, for a SIEM."""
     from cpod.audit.export import AuditCursor, AuditExport
-    from cpod.catalog import Catalog
     from cpod.files.textfile import write_private
 
     since = _read_cursor(cursor) if cursor else AuditCursor()
-    with Catalog.open(open_home(home).catalog_url) as catalog, catalog.read() as db:
+    with open_context(home) as context, context.catalog.read() as db:
         new = AuditExport(db, since)
         if new.starts_again:
             note = "The log is not the one that the cursor saw, as after a restore. Exporting all of it."

@@ -10,6 +10,7 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     ask,
+    open_deployment,
     open_home,
     print_json,
     print_result,
@@ -30,9 +31,8 @@ def backup(
     as_json: JsonOption = False,
 ) -> None:
     """Save and verify a copy of the catalog, also while proxies run. It holds no fragments."""
-    from cpod.admin.backup.archive import make_backup
-
-    file = make_backup(open_home(home), out)
+    with open_deployment(home) as deployment:
+        file = deployment.backup(out)
     print_result(
         {"file": str(file), "bytes": file.stat().st_size},
         f"Saved and verified {file}\nIt serves for each policy until that policy's next rotation.",

@@ -2,16 +2,23 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, ParamSpec, TypeVar
 
 import typer
 
+from cpod.errors import Incomplete
+
 if TYPE_CHECKING:
+    from cpod import Deployment
+    from cpod.admin.context import AdminContext
     from cpod.home import Home
 
 HOME_VARIABLE = "CPOD_HOME"
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Use as `home: HomeOption = None` and `as_json: JsonOption = False`.
 HomeOption = Annotated[
@@ -33,6 +40,27 @@ def open_home(home: Path | None) -> "Home":
 
     logs.ensure_configured()
     return Home.open(home_path(home))
+
+
+def open_deployment(home: Path | None) -> "Deployment":
+    from cpod import Deployment
+
+    return Deployment.open(open_home(home))
+
+
+def open_context(home: Path | None) -> "AdminContext":
+    """For the commands that the Python API does not offer."""
+    from cpod.admin.context import AdminContext
+
+    return AdminContext.open(open_home(home))
+
+
+def attempt(action: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> tuple[T, bool]:
+    """The result of a `Deployment` method, and whether it is complete. A command prints it either way."""
+    try:
+        return action(*arguments, **options), True
+    except Incomplete as incomplete:
+        return incomplete.result, False
 
 
 def print_json(data: object) -> None:

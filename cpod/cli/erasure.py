@@ -9,11 +9,12 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     ask,
-    open_home,
+    attempt,
+    open_deployment,
     print_result,
     print_text,
 )
-from cpod.cli.login import LoginOption
+from cpod.cli.login import LoginMethod, LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.cli.outcomes import (
     counted,
@@ -25,6 +26,7 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.admin.erasure.erase import ErasureResult
+    from cpod.home import Home
 
 
 _IDS_SHOWN = 20
@@ -42,18 +44,16 @@ def rotate(
     It also applies changed key settings, replaces lost fragments and completes pending erasures.
     If it is interrupted, run it again. A sealed policy needs an operator.
     """
-    from cpod.admin.rotation import rotate as rotation
     from cpod.auth.recipients import NotARecipient
 
-    opened = open_home(home)
-    try:
-        outcome = rotation.rotate_key(opened, policy)
-    except NotARecipient:
-        outcome = rotation.rotate_key(
-            opened, policy, recipient_key=log_in(opened, operator, key).recipient_key
-        )
+    with open_deployment(home) as deployment:
+        try:
+            outcome, is_complete = attempt(deployment.rotate, policy)
+        except NotARecipient:
+            keys = log_in(deployment.home, operator, key)
+            outcome, is_complete = attempt(deployment.rotate, policy, operator=keys)
     print_result(rotation_json(outcome), rotation_text(outcome), as_json=as_json)
-    if outcome.error:
+    if not is_complete:
         raise typer.Exit(1)
 
 
@@ -89,33 +89,35 @@ def erase(
     if bool(ids) + (file is not None) + (where is not None) != 1:
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
 
-    from cpod.admin.erasure import erase as erasure
     from cpod.files.idfile import read_ids
 
-    opened = open_home(home)
-    if where is not None:
-        from cpod.org.logins import find_login
-        from cpod.org.record_filter import find_record_ids, list_restricted_policies
-
-        erasure.preview_erasure(opened, object_name, [])  # A misspelt object needs no login.
-        if guarded := list_restricted_policies(opened, object_name):
-            print_text(
-                f"Warning: access to {', '.join(guarded)} is limited. A filter on a protected field finds "
-                "only the records that this login may read, with the client token in $CPOD_TOKEN.",
-                err=True,
-            )
-        ids = find_record_ids(opened, object_name, where, find_login(opened.config, login))
-    wanted = read_ids(file) if file else ids or []
-    found = erasure.preview_erasure(opened, object_name, wanted)
-    if not dry_run:
-        if wanted and not yes:
-            _confirm(found, object_name)
-        found = erasure.erase_records(opened, object_name, wanted, now=now)
+    with open_deployment(home) as deployment:
+        if where is not None:
+            deployment.erase(object_name, [], dry_run=True)  # A misspelt object needs no login.
+            ids = _find_ids(deployment.home, object_name, where, login)
+        wanted = read_ids(file) if file else ids or []
+        found, _ = attempt(deployment.erase, object_name, wanted, dry_run=True)
+        if not dry_run:
+            if wanted and not yes:
+                _confirm(found, object_name)
+            found, _ = attempt(deployment.erase, object_name, wanted, now=now)
     print_result(_request_json(found, dry_run), _request_text(found, object_name, dry_run), as_json=as_json)
     # A filter may well match records that never had a protected value.
-    is_unfinished = found.waiting or any(outcome.error for outcome in found.rotations)
-    if (found.unknown and where is None) or is_unfinished:
+    if found.error or (found.unknown and where is None):
         raise typer.Exit(1)
+
+
+def _find_ids(home: "Home", object_name: str, where: str, login: LoginMethod | None) -> list[str]:
+    from cpod.org.logins import find_login
+    from cpod.org.record_filter import find_record_ids, list_restricted_policies
+
+    if restricted := list_restricted_policies(home, object_name):
+        print_text(
+            f"Warning: access to {', '.join(restricted)} is limited. A filter on a protected field finds "
+            "only the records that this login may read, with the client token in $CPOD_TOKEN.",
+            err=True,
+        )
+    return find_record_ids(home, object_name, where, find_login(home.config, login))
 
 
 def _confirm(found: "ErasureResult", object_name: str) -> None:

@@ -1,8 +1,7 @@
 """The commands that suspend and end a policy, and `cpod upkeep`."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,7 +10,9 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     ask,
-    open_home,
+    attempt,
+    open_context,
+    open_deployment,
     print_json,
     print_result,
     print_text,
@@ -28,9 +29,8 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from datetime import timedelta
 
-    from cpod.admin.lifecycle.revocation import RevocationPreview
-    from cpod.admin.lifecycle.transitions import Decision
-    from cpod.home import Home
+    from cpod.admin.lifecycle.revocation import RevocationPreview, RevocationResult
+    from cpod.admin.lifecycle.transitions import Transition
 
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="The policy's name.")]
@@ -46,9 +46,9 @@ def suspend(
     as_json: JsonOption = False,
 ) -> None:
     """Hide a policy's values behind masks and refuse writes, until `resume`. Nothing is destroyed."""
-    from cpod.state import lifecycle
-
-    _change(*_select(home, policy, customer), lifecycle.suspend, as_json=as_json)
+    _check_selection(policy, customer)
+    with open_deployment(home) as deployment:
+        _print_results(*attempt(deployment.suspend, policy, customer=customer), as_json=as_json)
 
 
 def resume(
@@ -58,9 +58,9 @@ def resume(
     as_json: JsonOption = False,
 ) -> None:
     """End a suspension."""
-    from cpod.state import lifecycle
-
-    _change(*_select(home, policy, customer), lifecycle.resume, as_json=as_json)
+    _check_selection(policy, customer)
+    with open_deployment(home) as deployment:
+        _print_results(*attempt(deployment.resume, policy, customer=customer), as_json=as_json)
 
 
 def revoke(
@@ -77,44 +77,30 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
-    from cpod.admin.approvals.queue import ApprovalNeeded
-    from cpod.admin.lifecycle import revocation
-    from cpod.catalog import Catalog
-    from cpod.state import lifecycle
-    from cpod.stores.cluster import StoreCluster
+    from cpod import ApprovalNeeded
 
-    delay = _delay(wait, now=now)
-    opened, names = _select(home, policy, customer, with_ended=now)
-    if dry_run or not yes:
-        with Catalog.open(opened.catalog_url) as catalog:
-            previews = [revocation.preview_revocation(catalog, name, delay, at_once=now) for name in names]
-        if dry_run and as_json:
-            print_json({"dry_run": True, "policies": list(map(_preview_json, previews))})
-            return
-        print_text(_previews_text(previews), err=not dry_run)
-        if dry_run:
-            print_text("Dry run: nothing was changed.")
-            return
-        _confirm("policy" if policy else "customer", policy or customer)
-    if customer:
-        revocation.end_customer_tokens(opened, customer)
-    if not now:
-        _change(opened, names, partial(lifecycle.schedule_revocation, wait=delay), as_json=as_json)
-        return
-    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
+    delay = _parse_wait(wait, now=now)
+    _check_selection(policy, customer)
+    with open_deployment(home) as deployment:
+        if dry_run or not yes:
+            previews = deployment.preview_revoke(policy, customer=customer, now=now, wait=delay)
+            if dry_run:
+                data = {"dry_run": True, "policies": list(map(_preview_json, previews))}
+                print_result(
+                    data, f"{_previews_text(previews)}\nDry run: nothing was changed.", as_json=as_json
+                )
+                return
+            print_text(_previews_text(previews), err=True)
+            _confirm("policy" if policy else "customer", policy or customer)
         try:
-            outcomes = revocation.revoke(catalog, custody, names)
+            results, is_complete = attempt(
+                lambda: deployment.revoke(policy, customer=customer, now=now, wait=delay)
+            )
         except ApprovalNeeded as needed:
             if as_json:
                 print_json({"policies": [], "requests": list(map(request_json, needed.waiting))})
             raise CpodError(f"Suspended, and not yet destroyed. {needed}") from None
-    print_result(
-        {"policies": [destruction_json(outcome) for outcome in outcomes]},
-        "\n".join(map(destruction_text, outcomes)),
-        as_json=as_json,
-    )
-    if any(outcome.error for outcome in outcomes):
-        raise typer.Exit(1)
+    _print_results(results, is_complete, as_json=as_json)
 
 
 def cancel(
@@ -124,16 +110,17 @@ def cancel(
     as_json: JsonOption = False,
 ) -> None:
     """Stop a revocation during its wait. The policy goes back to what it was."""
-    from cpod.state import lifecycle
-
-    _change(*_select(home, policy, customer), lifecycle.cancel_revocation, as_json=as_json)
+    _check_selection(policy, customer)
+    with open_deployment(home) as deployment:
+        _print_results(*attempt(deployment.cancel, policy, customer=customer), as_json=as_json)
 
 
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Do what is due: collect receipts, chase stores, finish erasures. `serve` does this by itself."""
     from cpod.admin.upkeep import run_upkeep
 
-    report = run_upkeep(open_home(home))
+    with open_context(home) as context:
+        report = run_upkeep(context)
     if as_json:
         print_json(asdict(report))
     else:
@@ -150,22 +137,12 @@ def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
         raise typer.Exit(1)
 
 
-def _select(
-    home: Path | None, policy: str | None, customer: str | None, *, with_ended: bool = False
-) -> tuple["Home", list[str]]:
-    from cpod.admin.lifecycle import revocation
-    from cpod.catalog import Catalog
-
+def _check_selection(policy: str | None, customer: str | None) -> None:
     if not (policy or customer) or (policy is not None and customer is not None):
         raise typer.BadParameter("name either one policy or one --customer.")
-    opened = open_home(home)
-    if policy:
-        return opened, [policy]
-    with Catalog.open(opened.catalog_url) as catalog:
-        return opened, revocation.list_customer_policies(catalog, customer or "", with_ended=with_ended)
 
 
-def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
+def _parse_wait(wait: str | None, *, now: bool) -> "timedelta | None":
     from cpod.policy.times import parse_duration
 
     if wait is not None and now:
@@ -176,19 +153,19 @@ def _delay(wait: str | None, *, now: bool) -> "timedelta | None":
         raise typer.BadParameter(f"{error}. For no wait, use --now.", param_hint="--wait") from None
 
 
-def _change(home: "Home", names: list[str], decide: "Decision", *, as_json: bool) -> None:
-    from cpod.admin.lifecycle import transitions
-    from cpod.catalog import Catalog
-    from cpod.stores.cluster import StoreCluster
+def _print_results(
+    results: "Sequence[Transition | RevocationResult]", is_complete: bool, *, as_json: bool
+) -> None:
+    from cpod.admin.lifecycle.transitions import Transition
 
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        results = transitions.change(catalog, custody, names, decide)
-    print_result(
-        {"policies": list(map(transition_json, results))},
-        "\n".join(map(transition_text, results)),
-        as_json=as_json,
-    )
-    if any(result.waiting or not result.delivery.has_quorum for result in results):
+    data = [
+        transition_json(each) if isinstance(each, Transition) else destruction_json(each) for each in results
+    ]
+    texts = [
+        transition_text(each) if isinstance(each, Transition) else destruction_text(each) for each in results
+    ]
+    print_result({"policies": data}, "\n".join(texts), as_json=as_json)
+    if not is_complete:
         raise typer.Exit(1)
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from cpod import hardening
+from cpod import __version__, hardening
 from cpod.cli.commands import COMMANDS, Sectioned, register
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
@@ -27,9 +27,7 @@ register(app, COMMANDS)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print_text(f"cpod {version('cpod')}")
+        print_text(f"cpod {__version__}")
         raise typer.Exit
 
 

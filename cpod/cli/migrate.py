@@ -118,10 +118,10 @@ def release(
 def _choose(
     home: "Home", policy: str | None, fields: list[str] | None
 ) -> "tuple[PolicySnapshot, list[Rule]]":
+    from cpod.admin.context import AdminContext
     from cpod.admin.policies import release as releasing
-    from cpod.catalog import Catalog
 
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         view = releasing.current_snapshot(db)
     if not (rules := releasing.select_rules(view, policy, fields or [])):
         raise CpodError("No policy is in force. Run `cpod policy apply` first.")
@@ -136,21 +136,12 @@ def _confirm(rules: "list[Rule]") -> None:
 
 
 def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
-    from cpod.admin.policies import release as releasing
-    from cpod.audit import witnesses
-    from cpod.catalog import Catalog
+    from cpod.admin.context import AdminContext
+    from cpod.admin.policies.release import cancel_release
     from cpod.org.migration.record_locks import exclusive_job_lock
-    from cpod.stores.cluster import StoreCluster
 
-    with (
-        exclusive_job_lock(home),
-        Catalog.open(home.catalog_url) as catalog,
-        StoreCluster.open(home) as custody,
-    ):
-        names = sorted(
-            {f"{rule.object}.{rule.field}" for rule in releasing.cancel_release(catalog, custody, rules)}
-        )
-        witnesses.sync_log(catalog, custody)
+    with exclusive_job_lock(home), AdminContext.open(home) as context:
+        names = sorted({f"{rule.object}.{rule.field}" for rule in cancel_release(context, rules)})
     print_result(
         {"protected": names},
         f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.",

@@ -11,6 +11,7 @@ from cpod.cli import operator_keys
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
+    open_context,
     open_home,
     print_json,
     print_result,
@@ -70,27 +71,10 @@ def add(
 
 def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show the operators, how many must approve, and any store that does not enforce that yet."""
-    from cpod.auth.operators import PublishedRoster, current_roster
-    from cpod.catalog import Catalog
-    from cpod.stores.cluster import StoreCluster
+    from cpod.admin.rosters import read_roster_status
 
-    opened = open_home(home)
-    with (
-        Catalog.open(opened.catalog_url) as catalog,
-        StoreCluster.open(opened) as custody,
-        catalog.read() as db,
-    ):
-        roster = current_roster(db, custody)
-        answers, serving = custody.roster_chains(), custody.identity.in_service()
-    if roster is None:
-        _show_none(as_json=as_json)
-        return
-    behind = {
-        store.id: answers.failures.get(store.id, "it has not been told")
-        for store in serving
-        if len(answers.results.get(store.id, ())) < roster.sequence
-    }
-    _show(PublishedRoster(roster, behind), as_json=as_json)
+    with open_context(home) as context:
+        _show(read_roster_status(context), as_json=as_json)
 
 
 def remove(
@@ -131,66 +115,55 @@ def require(
 def sync(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Send the list of operators to stores that missed a change."""
     from cpod.auth.operators import sync_rosters
-    from cpod.catalog import Catalog
-    from cpod.stores.cluster import StoreCluster
 
-    opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
-        enacted = sync_rosters(catalog, custody)
-    if enacted is None:
-        _show_none(as_json=as_json)
-        return
-    _show(enacted, as_json=as_json)
-    if enacted.stores_behind:
+    with open_context(home) as context:
+        published = sync_rosters(context.catalog, context.cluster)
+    _show(published, as_json=as_json)
+    if published and published.stores_behind:
         raise typer.Exit(1)
 
 
-def enacted_json(enacted: "PublishedRoster") -> Report:
-    roster = enacted.roster
+def _roster_json(published: "PublishedRoster") -> Report:
+    roster = published.roster
     operators = [operator.to_dict() for operator in roster.operators]
     return {
         "m": roster.m,
         "sequence": roster.sequence,
         "operators": operators,
-        "behind": enacted.stores_behind,
+        "behind": published.stores_behind,
     }
 
 
-def enacted_text(enacted: "PublishedRoster") -> str:
-    roster = enacted.roster
+def _roster_text(published: "PublishedRoster") -> str:
+    roster = published.roster
     width = max(len(operator.name) for operator in roster.operators)
     lines = [f"{roster.m} of {len(roster.operators)} operators must approve. Their signing keys:"]
     lines += [f"  {operator.name:{width}}  {operator.public_key}" for operator in roster.operators]
     if roster.m == len(roster.operators):
         lines.append("If one of them loses their key, nothing can be approved again. Add a spare operator.")
-    if enacted.stores_behind:
+    if published.stores_behind:
         lines.append("These stores may not enforce this yet. When they answer, run `cpod operator sync`.")
-        lines += [f"  {store}: {reason}" for store, reason in sorted(enacted.stores_behind.items())]
+        lines += [f"  {store}: {reason}" for store, reason in sorted(published.stores_behind.items())]
     return "\n".join(lines)
 
 
 def _change(home: "Home", roster: "Roster", summary: str, report: Report, *, as_json: bool) -> None:
-    from cpod.admin import sync_recipients
-    from cpod.admin.approvals import queue as approval_queue
-    from cpod.auth import operators
-    from cpod.catalog import Catalog
-    from cpod.cli import sealed
-    from cpod.stores.cluster import StoreCluster
+    from cpod import ApprovalNeeded
+    from cpod.admin.context import AdminContext
+    from cpod.admin.rosters import change_roster
+    from cpod.cli.sealed import sync_after_change
 
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        sync_recipients.check_roster(catalog, custody, roster)
+    with AdminContext.open(home) as context:
         try:
-            enacted = operators.publish_roster(
-                catalog, custody, approval_queue.require_approval(catalog, custody, roster, summary)
-            )
-        except approval_queue.ApprovalNeeded as needed:
+            published = change_roster(context, roster, summary)
+        except ApprovalNeeded as needed:
             report["request"] = needed.waiting[0].request.id
             raise
-    report.update(enacted_json(enacted))
-    if not as_json:
-        print_text(enacted_text(enacted))
-    sealed.reconcile(home, must_finish=True)
-    if enacted.stores_behind:
+        report.update(_roster_json(published))
+        if not as_json:
+            print_text(_roster_text(published))
+        sync_after_change(context, must_finish=True)
+    if published.stores_behind:
         raise typer.Exit(1)
 
 
@@ -205,25 +178,23 @@ def _reporting(*, as_json: bool) -> Iterator[Report]:
             print_json(report)
 
 
-def _show(enacted: "PublishedRoster", *, as_json: bool) -> None:
-    print_result(enacted_json(enacted), enacted_text(enacted), as_json=as_json)
-
-
-def _show_none(*, as_json: bool) -> None:
-    print_result(
-        {"m": 0, "sequence": 0, "operators": [], "behind": {}},
-        "No operators: whoever has this home can destroy keys. See `cpod operator add --help`.",
-        as_json=as_json,
-    )
+def _show(published: "PublishedRoster | None", *, as_json: bool) -> None:
+    if published:
+        print_result(_roster_json(published), _roster_text(published), as_json=as_json)
+    else:
+        print_result(
+            {"m": 0, "sequence": 0, "operators": [], "behind": {}},
+            "No operators: whoever has this home can destroy keys. See `cpod operator add --help`.",
+            as_json=as_json,
+        )
 
 
 def _chain(home: "Home") -> "tuple[Roster, ...]":
-    from cpod.auth.operators import current_chain
-    from cpod.catalog import Catalog
-    from cpod.stores.cluster import StoreCluster
+    from cpod.admin.context import AdminContext
+    from cpod.admin.rosters import read_roster_chain
 
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.read() as db:
-        return current_chain(db, custody)
+    with AdminContext.open(home) as context:
+        return read_roster_chain(context)
 
 
 def _roster(home: "Home") -> "Roster | None":

@@ -10,6 +10,9 @@ import typer
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
+    attempt,
+    open_context,
+    open_deployment,
     open_home,
     print_json,
     print_result,
@@ -22,8 +25,8 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
+    from cpod.admin.context import AdminContext
     from cpod.admin.policies.plan import ApplyPlan
-    from cpod.home import Home
     from cpod.policy.changes import PolicyUpdate, SettingChange
 
 
@@ -89,29 +92,23 @@ def apply(
     home: HomeOption = None,
 ) -> None:
     """Put policy files in force, all of them or none, and show what changes."""
-    from cpod.admin.policies.apply import apply_files
-    from cpod.cli.sealed import reconcile
+    from cpod.cli.sealed import sync_after_change
 
-    opened = open_home(home)
-    plan = apply_files(opened, files, dry_run=dry_run)
+    with open_deployment(home) as deployment:
+        plan, is_complete = attempt(deployment.apply, files, dry_run=dry_run)
     _print_plan(plan, dry_run=dry_run, as_json=as_json)
-    if not dry_run:
-        reconcile(opened)
-        _require_old_keys_gone(opened, plan)
+    if not is_complete:
+        with open_context(home) as context:
+            sync_after_change(context)
+            _require_old_keys_gone(context, plan)
     if plan.waiting:
         raise typer.Exit(1)
 
 
-def _require_old_keys_gone(home: "Home", plan: "ApplyPlan") -> None:
-    """Until a sealing rotation ends, the previous key opens the policy for those whom it shuts out."""
-    from cpod.admin import sync_recipients
+def _require_old_keys_gone(context: "AdminContext", plan: "ApplyPlan") -> None:
+    from cpod.admin.sync_recipients import list_unfinished_sealings
 
-    applied = {update.policy.name for update in plan.updates}
-    names = [
-        each.row.name
-        for each in sync_recipients.list_sealed_policies(home)
-        if each.is_rotating and each.row.name in applied
-    ]
+    names = list_unfinished_sealings(context, {update.policy.name for update in plan.updates})
     for name in names:
         print_text(
             f"{name}: applied, but its previous key still exists, so sealing is NOT COMPLETE. "
@@ -165,7 +162,8 @@ def drop(
     """Take a field that holds no sealed value, such as a misspelt one, out of a policy."""
     from cpod.admin.policies.drop import drop_field
 
-    rule = drop_field(open_home(home), policy, field)
+    with open_context(home) as context:
+        rule = drop_field(context, policy, field)
     name = f"{rule.object}.{rule.field}"
     print_result(
         {"policy": rule.policy, "dropped": name},

@@ -6,9 +6,12 @@ from typing import Annotated
 
 import typer
 
+import cpod
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
+    open_context,
+    open_deployment,
     open_home,
     print_json,
     print_result,
@@ -40,14 +43,10 @@ def _salted_id(text: str) -> tuple[str, str]:
 
 def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the public keys that an auditor pins before any deletion."""
-    from cpod.admin.proofs.build import trust_of
+    from cpod.admin.proofs.build import export_trust
     from cpod.proof.files import write_document
-    from cpod.stores.identity import DeploymentIdentity
 
-    opened = open_home(home)
-    deployment = DeploymentIdentity(opened.path)
-    deployment.refresh_chain()
-    pinned = trust_of(deployment, opened.config.timestamps)
+    pinned = export_trust(open_home(home))
     if out:
         write_document(out, pinned)
     if as_json or not out:
@@ -55,20 +54,18 @@ def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = 
     else:
         print_text(f"Wrote the public keys of this deployment and its {len(pinned.stores)} stores to {out}.")
         print_text(f"Deployment key: {pinned.deployment_key}")
-        for operator in pinned.rosters[-1].operators if pinned.rosters else ():
-            print_text(f"Operator {operator.name}: {operator.public_key}")
+        if pinned.rosters:
+            for operator in pinned.rosters[-1].operators:
+                print_text(f"Operator {operator.name}: {operator.public_key}")
 
 
 def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Export the audit log's countersigned state, so that an auditor can hold later proofs to it."""
     from cpod.audit.witnesses import countersign
-    from cpod.catalog import Catalog
     from cpod.proof.files import write_document
-    from cpod.stores.cluster import StoreCluster
 
-    opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
-        signed = countersign(catalog, custody)
+    with open_context(home) as context:
+        signed = countersign(context.catalog, context.cluster)
     witnessed = signed.witnessed
     if out:
         write_document(out, witnessed)
@@ -96,30 +93,15 @@ def proof(
     as_json: JsonOption = False,
 ) -> None:
     """Write the signed proof, and its certificates, that a policy's key or some records were destroyed."""
-    from cpod.admin.proofs.build import build_proof, trust_of
-    from cpod.catalog import Catalog
-    from cpod.proof import verifier
-    from cpod.proof.certificate import write_certificates
-    from cpod.proof.files import read_document, write_document
-    from cpod.proof.formats import Witnessed
-    from cpod.proof.limits import is_witnessed
-    from cpod.stores.cluster import StoreCluster
-
-    opened = open_home(home)
-    earlier = read_document(since, Witnessed).checkpoint if since else None
-    authority = None if no_timestamp else opened.config.timestamps
-    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
-        built = build_proof(catalog, custody, policy, since=earlier, authority=authority)
-        pinned = trust_of(custody.identity, authority)
-    file = out / "proof.json"
-    write_document(file, built)
-    files = [file, *write_certificates(built, verifier.verify(built.to_json(), pinned), pinned, out)]
+    with open_deployment(home) as deployment:
+        written = deployment.proof(policy, out, since=since, timestamp=not no_timestamp)
+    files = list(map(str, written.files))
     if as_json:
-        print_json({"policy": policy, "files": list(map(str, files)), "witnessed": is_witnessed(built)})
+        print_json({"policy": policy, "files": files, "witnessed": written.is_witnessed})
     else:
-        print_text(f"Wrote {', '.join(map(str, files))}.")
-        print_text(f"An auditor checks {file.name} with `cpod verify` and the trust file pinned earlier.")
-    if not is_witnessed(built):
+        print_text(f"Wrote {', '.join(files)}.")
+        print_text("An auditor checks proof.json with `cpod verify` and the trust file pinned earlier.")
+    if not written.is_witnessed:
         typer.echo(
             "Warning: too few stores countersigned, and the proof says so. `cpod checkpoint` shows why.",
             err=True,
@@ -136,14 +118,11 @@ def challenge(
     as_json: JsonOption = False,
 ) -> None:
     """Have the stores sign, over an auditor's nonce, that a key is still gone."""
-    from cpod.admin.proofs import challenge as challenging
-    from cpod.catalog import Catalog
+    from cpod.admin.proofs.challenge import challenge_stores
     from cpod.proof.files import write_document
-    from cpod.stores.cluster import StoreCluster
 
-    opened = open_home(home)
-    with Catalog.open(opened.catalog_url) as catalog, StoreCluster.open(opened) as custody:
-        answer, findings = challenging.challenge_stores(catalog, custody, policy, nonce)
+    with open_context(home) as context:
+        answer, findings = challenge_stores(context, policy, nonce)
     write_document(out, answer)
     confirmed = all(finding.is_confirmed for finding in findings)
     if as_json:
@@ -183,7 +162,7 @@ def verify(
     as_json: JsonOption = False,
 ) -> None:
     """Check a proof against pinned keys. Needs no home and no network."""
-    from cpod.proof.files import read_document, verify_files
+    from cpod.proof.files import read_document
     from cpod.proof.formats import Answer, Witnessed
     from cpod.proof.report import verdict_json, verdict_text
     from cpod.proof.verifier import Questions
@@ -195,7 +174,7 @@ def verify(
         saved=read_document(saved, Witnessed).checkpoint if saved else None,
         challenge=(read_document(answer, Answer), nonce) if answer and nonce else None,
     )
-    verdict = verify_files(proof_file, trust_file, questions)
+    verdict = cpod.verify(proof_file, trust_file, questions)
     print_result(verdict_json(verdict), verdict_text(verdict), as_json=as_json)
     if not verdict.valid:
         raise typer.Exit(1)

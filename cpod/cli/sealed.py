@@ -8,7 +8,7 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     ask,
-    open_home,
+    open_context,
     print_result,
     print_text,
 )
@@ -22,15 +22,16 @@ from cpod.errors import CpodError
 if TYPE_CHECKING:
     from pathlib import Path
 
+    from cpod.admin.context import AdminContext
     from cpod.admin.sync_recipients import SealedPolicyStatus, SyncResult
-    from cpod.home import Home
 
 
 def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
     from cpod.admin import sync_recipients
 
-    standings = sync_recipients.list_sealed_policies(open_home(home))
+    with open_context(home) as context:
+        standings = sync_recipients.list_sealed_policies(context)
     print_result(
         list(map(_standing_json, standings)),
         "\n".join(map(_standing_text, standings)) or "No policy is sealed.",
@@ -45,7 +46,8 @@ def sync(
     as_json: JsonOption = False,
 ) -> None:
     """Grant keys to new holders, and rotate away from former ones. It asks before each widening."""
-    results = _sync(open_home(home), operator, key)
+    with open_context(home) as context:
+        results = _sync(context, operator, key)
     print_result(
         list(map(_result_json, results)),
         "\n".join(map(_result_text, results)) or "Nothing waits.",
@@ -55,13 +57,13 @@ def sync(
         raise typer.Exit(1)
 
 
-def reconcile(home: "Home", *, must_finish: bool = False) -> None:
+def sync_after_change(context: "AdminContext", *, must_finish: bool = False) -> None:
     """For commands that have just changed a token, an operator or a policy. It prints to stderr only.
 
     With `must_finish`, it also fails while a rotation's old key has yet to be destroyed.
     """
     try:
-        results = _sync(home, None, None)
+        results = _sync(context, None, None)
     except CpodError as error:
         raise CpodError(f"Sealed policies wait for `cpod sealed sync`. {error}") from None
     for result in results:
@@ -73,20 +75,12 @@ def reconcile(home: "Home", *, must_finish: bool = False) -> None:
         raise CpodError(f"The rotation of {', '.join(failed)} is not finished.")
 
 
-def _sync(home: "Home", operator: str | None, key_file: "Path | None") -> "list[SyncResult]":
-    from cpod.admin import sync_recipients
-    from cpod.auth import recipients
+def _sync(context: "AdminContext", operator: str | None, key_file: "Path | None") -> "list[SyncResult]":
+    from cpod.admin.sync_recipients import needs_sync, sync_sealed_policies
 
-    waiting = [
-        standing for standing in sync_recipients.list_sealed_policies(home) if standing.pending_actions
-    ]
-    if not waiting:
+    if not needs_sync(context):
         return []
-    if not any(holder.kind == "operator" for holder in waiting[0].known):
-        raise recipients.no_operators_error(waiting[0].row.name)
-    return sync_recipients.sync_sealed_policies(
-        home, log_in(home, operator, key_file).recipient_key, _confirm
-    )
+    return sync_sealed_policies(context, log_in(context.home, operator, key_file).recipient_key, _confirm)
 
 
 def _confirm(question: str) -> bool:

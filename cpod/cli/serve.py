@@ -48,8 +48,8 @@ def serve(
     import structlog
 
     from cpod import logs, tls
+    from cpod.admin.context import AdminContext
     from cpod.admin.proofs import scans
-    from cpod.catalog import Catalog
     from cpod.proxy import counts
     from cpod.proxy.process import main
 
@@ -72,7 +72,7 @@ def serve(
         tls.create_local_ca(opened)
         typer.echo(f"Made a new local CA. Clients must now trust {opened.ca_file}.", err=True)
     logs.configure(counts.count_logged)
-    with Catalog.open(opened.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(opened) as context, context.catalog.read() as db:
         if fields := scans.unscanned_fields(db):
             structlog.get_logger().warning("fields_not_scanned_clean", advice=scans.unscanned_warning(fields))
     name = "localhost" if host == "127.0.0.1" else host

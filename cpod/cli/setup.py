@@ -9,7 +9,8 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     home_path,
-    open_home,
+    open_context,
+    open_deployment,
     print_json,
     print_text,
 )
@@ -82,10 +83,9 @@ def init(
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
     from cpod.admin.approve import list_pending_requests
-    from cpod.admin.status import read_status
 
-    opened = open_home(home)
-    statuses, waiting = read_status(opened), list_pending_requests(opened)
+    with open_deployment(home) as deployment, open_context(home) as context:
+        opened, statuses, waiting = deployment.home, deployment.status(), list_pending_requests(context)
     if as_json:
         policies = [_as_json(entry) for entry in statuses]
         print_json(

@@ -1,6 +1,7 @@
 """`cpod sweep`."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
+    open_context,
     open_home,
     print_json,
     print_text,
@@ -18,7 +20,6 @@ from cpod.errors import CpodError
 
 if TYPE_CHECKING:
     from cpod.admin.rotation.rotate import RotationResult
-    from cpod.home import Home
     from cpod.org.sweep import SweepResult
 
 
@@ -38,7 +39,7 @@ def sweep(
     opened = open_home(home)
     chosen = find_login(opened.config, login) if login else None
     results = sweeping.sweep(opened, chosen, dry_run=dry_run)
-    rotations = _rotate(opened) if now and not dry_run else []
+    rotations = _rotate(home) if now and not dry_run else []
     obstacles = [outcome.error for outcome in rotations if outcome.error]
     if as_json:
         print_json(
@@ -54,19 +55,20 @@ def sweep(
         raise typer.Exit(1)
 
 
-def _rotate(home: "Home") -> "list[RotationResult]":
-    """Asks for an operator only if a sealed policy is left over."""
-    from cpod.admin.erasure import erase as erasure
+def _rotate(home: Path | None) -> "list[RotationResult]":
+    """Runs the rotations that are due. It asks for an operator only if a sealed policy is left over."""
+    from cpod.admin.erasure.erase import filter_sealed_policies, run_due_rotations
 
-    outcomes = erasure.run_due_rotations(home)
-    if erasure.filter_sealed_policies(home, (outcome.policy for outcome in outcomes if outcome.error)):
+    with open_context(home) as context:
+        results = run_due_rotations(context)
+        if not filter_sealed_policies(context, (result.policy for result in results if result.error)):
+            return results
         try:
-            operator = log_in(home)
+            operator = log_in(context.home)
         except CpodError as error:
             print_text(str(error), err=True)  # What was swept must still be reported.
-        else:
-            return erasure.run_due_rotations(home, operator.recipient_key)
-    return outcomes
+            return results
+        return run_due_rotations(context, operator.recipient_key)
 
 
 def _lines(result: "SweepResult", dry_run: bool) -> list[str]:

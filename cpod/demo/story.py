@@ -7,19 +7,13 @@ from typing import Any
 
 import yaml
 
-from cpod.admin.lifecycle import revocation
-from cpod.admin.policies.apply import apply_files
-from cpod.admin.proofs.build import build_proof
-from cpod.catalog import Catalog
+from cpod.api.deployment import Deployment
+from cpod.api.verification import verify
 from cpod.demo import output
 from cpod.demo.environment import DemoEnvironment
 from cpod.errors import CpodError
 from cpod.org.logins import Login
 from cpod.org.scan.scanner import scan_org
-from cpod.proof.certificate import write_certificates
-from cpod.proof.files import verify_files, write_document
-from cpod.stores.cluster import StoreCluster
-from cpod.stores.identity import DeploymentIdentity
 
 _QUERY = "SELECT Id, Order__r.Quote.Account.Name, CardNumber__c, SSN__c FROM Billing__c"
 _TOKEN_SHOWN = 30
@@ -49,8 +43,8 @@ def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
     _apply_policies(stage, accounts)
     for_auditor = stage.folder / "proof"
     proof_file, trust_file = for_auditor / "proof.json", for_auditor / "trust.json"
-    trust = DeploymentIdentity(stage.home.path).trust()
-    write_document(trust_file, trust)
+    with Deployment.open(stage.home) as deployment:
+        deployment.trust(trust_file)
     for customer in CUSTOMERS:
         yield f"   {customer.name:<7} " + " → ".join(_write_chain(stage, customer, accounts[customer.name]))
 
@@ -63,11 +57,9 @@ def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
 
     backup, backed_up = stage.org.backup(), stage.org.rows("Billing__c")
     yield f"\n3. Back up the org, then: cpod revoke {ACME.policy} --now"
-    with Catalog.open(stage.home.catalog_url) as catalog, StoreCluster.open(stage.home) as custody:
-        (outcome,) = revocation.revoke(catalog, custody, [ACME.policy])
-        _check(outcome.error is None, "the revocation finishes")
-        proof = build_proof(catalog, custody, ACME.policy)
-    write_document(proof_file, proof)
+    with Deployment.open(stage.home) as deployment:
+        (outcome,) = deployment.revoke(ACME.policy, now=True)
+        deployment.proof(ACME.policy, for_auditor)
     (key,) = outcome.keys
     yield (
         f"   {len(key.signed)} of {key.manifest.n} stores overwrote their key fragment and signed. "
@@ -84,13 +76,12 @@ def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
     yield f"   The same tokens are back. {ACME.name}'s values are gone, and {GLOBEX.name}'s are intact."
 
     yield "\n5. cpod verify proof.json --trust trust.json   (keys pinned in step 1)"
-    verdict = verify_files(proof_file, trust_file)
+    verdict = verify(proof_file, trust_file)
     _check(verdict.valid, "the proof is valid")
     yield f"   VALID: all {len(verdict.checks)} checks pass, with no catalog and no network."
     yield _forgery(proof_file, trust_file)
     yield "   A proof is the stores' signed word, and here they all ran on this machine."
 
-    write_certificates(proof, verdict, trust, for_auditor)
     output.save_proof_files(for_auditor, out)
     yield "\nThe certificates to file, beside proof.json and trust.json:"
     yield f"   {out / 'proof.html'}   {out / 'proof.pdf'}"
@@ -118,7 +109,8 @@ def _apply_policies(stage: DemoEnvironment, accounts: dict[str, str]) -> None:
     ]
     file = stage.folder / "policies.yaml"
     file.write_text(yaml.safe_dump_all(policies))
-    apply_files(stage.home, [file])
+    with Deployment.open(stage.home) as deployment:
+        deployment.apply(file)
 
 
 def _write_chain(stage: DemoEnvironment, customer: Customer, account: str) -> list[str]:
@@ -173,5 +165,5 @@ def _contents(file: Path) -> bytes:
 def _forgery(proof_file: Path, trust_file: Path) -> str:
     forged = proof_file.with_name("forged.json")
     forged.write_text(proof_file.read_text().replace(ACME.policy, GLOBEX.policy))
-    _check(not verify_files(forged, trust_file).valid, "an edited proof fails")
+    _check(not verify(forged, trust_file).valid, "an edited proof fails")
     return f"   NOT VALID once it is edited to name {GLOBEX.policy}."

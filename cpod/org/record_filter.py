@@ -2,8 +2,8 @@
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from cpod.admin.context import AdminContext
 from cpod.admin.policies.release import current_snapshot
-from cpod.catalog import Catalog
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.logins import Login
@@ -34,7 +34,7 @@ def find_record_ids(
 
 def list_restricted_policies(home: Home, object_name: str) -> list[str]:
     """The object's live policies whose values a filter can match only with the right credential."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         entries = current_snapshot(db).by_name
     return [
         name

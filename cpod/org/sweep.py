@@ -13,8 +13,9 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
-from cpod.catalog import Catalog, deletions
+from cpod.catalog import deletions
 from cpod.catalog import erasures as erased
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -42,8 +43,8 @@ class SweepResult:
 
 def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[SweepResult]:
     """One result for each object of a policy that has opted in. With none, it does not log in."""
-    with Catalog.open(home.catalog_url) as catalog:
-        with catalog.read() as db:
+    with AdminContext.open(home) as context:
+        with context.catalog.read() as db:
             live = _live_policies(db)
         names = {
             name.lower(): name
@@ -54,20 +55,20 @@ def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> l
         if not names:
             return []
         with connect(home, login) as org:
-            return [_sweep_object(org, catalog, names[key], dry_run) for key in sorted(names)]
+            return [_sweep_object(org, context, names[key], dry_run) for key in sorted(names)]
 
 
 def _live_policies(db: Connection) -> dict[str, Policy]:
     return {row.id: Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended}
 
 
-def _sweep_object(org: Org, catalog: Catalog, name: str, dry_run: bool) -> SweepResult:
+def _sweep_object(org: Org, context: AdminContext, name: str, dry_run: bool) -> SweepResult:
     result, key = SweepResult(checked_name(name)), name.lower()
     started = _require_full_view(org)
     try:
         logged, covered_from = _delete_log(org, name, started)
         binned = _ids(org.query(f"SELECT Id FROM {name} WHERE IsDeleted = true", deleted=True), "Id")  # noqa: S608
-        with catalog.read() as db:
+        with context.catalog.read() as db:
             noted, last = deletions.list_deleted(db, key), deletions.last_sweep(db, key)
             modes = _on_delete_modes(db, key, noted | logged | binned)
         suspects = {record_id for record_id, chosen in modes.items() if "erase" in chosen}
@@ -87,9 +88,9 @@ def _sweep_object(org: Org, catalog: Catalog, name: str, dry_run: bool) -> Sweep
         result.gap = (last, covered_from.isoformat())
     if not dry_run:
         if result.erased:
-            erasure.erase_records(org.home, name, result.erased)
+            erasure.erase_records(context, name, result.erased)
         remembered = waiting | set(result.shared)
-        with catalog.write() as db:
+        with context.catalog.write() as db:
             deletions.add_deleted(db, key, remembered)
             deletions.forget_deleted(db, key, noted - remembered)
             deletions.mark_swept(db, key, started.isoformat())

@@ -15,12 +15,12 @@ _COMMANDS: dict[type[Document], str] = {Trust: "trust", Witnessed: "checkpoint",
 
 
 def verify_files(proof_file: Path, trust_file: Path, questions: Questions | None = None) -> Verdict:
-    return verify(_read(proof_file, Proof), read_document(trust_file, Trust), questions)
+    return verify(read_limited(proof_file, Proof), read_document(trust_file, Trust), questions)
 
 
 def read_document(file: Path, kind: type[Kept]) -> Kept:
     try:
-        return kind.from_json(_read(file, kind))
+        return kind.from_json(read_limited(file, kind))
     except MalformedDocument as error:
         raise CpodError(f"{file} is not a file from `cpod {_COMMANDS[kind]}`: {error}.") from None
 
@@ -37,7 +37,7 @@ def write_document(file: Path, document: Document) -> None:
         if (
             file.is_file()
             and file.stat().st_size
-            and not _is_edition_of(document, _read(file, type(document)))
+            and not _is_edition_of(document, read_limited(file, type(document)))
         ):
             raise CpodError(f"{file} already holds something else. Move it, or choose another --out.")
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -57,7 +57,8 @@ def _is_edition_of(document: Document, text: bytes) -> bool:
     return False  # A checkpoint is never replaced: the older it is, the more it is worth.
 
 
-def _read(file: Path, kind: type[Document]) -> bytes:
+def read_limited(file: Path, kind: type[Document]) -> bytes:
+    """The file's bytes, up to one more than a document of this kind may have."""
     try:
         with file.open("rb") as stream:
             return stream.read(kind.MAX_BYTES + 1)

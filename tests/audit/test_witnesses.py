@@ -21,7 +21,7 @@ def read(vault, question):
 
 
 def proof_since(vault, name, saved):
-    proof = build.build_proof(vault.catalog, vault.custody, name, since=saved)
+    proof = build.build_proof(vault.context, name, since=saved)
     assert verify(proof.to_json(), vault.custody.identity.trust(), Questions(saved=saved)).valid
     return proof
 

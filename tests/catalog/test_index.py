@@ -19,6 +19,7 @@ from cpod.runtime import write_set
 from cpod.runtime.blind_index import find_candidates
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
+from tests.support.admin import run_admin
 from tests.support.catalogs import default_catalog
 from tests.support.paths import ROOT
 
@@ -118,5 +119,5 @@ def test_a_case_sensitive_search_finds_only_the_exact_spelling(tmp_path, room):
     init_home(tmp_path / "home", Config(upstream="https://example.invalid"))
     home = Home.open(tmp_path / "home")
     (tmp_path / "p.yaml").write_text("policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}")
-    apply_files(home, [tmp_path / "p.yaml"])
+    run_admin(home, apply_files, [tmp_path / "p.yaml"])
     asyncio.run(scenario())

@@ -16,6 +16,7 @@ from cpod.org.logins import find_login
 from cpod.org.record_filter import find_record_ids
 from cpod.org.session import OrgError, connect
 from cpod.sandbox import Sandbox
+from tests.support.admin import run_admin
 from tests.support.custody import ready_kek
 
 POLICY = "{policy: people, objects: {Contact: {fields: {Email: {search: true}, Description: {}}}}}"
@@ -34,7 +35,7 @@ def home(tmp_path_factory, sandbox):
     with sandbox.running() as url:
         init_home(folder / "home", Config(upstream=url))
         (folder / "people.yaml").write_text(POLICY)
-        apply_files(Home.open(folder / "home"), [folder / "people.yaml"])
+        run_admin(Home.open(folder / "home"), apply_files, [folder / "people.yaml"])
         yield Home.open(folder / "home")
 
 

@@ -3,6 +3,7 @@
 import functools
 from contextlib import contextmanager
 
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import create_generation
 from cpod.admin.lifecycle import revocation
 from cpod.admin.proofs import build
@@ -37,6 +38,10 @@ class Vault:
         self.custody = StoreCluster.create(self.home)
         self.keys_made = 0
 
+    @property
+    def context(self):
+        return AdminContext(self.home, self.catalog, self.custody)
+
     def close(self):
         self.custody.close()
         self.catalog.close()
@@ -64,10 +69,10 @@ class Vault:
             return get_policy(db, name).state
 
     def revoke(self, name):
-        return revocation.revoke(self.catalog, self.custody, [name])[0]
+        return revocation.revoke(self.context, [name])[0]
 
     def proof(self, name):
-        return build.build_proof(self.catalog, self.custody, name)
+        return build.build_proof(self.context, name)
 
     def folder(self, number):
         return self.home.path / "fragments" / f"store-{number}"

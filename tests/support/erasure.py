@@ -27,6 +27,7 @@ from cpod.runtime.decrypt import DecryptCounts, Decryptor
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
 
 OBJECT, ORIGIN = "a__c", "a__c.b__c"
 POLICY = "policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}\n"
@@ -117,7 +118,7 @@ class World:
 
     def apply(self, extra=""):
         (self.folder / "p.yaml").write_text(POLICY + extra)
-        apply_files(self.home, [self.folder / "p.yaml"])
+        run_admin(self.home, apply_files, [self.folder / "p.yaml"])
 
     def run(self, work):
         """Runs `work` with a key manager that has just started."""
@@ -176,10 +177,10 @@ class World:
             return query(db, *arguments)
 
     def erase(self, *numbers, now=False):
-        return erasure.erase_records(self.home, "A__c", map(record, numbers), now=now)
+        return run_admin(self.home, erasure.erase_records, "A__c", map(record, numbers), now=now)
 
     def rotate(self):
-        return rotation.rotate_key(self.home, "p")
+        return run_admin(self.home, rotation.rotate_key, "p")
 
     def copy_catalog(self):
         file = self.folder / f"copy-{len(self.copies)}.db"

@@ -16,6 +16,7 @@ from cpod.home import Home
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
 from tests.support.catalogs import default_catalog
 from tests.support.erasure import World
 from tests.support.operators import Team
@@ -48,10 +49,13 @@ def forge_access(home, name, **access):
 
 
 def approve_all(home, team, *names):
-    for pending in approving.list_pending_requests(home):
+    for pending in run_admin(home, approving.list_pending_requests):
         request = pending.request
-        approving.add_approvals(
-            home, request.subject, [team.approval(name, request.statement) for name in names]
+        run_admin(
+            home,
+            approving.add_approvals,
+            request.subject,
+            [team.approval(name, request.statement) for name in names],
         )
 
 
@@ -75,20 +79,20 @@ class SealedWorld(World):
             client_tokens.revoke_client_tokens(db, custody, name)
 
     def sync(self, agrees=lambda _: True):
-        return sync_recipients.sync_sealed_policies(self.home, self.ann, agrees)
+        return run_admin(self.home, sync_recipients.sync_sealed_policies, self.ann, agrees)
 
     def manifest(self):
         return manifest_of(self.ask(get_policy, "p"))
 
     def holders(self):
-        (standing,) = sync_recipients.list_sealed_policies(self.home)
+        (standing,) = run_admin(self.home, sync_recipients.list_sealed_policies)
         return sorted(holder.name for holder in standing.recipients)
 
     def approve(self):
         approve_all(self.home, self.team, "ann", "bob")
 
     def rotate(self):
-        return rotation.rotate_key(self.home, "p", recipient_key=self.ann)
+        return run_admin(self.home, rotation.rotate_key, "p", recipient_key=self.ann)
 
     async def unlock(self, keys, holder_key):
         return await keys.unlock((await keys.follow()).by_name["p"], holder_key)

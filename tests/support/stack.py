@@ -15,6 +15,7 @@ from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
 from cpod.home import Home
 from cpod.sandbox import Sandbox
+from tests.support.admin import run_admin
 from tests.support.catalogs import default_catalog
 from tests.support.forked import Forked, run_cpod
 
@@ -90,7 +91,7 @@ class Stack:
     def apply(self, *policies):
         file = self.folder / "policies.yaml"
         file.write_text("\n---\n".join(policies))
-        apply_files(Home.open(self.home), [file])
+        run_admin(Home.open(self.home), apply_files, [file])
 
     def cpod(self, *arguments, check=True, **options):
         done = run_cpod("--home", self.home, *arguments, **options)

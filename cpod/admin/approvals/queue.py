@@ -19,11 +19,12 @@ from cpod.admin.approvals.request import (
     Erase,
     Unprotect,
 )
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.audit import log as audit_log
 from cpod.auth import operators
-from cpod.catalog import Catalog, erasures, events
 from cpod.catalog import approvals as rows
+from cpod.catalog import erasures, events
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
 from cpod.stores.cluster import StoreCluster
@@ -67,10 +68,10 @@ class ApprovalNeeded(CpodError):
 class ApprovalQueue:
     """The requests under the current roster. Making one asks the stores, so do that outside a write."""
 
-    def __init__(self, catalog: Catalog, custody: StoreCluster) -> None:
-        self._custody = custody
-        with catalog.read() as db:
-            self.roster: Roster | None = operators.current_roster(db, custody)
+    def __init__(self, context: AdminContext) -> None:
+        self._cluster = context.cluster
+        with context.catalog.read() as db:
+            self.roster: Roster | None = operators.current_roster(db, context.cluster)
 
     def submit(
         self,
@@ -88,13 +89,13 @@ class ApprovalQueue:
         for row in rows.list_requests(db):
             if row.subject not in live:
                 rows.remove_request(db, row.subject)
-        if found := live.get(statement.subject(self._custody.public_key)):
+        if found := live.get(statement.subject(self._cluster.public_key)):
             return found
         ends = [time_of(time.time() + LIFETIME_SECONDS)]
         if isinstance(statement, DestructionSchedule) and statement.destroy_at:
             ends.append(statement.destroy_at)  # No store takes a date that is past.
         request = ApprovalRequest(
-            deployment_key=self._custody.public_key,
+            deployment_key=self._cluster.public_key,
             statement=statement.model_copy(update={"approvals": ()}),
             roster=self.roster,
             manifests=tuple(self._manifests(db, statement) if manifests is None else manifests),
@@ -112,7 +113,7 @@ class ApprovalQueue:
             for one in found
             if self.roster is not None
             and one.request.roster.digest() == self.roster.digest()
-            and one.request.deployment_key == self._custody.public_key
+            and one.request.deployment_key == self._cluster.public_key
             and one.request.expires_at > now()
             and _is_current(db, one.request.statement, policies.get(one.request.policy_id or ""))
         ]
@@ -140,7 +141,7 @@ class ApprovalQueue:
         if not isinstance(statement, Order | DestructionSchedule):
             return []
         row = next(row for row in list_policies(db) if row.id == statement.policy_id)
-        known = list_generations(db, self._custody, row)
+        known = list_generations(db, self._cluster, row)
         return (
             known[-1:]
             if isinstance(statement, DestructionSchedule)
@@ -148,12 +149,12 @@ class ApprovalQueue:
         )
 
 
-def require_approval(catalog: Catalog, custody: StoreCluster, statement: Asked, summary: str) -> Asked:
+def require_approval(context: AdminContext, statement: Asked, summary: str) -> Asked:
     """The statement with its approvals, for the deployment to sign. Unchanged if there are no operators."""
-    desk = ApprovalQueue(catalog, custody)
+    desk = ApprovalQueue(context)
     if desk.roster is None:
         return statement
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         asked = desk.submit(db, statement, summary)
     return with_approvals(statement, asked)
 

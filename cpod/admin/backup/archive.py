@@ -12,6 +12,7 @@ from typing import IO, Literal
 
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.catalog import Catalog, dump
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -49,12 +50,12 @@ class BackupContents(Statement):
     tables: tuple[TableDump, ...]
 
 
-def make_backup(home: Home, out: Path | None = None) -> Path:
+def make_backup(context: AdminContext, out: Path | None = None) -> Path:
     """Saves one moment of the catalog without holding up writers. The file appears only once verified.
 
     `out` is a new file or an existing folder. By default it is the configured folder.
     """
-    deployment, created_at = DeploymentIdentity(home.path), now()
+    home, created_at = context.home, now()
     if out is None:
         out = home.config.backups
         out.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -67,8 +68,8 @@ def make_backup(home: Home, out: Path | None = None) -> Path:
     draft = out.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         draft.touch(mode=0o600, exist_ok=False)
-        with Catalog.open(home.catalog_url) as catalog, catalog.read() as db, draft.open("r+b") as file:
-            _write(db, file, deployment, created_at)
+        with context.catalog.read() as db, draft.open("r+b") as file:
+            _write(db, file, context.cluster.identity, created_at)
             file.flush()
             os.fsync(file.fileno())
         verify_backup(home, draft)

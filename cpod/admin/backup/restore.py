@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from cpod.admin.backup import restore_checks
 from cpod.admin.backup.archive import make_backup, unpack_backup
 from cpod.admin.backup.restore_checks import RestoreFindings
+from cpod.admin.context import AdminContext
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
 from cpod.catalog.errors import CatalogMoved, NoCatalog
@@ -44,7 +45,8 @@ class StagedRestore:
         kept = None
         if self._commits is not None:
             kept = replace_sqlite.folder_for_replaced(self._home.path)
-            make_backup(self._home, kept)
+            with AdminContext.open(self._home) as context:
+                make_backup(context, kept)
         with Catalog.open(_url_of(self._staged)) as restored:
             replace_postgres.replace_contents(url, restored, self._commits)
         return kept

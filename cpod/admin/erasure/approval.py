@@ -5,19 +5,18 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, PendingRequest
 from cpod.admin.approvals.request import Erase
-from cpod.catalog import Catalog, erasures
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.admin.context import AdminContext
+from cpod.catalog import erasures
 from cpod.catalog.policies import list_policies
-from cpod.stores.cluster import StoreCluster
 
 
-def request_approvals(catalog: Catalog, custody: StoreCluster) -> list[PendingRequest]:
+def request_approvals(context: AdminContext) -> list[PendingRequest]:
     """A request for each undecided erasure. One that has lapsed is filed again."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         if not list_awaiting_approval(db):
             return []
-    desk, asked = ApprovalQueue(catalog, custody), []
-    with catalog.write() as db:
+    desk, asked = ApprovalQueue(context), []
+    with context.catalog.write() as db:
         rows = {row.id: row for row in list_policies(db)}
         for policy_id, epoch in list_awaiting_approval(db):
             statement = approval_queue.erase_statement(db, rows[policy_id], epoch)
@@ -34,9 +33,9 @@ def list_awaiting_approval(db: Connection) -> list[tuple[str, int]]:
     return [(policy_id, epoch) for policy_id, epoch in waiting if policy_id in live]
 
 
-def record_decision(catalog: Catalog, desk: ApprovalQueue, subject: str, *, is_approved: bool) -> None:
+def record_decision(context: AdminContext, desk: ApprovalQueue, subject: str, *, is_approved: bool) -> None:
     """Hands the keys to the next rotation, or opens them again. Returns once every proxy knows."""
-    with catalog.write() as db:
+    with context.change() as db:
         pending = desk.find(db, subject)
         statement = pending.request.statement
         assert isinstance(statement, Erase)  # noqa: S101 - the subject covers the type
@@ -46,5 +45,3 @@ def record_decision(catalog: Catalog, desk: ApprovalQueue, subject: str, *, is_a
             db, statement.policy_id, statement.epoch
         )
         approval_queue.close_request(db, pending)
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)

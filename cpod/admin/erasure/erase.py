@@ -7,20 +7,19 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import PendingRequest
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.rotation import retire
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.auth import recipients
-from cpod.catalog import Catalog, bulk, erasures, rotations
+from cpod.catalog import bulk, erasures, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.ids import short_id
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import StoreCluster
 
 _IDS_PER_COMMIT = 1000
 
@@ -40,10 +39,16 @@ class ErasureResult:
     rotations: list[RotationResult] = field(default_factory=list)
     waiting: list[PendingRequest] = field(default_factory=list)  # With operators: what makes it final.
 
+    @property
+    def error(self) -> str | None:
+        """What keeps the erasure from being final, if it was to be, or from being approved."""
+        failed = [f"{rotation.policy}: {rotation.error}" for rotation in self.rotations if rotation.error]
+        return " ".join([*map(str, self.waiting), *failed]) or None
 
-def preview_erasure(home: Home, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
+
+def preview_erasure(context: AdminContext, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
     """Changes nothing. It has the salts of the records that are erased already."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with context.catalog.read() as db:
         found, names = _start(db, object_name)
         for batch in _batches(_short_ids(record_ids)):
             _sort_out(db, batch, found, names)
@@ -52,7 +57,7 @@ def preview_erasure(home: Home, object_name: str, record_ids: Iterable[str]) -> 
 
 
 def erase_records(
-    home: Home,
+    context: AdminContext,
     object_name: str,
     record_ids: Iterable[str],
     *,
@@ -65,25 +70,24 @@ def erase_records(
     Unknown ids are remembered as well, in case a write that is under way has yet to bind its key.
     """
     wanted = _short_ids(record_ids)
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        has_operators = bool(custody.identity.known_chain())
-        with catalog.read() as db:
-            found, names = _start(db, object_name)
-        if not wanted:
-            return found
-        paced = PacedCatalog(catalog)
-        for batch in _batches(wanted):
-            with paced.write() as db:
-                _sort_out(db, batch, found, names)
-                erasures.erase_records(db, found.object_name, batch, has_operators=has_operators)
-                found.salts |= erasures.salts_of_records(db, found.object_name, batch)
-                # Only the last batch publishes, since each epoch restarts the requests that are under way.
-                epoch = publish_epoch(db) if batch[-1] == wanted[-1] else 0
-        wait_for_proxies(catalog, epoch)
-        asked = erasure_approval.request_approvals(catalog, custody)
+    has_operators = bool(context.cluster.identity.known_chain())
+    with context.catalog.read() as db:
+        found, names = _start(db, object_name)
+    if not wanted:
+        return found
+    paced = PacedCatalog(context.catalog)
+    for batch in _batches(wanted):
+        with paced.write() as db:
+            _sort_out(db, batch, found, names)
+            erasures.erase_records(db, found.object_name, batch, has_operators=has_operators)
+            found.salts |= erasures.salts_of_records(db, found.object_name, batch)
+            # Only the last batch publishes, since each epoch restarts the requests that are under way.
+            epoch = publish_epoch(db) if batch[-1] == wanted[-1] else 0
+    wait_for_proxies(context.catalog, epoch)
+    asked = erasure_approval.request_approvals(context)
     found.waiting = [one for one in asked if names.get(one.request.policy_id or "") in found.policies]
     if now and not found.waiting:
-        found.rotations = rotate_each(home, found.policies, recipient_key)
+        found.rotations = rotate_each(context, found.policies, recipient_key)
     return found
 
 
@@ -100,36 +104,35 @@ def is_due(db: Connection) -> bool:
     return bool(_due(db) or erasure_approval.list_awaiting_approval(db))
 
 
-def run_due_rotations(home: Home, recipient_key: X25519PrivateKey | None = None) -> list[RotationResult]:
+def run_due_rotations(
+    context: AdminContext, recipient_key: X25519PrivateKey | None = None
+) -> list[RotationResult]:
     """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another.
 
     Without a holder's key, a sealed policy's outcome says that it waits for an operator. So does one
     for each erasure that operators have yet to approve.
     """
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with context.catalog.read() as db:
         names, by_id = _due(db), {row.id: row.name for row in _live(db)}
-    outcomes = rotate_each(home, names, recipient_key)
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        asked = {
-            str(one): one.request.policy_id for one in erasure_approval.request_approvals(catalog, custody)
-        }
+    outcomes = rotate_each(context, names, recipient_key)
+    asked = {str(one): one.request.policy_id for one in erasure_approval.request_approvals(context)}
     return outcomes + [RotationResult(by_id[its], error=text) for text, its in asked.items() if its in by_id]
 
 
-def filter_sealed_policies(home: Home, names: Iterable[str]) -> list[str]:
+def filter_sealed_policies(context: AdminContext, names: Iterable[str]) -> list[str]:
     """Those of the policies whose rotation needs a holder."""
     wanted = set(names)
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with context.catalog.read() as db:
         return [row.name for row in _live(db) if row.name in wanted and manifest_of(row).access_key]
 
 
 def rotate_each(
-    home: Home, names: Iterable[str], recipient_key: X25519PrivateKey | None
+    context: AdminContext, names: Iterable[str], recipient_key: X25519PrivateKey | None
 ) -> list[RotationResult]:
     outcomes = []
     for name in sorted(names):
         try:
-            outcomes.append(rotate_key(home, name, only_if_due=True, recipient_key=recipient_key))
+            outcomes.append(rotate_key(context, name, only_if_due=True, recipient_key=recipient_key))
         except (CpodError, OSError) as error:
             outcomes.append(RotationResult(name, error=str(error)))
     return outcomes

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
 from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
@@ -59,21 +59,21 @@ class KeyDestruction:
 
 
 def destroy_generations(
-    catalog: Catalog, custody: StoreCluster, manifests: Sequence[Manifest], order: Order
+    context: AdminContext, manifests: Sequence[Manifest], order: Order
 ) -> list[KeyDestruction]:
     """Destroys the fragments, waits out the leases and logs both. The caller logs the order."""
-    keys = [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in manifests]
-    return [wait_for_leases(catalog, custody, key) for key in keys]
+    keys = [log_receipts(context, key, context.cluster.destroy(key, order)) for key in manifests]
+    return [wait_for_leases(context, key) for key in keys]
 
 
-def forward_receipts(catalog: Catalog, custody: StoreCluster, manifest: Manifest) -> KeyDestruction:
+def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestruction:
     """Shows late stores the receipts of a key that is beyond recovery. That needs no order or operator."""
-    with catalog.read() as db:
-        receipts = list(logged_receipts(db, custody, manifest).values())
+    with context.catalog.read() as db:
+        receipts = list(logged_receipts(db, context.cluster, manifest).values())
     answers: StoreAnswers[Receipt] = StoreAnswers({}, {})
     if len(receipts) < manifest.n:
-        answers = custody.catch_up(manifest, receipts)
-    return log_receipts(catalog, custody, manifest, answers)
+        answers = context.cluster.catch_up(manifest, receipts)
+    return log_receipts(context, manifest, answers)
 
 
 def logged_receipts(db: Connection, custody: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
@@ -85,11 +85,9 @@ def logged_receipts(db: Connection, custody: StoreCluster, manifest: Manifest) -
     }
 
 
-def log_receipts(
-    catalog: Catalog, custody: StoreCluster, manifest: Manifest, answers: StoreAnswers[Receipt]
-) -> KeyDestruction:
-    with catalog.write() as db:
-        signed = {receipt.store for receipt in logged_receipts(db, custody, manifest).values()}
+def log_receipts(context: AdminContext, manifest: Manifest, answers: StoreAnswers[Receipt]) -> KeyDestruction:
+    with context.catalog.write() as db:
+        signed = {receipt.store for receipt in logged_receipts(db, context.cluster, manifest).values()}
         for store_id in sorted(answers.results.keys() - signed):
             audit_log.append(db, manifest.policy_id, answers.results[store_id])
             signed.add(store_id)
@@ -98,18 +96,18 @@ def log_receipts(
     return KeyDestruction(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
 
 
-def wait_for_leases(catalog: Catalog, custody: StoreCluster, key: KeyDestruction) -> KeyDestruction:
+def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestruction:
     """Waits until nobody can hold a destroyed key, and logs the stores' word for that."""
     manifest, silent = key.manifest, sorted({*key.signed} - {*key.leases_ended})
     if not (key.is_destroyed and silent):
         return key
     try:
-        while key.error and (remaining := custody.lease_remaining(manifest, key.signed)):
+        while key.error and (remaining := context.cluster.lease_remaining(manifest, key.signed)):
             time.sleep(min(remaining, _POLL_SECONDS))
     except Unavailable:
         return key
-    answers = custody.leases_ended(manifest, silent)
-    with catalog.write() as db:
+    answers = context.cluster.leases_ended(manifest, silent)
+    with context.catalog.write() as db:
         ended = _lease_signers(db, manifest)
         for store_id in sorted(answers.results.keys() - ended):
             audit_log.append(db, manifest.policy_id, answers.results[store_id])

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
 
-from cpod.catalog import Catalog
+from cpod.admin.context import AdminContext
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, update_policy
 from cpod.state.snapshot import manifest_of
@@ -46,11 +46,11 @@ def _is_over(fates: Collection[KeyState]) -> bool:
     return KeyState.ORDERED in fates or (KeyState.DESTROYED in fates and KeyState.ALIVE not in fates)
 
 
-def mark_ended_policies(catalog: Catalog, custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
+def mark_ended_policies(context: AdminContext, rows: Sequence[PolicyRow]) -> list[str]:
     """Marks as `revoking` the policies that the stores have ended, and returns their names."""
-    names = [row.name for row in rows if not row.state.is_ended and has_ended(custody, row)]
+    names = [row.name for row in rows if not row.state.is_ended and has_ended(context.cluster, row)]
     for name in names:
-        with catalog.write() as db:
+        with context.catalog.write() as db:
             if not (row := get_policy(db, name)).state.is_ended:
                 update_policy(db, row.id, state=PolicyState.REVOKING)
                 publish_epoch(db)

@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations, record_generation
 from cpod.admin.lifecycle import orders, schedules, transitions
 from cpod.admin.lifecycle.destruction import (
@@ -22,10 +23,8 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.audit import log as audit_log
-from cpod.audit import witnesses
 from cpod.auth import client_tokens
-from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import (
     PolicyRow,
     PolicyState,
@@ -35,7 +34,6 @@ from cpod.catalog.policies import (
     update_policy,
 )
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.policy import Policy
 from cpod.policy.times import format_utc
 from cpod.proof.formats import Completion, Coverage
@@ -65,9 +63,9 @@ class RevocationPreview:
 
 
 def preview_revocation(
-    catalog: Catalog, name: str, wait: timedelta | None, *, at_once: bool
+    context: AdminContext, name: str, wait: timedelta | None, *, at_once: bool
 ) -> RevocationPreview:
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         row, moment = get_policy(db, name), schedules.clock()
         due = (
             None
@@ -81,9 +79,9 @@ def preview_revocation(
         )
 
 
-def list_customer_policies(catalog: Catalog, customer: str, *, with_ended: bool = True) -> list[str]:
+def list_customer_policies(context: AdminContext, customer: str, *, with_ended: bool = True) -> list[str]:
     """The names of the policies of a customer and its sub-accounts."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         owners = {row: Policy.from_json(row.document).customer for row in list_policies(db)}
     rows = [row for row, owner in owners.items() if owner and f"{owner}/".startswith(f"{customer}/")]
     if not rows:
@@ -94,10 +92,10 @@ def list_customer_policies(catalog: Catalog, customer: str, *, with_ended: bool 
     return names
 
 
-def end_customer_tokens(home: Home, customer: str) -> None:
+def end_customer_tokens(context: AdminContext, customer: str) -> None:
     """Ties the customer's tokens to its policies. The revocation that follows tells the proxies."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody, catalog.write() as db:
-        client_tokens.end_for_customer(db, custody, customer)
+    with context.catalog.write() as db:
+        client_tokens.end_for_customer(db, context.cluster, customer)
         publish_epoch(db)
 
 
@@ -110,38 +108,43 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
     )
 
 
-def revoke(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> list[RevocationResult]:
+def revoke(context: AdminContext, names: Sequence[str]) -> list[RevocationResult]:
     """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others.
 
     Until operators have approved all of them, it suspends them and raises ApprovalNeeded.
     """
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         policies = [get_policy(db, name) for name in names]
-    desk = ApprovalQueue(catalog, custody)
-    held = _suspend(catalog, custody, names) if desk.roster else []
-    placed = _placed(custody, policies)
-    with catalog.write() as db:
+    desk = ApprovalQueue(context)
+    held = _suspend(context, names) if desk.roster else []
+    placed = _placed(context.cluster, policies)
+    with context.catalog.write() as db:
         drafts = {}
         for name in names:
             policy = get_policy(db, name)
-            keys = _generations(db, custody, policy, placed)
+            keys = _generations(db, context.cluster, policy, placed)
             earlier = approval_queue.list_revocation_requests(db, policy.id)
             sequel = OnApproval(
                 placed_hold=name in held or any(one.on_approval.placed_hold for one in earlier)
             )
             drafts[name] = (
                 keys,
-                orders.prepare_order(db, custody, desk, policy, "revocation", keys, on_approval=sequel),
+                orders.prepare_order(
+                    db, context.cluster, desk, policy, "revocation", keys, on_approval=sequel
+                ),
             )
     approval_queue.raise_if_unapproved(drafted.pending for _, drafted in drafts.values())
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         ordered = []
         for name, (keys, drafted) in drafts.items():
             policy = get_policy(db, name)
             if drafted.pending and approval_queue.schedule_sequence(policy) != drafted.order.sequence:
                 raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
             ordered.append(
-                (_generations(db, custody, policy, placed), orders.issue_order(db, custody, drafted))
+                (
+                    _generations(db, context.cluster, policy, placed),
+                    orders.issue_order(db, context.cluster, drafted),
+                )
             )
             if ordered[-1][0] != keys:
                 raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
@@ -150,37 +153,37 @@ def revoke(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> lis
         publish_epoch(db)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
     destroyed = [
-        [log_receipts(catalog, custody, key, custody.destroy(key, order)) for key in keys]
+        [log_receipts(context, key, context.cluster.destroy(key, order)) for key in keys]
         for keys, order in ordered
     ]
-    return _conclude(catalog, custody, desk, dict(zip(names, destroyed, strict=True)))
+    return _conclude(context, desk, dict(zip(names, destroyed, strict=True)))
 
 
-def finish_revocation(catalog: Catalog, custody: StoreCluster, name: str) -> RevocationResult:
+def finish_revocation(context: AdminContext, name: str) -> RevocationResult:
     """For a policy that has ended. Collects the receipts, and orders only if a store has yet to sign."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         policy = get_policy(db, name)
     if not policy.state.is_ended:
         raise CpodError(f"Policy {name} is {policy.state}, so there is no destruction to finish.")
-    placed = _placed(custody, [policy])
-    with catalog.write() as db:
-        manifests = _generations(db, custody, get_policy(db, name), placed)
-    keys = [log_receipts(catalog, custody, key, custody.fetch_receipts(key)) for key in manifests]
-    desk = ApprovalQueue(catalog, custody)
+    placed = _placed(context.cluster, [policy])
+    with context.catalog.write() as db:
+        manifests = _generations(db, context.cluster, get_policy(db, name), placed)
+    keys = [log_receipts(context, key, context.cluster.fetch_receipts(key)) for key in manifests]
+    desk = ApprovalQueue(context)
     if desk.roster and all(key.is_destroyed for key in keys):
-        keys = [forward_receipts(catalog, custody, key.manifest) for key in keys]
+        keys = [forward_receipts(context, key.manifest) for key in keys]
     elif any(len(key.signed) < key.manifest.n for key in keys):
-        return revoke(catalog, custody, [name])[0]
-    return _conclude(catalog, custody, desk, {name: keys})[0]
+        return revoke(context, [name])[0]
+    return _conclude(context, desk, {name: keys})[0]
 
 
-def _suspend(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> list[str]:
+def _suspend(context: AdminContext, names: Sequence[str]) -> list[str]:
     """Returns the policies that were active."""
-    transitions.catch_up_with_stores(catalog, custody, names)
-    with catalog.read() as db:
+    transitions.catch_up_with_stores(context, names)
+    with context.catalog.read() as db:
         active = [name for name in names if get_policy(db, name).state is PolicyState.ACTIVE]
     if active:
-        transitions.change(catalog, custody, active, lifecycle.suspend)
+        transitions.change(context, active, lifecycle.suspend)
     return active
 
 
@@ -214,22 +217,21 @@ def _generations(
 
 
 def _conclude(
-    catalog: Catalog,
-    custody: StoreCluster,
+    context: AdminContext,
     desk: ApprovalQueue,
     destroyed: Mapping[str, list[KeyDestruction]],
 ) -> list[RevocationResult]:
     outcomes, strays = [], {}
     for name, receipted in destroyed.items():
-        strays[name] = _destroy_strays(catalog, custody, desk, [key.manifest for key in receipted])
-        keys = tuple(wait_for_leases(catalog, custody, key) for key in receipted)
+        strays[name] = _destroy_strays(context, desk, [key.manifest for key in receipted])
+        keys = tuple(wait_for_leases(context, key) for key in receipted)
         obstacles = [key.error for key in keys] + [
             f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
             for key, left in strays[name].items()
             if left >= key.k
         ]
-        with catalog.read() as db:
-            last = logged_receipts(db, custody, keys[-1].manifest).values()
+        with context.catalog.read() as db:
+            last = logged_receipts(db, context.cluster, keys[-1].manifest).values()
         if any(receipt.order.reason == "rotation" for receipt in last):
             obstacles.append(
                 f"A rotation replaced generation {keys[-1].manifest.generation}, and no store within reach "
@@ -239,42 +241,41 @@ def _conclude(
             RevocationResult(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None)
         )
     # Counting reads every binding, and must not keep other policies' writes waiting.
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         ended = (outcome.policy for outcome in outcomes if outcome.state == PolicyState.DESTROYED)
         covered = {name: coverage(db, get_policy(db, name)) for name in ended}
-    with catalog.write() as db:
+    with context.change() as db:
         for outcome in outcomes:
             if outcome.policy in covered:
-                _complete(db, custody, outcome, covered[outcome.policy])
+                _complete(db, context.cluster, outcome, covered[outcome.policy])
                 policy = get_policy(db, outcome.policy)
                 is_settled = all(key.is_unanimous for key in outcome.keys) and not any(
                     strays[policy.name].values()
                 )
                 update_policy(db, policy.id, settled=policy.store_task if is_settled else None)
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)
-    witnesses.sync_log(catalog, custody)
     return outcomes
 
 
 def _destroy_strays(
-    catalog: Catalog, custody: StoreCluster, desk: ApprovalQueue, recorded: Sequence[Manifest]
+    context: AdminContext, desk: ApprovalQueue, recorded: Sequence[Manifest]
 ) -> dict[Manifest, int]:
     """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
-    strays = [key for key in custody.placed_manifests([recorded[0].policy_id]) if key not in recorded]
+    strays = [key for key in context.cluster.placed_manifests([recorded[0].policy_id]) if key not in recorded]
     if not strays:
         return {}
-    if desk.roster is None or any(_left(custody, strays).values()):
-        with catalog.write() as db:
+    if desk.roster is None or any(_left(context.cluster, strays).values()):
+        with context.catalog.write() as db:
             row = get_policy(db, recorded[0].policy)
-            drafted = orders.prepare_order(db, custody, desk, row, "revocation", strays, unrecorded=True)
+            drafted = orders.prepare_order(
+                db, context.cluster, desk, row, "revocation", strays, unrecorded=True
+            )
         # A request that waits is in `cpod status`, and the fragments that are left are an obstacle.
         with suppress(ApprovalNeeded):
-            with catalog.write() as db:
-                order = orders.issue_order(db, custody, drafted)
+            with context.catalog.write() as db:
+                order = orders.issue_order(db, context.cluster, drafted)
             for key in strays:
-                log_receipts(catalog, custody, key, custody.destroy(key, order))
-    return _left(custody, strays)
+                log_receipts(context, key, context.cluster.destroy(key, order))
+    return _left(context.cluster, strays)
 
 
 def _left(custody: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:

@@ -13,10 +13,10 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import schedule_sequence
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.policy import Policy
@@ -115,31 +115,32 @@ def record_change(
     _store(db, row, in_force, waiting, on_hold=life.is_suspended)
 
 
-def deliver_schedule(catalog: Catalog, custody: StoreCluster, name: str) -> ScheduleDelivery:
+def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
     """Sends the newest Term to every store of the policy's key. It signs nothing."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         row = get_policy(db, name)
         if row.state.is_ended or (text := row.next_term or row.term) is None:
             return ScheduleDelivery()
         # During a rotation two generations are alive, perhaps at different stores.
         alive = [
             key
-            for key in list_generations(db, custody, row)
-            if key.key_id == row.key_id or len(logged_receipts(db, custody, key)) < key.receipts_needed
+            for key in list_generations(db, context.cluster, row)
+            if key.key_id == row.key_id
+            or len(logged_receipts(db, context.cluster, key)) < key.receipts_needed
         ]
     current = manifest_of(row)
     term, puts_off = DestructionSchedule.from_json(text), row.next_term is not None
-    answers = custody.set_schedule(term, alive)
-    if answers.failures and (approved := _approved_before(catalog, term)):
+    answers = context.cluster.set_schedule(term, alive)
+    if answers.failures and (approved := _approved_before(context, term)):
         # A store that missed the approved date takes a later Term that repeats it for a new one.
-        custody.set_schedule(approved, alive)
-        answers = custody.set_schedule(term, alive)
+        context.cluster.set_schedule(approved, alive)
+        answers = context.cluster.set_schedule(term, alive)
     told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
     if puts_off:
-        told = confirm_key_is_safe(custody, current, ScheduleDates.from_schedule(term)).confirmed
+        told = confirm_key_is_safe(context.cluster, current, ScheduleDates.from_schedule(term)).confirmed
     needed = lifecycle.stores_needed(current, postpones=puts_off) if puts_off or term.destroy_at else 0
     delivery = ScheduleDelivery(told, needed, answers.failures, puts_off)
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         latest = get_policy(db, name)
         if latest.store_task == row.store_task:
             update_policy(db, row.id, settled=None if answers.failures else row.store_task)
@@ -169,11 +170,11 @@ def list_policies_without_quorum(custody: StoreCluster, rows: Sequence[PolicyRow
     return [name for name, key in keys.items() if sum(one.store in heard for one in key.placements) < key.k]
 
 
-def _approved_before(catalog: Catalog, term: DestructionSchedule) -> DestructionSchedule | None:
+def _approved_before(context: AdminContext, term: DestructionSchedule) -> DestructionSchedule | None:
     """The approved Term from which this one has its date, or which it extends."""
     if term.approvals or term.destroy_at is None:
         return None
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         earlier = [
             one
             for one in audit_log.entries(db, term.policy_id, DestructionSchedule).values()
@@ -197,11 +198,11 @@ def find_newer_schedules(custody: StoreCluster, rows: Sequence[PolicyRow]) -> di
     return found
 
 
-def adopt_newer_schedules(catalog: Catalog, custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
+def adopt_newer_schedules(context: AdminContext, rows: Sequence[PolicyRow]) -> list[str]:
     """Brings a restored catalog up to the stores' Terms. Returns the names of the policies that changed."""
-    found = find_newer_schedules(custody, rows)
+    found = find_newer_schedules(context.cluster, rows)
     for name, term in found.items():
-        with catalog.write() as db:
+        with context.catalog.write() as db:
             row = get_policy(db, name)
             own = row.next_term or row.term
             if row.state.is_ended or (

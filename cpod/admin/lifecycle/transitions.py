@@ -2,25 +2,24 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import partial
 
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
+from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import schedules
 from cpod.admin.lifecycle.key_state import mark_ended_policies
 from cpod.admin.lifecycle.schedules import ScheduleDelivery
-from cpod.audit import witnesses
-from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, update_policy
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.state import lifecycle
 from cpod.state.lifecycle import PolicyLifecycle, ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import DestructionSchedule
 
 Decision = Callable[[PolicyLifecycle, datetime], PolicyLifecycle]
@@ -35,25 +34,46 @@ class Transition:
     delivery: ScheduleDelivery
     waiting: PendingRequest | None = None  # The policy is suspended, and its date waits for operators.
 
+    @property
+    def error(self) -> str | None:
+        """What keeps the change from being complete."""
+        return str(self.waiting) if self.waiting else self.delivery.error
 
-def catch_up_with_stores(catalog: Catalog, custody: StoreCluster, names: Sequence[str]) -> None:
+
+def catch_up_with_stores(context: AdminContext, names: Sequence[str]) -> None:
     """Learns what the stores know of these policies, so that nothing is decided on an old catalog."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         rows = [get_policy(db, name) for name in names]
-    schedules.adopt_newer_schedules(catalog, custody, rows)
-    mark_ended_policies(catalog, custody, rows)
+    schedules.adopt_newer_schedules(context, rows)
+    mark_ended_policies(context, rows)
 
 
-def change(
-    catalog: Catalog, custody: StoreCluster, names: Sequence[str], decide: Decision
+def suspend_policies(context: AdminContext, names: Sequence[str]) -> list[Transition]:
+    return change(context, names, lifecycle.suspend)
+
+
+def resume_policies(context: AdminContext, names: Sequence[str]) -> list[Transition]:
+    return change(context, names, lifecycle.resume)
+
+
+def schedule_revocations(
+    context: AdminContext, names: Sequence[str], wait: timedelta | None
 ) -> list[Transition]:
+    return change(context, names, partial(lifecycle.schedule_revocation, wait=wait))
+
+
+def cancel_revocations(context: AdminContext, names: Sequence[str]) -> list[Transition]:
+    return change(context, names, lifecycle.cancel_revocation)
+
+
+def change(context: AdminContext, names: Sequence[str], decide: Decision) -> list[Transition]:
     """Changes all of the policies or none, and returns once every running proxy obeys."""
-    catch_up_with_stores(catalog, custody, names)
-    clocks, desk = custody.clock_skews(), ApprovalQueue(catalog, custody)
+    catch_up_with_stores(context, names)
+    clocks, desk = context.cluster.clock_skews(), ApprovalQueue(context)
     now, changed, waiting, deliveries = schedules.clock(), set(), {}, {}
     # A newer Term is what makes the stores refuse approvals that were given before it.
     voids = desk.roster is not None and decide in (lifecycle.cancel_revocation, lifecycle.resume)
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         for row in [get_policy(db, name) for name in names]:
             before, asked = PolicyLifecycle.from_row(row), approval_queue.list_revocation_requests(db, row.id)
             after = wanted = decide(before, now)
@@ -74,7 +94,7 @@ def change(
                 after = replace(after, dates=before.dates)
                 deliveries[row.name] = ScheduleDelivery(failures=clocks.failures)
             if after != before or voids:
-                schedules.record_change(db, custody, row, after, now, even_if_same=voids)
+                schedules.record_change(db, context.cluster, row, after, now, even_if_same=voids)
             if after != before or (voids and asked):
                 changed.add(row.name)
             if must_wait:
@@ -85,28 +105,28 @@ def change(
         publish_epoch(db)
         quorums = {name: manifest_of(get_policy(db, name)).k for name in names}
     for name in names:
-        delivery = deliveries.get(name) or schedules.deliver_schedule(catalog, custody, name)
+        delivery = deliveries.get(name) or schedules.deliver_schedule(context, name)
         deliveries[name] = (
             replace(delivery, needed=quorums[name], voids_approvals=True) if voids else delivery
         )
         if decide is lifecycle.cancel_revocation and not delivery.postpones:
             # A restored catalog knows of nothing to cancel, so only the stores can say that the key is safe.
-            with catalog.read() as db:
+            with context.catalog.read() as db:
                 row = get_policy(db, name)
             kept = schedules.confirm_key_is_safe(
-                custody, manifest_of(row), ScheduleDates.from_schedule(row.term)
+                context.cluster, manifest_of(row), ScheduleDates.from_schedule(row.term)
             )
             if deliveries[name].has_quorum and not kept.has_quorum:
                 deliveries[name] = kept
-    results = _announce(catalog, custody, {name: deliveries[name] for name in names}, changed)
+    results = _announce(context, {name: deliveries[name] for name in names}, changed)
     return [replace(result, waiting=waiting.get(result.policy)) for result in results]
 
 
-def apply_approved_schedule(catalog: Catalog, custody: StoreCluster, name: str, subject: str) -> Transition:
+def apply_approved_schedule(context: AdminContext, name: str, subject: str) -> Transition:
     """Puts in force the Term that a request has gathered its approvals for."""
-    catch_up_with_stores(catalog, custody, [name])
-    desk = ApprovalQueue(catalog, custody)
-    with catalog.write() as db:
+    catch_up_with_stores(context, [name])
+    desk = ApprovalQueue(context)
+    with context.catalog.write() as db:
         asked, row = desk.find(db, subject), get_policy(db, name)
         term = approval_queue.with_approvals(asked.request.statement, asked)
         if not isinstance(term, DestructionSchedule) or term.policy_id != row.id:
@@ -119,10 +139,10 @@ def apply_approved_schedule(catalog: Catalog, custody: StoreCluster, name: str, 
         life = replace(
             PolicyLifecycle.from_row(row), dates=ScheduleDates.from_schedule(term), is_suspended=on_hold
         )
-        schedules.record_change(db, custody, row, life, schedules.clock(), approvals=term.approvals)
+        schedules.record_change(db, context.cluster, row, life, schedules.clock(), approvals=term.approvals)
         approval_queue.close_request(db, asked)
         publish_epoch(db)
-    return _announce(catalog, custody, {name: schedules.deliver_schedule(catalog, custody, name)}, [name])[0]
+    return _announce(context, {name: schedules.deliver_schedule(context, name)}, [name])[0]
 
 
 def _ask(
@@ -150,16 +170,12 @@ def _ask(
 
 
 def _announce(
-    catalog: Catalog,
-    custody: StoreCluster,
+    context: AdminContext,
     deliveries: Mapping[str, ScheduleDelivery],
     changed: Collection[str],
 ) -> list[Transition]:
-    with catalog.write() as db:
+    with context.change() as db:
         rows = [get_policy(db, name) for name in deliveries]
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)
-    witnesses.sync_log(catalog, custody)
     return [
         Transition(
             row.name,

@@ -9,15 +9,14 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
 from cpod.admin.approvals.request import Unprotect
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import create_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.key_state import has_ended, has_unknown_policy_ended
 from cpod.admin.policies.plan import ApplyPlan, make_plan, revoked_name_error
 from cpod.audit import log as audit_log
-from cpod.audit import witnesses
 from cpod.auth import recipients
-from cpod.catalog import Catalog
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import (
     PolicyRow,
     add_policy,
@@ -29,7 +28,6 @@ from cpod.catalog.policies import (
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.files.textfile import read_texts
-from cpod.home import Home
 from cpod.policy import Policy, PolicyFiles
 from cpod.policy.changes import PolicyUpdate
 from cpod.policy.protection_loss import ProtectionLoss
@@ -41,69 +39,67 @@ from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
 
-def apply_files(home: Home, paths: Iterable[Path | str], *, dry_run: bool = False) -> ApplyPlan:
-    return apply_policies(home, PolicyFiles(read_texts(paths)), dry_run=dry_run)
+def apply_files(context: AdminContext, paths: Iterable[Path | str], *, dry_run: bool = False) -> ApplyPlan:
+    return apply_policies(context, PolicyFiles(read_texts(paths)), dry_run=dry_run)
 
 
-def apply_policies(home: Home, files: PolicyFiles, *, dry_run: bool = False) -> ApplyPlan:
+def apply_policies(context: AdminContext, files: PolicyFiles, *, dry_run: bool = False) -> ApplyPlan:
     """Applies all of the policies or none, and returns once every running proxy obeys them."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            names = {policy.name for policy in files.policies}
-            existing = [row for row in list_policies(db) if row.name in names]
-            require_signed_policies(db, list(map(LoadedPolicy.from_row, existing)), custody.public_key)
-            plan = make_plan(db, files)
-        for known in existing:
-            # The stores know of a revocation even if the catalog has been restored from before it.
-            if has_ended(custody, known):
-                raise revoked_name_error(files, known.name)
-        dated_at_stores = _known_to_stores(custody, files, plan)
-        if dry_run:
-            return plan
-        transitions.catch_up_with_stores(catalog, custody, [row.name for row in existing])
-        desk, waiting = ApprovalQueue(catalog, custody), []
-        for update in plan.updates:
-            if desk.roster is None and update.policy.access.sealed:
-                raise recipients.no_operators_error(update.policy.name)
-        approved = _approved_losses(catalog, desk, plan)
-        is_dated = any(policy.expires for policy in files.policies)
-        skews = list(custody.clock_skews().results.values()) if is_dated else []
-        # RSA keys are slow to make, and proxies cannot write while the transaction is open.
-        fresh = {
-            update.policy.name: Kek.generate(update.policy.key.algorithm)
-            for update in plan.updates
-            if update.is_new
-        }
-        with catalog.write() as db:
-            plan = make_plan(db, files)  # Another command may have come in between.
-            rows = {row.name: row for row in list_policies(db)}
-            for name, loss in plan.losses.items() if desk.roster else ():
-                asked = approved.get(name)
-                is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
-                approval_queue.consume_approvals(db, custody, rows[name], asked if is_same else None)
-            for policy in (update.policy for update in plan.updates if not update.is_new):
-                approval_queue.close_outdated_expiry_requests(
-                    db, rows[policy.name].id, (policy.expires, policy.wait)
+    with context.catalog.read() as db:
+        names = {policy.name for policy in files.policies}
+        existing = [row for row in list_policies(db) if row.name in names]
+        require_signed_policies(db, list(map(LoadedPolicy.from_row, existing)), context.cluster.public_key)
+        plan = make_plan(db, files)
+    for known in existing:
+        # The stores know of a revocation even if the catalog has been restored from before it.
+        if has_ended(context.cluster, known):
+            raise revoked_name_error(files, known.name)
+    dated_at_stores = _known_to_stores(context.cluster, files, plan)
+    if dry_run:
+        return plan
+    transitions.catch_up_with_stores(context, [row.name for row in existing])
+    desk, waiting = ApprovalQueue(context), []
+    for update in plan.updates:
+        if desk.roster is None and update.policy.access.sealed:
+            raise recipients.no_operators_error(update.policy.name)
+    approved = _approved_losses(context, desk, plan)
+    is_dated = any(policy.expires for policy in files.policies)
+    skews = list(context.cluster.clock_skews().results.values()) if is_dated else []
+    # RSA keys are slow to make, and proxies cannot write while the transaction is open.
+    fresh = {
+        update.policy.name: Kek.generate(update.policy.key.algorithm)
+        for update in plan.updates
+        if update.is_new
+    }
+    with context.catalog.write() as db:
+        plan = make_plan(db, files)  # Another command may have come in between.
+        rows = {row.name: row for row in list_policies(db)}
+        for name, loss in plan.losses.items() if desk.roster else ():
+            asked = approved.get(name)
+            is_same = asked and asked.model_copy(update={"approvals": ()}) == _unprotect(db, name, loss)
+            approval_queue.consume_approvals(db, context.cluster, rows[name], asked if is_same else None)
+        for policy in (update.policy for update in plan.updates if not update.is_new):
+            approval_queue.close_outdated_expiry_requests(
+                db, rows[policy.name].id, (policy.expires, policy.wait)
+            )
+        for update in (update for update in plan.updates if update.has_effect):
+            row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
+            if row is None and update.policy.name in dated_at_stores:
+                store_policy(
+                    db, context.cluster, update.policy.model_copy(update={"expires": None}), None, kek
                 )
-            for update in (update for update in plan.updates if update.has_effect):
-                row, kek = rows.get(update.policy.name), fresh.get(update.policy.name)
-                if row is None and update.policy.name in dated_at_stores:
-                    store_policy(db, custody, update.policy.model_copy(update={"expires": None}), None, kek)
-                elif desk.roster and _shortens(row, update):
-                    waiting += _store_without_dates(db, custody, desk, row, update.policy, kek)
-                else:
-                    store_policy(db, custody, update.policy, row.id if row else None, kek)
-                    _follow_contract(db, custody, update, skews)
-            publish_epoch(db)
-        deliveries = {name: schedules.deliver_schedule(catalog, custody, name) for name in sorted(names)}
-        with catalog.write() as db:
-            # Even with no change: an earlier run may have been killed before the proxies had heard.
-            epoch = publish_epoch(db)
-        wait_for_proxies(catalog, epoch)
-        witnesses.sync_log(catalog, custody)
+            elif desk.roster and _shortens(row, update):
+                waiting += _store_without_dates(db, context.cluster, desk, row, update.policy, kek)
+            else:
+                store_policy(db, context.cluster, update.policy, row.id if row else None, kek)
+                _follow_contract(db, context.cluster, update, skews)
+        publish_epoch(db)
+    deliveries = {name: schedules.deliver_schedule(context, name) for name in sorted(names)}
+    # Even with no change: an earlier run may have been killed before the proxies had heard.
+    context.announce()
     if dated_at_stores:
         # Now that they are in the catalog, they take over the stores' dates, and the files change those.
-        again = apply_policies(home, files)
+        again = apply_policies(context, files)
         notes = [
             f"The stores had dates for an earlier {name}, which may still stand. See `cpod status`."
             for name in dated_at_stores
@@ -145,11 +141,11 @@ def _unprotect(db: Connection, name: str, loss: ProtectionLoss) -> Unprotect:
     return statement.model_copy(update={"losses": (*loss.loosened, *loss.takeovers)})
 
 
-def _approved_losses(catalog: Catalog, desk: ApprovalQueue, plan: ApplyPlan) -> dict[str, Unprotect]:
+def _approved_losses(context: AdminContext, desk: ApprovalQueue, plan: ApplyPlan) -> dict[str, Unprotect]:
     if desk.roster is None:
         return {}
     asked = []
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         for name, loss in plan.losses.items():
             statement = _unprotect(db, name, loss)
             summary = f"Unseal {name}" if loss.unseals else f"Loosen {name} ({statement.losses[0]})"

@@ -3,35 +3,26 @@
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.context import AdminContext
 from cpod.admin.policies.apply import store_policy
-from cpod.audit import witnesses
-from cpod.catalog import Catalog, records
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog import records
 from cpod.catalog.policies import PolicyRow, get_policy
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.policy import Policy, Rule
 from cpod.state import released_fields
-from cpod.stores.cluster import StoreCluster
 
 
-def drop_field(home: Home, policy_name: str, origin: str) -> Rule:
+def drop_field(context: AdminContext, policy_name: str, origin: str) -> Rule:
     """Drops a field that cannot hold any of the policy's tokens: a misspelt, unused or forbidden one."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            row, rule, _ = _checked(db, policy_name, origin)
-            name = f"{rule.object}.{rule.field}"
-            statement = approval_queue.unprotect_statement(db, row, "drop", [name])
-        approved = approval_queue.require_approval(
-            catalog, custody, statement, f"Drop {name} from {row.name}"
-        )
-        with catalog.write() as db:
-            row, rule, smaller = _checked(db, policy_name, origin)
-            approval_queue.consume_approvals(db, custody, row, approved)
-            store_policy(db, custody, smaller, row.id, None)
-            epoch = publish_epoch(db)
-        wait_for_proxies(catalog, epoch)
-        witnesses.sync_log(catalog, custody)
+    with context.catalog.read() as db:
+        row, rule, _ = _checked(db, policy_name, origin)
+        name = f"{rule.object}.{rule.field}"
+        statement = approval_queue.unprotect_statement(db, row, "drop", [name])
+    approved = approval_queue.require_approval(context, statement, f"Drop {name} from {row.name}")
+    with context.change() as db:
+        row, rule, smaller = _checked(db, policy_name, origin)
+        approval_queue.consume_approvals(db, context.cluster, row, approved)
+        store_policy(db, context.cluster, smaller, row.id, None)
     return rule
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.context import AdminContext
 from cpod.admin.policies.apply import store_policy
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, rewrite_jobs, search
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog import rewrite_jobs, search
 from cpod.errors import CpodError
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Release
@@ -58,10 +58,10 @@ def check_releasable(view: PolicySnapshot, rules: Sequence[Rule]) -> None:
             )
 
 
-def begin_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> None:
+def begin_release(context: AdminContext, rules: Sequence[Rule]) -> None:
     """Returns once no proxy seals these fields. For those under way, it needs no new approval."""
-    desk, asked = approval_queue.ApprovalQueue(catalog, custody), {}
-    with catalog.write() as db:
+    desk, asked = approval_queue.ApprovalQueue(context), {}
+    with context.catalog.write() as db:
         view = current_snapshot(db)
         new = _by_policy(rule for rule in rules if not view.sends_plaintext(rule))
         for name, own in new.items():
@@ -69,30 +69,28 @@ def begin_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]
             statement = approval_queue.unprotect_statement(db, view.by_name[name].row, "release", names)
             asked[name] = statement, desk.submit(db, statement, f"Release {', '.join(names)} of {name}")
     approval_queue.raise_if_unapproved(pending for _, pending in asked.values())
-    with catalog.write() as db:
+    with context.change() as db:
         view = current_snapshot(db)
         check_releasable(view, rules)
         for name, own in new.items():
             entry = view.by_name[name]
             approval_queue.consume_approvals(
-                db, custody, entry.row, approval_queue.with_approvals(*asked[name])
+                db, context.cluster, entry.row, approval_queue.with_approvals(*asked[name])
             )
-            _record(db, custody, entry, own, "releasing")
+            _record(db, context.cluster, entry, own, "releasing")
             if sealed := [rule for rule in own if not rule.forbid]:
                 # The index will lack what is written from now on, so searches must be refused.
                 search.add_gaps(db, [search.IndexGap(entry.row.id, rule.origin) for rule in sealed])
             counts = tuple(FieldCount(object=rule.object, field=rule.field, values=0) for rule in own)
             notice = Release(policy_id=entry.row.id, policy=name, fields=counts, at=now())
-            audit_log.append(db, entry.row.id, custody.identity.sign(notice))
+            audit_log.append(db, entry.row.id, context.cluster.identity.sign(notice))
             rewrite_jobs.forget_cursors(db)
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)
 
 
-def finish_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> list[Rule]:
+def finish_release(context: AdminContext, rules: Sequence[Rule]) -> list[Rule]:
     """Ends the protection. Returns the rules that their policy still has to list."""
     kept = []
-    with catalog.write() as db:
+    with context.change() as db:
         view = current_snapshot(db)
         if not all(map(view.sends_plaintext, rules)):
             raise CpodError("The release was cancelled meanwhile.")
@@ -110,29 +108,25 @@ def finish_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule
             ]
             smaller = released_fields.without_fields(entry.policy, {rule.origin for rule in dropped})
             if dropped and smaller.objects:
-                store_policy(db, custody, smaller, entry.row.id, None)
-                _record(db, custody, entry, dropped, "former")
+                store_policy(db, context.cluster, smaller, entry.row.id, None)
+                _record(db, context.cluster, entry, dropped, "former")
                 own = [rule for rule in own if rule not in dropped]
             if own:
-                _record(db, custody, entry, own, "released")
+                _record(db, context.cluster, entry, own, "released")
             kept += own
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)
     return kept
 
 
-def cancel_release(catalog: Catalog, custody: StoreCluster, rules: Sequence[Rule]) -> list[Rule]:
+def cancel_release(context: AdminContext, rules: Sequence[Rule]) -> list[Rule]:
     """Seals new values again. Returns the rules that were lifted. More protection needs no approval."""
-    with catalog.write() as db:
+    with context.change() as db:
         view = current_snapshot(db)
         rules = list(filter(view.sends_plaintext, rules))
         if not rules:
             raise CpodError("None of these fields is being released. `cpod policy apply` adds a dropped one.")
         for name, own in _by_policy(rules).items():
-            _record(db, custody, view.by_name[name], own, None)
+            _record(db, context.cluster, view.by_name[name], own, None)
         rewrite_jobs.forget_cursors(db)
-        epoch = publish_epoch(db)
-    wait_for_proxies(catalog, epoch)
     return rules
 
 

@@ -6,14 +6,15 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.proofs import scans
 from cpod.audit import log as audit_log
 from cpod.audit import timestamps, witnesses
-from cpod.catalog import Catalog
 from cpod.catalog.policies import PolicyRow, PolicyState, get_policy
 from cpod.config import TimestampConfig
 from cpod.errors import CpodError
+from cpod.home import Home
 from cpod.proof.checks import is_witness
 from cpod.proof.coverage import select_scans_to_disclose
 from cpod.proof.disclosures import Scan
@@ -43,33 +44,39 @@ def trust_of(deployment: DeploymentIdentity, authority: TimestampConfig | None) 
     return deployment.trust().model_copy(update=pins)
 
 
+def export_trust(home: Home) -> Trust:
+    """The keys for an auditor to pin, with the newest roster that the stores know. It needs no catalog."""
+    identity = DeploymentIdentity(home.path)
+    identity.refresh_chain()
+    return trust_of(identity, home.config.timestamps)
+
+
 def build_proof(
-    catalog: Catalog,
-    custody: StoreCluster,
+    context: AdminContext,
     policy_name: str,
     *,
     since: Checkpoint | None = None,
     authority: TimestampConfig | None = None,
 ) -> Proof:
     """Of a destroyed policy, or else of its finished erasures. Returns a proof only if it verifies."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
-        destroyed, successor = destroyed_generations(db, custody, policy)
-    witnessed = witnesses.countersign(catalog, custody).witnessed
-    with catalog.read() as db:
+        destroyed, successor = destroyed_generations(db, context.cluster, policy)
+    witnessed = witnesses.countersign(context.catalog, context.cluster).witnessed
+    with context.catalog.read() as db:
         leaves = audit_log.leaves(db)[: witnessed.checkpoint.size]
-        proof = _Excerpt(db, MerkleTree(leaves), policy, custody.public_key).proof(
+        proof = _Excerpt(db, MerkleTree(leaves), policy, context.cluster.public_key).proof(
             destroyed, successor, witnessed
         )
-    proof = proof.model_copy(update={"rosters": custody.identity.refresh_chain()})
+    proof = proof.model_copy(update={"rosters": context.cluster.identity.refresh_chain()})
     if since:
-        proof = proof.model_copy(update={"since": _consistency(since, leaves, custody.public_key)})
+        proof = proof.model_copy(update={"since": _consistency(since, leaves, context.cluster.public_key)})
     if authority:
         proof = proof.model_copy(
             update={"timestamp": timestamps.request_timestamp(authority, proof.checkpoint)}
         )
-    proof = custody.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
-    for check in verify(proof.to_json(), trust_of(custody.identity, authority)).checks:
+    proof = context.cluster.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
+    for check in verify(proof.to_json(), trust_of(context.cluster.identity, authority)).checks:
         if check.problem:
             raise _unproven(policy, check.problem)
     return proof

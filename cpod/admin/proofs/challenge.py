@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
+from cpod.admin.context import AdminContext
 from cpod.admin.proofs.build import destroyed_generations
-from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.proof.formats import Answer
-from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import Attestation, Manifest
 
@@ -36,12 +35,14 @@ class ChallengeResult:
 
 
 def challenge_stores(
-    catalog: Catalog, custody: StoreCluster, policy_name: str, nonce: str
+    context: AdminContext, policy_name: str, nonce: str
 ) -> tuple[Answer, list[ChallengeResult]]:
     """The answer holds whatever the stores signed, welcome or not."""
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
-        manifests, _ = destroyed_generations(db, custody, policy)
-    findings = [ChallengeResult(manifest, custody.challenge(manifest, nonce)) for manifest in manifests]
+        manifests, _ = destroyed_generations(db, context.cluster, policy)
+    findings = [
+        ChallengeResult(manifest, context.cluster.challenge(manifest, nonce)) for manifest in manifests
+    ]
     attestations = tuple(said for each in findings for _, said in sorted(each.answers.results.items()))
     return Answer(policy_id=policy.id, attestations=attestations), findings

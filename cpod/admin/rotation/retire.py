@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
 from cpod.admin.backup import archive
+from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import orders
 from cpod.admin.lifecycle.destruction import (
     destroy_generations,
@@ -18,14 +19,12 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.audit import log as audit_log
-from cpod.audit import witnesses
-from cpod.catalog import Catalog, rotation_rows, rotations
 from cpod.catalog import erasures as erased
+from cpod.catalog import rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.policies import get_policy
 from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.disk import sync_folder
@@ -46,9 +45,7 @@ def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool
 
 
 def retire_old_keys(
-    home: Home,
-    catalog: Catalog,
-    custody: StoreCluster,
+    context: AdminContext,
     rotation: Rotation,
     old: Sequence[Manifest],
     new: Manifest,
@@ -56,17 +53,19 @@ def retire_old_keys(
 ) -> RetirementResult:
     """Call once no proxy uses the old generation."""
     check_new_key()
-    with catalog.read() as db:
+    with context.catalog.read() as db:
         if rotation_rows.uncopied_pages(db, rotation, limit=1):
             raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
-    desk = ApprovalQueue(catalog, custody)
+    desk = ApprovalQueue(context)
     strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
-    strays = [key for key in strays if desk.roster is None or _may_be_held(custody, key)]
-    with catalog.write() as db:
+    strays = [key for key in strays if desk.roster is None or _may_be_held(context.cluster, key)]
+    with context.catalog.write() as db:
         row = get_policy(db, new.policy)
-        wanted = [key for key in old if len(logged_receipts(db, custody, key)) < key.receipts_needed]
+        wanted = [key for key in old if len(logged_receipts(db, context.cluster, key)) < key.receipts_needed]
         drafts = {
-            are_strays: orders.prepare_order(db, custody, desk, row, "rotation", keys, unrecorded=are_strays)
+            are_strays: orders.prepare_order(
+                db, context.cluster, desk, row, "rotation", keys, unrecorded=are_strays
+            )
             for are_strays, keys in ((False, wanted), (True, strays))
             if keys
         }
@@ -74,36 +73,37 @@ def retire_old_keys(
         approval_queue.raise_if_unapproved(drafted.pending for drafted in drafts.values())
     except ApprovalNeeded as needed:
         return RetirementResult(0, None, (), " ".join(map(str, needed.waiting)))
-    rotation_rows.prune(PacedCatalog(catalog), [manifest.key_id for manifest in old])
-    backup = _backup(home, new)
+    rotation_rows.prune(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
+    backup = _backup(context, new)
     check_new_key()
     # Not before the backup: upkeep carries out any order that it finds in the log.
-    with catalog.write() as db:
+    with context.catalog.write() as db:
         issued = {
-            are_strays: orders.issue_order(db, custody, drafted) for are_strays, drafted in drafts.items()
+            are_strays: orders.issue_order(db, context.cluster, drafted)
+            for are_strays, drafted in drafts.items()
         }
         ended = {
             (said.manifest, said.store) for said in audit_log.entries(db, new.policy_id, LeasesEnded).values()
         }
 
-    keys = destroy_generations(catalog, custody, wanted, issued[False]) if wanted else []
+    keys = destroy_generations(context, wanted, issued[False]) if wanted else []
     # Stores that missed an earlier rotation are asked again.
     for key in old:
         if key not in wanted and any((key.digest(), place.store) not in ended for place in key.placements):
-            keys.append(wait_for_leases(catalog, custody, forward_receipts(catalog, custody, key)))
+            keys.append(wait_for_leases(context, forward_receipts(context, key)))
     obstacles = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
     for stray in strays:
-        custody.destroy(stray, issued[True])
-        if _may_be_held(custody, stray) >= stray.k:
+        context.cluster.destroy(stray, issued[True])
+        if _may_be_held(context.cluster, stray) >= stray.k:
             obstacles.append(
                 f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
             )
     count = 0
     if not obstacles:
-        count = _log_erasures(PacedCatalog(catalog), custody, rotation, old, new)
-        with catalog.write() as db:
+        count = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
+        with context.catalog.write() as db:
             rotations.set_phase(db, rotation, RotationPhase.DONE)
-    witnesses.sync_log(catalog, custody)
+    context.sync_log()
     unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
     is_beyond_proof = any(key.is_unprovable for key in keys)
     return RetirementResult(
@@ -111,13 +111,13 @@ def retire_old_keys(
     )
 
 
-def _backup(home: Home, new: Manifest) -> Path:
+def _backup(context: AdminContext, new: Manifest) -> Path:
     """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
-    file = archive.rotation_backup_path(home, new)
+    file = archive.rotation_backup_path(context.home, new)
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft = file.with_name(f".{file.name}")
     draft.unlink(missing_ok=True)
-    archive.make_backup(home, draft).replace(file)
+    archive.make_backup(context, draft).replace(file)
     sync_folder(file.parent)
     return file
 

@@ -19,24 +19,24 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import ApprovalNeeded
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations, place_generation, record_generation
 from cpod.admin.lifecycle import schedules
 from cpod.admin.rotation import retire, rewrap
 from cpod.admin.rotation.recipient_transfer import RecipientTransfer, SealRequest
 from cpod.auth import recipients
-from cpod.catalog import Catalog, rotations
+from cpod.catalog import rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
-from cpod.home import Home
 from cpod.policy import Policy
 from cpod.runtime.leases import clock
 from cpod.state.lifecycle import ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import KeyRetired, Manifest, StoreCluster
+from cpod.stores.cluster import KeyRetired, Manifest
 
 _LOCK_SECONDS = 900
 
@@ -54,7 +54,7 @@ class RotationResult:
 
 
 def rotate_key(
-    home: Home,
+    context: AdminContext,
     name: str,
     *,
     only_if_due: bool = False,
@@ -65,28 +65,30 @@ def rotate_key(
 
     Up to its switch, a sealed policy's rotation raises NotAHolder without a holder's key.
     """
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        with catalog.read() as db:
-            policy_id = _live_policy(db, name).id
-        with catalog.named_lock(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as is_mine:
-            if not is_mine:
-                raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
-            return _Rotator(home, catalog, custody, name, recipient_key, seal_request).run(only_if_due)
+    with context.catalog.read() as db:
+        policy_id = _live_policy(db, name).id
+    with context.catalog.named_lock(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as is_mine:
+        if not is_mine:
+            raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
+        return _Rotator(context, name, recipient_key, seal_request).run(only_if_due)
 
 
 class _Rotator:
     def __init__(
         self,
-        home: Home,
-        catalog: Catalog,
-        custody: StoreCluster,
+        context: AdminContext,
         name: str,
         holder_key: X25519PrivateKey | None,
         sealing: SealRequest | None,
     ) -> None:
-        self._home, self._catalog, self._custody, self._name = home, catalog, custody, name
+        self._context, self._catalog, self._cluster, self._name = (
+            context,
+            context.catalog,
+            context.cluster,
+            name,
+        )
         self._holder_key, self._handover = holder_key, RecipientTransfer(holder_key, sealing)
-        self._paced = PacedCatalog(catalog)
+        self._paced = PacedCatalog(context.catalog)
         self._holder = secrets.token_hex(8)
         self._leased: dict[Manifest, float] = {}
 
@@ -137,9 +139,7 @@ class _Rotator:
     def _complete(self, rotation: Rotation | None, already_erased: int = 0) -> RotationResult:
         with self._holding():
             rotation = rotation or self._begin()
-            schedules.deliver_schedule(
-                self._catalog, self._custody, self._name
-            )  # The new key may be at new stores.
+            schedules.deliver_schedule(self._context, self._name)  # The new key may be at new stores.
             if rotation.phase == RotationPhase.COPYING:
                 rotation = self._copy_and_switch(rotation)
         with self._catalog.read() as db:
@@ -157,17 +157,13 @@ class _Rotator:
                     raise CpodError(f"The holders of policy {self._name} are lost, so the old key was kept.")
 
         try:
-            done = retire.retire_old_keys(
-                self._home, self._catalog, self._custody, rotation, old, new, check_new_key
-            )
+            done = retire.retire_old_keys(self._context, rotation, old, new, check_new_key)
         except ApprovalNeeded as needed:
             return RotationResult(self._name, new, already_erased, error=str(needed))
         return RotationResult(self._name, new, *done._replace(erased=already_erased + done.erased))
 
     def _begin(self) -> Rotation:
-        schedules.deliver_schedule(
-            self._catalog, self._custody, self._name
-        )  # With any approved Term that a store missed.
+        schedules.deliver_schedule(self._context, self._name)  # With any approved Term that a store missed.
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
         earlier = self._generations()
@@ -179,9 +175,9 @@ class _Rotator:
         new = new.locked_by(access_key.public) if access_key else new
         old = self._acquire(current)
         k, n = settings.fragments.k, settings.fragments.n
-        manifest = place_generation(self._custody, policy, list(earlier.values()), k, n, new)
+        manifest = place_generation(self._cluster, policy, list(earlier.values()), k, n, new)
         with self._paced.write() as db:
-            if list_generations(db, self._custody, _live_policy(db, self._name)) != list(earlier.values()):
+            if list_generations(db, self._cluster, _live_policy(db, self._name)) != list(earlier.values()):
                 raise _overtaken(self._name)
             if dead_end := rotations.unfinished_rotation(db, policy.id):
                 rotations.set_phase(db, dead_end, RotationPhase.ABANDONED)
@@ -203,7 +199,7 @@ class _Rotator:
         rewrapper.copy()
         # A crash or a restore can leave keys that this catalog lacks, and another copy of it may use them.
         # None has replaced the old key, as long as that is still alive after they were listed.
-        placed = self._custody.placed_manifests([rotation.policy_id])
+        placed = self._cluster.placed_manifests([rotation.policy_id])
         self._lease(generations[old.id])
         self._check_dates(generations[new.id])
         strays = "\n".join(manifest.to_json() for manifest in placed if manifest.key_id not in generations)
@@ -223,14 +219,14 @@ class _Rotator:
             term = _live_policy(db, self._name).term
         if term and (
             obstacle := schedules.confirm_key_is_safe(
-                self._custody, new, ScheduleDates.from_schedule(term)
+                self._cluster, new, ScheduleDates.from_schedule(term)
             ).error
         ):
             raise Unavailable(f"The new key of policy {self._name} was not put to use. {obstacle}")
 
     def _generations(self) -> dict[str, Manifest]:
         with self._catalog.read() as db:
-            listed: Sequence[Manifest] = list_generations(db, self._custody, get_policy(db, self._name))
+            listed: Sequence[Manifest] = list_generations(db, self._cluster, get_policy(db, self._name))
         return {manifest.key_id: manifest for manifest in listed}
 
     @contextmanager
@@ -238,21 +234,21 @@ class _Rotator:
         try:
             yield
         finally:
-            self._custody.drop_leases([manifest.key_id for manifest in self._leased], self._holder)
+            self._cluster.drop_leases([manifest.key_id for manifest in self._leased], self._holder)
             self._leased.clear()
 
     def _acquire(self, manifest: Manifest) -> Kek:
-        seconds = self._home.config.lease_seconds
+        seconds = self._context.home.config.lease_seconds
         self._leased[manifest] = clock() + seconds / 2
         with self._catalog.read() as db:
             return recipients.acquire_unlocked(
-                db, self._custody, manifest, self._holder_key, (self._holder, seconds)
+                db, self._cluster, manifest, self._holder_key, (self._holder, seconds)
             )
 
     def _lease(self, manifest: Manifest) -> None:
         """Shows that the stores still have the key, which needs no holder."""
-        self._leased[manifest] = clock() + self._home.config.lease_seconds / 2
-        self._custody.acquire(manifest, self._holder, self._home.config.lease_seconds)
+        self._leased[manifest] = clock() + self._context.home.config.lease_seconds / 2
+        self._cluster.acquire(manifest, self._holder, self._context.home.config.lease_seconds)
 
     def _renew(self) -> None:
         """A rotation holds keys under leases as a proxy does, so a revocation stops it."""

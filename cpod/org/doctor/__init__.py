@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from cpod.catalog import Catalog
+from cpod.admin.context import AdminContext
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -73,5 +73,5 @@ def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = N
 
 
 def _in_force(home: Home) -> list[Policy]:
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         return [Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended]

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 from cpod.admin.backup import restore
 from cpod.admin.backup.archive import SUFFIX
+from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
 from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -48,9 +48,9 @@ def check_clocks(home: Home) -> Iterator[DoctorFinding]:
 
 def check_catalog(home: Home) -> Iterator[DoctorFinding]:
     try:
-        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-            witnessed = custody.witnessed_logs().results  # First, since the log may grow meanwhile.
-            with catalog.read() as db:
+        with AdminContext.open(home) as context:
+            witnessed = context.cluster.witnessed_logs().results  # First, since the log may grow meanwhile.
+            with context.catalog.read() as db:
                 is_sound = passes_integrity_check(db)
                 leaves = audit_log.leaves(db)
     except CpodError as error:
@@ -74,7 +74,9 @@ def check_catalog(home: Home) -> Iterator[DoctorFinding]:
 def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[DoctorFinding]:
     for draft in drafts:
         yield from _split(draft.name, draft.key.fragments.k, draft.key.fragments.n)
-    for status in read_status(home):
+    with AdminContext.open(home) as context:
+        statuses = read_status(context)
+    for status in statuses:
         name, key = status.policy.name, status.key
         if status.unsigned:
             problem = f"No receipt for an old fragment has come from {', '.join(status.unsigned)}."
@@ -106,7 +108,7 @@ def _split(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
 
 
 def check_backups(home: Home) -> Iterator[DoctorFinding]:
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         if all(row.state.is_ended for row in list_policies(db)):
             return
     folder, remedy = home.config.backups, "Run `cpod backup`, and schedule it."
@@ -129,7 +131,7 @@ def check_backups(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_scans(home: Home) -> Iterator[DoctorFinding]:
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         fields = scans.unscanned_fields(db)
     if fields:
         yield warning(

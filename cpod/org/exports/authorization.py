@@ -6,14 +6,13 @@ from collections.abc import Mapping, Set
 from datetime import UTC, datetime
 
 from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.context import AdminContext
 from cpod.audit import log as audit_log
-from cpod.audit import witnesses
 from cpod.auth import client_tokens
 from cpod.auth.operators import OperatorKeys, current_roster
-from cpod.catalog import Catalog, access_log
+from cpod.catalog import access_log
 from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
-from cpod.home import Home
 from cpod.policy import Rule
 from cpod.policy.authorization import CallerIdentity, may_read
 from cpod.proof.disclosures import Export, FieldCount
@@ -22,7 +21,6 @@ from cpod.runtime.manager import KeyManager
 from cpod.state.permissions import Permissions
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
 from cpod.state.versions import require_signed_policies
-from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
 ExportCredential = OperatorKeys | str | None  # An operator, a client token, or nobody in particular.
@@ -34,25 +32,22 @@ _REMEDY = "Put a client token that may read it in $CPOD_TOKEN, or pass --operato
 class ExportAuthorizer:
     def __init__(
         self,
-        home: Home,
-        catalog: Catalog,
-        custody: StoreCluster,
+        context: AdminContext,
         keys: KeyManager,
         credential: ExportCredential,
     ) -> None:
-        self._catalog = catalog
-        self._custody = custody
+        self._context = context
         self._keys = keys
         self._credential = credential
-        self._admission = ClientAuthenticator(keys.catalog, custody.public_key)
+        self._admission = ClientAuthenticator(keys.catalog, context.cluster.public_key)
         self._signed: PolicySnapshot | None = None
-        if credential is None and home.config.require_token:
+        if credential is None and context.home.config.require_token:
             raise CpodError(
                 "This home has require_token. Put a client token in $CPOD_TOKEN, or pass --operator."
             )
         if isinstance(credential, OperatorKeys):
-            with catalog.read() as db:
-                roster = current_roster(db, custody)
+            with context.catalog.read() as db:
+                roster = current_roster(db, context.cluster)
             if not (roster and credential.public_key in {one.public_key for one in roster.operators}):
                 raise CpodError(f"This key of {credential.name} is not on the roster of operators.")
 
@@ -60,7 +55,7 @@ class ExportAuthorizer:
         """Opens these policies and no other, or raises. Asked for each batch, so a change stops a run."""
         if view is not self._signed:
             await self._keys.catalog.read(
-                require_signed_policies, list(view.by_id.values()), self._custody.public_key
+                require_signed_policies, list(view.by_id.values()), self._context.cluster.public_key
             )
             self._signed = view
         presented = await self._presented(view)
@@ -105,30 +100,30 @@ class ExportAuthorizer:
             raise CpodError(f"{name} is sealed, and `cpod sealed list` must show you as a holder. {_REMEDY}")
 
     def _spend(self, counts: Counts, presented: client_tokens.ClientCredential | None) -> None:
-        desk = approval_queue.ApprovalQueue(self._catalog, self._custody)
+        desk = approval_queue.ApprovalQueue(self._context)
         asked = []
-        with self._catalog.write() as db:
+        with self._context.catalog.write() as db:
             for name, fields in sorted(counts.items()):
                 names = sorted(f"{rule.object}.{rule.field}" for rule in fields)
                 statement = approval_queue.unprotect_statement(db, get_policy(db, name), "decrypt", names)
                 asked.append((statement, desk.submit(db, statement, f"Decrypt an export of {name}")))
         approval_queue.raise_if_unapproved(pending for _, pending in asked)
-        with self._catalog.write() as db:
+        with self._context.catalog.write() as db:
             for statement, pending in asked:
                 row = get_policy(db, statement.policy)
                 approval_queue.consume_approvals(
-                    db, self._custody, row, approval_queue.with_approvals(statement, pending)
+                    db, self._context.cluster, row, approval_queue.with_approvals(statement, pending)
                 )
                 listed = tuple(
                     FieldCount(object=rule.object, field=rule.field, values=values)
                     for rule, values in counts[row.name].items()
                 )
                 export = Export(policy_id=row.id, policy=row.name, fields=listed, at=now())
-                audit_log.append(db, row.id, self._custody.identity.sign(export))
+                audit_log.append(db, row.id, self._context.cluster.identity.sign(export))
                 access_log.add_counts(
                     db, [self._access(presented, *each) for each in counts[row.name].items()]
                 )
-        witnesses.sync_log(self._catalog, self._custody)
+        self._context.sync_log()
 
     def _access(
         self, presented: client_tokens.ClientCredential | None, rule: Rule, values: int

@@ -21,7 +21,8 @@ from typing import IO, Any
 from sqlalchemy import Connection
 
 from cpod import logs
-from cpod.catalog import Catalog, records
+from cpod.admin.context import AdminContext
+from cpod.catalog import records
 from cpod.catalog.policies import owners_of_pages
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
@@ -37,7 +38,6 @@ from cpod.policy import Rule
 from cpod.runtime.decrypt import DecryptCounts, Decryptor, Requester
 from cpod.runtime.manager import KeyManager
 from cpod.state.snapshot import PolicySnapshot
-from cpod.stores.cluster import StoreCluster
 
 BATCH_ROWS = 1000
 _BATCH_CHARACTERS = 1 << 20
@@ -74,9 +74,9 @@ def decrypt_export(
         raise textfile.already_exists(out)
 
     async def run(export: ExportFile, file: IO[bytes]) -> DecryptReport:
-        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        with AdminContext.open(home) as context:
             async with KeyManager(home) as keys:
-                leave = ExportAuthorizer(home, catalog, custody, keys, credential)
+                leave = ExportAuthorizer(context, keys, credential)
                 scope = export_scope.choose_scope(await keys.snapshot(), options.policies, options.customer)
                 return await _Job(keys, leave, scope, options).run(export, file)
 

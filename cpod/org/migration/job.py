@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import transitions
 from cpod.admin.policies import release as releasing
 from cpod.audit import log as audit_log
-from cpod.audit import witnesses
-from cpod.catalog import Catalog, rewrite_jobs, search
+from cpod.catalog import rewrite_jobs, search
 from cpod.catalog.epochs import wait_for_proxies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -27,7 +27,6 @@ from cpod.org.records import ObjectFields, read_object_fields, sees_all_records
 from cpod.org.session import connect
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Migration, Release
-from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
 _BATCH_CHARACTERS = 4_000_000
@@ -72,8 +71,8 @@ class MigrationJob:
         options: MigrationOptions,
     ) -> None:
         self.report, self._options = MigrationReport(), options
-        self._catalog = stack.enter_context(Catalog.open(home.catalog_url))
-        self._custody = stack.enter_context(StoreCluster.open(home))
+        self._context = stack.enter_context(AdminContext.open(home))
+        self._catalog = self._context.catalog
         self._org = stack.enter_context(connect(home, login))
         self._proxied = stack.enter_context(self._org.through_proxy(holder_key))
         self._judge = stack.enter_context(open_classifier(home, holder_key))
@@ -88,9 +87,7 @@ class MigrationJob:
 
     def release(self, rules: Sequence[Rule]) -> Iterator[SkippedValue]:
         if not self._options.dry_run:
-            transitions.catch_up_with_stores(
-                self._catalog, self._custody, sorted({rule.policy for rule in rules})
-            )
+            transitions.catch_up_with_stores(self._context, sorted({rule.policy for rule in rules}))
         view = self._judge.snapshot()
         releasing.check_releasable(view, rules)
         aim = MigrationTarget(True, {rule_key(rule) for rule in rules} - view.released)
@@ -99,12 +96,11 @@ class MigrationJob:
             return
         if not all(map(view.sends_plaintext, rules)):
             self._check_access(aim)
-        releasing.begin_release(self._catalog, self._custody, rules)
+        releasing.begin_release(self._context, rules)
         yield from self._run(aim, dry_run=False)
         if self.report.is_complete:
-            kept = releasing.finish_release(self._catalog, self._custody, rules)
+            kept = releasing.finish_release(self._context, rules)
             self.report.released, self.report.still_listed = _names(rules), _names(kept)
-            witnesses.sync_log(self._catalog, self._custody)
 
     def _check_access(self, aim: MigrationTarget) -> None:
         """Nobody may stop the sealing of values that they could not write back."""
@@ -157,7 +153,7 @@ class MigrationJob:
                 self._fencer.unlock_records()
             raise
         self._fencer.unlock_records()
-        witnesses.sync_log(self._catalog, self._custody)
+        self._context.sync_log()
 
     def _run_object(
         self, layout: ObjectFields, aim: MigrationTarget, scope: str, *, dry_run: bool, sees_all: bool
@@ -277,7 +273,7 @@ class MigrationJob:
                 fields = tuple(FieldCount(object=o, field=f, values=n) for (o, f), n in sorted(own.items()))
                 policy_id = view.by_name[name].row.id
                 statement = kind(policy_id=policy_id, policy=name, fields=fields, at=now())
-                audit_log.append(db, policy_id, self._custody.identity.sign(statement))
+                audit_log.append(db, policy_id, self._context.cluster.identity.sign(statement))
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
-from cpod.audit import witnesses
 from cpod.catalog import Catalog, records
 from cpod.catalog.policies import get_policy, list_policies
 from cpod.catalog.scans import add_shared_keys
@@ -40,7 +40,7 @@ _Results = dict[tuple[str | None, str], FieldResult]  # By policy name and lower
 
 def list_policies_to_scan(home: Home, names: Collection[str] = ()) -> list[LoadedPolicy]:
     """Those named, in any state, or else all that are not destroyed. Wholly released ones are left out."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         rows = [get_policy(db, name) for name in names]
         rows = rows or [row for row in list_policies(db) if not row.state.is_ended]
         lifts = released_fields.latest_by_policy(db)
@@ -63,15 +63,15 @@ def scan_org(
     by_object: dict[str, list[Rule]] = {}
     for rule in (rule for entry in chosen for rule in _rules(entry)):
         by_object.setdefault(rule.object.lower(), []).append(rule)
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+    with AdminContext.open(home) as context:
         with connect(home, login) as org, open_classifier(home, recipient_key) as judge:
-            scanner = _Scanner(org, judge, catalog, report, progress)
+            scanner = _Scanner(org, judge, context.catalog, report, progress)
             for name in sorted(by_object):
                 scanner.scan_object(by_object[name])
-        with catalog.write() as db:
+        with context.catalog.write() as db:
             for entry in chosen:
-                _record(db, custody, entry, report, started)
-        witnesses.sync_log(catalog, custody)
+                _record(db, context.cluster, entry, report, started)
+        context.sync_log()
     return report
 
 

@@ -2,23 +2,27 @@
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
 
 import structlog
 
 from cpod.admin import upkeep
+from cpod.admin.context import AdminContext
 from cpod.home import Home
 
 log = structlog.get_logger()
 
 _MAX_IDLE_ROUNDS = 15
 
+T = TypeVar("T")
+
 
 @asynccontextmanager
 async def running_upkeep(home: Home) -> AsyncIterator[None]:
     # Before the first request, or a restored catalog would show what has been suspended since.
-    if await asyncio.to_thread(upkeep.has_missed_schedules, home):
+    if await asyncio.to_thread(_ask, home, upkeep.has_missed_schedules):
         await _run_upkeep(home)
     task = asyncio.create_task(_tend(home))
     try:
@@ -35,17 +39,22 @@ async def _tend(home: Home) -> None:
     while home.config.upkeep_seconds:
         await asyncio.sleep(home.config.upkeep_seconds)
         try:
-            work = await asyncio.to_thread(upkeep.list_due_work, home)
+            work = await asyncio.to_thread(_ask, home, upkeep.list_due_work)
             if work - stuck:
                 patience = 0
             if work and idle >= patience:
                 await _run_upkeep(home)
-                stuck = work & await asyncio.to_thread(upkeep.list_due_work, home)
+                stuck = work & await asyncio.to_thread(_ask, home, upkeep.list_due_work)
                 idle, patience = 0, min(2 * patience + 1, _MAX_IDLE_ROUNDS)
             else:
                 idle += 1
         except Exception:
             log.exception("upkeep_failed")
+
+
+def _ask(home: Home, question: Callable[[AdminContext], T]) -> T:
+    with AdminContext.open(home) as context:
+        return question(context)
 
 
 async def _run_upkeep(home: Home) -> None:

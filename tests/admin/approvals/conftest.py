@@ -11,6 +11,7 @@ from cpod.policy import PolicyFiles
 from cpod.state import lifecycle
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
+from tests.support.admin import run_admin
 from tests.support.custody import Vault
 from tests.support.operators import Team
 
@@ -33,27 +34,27 @@ class Governed(Vault):
         return list(self.custody.fragment_states(key or self.key).values()).count("held")
 
     def change(self, decide):
-        return transitions.change(self.catalog, self.custody, ["billing"], decide)[0]
+        return transitions.change(self.context, ["billing"], decide)[0]
 
     def schedule(self, wait=None):
         return self.change(lambda life, now: lifecycle.schedule_revocation(life, now, wait)).waiting
 
     def apply(self, extra="", name="billing", objects="{Billing__c: {fields: [SSN__c]}}"):
         text = f"policy: {name}\ncustomer: acme\n{extra}\nobjects: {objects}"
-        return apply_policies(self.home, PolicyFiles({"file": text}))
+        return run_admin(self.home, apply_policies, PolicyFiles({"file": text}))
 
     def waiting(self):
-        return approving.list_pending_requests(self.home)
+        return run_admin(self.home, approving.list_pending_requests)
 
     def sign(self, pending, *names):
         request = pending.request
         for name in names:
             request = request.approved_by(name, self.team[name].signing_key)
-        return approving.add_approvals(self.home, request.subject, request.statement.approvals)
+        return run_admin(self.home, approving.add_approvals, request.subject, request.statement.approvals)
 
     def approve(self):
         (pending,) = self.waiting()
-        return approving.carry_out(self.home, self.sign(pending, "ann", "bob"))
+        return run_admin(self.home, approving.carry_out, self.sign(pending, "ann", "bob"))
 
 
 @pytest.fixture

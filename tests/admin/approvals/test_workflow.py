@@ -21,6 +21,7 @@ from cpod.policy import Policy
 from cpod.state import lifecycle
 from cpod_keystore.protocol.formats import DestructionSchedule, Order
 from cpod_keystore.protocol.statements import time_of
+from tests.support.admin import run_admin
 
 
 def ask_now(vault, name="billing"):
@@ -34,13 +35,13 @@ def test_revoking_now_suspends_and_takes_two_different_operators(vault):
     with pytest.raises(CpodError, match="already approved"):
         vault.sign(once, "ann")
     again = vault.team.approved(once.request.statement, "ann", "ann").approvals
-    twice = approve.add_approvals(vault.home, once.request.id, again)
+    twice = run_admin(vault.home, approve.add_approvals, once.request.id, again)
     with pytest.raises(ApprovalNeeded, match="1 of 2"):
-        approve.carry_out(vault.home, twice)
+        run_admin(vault.home, approve.carry_out, twice)
     assert ask_now(vault).request.approvers == ["ann"]
     assert (vault.state("billing"), vault.held()) == ("suspended", 5)
 
-    assert approve.carry_out(vault.home, vault.sign(twice, "cy")).state == "destroyed"
+    assert run_admin(vault.home, approve.carry_out, vault.sign(twice, "cy")).state == "destroyed"
     assert (vault.held(), vault.waiting()) == (0, [])
     assert vault.revoke("billing").state == "destroyed"
 
@@ -49,7 +50,7 @@ def test_an_approval_serves_no_other_policy(vault):
     other = vault.add_policy("other")
     stolen = vault.sign(ask_now(vault), "ann", "bob").request.statement.approvals
     asked = ask_now(vault, "other").request
-    assert approve.add_approvals(vault.home, asked.id, stolen).request.approvers == []
+    assert run_admin(vault.home, approve.add_approvals, asked.id, stolen).request.approvers == []
     order = vault.custody.identity.sign(asked.statement.model_copy(update={"approvals": stolen}))
     assert not vault.custody.destroy(other, order).results
     assert vault.held(other) == 5
@@ -64,7 +65,7 @@ def test_a_cancel_voids_approvals_at_the_stores_and_restores_the_state(vault, be
     assert vault.change(lifecycle.cancel_revocation).state == before
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="No request"):
-        approve.add_approvals(vault.home, order.subject, order.statement.approvals)
+        run_admin(vault.home, approve.add_approvals, order.subject, order.statement.approvals)
     sign = vault.custody.identity.sign
     assert not vault.custody.destroy(vault.key, sign(order.statement)).results
     assert not vault.custody.set_schedule(sign(term.statement), [vault.key]).results
@@ -94,7 +95,7 @@ def test_upkeep_finishes_an_approved_date_and_chases_a_store_that_missed_it(vaul
         vault.schedule()
         vault.approve()
     vault.days_ahead = 8
-    report = upkeep.run_upkeep(vault.home)
+    report = run_admin(vault.home, upkeep.run_upkeep)
     assert (report.waiting, report.errors) == ([], [])
     assert (vault.state("billing"), vault.held(), vault.waiting()) == ("destroyed", 0, [])
 
@@ -104,7 +105,7 @@ def test_a_store_that_missed_the_approved_date_takes_a_later_term_that_repeats_i
         vault.schedule()
         vault.approve()
         vault.schedule(timedelta(days=30))
-    assert upkeep.run_upkeep(vault.home).waiting == []
+    assert run_admin(vault.home, upkeep.run_upkeep).waiting == []
     assert len(set(vault.custody.schedules_by_policy([vault.row().id])[vault.row().id].values())) == 1
 
 
@@ -131,18 +132,18 @@ def test_a_new_policy_protects_at_once_while_its_expiry_waits(vault):
 
 
 def test_a_rotation_keeps_the_old_key_until_approved_and_names_no_dead_one(vault):
-    assert "cpod approve" in rotate.rotate_key(vault.home, "billing").error
-    assert "cpod approve" in upkeep.run_upkeep(vault.home).waiting[0]
+    assert "cpod approve" in run_admin(vault.home, rotate.rotate_key, "billing").error
+    assert "cpod approve" in run_admin(vault.home, upkeep.run_upkeep).waiting[0]
     assert vault.held() == 5
     second = vault.approve()
     assert (second.error, second.manifest.generation, vault.held()) == (None, 2, 0)
-    rotate.rotate_key(vault.home, "billing")
+    run_admin(vault.home, rotate.rotate_key, "billing")
     assert vault.waiting()[0].request.statement.manifests == (second.manifest.digest(),)
 
 
 def test_dropping_a_field_is_approved_once_and_logged(vault):
     with pytest.raises(ApprovalNeeded):
-        drop.drop_field(vault.home, "billing", "billing__c.ssn__c")
+        run_admin(vault.home, drop.drop_field, "billing", "billing__c.ssn__c")
     assert "SSN__c" in vault.row().document
     vault.approve()
     assert "SSN__c" not in vault.row().document
@@ -150,10 +151,10 @@ def test_dropping_a_field_is_approved_once_and_logged(vault):
         (logged,) = audit_log.entries(db, vault.row().id, Unprotect).values()
     vault.apply()
     with pytest.raises(ApprovalNeeded) as needed:
-        drop.drop_field(vault.home, "billing", "Billing__c.SSN__c")
+        run_admin(vault.home, drop.drop_field, "billing", "Billing__c.SSN__c")
     assert (
-        approve.add_approvals(
-            vault.home, needed.value.waiting[0].request.id, logged.approvals
+        run_admin(
+            vault.home, approve.add_approvals, needed.value.waiting[0].request.id, logged.approvals
         ).request.missing_approvals
         == 2
     )
@@ -189,7 +190,7 @@ def test_an_edited_catalog_destroys_nothing(vault):
         )
         audit_log.append(db, None, roster)
         update_policy(db, vault.row().id, state=PolicyState.REVOKING)
-    assert "0 of 2" in upkeep.run_upkeep(vault.home).waiting[0]
+    assert "0 of 2" in run_admin(vault.home, upkeep.run_upkeep).waiting[0]
     assert vault.held() == 5
     with vault.catalog.read() as db:
         assert not audit_log.entries(db, vault.row().id, Order)
@@ -209,13 +210,13 @@ def test_a_restore_brings_back_no_token_roster_or_request(vault, is_catalog_lost
     with vault.catalog.write() as db:
         client_tokens.create_client_token(db, vault.custody, "etl")
     ask_now(vault)
-    backup = archive.make_backup(vault.home, None)
+    backup = run_admin(vault.home, archive.make_backup, None)
     with vault.catalog.write() as db:
         client_tokens.revoke_client_tokens(db, vault.custody, "etl")
-    approve.reject_request(vault.home, vault.waiting()[0].request.id)
+    run_admin(vault.home, approve.reject_request, vault.waiting()[0].request.id)
     with pytest.raises(ApprovalNeeded):
         approval_queue.require_approval(
-            vault.catalog, vault.custody, changes.without_operator(vault.team.roster, "cy"), "Remove"
+            vault.context, changes.without_operator(vault.team.roster, "cy"), "Remove"
         )
     assert describe_request(vault.waiting()[0].request)[1].startswith("Remove cy")
     vault.approve()

@@ -10,6 +10,7 @@ from sqlalchemy import select
 
 from cpod.admin.backup.archive import make_backup, unpack_backup, verify_backup
 from cpod.admin.backup.restore import stage_restore
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.init import init_home
 from cpod.admin.lifecycle import revocation
@@ -23,7 +24,7 @@ from cpod.home import Home
 from cpod.org.logins import Login
 from cpod.org.session import connect
 from cpod.sandbox import Sandbox
-from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
 from tests.support.forked import run_cpod
 
 PEOPLE = """
@@ -56,12 +57,12 @@ def ids(original):
 
 @pytest.fixture
 def backup(home):
-    return make_backup(home)
+    return run_admin(home, make_backup)
 
 
 def apply(home, text):
     (home.path.parent / "policy.yaml").write_text(text)
-    apply_files(home, [home.path.parent / "policy.yaml"])
+    run_admin(home, apply_files, [home.path.parent / "policy.yaml"])
 
 
 def write(home, *emails):
@@ -109,7 +110,7 @@ def test_a_backup_is_private_and_holds_every_row_and_no_value(home, backup, tmp_
         }
         assert not any(b"example.com" in archive.read(name) for name in archive.namelist())
     with pytest.raises(CpodError, match="exists already"):
-        make_backup(home, backup)
+        run_admin(home, make_backup, backup)
 
 
 def test_a_backup_is_of_one_moment_and_holds_up_no_writer(home, monkeypatch, tmp_path):
@@ -121,7 +122,7 @@ def test_a_backup_is_of_one_moment_and_holds_up_no_writer(home, monkeypatch, tmp
         return dump_rows(db, table)
 
     monkeypatch.setattr(dump, "dump_rows", with_a_write)
-    unpack_backup(home, make_backup(home), f"sqlite:///{tmp_path}/copy.db")
+    unpack_backup(home, run_admin(home, make_backup), f"sqlite:///{tmp_path}/copy.db")
     assert rows(f"sqlite:///{tmp_path}/copy.db") == before != rows(home.catalog_url)
 
 
@@ -161,7 +162,7 @@ def test_later_values_stop_a_restore_and_survive_a_forced_one_in_the_kept_catalo
 
 
 def test_a_backup_that_a_rotation_killed_says_so_and_the_rotations_own_works(home, backup, ids):
-    rotate_key(home, "people")
+    run_admin(home, rotate_key, "people")
     done = cpod(home, "restore", backup, "--yes", "--json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["killed"], report["restored"]) == (1, ["people"], False)
@@ -180,14 +181,14 @@ def test_stores_out_of_reach_are_not_taken_for_a_rotation(home, backup):
 
 
 def test_a_pending_erasure_is_carried_over(home, backup, ids):
-    salts = erasure.erase_records(home, "Contact", ids[:1]).salts
+    salts = run_admin(home, erasure.erase_records, "Contact", ids[:1]).salts
     findings, _ = restore(home, backup)
     assert "stay erased" in " ".join(findings.notes)
     assert read(home, *ids) == [None, "bob@example.com"]
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         assert list(erasure.count_pending_erasures(db).values()) == [1]
         assert erasures.salts_of_records(db, "contact", list(salts)) == salts
-    assert [outcome.error for outcome in erasure.run_due_rotations(home)] == [None]
+    assert [outcome.error for outcome in run_admin(home, erasure.run_due_rotations)] == [None]
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         assert erasure.count_pending_erasures(db) == {}
 
@@ -199,8 +200,8 @@ def test_a_suspension_is_carried_over(home, backup, ids):
 
 
 def test_a_revoked_policy_stays_destroyed(home, backup, ids):
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        revocation.revoke(catalog, custody, ["people"])
+    with AdminContext.open(home) as context:
+        revocation.revoke(context, ["people"])
     findings, _ = restore(home, backup)
     assert findings.killed == [] and "stays so" in " ".join(findings.notes)
     assert read(home, ids[0]) == [None]
@@ -244,7 +245,7 @@ def test_a_backup_of_an_older_schema_is_migrated(home, monkeypatch):
         db.execute(seen_fields.insert().values(origin="contact.email"))
     with monkeypatch.context() as patch:
         patch.setattr(Catalog, "open", Catalog)
-        backup = make_backup(old)
+        backup = run_admin(old, make_backup)
     old.catalog_file.unlink()
     assert verify_backup(old, backup).revision == "0001"
     restore(old, backup)

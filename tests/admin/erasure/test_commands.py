@@ -16,6 +16,7 @@ from cpod.errors import CpodError
 from cpod.files.idfile import read_ids
 from cpod.home import Home
 from tests.support import soap
+from tests.support.admin import run_admin
 from tests.support.stack import deployed
 
 POLICY = """
@@ -98,9 +99,11 @@ def test_no_request_fails_while_keys_rotate(stack):
     with ThreadPoolExecutor(3) as pool:
         workers = [pool.submit(work) for _ in range(3)]
         try:
-            assert rotate.rotate_key(home, "contacts").error is None
+            assert run_admin(home, rotate.rotate_key, "contacts").error is None
             assert (
-                erasure.erase_records(home, "Contact", [contact(stack, "dee")], now=True).rotations[0].erased
+                run_admin(home, erasure.erase_records, "Contact", [contact(stack, "dee")], now=True)
+                .rotations[0]
+                .erased
                 == 1
             )
         finally:
@@ -116,9 +119,9 @@ def test_no_request_fails_while_keys_rotate(stack):
 def test_a_bad_id_or_object_erases_nothing(stack):
     eve, home = contact(stack, "eve"), Home.open(stack.home)
     with pytest.raises(CpodError, match="Id number 2"):
-        erasure.erase_records(home, "Contact", [eve, "eve@example.com"])
+        run_admin(home, erasure.erase_records, "Contact", [eve, "eve@example.com"])
     with pytest.raises(CpodError, match="protected: Contact"):
-        erasure.erase_records(home, "Contacts", [eve])
+        run_admin(home, erasure.erase_records, "Contacts", [eve])
     assert shown(stack, eve)[0] == "eve"
 
 
@@ -170,7 +173,7 @@ def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due
             "body": body,
         }
 
-    erasure.run_due_rotations(Home.open(stack.home))
+    run_admin(Home.open(stack.home), erasure.run_due_rotations)
     before, _ = discarded()
     bad, good = {"Email": "refused@example.com"}, {"LastName": "Kept", "Email": "saved@example.com"}
     assert stack.call("POST", "sobjects/Contact", json=bad).status_code == 400
@@ -195,6 +198,6 @@ def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due
             return len(db.execute(tables.index_entries.select()).all())
 
     indexed = entries()
-    outcome = rotate.rotate_key(Home.open(stack.home), "contacts")
+    outcome = run_admin(Home.open(stack.home), rotate.rotate_key, "contacts")
     assert (outcome.error, outcome.erased, entries()) == (None, 0, indexed - 5)
     assert shown(stack, saved)[:2] == ("Kept", "saved@example.com")

@@ -9,12 +9,11 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation
-from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.errors import Refusal, Unavailable
-from cpod.stores.cluster import StoreCluster
 from tests.support.erasure import Crash, World, crashing_at, quick_keys, record
 
 NUMBERS = st.integers(0, 3)
@@ -96,10 +95,9 @@ class Deployment(RuleBasedStateMachine):
     @rule()
     def revoke(self):
         with (
-            Catalog.open(self.world.home.catalog_url) as catalog,
-            StoreCluster.open(self.world.home) as custody,
+            AdminContext.open(self.world.home) as context,
         ):
-            revocation.revoke(catalog, custody, ["p"])
+            revocation.revoke(context, ["p"])
         assert self.world.ask(get_policy, "p").state == "destroyed"
         self.is_revoked = True
         self.expected = dict.fromkeys(self.expected)

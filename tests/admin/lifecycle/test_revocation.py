@@ -6,10 +6,11 @@ from contextlib import closing
 import pytest
 from sqlalchemy import select
 
+from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import revocation
 from cpod.catalog.tables import bindings, events, keks
 from cpod.errors import CpodError
-from cpod.stores.cluster import KeyDestroyed, LeaseStatus, StoreCluster
+from cpod.stores.cluster import KeyDestroyed, LeaseStatus
 from tests.support.custody import Vault
 
 
@@ -118,19 +119,19 @@ def test_an_edited_catalog_cannot_turn_a_revocation_on_another_policy(vault):
 def test_without_the_deployment_key_nothing_changes(vault):
     vault.add_policy("billing")
     (vault.home.path / "deployment.key").unlink()
-    with StoreCluster.open(vault.home) as custody, pytest.raises(CpodError, match="Restore it"):
-        revocation.revoke(vault.catalog, custody, ["billing"])
+    with AdminContext.open(vault.home) as context, pytest.raises(CpodError, match="Restore it"):
+        revocation.revoke(context, ["billing"])
     assert vault.state("billing") == "active"
 
 
 def test_a_customer_includes_sub_accounts_but_not_similar_names(vault):
     for name, customer in {"a": "acme", "b": "acme/emea", "c": "acme-corp", "d": None}.items():
         vault.add_policy(name, customer)
-    assert revocation.list_customer_policies(vault.catalog, "acme") == ["a", "b"]
-    assert revocation.list_customer_policies(vault.catalog, "acme/emea") == ["b"]
+    assert revocation.list_customer_policies(vault.context, "acme") == ["a", "b"]
+    assert revocation.list_customer_policies(vault.context, "acme/emea") == ["b"]
     for unknown in ("acm", "", "None", "emea"):
         with pytest.raises(CpodError, match="No policy"):
-            revocation.list_customer_policies(vault.catalog, unknown)
+            revocation.list_customer_policies(vault.context, unknown)
 
 
 def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):
@@ -140,7 +141,7 @@ def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):
         for key, record, owner in rows:
             row = {"key_ref": key, "record_id": record, "policy_id": owner.policy_id, "object": "billing__c"}
             db.execute(bindings.insert().values(row))
-    revocation.revoke(vault.catalog, vault.custody, ["billing", "globex-cards"])
+    revocation.revoke(vault.context, ["billing", "globex-cards"])
     proof = vault.proof("billing")
     assert list(map(str, proof.completion.entry.coverage)) == ["Billing__c, 1 record: CardNumber__c, SSN__c"]
     for private in ("globex", other.policy_id, other.key_id, "record-"):

@@ -19,6 +19,7 @@ from cpod.state import lifecycle
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Order
+from tests.support.admin import run_admin
 from tests.support.custody import Vault
 
 DAY = 86400
@@ -49,13 +50,13 @@ def advance(ahead, days, stores=range(1, 6)):
 
 
 def change(vault, decide):
-    return transitions.change(vault.catalog, vault.custody, ["billing"], decide)[0]
+    return transitions.change(vault.context, ["billing"], decide)[0]
 
 
 def expire_in(vault, days):
     line = f"expires: {datetime.fromtimestamp(time.time() + days * DAY, UTC).date()}" if days else ""
     text = f"policy: billing\n{line}\nobjects: {{Billing__c: {{fields: [SSN__c]}}}}"
-    return apply_policies(vault.home, PolicyFiles({"file": text}))
+    return run_admin(vault.home, apply_policies, PolicyFiles({"file": text}))
 
 
 def held(vault):
@@ -68,20 +69,20 @@ def orders(vault):
 
 
 def status(vault):
-    return read_status(vault.home)[0]
+    return run_admin(vault.home, read_status)[0]
 
 
 @pytest.mark.parametrize("start", [lambda vault: change(vault, REVOKE), lambda vault: expire_in(vault, 0.01)])
 def test_the_stores_destroy_at_the_date_and_upkeep_only_collects(vault, ahead, start):
     start(vault)
     advance(ahead, 6.9)
-    assert (upkeep.list_due_work(vault.home), held(vault)) == (set(), 5)
+    assert (run_admin(vault.home, upkeep.list_due_work), held(vault)) == (set(), 5)
     advance(ahead, 9)
-    assert upkeep.list_due_work(vault.home) == {"billing has ended"}
-    assert upkeep.run_upkeep(vault.home) == upkeep.UpkeepReport(done=["billing: destroyed."])
+    assert run_admin(vault.home, upkeep.list_due_work) == {"billing has ended"}
+    assert run_admin(vault.home, upkeep.run_upkeep) == upkeep.UpkeepReport(done=["billing: destroyed."])
     assert (vault.state("billing"), held(vault), orders(vault)) == ("destroyed", 0, {})
     assert len(vault.proof("billing").generations[0].receipts) == 5
-    assert upkeep.list_due_work(vault.home) == set()
+    assert run_admin(vault.home, upkeep.list_due_work) == set()
     with pytest.raises(CpodError, match="cannot be undone"):
         change(vault, lifecycle.cancel_revocation)
 
@@ -93,10 +94,12 @@ def test_a_cancel_counts_only_once_k_stores_have_it(vault, ahead):
         assert (result.state, result.delivery.has_quorum) == ("scheduled", False)
         assert "its date stands" in status(vault).warnings[-1]
     with vault.stores_down(1):
-        assert [line.split(": ")[1] for line in upkeep.run_upkeep(vault.home).waiting] == ["store-1"]
+        assert [line.split(": ")[1] for line in run_admin(vault.home, upkeep.run_upkeep).waiting] == [
+            "store-1"
+        ]
         assert vault.state("billing") == "active"
-    assert upkeep.list_due_work(vault.home)
-    assert upkeep.run_upkeep(vault.home).done == ["billing: every store has its dates."]
+    assert run_admin(vault.home, upkeep.list_due_work)
+    assert run_admin(vault.home, upkeep.run_upkeep).done == ["billing: every store has its dates."]
     advance(ahead, 30)
     assert held(vault) == 5
 
@@ -105,12 +108,16 @@ def test_a_store_that_missed_the_schedule_is_chased_until_it_signs(vault, ahead)
     with vault.stores_down(5):
         assert change(vault, REVOKE).delivery.has_quorum
         advance(ahead, 8)
-        assert upkeep.run_upkeep(vault.home).done == ["billing: destroyed."]
+        assert run_admin(vault.home, upkeep.run_upkeep).done == ["billing: destroyed."]
         assert status(vault).unsigned == ["store-5"]
     assert held(vault) == 1
-    assert upkeep.list_due_work(vault.home)
-    assert upkeep.run_upkeep(vault.home).waiting == []
-    assert (held(vault), status(vault).unsigned, upkeep.list_due_work(vault.home)) == (0, [], set())
+    assert run_admin(vault.home, upkeep.list_due_work)
+    assert run_admin(vault.home, upkeep.run_upkeep).waiting == []
+    assert (held(vault), status(vault).unsigned, run_admin(vault.home, upkeep.list_due_work)) == (
+        0,
+        [],
+        set(),
+    )
     assert len(vault.proof("billing").generations[0].receipts) == 5
 
 
@@ -118,7 +125,7 @@ def test_one_wrong_clock_destroys_no_key(vault, ahead, monkeypatch):
     expire_in(vault, 30)
     advance(ahead, 400, stores=[2])
     monkeypatch.setattr("cpod.admin.lifecycle.schedules.clock", lambda: datetime(2900, 1, 1, tzinfo=UTC))
-    upkeep.run_upkeep(vault.home)
+    run_admin(vault.home, upkeep.run_upkeep)
     assert (vault.state("billing"), held(vault), orders(vault)) == ("active", 4, {})
 
 
@@ -140,9 +147,9 @@ def test_a_restored_catalog_learns_an_extension_and_a_suspension(vault, ahead):
     change(vault, lifecycle.suspend)
     extended = status(vault).dates
     vault.restore_catalog(backup)
-    assert upkeep.has_missed_schedules(vault.home)
+    assert run_admin(vault.home, upkeep.has_missed_schedules)
     assert "newer dates" in status(vault).warnings[-1]
-    upkeep.run_upkeep(vault.home)
+    run_admin(vault.home, upkeep.run_upkeep)
     assert (vault.state("billing"), status(vault).dates) == ("suspended", extended)
     assert change(vault, lifecycle.resume).dates.destroy_at == extended.destroy_at
     advance(ahead, 50)
@@ -158,7 +165,7 @@ def test_suspending_in_an_outage_never_repeats_an_old_date(vault, ahead):
         assert change(vault, lifecycle.suspend).state == "suspended"
         with pytest.raises(CpodError, match="Too few stores"):
             change(vault, lifecycle.resume)
-    upkeep.run_upkeep(vault.home)
+    run_admin(vault.home, upkeep.run_upkeep)
     advance(ahead, 50)
     assert (vault.state("billing"), held(vault)) == ("suspended", 5)
 
@@ -175,17 +182,17 @@ def test_an_extension_that_too_few_stores_have_is_a_failure(vault):
 
 def test_stores_that_a_rotation_adds_or_misses_are_chased(vault, ahead):
     text = "{policy: billing, key: {fragments: {k: 3, n: %d}}, objects: {Billing__c: {fields: [SSN__c]}}}"
-    apply_policies(vault.home, PolicyFiles({"file": text % 3}))
+    run_admin(vault.home, apply_policies, PolicyFiles({"file": text % 3}))
     with vault.stores_down(5):
-        assert rotate.rotate_key(vault.home, "billing").unsigned == ("store-5",)
-    assert upkeep.list_due_work(vault.home) >= {vault.key.key_id}
-    upkeep.run_upkeep(vault.home)
+        assert run_admin(vault.home, rotate.rotate_key, "billing").unsigned == ("store-5",)
+    assert run_admin(vault.home, upkeep.list_due_work) >= {vault.key.key_id}
+    run_admin(vault.home, upkeep.run_upkeep)
     assert (held(vault), status(vault).unsigned) == (0, [])
 
     change(vault, REVOKE)
-    apply_policies(vault.home, PolicyFiles({"file": text % 7}))
-    rotate.rotate_key(vault.home, "billing")
-    upkeep.run_upkeep(vault.home)
+    run_admin(vault.home, apply_policies, PolicyFiles({"file": text % 7}))
+    run_admin(vault.home, rotate.rotate_key, "billing")
+    run_admin(vault.home, upkeep.run_upkeep)
     advance(ahead, 8, stores=range(1, 8))
     assert list(status(vault).key.stores.values()) == ["destroyed"] * 7
 

@@ -17,6 +17,7 @@ from cpod.policy import PolicyFiles
 from cpod.stores.cluster import Manifest, StoreCluster
 from cpod_keystore.protocol.formats import Order
 from cpod_keystore.protocol.statements import now
+from tests.support.admin import run_admin
 
 
 @pytest.fixture
@@ -36,11 +37,11 @@ def policy(name, fields=("Card__c",), when=None, object_name="Bill__c", **settin
 
 def apply(home, *policies, **options):
     texts = {f"{each['policy']}.yaml": json.dumps(each) for each in policies}
-    return apply_policies(home, PolicyFiles(texts), **options)
+    return run_admin(home, apply_policies, PolicyFiles(texts), **options)
 
 
 def in_force(home):
-    return {entry.policy.name: list(entry.policy.rules()) for entry in read_status(home)}
+    return {entry.policy.name: list(entry.policy.rules()) for entry in run_admin(home, read_status)}
 
 
 def test_applying_again_changes_nothing_and_versions_are_logged(home, catalog):
@@ -54,7 +55,7 @@ def test_applying_again_changes_nothing_and_versions_are_logged(home, catalog):
     with catalog.read() as db:
         logged = audit_log.entries(db, get_policy(db, "a").id, AppliedPolicy).values()
     assert [json.loads(entry.document)["customer"] for entry in logged] == [None, "acme"]
-    [status] = read_status(home)
+    [status] = run_admin(home, read_status)
     assert (status.key.reachable, status.key.margin) == (7, 3)
 
 
@@ -91,7 +92,7 @@ def test_a_refused_change_applies_none_of_the_files(home):
 def test_new_key_settings_wait_for_a_rotation(home):
     apply(home, policy("a"))
     apply(home, policy("a", key={"fragments": {"k": 2, "n": 3}}))
-    [status] = read_status(home)
+    [status] = run_admin(home, read_status)
     assert (status.policy.key.fragments.n, status.key.n) == (3, 5)
     assert "next `cpod rotate`" in status.warnings[-1]
 
@@ -124,7 +125,7 @@ def test_taking_records_from_a_fallback_that_has_some(home, catalog):
         apply(home, policy("a", when={"A": ["x", "y", "z"]}))
     [warning] = apply(home, policy("b", when={"A": "z"}), dry_run=True).warnings
     assert "revoking b does not delete them" in warning
-    assert [entry.records for entry in read_status(home)] == [{}, {"bill__c": 1}]
+    assert [entry.records for entry in run_admin(home, read_status)] == [{}, {"bill__c": 1}]
 
 
 def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog):
@@ -135,7 +136,7 @@ def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog
     order = Order(policy_id=row.id, reason="revocation", manifests=(manifest.digest(),), ordered_at=now())
     with StoreCluster.open(home) as custody:
         custody.destroy(manifest, custody.identity.sign(order))
-    [status] = read_status(home)
+    [status] = run_admin(home, read_status)
     assert (status.key.state, status.recorded_state) == (PolicyState.DESTROYED, PolicyState.ACTIVE)
     with pytest.raises(CpodError, match="never reused"):
         apply(home, policy("a"))

@@ -11,6 +11,7 @@ from cpod.proof.limits import LIMITS
 from cpod.proof.verifier import Questions, verify
 from tests.proof.history import History
 from tests.proof.second_verifier import Verifier
+from tests.support.admin import run_admin
 
 CHECKPOINT = History().saved().checkpoint
 
@@ -27,7 +28,7 @@ def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vau
     vault.revoke("globex-secret")
     vault.revoke("billing")
     with authority.serving() as settings:
-        proof = build.build_proof(vault.catalog, vault.custody, "billing", since=saved, authority=settings)
+        proof = build.build_proof(vault.context, "billing", since=saved, authority=settings)
     trust = build.trust_of(vault.custody.identity, settings)
     assert Verifier(proof.to_dict(), trust.to_dict(), saved.to_dict(), tmp_path).failures() == []
     assert {"embedded", "witnessed", "stamped"} <= stated(proof)
@@ -50,8 +51,8 @@ def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
     record_id = "a01000000000001"
     with vault.catalog.write() as db:
         records.bind_keys(db, [records.Binding("A" * 14, record_id, key.policy_id, "billing__c")])
-    salt = erasure.erase_records(vault.home, "Billing__c", [record_id], now=True).salts[record_id]
-    assert rotate_key(vault.home, "billing").error is None
+    salt = run_admin(vault.home, erasure.erase_records, "Billing__c", [record_id], now=True).salts[record_id]
+    assert run_admin(vault.home, rotate_key, "billing").error is None
     asked = Questions(records=[(record_id, salt)])
 
     proof = vault.proof("billing")

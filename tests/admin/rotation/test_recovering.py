@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 
 from cpod.admin import upkeep
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.audit import log as audit_log
@@ -16,9 +17,9 @@ from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
 from cpod.state import lifecycle
-from cpod.stores.cluster import StoreCluster
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
+from tests.support.admin import run_admin
 from tests.support.erasure import World, quick_keys, record
 
 REVOKE = partial(lifecycle.schedule_revocation, wait=None)
@@ -46,8 +47,8 @@ class Site(World):
             FolderStore(self.store(number), clock=lambda: time.time() + days * 86400).enforce()
 
     def command(self, work, *arguments):
-        with Catalog.open(self.home.catalog_url) as catalog, StoreCluster.open(self.home) as custody:
-            return work(catalog, custody, ["p"], *arguments)[0]
+        with AdminContext.open(self.home) as context:
+            return work(context, ["p"], *arguments)[0]
 
     def change(self, decide):
         return self.command(transitions.change, decide)
@@ -78,7 +79,7 @@ def test_a_cancel_on_a_restored_catalog_needs_the_stores_word(site):
     site.put_back(before)
     with site.down(1, 2, 3, 4, 5):
         assert "not known to be safe" in site.change(lifecycle.cancel_revocation).delivery.error
-        assert "too few stores answer" in upkeep.run_upkeep(site.home).waiting[0]
+        assert "too few stores answer" in run_admin(site.home, upkeep.run_upkeep).waiting[0]
     assert site.change(lifecycle.cancel_revocation).delivery.has_quorum
     site.pass_days(8)
     assert site.read() == VALUES
@@ -157,7 +158,7 @@ def test_a_rotations_receipts_do_not_finish_a_revocation(site):
     site.put_back(before)
     with site.down(*new):
         assert "may be alive" in site.command(revocation.revoke).error
-    assert upkeep.run_upkeep(site.home).done == ["p: destroyed."]
+    assert run_admin(site.home, upkeep.run_upkeep).done == ["p: destroyed."]
     assert site.live_keks() == []
 
 
@@ -167,7 +168,7 @@ def test_a_key_that_can_never_have_its_receipts_bars_no_rotation(site):
     site.lose_fragments(1, 2)
     stuck = site.rotate()
     assert stuck.is_unprovable and "store-1, store-2 had lost" in stuck.error
-    (again,) = erasure.run_due_rotations(site.home)
+    (again,) = run_admin(site.home, erasure.run_due_rotations)
     assert (again.manifest, again.backup, again.backup.exists()) == (stuck.manifest, stuck.backup, True)
     site.copy_catalog()
     (outcome,) = site.erase(1, now=True).rotations
@@ -183,7 +184,11 @@ def test_a_finished_erasure_does_not_vouch_for_a_later_one(site):
         return any(said.covers(record(1), salts[record(1)]) for said in logged)
 
     first = site.erase(1, now=True).salts
-    assert site.erase(1).salts == erasure.preview_erasure(site.home, "A__c", [record(1)]).salts == first
+    assert (
+        site.erase(1).salts
+        == run_admin(site.home, erasure.preview_erasure, "A__c", [record(1)]).salts
+        == first
+    )
     site.write({record(1): "again"})
     second = site.erase(1).salts
     site.write({record(1): "and again"})

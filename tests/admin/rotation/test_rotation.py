@@ -18,6 +18,7 @@ from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
 from cpod.runtime.encrypt import ClaimConflict, ClaimOptions, RecordKey, ValueToEncrypt, encrypt_values
 from cpod_keystore.protocol.formats import Order
+from tests.support.admin import run_admin
 from tests.support.erasure import OBJECT, ORIGIN, Crash, World, at_each_step, crashing_at, quick_keys, record
 
 VALUES = {record(n): text for n, text in enumerate(["same", "same", "same", "only", "kept", "same"])}
@@ -58,7 +59,7 @@ def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world)
     assert confirmed == {"only": 1}
 
     with at_each_step(world.copy_catalog):
-        (outcome,) = erasure.run_due_rotations(world.home)
+        (outcome,) = run_admin(world.home, erasure.run_due_rotations)
     assert (outcome.error, outcome.erased, outcome.manifest.generation) == (None, 2, 2)
     assert_erased(world, AFTER)
     (said,) = erasures(world)
@@ -84,7 +85,10 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
                 twin.copy_catalog()
             assert twin.read() == AFTER
             twin.write({record(7): "same"})
-            assert [outcome.error for outcome in erasure.run_due_rotations(twin.home)] in ([None], [])
+            assert [outcome.error for outcome in run_admin(twin.home, erasure.run_due_rotations)] in (
+                [None],
+                [],
+            )
             assert_erased(twin, AFTER | {record(7): "same"})
             assert [len(said.commitments) for said in erasures(twin)] == [2]
             assert len(twin.live_keks()) == 1
@@ -186,7 +190,7 @@ def test_an_old_catalog_is_an_outage_and_the_new_backup_works(world):
     archive.unpack_backup(world.home, outcome.backup, f"sqlite:///{world.folder}/new.db")
     world.put_back(world.folder / "new.db")
     assert world.read() == AFTER
-    assert erasure.run_due_rotations(world.home)[0].error is None
+    assert run_admin(world.home, erasure.run_due_rotations)[0].error is None
     assert_erased(world, AFTER)
 
 

@@ -8,15 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from cpod import tls
+from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.auth import client_tokens
-from cpod.catalog import Catalog
 from cpod.catalog import clients as rows
 from cpod.errors import Refusal
 from cpod.home import Home
 from cpod.proxy.request.credentials import credential_in_proxy_authorization
 from cpod.state import lifecycle
-from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import time_of
 from tests.support.named_org import environment, proxy_url
 from tests.support.stack import error_code
@@ -164,18 +163,16 @@ def test_a_customers_tokens_end_with_it_and_return_with_a_cancel(org):
     def statuses():
         return [org.call("GET", "limits", headers={"Cpod-Token": each}).status_code for each in tokens]
 
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        transitions.change(
-            catalog, custody, names, lambda life, now: lifecycle.schedule_revocation(life, now, None)
-        )
+    with AdminContext.open(home) as context:
+        transitions.change(context, names, lambda life, now: lifecycle.schedule_revocation(life, now, None))
         with changing(org.home) as (db, _):
-            client_tokens.end_for_customer(db, custody, "initech")
+            client_tokens.end_for_customer(db, context.cluster, "initech")
         assert statuses() == [403, 403, 200]
-        transitions.change(catalog, custody, names, lifecycle.cancel_revocation)
+        transitions.change(context, names, lifecycle.cancel_revocation)
         assert statuses() == [200, 200, 200]
-        revocation.revoke(catalog, custody, names)
+        revocation.revoke(context, names)
         assert statuses() == [403, 403, 200]
         org.apply("{policy: back, customer: initech, objects: {Lead: {fields: [Phone]}}}")
         with changing(org.home) as (db, _):
-            client_tokens.end_for_customer(db, custody, "initech")
+            client_tokens.end_for_customer(db, context.cluster, "initech")
         assert statuses() == [403, 403, 200]

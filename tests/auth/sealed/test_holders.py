@@ -21,6 +21,7 @@ from cpod.crypto.pages import KeyPage
 from cpod.errors import CpodError, Unavailable
 from cpod.runtime.unlock import PolicyLocked
 from cpod.stores.cluster import KeyRetired, StoreCluster
+from tests.support.admin import run_admin
 from tests.support.erasure import Crash, World, quick_keys, record
 from tests.support.sealed import SEALED, SealedWorld, editing, forge_access
 
@@ -100,13 +101,15 @@ def test_erasure_takes_every_key_of_a_record_and_waits_for_an_operator(world):
     world.approve()
     assert (
         "waits for an operator"
-        in approve.carry_out(world.home, *approve.list_pending_requests(world.home)).error
+        in run_admin(
+            world.home, approve.carry_out, *run_admin(world.home, approve.list_pending_requests)
+        ).error
     )
-    assert upkeep.run_upkeep(world.home).waiting
+    assert run_admin(world.home, upkeep.run_upkeep).waiting
     assert world.manifest().generation == 1
-    assert "cpod approve" in erasure.run_due_rotations(world.home, world.ann)[0].error
+    assert "cpod approve" in run_admin(world.home, erasure.run_due_rotations, world.ann)[0].error
     world.approve()
-    (outcome,) = erasure.run_due_rotations(world.home)  # Past the switch it needs no holder.
+    (outcome,) = run_admin(world.home, erasure.run_due_rotations)  # Past the switch it needs no holder.
     assert (outcome.error, outcome.erased) == (None, 1)
     assert world.read_as(world.ann) == VALUES | {record(2): None}
     assert world.as_holder(world.ann, lambda keys: world.find(keys, VALUES[record(1)])) == {record(1)}
@@ -152,7 +155,7 @@ def test_a_rotation_cut_short_takes_in_later_changes_of_holders(world):
     world.sync()
     assert world.manifest().generation == 2
     assert (world.unlocks(leaving), world.read_as(joining)) == (False, VALUES)
-    assert sync_recipients.list_sealed_policies(world.home)[0].pending_actions == [
+    assert run_admin(world.home, sync_recipients.list_sealed_policies)[0].pending_actions == [
         "rotate its key"
     ]  # The leaver had generation 2 too.
 
@@ -285,6 +288,6 @@ def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_copies(tmp_pa
         mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash),
         pytest.raises(Crash),
     ):
-        rotate.rotate_key(plain.home, "p")
+        run_admin(plain.home, rotate.rotate_key, "p")
     _, term, alive = set_term.call_args.args
     assert (term.reason, [key.generation for key in alive]) == ("expiry", [1, 2])

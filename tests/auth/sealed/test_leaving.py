@@ -10,6 +10,7 @@ from cpod.admin import approve as approving
 from cpod.auth import recipients
 from cpod.cli.main import app
 from cpod.cli.operator_login import log_out
+from tests.support.admin import run_admin
 from tests.support.erasure import quick_keys
 from tests.support.sealed import SealedWorld, editing
 
@@ -27,7 +28,7 @@ def cpod(world, who, *arguments, typed=None):
 
 
 def approve(world, *names):
-    (pending,) = approving.list_pending_requests(world.home)
+    (pending,) = run_admin(world.home, approving.list_pending_requests)
     return [cpod(world, name, "approve", pending.request.id, "--yes") for name in names][-1]
 
 
@@ -39,7 +40,7 @@ def test_the_last_operator_with_the_key_stays(world):
         )  # Bob was never granted it.
     refused = cpod(world, "bob", "operator", "remove", "ann", "--require", "1")
     assert "have ann run `cpod sealed sync`" in str(refused.exception)
-    assert approving.list_pending_requests(world.home) == []
+    assert run_admin(world.home, approving.list_pending_requests) == []
 
 
 def test_a_leaver_who_signs_last_is_told_who_can_finish(world):
@@ -62,4 +63,4 @@ def test_revoking_fails_until_the_old_key_is_gone_and_each_approval_reports_its_
     assert Path(re.search(r"keep (\S+)\. ", first.stdout)[1]).is_file()
     assert "cpod approve" in first.stdout
     assert approve(world, "ann", "bob").exit_code == 0
-    assert (world.manifest().generation, approving.list_pending_requests(world.home)) == (3, [])
+    assert (world.manifest().generation, run_admin(world.home, approving.list_pending_requests)) == (3, [])

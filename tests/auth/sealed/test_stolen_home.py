@@ -23,6 +23,7 @@ from cpod.crypto.pages import KeyPage
 from cpod.home import Home
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
+from tests.support.admin import run_admin
 from tests.support.operators import Team
 from tests.support.sealed import add_token, editing, forge_access
 from tests.support.stack import Stack, deployed
@@ -114,8 +115,11 @@ def test_the_library_opens_nothing(stolen):
 
     own = client_tokens.recipient_key_of(add_token(home, "thief", "billing"))
     with pytest.raises(NotARecipient):
-        rotate.rotate_key(home, "billing", recipient_key=own)
-    assert "does not hold the key" in sync_recipients.sync_sealed_policies(home, own, lambda _: True)[0].error
+        run_admin(home, rotate.rotate_key, "billing", recipient_key=own)
+    assert (
+        "does not hold the key"
+        in run_admin(home, sync_recipients.sync_sealed_policies, own, lambda _: True)[0].error
+    )
 
 
 def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):

@@ -12,6 +12,7 @@ from cpod.admin.backup.archive import make_backup
 from cpod.catalog import Catalog, clients, dump, epochs
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
+from tests.support.admin import run_admin
 from tests.support.catalogs import query
 from tests.support.postgres import execute, name_in, shared_server
 from tests.support.stack import CONTACTS, deployed
@@ -58,7 +59,7 @@ def restore(home, backup, **options):
 def test_the_move_keeps_the_data_and_retires_the_file(site, home, url):
     settings = home.path / "cpod.yaml"
     settings.write_text("# Ours.\n" + settings.read_text())
-    backup = make_backup(home)
+    backup = run_admin(home, make_backup)
     assert "Start the proxies again" in site.cpod("catalog", "move", url).stdout
     assert settings.read_text().startswith("# Ours.\n")
     assert query(site, "SELECT secret FROM jwt_keys") == [(JWT_SECRET,)]
@@ -108,12 +109,12 @@ def test_a_move_cut_short_before_the_settings_is_finished_by_the_next(home, url)
 
 
 def test_a_backup_holds_no_jwt_secret(home):
-    with zipfile.ZipFile(make_backup(home)) as archive:
+    with zipfile.ZipFile(run_admin(home, make_backup)) as archive:
         assert archive.read("pages.jsonl") and not archive.read("jwt_keys.jsonl")
 
 
 def test_a_restore_needs_everyone_out_and_keeps_what_it_replaces(site, moved, url):
-    backup = make_backup(moved)
+    backup = run_admin(moved, make_backup)
     site.start()
     later = site.create("Contact", LastName="Later")
     with pytest.raises(CpodError, match="on every machine"):
@@ -134,7 +135,7 @@ def test_a_restore_needs_everyone_out_and_keeps_what_it_replaces(site, moved, ur
 
 
 def test_a_lost_database_is_restored_into_an_empty_one(site, moved):
-    backup = make_backup(moved)
+    backup = run_admin(moved, make_backup)
     absent = replace(moved, config=moved.config.model_copy(update={"catalog": moved.catalog_url + "_absent"}))
     with pytest.raises(Unavailable, match="does not exist"):
         restore(absent, backup, force=True)

@@ -11,6 +11,7 @@ from cpod.catalog import Catalog
 from cpod.errors import CpodError
 from cpod.home import Home
 from tests.support import bulk
+from tests.support.admin import run_admin
 from tests.support.catalogs import query
 from tests.support.postgres import shared_server
 from tests.support.stack import BILLING, DATA, Stack, deployed
@@ -102,11 +103,11 @@ def test_upkeep_and_rotation_leave_the_work_to_whoever_has_the_turn(one, monkeyp
     monkeypatch.setattr(rotate, "_LOCK_SECONDS", 0)
     home, ((policy_id,),) = Home.open(one.home), query(one, "SELECT id FROM policies")
     with Catalog.open(home.catalog_url) as elsewhere, elsewhere.named_lock("upkeep", 60):
-        assert upkeep.run_upkeep(home) == upkeep.UpkeepReport(
+        assert run_admin(home, upkeep.run_upkeep) == upkeep.UpkeepReport(
             waiting=["Another process is doing the upkeep."]
         )
         with (
             pytest.raises(CpodError, match="still rotating"),
             elsewhere.named_lock(f"rotation-{policy_id.encode().hex()}", 60),
         ):
-            rotate.rotate_key(home, "billing")
+            run_admin(home, rotate.rotate_key, "billing")

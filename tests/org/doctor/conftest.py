@@ -11,6 +11,7 @@ from cpod.cli.main import app
 from cpod.config import Config
 from cpod.home import Home
 from cpod.sandbox import Sandbox
+from tests.support.admin import run_admin
 from tests.support.erasure import quick_keys
 
 BILLING = "policy: billing\nobjects: {Billing__c: {fields: {CardNumber__c: {}, CVV__c: {forbid: true}}}}\n"
@@ -44,7 +45,7 @@ def template(tmp_path_factory):
     home = init_home(folder / "home", Config(upstream="http://127.0.0.1"))
     (folder / "billing.yaml").write_text(BILLING)
     with quick_keys():
-        apply_files(home, [folder / "billing.yaml"])
+        run_admin(home, apply_files, [folder / "billing.yaml"])
     return home.path
 
 

@@ -1,4 +1,5 @@
 from cpod.admin.rotation import rotate
+from tests.support.admin import run_admin
 from tests.support.operators import Team
 from tests.support.sealed import approve_all
 
@@ -15,7 +16,7 @@ def test_apply_fails_until_the_unsealed_key_is_gone(site):
         result = apply()
         assert (result.exit_code, "NOT COMPLETE" in result.stderr) == (1, True), result.output
     approve_all(site.home, team, "ann", "bob")
-    assert not rotate.rotate_key(
-        site.home, "billing", only_if_due=True, recipient_key=team["ann"].recipient_key
+    assert not run_admin(
+        site.home, rotate.rotate_key, "billing", only_if_due=True, recipient_key=team["ann"].recipient_key
     ).error
     assert apply().exit_code == 0

@@ -10,6 +10,7 @@ from cpod.admin.rotation import rotate
 from cpod.org.doctor import examine_home
 from cpod.policy import parse_policies
 from cpod_keystore.folder import FolderStore
+from tests.support.admin import run_admin
 from tests.support.sealed import forge_access
 
 
@@ -60,11 +61,11 @@ def test_a_missing_certificate(site):
 
 
 def test_backups_that_are_fresh_stale_killed_and_damaged(site):
-    first = make_backup(site.home)
+    first = run_admin(site.home, make_backup)
     assert "would lose" not in text(examine(site)["backups"])
     forge_access(site.home, "billing", read=[{"role": "billing"}])
     assert "has changed since the backup" in text(examine(site)["backups"])
-    rotate.rotate_key(site.home, "billing").backup.unlink()
+    run_admin(site.home, rotate.rotate_key, "billing").backup.unlink()
     killed = examine(site)["backups"]
     assert (killed.level, "A rotation has killed" in text(killed)) == ("failed", True)
     first.write_bytes(first.read_bytes()[:100])
@@ -72,7 +73,7 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
 
 
 def test_an_older_catalog_and_loose_modes(site, template):
-    rotate.rotate_key(site.home, "billing")
+    run_admin(site.home, rotate.rotate_key, "billing")
     shutil.copy(template / "catalog.db", site.path / "catalog.db")
     (site.path / "deployment.key").chmod(0o644)
     told = text(examine(site)["catalog"])

@@ -19,6 +19,7 @@ from cpod.config import Config
 from cpod.home import Home
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
+from tests.support.admin import run_admin
 from tests.support.erasure import quick_keys
 
 POLICIES = """
@@ -104,7 +105,7 @@ def stocked_desk(tmp_path_factory):
     home = Home.open(folder / "home")
     (folder / "policies.yaml").write_text(POLICIES)
     with quick_keys():
-        apply_files(home, [folder / "policies.yaml"])
+        run_admin(home, apply_files, [folder / "policies.yaml"])
     return Desk(home, asyncio.run(sealed_values(home)))
 
 

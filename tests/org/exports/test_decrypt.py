@@ -15,6 +15,7 @@ from cpod.files import textfile
 from cpod.org.exports import decrypt
 from cpod.org.exports.authorization import ExportAuthorizer
 from cpod.proof.disclosures import Export
+from tests.support.admin import run_admin
 from tests.support.operators import PASSPHRASE, Team, make_key
 from tests.support.sealed import add_token, approve_all
 
@@ -60,7 +61,7 @@ def test_formulas_are_marked_as_text_unless_exact(desk):
 
 
 def test_erased_values_are_empty_and_damaged_ones_fail_the_command(desk):
-    erasure.erase_records(desk.home, "Bill__c", [desk.fill("{id2}")], now=False)
+    run_admin(desk.home, erasure.erase_records, "Bill__c", [desk.fill("{id2}")], now=False)
     report, rows = desk.decrypt(BOTH + "{id3},red,," + desk.tokens["formula"][:-9] + "\n")
     assert (rows[2][2], rows[3][3]) == ("", "[unreadable]")
     assert (report["values"]["deleted"], desk.result.exit_code) == (1, 1)
@@ -159,8 +160,8 @@ def test_a_sealed_policy_opens_only_for_a_holder(desk):
     (policy := desk.home.path / "staff.yaml").write_text(
         "policy: staff\naccess: {sealed: true}\nobjects: {Bill__c: {fields: [Clerk__c]}}"
     )
-    apply_files(desk.home, [policy])
-    sync_recipients.sync_sealed_policies(desk.home, team["ann"].recipient_key, lambda _: True)
+    run_admin(desk.home, apply_files, [policy])
+    run_admin(desk.home, sync_recipients.sync_sealed_policies, team["ann"].recipient_key, lambda _: True)
     refused(desk, "staff is sealed", CLERK, CPOD_TOKEN=add_token(desk.home, "no holder yet", "hr"))
     refused(desk, "0 of 2 approvals", CLERK, **team.env("ann"))
     approve_all(desk.home, team, "ann", "bob")

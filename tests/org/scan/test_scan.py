@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation
 from cpod.admin.proofs import build, scans
@@ -17,7 +18,7 @@ from cpod.org.session import Org, connect
 from cpod.policy import PolicySet
 from cpod.proof.coverage import scan_status_of
 from cpod.proof.disclosures import Scan
-from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
 from tests.support.stack import deployed
 
 CARD = "4111111111111111"
@@ -76,7 +77,7 @@ def owner_of(stack, token):
 
 def test_each_kind_of_value_is_counted_and_none_is_shown(stack, cpod):
     (own, token), (erased, _) = card(stack), card(stack)
-    erasure.erase_records(Home.open(stack.home), "Billing__c", [erased])
+    run_admin(Home.open(stack.home), erasure.erase_records, "Billing__c", [erased])
     stack.call("PATCH", f"sobjects/Billing__c/{own}", json={"Notes__c": token}, direct=True)
     copy = plant(stack, CardNumber__c=token, Notes__c=f"Card {token}, PIN 1234")
     for broken in (token[:-9], token[:30] + token[30:40][::-1] + token[40:], "cpod0" + "a" * 15):
@@ -220,6 +221,6 @@ def test_a_proof_claims_no_cover_for_what_came_after_the_scan(stack, name, later
     assert scanned(stack, name).is_clean
     stack.apply(TENANT % (name, later))
     home = Home.open(stack.home)
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-        revocation.revoke(catalog, custody, [name])
-        assert scan_status_of(build.build_proof(catalog, custody, name)) == cover
+    with AdminContext.open(home) as context:
+        revocation.revoke(context, [name])
+        assert scan_status_of(build.build_proof(context, name)) == cover

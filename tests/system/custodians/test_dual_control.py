@@ -120,7 +120,7 @@ def test_two_operators_destroy_a_key_and_the_proof_names_them(world):
 
     chased = custody.catch_up(key, custody.fetch_receipts(key).results.values())
     assert destruction.wait_for_leases(
-        vault.catalog, custody, destruction.log_receipts(vault.catalog, custody, key, chased)
+        vault.context, destruction.log_receipts(vault.context, key, chased)
     ).is_unanimous
     about = {"policy_id": key.policy_id, "policy": key.policy, "manifests": (key.digest(),)}
     completion = Completion(**about, customer=None, coverage=(), completed_at=now())

@@ -8,6 +8,7 @@ import pytest
 from cpod.admin import upkeep
 from cpod.admin.status import read_status
 from cpod.home import Home
+from tests.support.admin import run_admin
 from tests.support.stack import BILLING, CONTACTS, deployed
 from tests.support.stores import custodians
 
@@ -23,11 +24,13 @@ def eventually(condition):
 
 
 def status(stack, name):
-    return next(found for found in read_status(Home.open(stack.home)) if found.key.manifest.policy == name)
+    return next(
+        found for found in run_admin(Home.open(stack.home), read_status) if found.key.manifest.policy == name
+    )
 
 
 def upkept(stack, name):
-    upkeep.run_upkeep(Home.open(stack.home))
+    run_admin(Home.open(stack.home), upkeep.run_upkeep)
     return status(stack, name)
 
 

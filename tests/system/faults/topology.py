@@ -11,6 +11,7 @@ from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
 from cpod.home import Home
 from cpod.sandbox import Sandbox
+from tests.support.admin import run_admin
 from tests.support.postgres import Postgres
 from tests.support.stores import custodians
 from tests.system.faults.planted import become_cpod
@@ -71,5 +72,5 @@ def built(folder, *, revocations, upkeep_seconds):
         site.parts |= {f"store-{number}": store for number, store in enumerate(stores, 1)}
         site.parts |= {"postgres": postgres, "upstream": site.wire}
         (folder / "policies.yaml").write_text("---\n".join(kind.policy_text() for kind in site.kinds))
-        apply_files(site.home, [folder / "policies.yaml"])
+        run_admin(site.home, apply_files, [folder / "policies.yaml"])
         yield site

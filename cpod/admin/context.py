@@ -1,0 +1,66 @@
+"""The open home that every administrative action works on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+from sqlalchemy import Connection
+
+from cpod.audit import witnesses
+from cpod.catalog import Catalog
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.home import Home
+from cpod.stores.cluster import StoreCluster
+
+
+@dataclass(frozen=True, slots=True)
+class AdminContext:
+    """A home with its catalog and its stores, open for the length of a `with` block."""
+
+    home: Home
+    catalog: Catalog
+    cluster: StoreCluster
+
+    @classmethod
+    def open(cls, home: Home) -> Self:
+        """Opens the catalog. It calls no store, so it works while stores are down."""
+        catalog = Catalog.open(home.catalog_url)
+        try:
+            return cls(home, catalog, StoreCluster.open(home))
+        except BaseException:
+            catalog.close()
+            raise
+
+    def close(self) -> None:
+        self.cluster.close()
+        self.catalog.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def change(self) -> Iterator[Connection]:
+        """A write transaction for a change that running proxies must obey.
+
+        When the block ends, the change is committed with a new epoch, every proxy has picked it up or
+        stopped serving, and the stores within reach have countersigned the audit log.
+        If the block raises, none of that happens.
+        """
+        with self.catalog.write() as db:
+            yield db
+            epoch = publish_epoch(db)
+        wait_for_proxies(self.catalog, epoch)
+        self.sync_log()
+
+    def announce(self) -> None:
+        """Does the same for changes that have been committed already."""
+        with self.change():
+            pass
+
+    def sync_log(self) -> None:
+        """Has the stores countersign the audit log. After an outage, upkeep tries again."""
+        witnesses.sync_log(self.catalog, self.cluster)

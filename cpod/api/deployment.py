@@ -1,0 +1,299 @@
+"""`cpod.Deployment`: what an administrator does to a home, for scripts and for the command line."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from os import PathLike
+from pathlib import Path
+from typing import Literal, Self, TypeVar, overload
+
+from cpod import logs
+from cpod.admin import client_tokens, sync_recipients
+from cpod.admin.backup.archive import make_backup
+from cpod.admin.client_tokens import ClientToken
+from cpod.admin.context import AdminContext
+from cpod.admin.erasure.erase import ErasureResult, erase_records, preview_erasure
+from cpod.admin.lifecycle import revocation, transitions
+from cpod.admin.lifecycle.revocation import RevocationPreview, RevocationResult
+from cpod.admin.lifecycle.transitions import Transition
+from cpod.admin.policies.apply import apply_files
+from cpod.admin.policies.plan import ApplyPlan
+from cpod.admin.proofs.build import build_proof, export_trust, trust_of
+from cpod.admin.rotation.rotate import RotationResult, rotate_key
+from cpod.admin.status import PolicyStatus, read_status
+from cpod.auth.operators import OperatorKeys
+from cpod.auth.operators import files as key_files
+from cpod.errors import CpodError, Incomplete, InvalidArgument
+from cpod.home import Home
+from cpod.policy.times import parse_duration
+from cpod.proof import verifier
+from cpod.proof.files import read_document, write_document
+from cpod.proof.formats import Witnessed
+from cpod.proof.limits import is_witnessed
+
+AnyPath = PathLike[str] | str
+_PolicyResult = TypeVar("_PolicyResult", Transition, RevocationResult)
+
+
+@dataclass(frozen=True, slots=True)
+class WrittenProof:
+    files: list[Path]  # proof.json, then the HTML and PDF certificates.
+    is_witnessed: bool  # Whether enough stores countersigned the log. The proof says so either way.
+
+
+class Deployment:
+    """An open cpod home: its policies, keys, client tokens and proofs.
+
+    A method that changes something returns once every running proxy obeys the change. Where the command of
+    the same name would exit with 1, the method raises: `Incomplete` if part of the work was done, and
+    another `CpodError` otherwise. Use one object in one thread at a time.
+    """
+
+    def __init__(self, context: AdminContext) -> None:
+        self._context = context
+
+    @classmethod
+    def open(cls, home: Home | AnyPath) -> Self:
+        """Opens a home that `cpod init` made. Use the result in a `with` statement, or `close` it."""
+        logs.configure_as_library()
+        return cls(AdminContext.open(home if isinstance(home, Home) else Home.open(Path(home))))
+
+    def close(self) -> None:
+        self._context.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def home(self) -> Home:
+        return self._context.home
+
+    def apply(self, *files: AnyPath | Iterable[AnyPath], dry_run: bool = False) -> ApplyPlan:
+        """Puts the policies in these YAML files in force, all of them or none."""
+        paths = [_path(file) for given in files for file in _as_list(given)]
+        if not paths:
+            raise InvalidArgument("files", "name at least one policy file.")
+        plan = apply_files(self._context, paths, dry_run=dry_run)
+        if dry_run:
+            return plan
+        applied = {update.policy.name for update in plan.updates}
+        left = [f"The new dates are not in force. {request}" for request in plan.waiting]
+        left += self._left_for_sealed_sync()
+        left += (
+            f"{name}: its previous key still exists, so sealing is not complete. Run `cpod rotate {name}`."
+            for name in sync_recipients.list_unfinished_sealings(self._context, applied)
+        )
+        _raise_if_incomplete(left, plan)
+        return plan
+
+    def status(self) -> list[PolicyStatus]:
+        """Each policy with its state, by name. It works while stores are down."""
+        return read_status(self._context)
+
+    def suspend(self, name: str | None = None, *, customer: str | None = None) -> list[Transition]:
+        """Hides the values of one policy, or of all of a customer's, and refuses writes to them."""
+        return _completed(transitions.suspend_policies(self._context, self._select(name, customer)))
+
+    def resume(self, name: str | None = None, *, customer: str | None = None) -> list[Transition]:
+        """Ends a suspension."""
+        return _completed(transitions.resume_policies(self._context, self._select(name, customer)))
+
+    @overload
+    def revoke(
+        self, name: str | None = None, *, customer: str | None = None, now: Literal[True]
+    ) -> list[RevocationResult]: ...
+
+    @overload
+    def revoke(
+        self,
+        name: str | None = None,
+        *,
+        customer: str | None = None,
+        now: bool = False,
+        wait: timedelta | str | None = None,
+    ) -> list[Transition] | list[RevocationResult]: ...
+
+    def revoke(
+        self,
+        name: str | None = None,
+        *,
+        customer: str | None = None,
+        now: bool = False,
+        wait: timedelta | str | None = None,
+    ) -> list[Transition] | list[RevocationResult]:
+        """Suspends the policies, and has the stores destroy their keys after a wait.
+
+        With `now` there is no wait, and no way back. A customer's client tokens end with its policies.
+        """
+        delay = _parse_wait(wait, now=now)
+        names = self._select(name, customer, with_ended=now)
+        if customer:
+            revocation.end_customer_tokens(self._context, customer)
+        if now:
+            return _completed(revocation.revoke(self._context, names))
+        return _completed(transitions.schedule_revocations(self._context, names, delay))
+
+    def preview_revoke(
+        self,
+        name: str | None = None,
+        *,
+        customer: str | None = None,
+        now: bool = False,
+        wait: timedelta | str | None = None,
+    ) -> list[RevocationPreview]:
+        """What `revoke` would destroy, and when. It changes nothing."""
+        delay = _parse_wait(wait, now=now)
+        names = self._select(name, customer, with_ended=now)
+        return [revocation.preview_revocation(self._context, each, delay, at_once=now) for each in names]
+
+    def cancel(self, name: str | None = None, *, customer: str | None = None) -> list[Transition]:
+        """Stops a revocation during its wait."""
+        return _completed(transitions.cancel_revocations(self._context, self._select(name, customer)))
+
+    def erase(
+        self,
+        object_name: str,
+        ids: str | Iterable[str],
+        *,
+        now: bool = False,
+        dry_run: bool = False,
+        operator: OperatorKeys | None = None,
+    ) -> ErasureResult:
+        """Makes the protected values of these records unreadable. The next rotation destroys their keys.
+
+        With `now`, that rotation is part of the call, and needs an `operator` if a policy is sealed.
+        """
+        wanted = [ids] if isinstance(ids, str) else ids
+        if dry_run:
+            result = preview_erasure(self._context, object_name, wanted)
+        else:
+            key = operator.recipient_key if operator else None
+            result = erase_records(self._context, object_name, wanted, now=now, recipient_key=key)
+        left = [result.error] if result.error else []
+        if result.unknown:
+            left.append(
+                f"cpod knows no key of {len(result.unknown):,} of the ids. Check them and the object."
+            )
+        _raise_if_incomplete(left, result)
+        return result
+
+    def rotate(self, name: str, *, operator: OperatorKeys | None = None) -> RotationResult:
+        """Replaces a policy's key and destroys the old one. A sealed policy needs an `operator`."""
+        result = rotate_key(self._context, name, recipient_key=operator.recipient_key if operator else None)
+        _raise_if_incomplete([result.error] if result.error else [], result)
+        return result
+
+    def log_in(
+        self, name: str, passphrase: str, *, code: str = "", key_file: AnyPath | None = None
+    ) -> OperatorKeys:
+        """Unlocks an operator's key file, by default the one in the home. `code` is the one-time code."""
+        path = _path(key_file) if key_file else key_files.key_path(self.home.path, name)
+        if (owner := key_files.read_key(path).card.name) != name:
+            raise InvalidArgument("key_file", f"{path} is the key of {owner}, not of {name}.")
+        return key_files.unlock_key_file(path, passphrase, code)
+
+    def backup(self, out: AnyPath | None = None) -> Path:
+        """Saves and verifies a copy of the catalog. `out` is a new file or a folder."""
+        return make_backup(self._context, None if out is None else _path(out))
+
+    def trust(self, out: AnyPath) -> Path:
+        """Writes the public keys that an auditor pins before any destruction."""
+        write_document(_path(out), export_trust(self.home))
+        return _path(out)
+
+    def proof(
+        self, name: str, out: AnyPath, *, since: AnyPath | None = None, timestamp: bool = True
+    ) -> WrittenProof:
+        """Writes into the folder `out` the proof of a policy's destruction, or of its finished erasures."""
+        from cpod.proof.certificate import write_certificates  # The PDF library is slow to import.
+
+        earlier = read_document(_path(since), Witnessed).checkpoint if since else None
+        authority = self.home.config.timestamps if timestamp else None
+        proof = build_proof(self._context, name, since=earlier, authority=authority)
+        trust = trust_of(self._context.cluster.identity, authority)
+        folder = _path(out)
+        write_document(folder / "proof.json", proof)
+        certificates = write_certificates(proof, verifier.verify(proof.to_json(), trust), trust, folder)
+        return WrittenProof([folder / "proof.json", *certificates], is_witnessed(proof))
+
+    def create_token(
+        self,
+        name: str,
+        *,
+        attributes: Mapping[str, str] | None = None,
+        customer: str | None = None,
+        expires: str | None = None,
+        certificate: AnyPath | None = None,
+    ) -> ClientToken:
+        """Makes a client token. Only this result has its `secret`: cpod keeps no copy."""
+        token = client_tokens.create_token(
+            self._context,
+            name,
+            attributes or {},
+            customer=customer,
+            expires=expires,
+            certificate=_path(certificate) if certificate else None,
+        )
+        _raise_if_incomplete(self._left_for_sealed_sync(), token)
+        return token
+
+    def list_tokens(self) -> list[ClientToken]:
+        """Every client token that there has been, oldest first."""
+        return client_tokens.list_tokens(self._context)
+
+    def revoke_token(self, name_or_id: str) -> list[ClientToken]:
+        """Ends a client token and its JWTs for good."""
+        revoked = client_tokens.revoke_tokens(self._context, name_or_id)
+        _raise_if_incomplete(self._left_for_sealed_sync(), revoked)
+        return revoked
+
+    def _select(self, name: str | None, customer: str | None, *, with_ended: bool = False) -> list[str]:
+        """The names of the policies that a call is about."""
+        if name and customer is None:
+            return [name]
+        if customer and name is None:
+            return revocation.list_customer_policies(self._context, customer, with_ended=with_ended)
+        raise InvalidArgument("name", "name either one policy or one customer.")
+
+    def _left_for_sealed_sync(self) -> list[str]:
+        """Only an operator can change who is able to unlock a sealed policy."""
+        try:
+            waiting = sync_recipients.list_policies_to_sync(self._context)
+        except CpodError as error:  # The change has been made, and its result must reach the caller.
+            return [f"Sealed policies wait for `cpod sealed sync`. {error}"]
+        return [
+            f"{each.row.name} waits for `cpod sealed sync` to: {'; '.join(each.pending_actions)}."
+            for each in waiting
+        ]
+
+
+def _completed(results: list[_PolicyResult]) -> list[_PolicyResult]:
+    _raise_if_incomplete([f"{each.policy}: {each.error}" for each in results if each.error], results)
+    return results
+
+
+def _raise_if_incomplete(left: Sequence[str], result: object) -> None:
+    if left:
+        raise Incomplete(" ".join(left), result)
+
+
+def _parse_wait(wait: timedelta | str | None, *, now: bool) -> timedelta | None:
+    if wait is None:
+        return None
+    if now:
+        raise InvalidArgument("wait", "a revocation that happens now has no wait.")
+    try:
+        return parse_duration(wait if isinstance(wait, str) else f"{wait.total_seconds():.0f}s")
+    except ValueError as error:
+        raise InvalidArgument("wait", f"{error}.") from None
+
+
+def _path(path: AnyPath) -> Path:
+    return Path(path).expanduser()
+
+
+def _as_list(given: AnyPath | Iterable[AnyPath]) -> list[AnyPath]:
+    return [given] if isinstance(given, str | PathLike) else list(given)
