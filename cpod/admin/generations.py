@@ -18,7 +18,7 @@ from cpod_keystore.protocol.statements import MalformedDocument, now
 
 
 def create_generation(
-    db: Connection, custody: StoreCluster, policy_name: str, k: int, n: int, kek: Kek | None = None
+    db: Connection, cluster: StoreCluster, policy_name: str, k: int, n: int, kek: Kek | None = None
 ) -> Manifest:
     """Places a new KEK on n stores and makes it the policy's current key.
 
@@ -31,11 +31,11 @@ def create_generation(
         raise CpodError(f"Policy {policy.name} has been revoked, so it gets no new key.")
     document, kek = Policy.from_json(policy.document), kek or Kek.generate()
     access_key = AccessKey.generate() if document.access.sealed else None
-    operators = list(recipients.operator_recipients(db, custody)) if access_key else []
+    operators = list(recipients.operator_recipients(db, cluster)) if access_key else []
     if access_key and not operators:
         raise recipients.no_operators_error(policy.name)
     kek = kek.locked_by(access_key.public) if access_key else kek
-    manifest = place_generation(custody, policy, list_generations(db, custody, policy), k, n, kek)
+    manifest = place_generation(cluster, policy, list_generations(db, cluster, policy), k, n, kek)
     record_generation(db, manifest)
     if access_key:
         recipients.UnwrappedAccessKey.for_new_generation(
@@ -45,7 +45,7 @@ def create_generation(
 
 
 def place_generation(
-    custody: StoreCluster, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
+    cluster: StoreCluster, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
 ) -> Manifest:
     """Gives n stores their fragments. The catalog is not told."""
     parts = fragments.split(kek, k, n)
@@ -57,9 +57,9 @@ def place_generation(
             index=index,
             commitment=commitment_to(part),
         )
-        for index, (store, part) in enumerate(zip(custody.identity.choose_stores(n), parts, strict=True), 1)
+        for index, (store, part) in enumerate(zip(cluster.identity.choose_stores(n), parts, strict=True), 1)
     )
-    manifest = custody.identity.sign(
+    manifest = cluster.identity.sign(
         Manifest(
             policy_id=policy.id,
             policy=policy.name,
@@ -75,7 +75,7 @@ def place_generation(
         )
     )
     term = policy.next_term or policy.term
-    custody.place(manifest, parts, DestructionSchedule.from_json(term) if term else None)
+    cluster.place(manifest, parts, DestructionSchedule.from_json(term) if term else None)
     return manifest
 
 
@@ -86,7 +86,7 @@ def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = 
     audit_log.append(db, manifest.policy_id, manifest)
 
 
-def list_generations(db: Connection, custody: StoreCluster, policy: PolicyRow) -> list[Manifest]:
+def list_generations(db: Connection, cluster: StoreCluster, policy: PolicyRow) -> list[Manifest]:
     """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
     damaged = CpodError(
         f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
@@ -96,7 +96,7 @@ def list_generations(db: Connection, custody: StoreCluster, policy: PolicyRow) -
     except MalformedDocument:
         raise damaged from None
     for manifest in manifests:
-        if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not custody.is_authentic(
+        if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not cluster.is_authentic(
             manifest
         ):
             raise damaged

@@ -100,12 +100,12 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
     return statuses
 
 
-def read_key_status(custody: StoreCluster, row: PolicyRow) -> KeyStatus:
+def read_key_status(cluster: StoreCluster, row: PolicyRow) -> KeyStatus:
     manifest = manifest_of(row)
-    stores = custody.fragment_states(manifest)
+    stores = cluster.fragment_states(manifest)
     fate = KeyState.ALIVE
     if not row.state.is_ended and FragmentState.DESTROYED in stores.values():
-        fate = key_state_from_receipts(manifest, custody.fetch_receipts(manifest).results.values())
+        fate = key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())
     shown = {KeyState.DESTROYED: PolicyState.DESTROYED, KeyState.ORDERED: PolicyState.REVOKING}
     return KeyStatus(shown.get(fate) or lifecycle.state_at(row, schedules.clock()), manifest, stores, fate)
 

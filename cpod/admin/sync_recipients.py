@@ -258,7 +258,7 @@ class _Granter:
         return replace(result, rotation=outcome)
 
 
-def _standings(db: Connection, custody: StoreCluster) -> Iterator[SealedPolicyStatus]:
+def _standings(db: Connection, cluster: StoreCluster) -> Iterator[SealedPolicyStatus]:
     live = (row for row in list_policies(db) if not row.state.is_ended)
     read = ((row, manifest_of(row), Policy.from_json(row.document)) for row in live)
     concerned = [(row, key, policy) for row, key, policy in read if key.access_key or policy.access.sealed]
@@ -266,11 +266,11 @@ def _standings(db: Connection, custody: StoreCluster) -> Iterator[SealedPolicySt
         return
     operators = {
         holder: f"holder key {holder.public_key[:16]}"
-        for holder in recipients.operator_recipients(db, custody)
+        for holder in recipients.operator_recipients(db, cluster)
     }
     tokens = {
         Recipient(kind="token", name=client.name, public_key=client.public_key): client
-        for client in client_tokens.live_clients(db, custody.public_key)
+        for client in client_tokens.live_clients(db, cluster.public_key)
     }
     known = operators | {holder: _about(client) for holder, client in tokens.items()}
     for row, manifest, policy in concerned:

@@ -93,16 +93,16 @@ def run_upkeep(context: AdminContext) -> UpkeepReport:
 
 
 def unsigned_rotations(
-    db: Connection, custody: StoreCluster, row: PolicyRow
+    db: Connection, cluster: StoreCluster, row: PolicyRow
 ) -> Iterator[tuple[Manifest, Order]]:
     """Retired generations of which some store has yet to destroy its fragment, each with its order."""
     if row.state.is_ended or manifest_of(row).generation == 1:
         return
     orders = [order for order in audit_log.entries(db, row.id, Order).values() if order.reason == "rotation"]
-    for key in list_generations(db, custody, row):
+    for key in list_generations(db, cluster, row):
         order = next((order for order in reversed(orders) if order.covers(key)), None)
         # With no receipt at all the rotation is unfinished, and its own steps come first.
-        if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, custody, key)) < key.n:
+        if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, cluster, key)) < key.n:
             yield key, order
 
 

@@ -25,10 +25,10 @@ class CountersignResult:
     failures: dict[str, str]  # Why other stores did not countersign.
 
 
-def sync_log(catalog: Catalog, custody: StoreCluster) -> None:
+def sync_log(catalog: Catalog, cluster: StoreCluster) -> None:
     """Best effort: an outage must not fail the command that wrote the log. `is_due` stays true after one."""
     with suppress(CpodError):
-        countersign(catalog, custody)
+        countersign(catalog, cluster)
 
 
 def is_due(db: Connection) -> bool:
@@ -40,18 +40,18 @@ def is_due(db: Connection) -> bool:
     return size > 0 and 2 * sum(sizes.get(store, 0) >= size for store in stores) <= len(stores)
 
 
-def countersign(catalog: Catalog, custody: StoreCluster) -> CountersignResult:
+def countersign(catalog: Catalog, cluster: StoreCluster) -> CountersignResult:
     """Signs a checkpoint of the whole log and collects what countersignatures there are to be had."""
     # The stores are read first, so that what they hold is ahead of the catalog only after a restore.
-    held = custody.witnessed_logs().results
+    held = cluster.witnessed_logs().results
     with catalog.read() as db:
         log = audit_log.leaves(db)
     if not all(_extends(log, theirs) for theirs in held.values()):
         with catalog.write() as db:
-            _rejoin(db, custody, held)
+            _rejoin(db, cluster, held)
             log = audit_log.leaves(db)
-    checkpoint = custody.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
-    answers = custody.witness(checkpoint, log)
+    checkpoint = cluster.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
+    answers = cluster.witness(checkpoint, log)
     with catalog.write() as db:
         witnesses.record_countersigning(db, answers.results, answers.failures, checkpoint.size)
     cosignatures = tuple(cosignature for _, cosignature in sorted(answers.results.items()))
@@ -69,7 +69,7 @@ def prevailing_log(own: Log, held: Mapping[str, Log], signed_sizes: Mapping[str,
     return max(candidates, key=lambda log: sum(_extends(log, theirs) for theirs in known.values()))
 
 
-def _rejoin(db: Connection, custody: StoreCluster, held: Mapping[str, Log]) -> None:
+def _rejoin(db: Connection, cluster: StoreCluster, held: Mapping[str, Log]) -> None:
     """After a restore, takes back the hashes that the stores witnessed, and logs what is lost."""
     own = audit_log.leaves(db)
     log = prevailing_log(own, held, witnesses.countersigned_sizes(db))
@@ -77,7 +77,7 @@ def _rejoin(db: Connection, custody: StoreCluster, held: Mapping[str, Log]) -> N
         return
     first = _shared(own, log)
     if lost := audit_log.splice_witnessed(db, first, log[first:]):
-        audit_log.append(db, None, custody.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
+        audit_log.append(db, None, cluster.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
     witnesses.limit_sizes(db, first)
 
 

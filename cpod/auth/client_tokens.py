@@ -136,7 +136,7 @@ def list_clients_with_states(db: Connection, deployment_key: str) -> list[tuple[
 
 def create_client_token(
     db: Connection,
-    custody: StoreCluster,
+    cluster: StoreCluster,
     name: str,
     attributes: Mapping[str, str] | None = None,
     *,
@@ -147,7 +147,7 @@ def create_client_token(
     """Returns the token too, which nothing can show again."""
     if len(rows.list_statements(db)) >= MAX_CLIENTS:
         raise CpodError(f"A deployment can have {MAX_CLIENTS:,} tokens. Hand out JWTs for short uses.")
-    if any(client.name == name for client in live_clients(db, _deployment_key(custody))):
+    if any(client.name == name for client in live_clients(db, _deployment_key(cluster))):
         raise CpodError(f"A token named {name} is in use. Choose another name, or revoke it first.")
     token = new_token()
     client = Client(
@@ -159,21 +159,21 @@ def create_client_token(
         created_at=now(),
         expires_at=expires_at,
     )
-    return _save(db, custody, client), token
+    return _save(db, cluster, client), token
 
 
-def revoke_client_tokens(db: Connection, custody: StoreCluster, name_or_id: str) -> list[Client]:
+def revoke_client_tokens(db: Connection, cluster: StoreCluster, name_or_id: str) -> list[Client]:
     """Revokes every token of that name or id. Repeating it changes nothing."""
     named = [client for client in list_clients(db) if name_or_id in (client.name, client.id)]
     if not named:
         raise CpodError("No token has that name or id. `cpod token list` shows them.")
     return [
-        client if client.revoked else _save(db, custody, client.model_copy(update={"revoked_at": now()}))
+        client if client.revoked else _save(db, cluster, client.model_copy(update={"revoked_at": now()}))
         for client in named
     ]
 
 
-def end_for_customer(db: Connection, custody: StoreCluster, customer: str) -> list[Client]:
+def end_for_customer(db: Connection, cluster: StoreCluster, customer: str) -> list[Client]:
     """Ties the tokens of a customer and its sub-accounts to the policies that are being revoked.
 
     They are refused while all of those are suspended or destroyed. So a `cancel` brings them back, and a
@@ -186,14 +186,14 @@ def end_for_customer(db: Connection, custody: StoreCluster, customer: str) -> li
     def policies_of(scope: str) -> tuple[str, ...]:
         return tuple(policy_id for policy_id, owner in owners.items() if in_scope(owner, scope))
 
-    ended, deployment_key = [], _deployment_key(custody)
+    ended, deployment_key = [], _deployment_key(cluster)
     for client in list_clients(db):
         if client.revoked or not in_scope(client.customer, customer):
             continue
         # Signing again must neither bless an edited row nor revive a token of an earlier namesake.
         if client.is_signed_by(deployment_key) and not client.has_lost_customer(surviving.__contains__):
             ends_with = policies_of(client.customer or customer) or policies_of(customer)
-            ended.append(_save(db, custody, client.model_copy(update={"ends_with": ends_with})))
+            ended.append(_save(db, cluster, client.model_copy(update={"ends_with": ends_with})))
     return ended
 
 
@@ -205,11 +205,11 @@ def copy_to_restored(old: Connection, new: Connection) -> None:
             rows.put_statement(new, client.id, client.to_json())
 
 
-def _save(db: Connection, custody: StoreCluster, client: Client) -> Client:
-    signed = custody.identity.sign(client)
+def _save(db: Connection, cluster: StoreCluster, client: Client) -> Client:
+    signed = cluster.identity.sign(client)
     rows.put_statement(db, signed.id, signed.to_json())
     return signed
 
 
-def _deployment_key(custody: StoreCluster) -> str:
-    return custody.identity.registry().deployment_key
+def _deployment_key(cluster: StoreCluster) -> str:
+    return cluster.identity.registry().deployment_key

@@ -166,27 +166,27 @@ def load_access_key(
 
 def acquire_unlocked(
     db: Connection,
-    custody: StoreCluster,
+    cluster: StoreCluster,
     manifest: Manifest,
     holder_key: X25519PrivateKey | None,
     lease: tuple[str, float],
 ) -> Kek:
     """A KEK that unwraps, sealed or not, for a command. `lease` is a name and seconds, as for `acquire`.
 
-    It blocks. Call it again before the lease ends, and `custody.release` when done.
+    It blocks. Call it again before the lease ends, and `cluster.release` when done.
     """
     held = load_access_key(db, manifest, holder_key) if manifest.access_key else None
-    kek = custody.acquire(manifest, *lease)
+    kek = cluster.acquire(manifest, *lease)
     if held:
         return held.unlock(kek)
     assert isinstance(kek, Kek)  # noqa: S101 - `acquire` has compared it with the manifest
     return kek
 
 
-def operator_recipients(db: Connection, custody: StoreCluster) -> Iterator[Recipient]:
+def operator_recipients(db: Connection, cluster: StoreCluster) -> Iterator[Recipient]:
     from cpod.auth.operators import current_roster  # It imports `generations`, which imports this.
 
-    roster = current_roster(db, custody)
+    roster = current_roster(db, cluster)
     for operator in roster.operators if roster else ():
         yield Recipient(kind="operator", name=operator.name, public_key=operator.holder_key)
 

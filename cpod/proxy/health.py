@@ -83,8 +83,8 @@ class Readiness:
 
     def _survey(self) -> bool:
         """Fetches no fragment, so a probe never brings a key into memory."""
-        with StoreCluster.open(self._home) as custody:
+        with StoreCluster.open(self._home) as cluster:
             return any(
-                list(custody.fragment_states(key).values()).count(FragmentState.PRESENT) >= key.k
+                list(cluster.fragment_states(key).values()).count(FragmentState.PRESENT) >= key.k
                 for key in self._live
             )

@@ -50,14 +50,14 @@ class DataKeyCache:
     def __init__(
         self,
         catalog: ThreadedCatalog,
-        custody: StoreCluster,
+        cluster: StoreCluster,
         holder: str,
         lease_seconds: float,
         follow: Callable[[], Awaitable[PolicySnapshot]],
     ) -> None:
         self._catalog = catalog
         self._follow = follow
-        self.leases = KekLeases(custody, holder, lease_seconds, self._forget)
+        self.leases = KekLeases(cluster, holder, lease_seconds, self._forget)
         self.unlocker = Unlocker(catalog)
         # Both hold only keys whose lease is live, and were read after the erasure of `_erased_epoch`.
         self.ciphers: dict[bytes, AESSIV] = {}

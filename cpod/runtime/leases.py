@@ -41,9 +41,9 @@ class Lease:
 
 class KekLeases:
     def __init__(
-        self, custody: StoreCluster, holder: str, seconds: float, on_drop: Callable[[Lease], None]
+        self, cluster: StoreCluster, holder: str, seconds: float, on_drop: Callable[[Lease], None]
     ) -> None:
-        self._custody = custody
+        self._cluster = cluster
         self._holder = holder
         self._seconds = seconds
         self._on_drop = on_drop
@@ -96,7 +96,7 @@ class KekLeases:
         # Counted from before the request, so that it ends here no later than it does at the stores.
         until = clock() + self._seconds
         manifests = [lease.manifest for lease in leases]
-        standings = await _run(self._keeper, self._custody.renew, manifests, self._holder, self._seconds)
+        standings = await _run(self._keeper, self._cluster.renew, manifests, self._holder, self._seconds)
         self.expire()
         for lease in filter(self.is_live, leases):
             if standings[lease.kek.id] is LeaseStatus.LEASED:
@@ -136,7 +136,7 @@ class KekLeases:
             await asyncio.wait([releasing])
         until = clock() + self._seconds
         try:
-            kek = await _run(self._acquirers, self._custody.acquire, manifest, self._holder, self._seconds)
+            kek = await _run(self._acquirers, self._cluster.acquire, manifest, self._holder, self._seconds)
         except KeyDestroyed:
             self._destroyed.add(manifest.key_id)
             raise
@@ -154,7 +154,7 @@ class KekLeases:
         for key_id in key_ids:
             self._drop(key_id)
         if key_ids:
-            told = _run(self._keeper, self._custody.drop_leases, key_ids, self._holder)
+            told = _run(self._keeper, self._cluster.drop_leases, key_ids, self._holder)
             self._releasing.update(dict.fromkeys(key_ids, told))
 
     def _drop(self, key_id: str) -> None:

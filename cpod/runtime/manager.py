@@ -36,11 +36,11 @@ class KeyManager:
         self._lease_seconds = home.config.lease_seconds
         self._holder = secrets.token_hex(8)
         self._database = Catalog.open(home.catalog_url, PROXY_TIMEOUT)
-        self._custody = StoreCluster.open(home)
-        self.deployment_key = self._custody.public_key
+        self._cluster = StoreCluster.open(home)
+        self.deployment_key = self._cluster.public_key
         self.catalog = RetryingCatalog(self._database, self._current_index)
         self.data_keys = DataKeyCache(
-            self.catalog, self._custody, self._holder, self._lease_seconds, self.follow
+            self.catalog, self._cluster, self._holder, self._lease_seconds, self.follow
         )
         # Gaps in the index that are known to be on record. Closing one raises the epoch.
         self.recorded_gaps: set[tuple[int, IndexGap]] = set()
@@ -68,7 +68,7 @@ class KeyManager:
         with suppress(Unavailable):
             await self.catalog.write(epochs.deregister_proxy, self._holder)
         await self.catalog.close()
-        self._custody.close()
+        self._cluster.close()
         self._database.close()
 
     async def snapshot(self) -> PolicySnapshot:

@@ -12,7 +12,7 @@ from cpod.proof.verifier import Questions, verify
 
 
 def countersign(vault):
-    return witnesses.countersign(vault.catalog, vault.custody)
+    return witnesses.countersign(vault.catalog, vault.cluster)
 
 
 def read(vault, question):
@@ -22,7 +22,7 @@ def read(vault, question):
 
 def proof_since(vault, name, saved):
     proof = build.build_proof(vault.context, name, since=saved)
-    assert verify(proof.to_json(), vault.custody.identity.trust(), Questions(saved=saved)).valid
+    assert verify(proof.to_json(), vault.cluster.identity.trust(), Questions(saved=saved)).valid
     return proof
 
 
@@ -34,7 +34,7 @@ def test_witnessing_is_due_until_most_stores_have_signed(vault):
         assert sorted(countersign(vault).failures) == ["store-1", "store-2", "store-3"]
     assert read(vault, witnesses.is_due)
     with vault.stores_down(1, 2):
-        witnesses.sync_log(vault.catalog, vault.custody)
+        witnesses.sync_log(vault.catalog, vault.cluster)
     assert not read(vault, witnesses.is_due)
 
 

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from cpod.admin.lifecycle import revocation
 from cpod.demo import output, story
 from cpod.demo.environment import start_environment
 from cpod.errors import CpodError
@@ -63,18 +64,18 @@ def test_it_replaces_an_earlier_demo_but_never_a_real_proof(tmp_path):
 
 
 def test_it_fails_if_nothing_was_protected(monkeypatch, tmp_path):
-    monkeypatch.setattr(story, "apply_files", lambda *_: None)
+    monkeypatch.setattr(story.Deployment, "apply", lambda *_: None)
     with pytest.raises(CpodError, match="Salesforce stores a token"), start_environment() as stage:
         list(story.run_demo(stage, tmp_path))
     assert not stage.folder.exists()
 
 
 def test_it_fails_if_the_other_customer_is_lost_too(monkeypatch, tmp_path):
-    revoke = story.revocation.revoke
+    revoke = revocation.revoke
 
-    def revoke_both(catalog, custody, _):
-        return revoke(catalog, custody, [each.policy for each in story.CUSTOMERS])[:1]
+    def revoke_both(context, _):
+        return revoke(context, [each.policy for each in story.CUSTOMERS])[:1]
 
-    monkeypatch.setattr(story.revocation, "revoke", revoke_both)
+    monkeypatch.setattr(revocation, "revoke", revoke_both)
     with pytest.raises(CpodError, match="Globex's CardNumber__c reads as"), start_environment() as stage:
         list(story.run_demo(stage, tmp_path))

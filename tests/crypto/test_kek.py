@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from cpod.crypto import fragments
 from cpod.crypto.kek import ALGORITHM, HYBRID, InvalidWrap, Kek
 from cpod_keystore.protocol.formats import commitment_to
-from tests.support.custody import ready_kek
 from tests.support.paths import ROOT
+from tests.support.vault import ready_kek
 
 VECTORS = ROOT / "tests/vectors"
 

@@ -17,7 +17,7 @@ from cpod.org.record_filter import find_record_ids
 from cpod.org.session import OrgError, connect
 from cpod.sandbox import Sandbox
 from tests.support.admin import run_admin
-from tests.support.custody import ready_kek
+from tests.support.vault import ready_kek
 
 POLICY = "{policy: people, objects: {Contact: {fields: {Email: {search: true}, Description: {}}}}}"
 CLIENT = {"CLIENT_ID": "sandbox-client", "CLIENT_SECRET": "sandbox-secret"}

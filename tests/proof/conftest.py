@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 from tests.proof.authority import Authority
-from tests.support.custody import Vault
+from tests.support.vault import Vault
 
 
 @pytest.fixture

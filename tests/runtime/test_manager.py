@@ -11,7 +11,7 @@ from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.runtime.leases import KekLeases
 from cpod.runtime.manager import KeyManager
-from tests.support.custody import Vault
+from tests.support.vault import Vault
 
 
 def test_a_lost_acknowledgement_is_sent_again_before_anything_is_served(tmp_path, monkeypatch):
@@ -39,9 +39,9 @@ def test_a_lost_acknowledgement_is_sent_again_before_anything_is_served(tmp_path
 
 def test_a_slow_release_cannot_erase_the_lease_that_follows_it(tmp_path, monkeypatch):
     async def scenario(vault):
-        manifest, go_on, release = vault.add_policy("billing"), threading.Event(), vault.custody.drop_leases
-        monkeypatch.setattr(vault.custody, "drop_leases", lambda *given: go_on.wait(10) and release(*given))
-        leases = KekLeases(vault.custody, "0" * 16, 60, lambda _: None)
+        manifest, go_on, release = vault.add_policy("billing"), threading.Event(), vault.cluster.drop_leases
+        monkeypatch.setattr(vault.cluster, "drop_leases", lambda *given: go_on.wait(10) and release(*given))
+        leases = KekLeases(vault.cluster, "0" * 16, 60, lambda _: None)
         leases.keep_only({manifest.key_id})
         await leases.get(manifest)
         leases.keep_only(set())
@@ -51,7 +51,7 @@ def test_a_slow_release_cannot_erase_the_lease_that_follows_it(tmp_path, monkeyp
         go_on.set()
         assert leases.is_live(await again)
         await asyncio.sleep(0.2)
-        assert vault.custody.lease_remaining(manifest, [place.store for place in manifest.placements]) > 0
+        assert vault.cluster.lease_remaining(manifest, [place.store for place in manifest.placements]) > 0
         await leases.close()
 
     with closing(Vault(tmp_path / "home")) as vault:

@@ -11,7 +11,7 @@ from cpod.errors import CpodError, Unavailable
 from cpod.policy import Policy
 from cpod.stores.cluster import KeyDestroyed, LeaseStatus, StoreCluster
 from cpod_keystore import disk
-from tests.support.custody import OBJECTS, Vault, ready_kek
+from tests.support.vault import OBJECTS, Vault, ready_kek
 
 
 @pytest.fixture
@@ -21,20 +21,20 @@ def vault(tmp_path):
 
 
 def standing(vault, manifest):
-    return vault.custody.renew([manifest], "proxy", 5)[manifest.key_id]
+    return vault.cluster.renew([manifest], "proxy", 5)[manifest.key_id]
 
 
 def test_any_three_stores_serve_and_two_are_an_outage(vault):
     manifest = vault.add_policy("billing")
     for down in itertools.combinations(range(1, 6), 2):
         with vault.stores_down(*down):
-            assert vault.custody.acquire(manifest, "proxy", 5).id == manifest.key_id
+            assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
             assert standing(vault, manifest) == LeaseStatus.LEASED
-    with vault.stores_down(1, 3, 5), StoreCluster.open(vault.home) as custody:
+    with vault.stores_down(1, 3, 5), StoreCluster.open(vault.home) as cluster:
         with pytest.raises(Unavailable, match="2 of 5"):
-            custody.acquire(manifest, "proxy", 5)
+            cluster.acquire(manifest, "proxy", 5)
         assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
-    assert vault.custody.acquire(manifest, "proxy", 5).id == manifest.key_id
+    assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
 
 
 def test_corrupt_stores_are_named_and_do_not_count_towards_a_lease(vault):
@@ -43,17 +43,17 @@ def test_corrupt_stores_are_named_and_do_not_count_towards_a_lease(vault):
     shutil.copy(vault.file(2, manifest), vault.file(1, manifest))
     vault.file(4, manifest).write_bytes(b"")
     with capture_logs() as lines:
-        assert vault.custody.acquire(manifest, "proxy", 5).id == manifest.key_id
+        assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
     assert {line["store"] for line in lines} == {"store-1", "store-4"}
     with vault.stores_down(5):
-        assert list(vault.custody.fragment_states(manifest).values()) == [
+        assert list(vault.cluster.fragment_states(manifest).values()) == [
             "corrupt",
             "held",
             "held",
             "missing",
             "unreachable",
         ]
-        assert vault.custody.renew([manifest, other], "proxy", 5) == {
+        assert vault.cluster.renew([manifest, other], "proxy", 5) == {
             manifest.key_id: LeaseStatus.UNAVAILABLE,
             other.key_id: LeaseStatus.LEASED,
         }
@@ -65,9 +65,9 @@ def test_receipts_for_another_key_do_not_look_like_a_deletion(vault):
     for number in (1, 2, 3):
         shutil.copy(vault.file(number, gone, "receipt"), vault.file(number, manifest, "receipt"))
     with pytest.raises(Unavailable):
-        vault.custody.acquire(manifest, "proxy", 5)
+        vault.cluster.acquire(manifest, "proxy", 5)
     assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
-    assert vault.custody.fragment_states(manifest)["store-1"] == "corrupt"
+    assert vault.cluster.fragment_states(manifest)["store-1"] == "corrupt"
 
 
 def test_one_receipt_shown_by_three_stores_counts_once(vault):
@@ -83,19 +83,19 @@ def test_a_stalled_store_holds_up_neither_reads_nor_renewals(vault, monkeypatch)
     manifest = vault.add_policy("billing")
     monkeypatch.setattr("cpod.stores.cluster.READ_TIMEOUT_SECONDS", 3600)
     with disk.locked(vault.folder(1)):
-        assert vault.custody.acquire(manifest, "proxy", 5).id == manifest.key_id
+        assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
         assert standing(vault, manifest) == LeaseStatus.LEASED
-        vault.custody.drop_leases([manifest.key_id], "proxy")
+        vault.cluster.drop_leases([manifest.key_id], "proxy")
         monkeypatch.setattr("cpod.stores.cluster.READ_TIMEOUT_SECONDS", 0.3)
         with vault.stores_down(2, 3), pytest.raises(Unavailable):
-            vault.custody.acquire(manifest, "proxy", 5)
+            vault.cluster.acquire(manifest, "proxy", 5)
 
 
 def test_an_edited_manifest_is_refused_even_after_the_real_one_was_seen(vault):
     manifest = vault.add_policy("billing")
     edited = manifest.model_copy(update={"k": 2})
     with pytest.raises(Unavailable, match="not signed"):
-        vault.custody.acquire(edited, "proxy", 5)
+        vault.cluster.acquire(edited, "proxy", 5)
     assert standing(vault, edited) == LeaseStatus.UNAVAILABLE
 
 
@@ -104,7 +104,7 @@ def test_a_destroyed_key_is_reported_as_such_with_the_other_stores_down(vault):
     vault.revoke("billing")
     with vault.stores_down(1, 2):
         with pytest.raises(KeyDestroyed):
-            vault.custody.acquire(manifest, "proxy", 5)
+            vault.cluster.acquire(manifest, "proxy", 5)
         assert standing(vault, manifest) == LeaseStatus.DESTROYED
     with pytest.raises(CpodError, match="no new key"):
         vault.add_generation("billing")
@@ -114,16 +114,16 @@ def test_a_larger_n_adds_stores_that_a_running_proxy_reaches(vault):
     with StoreCluster.open(vault.home) as running:
         manifest = vault.add_policy("wide", k=7, n=7)
         assert running.acquire(manifest, "proxy", 5).id == manifest.key_id
-    assert len(vault.custody.identity.trust().stores) == 7
+    assert len(vault.cluster.identity.trust().stores) == 7
 
 
 def test_a_key_that_misses_a_store_is_not_recorded_and_blocks_no_rerun(vault):
     with vault.stores_down(4), pytest.raises(Unavailable, match="store-4"), vault.catalog.write() as db:
         add_policy(db, "billing", Policy.model_validate({"policy": "billing", "objects": OBJECTS}).to_json())
-        create_generation(db, vault.custody, "billing", 3, 5, ready_kek(2))
+        create_generation(db, vault.cluster, "billing", 3, 5, ready_kek(2))
     with vault.catalog.read() as db:
         assert list_policies(db) == []
-    assert set(vault.custody.fragment_states(vault.add_policy("billing")).values()) == {"held"}
+    assert set(vault.cluster.fragment_states(vault.add_policy("billing")).values()) == {"held"}
 
 
 def test_a_home_keeps_its_deployment_key(vault):

@@ -9,8 +9,8 @@ from cpod_keystore.protocol.formats import Checkpoint, DestructionSchedule, Orde
 from cpod_keystore.protocol.merkle import leaf_hash, root_of
 from cpod_keystore.protocol.statements import now, time_of
 from cpod_keystore.protocol.store import StoreError
-from tests.support.custody import Vault
 from tests.support.stocked import STRANGER
+from tests.support.vault import Vault
 
 DAY = 86400
 LOG = [leaf_hash(bytes([number])) for number in range(9)]
@@ -24,13 +24,13 @@ def vault(tmp_path):
 
 
 def checkpoint(vault, hashes):
-    return vault.custody.identity.sign(
+    return vault.cluster.identity.sign(
         Checkpoint(size=len(hashes), root=root_of(hashes).hex(), signed_at=now())
     )
 
 
 def witness(vault, hashes):
-    return vault.custody.witness(checkpoint(vault, hashes), hashes)
+    return vault.cluster.witness(checkpoint(vault, hashes), hashes)
 
 
 def schedule(vault, manifest):
@@ -42,8 +42,8 @@ def schedule(vault, manifest):
         destroy_at=time_of(time.time() + DAY),
         issued_at=now(),
     )
-    term = vault.custody.identity.sign(term)
-    return term, vault.custody.set_schedule(term, [manifest])
+    term = vault.cluster.identity.sign(term)
+    return term, vault.cluster.set_schedule(term, [manifest])
 
 
 def expire_at(vault, *numbers):
@@ -55,11 +55,11 @@ def rotate_away(vault, manifest):
     order = Order(
         policy_id=manifest.policy_id, reason="rotation", manifests=(manifest.digest(),), ordered_at=now()
     )
-    vault.custody.destroy(manifest, vault.custody.identity.sign(order))
+    vault.cluster.destroy(manifest, vault.cluster.identity.sign(order))
 
 
 def standing(vault, manifest):
-    return vault.custody.renew([manifest], "proxy", 5)[manifest.key_id]
+    return vault.cluster.renew([manifest], "proxy", 5)[manifest.key_id]
 
 
 def test_an_expiry_is_a_deletion_only_once_enough_stores_have_acted(vault):
@@ -67,20 +67,20 @@ def test_an_expiry_is_a_deletion_only_once_enough_stores_have_acted(vault):
     with vault.stores_down(5):
         term, answers = schedule(vault, manifest)
     assert answers.failures.keys() == {"store-5"}
-    assert vault.custody.schedules_by_policy([manifest.policy_id, "none"]) == {
+    assert vault.cluster.schedules_by_policy([manifest.policy_id, "none"]) == {
         manifest.policy_id: dict.fromkeys(STORES - {"store-5"}, term),
         "none": {},
     }
     expire_at(vault, 1, 2)
-    receipts = vault.custody.fetch_receipts(manifest)
+    receipts = vault.cluster.fetch_receipts(manifest)
     assert (receipts.results.keys(), receipts.failures) == ({"store-1", "store-2"}, {})
-    assert vault.custody.leases_ended(manifest, STORES).results.keys() == receipts.results.keys()
+    assert vault.cluster.leases_ended(manifest, STORES).results.keys() == receipts.results.keys()
     assert standing(vault, manifest) == LeaseStatus.LEASED
     expire_at(vault, 3)
     assert standing(vault, manifest) == LeaseStatus.DESTROYED
     with pytest.raises(KeyDestroyed):
-        vault.custody.acquire(manifest, "proxy", 5)
-    found = vault.custody.challenge(manifest, "nonce").results
+        vault.cluster.acquire(manifest, "proxy", 5)
+    found = vault.cluster.challenge(manifest, "nonce").results
     assert [found[store].holding for store in sorted(STORES)] == ["destroyed"] * 3 + ["held"] * 2
 
 
@@ -91,7 +91,7 @@ def test_a_rotation_is_never_a_deletion_even_after_two_stores_expired_the_key(va
     expire_at(vault, *expired)
     rotate_away(vault, manifest)
     with pytest.raises(KeyRetired, match="older than a rotation"):
-        vault.custody.acquire(manifest, "proxy", 5)
+        vault.cluster.acquire(manifest, "proxy", 5)
     assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
 
 
@@ -99,20 +99,20 @@ def test_clocks_tell_by_how_much_a_store_is_ahead(vault, monkeypatch):
     monkeypatch.setattr(
         FolderStore, "clock", lambda store: time.time() + DAY * (store.identity().id == "store-2")
     )
-    skews = vault.custody.clock_skews().results
+    skews = vault.cluster.clock_skews().results
     assert [round(skews[store] / DAY, 2) for store in sorted(STORES)] == [0, 1, 0, 0, 0]
     monkeypatch.setattr(FolderStore, "clock", lambda _: float("nan"))
-    assert vault.custody.clock_skews().failures.keys() == STORES
+    assert vault.cluster.clock_skews().failures.keys() == STORES
 
 
 def test_stores_countersign_extensions_and_prefixes_and_catch_up(vault):
-    assert vault.custody.witnessed_logs().results == {store: [] for store in STORES}
+    assert vault.cluster.witnessed_logs().results == {store: [] for store in STORES}
     assert witness(vault, LOG[:3]).results.keys() == STORES
     with vault.stores_down(1):
         witness(vault, LOG[:5])
     for size in (9, 4, 0):
         assert witness(vault, LOG[:size]).results.keys() == STORES
-    assert vault.custody.witnessed_logs().results == dict.fromkeys(STORES, LOG)
+    assert vault.cluster.witnessed_logs().results == dict.fromkeys(STORES, LOG)
 
 
 @pytest.mark.parametrize("size", [3, 5, 9])
@@ -124,16 +124,16 @@ def test_a_rewritten_log_is_refused_however_it_is_sent(vault, size):
     for start in range(-1, size + 1):
         with pytest.raises(StoreError, match=r"differs|must run"):
             store.witness(checkpoint(vault, forked).to_dict(), start, [leaf.hex() for leaf in forked[start:]])
-    assert vault.custody.witnessed_logs().results == dict.fromkeys(STORES, LOG[:5])
+    assert vault.cluster.witnessed_logs().results == dict.fromkeys(STORES, LOG[:5])
 
 
 def test_a_strangers_checkpoint_an_edited_log_and_a_lost_log_count_for_nothing(vault):
-    assert not vault.custody.witness(checkpoint(vault, LOG).signed(STRANGER), LOG).results
+    assert not vault.cluster.witness(checkpoint(vault, LOG).signed(STRANGER), LOG).results
     witness(vault, LOG[:5])
     file = vault.folder(1) / "witnessed.json"
     file.write_text(file.read_text().replace(LOG[1].hex(), LOG[8].hex()))
     (vault.folder(2) / "witnessed.json").unlink()
-    assert vault.custody.witnessed_logs().failures.keys() == {"store-1", "store-2"}
+    assert vault.cluster.witnessed_logs().failures.keys() == {"store-1", "store-2"}
     assert witness(vault, LOG).failures.keys() == {"store-1", "store-2"}
 
 
@@ -149,19 +149,19 @@ def test_a_replayed_statement_is_that_stores_failure(vault, monkeypatch):
     }
     for method, answer in replayed.items():
         monkeypatch.setattr(FolderStore, method, lambda *_, answer=answer: answer)
-    assert not vault.custody.challenge(manifest, "new").results
+    assert not vault.cluster.challenge(manifest, "new").results
     assert not witness(vault, LOG).results
     for answers in (
-        vault.custody.challenge(manifest, "old"),
-        vault.custody.leases_ended(manifest, STORES),
-        vault.custody.fetch_receipts(manifest),
+        vault.cluster.challenge(manifest, "old"),
+        vault.cluster.leases_ended(manifest, STORES),
+        vault.cluster.fetch_receipts(manifest),
         witness(vault, []),
     ):
         assert answers.results.keys() == {"store-1"}
 
 
 def test_embedded_clocks_have_no_say_once_there_is_a_custodian(vault, monkeypatch):
-    trust = vault.custody.identity.trust()
+    trust = vault.cluster.identity.trust()
     stores = (*trust.stores[:4], trust.stores[4].model_copy(update={"zone": "eu"}))
-    monkeypatch.setattr(vault.custody.identity, "trust", lambda: trust.model_copy(update={"stores": stores}))
-    assert vault.custody.clock_skews().results.keys() == {"store-5"}
+    monkeypatch.setattr(vault.cluster.identity, "trust", lambda: trust.model_copy(update={"stores": stores}))
+    assert vault.cluster.clock_skews().results.keys() == {"store-5"}

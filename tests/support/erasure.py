@@ -196,11 +196,11 @@ class World:
     def live_keks(self):
         """Every key that the stores can still put together, whether or not the catalog knows it."""
         keks = []
-        with StoreCluster.open(self.home) as custody:
+        with StoreCluster.open(self.home) as cluster:
             policy_id = self.ask(lambda db: db.exec_driver_sql("SELECT id FROM policies").scalar())
-            for manifest in custody.placed_manifests([policy_id]):
+            for manifest in cluster.placed_manifests([policy_id]):
                 with suppress(CpodError):
-                    keks.append(custody.acquire(manifest, "f" * 16, 0.1))
+                    keks.append(cluster.acquire(manifest, "f" * 16, 0.1))
         return keks
 
     def attack(self, guesses=()):

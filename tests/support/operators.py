@@ -28,10 +28,10 @@ class Team:
         self.home = home
         self.keys = {name: make_key(self.key_file(name), name)[0] for name in names}
         listed = tuple(changes.operator_of(self.keys[name].card()) for name in sorted(names))
-        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
-            self.deployment_key = custody.public_key
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as cluster:
+            self.deployment_key = cluster.public_key
             first = Roster(sequence=1, previous=None, m=m, operators=listed)
-            self.roster = operators.publish_roster(catalog, custody, first).roster
+            self.roster = operators.publish_roster(catalog, cluster, first).roster
 
     def __getitem__(self, name):
         return self.keys[name]

@@ -73,7 +73,13 @@ def _save_logging(undo):
 
 def _save_cpod(undo):
     undo.callback(operator_login.log_out)
-    for shared in (counts.STATUSES, counts.REFUSALS, counts.VALUES, counts.LOGGED, connection.OPEN):
+    for shared in (
+        counts.STATUSES,
+        counts.REFUSALS,
+        counts.VALUES,
+        counts.LOGGED,
+        connection.OPEN_CONNECTIONS,
+    ):
         undo.enter_context(mock.patch.dict(shared))
     for timings in (counts.REQUEST_SECONDS, counts.UPSTREAM_SECONDS):
         undo.enter_context(mock.patch.multiple(timings, buckets=[*timings.buckets], seconds=timings.seconds))

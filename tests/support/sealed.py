@@ -27,25 +27,25 @@ SEALED = "access: {sealed: true, read: [{role: billing}]}\n"
 @contextmanager
 def editing(home):
     """The catalog and the deployment key, and no credential."""
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as cluster:
         with catalog.write() as db:
-            yield db, custody
+            yield db, cluster
             epoch = publish_epoch(db)
         wait_for_proxies(catalog, epoch)
 
 
 def add_token(home, name, role):
-    with editing(home) as (db, custody):
-        return client_tokens.create_client_token(db, custody, name, {"role": role})[1]
+    with editing(home) as (db, cluster):
+        return client_tokens.create_client_token(db, cluster, name, {"role": role})[1]
 
 
 def forge_access(home, name, **access):
     """Signs and logs a new version of the policy, as `policy apply` would."""
-    with editing(home) as (db, custody):
+    with editing(home) as (db, cluster):
         row = get_policy(db, name)
         policy = Policy.from_json(row.document)
         changed = policy.model_copy(update={"access": type(policy.access).model_validate(access)})
-        store_policy(db, custody, changed, row.id, None)
+        store_policy(db, cluster, changed, row.id, None)
 
 
 def approve_all(home, team, *names):
@@ -75,8 +75,8 @@ class SealedWorld(World):
         return client_tokens.recipient_key_of(add_token(self.home, name, role))
 
     def revoke_token(self, name):
-        with editing(self.home) as (db, custody):
-            client_tokens.revoke_client_tokens(db, custody, name)
+        with editing(self.home) as (db, cluster):
+            client_tokens.revoke_client_tokens(db, cluster, name)
 
     def sync(self, agrees=lambda _: True):
         return run_admin(self.home, sync_recipients.sync_sealed_policies, self.ann, agrees)

@@ -10,20 +10,20 @@ from cpod.stores.cluster import StoreCluster
 
 @contextmanager
 def changing(home_path):
-    """Yields a transaction and the custody. When the block ends, running proxies obey."""
+    """Yields a transaction and the cluster. When the block ends, running proxies obey."""
     home = Home.open(home_path)
-    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+    with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as cluster:
         with catalog.write() as db:
-            yield db, custody
+            yield db, cluster
             epoch = epochs.publish_epoch(db)
         epochs.wait_for_proxies(catalog, epoch)
 
 
 def make_token(home_path, name, attributes=None, **options):
-    with changing(home_path) as (db, custody):
-        return client_tokens.create_client_token(db, custody, name, attributes, **options)[1]
+    with changing(home_path) as (db, cluster):
+        return client_tokens.create_client_token(db, cluster, name, attributes, **options)[1]
 
 
 def revoke_token(home_path, name):
-    with changing(home_path) as (db, custody):
-        client_tokens.revoke_client_tokens(db, custody, name)
+    with changing(home_path) as (db, cluster):
+        client_tokens.revoke_client_tokens(db, cluster, name)

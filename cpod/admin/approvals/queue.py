@@ -192,14 +192,14 @@ def close_outdated_expiry_requests(db: Connection, policy_id: str, wanted: tuple
 
 
 def consume_approvals(
-    db: Connection, custody: StoreCluster, row: PolicyRow, approved: Unprotect | None
+    db: Connection, cluster: StoreCluster, row: PolicyRow, approved: Unprotect | None
 ) -> None:
     """Logs who approved. That changes the policy's version, so the approvals serve once."""
     if approved is None or approved.version != _version(db, row):
         raise CpodError(f"Policy {row.name} has changed meanwhile. Run this again.")
     if approved.approvals:
-        audit_log.append(db, row.id, custody.identity.sign(approved))
-        rows.remove_request(db, approved.subject(custody.public_key))
+        audit_log.append(db, row.id, cluster.identity.sign(approved))
+        rows.remove_request(db, approved.subject(cluster.public_key))
 
 
 def close_request(db: Connection, pending: PendingRequest) -> None:

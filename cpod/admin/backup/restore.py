@@ -62,16 +62,16 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
         staged, found = Path(folder) / file.name, RestoreFindings()
         url = _url_of(staged)
         contents = unpack_backup(home, backup, url)
-        with Catalog.open(url) as restored, StoreCluster.open(home) as custody:
+        with Catalog.open(url) as restored, StoreCluster.open(home) as cluster:
             with restored.read() as db:
-                restore_checks.compare_with_stores(db, custody, found)
+                restore_checks.compare_with_stores(db, cluster, found)
             _open_once(home)
             commits = None if dry_run else _commits_while_idle(home)
             is_compared = _compare_with_live(home, restored, found, contents.created_at)
             with restored.write() as db:
                 approvals.remove_all(db)  # They may have been rejected since.
                 if not is_compared:
-                    _revoke_tokens(db, custody, found)
+                    _revoke_tokens(db, cluster, found)
         yield StagedRestore(contents.created_at, found, home, staged, commits, dry_run)
 
 
@@ -85,11 +85,11 @@ def _commits_while_idle(home: Home) -> int | None:
     return replace_sqlite.commits_while_idle(home.catalog_file)
 
 
-def _revoke_tokens(db: Connection, custody: StoreCluster, found: RestoreFindings) -> None:
+def _revoke_tokens(db: Connection, cluster: StoreCluster, found: RestoreFindings) -> None:
     """Nothing says which of the backup's tokens have been revoked since."""
-    if live := client_tokens.live_clients(db, custody.public_key):
+    if live := client_tokens.live_clients(db, cluster.public_key):
         for client in live:
-            client_tokens.revoke_client_tokens(db, custody, client.id)
+            client_tokens.revoke_client_tokens(db, cluster, client.id)
         found.notes.append(
             f"Client tokens that may have been revoked since, and so are now: {len(live)}. "
             "Make new ones with `cpod token create`."

@@ -27,21 +27,21 @@ class RestoreFindings:
     notes: list[str] = field(default_factory=list)
 
 
-def compare_with_stores(restored: Connection, custody: StoreCluster, found: RestoreFindings) -> None:
+def compare_with_stores(restored: Connection, cluster: StoreCluster, found: RestoreFindings) -> None:
     policies = [policy for policy in list_policies(restored) if not policy.state.is_ended]
-    placed = custody.placed_manifests([policy.id for policy in policies])
+    placed = cluster.placed_manifests([policy.id for policy in policies])
     for policy in policies:
-        known = list_generations(restored, custody, policy)
+        known = list_generations(restored, cluster, policy)
         newer = [m for m in placed if m.policy_id == policy.id and m.generation > known[-1].generation]
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
-        _judge_key(custody, current, bool(newer), found)
-    witnessed = max(map(len, custody.witnessed_logs().results.values()), default=0)
+        _judge_key(cluster, current, bool(newer), found)
+    witnessed = max(map(len, cluster.witnessed_logs().results.values()), default=0)
     if (later := witnessed - events.count(restored)) > 0:
         found.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
 
-def _judge_key(custody: StoreCluster, key: Manifest, has_successor: bool, found: RestoreFindings) -> None:
-    receipts = list(custody.fetch_receipts(key).results.values())
+def _judge_key(cluster: StoreCluster, key: Manifest, has_successor: bool, found: RestoreFindings) -> None:
+    receipts = list(cluster.fetch_receipts(key).results.values())
     if len(receipts) >= key.receipts_needed:
         if any(receipt.order.reason == "rotation" for receipt in receipts):
             found.killed.append(key.policy)
@@ -51,7 +51,7 @@ def _judge_key(custody: StoreCluster, key: Manifest, has_successor: bool, found:
             )
         else:
             found.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
-    elif (holding := list(custody.fragment_states(key).values()).count(FragmentState.PRESENT)) < key.k:
+    elif (holding := list(cluster.fragment_states(key).values()).count(FragmentState.PRESENT)) < key.k:
         found.losses.append(
             f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and {holding} are "
             "within reach. Bring the stores back to find out."

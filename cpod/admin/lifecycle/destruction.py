@@ -76,12 +76,12 @@ def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestructio
     return log_receipts(context, manifest, answers)
 
 
-def logged_receipts(db: Connection, custody: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
+def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
     """The log's valid receipts for a generation, by position."""
     return {
         position: receipt
         for position, receipt in audit_log.entries(db, manifest.policy_id, Receipt).items()
-        if receipt.attests(manifest, custody.public_key)
+        if receipt.attests(manifest, cluster.public_key)
     }
 
 

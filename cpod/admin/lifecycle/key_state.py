@@ -27,19 +27,19 @@ def key_state_from_receipts(manifest: Manifest, receipts: Collection[Receipt]) -
     return KeyState.RETIRED if len(deletions) < len(receipts) else KeyState.ALIVE
 
 
-def has_ended(custody: StoreCluster, row: PolicyRow) -> bool:
+def has_ended(cluster: StoreCluster, row: PolicyRow) -> bool:
     current = manifest_of(row)
-    fate = _ask(custody, current)
+    fate = _ask(cluster, current)
     if fate is KeyState.ALIVE:
         return False
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
-    newer = [key for key in custody.placed_manifests([row.id]) if key.generation > current.generation]
-    return _is_over([fate, *(_ask(custody, key) for key in newer)])
+    newer = [key for key in cluster.placed_manifests([row.id]) if key.generation > current.generation]
+    return _is_over([fate, *(_ask(cluster, key) for key in newer)])
 
 
-def has_unknown_policy_ended(custody: StoreCluster, policy_id: str) -> bool:
+def has_unknown_policy_ended(cluster: StoreCluster, policy_id: str) -> bool:
     """Whether the stores have ended a policy that the catalog does not know."""
-    return _is_over([_ask(custody, key) for key in custody.placed_manifests([policy_id])])
+    return _is_over([_ask(cluster, key) for key in cluster.placed_manifests([policy_id])])
 
 
 def _is_over(fates: Collection[KeyState]) -> bool:
@@ -57,8 +57,8 @@ def mark_ended_policies(context: AdminContext, rows: Sequence[PolicyRow]) -> lis
     return names
 
 
-def _ask(custody: StoreCluster, manifest: Manifest) -> KeyState:
+def _ask(cluster: StoreCluster, manifest: Manifest) -> KeyState:
     # A survey gives up on a stalled store much sooner.
-    if FragmentState.DESTROYED not in custody.fragment_states(manifest).values():
+    if FragmentState.DESTROYED not in cluster.fragment_states(manifest).values():
         return KeyState.ALIVE
-    return key_state_from_receipts(manifest, custody.fetch_receipts(manifest).results.values())
+    return key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())

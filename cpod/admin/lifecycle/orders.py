@@ -25,7 +25,7 @@ class PreparedOrder:
 
 def prepare_order(
     db: Connection,
-    custody: StoreCluster,
+    cluster: StoreCluster,
     desk: ApprovalQueue,
     row: PolicyRow,
     reason: Literal["revocation", "rotation"],
@@ -49,7 +49,7 @@ def prepare_order(
             desk.roster is None
             or (
                 earlier.sequence == order.sequence
-                and len(approvers(desk.roster, earlier, custody.public_key)) >= desk.roster.m
+                and len(approvers(desk.roster, earlier, cluster.public_key)) >= desk.roster.m
             )
         ):
             return PreparedOrder(earlier, None, filed_under)
@@ -62,9 +62,9 @@ def prepare_order(
     )
 
 
-def issue_order(db: Connection, custody: StoreCluster, drafted: PreparedOrder) -> Order:
+def issue_order(db: Connection, cluster: StoreCluster, drafted: PreparedOrder) -> Order:
     """Raises ApprovalNeeded, so call it in a later transaction than `draft`."""
-    order = custody.identity.sign(approval_queue.with_approvals(drafted.order, drafted.pending))
+    order = cluster.identity.sign(approval_queue.with_approvals(drafted.order, drafted.pending))
     if order not in audit_log.entries(db, drafted.filed_under, Order).values():
         audit_log.append(db, drafted.filed_under, order)
     if drafted.pending:

@@ -187,22 +187,22 @@ def _suspend(context: AdminContext, names: Sequence[str]) -> list[str]:
     return active
 
 
-def _placed(custody: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
+def _placed(cluster: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
     """The generations at the stores, but for any that a crash left with too few fragments to be a key."""
     known = {policy.key_id for policy in policies}
     return [
         key
-        for key in custody.placed_manifests([policy.id for policy in policies])
+        for key in cluster.placed_manifests([policy.id for policy in policies])
         if key.key_id in known
-        or list(custody.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
+        or list(cluster.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
     ]
 
 
 def _generations(
-    db: Connection, custody: StoreCluster, policy: PolicyRow, placed: Sequence[Manifest]
+    db: Connection, cluster: StoreCluster, policy: PolicyRow, placed: Sequence[Manifest]
 ) -> list[Manifest]:
     """The catalog's generations and their successors at the stores, which a restored catalog lacks."""
-    manifests = list_generations(db, custody, policy)
+    manifests = list_generations(db, cluster, policy)
     placed = [key for key in placed if key.policy_id == policy.id]
     parents = {key.previous for key in placed}
     # Of two with one parent, the other is from a rotation that crashed before it was used.
@@ -278,15 +278,15 @@ def _destroy_strays(
     return _left(context.cluster, strays)
 
 
-def _left(custody: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:
+def _left(cluster: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:
     gone = (FragmentState.DESTROYED, FragmentState.MISSING)
     return {
-        key: sum(holding not in gone for holding in custody.fragment_states(key).values()) for key in keys
+        key: sum(holding not in gone for holding in cluster.fragment_states(key).values()) for key in keys
     }
 
 
 def _complete(
-    db: Connection, custody: StoreCluster, outcome: RevocationResult, covered: tuple[Coverage, ...]
+    db: Connection, cluster: StoreCluster, outcome: RevocationResult, covered: tuple[Coverage, ...]
 ) -> None:
     policy = get_policy(db, outcome.policy)
     digests = tuple(key.manifest.digest() for key in outcome.keys)
@@ -300,4 +300,4 @@ def _complete(
             coverage=covered,
             completed_at=now(),
         )
-        audit_log.append(db, policy.id, custody.identity.sign(completion))
+        audit_log.append(db, policy.id, cluster.identity.sign(completion))

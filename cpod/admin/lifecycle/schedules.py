@@ -93,7 +93,7 @@ def next_schedule(row: PolicyRow, dates: ScheduleDates, now: datetime) -> Destru
 
 def record_change(
     db: Connection,
-    custody: StoreCluster,
+    cluster: StoreCluster,
     row: PolicyRow,
     life: PolicyLifecycle,
     now: datetime,
@@ -104,11 +104,11 @@ def record_change(
     """Stores a decision. Call in a write transaction, raise the epoch, and `deliver` after the commit."""
     if life.is_suspended != row.on_hold:
         hold = Suspension(policy_id=row.id, suspended=life.is_suspended, changed_at=format_utc(now))
-        audit_log.append(db, row.id, custody.identity.sign(hold))
+        audit_log.append(db, row.id, cluster.identity.sign(hold))
     in_force, waiting = row.term, row.next_term
     if even_if_same or life.dates != ScheduleDates.from_schedule(waiting or in_force):
         term = next_schedule(row, life.dates, now).model_copy(update={"approvals": approvals})
-        term = custody.identity.sign(term)
+        term = cluster.identity.sign(term)
         audit_log.append(db, row.id, term)
         puts_off = life.dates.postpones(ScheduleDates.from_schedule(in_force))
         in_force, waiting = (in_force, term.to_json()) if puts_off else (term.to_json(), None)
@@ -150,9 +150,9 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
     return delivery
 
 
-def confirm_key_is_safe(custody: StoreCluster, key: Manifest, wanted: ScheduleDates) -> ScheduleDelivery:
+def confirm_key_is_safe(cluster: StoreCluster, key: Manifest, wanted: ScheduleDates) -> ScheduleDelivery:
     """The stores that hold their fragment and will keep it for as long as is wanted."""
-    answers, holdings = custody.schedules_by_store([key.policy_id]), custody.fragment_states(key)
+    answers, holdings = cluster.schedules_by_store([key.policy_id]), cluster.fragment_states(key)
     safe = [
         store
         for store, obeyed in answers.results.items()
@@ -163,10 +163,10 @@ def confirm_key_is_safe(custody: StoreCluster, key: Manifest, wanted: ScheduleDa
     return ScheduleDelivery(tuple(sorted(safe)), key.k, silent, only_confirms=True)
 
 
-def list_policies_without_quorum(custody: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
+def list_policies_without_quorum(cluster: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
     """The live policies of which so few stores answer that the others could destroy the key unnoticed."""
     keys = {row.name: manifest_of(row) for row in rows if not row.state.is_ended}
-    heard = custody.schedules_by_store([]).results if keys else {}
+    heard = cluster.schedules_by_store([]).results if keys else {}
     return [name for name, key in keys.items() if sum(one.store in heard for one in key.placements) < key.k]
 
 
@@ -183,10 +183,10 @@ def _approved_before(context: AdminContext, term: DestructionSchedule) -> Destru
     return earlier[-1] if earlier and not earlier[-1].is_due(format_utc(clock())) else None
 
 
-def find_newer_schedules(custody: StoreCluster, rows: Sequence[PolicyRow]) -> dict[str, DestructionSchedule]:
+def find_newer_schedules(cluster: StoreCluster, rows: Sequence[PolicyRow]) -> dict[str, DestructionSchedule]:
     """By policy name, the Terms that the stores have and the catalog lacks. Only the deployment signs one."""
     live = [row for row in rows if not row.state.is_ended]
-    held = custody.schedules_by_policy([row.id for row in live]) if live else {}
+    held = cluster.schedules_by_policy([row.id for row in live]) if live else {}
     found = {}
     for row in live:
         newest = max(held.get(row.id, {}).values(), key=schedule_recency, default=None)

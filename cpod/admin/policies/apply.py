@@ -120,15 +120,15 @@ def apply_policies(context: AdminContext, files: PolicyFiles, *, dry_run: bool =
     return ApplyPlan(plan.updates, [*plan.warnings, *untold], waiting)
 
 
-def _known_to_stores(custody: StoreCluster, files: PolicyFiles, plan: ApplyPlan) -> list[str]:
+def _known_to_stores(cluster: StoreCluster, files: PolicyFiles, plan: ApplyPlan) -> list[str]:
     """Policies that are new only because a restore lost them, and have a Term. Refuses any that has ended."""
     new = (update.policy.name for update in plan.updates if update.is_new)
-    names = {derive_policy_id(custody.public_key, name): name for name in new}
+    names = {derive_policy_id(cluster.public_key, name): name for name in new}
     for policy_id, name in names.items():
-        if has_unknown_policy_ended(custody, policy_id):
+        if has_unknown_policy_ended(cluster, policy_id):
             raise revoked_name_error(files, name)
     return (
-        [names[policy_id] for policy_id, held in custody.schedules_by_policy(names).items() if held]
+        [names[policy_id] for policy_id, held in cluster.schedules_by_policy(names).items() if held]
         if names
         else []
     )
@@ -172,7 +172,7 @@ def _shortens(row: PolicyRow | None, update: PolicyUpdate) -> bool:
 
 def _store_without_dates(
     db: Connection,
-    custody: StoreCluster,
+    cluster: StoreCluster,
     desk: ApprovalQueue,
     row: PolicyRow | None,
     policy: Policy,
@@ -182,7 +182,7 @@ def _store_without_dates(
     old = Policy.from_json(row.document) if row else policy.model_copy(update={"expires": None})
     meanwhile = policy.model_copy(update={"expires": old.expires, "wait": old.wait})
     if row is None or meanwhile.to_json() != row.document:
-        store_policy(db, custody, meanwhile, row.id if row else None, kek)
+        store_policy(db, cluster, meanwhile, row.id if row else None, kek)
     row = get_policy(db, policy.name)
     term = schedules.next_schedule(row, _life_under(row, policy).dates, schedules.clock())
     summary = f"Let {row.name} expire, with destruction at {term.destroy_at}"
@@ -190,7 +190,7 @@ def _store_without_dates(
     return [asked] if asked else []
 
 
-def _follow_contract(db: Connection, custody: StoreCluster, update: PolicyUpdate, skews: list[float]) -> None:
+def _follow_contract(db: Connection, cluster: StoreCluster, update: PolicyUpdate, skews: list[float]) -> None:
     if not update.changes_contract:
         return
     row, now = get_policy(db, update.policy.name), schedules.clock()
@@ -198,19 +198,19 @@ def _follow_contract(db: Connection, custody: StoreCluster, update: PolicyUpdate
     after = lifecycle.apply_contract(before, now)
     if after.dates.destroy_at != before.dates.destroy_at and not after.dates.postpones(before.dates):
         lifecycle.check_clock(skews)
-    schedules.record_change(db, custody, row, after, now)
+    schedules.record_change(db, cluster, row, after, now)
 
 
 def store_policy(
-    db: Connection, custody: StoreCluster, policy: Policy, policy_id: str | None, kek: Kek | None
+    db: Connection, cluster: StoreCluster, policy: Policy, policy_id: str | None, kek: Kek | None
 ) -> None:
     document = policy.to_json()
     if policy_id is None:
-        policy_id = add_policy(db, policy.name, document, derive_policy_id(custody.public_key, policy.name))
-        create_generation(db, custody, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
+        policy_id = add_policy(db, policy.name, document, derive_policy_id(cluster.public_key, policy.name))
+        create_generation(db, cluster, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
     else:
         # The new version is made from the catalog's, so signing it would vouch for any edit of that.
-        require_signed_policies(db, [LoadedPolicy.from_row(get_policy(db, policy.name))], custody.public_key)
+        require_signed_policies(db, [LoadedPolicy.from_row(get_policy(db, policy.name))], cluster.public_key)
         update_policy(db, policy_id, document=document)
     entry = AppliedPolicy(policy_id=policy_id, document=document, applied_at=now())
-    audit_log.append(db, policy_id, custody.identity.sign(entry))
+    audit_log.append(db, policy_id, cluster.identity.sign(entry))

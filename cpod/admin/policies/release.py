@@ -138,7 +138,7 @@ def _by_policy(rules: Iterable[Rule]) -> dict[str, list[Rule]]:
 
 
 def _record(
-    db: Connection, custody: StoreCluster, entry: LoadedPolicy, rules: Sequence[Rule], stage: str | None
+    db: Connection, cluster: StoreCluster, entry: LoadedPolicy, rules: Sequence[Rule], stage: str | None
 ) -> None:
     before, moved = released_fields.latest_by_policy(db).get(entry.row.id), {rule.origin for rule in rules}
     stages = {name: set(getattr(before, name, ())) for name in ("releasing", "released", "former")}
@@ -146,8 +146,8 @@ def _record(
     stages["released"] -= moved
     if stage:
         stages[stage] |= moved
-    named = {"policy_id": entry.row.id, "deployment_key": custody.public_key, "at": now()}
+    named = {"policy_id": entry.row.id, "deployment_key": cluster.public_key, "at": now()}
     statement = ReleasedFields.model_validate(
         named | {name: tuple(sorted(each)) for name, each in stages.items()}
     )
-    audit_log.append(db, entry.row.id, custody.identity.sign(statement))
+    audit_log.append(db, entry.row.id, cluster.identity.sign(statement))

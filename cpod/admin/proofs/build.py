@@ -83,10 +83,10 @@ def build_proof(
 
 
 def destroyed_generations(
-    db: Connection, custody: StoreCluster, policy: PolicyRow
+    db: Connection, cluster: StoreCluster, policy: PolicyRow
 ) -> tuple[list[Manifest], Manifest | None]:
     """Those that a proof is about, and the one after them if the policy lives on."""
-    manifests = list_generations(db, custody, policy)
+    manifests = list_generations(db, cluster, policy)
     if policy.state == PolicyState.DESTROYED and manifests:
         return manifests, None
     successors = {erasure.successor for erasure in audit_log.entries(db, policy.id, Erasure).values()}

@@ -122,16 +122,16 @@ def _backup(context: AdminContext, new: Manifest) -> Path:
     return file
 
 
-def _may_be_held(custody: StoreCluster, stray: Manifest) -> int:
+def _may_be_held(cluster: StoreCluster, stray: Manifest) -> int:
     """A stray may never have reached some stores, so receipts cannot tell."""
     return sum(
         holding in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
-        for holding in custody.fragment_states(stray).values()
+        for holding in cluster.fragment_states(stray).values()
     )
 
 
 def _log_erasures(
-    catalog: PacedCatalog, custody: StoreCluster, rotation: Rotation, old: Sequence[Manifest], new: Manifest
+    catalog: PacedCatalog, cluster: StoreCluster, rotation: Rotation, old: Sequence[Manifest], new: Manifest
 ) -> int:
     """Returns the number of records. They are fixed, so a second run adds what the first left out."""
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
@@ -157,5 +157,5 @@ def _log_erasures(
                 completed_at=now(),
             )
             with catalog.write() as db:
-                audit_log.append(db, new.policy_id, custody.identity.sign(statement))
+                audit_log.append(db, new.policy_id, cluster.identity.sign(statement))
     return count

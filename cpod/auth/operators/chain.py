@@ -25,18 +25,18 @@ class PublishedRoster:
     stores_behind: dict[str, str]  # Stores in service that have not taken it, and why.
 
 
-def current_roster(db: Connection, custody: StoreCluster) -> Roster | None:
+def current_roster(db: Connection, cluster: StoreCluster) -> Roster | None:
     """None until there are operators. Asks the stores."""
-    chain = current_chain(db, custody)
+    chain = current_chain(db, cluster)
     return chain[-1] if chain else None
 
 
-def current_chain(db: Connection, custody: StoreCluster) -> Chain:
+def current_chain(db: Connection, cluster: StoreCluster) -> Chain:
     """Every roster, from the first on."""
-    at_stores = custody.roster_chains().results
-    serving = {store.id for store in custody.identity.in_service()}
+    at_stores = cluster.roster_chains().results
+    serving = {store.id for store in cluster.identity.in_service()}
     copies = {store_id: chain for store_id, chain in at_stores.items() if store_id in serving}
-    copies["this home"] = custody.identity.known_chain()
+    copies["this home"] = cluster.identity.known_chain()
     source, chain = max(copies.items(), key=lambda copy: len(copy[1]))
     if others := sorted(name for name, other in copies.items() if not chains_agree(chain, other)):
         raise CpodError(
@@ -44,40 +44,40 @@ def current_chain(db: Connection, custody: StoreCluster) -> Chain:
             "Someone with the deployment key has tried to replace them. Ask the custodians which are right, "
             "then `cpod store retire` a store that is wrong, or delete rosters.json if the home is."
         )
-    for other in (*at_stores.values(), _logged_chain(db, custody.public_key)):
+    for other in (*at_stores.values(), _logged_chain(db, cluster.public_key)):
         if len(other) > len(chain) and chains_agree(chain, other):
             chain = other
     return chain
 
 
-def publish_roster(catalog: Catalog, custody: StoreCluster, roster: Roster) -> PublishedRoster:
+def publish_roster(catalog: Catalog, cluster: StoreCluster, roster: Roster) -> PublishedRoster:
     """Signs a roster that carries its approvals, and puts it in force. Calling again does no harm."""
-    signed = custody.identity.sign(roster)
+    signed = cluster.identity.sign(roster)
     with catalog.write() as db:  # Its lock keeps two changes from sending the stores different rosters.
-        chain = current_chain(db, custody)
-        if signed.subject(custody.public_key) in {known.subject(custody.public_key) for known in chain}:
-            return _spread(db, custody, chain)
-        if problem := chain_problem((*chain, signed), custody.public_key):
+        chain = current_chain(db, cluster)
+        if signed.subject(cluster.public_key) in {known.subject(cluster.public_key) for known in chain}:
+            return _spread(db, cluster, chain)
+        if problem := chain_problem((*chain, signed), cluster.public_key):
             raise CpodError(f"The operators were not changed: {problem}. Ask for the change again.")
-        return _spread(db, custody, (*chain, signed))
+        return _spread(db, cluster, (*chain, signed))
 
 
-def sync_rosters(catalog: Catalog, custody: StoreCluster) -> PublishedRoster | None:
+def sync_rosters(catalog: Catalog, cluster: StoreCluster) -> PublishedRoster | None:
     """Brings the stores, the home and the log up to the roster in force."""
     with catalog.write() as db:
-        chain = current_chain(db, custody)
-        return _spread(db, custody, chain) if chain else None
+        chain = current_chain(db, cluster)
+        return _spread(db, cluster, chain) if chain else None
 
 
-def _spread(db: Connection, custody: StoreCluster, chain: Sequence[Roster]) -> PublishedRoster:
-    answers = custody.set_roster(chain)
+def _spread(db: Connection, cluster: StoreCluster, chain: Sequence[Roster]) -> PublishedRoster:
+    answers = cluster.set_roster(chain)
     if not answers.results:
         raise Unavailable(f"No store took the list of operators. {answers.explain()}.")
     logged = {roster.digest() for roster in _logged(db)}
     for roster in chain:
         if roster.digest() not in logged:
             audit_log.append(db, None, roster)
-    serving = {store.id for store in custody.identity.in_service()}
+    serving = {store.id for store in cluster.identity.in_service()}
     return PublishedRoster(
         chain[-1], {store: why for store, why in answers.failures.items() if store in serving}
     )

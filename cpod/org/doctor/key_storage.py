@@ -31,9 +31,9 @@ def check_stores(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_clocks(home: Home) -> Iterator[DoctorFinding]:
-    with StoreCluster.open(home) as custody:
-        answers = custody.clock_skews()
-        serving = {store.id for store in custody.identity.in_service()}
+    with StoreCluster.open(home) as cluster:
+        answers = cluster.clock_skews()
+        serving = {store.id for store in cluster.identity.in_service()}
     for store in sorted(serving & answers.failures.keys()):
         yield unchecked(store, f"It did not tell the time: {answers.failures[store]}.")
     for store, skew in sorted(answers.results.items()):

@@ -160,7 +160,7 @@ def _result_for(value: ClassifiedValue, layout: ObjectFields, results: _Results)
 
 
 def _record(
-    db: Connection, custody: StoreCluster, entry: LoadedPolicy, report: ScanReport, started: str
+    db: Connection, cluster: StoreCluster, entry: LoadedPolicy, report: ScanReport, started: str
 ) -> None:
     row = entry.row
     results = report.of_policy(row.name)
@@ -170,7 +170,7 @@ def _record(
             result.add_gap(_CHANGED)
     fields = tuple(result.statement() for result in results)
     statement = Scan(policy_id=row.id, policy=row.name, fields=fields, at=started)
-    scans.record_scan(db, custody.identity, statement, entry, report.clean_rules(row.name))
+    scans.record_scan(db, cluster.identity, statement, entry, report.clean_rules(row.name))
 
 
 def _sighting(value: ClassifiedValue) -> Sighting:

@@ -76,11 +76,11 @@ def _survey(home: Home) -> KeyMetrics | None:
             rows, pending = list_policies(db), erasure.count_pending_erasures(db)
     except CpodError:
         return None
-    with StoreCluster.open(home) as custody:
+    with StoreCluster.open(home) as cluster:
         policies = [
             PolicyMetrics(
                 row.name,
-                read_key_status(custody, row),
+                read_key_status(cluster, row),
                 ScheduleDates.from_schedule(row.term),
                 pending.get(row.id, 0),
             )

@@ -55,7 +55,9 @@ class Services:
     budget: MemoryBudget = field(init=False, default_factory=MemoryBudget)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "guard", CallerAuthorizer(self.keys, self.callers, self.upstream.closing))
+        object.__setattr__(
+            self, "authorizer", CallerAuthorizer(self.keys, self.callers, self.upstream.closing)
+        )
 
 
 class PoliciesChanged(Unavailable):

@@ -12,8 +12,8 @@ from cpod.state import lifecycle
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from tests.support.admin import run_admin
-from tests.support.custody import Vault
 from tests.support.operators import Team
+from tests.support.vault import Vault
 
 
 class Governed(Vault):
@@ -31,7 +31,7 @@ class Governed(Vault):
             return get_policy(db, name)
 
     def held(self, key=None):
-        return list(self.custody.fragment_states(key or self.key).values()).count("held")
+        return list(self.cluster.fragment_states(key or self.key).values()).count("held")
 
     def change(self, decide):
         return transitions.change(self.context, ["billing"], decide)[0]

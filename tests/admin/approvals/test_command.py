@@ -21,7 +21,7 @@ def cpod(vault):
 
 def test_one_operator_signs_here_and_one_on_a_machine_with_no_home(vault, cpod, tmp_path):
     with vault.catalog.write() as db:
-        client_tokens.create_client_token(db, vault.custody, "portal", customer="acme/emea")
+        client_tokens.create_client_token(db, vault.cluster, "portal", customer="acme/emea")
     asked = cpod("revoke", "--customer", "acme", "--now", "--yes", "--json")
     assert asked.exit_code == 1
     request_id = json.loads(asked.stdout)["requests"][0]["id"]
@@ -43,7 +43,7 @@ def test_one_operator_signs_here_and_one_on_a_machine_with_no_home(vault, cpod, 
     assert vault.held() == 0
     assert "No request" in str(cpod("approve", "--import", file).exception)
     with vault.catalog.read() as db:
-        assert client_tokens.live_clients(db, vault.custody.public_key) == []
+        assert client_tokens.live_clients(db, vault.cluster.public_key) == []
     assert cpod("proof", "billing", "--out", tmp_path / "proof").exit_code == 0
 
 

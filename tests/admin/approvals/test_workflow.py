@@ -51,8 +51,8 @@ def test_an_approval_serves_no_other_policy(vault):
     stolen = vault.sign(ask_now(vault), "ann", "bob").request.statement.approvals
     asked = ask_now(vault, "other").request
     assert run_admin(vault.home, approve.add_approvals, asked.id, stolen).request.approvers == []
-    order = vault.custody.identity.sign(asked.statement.model_copy(update={"approvals": stolen}))
-    assert not vault.custody.destroy(other, order).results
+    order = vault.cluster.identity.sign(asked.statement.model_copy(update={"approvals": stolen}))
+    assert not vault.cluster.destroy(other, order).results
     assert vault.held(other) == 5
 
 
@@ -66,9 +66,9 @@ def test_a_cancel_voids_approvals_at_the_stores_and_restores_the_state(vault, be
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="No request"):
         run_admin(vault.home, approve.add_approvals, order.subject, order.statement.approvals)
-    sign = vault.custody.identity.sign
-    assert not vault.custody.destroy(vault.key, sign(order.statement)).results
-    assert not vault.custody.set_schedule(sign(term.statement), [vault.key]).results
+    sign = vault.cluster.identity.sign
+    assert not vault.cluster.destroy(vault.key, sign(order.statement)).results
+    assert not vault.cluster.set_schedule(sign(term.statement), [vault.key]).results
     assert ask_now(vault).request.approvers == []
     assert vault.held() == 5
 
@@ -106,7 +106,7 @@ def test_a_store_that_missed_the_approved_date_takes_a_later_term_that_repeats_i
         vault.approve()
         vault.schedule(timedelta(days=30))
     assert run_admin(vault.home, upkeep.run_upkeep).waiting == []
-    assert len(set(vault.custody.schedules_by_policy([vault.row().id])[vault.row().id].values())) == 1
+    assert len(set(vault.cluster.schedules_by_policy([vault.row().id])[vault.row().id].values())) == 1
 
 
 def test_a_new_or_earlier_expiry_waits_and_a_later_one_does_not(vault):
@@ -182,7 +182,7 @@ def test_a_request_expires(vault, monkeypatch):
 def test_an_edited_catalog_destroys_nothing(vault):
     asked = ask_now(vault)
     mallory = OperatorSecrets.generate(totp=False).derive_keys("mallory")
-    roster = vault.custody.identity.sign(changes.with_operator(vault.team.roster, mallory.card(), 1))
+    roster = vault.cluster.identity.sign(changes.with_operator(vault.team.roster, mallory.card(), 1))
     forged = asked.request.model_copy(update={"roster": roster}).approved_by("mallory", mallory.signing_key)
     with vault.catalog.write() as db:
         rows.put_request(
@@ -199,7 +199,7 @@ def test_an_edited_catalog_destroys_nothing(vault):
 def test_a_request_cannot_pass_for_another_policys(vault):
     other, request = vault.add_policy("test-data"), ask_now(vault).request
     assert "DESTROY billing" in describe_request(request)[0]
-    renamed = vault.custody.identity.sign(vault.key.model_copy(update={"policy": "test-data"}))
+    renamed = vault.cluster.identity.sign(vault.key.model_copy(update={"policy": "test-data"}))
     for manifest in (other, renamed):
         with pytest.raises(CpodError, match="tampered"):
             describe_request(request.model_copy(update={"manifests": (manifest,)}))
@@ -208,11 +208,11 @@ def test_a_request_cannot_pass_for_another_policys(vault):
 @pytest.mark.parametrize("is_catalog_lost", [False, True])
 def test_a_restore_brings_back_no_token_roster_or_request(vault, is_catalog_lost):
     with vault.catalog.write() as db:
-        client_tokens.create_client_token(db, vault.custody, "etl")
+        client_tokens.create_client_token(db, vault.cluster, "etl")
     ask_now(vault)
     backup = run_admin(vault.home, archive.make_backup, None)
     with vault.catalog.write() as db:
-        client_tokens.revoke_client_tokens(db, vault.custody, "etl")
+        client_tokens.revoke_client_tokens(db, vault.cluster, "etl")
     run_admin(vault.home, approve.reject_request, vault.waiting()[0].request.id)
     with pytest.raises(ApprovalNeeded):
         approval_queue.require_approval(
@@ -226,6 +226,6 @@ def test_a_restore_brings_back_no_token_roster_or_request(vault, is_catalog_lost
     with restore.stage_restore(vault.home, backup) as plan:
         plan.replace_catalog()
     with vault.catalog.read() as db:
-        assert client_tokens.live_clients(db, vault.custody.public_key) == []
-        assert operators.current_roster(db, vault.custody).find("cy") is None
+        assert client_tokens.live_clients(db, vault.cluster.public_key) == []
+        assert operators.current_roster(db, vault.cluster).find("cy") is None
         assert rows.list_requests(db) == []

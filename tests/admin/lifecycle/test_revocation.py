@@ -11,7 +11,7 @@ from cpod.admin.lifecycle import revocation
 from cpod.catalog.tables import bindings, events, keks
 from cpod.errors import CpodError
 from cpod.stores.cluster import KeyDestroyed, LeaseStatus
-from tests.support.custody import Vault
+from tests.support.vault import Vault
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def test_revocation_outwaits_a_holder_that_never_answers(vault):
     manifest = vault.add_policy("billing")
     lease_end = time.time() + 0.7
     with vault.stores_down(1, 2):
-        vault.custody.acquire(manifest, "cut off", 0.7)
+        vault.cluster.acquire(manifest, "cut off", 0.7)
     with vault.stores_down(4, 5):  # Of the stores that remain, only the third knows of the lease.
         assert vault.revoke("billing").state == "destroyed"
     assert time.time() >= lease_end
@@ -66,14 +66,14 @@ def test_revocation_outwaits_a_holder_that_never_answers(vault):
 
 def test_revocation_ends_when_the_holder_lets_go(vault):
     manifest = vault.add_policy("billing")
-    vault.custody.acquire(manifest, "proxy", 60)
+    vault.cluster.acquire(manifest, "proxy", 60)
     with ThreadPoolExecutor() as pool:
         running = pool.submit(vault.revoke, "billing")
-        while vault.custody.renew([manifest], "proxy", 60)[manifest.key_id] != LeaseStatus.DESTROYED:
+        while vault.cluster.renew([manifest], "proxy", 60)[manifest.key_id] != LeaseStatus.DESTROYED:
             time.sleep(0.02)
         time.sleep(0.2)
         assert vault.state("billing") == "revoking"
-        vault.custody.drop_leases([manifest.key_id], "proxy")
+        vault.cluster.drop_leases([manifest.key_id], "proxy")
         assert running.result(timeout=30).state == "destroyed"
 
 
@@ -85,7 +85,7 @@ def test_an_old_catalog_does_not_undo_a_revocation_and_can_prove_it_again(vault)
     vault.restore_catalog(backup)
     assert vault.state("billing") == "active"
     with pytest.raises(KeyDestroyed):
-        vault.custody.acquire(manifest, "proxy", 5)
+        vault.cluster.acquire(manifest, "proxy", 5)
     vault.revoke("billing")
     assert [logged.entry for logged in vault.proof("billing").generations[0].receipts] == receipts
 
@@ -113,7 +113,7 @@ def test_an_edited_catalog_cannot_turn_a_revocation_on_another_policy(vault):
         db.execute(keks.update().where(keks.c.id == target.key_id).values(manifest=bystander.to_json()))
     with pytest.raises(CpodError, match="damaged"):
         vault.revoke("billing")
-    assert set(vault.custody.fragment_states(bystander).values()) == {"held"}
+    assert set(vault.cluster.fragment_states(bystander).values()) == {"held"}
 
 
 def test_without_the_deployment_key_nothing_changes(vault):

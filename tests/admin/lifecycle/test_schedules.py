@@ -20,7 +20,7 @@ from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Order
 from tests.support.admin import run_admin
-from tests.support.custody import Vault
+from tests.support.vault import Vault
 
 DAY = 86400
 REVOKE = partial(lifecycle.schedule_revocation, wait=None)
@@ -60,7 +60,7 @@ def expire_in(vault, days):
 
 
 def held(vault):
-    return list(vault.custody.fragment_states(vault.key).values()).count("held")
+    return list(vault.cluster.fragment_states(vault.key).values()).count("held")
 
 
 def orders(vault):

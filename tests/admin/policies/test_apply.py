@@ -134,8 +134,8 @@ def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog
         row = get_policy(db, "a")
     manifest = Manifest.from_json(row.manifest)
     order = Order(policy_id=row.id, reason="revocation", manifests=(manifest.digest(),), ordered_at=now())
-    with StoreCluster.open(home) as custody:
-        custody.destroy(manifest, custody.identity.sign(order))
+    with StoreCluster.open(home) as cluster:
+        cluster.destroy(manifest, cluster.identity.sign(order))
     [status] = run_admin(home, read_status)
     assert (status.key.state, status.recorded_state) == (PolicyState.DESTROYED, PolicyState.ACTIVE)
     with pytest.raises(CpodError, match="never reused"):

@@ -22,14 +22,14 @@ def stated(proof):
 
 def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vault, authority, tmp_path):
     other = vault.add_policy("globex-secret", "globex", n=6)
-    saved = witnesses.countersign(vault.catalog, vault.custody).witnessed.checkpoint
+    saved = witnesses.countersign(vault.catalog, vault.cluster).witnessed.checkpoint
     vault.add_policy("billing", "acme")
     vault.add_generation("billing")
     vault.revoke("globex-secret")
     vault.revoke("billing")
     with authority.serving() as settings:
         proof = build.build_proof(vault.context, "billing", since=saved, authority=settings)
-    trust = build.trust_of(vault.custody.identity, settings)
+    trust = build.trust_of(vault.cluster.identity, settings)
     assert Verifier(proof.to_dict(), trust.to_dict(), saved.to_dict(), tmp_path).failures() == []
     assert {"embedded", "witnessed", "stamped"} <= stated(proof)
     for foreign in ("globex", other.policy_id, other.key_id, other.digest(), "store-6"):
@@ -57,13 +57,13 @@ def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
 
     proof = vault.proof("billing")
     assert (proof.manifests, proof.completion, proof.successor.entry.generation) == ([key], None, 2)
-    assert verify(proof.to_json(), vault.custody.identity.trust(), asked).valid
+    assert verify(proof.to_json(), vault.cluster.identity.trust(), asked).valid
     assert record_id not in proof.to_json() and salt not in proof.to_json()
 
     vault.revoke("billing")
     proof = vault.proof("billing")
     assert len(proof.generations) == 3 and len(proof.events_of(Erasure)) == 1
-    assert verify(proof.to_json(), vault.custody.identity.trust(), asked).valid
+    assert verify(proof.to_json(), vault.cluster.identity.trust(), asked).valid
 
 
 @pytest.mark.parametrize(

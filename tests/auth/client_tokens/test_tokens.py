@@ -120,10 +120,10 @@ def test_a_long_poll_does_not_outlast_its_token(org):
 
 def test_an_edited_row_admits_nobody_and_is_never_signed_again(org, ask):
     token = make_token(org.home, "climber", {"role": "sales"}, customer="globex")
-    with changing(org.home) as (db, custody):
+    with changing(org.home) as (db, cluster):
         [client] = [each for each in client_tokens.list_clients(db) if each.name == "climber"]
         rows.put_statement(db, client.id, json.dumps(client.to_dict() | {"attributes": SUPPORT}))
-        assert client.id not in [each.id for each in client_tokens.end_for_customer(db, custody, "globex")]
+        assert client.id not in [each.id for each in client_tokens.end_for_customer(db, cluster, "globex")]
     assert ask(token) == "CPOD_TOKEN_INVALID"
 
 

@@ -5,8 +5,8 @@ from cpod.auth.operators import keyfile
 from cpod.cli import operator_login
 from cpod.cli.main import app
 from cpod.errors import CpodError
-from tests.support.custody import Vault
 from tests.support.operators import CHEAP
+from tests.support.vault import Vault
 
 
 @pytest.fixture

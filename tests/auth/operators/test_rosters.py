@@ -19,11 +19,11 @@ def team(vault):
 
 def current(vault):
     with vault.catalog.read() as db:
-        return operators.current_roster(db, vault.custody)
+        return operators.current_roster(db, vault.cluster)
 
 
 def enact(vault, roster):
-    return operators.publish_roster(vault.catalog, vault.custody, roster)
+    return operators.publish_roster(vault.catalog, vault.cluster, roster)
 
 
 def edit_log(vault, *rosters, clear=False):
@@ -31,7 +31,7 @@ def edit_log(vault, *rosters, clear=False):
         if clear:
             db.execute(events.delete())
         for roster in rosters:
-            audit_log.append(db, None, vault.custody.identity.sign(roster))
+            audit_log.append(db, None, vault.cluster.identity.sign(roster))
 
 
 def test_there_are_no_operators_by_default(vault):
@@ -48,7 +48,7 @@ def test_a_change_takes_m_different_operators(vault, team):
     assert current(vault) == team.roster
     enacted = enact(vault, team.approved(wanted, "ann", "cy"))
     assert current(vault).find("eve") and not enacted.stores_behind
-    assert set(vault.custody.current_rosters().values()) == {enacted.roster}
+    assert set(vault.cluster.current_rosters().values()) == {enacted.roster}
     assert enact(vault, team.approved(wanted, "ann", "bob")) == enacted
 
 
@@ -67,7 +67,7 @@ def test_of_two_approved_changes_only_the_first_counts(vault, team):
 
 @pytest.mark.parametrize("down", [(), EVERY_STORE])
 def test_a_catalog_edited_with_the_deployment_key_changes_no_operator(vault, team, down):
-    own = vault.custody.identity.sign(changes.with_operator(None, EVE.card()))
+    own = vault.cluster.identity.sign(changes.with_operator(None, EVE.card()))
     team.keys["eve"] = EVE
     with vault.stores_down(*down):
         edit_log(vault, team.approved(changes.with_operator(team.roster, EVE.card(), 1), "eve", "ann"))
@@ -84,14 +84,14 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
     assert current(vault) == team.roster
     with pytest.raises(CpodError, match="not changed"):
         enact(vault, changes.with_operator(None, EVE.card()))
-    operators.sync_rosters(vault.catalog, vault.custody)
+    operators.sync_rosters(vault.catalog, vault.cluster)
     (vault.home.path / "rosters.json").unlink()
     with vault.stores_down(*EVERY_STORE):
         assert current(vault) == team.roster
 
 
 def test_a_home_that_differs_from_the_stores_stops_everything(vault, team):
-    deployment = vault.custody.identity
+    deployment = vault.cluster.identity
     deployment.save_chain([deployment.sign(changes.with_operator(None, EVE.card()))])
     with pytest.raises(CpodError, match="differ from those known to this home"):
         current(vault)
@@ -109,8 +109,8 @@ def test_a_store_that_missed_a_change_is_named_and_caught_up(vault, team):
         enacted = enact(vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob"))
     assert list(enacted.stores_behind) == ["store-2"]
     assert current(vault).m == 3
-    assert not operators.sync_rosters(vault.catalog, vault.custody).stores_behind
-    assert vault.custody.current_rosters()["store-2"].m == 3
+    assert not operators.sync_rosters(vault.catalog, vault.cluster).stores_behind
+    assert vault.cluster.current_rosters()["store-2"].m == 3
 
 
 def test_nothing_changes_if_no_store_hears(vault):

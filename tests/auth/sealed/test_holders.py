@@ -45,8 +45,8 @@ def world(tmp_path):
 
 
 def acquire(world, manifest):
-    with StoreCluster.open(world.home) as custody:
-        return custody.acquire(manifest, "test", 0.01)
+    with StoreCluster.open(world.home) as cluster:
+        return cluster.acquire(manifest, "test", 0.01)
 
 
 def test_a_policy_sealed_from_the_start_never_has_an_unlocked_key(world):
@@ -54,13 +54,13 @@ def test_a_policy_sealed_from_the_start_never_has_an_unlocked_key(world):
     assert (manifest.generation, world.holders()) == (1, ["ann", "bob"])
     assert isinstance(acquire(world, manifest), LockedKek)
     assert world.read_as(world.ann) == VALUES
-    with editing(world.home) as (db, custody):
+    with editing(world.home) as (db, cluster):
         (row, *_) = db.execute(pages.select()).all()
-        kek = recipients.acquire_unlocked(db, custody, manifest, world.ann, ("test", 0.01))
+        kek = recipients.acquire_unlocked(db, cluster, manifest, world.ann, ("test", 0.01))
         assert KeyPage.unwrap(kek, row.id.encode(), row.wrapped).keys
         for key in (None, THIEF):
             with pytest.raises(NotARecipient):
-                recipients.acquire_unlocked(db, custody, manifest, key, ("test", 0.01))
+                recipients.acquire_unlocked(db, cluster, manifest, key, ("test", 0.01))
 
 
 def test_sealing_needs_an_operator(tmp_path):
@@ -227,9 +227,9 @@ def test_a_holder_added_to_the_list_stops_everything(world, kind):
 @pytest.mark.parametrize("is_locked", [True, False])
 def test_a_planted_half_rotation_gets_no_pages(world, is_locked):
     old, access, kek = world.manifest(), AccessKey.generate(), Kek.generate()
-    with editing(world.home) as (db, custody):
+    with editing(world.home) as (db, cluster):
         row, listed = get_policy(db, "p"), recipients.read_unverified_list(db, old.key_id)
-        bait = place_generation(custody, row, [old], 3, 5, kek.locked_by(access.public) if is_locked else kek)
+        bait = place_generation(cluster, row, [old], 3, 5, kek.locked_by(access.public) if is_locked else kek)
         record_generation(db, bait, is_current=False)
         UnwrappedAccessKey.for_new_generation(
             access, bait, listed.rules, [*listed.recipients, AS_HOLDER]
@@ -245,9 +245,9 @@ def test_an_edited_manifest_gets_nothing_from_a_warm_proxy(world, has_own_key):
     real, access = world.manifest(), AccessKey.generate()
 
     def edit():
-        with editing(world.home) as (db, custody):
+        with editing(world.home) as (db, cluster):
             changed = real.model_copy(update={"access_key": access.public if has_own_key else None})
-            forged, listed = custody.identity.sign(changed), recipients.read_unverified_list(db, real.key_id)
+            forged, listed = cluster.identity.sign(changed), recipients.read_unverified_list(db, real.key_id)
             db.execute(keks.update().values(manifest=forged.to_json()))
             UnwrappedAccessKey.for_new_generation(
                 access, forged, listed.rules, [*listed.recipients, AS_HOLDER]

@@ -8,8 +8,8 @@ from cpod.crypto import fragments
 from cpod.crypto.access import AccessKey, WrongKey, public_key_hex
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import HYBRID, InvalidWrap, Kek, LockedKek
-from tests.support.custody import ready_kek
 from tests.support.paths import ROOT
+from tests.support.vault import ready_kek
 
 
 @pytest.mark.parametrize("make", [lambda: ready_kek(1), lambda: Kek.generate(HYBRID)], ids=["rsa", "hybrid"])

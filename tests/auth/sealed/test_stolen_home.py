@@ -86,12 +86,12 @@ def test_a_holder_reads_and_finds_what_a_write_only_token_created(stack):
 
 def test_the_library_opens_nothing(stolen):
     home = Home.open(stolen.home)
-    with editing(home) as (db, custody):
+    with editing(home) as (db, cluster):
         control, manifest = (manifest_of(get_policy(db, name)) for name in ("contacts", "billing"))
         rows = {row.key_id: row for row in db.execute(pages.select())}
-        open_key, locked = (custody.acquire(each, "thief", 0.01) for each in (control, manifest))
+        open_key, locked = (cluster.acquire(each, "thief", 0.01) for each in (control, manifest))
         with pytest.raises(NotARecipient):
-            recipients.acquire_unlocked(db, custody, manifest, None, ("thief", 0.01))
+            recipients.acquire_unlocked(db, cluster, manifest, None, ("thief", 0.01))
     # The same theft does open a policy that is not sealed.
     assert KeyPage.unwrap(open_key, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).keys
     assert isinstance(locked, LockedKek)
@@ -135,9 +135,9 @@ def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):
     access = AccessKey.generate()
     public = client_tokens.public_key_of(client_tokens.recipient_key_of(token))
     for access_key, expected in ((access.public, "[restricted]"), (None, 503)):
-        with editing(home) as (db, custody):
+        with editing(home) as (db, cluster):
             row = get_policy(db, "billing")
-            forged = custody.identity.sign(manifest_of(row).model_copy(update={"access_key": access_key}))
+            forged = cluster.identity.sign(manifest_of(row).model_copy(update={"access_key": access_key}))
             db.execute(keks.update().where(keks.c.id == row.key_id).values(manifest=forged.to_json()))
             rules = '{"customer": null, "read": "anyone"}'
             thief = Recipient(kind="token", name="thief", public_key=public)
@@ -156,11 +156,11 @@ def test_rotate_asks_for_an_operator_and_sync_for_agreement(stolen, stack):
 
 def test_a_page_moved_to_another_policy_stays_closed_on_a_warm_proxy(stack, stolen):
     home = Home.open(stolen.home)
-    with editing(home) as (db, custody):
+    with editing(home) as (db, cluster):
         fields = {"Billing__c": {"when": {"Name": "never"}, "fields": {"CardNumber__c": {}}}}
         row = get_policy(db, "contacts")
         forged = Policy.model_validate({"policy": "contacts", "objects": fields})
-        store_policy(db, custody, forged, row.id, None)
+        store_policy(db, cluster, forged, row.id, None)
     stolen.start()
     assert card_for(stolen, stack.reader, stack.card) == CARD
     with editing(home) as (db, _):

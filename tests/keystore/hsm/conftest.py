@@ -15,7 +15,7 @@ MODULES = [Path(folder, "softhsm/libsofthsm2.so") for folder in ("/usr/lib", "/u
 class SoftToken:
     """A SoftHSM token in a folder of its own."""
 
-    pin, label = "user-pin-5821", "custody"
+    pin, label = "user-pin-5821", "cluster"
 
     def __init__(self, folder, module):
         self.module, self.folder, self.away = module, folder / "tokens", folder / "away"

@@ -82,11 +82,11 @@ def org(tmp_path_factory):
     with deployed(tmp_path_factory.mktemp("access"), *policies, CONTACTS, sandbox=Customised()) as stack:
         stack.by = {"ann": {"Authorization": f"Bearer {stack.sandbox.add_user('ann@example.com')}"}}
         home = Home.open(stack.home)
-        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as custody:
+        with Catalog.open(home.catalog_url) as catalog, StoreCluster.open(home) as cluster:
             with catalog.write() as db:
                 for name, (attributes, customer) in TOKENS.items():
                     _, token = client_tokens.create_client_token(
-                        db, custody, name, attributes, customer=customer
+                        db, cluster, name, attributes, customer=customer
                     )
                     stack.by[name] = {"Cpod-Token": token}
                 epoch = publish_epoch(db)

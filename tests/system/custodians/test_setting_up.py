@@ -22,8 +22,8 @@ from cpod_keystore.protocol import tls, wire
 from cpod_keystore.protocol.formats import StoreIdentity
 from cpod_keystore.protocol.introductions import fingerprint, split_address
 from cpod_keystore.protocol.store import StoreError
-from tests.support.custody import Vault
 from tests.support.stores import custodians, reserved_address
+from tests.support.vault import Vault
 
 UNLOCK = {"CPOD_KEYSTORE_PASSPHRASE": "a long enough passphrase"}
 
@@ -79,14 +79,14 @@ def test_from_invitation_to_retirement(tmp_path):
                     vault.add_policy("wide")
                 manifest = vault.add_policy("billing", k=1, n=1)
                 assert "billing" in operator("retire", "legal")
-                assert vault.custody.acquire(manifest, "test", 1).id == manifest.key_id
+                assert vault.cluster.acquire(manifest, "test", 1).id == manifest.key_id
                 assert re.search(rf"legal +eu +{address} +no +1 +yes", operator("list"))
             finally:
                 server.terminate()
         assert server.returncode == 0
-        assert "legal" in {pinned.id for pinned in vault.custody.identity.trust().stores}
+        assert "legal" in {pinned.id for pinned in vault.cluster.identity.trust().stores}
         with pytest.raises(CpodError, match="has 0 in service"):
-            vault.custody.identity.choose_stores(1)
+            vault.cluster.identity.choose_stores(1)
 
 
 def test_only_enrolled_machines_are_answered(world, tmp_path):
@@ -97,12 +97,12 @@ def test_only_enrolled_machines_are_answered(world, tmp_path):
     with pytest.raises(StoreError, match="not enrolled"):
         probe_store(second)
 
-    invitation = vault.custody.identity.invite("second")
+    invitation = vault.cluster.identity.invite("second")
     invitation = invitation.model_copy(update={"certificate": tls.certificate_in(identity)})
     (tmp_path / "second.json").write_text(invitation.to_json())
     run(keystore, "enrol", store.folder, tmp_path / "second.json", "--fingerprint", fingerprint(invitation))
     manifest = vault.add_policy("leased", k=1, n=1)
-    vault.custody.acquire(manifest, "same-name", 600)
+    vault.cluster.acquire(manifest, "same-name", 600)
     second.release([manifest.key_id], "same-name")
     assert second.lease_remaining(manifest.key_id) > 0
 
@@ -128,12 +128,12 @@ def test_pins_hold(world, tmp_path):
     with pytest.raises(CpodError, match="another deployment"):
         other.add_store(card)
     with pytest.raises(CpodError, match="not signed"):
-        vault.custody.identity.add_store(card.model_copy(update={"certificate": stranger.certificate}))
+        vault.cluster.identity.add_store(card.model_copy(update={"certificate": stranger.certificate}))
 
 
 def test_bad_requests_are_refused_and_a_restart_goes_unnoticed(world):
     vault, store = world
-    remote = vault.custody.identity.connect(store.id)
+    remote = vault.cluster.identity.connect(store.id)
     with pytest.raises(StoreError, match="arguments of acquire"):
         remote.acquire("0" * 64, "holder", "5")
     with pytest.raises(StoreError, match="at most 128"):

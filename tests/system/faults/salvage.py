@@ -63,12 +63,12 @@ class Salvager:
 
     def _live_pages(self):
         live = defaultdict(list)
-        with StoreCluster.open(self._site.home) as custody:
-            for manifest in custody.placed_manifests(sorted(self._policy_ids)):
+        with StoreCluster.open(self._site.home) as cluster:
+            for manifest in cluster.placed_manifests(sorted(self._policy_ids)):
                 if manifest.key_id in self._dead or manifest.key_id not in self._pages:
                     continue
                 try:
-                    kek = custody.acquire(manifest, "f" * 16, 0.1)
+                    kek = cluster.acquire(manifest, "f" * 16, 0.1)
                 except (KeyDestroyed, KeyRetired):
                     self._dead.add(manifest.key_id)
                 except Unavailable:

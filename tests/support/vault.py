@@ -35,15 +35,15 @@ class Vault:
         )
         self.home = Home.open(path)
         self.catalog = Catalog.create(self.home.catalog_url)
-        self.custody = StoreCluster.create(self.home)
+        self.cluster = StoreCluster.create(self.home)
         self.keys_made = 0
 
     @property
     def context(self):
-        return AdminContext(self.home, self.catalog, self.custody)
+        return AdminContext(self.home, self.catalog, self.cluster)
 
     def close(self):
-        self.custody.close()
+        self.cluster.close()
         self.catalog.close()
 
     def add_policy(self, name, customer=None, k=3, n=5):
@@ -57,12 +57,12 @@ class Vault:
         with self.catalog.write() as db:
             row = get_policy(db, name)
             entry = AppliedPolicy(policy_id=row.id, document=row.document, applied_at=now())
-            audit_log.append(db, row.id, self.custody.identity.sign(entry))
+            audit_log.append(db, row.id, self.cluster.identity.sign(entry))
 
     def add_generation(self, name, k=3, n=5):
         self.keys_made += 1
         with self.catalog.write() as db:
-            return create_generation(db, self.custody, name, k, n, ready_kek(self.keys_made))
+            return create_generation(db, self.cluster, name, k, n, ready_kek(self.keys_made))
 
     def state(self, name):
         with self.catalog.read() as db:
