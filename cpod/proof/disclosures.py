@@ -1,4 +1,7 @@
-"""The log's record of values that a key's destruction does not reach. Counts only: no id and no value."""
+"""The audit log's statements about values that destroying a key may not delete.
+
+They have counts only: no record id and no value.
+"""
 
 from typing import Literal
 
@@ -6,17 +9,19 @@ from cpod_keystore.protocol.statements import Count, Document, Label, Statement,
 
 
 class FieldCount(Document):
+    """A number of values in one field."""
+
     object: Label
     field: Label
     values: Count
 
 
 class ScannedField(Document):
-    """What the records that the policy governs held in one field. Empty ones are not counted."""
+    """A scan's counts for one field of the records that the policy governs. Empty values are omitted."""
 
     object: Label
     field: Label
-    sealed: Count
+    sealed: Count  # Encrypted values. The name is part of the signed format.
     deleted: Count
     clear: Count
     damaged: Count
@@ -30,7 +35,7 @@ class ScannedField(Document):
 
 
 class Scan(Statement):
-    """The deployment's word on what Salesforce stored. It lists every field of the policy."""
+    """The deployment's statement of what `cpod scan` found. It lists every field of the policy."""
 
     type: Literal["cpod/scan/v1"] = "cpod/scan/v1"
     policy_id: Label
@@ -44,7 +49,7 @@ class Scan(Statement):
 
 
 class Migration(Statement):
-    """These values were stored in the clear before they were sealed. Several statements add up."""
+    """States that values were stored in the clear before they were encrypted. Several add up."""
 
     type: Literal["cpod/migration/v1"] = "cpod/migration/v1"
     policy_id: Label
@@ -54,7 +59,7 @@ class Migration(Statement):
 
 
 class Release(Statement):
-    """These values were written back to Salesforce in the clear. Several statements add up."""
+    """States that values were written back to Salesforce in the clear. Several add up."""
 
     type: Literal["cpod/release/v1"] = "cpod/release/v1"
     policy_id: Label
@@ -64,7 +69,7 @@ class Release(Statement):
 
 
 class Export(Statement):
-    """These values were decrypted into a file. Several statements add up."""
+    """States that values were decrypted into a file. Several add up."""
 
     type: Literal["cpod/export/v1"] = "cpod/export/v1"
     policy_id: Label

@@ -1,4 +1,4 @@
-"""Reading and writing the files that go to an auditor."""
+"""Reads and writes the JSON files that go to an auditor."""
 
 import json
 from pathlib import Path
@@ -9,16 +9,18 @@ from cpod.proof.formats import Answer, Proof, Trust, Witnessed
 from cpod.proof.verifier import Questions, Verdict, verify
 from cpod_keystore.protocol.statements import Document, MalformedDocument
 
-Kept = TypeVar("Kept", Trust, Witnessed, Answer)
+AuditorDocument = TypeVar("AuditorDocument", Trust, Witnessed, Answer)
 
 _COMMANDS: dict[type[Document], str] = {Trust: "trust", Witnessed: "checkpoint", Answer: "challenge"}
 
 
 def verify_files(proof_file: Path, trust_file: Path, questions: Questions | None = None) -> Verdict:
+    """Verifies a proof file against a trust file. A file that is no proof gives an invalid verdict."""
     return verify(read_limited(proof_file, Proof), read_document(trust_file, Trust), questions)
 
 
-def read_document(file: Path, kind: type[Kept]) -> Kept:
+def read_document(file: Path, kind: type[AuditorDocument]) -> AuditorDocument:
+    """Reads a trust file, a saved checkpoint or the answer to a challenge."""
     try:
         return kind.from_json(read_limited(file, kind))
     except MalformedDocument as error:
@@ -26,18 +28,22 @@ def read_document(file: Path, kind: type[Kept]) -> Kept:
 
 
 def render(document: Document) -> str:
-    """Indented, unless that would make it too large to be read back."""
+    """Returns a document as JSON, indented unless that would make it too large to be read back."""
     text = json.dumps(document.to_dict(), indent=2) + "\n"
     return text if len(text) <= document.MAX_BYTES else json.dumps(document.to_dict(), separators=(",", ":"))
 
 
 def write_document(file: Path, document: Document) -> None:
-    """Replaces only an earlier edition of the same document, so that a slip of the path loses nothing."""
+    """Writes a document to a file.
+
+    An existing file is replaced only if it is empty or an earlier version of the same document, so that a
+    mistyped path loses nothing.
+    """
     try:
         if (
             file.is_file()
             and file.stat().st_size
-            and not _is_edition_of(document, read_limited(file, type(document)))
+            and not _may_replace(document, read_limited(file, type(document)))
         ):
             raise CpodError(f"{file} already holds something else. Move it, or choose another --out.")
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -46,7 +52,8 @@ def write_document(file: Path, document: Document) -> None:
         raise CpodError(f"{file} cannot be written: {error.strerror}.") from None
 
 
-def _is_edition_of(document: Document, text: bytes) -> bool:
+def _may_replace(document: Document, text: bytes) -> bool:
+    """Whether `text` is the same kind of document, about the same deployment or policy."""
     try:
         if isinstance(document, Trust):
             return Trust.from_json(text).deployment_key == document.deployment_key

@@ -23,14 +23,14 @@ from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Sta
 
 MAX_DER_BYTES = 2**16
 
-Der = Annotated[str, Field(pattern=r"^([0-9a-f]{2})+$", max_length=2 * MAX_DER_BYTES)]
-HashPath = Annotated[tuple[Hex32, ...], Field(max_length=54)]
+Der = Annotated[str, Field(pattern=r"^([0-9a-f]{2})+$", max_length=2 * MAX_DER_BYTES)]  # DER, in hex.
+HashPath = Annotated[tuple[Hex32, ...], Field(max_length=54)]  # A proof in the log's Merkle tree.
 Entry = TypeVar("Entry", bound=Statement)
 Kind = TypeVar("Kind", bound=Statement)
 
 
 class Trust(Document):
-    """The public keys that an auditor pins beforehand."""
+    """A trust file: the public keys that an auditor pins beforehand, and checks proofs against."""
 
     type: Literal["cpod/trust/v1"] = "cpod/trust/v1"
     deployment_key: Hex32
@@ -40,6 +40,8 @@ class Trust(Document):
 
 
 class Coverage(Document):
+    """The fields of one object that a policy protected, and in how many records."""
+
     object: Label
     fields: tuple[Label, ...]
     records: Count
@@ -50,24 +52,27 @@ class Coverage(Document):
 
 
 class Completion(Statement):
-    """The deployment's word that these are all of the policy's generations, and of what they protected."""
+    """The deployment's statement that a policy's destruction is complete.
+
+    It lists all of the policy's generations, and what they protected.
+    """
 
     type: Literal["cpod/completion/v1"] = "cpod/completion/v1"
     policy_id: Label
     policy: Label
     customer: Label | None
-    manifests: tuple[Hex32, ...]
+    manifests: tuple[Hex32, ...]  # Their digests, oldest first.
     coverage: tuple[Coverage, ...]
     completed_at: Time
 
 
 class Gap(Statement):
-    """The deployment's word that a restored catalog lacks entries which the stores had witnessed."""
+    """The deployment's statement that a restored catalog lacks log entries which stores had witnessed."""
 
     type: Literal["cpod/gap/v1"] = "cpod/gap/v1"
     policy_id: None = None  # Nobody can tell any longer which policies they were about.
-    first: Count
-    lost: Count
+    first: Count  # The position of the first lost entry.
+    lost: Count  # How many there are.
     noticed_at: Time
 
 
@@ -79,7 +84,7 @@ EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
 
 class Logged(Document, Generic[Entry]):
-    """A statement with the proof that it is in the log."""
+    """A statement with its position in the audit log, and the Merkle path that shows it to be there."""
 
     entry: Entry
     position: Count
@@ -87,13 +92,15 @@ class Logged(Document, Generic[Entry]):
 
 
 class Generation(Document):
+    """One destroyed key: its manifest, the stores' receipts, and their word that its leases ended."""
+
     manifest: Logged[Manifest]
     receipts: tuple[Logged[Receipt], ...]
     leases: tuple[Logged[LeasesEnded], ...]
 
 
 class Witnessed(Document):
-    """A checkpoint with the stores' countersignatures. An auditor saves one to hold later proofs to it."""
+    """A checkpoint with the stores' countersignatures. An auditor saves one to check later proofs by."""
 
     type: Literal["cpod/witnessed/v1"] = "cpod/witnessed/v1"
     checkpoint: Checkpoint
@@ -108,7 +115,15 @@ class Consistency(Document):
 
 
 class Proof(Statement):
-    """Of a policy's destruction if it has a completion; else of the erasures that led to the successor."""
+    """The signed evidence that keys were destroyed. It is the content of proof.json.
+
+    It has one of two subjects. With a `completion`, it shows that all of a policy's keys are destroyed. With
+    a `successor`, the manifest of the key that is still in use, it shows that the earlier keys are destroyed,
+    and with them the records that its erasures list.
+
+    Every `Logged` statement is tied to `checkpoint`, the signed head of the audit log. `limits` are the
+    sentences that say what this proof cannot show.
+    """
 
     MAX_BYTES: ClassVar[int] = 256 * 2**20
 
@@ -132,7 +147,7 @@ class Proof(Statement):
 
     @property
     def manifests(self) -> list[Manifest]:
-        """Of the destroyed generations, oldest first."""
+        """The manifests of the destroyed generations, oldest first."""
         return [generation.manifest.entry for generation in self.generations]
 
     @property
@@ -144,11 +159,12 @@ class Proof(Statement):
         return self.manifests[0].policy_id
 
     def events_of(self, kind: builtins.type[Kind]) -> list[Kind]:
+        """Returns the events of one kind, in the order in which the proof lists them."""
         return [logged.entry for logged in self.events if isinstance(logged.entry, kind)]
 
 
 class Answer(Document):
-    """What the stores signed when an auditor challenged them."""
+    """What the stores signed about their fragments when an auditor challenged them with a nonce."""
 
     type: Literal["cpod/answer/v1"] = "cpod/answer/v1"
     policy_id: Label

@@ -1,4 +1,8 @@
-"""What a proof cannot show. The sentences are part of the format, and each has its own condition."""
+"""The limits of a proof: fixed sentences that say what it cannot show, each with its condition.
+
+The sentences and their order are part of the format. The verifier compares them with the proof's own, so
+changing one makes existing proofs invalid.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -12,18 +16,22 @@ _HYBRID = "rsa-3072+ml-kem-768"
 
 
 def limits_of(proof: Proof) -> tuple[str, ...]:
+    """Returns the sentences that this proof must state."""
     return tuple(sentence for applies, sentence in LIMITS.values() if applies(proof))
 
 
 def is_witnessed(proof: Proof) -> bool:
-    """Whether most of the last generation's stores countersigned. Honest ones do that for one log only."""
+    """Whether most of the last generation's stores countersigned the checkpoint.
+
+    An honest store countersigns only one version of the log, so two versions cannot both have a majority.
+    """
     newest = proof.manifests[-1]
     witnesses = {cosignature.store for cosignature in proof.cosignatures}
-    return 2 * sum(place.store in witnesses for place in newest.placements) > newest.n
+    return 2 * sum(placement.store in witnesses for placement in newest.placements) > newest.n
 
 
 def _zones(proof: Proof) -> set[str]:
-    return {place.zone for manifest in proof.manifests for place in manifest.placements}
+    return {placement.zone for manifest in proof.manifests for placement in manifest.placements}
 
 
 def _has_network_stores(proof: Proof) -> bool:
@@ -31,13 +39,15 @@ def _has_network_stores(proof: Proof) -> bool:
 
 
 def _one_zone_sufficed(proof: Proof) -> bool:
+    """Whether one zone had k fragments of some key."""
     return _has_network_stores(proof) and any(
-        max(Counter(place.zone for place in manifest.placements).values()) >= manifest.k
+        max(Counter(placement.zone for placement in manifest.placements).values()) >= manifest.k
         for manifest in proof.manifests
     )
 
 
-def _has_strays(proof: Proof) -> bool:
+def _has_unrecorded_keys(proof: Proof) -> bool:
+    """Whether an order is about keys of which the proof has no manifest."""
     digests = {manifest.digest() for manifest in proof.manifests}
     return any(digests.isdisjoint(order.manifests) for order in proof.events_of(Order))
 
@@ -54,6 +64,7 @@ def _always(_: Proof) -> bool:
     return True
 
 
+# By the name that docs/spec/proof.md gives each: when it applies, and its sentence.
 LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
     "copies": (
         _always,
@@ -99,7 +110,7 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         "confirm each key with its operator.",
     ),
     "strays": (
-        _has_strays,
+        _has_unrecorded_keys,
         "A crash or a restore left keys of this policy that its catalog never recorded. Their destruction "
         "was ordered, and is not shown here.",
     ),

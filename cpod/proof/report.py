@@ -1,9 +1,10 @@
-"""A verdict in words, and as JSON."""
+"""Formats a verdict as `cpod verify` prints it. Of an invalid proof, only the checks are shown."""
+
+from collections.abc import Iterator, Mapping
 
 from cpod.proof import coverage
 from cpod.proof.approvals import list_key_approvals
 from cpod.proof.disclosures import Export, Migration, Release
-from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Proof
 from cpod.proof.verdict import Verdict
 
@@ -22,9 +23,14 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
             completion = proof.completion.entry.to_dict()
             report |= {key: completion[key] for key in ("customer", "completed_at", "coverage")}
         report["approvals"] = [
-            {"generation": c.generation, "roster": c.roster.sequence, "m": c.roster.m, "approvers": c.names}
+            {
+                "generation": approval.generation,
+                "roster": approval.roster.sequence,
+                "m": approval.roster.m,
+                "approvers": approval.names,
+            }
             for generation in proof.generations
-            for c in list_key_approvals(proof, generation)
+            for approval in list_key_approvals(proof, generation)
         ]
         scan = coverage.last_scan(proof)
         report |= {
@@ -34,7 +40,11 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
             "released": coverage.count_by_field(proof, Release),
             "exported": coverage.count_by_field(proof, Export),
         }
-        report |= {"erased": _erased(proof), "stamped_at": verdict.stamped_at, "limits": proof.limits}
+        report |= {
+            "erased": coverage.count_erased(proof),
+            "stamped_at": verdict.stamped_at,
+            "limits": proof.limits,
+        }
     return report
 
 
@@ -47,42 +57,43 @@ def verdict_text(verdict: Verdict) -> str:
     if proof is None:
         return "\n".join(["NOT VALID. Do not rely on this proof.", "", *checks])
     lines = [_headline(proof), *coverage.describe_coverage(proof), "", *checks, ""]
+    lines += [*_describe_keys(proof), *_describe_data(proof)]
+    lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
+    return "\n".join(lines)
+
+
+def _describe_keys(proof: Proof) -> Iterator[str]:
     for generation in proof.generations:
         manifest = generation.manifest.entry
-        lines.append(
+        yield (
             f"Key {manifest.key_id[:16]} (generation {manifest.generation}): {len(generation.receipts)} of "
             f"{manifest.n} fragments destroyed; rebuilding it would take {manifest.k}."
         )
-        lines += [f"  Approved by {consent}." for consent in list_key_approvals(proof, generation)]
+        yield from (f"  Approved by {approval}." for approval in list_key_approvals(proof, generation))
+
+
+def _describe_data(proof: Proof) -> Iterator[str]:
     if proof.completion:
         completion = proof.completion.entry
-        lines += [
-            f"Completed at {completion.completed_at}, covering:",
-            *(f"  {c}" for c in completion.coverage),
-        ]
-    if erased := _erased(proof):
-        lines += ["Records erased one by one:", *(f"  {name}: {count:,}" for name, count in erased.items())]
+        yield f"Completed at {completion.completed_at}, covering:"
+        yield from (f"  {part}" for part in completion.coverage)
+    yield from _list_counts("Records erased one by one:", coverage.count_erased(proof))
     for kind, what in coverage.PLAINTEXT_EVENTS.items():
-        if values := coverage.count_by_field(proof, kind):
-            lines += [f"Values {what}:", *(f"  {name}: {count:,}" for name, count in values.items())]
-    lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
-    return "\n".join(lines)
+        yield from _list_counts(f"Values {what}:", coverage.count_by_field(proof, kind))
+
+
+def _list_counts(heading: str, counts: Mapping[str, int]) -> Iterator[str]:
+    if counts:
+        yield heading
+        yield from (f"  {name}: {count:,}" for name, count in counts.items())
 
 
 def _headline(proof: Proof) -> str:
     if proof.completion is None:
         return (
             f"VALID. The pinned stores attest that the earlier keys of policy {proof.policy} are destroyed. "
-            "The deployment states that its present key does not open the erased records."
+            "The deployment states that its present key does not decrypt the erased records."
         )
     customer = proof.completion.entry.customer
     owner = f" (customer {customer})" if customer else ""
     return f"VALID. The pinned stores attest that the key of policy {proof.policy}{owner} is destroyed."
-
-
-def _erased(proof: Proof) -> dict[str, int]:
-    totals: dict[str, int] = {}
-    for erasure in proof.events_of(Erasure):
-        for count in erasure.counts:
-            totals[count.object] = totals.get(count.object, 0) + count.records
-    return totals

@@ -9,13 +9,16 @@ from cpod_keystore.protocol.formats import Checkpoint
 
 
 class InvalidTimestamp(ValueError):
-    pass
+    """A timestamp was refused. The message says why, as the end of a sentence."""
 
 
 def verify_timestamp(
     response: str, checkpoint: Checkpoint, authorities: Sequence[str], nonce: int | None = None
 ) -> str:
-    """The time by which a pinned authority says that the checkpoint existed."""
+    """Returns the time by which a pinned authority says that the checkpoint existed, or raises.
+
+    `response` and the certificates in `authorities` are DER, in hex.
+    """
     try:
         roots = [x509.load_der_x509_certificate(bytes.fromhex(der)) for der in authorities]
         stamp = decode_timestamp_response(bytes.fromhex(response))

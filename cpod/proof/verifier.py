@@ -1,7 +1,7 @@
 """Checks a deletion proof against pinned keys. No I/O. docs/spec/proof.md lists the same checks by name.
 
-The outer signature stops anyone else from editing a proof. The other checks hold the deployment, which could
-sign an edited proof again, to what the stores signed and to what the auditor kept.
+The signature over the whole proof stops anyone but the deployment from editing it. The deployment could sign
+an edited proof again, so the other checks compare it with what the stores signed and what the auditor kept.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,72 +24,79 @@ _SIGNATURE = "The pinned deployment key signed the whole proof."
 class Questions:
     """What an auditor may bring besides the trust file. Each adds a check."""
 
-    saved: Checkpoint | None = None  # Kept from an earlier day.
+    saved: Checkpoint | None = None  # A checkpoint that the auditor saved earlier.
     challenge: tuple[Answer, str] | None = None  # With the nonce that the auditor chose.
     records: Sequence[tuple[str, str]] = ()  # Ids of erased records, each with its salt.
 
 
 def verify(text: str | bytes, trust: Trust, questions: Questions | None = None) -> Verdict:
+    """Verifies the JSON text of a proof, trusting only the keys in `trust`.
+
+    A bad proof raises nothing: it gives a verdict whose `valid` is False.
+    """
     try:
         proof = Proof.from_json(text)
     except MalformedDocument as error:
         return Verdict((Check("format", _FORMAT, f"It cannot be read: {error}."),), None)
     done = [Check("format", _FORMAT, None)]
     if not proof.is_signed_by(trust.deployment_key):
-        # What a stranger wrote deserves neither the work nor a list of passes.
+        # Anyone may have written it. Checking on would cost time, and show passes that mean nothing.
         problem = "It was edited, or it comes from another deployment than the trust file."
         return Verdict((*done, Check("signature", _SIGNATURE, problem)), None)
-    done += [Check("signature", _SIGNATURE, None), *_checks(proof, trust, questions or Questions())]
+    done += [Check("signature", _SIGNATURE, None), *_run_checks(proof, trust, questions or Questions())]
     stamped_at = None
     if proof.timestamp:
-        check, stamped_at = _timestamp(proof.timestamp, proof.checkpoint, trust)
+        check, stamped_at = _check_timestamp(proof.timestamp, proof.checkpoint, trust)
         done.append(check)
-    done.append(_check("limits", "The proof states what it cannot show.", checks.limits(proof)))
+    done.append(_make_check("limits", "The proof states what it cannot show.", checks.limits(proof)))
     if all(check.passed for check in done):
         return Verdict(tuple(done), proof, stamped_at)
     return Verdict(tuple(done), None)
 
 
-def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]:
-    yield _check(
+def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]:
+    """Yields the checks that follow the signature, leaving out those that have nothing to check."""
+    yield _make_check(
         "statements",
         "That key also signed each manifest, order and other statement of the deployment.",
         checks.statements(proof, trust),
     )
-    yield _check(
+    yield _make_check(
         "generations",
         "The keys belong to this policy, and none that a statement names is left out.",
         checks.generations(proof),
     )
-    yield _check(
+    yield _make_check(
         "stores",
         "Every store that was given a fragment is pinned in the trust file, with its zone.",
         checks.stores(proof, trust),
     )
-    yield _check(
+    yield _make_check(
         "receipts",
         "Each receipt is signed by its store, for the very fragment placed there.",
         checks.receipts(proof, trust),
     )
-    yield _check(
+    yield _make_check(
         "threshold",
         "So many stores signed that too few fragments remain to rebuild any of these keys.",
         checks.threshold(proof, trust),
     )
-    yield _check(
+    yield _make_check(
         "leases",
         "As many stores signed that every proxy's lease on the keys has ended.",
         checks.leases(proof),
     )
     if proof.rosters or any(logged.entry.roster for each in proof.generations for logged in each.receipts):
-        yield _check(
+        yield _make_check(
             "approvals",
             "Enough of the pinned operators signed each order that a store says they approved.",
             approvals.find_approval_problems(proof, trust),
         )
-    yield _check("log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof))
+    yield _make_check(
+        "log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof)
+    )
     if proof.cosignatures:
-        yield _check(
+        yield _make_check(
             "witnesses",
             f"The checkpoint is countersigned by {len(proof.cosignatures)} of the keys' stores.",
             checks.witnesses(proof, trust),
@@ -98,26 +105,27 @@ def _checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Check]
         whose = (
             "your checkpoint" if questions.saved else "an earlier checkpoint that the proof itself supplies"
         )
-        yield _check(
+        yield _make_check(
             "consistency",
             f"The log has only grown since {whose}, of {earlier.signed_at}.",
             checks.consistency(proof, trust, earlier),
         )
     if questions.challenge:
-        yield _check(
+        yield _make_check(
             "challenge",
             "Enough stores signed, over your nonce, that their fragments are still gone.",
             checks.challenge(proof, *questions.challenge),
         )
     if questions.records:
-        yield _check(
+        yield _make_check(
             "records",
             "An erasure lists each record that you named.",
             checks.records(proof, questions.records),
         )
 
 
-def _timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Check, str | None]:
+def _check_timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Check, str | None]:
+    """Returns the check, and the authority's time if it passed."""
     claim = "A pinned timestamp authority saw the checkpoint"
     if not trust.authorities:
         problem = "The trust file pins no authority. Pin one, or ask for a proof made with --no-timestamp."
@@ -129,5 +137,6 @@ def _timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Che
     return Check("timestamp", f"{claim} at {time}.", None), time
 
 
-def _check(name: str, claim: str, problems: Iterable[str]) -> Check:
+def _make_check(name: str, claim: str, problems: Iterable[str]) -> Check:
+    """Runs a check only as far as its first problem."""
     return Check(name, claim, next(iter(problems), None))

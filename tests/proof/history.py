@@ -167,7 +167,7 @@ class History:
         second = manifest(first, zones, algorithm)
         ids = {"policy_id": POLICY["policy_id"]}
         self.order = signed(Order(**ids, reason="rotation", manifests=(first.digest(),), ordered_at=TIME))
-        self.term = signed(
+        self.schedule = signed(
             DestructionSchedule(
                 **ids,
                 sequence=1,
@@ -186,10 +186,10 @@ class History:
             completed_at=TIME,
         )
         self.manifests = [first, second]
-        self.events = [self.term, self.order, signed(erasure)]
+        self.events = [self.schedule, self.order, signed(erasure)]
         self.receipts = [
             [receipt(key, store, order) for store in zones]
-            for key, order in ((first, self.order), (second, self.term))
+            for key, order in ((first, self.order), (second, self.schedule))
         ]
         self.leases = [[leases_ended(key, store) for store in zones] for key in self.manifests]
         self.witnesses = list(zones)
@@ -210,14 +210,14 @@ class History:
         """The last roster's first two operators approve the rotation, and `approvals` go with the expiry."""
         self.rosters, obeyed = rosters, rosters[-1]
         self.order = approved(self.order, *(operator.name for operator in obeyed.operators[:2]))
-        self.term = approved(self.term, *approvals)
-        self.events[:2] = [self.term, self.order]
+        self.schedule = approved(self.schedule, *approvals)
+        self.events[:2] = [self.schedule, self.order]
         self.receipts = [
             [receipt(key, place.store, order, roster=obeyed) for place in key.placements]
-            for key, order in zip(self.manifests, (self.order, self.term), strict=True)
+            for key, order in zip(self.manifests, (self.order, self.schedule), strict=True)
         ]
 
-    def use_tokens(self, *stores, method="destroy-key-and-overwrite"):
+    def use_hsms(self, *stores, method="destroy-key-and-overwrite"):
         how = {"medium": "pkcs11", "method": method}
         self.receipts = [
             [

@@ -120,28 +120,28 @@ def approval_by_a_stranger(history):
 
 @case("approvals")
 def forged_approval(history):
-    history.approve("bob", made.approval(history.term, "cy", signer="deployment"))
+    history.approve("bob", made.approval(history.schedule, "cy", signer="deployment"))
 
 
 @case("approvals")
 def forged_third_approver(history):
-    history.approve("bob", "cy", made.approval(history.term, "ann", signer="deployment"))
+    history.approve("bob", "cy", made.approval(history.schedule, "ann", signer="deployment"))
 
 
 @case("approvals")
 def another_policys_approval(history):
-    history.approve("bob", made.approval(history.term.model_copy(update={"policy_id": "other"}), "cy"))
+    history.approve("bob", made.approval(history.schedule.model_copy(update={"policy_id": "other"}), "cy"))
 
 
 @case("approvals")
 def another_dates_approval(history):
-    later = history.term.model_copy(update={"destroy_at": "2036-01-08T00:00:00Z"})
+    later = history.schedule.model_copy(update={"destroy_at": "2036-01-08T00:00:00Z"})
     history.approve("bob", made.approval(later, "cy"))
 
 
 @case("approvals")
 def another_deployments_approval(history):
-    history.approve("bob", made.approval(history.term, "cy", deployment_key=made.hashed("elsewhere")))
+    history.approve("bob", made.approval(history.schedule, "cy", deployment_key=made.hashed("elsewhere")))
 
 
 @case("approvals")
@@ -174,7 +174,7 @@ def unsigned_completion(history):
 @case("generations")
 def omitted_first_generation(history):
     history.keep_generation(1)
-    history.events = [history.term]
+    history.events = [history.schedule]
 
 
 @case("generations")
@@ -224,7 +224,7 @@ def store_counted_twice(history):
 @case("receipts")
 def receipt_before_the_term(history):
     history.receipts[1][0] = made.receipt(
-        history.manifests[1], "store-1", history.term, "2026-01-07T23:59:59Z"
+        history.manifests[1], "store-1", history.schedule, "2026-01-07T23:59:59Z"
     )
 
 
@@ -262,22 +262,22 @@ def witness_counted_twice(history):
 
 @case()
 def good_in_tokens(history):
-    history.use_tokens(*made.ZONES)
+    history.use_hsms(*made.ZONES)
 
 
 @case()
 def good_in_mixed_media(history):
-    history.use_tokens("store-1", "store-3")
+    history.use_hsms("store-1", "store-3")
 
 
 @case("receipts")
 def token_that_only_overwrote(history):
-    history.use_tokens("store-1", method="overwrite-ones-random-zeros")
+    history.use_hsms("store-1", method="overwrite-ones-random-zeros")
 
 
 @case("limits")
 def token_not_admitted(history):
-    history.use_tokens("store-1")
+    history.use_hsms("store-1")
     proof = history.proof()
     return reissued(proof, limits=tuple(limit for limit in proof.limits if limit != LIMITS["tokens"][1]))
 

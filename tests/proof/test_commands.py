@@ -58,7 +58,7 @@ def test_an_unfinished_revocation_fails_and_names_the_stores(run, vault):
     assert run("revoke --customer acme --now --yes").exit_code == 0
 
 
-def test_out_replaces_only_an_earlier_edition(run, vault):
+def test_out_replaces_only_an_earlier_version(run, vault):
     vault.add_policy("other")
     for name in ("billing", "other"):
         vault.revoke(name)

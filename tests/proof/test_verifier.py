@@ -99,6 +99,14 @@ def test_trust_comes_from_the_pinned_file_alone():
     assert failed(GOOD, TRUST.model_copy(update={"stores": TRUST.stores[1:]})) == ["stores"]
 
 
+def test_a_problem_names_a_statement_as_the_specification_does():
+    history = History()
+    history.events[0] = signed(history.schedule.model_copy(update={"policy_id": "other"}), "stranger")
+    problems = {check.name: check.problem for check in verify(history.proof().to_json(), TRUST).checks}
+    assert problems["statements"] == "One term is not signed by the pinned deployment key."
+    assert problems["generations"] == "One term is about another policy."
+
+
 def test_the_script_still_makes_the_frozen_files():
     for name, document in repeatable_files().items():
         assert json.loads((VECTORS / f"{name}.json").read_text()) == document.to_dict(), name

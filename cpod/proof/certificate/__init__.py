@@ -1,4 +1,7 @@
-"""proof.html and proof.pdf: a proof in words and pictures, for someone to file. They carry no signature."""
+"""Certificates: proof.html and proof.pdf, which show a proof in words and pictures. They are not signed.
+
+content.py turns a proof into the blocks that layout.py defines, and html.py and pdf.py render those.
+"""
 
 from pathlib import Path
 
@@ -13,7 +16,10 @@ from cpod.proof.verifier import Verdict
 
 
 def write_certificates(proof: Proof, verdict: Verdict, trust: Trust, folder: Path) -> list[Path]:
-    """Replaces only earlier certificates, so that a slip of the path loses nothing."""
+    """Writes proof.html and proof.pdf into the folder, and returns their paths.
+
+    It replaces only earlier certificates, so that a mistyped path loses nothing.
+    """
     proof_json = render(proof).encode()
     certificate = build_certificate(proof, verdict, trust, proof_json)
     contents = {

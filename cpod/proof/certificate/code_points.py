@@ -1,4 +1,7 @@
-"""Writes as code points what a reader could not otherwise see, so that two names never print alike by it."""
+"""Writes the characters that a reader could not see as code points, such as [U+200B].
+
+Otherwise two different names could look the same on a certificate.
+"""
 
 import re
 import unicodedata
@@ -18,7 +21,7 @@ _BLANK = re.compile(
 
 
 def is_western(character: str) -> bool:
-    """Whether a PDF's built-in fonts have it, as nearly every other font does."""
+    """Whether a PDF's built-in fonts have the character, as nearly every other font does."""
     return bool(character.encode(WESTERN_ENCODING, "ignore"))
 
 
@@ -28,11 +31,17 @@ def is_visible(character: str) -> bool:
 
 
 def escape_invisible(text: str, can_draw: Callable[[str], bool] = lambda _: True) -> str:
-    """Reversible: a `[U+` in the text has its bracket spelled too, as do spaces that would vanish."""
+    """Replaces each character that is invisible, or that the font cannot draw, with its code point.
 
-    def stands(position: int, character: str) -> bool:
+    The result can be read back exactly: the bracket of a literal `[U+` is escaped too, and so are leading,
+    trailing and repeated spaces.
+    """
+
+    def is_shown_as_is(position: int, character: str) -> bool:
         if character == " ":
             return 0 < position < len(text) - 1 and text[position - 1] != " "
         return is_visible(character) and can_draw(character) and not text.startswith("[U+", position)
 
-    return "".join(each if stands(at, each) else f"[U+{ord(each):04X}]" for at, each in enumerate(text))
+    return "".join(
+        each if is_shown_as_is(at, each) else f"[U+{ord(each):04X}]" for at, each in enumerate(text)
+    )

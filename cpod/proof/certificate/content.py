@@ -1,4 +1,4 @@
-"""Turns a proof into what a certificate says. Only this and its helpers know the shape of a proof."""
+"""Turns a proof into what a certificate says. The renderers know nothing about proofs."""
 
 import hashlib
 from collections import Counter
@@ -28,13 +28,16 @@ from cpod.proof.certificate.phrases import (
     threshold_reached_at,
 )
 from cpod.proof.certificate.timeline import timeline_of
-from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
 from cpod_keystore.protocol.formats import LOCAL_ZONE
 
 
 def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
+    """Returns the content of a proof's certificate. `proof_json` is the file whose digest it gives.
+
+    If the verdict is not valid, the certificate lists the checks and repeats none of the proof's claims.
+    """
     if verdict.valid and verdict.proof != proof:
         raise ValueError("the verdict is about another proof")
     digest = hashlib.sha256(proof_json).hexdigest()
@@ -53,16 +56,16 @@ def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: 
         title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
         subtitle=subtitle,
         valid=True,
-        headline=f"VALID: the stores attest that {_keys(proof)} destroyed"
+        headline=f"VALID: the stores attest that {_keys_phrase(proof)} destroyed"
         + disclosures.headline_caveats(proof),
         findings=tuple(_findings(proof, verdict)),
-        subject=Fields(tuple(_subject(proof))),
+        subject=Fields(tuple(_subject_rows(proof))),
         sections=(
             Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
-            Section("Key fragments", tuple(_fragments(proof))),
-            Section("Data covered", _coverage(proof)),
+            Section("Key fragments", tuple(_fragment_blocks(proof))),
+            Section("Data covered", _coverage_blocks(proof)),
             Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof))),
-            Section("NIST SP 800-88 certificate fields", _nist(proof, verdict)),
+            Section("NIST SP 800-88 certificate fields", _nist_blocks(proof, verdict)),
             verifying,
             Section("Limits: what this does not show", (Items(proof.limits),)),
         ),
@@ -70,12 +73,13 @@ def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: 
     )
 
 
-def _keys(proof: Proof) -> str:
+def _keys_phrase(proof: Proof) -> str:
     which, count = "" if proof.completion else "old ", len(proof.generations)
     return f"the {which}key is" if count == 1 else f"all {count:,} {which}keys are"
 
 
 def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
+    """Yields the paragraphs under the headline."""
     placed, signed = sum(manifest.n for manifest in proof.manifests), len(receipts_of(*proof.generations))
     key = "the key" if len(proof.generations) == 1 else "any of these keys"
     yield (
@@ -89,48 +93,53 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
             "no longer be read, in Salesforce or in any backup of it."
         )
     else:
+        records = counted(coverage.count_erased(proof).total(), "erased record")
         yield (
-            f"The operator states that the keys of {counted(_erased(proof).total(), 'erased record')} were "
-            "not carried over to the new key. If so, and unless a key or value was copied earlier, the "
-            "values that cpod encrypted in them can no longer be read, in Salesforce or in any backup of it. "
-            "Other records are not affected."
+            f"The operator states that the keys of {records} were not carried over to the new key. If so, "
+            "and unless a key or value was copied earlier, the values that cpod encrypted in them can no "
+            "longer be read, in Salesforce or in any backup of it. Other records are not affected."
         )
     yield " ".join(coverage.describe_coverage(proof))
     yield media.describe_media(proof)
-    zones = [(Counter(place.zone for place in each.placements), each.k) for each in proof.manifests]
-    if all(set(held) == {LOCAL_ZONE} for held, _ in zones):
-        yield "The operator ran every store, so this rests on the operator's word alone. See the limits."
-    elif any(max(held.values()) >= k for held, k in zones):
-        yield "One zone held enough fragments to rebuild a key alone. See the limits."
-    else:
-        yield "No single zone held enough fragments to rebuild a key. The limits at the end still apply."
+    yield _describe_zones(proof)
 
 
-def _subject(proof: Proof) -> Iterator[tuple[str, str]]:
+def _describe_zones(proof: Proof) -> str:
+    """Says whether one party alone had enough fragments to keep a key."""
+    zones = [(Counter(placement.zone for placement in each.placements), each.k) for each in proof.manifests]
+    if all(set(per_zone) == {LOCAL_ZONE} for per_zone, _ in zones):
+        return "The operator ran every store, so this rests on the operator's word alone. See the limits."
+    if any(max(per_zone.values()) >= k for per_zone, k in zones):
+        return "One zone held enough fragments to rebuild a key alone. See the limits."
+    return "No single zone held enough fragments to rebuild a key. The limits at the end still apply."
+
+
+def _subject_rows(proof: Proof) -> Iterator[tuple[str, str]]:
     if proof.completion and proof.completion.entry.customer:
         yield "Customer", proof.completion.entry.customer
     yield "Policy", proof.policy
     yield "Key destroyed" if proof.completion else "Old key destroyed", format_time(destroyed_at(proof))
     yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
-    for consent in list_key_approvals(proof, proof.generations[-1]):
-        yield "Approved by", str(consent)
+    for approval in list_key_approvals(proof, proof.generations[-1]):
+        yield "Approved by", str(approval)
 
 
 def _reason(generation: Generation) -> str:
     return join_distinct(str(receipt.order.reason) for receipt in receipts_of(generation))
 
 
-def _margin(generation: Generation) -> int:
+def _spare_receipts(generation: Generation) -> int:
     return len(generation.receipts) - generation.manifest.entry.receipts_needed
 
 
-def _fragments(proof: Proof) -> Iterator[Block]:
-    last, weakest = proof.generations[-1], min(proof.generations, key=_margin)
+def _fragment_blocks(proof: Proof) -> Iterator[Block]:
+    """Draws the last key and any that has fewer receipts to spare, and lists all if there are several."""
+    last, weakest = proof.generations[-1], min(proof.generations, key=_spare_receipts)
     count, only = len(proof.generations), "The key" if proof.completion else "The old key"
-    yield from _generation(last, only if count == 1 else f"Key {count} of {count}, the last")
-    if _margin(weakest) < _margin(last):
+    yield from _generation_blocks(last, only if count == 1 else f"Key {count} of {count}, the last")
+    if _spare_receipts(weakest) < _spare_receipts(last):
         title = f"Key {weakest.manifest.entry.generation} of {count}, which has the fewest receipts to spare"
-        yield from _generation(weakest, title)
+        yield from _generation_blocks(weakest, title)
     if count > 1:
         yield Paragraph(
             "Each rotation or erasure replaced the policy's key. These are all the keys destroyed:"
@@ -142,13 +151,16 @@ def _fragments(proof: Proof) -> Iterator[Block]:
             "Needed": 9,
             "Destroyed": 24,
             "Reason": 12,
+            "No receipt from": 17,
         }
-        yield Table(columns | {"No receipt from": 17}, tuple(map(_summary, proof.generations)))
-        if approved := [consent for each in proof.generations for consent in list_key_approvals(proof, each)]:
-            yield Table({"Key": 6, "Approved by": 94}, tuple((str(c.generation), str(c)) for c in approved))
+        yield Table(columns, tuple(map(_generation_row, proof.generations)))
+        approvals = [approval for each in proof.generations for approval in list_key_approvals(proof, each)]
+        if approvals:
+            rows = tuple((str(approval.generation), str(approval)) for approval in approvals)
+            yield Table({"Key": 6, "Approved by": 94}, rows)
 
 
-def _summary(generation: Generation) -> tuple[str, ...]:
+def _generation_row(generation: Generation) -> tuple[str, ...]:
     manifest, signed = generation.manifest.entry, {receipt.store for receipt in receipts_of(generation)}
     return (
         str(manifest.generation),
@@ -157,19 +169,19 @@ def _summary(generation: Generation) -> tuple[str, ...]:
         str(manifest.receipts_needed),
         format_time(threshold_reached_at(generation)),
         _reason(generation),
-        join_distinct(place.store for place in manifest.placements if place.store not in signed),
+        join_distinct(placement.store for placement in manifest.placements if placement.store not in signed),
     )
 
 
-def _generation(generation: Generation, name: str) -> Iterator[Block]:
+def _generation_blocks(generation: Generation, name: str) -> Iterator[Block]:
     manifest = generation.manifest.entry
     times = {receipt.store: format_time(receipt.destroyed_at) for receipt in receipts_of(generation)}
     kept_in = {receipt.store: media.NAMES[receipt.medium] for receipt in receipts_of(generation)}
     leases = {logged.entry.store: format_time(logged.entry.signed_at) for logged in generation.leases}
-    places = sorted(manifest.placements, key=lambda place: place.store not in times)
+    placements = sorted(manifest.placements, key=lambda placement: placement.store not in times)
     yield Picture(
         title=f"{name}: {len(times)} of {counted(manifest.n, 'fragment')} destroyed",
-        tiles=tuple((place.index, place.store in times) for place in places),
+        tiles=tuple((placement.index, placement.store in times) for placement in placements),
         threshold=manifest.receipts_needed,
         threshold_label=f"Threshold: {manifest.receipts_needed} destroyed",
         caption=f"Rebuilding this key takes {manifest.k} of its {counted(manifest.n, 'fragment')}, so "
@@ -180,34 +192,28 @@ def _generation(generation: Generation, name: str) -> Iterator[Block]:
         {"No.": 6, "Store": 18, "Zone": 16, "Medium": 12, "Destroyed": 24, "Signed that leases ended": 24},
         tuple(
             (
-                str(p.index),
-                p.store,
-                p.zone,
-                kept_in.get(p.store, "not stated"),
-                times.get(p.store, "no receipt"),
-                leases.get(p.store, "not signed"),
+                str(placement.index),
+                placement.store,
+                placement.zone,
+                kept_in.get(placement.store, "not stated"),
+                times.get(placement.store, "no receipt"),
+                leases.get(placement.store, "not signed"),
             )
-            for p in manifest.placements
+            for placement in manifest.placements
         ),
     )
     yield Fields((("Key fingerprint", Code(manifest.key_id)), ("Algorithm", manifest.algorithm)))
 
 
-def _erased(proof: Proof) -> Counter[str]:
-    records: Counter[str] = Counter()
-    for erasure in proof.events_of(Erasure):
-        for count in erasure.counts:
-            records[count.object] += count.records
-    return records
-
-
-def _coverage(proof: Proof) -> tuple[Block, ...]:
+def _coverage_blocks(proof: Proof) -> tuple[Block, ...]:
     if proof.completion:
         parts = proof.completion.entry.coverage
         rows = tuple((part.object, f"{part.records:,}", ", ".join(part.fields)) for part in parts)
         table = Table({"Object": 24, "Records": 13, "Protected fields": 63}, rows)
         return table, Paragraph("As the operator states it. The proof holds no record id and no value.")
-    rows = tuple((name, f"{count:,}", "those of this policy") for name, count in _erased(proof).items())
+    rows = tuple(
+        (name, f"{count:,}", "those of this policy") for name, count in coverage.count_erased(proof).items()
+    )
     return (
         Table({"Object": 24, "Erased records": 20, "Protected fields": 56}, rows),
         Paragraph(
@@ -217,7 +223,8 @@ def _coverage(proof: Proof) -> tuple[Block, ...]:
     )
 
 
-def _nist(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
+def _nist_blocks(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
+    """Returns the fields of a NIST SP 800-88 certificate, with a form for those that people fill in."""
     algorithms = join_distinct(manifest.algorithm for manifest in proof.manifests)
     fields = {
         "Media type and source": "Logical storage: encrypted field values in Salesforce and in copies of it",

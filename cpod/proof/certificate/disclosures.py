@@ -1,4 +1,4 @@
-"""A certificate's account of scans, and of values that were outside the key's cover."""
+"""What a certificate says about scans, and about values that destroying the key does not delete."""
 
 from collections.abc import Iterator
 
@@ -20,35 +20,47 @@ _CAVEATS = {
     ScanStatus.UNCLEAN: "; the last scan was not clean",
     ScanStatus.CLEAN: "",
 }
-_HEADINGS = {Migration: "Sealed after being in the clear", Release: "Released", Export: "Exported"}
+_HEADINGS = {Migration: "Encrypted after being in the clear", Release: "Released", Export: "Exported"}
 
 
 def headline_caveats(proof: Proof) -> str:
-    """What follows a headline."""
-    return _CAVEATS[scan_status_of(proof)] + (
-        "; some values were released" if proof.events_of(Release) else ""
-    )
+    """Returns the clauses to append to the headline, or nothing if there is no caveat."""
+    released = "; some values were released" if proof.events_of(Release) else ""
+    return _CAVEATS[scan_status_of(proof)] + released
 
 
 def section_blocks(proof: Proof) -> Iterator[Block]:
+    """Yields a table of the last scan, and one of the values that were migrated, released or exported."""
     if scan := last_scan(proof):
         yield Paragraph(f"The last scan began at {format_time(scan.at)}. The operator states that it found:")
-        columns = {"Field": 33, "Sealed": 11, "Deleted": 11, "In the clear": 12, "Copied": 10, "Damaged": 12}
-        missed = ((f"{owner}.{name}", *"-----", "no") for owner, name in unscanned_fields(proof, scan))
-        yield Table(columns | {"All seen": 11}, (*map(_row, scan.fields), *missed))
+        columns = {
+            "Field": 33,
+            "Encrypted": 11,
+            "Deleted": 11,
+            "In the clear": 12,
+            "Copied": 10,
+            "Damaged": 12,
+            "All seen": 11,
+        }
+        missed = ((f"{owner}.{name}", *["-"] * 5, "no") for owner, name in unscanned_fields(proof, scan))
+        yield Table(columns, (*map(_scan_row, scan.fields), *missed))
     else:
         yield Paragraph("No scan is recorded. Any number of values may have been stored in the clear.")
-    moved = {_HEADINGS[kind]: count_by_field(proof, kind) for kind in PLAINTEXT_EVENTS}
-    if names := dict.fromkeys(name for counts in moved.values() for name in counts):
+    totals = {_HEADINGS[kind]: count_by_field(proof, kind) for kind in PLAINTEXT_EVENTS}
+    if names := dict.fromkeys(name for counts in totals.values() for name in counts):
         yield Paragraph(
             "These values have existed in the clear. Destroying the key does not reach such copies:"
         )
-        rows = tuple((name, *(f"{counts[name]:,}" for counts in moved.values())) for name in names)
-        yield Table({"Field": 33} | dict(zip(moved, (34, 16, 17), strict=True)), rows)
+        rows = tuple((name, *(f"{counts[name]:,}" for counts in totals.values())) for name in names)
+        yield Table({"Field": 33} | dict(zip(totals, (34, 16, 17), strict=True)), rows)
 
 
 def timeline_events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
-    """For the timeline. A job may log many statements, so each kind is summed up at its last."""
+    """Yields the time, rank and sentence of each disclosure, for the timeline.
+
+    A job may log many statements, so migrations, releases and exports are each summed up at the time of their
+    last.
+    """
     latest = {}
     for logged in proof.events:
         entry = logged.entry
@@ -62,6 +74,6 @@ def timeline_events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
         yield time, rank, f"The operator had recorded {values} as {PLAINTEXT_EVENTS[kind]}."
 
 
-def _row(each: ScannedField) -> tuple[str, ...]:
+def _scan_row(each: ScannedField) -> tuple[str, ...]:
     counts = (each.sealed, each.deleted, each.clear + each.forbidden, each.copied, each.damaged)
     return f"{each.object}.{each.field}", *(f"{n:,}" for n in counts), "yes" if each.complete else "no"

@@ -42,7 +42,7 @@ logging.getLogger("fontTools").setLevel(logging.ERROR)  # It warns of each table
 
 @dataclass(frozen=True, slots=True)
 class FontChoice:
-    """Fonts for one text, the main one first, and the characters that they draw."""
+    """The fonts for one text, the main one first, and the characters of the text that they can draw."""
 
     files: tuple[Path, ...]
     characters: frozenset[str]
@@ -52,7 +52,10 @@ class FontChoice:
 
 
 def choose_fonts(text: str) -> FontChoice:
-    """One font for the whole text if there is one. No files means that the built-in fonts do as well."""
+    """Chooses one font for the whole text if there is one, and otherwise several.
+
+    A choice without files means the PDF's built-in fonts: they are enough, or nothing better was found.
+    """
     wanted = {each for each in text if is_visible(each) and (can_shape() or not needs_shaping(each))}
     missing = {each for each in wanted if not is_western(each)}
     files: list[Path] = []
@@ -82,10 +85,12 @@ def needs_shaping(character: str) -> bool:
 
 @cache
 def can_shape() -> bool:
+    """Whether the optional text shaper is installed."""
     return find_spec("uharfbuzz") is not None
 
 
 def _candidates() -> tuple[Path, ...]:
+    """Returns the font files in $CPOD_FONTS, or else in the usual folders, the preferred ones first."""
     configured = os.environ.get("CPOD_FONTS")
     return _fonts_in(_FOLDERS if configured is None else tuple(filter(None, configured.split(os.pathsep))))
 
@@ -95,10 +100,10 @@ def _fonts_in(folders: tuple[str, ...]) -> tuple[Path, ...]:
     def rank(file: Path) -> tuple[list[bool], Path]:
         return [not file.name.lower().startswith(start) for start in _PREFERRED], file
 
-    return tuple(sorted((file for folder in folders for file in _walk(folder)), key=rank))
+    return tuple(sorted((file for folder in folders for file in _find_font_files(folder)), key=rank))
 
 
-def _walk(folder: str) -> Iterator[Path]:
+def _find_font_files(folder: str) -> Iterator[Path]:
     for parent, _, names in os.walk(os.path.expanduser(folder)):  # noqa: PTH111 - raises nothing without a home
         for name in names:
             if name.lower().endswith((".ttf", ".otf", ".ttc")) and not _UNSUITABLE.search(name.lower()):
@@ -107,6 +112,7 @@ def _walk(folder: str) -> Iterator[Path]:
 
 @cache
 def _characters(file: Path) -> frozenset[str]:
+    """Returns the characters that a font has, or none if it is damaged or may not be embedded."""
     try:
         with file.open("rb") as stream:
             font = TTFont(stream, fontNumber=0, lazy=True)

@@ -10,31 +10,36 @@ from cpod.proof.certificate.layout import GENERATOR, TILE_WORDS, Certificate
 
 
 def render_html(certificate: Certificate) -> bytes:
-    respelled: list[str] = []
+    escaped_texts: list[str] = []
     # The reader's machine may have no font for these, so the page ends with their code points.
-    foreign: dict[str, str] = {}
+    non_western: dict[str, str] = {}
 
-    def shown(value: object) -> object:
+    def finalize_value(value: object) -> object:
         if not isinstance(value, str) or isinstance(value, Markup):
             return value
-        spelled = escape_invisible(value)
-        if spelled != value:
-            respelled.append(value)
+        escaped = escape_invisible(value)
+        if escaped != value:
+            escaped_texts.append(value)
         if not all(map(is_western, value)):
-            foreign[value] = escape_invisible(value, is_western)
-        return spelled
+            non_western[value] = escape_invisible(value, is_western)
+        return escaped
 
-    # `finalize` sees every value that the template prints, so none can miss being spelled.
+    # `finalize` sees every value that the template prints, so no invisible character gets past.
     environment = Environment(
-        autoescape=True, finalize=shown, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        finalize=finalize_value,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
+    # The template tells blocks apart by the names of their classes in layout.py.
     environment.filters["kind"] = lambda value: type(value).__name__
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(
         certificate=certificate,
         generator=GENERATOR,
         words=TILE_WORDS,
-        respelled=respelled,
-        foreign=foreign,
+        escaped_texts=escaped_texts,
+        non_western=non_western,
         notation=NOTATION,
     ).encode()

@@ -1,11 +1,12 @@
-"""What a certificate is made of. Every string is plain text, and neither renderer adds a claim of its own.
+"""The blocks that a certificate is made of. Every string is plain text, and no renderer adds a claim.
 
-A name that a user chose has a cell to itself, so that right-to-left text cannot reorder a sentence.
+A name that a user chose has a cell to itself, so that right-to-left text cannot reorder a sentence. page.html
+refers to these classes by name.
 """
 
 from dataclasses import dataclass
 
-# Both files carry this in the clear, which is how an earlier edition is told from someone's own file.
+# Both files contain this text, which is how an earlier certificate is told from someone's own file.
 GENERATOR = "cpod certificate v1"
 
 
@@ -20,11 +21,15 @@ class Paragraph:
 
 @dataclass(frozen=True, slots=True)
 class Fields:
+    """Rows of a label and a value."""
+
     rows: tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """A table with headings. With `to_fill_in`, it is a form with room for handwriting."""
+
     columns: dict[str, int]  # Heading and percentage of the width.
     rows: tuple[tuple[str, ...], ...]
     to_fill_in: bool = False
@@ -32,17 +37,24 @@ class Table:
 
 @dataclass(frozen=True, slots=True)
 class Items:
+    """A numbered list."""
+
     texts: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Timeline:
+    """Pairs of a time and what happened then."""
+
     events: tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Picture:
-    """A tile per fragment, the destroyed ones first, and a line after as many as had to be destroyed."""
+    """A key's fragments, drawn as tiles with the destroyed ones first.
+
+    A line stands after the first `threshold` tiles: as many as had to be destroyed.
+    """
 
     title: str
     tiles: tuple[tuple[int, bool], ...]  # The fragment's number, and whether it has a receipt.
@@ -72,6 +84,8 @@ class Section:
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
+    """Everything that a certificate says. `findings` are the paragraphs under the headline."""
+
     title: str
     subtitle: str
     valid: bool

@@ -1,4 +1,4 @@
-"""What a certificate says of where the fragments were kept, as the receipts state it."""
+"""What a certificate says about the media on which the fragments were kept, as the receipts state it."""
 
 from collections import Counter
 
@@ -14,13 +14,16 @@ _METHODS = {
 
 
 def describe_media(proof: Proof) -> str:
-    counts = _counts(*proof.generations)
+    """Returns the paragraph on how the fragments were destroyed, for the top of the certificate."""
+    counts = _count_by_medium(*proof.generations)
     if not counts["pkcs11"]:
         return "The fragments were destroyed by overwriting files, which may leave old blocks on a disk."
     if not counts["file"]:
         return "Each store that signed states that it destroyed its fragment's key in a PKCS#11 token."
     which = "the key" if len(proof.generations) == 1 else "every key"
-    enough = all(_counts(each)["pkcs11"] >= each.manifest.entry.receipts_needed for each in proof.generations)
+    enough = all(
+        _count_by_medium(each)["pkcs11"] >= each.manifest.entry.receipts_needed for each in proof.generations
+    )
     return (
         f"The stores state that they destroyed {counted(counts['pkcs11'], 'fragment')} by destroying keys in "
         f"PKCS#11 tokens, and {counts['file']:,} by overwriting files. "
@@ -33,9 +36,10 @@ def describe_media(proof: Proof) -> str:
 
 
 def describe_methods(proof: Proof) -> str:
-    counts = _counts(*proof.generations)
+    """Returns the number of fragments for each method of destruction, for the NIST fields."""
+    counts = _count_by_medium(*proof.generations)
     return ". ".join(f"{counted(counts[name], 'fragment')}: {_METHODS[name]}" for name in sorted(counts))
 
 
-def _counts(*generations: Generation) -> Counter[str]:
+def _count_by_medium(*generations: Generation) -> Counter[str]:
     return Counter(receipt.medium for receipt in receipts_of(*generations))

@@ -1,4 +1,4 @@
-"""Renders a certificate as A4 pages."""
+"""Renders a certificate as A4 pages. Lengths are in millimetres."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -27,6 +27,7 @@ _KEPT_TOGETHER = 60  # A taller row may break across pages.
 
 
 def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
+    """Returns the certificate as a PDF, with proof.json attached to it."""
     page = Typesetter(certificate.footer)
     page.set_title(certificate.title)
     page.set_creator(GENERATOR)
@@ -34,8 +35,8 @@ def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
     page.embed_file(bytes=proof_json, basename="proof.json", mime_type="application/json", compress=True)
     page.row([(LEFT, page.wrap(certificate.title, WIDTH, Style(20, True, _NAVY)))])
     page.row([(LEFT, page.wrap(certificate.subtitle, WIDTH, _LABEL))])
-    _verdict(page, certificate)
-    _block(page, certificate.subject)
+    _draw_verdict(page, certificate)
+    _draw_block(page, certificate.subject)
     for section in certificate.sections:
         page.ln(3.5)
         first = section.blocks[0]
@@ -45,13 +46,13 @@ def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
         page.rule(page.y + 0.3, _NAVY, 0.35)
         page.ln(2)
         for block in section.blocks:
-            _block(page, block)
+            _draw_block(page, block)
     if page.has_code_points:
-        _block(page, Paragraph(NOTATION))
+        _draw_block(page, Paragraph(NOTATION))
     return bytes(page.output())
 
 
-def _verdict(page: Typesetter, certificate: Certificate) -> None:
+def _draw_verdict(page: Typesetter, certificate: Certificate) -> None:
     strong, pale = _VERDICT_COLOURS[certificate.valid]
     texts = [page.wrap(certificate.headline, WIDTH - 12, Style(14, True, strong))]
     texts += [page.wrap(finding, WIDTH - 12, Style(9.5)) for finding in certificate.findings]
@@ -66,43 +67,46 @@ def _verdict(page: Typesetter, certificate: Certificate) -> None:
     page.set_y(top + height + 3)
 
 
-def _block(page: Typesetter, block: Block) -> None:
+def _draw_block(page: Typesetter, block: Block) -> None:
     match block:
         case Paragraph():
-            _row(page, _cells(page, [block.text], [100], [_BODY]), ruled=False)
+            _draw_row(page, _wrap_cells(page, [block.text], [100], [_BODY]), ruled=False)
         case Fields():
             for row in block.rows:
-                _row(page, _cells(page, row, [24, 76], [_LABEL, _BODY]))
+                _draw_row(page, _wrap_cells(page, row, [24, 76], [_LABEL, _BODY]))
         case Items():
             for number, text in enumerate(block.texts, 1):
-                _row(page, _cells(page, [f"{number}.", text], [4.5, 95.5], [_LABEL, _BODY]), ruled=False)
+                _draw_row(
+                    page, _wrap_cells(page, [f"{number}.", text], [4.5, 95.5], [_LABEL, _BODY]), ruled=False
+                )
         case Table():
-            _table(page, block)
+            _draw_table(page, block)
         case Timeline():
-            _timeline(page, block)
+            _draw_timeline(page, block)
         case Picture():
-            _picture(page, block)
+            _draw_picture(page, block)
         case _:
             assert_never(block)
     page.ln(1.5)
 
 
-def _cells(
+def _wrap_cells(
     page: Typesetter, texts: Sequence[str], percentages: Sequence[float], styles: Sequence[Style]
 ) -> list[tuple[float, WrappedText]]:
+    """Wraps each text to its column, and returns it with the column's left edge."""
     widths = [WIDTH * percentage / 100 for percentage in percentages]
     columns = zip(accumulate(widths, initial=LEFT), widths, texts, styles, strict=False)
     return [(left, page.wrap(text, width - _GAP, style)) for left, width, text, style in columns]
 
 
-def _height(cells: list[tuple[float, WrappedText]]) -> float:
+def _row_height(cells: list[tuple[float, WrappedText]]) -> float:
     return min(max(text.height for _, text in cells), _KEPT_TOGETHER) + 2 * _PADDING
 
 
-def _row(
+def _draw_row(
     page: Typesetter, cells: list[tuple[float, WrappedText]], ruled: bool = True, room: float = 0
 ) -> None:
-    page.ensure_room(_height(cells) + room)
+    page.ensure_room(_row_height(cells) + room)
     page.ln(_PADDING + room)
     page.row(cells)
     page.ln(_PADDING)
@@ -110,32 +114,33 @@ def _row(
         page.rule(page.y)
 
 
-def _table(page: Typesetter, table: Table) -> None:
+def _draw_table(page: Typesetter, table: Table) -> None:
+    """Draws a table, repeating its heading on each page. A form is kept on one page."""
     widths = list(table.columns.values())
-    heading = _cells(page, list(table.columns), widths, [_HEADING] * len(widths))
+    heading = _wrap_cells(page, list(table.columns), widths, [_HEADING] * len(widths))
     room = 3 if table.to_fill_in else 0
     page.ln(room)
-    rows = [_cells(page, row, widths, [_CELL] * len(widths)) for row in table.rows]
+    rows = [_wrap_cells(page, row, widths, [_CELL] * len(widths)) for row in table.rows]
     page.ensure_room(
-        _height(heading) + sum(_height(row) + room for row in rows[: None if table.to_fill_in else 2])
+        _row_height(heading) + sum(_row_height(row) + room for row in rows[: None if table.to_fill_in else 2])
     )
-    _row(page, heading)
+    _draw_row(page, heading)
     for row in rows:
-        if page.ensure_room(_height(row) + room):
-            _row(page, heading)
+        if page.ensure_room(_row_height(row) + room):
+            _draw_row(page, heading)
         top = page.y
-        _row(page, row, room=room)
+        _draw_row(page, row, room=room)
         if table.to_fill_in:
             with page.local_context(draw_color=RULE):
                 for left, _ in row[1:]:
                     page.line(left - 1.5, top, left - 1.5, page.y)
 
 
-def _timeline(page: Typesetter, timeline: Timeline) -> None:
+def _draw_timeline(page: Typesetter, timeline: Timeline) -> None:
     axis, above = LEFT + WIDTH * 0.24 + 1, None
     for when, what in timeline.events:
-        cells = _cells(page, [when, "", what], [25, 3, 72], [_LABEL, _BODY, _BODY])
-        if page.ensure_room(_height(cells)):
+        cells = _wrap_cells(page, [when, "", what], [25, 3, 72], [_LABEL, _BODY, _BODY])
+        if page.ensure_room(_row_height(cells)):
             above = None
         middle = page.y + _PADDING + _BODY.leading / 2
         with page.local_context(draw_color=RULE, fill_color=_NAVY, line_width=0.5):
@@ -143,7 +148,7 @@ def _timeline(page: Typesetter, timeline: Timeline) -> None:
                 page.line(axis, above + 1, axis, middle)
             page.circle(axis, middle, 1, "F")
         above = middle
-        _row(page, cells, ruled=False)
+        _draw_row(page, cells, ruled=False)
 
 
 def _tile_height(picture: Picture) -> float:
@@ -154,9 +159,9 @@ def _picture_height(picture: Picture) -> float:
     return 26 + -(-len(picture.tiles) // picture.per_row) * (_tile_height(picture) + 2)
 
 
-def _picture(page: Typesetter, picture: Picture) -> None:
+def _draw_picture(page: Typesetter, picture: Picture) -> None:
     page.ensure_room(_picture_height(picture))
-    _row(page, _cells(page, [picture.title], [100], [Style(bold=True)]), ruled=False)
+    _draw_row(page, _wrap_cells(page, [picture.title], [100], [Style(bold=True)]), ruled=False)
     gap = 3 if picture.has_room_for_words else 1.6
     step, height = (WIDTH + gap) / picture.per_row, _tile_height(picture)
     top = page.y
@@ -174,12 +179,12 @@ def _picture(page: Typesetter, picture: Picture) -> None:
         else:
             page.label(left, top + 1.7, step - gap, str(number), Style(7.5, True, colour))
         if position + 1 == picture.threshold:
-            _threshold(page, picture.threshold_label, left + step - gap / 2, top, height)
+            _draw_threshold(page, picture.threshold_label, left + step - gap / 2, top, height)
     page.set_y(top + height + 6.5)
-    _row(page, _cells(page, [picture.caption], [100], [_BODY]), ruled=False)
+    _draw_row(page, _wrap_cells(page, [picture.caption], [100], [_BODY]), ruled=False)
 
 
-def _threshold(page: Typesetter, label: str, across: float, top: float, height: float) -> None:
+def _draw_threshold(page: Typesetter, label: str, across: float, top: float, height: float) -> None:
     with page.local_context(draw_color=INK, line_width=0.6):
         page.line(across, top - 1, across, top + height + 5)
     left, align = (across - 82, "R") if across > LEFT + WIDTH / 2 else (across + 2, "L")

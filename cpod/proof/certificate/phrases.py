@@ -7,6 +7,7 @@ from cpod_keystore.protocol.formats import Receipt
 
 
 def counted(number: int, noun: str) -> str:
+    """Returns a number with its noun, as in "1 store" or "1,200 records"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -23,10 +24,11 @@ def receipts_of(*generations: Generation) -> list[Receipt]:
 
 
 def threshold_reached_at(generation: Generation) -> str:
-    """The time of the receipt after which too few fragments remained."""
+    """Returns the time of the receipt after which too few fragments remained to rebuild the key."""
     times = sorted(receipt.destroyed_at for receipt in receipts_of(generation))
     return times[generation.manifest.entry.receipts_needed - 1]
 
 
 def destroyed_at(proof: Proof) -> str:
+    """Returns the time from which none of the proof's keys could be rebuilt."""
     return max(map(threshold_reached_at, proof.generations))

@@ -1,4 +1,4 @@
-"""A proof's events in order of time."""
+"""The certificate's timeline: a proof's events in order of time."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Gap, Generation, Proof
 from cpod_keystore.protocol.formats import DestructionSchedule, Order
 
-_MOST_GENERATIONS = 3  # With more, the table of generations tells of the earlier ones.
+_MAX_FULL_GENERATIONS = 3  # With more, only the last is shown in full. A table lists them all.
 _FIRST, _LAST = 3, 10  # Events kept from each end of a longer timeline.
 
 # Time, a rank that orders the events of one second, and what happened.
@@ -17,6 +17,7 @@ _Event = tuple[str, tuple[int, int], str]
 
 
 def timeline_of(proof: Proof, stamped_at: str | None) -> Timeline:
+    """Returns the timeline. The middle of a long one is replaced by a count of what is left out."""
     events = [(format_time(time), what) for time, _, what in sorted(_events(proof, stamped_at))]
     if len(events) > _FIRST + _LAST + 1:
         events[_FIRST:-_LAST] = [("…", f"{len(events) - _FIRST - _LAST:,} more events are in proof.json.")]
@@ -25,14 +26,14 @@ def timeline_of(proof: Proof, stamped_at: str | None) -> Timeline:
 
 def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
     for generation in proof.generations:
-        yield from _life(proof, generation)
+        yield from _generation_events(proof, generation)
     if proof.successor:
         manifest = proof.successor.entry
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     for logged in proof.events:
         if isinstance(logged.entry, Order | DestructionSchedule | Erasure | Gap):
-            time, what = _statement(logged.entry)
+            time, what = _describe_statement(logged.entry)
             yield time, (logged.position, 0), what
     yield from disclosures.timeline_events(proof)
     if proof.completion:
@@ -46,12 +47,13 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         yield stamped_at, (checkpoint.size, 1), "A timestamp authority saw the signed log (RFC 3161)."
 
 
-def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
+def _generation_events(proof: Proof, generation: Generation) -> Iterator[_Event]:
+    """Yields the creation of a key, the destruction of its fragments, and the end of its leases."""
     manifest, receipts = generation.manifest.entry, receipts_of(generation)
     is_alone = len(proof.generations) == 1 and not proof.successor
     key = "the key" if is_alone else f"key {manifest.generation}"
-    is_told = len(proof.generations) <= _MOST_GENERATIONS or generation is proof.generations[-1]
-    if is_told or manifest.generation == 1:
+    is_shown_in_full = len(proof.generations) <= _MAX_FULL_GENERATIONS or generation is proof.generations[-1]
+    if is_shown_in_full or manifest.generation == 1:
         what = f"{key.capitalize()} was created and split {manifest.k}-of-{manifest.n} among the stores."
         yield manifest.created_at, (generation.manifest.position, 0), what
     reached, last = threshold_reached_at(generation), max(receipt.destroyed_at for receipt in receipts)
@@ -66,7 +68,7 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
             (position, 1),
             f"{len(receipts)} of {manifest.n} stores had destroyed their fragment of {key}.",
         )
-    if is_told:
+    if is_shown_in_full:
         ended = max(generation.leases, key=lambda logged: logged.entry.signed_at)
         what = (
             f"{counted(len(generation.leases), 'store')} had signed that no proxy's lease on {key} still ran."
@@ -74,13 +76,14 @@ def _life(proof: Proof, generation: Generation) -> Iterator[_Event]:
         yield ended.entry.signed_at, (ended.position, 0), what
 
 
-def _statement(entry: Order | DestructionSchedule | Erasure | Gap) -> tuple[str, str]:
+def _describe_statement(entry: Order | DestructionSchedule | Erasure | Gap) -> tuple[str, str]:
+    """Returns a statement's time, and a sentence about it."""
     match entry:
         case Order():
             which = "a replaced key" if entry.reason == "rotation" else "the policy's keys"
             return entry.ordered_at, f"The operator ordered the destruction of {which} ({entry.reason})."
         case DestructionSchedule():
-            return entry.issued_at, _term(entry)
+            return entry.issued_at, _describe_schedule(entry)
         case Erasure():
             records = counted(sum(count.records for count in entry.counts), "record")
             return entry.completed_at, f"The operator recorded the erasure of {records}."
@@ -89,9 +92,9 @@ def _statement(entry: Order | DestructionSchedule | Erasure | Gap) -> tuple[str,
             return entry.noticed_at, what
 
 
-def _term(term: DestructionSchedule) -> str:
-    dates = {"suspension from": term.suspend_at, "destruction at": term.destroy_at}
+def _describe_schedule(schedule: DestructionSchedule) -> str:
+    dates = {"suspension from": schedule.suspend_at, "destruction at": schedule.destroy_at}
     planned = " and ".join(f"{what} {format_time(time)}" for what, time in dates.items() if time)
     if not planned:
         return "The operator set the policy to run with no suspension and no end date."
-    return f"The operator set {planned}{f' ({term.reason})' if term.reason else ''}."
+    return f"The operator set {planned}{f' ({schedule.reason})' if schedule.reason else ''}."

@@ -15,8 +15,9 @@ from cpod.proof.certificate.layout import Code
 LEFT, TOP, WIDTH, BOTTOM = 20.0, 18.0, 170.0, 275.0
 INK, MUTED, RULE = "#1b2430", "#566170", "#d5dae1"
 
-_PAGE_COUNT = "[U+n]"  # fpdf2 replaces this wherever it stands, and `spell` keeps it out of all other text.
-_UNIT = re.compile(f"{CODE_POINT.pattern}|.")
+# fpdf2 replaces this with the number of pages, wherever it stands. `escape_invisible` keeps it out of names.
+_PAGE_COUNT = "[U+n]"
+_UNIT = re.compile(f"{CODE_POINT.pattern}|.")  # What a long word may be broken between.
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,12 @@ class WrappedText:
 
 
 class Typesetter(FPDF):
+    """An FPDF document that wraps text before it draws it, so that callers can measure it first.
+
+    `wrap` chooses fonts and breaks lines, and `row` draws the result. `has_code_points` says whether any
+    character had to be written as a code point.
+    """
+
     def __init__(self, footer: str) -> None:
         super().__init__(format="A4")
         self._footer_text = footer
@@ -60,20 +67,21 @@ class Typesetter(FPDF):
 
     def footer(self) -> None:
         self.rule(BOTTOM + 5)
-        self._use(Style(7, colour=MUTED), ("helvetica",), None)
+        self._select_font(Style(7, colour=MUTED), ("helvetica",), None)
         self.set_xy(LEFT, BOTTOM + 6)
         self.cell(WIDTH - 16, 5, self._footer_text)
         self.cell(16, 5, f"Page {self.page} of {_PAGE_COUNT}")
 
     def wrap(self, text: str, width: float, style: Style) -> WrappedText:
+        """Chooses fonts for a text, escapes what they cannot draw, and breaks it into lines."""
         choice = fonts.choose_fonts(text)
-        spelled = escape_invisible(text, choice.can_draw)
-        self.has_code_points |= spelled != text
+        escaped = escape_invisible(text, choice.can_draw)
+        self.has_code_points |= escaped != text
         built_in = "courier" if isinstance(text, Code) else "helvetica"
-        families = tuple(map(self._family, choice.files)) or (built_in,)
-        direction = _direction(spelled) if any(map(fonts.needs_shaping, spelled)) else None
-        self._use(style, families, direction)
-        return WrappedText(tuple(self._lines(spelled, width)), width, style, families, direction)
+        families = tuple(map(self._register_font, choice.files)) or (built_in,)
+        direction = _direction(escaped) if any(map(fonts.needs_shaping, escaped)) else None
+        self._select_font(style, families, direction)
+        return WrappedText(tuple(self._break_lines(escaped, width)), width, style, families, direction)
 
     def row(self, cells: Sequence[tuple[float, WrappedText]]) -> None:
         """Draws texts side by side from the current height. One too tall for a page goes on over the next."""
@@ -83,7 +91,7 @@ class Typesetter(FPDF):
             self.ensure_room(leading)
             top, fitting = self.y, min(max(int((BOTTOM - self.y) / leading), 1), total - done)
             for left, text in cells:  # Cell by cell, so that copied text is in reading order.
-                self._use(text.style, text.families, text.direction)
+                self._select_font(text.style, text.families, text.direction)
                 align = "R" if text.direction == "rtl" and len(text.lines) > 1 else "L"
                 for number, line in enumerate(text.lines[done : done + fitting]):
                     self.set_xy(left, top + number * leading)
@@ -94,37 +102,38 @@ class Typesetter(FPDF):
             done += fitting
 
     def label(self, left: float, top: float, width: float, text: str, style: Style, align: str = "C") -> None:
-        """One line of the certificate's own words, leaving the current height as it is."""
+        """Draws one line of the certificate's own words, leaving the current height as it is."""
         before = self.y
-        self._use(style, ("helvetica",), None)
+        self._select_font(style, ("helvetica",), None)
         self.set_xy(left, top)
         self.cell(width, style.leading, text, align=align)
         self.set_y(before)
 
     def ensure_room(self, height: float) -> bool:
-        """Starts a page unless this much fits. Says whether it did."""
+        """Starts a new page unless this height fits on the current one. Returns whether it did."""
         if self.y + height <= BOTTOM:
             return False
         self.add_page()
         return True
 
     def rule(self, top: float, colour: str = RULE, thickness: float = 0.2) -> None:
+        """Draws a horizontal line across the page."""
         with self.local_context(draw_color=colour, line_width=thickness):
             self.line(LEFT, top, LEFT + WIDTH, top)
 
-    def _family(self, file: Path) -> str:
+    def _register_font(self, file: Path) -> str:
         if file not in self._families:
             self._families[file] = f"system{len(self._families)}"
             self.add_font(self._families[file], fname=file)
         return self._families[file]
 
-    def _use(self, style: Style, families: tuple[str, ...], direction: str | None) -> None:
+    def _select_font(self, style: Style, families: tuple[str, ...], direction: str | None) -> None:
         self.set_font(families[0], "B" if style.bold and families[0] == "helvetica" else "", style.size)
         self.set_fallback_fonts(families[1:])
         self.set_text_shaping(direction is not None, direction=direction)
         self.set_text_color(style.colour)
 
-    def _lines(self, text: str, width: float) -> Iterator[str]:
+    def _break_lines(self, text: str, width: float) -> Iterator[str]:
         line, used = "", 0.0
         space = self.get_string_width(" ")
         for word in text.split(" "):
@@ -147,6 +156,6 @@ class Typesetter(FPDF):
 
 
 def _direction(text: str) -> str:
-    """That of the first letter that has one, as a browser decides it."""
+    """Returns the direction of the text's first letter that has one, as a browser decides it."""
     strong = (kind for kind in map(unicodedata.bidirectional, text) if kind in ("L", "R", "AL"))
     return "ltr" if next(strong, "L") == "L" else "rtl"

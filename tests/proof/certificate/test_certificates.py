@@ -69,7 +69,7 @@ def says(text, *phrases):
     return bool(re.search(".*".join(re.escape(squeezed(phrase)) for phrase in phrases), text))
 
 
-def unspelled(text):
+def unescaped(text):
     return CODE_POINT.sub(lambda match: chr(int(match[0][3:-1], 16)), text)
 
 
@@ -171,7 +171,7 @@ def test_without_fonts_a_name_longer_than_a_page_is_kept_whole_as_code_points(tm
     html, pdf = texts(tmp_path, *certified(name))
     assert says(html, name, "Names as code points", "Café[U+4E00]", "[U+05DD]")
     assert says(pdf, "Café[U+4E00]", "Unicode code point")
-    assert name in unspelled(pdf)
+    assert name in unescaped(pdf)
 
 
 def test_invisible_characters_are_shown_in_both(tmp_path):
@@ -207,10 +207,10 @@ def test_right_to_left_text_is_drawn_where_it_can_be_shaped(tmp_path, font_folde
 @given(
     st.lists(st.sampled_from(["[U+", "0041]", "[", " ", "\u202e", "\u3164"]) | st.characters()).map("".join)
 )
-def test_spelling_loses_nothing_and_hides_nothing(text):
-    for spelled in (escape_invisible(text), escape_invisible(text, str.isascii)):
-        assert unspelled(spelled) == text
-        assert all(map(is_visible, spelled))
+def test_escaping_loses_nothing_and_hides_nothing(text):
+    for escaped in (escape_invisible(text), escape_invisible(text, str.isascii)):
+        assert unescaped(escaped) == text
+        assert all(map(is_visible, escaped))
 
 
 def test_only_earlier_certificates_are_replaced(tmp_path):
@@ -225,7 +225,7 @@ def test_only_earlier_certificates_are_replaced(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("in_tokens", "finding", "limits"),
+    ("in_hsms", "finding", "limits"),
     [
         (0, "destroyed by overwriting files", {"files"}),
         (1, "and 4 by overwriting files. Those in tokens are too few to end every key", {"files", "tokens"}),
@@ -233,11 +233,11 @@ def test_only_earlier_certificates_are_replaced(tmp_path):
         (3, "destroyed its fragment's key in a PKCS#11 token", {"tokens"}),
     ],
 )
-def test_both_follow_the_medium(tmp_path, in_tokens, finding, limits):
+def test_both_follow_the_medium(tmp_path, in_hsms, finding, limits):
     history = made.History()
-    history.use_tokens(*list(made.ZONES)[:in_tokens])
+    history.use_hsms(*list(made.ZONES)[:in_hsms])
     proof, trust = history.proof(), made.trust()
     for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
-        assert says(text, finding, "store-1 eu " + ("PKCS#11" if in_tokens else "file"))
+        assert says(text, finding, "store-1 eu " + ("PKCS#11" if in_hsms else "file"))
         assert {name for name in ("files", "tokens") if says(text, LIMITS[name][1])} == limits
         assert says(text, "own key destroyed in a PKCS#11 token") == ("tokens" in limits)

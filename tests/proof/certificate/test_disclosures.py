@@ -24,7 +24,7 @@ def page_of(verdict, folder):
 
 
 @pytest.mark.parametrize(
-    ("scans", "cover", "headline", "finding"),
+    ("scans", "status", "headline", "finding"),
     [
         ([], "unscanned", "destroyed; the data was not scanned", "NOT SCANNED"),
         ([scan()], "clean", "keys are destroyed<", "on 2026-01-07, found no value in the clear"),
@@ -34,9 +34,9 @@ def page_of(verdict, folder):
         ([scan(forbidden=1), scan()], "clean", "keys are destroyed<", "An earlier scan found values in the"),
     ],
 )
-def test_the_verdict_says_what_scans_found(scans, cover, headline, finding, tmp_path):
+def test_the_verdict_says_what_scans_found(scans, status, headline, finding, tmp_path):
     verdict = verdict_on(*scans)
-    assert verdict_json(verdict)["cover"] == cover
+    assert verdict_json(verdict)["cover"] == status
     assert finding in verdict_text(verdict).split("\n\n")[0]
     page = page_of(verdict, tmp_path)
     assert headline in page and finding in page
