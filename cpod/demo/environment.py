@@ -23,19 +23,22 @@ _STOP_SECONDS = 10
 
 @dataclass(frozen=True, slots=True)
 class DemoEnvironment:
-    folder: Path
+    """The running parts of the demo."""
+
+    folder: Path  # Temporary. The home is inside it.
     home: Home
     org: Sandbox
-    client: Salesforce
+    client: Salesforce  # Talks to the sandbox through the proxy.
 
 
 @contextmanager
 def start_environment() -> Iterator[DemoEnvironment]:
+    """Starts the sandbox and a proxy. When the block ends, it stops them and removes the home."""
     org = Sandbox(record=True)
     with TemporaryDirectory(prefix="cpod-demo-") as name, org.running() as upstream:
         folder = Path(name)
         home = init_home(folder / "home", Config(upstream=upstream, org_id=org.org_id))
-        with _proxy(home, folder / "proxy.log") as url, requests.Session() as session:
+        with _run_proxy(home, folder / "proxy.log") as url, requests.Session() as session:
             session.trust_env = False  # HTTPS_PROXY and REQUESTS_CA_BUNDLE would override what follows.
             session.verify = str(home.ca_file)
             yield DemoEnvironment(
@@ -44,7 +47,8 @@ def start_environment() -> Iterator[DemoEnvironment]:
 
 
 @contextmanager
-def _proxy(home: Home, log: Path) -> Iterator[str]:
+def _run_proxy(home: Home, log: Path) -> Iterator[str]:
+    """Runs `cpod serve` in another process, and yields its URL."""
     # -P keeps files in the current folder from shadowing modules.
     command = [sys.executable, "-P", "-m", "cpod", "serve", "--home", str(home.path), "--port", "0"]
     with (

@@ -21,6 +21,8 @@ _TOKEN_SHOWN = 30
 
 @dataclass(frozen=True, slots=True)
 class Customer:
+    """A made-up customer, with the values that its policy protects."""
+
     name: str
     secrets: dict[str, str]
 
@@ -35,29 +37,29 @@ GLOBEX = Customer("Globex", {"CardNumber__c": "5555 5555 5555 4444", "SSN__c": "
 CUSTOMERS = (ACME, GLOBEX)
 
 
-def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
-    """Runs the story, and yields each line once what it says has been checked."""
-    yield f"simple-salesforce → cpod (https://{stage.client.sf_instance}) → a local Salesforce stand-in"
+def run_demo(demo: DemoEnvironment, out: Path) -> Iterator[str]:
+    """Runs the demo, and yields each line of output once what it says has been checked."""
+    yield f"simple-salesforce → cpod (https://{demo.client.sf_instance}) → a local Salesforce stand-in"
     yield "\n1. Write Account → Quote → Order → Billing__c for two customers, a key for each"
-    accounts = {each.name: _create(stage, "Account", Name=each.name) for each in CUSTOMERS}
-    _apply_policies(stage, accounts)
-    for_auditor = stage.folder / "proof"
+    accounts = {each.name: _create(demo, "Account", Name=each.name) for each in CUSTOMERS}
+    _apply_policies(demo, accounts)
+    for_auditor = demo.folder / "proof"
     proof_file, trust_file = for_auditor / "proof.json", for_auditor / "trust.json"
-    with Deployment.open(stage.home) as deployment:
+    with Deployment.open(demo.home) as deployment:
         deployment.trust(trust_file)
     for customer in CUSTOMERS:
-        yield f"   {customer.name:<7} " + " → ".join(_write_chain(stage, customer, accounts[customer.name]))
+        yield f"   {customer.name:<7} " + " → ".join(_write_chain(demo, customer, accounts[customer.name]))
 
     yield "\n2. Read it back"
-    yield from _side_by_side(stage, revoked=None)
-    _check_nothing_leaked(stage)
-    yield f"   None of these values is in the {len(stage.org.requests)} requests sent on, or in cpod's files."
-    _check(scan_org(stage.home, Login(token=stage.org.token)).is_clean, "a scan finds nothing in the clear")
+    yield from _compare_with_stored(demo, revoked=None)
+    _check_nothing_leaked(demo)
+    yield f"   None of these values is in the {len(demo.org.requests)} requests sent on, or in cpod's files."
+    _check(scan_org(demo.home, Login(token=demo.org.token)).is_clean, "a scan finds nothing in the clear")
     yield "   cpod scan finds nothing in the clear, and signs that for the certificate."
 
-    backup, backed_up = stage.org.backup(), stage.org.rows("Billing__c")
+    backup, backed_up = demo.org.backup(), demo.org.rows("Billing__c")
     yield f"\n3. Back up the org, then: cpod revoke {ACME.policy} --now"
-    with Deployment.open(stage.home) as deployment:
+    with Deployment.open(demo.home) as deployment:
         (outcome,) = deployment.revoke(ACME.policy, now=True)
         deployment.proof(ACME.policy, for_auditor)
     (key,) = outcome.keys
@@ -68,18 +70,18 @@ def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
 
     yield "\n4. Delete the billing records, restore the backup, and read again"
     for row in backed_up:
-        stage.client.restful(f"sobjects/Billing__c/{row['Id']}", method="DELETE")
-    _check(not stage.org.rows("Billing__c"), "the records are deleted")
-    stage.org.restore(backup)
-    _check(stage.org.rows("Billing__c") == backed_up, "the backup brings back the same tokens")
-    yield from _side_by_side(stage, revoked=ACME)
+        demo.client.restful(f"sobjects/Billing__c/{row['Id']}", method="DELETE")
+    _check(not demo.org.rows("Billing__c"), "the records are deleted")
+    demo.org.restore(backup)
+    _check(demo.org.rows("Billing__c") == backed_up, "the backup brings back the same tokens")
+    yield from _compare_with_stored(demo, revoked=ACME)
     yield f"   The same tokens are back. {ACME.name}'s values are gone, and {GLOBEX.name}'s are intact."
 
     yield "\n5. cpod verify proof.json --trust trust.json   (keys pinned in step 1)"
     verdict = verify(proof_file, trust_file)
     _check(verdict.valid, "the proof is valid")
     yield f"   VALID: all {len(verdict.checks)} checks pass, with no catalog and no network."
-    yield _forgery(proof_file, trust_file)
+    yield _check_forgery_fails(proof_file, trust_file)
     yield "   A proof is the stores' signed word, and here they all ran on this machine."
 
     output.save_proof_files(for_auditor, out)
@@ -87,16 +89,16 @@ def run_demo(stage: DemoEnvironment, out: Path) -> Iterator[str]:
     yield f"   {out / 'proof.html'}   {out / 'proof.pdf'}"
 
 
-def _check(holds: bool, claim: str) -> None:
-    if not holds:
+def _check(is_true: bool, claim: str) -> None:
+    if not is_true:
         raise CpodError(f"The demo could not confirm that {claim}.")
 
 
-def _create(stage: DemoEnvironment, object_name: str, **fields: str) -> str:
-    return str(getattr(stage.client, object_name).create(fields)["id"])
+def _create(demo: DemoEnvironment, object_name: str, **fields: str) -> str:
+    return str(getattr(demo.client, object_name).create(fields)["id"])
 
 
-def _apply_policies(stage: DemoEnvironment, accounts: dict[str, str]) -> None:
+def _apply_policies(demo: DemoEnvironment, accounts: dict[str, str]) -> None:
     policies = [
         {
             "policy": each.policy,
@@ -107,27 +109,29 @@ def _apply_policies(stage: DemoEnvironment, accounts: dict[str, str]) -> None:
         }
         for each in CUSTOMERS
     ]
-    file = stage.folder / "policies.yaml"
+    file = demo.folder / "policies.yaml"
     file.write_text(yaml.safe_dump_all(policies))
-    with Deployment.open(stage.home) as deployment:
+    with Deployment.open(demo.home) as deployment:
         deployment.apply(file)
 
 
-def _write_chain(stage: DemoEnvironment, customer: Customer, account: str) -> list[str]:
-    quote = _create(stage, "Quote", Name="Annual plan", AccountId=account)
+def _write_chain(demo: DemoEnvironment, customer: Customer, account: str) -> list[str]:
+    """Creates the customer's Quote, Order and Billing__c, and returns the ids from the Account on."""
+    quote = _create(demo, "Quote", Name="Annual plan", AccountId=account)
     order = _create(
-        stage, "Order", AccountId=account, QuoteId=quote, EffectiveDate="2030-01-01", Status="Draft"
+        demo, "Order", AccountId=account, QuoteId=quote, EffectiveDate="2030-01-01", Status="Draft"
     )
-    billing = _create(stage, "Billing__c", Account__c=account, Order__c=order, **customer.secrets)
+    billing = _create(demo, "Billing__c", Account__c=account, Order__c=order, **customer.secrets)
     return [record_id[:15] for record_id in (account, quote, order, billing)]
 
 
-def _side_by_side(stage: DemoEnvironment, revoked: Customer | None) -> Iterator[str]:
-    records: list[dict[str, Any]] = stage.client.query(_QUERY)["records"]
+def _compare_with_stored(demo: DemoEnvironment, revoked: Customer | None) -> Iterator[str]:
+    """Yields a table of what the client reads beside what Salesforce stores, checking each row."""
+    records: list[dict[str, Any]] = demo.client.query(_QUERY)["records"]
     seen = {record["Order__r"]["Quote"]["Account"]["Name"]: record for record in records}
     _check(seen.keys() == {each.name for each in CUSTOMERS}, "each chain leads back to its account")
-    stored = {row["Id"]: row for row in stage.org.rows("Billing__c")}
-    yield _row("", "", "The client sees", "Salesforce stores")
+    stored = {row["Id"]: row for row in demo.org.rows("Billing__c")}
+    yield _format_row("", "", "The client sees", "Salesforce stores")
     for customer in CUSTOMERS:
         record = seen[customer.name]
         for field, written in customer.secrets.items():
@@ -138,31 +142,34 @@ def _side_by_side(stage: DemoEnvironment, revoked: Customer | None) -> Iterator[
             else:
                 _check(value == written, f"{subject} reads as it was written")
             _check(token.startswith("cpod1~"), f"Salesforce stores a token for {subject}")
-            yield _row(customer.name, field, "null" if value is None else value, f"{token[:_TOKEN_SHOWN]}…")
+            yield _format_row(
+                customer.name, field, "null" if value is None else value, f"{token[:_TOKEN_SHOWN]}…"
+            )
 
 
-def _row(customer: str, field: str, seen: str, stored: str) -> str:
+def _format_row(customer: str, field: str, seen: str, stored: str) -> str:
     return f"   {customer:<8}{field:<15}{seen:<21}{stored}"
 
 
-def _check_nothing_leaked(stage: DemoEnvironment) -> None:
+def _check_nothing_leaked(demo: DemoEnvironment) -> None:
     places = [
-        f"{sent.target} {list(sent.headers.items())}".encode() + sent.body for sent in stage.org.requests
+        f"{sent.target} {list(sent.headers.items())}".encode() + sent.body for sent in demo.org.requests
     ]
-    places += [_contents(file) for file in stage.folder.rglob("*") if file.is_file()]
+    places += [_read_if_present(file) for file in demo.folder.rglob("*") if file.is_file()]
     secrets = [secret.encode() for each in CUSTOMERS for secret in each.secrets.values()]
     leaked = any(secret in place for secret in secrets for place in places)
     _check(not leaked, "no protected value was sent on or written to disk")
 
 
-def _contents(file: Path) -> bytes:
+def _read_if_present(file: Path) -> bytes:
     try:
         return file.read_bytes()
     except FileNotFoundError:  # The running proxy replaces its lease files.
         return b""
 
 
-def _forgery(proof_file: Path, trust_file: Path) -> str:
+def _check_forgery_fails(proof_file: Path, trust_file: Path) -> str:
+    """Checks that a proof edited to name the other policy is refused, and returns the line to show."""
     forged = proof_file.with_name("forged.json")
     forged.write_text(proof_file.read_text().replace(ACME.policy, GLOBEX.policy))
     _check(not verify(forged, trust_file).valid, "an edited proof fails")
