@@ -1,4 +1,7 @@
-"""Bulk API 2.0 update jobs."""
+"""A client for Bulk API 2.0 update jobs.
+
+A job is created, given its records, started and waited for. Then its results are read and it is deleted.
+"""
 
 import csv
 import io
@@ -13,21 +16,24 @@ from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.org.session import Org, OrgError
 
-NULL = "#N/A"  # In a cell, this clears the field. No quoting makes it text.
-_ENDED = ("JobComplete", "Failed", "Aborted")
+NULL = "#N/A"  # Bulk API clears a field whose cell has this text, however it is quoted.
+_FINAL_STATES = ("JobComplete", "Failed", "Aborted")
 _LONGEST_POLL_SECONDS = 15
-_PATIENCE_SECONDS = 2 * 3600
+_JOB_TIMEOUT_SECONDS = 2 * 3600
 
 ValuesByRecord = Mapping[str, Mapping[str, str]]  # By record id, then by lower-case field name.
 
 
 @dataclass(slots=True)
 class JobResults:
-    saved: dict[str, dict[str, str]] = field(default_factory=dict, repr=False)  # As Salesforce got them.
-    failed: dict[str, str] = field(default_factory=dict)  # Codes only, since messages quote values.
+    """The records that a job saved and those that Salesforce rejected, each by record id."""
+
+    saved: dict[str, dict[str, str]] = field(default_factory=dict, repr=False)  # The values as uploaded.
+    failed: dict[str, str] = field(default_factory=dict)  # Error codes only: messages quote values.
 
 
 def create_job(org: Org, object_name: str) -> str:
+    """Creates an empty update job for the object, and returns its id."""
     job = {"object": object_name, "operation": "update", "contentType": "CSV", "lineEnding": "LF"}
     job_id = str(org.send("POST", "jobs/ingest", json=job).json().get("id"))
     if short_id(job_id) is None:
@@ -35,53 +41,60 @@ def create_job(org: Org, object_name: str) -> str:
     return job_id
 
 
-def upload(org: Org, job_id: str, cells: ValuesByRecord) -> None:
-    """Nothing is written before `start`. A cell that a record lacks leaves its field alone."""
-    names = sorted({name for row in cells.values() for name in row})
+def upload_records(org: Org, job_id: str, values: ValuesByRecord) -> None:
+    """Gives a job its records. Salesforce writes none of them before `start_job`.
+
+    A field that one record's mapping lacks goes up as an empty cell, which leaves that field unchanged.
+    """
+    names = sorted({name for row in values.values() for name in row})
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(["Id", *names])
-    writer.writerows([record_id, *(row.get(name, "") for name in names)] for record_id, row in cells.items())
+    writer.writerows([record_id, *(row.get(name, "") for name in names)] for record_id, row in values.items())
     headers = {"Content-Type": "text/csv"}
     org.send("PUT", f"jobs/ingest/{job_id}/batches", data=text.getvalue().encode(), headers=headers)
 
 
-def start(org: Org, job_id: str) -> None:
+def start_job(org: Org, job_id: str) -> None:
     org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "UploadComplete"})
 
 
-def wait_for_job(org: Org, job_id: str, meanwhile: Callable[[], None]) -> str:
-    """Returns the state in which the job ended. One that was never started is aborted."""
-    deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 0.25
-    while (state := str(org.get(f"jobs/ingest/{job_id}").get("state"))) not in _ENDED:
+def wait_for_job(org: Org, job_id: str, on_poll: Callable[[], None]) -> str:
+    """Waits for a job to end, and returns its final state. A job that was never started is aborted.
+
+    `on_poll` is called before each pause, so that the caller can renew its record lock.
+    """
+    deadline, pause = time.monotonic() + _JOB_TIMEOUT_SECONDS, 0.25
+    while (state := str(org.get(f"jobs/ingest/{job_id}").get("state"))) not in _FINAL_STATES:
         if time.monotonic() > deadline:
             raise CpodError(f"Salesforce has not finished Bulk job {job_id}. Run this again to wait on.")
         if state == "Open":
             org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "Aborted"})
             return "Aborted"
-        meanwhile()
+        on_poll()
         time.sleep(pause)
         pause = min(2 * pause, _LONGEST_POLL_SECONDS)
     return state
 
 
-def results(org: Org, job_id: str) -> JobResults:
+def read_results(org: Org, job_id: str) -> JobResults:
     found = JobResults()
-    for row in _rows(org, f"jobs/ingest/{job_id}/successfulResults"):
+    for row in _read_csv(org, f"jobs/ingest/{job_id}/successfulResults"):
         found.saved[row["id"]] = row
-    for row in _rows(org, f"jobs/ingest/{job_id}/failedResults"):
+    for row in _read_csv(org, f"jobs/ingest/{job_id}/failedResults"):
         code = re.match(r"[A-Z_]{1,80}(?=:)", row["sf__error"])
         found.failed[row["id"]] = code[0] if code else "REJECTED"
     return found
 
 
 def delete_job(org: Org, job_id: str) -> None:
-    """Salesforce would keep the job's files for a week. Failing to remove them stops nothing."""
+    """Deletes a job, whose files Salesforce would keep for a week. A rejection is ignored."""
     with suppress(OrgError):
         org.send("DELETE", f"jobs/ingest/{job_id}")
 
 
-def _rows(org: Org, path: str) -> Iterator[dict[str, str]]:
+def _read_csv(org: Org, path: str) -> Iterator[dict[str, str]]:
+    """Yields the rows of one of a job's result files, by lower-case column name."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_TOKEN_BYTES))
     rows = csv.reader(io.StringIO(org.send("GET", path).content.decode("utf-8-sig", "replace"), newline=""))
     header = [name.lower() for name in next(rows, [])]

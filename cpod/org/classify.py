@@ -1,8 +1,11 @@
-"""What each stored value is. Tokens are opened to check them, and no opened value leaves this module."""
+"""Tells what each stored value of a protected field is: a valid token, plaintext, a copy and so on.
+
+Tokens are decrypted to check them, but no decrypted value leaves this module.
+"""
 
 import asyncio
 import dataclasses
-from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,8 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod import logs
-from cpod.catalog import erasures as erased
-from cpod.catalog import records, scans
+from cpod.catalog import erasures, records, scans
 from cpod.catalog.policies import owners_of_pages
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
@@ -31,85 +33,121 @@ T = TypeVar("T")
 
 
 class ValueKind(StrEnum):
+    """What Salesforce stores in a protected field. The values appear in --json and in signed scans."""
+
     EMPTY = "empty"
-    ENCRYPTED = "sealed"
-    DELETED = "deleted"  # Its record was erased, or its policy revoked.
-    CLEAR = "clear"
-    DAMAGED = "damaged"  # It has a token's form and does not open.
-    COPIED = "copied"  # A sound token, made for another record, field or policy.
+    ENCRYPTED = "sealed"  # A valid token, made for this record, field and policy.
+    DELETED = "deleted"  # A token whose record was erased, or whose policy was revoked.
+    CLEAR = "clear"  # Plaintext.
+    DAMAGED = "damaged"  # It has a token's form, but does not decrypt.
+    COPIED = "copied"  # A valid token, made for another record, field or policy.
     FORBIDDEN = "forbidden"  # Anything at all in a `forbid` field.
 
 
 @dataclass(slots=True)
 class ClassifiedValue:
+    """One field of one record, with what the classifier found in it."""
+
     record: StoredRecord
     field: str  # As `describe` spells it.
     rule: Rule | None  # What governs this field of this record. None if no `when` matches.
     kind: ValueKind
     stored: str | None = dataclasses.field(repr=False)
-    key_ref: str | None = None  # This and the next two are set for sealed and copied values.
-    token_policy: str | None = None  # A policy's name.
-    token_origin: str | None = None  # The origin that the token was sealed for.
-    is_unbound: bool = False  # No record has its key yet, so it may be a copy although it counts as sealed.
-    is_unchecked: bool = False  # Its policy is sealed and the key not held, so damage would not show.
-    has_tokens: bool = False  # In the clear, with tokens inside the text.
+    # These three are set only for encrypted and copied values.
+    key_ref: str | None = None
+    token_policy: str | None = None  # The name of the policy whose key made the token.
+    token_origin: str | None = None  # The `object.field` that the token was made for.
+    is_unbound: bool = False  # Its key is bound to no record, so it may be a copy that counts as encrypted.
+    is_unchecked: bool = False  # Its policy is sealed and locked, so damage would not show.
+    has_tokens: bool = False  # It is plaintext, with tokens inside the text.
 
 
-class _Known(NamedTuple):
-    """What the catalog says of a batch's tokens."""
+class _CatalogFacts(NamedTuple):
+    """What the catalog says about the tokens of one batch."""
 
-    whole: Mapping[bytes, bytes]  # By what Salesforce stores.
-    owners: Mapping[str, str]  # Policy ids by page id.
-    bound: Mapping[str, str]  # Record ids by key reference.
-    erased: set[str]
-    shared: set[str]  # Keys that a scan saw in several records while they were unbound.
+    full_tokens: Mapping[bytes, bytes]  # By what Salesforce stores, which is a reference for a held token.
+    policy_ids: Mapping[str, str]  # By the id of a key page.
+    record_ids: Mapping[str, str]  # By key reference, for the keys that are bound.
+    erased_keys: set[str]
+    shared_keys: set[str]  # Keys that a scan saw in several records while they were unbound.
 
 
 class Classifier:
+    """Classifies stored values, for jobs that are not asynchronous. `open_classifier` makes one.
+
+    It uses the same `KeyManager` as a proxy, on an event loop in another thread. `run` runs a coroutine there
+    and waits for its result. `recipient_key` unlocks sealed policies; without it, their tokens go unchecked.
+    """
+
     def __init__(
         self,
         keys: KeyManager,
         run: Callable[[Coroutine[Any, Any, Any]], Any],
-        holder_key: X25519PrivateKey | None,
+        recipient_key: X25519PrivateKey | None,
     ) -> None:
-        self._keys, self._run, self._holder_key = keys, run, holder_key
+        self._keys, self._run, self._recipient_key = keys, run, recipient_key
 
     def snapshot(self) -> PolicySnapshot:
-        view: PolicySnapshot = self._run(self._keys.snapshot())
-        return view
+        """Returns the policies as they are now. They may change during a job."""
+        snapshot: PolicySnapshot = self._run(self._keys.snapshot())
+        return snapshot
 
-    def classify(self, layout: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
-        """One result for each record and each of `layout.fields`. An outage raises Unavailable."""
-        values: list[ClassifiedValue] = self._run(self._classify(layout, batch))
+    def classify(self, sobject: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
+        """Returns one result for each record and each of `sobject.fields`.
+
+        An outage of the stores raises `Unavailable`, so that it never looks like damage.
+        """
+        values: list[ClassifiedValue] = self._run(self._classify(sobject, batch))
         return values
 
-    async def _classify(self, layout: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
-        view = await self._keys.snapshot()
-        if view.policies.selectors(layout.key) - {each.name.lower() for each in layout.selectors}:
-            raise CpodError(f"The policies for {layout.name} changed meanwhile. Run the command again.")
-        values = [_by_form(view, layout, record, each.name) for record in batch for each in layout.fields]
-        pending = [(value, token) for value, token in values if token]
-        known = await self._keys.catalog.read(_look_up, {token for _, token in pending})
-        entries = {page: view.by_id[owner] for page, owner in known.owners.items() if owner in view.by_id}
-        locked = {
-            entry.row.id
-            for entry in {entry.row.id: entry for entry in entries.values()}.values()
-            if not entry.is_ended and not await self._keys.unlock(entry, self._holder_key)
-        }
-        owners = {t[KEY_REF]: entries.get(page_of(t[KEY_REF]).decode()) for t in known.whole.values()}
-        wanted = {ref for ref, entry in owners.items() if entry and entry.row.id not in locked}
-        found = await self._keys.data_keys.find_keys(view, wanted)
-        for value, stored in pending:
-            if (token := known.whole.get(stored)) and (entry := owners[token[KEY_REF]]):
-                value.is_unchecked = entry.row.id in locked
-                _by_key(value, token, entry, view, known, found)
-        self._keys.data_keys.ciphers.clear()  # A job meets each record once.
+    async def _classify(self, sobject: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
+        snapshot = await self._keys.snapshot()
+        if snapshot.policies.selectors(sobject.key) - {each.name.lower() for each in sobject.selectors}:
+            raise CpodError(f"The policies for {sobject.name} changed meanwhile. Run the command again.")
+        values = [
+            _classify_by_form(snapshot, sobject, record, each.name)
+            for record in batch
+            for each in sobject.fields
+        ]
+        await self._check_tokens(snapshot, [(value, token) for value, token in values if token])
         return [value for value, _ in values]
+
+    async def _check_tokens(
+        self, snapshot: PolicySnapshot, candidates: Sequence[tuple[ClassifiedValue, bytes]]
+    ) -> None:
+        """Loads the keys of the values that have a token's form, and sets the kind of each."""
+        facts = await self._keys.catalog.read(_read_catalog_facts, {token for _, token in candidates})
+        policy_of_page = {
+            page: snapshot.by_id[policy_id]
+            for page, policy_id in facts.policy_ids.items()
+            if policy_id in snapshot.by_id
+        }
+        policy_of_key = {
+            token[KEY_REF]: policy_of_page.get(page_of(token[KEY_REF]).decode())
+            for token in facts.full_tokens.values()
+        }
+        locked = await self._find_locked(policy_of_page.values())
+        wanted = {ref for ref, loaded in policy_of_key.items() if loaded and loaded.row.id not in locked}
+        found = await self._keys.data_keys.find_keys(snapshot, wanted)
+        for value, stored in candidates:
+            if (token := facts.full_tokens.get(stored)) and (loaded := policy_of_key[token[KEY_REF]]):
+                value.is_unchecked = loaded.row.id in locked
+                _classify_by_key(value, token, loaded, snapshot, facts, found)
+        self._keys.data_keys.ciphers.clear()  # A job meets each record once, so a cache would only grow.
+
+    async def _find_locked(self, policies: Iterable[LoadedPolicy]) -> set[str]:
+        """Tries to unlock each live policy once, and returns the ids of those that stay locked."""
+        by_id = {loaded.row.id: loaded for loaded in policies}
+        return {
+            policy_id
+            for policy_id, loaded in by_id.items()
+            if not loaded.is_ended and not await self._keys.unlock(loaded, self._recipient_key)
+        }
 
 
 @contextmanager
-def open_classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
-    """Holds leases and follows policy changes in a thread of its own, as a proxy does."""
+def open_classifier(home: Home, recipient_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
+    """Yields a classifier that takes leases and follows policy changes, as a proxy does."""
     logs.ensure_configured()
 
     def run(work: Coroutine[Any, Any, T]) -> T:
@@ -124,7 +162,7 @@ def open_classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> I
         try:
             keys = run(start())
             try:
-                yield Classifier(keys, run, holder_key)
+                yield Classifier(keys, run, recipient_key)
             finally:
                 run(keys.__aexit__())
         finally:
@@ -133,12 +171,15 @@ def open_classifier(home: Home, holder_key: X25519PrivateKey | None = None) -> I
             loop.close()
 
 
-def _by_form(
-    view: PolicySnapshot, layout: ObjectFields, record: StoredRecord, name: str
+def _classify_by_form(
+    snapshot: PolicySnapshot, sobject: ObjectFields, record: StoredRecord, name: str
 ) -> tuple[ClassifiedValue, bytes | None]:
-    """A token comes back too, and counts as damaged until its key shows otherwise."""
+    """Classifies a value by its text alone, and returns the token too if it has a token's form.
+
+    Such a value counts as damaged until `_classify_by_key` shows otherwise.
+    """
     stored = record.values[name.lower()]
-    rule = view.policies.governing(layout.key, name.lower(), record.selectors)
+    rule = snapshot.policies.governing(sobject.key, name.lower(), record.selectors)
     value = ClassifiedValue(record, name, rule, ValueKind.EMPTY, stored)
     if not stored:
         return value, None
@@ -153,47 +194,49 @@ def _by_form(
     return value, None
 
 
-def _by_key(
+def _classify_by_key(
     value: ClassifiedValue,
     token: bytes,
-    entry: LoadedPolicy,
-    view: PolicySnapshot,
-    known: _Known,
+    loaded: LoadedPolicy,
+    snapshot: PolicySnapshot,
+    facts: _CatalogFacts,
     found: FoundKeys,
 ) -> None:
+    """Marks the value as deleted, encrypted or copied. If its token does not decrypt, it stays damaged."""
     key_ref = token[KEY_REF].decode()
-    if entry.is_ended or token[KEY_REF] in found.deleted or key_ref in known.erased:
+    if loaded.is_ended or token[KEY_REF] in found.deleted or key_ref in facts.erased_keys:
         value.kind, value.is_unchecked = ValueKind.DELETED, False
         return
-    if not (value.is_unchecked or _opens(token, view, found)):
+    if not (value.is_unchecked or _decrypts(token, snapshot, found)):
         return
-    owner, made_for = known.bound.get(key_ref), entry.rules_by_tag.get(token[ORIGIN_TAG])
-    is_own_key = owner == value.record.id[:15] if owner else key_ref not in known.shared
-    is_own = is_own_key and made_for is not None and made_for == value.rule
-    value.kind = ValueKind.ENCRYPTED if is_own else ValueKind.COPIED
-    value.key_ref, value.token_policy, value.is_unbound = key_ref, entry.row.name, owner is None
-    value.token_origin = made_for.origin if made_for else None
+    bound_to, token_rule = facts.record_ids.get(key_ref), loaded.rules_by_tag.get(token[ORIGIN_TAG])
+    # An unbound key is taken for the record's own, unless a scan has seen it in several records.
+    is_own_key = bound_to == value.record.id[:15] if bound_to else key_ref not in facts.shared_keys
+    is_own_rule = token_rule is not None and token_rule == value.rule
+    value.kind = ValueKind.ENCRYPTED if is_own_key and is_own_rule else ValueKind.COPIED
+    value.key_ref, value.token_policy, value.is_unbound = key_ref, loaded.row.name, bound_to is None
+    value.token_origin = token_rule.origin if token_rule else None
 
 
-def _opens(token: bytes, view: PolicySnapshot, found: FoundKeys) -> bool:
+def _decrypts(token: bytes, snapshot: PolicySnapshot, found: FoundKeys) -> bool:
     if cipher := found.ciphers.get(token[KEY_REF]):
-        for origin in view.origins_by_tag.get(token[ORIGIN_TAG], ()):
+        for origin in snapshot.origins_by_tag.get(token[ORIGIN_TAG], ()):
             with suppress(InvalidToken):
                 tokens.decrypt(cipher, origin, token)
                 return True
     return False
 
 
-def _look_up(db: Connection, stored: set[bytes]) -> _Known:
+def _read_catalog_facts(db: Connection, stored: set[bytes]) -> _CatalogFacts:
     held = records.find_held_tokens(db, [token.decode() for token in stored if tokens.is_reference(token)])
-    whole = {token: token for token in stored if not tokens.is_reference(token)}
-    whole |= {reference.encode(): token.encode() for reference, token in held.items()}
-    key_refs = {token[KEY_REF].decode() for token in whole.values()}
+    full_tokens = {token: token for token in stored if not tokens.is_reference(token)}
+    full_tokens |= {reference.encode(): token.encode() for reference, token in held.items()}
+    key_refs = {token[KEY_REF].decode() for token in full_tokens.values()}
     page_ids = list({page_of(key_ref.encode()).decode() for key_ref in key_refs})
-    return _Known(
-        whole,
+    return _CatalogFacts(
+        full_tokens,
         owners_of_pages(db, page_ids),
         records.records_of_keys(db, key_refs),
-        erased.erased_among(db, key_refs),
+        erasures.erased_among(db, key_refs),
         scans.shared_among(db, key_refs),
     )

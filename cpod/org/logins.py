@@ -17,7 +17,7 @@ from cpod.errors import CpodError
 from cpod.files.textfile import read_text
 
 _PREFIX = "CPOD_SF_"
-# Each method, by the variable that only it uses.
+# For each login method, the variable that only it uses, and which therefore selects it.
 _METHODS = {"token": "ACCESS_TOKEN", "client": "CLIENT_SECRET", "jwt": "JWT_KEY", "sf": "AUTH_URL"}
 _AUTH_URL = re.compile(r"force://([^:@\s]+):([^:@\s]*):([^:@\s]+)@(?:https?://)?([\w.-]+)(?::\d+)?/?")
 _MAX_CHARACTERS = 8192
@@ -26,19 +26,30 @@ _ASSERTION_SECONDS = 180
 
 @dataclass(frozen=True, slots=True)
 class Login:
-    """Either a ready access token, or a maker of the OAuth form that gets one."""
+    """The credentials for an org: either an access token, or a way to get one.
+
+    `grant` returns the form to post to the OAuth token endpoint. It is called for every login, so a `Login`
+    that has it can renew an expired session, while one with only a `token` cannot.
+    """
 
     token: str | None = field(default=None, repr=False)
     grant: Callable[[], dict[str, str]] | None = field(default=None, repr=False)
 
 
 def find_login(config: Config, method: str | None = None) -> Login:
-    """Without `method`, the environment decides. A terminal is asked for whatever is missing."""
+    """Builds a login from the CPOD_SF_ environment variables.
+
+    `method` is "token", "client", "jwt" or "sf". Without it, the variables that are set decide. If standard
+    input is a terminal, the user is prompted for a missing value.
+    """
     match method or _method_in_environment():
         case "token":
-            return Login(token=_setting("ACCESS_TOKEN"))
+            return Login(token=_read_setting("ACCESS_TOKEN"))
         case "client":
-            client = {"client_id": _setting("CLIENT_ID"), "client_secret": _setting("CLIENT_SECRET")}
+            client = {
+                "client_id": _read_setting("CLIENT_ID"),
+                "client_secret": _read_setting("CLIENT_SECRET"),
+            }
             return Login(grant=lambda: {"grant_type": "client_credentials", **client})
         case "jwt":
             return _jwt_login(config)
@@ -58,7 +69,8 @@ def _method_in_environment() -> str:
     return found[0] if found else "token"
 
 
-def _setting(name: str) -> str:
+def _read_setting(name: str) -> str:
+    """Returns the variable CPOD_SF_<name>, or prompts for it."""
     text = os.environ.get(_PREFIX + name, "").strip()
     if not text and sys.stdin.isatty():
         text = getpass.getpass(f"{_PREFIX}{name} (not shown): ").strip()
@@ -74,16 +86,16 @@ def _jwt_login(config: Config) -> Login:
     is_test_org = ".sandbox." in host or ".scratch." in host
     audience = f"https://{'test' if is_test_org else 'login'}.salesforce.com"
     claims = {
-        "iss": _setting("CLIENT_ID"),
-        "sub": _setting("USERNAME"),
+        "iss": _read_setting("CLIENT_ID"),
+        "sub": _read_setting("USERNAME"),
         "aud": os.environ.get(f"{_PREFIX}JWT_AUDIENCE") or audience,
     }
-    # The variable is never quoted, since it may hold the key itself by mistake.
+    # The message does not quote the variable, since it may hold the key itself by mistake.
     unusable = CpodError(
         f"{_PREFIX}JWT_KEY must name a readable PEM file with an unencrypted RSA private key."
     )
     try:
-        key = read_text(Path(_setting("JWT_KEY")).expanduser())
+        key = read_text(Path(_read_setting("JWT_KEY")).expanduser())
     except (CpodError, OSError):
         raise unusable from None
 
@@ -98,7 +110,8 @@ def _jwt_login(config: Config) -> Login:
 
 
 def _auth_url_login(config: Config) -> Login:
-    parts = _AUTH_URL.fullmatch(_setting("AUTH_URL"))
+    """Builds a login from the refresh token in an auth URL of Salesforce's `sf` command."""
+    parts = _AUTH_URL.fullmatch(_read_setting("AUTH_URL"))
     if parts is None:
         raise CpodError(f"{_PREFIX}AUTH_URL must be an `sf` auth URL: force://CLIENT:SECRET:TOKEN@HOST.")
     client_id, secret, refresh_token, host = parts.groups()

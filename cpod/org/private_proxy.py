@@ -1,4 +1,4 @@
-"""A proxy on a loopback port for the length of one job."""
+"""A proxy that runs inside a job's own process, on a loopback port, for as long as the job needs it."""
 
 import asyncio
 import ssl
@@ -17,15 +17,21 @@ from cpod.proxy.process.server import serving
 
 
 @contextmanager
-def run_private_proxy(home: Home, own: Mapping[str, ClientCredential] | None = None) -> Iterator[Transport]:
+def run_private_proxy(
+    home: Home, credentials: Mapping[str, ClientCredential] | None = None
+) -> Iterator[Transport]:
+    """Starts a proxy in a thread, and yields a transport that reaches it.
+
+    `credentials` maps client tokens that only this proxy accepts to the callers that they stand for.
+    """
     logs.ensure_configured()
-    # The operator's certificate and public address are for another host than this loopback port.
-    private = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})
+    # The configured certificate and public address are for another host than this loopback port.
+    config = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})
     port: Future[Any] = Future()
     stop: Future[None] = Future()
 
     async def serve() -> None:
-        async with serving(replace(home, config=private), "127.0.0.1", 0, own) as bound:
+        async with serving(replace(home, config=config), "127.0.0.1", 0, credentials) as bound:
             port.set_result(bound)
             await asyncio.wrap_future(stop)
 

@@ -1,4 +1,4 @@
-"""Finding records by a SOQL filter."""
+"""Finds the records that `cpod erase --where` names by a SOQL condition."""
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -17,9 +17,9 @@ def find_record_ids(
     object_name: str,
     where: str,
     login: Login | None = None,
-    holder_key: X25519PrivateKey | None = None,
+    recipient_key: X25519PrivateKey | None = None,
 ) -> list[str]:
-    """The ids of the matching records that the login can see, those in the recycle bin included.
+    """Returns the ids of the matching records that the login can see, in the recycle bin too.
 
     The query passes through the proxy, so a protected value in the filter never reaches Salesforce.
     """
@@ -28,18 +28,21 @@ def find_record_ids(
             f"The filter must have 1 to {_MAX_FILTER_CHARACTERS} characters: a SOQL condition, without WHERE."
         )
     soql = f"SELECT Id FROM {checked_name(object_name)} WHERE {where}"  # noqa: S608 - the filter is the query
-    with connect(home, login) as org, org.through_proxy(holder_key) as clear:
-        return list(dict.fromkeys(record["Id"] for record in clear.query(soql, deleted=True)))
+    with connect(home, login) as org, org.through_proxy(recipient_key) as proxied:
+        return list(dict.fromkeys(record["Id"] for record in proxied.query(soql, deleted=True)))
 
 
 def list_restricted_policies(home: Home, object_name: str) -> list[str]:
-    """The object's live policies whose values a filter can match only with the right credential."""
+    """Returns the names of the object's live policies that are sealed or have access rules.
+
+    A filter matches their values only if the caller has the right credential.
+    """
     with AdminContext.open(home) as context, context.catalog.read() as db:
-        entries = current_snapshot(db).by_name
+        by_name = current_snapshot(db).by_name
     return [
         name
-        for name, entry in entries.items()
-        if not entry.is_ended
-        and (entry.manifest.access_key or entry.policy.access.is_set)
-        and object_name.lower() in map(str.lower, entry.policy.objects)
+        for name, loaded in by_name.items()
+        if not loaded.is_ended
+        and (loaded.manifest.access_key or loaded.policy.access.is_set)
+        and object_name.lower() in map(str.lower, loaded.policy.objects)
     ]

@@ -1,11 +1,11 @@
-"""Reading an object's records as Salesforce stores them.
+"""Reads the protected fields of an object's records, as Salesforce stores them.
 
-    with connect(home, login) as org, classifier(home, holder_key) as judge:
-        layout = layout_of(org, judge.view().policies, "Contact")
-        for batch in stored_batches(org, layout, after=last_id):
-            for value in judge.classify(layout, batch): ...
+    with connect(home, login) as org, open_classifier(home, recipient_key) as classifier:
+        sobject = read_object_fields(org, classifier.snapshot().policies, "Contact")
+        for batch in read_batches(org, sobject, after=last_id):
+            for value in classifier.classify(sobject, batch): ...
 
-`classifier`, in cpod/org/classify.py, tells what each protected value is.
+The classifier, in cpod/org/classify.py, tells what each stored value is.
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,6 +23,7 @@ from cpod.salesforce.values import as_text
 
 BATCH_RECORDS = 2000
 _ROWS_PER_QUERY = 50_000  # A query's cursor expires, and a slow reader may outlast it.
+_IDS_PER_QUERY = 300  # Keeps the URL, which also lists the fields, under 16 KB.
 
 
 class NotVisible(CpodError):
@@ -31,11 +32,11 @@ class NotVisible(CpodError):
 
 @dataclass(frozen=True, slots=True)
 class ObjectFields:
-    """One object as the login sees it."""
+    """The fields of one object that a job reads, as far as the login can see them."""
 
     schema: ObjectSchema
     fields: tuple[FieldSchema, ...]  # Protected or forbidden, and visible.
-    selectors: tuple[FieldSchema, ...]  # Those that a `when` tests.
+    selectors: tuple[FieldSchema, ...]  # The fields that a policy's `when` tests.
     hidden: tuple[str, ...]  # Lower-case names of protected fields that the login cannot see.
 
     @property
@@ -44,19 +45,26 @@ class ObjectFields:
 
     @property
     def key(self) -> str:
+        """The object's name in lower case, as policies and the catalog look it up."""
         return self.schema.name.lower()
 
 
 @dataclass(frozen=True, slots=True)
 class StoredRecord:
+    """One record's protected values as Salesforce stores them, with the values of its selectors."""
+
     id: str  # As Salesforce spells it, in 18 characters.
-    modstamp: str | None
+    modstamp: str | None  # SystemModstamp, if the object has one.
     is_deleted: bool  # In the recycle bin.
     values: Mapping[str, str | None] = field(repr=False)  # By lower-case name, as are the selectors.
     selectors: Mapping[str, str | None] = field(repr=False)
 
 
 def read_object_fields(org: Org, policies: PolicySet, object_name: str) -> ObjectFields:
+    """Describes the object, and picks the fields that the policies name.
+
+    Raises `NotVisible` if the login cannot see the object or one of its selectors.
+    """
     key = checked_name(object_name).lower()
     try:
         schema = ObjectSchema.from_describe(org.get(f"sobjects/{object_name}/describe"))
@@ -78,72 +86,110 @@ def read_object_fields(org: Org, policies: PolicySet, object_name: str) -> Objec
     )
 
 
+def query_view_all_data(org: Org) -> bool:
+    """Whether the login has View All Data, so that sharing hides no record from it."""
+    rows = org.query("SELECT PermissionsViewAllData FROM UserPermissionAccess")
+    return [row.get("PermissionsViewAllData") for row in rows] == [True]
+
+
 def sees_all_records(org: Org) -> bool:
-    """Whether the login has View All Data, so that sharing hides nothing from it."""
+    """Like `query_view_all_data`, but False if Salesforce rejects the query itself."""
     try:
-        access = list(org.query("SELECT PermissionsViewAllData FROM UserPermissionAccess"))
+        return query_view_all_data(org)
     except OrgError as error:
         if error.status != 400:
             raise
         return False
-    return [row.get("PermissionsViewAllData") for row in access] == [True]
 
 
-def stored_batches(
+def read_batches(
     org: Org,
-    layout: ObjectFields,
+    sobject: ObjectFields,
     *,
     after: str | None = None,
     deleted: bool = False,
     size: int = BATCH_RECORDS,
 ) -> Iterator[list[StoredRecord]]:
-    """In the order of ids, from the one that follows `after`. `deleted` adds the recycle bin."""
+    """Yields the records whose id follows `after`, in order of id. `deleted` adds the recycle bin."""
     while True:
         where = f" WHERE Id > '{_checked_id(after)}'" if after else ""
-        rows = org.query(f"{_select(layout)}{where} ORDER BY Id LIMIT {_ROWS_PER_QUERY}", deleted=deleted)
+        rows = org.query(
+            f"{_select_clause(sobject)}{where} ORDER BY Id LIMIT {_ROWS_PER_QUERY}", deleted=deleted
+        )
         count = 0
-        while batch := [_record(layout, row) for row in islice(rows, size)]:
+        while batch := [_parse_record(sobject, row) for row in islice(rows, size)]:
             count, after = count + len(batch), batch[-1].id
             yield batch
         if count < _ROWS_PER_QUERY:
             return
 
 
-def stored_by_id(
-    org: Org, layout: ObjectFields, ids: list[str], *, deleted: bool = False
+def read_batches_resuming(
+    org: Org, sobject: ObjectFields, after: str | None, size: int
+) -> Iterator[list[StoredRecord]]:
+    """Like `read_batches` with the recycle bin, for a job that pauses between batches.
+
+    Salesforce may drop the query's cursor during a pause. The query is then repeated from the last record,
+    unless it failed before it gave any.
+    """
+    while True:
+        started_after = after
+        try:
+            for batch in read_batches(org, sobject, after=after, deleted=True, size=size):
+                after = batch[-1].id
+                yield batch
+        except OrgError as error:
+            if error.code not in ("INVALID_QUERY_LOCATOR", "QUERY_TIMEOUT") or after == started_after:
+                raise
+        else:
+            return
+
+
+def count_records(org: Org, sobject: ObjectFields, after: str | None) -> int:
+    """Counts the records whose id follows `after`, those in the recycle bin included."""
+    where = f" WHERE Id > '{short_id(after)}'" if after else ""
+    soql = f"SELECT COUNT() FROM {checked_name(sobject.name)}{where}"  # noqa: S608 - checked name and id
+    return int(org.get("queryAll", q=soql)["totalSize"])
+
+
+def read_by_id(
+    org: Org, sobject: ObjectFields, ids: list[str], *, deleted: bool = False
 ) -> list[StoredRecord]:
-    """Those of the records that still exist, in queries whose URLs stay under 16 KB."""
+    """Returns those of the records that still exist. `deleted` adds the recycle bin."""
     found: list[StoredRecord] = []
-    for start in range(0, len(ids), 300):
-        listed = "','".join(map(_checked_id, ids[start : start + 300]))
-        rows = org.query(f"{_select(layout)} WHERE Id IN ('{listed}')", deleted=deleted)
-        found += (_record(layout, row) for row in rows)
+    for start in range(0, len(ids), _IDS_PER_QUERY):
+        listed = "','".join(map(_checked_id, ids[start : start + _IDS_PER_QUERY]))
+        rows = org.query(f"{_select_clause(sobject)} WHERE Id IN ('{listed}')", deleted=deleted)
+        found += (_parse_record(sobject, row) for row in rows)
     return found
 
 
-def _select(layout: ObjectFields) -> str:
-    known = layout.schema.fields
+def _select_clause(sobject: ObjectFields) -> str:
+    known = sobject.schema.fields
     system = [known[name] for name in ("systemmodstamp", "isdeleted") if name in known]
-    names = ["Id", *(checked_name(each.name) for each in (*system, *layout.fields, *layout.selectors))]
-    return f"SELECT {', '.join(dict.fromkeys(names))} FROM {checked_name(layout.name)}"  # noqa: S608
+    names = ["Id", *(checked_name(each.name) for each in (*system, *sobject.fields, *sobject.selectors))]
+    return f"SELECT {', '.join(dict.fromkeys(names))} FROM {checked_name(sobject.name)}"  # noqa: S608
 
 
-def _record(layout: ObjectFields, row: Mapping[str, Any]) -> StoredRecord:
+def _parse_record(sobject: ObjectFields, row: Mapping[str, Any]) -> StoredRecord:
     selectors = {}
-    for each in layout.selectors:
+    for each in sobject.selectors:
         text = as_text(row[each.name], each.name)
         selectors[each.name.lower()] = canonical_value(text, each) if text else text
     return StoredRecord(
         _checked_id(row["Id"]),
         row.get("SystemModstamp"),
         row.get("IsDeleted") is True,
-        {each.name.lower(): _stored_text(row[each.name]) for each in layout.fields},
+        {each.name.lower(): _stored_text(row[each.name]) for each in sobject.fields},
         selectors,
     )
 
 
 def _stored_text(value: object) -> str | None:
-    """A forbidden field may be of any type, and a checkbox is never null."""
+    """Returns a field's value as text, or None if it is empty.
+
+    A forbidden field may be of any type. A checkbox is never null, so it counts as empty when unchecked.
+    """
     return None if value is None or value is False else str(value)
 
 

@@ -23,9 +23,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from simple_salesforce.api import Salesforce
 from simple_salesforce.exceptions import SalesforceError
 
-from cpod.admin.context import AdminContext
 from cpod.auth import client_tokens
-from cpod.catalog import records
+from cpod.catalog import Catalog, records
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
@@ -38,11 +37,14 @@ TOKEN_VARIABLE = "CPOD_TOKEN"  # noqa: S105
 _TOKEN = re.compile(r"[!-~]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,254}")
 # Salesforce's messages quote queries and values. These parts are known to hold names only.
-_HARMLESS = re.compile(r"No such column '\w+' on entity '\w+'|sObject type '\w+' is not supported")
+_SAFE_TO_QUOTE = re.compile(r"No such column '\w+' on entity '\w+'|sObject type '\w+' is not supported")
 
 
 class OrgError(CpodError):
-    """Salesforce, or the proxy in front of it, refused a call."""
+    """Salesforce rejected a call, or the proxy in front of it refused it.
+
+    `status` is the HTTP status and `code` the error code. The message quotes no query and no value.
+    """
 
     def __init__(self, status: int, body: Any) -> None:
         first = body[0] if isinstance(body, list) and body and isinstance(body[0], dict) else {}
@@ -52,12 +54,16 @@ class OrgError(CpodError):
         if self.code.startswith("CPOD_"):
             super().__init__(f"{message} ({self.code})")
         else:
-            detail = "".join(f" {part}." for part in _HARMLESS.findall(message)[:1])
+            detail = "".join(f" {part}." for part in _SAFE_TO_QUOTE.findall(message)[:1])
             super().__init__(f"Salesforce refused the request: {self.code}.{detail}")
 
 
-class _Bearer:
-    """Puts the current access token on each request, whatever token the client library remembers."""
+class _BearerAuth:
+    """A `requests` auth hook that puts the current access token on each request.
+
+    It overrides the token that simple-salesforce remembers. When the session has expired, it logs in again
+    and repeats the request once.
+    """
 
     def __init__(self, login: Login, upstream: Transport) -> None:
         self._login = login
@@ -68,28 +74,31 @@ class _Bearer:
             raise CpodError("The access token holds spaces or characters that no token has.")
 
     def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
-        request.hooks["response"].append(partial(self._repeat_if_expired, self._authorise(request)))
+        request.hooks["response"].append(partial(self._repeat_if_expired, self._add_token(request)))
         return request
 
-    def _authorise(self, request: requests.PreparedRequest) -> str:
+    def _add_token(self, request: requests.PreparedRequest) -> str:
         token = self._token
         request.headers["Authorization"] = f"Bearer {token}"
         if "X-SFDC-Session" in request.headers:
             request.headers["X-SFDC-Session"] = token
         return token
 
-    def _repeat_if_expired(self, used: str, reply: requests.Response, **options: Any) -> requests.Response:
+    def _repeat_if_expired(
+        self, sent_token: str, reply: requests.Response, **options: Any
+    ) -> requests.Response:
+        # Bulk API 1.0 reports an expired session with 400.
         is_bulk_1 = reply.status_code == 400 and b"InvalidSessionId" in reply.content
         if reply.status_code != 401 and not is_bulk_1:
             return reply
         with self._renewing:
-            if self._token == used:
+            if self._token == sent_token:
                 self._token = self._log_in()
         request = reply.request.copy()
         if not isinstance(request.body, bytes | str | None):
             return reply  # A stream cannot be sent twice.
         reply.close()
-        self._authorise(request)
+        self._add_token(request)
         return reply.connection.send(request, **options)
 
     def _log_in(self) -> str:
@@ -105,8 +114,15 @@ class _Bearer:
 
 
 class Org:
+    """A logged-in connection to a home's org.
+
+    The one that `connect` yields talks to Salesforce directly, and so sees tokens. The one that
+    `through_proxy` yields sees and writes values. `client` is the simple-salesforce client, for whatever the
+    methods here do not offer.
+    """
+
     def __init__(
-        self, home: Home, transport: Transport, bearer: _Bearer, client_token: str | None = None
+        self, home: Home, transport: Transport, bearer: _BearerAuth, client_token: str | None = None
     ) -> None:
         self.home = home
         self._bearer = bearer
@@ -119,13 +135,13 @@ class Org:
         )
 
     def get(self, path: str, **parameters: str) -> Any:
-        """A REST resource. `path` follows the API version."""
-        with _plain_errors():
+        """Returns a REST resource as parsed JSON. `path` is the part after the API version."""
+        with _translate_errors():
             return self.client.restful(path, parameters)
 
     def send(self, method: str, path: str, **options: Any) -> requests.Response:
-        """For bodies and replies that are not JSON. `options` are those of `requests`."""
-        with _plain_errors():
+        """Sends a REST request and returns the raw reply. `options` are those of `requests`."""
+        with _translate_errors():
             reply = self.client.session.request(
                 method, self.client.base_url + path, allow_redirects=False, **options
             )
@@ -138,59 +154,64 @@ class Org:
         return reply
 
     def query(self, soql: str, *, deleted: bool = False) -> Iterator[dict[str, Any]]:
-        """Every record, fetched a page at a time. `deleted` adds the recycle bin."""
-        with _plain_errors():
+        """Yields the records of a query, fetching a page at a time. `deleted` adds the recycle bin."""
+        with _translate_errors():
             yield from self.client.query_all_iter(soql, include_deleted=deleted)
 
     @contextmanager
     def through_proxy(self, holder_key: X25519PrivateKey | None = None) -> Iterator["Org"]:
-        """The same login through a private proxy in this process. `cpod serve` need not be running.
+        """Yields the same login through a private proxy in this process. `cpod serve` need not run.
 
-        The job acts as the operator whose `holder_key` is given, else with any client token in $CPOD_TOKEN.
+        With `holder_key`, an operator's key for unlocking sealed policies, the job acts as that operator.
+        Otherwise it presents the client token in $CPOD_TOKEN, if there is one.
         """
         from cpod.org.private_proxy import run_private_proxy  # The server is slow to import.
 
-        own = {}
+        credentials = {}
         if holder_key:
             token = secrets.token_hex(32)  # Other users of this machine can reach the port.
-            own[token] = client_tokens.operator_credential(holder_key)
+            credentials[token] = client_tokens.operator_credential(holder_key)
         elif (token := os.environ.get(TOKEN_VARIABLE, "").strip()) and not _TOKEN.fullmatch(token):
             raise CpodError(f"${TOKEN_VARIABLE} holds spaces or characters that no token has.")
         elif not token and self.home.config.require_token:
             raise CpodError(f"This home has require_token. Put a client token in ${TOKEN_VARIABLE}.")
-        with run_private_proxy(self.home, own) as transport, _plain_errors():
+        with run_private_proxy(self.home, credentials) as transport, _translate_errors():
             yield Org(self.home, transport, self._bearer, token)
 
 
 @contextmanager
 def connect(home: Home, login: Login | None = None) -> Iterator[Org]:
-    """Logs in at the upstream, and refuses a session of any org but the pinned one."""
+    """Logs in to the home's org, and yields the connection.
+
+    Without `login`, the CPOD_SF_ environment variables are used. A home serves one org, whose id it pins at
+    the first login, so a session of any other org is refused.
+    """
     config = home.config
     transport = Transport(config.upstream, upstream_context(config), config.connect_to)
     try:
-        org = Org(home, transport, _Bearer(login or find_login(config), transport))
-        _check_org(home, org.client.session.get(f"{config.upstream}/services/oauth2/userinfo"))
-        with _plain_errors():
+        org = Org(home, transport, _BearerAuth(login or find_login(config), transport))
+        _require_pinned_org(home, org.client.session.get(f"{config.upstream}/services/oauth2/userinfo"))
+        with _translate_errors():
             yield org
     finally:
         transport.close()
 
 
 def checked_name(name: str) -> str:
-    """An object's or field's name that is safe to write into a query or URL."""
+    """Returns an object's or field's name if it is safe to write into a query or URL, else raises."""
     if not _NAME.fullmatch(name):
         raise CpodError("An API name has only letters, digits and underscores, as in Billing__c.")
     return name
 
 
-def _check_org(home: Home, userinfo: requests.Response) -> None:
+def _require_pinned_org(home: Home, userinfo: requests.Response) -> None:
     if userinfo.status_code in (401, 403):
         raise CpodError("Salesforce does not accept the access token. It may have expired.")
     org_id = short_id(str(_json_object(userinfo).get("organization_id")))
     if org_id is None:
         raise CpodError(f"{home.config.upstream} named no org (HTTP {userinfo.status_code}). Check upstream.")
     configured = short_id(home.config.org_id or "") or org_id
-    with AdminContext.open(home) as context, context.catalog.write() as db:
+    with Catalog.open(home.catalog_url) as catalog, catalog.write() as db:
         pinned = records.pin_org(db, configured)
     if {pinned, configured} != {org_id}:
         wanted = pinned if pinned != org_id else configured
@@ -206,7 +227,8 @@ def _json_object(reply: requests.Response) -> dict[str, Any]:
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def _translate_errors() -> Iterator[None]:
+    """Replaces the client libraries' exceptions, whose text may quote a query or a value."""
     try:
         yield
     except SalesforceError as error:

@@ -1,11 +1,11 @@
-"""Drafts a policy from what the org says about its fields. It reads no record."""
+"""Drafts a policy from what the org says about its fields, for `cpod policy suggest`. Reads no record."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from cpod.admin.context import AdminContext
+from cpod.catalog import Catalog
 from cpod.catalog.policies import list_policies
 from cpod.crypto.tokens import REFERENCE_LENGTH
 from cpod.errors import CpodError
@@ -26,20 +26,20 @@ _SENSITIVE_LEVELS = ("confidential", "restricted", "missioncritical")
 
 
 def _phrases(alternatives: str) -> re.Pattern[str]:
-    """Whole words, with or without the spaces between them."""
+    """Compiles a pattern that matches whole words, with or without the spaces between them."""
     return re.compile(rf"\b(?:{alternatives.replace(' ', ' ?')})\b")
 
 
-_NEVER_STORED = _phrases(
+_CARD_AUTHENTICATION = _phrases(
     "(card|cc)? (cvv|cvc|cvn)|security code|card verification|card (cid|csc|cav|pin|code)|pin block"
     "|track data|mag(netic)? stripe"
 )
 # "CVV result" and "card number last four" say something about a secret without holding it.
-_ABOUT = _phrases(
+_ABOUT_A_SECRET = _phrases(
     "(result|response|status|match|check|verified|required|reason|type|brand|last four|last digits)( code)?$"
 )
-_CARD = _phrases("(credit|debit|payment) card( number| no)?$|(card|cc) (number|num|no)|pan")
-_NUMBERS = _phrases(
+_CARD_NUMBERS = _phrases("(credit|debit|payment) card( number| no)?$|(card|cc) (number|num|no)|pan")
+_IDENTITY_NUMBERS = _phrases(
     "ssn|social security|tax id|tin|national (id|insurance)|passport|drivers? s? licen[cs]e|iban"
     "|bank account|account number|routing number"
 )
@@ -51,16 +51,20 @@ _PERSONAL = _phrases(
 
 @dataclass(frozen=True, slots=True)
 class Suggestion:
+    """What the draft does about one field that looks sensitive, and why."""
+
     object: str
     field: str
     label: str
-    action: Literal["seal", "forbid", "skip"]
+    action: Literal["seal", "forbid", "skip"]  # As --json shows it: "seal" means encrypt.
     reason: str
-    options: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()  # YAML entries, such as `mask: last4`.
 
 
 @dataclass(frozen=True, slots=True)
 class PolicyDraft:
+    """A policy as commented YAML, with the suggestions behind it and warnings for the user."""
+
     text: str
     fields: list[Suggestion]
     notes: list[str]
@@ -69,11 +73,12 @@ class PolicyDraft:
 def draft_policy(
     home: Home, metadata: OrgMetadata, name: str, object_names: Sequence[str] = ()
 ) -> PolicyDraft:
+    """Drafts a policy for these objects, or else for Account, Contact, Lead and custom objects."""
     if not _POLICY_NAME.fullmatch(name):
         raise CpodError("A policy's name is up to 100 letters, digits, dots, dashes and underscores.")
-    taken = _taken(home, name)
+    taken = _find_taken_fields(home, name)
     found, unclassified, cause = [], [], ""
-    for key in _chosen(metadata, object_names):
+    for key in _choose_objects(metadata, object_names):
         described = metadata.describe(key)
         try:
             definitions = metadata.definitions(key)
@@ -85,13 +90,14 @@ def draft_policy(
                 described["name"], field, definitions.get(field["name"].lower()), taken
             ):
                 found.append(suggestion)
-    notes = [f"Compliance categories were not read. {cause} Objects: {', '.join(unclassified)}."]
-    notes = notes if unclassified else []
+    notes = []
+    if unclassified:
+        notes.append(f"Compliance categories were not read. {cause} Objects: {', '.join(unclassified)}.")
     if all(suggestion.action == "skip" for suggestion in found):
         skipped = (f"{each.object}.{each.field}: {each.reason}." for each in found[:5])
         raise CpodError(" ".join(["No field of these objects is left to suggest.", *skipped, *notes]))
     text = render_draft(name, found, notes)
-    parse_policies(text, "the draft")
+    parse_policies(text, "the draft")  # Never hand out a draft that would not load.
     return PolicyDraft(text, found, notes)
 
 
@@ -101,43 +107,67 @@ def suggest_for_field(
     definition: FieldDefinition | None,
     taken: Mapping[str, str],
 ) -> Suggestion | None:
-    """What to do about one field of a describe, if it looks sensitive. `taken` maps origins to policies."""
+    """Returns what to do about one field of a describe, or None if it does not look sensitive.
+
+    `taken` says, by origin, why a policy in force keeps the draft from naming a field.
+    """
     field, label = FieldSchema.from_describe(described), str(described.get("label") or "")
-    is_whole = field.type == "address" or (field.name == "Name" and not field.writable)
-    if is_whole or not (_API_NAME.fullmatch(object_name) and _API_NAME.fullmatch(field.name)):
+    # The parts of a compound field are listed by themselves, and only they can be protected.
+    is_compound = field.type == "address" or (field.name == "Name" and not field.writable)
+    if is_compound or not (_API_NAME.fullmatch(object_name) and _API_NAME.fullmatch(field.name)):
         return None
-    texts = [" ".join(_WORD.findall(text)).lower() for text in (field.name.removesuffix("__c"), label[:255])]
-    holds_a_value = field.type not in ("boolean", "reference", "id", "picklist", "datetime")
-
-    def sounds_like(pattern: re.Pattern[str]) -> bool:
-        return holds_a_value and any(pattern.search(text) and not _ABOUT.search(text) for text in texts)
-
-    forbid, is_number = sounds_like(_NEVER_STORED), sounds_like(_CARD) or sounds_like(_NUMBERS)
-    reasons = _classes(definition)
-    if forbid:
-        reasons.append("named like card authentication data, which PCI DSS bars storing even encrypted")
-    elif field.type in ("email", "phone"):
-        reasons.append(f"type {field.type}")
-    elif is_number or sounds_like(_PERSONAL):
-        reasons.append(f"named like {'an account or identity number' if is_number else 'personal data'}")
+    forbid = _is_named_like(field, label, _CARD_AUTHENTICATION)
+    is_number = _is_named_like(field, label, _CARD_NUMBERS) or _is_named_like(field, label, _IDENTITY_NUMBERS)
+    reasons = _classification_reasons(definition)
+    if own_reason := _name_or_type_reason(field, label, forbid=forbid, is_number=is_number):
+        reasons.append(own_reason)
     if not reasons:
         return None
     reason = ", ".join(reasons)
-    if cause := _why_not(object_name, field, taken, forbid=forbid):
+    if cause := _why_left_out(object_name, field, taken, forbid=forbid):
         return Suggestion(object_name, field.name, label, "skip", f"{reason}, but {cause}")
     if forbid:
         return Suggestion(object_name, field.name, label, "forbid", reason, ("forbid: true",))
-    options = ["mask: last4"] if is_number else ["mask: email"] if field.type == "email" else []
+    options = _suggest_options(field, described, is_number=is_number)
+    return Suggestion(object_name, field.name, label, "seal", reason, options)
+
+
+def _is_named_like(field: FieldSchema, label: str, phrases: re.Pattern[str]) -> bool:
+    """Whether the field's name or label has one of the phrases, and its type could store such a value."""
+    if field.type in ("boolean", "reference", "id", "picklist", "datetime"):
+        return False
+    texts = (" ".join(_WORD.findall(text)).lower() for text in (field.name.removesuffix("__c"), label[:255]))
+    return any(phrases.search(text) and not _ABOUT_A_SECRET.search(text) for text in texts)
+
+
+def _name_or_type_reason(field: FieldSchema, label: str, *, forbid: bool, is_number: bool) -> str | None:
+    if forbid:
+        return "named like card authentication data, which PCI DSS bars storing even encrypted"
+    if field.type in ("email", "phone"):
+        return f"type {field.type}"
+    if is_number:
+        return "named like an account or identity number"
+    return "named like personal data" if _is_named_like(field, label, _PERSONAL) else None
+
+
+def _suggest_options(field: FieldSchema, described: Mapping[str, Any], *, is_number: bool) -> tuple[str, ...]:
+    options = []
+    if is_number:
+        options.append("mask: last4")
+    elif field.type == "email":
+        options.append("mask: email")
     if field.unique or field.type == "email" or described.get("externalId") or described.get("idLookup"):
         options.append("search: true")
-    return Suggestion(object_name, field.name, label, "seal", reason, tuple(options))
+    return tuple(options)
 
 
 def render_draft(name: str, suggestions: Sequence[Suggestion], notes: Sequence[str] = ()) -> str:
+    """Writes the suggestions as a policy file. Skipped fields and the org's labels go in comments."""
     lines = [
         "# A draft, from the fields' compliance categories, types and names. No record was read: it misses",
-        "# sensitive text in fields such as Description. Salesforce cannot sort, report on or compute with a",
-        "# sealed field. Revoking a policy deletes all its fields together: split it if they must part.",
+        "# sensitive text in fields such as Description. Salesforce cannot sort, report on or compute with",
+        "# an encrypted field. Revoking a policy deletes all its fields together: split it if they",
+        "# must part.",
         "# Edit it, run `cpod doctor FILE` to see what it would break, then `cpod policy apply FILE`.",
         *map(_comment, notes),
         f'policy: "{name}"',
@@ -157,11 +187,15 @@ def render_draft(name: str, suggestions: Sequence[Suggestion], notes: Sequence[s
 
 
 def _comment(text: str) -> str:
-    """Every character that YAML takes for a line break is unprintable."""
+    """Makes a one-line YAML comment of text that came from the org.
+
+    Every character that YAML takes for a line break is unprintable, so the text cannot leave the comment.
+    """
     return "# " + "".join(char if char.isprintable() else " " for char in text[:_MAX_COMMENT]).rstrip()
 
 
-def _classes(definition: FieldDefinition | None) -> list[str]:
+def _classification_reasons(definition: FieldDefinition | None) -> list[str]:
+    """Returns the compliance categories and sensitivity level that the field has in Setup."""
     if definition is None:
         return []
     found = [f"compliance {'/'.join(definition.compliance)}"] if definition.compliance else []
@@ -170,7 +204,10 @@ def _classes(definition: FieldDefinition | None) -> list[str]:
     return found
 
 
-def _why_not(object_name: str, field: FieldSchema, taken: Mapping[str, str], *, forbid: bool) -> str | None:
+def _why_left_out(
+    object_name: str, field: FieldSchema, taken: Mapping[str, str], *, forbid: bool
+) -> str | None:
+    """Returns why a sensitive field cannot be in the draft, or None if it can."""
     if cause := taken.get(f"{object_name}.{field.name}".lower()):
         return cause
     if cause := why_unprotectable(object_name, field.name, forbid=forbid):
@@ -180,7 +217,7 @@ def _why_not(object_name: str, field: FieldSchema, taken: Mapping[str, str], *, 
     return None if field.writable or (forbid and not field.formula) else "this user cannot write it"
 
 
-def _chosen(metadata: OrgMetadata, names: Sequence[str]) -> list[str]:
+def _choose_objects(metadata: OrgMetadata, names: Sequence[str]) -> list[str]:
     known = metadata.objects
     for name in names:
         if name.lower() not in known:
@@ -196,9 +233,9 @@ def _chosen(metadata: OrgMetadata, names: Sequence[str]) -> list[str]:
     return chosen
 
 
-def _taken(home: Home, name: str) -> dict[str, str]:
-    """The fields that the draft could not name without clashing with a policy in force, and why."""
-    with AdminContext.open(home) as context, context.catalog.read() as db:
+def _find_taken_fields(home: Home, name: str) -> dict[str, str]:
+    """Returns the origins that the draft cannot name without clashing with a policy, each with why."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         rows = list_policies(db)
     if any(row.name.lower() == name.lower() for row in rows):
         # Applying the draft would otherwise reset that policy's dates and options.

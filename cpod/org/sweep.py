@@ -1,7 +1,8 @@
-"""`on_delete: erase`: erasing records that have left the recycle bin.
+"""`cpod sweep`: erases the records that have left the recycle bin, for policies with `on_delete: erase`.
 
-Absence alone proves nothing. A record is erased only if Salesforce has reported it deleted, and a login that
-sharing hides nothing from then finds it neither live nor in the bin.
+That a record is absent proves nothing, since sharing may hide it or the org may have been restored. A record
+is erased only if Salesforce has reported it deleted, and a login with View All Data then finds it neither
+live nor in the bin.
 """
 
 from collections import defaultdict
@@ -14,24 +15,26 @@ from typing import Any
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure import erase as erasure
-from cpod.catalog import deletions
-from cpod.catalog import erasures as erased
+from cpod.admin.erasure.erase import erase_records
+from cpod.catalog import deletions, erasures
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
 from cpod.org.logins import Login
+from cpod.org.records import query_view_all_data
 from cpod.org.session import Org, OrgError, checked_name, connect
 from cpod.policy import Policy
 
-_LOG_SPAN = timedelta(days=15) - timedelta(minutes=10)
+_DELETE_LOG_SPAN = timedelta(days=15) - timedelta(minutes=10)  # Just inside what Salesforce keeps.
 _SHORTEST_SPAN = timedelta(minutes=5)
 _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
 
 
 @dataclass(slots=True)
 class SweepResult:
+    """What a sweep found in one object. `erased` and `shared` are record ids."""
+
     object: str
     erased: list[str] = field(default_factory=list)
     in_bin: int = 0
@@ -42,7 +45,7 @@ class SweepResult:
 
 
 def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[SweepResult]:
-    """One result for each object of a policy that has opted in. With none, it does not log in."""
+    """Sweeps each object of a policy that has opted in. If there is none, it does not log in."""
     with AdminContext.open(home) as context:
         with context.catalog.read() as db:
             live = _live_policies(db)
@@ -63,55 +66,59 @@ def _live_policies(db: Connection) -> dict[str, Policy]:
 
 
 def _sweep_object(org: Org, context: AdminContext, name: str, dry_run: bool) -> SweepResult:
-    result, key = SweepResult(checked_name(name)), name.lower()
-    started = _require_full_view(org)
+    result, object_key = SweepResult(checked_name(name)), name.lower()
+    started = _require_view_all_data(org)
     try:
-        logged, covered_from = _delete_log(org, name, started)
-        binned = _ids(org.query(f"SELECT Id FROM {name} WHERE IsDeleted = true", deleted=True), "Id")  # noqa: S608
+        logged, log_start = _read_delete_log(org, name, started)
+        soql = f"SELECT Id FROM {name} WHERE IsDeleted = true"  # noqa: S608 - checked name
+        in_bin = _collect_ids(org.query(soql, deleted=True), "Id")
         with context.catalog.read() as db:
-            noted, last = deletions.list_deleted(db, key), deletions.last_sweep(db, key)
-            modes = _on_delete_modes(db, key, noted | logged | binned)
-        suspects = {record_id for record_id, chosen in modes.items() if "erase" in chosen}
-        present = dict(_look_up(org, name, sorted(suspects - binned))) | dict.fromkeys(
-            suspects & binned, True
-        )
+            remembered = deletions.list_deleted(db, object_key)
+            last_sweep = deletions.last_sweep(db, object_key)
+            modes = _on_delete_modes(db, object_key, remembered | logged | in_bin)
+        candidates = {record_id for record_id, chosen in modes.items() if "erase" in chosen}
+        existing = dict(_find_existing(org, name, sorted(candidates - in_bin)))
+        existing |= dict.fromkeys(candidates & in_bin, True)
     except OrgError as error:
         result.error = str(error)
         return result
-    _require_full_view(org)  # It may have been withdrawn meanwhile.
+    _require_view_all_data(org)  # It may have been withdrawn meanwhile.
 
-    waiting = {record_id for record_id, is_deleted in present.items() if is_deleted}
-    result.in_bin, result.undeleted = len(waiting), len(present) - len(waiting)
-    for record_id in sorted(suspects - present.keys()):
-        (result.erased if modes[record_id] == {"erase"} else result.shared).append(record_id)
-    if last and datetime.fromisoformat(last) < covered_from:
-        result.gap = (last, covered_from.isoformat())
-    if not dry_run:
-        if result.erased:
-            erasure.erase_records(context, name, result.erased)
-        remembered = waiting | set(result.shared)
-        with context.catalog.write() as db:
-            deletions.add_deleted(db, key, remembered)
-            deletions.forget_deleted(db, key, noted - remembered)
-            deletions.mark_swept(db, key, started.isoformat())
+    still_in_bin = {record_id for record_id, is_in_bin in existing.items() if is_in_bin}
+    result.in_bin, result.undeleted = len(still_in_bin), len(existing) - len(still_in_bin)
+    gone = sorted(candidates - existing.keys())
+    result.erased = [record_id for record_id in gone if modes[record_id] == {"erase"}]
+    result.shared = [record_id for record_id in gone if modes[record_id] != {"erase"}]
+    if last_sweep and datetime.fromisoformat(last_sweep) < log_start:
+        result.gap = (last_sweep, log_start.isoformat())
+    if dry_run:
+        return result
+
+    if result.erased:
+        erase_records(context, name, result.erased)
+    # These may have dropped out of the delete log by the time that a later sweep can erase them.
+    to_remember = still_in_bin | set(result.shared)
+    with context.catalog.write() as db:
+        deletions.add_deleted(db, object_key, to_remember)
+        deletions.forget_deleted(db, object_key, remembered - to_remember)
+        deletions.mark_swept(db, object_key, started.isoformat())
     return result
 
 
 def _on_delete_modes(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, set[str]]:
-    """For each record that still has keys, what their policies say about deletion."""
-    policies, keys = _live_policies(db), erased.keys_of_records(db, object_name, record_ids)
-    closed = erased.erased_among(db, [key[0] for key in keys])
+    """Returns, for each of the records that still has keys, the `on_delete` of those keys' policies."""
+    policies, keys = _live_policies(db), erasures.keys_of_records(db, object_name, record_ids)
+    erased_keys = erasures.erased_among(db, [key[0] for key in keys])
     modes: dict[str, set[str]] = defaultdict(set)
     for key_ref, record_id, policy_id, _ in keys:
-        if key_ref not in closed and policy_id in policies:
+        if key_ref not in erased_keys and policy_id in policies:
             modes[record_id].add(policies[policy_id].on_delete)
     return modes
 
 
-def _require_full_view(org: Org) -> datetime:
-    """Returns the time by Salesforce's clock, which is the one that its delete log keeps."""
-    access = org.query("SELECT PermissionsViewAllData FROM UserPermissionAccess")
-    if [row.get("PermissionsViewAllData") for row in access] != [True]:
+def _require_view_all_data(org: Org) -> datetime:
+    """Raises unless the login has View All Data. Returns the time by the delete log's clock."""
+    if not query_view_all_data(org):
         raise CpodError(
             "Sweeping needs a user with View All Data. To others, a record that sharing hides looks gone."
         )
@@ -121,9 +128,13 @@ def _require_full_view(org: Org) -> datetime:
         raise CpodError("Salesforce's reply did not say what time it is there.") from None
 
 
-def _delete_log(org: Org, name: str, now: datetime) -> tuple[set[str], datetime]:
-    """The ids deleted lately, and since when. The log is shorter than 15 days after a purge."""
-    span = _LOG_SPAN
+def _read_delete_log(org: Org, name: str, now: datetime) -> tuple[set[str], datetime]:
+    """Returns the ids in Salesforce's delete log, and the time from which they are complete.
+
+    After a purge the log is shorter than 15 days, and Salesforce rejects an earlier start. So the span is
+    halved until it is accepted.
+    """
+    span = _DELETE_LOG_SPAN
     while span >= _SHORTEST_SPAN:
         try:
             return _deleted_between(org, name, now - span, now + timedelta(minutes=1)), now - span
@@ -135,9 +146,10 @@ def _delete_log(org: Org, name: str, now: datetime) -> tuple[set[str], datetime]
 
 
 def _deleted_between(org: Org, name: str, start: datetime, end: datetime) -> set[str]:
+    """Returns the ids deleted in this period, splitting it if they are too many for one reply."""
     span = {"start": start.isoformat(timespec="seconds"), "end": end.isoformat(timespec="seconds")}
     try:
-        return _ids(org.get(f"sobjects/{name}/deleted", **span)["deletedRecords"], "id")
+        return _collect_ids(org.get(f"sobjects/{name}/deleted", **span)["deletedRecords"], "id")
     except OrgError as error:
         if error.code != "EXCEEDED_ID_LIMIT" or end - start < _SHORTEST_SPAN:
             raise
@@ -145,20 +157,20 @@ def _deleted_between(org: Org, name: str, start: datetime, end: datetime) -> set
     return _deleted_between(org, name, start, middle) | _deleted_between(org, name, middle, end)
 
 
-def _look_up(org: Org, name: str, record_ids: list[str]) -> Iterator[tuple[str, bool]]:
-    """Each record that exists, and whether it is in the bin."""
+def _find_existing(org: Org, name: str, record_ids: list[str]) -> Iterator[tuple[str, bool]]:
+    """Yields each of the records that exists, and whether it is in the recycle bin."""
     for start in range(0, len(record_ids), _IDS_PER_QUERY):
         listed = "','".join(record_ids[start : start + _IDS_PER_QUERY])
         soql = f"SELECT Id, IsDeleted FROM {name} WHERE Id IN ('{listed}')"  # noqa: S608 - checked name and ids
         for row in org.query(soql, deleted=True):
-            yield _checked_id(row["Id"]), row["IsDeleted"] is True
+            yield _checked_short_id(row["Id"]), row["IsDeleted"] is True
 
 
-def _ids(rows: Iterable[dict[str, Any]], member: str) -> set[str]:
-    return {_checked_id(row[member]) for row in rows}
+def _collect_ids(rows: Iterable[dict[str, Any]], member: str) -> set[str]:
+    return {_checked_short_id(row[member]) for row in rows}
 
 
-def _checked_id(text: object) -> str:
+def _checked_short_id(text: object) -> str:
     if (record_id := short_id(str(text))) is None:
         raise CpodError("Salesforce's reply held something else where a record id belongs.")
     return record_id

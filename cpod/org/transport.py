@@ -10,10 +10,16 @@ from requests.adapters import HTTPAdapter
 
 from cpod.errors import CpodError, Unavailable
 
-_TIMEOUT = (15, 660)
+_TIMEOUT = (15, 660)  # Seconds to connect, and to wait for data.
 
 
 class Transport(HTTPAdapter):
+    """A `requests` adapter that talks to one origin and refuses every other.
+
+    A redirect or a URL in a reply therefore cannot carry the access token to another host. `connect_to` maps
+    host names to the address to dial instead; the certificate is still checked against the name.
+    """
+
     def __init__(self, origin: str, context: ssl.SSLContext, connect_to: Mapping[str, str] | None) -> None:
         super().__init__()
         self.origin = origin
@@ -22,6 +28,7 @@ class Transport(HTTPAdapter):
         self._address = (connect_to or {}).get(self._url.hostname or "")
 
     def new_session(self) -> requests.Session:
+        """Returns a session that sends all its requests through this transport."""
         session = requests.Session()
         session.trust_env = False  # No proxy, CA bundle or .netrc that the config does not name.
         for scheme in ("http://", "https://"):
@@ -48,13 +55,13 @@ class Transport(HTTPAdapter):
         return reply
 
     def build_connection_pool_key_attributes(self, *arguments: Any, **options: Any) -> Any:
-        place, _ = super().build_connection_pool_key_attributes(*arguments, **options)
+        target, _ = super().build_connection_pool_key_attributes(*arguments, **options)
         if self._address:
             host, _colon, port = self._address.rpartition(":")
-            place.update({"host": host.strip("[]"), "port": int(port)})
+            target.update({"host": host.strip("[]"), "port": int(port)})
         if self._url.scheme == "http":
-            return place, {}
-        return place, {"ssl_context": self._context, "server_hostname": self._url.hostname}
+            return target, {}
+        return target, {"ssl_context": self._context, "server_hostname": self._url.hostname}
 
     def cert_verify(self, *_: Any, **__: Any) -> None:
-        """The context verifies. The inherited method would add the public roots to it."""
+        """Does nothing: the TLS context verifies, and the inherited method would add public roots."""

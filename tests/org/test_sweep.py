@@ -39,8 +39,8 @@ def create(stack, **fields):
     return record_id, stack.stored("Billing__c", record_id)["CardNumber__c"]
 
 
-def opens(stack, token):
-    """Reads a copy of the token, as a restored Salesforce backup would hold."""
+def decrypts(stack, token):
+    """Whether a copy of the token, as in a restored Salesforce backup, still reads as its value."""
     return (
         stack.read("Account", stack.create("Account", direct=True, Name="Copy", Description=token))[
             "Description"
@@ -61,18 +61,18 @@ def test_only_a_record_that_has_left_the_bin_is_erased(stack):
     act(stack, undeleted[0], "delete", "undelete")
     gone = act(stack, purged[0], "delete", "purge")
     assert swept(stack, dry_run=True).erased == [gone]
-    assert opens(stack, purged[1])
+    assert decrypts(stack, purged[1])
 
     (result,) = json.loads(stack.cpod("sweep", "--json", "--login", "token", "--now").stdout)["objects"]
     assert (result["erased"], result["in_bin"], result["undeleted"]) == ([gone], 1, 1)
-    assert [opens(stack, token) for _, token in records] == [True, True, True, False]
+    assert [decrypts(stack, token) for _, token in records] == [True, True, True, False]
     assert swept(stack).erased == []
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
         assert erasure.count_pending_erasures(db) == {}
 
     act(stack, binned[0], "undelete")
     assert swept(stack).erased == []
-    assert opens(stack, binned[1]) and opens(stack, live[1])
+    assert decrypts(stack, binned[1]) and decrypts(stack, live[1])
 
 
 def test_a_record_undeleted_and_then_hidden_by_sharing_is_never_erased(stack):
@@ -86,7 +86,7 @@ def test_a_record_undeleted_and_then_hidden_by_sharing_is_never_erased(stack):
         swept(stack)
     stack.sandbox.hide()
     assert swept(stack).erased == []
-    assert opens(stack, token)
+    assert decrypts(stack, token)
 
 
 def test_a_record_that_vanished_without_a_deletion_is_kept(stack):
@@ -94,7 +94,7 @@ def test_a_record_that_vanished_without_a_deletion_is_kept(stack):
     _, token = create(stack)
     stack.sandbox.restore(before)
     assert swept(stack).erased == []
-    assert opens(stack, token)
+    assert decrypts(stack, token)
 
 
 def test_a_policy_that_has_not_opted_in_keeps_its_key(stack):
@@ -102,7 +102,7 @@ def test_a_policy_that_has_not_opted_in_keeps_its_key(stack):
     gone = act(stack, record_id, "delete", "purge")
     result = swept(stack)
     assert (result.erased, result.shared) == ([], [gone])
-    assert opens(stack, token)
+    assert decrypts(stack, token)
 
 
 def test_a_shortened_delete_log_is_still_read_and_the_gap_reported(stack):

@@ -1,10 +1,13 @@
-"""Checks a home and its policies against the org, and says how to mend what it finds."""
+"""`cpod doctor`: checks a home and its policies against the org, and says how to mend what it finds.
 
-from collections.abc import Iterator, Sequence
+Each check is a generator of findings. One that yields nothing has passed.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from cpod.admin.context import AdminContext
+from cpod.catalog import Catalog
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -30,7 +33,7 @@ _ORG_CHECKS = {
 
 
 def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[DoctorCheck]:
-    """The checks that need no login."""
+    """Runs the checks that need no Salesforce login. `drafts` are policies not yet applied."""
     checks = {
         "tls": partial(certificates.check_tls, home),
         "stores": partial(key_storage.check_stores, home),
@@ -44,34 +47,41 @@ def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[DoctorCheck]
 
 
 def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = None) -> list[DoctorCheck]:
-    """Checks the policies in force, and `drafts` as if they had been applied too."""
+    """Runs the checks that need a login, on the policies in force and on `drafts` as if they were applied.
+
+    `login` is the name of a login method. If logging in fails, the other checks are reported as unchecked.
+    """
+    scope: DoctorScope | None = None
     with ExitStack() as session:
-        scopes: list[DoctorScope] = []
 
         def log_in() -> Iterator[DoctorFinding]:
+            nonlocal scope
             try:
                 org = session.enter_context(connect(home, find_login(home.config, login)))
                 metadata = OrgMetadata(org)
             except CpodError as error:
-                yield failure(
-                    home.config.upstream, str(error), "docs/guides/org-logins.md describes the logins."
-                )
+                remedy = "docs/guides/org-logins.md describes the logins."
+                yield failure(home.config.upstream, str(error), remedy)
             else:
-                scopes.append(DoctorScope(metadata, _in_force(home), drafts))
+                scope = DoctorScope(metadata, _policies_in_force(home), drafts)
 
         checks = [DoctorCheck("login", tuple(collect_findings("login", log_in)))]
         for name, examine in _ORG_CHECKS.items():
-            if not scopes:
-                found = [unchecked(name, "It needs the login.")]
-            elif not scopes[0].rules:
-                remedy = "Draft one with `cpod policy suggest`, and name its file here."
-                found = [unchecked(name, "No policy is in force.", remedy)]
-            else:
-                found = collect_findings(name, partial(examine, scopes[0]))
-            checks.append(DoctorCheck(name, tuple(found)))
+            checks.append(DoctorCheck(name, tuple(_run_org_check(name, examine, scope))))
         return checks
 
 
-def _in_force(home: Home) -> list[Policy]:
-    with AdminContext.open(home) as context, context.catalog.read() as db:
+def _run_org_check(
+    name: str, examine: Callable[[DoctorScope], Iterator[DoctorFinding]], scope: DoctorScope | None
+) -> list[DoctorFinding]:
+    if scope is None:
+        return [unchecked(name, "It needs the login.")]
+    if not scope.rules:
+        remedy = "Draft one with `cpod policy suggest`, and name its file here."
+        return [unchecked(name, "No policy is in force.", remedy)]
+    return collect_findings(name, partial(examine, scope))
+
+
+def _policies_in_force(home: Home) -> list[Policy]:
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         return [Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended]

@@ -1,4 +1,4 @@
-"""Whether TLS towards clients and towards Salesforce is usable, and for how long."""
+"""Checks that TLS towards clients and towards Salesforce works, and that no certificate expires soon."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -11,7 +11,7 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.doctor.findings import DoctorFinding, failure, warning
 
-_NOTICE = timedelta(days=30)
+_WARN_BEFORE_EXPIRY = timedelta(days=30)
 _NEW_CA = "Make a new CA with `cpod serve --new-ca`, and give it to the clients."
 
 
@@ -26,8 +26,8 @@ def check_tls(home: Home) -> Iterator[DoctorFinding]:
     except CpodError as error:
         yield failure("upstream_ca", str(error), "Correct upstream_ca in cpod.yaml.")
     if config.tls.cert:
-        yield from _lifetime(config.tls.cert, "Renew it, and restart `cpod serve`.")
-    yield from _lifetime(home.ca_file, _NEW_CA)
+        yield from _check_validity_period(config.tls.cert, "Renew it, and restart `cpod serve`.")
+    yield from _check_validity_period(home.ca_file, _NEW_CA)
     for host in sorted(set(config.hosts) - set(tls.certified_hosts(home))):
         yield warning(host, "The local CA cannot vouch for it, so HTTPS_PROXY clients are refused.", _NEW_CA)
     if config.tls.min_version != "1.3":
@@ -37,7 +37,7 @@ def check_tls(home: Home) -> Iterator[DoctorFinding]:
         yield warning(config.upstream, "The upstream has no TLS.", "Use this for a local sandbox only.")
 
 
-def _lifetime(file: Path, remedy: str) -> Iterator[DoctorFinding]:
+def _check_validity_period(file: Path, remedy: str) -> Iterator[DoctorFinding]:
     try:
         chain = x509.load_pem_x509_certificates(file.read_bytes())
     except (OSError, ValueError):
@@ -48,5 +48,5 @@ def _lifetime(file: Path, remedy: str) -> Iterator[DoctorFinding]:
         yield failure(str(file), f"It expired on {end:%Y-%m-%d}.", remedy)
     elif chain[0].not_valid_before_utc > now:
         yield failure(str(file), "It is not valid yet.", "Check this machine's clock.")
-    elif end - now < _NOTICE:
+    elif end - now < _WARN_BEFORE_EXPIRY:
         yield warning(str(file), f"It expires on {end:%Y-%m-%d}.", remedy)

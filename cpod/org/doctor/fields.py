@@ -1,4 +1,4 @@
-"""Whether each field that a policy names exists, can hold a token, and is open to this user."""
+"""Checks that each field which a policy names exists, can store a token, and is accessible to this user."""
 
 from collections.abc import Iterator
 
@@ -23,17 +23,17 @@ def check_fields(scope: DoctorScope) -> Iterator[DoctorFinding]:
             yield failure(
                 f"{schema.name}.{name}",
                 f"The `when` of {rule.policy} tests a field that the org does not show this user."
-                + did_you_mean(name, _names(schema)),
+                + did_you_mean(name, _field_names(schema)),
                 "Correct the name, or give this user access to the field.",
             )
         if (field := schema.fields.get(rule.field.lower())) is None:
-            yield _missing(rule, schema)
+            yield _missing_field_finding(rule, schema)
         elif not rule.forbid:
-            yield from _fitness(rule, field, f"{schema.name}.{field.name}")
+            yield from _check_fits_token(rule, field, f"{schema.name}.{field.name}")
 
 
 def check_permissions(scope: DoctorScope) -> Iterator[DoctorFinding]:
-    """This login's own. The clients' users may have others."""
+    """Checks what this login may read and edit. The proxy's clients may log in as other users."""
     for rule in scope.rules:
         if scope.metadata.get(rule.object) is None:
             yield unchecked(rule.object, "The org does not show the object.")
@@ -63,9 +63,9 @@ def check_permissions(scope: DoctorScope) -> Iterator[DoctorFinding]:
         )
 
 
-def _missing(rule: Rule, schema: ObjectSchema) -> DoctorFinding:
+def _missing_field_finding(rule: Rule, schema: ObjectSchema) -> DoctorFinding:
     subject = f"{rule.object}.{rule.field}"
-    guess = did_you_mean(rule.field, _names(schema))
+    guess = did_you_mean(rule.field, _field_names(schema))
     remedy = (
         "Give this user access to the field. If the name is wrong, apply the right one, then run "
         f"`cpod policy drop {rule.policy} {subject}`."
@@ -77,7 +77,7 @@ def _missing(rule: Rule, schema: ObjectSchema) -> DoctorFinding:
     return failure(subject, problem + guess, remedy)
 
 
-def _fitness(rule: Rule, field: FieldSchema, subject: str) -> Iterator[DoctorFinding]:
+def _check_fits_token(rule: Rule, field: FieldSchema, subject: str) -> Iterator[DoctorFinding]:
     drop = f"`cpod policy drop {rule.policy} {rule.object}.{rule.field}`"
     if cause := why_unfit_for_token(field, REFERENCE_LENGTH):
         remedy = f"Change the field in Setup, or take it out of the policy ({drop}, once applied)."
@@ -91,5 +91,5 @@ def _fitness(rule: Rule, field: FieldSchema, subject: str) -> Iterator[DoctorFin
         yield warning(subject, problem, "Send such mail from a client that reads through cpod.")
 
 
-def _names(schema: ObjectSchema) -> Iterator[str]:
+def _field_names(schema: ObjectSchema) -> Iterator[str]:
     return (field.name for field in schema.fields.values())

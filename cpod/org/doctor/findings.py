@@ -1,4 +1,4 @@
-"""What a check finds, and how one is run so that it cannot pass by accident."""
+"""The results of doctor's checks, and a way to run a check so that it cannot pass by accident."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from cpod.errors import CpodError
 
 
 class Level(StrEnum):
-    """From best to worst."""
+    """How serious a finding is. The members are in order from best to worst."""
 
     OK = "ok"
     WARNING = "warning"
@@ -18,6 +18,8 @@ class Level(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class DoctorFinding:
+    """One problem: what it concerns, what is wrong, and what to do about it."""
+
     level: Level
     subject: str
     problem: str
@@ -26,6 +28,8 @@ class DoctorFinding:
 
 @dataclass(frozen=True, slots=True)
 class DoctorCheck:
+    """The result of one named check. Its level is that of its worst finding."""
+
     name: str
     findings: tuple[DoctorFinding, ...]
 
@@ -49,7 +53,10 @@ def unchecked(
 
 
 def collect_findings(subject: str, examine: Callable[[], Iterable[DoctorFinding]]) -> list[DoctorFinding]:
-    """An examination that is cut short keeps what it had found, and says that the rest is unknown."""
+    """Runs a check, and returns its findings without repeats.
+
+    If the check raises, what it had found is kept, and an `unchecked` finding says that the rest is unknown.
+    """
     found: list[DoctorFinding] = []
     try:
         for finding in examine():

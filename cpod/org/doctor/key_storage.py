@@ -1,4 +1,4 @@
-"""Whether the keys are safely kept: stores, clocks, catalog, fragments and backups."""
+"""Checks that the keys are safely kept: the stores, their clocks, the catalog, fragments and backups."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
+from cpod.catalog import Catalog
 from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -24,6 +25,7 @@ _RESTORE = "Restore the newest backup with `cpod restore`."
 
 
 def check_stores(home: Home) -> Iterator[DoctorFinding]:
+    """Finds unusable stores, among those that are in service or still have fragments."""
     for store in report_stores(home):
         if store.problem and (store.in_service or store.policies):
             remedy = f"Bring it back, or replace it: `cpod store retire {store.id}`, then `cpod rotate`."
@@ -31,6 +33,7 @@ def check_stores(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_clocks(home: Home) -> Iterator[DoctorFinding]:
+    """Compares the stores' clocks with this machine's."""
     with StoreCluster.open(home) as cluster:
         answers = cluster.clock_skews()
         serving = {store.id for store in cluster.identity.in_service()}
@@ -47,6 +50,7 @@ def check_clocks(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_catalog(home: Home) -> Iterator[DoctorFinding]:
+    """Checks the catalog's integrity, its audit log against the stores' copies, and file modes."""
     try:
         with AdminContext.open(home) as context:
             witnessed = context.cluster.witnessed_logs().results  # First, since the log may grow meanwhile.
@@ -72,8 +76,9 @@ def check_catalog(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[DoctorFinding]:
+    """Checks that each policy's fragments are within reach, and that old ones have their receipts."""
     for draft in drafts:
-        yield from _split(draft.name, draft.key.fragments.k, draft.key.fragments.n)
+        yield from _check_threshold(draft.name, draft.key.fragments.k, draft.key.fragments.n)
     with AdminContext.open(home) as context:
         statuses = read_status(context)
     for status in statuses:
@@ -83,21 +88,21 @@ def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[DoctorFinding]:
             yield warning(name, problem, "Bring those stores back, and run `cpod upkeep`.")
         if key.state.is_ended:
             continue
-        if lacking := [
-            f"{store} ({has})" for store, has in key.stores.items() if has != FragmentState.PRESENT
-        ]:
+        lacking = [f"{store} ({has})" for store, has in key.stores.items() if has != FragmentState.PRESENT]
+        if lacking:
             yield (failure if key.margin <= 0 else warning)(
                 name,
                 f"Its key needs {key.k} fragments, and {key.reachable} of {key.n} are within reach. "
                 f"Lacking: {', '.join(lacking)}.",
                 f"Bring the stores back. While {key.k} remain, `cpod rotate {name}` replaces lost fragments.",
             )
-        yield from _split(name, key.k, key.n)
+        yield from _check_threshold(name, key.k, key.n)
         for text in status.warnings:
             yield warning(name, text, "`cpod status` shows the key's stores and dates.")
 
 
-def _split(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
+def _check_threshold(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
+    """Warns of a k-of-n split in which k is not a majority."""
     if n >= 2 * k:
         yield warning(
             name,
@@ -108,13 +113,15 @@ def _split(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
 
 
 def check_backups(home: Home) -> Iterator[DoctorFinding]:
-    with AdminContext.open(home) as context, context.catalog.read() as db:
+    """Rehearses a restore of the newest backup, and reports what it would lose."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         if all(row.state.is_ended for row in list_policies(db)):
             return
     folder, remedy = home.config.backups, "Run `cpod backup`, and schedule it."
     newest = max(folder.glob(f"*{SUFFIX}"), key=lambda file: file.stat().st_mtime_ns, default=None)
     if newest is None:
-        yield warning(str(folder), "It has no backup. Losing the catalog loses every sealed value.", remedy)
+        problem = "It has no backup. Losing the catalog loses every encrypted value."
+        yield warning(str(folder), problem, remedy)
         return
     try:
         with restore.stage_restore(home, newest, dry_run=True) as plan:
@@ -131,7 +138,8 @@ def check_backups(home: Home) -> Iterator[DoctorFinding]:
 
 
 def check_scans(home: Home) -> Iterator[DoctorFinding]:
-    with AdminContext.open(home) as context, context.catalog.read() as db:
+    """Lists the protected fields that no scan has found clean."""
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         fields = scans.unscanned_fields(db)
     if fields:
         yield warning(

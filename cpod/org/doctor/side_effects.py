@@ -1,4 +1,4 @@
-"""What in the org will stop working on tokens, or will carry values past the proxy."""
+"""Finds what in the org will stop working on tokens, or will carry values past the proxy."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -12,14 +12,15 @@ from cpod.salesforce.schema import ObjectSchema
 _COMMON_CHILDREN = frozenset(
     {"account", "asset", "case", "contact", "contract", "lead", "opportunity", "order", "quote"}
 )
-# Null stays null, and an unchanged value keeps its token.
-_STILL_TRUE = re.compile(r"\b(?:ISBLANK|ISNULL|ISCHANGED)\s*+\(\s*+[\w.]++\s*+\)", re.IGNORECASE)
+# These tests give the same answer for a token: null stays null, and an unchanged value keeps its token.
+_WORKS_ON_TOKENS = re.compile(r"\b(?:ISBLANK|ISNULL|ISCHANGED)\s*+\(\s*+[\w.]++\s*+\)", re.IGNORECASE)
 _ONE_FIELD = re.compile(r"\s*+[\w.]++\s*+")
 _ADDRESS = ("Street", "City", "State", "PostalCode", "Country")
 _TO_CONTACT = (
     *("FirstName", "MiddleName", "LastName", "Suffix", "Title"),
     *("Email", "Phone", "MobilePhone", "Fax", "Description"),
 )
+# What converting a lead always copies: the lead's field, and the object and field that receive it.
 _STANDARD_CONVERSION = (
     *((name, "Contact", name) for name in _TO_CONTACT),
     *((part, "Contact", f"Mailing{part}") for part in _ADDRESS),
@@ -33,7 +34,7 @@ _STANDARD_CONVERSION = (
 def _for_each_object(
     check: Callable[[DoctorScope, ObjectSchema], Iterator[DoctorFinding]],
 ) -> Callable[[DoctorScope], Iterator[DoctorFinding]]:
-    """One object's trouble does not keep the others from being checked."""
+    """Runs a check for each object of the policies. An error in one does not stop the others."""
 
     @wraps(check)
     def check_all(scope: DoctorScope) -> Iterator[DoctorFinding]:
@@ -51,9 +52,7 @@ def check_formulas(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorF
     for owner in _with_children(scope, schema):
         for field in owner.fields.values():
             subject, formula = f"{owner.name}.{field.name}", field.formula or ""
-            if not (
-                sources := ", ".join(scope.encrypted_fields_in(owner.name, _STILL_TRUE.sub("0", formula)))
-            ):
+            if not (sources := ", ".join(_fields_affected_by_tokens(scope, owner, formula))):
                 continue
             if _ONE_FIELD.fullmatch(formula):
                 problem = (
@@ -74,7 +73,7 @@ def check_validation_rules(scope: DoctorScope, schema: ObjectSchema) -> Iterator
             subject = f"{owner.name}.{name}"
             if formula is None:
                 yield unchecked(subject, "The org withholds the rule's formula.", "Ask the rule's author.")
-            elif sources := scope.encrypted_fields_in(owner.name, _STILL_TRUE.sub("0", formula)):
+            elif sources := _fields_affected_by_tokens(scope, owner, formula):
                 yield warning(
                     subject,
                     f"It will test the token of {', '.join(sources)}, and may reject every write.",
@@ -101,6 +100,7 @@ def check_duplicate_rules(scope: DoctorScope, schema: ObjectSchema) -> Iterator[
 
 @_for_each_object
 def check_history(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFinding]:
+    """Finds the policies' fields whose history is tracked, where old plaintext would stay."""
     definitions = scope.metadata.definitions(schema.name)
     named = {rule.field.lower() for rule in scope.rules if rule.object.lower() == schema.name.lower()}
     tracked = []
@@ -122,6 +122,7 @@ def check_history(scope: DoctorScope, schema: ObjectSchema) -> Iterator[DoctorFi
 
 
 def check_lead_conversion(scope: DoctorScope) -> Iterator[DoctorFinding]:
+    """Finds the values and tokens that converting a lead copies inside Salesforce."""
     concerned = {"lead", "contact", "account", "opportunity"} & {rule.object.lower() for rule in scope.rules}
     if not concerned:
         return
@@ -131,36 +132,43 @@ def check_lead_conversion(scope: DoctorScope) -> Iterator[DoctorFinding]:
         return
     for source, object_name, target in _STANDARD_CONVERSION:
         if source.lower() in lead.fields and object_name.lower() in scope.metadata.objects:
-            yield from _converted(scope, source, object_name, target)
+            yield from _check_converted_field(scope, source, object_name, target)
     for source, object_name, target in scope.metadata.lead_mappings():
-        yield from _converted(scope, source, object_name, target)
+        yield from _check_converted_field(scope, source, object_name, target)
 
 
-def _converted(scope: DoctorScope, source: str, object_name: str, field: str) -> Iterator[DoctorFinding]:
+def _check_converted_field(
+    scope: DoctorScope, source: str, object_name: str, field: str
+) -> Iterator[DoctorFinding]:
     subject, target = f"Lead.{source}", f"{object_name}.{field}"
-    is_sealed = source.lower() in scope.fields_of("lead")
+    is_encrypted = source.lower() in scope.fields_of("lead")
     named = {rule.origin for rule in scope.rules}
-    if is_sealed and target.lower() not in named:
+    if is_encrypted and target.lower() not in named:
         yield warning(
             subject,
             f"Conversion copies its token into {target}, which no policy protects. "
             "A client that saves that record writes the value back in the clear.",
             f"Protect {target} too.",
         )
-    elif is_sealed:
+    elif is_encrypted:
         yield warning(
             subject,
             f"Conversion copies its token into {target}, still under the lead's key: erasing the "
             f"{object_name} would leave it readable.",
-            "Run `cpod migrate` after conversions, which seals copies under their own record's key.",
+            "Run `cpod migrate` after conversions, which encrypts copies under their own record's key.",
         )
     elif target.lower() in named and subject.lower() not in named:
         problem = f"Conversion copies it into {target} in the clear, inside Salesforce."
         yield warning(subject, problem, f"Name {subject} in a policy too.")
 
 
+def _fields_affected_by_tokens(scope: DoctorScope, schema: ObjectSchema, formula: str) -> list[str]:
+    """Returns the encrypted fields that a formula reads in a way for which a token will not do."""
+    return scope.encrypted_fields_in(schema.name, _WORKS_ON_TOKENS.sub("0", formula))
+
+
 def _with_children(scope: DoctorScope, schema: ObjectSchema) -> Iterator[ObjectSchema]:
-    """A child's formula can read its parent's fields."""
+    """Yields the object and its likely child objects, whose formulas can read its fields."""
     yield schema
     for name in sorted({child.lower() for child in schema.children.values()} - {schema.name.lower()}):
         if (name.endswith("__c") or name in _COMMON_CHILDREN) and (child := scope.metadata.get(name)):

@@ -1,1 +1,1 @@
-"""Reading Salesforce's export files, and writing copies in the clear."""
+"""`cpod decrypt`: reads Salesforce's export files, and writes copies with values in place of tokens."""

@@ -1,6 +1,7 @@
-"""Opening the tokens in an export, without Salesforce.
+"""Decrypts the tokens in an export file, without contacting Salesforce.
 
-The file is read twice: to check it and learn what needs leave, and then to write the values.
+The file is read twice. The first pass checks it and counts the values of each policy, so that approvals can
+be asked for and the export logged before any plaintext exists. The second pass writes the values.
 """
 
 import asyncio
@@ -15,8 +16,9 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from sqlalchemy import Connection
 
@@ -30,10 +32,9 @@ from cpod.errors import CpodError
 from cpod.files import spreadsheet, textfile
 from cpod.files.csvfile import CsvRow
 from cpod.home import Home
-from cpod.org.exports import row_filter as export_scope
 from cpod.org.exports.authorization import ExportAuthorizer, ExportCredential
 from cpod.org.exports.files import ExportFile, ExportTable, open_export
-from cpod.org.exports.row_filter import ExportScope, KnownToken, RowFilter, RowOwnership
+from cpod.org.exports.row_filter import ExportScope, KnownToken, RowFilter, RowOwnership, choose_scope
 from cpod.policy import Rule
 from cpod.runtime.decrypt import DecryptCounts, Decryptor, Requester
 from cpod.runtime.manager import KeyManager
@@ -41,34 +42,42 @@ from cpod.state.snapshot import PolicySnapshot
 
 BATCH_ROWS = 1000
 _BATCH_CHARACTERS = 1 << 20
-_MAX_PLACES = 100
+_MAX_DOUBTFUL_LISTED = 100
 
 
 @dataclass(frozen=True, slots=True)
 class DecryptOptions:
+    """The options of `cpod decrypt`. With neither policies nor a customer, every row is written."""
+
     policies: Sequence[str] = ()
     customer: str | None = None
     encoding: str | None = None
-    exact: bool = False  # No mark before cells that a spreadsheet would run.
+    exact: bool = False  # Put no ' before cells that a spreadsheet would run as formulas.
 
 
 @dataclass(slots=True)
 class DecryptReport:
+    """What a run wrote and left out. Its fields are the keys of --json."""
+
     policies: list[str] = field(default_factory=list)
     files: int = 0
     files_left_out: int = 0
     rows: int = 0
     rows_left_out: int = 0  # The doubtful ones are among them.
-    doubtful: int = 0
-    doubtful_at: list[str] = field(default_factory=list)
+    doubtful: int = 0  # Rows that may be the customer's, or may be someone else's.
+    doubtful_at: list[str] = field(default_factory=list)  # The first of them, as file:line.
     values: DecryptCounts = field(default_factory=DecryptCounts)
-    formulas: int = 0
+    formulas: int = 0  # Cells that a spreadsheet would run.
     read_as_windows_1252: list[str] = field(default_factory=list)
 
 
 def decrypt_export(
     home: Home, source: Path, out: Path, options: DecryptOptions, credential: ExportCredential = None
 ) -> DecryptReport:
+    """Writes a copy of the export `source` to the new file `out`, with values in place of tokens.
+
+    Only its owner can read the copy. If anything fails, no file is left.
+    """
     logs.ensure_configured()
     if os.path.lexists(out):
         raise textfile.already_exists(out)
@@ -76,9 +85,9 @@ def decrypt_export(
     async def run(export: ExportFile, file: IO[bytes]) -> DecryptReport:
         with AdminContext.open(home) as context:
             async with KeyManager(home) as keys:
-                leave = ExportAuthorizer(context, keys, credential)
-                scope = export_scope.choose_scope(await keys.snapshot(), options.policies, options.customer)
-                return await _Job(keys, leave, scope, options).run(export, file)
+                authorizer = ExportAuthorizer(context, keys, credential)
+                scope = choose_scope(await keys.snapshot(), options.policies, options.customer)
+                return await _DecryptJob(keys, authorizer, scope, options).run(export, file)
 
     with open_export(source, options.encoding) as export:
         if export.is_zip != (out.suffix.lower() == ".zip"):
@@ -89,33 +98,44 @@ def decrypt_export(
             return asyncio.run(run(export, file))
 
 
-class _Job:
+class _FilteredRow(NamedTuple):
+    row: CsvRow
+    ownership: RowOwnership
+    rules: list[Rule]  # One for each token in the row that is to be decrypted.
+
+
+class _DecryptJob:
+    """One run of `cpod decrypt`, with the counts that its two passes share."""
+
     def __init__(
-        self, keys: KeyManager, leave: ExportAuthorizer, scope: ExportScope | None, options: DecryptOptions
+        self,
+        keys: KeyManager,
+        authorizer: ExportAuthorizer,
+        scope: ExportScope | None,
+        options: DecryptOptions,
     ) -> None:
         self._keys = keys
-        self._leave = leave
+        self._authorizer = authorizer
         self._scope = scope
         self._options = options
-        self._opener = Decryptor(keys)
+        self._decryptor = Decryptor(keys)
         self._report = DecryptReport()
-        self._allowed: dict[str, Counter[Rule]] = defaultdict(Counter)
+        # The first pass counts up, and the second counts down, so it decrypts no more than was logged.
+        self._value_counts: dict[str, Counter[Rule]] = defaultdict(Counter)
 
     async def run(self, export: ExportFile, file: IO[bytes]) -> DecryptReport:
         report = self._report
-        tables = [table for table in export.tables if await self._survey(table)]
+        tables = [table for table in export.tables if await self._count_values(table)]
         if not tables:
-            raise CpodError(self._why_nothing())
-        report.policies = sorted(self._allowed)
-        report.files, report.files_left_out = (
-            len(tables),
-            len(export.tables) - len(tables) + export.other_files,
-        )
+            raise CpodError(self._why_nothing_to_write())
+        report.policies = sorted(self._value_counts)
+        report.files = len(tables)
+        report.files_left_out = len(export.tables) - len(tables) + export.other_files
         if self._options.encoding is None:
             report.read_as_windows_1252 = [
                 each.name for each in tables if each.encoding == textfile.CODE_PAGE
             ]
-        await self._leave.obtain(self._allowed)
+        await self._authorizer.authorize(self._value_counts)
         if not export.is_zip:
             await self._write(tables[0], file)
             return report
@@ -125,7 +145,7 @@ class _Job:
                     await self._write(table, member)
         return report
 
-    def _why_nothing(self) -> str:
+    def _why_nothing_to_write(self) -> str:
         if self._scope is None:
             return "The export is empty, so nothing was written."
         cause = "No row is known to be of that policy or customer, so nothing was written."
@@ -135,86 +155,97 @@ class _Job:
             )
         return cause
 
-    async def _survey(self, table: ExportTable) -> bool:
-        """Counts what would be opened. False if nothing of the table is to be written."""
+    async def _count_values(self, table: ExportTable) -> bool:
+        """The first pass: counts the values to decrypt. Returns whether the table is to be written."""
         report, rows = self._report, table.rows()
         if (header := next(rows, None)) is None:
             return False
         is_wanted = self._scope is None
-        async for batch in self._judged(table, header, rows):
-            for row, verdict, rules in batch:
-                is_wanted |= verdict is RowOwnership.OURS
-                report.rows_left_out += verdict is not RowOwnership.OURS
-                report.doubtful += verdict is RowOwnership.DOUBTFUL
-                if verdict is RowOwnership.DOUBTFUL and len(report.doubtful_at) < _MAX_PLACES:
+        async for batch in self._filter_rows(table, header, rows):
+            for row, ownership, rules in batch:
+                is_wanted |= ownership is RowOwnership.OURS
+                report.rows_left_out += ownership is not RowOwnership.OURS
+                report.doubtful += ownership is RowOwnership.DOUBTFUL
+                if ownership is RowOwnership.DOUBTFUL and len(report.doubtful_at) < _MAX_DOUBTFUL_LISTED:
                     report.doubtful_at.append(f"{table.name}:{row.line}")
                 for rule in rules:
-                    self._allowed[rule.policy][rule] += 1
+                    self._value_counts[rule.policy][rule] += 1
         return is_wanted
 
     async def _write(self, table: ExportTable, file: IO[bytes]) -> None:
+        """The second pass: writes the table's chosen rows with their values."""
         rows = table.rows()
         if (header := next(rows, None)) is None:
-            raise _changed(table)
+            raise _changed_error(table)
         with _csv_writer(file, exact=self._options.exact) as writer:
-            writer.writerow(self._finished(header.cells))
-            async for batch in self._judged(table, header, rows):
-                for rule, count in Counter(rule for _, _, rules in batch for rule in rules).items():
-                    if (left := self._allowed.get(rule.policy, Counter()))[rule] < count:
-                        raise _changed(table)
-                    left[rule] -= count
-                kept = [row.cells for row, verdict, _ in batch if verdict is RowOwnership.OURS]
-                await self._open(kept)
-                writer.writerows(map(self._finished, kept))
+            writer.writerow(self._escape_formulas(header.cells))
+            async for batch in self._filter_rows(table, header, rows):
+                self._deduct_from_counts(table, batch)
+                kept = [row.cells for row, ownership, _ in batch if ownership is RowOwnership.OURS]
+                await self._decrypt_in_place(kept)
+                writer.writerows(map(self._escape_formulas, kept))
                 self._report.rows += len(kept)
 
-    async def _open(self, rows: list[list[str]]) -> None:
+    def _deduct_from_counts(self, table: ExportTable, batch: list[_FilteredRow]) -> None:
+        """Raises if the batch has more values of a field than the first pass had left to decrypt."""
+        for rule, count in Counter(rule for each in batch for rule in each.rules).items():
+            remaining = self._value_counts.get(rule.policy, Counter())
+            if remaining[rule] < count:
+                raise _changed_error(table)
+            remaining[rule] -= count
+
+    async def _decrypt_in_place(self, rows: list[list[str]]) -> None:
+        # Splitting a cell at its tokens leaves them at the odd positions.
         split = [
-            (cells, place, tokens.PATTERN.split(cell.encode()))
+            (cells, index, tokens.PATTERN.split(cell.encode()))
             for cells in rows
-            for place, cell in enumerate(cells)
+            for index, cell in enumerate(cells)
             if "cpod" in cell
         ]
         found = [token for _, _, pieces in split for token in pieces[1::2]]
-        reader = Requester(partial(self._leave.permit, self._allowed.keys()), lambda _: None)
-        values = iter(await self._opener.decrypt(found, self._report.values, reader))
-        for cells, place, pieces in split:
+        requester = Requester(
+            partial(self._authorizer.permissions_for, self._value_counts.keys()), lambda _: None
+        )
+        values = iter(await self._decryptor.decrypt(found, self._report.values, requester))
+        for cells, index, pieces in split:
             pieces[1::2] = [next(values) or b"" for _ in pieces[1::2]]
-            cells[place] = b"".join(pieces).decode()
+            cells[index] = b"".join(pieces).decode()
 
-    def _finished(self, cells: list[str]) -> list[str]:
+    def _escape_formulas(self, cells: list[str]) -> list[str]:
+        """Counts the cells that a spreadsheet would run, and marks them as text unless `exact` is set."""
         marked = list(map(spreadsheet.as_text, cells))
         self._report.formulas += sum(map(str.__ne__, cells, marked))
         return cells if self._options.exact else marked
 
-    async def _judged(
+    async def _filter_rows(
         self, table: ExportTable, header: CsvRow, rows: Iterator[CsvRow]
-    ) -> AsyncIterator[list[tuple[CsvRow, RowOwnership, list[Rule]]]]:
-        """Batches of rows, each with its verdict and the rule of every token in it that is to be opened."""
+    ) -> AsyncIterator[list[_FilteredRow]]:
+        """Yields the rows in batches, each row with its ownership and with what to decrypt in it."""
         if _tokens_in(header):
             raise CpodError(
                 f"{table.source}:{header.line}: this is data. The first row must name the columns."
             )
         scope = self._scope
         for batch in _batches(rows):
-            view = await self._keys.snapshot()
-            judge = scope and RowFilter(view, scope, table.name, header.cells, table.source)
-            found = list(map(_tokens_in, batch))
-            known = await self._keys.catalog.read(
-                _identify, view, {token for each in found for token in each}
-            )
-            wanted = {
-                name
-                for name in (scope.policies if scope else view.by_name)
-                if not view.by_name[name].is_ended
-            }
-            judged = []
-            for row, in_row in zip(batch, found, strict=True):
-                sealed = [known[token] for token in in_row if token in known]
-                verdict = judge.ownership_of(row.cells, sealed) if judge else RowOwnership.OURS
-                rules = [each.rule for each in sealed if each.rule.policy in wanted]
-                judged.append((row, verdict, rules if verdict is RowOwnership.OURS else []))
-            yield judged
+            snapshot = await self._keys.snapshot()
+            row_filter = scope and RowFilter(snapshot, scope, table.name, header.cells, table.source)
+            tokens_by_row = list(map(_tokens_in, batch))
+            known = await self._keys.catalog.read(_look_up_tokens, snapshot, set(chain(*tokens_by_row)))
+            chosen = scope.policies if scope else snapshot.by_name
+            live = {name for name in chosen if not snapshot.by_name[name].is_ended}
+            yield [
+                _filter_row(row, [known[token] for token in found if token in known], row_filter, live)
+                for row, found in zip(batch, tokens_by_row, strict=True)
+            ]
+
+
+def _filter_row(
+    row: CsvRow, known: list[KnownToken], row_filter: RowFilter | None, policies: set[str]
+) -> _FilteredRow:
+    ownership = row_filter.ownership_of(row.cells, known) if row_filter else RowOwnership.OURS
+    if ownership is not RowOwnership.OURS:
+        return _FilteredRow(row, ownership, [])
+    return _FilteredRow(row, ownership, [each.rule for each in known if each.rule.policy in policies])
 
 
 def _tokens_in(row: CsvRow) -> list[bytes]:
@@ -233,24 +264,26 @@ def _batches(rows: Iterator[CsvRow]) -> Iterator[list[CsvRow]]:
         yield batch
 
 
-def _identify(db: Connection, view: PolicySnapshot, found: set[bytes]) -> dict[bytes, KnownToken]:
-    """Leaves out the tokens that this home did not make."""
+def _look_up_tokens(db: Connection, snapshot: PolicySnapshot, found: set[bytes]) -> dict[bytes, KnownToken]:
+    """Returns the rule and the record of each token. Tokens that this home did not make are left out."""
     held = records.find_held_tokens(db, {token.decode() for token in found if tokens.is_reference(token)})
-    whole = {token: held.get(token.decode(), "").encode() or token for token in found}
-    key_refs = {token: full[tokens.KEY_REF] for token, full in whole.items() if not tokens.is_reference(full)}
+    full_tokens = {token: held.get(token.decode(), "").encode() or token for token in found}
+    key_refs = {
+        token: full[tokens.KEY_REF] for token, full in full_tokens.items() if not tokens.is_reference(full)
+    }
     owners = owners_of_pages(db, list({page_of(key_ref).decode() for key_ref in key_refs.values()}))
     bound = records.records_of_keys(db, {key_ref.decode() for key_ref in key_refs.values()})
     known = {}
     for token, key_ref in key_refs.items():
-        entry = view.by_id.get(owners.get(page_of(key_ref).decode(), ""))
-        if entry and (rule := entry.rules_by_tag.get(whole[token][tokens.ORIGIN_TAG])):
+        loaded = snapshot.by_id.get(owners.get(page_of(key_ref).decode(), ""))
+        if loaded and (rule := loaded.rules_by_tag.get(full_tokens[token][tokens.ORIGIN_TAG])):
             known[token] = KnownToken(rule, bound.get(key_ref.decode()))
     return known
 
 
 @contextmanager
 def _csv_writer(file: IO[bytes], *, exact: bool) -> Iterator[Any]:
-    # Excel takes a file without a byte-order mark for a code page.
+    # Without a byte-order mark, Excel would read the file in the machine's code page.
     text = io.TextIOWrapper(file, "utf-8" if exact else "utf-8-sig", newline="")
     try:
         yield csv.writer(text, quoting=csv.QUOTE_ALL)
@@ -259,13 +292,14 @@ def _csv_writer(file: IO[bytes], *, exact: bool) -> Iterator[Any]:
 
 
 def _private_member(name: str) -> zipfile.ZipInfo:
+    """Returns the header of a zip member that only its owner can read once it is unpacked."""
     member = zipfile.ZipInfo(name, time.localtime()[:6])
     member.compress_type = zipfile.ZIP_DEFLATED
     member.external_attr = (stat.S_IFREG | 0o600) << 16
     return member
 
 
-def _changed(table: ExportTable) -> CpodError:
+def _changed_error(table: ExportTable) -> CpodError:
     return CpodError(
         f"{table.source} or its policies changed meanwhile. Nothing was written; run this again."
     )

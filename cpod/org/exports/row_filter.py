@@ -1,6 +1,8 @@
-"""Which rows of an export are one customer's. No I/O.
+"""Decides which rows of an export belong to the chosen customer or policies. No I/O.
 
-A row's other columns are in the clear, so it is handed over only on evidence, and never against any.
+A row's unprotected columns are in the clear, so handing over the wrong row would disclose another customer's
+data. A row is therefore included only if there is evidence that it is this customer's, and none that it is
+another's.
 """
 
 from collections.abc import Iterator, Mapping, Sequence, Set
@@ -19,104 +21,122 @@ _CHECKBOX = {"1": "true", "0": "false"}  # As a weekly export writes them.
 
 
 class KnownToken(NamedTuple):
-    """What the catalog knows of a token."""
+    """What the catalog knows about a token in the export."""
 
     rule: Rule
-    record_id: str | None
+    record_id: str | None  # The record that its key is bound to, if any.
 
 
 class RowOwnership(Enum):
+    """Whether a row belongs to the chosen policies. Only rows that are `OURS` are written."""
+
     OURS = auto()
     NOT_OURS = auto()
-    DOUBTFUL = auto()
+    DOUBTFUL = auto()  # There is a sign that it is ours, but no proof, or there is evidence against it.
 
 
 class ExportScope(NamedTuple):
-    policies: Set[str]
+    """The part of an export that `--policy` or `--customer` asks for."""
+
+    policies: Set[str]  # The names of the chosen policies.
     foreign: Set[str]  # The policies of other customers.
 
 
-def choose_scope(view: PolicySnapshot, names: Sequence[str], customer: str | None) -> ExportScope | None:
-    """None if the whole file is wanted."""
-    owners = {name: entry.policy.customer for name, entry in view.by_name.items()}
+def choose_scope(snapshot: PolicySnapshot, names: Sequence[str], customer: str | None) -> ExportScope | None:
+    """Returns the scope for a customer or for these policies, or None if the whole file is wanted."""
+    customers = {name: loaded.policy.customer for name, loaded in snapshot.by_name.items()}
     if customer is not None:
-        chosen = {name for name, owner in owners.items() if in_scope(owner, customer)}
+        chosen = {name for name, owner in customers.items() if in_scope(owner, customer)}
         if not chosen:
             raise CpodError(f"No policy belongs to a customer named {customer!r}. `cpod status` lists them.")
     elif not (chosen := set(names)):
         return None
-    if unknown := sorted(chosen - owners.keys()):
+    if unknown := sorted(chosen - customers.keys()):
         raise CpodError(f"There is no policy named {unknown[0]!r}. `cpod status` lists them.")
-    ours = {owners[name] for name in chosen} - {None}
+    our_customers = {customers[name] for name in chosen} - {None}
 
     def is_foreign(name: str) -> bool:
-        if owners[name] is not None:
-            return owners[name] not in ours
-        # With no customer named, a `when` is what sets one's records apart.
-        return any(entry.when for entry in view.by_name[name].policy.objects.values())
+        if customers[name] is not None:
+            return customers[name] not in our_customers
+        # A policy that names no customer is taken for another's if a `when` sets its records apart.
+        return any(spec.when for spec in snapshot.by_name[name].policy.objects.values())
 
-    return ExportScope(chosen, set(filter(is_foreign, owners.keys() - chosen)))
+    return ExportScope(chosen, set(filter(is_foreign, customers.keys() - chosen)))
 
 
 class RowFilter:
-    """For the rows of one table."""
+    """Decides the ownership of the rows of one table.
+
+    There are two kinds of evidence: the row meets a policy's `when`, or it has a token whose key is bound to
+    the row's own id. The table's object is taken from its file name and from the tokens in each row.
+    """
 
     def __init__(
-        self, view: PolicySnapshot, scope: ExportScope, file_name: str, header: Sequence[str], source: str
+        self, snapshot: PolicySnapshot, scope: ExportScope, file_name: str, header: Sequence[str], source: str
     ) -> None:
-        self._policies = view.policies
+        self._policies = snapshot.policies
         self._scope = scope
         self._source = source
         self._names = list(map(column_name, header))
         self._object = PurePosixPath(file_name).stem.lower()
-        self._id_column = next((self._column(name) for name in ID_HEADINGS if name in self._names), None)
+        self._id_column = next(
+            (self._column_index(name) for name in ID_HEADINGS if name in self._names), None
+        )
         self._selectors: dict[str, Mapping[str, tuple[int, bool]] | None] = {}
 
-    def ownership_of(self, cells: Sequence[str], sealed: Sequence[KnownToken]) -> RowOwnership:
-        ours, foreign = self._scope
-        own = [each for each in sealed if each.rule.policy in ours]
+    def ownership_of(self, cells: Sequence[str], tokens: Sequence[KnownToken]) -> RowOwnership:
+        chosen, foreign = self._scope
+        own = [each for each in tokens if each.rule.policy in chosen]
         objects = {self._object, *(each.rule.object.lower() for each in own)}
-        matched = {rule.policy for name in objects for rule in self._matching(name, cells)}
-        if not own and not matched & ours:
+        matched = {rule.policy for name in objects for rule in self._matching_rules(name, cells)}
+        if not own and not matched & chosen:
             return RowOwnership.NOT_OURS
-        if foreign & (matched | {each.rule.policy for each in sealed}):
+        if foreign & (matched | {each.rule.policy for each in tokens}):
             return RowOwnership.DOUBTFUL
-        if matched & ours or any(self._vouches(each, cells) for each in own):
+        if matched & chosen or any(self._proves_ownership(each, cells) for each in own):
             return RowOwnership.OURS
         return RowOwnership.DOUBTFUL
 
-    def _vouches(self, token: KnownToken, cells: Sequence[str]) -> bool:
-        """A token may have been copied to another record, or its record moved to another customer."""
-        if token.rule.when and self._columns_of(token.rule.object.lower()):
+    def _proves_ownership(self, token: KnownToken, cells: Sequence[str]) -> bool:
+        """Whether a token of a chosen policy shows the row to be that policy's, where no `when` did.
+
+        The token alone is not enough: it may have been copied to another record, or its record moved to
+        another customer.
+        """
+        if token.rule.when and self._selector_columns(token.rule.object.lower()):
             return False  # The row has the columns that `when` tests, and they did not match.
         if self._id_column is None:
             raise CpodError(f"{self._source}: has no Id column to tell whose each row is. Export Id too.")
         return token.record_id is not None and token.record_id == short_id(cells[self._id_column].strip())
 
-    def _matching(self, object_name: str, cells: Sequence[str]) -> Iterator[Rule]:
-        """The rules whose `when` the row meets."""
-        if not (columns := self._columns_of(object_name)):
+    def _matching_rules(self, object_name: str, cells: Sequence[str]) -> Iterator[Rule]:
+        """Yields the object's rules whose `when` the row meets."""
+        if not (columns := self._selector_columns(object_name)):
             return
         values = {
-            name: _CHECKBOX.get(cells[place].strip(), cells[place]) if is_checkbox else cells[place]
-            for name, (place, is_checkbox) in columns.items()
+            name: _CHECKBOX.get(cells[index].strip(), cells[index]) if is_checkbox else cells[index]
+            for name, (index, is_checkbox) in columns.items()
         }
         for field in self._policies.fields_of(object_name):
             if (rule := self._policies.governing(object_name, field, values)) and rule.when:
                 yield rule
 
-    def _columns_of(self, object_name: str) -> Mapping[str, tuple[int, bool]] | None:
-        """Where each field that a `when` tests is, and whether it is a checkbox. None if one is missing."""
+    def _selector_columns(self, object_name: str) -> Mapping[str, tuple[int, bool]] | None:
+        """Returns each selector's column index, and whether it is a checkbox.
+
+        Returns None if the table lacks one of the object's selectors.
+        """
         if object_name not in self._selectors:
             names = self._policies.selectors(object_name)
             self._selectors[object_name] = (
-                {name: (self._column(name), self._is_checkbox(object_name, name)) for name in names}
+                {name: (self._column_index(name), self._is_checkbox(object_name, name)) for name in names}
                 if names <= set(self._names)
                 else None
             )
         return self._selectors[object_name]
 
     def _is_checkbox(self, object_name: str, name: str) -> bool:
+        """Whether every `when` compares the field only with true or false."""
         return all(
             value.lower() in _CHECKBOX.values()
             for field in self._policies.fields_of(object_name)
@@ -124,7 +144,7 @@ class RowFilter:
             for value in rule.when.get(name, ())
         )
 
-    def _column(self, name: str) -> int:
+    def _column_index(self, name: str) -> int:
         if self._names.count(name) > 1:
             raise CpodError(f"{self._source}: has two columns named {name}. Remove one.")
         return self._names.index(name)

@@ -1,4 +1,8 @@
-"""Finds, in field history, writes that a Bulk job replaced."""
+"""Uses field history to find writes that a Bulk job replaced.
+
+A writer that bypasses the proxies ignores record locks, and may write between the job's last read and its own
+write. Only field history shows that.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -11,17 +15,20 @@ from cpod.org.session import Org, OrgError, checked_name
 _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
 
 
-def overwritten(
-    org: Org, layout: ObjectFields, values: Sequence[ClassifiedValue], saved: ValuesByRecord
+def find_overwritten(
+    org: Org, sobject: ObjectFields, values: Sequence[ClassifiedValue], saved: ValuesByRecord
 ) -> Iterator[ClassifiedValue]:
-    """Those where the job's value took the place of another than the one that it had read."""
-    history = layout.schema.children.get("histories")
+    """Yields the values for which the job replaced something other than what it had read.
+
+    `saved` is what the job wrote. Yields nothing if the object has no history that this user can read.
+    """
+    history = sobject.schema.children.get("histories")
     if history is None:
         return
-    link = "ParentId" if history.endswith("__History") else f"{checked_name(layout.name)}Id"
-    by_cell = {(value.record.id, value.field.lower()): value for value in values}
-    stamps = {value.record.id: _moment(value.record.modstamp) for value in values}
-    ids = list(stamps)
+    link = "ParentId" if history.endswith("__History") else f"{checked_name(sobject.name)}Id"
+    by_field = {(value.record.id, value.field.lower()): value for value in values}
+    modstamps = {value.record.id: _parse_time(value.record.modstamp) for value in values}
+    ids = list(modstamps)
     for start in range(0, len(ids), _IDS_PER_QUERY):
         listed = "','".join(ids[start : start + _IDS_PER_QUERY])
         soql = (
@@ -31,17 +38,18 @@ def overwritten(
         replaced = {}
         try:
             for row in org.query(soql):
-                cell = row[link], str(row["Field"]).lower()
-                is_since = cell in by_cell and _moment(row["CreatedDate"]) >= stamps[cell[0]]
-                if is_since and row["NewValue"] == saved[cell[0]][cell[1]]:
-                    replaced[cell] = row["OldValue"], row["NewValue"]
+                key = row[link], str(row["Field"]).lower()
+                is_after_read = key in by_field and _parse_time(row["CreatedDate"]) >= modstamps[key[0]]
+                if is_after_read and row["NewValue"] == saved[key[0]][key[1]]:
+                    replaced[key] = row["OldValue"], row["NewValue"]
         except OrgError as error:
             if error.status == 400:  # Tracking is off, or this user may not see history.
                 return
             raise
-        # A value that was only indexed did not change, so the entry is that of an earlier write.
-        yield from (by_cell[cell] for cell, change in replaced.items() if by_cell[cell].stored not in change)
+        # If the value that was read is the entry's old one, nothing came between. If it is the new one, the
+        # job only indexed it, and the entry is that of an earlier write.
+        yield from (by_field[key] for key, change in replaced.items() if by_field[key].stored not in change)
 
 
-def _moment(stamp: str | None) -> datetime:
+def _parse_time(stamp: str | None) -> datetime:
     return datetime.fromisoformat(stamp) if stamp else datetime.min.replace(tzinfo=UTC)

@@ -1,4 +1,8 @@
-"""Keeping other writers away from the records of a Bulk job until it has ended."""
+"""Keeps other writers away from the records of a Bulk job until it has ended.
+
+Bulk API has no conditional update, so a job would overwrite a value that was written after it read the
+record.
+"""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -14,38 +18,53 @@ from cpod.org.session import Org, OrgError
 
 @contextmanager
 def exclusive_job_lock(home: Home) -> Iterator[None]:
-    """On any machine. The turn ends with its process."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.named_lock("rewrite") as is_mine:
-        if not is_mine:
+    """Lets only one migration or release run at a time, on any machine, and raises for a second.
+
+    The lock ends with its process, so a killed run does not leave it behind.
+    """
+    with Catalog.open(home.catalog_url) as catalog, catalog.named_lock("rewrite") as is_acquired:
+        if not is_acquired:
             raise CpodError("Another `cpod migrate` or `cpod release` is running. Wait for it.")
         yield
 
 
 class RecordLocker:
+    """The record lock of a migration or release, and the Bulk job that may be writing those records.
+
+    Both are kept in the catalog. Proxies refuse protected writes to the locked records until the lock is
+    dropped or expires. If this process is killed, the next run finds the job there and ends it before it
+    unlocks.
+    """
+
     def __init__(self, org: Org, catalog: Catalog) -> None:
         self._org, self._catalog = org, catalog
-        self._renewed = 0.0
+        self._renewed_at = 0.0
 
-    def enclose(self, record_ids: Iterable[str]) -> None:
-        """Returns once every proxy refuses writes to these records, and to no others."""
+    def lock_records(self, record_ids: Iterable[str]) -> None:
+        """Locks these records in place of any others, and returns once every proxy obeys."""
         with self._catalog.write() as db:
             epoch = rewrite_jobs.lock_records(db, record_ids)
-        self._renewed = time.monotonic()
+        self._renewed_at = time.monotonic()
         wait_for_proxies(self._catalog, epoch)
 
     def renew(self) -> None:
-        if time.monotonic() - self._renewed > rewrite_jobs.RECORD_LOCK_SECONDS / 5:
+        """Extends the lock if a fifth of its lifetime has passed. It is cheap to call often."""
+        if time.monotonic() - self._renewed_at > rewrite_jobs.RECORD_LOCK_SECONDS / 5:
             with self._catalog.write() as db:
                 rewrite_jobs.renew_record_lock(db)
-            self._renewed = time.monotonic()
+            self._renewed_at = time.monotonic()
 
     def remember_job(self, job_id: str | None) -> None:
+        """Stores the id of the Bulk job for the locked records. None forgets it."""
         with self._catalog.write() as db:
             rewrite_jobs.set_bulk_job(db, job_id)
         self.renew()
 
     def end_job(self) -> None:
-        """Aborts the noted job or, if it has started, waits for it. It may be that of a killed run."""
+        """Aborts the remembered job, or waits for it if it has started, and then deletes it.
+
+        The job may be that of an earlier run that was killed.
+        """
         with self._catalog.read() as db:
             job_id = rewrite_jobs.get_bulk_job(db)
         if job_id is None:
@@ -59,6 +78,7 @@ class RecordLocker:
         self.remember_job(None)
 
     def unlock_records(self) -> None:
+        """Ends any remembered job, drops the lock, and returns once every proxy knows."""
         self.end_job()
         with self._catalog.write() as db:
             epoch = rewrite_jobs.unlock_records(db)

@@ -1,4 +1,4 @@
-"""Counting what Salesforce stores in protected fields, and signing the result into the log."""
+"""Runs a scan: reads every record, counts its values by kind, and signs the counts into the audit log."""
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import closing
@@ -16,7 +16,7 @@ from cpod.catalog.sightings import Sighting, UnboundKeys
 from cpod.home import Home
 from cpod.org.classify import ClassifiedValue, Classifier, ValueKind, open_classifier
 from cpod.org.logins import Login
-from cpod.org.records import NotVisible, ObjectFields, read_object_fields, sees_all_records, stored_batches
+from cpod.org.records import NotVisible, ObjectFields, read_batches, read_object_fields, sees_all_records
 from cpod.org.scan.results import FieldResult, ScanReport
 from cpod.org.session import Org, OrgError, connect
 from cpod.policy import Rule
@@ -26,26 +26,30 @@ from cpod.state.snapshot import LoadedPolicy
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import now
 
-_PARTIAL = "This user lacks View All Data, so sharing may hide records. Scan as a user who has it."
-_HIDDEN = "This user sees no such field. Check its name and its field-level security."
-_LOCKED = (
+# A gap is a reason why a scan may have missed something. A field that has one is not clean.
+_GAP_SHARING = "This user lacks View All Data, so sharing may hide records. Scan as a user who has it."
+_GAP_HIDDEN_FIELD = "This user sees no such field. Check its name and its field-level security."
+_GAP_LOCKED = (
     "The policy is sealed, so its tokens were not checked for damage. Scan as an operator, or with a client "
     "token that holds the key in $CPOD_TOKEN."
 )
-_CHANGED = "The policy changed during the scan. Scan again."
+_GAP_POLICY_CHANGED = "The policy changed during the scan. Scan again."
 
 Progress = Callable[[str, int], None]  # An object, and how many of its records have been read.
 _Results = dict[tuple[str | None, str], FieldResult]  # By policy name and lower-case field.
 
 
 def list_policies_to_scan(home: Home, names: Collection[str] = ()) -> list[LoadedPolicy]:
-    """Those named, in any state, or else all that are not destroyed. Wholly released ones are left out."""
+    """Returns the named policies, in any state, or else all that have not ended.
+
+    A policy whose fields have all been released is left out.
+    """
     with AdminContext.open(home) as context, context.catalog.read() as db:
         rows = [get_policy(db, name) for name in names]
         rows = rows or [row for row in list_policies(db) if not row.state.is_ended]
-        lifts = released_fields.latest_by_policy(db)
-    entries = (LoadedPolicy.from_row(row, lifts.get(row.id)) for row in dict.fromkeys(rows))
-    return [entry for entry in entries if _rules(entry)]
+        released = released_fields.latest_by_policy(db)
+    policies = (LoadedPolicy.from_row(row, released.get(row.id)) for row in dict.fromkeys(rows))
+    return [loaded for loaded in policies if _rules_in_force(loaded)]
 
 
 def scan_org(
@@ -56,51 +60,58 @@ def scan_org(
     recipient_key: X25519PrivateKey | None = None,
     progress: Progress = lambda name, count: None,
 ) -> ScanReport:
-    """Writes nothing to Salesforce. An outage raises, and no result is recorded."""
+    """Scans the policies' fields, and logs a signed statement for each policy.
+
+    It writes nothing to Salesforce. An outage raises, and no statement is logged. `recipient_key` unlocks
+    sealed policies, whose tokens otherwise cannot be checked for damage.
+    """
     report, started = ScanReport(), now()
     if not (chosen := list_policies_to_scan(home, policies)):
         return report
     by_object: dict[str, list[Rule]] = {}
-    for rule in (rule for entry in chosen for rule in _rules(entry)):
+    for rule in (rule for loaded in chosen for rule in _rules_in_force(loaded)):
         by_object.setdefault(rule.object.lower(), []).append(rule)
     with AdminContext.open(home) as context:
-        with connect(home, login) as org, open_classifier(home, recipient_key) as judge:
-            scanner = _Scanner(org, judge, context.catalog, report, progress)
+        with connect(home, login) as org, open_classifier(home, recipient_key) as classifier:
+            scanner = _Scanner(org, classifier, context.catalog, report, progress)
             for name in sorted(by_object):
                 scanner.scan_object(by_object[name])
         with context.catalog.write() as db:
-            for entry in chosen:
-                _record(db, context.cluster, entry, report, started)
+            for loaded in chosen:
+                _record_scan(db, context.cluster, loaded, report, started)
         context.sync_log()
     return report
 
 
 @dataclass(slots=True)
 class _Scanner:
+    """Scans one object at a time, and adds the results to `report`."""
+
     org: Org
-    judge: Classifier
+    classifier: Classifier
     catalog: Catalog
     report: ScanReport
     progress: Progress
 
     def scan_object(self, rules: Sequence[Rule]) -> None:
+        """Scans the fields of these rules, which all belong to one object."""
         results: _Results = {
             (rule.policy, rule.field.lower()): FieldResult(rule.object, rule.field, rule) for rule in rules
         }
         gap = None
         try:
             saw_all = sees_all_records(self.org)
-            layout = read_object_fields(self.org, self.judge.snapshot().policies, rules[0].object)
-            with closing(UnboundKeys()) as sightings:
-                self._count(layout, results, sightings)
+            sobject = read_object_fields(self.org, self.classifier.snapshot().policies, rules[0].object)
+            with closing(UnboundKeys()) as unbound:
+                self._count_values(sobject, results, unbound)
                 if not (saw_all and sees_all_records(self.org)):  # It may have been withdrawn meanwhile.
-                    gap = _PARTIAL
-                self._settle_keys(layout, results, sightings, may_bind=not (gap or layout.hidden))
+                    gap = _GAP_SHARING
+                self._resolve_unbound_keys(sobject, results, unbound, may_bind=not (gap or sobject.hidden))
             for (_, name), result in results.items():
-                if name in layout.hidden:
-                    result.add_gap(_HIDDEN)
+                if name in sobject.hidden:
+                    result.add_gap(_GAP_HIDDEN_FIELD)
         except (NotVisible, OrgError) as error:
-            if isinstance(error, OrgError) and (error.status != 400 or error.code == "INVALID_QUERY_LOCATOR"):
+            if isinstance(error, OrgError) and not _is_about_the_object(error):
                 raise
             gap = str(error)
         for result in results.values():
@@ -108,36 +119,41 @@ class _Scanner:
                 result.add_gap(gap)
             self.report.fields.append(result)
 
-    def _count(self, layout: ObjectFields, results: _Results, sightings: UnboundKeys) -> None:
+    def _count_values(self, sobject: ObjectFields, results: _Results, unbound: UnboundKeys) -> None:
         names, count = {name for _, name in results}, 0
-        for batch in stored_batches(self.org, layout, deleted=True):
-            values = self.judge.classify(layout, batch)
-            sightings.add(_sighting(each) for each in values if each.is_unbound)
+        for batch in read_batches(self.org, sobject, deleted=True):
+            values = self.classifier.classify(sobject, batch)
+            unbound.add(_sighting(each) for each in values if each.is_unbound)
             for value in values:
-                if value.field.lower() in names and (result := _result_for(value, layout, results)):
+                if value.field.lower() in names and (result := _result_for(value, sobject, results)):
                     result.add(value.kind, value.record.id, value.record.is_deleted)
                     if value.is_unchecked:
-                        result.add_gap(_LOCKED)
+                        result.add_gap(_GAP_LOCKED)
             count += len(batch)
-            self.progress(layout.name, count)
+            self.progress(sobject.name, count)
         self.report.records += count
 
-    def _settle_keys(
-        self, layout: ObjectFields, results: _Results, sightings: UnboundKeys, may_bind: bool
+    def _resolve_unbound_keys(
+        self, sobject: ObjectFields, results: _Results, unbound: UnboundKeys, may_bind: bool
     ) -> None:
-        """A key is bound to the one record that holds it, and only if no other can have been hidden."""
-        for policy, name, record_id, is_deleted in sightings.possible_copies():
+        """Deals with the keys that the catalog binds to no record, once the whole object has been read.
+
+        If a key was seen in several records, nothing shows which is the original, so all its values count as
+        copied. If it was seen in one, it is bound to that record. `may_bind` is False if the scan may have
+        missed a second one.
+        """
+        for policy, name, record_id, is_deleted in unbound.possible_copies():
             if result := results.get((policy, name)):
                 result.counts[ValueKind.ENCRYPTED] -= 1
                 result.add(ValueKind.COPIED, record_id, is_deleted)
-        for shared in sightings.in_several_records():
+        for shared in unbound.in_several_records():
             with self.catalog.write() as db:
                 add_shared_keys(db, [key_ref for (key_ref,) in shared])
             self.report.unbound += len(shared)
-        by_name = self.judge.snapshot().by_name
-        for alone in sightings.in_one_record():
+        by_name = self.classifier.snapshot().by_name
+        for alone in unbound.in_one_record():
             new = [
-                records.Binding(key_ref, record_id[:15], by_name[policy].row.id, layout.key)
+                records.Binding(key_ref, record_id[:15], by_name[policy].row.id, sobject.key)
                 for key_ref, record_id, policy, is_sure in alone
                 if may_bind and is_sure
             ]
@@ -148,29 +164,43 @@ class _Scanner:
             self.report.unbound += len(alone) - len(new)
 
 
-def _rules(entry: LoadedPolicy) -> list[Rule]:
-    return scans.rules_in_force(entry.policy, entry.released_fields)
+def _is_about_the_object(error: OrgError) -> bool:
+    """Whether Salesforce rejected this object's query as such, so that the scan can go on to the next."""
+    return error.status == 400 and error.code != "INVALID_QUERY_LOCATOR"
 
 
-def _result_for(value: ClassifiedValue, layout: ObjectFields, results: _Results) -> FieldResult | None:
-    key = value.rule.policy if value.rule else None, value.field.lower()
-    if value.rule is None and value.kind is not ValueKind.EMPTY and key not in results:
-        results[key] = FieldResult(layout.name, value.field, None)
-    return results.get(key) if value.rule or value.kind is not ValueKind.EMPTY else None
+def _rules_in_force(loaded: LoadedPolicy) -> list[Rule]:
+    return scans.rules_in_force(loaded.policy, loaded.released_fields)
 
 
-def _record(
-    db: Connection, cluster: StoreCluster, entry: LoadedPolicy, report: ScanReport, started: str
+def _result_for(value: ClassifiedValue, sobject: ObjectFields, results: _Results) -> FieldResult | None:
+    """Returns the result in which the value counts, or None if it counts in none.
+
+    Values that no policy governs get a result of their own, unless they are empty.
+    """
+    name = value.field.lower()
+    if value.rule:
+        return results.get((value.rule.policy, name))
+    if value.kind is ValueKind.EMPTY:
+        return None
+    if (None, name) not in results:
+        results[None, name] = FieldResult(sobject.name, value.field, None)
+    return results[None, name]
+
+
+def _record_scan(
+    db: Connection, cluster: StoreCluster, loaded: LoadedPolicy, report: ScanReport, started: str
 ) -> None:
-    row = entry.row
+    """Signs one policy's results into the log. They are incomplete if its rules changed meanwhile."""
+    row = loaded.row
     results = report.of_policy(row.name)
     latest = LoadedPolicy.from_row(get_policy(db, row.name), released_fields.latest_by_policy(db).get(row.id))
-    if (_rules(latest), latest.released_fields) != (_rules(entry), entry.released_fields):
+    if (_rules_in_force(latest), latest.released_fields) != (_rules_in_force(loaded), loaded.released_fields):
         for result in results:
-            result.add_gap(_CHANGED)
+            result.add_gap(_GAP_POLICY_CHANGED)
     fields = tuple(result.statement() for result in results)
     statement = Scan(policy_id=row.id, policy=row.name, fields=fields, at=started)
-    scans.record_scan(db, cluster.identity, statement, entry, report.clean_rules(row.name))
+    scans.record_scan(db, cluster.identity, statement, loaded, report.clean_rules(row.name))
 
 
 def _sighting(value: ClassifiedValue) -> Sighting:

@@ -48,7 +48,7 @@ def test_wrong_names_and_types_are_named(site):
     assert found(checks["validation rules"]) == {"Contcat": "unchecked"}
 
 
-def test_rules_that_read_sealed_fields(site):
+def test_rules_that_read_encrypted_fields(site):
     setup = site.sandbox.setup
     for name, formula in {
         "Length": "LEN(cardnumber__c) != 16",

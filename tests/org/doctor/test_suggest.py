@@ -82,6 +82,21 @@ def test_names(name, label, kind, action):
     assert (suggestion and suggestion.action) == action
 
 
+@pytest.mark.parametrize(
+    ("field", "reason", "options"),
+    [
+        ({"name": "Work__c", "type": "email"}, "type email", ("mask: email", "search: true")),
+        ({"name": "Work__c", "type": "phone"}, "type phone", ()),
+        ({"name": "IBAN__c"}, "named like an account or identity number", ("mask: last4",)),
+        ({"name": "Surname__c"}, "named like personal data", ()),
+        ({"name": "Surname__c", "externalId": True}, "named like personal data", ("search: true",)),
+    ],
+)
+def test_reasons_and_options(field, reason, options):
+    suggestion = suggest_for_field("A__c", {"type": "string", "length": 80} | field, None, {})
+    assert (suggestion.reason, suggestion.options) == (reason, options)
+
+
 def test_the_orgs_text_stays_in_comments():
     chance = random.Random(1)
     pieces = [

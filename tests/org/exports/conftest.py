@@ -50,7 +50,9 @@ VALUES = {
 
 
 @dataclass
-class Desk:
+class ExportSite:
+    """A home, the tokens of `VALUES` by name, and a folder for export files."""
+
     home: Home
     tokens: dict
     folder: Path = None
@@ -80,37 +82,37 @@ class Desk:
         return list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline="")))
 
 
-async def sealed_values(home):
+async def encrypt_sample_values(home):
     async with KeyManager(home) as keys:
-        view = await keys.snapshot()
+        snapshot = await keys.snapshot()
         values = {
             name: ValueToEncrypt(
-                RecordKey(view.by_name[policy], "bill__c", number and f"a00{number:012}"),
+                RecordKey(snapshot.by_name[policy], "bill__c", number and f"a00{number:012}"),
                 f"bill__c.{field}",
                 text,
-                room,
+                length,
             )
-            for name, (policy, number, field, text, room) in VALUES.items()
+            for name, (policy, number, field, text, length) in VALUES.items()
         }
-        await encrypt_values(keys, view, list(values.values()))
+        await encrypt_values(keys, snapshot, list(values.values()))
         bound = [each.key.binding(each.key.record_id) for each in values.values() if each.key.record_id]
         await keys.catalog.write(records.bind_keys, bound)
     return {name: value.token for name, value in values.items()}
 
 
 @pytest.fixture(scope="session")
-def stocked_desk(tmp_path_factory):
+def template_site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("decrypt")
     init_home(folder / "home", Config(upstream="https://127.0.0.1:1"))
     home = Home.open(folder / "home")
     (folder / "policies.yaml").write_text(POLICIES)
     with quick_keys():
         run_admin(home, apply_files, [folder / "policies.yaml"])
-    return Desk(home, asyncio.run(sealed_values(home)))
+    return ExportSite(home, asyncio.run(encrypt_sample_values(home)))
 
 
 @pytest.fixture
-def desk(stocked_desk, tmp_path):
-    shutil.copytree(stocked_desk.home.path, tmp_path / "home")
+def site(template_site, tmp_path):
+    shutil.copytree(template_site.home.path, tmp_path / "home")
     (tmp_path / "files").mkdir()
-    return replace(stocked_desk, home=Home.open(tmp_path / "home"), folder=tmp_path / "files")
+    return replace(template_site, home=Home.open(tmp_path / "home"), folder=tmp_path / "files")

@@ -24,51 +24,51 @@ CLERK = "Id,Clerk__c\n{id1},{clerk1}\n"
 NOTE = 'Zoë said "hi";\r\nbye, 東京'
 
 
-def exports(desk, name):
-    with Catalog.open(desk.home.catalog_url) as catalog, catalog.read() as db:
+def exports(site, name):
+    with Catalog.open(site.home.catalog_url) as catalog, catalog.read() as db:
         logged = audit_log.entries(db, get_policy(db, name).id, Export).values()
     return [{each.field: each.values for each in export.fields} for export in logged]
 
 
-def refused(desk, cause, *arguments, **env):
+def refused(site, cause, *arguments, **env):
     with pytest.raises(CpodError, match=cause):
-        desk.decrypt(*arguments, **env)
-    assert not [path for path in desk.folder.iterdir() if not path.name.startswith(("in", "out"))]
-    assert not desk.out.exists()
+        site.decrypt(*arguments, **env)
+    assert not [path for path in site.folder.iterdir() if not path.name.startswith(("in", "out"))]
+    assert not site.out.exists()
 
 
-def test_tokens_open_wherever_they_are_into_a_private_logged_file(desk):
-    report, rows = desk.decrypt(BOTH + "{id4},,,was {card1} ({card2})\n")
+def test_tokens_decrypt_wherever_they_are_into_a_private_logged_file(site):
+    report, rows = site.decrypt(BOTH + "{id4},,,was {card1} ({card2})\n")
     assert [row[2:] for row in rows[1:]] == [
         ["4111111111111111", NOTE],
         ["5555555555554444", "globex's own"],
         ["", "was 4111111111111111 (5555555555554444)"],
     ]
-    assert (report["rows"], report["values"]["opened"], desk.result.exit_code) == (3, 5, 0)
-    assert desk.out.stat().st_mode & 0o777 == 0o600
-    assert exports(desk, "acme") == [{"Card__c": 2, "Note__c": 1}]
-    assert exports(desk, "staff") == []
-    assert "bill__c.card__c" in desk.cpod("access-log", "--user", "(decrypt)").stdout
+    assert (report["rows"], report["values"]["opened"], site.result.exit_code) == (3, 5, 0)
+    assert site.out.stat().st_mode & 0o777 == 0o600
+    assert exports(site, "acme") == [{"Card__c": 2, "Note__c": 1}]
+    assert exports(site, "staff") == []
+    assert "bill__c.card__c" in site.cpod("access-log", "--user", "(decrypt)").stdout
 
 
-def test_formulas_are_marked_as_text_unless_exact(desk):
+def test_formulas_are_marked_as_text_unless_exact(site):
     text = "Id,Note__c,@Phone,Amount\n{id3},{formula},+1 555,-5\n"
-    report, rows = desk.decrypt(text)
+    report, rows = site.decrypt(text)
     assert (rows[0][2], rows[1][1:], report["formulas"]) == ("'@Phone", ["'=1+1", "'+1 555", "-5"], 3)
-    said = desk.cpod("decrypt", desk.save(text), "--out", desk.folder / "exact.csv", "--exact").stdout
+    said = site.cpod("decrypt", site.save(text), "--out", site.folder / "exact.csv", "--exact").stdout
     assert "would RUN" in said
-    assert (desk.folder / "exact.csv").read_bytes().split(b"\r\n")[1].endswith(b'"=1+1","+1 555","-5"')
+    assert (site.folder / "exact.csv").read_bytes().split(b"\r\n")[1].endswith(b'"=1+1","+1 555","-5"')
 
 
-def test_erased_values_are_empty_and_damaged_ones_fail_the_command(desk):
-    run_admin(desk.home, erasure.erase_records, "Bill__c", [desk.fill("{id2}")], now=False)
-    report, rows = desk.decrypt(BOTH + "{id3},red,," + desk.tokens["formula"][:-9] + "\n")
+def test_erased_values_are_empty_and_damaged_ones_fail_the_command(site):
+    run_admin(site.home, erasure.erase_records, "Bill__c", [site.fill("{id2}")], now=False)
+    report, rows = site.decrypt(BOTH + "{id3},red,," + site.tokens["formula"][:-9] + "\n")
     assert (rows[2][2], rows[3][3]) == ("", "[unreadable]")
-    assert (report["values"]["deleted"], desk.result.exit_code) == (1, 1)
+    assert (report["values"]["deleted"], site.result.exit_code) == (1, 1)
 
 
 @pytest.mark.parametrize("scope", [("--customer", "acme"), ("--policy", "acme")])
-def test_a_customer_gets_its_own_rows_and_nothing_of_anyone_else(desk, scope):
+def test_a_customer_gets_its_own_rows_and_nothing_of_anyone_else(site, scope):
     text = (
         "ID,TEAM__C,Card__c,Note__c,Clerk__c\n"
         "{id1},red,{card1},,{clerk1}\n"
@@ -80,103 +80,103 @@ def test_a_customer_gets_its_own_rows_and_nothing_of_anyone_else(desk, scope):
         "{id7},,,other: nobody's,\n"
         "{id1},red.,{card1},other: retyped,\n"
     )
-    report, rows = desk.decrypt(desk.save(text, "Bill__c.csv"), *scope)
+    report, rows = site.decrypt(site.save(text, "Bill__c.csv"), *scope)
     assert [row[2:] for row in rows[1:]] == [["4111111111111111", "", "[restricted]"], ["", "no token", ""]]
     assert report["doubtful_at"] == [f"Bill__c.csv:{line}" for line in (5, 6, 7, 9)]
-    assert (exports(desk, "acme"), exports(desk, "globex")) == ([{"Card__c": 1}], [])
+    assert (exports(site, "acme"), exports(site, "globex")) == ([{"Card__c": 1}], [])
 
 
-def test_without_the_when_column_only_a_records_own_token_speaks_for_it(desk):
-    report, rows = desk.decrypt(
+def test_without_the_when_column_only_a_records_own_token_shows_whose_it_is(site):
+    report, rows = site.decrypt(
         "Id,Card__c\n{id1},{card1}\n{id5},{card1}\n{id6},{unbound}\n", "--policy", "acme"
     )
-    assert (rows[1:], report["doubtful"]) == ([[desk.fill("{id1}"), "4111111111111111"]], 2)
-    refused(desk, "no Id column", "Card__c\n{card1}\n", "--policy", "acme")
-    refused(desk, "must name the columns", "{id2},{card2}\n{id1},{card1}\n", "--policy", "acme")
-    refused(desk, "No row is known", "Id,Card__c\n{id2},{card2}\n", "--policy", "acme")
-    refused(desk, "No policy belongs", BOTH, "--customer", "acm")
-    refused(desk, "No policy belongs", BOTH, "--customer", "")
+    assert (rows[1:], report["doubtful"]) == ([[site.fill("{id1}"), "4111111111111111"]], 2)
+    refused(site, "no Id column", "Card__c\n{card1}\n", "--policy", "acme")
+    refused(site, "must name the columns", "{id2},{card2}\n{id1},{card1}\n", "--policy", "acme")
+    refused(site, "No row is known", "Id,Card__c\n{id2},{card2}\n", "--policy", "acme")
+    refused(site, "No policy belongs", BOTH, "--customer", "acm")
+    refused(site, "No policy belongs", BOTH, "--customer", "")
 
 
-def test_a_customers_zip_has_only_files_with_its_rows(desk):
-    with zipfile.ZipFile(desk.folder / "in.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("data/Bill__c.csv", desk.fill(BOTH).encode("utf-16"))
+def test_a_customers_zip_has_only_files_with_its_rows(site):
+    with zipfile.ZipFile(site.folder / "in.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("data/Bill__c.csv", site.fill(BOTH).encode("utf-16"))
         archive.writestr("User.csv", "Id,Name\n005000000000001,other\n")
         archive.writestr("Attachments/00P000000000001", "other")
-    report, _ = desk.decrypt(desk.folder / "in.zip", "--customer", "acme")
-    with zipfile.ZipFile(desk.out) as archive:
+    report, _ = site.decrypt(site.folder / "in.zip", "--customer", "acme")
+    with zipfile.ZipFile(site.out) as archive:
         assert (archive.namelist(), report["files_left_out"]) == (["data/Bill__c.csv"], 2)
-        assert [row[3] for row in desk.rows(archive.read("data/Bill__c.csv"))] == ["Note__c", NOTE]
+        assert [row[3] for row in site.rows(archive.read("data/Bill__c.csv"))] == ["Note__c", NOTE]
 
 
-def test_a_suspended_policy_opens_nothing_and_hinders_no_other(desk):
-    desk.cpod("suspend", "globex")
-    refused(desk, "globex is suspended", BOTH)
-    assert exports(desk, "acme") == []
-    assert desk.decrypt(BOTH, "--customer", "acme")[0]["rows"] == 1
+def test_a_suspended_policy_decrypts_nothing_and_hinders_no_other(site):
+    site.cpod("suspend", "globex")
+    refused(site, "globex is suspended", BOTH)
+    assert exports(site, "acme") == []
+    assert site.decrypt(BOTH, "--customer", "acme")[0]["rows"] == 1
 
 
-def test_a_suspension_stops_a_run_that_has_begun(desk, monkeypatch):
-    obtain = ExportAuthorizer.obtain
+def test_a_suspension_stops_a_run_that_has_begun(site, monkeypatch):
+    authorize = ExportAuthorizer.authorize
 
     async def then_suspend(self, counts):
-        await obtain(self, counts)
-        await asyncio.to_thread(desk.cpod, "suspend", "globex")
+        await authorize(self, counts)
+        await asyncio.to_thread(site.cpod, "suspend", "globex")
         await self._keys.follow()
 
-    monkeypatch.setattr(ExportAuthorizer, "obtain", then_suspend)
-    desk.out = desk.folder / "out.csv"
+    monkeypatch.setattr(ExportAuthorizer, "authorize", then_suspend)
+    site.out = site.folder / "out.csv"
     with pytest.raises(CpodError, match="suspended"):
-        decrypt.decrypt_export(desk.home, desk.save(BOTH), desk.out, decrypt.DecryptOptions())
-    assert not desk.out.exists()
+        decrypt.decrypt_export(site.home, site.save(BOTH), site.out, decrypt.DecryptOptions())
+    assert not site.out.exists()
 
 
-def test_access_rules_and_require_token_hold(desk):
-    hr, sales = add_token(desk.home, "hr", "hr"), add_token(desk.home, "sales", "sales")
-    refused(desk, "access rules of staff", CLERK)
-    refused(desk, "access rules of staff", CLERK, CPOD_TOKEN=sales)
-    refused(desk, "not one of this cpod's", CLERK, CPOD_TOKEN=hr[:-1])
-    assert desk.decrypt(CLERK, CPOD_TOKEN=hr)[1][1][1] == "clerk-secret-9876"
-    config = desk.home.config.model_copy(update={"require_token": True})
-    (desk.home.path / "cpod.yaml").write_text(config.to_yaml())
-    refused(desk, "require_token", BOTH)
+def test_access_rules_and_require_token_apply(site):
+    hr, sales = add_token(site.home, "hr", "hr"), add_token(site.home, "sales", "sales")
+    refused(site, "access rules of staff", CLERK)
+    refused(site, "access rules of staff", CLERK, CPOD_TOKEN=sales)
+    refused(site, "not one of this cpod's", CLERK, CPOD_TOKEN=hr[:-1])
+    assert site.decrypt(CLERK, CPOD_TOKEN=hr)[1][1][1] == "clerk-secret-9876"
+    config = site.home.config.model_copy(update={"require_token": True})
+    (site.home.path / "cpod.yaml").write_text(config.to_yaml())
+    refused(site, "require_token", BOTH)
 
 
-def test_approvals_serve_once_and_only_for_the_fields_that_they_name(desk):
-    team = Team(desk.home, names=("ann", "bob"))
+def test_approvals_serve_once_and_only_for_the_fields_that_they_name(site):
+    team = Team(site.home, names=("ann", "bob"))
     card = "Id,Card__c\n{id1},{card1}\n"
-    refused(desk, "0 of 2 approvals", card)
-    approve_all(desk.home, team, "ann", "bob")
-    refused(desk, "0 of 2 approvals", BOTH, "--customer", "acme")
-    assert exports(desk, "acme") == []
-    assert desk.decrypt(card)[1][1][1] == "4111111111111111"
-    refused(desk, "0 of 2 approvals", card)
-    make_key(desk.home.path / "eve.key", "eve")
-    refused(desk, "not on the roster", CLERK, "--key", desk.home.path / "eve.key", CPOD_PASSPHRASE=PASSPHRASE)
+    refused(site, "0 of 2 approvals", card)
+    approve_all(site.home, team, "ann", "bob")
+    refused(site, "0 of 2 approvals", BOTH, "--customer", "acme")
+    assert exports(site, "acme") == []
+    assert site.decrypt(card)[1][1][1] == "4111111111111111"
+    refused(site, "0 of 2 approvals", card)
+    make_key(site.home.path / "eve.key", "eve")
+    refused(site, "not on the roster", CLERK, "--key", site.home.path / "eve.key", CPOD_PASSPHRASE=PASSPHRASE)
 
 
-def test_a_sealed_policy_opens_only_for_a_holder(desk):
-    team = Team(desk.home, names=("ann", "bob"))
-    (policy := desk.home.path / "staff.yaml").write_text(
+def test_a_sealed_policy_decrypts_only_for_a_recipient(site):
+    team = Team(site.home, names=("ann", "bob"))
+    (policy := site.home.path / "staff.yaml").write_text(
         "policy: staff\naccess: {sealed: true}\nobjects: {Bill__c: {fields: [Clerk__c]}}"
     )
-    run_admin(desk.home, apply_files, [policy])
-    run_admin(desk.home, sync_recipients.sync_sealed_policies, team["ann"].recipient_key, lambda _: True)
-    refused(desk, "staff is sealed", CLERK, CPOD_TOKEN=add_token(desk.home, "no holder yet", "hr"))
-    refused(desk, "0 of 2 approvals", CLERK, **team.env("ann"))
-    approve_all(desk.home, team, "ann", "bob")
-    assert desk.decrypt(CLERK, **team.env("ann"))[1][1][1] == "clerk-secret-9876"
+    run_admin(site.home, apply_files, [policy])
+    run_admin(site.home, sync_recipients.sync_sealed_policies, team["ann"].recipient_key, lambda _: True)
+    refused(site, "staff is sealed", CLERK, CPOD_TOKEN=add_token(site.home, "no recipient yet", "hr"))
+    refused(site, "0 of 2 approvals", CLERK, **team.env("ann"))
+    approve_all(site.home, team, "ann", "bob")
+    assert site.decrypt(CLERK, **team.env("ann"))[1][1][1] == "clerk-secret-9876"
 
 
-def test_no_file_is_overwritten_and_a_bad_last_row_logs_nothing(desk):
-    source = desk.save(BOTH)
-    (link := desk.folder / "in-link.csv").symlink_to(desk.folder / "nowhere")
+def test_no_file_is_overwritten_and_a_bad_last_row_logs_nothing(site):
+    source = site.save(BOTH)
+    (link := site.folder / "in-link.csv").symlink_to(site.folder / "nowhere")
     for out in (source, link):
         with pytest.raises(CpodError, match="already exists"):
-            desk.cpod("decrypt", source, "--out", out)
-    assert source.read_text() == desk.fill(BOTH)
-    refused(desk, "in.csv:4: expected 4 columns", BOTH + "{id3},red\n")
-    assert exports(desk, "acme") == []
+            site.cpod("decrypt", source, "--out", out)
+    assert source.read_text() == site.fill(BOTH)
+    refused(site, "in.csv:4: expected 4 columns", BOTH + "{id3},red\n")
+    assert exports(site, "acme") == []
 
 
 @pytest.mark.parametrize("has_unnamed_files", [True, False])

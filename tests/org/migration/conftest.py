@@ -24,3 +24,9 @@ def cpod():
         return SimpleNamespace(code=result.exit_code, said=result.output + error, report=report)
 
     return run
+
+
+@pytest.fixture
+def run(stack, cpod):
+    """Runs a command on the home of the test module's `stack`."""
+    return lambda *arguments, **options: cpod(stack.home, *arguments, **options)

@@ -12,7 +12,7 @@ from cpod.catalog.policies import get_policy
 from cpod.catalog.tables import bindings
 from cpod.errors import Unavailable
 from cpod.home import Home
-from cpod.org import records as reading
+from cpod.org import records as org_records
 from cpod.org.scan.scanner import scan_org
 from cpod.org.session import Org, connect
 from cpod.policy import PolicySet
@@ -51,7 +51,7 @@ def found(report):
     return {key: value for key, value in counts.items() if value}
 
 
-def ask(stack, query, *arguments):
+def in_catalog(stack, query, *arguments):
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.write() as db:
         return query(db, *arguments)
 
@@ -61,28 +61,28 @@ def card(stack):
     return record_id, stack.stored("Billing__c", record_id)["CardNumber__c"]
 
 
-def plant(stack, **fields):
+def create_directly(stack, **fields):
     return stack.create("Billing__c", direct=True, **fields)
 
 
 def unbound_card(stack):
     record_id, token = card(stack)
-    ask(stack, lambda db: db.execute(bindings.delete().where(bindings.c.record_id == record_id[:15])))
+    in_catalog(stack, lambda db: db.execute(bindings.delete().where(bindings.c.record_id == record_id[:15])))
     return record_id, token
 
 
 def owner_of(stack, token):
-    return ask(stack, records.records_of_keys, [token[6:20]]).get(token[6:20])
+    return in_catalog(stack, records.records_of_keys, [token[6:20]]).get(token[6:20])
 
 
 def test_each_kind_of_value_is_counted_and_none_is_shown(stack, cpod):
     (own, token), (erased, _) = card(stack), card(stack)
     run_admin(Home.open(stack.home), erasure.erase_records, "Billing__c", [erased])
     stack.call("PATCH", f"sobjects/Billing__c/{own}", json={"Notes__c": token}, direct=True)
-    copy = plant(stack, CardNumber__c=token, Notes__c=f"Card {token}, PIN 1234")
+    copy = create_directly(stack, CardNumber__c=token, Notes__c=f"Card {token}, PIN 1234")
     for broken in (token[:-9], token[:30] + token[30:40][::-1] + token[40:], "cpod0" + "a" * 15):
-        plant(stack, CardNumber__c=broken)
-    binned = plant(stack, CardNumber__c="5500005555555559", CVV__c="737")
+        create_directly(stack, CardNumber__c=broken)
+    binned = create_directly(stack, CardNumber__c="5500005555555559", CVV__c="737")
     stack.call("DELETE", f"sobjects/Billing__c/{binned}", direct=True)
 
     code, printed, _ = cpod("scan", "cards", "--json", "--home", stack.home)
@@ -99,7 +99,9 @@ def test_each_kind_of_value_is_counted_and_none_is_shown(stack, cpod):
     assert "5500005555555559" not in text + printed and CARD not in text + printed
     assert not [place for place in stack.places_holding("5500005555555559") if not place.startswith("POST")]
 
-    *_, logged = ask(stack, audit_log.entries, ask(stack, get_policy, "cards").id, Scan).values()
+    *_, logged = in_catalog(
+        stack, audit_log.entries, in_catalog(stack, get_policy, "cards").id, Scan
+    ).values()
     assert [each.damaged for each in logged.fields] == [3, 0, 0] and copy[:15] not in logged.to_json()
 
 
@@ -108,7 +110,7 @@ def test_status_and_serve_warn_until_a_scan_is_clean(stack, cpod):
     card(stack)
     assert cpod("scan", "--quiet", "--home", stack.home)[:2] == (0, "")
     assert "No scan" not in cpod("status", "--home", stack.home)[1]
-    plant(stack, Notes__c="typed in")
+    create_directly(stack, Notes__c="typed in")
     assert not scanned(stack, "cards").is_clean
     assert (
         "No scan has found these fields clean: Billing__c.Notes__c."
@@ -117,9 +119,9 @@ def test_status_and_serve_warn_until_a_scan_is_clean(stack, cpod):
 
 
 def test_a_wider_when_needs_a_new_scan(stack):
-    assert scanned(stack).is_clean and ask(stack, scans.unscanned_fields) == []
+    assert scanned(stack).is_clean and in_catalog(stack, scans.unscanned_fields) == []
     stack.apply(TENANT % ("globex", "g, h"))
-    assert ask(stack, scans.unscanned_fields) == ["Contact.Email"]
+    assert in_catalog(stack, scans.unscanned_fields) == ["Contact.Email"]
 
 
 def test_values_count_for_the_policy_that_governs_their_record(stack):
@@ -133,7 +135,7 @@ def test_values_count_for_the_policy_that_governs_their_record(stack):
         ("globex", "Email"): {"copied": 1},
         (None, "Email"): {"clear": 1},
     }
-    assert {rule.policy for rule in ask(stack, scans.unscanned_rules)} == {"acme", "globex"}
+    assert {rule.policy for rule in in_catalog(stack, scans.unscanned_rules)} == {"acme", "globex"}
     assert ("globex", "Email") not in found(scanned(stack, "acme"))
 
 
@@ -143,9 +145,9 @@ def test_an_unbound_key_is_bound_to_its_only_record(stack):
     assert (report.is_clean, report.bound, owner_of(stack, token)) == (True, 1, record_id[:15])
 
 
-def test_a_key_that_two_records_hold_is_never_bound(stack):
+def test_a_key_that_two_records_share_is_never_bound(stack):
     original, token = unbound_card(stack)
-    plant(stack, CardNumber__c=token)
+    create_directly(stack, CardNumber__c=token)
     assert found(scanned(stack, "cards")) == {("cards", "CardNumber__c"): {"copied": 2}}
     stack.call("PATCH", f"sobjects/Billing__c/{original}", json={"CardNumber__c": None}, direct=True)
     assert found(scanned(stack, "cards")) == {("cards", "CardNumber__c"): {"copied": 1}}
@@ -154,7 +156,7 @@ def test_a_key_that_two_records_hold_is_never_bound(stack):
 
 def test_a_user_who_may_miss_records_binds_nothing_and_finds_nothing_clean(stack):
     original, token = unbound_card(stack)
-    plant(stack, CardNumber__c=token)
+    create_directly(stack, CardNumber__c=token)
     stack.sandbox.hide(original)
     report = scanned(stack, "cards")
     assert all("View All Data" in each.gaps[0] for each in report.fields)
@@ -173,23 +175,23 @@ def test_a_hidden_field_is_not_clean(stack, monkeypatch, hidden, unclean):
 
 def test_an_outage_is_an_error_and_not_damage(stack):
     card(stack)
-    before, fragments = ask(stack, audit_log.size), stack.home / "fragments"
+    before, fragments = in_catalog(stack, audit_log.size), stack.home / "fragments"
     fragments.rename(stack.home / "away")
     try:
         with pytest.raises(Unavailable):
             scanned(stack, "cards")
     finally:
         (stack.home / "away").rename(fragments)
-    assert ask(stack, audit_log.size) == before
+    assert in_catalog(stack, audit_log.size) == before
 
 
 def test_reading_spans_queries_and_resumes_by_id(stack, monkeypatch):
-    monkeypatch.setattr(reading, "_ROWS_PER_QUERY", 3)
-    ids, home = [plant(stack) for _ in range(7)], Home.open(stack.home)
+    monkeypatch.setattr(org_records, "_ROWS_PER_QUERY", 3)
+    ids, home = [create_directly(stack) for _ in range(7)], Home.open(stack.home)
     with connect(home) as org:
-        layout = reading.read_object_fields(org, PolicySet([]), "billing__C")
+        sobject = org_records.read_object_fields(org, PolicySet([]), "billing__C")
         for after, rest in ((None, ids), (ids[0], ids[1:])):
-            batches = reading.stored_batches(org, layout, after=after, size=2)
+            batches = org_records.read_batches(org, sobject, after=after, size=2)
             assert [record.id for batch in batches for record in batch] == rest
 
 
@@ -198,15 +200,15 @@ def test_a_released_field_is_left_out_and_needs_a_scan_once_protected_again(stac
     assert scanned(stack).is_clean
     assert cpod("release", "acme", "--yes", "--home", stack.home)[0] == 0
     assert stack.stored("Contact", record_id)["Email"] == "a@example.com"
-    assert ask(stack, scans.unscanned_fields) == []
+    assert in_catalog(stack, scans.unscanned_fields) == []
     assert cpod("release", "acme", "--cancel", "--home", stack.home)[0] == 0
-    assert ask(stack, scans.unscanned_fields) == ["Contact.Email"]
+    assert in_catalog(stack, scans.unscanned_fields) == ["Contact.Email"]
     assert found(scanned(stack)) == {("acme", "Email"): {"clear": 1}}
 
 
 def test_migrate_mends_what_a_scan_finds(stack, cpod):
     _, token = unbound_card(stack)
-    plant(stack, CardNumber__c=token, Notes__c="typed in")
+    create_directly(stack, CardNumber__c=token, Notes__c="typed in")
     assert not scanned(stack, "cards").is_clean
     assert cpod("migrate", "cards", "--home", stack.home)[0] == 0
     assert found(scanned(stack, "cards")) == {
@@ -215,12 +217,14 @@ def test_migrate_mends_what_a_scan_finds(stack, cpod):
     }
 
 
-@pytest.mark.parametrize(("name", "later", "cover"), [("same", "s", "clean"), ("wider", "w, x", "unscanned")])
-def test_a_proof_claims_no_cover_for_what_came_after_the_scan(stack, name, later, cover):
+@pytest.mark.parametrize(
+    ("name", "later", "status"), [("same", "s", "clean"), ("wider", "w, x", "unscanned")]
+)
+def test_a_proof_does_not_call_clean_what_came_after_the_scan(stack, name, later, status):
     stack.apply(TENANT % (name, later[0]))
     assert scanned(stack, name).is_clean
     stack.apply(TENANT % (name, later))
     home = Home.open(stack.home)
     with AdminContext.open(home) as context:
         revocation.revoke(context, [name])
-        assert scan_status_of(build.build_proof(context, name)) == cover
+        assert scan_status_of(build.build_proof(context, name)) == status

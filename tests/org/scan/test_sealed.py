@@ -16,11 +16,11 @@ def world(tmp_path_factory):
 
 
 @pytest.mark.parametrize("has_key", [True, False])
-def test_only_a_holder_can_tell_damage(world, has_key):
+def test_only_a_recipient_can_tell_damage(world, has_key):
     token, name = world.upstream[record(2)], ORIGIN.split(".")[1]
-    layout = ObjectFields(ObjectSchema(OBJECT, {}, {}, {}), (FieldSchema(name, "string"),), (), ())
+    sobject = ObjectFields(ObjectSchema(OBJECT, {}, {}, {}), (FieldSchema(name, "string"),), (), ())
     batch = [StoredRecord(record(2), None, False, {name: text}, {}) for text in (token, token[:-5], "plain")]
-    with open_classifier(world.home, world.ann if has_key else None) as judge:
-        found = [(value.kind, value.is_unchecked) for value in judge.classify(layout, batch)]
+    with open_classifier(world.home, world.ann if has_key else None) as classifier:
+        found = [(value.kind, value.is_unchecked) for value in classifier.classify(sobject, batch)]
     tokens = [("sealed", False), ("damaged", False)] if has_key else [("sealed", True)] * 2
     assert found == [*tokens, ("clear", False)]

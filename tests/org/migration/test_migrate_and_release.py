@@ -12,13 +12,13 @@ from cpod.catalog.epochs import wait_for_proxies
 from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org import bulk
-from cpod.org.migration import walk
+from cpod.org import bulk, records
 from cpod.org.migration.record_locks import exclusive_job_lock
 from cpod.org.session import OrgError
 from cpod.proof.disclosures import Migration, Release
 from cpod.state.released_fields import ReleasedFields
 from cpod_keystore.protocol.statements import now
+from tests.org.migration.helpers import count_logged, once_after
 from tests.support.operators import Team
 from tests.support.sealed import approve_all
 from tests.support.stack import deployed, error_code
@@ -48,12 +48,8 @@ def stack(tmp_path):
         yield running
 
 
-@pytest.fixture
-def run(stack, cpod):
-    return lambda *arguments, **options: cpod(stack.home, *arguments, **options)
-
-
-def old(stack, **fields):
+def create_directly(stack, **fields):
+    """Creates a record past the proxy, as if it were older than cpod."""
     return stack.create("Billing__c", direct=True, **fields)
 
 
@@ -61,41 +57,23 @@ def patch(stack, record_id, *, direct=False, **fields):
     return stack.call("PATCH", f"sobjects/Billing__c/{record_id}", json=fields, direct=direct)
 
 
-def logged(stack, kind):
-    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        found = audit_log.entries(db, get_policy(db, "main").id, kind).values()
-    return sum(field.values for each in found for field in each.fields)
-
-
-def once_after(monkeypatch, step, action):
-    real = getattr(bulk, step)
-
-    def wrapped(*arguments):
-        monkeypatch.setattr(bulk, step, real)
-        result = real(*arguments)
-        action()
-        return result
-
-    monkeypatch.setattr(bulk, step, wrapped)
-
-
-def test_every_value_is_sealed_or_listed(stack, run):
+def test_every_value_is_encrypted_or_listed(stack, run):
     texts = ["#N/A", 'a "b",\r\nc\rd', "=1+1", "Zoë 😀", "x" * 131_072]
-    notes = {old(stack, Notes__c=text, CardNumber__c=CARD): text for text in texts}
+    notes = {create_directly(stack, Notes__c=text, CardNumber__c=CARD): text for text in texts}
     source = stack.create("Billing__c", CardNumber__c=OTHER, SSN__c="078-05-1120")
     token = stack.stored("Billing__c", source)["CardNumber__c"]
-    copy, binned = old(stack, CardNumber__c=token), old(stack, CardNumber__c=CARD)
+    copy, binned = create_directly(stack, CardNumber__c=token), create_directly(stack, CardNumber__c=CARD)
     stack.call("DELETE", f"sobjects/Billing__c/{binned}")
     left = {
         binned: "IN_RECYCLE_BIN",
-        old(stack, CardNumber__c=token[:-9]): "DAMAGED",
-        old(stack, Notes__c=f"see {token}"): "MIXED_TEXT",
-        old(stack, CardNumber__c="****1111"): "LOOKS_LIKE_MASK",
-        old(stack, CVV__c="123"): "FORBIDDEN",
-        old(stack, SSN__c="078-05-1120"): "DUPLICATE_VALUE",
+        create_directly(stack, CardNumber__c=token[:-9]): "DAMAGED",
+        create_directly(stack, Notes__c=f"see {token}"): "MIXED_TEXT",
+        create_directly(stack, CardNumber__c="****1111"): "LOOKS_LIKE_MASK",
+        create_directly(stack, CVV__c="123"): "FORBIDDEN",
+        create_directly(stack, SSN__c="078-05-1120"): "DUPLICATE_VALUE",
         stack.create("Lead", direct=True, LastName="L", Company="nobody", Phone="1"): "NO_POLICY",
     }
-    before, disclosed = stack.sandbox.rows("Billing__c"), logged(stack, Migration)
+    before, disclosed = stack.sandbox.rows("Billing__c"), count_logged(stack, Migration)
     assert "5 would be sealed" in run("migrate", "--dry-run").said
     assert stack.sandbox.rows("Billing__c") == before
 
@@ -108,15 +86,15 @@ def test_every_value_is_sealed_or_listed(stack, run):
         assert stack.read("Billing__c", record_id)["Notes__c"] == text
     assert stack.stored("Billing__c", copy)["CardNumber__c"][:20] != token[:20]
     assert stack.read("Billing__c", copy)["CardNumber__c"] == OTHER
-    assert logged(stack, Migration) == disclosed + 10
+    assert count_logged(stack, Migration) == disclosed + 10
     assert not [place for place in stack.places_holding(CARD) if str(stack.folder) in place]
 
 
-def test_a_second_run_writes_nothing_and_a_partial_view_is_not_success(stack, run):
-    old(stack, CardNumber__c=CARD)
+def test_a_second_run_writes_nothing_and_hidden_records_are_not_success(stack, run):
+    create_directly(stack, CardNumber__c=CARD)
     assert run("migrate", *CARDS).code == 0
     before = stack.sandbox.rows("Billing__c")
-    stack.sandbox.hide(old(stack))
+    stack.sandbox.hide(create_directly(stack))
     again = run("migrate", *CARDS, "--json")
     assert (again.code, again.report["written"]) == (1, {})
     assert "View All Data" in again.report["unseen"][0]
@@ -124,67 +102,71 @@ def test_a_second_run_writes_nothing_and_a_partial_view_is_not_success(stack, ru
 
 
 def test_writes_during_a_job_are_refused_or_kept(stack, run, monkeypatch):
-    fenced, changed = old(stack, CardNumber__c=CARD), old(stack, CardNumber__c=CARD)
+    locked, changed = create_directly(stack, CardNumber__c=CARD), create_directly(stack, CardNumber__c=CARD)
 
     def meanwhile():
-        assert error_code(patch(stack, fenced, CardNumber__c=OTHER)) == (400, "UNABLE_TO_LOCK_ROW")
-        assert patch(stack, fenced, Name="unprotected").ok
+        assert error_code(patch(stack, locked, CardNumber__c=OTHER)) == (400, "UNABLE_TO_LOCK_ROW")
+        assert patch(stack, locked, Name="unprotected").ok
         assert patch(stack, changed, direct=True, CardNumber__c=OTHER).ok
 
-    once_after(monkeypatch, "upload", meanwhile)
+    once_after(monkeypatch, bulk, "upload_records", meanwhile)
     assert run("migrate", *CARDS).code == 0
-    assert [stack.read("Billing__c", each)["CardNumber__c"] for each in (fenced, changed)] == [CARD, OTHER]
+    assert [stack.read("Billing__c", each)["CardNumber__c"] for each in (locked, changed)] == [CARD, OTHER]
     assert all(row["CardNumber__c"].startswith("cpod1~") for row in stack.sandbox.rows("Billing__c"))
-    assert patch(stack, fenced, CardNumber__c=OTHER).ok
+    assert patch(stack, locked, CardNumber__c=OTHER).ok
 
 
-def test_what_happens_inside_the_window_is_reported(stack, run, monkeypatch):
-    lost, deleted, real = old(stack, CardNumber__c=CARD), old(stack, CardNumber__c=CARD), bulk.start
+def test_a_change_just_before_the_job_starts_is_reported(stack, run, monkeypatch):
+    lost, deleted, real = (
+        create_directly(stack, CardNumber__c=CARD),
+        create_directly(stack, CardNumber__c=CARD),
+        bulk.start_job,
+    )
 
     def start(*arguments):
         patch(stack, lost, direct=True, CardNumber__c=OTHER)
         stack.call("DELETE", f"sobjects/Billing__c/{deleted}")
         real(*arguments)
 
-    monkeypatch.setattr(bulk, "start", start)
+    monkeypatch.setattr(bulk, "start_job", start)
     left = run("migrate", *CARDS, "--json").report["first_left"]
     assert {one["id"]: one["cause"] for one in left} == {lost: "OVERWRITTEN", deleted: "ENTITY_IS_DELETED"}
 
 
-def test_a_value_whose_token_a_trigger_spoils_is_put_back(stack, run, monkeypatch):
-    record_id = old(stack, CardNumber__c=CARD)
+def test_a_value_whose_token_a_trigger_corrupts_is_put_back(stack, run, monkeypatch):
+    record_id = create_directly(stack, CardNumber__c=CARD)
 
     def trigger():
         token = stack.stored("Billing__c", record_id)["CardNumber__c"]
         patch(stack, record_id, direct=True, CardNumber__c=token.upper())
 
-    once_after(monkeypatch, "start", trigger)
+    once_after(monkeypatch, bulk, "start_job", trigger)
     assert "put back in 1 of 1" in run("migrate", *CARDS).said
     assert stack.stored("Billing__c", record_id)["CardNumber__c"] == CARD
 
 
 def test_it_goes_on_when_salesforce_drops_the_cursor(stack, run, monkeypatch):
-    ids, real = [old(stack, CardNumber__c=CARD) for _ in range(2)], walk.stored_batches
+    ids, real = [create_directly(stack, CardNumber__c=CARD) for _ in range(2)], records.read_batches
 
     def one_batch(*arguments, **options):
         for batch in real(*arguments, **options):
             yield batch
             raise OrgError(400, [{"errorCode": "INVALID_QUERY_LOCATOR"}])
 
-    monkeypatch.setattr(walk, "stored_batches", one_batch)
+    monkeypatch.setattr(records, "read_batches", one_batch)
     done = run("migrate", *CARDS, "--batch-size", 1, "--json")
     assert done.report["written"] == {"Billing__c.CardNumber__c": {"clear": len(ids)}}
 
 
 def test_it_stops_short_of_the_api_limit(stack, run, monkeypatch):
-    record_id = old(stack, CardNumber__c=CARD)
+    record_id = create_directly(stack, CardNumber__c=CARD)
     monkeypatch.setattr("cpod.sandbox.rest.http.DAILY_API_LIMIT", 1)
     assert "--max-api-percent" in run("migrate", *CARDS).said
     assert stack.stored("Billing__c", record_id)["CardNumber__c"] == CARD
 
 
-def test_the_fence_of_a_killed_job_expires(stack, monkeypatch):
-    record_id = old(stack)
+def test_the_record_lock_of_a_killed_job_expires(stack, monkeypatch):
+    record_id = create_directly(stack)
     monkeypatch.setattr(rewrite_jobs, "RECORD_LOCK_SECONDS", -1)
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog:
         with catalog.write() as db:
@@ -221,7 +203,7 @@ def test_an_unsigned_release_is_not_obeyed(stack):
             ReleasedFields(policy_id=policy_id, deployment_key="1" * 64, releasing=origins, at=now()),
         )
         release.current_snapshot(db)
-        pytest.fail("The view was loaded.")
+        pytest.fail("The snapshot was loaded.")
 
     with (
         Catalog.open(Home.open(stack.home).catalog_url) as catalog,
@@ -249,9 +231,9 @@ def test_one_customer_leaves_a_shared_field_and_comes_back(stack, run):
 
 
 def test_a_release_obeys_suspension_access_rules_and_approvals_and_loses_nothing(stack, run):
-    record_id = stack.create("Billing__c", CardNumber__c=CARD, Notes__c="stays sealed")
+    record_id = stack.create("Billing__c", CardNumber__c=CARD, Notes__c="stays encrypted")
     token = stack.stored("Billing__c", record_id)["CardNumber__c"]
-    damaged = old(stack, CardNumber__c=token[:-9])
+    damaged = create_directly(stack, CardNumber__c=token[:-9])
     assert run("suspend", "main").code == 0
     assert "suspended" in run("release", *CARDS, "--yes").said
     assert run("resume", "main").code == 0
@@ -269,9 +251,9 @@ def test_a_release_obeys_suspension_access_rules_and_approvals_and_loses_nothing
     assert run("release", *CARDS, "--yes", "--json").report["released"] == ["Billing__c.CardNumber__c"]
     assert [row["CardNumber__c"] for row in stack.sandbox.rows("Billing__c")] == [CARD, OTHER, CARD]
     assert stack.stored("Billing__c", record_id)["Notes__c"].startswith("cpod1~")
-    assert logged(stack, Release) == 2
+    assert count_logged(stack, Release) == 2
     assert stack.client().query("SELECT Id FROM Billing__c WHERE CardNumber__c LIKE '5%'")["totalSize"] == 1
-    assert stack.read("Billing__c", old(stack, CardNumber__c=token))["CardNumber__c"] == CARD
+    assert stack.read("Billing__c", create_directly(stack, CardNumber__c=token))["CardNumber__c"] == CARD
 
     stack.apply(POLICY)
     assert stack.stored("Billing__c", stack.create("Billing__c", CardNumber__c=CARD))["CardNumber__c"] != CARD

@@ -1,16 +1,13 @@
-"""A job must not call itself complete when it has passed over a value."""
+"""Things change while a job runs. It must not call itself complete if it has passed over a value."""
 
 import pytest
 
-from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
-from cpod.catalog.policies import get_policy
-from cpod.home import Home
 from cpod.org import bulk
 from cpod.org.migration import batch_writer, history
 from cpod.org.migration.record_locks import RecordLocker
 from cpod.org.session import OrgError
 from cpod.proof.disclosures import Release
+from tests.org.migration.helpers import count_logged, once_after
 from tests.support.stack import deployed
 
 MAIN = """
@@ -30,55 +27,34 @@ def stack(tmp_path):
         yield running
 
 
-@pytest.fixture
-def run(stack, cpod):
-    return lambda *arguments: cpod(stack.home, *arguments)
-
-
-def once_after(monkeypatch, owner, step, action):
-    real = getattr(owner, step)
-
-    def wrapped(*arguments):
-        monkeypatch.setattr(owner, step, real)
-        result = real(*arguments)
-        action()
-        return result
-
-    monkeypatch.setattr(owner, step, wrapped)
-
-
 def causes(done):
     return {one["id"]: one["cause"] for one in done.report["first_left"]}
 
 
-def released(stack):
-    with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        found = audit_log.entries(db, get_policy(db, "main").id, Release).values()
-    return sum(field.values for each in found for field in each.fields)
-
-
-def test_a_suspension_before_the_second_reading_leaves_the_release_open(stack, run, monkeypatch):
+def test_a_suspension_before_the_second_reading_leaves_the_release_unfinished(stack, run, monkeypatch):
     record_id = stack.create("Billing__c", CardNumber__c=CARD)
-    once_after(monkeypatch, RecordLocker, "enclose", lambda: stack.cpod("suspend", "main"))
+    once_after(monkeypatch, RecordLocker, "lock_records", lambda: stack.cpod("suspend", "main"))
     done = run("release", *CARDS, "--yes", "--json")
     assert (causes(done), done.report["released"]) == ({record_id: "SUSPENDED"}, [])
 
 
 def test_an_upload_is_logged_and_a_suspension_keeps_it_from_running(stack, run, monkeypatch):
-    record_id, before = stack.create("Billing__c", CardNumber__c=CARD), released(stack)
-    once_after(monkeypatch, bulk, "upload", lambda: stack.cpod("suspend", "main"))
+    record_id, before = stack.create("Billing__c", CardNumber__c=CARD), count_logged(stack, Release)
+    once_after(monkeypatch, bulk, "upload_records", lambda: stack.cpod("suspend", "main"))
     assert "suspended" in run("release", *CARDS, "--yes").said
     assert stack.stored("Billing__c", record_id)["CardNumber__c"] != CARD
-    assert released(stack) == before + 1
+    assert count_logged(stack, Release) == before + 1
 
 
 def test_a_record_that_is_deleted_midway_is_listed(stack, run, monkeypatch):
     record_id = stack.create("Billing__c", direct=True, CardNumber__c=CARD)
-    once_after(monkeypatch, bulk, "upload", lambda: stack.call("DELETE", f"sobjects/Billing__c/{record_id}"))
+    once_after(
+        monkeypatch, bulk, "upload_records", lambda: stack.call("DELETE", f"sobjects/Billing__c/{record_id}")
+    )
     assert causes(run("migrate", *CARDS, "--json")) == {record_id: "IN_RECYCLE_BIN"}
 
 
-def test_a_release_does_not_open_the_token_of_a_field_that_stays(stack, run):
+def test_a_release_does_not_decrypt_the_token_of_a_field_that_stays(stack, run):
     token = stack.stored("Billing__c", stack.create("Billing__c", Notes__c="private"))["Notes__c"]
     copy = stack.create("Billing__c", direct=True, CardNumber__c=token)
     assert causes(run("release", *CARDS, "--yes", "--json")) == {copy: "OTHER_POLICY"}
@@ -98,25 +74,25 @@ def test_a_release_lists_its_tokens_in_records_that_have_moved(stack, run):
 
 
 @pytest.mark.parametrize("notes", ["text", bulk.NULL])
-def test_a_spoilt_token_is_put_back_whatever_else_fails(stack, run, monkeypatch, notes):
+def test_a_corrupted_token_is_put_back_whatever_else_fails(stack, run, monkeypatch, notes):
     record_id = stack.create("Billing__c", direct=True, CardNumber__c=CARD, Notes__c=notes)
-    real = batch_writer.stored_by_id
+    real = batch_writer.read_by_id
 
     def trigger():
         stored = stack.stored("Billing__c", record_id)
-        spoilt = {name: stored[name].upper() for name in ("CardNumber__c", "Notes__c")}
+        corrupted = {name: stored[name].upper() for name in ("CardNumber__c", "Notes__c")}
         if stored["CardNumber__c"].startswith("cpod"):
-            stack.call("PATCH", f"sobjects/Billing__c/{record_id}", json=spoilt, direct=True)
+            stack.call("PATCH", f"sobjects/Billing__c/{record_id}", json=corrupted, direct=True)
 
     def read(*arguments, **options):
         trigger()
         return real(*arguments, **options)
 
-    def refused(*_):
+    def rejected(*_):
         raise OrgError(403, [{"errorCode": "REQUEST_LIMIT_EXCEEDED"}])
 
-    monkeypatch.setattr(batch_writer, "stored_by_id", read)
-    monkeypatch.setattr(history, "overwritten", refused)
+    monkeypatch.setattr(batch_writer, "read_by_id", read)
+    monkeypatch.setattr(history, "find_overwritten", rejected)
     assert "put back in 1 of 1" in run("migrate", "main").said
     stored = stack.stored("Billing__c", record_id)
     assert (stored["CardNumber__c"], stored["Notes__c"]) == (CARD, notes)
@@ -124,7 +100,7 @@ def test_a_spoilt_token_is_put_back_whatever_else_fails(stack, run, monkeypatch,
 
 def after_each_job(stack, monkeypatch, change):
     """Stands for a trigger that rewrites what a job has stored."""
-    real = bulk.results
+    real = bulk.read_results
 
     def results(*arguments):
         for row in stack.sandbox.rows("Billing__c"):
@@ -133,7 +109,7 @@ def after_each_job(stack, monkeypatch, change):
                 stack.call("PATCH", f"sobjects/Billing__c/{row['Id']}", json=changed, direct=True)
         return real(*arguments)
 
-    monkeypatch.setattr(bulk, "results", results)
+    monkeypatch.setattr(bulk, "read_results", results)
 
 
 def test_a_token_that_loses_its_punctuation_is_put_back(stack, run, monkeypatch):
@@ -163,7 +139,7 @@ def test_a_resumed_release_reads_every_record_again(stack, run, monkeypatch):
     token = stack.stored("Billing__c", first)["CardNumber__c"]
     with monkeypatch.context() as patch:
         limit = "cpod.sandbox.rest.http.DAILY_API_LIMIT"
-        once_after(patch, bulk, "start", lambda: patch.setattr(limit, 1))
+        once_after(patch, bulk, "start_job", lambda: patch.setattr(limit, 1))
         assert "--max-api-percent" in run("release", *CARDS, "--yes", "--batch-size", 1).said
     stack.call("PATCH", f"sobjects/Billing__c/{first}", json={"CardNumber__c": token}, direct=True)
     assert run("release", *CARDS, "--yes").code == 0
@@ -173,6 +149,8 @@ def test_a_resumed_release_reads_every_record_again(stack, run, monkeypatch):
 def test_a_revocation_midway_is_no_release(stack, cpod, monkeypatch):
     stack.apply("policy: gone\nobjects: {Contact: {fields: [Phone, Title]}}")
     stack.create("Contact", LastName="L", Phone="555 0100")
-    once_after(monkeypatch, RecordLocker, "enclose", lambda: stack.cpod("revoke", "gone", "--now", "--yes"))
+    once_after(
+        monkeypatch, RecordLocker, "lock_records", lambda: stack.cpod("revoke", "gone", "--now", "--yes")
+    )
     done = cpod(stack.home, "release", "gone", "--field", "Contact.Phone", "--yes")
     assert (done.code, "No longer protected" in done.said) == (1, False)

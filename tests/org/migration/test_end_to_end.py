@@ -12,7 +12,7 @@ def test_live_writes_survive_a_kill_a_resume_and_a_release(tmp_path):
         assert migrate.measure(stack, records=60, batch_size=20)["writes"] > 0
 
 
-def test_the_walk_through(tmp_path, cpod, monkeypatch):
+def test_the_commands_of_the_migration_guide(tmp_path, cpod, monkeypatch):
     guide = (DOCS / "guides/migrate.md").read_text()
     commands = "".join(re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)).splitlines()
     monkeypatch.chdir(tmp_path)
