@@ -33,12 +33,12 @@ def access_log(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show who opened how many values of which fields, by the hour and newest first."""
-    from cpod.catalog import access_log as accesses
+    """Show who read how many values of which fields, by the hour and newest first."""
+    from cpod.catalog.access_log import find_accesses
 
     start = _start(since) if since else None
     with open_context(home) as context, context.catalog.read() as db:
-        found = accesses.find_accesses(db, limit + 1, since=start, user=user, token=token, field=field)
+        found = find_accesses(db, limit + 1, since=start, user=user, token=token, field=field)
     lines, is_cut = found[:limit], len(found) > limit
     if as_json:
         print_json({"entries": [line._asdict() for line in lines], "truncated": is_cut})
@@ -62,7 +62,7 @@ def _start(text: str) -> datetime:
 
 
 def _table(lines: "list[AccessRow]") -> str:
-    rows = [("HOUR", "USER", "TOKEN", "FIELD", "OPENED", "RESTRICTED")]
+    rows = [("HOUR", "USER", "TOKEN", "FIELD", "READ", "RESTRICTED")]
     for line in lines:
         who = (line.username or line.user_id, line.token_name or "-")
         rows.append((line.hour, *who, line.field, str(line.opened), str(line.restricted)))

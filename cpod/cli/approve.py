@@ -63,29 +63,34 @@ def approve(
         raise typer.BadParameter("name the request. `cpod approve` lists them.")
     if file:
         opened = open_home(home) if key is None and (home_path(home) / "cpod.yaml").exists() else None
-        request, _ = _sign(_read(file), opened, operator, key, yes=yes)
-        _write(file, request)
+        request, _ = _sign(_read_request(file), opened, operator, key, yes=yes)
+        _write_request(file, request)
         text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
         print_result(progress_json(request), text, as_json=as_json)
         return
 
-    from cpod.admin import approve as approving
     from cpod.admin.approvals.request import Erase
+    from cpod.admin.approve import (
+        add_approvals,
+        find_request,
+        list_pending_requests,
+        reject_request,
+    )
 
     with open_context(home) as context:
         if signed:
-            request = _read(signed)
-            _proceed(
+            request = _read_request(signed)
+            _carry_out_if_approved(
                 context,
-                approving.add_approvals(context, request.subject, request.statement.approvals),
+                add_approvals(context, request.subject, request.statement.approvals),
                 as_json=as_json,
             )
         elif request_id is None:
-            waiting = approving.list_pending_requests(context)
+            waiting = list_pending_requests(context)
             text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
             print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
         elif reject:
-            pending = approving.reject_request(context, request_id)
+            pending = reject_request(context, request_id)
             text = f"Rejected: {pending.summary}."
             if pending.on_approval.placed_hold:
                 text += " The policy stays suspended until `cpod resume`."
@@ -93,18 +98,18 @@ def approve(
                 text += " The records can be read again."
             print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
         elif export:
-            pending = approving.find_request(context, request_id)
+            pending = find_request(context, request_id)
             if export.exists():
                 raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
-            _write(export, pending.request)
+            _write_request(export, pending.request)
             text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
             print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
         else:
-            pending, holder_key = approving.find_request(context, request_id), None
+            pending, recipient_key = find_request(context, request_id), None
             if pending.request.missing_approvals:
-                request, holder_key = _sign(pending.request, context.home, operator, key, yes=yes)
-                pending = approving.add_approvals(context, request.subject, request.statement.approvals)
-            _proceed(context, pending, holder_key, as_json=as_json)
+                request, recipient_key = _sign(pending.request, context.home, operator, key, yes=yes)
+                pending = add_approvals(context, request.subject, request.statement.approvals)
+            _carry_out_if_approved(context, pending, recipient_key, as_json=as_json)
 
 
 def _sign(
@@ -120,14 +125,14 @@ def _sign(
     print_text("\n  ".join(lines), err=True)
     if not yes and ask("Type approve to sign: ").lower() != "approve":
         raise CpodError("Nothing was signed. Scripts can pass --yes.")
-    unlocked = log_in(home, name, key)
-    return request.approved_by(unlocked.name, unlocked.signing_key), unlocked.recipient_key
+    keys = log_in(home, name, key)
+    return request.approved_by(keys.name, keys.signing_key), keys.recipient_key
 
 
-def _proceed(
+def _carry_out_if_approved(
     context: "AdminContext",
     pending: "PendingRequest",
-    holder_key: "X25519PrivateKey | None" = None,
+    recipient_key: "X25519PrivateKey | None" = None,
     *,
     as_json: bool,
 ) -> None:
@@ -138,26 +143,28 @@ def _proceed(
     if pending.request.missing_approvals:
         print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
         return
-    result = carry_out(context, pending, holder_key)
-    text, obstacle = _told(result)
-    outcome = {"done": obstacle is None, "obstacle": obstacle}
+    result = carry_out(context, pending, recipient_key)
+    text, error = _describe_result(result)
+    outcome = {"done": error is None, "obstacle": error}
     print_result({**request_json(pending), **outcome}, text, as_json=as_json)
     if isinstance(result, PublishedRoster):
         sync_after_change(context, must_finish=True)
-    if obstacle:
+    if error:
         raise typer.Exit(1)
 
 
-def _told(result: "ApprovalResult") -> tuple[str, str | None]:
+def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
-    from cpod.admin import approve as approving
+    from cpod.admin.approve import (
+        RotationPending,
+    )
     from cpod.admin.lifecycle import revocation, transitions
     from cpod.admin.rotation import rotate
     from cpod.auth import operators
 
-    if isinstance(result, approving.RotationPending):
+    if isinstance(result, RotationPending):
         if isinstance(result.done, rotate.RotationResult):
-            done = f"{_told(result.done)[0]} Another rotation is due."
+            done = f"{_describe_result(result.done)[0]} Another rotation is due."
         else:
             done = f"{result.done.policy}: the erasure is approved. A rotation makes it final."
         return f"{done}\n  {result.error}", None
@@ -183,7 +190,7 @@ def _told(result: "ApprovalResult") -> tuple[str, str | None]:
     return f"Approved. {step}", step
 
 
-def _read(file: Path) -> "ApprovalRequest":
+def _read_request(file: Path) -> "ApprovalRequest":
     from cpod.admin.approvals.request import ApprovalRequest
     from cpod.files.textfile import read_text
     from cpod_keystore.protocol.statements import MalformedDocument
@@ -194,7 +201,7 @@ def _read(file: Path) -> "ApprovalRequest":
         raise CpodError(f"{file} is not a request made by `cpod approve ID --export`: {error}.") from None
 
 
-def _write(file: Path, request: "ApprovalRequest") -> None:
+def _write_request(file: Path, request: "ApprovalRequest") -> None:
     from cpod.files.textfile import write_private
 
     write_private(file, request.to_json() + "\n")

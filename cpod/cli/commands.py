@@ -35,16 +35,18 @@ from cpod.cli import (
 
 
 class Command(NamedTuple):
+    """A command with the function that runs it, or a group with its subcommands."""
+
     name: str
     summary: str  # With the name, it fits in 80 columns.
-    does: "Callable[..., None] | Sequence[Command]"
+    action: "Callable[..., None] | Sequence[Command]"
 
 
 _POLICY = (
     Command("suggest", "Draft a policy from the org's fields.", policy.suggest),
     Command("check", "Check policy files. Needs no home.", policy.check),
     Command("apply", "Put policy files in force, and show what changes.", policy.apply),
-    Command("drop", "Take a field with no sealed value out of a policy.", policy.drop),
+    Command("drop", "Take a field that has no tokens out of a policy.", policy.drop),
 )
 _TOKEN = (
     Command("create", "Make a token and show it, this once.", tokens.create),
@@ -61,8 +63,8 @@ _OPERATOR = (
     Command("recover", "Set a new passphrase with the recovery key.", operator_keys.recover),
 )
 _SEALED = (
-    Command("list", "Show each sealed policy's holders, and what waits.", sealed.list_holders),
-    Command("sync", "Grant keys to new holders, and rotate away from former ones.", sealed.sync),
+    Command("list", "Show each sealed policy's recipients, and what waits.", sealed.list_recipients),
+    Command("sync", "Add new recipients, and rotate away from former ones.", sealed.sync),
 )
 _STORE = (
     Command("invite", "Write the file with which custodians make a store.", stores.invite),
@@ -83,8 +85,8 @@ SECTIONS = {
         Command("policy", "Draft, check and apply policy files.", _POLICY),
         Command("doctor", "Check the set-up against the org.", doctor.doctor),
         Command("serve", "Run the proxy.", serve.serve),
-        Command("migrate", "Seal the values that Salesforce stores in the clear.", migrate.migrate),
-        Command("scan", "Count the sealed, clear and damaged values in the org.", scan.scan),
+        Command("migrate", "Encrypt the values that Salesforce stores in the clear.", migrate.migrate),
+        Command("scan", "Count the encrypted, clear and damaged values in the org.", scan.scan),
         Command("status", "Show what each policy protects, and how safe its key is.", setup.status),
         Command("schema", "Print a JSON Schema of the files, for your editor.", schema.schema),
     ),
@@ -92,8 +94,8 @@ SECTIONS = {
         Command("token", "Give each integration a credential of its own.", _TOKEN),
         Command("operator", "Name the people whose approval destruction needs.", _OPERATOR),
         Command("approve", "List, sign or reject what waits for operators.", approve.approve),
-        Command("sealed", "See and change who holds the keys of sealed policies.", _SEALED),
-        Command("access-log", "Show who opened which fields.", access.access_log),
+        Command("sealed", "See and change who can unlock sealed policies.", _SEALED),
+        Command("access-log", "Show who read which fields.", access.access_log),
     ),
     "Operate": (
         Command("store", "Hand key fragments to independent custodians.", _STORE),
@@ -127,7 +129,9 @@ SECTIONS = {
 COMMANDS = [command for section in SECTIONS.values() for command in section]
 
 
-class Sectioned(TyperGroup):
+class SectionedGroup(TyperGroup):
+    """The top-level help, with the commands under headings."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(len(command.name) for command in COMMANDS)
         for heading, section in SECTIONS.items():
@@ -136,10 +140,10 @@ class Sectioned(TyperGroup):
 
 
 def register(app: typer.Typer, commands: Sequence[Command]) -> None:
-    for name, summary, does in commands:
-        if callable(does):
-            app.command(name, short_help=summary)(does)
+    for name, summary, action in commands:
+        if callable(action):
+            app.command(name, short_help=summary)(action)
         else:
             group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
-            register(group, does)
+            register(group, action)
             app.add_typer(group, name=name)

@@ -31,6 +31,7 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of 
 
 
 def home_path(home: Path | None) -> Path:
+    """The folder given by --home, or else by $CPOD_HOME, or else ~/.cpod."""
     return (home or Path(os.environ.get(HOME_VARIABLE) or "~/.cpod")).expanduser().absolute()
 
 

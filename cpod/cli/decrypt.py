@@ -57,14 +57,14 @@ def decrypt(
     except (LookupError, ValueError):
         raise typer.BadParameter("is not a text encoding, such as cp932.", param_hint="--encoding") from None
 
-    from cpod.org.exports import decrypt as decrypting
+    from cpod.org.exports.decrypt import DecryptOptions, decrypt_export
 
     opened = open_home(home)
     token = os.environ.get("CPOD_TOKEN", "").strip() or None
     is_operator = operator or key or (os.environ.get(NAME_VARIABLE) and not token)
     credential = log_in(opened, operator, key) if is_operator else token
-    options = decrypting.DecryptOptions(policy or (), customer, encoding, exact)
-    report = decrypting.decrypt_export(opened, file, out, options, credential)
+    options = DecryptOptions(policy or (), customer, encoding, exact)
+    report = decrypt_export(opened, file, out, options, credential)
     print_result(
         {"out": str(out), "exact": exact, **asdict(report)}, _text(report, out, exact=exact), as_json=as_json
     )
@@ -81,7 +81,7 @@ def _text(report: "DecryptReport", out: Path, *, exact: bool) -> str:
     )
     counts = {
         "Rows": report.rows,
-        f"Values opened under {', '.join(report.policies) or 'no policy'}": values.opened,
+        f"Values decrypted under {', '.join(report.policies) or 'no policy'}": values.opened,
     }
     notes = {
         "Values deleted for good": values.deleted,

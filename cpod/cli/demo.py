@@ -26,6 +26,6 @@ def demo(
     # So that a `kill` also stops the proxy and removes the temporary home.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     is_unicode = sys.stdout.encoding.lower().startswith("utf")
-    with start_environment() as stage:
-        for line in run_demo(stage, out):
+    with start_environment() as environment:
+        for line in run_demo(environment, out):
             print_text(line if is_unicode else line.translate(_PLAIN))

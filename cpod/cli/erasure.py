@@ -48,11 +48,11 @@ def rotate(
 
     with open_deployment(home) as deployment:
         try:
-            outcome, is_complete = attempt(deployment.rotate, policy)
+            rotation, is_complete = attempt(deployment.rotate, policy)
         except NotARecipient:
             keys = log_in(deployment.home, operator, key)
-            outcome, is_complete = attempt(deployment.rotate, policy, operator=keys)
-    print_result(rotation_json(outcome), rotation_text(outcome), as_json=as_json)
+            rotation, is_complete = attempt(deployment.rotate, policy, operator=keys)
+    print_result(rotation_json(rotation), rotation_text(rotation), as_json=as_json)
     if not is_complete:
         raise typer.Exit(1)
 
@@ -96,14 +96,16 @@ def erase(
             deployment.erase(object_name, [], dry_run=True)  # A misspelt object needs no login.
             ids = _find_ids(deployment.home, object_name, where, login)
         wanted = read_ids(file) if file else ids or []
-        found, _ = attempt(deployment.erase, object_name, wanted, dry_run=True)
+        erasure, _ = attempt(deployment.erase, object_name, wanted, dry_run=True)
         if not dry_run:
             if wanted and not yes:
-                _confirm(found, object_name)
-            found, _ = attempt(deployment.erase, object_name, wanted, now=now)
-    print_result(_request_json(found, dry_run), _request_text(found, object_name, dry_run), as_json=as_json)
+                _confirm(erasure, object_name)
+            erasure, _ = attempt(deployment.erase, object_name, wanted, now=now)
+    print_result(
+        _erasure_json(erasure, dry_run), _erasure_text(erasure, object_name, dry_run), as_json=as_json
+    )
     # A filter may well match records that never had a protected value.
-    if found.error or (found.unknown and where is None):
+    if erasure.error or (erasure.unknown and where is None):
         raise typer.Exit(1)
 
 
@@ -120,57 +122,57 @@ def _find_ids(home: "Home", object_name: str, where: str, login: LoginMethod | N
     return find_record_ids(home, object_name, where, find_login(home.config, login))
 
 
-def _confirm(found: "ErasureResult", object_name: str) -> None:
-    print_text(_request_text(found, object_name, dry_run=True), err=True)
+def _confirm(erasure: "ErasureResult", object_name: str) -> None:
+    print_text(_erasure_text(erasure, object_name, dry_run=True), err=True)
     typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
     typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
     if ask("This cannot be undone. Type the object's name to go on: ").lower() != object_name.lower():
         raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
 
 
-def _request_text(found: "ErasureResult", object_name: str, dry_run: bool) -> str:
+def _erasure_text(erasure: "ErasureResult", object_name: str, dry_run: bool) -> str:
     verb = "Would erase" if dry_run else "Erased"
-    lines = [f"{verb} the protected values of {counted(len(found.records), f'{object_name} record')}."]
-    if found.records:
-        lines.append(f"  {_listed(found.records)}")
-        policies = ", ".join(sorted(found.policies)) or "revoked policies"
-        lines.append(f"  {counted(found.keys, 'key')}, under {policies}.")
-    if found.already_erased:
-        lines.append(f"Erased before: {_listed(found.already_erased)}")
-    if found.unknown:
-        lines.append(f"NOT FOUND, {counted(len(found.unknown), 'id')}: {_listed(found.unknown)}")
+    lines = [f"{verb} the protected values of {counted(len(erasure.records), f'{object_name} record')}."]
+    if erasure.records:
+        lines.append(f"  {_listed(erasure.records)}")
+        policies = ", ".join(sorted(erasure.policies)) or "revoked policies"
+        lines.append(f"  {counted(erasure.keys, 'key')}, under {policies}.")
+    if erasure.already_erased:
+        lines.append(f"Erased before: {_listed(erasure.already_erased)}")
+    if erasure.unknown:
+        lines.append(f"NOT FOUND, {counted(len(erasure.unknown), 'id')}: {_listed(erasure.unknown)}")
         lines.append("  cpod knows no key of theirs. Check the ids and the object.")
-    if found.unsettled_jobs:
-        lines.append(f"Bulk jobs whose results cpod has not seen: {_listed(found.unsettled_jobs)}")
+    if erasure.unsettled_jobs:
+        lines.append(f"Bulk jobs whose results cpod has not seen: {_listed(erasure.unsettled_jobs)}")
         lines.append(
             "  Ask for their status through cpod. Any keys they gave these records are then erased too."
         )
-    lines += map(rotation_text, found.rotations)
-    if found.waiting:
+    lines += map(rotation_text, erasure.rotations)
+    if erasure.waiting:
         lines.append("Nobody can read them through cpod now. Destroying their keys WAITS FOR OPERATORS:")
-        lines += (f"  {pending}" for pending in found.waiting)
+        lines += (f"  {pending}" for pending in erasure.waiting)
         lines.append("`cpod approve ID --reject` makes them readable again.")
-    elif found.records and found.policies and not (dry_run or found.rotations):
+    elif erasure.records and erasure.policies and not (dry_run or erasure.rotations):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
-    if found.records and not dry_run:
+    if erasure.records and not dry_run:
         lines.append("For the salts that `cpod verify --record` needs, erase by id with --dry-run --json.")
     return "\n".join(lines)
 
 
-def _request_json(found: "ErasureResult", dry_run: bool) -> dict[str, object]:
+def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
     return {
-        "object": found.object_name,
+        "object": erasure.object_name,
         "dry_run": dry_run,
-        "records": found.records,
-        "already_erased": found.already_erased,
-        "unknown": found.unknown,
-        "keys": found.keys,
-        "policies": sorted(found.policies),
-        "unsettled_jobs": found.unsettled_jobs,
-        "salts": found.salts,
-        "requests": list(map(request_json, found.waiting)),
-        "rotations": [rotation_json(outcome) for outcome in found.rotations],
+        "records": erasure.records,
+        "already_erased": erasure.already_erased,
+        "unknown": erasure.unknown,
+        "keys": erasure.keys,
+        "policies": sorted(erasure.policies),
+        "unsettled_jobs": erasure.unsettled_jobs,
+        "salts": erasure.salts,
+        "requests": list(map(request_json, erasure.waiting)),
+        "rotations": [rotation_json(rotation) for rotation in erasure.rotations],
     }
 
 

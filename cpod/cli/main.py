@@ -8,12 +8,12 @@ from typing import Annotated
 import typer
 
 from cpod import __version__, hardening
-from cpod.cli.commands import COMMANDS, Sectioned, register
+from cpod.cli.commands import COMMANDS, SectionedGroup, register
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
 
 app = typer.Typer(
-    cls=Sectioned,
+    cls=SectionedGroup,
     help="Encrypt Salesforce fields, and delete them everywhere by destroying a key.",
     epilog="New here? Run `cpod demo`. For details, run `cpod COMMAND --help`.",
     no_args_is_help=True,

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 
 _SHOWN = 20
-_VERBS = {"clear": "sealed", "copied": "sealed again under their own key", "sealed": "indexed"}
+_VERBS = {"clear": "encrypted", "copied": "encrypted again under their own key", "sealed": "indexed"}
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="Only this policy.")]
 FieldOption = Annotated[
@@ -52,7 +52,9 @@ ReportOption = Annotated[
 
 
 @dataclass(frozen=True, slots=True)
-class _Run:
+class _Flags:
+    """What `migrate` and `release` were called with."""
+
     command: str
     dry_run: bool
     batch_size: int
@@ -75,11 +77,13 @@ def migrate(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Seal the values that Salesforce stores in the clear. It resumes, and is safe to run again."""
+    """Encrypt the values that Salesforce stores in the clear. It resumes, and is safe to run again."""
     opened = open_home(home)
-    view, rules = _choose(opened, policy, field)
-    run = _Run("migrate", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
-    _carry_out(opened, view, rules, run, lambda job: job.migrate(rules, is_everything=not (policy or field)))
+    snapshot, rules = _select_rules(opened, policy, field)
+    flags = _Flags("migrate", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
+    _run_job(
+        opened, snapshot, rules, flags, lambda job: job.migrate(rules, is_everything=not (policy or field))
+    )
 
 
 def release(
@@ -101,31 +105,31 @@ def release(
         raise typer.BadParameter("name a policy, or --field Object.Field, or both.")
     if cancel and dry_run:
         raise typer.BadParameter("--cancel has no dry run.")
-    from cpod.admin.policies import release as releasing
+    from cpod.admin.policies.release import check_releasable
 
     opened = open_home(home)
-    view, rules = _choose(opened, policy, field)
+    snapshot, rules = _select_rules(opened, policy, field)
     if cancel:
         _cancel(opened, rules, as_json)
         return
-    releasing.check_releasable(view, rules)
+    check_releasable(snapshot, rules)
     if not (yes or dry_run):
         _confirm(rules)
-    run = _Run("release", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
-    _carry_out(opened, view, rules, run, lambda job: job.release(rules))
+    flags = _Flags("release", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
+    _run_job(opened, snapshot, rules, flags, lambda job: job.release(rules))
 
 
-def _choose(
+def _select_rules(
     home: "Home", policy: str | None, fields: list[str] | None
 ) -> "tuple[PolicySnapshot, list[Rule]]":
     from cpod.admin.context import AdminContext
-    from cpod.admin.policies import release as releasing
+    from cpod.admin.policies.release import current_snapshot, select_rules
 
     with AdminContext.open(home) as context, context.catalog.read() as db:
-        view = releasing.current_snapshot(db)
-    if not (rules := releasing.select_rules(view, policy, fields or [])):
+        snapshot = current_snapshot(db)
+    if not (rules := select_rules(snapshot, policy, fields or [])):
         raise CpodError("No policy is in force. Run `cpod policy apply` first.")
-    return view, rules
+    return snapshot, rules
 
 
 def _confirm(rules: "list[Rule]") -> None:
@@ -144,67 +148,69 @@ def _cancel(home: "Home", rules: "list[Rule]", as_json: bool) -> None:
         names = sorted({f"{rule.object}.{rule.field}" for rule in cancel_release(context, rules)})
     print_result(
         {"protected": names},
-        f"Protected again: {', '.join(names)}. Run `cpod migrate` to seal what is in the clear.",
+        f"Protected again: {', '.join(names)}. Run `cpod migrate` to encrypt what is in the clear.",
         as_json=as_json,
     )
 
 
-def _carry_out(
+def _run_job(
     home: "Home",
-    view: "PolicySnapshot",
+    snapshot: "PolicySnapshot",
     rules: "list[Rule]",
-    run: _Run,
+    flags: _Flags,
     work: "Callable[[MigrationJob], Any]",
 ) -> None:
     from cpod.org.logins import find_login
     from cpod.org.migration.job import MigrationOptions, open_job
     from cpod.org.session import TOKEN_VARIABLE
 
-    if run.file and (run.file.exists() or not os.access(run.file.parent, os.W_OK)):
-        raise CpodError(f"{run.file} exists, or its folder cannot be written. Name a new file.")
-    is_sealed = any(view.by_name[rule.policy].manifest.access_key for rule in rules)
-    needs_operator = run.operator or (is_sealed and not os.environ.get(TOKEN_VARIABLE))
-    holder_key = log_in(home, run.operator).recipient_key if needs_operator else None
-    login = find_login(home.config, run.login)
+    if flags.file and (flags.file.exists() or not os.access(flags.file.parent, os.W_OK)):
+        raise CpodError(f"{flags.file} exists, or its folder cannot be written. Name a new file.")
+    is_sealed = any(snapshot.by_name[rule.policy].manifest.access_key for rule in rules)
+    needs_operator = flags.operator or (is_sealed and not os.environ.get(TOKEN_VARIABLE))
+    recipient_key = log_in(home, flags.operator).recipient_key if needs_operator else None
+    login = find_login(home.config, flags.login)
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    file = run.file or home.path / "reports" / f"{run.command}-{stamp}-{os.urandom(2).hex()}.csv"
-    first: list[SkippedValue] = []
+    file = flags.file or home.path / "reports" / f"{flags.command}-{stamp}-{os.urandom(2).hex()}.csv"
+    examples: list[SkippedValue] = []
     with _progress_bar() as progress:
-        options = MigrationOptions(run.dry_run, run.batch_size, run.max_api_percent, progress)
-        with open_job(home, login, options, holder_key) as job, closing(work(job)) as left:
+        options = MigrationOptions(flags.dry_run, flags.batch_size, flags.max_api_percent, progress)
+        with open_job(home, login, options, recipient_key) as job, closing(work(job)) as skipped:
             try:
-                _write_report(file, left, first)
+                _write_report(file, skipped, examples)
             except (CpodError, KeyboardInterrupt):
                 if job.report.records:
-                    where = f" {file} lists what was left so far." if first else ""
+                    where = f" {file} lists what was left so far." if examples else ""
                     print_text(
                         f"Stopped. Nothing done so far is lost; run it again to go on.{where}", err=True
                     )
                 raise
-    if run.as_json:
-        extra = {"complete": job.report.is_complete, "report": str(file) if first else None}
+    if flags.as_json:
+        extra = {"complete": job.report.is_complete, "report": str(file) if examples else None}
         found = {name: getattr(job.report, name) for name in job.report.__dataclass_fields__}
-        print_json({"dry_run": run.dry_run, **found, **extra, "first_left": [one._asdict() for one in first]})
+        print_json(
+            {"dry_run": flags.dry_run, **found, **extra, "first_left": [one._asdict() for one in examples]}
+        )
     else:
-        print_text("\n".join(_lines(job.report, run, first, file)))
+        print_text("\n".join(_lines(job.report, flags, examples, file)))
     if not job.report.is_complete:
         raise typer.Exit(1)
 
 
-def _write_report(file: Path, left: "Iterator[SkippedValue]", first: "list[SkippedValue]") -> None:
-    """Makes no file if nothing is left."""
+def _write_report(file: Path, skipped: "Iterator[SkippedValue]", examples: "list[SkippedValue]") -> None:
+    """Lists the skipped values in a CSV file, if there are any. The first few go to `examples` too."""
     from cpod.files.spreadsheet import write_csv
 
-    def noted(rows: "Iterator[SkippedValue]") -> "Iterator[SkippedValue]":
+    def keep_examples(rows: "Iterator[SkippedValue]") -> "Iterator[SkippedValue]":
         for row in rows:
-            if len(first) < _SHOWN:
-                first.append(row)
+            if len(examples) < _SHOWN:
+                examples.append(row)
             yield row
 
-    if head := next(left, None):
+    if head := next(skipped, None):
         file.parent.mkdir(mode=0o700, exist_ok=True)
         with file.open("x", encoding="utf-8", newline="", buffering=1) as output:
-            write_csv(output, head._fields, noted(chain([head], left)))
+            write_csv(output, head._fields, keep_examples(chain([head], skipped)))
 
 
 @contextmanager
@@ -221,10 +227,12 @@ def _progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         yield lambda name, done, total: bar.update(task, description=name, completed=done, total=total)
 
 
-def _lines(report: "MigrationReport", run: _Run, first: "list[SkippedValue]", file: Path) -> Iterator[str]:
+def _lines(
+    report: "MigrationReport", flags: _Flags, examples: "list[SkippedValue]", file: Path
+) -> Iterator[str]:
     from cpod.org.migration.selection import REMEDIES
 
-    is_release, tense = run.command == "release", "would be " if run.dry_run else ""
+    is_release, tense = flags.command == "release", "would be " if flags.dry_run else ""
     resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""
     noun = "record" if report.records == 1 else "records"
     yield f"Read {report.records:,} {noun}{resumed}.{'' if report.written else ' Nothing was written.'}"
@@ -234,20 +242,20 @@ def _lines(report: "MigrationReport", run: _Run, first: "list[SkippedValue]", fi
     yield from (f"{name} can now be searched." for name in report.indexed)
     for cause, count in report.left.most_common():
         yield f"{count:,} left, {cause}: {REMEDIES.get(cause, 'The record was rejected with this code.')}"
-        yield from (f"  {one.object} {one.id} {one.field}" for one in first if one.cause == cause)
-    if first:
+        yield from (f"  {one.object} {one.id} {one.field}" for one in examples if one.cause == cause)
+    if examples:
         yield f"{file} lists them all."
     yield from report.unseen
-    if run.dry_run:
+    if flags.dry_run:
         return
     if not is_release:
         yield "Run `cpod scan` to confirm the result. Field history and backups keep the old values."
     elif report.released:
-        yield f"No longer protected: {', '.join(report.released)}. Tokens in field history still open."
+        yield f"No longer protected: {', '.join(report.released)}. Tokens in field history still decrypt."
         if report.still_listed:
-            yield f"The policy still lists, but does not seal: {', '.join(report.still_listed)}."
+            yield f"The policy still lists, but does not encrypt: {', '.join(report.still_listed)}."
         if report.still_listed != report.released:
             yield "Take the released fields out of your policy files, or applying those protects them again."
     else:
-        yield "The release is not finished. New values go up in the clear, and the remaining tokens open."
+        yield "The release is not finished. New values go up in the clear, and the remaining tokens decrypt."
         yield "Mend the above and run it again, or take it back with --cancel."

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from cpod.admin.approvals.queue import PendingRequest
     from cpod.admin.approvals.request import ApprovalRequest
-    from cpod.admin.lifecycle import revocation
+    from cpod.admin.lifecycle.revocation import RevocationResult
     from cpod.admin.lifecycle.transitions import Transition
-    from cpod.admin.rotation import rotate as rotation
+    from cpod.admin.rotation.rotate import RotationResult
     from cpod.state.lifecycle import ScheduleDates
 
 
@@ -80,7 +80,7 @@ def transition_text(result: "Transition") -> str:
     return "\n  ".join(lines)
 
 
-def destruction_json(outcome: "revocation.RevocationResult") -> dict[str, object]:
+def destruction_json(result: "RevocationResult") -> dict[str, object]:
     keys = [
         {
             "generation": key.manifest.generation,
@@ -91,58 +91,58 @@ def destruction_json(outcome: "revocation.RevocationResult") -> dict[str, object
             "receipts": key.signed,
             "pending": key.failures,
         }
-        for key in outcome.keys
+        for key in result.keys
     ]
-    return {"policy": outcome.policy, "state": outcome.state, "obstacle": outcome.error, "keys": keys}
+    return {"policy": result.policy, "state": result.state, "obstacle": result.error, "keys": keys}
 
 
-def destruction_text(outcome: "revocation.RevocationResult") -> str:
-    name = outcome.policy
-    lines = [f"{name}: NOT FINISHED. {outcome.error}" if outcome.error else f"{name}: destroyed."]
-    for key in outcome.keys:
+def destruction_text(result: "RevocationResult") -> str:
+    name = result.policy
+    lines = [f"{name}: NOT FINISHED. {result.error}" if result.error else f"{name}: destroyed."]
+    for key in result.keys:
         lines.append(
             f"  Key {key.manifest.key_id[:16]}: {len(key.signed)} of {key.manifest.n} stores signed; "
             f"{key.manifest.receipts_needed} receipts are needed."
         )
         lines += [f"    {store}: {reason}" for store, reason in key.failures.items()]
-    if outcome.error or any(key.failures for key in outcome.keys):
+    if result.error or any(key.failures for key in result.keys):
         lines.append("  When those stores are back, `cpod upkeep` or a running proxy asks them again.")
-    if not outcome.error:
+    if not result.error:
         lines.append(f"  For the proof, run `cpod proof {name} --out DIR`.")
     return "\n".join(lines)
 
 
-def rotation_text(outcome: "rotation.RotationResult") -> str:
-    name, key = outcome.policy, outcome.manifest
-    if outcome.is_idle:
+def rotation_text(result: "RotationResult") -> str:
+    name, key = result.policy, result.manifest
+    if result.is_idle:
         return f"{name}: no rotation was due."
-    lines = [f"{name}: NOT FINISHED. {outcome.error}" if outcome.error else f"{name}: rotated."]
+    lines = [f"{name}: NOT FINISHED. {result.error}" if result.error else f"{name}: rotated."]
     if key:
         lines.append(
             f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
         )
-    if outcome.erased:
-        lines.append(f"  Gone for good: the keys of {counted(outcome.erased, 'record')}.")
-    if outcome.backup:
-        lines.append(f"  Older backups no longer open this policy. Keep this one: {outcome.backup}")
-    if outcome.unsigned:
-        lines.append(f"  No receipt for the old key from: {', '.join(outcome.unsigned)}.")
-    if outcome.is_unprovable:
+    if result.erased:
+        lines.append(f"  Gone for good: the keys of {counted(result.erased, 'record')}.")
+    if result.backup:
+        lines.append(f"  Older backups no longer open this policy. Keep this one: {result.backup}")
+    if result.unsigned:
+        lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")
+    if result.is_unprovable:
         lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
-    elif outcome.error:
+    elif result.error:
         lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
     return "\n".join(lines)
 
 
-def rotation_json(outcome: "rotation.RotationResult") -> dict[str, object]:
-    key = outcome.manifest
+def rotation_json(result: "RotationResult") -> dict[str, object]:
+    key = result.manifest
     return {
-        "policy": outcome.policy,
+        "policy": result.policy,
         "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
-        "erased": outcome.erased,
-        "backup": outcome.backup and str(outcome.backup),
-        "unsigned": outcome.unsigned,
-        "obstacle": outcome.error,
+        "erased": result.erased,
+        "backup": result.backup and str(result.backup),
+        "unsigned": result.unsigned,
+        "obstacle": result.error,
     }
 
 

@@ -159,7 +159,7 @@ def drop(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Take a field that holds no sealed value, such as a misspelt one, out of a policy."""
+    """Take a field that holds no encrypted value, such as a misspelt one, out of a policy."""
     from cpod.admin.policies.drop import drop_field
 
     with open_context(home) as context:

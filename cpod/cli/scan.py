@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     from cpod.org.scan.results import FieldResult, ScanReport
 
 
+# The keys of the counts in --json, where "sealed" counts the encrypted values.
 _COLUMNS = ("sealed", "clear", "copied", "damaged", "forbidden", "deleted", "empty")
 _REMEDIES = {
-    "clear": "in the clear. `cpod migrate` seals them",
-    "copied": "copied from another record or field. `cpod migrate` seals them again",
+    "clear": "in the clear. `cpod migrate` encrypts them",
+    "copied": "copied from another record or field. `cpod migrate` encrypts them again",
     "damaged": "damaged. Restore them from a backup of the org, or write them again",
     "forbidden": "stored although the policy forbids it. Clear them",
 }
@@ -42,23 +43,26 @@ def scan(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Count the sealed, clear, copied and damaged values in the org. Exits with 1 unless all is clean."""
+    """Count the encrypted, clear, copied and damaged values in the org. Exits with 1 unless all is clean."""
     from rich.console import Console
 
     from cpod.org.logins import find_login
-    from cpod.org.scan import scanner as scanning
+    from cpod.org.scan.scanner import list_policies_to_scan, scan_org
 
     opened, names = open_home(home), policies or []
-    if not (chosen := scanning.list_policies_to_scan(opened, names)):
+    if not (chosen := list_policies_to_scan(opened, names)):
         raise CpodError("No field is protected, so there is nothing to scan. Run `cpod policy apply FILE`.")
-    is_sealed = any(entry.manifest.access_key and not entry.is_ended for entry in chosen)
-    holder_key, found = _holder_key(opened) if is_sealed else None, find_login(opened.config, login)
+    is_sealed = any(policy.manifest.access_key and not policy.is_ended for policy in chosen)
+    recipient_key, found = (
+        _find_recipient_key(opened) if is_sealed else None,
+        find_login(opened.config, login),
+    )
     with Console(stderr=True, quiet=quiet).status("Scanning") as status:
-        report = scanning.scan_org(
+        report = scan_org(
             opened,
             found,
             policies=names,
-            recipient_key=holder_key,
+            recipient_key=recipient_key,
             progress=lambda name, count: status.update(f"Scanning {name}: {count:,} records"),
         )
     if as_json:
@@ -70,8 +74,8 @@ def scan(
         raise typer.Exit(1)
 
 
-def _holder_key(home: "Home") -> "X25519PrivateKey | None":
-    """Without one, values in the clear can still be counted."""
+def _find_recipient_key(home: "Home") -> "X25519PrivateKey | None":
+    """A key that unlocks sealed policies. Without one, values in the clear can still be counted."""
     from cpod.auth import client_tokens
     from cpod.org.session import TOKEN_VARIABLE
 
@@ -104,7 +108,7 @@ def _counts(result: "FieldResult") -> dict[str, int]:
 
 
 def _table(results: Sequence["FieldResult"]) -> Iterator[str]:
-    rows = [["Policy", "Field", *map(str.capitalize, _COLUMNS)]]
+    rows = [["Policy", "Field", "Encrypted", *map(str.capitalize, _COLUMNS[1:])]]
     for result in results:
         names = [result.rule.policy if result.rule else "(none)", f"{result.object}.{result.field}"]
         rows.append([*names, *(f"{count:,}" for count in _counts(result).values())])

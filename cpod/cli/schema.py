@@ -8,12 +8,14 @@ import typer
 from cpod.cli.common import print_json
 
 
-class Kind(StrEnum):
+class SchemaKind(StrEnum):
     POLICY = "policy"
     CONFIG = "config"
 
 
-def schema(kind: Annotated[Kind, typer.Argument(help="Policy files, or cpod.yaml.")] = Kind.POLICY) -> None:
+def schema(
+    kind: Annotated[SchemaKind, typer.Argument(help="Policy files, or cpod.yaml.")] = SchemaKind.POLICY,
+) -> None:
     """Print a JSON Schema, with which an editor completes and checks a file as you type."""
     from cpod.schemas import generate
 

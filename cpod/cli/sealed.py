@@ -1,4 +1,4 @@
-"""`cpod sealed`: keeping the holders of sealed policies in step with the tokens and operators."""
+"""`cpod sealed`: keeping the recipients of sealed policies in step with the client tokens and operators."""
 
 from typing import TYPE_CHECKING
 
@@ -26,15 +26,15 @@ if TYPE_CHECKING:
     from cpod.admin.sync_recipients import SealedPolicyStatus, SyncResult
 
 
-def list_holders(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Show each sealed policy's holders as the catalog has them, and what waits for an operator."""
+def list_recipients(home: HomeOption = None, as_json: JsonOption = False) -> None:
+    """Show each sealed policy's recipients as the catalog has them, and what waits for an operator."""
     from cpod.admin import sync_recipients
 
     with open_context(home) as context:
-        standings = sync_recipients.list_sealed_policies(context)
+        policies = sync_recipients.list_sealed_policies(context)
     print_result(
-        list(map(_standing_json, standings)),
-        "\n".join(map(_standing_text, standings)) or "No policy is sealed.",
+        list(map(_policy_json, policies)),
+        "\n".join(map(_policy_text, policies)) or "No policy is sealed.",
         as_json=as_json,
     )
 
@@ -45,7 +45,7 @@ def sync(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Grant keys to new holders, and rotate away from former ones. It asks before each widening."""
+    """Add new recipients, and rotate away from former ones. It asks before each widening."""
     with open_context(home) as context:
         results = _sync(context, operator, key)
     print_result(
@@ -58,7 +58,7 @@ def sync(
 
 
 def sync_after_change(context: "AdminContext", *, must_finish: bool = False) -> None:
-    """For commands that have just changed a token, an operator or a policy. It prints to stderr only.
+    """Syncs after a command has changed a client token, an operator or a policy. It prints to stderr only.
 
     With `must_finish`, it also fails while a rotation's old key has yet to be destroyed.
     """
@@ -71,7 +71,7 @@ def sync_after_change(context: "AdminContext", *, must_finish: bool = False) -> 
     if failed := [result.policy for result in results if result.error or result.declined]:
         raise CpodError(f"`cpod sealed sync` has more to do for {', '.join(failed)}.")
     unfinished = [result.rotation for result in results if result.rotation and result.rotation.error]
-    if failed := [outcome.policy for outcome in unfinished if must_finish or outcome.manifest is None]:
+    if failed := [rotation.policy for rotation in unfinished if must_finish or rotation.manifest is None]:
         raise CpodError(f"The rotation of {', '.join(failed)} is not finished.")
 
 
@@ -88,49 +88,49 @@ def _confirm(question: str) -> bool:
     return ask(f"{question} [y/N] ").lower() in ("y", "yes")
 
 
-def _standing_text(standing: "SealedPolicyStatus") -> str:
-    state = "sealed" if standing.manifest.access_key else "NOT SEALED YET"
-    lines = [f"{standing.row.name}: {state}, generation {standing.manifest.generation}."]
+def _policy_text(policy: "SealedPolicyStatus") -> str:
+    state = "sealed" if policy.manifest.access_key else "NOT SEALED YET"
+    lines = [f"{policy.row.name}: {state}, generation {policy.manifest.generation}."]
     lines += (
-        f"  {holder} ({standing.known.get(holder, 'no longer valid')})" for holder in standing.recipients
+        f"  {recipient} ({policy.known.get(recipient, 'no longer valid')})" for recipient in policy.recipients
     )
-    if standing.is_rotating:
-        lines.append(f"  Its previous key still exists. Run `cpod rotate {standing.row.name}`.")
-    if needs := standing.pending_actions:
-        lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(needs)}.")
+    if policy.is_rotating:
+        lines.append(f"  Its previous key still exists. Run `cpod rotate {policy.row.name}`.")
+    if actions := policy.pending_actions:
+        lines.append(f"  Waits for `cpod sealed sync` to: {'; '.join(actions)}.")
     return "\n".join(lines)
 
 
-def _standing_json(standing: "SealedPolicyStatus") -> dict[str, object]:
+def _policy_json(policy: "SealedPolicyStatus") -> dict[str, object]:
     return {
-        "policy": standing.row.name,
-        "sealed": standing.manifest.access_key is not None,
-        "generation": standing.manifest.generation,
-        "holders": [holder.to_dict() for holder in standing.recipients],
-        "waiting": standing.pending_actions,
-        "rotating": standing.is_rotating,
+        "policy": policy.row.name,
+        "sealed": policy.manifest.access_key is not None,
+        "generation": policy.manifest.generation,
+        "holders": [recipient.to_dict() for recipient in policy.recipients],
+        "waiting": policy.pending_actions,
+        "rotating": policy.is_rotating,
     }
 
 
 def _result_text(result: "SyncResult") -> str:
 
     name = result.policy
-    lines = [f"{name}: {holder} now holds the key." for holder in result.granted]
-    lines += (f"{name}: {holder} no longer holds the key." for holder in result.removed)
+    lines = [f"{name}: {recipient} now holds the key." for recipient in result.granted]
+    lines += (f"{name}: {recipient} no longer holds the key." for recipient in result.removed)
     lines += (f"{name}: you did not agree to {action}." for action in result.declined)
     if result.rotation:
         lines.append(rotation_text(result.rotation))
     if result.error:
         lines.append(f"{name}: {result.error}")
-    return "\n".join(lines) or f"{name}: its holders are up to date."
+    return "\n".join(lines) or f"{name}: its recipients are up to date."
 
 
 def _result_json(result: "SyncResult") -> dict[str, object]:
 
     return {
         "policy": result.policy,
-        "granted": [holder.to_dict() for holder in result.granted],
-        "removed": [holder.to_dict() for holder in result.removed],
+        "granted": [recipient.to_dict() for recipient in result.granted],
+        "removed": [recipient.to_dict() for recipient in result.removed],
         "declined": result.declined,
         "rotation": result.rotation and rotation_json(result.rotation),
         "obstacle": result.error,

@@ -87,7 +87,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     with open_deployment(home) as deployment, open_context(home) as context:
         opened, statuses, waiting = deployment.home, deployment.status(), list_pending_requests(context)
     if as_json:
-        policies = [_as_json(entry) for entry in statuses]
+        policies = [_as_json(status) for status in statuses]
         print_json(
             {
                 "home": str(opened.path),
@@ -98,33 +98,36 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         )
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
-    for entry in statuses:
-        print_text("\n" + "\n  ".join(_as_lines(entry)))
+    for status in statuses:
+        print_text("\n" + "\n  ".join(_as_lines(status)))
     if waiting:
         print_text("\n  ".join(["\nWaiting for operators:", *map(str, waiting)]))
     if not statuses:
         print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
 
 
-def _as_json(entry: "PolicyStatus") -> dict[str, object]:
-    key, uses = entry.key, {f"{rule.object}.{rule.field}": _use(entry, rule) for rule in entry.policy.rules()}
+def _as_json(status: "PolicyStatus") -> dict[str, object]:
+    key, uses = (
+        status.key,
+        {f"{rule.object}.{rule.field}": _use(status, rule) for rule in status.policy.rules()},
+    )
     return {
-        "name": entry.policy.name,
-        "customer": entry.policy.customer,
+        "name": status.policy.name,
+        "customer": status.policy.customer,
         "state": key.state,
-        "expires": entry.policy.expires,
-        **dates_json(entry.dates),
-        "pending_erasures": entry.pending_erasures,
-        "unsigned_stores": entry.unsigned,
-        "warnings": _warnings(entry),
-        "unscanned": entry.unscanned,
+        "expires": status.policy.expires,
+        **dates_json(status.dates),
+        "pending_erasures": status.pending_erasures,
+        "unsigned_stores": status.unsigned,
+        "warnings": _warnings(status),
+        "unscanned": status.unscanned,
         "generation": key.manifest.generation,
         "algorithm": key.manifest.algorithm,
         "fields": [name for name, use in uses.items() if use is None],
         "forbidden": [name for name, use in uses.items() if use == "forbidden"],
         "released": [name for name, use in uses.items() if use == "released"],
-        "when": {name: spec.when for name, spec in entry.policy.objects.items() if spec.when},
-        "records": sum(entry.records.values()),
+        "when": {name: spec.when for name, spec in status.policy.objects.items() if spec.when},
+        "records": sum(status.records.values()),
         "fragments": {
             "k": key.k,
             "n": key.n,
@@ -136,43 +139,43 @@ def _as_json(entry: "PolicyStatus") -> dict[str, object]:
     }
 
 
-def _as_lines(entry: "PolicyStatus") -> list[str]:
-    policy, key = entry.policy, entry.key
+def _as_lines(status: "PolicyStatus") -> list[str]:
+    policy, key = status.policy, status.key
     lines = [f"{policy.name}: {key.state}"]
     if policy.customer:
         lines.append(f"Customer: {policy.customer}")
     if not key.state.is_ended:
-        lines += dates_text(policy.name, key.state, entry.dates)
+        lines += dates_text(policy.name, key.state, status.dates)
     for name, spec in policy.objects.items():
         when = " and ".join(f"{field} is {' or '.join(values)}" for field, values in spec.when.items())
-        uses = ((rule.field, _use(entry, rule)) for rule in policy.rules() if rule.object == name)
+        uses = ((rule.field, _use(status, rule)) for rule in policy.rules() if rule.object == name)
         fields = (f"{field} ({use})" if use else field for field, use in uses)
         lines.append(f"{name}{f' when {when}' if when else ''}: {', '.join(fields)}")
-    lines.append(f"Records: {sum(entry.records.values()):,}")
-    if entry.pending_erasures:
-        lines.append(f"Erasures that await a rotation: {entry.pending_erasures:,}")
-    lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_verdict(entry)}")
+    lines.append(f"Records: {sum(status.records.values()):,}")
+    if status.pending_erasures:
+        lines.append(f"Erasures that await a rotation: {status.pending_erasures:,}")
+    lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_describe_key(status)}")
     expected = "destroyed" if key.state.is_ended else "held"
     lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)
-    if entry.unsigned:
-        lines.append(f"No receipt yet from {', '.join(entry.unsigned)}. `cpod upkeep` asks again.")
-    return lines + [f"Warning: {warning}" for warning in _warnings(entry)]
+    if status.unsigned:
+        lines.append(f"No receipt yet from {', '.join(status.unsigned)}. `cpod upkeep` asks again.")
+    return lines + [f"Warning: {warning}" for warning in _warnings(status)]
 
 
-def _use(entry: "PolicyStatus", rule: "Rule") -> str | None:
-    """None for a field that is sealed."""
-    return "forbidden" if rule.forbid else "released" if rule.origin in entry.released else None
+def _use(status: "PolicyStatus", rule: "Rule") -> str | None:
+    """Why a field that the policy names is not encrypted. None if it is."""
+    return "forbidden" if rule.forbid else "released" if rule.origin in status.released else None
 
 
-def _warnings(entry: "PolicyStatus") -> list[str]:
+def _warnings(status: "PolicyStatus") -> list[str]:
     from cpod.admin.proofs import scans
 
-    return [*entry.warnings, *([scans.unscanned_warning(entry.unscanned)] if entry.unscanned else [])]
+    return [*status.warnings, *([scans.unscanned_warning(status.unscanned)] if status.unscanned else [])]
 
 
-def _verdict(entry: "PolicyStatus") -> str:
-    key, revoke = entry.key, f"`cpod revoke {entry.policy.name} --now`"
-    if key.state.is_ended and key.state != entry.recorded_state:
+def _describe_key(status: "PolicyStatus") -> str:
+    key, revoke = status.key, f"`cpod revoke {status.policy.name} --now`"
+    if key.state.is_ended and key.state != status.recorded_state:
         return f"The catalog is older than the destruction. Run `cpod upkeep` or {revoke}."
     if key.state == "revoking":
         return f"Destruction is not complete. Run {revoke} again."

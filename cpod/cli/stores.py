@@ -76,14 +76,14 @@ def add(
             introductions.checked_address(address)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint="--address") from None
-    deployment = DeploymentIdentity(open_home(home).path)
+    identity = DeploymentIdentity(open_home(home).path)
     try:
         card = introductions.read_introduction(introductions.StoreCard, card_file)
         introductions.check_fingerprint(card, fingerprint)
     except StoreError as error:
         raise CpodError(f"{error}.") from None
-    deployment.add_store(card, address)
-    serving = len(deployment.in_service())
+    identity.add_store(card, address)
+    serving = len(identity.in_service())
     if as_json:
         print_json({**card.store.to_dict(), "address": address or card.address, "in_service": serving})
     else:
@@ -113,9 +113,9 @@ def retire(
 
     opened = open_home(home)
     dependants = policies_by_store(opened).get(store, [])
-    deployment = DeploymentIdentity(opened.path)
-    deployment.retire_store(store)
-    serving = len(deployment.in_service())
+    identity = DeploymentIdentity(opened.path)
+    identity.retire_store(store)
+    serving = len(identity.in_service())
     if as_json:
         print_json({"id": store, "policies": dependants, "in_service": serving})
         return

@@ -33,25 +33,25 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Erase records that have left the recycle bin, for policies with `on_delete: erase`. Run it daily."""
-    from cpod.org import sweep as sweeping
+    from cpod.org import sweep as org_sweep
     from cpod.org.logins import find_login
 
     opened = open_home(home)
     chosen = find_login(opened.config, login) if login else None
-    results = sweeping.sweep(opened, chosen, dry_run=dry_run)
+    results = org_sweep.sweep(opened, chosen, dry_run=dry_run)
     rotations = _rotate(home) if now and not dry_run else []
-    obstacles = [outcome.error for outcome in rotations if outcome.error]
+    errors = [rotation.error for rotation in rotations if rotation.error]
     if as_json:
         print_json(
-            {"dry_run": dry_run, "objects": [asdict(result) for result in results], "obstacles": obstacles}
+            {"dry_run": dry_run, "objects": [asdict(result) for result in results], "obstacles": errors}
         )
     else:
         lines = [line for result in results for line in _lines(result, dry_run)]
-        lines += [f"A rotation is not finished: {obstacle}" for obstacle in obstacles]
+        lines += [f"A rotation is not finished: {error}" for error in errors]
         if not now and not dry_run and any(result.erased for result in results):
             lines.append("Readers no longer see the erased values. The next rotation makes that final.")
         print_text("\n".join(lines) or "No policy has `on_delete: erase`, so there is nothing to sweep.")
-    if obstacles or any(result.error for result in results):
+    if errors or any(result.error for result in results):
         raise typer.Exit(1)
 
 
