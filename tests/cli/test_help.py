@@ -1,11 +1,13 @@
 import pytest
 from typer.testing import CliRunner
 
+from cpod.cli import reference
 from cpod.cli.commands import COMMANDS, SECTIONS
 from cpod.cli.main import app
 from cpod_keystore.cli import app as keystore
+from tests.support.paths import DOCS
 
-GROUPS = [command for command in COMMANDS if not callable(command.does)]
+GROUPS = [command for command in COMMANDS if not callable(command.action)]
 
 
 def help_of(program, *words):
@@ -28,7 +30,7 @@ def test_each_command_has_one_line_under_its_heading():
 @pytest.mark.parametrize("group", GROUPS, ids=lambda group: group.name)
 def test_each_subcommand_has_one_line(group):
     shown = help_of(app, group.name)
-    assert shown[shown.index("Commands:") + 1 :] == lines_of(group.does)
+    assert shown[shown.index("Commands:") + 1 :] == lines_of(group.action)
 
 
 def test_the_keystore_lists_each_command_whole_on_one_line():
@@ -40,3 +42,11 @@ def test_the_keystore_lists_each_command_whole_on_one_line():
 
 def test_a_flag_shows_no_type():
     assert "--yes Do not ask." in help_of(app, "erase")
+
+
+def test_the_command_reference_is_current_and_has_every_command():
+    text = (DOCS / "reference/commands.md").read_text()
+    assert text == reference.render(), "Run: python -m cpod.cli.reference docs/reference/commands.md"
+    single = [command.name for command in COMMANDS if command not in GROUPS]
+    grouped = [f"{group.name} {command.name}" for group in GROUPS for command in group.action]
+    assert [name for name in single + grouped if f"### cpod {name}\n" not in text] == []
