@@ -1,51 +1,42 @@
-"""The access log: how many values of each field each caller was shown, by the hour."""
+"""Queries on the access log: how many values of each field each caller was shown, by the hour."""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from sqlalchemy import BigInteger, Column, Connection, Table, Text, func, or_, select
+from sqlalchemy import Connection, func, or_, select
 
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
+from cpod.catalog.tables import accesses
 
 RETENTION = timedelta(days=400)  # A year, and time to audit it.
-_KEY = ("hour", "user_id", "token_id", "field")
-
-accesses = Table(
-    "accesses",
-    metadata,
-    *(Column(name, Text, primary_key=True) for name in _KEY),
-    Column("username", Text, nullable=False),
-    Column("token_name", Text, nullable=False),
-    Column("opened", BigInteger, nullable=False),
-    Column("restricted", BigInteger, nullable=False),
-    sqlite_with_rowid=False,
-)
 
 
 class AccessRow(NamedTuple):
-    hour: str
+    """The number of values of one field that one caller was shown in one hour."""
+
+    hour: str  # As `hour_of` writes it.
     user_id: str
-    token_id: str  # Empty without a client token.
+    token_id: str  # The client token's id, or empty if the caller presented none.
     field: str  # Lower-case "object.field".
     username: str
     token_name: str
-    opened: int = 0
-    restricted: int = 0
+    opened: int = 0  # Values that were decrypted.
+    restricted: int = 0  # Values that were masked or withheld.
 
 
 def hour_of(moment: datetime) -> str:
+    """Returns the start of a moment's hour, as UTC text that sorts in order of time."""
     return f"{moment.astimezone(UTC):%Y-%m-%dT%H}:00:00Z"
 
 
 def add_counts(db: Connection, rows: Sequence[AccessRow]) -> None:
-    """Adds to the counts, which other proxies may be adding to as well, and drops what is too old."""
+    """Adds these counts to the stored ones, and removes the rows that are older than `RETENTION`."""
     for row in sorted(rows):  # In one order everywhere, so that two proxies cannot deadlock.
         db.execute(insert_new(db, accesses).values(row._replace(opened=0, restricted=0)._asdict()))
         db.execute(
             accesses.update()
-            .where(*(accesses.c[name] == getattr(row, name) for name in _KEY))
+            .where(*(column == getattr(row, column.name) for column in accesses.primary_key))
             .values(opened=accesses.c.opened + row.opened, restricted=accesses.c.restricted + row.restricted)
         )
     db.execute(accesses.delete().where(accesses.c.hour < hour_of(datetime.now(UTC) - RETENTION)))
@@ -60,7 +51,7 @@ def find_accesses(
     token: str | None = None,
     field: str | None = None,
 ) -> list[AccessRow]:
-    """Newest first. `field` may be an object's name, for all of its fields."""
+    """Returns the matching rows, newest first. `field` may be an object's name, for all of its fields."""
     column = accesses.c
     query = select(accesses).order_by(column.hour.desc(), column.username, column.token_name, column.field)
     if since:
@@ -76,7 +67,7 @@ def find_accesses(
 
 
 def list_hours(db: Connection, first: str, until: str) -> Iterator[AccessRow]:
-    """The rows from the hour `first` up to, but not of, the hour `until`, oldest first."""
+    """Returns the rows from the hour `first` up to, but not including, the hour `until`, oldest first."""
     query = select(accesses).where(accesses.c.hour >= first, accesses.c.hour < until)
     ordered = query.order_by(*accesses.primary_key).execution_options(yield_per=1000)
     return (AccessRow(*row) for row in db.execute(ordered))

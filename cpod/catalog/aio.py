@@ -15,8 +15,12 @@ T = TypeVar("T")
 RowWriter = Callable[[Connection, Sequence[T]], None]
 
 
-class _Batches:
-    """Lets callers share work. A run takes all who are waiting, so it begins after each of them asked."""
+class _Batcher:
+    """Runs one piece of work for many callers at once.
+
+    Callers who join while a run is under way wait for the next run, which serves them all. So every caller
+    gets the result of a run that began after it joined, and never a stale one.
+    """
 
     def __init__(self, work: Callable[[list[Any]], Awaitable[Any]]) -> None:
         self._work = work
@@ -48,12 +52,17 @@ class _Batches:
 
 
 class ThreadedCatalog:
+    """A `Catalog` for the event loop. Each method runs a query function in a thread, in its own transaction.
+
+    The query function gets the connection as its first argument, as in `await catalog.read(list_policies)`.
+    """
+
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._readers = ThreadPoolExecutor(4, "catalog-read")
         self._writer = ThreadPoolExecutor(1, "catalog-write")
-        self._additions = _Batches(lambda batch: self.write(_add_all, batch))
-        self._look_ups: dict[object, _Batches] = {}
+        self._write_batcher = _Batcher(lambda batch: self.write(_write_all, batch))
+        self._read_batchers: dict[object, _Batcher] = {}
 
     async def read(
         self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs
@@ -74,30 +83,37 @@ class ThreadedCatalog:
         return await asyncio.get_running_loop().run_in_executor(self._writer, run)
 
     def read_batched(self, query: Callable[[Connection, set[str]], T], wanted: Set[str]) -> asyncio.Future[T]:
-        """One read for all who are waiting, so the answer also covers what the others wanted."""
-        if query not in self._look_ups:
-            self._look_ups[query] = _Batches(lambda batch: self.read(query, set().union(*batch)))
-        return self._look_ups[query].join(wanted)
+        """Looks up `wanted` in one read with other callers of the same query.
 
-    def write_batched(self, adder: RowWriter[T], rows: Sequence[T]) -> asyncio.Future[None]:
-        """Done once `adder` has stored the rows durably, in one transaction with others that were waiting."""
+        The result is for all of them together, so it may cover more than this caller asked for.
+        """
+        if query not in self._read_batchers:
+            self._read_batchers[query] = _Batcher(lambda batch: self.read(query, set().union(*batch)))
+        return self._read_batchers[query].join(wanted)
+
+    def write_batched(self, write_rows: RowWriter[T], rows: Sequence[T]) -> asyncio.Future[None]:
+        """Stores rows in one commit with other callers. The future is done once they are durable.
+
+        If the commit fails, it fails for all of these callers.
+        """
         if rows:
-            return self._additions.join((adder, rows))
+            return self._write_batcher.join((write_rows, rows))
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         done.set_result(None)
         return done
 
     async def close(self) -> None:
-        for batches in (self._additions, *self._look_ups.values()):
-            if batches.runner:
-                await batches.runner
+        """Waits for the work under way. The `Catalog` itself stays open."""
+        for batcher in (self._write_batcher, *self._read_batchers.values()):
+            if batcher.runner:
+                await batcher.runner
         self._readers.shutdown()
         self._writer.shutdown()
 
 
-def _add_all(db: Connection, batch: Sequence[tuple[RowWriter[Any], Sequence[Any]]]) -> None:
-    rows_by_adder: defaultdict[RowWriter[Any], list[Any]] = defaultdict(list)
-    for adder, rows in batch:
-        rows_by_adder[adder] += rows
-    for adder, rows in rows_by_adder.items():
-        adder(db, rows)
+def _write_all(db: Connection, batch: Sequence[tuple[RowWriter[Any], Sequence[Any]]]) -> None:
+    rows_by_writer: defaultdict[RowWriter[Any], list[Any]] = defaultdict(list)
+    for write_rows, rows in batch:
+        rows_by_writer[write_rows] += rows
+    for write_rows, rows in rows_by_writer.items():
+        write_rows(db, rows)

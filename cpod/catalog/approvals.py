@@ -1,26 +1,22 @@
-"""Requests that wait for operators. A row is no authority: only the signatures in its document count."""
+"""Queries on the requests that wait for operators' approval.
+
+A row grants nothing, since anyone with the catalog can write one. Only the signatures in its document count.
+"""
 
 from typing import NamedTuple
 
-from sqlalchemy import Column, Connection, Table, Text, select
+from sqlalchemy import Connection, select
 
-from cpod.catalog.tables import metadata
-
-approval_requests = Table(
-    "approval_requests",
-    metadata,
-    Column("subject", Text, primary_key=True),
-    Column("document", Text, nullable=False),
-    Column("summary", Text, nullable=False),
-    Column("sequel", Text, nullable=False),
-)
+from cpod.catalog.tables import approval_requests
 
 
 class RequestRow(NamedTuple):
-    subject: str
-    document: str
-    summary: str
-    sequel: str
+    """A stored approval request. Its fields are in the order of the table's columns."""
+
+    subject: str  # The digest that operators sign.
+    document: str  # The request with its approvals so far, as JSON.
+    summary: str  # What to tell an operator about it.
+    sequel: str  # An `OnApproval`, as JSON.
 
 
 def list_requests(db: Connection) -> list[RequestRow]:
@@ -29,8 +25,9 @@ def list_requests(db: Connection) -> list[RequestRow]:
 
 
 def put_request(db: Connection, row: RequestRow) -> None:
+    """Stores a request, in place of any with the same subject."""
     remove_request(db, row.subject)
-    db.execute(approval_requests.insert().values(row._asdict()))
+    db.execute(approval_requests.insert().values(tuple(row)))
 
 
 def remove_request(db: Connection, subject: str) -> None:

@@ -1,38 +1,43 @@
-"""Large jobs in small pieces."""
+"""Tools that split large reads and writes into small pieces."""
 
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import Connection, Executable
+from sqlalchemy import BindParameter, Connection, Executable, bindparam
 
 from cpod.catalog.database import Catalog
 
+# The list of values in a query for `select_in_chunks`, as in `column.in_(WANTED)`.
+WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
+
 _MAX_PARAMETERS = 10_000
-_REST = 0.7  # A writer that waits for SQLite's lock sleeps for up to about half as long as it has waited.
+# The pause after a write, as a share of the time that the write took. A writer that waits for SQLite's lock
+# sleeps for up to about half as long as it has waited, so it could sleep through a shorter pause.
+_PAUSE_SHARE = 0.7
 
 
 def select_in_chunks(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
-    """Runs a query that has an expanding `wanted` parameter, in pieces that every engine accepts."""
+    """Runs a query that uses `WANTED` for any number of values, in chunks that both databases accept."""
     listed = list(wanted)
     for start in range(0, len(listed), _MAX_PARAMETERS):
         yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS]}).all()
 
 
 class PacedCatalog:
-    """A catalog whose writes leave gaps, in which a proxy that is waiting gets the lock."""
+    """A `Catalog` for long jobs. It pauses between writes, so that a waiting proxy gets the write lock."""
 
     def __init__(self, catalog: Catalog) -> None:
         self.read = catalog.read
         self._catalog = catalog
-        self._rest_until = 0.0
+        self._pause_until = 0.0
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        time.sleep(max(0, self._rest_until - time.monotonic()))
+        time.sleep(max(0, self._pause_until - time.monotonic()))
         with self._catalog.write() as db:
             started = time.monotonic()
             yield db
         ended = time.monotonic()
-        self._rest_until = ended + _REST * (ended - started)
+        self._pause_until = ended + _PAUSE_SHARE * (ended - started)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from sqlalchemy import Column, Connection, bindparam, select
 
 from cpod.catalog import erasures
-from cpod.catalog.batches import select_in_chunks
-from cpod.catalog.epochs import current_epoch
-from cpod.catalog.tables import bindings, deployment, held, index_entries, pages
+from cpod.catalog.batches import WANTED, select_in_chunks
+from cpod.catalog.epochs import NO_EPOCH, current_epoch
+from cpod.catalog.tables import bindings, deployment, erased_records, held, index_entries, pages
 
 _BATCH = 5000
 
@@ -23,6 +23,7 @@ class MissingRows(NamedTuple):
 
 
 def carry_epoch_and_org(live: Connection, restored: Connection) -> None:
+    """Gives the restored catalog the later of the two epochs, and the live one's org if it has none."""
     # Erasure compares epochs, so they must never run backwards.
     epoch = max(current_epoch(live), current_epoch(restored))
     org_id = restored.scalar(select(deployment.c.org_id)) or live.scalar(select(deployment.c.org_id))
@@ -30,24 +31,23 @@ def carry_epoch_and_org(live: Connection, restored: Connection) -> None:
 
 
 def carry_erasures(live: Connection, restored: Connection) -> int:
-    """Repeats the erasures made since the backup, and returns how many records they have."""
-    table = erasures.erased_records
-    known = {(row.record_id, row.object): row.epoch for row in restored.execute(select(table))}
+    """Repeats in the restored catalog the erasures made since the backup. Returns the number of records."""
+    known = {(row.record_id, row.object): row.epoch for row in restored.execute(select(erased_records))}
     later = defaultdict(list)
-    for row in live.execute(select(table)):
-        if row.epoch > known.get((row.record_id, row.object), -1):
+    for row in live.execute(select(erased_records)):
+        if row.epoch > known.get((row.record_id, row.object), NO_EPOCH):
             later[row.object].append(row)
-    # With its first epoch and salt, a request is not taken for a new one by the next restore or by a proof.
-    as_it_was = table.update().where(table.c.record_id == bindparam("id"), table.c.object == bindparam("of"))
+    # A request keeps its original epoch and salt, or the next restore or a proof would take it for a new one.
+    is_record = (erased_records.c.record_id == bindparam("id"), erased_records.c.object == bindparam("of"))
+    restore_epoch = erased_records.update().where(*is_record)
     # The backup may be older than the first operator, and then cannot tell that erasures need approval.
-    some_wait = bool(erasures.list_unapproved(live))
+    needs_approval = bool(erasures.list_unapproved(live))
     for name, rows in later.items():
         for start in range(0, len(rows), _BATCH):
             salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
-            erasures.erase_records(restored, name, list(salts), salts, has_operators=some_wait)
+            erasures.erase_records(restored, name, list(salts), salts, has_operators=needs_approval)
         restored.execute(
-            as_it_was,
-            [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows],
+            restore_epoch, [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows]
         )
     return sum(map(len, later.values()))
 
@@ -63,8 +63,8 @@ def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:
 
 def _count_missing(live: Connection, restored: Connection, column: Column[str] | Column[bytes]) -> int:
     values = select(column).distinct()
-    among = values.where(column.in_(bindparam("wanted", expanding=True)))
+    present = values.where(column.in_(WANTED))
     return sum(
-        len(batch) - len(list(select_in_chunks(restored, among, batch)))
+        len(batch) - len(list(select_in_chunks(restored, present, batch)))
         for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
     )

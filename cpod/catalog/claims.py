@@ -1,7 +1,8 @@
-"""Claims: who is about to write a value that at most one record may have.
+"""Queries on claims. A claim reserves a unique value while it is being written: see docs/spec/claims.md.
 
-A shared claim offers its unbound key and its token to other writers, so that Salesforce sees one value and
-settles the race itself. It ends when the key is bound. Any other claim makes them wait until it is released.
+A *shared* claim offers its unbound key and its token to other writers of the value, so that Salesforce sees
+equal tokens and settles the race itself. It ends when the key is bound. Any other claim makes those writers
+wait until it is dropped. Both kinds also expire.
 """
 
 import time
@@ -10,53 +11,69 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
-from cpod.catalog.batches import select_in_chunks
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.tables import bindings, claims
 
-# An ended claim stays for a while, to tell a slow writer that its look-up has been overtaken.
+# An ended claim stays this long. It tells a slow writer that another has written the value since it looked.
 _KEPT_MS = 3_600_000
-_WANTED = claims.c.label.in_(bindparam("wanted", expanding=True))
 _CLAIMS = (
     select(claims, bindings.c.record_id)
     .outerjoin(bindings, bindings.c.key_ref == claims.c.key_ref)
-    .where(_WANTED)
+    .where(claims.c.label.in_(WANTED))
 )
-_FORGET = claims.delete().where(claims.c.expires_ms < bindparam("before"))
-_REMOVE = claims.delete().where(claims.c.label == bindparam("old"))
-_ADD = claims.insert()
-_RELEASE = claims.update().where(claims.c.label == bindparam("held"), claims.c.nonce == bindparam("holder"))
+_DELETE_OLD = claims.delete().where(claims.c.expires_ms < bindparam("before"))
+_DELETE = claims.delete().where(claims.c.label == bindparam("old"))
+_INSERT = claims.insert()
+_END = claims.update().where(
+    claims.c.label == bindparam("own_label"), claims.c.nonce == bindparam("own_nonce")
+)
 
 
 class Claim(NamedTuple):
-    label: bytes
-    key_id: str
-    key_ref: str
-    token: str
-    nonce: str
+    """One writer's reservation of a unique value, for the time that its write is under way."""
+
+    label: bytes  # Names the value without revealing it. The policy's index key derives it.
+    key_id: str  # The generation of that index key.
+    key_ref: str  # The data key that the writer encrypted the value under.
+    token: str  # What the writer sends to Salesforce.
+    nonce: str  # Tells this claim from others on the same value.
     is_shared: bool
-    expires_ms: int
+    expires_ms: int  # In Unix time.
+
+
+class StoredClaim(NamedTuple):
+    """A claim as it was found in the catalog."""
+
+    claim: Claim
+    is_live: bool  # False once it has expired or was dropped, or if it is shared and its key is bound.
 
 
 def now_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
-def find_claims(db: Connection, labels: Collection[bytes]) -> dict[bytes, tuple[Claim, bool]]:
-    """Each label's claim, and whether it is still live."""
+def find_claims(db: Connection, labels: Collection[bytes]) -> dict[bytes, StoredClaim]:
+    """Returns the latest claim on each of these labels that has one, whether it is live or has ended."""
     now = now_ms()
-    return {
-        row.label: (Claim(*row[:-1]), row.expires_ms > now and not (row.is_shared and row.record_id))
-        for row in select_in_chunks(db, _CLAIMS, labels)
-    }
+    found = {}
+    for *columns, bound_record_id in select_in_chunks(db, _CLAIMS, labels):
+        claim = Claim(*columns)
+        is_live = claim.expires_ms > now and not (claim.is_shared and bound_record_id)
+        found[claim.label] = StoredClaim(claim, is_live)
+    return found
 
 
 def put_claims(db: Connection, new: Sequence[Claim]) -> None:
+    """Stores claims in place of any on the same labels, and removes those that ended long ago."""
     if new:
-        db.execute(_FORGET, {"before": now_ms() - _KEPT_MS})
-        db.execute(_REMOVE, [{"old": claim.label} for claim in new])
-        db.execute(_ADD, [claim._asdict() for claim in new])
+        db.execute(_DELETE_OLD, {"before": now_ms() - _KEPT_MS})
+        db.execute(_DELETE, [{"old": claim.label} for claim in new])
+        db.execute(_INSERT, [claim._asdict() for claim in new])
 
 
-def drop_claims(db: Connection, held: Sequence[Claim]) -> None:
+def drop_claims(db: Connection, own: Sequence[Claim]) -> None:
+    """Ends a writer's claims. One that another writer's claim has replaced is left alone."""
     now = now_ms()
-    db.execute(_RELEASE, [{"held": claim.label, "holder": claim.nonce, "expires_ms": now} for claim in held])
+    db.execute(
+        _END, [{"own_label": claim.label, "own_nonce": claim.nonce, "expires_ms": now} for claim in own]
+    )

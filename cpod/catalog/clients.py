@@ -1,24 +1,13 @@
-"""What the deployment has signed about each client token, and the keys of short-lived JWTs."""
+"""Queries on the signed statements about client tokens, and on the secrets of short-lived JWTs."""
 
-from sqlalchemy import BigInteger, Column, Connection, LargeBinary, Table, Text, select
+from sqlalchemy import Connection, select
 
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
-
-clients = Table(
-    "clients", metadata, Column("id", Text, primary_key=True), Column("statement", Text, nullable=False)
-)
-
-# One key for all JWTs that expire within an hour, counted from 1970.
-jwt_keys = Table(
-    "jwt_keys",
-    metadata,
-    Column("hour", BigInteger, primary_key=True, autoincrement=False),
-    Column("secret", LargeBinary, nullable=False),
-)
+from cpod.catalog.tables import clients, jwt_keys
 
 
 def list_statements(db: Connection) -> dict[str, str]:
+    """Returns the statement about each client token, as unverified JSON, by the client's id."""
     return {row.id: row.statement for row in db.execute(select(clients))}
 
 
@@ -28,11 +17,12 @@ def put_statement(db: Connection, client_id: str, statement: str) -> None:
 
 
 def list_jwt_keys(db: Connection) -> dict[int, bytes]:
+    """Returns each secret by its hour, as `cpod.auth.jwt.hour_of` counts them."""
     return {row.hour: row.secret for row in db.execute(select(jwt_keys))}
 
 
 def add_jwt_key(db: Connection, hour: int, secret: bytes) -> dict[int, bytes]:
-    """The first offer for an hour stands. Returns all keys."""
+    """Stores a secret for an hour, unless another proxy has done so first. Returns all the secrets."""
     db.execute(insert_new(db, jwt_keys).values(hour=hour, secret=secret))
     return list_jwt_keys(db)
 

@@ -23,15 +23,29 @@ if TYPE_CHECKING:
 # How many seconds to wait for PostgreSQL. A command may run long statements, and no client waits for it.
 COMMAND_TIMEOUT = 120
 PROXY_TIMEOUT = 10
-MOVED_PREFIX = "moved:"  # With the new URL, it stands in place of a revision.
+# A SQLite catalog that was moved to PostgreSQL has this, followed by the new URL, in place of its revision.
+MOVED_PREFIX = "moved:"
 
 
 class Catalog:
-    def __init__(self, url: str, patience: float = COMMAND_TIMEOUT) -> None:
-        self._engine = SqliteEngine(url) if url.startswith(SQLITE_PREFIX) else postgres_engine(url, patience)
+    """The database of one deployment, in a SQLite file or in PostgreSQL.
+
+    It hands out transactions, which callers pass to the query functions of this package. Both databases
+    follow the same rules: there is one writer at a time across all machines, a write is durable when its
+    block ends, and a reader sees a single moment. An outage raises `Unavailable`. So does a database that was
+    replaced by an older copy while this object was open, because the process may remember keys that it no
+    longer has.
+
+    Get one from `open` or `create`. Threads may share it, and the event loop uses it through
+    `ThreadedCatalog`.
+    """
+
+    def __init__(self, url: str, timeout: float = COMMAND_TIMEOUT) -> None:
+        self._engine = SqliteEngine(url) if url.startswith(SQLITE_PREFIX) else postgres_engine(url, timeout)
 
     @classmethod
     def create(cls, url: str, revision: str = "head") -> Self:
+        """Creates a catalog with empty tables. It fails if one exists at that URL."""
         with cls.first_transaction(url, revision):
             pass
         return cls(url)
@@ -39,10 +53,10 @@ class Catalog:
     @classmethod
     @contextmanager
     def first_transaction(cls, url: str, revision: str = "head") -> Iterator[Connection]:
-        """The transaction that makes a new catalog. What the block adds appears together with the tables."""
+        """Creates a catalog. What the block adds is committed together with the new tables."""
         if url.startswith(SQLITE_PREFIX):
             SqliteEngine.make_file(url)
-        with cls(url) as catalog, translated_errors(), catalog._engine.found() as db:
+        with cls(url) as catalog, translated_errors(), catalog._engine.first_transaction() as db:
             _migrate(db, revision)
             yield db
 
@@ -56,7 +70,8 @@ class Catalog:
             if revision.startswith(MOVED_PREFIX):
                 raise CatalogMoved(revision.removeprefix(MOVED_PREFIX))
             if revision != REVISION:
-                with cls(url) as patient, patient.write() as db:
+                # A migration may take longer than a proxy's timeout allows.
+                with cls(url) as migrating, migrating.write() as db:
                     _migrate(db, "head")
         except BaseException:
             catalog.close()
@@ -74,39 +89,42 @@ class Catalog:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """A consistent view."""
+        """Gives a transaction that sees the catalog as it was at one moment."""
         with translated_errors(), self._engine.read() as db:
             yield db
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction that is durable once the block ends. No other runs beside it, on any machine."""
+        """Gives a transaction that is durable once the block ends. No other writer runs beside it."""
         with translated_errors(), self._engine.write() as db:
             yield db
 
     @contextmanager
     def named_lock(self, name: str, seconds: float = 0) -> Iterator[bool]:
-        """Whether this process, alone of all machines, got the named turn. It ends with its process.
+        """Tries for up to `seconds` to take a lock that all machines share, and yields whether it did.
 
-        Should it end early with a lost connection, this object commits nothing more inside the block.
+        The lock ends with the block, or with the process. If it ends early because a connection to PostgreSQL
+        is lost, this object commits nothing more inside the block.
         """
         deadline = time.monotonic() + seconds
-        with self._engine.turn(name) as take:
-            while not (is_taken := take()) and time.monotonic() < deadline:
+        with self._engine.named_lock(name) as try_lock:
+            while not (is_taken := try_lock()) and time.monotonic() < deadline:
                 time.sleep(0.1)
             yield is_taken
 
 
-def postgres_engine(url: str, patience: float = COMMAND_TIMEOUT) -> "PostgresEngine":
+def postgres_engine(url: str, timeout: float = COMMAND_TIMEOUT) -> "PostgresEngine":
+    """Returns a `PostgresEngine`. It is imported only here, since its driver is an optional dependency."""
     try:
         from cpod.catalog.postgres import PostgresEngine
     except ImportError:
         raise CpodError("A PostgreSQL catalog needs its driver. Install cpod[postgres].") from None
-    return PostgresEngine(url, patience)
+    return PostgresEngine(url, timeout)
 
 
 @contextmanager
 def translated_errors() -> Iterator[None]:
+    """Turns the driver's errors into `Unavailable`. A broken constraint is no outage, and passes through."""
     try:
         yield
     except IntegrityError:
@@ -116,12 +134,12 @@ def translated_errors() -> Iterator[None]:
 
 
 def passes_integrity_check(db: Connection) -> bool:
-    """Whether SQLite finds its file sound. PostgreSQL has no such check, and always passes."""
+    """Says whether SQLite finds its file sound. PostgreSQL has no such check, and always passes."""
     return db.dialect.name != "sqlite" or db.exec_driver_sql("PRAGMA quick_check").scalar() == "ok"
 
 
 def insert_new(db: Connection, table: Table) -> Insert:
-    """An INSERT that skips rows which would break a unique constraint. Its result counts the others."""
+    """Returns an INSERT that skips rows which would break a unique constraint. `rowcount` counts the rest."""
     return _insert_new(db.dialect.name, table)
 
 

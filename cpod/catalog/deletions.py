@@ -1,24 +1,15 @@
-"""Records that Salesforce has reported deleted, kept here because it forgets. Object names are lower-case."""
+"""Queries for `cpod sweep`: the records that Salesforce has reported deleted, and when it was last asked.
+
+Salesforce reports a deletion only for a limited time, so the catalog remembers it. Object names are in lower
+case.
+"""
 
 from collections.abc import Collection
 
-from sqlalchemy import Column, Connection, Table, Text, bindparam, select
+from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
-
-deletions = Table(
-    "deletions",
-    metadata,
-    Column("object", Text, primary_key=True),
-    Column("record_id", Text, primary_key=True),
-    sqlite_with_rowid=False,
-)
-
-# When each object was last swept, by Salesforce's clock.
-sweeps = Table(
-    "sweeps", metadata, Column("object", Text, primary_key=True), Column("swept_at", Text, nullable=False)
-)
+from cpod.catalog.tables import deletions, sweeps
 
 
 def list_deleted(db: Connection, object_name: str) -> set[str]:
@@ -28,14 +19,14 @@ def list_deleted(db: Connection, object_name: str) -> set[str]:
 def add_deleted(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
     if record_ids:
         db.execute(
-            insert_new(db, deletions), [{"object": object_name, "record_id": one} for one in record_ids]
+            insert_new(db, deletions), [{"object": object_name, "record_id": id_} for id_ in record_ids]
         )
 
 
 def forget_deleted(db: Connection, object_name: str, record_ids: Collection[str]) -> None:
     if record_ids:
         row = (deletions.c.object == object_name, deletions.c.record_id == bindparam("id"))
-        db.execute(deletions.delete().where(*row), [{"id": one} for one in record_ids])
+        db.execute(deletions.delete().where(*row), [{"id": id_} for id_ in record_ids])
 
 
 def last_sweep(db: Connection, object_name: str) -> str | None:

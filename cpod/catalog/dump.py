@@ -1,4 +1,4 @@
-"""The catalog's rows as JSON Lines, in a form that no database engine owns.
+"""Copies the catalog's rows to and from JSON Lines, a form that is the same for SQLite and PostgreSQL.
 
 A row is an array in the order of its table's listed columns. Binary values are base64.
 """
@@ -14,25 +14,29 @@ from cpod.errors import CpodError
 
 _BATCH_BYTES = 2**18
 _FETCH_ROWS = 128  # Few, since one key page is tens of kilobytes.
-# The schema's revision is stated apart, and the others are true only of one database at one moment.
+# A backup states the schema's revision separately. The other two describe one database at one moment.
 _LEFT_OUT = ("alembic_version", "commits", "proxies")
-# With one of these, a JWT that has long expired would give up its token's holder key.
+# Backups leave these empty. With such a secret, a long-expired JWT would still yield its recipient key.
 _SHORT_LIVED_SECRETS = ("jwt_keys",)
 
 
 def revision_of(db: Connection) -> str:
+    """Returns the revision of the catalog's schema."""
     return str(db.exec_driver_sql("SELECT version_num FROM alembic_version").scalar_one())
 
 
 def reflect_tables(db: Connection) -> list[Table]:
-    """Parents first. They are read from the database itself, so that none can be forgotten."""
+    """Returns the tables to copy, each after those that it refers to.
+
+    They are read from the database itself, so that none can be forgotten.
+    """
     found = MetaData()
     found.reflect(db)
     return [table for table in found.sorted_tables if table.name not in _LEFT_OUT]
 
 
 def clear_tables(db: Connection) -> dict[str, Table]:
-    """Even a new catalog has rows, which its migrations put in."""
+    """Empties the tables and returns them by name. Even a new catalog has rows, which migrations put in."""
     tables = reflect_tables(db)
     for table in reversed(tables):
         db.execute(table.delete())
@@ -40,21 +44,21 @@ def clear_tables(db: Connection) -> dict[str, Table]:
 
 
 def copy_all(source: Connection, target: Connection) -> dict[str, int]:
-    """Makes `target` hold what `source` does, and reads it back to be sure. Returns each table's size."""
+    """Replaces the rows of `target` with those of `source`, and checks them. Returns each table's size."""
     copies, sizes = clear_tables(target), {}
     for table in reflect_tables(source):
         if table.name not in copies:
             raise CpodError(f"The catalog has a table that is not cpod's: {table.name}. Drop it first.")
         copy, columns = copies[table.name], table.columns.keys()
         load_rows(target, copy, columns, _lines(source, table, columns))
-        sizes[str(table.name)], _ = expected = _summary(_lines(source, table, columns))
-        if _summary(_lines(target, copy, columns)) != expected:
+        sizes[str(table.name)], _ = expected = _count_and_checksum(_lines(source, table, columns))
+        if _count_and_checksum(_lines(target, copy, columns)) != expected:
             raise CpodError(f"The copy of table {table.name} differs from it, so nothing was changed.")
     return sizes
 
 
-def _summary(lines: Iterable[bytes]) -> tuple[int, int]:
-    """A count and a checksum that do not depend on the order."""
+def _count_and_checksum(lines: Iterable[bytes]) -> tuple[int, int]:
+    """Summarises lines in a way that does not depend on their order."""
     count = total = 0
     for line in lines:
         count += 1
@@ -63,7 +67,7 @@ def _summary(lines: Iterable[bytes]) -> tuple[int, int]:
 
 
 def dump_rows(db: Connection, table: Table) -> Iterator[bytes]:
-    """What a backup keeps of the table."""
+    """Returns the rows that a backup keeps of a table, as blocks of whole lines."""
     if table.name in _SHORT_LIVED_SECRETS:
         return iter(())
     return map(b"".join, _batches(_lines(db, table, table.columns.keys())))
@@ -75,6 +79,7 @@ def _lines(db: Connection, table: Table, columns: Sequence[str]) -> Iterator[byt
 
 
 def load_rows(db: Connection, table: Table, columns: Sequence[str], lines: Iterable[bytes]) -> None:
+    """Inserts rows that were dumped with these columns, given one line at a time."""
     binary = [name for name in columns if isinstance(table.c[name].type, LargeBinary)]
     for texts in _batches(lines):
         batch = [dict(zip(columns, orjson.loads(line), strict=True)) for line in texts]

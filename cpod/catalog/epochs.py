@@ -1,7 +1,8 @@
-"""How a change reaches running proxies.
+"""The epoch: the counter by which a change reaches running proxies.
 
-A command raises the epoch along with its change. Each proxy polls, reloads and acknowledges. A proxy
-that has not read the catalog for one lease refuses all work, so a command waits at most that long.
+A command raises the epoch in the transaction that makes its change. Each proxy polls the epoch, reloads the
+policies and acknowledges it. A proxy that has not read the catalog for the length of one lease refuses all
+work, so a command waits at most that long for it.
 """
 
 import math
@@ -12,19 +13,25 @@ from sqlalchemy import Connection, bindparam, select
 from cpod.catalog.database import Catalog, insert_new
 from cpod.catalog.tables import deployment, proxies
 
+# Earlier than every real epoch, since those start at 0. It is the epoch of whatever has not seen one yet.
+NO_EPOCH = -1
+
 _POLL_SECONDS = 0.03
-_OBEYED = select(proxies.c.epoch).where(proxies.c.holder == bindparam("holder"))
-_EPOCHS = select(deployment.c.epoch, _OBEYED.scalar_subquery())
+_ACKNOWLEDGED = select(proxies.c.epoch).where(proxies.c.holder == bindparam("proxy_id"))
+_EPOCHS = select(deployment.c.epoch, _ACKNOWLEDGED.scalar_subquery())
 
 
 def publish_epoch(db: Connection) -> int:
-    """Call in the transaction that makes a change, then pass the result to `wait_for_proxies`."""
+    """Raises the epoch, in the transaction that makes a change. Pass the result to `wait_for_proxies`."""
     raised = deployment.update().values(epoch=deployment.c.epoch + 1).returning(deployment.c.epoch)
     return int(db.execute(raised).scalar_one())
 
 
 def wait_for_proxies(catalog: Catalog, epoch: int) -> None:
-    """Returns once every proxy obeys `epoch` or has stopped serving. Call after the commit."""
+    """Blocks until every proxy obeys `epoch` or has stopped serving. Call it after the commit.
+
+    A proxy that stays behind for a whole lease has stopped serving, and its row is removed.
+    """
     started = time.monotonic()
     behind = proxies.c.epoch < epoch
     while True:
@@ -39,29 +46,30 @@ def wait_for_proxies(catalog: Catalog, epoch: int) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def poll_epoch(db: Connection, holder: str) -> tuple[int, bool]:
-    """The current epoch, and whether the catalog has this proxy's acknowledgement of it.
+def poll_epoch(db: Connection, proxy_id: str) -> tuple[int, bool]:
+    """Returns the current epoch, and whether the catalog has this proxy's acknowledgement of it.
 
-    Only then may the proxy serve for a lease: a command strikes off any proxy that is behind, and the
-    next command would not wait for it.
+    Only with that acknowledgement may the proxy serve for another lease. A command removes the row of a proxy
+    that stays behind, and the next command would not wait for a proxy that has no row.
     """
-    epoch, acknowledged = db.execute(_EPOCHS, {"holder": holder}).one()
+    epoch, acknowledged = db.execute(_EPOCHS, {"proxy_id": proxy_id}).one()
     return epoch, acknowledged == epoch
 
 
-def register_proxy(db: Connection, holder: str, lease_seconds: float) -> None:
+def register_proxy(db: Connection, proxy_id: str, lease_seconds: float) -> None:
+    """Adds a row for a proxy that has acknowledged nothing yet, unless it has a row."""
     lease_ms = math.ceil(lease_seconds * 1000)
-    db.execute(insert_new(db, proxies).values(holder=holder, epoch=-1, lease_ms=lease_ms))
+    db.execute(insert_new(db, proxies).values(holder=proxy_id, epoch=NO_EPOCH, lease_ms=lease_ms))
 
 
-def acknowledge_epoch(db: Connection, holder: str, epoch: int, lease_seconds: float) -> None:
+def acknowledge_epoch(db: Connection, proxy_id: str, epoch: int, lease_seconds: float) -> None:
     """Records that a proxy obeys `epoch`, and that commands must wait for it from now on."""
-    register_proxy(db, holder, lease_seconds)
-    db.execute(proxies.update().where(proxies.c.holder == holder).values(epoch=epoch))
+    register_proxy(db, proxy_id, lease_seconds)
+    db.execute(proxies.update().where(proxies.c.holder == proxy_id).values(epoch=epoch))
 
 
-def deregister_proxy(db: Connection, holder: str) -> None:
-    db.execute(proxies.delete().where(proxies.c.holder == holder))
+def deregister_proxy(db: Connection, proxy_id: str) -> None:
+    db.execute(proxies.delete().where(proxies.c.holder == proxy_id))
 
 
 def current_epoch(db: Connection) -> int:

@@ -1,124 +1,160 @@
-"""Rows of erased records and their keys. They stay for good, so that a token reads as deleted."""
+"""Queries on erased records and their data keys.
+
+Erasing a record takes two steps. This module does the first: it lists the record's keys in `erased_keys`, and
+proxies stop using them. The second is the policy's next rotation, which removes those keys from their pages
+and destroys the old KEK. If the deployment has operators, an erasure *awaits approval* between the two steps:
+its keys are out of use already, but no rotation removes them, and it can still be cancelled.
+
+The rows stay for good, so that a token of an erased record reads as deleted and not as damaged.
+"""
 
 import secrets
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-from sqlalchemy import (
-    BigInteger,
-    BindParameter,
-    Column,
-    ColumnElement,
-    Connection,
-    Table,
-    Text,
-    bindparam,
-    distinct,
-    func,
-    select,
-)
+from sqlalchemy import ColumnElement, Connection, bindparam, distinct, func, select
 
-from cpod.catalog.batches import select_in_chunks
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.epochs import publish_epoch
-from cpod.catalog.rotations import rotations
-from cpod.catalog.tables import bindings, deployment, events, held, metadata
+from cpod.catalog.epochs import NO_EPOCH, publish_epoch
+from cpod.catalog.tables import (
+    NOT_CURRENT,
+    Binding,
+    bindings,
+    deployment,
+    erased_keys,
+    erased_records,
+    events,
+    held,
+    page_births,
+    rotations,
+)
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 
-# The epoch in which each page was stored. It tells whether a key is older than an erasure or a rotation.
-page_births = Table(
-    "page_births",
-    metadata,
-    Column("id", Text, primary_key=True),
-    Column("epoch", BigInteger, nullable=False, index=True),
-    sqlite_with_rowid=False,
-)
+# The record id of a discarded key, which no record ever had because Salesforce rejected the write.
+NO_RECORD = ""
+OF_A_RECORD = erased_keys.c.record_id != NO_RECORD
 
-# `epoch` is that of the latest request. The salt hides the record's id in the log.
-erased_records = Table(
-    "erased_records",
-    metadata,
-    Column("record_id", Text, primary_key=True),
-    Column("object", Text, primary_key=True),
-    Column("epoch", BigInteger, nullable=False, index=True),
-    Column("salt", Text, nullable=False),
-    sqlite_with_rowid=False,
-)
+_AWAITING_OFFSET = 2**62
+_AWAITS_APPROVAL = erased_keys.c.epoch >= _AWAITING_OFFSET
 
-erased_keys = Table(
-    "erased_keys",
-    metadata,
-    Column("key_ref", Text, primary_key=True),
-    Column("page_id", Text, nullable=False, index=True),
-    Column("policy_id", Text, nullable=False),
-    Column("record_id", Text, nullable=False),
-    Column("object", Text, nullable=False),
-    Column("epoch", BigInteger, nullable=False, index=True),
-    Column("salt", Text),  # Of the request that closed it. None for a key that no record ever had.
-    sqlite_with_rowid=False,
-)
-OF_A_RECORD = erased_keys.c.record_id != ""
-# Added to the epoch of a key whose erasure waits for operators. That closes it, beyond any rotation's reach.
-_UNDECIDED = 2**62
-IS_UNDECIDED = erased_keys.c.epoch >= _UNDECIDED
+# A row of `erased_keys` that names no key. Only its epoch matters: see `_announce_cancellation`.
+_CANCELLATION_ROW = {"key_ref": "", "page_id": "", "policy_id": "", "record_id": NO_RECORD, "object": ""}
 
-BindingRow = tuple[str, str, str, str]  # Key reference, record id, policy id, object.
 
-_WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
-_EPOCH = select(deployment.c.epoch)
-_LATEST = select(
+class _ErasedAt(NamedTuple):
+    """When a key was erased, and whether its erasure awaits approval. `erased_keys.epoch` stores both.
+
+    The epoch of an erasure that awaits approval is stored with a huge offset. A rotation removes the keys
+    that were erased up to its own epoch, so it never reaches these.
+    """
+
+    epoch: int
+    awaits_approval: bool = False
+
+    @classmethod
+    def decode(cls, stored: int) -> Self:
+        return cls(stored % _AWAITING_OFFSET, awaits_approval=stored >= _AWAITING_OFFSET)
+
+    def encode(self) -> int:
+        return self.epoch + _AWAITING_OFFSET if self.awaits_approval else self.epoch
+
+
+class ErasedRecord(NamedTuple):
+    """An erased record, with the salt that hides its id in the audit log."""
+
+    record_id: str
+    object: str
+    salt: str
+
+
+_CURRENT_EPOCH = select(deployment.c.epoch)
+_LATEST_EPOCHS = select(
     *(
-        select(func.max(table.c.epoch)).where(table.c.epoch <= _EPOCH.scalar_subquery()).scalar_subquery()
+        select(func.max(table.c.epoch))
+        .where(table.c.epoch <= _CURRENT_EPOCH.scalar_subquery())
+        .scalar_subquery()
         for table in (erased_records, erased_keys)
     )
 )
-_AMONG = select(erased_keys.c.key_ref).where(erased_keys.c.key_ref.in_(_WANTED))
-_IN_PAGES = select(erased_keys.c.key_ref, erased_keys.c.epoch).where(erased_keys.c.page_id.in_(_WANTED))
-_REQUESTS = select(erased_records).where(erased_records.c.record_id.in_(_WANTED))
-_BIRTHS = select(page_births).where(page_births.c.id.in_(_WANTED))
-_BOUND = select(bindings.c.key_ref, bindings.c.record_id, bindings.c.policy_id, bindings.c.object).where(
-    bindings.c.record_id.in_(_WANTED)
-)
-_HELD = select(held.c.reference, held.c.token).where(held.c.key_ref.in_(_WANTED))
+_ERASED_AMONG = select(erased_keys.c.key_ref).where(erased_keys.c.key_ref.in_(WANTED))
+_ERASED_IN_PAGES = select(erased_keys.c.key_ref, erased_keys.c.epoch).where(erased_keys.c.page_id.in_(WANTED))
+_REQUESTS = select(erased_records).where(erased_records.c.record_id.in_(WANTED))
+_PAGE_EPOCHS = select(page_births).where(page_births.c.id.in_(WANTED))
+_BINDINGS = select(*(bindings.c[name] for name in Binding._fields)).where(bindings.c.record_id.in_(WANTED))
+_HELD_TOKENS = select(held.c.reference, held.c.token).where(held.c.key_ref.in_(WANTED))
+
+# --- What has been erased
 
 
 def latest_erasure_epoch(db: Connection) -> int:
-    """Grows with every erasure and reopening, once it is published."""
-    return max(epoch or 0 for epoch in db.execute(_LATEST).one())
+    """Returns a number that grows whenever an erasure, or the cancellation of one, is published."""
+    return max(epoch or 0 for epoch in db.execute(_LATEST_EPOCHS).one())
 
 
 def erased_among(db: Connection, key_refs: Collection[str]) -> set[str]:
-    return {key_ref for (key_ref,) in select_in_chunks(db, _AMONG, key_refs)}
+    """Returns those of the keys that are erased, whether or not the erasure awaits approval."""
+    return {key_ref for (key_ref,) in select_in_chunks(db, _ERASED_AMONG, key_refs)}
 
 
 def erased_by_page(
     db: Connection, page_ids: Collection[str], until: int | None = None
 ) -> dict[bytes, list[bytes]]:
-    """The erased keys of these pages, by page. With `until`, only those erased up to that epoch."""
+    """Returns the erased keys of these pages, by page id.
+
+    With `until`, it returns only those that were erased up to that epoch and do not await approval.
+    """
     found: dict[bytes, list[bytes]] = {}
-    for key_ref, epoch in select_in_chunks(db, _IN_PAGES, page_ids):
-        if until is None or epoch <= until:
+    for key_ref, stored in select_in_chunks(db, _ERASED_IN_PAGES, page_ids):
+        if until is None or stored <= _ErasedAt(until).encode():
             found.setdefault(page_of(key_ref.encode()), []).append(key_ref.encode())
     return found
 
 
-def record_page_epochs(db: Connection, page_ids: Collection[str]) -> None:
-    epoch = db.scalar(_EPOCH)
-    db.execute(page_births.insert(), [{"id": page_id, "epoch": epoch} for page_id in page_ids])
-
-
-def keys_of_records(db: Connection, object_name: str, record_ids: Collection[str]) -> list[BindingRow]:
-    """Every key that the records have had, under any policy."""
-    return [tuple(row) for row in select_in_chunks(db, _BOUND, record_ids) if row.object == object_name]
+def keys_of_records(db: Connection, object_name: str, record_ids: Collection[str]) -> list[Binding]:
+    """Returns every key that the records have had, under any policy."""
+    return [Binding(*row) for row in select_in_chunks(db, _BINDINGS, record_ids) if row.object == object_name]
 
 
 def salts_of_records(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, str]:
-    return {
-        row.record_id: row.salt
-        for row in select_in_chunks(db, _REQUESTS, record_ids)
-        if row.object == object_name
-    }
+    """Returns the salt of each of these records that has been erased, by record id."""
+    requests = select_in_chunks(db, _REQUESTS, record_ids)
+    return {row.record_id: row.salt for row in requests if row.object == object_name}
+
+
+def erased_between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
+    """Returns the condition for a policy's keys that were erased in these epochs and await no approval."""
+    is_later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
+    return is_later & (~_AWAITS_APPROVAL if until is None else erased_keys.c.epoch <= until)
+
+
+def count_records_after(db: Connection, policy_id: str, epoch: int) -> int:
+    """Counts the policy's records that were erased after `epoch`, or whose erasure awaits approval."""
+    is_pending = erased_between(policy_id, epoch) | (
+        (erased_keys.c.policy_id == policy_id) & _AWAITS_APPROVAL
+    )
+    query = select(func.count(distinct(erased_keys.c.record_id))).where(is_pending, OF_A_RECORD)
+    return db.scalar(query) or 0
+
+
+def has_records_after(db: Connection, policy_id: str, epoch: int) -> bool:
+    """Says whether a record of the policy was erased after `epoch`, and awaits no approval."""
+    query = select(erased_keys.c.key_ref).where(erased_between(policy_id, epoch), OF_A_RECORD)
+    return db.scalar(query.limit(1)) is not None
+
+
+def records_between(
+    db: Connection, policy_id: str, after: int, until: int, batch_size: int
+) -> Iterator[list[ErasedRecord]]:
+    """Yields the policy's records that were erased in these epochs, in the same batches on every call."""
+    records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
+    query = records.where(erased_between(policy_id, after, until), OF_A_RECORD).distinct()
+    for rows in db.execute(query.order_by("record_id", "object", "salt")).partitions(batch_size):
+        yield [ErasedRecord(*row) for row in rows]
+
+
+# --- Erasing
 
 
 def erase_records(
@@ -127,67 +163,109 @@ def erase_records(
     record_ids: Sequence[str],
     given_salts: Mapping[str, str] | None = None,
     *,
-    has_operators: bool = False,  # For a caller who may know better than a restored log.
+    has_operators: bool = False,
 ) -> None:
-    """Closes the records' keys to readers and writers from the next epoch. Publish after the last batch."""
+    """Takes the records' keys out of use from the next epoch on. Publish that epoch after the last batch.
+
+    The erasure awaits approval if the audit log names operators. A restored log may be too old to, so a
+    caller who knows better passes `has_operators`.
+    """
     epoch = _next_epoch(db)
     keys = keys_of_records(db, object_name, record_ids)
-    chosen = given_salts or _reusable_salts(db, object_name, record_ids, keys)
-    again = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
-    db.execute(erased_records.delete().where(*again))
+    salts = given_salts or _reusable_salts(db, object_name, record_ids, keys)
+    earlier = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
+    db.execute(erased_records.delete().where(*earlier))
     request = {"object": object_name, "epoch": epoch}
     rows = [
-        request | {"record_id": one, "salt": chosen.get(one) or secrets.token_hex(16)} for one in record_ids
+        request | {"record_id": record_id, "salt": salts.get(record_id) or secrets.token_hex(16)}
+        for record_id in record_ids
     ]
     db.execute(insert_new(db, erased_records), rows)
-    _erase_keys(db, keys, epoch, is_undecided=has_operators or _has_operators(db))
+    _erase_keys(db, keys, _ErasedAt(epoch, awaits_approval=has_operators or _has_operators(db)))
 
 
-def list_unapproved(db: Connection) -> list[tuple[str, int]]:
-    """The policy id and epoch of each erasure that waits for operators."""
-    query = select(erased_keys.c.policy_id, erased_keys.c.epoch).where(IS_UNDECIDED).distinct()
-    return sorted((policy_id, epoch - _UNDECIDED) for policy_id, epoch in db.execute(query))
+def discard_keys(db: Connection, keys: Sequence[Binding]) -> None:
+    """Erases the keys of writes that Salesforce rejected. Each has `NO_RECORD` as its record id.
+
+    The next rotation removes them, but they make no rotation due, and they need no approval.
+    """
+    _erase_keys(db, keys, _ErasedAt(_next_epoch(db)))
 
 
-def unapproved_records(db: Connection, policy_id: str, epoch: int, shown: int) -> tuple[int, list[str]]:
-    """How many records that erasure has, and the first few as "object id"."""
-    records = select(erased_keys.c.object, erased_keys.c.record_id).where(_asked(policy_id, epoch)).distinct()
-    first = db.execute(records.order_by("object", "record_id").limit(shown))
-    names = [" ".join(row) for row in first]
-    return db.scalar(select(func.count()).select_from(records.subquery())) or 0, names
+def record_page_epochs(db: Connection, page_ids: Collection[str]) -> None:
+    """Notes that these key pages were stored in the current epoch, for `erase_late_bound_keys`."""
+    epoch = db.scalar(_CURRENT_EPOCH)
+    db.execute(page_births.insert(), [{"id": page_id, "epoch": epoch} for page_id in page_ids])
 
 
-def approve_erasure(db: Connection, policy_id: str, epoch: int) -> None:
-    """Leaves an undecided erasure to the next rotation. Publish afterwards."""
-    _empty_held(db, db.scalars(select(erased_keys.c.key_ref).where(_asked(policy_id, epoch))).all())
-    db.execute(erased_keys.update().where(_asked(policy_id, epoch)).values(epoch=_next_epoch(db)))
+def erase_late_bound_keys(db: Connection, bound: Sequence[Binding]) -> None:
+    """Erases those of the keys just bound that their record already had when it was erased.
+
+    A key can be bound long after its write, as when a Bulk job's results are read, and an erasure in between
+    misses it. Its page tells: a proxy that learns of an erasure starts new pages, so a key from a page that
+    is older than the erasure was handed out before it.
+    """
+    requests = select_in_chunks(db, _REQUESTS, {key.record_id for key in bound})
+    erased_at = {(row.record_id, row.object): row.epoch for row in requests}
+    if not erased_at:
+        return
+    suspects = [key for key in bound if (key.record_id, key.object) in erased_at]
+    page_epochs = dict(select_in_chunks(db, _PAGE_EPOCHS, {_page_id(key) for key in suspects}))
+    already_erased = erased_among(db, {key.key_ref for key in suspects})
+    late = [
+        key
+        for key in suspects
+        if key.key_ref not in already_erased
+        and page_epochs.get(_page_id(key), NO_EPOCH) < erased_at[key.record_id, key.object]
+    ]
+    if late:
+        _erase_keys(db, late, _ErasedAt(publish_epoch(db), awaits_approval=_has_operators(db)))
 
 
-def cancel_erasure(db: Connection, policy_id: str, epoch: int) -> None:
-    """Takes an undecided erasure back. Publish afterwards."""
-    named = select(erased_keys.c.object, erased_keys.c.record_id).where(_asked(policy_id, epoch)).distinct()
-    records = {(row.object, row.record_id) for row in db.execute(named)}
-    db.execute(erased_keys.delete().where(_asked(policy_id, epoch)))
-    bound = [row.key_ref for row in select_in_chunks(db, _BOUND, {record_id for _, record_id in records})]
-    closed = select_in_chunks(db, select(erased_keys).where(erased_keys.c.key_ref.in_(_WANTED)), bound)
-    # A record that has other erased keys falls back on the request that closed the last of them.
-    kept = {
-        (row.object, row.record_id): {"epoch": row.epoch % _UNDECIDED, "salt": row.salt}
-        for row in sorted(closed, key=lambda row: row.epoch % _UNDECIDED)
-        if row.salt
-    }
-    its = (erased_records.c.object == bindparam("of"), erased_records.c.record_id == bindparam("id"))
-    db.execute(erased_records.delete().where(*its), [{"of": name, "id": one} for name, one in records])
-    if rows := [{"object": key[0], "record_id": key[1], **kept[key]} for key in records & kept.keys()]:
-        db.execute(erased_records.insert(), rows)
-    # This row names no key. It makes `latest_epoch` grow, so that proxies read their pages again.
-    db.execute(erased_keys.delete().where(erased_keys.c.key_ref == ""))
-    blank = dict.fromkeys(("key_ref", "page_id", "policy_id", "record_id", "object"), "")
-    db.execute(erased_keys.insert().values(**blank, epoch=_next_epoch(db)))
+def _reusable_salts(
+    db: Connection, object_name: str, record_ids: Sequence[str], keys: Sequence[Binding]
+) -> dict[str, str]:
+    """Returns the salts of earlier erasures that may be used again, by record id.
+
+    A record that was written again after its erasure needs a new salt if a rotation has begun since. That
+    rotation logs the old salt, and its entry must not pass for proof that the newer keys are gone too.
+    """
+    erased = erased_among(db, [key.key_ref for key in keys])
+    written_since = {key.record_id for key in keys if key.key_ref not in erased}
+    last_rotation = db.scalar(select(func.max(rotations.c.epoch))) or 0
+    query = select(erased_keys.c.salt).where(
+        erased_keys.c.epoch <= last_rotation, erased_keys.c.key_ref.in_(WANTED)
+    )
+    their_keys = [key.key_ref for key in keys if key.record_id in written_since]
+    spent = {salt for (salt,) in select_in_chunks(db, query, their_keys)}
+    salts = salts_of_records(db, object_name, record_ids)
+    return {record_id: salt for record_id, salt in salts.items() if salt not in spent}
 
 
-def _asked(policy_id: str, epoch: int) -> ColumnElement[bool]:
-    return (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch == _UNDECIDED + epoch)
+def _erase_keys(db: Connection, keys: Sequence[Binding], erased_at: _ErasedAt) -> None:
+    if not keys:
+        return
+    requests = select_in_chunks(db, _REQUESTS, {key.record_id for key in keys})
+    salts = {(row.record_id, row.object): row.salt for row in requests}
+    epoch = erased_at.encode()
+    rows = [
+        dict(key._asdict(), page_id=_page_id(key), epoch=epoch, salt=salts.get((key.record_id, key.object)))
+        for key in keys
+    ]
+    db.execute(insert_new(db, erased_keys), rows)
+    retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=NOT_CURRENT)
+    db.execute(retire, [{"erased": key.key_ref} for key in keys])
+    if not erased_at.awaits_approval:  # A cancelled erasure must get its held tokens back.
+        _tombstone_held_tokens(db, [key.key_ref for key in keys])
+
+
+def _tombstone_held_tokens(db: Connection, key_refs: Collection[str]) -> None:
+    tombstones = [
+        {"erased": reference, "token": tokens.tombstone(token)}
+        for reference, token in select_in_chunks(db, _HELD_TOKENS, key_refs)
+    ]
+    if tombstones:
+        db.execute(held.update().where(held.c.reference == bindparam("erased")), tombstones)
 
 
 def _has_operators(db: Connection) -> bool:
@@ -196,117 +274,77 @@ def _has_operators(db: Connection) -> bool:
 
 
 def _next_epoch(db: Connection) -> int:
-    return int(db.execute(_EPOCH.with_for_update()).scalar_one()) + 1
+    return int(db.execute(_CURRENT_EPOCH.with_for_update()).scalar_one()) + 1
 
 
-def _reusable_salts(
-    db: Connection, object_name: str, record_ids: Sequence[str], keys: Sequence[BindingRow]
-) -> dict[str, str]:
-    """A salt that a rotation may log for earlier keys must not vouch for keys that are still to die."""
-    gone = erased_among(db, [key[0] for key in keys])
-    written_since = {key[1] for key in keys if key[0] not in gone}
-    begun = db.scalar(select(func.max(rotations.c.epoch))) or 0
-    taken = select(erased_keys.c.salt).where(erased_keys.c.epoch <= begun, erased_keys.c.key_ref.in_(_WANTED))
-    spent = {
-        salt for (salt,) in select_in_chunks(db, taken, [key[0] for key in keys if key[1] in written_since])
-    }
-    return {
-        one: salt for one, salt in salts_of_records(db, object_name, record_ids).items() if salt not in spent
-    }
+def _page_id(key: Binding) -> str:
+    return page_of(key.key_ref.encode()).decode()
 
 
-def discard_keys(db: Connection, keys: Sequence[BindingRow]) -> None:
-    """Leaves keys of refused writes, given with no record id, to the next rotation. It makes none due."""
-    _erase_keys(db, keys, _next_epoch(db), is_undecided=False)
+# --- Erasures that await approval. Each is named by its policy's id and its epoch.
 
 
-def between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
-    """Selects the policy's keys that were erased in these epochs, but for undecided ones."""
-    later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
-    return later & (~IS_UNDECIDED if until is None else erased_keys.c.epoch <= until)
+def list_unapproved(db: Connection) -> list[tuple[str, int]]:
+    """Returns the policy id and the epoch of each erasure that awaits approval."""
+    query = select(erased_keys.c.policy_id, erased_keys.c.epoch).where(_AWAITS_APPROVAL).distinct()
+    return sorted((policy_id, _ErasedAt.decode(stored).epoch) for policy_id, stored in db.execute(query))
 
 
-def count_records_after(db: Connection, policy_id: str, epoch: int) -> int:
-    """How many records of the policy were erased after `epoch`, or wait for operators."""
-    waiting = between(policy_id, epoch) | ((erased_keys.c.policy_id == policy_id) & IS_UNDECIDED)
-    return db.scalar(select(func.count(distinct(erased_keys.c.record_id))).where(waiting, OF_A_RECORD)) or 0
+def unapproved_records(db: Connection, policy_id: str, epoch: int, shown: int) -> tuple[int, list[str]]:
+    """Returns how many records an erasure has, and the first `shown` of them as "object id"."""
+    its_keys = _keys_of_unapproved(policy_id, epoch)
+    records = select(erased_keys.c.object, erased_keys.c.record_id).where(its_keys).distinct()
+    first = db.execute(records.order_by("object", "record_id").limit(shown))
+    names = [" ".join(row) for row in first]
+    return db.scalar(select(func.count()).select_from(records.subquery())) or 0, names
 
 
-def has_records_after(db: Connection, policy_id: str, epoch: int) -> bool:
-    """Whether a record of the policy was erased after `epoch`. Those that wait for operators do not count."""
-    query = select(erased_keys.c.key_ref).where(between(policy_id, epoch), OF_A_RECORD)
-    return db.scalar(query.limit(1)) is not None
+def approve_erasure(db: Connection, policy_id: str, epoch: int) -> None:
+    """Marks an erasure as approved, so that the next rotation removes its keys. Publish an epoch after it."""
+    its_keys = _keys_of_unapproved(policy_id, epoch)
+    _tombstone_held_tokens(db, db.scalars(select(erased_keys.c.key_ref).where(its_keys)).all())
+    db.execute(erased_keys.update().where(its_keys).values(epoch=_ErasedAt(_next_epoch(db)).encode()))
 
 
-class ErasedRecord(NamedTuple):
-    record_id: str
-    object: str
-    salt: str
+def cancel_erasure(db: Connection, policy_id: str, epoch: int) -> None:
+    """Takes back an erasure that awaits approval, so that its keys work again. Publish an epoch after it."""
+    its_keys = _keys_of_unapproved(policy_id, epoch)
+    query = select(erased_keys.c.object, erased_keys.c.record_id).where(its_keys).distinct()
+    records = {(row.object, row.record_id) for row in db.execute(query)}
+    db.execute(erased_keys.delete().where(its_keys))
+    _revert_requests(db, records)
+    _announce_cancellation(db)
 
 
-def records_between(
-    db: Connection, policy_id: str, after: int, until: int, batch_size: int
-) -> Iterator[list[ErasedRecord]]:
-    """The policy's records that were erased in these epochs, in batches that are the same on every call."""
-    records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
-    query = records.where(between(policy_id, after, until), OF_A_RECORD).distinct()
-    for rows in db.execute(query.order_by("record_id", "object", "salt")).partitions(batch_size):
-        yield [ErasedRecord(*row) for row in rows]
+def _keys_of_unapproved(policy_id: str, epoch: int) -> ColumnElement[bool]:
+    stored = _ErasedAt(epoch, awaits_approval=True).encode()
+    return (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch == stored)
 
 
-def erase_late_bound_keys(db: Connection, bound: Sequence[BindingRow]) -> None:
-    """Erases the keys, just bound, that their record already had when it was erased.
+def _revert_requests(db: Connection, records: set[tuple[str, str]]) -> None:
+    """Removes the requests to erase these records, each given as its object and its id.
 
-    A proxy that learns of an erasure starts new pages, so a later write never has a key of an earlier page.
+    A record that still has other erased keys gets back the request that erased the last of them.
     """
-    requests = {
-        (row.record_id, row.object): row.epoch
-        for row in select_in_chunks(db, _REQUESTS, {row[1] for row in bound})
+    key_refs = [row.key_ref for row in select_in_chunks(db, _BINDINGS, {id_ for _, id_ in records})]
+    still_erased = select_in_chunks(
+        db, select(erased_keys).where(erased_keys.c.key_ref.in_(WANTED)), key_refs
+    )
+    remaining = {
+        (row.object, row.record_id): {"epoch": _ErasedAt.decode(row.epoch).epoch, "salt": row.salt}
+        for row in sorted(still_erased, key=lambda row: _ErasedAt.decode(row.epoch).epoch)
+        if row.salt
     }
-    if not requests:
-        return
-    suspects = [row for row in bound if (row[1], row[3]) in requests]
-    born = dict(select_in_chunks(db, _BIRTHS, {_page_of(row[0]) for row in suspects}))
-    known = erased_among(db, {row[0] for row in suspects})
-    late = [
-        row
-        for row in suspects
-        if row[0] not in known and born.get(_page_of(row[0]), -1) < requests[row[1], row[3]]
-    ]
-    if late:
-        _erase_keys(db, late, publish_epoch(db), is_undecided=_has_operators(db))
-
-
-def _erase_keys(db: Connection, keys: Sequence[BindingRow], epoch: int, *, is_undecided: bool) -> None:
-    if not keys:
-        return
-    names = ("key_ref", "record_id", "policy_id", "object")
-    requests = select_in_chunks(db, _REQUESTS, {key[1] for key in keys})
-    salt_of = {(row.record_id, row.object): row.salt for row in requests}
+    is_record = (erased_records.c.object == bindparam("of"), erased_records.c.record_id == bindparam("id"))
+    db.execute(erased_records.delete().where(*is_record), [{"of": name, "id": id_} for name, id_ in records])
     rows = [
-        dict(
-            zip(names, key, strict=True),
-            page_id=_page_of(key[0]),
-            epoch=epoch + _UNDECIDED if is_undecided else epoch,
-            salt=salt_of.get((key[1], key[3])),
-        )
-        for key in keys
+        {"object": name, "record_id": id_, **remaining[name, id_]} for name, id_ in records & remaining.keys()
     ]
-    db.execute(insert_new(db, erased_keys), rows)
-    retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=None)
-    db.execute(retire, [{"erased": key[0]} for key in keys])
-    if not is_undecided:
-        _empty_held(db, [key[0] for key in keys])
+    if rows:
+        db.execute(erased_records.insert(), rows)
 
 
-def _empty_held(db: Connection, key_refs: Collection[str]) -> None:
-    emptied = [
-        {"erased": reference, "token": tokens.tombstone(token)}
-        for reference, token in select_in_chunks(db, _HELD, key_refs)
-    ]
-    if emptied:
-        db.execute(held.update().where(held.c.reference == bindparam("erased")), emptied)
-
-
-def _page_of(key_ref: str) -> str:
-    return page_of(key_ref.encode()).decode()
+def _announce_cancellation(db: Connection) -> None:
+    """Makes `latest_erasure_epoch` grow, so that proxies read their key pages again."""
+    db.execute(erased_keys.delete().where(erased_keys.c.key_ref == _CANCELLATION_ROW["key_ref"]))
+    db.execute(erased_keys.insert().values(**_CANCELLATION_ROW, epoch=_next_epoch(db)))

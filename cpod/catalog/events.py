@@ -1,4 +1,4 @@
-"""Rows of the audit log. `cpod.audit.log` reads them as signed statements."""
+"""Queries on the rows of the audit log. `cpod.audit.log` reads them as signed statements."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +9,15 @@ from cpod.catalog.tables import events
 
 
 class EventRow(NamedTuple):
+    """One entry of the audit log, as unverified text."""
+
     position: int
     policy_id: str | None  # None for an entry that concerns every policy.
     entry: str
 
 
 def count(db: Connection) -> int:
+    """Returns the number of entries, which is also the position of the next one."""
     return db.scalar(select(func.coalesce(func.max(events.c.position) + 1, 0))) or 0
 
 
@@ -23,22 +26,23 @@ def append(db: Connection, policy_id: str | None, entry: str) -> None:
 
 
 def list_from(db: Connection, first: int = 0) -> list[EventRow]:
+    """Returns the entries from position `first` on, oldest first."""
     return _list(db, events.c.position >= first)
 
 
 def list_of_policy(db: Connection, policy_id: str | None, containing: Sequence[str] = ()) -> list[EventRow]:
-    """A policy's entries, oldest first. With `containing`, only those that have one of these texts."""
+    """Returns a policy's entries, oldest first. With `containing`, only those with one of these texts."""
     filters = [or_(*map(events.c.entry.contains, containing))] if containing else []
     return _list(db, events.c.policy_id == policy_id, *filters)
 
 
 def list_containing(db: Connection, text: str) -> list[EventRow]:
-    """The entries of any policy that have this text, oldest first."""
+    """Returns the entries of any policy that contain this text, oldest first."""
     return _list(db, events.c.entry.contains(text))
 
 
 def replace_from(db: Connection, first: int, entries: Sequence[tuple[str | None, str]]) -> None:
-    """Replaces the log's tail with these policy ids and entries."""
+    """Replaces the entries from position `first` on with these pairs of policy id and entry."""
     db.execute(events.delete().where(events.c.position >= first))
     rows = [EventRow(position, *entry)._asdict() for position, entry in enumerate(entries, first)]
     db.execute(events.insert(), rows)

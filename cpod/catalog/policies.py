@@ -1,4 +1,4 @@
-"""Policy rows."""
+"""Queries on policies and on the generations of their keys."""
 
 import hashlib
 import secrets
@@ -9,11 +9,14 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, distinct, func, select
 
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.tables import bindings, keks, pages, policies
 from cpod.errors import CpodError
 
 
 class PolicyState(StrEnum):
+    """Where a policy is in its life cycle. `cpod.state.lifecycle` has the transitions."""
+
     ACTIVE = "active"
     SUSPENDED = "suspended"
     SCHEDULED = "scheduled"  # Suspended, and the stores will destroy the key unless told otherwise.
@@ -22,53 +25,74 @@ class PolicyState(StrEnum):
 
     @property
     def is_ended(self) -> bool:
-        """Whether there is no way back."""
+        """Whether the key is destroyed or being destroyed, so that there is no way back."""
         return self in (PolicyState.REVOKING, PolicyState.DESTROYED)
 
 
 @dataclass(frozen=True, slots=True)
 class PolicyRow:
+    """A policy as the catalog stores it. Nothing in it has been parsed or checked against a signature."""
+
     id: str
     name: str
     state: PolicyState
     document: str  # Policy.to_json()
-    key_id: str | None
-    manifest: str | None  # Of the current KEK generation.
-    on_hold: bool = False
-    term: str | None = None
-    next_term: str | None = None
-    settled: str | None = None
+    key_id: str | None  # The current generation. None only in the transaction that adds the policy.
+    manifest: str | None  # That generation's signed manifest, as JSON.
+    on_hold: bool = False  # True from `cpod suspend` until `cpod resume`.
+    term: str | None = None  # The signed destruction schedule in force, as JSON.
+    next_term: str | None = None  # A newer one that postpones destruction, until k stores have it.
+    settled: str | None = None  # The last `store_task` that every store has confirmed.
 
     @property
     def store_task(self) -> str | None:
-        """Names what every store must confirm. It changes with the term and with the key's stores."""
+        """A name for what every store must confirm about this policy, or None if there is nothing.
+
+        An ended policy needs each store's receipt, and any other needs each store to have its latest
+        schedule. The name changes with the schedule and with the generation, whose stores may differ, so that
+        an earlier confirmation stops counting.
+        """
         if self.state.is_ended:
             return f"receipts:{self.key_id}"
-        term = self.next_term or self.term
-        return term and f"term:{self.key_id}:{hashlib.sha256(term.encode()).hexdigest()}"
+        latest = self.next_term or self.term
+        return latest and f"term:{self.key_id}:{hashlib.sha256(latest.encode()).hexdigest()}"
 
 
-_BATCH = 500
 _ROWS = select(policies, keks.c.manifest).outerjoin(keks, keks.c.id == policies.c.key_id)
 
 
 def list_policies(db: Connection) -> list[PolicyRow]:
-    return [_read(row) for row in db.execute(_ROWS.order_by(policies.c.name))]
+    """Returns every policy, ended ones too, in order of name."""
+    return [_policy_row(row) for row in db.execute(_ROWS.order_by(policies.c.name))]
 
 
 def get_policy(db: Connection, name: str) -> PolicyRow:
     row = db.execute(_ROWS.where(policies.c.name == name)).first()
     if row is None:
         raise CpodError(f"There is no policy named {name!r}. `cpod status` lists them.")
-    return _read(row)
+    return _policy_row(row)
 
 
-def _read(row: Row[Any]) -> PolicyRow:
-    return PolicyRow(**{**row._asdict(), "state": PolicyState(row.state), "on_hold": bool(row.on_hold)})
+def _policy_row(row: Row[Any]) -> PolicyRow:
+    return PolicyRow(
+        id=row.id,
+        name=row.name,
+        state=PolicyState(row.state),
+        document=row.document,
+        key_id=row.key_id,
+        manifest=row.manifest,
+        on_hold=bool(row.on_hold),
+        term=row.term,
+        next_term=row.next_term,
+        settled=row.settled,
+    )
 
 
 def derive_policy_id(deployment_key: str, name: str) -> str:
-    """A name always has the same id, so the stores know a policy again that a restored catalog has lost."""
+    """Returns the id that a policy of this name has in this deployment.
+
+    It is always the same, so that the stores recognise a policy that a restored catalog has lost.
+    """
     return hashlib.sha256(f"cpod/policy-id/v1 {deployment_key} {name.lower()}".encode()).hexdigest()[:16]
 
 
@@ -80,18 +104,18 @@ def add_policy(db: Connection, name: str, document: str, policy_id: str | None =
 
 
 def update_policy(db: Connection, policy_id: str, **columns: str | bool | None) -> None:
+    """Sets columns of a policy's row. The keywords are the column names of `tables.policies`."""
     db.execute(policies.update().where(policies.c.id == policy_id).values(**columns))
 
 
 def owners_of_pages(db: Connection, page_ids: Sequence[str]) -> dict[str, str]:
-    """The id of each page's policy."""
-    query = select(pages.c.id, pages.c.policy_id)
-    batches = (page_ids[start : start + _BATCH] for start in range(0, len(page_ids), _BATCH))
-    return {row.id: row.policy_id for ids in batches for row in db.execute(query.where(pages.c.id.in_(ids)))}
+    """Returns the id of each key page's policy, by page id."""
+    query = select(pages.c.id, pages.c.policy_id).where(pages.c.id.in_(WANTED))
+    return dict(select_in_chunks(db, query, page_ids))
 
 
 def count_records(db: Connection, policy_id: str) -> dict[str, int]:
-    """How many records have a key of this policy, by lower-case object name."""
+    """Counts the records that have a key of this policy, by lower-case object name."""
     query = (
         select(bindings.c.object, func.count(distinct(bindings.c.record_id)))
         .where(bindings.c.policy_id == policy_id)
@@ -105,6 +129,6 @@ def add_generation(db: Connection, policy_id: str, key_id: str, generation: int,
 
 
 def list_manifests(db: Connection, policy_id: str) -> Sequence[str]:
-    """The signed manifest of each generation of a policy's key, oldest first."""
+    """Returns the signed manifest of each generation of a policy's key, oldest first."""
     query = select(keks.c.manifest).where(keks.c.policy_id == policy_id).order_by(keks.c.generation)
     return db.scalars(query).all()

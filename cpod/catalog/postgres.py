@@ -1,7 +1,8 @@
 """The catalog in PostgreSQL, with SQLite's rules: one writer at a time, and each reader sees one moment.
 
-Each commit adds a numbered random mark to `commits`. A process remembers the last that it saw, and stops if
-that is gone: the database was restored or failed over, even if others have written to it since.
+To detect a rollback, each commit adds a numbered random mark to the table `commits`. A process remembers the
+last mark that it saw, and stops if that mark is gone. It means that the database was restored or failed over
+to an older copy, even if others have written to it since.
 """
 
 import hashlib
@@ -30,9 +31,12 @@ from cpod.catalog.postgres_session import (
 from cpod.errors import CpodError, Unavailable
 
 _MARKS_KEPT = 10_000
-_REST_SECONDS = 1  # After a timeout, work that queued behind it fails at once instead of each in its turn.
-_IDLE_SHARE = 0.75  # A stalled writer is cut off before those who wait for it give up.
-_LEAVING_SECONDS = 2  # A session that was closed keeps its locks for a moment.
+# For this long after a timeout, transactions fail at once. Otherwise each one that had queued behind it would
+# wait for a timeout of its own.
+_FAIL_FAST_SECONDS = 1
+# A writer that stalls for this share of the timeout is cut off, before those who wait for it give up.
+_IDLE_SHARE = 0.75
+_CLOSING_SECONDS = 2  # A session that was closed keeps its locks for a moment.
 
 _READ = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 # Each statement after the lock sees all that earlier writers did, and there is no other writer.
@@ -40,8 +44,9 @@ _WRITE = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {idle_ms}; "
     f"SELECT pg_advisory_xact_lock({LOCK_NAMESPACE}, {WRITER_LOCK})"
 )
+# The newest commit, and the mark that the database now has for the last commit that this process saw.
 _MARKS = (
-    "SELECT number, mark, (SELECT mark FROM commits WHERE number = {known}) "
+    "SELECT number, mark, (SELECT mark FROM commits WHERE number = {last_seen}) "
     "FROM commits ORDER BY number DESC LIMIT 1"
 )
 _COMMIT = (
@@ -49,9 +54,10 @@ _COMMIT = (
     "DELETE FROM commits WHERE number = {number} - {kept}; COMMIT"
 )
 # The server has no timeout for a client that stalls halfway through sending or fetching rows.
-_EVICT = f"""
+_EVICT_STALLED_WRITER = f"""
     SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
-    WHERE locktype = 'advisory' AND granted AND (classid, objid, objsubid) = ({LOCK_NAMESPACE}, {WRITER_LOCK}, 2)
+    WHERE locktype = 'advisory' AND granted
+        AND (classid, objid, objsubid) = ({LOCK_NAMESPACE}, {WRITER_LOCK}, 2)
         AND datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
         AND query_start < now() - %s * interval '1 second'
 """  # noqa: S608 - made of constants
@@ -63,19 +69,22 @@ class _Commit(NamedTuple):
 
 
 class PostgresEngine:
-    def __init__(self, url: str, patience: float) -> None:
-        self._url, self._patience = url, patience
-        self._begin_write = _WRITE.format(idle_ms=int(patience * _IDLE_SHARE * 1000))
-        self._known: _Commit | None = None
-        self._went_back = False
-        self._turns: list[PostgresSession] = []
-        self._rests: dict[str, tuple[float, str]] = {}  # By kind of transaction: until when, and why.
+    """The connection pool and the transactions behind a `Catalog` in PostgreSQL."""
+
+    def __init__(self, url: str, timeout: float) -> None:
+        self._url, self._timeout = url, timeout
+        self._begin_write = _WRITE.format(idle_ms=int(timeout * _IDLE_SHARE * 1000))
+        self._last_seen: _Commit | None = None
+        self._is_rolled_back = False
+        self._lock_sessions: list[PostgresSession] = []  # One for each named lock that this process has.
+        # Until when and why a kind of transaction fails at once, by the statement that begins it.
+        self._failing_fast: dict[str, tuple[float, str]] = {}
         self._engine = create_engine(
             "postgresql+psycopg://",
-            creator=lambda: open_session(url, patience),
+            creator=lambda: open_session(url, timeout),
             poolclass=QueuePool,
             pool_size=6,
-            pool_timeout=patience,
+            pool_timeout=timeout,
             pool_use_lifo=True,
             hide_parameters=True,
             use_native_hstore=False,
@@ -83,7 +92,7 @@ class PostgresEngine:
 
     def close(self) -> None:
         self._engine.dispose()
-        self._known, self._went_back = None, False
+        self._last_seen, self._is_rolled_back = None, False
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -97,9 +106,9 @@ class PostgresEngine:
             self._commit(db, latest.number + 1)
 
     @contextmanager
-    def found(self) -> Iterator[Connection]:
-        """The first transaction. If it fails, the database stays empty."""
-        with self._guarded(self._begin_write), self._engine.connect() as db:
+    def first_transaction(self) -> Iterator[Connection]:
+        """Gives the transaction that creates the catalog. If it fails, the database stays empty."""
+        with self._handling_outages(self._begin_write), self._engine.connect() as db:
             db.begin()
             _run(db, self._begin_write)
             if inspect(db).get_table_names():
@@ -113,10 +122,13 @@ class PostgresEngine:
 
     @contextmanager
     def exclusive_transaction(self) -> Iterator[tuple[Connection, int]]:
-        """A write transaction while no other session exists, and the count of commits. It does not commit."""
+        """Gives a write transaction while no other session exists, with the number of commits so far.
+
+        Raises CatalogInUse if there is another session. Only `commit_as_replacement` commits the transaction.
+        """
         self._engine.dispose()
         with self._transaction(self._begin_write) as (db, latest):
-            deadline = time.monotonic() + _LEAVING_SECONDS
+            deadline = time.monotonic() + _CLOSING_SECONDS
             while not _run(db, f"SELECT pg_try_advisory_xact_lock({LOCK_NAMESPACE}, {IN_USE_LOCK})")[0]:
                 if time.monotonic() > deadline:
                     raise CatalogInUse
@@ -124,46 +136,52 @@ class PostgresEngine:
             yield db, latest.number
 
     def commit_as_replacement(self, db: Connection, commits: int) -> None:
-        """Ends `alone` so that a proxy which was only cut off will not go on with what it remembers."""
+        """Commits an `exclusive_transaction`, and deletes the marks of all earlier commits.
+
+        A proxy that was only disconnected then detects a rollback, and does not go on with what it remembers.
+        """
         _run(db, "DELETE FROM commits")
         self._commit(db, commits + 1)
 
     @contextmanager
-    def turn(self, name: str) -> Iterator[Callable[[], bool]]:
+    def named_lock(self, name: str) -> Iterator[Callable[[], bool]]:
+        """Gives a function that tries once to take an advisory lock, in a session of its own."""
         key = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
-        with self._guarded(_READ):
-            session = open_session(self._url, self._patience)
+        with self._handling_outages(_READ):
+            session = open_session(self._url, self._timeout)
 
-        def take() -> bool:
-            with self._guarded(_READ):
+        def try_lock() -> bool:
+            with self._handling_outages(_READ):
                 is_taken = session.execute("SELECT pg_try_advisory_lock(%s)", [key]).fetchone() == (True,)
             if is_taken:
-                self._turns.append(session)
+                self._lock_sessions.append(session)
             return is_taken
 
         with closing(session):
             try:
-                yield take
+                yield try_lock
             finally:
                 with suppress(ValueError, psycopg.Error):
-                    self._turns.remove(session)
+                    self._lock_sessions.remove(session)
                     session.execute("SELECT pg_advisory_unlock_all()")
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[tuple[Connection, _Commit]]:
-        with self._guarded(begin):
-            known = self._known
-            marks = _MARKS.format(known=known.number if known else 0)
-            db, (number, mark, mark_then) = self._begin(f"{begin}; {marks}")
+        """Begins a transaction, checks for a rollback, and yields the connection and the newest commit."""
+        with self._handling_outages(begin):
+            last_seen = self._last_seen
+            marks = _MARKS.format(last_seen=last_seen.number if last_seen else 0)
+            db, (number, mark, its_mark) = self._begin(f"{begin}; {marks}")
             with db:
-                if known and mark_then != known.mark and number - known.number < _MARKS_KEPT:
-                    self._went_back = True
-                if self._went_back:
+                # Old marks are deleted, so a missing one means a rollback only if it was recent.
+                if last_seen and its_mark != last_seen.mark and number - last_seen.number < _MARKS_KEPT:
+                    self._is_rolled_back = True
+                if self._is_rolled_back:
                     raise Unavailable(
                         f"The catalog at {self._url} was replaced by an older copy, as by a restore or a "
                         "failover. Bring the newest back if there is one, then restart cpod."
                     )
-                self._note(latest := _Commit(number, mark))
+                self._remember(latest := _Commit(number, mark))
                 yield db, latest
 
     def _begin(self, statements: str, *, may_retry: bool = True) -> tuple[Connection, tuple[Any, ...]]:
@@ -181,24 +199,27 @@ class PostgresEngine:
                 ) from None
             if not (is_lost and may_retry) or isinstance(error, ServerSilent):
                 raise
-        self._engine.dispose()  # The server has restarted since these were opened. Nothing was done yet.
+        # The server has restarted since the pooled connections were opened. Nothing was done yet, so retry.
+        self._engine.dispose()
         return self._begin(statements, may_retry=False)
 
     def _commit(self, db: Connection, number: int) -> None:
         if _session(db).info.transaction_status != TransactionStatus.INTRANS:
             raise catalog_unavailable("the transaction has failed")
-        for session in self._turns:
-            session.execute("SELECT")  # A turn ends with its session, and another process may have it now.
+        for session in self._lock_sessions:
+            # This fails if the session was lost. Its named lock went with it, perhaps to another process.
+            session.execute("SELECT")
         commit = _Commit(number, secrets.randbits(63))
         _run(db, _COMMIT.format(kept=_MARKS_KEPT, **commit._asdict()))
-        self._note(commit)
+        self._remember(commit)
 
-    def _note(self, commit: _Commit) -> None:
-        self._known = max(commit, self._known or commit)
+    def _remember(self, commit: _Commit) -> None:
+        self._last_seen = max(commit, self._last_seen or commit)
 
     @contextmanager
-    def _guarded(self, kind: str) -> Iterator[None]:
-        until, why = self._rests.get(kind, (0, ""))
+    def _handling_outages(self, kind: str) -> Iterator[None]:
+        """Turns psycopg's errors into `Unavailable`, and fails at once shortly after a timeout."""
+        until, why = self._failing_fast.get(kind, (0, ""))
         if time.monotonic() < until:
             raise catalog_unavailable(why)
         try:
@@ -207,18 +228,18 @@ class PostgresEngine:
             cause = getattr(error, "orig", error)
             if isinstance(cause, errors.LockNotAvailable):
                 self._evict_stalled_writer()
-                cause = f"another process has kept it locked for {self._patience:.0f} seconds"
-                self._rests[kind] = time.monotonic() + _REST_SECONDS, cause
+                cause = f"another process has kept it locked for {self._timeout:.0f} seconds"
+                self._failing_fast[kind] = time.monotonic() + _FAIL_FAST_SECONDS, cause
             elif isinstance(cause, ServerSilent | errors.ConnectionTimeout):
-                rest = time.monotonic() + _REST_SECONDS, str(cause)
-                self._rests = dict.fromkeys((_READ, self._begin_write), rest)
+                failure = time.monotonic() + _FAIL_FAST_SECONDS, str(cause)
+                self._failing_fast = dict.fromkeys((_READ, self._begin_write), failure)
             if isinstance(error, DBAPIError):
                 raise
             raise catalog_unavailable(cause) from None
 
     def _evict_stalled_writer(self) -> None:
-        with suppress(psycopg.Error), closing(open_session(self._url, self._patience)) as session:
-            session.execute(_EVICT, [self._patience * _IDLE_SHARE])
+        with suppress(psycopg.Error), closing(open_session(self._url, self._timeout)) as session:
+            session.execute(_EVICT_STALLED_WRITER, [self._timeout * _IDLE_SHARE])
 
 
 def _session(db: Connection) -> PostgresSession:
@@ -226,7 +247,7 @@ def _session(db: Connection) -> PostgresSession:
 
 
 def _run(db: Connection, statements: str) -> tuple[Any, ...]:
-    """All in one round trip. Returns the first row of the last."""
+    """Runs statements in one round trip, and returns the first row of the last one."""
     with _session(db).execute(statements.encode()) as cursor:
         while cursor.nextset():
             pass

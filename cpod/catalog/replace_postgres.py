@@ -1,4 +1,4 @@
-"""Puts another catalog's rows in a PostgreSQL catalog's place, in one transaction."""
+"""Replaces the rows of a PostgreSQL catalog with those of another catalog, in one transaction."""
 
 from contextlib import closing
 
@@ -8,7 +8,7 @@ from cpod.catalog.errors import CatalogChanged, NoCatalog
 
 
 def commits_while_idle(url: str) -> int | None:
-    """The catalog's count of commits, or None if the database has no catalog. Fails if it is in use."""
+    """Returns the number of commits, or None if the database has no catalog. Raises CatalogInUse."""
     try:
         with (
             closing(postgres_engine(url)) as engine,
@@ -21,7 +21,11 @@ def commits_while_idle(url: str) -> int | None:
 
 
 def replace_contents(url: str, new: Catalog, commits: int | None) -> None:
-    """`commits` is what `commits_while_idle` said when the two were compared."""
+    """Copies `new` over the catalog at `url`, or creates a catalog there if `commits` is None.
+
+    `commits` is what `commits_while_idle` returned when the caller compared the two catalogs. Raises
+    CatalogChanged if there has been a commit since.
+    """
     with new.read() as source:
         if commits is None:
             with Catalog.first_transaction(url) as db:
@@ -30,9 +34,9 @@ def replace_contents(url: str, new: Catalog, commits: int | None) -> None:
         with (
             closing(postgres_engine(url)) as engine,
             translated_errors(),
-            engine.exclusive_transaction() as (db, now),
+            engine.exclusive_transaction() as (db, commits_now),
         ):
-            if now != commits:
+            if commits_now != commits:
                 raise CatalogChanged
             dump.copy_all(source, db)
             engine.commit_as_replacement(db, commits)

@@ -1,4 +1,8 @@
-"""Puts another SQLite file in the catalog's place and keeps the one that was there, or retires it."""
+"""Replaces a SQLite catalog's file in a restore, or marks it as moved to PostgreSQL.
+
+The caller first gets the number of commits from `commits_while_idle`, and passes it back as `commits`. If
+there has been a commit in between, CatalogChanged is raised and nothing is replaced.
+"""
 
 import sqlite3
 import tempfile
@@ -15,17 +19,20 @@ _BUSY_SECONDS = 1
 
 
 def commits_while_idle(file: Path) -> int | None:
-    """The catalog's count of commits, or None if it is missing or unreadable. Fails if it is in use."""
-    with _alone(file) as (_, commits):
+    """Returns the number of commits, or None if the file is missing or unreadable. Raises CatalogInUse."""
+    with _locked_exclusively(file) as (_, commits):
         return commits
 
 
 def replace_file(file: Path, new: Path, commits: int | None) -> Path | None:
-    """Returns the folder that now holds the old files. `new` must be closed, and on the same disk."""
-    with _alone(file) as (_, commits_now):
+    """Moves `new` to the place of `file`. `new` must be closed, and on the same disk.
+
+    Returns the folder in which the old files are kept, or None if there were none.
+    """
+    with _locked_exclusively(file) as (_, commits_now):
         if commits_now != commits:
             raise CatalogChanged
-        # A log left beside the new file would be replayed into it.
+        # A write-ahead log left beside the new file would be replayed into it.
         old = [part for end in ("", "-wal", "-shm") if (part := file.with_name(file.name + end)).exists()]
         kept = None
         if old:
@@ -40,13 +47,17 @@ def replace_file(file: Path, new: Path, commits: int | None) -> Path | None:
 
 
 def folder_for_replaced(parent: Path) -> Path:
+    """Creates a folder, named after the current time, in which to keep a replaced catalog."""
     return Path(tempfile.mkdtemp(prefix=f"replaced-{now().replace(':', '')}-", dir=parent))
 
 
 @contextmanager
 def marked_as_moved(file: Path, commits: int | None, successor: str) -> Iterator[None]:
-    """Keeps everyone out during the block. If that succeeds, the file only ever names its successor."""
-    with _alone(file) as (db, commits_now):
+    """Locks the catalog during the block, and marks it as moved to the URL `successor` if the block succeeds.
+
+    From then on, opening the file raises CatalogMoved.
+    """
+    with _locked_exclusively(file) as (db, commits_now):
         if db is None or commits_now != commits:
             raise CatalogChanged
         try:
@@ -60,9 +71,14 @@ def marked_as_moved(file: Path, commits: int | None, successor: str) -> Iterator
 
 
 @contextmanager
-def _alone(file: Path) -> Iterator[tuple[sqlite3.Connection | None, int | None]]:
-    """Each connection to a WAL database holds a shared lock, so an exclusive one shows there is none."""
-    # SQLite would delete the log of an empty file, and that log may be all that is left.
+def _locked_exclusively(file: Path) -> Iterator[tuple[sqlite3.Connection | None, int | None]]:
+    """Yields the only connection to the file and its number of commits. Raises CatalogInUse.
+
+    Each connection to a WAL database has a shared lock, so getting an exclusive one shows that there is no
+    other. The connection is None if the file is missing or empty, and the number is None if it cannot be
+    read.
+    """
+    # SQLite would delete the write-ahead log of an empty file, and that log may be all that is left.
     if not file.exists() or not file.stat().st_size:
         yield None, None
         return

@@ -1,39 +1,27 @@
-"""How far a migration or release has come, and which records it is rewriting just now.
+"""Queries for a migration or a release: how far it has come, and which records it has locked.
 
-Bulk API has no conditional update. So proxies refuse protected writes to the fenced records, which the job
-would otherwise overwrite with older values.
+Both jobs read records and write them back through Bulk API, which has no conditional update. A client's write
+in between would be overwritten with an older value. So the job takes a record lock, and proxies refuse
+protected writes to those records. A deployment has at most one record lock at a time.
 """
 
 import secrets
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sqlalchemy import BigInteger, Column, Connection, Table, Text, select
+from sqlalchemy import Connection, select
 
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import publish_epoch
-from cpod.catalog.tables import metadata
+from cpod.catalog.tables import rewrite_cursors, rewrite_fences
 
-RECORD_LOCK_SECONDS = 300  # How long a fence outlasts a job that was killed.
+RECORD_LOCK_SECONDS = 300  # How long a record lock outlasts a job that was killed.
 _THIS_PROCESS = secrets.token_hex(16)
-
-rewrite_cursors = Table(
-    "rewrite_cursors",
-    metadata,
-    Column("scope", Text, primary_key=True),
-    Column("last_id", Text, nullable=False),
-)
-rewrite_fences = Table(
-    "rewrite_fences",
-    metadata,
-    Column("holder", Text, primary_key=True),
-    Column("record_ids", Text, nullable=False),
-    Column("expires_ms", BigInteger, nullable=False),
-    Column("job_id", Text),
-)
 
 
 class RecordLock(NamedTuple):
+    """The records that a job is rewriting, and when its lock on them expires."""
+
     record_ids: frozenset[str]  # In 15 characters.
     expires_ms: int
 
@@ -42,13 +30,13 @@ class RecordLock(NamedTuple):
 
 
 def locks_of_other_processes(db: Connection) -> list[RecordLock]:
-    """A job's own proxy runs in its process, and must pass."""
+    """Returns the record locks to obey. A job's own proxy runs in the job's process, and is exempt."""
     rows = db.execute(select(rewrite_fences).where(rewrite_fences.c.holder != _THIS_PROCESS))
     return [RecordLock(frozenset(row.record_ids.split()), row.expires_ms) for row in rows]
 
 
 def lock_records(db: Connection, record_ids: Iterable[str]) -> int:
-    """Takes the place of any other. Pass the result to `wait_for_proxies`."""
+    """Locks these records, in place of any other lock. Returns an epoch to pass to `wait_for_proxies`."""
     db.execute(rewrite_fences.delete())
     listed = " ".join(record_id[:15] for record_id in record_ids)
     db.execute(rewrite_fences.insert().values(holder=_THIS_PROCESS, record_ids=listed, expires_ms=0))
@@ -56,28 +44,33 @@ def lock_records(db: Connection, record_ids: Iterable[str]) -> int:
 
 
 def renew_record_lock(db: Connection) -> int:
+    """Makes the lock last for `RECORD_LOCK_SECONDS` from now. Returns the epoch that announces this."""
     db.execute(rewrite_fences.update().values(expires_ms=now_ms() + RECORD_LOCK_SECONDS * 1000))
     return publish_epoch(db)
 
 
 def unlock_records(db: Connection) -> int | None:
+    """Removes the lock. Returns the epoch that announces this, or None if there was no lock."""
     return publish_epoch(db) if db.execute(rewrite_fences.delete()).rowcount else None
 
 
 def set_bulk_job(db: Connection, job_id: str | None) -> None:
+    """Notes which Bulk job is writing the locked records, or with None that no job is."""
     db.execute(rewrite_fences.update().values(job_id=job_id))
 
 
 def get_bulk_job(db: Connection) -> str | None:
-    """The Bulk job that may still be writing the fenced records."""
+    """Returns the id of the Bulk job that may still be writing the locked records."""
     return db.scalar(select(rewrite_fences.c.job_id))
 
 
 def get_cursor(db: Connection, scope: str) -> str | None:
+    """Returns the id of the last record that the job named `scope` has finished, if it has begun."""
     return db.scalar(select(rewrite_cursors.c.last_id).where(rewrite_cursors.c.scope == scope))
 
 
 def set_cursor(db: Connection, scope: str, last_id: str | None) -> None:
+    """Notes the last record that the job named `scope` has finished. None removes the note."""
     db.execute(rewrite_cursors.delete().where(rewrite_cursors.c.scope == scope))
     if last_id:
         db.execute(rewrite_cursors.insert().values(scope=scope, last_id=last_id))

@@ -1,35 +1,35 @@
-"""The rows that a rotation copies from the old generation of a key to the new one, and then removes."""
+"""Queries by which a rotation copies rows from the old generation to the new one, and then removes the old.
+
+Proxies go on writing while it copies. The pages and index entries that they add meanwhile are called *late*.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import Connection, Select, exists, select, tuple_
 
 from cpod.catalog import erasures
 from cpod.catalog.batches import PacedCatalog
-from cpod.catalog.claims import now_ms
+from cpod.catalog.claims import Claim, now_ms
 from cpod.catalog.database import add_rows, insert_new
-from cpod.catalog.erasures import erased_keys, page_births
 from cpod.catalog.records import StoredPage
-from cpod.catalog.rotations import Rotation, index_backlog
-from cpod.catalog.sealed import holder_lists
-from cpod.catalog.tables import claims, index_entries, index_keys, pages
+from cpod.catalog.rotations import Rotation
+from cpod.catalog.tables import (
+    claims,
+    erased_keys,
+    holder_lists,
+    index_backlog,
+    index_entries,
+    index_keys,
+    page_births,
+    pages,
+)
 
 PAGES_PER_COMMIT = 64  # Up to 4 MiB.
 ROWS_PER_COMMIT = 2000
 _RECENT_CLAIM_MS = 60_000
 
 IndexRow = tuple[bytes, str, str, str]  # Label, KEK id, key reference, token.
-
-
-class ClaimRow(NamedTuple):
-    label: bytes
-    key_id: str
-    key_ref: str
-    token: str
-    nonce: str
-    is_shared: bool
-    expires_ms: int
 
 
 def add_index_key(db: Connection, key_id: str, wrapped: bytes) -> None:
@@ -40,9 +40,9 @@ def add_index_key(db: Connection, key_id: str, wrapped: bytes) -> None:
 def uncopied_pages(
     db: Connection, rotation: Rotation, *, after: str = "", limit: int | None = None, only_late: bool = False
 ) -> Sequence[str]:
-    """The ids, in order, of pages that have no copy under the new generation.
+    """Returns the ids, in order, of the pages that have no copy under the new generation.
 
-    With `only_late`, just those that proxies have made since the rotation began.
+    With `only_late`, it returns just those that proxies have made since the rotation began.
     """
     copy = pages.alias()
     is_copied = exists().where(copy.c.id == pages.c.id, copy.c.key_id == rotation.key_id)
@@ -59,14 +59,15 @@ def add_page_copies(db: Connection, copies: Sequence[StoredPage]) -> None:
 
 
 def erased_labels(db: Connection, rotation: Rotation) -> list[bytes]:
-    """The old generation's index labels of the keys that this rotation drops."""
+    """Returns the old generation's index labels of the erased keys that this rotation drops."""
     rows = db.execute(select(index_entries).where(index_entries.c.key_ref.in_(_dropped_keys(rotation))))
     return [row.label for row in rows if row.key_id == rotation.old_key_id]
 
 
 def next_entries(db: Connection, rotation: Rotation, after: IndexRow | None) -> Sequence[Any]:
-    """One commit's worth of the old generation's index entries, as `IndexRow`s."""
-    # New labels land all over their table. In this order a commit stays in one part of its index.
+    """Returns one commit's worth of the old generation's index entries, as `IndexRow`s."""
+    # The copies' labels are scattered over the whole table. In order of key reference, one commit at least
+    # touches only one part of the database's index on that column.
     order = index_entries.c.key_ref, index_entries.c.label
     query = _old_entries(rotation).order_by(*order)
     if after:
@@ -76,7 +77,7 @@ def next_entries(db: Connection, rotation: Rotation, after: IndexRow | None) -> 
 
 
 def next_late_entries(db: Connection, rotation: Rotation) -> Sequence[Any]:
-    """Likewise, of the entries that proxies have added since the rotation began."""
+    """Returns one commit's worth of the entries that proxies have added since the rotation began."""
     backlog = select(index_backlog.c.label).where(index_backlog.c.key_id == rotation.old_key_id)
     query = _old_entries(rotation).where(index_entries.c.label.in_(backlog))
     return db.execute(query.limit(ROWS_PER_COMMIT)).all()
@@ -87,22 +88,23 @@ def add_entry_copies(db: Connection, copies: Sequence[IndexRow]) -> None:
 
 
 def remove_from_backlog(db: Connection, rotation: Rotation, labels: Sequence[bytes]) -> None:
+    """Notes that these late entries have been copied."""
     is_old = index_backlog.c.key_id == rotation.old_key_id
     db.execute(index_backlog.delete().where(is_old, index_backlog.c.label.in_(labels)))
 
 
-def recent_claims(db: Connection, rotation: Rotation) -> Iterator[list[ClaimRow]]:
-    """The old generation's claims that a write may still rely on, in batches."""
+def recent_claims(db: Connection, rotation: Rotation) -> Iterator[list[Claim]]:
+    """Yields the old generation's claims that a write may still rely on, in batches."""
     recent = select(claims).where(
         claims.c.key_id == rotation.old_key_id,
         claims.c.expires_ms > now_ms() - _RECENT_CLAIM_MS,
         claims.c.key_ref.not_in(_dropped_keys(rotation)),
     )
     for rows in db.execute(recent).partitions(ROWS_PER_COMMIT):
-        yield [ClaimRow(*row) for row in rows]
+        yield [Claim(*row) for row in rows]
 
 
-def add_claim_copies(db: Connection, copies: Sequence[ClaimRow]) -> None:
+def add_claim_copies(db: Connection, copies: Sequence[Claim]) -> None:
     add_rows(db, claims, copies)
 
 
@@ -134,4 +136,5 @@ def _old_entries(rotation: Rotation) -> Select[Any]:
 
 
 def _dropped_keys(rotation: Rotation) -> Select[Any]:
-    return select(erased_keys.c.key_ref).where(erasures.between(rotation.policy_id, 0, rotation.epoch))
+    is_dropped = erasures.erased_between(rotation.policy_id, 0, rotation.epoch)
+    return select(erased_keys.c.key_ref).where(is_dropped)

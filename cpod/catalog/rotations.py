@@ -1,52 +1,38 @@
-"""Rows that say how far each rotation has come."""
+"""Queries on how far each rotation has come."""
 
 from enum import StrEnum
 from typing import NamedTuple
 
-from sqlalchemy import BigInteger, Column, Connection, LargeBinary, Table, Text, bindparam, func, select
+from sqlalchemy import Connection, bindparam, func, select
 
-from cpod.catalog.tables import metadata
-
-rotations = Table(
-    "rotations",
-    metadata,
-    Column("key_id", Text, primary_key=True),
-    Column("policy_id", Text, nullable=False, index=True),
-    Column("old_key_id", Text, nullable=False),
-    Column("epoch", BigInteger, nullable=False),
-    Column("phase", Text, nullable=False),
-    Column("strays", Text, nullable=False),
-)
-
-# Index entries that proxies have added to a generation since its rotation began.
-index_backlog = Table(
-    "index_backlog",
-    metadata,
-    Column("key_id", Text, primary_key=True),
-    Column("label", LargeBinary, primary_key=True),
-    sqlite_with_rowid=False,
-)
+from cpod.catalog.tables import rotations
 
 
 class RotationPhase(StrEnum):
-    COPYING = "copying"
+    """The steps of a rotation. Each is stored, so that a rotation can resume after a crash."""
+
+    COPYING = "copying"  # Rows are being copied to the new generation, and the old one is still in use.
     SWITCHED = "switched"  # The new generation is in use, and the old one still exists.
-    DONE = "done"
-    ABANDONED = "abandoned"  # The rotation that replaces it destroys its key, and any that it could not.
+    DONE = "done"  # The old generation is destroyed.
+    # Another rotation took its place. That one destroys its new key too, and any that it left undestroyed.
+    ABANDONED = "abandoned"
 
 
 class Rotation(NamedTuple):
+    """One rotation of a policy's KEK, from the generation `old_key_id` to the generation `key_id`."""
+
     key_id: str
     policy_id: str
     old_key_id: str
-    # It erases the keys that were erased up to this epoch, and no others: a copy of the catalog made
-    # halfway may hold any later one under the new KEK.
+    # The rotation drops the data keys that were erased up to this epoch, and no others. A key that was erased
+    # later may already be under the new KEK in a copy of the catalog that was made halfway.
     epoch: int
     phase: str = RotationPhase.COPYING
-    strays: str = ""  # One manifest a line: keys of the policy that the stores know and the catalog does not.
+    # The manifests, one to a line, of the policy's KEKs that the stores know and the catalog does not.
+    strays: str = ""
 
 
-UNFINISHED = rotations.c.phase.in_([RotationPhase.COPYING, RotationPhase.SWITCHED])
+_IS_UNFINISHED = rotations.c.phase.in_([RotationPhase.COPYING, RotationPhase.SWITCHED])
 
 
 def add_rotation(db: Connection, rotation: Rotation) -> None:
@@ -54,18 +40,19 @@ def add_rotation(db: Connection, rotation: Rotation) -> None:
 
 
 def unfinished_rotation(db: Connection, policy_id: str) -> Rotation | None:
-    row = db.execute(select(rotations).where(rotations.c.policy_id == policy_id, UNFINISHED)).first()
+    row = db.execute(select(rotations).where(rotations.c.policy_id == policy_id, _IS_UNFINISHED)).first()
     return Rotation(*row) if row else None
 
 
 def set_phase(db: Connection, rotation: Rotation, phase: RotationPhase) -> Rotation:
-    mine = rotations.c.key_id == rotation.key_id
-    db.execute(rotations.update().where(mine).values(phase=phase, strays=rotation.strays))
+    """Stores the rotation's new phase together with its `strays`, and returns the updated rotation."""
+    is_this_one = rotations.c.key_id == rotation.key_id
+    db.execute(rotations.update().where(is_this_one).values(phase=phase, strays=rotation.strays))
     return rotation._replace(phase=phase)
 
 
 def last_rotated_epoch(db: Connection, policy_id: str) -> int:
-    """The policy's keys that were erased up to this epoch are gone for good."""
+    """Returns the epoch of the policy's last finished rotation, or 0. Keys erased up to it are destroyed."""
     done = (rotations.c.policy_id == policy_id, rotations.c.phase == RotationPhase.DONE)
     return db.scalar(select(func.max(rotations.c.epoch)).where(*done)) or 0
 
@@ -76,4 +63,5 @@ _COPYING = select(rotations.c.key_id).where(
 
 
 def is_copying(db: Connection, policy_id: str) -> bool:
+    """Says whether a rotation of the policy is copying rows, and so must be told of new index entries."""
     return db.scalar(_COPYING, {"policy": policy_id}) is not None

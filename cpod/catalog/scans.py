@@ -1,32 +1,23 @@
-"""What the latest scan found of each policy's fields, and keys that it could not bind."""
+"""Queries on what scans have found: the fields that were clean, and keys that could not be bound."""
 
 from collections.abc import Collection
 
-from sqlalchemy import Column, Connection, Table, Text, bindparam, select
+from sqlalchemy import Connection, select
 
-from cpod.catalog.batches import select_in_chunks
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
+from cpod.catalog.tables import clean_fields, shared_keys
 
-clean_fields = Table(
-    "clean_fields",
-    metadata,
-    Column("policy_id", Text, primary_key=True),
-    Column("origin", Text, primary_key=True),
-    Column("scope", Text, nullable=False),  # A digest of what decided which records were looked at.
-)
-
-# Unbound keys that were seen in several records. Whichever record keeps one longest may still be the copy.
-shared_keys = Table("shared_keys", metadata, Column("key_ref", Text, primary_key=True))
-
-_SHARED = select(shared_keys).where(shared_keys.c.key_ref.in_(bindparam("wanted", expanding=True)))
+_SHARED = select(shared_keys).where(shared_keys.c.key_ref.in_(WANTED))
 
 
 def add_shared_keys(db: Connection, key_refs: Collection[str]) -> None:
+    """Notes unbound keys that a scan saw in several records."""
     db.execute(insert_new(db, shared_keys), [{"key_ref": key_ref} for key_ref in key_refs])
 
 
 def shared_among(db: Connection, key_refs: Collection[str]) -> set[str]:
+    """Returns those of the keys that a scan has seen in several records."""
     return {key_ref for (key_ref,) in select_in_chunks(db, _SHARED, key_refs)}
 
 
@@ -39,4 +30,5 @@ def set_clean_fields(db: Connection, policy_id: str, clean: Collection[tuple[str
 
 
 def list_clean_fields(db: Connection) -> set[tuple[str, str, str]]:
+    """Returns the policy id, origin and scope of each field that its latest scan found clean."""
     return {(row.policy_id, row.origin, row.scope) for row in db.execute(select(clean_fields))}

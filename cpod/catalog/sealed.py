@@ -1,34 +1,20 @@
-"""Rows of sealed policies: each generation's holders, and search entries that wait for a holder."""
+"""Queries for sealed policies: their recipient lists, and index entries that wait for a recipient."""
 
 import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Column, Connection, Table, Text, select
+from sqlalchemy import Connection, select
 
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
-
-holder_lists = Table(
-    "holder_lists",
-    metadata,
-    Column("key_id", Text, primary_key=True),
-    Column("document", Text, nullable=False),
-)
-
-waiting_entries = Table(
-    "waiting_entries",
-    metadata,
-    Column("digest", Text, primary_key=True),  # A token may be too long for an index of PostgreSQL.
-    Column("token", Text, nullable=False),
-    Column("policy_id", Text, nullable=False, index=True),
-    Column("origin", Text, nullable=False),
-    Column("key_ref", Text, nullable=False),
-)
+from cpod.catalog.tables import holder_lists, waiting_entries
 
 
 class DeferredEntry(NamedTuple):
-    """A token made while the index key was locked. Whoever indexes it gets the value by opening it."""
+    """A token that could not be indexed when it was made, because its policy's key was locked.
+
+    A proxy that has unlocked the key decrypts the token later, and indexes its value.
+    """
 
     token: str  # As Salesforce stores it.
     policy_id: str
@@ -37,6 +23,7 @@ class DeferredEntry(NamedTuple):
 
 
 def get_recipient_list(db: Connection, key_id: str) -> str | None:
+    """Returns a generation's recipient list as unverified JSON, or None if it has none."""
     return db.scalar(select(holder_lists.c.document).where(holder_lists.c.key_id == key_id))
 
 
@@ -52,7 +39,10 @@ def add_deferred_entries(db: Connection, new: Sequence[DeferredEntry]) -> None:
 
 
 def list_deferred_entries(db: Connection, policy_id: str, after: str, limit: int) -> list[DeferredEntry]:
-    """In a fixed order, going on from the token `after`, or from the start if that is empty."""
+    """Returns a policy's deferred entries in a fixed order, from the one after the token `after`.
+
+    An empty `after` starts at the first.
+    """
     query = select(*(waiting_entries.c[name] for name in DeferredEntry._fields)).where(
         waiting_entries.c.policy_id == policy_id, waiting_entries.c.digest > (after and _digest(after))
     )

@@ -17,15 +17,18 @@ _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_d
 
 
 class SqliteEngine:
+    """The connection pool and the transactions behind a `Catalog` in SQLite."""
+
     def __init__(self, url: str) -> None:
         self._file = _file_of(url)
-        self._continuity = RollbackDetector(self._file)
+        self._rollback_detector = RollbackDetector(self._file)
         self._engine = create_engine(
             "sqlite://", creator=self._open, poolclass=QueuePool, pool_size=8, hide_parameters=True
         )
 
     @staticmethod
     def make_file(url: str) -> None:
+        """Creates the empty file of a new catalog, which only its owner can read."""
         try:
             _file_of(url).touch(mode=0o600, exist_ok=False)
         except FileExistsError:
@@ -33,40 +36,41 @@ class SqliteEngine:
 
     def close(self) -> None:
         self._engine.dispose()
-        self._continuity.reset()
+        self._rollback_detector.reset()
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
         with self._connect() as db:
-            self._continuity.begin(db, "BEGIN")
+            self._rollback_detector.begin(db, "BEGIN")
             yield db
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         with self._connect() as db:
-            count = self._continuity.begin(db, "BEGIN IMMEDIATE")
+            count = self._rollback_detector.begin(db, "BEGIN IMMEDIATE")
             yield db
-            self._continuity.commit(db, count)
+            self._rollback_detector.commit(db, count)
 
-    found = write  # `make_file` has shown that nothing was there.
+    first_transaction = write  # `make_file` has shown that nothing was there.
 
     @contextmanager
-    def turn(self, name: str) -> Iterator[Callable[[], bool]]:
+    def named_lock(self, name: str) -> Iterator[Callable[[], bool]]:
+        """Gives a function that tries once to lock a file of this name beside the catalog."""
         folder = self._file.parent / "locks"
         folder.mkdir(mode=0o700, exist_ok=True)
         with (folder / name).open("a") as file:
 
-            def take() -> bool:
+            def try_lock() -> bool:
                 try:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
                     return False
                 return True
 
-            yield take
+            yield try_lock
 
     def _connect(self) -> Connection:
-        self._continuity.check_files()
+        self._rollback_detector.check_files()
         return self._engine.connect()
 
     def _open(self) -> sqlite3.Connection:

@@ -1,6 +1,19 @@
-"""The catalog's tables as they are after the newest migration."""
+"""Every table of the catalog, as it is after the newest migration. Only this package imports them.
+
+Table and column names are a released format, so some use older words than the code does. The comments give
+the code's word. These columns mean the same wherever they appear:
+
+- `key_id` is the id of one generation of a policy's KEK, and `key_ref` is the reference of one data key.
+- `record_id` is a Salesforce id in its 15-character form.
+- `object` is an object's name, in lower case everywhere but in `bulk_jobs`.
+- `origin` is a field, as lower-case "object.field".
+
+Two more tables keep the books of the database itself: `alembic_version` has the schema's revision, and on
+PostgreSQL `commits` shows whether the database was rolled back (see `postgres.py`).
+"""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from sqlalchemy import (
     BigInteger,
@@ -15,43 +28,53 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-# Migrations are named rNNNN_what.py.
+# The number of the newest migration. Migrations are named rNNNN_what.py.
 REVISION = max(file.name[1:5] for file in (Path(__file__).parent / "migrations" / "versions").glob("r*.py"))
 
 metadata = MetaData()
 
-# One row. `epoch` grows with every change that running proxies must obey.
+# --- The deployment and its policies
+
+# The one row is the deployment itself.
 deployment = Table(
     "deployment",
     metadata,
     Column("id", Integer, primary_key=True, autoincrement=False),
-    Column("epoch", BigInteger, nullable=False),
-    Column("org_id", Text),
+    Column("epoch", BigInteger, nullable=False),  # Grows with every change that running proxies must obey.
+    Column("org_id", Text),  # The one org that it serves. Null until an org is pinned.
 )
 
-# Running proxies, and the epoch that each one obeys.
+# A row is a running proxy.
 proxies = Table(
     "proxies",
     metadata,
-    Column("holder", Text, primary_key=True),
-    Column("epoch", BigInteger, nullable=False),
-    Column("lease_ms", Integer, nullable=False),
+    Column("holder", Text, primary_key=True),  # The proxy id, which is random and lasts for one process.
+    Column("epoch", BigInteger, nullable=False),  # The last one that it acknowledged, or `epochs.NO_EPOCH`.
+    Column("lease_ms", Integer, nullable=False),  # How long it may serve without reading the catalog.
 )
 
+# A row is a policy, with its state. It stays after the policy's key is destroyed.
 policies = Table(
     "policies",
     metadata,
     Column("id", Text, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
-    Column("state", Text, nullable=False),
-    Column("document", Text, nullable=False),
-    Column("key_id", Text),  # The KEK generation that new pages are wrapped by.
-    Column("on_hold", Boolean),  # True from `suspend` until `resume`.
-    Column("term", Text),  # The signed Term in force.
-    Column("next_term", Text),  # A newer one that puts destruction off, until k stores have it.
-    Column("settled", Text),  # The PolicyRow.errand that every store has answered.
+    Column("state", Text, nullable=False),  # A `PolicyState`.
+    Column("document", Text, nullable=False),  # The policy, as JSON.
+    Column("key_id", Text),  # The current generation, which wraps new key pages.
+    Column("on_hold", Boolean),  # True from `cpod suspend` until `cpod resume`. Null means false.
+    Column("term", Text),  # The signed destruction schedule in force.
+    Column("next_term", Text),  # A newer schedule that postpones destruction, until k stores have it.
+    Column("settled", Text),  # The last `PolicyRow.store_task` that every store has confirmed.
 )
 
+# A row is a policy's field that some caller's `describe` has shown to exist in the org. This tells a typo
+# in a policy from a field that is merely hidden from the current caller.
+seen_fields = Table("seen_fields", metadata, Column("origin", Text, primary_key=True))
+
+# --- Keys and tokens
+
+# A row is one generation of a policy's KEK. It has the signed manifest, and no key material.
 keks = Table(
     "keks",
     metadata,
@@ -62,6 +85,7 @@ keks = Table(
     UniqueConstraint("policy_id", "generation"),
 )
 
+# A row is a key page, wrapped under one generation. During a rotation a page has a row for each of two.
 pages = Table(
     "pages",
     metadata,
@@ -71,7 +95,17 @@ pages = Table(
     Column("wrapped", LargeBinary, nullable=False),
 )
 
-# Every key that a record has had. `is_current` is true or null, so the constraint admits one current key.
+# A row is the epoch in which a key page was first stored. It tells whether the page's keys are older than an
+# erasure or a rotation.
+page_births = Table(
+    "page_births",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    sqlite_with_rowid=False,
+)
+
+# A row says which record a data key belongs to. A record has a row for every key that it has had.
 bindings = Table(
     "bindings",
     metadata,
@@ -79,22 +113,37 @@ bindings = Table(
     Column("record_id", Text, nullable=False),
     Column("policy_id", Text, nullable=False),
     Column("object", Text, nullable=False),
-    Column("is_current", Boolean),
+    Column("is_current", Boolean),  # CURRENT or NOT_CURRENT. New values are encrypted under the current key.
     UniqueConstraint("record_id", "policy_id", "is_current"),
     sqlite_with_rowid=False,
 )
+# A unique constraint ignores nulls, so these values allow a record one current key and any number of others.
+CURRENT = True
+NOT_CURRENT = None
 
-# Tokens that do not fit their field, by the short reference that Salesforce stores instead.
+
+class Binding(NamedTuple):
+    """The fact that a data key belongs to a record: a row of `bindings`, without `is_current`."""
+
+    key_ref: str
+    record_id: str
+    policy_id: str
+    object: str
+
+
+# A row is a token that does not fit its field, with the short reference that Salesforce stores instead.
 held = Table(
     "held",
     metadata,
     Column("reference", Text, primary_key=True),
     Column("key_ref", Text, nullable=False, index=True),
-    Column("token", Text, nullable=False),
+    Column("token", Text, nullable=False),  # Once its key is erased, a tombstone, which has no ciphertext.
     sqlite_with_rowid=False,
 )
 
-# The search index's secrets for one KEK generation.
+# --- The blind index
+
+# A row is the index key of one generation, wrapped under that generation's KEK.
 index_keys = Table(
     "index_keys",
     metadata,
@@ -102,18 +151,18 @@ index_keys = Table(
     Column("wrapped", LargeBinary, nullable=False),
 )
 
-# Every token of a searchable or unique field, as Salesforce stores it.
+# A row is one token of a searchable or unique field, under a label that is derived from its value.
 index_entries = Table(
     "index_entries",
     metadata,
     Column("label", LargeBinary, primary_key=True),
     Column("key_id", Text, nullable=False),
     Column("key_ref", Text, nullable=False, index=True),
-    Column("token", Text, nullable=False),
+    Column("token", Text, nullable=False),  # As Salesforce stores it, so a reference if the token is held.
     sqlite_with_rowid=False,
 )
 
-# Fields of which a policy has sealed a value without indexing it.
+# A row is a field of which a policy has encrypted a value without indexing it, so that a search may miss it.
 index_gaps = Table(
     "index_gaps",
     metadata,
@@ -121,7 +170,19 @@ index_gaps = Table(
     Column("origin", Text, primary_key=True),
 )
 
-# Values on their way to Salesforce that at most one record may have.
+# A row is a deferred index entry: a token that was made while its sealed policy was locked, and is not
+# indexed yet.
+waiting_entries = Table(
+    "waiting_entries",
+    metadata,
+    Column("digest", Text, primary_key=True),  # Of the token, which may be too long for a PostgreSQL index.
+    Column("token", Text, nullable=False),
+    Column("policy_id", Text, nullable=False, index=True),
+    Column("origin", Text, nullable=False),
+    Column("key_ref", Text, nullable=False),
+)
+
+# A row is the latest claim on a unique value. See `claims.Claim` and docs/spec/claims.md.
 claims = Table(
     "claims",
     metadata,
@@ -135,14 +196,211 @@ claims = Table(
     sqlite_with_rowid=False,
 )
 
-# Policy fields that some caller's `describe` has shown to exist. It tells a typo from a hidden field.
-seen_fields = Table("seen_fields", metadata, Column("origin", Text, primary_key=True))
+# --- Bulk API jobs
 
-# The audit log. Positions run from 0 without a gap.
+# A row describes a Bulk job, so that any proxy can handle the job's later requests.
+bulk_jobs = Table(
+    "bulk_jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("object", Text, nullable=False),
+    Column("operation", Text, nullable=False),
+    Column("key_field", Text, nullable=False),
+    Column("content_type", Text, nullable=False),
+    Column("delimiter", Text, nullable=False),
+    Column("expires", BigInteger, nullable=False, index=True),  # In Unix time.
+)
+
+# A row is the data key of an uploaded row whose record only the job's results will name: a new record, or
+# one that an upsert expects to find. `bulk.py` defines the special values of `batch_id` and `row_number`.
+bulk_keys = Table(
+    "bulk_keys",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("batch_id", Text, primary_key=True),
+    Column("key_ref", Text, primary_key=True),
+    Column("row_number", Integer, primary_key=True, autoincrement=False),
+    Column("policy_id", Text, nullable=False),
+    Column("object", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# A row is the start of a token that the client itself put in an upload. When the job's results echo that
+# token, it is not decrypted.
+bulk_sent_tokens = Table(
+    "bulk_sent_tokens",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("token", Text, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+# --- Erasure and rotation
+
+# A row is the latest request to erase a record.
+erased_records = Table(
+    "erased_records",
+    metadata,
+    Column("record_id", Text, primary_key=True),
+    Column("object", Text, primary_key=True),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    Column("salt", Text, nullable=False),  # It hides the record's id in the audit log.
+    sqlite_with_rowid=False,
+)
+
+# A row is a data key that proxies no longer use, and that a rotation removes from its page. `erasures.py`
+# defines how `epoch` is encoded, the `record_id` of a key that no record had, and one row that names no key.
+erased_keys = Table(
+    "erased_keys",
+    metadata,
+    Column("key_ref", Text, primary_key=True),
+    Column("page_id", Text, nullable=False, index=True),
+    Column("policy_id", Text, nullable=False),
+    Column("record_id", Text, nullable=False),
+    Column("object", Text, nullable=False),
+    Column("epoch", BigInteger, nullable=False, index=True),
+    Column("salt", Text),  # Of the request that erased it. Null for a key that no record ever had.
+    sqlite_with_rowid=False,
+)
+
+# A row is one rotation, and how far it has come. See `rotations.Rotation`.
+rotations = Table(
+    "rotations",
+    metadata,
+    Column("key_id", Text, primary_key=True),
+    Column("policy_id", Text, nullable=False, index=True),
+    Column("old_key_id", Text, nullable=False),
+    Column("epoch", BigInteger, nullable=False),
+    Column("phase", Text, nullable=False),
+    Column("strays", Text, nullable=False),
+)
+
+# A row is an index entry that a proxy added to the old generation after a rotation began, and that the
+# rotation has still to copy.
+index_backlog = Table(
+    "index_backlog",
+    metadata,
+    Column("key_id", Text, primary_key=True),
+    Column("label", LargeBinary, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+# A row is a record that Salesforce has reported deleted to `cpod sweep`.
+deletions = Table(
+    "deletions",
+    metadata,
+    Column("object", Text, primary_key=True),
+    Column("record_id", Text, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+# A row says when an object was last swept, by Salesforce's clock.
+sweeps = Table(
+    "sweeps",
+    metadata,
+    Column("object", Text, primary_key=True),
+    Column("swept_at", Text, nullable=False),
+)
+
+# --- Scans, migrations and releases
+
+# A row is a policy's field in which the latest scan found nothing wrong.
+clean_fields = Table(
+    "clean_fields",
+    metadata,
+    Column("policy_id", Text, primary_key=True),
+    Column("origin", Text, primary_key=True),
+    Column("scope", Text, nullable=False),  # A digest of what decided which records were looked at.
+)
+
+# A row is an unbound data key that a scan saw in several records. It is remembered because, if only one of
+# them is left later, that one may still be the copy.
+shared_keys = Table("shared_keys", metadata, Column("key_ref", Text, primary_key=True))
+
+# A row is the last record that a migration or a release has finished, so that it can resume after it.
+rewrite_cursors = Table(
+    "rewrite_cursors",
+    metadata,
+    Column("scope", Text, primary_key=True),
+    Column("last_id", Text, nullable=False),
+)
+
+# The row, if there is one, is the record lock of the migration or release that is under way.
+rewrite_fences = Table(
+    "rewrite_fences",
+    metadata,
+    Column("holder", Text, primary_key=True),  # A random id of the process that took the lock.
+    Column("record_ids", Text, nullable=False),  # Separated by spaces.
+    Column("expires_ms", BigInteger, nullable=False),
+    Column("job_id", Text),  # The Bulk job that may still be writing these records.
+)
+
+# --- Client tokens, recipients and approvals
+
+# A row is the deployment's signed statement about a client token. The client token itself is kept nowhere.
+clients = Table(
+    "clients",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("statement", Text, nullable=False),
+)
+
+# A row is the secret of all JWTs that expire within one hour.
+jwt_keys = Table(
+    "jwt_keys",
+    metadata,
+    Column("hour", BigInteger, primary_key=True, autoincrement=False),  # Counted from 1970.
+    Column("secret", LargeBinary, nullable=False),
+)
+
+# A row is the `RecipientList` of one generation of a sealed policy, as JSON.
+holder_lists = Table(
+    "holder_lists",
+    metadata,
+    Column("key_id", Text, primary_key=True),
+    Column("document", Text, nullable=False),
+)
+
+# A row is a request that waits for operators' approval. See `approvals.RequestRow`.
+approval_requests = Table(
+    "approval_requests",
+    metadata,
+    Column("subject", Text, primary_key=True),
+    Column("document", Text, nullable=False),
+    Column("summary", Text, nullable=False),
+    Column("sequel", Text, nullable=False),  # An `OnApproval`, as JSON.
+)
+
+# --- Logs
+
+# A row is an entry of the audit log. Positions run from 0 without a gap.
 events = Table(
     "events",
     metadata,
     Column("position", BigInteger, primary_key=True, autoincrement=False),
-    Column("policy_id", Text, index=True),
+    Column("policy_id", Text, index=True),  # Null for an entry that concerns every policy.
     Column("entry", Text, nullable=False),
+)
+
+# A row says how many entries of the audit log a store is known to have countersigned.
+witnesses = Table(
+    "witnesses",
+    metadata,
+    Column("store", Text, primary_key=True),
+    Column("size", BigInteger, nullable=False),
+)
+
+# A row counts the values of one field that one caller was shown in one hour. See `access_log.AccessRow`.
+accesses = Table(
+    "accesses",
+    metadata,
+    Column("hour", Text, primary_key=True),
+    Column("user_id", Text, primary_key=True),
+    Column("token_id", Text, primary_key=True),
+    Column("field", Text, primary_key=True),
+    Column("username", Text, nullable=False),
+    Column("token_name", Text, nullable=False),
+    Column("opened", BigInteger, nullable=False),
+    Column("restricted", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
 )

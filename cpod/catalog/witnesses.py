@@ -1,28 +1,22 @@
-"""How much of the audit log each store is known to have countersigned."""
+"""Queries on how much of the audit log each store is known to have countersigned."""
 
 from collections.abc import Collection
 
-from sqlalchemy import BigInteger, Column, Connection, Table, Text, select
+from sqlalchemy import Connection, select
 
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import metadata
-
-witnesses = Table(
-    "witnesses",
-    metadata,
-    Column("store", Text, primary_key=True),
-    Column("size", BigInteger, nullable=False),
-)
+from cpod.catalog.tables import witnesses
 
 
 def countersigned_sizes(db: Connection) -> dict[str, int]:
+    """Returns the number of entries that each store has countersigned, by store id."""
     return {row.store: row.size for row in db.execute(select(witnesses))}
 
 
 def record_countersigning(
     db: Connection, signed: Collection[str], failed: Collection[str], size: int
 ) -> None:
-    """Notes a round of countersigning. Stores that are no longer asked are dropped."""
+    """Notes which stores countersigned a log of `size` entries. Stores that were not asked are forgotten."""
     asked = [*signed, *failed]
     db.execute(witnesses.delete().where(witnesses.c.store.not_in(asked)))
     for store in asked:
@@ -35,4 +29,5 @@ def record_countersigning(
 
 
 def limit_sizes(db: Connection, size: int) -> None:
+    """Lowers the noted sizes to at most `size`, for a log whose later entries are replaced."""
     db.execute(witnesses.update().where(witnesses.c.size > size).values(size=size))

@@ -1,5 +1,3 @@
-import importlib
-import pkgutil
 import random
 import shutil
 import sqlite3
@@ -12,9 +10,10 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-import cpod.catalog
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, bulk, epochs, records, sealed, tables
+from cpod.catalog import Catalog, bulk, epochs, erasures, records, sealed, tables
+from cpod.catalog.database import add_rows
+from cpod.crypto.pages import page_of
 from cpod.errors import CpodError, Unavailable
 from tests.support.postgres import shared_server
 
@@ -55,8 +54,6 @@ def copy(source, target):
 
 
 def test_migrations_produce_exactly_the_tables(catalog):
-    for module in pkgutil.iter_modules(cpod.catalog.__path__):
-        importlib.import_module(f"cpod.catalog.{module.name}")
     with catalog.read() as db:
         opts = {"compare_server_default": True, "include_name": lambda name, *_: name != "commits"}
         context = MigrationContext.configure(db, opts=opts)
@@ -123,7 +120,7 @@ def test_checkpoints_and_the_count_wrapping_around_are_not_taken_for_a_restore(c
     assert publish(catalog) == first + 5
 
 
-def test_a_proxy_that_is_behind_or_struck_off_must_acknowledge_again(catalog):
+def test_a_proxy_that_is_behind_or_was_removed_must_acknowledge_again(catalog):
     epoch = publish(catalog)
     with catalog.write() as db:
         assert epochs.poll_epoch(db, "proxy") == (epoch, False)
@@ -151,7 +148,7 @@ def test_an_expired_bulk_job_is_forgotten_with_all_that_it_left(catalog):
     assert left == [(None, set(), set()), (job, {"batch"}, {b"token"})]
 
 
-def test_writers_take_turns_and_a_reader_sees_one_moment(catalog, url):
+def test_one_writer_runs_at_a_time_and_a_reader_sees_one_moment(catalog, url):
     def append(_):
         with Catalog.open(url) as own:
             for _ in range(10):
@@ -165,7 +162,7 @@ def test_writers_take_turns_and_a_reader_sees_one_moment(catalog, url):
         assert audit_log.size(after) == 40
 
 
-def test_a_turn_is_one_process_s_until_it_ends(catalog, url):
+def test_a_named_lock_is_exclusive_until_its_block_ends(catalog, url):
     with Catalog.open(url) as other:
         with (
             catalog.named_lock("a") as first,
@@ -190,7 +187,7 @@ def test_only_a_record_s_first_key_is_current_and_a_taken_reference_is_noticed(c
             )
 
 
-def test_long_tokens_wait_for_a_holder_and_come_back_once_each(catalog):
+def test_long_tokens_are_deferred_and_come_back_once_each(catalog):
     rows = [
         sealed.DeferredEntry(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key")
         for n in range(5)
@@ -202,3 +199,49 @@ def test_long_tokens_wait_for_a_holder_and_come_back_once_each(catalog):
         assert sorted(first + rest) == sorted(rows)
         sealed.remove_deferred_entries(db, [row.token for row in first])
         assert sealed.list_deferred_entries(db, "policy", "", 9) == rest
+
+
+def test_adding_rows_skips_and_counts_alike_on_both_engines(catalog):
+    rows = [("k1", "r", "p", "o", True), ("k2", "r", "p", "o", True), ("k3", "r", "p", "o", None)]
+    with catalog.write() as db:
+        assert [add_rows(db, tables.bindings, some) for some in ([], rows[:1], rows)] == [0, 1, 1]
+    with catalog.read() as db:
+        assert sorted(map(tuple, db.execute(tables.bindings.select()))) == [rows[0], rows[2]]
+
+
+def test_a_rejected_row_s_key_is_discarded_unless_another_row_or_writer_may_use_it(catalog):
+    own, shared, repeated = "a" * 14, "b" * 14, "c" * 14
+    keys = [
+        bulk.BulkKey(own, 1, "policy", "contact"),
+        bulk.BulkKey(shared, 2, "policy", "contact", is_shared=True),
+        bulk.BulkKey(repeated, 3, "policy", "contact"),
+        bulk.BulkKey(repeated, 4, "policy", "contact"),
+    ]
+    with catalog.write() as db:
+        bulk.add_keys(db, "job", "batch", keys)
+        bulk.mark_rejected_by_row(db, "job", "batch", [1, 2, 3])
+        assert erasures.erased_among(db, [own, shared, repeated]) == set()
+        bulk.forget_job(db, "job")
+        assert erasures.erased_among(db, [own, shared, repeated]) == {own}
+        assert not erasures.has_records_after(db, "policy", 0)
+
+
+@pytest.mark.parametrize("is_approved", [True, False])
+def test_an_erasure_that_awaits_approval_is_beyond_any_rotation(catalog, is_approved):
+    key = "a" * 14
+    page = page_of(key.encode())
+    with catalog.write() as db:
+        records.bind_keys(db, [records.Binding(key, "record", "policy", "contact")])
+        erasures.erase_records(db, "contact", ["record"], has_operators=True)
+        asked = epochs.publish_epoch(db)
+        assert db.execute(tables.erased_keys.select()).one().epoch == 2**62 + asked  # A released format.
+        assert erasures.list_unapproved(db) == [("policy", asked)]
+        assert erasures.erased_by_page(db, [page.decode()]) == {page: [key.encode()]}
+        assert erasures.erased_by_page(db, [page.decode()], until=asked + 1000) == {}
+
+        (erasures.approve_erasure if is_approved else erasures.cancel_erasure)(db, "policy", asked)
+        decided = epochs.publish_epoch(db)
+        assert (erasures.list_unapproved(db), erasures.latest_erasure_epoch(db)) == ([], decided)
+        dropped = erasures.erased_by_page(db, [page.decode()], until=decided)
+        assert dropped == ({page: [key.encode()]} if is_approved else {})
+        assert bool(erasures.salts_of_records(db, "contact", ["record"])) == is_approved

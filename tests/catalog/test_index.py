@@ -1,4 +1,4 @@
-"""The search index's rows and labels."""
+"""The blind index's rows and labels."""
 
 import asyncio
 import json
@@ -81,14 +81,14 @@ def test_a_popular_value_takes_few_probes_and_has_a_limit(db, index):
 
 def test_nothing_is_stored_under_a_retired_key(db, index):
     update_policy(db, index.policy_id, key_id="second")
-    deposit = write_set.WriteSet(set(), overrides_shared=False)
-    deposit.entries[index] += entries(index, "a", [0])
+    writes = write_set.WriteSet(set(), overrides_shared=False)
+    writes.entries[index] += entries(index, "a", [0])
     with pytest.raises(Unavailable):
-        write_set.store_write_sets(db, [deposit])
+        write_set.store_write_sets(db, [writes])
     assert labels(db) == set()
 
 
-def test_a_gap_stays_until_it_is_marked_complete(db, index):
+def test_a_gap_stays_until_it_is_closed(db, index):
     gap = IndexGap(index.policy_id, "o.f")
     search.add_gaps(db, [gap, IndexGap(index.policy_id, "o.g")])
     assert search.incomplete_policies(db, "o.f") == {index.policy_id}
@@ -96,24 +96,30 @@ def test_a_gap_stays_until_it_is_marked_complete(db, index):
     assert [search.incomplete_policies(db, origin) for origin in ("o.f", "o.g")] == [set(), {index.policy_id}]
 
 
-@pytest.mark.parametrize("room", [20, 255])
-def test_a_case_sensitive_search_finds_only_the_exact_spelling(tmp_path, room):
+@pytest.mark.parametrize("max_token_length", [20, 255])
+def test_a_case_sensitive_search_finds_only_the_exact_spelling(tmp_path, max_token_length):
     async def scenario():
         async with KeyManager(home) as keys:
-            view = await keys.snapshot()
+            snapshot = await keys.snapshot()
             values = [
                 ValueToEncrypt(
-                    RecordKey(view.by_name["p"], "a__c", None), "a__c.b__c", text, room, is_indexed=True
+                    RecordKey(snapshot.by_name["p"], "a__c", None),
+                    "a__c.b__c",
+                    text,
+                    max_token_length,
+                    is_indexed=True,
                 )
                 for text in ("abc", "ABC")
             ]
-            await encrypt_values(keys, view, values)
+            await encrypt_values(keys, snapshot, values)
             for is_exact, text, expected in (
                 (True, "ABC", values[1:]),
                 (True, "Abc", []),
                 (False, "abc", values),
             ):
-                found = await find_candidates(keys, view, "a__c.b__c", [text], 10, case_sensitive=is_exact)
+                found = await find_candidates(
+                    keys, snapshot, "a__c.b__c", [text], 10, case_sensitive=is_exact
+                )
                 assert {each.token for each in found.by_value[text]} == {value.token for value in expected}
 
     init_home(tmp_path / "home", Config(upstream="https://example.invalid"))

@@ -113,7 +113,7 @@ def test_a_database_that_went_back_is_refused_even_once_others_have_caught_up(se
                 call(catalog)
 
 
-def test_a_process_that_lost_its_turn_commits_nothing(url):
+def test_a_process_that_lost_its_named_lock_commits_nothing(url):
     with Catalog.open(url) as catalog, Catalog.open(url) as other:
         with catalog.named_lock("job") as is_mine:
             assert is_mine

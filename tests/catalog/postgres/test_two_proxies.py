@@ -34,7 +34,7 @@ def two(one):
     stack.stop()
 
 
-def test_a_policy_change_binds_both_when_the_command_returns(one, two):
+def test_a_policy_change_reaches_both_when_the_command_returns(one, two):
     one.apply(BILLING + "  Contact: {fields: [Email]}")
     for writer, reader in ((one, two), (two, one)):
         record = writer.create("Contact", LastName="Lee", Email="lee@example.com")
@@ -42,7 +42,7 @@ def test_a_policy_change_binds_both_when_the_command_returns(one, two):
     assert one.places_holding("lee@example.com") == []
 
 
-def test_a_suspension_binds_both(one, two):
+def test_a_suspension_reaches_both(one, two):
     record = one.create("Billing__c", SSN__c="suspended-1")
 
     def shown():
@@ -89,7 +89,7 @@ def test_upserts_of_one_value_at_once_make_one_record(one, two):
     assert [record["SSN__c"] for record in found] == ["raced-1"]
 
 
-def test_an_erasure_with_its_rotation_binds_both(one, two):
+def test_an_erasure_with_its_rotation_reaches_both(one, two):
     gone, kept = (one.create("Billing__c", SSN__c=value) for value in ("gone-1", "kept-1"))
     assert two.read("Billing__c", gone)["SSN__c"] == "gone-1"
     one.cpod("erase", "Billing__c", gone, "--now", "--yes")
@@ -98,7 +98,7 @@ def test_an_erasure_with_its_rotation_binds_both(one, two):
         assert stack.call("GET", "sobjects/Billing__c/SSN__c/kept-1").json()["Id"] == kept
 
 
-def test_upkeep_and_rotation_leave_the_work_to_whoever_has_the_turn(one, monkeypatch):
+def test_upkeep_and_rotation_leave_the_work_to_whoever_has_the_lock(one, monkeypatch):
     monkeypatch.setattr(upkeep, "_TURN_SECONDS", 0)
     monkeypatch.setattr(rotate, "_LOCK_SECONDS", 0)
     home, ((policy_id,),) = Home.open(one.home), query(one, "SELECT id FROM policies")
