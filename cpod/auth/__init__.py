@@ -1,1 +1,1 @@
-"""Who may read and who may destroy: client tokens, sealed keys' holders, operators and approvals."""
+"""Who may read and who may destroy: client tokens, the recipients of sealed policies, and operators."""

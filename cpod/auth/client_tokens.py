@@ -1,4 +1,7 @@
-"""Client tokens. A token is a random secret; the catalog has only the public half of a key derived from it.
+"""Client tokens: the secrets by which applications identify themselves to a proxy.
+
+A client token is random, and is stored nowhere. An X25519 key, its *recipient key*, is derived from it, and
+the catalog has only a signed statement with the public half of that key.
 
 The functions that write leave it to the caller to publish an epoch, so that running proxies notice.
 """
@@ -17,8 +20,9 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from sqlalchemy import Connection
 
-from cpod.catalog import clients as rows
+from cpod.catalog import clients
 from cpod.catalog.policies import PolicyState, list_policies
+from cpod.crypto.access import public_key_hex
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.policy.authorization import in_scope
@@ -30,20 +34,24 @@ TOKEN_PREFIX = "cpodt1_"  # noqa: S105
 TOKEN_PATTERN = re.compile(TOKEN_PREFIX + "[0-9a-f]{64}")
 MAX_CLIENTS = 100_000
 
+# A client token is suspended while its customer's revocation can still be cancelled, and invalid if the
+# deployment did not sign its statement.
+ClientState = Literal["active", "suspended", "expired", "revoked", "invalid"]
+
 
 class Client(Statement):
-    """What a token stands for, signed by the deployment."""
+    """The deployment's signed statement of what a client token stands for."""
 
     type: Literal["cpod.client.v1"] = "cpod.client.v1"
     name: Label
-    public_key: Hex32  # Of the holder key.
+    public_key: Hex32  # Of the client token's recipient key.
     attributes: dict[Label, Label]
     customer: Label | None = None
     certificate: Hex32 | None = None  # SHA-256 of the one client certificate that it works with.
     created_at: Time
     expires_at: Time | None = None
     revoked_at: Time | None = None
-    # Set by a customer's revocation: the ids of the policies that the token stands and falls with.
+    # Set when its customer is revoked: the ids of that customer's policies. See `end_for_customer`.
     ends_with: tuple[Label, ...] | None = None
 
     @property
@@ -58,23 +66,26 @@ class Client(Statement):
     def expired(self) -> bool:
         return self.expires_at is not None and now() >= self.expires_at
 
-    def has_lost_customer(self, is_open: Callable[[str], bool]) -> bool:
-        """`is_open` is asked about policy ids."""
-        return self.ends_with is not None and not any(map(is_open, self.ends_with))
+    def has_lost_customer(self, is_in_force: Callable[[str], bool]) -> bool:
+        """Says whether its customer was revoked, and `is_in_force` is false for all those policies' ids."""
+        return self.ends_with is not None and not any(map(is_in_force, self.ends_with))
 
 
 @dataclass(frozen=True, slots=True)
 class ClientCredential:
-    """A credential that the proxy has checked."""
+    """A client token or a JWT that a proxy has verified."""
 
     client: Client
     recipient_key: X25519PrivateKey = field(repr=False)
-    is_operator: bool = False  # A job in an operator's own process. Never true of a token.
+    is_operator: bool = False  # True for a job in an operator's own process, and never for a client token.
 
 
-def operator_credential(holder_key: X25519PrivateKey) -> ClientCredential:
-    client = Client(name="(operator)", public_key=public_key_of(holder_key), attributes={}, created_at=now())
-    return ClientCredential(client, holder_key, is_operator=True)
+def operator_credential(recipient_key: X25519PrivateKey) -> ClientCredential:
+    """Returns the credential with which an operator's own job calls its in-process proxy."""
+    client = Client(
+        name="(operator)", public_key=public_key_hex(recipient_key), attributes={}, created_at=now()
+    )
+    return ClientCredential(client, recipient_key, is_operator=True)
 
 
 def new_token() -> str:
@@ -82,20 +93,18 @@ def new_token() -> str:
 
 
 def recipient_key_of(token: str) -> X25519PrivateKey:
+    """Derives a client token's recipient key, which identifies it and can unlock sealed policies."""
     seed = HKDF(hashes.SHA256(), 32, None, b"cpod client token holder key v1").derive(token.encode())
     return X25519PrivateKey.from_private_bytes(seed)
 
 
-def public_key_of(holder_key: X25519PrivateKey) -> str:
-    return holder_key.public_key().public_bytes_raw().hex()
-
-
 def client_id_of(public_key: str) -> str:
+    """Returns the id of the client token that has this public key."""
     return hashlib.sha256(bytes.fromhex(public_key)).hexdigest()[:16]
 
 
 def read_client(client_id: str, statement: str) -> Client | None:
-    """None for a damaged row. The signature is not checked."""
+    """Parses a stored statement without checking its signature. Returns None if it is damaged."""
     with suppress(MalformedDocument):
         if (client := Client.from_json(statement)).id == client_id:
             return client
@@ -103,13 +112,13 @@ def read_client(client_id: str, statement: str) -> Client | None:
 
 
 def list_clients(db: Connection) -> list[Client]:
-    """Every token there has been, oldest first. Signatures are not checked; `live_clients` does that."""
-    found = filter(None, (read_client(*row) for row in rows.list_statements(db).items()))
+    """Returns the statement of every client token, oldest first, without checking signatures."""
+    found = filter(None, (read_client(*row) for row in clients.list_statements(db).items()))
     return sorted(found, key=lambda client: (client.created_at, client.name))
 
 
 def live_clients(db: Connection, deployment_key: str) -> list[Client]:
-    """The tokens that work, or would after a `cancel`. Only these should hold an access key."""
+    """Returns the client tokens that work, or would after `cpod cancel`. Only these may be recipients."""
     return [
         client
         for client, state in list_clients_with_states(db, deployment_key)
@@ -117,15 +126,16 @@ def live_clients(db: Connection, deployment_key: str) -> list[Client]:
     ]
 
 
-def list_clients_with_states(db: Connection, deployment_key: str) -> list[tuple[Client, str]]:
+def list_clients_with_states(db: Connection, deployment_key: str) -> list[tuple[Client, ClientState]]:
+    """Returns the statement of every client token with its state now, oldest first."""
     policies, moment = list_policies(db), datetime.now(UTC)
-    surviving = {row.id for row in policies if not row.state.is_ended}
+    not_ended = {row.id for row in policies if not row.state.is_ended}
     active = {row.id for row in policies if state_at(row, moment) is PolicyState.ACTIVE}
 
-    def state_of(client: Client) -> str:
+    def state_of(client: Client) -> ClientState:
         if not client.is_signed_by(deployment_key):
             return "invalid"
-        if client.revoked or client.has_lost_customer(surviving.__contains__):
+        if client.revoked or client.has_lost_customer(not_ended.__contains__):
             return "revoked"
         if client.expired:
             return "expired"
@@ -144,15 +154,15 @@ def create_client_token(
     expires_at: str | None = None,
     certificate: str | None = None,
 ) -> tuple[Client, str]:
-    """Returns the token too, which nothing can show again."""
-    if len(rows.list_statements(db)) >= MAX_CLIENTS:
+    """Signs and stores a new statement. Returns it with the client token, which nothing can show again."""
+    if len(clients.list_statements(db)) >= MAX_CLIENTS:
         raise CpodError(f"A deployment can have {MAX_CLIENTS:,} tokens. Hand out JWTs for short uses.")
     if any(client.name == name for client in live_clients(db, _deployment_key(cluster))):
         raise CpodError(f"A token named {name} is in use. Choose another name, or revoke it first.")
     token = new_token()
     client = Client(
         name=name,
-        public_key=public_key_of(recipient_key_of(token)),
+        public_key=public_key_hex(recipient_key_of(token)),
         attributes=dict(attributes or {}),
         customer=customer,
         certificate=certificate,
@@ -163,7 +173,7 @@ def create_client_token(
 
 
 def revoke_client_tokens(db: Connection, cluster: StoreCluster, name_or_id: str) -> list[Client]:
-    """Revokes every token of that name or id. Repeating it changes nothing."""
+    """Revokes every client token of that name or id, and returns them. Repeating it changes nothing."""
     named = [client for client in list_clients(db) if name_or_id in (client.name, client.id)]
     if not named:
         raise CpodError("No token has that name or id. `cpod token list` shows them.")
@@ -174,14 +184,14 @@ def revoke_client_tokens(db: Connection, cluster: StoreCluster, name_or_id: str)
 
 
 def end_for_customer(db: Connection, cluster: StoreCluster, customer: str) -> list[Client]:
-    """Ties the tokens of a customer and its sub-accounts to the policies that are being revoked.
+    """Ties the client tokens of a customer and its sub-accounts to the policies that are being revoked.
 
-    They are refused while all of those are suspended or destroyed. So a `cancel` brings them back, and a
-    later customer of the same name does not.
+    They are refused while all of those policies are suspended or destroyed. So `cpod cancel` brings them
+    back, and a later customer of the same name does not.
     """
     policies = list_policies(db)
     owners = {row.id: Policy.from_json(row.document).customer for row in policies}
-    surviving = {row.id for row in policies if not row.state.is_ended}
+    not_ended = {row.id for row in policies if not row.state.is_ended}
 
     def policies_of(scope: str) -> tuple[str, ...]:
         return tuple(policy_id for policy_id, owner in owners.items() if in_scope(owner, scope))
@@ -190,24 +200,25 @@ def end_for_customer(db: Connection, cluster: StoreCluster, customer: str) -> li
     for client in list_clients(db):
         if client.revoked or not in_scope(client.customer, customer):
             continue
-        # Signing again must neither bless an edited row nor revive a token of an earlier namesake.
-        if client.is_signed_by(deployment_key) and not client.has_lost_customer(surviving.__contains__):
+        # Signing again must neither make an edited row valid, nor revive a client token of an earlier
+        # customer of the same name.
+        if client.is_signed_by(deployment_key) and not client.has_lost_customer(not_ended.__contains__):
             ends_with = policies_of(client.customer or customer) or policies_of(customer)
             ended.append(_save(db, cluster, client.model_copy(update={"ends_with": ends_with})))
     return ended
 
 
 def copy_to_restored(old: Connection, new: Connection) -> None:
-    """Gives a restored catalog the tokens of the one that it replaces, with their revocations."""
+    """Gives a restored catalog the client tokens of the one that it replaces, with their revocations."""
     revoked = {client.id for client in list_clients(new) if client.revoked}
     for client in list_clients(old):
         if client.id not in revoked:
-            rows.put_statement(new, client.id, client.to_json())
+            clients.put_statement(new, client.id, client.to_json())
 
 
 def _save(db: Connection, cluster: StoreCluster, client: Client) -> Client:
     signed = cluster.identity.sign(client)
-    rows.put_statement(db, signed.id, signed.to_json())
+    clients.put_statement(db, signed.id, signed.to_json())
     return signed
 
 

@@ -1,6 +1,7 @@
-"""Short-lived stand-ins for a client token. One carries the token's holder key, encrypted.
+"""Short-lived JWTs that a client can use in place of its client token.
 
-Its signature alone admits nobody: the key inside must be the token's, and no stored secret yields that.
+A JWT carries the client token's recipient key, encrypted. Its signature alone admits nobody: the key inside
+must be the client token's, and no stored secret yields that.
 """
 
 import secrets
@@ -26,11 +27,14 @@ PREFIX = base64url_encode(f'{{"alg":"{_ALGORITHM}","typ":"{_TYPE}"}}'.encode()).
 
 
 class BadJwt(ValueError):
-    """Not one that this deployment issued."""
+    """The text is not a JWT that this deployment issued."""
 
 
 def hour_of(seconds: float) -> int:
-    """Names the key of the JWTs that expire then. Once the hour is over, the key can be thrown away."""
+    """Returns the hour since 1970 of a Unix time, which names the secret of the JWTs that expire then.
+
+    Once that hour is over, the secret can be deleted.
+    """
     return int(seconds // 3600)
 
 
@@ -38,15 +42,16 @@ def new_secret() -> bytes:
     return secrets.token_bytes(32)
 
 
-def issue_jwt(secret: bytes, client_id: str, holder_key: X25519PrivateKey, expires: int) -> str:
+def issue_jwt(secret: bytes, client_id: str, recipient_key: X25519PrivateKey, expires: int) -> str:
+    """Returns a JWT that is signed, and has its recipient key encrypted, with keys derived from `secret`."""
     nonce = secrets.token_bytes(_NONCE_BYTES)
-    wrapped = _cipher(secret).encrypt(nonce, holder_key.private_bytes_raw(), client_id.encode())
+    wrapped = _cipher(secret).encrypt(nonce, recipient_key.private_bytes_raw(), client_id.encode())
     claims = {"sub": client_id, "exp": expires, "key": (nonce + wrapped).hex()}
     return jwt.encode(claims, _subkey(secret, b"sign"), _ALGORITHM, {"typ": _TYPE})
 
 
 def unverified_expiry(text: str) -> int:
-    """Unverified. It says which key to check with."""
+    """Returns the expiry that a JWT states, without checking it. It says which secret to check with."""
     expires = _decode(text, b"", {"verify_signature": False}).get("exp")
     if type(expires) is not int or not 0 <= expires < 2**53:
         raise BadJwt
@@ -54,7 +59,10 @@ def unverified_expiry(text: str) -> int:
 
 
 def recipient_key_in(text: str, secret: bytes) -> X25519PrivateKey:
-    """Checks the signature. The caller checks the expiry, since it may keep the result."""
+    """Checks a JWT's signature, and returns its recipient key. Raises BadJwt.
+
+    The caller checks the expiry, since it may keep the result for later requests.
+    """
     claims = _decode(text, _subkey(secret, b"sign"), {"verify_exp": False, "require": ["sub", "exp", "key"]})
     try:
         wrapped, subject = bytes.fromhex(claims["key"]), claims["sub"].encode()

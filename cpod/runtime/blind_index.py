@@ -1,26 +1,29 @@
-"""From a value to the tokens that may stand for it in Salesforce."""
+"""Searches the blind index: from a value to the tokens that may stand for it in Salesforce."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cpod.catalog import claims, erasures, search
+from cpod.catalog import claims, erasures, records, sealed, search
 from cpod.catalog.records import KeyChanged
-from cpod.catalog.search import BlindIndex
+from cpod.catalog.sealed import DeferredEntry
+from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 from cpod.crypto import tokens
 from cpod.crypto.index import CLAIM_COUNTER
-from cpod.runtime.deferred_index import index_deferred_entries
+from cpod.runtime.data_keys import FoundKeys
 from cpod.runtime.manager import KeyManager
 from cpod.runtime.rotation_retry import RETRIES, index_for_lease
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
 from cpod.stores.cluster import KeyDestroyed
 
+_DEFERRED_BATCH = 500
+
 
 class Candidate(NamedTuple):
-    """A token that was once made for the value. Only Salesforce knows whether a record still has it."""
+    """A token that was once made for a value. Only Salesforce knows whether a record still has it."""
 
     token: str
     key_ref: str
@@ -29,31 +32,33 @@ class Candidate(NamedTuple):
 
 @dataclass(slots=True)
 class Candidates:
+    """What a look-up of some values of one field found."""
+
     by_value: dict[str, list[Candidate]] = field(repr=False)
-    incomplete_policies: list[str] = field(
-        default_factory=list
-    )  # Names of policies with values that have no entry.
-    ended_claims: set[str] = field(default_factory=set)  # Nonces of claims that were over by this time.
+    # The names of the policies whose index of the field has a gap, so that there may be other tokens.
+    incomplete_policies: list[str] = field(default_factory=list)
+    # The nonces of the claims on these values that had ended when the index was read.
+    ended_claims: set[str] = field(default_factory=set)
 
 
-async def load_index(keys: KeyManager, entry: LoadedPolicy) -> BlindIndex:
-    """Raises KeyDestroyed or Locked. The key is kept on the lease, and goes with it."""
+async def load_index(keys: KeyManager, policy: LoadedPolicy) -> BlindIndex:
+    """Returns the policy's blind index under its current generation. Raises KeyDestroyed or PolicyLocked."""
     for _ in range(RETRIES):
         with suppress(KeyChanged):
-            lease = await keys.data_keys.leases.get(entry.manifest)
+            lease = await keys.data_keys.leases.get(policy.manifest)
             return await index_for_lease(lease, keys.catalog, keys.data_keys.unlocker)
         await keys.follow()
     raise KeyChanged
 
 
 def claim_label(index: BlindIndex, origin: str, value: str) -> bytes:
-    """`value` is in lower case, unless its field is case-sensitive."""
+    """Returns the label of a claim on a value. Give it in lower case, unless its field is case-sensitive."""
     return index.key.labels([(index.key.digest(origin, value), CLAIM_COUNTER)])[0]
 
 
 async def find_candidates(
     keys: KeyManager,
-    view: PolicySnapshot,
+    snapshot: PolicySnapshot,
     origin: str,
     values: Collection[str],
     limit: int,
@@ -61,39 +66,39 @@ async def find_candidates(
     case_sensitive: bool,
     with_claims: bool = True,
 ) -> Candidates:
-    """Asks every live policy of the field. Raises TooManyEntries past `limit`. Only writers need claims."""
+    """Looks up values in the index of every live policy of the field. Raises TooManyEntries past `limit`.
+
+    Only a writer needs `with_claims`, which fills in `ended_claims` (see docs/spec/claims.md).
+    """
     for _ in range(RETRIES):
         with suppress(KeyChanged):
+            indexes = await _load_indexes(keys, snapshot, origin)
             found = await keys.catalog.read(
-                _read,
-                view,
-                await _indexes(keys, view, origin),
-                origin,
-                values,
-                limit,
-                with_claims=with_claims,
+                _read_candidates, snapshot, indexes, origin, values, limit, with_claims=with_claims
             )
             if case_sensitive:
-                await _keep_exact(keys, view, origin, found)
+                await _keep_exact_spellings(keys, snapshot, origin, found)
             return found
         await keys.follow()
     raise KeyChanged
 
 
-async def _indexes(keys: KeyManager, view: PolicySnapshot, origin: str) -> list[BlindIndex]:
+async def _load_indexes(keys: KeyManager, snapshot: PolicySnapshot, origin: str) -> list[BlindIndex]:
+    """Returns the index of each live policy of the field, with any deferred entries added to it."""
     indexes = []
-    for rule in view.live_rules(origin):
-        entry = view.by_name[rule.policy]
+    for rule in snapshot.live_rules(origin):
+        policy = snapshot.by_name[rule.policy]
         with suppress(KeyDestroyed):
-            indexes.append(await load_index(keys, entry))
-            if entry.manifest.access_key or entry.manifest.previous:  # An earlier key may have been sealed.
-                await index_deferred_entries(keys, view, indexes[-1])
+            indexes.append(await load_index(keys, policy))
+            # An earlier generation may have been sealed, even if this one is not.
+            if policy.manifest.access_key or policy.manifest.previous:
+                await _index_deferred_entries(keys, snapshot, indexes[-1])
     return indexes
 
 
-def _read(
+def _read_candidates(
     db: Connection,
-    view: PolicySnapshot,
+    snapshot: PolicySnapshot,
     indexes: list[BlindIndex],
     origin: str,
     values: Collection[str],
@@ -106,14 +111,14 @@ def _read(
     for index in indexes:
         search.require_current_key(db, index.policy_id, index.key_id)
         if index.policy_id in gaps:
-            found.incomplete_policies.append(view.by_id[index.policy_id].row.name)
+            found.incomplete_policies.append(snapshot.by_id[index.policy_id].row.name)
         digests = {value: index.key.digest(origin, value.lower()) for value in values}
         entries = search.find_entries(db, index, set(digests.values()), limit)
         limit -= sum(map(len, entries.values()))
-        gone = erasures.erased_among(db, {ref for listed in entries.values() for ref, _ in listed})
+        erased = erasures.erased_among(db, {ref for listed in entries.values() for ref, _ in listed})
         for value, digest in digests.items():
             found.by_value[value] += (
-                Candidate(token, ref, index.policy_id) for ref, token in entries[digest] if ref not in gone
+                Candidate(token, ref, index.policy_id) for ref, token in entries[digest] if ref not in erased
             )
         if with_claims:
             labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
@@ -122,22 +127,75 @@ def _read(
     return found
 
 
-async def _keep_exact(keys: KeyManager, view: PolicySnapshot, origin: str, found: Candidates) -> None:
-    """The index ignores case, since a field's setting can change. Sealing again shows the exact spelling."""
+async def _keep_exact_spellings(
+    keys: KeyManager, snapshot: PolicySnapshot, origin: str, found: Candidates
+) -> None:
+    """Removes the candidates whose value differs in letter case from the one that was asked for.
+
+    The index ignores case, since a field's setting can change. But encryption is deterministic, so encrypting
+    the wanted spelling under a candidate's key shows whether it gives the same token.
+    """
     key_refs = {each.key_ref.encode() for candidates in found.by_value.values() for each in candidates}
-    ciphers = (await keys.data_keys.find_keys(view, key_refs)).ciphers
+    ciphers = (await keys.data_keys.find_keys(snapshot, key_refs)).ciphers
 
     def is_exact(candidate: Candidate, value: str) -> bool:
         key_ref = candidate.key_ref.encode()
         if key_ref not in ciphers:
             return False
         token = tokens.encrypt(
-            ciphers[key_ref], key_ref, view.origins[origin], value.encode(errors="surrogatepass")
+            ciphers[key_ref], key_ref, snapshot.origins[origin], value.encode(errors="surrogatepass")
         )
-        return candidate.token.encode().removesuffix(tokens.EMAIL_SUFFIX) in (
-            token,
-            tokens.reference_to(token),
-        )
+        stored = candidate.token.encode().removesuffix(tokens.EMAIL_SUFFIX)
+        return stored in (token, tokens.reference_to(token))
 
     for value, candidates in found.by_value.items():
         candidates[:] = [candidate for candidate in candidates if is_exact(candidate, value)]
+
+
+async def _index_deferred_entries(keys: KeyManager, snapshot: PolicySnapshot, index: BlindIndex) -> None:
+    """Indexes the values that were written while the policy's key was locked. Raises KeyChanged."""
+    after = ""
+    while rows := await keys.catalog.read(
+        sealed.list_deferred_entries, index.policy_id, after, _DEFERRED_BATCH
+    ):
+        after = rows[-1].token
+        held = await keys.catalog.read(records.find_held_tokens, set(map(_bare_token, rows)))
+        found = await keys.data_keys.find_keys(snapshot, {row.key_ref.encode() for row in rows})
+        entries, gaps = [], set()
+        for row in rows:
+            if (value := _decrypt_deferred(row, held, found)) is not None:
+                digest = index.key.digest(row.origin, value.lower())
+                entries.append(IndexEntry(digest, row.key_ref, row.token))
+            elif row.key_ref.encode() not in found.deleted:
+                # The token is damaged. The gap keeps searches from passing over it in silence.
+                gaps.add(IndexGap(row.policy_id, row.origin))
+        await keys.catalog.write(_replace_deferred, index, rows, entries, list(gaps))
+
+
+def _bare_token(row: DeferredEntry) -> str:
+    return row.token.removesuffix(tokens.EMAIL_SUFFIX.decode())
+
+
+def _decrypt_deferred(row: DeferredEntry, held: Mapping[str, str], found: FoundKeys) -> str | None:
+    """Returns a deferred entry's value, or None if its key is gone or its token does not decrypt."""
+    if cipher := found.ciphers.get(row.key_ref.encode()):
+        token = _bare_token(row)
+        with suppress(tokens.InvalidToken):
+            return tokens.decrypt(
+                cipher, tokens.Origin.named(row.origin), held.get(token, token).encode()
+            ).decode()
+    return None
+
+
+def _replace_deferred(
+    db: Connection,
+    index: BlindIndex,
+    deferred: Sequence[DeferredEntry],
+    entries: Sequence[IndexEntry],
+    gaps: Sequence[IndexGap],
+) -> None:
+    search.require_current_key(db, index.policy_id, index.key_id, lock=True)
+    search.append_entries(db, index, entries)
+    if gaps:
+        search.add_gaps(db, gaps)
+    sealed.remove_deferred_entries(db, [row.token for row in deferred])

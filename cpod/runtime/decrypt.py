@@ -1,4 +1,4 @@
-"""From tokens to values."""
+"""Decryption: from the tokens in a reply to what the caller is shown."""
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
@@ -20,163 +20,230 @@ from cpod.state.permissions import UNRESTRICTED, Permissions
 from cpod.state.snapshot import PolicySnapshot
 
 UNREADABLE = "[unreadable]"
-_MAX_HELD = 100_000
+_MAX_HELD_TOKENS = 100_000
 _MAX_PAGES = 100_000
 _TAG_OF = itemgetter(ORIGIN_TAG)
 
 
 class AccessCounts(NamedTuple):
-    """Numbers of values, by origin."""
+    """The numbers of values that a caller was shown in the clear and in masked form, by origin."""
 
     decrypted: dict[str, int]
     restricted: dict[str, int]
 
 
 class Requester(NamedTuple):
-    """Whom tokens are opened for."""
+    """The caller for whom tokens are decrypted: how to get its permissions, and record what it saw."""
 
     get_permissions: Callable[[PolicySnapshot], Awaitable[Permissions]]
     record_access: Callable[[AccessCounts], None]
-    is_always_recorded: bool = False  # Otherwise only once some policy has access rules.
+    is_always_recorded: bool = False  # Otherwise access is recorded only if some policy has access control.
 
 
-class _Hidden(NamedTuple):
-    rule: Rule | None
-    is_locked: bool
+class _Masking(NamedTuple):
+    """How to hide the value of one token."""
+
+    rule: Rule | None  # The rule whose mask to use, or None for plain "[restricted]".
+    is_locked: bool  # Whether the token must not be decrypted at all, not even to work out a mask.
 
 
 @dataclass(slots=True)
 class DecryptCounts:
-    """What one reply's tokens came to."""
+    """How many of a reply's tokens had each outcome."""
 
-    opened: int = 0
+    opened: int = 0  # Decrypted, and shown in the clear.
     deleted: int = 0
     unreadable: int = 0
-    restricted: int = 0
+    restricted: int = 0  # Masked or withheld.
 
 
 class Decryptor:
+    """Turns tokens into what one caller may see.
+
+    Each token has one of four outcomes:
+
+    - Its value, if the caller may read its policy.
+    - A mask or "[restricted]", if the caller may not, or if the policy is suspended.
+    - None, or the rule's `when_deleted` text, if its record was erased or its policy revoked.
+    - "[unreadable]", if the token is damaged or its key is unknown.
+
+    One instance can serve all the requests of a process. It remembers held tokens and the owners of pages,
+    but no value, and it gets its keys from the `KeyManager` on every call.
+    """
+
     def __init__(self, keys: KeyManager) -> None:
         self._keys = keys
-        self._held: dict[bytes, bytes] = {}
-        self._owners: dict[str, str] = {}  # Policy ids by page id.
+        self._held_tokens: dict[bytes, bytes] = {}  # By reference.
+        self._page_owners: dict[str, str] = {}  # Policy ids by page id.
 
     async def decrypt(
-        self, found: list[bytes], tally: DecryptCounts, reader: Requester | None = None
+        self, found: list[bytes], counts: DecryptCounts, requester: Requester | None = None
     ) -> Sequence[bytes | None]:
-        """A value for each token, in UTF-8. None is a deleted one; an outage raises Unavailable instead."""
-        whole = await self._with_held(found)
-        view = await self._keys.snapshot()
-        permit = await reader.get_permissions(view) if reader else UNRESTRICTED
-        suspended = {entry.row.name for entry in view.suspended_policies()}
-        hidden = await self._hidden(whole, view, permit, suspended) if suspended or permit.hidden else {}
-        openable = (
-            [t for t in whole if t not in hidden or not hidden[t].is_locked] if permit.locked else whole
-        )
-        values, failed = await self._unseal(openable, view, tally)
-        if permit.locked:  # The catalog may have been edited to give a sealed page another owner.
-            locked = {view.by_name[name].row.id for name in permit.locked}
-            owners = self._keys.data_keys.sealed_pages
-            hidden |= {t: _Hidden(None, True) for t in openable if owners.get(page_of(t[KEY_REF])) in locked}
-        shown, masked = openable, []
+        """Returns what to show for each token or reference, in UTF-8 and in order, and adds to `counts`.
+
+        None stands for a deleted value. An outage never looks like that: it raises Unavailable. With no
+        `requester`, no access rule applies and nothing is recorded, but a suspension still hides values.
+        """
+        full_tokens = await self._resolve_references(found)
+        snapshot = await self._keys.snapshot()
+        permissions = await requester.get_permissions(snapshot) if requester else UNRESTRICTED
+        suspended = {policy.row.name for policy in snapshot.suspended_policies()}
+        hidden = {}
+        if suspended or permissions.hidden:
+            hidden = await self._find_hidden(full_tokens, snapshot, permissions, suspended)
+
+        # A hidden token is decrypted too unless it is locked, since a mask may show a part of the value.
+        unlocked = _without_locked(full_tokens, hidden) if permissions.locked else full_tokens
+        values, failed = await self._decrypt_all(unlocked, snapshot, counts)
+        if permissions.locked:
+            hidden |= self._find_disguised(unlocked, snapshot, permissions)
+
+        shown = unlocked
+        masked: list[bytes] = []
         if hidden or failed:
-            opened = dict(zip(openable, values, strict=True))
-            masks = {t: _mask(how, opened.get(t)) for t, how in hidden.items() if t not in failed}
-            values = list(map((opened | masks).get, whole))
-            shown = [token for token in whole if token not in masks and token not in failed]
-            masked = [token for token in whole if token in masks]
-        tally.opened += len(shown)
-        tally.restricted += len(masked)
-        if reader and (view.has_access_control or reader.is_always_recorded):
-            reader.record_access(AccessCounts(_by_origin(shown, view), _by_origin(masked, view)))
+            values, shown, masked = _apply_masks(
+                full_tokens, dict(zip(unlocked, values, strict=True)), hidden, failed
+            )
+        counts.opened += len(shown)
+        counts.restricted += len(masked)
+        if requester and (snapshot.has_access_control or requester.is_always_recorded):
+            by_origin = AccessCounts(_count_by_origin(shown, snapshot), _count_by_origin(masked, snapshot))
+            requester.record_access(by_origin)
         return values
 
-    async def _unseal(
-        self, whole: list[bytes], view: PolicySnapshot, tally: DecryptCounts
+    async def _decrypt_all(
+        self, full_tokens: list[bytes], snapshot: PolicySnapshot, counts: DecryptCounts
     ) -> tuple[Sequence[bytes | None], set[bytes]]:
-        """Also returns the tokens that are deleted or unreadable, whose values are stand-ins."""
-        keyring = self._keys.data_keys
-        keyring.leases.expire()
-        with suppress(InvalidToken):
-            return tokens.decrypt_all(whole, keyring.ciphers, view.associated_data_by_tag), set()
-        keys = await keyring.find_keys(
-            view, {token[KEY_REF] for token in whole if len(token) != REFERENCE_LENGTH}
-        )
-        with suppress(InvalidToken):
-            return tokens.decrypt_all(whole, keys.ciphers, view.associated_data_by_tag), set()
-        failed: set[bytes] = set()
-        return [_open_one(token, keys, view, tally, failed) for token in whole], failed
+        """Returns a value for each token, and the deleted or unreadable tokens, which got a placeholder.
 
-    async def _hidden(
-        self, whole: list[bytes], view: PolicySnapshot, permit: Permissions, suspended: set[str]
-    ) -> dict[bytes, _Hidden]:
-        """The tokens to hide. A token belongs to the policy whose key sealed it."""
-        tags = view.tags_of(permit.hidden) | view.tags_of(suspended)
+        It tries the quickest way first: all at once with the ciphers in memory, then all at once after
+        loading the missing keys, and then one by one.
+        """
+        data_keys = self._keys.data_keys
+        data_keys.leases.expire()
+        with suppress(InvalidToken):
+            return tokens.decrypt_all(full_tokens, data_keys.ciphers, snapshot.associated_data_by_tag), set()
+        key_refs = {token[KEY_REF] for token in full_tokens if len(token) != REFERENCE_LENGTH}
+        keys = await data_keys.find_keys(snapshot, key_refs)
+        with suppress(InvalidToken):
+            return tokens.decrypt_all(full_tokens, keys.ciphers, snapshot.associated_data_by_tag), set()
+        failed: set[bytes] = set()
+        return [_decrypt_one(token, keys, snapshot, counts, failed) for token in full_tokens], failed
+
+    async def _find_hidden(
+        self,
+        full_tokens: list[bytes],
+        snapshot: PolicySnapshot,
+        permissions: Permissions,
+        suspended: set[str],
+    ) -> dict[bytes, _Masking]:
+        """Returns the tokens to hide. A token belongs to the policy whose key page it was encrypted under."""
+        tags = snapshot.tags_of(permissions.hidden) | snapshot.tags_of(suspended)
         page_ids = {
             token: page_of(token[KEY_REF]).decode()
-            for token in whole
+            for token in full_tokens
             if not tokens.is_reference(token) and token[ORIGIN_TAG] in tags
         }
         owners = await self._owners_of(set(page_ids.values()))
         hidden = {}
         for token, page in page_ids.items():
-            entry = view.by_id.get(owners.get(page, ""))
-            rule = entry.rules_by_tag.get(token[ORIGIN_TAG]) if entry else None
-            if rule is None:  # Its key may be in memory all the same, from before a restore.
-                hidden[token] = _Hidden(None, is_locked=False)
-            elif rule.policy in permit.hidden or rule.policy in suspended:
-                hidden[token] = _Hidden(rule, rule.policy in permit.locked)
+            policy = snapshot.by_id.get(owners.get(page, ""))
+            rule = policy.rules_by_tag.get(token[ORIGIN_TAG]) if policy else None
+            if rule is None:  # No known policy owns it, but its key may be in memory from before a restore.
+                hidden[token] = _Masking(None, is_locked=False)
+            elif rule.policy in permissions.hidden or rule.policy in suspended:
+                hidden[token] = _Masking(rule, rule.policy in permissions.locked)
         return hidden
 
+    def _find_disguised(
+        self, decrypted: list[bytes], snapshot: PolicySnapshot, permissions: Permissions
+    ) -> dict[bytes, _Masking]:
+        """Returns the tokens of locked policies that `_find_hidden` let through.
+
+        That goes by the catalog, which may have been edited to give a sealed policy's page another owner.
+        This goes by the KEK that the page was really unwrapped with.
+        """
+        locked = {snapshot.by_name[name].row.id for name in permissions.locked}
+        owners = self._keys.data_keys.sealed_pages
+        return {
+            token: _Masking(None, is_locked=True)
+            for token in decrypted
+            if owners.get(page_of(token[KEY_REF])) in locked
+        }
+
     async def _owners_of(self, page_ids: set[str]) -> dict[str, str]:
-        owners = {page: self._owners[page] for page in page_ids if page in self._owners}
+        owners = {page: self._page_owners[page] for page in page_ids if page in self._page_owners}
         if missing := list(page_ids - owners.keys()):
             owners |= await self._keys.catalog.read(owners_of_pages, missing)
-            self._owners |= owners
-            trim_cache(self._owners, _MAX_PAGES)
+            self._page_owners |= owners
+            trim_cache(self._page_owners, _MAX_PAGES)
         return owners
 
-    async def _with_held(self, found: list[bytes]) -> list[bytes]:
-        """Replaces each reference with the token that it stands for, where the catalog has it."""
+    async def _resolve_references(self, found: list[bytes]) -> list[bytes]:
+        """Replaces each reference with the held token that it stands for, where the catalog has it."""
         if REFERENCE_LENGTH not in map(len, found):
             return found
-        whole = list(map(self._held.get, found, found))
-        if REFERENCE_LENGTH not in map(len, whole):
-            return whole
-        missing = {token.decode() for token in whole if len(token) == REFERENCE_LENGTH}
+        full_tokens = list(map(self._held_tokens.get, found, found))
+        if REFERENCE_LENGTH not in map(len, full_tokens):
+            return full_tokens
+        missing = {token.decode() for token in full_tokens if len(token) == REFERENCE_LENGTH}
         stored = await self._keys.catalog.read(records.find_held_tokens, missing)
         if tokens.TOMBSTONE_LENGTH in map(len, stored.values()):
-            await self._keys.follow()  # With an erased key still in memory, it would read as damaged.
+            # Catch up with the erasure. With its key still in memory, a tombstone would read as damaged.
+            await self._keys.follow()
         fetched = {reference.encode(): token.encode() for reference, token in stored.items()}
-        self._held.update(fetched)
-        trim_cache(self._held, _MAX_HELD)
-        return list(map(fetched.get, whole, whole))
+        self._held_tokens.update(fetched)
+        trim_cache(self._held_tokens, _MAX_HELD_TOKENS)
+        return list(map(fetched.get, full_tokens, full_tokens))
 
 
-def _mask(how: _Hidden, value: bytes | None) -> bytes:
-    if how.rule is None:
+def _without_locked(full_tokens: list[bytes], hidden: dict[bytes, _Masking]) -> list[bytes]:
+    return [token for token in full_tokens if token not in hidden or not hidden[token].is_locked]
+
+
+def _apply_masks(
+    full_tokens: list[bytes],
+    values: dict[bytes, bytes | None],
+    hidden: dict[bytes, _Masking],
+    failed: set[bytes],
+) -> tuple[Sequence[bytes | None], list[bytes], list[bytes]]:
+    """Returns what to show for each token, the tokens shown in the clear, and the tokens that are masked.
+
+    A deleted or unreadable value is shown as such, even if it is hidden.
+    """
+    masks = {
+        token: _mask(masking, values.get(token)) for token, masking in hidden.items() if token not in failed
+    }
+    shown = [token for token in full_tokens if token not in masks and token not in failed]
+    masked = [token for token in full_tokens if token in masks]
+    return list(map((values | masks).get, full_tokens)), shown, masked
+
+
+def _mask(masking: _Masking, value: bytes | None) -> bytes:
+    if masking.rule is None:
         return RESTRICTED.encode()
-    return (how.rule.blind_mask if value is None else how.rule.masked(value.decode())).encode()
+    return (masking.rule.blind_mask if value is None else masking.rule.masked(value.decode())).encode()
 
 
-def _by_origin(found: list[bytes], view: PolicySnapshot) -> dict[str, int]:
+def _count_by_origin(found: list[bytes], snapshot: PolicySnapshot) -> dict[str, int]:
     if not found:
         return {}
-    return {view.names_by_tag[tag]: count for tag, count in Counter(map(_TAG_OF, found)).items()}
+    return {snapshot.names_by_tag[tag]: count for tag, count in Counter(map(_TAG_OF, found)).items()}
 
 
-def _open_one(
-    token: bytes, keys: FoundKeys, view: PolicySnapshot, tally: DecryptCounts, failed: set[bytes]
+def _decrypt_one(
+    token: bytes, keys: FoundKeys, snapshot: PolicySnapshot, counts: DecryptCounts, failed: set[bytes]
 ) -> bytes | None:
-    if entry := keys.deleted.get(token[KEY_REF]):
+    """Returns one token's value, or else counts it, adds it to `failed` and returns a placeholder."""
+    if policy := keys.deleted.get(token[KEY_REF]):
         failed.add(token)
-        tally.deleted += 1
-        rule = entry.rules_by_tag.get(token[ORIGIN_TAG])
+        counts.deleted += 1
+        rule = policy.rules_by_tag.get(token[ORIGIN_TAG])
         return rule.when_deleted.encode() if rule and rule.when_deleted is not None else None
     if cipher := keys.ciphers.get(token[KEY_REF]):
-        for origin in view.origins_by_tag.get(token[ORIGIN_TAG], ()):
+        for origin in snapshot.origins_by_tag.get(token[ORIGIN_TAG], ()):
             with suppress(InvalidToken):
                 return tokens.decrypt(cipher, origin, token)
     failed.add(token)
-    tally.unreadable += 1
+    counts.unreadable += 1
     return UNREADABLE.encode()

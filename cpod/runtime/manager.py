@@ -1,11 +1,11 @@
-"""A proxy's link to the catalog and the stores. It follows policy changes and keeps leases alive."""
+"""A process's link to the catalog and the stores. It follows policy changes and keeps leases alive."""
 
 import asyncio
 import math
 import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Self
+from typing import NamedTuple, Self
 
 import structlog
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -29,24 +29,48 @@ log = structlog.get_logger()
 
 _POLL_SECONDS = 0.1
 _RENEWALS_PER_LEASE = 5
+_STALE = -math.inf  # A time that has always passed.
+
+
+class _NewEpoch(NamedTuple):
+    """What a proxy reads from the catalog when the epoch has changed."""
+
+    snapshot: PolicySnapshot
+    erasure_epoch: int
 
 
 class KeyManager:
+    """Everything that a process needs in order to use keys: the catalog, the policies and the data keys.
+
+    Each proxy process has one, and so does each job that decrypts. Use it in `async with`. For that time it
+    is registered in the catalog as a running proxy, and does two things in the background:
+
+    - It polls the epoch. On a change it loads a new `PolicySnapshot`, drops the keys that the change has
+      taken out of use, and only then acknowledges, which is what a command such as `cpod revoke` waits for.
+    - It renews the leases on the KEKs that are in use.
+
+    If it cannot read the catalog, `snapshot` raises, and so nothing is served under policies that may be out
+    of date.
+    """
+
     def __init__(self, home: Home) -> None:
         self._lease_seconds = home.config.lease_seconds
-        self._holder = secrets.token_hex(8)
+        self._proxy_id = secrets.token_hex(8)
         self._database = Catalog.open(home.catalog_url, PROXY_TIMEOUT)
         self._cluster = StoreCluster.open(home)
         self.deployment_key = self._cluster.public_key
         self.catalog = RetryingCatalog(self._database, self._current_index)
         self.data_keys = DataKeyCache(
-            self.catalog, self._cluster, self._holder, self._lease_seconds, self.follow
+            self.catalog, self._cluster, self._proxy_id, self._lease_seconds, self.follow
         )
-        # Gaps in the index that are known to be on record. Closing one raises the epoch.
+        # The index gaps that the catalog is known to have, by epoch, so that they need not be stored again.
+        # Closing a gap raises the epoch.
         self.recorded_gaps: set[tuple[int, IndexGap]] = set()
-        self._view = PolicySnapshot(-1, [])
-        self._rules: dict[str, tuple[LoadedPolicy, str]] = {}  # By policy id.
-        self._fresh_until = -math.inf
+        self._snapshot = PolicySnapshot.empty()
+        self._read_rules: dict[
+            str, tuple[LoadedPolicy, str]
+        ] = {}  # A cache of `read_rules_of`, by policy id.
+        self._fresh_until = _STALE  # Until when the snapshot may be used without reading the catalog.
         self._following = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -60,103 +84,118 @@ class KeyManager:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._fresh_until = -math.inf
+        self._fresh_until = _STALE
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self.data_keys.leases.close()
         with suppress(Unavailable):
-            await self.catalog.write(epochs.deregister_proxy, self._holder)
+            await self.catalog.write(epochs.deregister_proxy, self._proxy_id)
         await self.catalog.close()
         self._cluster.close()
         self._database.close()
 
     async def snapshot(self) -> PolicySnapshot:
-        """The policies in force. A proxy that cannot be sure of them serves nothing."""
+        """Returns the policies in force. It raises if it cannot be sure of them."""
         if clock() >= self._fresh_until:
             async with self._following:
                 if clock() >= self._fresh_until:
                     await self._catch_up()
-        return self._view
+        return self._snapshot
 
-    def is_current(self, view: PolicySnapshot) -> bool:
-        return view is self._view and clock() < self._fresh_until
+    def is_current(self, snapshot: PolicySnapshot) -> bool:
+        """Says whether a snapshot that was taken earlier is still the one in force."""
+        return snapshot is self._snapshot and clock() < self._fresh_until
 
     async def follow(self) -> PolicySnapshot:
+        """Catches up with the catalog now, without waiting for the next poll, and returns the snapshot."""
         async with self._following:
             await self._catch_up()
-        return self._view
+        return self._snapshot
 
-    async def unlock(self, entry: LoadedPolicy, holder_key: X25519PrivateKey | None) -> bool:
-        """Whether this holder key opens the policy, as any does if it is not sealed. An outage raises.
+    async def unlock(self, policy: LoadedPolicy, recipient_key: X25519PrivateKey | None) -> bool:
+        """Unlocks a sealed policy with a caller's recipient key, and says whether that key may read it.
 
-        It is false for everyone while the read rules are not those that an operator agreed to.
+        It is always true of a policy that is not sealed. It is false for everyone while the policy's read
+        rules differ from those that an operator last agreed to. An outage raises.
         """
-        if entry.manifest.access_key is None:
+        if policy.manifest.access_key is None:
             return True
-        if holder_key is None or entry.is_ended:
+        if recipient_key is None or policy.is_ended:
             return False
         try:
-            lease = await self._lease(entry)
+            lease = await self._lease(policy)
         except KeyDestroyed:
             return False
         if lease.manifest.access_key is None:  # A rotation has just unsealed it.
             return True
-        if self._rules.get(entry.row.id, (None,))[0] is not entry:
-            self._rules[entry.row.id] = entry, read_rules_of(entry.policy)
-        rules = self._rules[entry.row.id][1]
-        return await self.data_keys.unlocker.unlock_for(lease, holder_key) == rules
+        rules = self._read_rules_of(policy)
+        return await self.data_keys.unlocker.unlock_for(lease, recipient_key) == rules
 
-    async def _lease(self, entry: LoadedPolicy) -> Lease:
+    def _read_rules_of(self, loaded: LoadedPolicy) -> str:
+        cached = self._read_rules.get(loaded.row.id)
+        if cached is None or cached[0] is not loaded:
+            cached = self._read_rules[loaded.row.id] = loaded, read_rules_of(loaded.policy)
+        return cached[1]
+
+    async def _lease(self, policy: LoadedPolicy) -> Lease:
         with suppress(KeyChanged, KeyRetired):
-            return await self.data_keys.leases.get(entry.manifest)
+            return await self.data_keys.leases.get(policy.manifest)
         await self.follow()
-        return await self.data_keys.leases.get(entry.manifest)
+        return await self.data_keys.leases.get(policy.manifest)
 
     async def _renew(self) -> None:
         self.data_keys.unlocker.expire(self.data_keys.leases.leased_key_ids())
         await self.data_keys.leases.renew()
 
     async def _current_index(self, policy_id: str) -> BlindIndex:
-        entry = (await self.follow()).by_id[policy_id]
-        if entry.is_ended:
+        """Returns a policy's blind index under the generation that the catalog now has as current."""
+        policy = (await self.follow()).by_id[policy_id]
+        if policy.is_ended:
             raise KeyChanged
-        lease = await self.data_keys.leases.get(entry.manifest)
+        lease = await self.data_keys.leases.get(policy.manifest)
         try:
             return await index_for_lease(lease, self.catalog, self.data_keys.unlocker)
         except PolicyLocked:
             raise KeyChanged from None
 
     async def _catch_up(self) -> None:
+        """Reads the catalog until it shows this proxy's acknowledgement of the current epoch."""
         while True:
-            asked = clock()
+            asked_at = clock()
             try:
-                view, erased_epoch, acknowledged = await self.catalog.read(self._read)
+                new, is_acknowledged = await self.catalog.read(self._poll)
             except Exception:
-                self._fresh_until = -math.inf
+                self._fresh_until = _STALE
                 raise
-            if view is not self._view:
-                self._view = view
-                self.recorded_gaps.clear()
-                self.data_keys.unlocker.forget_recipient_lists()
-                self.data_keys.clear_after_erasure(erased_epoch)
-                self.data_keys.leases.set_current(
-                    [entry.manifest for entry in view.by_id.values() if not entry.is_ended]
-                )
-            if acknowledged:
-                self._fresh_until = asked + self._lease_seconds
+            if new:
+                self._enter_epoch(new)
+            if is_acknowledged:
+                self._fresh_until = asked_at + self._lease_seconds
                 return
-            self._fresh_until = -math.inf
-            await self.catalog.write(epochs.acknowledge_epoch, self._holder, view.epoch, self._lease_seconds)
+            self._fresh_until = _STALE
+            epoch = self._snapshot.epoch
+            await self.catalog.write(epochs.acknowledge_epoch, self._proxy_id, epoch, self._lease_seconds)
 
-    def _read(self, db: Connection) -> tuple[PolicySnapshot, int, bool]:
-        epoch, acknowledged = epochs.poll_epoch(db, self._holder)
-        if epoch == self._view.epoch:
-            return self._view, 0, acknowledged
-        return load_snapshot(db, epoch, self._view), erasures.latest_erasure_epoch(db), acknowledged
+    def _poll(self, db: Connection) -> tuple[_NewEpoch | None, bool]:
+        epoch, is_acknowledged = epochs.poll_epoch(db, self._proxy_id)
+        if epoch == self._snapshot.epoch:
+            return None, is_acknowledged
+        snapshot = load_snapshot(db, epoch, self._snapshot)
+        return _NewEpoch(snapshot, erasures.latest_erasure_epoch(db)), is_acknowledged
+
+    def _enter_epoch(self, new: _NewEpoch) -> None:
+        """Switches to a new snapshot, and forgets whatever the change may have made invalid."""
+        self._snapshot = new.snapshot
+        self.recorded_gaps.clear()
+        self.data_keys.unlocker.forget_recipient_lists()
+        self.data_keys.clear_after_erasure(new.erasure_epoch)
+        live = [policy.manifest for policy in new.snapshot.by_id.values() if not policy.is_ended]
+        self.data_keys.leases.set_current(live)
 
 
 async def _repeat(work: Callable[[], Awaitable[object]], seconds: float) -> None:
+    """Runs `work` at intervals until it is cancelled. Only the first failure in a row is logged."""
     failing = False
     while True:
         await asyncio.sleep(seconds)

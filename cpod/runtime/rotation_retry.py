@@ -1,4 +1,4 @@
-"""Carries a request across a rotation's switch, which a proxy may meet before it has polled for it."""
+"""Lets a write survive a rotation's switch to a new generation, which a proxy may meet before it polls."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -22,14 +22,18 @@ RETRIES = 4
 
 
 async def index_for_lease(lease: Lease, catalog: ThreadedCatalog, unlocker: Unlocker) -> BlindIndex:
+    """Returns the blind index of a leased generation, making its index key if it has none yet.
+
+    The unwrapped index key is kept on the lease, and goes with it. Raises PolicyLocked or KeyChanged.
+    """
     policy_id = lease.manifest.policy_id
     if lease.index_key is None:
         if (kek := await unlocker.unlocked_kek(lease)) is None:
             raise PolicyLocked(lease.manifest.policy)
         stored = await catalog.read(search.wrapped_index_key, lease.kek.id)
         if stored is None:
-            fresh = IndexKey.generate().wrap(kek)
-            stored = await catalog.write(search.add_index_key, policy_id, lease.kek.id, fresh)
+            generated = IndexKey.generate().wrap(kek)
+            stored = await catalog.write(search.add_index_key, policy_id, lease.kek.id, generated)
         try:
             lease.index_key = IndexKey.unwrap(kek, stored)
         except InvalidWrap:
@@ -38,24 +42,28 @@ async def index_for_lease(lease: Lease, catalog: ThreadedCatalog, unlocker: Unlo
 
 
 class RetryingCatalog(ThreadedCatalog):
-    """When a shared commit fails because a key changed, each part of it is brought up to date and retried."""
+    """A `ThreadedCatalog` that retries a batched write when it fails because a key has changed.
+
+    One outdated write set fails the commit for all who share it. Each of them moves its own index entries and
+    claims to the policy's current index, which `current_index` gives, and tries again.
+    """
 
     def __init__(self, catalog: Catalog, current_index: Callable[[str], Awaitable[BlindIndex]]) -> None:
         super().__init__(catalog)
         self._current_index = current_index
 
-    def write_batched(self, adder: RowWriter[T], rows: Sequence[T]) -> asyncio.Future[None]:
-        first = super().write_batched(adder, rows)
-        return asyncio.ensure_future(self._see_through(first, adder, rows)) if rows else first
+    def write_batched(self, write_rows: RowWriter[T], rows: Sequence[T]) -> asyncio.Future[None]:
+        first = super().write_batched(write_rows, rows)
+        return asyncio.ensure_future(self._retry(first, write_rows, rows)) if rows else first
 
-    async def _see_through(
-        self, attempt: asyncio.Future[None], adder: RowWriter[T], rows: Sequence[T]
+    async def _retry(
+        self, attempt: asyncio.Future[None], write_rows: RowWriter[T], rows: Sequence[T]
     ) -> None:
         for _ in range(RETRIES):
             with suppress(KeyChanged):
                 return await attempt
-            for deposit in (row for row in rows if isinstance(row, WriteSet)):
-                for old in list(deposit.entries):
-                    deposit.move_to_index(old, await self._current_index(old.policy_id))
-            attempt = super().write_batched(adder, rows)
+            for write_set in (row for row in rows if isinstance(row, WriteSet)):
+                for old in list(write_set.entries):
+                    write_set.move_to_index(old, await self._current_index(old.policy_id))
+            attempt = super().write_batched(write_rows, rows)
         return await attempt

@@ -1,13 +1,14 @@
-"""What must be durable before a request's tokens leave. It is stored whole or not at all."""
+"""The rows that must be durable before a request's tokens leave, and the commit that stores them."""
 
 from collections import defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from sqlalchemy import Connection
 
 from cpod.catalog import claims, erasures, records, sealed, search
-from cpod.catalog.claims import Claim
+from cpod.catalog.claims import Claim, StoredClaim
 from cpod.catalog.records import HeldToken
 from cpod.catalog.sealed import DeferredEntry
 from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
@@ -15,18 +16,33 @@ from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 
 @dataclass(eq=False, slots=True)
 class WriteSet:
-    ended_claims: Set[str]  # Those that the writer saw were over before it asked Salesforce.
+    """All that one write must store in the catalog before its tokens go to Salesforce.
+
+    Without its held tokens the values could not be decrypted, without its index entries or gaps a search
+    would miss them in silence, and without its claims two records could get the same unique value. Key pages
+    and bindings are not part of it, since they are committed earlier.
+
+    A write set is stored whole or not at all. `store_write_sets` stores those of many concurrent requests in
+    one commit, and fills in `conflicts` for any that another writer's claim stops.
+    """
+
+    # These two say which claims of other writers it may replace, as in `ClaimOptions`.
+    ended_claims: Set[str]
     overrides_shared: bool
     held: list[HeldToken] = field(default_factory=list)
     entries: defaultdict[BlindIndex, list[IndexEntry]] = field(default_factory=lambda: defaultdict(list))
     deferred: list[DeferredEntry] = field(default_factory=list)
     gaps: set[IndexGap] = field(default_factory=set)
-    claims: dict[bytes, Claim] = field(default_factory=dict)
-    # Filled in by `store`: the claims in the way, and whether each is live. With any, nothing was stored.
-    conflicts: dict[bytes, tuple[Claim, bool]] = field(default_factory=dict)
+    claims: dict[bytes, Claim] = field(default_factory=dict)  # By label.
+    # Other writers' claims that are in the way, by label. If there are any, nothing of this set was stored.
+    conflicts: dict[bytes, StoredClaim] = field(default_factory=dict)
 
     def move_to_index(self, old: BlindIndex, new: BlindIndex) -> None:
-        """Follows a rotation. `claims` and `rivals` stay keyed by the labels that the writer knows."""
+        """Moves the entries and claims of one generation's index to the next one's, after a rotation.
+
+        The claims get new labels, but `claims` and `conflicts` stay keyed by the labels that the writer
+        knows.
+        """
         self.entries[new] = self.entries.pop(old)
         tokens = {entry.token for entry in self.entries[new]}
         for known_as, claim in self.claims.items():
@@ -35,41 +51,73 @@ class WriteSet:
                 self.claims[known_as] = claim._replace(label=label, key_id=new.key_id)
 
 
-def store_write_sets(db: Connection, deposits: Sequence[WriteSet]) -> None:
-    # The lock also makes writers take turns at numbering entries and at claiming.
-    for policy_id, key_id in sorted({index[:2] for deposit in deposits for index in deposit.entries}):
+class ClaimDecision(Enum):
+    """What a writer does when the catalog already has a claim on a value that it wants to claim."""
+
+    REPLACE = auto()  # Its own claim takes the place of the other.
+    JOIN = auto()  # The other claim stays, and lasts for as long as either writer needs it.
+    CONFLICT = auto()  # It stores nothing.
+
+
+def decide_claim(
+    own: Claim, stored: StoredClaim, ended_claims: Set[str], *, overrides_shared: bool
+) -> ClaimDecision:
+    """Decides between a writer's own claim and the stored one on the same value. See docs/spec/claims.md."""
+    other = stored.claim
+    if (
+        other.nonce in ended_claims
+    ):  # It ended before the writer asked Salesforce, which has told the outcome.
+        return ClaimDecision.REPLACE
+    if not stored.is_live:  # It ended since, so what Salesforce told the writer may be out of date.
+        return ClaimDecision.CONFLICT
+    if other.is_shared and overrides_shared:
+        return ClaimDecision.REPLACE
+    if other.token != own.token:
+        return ClaimDecision.CONFLICT
+    # Both writers send the same token, so Salesforce can settle the race itself.
+    return ClaimDecision.JOIN if other.is_shared else ClaimDecision.REPLACE
+
+
+def store_write_sets(db: Connection, write_sets: Sequence[WriteSet]) -> None:
+    """Stores each write set that has no conflict. Raises KeyChanged if any is under a retired generation."""
+    indexes = {index for each in write_sets for index in each.entries}
+    # The lock also lets only one writer at a time number the entries and make claims.
+    for policy_id, key_id in sorted({(index.policy_id, index.key_id) for index in indexes}):
         search.require_current_key(db, policy_id, key_id, lock=True)
-    accepted = [deposit for deposit in deposits if _claim(db, deposit)]
-    if held := [row for deposit in accepted for row in deposit.held]:
+    accepted = [each for each in write_sets if _try_claims(db, each)]
+    if held := [row for each in accepted for row in each.held]:
         records.add_held_tokens(db, held)
-    if waiting := [row for deposit in accepted for row in deposit.deferred]:
-        sealed.add_deferred_entries(db, waiting)
-    if gaps := [gap for deposit in accepted for gap in deposit.gaps]:
+    if deferred := [row for each in accepted for row in each.deferred]:
+        sealed.add_deferred_entries(db, deferred)
+    if gaps := [gap for each in accepted for gap in each.gaps]:
         search.add_gaps(db, gaps)
-    for index in {index for deposit in accepted for index in deposit.entries}:
+    for index in {index for each in accepted for index in each.entries}:
         search.append_entries(
-            db, index, [entry for deposit in accepted for entry in deposit.entries.get(index, ())]
+            db, index, [entry for each in accepted for entry in each.entries.get(index, ())]
         )
 
 
-def _claim(db: Connection, deposit: WriteSet) -> bool:
-    if not deposit.claims:
+def _try_claims(db: Connection, write_set: WriteSet) -> bool:
+    """Stores all of a write set's claims and returns True, or fills in its conflicts and returns False."""
+    own = write_set.claims
+    if not own:
         return True
-    # A claim belongs to the generation whose index key made its label, which may be newer than the view's.
-    key_ids = {entry.token: index.key_id for index, entries in deposit.entries.items() for entry in entries}
-    for label, claim in deposit.claims.items():
-        deposit.claims[label] = claim._replace(key_id=key_ids.get(claim.token, claim.key_id))
-    known_as = {claim.label: label for label, claim in deposit.claims.items()}
-    for stored_as, (other, is_live) in claims.find_claims(db, known_as).items():
+    # A claim belongs to the generation whose index key made its label. That may be newer than the snapshot's.
+    key_ids = {entry.token: index.key_id for index, entries in write_set.entries.items() for entry in entries}
+    for label, claim in own.items():
+        own[label] = claim._replace(key_id=key_ids.get(claim.token, claim.key_id))
+    known_as = {claim.label: label for label, claim in own.items()}
+    for stored_as, stored in claims.find_claims(db, known_as).items():
         label = known_as[stored_as]
-        mine = deposit.claims[label]
-        if other.nonce in deposit.ended_claims or (is_live and other.is_shared and deposit.overrides_shared):
-            continue
-        if not is_live or other.token != mine.token:
-            deposit.conflicts[label] = other, is_live
-        elif other.is_shared:
-            deposit.claims[label] = other._replace(expires_ms=max(other.expires_ms, mine.expires_ms))
-    if not deposit.conflicts:
-        gone = erasures.erased_among(db, {claim.key_ref for claim in deposit.claims.values()})
-        claims.put_claims(db, [claim for claim in deposit.claims.values() if claim.key_ref not in gone])
-    return not deposit.conflicts
+        decision = decide_claim(
+            own[label], stored, write_set.ended_claims, overrides_shared=write_set.overrides_shared
+        )
+        if decision is ClaimDecision.CONFLICT:
+            write_set.conflicts[label] = stored
+        elif decision is ClaimDecision.JOIN:
+            own[label] = stored.claim._replace(expires_ms=max(stored.claim.expires_ms, own[label].expires_ms))
+    if write_set.conflicts:
+        return False
+    erased = erasures.erased_among(db, {claim.key_ref for claim in own.values()})
+    claims.put_claims(db, [claim for claim in own.values() if claim.key_ref not in erased])
+    return True

@@ -1,7 +1,10 @@
-"""What each command does to a policy's life. No I/O, and no clock of its own.
+"""The state machine of a policy: what each command does to its dates. No I/O, and no clock of its own.
 
-active ⇄ suspended → scheduled → revoking → destroyed. Nothing here leads past `scheduled`: that takes
-the stores' receipts or the operator's `--now`.
+The states are: active ⇄ suspended → scheduled → revoking → destroyed. Nothing here leads past `scheduled`,
+which takes the stores' receipts or `cpod revoke --now`.
+
+A policy's *contract* is its `expires` and `wait` settings: it is suspended when it expires, and its key is
+destroyed one wait later.
 """
 
 from dataclasses import dataclass, replace
@@ -20,22 +23,23 @@ MAX_SKEW_SECONDS = 120
 
 @dataclass(frozen=True, slots=True)
 class ScheduleDates:
-    """What a Term says."""
+    """When a policy is to be suspended and its key destroyed: the content of a `DestructionSchedule`."""
 
-    reason: Literal["revocation", "expiry"] | None = None
+    reason: Literal["revocation", "expiry"] | None = None  # Why the key is to be destroyed, if it is.
     suspend_at: datetime | None = None
     destroy_at: datetime | None = None
 
     @classmethod
-    def from_schedule(cls, term: DestructionSchedule | str | None) -> Self:
-        if term is None:
+    def from_schedule(cls, schedule: DestructionSchedule | str | None) -> Self:
+        """Reads a schedule, or its JSON. No schedule means no dates."""
+        if schedule is None:
             return cls()
-        term = DestructionSchedule.from_json(term) if isinstance(term, str) else term
-        times = (term.suspend_at, term.destroy_at)
-        return cls(term.reason, *(datetime.fromisoformat(time) if time else None for time in times))
+        schedule = DestructionSchedule.from_json(schedule) if isinstance(schedule, str) else schedule
+        times = (schedule.suspend_at, schedule.destroy_at)
+        return cls(schedule.reason, *(datetime.fromisoformat(time) if time else None for time in times))
 
     def postpones(self, other: "ScheduleDates") -> bool:
-        """Whether going from `other` to these puts a destruction off."""
+        """Says whether going from `other` to these dates delays a destruction or calls it off."""
         return other.destroy_at is not None and (
             self.destroy_at is None or self.destroy_at > other.destroy_at
         )
@@ -43,16 +47,18 @@ class ScheduleDates:
 
 @dataclass(frozen=True, slots=True)
 class PolicyLifecycle:
+    """All that decides a policy's state. Each transition below takes one and returns the next."""
+
     name: str
-    wait: timedelta
-    contract_end: datetime | None = None  # Of the contract.
-    is_suspended: bool = False
+    wait: timedelta  # The time from a revocation, or from the contract's end, to the destruction of the key.
+    contract_end: datetime | None = None  # From the policy's `expires`.
+    is_suspended: bool = False  # By `cpod suspend`, as opposed to by a revocation or by the contract's end.
     dates: ScheduleDates = ScheduleDates()
     is_ended: bool = False
 
     @classmethod
     def from_row(cls, row: PolicyRow) -> Self:
-        """As last decided, whether or not the stores have heard."""
+        """Reads what was last decided for a policy, whether or not the stores have its schedule yet."""
         policy = Policy.from_json(row.document)
         end = contract_end(policy.expires) if policy.expires else None
         dates = ScheduleDates.from_schedule(row.next_term or row.term)
@@ -62,81 +68,105 @@ class PolicyLifecycle:
         return self.contract_end is not None and self.contract_end <= now
 
 
-def suspend(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
-    _require_alive(life)
-    return replace(life, is_suspended=True, dates=replace(life.dates, suspend_at=_since(life, now)))
+def suspend(current: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
+    """Suspends the policy from now on. It does not change the date of any destruction."""
+    _require_not_ended(current)
+    return replace(
+        current, is_suspended=True, dates=replace(current.dates, suspend_at=_suspended_since(current, now))
+    )
 
 
-def resume(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
-    _require_alive(life)
-    if life.dates.reason == "revocation":
-        raise CpodError(f"{life.name} is scheduled for destruction. Run `cpod cancel {life.name}` first.")
-    if life.has_expired(now):
-        raise _must_extend(life)
-    return replace(life, is_suspended=False, dates=replace(life.dates, suspend_at=life.contract_end))
+def resume(current: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
+    """Ends a suspension. That is refused while a revocation is scheduled, or once the contract has ended."""
+    _require_not_ended(current)
+    if current.dates.reason == "revocation":
+        raise CpodError(
+            f"{current.name} is scheduled for destruction. Run `cpod cancel {current.name}` first."
+        )
+    if current.has_expired(now):
+        raise _contract_ended_error(current)
+    return replace(current, is_suspended=False, dates=replace(current.dates, suspend_at=current.contract_end))
 
 
-def schedule_revocation(life: PolicyLifecycle, now: datetime, wait: timedelta | None) -> PolicyLifecycle:
-    """Without a `wait`, an earlier date stands. No revocation outlasts the contract's own date."""
-    _require_alive(life)
-    if wait is None and life.dates.reason == "revocation":
-        return life
-    limits = (now + (wait or life.wait), _contract(life, now).destroy_at)
-    return replace(life, dates=ScheduleDates("revocation", _since(life, now), min(filter(None, limits))))
+def schedule_revocation(current: PolicyLifecycle, now: datetime, wait: timedelta | None) -> PolicyLifecycle:
+    """Suspends the policy, and schedules its destruction after `wait` or else the policy's own wait.
+
+    Without a `wait`, a revocation that is already scheduled keeps its date. The date is never later than the
+    one that the contract sets.
+    """
+    _require_not_ended(current)
+    if wait is None and current.dates.reason == "revocation":
+        return current
+    limits = (now + (wait or current.wait), _contract_dates(current, now).destroy_at)
+    return replace(
+        current, dates=ScheduleDates("revocation", _suspended_since(current, now), min(filter(None, limits)))
+    )
 
 
-def cancel_revocation(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
-    """Back to what it was before `revoke`."""
-    _require_alive(life)
-    if life.dates.reason == "revocation":
-        return replace(life, dates=_contract(life, now))
-    if life.has_expired(now):
-        raise _must_extend(life)
-    return life
+def cancel_revocation(current: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
+    """Calls off a scheduled revocation, so that the policy is as it was before `cpod revoke`."""
+    _require_not_ended(current)
+    if current.dates.reason == "revocation":
+        return replace(current, dates=_contract_dates(current, now))
+    if current.has_expired(now):
+        raise _contract_ended_error(current)
+    return current
 
 
-def undo_suspension(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
-    """Ends the suspension that a revocation placed while it waited for operators. It moves no destruction."""
-    lifted = replace(life, is_suspended=False)
-    return replace(lifted, dates=replace(life.dates, suspend_at=_contract(lifted, now).suspend_at))
+def undo_suspension(current: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
+    """Ends the suspension that a revocation began while it awaited approval. No destruction date changes."""
+    resumed = replace(current, is_suspended=False)
+    return replace(resumed, dates=replace(current.dates, suspend_at=_contract_dates(resumed, now).suspend_at))
 
 
-def apply_contract(life: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
-    """After a change of `expires` or `wait`. An extension lifts neither a suspension nor a revocation."""
-    _require_alive(life)
-    contract = _contract(life, now)
-    if life.dates.reason != "revocation":
-        return replace(life, dates=contract)
-    if life.dates.postpones(contract) and contract.destroy_at:
-        return replace(life, dates=replace(life.dates, destroy_at=contract.destroy_at))
-    return life
+def apply_contract(current: PolicyLifecycle, now: datetime) -> PolicyLifecycle:
+    """Updates the dates after a change of `expires` or `wait`.
+
+    An extension ends neither a suspension nor a revocation, but an earlier end brings a revocation forward.
+    """
+    _require_not_ended(current)
+    contract = _contract_dates(current, now)
+    if current.dates.reason != "revocation":
+        return replace(current, dates=contract)
+    if current.dates.postpones(contract) and contract.destroy_at:
+        return replace(current, dates=replace(current.dates, destroy_at=contract.destroy_at))
+    return current
 
 
-def suspends_at_once(term: DestructionSchedule | None) -> bool:
-    """Whether a Term suspended the policy as it was issued, rather than at a date to come."""
-    return term is not None and term.suspend_at is not None and term.suspend_at <= term.issued_at
+def suspends_at_once(schedule: DestructionSchedule | None) -> bool:
+    """Says whether a schedule suspended the policy as it was issued, rather than at a later date."""
+    return (
+        schedule is not None and schedule.suspend_at is not None and schedule.suspend_at <= schedule.issued_at
+    )
 
 
-def adopt_schedule(life: PolicyLifecycle, term: DestructionSchedule) -> PolicyLifecycle:
-    """What a catalog must have missed, given a newer Term from the stores."""
-    dates = ScheduleDates.from_schedule(term)
+def adopt_schedule(current: PolicyLifecycle, schedule: DestructionSchedule) -> PolicyLifecycle:
+    """Works out what a catalog has missed, as after a restore, from a newer schedule at the stores."""
+    dates = ScheduleDates.from_schedule(schedule)
     if dates.reason == "revocation":
-        return replace(life, dates=dates)
-    on_hold = suspends_at_once(term)
+        return replace(current, dates=dates)
+    is_suspended = suspends_at_once(schedule)
     if dates.destroy_at is None:
-        return replace(life, is_suspended=on_hold, dates=dates, contract_end=None)
-    end = dates.destroy_at - life.wait if on_hold or not dates.suspend_at else dates.suspend_at
-    return replace(life, is_suspended=on_hold, dates=dates, contract_end=end, wait=dates.destroy_at - end)
+        return replace(current, is_suspended=is_suspended, dates=dates, contract_end=None)
+    # A schedule suspends the policy when its contract ends, unless it was suspended before that.
+    end = dates.destroy_at - current.wait if is_suspended or not dates.suspend_at else dates.suspend_at
+    return replace(
+        current, is_suspended=is_suspended, dates=dates, contract_end=end, wait=dates.destroy_at - end
+    )
 
 
 def recorded_state(in_force: ScheduleDates, *, is_suspended: bool) -> PolicyState:
-    """What the catalog stores. A contract's end is not in it, since that comes with nobody present."""
+    """Returns the state to store in the catalog.
+
+    It ignores the contract's end, because no command runs at that moment to store it. `state_at` adds that.
+    """
     if in_force.reason == "revocation":
         return PolicyState.SCHEDULED
     return PolicyState.SUSPENDED if is_suspended else PolicyState.ACTIVE
 
 
 def state_at(row: PolicyRow, now: datetime) -> PolicyState:
+    """Returns a policy's state at a moment, which is `scheduled` once its contract has ended."""
     start = ScheduleDates.from_schedule(row.term).suspend_at
     if row.state is PolicyState.ACTIVE and start and start <= now:
         return PolicyState.SCHEDULED
@@ -146,12 +176,19 @@ def state_at(row: PolicyRow, now: datetime) -> PolicyState:
 
 
 def stores_needed(manifest: Manifest, *, postpones: bool) -> int:
-    """k fragments must survive an old date; n-k+1 must go at a new one."""
+    """Returns how many stores must have a new schedule for it to take effect.
+
+    To postpone a destruction, k fragments must survive the old date. To bring one about, n-k+1 fragments must
+    be destroyed at the new date.
+    """
     return manifest.k if postpones else manifest.receipts_needed
 
 
 def check_clock(skews: list[float]) -> None:
-    """A date worked out on a wrong clock could cut a wait short. The median outvotes a store's wrong one."""
+    """Raises unless this machine's clock agrees with the stores', given its skew from each in seconds.
+
+    A date worked out on a wrong clock could cut a wait short. The median outvotes one store's wrong clock.
+    """
     if not skews:
         raise CpodError("No store answered, so this machine's clock cannot be checked. Nothing was changed.")
     if (skew := abs(median(skews))) > MAX_SKEW_SECONDS:
@@ -161,27 +198,27 @@ def check_clock(skews: list[float]) -> None:
         )
 
 
-def _since(life: PolicyLifecycle, now: datetime) -> datetime:
-    return min(life.dates.suspend_at or now, now)
+def _suspended_since(current: PolicyLifecycle, now: datetime) -> datetime:
+    """Returns when a suspension that holds now began: now, unless the policy was suspended earlier."""
+    return min(current.dates.suspend_at or now, now)
 
 
-def _contract(life: PolicyLifecycle, now: datetime) -> ScheduleDates:
-    suspend_at = _since(life, now) if life.is_suspended else life.contract_end
-    return (
-        ScheduleDates("expiry", suspend_at, life.contract_end + life.wait)
-        if life.contract_end
-        else ScheduleDates(None, suspend_at)
-    )
+def _contract_dates(current: PolicyLifecycle, now: datetime) -> ScheduleDates:
+    """Returns the dates that the policy would have without a revocation."""
+    suspend_at = _suspended_since(current, now) if current.is_suspended else current.contract_end
+    if current.contract_end is None:
+        return ScheduleDates(None, suspend_at)
+    return ScheduleDates("expiry", suspend_at, current.contract_end + current.wait)
 
 
-def _require_alive(life: PolicyLifecycle) -> None:
-    if life.is_ended:
-        raise CpodError(f"The key of {life.name} has been destroyed, or is being. That cannot be undone.")
+def _require_not_ended(current: PolicyLifecycle) -> None:
+    if current.is_ended:
+        raise CpodError(f"The key of {current.name} has been destroyed, or is being. That cannot be undone.")
 
 
-def _must_extend(life: PolicyLifecycle) -> CpodError:
-    ended = f" at {format_utc(life.contract_end)}" if life.contract_end else ""
+def _contract_ended_error(current: PolicyLifecycle) -> CpodError:
+    ended = f" at {format_utc(current.contract_end)}" if current.contract_end else ""
     return CpodError(
-        f"The contract of {life.name} ended{ended}. To keep the key, give `expires` a later date or take "
+        f"The contract of {current.name} ended{ended}. To keep the key, give `expires` a later date or take "
         "it out, and run `cpod policy apply`."
     )

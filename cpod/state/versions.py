@@ -1,4 +1,4 @@
-"""The signed versions of each policy. The catalog's copy is believed only if it matches the last."""
+"""The signed versions of each policy. The catalog's copy is believed only if it matches the newest."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -13,7 +13,8 @@ from cpod.policy import Policy
 from cpod.state.snapshot import LoadedPolicy
 from cpod_keystore.protocol.statements import Label, Statement, Time
 
-# A restored catalog takes these from the stores' Terms, with no new signature. They give nobody access.
+# A restored catalog takes these settings from the stores' schedules, with no new signature. So they are left
+# out of the comparison, which is safe because they give nobody access.
 _UNSIGNED = {"expires", "wait"}
 
 
@@ -26,15 +27,16 @@ class AppliedPolicy(Statement):
     applied_at: Time
 
 
-def require_signed_policies(db: Connection, entries: list[LoadedPolicy], deployment_key: str) -> None:
-    """Each policy must be as the deployment last signed it."""
-    versions = {entry.row.id: _signed_versions(db, entry.row.id, deployment_key) for entry in entries}
+def require_signed_policies(db: Connection, policies: list[LoadedPolicy], deployment_key: str) -> None:
+    """Raises Unavailable unless each policy is as the deployment last signed it in the audit log."""
+    versions = {loaded.row.id: _signed_versions(db, loaded.row.id, deployment_key) for loaded in policies}
     current = {row.id: row.document for row in list_policies(db)}
-    for entry in entries:
-        row, signed = entry.row, versions[entry.row.id]
-        # If a newer version has been applied since the view was read, the next view will have it.
+    for loaded in policies:
+        row, signed = loaded.row, versions[loaded.row.id]
+        # Only the newest version will do, unless one was applied since the snapshot was read. The next
+        # snapshot will have that one, and until then any signed version is accepted.
         allowed = islice(signed, 1) if current.get(row.id) == row.document else signed
-        is_sound = entry.policy.name == row.name and entry.manifest.is_signed_by(deployment_key)
+        is_sound = loaded.policy.name == row.name and loaded.manifest.is_signed_by(deployment_key)
         if not (is_sound and _signed_part(row.document) in allowed):
             raise Unavailable(
                 f"The catalog's copy of the policy {row.name} is not what was last applied. "
@@ -43,7 +45,7 @@ def require_signed_policies(db: Connection, entries: list[LoadedPolicy], deploym
 
 
 def _signed_versions(db: Connection, policy_id: str, deployment_key: str) -> Iterator[dict[str, Any]]:
-    """Newest first."""
+    """Returns the versions of a policy that the deployment has signed, newest first."""
     try:
         logged = list(audit_log.entries(db, policy_id, AppliedPolicy).values())
     except CpodError as damage:
@@ -56,5 +58,5 @@ def _signed_versions(db: Connection, policy_id: str, deployment_key: str) -> Ite
 
 
 def _signed_part(document: str) -> dict[str, Any]:
-    """Defaults are filled in, since one of two equal documents may have been written out again."""
+    """Returns what is compared of a document. Defaults are filled in, as equal ones may differ in text."""
     return Policy.from_json(document).model_dump(exclude=_UNSIGNED)

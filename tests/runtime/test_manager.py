@@ -37,10 +37,10 @@ def test_a_lost_acknowledgement_is_sent_again_before_anything_is_served(tmp_path
     asyncio.run(scenario())
 
 
-def test_a_slow_release_cannot_erase_the_lease_that_follows_it(tmp_path, monkeypatch):
+def test_a_slow_request_to_end_a_lease_cannot_end_the_next_one(tmp_path, monkeypatch):
     async def scenario(vault):
-        manifest, go_on, release = vault.add_policy("billing"), threading.Event(), vault.cluster.drop_leases
-        monkeypatch.setattr(vault.cluster, "drop_leases", lambda *given: go_on.wait(10) and release(*given))
+        manifest, go_on, drop = vault.add_policy("billing"), threading.Event(), vault.cluster.drop_leases
+        monkeypatch.setattr(vault.cluster, "drop_leases", lambda *given: go_on.wait(10) and drop(*given))
         leases = KekLeases(vault.cluster, "0" * 16, 60, lambda _: None)
         leases.keep_only({manifest.key_id})
         await leases.get(manifest)

@@ -85,10 +85,10 @@ def test_cancel_goes_back_to_what_was_before():
 
 
 def test_only_an_extension_brings_back_an_expired_policy():
-    life = lifecycle.apply_contract(PolicyLifecycle("p", WEEK, NOW), NOW - DAY)
+    current = lifecycle.apply_contract(PolicyLifecycle("p", WEEK, NOW), NOW - DAY)
     for decide in (lifecycle.resume, lifecycle.cancel_revocation):
         with pytest.raises(CpodError, match="later date"):
-            decide(life, NOW + DAY)
+            decide(current, NOW + DAY)
 
 
 def test_no_sequence_of_commands_shortens_a_wait_or_outlasts_the_contract():
@@ -101,13 +101,13 @@ def test_no_sequence_of_commands_shortens_a_wait_or_outlasts_the_contract():
     ]
     for _ in range(300):
         end = NOW + rng.randint(1, 20) * DAY
-        now, life = NOW, lifecycle.apply_contract(PolicyLifecycle("p", WEEK, end), NOW)
-        while (now := now + rng.randint(0, 2) * DAY) < life.dates.destroy_at:
+        now, current = NOW, lifecycle.apply_contract(PolicyLifecycle("p", WEEK, end), NOW)
+        while (now := now + rng.randint(0, 2) * DAY) < current.dates.destroy_at:
             try:
-                life = rng.choice(commands)(life, now)
+                current = rng.choice(commands)(current, now)
             except CpodError:
                 continue
-            assert life.dates.suspend_at + WEEK <= life.dates.destroy_at <= end + WEEK
-            assert (life.dates.suspend_at <= now) == (
-                life.is_suspended or life.dates.reason == "revocation" or end <= now
+            assert current.dates.suspend_at + WEEK <= current.dates.destroy_at <= end + WEEK
+            assert (current.dates.suspend_at <= now) == (
+                current.is_suspended or current.dates.reason == "revocation" or end <= now
             )

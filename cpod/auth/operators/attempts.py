@@ -1,4 +1,4 @@
-"""One-time codes, and the delay after failed logins. No I/O."""
+"""An operator's one-time codes (TOTP), and the delay after failed logins. No I/O."""
 
 import hmac
 import math
@@ -22,18 +22,22 @@ class Throttled(CpodError):
 
 
 class LoginAttempts(Document):
+    """The recent logins with one key file, as they are recorded beside it."""
+
     type: Literal["cpod/operator-attempts/v1"] = "cpod/operator-attempts/v1"
-    failures: Count = 0
-    failed_at: Count = 0
-    used_step: Count = 0
+    failures: Count = 0  # In a row.
+    failed_at: Count = 0  # The last failure, in Unix time.
+    used_step: Count = 0  # The time step of the last one-time code that was accepted.
 
     @property
     def delay(self) -> int:
+        """The seconds to wait after the last failure. It doubles with each one, up to a limit."""
         if self.failures <= FREE_FAILURES:
             return 0
         return min(_FIRST_DELAY_SECONDS << min(self.failures - FREE_FAILURES - 1, 16), MAX_DELAY_SECONDS)
 
     def check_delay(self, now: float) -> None:
+        """Raises Throttled if the delay is not over yet."""
         # A clock that was put back must not lock the operator out for as long as it was wrong.
         if 0 <= now - self.failed_at < self.delay:
             left = math.ceil(self.failed_at + self.delay - now)
@@ -43,7 +47,7 @@ class LoginAttempts(Document):
         return self.model_copy(update={"failures": self.failures + 1, "failed_at": int(now)})
 
     def verify_code(self, secret: bytes, code: str, now: float) -> int:
-        """The time step that an unused code is for. Clocks may differ by one step."""
+        """Returns the time step of a valid, unused code, or raises WrongSecret. Clocks may be a step off."""
         typed, current = "".join(code.split()).encode(errors="replace"), int(now // STEP_SECONDS)
         steps = [
             step
@@ -58,10 +62,12 @@ class LoginAttempts(Document):
 
 
 def code_at(secret: bytes, seconds: float) -> str:
+    """Returns the one-time code for a Unix time."""
     return _totp(secret).generate(int(seconds)).decode()
 
 
 def provisioning_uri(secret: bytes, name: str) -> str:
+    """Returns the `otpauth://` URI that sets up an authenticator app."""
     return _totp(secret).get_provisioning_uri(name, "cpod")
 
 

@@ -1,4 +1,7 @@
-"""The roster that follows from a change. No I/O."""
+"""Works out the unsigned roster that follows from a change. No I/O.
+
+`m` is the number of approvals to require. None keeps the current number, which for the first roster is 1.
+"""
 
 from collections.abc import Iterable
 
@@ -12,7 +15,7 @@ def operator_of(card: OperatorCard) -> Operator:
 
 
 def check_can_add(roster: Roster | None, name: str, m: int | None) -> None:
-    """What can be told before a new operator has chosen a passphrase."""
+    """Raises if an operator of this name cannot be added, before they are asked to choose a passphrase."""
     operators = roster.operators if roster else ()
     if roster and roster.find(name):
         raise CpodError(f"{name} is an operator already. For a new key, remove them and add them again.")
@@ -27,7 +30,7 @@ def with_operator(roster: Roster | None, card: OperatorCard, m: int | None = Non
     for known in operators:
         if known.public_key == card.public_key or known.holder_key == card.holder_key:
             raise CpodError(f"That key is {known.name}'s. Each operator needs a key of their own.")
-    return _after(roster, (*operators, operator_of(card)), m)
+    return _next_roster(roster, (*operators, operator_of(card)), m)
 
 
 def without_operator(roster: Roster | None, name: str, m: int | None = None) -> Roster:
@@ -37,16 +40,16 @@ def without_operator(roster: Roster | None, name: str, m: int | None = None) -> 
         raise CpodError(
             f"{name} is the last operator, and the stores will always want one. Add another first."
         )
-    return _after(roster, (known for known in roster.operators if known.name != name), m)
+    return _next_roster(roster, (known for known in roster.operators if known.name != name), m)
 
 
 def with_required_approvals(roster: Roster | None, m: int) -> Roster:
     if roster is None:
         raise CpodError("There are no operators yet. Start with `cpod operator add NAME`.")
-    return _after(roster, roster.operators, m)
+    return _next_roster(roster, roster.operators, m)
 
 
-def _after(roster: Roster | None, operators: Iterable[Operator], m: int | None) -> Roster:
+def _next_roster(roster: Roster | None, operators: Iterable[Operator], m: int | None) -> Roster:
     listed = tuple(sorted(operators, key=lambda operator: operator.name))
     if m is None:
         m = roster.m if roster else 1

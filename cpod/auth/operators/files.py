@@ -1,4 +1,4 @@
-"""Key files and cards on disk. Beside each key file is a record of its failed logins and last code."""
+"""Operators' key files and cards on disk. Beside each key file is a record of its recent logins."""
 
 import time
 from collections.abc import Iterator
@@ -26,6 +26,7 @@ def key_path(home: Path, name: str) -> Path:
 
 
 def list_key_names(home: Path) -> list[str]:
+    """Returns the names of the operators whose key files are in this home."""
     return sorted(path.stem for path in key_folder(home).glob("*.key"))
 
 
@@ -34,6 +35,7 @@ def read_key(path: Path) -> KeyFile:
 
 
 def read_card(path: Path) -> OperatorCard:
+    """Reads a card, and checks its signature."""
     card = _read(OperatorCard, path, "an operator's card")
     if not card.is_signed_by(card.public_key):
         raise CpodError(f"{path} was changed after it was signed. Ask its operator for it again.")
@@ -46,6 +48,7 @@ def check_path_is_free(path: Path) -> None:
 
 
 def save_key(path: Path, file: KeyFile, *, replacing: bool = False) -> None:
+    """Writes a key file, and clears its record of logins. Only `replacing` overwrites an existing file."""
     path = path.resolve()
     with disk.locked(path.parent):
         if not replacing:
@@ -55,8 +58,8 @@ def save_key(path: Path, file: KeyFile, *, replacing: bool = False) -> None:
 
 
 def unlock_key_file(path: Path, passphrase: str, code: str = "", now: float | None = None) -> OperatorKeys:
-    """Raises WrongSecret or Throttled. A code works once."""
-    with _attempt(path, now) as (file, attempts, moment):
+    """Logs an operator in, and returns their keys. Raises WrongSecret or Throttled. A code works once."""
+    with _login_attempt(path, now) as (file, attempts, moment):
         secrets = file.unlock(passphrase)
         step = attempts.verify_code(secrets.totp, code, moment) if secrets.totp else 0
         disk.write_atomically(_attempts_path(path), LoginAttempts(used_step=step).to_json())
@@ -64,12 +67,13 @@ def unlock_key_file(path: Path, passphrase: str, code: str = "", now: float | No
 
 
 def check_delay(path: Path) -> None:
+    """Raises Throttled if a login with this key file must still wait."""
     _read_attempts(path).check_delay(time.time())
 
 
 @contextmanager
-def _attempt(path: Path, now: float | None) -> Iterator[tuple[KeyFile, LoginAttempts, float]]:
-    """Counts a failure beforehand, so that ending the process does not save one."""
+def _login_attempt(path: Path, now: float | None) -> Iterator[tuple[KeyFile, LoginAttempts, float]]:
+    """Records a login as failed before it is tried, so that killing the process does not avoid the count."""
     file = read_key(path)
     with disk.locked(path.resolve().parent):
         moment = time.time() if now is None else now

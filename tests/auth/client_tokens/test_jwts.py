@@ -8,7 +8,7 @@ import pytest
 
 from cpod.auth import client_tokens
 from cpod.auth import jwt as jwts
-from cpod.catalog import clients as rows
+from cpod.catalog import clients
 from cpod.home import Home
 from cpod.proxy.process.server import serving
 from cpod_keystore.protocol.statements import time_of
@@ -28,7 +28,7 @@ def trade(org, token, query="", method="POST"):
     return org.call(method, f"/_cpod/token{query}", headers={"Cpod-Token": token})
 
 
-def test_a_jwt_stands_in_for_its_token_and_dies_with_it(org, ask):
+def test_a_jwt_works_like_its_client_token_and_is_revoked_with_it(org, ask):
     token = make_token(org.home, "brief", SUPPORT, expires_at=time_of(time.time() + 300))
     reply = trade(org, token)
     text = reply.json()["token"]
@@ -52,7 +52,7 @@ def test_forged_and_unsigned_jwts_are_refused(org, ask, token):
     text = trade(org, token).json()["token"]
     claims, ours = jwt.decode(text, options={"verify_signature": False}), {"typ": "cpod1+jwt"}
     with changing(org.home) as (db, _):
-        stolen = rows.list_jwt_keys(db)[jwts.hour_of(claims["exp"])]
+        stolen = clients.list_jwt_keys(db)[jwts.hour_of(claims["exp"])]
     later = jwt.encode(claims | {"exp": claims["exp"] + 1}, "k" * 32, "HS256", ours)
     forgeries = [
         jwt.encode(claims, None, "none"),
@@ -92,20 +92,20 @@ def test_the_exchange_says_what_is_wrong(org, token):
         assert error_code(trade(org, token, query)) == (400, "CPOD_UNKNOWN_PARAMETER")
 
 
-async def test_a_second_proxy_takes_the_jwt_requires_one_and_drops_spent_keys(org, ask, token):
+async def test_a_second_proxy_takes_the_jwt_requires_one_and_drops_expired_keys(org, ask, token):
     text, home = trade(org, token).json()["token"], Home.open(org.home)
-    spent = jwts.hour_of(time.time()) - 1
+    expired = jwts.hour_of(time.time()) - 1
 
     def hours():
         with changing(org.home) as (db, _):
-            return set(rows.list_jwt_keys(db))
+            return set(clients.list_jwt_keys(db))
 
     with changing(org.home) as (db, _):
-        rows.add_jwt_key(db, spent, jwts.new_secret())
+        clients.add_jwt_key(db, expired, jwts.new_secret())
     strict = replace(home, config=home.config.model_copy(update={"require_token": True}))
     async with serving(strict, "127.0.0.1", 0) as port, asyncio.timeout(60):
         url = f"https://localhost:{port}"
-        while spent in await asyncio.to_thread(hours):
+        while expired in await asyncio.to_thread(hours):
             await asyncio.sleep(0.05)
         assert await asyncio.to_thread(ask, text, url=url) == VALUE
         assert await asyncio.to_thread(ask, url=url) == "CPOD_TOKEN_REQUIRED"

@@ -11,11 +11,10 @@ from cpod import tls
 from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.auth import client_tokens
-from cpod.catalog import clients as rows
+from cpod.catalog import clients
 from cpod.errors import Refusal
 from cpod.home import Home
 from cpod.proxy.request.credentials import credential_in_proxy_authorization
-from cpod.state import lifecycle
 from cpod_keystore.protocol.statements import time_of
 from tests.support.named_org import environment, proxy_url
 from tests.support.stack import error_code
@@ -33,7 +32,7 @@ print(sf.Contact.get(made["id"])["LastName"])
 
 @pytest.fixture(scope="module")
 def token(org):
-    return make_token(org.home, "desk", SUPPORT)
+    return make_token(org.home, "helpdesk", SUPPORT)
 
 
 def test_unmodified_simple_salesforce_presents_a_token_through_https_proxy(org):
@@ -57,7 +56,7 @@ def test_attributes_decide_what_is_read(org, ask, token):
     assert ask() == ask(make_token(org.home, "sales", {"role": "sales"})) == "[restricted]"
 
 
-def test_nothing_stores_or_forwards_a_token_or_its_holder_key(org, token):
+def test_nothing_stores_or_forwards_a_token_or_its_recipient_key(org, token):
     org.call("POST", "/services/apexrest/rates", headers={"Cpod-Token": token, "X-Own": "kept"})
     assert org.sandbox.requests[-1].headers["X-Own"] == "kept"
     for headers in ({"Authorization": f"Bearer {token}"}, {"X-Own": token}, {"Cookie": f"a={token}"}):
@@ -122,7 +121,7 @@ def test_an_edited_row_admits_nobody_and_is_never_signed_again(org, ask):
     token = make_token(org.home, "climber", {"role": "sales"}, customer="globex")
     with changing(org.home) as (db, cluster):
         [client] = [each for each in client_tokens.list_clients(db) if each.name == "climber"]
-        rows.put_statement(db, client.id, json.dumps(client.to_dict() | {"attributes": SUPPORT}))
+        clients.put_statement(db, client.id, json.dumps(client.to_dict() | {"attributes": SUPPORT}))
         assert client.id not in [each.id for each in client_tokens.end_for_customer(db, cluster, "globex")]
     assert ask(token) == "CPOD_TOKEN_INVALID"
 
@@ -164,11 +163,11 @@ def test_a_customers_tokens_end_with_it_and_return_with_a_cancel(org):
         return [org.call("GET", "limits", headers={"Cpod-Token": each}).status_code for each in tokens]
 
     with AdminContext.open(home) as context:
-        transitions.change(context, names, lambda life, now: lifecycle.schedule_revocation(life, now, None))
+        transitions.schedule_revocations(context, names, None)
         with changing(org.home) as (db, _):
             client_tokens.end_for_customer(db, context.cluster, "initech")
         assert statuses() == [403, 403, 200]
-        transitions.change(context, names, lifecycle.cancel_revocation)
+        transitions.cancel_revocations(context, names)
         assert statuses() == [200, 200, 200]
         revocation.revoke(context, names)
         assert statuses() == [403, 403, 200]

@@ -32,7 +32,7 @@ def with_totp(tmp_path):
     return tmp_path / "bob.key"
 
 
-def test_a_frozen_file_opens_both_ways():
+def test_a_frozen_file_unlocks_by_passphrase_and_by_recovery_key():
     file = KeyFile.from_dict(FROZEN)
     assert file.unlock(PASSPHRASE) == SECRETS
     assert file.recover(FROZEN_RECOVERY_KEY) == SECRETS.seed

@@ -22,7 +22,7 @@ def current(vault):
         return operators.current_roster(db, vault.cluster)
 
 
-def enact(vault, roster):
+def publish(vault, roster):
     return operators.publish_roster(vault.catalog, vault.cluster, roster)
 
 
@@ -44,24 +44,26 @@ def test_a_change_takes_m_different_operators(vault, team):
     wanted = changes.with_operator(team.roster, EVE.card())
     for names in ((), ("ann",), ("ann", "ann")):
         with pytest.raises(CpodError, match="lacks the approval of 2"):
-            enact(vault, team.approved(wanted, *names))
+            publish(vault, team.approved(wanted, *names))
     assert current(vault) == team.roster
-    enacted = enact(vault, team.approved(wanted, "ann", "cy"))
-    assert current(vault).find("eve") and not enacted.stores_behind
-    assert set(vault.cluster.current_rosters().values()) == {enacted.roster}
-    assert enact(vault, team.approved(wanted, "ann", "bob")) == enacted
+    published = publish(vault, team.approved(wanted, "ann", "cy"))
+    assert current(vault).find("eve") and not published.stores_behind
+    assert set(vault.cluster.current_rosters().values()) == {published.roster}
+    assert publish(vault, team.approved(wanted, "ann", "bob")) == published
 
 
 def test_a_removed_operator_approves_nothing(vault, team):
-    roster = enact(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob")).roster
+    roster = publish(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob")).roster
     with pytest.raises(CpodError, match="lacks the approval"):
-        enact(vault, team.approved(changes.with_required_approvals(roster, 1), "ann", "cy"))
+        publish(vault, team.approved(changes.with_required_approvals(roster, 1), "ann", "cy"))
 
 
 def test_of_two_approved_changes_only_the_first_counts(vault, team):
-    first = enact(vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob")).roster
+    first = publish(
+        vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob")
+    ).roster
     with pytest.raises(CpodError, match="out of place"):
-        enact(vault, team.approved(changes.with_required_approvals(team.roster, 1), "ann", "bob"))
+        publish(vault, team.approved(changes.with_required_approvals(team.roster, 1), "ann", "bob"))
     assert current(vault) == first
 
 
@@ -83,7 +85,7 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
     (vault.home.path / "rosters.json").unlink()
     assert current(vault) == team.roster
     with pytest.raises(CpodError, match="not changed"):
-        enact(vault, changes.with_operator(None, EVE.card()))
+        publish(vault, changes.with_operator(None, EVE.card()))
     operators.sync_rosters(vault.catalog, vault.cluster)
     (vault.home.path / "rosters.json").unlink()
     with vault.stores_down(*EVERY_STORE):
@@ -91,23 +93,25 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
 
 
 def test_a_home_that_differs_from_the_stores_stops_everything(vault, team):
-    deployment = vault.cluster.identity
-    deployment.save_chain([deployment.sign(changes.with_operator(None, EVE.card()))])
+    identity = vault.cluster.identity
+    identity.save_chain([identity.sign(changes.with_operator(None, EVE.card()))])
     with pytest.raises(CpodError, match="differ from those known to this home"):
         current(vault)
 
 
 def test_an_old_catalog_does_not_bring_back_an_operator(vault, team):
     backup = vault.back_up_catalog()
-    enact(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob"))
+    publish(vault, team.approved(changes.without_operator(team.roster, "cy"), "ann", "bob"))
     vault.restore_catalog(backup)
     assert not current(vault).find("cy")
 
 
 def test_a_store_that_missed_a_change_is_named_and_caught_up(vault, team):
     with vault.stores_down(2):
-        enacted = enact(vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob"))
-    assert list(enacted.stores_behind) == ["store-2"]
+        published = publish(
+            vault, team.approved(changes.with_required_approvals(team.roster, 3), "ann", "bob")
+        )
+    assert list(published.stores_behind) == ["store-2"]
     assert current(vault).m == 3
     assert not operators.sync_rosters(vault.catalog, vault.cluster).stores_behind
     assert vault.cluster.current_rosters()["store-2"].m == 3
@@ -115,7 +119,7 @@ def test_a_store_that_missed_a_change_is_named_and_caught_up(vault, team):
 
 def test_nothing_changes_if_no_store_hears(vault):
     with vault.stores_down(*EVERY_STORE), pytest.raises(Unavailable):
-        enact(vault, changes.with_operator(None, EVE.card()))
+        publish(vault, changes.with_operator(None, EVE.card()))
     assert current(vault) is None
 
 

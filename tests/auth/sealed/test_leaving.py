@@ -1,4 +1,4 @@
-"""Operators and tokens that leave a sealed policy."""
+"""Operators and client tokens that leave a sealed policy."""
 
 import re
 from pathlib import Path
@@ -34,10 +34,9 @@ def approve(world, *names):
 
 def test_the_last_operator_with_the_key_stays(world):
     with editing(world.home) as (db, _):
-        held = recipients.load_access_key(db, manifest := world.manifest(), world.ann)
-        held.with_recipients(held.recipient_list.holders[:1]).with_changes(former=()).save(
-            db, manifest
-        )  # Bob was never granted it.
+        access = recipients.load_access_key(db, manifest := world.manifest(), world.ann)
+        only_ann = access.with_recipients(access.recipient_list.recipients[:1])
+        only_ann.with_changes(former=()).save(db, manifest)  # As if Bob had never been granted it.
     refused = cpod(world, "bob", "operator", "remove", "ann", "--require", "1")
     assert "have ann run `cpod sealed sync`" in str(refused.exception)
     assert run_admin(world.home, approving.list_pending_requests) == []

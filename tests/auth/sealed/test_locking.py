@@ -34,25 +34,25 @@ def test_a_locked_key_cannot_plant_an_index_key():
         IndexKey.unwrap(kek, locked.wrap(bytes(64), b"cpod index key v1"))
 
 
-def test_a_holders_wrap_opens_for_that_holder_and_that_access_key_only():
-    access, holder = AccessKey.generate(), X25519PrivateKey.generate()
-    wrapped = access.wrap_for(public_key_hex(holder))
-    assert AccessKey.unwrap(access.public, wrapped, holder).mac(b"") == access.mac(b"")
+def test_a_grant_unwraps_for_that_recipient_and_that_access_key_only():
+    access, recipient = AccessKey.generate(), X25519PrivateKey.generate()
+    wrapped = access.wrap_for(public_key_hex(recipient))
+    assert AccessKey.unwrap(access.public, wrapped, recipient).mac(b"") == access.mac(b"")
     flipped = (wrapped[:at] + bytes([wrapped[at] ^ 1]) + wrapped[at + 1 :] for at in range(len(wrapped)))
     for public, blob, key in [
         (access.public, wrapped, X25519PrivateKey.generate()),
-        (AccessKey.generate().public, wrapped, holder),
-        *((access.public, blob, holder) for blob in (b"", wrapped[:-1], *flipped)),
+        (AccessKey.generate().public, wrapped, recipient),
+        *((access.public, blob, recipient) for blob in (b"", wrapped[:-1], *flipped)),
     ]:
         with pytest.raises(WrongKey):
             AccessKey.unwrap(public, blob, key)
 
 
-def test_the_frozen_vector_still_opens():
+def test_the_frozen_vector_still_unlocks():
     vector = json.loads((ROOT / "tests/vectors/sealed-v1.json").read_text())
     listed = RecipientList.from_dict(vector["holders"])
-    holder = X25519PrivateKey.from_private_bytes(bytes.fromhex(vector["holder_key"]))
-    access = AccessKey.unwrap(vector["access_key"], bytes.fromhex(listed.grants[0].wrapped), holder)
+    recipient = X25519PrivateKey.from_private_bytes(bytes.fromhex(vector["holder_key"]))
+    access = AccessKey.unwrap(vector["access_key"], bytes.fromhex(listed.grants[0].wrapped), recipient)
     assert listed.has_valid_mac(access)
     kek = Kek.from_wrapped(bytes.fromhex(vector["secret"]), bytes.fromhex(vector["sealed"])).unlock(access)
     assert IndexKey.unwrap(kek, bytes.fromhex(vector["index_key"])) == IndexKey(b"v" * 32, b"l" * 32)

@@ -1,4 +1,4 @@
-"""Through real proxies and commands: what holders get, and what the whole home gives without them."""
+"""Through real proxies and commands: what recipients get, and what the whole home gives without them."""
 
 import os
 import shutil
@@ -17,7 +17,7 @@ from cpod.auth.recipients import NotARecipient, Recipient, UnwrappedAccessKey
 from cpod.catalog.policies import get_policy
 from cpod.catalog.tables import keks, pages
 from cpod.crypto import kek as kek_format
-from cpod.crypto.access import AccessKey
+from cpod.crypto.access import AccessKey, public_key_hex
 from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
 from cpod.crypto.pages import KeyPage
 from cpod.home import Home
@@ -74,7 +74,7 @@ def stolen(stack, tmp_path):
     copy.stop()
 
 
-def test_a_holder_reads_and_finds_what_a_write_only_token_created(stack):
+def test_a_recipient_reads_and_finds_what_a_write_only_token_created(stack):
     assert card_for(stack, stack.writer, stack.card) == "[restricted]"
     query = {"q": f"SELECT Id FROM Billing__c WHERE CardNumber__c = '{CARD}'"}
     found = stack.call("GET", "query", params=query, headers={"Cpod-Token": stack.reader})
@@ -84,16 +84,16 @@ def test_a_holder_reads_and_finds_what_a_write_only_token_created(stack):
     assert stack.places_holding(CARD) == stack.places_holding(stack.reader) == []
 
 
-def test_the_library_opens_nothing(stolen):
+def test_the_library_decrypts_nothing(stolen):
     home = Home.open(stolen.home)
     with editing(home) as (db, cluster):
         control, manifest = (manifest_of(get_policy(db, name)) for name in ("contacts", "billing"))
         rows = {row.key_id: row for row in db.execute(pages.select())}
-        open_key, locked = (cluster.acquire(each, "thief", 0.01) for each in (control, manifest))
+        control_kek, locked = (cluster.acquire(each, "thief", 0.01) for each in (control, manifest))
         with pytest.raises(NotARecipient):
             recipients.acquire_unlocked(db, cluster, manifest, None, ("thief", 0.01))
-    # The same theft does open a policy that is not sealed.
-    assert KeyPage.unwrap(open_key, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).keys
+    # The same theft does unwrap the pages of a policy that is not sealed.
+    assert KeyPage.unwrap(control_kek, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).keys
     assert isinstance(locked, LockedKek)
     with pytest.raises(InvalidWrap):
         locked.unlock(AccessKey.generate())
@@ -105,10 +105,10 @@ def test_the_library_opens_nothing(stolen):
             except ValueError:
                 continue
 
-    secret, sealed = Kek.to_wrapped(open_key)
+    secret, wrapped = Kek.to_wrapped(control_kek)
     assert list(
         private_keys_in(
-            AESGCM(kek_format._derive(secret, b"cpod/kek-seal/v1")).decrypt(bytes(12), sealed, None)
+            AESGCM(kek_format._derive(secret, b"cpod/kek-seal/v1")).decrypt(bytes(12), wrapped, None)
         )
     )
     assert not list(private_keys_in(locked._locked))
@@ -122,7 +122,7 @@ def test_the_library_opens_nothing(stolen):
     )
 
 
-def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):
+def test_a_proxy_on_the_stolen_home_decrypts_nothing(stack, stolen):
     home = Home.open(stolen.home)
     token = add_token(home, "thief", "billing")
     stolen.start()
@@ -133,7 +133,7 @@ def test_a_proxy_on_the_stolen_home_opens_nothing(stack, stolen):
     assert [card_for(stolen, each, stack.card) for each in (token, None)] == ["[restricted]"] * 2
 
     access = AccessKey.generate()
-    public = client_tokens.public_key_of(client_tokens.recipient_key_of(token))
+    public = public_key_hex(client_tokens.recipient_key_of(token))
     for access_key, expected in ((access.public, "[restricted]"), (None, 503)):
         with editing(home) as (db, cluster):
             row = get_policy(db, "billing")
@@ -154,7 +154,7 @@ def test_rotate_asks_for_an_operator_and_sync_for_agreement(stolen, stack):
     assert "to: grant to token planted." in stolen.cpod("sealed", "list").stdout
 
 
-def test_a_page_moved_to_another_policy_stays_closed_on_a_warm_proxy(stack, stolen):
+def test_a_page_moved_to_another_policy_stays_hidden_on_a_warm_proxy(stack, stolen):
     home = Home.open(stolen.home)
     with editing(home) as (db, cluster):
         fields = {"Billing__c": {"when": {"Name": "never"}, "fields": {"CardNumber__c": {}}}}

@@ -1,3 +1,5 @@
+"""Who can unlock a sealed policy, and how that changes."""
+
 import asyncio
 from unittest import mock
 
@@ -28,7 +30,7 @@ from tests.support.sealed import SEALED, SealedWorld, editing, forge_access
 VALUES = {record(1): "held in the catalog", record(2): "in place"}
 UNSEALED = "access: {sealed: false, read: anyone}\n"
 THIEF = X25519PrivateKey.generate()
-AS_HOLDER = Recipient(kind="token", name="thief", public_key=public_key_hex(THIEF))
+THIEF_AS_RECIPIENT = Recipient(kind="token", name="thief", public_key=public_key_hex(THIEF))
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +72,7 @@ def test_sealing_needs_an_operator(tmp_path):
     assert [row.name for row in plain.ask(list_policies)] == ["p"]
 
 
-def test_only_confirmed_tokens_that_satisfy_the_rules_hold_the_key(world):
+def test_only_confirmed_tokens_that_satisfy_the_rules_are_recipients(world):
     reader, declined, writer = world.token("reader"), world.token("declined"), world.token("writer", "forms")
     assert not world.unlocks(reader)
     (result,) = world.sync(lambda question: "token reader" in question)
@@ -99,23 +101,19 @@ def test_erasure_takes_every_key_of_a_record_and_waits_for_an_operator(world):
     world.write({record(2): "updated from a cold start"})
     assert world.erase(2).keys == 2
     world.approve()
-    assert (
-        "waits for an operator"
-        in run_admin(
-            world.home, approve.carry_out, *run_admin(world.home, approve.list_pending_requests)
-        ).error
-    )
+    (pending,) = run_admin(world.home, approve.list_pending_requests)
+    assert "waits for an operator" in run_admin(world.home, approve.carry_out, pending).error
     assert run_admin(world.home, upkeep.run_upkeep).waiting
     assert world.manifest().generation == 1
     assert "cpod approve" in run_admin(world.home, erasure.run_due_rotations, world.ann)[0].error
     world.approve()
-    (outcome,) = run_admin(world.home, erasure.run_due_rotations)  # Past the switch it needs no holder.
+    (outcome,) = run_admin(world.home, erasure.run_due_rotations)  # Past the switch it needs no recipient.
     assert (outcome.error, outcome.erased) == (None, 1)
     assert world.read_as(world.ann) == VALUES | {record(2): None}
     assert world.as_holder(world.ann, lambda keys: world.find(keys, VALUES[record(1)])) == {record(1)}
 
 
-def test_removing_a_holder_rotates_and_the_old_key_waits_for_approval(world):
+def test_removing_a_recipient_rotates_and_the_old_key_waits_for_approval(world):
     leaving, staying, later = world.token("leaving"), world.token("staying"), world.token("later")
     world.sync()
     first = world.manifest()
@@ -145,7 +143,7 @@ def test_a_reader_is_carried_across_a_rotation(world):
     assert world.as_holder(world.ann, work) == VALUES
 
 
-def test_a_rotation_cut_short_takes_in_later_changes_of_holders(world):
+def test_a_rotation_cut_short_takes_in_later_changes_of_recipients(world):
     leaving = world.token("leaving")
     world.sync()
     with mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash), pytest.raises(Crash):
@@ -155,9 +153,8 @@ def test_a_rotation_cut_short_takes_in_later_changes_of_holders(world):
     world.sync()
     assert world.manifest().generation == 2
     assert (world.unlocks(leaving), world.read_as(joining)) == (False, VALUES)
-    assert run_admin(world.home, sync_recipients.list_sealed_policies)[0].pending_actions == [
-        "rotate its key"
-    ]  # The leaver had generation 2 too.
+    (status,) = run_admin(world.home, sync_recipients.list_sealed_policies)
+    assert status.pending_actions == ["rotate its key"]  # The one who left had generation 2 too.
 
 
 def test_a_policy_is_sealed_later_and_unsealed_again(tmp_path):
@@ -209,11 +206,13 @@ def test_an_edited_document_does_not_unseal(world):
 
 
 @pytest.mark.parametrize("kind", ["operator", "token"])
-def test_a_holder_added_to_the_list_stops_everything(world, kind):
+def test_a_recipient_added_to_the_list_stops_everything(world, kind):
     key_id = world.manifest().key_id
     with editing(world.home) as (db, _):
         listed = recipients.read_unverified_list(db, key_id)
-        grant = listed.grants[0].model_copy(update={"holder": AS_HOLDER.model_copy(update={"kind": kind})})
+        grant = listed.grants[0].model_copy(
+            update={"holder": THIEF_AS_RECIPIENT.model_copy(update={"kind": kind})}
+        )
         sealed.put_recipient_list(
             db, key_id, listed.model_copy(update={"grants": (*listed.grants, grant)}).to_json()
         )
@@ -232,7 +231,7 @@ def test_a_planted_half_rotation_gets_no_pages(world, is_locked):
         bait = place_generation(cluster, row, [old], 3, 5, kek.locked_by(access.public) if is_locked else kek)
         record_generation(db, bait, is_current=False)
         UnwrappedAccessKey.for_new_generation(
-            access, bait, listed.rules, [*listed.recipients, AS_HOLDER]
+            access, bait, listed.rules, [*listed.recipients, THIEF_AS_RECIPIENT]
         ).save(db, bait)
         rotations.add_rotation(db, Rotation(bait.key_id, row.id, old.key_id, 1))
     assert world.rotate().manifest.generation == 3
@@ -250,7 +249,7 @@ def test_an_edited_manifest_gets_nothing_from_a_warm_proxy(world, has_own_key):
             forged, listed = cluster.identity.sign(changed), recipients.read_unverified_list(db, real.key_id)
             db.execute(keks.update().values(manifest=forged.to_json()))
             UnwrappedAccessKey.for_new_generation(
-                access, forged, listed.rules, [*listed.recipients, AS_HOLDER]
+                access, forged, listed.rules, [*listed.recipients, THIEF_AS_RECIPIENT]
             ).save(db, forged)
 
     async def work(keys):
@@ -284,10 +283,10 @@ def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_copies(tmp_pa
     with (
         mock.patch.object(
             StoreCluster, "set_schedule", autospec=True, side_effect=StoreCluster.set_schedule
-        ) as set_term,
+        ) as set_schedule,
         mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash),
         pytest.raises(Crash),
     ):
         run_admin(plain.home, rotate.rotate_key, "p")
-    _, term, alive = set_term.call_args.args
-    assert (term.reason, [key.generation for key in alive]) == ("expiry", [1, 2])
+    _, schedule, alive = set_schedule.call_args.args
+    assert (schedule.reason, [key.generation for key in alive]) == ("expiry", [1, 2])
