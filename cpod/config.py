@@ -1,4 +1,4 @@
-"""The settings in cpod.yaml."""
+"""The settings in a home's cpod.yaml, and how they are validated."""
 
 import ipaddress
 import re
@@ -21,13 +21,13 @@ _SALESFORCE_LOGIN_HOSTS = ("login.salesforce.com", "test.salesforce.com")
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}")
 
 
-def _path_text(data: Any) -> Any:
+def _check_path(data: Any) -> Any:
     if not isinstance(data, str | Path) or not str(data) or "\0" in str(data):
         raise ValueError("must be the path of a file")
     return data
 
 
-def _path_glob(pattern: str) -> str:
+def _check_path_glob(pattern: str) -> str:
     if not re.fullmatch(r"/[^\s#]{0,1000}", pattern):
         raise ValueError("must be a URL path that starts with /, as in /services/apexrest/rates/*")
     return pattern
@@ -40,13 +40,13 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _host_name(text: str) -> str:
+def _check_host_name(text: str) -> str:
     if not _HOST_NAME.fullmatch(text.lower()):
         raise ValueError("must be a host name such as login.salesforce.com, with no scheme, port or wildcard")
     return text.lower()
 
 
-def _address(text: str) -> str:
+def _check_address(text: str) -> str:
     found = re.fullmatch(r"(?:[\w.-]{1,253}|\[[0-9a-fA-F:]{2,45}\]):(\d{1,5})", text, re.ASCII)
     if not found or not 0 < int(found[1]) < 65536:
         raise ValueError("must be an address and a port, such as 10.0.0.5:443")
@@ -54,7 +54,10 @@ def _address(text: str) -> str:
 
 
 def check_postgres_url(url: str) -> str:
-    """It may be printed and copied between machines, so it holds no secret."""
+    """Returns the URL if it names a PostgreSQL database, and raises ValueError if it does not.
+
+    A URL with a password is refused too, because cpod.yaml is printed and copied between machines.
+    """
     rest = url.partition("://")[2]
     options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2], keep_blank_values=True)]
     if re.search(r":.*@", rest[:2000]) or any("password" in name or "secret" in name for name in options):
@@ -65,11 +68,13 @@ def check_postgres_url(url: str) -> str:
     return url
 
 
-FilePath = Annotated[Path, BeforeValidator(_path_text)]
-HostName = Annotated[str, AfterValidator(_host_name)]
+FilePath = Annotated[Path, BeforeValidator(_check_path)]
+HostName = Annotated[str, AfterValidator(_check_host_name)]
 
 
 class TlsConfig(StrictModel):
+    """TLS between clients and the proxy."""
+
     cert: FilePath | None = None
     key: FilePath | None = None
     client_ca: FilePath | None = None  # With this, clients are asked for a certificate.
@@ -83,23 +88,25 @@ class TlsConfig(StrictModel):
 
 
 class TimestampConfig(StrictModel):
-    """An RFC 3161 authority."""
+    """An RFC 3161 timestamp authority, and the certificate to check its signatures with."""
 
     url: Annotated[str, Field(pattern=r"^https?://[^\s@]{1,1000}$")]
     ca: FilePath
 
 
 class Config(StrictModel):
+    """The settings of one cpod deployment, as written in cpod.yaml."""
+
     version: int = FORMAT_VERSION
     upstream: str  # Scheme, host and any port, with no trailing slash.
     upstream_ca: FilePath | None = None
     login_hosts: Annotated[tuple[HostName, ...], Field(max_length=20)] | None = None
-    connect_to: dict[HostName, Annotated[str, AfterValidator(_address)]] | None = None
+    connect_to: dict[HostName, Annotated[str, AfterValidator(_check_address)]] | None = None
     public_url: str | None = None  # In the same form as `upstream`.
     org_id: str | None = None
     catalog: str | None = None
     tls: TlsConfig = TlsConfig()
-    passthrough: tuple[Annotated[str, AfterValidator(_path_glob)], ...] = ()
+    passthrough: tuple[Annotated[str, AfterValidator(_check_path_glob)], ...] = ()
     allow_search_terms: bool = False  # SOSL terms are free text, and go upstream as they are.
     require_token: bool = False
     lease_seconds: float = Field(default=5, ge=0.1, le=300)
@@ -164,7 +171,7 @@ class Config(StrictModel):
 
     @property
     def origins(self) -> tuple[str, ...]:
-        """All that cpod may connect to: the upstream, then the login hosts."""
+        """The origins that cpod may connect to: the upstream, then the login hosts."""
         hosts = self.login_hosts
         if hosts is None:
             is_salesforce = (urlsplit(self.upstream).hostname or "").endswith(".salesforce.com")
@@ -173,10 +180,12 @@ class Config(StrictModel):
 
     @property
     def hosts(self) -> tuple[str, ...]:
+        """The host names in `origins`."""
         return tuple(dict.fromkeys(urlsplit(origin).hostname or "" for origin in self.origins))
 
     @classmethod
     def from_yaml(cls, text: str, source: str) -> Self:
+        """Reads the text of a cpod.yaml. `source` is the file name that errors give."""
         documents = yamlfile.parse(text, source)
         if len(documents) != 1:
             raise CpodError(f"{source}:1: the file must hold exactly one YAML document.")
@@ -188,11 +197,13 @@ class Config(StrictModel):
     def relative_to(self, folder: Path) -> Self:
         """The same settings, with relative file names taken to start at `folder`."""
 
-        def anchored(path: Path | None) -> Path | None:
+        def resolved(path: Path | None) -> Path | None:
             return path and folder / path.expanduser()
 
-        tls_files = {name: anchored(getattr(self.tls, name)) for name in ("cert", "key", "client_ca")}
+        tls_files = {name: resolved(getattr(self.tls, name)) for name in ("cert", "key", "client_ca")}
         tls = self.tls.model_copy(update=tls_files)
-        stamps = self.timestamps and self.timestamps.model_copy(update={"ca": anchored(self.timestamps.ca)})
-        files = {"upstream_ca": anchored(self.upstream_ca), "backups": anchored(self.backups)}
-        return self.model_copy(update={**files, "tls": tls, "timestamps": stamps})
+        timestamps = self.timestamps and self.timestamps.model_copy(
+            update={"ca": resolved(self.timestamps.ca)}
+        )
+        files = {"upstream_ca": resolved(self.upstream_ca), "backups": resolved(self.backups)}
+        return self.model_copy(update={**files, "tls": tls, "timestamps": timestamps})

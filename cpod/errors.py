@@ -1,11 +1,14 @@
-"""Errors, grouped by who must act. No message holds a protected value, a credential or a query literal."""
+"""Errors, grouped by who must act. No message contains a protected value, a credential or a query literal."""
 
 from collections.abc import Sequence
 from typing import Any
 
 
 class CpodError(Exception):
-    """The operator must act. The message says what is wrong and how to mend it."""
+    """The base of cpod's errors: the administrator must act.
+
+    The message says what is wrong and what to do.
+    """
 
 
 class Unavailable(CpodError):
@@ -33,9 +36,10 @@ class Incomplete(CpodError):
 
 
 class Refusal(CpodError):
-    """The client must act. It is sent in the shape of a Salesforce error, and nothing is forwarded.
+    """An error that cpod gives a client, in the shape of a Salesforce error: the client must act.
 
-    Statuses are 400 or 403, because clients retry on 429 and 5xx and log in again on 401.
+    A request that cpod will not forward gets 400 or 403. Other statuses are for when the client should do
+    what they prompt: clients log in again on 401, and retry on 429 and 5xx.
     """
 
     def __init__(self, code: str, message: str, *, status: int = 400, fields: Sequence[str] = ()) -> None:

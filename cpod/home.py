@@ -1,4 +1,4 @@
-"""The folder that holds one deployment's state."""
+"""The home: the folder that contains one deployment's settings and state."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,18 @@ CONFIG_NAME = "cpod.yaml"
 
 @dataclass(frozen=True, slots=True)
 class Home:
+    """A deployment's folder, together with the settings read from its cpod.yaml.
+
+    It says where the deployment's files and its catalog are. It connects to nothing, so it need not be
+    closed.
+    """
+
     path: Path
     config: Config
 
     @classmethod
     def open(cls, path: Path | str) -> Self:
+        """Reads the home at `path`. Relative file names in its settings are taken to start there."""
         path = Path(path).expanduser().absolute()
         file = path / CONFIG_NAME
         if not file.exists():
@@ -30,20 +37,22 @@ class Home:
 
     @property
     def postgres_url(self) -> str | None:
+        """The URL of the catalog if that is in PostgreSQL, or None if it is a SQLite file."""
         url = self.config.catalog
         return url if url and url.startswith(POSTGRES_PREFIXES) else None
 
     @property
     def catalog_file(self) -> Path:
-        """Where a SQLite catalog is. It means nothing if there is a `postgres_url`."""
+        """The path of the SQLite catalog. It is not used if there is a `postgres_url`."""
         url = None if self.postgres_url else self.config.catalog
         return self.path / unquote((url or "catalog.db").removeprefix(SQLITE_PREFIX))
 
     @property
     def catalog_url(self) -> str:
+        """The URL of the catalog, in either kind of database."""
         return self.postgres_url or SQLITE_PREFIX + quote(str(self.catalog_file))
 
     @property
     def ca_file(self) -> Path:
-        """The certificate that clients trust, unless the operator has configured their own."""
+        """The CA certificate that clients trust, unless the settings name a certificate for the proxy."""
         return self.path / "tls" / "ca.pem"

@@ -17,10 +17,10 @@ def short_id(text: str) -> str | None:
         return text[:15]
     capitals = [_CASE_DIGITS.index(digit) for digit in text[15:].upper()]
     restored = "".join(
-        char.upper() if capitals[place // 5] >> place % 5 & 1 else char.lower()
-        for place, char in enumerate(text[:15])
+        char.upper() if capitals[index // 5] >> index % 5 & 1 else char.lower()
+        for index, char in enumerate(text[:15])
     )
-    # A suffix that calls a digit a capital is no checksum at all, so the id is taken as written.
+    # A suffix that marks a digit as a capital cannot be a record of case, so the id is taken as written.
     return restored if long_id(restored)[15:] == text[15:].upper() else text[:15]
 
 
@@ -28,5 +28,5 @@ def long_id(short: str) -> str:
     """The 18-character form of a 15-character id."""
     groups = (short[start : start + 5] for start in (0, 5, 10))
     return short + "".join(
-        _CASE_DIGITS[sum(char.isupper() << place for place, char in enumerate(group))] for group in groups
+        _CASE_DIGITS[sum(char.isupper() << index for index, char in enumerate(group))] for group in groups
     )

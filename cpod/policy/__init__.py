@@ -1,4 +1,4 @@
-"""The policy model and its matching rules. No I/O."""
+"""Policies: their model, how they are read from YAML, and which one governs a field. No I/O."""
 
 from cpod.policy.loader import PolicyFiles, parse_policies
 from cpod.policy.model import Policy

@@ -10,15 +10,19 @@ from cpod.policy.model import Policy
 
 @dataclass(frozen=True, slots=True)
 class CallerIdentity:
-    """What Salesforce says of a caller, and what its client token says. None matches no rule."""
+    """Who a caller is, according to Salesforce and to the caller's client token.
+
+    An attribute that is None is unknown, and matches no rule.
+    """
 
     username: str | None = None
     user_id: str | None = None
     profile: str | None = None
-    attributes: Mapping[str, str] = field(default_factory=dict)
-    customer: str | None = None  # The token's scope.
+    attributes: Mapping[str, str] = field(default_factory=dict)  # From the client token.
+    customer: str | None = None  # The client token's scope: the one customer whose data it reaches.
 
     def has_any(self, name: str, values: tuple[str, ...]) -> bool:
+        """Whether the caller's attribute `name` has one of these values."""
         if name == "user_id":
             return self.user_id is not None and short_id(self.user_id) in map(short_id, values)
         if name in SALESFORCE_ATTRIBUTES:
@@ -28,7 +32,11 @@ class CallerIdentity:
 
 
 def in_scope(customer: str | None, scope: str | None) -> bool:
-    """A scope takes in its sub-accounts. A policy of no customer may hold anyone's data, so it is in none."""
+    """Whether a client token with this scope reaches a policy of this customer.
+
+    A scope includes its sub-accounts, and None includes everything. A policy that names no customer may
+    contain anyone's data, so every other scope excludes it.
+    """
     return scope is None or (customer is not None and f"{customer}/".startswith(f"{scope}/"))
 
 
@@ -41,12 +49,14 @@ def may_write(policy: Policy, identity: CallerIdentity) -> bool:
 
 
 def client_token_may_read(policy: Policy, attributes: Mapping[str, str], customer: str | None) -> bool:
-    """Whether such a token satisfies a read rule, for some Salesforce user."""
+    """Whether a client token with these attributes and this scope lets some Salesforce user read."""
     rules = policy.access.read
-    of_token = rules and tuple(
+    client_token_rules = rules and tuple(
         {k: v for k, v in rule.items() if k not in SALESFORCE_ATTRIBUTES} for rule in rules
     )
-    return in_scope(policy.customer, customer) and _allows(of_token, CallerIdentity(attributes=attributes))
+    return in_scope(policy.customer, customer) and _allows(
+        client_token_rules, CallerIdentity(attributes=attributes)
+    )
 
 
 def _allows(rules: tuple[AccessRule, ...] | None, identity: CallerIdentity) -> bool:

@@ -1,4 +1,4 @@
-"""Policies from the text of YAML files."""
+"""Reads policies from the text of YAML files, with errors that give the file and line."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -11,7 +11,10 @@ from cpod.policy.times import contract_end, format_utc
 
 
 class PolicyFiles:
-    """The policies in some files, given as name and text, each valid and none in conflict with another."""
+    """The policies in a set of YAML files, each valid and none in conflict with another.
+
+    `texts` maps each file's name to its text. Raises one CpodError that reports every file with a mistake.
+    """
 
     def __init__(self, texts: Mapping[str, str]) -> None:
         self.policies: list[Policy] = []
@@ -35,7 +38,7 @@ class PolicyFiles:
             raise CpodError(f"{source}:1: the file holds no policy.")
         for document in documents:
             policy = document.read(Policy)
-            # Not in the model, which must still read a stored policy after its end.
+            # This check is not in the model, which must still load a stored policy after it has expired.
             if policy.expires and contract_end(policy.expires) <= (now := datetime.now(UTC)):
                 raise CpodError(
                     f"{document.locate('expires')}: expires: {policy.expires} is in the past; it is now "
@@ -52,14 +55,15 @@ class PolicyFiles:
         return self._documents[policy_name.lower()].locate(*path)
 
     def explain(self, conflict: Conflict) -> CpodError:
-        """The conflict, with the places of those of its rules that are in these files."""
-        *others, place = (
+        """The conflict as an error that gives the file and line of each rule that is in these files."""
+        *others, location = (
             self.locate(rule.policy, "objects", rule.object, "fields", rule.field)
             for rule in conflict.rules
             if rule.policy.lower() in self._documents
         )
-        return CpodError(f"{place}: {conflict}" + "".join(f" See also {other}." for other in others))
+        return CpodError(f"{location}: {conflict}" + "".join(f" See also {other}." for other in others))
 
 
 def parse_policies(text: str, source: str = "<policy>") -> list[Policy]:
+    """The policies in the text of one YAML file. `source` is the file name that errors give."""
     return PolicyFiles({source: text}).policies

@@ -1,4 +1,8 @@
-"""The policy, as it is written in YAML and stored in the catalog."""
+"""The policy, as it is written in YAML and stored in the catalog.
+
+The docstrings of the models appear in policy.schema.json, where editors show them to people who write
+policies.
+"""
 
 import json
 import math
@@ -31,7 +35,7 @@ MAX_SELECTORS = 4
 MAX_COMBINATIONS = 10_000
 
 
-def _matching(pattern: str, cause: str) -> AfterValidator:
+def _must_match(pattern: str, cause: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text):
             raise ValueError(cause)
@@ -40,7 +44,7 @@ def _matching(pattern: str, cause: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _readable_by(parse: Callable[[str], object]) -> AfterValidator:
+def _must_parse_with(parse: Callable[[str], object]) -> AfterValidator:
     def check(text: str) -> str:
         parse(text)
         return text.strip()
@@ -48,17 +52,17 @@ def _readable_by(parse: Callable[[str], object]) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _when_values(data: Any) -> Any:
+def _parse_when_values(data: Any) -> Any:
     values = data if isinstance(data, list | tuple) else [data]
-    for place, value in enumerate(values):
+    for index, value in enumerate(values):
         if not isinstance(value, str) or not value.strip() or len(value) > 255:
-            raise InvalidValue("each value must be text of 1 to 255 characters, and not null", place)
-        # Either slip would match no record, and the customer's data would go to another policy.
+            raise InvalidValue("each value must be text of 1 to 255 characters, and not null", index)
+        # With either mistake below no record would match, and the customer's data would go to another policy.
         if value[0] in "\u201c\u201d\u201e\u2018\u2019":
-            raise InvalidValue('starts with a typographic quote. Use a straight one (")', place)
+            raise InvalidValue('starts with a typographic quote. Use a straight one (")', index)
         parts = re.findall(r"[^\s,;]+", value)
         if parts != [value.strip()] and parts and all(short_id(part) and "0" in part for part in parts):
-            raise InvalidValue("write several ids as a list: [first, second]", place)
+            raise InvalidValue("write several ids as a list: [first, second]", index)
     return values
 
 
@@ -72,14 +76,14 @@ def _refuse_repeats(names: Iterable[str]) -> None:
 
 ApiName = Annotated[
     str,
-    _matching(
+    _must_match(
         r"[A-Za-z][A-Za-z0-9_]{0,79}",
         "is not an API name. Use a name such as CardNumber__c, not a label or a path",
     ),
 ]
 PolicyName = Annotated[
     str,
-    _matching(
+    _must_match(
         r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}",
         "must be up to 100 letters, digits, dots, dashes and underscores, and start with a letter or digit",
     ),
@@ -87,7 +91,7 @@ PolicyName = Annotated[
 Customer = Annotated[
     str,
     Field(max_length=255),
-    _matching(
+    _must_match(
         r"(?!.*[\x00-\x1f\x7f-\x9f])[^/\s]([^/\n]*[^/\s])?(/[^/\s]([^/\n]*[^/\s])?)*",
         "must be a name, or names joined by / without spaces around it, as in acme/emea",
     ),
@@ -96,11 +100,13 @@ DeletedText = Annotated[str, Field(min_length=1, max_length=255)]
 WhenValues = Annotated[
     tuple[str, ...],
     Field(min_length=1),
-    BeforeValidator(_when_values, json_schema_input_type=str | list[str]),
+    BeforeValidator(_parse_when_values, json_schema_input_type=str | list[str]),
 ]
 
 
 class Fragments(StrictModel):
+    """How the policy's key is split: into n fragments, of which any k recover it."""
+
     k: int = Field(ge=2, le=MAX_FRAGMENTS)
     n: int = Field(ge=2, le=MAX_FRAGMENTS)
 
@@ -112,6 +118,8 @@ class Fragments(StrictModel):
 
 
 class KeySettings(StrictModel):
+    """How the policy's key is made and stored."""
+
     fragments: Fragments = Fragments(k=3, n=5)
     algorithm: Annotated[
         Literal["rsa-3072", "rsa-3072+ml-kem-768"],
@@ -125,6 +133,8 @@ class KeySettings(StrictModel):
 
 
 class FieldPolicy(StrictModel):
+    """The options of one protected field. With none, the field is encrypted."""
+
     forbid: bool = False
     search: bool = False
     mask: Mask | None = None
@@ -139,7 +149,7 @@ class FieldPolicy(StrictModel):
 
     @property
     def overrides_when_deleted(self) -> bool:
-        """An explicit null overrides the policy's text too."""
+        """Whether the field sets its own `when_deleted`. Null counts, and overrides the policy's text too."""
         return "when_deleted" in self.model_fields_set
 
     @model_serializer(mode="wrap")
@@ -154,6 +164,8 @@ _Options = dict[ApiName, FieldPolicy | None]
 
 
 class ObjectPolicy(StrictModel):
+    """The protected fields of one object, and the records to which the policy applies."""
+
     when: Mapping[ApiName, WhenValues] = Field(default_factory=dict)
     fields: Mapping[ApiName, FieldPolicy] = Field(min_length=1)
 
@@ -163,9 +175,9 @@ class ObjectPolicy(StrictModel):
         if not isinstance(data, list | dict):
             raise ValueError("must be a list, as in [Email, Phone], or a mapping of field to options")
         entries: list[tuple[str, Any]] = []
-        for place, item in enumerate(data if isinstance(data, list) else [data]):
+        for index, item in enumerate(data if isinstance(data, list) else [data]):
             if not isinstance(item, str | dict):
-                raise InvalidValue("each entry must be the name of a field", place)
+                raise InvalidValue("each entry must be the name of a field", index)
             entries.extend(item.items() if isinstance(item, dict) else [(item, None)])
         _refuse_repeats(name for name, _ in entries)
         return {name: {} if options is None else options for name, options in entries}
@@ -192,10 +204,12 @@ class ObjectPolicy(StrictModel):
 
 
 class Policy(StrictModel):
+    """A named set of fields that are encrypted under one key, and deleted by destroying that key."""
+
     name: PolicyName = Field(alias="policy")
     customer: Customer | None = None
-    expires: Annotated[str, _readable_by(contract_end)] | None = None
-    wait: Annotated[str, _readable_by(parse_duration)] = DEFAULT_WAIT  # From suspension to destruction.
+    expires: Annotated[str, _must_parse_with(contract_end)] | None = None
+    wait: Annotated[str, _must_parse_with(parse_duration)] = DEFAULT_WAIT  # From suspension to destruction.
     on_delete: Literal["keep", "erase"] = "keep"
     key: KeySettings = KeySettings()
     when_deleted: DeletedText | None = None
@@ -204,7 +218,7 @@ class Policy(StrictModel):
 
     @field_validator("objects")
     @classmethod
-    def _possible_fields(cls, objects: Mapping[str, ObjectPolicy]) -> Mapping[str, ObjectPolicy]:
+    def _protectable_fields(cls, objects: Mapping[str, ObjectPolicy]) -> Mapping[str, ObjectPolicy]:
         _refuse_repeats(objects)
         for object_name, entry in objects.items():
             for field, options in entry.fields.items():
@@ -213,9 +227,11 @@ class Policy(StrictModel):
         return objects
 
     def rules(self) -> Iterator[Rule]:
+        """One rule for each field that the policy names, with the policy's defaults filled in."""
         for object_name, entry in self.objects.items():
             when = MappingProxyType({name.lower(): values for name, values in entry.when.items()})
             for field, options in entry.fields.items():
+                when_deleted = options.when_deleted if options.overrides_when_deleted else self.when_deleted
                 yield Rule(
                     policy=self.name,
                     object=object_name,
@@ -224,19 +240,21 @@ class Policy(StrictModel):
                     when=when,
                     forbid=options.forbid,
                     search=options.search,
-                    when_deleted=options.when_deleted
-                    if options.overrides_when_deleted
-                    else self.when_deleted,
+                    when_deleted=when_deleted,
                     mask=options.mask,
                     former_masks=options.former_masks,
                 )
 
     def to_json(self) -> str:
-        """Defaults are written out, so a later change of default leaves a stored policy as it was."""
+        """The form in which the catalog stores the policy.
+
+        Defaults are written out, so that a release with other defaults leaves a stored policy as it is.
+        """
         return json.dumps({"version": FORMAT_VERSION, **self.model_dump(mode="json", by_alias=True)})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
+        """Reads what `to_json` wrote."""
         try:
             data = json.loads(text)
             if isinstance(data, dict) and data.pop("version", None) != FORMAT_VERSION:

@@ -1,4 +1,4 @@
-"""What one policy says about one field."""
+"""A rule, which is what one policy says about one field, and the masks that a rule may have."""
 
 import dataclasses
 import unicodedata
@@ -16,7 +16,7 @@ _HIDDEN = "****"
 
 
 class Mask(StrictModel):
-    """Written as `last4`, `email` or `{text: ...}`."""
+    """What a caller who may not read a field sees of it. Written as `last4`, `email` or `{text: ...}`."""
 
     show: Literal["last4", "email"] | None = None
     text: str | None = Field(default=None, min_length=1, max_length=255)
@@ -51,6 +51,7 @@ class Mask(StrictModel):
         return f"{local[0] if len(local) > 2 else ''}{_HIDDEN}@{domain}"
 
     def could_give(self, text: str) -> bool:
+        """Whether `text` looks like a result of `apply`, as when a client writes back what it read."""
         if self.text is not None:
             return self.text.strip().lower() == text.lower()
         return _HIDDEN in text[: len(_HIDDEN) + 1]
@@ -58,18 +59,19 @@ class Mask(StrictModel):
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    """What one policy says about one field of one object. `Policy.rules` makes them."""
+
     policy: str
     object: str
     field: str
     origin: str  # Lower-case "object.field".
-    when: Mapping[str, tuple[str, ...]] = dataclasses.field(
-        hash=False
-    )  # Lower-case field, values as written.
-    forbid: bool
-    search: bool
-    when_deleted: str | None
+    # Maps each lower-case selector to its values as written. Empty if the rule is the field's fallback.
+    when: Mapping[str, tuple[str, ...]] = dataclasses.field(hash=False)
+    forbid: bool  # Writes of a value are refused, so there is nothing to encrypt.
+    search: bool  # Values are entered in the blind index.
+    when_deleted: str | None  # What clients read once the key is destroyed.
     mask: Mask | None
-    former_masks: tuple[Mask, ...] = ()
+    former_masks: tuple[Mask, ...] = ()  # Earlier masks, which clients may still write back.
 
     def masked(self, value: str) -> str:
         """What a caller who may not read the value sees."""
@@ -77,7 +79,7 @@ class Rule:
 
     @property
     def blind_mask(self) -> str:
-        """Likewise, where the value cannot be opened to mask it."""
+        """What such a caller sees when cpod cannot decrypt the value, and so cannot show part of it."""
         return (self.mask and self.mask.text) or RESTRICTED
 
 

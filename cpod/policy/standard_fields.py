@@ -1,4 +1,4 @@
-"""Standard fields that cannot be protected in any org. `describe` settles the others."""
+"""Standard fields that cannot be protected in any org. Other fields are judged by the org's describe."""
 
 _SYSTEM = frozenset(
     {

@@ -1,4 +1,4 @@
-"""Dates and waits as people write them. Anything with two readings is refused."""
+"""Parses the dates and durations that people write. Text that could be read in two ways is refused."""
 
 import re
 from datetime import UTC, date, datetime, timedelta
@@ -15,11 +15,15 @@ _END = re.compile(
 
 
 def format_utc(moment: datetime) -> str:
+    """A moment in UTC to the second, as in 2030-12-31T17:00:00Z."""
     return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def contract_end(text: str) -> datetime:
-    """The first moment after a contract. A date runs through the end of that day, UTC."""
+    """Parses a policy's `expires` into the first moment after the contract.
+
+    A date with no time runs through the end of that day, UTC. Raises ValueError with advice for the writer.
+    """
     parts = _END.fullmatch(text.strip().upper())
     if parts is None:
         if re.fullmatch(r"\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}", text.strip()):
@@ -39,6 +43,7 @@ def contract_end(text: str) -> datetime:
 
 
 def parse_duration(text: str) -> timedelta:
+    """Parses a number and a unit, such as 7d. Raises ValueError with advice for the writer."""
     parts = re.fullmatch(r"([0-9]{1,8}) ?([smhdw])", text.strip())
     if parts is None:
         raise ValueError("must be a whole number and a unit (s, m, h, d or w), such as 7d")

@@ -1,4 +1,8 @@
-"""JSON Schemas for editors, made from the models. The files beside this one are `cpod schema`'s output."""
+"""JSON Schemas of policy files and of cpod.yaml, with which editors check and complete them.
+
+They are generated from the pydantic models, docstrings included. The JSON files beside this one are the
+output of `cpod schema`, and a test fails when they are out of date.
+"""
 
 from typing import Any
 
@@ -11,13 +15,13 @@ from cpod.policy import Policy
 
 MODELS: dict[str, type[StrictModel]] = {"policy": Policy, "config": Config}
 
-_HINTS = {
+_DESCRIPTIONS = {
     "policy": "The policy's name. It is never reused.",
     "customer": "Whose data this is. / separates sub-accounts.",
     "expires": "The contract's last day, as YYYY-MM-DD, or a time with its zone.",
     "wait": "From suspension to destruction, as 7d.",
     "on_delete": "With erase, `cpod sweep` erases records that have left the recycle bin.",
-    "fragments": "The key is split among n stores, and any k open it.",
+    "fragments": "The key is split among n stores, and any k can recover it.",
     "keys_per_wrap": "How many record keys at most share one RSA wrap.",
     "when_deleted": "What clients read once the key is destroyed.",
     "objects": "By API name, as Contact or Billing__c.",
@@ -28,7 +32,7 @@ _HINTS = {
     "mask": "What those who may not read the field see.",
     "read": "Any one rule may match, and all of its attributes must.",
     "write": "Any one rule may match, and all of its attributes must.",
-    "sealed": "Lock the key as well, so that the home and its stores open nothing.",
+    "sealed": "Lock the key as well, so that the home and its stores decrypt nothing.",
     "upstream": "The org's address, as https://example.my.salesforce.com.",
     "passthrough": "Path globs to forward unchecked. Values on them reach Salesforce in the clear.",
     "allow_search_terms": "Forward SOSL terms, which Salesforce then sees.",
@@ -36,8 +40,12 @@ _HINTS = {
 }
 
 
-class _AsEditorsRead(GenerateJsonSchema):
-    """An editor takes `0012`, `no` and `1.2` for numbers and booleans, where cpod keeps their text."""
+class _EditorSchemaGenerator(GenerateJsonSchema):
+    """Generates a schema for YAML as editors read it.
+
+    An editor takes `0012`, `no` and `1.2` for numbers and booleans, where cpod keeps their text, so the
+    schema must allow both readings.
+    """
 
     def str_schema(self, schema: core_schema.StringSchema) -> JsonSchemaValue:
         return {**super().str_schema(schema), "type": ["string", "number", "boolean"]}
@@ -54,16 +62,17 @@ class _AsEditorsRead(GenerateJsonSchema):
 
 
 def generate(kind: str) -> dict[str, Any]:
-    schema = MODELS[kind].model_json_schema(schema_generator=_AsEditorsRead)
-    parts = schema["$defs"]
-    for part in (schema, *parts.values()):
+    """The JSON Schema of one kind of file, which is a key of MODELS."""
+    schema = MODELS[kind].model_json_schema(schema_generator=_EditorSchemaGenerator)
+    definitions = schema["$defs"]
+    for part in (schema, *definitions.values()):
         for name, entry in part["properties"].items():
-            # Editors offer a default as text to insert, and these are not as a file would have them.
+            # Editors offer a default as text to insert, and pydantic's form of these is not valid in a file.
             if not isinstance(entry.get("default"), str | int | float):
                 entry.pop("default", None)
-            if name in _HINTS:
-                entry["description"] = _HINTS[name]
-    if mask := parts.get("Mask"):
+            if name in _DESCRIPTIONS:
+                entry["description"] = _DESCRIPTIONS[name]
+    if mask := definitions.get("Mask"):
         names = mask["properties"]["show"]["anyOf"][0]
-        parts["Mask"] = {"anyOf": [names, mask]}
+        definitions["Mask"] = {"anyOf": [names, mask]}
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema}
