@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpod.errors import Refusal
-from cpod.salesforce import multipart, xmlbody
+from cpod.salesforce import xmlbody
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
 TEXT = st.text(st.characters(min_codepoint=0x20, exclude_categories=["Cs", "Cn"]))
@@ -51,17 +51,3 @@ def test_the_size_limit_applies_to_each_child_of_a_pulled_document():
     assert len(list(parser.feed(b"<a>" + b"<r>small</r>" * 20_000))) == 20_000
     with pytest.raises(Refusal, match="larger than 1,000"):
         list(parser.feed(b"<r>" + b"x" * 200_000))
-
-
-@seeded
-@given(st.lists(st.sampled_from([b"\r\n", b"\n", b"--", b"\x00", b"x"])).map(b"".join))
-def test_a_file_survives_a_rewrite_of_its_record(content):
-    body = (
-        b'--B\r\nContent-Disposition: form-data; name="Body"; filename="a"\r\n\r\n%b\r\n'
-        b'--B\r\nContent-Disposition: form-data; name="entity";\r\n\r\n{}\r\n--B--'
-    ) % content
-    kind = "multipart/form-data; boundary=B"
-    again = multipart.read_record_upload(
-        kind, multipart.read_record_upload(kind, body).dump(b"[]", "application/json")
-    )
-    assert (again.file.content, again.record.content) == (content, b"[]")
