@@ -1,4 +1,4 @@
-"""A request line, resolved to a route. Parts of a composite request are calls too."""
+"""Resolves a request's method and URL to a route. Each subrequest of a composite request is a call too."""
 
 import re
 from dataclasses import dataclass, field
@@ -15,6 +15,8 @@ _MAX_PARAMETERS = 100
 
 
 class UnknownRoute(Refusal):
+    """The refusal of a request that matches no route in the table."""
+
     def __init__(self) -> None:
         super().__init__(
             "CPOD_ROUTE_REFUSED",
@@ -26,19 +28,23 @@ class UnknownRoute(Refusal):
 
 @dataclass(slots=True)
 class ApiCall:
+    """A request's method and URL, matched to a route. The URL can be edited to put tokens in it."""
+
     method: str  # After any override.
     route: Route
     path: str = field(repr=False)  # As sent.
     query: str = field(repr=False)  # As sent.
-    arguments: re.Match[str] = field(repr=False)
+    arguments: re.Match[str] = field(repr=False)  # The route's named groups, such as "object" and "id".
     parameters: dict[str, str] = field(repr=False)
     parameter_pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
 
     @property
     def target(self) -> str:
+        """The path and query string, with any edits."""
         return f"{self.path}?{self.query}" if self.query else self.path
 
     def set_parameter(self, name: str, value: str) -> None:
+        """Replaces or adds a query parameter."""
         self.parameters[name] = value
         self.parameter_pairs = [(key, value if key == name else old) for key, old in self.parameter_pairs]
         if (name, value) not in self.parameter_pairs:
@@ -51,6 +57,7 @@ class ApiCall:
 
 
 def resolve_call(method: str, target: str) -> ApiCall:
+    """Finds the route of a request, and refuses an unknown route or parameter."""
     path, _, query = target.partition("?")
     _check_path(path)
     pairs = _parse_query(query) if query else []

@@ -1,4 +1,4 @@
-"""What a client of the Streaming API may say: Bayeux's own messages, and no data."""
+"""Checks what clients of the Streaming API send: only the control messages of its protocol, Bayeux."""
 
 import re
 from typing import Any
@@ -26,11 +26,13 @@ _MEMBERS = {*_SCALARS, "channel", "subscription", "supportedConnectionTypes", "a
 
 
 def read_messages(document: Any) -> list[dict[str, Any]]:
+    """The messages in a parsed body, which is either one message or a list of them."""
     batch = [document] if isinstance(document, dict) else require_list(document, "The body")
     return [require_object(message, "A message") for message in batch]
 
 
-def check_message(message: dict[str, Any], coverage: PolicyFields) -> None:
+def check_message(message: dict[str, Any], policies: PolicyFields) -> None:
+    """Refuses a message that publishes data, or that could carry a protected value in any other way."""
     if "data" in message or not _META.fullmatch(require_string(message.get("channel"), "channel")):
         raise Refusal(
             "CPOD_PUBLISH_REFUSED", "Publish events through the REST API, where cpod can read them."
@@ -43,7 +45,11 @@ def check_message(message: dict[str, Any], coverage: PolicyFields) -> None:
     advice = require_object(message.get("advice", {}), "advice", {"timeout", "interval", "reconnect"})
     for value in advice.values():
         _check_scalar(value, f"{_NUMBER}|retry|handshake|none", "advice")
+    _check_subscriptions(message, policies)
 
+
+def _check_subscriptions(message: dict[str, Any], policies: PolicyFields) -> None:
+    """Checks `subscription` and `ext`. The latter names channels too, to say where to replay them from."""
     channels = message.get("subscription", [])
     channels = [channels] if isinstance(channels, str) else require_list(channels, "subscription")
     for name, value in require_object(
@@ -56,11 +62,14 @@ def check_message(message: dict[str, Any], coverage: PolicyFields) -> None:
         elif not isinstance(value, bool):
             _check_scalar(value, f"{_NUMBER}|true|false", "ext")
     for channel in channels:
-        _check_channel(require_string(channel, "subscription"), coverage)
+        _check_channel(require_string(channel, "subscription"), policies)
 
 
 def refusal_replies(messages: list[dict[str, Any]], refusal: Refusal) -> list[dict[str, Any]]:
-    """Bayeux answers each message. A client takes an HTTP error for an outage and tries for ever."""
+    """A refusal as Bayeux reports one: an unsuccessful reply to each message.
+
+    An HTTP error would not do, because a client takes that for an outage and retries for ever.
+    """
     error = f"{refusal.status}::{refusal.code} {refusal.message}"
     return [
         {name: message[name] for name in ("channel", "id", "clientId", "subscription") if name in message}
@@ -76,14 +85,16 @@ def _check_scalar(value: Any, form: str, what: str) -> None:
         raise malformed_json(f"{what} does not have the form that the protocol gives it.")
 
 
-def _check_channel(channel: str, coverage: PolicyFields) -> None:
+def _check_channel(channel: str, policies: PolicyFields) -> None:
     name, _, conditions = channel.partition("?")
     if not _CHANNEL.fullmatch(name):
         raise malformed_json("A subscription must name a channel such as /data/ContactChangeEvent.")
-    for condition in conditions.split("&") if conditions else ():
+    if not conditions:
+        return
+    for condition in conditions.split("&"):
         found = _COMPARISON.fullmatch(unquote(condition))
         # A topic's name does not tell its object, so a field of that name on any object counts.
-        if found is None or any(possible_sources(part, coverage) for part in found[1].split(".")):
+        if found is None or any(possible_sources(part, policies) for part in found[1].split(".")):
             raise Refusal(
                 "CPOD_FILTER_REFUSED", "A channel filter may only compare fields that no policy protects."
             )

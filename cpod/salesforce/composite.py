@@ -1,6 +1,8 @@
-"""Requests that hold other calls: composite, batch and graph.
+"""Turns requests that contain other calls into a Plan: Composite, Composite Batch and Composite Graph.
 
-In composite and graph requests Salesforce expands `@{part.path}` itself, after cpod has seen the request.
+In Composite and Composite Graph requests, a subrequest may use the result of an earlier one by writing
+`@{referenceId.path}`. Salesforce expands that itself, after cpod has seen the request, so the plan lists
+these expansions and the fields that they fill.
 """
 
 import re
@@ -17,43 +19,44 @@ from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
 from cpod.salesforce.routes.rest import RestKind
 
-_REFERENCE = re.compile(r"@\{([^{}]*)\}")
+_EXPANSION = re.compile(r"@\{([^{}]*)\}")
 _STEP = re.compile(r"\w+")
 _NESTING = (RestKind.COMPOSITE, RestKind.BATCH, RestKind.COMPOSITE_GRAPH)
 _FROM = re.compile(r"\bFROM\s+(\w+)", re.IGNORECASE)
 
-Select = Callable[[Any], Any]  # Picks a piece out of a parsed reply.
+_ReplyPicker = Callable[[Any], Any]  # Picks a piece out of a parsed reply.
 
 
 @dataclass(slots=True)
-class _Part:
+class _Subrequest:
     call: ApiCall
     plan: Plan
-    reply: Select
+    reply: _ReplyPicker  # Picks this subrequest's result out of the whole reply.
 
 
 def plan_request(call: ApiCall, body: Any) -> Plan:
-    """The plan for any REST call."""
+    """The plan for any REST call, with the plans of its subrequests merged into one."""
     if call.route.kind not in _NESTING:
         return plan_call(call, body)
     plan = Plan()
     if call.route.kind is RestKind.COMPOSITE:
         request = require_object(body, "The body", {"allOrNone", "collateSubrequests", "compositeRequest"})
-        _add_chain(plan, request, lambda reply: reply)
+        _add_subrequests(plan, request, lambda reply: reply)
     elif call.route.kind is RestKind.COMPOSITE_GRAPH:
         for graph in require_list(require_object(body, "The body", {"graphs"}).get("graphs"), "graphs"):
             require_object(graph, "A graph", {"graphId", "compositeRequest"})
-            _add_chain(plan, graph, partial(_graph_reply, graph.get("graphId")))
+            _add_subrequests(plan, graph, partial(_graph_reply, graph.get("graphId")))
     else:
         request = require_object(body, "The body", {"haltOnError", "batchRequests"})
-        for place, part in enumerate(require_list(request.get("batchRequests"), "batchRequests")):
-            require_object(part, "A subrequest", {"method", "url", "richInput"})
-            _add_part(plan, part, "richInput", partial(_batch_reply, place))
+        for index, subrequest in enumerate(require_list(request.get("batchRequests"), "batchRequests")):
+            require_object(subrequest, "A subrequest", {"method", "url", "richInput"})
+            _add_subrequest(plan, subrequest, "richInput", partial(_batch_reply, index))
     return plan
 
 
-def _add_chain(plan: Plan, request: dict[str, Any], reply: Select) -> None:
-    earlier: dict[str, _Part] = {}
+def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -> None:
+    """Adds a `compositeRequest` list, in which each subrequest may refer to earlier ones."""
+    earlier: dict[str, _Subrequest] = {}
     for node in require_list(request.get("compositeRequest"), "compositeRequest"):
         require_object(node, "A subrequest", {"method", "url", "referenceId", "body", "httpHeaders"})
         name = require_string(node.get("referenceId"), "referenceId")
@@ -61,15 +64,17 @@ def _add_chain(plan: Plan, request: dict[str, Any], reply: Select) -> None:
             raise malformed_json("Each referenceId must be used once.")
         if not all(map(headers.is_known, require_object(node.get("httpHeaders") or {}, "httpHeaders"))):
             raise Refusal("CPOD_UNKNOWN_HEADER", "A subrequest has a header that cpod cannot vouch for.")
-        part = _add_part(plan, node, "body", partial(_chain_reply, reply, name))
-        for source, *path in _references([node["url"], *part.call.parameters.values(), node.get("body")]):
+        subrequest = _add_subrequest(plan, node, "body", partial(_composite_reply, reply, name))
+        expandable = [node["url"], *subrequest.call.parameters.values(), node.get("body")]
+        for source, *path in _expansion_paths(expandable):
             plan.expansions.append(Expansion(_object_returned(earlier.get(source)), tuple(path)))
-        for write in part.plan.writes:
-            _follow_references(write, part.call, earlier)
-        earlier[name] = part
+        for write in subrequest.plan.writes:
+            _note_expansions(write, subrequest.call, earlier)
+        earlier[name] = subrequest
 
 
-def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -> _Part:
+def _add_subrequest(plan: Plan, node: dict[str, Any], body_name: str, reply: _ReplyPicker) -> _Subrequest:
+    """Plans one subrequest and merges it into `plan`, so that edits reach its URL and body in `node`."""
     url = require_string(node.get("url"), "url")
     # Batch URLs start at the version.
     prefix = "" if url.startswith("/services/") else "/services/data" if url[:1] == "/" else "/services/data/"
@@ -78,9 +83,9 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
     if not isinstance(call.route.kind, RestKind):
         raise UnknownRoute
-    part = _Part(call, plan_call(call, node.get(body_name)), reply)
+    subrequest = _Subrequest(call, plan_call(call, node.get(body_name)), reply)
 
-    def in_url(replace: Callable[[str], None]) -> Callable[[str], None]:
+    def also_in_url(replace: Callable[[str], None]) -> Callable[[str], None]:
         def edit(value: str) -> None:
             before = call.target
             replace(value)
@@ -89,42 +94,43 @@ def _add_part(plan: Plan, node: dict[str, Any], body_name: str, reply: Select) -
 
         return edit
 
-    upsert_keys = [write.match for write in part.plan.writes if write.match]
-    for item in part.plan.queries + part.plan.searches + part.plan.matches + upsert_keys:
-        item.replace = in_url(item.replace)
-    for write in part.plan.writes:
-        write.find_saved_id = partial(_within, reply, write.find_saved_id)
-    plan.writes += part.plan.writes
-    plan.matches += part.plan.matches
-    plan.queries += part.plan.queries
-    plan.searches += part.plan.searches
-    return part
+    upsert_keys = [write.match for write in subrequest.plan.writes if write.match]
+    for item in subrequest.plan.queries + subrequest.plan.searches + subrequest.plan.matches + upsert_keys:
+        item.replace = also_in_url(item.replace)
+    for write in subrequest.plan.writes:
+        write.find_saved_id = partial(_pick_within, reply, write.find_saved_id)
+    plan.writes += subrequest.plan.writes
+    plan.matches += subrequest.plan.matches
+    plan.queries += subrequest.plan.queries
+    plan.searches += subrequest.plan.searches
+    return subrequest
 
 
-def _follow_references(write: RecordWrite, call: ApiCall, earlier: dict[str, _Part]) -> None:
+def _note_expansions(write: RecordWrite, call: ApiCall, earlier: dict[str, _Subrequest]) -> None:
+    """Notes on a write which of its fields, or its record's id, Salesforce takes from earlier results."""
     write.deferred_fields = {
-        name.lower(): isinstance(value, str) and _creator(value, earlier) is not None
+        name.lower(): isinstance(value, str) and _creating_write(value, earlier) is not None
         for name, value in write.fields.items()
-        if any(_references(value))
+        if any(_expansion_paths(value))
     }
-    if write.match and _REFERENCE.search(write.match.value):
+    if write.match and _EXPANSION.search(write.match.value):
         write.deferred_fields[write.match.field_name.lower()] = False
     if write.operation is not Operation.UPDATE or write.record_id:
         return
     given = {name.lower(): value for name, value in write.fields.items()}.get("id")
     target = call.arguments["id"] if call.route.kind is RestKind.UPDATE else str(given)
-    write.created_by = _creator(target, earlier)
-    if _REFERENCE.fullmatch(target):
-        source, *path = next(_references(target))
+    write.created_by = _creating_write(target, earlier)
+    if _EXPANSION.fullmatch(target):
+        source, *path = next(_expansion_paths(target))
         if source in earlier:
-            write.find_saved_id = partial(_within, earlier[source].reply, partial(_follow, path))
+            write.find_saved_id = partial(_pick_within, earlier[source].reply, partial(_pick_path, path))
 
 
-def _creator(value: str, earlier: dict[str, _Part]) -> RecordWrite | None:
+def _creating_write(value: str, earlier: dict[str, _Subrequest]) -> RecordWrite | None:
     """The write whose new record's id `value` stands for, if it is that and nothing more."""
-    if not _REFERENCE.fullmatch(value):
+    if not _EXPANSION.fullmatch(value):
         return None
-    source, *path = next(_references(value))
+    source, *path = next(_expansion_paths(value))
     writes = earlier[source].plan.writes if source in earlier else []
     if path[-1:] != ["id"] or len(path) > 2 or not all(step.isdecimal() for step in path[:-1]):
         return None
@@ -132,45 +138,46 @@ def _creator(value: str, earlier: dict[str, _Part]) -> RecordWrite | None:
     return write if write and write.operation is Operation.CREATE else None
 
 
-def _references(value: Any) -> Iterator[list[str]]:
-    """The steps of each reference in a JSON value."""
+def _expansion_paths(value: Any) -> Iterator[list[str]]:
+    """The steps of each `@{...}` in a JSON value. The first step is a subrequest's referenceId."""
     if isinstance(value, str):
-        yield from (_STEP.findall(found) or [""] for found in _REFERENCE.findall(value))
+        yield from (_STEP.findall(found) or [""] for found in _EXPANSION.findall(value))
     elif isinstance(value, dict | list):
         for child in value.values() if isinstance(value, dict) else value:
-            yield from _references(child)
+            yield from _expansion_paths(child)
 
 
-def _object_returned(part: _Part | None) -> str | None:
-    if part is None or part.plan.searches:
+def _object_returned(subrequest: _Subrequest | None) -> str | None:
+    """The object whose records a subrequest returns, or None if its URL does not show that."""
+    if subrequest is None or subrequest.plan.searches:
         return None
-    if part.plan.queries:
-        objects = _FROM.findall(part.plan.queries[0].text)
+    if subrequest.plan.queries:
+        objects = _FROM.findall(subrequest.plan.queries[0].text)
         return objects[0] if len(objects) == 1 else None
-    arguments = part.call.arguments.groupdict()
+    arguments = subrequest.call.arguments.groupdict()
     is_relationship = arguments.get("id") and arguments.get("field")
     return None if is_relationship else arguments.get("object")
 
 
-def _within(outer: Select, inner: Select, reply: Any) -> Any:
+def _pick_within(outer: _ReplyPicker, inner: _ReplyPicker, reply: Any) -> Any:
     return inner(outer(reply))
 
 
-def _follow(path: list[str], body: Any) -> Any:
+def _pick_path(path: list[str], body: Any) -> Any:
     return dig(body, *(int(step[:9]) if step.isdecimal() else step for step in path))
 
 
-def _named(results: Any, key: str, name: Any) -> Any:
+def _result_named(results: Any, key: str, name: Any) -> Any:
     return next((result for result in results or () if dig(result, key) == name), None)
 
 
-def _chain_reply(outer: Select, name: str, reply: Any) -> Any:
-    return dig(_named(dig(outer(reply), "compositeResponse"), "referenceId", name), "body")
+def _composite_reply(outer: _ReplyPicker, name: str, reply: Any) -> Any:
+    return dig(_result_named(dig(outer(reply), "compositeResponse"), "referenceId", name), "body")
 
 
 def _graph_reply(graph_id: Any, reply: Any) -> Any:
-    return dig(_named(dig(reply, "graphs"), "graphId", graph_id), "graphResponse")
+    return dig(_result_named(dig(reply, "graphs"), "graphId", graph_id), "graphResponse")
 
 
-def _batch_reply(place: int, reply: Any) -> Any:
-    return dig(reply, "results", place, "result")
+def _batch_reply(index: int, reply: Any) -> Any:
+    return dig(reply, "results", index, "result")

@@ -1,10 +1,11 @@
-"""gzip and deflate, undone in bounded pieces so that a small body cannot fill memory."""
+"""Decompresses gzip and deflate in bounded pieces, so that a small body cannot fill memory."""
 
 import zlib
 from collections.abc import Iterator
 
 _PIECE_BYTES = 256 * 1024
-_MAX_MEMBERS = 10_000  # Empty ones, end to end, cost time and never reach a limit of size.
+# A body may be many compressed streams end to end. Empty ones cost time, and no limit on size stops them.
+_MAX_MEMBERS = 10_000
 
 
 class BadCompression(Exception):
@@ -12,6 +13,8 @@ class BadCompression(Exception):
 
 
 class Inflater:
+    """Decompresses one body as it arrives, according to its Content-Encoding. Raises BadCompression."""
+
     def __init__(self, content_encoding: str) -> None:
         self._encoding = content_encoding.strip().lower() or "identity"
         if self._encoding not in ("identity", "gzip", "x-gzip", "deflate"):
@@ -20,6 +23,7 @@ class Inflater:
         self._members = 0
 
     def feed(self, data: bytes) -> Iterator[bytes]:
+        """Yields what `data` decompresses to, in pieces of at most 256 KiB. Plain data passes as it is."""
         if self._encoding == "identity":
             yield data
             return
@@ -39,6 +43,7 @@ class Inflater:
             yield piece
 
     def finish(self) -> None:
+        """Raises BadCompression if the body ended in the middle of a stream."""
         if self._stream is not None and not self._stream.eof:
             raise BadCompression
 

@@ -1,26 +1,40 @@
-"""Makes `describe` tell what Salesforce can no longer do with a field that holds tokens."""
+"""Edits describe replies, so that they say what Salesforce cannot do with a field that contains tokens.
+
+Clients read flags such as `filterable` and `sortable` to build their queries. Turning those off keeps them
+from building queries that cpod would refuse. Describes come in JSON, and in XML from SOAP or from REST on
+request.
+"""
 
 import json
 import re
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from cpod.salesforce import jsonbody
+from cpod.errors import Refusal
+from cpod.salesforce import jsonbody, xmlbody
 from cpod.salesforce.exposure import protected_sources
 from cpod.salesforce.jsonbody import Number, dig
 from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
+from cpod.salesforce.xmlbody import Element, local_name
 
+# The flags by which a describe says what a query can do with a field.
 ABILITIES = frozenset({"filterable", "sortable", "groupable", "aggregatable", "idLookup"})
 _KEPT_BY_SEARCH = frozenset({"filterable", "idLookup"})
 _DESCRIBE = re.compile(r"(?<!/tooling)/sobjects/(\w+)/describe/?(?:\?.*)?\Z", re.IGNORECASE | re.ASCII)
+# XML does not show which members of a describe are lists, numbers or booleans.
+_XML_LISTS = ("fields", "childRelationships", "referenceTo")
+_XML_NUMBERS = ("length", "byteLength")
+_XML_BOOLEANS = {"true": True, "false": False}
 
 
 class SearchablePolicyFields(PolicyFields, Protocol):
+    """`PolicyFields` that also know which fields have a blind index."""
+
     def is_searchable(self, object_name: str, field: str) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
-class WithSchema:
+class _SchemasIncluding:
     """Schemas that include one just read from a reply, which saves asking for it again."""
 
     schema: ObjectSchema
@@ -43,7 +57,7 @@ def lost_abilities(
 
 
 def described_object(target: str) -> str | None:
-    """The object, if this is the URL of a describe."""
+    """The name of the object that this URL describes, or None if it is not the URL of a describe."""
     found = _DESCRIBE.search(target)
     return found[1] if found else None
 
@@ -55,7 +69,10 @@ def describe_subrequests(document: Any) -> list[dict[str, Any]]:
 
 
 def adjust_json_reply(body: bytes, policies: SearchablePolicyFields, schemas: Schemas) -> bytes | None:
-    """A describe, composite or batch reply in JSON, adjusted. None if it stays. May raise SchemaNeeded."""
+    """A describe, composite or batch reply in JSON, with the lost abilities turned off.
+
+    None if nothing needs to change. May raise SchemaNeeded.
+    """
     try:
         reply = json.loads(body, parse_float=Number, parse_int=Number)
     except ValueError:
@@ -66,15 +83,56 @@ def adjust_json_reply(body: bytes, policies: SearchablePolicyFields, schemas: Sc
         *(dig(part, "result") for part in dig(reply, "results") or ()),
     ]
     describes = [result for result in results if dig(result, "fields", 0, "filterable") is not None]
-    changed = [_adjust(describe, policies, schemas) for describe in describes]
+    changed = [_adjust_json_describe(describe, policies, schemas) for describe in describes]
     return jsonbody.dump(reply) if any(changed) else None
 
 
-def _adjust(describe: dict[str, Any], policies: SearchablePolicyFields, schemas: Schemas) -> bool:
-    known = WithSchema(ObjectSchema.from_describe(describe), schemas)
+def _adjust_json_describe(
+    describe: dict[str, Any], policies: SearchablePolicyFields, schemas: Schemas
+) -> bool:
+    known = _SchemasIncluding(ObjectSchema.from_describe(describe), schemas)
     changed = False
     for field in describe["fields"]:
         for ability in lost_abilities(describe["name"], field["name"], policies, known):
             if field.get(ability):
                 field[ability], changed = False, True
     return changed
+
+
+def adjust_xml_reply(body: bytes, policies: SearchablePolicyFields, schemas: Schemas) -> bytes | None:
+    """A SOAP or REST reply in XML, with the lost abilities turned off in each describe that it contains.
+
+    None if nothing needs to change. May raise SchemaNeeded.
+    """
+    try:
+        root = xmlbody.parse(body)
+    except Refusal:
+        return None
+    results = [root, *root.findall("{*}Body/*/{*}result")]
+    describes = [result for result in results if result.find("{*}fields/{*}filterable") is not None]
+    changed = [_adjust_xml_describe(describe, policies, schemas) for describe in describes]
+    return xmlbody.dump(root) if any(changed) else None
+
+
+def _adjust_xml_describe(describe: Element, policies: SearchablePolicyFields, schemas: Schemas) -> bool:
+    schema = ObjectSchema.from_describe(_xml_as_json(describe))
+    known = _SchemasIncluding(schema, schemas)
+    changed = False
+    for field in describe.findall("{*}fields"):
+        lost = lost_abilities(schema.name, field.findtext("{*}name") or "", policies, known)
+        for ability in field:
+            if local_name(ability) in lost and ability.text == "true":
+                ability.text, changed = "false", True
+    return changed
+
+
+def _xml_as_json(element: Element) -> dict[str, Any]:
+    members: dict[str, Any] = {}
+    for child in element:
+        name, text = local_name(child), child.text
+        value = _xml_as_json(child) if len(child) else _XML_BOOLEANS.get(text or "", text)
+        if name in _XML_LISTS:
+            members.setdefault(name, []).extend([value] if value else [])
+        else:
+            members[name] = int(text or 0) if name in _XML_NUMBERS else value
+    return members

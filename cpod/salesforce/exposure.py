@@ -1,19 +1,26 @@
-"""Where a protected value shows besides its own field: compounds, formulas, history and standard copies.
+"""Finds where a protected value shows besides its own field.
 
-Fields form a graph in which an edge means "repeats the value of". A describe costs an API call, so edges that
-are the same in every org come from tables, and only covered objects and custom fields are described.
-Names are lower-case throughout.
+Salesforce repeats values in compound fields, formulas, field history and some standard fields: Contact.Name
+shows Contact.FirstName, and Case.ContactEmail shows Contact.Email. The protected fields whose values show in
+a field are called its sources. A field that has sources contains tokens, so a query cannot filter or sort by
+it.
+
+The fields form a graph in which an edge means "repeats the value of". A describe costs an API call, so edges
+that are the same in every org come from the tables below, and an object is described only if a policy names
+it or the field is a custom one. Names are lower-case throughout.
 """
 
 import re
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from cpod.salesforce.schema import PolicyFields, Schemas
+from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
 
-ObjectField = tuple[str, str]
+ObjectField = tuple[str, str]  # An object's name and a field's name.
 _Entry = TypeVar("_Entry")
 
+# These never show a protected value.
 SYSTEM_FIELDS = frozenset(
     {
         *("id", "isdeleted", "ownerid", "recordtypeid", "systemmodstamp"),
@@ -29,6 +36,7 @@ NAME_OBJECT_FIELDS = frozenset(
 _NAME_PARTS = ("salutation", "firstname", "middlename", "lastname", "suffix")
 _ADDRESS_PARTS = ("street", "city", "state", "postalcode", "country")
 _SHARED_WITH_PERSON_ACCOUNT = frozenset({*_NAME_PARTS, "phone", "fax"})
+# Relationships that lead to the same object from any other, in every org.
 _FIXED_PARENTS = {
     "createdby": "user",
     "lastmodifiedby": "user",
@@ -36,6 +44,7 @@ _FIXED_PARENTS = {
     "profile": "profile",
     "userrole": "userrole",
 }
+# Standard fields that Salesforce fills from a related record, and the fields that they may come from.
 _COPIES: dict[ObjectField, tuple[ObjectField, ...]] = {
     ("case", "contactemail"): (("contact", "email"),),
     ("case", "contactphone"): (("contact", "phone"),),
@@ -48,7 +57,7 @@ _COPIES: dict[ObjectField, tuple[ObjectField, ...]] = {
         for name in (*_NAME_PARTS, "name", "title", "email", "phone", "mobilephone", "fax", "description")
     },
 }
-_FORMULA_TOKEN = re.compile(
+_FORMULA_LEXEME = re.compile(
     r"""
       "(?:[^"\\]++|\\.)*+" | '(?:[^'\\]++|\\.)*+' | /\*.*?(?:\*/|\Z) | \d\w*
     | (?P<path>\$?[a-z_]\w*+(?:\s*+[.:]\s*+[a-z_]\w*+)*+) (?P<call>\s*+\()?
@@ -58,49 +67,95 @@ _FORMULA_TOKEN = re.compile(
 
 
 def protected_sources(
-    object_name: str, field_name: str, coverage: PolicyFields, schemas: Schemas
+    object_name: str, field_name: str, policies: PolicyFields, schemas: Schemas
 ) -> frozenset[ObjectField]:
-    """The pairs that policies name and whose value shows in this field. May raise SchemaNeeded."""
-    if not coverage.objects:
+    """The protected fields whose values show in this field, itself included. May raise SchemaNeeded."""
+    if not policies.objects:
         return frozenset()
-    pending = [(object_name.lower(), field_name.lower())]
-    seen = set(pending)
+    to_visit = [(object_name.lower(), field_name.lower())]
+    seen = set(to_visit)
     sources: set[ObjectField] = set()
-    while pending:
-        owner, name = pending.pop()
+    while to_visit:
+        owner, name = to_visit.pop()
         if name in SYSTEM_FIELDS:
             continue
-        sources.update(pair for pair in protected_fields_of(owner, coverage) if _same_name(pair[1], name))
-        for repeated in _repeated_by(owner, name, coverage, schemas):
+        sources.update(pair for pair in protected_fields_of(owner, policies) if _same_name(pair[1], name))
+        for repeated in _fields_repeated_by(owner, name, policies, schemas):
             if repeated not in seen:
                 seen.add(repeated)
-                pending.append(repeated)
+                to_visit.append(repeated)
     return frozenset(sources)
 
 
-def possible_sources(field_name: str, coverage: PolicyFields) -> frozenset[ObjectField]:
-    """What a field of this name might show when its object is unknown, judged by the name alone."""
+def cached_protected_sources(
+    schema: ObjectSchema, name: str, policies: PolicyFields, schemas: Schemas
+) -> frozenset[ObjectField]:
+    """`protected_sources` for a key of `schema.fields`, remembered in `schema`. May raise SchemaNeeded.
+
+    The answer is reused for as long as the policies and every describe behind it are the ones in use.
+    """
+    cached: _CachedSources | None = schema.exposure_cache.get(name)
+    if cached is None or not cached.is_current(policies, schemas):
+        recorder = _RecordingSchemas(schemas)
+        sources = protected_sources(schema.name, name, policies, recorder)
+        cached = _CachedSources(weakref.ref(policies), recorder.markers, sources)
+        schema.exposure_cache[name] = cached
+    return cached.sources
+
+
+class _RecordingSchemas:
+    """`Schemas` that note which describes are read through them."""
+
+    def __init__(self, schemas: Schemas) -> None:
+        self._schemas = schemas
+        self.markers: dict[str, object] = {}
+
+    def get(self, object_name: str) -> ObjectSchema | None:
+        schema = self._schemas.get(object_name)
+        self.markers[object_name] = schema and schema.marker
+        return schema
+
+
+class _CachedSources(NamedTuple):
+    """A field's sources, with what they were worked out from. It keeps none of that in memory."""
+
+    policies: weakref.ref[PolicyFields]
+    markers: dict[str, object]  # By object, the marker of its describe, or None if it had none.
+    sources: frozenset[ObjectField]
+
+    def is_current(self, policies: PolicyFields, schemas: Schemas) -> bool:
+        if self.policies() is not policies:
+            return False
+        for object_name, marker in self.markers.items():
+            schema = schemas.get(object_name)
+            if (schema and schema.marker) is not marker:
+                return False
+        return True
+
+
+def possible_sources(field_name: str, policies: PolicyFields) -> frozenset[ObjectField]:
+    """The protected fields that might show in a field of this name, when its object is not known."""
     name = field_name.lower()
     if name in ("oldvalue", "newvalue"):
-        return frozenset(pair for owner in coverage.objects for pair in protected_fields_of(owner, coverage))
+        return frozenset(pair for owner in policies.objects for pair in protected_fields_of(owner, policies))
     names = {name, _contact_field_of_person(name) or name}
     names.update(source for (_, copy), sources in _COPIES.items() if copy == name for _, source in sources)
     names.update([part for compound in names for part in _standard_parts(compound)])
     return frozenset(
-        (owner, covered)
-        for owner in coverage.objects
-        for covered in coverage.fields_of(owner)
-        if any(_same_name(covered, candidate) for candidate in names)
+        (owner, protected)
+        for owner in policies.objects
+        for protected in policies.fields_of(owner)
+        if any(_same_name(protected, candidate) for candidate in names)
     )
 
 
-def protected_fields_of(object_name: str, coverage: PolicyFields) -> list[ObjectField]:
-    """The pairs that policies name on this object, with or without its namespace prefix."""
+def protected_fields_of(object_name: str, policies: PolicyFields) -> list[ObjectField]:
+    """The protected fields of this object, whose name may come with or without its namespace prefix."""
     return [
         (owner, name)
-        for owner in coverage.objects
+        for owner in policies.objects
         if _same_name(owner, object_name)
-        for name in coverage.fields_of(owner)
+        for name in policies.fields_of(owner)
     ]
 
 
@@ -129,22 +184,25 @@ def follow_parents(objects: Sequence[str], relationships: Sequence[str], schemas
 
 def formula_paths(formula: str) -> Iterator[tuple[str, ...]]:
     """The field paths that a formula mentions outside its strings and comments."""
-    for match in _FORMULA_TOKEN.finditer(formula.lower()):
+    for match in _FORMULA_LEXEME.finditer(formula.lower()):
         if match["path"] and not match["call"]:
             yield tuple("".join(match["path"].split()).split("."))
 
 
-def _repeated_by(owner: str, name: str, coverage: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
+def _fields_repeated_by(
+    owner: str, name: str, policies: PolicyFields, schemas: Schemas
+) -> Iterator[ObjectField]:
+    """The fields whose values this one shows directly: its edges in the graph."""
     yield from _COPIES.get((owner, name), ())
     # The table also serves when field-level security hides a part from the caller's describe.
     yield from ((owner, part) for part in _standard_parts(name) if "__" not in part)
-    yield from _person_account_twins(owner, name, coverage, schemas)
+    yield from _person_account_counterparts(owner, name, policies, schemas)
     if owner in ("name", "recentlyviewed") and name in NAME_OBJECT_FIELDS:
-        yield from ((covered, name) for covered in coverage.objects)
+        yield from ((protected, name) for protected in policies.objects)
     if name in ("oldvalue", "newvalue"):
-        yield from _tracked_fields(owner, coverage, schemas)
+        yield from _tracked_fields(owner, policies, schemas)
 
-    schema = schemas.get(owner) if "__" in name or protected_fields_of(owner, coverage) else None
+    schema = schemas.get(owner) if "__" in name or protected_fields_of(owner, policies) else None
     field = find_by_name(schema.fields, name) if schema else None
     if schema is None or field is None:
         return
@@ -152,12 +210,13 @@ def _repeated_by(owner: str, name: str, coverage: PolicyFields, schemas: Schemas
         if part.compound and part.compound.lower() == field.name.lower():
             yield owner, key
     for path in formula_paths(field.formula or ""):
-        yield from _formula_targets(owner, path, coverage, schemas)
+        yield from _formula_targets(owner, path, policies, schemas)
 
 
 def _formula_targets(
-    owner: str, path: tuple[str, ...], coverage: PolicyFields, schemas: Schemas
+    owner: str, path: tuple[str, ...], policies: PolicyFields, schemas: Schemas
 ) -> Iterator[ObjectField]:
+    """The fields that a path in a formula of `owner` may stand for."""
     if path[0].startswith("$"):
         # $User.Email names its object first, and $Setup.Settings__c.Key__c second.
         path = path[1:] if path[0] == "$setup" else (path[0][1:], *path[1:])
@@ -170,38 +229,42 @@ def _formula_targets(
     if targets:
         yield from ((target, path[-1]) for target in targets)
     else:
-        yield from possible_sources(path[-1], coverage)
+        yield from possible_sources(path[-1], policies)
 
 
-def _tracked_fields(history: str, coverage: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
+def _tracked_fields(history: str, policies: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
+    """The protected fields whose old and new values may show in this history object."""
     if history == "fieldhistoryarchive":
-        tracked = list(coverage.objects)
+        tracked = list(policies.objects)
     elif history.endswith("__history"):
         tracked = [history.removesuffix("history") + "c"]
     elif history.endswith("history"):
         tracked = [history.removesuffix("history").removesuffix("field")]
     else:
         return
-    if tracked == ["account"] and coverage.fields_of("contact") and _has_person_accounts(schemas):
+    if tracked == ["account"] and policies.fields_of("contact") and _has_person_accounts(schemas):
         tracked.append("contact")
     for owner in tracked:
-        yield from protected_fields_of(owner, coverage)
+        yield from protected_fields_of(owner, policies)
 
 
-def _person_account_twins(
-    owner: str, name: str, coverage: PolicyFields, schemas: Schemas
+def _person_account_counterparts(
+    owner: str, name: str, policies: PolicyFields, schemas: Schemas
 ) -> Iterator[ObjectField]:
-    """A person account is one record seen as both an Account and a Contact; a policy may name either."""
+    """The field under which the other half of a person account shows the same value.
+
+    A person account is one record seen as both an Account and a Contact, and a policy may name either.
+    """
     if owner not in ("account", "contact"):
         return
     other = "contact" if owner == "account" else "account"
     if name in _SHARED_WITH_PERSON_ACCOUNT:
-        if name in coverage.fields_of(other) and _has_person_accounts(schemas):
+        if name in policies.fields_of(other) and _has_person_accounts(schemas):
             yield other, name
     elif owner == "contact":
-        for covered in coverage.fields_of("account"):
-            if _same_name(_contact_field_of_person(covered) or "", name):
-                yield "account", covered
+        for protected in policies.fields_of("account"):
+            if _same_name(_contact_field_of_person(protected) or "", name):
+                yield "account", protected
     elif contact_field := _contact_field_of_person(name):
         yield "contact", contact_field
 
@@ -215,6 +278,7 @@ def _has_person_accounts(schemas: Schemas) -> bool:
 
 
 def _contact_field_of_person(account_field: str) -> str | None:
+    """The Contact field behind a person account's field, as `email` is behind `personemail`."""
     if account_field.endswith("__pc"):
         return account_field.removesuffix("pc") + "c"
     if account_field.startswith("person") and "__" not in account_field:
@@ -223,6 +287,7 @@ def _contact_field_of_person(account_field: str) -> str | None:
 
 
 def _standard_parts(compound: str) -> Sequence[str]:
+    """The fields that a compound field of this name would be made of."""
     if compound == "name":
         return _NAME_PARTS
     if compound.endswith("address"):
@@ -233,6 +298,7 @@ def _standard_parts(compound: str) -> Sequence[str]:
 
 
 def _same_name(first: str, second: str) -> bool:
+    """Whether two names are equal, or one is the other with a namespace prefix."""
     if first.endswith(second):
         return first == second or _without_namespace(first) == second
     return second.endswith(first) and first == _without_namespace(second)

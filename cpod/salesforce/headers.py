@@ -12,7 +12,8 @@ HOP_BY_HOP = frozenset(
     | {"trailer", "transfer-encoding", "upgrade", "content-length", "expect", "host", CLIENT_TOKEN}
 )
 
-# Salesforce ignores other headers, and they could hold a value. Range could cut a token in two.
+# The headers that are forwarded. Salesforce ignores others, and they could carry a protected value.
+# Range is left out on purpose, because a partial reply could cut a token in two.
 _KNOWN = frozenset(
     {"accept", "accept-language", "authorization", "content-encoding", "content-type", "cookie", "user-agent"}
     | {"if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "origin", "soapaction"}
@@ -20,6 +21,7 @@ _KNOWN = frozenset(
     | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
     | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
 )
+# The headers that decide how a request is read, and so may appear only once.
 _SINGLE = frozenset(
     {"authorization", "x-sfdc-session", "content-type", "content-encoding", OVERRIDE, CLIENT_TOKEN}
 )
@@ -31,7 +33,7 @@ _CREDENTIAL = re.compile(r"(?:Bearer|OAuth) +([\x21-\x7e]+)", re.IGNORECASE)
 
 
 def read_headers(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Headers by lower-case name. A repeat of one that decides how the request is read is refused."""
+    """Headers by lower-case name, with repeats joined. Refuses a repeat of one that must be single."""
     headers: dict[str, str] = {}
     for name, value in pairs:
         name = name.lower()
@@ -45,11 +47,15 @@ def read_headers(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 def is_known(name: str) -> bool:
+    """Whether Salesforce uses this header, so that cpod forwards it."""
     return name.lower() in _KNOWN or name.lower().startswith("x-sfdc-packageversion-")
 
 
 def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[str, str]:
-    """What to forward. Only encodings that cpod can scan are offered, and only if the client takes them."""
+    """The headers to forward: the known ones, or with `everything` all but those for this hop.
+
+    cpod must read the reply, so it offers only gzip, and only if the client accepts that too.
+    """
     kept = {
         name: value
         for name, value in headers.items()
@@ -62,7 +68,10 @@ def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[s
 
 
 def effective_method(method: str, headers: dict[str, str]) -> str:
-    """Applies an override header. It is sent as the real method, which leaves Salesforce no choice."""
+    """The request's method after any X-HTTP-Method-Override.
+
+    cpod forwards the result as the real method, so that Salesforce cannot read the request differently.
+    """
     if not _OTHER_OVERRIDES.isdisjoint(headers) or (OVERRIDE in headers and method != "POST"):
         raise Refusal("CPOD_METHOD_OVERRIDE", "Override a method only on POST, with X-HTTP-Method-Override.")
     if OVERRIDE in headers and headers[OVERRIDE].upper() not in _OVERRIDABLE:
@@ -82,7 +91,11 @@ def read_credential(headers: dict[str, str]) -> str | None:
 
 
 def media_type(headers: dict[str, str], *, utf16_types: Collection[str] = ()) -> str:
-    """The body's type. A charset other than UTF-8 is refused, as cpod and Salesforce would read it apart."""
+    """The body's lower-case media type, without parameters.
+
+    A charset other than UTF-8 is refused, because cpod and Salesforce would read different text. UTF-16 is
+    allowed for the media types in `utf16_types`.
+    """
     value = headers.get("content-type", "").lower()
     charsets = re.findall(r"""charset\s*=\s*["']?([^\s;"']*)""", value)
     kind = value.partition(";")[0].strip()

@@ -1,4 +1,7 @@
-"""JSON bodies, read strictly and written back with their number text intact."""
+"""Reads JSON bodies strictly, and writes them back with their numbers as they were written.
+
+The `require_` functions check the shape of a parsed request. Their `what` names the value in a refusal.
+"""
 
 import codecs
 import json
@@ -13,7 +16,7 @@ from cpod.errors import Refusal
 
 MAX_DEPTH = 64
 MAX_ITEMS = 5_000  # The longest list that Salesforce takes is 2,000 ids.
-MAX_VALUES = 1_000_000  # Each takes up to a hundred times its bytes once parsed.
+MAX_VALUES = 1_000_000  # A parsed value takes up to a hundred times the memory of its text.
 
 # Matches if that many commas and opening brackets stand outside strings.
 _TOO_MANY_VALUES = re.compile(
@@ -29,6 +32,7 @@ class Number:
 
 
 def parse(body: bytes) -> Any:
+    """Parses a body, with each number as a `Number`. Refuses repeated keys, and what is too large or deep."""
     containers = body.count(b"{") + body.count(b"[")
     if (
         len(body) >= MAX_VALUES
@@ -59,7 +63,7 @@ def malformed_json(message: str) -> Refusal:
 
 
 def require_object(value: Any, what: str, allowed: Set[str] | None = None) -> dict[str, Any]:
-    """`value`, if it is an object with no member that cpod would pass on unread."""
+    """Returns `value` if it is a JSON object with only `allowed` members. Others would go upstream unread."""
     if not isinstance(value, dict):
         raise malformed_json(f"{what} must be a JSON object.")
     if allowed is not None and not value.keys() <= allowed:
@@ -91,14 +95,14 @@ def dig(document: Any, *path: str | int) -> Any:
     return document
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     # Which of two spellings of a field Salesforce would keep is not documented.
     if len({name.lower() for name, _ in pairs}) < len(pairs):
         raise Refusal("CPOD_DUPLICATE_KEY", "A JSON object names one member twice. Letter case is ignored.")
     return dict(pairs)
 
 
-def _no_constant(_: str) -> NoReturn:
+def _refuse_constant(_: str) -> NoReturn:
     raise ValueError
 
 
@@ -116,7 +120,8 @@ def _check_depth(document: Any) -> None:
         level = [
             child
             for node in level
-            for child in (node.values() if isinstance(node, dict) else node if isinstance(node, list) else ())
+            if isinstance(node, dict | list)
+            for child in (node.values() if isinstance(node, dict) else node)
             if isinstance(child, dict | list)
         ]
         if not level:
@@ -125,5 +130,8 @@ def _check_depth(document: Any) -> None:
 
 
 _DECODER = json.JSONDecoder(
-    object_pairs_hook=_object, parse_float=Number, parse_int=Number, parse_constant=_no_constant
+    object_pairs_hook=_object_without_repeats,
+    parse_float=Number,
+    parse_int=Number,
+    parse_constant=_refuse_constant,
 )

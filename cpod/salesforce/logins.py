@@ -1,4 +1,7 @@
-"""What OAuth requests may hold, and the URLs in the replies to logins and identity calls."""
+"""Reads the forms of OAuth requests, and rewrites the URLs in replies to logins and identity calls.
+
+A login reply tells the client where to send its calls. Left as it is, it would send them past cpod.
+"""
 
 import re
 from collections.abc import Callable, Iterator, MutableMapping
@@ -21,6 +24,7 @@ _PAGES = frozenset({"profile"})  # Among an identity's `urls`, but meant for a b
 
 
 def read_form(body: bytes, media_type: str) -> dict[str, str]:
+    """Parses a form-encoded body. Refuses another media type, or a field that appears twice."""
     if not body:
         return {}
     if media_type != FORM:
@@ -40,7 +44,7 @@ def read_form(body: bytes, media_type: str) -> dict[str, str]:
 
 
 def origin_of(url: str) -> str | None:
-    """In the form that the settings use: lower case, with no default port."""
+    """A URL's origin as the settings write one: lower-case, with no default port. None if it has none."""
     found = _ORIGIN.match(url)
     if found is None:
         return None
@@ -49,11 +53,14 @@ def origin_of(url: str) -> str | None:
 
 
 def with_origin(url: str, origin: str) -> str:
+    """The URL with its scheme, host and port replaced by `origin`."""
     return _ORIGIN.sub(lambda _: origin, url, count=1)
 
 
 @dataclass(frozen=True, slots=True)
-class _Text:
+class _ReplyValue:
+    """A string in a reply, with its name, the name of what contains it, and a way to replace it."""
+
     parent: str
     name: str
     value: str = field(repr=False)
@@ -61,48 +68,52 @@ class _Text:
 
 
 class LoginReply:
-    """A successful reply in JSON, XML or form encoding. Raises Refusal for anything else."""
+    """A successful reply to a login or identity call, in JSON, XML or form encoding.
+
+    Raises Refusal if the body is none of these.
+    """
 
     def __init__(self, body: bytes, content_type: str) -> None:
         self._dump: Callable[[], bytes]
         if body.lstrip().startswith(b"<"):
             root = xmlbody.parse(body)
-            self._texts, self._dump = list(_xml_texts(root)), partial(xmlbody.dump, root)
+            self._values, self._dump = list(_xml_values(root)), partial(xmlbody.dump, root)
         elif body.lstrip().startswith(b"{"):
             document = jsonbody.parse(body)
-            self._texts, self._dump = list(_texts(document)), partial(jsonbody.dump, document)
+            self._values, self._dump = list(_json_values(document)), partial(jsonbody.dump, document)
         else:
             form = read_form(body, content_type.partition(";")[0].strip().lower())
-            self._texts, self._dump = list(_texts(form)), lambda: urlencode(form).encode()
+            self._values, self._dump = list(_json_values(form)), lambda: urlencode(form).encode()
 
     @property
     def session_id(self) -> str | None:
-        return next((text.value for text in self._texts if text.name in _SESSIONS), None)
+        """The access token or session id that the login issued, if any."""
+        return next((text.value for text in self._values if text.name in _SESSIONS), None)
 
     @property
     def instance_origins(self) -> set[str | None]:
         """The origins that the client is told to send its calls to."""
-        return {origin_of(text.value) for text in self._texts if text.name in _INSTANCE_URLS}
+        return {origin_of(text.value) for text in self._values if text.name in _INSTANCE_URLS}
 
     def dump_with_origin(self, origin: str) -> bytes:
-        """The body with its API URLs moved. `id` stays, since the reply's signature covers it."""
-        for text in self._texts:
+        """The body with its API URLs pointing at `origin`. `id` is left alone, because the reply signs it."""
+        for text in self._values:
             if text.name in _INSTANCE_URLS or (text.parent == "urls" and text.name not in _PAGES):
                 text.replace(with_origin(text.value, origin))
         return self._dump()
 
 
-def _texts(members: MutableMapping[str, Any], parent: str = "") -> Iterator[_Text]:
+def _json_values(members: MutableMapping[str, Any], parent: str = "") -> Iterator[_ReplyValue]:
     for name, value in members.items():
         if isinstance(value, str):
-            yield _Text(parent, name, value, partial(members.__setitem__, name))
+            yield _ReplyValue(parent, name, value, partial(members.__setitem__, name))
         elif name == "urls" and isinstance(value, dict):
-            yield from _texts(value, name)
+            yield from _json_values(value, name)
 
 
-def _xml_texts(root: xmlbody.Element) -> Iterator[_Text]:
+def _xml_values(root: xmlbody.Element) -> Iterator[_ReplyValue]:
     for parent in root.iter():
         for child in parent:
             if child.text and not len(child):
                 names = xmlbody.local_name(parent), xmlbody.local_name(child)
-                yield _Text(*names, child.text, partial(setattr, child, "text"))
+                yield _ReplyValue(*names, child.text, partial(setattr, child, "text"))

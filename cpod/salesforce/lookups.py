@@ -1,4 +1,4 @@
-"""The queries that cpod makes itself, to learn which record a write is for."""
+"""Builds the queries that cpod makes itself, to learn which record a write is for."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,11 +15,12 @@ _ESCAPES = str.maketrans({"\\": "\\\\", "'": "\\'", "\n": "\\n", "\r": "\\r", "\
 
 
 def string_literal(text: str) -> str:
+    """The text as a quoted SOQL string."""
     return f"'{text.translate(_ESCAPES)}'"
 
 
 def canonical_value(text: str, field: FieldSchema) -> str | None:
-    """The form in which two values of a field are equal. None if the field could never hold `text`."""
+    """A value in the form by which Salesforce compares it in this field. None if it cannot occur there."""
     text = text.strip()
     if field.type in _NUMERIC:
         return format(Decimal(text).normalize(), "f") if _NUMBER.fullmatch(text) else None
@@ -31,14 +32,18 @@ def canonical_value(text: str, field: FieldSchema) -> str | None:
 
 
 def fold_case(text: str, field: FieldSchema) -> str:
-    """The form in which two trimmed texts are equal."""
+    """The text in lower case, unless the field is case-sensitive."""
     return text if field.case_sensitive else text.lower()
 
 
 def lookup_queries(
     object_name: str, key: FieldSchema, values: Iterable[str], fields: Sequence[str]
 ) -> Iterator[str]:
-    """Encoded SOQL that finds the records with these canonical key values, in as few URLs as will hold it."""
+    """URL-encoded SOQL queries for the records whose `key` has one of these canonical values.
+
+    They select Id, the key and `fields`. The values are spread over as few queries as the limit on a URL's
+    length allows.
+    """
     selected = ",".join({name.lower(): name for name in ("Id", key.name, *fields)}.values())
     start = quote_plus(f"SELECT {selected} FROM {object_name} WHERE {key.name} IN (")  # noqa: S608 - names are describe's
     literals: list[str] = []

@@ -1,4 +1,4 @@
-"""What a request asks for, apart from the format that it came in.
+"""The plan: what a request asks for, apart from the API and format that it came in.
 
 A parser turns a request into a Plan. The proxy edits the request through the plan's callbacks, so every API
 shares one path from value to token.
@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Protocol
 
-_REPLY_SECONDS = 150
+_REPLY_SECONDS = 150  # How long Salesforce may take over a request that it answers at once.
 
 
 class RecordEditor(Protocol):
-    """A dict is one."""
+    """Sets or removes a field of a record in the request that will be forwarded. A dict will do."""
 
     def __setitem__(self, name: str, value: Any, /) -> None: ...
 
@@ -21,6 +21,8 @@ class RecordEditor(Protocol):
 
 
 class Operation(Enum):
+    """What a write does to its record."""
+
     CREATE = "create"
     UPDATE = "update"
     UPSERT = "upsert"
@@ -33,18 +35,22 @@ class FieldMatch:
     object_name: str
     field_name: str
     value: str = field(repr=False)
-    replace: Callable[[str], None]
+    replace: Callable[[str], None]  # Puts another value, such as a token, in its place in the request.
     has_format_suffix: bool = False  # Whether Salesforce may take the value's end for .json or .xml.
 
 
 @dataclass(eq=False, slots=True)
 class PlannedQuery:
+    """The text of a SOQL query or SOSL search, and a function that replaces it in the request."""
+
     text: str = field(repr=False)
     replace: Callable[[str], None]
 
 
 @dataclass(eq=False, slots=True)
 class RecordWrite:
+    """One record that a request creates, updates or upserts. Read it in `fields`; change it with `editor`."""
+
     object_name: str
     operation: Operation
     # By name as written. A value is text, None, a bool, a Number, or a dict that names a parent record.
@@ -52,18 +58,23 @@ class RecordWrite:
     editor: RecordEditor = field(repr=False)
     # Finds the record's id in the parsed reply, if the write succeeded.
     find_saved_id: Callable[[Any], Any]
-    # For an update, unless Salesforce works the id out itself from an earlier part of the request.
+    # The 15-character id of the record to update. None if Salesforce takes it from an earlier subrequest.
     record_id: str | None = None
-    match: FieldMatch | None = None  # For an upsert.
+    match: FieldMatch | None = None  # The field and value by which an upsert finds its record.
     created_by: "RecordWrite | None" = None  # For an update of a record that this same request creates.
-    # Lower-case names of fields whose value Salesforce fills in, and whether that is a new record's id.
+    # The fields whose value Salesforce fills in later, from an expansion or a quick action's defaults. Each
+    # lower-case name maps to True if the value will be the id of a record that this request creates, and
+    # to False if it could be anything.
     deferred_fields: Mapping[str, bool] = field(default_factory=dict)
     edited: bool = False  # Whether the parser itself changed the record.
 
 
 @dataclass(frozen=True, slots=True)
 class Expansion:
-    """A `@{part.path}` reference. `object_name` is what that part returns, where its URL says so."""
+    """A `@{subrequest.path}`, which Salesforce replaces with a value from an earlier result.
+
+    `object_name` is the object that the subrequest returns, or None if its URL does not show that.
+    """
 
     object_name: str | None
     path: tuple[str, ...]
@@ -71,6 +82,13 @@ class Expansion:
 
 @dataclass(slots=True)
 class Plan:
+    """Everything in one request that could involve a protected field.
+
+    It lists the records that the request writes, the records that it names by a field's value, and its
+    queries. The parsers fill it in without keys or I/O. Each item has a callback that edits the request, so
+    the proxy can put tokens in place of values without knowing whether they came in JSON, XML, CSV or a URL.
+    """
+
     writes: list[RecordWrite] = field(default_factory=list)
     matches: list[FieldMatch] = field(
         default_factory=list
@@ -80,14 +98,14 @@ class Plan:
     expansions: list[Expansion] = field(default_factory=list)
     # Whether the request is one record write, so that its error is the whole reply.
     is_single_write: bool = False
-    # Whether an over-long value is cut to its field's length. It is cut before sealing, so no token ever is.
+    # Whether an over-long value is cut to its field's length. The value is cut, never its token.
     truncate: bool = False
     # How many characters a rewritten query may have. The length of a URL is checked when it is forwarded.
     max_query_length: int = 100_000
-    # How long Salesforce may take to create these records, and so how long their new keys stay claimed.
+    # Whether Salesforce makes the writes later, in a Bulk job, so that its reply does not say how they ended.
+    is_queued: bool = False
+    # How long Salesforce may take to make the writes, and so how long their unique values stay claimed.
     claim_seconds: float = _REPLY_SECONDS
 
-    @property
-    def is_queued(self) -> bool:
-        """Whether Salesforce makes the writes later, so that its reply does not say how they ended."""
-        return self.claim_seconds > _REPLY_SECONDS
+    def __post_init__(self) -> None:
+        self.is_queued |= self.claim_seconds > _REPLY_SECONDS

@@ -1,7 +1,8 @@
-"""Puts values into a reply where tokens stood, escaped for the format around them.
+"""Puts decrypted values into a reply where its tokens stood, escaped for the format around them.
 
-A reply arrives as `gaps`, the text between tokens, so there is one more gap than there are values. A value of
-None is deleted: null where it is a whole field, and empty inside longer text.
+The reply is not parsed. It arrives cut at its tokens, as `gaps` (the text between them) and `values`, so
+there is one more gap than there are values. A value of None has been deleted: it becomes null where it is a
+whole field, and nothing where it stands inside longer text.
 """
 
 import re
@@ -15,22 +16,24 @@ import orjson
 
 ReplyValues = Sequence[bytes | None]
 
-_LOOK_BACK = 1024
+_LOOK_BACK = 1024  # How many bytes before a token are searched for the start of its URL or XML tag.
 _LAST_BYTE = itemgetter(slice(-1, None))
-_URL_JOINTS = frozenset((b"/", b"="))
-_OPEN_URL = re.compile(rb"""(?:^|["'>,\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
+_URL_SEPARATORS = frozenset((b"/", b"="))
+_UNFINISHED_URL = re.compile(rb"""(?:^|["'>,\s])(?:https?://[^\s"'<>,/]+)?/services/[^\s"'<>,]*[/=]\Z""")
 
 
 class ReplyFormat(Protocol):
+    """How values are written into one reply. An instance may keep state from one stretch to the next."""
+
     def last_safe_cut(self, data: bytes) -> int:
         """The last place in `data`, any stretch of a reply, where a cut is safe. 0 if there is none."""
 
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
-        """The finished text. May change `gaps`."""
+        """Joins the gaps with the escaped values between them. May change `gaps`."""
 
 
 def reply_format_for(content_type: str) -> ReplyFormat | None:
-    """None for anything but text, which is a file and passes unread."""
+    """A new format for a reply of this type. None if it is not text: it is then a file, and passes unread."""
     media_type = content_type.partition(";")[0].strip().lower()
     if media_type.endswith("json"):
         return JsonFormat()
@@ -42,6 +45,11 @@ def reply_format_for(content_type: str) -> ReplyFormat | None:
 
 
 class JsonFormat:
+    """Escapes values for JSON strings.
+
+    A deleted value that is a whole string, but not a key, becomes null.
+    """
+
     _PLAIN = bytes(set(range(0x20, 0x100)) - set(b'"\\'))
     _ENDS_VALUE = re.compile(rb'"(?!\s*:)')
 
@@ -50,11 +58,11 @@ class JsonFormat:
 
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
-        for place in _deleted(values):
-            before, after = gaps[place], gaps[place + 1]
+        for index in _deleted_indexes(values):
+            before, after = gaps[index], gaps[index + 1]
             if before.endswith(b'"') and not before.endswith(b'\\"') and self._ENDS_VALUE.match(after):
-                gaps[place], texts[place], gaps[place + 1] = before[:-1], b"null", after[1:]
-        return _weave(gaps, texts)
+                gaps[index], texts[index], gaps[index + 1] = before[:-1], b"null", after[1:]
+        return _interleave(gaps, texts)
 
     @staticmethod
     def _escape(value: bytes) -> bytes:
@@ -62,6 +70,8 @@ class JsonFormat:
 
 
 class XmlFormat:
+    """Escapes values for XML or HTML, also inside CDATA. A deleted value makes its element nil."""
+
     _PLAIN = bytes(set(range(0x20, 0x100)) - set(b"&<>\"']\xef"))
     _SPECIAL = re.compile(rb"""[\x00-\x1f&<>"'\]]|\xef\xbf[\xbe\xbf]""")
     _ENTITIES = {  # noqa: RUF012
@@ -81,20 +91,20 @@ class XmlFormat:
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         texts = _escape_all(_encode_in_urls(gaps, values), self._PLAIN, self._escape)
         in_cdata = set()
-        for place, gap in enumerate(gaps):
+        for index, gap in enumerate(gaps):
             if self._in_cdata or b"<![CDATA[" in gap:
                 opened, closed = gap.rfind(b"<![CDATA["), gap.rfind(b"]]>")
                 self._in_cdata = opened >= closed
-                if self._in_cdata and place < len(texts):
-                    texts[place] = b"]]>%b<![CDATA[" % texts[place]
-                    in_cdata.add(place)
-        for place in _deleted(values):
-            tag = self._START_TAG.search(gaps[place][-_LOOK_BACK:])
-            is_whole = place not in in_cdata and gaps[place + 1].startswith(b"</")
+                if self._in_cdata and index < len(texts):
+                    texts[index] = b"]]>%b<![CDATA[" % texts[index]
+                    in_cdata.add(index)
+        for index in _deleted_indexes(values):
+            tag = self._START_TAG.search(gaps[index][-_LOOK_BACK:])
+            is_whole = index not in in_cdata and gaps[index + 1].startswith(b"</")
             if tag and is_whole and b"xsi:nil" not in tag[0]:
                 declaration = b"" if b"xmlns:xsi" in tag[0] else self._XSI
-                gaps[place] = b'%b%b xsi:nil="true">' % (gaps[place][:-1], declaration)
-        return _weave(gaps, texts)
+                gaps[index] = b'%b%b xsi:nil="true">' % (gaps[index][:-1], declaration)
+        return _interleave(gaps, texts)
 
     def _escape(self, value: bytes) -> bytes:
         # XML 1.0 has no way to write the other control characters.
@@ -102,6 +112,8 @@ class XmlFormat:
 
 
 class CsvFormat:
+    """Escapes values for CSV, and puts quotes around a cell when its value needs them."""
+
     _DELIMITER = re.compile(rb"[,`^|;\t]")
 
     def __init__(self) -> None:
@@ -146,18 +158,20 @@ class CsvFormat:
 
 
 class TextFormat:
+    """Inserts values as they are."""
+
     def last_safe_cut(self, data: bytes) -> int:
         return data.rfind(b"\n") + 1
 
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
-        return _weave(gaps, [value or b"" for value in values])
+        return _interleave(gaps, [value or b"" for value in values])
 
 
 class UrlFormat(TextFormat):
-    """For headers, such as Location."""
+    """Percent-encodes values, for headers such as Location."""
 
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
-        return _weave(gaps, [_percent_encode(value) for value in values])
+        return _interleave(gaps, [_percent_encode(value) for value in values])
 
 
 def _percent_encode(value: bytes | None) -> bytes:
@@ -167,23 +181,24 @@ def _percent_encode(value: bytes | None) -> bytes:
 def _encode_in_urls(gaps: list[bytes], values: ReplyValues) -> list[bytes]:
     """The values as text, percent-encoded where they are part of an API URL."""
     texts = [value or b"" for value in values] if None in values else cast(list[bytes], list(values))
-    for place in compress(range(len(texts)), map(_URL_JOINTS.__contains__, map(_LAST_BYTE, gaps))):
-        if _OPEN_URL.search(gaps[place][-_LOOK_BACK:]):
-            texts[place] = _percent_encode(texts[place])
+    for index in compress(range(len(texts)), map(_URL_SEPARATORS.__contains__, map(_LAST_BYTE, gaps))):
+        if _UNFINISHED_URL.search(gaps[index][-_LOOK_BACK:]):
+            texts[index] = _percent_encode(texts[index])
     return texts
 
 
 def _escape_all(texts: list[bytes], plain: bytes, escape: Callable[[bytes], bytes]) -> list[bytes]:
+    """Escapes each text, unless all of them consist of `plain` bytes, which one pass can tell."""
     if not b"".join(texts).translate(None, plain):
         return texts
     return list(map(escape, texts))
 
 
-def _deleted(values: ReplyValues) -> list[int]:
-    return [place for place, value in enumerate(values) if value is None] if None in values else []
+def _deleted_indexes(values: ReplyValues) -> list[int]:
+    return [index for index, value in enumerate(values) if value is None] if None in values else []
 
 
-def _weave(gaps: list[bytes], texts: list[bytes]) -> bytes:
+def _interleave(gaps: list[bytes], texts: list[bytes]) -> bytes:
     pieces = gaps + texts
     pieces[::2], pieces[1::2] = gaps, texts
     return b"".join(pieces)

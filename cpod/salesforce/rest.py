@@ -25,8 +25,11 @@ _ATTRIBUTES = {"type", "url", "referenceId"}
 
 
 def plan_call(call: ApiCall, body: Any) -> Plan:
-    """For every route but the three that hold other calls. `body` is None if there is none."""
-    planner = _WITH_BODY.get(call.route.kind)
+    """The plan for a REST call with no subrequests. `body` is the parsed body, or None if there is none.
+
+    `composite.plan_request` handles the calls that have subrequests.
+    """
+    planner = _BODY_PLANNERS.get(call.route.kind)
     if planner:
         return planner(call, body)
     if body not in (None, {}):
@@ -45,7 +48,7 @@ def plan_call(call: ApiCall, body: Any) -> Plan:
     return Plan(matches=[_match_in_path(call)]) if call.route.kind is RestKind.LOOK_UP else Plan()
 
 
-def _row(call: ApiCall, body: Any) -> Plan:
+def _plan_single_record(call: ApiCall, body: Any) -> Plan:
     write = read_record_write(body, call.arguments["object"], Operation.CREATE, read_saved_id)
     if call.route.kind is RestKind.UPDATE:
         write.operation, write.record_id = Operation.UPDATE, short_id(call.arguments["id"])
@@ -57,15 +60,15 @@ def _row(call: ApiCall, body: Any) -> Plan:
     return Plan(writes=[write], is_single_write=True)
 
 
-def _collection(call: ApiCall, body: Any) -> Plan:
+def _plan_collection(call: ApiCall, body: Any) -> Plan:
     records = require_list(
         require_object(body, "The body", {"allOrNone", "records"}).get("records"), "records"
     )
     is_upsert = call.route.kind is RestKind.COLLECTION_UPSERT
     writes = []
-    for place, record in enumerate(records):
+    for index, record in enumerate(records):
         object_name = call.arguments["object"] if is_upsert else None
-        write = read_record_write(record, object_name, Operation.CREATE, partial(_saved_id_at, place))
+        write = read_record_write(record, object_name, Operation.CREATE, partial(_saved_id_at, index))
         if is_upsert:
             make_upsert_by_field(write, call.arguments["field"])
         elif call.method == "PATCH":
@@ -93,7 +96,8 @@ def make_upsert_by_field(write: RecordWrite, key_field: str) -> None:
         write.match = FieldMatch(write.object_name, name, value, partial(write.editor.__setitem__, name))
 
 
-def _collection_read(_: ApiCall, body: Any) -> Plan:
+def _plan_collection_read(_: ApiCall, body: Any) -> Plan:
+    """An empty plan, once the body is shown to contain only ids and field names."""
     request = require_object(body, "The body", {"ids", "fields"})
     for name, form in (("ids", r"[A-Za-z\d]{15,18}|@\{[^{}]+\}"), ("fields", r"[\w.]+")):
         if not all(
@@ -104,7 +108,7 @@ def _collection_read(_: ApiCall, body: Any) -> Plan:
     return Plan()
 
 
-def _tree(call: ApiCall, body: Any) -> Plan:
+def _plan_tree(call: ApiCall, body: Any) -> Plan:
     plan = Plan()
 
     def add(branch: Any, object_name: str | None) -> None:
@@ -128,6 +132,11 @@ def _tree(call: ApiCall, body: Any) -> Plan:
 def read_record_write(
     record: Any, object_name: str | None, operation: Operation, find_id: Callable[[Any], Any]
 ) -> RecordWrite:
+    """The write for one record in JSON, whose edits go into `record` itself.
+
+    `object_name` is the object that the URL names. If it is None, the record must name its own. `find_id`
+    finds the record's id in the parsed reply.
+    """
     fields = dict(require_object(record, "A record"))
     attributes = require_object(fields.pop("attributes", None) or {}, "attributes", _ATTRIBUTES)
     declared = require_string(attributes.get("type", object_name), "attributes.type")
@@ -145,7 +154,11 @@ def read_record_write(
 
 
 def _drop_url(attributes: dict[str, Any]) -> bool:
-    """A record read by external id names that value in its URL. Salesforce makes no use of it in a write."""
+    """Removes a `url` that could contain a value, and returns whether it did.
+
+    A record that was read by external id has that value in its URL, and clients send back what they read.
+    Salesforce makes no use of the URL in a write.
+    """
     if "url" not in attributes or _URL_BY_ID.fullmatch(str(attributes["url"])):
         return False
     del attributes["url"]
@@ -164,11 +177,12 @@ def _match_in_path(call: ApiCall) -> FieldMatch:
 
 
 def read_saved_id(result: Any) -> Any:
+    """The record's id in the result of one save, or None if the save failed."""
     return dig(result, "id") if dig(result, "success") is not False else None
 
 
-def _saved_id_at(place: int, results: Any) -> Any:
-    return read_saved_id(dig(results, place))
+def _saved_id_at(index: int, results: Any) -> Any:
+    return read_saved_id(dig(results, index))
 
 
 def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
@@ -176,13 +190,13 @@ def _saved_id_in_tree(reference: Any, reply: Any) -> Any:
     return next((dig(result, "id") for result in results if dig(result, "referenceId") == reference), None)
 
 
-_WITH_BODY: dict[Enum, Callable[[ApiCall, Any], Plan]] = {
-    RestKind.CREATE: _row,
-    RestKind.UPDATE: _row,
-    RestKind.UPSERT: _row,
-    RestKind.COLLECTION: _collection,
-    RestKind.COLLECTION_UPSERT: _collection,
-    RestKind.COLLECTION_READ: _collection_read,
-    RestKind.TREE: _tree,
+_BODY_PLANNERS: dict[Enum, Callable[[ApiCall, Any], Plan]] = {
+    RestKind.CREATE: _plan_single_record,
+    RestKind.UPDATE: _plan_single_record,
+    RestKind.UPSERT: _plan_single_record,
+    RestKind.COLLECTION: _plan_collection,
+    RestKind.COLLECTION_UPSERT: _plan_collection,
+    RestKind.COLLECTION_READ: _plan_collection_read,
+    RestKind.TREE: _plan_tree,
     RestKind.SEARCH_BY_BODY: searches.plan_search_body,
 }

@@ -1,4 +1,7 @@
-"""What `describe` says about an org. Names ignore case, as they do in Salesforce."""
+"""What Salesforce's `describe` call says about an org's objects and fields.
+
+Names are looked up in lower case, because Salesforce ignores their case.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Set
@@ -8,6 +11,8 @@ from typing import Any, Protocol, Self
 
 @dataclass(frozen=True, slots=True)
 class FieldSchema:
+    """The parts of a field's describe that cpod uses."""
+
     name: str
     type: str
     length: int = 0
@@ -44,16 +49,16 @@ class FieldSchema:
 
 @dataclass(frozen=True, slots=True)
 class ObjectSchema:
-    """One object. Every mapping is keyed by lower-case name."""
+    """The parts of an object's describe that cpod uses. Every mapping is keyed by lower-case name."""
 
     name: str
     fields: Mapping[str, FieldSchema]
     parents: Mapping[str, FieldSchema]  # Relationship name to its lookup field.
     children: Mapping[str, str]  # Child relationship name to the child object.
     key_prefix: str | None = None
-    # Tells this describe from a later one, without keeping it in memory.
+    # Stands for this describe in a cache, which can so tell it from a later one without keeping it in memory.
     marker: object = dataclasses.field(default_factory=object, init=False, repr=False, compare=False)
-    # What `traces.sources_of_field` has worked out, by field. It goes when this describe does.
+    # What `exposure.cached_protected_sources` has worked out, by field. It is freed with this describe.
     exposure_cache: dict[str, Any] = dataclasses.field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -75,7 +80,10 @@ class ObjectSchema:
 
 
 class SchemaNeeded(Exception):
-    """Asks the caller to describe an object and run the decision again. It keeps I/O out of decisions."""
+    """Asks the caller to fetch an object's describe and then call again.
+
+    This keeps I/O out of the code that decides: it raises this for each describe that it turns out to need.
+    """
 
     def __init__(self, object_name: str) -> None:
         super().__init__(object_name)
@@ -83,18 +91,26 @@ class SchemaNeeded(Exception):
 
 
 class Schemas(Protocol):
+    """The describes of an org that are at hand, as one caller may see them."""
+
     def get(self, object_name: str) -> ObjectSchema | None:
-        """None if the org shows the caller no such object. Raises SchemaNeeded if that is not yet known."""
+        """An object's describe, or None if the org shows the caller no such object.
+
+        Raises SchemaNeeded if the org has not been asked yet.
+        """
 
 
 class PolicyFields(Protocol):
-    """Which fields policies name, whether sealed or forbidden. Arguments and results are lower-case."""
+    """The protected fields: those that policies name, whether to encrypt or to forbid them.
+
+    It is the part of `PolicySet` that this package needs. Arguments and results are lower-case.
+    """
 
     @property
     def objects(self) -> Set[str]: ...
 
     @property
     def field_names(self) -> Set[str]:
-        """The names of such fields, on any object."""
+        """The names of the protected fields, on any object."""
 
     def fields_of(self, object_name: str) -> Set[str]: ...

@@ -1,4 +1,8 @@
-"""Turns `search` and `parameterizedSearch` calls into a Plan."""
+"""Turns `search` and `parameterizedSearch` calls into a Plan.
+
+A parameterized search gives fields, a filter and a sort order for each object, as pieces of SOQL. Each piece
+is made into a whole query, so that the SOQL guard can check and rewrite it.
+"""
 
 import re
 from collections.abc import Callable
@@ -12,7 +16,8 @@ from cpod.salesforce.plan import Plan, PlannedQuery
 from cpod.salesforce.routes.rest import SEARCH_OPTIONS
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
-_FRAMES = {
+# The text before and after each kind of piece that makes it a query.
+_SOQL_AROUND = {
     "fields": ("SELECT ", " FROM {}"),
     "where": ("SELECT Id FROM {} WHERE ", ""),
     "orderBy": ("SELECT Id FROM {} ORDER BY ", ""),
@@ -21,21 +26,24 @@ _ANY_OBJECT = "Name"  # It stands for any object, as it does behind a polymorphi
 
 
 def plan_sosl(call: ApiCall) -> Plan:
+    """The plan for `search`, whose `q` parameter is SOSL."""
     if "q" not in call.parameters:
         return Plan()
     return Plan(searches=[PlannedQuery(call.parameters["q"], partial(call.set_parameter, "q"))])
 
 
 def plan_search_parameters(call: ApiCall) -> Plan:
-    plan = _search_of([name for key, name in call.parameter_pairs if key == "sobject"])
+    """The plan for a `parameterizedSearch` that is given in the query string."""
+    plan = _plan_search_of([name for key, name in call.parameter_pairs if key == "sobject"])
     for key, value in call.parameters.items():
         object_name, _, part = key.rpartition(".")
-        if part in _FRAMES:
-            _add(plan, object_name or _ANY_OBJECT, part, value, partial(call.set_parameter, key))
+        if part in _SOQL_AROUND:
+            _add_query(plan, object_name or _ANY_OBJECT, part, value, partial(call.set_parameter, key))
     return plan
 
 
 def plan_search_body(_: ApiCall, body: Any) -> Plan:
+    """The plan for a `parameterizedSearch` that is given in a JSON body."""
     request = require_object(body, "The body", {"q", "fields", "sobjects", "dataCategories", *SEARCH_OPTIONS})
     require_string(request.get("q"), "q")
     for name in request.keys() & SEARCH_OPTIONS.keys():
@@ -43,39 +51,43 @@ def plan_search_body(_: ApiCall, body: Any) -> Plan:
     for category in require_list(request.get("dataCategories") or [], "dataCategories"):
         _check_option(require_object(category, "A category"), "dataCategories", r"\w*")
     targets = [
-        require_object(target, "An sobject", {"name", "limit", *_FRAMES})
+        require_object(target, "An sobject", {"name", "limit", *_SOQL_AROUND})
         for target in require_list(request.get("sobjects") or [], "sobjects")
     ]
-    plan = _search_of([require_string(target.get("name"), "name") for target in targets])
-    for holder in (request, *targets):
-        object_name = holder.get("name", _ANY_OBJECT)
-        _check_option(holder.get("limit"), "limit", r"\d+")
+    plan = _plan_search_of([require_string(target.get("name"), "name") for target in targets])
+    for container in (request, *targets):
+        object_name = container.get("name", _ANY_OBJECT)
+        _check_option(container.get("limit"), "limit", r"\d+")
         if fields := [
-            require_string(field, "A field") for field in require_list(holder.get("fields") or [], "fields")
+            require_string(field, "A field")
+            for field in require_list(container.get("fields") or [], "fields")
         ]:
-            _add(plan, object_name, "fields", ",".join(fields), _not_rewritten)
+            _add_query(plan, object_name, "fields", ",".join(fields), _not_rewritten)
         for part in ("where", "orderBy"):
-            if holder.get(part) is not None:
-                _add(
+            if container.get(part) is not None:
+                _add_query(
                     plan,
                     object_name,
                     part,
-                    require_string(holder[part], part),
-                    partial(holder.__setitem__, part),
+                    require_string(container[part], part),
+                    partial(container.__setitem__, part),
                 )
     return plan
 
 
-def _search_of(objects: list[str]) -> Plan:
-    """The terms are never read, so a search of the same objects stands in for the request."""
+def _plan_search_of(objects: list[str]) -> Plan:
+    """A plan with a SOSL search of these objects, which is checked in place of the request.
+
+    cpod judges a search by its objects and never reads its terms, so any terms will do.
+    """
     if not all(map(_NAME.fullmatch, objects)):
         raise Refusal("INVALID_TYPE", "Each sobject must be the name of an object.")
     returning = f" RETURNING {','.join(objects)}" if objects else ""
     return Plan(searches=[PlannedQuery("FIND {terms}" + returning, _not_rewritten)])
 
 
-def _add(plan: Plan, object_name: str, part: str, value: str, replace: Callable[[str], None]) -> None:
-    head, tail = (side.format(object_name) for side in _FRAMES[part])
+def _add_query(plan: Plan, object_name: str, part: str, value: str, replace: Callable[[str], None]) -> None:
+    head, tail = (side.format(object_name) for side in _SOQL_AROUND[part])
     if value.strip():
         query = PlannedQuery(
             head + value + tail, lambda new: replace(new.removeprefix(head).removesuffix(tail))

@@ -1,6 +1,8 @@
-"""SOSL. Its terms are free text, so a search is judged by the objects that it names.
+"""Checks SOSL searches.
 
-What follows each object in RETURNING is SOQL without its FROM, and is checked and rewritten as SOQL.
+A search's terms are free text, and cpod cannot tell whether they are a protected value. So a search is judged
+by the objects that it names. What follows each object in RETURNING is SOQL without its FROM, and is checked
+and rewritten as SOQL.
 """
 
 import re
@@ -25,48 +27,53 @@ _COPYING_FIELDS = (*NAME_OBJECT_FIELDS, "contactemail", "contactphone", "contact
 
 
 @dataclass(frozen=True, slots=True)
-class _Clause:
-    """Offsets into the search: the fields are start:middle, and what follows them is middle:end."""
+class _ReturningClause:
+    """The parentheses after one object in RETURNING, as offsets into the search.
+
+    The fields are at start:middle, and the clauses that follow them at middle:end.
+    """
 
     object_name: str
     start: int
     middle: int
     end: int
-    list_view: tuple[int, int] | None
+    list_view: tuple[int, int] | None  # Where its USING ListView is, if it has one.
 
 
-class _Undescribed:
+class _NoSchemas:
     def get(self, object_name: str) -> ObjectSchema | None:
         return None
 
 
 def check_search(
-    search: PlannedQuery, coverage: PolicyFields, *, allow_terms: bool, schemas: Schemas | None = None
+    search: PlannedQuery, policies: PolicyFields, *, allow_terms: bool, schemas: Schemas | None = None
 ) -> list[PlannedQuery]:
-    """One query for each RETURNING clause, whose `replace` edits the search. May raise SchemaNeeded.
+    """Refuses a search that could reach protected fields, and returns its RETURNING clauses as SOQL.
 
-    Without `schemas` every org is taken to have person accounts, and formulas are not followed.
+    The caller must check those queries; their `replace` edits the search. `allow_terms` turns the refusal
+    off. Without `schemas`, every org is taken to have person accounts, and formulas are not followed. May
+    raise SchemaNeeded.
     """
-    if not coverage.objects:
+    if not policies.objects:
         return []
     objects, clauses = _parse(search.text)
     if not allow_terms:
-        _check_objects(objects, coverage, schemas)
+        _check_objects(objects, policies, schemas)
     return _as_queries(search, clauses)
 
 
-def _check_objects(objects: list[str], coverage: PolicyFields, schemas: Schemas | None) -> None:
+def _check_objects(objects: list[str], policies: PolicyFields, schemas: Schemas | None) -> None:
     if not objects:
         raise _refused("names no object, so it covers protected ones")
     for name in map(str.lower, objects):
-        if protected_fields_of(name, coverage):
+        if protected_fields_of(name, policies):
             raise _refused(f"names {name}, which has protected fields")
         schema = schemas.get(name) if schemas else None
         if schemas and schema is None:
             # It may be a misspelling of a protected object, and Salesforce would see the terms first.
             raise Refusal("INVALID_TYPE", f"sObject type '{name}' is not supported.")
         fields = schema.fields if schema else _COPYING_FIELDS
-        if any(protected_sources(name, field, coverage, schemas or _Undescribed()) for field in fields):
+        if any(protected_sources(name, field, policies, schemas or _NoSchemas()) for field in fields):
             raise _refused(f"names {name}, which repeats protected fields")
 
 
@@ -79,7 +86,8 @@ def _refused(cause: str) -> Refusal:
     )
 
 
-def _parse(text: str) -> tuple[list[str], list[_Clause]]:
+def _parse(text: str) -> tuple[list[str], list[_ReturningClause]]:
+    """The objects that a search names in RETURNING, and the clauses of those that have one."""
     find = _FIND.match(text)
     if find is None:
         raise MalformedQuery(text, 0, "expected FIND and terms in braces")
@@ -100,26 +108,26 @@ def _parse(text: str) -> tuple[list[str], list[_Clause]]:
     return objects, clauses
 
 
-def _clause(cursor: LexemeCursor, object_name: str) -> _Clause:
+def _clause(cursor: LexemeCursor, object_name: str) -> _ReturningClause:
     start, middle, list_view, depth = cursor.peek().span.start, None, None, 0
     while depth or not cursor.at(")"):
-        token = cursor.peek()
-        if token.kind == "end" or (not depth and token.key in ("FROM", "SELECT")):
+        lexeme = cursor.peek()
+        if lexeme.kind == "end" or (not depth and lexeme.key in ("FROM", "SELECT")):
             raise cursor.error("expected ')'")
         if middle is None and not depth and any(cursor.at(*words) for words in _AFTER_FIELDS):
-            middle = token.span.start
+            middle = lexeme.span.start
         if not depth and list_view is None and cursor.accept("USING", "LISTVIEW", "="):
-            list_view = token.span.start, cursor.expect_kind("word", "a list view").span.end
+            list_view = lexeme.span.start, cursor.expect_kind("word", "a list view").span.end
             continue
-        depth += (token.key == "(") - (token.key == ")")
-        cursor.expect_kind(token.kind, "more")
+        depth += (lexeme.key == "(") - (lexeme.key == ")")
+        cursor.expect_kind(lexeme.kind, "more")
     end = cursor.peek().span.start
     cursor.expect(")")
-    return _Clause(object_name, start, end if middle is None else middle, end, list_view)
+    return _ReturningClause(object_name, start, end if middle is None else middle, end, list_view)
 
 
 def _closing_clauses(cursor: LexemeCursor) -> None:
-    """None of them names a field, so their words need only be SOSL's own."""
+    """Reads the clauses after RETURNING. None names a field, so their words need only be SOSL's own."""
     while cursor.peek().kind != "end":
         word = cursor.expect("WITH", "LIMIT", "OFFSET", "UPDATE")
         if word == "UPDATE":
@@ -149,7 +157,7 @@ def _option_value(cursor: LexemeCursor) -> None:
             cursor.expect_kind("string", "a value")
 
 
-def _as_queries(search: PlannedQuery, clauses: list[_Clause]) -> list[PlannedQuery]:
+def _as_queries(search: PlannedQuery, clauses: list[_ReturningClause]) -> list[PlannedQuery]:
     text = search.text
     edits: dict[tuple[int, int], str] = {}
 
@@ -174,8 +182,8 @@ def _as_queries(search: PlannedQuery, clauses: list[_Clause]) -> list[PlannedQue
     return queries
 
 
-def _soql_spans(clause: _Clause) -> Iterator[tuple[int, int]]:
-    """SOQL has no USING ListView, so what lies on each side of one is a query of its own."""
+def _soql_spans(clause: _ReturningClause) -> Iterator[tuple[int, int]]:
+    """The stretches of a clause that are SOQL: all after its fields, or each side of a USING ListView."""
     if clause.list_view is None:
         yield clause.middle, clause.end
     else:

@@ -1,4 +1,7 @@
-"""What Salesforce would do to a value on its way into a field. It sees only a token, so cpod does it."""
+"""Trims, normalises and validates a value as Salesforce would on its way into a field.
+
+Salesforce sees only the token of a protected value, so cpod must do this before it encrypts.
+"""
 
 import re
 from typing import Any
@@ -28,6 +31,7 @@ def as_text(value: Any, field_name: str) -> str | None:
 
 
 def normalise(value: Any, field: FieldSchema) -> str | None:
+    """A value as this field would store it: `as_text`, and in lower case for an email field."""
     text = as_text(value, field.name)
     if text is None:
         return None
@@ -39,7 +43,7 @@ def normalise(value: Any, field: FieldSchema) -> str | None:
 
 
 def truncate_to_fit(text: str, field: FieldSchema) -> str:
-    """As much of the text as the field holds, without half of a character at its end."""
+    """As much of the text as fits in the field, without half of a character at its end."""
     text = text.encode("utf-16-le")[: 2 * field.length].decode("utf-16-le", "ignore")
     if field.byte_length:
         text = text.encode()[: field.byte_length].decode(errors="ignore")
@@ -47,7 +51,7 @@ def truncate_to_fit(text: str, field: FieldSchema) -> str:
 
 
 def validation_error(text: str, field: FieldSchema) -> Refusal | None:
-    """The error that Salesforce would give for this value, less the value that it would quote."""
+    """The error that Salesforce would give for this value, without quoting the value. None if it is valid."""
     units = len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
     if units > field.length or 0 < field.byte_length < len(text.encode()):
         message = f"{field.name}: data value too large (max length={field.length})"
@@ -58,7 +62,7 @@ def validation_error(text: str, field: FieldSchema) -> Refusal | None:
 
 
 def why_unfit_for_token(field: FieldSchema, shortest_token: int) -> str | None:
-    """Why a field cannot hold a token, if it cannot."""
+    """Why a token cannot be stored in this field, or None if it can."""
     if field.type not in _TEXT_TYPES:
         return f"its type is {field.type}, and only text, email, phone and URL fields can hold a token"
     if not field.writable and field.formula:

@@ -1,4 +1,4 @@
-"""XML bodies in UTF-8 or UTF-16, read with no DTD, and so with no entities and no network.
+"""Reads XML bodies in UTF-8 or UTF-16. A DTD is refused, so there are no entities and nothing is fetched.
 
 Comments and processing instructions are dropped. CDATA and character references become plain text.
 """
@@ -24,7 +24,7 @@ _SLICE = 64 * 1024
 _MAX_PROLOG = 64 * 1024
 _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _DECLARED = re.compile(r"""<\?xml\s[^>]*?encoding\s*=\s*["']([^"']*)""")
-_ASIDE = re.compile(rb"<!--|<\?(?!xml\s)")
+_COMMENT_OR_INSTRUCTION = re.compile(rb"<!--|<\?(?!xml\s)")
 _UTF16_STARTS = {b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16", b"<\x00": "utf-16-le", b"\x00<": "utf-16-be"}
 
 
@@ -81,7 +81,7 @@ class PullParser:
             self._depth -= 1
             if self._depth == 1:
                 yield element
-                self._release_before(element)
+                self._free_children_before(element)
 
     def _enter(self, element: Element) -> None:
         if self.root is None:
@@ -93,7 +93,7 @@ class PullParser:
         if self._nodes > MAX_NODES:
             raise Refusal("CPOD_TOO_LARGE", f"The body has more than {MAX_NODES:,} elements and attributes.")
 
-    def _release_before(self, child: Element) -> None:
+    def _free_children_before(self, child: Element) -> None:
         if not self._keep and self.root is not None:
             self._nodes = self._bytes = 0
             while child.getprevious() is not None:
@@ -108,7 +108,7 @@ class PullParser:
         return self._decoder.decode(data, is_last)
 
     def _after_prolog(self, text: str) -> str:
-        """Holds text back until the root starts, so that libxml2 never sees a DTD."""
+        """The text to give libxml2: nothing until the root starts, so that it never sees a DTD."""
         if self._prolog is None:
             return text
         text = self._prolog = self._prolog + text
@@ -143,7 +143,7 @@ def may_forward_as_sent(body: bytes) -> bool:
     """Whether a body is UTF-8 with nothing that `parse` drops unread, and so may be forwarded as it came."""
     declared = _DECLARED.search(body[:_MAX_PROLOG].decode("latin-1"))
     is_utf8 = body[:2] not in _UTF16_STARTS and not (declared and "16" in declared[1])
-    return is_utf8 and not _ASIDE.search(body)
+    return is_utf8 and not _COMMENT_OR_INSTRUCTION.search(body)
 
 
 def malformed(message: str) -> Refusal:
@@ -159,7 +159,7 @@ def is_nil(element: Element) -> bool:
 
 
 def children(element: Element) -> list[Element]:
-    """The elements within one that may hold no text of its own."""
+    """The children of an element that may contain only elements. Refuses text and unknown attributes."""
     _check_attributes(element)
     found = list(element)
     if any(text and text.strip() for text in (element.text, *(child.tail for child in found))):
@@ -170,7 +170,7 @@ def children(element: Element) -> list[Element]:
 
 
 def text_of(element: Element) -> str | None:
-    """The value in an element that may hold no others. None if it is nil."""
+    """The text of an element that may contain only text, or None if it is nil. Refuses anything else."""
     _check_attributes(element)
     if len(element):
         raise malformed("An element stands where only text may.")
@@ -182,7 +182,7 @@ def text_of(element: Element) -> str | None:
 
 
 def _check_attributes(element: Element) -> None:
-    """Any other attribute could hold a value."""
+    """Refuses an attribute that is not in _ATTRIBUTES, since it could carry a protected value."""
     for name, value in element.items():
         if not re.fullmatch(_ATTRIBUTES.get(str(name), "(?!)"), str(value).strip(), re.ASCII):
             raise malformed("An element has an attribute that cpod cannot vouch for.")

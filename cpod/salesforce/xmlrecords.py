@@ -1,4 +1,4 @@
-"""Records in XML, as the dicts that JSON would give, and edits to those dicts written back."""
+"""Reads records in XML into the dicts that JSON would give, and writes edits of those dicts back."""
 
 import re
 from typing import Any
@@ -15,7 +15,11 @@ _TYPE, _TO_NULL = "type", "fieldsToNull"  # Case matters: Type is a field.
 
 
 def read_rest(record: Element) -> dict[str, Any]:
-    """Takes `type` and `url` off the element: Salesforce ignores them, and a URL may hold a key."""
+    """A record of the REST API as a dict.
+
+    It removes the `url` attribute from the element, because a URL may contain an external id and Salesforce
+    ignores it. The `type` attribute stays.
+    """
     attributes = {name: record.attrib.pop(name, "") for name in _REST_ATTRIBUTES}
     values: dict[str, Any] = {"attributes": {"type": attributes["type"]}} if attributes["type"] else {}
     for child in _fields(xmlbody.children(record)):
@@ -26,7 +30,10 @@ def read_rest(record: Element) -> dict[str, Any]:
 
 
 def read_soap(record: Element) -> dict[str, Any]:
-    """A nil field is left out, as SOAP clears only the fields that `fieldsToNull` names."""
+    """A record of the SOAP API as a dict, with None for each field that it clears.
+
+    A nil field is left out, because SOAP clears only the fields that `fieldsToNull` names.
+    """
     members = xmlbody.children(record)
     values: dict[str, Any] = {}
     if declared := _declared_type(record, members):
@@ -45,7 +52,7 @@ def read_soap(record: Element) -> dict[str, Any]:
 
 
 def write_back(record: Element, values: dict[str, Any]) -> None:
-    """Makes `record` say what `values`, read from it and since edited, now say."""
+    """Updates the element of a record to match `values`, which were read from it and then edited."""
     missing = {name for name, value in values.items() if value is not None} - {"attributes"}
     for child in list(record):
         name = local_name(child)
@@ -68,6 +75,7 @@ def _set(element: Element, value: Any) -> None:
 
 
 def _fields(members: list[Element]) -> list[Element]:
+    """Returns the elements, after refusing any that is not a field name or that repeats one."""
     seen: dict[str, Element] = {}
     for member in members:
         name = local_name(member)
@@ -80,7 +88,7 @@ def _fields(members: list[Element]) -> list[Element]:
 
 
 def _repeats_id(first: Element, second: Element) -> bool:
-    """Partner replies give the Id twice, and clients send back what they read."""
+    """Whether two elements are the same Id. Partner replies give it twice, and clients send that back."""
     ids = {xmlbody.text_of(first), xmlbody.text_of(second)} - {None}
     return local_name(first) == local_name(second) == "Id" and len(ids) < 2 and not xmlbody.is_nil(second)
 
@@ -93,7 +101,7 @@ def _names_in(members: list[Element], tag: str) -> list[str]:
 
 
 def _declared_type(record: Element, members: list[Element]) -> str | None:
-    """Partner records name their object in an element, and enterprise records in xsi:type."""
+    """The object that a record names: in an element for the partner API, in xsi:type for enterprise."""
     attribute = (record.get(xmlbody.TYPE) or "").strip().rpartition(":")[2]
     names = [name for name in (attribute, *_names_in(members, _TYPE)) if name not in ("", "sObject")]
     if len({name.lower() for name in names}) > 1:

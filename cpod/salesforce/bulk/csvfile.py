@@ -1,6 +1,7 @@
-"""CSV, read a block at a time. Whatever could put a value under the wrong heading is refused.
+"""Reads and rewrites CSV uploads a block at a time.
 
-The standard library's reader forgives stray quotes and forgets how a cell was written, so it is not used.
+Whatever could put a value under the wrong heading is refused. The standard library's reader is not used,
+because it forgives stray quotes and forgets how a cell was written.
 """
 
 import re
@@ -18,7 +19,7 @@ _HEADING = re.compile(r"(?:(?:([a-z]\w*):)?([a-z]\w*)\.)?([a-z]\w{0,254})", re.A
 
 
 class CsvSplitter:
-    """Cuts a file into rows, and a row into cells as they were written."""
+    """Splits a file into rows, and a row into cells with their quotes still on."""
 
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
@@ -28,7 +29,11 @@ class CsvSplitter:
         self._cell = re.compile(rf"({cell}){re.escape(delimiter)}")
 
     def split_rows(self, block: bytes, *, is_last: bool) -> Iterator[bytes]:
-        """Whole rows, each with its line ending."""
+        """The rows that this block completes, each with its line ending.
+
+        A line break ends a row only after an even number of quotes. What is left over waits for the next
+        block.
+        """
         data = self.unfinished_row + block
         start = position = quotes = 0
         while end := data.find(b"\n", position) + 1:
@@ -44,10 +49,11 @@ class CsvSplitter:
             self.unfinished_row = b""
 
     def split_cells(self, row: bytes, where: str) -> list[str]:
+        """The cells of a row, as written. `where` names the row in a refusal."""
         if len(row) > MAX_ROW_BYTES:
             raise malformed_upload(f"{where} is over {MAX_ROW_BYTES >> 20} MiB long. Is a quote left open?")
         try:
-            text = row[: len(row) - len(_ending(row))].decode()
+            text = row[: len(row) - len(_line_ending(row))].decode()
         except UnicodeDecodeError:
             raise malformed_upload(f"{where} is not UTF-8. Save the file as UTF-8.") from None
         if '"' not in text and "\r" not in text:
@@ -70,24 +76,28 @@ def is_blank(row: bytes) -> bool:
     return row in (b"\n", b"\r\n")
 
 
-def _ending(row: bytes) -> bytes:
+def _line_ending(row: bytes) -> bytes:
     return b"\r\n" if row.endswith(b"\r\n") else b"\n" if row.endswith(b"\n") else b""
 
 
 @dataclass(frozen=True, slots=True)
 class CsvColumn:
-    """`Field`, `Relationship.Field` or `Type:Relationship.Field`."""
+    """A column's heading, which is `Field`, `Relationship.Field` or `Type:Relationship.Field`."""
 
     parent_type: str | None
     relationship: str | None
     field: str
 
-    def linked_in(self, fields: dict[str, Any]) -> Any:
+    def parent_value(self, fields: dict[str, Any]) -> Any:
+        """The value by which this column names a parent record, in a record's fields. Empty if none."""
         return (fields.get(self.relationship or "") or {}).get(self.field, "")
 
 
 def read_header(row: bytes, delimiter: str) -> list[CsvColumn]:
-    """No error quotes a heading: in a file with no header, it would be a value."""
+    """The columns that a file's first row names.
+
+    No refusal quotes a heading, because in a file that lacks a header it would be a value.
+    """
     if b"\0" in row:
         raise malformed_upload("The file is UTF-16 or UTF-32, or its header holds a NUL. Save it as UTF-8.")
     headings = [
@@ -96,13 +106,15 @@ def read_header(row: bytes, delimiter: str) -> list[CsvColumn]:
     if len(headings) > MAX_COLUMNS:
         raise malformed_upload(f"The header has more than {MAX_COLUMNS:,} columns.")
     columns: dict[str, CsvColumn] = {}
-    for place, heading in enumerate(headings, 1):
+    for index, heading in enumerate(headings, 1):
         found = _HEADING.fullmatch(heading)
         if found is None:
-            raise malformed_upload(f"Column {place} of the header {_why_no_name(heading, delimiter)}.")
+            raise malformed_upload(
+                f"Column {index} of the header {_why_not_a_field_name(heading, delimiter)}."
+            )
         if heading.lower() in columns:
             raise malformed_upload(
-                f"Column {place} of the header repeats an earlier one. Letter case is ignored."
+                f"Column {index} of the header repeats an earlier one. Letter case is ignored."
             )
         columns[heading.lower()] = CsvColumn(*found.groups())
     if any(column.relationship.lower() in columns for column in columns.values() if column.relationship):
@@ -110,7 +122,7 @@ def read_header(row: bytes, delimiter: str) -> list[CsvColumn]:
     return list(columns.values())
 
 
-def _why_no_name(heading: str, delimiter: str) -> str:
+def _why_not_a_field_name(heading: str, delimiter: str) -> str:
     if not heading:
         return "is empty"
     if _HEADING.fullmatch(heading.strip()):
@@ -121,14 +133,15 @@ def _why_no_name(heading: str, delimiter: str) -> str:
 
 
 class CsvReader:
-    """Reads the rows that follow a header."""
+    """The `UploadReader` for the rows that follow a CSV header. `protected` has lower-case field names."""
 
     def __init__(self, columns: list[CsvColumn], delimiter: str, protected: Set[str]) -> None:
         self._columns = columns
         self._rows = CsvSplitter(delimiter)
         self._count = 0
         self._blank_lines = bytearray()
-        # Results may be matched to rows by position, and whether Salesforce counts a blank line is unknown.
+        # Results may be matched to rows by position, and it is not known whether Salesforce counts a blank
+        # line. So blank lines are dropped from any file that has a protected column.
         self._keeps_blank_lines = all(column.field.lower() not in protected for column in columns)
 
     def read(self, block: bytes, *, is_last: bool) -> Iterator[UploadRecord]:
@@ -143,9 +156,10 @@ class CsvReader:
                     raise malformed_upload(f"Millions of blank lines follow row {self._count}.")
 
     def write(self, records: Sequence[UploadRecord]) -> bytes:
-        return b"".join(map(self._written, records))
+        return b"".join(map(self._write_row, records))
 
     def end(self) -> bytes:
+        """Takes the blank lines that have been read since the last row."""
         blank_lines = bytes(self._blank_lines)
         self._blank_lines.clear()
         return blank_lines
@@ -171,19 +185,19 @@ class CsvReader:
                 fields[column.relationship] = {**typed, column.field: text}
         return fields
 
-    def _written(self, record: UploadRecord) -> bytes:
+    def _write_row(self, record: UploadRecord) -> bytes:
         blank_lines: bytes
         row: bytes
         blank_lines, row, cells = record.source
         if not record.is_edited:
             return blank_lines + row
         fields, as_read = record.fields, record.as_read
-        for place, column in enumerate(self._columns):
+        for index, column in enumerate(self._columns):
             if column.relationship is None:
                 value, before = fields.get(column.field, ""), as_read.get(column.field, "")
             else:
-                value, before = column.linked_in(fields), column.linked_in(as_read)
-            if value != before and cells[place] not in ("", '""'):
+                value, before = column.parent_value(fields), column.parent_value(as_read)
+            if value != before and cells[index] not in ("", '""'):
                 # A token needs no quotes, but a row of one empty cell would be a blank line.
-                cells[place] = value if value and cells[place][0] != '"' else f'"{value}"'
-        return blank_lines + self._rows.delimiter.join(cells).encode() + _ending(row)
+                cells[index] = value if value and cells[index][0] != '"' else f'"{value}"'
+        return blank_lines + self._rows.delimiter.join(cells).encode() + _line_ending(row)

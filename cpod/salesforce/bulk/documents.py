@@ -1,4 +1,7 @@
-"""Batches in JSON and XML. Only Bulk API 1.0 has them, so they are small enough to hold whole."""
+"""Reads and rewrites batches in JSON and XML.
+
+Only Bulk API 1.0 has these formats, and its batches are small enough to keep in memory whole.
+"""
 
 import json
 import re
@@ -18,10 +21,12 @@ _ATTRIBUTES = {
 _OPENING = re.compile(r"\ufeff?[ \t\r\n]*\[[ \t\r\n]*")
 _COMMA = re.compile(r"[ \t\r\n]*,[ \t\r\n]*")
 _CLOSING = re.compile(r"[ \t\r\n]*\][ \t\r\n]*")
-_FINDS_END = json.JSONDecoder(parse_int=str)
+_RECORD_SCANNER = json.JSONDecoder(parse_int=str)
 
 
 class JsonReader:
+    """The `UploadReader` for a JSON array of records. It keeps the text of each record and between them."""
+
     def __init__(self, object_name: str) -> None:
         self._object_name = object_name
         self._body = bytearray()
@@ -43,7 +48,7 @@ class JsonReader:
         while gap:
             number += 1
             try:
-                _, position = _FINDS_END.raw_decode(text, gap.end())
+                _, position = _RECORD_SCANNER.raw_decode(text, gap.end())
             except (ValueError, RecursionError):
                 raise malformed_upload(f"Record {number} is not valid JSON.") from None
             yield self._record(number, gap[0].encode(), text[gap.end() : position].encode())
@@ -70,6 +75,8 @@ class JsonReader:
 
 
 class XmlReader:
+    """The `UploadReader` for an XML batch. Edits go into the tree, and `end` returns the whole document."""
+
     def __init__(self, object_name: str) -> None:
         self._object_name = object_name
         self._body = bytearray()
@@ -91,7 +98,7 @@ class XmlReader:
         for record in records:
             if record.is_edited:
                 self._is_edited = True
-                _edit(record.source, record.as_read, record.fields)
+                _apply_edits(record.source, record.as_read, record.fields)
         return b""
 
     def end(self) -> bytes:
@@ -122,7 +129,8 @@ def _xml_fields(number: int, record: Element) -> dict[str, Any]:
     return fields
 
 
-def _edit(record: Element, before: dict[str, Any], after: dict[str, Any]) -> None:
+def _apply_edits(record: Element, before: dict[str, Any], after: dict[str, Any]) -> None:
+    """Makes the element of a record say `after` where it said `before`."""
     for element in list(record):
         name = xmlbody.local_name(element)
         if name not in before:
@@ -130,12 +138,13 @@ def _edit(record: Element, before: dict[str, Any], after: dict[str, Any]) -> Non
         if name not in after:
             record.remove(element)
         elif isinstance(after[name], dict):
-            _edit(element[0], before[name], after[name])
+            _apply_edits(element[0], before[name], after[name])
         elif after[name] != before[name]:
             element.text = after[name]
 
 
 def _check_record(number: int, fields: dict[str, Any], object_name: str) -> None:
+    """Refuses a record of another object, or one with a value anywhere but in a field."""
     for record in (fields, *(value for value in fields.values() if isinstance(value, dict))):
         if not all(map(_NAME.fullmatch, record)):
             raise malformed_upload(f"Record {number} has a member that is not a field name.")

@@ -24,14 +24,17 @@ _SETTING = re.compile(r"[\w.:+-]{0,255}", re.ASCII)
 
 @dataclass(frozen=True, slots=True)
 class BulkJob:
+    """The settings of a Bulk job that decide how its uploads are read."""
+
     object_name: str
     operation: str  # Lower-case.
-    key_field: str
+    key_field: str  # The external id field of an upsert, and otherwise empty.
     content_type: str
     delimiter: str
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> Self:
+        """Reads the settings from a request to create a job, or from Salesforce's description of one."""
         settings = {name.lower(): as_text(value, name) or "" for name, value in description.items()}
         job = cls(
             settings.get("object", ""),
@@ -61,7 +64,11 @@ def is_xml(body: bytes) -> bool:
 
 
 def read_job_request(body: bytes, *, with_query: bool = False) -> dict[str, Any]:
-    """A request to make or change a job. It holds settings, and nothing that could be a field's value."""
+    """Parses a request to create or change a job.
+
+    Only known settings are accepted, so that the request cannot carry a field's value. `with_query` also
+    allows a `query`, which the caller must check.
+    """
     if is_xml(body) and not with_query:
         if not xmlbody.may_forward_as_sent(body):
             raise xmlbody.malformed("Describe a job in UTF-8, with no comments.")
@@ -80,7 +87,7 @@ def read_job_request(body: bytes, *, with_query: bool = False) -> dict[str, Any]
 
 
 def read_infos(body: bytes) -> list[dict[str, Any]]:
-    """Salesforce's description of a job or a batch, or those of a list of batches."""
+    """Parses Salesforce's description of a job, a batch or a list of batches, into one dict for each."""
     if not is_xml(body):
         info = jsonbody.require_object(jsonbody.parse(body), "A reply")
         return [jsonbody.require_object(each, "A batch") for each in info.get("batchInfo", [info])]
@@ -90,4 +97,5 @@ def read_infos(body: bytes) -> list[dict[str, Any]]:
 
 
 def short_id_of(info: dict[str, Any]) -> str:
+    """The 15-character id in one of the dicts of `read_infos`. Empty if it has none."""
     return short_id(str(info.get("id"))) or ""

@@ -1,4 +1,4 @@
-"""Which record each row of an upload became, from a job's result files."""
+"""Reads a job's result files, which tell the record that each row of an upload became."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from cpod.salesforce.bulk.jobs import is_xml
 
 
 class CsvResultReader:
-    """A result file in CSV, read a block at a time into rows by lower-case heading."""
+    """Reads a result file in CSV a block at a time, into dicts keyed by lower-case heading."""
 
     def __init__(self, delimiter: str) -> None:
         self._rows = CsvSplitter(delimiter)
@@ -27,7 +27,11 @@ class CsvResultReader:
 
 
 def outcomes_by_row(body: bytes) -> tuple[dict[int, str], set[int]]:
-    """Record ids by row number, and the rows that made no record, from a batch's result in Bulk API 1.0."""
+    """Reads the result of a batch in Bulk API 1.0, in any format.
+
+    Returns the ids of the saved records by row number, and the numbers of the rows that Salesforce rejected
+    without naming a record. Rows count from 1.
+    """
     results: list[dict[str, object]]
     if is_xml(body):
         results = [{xmlbody.local_name(part): part.text for part in each} for each in xmlbody.parse(body)]
@@ -40,9 +44,9 @@ def outcomes_by_row(body: bytes) -> tuple[dict[int, str], set[int]]:
         for number, result in enumerate(results, 1)
         if result.get("success") in (True, "true") and (record_id := short_id(str(result.get("id"))))
     }
-    refused = {
+    rejected = {
         number
         for number, result in enumerate(results, 1)
         if result.get("success") in (False, "false") and not result.get("id")
     }
-    return saved, refused
+    return saved, rejected

@@ -1,4 +1,4 @@
-"""What every upload format shares: its records, and the plan that a run of them makes."""
+"""What all upload formats share: their records, the interface of their readers, and the plan for them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,10 +16,12 @@ MAX_COLUMNS = 5_000
 
 @dataclass(eq=False, slots=True)
 class UploadRecord:
+    """One record of an upload."""
+
     number: int  # From 1. A header and blank lines are not counted.
-    fields: dict[str, Any] = field(repr=False)  # Sealing edits these.
+    fields: dict[str, Any] = field(repr=False)  # Encryption puts tokens into these.
     source: Any = field(repr=False)  # What its reader needs to write it back.
-    as_read: dict[str, Any] = field(init=False, repr=False)
+    as_read: dict[str, Any] = field(init=False, repr=False)  # A copy of `fields` from before any edit.
 
     def __post_init__(self) -> None:
         self.as_read = self.fields.copy()
@@ -41,7 +43,8 @@ class UploadReader(Protocol):
     def write(self, records: Sequence[UploadRecord]) -> bytes:
         """The next stretch of the upload, up to the last of these records."""
 
-    def end(self) -> bytes: ...
+    def end(self) -> bytes:
+        """What follows the last record, to be sent after the last `write`."""
 
 
 def malformed_upload(cause: str) -> Refusal:
@@ -49,6 +52,7 @@ def malformed_upload(cause: str) -> Refusal:
 
 
 def check_encrypted_size(record: UploadRecord) -> None:
+    """Refuses a record that, with its tokens, is longer than Salesforce allows."""
     lengths = [len(value) for value in record.fields.values() if isinstance(value, str)]
     if sum(lengths) <= MAX_FIELD_CHARACTERS:
         return
@@ -58,19 +62,25 @@ def check_encrypted_size(record: UploadRecord) -> None:
         limit = f"{MAX_RECORD_CHARACTERS:,} characters in a record"
     else:
         return
-    message = f"Once sealed, row {record.number} passes Salesforce's limit of {limit}. Nothing was sent."
+    message = f"Once encrypted, row {record.number} passes Salesforce's limit of {limit}. Nothing was sent."
     raise Refusal("CPOD_TOO_LARGE", message)
 
 
 def plan_records(job: BulkJob, records: Sequence[UploadRecord]) -> Plan:
-    return Plan(writes=[_write(job, record) for record in records], claim_seconds=MAX_JOB_SECONDS)
+    """The plan that writes these records as the job says."""
+    return plan_queued_writes([_plan_write(job, record) for record in records])
+
+
+def plan_queued_writes(writes: list[RecordWrite]) -> Plan:
+    """A plan for writes that Salesforce makes later, when it runs their job."""
+    return Plan(writes=writes, is_queued=True, claim_seconds=MAX_JOB_SECONDS)
 
 
 def _no_id(_: object) -> None:
     """Ids come later, from the job's results."""
 
 
-def _write(job: BulkJob, record: UploadRecord) -> RecordWrite:
+def _plan_write(job: BulkJob, record: UploadRecord) -> RecordWrite:
     write = RecordWrite(job.object_name, Operation.CREATE, record.fields, record.fields, _no_id)
     if job.operation == "upsert":
         make_upsert_by_field(write, job.key_field)

@@ -1,4 +1,4 @@
-"""A GraphQL request: its text and variables read as plain values, and edited where they were written."""
+"""Reads a GraphQL request's text and variables as plain values, and edits them where they are written."""
 
 import json
 import re
@@ -15,11 +15,12 @@ from cpod.errors import Refusal
 from cpod.salesforce.jsonbody import Number, require_object, require_string
 
 MAX_LENGTH = 2_000_000
-MAX_TOKENS = 50_000
+MAX_LEXEMES = 50_000
 MAX_DEPTH = 64
 MAX_STEPS = 100_000  # Selections and values visited, with fragments expanded.
 
-# These need no schema. What breaks them would go upstream unread, or could be read in two ways.
+# The validation rules that need no schema. In a request that breaks one, something would go upstream
+# unread, or could be read in two ways.
 _RULES = (
     *(validation.ExecutableDefinitionsRule, validation.UniqueOperationNamesRule),
     *(validation.KnownFragmentNamesRule, validation.NoUnusedFragmentsRule),
@@ -38,7 +39,11 @@ def unsupported_query(message: str) -> Refusal:
 
 
 class InputObject(dict[str, Any]):
-    """An input object. `edits` has a function for each member that rewrites it, or with None removes it."""
+    """A GraphQL input object, as a dict that remembers where each member was written.
+
+    `edits` has a function for each member. It rewrites the member in the request, or removes it if given
+    None.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,27 +51,34 @@ class InputObject(dict[str, Any]):
 
 
 class GraphqlDocument:
+    """One parsed and validated GraphQL request.
+
+    A value may be written in the query's text, in `variables` or as a variable's default. `arguments` hides
+    the difference, and `edited_request` returns the request with each edit made in the right place. Comments
+    and unused variables are dropped, since they could carry a protected value.
+    """
+
     def __init__(self, body: Any) -> None:
         self._request = require_object(body, "The body", {"query", "variables", "operationName"})
         self._text = require_string(self._request.get("query"), "query")
         self._variables = require_object(self._request.get("variables") or {}, "variables")
         self._uses: Counter[str] = Counter()
         self._steps = 0
-        self.strings: list[str] = []  # Those in the text, with escapes undone.
+        self.strings: list[str] = []  # The string literals in the text, with escapes undone.
         as_sent = self._text
         definitions = self._parse().definitions
         self.operations = [each for each in definitions if isinstance(each, ast.OperationDefinitionNode)]
         self._fragments = {d.name.value: d for d in definitions if isinstance(d, ast.FragmentDefinitionNode)}
         self._defaults: dict[str, ast.ValueNode] = {}
         self._edits: dict[tuple[int, int], str] = {}
-        # Salesforce ignores them, and nothing says which field they were meant for.
+        # Salesforce ignores unused variables, and nothing says which field they were meant for.
         unused = self._variables.keys() - self._uses.keys()
         for name in unused:
             del self._variables[name]
         self.edited = bool(unused) or self._text != as_sent
 
     def enter_operation(self, operation: ast.OperationDefinitionNode) -> bool:
-        """Takes this operation's defaults. Returns whether it is the one that Salesforce will run."""
+        """Makes this operation's defaults the current ones. Returns whether Salesforce will run it."""
         self._defaults = {}
         if operation is self.operations[0]:
             self._steps = 0  # A plan starts again each time that it needs a describe.
@@ -76,10 +88,14 @@ class GraphqlDocument:
                 continue
             self._defaults[name] = default
             is_text = isinstance(default, ast.StringValueNode)
-            may_hide = isinstance(default, ast.ObjectValueNode | ast.ListValueNode) or (
+            may_carry_data = isinstance(default, ast.ObjectValueNode | ast.ListValueNode) or (
                 is_text and (operation.operation.value == "mutation" or self._variables.get(name) is None)
             )
-            if name in self._variables and may_hide and self._text[slice(*_span(default))].strip('{}[]" '):
+            if (
+                name in self._variables
+                and may_carry_data
+                and self._text[slice(*_span(default))].strip('{}[]" ')
+            ):
                 raise unsupported_query("A variable has both a value and a default that could hold data.")
         name_given = self._request.get("operationName")
         return len(self.operations) == 1 or (
@@ -87,23 +103,32 @@ class GraphqlDocument:
         )
 
     def selected_fields(
-        self, parent: Any, on: tuple[str, ...] = (), *, is_sure: bool = True
+        self, parent: Any, conditions: tuple[str, ...] = (), *, is_unconditional: bool = True
     ) -> Iterator[tuple[ast.FieldNode, tuple[str, ...], bool]]:
-        """Each field under a node, its fragments' type conditions, and whether no directive may skip it."""
-        for node in parent.selection_set.selections if parent.selection_set else ():
-            self._step(len(on))
+        """The fields selected directly under a node, with fragments expanded.
+
+        Each comes with the type conditions of the fragments around it, and with whether it is sure to be in
+        the reply, which it is not if a directive could skip it.
+        """
+        if not parent.selection_set:
+            return
+        for node in parent.selection_set.selections:
+            self._count_step(len(conditions))
             for directive in node.directives or ():
                 if not self.arguments(directive).keys() <= {"if", "name"}:
                     raise unsupported_query("A directive has an argument that cpod does not know.")
-            sure = is_sure and not node.directives
+            unconditional = is_unconditional and not node.directives
             if isinstance(node, ast.FieldNode):
-                yield node, on, sure
+                yield node, conditions, unconditional
             else:
                 inner = self._fragments[node.name.value] if isinstance(node, ast.FragmentSpreadNode) else node
                 condition = inner.type_condition.name.value if inner.type_condition else ""
-                yield from self.selected_fields(inner, (*on, condition), is_sure=sure)
+                yield from self.selected_fields(
+                    inner, (*conditions, condition), is_unconditional=unconditional
+                )
 
     def arguments(self, node: ast.FieldNode | ast.DirectiveNode) -> InputObject:
+        """The arguments of a field or directive, with variables replaced by their values."""
         return self._input(node.arguments or (), None)
 
     def edited_request(self) -> dict[str, Any]:
@@ -120,7 +145,7 @@ class GraphqlDocument:
             raise Refusal("CPOD_TOO_LARGE", f"The query is longer than {MAX_LENGTH:,} characters.")
         uses, strings = self._uses, self.strings
 
-        class Survey(graphql.Visitor):
+        class Collector(graphql.Visitor):
             def enter_variable(self, node: ast.VariableNode, key: Any, *_: Any) -> None:
                 uses[node.name.value] += key != "variable"
 
@@ -129,38 +154,42 @@ class GraphqlDocument:
 
         try:
             self._text = self._without_comments()
-            document = graphql.parse(self._text, max_tokens=MAX_TOKENS)
+            document = graphql.parse(self._text, max_tokens=MAX_LEXEMES)
             if len(document.definitions) > _MAX_DEFINITIONS:
                 raise Refusal("CPOD_TOO_LARGE", f"The query has more than {_MAX_DEFINITIONS} definitions.")
-            faults = graphql.validate(_NO_SCHEMA, document, _RULES, max_errors=1)
+            errors = graphql.validate(_NO_SCHEMA, document, _RULES, max_errors=1)
         except graphql.GraphQLError as error:
-            faults = [error]
-        if faults:
+            errors = [error]
+        if errors:
             # The library's own message may quote a value.
-            at = "".join(f" at row {row}, column {column}" for row, column in (faults[0].locations or [])[:1])
+            at = "".join(f" at row {row}, column {column}" for row, column in (errors[0].locations or [])[:1])
             raise Refusal(
                 "CPOD_MALFORMED_QUERY",
                 f"cpod cannot read the query{at}: it is not valid GraphQL, or a name is unused or repeated.",
             )
-        graphql.visit(document, Survey())
+        graphql.visit(document, Collector())
         return document
 
     def _without_comments(self) -> str:
-        """A line that is commented out may still hold a value. Checks the nesting on its way."""
+        """The text with its comments removed, since a line that is commented out may contain a value.
+
+        It also refuses deep nesting, before the recursive parser meets it.
+        """
         lexer, depth = graphql.Lexer(graphql.Source(self._text)), 0
         pieces: list[str] = []
         position = end = 0
         while lexer.token.kind is not graphql.TokenKind.EOF:
-            token = lexer.advance()
-            if "#" in (gap := self._text[end : token.start]):
+            lexeme = lexer.advance()
+            if "#" in (gap := self._text[end : lexeme.start]):
                 pieces += (self._text[position:end], _COMMENT.sub("", gap))
-                position = token.start
-            end = token.end
-            depth += (token.kind.value in ("{", "[")) - (token.kind.value in ("}", "]"))
-            self._step(depth)
+                position = lexeme.start
+            end = lexeme.end
+            depth += (lexeme.kind.value in ("{", "[")) - (lexeme.kind.value in ("}", "]"))
+            self._count_step(depth)
         return "".join(pieces) + self._text[position:]
 
-    def _step(self, depth: int = 0) -> None:
+    def _count_step(self, depth: int = 0) -> None:
+        """Counts one unit of work, and refuses a request that takes too many or is nested too deeply."""
         self._steps += 1
         if self._steps > MAX_STEPS or depth > MAX_DEPTH:
             raise Refusal("CPOD_TOO_LARGE", "The query is too large, or nested too deeply.")
@@ -174,11 +203,11 @@ class GraphqlDocument:
         return found
 
     def _value(self, node: ast.ValueNode, variable: str | None) -> Any:
-        self._step()
+        self._count_step()
         if isinstance(node, ast.VariableNode):
             name = node.name.value
             if name in self._variables:
-                return self._given(self._variables[name], name)
+                return self._variable_value(self._variables[name], name)
             return self._value(self._defaults[name], name) if name in self._defaults else _ABSENT
         if isinstance(node, ast.ObjectValueNode):
             return self._input(node.fields, variable)
@@ -189,15 +218,15 @@ class GraphqlDocument:
             return Number(node.value)
         return getattr(node, "value", None)
 
-    def _given(self, value: Any, variable: str) -> Any:
-        self._step()
+    def _variable_value(self, value: Any, variable: str) -> Any:
+        self._count_step()
         if isinstance(value, list):
-            return [self._given(each, variable) for each in value]
+            return [self._variable_value(each, variable) for each in value]
         if not isinstance(value, dict):
             return value
         found = InputObject()
         for name, member in value.items():
-            found[name] = self._given(member, variable)
+            found[name] = self._variable_value(member, variable)
             found.edits[name] = partial(self._edit_member, value, name, variable)
         return found
 
@@ -214,14 +243,15 @@ class GraphqlDocument:
         self._edits[_span(node if new is None else value)] = "" if new is None else json.dumps(new)
         return None
 
-    def _edit_member(self, holder: dict[str, Any], name: str, variable: str, new: str | None) -> None:
+    def _edit_member(self, container: dict[str, Any], name: str, variable: str, new: str | None) -> None:
         self._require_single_use(variable)
         if new is None:
-            del holder[name]
+            del container[name]
         else:
-            holder[name] = new
+            container[name] = new
 
     def _require_single_use(self, variable: str | None) -> None:
+        """Refuses to edit a variable that is used twice, since a token is made for one field."""
         if variable and self._uses[variable] > 1:
             raise unsupported_query(f"${variable} holds a protected value, so it can be used only once.")
 

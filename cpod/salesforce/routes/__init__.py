@@ -1,4 +1,8 @@
-"""The routes that cpod understands. Whatever is not in this table may not carry data."""
+"""The table of routes that cpod understands.
+
+A request that matches none is refused, unless `passthrough` in cpod.yaml lists its path. Each module of this
+package has the routes of one API, and an enum of their kinds.
+"""
 
 import re
 from functools import cache
@@ -16,7 +20,11 @@ _BUSY_RESOURCE = re.compile(r"/services/data/[^/]+/(sobjects|query|composite)(?:
 
 
 def find_route(method: str, raw_path: str) -> tuple[Route, re.Match[str]] | None:
-    """Matches the path as it was sent, so that an odd spelling of a known route counts as unknown."""
+    """The first route that matches, with the match of its path. None if there is none.
+
+    The path is matched as it was sent, not decoded, so that an odd spelling of a known route counts as
+    unknown.
+    """
     if method not in _METHODS:
         return None
     resource = _BUSY_RESOURCE.match(raw_path)

@@ -6,6 +6,8 @@ from cpod.salesforce.routes.model import FLAG, ID, Route
 
 
 class BulkKind(Enum):
+    """What a request on a Bulk route does. Members that start with V1 belong to Bulk API 1.0."""
+
     CREATE = auto()  # Settings, or settings and CSV as multipart.
     CREATE_QUERY = auto()
     UPLOAD = auto()
@@ -13,7 +15,7 @@ class BulkKind(Enum):
     STATUS = auto()
     RESULTS = auto()
     DELETE = auto()
-    READ = auto()  # About one job, with no keys to bind.
+    READ = auto()  # About one job, with no record ids in the reply that cpod needs.
     LIST = auto()
     V1_CREATE = auto()
     V1_BATCH = auto()  # Records, or a query.

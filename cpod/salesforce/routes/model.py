@@ -1,4 +1,4 @@
-"""How a route is written down."""
+"""The `Route` class, and the pieces of regular expression from which routes are written."""
 
 import re
 from dataclasses import dataclass, field
@@ -31,10 +31,16 @@ _RESOURCES = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    methods: str
-    template: str  # A regular expression with placeholders.
+    """One entry in the table of routes: the requests that it matches, and the kind that they are.
+
+    A request may have only the query parameters that its route lists, in the forms listed, so that none can
+    carry a protected value unnoticed.
+    """
+
+    methods: str  # Separated by spaces.
+    template: str  # A regular expression for the path, in which `{name}` stands for one of _PLACEHOLDERS.
     kind: Enum  # Its class names the API, and so the handler.
-    parameters: dict[str, str] = field(default_factory=dict)  # Name to the form of its value.
+    parameters: dict[str, str] = field(default_factory=dict)  # Name to a regular expression for the value.
     repeatable: tuple[str, ...] = ()  # Parameters that may be given more than once.
 
     def pattern(self) -> re.Pattern[str]:
@@ -42,11 +48,17 @@ class Route:
         return re.compile(f"{expanded}/?", _FLAGS)
 
     def may_match(self, resource: str) -> bool:
-        """False if no path of this route has that lower-case word after the API version."""
+        """Whether a path of this route could have this lower-case word after the API version.
+
+        It is a shortcut for `find_route`, and answers True when it cannot tell.
+        """
         named = _RESOURCES.match(self.template)
         return named is None or resource in (named[1] or named[2]).lower().split("|")
 
     def accepts(self, name: str, value: str) -> bool:
-        """A parameter that is listed as `*.limit` may start with the name of any object."""
+        """Whether the route takes this query parameter with this value.
+
+        A parameter that is listed as `*.limit` may start with the name of any object, as in `Account.limit`.
+        """
         form = self.parameters.get(_OBJECT_PREFIX.sub("*.", name))
         return form is not None and "*" not in name and re.fullmatch(form, value, _FLAGS) is not None

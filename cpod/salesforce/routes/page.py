@@ -22,6 +22,7 @@ _HEADINGS: dict[type[Enum], str] = {
     related.RelatedKind: "Writes through a relationship",
     rest.RestKind: "REST",
 }
+# What cpod does with each kind of request, in the words that the page explains above its tables.
 _HANDLING: dict[str, tuple[Enum, ...]] = {
     "sealed": (
         *(rest.RestKind.CREATE, rest.RestKind.UPDATE, rest.RestKind.UPSERT, rest.RestKind.TREE),
@@ -52,6 +53,7 @@ _HANDLING: dict[str, tuple[Enum, ...]] = {
     "passed; URLs lead to cpod": (sessions.SessionKind.OAUTH_TOKEN, sessions.SessionKind.IDENTITY),
 }
 _HANDLING_OF = {kind: handling for handling, kinds in _HANDLING.items() for kind in kinds}
+# Pieces of regular expression, and how the page shows them.
 _IN_WORDS = {
     ID: "{id}",
     r"\d+\.\d+": "{version}",
@@ -67,7 +69,7 @@ _IN_WORDS = {
 
 
 def with_fresh_tables(page: str) -> str:
-    """The page, with what is between its markers made anew."""
+    """The page, with the text between its markers generated anew."""
     before, after = page[: page.index(START)], page[page.index(END) :]
     return before + START + "".join(_table(api, heading) for api, heading in _HEADINGS.items()) + "\n" + after
 

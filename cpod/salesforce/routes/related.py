@@ -6,6 +6,8 @@ from cpod.salesforce.routes.model import Route
 
 
 class RelatedKind(Enum):
+    """A write that names its record by a child's id and a relationship."""
+
     UPDATE_PARENT = auto()
 
 

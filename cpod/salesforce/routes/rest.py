@@ -6,19 +6,19 @@ from cpod.salesforce.routes.model import ANY, FLAG, ID, NAMES, TIME, Route
 
 
 class RestKind(Enum):
-    """What a request on a route may hold, and so which parser reads it."""
+    """What a request on a REST route may contain, and so which parser reads it."""
 
-    READ = auto()  # Names and ids only.
+    READ = auto()  # The request has only names and ids. That includes a deletion by id.
     FILE = auto()  # Like READ, and the reply is not scanned.
     QUERY = auto()
-    SEARCH = auto()
+    SEARCH = auto()  # SOSL.
     SEARCH_BY_PARAMETERS = auto()
     SEARCH_BY_BODY = auto()
     TOOLING_QUERY = auto()
     CREATE = auto()
     UPDATE = auto()
     UPSERT = auto()
-    LOOK_UP = auto()
+    LOOK_UP = auto()  # Reads or deletes a record that is named by a field's value.
     COLLECTION = auto()
     COLLECTION_UPSERT = auto()
     COLLECTION_READ = auto()

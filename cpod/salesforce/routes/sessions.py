@@ -6,8 +6,10 @@ from cpod.salesforce.routes.model import ANY, FLAG, ID, Route
 
 
 class SessionKind(Enum):
-    OAUTH_TOKEN = auto()  # Credentials only. The reply names the instance.
-    OAUTH_TOKEN_STATE = auto()  # Credentials only.
+    """What a request on a route of login, identity or the Streaming API does."""
+
+    OAUTH_TOKEN = auto()  # A login. The request has only credentials, and the reply names the instance.
+    OAUTH_TOKEN_STATE = auto()  # Revokes or inspects an access token. The request has only credentials.
     IDENTITY = auto()
     COMETD = auto()
 

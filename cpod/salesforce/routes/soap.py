@@ -6,6 +6,8 @@ from cpod.salesforce.routes.model import ID, Route
 
 
 class SoapKind(Enum):
+    """The one kind of SOAP route: the envelope, not the path, says what a call does."""
+
     CALL = auto()
 
 

@@ -6,7 +6,9 @@ from cpod.salesforce.routes.model import FLAG, ID, NAMES, Route
 
 
 class UiKind(Enum):
-    READ = auto()  # Names and ids only.
+    """What a request on a route of UI API, quick actions or GraphQL does."""
+
+    READ = auto()  # The request has only names and ids. That includes a deletion by id.
     CREATE = auto()
     UPDATE = auto()
     BATCH = auto()

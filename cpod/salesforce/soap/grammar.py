@@ -1,4 +1,4 @@
-"""The SOAP calls and headers that cpod knows, and what each element in them may hold."""
+"""The SOAP calls and headers that cpod knows, and what each element in them may contain."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,8 @@ from cpod.salesforce import xmlbody
 from cpod.salesforce.routes.model import ANY, NAMES
 from cpod.salesforce.xmlbody import Element
 
-# For each child: the form of its text, its own children, or None for a record, which is read apart.
+# What an element may contain. Each child's name maps to a regular expression for its text, to the Form of
+# its own children, or to None if it is a record, which `xmlrecords` reads.
 Form: TypeAlias = Mapping[str, "str | Form | None"]
 
 _FLAG = "true|false|1|0"
@@ -81,7 +82,7 @@ HEADERS: Form = {
 
 
 def check_element(element: Element, form: Form) -> None:
-    """Refuses whatever `form` has no place for, since it could hold a value.
+    """Refuses whatever `form` does not allow in the element, since it could carry a protected value.
 
     Namespaces play no part: jsforce, for one, puts its arguments in a namespace that no WSDL has.
     """

@@ -18,6 +18,7 @@ def saved_ids(body: bytes) -> list[str | None]:
 
 
 def build_fault(refusal: Refusal, *, is_partner: bool) -> bytes:
+    """A refusal as a SOAP fault of the partner or the enterprise API."""
     flavour = "partner" if is_partner else "enterprise"
     message = escape(f"{refusal.code}: {refusal.message}")
     # Generated clients reject an exceptionCode that their WSDL does not list, and would lose the message.

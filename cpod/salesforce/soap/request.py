@@ -17,7 +17,10 @@ ENVELOPE = "http://schemas.xmlsoap.org/soap/envelope/"
 
 @dataclass(slots=True, repr=False)
 class SoapRequest:
-    """Its writes find their ids in the list that `replies.saved_ids` gives."""
+    """A parsed SOAP call and its plan.
+
+    The `find_saved_id` of each write takes the list that `replies.saved_ids` reads from the reply.
+    """
 
     envelope: Element
     operation: str
@@ -33,8 +36,9 @@ class SoapRequest:
 
 
 def read_soap_request(body: bytes) -> SoapRequest:
+    """Parses an envelope. Refuses a call, header or element that `grammar` does not list."""
     envelope = xmlbody.parse(body)
-    header, operation = _split(envelope)
+    header, operation = _header_and_operation(envelope)
     name = local_name(operation)
     if name not in grammar.OPERATIONS:
         message = "cpod cannot show that this SOAP call holds no protected value."
@@ -45,17 +49,15 @@ def read_soap_request(body: bytes) -> SoapRequest:
 
     request = SoapRequest(envelope, name, _text_at(header, "SessionHeader", "sessionId") or None)
     plan = request.plan
-    plan.truncate = _text_at(header, "AllowFieldTruncationHeader", "allowFieldTruncation").lower() in (
-        "true",
-        "1",
-    )
-    plan.queries = [_query(element) for element in _named(operation, "queryString")]
-    plan.searches = [_query(element) for element in _named(operation, "searchString")]
+    allows_truncation = _text_at(header, "AllowFieldTruncationHeader", "allowFieldTruncation")
+    plan.truncate = allows_truncation.lower() in ("true", "1")
+    plan.queries = [_query(element) for element in _children_named(operation, "queryString")]
+    plan.searches = [_query(element) for element in _children_named(operation, "searchString")]
     _add_writes(request, operation)
     return request
 
 
-def _split(envelope: Element) -> tuple[Element | None, Element]:
+def _header_and_operation(envelope: Element) -> tuple[Element | None, Element]:
     parts = xmlbody.children(envelope)
     tags = [element.tag.removeprefix(f"{{{ENVELOPE}}}") for element in (envelope, *parts)]
     if tags not in (["Envelope", "Body"], ["Envelope", "Header", "Body"]):
@@ -67,21 +69,21 @@ def _split(envelope: Element) -> tuple[Element | None, Element]:
 
 
 def _add_writes(request: SoapRequest, operation: Element) -> None:
-    records = _named(operation, "sObjects")
-    for merge in _named(operation, *grammar.MERGE_REQUESTS):
-        if (master := _only(merge, "masterRecord")) is None:
+    records = _children_named(operation, "sObjects")
+    for merge in _children_named(operation, *grammar.MERGE_REQUESTS):
+        if (master := _only_child(merge, "masterRecord")) is None:
             raise Refusal("MISSING_ARGUMENT", "A merge needs a masterRecord.")
         records.append(master)
     if len(records) > MAX_ITEMS:
         raise Refusal("CPOD_TOO_LARGE", f"The call has more than {MAX_ITEMS:,} records.")
     key_field = _text_at(operation, "externalIDFieldName")
-    for place, element in enumerate(records):
+    for index, element in enumerate(records):
         values = xmlrecords.read_soap(element)
         fields = dict(values)
         object_name = dig(fields.pop("attributes", None), "type")
         if object_name is None:
             raise Refusal("INVALID_TYPE", "Each record must name its object, in type or xsi:type.")
-        write = RecordWrite(object_name, Operation.CREATE, fields, values, partial(_saved_id, place))
+        write = RecordWrite(object_name, Operation.CREATE, fields, values, partial(_saved_id, index))
         if request.operation == "upsert":
             make_upsert_by_field(write, key_field)
         elif request.operation != "create":
@@ -90,20 +92,20 @@ def _add_writes(request: SoapRequest, operation: Element) -> None:
         request.plan.writes.append(write)
 
 
-def _saved_id(place: int, ids: list[str | None]) -> Any:
-    return dig(ids, place)
+def _saved_id(index: int, ids: list[str | None]) -> Any:
+    return dig(ids, index)
 
 
 def _query(element: Element) -> PlannedQuery:
     return PlannedQuery(element.text or "", partial(setattr, element, "text"))
 
 
-def _named(parent: Element, *names: str) -> list[Element]:
+def _children_named(parent: Element, *names: str) -> list[Element]:
     return [child for child in parent if local_name(child) in names]
 
 
-def _only(parent: Element, name: str) -> Element | None:
-    found = _named(parent, name)
+def _only_child(parent: Element, name: str) -> Element | None:
+    found = _children_named(parent, name)
     if len(found) > 1:
         # Salesforce might act on the other one.
         raise Refusal("CPOD_DUPLICATE_KEY", f"{name} appears twice.")
@@ -112,5 +114,5 @@ def _only(parent: Element, name: str) -> Element | None:
 
 def _text_at(element: Element | None, *path: str) -> str:
     for name in path:
-        element = None if element is None else _only(element, name)
+        element = None if element is None else _only_child(element, name)
     return "" if element is None else (element.text or "").strip()

@@ -1,4 +1,4 @@
-"""SOQL: a parser, and a guard that refuses queries which protected fields cannot answer."""
+"""SOQL: a parser, and a guard that refuses the queries which Salesforce cannot answer from tokens."""
 
 from cpod.salesforce.soql.guard import CheckedQuery, check_query
 from cpod.salesforce.soql.lexer import MalformedQuery

@@ -1,4 +1,4 @@
-"""The grammar of values, expressions and conditions."""
+"""Parses the small parts of SOQL: names, values, expressions and conditions."""
 
 import re
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _CALL_LEVELS = 4  # A nested call takes more of Python's stack than a parenthesi
 _Item = TypeVar("_Item")
 _VALUE_OPERATORS = ("=", "!=", "<>", "<", "<=", ">", ">=", "LIKE")
 _LIST_OPERATORS = ("IN", "INCLUDES", "EXCLUDES")
-_TOKEN_KINDS = {
+_LEXEME_KINDS = {
     "number": LiteralKind.NUMBER,
     "currency": LiteralKind.CURRENCY,
     "date": LiteralKind.DATE,
@@ -39,19 +39,25 @@ _WORD_KINDS = (
 
 
 class ConditionParser:
+    """Reads those parts from a cursor. Each public method consumes the part that it is named for.
+
+    `subquery` parses a query in parentheses, which a condition may contain as a semi-join.
+    """
+
     def __init__(self, cursor: LexemeCursor, subquery: Callable[[], Query]) -> None:
         self._cursor = cursor
         self._subquery = subquery
 
     def list_of(self, item: Callable[[], _Item]) -> tuple[_Item, ...]:
+        """One or more items, separated by commas."""
         items = [item()]
         while self._cursor.accept(","):
             items.append(item())
         return tuple(items)
 
     def name(self) -> str:
-        token = self._cursor.peek()
-        if token.kind == "word" and len(token.text) > MAX_NAME:
+        lexeme = self._cursor.peek()
+        if lexeme.kind == "word" and len(lexeme.text) > MAX_NAME:
             raise self._cursor.error(f"a name is longer than {MAX_NAME} characters")
         return self._cursor.expect_kind("word", "a name").text
 
@@ -82,24 +88,26 @@ class ConditionParser:
         return self.expression() if self._cursor.peek().kind == "word" else self.literal()
 
     def literal(self, *, pattern: bool = False) -> Literal:
+        """A value. With `pattern`, a string is read as the operand of LIKE."""
         cursor = self._cursor
-        token = cursor.peek()
-        if token.kind == "string":
+        lexeme = cursor.peek()
+        if lexeme.kind == "string":
             value = cursor.decode(cursor.expect_kind("string", "a value"), pattern=pattern)
-            return Literal(LiteralKind.PATTERN if pattern else LiteralKind.STRING, value, token.span)
-        if token.key == ":":
+            return Literal(LiteralKind.PATTERN if pattern else LiteralKind.STRING, value, lexeme.span)
+        if lexeme.key == ":":
             raise cursor.error("bind variables work only in Apex")
-        kind = _TOKEN_KINDS.get(token.kind) or next(
-            (kind for word, kind in _WORD_KINDS if word.fullmatch(token.key)), None
+        kind = _LEXEME_KINDS.get(lexeme.kind) or next(
+            (kind for word, kind in _WORD_KINDS if word.fullmatch(lexeme.key)), None
         )
         if kind is None:
             raise cursor.error("expected a value")
-        value = cursor.expect_kind(token.kind, "a value").text
+        value = cursor.expect_kind(lexeme.kind, "a value").text
         if kind is LiteralKind.DATE and cursor.accept(":"):
             value += ":" + self.count()
-        return Literal(kind, value, cursor.span_from(token))
+        return Literal(kind, value, cursor.span_from(lexeme))
 
     def count(self) -> str:
+        """A number, as after LIMIT, or an expansion that stands for one."""
         kind = "reference" if self._cursor.peek().kind == "reference" else "number"
         return self._cursor.expect_kind(kind, "a number").text
 

@@ -10,7 +10,7 @@ from cpod.salesforce.values import as_text
 
 @dataclass(frozen=True, slots=True)
 class EqualityFilter:
-    """A test of a searchable field for equality. Names are lower-case."""
+    """A test of a searchable field by =, !=, IN or NOT IN. Names are lower-case."""
 
     object_name: str
     field_name: str
@@ -20,12 +20,18 @@ class EqualityFilter:
 
     @property
     def values(self) -> list[str | None]:
-        """Trimmed, with None for null and for what Salesforce takes as null."""
+        """The values compared with, trimmed.
+
+        None stands for null, and for text that Salesforce takes as null.
+        """
         return [None if each.is_null else as_text(each.value, self.field_name) for each in self.literals]
 
 
 def rewrite_filters(text: str, replacements: Iterable[tuple[EqualityFilter, Sequence[str]]]) -> str:
-    """Each filter needs at least one token, since SOQL has no empty list."""
+    """The query, with each filter comparing its field with the given tokens in place of its literals.
+
+    A filter that compares with null still does. Each needs at least one token, since SOQL has no empty list.
+    """
     pieces: list[str] = []
     position = 0
     for found, tokens in sorted(replacements, key=lambda replacement: replacement[0].span):

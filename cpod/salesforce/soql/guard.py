@@ -46,7 +46,7 @@ _WORD = re.compile(r"\w+")
 _EQUALITY = frozenset({"=", "!=", "IN", "NOT IN"})
 # What a polymorphic lookup offers besides the fields that it copies from its target.
 _POLYMORPHIC_FIELDS = frozenset({"type", "isactive", "profileid", "userroleid", "nameoralias"})
-# These are not misspellings of a covered object, and it takes no describe to know that.
+# These are not misspellings of a protected object, and it takes no describe to know that.
 _STANDARD_OBJECTS = frozenset(
     {
         *("account", "asset", "campaign", "campaignmember", "case", "contact", "contract", "event", "group"),
@@ -58,7 +58,7 @@ _STANDARD_OBJECTS = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class CheckedQuery:
-    """A query that may go upstream once its filters have been rewritten."""
+    """A query that may go upstream, once the literals in its `filters` have been replaced by tokens."""
 
     object_name: str | None  # As the client spelled it. None if the query is left for Salesforce to reject.
     filters: tuple[EqualityFilter, ...] = ()
@@ -66,8 +66,10 @@ class CheckedQuery:
 
 @dataclass(frozen=True, slots=True)
 class _Use:
+    """What a query does with a field, beyond selecting it."""
+
     action: str  # Completes "Salesforce cannot ... it".
-    with_literal: bool = False
+    with_literal: bool = False  # Whether a literal goes with it, which could itself be a protected value.
 
 
 _SORT = _Use("sort by")
@@ -78,77 +80,87 @@ _FILTER = _Use("filter on", with_literal=True)
 
 def check_query(
     text: str,
-    coverage: PolicyFields,
+    policies: PolicyFields,
     schemas: Schemas,
     is_searchable: Callable[[str, str], bool] | None = None,
 ) -> CheckedQuery:
-    """Raises Refusal unless the query is safe to forward. May raise SchemaNeeded."""
+    """Raises Refusal unless the query is safe to forward. May raise SchemaNeeded.
+
+    `is_searchable` says whether an object's field has a blind index; without it, none has. A query that
+    cannot be parsed is left for Salesforce to reject, unless it might contain a protected value.
+    """
     try:
         query = parse_query(text)
     except MalformedQuery:
-        if coverage.objects and _may_hold_protected_value(text, coverage):
+        if policies.objects and _may_hold_protected_value(text, policies):
             raise
         return CheckedQuery(None)
-    guard = _Guard(coverage, schemas, is_searchable)
-    if coverage.objects:
+    guard = _Guard(policies, schemas, is_searchable)
+    if policies.objects:
         guard.check(query, QueryScope.of_query(query, schemas))
     return CheckedQuery(".".join(query.sources[0].path), tuple(guard.filters))
 
 
-def _may_hold_protected_value(text: str, coverage: PolicyFields) -> bool:
+def _may_hold_protected_value(text: str, policies: PolicyFields) -> bool:
     if len(text) > MAX_LENGTH or _QUOTE.search(text):
         return True
     words = set(_WORD.findall(text.lower()))
-    return any(protected_fields_of(word, coverage) or possible_sources(word, coverage) for word in words)
+    return any(protected_fields_of(word, policies) or possible_sources(word, policies) for word in words)
 
 
 class _Guard:
+    """Walks one query's tree.
+
+    It raises Refusal at an unsafe use, and collects equality tests in `filters`.
+    """
+
     def __init__(
-        self, coverage: PolicyFields, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None
+        self, policies: PolicyFields, schemas: Schemas, is_searchable: Callable[[str, str], bool] | None
     ) -> None:
         self.filters: list[EqualityFilter] = []
         self._is_searchable = is_searchable
-        self._searched: dict[tuple[QueryScope, str], ObjectField | None] = {}
-        self._coverage = coverage
+        self._searchable_fields: dict[tuple[QueryScope, str], ObjectField | None] = {}
+        self._policies = policies
         self._schemas = schemas
         self._checked_fields = 0
         self._passed: set[tuple[QueryScope, str, bool, bool, bool]] = set()
 
     def check(self, query: Query, scope: QueryScope, selection: _Use | None = None) -> None:
+        """Checks a query and its subqueries. `selection` is how an outer query uses what this one selects."""
         for item in query.select:
             if isinstance(item, Query):
                 self.check(item, scope.of_child(item))
             elif isinstance(item, SelectItem):
-                self._expression(item.expression, scope, selection, aliases=False)
+                self._check_expression(item.expression, scope, selection, aliases=False)
             else:
-                self._type_of(item, scope, selection)
+                self._check_type_of(item, scope, selection)
         if query.lookup:
             lookup_scope = QueryScope.of_object(query.lookup.field.path[0], self._schemas)
             for binding in query.lookup.bindings:
-                self._comparison(binding, lookup_scope)
+                self._check_comparison(binding, lookup_scope)
         for comparison in comparisons(query.where):
-            if found := self._filter(comparison, scope):
+            if found := self._as_equality_filter(comparison, scope):
                 self.filters.append(found)
             else:
-                self._comparison(comparison, scope)
+                self._check_comparison(comparison, scope)
         for comparison in comparisons(*query.with_filters, query.having):
-            self._comparison(comparison, scope)
+            self._check_comparison(comparison, scope)
         for expression in query.group_by:
-            self._expression(expression, scope, _GROUP)
+            self._check_expression(expression, scope, _GROUP)
         for expression in query.order_by:
-            self._expression(expression, scope, _SORT)
+            self._check_expression(expression, scope, _SORT)
 
-    def _type_of(self, type_of: TypeOf, scope: QueryScope, selection: _Use | None) -> None:
+    def _check_type_of(self, type_of: TypeOf, scope: QueryScope, selection: _Use | None) -> None:
         for branch in type_of.branches:
             if branch.object_name:
                 branch_scope = QueryScope.of_object(branch.object_name, self._schemas)
             else:
                 branch_scope = scope.of_parent(type_of.relationship.path)
             for expression in branch.expressions:
-                self._expression(expression, branch_scope, selection)
+                self._check_expression(expression, branch_scope, selection)
 
-    def _filter(self, comparison: Comparison, scope: QueryScope) -> EqualityFilter | None:
-        """The comparison as a search of the index, if it can be one."""
+    def _as_equality_filter(self, comparison: Comparison, scope: QueryScope) -> EqualityFilter | None:
+        """The comparison as a filter that the blind index can answer, or None if it is not one."""
         left, right = comparison.left, comparison.right
         if (
             comparison.operator not in _EQUALITY
@@ -159,38 +171,40 @@ class _Guard:
         texts = [value for value in right if not value.is_null]
         if not texts or any(value.kind is not LiteralKind.STRING for value in texts):
             return None
-        reading = scope, left.name.lower()
-        if reading not in self._searched:
-            self._searched[reading] = self._searchable_field(left, scope)
-        if (searched := self._searched[reading]) is None:
+        key = scope, left.name.lower()
+        if key not in self._searchable_fields:
+            self._searchable_fields[key] = self._searchable_field(left, scope)
+        if (searched := self._searchable_fields[key]) is None:
             return None
         span = Span(left.span.end, comparison.span.end)
         return EqualityFilter(*searched, comparison.operator in ("!=", "NOT IN"), right, span)
 
     def _searchable_field(self, field: FieldPath, scope: QueryScope) -> ObjectField | None:
         name = field.path[-1].lower()
-        if not self._is_searchable or name not in self._coverage.field_names or scope.selected_as(field.path):
+        if not self._is_searchable or name not in self._policies.field_names or scope.selected_as(field.path):
             return None
         objects = scope.objects_at(field.path[:-1])
         if len(objects) != 1 or not self._is_searchable(objects[0], name):
             return None
-        # A field that also shows another one's values could hold tokens that its own index lacks.
+        # A field that also shows another one's values could contain tokens that its own index lacks.
         return (
-            (objects[0], name) if self._sources(field.path, scope, _FILTER) == {(objects[0], name)} else None
+            (objects[0], name)
+            if self._protected_sources(field.path, scope, _FILTER) == {(objects[0], name)}
+            else None
         )
 
-    def _comparison(self, comparison: Comparison, scope: QueryScope) -> None:
+    def _check_comparison(self, comparison: Comparison, scope: QueryScope) -> None:
         left, right = comparison.left, comparison.right
         if isinstance(right, Query):
-            self._expression(left, scope, _JOIN)
+            self._check_expression(left, scope, _JOIN)
             self.check(right, QueryScope.of_query(right, self._schemas, scope), _JOIN)
         elif comparison.operator in _EQUALITY and all(value.is_null for value in right):
-            self._expression(left, scope, None)
+            self._check_expression(left, scope, None)
         else:
             numeric = all(value.kind is LiteralKind.NUMBER for value in right)
-            self._expression(left, scope, _FILTER, may_count=numeric)
+            self._check_expression(left, scope, _FILTER, may_count=numeric)
 
-    def _expression(
+    def _check_expression(
         self,
         expression: Expression,
         scope: QueryScope,
@@ -199,22 +213,26 @@ class _Guard:
         may_count: bool = True,
         aliases: bool = True,
     ) -> None:
-        """`use` is None where a token serves as well as its value."""
+        """Refuses the expression if it makes this `use` of a protected field.
+
+        `use` is None where a token serves as well as its value. `may_count` allows COUNT of a protected
+        field, and `aliases` allows a name to stand for an item of the SELECT list.
+        """
         if isinstance(expression, FunctionCall):
-            self._call(expression, scope, use, may_count=may_count, aliases=aliases)
+            self._check_call(expression, scope, use, may_count=may_count, aliases=aliases)
         elif use is not None:
             # A name may be both an alias and a field, so both readings must be safe.
             selected = scope.selected_as(expression.path) if aliases else ()
-            # Long queries repeat themselves, and each reading may walk formulas.
-            reading = (scope, expression.name.lower(), use.with_literal, may_count, aliases)
-            if reading in self._passed:
+            # Long queries repeat themselves, and each check may have to follow formulas.
+            key = (scope, expression.name.lower(), use.with_literal, may_count, aliases)
+            if key in self._passed:
                 return
             for aliased in selected:
-                self._expression(aliased, scope, use, may_count=may_count, aliases=False)
-            self._field(expression, scope, use, must_exist=not selected)
-            self._passed.add(reading)
+                self._check_expression(aliased, scope, use, may_count=may_count, aliases=False)
+            self._check_field(expression, scope, use, must_exist=not selected)
+            self._passed.add(key)
 
-    def _call(
+    def _check_call(
         self, call: FunctionCall, scope: QueryScope, use: _Use | None, *, may_count: bool, aliases: bool
     ) -> None:
         inner: _Use | None
@@ -227,25 +245,28 @@ class _Guard:
             inner = _Use(f"apply {call.function} to", has_literal or (use is not None and use.with_literal))
         for argument in call.arguments:
             if not isinstance(argument, Literal):
-                self._expression(argument, scope, inner, may_count=may_count, aliases=aliases)
+                self._check_expression(argument, scope, inner, may_count=may_count, aliases=aliases)
             elif call.function == "FORMULA":
-                self._formula(argument, scope)
+                self._check_formula(argument, scope)
 
-    def _formula(self, formula: Literal, scope: QueryScope) -> None:
+    def _check_formula(self, formula: Literal, scope: QueryScope) -> None:
         if formula.kind is LiteralKind.REFERENCE or "@{" in formula.value:
             raise Refusal("CPOD_UNSUPPORTED_QUERY", "cpod cannot check a FORMULA that holds a reference.")
         # Its words come from a literal, so a refusal names only what policies name.
         for path in set(formula_paths(formula.value)):
-            if sources := self._sources(path, scope, _FILTER):
+            if sources := self._protected_sources(path, scope, _FILTER):
                 raise _unsupported("A field in FORMULA", sources, "compute on", fields=())
 
-    def _field(self, field: FieldPath, scope: QueryScope, use: _Use, *, must_exist: bool) -> None:
-        if sources := self._sources(field.path, scope, use):
+    def _check_field(self, field: FieldPath, scope: QueryScope, use: _Use, *, must_exist: bool) -> None:
+        if sources := self._protected_sources(field.path, scope, use):
             raise _unsupported(field.name, sources, use.action, fields=(field.name,))
         if use.with_literal and must_exist:
             self._require_field(field, scope)
 
-    def _sources(self, path: tuple[str, ...], scope: QueryScope, use: _Use) -> frozenset[ObjectField]:
+    def _protected_sources(
+        self, path: tuple[str, ...], scope: QueryScope, use: _Use
+    ) -> frozenset[ObjectField]:
+        """The protected fields that may show in the field at `path`. Where in doubt, it goes by the name."""
         self._checked_fields += 1
         if self._checked_fields > MAX_CHECKED_FIELDS:
             raise Refusal(
@@ -259,34 +280,43 @@ class _Guard:
             if name == "type":  # Of a polymorphic lookup: the name of the target's object.
                 return frozenset()
             if "__" in name:  # Salesforce rejects this, so it is not worth a describe of every target.
-                return possible_sources(name, self._coverage)
+                return possible_sources(name, self._policies)
         sources = frozenset[ObjectField]().union(
-            *(protected_sources(owner, name, self._coverage, self._schemas) for owner in objects)
+            *(protected_sources(owner, name, self._policies, self._schemas) for owner in objects)
         )
         if sources:
             return sources
-        suspects = possible_sources(name, self._coverage)
-        if suspects and (not objects or (len(objects) == 1 and self._is_unknown(objects[0], name, use))):
+        suspects = possible_sources(name, self._policies)
+        if suspects and (
+            not objects or (len(objects) == 1 and self._is_unknown_object(objects[0], name, use))
+        ):
             return suspects
         return frozenset()
 
-    def _is_unknown(self, object_name: str, field_name: str, use: _Use) -> bool:
-        """`FROM Contacts WHERE Email = '...'` fails upstream, but only after the value has gone there."""
-        described_anyway = "__" in field_name or protected_fields_of(object_name, self._coverage)
+    def _is_unknown_object(self, object_name: str, field_name: str, use: _Use) -> bool:
+        """Whether the org lacks this object, which may then be a misspelling of a protected one.
+
+        `FROM Contacts WHERE Email = '...'` would fail upstream, but only after the value had gone there.
+        """
+        described_anyway = "__" in field_name or protected_fields_of(object_name, self._policies)
         if described_anyway or (use.with_literal and object_name not in _STANDARD_OBJECTS):
             return self._schemas.get(object_name) is None
         return False
 
     def _require_field(self, field: FieldPath, scope: QueryScope) -> None:
-        """A misspelled protected field would take its literal upstream, so give Salesforce's answer here."""
+        """Refuses a field that a protected object does not have, with the error that Salesforce would give.
+
+        It may be a misspelling of a protected field, and forwarding the query would take its literal
+        upstream.
+        """
         name = field.path[-1].lower()
         if name in SYSTEM_FIELDS:
             return
         objects = scope.objects_at(field.path[:-1])
         if len(objects) > 1 and (name in NAME_OBJECT_FIELDS or name in _POLYMORPHIC_FIELDS):
             return
-        covered = (owner for owner in objects if protected_fields_of(owner, self._coverage))
-        schemas = [schema for owner in covered if (schema := self._schemas.get(owner))]
+        protected_objects = (owner for owner in objects if protected_fields_of(owner, self._policies))
+        schemas = [schema for owner in protected_objects if (schema := self._schemas.get(owner))]
         if schemas and not any(find_by_name(schema.fields, name) for schema in schemas):
             message = f"No such column '{field.path[-1]}' on entity '{schemas[0].name}'."
             raise Refusal("INVALID_FIELD", message, fields=(field.name,))

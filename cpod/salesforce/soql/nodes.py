@@ -1,4 +1,7 @@
-"""The syntax tree. Names keep the client's spelling; operators and function names are upper-case."""
+"""The syntax tree of a SOQL query.
+
+Names keep the client's spelling; operators and functions are upper-case.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 
 class Span(NamedTuple):
-    """A node's source is `text[start:end]`."""
+    """Where a node is in the query: its source is `text[start:end]`."""
 
     start: int
     end: int
@@ -39,6 +42,8 @@ class Literal:
 
 @dataclass(frozen=True, slots=True)
 class FieldPath:
+    """A field's name, after any alias and relationships that lead to it, as in `c.Account.Name`."""
+
     path: tuple[str, ...]
     span: Span
 
@@ -59,7 +64,7 @@ Expression = FieldPath | FunctionCall
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    """Compares with one value, a list of them, or a semi-join. `<>` is given as `!=`."""
+    """A test of an expression against one value, a list of values or a subquery. `<>` is given as `!=`."""
 
     left: Expression
     operator: str
@@ -84,12 +89,16 @@ class SelectItem:
 
 @dataclass(frozen=True, slots=True)
 class TypeBranch:
+    """A WHEN or ELSE of a TYPEOF."""
+
     object_name: str | None  # None for ELSE.
     expressions: tuple[Expression, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class TypeOf:
+    """A TYPEOF clause, which selects other fields for each type of a polymorphic lookup."""
+
     relationship: FieldPath
     branches: tuple[TypeBranch, ...]
 
@@ -104,7 +113,7 @@ class FromEntry:
 
 @dataclass(frozen=True, slots=True)
 class UsingLookup:
-    """USING LOOKUP. Its bindings name fields of the object that has the lookup field."""
+    """A USING LOOKUP clause. Its bindings name fields of the object that has the lookup field."""
 
     field: FieldPath
     bindings: tuple[Comparison, ...]
@@ -112,7 +121,7 @@ class UsingLookup:
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """Clauses that hold neither a field nor text, such as LIMIT, are checked but not kept."""
+    """A SELECT statement. Clauses with neither a field nor text, such as LIMIT, are parsed but not kept."""
 
     select: tuple[SelectItem | TypeOf | Query, ...]
     sources: tuple[FromEntry, ...]
@@ -127,10 +136,10 @@ class Query:
 
 def comparisons(*conditions: Condition | None) -> Iterator[Comparison]:
     """The comparisons in source order, without entering semi-joins."""
-    pending = [condition for condition in reversed(conditions) if condition is not None]
-    while pending:
-        condition = pending.pop()
+    to_visit = [condition for condition in reversed(conditions) if condition is not None]
+    while to_visit:
+        condition = to_visit.pop()
         if isinstance(condition, Comparison):
             yield condition
         else:
-            pending.extend(reversed(condition.operands))
+            to_visit.extend(reversed(condition.operands))

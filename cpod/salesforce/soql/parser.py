@@ -1,6 +1,6 @@
-"""The grammar of a whole query, by recursive descent. It reads every token or raises MalformedQuery.
+"""Parses a whole SOQL query, by recursive descent. It reads every lexeme or raises MalformedQuery.
 
-Nothing is cached, because the text may hold a protected value.
+Nothing is cached, because the text may contain a protected value.
 """
 
 from cpod.salesforce.soql.conditions import ConditionParser
@@ -74,8 +74,8 @@ class _QueryParser:
 
     def _alias(self) -> str | None:
         cursor = self._cursor
-        token = cursor.peek()
-        if token.kind != "word" or token.key in _CLAUSE_WORDS or any(cursor.at(*p) for p in _CLAUSE_PAIRS):
+        lexeme = cursor.peek()
+        if lexeme.kind != "word" or lexeme.key in _CLAUSE_WORDS or any(cursor.at(*p) for p in _CLAUSE_PAIRS):
             return None
         cursor.accept("AS")
         return self._parts.name()

@@ -1,4 +1,4 @@
-"""Finds the objects that a query's names refer to, describing nothing until a name is asked about."""
+"""Finds the objects that the names in a query refer to, asking for a describe only when it must."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,7 +10,12 @@ from cpod.salesforce.soql.nodes import Expression, Query, SelectItem
 
 
 class QueryScope:
-    """The names visible in one query or TYPEOF branch. No objects means that a name cannot be resolved."""
+    """The names that are visible in one query or TYPEOF branch: its object, relationships and aliases.
+
+    A name resolves to a tuple of lower-case objects. There are several for a polymorphic lookup, and none if
+    the name cannot be resolved. `root` gives the scope's own objects, and is called only when they are
+    needed.
+    """
 
     def __init__(self, root: Callable[[], tuple[str, ...]], schemas: Schemas) -> None:
         self._find_root = root
@@ -26,26 +31,31 @@ class QueryScope:
 
     @classmethod
     def of_query(cls, query: Query, schemas: Schemas, outer: "QueryScope | None" = None) -> Self:
-        """For the main query or a semi-join, whose FROM names an object."""
+        """The scope of the main query or of a semi-join, whose FROM names an object."""
         path = _lower(query.sources[0].path)
         scope = cls(lambda: path if len(path) == 1 else (), schemas)
         scope._declare(query, outer)
         return scope
 
     def of_child(self, query: Query) -> "QueryScope":
-        """For a child query, whose FROM names a relationship of this scope."""
+        """The scope of a child query, whose FROM names a relationship of this scope."""
         scope = QueryScope(lambda: self._children(_lower(query.sources[0].path)), self._schemas)
         scope._declare(query, self)
         return scope
 
     def of_parent(self, relationships: Sequence[str]) -> "QueryScope":
+        """The scope of the record that these relationships lead to."""
         return QueryScope(lambda: self.objects_at(relationships), self._schemas)
 
     def selected_as(self, path: Sequence[str]) -> Sequence[Expression]:
+        """The expressions in the SELECT list that have this name as their alias."""
         return self._selected.get(path[0].lower(), ()) if len(path) == 1 else ()
 
     def objects_at(self, relationships: Sequence[str]) -> tuple[str, ...]:
-        """Follows the names before a field. The first may be an alias or the object's own name."""
+        """The objects that the names before a field lead to.
+
+        The first may be an alias or the object's name.
+        """
         path = self._expand_alias(_lower(relationships))
         if path and self._root == path[:1]:
             path = path[1:]

@@ -1,3 +1,5 @@
+"""Which queries the SOQL guard forwards, and which it refuses."""
+
 import pytest
 
 from cpod.errors import Refusal
@@ -5,12 +7,12 @@ from cpod.salesforce.schema import SchemaNeeded
 from cpod.salesforce.soql import check_query
 from tests.support.soql_org import Covered, Org, recorded_org, schema, small_org
 
-COVERED = Covered("Contact.Email", "Contact.FirstName", "Contact.MailingStreet", "Billing__c.SSN__c")
+POLICIES = Covered("Contact.Email", "Contact.FirstName", "Contact.MailingStreet", "Billing__c.SSN__c")
 
 
-def refusal(query, org=None, coverage=COVERED):
+def refusal(query, org=None, policies=POLICIES):
     with pytest.raises(Refusal) as caught:
-        check_query(query, coverage, org or small_org())
+        check_query(query, policies, org or small_org())
     assert "secret" not in repr(vars(caught.value)).lower()
     return caught.value
 
@@ -92,7 +94,7 @@ def test_refused(query):
 
 @pytest.mark.parametrize("query", ALLOWED)
 def test_allowed(query):
-    assert check_query(query, COVERED, small_org()).object_name == query.rsplit("FROM ")[-1].split()[0]
+    assert check_query(query, POLICIES, small_org()).object_name == query.rsplit("FROM ")[-1].split()[0]
 
 
 def test_a_child_relationship_does_not_hide_a_lookup_of_the_same_name():
@@ -141,7 +143,7 @@ def test_other_malformed_queries_are_left_to_salesforce():
 
 
 def test_the_number_of_distinct_fields_is_limited():
-    assert check_query("SELECT Id FROM Lead WHERE " + " OR ".join(["A=1"] * 9000), COVERED, Org())
+    assert check_query("SELECT Id FROM Lead WHERE " + " OR ".join(["A=1"] * 9000), POLICIES, Org())
     many = " OR ".join(f"A{n}=1" for n in range(2001))
     assert "more than 2,000 fields" in refusal(f"SELECT Id FROM Lead WHERE {many}").message
 
@@ -158,7 +160,7 @@ def test_the_number_of_distinct_fields_is_limited():
 )
 def test_describes_only_what_it_needs(query, described):
     org = small_org()
-    check_query(query, COVERED, org)
+    check_query(query, POLICIES, org)
     assert org.described == set(described.split())
 
 
@@ -168,7 +170,7 @@ def test_asks_for_a_missing_describe():
             raise SchemaNeeded(object_name)
 
     with pytest.raises(SchemaNeeded, match="invoice__c"):
-        check_query("SELECT Id FROM Invoice__c WHERE Ref__c = 'x'", COVERED, Undescribed())
+        check_query("SELECT Id FROM Invoice__c WHERE Ref__c = 'x'", POLICIES, Undescribed())
 
 
 @pytest.mark.parametrize(
@@ -193,5 +195,5 @@ def test_exactly_the_exposed_fields_of_a_recorded_describe_are_refused(template)
 
 def test_account_name_is_refused_only_with_person_accounts():
     query = "SELECT Id FROM Opportunity WHERE Account.Name = 'secret'"
-    assert check_query(query, COVERED, recorded_org()).object_name == "Opportunity"
+    assert check_query(query, POLICIES, recorded_org()).object_name == "Opportunity"
     assert refusal(query, recorded_org(person_accounts=True)).fields == ("Account.Name",)
