@@ -49,7 +49,10 @@ class _Execution:
             yield from [node] if isinstance(node, ast.FieldNode) else self._fields(node)
 
     def _select(self, node: Any, source: Any) -> Any:
-        """`source` is a value, a list or dict of sources, or a function from a field to its source."""
+        """The value of a node, with only the fields that it selects.
+
+        `source` is a value, a list or dict of sources, or a function from a field to its source.
+        """
         if isinstance(source, list):
             return [self._select(node, each) for each in source]
         if source is None or not node.selection_set:

@@ -1,4 +1,4 @@
-"""OAuth: issue and revoke tokens, and say whose a token is."""
+"""OAuth: issue and revoke access tokens, and say whose one is."""
 
 import base64
 import hmac
@@ -24,6 +24,7 @@ _FORM = "application/x-www-form-urlencoded"
 
 
 def authenticated_user(org: Org, request: web.Request) -> User | None:
+    """The user whose access token is in the Authorization header, or None."""
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
     return org.user_of_session(token.strip()) if scheme.lower() in ("bearer", "oauth") else None
 
@@ -46,10 +47,10 @@ class _AuthorizationServer:
         self._refresh_tokens: dict[str, User] = {}
 
     async def authorize(self, request: web.Request) -> web.Response:
-        """The default user approves at once."""
+        """Redirect with a code, as if the default user had approved at once."""
         query = request.query
         if query.get("client_id") != CLIENT_ID or "redirect_uri" not in query:
-            return _refusal("invalid_client_id", "client identifier invalid")
+            return _oauth_error("invalid_client_id", "client identifier invalid")
         code = secrets.token_hex(16)
         self._codes[code] = self._org.default_user
         state = {"state": query["state"]} if "state" in query else {}
@@ -59,12 +60,12 @@ class _AuthorizationServer:
         form = await _form(request)
         grant = form.get("grant_type")
         if grant not in _GRANTS:
-            return _refusal("unsupported_grant_type", "grant type not supported")
-        if grant != _JWT_BEARER and (refusal := _check_client(request, form)) is not None:
-            return refusal
-        user = self._grantee(form)
+            return _oauth_error("unsupported_grant_type", "grant type not supported")
+        if grant != _JWT_BEARER and (error_response := _check_client(request, form)) is not None:
+            return error_response
+        user = self._user_for_grant(form)
         if user is None:
-            return _refusal("invalid_grant", "authentication failure")
+            return _oauth_error("invalid_grant", "authentication failure")
         identity_url = _identity_url(request, self._org, user)
         issued_at = str(time.time_ns() // 1_000_000)
         signature = hmac.digest(CLIENT_SECRET.encode(), (identity_url + issued_at).encode(), "sha256")
@@ -84,14 +85,14 @@ class _AuthorizationServer:
     async def revoke(self, request: web.Request) -> web.Response:
         token = (await _form(request)).get("token", "")
         if not (self._org.user_of_session(token) or self._refresh_tokens.pop(token, None)):
-            return _refusal("unsupported_token_type", "this token type is not supported")
+            return _oauth_error("unsupported_token_type", "this token type is not supported")
         self._org.log_out(token)
         return web.Response()
 
     async def introspect(self, request: web.Request) -> web.Response:
         form = await _form(request)
-        if (refusal := _check_client(request, form)) is not None:
-            return refusal
+        if (error_response := _check_client(request, form)) is not None:
+            return error_response
         token = form.get("token", "")
         user = self._org.user_of_session(token) or self._refresh_tokens.get(token)
         return web.json_response({"active": True, "username": user.username} if user else {"active": False})
@@ -121,7 +122,7 @@ class _AuthorizationServer:
         }
         return _formatted(request, form, "user", identity)
 
-    def _grantee(self, form: dict[str, str]) -> User | None:
+    def _user_for_grant(self, form: dict[str, str]) -> User | None:
         match form["grant_type"]:
             case "password":
                 user = self._org.user_named(form.get("username", ""))
@@ -144,11 +145,11 @@ def _instance(request: web.Request) -> str:
 
 
 def _identity_url(request: web.Request, org: Org, user: User) -> str:
-    """On the host that was asked, which may be a login host."""
+    """A user's identity URL. It is on the host that was asked, which may be a login host."""
     return f"{request.scheme}://{request.headers.get('Host', request.host)}/id/{org.id}/{user.id}"
 
 
-def _refusal(error: str, description: str) -> web.Response:
+def _oauth_error(error: str, description: str) -> web.Response:
     return web.json_response({"error": error, "error_description": description}, status=400)
 
 
@@ -161,12 +162,15 @@ def _check_client(request: web.Request, form: dict[str, str]) -> web.Response | 
         except ValueError:
             client_id = None
     if client_id != CLIENT_ID:
-        return _refusal("invalid_client_id", "client identifier invalid")
-    return None if secret == CLIENT_SECRET else _refusal("invalid_client", "invalid client credentials")
+        return _oauth_error("invalid_client_id", "client identifier invalid")
+    return None if secret == CLIENT_SECRET else _oauth_error("invalid_client", "invalid client credentials")
 
 
 def _asserted_username(assertion: str) -> str:
-    """Empty unless the claims hold. The sandbox has no certificate to check the signature with."""
+    """The subject of a JWT, or an empty string if its issuer is wrong or it has expired.
+
+    The signature is not checked, because the sandbox has no certificate to check it with.
+    """
     try:
         _, payload, _ = assertion.split(".")
         claims = json.loads(base64.urlsafe_b64decode(payload + "=="))

@@ -1,4 +1,4 @@
-"""SOSL and parameterizedSearch. A record matches if its text holds every word; there is no ranking."""
+"""SOSL and parameterizedSearch. A record matches if its text has every word; there is no ranking."""
 
 import re
 from typing import Any

@@ -48,6 +48,12 @@ class Received:
 
 
 class Sandbox:
+    """An imitation Salesforce org in memory, with the HTTP server for its APIs.
+
+    Serve it with `running` or `app`, and call it with `token` as the access token. A test can then look at
+    what it stores with `rows`, and, if `record` is set, at every request that it received in `requests`.
+    """
+
     def __init__(self, org_id: str = DEFAULT_ORG_ID, *, record: bool = False) -> None:
         self.org_id = full_id(org_id) or org_id
         self.token = DEFAULT_TOKEN
@@ -77,24 +83,30 @@ class Sandbox:
             self._org.hide(record_ids)
 
     def backup(self) -> OrgBackup:
-        """All records, history and the recycle bin; not users or tokens."""
+        """A copy of all records, history and the recycle bin, for `restore`.
+
+        Users and logins are left out.
+        """
         with self._org.lock:
             return self._org.store.backup()
 
     def restore(self, backup: OrgBackup) -> None:
+        """Put the records back as they were when `backup` was taken."""
         with self._org.lock:
             self._org.store.restore(backup)
 
     def app(self) -> web.Application:
+        """The aiohttp application, to serve on an event loop of your own."""
+
         @web.middleware
-        async def front_door(request: web.Request, handler: Handler) -> web.StreamResponse:
+        async def around_every_api(request: web.Request, handler: Handler) -> web.StreamResponse:
             if self.my_domain:
                 request = request.clone(host=self.my_domain)
-            await self._admit(request)
+            await self._record_and_check(request)
             return _compressed(request, await handler(request))
 
         app = web.Application(
-            middlewares=[front_door],
+            middlewares=[around_every_api],
             client_max_size=MAX_BODY_BYTES,
             handler_args={"max_line_size": _MAX_LINE_BYTES, "max_field_size": _MAX_LINE_BYTES},
         )
@@ -124,7 +136,7 @@ class Sandbox:
             thread.join()
             loop.close()
 
-    async def _admit(self, request: web.Request) -> None:
+    async def _record_and_check(self, request: web.Request) -> None:
         """Record the request, and refuse it if no API would get to see it."""
         body = b""
         try:

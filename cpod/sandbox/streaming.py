@@ -33,7 +33,9 @@ class _Client:
     woken: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class _Bus:
+class _EventBus:
+    """The connected clients, with the events that wait for each one's next poll."""
+
     def __init__(self, org: Org) -> None:
         self._org = org
         self._clients: dict[str, _Client] = {}
@@ -49,7 +51,7 @@ class _Bus:
                 del client.events[:-MAX_WAITING_EVENTS]
                 client.loop.call_soon_threadsafe(client.woken.set)
 
-    async def release(self, _: web.Application) -> None:
+    async def disconnect_all(self, _: web.Application) -> None:
         while self._clients:
             self._clients.popitem()[1].woken.set()
 
@@ -87,17 +89,8 @@ class _Bus:
         subscription = str(message.get("subscription"))
         if channel == "/meta/connect":
             advice = message.get("advice")
-            if (
-                may_wait
-                and not client.events
-                and not (isinstance(advice, dict) and advice.get("timeout") == 0)
-            ):
-                client.woken.clear()
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(client.woken.wait(), POLL_SECONDS)
-            with self._org.lock:
-                events, client.events = client.events, []
-            return [*events, done]
+            wants_no_wait = isinstance(advice, dict) and advice.get("timeout") == 0
+            return [*await self._poll(client, may_wait=may_wait and not wants_no_wait), done]
         if channel == "/meta/subscribe" and subscription.startswith("/data/"):
             client.channels.add(subscription)
         elif channel == "/meta/unsubscribe":
@@ -107,6 +100,16 @@ class _Bus:
         else:
             return [{"successful": False, "error": "400::The channel is not valid"}]
         return [done]
+
+    async def _poll(self, client: _Client, *, may_wait: bool) -> list[Message]:
+        """Take the client's events, after waiting for one if there are none yet."""
+        if may_wait and not client.events:
+            client.woken.clear()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(client.woken.wait(), POLL_SECONDS)
+        with self._org.lock:
+            events, client.events = client.events, []
+        return events
 
     def _handshake(self, browser: str) -> Message:
         if len(self._clients) >= MAX_CLIENTS:
@@ -123,9 +126,9 @@ class _Bus:
 
 
 def register(app: web.Application, org: Org) -> None:
-    bus = _Bus(org)
+    bus = _EventBus(org)
     org.listen(bus.publish)
-    app.on_shutdown.append(bus.release)
+    app.on_shutdown.append(bus.disconnect_all)
     app.router.add_post("/cometd/{rest:.+}", bus.handle)
 
 

@@ -26,6 +26,8 @@ _COLUMNS = {
 
 
 class Setup:
+    """The org's configuration, which a test fills in through `Sandbox.setup` and a client can query."""
+
     def __init__(self, org: Org) -> None:
         self.is_visible = True  # False stands for a user without View Setup and Configuration.
         self._org = org
@@ -36,7 +38,10 @@ class Setup:
     def classify(
         self, object_name: str, field: str, compliance: str | None = None, sensitivity: str | None = None
     ) -> None:
-        """`compliance` is a list such as "PII;GDPR", and `sensitivity` a level such as "Restricted"."""
+        """Set a field's data classification.
+
+        `compliance` is a list such as "PII;GDPR", and `sensitivity` a level such as "Restricted".
+        """
         self._classes[object_name, field] = (compliance, sensitivity)
 
     def add_validation_rule(self, object_name: str, name: str, formula: str, *, active: bool = True) -> None:
@@ -53,6 +58,7 @@ class Setup:
                 self._put("MatchingRuleItem", {"MatchingRuleId": matching, "Field": field})
 
     def map_lead_field(self, field: str, object_name: str, target: str) -> None:
+        """Record that converting a lead copies `field` to the field `target` of another object."""
         self._lead_mappings[object_name].append({"inputField": field, "outputField": target})
 
     def register(self, app: web.Application) -> None:

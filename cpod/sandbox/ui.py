@@ -15,7 +15,8 @@ from cpod.sandbox.rest.calls import Call, Reply, Route, json_member, sobject_in_
 from cpod.sandbox.rest.json_apis import mount
 from cpod.sandbox.rest.shapes import pop_field, save_result, values_of
 
-# By the object that it belongs to, if any, and its name: its type, its target and the target's parent field.
+# The quick actions. The key is an action's object (empty for a global action) and its name. The value is
+# its type, the object that it writes, and the field there that links to the record it started from.
 _ACTIONS = {
     ("", "NewContact"): ("Create", "Contact", None),
     ("Account", "NewBilling"): ("Create", "Billing__c", "Account__c"),

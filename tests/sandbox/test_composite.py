@@ -77,14 +77,14 @@ def test_batch_parts_are_independent(api, halt, last):
 
 
 def test_a_tree_is_linked_and_atomic(api, sandbox):
-    def plant(last_name):
+    def post_tree(last_name):
         root = typed(
             "Account", "a", Name="x", Contacts={"records": [typed("Contact", "c", LastName=last_name)]}
         )
         return api.post("composite/tree/Account", json={"records": [root]})
 
-    refused = plant(None)
-    assert (refused.status_code, refused.json()["results"][0]["referenceId"]) == (400, "c")
+    rejected = post_tree(None)
+    assert (rejected.status_code, rejected.json()["results"][0]["referenceId"]) == (400, "c")
     assert sandbox.rows("Account") == []
-    account = plant("Lee").json()["results"][0]["id"]
+    account = post_tree("Lee").json()["results"][0]["id"]
     assert sandbox.rows("Contact")[0]["AccountId"] == account

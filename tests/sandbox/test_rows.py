@@ -34,14 +34,14 @@ def test_values_are_stored_as_salesforce_stores_them(api, sandbox):
         ({"Title": ["x"]}, "JSON_PARSER_ERROR", ""),
     ],
 )
-def test_a_bad_record_is_refused_whole(api, sandbox, values, error, echo):
+def test_a_bad_record_is_rejected_whole(api, sandbox, values, error, echo):
     response = api.post("sobjects/Contact", json={"LastName": "Lee"} | values)
     assert code(response) == (400, error)
     assert echo in response.json()[0]["message"]
     assert sandbox.rows("Contact") == sandbox.rows("ContactHistory") == []
 
 
-def test_external_ids_are_case_blind_and_unique(api, sandbox):
+def test_external_ids_ignore_case_and_are_unique(api, sandbox):
     account = api.create("Account", Name="Acme", ExternalId__c="A")
     url = "sobjects/Billing__c/SSN__c/a%2Fb+c%20d"
     assert api.patch(url, json={"Account__r": {"ExternalId__c": "a"}}).status_code == 201

@@ -87,7 +87,7 @@ def test_aggregates(store):
         pytest.param("SELECT Id FROM Contact WHERE " + "(" * 5000, "QUERY_TOO_COMPLICATED", id="deep"),
     ],
 )
-def test_refusals(store, soql, code):
+def test_bad_queries_get_salesforces_error_codes(store, soql, code):
     with pytest.raises(ApiError) as raised:
         run_query(store, soql)
     assert raised.value.code == code

@@ -1,4 +1,4 @@
-"""Records in CSV, JSON and XML."""
+"""Read and write the Bulk APIs' records in CSV and XML."""
 
 import csv
 import io
@@ -35,6 +35,7 @@ def read_csv(body: bytes, delimiter: str = ",") -> tuple[list[str], list[list[st
 
 
 def csv_record(header: Sequence[str], row: Sequence[str]) -> dict[str, Any]:
+    """A row as a record. An empty cell is left out, #N/A is null, and `Parent.Field` links to a parent."""
     record: dict[str, Any] = {}
     for heading, cell in zip(header, row, strict=True):
         name, dot, field = heading.rpartition(":")[2].partition(".")
@@ -51,16 +52,19 @@ def write_csv(rows: Iterable[Iterable[Any]], delimiter: str = ",", ending: str =
 
 
 def query_rows(columns: Sequence[str], records: Iterable[Record]) -> list[list[Any]]:
+    """The values of each record, in the order of `columns`."""
     flat = ({path.lower(): value for path, value in flatten(record)} for record in records)
-    return [[in_utc(values.get(column.lower())) for column in columns] for values in flat]
+    return [[with_z_suffix(values.get(column.lower())) for column in columns] for values in flat]
 
 
-def in_utc(value: Any) -> Any:
+def with_z_suffix(value: Any) -> Any:
+    """A timestamp with Z in place of +0000, as Bulk results have it. Other values are unchanged."""
     is_instant = isinstance(value, str) and value.endswith(".000+0000") and re.fullmatch(DATETIME, value)
     return value.removesuffix("+0000") + "Z" if is_instant else value
 
 
 def as_text(value: Any) -> str:
+    """A value as Salesforce writes it in a result, which for a large number is like 8.0E7."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float) and abs(value) >= 1e7:
@@ -92,7 +96,10 @@ def xml_record(element: ElementTree.Element, *, is_link: bool = False) -> dict[s
 
 
 def write_xml(root: str, members: Mapping[str, Any], *, typed: bool = False) -> bytes:
-    """A list repeats its element. `typed` declares the prefix that nulls and records need."""
+    """An XML document of these members, in which a list repeats its element.
+
+    `typed` declares the xsi prefix, which nulls and records need.
+    """
     namespaces = f'xmlns="{NAMESPACE}"' + (f' xmlns:xsi="{_XSI}"' if typed else "")
     return f'<?xml version="1.0" encoding="UTF-8"?><{root} {namespaces}>{_inner(members)}</{root}>'.encode()
 
@@ -108,5 +115,7 @@ def _element(name: str, value: Any) -> str:
         return "".join(_element(name, item) for item in value)
     if isinstance(value, Record):
         return f'<{name} xsi:type="sObject"><type>{value.type}</type>{_inner(value.fields)}</{name}>'
-    text = _inner(value) if isinstance(value, dict) else escape(as_text(in_utc(value)), {"\r": "&#13;"})
+    text = (
+        _inner(value) if isinstance(value, dict) else escape(as_text(with_z_suffix(value)), {"\r": "&#13;"})
+    )
     return f"<{name}>{text}</{name}>"

@@ -31,6 +31,8 @@ _TIMES = dict.fromkeys(("totalProcessingTime", "apiActiveProcessingTime", "apexP
 
 @dataclass
 class Batch:
+    """One batch of a job: its description, what the client sent, and its result file."""
+
     info: dict[str, Any]
     request: bytes
     result: bytes | None = None
@@ -39,6 +41,8 @@ class Batch:
 
 @dataclass
 class JobV1:
+    """A job of Bulk API 1.0, with its batches by 15-character id."""
+
     task: JobTask
     info: dict[str, Any]
     version: float
@@ -138,7 +142,7 @@ def _read_batch(job: JobV1, batch: Batch, resource: list[str]) -> web.Response:
 
 
 def _add_batch(job: JobV1, body: bytes) -> dict[str, Any]:
-    """The batch as it was when queued."""
+    """Run a batch at once, and return its description as it was while queued."""
     if job.info["state"] != "Open":
         raise ApiError("InvalidJobState", "Job not open")
     if len(body) > MAX_BATCH_BYTES:

@@ -28,7 +28,7 @@ DELIMITERS = {"COMMA": ",", "BACKQUOTE": "`", "CARET": "^", "PIPE": "|", "SEMICO
 ENDINGS = {"LF": "\n", "CRLF": "\r\n"}
 MAX_UPLOAD_BYTES = 112_500_000  # 150 MB in base64.
 MAX_MULTIPART_CHARACTERS = 100_000
-_BRIEF = ("jobType", "lineEnding", "columnDelimiter", "contentUrl")
+_OMITTED_FROM_STATE_REPLY = ("jobType", "lineEnding", "columnDelimiter", "contentUrl")
 _RESULTS = {
     "successfulresults": ["sf__Id", "sf__Created"],
     "failedresults": ["sf__Id", "sf__Error"],
@@ -38,6 +38,8 @@ _RESULTS = {
 
 @dataclass
 class JobV2:
+    """A job of Bulk API 2.0. `kind` is "ingest" or "query", and `files` has the rows of each result."""
+
     kind: str
     task: JobTask
     info: dict[str, Any]
@@ -69,9 +71,8 @@ class JobV2:
             self.files["unprocessedrecords"] = rows
             if state == "Aborted":
                 return
-            if (self.upload or b"").partition(b"\n")[0].endswith(b"\r") != (
-                self.info["lineEnding"] == "CRLF"
-            ):
+            has_crlf = (self.upload or b"").partition(b"\n")[0].endswith(b"\r")
+            if has_crlf != (self.info["lineEnding"] == "CRLF"):
                 raise invalid_batch(f"LineEnding is invalid on user data. Setting: {self.info['lineEnding']}")
             self.task.check_columns(self.header)
         except ApiError as error:
@@ -133,12 +134,7 @@ def _serve(org: Org, user: User, jobs: dict[str, JobV2], request: web.Request, b
             del jobs[job_id[:15]]
             return web.Response(status=204)
         case "PUT", "ingest", "batches":
-            if not job.is_in("Open") or job.upload is not None:
-                raise ApiError("INVALIDJOBSTATE", "The job is not open, or has its content", status=409)
-            if len(body) > MAX_UPLOAD_BYTES:
-                raise ApiError("LIMIT_EXCEEDED", "Exceeded max size limit of 150000000")
-            job.upload = body
-            return web.Response(status=201)
+            return _upload(job, body)
         case "GET", "ingest", name if name in _RESULTS:
             return job.csv([_RESULTS[name] + job.header, *job.files.get(name, [])])
         case "GET", "query", "results":
@@ -185,11 +181,20 @@ def _parts(content_type: str, body: bytes) -> tuple[bytes, bytes]:
     return parts["job"], parts["content"]
 
 
+def _upload(job: JobV2, body: bytes) -> web.Response:
+    if not job.is_in("Open") or job.upload is not None:
+        raise ApiError("INVALIDJOBSTATE", "The job is not open, or has its content", status=409)
+    if len(body) > MAX_UPLOAD_BYTES:
+        raise ApiError("LIMIT_EXCEEDED", "Exceeded max size limit of 150000000")
+    job.upload = body
+    return web.Response(status=201)
+
+
 def _set_state(job: JobV2, state: Any) -> web.Response:
     if state not in ("UploadComplete", "Aborted") or not job.is_in("Open"):
         raise ApiError("INVALIDJOBSTATE", f"The job cannot go from {job.info['state']} to {state}")
     job.info["state"] = state
-    reply = _json({name: value for name, value in job.info.items() if name not in _BRIEF})
+    reply = _json({name: value for name, value in job.info.items() if name not in _OMITTED_FROM_STATE_REPLY})
     job.finish(state)
     return reply
 

@@ -21,6 +21,8 @@ QUERIES = ("query", "queryAll")
 
 @dataclass(frozen=True)
 class RowOutcome:
+    """What became of one row of an upload: its record's id, or the error that rejected it."""
+
     id: str | None
     created: bool = False
     error: ApiError | None = None
@@ -39,7 +41,7 @@ class JobTask:
     user: User
     sobject: SObject
     operation: str
-    key: str | None
+    key: str | None  # The external id field of an upsert.
 
     def info(self, job_id: str) -> dict[str, Any]:
         now = timestamp(datetime.now(UTC))
@@ -65,6 +67,7 @@ class JobTask:
             raise invalid_batch("The 'delete' batch must contain only ids")
 
     def apply(self, record: Mapping[str, Any]) -> RowOutcome:
+        """Insert, update, upsert or delete one record."""
         writer, key = Writer(self.org, self.user), (self.key or "id").lower()
         given = next((value for name, value in record.items() if name.lower() == key), None)
         values = {name: value for name, value in record.items() if name.lower() not in (key, "attributes")}
@@ -85,6 +88,7 @@ class JobTask:
 
 
 def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple[str, ...]) -> JobTask:
+    """The task that a request to create a job asks for, which must be one of `operations`."""
     sobject, operation = find_object(str(request.get("object"))), request.get("operation")
     if sobject is None:
         raise invalid_job(f"Unable to find object: {request.get('object')}")
@@ -100,7 +104,7 @@ def new_task(org: Org, user: User, request: Mapping[str, Any], operations: tuple
 
 
 def run_bulk_query(org: Org, soql: str, operation: str) -> tuple[list[str], list[Record]]:
-    """A query's column names and records."""
+    """Run a query within the Bulk APIs' limits, and return its column names and records."""
     query = parse(soql)
     terms = [term for term in query.select if isinstance(term, FieldTerm) and not term.function]
     if query.group or len(terms) < len(query.select):
@@ -116,6 +120,7 @@ def run_bulk_query(org: Org, soql: str, operation: str) -> tuple[list[str], list
 
 
 def flatten(record: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A record's values by path, with those of its parents as in `Account.Name`."""
     for name, value in record.fields.items():
         if isinstance(value, Record):
             yield from flatten(value, f"{prefix}{name}.")

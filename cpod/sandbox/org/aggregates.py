@@ -30,7 +30,7 @@ def is_aggregate(query: Query) -> bool:
 
 @dataclass(frozen=True)
 class Measure:
-    """One value of each group of rows."""
+    """A grouped field or an aggregate function: something that has one value for each group of rows."""
 
     field: Field
     value: Callable[[list[Row]], Any]
@@ -40,6 +40,8 @@ class Measure:
 
 
 class Aggregation:
+    """The GROUP BY, HAVING and SELECT clauses of an aggregate query, checked against the schema."""
+
     def __init__(self, scope: Scope, query: Query) -> None:
         self._scope = scope
         self._grouped = [scope.plain_column(term) for term in query.group]

@@ -2,6 +2,11 @@
 
 
 class ApiError(Exception):
+    """An error with Salesforce's code and message.
+
+    If `fields` is None, a REST reply leaves that member out.
+    """
+
     def __init__(self, code: str, message: str, fields: list[str] | None = None, status: int = 400) -> None:
         super().__init__(code)
         self.code = code

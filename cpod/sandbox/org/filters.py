@@ -18,12 +18,15 @@ _BAD_OPERATOR = "INVALID_QUERY_FILTER_OPERATOR"
 
 @dataclass(frozen=True)
 class Filter:
+    """A condition as a function that tests a row, or a group of rows."""
+
     test: Callable[[Any], bool]
     # Rows that an index says include every match; None if the table must be scanned.
     candidates: list[Row] | None = None
 
 
 def combine(condition: Condition, leaf: Callable[[Comparison], Filter]) -> Filter:
+    """The filter for a condition with AND, OR and NOT. `leaf` makes the filter for each comparison."""
     if isinstance(condition, Comparison):
         return leaf(condition)
     parts = [combine(part, leaf) for part in condition.parts]
@@ -53,6 +56,7 @@ def row_filter(scope: Scope, comparison: Comparison, semi_join: Callable[[Query]
 
 
 def literal_keys(scope: Scope, comparison: Comparison, field: Field) -> list[Any]:
+    """The literals of a comparison, checked against the field's type and in the form of `Field.key`."""
     if isinstance(comparison.operand, Query):
         raise malformed_query("semi-joins are only allowed in WHERE")
     if comparison.operator != "LIKE":
@@ -63,6 +67,7 @@ def literal_keys(scope: Scope, comparison: Comparison, field: Field) -> list[Any
 
 
 def key_test(comparator: str, keys: list[Any]) -> Callable[[Any], bool]:
+    """A function that applies the comparator to a row's key and these keys."""
     if comparator == "LIKE":
         # Atomic groups keep a pattern with many wildcards from backtracking.
         first, *rest = keys

@@ -31,7 +31,7 @@ def _phones(*names: str) -> list[Field]:
     return [Field(name, "phone", 40) for name in names]
 
 
-def _key(name: str) -> Field:
+def _external_id(name: str) -> Field:
     return Field(name, length=255, unique=True, external_id=True, id_lookup=True)
 
 
@@ -77,7 +77,7 @@ _ACCOUNT = [
     *_phones("Phone", "Fax"),
     *_COMPANY,
     _DESCRIPTION,
-    _key("ExternalId__c"),
+    _external_id("ExternalId__c"),
 ]
 _CONTACT = [
     _lookup("AccountId", "Account", "Contacts", cascade=True),
@@ -88,7 +88,7 @@ _CONTACT = [
     Field("Department", length=80),
     Field("Birthdate", "date"),
     _DESCRIPTION,
-    _key("ExternalId__c"),
+    _external_id("ExternalId__c"),
 ]
 _LEAD = [
     *_PERSON,
@@ -100,7 +100,7 @@ _LEAD = [
     *_phones("Phone", "Fax", "MobilePhone"),
     *_COMPANY,
     _DESCRIPTION,
-    _key("ExternalId__c"),
+    _external_id("ExternalId__c"),
 ]
 _QUOTE = [
     Field("Name", length=255, required=True),
@@ -127,14 +127,14 @@ _BILLING = [
     _lookup("Account__c", "Account", "Billings__r"),
     _lookup("Order__c", "Order", "Billings__r"),
     Field("CardNumber__c", length=255),
-    _key("SSN__c"),
+    _external_id("SSN__c"),
     Field("CVV__c", length=4),
     Field("Amount__c", "currency"),
     Field("Big__c", "double", whole=True),
     Field("Notes__c", "textarea", 131_072),
     Field("BillingEmail__c", "email", 80),
     Field("CardCopy__c", length=1300, writable=False, formula="CardNumber__c"),
-    _key("ExternalId__c"),
+    _external_id("ExternalId__c"),
 ]
 _CONTENT_VERSION = [
     Field("Title", length=255),
@@ -211,6 +211,7 @@ def find_object(name: str) -> SObject | None:
 
 
 def object_of(record_id: str) -> SObject | None:
+    """The object that a record id belongs to, going by its prefix."""
     return next((s for s in OBJECTS.values() if record_id.startswith(s.prefix)), None)
 
 

@@ -1,4 +1,4 @@
-"""Run SOQL against the store."""
+"""Run SOQL against the org's rows."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ MAX_ROWS_WITH_ALL_FIELDS = 200
 
 
 def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResult:
-    """With `deleted`, the recycle bin is searched too."""
+    """Parse, check and run a query. With `deleted`, the recycle bin is searched too."""
     query = parse(soql)
     select = _Select(_root_scope(store, soql, query), query, deleted)
     if [(t.function, t.path) for t in query.select if isinstance(t, FieldTerm)] == [("COUNT", "")]:
@@ -28,7 +28,7 @@ def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResu
     if is_aggregate(query):
         aggregation = Aggregation(select.scope, query)
         keys = [aggregation.measure(ordering.term).key for ordering in query.order]
-        groups = _arrange(aggregation.groups(select.matching()), query, keys)
+        groups = _sort_and_limit(aggregation.groups(select.matching()), query, keys)
         return QueryResult(len(groups), groups, aggregation.build)
     shape = select.shape()
     rows = select.rows()
@@ -42,7 +42,7 @@ def _root_scope(store: RowStore, soql: str, query: Query) -> Scope:
     return Scope(store, soql, sobject, query.sources)
 
 
-def _arrange(items: list[Any], query: Query, keys: Sequence[Callable[[Any], Any]]) -> list[Any]:
+def _sort_and_limit(items: list[Any], query: Query, keys: Sequence[Callable[[Any], Any]]) -> list[Any]:
     """Apply ORDER BY, OFFSET and LIMIT."""
     if query.offset > MAX_OFFSET:
         raise ApiError("NUMBER_OUTSIDE_VALID_RANGE", f"Maximum SOQL offset allowed is {MAX_OFFSET}")
@@ -112,7 +112,7 @@ class _Select:
         return [row for row in rows if (self._deleted or not row.get("IsDeleted")) and self._filter.test(row)]
 
     def rows(self, among: list[Row] | None = None) -> list[Row]:
-        return _arrange(self.matching(among), self._query, self._sort_keys)
+        return _sort_and_limit(self.matching(among), self._query, self._sort_keys)
 
     def shape(self) -> _Shape:
         shape = _Shape(self.scope.sobject)

@@ -12,7 +12,10 @@ MAX_PAGE = 2_000
 
 @dataclass(slots=True)
 class Record:
-    """Among `fields`, a parent is a Record, children are a list of them and an address is a dict."""
+    """A record with the fields that a read selected.
+
+    Among `fields`, a parent is a Record, children are a list of them and an address is a dict.
+    """
 
     type: str
     id: str | None
@@ -43,5 +46,6 @@ def named_fields(sobject: SObject, names: Iterable[str]) -> list[Field]:
 
 
 def retrieve(sobject: SObject, row: Row, fields: Iterable[Field]) -> Record:
+    """A row as a Record with these fields and its Id."""
     values = {field.name: sobject.read(row, field) for field in fields}
     return Record(sobject.name, row["Id"], values | {"Id": row["Id"]})

@@ -20,6 +20,8 @@ def _label(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """The definition of a field."""
+
     name: str
     type: str = "string"
     length: int = 0
@@ -29,10 +31,10 @@ class Field:
     unique: bool = False
     external_id: bool = False
     id_lookup: bool = False
-    compound: str | None = None
-    formula: str | None = None
-    parent: str | None = None
-    children: str | None = None
+    compound: str | None = None  # The name or address field that this one is a part of.
+    formula: str | None = None  # The name of the one field that this one copies.
+    parent: str | None = None  # The object that a lookup points to.
+    children: str | None = None  # The name of the lookup's relationship, seen from the parent.
     cascade_delete: bool = False
     choices: tuple[str, ...] = ()
     whole: bool = False  # A number of up to 18 digits and no decimals, kept exactly as an int.
@@ -69,6 +71,8 @@ class Field:
 
 
 class SObject:
+    """The definition of an object. Its ids start with `prefix`, and `history` names its history object."""
+
     def __init__(
         self,
         name: str,

@@ -13,7 +13,7 @@ MAX_LENGTH = 100_000
 MAX_LITERAL = 4_000
 MAX_DEPTH = 50
 
-_TOKEN = re.compile(
+_LEXEME = re.compile(
     rf"(?P<text>'(?:[^'\\\n]|\\.)*')|(?P<datetime>{DATETIME})|(?P<date>{DATE})"
     r"|(?P<number>[+-]?\d{1,30}(?:\.\d+)?(?![\w.]))|(?P<name>[A-Za-z]\w*(?:\.[A-Za-z]\w*)*)"
     r"|(?P<sign><=|>=|!=|<>|\S)",
@@ -58,6 +58,8 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Logic:
+    """Conditions joined by AND or OR, or one under NOT."""
+
     operator: str
     parts: "list[Comparison | Logic]"
 
@@ -94,9 +96,9 @@ def parse(soql: str) -> Query:
 
 class _Parser:
     def __init__(self, soql: str) -> None:
-        self._tokens = [Lexeme(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(soql)]
-        self._tokens += [Lexeme("end", "<EOF>", len(soql))] * 2
-        self._at = 0
+        self._lexemes = [Lexeme(m.lastgroup or "", m[0], m.start()) for m in _LEXEME.finditer(soql)]
+        self._lexemes += [Lexeme("end", "<EOF>", len(soql))] * 2
+        self._position = 0
         self._depth = 0
 
     def query(self) -> Query:
@@ -127,20 +129,20 @@ class _Parser:
 
     @property
     def _next(self) -> Lexeme:
-        return self._tokens[self._at]
+        return self._lexemes[self._position]
 
-    def _take(self, kind: str) -> Lexeme:
+    def _expect_kind(self, kind: str) -> Lexeme:
         if self._next.kind != kind:
             raise self._unexpected()
-        self._at += 1
-        return self._tokens[self._at - 1]
+        self._position += 1
+        return self._lexemes[self._position - 1]
 
-    def _sees(self, *words: str) -> bool:
-        return all(self._tokens[self._at + i].text.upper() == word for i, word in enumerate(words))
+    def _is_next(self, *words: str) -> bool:
+        return all(self._lexemes[self._position + i].text.upper() == word for i, word in enumerate(words))
 
     def _accept(self, *words: str) -> bool:
-        if seen := self._sees(*words):
-            self._at += len(words)
+        if seen := self._is_next(*words):
+            self._position += len(words)
         return seen
 
     def _list(self, item: Callable[[], _T], separator: str = ",") -> list[_T]:
@@ -165,9 +167,9 @@ class _Parser:
 
     def _name(self) -> Lexeme:
         # Order is both a keyword and an object.
-        if _RESERVED.fullmatch(self._next.text.upper()) and not self._sees("ORDER"):
+        if _RESERVED.fullmatch(self._next.text.upper()) and not self._is_next("ORDER"):
             raise self._unexpected()
-        return self._take("name")
+        return self._expect_kind("name")
 
     def _alias(self) -> str | None:
         if self._accept("AS") or (
@@ -182,13 +184,13 @@ class _Parser:
 
     def _term(self) -> FieldTerm:
         name = self._name()
-        if not self._sees("("):
+        if not self._is_next("("):
             return FieldTerm(name.text, name.position)
-        path = self._bracketed(lambda: "" if self._sees(")") else self._name().text)
+        path = self._bracketed(lambda: "" if self._is_next(")") else self._name().text)
         return FieldTerm(path, name.position, name.text.upper())
 
     def _selected(self) -> FieldTerm | Query:
-        if self._sees("("):
+        if self._is_next("("):
             return self._bracketed(self.query)
         term = self._term()
         return FieldTerm(term.path, term.position, term.function, self._alias())
@@ -203,7 +205,7 @@ class _Parser:
     def _count(self) -> int:
         if not self._next.text.isdecimal():
             raise self._unexpected()
-        return int(self._take("number").text)
+        return int(self._expect_kind("number").text)
 
     def _condition(self) -> Condition:
         first = self._operand()
@@ -216,21 +218,21 @@ class _Parser:
     def _operand(self) -> Condition:
         if self._accept("NOT"):
             return Logic("NOT", [self._deeper(self._operand)])
-        if self._sees("("):
+        if self._is_next("("):
             return self._bracketed(self._condition)
         term = self._term()
         for operator in ("IN", "NOT IN"):
             if self._accept(*operator.split()):
                 return Comparison(term, operator, self._bracketed(self._members))
         if self._accept("LIKE"):
-            return Comparison(term, "LIKE", [Literal("text", _like_parts(self._take("text").text))])
+            return Comparison(term, "LIKE", [Literal("text", _like_parts(self._expect_kind("text").text))])
         for operator in ("=", "!=", "<>", "<", "<=", ">", ">="):
             if self._accept(operator):
                 return Comparison(term, operator.replace("<>", "!="), [self._literal()])
         raise self._unexpected()
 
     def _members(self) -> list[Literal] | Query:
-        return self.query() if self._sees("SELECT") else self._list(self._literal)
+        return self.query() if self._is_next("SELECT") else self._list(self._literal)
 
     def _literal(self) -> Literal:
         for word, value in (("NULL", None), ("TRUE", True), ("FALSE", False)):
@@ -241,7 +243,7 @@ class _Parser:
             literal = Literal(kind, _READERS[kind](text))
         except (KeyError, ValueError, OverflowError):
             raise self._unexpected() from None
-        self._at += 1
+        self._position += 1
         return literal
 
 

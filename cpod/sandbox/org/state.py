@@ -25,10 +25,15 @@ class User:
 
 
 class Org:
+    """The state that all of the sandbox's APIs share.
+
+    Take `lock` before using it from a request or a test.
+    """
+
     def __init__(self, org_id: str) -> None:
         self.id = org_id
         self.store = RowStore()
-        # Held for each call: tests read and restore the org from outside the server's thread.
+        # Taken for each call, because tests read and restore the org from outside the server's thread.
         self.lock = threading.RLock()
         self.api_calls = 0
         self._serials = itertools.count(1)
@@ -39,13 +44,13 @@ class Org:
         self.hide(())
 
     def hide(self, record_ids: Collection[str]) -> None:
-        """Sharing hides these records from every user. With none hidden, users have View All Data."""
+        """Hide just these records from every user, as sharing would. With none, users have View All Data."""
         self.store.hidden = set(record_ids)
         permissions = {"Id": make_id("0up", 1), "PermissionsViewAllData": not record_ids}
         self.store.put(OBJECTS["UserPermissionAccess"], permissions)
 
     def listen(self, listener: Callable[[Change], None]) -> None:
-        """Call `listener` after each committed create, update or delete, with the lock still held."""
+        """Call `listener` after each committed create, update or delete, before the lock is given up."""
         self.store.listeners.append(listener)
 
     def new_id(self, prefix: str) -> str:
@@ -62,6 +67,7 @@ class Org:
         return self._users.get(username.lower())
 
     def log_in(self, user: User) -> str:
+        """Issue an access token, which also serves as a SOAP or Bulk session id."""
         token = f"{self.id[:15]}!{secrets.token_hex(32)}"
         self._logins[token] = user
         return token
@@ -73,6 +79,7 @@ class Org:
         return self._logins.get(token)
 
     def open_cursor(self, user: User, result: QueryResult) -> str:
+        """Keep a result for later pages, and return the cursor's id. The oldest cursor makes room."""
         if len(self._cursors) >= MAX_CURSORS:
             del self._cursors[next(iter(self._cursors))]
         cursor = self.new_id("01g")

@@ -30,6 +30,8 @@ class Change:
 
 
 class RowStore:
+    """The rows of every object. Reads leave out the recycle bin unless they are given `deleted`."""
+
     def __init__(self) -> None:
         self.listeners: list[Callable[[Change], None]] = []
         # When each record was last deleted, by object. An entry outlasts both undeleting and purging.
@@ -137,6 +139,8 @@ class RowStore:
 
 
 class Transaction:
+    """A handle with which a block of `RowStore.transaction` can undo its own writes."""
+
     def __init__(self, store: RowStore, mark: int) -> None:
         self._store = store
         self._mark = mark

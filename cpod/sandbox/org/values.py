@@ -23,6 +23,7 @@ def timestamp(moment: datetime) -> str:
 
 
 def stored_value(field: Field, value: Any) -> Any:
+    """A value as the field stores it. Raises the error that Salesforce gives for one that does not fit."""
     if isinstance(value, dict | list):
         raise json_parser_error(f"Cannot deserialize instance of {field.type} from a JSON object or array")
     if isinstance(value, str):
@@ -43,6 +44,7 @@ def stored_value(field: Field, value: Any) -> Any:
 
 
 def checked_id(text: str, prefix: str, name: str = "Id", label: str = "Record ID") -> str:
+    """The 18-character form of an id that must start with `prefix`. `name` and `label` are for the error."""
     record_id = full_id(text)
     if record_id is None or not record_id.startswith(prefix):
         raise ApiError("MALFORMED_ID", f"{label}: id value of incorrect type: {text}", [name])

@@ -45,10 +45,10 @@ class Writer:
     def create(self, sobject: SObject, values: Values) -> str:
         _require_writable(sobject, "insert")
         changes = self._changes(sobject, values)
-        row = {**sobject.defaults, **self._born(sobject), "OwnerId": self._user.id}
+        row = {**sobject.defaults, **self._creation_fields(sobject), "OwnerId": self._user.id}
         row |= {name: value for name, value in changes.items() if value is not None}
         self._save(sobject, row)
-        self._track(sobject, row, {"Field": "created"})
+        self._add_history(sobject, row, {"Field": "created"})
         return str(row["Id"])
 
     def update(self, sobject: SObject, record_id: str, values: Values) -> str:
@@ -59,17 +59,17 @@ class Writer:
         for field in sobject.fields:
             if field.name in changes and changes[field.name] != old.get(field.name):
                 shown = {"OldValue": old.get(field.name), "NewValue": changes[field.name]}
-                self._track(sobject, old, {"Field": field.name, **(shown if field.length <= 255 else {})})
+                self._add_history(
+                    sobject, old, {"Field": field.name, **(shown if field.length <= 255 else {})}
+                )
         return str(old["Id"])
 
     def upsert(self, sobject: SObject, field: Field, key: Any, values: Values) -> tuple[str, bool]:
-        """The record's id, and whether it was created."""
+        """Update the record with this key, or create one. Return its id, and whether it was created."""
         if field.type == "id":
-            return (
-                (self.update(sobject, str(key), values), False)
-                if key
-                else (self.create(sobject, values), True)
-            )
+            if key:
+                return self.update(sobject, str(key), values), False
+            return self.create(sobject, values), True
         if row := find_by_key(self._org, sobject, field, key):
             return self.update(sobject, row["Id"], values), False
         return self.create(sobject, {**values, field.name: key}), True
@@ -78,12 +78,12 @@ class Writer:
         """Move a record to the recycle bin, with the children that it owns."""
         _require_writable(sobject, "delete")
         row = self._existing(sobject, record_id)
-        self._bin(sobject, row)
+        self._move_to_recycle_bin(sobject, row)
         return str(row["Id"])
 
     def undelete(self, sobject: SObject, record_id: str) -> str:
         """Bring a record back from the recycle bin, with the children that went with it."""
-        row = self._binned(sobject, record_id, "UNDELETE_FAILED")
+        row = self._row_in_recycle_bin(sobject, record_id, "UNDELETE_FAILED")
         self._save(sobject, row | {"IsDeleted": False})
         for child, lookup in CHILDREN[sobject.name]:
             for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
@@ -95,7 +95,7 @@ class Writer:
 
     def purge(self, sobject: SObject, record_id: str) -> str:
         """Empty the recycle bin of a record and its children."""
-        row = self._binned(sobject, record_id, "INVALID_ID_FIELD")
+        row = self._row_in_recycle_bin(sobject, record_id, "INVALID_ID_FIELD")
         for child, lookup in CHILDREN[sobject.name]:
             for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
                 if lookup.cascade_delete:
@@ -108,22 +108,25 @@ class Writer:
         if record_id == master_id:
             raise ApiError("INVALID_ID_FIELD", "A record cannot be merged into itself", [])
         for child, lookup in CHILDREN[sobject.name]:
-            for linked in self._store.find(child, lookup, [record_id]) if child.writable else ():
-                self.update(child, linked["Id"], {lookup.name: master_id})
+            if child.writable:
+                for linked in self._store.find(child, lookup, [record_id]):
+                    self.update(child, linked["Id"], {lookup.name: master_id})
         self.delete(sobject, record_id)
 
-    def _binned(self, sobject: SObject, record_id: str, code: str) -> Row:
+    def _row_in_recycle_bin(self, sobject: SObject, record_id: str, code: str) -> Row:
         row = self._store.get(sobject, checked_id(record_id, sobject.prefix), deleted=True)
         if row is None or not row.get("IsDeleted"):
             raise ApiError(code, "Entity is not in the recycle bin", [])
         return row
 
-    def _bin(self, sobject: SObject, row: Row) -> None:
-        self._store.put(sobject, row | {"IsDeleted": True} | (self._touched() if sobject.writable else {}))
+    def _move_to_recycle_bin(self, sobject: SObject, row: Row) -> None:
+        self._store.put(
+            sobject, row | {"IsDeleted": True} | (self._modification_fields() if sobject.writable else {})
+        )
         for child, lookup in CHILDREN[sobject.name]:
             for linked in self._store.find(child, lookup, [row["Id"]]):
                 if lookup.cascade_delete:
-                    self._bin(child, linked)
+                    self._move_to_recycle_bin(child, linked)
                 else:
                     self._store.put(child, {k: v for k, v in linked.items() if k != lookup.name})
 
@@ -135,17 +138,18 @@ class Writer:
             raise ApiError("ENTITY_IS_DELETED", "entity is deleted", [], 404)
         return row
 
-    def _born(self, sobject: SObject) -> Row:
+    def _creation_fields(self, sobject: SObject) -> Row:
         return {
             "Id": self._org.new_id(sobject.prefix),
             "CreatedDate": self._now,
             "CreatedById": self._user.id,
         }
 
-    def _touched(self) -> Row:
+    def _modification_fields(self) -> Row:
         return {"LastModifiedDate": self._now, "LastModifiedById": self._user.id, "SystemModstamp": self._now}
 
     def _changes(self, sobject: SObject, values: Values) -> Row:
+        """What a client sent, validated and keyed by each field's own spelling."""
         changes: Row = {}
         for name, value in values.items():
             field = sobject.field(name) or sobject.lookup(name)
@@ -166,6 +170,7 @@ class Writer:
         return changes
 
     def _linked_id(self, lookup: Field, link: Any) -> Any:
+        """The id of the parent that a link such as `{"ExternalId__c": "a"}` names."""
         if link is None:
             return None
         parent = parent_of(lookup)
@@ -183,7 +188,11 @@ class Writer:
         raise ApiError("INVALID_FIELD", message, [])
 
     def _save(self, sobject: SObject, row: Row) -> None:
-        row = row | self._touched() | {name: row.get(source) for name, source in sobject.formulas.items()}
+        row = (
+            row
+            | self._modification_fields()
+            | {name: row.get(source) for name, source in sobject.formulas.items()}
+        )
         if sobject.name_parts:
             row["Name"] = " ".join(filter(None, (row.get("FirstName"), row.get("LastName"))))
         row = {name: value for name, value in row.items() if value is not None}
@@ -201,12 +210,12 @@ class Writer:
                 message = f"duplicate value found: {field.name} duplicates value on record with id: "
                 raise ApiError("DUPLICATE_VALUE", message + other["Id"][:15], [])
 
-    def _track(self, sobject: SObject, row: Row, entry: Row) -> None:
+    def _add_history(self, sobject: SObject, row: Row, entry: Row) -> None:
         if sobject.history:
             history = OBJECTS[sobject.history]
             link = {history.indexed[0].name: row["Id"]}
             known = {name: value for name, value in entry.items() if value is not None}
-            self._store.put(history, history.defaults | self._born(history) | link | known)
+            self._store.put(history, history.defaults | self._creation_fields(history) | link | known)
 
 
 def _require_writable(sobject: SObject, verb: str) -> None:

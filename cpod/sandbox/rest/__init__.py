@@ -1,1 +1,1 @@
-"""The REST API in JSON, under /services/data."""
+"""The REST API, under /services/data."""

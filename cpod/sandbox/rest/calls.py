@@ -17,6 +17,8 @@ VERSIONS = range(31, 67)
 
 @dataclass(frozen=True)
 class Reply:
+    """The answer to a call, with a body that is not yet encoded."""
+
     status: int
     body: Any = None
     headers: Mapping[str, str] = field(default_factory=dict)
@@ -29,6 +31,8 @@ def error_reply(error: ApiError) -> Reply:
 
 @dataclass(frozen=True)
 class Call:
+    """One authenticated REST call, with its body parsed. It is `nested` if it is a subrequest."""
+
     router: "Router"
     org: Org
     user: User
@@ -59,6 +63,8 @@ Route = tuple[str, str, Callable[..., Reply]]
 
 
 class Router:
+    """Finds and runs the handler of a call, and turns an ApiError into its reply."""
+
     def __init__(self, routes: Iterable[Route]) -> None:
         self._paths: dict[tuple[str, ...], dict[str, Callable[..., Reply]]] = {}
         # Fixed names win over wildcards.
@@ -99,6 +105,7 @@ def _split(path: str) -> tuple[int, list[str]]:
 
 
 def sobject_in_url(name: str) -> SObject:
+    """The object of this name. An unknown one is a 404, as it is in a URL."""
     if sobject := find_object(name):
         return sobject
     raise not_found()
@@ -119,6 +126,7 @@ def json_member(body: Any, name: str, kind: type, default: Any = None) -> Any:
 
 
 def at_most(limit: int, items: list[Any], what: str) -> list[Any]:
+    """Return the items, unless there are more than `limit`."""
     if len(items) > limit:
         raise ApiError("LIMIT_EXCEEDED", f"A request may hold at most {limit} {what}")
     return items

@@ -26,6 +26,7 @@ TypedRecord = tuple[SObject, dict[str, Any]]
 
 
 def typed_record(record: Any) -> TypedRecord:
+    """The object that a record names in its `attributes`, and its other members."""
     name = json_member(json_member(record, "attributes", dict), "type", str)
     sobject = find_object(name)
     if sobject is None:

@@ -54,6 +54,7 @@ def describe(call: Call, name: str) -> Reply:
 
 
 def details(sobject: SObject) -> dict[str, Any]:
+    """The fields and child relationships in an object's describe."""
     children = [
         {
             "cascadeDelete": lookup.cascade_delete,
@@ -74,6 +75,7 @@ def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
 
 
 def summary(sobject: SObject) -> dict[str, Any]:
+    """An object's entry in the list of all objects, with which its describe also starts."""
     return {
         "name": sobject.name,
         "label": sobject.label,

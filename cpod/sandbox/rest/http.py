@@ -24,7 +24,7 @@ _ROUTER = Router(
 
 
 def register(app: web.Application, org: Org) -> None:
-    """Register this family last: it answers every path that no other has claimed."""
+    """Add the REST API. It must come last, because it answers every path that no other API has."""
 
     async def handle(request: web.Request) -> web.Response:
         if request.path.lower().rstrip("/") == "/services/data":

@@ -1,4 +1,4 @@
-"""Serve a family of JSON calls beside the REST API."""
+"""Serve other JSON APIs under /services/data, such as UI API and search, with the REST API's router."""
 
 import html
 from collections.abc import Iterable
@@ -15,7 +15,10 @@ from cpod.sandbox.rest.shapes import dumps
 
 
 def mount(app: web.Application, org: Org, paths: str, routes: Iterable[Route], *, entities: bool) -> None:
-    """`paths` matches what follows the version. With `entities`, text is escaped for HTML by default."""
+    """Serve `routes` on the paths whose part after the version matches the regular expression `paths`.
+
+    With `entities`, text in replies is escaped for HTML unless X-Chatter-Entity-Encoding is false.
+    """
     router = Router(routes)
 
     async def handle(request: web.Request) -> web.Response:

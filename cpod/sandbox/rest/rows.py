@@ -110,7 +110,11 @@ def _on_parent(
 def _keyed(
     handler: Callable[[Call, SObject, Field, str], Reply], related: Callable[[Call, SObject, Row, str], Reply]
 ) -> Callable[..., Reply]:
-    """A path ends with a field and its value, or with a record's id and one of its relationships."""
+    """A handler for paths with two steps after the object.
+
+    Those are a field and its value, which go to `handler`, or a record's id and a relationship, which go to
+    `related`.
+    """
 
     def handle(call: Call, name: str, field_name: str, key: str) -> Reply:
         sobject = sobject_in_url(name)

@@ -38,10 +38,12 @@ def record_json(call: Call, record: Record) -> dict[str, Any]:
 
 
 def as_printed(value: Any) -> Any:
+    """The value, marked for `dumps` if it is a number that Salesforce prints with an exponent."""
     return _Large(value) if isinstance(value, float) and abs(value) >= 1e7 else value
 
 
 def values_of(record: Any) -> dict[str, Any]:
+    """A record's fields, without its `attributes`."""
     return {name: value for name, value in json_object(record).items() if name != "attributes"}
 
 

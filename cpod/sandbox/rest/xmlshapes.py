@@ -61,7 +61,7 @@ def tag(name: str, value: Any) -> str:
 
 
 def document(body: Any, *, failed: bool) -> bytes:
-    """A REST reply."""
+    """The body of a REST reply as an XML document."""
     if isinstance(body, list):
         name, body = ("Errors", {"Error": body}) if failed else ("Results", {"Result": body})
     else:

@@ -14,10 +14,12 @@ from cpod.sandbox.rest.xmlshapes import XSI, is_nil, name_of
 
 
 def named(parent: Element, name: str) -> list[Element]:
+    """The children with this name, in any namespace."""
     return [child for child in parent if name_of(child) == name]
 
 
 def texts(parent: Element, name: str) -> list[str]:
+    """The text of each child with this name."""
     return [child.text or "" for child in named(parent, name)]
 
 
@@ -29,6 +31,8 @@ def sobject_named(name: str) -> SObject:
 
 @dataclass(frozen=True)
 class SoapCall:
+    """One authenticated call of the partner or the enterprise API."""
+
     org: Org
     user: User
     is_partner: bool
@@ -55,7 +59,10 @@ class SoapCall:
         return sobject, values | dict.fromkeys(filter(None, texts(element, "fieldsToNull")))
 
     def shape(self, record: Record) -> dict[str, Any]:
-        """A partner record always starts with its type and id, so a selected Id comes twice."""
+        """A record in the form that `xmlshapes.tag` writes as XML.
+
+        A partner record always starts with its type and id, so a selected Id comes twice.
+        """
         body: dict[str, Any] = {"attributes": {"xsi:type": f"sf:{record.type}"}}
         if self.is_partner:
             ids = [record.id] * 2 if "Id" in record.fields else [None]
@@ -88,7 +95,7 @@ def _field_type(object_name: str, name: str) -> str | None:
 
 
 def _values(record: Element) -> dict[str, Any]:
-    """A nil field is left as it is; only `fieldsToNull` clears one."""
+    """A record's fields. A nil one is left out, because only `fieldsToNull` clears a field."""
     return {
         name_of(child): _values(child) if len(child) else child.text or ""
         for child in record

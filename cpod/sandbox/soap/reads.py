@@ -76,13 +76,15 @@ def get_updated(call: SoapCall) -> dict[str, Any]:
 def get_deleted(call: SoapCall) -> dict[str, Any]:
     rows = _changed(call, deleted=True)
     return {
-        "deletedRecords": [{"deletedDate": _zulu(row["SystemModstamp"]), "id": row["Id"]} for row in rows],
+        "deletedRecords": [
+            {"deletedDate": _with_z_suffix(row["SystemModstamp"]), "id": row["Id"]} for row in rows
+        ],
         "earliestDateAvailable": call.text("startDate"),
         "latestDateCovered": call.text("endDate"),
     }
 
 
-def _zulu(moment: str) -> str:
+def _with_z_suffix(moment: str) -> str:
     return moment.replace("+0000", "Z")
 
 
@@ -92,7 +94,7 @@ def _described(name: str) -> dict[str, Any]:
 
 
 def _in_schema_order(members: dict[str, Any]) -> dict[str, Any]:
-    """The WSDL lists members by name, and leaves out those that are null."""
+    """The members sorted by name and without nulls, as the WSDL has them."""
     return {
         name: [_in_schema_order(item) if isinstance(item, dict) else item for item in value]
         if isinstance(value, list)
@@ -133,6 +135,6 @@ OPERATIONS: dict[str, Callable[[SoapCall], Any]] = {
     "describeSObject": lambda call: _described(call.text("sObjectType")),
     "describeSObjects": lambda call: [_described(name) for name in texts(call.operation, "sObjectType")],
     "getUserInfo": lambda call: user_info(call.org, call.user),
-    "getServerTimestamp": lambda _: {"timestamp": _zulu(timestamp(datetime.now(UTC)))},
+    "getServerTimestamp": lambda _: {"timestamp": _with_z_suffix(timestamp(datetime.now(UTC)))},
     "logout": log_out,
 }

@@ -23,11 +23,11 @@ def create(call: SoapCall) -> list[Saved]:
             raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", "cannot specify Id in an insert call", ["Id"])
         return {"id": writer.create(*record)}
 
-    return _each(call, _records(call), save)
+    return _save_each(call, _records(call), save)
 
 
 def update(call: SoapCall) -> list[Saved]:
-    return _each(call, _records(call), _update)
+    return _save_each(call, _records(call), _update)
 
 
 def upsert(call: SoapCall) -> list[Saved]:
@@ -43,7 +43,7 @@ def upsert(call: SoapCall) -> list[Saved]:
         record_id, created = writer.upsert(sobject, field, key, values)
         return {"created": created, "id": record_id}
 
-    return [{"created": False} | result for result in _each(call, keyed, save)]
+    return [{"created": False} | result for result in _save_each(call, keyed, save)]
 
 
 def merge(call: SoapCall) -> list[Saved]:
@@ -57,7 +57,7 @@ def merge(call: SoapCall) -> list[Saved]:
             writer.merge(masters[0][0], master_id, record_id)
         return _update(writer, masters[0]) | {"mergedRecordIds": merged}
 
-    return _each(call, list(call.operation), save)
+    return _save_each(call, list(call.operation), save)
 
 
 def _by_id(action: Callable[[Writer, SObject, str], str]) -> Callable[[SoapCall], list[Saved]]:
@@ -67,7 +67,7 @@ def _by_id(action: Callable[[Writer, SObject, str], str]) -> Callable[[SoapCall]
             raise ApiError("MALFORMED_ID", f"malformed id {record_id}", [])
         return {"id": action(writer, sobject, record_id)}
 
-    return lambda call: _each(call, texts(call.operation, "ids"), save)
+    return lambda call: _save_each(call, texts(call.operation, "ids"), save)
 
 
 def _update(writer: Writer, record: TypedRecord) -> Saved:
@@ -86,7 +86,7 @@ def _failed(error: ApiError) -> Saved:
     return {"errors": details, "id": None, "success": False}
 
 
-def _each(call: SoapCall, items: list[Any], save: Callable[[Writer, Any], Saved]) -> list[Saved]:
+def _save_each(call: SoapCall, items: list[Any], save: Callable[[Writer, Any], Saved]) -> list[Saved]:
     if len(items) > MAX_WRITES:
         raise ApiError("EXCEEDED_ID_LIMIT", f"cannot submit more than {MAX_WRITES} records into this call")
     writer, results = Writer(call.org, call.user), []
