@@ -1,1 +1,1 @@
-"""The audit log, its witnesses, and the proofs drawn from it."""
+"""The audit log: its entries, the stores that witness it, its timestamps and its export."""

@@ -17,30 +17,35 @@ from cpod_keystore.protocol.merkle import leaf_hash
 Event = dict[str, Any]
 
 _FORMAT = "cpod/audit-event/v1"
-_SETTLING = timedelta(minutes=10)  # For proxies to add their last counts of an hour.
-_PLANNED = ("suspend_at", "destroy_at", "expires_at")
+_LATE_COUNTS_DELAY = timedelta(minutes=10)  # For proxies to add their last counts of an hour.
+_FUTURE_TIMES = ("suspend_at", "destroy_at", "expires_at")
 
 
 class AuditCursor(BaseModel):
-    """How far an export got."""
+    """How far an export got, which the next one is given so that it goes on from there."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     type: Literal["cpod/audit-cursor/v1"] = "cpod/audit-cursor/v1"
     size: Annotated[int, Field(ge=0)] = 0
     digest: str = leaf_hash(b"").hex()  # Of the first `size` entries, which a restore may have changed.
-    hour: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\dT\d\d:00:00Z)?$")] = ""  # The first one left out.
+    # The first hour of the access log that has not been exported. Empty before any export.
+    hour: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\dT\d\d:00:00Z)?$")] = ""
 
 
 class AuditExport:
-    """What is new since `since`, as one read of the catalog sees it."""
+    """The events that are new since a cursor, as one read of the catalog sees them.
+
+    `cursor` is for the next export. `starts_again` is true if a restore has changed entries that were already
+    exported, and then the audit log is exported from its beginning.
+    """
 
     def __init__(self, db: Connection, since: AuditCursor, now: datetime | None = None) -> None:
         self._db = db
         self._since = since
         self._leaves = audit_log.leaves(db)
         self.starts_again = _digest(self._leaves[: since.size]) != since.digest
-        hour = max(since.hour, hour_of((now or datetime.now(UTC)) - _SETTLING))
+        hour = max(since.hour, hour_of((now or datetime.now(UTC)) - _LATE_COUNTS_DELAY))
         self.cursor = AuditCursor(size=len(self._leaves), digest=_digest(self._leaves), hour=hour)
 
     def events(self) -> Iterator[Event]:
@@ -62,7 +67,7 @@ class AuditExport:
             }
 
     def _accesses(self) -> Iterator[Event]:
-        """Only of hours that are over, so that each count is exported once and is final."""
+        """The access log's counts for hours that are over, so that each is exported once and is final."""
         for row in list_hours(self._db, self._since.hour, self.cursor.hour):
             line = row._asdict()
             name = ":".join((row.hour, row.user_id, row.token_id, row.field))
@@ -74,6 +79,8 @@ def _digest(leaves: list[bytes]) -> str:
 
 
 def _time_of(statement: Event) -> str | None:
-    """Each kind of statement has its own name for when it was made."""
-    made = (at for name, at in statement.items() if name.rpartition("_")[2] == "at" and name not in _PLANNED)
+    """When a statement was made. Each kind has its own name for that field, but all end in `_at`."""
+    made = (
+        at for name, at in statement.items() if name.rpartition("_")[2] == "at" and name not in _FUTURE_TIMES
+    )
     return max(filter(None, made), default=None)

@@ -1,6 +1,7 @@
 """The audit log in the catalog. Each entry is a signed statement in its canonical form.
 
-An entry that a restore has lost keeps its place as a stand-in with the hash that the stores witnessed.
+An entry that a restore has lost keeps its position, as a placeholder with the hash that the stores witnessed.
+So the log's Merkle tree still extends every checkpoint that they countersigned.
 """
 
 import json
@@ -19,7 +20,10 @@ _DAMAGED = "The audit log is damaged. Restore the catalog from a backup."
 
 
 def append(db: Connection, policy_id: str | None, statement: Statement) -> None:
-    """Call in the write transaction that makes the change. None is for what concerns every policy."""
+    """Adds a signed statement. Call it in the write transaction that makes the change.
+
+    `policy_id` is None for a statement that concerns every policy.
+    """
     events.append(db, policy_id, statement.to_json())
 
 
@@ -40,6 +44,7 @@ def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[in
 
 
 def leaves(db: Connection) -> list[bytes]:
+    """The Merkle leaf hash of every entry, in order."""
     return [_leaf(row.entry) for row in events.list_from(db)]
 
 
@@ -48,7 +53,11 @@ def tree(db: Connection) -> MerkleTree:
 
 
 def splice_witnessed(db: Connection, first: int, witnessed: Sequence[bytes]) -> int:
-    """Puts these hashes at `first` and the log's own later entries after them. Returns how many are lost."""
+    """Rewrites the log from position `first` on to match the hashes that the stores witnessed.
+
+    A hash whose entry the catalog lacks gets a placeholder. Entries that the stores never saw move to the
+    end. Returns the number of witnessed entries that are lost.
+    """
     own = {_leaf(row.entry): (row.policy_id, row.entry) for row in events.list_from(db, first)}
     tail = [own.get(leaf, (None, _LOST + leaf.hex())) for leaf in witnessed]
     placed = set(witnessed)

@@ -19,7 +19,7 @@ _TIMEOUT_SECONDS = 20
 
 
 def certificates_of(authority: TimestampConfig | None) -> tuple[str, ...]:
-    """In the form that a trust file pins."""
+    """The authority's certificates as DER in hex, which is the form that a trust file pins."""
     if authority is None:
         return ()
     try:
@@ -30,7 +30,7 @@ def certificates_of(authority: TimestampConfig | None) -> tuple[str, ...]:
 
 
 def request_timestamp(authority: TimestampConfig, checkpoint: Checkpoint) -> str:
-    """The authority's checked response, in hex."""
+    """Has the authority timestamp a checkpoint, and returns its verified response in hex."""
     pinned = certificates_of(authority)
     request = TimestampRequestBuilder(checkpoint.to_json().encode(), HashAlgorithm.SHA256).build()
     try:

@@ -1,4 +1,4 @@
-"""Having the stores countersign the audit log, so that the operator cannot rewrite it."""
+"""Having the stores countersign the audit log, so that whoever runs cpod cannot rewrite it."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,17 +16,23 @@ from cpod_keystore.protocol.formats import Checkpoint, Manifest
 from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.statements import now
 
-Log = list[bytes]
+Log = list[bytes]  # The leaf hashes of a log's entries.
 
 
 @dataclass(frozen=True, slots=True)
 class CountersignResult:
+    """A checkpoint with the countersignatures that it got."""
+
     witnessed: Witnessed
     failures: dict[str, str]  # Why other stores did not countersign.
 
 
 def sync_log(catalog: Catalog, cluster: StoreCluster) -> None:
-    """Best effort: an outage must not fail the command that wrote the log. `is_due` stays true after one."""
+    """Has the log countersigned if the stores can be reached.
+
+    An outage must not fail the command that wrote the log. `is_due` stays true after one, so upkeep tries
+    again.
+    """
     with suppress(CpodError):
         countersign(catalog, cluster)
 
@@ -41,14 +47,17 @@ def is_due(db: Connection) -> bool:
 
 
 def countersign(catalog: Catalog, cluster: StoreCluster) -> CountersignResult:
-    """Signs a checkpoint of the whole log and collects what countersignatures there are to be had."""
-    # The stores are read first, so that what they hold is ahead of the catalog only after a restore.
-    held = cluster.witnessed_logs().results
+    """Signs a checkpoint of the whole log, and collects countersignatures from the stores within reach.
+
+    If a restore has left the catalog's log behind theirs, it is first brought into line with them.
+    """
+    # The stores are read first, so that what they have is ahead of the catalog only after a restore.
+    at_stores = cluster.witnessed_logs().results
     with catalog.read() as db:
         log = audit_log.leaves(db)
-    if not all(_extends(log, theirs) for theirs in held.values()):
+    if not all(_extends(log, theirs) for theirs in at_stores.values()):
         with catalog.write() as db:
-            _rejoin(db, cluster, held)
+            _adopt_witnessed_log(db, cluster, at_stores)
             log = audit_log.leaves(db)
     checkpoint = cluster.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
     answers = cluster.witness(checkpoint, log)
@@ -58,24 +67,25 @@ def countersign(catalog: Catalog, cluster: StoreCluster) -> CountersignResult:
     return CountersignResult(Witnessed(checkpoint=checkpoint, cosignatures=cosignatures), answers.failures)
 
 
-def prevailing_log(own: Log, held: Mapping[str, Log], signed_sizes: Mapping[str, int]) -> Log:
+def prevailing_log(own: Log, at_stores: Mapping[str, Log], signed_sizes: Mapping[str, int]) -> Log:
     """The version of the log that the most stores can countersign, and the catalog's own in a tie.
 
-    Stores disagree only if some were down across a restore. One that is down now is taken to hold what the
-    catalog last saw it sign, so that a minority cannot undo what the others have countersigned.
+    Stores disagree only if some were down across a restore. One that is down now is assumed to have what the
+    catalog last saw it sign (`signed_sizes`), so that a minority cannot undo what the others have
+    countersigned.
     """
-    known = {store: own[:size] for store, size in signed_sizes.items()} | dict(held)
-    candidates = [own, *(held[store] for store in sorted(held))]
+    known = {store: own[:size] for store, size in signed_sizes.items()} | dict(at_stores)
+    candidates = [own, *(at_stores[store] for store in sorted(at_stores))]
     return max(candidates, key=lambda log: sum(_extends(log, theirs) for theirs in known.values()))
 
 
-def _rejoin(db: Connection, cluster: StoreCluster, held: Mapping[str, Log]) -> None:
-    """After a restore, takes back the hashes that the stores witnessed, and logs what is lost."""
+def _adopt_witnessed_log(db: Connection, cluster: StoreCluster, at_stores: Mapping[str, Log]) -> None:
+    """After a restore, takes back the hashes that the stores witnessed, and logs a `Gap` for lost entries."""
     own = audit_log.leaves(db)
-    log = prevailing_log(own, held, witnesses.countersigned_sizes(db))
+    log = prevailing_log(own, at_stores, witnesses.countersigned_sizes(db))
     if _extends(own, log):
         return
-    first = _shared(own, log)
+    first = _common_prefix_length(own, log)
     if lost := audit_log.splice_witnessed(db, first, log[first:]):
         audit_log.append(db, None, cluster.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
     witnesses.limit_sizes(db, first)
@@ -85,6 +95,6 @@ def _extends(log: Log, earlier: Log) -> bool:
     return log[: len(earlier)] == earlier
 
 
-def _shared(one: Log, other: Log) -> int:
+def _common_prefix_length(one: Log, other: Log) -> int:
     differing = (at for at, pair in enumerate(zip(one, other, strict=False)) if pair[0] != pair[1])
     return next(differing, min(len(one), len(other)))

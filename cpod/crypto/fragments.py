@@ -1,6 +1,6 @@
 """Splitting a KEK into fragments, any k of which give it back.
 
-fragment = version (1) | share index (1) | Shamir share of the secret (32) | the key, sealed under the secret
+fragment = version (1) | share index (1) | Shamir share of the secret (32) | the KEK, wrapped by the secret
 """
 
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ _SHARE = slice(2, 34)
 
 def split(kek: Kek, k: int, n: int) -> list[bytes]:
     """The fragments with indexes 1 to n, in that order."""
-    secret, sealed = kek.to_wrapped()
+    secret, wrapped = kek.to_wrapped()
     shares = Shamir.split(k, n, secret, ssss=True)
-    return [bytes([_VERSION, index]) + share + sealed for index, share in shares]
+    return [bytes([_VERSION, index]) + share + wrapped for index, share in shares]
 
 
 def combine(fragments: Sequence[bytes]) -> Kek | LockedKek:
-    """Takes exactly k fragments. Anything else raises `InvalidWrap`."""
+    """Rebuilds a KEK from exactly k of its fragments. Anything else raises `InvalidWrap`."""
     if not fragments or any(len(part) <= _SHARE.stop or part[0] != _VERSION for part in fragments):
         raise InvalidWrap
     try:

@@ -1,9 +1,12 @@
-"""Labels of the search index. docs/spec/formats.md specifies them.
+"""The keys and labels of the blind index. docs/spec/formats.md specifies them.
 
     label = AES-256(label key, HMAC-SHA256(value key, origin | value)[:12] | counter)
 
-The value key lasts as long as its policy. The label key dies with its KEK generation, and so takes old
-copies of the index with it. Rotation needs no value: it decrypts each label and encrypts it again.
+The counter numbers the entries of one value, so that equal values have unrelated labels.
+
+The value key lasts as long as its policy. The label key is destroyed with its generation of the KEK, which
+makes old copies of the index useless. A rotation needs no values: it decrypts each label and encrypts it
+again.
 """
 
 import hmac
@@ -16,7 +19,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from cpod.crypto.kek import Kek
 
-CLAIM_COUNTER = 0xFFFFFFFF  # No entry has it.
+CLAIM_COUNTER = 0xFFFFFFFF  # The counter in the label of a claim on a unique value. No index entry has it.
 _KEY_BYTES = 32
 _DIGEST_BYTES = 12
 _LABEL_BYTES = 16
@@ -27,6 +30,8 @@ Position = tuple[bytes, int]  # A value's digest, and which of its entries this 
 
 @dataclass(frozen=True, slots=True)
 class IndexKey:
+    """The two keys of one generation of a policy's blind index."""
+
     value_key: bytes = field(repr=False)
     label_key: bytes = field(repr=False)
 
@@ -36,25 +41,28 @@ class IndexKey:
 
     @classmethod
     def unwrap(cls, kek: Kek, wrapped: bytes) -> Self:
-        keys = kek.unwrap(wrapped, _CONTEXT + kek.witness)
+        keys = kek.unwrap(wrapped, _CONTEXT + kek.unlock_proof)
         return cls(keys[:_KEY_BYTES], keys[_KEY_BYTES:])
 
     def wrap(self, kek: Kek) -> bytes:
-        return kek.wrap(self.value_key + self.label_key, _CONTEXT + kek.witness)
+        return kek.wrap(self.value_key + self.label_key, _CONTEXT + kek.unlock_proof)
 
     def successor(self) -> Self:
-        """The key of the next generation."""
+        """The key of the next generation: the same value key, and a new label key."""
         return type(self)(self.value_key, secrets.token_bytes(_KEY_BYTES))
 
     def digest(self, origin: str, value: str) -> bytes:
+        """The keyed hash of a field's value, which stays the same in every generation."""
         message = f"cpod index v1:{origin}\0{value}".encode(errors="surrogatepass")
         return hmac.digest(self.value_key, message, "sha256")[:_DIGEST_BYTES]
 
     def labels(self, positions: Iterable[Position]) -> list[bytes]:
+        """The label under which each position is stored."""
         blocks = b"".join(digest + counter.to_bytes(4) for digest, counter in positions)
         return _split(self._cipher().encryptor().update(blocks))
 
     def positions(self, labels: Iterable[bytes]) -> list[Position]:
+        """The inverse of `labels`."""
         blocks = _split(self._cipher().decryptor().update(b"".join(labels)))
         return [(block[:_DIGEST_BYTES], int.from_bytes(block[_DIGEST_BYTES:])) for block in blocks]
 

@@ -1,11 +1,11 @@
-"""A policy's key-encryption key.
+"""A policy's key-encryption key (KEK), which wraps its key pages and its index key.
 
 wrap = version (1) | encapsulation | AES-256-GCM of the plaintext | HMAC (32)
 
 Version 1 encapsulates a fresh AES key by RSA-OAEP-SHA256 (384). Version 2, the hybrid, adds an ML-KEM-768
-ciphertext (1,088), and derives the AES key from both secrets, so that both schemes must fall.
+ciphertext (1,088), and derives the AES key from both secrets, so that an attacker must break both schemes.
 
-Fragments carry one of these, encrypted under the secret that they share:
+Fragments carry the private key in one of these forms, wrapped by the secret that they share:
 
     PKCS#8                                                             RSA
     2 | ML-KEM seed (64) | PKCS#8                                      hybrid
@@ -40,9 +40,9 @@ _SEED_END = 1 + 64
 _MAC_BYTES = 32
 _OAEP = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), label=None)
 _NONCE = bytes(12)  # Each AES key here encrypts one message only.
-_SEAL_LABEL = b"cpod/kek-seal/v1"
+_SELF_WRAP_LABEL = b"cpod/kek-seal/v1"
 _MAC_LABEL = b"cpod/kek-mac/v1"
-_WITNESS_LABEL = b"cpod/kek-witness/v1"
+_UNLOCK_PROOF_LABEL = b"cpod/kek-witness/v1"
 _HYBRID_LABEL = b"cpod/kek-hybrid/v1"
 
 
@@ -51,7 +51,10 @@ class InvalidWrap(Exception):
 
 
 class WrappingKey:
-    """The half of a KEK that wraps."""
+    """The part of a KEK that can wrap: its public keys, and the secret that authenticates each wrap.
+
+    `id` is the hash of the public keys, by which manifests and stores name the key.
+    """
 
     def __init__(
         self, public_key: rsa.RSAPublicKey, secret: bytes, kem_public: mlkem.MLKEM768PublicKey | None
@@ -68,6 +71,7 @@ class WrappingKey:
         self.id = hashlib.sha256(self._public).hexdigest()
 
     def wrap(self, plaintext: bytes, context: bytes) -> bytes:
+        """Encrypts key material. It can be unwrapped only with the same `context`."""
         key = AESGCM.generate_key(256)
         head = self._version + self._public_key.encrypt(key, _OAEP)
         if self._kem_public:
@@ -78,7 +82,7 @@ class WrappingKey:
         return body + self._mac(body, context)
 
     def _combine(self, rsa_secret: bytes, kem_secret: bytes, head: bytes) -> bytes:
-        """Binds both ciphertexts, and through the id both public keys."""
+        """The AES key of a hybrid wrap, bound to both ciphertexts and, by the id, to both public keys."""
         bound = bytes.fromhex(self.id) + hashlib.sha256(head).digest()
         return _derive(kem_secret + rsa_secret, _HYBRID_LABEL + bound)
 
@@ -87,6 +91,12 @@ class WrappingKey:
 
 
 class Kek(WrappingKey):
+    """One generation of a policy's key, whole, so that it can both wrap and unwrap.
+
+    It exists only in memory. What is stored is its fragments: see `fragments.py`. For a sealed policy,
+    `access_key` is the public key that locks the private key inside them.
+    """
+
     def __init__(
         self,
         private_key: rsa.RSAPrivateKey,
@@ -98,8 +108,9 @@ class Kek(WrappingKey):
         self._kem_key = kem_key
         self._private_key = private_key
         self.access_key = access_key
-        # In a wrap's context, this shows that more than the fragments went into making it.
-        self.witness = _derive(self._private(), _WITNESS_LABEL) if access_key else b""
+        # A sealed generation's fragments are enough to wrap. Adding this to a wrap's context shows that its
+        # maker had also unlocked the key. It is empty, and so adds nothing, if the policy is not sealed.
+        self.unlock_proof = _derive(self._private_bytes(), _UNLOCK_PROOF_LABEL) if access_key else b""
 
     @classmethod
     def generate(cls, algorithm: str = ALGORITHM) -> Self:
@@ -109,33 +120,35 @@ class Kek(WrappingKey):
         return cls(rsa.generate_private_key(65537, _RSA_BITS), os.urandom(32), kem_key)
 
     @staticmethod
-    def from_wrapped(secret: bytes, sealed: bytes) -> "Kek | LockedKek":
+    def from_wrapped(secret: bytes, wrapped: bytes) -> "Kek | LockedKek":
+        """The inverse of `to_wrapped`. A sealed policy's key comes back locked."""
         try:
-            content = AESGCM(_derive(secret, _SEAL_LABEL)).decrypt(_NONCE, sealed, None)
+            content = AESGCM(_derive(secret, _SELF_WRAP_LABEL)).decrypt(_NONCE, wrapped, None)
         except InvalidTag:
             raise InvalidWrap from None
         return LockedKek(secret, content) if content.startswith(_LOCKED) else _load(content, secret)
 
     def locked_by(self, access_key: str) -> "Kek":
-        """The same key, whose fragments will need the access key too. It gets a secret of its own."""
+        """The same key, but its fragments will need this access key too. It gets a secret of its own."""
         return Kek(self._private_key, os.urandom(32), self._kem_key, access_key)
 
     def to_wrapped(self) -> tuple[bytes, bytes]:
-        """The secret to split, and the private key encrypted under it."""
-        return self._secret, self._sealed
+        """The secret to split among the stores, and the private key wrapped by that secret."""
+        return self._secret, self._wrapped
 
     @cached_property
-    def _sealed(self) -> bytes:
-        """Made once: locking is randomised, and the nonce allows one message."""
-        content = self._private()
+    def _wrapped(self) -> bytes:
+        """The wrapped private key, made only once: locking is random, and the nonce allows one message."""
+        content = self._private_bytes()
         if self.access_key:
             locked = access.lock(self.access_key, content)
             content = _LOCKED + len(self._public).to_bytes(2) + self._public + locked
-        return AESGCM(_derive(self._secret, _SEAL_LABEL)).encrypt(_NONCE, content, None)
+        return AESGCM(_derive(self._secret, _SELF_WRAP_LABEL)).encrypt(_NONCE, content, None)
 
     def unwrap(self, blob: bytes, context: bytes) -> bytes:
+        """The plaintext of a wrap. Raises InvalidWrap unless this key made it, with this context."""
         body, mac = blob[:-_MAC_BYTES], blob[-_MAC_BYTES:]
-        # The MAC comes first: knowing the public key is not enough to plant a page or to probe RSA.
+        # The MAC is checked first, so the public key is not enough to plant a page or to probe RSA.
         if not hmac.compare_digest(mac, self._mac(body, context)) or not body.startswith(self._version):
             raise InvalidWrap
         try:
@@ -147,7 +160,7 @@ class Kek(WrappingKey):
         except (InvalidTag, ValueError):
             raise InvalidWrap from None
 
-    def _private(self) -> bytes:
+    def _private_bytes(self) -> bytes:
         pkcs8 = self._private_key.private_bytes(
             serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
@@ -155,7 +168,7 @@ class Kek(WrappingKey):
 
 
 class LockedKek(WrappingKey):
-    """All that a sealed generation's fragments give. It wraps, and cannot unwrap."""
+    """All that a sealed policy's fragments give without the access key. It can wrap, but not unwrap."""
 
     def __init__(self, secret: bytes, content: bytes) -> None:
         end = 3 + int.from_bytes(content[1:3])
@@ -173,6 +186,7 @@ class LockedKek(WrappingKey):
         super().__init__(key, secret, kem_public)
 
     def unlock(self, access_key: AccessKey) -> Kek:
+        """The whole key. Raises InvalidWrap if this is not its access key."""
         try:
             kek = _load(access_key.unlock(self._locked), self._secret, access_key.public)
         except (WrongKey, ValueError):
@@ -183,6 +197,7 @@ class LockedKek(WrappingKey):
 
 
 def _load(private: bytes, secret: bytes, access_key: str | None = None) -> Kek:
+    """The key whose `_private_bytes` these are."""
     kem_key = None
     if private.startswith(_VERSIONS[HYBRID]):  # DER starts with 0x30.
         kem_key, private = mlkem.MLKEM768PrivateKey.from_seed_bytes(private[1:_SEED_END]), private[_SEED_END:]

@@ -10,7 +10,7 @@ from cpod.crypto.kek import Kek, WrappingKey
 
 MAX_KEYS = 1024
 _KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
-_BLANK = bytes(_KEY_BYTES)
+_ERASED_KEY = bytes(_KEY_BYTES)
 _ID_LENGTH = 12
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 _SLOT_NAMES = [bytes((high, low)) for high in _DIGITS for low in _DIGITS][:MAX_KEYS]
@@ -19,6 +19,12 @@ _SLOTS = {name: slot for slot, name in enumerate(_SLOT_NAMES)}
 
 @dataclass(frozen=True, slots=True)
 class KeyPage:
+    """A page of data keys, unwrapped.
+
+    Each key lies in a slot. A key reference, which every token carries, is the page's id (12 characters)
+    followed by the slot's name (2). An erased key's slot is all zeros.
+    """
+
     id: bytes
     keys: bytes = field(repr=False)
 
@@ -34,15 +40,16 @@ class KeyPage:
         return kek.wrap(self.keys, _context(self.id))
 
     def key_refs(self) -> list[bytes]:
+        """The reference of every slot, erased or not."""
         return [self.id + name for name in _SLOT_NAMES[: len(self.keys) // _KEY_BYTES]]
 
     def key(self, key_ref: bytes) -> bytes | None:
-        """None if the page has no such slot, or the key has been erased."""
+        """The data key, or None if the page has no such slot or the key has been erased."""
         key = self.keys[_slot(key_ref)]
-        return key if key and key != _BLANK else None
+        return key if key and key != _ERASED_KEY else None
 
     def without(self, key_refs: Iterable[bytes]) -> Self:
-        """The same page with these slots blank."""
+        """A copy of the page in which these keys are erased."""
         keys = bytearray(self.keys)
         for slot in map(_slot, key_refs):
             keys[slot] = bytes(len(keys[slot]))
@@ -50,11 +57,13 @@ class KeyPage:
 
 
 def _slot(key_ref: bytes) -> slice:
+    """Where the key lies in a page's bytes. An unknown slot name gives a slice beyond the end of any page."""
     start = _SLOTS.get(key_ref[_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
     return slice(start, start + _KEY_BYTES)
 
 
 def page_of(key_ref: bytes) -> bytes:
+    """The id of the page that has this key."""
     return key_ref[:_ID_LENGTH]
 
 

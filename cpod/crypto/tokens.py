@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 MAX_VALUE_BYTES = 4 * 131_072  # Salesforce's longest field, in the widest characters.
 MAX_TOKEN_BYTES = 720_000
 REFERENCE_LENGTH = 20
-EMAIL_SUFFIX = b"@cpod.invalid"
+EMAIL_SUFFIX = b"@cpod.invalid"  # Makes a token or reference acceptable to an email field.
 
 # A token that was cut short still matches, so that it is reported as damaged and not shown as a value.
 PATTERN = re.compile(
@@ -40,29 +40,36 @@ _TO_STANDARD = bytes.maketrans(b"-_", b"+/")
 
 
 class InvalidToken(Exception):
-    """Says nothing about why."""
+    """The token cannot be decrypted. The error never says why, since that could help a forger."""
 
 
 @dataclass(frozen=True, slots=True)
 class Origin:
-    """The object and field that a token was made for."""
+    """The object and field that a token was made for.
+
+    `tag` is written in the token, to say which origin to try. `associated` is authenticated with the value,
+    so that a token cannot pass for one of another field.
+    """
 
     tag: bytes
     associated: list[bytes]
 
     @classmethod
     def named(cls, origin: str) -> Self:
+        """The origin of `object.field`, in any case of letters."""
         label = b"cpod token v1:" + origin.lower().encode()
         return cls(base64.urlsafe_b64encode(hashlib.sha256(label).digest()[:3]), [label])
 
 
 def encrypt(cipher: AESSIV, key_ref: bytes, origin: Origin, value: bytes) -> bytes:
+    """The token for a value. The same key, origin and value always give the same token."""
     padded = value + _PAD * (-(len(value) + _SIV_BYTES) % _BLOCK_BYTES)
     body = base64.urlsafe_b64encode(cipher.encrypt(padded, origin.associated))
     return b"cpod1~%b%b%b~" % (key_ref, origin.tag, body)
 
 
 def decrypt(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
+    """The value in a token. Raises InvalidToken if the token is damaged, or of another key or origin."""
     body = token[_BODY]
     if not token.endswith(b"~") or len(body) % 64:
         raise InvalidToken
@@ -75,7 +82,10 @@ def decrypt(cipher: AESSIV, origin: Origin, token: bytes) -> bytes:
 def decrypt_all(
     tokens: Sequence[bytes], ciphers: Mapping[bytes, AESSIV], associated: Mapping[bytes, list[bytes]]
 ) -> list[bytes]:
-    """`unseal` for tokens that PATTERN found, with less overhead. Raises unless every one of them opens."""
+    """`decrypt` for many tokens that PATTERN found, with less overhead. Raises unless all of them decrypt.
+
+    `ciphers` are by key reference, and `associated` is by origin tag.
+    """
     # Without the terminator a spare last character would go unnoticed.
     if bytes(map(itemgetter(-1), tokens)).strip(b"~"):
         raise InvalidToken
@@ -91,15 +101,16 @@ def decrypt_all(
 
 
 def reference_to(token: bytes) -> bytes:
-    """The short stand-in for a held token. Like the token, it changes only when the value does."""
+    """What Salesforce stores for a held token. Like the token, it changes only when the value does."""
     digest = hashlib.sha256(b"cpod reference v1:" + token).digest()
     return b"cpod0" + base64.b32encode(digest[:10])[:15].lower()
 
 
 def tombstone(token: str) -> str:
-    """What is kept of an erased token: its key and its origin, and no ciphertext."""
+    """What is kept of an erased token: its key reference and its origin tag, and no ciphertext."""
     return token[: _BODY.start] + "~"
 
 
 def is_reference(token: bytes) -> bool:
+    """Whether a match of PATTERN is a reference to a held token, and not a token itself."""
     return len(token) == REFERENCE_LENGTH

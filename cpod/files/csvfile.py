@@ -15,35 +15,38 @@ ID_HEADINGS = ("id", "sf__id")
 
 _DELIMITERS = ",;\t|"
 _MAX_HEAD_LINES = 20
-_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_SEP_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _LONG_WORD = re.compile(r"[\w~-]{15,}", re.ASCII)
 
 
 class CsvRow(NamedTuple):
+    """A row's cells, and the number of the line on which it starts."""
+
     line: int
     cells: list[str]
 
 
 def column_name(cell: str) -> str:
-    """A column's name, whatever its case and padding."""
+    """A header cell in the form for comparing: lower case, without padding or quotes."""
     return cell.strip().strip('"').lower()
 
 
 def read_rows(file: TextIO, source: str, *, trim: bool = False) -> Iterator[CsvRow]:
     """The rows that are not blank, from the header on. Open the file with `newline=""`.
 
-    Excel's `sep=` line is obeyed, and titles above a header with an Id column are passed over.
+    The delimiter is guessed, unless Excel's `sep=` line gives it. Titles above a header with an Id column are
+    skipped. `source` names the file in errors, and `trim` drops spaces after a delimiter.
     """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
-    lines = _Lines(file, source)
+    lines = _BoundedLines(file, source)
     head = [line for _, line in zip(range(_MAX_HEAD_LINES), lines, strict=False)]
-    skipped, delimiter = _layout(head)
+    skipped, delimiter = _find_header(head)
     reader = csv.reader(chain(head[skipped:], lines), delimiter=delimiter, strict=True, skipinitialspace=trim)
     start = skipped + 1
     try:
         for cells in reader:
-            lines.room = MAX_ROW_CHARACTERS
+            lines.characters_left = MAX_ROW_CHARACTERS
             if len(cells) > MAX_COLUMNS:
                 raise CpodError(f"{source}:{start}: has more than {MAX_COLUMNS:,} columns.")
             if any(map(str.strip, cells)):
@@ -53,25 +56,29 @@ def read_rows(file: TextIO, source: str, *, trim: bool = False) -> Iterator[CsvR
         raise CpodError(f"{source}:{start}: this is not valid CSV: {error}. Check its quotes.") from None
 
 
-class _Lines:
-    """Stops a row that runs on, as one does after a stray quote, before it fills the memory."""
+class _BoundedLines:
+    """A file's lines, with a limit on the length of a row.
+
+    After a stray quote a row runs on to the end of the file, and would fill the memory. The reader resets
+    `characters_left` after each row.
+    """
 
     def __init__(self, file: TextIO, source: str) -> None:
         self._file = file
         self._source = source
         self._count = 0
-        self.room = MAX_ROW_CHARACTERS
+        self.characters_left = MAX_ROW_CHARACTERS
 
-    def __iter__(self) -> "_Lines":
+    def __iter__(self) -> "_BoundedLines":
         return self
 
     def __next__(self) -> str:
-        line = self._file.readline(self.room + 1)
+        line = self._file.readline(self.characters_left + 1)
         if not line:
             raise StopIteration
         self._count += 1
-        self.room -= len(line)
-        if self.room < 0:
+        self.characters_left -= len(line)
+        if self.characters_left < 0:
             limit = f"{MAX_ROW_CHARACTERS:,} characters"
             raise CpodError(f"{self._source}:{self._count}: a row is longer than the limit of {limit}.")
         if "\0" in line:
@@ -79,32 +86,34 @@ class _Lines:
         return (line.lstrip("\ufeff") if self._count == 1 else line).removesuffix("\x1a")
 
 
-def _layout(head: list[str]) -> tuple[int, str]:
+def _find_header(head: list[str]) -> tuple[int, str]:
     """How many lines come before the header, and the delimiter."""
-    hint = _HINT.fullmatch(head[0]) if head else None
-    first = 1 if hint else 0
+    sep_line = _SEP_LINE.fullmatch(head[0]) if head else None
+    first = 1 if sep_line else 0
     candidates = [
-        (place, hint[1] if hint else max(_DELIMITERS, key=_QUOTED.sub("", line).count))
-        for place, line in enumerate(head)
-        if place >= first and line.strip()
+        (index, sep_line[1] if sep_line else max(_DELIMITERS, key=_QUOTED.sub("", line).count))
+        for index, line in enumerate(head)
+        if index >= first and line.strip()
     ]
-    for place, delimiter in candidates:
-        names = _filled(head[place], delimiter)
-        # A title has fewer cells than a header. Otherwise this is data, such as the country code ID.
+    for index, delimiter in candidates:
+        names = _column_names(head[index], delimiter)
+        # The lines above a header are titles, which have fewer cells. If one has as many, this line is
+        # data that happens to contain "ID", such as Indonesia's country code.
         if set(names) & set(ID_HEADINGS) and all(
-            len(_filled(line, delimiter)) < len(names) for line in head[first:place]
+            len(_column_names(line, delimiter)) < len(names) for line in head[first:index]
         ):
-            return place, delimiter
-        if _holds_data(head[place]):
+            return index, delimiter
+        if _has_data(head[index]):
             break
     return candidates[0] if candidates else (first, ",")
 
 
-def _filled(line: str, delimiter: str) -> list[str]:
+def _column_names(line: str, delimiter: str) -> list[str]:
+    """The names that a line would give as a header, without the empty ones."""
     return list(filter(None, map(column_name, line.split(delimiter))))
 
 
-def _holds_data(line: str) -> bool:
+def _has_data(line: str) -> bool:
     """Whether a line has an id or a token, and so is no title."""
     words = _LONG_WORD.findall(line)
     return any(word.startswith("cpod") or (short_id(word) and not word.isalpha()) for word in words)

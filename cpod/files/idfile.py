@@ -13,7 +13,7 @@ _ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d+|\d{8,14}", re.IGNORECASE)
 
 
 def read_ids(path: Path) -> list[str]:
-    """The ids as written. An error names the line but does not quote it, since it may be personal data."""
+    """The ids in a file, as written. An error names the line but never quotes it: it may be personal data."""
     data = read_bytes(path)
     # Ids are ASCII, so it does not matter if the other columns are garbled.
     text = io.TextIOWrapper(io.BytesIO(data), encoding_of([data]), "replace")
@@ -24,22 +24,23 @@ def read_ids(path: Path) -> list[str]:
         for line, cells in rows[1:] if column_name(rows[0].cells[column]) in ID_HEADINGS else rows:
             if len(cells) != width:
                 raise CpodError(f"{path}:{line}: expected {width} columns, and found {len(cells)}.")
-            ids.append(_checked(cells[column].strip(), f"{path}:{line}"))
+            ids.append(_checked_id(cells[column].strip(), f"{path}:{line}"))
     if not ids:
         raise CpodError(f"{path}: holds no ids. Give one id a line, or a CSV with an Id column.")
     return ids
 
 
-def _checked(text: str, place: str) -> str:
+def _checked_id(text: str, place: str) -> str:
     if short_id(text):
         return text
-    hint = " A spreadsheet may have made a number of it. Export the ids again." * bool(
-        _ROUNDED.fullmatch(text)
-    )
+    hint = ""
+    if _ROUNDED.fullmatch(text):
+        hint = " A spreadsheet may have made a number of it. Export the ids again."
     raise CpodError(f"{place}: this is not an id of 15 or 18 letters and digits.{hint}")
 
 
 def _id_column(first: CsvRow, path: Path) -> int:
+    """The index of the column that has the ids. A file with one column needs no header."""
     names = list(map(column_name, first.cells))
     for name in ID_HEADINGS:
         if names.count(name) == 1:

@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet shows as it is, and never runs."""
+"""Writing CSV in which a spreadsheet finds no formula to run."""
 
 import csv
 import re
@@ -11,11 +11,12 @@ _NUMBER = re.compile(r"-\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 def would_run(cell: str) -> bool:
-    """Whether a spreadsheet may take the cell for a formula. A negative number is none."""
+    """Whether a spreadsheet may take the cell for a formula. A negative number is not one."""
     return bool(_FORMULA.match(cell)) and not _NUMBER.fullmatch(cell)
 
 
 def as_text(cell: str) -> str:
+    """The cell, with an apostrophe in front if it could be taken for a formula."""
     return f"'{cell}" if would_run(cell) else cell
 
 

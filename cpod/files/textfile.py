@@ -1,9 +1,8 @@
-"""Text files: read as people save them, and written so that a crash leaves the old or the new."""
+"""Text files: reading them in the encodings that people save, and creating private ones."""
 
 import codecs
 import os
 import re
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -19,7 +18,7 @@ CODE_PAGE = "windows-1252"
 OTHER_CODE_PAGE = re.compile(rb"[\xa1-\xff]{5}|[\xa8\xb8][\xa1-\xff]")
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -29,10 +28,12 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
+    """A file's text, in whatever encoding it was saved. Raises CpodError if it cannot be read."""
     return decode(read_bytes(path), str(path))
 
 
 def read_bytes(path: Path) -> bytes:
+    """A file's content. Raises CpodError if it cannot be read, or is larger than MAX_BYTES."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -44,11 +45,12 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_texts(paths: Iterable[Path | str]) -> dict[str, str]:
+    """The text of each file, by its path."""
     return {str(path): read_text(Path(path)) for path in paths}
 
 
 def decode(data: bytes, source: str) -> str:
-    """The text without a byte-order mark, its lines ending in a line feed."""
+    """The text without a byte-order mark, its lines ending in a line feed. `source` names it in errors."""
     encoding = encoding_of([data])
     try:
         text = data.decode(encoding)
@@ -62,10 +64,10 @@ def decode(data: bytes, source: str) -> str:
 
 
 def encoding_of(chunks: Iterable[bytes]) -> str:
-    """Reads only as far as it must."""
+    """Guesses the encoding of a file from its chunks, reading only as far as it must."""
     rest = iter(chunks)
     head = next(rest, b"")
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if b"\0" in head[:2]:
@@ -81,23 +83,25 @@ def encoding_of(chunks: Iterable[bytes]) -> str:
 
 @contextmanager
 def create_private(path: Path) -> Iterator[BinaryIO]:
-    """A file that only its owner can read. It replaces none, and nothing is left of it after an error.
+    """Creates a file that only its owner can read. It replaces none, and an error leaves nothing behind.
 
-    Where the system allows, it has no name until it is whole, so a kill leaves nothing either.
+    Where the system allows, the file has no name until it is whole, so a kill leaves nothing either.
     """
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         unnamed = _unnamed_file(path.parent)
-        descriptor = unnamed or os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        descriptor = (
+            os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600) if unnamed is None else unnamed
+        )
         try:
             with os.fdopen(descriptor, "wb") as file:
                 yield file
                 file.flush()
                 os.fsync(descriptor)
-                if unnamed:
+                if unnamed is not None:
                     os.link(f"/proc/self/fd/{unnamed}", path.name, dst_dir_fd=folder)
         except BaseException:
-            if not unnamed:
+            if unnamed is None:
                 path.unlink(missing_ok=True)
             raise
         os.fsync(folder)
@@ -112,6 +116,7 @@ def already_exists(path: Path) -> CpodError:
 
 
 def _unnamed_file(folder: Path) -> int | None:
+    """The descriptor of a new file with no name, or None where one cannot be made and linked later."""
     with suppress(AttributeError, OSError):
         if Path("/proc/self/fd").is_dir():
             return os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o600)
@@ -120,18 +125,6 @@ def _unnamed_file(folder: Path) -> int | None:
 
 def write_private(path: Path, text: str) -> None:
     """Replaces the file in one step. Only its owner can read it."""
-    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    draft = Path(name)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(text.encode())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    from cpod_keystore.disk import write_atomically
+
+    write_atomically(path, text)

@@ -30,12 +30,12 @@ _CAUSES = {
     **dict.fromkeys(("float_type", "float_parsing"), "must be a number"),
 }
 
-Step = str | int
+Step = str | int  # One step of a path into a document: a mapping's key, or a list's index.
 Model = TypeVar("Model", bound=BaseModel)
 
 
 class InvalidValue(ValueError):
-    """Raised by a validator to blame something below the value that it was given."""
+    """A validator's error about something inside the value that it was given. `path` leads there."""
 
     def __init__(self, cause: str, *path: Step) -> None:
         super().__init__(cause)
@@ -43,21 +43,24 @@ class InvalidValue(ValueError):
 
 
 class StrictModel(BaseModel):
-    """Frozen, and an unknown key is an error."""
+    """The base of models that are read from YAML. They are frozen, and an unknown key is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
         known = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in data if isinstance(data, dict) else ():
+        for key in data:
             if key not in known:
                 raise InvalidValue(f"unknown key. {suggest(key, known)}", key)
         return data
 
 
 def suggest(word: str, known: Sequence[str]) -> str:
+    """A sentence that offers the known word closest to a mistyped one, or else lists them all."""
     close = get_close_matches(word[:100].lower(), known, n=1)
     return f"Did you mean `{close[0]}`?" if close else f"Expected one of: {', '.join(known)}."
 
@@ -75,8 +78,10 @@ def describe_errors(error: ValidationError) -> Iterator[tuple[tuple[Step, ...], 
 
 
 @dataclass(frozen=True, slots=True)
-class _Node:
-    value: "str | list[_Node] | dict[str, _Node] | None"
+class _YamlNode:
+    """A YAML value with its line. `size` and `depth` say how large it is with aliases expanded."""
+
+    value: "str | list[_YamlNode] | dict[str, _YamlNode] | None"
     line: int
     size: int = 1
     depth: int = 0
@@ -88,7 +93,7 @@ class _Node:
             return [node.plain() for node in self.value]
         return self.value
 
-    def child(self, step: Step) -> "_Node | None":
+    def child(self, step: Step) -> "_YamlNode | None":
         if isinstance(self.value, dict):
             return self.value.get(str(step))
         if not isinstance(self.value, list):
@@ -106,8 +111,10 @@ class _Node:
 
 @dataclass(frozen=True, slots=True)
 class YamlDocument:
+    """One document of a YAML file, which knows the line of each of its values."""
+
     source: str
-    root: _Node
+    root: _YamlNode
 
     def locate(self, *path: Step) -> str:
         """`file:line` of the path, or of as much of it as is there."""
@@ -119,6 +126,7 @@ class YamlDocument:
         return f"{self.source}:{node.line}"
 
     def read(self, model: type[Model]) -> Model:
+        """The document as an instance of the model. Raises CpodError with a line for each fault."""
         try:
             return model.model_validate(self.root.plain())
         except ValidationError as error:
@@ -132,7 +140,7 @@ def parse(text: str, source: str) -> list[YamlDocument]:
         line = text.count("\n", 0, unprintable.start()) + 1
         raise CpodError(f"{source}:{line}: the character U+{ord(unprintable[0]):04X} is not allowed in YAML.")
     try:
-        return list(_Builder(text, source).documents())
+        return list(_YamlBuilder(text, source).documents())
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         cause = f"not valid YAML: {error.problem}"
@@ -148,13 +156,13 @@ def parse(text: str, source: str) -> list[YamlDocument]:
         raise CpodError(f"{source}:{line}: {cause}.") from None
 
 
-class _Builder:
+class _YamlBuilder:
     """Builds nodes from parser events, so that limits apply before anything is expanded."""
 
     def __init__(self, text: str, source: str) -> None:
         self._events: Iterator[Any] = iter(yaml.parse(text, Loader=_LOADER))
         self._source = source
-        self._anchors: dict[str, _Node] = {}
+        self._anchors: dict[str, _YamlNode] = {}
         self._values = 0
 
     def documents(self) -> Iterator[YamlDocument]:
@@ -169,13 +177,14 @@ class _Builder:
         return CpodError(f"{self._source}:{line}: {cause}.")
 
     def _count(self, line: int, values: int, depth: int) -> None:
+        """Adds to the file's count of values, and raises if that or the depth is over its limit."""
         self._values += values
         if self._values > MAX_VALUES:
             raise self._error(line, f"the file holds more than {MAX_VALUES:,} values, aliases included")
         if depth > MAX_DEPTH:
             raise self._error(line, f"nested more than {MAX_DEPTH} levels deep")
 
-    def _node(self, event: Any, depth: int) -> _Node:
+    def _node(self, event: Any, depth: int) -> _YamlNode:
         line = event.start_mark.line + 1
         if isinstance(event, yaml.AliasEvent):
             if (node := self._anchors.get(event.anchor or "")) is None:
@@ -188,26 +197,27 @@ class _Builder:
         self._count(line, 1, depth)
         if isinstance(event, yaml.ScalarEvent):
             is_null = event.value in _NULLS and not event.style and not event.tag
-            node = _Node(None if is_null else event.value, line)
+            node = _YamlNode(None if is_null else event.value, line)
         else:
             children = []
             while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
                 children.append(self._node(child, depth + 1))
             value = children if isinstance(event, yaml.SequenceStartEvent) else self._mapping(children)
             height = 1 + max((child.depth for child in children), default=0)
-            node = _Node(value, line, self._values - before, height)
+            node = _YamlNode(value, line, self._values - before, height)
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
 
-    def _mapping(self, children: list[_Node]) -> dict[str, _Node]:
-        entries: dict[str, _Node] = {}
+    def _mapping(self, children: list[_YamlNode]) -> dict[str, _YamlNode]:
+        """Pairs up alternating keys and values, and applies the merge key `<<`."""
+        entries: dict[str, _YamlNode] = {}
         for key, node in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key.value, str):
                 raise self._error(key.line, "a key must be text")
             if first := entries.get(key.value):
                 raise self._error(key.line, f"duplicate key `{key.value[:100]}`, first on line {first.line}")
-            entries[key.value] = _Node(node.value, key.line, node.size, node.depth)
+            entries[key.value] = _YamlNode(node.value, key.line, node.size, node.depth)
         if merge := entries.pop("<<", None):
             for base in merge.value if isinstance(merge.value, list) else [merge]:
                 if not isinstance(base.value, dict):

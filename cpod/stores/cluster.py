@@ -1,13 +1,11 @@
-"""The deployment's dealings with its fragment stores. No answer is believed beyond what the manifest backs.
+"""The deployment's side of the store protocol: all that it asks of its fragment stores."""
 
-Stores grant the leases. Holding a key takes k of them and destroying it takes n-k+1, so at least one store
-that destroyed its fragment knows of each live lease, whatever the catalog says.
-"""
-
+import math
+import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
-from typing import Self
+from typing import Self, TypeVar
 
 import structlog
 
@@ -15,27 +13,42 @@ from cpod.crypto import fragments
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.stores.identity import DeploymentIdentity
-from cpod.stores.oversight import Oversight
-from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, StoreAnswers
+from cpod.stores.identity import DeploymentIdentity, fetch_roster_chain
+from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Quorum, StoreAnswers
+from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
+    LOCAL_ZONE,
+    Attestation,
+    Checkpoint,
+    Cosignature,
     DestructionSchedule,
     LeasesEnded,
     Manifest,
     Order,
     Receipt,
+    StoreIdentity,
     commitment_to,
 )
+from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.statements import Json
-from cpod_keystore.protocol.store import MAX_LEASE_SECONDS, FragmentState, FragmentStore, StoreError
+from cpod_keystore.protocol.store import (
+    MAX_HASHES_PER_CALL,
+    MAX_LEASE_SECONDS,
+    FragmentState,
+    FragmentStore,
+    StoreError,
+    StoreErrorCode,
+)
 
 __all__ = ["FragmentState", "KeyDestroyed", "KeyRetired", "LeaseStatus", "Manifest", "StoreCluster"]
 
 _log = structlog.get_logger()
 
+T = TypeVar("T")
+
 
 class KeyDestroyed(CpodError):
-    """So many stores have signed receipts that the key cannot be put together again."""
+    """The policy's key is gone: so many stores have signed receipts that it cannot be rebuilt."""
 
 
 class KeyRetired(Unavailable):
@@ -43,24 +56,45 @@ class KeyRetired(Unavailable):
 
 
 class LeaseStatus(StrEnum):
+    """The result of renewing the lease on one key. UNAVAILABLE means that too few stores could say."""
+
     LEASED = "leased"
     DESTROYED = "destroyed"
     UNAVAILABLE = "unavailable"
 
 
-_Vote = LeaseStatus | Receipt
+_Vote = LeaseStatus | Receipt  # One store's answer to the renewal of one key: LEASED, or its receipt.
 
 
-class StoreCluster(Oversight):
-    """Places, leases and destroys keys. Every method blocks, and may be called from any thread."""
+class StoreCluster:
+    """A deployment's fragment stores, treated as one service that places, leases and destroys keys.
+
+    Each key is split into n fragments, one for each store, of which any k rebuild it. No single store is
+    trusted: fragments and signed answers are checked against the key's manifest, and one that fails the check
+    counts as that store's failure.
+
+    The stores, not the catalog, grant leases. Using a key takes leases from k stores, and destroying it takes
+    n-k+1. Those two groups always overlap, so for every running lease at least one store that destroyed its
+    fragment knows of it. A `holder` is the id under which a process takes its leases.
+
+    Every method blocks, and may be called from any thread. Those that return `StoreAnswers` do not raise when
+    stores fail, and leave it to the caller to count the answers.
+    """
+
+    def __init__(self, identity: DeploymentIdentity) -> None:
+        self.identity = identity
+        self.public_key = identity.trust().deployment_key
+        self._quorum = Quorum(identity.connect)
+        self._authentic: dict[str, Manifest] = {}  # By key id, those whose signature has been checked.
 
     @classmethod
     def create(cls, home: Home) -> Self:
+        """Makes the signing key and the embedded stores of a new home."""
         return cls(DeploymentIdentity.create(home.path))
 
     @classmethod
     def open(cls, home: Home) -> Self:
-        """Touches no store, so it works during an outage."""
+        """The cluster of an existing home. It calls no store, so it works during an outage."""
         return cls(DeploymentIdentity(home.path))
 
     def __enter__(self) -> Self:
@@ -69,47 +103,66 @@ class StoreCluster(Oversight):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def close(self) -> None:
+        self._quorum.close()
+
+    def is_authentic(self, manifest: Manifest) -> bool:
+        """Whether this deployment signed the manifest."""
+        known = self._authentic.get(manifest.key_id)
+        if known is not manifest and known != manifest and not manifest.is_signed_by(self.public_key):
+            return False
+        self._authentic[manifest.key_id] = manifest
+        return True
+
+    # Fragments and leases
+
     def place(
-        self, manifest: Manifest, parts: Sequence[bytes], term: DestructionSchedule | None = None
+        self, manifest: Manifest, parts: Sequence[bytes], schedule: DestructionSchedule | None = None
     ) -> None:
-        """Returns once all n stores hold their fragment durably. `term` is the catalog's newest."""
-        self.sync_schedule(manifest, term)
-        part_for = dict(zip(self._stores(manifest), parts, strict=True))
+        """Gives each store its fragment of a new key. Raises Unavailable unless all n have saved it.
+
+        `parts` are in the order of the manifest's placements. `schedule` is the newest that the catalog has.
+        """
+        self.sync_schedule(manifest, schedule)
+        fragment_for = dict(zip(self._stores_of(manifest), parts, strict=True))
         answers = self._quorum.ask(
-            part_for,
-            lambda store_id, store: store.put(manifest.to_dict(), part_for[store_id].hex()),
+            fragment_for,
+            lambda store_id, store: store.put(manifest.to_dict(), fragment_for[store_id].hex()),
             WRITE_TIMEOUT_SECONDS,
         )
         if answers.failures:
             raise Unavailable(f"A new key needs all {manifest.n} of its stores. {answers.explain()}.")
 
     def acquire(self, manifest: Manifest, holder: str, seconds: float) -> Kek | LockedKek:
-        """Puts the key together under a lease. Count its `seconds` from before this call."""
+        """Rebuilds the key from k fragments, and takes a lease on it.
+
+        Count the lease's `seconds` from before this call. Raises KeyDestroyed, KeyRetired or Unavailable.
+        """
 
         def fetch(store_id: str, store: FragmentStore) -> bytes | Receipt:
             answer = store.acquire(manifest.key_id, holder, seconds)
             if "receipt" in answer:
                 return self._checked_receipt(answer["receipt"], manifest, store_id)
             fragment = bytes.fromhex(answer["fragment"])
-            if not _is_committed(commitment_to(fragment), manifest, store_id):
+            if not _matches_commitment(commitment_to(fragment), manifest, store_id):
                 raise StoreError("its fragment does not match the manifest")
             return fragment
 
-        def good(results: dict[str, bytes | Receipt]) -> list[bytes]:
+        def fragments_among(results: dict[str, bytes | Receipt]) -> list[bytes]:
             return [result for result in results.values() if isinstance(result, bytes)]
 
         def is_destroyed(results: dict[str, bytes | Receipt]) -> bool:
-            return len(results) - len(good(results)) >= manifest.receipts_needed
+            return len(results) - len(fragments_among(results)) >= manifest.receipts_needed
 
         answers = self._quorum.ask(
-            self._stores(manifest),
+            self._stores_of(manifest),
             fetch,
             READ_TIMEOUT_SECONDS,
-            lambda results: len(good(results)) >= manifest.k or is_destroyed(results),
+            lambda results: len(fragments_among(results)) >= manifest.k or is_destroyed(results),
         )
         for store_id, reason in answers.failures.items():
             _log.warning("store skipped", store=store_id, policy=manifest.policy, reason=reason)
-        if _show_deletion(manifest, answers.results.values()):
+        if _receipts_prove_deletion(manifest, answers.results.values()):
             raise KeyDestroyed(f"The key of policy {manifest.policy} has been destroyed.")
         if is_destroyed(answers.results):
             raise KeyRetired(
@@ -117,7 +170,7 @@ class StoreCluster(Oversight):
                 f"{manifest.policy}. If this lasts, the catalog is older than a rotation: "
                 "restore a newer backup."
             )
-        parts = good(answers.results)
+        parts = fragments_among(answers.results)
         if len(parts) < manifest.k:
             raise Unavailable(
                 f"The key of policy {manifest.policy} needs {manifest.k} fragments, "
@@ -131,7 +184,7 @@ class StoreCluster(Oversight):
         return kek
 
     def renew(self, manifests: Iterable[Manifest], holder: str, seconds: float) -> dict[str, LeaseStatus]:
-        """Renews all of a holder's leases with one call to each store. Returns standings by key id."""
+        """Renews all of a holder's leases with one call to each store. Returns the status by key id."""
         asked = list(manifests)
         authentic = [manifest for manifest in asked if self.is_authentic(manifest)]
         placed: dict[str, dict[str, Manifest]] = defaultdict(dict)
@@ -155,43 +208,47 @@ class StoreCluster(Oversight):
             return votes
 
         def is_settled(results: dict[str, dict[str, _Vote]]) -> bool:
-            return all(_standing(manifest, results) != LeaseStatus.UNAVAILABLE for manifest in authentic)
+            return all(_lease_status(manifest, results) != LeaseStatus.UNAVAILABLE for manifest in authentic)
 
         # An answer that comes after the lease would have ended is no use, and delays the keys that have one.
         answers = self._quorum.ask(placed, renew_at, min(READ_TIMEOUT_SECONDS, seconds / 2), is_settled)
-        return {manifest.key_id: _standing(manifest, answers.results) for manifest in asked}
+        return {manifest.key_id: _lease_status(manifest, answers.results) for manifest in asked}
 
     def drop_leases(self, key_ids: Iterable[str], holder: str) -> None:
-        """Call after dropping the keys. At a store that misses this, the lease simply runs out."""
-        released = list(key_ids)
-        known = [self._authentic[key_id] for key_id in released if key_id in self._authentic]
+        """Ends the holder's leases early. Call it only after dropping the keys from memory.
+
+        At a store that misses the call, the lease simply runs out.
+        """
+        dropped = list(key_ids)
+        known = [self._authentic[key_id] for key_id in dropped if key_id in self._authentic]
         stores = {place.store for manifest in known for place in manifest.placements}
-        self._quorum.ask(stores, lambda _, store: store.release(released, holder), READ_TIMEOUT_SECONDS, bool)
+        # `bool` makes the first answer enough: the calls to slower stores go on without being waited for.
+        self._quorum.ask(stores, lambda _, store: store.release(dropped, holder), READ_TIMEOUT_SECONDS, bool)
 
     def fragment_states(self, manifest: Manifest) -> dict[str, FragmentState]:
         """What each store has of the key, by store id. No fragment is handed out."""
 
         def inspect(store_id: str, store: FragmentStore) -> FragmentState:
             answer = store.inspect(manifest.key_id)
-            holding = FragmentState(answer["holding"])
-            if holding == FragmentState.PRESENT and not _is_committed(
+            state = FragmentState(answer["holding"])
+            if state == FragmentState.PRESENT and not _matches_commitment(
                 answer["commitment"], manifest, store_id
             ):
                 return FragmentState.CORRUPT
-            if holding == FragmentState.DESTROYED and not self._is_valid_receipt(
+            if state == FragmentState.DESTROYED and not self._is_valid_receipt(
                 answer["receipt"], manifest, store_id
             ):
                 return FragmentState.CORRUPT
-            return holding
+            return state
 
-        stores = self._stores(manifest)
+        stores = self._stores_of(manifest)
         results = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS).results
         return {store_id: results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
 
     def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
         """The policies' generations that the stores know, which may be more than an old catalog does."""
         answers = self._quorum.ask(
-            self._every_store(),
+            self._all_stores(),
             lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_ids)],
             READ_TIMEOUT_SECONDS,
         )
@@ -201,28 +258,53 @@ class StoreCluster(Oversight):
             key=lambda manifest: (manifest.generation, manifest.created_at, manifest.key_id),
         )
 
+    # Destruction
+
     def destroy(self, manifest: Manifest, order: Order) -> StoreAnswers[Receipt]:
+        """Orders every store of the key to destroy its fragment, and returns their checked receipts."""
+
         def destroy_at(store_id: str, store: FragmentStore) -> Receipt:
             return self._checked_receipt(
                 store.destroy(manifest.to_dict(), order.to_dict()), manifest, store_id
             )
 
-        return self._quorum.ask(self._stores(manifest), destroy_at, WRITE_TIMEOUT_SECONDS)
+        return self._quorum.ask(self._stores_of(manifest), destroy_at, WRITE_TIMEOUT_SECONDS)
+
+    def catch_up(
+        self, manifest: Manifest, evidence: DestructionSchedule | Iterable[Receipt]
+    ) -> StoreAnswers[Receipt]:
+        """Has stores that missed a destruction destroy their fragments, without new approvals.
+
+        `evidence` is an approved schedule that has fallen due, or the receipts of n-k+1 of the key's stores.
+        """
+        documents = [
+            each.to_dict() for each in ([evidence] if isinstance(evidence, DestructionSchedule) else evidence)
+        ]
+
+        def catch_up_at(store_id: str, store: FragmentStore) -> Receipt:
+            return self._checked_receipt(store.catch_up(manifest.to_dict(), documents), manifest, store_id)
+
+        return self._quorum.ask(self._stores_of(manifest), catch_up_at, WRITE_TIMEOUT_SECONDS)
 
     def fetch_receipts(self, manifest: Manifest) -> StoreAnswers[Receipt]:
-        """Orders nothing. A store that answers and has no receipt is in neither results nor failures."""
+        """The receipts that stores have already signed for the key. It orders no destruction.
+
+        A store that answers and has no receipt is in neither the results nor the failures.
+        """
 
         def fetch(store_id: str, store: FragmentStore) -> Receipt | None:
             receipt = store.inspect(manifest.key_id).get("receipt")
             return None if receipt is None else self._checked_receipt(receipt, manifest, store_id)
 
-        answers = self._quorum.ask(self._stores(manifest), fetch, WRITE_TIMEOUT_SECONDS)
-        return StoreAnswers(
-            {store: found for store, found in answers.results.items() if found}, answers.failures
-        )
+        answers = self._quorum.ask(self._stores_of(manifest), fetch, WRITE_TIMEOUT_SECONDS)
+        receipts = {store: receipt for store, receipt in answers.results.items() if receipt}
+        return StoreAnswers(receipts, answers.failures, answers.codes)
 
     def leases_ended(self, manifest: Manifest, stores: Iterable[str]) -> StoreAnswers[LeasesEnded]:
-        """Does not wait: a store at which a lease still runs is among the failures."""
+        """These stores' signed statements that no lease on a destroyed key remains.
+
+        It does not wait: a store at which a lease is still running is among the failures.
+        """
 
         def fetch(store_id: str, store: FragmentStore) -> LeasesEnded:
             ended = LeasesEnded.from_dict(store.leases_ended(manifest.key_id))
@@ -233,7 +315,10 @@ class StoreCluster(Oversight):
         return self._quorum.ask(stores, fetch, WRITE_TIMEOUT_SECONDS)
 
     def lease_remaining(self, manifest: Manifest, destroyed_at: Iterable[str]) -> float:
-        """Seconds until nobody can hold the key, going by stores that have destroyed their fragment."""
+        """Seconds until no process can have the key, according to stores that destroyed their fragment.
+
+        That is when the leases at n-k+1 of them have ended, since fewer than k stores are then left.
+        """
         needed = manifest.receipts_needed
         answers = self._quorum.ask(
             destroyed_at,
@@ -245,6 +330,172 @@ class StoreCluster(Oversight):
             raise Unavailable(f"Too few stores can say whether a lease remains. {answers.explain()}.")
         return sorted(answers.results.values())[needed - 1]
 
+    def challenge(self, manifest: Manifest, nonce: str) -> StoreAnswers[Attestation]:
+        """Has each store look for its fragment and sign what it finds, together with the nonce."""
+
+        def attest(store_id: str, store: FragmentStore) -> Attestation:
+            attestation = Attestation.from_dict(store.challenge(manifest.to_dict(), nonce))
+            if attestation.store != store_id or not attestation.attests(manifest, nonce):
+                raise StoreError("its answer to the challenge is not valid")
+            return attestation
+
+        return self._quorum.ask(self._stores_of(manifest), attest, WRITE_TIMEOUT_SECONDS)
+
+    # Destruction schedules
+
+    def set_schedule(
+        self, schedule: DestructionSchedule, manifests: Iterable[Manifest]
+    ) -> StoreAnswers[None]:
+        """Sends a signed schedule to every store of these generations."""
+        stores = {store_id for manifest in manifests for store_id in self._stores_of(manifest)}
+        return self._quorum.ask(
+            stores, lambda _, store: store.set_term(schedule.to_dict()), WRITE_TIMEOUT_SECONDS
+        )
+
+    def schedules_by_policy(self, policy_ids: Iterable[str]) -> dict[str, dict[str, DestructionSchedule]]:
+        """The schedule that each store within reach obeys, by policy id and then store id."""
+        found: dict[str, dict[str, DestructionSchedule]] = {policy_id: {} for policy_id in policy_ids}
+        for store_id, schedules in self.schedules_by_store(list(found)).results.items():
+            for schedule in schedules:
+                if schedule.policy_id in found:
+                    found[schedule.policy_id][store_id] = schedule
+        return found
+
+    def schedules_by_store(self, policy_ids: list[str]) -> StoreAnswers[list[DestructionSchedule]]:
+        """Each store's schedules for these policies. It tells a silent store from one that has none."""
+
+        def fetch(_: str, store: FragmentStore) -> list[DestructionSchedule]:
+            schedules = map(DestructionSchedule.from_dict, store.terms(policy_ids))
+            return [schedule for schedule in schedules if schedule.is_signed_by(self.public_key)]
+
+        return self._quorum.ask(self._all_stores(), fetch, READ_TIMEOUT_SECONDS)
+
+    def sync_schedule(self, manifest: Manifest, known: DestructionSchedule | None = None) -> None:
+        """Sends the policy's newest schedule to all n stores of a new key, or raises Unavailable.
+
+        The newest is the catalog's (`known`) or a store's. Call this before the stores get their fragments. A
+        store with an old schedule would destroy its fragment on the wrong date, and one that already has a
+        fragment accepts a first date only with fresh approvals.
+        """
+        at_stores = self.schedules_by_policy([manifest.policy_id])[manifest.policy_id]
+        schedule = max(filter(None, (known, *at_stores.values())), key=schedule_recency, default=None)
+        if schedule is None:
+            return
+        behind = [store_id for store_id in self._stores_of(manifest) if at_stores.get(store_id) != schedule]
+        answers = self._quorum.ask(
+            behind, lambda _, store: store.set_term(schedule.to_dict()), WRITE_TIMEOUT_SECONDS
+        )
+        # A store that has acted on an old date still saves the schedule, and decides itself whether to
+        # take the new key.
+        too_late = answers.failed_with(StoreErrorCode.TOO_LATE)
+        if lacking := {store: why for store, why in answers.failures.items() if store not in too_late}:
+            raise Unavailable(
+                f"A new key needs all {manifest.n} of its stores to have the dates of {manifest.policy}. "
+                f"{StoreAnswers({}, lacking).explain()}."
+            )
+
+    def clock_skews(self) -> StoreAnswers[float]:
+        """By how many seconds each store's clock is ahead of this machine's."""
+
+        def skew(_: str, store: FragmentStore) -> float:
+            before, theirs, after = time.time(), float(store.clock()), time.time()
+            if not math.isfinite(theirs):
+                raise StoreError("its clock shows no time")
+            return theirs - (before + after) / 2
+
+        # Embedded stores share this machine's clock, and must not outvote the custodians.
+        stores = self._all_stores()
+        custodians = [store.id for store in stores.values() if store.zone != LOCAL_ZONE]
+        return self._ask_without_awaiting_retired(custodians or stores, skew, READ_TIMEOUT_SECONDS)
+
+    # Operators
+
+    def set_roster(self, chain: Sequence[Roster]) -> StoreAnswers[None]:
+        """Sends the whole chain of rosters to every store. If any accepts it, the home saves it too."""
+        rosters = [roster.to_dict() for roster in chain]
+        answers = self._quorum.ask(
+            self._all_stores(), lambda _, store: store.set_roster(rosters), WRITE_TIMEOUT_SECONDS
+        )
+        if answers.results and len(chain) >= len(self.identity.known_chain()):
+            self.identity.save_chain(chain)
+        return answers
+
+    def current_rosters(self) -> dict[str, Roster]:
+        """The roster that each store within reach obeys. A store that has none is left out."""
+        return {store_id: chain[-1] for store_id, chain in self.roster_chains().results.items() if chain}
+
+    def roster_chains(self) -> StoreAnswers[tuple[Roster, ...]]:
+        """Each store's rosters from the first on, checked. Empty for a store that knows of no operators."""
+        return self._quorum.ask(
+            self._all_stores(),
+            lambda _, store: fetch_roster_chain(store, self.public_key),
+            READ_TIMEOUT_SECONDS,
+        )
+
+    # Witnessing the audit log
+
+    def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> StoreAnswers[Cosignature]:
+        """Asks every store to countersign a checkpoint of the audit log.
+
+        `leaf_hashes` are those of the whole log. Each store is sent the ones that it lacks.
+        """
+        identities = self._all_stores()
+
+        def countersign(store_id: str, store: FragmentStore) -> Cosignature:
+            latest = store.witnessed(0, 0)["checkpoint"]
+            start = min(Checkpoint.from_dict(latest).size if latest else 0, checkpoint.size)
+            lacking = [leaf.hex() for leaf in leaf_hashes[start : checkpoint.size]]
+            cosignature = Cosignature.from_dict(store.witness(checkpoint.to_dict(), start, lacking))
+            if not cosignature.attests(checkpoint, self.public_key, identities[store_id]):
+                raise StoreError("its countersignature is not valid")
+            return cosignature
+
+        return self._ask_without_awaiting_retired(identities, countersign, WRITE_TIMEOUT_SECONDS)
+
+    def witnessed_logs(self) -> StoreAnswers[list[bytes]]:
+        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed."""
+
+        def fetch(_: str, store: FragmentStore) -> list[bytes]:
+            latest = store.witnessed(0, 0)["checkpoint"]
+            if latest is None:
+                return []
+            checkpoint = Checkpoint.from_dict(latest)
+            if not checkpoint.is_signed_by(self.public_key):
+                raise StoreError("its checkpoint is not signed by this deployment")
+            hashes: list[bytes] = []
+            for start in range(0, checkpoint.size, MAX_HASHES_PER_CALL):
+                page = store.witnessed(start, min(MAX_HASHES_PER_CALL, checkpoint.size - start))
+                hashes += map(bytes.fromhex, page["hashes"])
+            # Inner nodes give the same root as their leaves, so the count matters too.
+            if len(hashes) != checkpoint.size or {len(leaf) for leaf in hashes} - {32}:
+                raise StoreError("its hashes do not fit its checkpoint")
+            if root_of(hashes).hex() != checkpoint.root:
+                raise StoreError("its hashes do not lead to its checkpoint")
+            return hashes
+
+        return self._ask_without_awaiting_retired(self._all_stores(), fetch, WRITE_TIMEOUT_SECONDS)
+
+    def _ask_without_awaiting_retired(
+        self, stores: Iterable[str], call: Callable[[str, FragmentStore], T], timeout: float
+    ) -> StoreAnswers[T]:
+        """Like `Quorum.ask`, but retired stores, which are often switched off, count only if they keep up."""
+        asked = list(stores)
+        awaited = set(asked) - {
+            store.identity.id for store in self.identity.registry().stores if store.retired
+        }
+        return self._quorum.ask(
+            asked, call, timeout, lambda results: bool(awaited) and awaited <= results.keys()
+        )
+
+    def _all_stores(self) -> dict[str, StoreIdentity]:
+        return {store.id: store for store in self.identity.trust().stores}
+
+    def _stores_of(self, manifest: Manifest) -> list[str]:
+        """The ids of the key's stores. Raises Unavailable if this deployment has not signed the manifest."""
+        if not self.is_authentic(manifest):
+            raise Unavailable(f"The manifest of policy {manifest.policy} is not signed by this deployment.")
+        return [place.store for place in manifest.placements]
+
     def _is_valid_receipt(self, data: Json, manifest: Manifest, store_id: str) -> bool:
         receipt = Receipt.from_dict(data)
         return receipt.store == store_id and receipt.attests(manifest, self.public_key)
@@ -255,23 +506,31 @@ class StoreCluster(Oversight):
         return Receipt.from_dict(data)
 
 
-def _standing(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> LeaseStatus:
+def schedule_recency(schedule: DestructionSchedule) -> tuple[int, str]:
+    """A sort key that is greater for a newer schedule."""
+    return schedule.sequence, schedule.issued_at
+
+
+def _lease_status(manifest: Manifest, votes: dict[str, dict[str, _Vote]]) -> LeaseStatus:
+    """The status of one key, given the stores' votes by store id and then key id."""
     cast = [at_store.get(manifest.key_id) for at_store in votes.values()]
     leased = cast.count(LeaseStatus.LEASED)
-    if leased < len(cast) and _show_deletion(manifest, cast):
+    # The first test only saves time in the usual case, when every store has renewed.
+    if leased < len(cast) and _receipts_prove_deletion(manifest, cast):
         return LeaseStatus.DESTROYED
     return LeaseStatus.LEASED if leased >= manifest.k else LeaseStatus.UNAVAILABLE
 
 
-def _show_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
+def _receipts_prove_deletion(manifest: Manifest, answers: Iterable[object]) -> bool:
     """Whether the receipts among the answers show that the data is gone, and not just this generation."""
     orders = [answer.order for answer in answers if isinstance(answer, Receipt)]
     if any(isinstance(order, Order) and order.reason == "revocation" for order in orders):
         return len(orders) >= manifest.receipts_needed
-    # A few stores may have missed the cancellation of a Term, and a rotation then repaired the loss.
+    # Without a revocation, only receipts for a schedule count. A few stores may have missed its
+    # cancellation and destroyed their fragments, and a rotation then destroyed the rest to repair the loss.
     return sum(isinstance(order, DestructionSchedule) for order in orders) >= manifest.receipts_needed
 
 
-def _is_committed(commitment: str, manifest: Manifest, store_id: str) -> bool:
+def _matches_commitment(commitment: str, manifest: Manifest, store_id: str) -> bool:
     place = manifest.placement_at(store_id)
     return place is not None and place.commitment == commitment

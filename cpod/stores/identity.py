@@ -23,48 +23,63 @@ from cpod_keystore.protocol.introductions import Invitation, StoreCard
 from cpod_keystore.protocol.statements import MalformedDocument, public_hex
 from cpod_keystore.protocol.store import FragmentStore, StoreError
 
-_FIRST_STORES = 5
+_INITIAL_STORES = 5
 
 T = TypeVar("T")
 
 
 class DeploymentIdentity:
+    """Who a deployment is to its stores, and who they are to it.
+
+    It manages these files of the home: the key that signs the deployment's statements, the store registry, a
+    copy of the operators' rosters, this machine's TLS key, and the embedded stores. The registry and the
+    rosters are read at each use, so a running process sees what another has changed.
+    """
+
     def __init__(self, home: Path) -> None:
         self._home = home
         self._key_file = home / "deployment.key"
-        self._list_file = home / "stores.json"
+        self._registry_file = home / "stores.json"
         self._chain_file = home / "rosters.json"
-        self._fragments = home / "fragments"
+        self._embedded_folder = home / "fragments"
         self._client_file = home / "tls" / "store-client.pem"
 
     @classmethod
     def create(cls, home: Path) -> Self:
-        deployment = cls(home)
+        """Makes the signing key and the first embedded stores in a home that has neither."""
+        identity = cls(home)
         if any(
-            path.exists() for path in (deployment._key_file, deployment._list_file, deployment._fragments)
+            path.exists() for path in (identity._key_file, identity._registry_file, identity._embedded_folder)
         ):
             raise CpodError(f"{home} already has a deployment key or fragment stores.")
-        key = disk.create_signing_key(deployment._key_file)
-        deployment._fragments.mkdir(mode=0o700)
-        disk.write_atomically(deployment._list_file, StoreRegistry(deployment_key=public_hex(key)).to_json())
-        deployment.choose_stores(_FIRST_STORES)
-        return deployment
+        key = disk.create_signing_key(identity._key_file)
+        identity._embedded_folder.mkdir(mode=0o700)
+        disk.write_atomically(
+            identity._registry_file, StoreRegistry(deployment_key=public_hex(key)).to_json()
+        )
+        identity.choose_stores(_INITIAL_STORES)
+        return identity
 
     def registry(self) -> StoreRegistry:
         try:
-            return StoreRegistry.from_json(self._list_file.read_bytes())
+            return StoreRegistry.from_json(self._registry_file.read_bytes())
         except (OSError, MalformedDocument):
-            raise CpodError(f"{self._list_file} is missing or damaged. Restore it from a backup.") from None
+            raise CpodError(
+                f"{self._registry_file} is missing or damaged. Restore it from a backup."
+            ) from None
 
     def trust(self) -> Trust:
-        """Pins every store there has ever been."""
-        roster = self.registry()
+        """The public keys that a verifier pins: the deployment's, and every present or past store's."""
+        registry = self.registry()
         return Trust(
-            deployment_key=roster.deployment_key, stores=tuple(store.identity for store in roster.stores)
+            deployment_key=registry.deployment_key, stores=tuple(store.identity for store in registry.stores)
         )
 
     def known_chain(self) -> tuple[approvals.Roster, ...]:
-        """The operators' rosters as this home last set them. The stores, not this copy, enforce them."""
+        """The home's copy of the operators' rosters, which is empty if it is missing or not valid.
+
+        The stores enforce their own copies, so this one is only a cache.
+        """
         try:
             chain = RosterChain.from_json(self._chain_file.read_bytes()).rosters
         except (FileNotFoundError, MalformedDocument):
@@ -72,15 +87,15 @@ class DeploymentIdentity:
         return () if approvals.chain_problem(chain, self.registry().deployment_key) else chain
 
     def refresh_chain(self) -> tuple[approvals.Roster, ...]:
-        """`known_chain`, after catching up with the stores within reach: a restored home may be behind."""
-        known, roster = self.known_chain(), self.registry()
+        """`known_chain`, updated first from the stores within reach, since a restored home may be behind."""
+        known, registry = self.known_chain(), self.registry()
         answers = self._ask(
-            [store.identity for store in roster.stores],
-            lambda store: fetch_roster_chain(store, roster.deployment_key),
+            [store.identity for store in registry.stores],
+            lambda store: fetch_roster_chain(store, registry.deployment_key),
             READ_TIMEOUT_SECONDS,
         )
-        fitting = (chain for chain in answers.results.values() if approvals.chains_agree(chain, known))
-        longest = max((known, *fitting), key=len)
+        agreeing = (chain for chain in answers.results.values() if approvals.chains_agree(chain, known))
+        longest = max((known, *agreeing), key=len)
         if len(longest) > len(known):
             self.save_chain(longest)
         return longest
@@ -94,41 +109,51 @@ class DeploymentIdentity:
         return self.registry().in_service()
 
     def sign(self, statement: Entry) -> Entry:
+        """The statement, signed with the deployment's key."""
         return statement.signed(self._signing_key)
 
     def connect(self, store_id: str) -> FragmentStore:
-        """Touches no store. One that is not listed fails when called, until it is."""
+        """A client for the store, which makes no call yet. For an unlisted store, its calls fail."""
         listing = self.registry().find(store_id)
         if listing and not listing.endpoint:
-            return FolderStore(self._fragments / store_id)
+            return FolderStore(self._embedded_folder / store_id)
         return cast(FragmentStore, RemoteStore(partial(self._locate, store_id), self._client_file))
 
     def choose_stores(self, n: int) -> tuple[StoreIdentity, ...]:
-        """n stores, spread over the zones. Embedded ones are added as needed, until there is a custodian.
+        """Picks n stores for a new key, spread over the zones.
 
-        Each knows the operators by the time this returns, so no fragment lies where the host alone decides.
+        While there is no custodian, embedded stores are added as needed. Each chosen store has the operators'
+        rosters by the time this returns, so that no fragment lies where the deployment's key alone could
+        destroy it.
         """
         chain = self.refresh_chain() if 0 < len(self.in_service()) < n else self.known_chain()
         with disk.locked(self._home):
-            roster = self.registry()
-            while len(serving := roster.in_service()) < n:
-                if roster.has_custodians:
+            registry = self.registry()
+            while len(serving := registry.in_service()) < n:
+                if registry.has_custodians:
                     raise CpodError(
                         f"A key of {n} fragments needs {n} custodians' stores, and this deployment has "
                         f"{len(serving)} in service. Add more with `cpod store add`, or lower the policy's n."
                     )
-                added = self._embed(f"store-{len(roster.stores) + 1}", roster.deployment_key)
-                roster = roster.with_listing(StoreListing(identity=added))
-                disk.write_atomically(self._list_file, roster.to_json())
+                added = self._create_embedded_store(
+                    f"store-{len(registry.stores) + 1}", registry.deployment_key
+                )
+                registry = registry.with_listing(StoreListing(identity=added))
+                disk.write_atomically(self._registry_file, registry.to_json())
         chosen = spread_over_zones(serving, n)
         if chain:
-            told = self._ask(chosen, partial(_teach, chain, roster.deployment_key), WRITE_TIMEOUT_SECONDS)
-            if told.failures:
-                raise Unavailable(f"A new key needs all {n} of its stores. {told.explain()}.")
+            answers = self._ask(
+                chosen, partial(_sync_roster_chain, chain, registry.deployment_key), WRITE_TIMEOUT_SECONDS
+            )
+            if answers.failures:
+                raise Unavailable(f"A new key needs all {n} of its stores. {answers.explain()}.")
         return chosen
 
     def invite(self, proxy: str) -> Invitation:
-        """Introduces this machine to custodians. Its TLS key is made once and never leaves it."""
+        """The invitation that introduces this machine to custodians, under the name `proxy`.
+
+        The machine's TLS key is made the first time, and never leaves it.
+        """
         deployment_key = self.registry().deployment_key
         with disk.locked(self._home):
             if not self._client_file.exists():
@@ -138,9 +163,9 @@ class DeploymentIdentity:
         return Invitation(deployment_key=deployment_key, proxy=proxy, certificate=certificate)
 
     def add_store(self, card: StoreCard, address: str | None = None) -> None:
-        """Pins a custodian's store, once it has answered this machine at that address."""
+        """Adds a custodian's store to the registry, once it has answered this machine and has the rosters."""
         reached_at = address or card.address
-        self.registry().with_card(card, reached_at)  # A card that would be refused is not dialled.
+        self.registry().with_card(card, reached_at)  # Raises for a bad card, before anything connects.
         store = cast(FragmentStore, RemoteStore(lambda: (reached_at, card.certificate), self._client_file))
         try:
             probe_store(store)
@@ -149,14 +174,14 @@ class DeploymentIdentity:
                 f"Store {card.store.id} was not added: {error}. `cpod-keystore serve` must be running there."
             ) from None
         try:
-            _teach(self.refresh_chain(), card.deployment_key, store)
+            _sync_roster_chain(self.refresh_chain(), card.deployment_key, store)
         except StoreError as error:
             raise CpodError(f"Store {card.store.id} was not added: {error}. Ask for a new store.") from None
-        self._change(lambda roster: roster.with_card(card, reached_at))
+        self._change_registry(lambda registry: registry.with_card(card, reached_at))
 
     def retire_store(self, store_id: str) -> None:
-        """It gets no new key. It keeps those it has, and stays pinned."""
-        self._change(lambda roster: roster.with_retired(store_id))
+        """Gives the store no more new keys. It keeps those that it has, and stays in the registry."""
+        self._change_registry(lambda registry: registry.with_retired(store_id))
 
     def _ask(
         self, stores: Sequence[StoreIdentity], call: Callable[[FragmentStore], T], timeout: float
@@ -164,11 +189,12 @@ class DeploymentIdentity:
         with closing(Quorum(self.connect)) as quorum:
             return quorum.ask([store.id for store in stores], lambda _, store: call(store), timeout)
 
-    def _change(self, change: Callable[[StoreRegistry], StoreRegistry]) -> None:
+    def _change_registry(self, change: Callable[[StoreRegistry], StoreRegistry]) -> None:
         with disk.locked(self._home):
-            disk.write_atomically(self._list_file, change(self.registry()).to_json())
+            disk.write_atomically(self._registry_file, change(self.registry()).to_json())
 
     def _locate(self, store_id: str) -> tuple[str, str]:
+        """A custodian's address and pinned certificate, as the registry has them now."""
         try:
             listing = self.registry().find(store_id)
         except CpodError as error:
@@ -177,8 +203,8 @@ class DeploymentIdentity:
             raise StoreError("this home does not list it; add its card with `cpod store add`")
         return listing.endpoint.address, listing.endpoint.certificate
 
-    def _embed(self, store_id: str, deployment_key: str) -> StoreIdentity:
-        folder = self._fragments / store_id
+    def _create_embedded_store(self, store_id: str, deployment_key: str) -> StoreIdentity:
+        folder = self._embedded_folder / store_id
         try:
             if not folder.exists():  # A crash may have come between making it and listing it.
                 FolderStore.create(folder, store_id, deployment_key)
@@ -203,13 +229,15 @@ def probe_store(store: FragmentStore) -> None:
     store.inspect("0" * 64)
 
 
-def _teach(chain: Sequence[approvals.Roster], deployment_key: str, store: FragmentStore) -> None:
-    held = fetch_roster_chain(store, deployment_key)
-    if len(held) < len(chain) or not approvals.chains_agree(held, chain):
+def _sync_roster_chain(chain: Sequence[approvals.Roster], deployment_key: str, store: FragmentStore) -> None:
+    """Sends the rosters unless the store has them all. A store that obeys other operators raises."""
+    known = fetch_roster_chain(store, deployment_key)
+    if len(known) < len(chain) or not approvals.chains_agree(known, chain):
         store.set_roster([roster.to_dict() for roster in chain])
 
 
 def fetch_roster_chain(store: FragmentStore, deployment_key: str) -> tuple[approvals.Roster, ...]:
+    """A store's rosters, oldest first. Raises StoreError if they are not a valid chain."""
     chain = tuple(map(approvals.Roster.from_dict, store.rosters()))
     if problem := approvals.chain_problem(chain, deployment_key):
         raise StoreError(f"its {problem}")

@@ -7,7 +7,7 @@ from cpod_keystore.protocol.formats import LOCAL_ZONE, Manifest, StoreIdentity
 
 
 def spread_over_zones(stores: Sequence[StoreIdentity], n: int) -> tuple[StoreIdentity, ...]:
-    """Takes a store from each zone in turn, which leaves the fullest zone as few fragments as can be."""
+    """Picks n stores, one from each zone in turn, so that the fullest zone gets as few as possible."""
     taken: Counter[str] = Counter()
     rounds = {}
     for store in stores:
@@ -22,7 +22,7 @@ def placement_warnings(manifest: Manifest) -> list[str]:
 
 
 def zone_warnings(zones: Iterable[str], k: int) -> list[str]:
-    """`zones` has one entry for each fragment."""
+    """The same warnings for a key that is not placed yet. `zones` has the zone of each fragment."""
     counts = Counter(zones)
     n = counts.total()
     if set(counts) == {LOCAL_ZONE}:

@@ -1,4 +1,4 @@
-"""Calling several stores at once, so that a stalled one holds up nobody."""
+"""Calling several stores at once, so that a stalled one delays nobody."""
 
 import queue
 import threading
@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from cpod_keystore.protocol.store import FragmentStore, StoreError
+from cpod_keystore.protocol.store import FragmentStore, StoreError, StoreErrorCode
 
 T = TypeVar("T")
 
@@ -16,22 +16,31 @@ READ_TIMEOUT_SECONDS = 2.0
 WRITE_TIMEOUT_SECONDS = 10.0
 
 _GRACE_SECONDS = 0.1
-_SILENT = "it did not answer in time"
+_TIMED_OUT = "it did not answer in time"
 
 
 @dataclass(slots=True)
 class StoreAnswers(Generic[T]):
-    """Results, and the reasons for failures, by store id."""
+    """What came of one call to several stores, by store id.
+
+    `failures` has a reason for people to read. Programs go by `codes`, which only some failures have.
+    """
 
     results: dict[str, T] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, StoreErrorCode] = field(default_factory=dict)
+
+    def failed_with(self, code: StoreErrorCode) -> frozenset[str]:
+        """The ids of the stores whose failure has this code."""
+        return frozenset(store for store, found in self.codes.items() if found is code)
 
     def explain(self) -> str:
+        """Every failure with its store's id, as part of a message."""
         return "; ".join(f"{store}: {reason}" for store, reason in sorted(self.failures.items()))
 
 
-class _Line:
-    """One store's calls, made in order, so that a late renewal never overtakes a release.
+class _StoreWorker:
+    """A thread that makes one store's calls in order, so that a late renewal never revives an ended lease.
 
     A ThreadPoolExecutor would not do: the interpreter waits for its threads at exit, stalled or not.
     """
@@ -44,10 +53,11 @@ class _Line:
         threading.Thread(target=self._run, name=store_id, daemon=True).start()
 
     def submit(self, call: Callable[[str, FragmentStore], T], timeout: float) -> Future[T]:
+        """Queues a call, or fails it at once if the current call has already taken longer than `timeout`."""
         future: Future[T] = Future()
         since = self._busy_since
         if since is not None and time.monotonic() - since > timeout:
-            future.set_exception(StoreError(_SILENT))
+            future.set_exception(StoreError(_TIMED_OUT))
         else:
             self._calls.put((future, call))
         return future
@@ -58,25 +68,31 @@ class _Line:
     def _run(self) -> None:
         while item := self._calls.get():
             self._perform(*item)
-            del item  # Its result may be a fragment, which must not linger while the line is idle.
+            del item  # Its result may be a fragment, which must not linger while the thread is idle.
 
     def _perform(self, future: Future[Any], call: Callable[..., Any]) -> None:
         self._busy_since = time.monotonic()
         try:
             future.set_result(call(self._id, self._store))
         except StoreError as error:
-            future.set_exception(StoreError(str(error)))
+            # A copy, because the original's traceback could keep a fragment in memory.
+            future.set_exception(StoreError(str(error), error.code))
         except Exception as error:
-            # Whatever a store sends counts as its own failure. The text could quote a fragment.
+            # An answer that cannot be read is that store's failure. The text could quote a fragment.
             future.set_exception(StoreError(f"its answer made no sense ({type(error).__name__})"))
         finally:
             self._busy_since = None
 
 
 class Quorum:
+    """Makes the same call to several stores in parallel, and collects the answers. It is thread-safe.
+
+    Each store gets a thread and a connection at its first call, and keeps them until `close`.
+    """
+
     def __init__(self, connect: Callable[[str], FragmentStore]) -> None:
         self._connect = connect
-        self._lines: dict[str, _Line] = {}
+        self._workers: dict[str, _StoreWorker] = {}
         self._lock = threading.Lock()
 
     def ask(
@@ -86,9 +102,13 @@ class Quorum:
         timeout: float,
         enough: Callable[[dict[str, T]], bool] = lambda _: False,
     ) -> StoreAnswers[T]:
-        """Waits for every store, but only a moment longer once the results are `enough`."""
+        """Runs `call(store id, store)` for each store. A store's error or silence is returned, not raised.
+
+        It waits for every store until the timeout, but only a moment longer once the results are `enough`. A
+        call that is no longer waited for still runs.
+        """
         deadline = time.monotonic() + timeout
-        pending = {self._line(store_id).submit(call, timeout): store_id for store_id in store_ids}
+        pending = {self._worker(store_id).submit(call, timeout): store_id for store_id in store_ids}
         answers: StoreAnswers[T] = StoreAnswers()
         while pending:
             done, _ = wait(pending, max(0, deadline - time.monotonic()), FIRST_COMPLETED)
@@ -98,21 +118,23 @@ class Quorum:
                 store_id = pending.pop(future)
                 if error := future.exception():
                     answers.failures[store_id] = str(error)
+                    if isinstance(error, StoreError) and error.code:
+                        answers.codes[store_id] = error.code
                 else:
                     answers.results[store_id] = future.result()
             if pending and enough(answers.results):
                 deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
-        answers.failures.update(dict.fromkeys(pending.values(), _SILENT))
+        answers.failures.update(dict.fromkeys(pending.values(), _TIMED_OUT))
         return answers
 
     def close(self) -> None:
         with self._lock:
-            for line in self._lines.values():
-                line.close()
-            self._lines.clear()
+            for worker in self._workers.values():
+                worker.close()
+            self._workers.clear()
 
-    def _line(self, store_id: str) -> _Line:
+    def _worker(self, store_id: str) -> _StoreWorker:
         with self._lock:
-            if store_id not in self._lines:
-                self._lines[store_id] = _Line(store_id, self._connect(store_id))
-            return self._lines[store_id]
+            if store_id not in self._workers:
+                self._workers[store_id] = _StoreWorker(store_id, self._connect(store_id))
+            return self._workers[store_id]

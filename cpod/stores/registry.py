@@ -10,18 +10,25 @@ from cpod_keystore.protocol.tls import Certificate
 
 
 class Endpoint(Document):
+    """Where a custodian's store is reached, and the TLS certificate that it must present."""
+
     address: Address
     certificate: Certificate
 
 
 class StoreListing(Document):
+    """One store in the registry."""
+
     identity: StoreIdentity
     endpoint: Endpoint | None = None  # An embedded store has none.
     retired: bool = False
 
 
 class StoreRegistry(Document):
-    """Nothing is ever removed: old keys and old proofs name stores that have since been retired."""
+    """The content of `stores.json`: the deployment's public key, and its stores.
+
+    No store is ever removed, because old keys and old proofs name stores that have since been retired.
+    """
 
     type: Literal["cpod/stores/v1"] = "cpod/stores/v1"
     deployment_key: Hex32
@@ -35,20 +42,24 @@ class StoreRegistry(Document):
         return next((store for store in self.stores if store.identity.id == store_id), None)
 
     def in_service(self) -> tuple[StoreIdentity, ...]:
-        """The stores that take new keys. The first custodian ends the embedded stores' service for good."""
+        """The stores that take new keys. Once a custodian is added, embedded stores never do again."""
         remote = self.has_custodians
         return tuple(
             store.identity for store in self.stores if not store.retired and bool(store.endpoint) == remote
         )
 
     def with_listing(self, listing: StoreListing) -> Self:
+        """A copy in which this listing is added, or replaces the one with its id."""
         by_id = {store.identity.id: store for store in (*self.stores, listing)}
         if len(by_id) > MAX_STORES:
             raise CpodError(f"A deployment has at most {MAX_STORES} stores, retired ones included.")
         return self.model_copy(update={"stores": tuple(by_id.values())})
 
     def with_card(self, card: StoreCard, address: str) -> Self:
-        """Adds a custodian's store. For one that is listed, sets its address and puts it back in service."""
+        """A copy with a custodian's store added.
+
+        A store that is already listed gets this address, and returns to service if it was retired.
+        """
         store = card.store
         if not card.is_signed_by(store.public_key):
             raise CpodError("The card is not signed by the store that it describes. Ask for it again.")

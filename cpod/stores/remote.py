@@ -15,16 +15,16 @@ from cpod_keystore.protocol.statements import Json
 from cpod_keystore.protocol.store import StoreError
 
 CONNECT_SECONDS = 3.0
-MAX_REASON_LENGTH = 300
 
-_ENROL = "Its custodian enrols this machine with the file from `cpod store invite`"
-_IMPOSTOR = "what answers at {} is not the store that was pinned"
+_ENROL_HINT = "Its custodian enrols this machine with the file from `cpod store invite`"
+_WRONG_STORE = "what answers at {} is not the store that was pinned"
 
 
 class RemoteStore:
-    """Has every method of `FragmentStore`. `locate` gives the address and the pinned certificate.
+    """A client of a custodian's store. It has every method of `FragmentStore`, through `__getattr__`.
 
-    It is asked before each new connection, so a running proxy follows a store that has moved.
+    `locate` gives the store's address and pinned certificate. It is called before each new connection, so a
+    running proxy follows a store that has moved. `identity` is the file with this machine's TLS key.
     """
 
     def __init__(self, locate: Callable[[], tuple[str, str]], identity: Path) -> None:
@@ -55,16 +55,16 @@ class RemoteStore:
             except OSError as error:
                 # In TLS 1.3 a client learns only now that its certificate was refused.
                 if "UNKNOWN_CA" in str(error):
-                    raise StoreError(f"this machine is not enrolled there. {_ENROL}") from None
+                    raise StoreError(f"this machine is not enrolled there. {_ENROL_HINT}") from None
                 raise StoreError(
                     "it hung up: it has stopped, or this machine is not enrolled there"
                 ) from None
         if "result" not in answer:
-            reason = str(answer.get("error"))[:MAX_REASON_LENGTH]
-            raise StoreError("".join(char if char.isprintable() else "?" for char in reason))
+            raise wire.parse_error_answer(answer)
         return answer["result"]
 
     def _deliver(self, request: Json, deadline: float) -> Json:
+        """The answer to a request, which goes over the open connection or, failing that, a new one."""
         if self._connection:
             try:
                 return self._exchange(self._connection, request, deadline)
@@ -86,18 +86,18 @@ class RemoteStore:
         try:
             context = tls.pinned_context(self._identity, [certificate], server=False)
         except OSError:
-            raise StoreError(f"{self._identity} is missing or damaged. {_ENROL}") from None
+            raise StoreError(f"{self._identity} is missing or damaged. {_ENROL_HINT}") from None
         try:
-            patience = min(CONNECT_SECONDS, wire.seconds_until(deadline))
-            with socket.create_connection(split_address(address), patience) as plain:
+            timeout = min(CONNECT_SECONDS, wire.seconds_until(deadline))
+            with socket.create_connection(split_address(address), timeout) as plain:
                 plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 plain.settimeout(wire.seconds_until(deadline))
                 connection = context.wrap_socket(plain)
         except ssl.SSLCertVerificationError:
-            raise StoreError(_IMPOSTOR.format(address)) from None
+            raise StoreError(_WRONG_STORE.format(address)) from None
         except OSError as error:
             raise StoreError(f"{address} cannot be reached ({error.strerror or 'timed out'})") from None
         if tls.peer_certificate(connection) != certificate:
             connection.close()
-            raise StoreError(_IMPOSTOR.format(address))
+            raise StoreError(_WRONG_STORE.format(address))
         return connection

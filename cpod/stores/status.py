@@ -1,4 +1,4 @@
-"""How each store stands: whether it answers, and which policies depend on it."""
+"""The status of each store: whether it answers, and which policies depend on it."""
 
 from collections import defaultdict
 from contextlib import closing
@@ -16,22 +16,25 @@ PROBE_SECONDS = 4.0
 
 @dataclass(frozen=True, slots=True)
 class StoreReport:
+    """One store's row in `cpod store list`. The fields are the keys of its `--json`."""
+
     id: str
     zone: str
     public_key: str
     address: str | None  # An embedded store has none.
     in_service: bool
-    problem: str | None
+    problem: str | None  # Why it did not answer, or None if it did.
     policies: list[str]
 
 
 def report_stores(home: Home) -> list[StoreReport]:
-    deployment = DeploymentIdentity(home.path)
-    roster = deployment.registry()
-    serving = roster.in_service()
+    """Calls every listed store, retired ones included, and reports on each."""
+    identity = DeploymentIdentity(home.path)
+    registry = identity.registry()
+    serving = registry.in_service()
     dependants = policies_by_store(home)
-    with closing(Quorum(deployment.connect)) as quorum:
-        ids = [store.identity.id for store in roster.stores]
+    with closing(Quorum(identity.connect)) as quorum:
+        ids = [store.identity.id for store in registry.stores]
         problems = quorum.ask(ids, lambda _, store: probe_store(store), PROBE_SECONDS).failures
     return [
         StoreReport(
@@ -43,12 +46,12 @@ def report_stores(home: Home) -> list[StoreReport]:
             problem=problems.get(store.identity.id),
             policies=dependants.get(store.identity.id, []),
         )
-        for store in roster.stores
+        for store in registry.stores
     ]
 
 
 def policies_by_store(home: Home) -> dict[str, list[str]]:
-    """The living policies whose current key has a fragment at each store."""
+    """By store id, the names of the policies, not yet destroyed, whose current key has a fragment there."""
     with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
         texts = [
             row.manifest for row in list_policies(db) if row.manifest and row.state != PolicyState.DESTROYED

@@ -41,7 +41,9 @@ app = typer.Typer(
 )
 
 
-def _usage(check: Callable[[str], str]) -> Callable[[str | None], str | None]:
+def _as_callback(check: Callable[[str], str]) -> Callable[[str | None], str | None]:
+    """An option's callback that reports the check's ValueError as wrong usage."""
+
     def callback(value: str | None) -> str | None:
         try:
             return None if value is None else check(value)
@@ -53,7 +55,7 @@ def _usage(check: Callable[[str], str]) -> Callable[[str | None], str | None]:
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The store's folder.")]
 InvitationFile = Annotated[Path, typer.Argument(metavar="INVITATION", help="From `cpod store invite`.")]
-Told = Annotated[
+FingerprintOption = Annotated[
     str,
     typer.Option("--fingerprint", prompt="Fingerprint that the operator told you", help="The invitation's."),
 ]
@@ -63,14 +65,18 @@ Told = Annotated[
 def init(
     folder: Folder,
     invitation_file: InvitationFile,
-    name: Annotated[str, typer.Option(help="The store's name in proofs.", callback=_usage(checked_name))],
+    name: Annotated[
+        str, typer.Option(help="The store's name in proofs.", callback=_as_callback(checked_name))
+    ],
     zone: Annotated[
-        str, typer.Option(help="Shared by stores that can fail together.", callback=_usage(checked_name))
+        str,
+        typer.Option(help="Shared by stores that can fail together.", callback=_as_callback(checked_name)),
     ],
     address: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where proxies call.", callback=_usage(checked_address))
+        str,
+        typer.Option(metavar="HOST:PORT", help="Where proxies call.", callback=_as_callback(checked_address)),
     ],
-    told: Told,
+    told: FingerprintOption,
     key_file: Annotated[
         Path | None, typer.Option(help="Encrypt with this file, made if absent. Default: a passphrase.")
     ] = None,
@@ -83,18 +89,22 @@ def init(
     label: Annotated[str | None, typer.Option("--pkcs11-token", help="The label of the HSM's token.")] = None,
 ) -> None:
     """Make a store for the deployment that invited you."""
-    token = HsmChoice(module, label) if module and label else None
-    if token is None and (module, label) != (None, None):
+    hsm = HsmChoice(module, label) if module and label else None
+    if hsm is None and (module, label) != (None, None):
         raise typer.BadParameter("give both or neither", param_hint="--pkcs11-module and --pkcs11-token")
-    if token and key_file:
+    if hsm and key_file:
         raise typer.BadParameter("a store with a token has no key file", param_hint="--key-file")
     if zone == LOCAL_ZONE:
         raise typer.BadParameter(f"{LOCAL_ZONE} is kept for a home's own stores", param_hint="--zone")
     if key_file and key_file.resolve().is_relative_to(folder.resolve()):
         raise typer.BadParameter("keep it outside the store, best on another disk", param_hint="--key-file")
-    invitation = _confirmed(invitation_file, told)
-    passphrase = _pin() if token else None if key_file else _passphrase(new=True)
-    premises = DataDir.create(
+    invitation = _read_checked_invitation(invitation_file, told)
+    passphrase = None
+    if hsm:
+        passphrase = _ask_pin()
+    elif not key_file:
+        passphrase = _ask_passphrase(new=True)
+    data_dir = DataDir.create(
         folder,
         invitation,
         name=name,
@@ -102,14 +112,14 @@ def init(
         address=address,
         passphrase=passphrase,
         key_file=key_file,
-        token=token,
+        hsm=hsm,
     )
-    secret = f"the keys in token {label}" if token else folder
+    secret = f"the keys in token {label}" if hsm else folder
     typer.echo(
         f"Made store {name} in zone {zone}, and enrolled {invitation.proxy}.\n"
-        f"Fingerprint: {fingerprint(premises.card)}\n"
+        f"Fingerprint: {fingerprint(data_dir.card)}\n"
         f"1. Start it: cpod-keystore serve {folder}\n"
-        f"2. Send {premises.card_file} to the operator, and tell them the fingerprint another way.\n"
+        f"2. Send {data_dir.card_file} to the operator, and tell them the fingerprint another way.\n"
         f"3. Keep {secret} out of every backup and snapshot: a copy would outlive destruction."
     )
 
@@ -119,40 +129,43 @@ def serve(
     folder: Folder,
     listen: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Default: its address.", callback=_usage(checked_address)),
+        typer.Option(
+            metavar="HOST:PORT", help="Default: its address.", callback=_as_callback(checked_address)
+        ),
     ] = None,
 ) -> None:
     """Answer enrolled proxies, and destroy keys when they are due."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    premises = DataDir(folder)
-    store = FolderStore(premises.store_folder)
+    data_dir = DataDir(folder)
+    store = FolderStore(data_dir.store_folder)
     if isinstance(store.medium(), HsmSettings):
-        store = FolderStore(premises.store_folder, passphrase=_pin())
+        store = FolderStore(data_dir.store_folder, passphrase=_ask_pin())
     elif store.needs_passphrase():
-        store = FolderStore(premises.store_folder, passphrase=_passphrase(new=False))
+        store = FolderStore(data_dir.store_folder, passphrase=_ask_passphrase(new=False))
     store.unlock()
-    run(premises, store, listen or premises.card.address)
+    run(data_dir, store, listen or data_dir.card.address)
 
 
-def run(premises: DataDir, store: FolderStore, listen: str) -> None:
+def run(data_dir: DataDir, store: FolderStore, listen: str) -> None:
+    """Serves the store and enforces its deadlines, until SIGINT or SIGTERM."""
     try:
-        server = StoreServer(split_address(listen), store, premises.tls_file, premises.enrolment)
+        server = StoreServer(split_address(listen), store, data_dir.tls_file, data_dir.enrolment)
     except OSError as error:
         raise StoreError(
-            f"Cannot serve at {listen} ({error.strerror}). Check {premises.tls_file}, or give --listen"
+            f"Cannot serve at {listen} ({error.strerror}). Check {data_dir.tls_file}, or give --listen"
         ) from None
     stop = threading.Event()
-    for ending in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(ending, lambda *_: stop.set())
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    typer.echo(f"Store {premises.card.store.id} is listening at {listen}.")
+    typer.echo(f"Store {data_dir.card.store.id} is listening at {listen}.")
     enforce_deadlines(store.enforce, stop)
 
 
 @app.command()
-def enrol(folder: Folder, invitation_file: InvitationFile, told: Told) -> None:
+def enrol(folder: Folder, invitation_file: InvitationFile, told: FingerprintOption) -> None:
     """Let another of the deployment's machines ask for fragments."""
-    invitation = _confirmed(invitation_file, told)
+    invitation = _read_checked_invitation(invitation_file, told)
     DataDir(folder).enrolment.enrol(invitation)
     typer.echo(f"Enrolled {invitation.proxy}.")
 
@@ -169,8 +182,8 @@ def show(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
     """Show the store's fingerprint, medium, operators and machines."""
-    premises = DataDir(folder)
-    card, store = premises.card, FolderStore(premises.store_folder)
+    data_dir = DataDir(folder)
+    card, store = data_dir.card, FolderStore(data_dir.store_folder)
     medium = store.medium()
     facts = card.store.to_dict() | {
         "address": card.address,
@@ -180,7 +193,7 @@ def show(
     }
     if isinstance(medium, HsmSettings):
         facts |= {"module": medium.module, "token": medium.token, "key_prefix": medium.prefix}
-    proxies = {proxy.proxy: fingerprint(proxy) for proxy in premises.enrolment.proxies()}
+    proxies = {proxy.proxy: fingerprint(proxy) for proxy in data_dir.enrolment.proxies()}
     chain = store.rosters()
     roster = chain[-1] if chain else None
     if as_json:
@@ -194,13 +207,13 @@ def show(
         typer.echo(f"{label.replace('_', ' '):16}{value}")
 
 
-def _confirmed(file: Path, told: str) -> Invitation:
+def _read_checked_invitation(file: Path, told: str) -> Invitation:
     invitation = introductions.read_introduction(Invitation, file)
     introductions.check_fingerprint(invitation, told)
     return invitation
 
 
-def _passphrase(*, new: bool) -> str:
+def _ask_passphrase(*, new: bool) -> str:
     if given := os.environ.get(_UNLOCK_VARIABLE):
         return given
     if not sys.stdin.isatty():
@@ -209,7 +222,7 @@ def _passphrase(*, new: bool) -> str:
     return str(typer.prompt("Passphrase of the store", hide_input=True, confirmation_prompt=new))
 
 
-def _pin() -> str:
+def _ask_pin() -> str:
     if given := os.environ.get(_PIN_VARIABLE):
         return given
     if not sys.stdin.isatty():
@@ -218,7 +231,7 @@ def _pin() -> str:
 
 
 def main() -> None:
-    """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
+    """Runs the command, which exits with 0 when done, 1 on failure and 2 on wrong usage."""
     try:
         harden()
         app(prog_name="cpod-keystore")

@@ -21,6 +21,8 @@ from cpod_keystore.protocol.store import StoreError
 
 
 class DataDir:
+    """The folder that `cpod-keystore init` makes: a store, and what a server needs to offer it."""
+
     def __init__(self, folder: Path) -> None:
         self.card_file = folder / "card.json"
         self.tls_file = folder / "tls.pem"
@@ -41,7 +43,7 @@ class DataDir:
         address: str,
         passphrase: str | None = None,
         key_file: Path | None = None,
-        token: HsmChoice | None = None,
+        hsm: HsmChoice | None = None,
     ) -> Self:
         """Makes a store that obeys the invitation's deployment, and enrols its machine."""
         if zone == LOCAL_ZONE:  # Such a store would not sync its leases, and proofs would call it embedded.
@@ -51,29 +53,32 @@ class DataDir:
             if any(folder.iterdir()):
                 raise StoreError(f"{folder} is not empty, and nothing is overwritten. Choose another folder")
             folder.chmod(0o700)
-            obeyed = invitation.deployment_key
+            deployment_key = invitation.deployment_key
             try:
                 store = FolderStore.create(
                     folder / "store",
                     name,
-                    obeyed,
+                    deployment_key,
                     zone,
                     passphrase=passphrase,
                     key_file=key_file,
-                    token=token,
+                    hsm=hsm,
                 )
                 tls.create_identity(folder / "tls.pem")
                 (folder / "proxies").mkdir(mode=0o700)
-                Enrolment(folder / "proxies", obeyed).enrol(invitation)
+                Enrolment(folder / "proxies", deployment_key).enrol(invitation)
                 card = StoreCard(
                     store=store.identity(),
-                    deployment_key=obeyed,
+                    deployment_key=deployment_key,
                     address=address,
                     certificate=tls.certificate_in(folder / "tls.pem"),
                 ).signed(disk.load_signing_key(folder / "store" / "signing.key"))
                 disk.write_atomically(folder / "card.json", card.to_json())
             except BaseException:
-                for made in list(folder.iterdir()):  # So that another try finds the folder empty.
-                    shutil.rmtree(made) if made.is_dir() else made.unlink()
+                for path in list(folder.iterdir()):  # So that another try finds the folder empty.
+                    if path.is_dir():
+                        shutil.rmtree(path)
+                    else:
+                        path.unlink()
                 raise
         return cls(folder)

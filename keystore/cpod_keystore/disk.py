@@ -1,4 +1,4 @@
-"""Durable writes, locks and overwriting."""
+"""Durable writes, locks and overwriting, for the store and for cpod."""
 
 import fcntl
 import os
@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -24,9 +25,12 @@ def _opened(path: Path, flags: int) -> Iterator[int]:
 
 @contextmanager
 def locked(folder: Path, seconds: float = 60) -> Iterator[None]:
-    """Excludes other threads and processes. The lock is on the folder, so it needs no file."""
+    """Excludes other threads and processes from a folder, or raises TimeoutError after `seconds`.
+
+    The lock is on the folder itself, so it needs no lock file. It is not reentrant.
+    """
     with _opened(folder, os.O_RDONLY | os.O_DIRECTORY) as descriptor:
-        # A blocking flock has no time limit, and the lock's holder may be frozen.
+        # A blocking flock has no time limit, and the process that has the lock may be frozen.
         deadline = time.monotonic() + seconds
         while True:
             try:
@@ -40,11 +44,13 @@ def locked(folder: Path, seconds: float = 60) -> Iterator[None]:
 
 
 def sync_folder(folder: Path) -> None:
+    """Makes the creation, renaming or removal of the folder's files durable."""
     with _opened(folder, os.O_RDONLY | os.O_DIRECTORY) as descriptor:
         os.fsync(descriptor)
 
 
 def read_secret(path: Path, limit: int) -> bytes:
+    """Reads at most `limit` bytes, and never through a symbolic link."""
     with _opened(path, os.O_RDONLY | os.O_NOFOLLOW) as descriptor:
         return os.read(descriptor, limit)
 
@@ -56,17 +62,35 @@ def write_secret(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
-def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
-    """Replaces a file whole or not at all. Not for secrets. The caller holds a lock."""
-    draft = path.with_name(path.name + ".new")
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(text.encode())
-        if durable:
-            file.flush()
-            os.fsync(file.fileno())
-    draft.replace(path)
+@contextmanager
+def replacing(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
+    """Yields a temporary file, which takes the place of `path` if the block ends without an error.
+
+    Only the owner can read the file. A crash leaves the old content or the new, and perhaps the temporary
+    file, whose name starts with a dot. So a secret that must be destroyed later goes through `write_secret`.
+    With `durable=False` nothing is synced, and a power cut may lose or tear the new content.
+    """
+    # The name is random, so that two writers of one path need no lock.
+    temporary = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
+    file = open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    try:
+        with file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    except BaseException:
+        temporary.unlink(missing_ok=True)
+        raise
     if durable:
         sync_folder(path.parent)
+
+
+def write_atomically(path: Path, text: str, *, durable: bool = True) -> None:
+    """Writes or replaces a text file whole or not at all, in the way of `replacing`."""
+    with replacing(path, durable=durable) as file:
+        file.write(text.encode())
 
 
 def overwrite(path: Path) -> None:
@@ -88,6 +112,7 @@ def _write_and_read_back(descriptor: int, content: bytes) -> None:
 
 
 def create_signing_key(path: Path) -> Ed25519PrivateKey:
+    """Makes an Ed25519 key and saves it, unencrypted, in a file that must not exist yet."""
     key = Ed25519PrivateKey.generate()
     pem = key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()

@@ -1,4 +1,4 @@
-"""Dual control at a store: its chain of rosters, and the check of approvals. Callers hold its lock."""
+"""Dual control at a store: once there are operators, the deployment's key alone destroys nothing."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,12 +13,18 @@ from cpod_keystore.protocol.store import StoreError
 
 
 class RosterChain(Document):
+    """The content of a `rosters.json`: every roster, oldest first."""
+
     type: Literal["cpod/rosters/v1"] = "cpod/rosters/v1"
     rosters: tuple[Roster, ...] = ()
 
 
 class DualControl:
-    """The file is made with the store. Were a lost one to count as empty, dual control would end with it."""
+    """A store's chain of rosters, and the check of approvals against it. Callers have the store's lock.
+
+    The file is made with the store, and a missing one is an error. If it counted as empty, deleting it would
+    end dual control.
+    """
 
     def __init__(self, file: Path) -> None:
         self._file = file
@@ -30,13 +36,17 @@ class DualControl:
         return RosterChain.from_json(self._file.read_bytes()).rosters
 
     def extend(self, chain: Sequence[Roster], deployment_key: str) -> None:
-        """Takes the first roster on trust, and from then on only what its operators lead to."""
-        held = self.chain()
-        if not chains_agree(held, chain):
+        """Saves a longer chain, if it extends the known one.
+
+        The first roster is taken on the deployment's signature. Each later one needs the approval of the
+        operators before it.
+        """
+        known = self.chain()
+        if not chains_agree(known, chain):
             raise StoreError("it obeys other operators, who have not approved this roster")
-        if len(chain) < len(held):
-            raise StoreError(f"it already has a later roster, with sequence {len(held)}")
-        if len(chain) > len(held):
+        if len(chain) < len(known):
+            raise StoreError(f"it already has a later roster, with sequence {len(known)}")
+        if len(chain) > len(known):
             if problem := chain_problem(chain, deployment_key):
                 raise StoreError(problem)
             disk.write_atomically(self._file, RosterChain(rosters=tuple(chain)).to_json())
@@ -45,12 +55,14 @@ class DualControl:
         self,
         statement: Order | DestructionSchedule,
         deployment_key: str,
-        newest: Callable[[], tuple[int, str]],
+        approval_floor: Callable[[], tuple[int, str]],
     ) -> str | None:
-        """Returns the digest of the roster that approved, or None if there are no operators.
+        """Returns the digest of the roster that approved the statement, or None if there are no operators.
 
-        `newest` gives the sequence of the policy's Term here, and the latest time at which one was
-        issued. The host picks a request's sequence and could pick one far ahead, so the time counts too.
+        Raises StoreError if the approvals are too few, or older than the policy's newest schedule: that is
+        how a cancellation voids them. `approval_floor` gives that schedule's sequence, and the latest time at
+        which a schedule was issued. The sequence alone would not do, because the deployment numbers its own
+        requests and could pick a number far ahead.
         """
         chain = self.chain()
         if not chain:
@@ -58,7 +70,7 @@ class DualControl:
         roster = chain[-1]
         if (count := len(approvers(roster, statement, deployment_key))) < roster.m:
             raise StoreError(f"it takes the approval of {roster.m} of the operators, and this has {count}")
-        sequence, since = newest()
+        sequence, since = approval_floor()
         if (
             statement.sequence < sequence
             or len(approvers(roster, statement, deployment_key, since)) < roster.m
@@ -70,9 +82,15 @@ class DualControl:
 def order_from_receipts(
     manifest: Manifest, evidence: Sequence[Json], deployment_key: str
 ) -> Order | DestructionSchedule:
-    """What most of the receipts obeyed, if they show that the key is already beyond rebuilding."""
+    """The order or schedule that most of the other stores' receipts obeyed.
+
+    Raises StoreError unless the receipts show that the key can no longer be rebuilt. Only then may this store
+    destroy its fragment without approvals.
+    """
     receipts = map(Receipt.from_dict, evidence[: manifest.n])
-    obeyed = {each.store: each.order for each in receipts if each.attests(manifest, deployment_key)}
-    if len(obeyed) < manifest.receipts_needed:
-        raise StoreError(f"it takes the receipts of {manifest.receipts_needed} stores, not {len(obeyed)}")
-    return Counter(obeyed.values()).most_common(1)[0][0]
+    orders = {
+        receipt.store: receipt.order for receipt in receipts if receipt.attests(manifest, deployment_key)
+    }
+    if len(orders) < manifest.receipts_needed:
+        raise StoreError(f"it takes the receipts of {manifest.receipts_needed} stores, not {len(orders)}")
+    return Counter(orders.values()).most_common(1)[0][0]

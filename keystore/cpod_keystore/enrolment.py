@@ -1,4 +1,4 @@
-"""The machines that a custodian lets in: one invitation each, in a folder. Changes need no restart."""
+"""The machines that a custodian allows to call the store."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,11 +10,17 @@ from cpod_keystore.protocol.store import StoreError
 
 
 class Enrolment:
+    """A folder with the invitation of each enrolled machine.
+
+    The files are read each time, so a change takes effect in a running server.
+    """
+
     def __init__(self, folder: Path, deployment_key: str) -> None:
         self._folder = folder
         self._deployment_key = deployment_key
 
     def proxies(self) -> list[Invitation]:
+        """The invitations of all enrolled machines, in order of name."""
         found = []
         for file in sorted(self._folder.glob("*.json")):
             with suppress(OSError, StoreError):  # A damaged file shuts out its own machine only.
@@ -24,12 +30,14 @@ class Enrolment:
         return found
 
     def includes(self, invitation: Invitation) -> bool:
+        """Whether this very invitation is still enrolled."""
         try:
             return self._file(invitation.proxy).read_bytes().strip() == invitation.to_json().encode()
         except OSError:
             return False
 
     def enrol(self, invitation: Invitation) -> None:
+        """Adds a machine. Enrolling the same invitation again changes nothing."""
         if invitation.deployment_key != self._deployment_key:
             raise StoreError("The invitation is from another deployment. A store serves one, for good")
         with disk.locked(self._folder):

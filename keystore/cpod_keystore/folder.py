@@ -1,29 +1,96 @@
-"""A fragment store in a folder, which several processes may share.
-
-docs/spec/store-formats.md has the layout.
-"""
+"""A fragment store in a folder. docs/spec/store-formats.md has the layout."""
 
 import shutil
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Literal, Self, TypeVar
+
+from pydantic import Field
 
 from cpod_keystore import disk
 from cpod_keystore.dual_control import DualControl, order_from_receipts
-from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES
-from cpod_keystore.hsm import HsmChoice, HsmMedium
-from cpod_keystore.keeper import Keeper, MediumSettings, StoreSettings, about_fragment
-from cpod_keystore.medium import FileMedium, FileSettings
+from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES, FragmentFiles
+from cpod_keystore.hsm import HsmChoice, HsmMedium, HsmSettings
+from cpod_keystore.leases import LeaseFiles
+from cpod_keystore.medium import FileMedium, FileSettings, Medium
 from cpod_keystore.protocol import formats
 from cpod_keystore.protocol.approvals import Roster
-from cpod_keystore.protocol.formats import LOCAL_ZONE, DestructionSchedule, Manifest, Order, commitment_to
-from cpod_keystore.protocol.statements import Json, MalformedDocument
-from cpod_keystore.protocol.store import FragmentState, StoreError
+from cpod_keystore.protocol.formats import (
+    LOCAL_ZONE,
+    DestructionSchedule,
+    Manifest,
+    Order,
+    Placement,
+    StoreId,
+    Zone,
+    commitment_to,
+)
+from cpod_keystore.protocol.statements import (
+    Document,
+    Hex32,
+    Json,
+    MalformedDocument,
+    Statement,
+    public_hex,
+    time_of,
+)
+from cpod_keystore.protocol.store import FragmentState, StoreError, StoreErrorCode
+from cpod_keystore.schedules import ScheduleFiles, hash_policy_id
 from cpod_keystore.witness import Witness
 
+LOCK_SECONDS = 10.0
 
-class FolderStore(Keeper):
-    """Implements `FragmentStore`. Nothing that has gone missing is made again."""
+S = TypeVar("S", bound=Statement)
+MediumSettings = Annotated[FileSettings | HsmSettings, Field(discriminator="name")]
+
+
+class StoreSettings(Document):
+    """The content of `store.json`: who the store is, which deployment it obeys, and its medium."""
+
+    type: Literal["cpod/store/v1"] = "cpod/store/v1"
+    id: StoreId
+    zone: Zone
+    deployment_key: Hex32
+    medium: MediumSettings
+
+    @property
+    def syncs_leases(self) -> bool:
+        """Whether a lease must be on the disk before it is granted.
+
+        An embedded store need not wait for that: a power cut that loses its leases also stops the processes
+        that had them.
+        """
+        return self.zone != LOCAL_ZONE
+
+
+class FolderStore:
+    """The implementation of `FragmentStore`, whose docstrings describe the protocol's methods.
+
+    A custodian's server has one, and cpod opens the embedded stores in its home directly. Several processes
+    may share the folder. Each call locks it, and first destroys the keys whose date has come, so no call
+    hands out a key that should be gone. The private methods run under that lock.
+
+    A file or folder that has gone missing is an error and is never made again, because an empty store would
+    have forgotten its leases, schedules and operators.
+    """
+
+    def __init__(
+        self, folder: Path, *, passphrase: str | None = None, clock: Callable[[], float] | None = None
+    ) -> None:
+        self._folder = folder
+        self._passphrase = passphrase  # For a store with an HSM, its PIN.
+        self._clock = clock or (lambda: time.time())
+        self._cached_medium: tuple[MediumSettings, Medium] | None = None
+        self._fragments = FragmentFiles(folder / "keys", self._medium)
+        self._leases = LeaseFiles(folder / "leases")
+        self._schedules = ScheduleFiles(folder / "policies", folder / "deadlines")
+        self._witness = Witness(folder / "witnessed.json")
+        self._dual_control = DualControl(folder / "rosters.json")
+        # By the hash of its id, why a policy that is due has not been destroyed.
+        self._overdue: dict[str, str] = {}
 
     @classmethod
     def create(
@@ -35,43 +102,43 @@ class FolderStore(Keeper):
         *,
         passphrase: str | None = None,
         key_file: Path | None = None,
-        token: HsmChoice | None = None,
+        hsm: HsmChoice | None = None,
     ) -> Self:
         """Makes a new store, whole or not at all, that obeys `deployment_key` for good.
 
-        With a token, the passphrase is its PIN.
+        With an HSM, the passphrase is its PIN.
         """
-        if token and key_file:
+        if hsm and key_file:
             raise StoreError("a store takes a token or a key file, not both")
         if folder.exists():
             raise StoreError(f"{folder} already exists")
-        draft = folder.with_name(f".{folder.name}.new")
-        shutil.rmtree(draft, ignore_errors=True)
+        temporary = folder.with_name(f".{folder.name}.new")
+        shutil.rmtree(temporary, ignore_errors=True)
         try:
             for name in ("", "keys", "leases", "policies", "deadlines"):
-                (draft / name).mkdir(mode=0o700)
+                (temporary / name).mkdir(mode=0o700)
             medium = (
-                HsmMedium.create(token, passphrase)
-                if token
-                else FileMedium.create(draft, passphrase, key_file)
+                HsmMedium.create(hsm, passphrase)
+                if hsm
+                else FileMedium.create(temporary, passphrase, key_file)
             )
             settings = StoreSettings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
-            disk.create_signing_key(draft / "signing.key")
-            Witness(draft / "witnessed.json").create()
-            DualControl(draft / "rosters.json").create()
-            disk.write_atomically(draft / "store.json", settings.to_json())
-            draft.rename(folder)
+            disk.create_signing_key(temporary / "signing.key")
+            Witness(temporary / "witnessed.json").create()
+            DualControl(temporary / "rosters.json").create()
+            disk.write_atomically(temporary / "store.json", settings.to_json())
+            temporary.rename(folder)
         finally:
-            shutil.rmtree(draft, ignore_errors=True)
+            shutil.rmtree(temporary, ignore_errors=True)
         disk.sync_folder(folder.parent)
         return cls(folder, passphrase=passphrase)
 
     def identity(self) -> formats.StoreIdentity:
-        with self._session() as settings:
+        with self._locked() as settings:
             return formats.StoreIdentity(id=settings.id, public_key=self._public_key(), zone=settings.zone)
 
     def medium(self) -> MediumSettings:
-        with self._session() as settings:
+        with self._locked() as settings:
             return settings.medium
 
     def needs_passphrase(self) -> bool:
@@ -79,176 +146,336 @@ class FolderStore(Keeper):
         return isinstance(medium, FileSettings) and medium.key_file is None
 
     def unlock(self) -> None:
-        """Checks the passphrase, key file or token now, rather than at the first use of a fragment."""
-        with self._session():
+        """Checks the passphrase, key file or HSM now, rather than at the first use of a fragment."""
+        with self._locked():
             self._medium().unlock()
 
     def enforce(self) -> None:
-        """Destroys what is due, as every call does first. Only this one reports what could not be."""
-        with self._session():
+        """Destroys what is due, as every call does. Unlike the others, it raises if that fails."""
+        with self._locked():
             if self._overdue:
                 raise StoreError(f"a key that is due cannot be destroyed: {min(self._overdue.values())}")
 
     def put(self, manifest: Json, fragment: str) -> None:
-        with self._session() as settings:
-            signed = Manifest.from_dict(manifest)
+        with self._locked() as settings:
+            parsed_manifest = Manifest.from_dict(manifest)
             content = bytes.fromhex(fragment)
-            if commitment_to(content) != self._placement(signed, settings).commitment:
+            if commitment_to(content) != self._own_placement(parsed_manifest, settings).commitment:
                 raise StoreError("the fragment is not the one that the manifest places here")
             if not 0 < len(content) <= MAX_FRAGMENT_BYTES:
                 raise StoreError(f"a fragment has 1 to {MAX_FRAGMENT_BYTES} bytes")
-            if self._shelf.is_condemned(signed.key_id):
+            if self._fragments.is_marked_for_destruction(parsed_manifest.key_id):
                 raise StoreError("a destroyed key is never taken back")
-            self._terms.admit(signed.policy_id, self._now())
-            self._shelf.keep(signed, content)
+            self._schedules.admit_generation(parsed_manifest.policy_id, self._now())
+            self._fragments.save(parsed_manifest, content)
 
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
-        with self._session() as settings:
-            if receipt := self._shelf.receipt(key_id):
+        with self._locked() as settings:
+            if receipt := self._fragments.receipt(key_id):
                 return {"receipt": receipt}
-            if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
+            if self._fragments.is_marked_for_destruction(key_id) or self._is_overdue(key_id):
                 raise StoreError("the fragment is being destroyed")
-            content = self._shelf.fragment(key_id)
-            if not content:
-                raise StoreError(f"the fragment is {'damaged' if content is None else 'missing'}")
-            if not self._shelf.has_sound_manifest(key_id, settings.deployment_key):
+            fragment = self._fragments.read_fragment(key_id)
+            if fragment is FragmentState.MISSING:
+                raise StoreError("the fragment is missing")
+            if fragment is FragmentState.CORRUPT:
+                raise StoreError("the fragment is damaged")
+            if not self._fragments.has_valid_manifest(key_id, settings.deployment_key):
                 raise StoreError("its manifest is damaged, so it cannot tell when the key must end")
             self._leases.grant([key_id], holder, seconds, durable=settings.syncs_leases)
-            return {"fragment": content.hex()}
+            return {"fragment": fragment.hex()}
 
     def renew(self, key_ids: list[str], holder: str, seconds: float) -> Json:
-        with self._session() as settings:
-            held, receipts = self._shelf.survey(key_ids)
+        with self._locked() as settings:
+            commitments, receipts = self._fragments.commitments_and_receipts(key_ids)
             leased = {
-                key_id: held[key_id]
-                for key_id in held
-                if self._shelf.has_sound_manifest(key_id, settings.deployment_key)
+                key_id: commitment
+                for key_id, commitment in commitments.items()
+                if self._fragments.has_valid_manifest(key_id, settings.deployment_key)
                 and not self._is_overdue(key_id)
             }
             self._leases.grant(leased, holder, seconds, durable=settings.syncs_leases)
             return {"leased": leased, "receipts": receipts}
 
     def release(self, key_ids: list[str], holder: str) -> None:
-        with self._session() as settings:
+        with self._locked() as settings:
             for key_id in key_ids:
-                self._shelf.note_release(key_id, holder)
+                self._fragments.note_lease_ended(key_id, holder)
             self._leases.release(key_ids, holder, durable=settings.syncs_leases)
 
     def lease_remaining(self, key_id: str) -> float:
-        with self._session():
+        with self._locked():
             return self._leases.remaining(key_id)
 
     def leases_ended(self, key_id: str) -> Json:
-        with self._session():
-            receipt = self._shelf.receipt(key_id)
+        with self._locked():
+            receipt = self._fragments.receipt(key_id)
             if receipt is None:
                 raise StoreError("the fragment has not been destroyed")
             if self._leases.remaining(key_id):
                 raise StoreError("a lease still runs")
             holders = [
                 {"holder": holder, "ended": "released" if released else "ran-out"}
-                for holder, released in sorted(self._shelf.last_holders(key_id).items())
+                for holder, released in sorted(self._fragments.last_holders(key_id).items())
             ]
             about = {name: receipt[name] for name in ("store", "key_id", "manifest")}
             return self._sign(formats.LeasesEnded, **about, holders=holders, signed_at=self._now()).to_dict()
 
     def inspect(self, key_id: str) -> Json:
-        with self._session() as settings:
-            if receipt := self._shelf.receipt(key_id):
+        with self._locked() as settings:
+            if receipt := self._fragments.receipt(key_id):
                 return {"holding": FragmentState.DESTROYED, "receipt": receipt}
-            if self._shelf.is_condemned(key_id) or self._is_overdue(key_id):
+            if self._fragments.is_marked_for_destruction(key_id) or self._is_overdue(key_id):
                 return {"holding": FragmentState.DESTROYING}
-            content = self._shelf.fragment(key_id)
-            if content and self._shelf.has_sound_manifest(key_id, settings.deployment_key):
-                return {"holding": FragmentState.PRESENT, "commitment": commitment_to(content)}
-            return {"holding": FragmentState.MISSING if content == b"" else FragmentState.CORRUPT}
+            fragment = self._fragments.read_fragment(key_id)
+            if not isinstance(fragment, bytes):
+                return {"holding": fragment}
+            if not self._fragments.has_valid_manifest(key_id, settings.deployment_key):
+                return {"holding": FragmentState.CORRUPT}
+            return {"holding": FragmentState.PRESENT, "commitment": commitment_to(fragment)}
 
     def challenge(self, manifest: Json, nonce: str) -> Json:
-        with self._session() as settings:
-            signed = Manifest.from_dict(manifest)
-            holding = self._shelf.look_for(signed.key_id, self._placement(signed, settings))
-            about = about_fragment(signed, settings) | {"nonce": nonce, "holding": holding}
+        with self._locked() as settings:
+            parsed_manifest = Manifest.from_dict(manifest)
+            state = self._fragments.state_on_disk(
+                parsed_manifest.key_id, self._own_placement(parsed_manifest, settings)
+            )
+            about = _about_fragment(parsed_manifest, settings) | {"nonce": nonce, "holding": state}
             return self._sign(formats.Attestation, **about, signed_at=self._now()).to_dict()
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
-        with self._session():
-            return self._shelf.manifests(policy_ids)
+        with self._locked():
+            return self._fragments.manifests(policy_ids)
 
     def destroy(self, manifest: Json, order: Json) -> Json:
-        with self._session() as settings:
-            signed, ordered = Manifest.from_dict(manifest), Order.from_dict(order)
-            self._placement(signed, settings)
-            if not (ordered.is_signed_by(settings.deployment_key) and ordered.covers(signed)):
+        with self._locked() as settings:
+            parsed_manifest, parsed_order = Manifest.from_dict(manifest), Order.from_dict(order)
+            self._own_placement(parsed_manifest, settings)
+            if not (
+                parsed_order.is_signed_by(settings.deployment_key) and parsed_order.covers(parsed_manifest)
+            ):
                 raise StoreError("the deployment has not signed an order for this key")
             try:
-                roster = self._approval(ordered, settings)
+                roster = self._check_approvals(parsed_order, settings)
             except StoreError:
-                # What was begun with good approvals is finished, whatever has changed since.
-                if self._shelf.is_condemned_by(signed.key_id, ordered):
-                    self._destroy(signed, ordered, None, settings)
-                elif not self._shelf.receipt(signed.key_id):
+                # A destruction that began with valid approvals is finished, whatever has changed since.
+                if self._fragments.is_marked_by(parsed_manifest.key_id, parsed_order):
+                    self._destroy(parsed_manifest, parsed_order, None, settings)
+                elif not self._fragments.receipt(parsed_manifest.key_id):
                     raise
-                return self._receipt(signed.key_id)
+                return self._require_receipt(parsed_manifest.key_id)
             if roster:
-                self._require_placed_by(signed)
-            if ordered.reason == "revocation":
+                self._require_same_manifest(parsed_manifest)
+            if parsed_order.reason == "revocation":
                 with suppress(MalformedDocument):  # A damaged record admits no new key either.
-                    self._terms.revoke(ordered)
-            self._destroy(signed, ordered, roster, settings)
-            return self._receipt(signed.key_id)
+                    self._schedules.revoke(parsed_order)
+            self._destroy(parsed_manifest, parsed_order, roster, settings)
+            return self._require_receipt(parsed_manifest.key_id)
 
     def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
-        with self._session() as settings:
-            signed = Manifest.from_dict(manifest)
-            self._placement(signed, settings)
-            self._require_placed_by(signed)
-            if not (len(evidence) == 1 and evidence[0].get("type") == "cpod/term/v1"):
-                self._destroy(
-                    signed, order_from_receipts(signed, evidence, settings.deployment_key), None, settings
-                )
-            elif not self._shelf.receipt(signed.key_id):
-                term = DestructionSchedule.from_dict(evidence[0])
-                if not (term.covers(signed) and term.is_due(self._now())):
+        with self._locked() as settings:
+            parsed_manifest = Manifest.from_dict(manifest)
+            self._own_placement(parsed_manifest, settings)
+            self._require_same_manifest(parsed_manifest)
+            is_schedule = len(evidence) == 1 and evidence[0].get("type") == "cpod/term/v1"
+            if not is_schedule:
+                order = order_from_receipts(parsed_manifest, evidence, settings.deployment_key)
+                self._destroy(parsed_manifest, order, None, settings)
+            elif not self._fragments.receipt(parsed_manifest.key_id):
+                schedule = DestructionSchedule.from_dict(evidence[0])
+                if not (schedule.covers(parsed_manifest) and schedule.is_due(self._now())):
                     raise StoreError("the term has not fallen due for this key")
-                self._set_term(term, settings, late=True)
-                self._enforce(settings)
-            return self._receipt(signed.key_id)
+                self._save_schedule(schedule, settings, allow_past=True)
+                self._destroy_due_keys(settings)
+            return self._require_receipt(parsed_manifest.key_id)
 
     def set_roster(self, chain: list[Json]) -> None:
-        with self._session() as settings:
-            self._control.extend([Roster.from_dict(roster) for roster in chain], settings.deployment_key)
+        with self._locked() as settings:
+            self._dual_control.extend([Roster.from_dict(roster) for roster in chain], settings.deployment_key)
 
     def rosters(self) -> list[Json]:
-        with self._session():
-            return [roster.to_dict() for roster in self._control.chain()]
+        with self._locked():
+            return [roster.to_dict() for roster in self._dual_control.chain()]
 
     def set_term(self, term: Json) -> None:
-        with self._session() as settings:
-            self._set_term(DestructionSchedule.from_dict(term), settings)
+        with self._locked() as settings:
+            self._save_schedule(DestructionSchedule.from_dict(term), settings)
 
     def terms(self, policy_ids: list[str]) -> list[Json]:
-        with self._session():
+        with self._locked():
             found = []
             for policy_id in policy_ids:
                 with suppress(MalformedDocument):  # One damaged record must not hide the others.
-                    found.append(self._terms.in_force(policy_id))
-            return [term.to_dict() for term in found if term]
+                    found.append(self._schedules.in_force(policy_id))
+            return [schedule.to_dict() for schedule in found if schedule]
 
     def clock(self) -> float:
-        with self._session():
+        with self._locked():
             return self._clock()
 
     def witness(self, checkpoint: Json, start: int, hashes: list[str]) -> Json:
-        with self._session() as settings:
-            signed = formats.Checkpoint.from_dict(checkpoint)
-            if not signed.is_signed_by(settings.deployment_key):
+        with self._locked() as settings:
+            parsed_checkpoint = formats.Checkpoint.from_dict(checkpoint)
+            if not parsed_checkpoint.is_signed_by(settings.deployment_key):
                 raise StoreError("the checkpoint is not signed by this store's deployment")
-            self._witness.accept(signed, start, hashes)
+            self._witness.accept(parsed_checkpoint, start, hashes)
             about = {"store": settings.id, "deployment_key": settings.deployment_key}
             return self._sign(
-                formats.Cosignature, **about, size=signed.size, root=signed.root, signed_at=self._now()
+                formats.Cosignature,
+                **about,
+                size=parsed_checkpoint.size,
+                root=parsed_checkpoint.root,
+                signed_at=self._now(),
             ).to_dict()
 
     def witnessed(self, start: int, limit: int) -> Json:
-        with self._session():
-            return self._witness.page(start, limit)
+        with self._locked():
+            return self._witness.read_page(start, limit)
+
+    @contextmanager
+    def _locked(self) -> Iterator[StoreSettings]:
+        """The frame of every call: takes the lock, destroys what is due, and turns errors into StoreError."""
+        try:
+            with disk.locked(self._folder, LOCK_SECONDS):
+                settings = self._settings()
+                self._destroy_due_keys(settings)
+                yield settings
+        except (OSError, MalformedDocument) as error:
+            raise StoreError(_explain(error)) from None
+
+    def _save_schedule(
+        self, schedule: DestructionSchedule, settings: StoreSettings, *, allow_past: bool = False
+    ) -> None:
+        if not schedule.is_signed_by(settings.deployment_key):
+            raise StoreError("the term is not signed by this store's deployment")
+
+        def check_approvals() -> str | None:
+            try:
+                return self._check_approvals(schedule, settings)
+            except StoreError:
+                if self._fragments.manifests([schedule.policy_id]):
+                    raise
+                # A date that arrives before the policy's first fragment shortens the life of no key.
+                return None
+
+        self._schedules.save(schedule, self._now(), check_approvals, allow_past=allow_past)
+
+    def _check_approvals(self, statement: Order | DestructionSchedule, settings: StoreSettings) -> str | None:
+        """The digest of the approving roster, or None if there are no operators. Raises if not approved."""
+        approval_floor = partial(self._schedules.approval_floor, statement.policy_id)
+        return self._dual_control.check_approvals(statement, settings.deployment_key, approval_floor)
+
+    def _require_same_manifest(self, manifest: Manifest) -> None:
+        """Raises unless the fragment was placed under this very manifest.
+
+        Otherwise the deployment could sign a second manifest that gives the key to another policy or other
+        stores, and destroy it with approvals or receipts that were never about it.
+        """
+        if not self._fragments.matches_manifest(manifest):
+            raise StoreError("the key is here under another manifest, or a damaged one")
+
+    def _require_receipt(self, key_id: str) -> Json:
+        if receipt := self._fragments.receipt(key_id):
+            return receipt
+        raise StoreError.from_code(StoreErrorCode.NO_FRAGMENT)
+
+    def _destroy_due_keys(self, settings: StoreSettings) -> None:
+        """Obeys every deadline that has come. A deadline stays until all of its keys are destroyed."""
+        self._overdue = {}
+        for deadline in self._schedules.due_deadlines(self._now()):
+            with self._noting_failure(deadline.policy_hash):
+                if schedule := self._schedules.end_policy(deadline):
+                    roster = self._schedules.approving_roster(schedule)
+                    for manifest in self._fragments.manifests([schedule.policy_id]):
+                        with self._noting_failure(deadline.policy_hash):
+                            self._destroy(Manifest.from_dict(manifest), schedule, roster, settings)
+                if deadline.policy_hash not in self._overdue:
+                    self._schedules.clear_deadline(deadline)
+
+    @contextmanager
+    def _noting_failure(self, policy_hash: str) -> Iterator[None]:
+        """Marks the policy as overdue if the block fails, instead of raising.
+
+        Its keys are then withheld and the next call tries again, while other policies are still served.
+        """
+        try:
+            yield
+        except (OSError, MalformedDocument, StoreError) as error:
+            self._overdue[policy_hash] = _explain(error)
+
+    def _is_overdue(self, key_id: str) -> bool:
+        """Whether the key's policy is due but not destroyed. A key with no readable manifest may be."""
+        if not self._overdue:
+            return False
+        with suppress(OSError, MalformedDocument):
+            return hash_policy_id(self._fragments.manifest(key_id).policy_id) in self._overdue
+        return self._fragments.has_fragment_file(key_id)
+
+    def _destroy(
+        self,
+        manifest: Manifest,
+        order: Order | DestructionSchedule,
+        roster: str | None,
+        settings: StoreSettings,
+    ) -> None:
+        """Destroys one fragment on an order that the caller has checked. `roster` goes into the receipt."""
+        place = self._own_placement(manifest, settings)
+        moment = self._now()
+        if isinstance(order, DestructionSchedule) and not order.is_due(moment):
+            raise StoreError("its clock has been set back")
+
+        def sign_receipt() -> formats.Receipt:
+            about = _about_fragment(manifest, settings) | {
+                "commitment": place.commitment,
+                "order": order.to_dict(),
+            }
+            medium = self._medium().name
+            how = {"roster": roster, "medium": medium, "method": formats.METHODS[medium]}
+            return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
+
+        self._fragments.mark_for_destruction(manifest.key_id, order, self._leases.holders(manifest.key_id))
+        self._fragments.wipe(manifest.key_id, place, sign_receipt)
+
+    def _own_placement(self, manifest: Manifest, settings: StoreSettings) -> Placement:
+        """This store's entry in a manifest. Raises if there is none, or the deployment has not signed it."""
+        if not manifest.is_signed_by(settings.deployment_key):
+            raise StoreError("the manifest is not signed by this store's deployment")
+        place = manifest.placement_at(settings.id)
+        if place is None or place.public_key != self._public_key():
+            raise StoreError("the manifest places nothing in this store")
+        return place
+
+    def _sign(self, kind: type[S], **fields: object) -> S:
+        """Makes a statement from its JSON fields, and signs it with the store's key."""
+        defaults = {name: kind.model_fields[name].default for name in ("type", "signature")}
+        return kind.from_dict(defaults | fields).signed(disk.load_signing_key(self._folder / "signing.key"))
+
+    def _medium(self) -> Medium:
+        """The medium, which is kept between calls since deriving a key from a passphrase is slow."""
+        settings = self._settings().medium
+        if self._cached_medium is None or self._cached_medium[0] != settings:
+            if isinstance(settings, HsmSettings):
+                self._cached_medium = settings, HsmMedium(settings, self._passphrase)
+            else:
+                self._cached_medium = settings, FileMedium(self._folder, settings, self._passphrase)
+        return self._cached_medium[1]
+
+    def _settings(self) -> StoreSettings:
+        return StoreSettings.from_json((self._folder / "store.json").read_bytes())
+
+    def _public_key(self) -> str:
+        return public_hex(disk.load_signing_key(self._folder / "signing.key"))
+
+    def _now(self) -> str:
+        return time_of(self._clock())
+
+
+def _about_fragment(manifest: Manifest, settings: StoreSettings) -> Json:
+    """The fields that every statement about a fragment has."""
+    return {"store": settings.id, "key_id": manifest.key_id, "manifest": manifest.digest()}
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"its folder cannot be used ({error.strerror or error})"
+    return f"a document is malformed ({error})" if isinstance(error, MalformedDocument) else str(error)

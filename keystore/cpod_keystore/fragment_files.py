@@ -1,11 +1,11 @@
-"""The files that a store keeps for each key, and the steps of destruction. Callers hold the store's lock.
+"""The files that a store keeps for each key, and the steps of destroying a fragment.
 
-KEY.manifest   stays for good
+KEY.manifest   the manifest that placed the fragment, which stays for good
 KEY.fragment   the only secret, encrypted by the medium
-KEY.holders    who had a lease when the key was condemned, and whether each has released it
-KEY.order      once it exists, the key is never handed out, leased or accepted again
+KEY.holders    who had a lease when the destruction began, and whether each has ended it
+KEY.order      marks the key for destruction: it is never again handed out, leased or accepted
 KEY.wiping     the fragment, renamed after it was found intact and before anything is destroyed
-KEY.receipt    the tombstone
+KEY.receipt    the signed receipt, which stays for good
 """
 
 import json
@@ -33,78 +33,100 @@ MAX_FRAGMENT_BYTES = 64 * 1024
 
 _KEY_ID = re.compile(r"[0-9a-f]{64}")
 
+_FileVersion = tuple[int, int, int]  # Changes whenever the file does.
 
-class _Holders(Document):
+
+class _LastHolders(Document):
+    """The content of KEY.holders: for each holder, whether it has ended its lease itself."""
+
     type: Literal["cpod/last-holders/v1"] = "cpod/last-holders/v1"
     released: dict[Label, bool]
 
 
-def _edition(status: os.stat_result) -> tuple[int, int, int]:
+def _file_version(status: os.stat_result) -> _FileVersion:
     return status.st_ino, status.st_size, status.st_ctime_ns
 
 
 class FragmentFiles:
+    """The folder of a store's fragments, manifests and receipts. Callers have the store's lock.
+
+    Each step of a destruction leaves a file, so that one which a crash cut short can be resumed. `medium` is
+    called only when a fragment is touched, so the other files can be read without a passphrase or PIN.
+    """
+
     def __init__(self, folder: Path, medium: Callable[[], Medium]) -> None:
         self._folder = folder
         self._medium = medium
-        self._commitments: dict[str, tuple[tuple[int, int, int], str]] = {}
-        self._sound: dict[str, tuple[int, int, int]] = {}
+        # Renewals come every second, so a file is decrypted or verified again only once it has changed.
+        self._commitments: dict[str, tuple[_FileVersion, str]] = {}
+        self._verified_manifests: dict[str, _FileVersion] = {}
 
-    def keep(self, manifest: Manifest, fragment: bytes) -> None:
+    def save(self, manifest: Manifest, fragment: bytes) -> None:
+        """Writes a fragment and its manifest durably. Saving it again mends a damaged copy."""
         key_id = manifest.key_id
         if self._has(key_id, "manifest") and self.manifest(key_id) != manifest:
             raise StoreError("this key is already here under another manifest")
         medium, file = self._medium(), self._file(key_id, "fragment")
         medium.unlock()
-        if (held := self.fragment(key_id)) and held != fragment:
+        existing = self.read_fragment(key_id)
+        if isinstance(existing, bytes) and existing != fragment:
             raise StoreError("this key is already here with another fragment")
         disk.write_atomically(self._file(key_id, "manifest"), manifest.to_json())
-        if held == fragment:
-            # The same bytes again: a crash in the midst of a new encryption would spoil a good copy.
+        if existing == fragment:
+            # The first attempt may not have been synced, so the same bytes are written again. A crash
+            # halfway through writing a new encryption would spoil a good copy.
             disk.write_secret(file, file.read_bytes())
         else:
-            self._discard(key_id, "fragment")
-            disk.write_secret(file, medium.seal(key_id, fragment))
+            self._overwrite_and_remove(key_id, "fragment")
+            disk.write_secret(file, medium.encrypt(key_id, fragment))
 
     def manifest(self, key_id: str) -> Manifest:
         return Manifest.from_json(self._file(key_id, "manifest").read_bytes())
 
-    def is_placed_by(self, manifest: Manifest) -> bool:
-        """False if the key is here under another manifest, or under one that can no longer be read."""
+    def matches_manifest(self, manifest: Manifest) -> bool:
+        """Whether the key is here under this very manifest.
+
+        If the saved manifest is lost or damaged, the answer is True only when no fragment is at stake.
+        """
         try:
             return self.manifest(manifest.key_id) == manifest
         except (FileNotFoundError, MalformedDocument):
-            return not self.has_remains(manifest.key_id)
+            return not self.has_fragment_file(manifest.key_id)
 
-    def has_sound_manifest(self, key_id: str, deployment_key: str) -> bool:
-        """Checks the signature again only once the file has changed, since renewals come every second."""
+    def has_valid_manifest(self, key_id: str, deployment_key: str) -> bool:
+        """Whether the key's manifest can be read, and is signed by the deployment."""
         with suppress(FileNotFoundError, MalformedDocument):
-            edition = _edition(os.stat(self._path(key_id, "manifest")))  # noqa: PTH116
-            if self._sound.get(key_id) == edition or self.manifest(key_id).is_signed_by(deployment_key):
-                self._sound[key_id] = edition
+            version = _file_version(os.stat(self._path(key_id, "manifest")))  # noqa: PTH116
+            if self._verified_manifests.get(key_id) == version or self.manifest(key_id).is_signed_by(
+                deployment_key
+            ):
+                self._verified_manifests[key_id] = version
                 return True
         return False
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
+        """The manifests of these policies' keys, destroyed ones included. Signatures are not checked."""
         found = []
         for file in self._folder.iterdir():
             if file.suffix == ".manifest":
-                with suppress(ValueError):  # The other stores have it too.
+                with suppress(ValueError):  # A damaged manifest is skipped: the other stores have it too.
                     manifest = json.loads(file.read_bytes())
                     if isinstance(manifest, dict) and manifest.get("policy_id") in policy_ids:
                         found.append(manifest)
         return found
 
-    def fragment(self, key_id: str) -> bytes | None:
-        """Empty if it is missing, and None if it is damaged."""
+    def read_fragment(self, key_id: str) -> bytes | Literal[FragmentState.MISSING, FragmentState.CORRUPT]:
+        """The decrypted fragment, or the reason why there is none. An empty file counts as missing."""
         try:
-            sealed = disk.read_secret(self._file(key_id, "fragment"), 2 * MAX_FRAGMENT_BYTES)
+            content = disk.read_secret(self._file(key_id, "fragment"), 2 * MAX_FRAGMENT_BYTES)
         except FileNotFoundError:
-            return b""
-        return sealed and self._medium().unseal(key_id, sealed)
+            return FragmentState.MISSING
+        if not content:
+            return FragmentState.MISSING
+        return self._medium().decrypt(key_id, content) or FragmentState.CORRUPT
 
-    def survey(self, key_ids: list[str]) -> tuple[dict[str, str], dict[str, Json | None]]:
-        """The commitments of the fragments that may be leased, and the receipts of those destroyed."""
+    def commitments_and_receipts(self, key_ids: list[str]) -> tuple[dict[str, str], dict[str, Json | None]]:
+        """By key id, the commitments of fragments that may be leased, and the receipts of destroyed ones."""
         files = set(os.listdir(self._folder))  # noqa: PTH208
         commitments, receipts = {}, {}
         for key_id in key_ids:
@@ -121,80 +143,93 @@ class FragmentFiles:
         except FileNotFoundError:
             return None
 
-    def is_condemned(self, key_id: str) -> bool:
+    def is_marked_for_destruction(self, key_id: str) -> bool:
         return self._has(key_id, "order") or self._has(key_id, "receipt")
 
-    def is_condemned_by(self, key_id: str, order: Order) -> bool:
+    def is_marked_by(self, key_id: str, order: Order) -> bool:
+        """Whether this very order began the key's destruction."""
         return self._has(key_id, "order") and self._file(key_id, "order").read_text() == order.to_json()
 
-    def has_remains(self, key_id: str) -> bool:
+    def has_fragment_file(self, key_id: str) -> bool:
+        """Whether a file of the fragment exists, in whatever condition."""
         return self._has(key_id, "fragment") or self._has(key_id, "wiping")
 
-    def look_for(self, key_id: str, place: Placement) -> FragmentState:
-        """Goes by the disk before the tombstone, so that a copy put back from a backup shows."""
-        if commitment_to(self.fragment(key_id) or b"") == place.commitment:
+    def state_on_disk(self, key_id: str, place: Placement) -> FragmentState:
+        """What is really there of the fragment.
+
+        It looks for the fragment before the receipt, so that a copy put back from a backup shows as present.
+        """
+        fragment = self.read_fragment(key_id)
+        if isinstance(fragment, bytes) and commitment_to(fragment) == place.commitment:
             return FragmentState.PRESENT
-        if self.has_remains(key_id) or self._medium().has_key(key_id):
-            return FragmentState.DESTROYING if self.is_condemned(key_id) else FragmentState.CORRUPT
+        if self.has_fragment_file(key_id) or self._medium().has_key(key_id):
+            return (
+                FragmentState.DESTROYING if self.is_marked_for_destruction(key_id) else FragmentState.CORRUPT
+            )
         return FragmentState.DESTROYED if self.receipt(key_id) else FragmentState.MISSING
 
-    def condemn(self, key_id: str, order: Order | DestructionSchedule, holders: dict[str, bool]) -> None:
+    def mark_for_destruction(
+        self, key_id: str, order: Order | DestructionSchedule, holders: dict[str, bool]
+    ) -> None:
+        """Records the last holders and the order, unless an earlier attempt has."""
         if not self._has(key_id, "holders"):
-            disk.write_atomically(self._file(key_id, "holders"), _Holders(released=holders).to_json())
+            disk.write_atomically(self._file(key_id, "holders"), _LastHolders(released=holders).to_json())
         if not self._has(key_id, "order"):
             disk.write_atomically(self._file(key_id, "order"), order.to_json())
 
     def last_holders(self, key_id: str) -> dict[str, bool]:
-        return _Holders.from_json(self._file(key_id, "holders").read_bytes()).released
+        """Who had a lease when the destruction began, and whether each has ended it itself."""
+        return _LastHolders.from_json(self._file(key_id, "holders").read_bytes()).released
 
-    def note_release(self, key_id: str, holder: str) -> None:
+    def note_lease_ended(self, key_id: str, holder: str) -> None:
+        """Records that a holder has dropped the key, if it is one of the last holders."""
         if self._has(key_id, "holders") and (holders := self.last_holders(key_id)).get(holder) is False:
             disk.write_atomically(
-                self._file(key_id, "holders"), _Holders(released=holders | {holder: True}).to_json()
+                self._file(key_id, "holders"), _LastHolders(released=holders | {holder: True}).to_json()
             )
 
-    def wipe(self, key_id: str, place: Placement, attest: Callable[[], Receipt]) -> None:
-        """Destroys a condemned fragment. Only one that was found intact earns a receipt."""
+    def wipe(self, key_id: str, place: Placement, sign_receipt: Callable[[], Receipt]) -> None:
+        """Destroys a fragment that is marked for destruction. Only one found intact gets a receipt."""
         fragment, wiping = self._file(key_id, "fragment"), self._file(key_id, "wiping")
-        if not wiping.exists() and self.look_for(key_id, place) == FragmentState.PRESENT:
-            # Renamed, so that a rerun knows that it was found even when it is half overwritten.
+        if not wiping.exists() and self.state_on_disk(key_id, place) == FragmentState.PRESENT:
+            # The new name tells a rerun that it was found intact, even when it is half overwritten.
             fragment.rename(wiping)
             disk.sync_folder(self._folder)
-        self._medium().erase(key_id)  # Even if the file is lost: a copy of it may not be.
-        self._discard(key_id, "fragment")  # A damaged file or a second copy may hold the share.
+        self._medium().destroy_key(key_id)  # Even if the file is lost, since a copy may exist.
+        # A damaged file, or a copy that was put back, may still contain the secret.
+        self._overwrite_and_remove(key_id, "fragment")
         if wiping.exists():
             if wiping.stat().st_size:
                 disk.overwrite(wiping)
                 if not self._has(key_id, "receipt"):
-                    disk.write_atomically(self._file(key_id, "receipt"), attest().to_json())
+                    disk.write_atomically(self._file(key_id, "receipt"), sign_receipt().to_json())
             wiping.unlink()
             disk.sync_folder(self._folder)
 
-    def _discard(self, key_id: str, kind: str) -> None:
-        if self._has(key_id, kind):
-            disk.overwrite(self._file(key_id, kind))
-            self._file(key_id, kind).unlink()
+    def _overwrite_and_remove(self, key_id: str, suffix: str) -> None:
+        if self._has(key_id, suffix):
+            disk.overwrite(self._file(key_id, suffix))
+            self._file(key_id, suffix).unlink()
             disk.sync_folder(self._folder)
 
     def _commitment(self, key_id: str, status: os.stat_result) -> str:
-        """Reads a fragment again only once its file has changed, since renewals come every second."""
-        edition = _edition(status)
+        version = _file_version(status)
         known = self._commitments.get(key_id)
-        if known is None or known[0] != edition:
-            fragment = self.fragment(key_id)
-            if not fragment:
+        if known is None or known[0] != version:
+            fragment = self.read_fragment(key_id)
+            if not isinstance(fragment, bytes):
                 raise MalformedDocument("the fragment is damaged")
-            known = self._commitments[key_id] = (edition, commitment_to(fragment))
+            known = self._commitments[key_id] = (version, commitment_to(fragment))
         return known[1]
 
-    def _has(self, key_id: str, kind: str) -> bool:
-        return self._file(key_id, kind).exists()
+    def _has(self, key_id: str, suffix: str) -> bool:
+        return self._file(key_id, suffix).exists()
 
-    def _file(self, key_id: str, kind: str) -> Path:
-        return Path(self._path(key_id, kind))
+    def _file(self, key_id: str, suffix: str) -> Path:
+        return Path(self._path(key_id, suffix))
 
-    def _path(self, key_id: str, kind: str) -> str:
-        """Making a Path takes longer than the system call that it is for."""
+    def _path(self, key_id: str, suffix: str) -> str:
+        """The file's path as text, since making a Path takes longer than the system call that it is for."""
         if not _KEY_ID.fullmatch(key_id):
             raise StoreError("a key id is 64 lower-case hex digits")
-        return f"{self._folder}/{key_id}.{kind}"
+        return f"{self._folder}/{key_id}.{suffix}"

@@ -1,4 +1,4 @@
-"""Keeps what a store's process holds in memory, and the files that it makes, to itself."""
+"""What every process of a store or of cpod does before it touches a key."""
 
 import ctypes
 import os
@@ -9,6 +9,7 @@ _PR_SET_DUMPABLE = 4
 
 
 def harden() -> None:
+    """Turns off core dumps, and keeps other users from reading new files. Raises OSError if it cannot."""
     os.umask(0o077)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     # Linux ignores that limit when it pipes dumps to a program, as it does under systemd.

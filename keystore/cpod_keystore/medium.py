@@ -1,4 +1,4 @@
-"""How fragments are encrypted at rest."""
+"""The interface by which a store encrypts fragments at rest, and the medium that needs only files."""
 
 import os
 from functools import cached_property
@@ -28,36 +28,45 @@ _NONCE = bytes(12)  # Each key encrypts one message.
 
 
 class Medium(Protocol):
-    """A medium that cannot be used raises StoreError, so that an outage is never taken for damage."""
+    """How a store encrypts each fragment's file, and where the key to that file is kept.
+
+    A medium that cannot be used raises StoreError, so that an outage is never mistaken for a damaged
+    fragment.
+    """
 
     @property
     def name(self) -> MediumName: ...
 
     def unlock(self) -> None:
-        """Checks that it can be used."""
+        """Raises StoreError unless the medium can be used."""
 
-    def seal(self, key_id: str, fragment: bytes) -> bytes:
-        """Encrypts a fragment under a key of its own."""
+    def encrypt(self, key_id: str, fragment: bytes) -> bytes:
+        """Encrypts a fragment under a key of its own, and returns the content of its file."""
 
-    def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
-        """None if the content is damaged or belongs to another key."""
+    def decrypt(self, key_id: str, content: bytes) -> bytes | None:
+        """The fragment in a file's content, or None if that is damaged or belongs to another key id."""
 
     def has_key(self, key_id: str) -> bool:
-        """Whether the fragment has a key outside its file."""
+        """Whether the medium keeps a key for this fragment outside the fragment's file."""
 
-    def erase(self, key_id: str) -> None:
-        """Destroys any such key. It can be repeated."""
+    def destroy_key(self, key_id: str) -> None:
+        """Destroys any key that `has_key` would find. It can be repeated."""
 
 
 class FileSettings(Document):
+    """What `store.json` records of a `FileMedium`."""
+
     name: Literal["file"] = "file"
-    key_file: Label | None  # From the store's folder, or absolute. None means a passphrase.
+    key_file: Label | None  # Absolute, or relative to the store's folder. None means a passphrase.
     salt: Hex32
     wrapped_key: Annotated[str, Field(pattern=r"^[0-9a-f]{80}$")]
 
 
 class FileMedium:
-    """Keeps each fragment's key in the fragment's file, wrapped by the store key."""
+    """The medium that keeps each fragment's key in the fragment's file, wrapped by the store key.
+
+    The store key is in turn wrapped by a key that is derived from a passphrase or a key file.
+    """
 
     name: MediumName = "file"
 
@@ -76,7 +85,11 @@ class FileMedium:
 
     @staticmethod
     def create(folder: Path, passphrase: str | None, key_file: Path | None) -> FileSettings:
-        """A key file is made if it does not exist. With neither choice, it is in the store's folder."""
+        """Makes the store key, and returns the settings that hold it wrapped.
+
+        A key file is made if it does not exist. With neither a passphrase nor a key file, one is made in the
+        store's folder.
+        """
         name, salt = None, os.urandom(32).hex()
         if passphrase is None:
             name = str(key_file.absolute()) if key_file else _OWN_KEY_FILE
@@ -92,33 +105,34 @@ class FileMedium:
     def unlock(self) -> None:
         _ = self._store_key
 
-    def seal(self, key_id: str, fragment: bytes) -> bytes:
+    def encrypt(self, key_id: str, fragment: bytes) -> bytes:
         key = os.urandom(32)
         ciphertext = AESGCM(key).encrypt(_NONCE, fragment, key_id.encode())
         return _VERSION + keywrap.aes_key_wrap(self._store_key, key) + ciphertext
 
-    def unseal(self, key_id: str, sealed: bytes) -> bytes | None:
+    def decrypt(self, key_id: str, content: bytes) -> bytes | None:
         self.unlock()
-        if not sealed.startswith(_VERSION) or len(sealed) < _WRAPPED_END:
+        if not content.startswith(_VERSION) or len(content) < _WRAPPED_END:
             return None
         try:
-            key = keywrap.aes_key_unwrap(self._store_key, sealed[len(_VERSION) : _WRAPPED_END])
-            return AESGCM(key).decrypt(_NONCE, sealed[_WRAPPED_END:], key_id.encode())
+            key = keywrap.aes_key_unwrap(self._store_key, content[len(_VERSION) : _WRAPPED_END])
+            return AESGCM(key).decrypt(_NONCE, content[_WRAPPED_END:], key_id.encode())
         except (keywrap.InvalidUnwrap, InvalidTag):
             return None
 
     def has_key(self, key_id: str) -> bool:
         return False
 
-    def erase(self, key_id: str) -> None:
-        """The key ends when its file is overwritten."""
+    def destroy_key(self, key_id: str) -> None:
+        """Does nothing: the key is destroyed when the fragment's file is overwritten."""
 
 
 def _unlocking_key(folder: Path, key_file: str | None, salt: str, passphrase: str | None) -> bytes:
+    """The key that wraps the store key, derived from the key file or else from the passphrase."""
     if key_file is None:
         if passphrase is None:
             raise StoreError("the store is locked, and needs its passphrase")
-        # The second choice of RFC 9106.
+        # The second recommended option of RFC 9106.
         argon = Argon2id(salt=bytes.fromhex(salt), length=32, iterations=3, lanes=4, memory_cost=2**16)
         return argon.derive(passphrase.encode(errors="surrogateescape"))
     try:

@@ -1,4 +1,4 @@
-"""Serves one store to enrolled proxies, a thread for each connection, and keeps its deadlines."""
+"""The network server of a custodian's store, and the timer that enforces its deadlines."""
 
 import logging
 import select
@@ -26,13 +26,19 @@ MAX_CONNECTIONS = 512
 MAX_HANDSHAKES_PER_ADDRESS = 32
 MAX_HOLDER_LENGTH = 128
 
-# A custodian's log shows each time a fragment comes, is handed out or is condemned.
+# A custodian's log shows each call that brings, hands out or destroys a fragment, or changes the rules.
 _LOGGED = {"put", "acquire", "destroy", "catch_up", "set_term", "set_roster"}
 
 _log = logging.getLogger("cpod_keystore")
 
 
 class StoreServer(socketserver.ThreadingTCPServer):
+    """Serves one store to enrolled machines over mutual TLS, with a thread for each connection.
+
+    Enrolment is checked at the handshake and again for each request, so expelling a machine also ends its
+    open connections.
+    """
+
     allow_reuse_address = True
     daemon_threads = True
     request_queue_size = 128
@@ -44,27 +50,28 @@ class StoreServer(socketserver.ThreadingTCPServer):
         self._identity = identity
         self._enrolment = enrolment
         self._lock = threading.Lock()
-        self._room = threading.Semaphore(MAX_CONNECTIONS)
+        self._free_connections = threading.Semaphore(MAX_CONNECTIONS)
         self._handshakes: Counter[str] = Counter()
         self._tls: tuple[list[Invitation], ssl.SSLContext] = [], tls.pinned_context(identity, [], server=True)
         self.address_family = socket.AF_INET6 if ":" in listen[0] else socket.AF_INET
         super().__init__(listen, socketserver.BaseRequestHandler)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
-        if not self._room.acquire(blocking=False):
+        if not self._free_connections.acquire(blocking=False):
             return
         try:
             # A peer that goes away, is too slow or breaks the protocol loses only its connection.
             with suppress(OSError, StoreError):
-                connection, proxy = self._admit(request, client_address[0])
+                connection, proxy = self._handshake(request, client_address[0])
                 with connection:
-                    self._converse(connection, proxy)
+                    self._serve_requests(connection, proxy)
         finally:
-            self._room.release()
+            self._free_connections.release()
 
-    def _admit(self, request: socket.socket, source: str) -> tuple[ssl.SSLSocket, Invitation]:
+    def _handshake(self, request: socket.socket, source: str) -> tuple[ssl.SSLSocket, Invitation]:
+        """The TLS connection, and the invitation of the enrolled machine at its other end."""
         with self._lock:
-            # Strangers at one address must not fill the room.
+            # Unauthenticated peers at one address must not use up all the connections.
             if self._handshakes[source] >= MAX_HANDSHAKES_PER_ADDRESS:
                 raise StoreError("too many handshakes")
             proxies = self._enrolment.proxies()
@@ -89,7 +96,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
         connection.close()
         raise StoreError("not enrolled")
 
-    def _converse(self, connection: ssl.SSLSocket, proxy: Invitation) -> None:
+    def _serve_requests(self, connection: ssl.SSLSocket, proxy: Invitation) -> None:
         waiting = select.poll()
         waiting.register(connection, select.POLLIN)
         while connection.pending() or waiting.poll(IDLE_SECONDS * 1000):
@@ -102,7 +109,7 @@ class StoreServer(socketserver.ThreadingTCPServer):
                 wire.send(connection, self._answer(message, proxy.proxy), deadline)
                 del message
             except StoreError as error:
-                wire.send(connection, {"error": str(error)}, deadline)
+                wire.send(connection, wire.build_error_answer(error), deadline)
                 return
 
     def _answer(self, message: Json, proxy: str) -> Json:
@@ -112,38 +119,43 @@ class StoreServer(socketserver.ThreadingTCPServer):
             if "holder" in arguments:
                 if len(arguments["holder"]) > MAX_HOLDER_LENGTH or not arguments["holder"].isprintable():
                     raise StoreError(f"a holder's name has at most {MAX_HOLDER_LENGTH} printable characters")
-                # So that one machine cannot release another's lease.
+                # So that one machine cannot end another's lease.
                 arguments["holder"] = f"{proxy}/{arguments['holder']}"
             result = getattr(self._store, method)(**arguments)
         except Exception as error:
-            reason = _reason(error)
-            _log.warning("%s from %s failed: %a", method, proxy, reason)
-            return {"error": reason}
+            answer = wire.build_error_answer(_as_store_error(error))
+            _log.warning("%s from %s failed: %a", method, proxy, answer["error"])
+            return answer
         if method in _LOGGED:
-            _log.info("%s from %s: %a", method, proxy, _subject(arguments))
+            _log.info("%s from %s: %a", method, proxy, _log_subject(arguments))
         return {"result": result}
 
 
 def enforce_deadlines(enforce: Callable[[], object], stop: threading.Event) -> None:
-    """Destroys what is due even when no proxy ever calls again."""
+    """Calls `enforce` until stopped, so that what is due is destroyed even if no proxy ever calls again.
+
+    A failure is logged once, and again only when its reason changes.
+    """
     reported = None
     while not stop.is_set():
         try:
             enforce()
             reported = None
         except Exception as error:
-            if _reason(error) != reported:
-                reported = _reason(error)
+            if (reason := str(_as_store_error(error))) != reported:
+                reported = reason
                 _log.error("deadlines cannot be kept: %a", reported)
         stop.wait(ENFORCE_SECONDS)
 
 
-def _reason(error: Exception) -> str:
-    # Any other exception's text could quote a fragment.
-    return str(error) if isinstance(error, StoreError) else f"the request failed ({type(error).__name__})"
+def _as_store_error(error: Exception) -> StoreError:
+    """The error in a form that is safe to log and send. Any other exception's text could quote a fragment."""
+    if isinstance(error, StoreError):
+        return error
+    return StoreError(f"the request failed ({type(error).__name__})")
 
 
-def _subject(arguments: Json) -> str:
+def _log_subject(arguments: Json) -> str:
     if "chain" in arguments:
         return f"roster {len(arguments['chain'])}"
     about = arguments.get("manifest") or arguments.get("term") or arguments

@@ -38,7 +38,7 @@ def test_witnessing_is_due_until_most_stores_have_signed(vault):
     assert not read(vault, witnesses.is_due)
 
 
-def test_stores_that_hold_no_live_key_are_not_waited_for(vault):
+def test_stores_that_have_no_live_key_are_not_waited_for(vault):
     vault.add_policy("a", k=2, n=2)
     with vault.stores_down(3, 4, 5):
         countersign(vault)
@@ -100,7 +100,7 @@ def test_a_checkpoint_that_no_store_saw_does_not_survive_a_restore(vault):
 
 
 @pytest.mark.parametrize(
-    ("own", "held", "signed_sizes", "expected"),
+    ("own", "at_stores", "signed_sizes", "expected"),
     [
         ("abc", {"1": "ab", "2": "abc"}, {}, "abc"),
         ("a", {"1": "a", "2": "a", "3": "abc"}, {}, "abc"),
@@ -110,6 +110,6 @@ def test_a_checkpoint_that_no_store_saw_does_not_survive_a_restore(vault):
         ("ax", {"1": "ab"}, {"1": 1, "2": 1, "3": 1}, "ab"),
     ],
 )
-def test_the_log_that_most_stores_can_sign_prevails(own, held, signed_sizes, expected):
-    logs = {store: list(log) for store, log in held.items()}
+def test_the_log_that_most_stores_can_sign_prevails(own, at_stores, signed_sizes, expected):
+    logs = {store: list(log) for store, log in at_stores.items()}
     assert prevailing_log(list(own), logs, signed_sizes) == list(expected)

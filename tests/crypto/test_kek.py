@@ -27,7 +27,7 @@ def hybrid():
 
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.binary(max_size=2000), st.binary(max_size=50))
-def test_a_wrap_opens_in_its_own_context_only(plaintext, context):
+def test_a_wrap_unwraps_in_its_own_context_only(plaintext, context):
     kek = ready_kek(1)
     blob = kek.wrap(plaintext, context)
     assert kek.unwrap(blob, context) == plaintext
@@ -75,7 +75,7 @@ def test_a_hybrid_key_survives_splitting_and_refuses_damage(hybrid):
 
 def test_a_hybrid_wrap_needs_both_secrets(hybrid):
     blob = hybrid.wrap(b"page", b"")
-    head, sealed = blob[:1473], blob[1473:-32]
+    head, ciphertext = blob[:1473], blob[1473:-32]
     by_rsa = hybrid._private_key.decrypt(
         head[1:385], padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
     )
@@ -85,10 +85,10 @@ def test_a_hybrid_wrap_needs_both_secrets(hybrid):
         info = b"cpod/kek-hybrid/v1" + bytes.fromhex(hybrid.id) + hashlib.sha256(head).digest()
         return HKDF(hashes.SHA256(), 32, None, info).derive(secrets)
 
-    assert AESGCM(derive(by_kem + by_rsa)).decrypt(bytes(12), sealed, b"") == b"page"
+    assert AESGCM(derive(by_kem + by_rsa)).decrypt(bytes(12), ciphertext, b"") == b"page"
     for key in (by_rsa, by_kem, derive(by_kem + bytes(32)), derive(bytes(32) + by_rsa)):
         with pytest.raises(InvalidTag):
-            AESGCM(key).decrypt(bytes(12), sealed, b"")
+            AESGCM(key).decrypt(bytes(12), ciphertext, b"")
 
 
 def test_a_hybrid_key_takes_no_wrap_by_rsa_alone(hybrid):
@@ -104,7 +104,7 @@ def test_an_unknown_algorithm_is_refused():
 
 
 @pytest.mark.parametrize(("name", "algorithm"), [("kek-v1.json", ALGORITHM), ("kek-hybrid-v2.json", HYBRID)])
-def test_frozen_fragments_open_a_frozen_wrap(name, algorithm):
+def test_frozen_fragments_unwrap_a_frozen_wrap(name, algorithm):
     vector = json.loads((VECTORS / name).read_text())
     parts = [bytes.fromhex(part) for part in vector["fragments"]]
     kek = fragments.combine(parts)

@@ -17,7 +17,7 @@ CIPHERS = {ref: AESSIV(PAGE.key(ref)) for ref in PAGE.key_refs()}
 ORIGIN = tokens.Origin.named(VECTORS["origin"])
 
 
-def seal(value):
+def encrypt(value):
     ref = PAGE.key_refs()[1]
     return tokens.encrypt(CIPHERS[ref], ref, ORIGIN, value.encode())
 
@@ -35,35 +35,35 @@ def slow(token):
 @settings(derandomize=True, deadline=None)
 @given(st.text())
 def test_any_text_round_trips(value):
-    (token,) = tokens.PATTERN.findall(b"a" + seal(value) + b"z")
+    (token,) = tokens.PATTERN.findall(b"a" + encrypt(value) + b"z")
     assert fast(token) == slow(token) == value.encode()
 
 
-@pytest.mark.parametrize("unseal", [fast, slow])
-def test_no_single_edit_opens(unseal):
-    token = seal("4111111111111111")
+@pytest.mark.parametrize("decrypt", [fast, slow])
+def test_no_single_edit_decrypts(decrypt):
+    token = encrypt("4111111111111111")
     for at in range(1, len(token)):
         for new in [b"", *(bytes([byte]) for byte in range(32, 127))]:
             for edited in (token[:at] + new + token[at + 1 :], token[:at] + new + token[at:]):
                 # An edit that only adds text beside the token leaves it whole.
                 for found in set(tokens.PATTERN.findall(edited)) - {token}:
                     with pytest.raises(InvalidToken):
-                        unseal(found)
+                        decrypt(found)
 
 
 @pytest.mark.parametrize("vector", VECTORS["good"])
 def test_good_vectors(vector):
     token = vector["token"].encode()
-    assert seal(vector["value"]) == token
+    assert encrypt(vector["value"]) == token
     assert fast(token) == slow(token) == vector["value"].encode()
     assert tokens.reference_to(token).decode() == vector["reference"]
 
 
-@pytest.mark.parametrize("unseal", [fast, slow])
+@pytest.mark.parametrize("decrypt", [fast, slow])
 @pytest.mark.parametrize("name", VECTORS["failing"])
-def test_failing_vectors(name, unseal):
+def test_failing_vectors(name, decrypt):
     with pytest.raises(InvalidToken):
-        unseal(VECTORS["failing"][name].encode())
+        decrypt(VECTORS["failing"][name].encode())
 
 
 def test_page_slots():

@@ -33,14 +33,14 @@ def test_a_fragment_is_in_one_private_file_and_comes_with_a_lease(one):
 
 
 def test_destruction_syncs_three_passes_over_the_same_file(one, tmp_path, monkeypatch):
-    witness = tmp_path / "link"
-    witness.hardlink_to(one.file)
+    link = tmp_path / "link"
+    link.hardlink_to(one.file)
     passes, fsync = [], os.fsync
 
     def watch(descriptor):
         fsync(descriptor)
-        if os.fstat(descriptor).st_ino == witness.stat().st_ino:
-            passes.append(witness.read_bytes())
+        if os.fstat(descriptor).st_ino == link.stat().st_ino:
+            passes.append(link.read_bytes())
 
     monkeypatch.setattr(os, "fsync", watch)
     assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
@@ -68,8 +68,8 @@ def test_a_crash_at_any_sync_is_finished_by_a_rerun(tmp_path, monkeypatch):
 
     for step in itertools.count():
         one = Stocked(tmp_path / f"store{step}")
-        witness = tmp_path / f"link{step}"
-        witness.hardlink_to(one.file)
+        link = tmp_path / f"link{step}"
+        link.hardlink_to(one.file)
 
         def crash(_, countdown=iter(range(step))):  # noqa: B008
             if next(countdown, None) is None:
@@ -85,7 +85,7 @@ def test_a_crash_at_any_sync_is_finished_by_a_rerun(tmp_path, monkeypatch):
         if one.file.with_suffix(".order").exists():
             assert one.store.renew([KEY], "holder", 5)["leased"] == {}
         assert one.destroy().attests(one.manifest, public_hex(DEPLOYMENT))
-        assert witness.read_bytes() == bytes(len(one.sealed))
+        assert link.read_bytes() == bytes(len(one.sealed))
     assert step >= 10
 
 
@@ -174,12 +174,12 @@ from pathlib import Path
 from cpod_keystore.folder import FolderStore
 
 store = FolderStore(Path(sys.argv[1]))
-for turn in range(20000):
+for attempt in range(20000):
     answer = store.acquire(sys.argv[2], sys.argv[3], 60)
     if "receipt" in answer:
         sys.exit(0)
     assert answer["fragment"] == sys.argv[4]
-    if turn == 0:
+    if attempt == 0:
         print("reading", flush=True)
 sys.exit(1)
 """
@@ -204,8 +204,8 @@ def test_other_processes_see_the_whole_fragment_or_the_receipt_and_their_leases_
     assert one.store.lease_remaining(KEY) == 0
 
 
-def test_a_frozen_lock_holder_is_an_outage_that_ends(one, monkeypatch):
-    monkeypatch.setattr("cpod_keystore.keeper.LOCK_SECONDS", 0.05)
+def test_a_frozen_process_with_the_lock_is_an_outage_that_ends(one, monkeypatch):
+    monkeypatch.setattr("cpod_keystore.folder.LOCK_SECONDS", 0.05)
     with disk.locked(one.folder), pytest.raises(StoreError, match="kept it locked"):
         one.store.inspect(KEY)
     assert one.store.inspect(KEY)["holding"] == "held"
@@ -260,21 +260,21 @@ def test_a_weak_secret_makes_no_store(tmp_path):
 
 
 def test_a_challenge_reports_what_is_on_the_disk(one):
-    def holding():
+    def state():
         answer = Attestation.from_dict(one.store.challenge(one.manifest.to_dict(), "fresh"))
         assert answer.attests(one.manifest, "fresh") and not answer.attests(one.manifest, "stale")
         return answer.holding
 
-    assert holding() == "held"
+    assert state() == "held"
     one.file.write_bytes(b"junk")
-    assert holding() == "corrupt"
+    assert state() == "corrupt"
     one.file.unlink()
-    assert holding() == "missing"
+    assert state() == "missing"
     one.file.write_bytes(one.sealed)
     one.destroy()
-    assert holding() == "destroyed"
+    assert state() == "destroyed"
     one.file.write_bytes(one.sealed)
-    assert holding() == "held"
+    assert state() == "held"
 
 
 @pytest.fixture
@@ -316,6 +316,16 @@ def test_a_lease_outlasts_a_changed_clock_and_a_reboot(one, clocks, wall, up, le
     one.store.acquire(KEY, "holder", 60)
     clocks.wall, clocks.up = wall, up
     assert FolderStore(one.folder).lease_remaining(KEY) == left
+
+
+@pytest.mark.parametrize("name", [".{}.0a1b2c3d", "{}.new"])
+def test_the_temporary_file_of_a_killed_write_hides_no_lease(one, clocks, name):
+    one.store.acquire(KEY, "holder", 5)
+    (file,) = (one.folder / "leases").iterdir()
+    shutil.copy(file, file.with_name(name.format(file.name)))
+    one.store.renew([KEY], "holder", 60)
+    assert one.store.lease_remaining(KEY) == 60
+    assert list(file.parent.iterdir()) == [file]
 
 
 def test_a_custodians_store_syncs_a_lease_before_it_answers(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""One store under dual control, against whoever holds the deployment key."""
+"""One store under dual control, against whoever has the deployment key."""
 
 import pytest
 
@@ -73,7 +73,7 @@ def test_an_approval_serves_for_nothing_else(one, other):
         one.destroy(changed(one.order, approvals=replayed))
 
 
-def test_a_second_manifest_cannot_aim_another_policys_order_at_the_key(one):
+def test_a_second_manifest_cannot_apply_another_policys_order_to_the_key(one):
     disguise = changed(one.manifest, policy_id="q", policy="scratch")
     order = approved(changed(one.order, policy_id="q", manifests=(disguise.digest(),)), "ann", "bob")
     with pytest.raises(StoreError, match="another manifest"):
@@ -92,7 +92,7 @@ def test_a_cancellation_voids_approvals_however_the_order_was_numbered(one, sequ
     assert one.destroy(approved(changed(one.order, sequence=2), "ann", "bob", at=60))
 
 
-def test_only_a_term_that_hastens_destruction_takes_approval(one):
+def test_only_a_schedule_that_hastens_destruction_takes_approval(one):
     with pytest.raises(StoreError, match="approval of 2"):
         one.set(term(1, 1000))
     one.set(approved(term(1, 1000), "ann", "bob"))
@@ -108,7 +108,7 @@ def test_only_a_term_that_hastens_destruction_takes_approval(one):
     assert one.holding() == "held"
 
 
-def test_an_approved_term_outlasts_the_roster_that_approved_it(one):
+def test_an_approved_schedule_outlasts_the_roster_that_approved_it(one):
     ending = approved(term(1, 1000), "ann", "bob")
     one.set(ending)
     enrol(one, FIRST, SECOND)
@@ -117,7 +117,7 @@ def test_an_approved_term_outlasts_the_roster_that_approved_it(one):
     assert one.store.inspect(KEY)["receipt"]["roster"] == FIRST.digest()
 
 
-def test_a_late_store_follows_a_due_term_only_if_it_was_approved(one):
+def test_a_late_store_follows_a_due_schedule_only_if_it_was_approved(one):
     ending = approved(term(1, 1000), "ann", "bob")
     with pytest.raises(StoreError, match="not fallen due"):
         catch_up(one, ending)
@@ -168,7 +168,7 @@ def test_a_destruction_that_was_cut_short_is_finished_under_a_later_roster(one, 
         raise OSError("the disk failed")
 
     with monkeypatch.context() as patch:
-        patch.setattr("cpod_keystore.medium.FileMedium.erase", fail)
+        patch.setattr("cpod_keystore.medium.FileMedium.destroy_key", fail)
         with pytest.raises(StoreError):
             one.destroy(order)
     enrol(one, FIRST, SECOND)
@@ -184,7 +184,7 @@ def test_a_destruction_that_was_cut_short_is_finished_under_a_later_roster(one, 
         lambda file: file.write_text(file.read_text().replace('"policy_id":"p"', '"policy_id":"q"')),
     ],
 )
-def test_a_key_with_a_damaged_manifest_is_not_served_past_its_term(tmp_path, damage):
+def test_a_key_with_a_damaged_manifest_is_not_served_past_its_schedule(tmp_path, damage):
     one = Stocked(tmp_path / "one")
     one.set(term(1, 1000))
     assert one.store.renew([KEY], "proxy", 5)["leased"]

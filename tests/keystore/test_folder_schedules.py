@@ -1,12 +1,14 @@
 import itertools
 import os
 import shutil
+from contextlib import nullcontext
 
 import pytest
 
 from cpod_keystore.protocol.formats import DestructionSchedule, Receipt
 from cpod_keystore.protocol.statements import MalformedDocument, public_hex, time_of
 from cpod_keystore.protocol.store import StoreError
+from cpod_keystore.schedules import check_successor
 from tests.support.stocked import DEPLOYMENT, KEY, START, STRANGER, Stocked, term
 
 
@@ -54,7 +56,7 @@ def test_every_generation_of_that_policy_alone_goes_at_the_deadline(one):
 
 
 @pytest.mark.parametrize("destroy_in", [None, 500])
-def test_a_later_term_lifts_the_deadline_and_the_earlier_cannot_be_replayed(one, destroy_in):
+def test_a_later_schedule_lifts_the_deadline_and_the_earlier_cannot_be_replayed(one, destroy_in):
     one.set(term(1, 100))
     for _ in range(2):
         one.set(term(2, destroy_in))
@@ -68,7 +70,25 @@ def test_a_later_term_lifts_the_deadline_and_the_earlier_cannot_be_replayed(one,
     assert one.holding() == ("destroyed" if destroy_in else "held")
 
 
-def test_a_past_date_a_strangers_term_and_a_date_that_does_not_exist_are_refused(one):
+@pytest.mark.parametrize(
+    ("previous", "schedule", "allow_past", "cause"),
+    [
+        (None, term(1, None), False, None),
+        (None, term(1, 101), False, None),
+        (None, term(1, 100), False, "already past"),
+        (None, term(1, 100), True, None),
+        (term(1, 50), term(2, 50), False, None),
+        (term(1, 50), term(2, 60), False, "already past"),
+        (term(2, 200), term(2, 300), True, "sequence 2"),
+        (term(2, 200), term(1, None), False, "sequence 2"),
+    ],
+)
+def test_which_schedule_may_follow_which(previous, schedule, allow_past, cause):
+    with pytest.raises(StoreError, match=cause) if cause else nullcontext():
+        check_successor(previous, schedule, time_of(START + 100), allow_past=allow_past)
+
+
+def test_a_past_date_a_strangers_schedule_and_a_date_that_does_not_exist_are_refused(one):
     one.elapsed = 100
     for refused, cause in [
         (term(1, 100), "already past"),
@@ -110,7 +130,7 @@ def test_a_policy_outlives_a_rotation_and_nothing_reopens_a_revocation(one):
         one.put(one.next_generation("ef" * 32))
 
 
-def test_a_receipt_needs_a_term_of_that_policy_that_was_due(one):
+def test_a_receipt_needs_a_schedule_of_that_policy_that_was_due(one):
     one.set(term(1, 100))
     one.elapsed = 100
     receipt = Receipt.from_dict(one.store.inspect(KEY)["receipt"])
@@ -137,7 +157,7 @@ def test_a_crash_at_any_sync_of_an_expiry_is_finished_by_the_next_call(tmp_path,
     assert step >= 12
 
 
-def test_after_a_crash_in_an_extension_the_store_obeys_the_term_that_it_reports(tmp_path, monkeypatch):
+def test_after_a_crash_in_an_extension_the_store_obeys_the_schedule_that_it_reports(tmp_path, monkeypatch):
     obeyed = set()
     for step in itertools.count():
         one = Stocked(tmp_path / f"store{step}")

@@ -20,7 +20,7 @@ def vault(tmp_path):
         yield made
 
 
-def standing(vault, manifest):
+def lease_status(vault, manifest):
     return vault.cluster.renew([manifest], "proxy", 5)[manifest.key_id]
 
 
@@ -29,17 +29,17 @@ def test_any_three_stores_serve_and_two_are_an_outage(vault):
     for down in itertools.combinations(range(1, 6), 2):
         with vault.stores_down(*down):
             assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
-            assert standing(vault, manifest) == LeaseStatus.LEASED
+            assert lease_status(vault, manifest) == LeaseStatus.LEASED
     with vault.stores_down(1, 3, 5), StoreCluster.open(vault.home) as cluster:
         with pytest.raises(Unavailable, match="2 of 5"):
             cluster.acquire(manifest, "proxy", 5)
-        assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
+        assert lease_status(vault, manifest) == LeaseStatus.UNAVAILABLE
     assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
 
 
 def test_corrupt_stores_are_named_and_do_not_count_towards_a_lease(vault):
     manifest, other = vault.add_policy("billing"), vault.add_policy("other")
-    assert standing(vault, manifest) == LeaseStatus.LEASED
+    assert lease_status(vault, manifest) == LeaseStatus.LEASED
     shutil.copy(vault.file(2, manifest), vault.file(1, manifest))
     vault.file(4, manifest).write_bytes(b"")
     with capture_logs() as lines:
@@ -66,7 +66,7 @@ def test_receipts_for_another_key_do_not_look_like_a_deletion(vault):
         shutil.copy(vault.file(number, gone, "receipt"), vault.file(number, manifest, "receipt"))
     with pytest.raises(Unavailable):
         vault.cluster.acquire(manifest, "proxy", 5)
-    assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
+    assert lease_status(vault, manifest) == LeaseStatus.UNAVAILABLE
     assert vault.cluster.fragment_states(manifest)["store-1"] == "corrupt"
 
 
@@ -76,7 +76,7 @@ def test_one_receipt_shown_by_three_stores_counts_once(vault):
         vault.revoke("billing")
     for number in (2, 3):
         shutil.copy(vault.file(1, manifest, "receipt"), vault.file(number, manifest, "receipt"))
-    assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
+    assert lease_status(vault, manifest) == LeaseStatus.UNAVAILABLE
 
 
 def test_a_stalled_store_holds_up_neither_reads_nor_renewals(vault, monkeypatch):
@@ -84,7 +84,7 @@ def test_a_stalled_store_holds_up_neither_reads_nor_renewals(vault, monkeypatch)
     monkeypatch.setattr("cpod.stores.cluster.READ_TIMEOUT_SECONDS", 3600)
     with disk.locked(vault.folder(1)):
         assert vault.cluster.acquire(manifest, "proxy", 5).id == manifest.key_id
-        assert standing(vault, manifest) == LeaseStatus.LEASED
+        assert lease_status(vault, manifest) == LeaseStatus.LEASED
         vault.cluster.drop_leases([manifest.key_id], "proxy")
         monkeypatch.setattr("cpod.stores.cluster.READ_TIMEOUT_SECONDS", 0.3)
         with vault.stores_down(2, 3), pytest.raises(Unavailable):
@@ -96,7 +96,7 @@ def test_an_edited_manifest_is_refused_even_after_the_real_one_was_seen(vault):
     edited = manifest.model_copy(update={"k": 2})
     with pytest.raises(Unavailable, match="not signed"):
         vault.cluster.acquire(edited, "proxy", 5)
-    assert standing(vault, edited) == LeaseStatus.UNAVAILABLE
+    assert lease_status(vault, edited) == LeaseStatus.UNAVAILABLE
 
 
 def test_a_destroyed_key_is_reported_as_such_with_the_other_stores_down(vault):
@@ -105,7 +105,7 @@ def test_a_destroyed_key_is_reported_as_such_with_the_other_stores_down(vault):
     with vault.stores_down(1, 2):
         with pytest.raises(KeyDestroyed):
             vault.cluster.acquire(manifest, "proxy", 5)
-        assert standing(vault, manifest) == LeaseStatus.DESTROYED
+        assert lease_status(vault, manifest) == LeaseStatus.DESTROYED
     with pytest.raises(CpodError, match="no new key"):
         vault.add_generation("billing")
 

@@ -33,8 +33,8 @@ def witness(vault, hashes):
     return vault.cluster.witness(checkpoint(vault, hashes), hashes)
 
 
-def schedule(vault, manifest):
-    term = DestructionSchedule(
+def set_expiry(vault, manifest):
+    schedule = DestructionSchedule(
         policy_id=manifest.policy_id,
         sequence=100,
         reason="expiry",
@@ -42,8 +42,8 @@ def schedule(vault, manifest):
         destroy_at=time_of(time.time() + DAY),
         issued_at=now(),
     )
-    term = vault.cluster.identity.sign(term)
-    return term, vault.cluster.set_schedule(term, [manifest])
+    schedule = vault.cluster.identity.sign(schedule)
+    return schedule, vault.cluster.set_schedule(schedule, [manifest])
 
 
 def expire_at(vault, *numbers):
@@ -58,26 +58,26 @@ def rotate_away(vault, manifest):
     vault.cluster.destroy(manifest, vault.cluster.identity.sign(order))
 
 
-def standing(vault, manifest):
+def lease_status(vault, manifest):
     return vault.cluster.renew([manifest], "proxy", 5)[manifest.key_id]
 
 
 def test_an_expiry_is_a_deletion_only_once_enough_stores_have_acted(vault):
     manifest = vault.add_policy("billing")
     with vault.stores_down(5):
-        term, answers = schedule(vault, manifest)
+        schedule, answers = set_expiry(vault, manifest)
     assert answers.failures.keys() == {"store-5"}
     assert vault.cluster.schedules_by_policy([manifest.policy_id, "none"]) == {
-        manifest.policy_id: dict.fromkeys(STORES - {"store-5"}, term),
+        manifest.policy_id: dict.fromkeys(STORES - {"store-5"}, schedule),
         "none": {},
     }
     expire_at(vault, 1, 2)
     receipts = vault.cluster.fetch_receipts(manifest)
     assert (receipts.results.keys(), receipts.failures) == ({"store-1", "store-2"}, {})
     assert vault.cluster.leases_ended(manifest, STORES).results.keys() == receipts.results.keys()
-    assert standing(vault, manifest) == LeaseStatus.LEASED
+    assert lease_status(vault, manifest) == LeaseStatus.LEASED
     expire_at(vault, 3)
-    assert standing(vault, manifest) == LeaseStatus.DESTROYED
+    assert lease_status(vault, manifest) == LeaseStatus.DESTROYED
     with pytest.raises(KeyDestroyed):
         vault.cluster.acquire(manifest, "proxy", 5)
     found = vault.cluster.challenge(manifest, "nonce").results
@@ -87,12 +87,12 @@ def test_an_expiry_is_a_deletion_only_once_enough_stores_have_acted(vault):
 @pytest.mark.parametrize("expired", [(), (1, 2)])
 def test_a_rotation_is_never_a_deletion_even_after_two_stores_expired_the_key(vault, expired):
     manifest = vault.add_policy("billing")
-    schedule(vault, manifest)
+    set_expiry(vault, manifest)
     expire_at(vault, *expired)
     rotate_away(vault, manifest)
     with pytest.raises(KeyRetired, match="older than a rotation"):
         vault.cluster.acquire(manifest, "proxy", 5)
-    assert standing(vault, manifest) == LeaseStatus.UNAVAILABLE
+    assert lease_status(vault, manifest) == LeaseStatus.UNAVAILABLE
 
 
 def test_clocks_tell_by_how_much_a_store_is_ahead(vault, monkeypatch):

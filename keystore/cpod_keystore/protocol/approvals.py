@@ -16,9 +16,11 @@ OperatorName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._@+-]{0,63}
 
 
 class Operator(Document):
+    """A named approver, with the public halves of their keys."""
+
     name: OperatorName
     public_key: Hex32  # Ed25519, for approvals.
-    holder_key: Hex32  # X25519, for sealed policies.
+    holder_key: Hex32  # X25519, to which the access keys of sealed policies are wrapped.
 
 
 class Approval(Statement):
@@ -31,19 +33,27 @@ class Approval(Statement):
 
 
 class Approvable(Statement):
-    """The deployment signs it last, over the approvals."""
+    """A statement that may need operators' approvals. The deployment signs it last, approvals included."""
 
     approvals: Annotated[tuple[Approval, ...], Field(max_length=MAX_OPERATORS)] = ()
 
     def subject(self, deployment_key: str) -> str:
-        """The digest of what operators approve: all that is known when they are asked."""
+        """The digest that operators approve.
+
+        It leaves out what is not yet known when they are asked: the approvals, the signature, and the time at
+        which the statement is finally made.
+        """
         asked = self.model_dump(mode="json", exclude={"signature", "approvals", "ordered_at", "issued_at"})
         about: Json = {"type": "cpod/subject/v1", "deployment_key": deployment_key, "statement": asked}
         return hashlib.sha256(rfc8785.dumps(about)).hexdigest()
 
 
 class Roster(Approvable):
-    """The operators, of whom `m` must approve. Signed by the deployment. The first has sequence 1."""
+    """The list of operators, of whom `m` must approve. Signed by the deployment.
+
+    Rosters form a chain. The first has sequence 1, and each later one needs the approval of the operators in
+    the one before it.
+    """
 
     type: Literal["cpod/roster/v1"] = "cpod/roster/v1"
     sequence: Annotated[Count, Field(ge=1, le=MAX_ROSTERS)]
@@ -79,7 +89,10 @@ def approvers(roster: Roster, statement: Approvable, deployment_key: str, since:
 
 
 def chain_problem(chain: Sequence[Roster], deployment_key: str) -> str | None:
-    """None if each roster, from the first on, follows the one before it with that one's m approvals."""
+    """Why a chain of rosters is not valid, or None if it is.
+
+    Each roster, from the first on, must follow the one before it and have that one's m approvals.
+    """
     before: Roster | None = None
     for number, roster in enumerate(chain, 1):
         if (roster.sequence, roster.previous) != (number, before.digest() if before else None):
@@ -93,5 +106,5 @@ def chain_problem(chain: Sequence[Roster], deployment_key: str) -> str | None:
 
 
 def chains_agree(one: Sequence[Roster], other: Sequence[Roster]) -> bool:
-    """Whether one chain is the beginning of the other."""
+    """Whether one chain of rosters is the beginning of the other, or they are the same."""
     return all(ours.digest() == theirs.digest() for ours, theirs in zip(one, other, strict=False))

@@ -9,13 +9,14 @@ from cpod_keystore.protocol.approvals import Approvable
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time, seconds_of
 
 MAX_STORES = 255
-LOCAL_ZONE = "local"
+LOCAL_ZONE = "local"  # The zone of embedded stores, which are folders in the deployment's home.
 
 StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
 Zone = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=63)]
 MediumName = Literal["file", "pkcs11"]
 Method = Literal["overwrite-ones-random-zeros", "destroy-key-and-overwrite"]
 
+# How each medium destroys a fragment.
 METHODS: dict[MediumName, Method] = {
     "file": "overwrite-ones-random-zeros",
     "pkcs11": "destroy-key-and-overwrite",
@@ -23,16 +24,21 @@ METHODS: dict[MediumName, Method] = {
 
 
 def commitment_to(fragment: bytes) -> str:
+    """The hash by which a manifest names a fragment, so that a wrong or damaged one is noticed."""
     return hashlib.sha256(b"cpod/fragment-commitment/v1\0" + fragment).hexdigest()
 
 
 class StoreIdentity(Document):
+    """A store's name, the key that signs its statements, and the zone of stores that can fail with it."""
+
     id: StoreId
     public_key: Hex32
     zone: Zone = LOCAL_ZONE
 
 
 class Placement(Document):
+    """Where one fragment of a key is kept: the store, the fragment's number, and its commitment."""
+
     store: StoreId
     public_key: Hex32
     index: Count
@@ -41,7 +47,11 @@ class Placement(Document):
 
 
 class Manifest(Statement):
-    """One generation of a policy's key and where its fragments are. Signed by the deployment."""
+    """One generation of a policy's key and where its fragments are. Signed by the deployment.
+
+    Any `k` of the `n` fragments rebuild the key. `previous` is the digest of the manifest of the generation
+    before it.
+    """
 
     type: Literal["cpod/manifest/v1"] = "cpod/manifest/v1"
     policy_id: Label
@@ -54,7 +64,7 @@ class Manifest(Statement):
     n: Count
     placements: tuple[Placement, ...]
     created_at: Time
-    access_key: Hex32 | None = None  # A sealed policy's: what the fragments hold is encrypted to it.
+    access_key: Hex32 | None = None  # Only for a sealed policy: the public key that its KEK is locked with.
 
     @model_validator(mode="after")
     def _has_one_store_for_each_share(self) -> Self:
@@ -70,7 +80,7 @@ class Manifest(Statement):
 
     @property
     def receipts_needed(self) -> int:
-        """After this many destructions, fewer than k fragments remain."""
+        """How many stores must destroy their fragment for fewer than k to remain."""
         return self.n - self.k + 1
 
     def placement_at(self, store: str) -> Placement | None:
@@ -84,15 +94,21 @@ class Order(Approvable):
     policy_id: Label
     reason: Literal["revocation", "rotation"]
     manifests: tuple[Hex32, ...]
-    sequence: Count = 0  # Of the policy's Term when it was asked for. A later Term voids the approvals.
+    # The sequence of the policy's schedule when approval was asked for. A later one voids the approvals.
+    sequence: Count = 0
     ordered_at: Time
 
     def covers(self, manifest: Manifest) -> bool:
+        """Whether this is an order to destroy that generation."""
         return self.policy_id == manifest.policy_id and manifest.digest() in self.manifests
 
 
 class DestructionSchedule(Approvable):
-    """When a policy's keys end. Signed by the deployment. The highest `sequence` is the one in force."""
+    """The dates on which a policy is suspended and its keys are destroyed. Signed by the deployment.
+
+    Stores obey `destroy_at` by their own clocks, with no further order. Of a policy's schedules, the one with
+    the highest `sequence` is in force. JSON, the store protocol and stores' messages call it a "term".
+    """
 
     type: Literal["cpod/term/v1"] = "cpod/term/v1"
     policy_id: Label
@@ -111,11 +127,12 @@ class DestructionSchedule(Approvable):
         return self
 
     def covers(self, manifest: Manifest) -> bool:
+        """Whether this schedule sets a date of destruction for that generation."""
         return self.policy_id == manifest.policy_id and self.destroy_at is not None
 
-    def hastens(self, held: "DestructionSchedule | None") -> bool:
+    def hastens(self, previous: "DestructionSchedule | None") -> bool:
         """Whether it sets a date of destruction where there was none, or an earlier one."""
-        before = held.destroy_at if held else None
+        before = previous.destroy_at if previous else None
         return self.destroy_at is not None and (before is None or self.destroy_at < before)
 
     def is_due(self, time: str) -> bool:
@@ -129,7 +146,8 @@ class _AboutFragment(Statement):
     key_id: Hex32
     manifest: Hex32
 
-    def _is_from_custodian_of(self, manifest: Manifest) -> bool:
+    def _is_signed_for(self, manifest: Manifest) -> bool:
+        """Whether this is about the manifest's key, and is signed by a store that the manifest names."""
         place = manifest.placement_at(self.store)
         return (
             place is not None
@@ -139,7 +157,7 @@ class _AboutFragment(Statement):
 
 
 class Receipt(_AboutFragment):
-    """A store's word that it found its fragment intact and destroyed it, and in what medium."""
+    """A store's signed statement that it found its fragment intact and destroyed it, and how."""
 
     type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
@@ -159,28 +177,31 @@ class Receipt(_AboutFragment):
             and self.order.covers(manifest)
             and (isinstance(self.order, Order) or self.order.is_due(self.destroyed_at))
             and self.order.is_signed_by(deployment_key)
-            and self._is_from_custodian_of(manifest)
+            and self._is_signed_for(manifest)
         )
 
 
 class LastHolder(Document):
+    """A process that had a lease when the destruction began, and how its lease ended."""
+
     holder: Label
     ended: Literal["released", "ran-out"]
 
 
 class LeasesEnded(_AboutFragment):
-    """A store's word that its fragment is destroyed and that no lease it granted on the key still runs."""
+    """A store's signed statement that its fragment is destroyed and that all its leases have ended."""
 
     type: Literal["cpod/leases-ended/v1"] = "cpod/leases-ended/v1"
     holders: tuple[LastHolder, ...]
     signed_at: Time
 
     def attests(self, manifest: Manifest) -> bool:
-        return self._is_from_custodian_of(manifest)
+        """Whether a store that the manifest names signed this, about that key."""
+        return self._is_signed_for(manifest)
 
 
 class Attestation(_AboutFragment):
-    """What a store found on its disk when challenged with `nonce`."""
+    """A store's signed statement of what it found on its disk when challenged with `nonce`."""
 
     type: Literal["cpod/attestation/v1"] = "cpod/attestation/v1"
     nonce: Label
@@ -189,7 +210,7 @@ class Attestation(_AboutFragment):
 
     def attests(self, manifest: Manifest, nonce: str) -> bool:
         """Whether this is that store's answer to this challenge, whatever `holding` says."""
-        return self.nonce == nonce and self._is_from_custodian_of(manifest)
+        return self.nonce == nonce and self._is_signed_for(manifest)
 
 
 class Checkpoint(Statement):
@@ -202,7 +223,7 @@ class Checkpoint(Statement):
 
 
 class Cosignature(Statement):
-    """A store's word that this state of the log agrees with every other that it has countersigned."""
+    """A store's signed statement that this state of the log agrees with every other that it has signed."""
 
     type: Literal["cpod/cosignature/v1"] = "cpod/cosignature/v1"
     store: StoreId
@@ -212,6 +233,7 @@ class Cosignature(Statement):
     signed_at: Time
 
     def attests(self, checkpoint: Checkpoint, deployment_key: str, store: StoreIdentity) -> bool:
+        """Whether that store signed this, about that checkpoint of that deployment's log."""
         return (
             (self.store, self.deployment_key) == (store.id, deployment_key)
             and (self.size, self.root) == (checkpoint.size, checkpoint.root)

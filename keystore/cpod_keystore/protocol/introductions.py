@@ -1,6 +1,7 @@
-"""The two files that an operator and a custodian exchange, and the fingerprints that vouch for them.
+"""The two files that an administrator and a custodian exchange, and their fingerprints.
 
-Neither file is secret. Its fingerprint travels by another way, such as a call, and covers all of it.
+Neither file is secret. To show that one was not swapped on its way, the sender passes on its fingerprint by
+another channel, such as a phone call. The fingerprint is a hash of the whole file.
 """
 
 import hashlib
@@ -26,6 +27,7 @@ D = TypeVar("D", bound=Document)
 
 
 def split_address(address: str) -> tuple[str, int]:
+    """The host and port of `HOST:PORT`."""
     match = _ADDRESS.fullmatch(address)
     if not match or not 0 < int(match[3]) < 2**16:
         raise ValueError("an address is HOST:PORT, such as keys.example.com:7443 or [2001:db8::1]:7443")
@@ -47,7 +49,7 @@ Address = Annotated[str, AfterValidator(checked_address)]
 
 
 class Invitation(Document):
-    """From the operator: whose orders a store is to obey, and one machine that may ask for fragments."""
+    """The administrator's file: whose orders a store is to obey, and one machine that may call it."""
 
     type: Literal["cpod/invitation/v1"] = "cpod/invitation/v1"
     deployment_key: Hex32
@@ -56,7 +58,7 @@ class Invitation(Document):
 
 
 class StoreCard(Statement):
-    """From the custodian: who the store is and where. Signed with the key that will sign its receipts."""
+    """The custodian's file: who the store is and where. Signed with the key that signs its receipts."""
 
     type: Literal["cpod/store-card/v1"] = "cpod/store-card/v1"
     store: StoreIdentity
@@ -66,11 +68,13 @@ class StoreCard(Statement):
 
 
 def fingerprint(document: Document) -> str:
+    """128 bits of the document's hash, in groups that are easy to read aloud."""
     digits = hashlib.sha256(document.to_json().encode()).hexdigest()[:32]
     return "-".join(digits[start : start + 4] for start in range(0, len(digits), 4))
 
 
 def read_introduction(kind: type[D], file: Path) -> D:
+    """Reads an invitation or a store card. Raises StoreError if the file is not a valid one."""
     with file.open("rb") as stream:
         content = stream.read(MAX_FILE_BYTES + 1)
     try:
@@ -78,13 +82,21 @@ def read_introduction(kind: type[D], file: Path) -> D:
             raise MalformedDocument(f"it is larger than {MAX_FILE_BYTES // 1024} KiB")
         return kind.from_json(content)
     except MalformedDocument as error:
-        raise StoreError(f"{file} is not a valid {kind.__name__.lower()} ({error})") from None
+        raise StoreError(f"{file} is not a valid {_noun(kind)} ({error})") from None
 
 
-def check_fingerprint(document: Document, told: str) -> None:
-    """The error leaves out the file's own fingerprint, so that nobody is tempted to paste that in."""
-    if re.sub(r"[\s:-]", "", told.lower()) != fingerprint(document).replace("-", ""):
+def check_fingerprint(document: Document, expected: str) -> None:
+    """Raises StoreError unless the document has the expected fingerprint, however that is spaced.
+
+    The error leaves out the file's own fingerprint, so that nobody is tempted to paste that in.
+    """
+    if re.sub(r"[\s:-]", "", expected.lower()) != fingerprint(document).replace("-", ""):
         raise StoreError(
-            f"The {type(document).__name__.lower()} does not have that fingerprint. "
+            f"The {_noun(type(document))} does not have that fingerprint. "
             "Check for a typing slip; if there is none, this is not the file that was sent"
         )
+
+
+def _noun(kind: type[Document]) -> str:
+    """What messages call the file. All but invitations are cards: a store's or an operator's."""
+    return "invitation" if kind is Invitation else "card"

@@ -13,6 +13,8 @@ def root_of(leaf_hashes: Iterable[bytes]) -> bytes:
 
 
 class MerkleTree:
+    """A tree built from all of a log's leaf hashes, which gives its root and proofs."""
+
     def __init__(self, leaf_hashes: Iterable[bytes]) -> None:
         # Pairing from the left and carrying an odd node up gives the tree that the RFC defines recursively.
         level = list(leaf_hashes)
@@ -42,6 +44,7 @@ class MerkleTree:
 
 
 def is_included(entry: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
+    """Whether `path` shows that the entry is at `position` in the tree of this size and root."""
     roots = _climb(leaf_hash(entry), position, size - 1, path) if 0 <= position < size else None
     return roots is not None and roots[1] == root
 
@@ -49,6 +52,7 @@ def is_included(entry: bytes, position: int, path: Sequence[bytes], size: int, r
 def is_consistent(
     earlier_size: int, earlier_root: bytes, path: Sequence[bytes], size: int, root: bytes
 ) -> bool:
+    """Whether `path` shows that the tree of this size and root extends the earlier one."""
     if not 0 < earlier_size < size:
         return not path and (earlier_size, earlier_root) in ((0, root_of([])), (size, root))
     height, index = _last_subtree(earlier_size)
@@ -63,7 +67,11 @@ def _last_subtree(size: int) -> tuple[int, int]:
 
 
 def _climb(node: bytes, index: int, last: int, path: Sequence[bytes]) -> tuple[bytes, bytes] | None:
-    """The roots of the tree that ends with this node and of the whole tree, if the path's length is right."""
+    """Follows a path up from the node at `index` of a level whose last index is `last`.
+
+    Returns two roots: that of the tree that ends with this node, and that of the whole tree. Returns None if
+    the path has the wrong length.
+    """
     prefix, rest = node, list(path)
     while last:
         if index ^ 1 <= last:

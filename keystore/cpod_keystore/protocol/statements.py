@@ -25,7 +25,11 @@ class MalformedDocument(ValueError):
 
 
 class Document(BaseModel):
-    """A JSON object with one meaning: nothing is coerced, ignored, repeated or filled in on reading."""
+    """A strict, frozen JSON object, which can be read in one way only.
+
+    Reading coerces no type and fills in no default, and a key that is unknown, repeated or missing is an
+    error.
+    """
 
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", defer_build=True)
 
@@ -53,7 +57,7 @@ class Document(BaseModel):
         return self.model_dump(mode="json")
 
     def to_json(self) -> str:
-        """The canonical form."""
+        """The canonical form of RFC 8785."""
         return rfc8785.dumps(self.to_dict()).decode()
 
 
@@ -63,9 +67,11 @@ class Statement(Document):
     signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] = "0" * 128
 
     def digest(self) -> str:
+        """The SHA-256 of all but the signature, by which other statements refer to this one."""
         return hashlib.sha256(self._signed_bytes()).hexdigest()
 
     def signed(self, key: Ed25519PrivateKey) -> Self:
+        """A copy that carries this key's signature."""
         return self.model_copy(update={"signature": key.sign(self._signed_bytes()).hex()})
 
     def is_signed_by(self, public_key: str) -> bool:
@@ -85,6 +91,7 @@ def public_hex(key: Ed25519PrivateKey) -> str:
 
 
 def now() -> str:
+    """The present moment as a `Time`."""
     return time_of(time.time())
 
 
@@ -94,6 +101,7 @@ def time_of(seconds: float) -> str:
 
 
 def seconds_of(moment: str) -> int:
+    """The seconds since 1970 of a `Time`."""
     return int(datetime.fromisoformat(moment).timestamp())
 
 

@@ -1,34 +1,64 @@
-"""What every fragment store offers. Arguments and results are plain JSON, so they can cross a network."""
+"""The interface of a fragment store, and its errors."""
 
 from enum import StrEnum
-from typing import Protocol
+from typing import Protocol, Self
 
 from cpod_keystore.protocol.statements import Json
 
 MAX_LEASE_SECONDS = 3600
 MAX_HASHES_PER_CALL = 200_000
 
-# Refusals that a caller tells apart from an outage.
-TOO_LATE = "the term comes too late: the policy's keys have already ended here"
-NO_FRAGMENT = "the fragment was missing or damaged, so its destruction cannot be attested"
+
+class StoreErrorCode(StrEnum):
+    """The errors that a caller must tell apart from an outage, because trying again cannot help."""
+
+    TOO_LATE = "too-late"  # A schedule arrived after the store had ended the policy.
+    NO_FRAGMENT = "no-fragment"  # There was no intact fragment to destroy, so there is no receipt.
+
+
+# The first release has no codes: its proxies and stores know these errors by their exact words.
+ERROR_SENTENCES = {
+    StoreErrorCode.TOO_LATE: "the term comes too late: the policy's keys have already ended here",
+    StoreErrorCode.NO_FRAGMENT: "the fragment was missing or damaged, so its destruction cannot be attested",
+}
+TOO_LATE = ERROR_SENTENCES[StoreErrorCode.TOO_LATE]
+NO_FRAGMENT = ERROR_SENTENCES[StoreErrorCode.NO_FRAGMENT]
 
 
 class StoreError(Exception):
-    """The store cannot or will not do this. It never means that a fragment was destroyed."""
+    """The store cannot or will not do what was asked. It never means that a fragment was destroyed.
+
+    The message is for people, who mostly see it after the store's name. Programs look only at `code`.
+    """
+
+    def __init__(self, reason: str, code: StoreErrorCode | None = None) -> None:
+        super().__init__(reason)
+        self.code = code
+
+    @classmethod
+    def from_code(cls, code: StoreErrorCode) -> Self:
+        return cls(ERROR_SENTENCES[code], code)
 
 
 class FragmentState(StrEnum):
-    """What a store has of one key."""
+    """What a store has of one key. Replies and attestations call this `holding`."""
 
     PRESENT = "held"
     DESTROYING = "destroying"  # An order has arrived, and no receipt has been signed.
     DESTROYED = "destroyed"
     MISSING = "missing"
     CORRUPT = "corrupt"
-    UNREACHABLE = "unreachable"
+    UNREACHABLE = "unreachable"  # The caller got no answer. No store says this of itself.
 
 
 class FragmentStore(Protocol):
+    """Everything that a store can be asked. Arguments and results are plain JSON, to cross a network.
+
+    The names of these methods and of their parameters are the wire protocol: `wire.py` derives requests from
+    them. In that protocol a `term` is a `DestructionSchedule`, and a `holder` is the id of the process that
+    has a lease. Every call is safe to repeat, and every failure is a `StoreError`.
+    """
+
     def put(self, manifest: Json, fragment: str) -> None:
         """Keeps the fragment (hex) that a signed manifest places here. It is durable on return."""
 
@@ -39,13 +69,13 @@ class FragmentStore(Protocol):
         """Returns `{"leased": {key id: commitment}, "receipts": {key id: …}}`. Other keys get no lease."""
 
     def release(self, key_ids: list[str], holder: str) -> None:
-        """Notes that the holder has dropped these keys."""
+        """Ends the holder's leases on these keys, which it has dropped from memory."""
 
     def lease_remaining(self, key_id: str) -> float:
         """Seconds until the last lease on the key ends; 0 if there is none."""
 
     def inspect(self, key_id: str) -> Json:
-        """Returns `{"holding": …}`, with `"commitment"` if held and `"receipt"` if destroyed."""
+        """Returns `{"holding": state}`, with `"commitment"` if present and `"receipt"` if destroyed."""
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
         """The manifest of every generation of these policies that was ever placed here."""
@@ -54,7 +84,7 @@ class FragmentStore(Protocol):
         """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
 
     def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
-        """Like `destroy`, given one approved Term that has fallen due, or n-k+1 stores' receipts."""
+        """Like `destroy`, given one approved schedule that has fallen due, or n-k+1 stores' receipts."""
 
     def set_roster(self, chain: list[Json]) -> None:
         """Takes every Roster from the first on, if they extend those that it has. It may be sent again."""
@@ -63,22 +93,25 @@ class FragmentStore(Protocol):
         """Every Roster that it has, oldest first. It obeys the last."""
 
     def set_term(self, term: Json) -> None:
-        """Puts a signed Term in force. It is durable on return, and may be sent again."""
+        """Puts a signed schedule in force. It is durable on return, and may be sent again."""
 
     def terms(self, policy_ids: list[str]) -> list[Json]:
-        """The Term of each of these policies that has one: the one that ended it here, or else the newest."""
+        """Each of these policies' schedule, if it has one: the one that ended it here, or else the newest."""
 
     def clock(self) -> float:
         """The store's time, in seconds since 1970."""
 
     def leases_ended(self, key_id: str) -> Json:
-        """Returns a LeasesEnded. Refuses unless the fragment is destroyed and no lease runs."""
+        """Returns a LeasesEnded. It fails unless the fragment is destroyed and no lease is running."""
 
     def challenge(self, manifest: Json, nonce: str) -> Json:
         """Looks for the fragment on the disk and returns an Attestation."""
 
     def witness(self, checkpoint: Json, start: int, hashes: list[str]) -> Json:
-        """Returns a Cosignature. `hashes` (hex) are the log's leaf hashes from position `start` on."""
+        """Countersigns the audit log and returns a Cosignature.
+
+        `hashes` (hex) are the log's leaf hashes from position `start` on.
+        """
 
     def witnessed(self, start: int, limit: int) -> Json:
         """Returns `{"checkpoint": the longest countersigned or None, "hashes": […]}`."""

@@ -14,12 +14,13 @@ from pydantic import AfterValidator, Field
 
 from cpod_keystore import disk
 
-# A pin ends when it is removed. A date would let a wrong clock, or a forgotten renewal, lock every key away.
+# Certificates never expire: trust in one ends when its pin is removed. With an expiry date, a wrong clock
+# or a forgotten renewal would put every key out of reach.
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 
-def _parsed(certificate: str) -> str:
+def _checked_certificate(certificate: str) -> str:
     try:
         x509.load_der_x509_certificate(bytes.fromhex(certificate))
     except (ValueError, x509.InvalidVersion):
@@ -27,7 +28,9 @@ def _parsed(certificate: str) -> str:
     return certificate
 
 
-Certificate = Annotated[str, Field(pattern=r"^[0-9a-f]+$", max_length=8192), AfterValidator(_parsed)]
+Certificate = Annotated[
+    str, Field(pattern=r"^[0-9a-f]+$", max_length=8192), AfterValidator(_checked_certificate)
+]
 """DER, in hex."""
 
 
@@ -46,14 +49,11 @@ def create_identity(file: Path) -> None:
     )
     pem = serialization.Encoding.PEM
     private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    draft = file.with_name(file.name + ".new")
-    draft.unlink(missing_ok=True)
-    disk.write_secret(draft, private + certificate.public_bytes(pem))
-    draft.replace(file)
-    disk.sync_folder(file.parent)
+    disk.write_atomically(file, (private + certificate.public_bytes(pem)).decode())
 
 
 def certificate_in(file: Path) -> str:
+    """The certificate in a file from `create_identity`, as a `Certificate`."""
     try:
         certificate = x509.load_pem_x509_certificate(file.read_bytes())
     except ValueError:
@@ -62,17 +62,20 @@ def certificate_in(file: Path) -> str:
 
 
 def pinned_context(identity: Path, pinned: Iterable[str], *, server: bool) -> ssl.SSLContext:
-    """After the handshake, callers also compare `peer` with their pins."""
-    made = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
-    made.minimum_version = ssl.TLSVersion.TLSv1_3
-    made.check_hostname = False
-    made.verify_mode = ssl.CERT_REQUIRED
+    """A TLS context that presents `identity` and trusts only the pinned certificates.
+
+    After the handshake, callers also compare `peer_certificate` with their pins.
+    """
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_REQUIRED
     if server:
-        made.num_tickets = 0
-    made.load_cert_chain(identity)
+        context.num_tickets = 0
+    context.load_cert_chain(identity)
     for certificate in pinned:
-        made.load_verify_locations(cadata=bytes.fromhex(certificate))
-    return made
+        context.load_verify_locations(cadata=bytes.fromhex(certificate))
+    return context
 
 
 def peer_certificate(connection: ssl.SSLSocket) -> str:

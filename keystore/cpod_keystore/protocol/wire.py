@@ -1,7 +1,7 @@
 """The protocol inside TLS: a 4-byte big-endian length, then that much JSON; one answer to each request.
 
 request  {"type": "cpod/call/v1", "method": a method of FragmentStore, "arguments": {name: value}}
-answer   {"result": value} or {"error": text}
+answer   {"result": value}, {"error": text}, or {"error": text, "code": a StoreErrorCode}
 """
 
 import inspect
@@ -15,9 +15,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic_core import from_json
 
 from cpod_keystore.protocol.statements import Json
-from cpod_keystore.protocol.store import FragmentStore, StoreError
+from cpod_keystore.protocol.store import ERROR_SENTENCES, FragmentStore, StoreError
 
 MAX_MESSAGE_BYTES = 32 * 2**20
+MAX_REASON_LENGTH = 300
 CALL_SECONDS = 15.0
 
 METHODS = {
@@ -32,6 +33,7 @@ _TOO_LARGE = f"a message has at most {MAX_MESSAGE_BYTES // 2**20} MiB"
 
 
 def build_request(method: str, *values: object, **named: object) -> Json:
+    """The request for a call of a `FragmentStore` method, with every argument under its name."""
     bound = inspect.signature(METHODS[method]).bind(None, *values, **named)
     del bound.arguments["self"]
     return {"type": _CALL, "method": method, "arguments": bound.arguments}
@@ -48,7 +50,26 @@ def parse_request(message: Json) -> tuple[str, Json]:
         raise StoreError(f"the arguments of {method} are not valid") from None
 
 
+def build_error_answer(error: StoreError) -> Json:
+    return {"error": str(error)} | ({"code": error.code.value} if error.code else {})
+
+
+def parse_error_answer(answer: Json) -> StoreError:
+    """The error that an answer without a result reports, with its text made safe to print.
+
+    A store of the first release sends no code, so its sentence stands for one. A code that this version
+    does not know counts as none.
+    """
+    text = str(answer.get("error"))[:MAX_REASON_LENGTH]
+    reason = "".join(char if char.isprintable() else "?" for char in text)
+    for code, sentence in ERROR_SENTENCES.items():
+        if answer.get("code") == code or ("code" not in answer and reason == sentence):
+            return StoreError(reason, code)
+    return StoreError(reason)
+
+
 def send(connection: socket.socket, message: Json, deadline: float) -> None:
+    """Sends one message by `deadline`, which is on the monotonic clock."""
     body = json.dumps(message, separators=(",", ":"), allow_nan=False).encode()
     if len(body) > MAX_MESSAGE_BYTES:
         raise StoreError(_TOO_LARGE)
@@ -59,7 +80,7 @@ def send(connection: socket.socket, message: Json, deadline: float) -> None:
 
 
 def receive(connection: socket.socket, deadline: float) -> Json:
-    """The deadline, on the monotonic clock, is for the whole message, however slowly it trickles in."""
+    """Reads one message. The monotonic `deadline` is for all of it, however slowly it trickles in."""
     size = int.from_bytes(_read(connection, 4, deadline))
     if size > MAX_MESSAGE_BYTES:
         raise StoreError(_TOO_LARGE)
@@ -75,6 +96,7 @@ def receive(connection: socket.socket, deadline: float) -> Json:
 
 
 def seconds_until(deadline: float) -> float:
+    """The time left before a monotonic deadline. Raises TimeoutError if there is none."""
     left = deadline - time.monotonic()
     if left <= 0:
         raise TimeoutError
@@ -94,6 +116,7 @@ def _read(connection: socket.socket, size: int, deadline: float) -> bytearray:
 
 @cache
 def _arguments_of(method: str) -> type[BaseModel]:
+    """A strict model of the method's parameters, made from its signature."""
     types = get_type_hints(METHODS[method])
     fields: dict[str, Any] = {
         name: (types[name], ... if parameter.default is parameter.empty else parameter.default)

@@ -12,14 +12,14 @@ from cpod_keystore.hsm import HsmChoice
 MODULES = [Path(folder, "softhsm/libsofthsm2.so") for folder in ("/usr/lib", "/usr/local/lib", "/usr/lib64")]
 
 
-class SoftToken:
-    """A SoftHSM token in a folder of its own."""
+class SoftHsm:
+    """A SoftHSM with one PKCS#11 token, in a folder of its own."""
 
-    pin, label = "user-pin-5821", "cluster"
+    pin, label = "user-pin-5821", "store-keys"
 
     def __init__(self, folder, module):
         self.module, self.folder, self.away = module, folder / "tokens", folder / "away"
-        self.options = {"token": HsmChoice(module, self.label), "passphrase": self.pin}
+        self.options = {"hsm": HsmChoice(module, self.label), "passphrase": self.pin}
         self.config = folder / "softhsm2.conf"
         self.config.write_text(f"directories.tokendir = {self.folder}\nlog.level = ERROR\n")
         self.folder.mkdir()
@@ -56,12 +56,12 @@ class SoftToken:
 
 
 @pytest.fixture
-def token(tmp_path, monkeypatch):
+def hsm(tmp_path, monkeypatch):
     module = next(filter(Path.exists, MODULES), None)
     if not (module and shutil.which("softhsm2-util") and find_spec("pkcs11")):
         stop = pytest.fail if os.environ.get("CPOD_REQUIRE_HSM") == "1" else pytest.skip
         stop("needs softhsm2 and python-pkcs11")
-    made = SoftToken(tmp_path, module)
+    made = SoftHsm(tmp_path, module)
     monkeypatch.setenv("SOFTHSM2_CONF", str(made.config))
     made.initialise()
     yield made

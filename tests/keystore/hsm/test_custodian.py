@@ -1,4 +1,4 @@
-"""A custodian with a token, from `init` to the auditor's verdict."""
+"""A custodian with an HSM, from `init` to the auditor's verdict."""
 
 import json
 import os
@@ -43,32 +43,32 @@ def init(stack, folder, *options, pin, address="127.0.0.1:7443"):
     return keystore("init", folder, file, *place, "--fingerprint", fingerprint(invitation), *options, pin=pin)
 
 
-def test_init_names_what_is_wrong_and_leaves_the_folder_empty(stack, token, tmp_path):
+def test_init_names_what_is_wrong_and_leaves_the_folder_empty(stack, hsm, tmp_path):
     folder = tmp_path / "vault"
-    module, label = ("--pkcs11-module", token.module), ("--pkcs11-token", token.label)
+    module, label = ("--pkcs11-module", hsm.module), ("--pkcs11-token", hsm.label)
     for options in (module, label, (*module, *label, "--key-file", tmp_path / "key")):
-        assert init(stack, folder, *options, pin=token.pin).exit_code == 2
+        assert init(stack, folder, *options, pin=hsm.pin).exit_code == 2
     for options, pin, cause in (
         ((*module, *label), None, "set CPOD_KEYSTORE_PIN"),
         ((*module, *label), "wrong-pin", "refused the PIN"),
         ((*module, *label), "p" * 256, "1 to 255"),
-        ((*module, "--pkcs11-token", "other"), token.pin, "token other is absent"),
-        ((*module, "--pkcs11-token", "a\nb"), token.pin, "printable"),
-        (("--pkcs11-module", token.config, *label), token.pin, "cannot be started"),
+        ((*module, "--pkcs11-token", "other"), hsm.pin, "token other is absent"),
+        ((*module, "--pkcs11-token", "a\nb"), hsm.pin, "printable"),
+        (("--pkcs11-module", hsm.config, *label), hsm.pin, "cannot be started"),
     ):
         assert cause in str(init(stack, folder, *options, pin=pin).exception)
         assert not list(folder.glob("*"))
 
 
-def test_a_policy_in_mixed_media_from_placing_to_proof(stack, token, tmp_path):
-    folder, options = tmp_path / "vault", ("--pkcs11-module", token.module, "--pkcs11-token", token.label)
+def test_a_policy_in_mixed_media_from_placing_to_proof(stack, hsm, tmp_path):
+    folder, options = tmp_path / "vault", ("--pkcs11-module", hsm.module, "--pkcs11-token", hsm.label)
     with ExitStack() as cleanup:
         address = cleanup.enter_context(reserved_address())
-        assert init(stack, folder, *options, pin=token.pin, address=address).exit_code == 0
+        assert init(stack, folder, *options, pin=hsm.pin, address=address).exit_code == 0
         shown = json.loads(keystore("show", folder, "--json").output)
-        assert (shown["medium"], shown["token"]) == ("pkcs11", token.label)
+        assert (shown["medium"], shown["token"]) == ("pkcs11", hsm.label)
         command = [sys.executable, "-m", "cpod_keystore", "serve", folder]
-        env = os.environ | {"CPOD_KEYSTORE_PIN": token.pin}
+        env = os.environ | {"CPOD_KEYSTORE_PIN": hsm.pin}
         server = cleanup.enter_context(subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True))
         cleanup.callback(server.kill)
         cleanup.enter_context(custodians(tmp_path, stack.home, 1))
@@ -82,10 +82,10 @@ def test_a_policy_in_mixed_media_from_placing_to_proof(stack, token, tmp_path):
         record = stack.create("Billing__c", Name="Ann", CardNumber__c="4111111111111111")
         path = f"sobjects/Billing__c/{record}"
         assert stack.call("GET", path).json()["CardNumber__c"] == "4111111111111111"
-        assert len(token.keys()) == 1
+        assert len(hsm.keys()) == 1
         stack.cpod("revoke", "cards", "--now", "--yes")
         assert stack.call("GET", path).json()["CardNumber__c"] is None
-        assert token.keys() == []
+        assert hsm.keys() == []
         stack.cpod("proof", "cards", "--out", tmp_path / "out")
 
     said = stack.cpod("verify", tmp_path / "out/proof.json", "--trust", tmp_path / "trust.json").stdout
