@@ -74,7 +74,7 @@ def test_every_value_is_encrypted_or_listed(stack, run):
         stack.create("Lead", direct=True, LastName="L", Company="nobody", Phone="1"): "NO_POLICY",
     }
     before, disclosed = stack.sandbox.rows("Billing__c"), count_logged(stack, Migration)
-    assert "5 would be sealed" in run("migrate", "--dry-run").said
+    assert "5 would be encrypted" in run("migrate", "--dry-run").said
     assert stack.sandbox.rows("Billing__c") == before
 
     done = run("migrate", "--json")
