@@ -29,7 +29,7 @@ def process_state():
         "structlog": structlog.is_configured(),
         "context": structlog.contextvars.get_contextvars(),
         "request": logs.REQUEST_NUMBER.get(),
-        "counts": counts.snapshot(),
+        "counts": counts.current_counts(),
     }
 
 

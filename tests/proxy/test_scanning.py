@@ -140,7 +140,7 @@ def test_a_run_without_boundaries_is_neither_hoarded_nor_searched_again():
     class Counting(JsonFormat):
         def last_safe_cut(self, data):
             searched.append(len(data))
-            return super().boundary(data)
+            return super().last_safe_cut(data)
 
     async def run():
         scanner, kept = TokenScanner(Counting(), open_tokens, set), 0

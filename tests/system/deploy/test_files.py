@@ -17,6 +17,7 @@ import pytest
 import typer
 import yaml
 
+from cpod import __version__
 from cpod.cli.main import app as cpod
 from cpod_keystore.cli import app as keystore
 from tests.support.paths import ROOT
@@ -68,7 +69,7 @@ def test_the_image_is_built_from_what_the_builder_is_sent_and_is_not_root():
     (user,) = re.findall(r"^USER (\d+):", dockerfile, re.M)
     assert {pod["spec"]["securityContext"]["runAsUser"] for pod in PODS.values()} == {int(user)} != {0}
     images = {container(name)["image"] for name in PODS} | {COMPOSE["x-cpod"]["image"]}
-    assert images == {f"cpod:{project['version']}"} == {f"cpod:{KUSTOMIZATION['images'][0]['newTag']}"}
+    assert images == {f"cpod:{__version__}"} == {f"cpod:{KUSTOMIZATION['images'][0]['newTag']}"}
 
 
 def test_compose_fits_its_schema():

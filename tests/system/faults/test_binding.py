@@ -15,7 +15,7 @@ class Catalog:
     def __init__(self):
         self.is_down, self.tries, self.bound = True, 0, []
 
-    async def add(self, _, bindings):
+    async def write_batched(self, _, bindings):
         self.tries += 1
         if self.is_down:
             raise Unavailable("down")
@@ -30,7 +30,7 @@ def catalog(monkeypatch):
 
 def reply_to_a_create(catalog):
     key = RecordKey(SimpleNamespace(row=SimpleNamespace(id="policy")), "contact", None, b"key")
-    write = SimpleNamespace(saved_id=lambda reply: reply["id"])
+    write = SimpleNamespace(find_saved_id=lambda reply: reply["id"])
     keys = SimpleNamespace(catalog=catalog)
     return asyncio.create_task(
         bind_saved_records(ProtectionResult(unbound=[(write, key)]), {"id": "003000000000001"}, keys)
