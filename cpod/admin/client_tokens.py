@@ -50,6 +50,7 @@ def create_token(
     expires: str | None,
     certificate: Path | None,
 ) -> ClientToken:
+    """Makes a client token, and returns once every proxy accepts it. Only this result has its secret."""
     if not _NAME.fullmatch(name):
         raise InvalidArgument("name", "must be up to 100 letters, digits, dots, dashes and underscores.")
     _check_attributes(attributes)
@@ -76,6 +77,7 @@ def create_token(
 
 
 def list_tokens(context: AdminContext) -> list[ClientToken]:
+    """Every client token that there has been, revoked and expired ones included."""
     with context.catalog.read() as db:
         states = client_tokens.list_clients_with_states(db, context.cluster.public_key)
     return [ClientToken.from_statement(client, state) for client, state in states]
@@ -113,7 +115,7 @@ def _check_attributes(attributes: Mapping[str, str]) -> None:
 
 
 def _parse_expiry(text: str) -> str:
-    """A duration, a date or a time, as a UTC time."""
+    """Turns a duration, a date or a time into a UTC time in the future."""
     now, is_duration = datetime.now(UTC), re.fullmatch(r"\d+ ?[a-z]*", text)
     try:
         end = now + times.parse_duration(text) if is_duration else times.contract_end(text)

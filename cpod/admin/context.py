@@ -57,7 +57,7 @@ class AdminContext:
         self.sync_log()
 
     def announce(self) -> None:
-        """Does the same for changes that have been committed already."""
+        """Does what the end of a `change` does, for changes that have been committed already."""
         with self.change():
             pass
 

@@ -1,9 +1,13 @@
-"""Making and listing the generations of a policy's KEK."""
+"""Making and listing the generations of a policy's key (its KEK).
+
+Each generation has a signed manifest, which says where its fragments are and names the generation before it.
+"""
 
 from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
+from cpod.admin.policy_rows import newest_schedule
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
 from cpod.catalog.policies import PolicyRow, add_generation, get_policy, list_manifests, update_policy
@@ -13,7 +17,7 @@ from cpod.crypto.kek import Kek
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.stores.cluster import StoreCluster
-from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Placement, commitment_to
+from cpod_keystore.protocol.formats import Manifest, Placement, commitment_to
 from cpod_keystore.protocol.statements import MalformedDocument, now
 
 
@@ -22,9 +26,10 @@ def create_generation(
 ) -> Manifest:
     """Places a new KEK on n stores and makes it the policy's current key.
 
-    Call in a write transaction. Without the commit, the fragments left behind protect nothing and block
-    nothing. Passing `Kek.generate()` from before the transaction keeps that slow step outside the lock.
-    A sealed policy's key is locked before it leaves this process, and at first only the operators hold it.
+    Call it in a write transaction. If that is rolled back, the fragments left at the stores protect nothing
+    and block nothing. Generating `kek` beforehand keeps that slow step outside the write lock.
+
+    A sealed policy's key is locked before it leaves this process. Its first recipients are the operators.
     """
     policy = get_policy(db, policy_name)
     if policy.state.is_ended:
@@ -47,7 +52,7 @@ def create_generation(
 def place_generation(
     cluster: StoreCluster, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
 ) -> Manifest:
-    """Gives n stores their fragments. The catalog is not told."""
+    """Splits a KEK, gives n stores their fragments, and returns its manifest. The catalog is not changed."""
     parts = fragments.split(kek, k, n)
     placements = (
         Placement(
@@ -74,12 +79,12 @@ def place_generation(
             created_at=now(),
         )
     )
-    term = policy.next_term or policy.term
-    cluster.place(manifest, parts, DestructionSchedule.from_json(term) if term else None)
+    cluster.place(manifest, parts, newest_schedule(policy))
     return manifest
 
 
 def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = True) -> None:
+    """Adds a generation that the stores have to the catalog and the audit log."""
     add_generation(db, manifest.policy_id, manifest.key_id, manifest.generation, manifest.to_json())
     if is_current:
         update_policy(db, manifest.policy_id, key_id=manifest.key_id)
@@ -87,7 +92,10 @@ def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = 
 
 
 def list_generations(db: Connection, cluster: StoreCluster, policy: PolicyRow) -> list[Manifest]:
-    """Oldest first. Each is checked, so an edited catalog cannot aim an order at another policy's key."""
+    """A policy's generations, oldest first.
+
+    Each manifest is checked, so that an edited catalog cannot turn an order against another policy's key.
+    """
     damaged = CpodError(
         f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
     )
@@ -96,8 +104,7 @@ def list_generations(db: Connection, cluster: StoreCluster, policy: PolicyRow) -
     except MalformedDocument:
         raise damaged from None
     for manifest in manifests:
-        if (manifest.policy_id, manifest.policy) != (policy.id, policy.name) or not cluster.is_authentic(
-            manifest
-        ):
+        is_of_policy = (manifest.policy_id, manifest.policy) == (policy.id, policy.name)
+        if not (is_of_policy and cluster.is_authentic(manifest)):
             raise damaged
     return manifests

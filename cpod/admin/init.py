@@ -22,12 +22,12 @@ def init_home(path: Path, config: Config) -> Home:
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not any(path.iterdir()):
         path.chmod(0o700)
-    # Built aside, so that a failure leaves nothing in the way of another try.
+    # The files are made in a temporary folder, so that a failure leaves nothing in the way of another try.
     with TemporaryDirectory(prefix=".init-", dir=path) as folder:
-        draft = Home(Path(folder), config)
-        tls.create_local_ca(draft)
-        StoreCluster.create(draft).close()
-        parts = list(draft.path.iterdir())
+        staged = Home(Path(folder), config)
+        tls.create_local_ca(staged)
+        StoreCluster.create(staged).close()
+        parts = list(staged.path.iterdir())
         _refuse_existing(*(path / part.name for part in parts))
         home.catalog_file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         Catalog.create(home.catalog_url).close()

@@ -1,7 +1,9 @@
-"""How each policy and its key stand. Works while stores are down."""
+"""The state of each policy and its key, for `cpod status` and metrics. It works while stores are down."""
 
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
+
+from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
@@ -9,6 +11,7 @@ from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle import schedules
 from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
+from cpod.admin.policy_rows import has_wanted_key_settings, is_unsettled, newest_schedule
 from cpod.admin.proofs import scans
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
 from cpod.policy import Policy
@@ -22,9 +25,11 @@ from cpod_keystore.protocol.formats import DestructionSchedule, Manifest
 
 @dataclass(frozen=True, slots=True)
 class KeyStatus:
+    """A policy's current key, and what each of its stores says about its fragment."""
+
     state: PolicyState  # What the stores' signed receipts show, if that is further on than the catalog.
     manifest: Manifest
-    stores: Mapping[str, FragmentState]
+    stores: Mapping[str, FragmentState]  # By store id.
     key_state: KeyState
 
     @property
@@ -37,7 +42,8 @@ class KeyStatus:
 
     @property
     def reachable(self) -> int:
-        return sum(holding == FragmentState.PRESENT for holding in self.stores.values())
+        """How many stores answered that they have their fragment."""
+        return sum(state == FragmentState.PRESENT for state in self.stores.values())
 
     @property
     def margin(self) -> int:
@@ -47,16 +53,18 @@ class KeyStatus:
 
 @dataclass(frozen=True, slots=True)
 class PolicyStatus:
+    """All that `cpod status` shows of one policy."""
+
     policy: Policy
     key: KeyStatus
-    recorded_state: PolicyState
+    recorded_state: PolicyState  # What the catalog says. `state` also goes by the clock and the receipts.
     records: Mapping[str, int]  # By lower-case object name.
     dates: ScheduleDates
     pending_erasures: int
     unsigned: Sequence[str]  # Stores that owe a receipt for some generation.
     warnings: Sequence[str]
     unscanned: Sequence[str]  # Fields that no scan has found clean.
-    released: Set[str]  # Origins that the policy names, but no longer seals.
+    released: Set[str]  # Fields that it names but no longer encrypts, as lower-case `object.field`.
 
     @property
     def name(self) -> str:
@@ -68,55 +76,65 @@ class PolicyStatus:
 
 
 def read_status(context: AdminContext) -> list[PolicyStatus]:
+    """The status of every policy, ended ones included, in order of name."""
     with context.catalog.read() as db:
-        rows, pending = list_policies(db), erasure.count_pending_erasures(db)
+        rows, pending_erasures = list_policies(db), erasure.count_pending_erasures(db)
         records = {row.id: count_records(db, row.id) for row in rows}
-        unscanned, passing = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
-        unsigned: dict[str, set[str]] = {row.id: set() for row in rows}
-        for row in rows:
-            current = manifest_of(row)
-            for old in list_generations(db, context.cluster, row):
-                if row.state.is_ended or old.generation < current.generation:
-                    signed = {receipt.store for receipt in logged_receipts(db, context.cluster, old).values()}
-                    unsigned[row.id] |= {place.store for place in old.placements} - signed
-    held = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
+        unscanned_rules, released = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
+        unsigned = {row.id: _list_stores_owing_receipts(db, context.cluster, row) for row in rows}
+    at_stores = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
     statuses = []
     for row in rows:
         policy, key = Policy.from_json(row.document), read_key_status(context.cluster, row)
+        warnings, unscanned = [], []
+        if not key.state.is_ended:
+            warnings = _key_warnings(row, policy, key) + _schedule_warnings(
+                row, key, at_stores.get(row.id, {})
+            )
+            unscanned = scans.field_names(rule for rule in unscanned_rules if rule.policy == row.name)
         statuses.append(
             PolicyStatus(
-                policy,
-                key,
-                row.state,
-                records[row.id],
-                ScheduleDates.from_schedule(row.term),
-                pending.get(row.id, 0),
-                sorted(unsigned[row.id]),
-                [] if key.state.is_ended else _warnings(row, policy, key, held.get(row.id, {})),
-                [] if key.state.is_ended else scans.field_names(r for r in unscanned if r.policy == row.name),
-                passing[row.id],
+                policy=policy,
+                key=key,
+                recorded_state=row.state,
+                records=records[row.id],
+                dates=ScheduleDates.from_schedule(row.term),
+                pending_erasures=pending_erasures.get(row.id, 0),
+                unsigned=unsigned[row.id],
+                warnings=warnings,
+                unscanned=unscanned,
+                released=released[row.id],
             )
         )
     return statuses
 
 
 def read_key_status(cluster: StoreCluster, row: PolicyRow) -> KeyStatus:
+    """Asks the stores about a policy's current key."""
     manifest = manifest_of(row)
     stores = cluster.fragment_states(manifest)
-    fate = KeyState.ALIVE
+    key_state = KeyState.ALIVE
     if not row.state.is_ended and FragmentState.DESTROYED in stores.values():
-        fate = key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())
-    shown = {KeyState.DESTROYED: PolicyState.DESTROYED, KeyState.ORDERED: PolicyState.REVOKING}
-    return KeyStatus(shown.get(fate) or lifecycle.state_at(row, schedules.clock()), manifest, stores, fate)
+        key_state = key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())
+    ended = {KeyState.DESTROYED: PolicyState.DESTROYED, KeyState.ORDERED: PolicyState.REVOKING}
+    state = ended.get(key_state) or lifecycle.state_at(row, schedules.clock())
+    return KeyStatus(state, manifest, stores, key_state)
 
 
-def _warnings(
-    row: PolicyRow, policy: Policy, key: KeyStatus, held: Mapping[str, DestructionSchedule]
-) -> list[str]:
+def _list_stores_owing_receipts(db: Connection, cluster: StoreCluster, row: PolicyRow) -> list[str]:
+    """The stores whose receipt the log lacks, for any generation that is to be destroyed."""
+    current, owing = manifest_of(row), set()
+    for key in list_generations(db, cluster, row):
+        if row.state.is_ended or key.generation < current.generation:
+            signed = {receipt.store for receipt in logged_receipts(db, cluster, key).values()}
+            owing |= {place.store for place in key.placements} - signed
+    return sorted(owing)
+
+
+def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
     found = placement.placement_warnings(key.manifest)
-    wanted = policy.key
-    if (wanted.algorithm, wanted.fragments.k, wanted.fragments.n) != (key.manifest.algorithm, key.k, key.n):
-        found.append(f"The key gets its new settings ({wanted}) at the next `cpod rotate`.")
+    if not has_wanted_key_settings(row):
+        found.append(f"The key gets its new settings ({policy.key}) at the next `cpod rotate`.")
     if key.key_state is KeyState.RETIRED:
         found.append("The catalog is older than a rotation, which retired this key. Restore a newer backup.")
     elif (due := ScheduleDates.from_schedule(row.term).destroy_at) and due <= schedules.clock():
@@ -126,18 +144,19 @@ def _warnings(
         )
     elif FragmentState.DESTROYED in key.stores.values():
         found.append("A store destroyed its fragment by an old date or a wrong clock. Run `cpod rotate`.")
-    text = row.next_term or row.term
-    own = DestructionSchedule.from_json(text) if text else None
-    if any(own is None or term.sequence > own.sequence for term in held.values()):
-        found.append("The stores have newer dates than the catalog. Run `cpod upkeep`.")
-    elif row.next_term:
-        found.append(
-            "Too few stores know that destruction was put off, so its date stands. Run `cpod upkeep`."
-        )
-    elif (
-        own
-        and row.settled != row.store_task
-        and (untold := [id_ for id_ in key.stores if held.get(id_) != own])
-    ):
-        found.append(f"The dates are not confirmed by {', '.join(untold)}. Run `cpod upkeep`.")
     return found
+
+
+def _schedule_warnings(
+    row: PolicyRow, key: KeyStatus, at_stores: Mapping[str, DestructionSchedule]
+) -> list[str]:
+    """Warns if the catalog's schedule and those `at_stores`, by store id, do not agree."""
+    newest = newest_schedule(row)
+    if any(newest is None or schedule.sequence > newest.sequence for schedule in at_stores.values()):
+        return ["The stores have newer dates than the catalog. Run `cpod upkeep`."]
+    if row.next_term:
+        return ["Too few stores know that destruction was put off, so its date stands. Run `cpod upkeep`."]
+    unconfirmed = [store for store in key.stores if at_stores.get(store) != newest]
+    if newest and is_unsettled(row) and unconfirmed:
+        return [f"The dates are not confirmed by {', '.join(unconfirmed)}. Run `cpod upkeep`."]
+    return []

@@ -1,7 +1,9 @@
-"""Brings the holders of sealed policies in line with the tokens, the operators and the rules.
+"""`cpod sealed sync`: brings each sealed policy's recipients in line with the operators, tokens and rules.
 
-All three come from the catalog, which a thief may have edited. So whatever widens access is a question
-for the operator, and is measured against a list that only a holder can have written.
+The operators, the client tokens and the read rules all come from the catalog, which a thief may have edited.
+So whatever would widen access is put to the operator as a question. It is measured against the policy's
+recipient list, which only a recipient can have written. A recipient that is removed has had the key, so a
+rotation follows.
 """
 
 import json
@@ -14,37 +16,38 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
-from cpod.admin.rotation import rotate as rotation
+from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation.recipient_transfer import SealRequest
-from cpod.admin.rotation.rotate import RotationResult
+from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.audit import log as audit_log
 from cpod.auth import client_tokens, recipients
 from cpod.auth.operators import current_roster
-from cpod.auth.recipients import Recipient, RecipientList
+from cpod.auth.recipients import Recipient, RecipientList, UnwrappedAccessKey
 from cpod.catalog import rotations
-from cpod.catalog.policies import PolicyRow, get_policy, list_policies
+from cpod.catalog.policies import PolicyRow, get_policy
 from cpod.crypto.access import public_key_hex
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.policy.access import Access, describe_access_rules
 from cpod.policy.authorization import client_token_may_read
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import Manifest, StoreCluster
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Roster, approvers
+from cpod_keystore.protocol.formats import Manifest
 
-Confirm = Callable[[str], bool]
+Confirm = Callable[[str], bool]  # Puts a question to the operator.
 
 
 @dataclass(frozen=True, slots=True)
 class SealedPolicyStatus:
-    """A policy that is sealed, or is to be."""
+    """Who can unlock a policy that is sealed or is to be, and who should be able to."""
 
     row: PolicyRow
     manifest: Manifest
     policy: Policy
-    recipient_list: RecipientList | None
-    known: dict[Recipient, str]  # Every operator and live token, with what to tell an operator about it.
-    entitled: list[Recipient]
+    recipient_list: RecipientList | None  # Not verified. None if it is missing or damaged.
+    known: dict[Recipient, str]  # Every operator and live client token, with a description.
+    entitled: list[Recipient]  # The operators, and the client tokens that the read rules admit.
     is_rotating: bool  # If so, the key before this one still exists.
 
     @property
@@ -53,35 +56,39 @@ class SealedPolicyStatus:
 
     @property
     def operators(self) -> list[Recipient]:
-        """The operators in force who hold the key."""
-        return [holder for holder in self.recipients if holder.kind == "operator" and holder in self.known]
+        """The recipients who are still operators."""
+        return [
+            recipient
+            for recipient in self.recipients
+            if recipient.kind == "operator" and recipient in self.known
+        ]
 
     @property
     def pending_actions(self) -> list[str]:
-        """What waits for an operator."""
+        """What a sync has to do, in words. Empty if the policy is up to date."""
         if self.manifest.access_key is None:
             return ["seal it"]
         if self.recipient_list is None:
-            return ["restore the catalog, whose list of holders is damaged"]
+            return ["restore the catalog, whose list of recipients is damaged"]
         if not self.policy.access.sealed:
             return ["unseal it"]
-        held, entitled = set(self.recipients), set(self.entitled)
-        needs = (
-            ["agree to new read rules"]
-            if self.recipient_list.rules != recipients.read_rules_of(self.policy)
-            else []
-        )
-        needs += [f"grant to {holder}" for holder in self.entitled if holder not in held]
-        needs += [f"remove {holder}" for holder in self.recipients if holder not in entitled]
-        return [*needs, "rotate its key"] if self.recipient_list.wants_rotation else needs
+        current, entitled = set(self.recipients), set(self.entitled)
+        actions = []
+        if self.recipient_list.rules != recipients.read_rules_of(self.policy):
+            actions.append("agree to new read rules")
+        actions += [f"grant to {recipient}" for recipient in self.entitled if recipient not in current]
+        actions += [f"remove {recipient}" for recipient in self.recipients if recipient not in entitled]
+        return [*actions, "rotate its key"] if self.recipient_list.wants_rotation else actions
 
 
 @dataclass(frozen=True, slots=True)
 class SyncResult:
+    """What a sync changed for one policy, and what it could not."""
+
     policy: str
     granted: tuple[Recipient, ...] = ()
     removed: tuple[Recipient, ...] = ()
-    declined: tuple[str, ...] = ()
+    declined: tuple[str, ...] = ()  # The actions to which the operator said no.
     rotation: RotationResult | None = None
     error: str | None = None
 
@@ -91,13 +98,19 @@ class SyncResult:
 
 
 def list_sealed_policies(context: AdminContext) -> list[SealedPolicyStatus]:
-    """Needs no credential, and so checks no list. Without sealed policies it asks no store."""
+    """The live policies that are sealed or are to be.
+
+    It needs no credential, and so cannot verify their recipient lists. If there are none, it asks no store.
+    """
     with context.catalog.read() as db:
-        return list(_standings(db, context.cluster))
+        return list(_read_statuses(db, context.cluster))
 
 
 def list_unfinished_sealings(context: AdminContext, names: Collection[str]) -> list[str]:
-    """Those of the policies whose previous key still exists, and opens them for those whom sealing shuts out."""
+    """Those of the named sealed policies whose previous key still exists.
+
+    Until their rotation is finished, those whom sealing shuts out can still read with that key.
+    """
     return [
         each.row.name for each in list_sealed_policies(context) if each.is_rotating and each.row.name in names
     ]
@@ -116,91 +129,116 @@ def needs_sync(context: AdminContext) -> bool:
 
 
 def check_roster(context: AdminContext, roster: Roster) -> None:
-    """Refuses to remove the last operator who holds a sealed key, since only a holder can pass it on."""
+    """Refuses a roster that keeps no operator who can unlock a sealed policy.
+
+    Only a recipient can pass the key on, so no operator could ever get it again.
+    """
     staying = {operator.holder_key for operator in roster.operators}
     with context.catalog.read() as db:
-        for standing in _standings(db, context.cluster):
-            held_by = standing.operators
-            if held_by and not any(holder.public_key in staying for holder in held_by):
+        for status in _read_statuses(db, context.cluster):
+            with_key = status.operators
+            if with_key and not any(recipient.public_key in staying for recipient in with_key):
                 raise CpodError(
-                    f"No operator would be left with the key of {standing.row.name}, so the operators were "
-                    f"not changed. First have {_names(held_by)} run `cpod sealed sync`, to pass it on."
+                    f"No operator would be left with the key of {status.row.name}, so the operators were "
+                    f"not changed. First have {_join_names(with_key)} run `cpod sealed sync`, to pass it on."
                 )
 
 
 def sync_sealed_policies(
     context: AdminContext, recipient_key: X25519PrivateKey, confirm: Confirm
 ) -> list[SyncResult]:
-    """`confirm` is asked about each widening. One policy's trouble holds up no other."""
+    """Syncs each policy that needs it. One that fails does not hold up the others.
+
+    `confirm` is asked about each change that widens access.
+    """
     results = []
-    for standing in list_policies_to_sync(context):
+    for status in list_policies_to_sync(context):
         try:
-            results.append(_Granter(context, standing, recipient_key, confirm).run())
+            results.append(_RecipientSync(context, status, recipient_key, confirm).run())
         except CpodError as error:
-            results.append(SyncResult(standing.row.name, error=str(error)))
+            results.append(SyncResult(status.row.name, error=str(error)))
     return results
 
 
-class _Granter:
+class _RecipientSync:
+    """The sync of one policy, by the operator who has `recipient_key`."""
+
     def __init__(
         self,
         context: AdminContext,
-        standing: SealedPolicyStatus,
-        holder_key: X25519PrivateKey,
+        status: SealedPolicyStatus,
+        recipient_key: X25519PrivateKey,
         confirm: Confirm,
     ) -> None:
         self._context, self._catalog, self._cluster = context, context.catalog, context.cluster
-        self._standing, self._holder_key, self._confirm = standing, holder_key, confirm
-        self._name, self._rules = standing.row.name, recipients.read_rules_of(standing.policy)
+        self._status, self._recipient_key, self._confirm = status, recipient_key, confirm
+        self._name, self._rules = status.row.name, recipients.read_rules_of(status.policy)
         self._declined: list[str] = []
 
     def run(self) -> SyncResult:
-        standing = self._standing
-        if standing.manifest.access_key is None:
+        status = self._status
+        if status.manifest.access_key is None:
             return self._seal()
-        own = public_key_hex(self._holder_key)
-        if standing.operators and all(holder.public_key != own for holder in standing.known):
-            # It would strike itself off, and then be unable to rotate.
+        self._check_still_an_operator()
+        before = recipients.unwrap_access_key(status.recipient_list, status.manifest, self._recipient_key)
+        # Former operators and ended client tokens lose the key, whatever the operator answers below.
+        wanted = [recipient for recipient in before.recipient_list.recipients if recipient in status.known]
+        after, error = before, None
+        if status.policy.access.sealed:
+            after = after.with_changes(unseal=False)
+            if self._accepts_rules(before.recipient_list.rules):
+                wanted, after = self._choose_recipients(), after.with_changes(rules=self._rules)
+        elif not before.recipient_list.unseal:
+            try:
+                after = after.with_changes(unseal=self._may_unseal())
+            except approval_queue.ApprovalNeeded as needed:
+                error = str(needed)
+        after = after.with_recipients(self._require_an_operator(wanted))
+        self._save(before.recipient_list, after)
+        result = replace(self._result(wanted), error=error)
+        return self._rotate(result) if after.recipient_list.wants_rotation else result
+
+    def _check_still_an_operator(self) -> None:
+        """Stops a former operator, whose sync would remove their own key and then be unable to rotate."""
+        status, own_key = self._status, public_key_hex(self._recipient_key)
+        if status.operators and all(recipient.public_key != own_key for recipient in status.known):
             raise CpodError(
-                f"This key is no longer an operator's. Have {_names(standing.operators)} run "
+                f"This key is no longer an operator's. Have {_join_names(status.operators)} run "
                 "`cpod sealed sync`."
             )
-        held = recipients.unwrap_access_key(standing.recipient_list, standing.manifest, self._holder_key)
-        before, obstacle = held.recipient_list, None
-        # Whatever becomes of a question, those who are no longer anybody lose the key.
-        wanted = [holder for holder in before.recipients if holder in standing.known]
-        changed = held.with_changes(unseal=before.unseal and not standing.policy.access.sealed)
-        if not standing.policy.access.sealed:
-            try:
-                changed = changed.with_changes(unseal=before.unseal or self._may_unseal())
-            except approval_queue.ApprovalNeeded as needed:
-                obstacle = str(needed)
-        elif before.rules == self._rules or self._agrees(
-            f"let {_readers(self._rules)} read, in place of {_readers(before.rules)}"
-        ):
-            wanted, changed = self._chosen(), changed.with_changes(rules=self._rules)
-        changed = changed.with_recipients(self._with_an_operator(wanted))
+
+    def _accepts_rules(self, agreed: str) -> bool:
+        """Whether the policy's read rules are those agreed to before, or the operator agrees to them now."""
+        return agreed == self._rules or self._operator_agrees(
+            f"let {_describe_readers(self._rules)} read, in place of {_describe_readers(agreed)}"
+        )
+
+    def _save(self, before: RecipientList, after: UnwrappedAccessKey) -> None:
+        """Replaces the recipient list, unless it or the key has changed while the operator was asked."""
         with self._context.change() as db:
-            current = manifest_of(get_policy(db, self._name))
-            if (current, recipients.read_unverified_list(db, current.key_id)) != (standing.manifest, before):
-                raise CpodError("Another command has changed its holders. Run this one again.")
-            changed.save(db, current)
-        result = replace(self._result(wanted), error=obstacle)
-        return self._rotated(result) if changed.recipient_list.wants_rotation else result
+            key = manifest_of(get_policy(db, self._name))
+            if (key, recipients.read_unverified_list(db, key.key_id)) != (self._status.manifest, before):
+                raise CpodError("Another command has changed its recipients. Run this one again.")
+            after.save(db, key)
 
     def _seal(self) -> SyncResult:
-        if not any(holder.kind == "operator" for holder in self._standing.entitled):
+        """Seals a policy for the first time, by rotating it to a locked key."""
+        if not any(recipient.kind == "operator" for recipient in self._status.entitled):
             raise recipients.no_operators_error(self._name)
-        if not self._agrees(f"seal it, and let {_readers(self._rules)} read"):
+        if not self._operator_agrees(f"seal it, and let {_describe_readers(self._rules)} read"):
             return self._result([])
-        wanted = self._with_an_operator(self._chosen())
-        return self._rotated(self._result(wanted), SealRequest(self._rules, tuple(wanted)))
+        wanted = self._require_an_operator(self._choose_recipients())
+        return self._rotate(self._result(wanted), SealRequest(self._rules, tuple(wanted)))
 
     def _may_unseal(self) -> bool:
-        """`policy apply` asks for approval, but the document may have been changed without it."""
-        if not self._agrees("unseal it, so that the home and its stores are enough to read it"):
+        """Whether this operator agrees to unseal the policy. Raises ApprovalNeeded unless m have approved.
+
+        `policy apply` asks for that approval, but the document may have been edited in the catalog instead.
+        So the log must have an approval that was given since the current key was made.
+        """
+        if not self._operator_agrees("unseal it, so that the home and its stores are enough to read it"):
             return False
-        row, manifest = self._standing.row, self._standing.manifest
+        row, manifest = self._status.row, self._status.manifest
         with self._catalog.read() as db:
             roster = current_roster(db, self._cluster)
             logged = audit_log.entries(db, row.id, Unprotect).values()
@@ -214,92 +252,94 @@ class _Granter:
             audit_log.append(db, row.id, self._cluster.identity.sign(approved))
         return True
 
-    def _chosen(self) -> list[Recipient]:
-        standing, own = self._standing, public_key_hex(self._holder_key)
-        held = set(standing.recipients)
+    def _choose_recipients(self) -> list[Recipient]:
+        """The entitled recipients. The operator is asked about each new one, other than their own key."""
+        status, own_key = self._status, public_key_hex(self._recipient_key)
+        current = set(status.recipients)
         return [
-            holder
-            for holder in standing.entitled
-            if holder in held
-            or holder.public_key == own
-            or self._agrees(f"give its key to {holder} ({standing.known[holder]})")
+            recipient
+            for recipient in status.entitled
+            if recipient in current
+            or recipient.public_key == own_key
+            or self._operator_agrees(f"give its key to {recipient} ({status.known[recipient]})")
         ]
 
-    def _with_an_operator(self, wanted: list[Recipient]) -> list[Recipient]:
-        if not any(holder.kind == "operator" for holder in wanted):
-            raise CpodError("That would leave no operator with its key, so its holders were not changed.")
+    def _require_an_operator(self, wanted: list[Recipient]) -> list[Recipient]:
+        if not any(recipient.kind == "operator" for recipient in wanted):
+            raise CpodError("That would leave no operator with its key, so its recipients were not changed.")
         return wanted
 
-    def _agrees(self, action: str) -> bool:
+    def _operator_agrees(self, action: str) -> bool:
         agrees = self._confirm(f"{self._name}: {action}?")
         if not agrees:
             self._declined.append(action)
         return agrees
 
     def _result(self, wanted: list[Recipient]) -> SyncResult:
-        before, after = set(self._standing.recipients), set(wanted)
-        granted = tuple(holder for holder in wanted if holder not in before)
-        removed = tuple(holder for holder in self._standing.recipients if holder not in after)
+        before, after = set(self._status.recipients), set(wanted)
+        granted = tuple(recipient for recipient in wanted if recipient not in before)
+        removed = tuple(recipient for recipient in self._status.recipients if recipient not in after)
         return SyncResult(self._name, granted, removed, tuple(self._declined))
 
-    def _rotated(self, result: SyncResult, sealing: SealRequest | None = None) -> SyncResult:
+    def _rotate(self, result: SyncResult, seal_request: SealRequest | None = None) -> SyncResult:
         try:
-            outcome = rotation.rotate_key(
+            rotation = rotate_key(
                 self._context,
                 self._name,
                 only_if_due=True,
-                recipient_key=self._holder_key,
-                seal_request=sealing,
+                recipient_key=self._recipient_key,
+                seal_request=seal_request,
             )
         except CpodError as error:
-            outcome = RotationResult(self._name, error=str(error))
-        if sealing and not (outcome.manifest and outcome.manifest.access_key):
+            rotation = RotationResult(self._name, error=str(error))
+        if seal_request and not (rotation.manifest and rotation.manifest.access_key):
             result = replace(result, granted=(), error="It is not sealed yet.")
-        return replace(result, rotation=outcome)
+        return replace(result, rotation=rotation)
 
 
-def _standings(db: Connection, cluster: StoreCluster) -> Iterator[SealedPolicyStatus]:
-    live = (row for row in list_policies(db) if not row.state.is_ended)
-    read = ((row, manifest_of(row), Policy.from_json(row.document)) for row in live)
-    concerned = [(row, key, policy) for row, key, policy in read if key.access_key or policy.access.sealed]
+def _read_statuses(db: Connection, cluster: StoreCluster) -> Iterator[SealedPolicyStatus]:
+    live = ((row, manifest_of(row), Policy.from_json(row.document)) for row in list_live_policies(db))
+    concerned = [(row, key, policy) for row, key, policy in live if key.access_key or policy.access.sealed]
     if not concerned:
         return
     operators = {
-        holder: f"holder key {holder.public_key[:16]}"
-        for holder in recipients.operator_recipients(db, cluster)
+        recipient: f"recipient key {recipient.public_key[:16]}"
+        for recipient in recipients.operator_recipients(db, cluster)
     }
     tokens = {
         Recipient(kind="token", name=client.name, public_key=client.public_key): client
         for client in client_tokens.live_clients(db, cluster.public_key)
     }
-    known = operators | {holder: _about(client) for holder, client in tokens.items()}
+    known = operators | {recipient: _describe_token(client) for recipient, client in tokens.items()}
     for row, manifest, policy in concerned:
         readers = (
-            who for who, its in tokens.items() if client_token_may_read(policy, its.attributes, its.customer)
+            recipient
+            for recipient, client in tokens.items()
+            if client_token_may_read(policy, client.attributes, client.customer)
         )
-        listed = recipients.read_unverified_list(db, manifest.key_id)
+        recipient_list = recipients.read_unverified_list(db, manifest.key_id)
         yield SealedPolicyStatus(
             row,
             manifest,
             policy,
-            listed,
+            recipient_list,
             known,
             [*operators, *readers],
             rotations.unfinished_rotation(db, row.id) is not None,
         )
 
 
-def _about(client: client_tokens.Client) -> str:
-    """The id comes from the token's key. The rest is only what the catalog says."""
+def _describe_token(client: client_tokens.Client) -> str:
+    """What an operator is told of a client token. Its id comes from its key; the rest could be forged."""
     attributes = (f"{name}={value!a}" for name, value in client.attributes.items())
     return ", ".join([f"id {client.id}", *attributes, f"created {client.created_at}"])
 
 
-def _names(operators: list[Recipient]) -> str:
-    return " or ".join(holder.name for holder in operators)
+def _join_names(operators: list[Recipient]) -> str:
+    return " or ".join(recipient.name for recipient in operators)
 
 
-def _readers(rules: str) -> str:
+def _describe_readers(rules: str) -> str:
     stated = json.loads(rules)
     scope = f" within customer {stated['customer']}" if stated["customer"] else ""
     return f"[{describe_access_rules(Access.model_validate({'read': stated['read']}).read)}{scope}]"

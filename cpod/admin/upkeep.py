@@ -1,10 +1,14 @@
-"""The work that falls due with nobody present.
+"""Upkeep: the work that falls due with nobody present. `cpod serve` runs it, and so does `cpod upkeep`.
 
-This machine's clock only says when to ask. A key is ordered destroyed here only if the operator has
-ordered it before, or if the stores' receipts show that it is already beyond recovery.
+It brings the stores and the catalog up to date with each other, collects the receipts for keys whose date has
+come, asks again at stores that missed a destruction, and makes pending erasures final.
+
+This machine's clock only says when to ask. Apart from the rotations that are due, a key is ordered destroyed
+here only if an administrator has ordered that before, or if the stores' receipts show that it is already
+beyond recovery.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -23,6 +27,7 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
+from cpod.admin.policy_rows import is_unsettled
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
@@ -32,37 +37,49 @@ from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
 
-_TURN_SECONDS = 30
+_TURN_SECONDS = 30  # How long to wait for another process's upkeep.
 
 
 @dataclass(slots=True)
 class UpkeepReport:
+    """What one run of upkeep did and could not do, in sentences for a person."""
+
     done: list[str] = field(default_factory=list)
     waiting: list[str] = field(default_factory=list)  # For stores or operators. The next run asks again.
     errors: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # Asked again too, but nothing depends on the answer.
+    notes: list[str] = field(default_factory=list)  # Tried again too, but nothing depends on it.
 
 
 def has_missed_schedules(context: AdminContext) -> bool:
-    """Whether the catalog is older than what the stores were told."""
+    """Whether the stores have a newer schedule than the catalog, as after a restore."""
     with context.catalog.read() as db:
         return bool(schedules.find_newer_schedules(context.cluster, list_policies(db)))
 
 
 def list_due_work(context: AdminContext) -> set[str]:
-    """A label for each piece of work. Changes nothing, and needs no deployment key."""
+    """A label for each piece of work that is due, by which a caller can tell new work from stuck work.
+
+    It changes nothing, and does not need the deployment's signing key.
+    """
     with context.catalog.read() as db:
         rows = list_policies(db)
-        work = {f"{row.name} {row.store_task}" for row in rows if row.store_task not in (None, row.settled)}
-        work.update(key.key_id for row in rows for key, _ in unsigned_rotations(db, context.cluster, row))
-        work.update(job.__name__ for job in (erasure, witnesses) if job.is_due(db))
+        work = {f"{row.name} {row.store_task}" for row in rows if is_unsettled(row)}
+        for row in rows:
+            work.update(key.key_id for key, _ in _retired_keys_without_receipts(db, context.cluster, row))
+        if erasure.is_due(db):
+            work.add("erasures")
+        if witnesses.is_due(db):
+            work.add("audit log")
     work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
     dated = (row for row in rows if row.term and not row.state.is_ended)
     return work | {f"{row.name} has ended" for row in dated if has_ended(context.cluster, row)}
 
 
 def run_upkeep(context: AdminContext) -> UpkeepReport:
-    """One policy's trouble holds up no other work. Of several runs at once, one does it."""
+    """Does all of the work that is due. An error in one piece does not hold up the others.
+
+    If several processes run it at once, one of them does the work.
+    """
     report = UpkeepReport()
 
     def attempt(work: Callable[[], object]) -> None:
@@ -79,20 +96,20 @@ def run_upkeep(context: AdminContext) -> UpkeepReport:
         report.done.append(f"{name}: the catalog took over newer dates from the stores.")
     for name in schedules.list_policies_without_quorum(context.cluster, rows):
         report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
-    # Dates come before the turn, because a proxy that is starting must not serve without them.
-    with context.catalog.named_lock("upkeep", _TURN_SECONDS) as is_mine:
-        if not is_mine:
+    # Schedules are adopted without the lock, because a proxy that is starting must not serve without them.
+    with context.catalog.named_lock("upkeep", _TURN_SECONDS) as has_lock:
+        if not has_lock:
             report.waiting.append("Another process is doing the upkeep.")
             return report
-        attempt(partial(_spread_roster, context, report))
+        attempt(partial(_send_roster, context, report))
         for row in rows:
-            attempt(partial(_tend, context, row.name, report))
-        attempt(partial(_erase, context, report))
+            attempt(partial(_update_policy_at_stores, context, row.name, report))
+        attempt(partial(_finish_erasures, context, report))
         attempt(context.sync_log)
     return report
 
 
-def unsigned_rotations(
+def _retired_keys_without_receipts(
     db: Connection, cluster: StoreCluster, row: PolicyRow
 ) -> Iterator[tuple[Manifest, Order]]:
     """Retired generations of which some store has yet to destroy its fragment, each with its order."""
@@ -106,53 +123,84 @@ def unsigned_rotations(
             yield key, order
 
 
-def _spread_roster(context: AdminContext, report: UpkeepReport) -> None:
-    """A store with an old roster would refuse what the new operators approve."""
+def _send_roster(context: AdminContext, report: UpkeepReport) -> None:
+    """Sends the roster to every store. One with an old roster would refuse what new operators approve."""
     with context.catalog.read() as db:
         if operators.current_roster(db, context.cluster) is None:
             return
-    if enacted := operators.sync_rosters(context.catalog, context.cluster):
+    if published := operators.sync_rosters(context.catalog, context.cluster):
         report.waiting += [
-            f"{store} lacks the operators: {why}" for store, why in sorted(enacted.stores_behind.items())
+            f"{store} lacks the operators: {why}" for store, why in sorted(published.stores_behind.items())
         ]
 
 
-def _tend(context: AdminContext, name: str, report: UpkeepReport) -> None:
+def _update_policy_at_stores(context: AdminContext, name: str, report: UpkeepReport) -> None:
+    """Does whatever the stores have yet to do or confirm for one policy."""
     with context.catalog.read() as db:
         row = get_policy(db, name)
-        retired = list(unsigned_rotations(db, context.cluster, row))
-    is_unsettled = row.store_task not in (None, row.settled)
-    failures: dict[str, str] = {}
-    keys: list[KeyDestruction] = []
-    if mark_ended_policies(context, [row]) or (row.state.is_ended and is_unsettled):
-        outcome = revocation.finish_revocation(context, name)
-        if outcome.error:
-            report.waiting.append(f"{name}: {outcome.error}")
-        else:
-            report.done.append(f"{name}: destroyed.")
-        keys += outcome.keys
+        retired = list(_retired_keys_without_receipts(db, context.cluster, row))
+    failures: Mapping[str, str] = {}
+    if mark_ended_policies(context, [row]) or (row.state.is_ended and is_unsettled(row)):
+        keys = _finish_revocation(context, name, report)
     else:
-        if is_unsettled:
-            delivery = schedules.deliver_schedule(context, name)
-            failures.update(delivery.failures)
-            if delivery.error:
-                report.waiting.append(f"{name}: {delivery.error}")
-            elif not failures:
-                report.done.append(f"{name}: every store has its dates.")
-        for key, order in retired:
-            (result,) = destroy_generations(context, [key], order)
-            if result.is_destroyed and result.failures:
-                # The order may be older than the store's Term or roster.
-                result = wait_for_leases(context, forward_receipts(context, key))
-            keys.append(result)
-            if not result.failures:
-                report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
-    out_of_use = {store.identity.id for store in context.cluster.identity.registry().stores if store.retired}
-    for ended in keys:
-        for store, reason in ended.failures.items():
-            if store in out_of_use and ended.error is None:
+        if is_unsettled(row):
+            failures = _resend_schedule(context, name, report)
+        keys = [_destroy_retired_key(context, name, key, order, report) for key, order in retired]
+    stores = context.cluster.identity.registry().stores
+    report_store_failures(
+        report, name, failures, keys, {store.identity.id for store in stores if store.retired}
+    )
+
+
+def _finish_revocation(context: AdminContext, name: str, report: UpkeepReport) -> Sequence[KeyDestruction]:
+    result = revocation.finish_revocation(context, name)
+    if result.error:
+        report.waiting.append(f"{name}: {result.error}")
+    else:
+        report.done.append(f"{name}: destroyed.")
+    return result.keys
+
+
+def _resend_schedule(context: AdminContext, name: str, report: UpkeepReport) -> Mapping[str, str]:
+    """Sends the policy's newest schedule again. Returns why each store that did not confirm it failed."""
+    delivery = schedules.deliver_schedule(context, name)
+    if delivery.error:
+        report.waiting.append(f"{name}: {delivery.error}")
+    elif not delivery.failures:
+        report.done.append(f"{name}: every store has its dates.")
+    return delivery.failures
+
+
+def _destroy_retired_key(
+    context: AdminContext, name: str, key: Manifest, order: Order, report: UpkeepReport
+) -> KeyDestruction:
+    """Sends a rotation's order again, for the stores that missed it."""
+    (result,) = destroy_generations(context, [key], order)
+    if result.is_destroyed and result.failures:
+        # A store refuses an order whose approvals are older than its schedule or roster. It takes receipts.
+        result = wait_for_leases(context, forward_receipts(context, key))
+    if not result.failures:
+        report.done.append(f"{name}: every store has destroyed generation {key.generation}.")
+    return result
+
+
+def report_store_failures(
+    report: UpkeepReport,
+    name: str,
+    schedule_failures: Mapping[str, str],
+    keys: Sequence[KeyDestruction],
+    retired_stores: Collection[str],
+) -> None:
+    """Adds to the report one line for each store that a policy still waits for. No I/O.
+
+    A retired store may never answer again, so it gets only a note once the key is destroyed without it.
+    """
+    failures = dict(schedule_failures)
+    for key in keys:
+        for store, reason in key.failures.items():
+            if store in retired_stores and key.error is None:
                 report.notes.append(
-                    f"{name}: generation {ended.manifest.generation} is destroyed, "
+                    f"{name}: generation {key.manifest.generation} is destroyed, "
                     f"without a receipt from the retired {store}: {reason}"
                 )
             else:
@@ -160,11 +208,12 @@ def _tend(context: AdminContext, name: str, report: UpkeepReport) -> None:
     report.waiting += [f"{name}: {store}: {reason}" for store, reason in sorted(failures.items())]
 
 
-def _erase(context: AdminContext, report: UpkeepReport) -> None:
+def _finish_erasures(context: AdminContext, report: UpkeepReport) -> None:
     with context.catalog.read() as db:
         if not erasure.is_due(db):
             return
-    stuck = [f"{one.policy}: {one.error}" for one in erasure.run_due_rotations(context) if one.error]
+    results = erasure.run_due_rotations(context)
+    stuck = [f"{result.policy}: {result.error}" for result in results if result.error]
     with context.catalog.read() as db:
         if stuck or erasure.is_due(db):
             report.waiting += stuck or ["Some erasures or rotations are not finished."]

@@ -1,7 +1,12 @@
-"""Holding an action back until m operators have signed for it.
+"""The queue of requests that wait for operators' approval.
 
-An action builds its statement and calls `require`. Running it again builds the same subject, and so finds
-the approvals. The stores check them again: nothing here is what keeps a key safe from this host.
+An action that needs approval builds the statement that describes it and calls `require_approval`, which files
+a request and raises ApprovalNeeded. A request is found by its subject, the digest of the statement that
+operators sign. Running the action again builds the same subject, and so finds the approvals that have come in
+meanwhile. cpod/admin/approve.py describes a request's whole way.
+
+The stores check the approvals on orders, schedules and rosters for themselves. It is their check, not this
+module, that keeps a key safe from someone who controls this host.
 """
 
 import hashlib
@@ -21,9 +26,10 @@ from cpod.admin.approvals.request import (
 )
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
+from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.auth import operators
-from cpod.catalog import approvals as rows
+from cpod.catalog import approvals as request_rows
 from cpod.catalog import erasures, events
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
@@ -32,12 +38,15 @@ from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
 from cpod_keystore.protocol.statements import Document, MalformedDocument, now, time_of
 
-Asked = TypeVar("Asked", bound=ApprovableStatement)
+StatementT = TypeVar("StatementT", bound=ApprovableStatement)
 _RECORDS_SHOWN = 20
 
 
 class OnApproval(Document):
-    """What carrying a request out changes in the catalog. None of it can destroy anything."""
+    """What else changes in the catalog when a request is carried out.
+
+    Operators do not sign this, so nothing in it may be able to destroy anything.
+    """
 
     placed_hold: bool = False  # The policy is suspended only because of this request.
     contract: tuple[str | None, str] | None = None  # `expires` and `wait`, as the policy's file has them.
@@ -45,8 +54,10 @@ class OnApproval(Document):
 
 @dataclass(frozen=True, slots=True)
 class PendingRequest:
+    """A request as the catalog stores it. As a string, it tells a person what to do next."""
+
     request: ApprovalRequest
-    summary: str  # For listings. Whoever approves is shown `describe(request)` instead.
+    summary: str  # For listings. Whoever approves is shown `describe_request(request)` instead.
     on_approval: OnApproval
 
     def __str__(self) -> str:
@@ -60,13 +71,20 @@ class PendingRequest:
 
 
 class ApprovalNeeded(CpodError):
+    """An action has filed its requests, and cannot go on until operators have approved them."""
+
     def __init__(self, *waiting: PendingRequest) -> None:
         super().__init__("\n  ".join(["This waits for operators.", *map(str, waiting)]))
         self.waiting = waiting
 
 
 class ApprovalQueue:
-    """The requests under the current roster. Making one asks the stores, so do that outside a write."""
+    """The requests in the catalog that the current operators can approve.
+
+    `roster` is None in a deployment without operators. Then nothing needs approval, and `submit` files
+    nothing. The constructor asks the stores for the roster, so create the queue before a write transaction,
+    and pass that transaction to its methods.
+    """
 
     def __init__(self, context: AdminContext) -> None:
         self._cluster = context.cluster
@@ -82,45 +100,56 @@ class ApprovalQueue:
         manifests: Sequence[Manifest] | None = None,
         on_approval: OnApproval | None = None,
     ) -> PendingRequest | None:
-        """Files a request, or finds the one with this subject. None if there are no operators to ask."""
+        """Files a request, or returns the open one with the same subject. Returns None without operators.
+
+        It also deletes the requests that have lapsed. `manifests` defaults to those that the catalog has for
+        the statement.
+        """
         if self.roster is None:
             return None
-        live = {one.request.subject: one for one in self.list_pending(db)}
-        for row in rows.list_requests(db):
-            if row.subject not in live:
-                rows.remove_request(db, row.subject)
-        if found := live.get(statement.subject(self._cluster.public_key)):
+        still_open = {pending.request.subject: pending for pending in self.list_pending(db)}
+        for row in request_rows.list_requests(db):
+            if row.subject not in still_open:
+                request_rows.remove_request(db, row.subject)
+        if found := still_open.get(statement.subject(self._cluster.public_key)):
             return found
-        ends = [time_of(time.time() + LIFETIME_SECONDS)]
+        deadlines = [time_of(time.time() + LIFETIME_SECONDS)]
         if isinstance(statement, DestructionSchedule) and statement.destroy_at:
-            ends.append(statement.destroy_at)  # No store takes a date that is past.
+            deadlines.append(statement.destroy_at)  # No store takes a date that is past.
         request = ApprovalRequest(
             deployment_key=self._cluster.public_key,
             statement=statement.model_copy(update={"approvals": ()}),
             roster=self.roster,
-            manifests=tuple(self._manifests(db, statement) if manifests is None else manifests),
+            manifests=tuple(self._manifests_for(db, statement) if manifests is None else manifests),
             filed_at=now(),
-            expires_at=min(ends),
+            expires_at=min(deadlines),
         )
-        return _save(db, PendingRequest(request, summary, on_approval or OnApproval()))
+        return _save_request(db, PendingRequest(request, summary, on_approval or OnApproval()))
 
     def list_pending(self, db: Connection) -> list[PendingRequest]:
-        """Oldest first. A request lapses with time, with its roster, and when its policy has moved on."""
-        found = _stored(db)
+        """The open requests, oldest first.
+
+        A request lapses when it expires, when the roster changes, and when its policy has changed so that the
+        statement no longer fits.
+        """
+        found = _load_requests(db)
         policies = {row.id: row for row in list_policies(db)} if found else {}
         return [
-            one
-            for one in found
+            pending
+            for pending in found
             if self.roster is not None
-            and one.request.roster.digest() == self.roster.digest()
-            and one.request.deployment_key == self._cluster.public_key
-            and one.request.expires_at > now()
-            and _is_current(db, one.request.statement, policies.get(one.request.policy_id or ""))
+            and pending.request.roster.digest() == self.roster.digest()
+            and pending.request.deployment_key == self._cluster.public_key
+            and pending.request.expires_at > now()
+            and _fits_policy(db, pending.request.statement, policies.get(pending.request.policy_id or ""))
         ]
 
     def find(self, db: Connection, prefix: str) -> PendingRequest:
+        """The one open request whose subject begins with `prefix`, such as its id. Raises otherwise."""
         found = [
-            one for one in self.list_pending(db) if prefix and one.request.subject.startswith(prefix.lower())
+            pending
+            for pending in self.list_pending(db)
+            if prefix and pending.request.subject.startswith(prefix.lower())
         ]
         if len(found) > 1:
             raise CpodError(f"Several requests begin with {prefix!r}. Give the whole id.")
@@ -132,111 +161,134 @@ class ApprovalQueue:
         return found[0]
 
     def add_approvals(self, db: Connection, subject: str, offered: Iterable[Approval]) -> PendingRequest:
-        """Signatures from before the request was filed belong to an earlier one, which has lapsed."""
+        """Adds the valid ones of these signatures to an open request.
+
+        Signatures from before it was filed are left out: they were given to an earlier request with the same
+        subject, which has lapsed.
+        """
         found = self.find(db, subject)
         recent = (approval for approval in offered if approval.approved_at >= found.request.filed_at)
-        return _save(db, replace(found, request=found.request.with_approvals(recent)))
+        return _save_request(db, replace(found, request=found.request.with_approvals(recent)))
 
-    def _manifests(self, db: Connection, statement: ApprovableStatement) -> list[Manifest]:
+    def _manifests_for(self, db: Connection, statement: ApprovableStatement) -> list[Manifest]:
         if not isinstance(statement, Order | DestructionSchedule):
             return []
         row = next(row for row in list_policies(db) if row.id == statement.policy_id)
         known = list_generations(db, self._cluster, row)
-        return (
-            known[-1:]
-            if isinstance(statement, DestructionSchedule)
-            else list(filter(statement.covers, known))
-        )
+        if isinstance(statement, DestructionSchedule):
+            return known[-1:]  # A schedule names no key. One manifest is enough to show the policy's name.
+        return [manifest for manifest in known if statement.covers(manifest)]
 
 
-def require_approval(context: AdminContext, statement: Asked, summary: str) -> Asked:
-    """The statement with its approvals, for the deployment to sign. Unchanged if there are no operators."""
-    desk = ApprovalQueue(context)
-    if desk.roster is None:
+def require_approval(context: AdminContext, statement: StatementT, summary: str) -> StatementT:
+    """Returns the statement with its approvals, for the deployment to sign, or raises ApprovalNeeded.
+
+    Without operators it returns the statement as it is.
+    """
+    queue = ApprovalQueue(context)
+    if queue.roster is None:
         return statement
     with context.catalog.write() as db:
-        asked = desk.submit(db, statement, summary)
-    return with_approvals(statement, asked)
+        pending = queue.submit(db, statement, summary)
+    return with_approvals(statement, pending)
 
 
-def raise_if_unapproved(asked: Iterable[PendingRequest | None]) -> None:
-    """Raises one ApprovalNeeded for all that still wait."""
-    if waiting := [one for one in asked if one and one.request.missing_approvals]:
+def raise_if_unapproved(requests: Iterable[PendingRequest | None]) -> None:
+    """Raises one ApprovalNeeded for all of the requests that still lack approvals."""
+    if waiting := [pending for pending in requests if pending and pending.request.missing_approvals]:
         raise ApprovalNeeded(*waiting)
 
 
-def with_approvals(statement: Asked, asked: PendingRequest | None) -> Asked:
-    """Raises ApprovalNeeded, so call it after the commit that filed the request."""
-    if asked is None:
+def with_approvals(statement: StatementT, pending: PendingRequest | None) -> StatementT:
+    """The statement with the approvals of its request, if it has one.
+
+    It raises ApprovalNeeded if any are missing, so call it after the commit that filed the request.
+    """
+    if pending is None:
         return statement
-    raise_if_unapproved([asked])
-    return cast(Asked, statement.model_copy(update={"approvals": asked.request.statement.approvals}))
+    raise_if_unapproved([pending])
+    return cast(StatementT, statement.model_copy(update={"approvals": pending.request.statement.approvals}))
 
 
 def unprotect_statement(db: Connection, row: PolicyRow, action: str, fields: Sequence[str] = ()) -> Unprotect:
-    """What to `require`. Then `spend` the result in the transaction that lifts the protection."""
+    """The statement that asks to take protection away from the policy as it is now.
+
+    Pass it to `require_approval`. Then pass the result to `consume_approvals`, in the transaction that makes
+    the change.
+    """
     named = {"policy_id": row.id, "policy": row.name, "action": action, "fields": tuple(fields)}
-    return Unprotect.model_validate({**named, "version": _version(db, row)})
+    return Unprotect.model_validate({**named, "version": _policy_version(db, row)})
 
 
 def erase_statement(db: Connection, row: PolicyRow, epoch: int) -> Erase:
+    """The statement that asks to make final the erasure that was recorded in this epoch."""
     count, first = erasures.unapproved_records(db, row.id, epoch, _RECORDS_SHOWN)
     return Erase(policy_id=row.id, policy=row.name, epoch=epoch, records=count, first=tuple(first))
 
 
 def close_outdated_expiry_requests(db: Connection, policy_id: str, wanted: tuple[str | None, str]) -> None:
     """Closes requests for an `expires` and `wait` that the policy's file no longer has."""
-    for one in _stored(db):
-        if one.request.policy_id == policy_id and one.on_approval.contract not in (None, wanted):
-            close_request(db, one)
+    for pending in _load_requests(db):
+        if pending.request.policy_id == policy_id and pending.on_approval.contract not in (None, wanted):
+            close_request(db, pending)
 
 
 def consume_approvals(
     db: Connection, cluster: StoreCluster, row: PolicyRow, approved: Unprotect | None
 ) -> None:
-    """Logs who approved. That changes the policy's version, so the approvals serve once."""
-    if approved is None or approved.version != _version(db, row):
+    """Uses up the approvals of an `Unprotect`, or raises if they are not for the policy as it is now.
+
+    Logging the statement changes the policy's version, so the same approvals cannot be used twice.
+    """
+    if approved is None or approved.version != _policy_version(db, row):
         raise CpodError(f"Policy {row.name} has changed meanwhile. Run this again.")
     if approved.approvals:
         audit_log.append(db, row.id, cluster.identity.sign(approved))
-        rows.remove_request(db, approved.subject(cluster.public_key))
+        request_rows.remove_request(db, approved.subject(cluster.public_key))
 
 
 def close_request(db: Connection, pending: PendingRequest) -> None:
-    rows.remove_request(db, pending.request.subject)
+    request_rows.remove_request(db, pending.request.subject)
 
 
 def keep_suspension(db: Connection, pending: PendingRequest) -> None:
-    """Someone has suspended the policy in its own right, so a `cancel` must leave it suspended."""
-    _save(db, replace(pending, on_approval=OnApproval()))
+    """Makes the policy's suspension outlast this request.
 
-
-def schedule_sequence(row: PolicyRow) -> int:
-    """Of the policy's newest Term."""
-    text = row.next_term or row.term
-    return DestructionSchedule.from_json(text).sequence if text else 0
+    Someone has run `suspend` since the request was filed, so a `cancel` must leave the policy suspended.
+    """
+    _save_request(db, replace(pending, on_approval=OnApproval()))
 
 
 def list_revocation_requests(db: Connection, policy_id: str) -> list[PendingRequest]:
-    """Lapsed ones too, since the suspension that they placed outlasts them."""
+    """The requests to revoke a policy, at once or at a date.
+
+    Lapsed ones are included, because the suspension that a request caused outlasts it.
+    """
     return [
-        one
-        for one in _stored(db)
-        if one.request.policy_id == policy_id and getattr(one.request.statement, "reason", "") == "revocation"
+        pending
+        for pending in _load_requests(db)
+        if pending.request.policy_id == policy_id
+        and getattr(pending.request.statement, "reason", "") == "revocation"
     ]
 
 
-def _is_current(db: Connection, statement: ApprovableStatement, row: PolicyRow | None) -> bool:
+def any_caused_suspension(requests: Iterable[PendingRequest]) -> bool:
+    """Whether the policy is suspended only because one of these requests was filed."""
+    return any(pending.on_approval.placed_hold for pending in requests)
+
+
+def _fits_policy(db: Connection, statement: ApprovableStatement, row: PolicyRow | None) -> bool:
+    """Whether the action would still build this statement from the policy as it is now."""
     if isinstance(statement, Roster):
         return True
     if row is None:
         return False
     if isinstance(statement, Unprotect):
-        return not row.state.is_ended and statement.version == _version(db, row)
+        return not row.state.is_ended and statement.version == _policy_version(db, row)
     if isinstance(statement, Erase):
-        as_it_is = erase_statement(db, row, statement.epoch)
-        is_same = as_it_is == statement.model_copy(update={"approvals": ()})
-        return not row.state.is_ended and as_it_is.records > 0 and is_same
+        current = erase_statement(db, row, statement.epoch)
+        is_same = current == statement.model_copy(update={"approvals": ()})
+        return not row.state.is_ended and current.records > 0 and is_same
     if isinstance(statement, DestructionSchedule):
         return not row.state.is_ended and statement.sequence == schedule_sequence(row) + 1
     return statement.sequence == schedule_sequence(row) and not (
@@ -244,30 +296,30 @@ def _is_current(db: Connection, statement: ApprovableStatement, row: PolicyRow |
     )
 
 
-def _version(db: Connection, row: PolicyRow) -> str:
-    kinds = ['"cpod/applied/v1"', '"cpod/unprotect/v1"']
-    entries = [event.entry for event in events.list_of_policy(db, row.id, containing=kinds)]
+def _policy_version(db: Connection, row: PolicyRow) -> str:
+    """A digest that changes whenever the policy is applied, and whenever an `Unprotect` is used."""
+    types = ['"cpod/applied/v1"', '"cpod/unprotect/v1"']
+    entries = [event.entry for event in events.list_of_policy(db, row.id, containing=types)]
     return hashlib.sha256("\n".join([row.document, *entries]).encode()).hexdigest()
 
 
-def _stored(db: Connection) -> list[PendingRequest]:
+def _load_requests(db: Connection) -> list[PendingRequest]:
     found = []
-    for row in rows.list_requests(db):
+    for row in request_rows.list_requests(db):
         try:
-            found.append(
-                PendingRequest(
-                    ApprovalRequest.from_json(row.document), row.summary, OnApproval.from_json(row.sequel)
-                )
-            )
+            request, on_approval = ApprovalRequest.from_json(row.document), OnApproval.from_json(row.sequel)
         except MalformedDocument:
             continue  # A damaged request approves nothing, and must not block the others.
-    return sorted(found, key=lambda one: one.request.filed_at)
+        found.append(PendingRequest(request, row.summary, on_approval))
+    return sorted(found, key=lambda pending: pending.request.filed_at)
 
 
-def _save(db: Connection, pending: PendingRequest) -> PendingRequest:
+def _save_request(db: Connection, pending: PendingRequest) -> PendingRequest:
     request = pending.request
-    rows.put_request(
+    request_rows.put_request(
         db,
-        rows.RequestRow(request.subject, request.to_json(), pending.summary, pending.on_approval.to_json()),
+        request_rows.RequestRow(
+            request.subject, request.to_json(), pending.summary, pending.on_approval.to_json()
+        ),
     )
     return pending

@@ -1,6 +1,6 @@
 """A request for operators' approval, as it travels in a file, and what an operator is shown of it. No I/O."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, Self
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -16,7 +16,10 @@ ID_LENGTH = 12
 
 
 class Unprotect(Approvable):
-    """Lifts protection without destroying a key. cpod checks its approvals; no store can."""
+    """A statement that takes protection away without destroying a key.
+
+    No store is involved, so only cpod checks its approvals.
+    """
 
     type: Literal["cpod/unprotect/v1"] = "cpod/unprotect/v1"
     policy_id: Label
@@ -28,25 +31,30 @@ class Unprotect(Approvable):
 
 
 class Erase(Approvable):
-    """Lets a rotation drop the keys that one erasure has closed. cpod checks its approvals."""
+    """A statement that lets a rotation leave out the data keys of one erasure. Only cpod checks it."""
 
     type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
     policy_id: Label
     policy: Label
-    epoch: Count  # In which the keys were closed.
+    epoch: Count  # The one in which the erasure was recorded. It tells a policy's erasures apart.
     records: Count
-    first: tuple[str, ...]  # The first few, as "object id".
+    first: tuple[str, ...]  # The first few records, as "object id".
 
 
 ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase
 
 
 class ApprovalRequest(Document):
+    """A statement that waits for approval, with all that an operator needs to judge it.
+
+    It can be exported to a file and signed on a machine that has no home. Operators sign only the statement,
+    so `describe_request` checks the rest against it.
+    """
+
     type: Literal["cpod/approval-request/v1"] = "cpod/approval-request/v1"
     deployment_key: Hex32
-    statement: Annotated[
-        ApprovableStatement, Field(discriminator="type")
-    ]  # Unsigned, with the approvals so far.
+    # The deployment has not signed it yet. It carries the approvals so far.
+    statement: Annotated[ApprovableStatement, Field(discriminator="type")]
     roster: Roster
     manifests: tuple[Manifest, ...]  # They give names to the statement's digests and policy id.
     filed_at: Time
@@ -54,6 +62,7 @@ class ApprovalRequest(Document):
 
     @property
     def subject(self) -> str:
+        """The digest that operators sign. It stays the same as approvals are added."""
         return self.statement.subject(self.deployment_key)
 
     @property
@@ -62,6 +71,7 @@ class ApprovalRequest(Document):
 
     @property
     def approvers(self) -> list[str]:
+        """The names of the operators whose approval is valid."""
         return sorted(approvers(self.roster, self.statement, self.deployment_key))
 
     @property
@@ -73,7 +83,7 @@ class ApprovalRequest(Document):
         return None if isinstance(self.statement, Roster) else self.statement.policy_id
 
     def with_approvals(self, offered: Iterable[Approval]) -> Self:
-        """Adds those that are valid for this subject, one for each operator."""
+        """A copy with those of the offered approvals that are valid, at most one for each operator."""
         kept: dict[str, Approval] = {}
         for approval in (*self.statement.approvals, *offered):
             alone = self.statement.model_copy(update={"approvals": (approval,)})
@@ -83,24 +93,28 @@ class ApprovalRequest(Document):
         return self.model_copy(update={"statement": statement})
 
     def approved_by(self, name: str, key: Ed25519PrivateKey) -> Self:
+        """A copy with this operator's signature added."""
         if self.expires_at <= now():
             raise CpodError(f"Request {self.id} expired at {self.expires_at}. Ask for it again.")
         if (name, public_hex(key)) not in {(one.name, one.public_key) for one in self.roster.operators}:
             raise CpodError(f"This key of {name} is not on the roster, so its approval would not count.")
         if name in self.approvers:
             raise CpodError(f"{name} has already approved {self.id}. It takes another operator.")
-        # Stores refuse an approval that is older than their Term, as a slow clock would make it look.
+        # Stores refuse an approval that is older than their schedule. A slow clock must not make it look so.
         approval = Approval(operator=name, subject=self.subject, approved_at=max(now(), self.filed_at))
         return self.with_approvals([approval.signed(key)])
 
 
 def describe_request(request: ApprovalRequest) -> list[str]:
-    """Says what a signature would allow, from the subject alone. Raises if the rest does not fit it."""
+    """Says in sentences what an approval would allow.
+
+    It goes only by what the operator would sign, and raises if the rest of the request does not fit that.
+    """
     statement, key = request.statement, request.deployment_key
     if not all(part.is_signed_by(key) for part in (request.roster, *request.manifests)):
-        raise _tampered("its roster or a key's manifest is not signed by the deployment")
+        raise _tampered_error("its roster or a key's manifest is not signed by the deployment")
     if isinstance(statement, Roster):
-        return list(_roster_change(request.roster, statement))
+        return list(_describe_roster_change(request.roster, statement))
     if isinstance(statement, Unprotect):
         fields = ", ".join(statement.fields) or "all fields"
         what = f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."
@@ -110,18 +124,22 @@ def describe_request(request: ApprovalRequest) -> list[str]:
             f"ERASE for good, in {statement.policy} ({statement.policy_id}). Records: {statement.records:,}.",
             ", ".join(statement.first) + (" and more." if statement.records > len(statement.first) else "."),
         ]
-    names = {(manifest.policy, manifest.policy_id) for manifest in request.manifests}
+    return _describe_destruction(statement, request.manifests)
+
+
+def _describe_destruction(statement: Order | DestructionSchedule, manifests: Sequence[Manifest]) -> list[str]:
+    names = {(manifest.policy, manifest.policy_id) for manifest in manifests}
     if [policy_id for _, policy_id in names] != [statement.policy_id]:
-        raise _tampered("its manifests are not those of the policy that it concerns")
-    policy = f"{request.manifests[0].policy} ({statement.policy_id})"
+        raise _tampered_error("its manifests are not those of the policy that it concerns")
+    policy = f"{manifests[0].policy} ({statement.policy_id})"
     if isinstance(statement, DestructionSchedule):
         return [
             f"DESTROY every key of {policy} at {statement.destroy_at}, for {statement.reason}.",
             f"Its values are hidden from {statement.suspend_at}, and unreadable for good after destruction.",
         ]
-    if tuple(manifest.digest() for manifest in request.manifests) != statement.manifests:
-        raise _tampered("its manifests are not those that the order names")
-    keys = ", ".join(f"generation {one.generation} ({one.key_id[:16]})" for one in request.manifests)
+    if tuple(manifest.digest() for manifest in manifests) != statement.manifests:
+        raise _tampered_error("its manifests are not those that the order names")
+    keys = ", ".join(f"generation {one.generation} ({one.key_id[:16]})" for one in manifests)
     if statement.reason == "revocation":
         return [f"DESTROY {policy} NOW. Its values become unreadable for good.", f"Keys: {keys}."]
     return [
@@ -130,15 +148,15 @@ def describe_request(request: ApprovalRequest) -> list[str]:
     ]
 
 
-def _roster_change(old: Roster, new: Roster) -> Iterator[str]:
+def _describe_roster_change(old: Roster, new: Roster) -> Iterator[str]:
     if new.previous != old.digest():
-        raise _tampered("the new roster does not follow the one beside it")
+        raise _tampered_error("the new roster does not follow the one beside it")
     yield f"CHANGE the operators. It will take {new.m} of {len(new.operators)} (now {old.m})."
     for verb, these, others in (("Remove", old, new), ("Add", new, old)):
         for one in these.operators:
             if one not in others.operators:
-                yield f"{verb} {one.name}: signing key {one.public_key}, holder key {one.holder_key}."
+                yield f"{verb} {one.name}: signing key {one.public_key}, recipient key {one.holder_key}."
 
 
-def _tampered(reason: str) -> CpodError:
+def _tampered_error(reason: str) -> CpodError:
     return CpodError(f"This request has been tampered with: {reason}. Do not approve it.")

@@ -1,4 +1,8 @@
-"""Backup files: a zip of each table's rows, and their signed digests. Never a fragment or a JWT secret."""
+"""Backup files: making, verifying and unpacking them.
+
+A backup is a zip with one file of rows for each table of the catalog, and a signed list of their digests. It
+never contains a fragment or a JWT secret.
+"""
 
 import hashlib
 import os
@@ -33,10 +37,12 @@ from cpod_keystore.protocol.statements import (
 
 SUFFIX = ".cpod-backup"
 _CONTENTS = "backup.json"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError, OSError)
+_DAMAGE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError, OSError)
 
 
 class TableDump(Document):
+    """One table's file in a backup."""
+
     name: Label
     columns: tuple[Label, ...]
     size: Count
@@ -44,6 +50,8 @@ class TableDump(Document):
 
 
 class BackupContents(Statement):
+    """The signed list of a backup's tables. `revision` is the version of the catalog's schema."""
+
     type: Literal["cpod/backup/v1"] = "cpod/backup/v1"
     created_at: Time
     revision: Label
@@ -51,9 +59,10 @@ class BackupContents(Statement):
 
 
 def make_backup(context: AdminContext, out: Path | None = None) -> Path:
-    """Saves one moment of the catalog without holding up writers. The file appears only once verified.
+    """Saves the catalog as it is at one moment, without holding up writers, and returns the file.
 
-    `out` is a new file or an existing folder. By default it is the configured folder.
+    `out` is a new file or an existing folder. By default it is the configured folder. The file appears under
+    its name only once it has been verified.
     """
     home, created_at = context.home, now()
     if out is None:
@@ -65,55 +74,55 @@ def make_backup(context: AdminContext, out: Path | None = None) -> Path:
         raise CpodError(f"{out} exists already, and a backup replaces nothing. Choose another name.")
     if not out.parent.is_dir():
         raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
-    draft = out.with_name(f".{secrets.token_hex(6)}.partial")
+    temporary = out.with_name(f".{secrets.token_hex(6)}.partial")
     try:
-        draft.touch(mode=0o600, exist_ok=False)
-        with context.catalog.read() as db, draft.open("r+b") as file:
-            _write(db, file, context.cluster.identity, created_at)
+        temporary.touch(mode=0o600, exist_ok=False)
+        with context.catalog.read() as db, temporary.open("r+b") as file:
+            _write_archive(db, file, context.cluster.identity, created_at)
             file.flush()
             os.fsync(file.fileno())
-        verify_backup(home, draft)
-        draft.replace(out)
+        verify_backup(home, temporary)
+        temporary.replace(out)
         disk.sync_folder(out.parent)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
     return out
 
 
 def rotation_backup_path(home: Home, new: Manifest) -> Path:
-    """Where the rotation to a key saves its backup. Retries keep the name, which the operator was told."""
+    """Where the rotation to a key saves its backup. A retry uses the name that was reported before."""
     return home.config.backups / f"{new.created_at.replace(':', '')}-rotation-{new.key_id[:16]}{SUFFIX}"
 
 
 def verify_backup(home: Home, file: Path) -> BackupContents:
-    """Reads every byte, and checks it against the deployment's signature."""
-    with _verified(home, file) as (_, contents):
+    """Reads every byte of a backup, and raises unless it matches the deployment's signature."""
+    with _open_verified(home, file) as (_, contents):
         return contents
 
 
 def unpack_backup(home: Home, file: Path, url: str) -> BackupContents:
     """Builds a new catalog at `url`, with the schema that the backup had. Opening it migrates it."""
     with (
-        _verified(home, file) as (archive, contents),
+        _open_verified(home, file) as (archive, contents),
         Catalog.first_transaction(url, contents.revision) as db,
     ):
         tables = dump.clear_tables(db)
         for saved in contents.tables:
-            with archive.open(_member(saved.name)) as lines:
+            with archive.open(_member_name(saved.name)) as lines:
                 dump.load_rows(db, tables[saved.name], saved.columns, lines)
     return contents
 
 
-def _member(table: str) -> str:
+def _member_name(table: str) -> str:
     return f"{table}.jsonl"
 
 
-def _write(db: Connection, file: IO[bytes], deployment: DeploymentIdentity, created_at: str) -> None:
+def _write_archive(db: Connection, file: IO[bytes], identity: DeploymentIdentity, created_at: str) -> None:
     tables = []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for table in dump.reflect_tables(db):
             digest, size = hashlib.sha256(), 0
-            with archive.open(_member(table.name), "w", force_zip64=True) as member:
+            with archive.open(_member_name(table.name), "w", force_zip64=True) as member:
                 for lines in dump.dump_rows(db, table):
                     digest.update(lines)
                     size += member.write(lines)
@@ -122,11 +131,11 @@ def _write(db: Connection, file: IO[bytes], deployment: DeploymentIdentity, crea
                 TableDump(name=str(table.name), columns=columns, size=size, sha256=digest.hexdigest())
             )
         contents = BackupContents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
-        archive.writestr(_CONTENTS, deployment.sign(contents).to_json())
+        archive.writestr(_CONTENTS, identity.sign(contents).to_json())
 
 
 @contextmanager
-def _verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupContents]]:
+def _open_verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupContents]]:
     deployment_key = DeploymentIdentity(home.path).trust().deployment_key
     with path.open("rb") as file:
         try:
@@ -139,13 +148,13 @@ def _verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupC
                 _check_member(archive, table)
         except MalformedDocument:
             raise CpodError(f"{path} is damaged, or was made by a newer cpod. Try another backup.") from None
-        except _DAMAGE:
+        except _DAMAGE_ERRORS:
             raise CpodError(f"{path} is damaged, or is not a cpod backup. Try another one.") from None
         yield archive, contents
 
 
 def _check_member(archive: zipfile.ZipFile, table: TableDump) -> None:
-    info = archive.getinfo(_member(table.name))
+    info = archive.getinfo(_member_name(table.name))
     if info.file_size != table.size:  # zipfile inflates no more than this.
         raise zipfile.BadZipFile
     digest = hashlib.sha256()

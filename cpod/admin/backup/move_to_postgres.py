@@ -1,4 +1,4 @@
-"""Moving a SQLite catalog to PostgreSQL. Whenever it is cut short, the home has one catalog that works."""
+"""Moving a SQLite catalog to PostgreSQL. Wherever the move is cut short, exactly one catalog works."""
 
 import re
 from contextlib import ExitStack, suppress
@@ -15,18 +15,24 @@ from cpod.home import CONFIG_NAME, Home
 
 @dataclass(frozen=True, slots=True)
 class MoveResult:
+    """The SQLite file that is no longer used, and how many rows were copied from it."""
+
     old_file: Path
     rows: dict[str, int] | None  # By table. None if an earlier run had copied them.
 
 
 def move_catalog(home: Home, url: str) -> MoveResult:
+    """Copies the catalog to the database at `url`, and points cpod.yaml at it.
+
+    If an earlier run copied the rows and stopped before it changed cpod.yaml, this one does only that.
+    """
     if home.postgres_url:
         raise CpodError(
             f"The catalog is in PostgreSQL already, at {home.postgres_url}. For another database, "
             "run `cpod backup`, change `catalog` in cpod.yaml, and run `cpod restore`."
         )
     file = home.path / CONFIG_NAME
-    settings = _with_catalog(read_text(file), url)
+    settings = _settings_with_catalog(read_text(file), url)
     try:
         Catalog.open(home.catalog_url).close()
     except CatalogMoved as moved:
@@ -35,7 +41,7 @@ def move_catalog(home: Home, url: str) -> MoveResult:
         Catalog.open(url).close()
         rows = None
     else:
-        rows = _copy_and_retire(home, url)
+        rows = _copy_and_mark_as_moved(home, url)
     try:
         write_private(file, settings)
     except OSError as error:
@@ -46,7 +52,11 @@ def move_catalog(home: Home, url: str) -> MoveResult:
     return MoveResult(home.catalog_file, rows)
 
 
-def _copy_and_retire(home: Home, url: str) -> dict[str, int]:
+def _copy_and_mark_as_moved(home: Home, url: str) -> dict[str, int]:
+    """Copies every table to PostgreSQL, and marks the SQLite file as moved.
+
+    The file is locked before the copy is committed, and its mark is committed after it.
+    """
     commits = replace_sqlite.commits_while_idle(home.catalog_file)
     with ExitStack() as until_committed, Catalog.first_transaction(url) as target:
         with Catalog.open(home.catalog_url) as old, old.read() as source:
@@ -55,8 +65,8 @@ def _copy_and_retire(home: Home, url: str) -> dict[str, int]:
     return rows
 
 
-def _with_catalog(text: str, url: str) -> str:
-    """Keeps the operator's comments and order, unless the file is laid out too oddly."""
+def _settings_with_catalog(text: str, url: str) -> str:
+    """The text of cpod.yaml with `catalog` set. Comments and order are kept, where a simple edit works."""
     wanted = Config.from_yaml(text, CONFIG_NAME).model_copy(update={"catalog": url})
     edited = re.sub(r"(?m)^catalog:.*\n?", "", text).rstrip("\n") + f"\ncatalog: {url}\n"
     with suppress(CpodError):

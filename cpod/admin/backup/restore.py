@@ -1,4 +1,9 @@
-"""Restoring a backup. It is unpacked beside the catalog and judged there before anything is replaced."""
+"""Restoring a backup. Nothing is replaced until the administrator has seen what would be lost.
+
+`stage_restore` unpacks the backup beside the live catalog, and compares it with the stores and with that
+catalog (restore_checks.py). Suspensions, erasures and revoked client tokens are carried over into it, so that
+a restore makes nothing readable again. `StagedRestore.replace_catalog` then swaps it in.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -24,26 +29,35 @@ from cpod.stores.cluster import StoreCluster
 
 @dataclass(frozen=True, slots=True)
 class StagedRestore:
-    created_at: str
+    """A backup that has been unpacked and checked, and can replace the live catalog."""
+
+    created_at: str  # When the backup was made.
     findings: RestoreFindings
     _home: Home
     _staged: Path
-    _commits: int | None
+    _commits: int | None  # The live catalog's count of commits when it was compared. None if there is none.
     _dry_run: bool
 
+    @property
+    def _has_live_catalog(self) -> bool:
+        return self._commits is not None
+
     def replace_catalog(self, *, force: bool = False) -> Path | None:
-        """Returns the folder that keeps the replaced catalog, if there was one."""
+        """Replaces the live catalog, unless it has changed since it was compared.
+
+        It returns the folder in which the replaced catalog is kept, if there was one.
+        """
         if self._dry_run:
             raise CpodError("A dry run replaces nothing.")
         if self.findings.losses and not force:
             raise CpodError("Nothing was replaced. To restore in spite of these losses, add --force.")
         if url := self._home.postgres_url:
-            return self._refill(url)
+            return self._replace_postgres(url)
         return replace_sqlite.replace_file(self._home.catalog_file, self._staged, self._commits)
 
-    def _refill(self, url: str) -> Path | None:
+    def _replace_postgres(self, url: str) -> Path | None:
         kept = None
-        if self._commits is not None:
+        if self._has_live_catalog:
             kept = replace_sqlite.folder_for_replaced(self._home.path)
             with AdminContext.open(self._home) as context:
                 make_backup(context, kept)
@@ -54,25 +68,29 @@ class StagedRestore:
 
 @contextmanager
 def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterator[StagedRestore]:
-    """Only a dry run may go on while proxies run: they would keep using pages that the backup lacks."""
+    """Unpacks and checks a backup in a temporary folder, which lasts as long as the `with` block.
+
+    Only a dry run may go ahead while proxies run, since they would keep using key pages that the backup
+    lacks.
+    """
     file = home.catalog_file
     if not dry_run:
-        _commits_while_idle(home)
+        _commits_while_idle(home)  # Fails now, not after the unpacking, if the catalog is in use.
     with tempfile.TemporaryDirectory(prefix=".restoring-", dir=file.parent) as folder:
-        staged, found = Path(folder) / file.name, RestoreFindings()
+        staged, findings = Path(folder) / file.name, RestoreFindings()
         url = _url_of(staged)
         contents = unpack_backup(home, backup, url)
         with Catalog.open(url) as restored, StoreCluster.open(home) as cluster:
             with restored.read() as db:
-                restore_checks.compare_with_stores(db, cluster, found)
-            _open_once(home)
+                restore_checks.compare_with_stores(db, cluster, findings)
+            _migrate_live(home)
             commits = None if dry_run else _commits_while_idle(home)
-            is_compared = _compare_with_live(home, restored, found, contents.created_at)
+            has_carried_over = _carry_over_from_live(home, restored, findings, contents.created_at)
             with restored.write() as db:
-                approvals.remove_all(db)  # They may have been rejected since.
-                if not is_compared:
-                    _revoke_tokens(db, cluster, found)
-        yield StagedRestore(contents.created_at, found, home, staged, commits, dry_run)
+                approvals.remove_all(db)  # These requests may have been rejected since the backup.
+                if not has_carried_over:
+                    _revoke_all_client_tokens(db, cluster, findings)
+        yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
 
 
 def _url_of(file: Path) -> str:
@@ -80,50 +98,52 @@ def _url_of(file: Path) -> str:
 
 
 def _commits_while_idle(home: Home) -> int | None:
+    """The live catalog's count of commits, or None if there is none. Raises if it is in use."""
     if home.postgres_url:
         return replace_postgres.commits_while_idle(home.postgres_url)
     return replace_sqlite.commits_while_idle(home.catalog_file)
 
 
-def _revoke_tokens(db: Connection, cluster: StoreCluster, found: RestoreFindings) -> None:
-    """Nothing says which of the backup's tokens have been revoked since."""
+def _revoke_all_client_tokens(db: Connection, cluster: StoreCluster, findings: RestoreFindings) -> None:
+    """Revokes the backup's client tokens. Without the live catalog, nothing says which are still valid."""
     if live := client_tokens.live_clients(db, cluster.public_key):
         for client in live:
             client_tokens.revoke_client_tokens(db, cluster, client.id)
-        found.notes.append(
+        findings.notes.append(
             f"Client tokens that may have been revoked since, and so are now: {len(live)}. "
             "Make new ones with `cpod token create`."
         )
 
 
-def _open_once(home: Home) -> None:
-    """Opening may migrate, which must not count as a change made meanwhile."""
+def _migrate_live(home: Home) -> None:
+    """Opens the live catalog once, so that a migration does not count as a change made meanwhile."""
     with suppress(CpodError):
         _open_live(home).close()
 
 
 def _open_live(home: Home) -> Catalog:
     if not home.postgres_url and home.catalog_file.exists() and not home.catalog_file.stat().st_size:
-        raise CpodError("The catalog is empty.")  # Opening it would discard its log.
+        raise CpodError("The catalog is empty.")  # Opening it would discard SQLite's write-ahead log.
     return Catalog.open(home.catalog_url)
 
 
-def _compare_with_live(home: Home, restored: Catalog, found: RestoreFindings, since: str) -> bool:
-    compared = RestoreFindings()
+def _carry_over_from_live(home: Home, restored: Catalog, findings: RestoreFindings, since: str) -> bool:
+    """Carries over what the live catalog has hidden since the backup. False if it is missing or damaged."""
+    carried = RestoreFindings()
     try:
         with _open_live(home) as live, live.read() as old, restored.write() as new:
-            restore_checks.carry_over(old, new, compared)
+            restore_checks.carry_over(old, new, carried)
     except (CpodError, ValueError) as error:
-        # A catalog that is elsewhere, or out of reach, is not lost: what it has closed must stay closed.
+        # A catalog that has moved or is out of reach is not lost, and what it has hidden must stay hidden.
         if isinstance(error, CatalogMoved) or (home.postgres_url and not isinstance(error, NoCatalog)):
             raise
-        found.notes.append(
+        findings.notes.append(
             f"The present catalog is missing or damaged, so cpod cannot tell what has changed since {since}. "
             "Before serving, repeat any later `policy apply`, `suspend` and `erase`. "
             "Values written since may be unreadable."
         )
-        found.losses += compared.losses
+        findings.losses += carried.losses
         return False
-    found.notes += compared.notes
-    found.losses += compared.losses
+    findings.notes += carried.notes
+    findings.losses += carried.losses
     return True

@@ -1,1 +1,1 @@
-"""Erasing single records. Their keys close at once, and a rotation then destroys them."""
+"""Erasing single records. Proxies stop using their keys at once, and a rotation then makes that final."""

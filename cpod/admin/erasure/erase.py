@@ -1,4 +1,18 @@
-"""Erasing records. Their keys close to readers at once, and die in the policy's next rotation."""
+"""Erasing records: making the protected values of single records unreadable for good.
+
+Every record has data keys of its own, in key pages that are wrapped under its policy's key. Old backups have
+those pages too, so deleting a data key from the catalog would not be enough. An erasure takes these steps:
+
+1. `erase_records` marks the records' data keys as erased, and waits until every proxy knows. From then on
+   no proxy decrypts the values, but the keys still exist. The erasure is pending.
+2. If there are operators, it files a request. Step 3 leaves the keys alone until they approve (approval.py).
+3. A rotation copies the policy's key pages to a new key, without the erased data keys (rotation/rotate.py).
+4. The rotation has the stores destroy the old key, which makes every old copy of the pages useless. It then
+   logs an `Erasure` statement, from which a proof can be built (rotation/retire.py). The erasure is final.
+
+With `now`, `erase_records` starts the rotation itself. Otherwise `cpod rotate` or upkeep does, and one
+rotation then serves all of the erasures that are pending.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -9,13 +23,14 @@ from sqlalchemy import Connection
 from cpod.admin.approvals.queue import PendingRequest
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
+from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation import retire
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.auth import recipients
 from cpod.catalog import bulk, erasures, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.epochs import publish_epoch, wait_for_proxies
-from cpod.catalog.policies import PolicyRow, list_policies
+from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.policy import Policy
@@ -26,34 +41,24 @@ _IDS_PER_COMMIT = 1000
 
 @dataclass(slots=True)
 class ErasureResult:
-    """What an erasure covers. Ids have 15 characters."""
+    """What an erasure covers, and how far it has come. Record ids are in their 15-character form."""
 
     object_name: str
-    records: list[str] = field(default_factory=list)  # Those with a key that was still open.
+    records: list[str] = field(default_factory=list)  # Those with a data key that was not erased yet.
     already_erased: list[str] = field(default_factory=list)  # Erased before, and not written since.
     unknown: list[str] = field(default_factory=list)  # cpod has bound no key to these.
-    keys: int = 0
+    keys: int = 0  # How many data keys it erases.
     policies: set[str] = field(default_factory=set)
     unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may yet bind keys to them.
-    salts: dict[str, str] = field(default_factory=dict)  # With its id, a salt finds a record in the log.
+    salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.
     rotations: list[RotationResult] = field(default_factory=list)
-    waiting: list[PendingRequest] = field(default_factory=list)  # With operators: what makes it final.
+    waiting: list[PendingRequest] = field(default_factory=list)  # Requests that operators must approve.
 
     @property
     def error(self) -> str | None:
-        """What keeps the erasure from being final, if it was to be, or from being approved."""
+        """The requests that still wait and the rotations that failed, in words. None if there are none."""
         failed = [f"{rotation.policy}: {rotation.error}" for rotation in self.rotations if rotation.error]
         return " ".join([*map(str, self.waiting), *failed]) or None
-
-
-def preview_erasure(context: AdminContext, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
-    """Changes nothing. It has the salts of the records that are erased already."""
-    with context.catalog.read() as db:
-        found, names = _start(db, object_name)
-        for batch in _batches(_short_ids(record_ids)):
-            _sort_out(db, batch, found, names)
-        found.salts = erasures.salts_of_records(db, found.object_name, found.already_erased)
-    return found
 
 
 def erase_records(
@@ -64,96 +69,114 @@ def erase_records(
     now: bool = False,
     recipient_key: X25519PrivateKey | None = None,
 ) -> ErasureResult:
-    """On return no proxy opens the records' values. With `now`, their policies have been rotated too.
+    """Erases records, and returns once no proxy decrypts their values.
 
-    With operators, no rotation drops the keys until they approve, and a rejection opens them again.
-    Unknown ids are remembered as well, in case a write that is under way has yet to bind its key.
+    With `now` it also rotates their policies, unless operators must approve first. A sealed policy's
+    rotation needs `recipient_key`. Ids that have no key are recorded too, in case a write that is under way
+    has yet to bind one.
     """
-    wanted = _short_ids(record_ids)
+    ids = _parse_record_ids(record_ids)
     has_operators = bool(context.cluster.identity.known_chain())
     with context.catalog.read() as db:
-        found, names = _start(db, object_name)
-    if not wanted:
-        return found
+        result, policy_names = _empty_result(db, object_name), _live_policy_names(db)
+    if not ids:
+        return result
     paced = PacedCatalog(context.catalog)
-    for batch in _batches(wanted):
+    for batch in _split_into_batches(ids):
         with paced.write() as db:
-            _sort_out(db, batch, found, names)
-            erasures.erase_records(db, found.object_name, batch, has_operators=has_operators)
-            found.salts |= erasures.salts_of_records(db, found.object_name, batch)
+            _add_to_result(db, batch, result, policy_names)
+            erasures.erase_records(db, result.object_name, batch, has_operators=has_operators)
+            result.salts |= erasures.salts_of_records(db, result.object_name, batch)
             # Only the last batch publishes, since each epoch restarts the requests that are under way.
-            epoch = publish_epoch(db) if batch[-1] == wanted[-1] else 0
+            if batch[-1] == ids[-1]:
+                epoch = publish_epoch(db)
     wait_for_proxies(context.catalog, epoch)
-    asked = erasure_approval.request_approvals(context)
-    found.waiting = [one for one in asked if names.get(one.request.policy_id or "") in found.policies]
-    if now and not found.waiting:
-        found.rotations = rotate_each(context, found.policies, recipient_key)
-    return found
+    result.waiting = [
+        pending
+        for pending in erasure_approval.request_approvals(context)
+        if policy_names.get(pending.request.policy_id or "") in result.policies
+    ]
+    if now and not result.waiting:
+        result.rotations = rotate_each(context, result.policies, recipient_key)
+    return result
+
+
+def preview_erasure(context: AdminContext, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
+    """What `erase_records` would cover. It changes nothing, so only records erased before have a salt."""
+    with context.catalog.read() as db:
+        result, policy_names = _empty_result(db, object_name), _live_policy_names(db)
+        for batch in _split_into_batches(_parse_record_ids(record_ids)):
+            _add_to_result(db, batch, result, policy_names)
+        result.salts = erasures.salts_of_records(db, result.object_name, result.already_erased)
+    return result
 
 
 def count_pending_erasures(db: Connection) -> dict[str, int]:
     """How many erased records await operators or a rotation, by policy id."""
     counts = {}
-    for policy in _live(db):
+    for policy in list_live_policies(db):
         if count := erasures.count_records_after(db, policy.id, rotations.last_rotated_epoch(db, policy.id)):
             counts[policy.id] = count
     return counts
 
 
 def is_due(db: Connection) -> bool:
-    return bool(_due(db) or erasure_approval.list_awaiting_approval(db))
+    """Whether `run_due_rotations` has anything to do or to report."""
+    return bool(_list_policies_due(db) or erasure_approval.list_awaiting_approval(db))
 
 
 def run_due_rotations(
     context: AdminContext, recipient_key: X25519PrivateKey | None = None
 ) -> list[RotationResult]:
-    """Rotates each policy with a pending erasure or an unfinished rotation. None holds up another.
+    """Rotates each policy for which a rotation is due. One that fails does not hold up the others.
 
-    Without a holder's key, a sealed policy's outcome says that it waits for an operator. So does one
-    for each erasure that operators have yet to approve.
+    Without `recipient_key`, a sealed policy's result has an error that says that it waits for an operator.
+    There is also such a result for each erasure that operators have yet to approve.
     """
     with context.catalog.read() as db:
-        names, by_id = _due(db), {row.id: row.name for row in _live(db)}
-    outcomes = rotate_each(context, names, recipient_key)
-    asked = {str(one): one.request.policy_id for one in erasure_approval.request_approvals(context)}
-    return outcomes + [RotationResult(by_id[its], error=text) for text, its in asked.items() if its in by_id]
+        due, policy_names = _list_policies_due(db), _live_policy_names(db)
+    results = rotate_each(context, due, recipient_key)
+    for pending in erasure_approval.request_approvals(context):
+        if name := policy_names.get(pending.request.policy_id or ""):
+            results.append(RotationResult(name, error=str(pending)))
+    return results
 
 
 def filter_sealed_policies(context: AdminContext, names: Iterable[str]) -> list[str]:
-    """Those of the policies whose rotation needs a holder."""
+    """Those of the named policies that are sealed, so that rotating them needs a recipient's key."""
     wanted = set(names)
     with context.catalog.read() as db:
-        return [row.name for row in _live(db) if row.name in wanted and manifest_of(row).access_key]
+        return [
+            row.name for row in list_live_policies(db) if row.name in wanted and manifest_of(row).access_key
+        ]
 
 
 def rotate_each(
     context: AdminContext, names: Iterable[str], recipient_key: X25519PrivateKey | None
 ) -> list[RotationResult]:
-    outcomes = []
+    """Rotates those of the policies that are due. A failure becomes the `error` of that policy's result."""
+    results = []
     for name in sorted(names):
         try:
-            outcomes.append(rotate_key(context, name, only_if_due=True, recipient_key=recipient_key))
+            results.append(rotate_key(context, name, only_if_due=True, recipient_key=recipient_key))
         except (CpodError, OSError) as error:
-            outcomes.append(RotationResult(name, error=str(error)))
-    return outcomes
+            results.append(RotationResult(name, error=str(error)))
+    return results
 
 
-def _live(db: Connection) -> list[PolicyRow]:
-    return [policy for policy in list_policies(db) if not policy.state.is_ended]
-
-
-def _due(db: Connection) -> list[str]:
+def _list_policies_due(db: Connection) -> list[str]:
+    """The policies with an unfinished rotation, a pending erasure, or a former recipient to shut out."""
     return [
         policy.name
-        for policy in _live(db)
+        for policy in list_live_policies(db)
         if rotations.unfinished_rotation(db, policy.id)
         or retire.has_pending_erasures(db, policy.id)
         or recipients.wants_rotation(db, policy.key_id or "")
     ]
 
 
-def _short_ids(texts: Iterable[str]) -> list[str]:
-    """Checks all of them before any is acted on."""
+def _parse_record_ids(texts: Iterable[str]) -> list[str]:
+    """The ids in their 15-character form, sorted. It checks all of them before any is acted on."""
     ids = set()
     for number, text in enumerate(texts, 1):
         if not (record_id := short_id(text)):
@@ -162,29 +185,35 @@ def _short_ids(texts: Iterable[str]) -> list[str]:
     return sorted(ids)
 
 
-def _batches(ids: list[str]) -> Iterator[list[str]]:
+def _split_into_batches(ids: list[str]) -> Iterator[list[str]]:
     return (ids[start : start + _IDS_PER_COMMIT] for start in range(0, len(ids), _IDS_PER_COMMIT))
 
 
-def _start(db: Connection, object_name: str) -> tuple[ErasureResult, dict[str, str]]:
-    """An empty request, and the names of live policies by id."""
+def _live_policy_names(db: Connection) -> dict[str, str]:
+    """The names of the live policies, by id."""
+    return {row.id: row.name for row in list_live_policies(db)}
+
+
+def _empty_result(db: Connection, object_name: str) -> ErasureResult:
+    """A result with no records yet. Raises if no policy names the object."""
     objects = {name for policy in list_policies(db) for name in Policy.from_json(policy.document).objects}
     name = object_name.lower()
     if name not in map(str.lower, objects):
         known = ", ".join(sorted(objects)) or "none"
         raise CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
-    return ErasureResult(name, unsettled_jobs=bulk.jobs_with_unbound_keys(db, name)), {
-        row.id: row.name for row in _live(db)
-    }
+    return ErasureResult(name, unsettled_jobs=bulk.jobs_with_unbound_keys(db, name))
 
 
-def _sort_out(db: Connection, batch: list[str], found: ErasureResult, names: dict[str, str]) -> None:
-    keys = erasures.keys_of_records(db, found.object_name, batch)
-    gone = erasures.erased_among(db, [key_ref for key_ref, *_ in keys])
+def _add_to_result(
+    db: Connection, record_ids: list[str], result: ErasureResult, policy_names: dict[str, str]
+) -> None:
+    """Looks up the records' data keys, and lists each record as to be erased, erased before or unknown."""
+    keys = erasures.keys_of_records(db, result.object_name, record_ids)
+    erased_keys = erasures.erased_among(db, [key_ref for key_ref, *_ in keys])
     known = {record_id for _, record_id, _, _ in keys}
-    still_open = {record_id for key_ref, record_id, _, _ in keys if key_ref not in gone}
-    found.records += sorted(still_open)
-    found.already_erased += sorted(known - still_open)
-    found.unknown += [record_id for record_id in batch if record_id not in known]
-    found.keys += len(keys) - len(gone)
-    found.policies |= {names[policy_id] for _, _, policy_id, _ in keys if policy_id in names}
+    readable = {record_id for key_ref, record_id, _, _ in keys if key_ref not in erased_keys}
+    result.records += sorted(readable)
+    result.already_erased += sorted(known - readable)
+    result.unknown += [record_id for record_id in record_ids if record_id not in known]
+    result.keys += len(keys) - len(erased_keys)
+    result.policies |= {policy_names[policy_id] for _, _, policy_id, _ in keys if policy_id in policy_names}

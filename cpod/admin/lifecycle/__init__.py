@@ -1,1 +1,1 @@
-"""A policy's life: suspension, dates, revocation, and the work that falls due."""
+"""Suspending and revoking policies, and the signed schedules and orders by which stores destroy keys."""

@@ -1,4 +1,9 @@
-"""Destroying generations of a key, and logging the stores' word for it. Every step can be repeated."""
+"""Destroying generations of a key, and logging the evidence for it. Revocation and rotation both use this.
+
+The evidence has two parts. A store signs a receipt when it has destroyed its fragment. A proxy may still have
+the key in memory until its lease ends, so the store later also signs that no lease remains. A key is gone
+once n-k+1 stores have signed both. Every step here can be repeated.
+"""
 
 import time
 from collections.abc import Sequence
@@ -19,13 +24,16 @@ _POLL_SECONDS = 0.05
 
 @dataclass(frozen=True, slots=True)
 class KeyDestruction:
+    """How far the destruction of one generation has come, by the evidence in the audit log."""
+
     manifest: Manifest
     signed: tuple[str, ...]  # Stores whose receipt is in the log.
-    failures: dict[str, str]  # Why other stores gave none in this run.
-    leases_ended: tuple[str, ...] = ()  # Stores whose word that no lease remains is in the log.
+    failures: dict[str, str]  # By store: why the others gave no receipt in this run.
+    leases_ended: tuple[str, ...] = ()  # Stores whose statement that no lease remains is in the log.
 
     @property
     def is_destroyed(self) -> bool:
+        """Whether so many stores have signed that fewer than k fragments remain."""
         return len(self.signed) >= self.manifest.receipts_needed
 
     @property
@@ -35,11 +43,12 @@ class KeyDestruction:
 
     @property
     def is_unprovable(self) -> bool:
+        """Whether so many fragments were lost that the receipts can never be enough."""
         return len(self.lost) >= self.manifest.k
 
     @property
     def error(self) -> str | None:
-        """None once the log shows that nobody can hold the key."""
+        """What evidence is missing, or None once the log shows that nobody can have the key."""
         needed = self.manifest.receipts_needed
         if self.is_unprovable:
             return (
@@ -55,19 +64,28 @@ class KeyDestruction:
 
     @property
     def is_unanimous(self) -> bool:
+        """Whether all n stores have signed both statements, so that none need be asked again."""
         return len(self.signed) == len(self.leases_ended) == self.manifest.n
 
 
 def destroy_generations(
     context: AdminContext, manifests: Sequence[Manifest], order: Order
 ) -> list[KeyDestruction]:
-    """Destroys the fragments, waits out the leases and logs both. The caller logs the order."""
-    keys = [log_receipts(context, key, context.cluster.destroy(key, order)) for key in manifests]
+    """Destroys the fragments, waits for the leases to end, and logs both. The caller logs the order first."""
+    keys = [destroy_fragments(context, manifest, order) for manifest in manifests]
     return [wait_for_leases(context, key) for key in keys]
 
 
+def destroy_fragments(context: AdminContext, manifest: Manifest, order: Order) -> KeyDestruction:
+    """Sends a signed order to the stores of one generation, and logs their receipts."""
+    return log_receipts(context, manifest, context.cluster.destroy(manifest, order))
+
+
 def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestruction:
-    """Shows late stores the receipts of a key that is beyond recovery. That needs no order or operator."""
+    """Has stores that missed a destruction catch up, by showing them the other stores' receipts.
+
+    The receipts show that the key is beyond recovery already, so this needs no order and no approval.
+    """
     with context.catalog.read() as db:
         receipts = list(logged_receipts(db, context.cluster, manifest).values())
     answers: StoreAnswers[Receipt] = StoreAnswers({}, {})
@@ -77,7 +95,7 @@ def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestructio
 
 
 def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
-    """The log's valid receipts for a generation, by position."""
+    """The valid receipts for a generation, by their position in the audit log."""
     return {
         position: receipt
         for position, receipt in audit_log.entries(db, manifest.policy_id, Receipt).items()
@@ -86,34 +104,38 @@ def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -
 
 
 def log_receipts(context: AdminContext, manifest: Manifest, answers: StoreAnswers[Receipt]) -> KeyDestruction:
+    """Adds to the audit log those of the stores' receipts that it lacks."""
     with context.catalog.write() as db:
         signed = {receipt.store for receipt in logged_receipts(db, context.cluster, manifest).values()}
         for store_id in sorted(answers.results.keys() - signed):
             audit_log.append(db, manifest.policy_id, answers.results[store_id])
             signed.add(store_id)
-        ended = _lease_signers(db, manifest)
+        ended = _stores_with_leases_ended(db, manifest)
     failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
     return KeyDestruction(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
 
 
 def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestruction:
-    """Waits until nobody can hold a destroyed key, and logs the stores' word for that."""
-    manifest, silent = key.manifest, sorted({*key.signed} - {*key.leases_ended})
-    if not (key.is_destroyed and silent):
+    """Waits until every lease on a destroyed key has ended, and logs the stores' statements of that.
+
+    If the key is not destroyed yet, or too few stores answer, it returns `key` as it is.
+    """
+    manifest, unconfirmed = key.manifest, sorted({*key.signed} - {*key.leases_ended})
+    if not (key.is_destroyed and unconfirmed):
         return key
     try:
         while key.error and (remaining := context.cluster.lease_remaining(manifest, key.signed)):
             time.sleep(min(remaining, _POLL_SECONDS))
     except Unavailable:
         return key
-    answers = context.cluster.leases_ended(manifest, silent)
+    answers = context.cluster.leases_ended(manifest, unconfirmed)
     with context.catalog.write() as db:
-        ended = _lease_signers(db, manifest)
+        ended = _stores_with_leases_ended(db, manifest)
         for store_id in sorted(answers.results.keys() - ended):
             audit_log.append(db, manifest.policy_id, answers.results[store_id])
     return replace(key, leases_ended=tuple(sorted(ended | answers.results.keys())))
 
 
-def _lease_signers(db: Connection, manifest: Manifest) -> set[str]:
+def _stores_with_leases_ended(db: Connection, manifest: Manifest) -> set[str]:
     statements = audit_log.entries(db, manifest.policy_id, LeasesEnded).values()
     return {statement.store for statement in statements if statement.attests(manifest)}

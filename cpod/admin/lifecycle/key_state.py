@@ -1,4 +1,8 @@
-"""Reading from the stores' receipts whether a policy has ended. No clock has a say."""
+"""Learning from the stores' receipts whether a policy has ended.
+
+The catalog may not know, because stores obey a schedule unasked and a restore can lose a revocation. Only
+signed receipts count here, never this machine's clock.
+"""
 
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
@@ -12,38 +16,42 @@ from cpod_keystore.protocol.formats import Manifest, Order, Receipt
 
 
 class KeyState(Enum):
-    ALIVE = auto()  # Even if a few stores have acted on an old Term, or by a wrong clock.
-    RETIRED = auto()  # By a rotation.
-    ORDERED = auto()  # The operator ordered its destruction, which is not complete.
-    DESTROYED = auto()
+    """What the stores' receipts show about one generation of a key."""
+
+    ALIVE = auto()  # Even if a few stores have acted on an old schedule, or by a wrong clock.
+    RETIRED = auto()  # A rotation has replaced it.
+    ORDERED = auto()  # An order to revoke it has reached some stores, but not yet enough.
+    DESTROYED = auto()  # Enough stores have destroyed it, for a revocation or at the end of a contract.
 
 
 def key_state_from_receipts(manifest: Manifest, receipts: Collection[Receipt]) -> KeyState:
-    deletions = [receipt for receipt in receipts if receipt.order.reason != "rotation"]
-    if len(deletions) >= manifest.receipts_needed:
+    not_by_rotation = [receipt for receipt in receipts if receipt.order.reason != "rotation"]
+    if len(not_by_rotation) >= manifest.receipts_needed:
         return KeyState.DESTROYED
-    if any(isinstance(receipt.order, Order) for receipt in deletions):
+    if any(isinstance(receipt.order, Order) for receipt in not_by_rotation):
         return KeyState.ORDERED
-    return KeyState.RETIRED if len(deletions) < len(receipts) else KeyState.ALIVE
+    return KeyState.RETIRED if len(not_by_rotation) < len(receipts) else KeyState.ALIVE
 
 
 def has_ended(cluster: StoreCluster, row: PolicyRow) -> bool:
+    """Whether the stores have ended a policy, whatever its row says."""
     current = manifest_of(row)
-    fate = _ask(cluster, current)
-    if fate is KeyState.ALIVE:
+    state = _fetch_key_state(cluster, current)
+    if state is KeyState.ALIVE:
         return False
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
     newer = [key for key in cluster.placed_manifests([row.id]) if key.generation > current.generation]
-    return _is_over([fate, *(_ask(cluster, key) for key in newer)])
+    return policy_has_ended([state, *(_fetch_key_state(cluster, key) for key in newer)])
 
 
 def has_unknown_policy_ended(cluster: StoreCluster, policy_id: str) -> bool:
     """Whether the stores have ended a policy that the catalog does not know."""
-    return _is_over([_ask(cluster, key) for key in cluster.placed_manifests([policy_id])])
+    return policy_has_ended([_fetch_key_state(cluster, key) for key in cluster.placed_manifests([policy_id])])
 
 
-def _is_over(fates: Collection[KeyState]) -> bool:
-    return KeyState.ORDERED in fates or (KeyState.DESTROYED in fates and KeyState.ALIVE not in fates)
+def policy_has_ended(states: Collection[KeyState]) -> bool:
+    """Whether a policy has ended, given the states of its current generation and any newer ones."""
+    return KeyState.ORDERED in states or (KeyState.DESTROYED in states and KeyState.ALIVE not in states)
 
 
 def mark_ended_policies(context: AdminContext, rows: Sequence[PolicyRow]) -> list[str]:
@@ -57,8 +65,8 @@ def mark_ended_policies(context: AdminContext, rows: Sequence[PolicyRow]) -> lis
     return names
 
 
-def _ask(cluster: StoreCluster, manifest: Manifest) -> KeyState:
-    # A survey gives up on a stalled store much sooner.
+def _fetch_key_state(cluster: StoreCluster, manifest: Manifest) -> KeyState:
+    # This call has a much shorter timeout than `fetch_receipts`, so a stalled store delays it less.
     if FragmentState.DESTROYED not in cluster.fragment_states(manifest).values():
         return KeyState.ALIVE
     return key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())

@@ -1,4 +1,7 @@
-"""Orders to destroy generations: drafted, approved where there are operators, signed and logged."""
+"""Orders: the signed statements on which stores destroy fragments at once.
+
+An order is made in two transactions. The first prepares it and asks for approval. The second issues it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,25 +11,29 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
+from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.catalog.policies import PolicyRow
 from cpod.stores.cluster import StoreCluster
-from cpod_keystore.protocol.approvals import approvers
+from cpod_keystore.protocol.approvals import Roster, approvers
 from cpod_keystore.protocol.formats import Manifest, Order
 from cpod_keystore.protocol.statements import now
 
 
 @dataclass(frozen=True, slots=True)
 class PreparedOrder:
-    order: Order
-    pending: PendingRequest | None
-    filed_under: str
+    """An order that no store has been shown yet, with the request for its approval."""
+
+    order: Order  # Unsigned, unless it is an earlier one from the log.
+    manifests: tuple[Manifest, ...]  # The generations that it names.
+    pending: PendingRequest | None  # None if it needs no further approval.
+    filed_under: str  # The policy id that it has in the audit log.
 
 
 def prepare_order(
     db: Connection,
     cluster: StoreCluster,
-    desk: ApprovalQueue,
+    queue: ApprovalQueue,
     row: PolicyRow,
     reason: Literal["revocation", "rotation"],
     manifests: Sequence[Manifest],
@@ -34,39 +41,50 @@ def prepare_order(
     unrecorded: bool = False,
     on_approval: OnApproval | None = None,
 ) -> PreparedOrder:
-    """Files a request, unless there are no operators or the log has an order that the stores still take."""
-    # Strays are filed apart: a proof covers one unbroken chain of generations, and they are not links of it.
+    """Makes an order to destroy these generations, and files a request for it if there are operators.
+
+    If the log has such an order already and the stores would still obey it, that one is used again.
+    `unrecorded` says that the keys are ones that reached the stores but never the catalog.
+    """
+    # A proof covers one unbroken chain of generations. Unrecorded keys are not links of it, so their orders
+    # are logged under another id.
     filed_under = f"{row.id}/unrecorded" if unrecorded else row.id
     order = Order(
         policy_id=row.id,
         reason=reason,
         manifests=tuple(manifest.digest() for manifest in manifests),
-        sequence=approval_queue.schedule_sequence(row),
+        sequence=schedule_sequence(row),
         ordered_at=now(),
     )
     for earlier in audit_log.entries(db, filed_under, Order).values():
-        if (earlier.reason, earlier.manifests) == (reason, order.manifests) and (
-            desk.roster is None
-            or (
-                earlier.sequence == order.sequence
-                and len(approvers(desk.roster, earlier, cluster.public_key)) >= desk.roster.m
-            )
-        ):
-            return PreparedOrder(earlier, None, filed_under)
+        if _can_reuse(earlier, order, queue.roster, cluster.public_key):
+            return PreparedOrder(earlier, tuple(manifests), None, filed_under)
     if unrecorded:
         summary = f"Destroy keys of {row.name} that the catalog never recorded"
     else:
         summary = f"Destroy {row.name} now" if reason == "revocation" else f"Finish rotating {row.name}"
-    return PreparedOrder(
-        order, desk.submit(db, order, summary, manifests=manifests, on_approval=on_approval), filed_under
-    )
+    pending = queue.submit(db, order, summary, manifests=manifests, on_approval=on_approval)
+    return PreparedOrder(order, tuple(manifests), pending, filed_under)
 
 
-def issue_order(db: Connection, cluster: StoreCluster, drafted: PreparedOrder) -> Order:
-    """Raises ApprovalNeeded, so call it in a later transaction than `draft`."""
-    order = cluster.identity.sign(approval_queue.with_approvals(drafted.order, drafted.pending))
-    if order not in audit_log.entries(db, drafted.filed_under, Order).values():
-        audit_log.append(db, drafted.filed_under, order)
-    if drafted.pending:
-        approval_queue.close_request(db, drafted.pending)
+def issue_order(db: Connection, cluster: StoreCluster, prepared: PreparedOrder) -> Order:
+    """Signs an order with its approvals, logs it, and closes its request.
+
+    It raises ApprovalNeeded if approvals are missing. So call it in a later transaction than
+    `prepare_order`, or the request would be rolled back.
+    """
+    order = cluster.identity.sign(approval_queue.with_approvals(prepared.order, prepared.pending))
+    if order not in audit_log.entries(db, prepared.filed_under, Order).values():
+        audit_log.append(db, prepared.filed_under, order)
+    if prepared.pending:
+        approval_queue.close_request(db, prepared.pending)
     return order
+
+
+def _can_reuse(earlier: Order, wanted: Order, roster: Roster | None, deployment_key: str) -> bool:
+    """Whether a logged order says what is wanted, and no later schedule or roster has voided it."""
+    if (earlier.reason, earlier.manifests) != (wanted.reason, wanted.manifests):
+        return False
+    if roster is None:
+        return True
+    return earlier.sequence == wanted.sequence and len(approvers(roster, earlier, deployment_key)) >= roster.m

@@ -1,6 +1,22 @@
-"""Revoking policies: stop the proxies, destroy the fragments, outwait the leases, and record all of it.
+"""Revoking a policy: destroying every generation of its key, so that none of its values can be read again.
+
+`revoke` (`cpod revoke --now`) takes these steps:
+
+1. If there are operators, suspend the policy, so that its values are hidden while they decide.
+2. Prepare an order that names every generation. If it lacks approvals, raise ApprovalNeeded and stop.
+   `cpod approve` calls `revoke` again once it has them.
+3. In one commit, sign the order, log it, and mark the policy `revoking`. There is no way back from here.
+4. Have each store destroy its fragments, and log the receipts that the stores sign.
+5. Do the same for any key that a crashed rotation left at the stores and the catalog never recorded.
+6. Wait until no proxy has a lease on a key any more, and log the stores' signed word for that.
+7. If enough stores have signed, mark the policy `destroyed` and log a `Completion`, from which a proof can
+   be built. Then wait for the proxies, and have the stores countersign the log.
 
 Each step can be repeated, so a run that was cut short is finished by running it again.
+
+A revocation with a wait begins in transitions.py, which gives the stores a signed schedule. They destroy
+their fragments at its date, unasked. Upkeep then calls `finish_revocation`, which collects the receipts and
+goes on from step 5.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,14 +30,17 @@ from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations, record_generation
-from cpod.admin.lifecycle import orders, schedules, transitions
+from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
+    destroy_fragments,
     forward_receipts,
     log_receipts,
     logged_receipts,
     wait_for_leases,
 )
+from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
+from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.auth import client_tokens
 from cpod.catalog.epochs import publish_epoch
@@ -39,14 +58,16 @@ from cpod.policy.times import format_utc
 from cpod.proof.formats import Completion, Coverage
 from cpod.state import lifecycle
 from cpod.stores.cluster import FragmentState, StoreCluster
-from cpod_keystore.protocol.formats import Manifest
+from cpod_keystore.protocol.formats import Manifest, Order
 from cpod_keystore.protocol.statements import now
 
 
 @dataclass(frozen=True, slots=True)
 class RevocationResult:
+    """How far the destruction of one policy's keys has come."""
+
     policy: str
-    keys: tuple[KeyDestruction, ...]
+    keys: tuple[KeyDestruction, ...]  # One for each generation, oldest first.
     error: str | None  # Why the policy is still `revoking`.
 
     @property
@@ -56,27 +77,68 @@ class RevocationResult:
 
 @dataclass(frozen=True, slots=True)
 class RevocationPreview:
+    """What revoking one policy would destroy, and when."""
+
     policy: str
     state: PolicyState
-    destroy_at: str | None  # None is at once.
+    destroy_at: str | None  # None if the key would be destroyed at once.
     coverage: tuple[Coverage, ...]
+
+
+def revoke(context: AdminContext, names: Sequence[str]) -> list[RevocationResult]:
+    """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others.
+
+    Until operators have approved all of them, it only suspends them and raises ApprovalNeeded.
+    """
+    with context.catalog.read() as db:
+        policies = [get_policy(db, name) for name in names]
+    queue = ApprovalQueue(context)
+    just_suspended = _suspend_active_policies(context, names) if queue.roster else []
+    placed = _list_keys_at_stores(context.cluster, policies)
+    prepared = _prepare_orders(context, queue, names, placed, just_suspended)
+    approval_queue.raise_if_unapproved(each.pending for each in prepared.values())
+    issued = _issue_orders(context, prepared, placed)
+    # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
+    destroyed = {
+        name: [destroy_fragments(context, key, order) for key in prepared[name].manifests]
+        for name, order in issued.items()
+    }
+    return _complete_revocations(context, queue, destroyed)
+
+
+def finish_revocation(context: AdminContext, name: str) -> RevocationResult:
+    """Finishes the destruction of a policy that has ended, by its schedule or by an earlier `revoke`.
+
+    It collects the stores' receipts, and signs an order only if some store has yet to destroy its fragment.
+    """
+    with context.catalog.read() as db:
+        policy = get_policy(db, name)
+    if not policy.state.is_ended:
+        raise CpodError(f"Policy {name} is {policy.state}, so there is no destruction to finish.")
+    placed = _list_keys_at_stores(context.cluster, [policy])
+    with context.catalog.write() as db:
+        manifests = _update_generations(db, context.cluster, get_policy(db, name), placed)
+    keys = [log_receipts(context, key, context.cluster.fetch_receipts(key)) for key in manifests]
+    queue = ApprovalQueue(context)
+    if queue.roster and all(key.is_destroyed for key in keys):
+        # An order would need approvals. The receipts of a key that is already gone need none.
+        keys = [forward_receipts(context, key.manifest) for key in keys]
+    elif any(len(key.signed) < key.manifest.n for key in keys):
+        return revoke(context, [name])[0]
+    return _complete_revocations(context, queue, {name: keys})[0]
 
 
 def preview_revocation(
     context: AdminContext, name: str, wait: timedelta | None, *, at_once: bool
 ) -> RevocationPreview:
+    """What revoking a policy would destroy, and when. It changes nothing."""
     with context.catalog.read() as db:
         row, moment = get_policy(db, name), schedules.clock()
-        due = (
-            None
-            if at_once
-            else lifecycle.schedule_revocation(
-                lifecycle.PolicyLifecycle.from_row(row), moment, wait
-            ).dates.destroy_at
-        )
-        return RevocationPreview(
-            name, lifecycle.state_at(row, moment), format_utc(due) if due else None, coverage(db, row)
-        )
+        destroy_at = None
+        if not at_once:
+            after = lifecycle.schedule_revocation(lifecycle.PolicyLifecycle.from_row(row), moment, wait)
+            destroy_at = format_utc(after.dates.destroy_at) if after.dates.destroy_at else None
+        return RevocationPreview(name, lifecycle.state_at(row, moment), destroy_at, coverage(db, row))
 
 
 def list_customer_policies(context: AdminContext, customer: str, *, with_ended: bool = True) -> list[str]:
@@ -93,13 +155,17 @@ def list_customer_policies(context: AdminContext, customer: str, *, with_ended: 
 
 
 def end_customer_tokens(context: AdminContext, customer: str) -> None:
-    """Ties the customer's tokens to its policies. The revocation that follows tells the proxies."""
+    """Makes a customer's client tokens end when its policies do.
+
+    It does not wait for the proxies. The revocation that follows does.
+    """
     with context.catalog.write() as db:
         client_tokens.end_for_customer(db, context.cluster, customer)
         publish_epoch(db)
 
 
 def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
+    """The objects and fields that a policy encrypts, and how many records of each have a key."""
     records = count_records(db, policy.id)
     return tuple(
         Coverage(object=name, fields=fields, records=records.get(name.lower(), 0))
@@ -108,188 +174,186 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
     )
 
 
-def revoke(context: AdminContext, names: Sequence[str]) -> list[RevocationResult]:
-    """Destroys the policies' keys at once. A policy that cannot be finished does not hold up the others.
+def find_successors(recorded: Sequence[Manifest], placed: Sequence[Manifest]) -> list[Manifest]:
+    """The generations at the stores that continue the catalog's chain, oldest first. No I/O.
 
-    Until operators have approved all of them, it suspends them and raises ApprovalNeeded.
+    Both lists are of one policy. Where two generations have the same parent, one of them is from a rotation
+    that crashed before it was used. The one that has a successor of its own is taken, or else the newer.
     """
-    with context.catalog.read() as db:
-        policies = [get_policy(db, name) for name in names]
-    desk = ApprovalQueue(context)
-    held = _suspend(context, names) if desk.roster else []
-    placed = _placed(context.cluster, policies)
-    with context.catalog.write() as db:
-        drafts = {}
-        for name in names:
-            policy = get_policy(db, name)
-            keys = _generations(db, context.cluster, policy, placed)
-            earlier = approval_queue.list_revocation_requests(db, policy.id)
-            sequel = OnApproval(
-                placed_hold=name in held or any(one.on_approval.placed_hold for one in earlier)
-            )
-            drafts[name] = (
-                keys,
-                orders.prepare_order(
-                    db, context.cluster, desk, policy, "revocation", keys, on_approval=sequel
-                ),
-            )
-    approval_queue.raise_if_unapproved(drafted.pending for _, drafted in drafts.values())
-    with context.catalog.write() as db:
-        ordered = []
-        for name, (keys, drafted) in drafts.items():
-            policy = get_policy(db, name)
-            if drafted.pending and approval_queue.schedule_sequence(policy) != drafted.order.sequence:
-                raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
-            ordered.append(
-                (
-                    _generations(db, context.cluster, policy, placed),
-                    orders.issue_order(db, context.cluster, drafted),
-                )
-            )
-            if ordered[-1][0] != keys:
-                raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
-            if not policy.state.is_ended:
-                update_policy(db, policy.id, state=PolicyState.REVOKING)
-        publish_epoch(db)
-    # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
-    destroyed = [
-        [log_receipts(context, key, context.cluster.destroy(key, order)) for key in keys]
-        for keys, order in ordered
+    parents = {key.previous for key in placed}
+    last = recorded[-1].digest() if recorded else None
+    successors = []
+    while children := [key for key in placed if key.previous == last]:
+        successors.append(max(children, key=lambda key: (key.digest() in parents, key.created_at)))
+        last = successors[-1].digest()
+    return successors
+
+
+def revocation_error(
+    keys: Sequence[KeyDestruction], unrecorded: Mapping[Manifest, int], *, is_last_key_retired: bool
+) -> str | None:
+    """Why a revocation is not complete, or None if nobody can have a key of the policy any more. No I/O.
+
+    `unrecorded` says how many fragments may be left of each key that the catalog never recorded.
+    """
+    errors = [key.error for key in keys if key.error]
+    errors += [
+        f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
+        for key, fragments_left in unrecorded.items()
+        if fragments_left >= key.k
     ]
-    return _conclude(context, desk, dict(zip(names, destroyed, strict=True)))
+    if is_last_key_retired:
+        errors.append(
+            f"A rotation replaced generation {keys[-1].manifest.generation}, and no store within reach "
+            "knows its successor, which may be alive."
+        )
+    return " ".join(dict.fromkeys(errors)) or None
 
 
-def finish_revocation(context: AdminContext, name: str) -> RevocationResult:
-    """For a policy that has ended. Collects the receipts, and orders only if a store has yet to sign."""
-    with context.catalog.read() as db:
-        policy = get_policy(db, name)
-    if not policy.state.is_ended:
-        raise CpodError(f"Policy {name} is {policy.state}, so there is no destruction to finish.")
-    placed = _placed(context.cluster, [policy])
-    with context.catalog.write() as db:
-        manifests = _generations(db, context.cluster, get_policy(db, name), placed)
-    keys = [log_receipts(context, key, context.cluster.fetch_receipts(key)) for key in manifests]
-    desk = ApprovalQueue(context)
-    if desk.roster and all(key.is_destroyed for key in keys):
-        keys = [forward_receipts(context, key.manifest) for key in keys]
-    elif any(len(key.signed) < key.manifest.n for key in keys):
-        return revoke(context, [name])[0]
-    return _conclude(context, desk, {name: keys})[0]
-
-
-def _suspend(context: AdminContext, names: Sequence[str]) -> list[str]:
-    """Returns the policies that were active."""
+def _suspend_active_policies(context: AdminContext, names: Sequence[str]) -> list[str]:
+    """Suspends those of the policies that are active, and returns their names."""
     transitions.catch_up_with_stores(context, names)
     with context.catalog.read() as db:
         active = [name for name in names if get_policy(db, name).state is PolicyState.ACTIVE]
     if active:
-        transitions.change(context, active, lifecycle.suspend)
+        transitions.suspend_policies(context, active)
     return active
 
 
-def _placed(cluster: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
-    """The generations at the stores, but for any that a crash left with too few fragments to be a key."""
-    known = {policy.key_id for policy in policies}
+def _list_keys_at_stores(cluster: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
+    """The generations that the stores know, except any that a crash left with too few fragments to use."""
+    current = {policy.key_id for policy in policies}
     return [
         key
         for key in cluster.placed_manifests([policy.id for policy in policies])
-        if key.key_id in known
+        if key.key_id in current
         or list(cluster.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
     ]
 
 
-def _generations(
+def _update_generations(
     db: Connection, cluster: StoreCluster, policy: PolicyRow, placed: Sequence[Manifest]
 ) -> list[Manifest]:
-    """The catalog's generations and their successors at the stores, which a restored catalog lacks."""
+    """Records the newer generations that a restored catalog lacks, and returns all of the policy's."""
     manifests = list_generations(db, cluster, policy)
-    placed = [key for key in placed if key.policy_id == policy.id]
-    parents = {key.previous for key in placed}
-    # Of two with one parent, the other is from a rotation that crashed before it was used.
-    while children := [
-        key for key in placed if key.previous == (manifests[-1].digest() if manifests else None)
-    ]:
-        manifests.append(max(children, key=lambda key: (key.digest() in parents, key.created_at)))
-        record_generation(db, manifests[-1])
+    for successor in find_successors(manifests, [key for key in placed if key.policy_id == policy.id]):
+        record_generation(db, successor)
+        manifests.append(successor)
     if not manifests:
         raise CpodError(f"Neither the catalog nor a store knows a key of policy {policy.name}.")
     return manifests
 
 
-def _conclude(
+def _prepare_orders(
     context: AdminContext,
-    desk: ApprovalQueue,
-    destroyed: Mapping[str, list[KeyDestruction]],
-) -> list[RevocationResult]:
-    outcomes, strays = [], {}
-    for name, receipted in destroyed.items():
-        strays[name] = _destroy_strays(context, desk, [key.manifest for key in receipted])
-        keys = tuple(wait_for_leases(context, key) for key in receipted)
-        obstacles = [key.error for key in keys] + [
-            f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
-            for key, left in strays[name].items()
-            if left >= key.k
-        ]
-        with context.catalog.read() as db:
-            last = logged_receipts(db, context.cluster, keys[-1].manifest).values()
-        if any(receipt.order.reason == "rotation" for receipt in last):
-            obstacles.append(
-                f"A rotation replaced generation {keys[-1].manifest.generation}, and no store within reach "
-                "knows its successor, which may be alive."
+    queue: ApprovalQueue,
+    names: Sequence[str],
+    placed: Sequence[Manifest],
+    just_suspended: Sequence[str],
+) -> dict[str, PreparedOrder]:
+    """Makes an unsigned order for every generation of each policy, and files it for approval."""
+    prepared = {}
+    with context.catalog.write() as db:
+        for name in names:
+            policy = get_policy(db, name)
+            keys = _update_generations(db, context.cluster, policy, placed)
+            earlier = approval_queue.list_revocation_requests(db, policy.id)
+            on_approval = OnApproval(
+                placed_hold=name in just_suspended or approval_queue.any_caused_suspension(earlier)
             )
-        outcomes.append(
-            RevocationResult(name, keys, " ".join(dict.fromkeys(filter(None, obstacles))) or None)
-        )
-    # Counting reads every binding, and must not keep other policies' writes waiting.
+            prepared[name] = prepare_order(
+                db, context.cluster, queue, policy, "revocation", keys, on_approval=on_approval
+            )
+    return prepared
+
+
+def _issue_orders(
+    context: AdminContext, prepared: Mapping[str, PreparedOrder], placed: Sequence[Manifest]
+) -> dict[str, Order]:
+    """Signs and logs the orders, and marks their policies `revoking`. This commit cannot be undone."""
+    issued = {}
+    with context.catalog.write() as db:
+        for name, unsigned in prepared.items():
+            policy = get_policy(db, name)
+            if unsigned.pending and schedule_sequence(policy) != unsigned.order.sequence:
+                raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
+            keys = _update_generations(db, context.cluster, policy, placed)
+            issued[name] = issue_order(db, context.cluster, unsigned)
+            if tuple(keys) != unsigned.manifests:
+                raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
+            if not policy.state.is_ended:
+                update_policy(db, policy.id, state=PolicyState.REVOKING)
+        publish_epoch(db)
+    return issued
+
+
+def _complete_revocations(
+    context: AdminContext, queue: ApprovalQueue, destroyed: Mapping[str, list[KeyDestruction]]
+) -> list[RevocationResult]:
+    """Takes steps 5 to 7 of the module's docstring. `destroyed` has each policy's keys, by its name."""
+    results, unrecorded = [], {}
+    for name, keys in destroyed.items():
+        unrecorded[name] = _destroy_unrecorded_keys(context, queue, [key.manifest for key in keys])
+        ended = tuple(wait_for_leases(context, key) for key in keys)
+        is_retired = _was_retired(context, ended[-1].manifest)
+        error = revocation_error(ended, unrecorded[name], is_last_key_retired=is_retired)
+        results.append(RevocationResult(name, ended, error))
+    complete = [result for result in results if result.state is PolicyState.DESTROYED]
+    # Counting records reads every binding, so it is done first and keeps no other policy's write waiting.
     with context.catalog.read() as db:
-        ended = (outcome.policy for outcome in outcomes if outcome.state == PolicyState.DESTROYED)
-        covered = {name: coverage(db, get_policy(db, name)) for name in ended}
+        covered = {result.policy: coverage(db, get_policy(db, result.policy)) for result in complete}
     with context.change() as db:
-        for outcome in outcomes:
-            if outcome.policy in covered:
-                _complete(db, context.cluster, outcome, covered[outcome.policy])
-                policy = get_policy(db, outcome.policy)
-                is_settled = all(key.is_unanimous for key in outcome.keys) and not any(
-                    strays[policy.name].values()
-                )
-                update_policy(db, policy.id, settled=policy.store_task if is_settled else None)
-    return outcomes
+        for result in complete:
+            _record_completion(db, context.cluster, result, covered[result.policy])
+            # Upkeep keeps asking the stores until no fragment is left and every one of them has signed.
+            has_fragments_left = any(unrecorded[result.policy].values())
+            is_settled = all(key.is_unanimous for key in result.keys) and not has_fragments_left
+            policy = get_policy(db, result.policy)
+            update_policy(db, policy.id, settled=policy.store_task if is_settled else None)
+    return results
 
 
-def _destroy_strays(
-    context: AdminContext, desk: ApprovalQueue, recorded: Sequence[Manifest]
+def _destroy_unrecorded_keys(
+    context: AdminContext, queue: ApprovalQueue, recorded: Sequence[Manifest]
 ) -> dict[Manifest, int]:
-    """Destroys keys that were placed and never recorded. Returns how many fragments of each may be left."""
-    strays = [key for key in context.cluster.placed_manifests([recorded[0].policy_id]) if key not in recorded]
-    if not strays:
+    """Destroys the policy's keys that only the stores know. Returns how many fragments each may have left."""
+    placed = context.cluster.placed_manifests([recorded[0].policy_id])
+    keys = [key for key in placed if key not in recorded]
+    if not keys:
         return {}
-    if desk.roster is None or any(_left(context.cluster, strays).values()):
+    # Operators are asked only if there may be something left to destroy.
+    if queue.roster is None or any(_count_fragments_left(context.cluster, keys).values()):
         with context.catalog.write() as db:
             row = get_policy(db, recorded[0].policy)
-            drafted = orders.prepare_order(
-                db, context.cluster, desk, row, "revocation", strays, unrecorded=True
-            )
-        # A request that waits is in `cpod status`, and the fragments that are left are an obstacle.
+            prepared = prepare_order(db, context.cluster, queue, row, "revocation", keys, unrecorded=True)
+        # `cpod status` shows the request, and the fragments that are left keep the revocation incomplete.
         with suppress(ApprovalNeeded):
             with context.catalog.write() as db:
-                order = orders.issue_order(db, context.cluster, drafted)
-            for key in strays:
-                log_receipts(context, key, context.cluster.destroy(key, order))
-    return _left(context.cluster, strays)
+                order = issue_order(db, context.cluster, prepared)
+            for key in keys:
+                destroy_fragments(context, key, order)
+    return _count_fragments_left(context.cluster, keys)
 
 
-def _left(cluster: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:
+def _count_fragments_left(cluster: StoreCluster, keys: Sequence[Manifest]) -> dict[Manifest, int]:
+    """For each key, the stores that are not known to be without their fragment."""
     gone = (FragmentState.DESTROYED, FragmentState.MISSING)
-    return {
-        key: sum(holding not in gone for holding in cluster.fragment_states(key).values()) for key in keys
-    }
+    return {key: sum(state not in gone for state in cluster.fragment_states(key).values()) for key in keys}
 
 
-def _complete(
-    db: Connection, cluster: StoreCluster, outcome: RevocationResult, covered: tuple[Coverage, ...]
+def _was_retired(context: AdminContext, key: Manifest) -> bool:
+    """Whether a logged receipt shows that a rotation destroyed this key. If so, it has a successor."""
+    with context.catalog.read() as db:
+        receipts = logged_receipts(db, context.cluster, key).values()
+    return any(receipt.order.reason == "rotation" for receipt in receipts)
+
+
+def _record_completion(
+    db: Connection, cluster: StoreCluster, result: RevocationResult, covered: tuple[Coverage, ...]
 ) -> None:
-    policy = get_policy(db, outcome.policy)
-    digests = tuple(key.manifest.digest() for key in outcome.keys)
+    """Marks the policy `destroyed`, and logs the statement on which its proof rests, unless it is there."""
+    policy = get_policy(db, result.policy)
+    digests = tuple(key.manifest.digest() for key in result.keys)
     update_policy(db, policy.id, state=PolicyState.DESTROYED)
     if all(earlier.manifests != digests for earlier in audit_log.entries(db, policy.id, Completion).values()):
         completion = Completion(

@@ -1,8 +1,11 @@
-"""Signing Terms, getting them to the stores, and learning from the stores what the catalog has missed.
+"""Destruction schedules: signing them, sending them to the stores, and adopting any that the catalog missed.
 
-A Term is in the log before any store sees it. One that brings destruction no later is in force at once.
-One that puts it off waits as `next_term` until k stores with a fragment have it, so that no
-policy looks safe before it is.
+A schedule says when a policy is suspended and when its key is destroyed. Stores obey it by their own clocks.
+It is always in the audit log before any store sees it. A policy's row has two columns for schedules:
+
+- `term` is the one in force. A new schedule that does not postpone the destruction goes there at once.
+- `next_term` is one that postpones or cancels the destruction. It waits there until k stores that have a
+  fragment have confirmed it, so that no policy looks safe while the stores could still destroy its key.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,10 +15,10 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from cpod.admin.approvals.queue import schedule_sequence
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle.destruction import logged_receipts
+from cpod.admin.policy_rows import newest_schedule, schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
@@ -42,14 +45,14 @@ class Suspension(Statement):
 
 @dataclass(frozen=True, slots=True)
 class ScheduleDelivery:
-    """How far a policy's newest Term has got."""
+    """Which stores have confirmed a policy's newest schedule, and whether they are enough."""
 
     confirmed: tuple[str, ...] = ()
     needed: int = 0
-    failures: Mapping[str, str] = field(default_factory=dict)
-    postpones: bool = False
-    voids_approvals: bool = False
-    only_confirms: bool = False  # The catalog had no date to put off, but it may be behind the stores.
+    failures: Mapping[str, str] = field(default_factory=dict)  # By store: why it did not confirm.
+    postpones: bool = False  # The schedule postpones or cancels a destruction.
+    voids_approvals: bool = False  # It is meant to make the stores refuse earlier approvals.
+    only_confirms: bool = False  # Nothing was sent. The stores were only asked whether the key is safe.
 
     @property
     def has_quorum(self) -> bool:
@@ -57,6 +60,7 @@ class ScheduleDelivery:
 
     @property
     def error(self) -> str | None:
+        """What is at risk while too few stores have confirmed, or None."""
         if self.has_quorum:
             return None
         if self.only_confirms:
@@ -72,15 +76,12 @@ class ScheduleDelivery:
 
 
 def clock() -> datetime:
+    """This machine's time, in whole seconds as schedules have it."""
     return datetime.now(UTC).replace(microsecond=0)
 
 
-def brings_destruction_forward(row: PolicyRow, life: PolicyLifecycle) -> bool:
-    """Whether a decision sets a date of destruction or makes it earlier, which operators must approve."""
-    return ScheduleDates.from_schedule(row.next_term or row.term).postpones(life.dates)
-
-
 def next_schedule(row: PolicyRow, dates: ScheduleDates, now: datetime) -> DestructionSchedule:
+    """An unsigned schedule with these dates, numbered to follow the policy's newest."""
     return DestructionSchedule(
         policy_id=row.id,
         sequence=schedule_sequence(row) + 1,
@@ -95,31 +96,34 @@ def record_change(
     db: Connection,
     cluster: StoreCluster,
     row: PolicyRow,
-    life: PolicyLifecycle,
+    after: PolicyLifecycle,
     now: datetime,
     *,
     approvals: tuple[Approval, ...] = (),
     even_if_same: bool = False,
 ) -> None:
-    """Stores a decision. Call in a write transaction, raise the epoch, and `deliver` after the commit."""
-    if life.is_suspended != row.on_hold:
-        hold = Suspension(policy_id=row.id, suspended=life.is_suspended, changed_at=format_utc(now))
-        audit_log.append(db, row.id, cluster.identity.sign(hold))
-    in_force, waiting = row.term, row.next_term
-    if even_if_same or life.dates != ScheduleDates.from_schedule(waiting or in_force):
-        term = next_schedule(row, life.dates, now).model_copy(update={"approvals": approvals})
-        term = cluster.identity.sign(term)
-        audit_log.append(db, row.id, term)
-        puts_off = life.dates.postpones(ScheduleDates.from_schedule(in_force))
-        in_force, waiting = (in_force, term.to_json()) if puts_off else (term.to_json(), None)
-    _store(db, row, in_force, waiting, on_hold=life.is_suspended)
+    """Writes a policy's suspension and dates to its row and the log, with a new schedule if the dates differ.
+
+    Call it in a write transaction that publishes an epoch, and call `deliver_schedule` after the commit.
+    """
+    if after.is_suspended != row.on_hold:
+        suspension = Suspension(policy_id=row.id, suspended=after.is_suspended, changed_at=format_utc(now))
+        audit_log.append(db, row.id, cluster.identity.sign(suspension))
+    if even_if_same or after.dates != ScheduleDates.from_schedule(newest_schedule(row)):
+        unsigned = next_schedule(row, after.dates, now).model_copy(update={"approvals": approvals})
+        _add_schedule(db, row, cluster.identity.sign(unsigned), is_suspended=after.is_suspended)
+    else:
+        _update_row(db, row, row.term, row.next_term, is_suspended=after.is_suspended)
 
 
 def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
-    """Sends the newest Term to every store of the policy's key. It signs nothing."""
+    """Sends a policy's newest schedule to every store of its key. It signs nothing.
+
+    A postponement comes into force here, once enough stores have confirmed it.
+    """
     with context.catalog.read() as db:
         row = get_policy(db, name)
-        if row.state.is_ended or (text := row.next_term or row.term) is None:
+        if row.state.is_ended or (schedule := newest_schedule(row)) is None:
             return ScheduleDelivery()
         # During a rotation two generations are alive, perhaps at different stores.
         alive = [
@@ -128,110 +132,138 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
             if key.key_id == row.key_id
             or len(logged_receipts(db, context.cluster, key)) < key.receipts_needed
         ]
-    current = manifest_of(row)
-    term, puts_off = DestructionSchedule.from_json(text), row.next_term is not None
-    answers = context.cluster.set_schedule(term, alive)
-    if answers.failures and (approved := _approved_before(context, term)):
-        # A store that missed the approved date takes a later Term that repeats it for a new one.
-        context.cluster.set_schedule(approved, alive)
-        answers = context.cluster.set_schedule(term, alive)
-    told = tuple(sorted(store for store in answers.results if current.placement_at(store)))
-    if puts_off:
-        told = confirm_key_is_safe(context.cluster, current, ScheduleDates.from_schedule(term)).confirmed
-    needed = lifecycle.stores_needed(current, postpones=puts_off) if puts_off or term.destroy_at else 0
-    delivery = ScheduleDelivery(told, needed, answers.failures, puts_off)
+    delivery = _send_schedule(context, schedule, manifest_of(row), alive, postpones=row.next_term is not None)
     with context.catalog.write() as db:
         latest = get_policy(db, name)
+        # If another command has changed the schedule or the key meanwhile, the answers are out of date.
         if latest.store_task == row.store_task:
-            update_policy(db, row.id, settled=None if answers.failures else row.store_task)
-            if puts_off and delivery.has_quorum:
-                _store(db, latest, text, None, on_hold=latest.on_hold)
+            update_policy(db, row.id, settled=None if delivery.failures else row.store_task)
+            if delivery.postpones and delivery.has_quorum:
+                _update_row(db, latest, row.next_term, None, is_suspended=latest.on_hold)
                 publish_epoch(db)
     return delivery
 
 
 def confirm_key_is_safe(cluster: StoreCluster, key: Manifest, wanted: ScheduleDates) -> ScheduleDelivery:
-    """The stores that hold their fragment and will keep it for as long as is wanted."""
-    answers, holdings = cluster.schedules_by_store([key.policy_id]), cluster.fragment_states(key)
+    """Asks which stores have their fragment and will not destroy it before the wanted date. It takes k."""
+    answers, states = cluster.schedules_by_store([key.policy_id]), cluster.fragment_states(key)
     safe = [
         store
         for store, obeyed in answers.results.items()
-        if holdings.get(store) is FragmentState.PRESENT
-        and not any(wanted.postpones(ScheduleDates.from_schedule(one)) for one in obeyed)
+        if states.get(store) is FragmentState.PRESENT
+        and not any(wanted.postpones(ScheduleDates.from_schedule(schedule)) for schedule in obeyed)
     ]
-    silent = {store: why for store, why in answers.failures.items() if store in holdings}
-    return ScheduleDelivery(tuple(sorted(safe)), key.k, silent, only_confirms=True)
+    failures = {store: reason for store, reason in answers.failures.items() if store in states}
+    return ScheduleDelivery(tuple(sorted(safe)), key.k, failures, only_confirms=True)
 
 
 def list_policies_without_quorum(cluster: StoreCluster, rows: Sequence[PolicyRow]) -> list[str]:
     """The live policies of which so few stores answer that the others could destroy the key unnoticed."""
     keys = {row.name: manifest_of(row) for row in rows if not row.state.is_ended}
-    heard = cluster.schedules_by_store([]).results if keys else {}
-    return [name for name, key in keys.items() if sum(one.store in heard for one in key.placements) < key.k]
-
-
-def _approved_before(context: AdminContext, term: DestructionSchedule) -> DestructionSchedule | None:
-    """The approved Term from which this one has its date, or which it extends."""
-    if term.approvals or term.destroy_at is None:
-        return None
-    with context.catalog.read() as db:
-        earlier = [
-            one
-            for one in audit_log.entries(db, term.policy_id, DestructionSchedule).values()
-            if one.approvals
-        ]
-    return earlier[-1] if earlier and not earlier[-1].is_due(format_utc(clock())) else None
+    answered = cluster.schedules_by_store([]).results if keys else {}
+    return [
+        name for name, key in keys.items() if sum(place.store in answered for place in key.placements) < key.k
+    ]
 
 
 def find_newer_schedules(cluster: StoreCluster, rows: Sequence[PolicyRow]) -> dict[str, DestructionSchedule]:
-    """By policy name, the Terms that the stores have and the catalog lacks. Only the deployment signs one."""
+    """The schedules that the stores have and the catalog lacks, by policy name.
+
+    One store's answer is enough, because only the deployment can have signed a schedule.
+    """
     live = [row for row in rows if not row.state.is_ended]
-    held = cluster.schedules_by_policy([row.id for row in live]) if live else {}
+    at_stores = cluster.schedules_by_policy([row.id for row in live]) if live else {}
     found = {}
     for row in live:
-        newest = max(held.get(row.id, {}).values(), key=schedule_recency, default=None)
-        own = row.next_term or row.term
-        if newest and (
-            own is None or schedule_recency(newest) > schedule_recency(DestructionSchedule.from_json(own))
-        ):
+        newest = max(at_stores.get(row.id, {}).values(), key=schedule_recency, default=None)
+        if newest and _is_newer(newest, row):
             found[row.name] = newest
     return found
 
 
 def adopt_newer_schedules(context: AdminContext, rows: Sequence[PolicyRow]) -> list[str]:
-    """Brings a restored catalog up to the stores' Terms. Returns the names of the policies that changed."""
+    """Brings a restored catalog up to the stores' schedules. Returns the names of the policies concerned."""
     found = find_newer_schedules(context.cluster, rows)
-    for name, term in found.items():
+    for name, schedule in found.items():
         with context.catalog.write() as db:
             row = get_policy(db, name)
-            own = row.next_term or row.term
-            if row.state.is_ended or (
-                own and schedule_recency(DestructionSchedule.from_json(own)) >= schedule_recency(term)
-            ):
-                continue
-            before = PolicyLifecycle.from_row(row)
-            life = lifecycle.adopt_schedule(before, term)
-            if (life.contract_end, life.wait) != (before.contract_end, before.wait):
-                contract = {"expires": life.contract_end and format_utc(life.contract_end)}
-                if life.wait != before.wait:
-                    contract["wait"] = f"{life.wait.total_seconds():.0f}s"
-                policy = Policy.from_json(row.document).model_copy(update=contract)
-                update_policy(db, row.id, document=policy.to_json())
-            audit_log.append(db, row.id, term)
-            # A suspension that no store has heard of is not theirs to lift.
-            is_untold = row.on_hold and not lifecycle.suspends_at_once(
-                DestructionSchedule.from_json(own) if own else None
-            )
-            # Perhaps only one store has it. `deliver` finds out.
-            puts_off = ScheduleDates.from_schedule(term).postpones(ScheduleDates.from_schedule(row.term))
-            in_force, waiting = (row.term, term.to_json()) if puts_off else (term.to_json(), None)
-            _store(db, row, in_force, waiting, on_hold=life.is_suspended or is_untold)
-            publish_epoch(db)
+            if not row.state.is_ended and _is_newer(schedule, row):
+                _adopt_schedule(db, row, schedule)
+                publish_epoch(db)
     return list(found)
 
 
-def _store(
-    db: Connection, row: PolicyRow, in_force: str | None, waiting: str | None, *, on_hold: bool
+def _send_schedule(
+    context: AdminContext,
+    schedule: DestructionSchedule,
+    current: Manifest,
+    alive: Sequence[Manifest],
+    *,
+    postpones: bool,
+) -> ScheduleDelivery:
+    """Sends a schedule to the stores of all `alive` generations, and counts those of the `current` one."""
+    cluster = context.cluster
+    answers = cluster.set_schedule(schedule, alive)
+    if answers.failures and (approved := _find_approved_schedule(context, schedule)):
+        # To a store that missed the approved schedule, this one sets a date without approvals, so it refuses.
+        cluster.set_schedule(approved, alive)
+        answers = cluster.set_schedule(schedule, alive)
+    if postpones:
+        confirmed = confirm_key_is_safe(cluster, current, ScheduleDates.from_schedule(schedule)).confirmed
+    else:
+        confirmed = tuple(sorted(store for store in answers.results if current.placement_at(store)))
+    needed = lifecycle.stores_needed(current, postpones=postpones) if postpones or schedule.destroy_at else 0
+    return ScheduleDelivery(confirmed, needed, answers.failures, postpones)
+
+
+def _find_approved_schedule(
+    context: AdminContext, schedule: DestructionSchedule
+) -> DestructionSchedule | None:
+    """The approved schedule whose date this one repeats or extends, unless that date has passed."""
+    if schedule.approvals or schedule.destroy_at is None:
+        return None
+    with context.catalog.read() as db:
+        logged = audit_log.entries(db, schedule.policy_id, DestructionSchedule).values()
+    approved = [earlier for earlier in logged if earlier.approvals]
+    return approved[-1] if approved and not approved[-1].is_due(format_utc(clock())) else None
+
+
+def _is_newer(schedule: DestructionSchedule, row: PolicyRow) -> bool:
+    known = newest_schedule(row)
+    return known is None or schedule_recency(schedule) > schedule_recency(known)
+
+
+def _adopt_schedule(db: Connection, row: PolicyRow, schedule: DestructionSchedule) -> None:
+    """Records a schedule from the stores, with the `expires`, `wait` and suspension that it implies."""
+    before = PolicyLifecycle.from_row(row)
+    after = lifecycle.adopt_schedule(before, schedule)
+    if (after.contract_end, after.wait) != (before.contract_end, before.wait):
+        contract = {"expires": after.contract_end and format_utc(after.contract_end)}
+        if after.wait != before.wait:
+            contract["wait"] = f"{after.wait.total_seconds():.0f}s"
+        policy = Policy.from_json(row.document).model_copy(update=contract)
+        update_policy(db, row.id, document=policy.to_json())
+    # A suspension made during an outage is in no schedule, so the stores' schedule cannot have ended it.
+    is_suspended_in_catalog_only = row.on_hold and not lifecycle.suspends_at_once(newest_schedule(row))
+    _add_schedule(db, row, schedule, is_suspended=after.is_suspended or is_suspended_in_catalog_only)
+
+
+def _add_schedule(
+    db: Connection, row: PolicyRow, schedule: DestructionSchedule, *, is_suspended: bool
 ) -> None:
-    state = lifecycle.recorded_state(ScheduleDates.from_schedule(in_force), is_suspended=on_hold)
-    update_policy(db, row.id, state=state, on_hold=on_hold, term=in_force, next_term=waiting)
+    """Logs a signed schedule, and puts it in force unless it postpones the destruction.
+
+    A postponement waits for `deliver_schedule`. So does an adopted one, which perhaps only one store has.
+    """
+    audit_log.append(db, row.id, schedule)
+    if ScheduleDates.from_schedule(schedule).postpones(ScheduleDates.from_schedule(row.term)):
+        _update_row(db, row, row.term, schedule.to_json(), is_suspended=is_suspended)
+    else:
+        _update_row(db, row, schedule.to_json(), None, is_suspended=is_suspended)
+
+
+def _update_row(
+    db: Connection, row: PolicyRow, in_force: str | None, waiting: str | None, *, is_suspended: bool
+) -> None:
+    state = lifecycle.recorded_state(ScheduleDates.from_schedule(in_force), is_suspended=is_suspended)
+    update_policy(db, row.id, state=state, on_hold=is_suspended, term=in_force, next_term=waiting)

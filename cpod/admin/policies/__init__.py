@@ -1,1 +1,1 @@
-"""Putting policies in force, taking fields out of them, and saying how they stand."""
+"""Putting policies in force, and taking fields out of them."""

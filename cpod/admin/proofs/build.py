@@ -38,10 +38,13 @@ from cpod_keystore.protocol.formats import Checkpoint, LeasesEnded, Manifest, Or
 from cpod_keystore.protocol.merkle import MerkleTree, root_of
 
 
-def trust_of(deployment: DeploymentIdentity, authority: TimestampConfig | None) -> Trust:
-    """With the operators that the home knows of. `Deployment.learn_chain` brings those up to date."""
-    pins = {"authorities": timestamps.certificates_of(authority), "rosters": deployment.known_chain()}
-    return deployment.trust().model_copy(update=pins)
+def trust_of(identity: DeploymentIdentity, authority: TimestampConfig | None) -> Trust:
+    """The keys that an auditor pins, with the rosters that the home knows of.
+
+    `DeploymentIdentity.refresh_chain` brings those rosters up to date from the stores.
+    """
+    pins = {"authorities": timestamps.certificates_of(authority), "rosters": identity.known_chain()}
+    return identity.trust().model_copy(update=pins)
 
 
 def export_trust(home: Home) -> Trust:
@@ -58,34 +61,36 @@ def build_proof(
     since: Checkpoint | None = None,
     authority: TimestampConfig | None = None,
 ) -> Proof:
-    """Of a destroyed policy, or else of its finished erasures. Returns a proof only if it verifies."""
+    """The proof that a policy is destroyed or, while it lives, that its finished erasures are final.
+
+    With `since`, it also shows that the log extends that earlier checkpoint. With an `authority`, it carries
+    a timestamp. The proof is verified as an auditor would verify it, and returned only if it passes.
+    """
     with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
         destroyed, successor = destroyed_generations(db, context.cluster, policy)
     witnessed = witnesses.countersign(context.catalog, context.cluster).witnessed
     with context.catalog.read() as db:
         leaves = audit_log.leaves(db)[: witnessed.checkpoint.size]
-        proof = _Excerpt(db, MerkleTree(leaves), policy, context.cluster.public_key).proof(
-            destroyed, successor, witnessed
-        )
+        excerpt = _LogExcerpt(db, MerkleTree(leaves), policy, context.cluster.public_key)
+        proof = excerpt.proof(destroyed, successor, witnessed)
     proof = proof.model_copy(update={"rosters": context.cluster.identity.refresh_chain()})
     if since:
         proof = proof.model_copy(update={"since": _consistency(since, leaves, context.cluster.public_key)})
     if authority:
-        proof = proof.model_copy(
-            update={"timestamp": timestamps.request_timestamp(authority, proof.checkpoint)}
-        )
+        timestamp = timestamps.request_timestamp(authority, proof.checkpoint)
+        proof = proof.model_copy(update={"timestamp": timestamp})
     proof = context.cluster.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
     for check in verify(proof.to_json(), trust_of(context.cluster.identity, authority)).checks:
         if check.problem:
-            raise _unproven(policy, check.problem)
+            raise _unproven_error(policy, check.problem)
     return proof
 
 
 def destroyed_generations(
     db: Connection, cluster: StoreCluster, policy: PolicyRow
 ) -> tuple[list[Manifest], Manifest | None]:
-    """Those that a proof is about, and the one after them if the policy lives on."""
+    """The generations that a proof is about, and the one after them if the policy lives on."""
     manifests = list_generations(db, cluster, policy)
     if policy.state == PolicyState.DESTROYED and manifests:
         return manifests, None
@@ -99,8 +104,8 @@ def destroyed_generations(
     )
 
 
-class _Excerpt:
-    """One policy's part of the log under one checkpoint."""
+class _LogExcerpt:
+    """One policy's entries in the audit log, each with the Merkle path that puts it under one checkpoint."""
 
     def __init__(self, db: Connection, tree: MerkleTree, policy: PolicyRow, deployment_key: str) -> None:
         self._db, self._tree, self._policy, self._deployment_key = db, tree, policy, deployment_key
@@ -109,9 +114,10 @@ class _Excerpt:
         self._leases = _by_manifest(self._read(LeasesEnded, policy.id))
 
     def proof(self, destroyed: Sequence[Manifest], successor: Manifest | None, witnessed: Witnessed) -> Proof:
+        """The unsigned proof, still without its rosters, consistency path, timestamp and limits."""
         completions = [] if successor else self._read(Completion, self._policy.id)
         if not (successor or completions):
-            raise _unproven(self._policy, "It has no completion.")
+            raise _unproven_error(self._policy, "It has no completion.")
         return Proof(
             completion=completions[-1] if completions else None,
             successor=self._manifest(successor) if successor else None,
@@ -130,8 +136,8 @@ class _Excerpt:
 
     def _generation(self, manifest: Manifest) -> Generation:
         digest, key = manifest.digest(), self._deployment_key
-        receipts = (r for r in self._receipts[digest] if r.entry.attests(manifest, key))
-        leases = (e for e in self._leases[digest] if e.entry.attests(manifest))
+        receipts = (each for each in self._receipts[digest] if each.entry.attests(manifest, key))
+        leases = (each for each in self._leases[digest] if each.entry.attests(manifest))
         return Generation(
             manifest=self._manifest(manifest),
             receipts=_one_per_store(receipts),
@@ -141,10 +147,13 @@ class _Excerpt:
     def _manifest(self, manifest: Manifest) -> Logged[Manifest]:
         if logged := self._manifests.get(manifest.digest()):
             return logged
-        raise _unproven(self._policy, f"It lacks generation {manifest.generation}.")
+        raise _unproven_error(self._policy, f"It lacks generation {manifest.generation}.")
 
     def _events(self, only: Sequence[Manifest] | None) -> tuple[Logged[Any], ...]:
-        """With `only`, orders and erasures that concern later generations are left for a later proof."""
+        """The other log entries that the proof discloses, in the log's order.
+
+        With `only`, orders and erasures that concern later generations are left for a later proof.
+        """
         digests = {manifest.digest() for manifest in only or ()}
         events = []
         for kind in EVENT_KINDS:
@@ -153,12 +162,15 @@ class _Excerpt:
                 named = event.manifests if isinstance(event, Order) else getattr(event, "retired", ())
                 if only is None or digests.issuperset(named):
                     events.append(logged)
-        made = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
+        return tuple(sorted(self._without_undisclosed_scans(events), key=lambda logged: logged.position))
+
+    def _without_undisclosed_scans(self, events: Sequence[Logged[Any]]) -> list[Logged[Any]]:
+        logged_scans = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
         if scans.is_outdated(self._db, self._policy):
-            made = [scan for scan in made if not scan.is_clean]  # It would vouch for what it never saw.
-        told = select_scans_to_disclose(made)
-        events = [logged for logged in events if not isinstance(logged.entry, Scan) or logged.entry in told]
-        return tuple(sorted(events, key=lambda logged: logged.position))
+            # A clean scan from before the policy changed would vouch for values that it never saw.
+            logged_scans = [scan for scan in logged_scans if not scan.is_clean]
+        disclosed = select_scans_to_disclose(logged_scans)
+        return [each for each in events if not isinstance(each.entry, Scan) or each.entry in disclosed]
 
     def _read(self, kind: type[Entry], policy_id: str | None) -> list[Logged[Entry]]:
         return [
@@ -183,6 +195,7 @@ def _one_per_store(statements: Iterable[Logged[Any]]) -> tuple[Logged[Any], ...]
 
 
 def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str) -> Consistency:
+    """The Merkle path that shows that the log has only grown since an earlier checkpoint."""
     if not since.is_signed_by(deployment_key):
         raise CpodError("The checkpoint given with --since was not signed by this deployment.")
     if since.size > len(leaves) or root_of(leaves[: since.size]).hex() != since.root:
@@ -195,7 +208,7 @@ def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str
     )
 
 
-def _unproven(policy: PolicyRow, problem: str) -> CpodError:
+def _unproven_error(policy: PolicyRow, problem: str) -> CpodError:
     return CpodError(
         f"The audit log does not prove the destruction of policy {policy.name}'s keys. {problem} "
         "`cpod upkeep` collects what the stores have signed."

@@ -1,4 +1,4 @@
-"""Having the stores look again, and sign over an auditor's nonce that a key is still gone."""
+"""Challenges: the stores look again, and sign over an auditor's nonce that a key is still gone."""
 
 from dataclasses import dataclass
 
@@ -12,20 +12,25 @@ from cpod_keystore.protocol.formats import Attestation, Manifest
 
 @dataclass(frozen=True, slots=True)
 class ChallengeResult:
+    """What the stores of one destroyed generation answered to a challenge."""
+
     manifest: Manifest
     answers: StoreAnswers[Attestation]
 
     @property
     def gone(self) -> list[str]:
-        return sorted(store for store, said in self.answers.results.items() if said.holding == "destroyed")
+        """The stores that signed that their fragment is destroyed."""
+        return sorted(
+            store for store, attestation in self.answers.results.items() if attestation.holding == "destroyed"
+        )
 
     @property
     def others(self) -> dict[str, str]:
         """What the remaining stores said, or why they said nothing."""
-        said = {store: f"its fragment is {each.holding}" for store, each in self.answers.results.items()}
+        reasons = {store: f"its fragment is {each.holding}" for store, each in self.answers.results.items()}
         return {
             store: why
-            for store, why in sorted((said | self.answers.failures).items())
+            for store, why in sorted((reasons | self.answers.failures).items())
             if store not in self.gone
         }
 
@@ -37,12 +42,17 @@ class ChallengeResult:
 def challenge_stores(
     context: AdminContext, policy_name: str, nonce: str
 ) -> tuple[Answer, list[ChallengeResult]]:
-    """The answer holds whatever the stores signed, welcome or not."""
+    """Challenges the stores of each destroyed generation of a policy.
+
+    The `Answer` is for the auditor. It has whatever the stores signed, even that a fragment still exists.
+    """
     with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
         manifests, _ = destroyed_generations(db, context.cluster, policy)
-    findings = [
+    results = [
         ChallengeResult(manifest, context.cluster.challenge(manifest, nonce)) for manifest in manifests
     ]
-    attestations = tuple(said for each in findings for _, said in sorted(each.answers.results.items()))
-    return Answer(policy_id=policy.id, attestations=attestations), findings
+    attestations = tuple(
+        attestation for each in results for _, attestation in sorted(each.answers.results.items())
+    )
+    return Answer(policy_id=policy.id, attestations=attestations), results

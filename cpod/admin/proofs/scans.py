@@ -1,4 +1,8 @@
-"""Recording scans, and which fields still lack a clean one."""
+"""The results of `cpod scan` in the catalog, and which fields still lack a clean one.
+
+A field is clean if a scan found nothing wrong with its values in the org, such as a value in the clear, which
+destroying a key would not delete.
+"""
 
 import hashlib
 import json
@@ -6,9 +10,10 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection
 
+from cpod.admin.policy_rows import list_live_policies
 from cpod.audit import log as audit_log
 from cpod.catalog import scans
-from cpod.catalog.policies import PolicyRow, list_policies
+from cpod.catalog.policies import PolicyRow
 from cpod.policy import Policy, Rule
 from cpod.proof.disclosures import Scan
 from cpod.state import released_fields
@@ -18,45 +23,48 @@ from cpod.stores.identity import DeploymentIdentity
 
 
 def record_scan(
-    db: Connection, deployment: DeploymentIdentity, scan: Scan, entry: LoadedPolicy, clean: Iterable[Rule]
+    db: Connection, identity: DeploymentIdentity, scan: Scan, scanned: LoadedPolicy, clean: Iterable[Rule]
 ) -> None:
-    """`entry` is the policy as it was when the scan began."""
-    audit_log.append(db, scan.policy_id, deployment.sign(scan))
+    """Logs a scan, and marks the fields that it found clean. `scanned` is the policy when it began."""
+    audit_log.append(db, scan.policy_id, identity.sign(scan))
     scans.set_clean_fields(
-        db, scan.policy_id, [(rule.origin, _scope(rule, entry.released_fields)) for rule in clean]
+        db, scan.policy_id, [(rule.origin, _scope_digest(rule, scanned.released_fields)) for rule in clean]
     )
 
 
-def rules_in_force(policy: Policy, lift: ReleasedFields | None) -> list[Rule]:
-    """A released field is meant to be in the clear."""
-    return [rule for rule in policy.rules() if not (lift and rule.origin in lift.released)]
+def rules_in_force(policy: Policy, released: ReleasedFields | None) -> list[Rule]:
+    """The policy's rules, except those of released fields, whose values are meant to be in the clear."""
+    return [rule for rule in policy.rules() if not (released and rule.origin in released.released)]
 
 
 def unscanned_rules(db: Connection) -> list[Rule]:
-    """Of live policies, those that the latest scan did not find clean, or that have changed since."""
-    clean, lifts = scans.list_clean_fields(db), released_fields.latest_by_policy(db)
+    """The rules of live policies that the latest scan did not find clean, or that have changed since."""
+    clean, releases = scans.list_clean_fields(db), released_fields.latest_by_policy(db)
     return [
         rule
-        for row in list_policies(db)
-        if not row.state.is_ended
-        for rule in rules_in_force(Policy.from_json(row.document), lifts.get(row.id))
-        if (row.id, rule.origin, _scope(rule, lifts.get(row.id))) not in clean
+        for row in list_live_policies(db)
+        for rule in rules_in_force(Policy.from_json(row.document), releases.get(row.id))
+        if (row.id, rule.origin, _scope_digest(rule, releases.get(row.id))) not in clean
     ]
 
 
 def is_outdated(db: Connection, row: PolicyRow) -> bool:
     """Whether what the latest scan found clean has since been widened or released."""
-    lift = released_fields.latest_by_policy(db).get(row.id)
-    current = {(row.id, rule.origin, _scope(rule, lift)) for rule in Policy.from_json(row.document).rules()}
+    released = released_fields.latest_by_policy(db).get(row.id)
+    current = {
+        (row.id, rule.origin, _scope_digest(rule, released))
+        for rule in Policy.from_json(row.document).rules()
+    }
     return any(clean[0] == row.id for clean in scans.list_clean_fields(db) - current)
 
 
 def unscanned_fields(db: Connection) -> list[str]:
-    """Likewise, as `Object.Field`."""
+    """The fields of `unscanned_rules`, as `Object.Field`."""
     return field_names(unscanned_rules(db))
 
 
 def field_names(rules: Iterable[Rule]) -> list[str]:
+    """The rules' fields as `Object.Field`, sorted, each once."""
     return sorted({rule.origin: f"{rule.object}.{rule.field}" for rule in rules}.values())
 
 
@@ -67,8 +75,11 @@ def unscanned_warning(fields: Iterable[str]) -> str:
     )
 
 
-def _scope(rule: Rule, lift: ReleasedFields | None) -> str:
-    """Changes when values in the clear may have come under the rule, as after a cancelled release."""
+def _scope_digest(rule: Rule, released: ReleasedFields | None) -> str:
+    """A digest of what a rule covers. A clean scan counts only as long as this stays the same.
+
+    It changes whenever values in the clear may have come under the rule, as after a cancelled release.
+    """
     when = {name: sorted(values) for name, values in rule.when.items()}
-    facts = [when, rule.forbid, lift and lift.digest()]
+    facts = [when, rule.forbid, released and released.digest()]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()

@@ -1,1 +1,1 @@
-"""Generations of a policy's key, and the erasure of records that a rotation makes final."""
+"""Replacing a policy's key with a new generation, which also makes erasures final."""

@@ -1,4 +1,8 @@
-"""The last step of a rotation: destroying what the new generation replaces, and logging who was erased."""
+"""The last step of a rotation: destroying the keys that the new one replaces, and logging who was erased.
+
+Nothing is ordered destroyed until the new key is known to work, every key page has its copy, operators have
+approved, and a backup under the new key exists.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,16 +15,16 @@ from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
-from cpod.admin.lifecycle import orders
 from cpod.admin.lifecycle.destruction import (
+    KeyDestruction,
     destroy_generations,
     forward_receipts,
     logged_receipts,
     wait_for_leases,
 )
+from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
 from cpod.audit import log as audit_log
-from cpod.catalog import erasures as erased
-from cpod.catalog import rotation_rows, rotations
+from cpod.catalog import erasures, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.policies import get_policy
 from cpod.catalog.rotations import Rotation, RotationPhase
@@ -28,20 +32,23 @@ from cpod.errors import CpodError
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.disk import sync_folder
-from cpod_keystore.protocol.formats import LeasesEnded, Manifest
+from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order
 from cpod_keystore.protocol.statements import now
 
 
 class RetirementResult(NamedTuple):
-    erased: int
-    backup: Path | None
-    unsigned: tuple[str, ...]
-    error: str | None
+    """The part of a `RotationResult` that the last step decides. The fields mean the same."""
+
+    erased: int = 0
+    backup: Path | None = None
+    unsigned: tuple[str, ...] = ()
+    error: str | None = None
     is_unprovable: bool = False
 
 
 def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool:
-    return erased.has_records_after(db, policy_id, max(after, rotations.last_rotated_epoch(db, policy_id)))
+    """Whether a rotation would make any record's erasure final, of those recorded after this epoch."""
+    return erasures.has_records_after(db, policy_id, max(after, rotations.last_rotated_epoch(db, policy_id)))
 
 
 def retire_old_keys(
@@ -51,97 +58,136 @@ def retire_old_keys(
     new: Manifest,
     check_new_key: Callable[[], None],
 ) -> RetirementResult:
-    """Call once no proxy uses the old generation."""
-    check_new_key()
-    with context.catalog.read() as db:
-        if rotation_rows.uncopied_pages(db, rotation, limit=1):
-            raise CpodError(f"A key page of policy {new.policy} has no new copy, so the old key was kept.")
-    desk = ApprovalQueue(context)
-    strays = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
-    strays = [key for key in strays if desk.roster is None or _may_be_held(context.cluster, key)]
-    with context.catalog.write() as db:
-        row = get_policy(db, new.policy)
-        wanted = [key for key in old if len(logged_receipts(db, context.cluster, key)) < key.receipts_needed]
-        drafts = {
-            are_strays: orders.prepare_order(
-                db, context.cluster, desk, row, "rotation", keys, unrecorded=are_strays
-            )
-            for are_strays, keys in ((False, wanted), (True, strays))
-            if keys
-        }
-    try:
-        approval_queue.raise_if_unapproved(drafted.pending for drafted in drafts.values())
-    except ApprovalNeeded as needed:
-        return RetirementResult(0, None, (), " ".join(map(str, needed.waiting)))
-    rotation_rows.prune(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
-    backup = _backup(context, new)
-    check_new_key()
-    # Not before the backup: upkeep carries out any order that it finds in the log.
-    with context.catalog.write() as db:
-        issued = {
-            are_strays: orders.issue_order(db, context.cluster, drafted)
-            for are_strays, drafted in drafts.items()
-        }
-        ended = {
-            (said.manifest, said.store) for said in audit_log.entries(db, new.policy_id, LeasesEnded).values()
-        }
+    """Destroys every generation before `new`, and any key that a crashed rotation left at the stores.
 
-    keys = destroy_generations(context, wanted, issued[False]) if wanted else []
+    Call it once no proxy uses an old generation. `check_new_key` must raise unless the new key can be used.
+    """
+    check_new_key()
+    _check_all_pages_copied(context, rotation, new.policy)
+    for_old, for_unrecorded = _prepare_orders(context, rotation, old, new.policy)
+    try:
+        approval_queue.raise_if_unapproved(each.pending for each in (for_old, for_unrecorded) if each)
+    except ApprovalNeeded as needed:
+        return RetirementResult(error=" ".join(map(str, needed.waiting)))
+    rotation_rows.prune(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
+    backup = _make_rotation_backup(context, new)
+    check_new_key()
+
+    # The orders are logged only after the backup, because upkeep carries out any order that it finds there.
+    with context.catalog.write() as db:
+        old_order = for_old and issue_order(db, context.cluster, for_old)
+        unrecorded_order = for_unrecorded and issue_order(db, context.cluster, for_unrecorded)
+        unconfirmed = _list_unconfirmed(db, new.policy_id, old)
+    ordered = for_old.manifests if for_old else ()
+    keys = destroy_generations(context, ordered, old_order) if old_order else []
     # Stores that missed an earlier rotation are asked again.
-    for key in old:
-        if key not in wanted and any((key.digest(), place.store) not in ended for place in key.placements):
-            keys.append(wait_for_leases(context, forward_receipts(context, key)))
-    obstacles = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
-    for stray in strays:
-        context.cluster.destroy(stray, issued[True])
-        if _may_be_held(context.cluster, stray) >= stray.k:
-            obstacles.append(
-                f"Key {stray.key_id[:16]}, left by an interrupted rotation, still has its fragments."
-            )
-    count = 0
-    if not obstacles:
-        count = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
+    keys += [
+        wait_for_leases(context, forward_receipts(context, key)) for key in unconfirmed if key not in ordered
+    ]
+    errors = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
+    if for_unrecorded and unrecorded_order:
+        errors += _destroy_unrecorded_keys(context.cluster, for_unrecorded.manifests, unrecorded_order)
+
+    erased = 0
+    if not errors:
+        erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
         with context.catalog.write() as db:
             rotations.set_phase(db, rotation, RotationPhase.DONE)
     context.sync_log()
-    unsigned = {store for key in keys if key.manifest.key_id == rotation.old_key_id for store in key.failures}
-    is_beyond_proof = any(key.is_unprovable for key in keys)
     return RetirementResult(
-        count, backup, tuple(sorted(unsigned)), " ".join(obstacles) or None, is_beyond_proof
+        erased=erased,
+        backup=backup,
+        unsigned=_stores_without_receipt(keys, rotation.old_key_id),
+        error=" ".join(errors) or None,
+        is_unprovable=any(key.is_unprovable for key in keys),
     )
 
 
-def _backup(context: AdminContext, new: Manifest) -> Path:
-    """A rotation that has to be tried again replaces its own backup, so retries cannot fill the disk."""
+def _check_all_pages_copied(context: AdminContext, rotation: Rotation, name: str) -> None:
+    with context.catalog.read() as db:
+        if rotation_rows.uncopied_pages(db, rotation, limit=1):
+            raise CpodError(f"A key page of policy {name} has no new copy, so the old key was kept.")
+
+
+def _prepare_orders(
+    context: AdminContext, rotation: Rotation, old: Sequence[Manifest], name: str
+) -> tuple[PreparedOrder | None, PreparedOrder | None]:
+    """One order for the old generations that are not destroyed yet, and one for the unrecorded keys.
+
+    Either is None if there is no such key.
+    """
+    cluster, queue = context.cluster, ApprovalQueue(context)
+    unrecorded = [Manifest.from_json(line) for line in rotation.strays.splitlines()]
+    if queue.roster:  # Operators are asked only if there may be something left to destroy.
+        unrecorded = [key for key in unrecorded if _count_fragments_left(cluster, key)]
+    for_old = for_unrecorded = None
+    with context.catalog.write() as db:
+        row = get_policy(db, name)
+        if alive := [key for key in old if len(logged_receipts(db, cluster, key)) < key.receipts_needed]:
+            for_old = prepare_order(db, cluster, queue, row, "rotation", alive)
+        if unrecorded:
+            for_unrecorded = prepare_order(db, cluster, queue, row, "rotation", unrecorded, unrecorded=True)
+    return for_old, for_unrecorded
+
+
+def _list_unconfirmed(db: Connection, policy_id: str, keys: Sequence[Manifest]) -> list[Manifest]:
+    """Those of the keys for which some store has not yet signed that no lease remains."""
+    signed = {(each.manifest, each.store) for each in audit_log.entries(db, policy_id, LeasesEnded).values()}
+    return [key for key in keys if any((key.digest(), place.store) not in signed for place in key.placements)]
+
+
+def _destroy_unrecorded_keys(cluster: StoreCluster, keys: Sequence[Manifest], order: Order) -> list[str]:
+    """Sends the order to the keys' stores, and returns an error for each key that may have survived."""
+    errors = []
+    for key in keys:
+        cluster.destroy(key, order)
+        if _count_fragments_left(cluster, key) >= key.k:
+            errors.append(f"Key {key.key_id[:16]}, left by an interrupted rotation, still has its fragments.")
+    return errors
+
+
+def _stores_without_receipt(keys: Sequence[KeyDestruction], key_id: str) -> tuple[str, ...]:
+    return tuple(sorted({store for key in keys if key.manifest.key_id == key_id for store in key.failures}))
+
+
+def _make_rotation_backup(context: AdminContext, new: Manifest) -> Path:
+    """Makes the backup under the new key. A retry replaces it, so retries cannot fill the disk."""
     file = archive.rotation_backup_path(context.home, new)
     file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft = file.with_name(f".{file.name}")
-    draft.unlink(missing_ok=True)
-    archive.make_backup(context, draft).replace(file)
+    temporary = file.with_name(f".{file.name}")
+    temporary.unlink(missing_ok=True)
+    archive.make_backup(context, temporary).replace(file)
     sync_folder(file.parent)
     return file
 
 
-def _may_be_held(cluster: StoreCluster, stray: Manifest) -> int:
-    """A stray may never have reached some stores, so receipts cannot tell."""
+def _count_fragments_left(cluster: StoreCluster, key: Manifest) -> int:
+    """How many stores have, or may have, a fragment of an unrecorded key.
+
+    Receipts cannot tell, because such a key may never have reached some of its stores.
+    """
     return sum(
-        holding in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
-        for holding in cluster.fragment_states(stray).values()
+        state in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
+        for state in cluster.fragment_states(key).values()
     )
 
 
 def _log_erasures(
     catalog: PacedCatalog, cluster: StoreCluster, rotation: Rotation, old: Sequence[Manifest], new: Manifest
 ) -> int:
-    """Returns the number of records. They are fixed, so a second run adds what the first left out."""
+    """Logs `Erasure` statements for the records that the rotation left out, and returns how many those are.
+
+    The rotation's epoch fixes the records and their batches. So a second run can tell a batch that is logged
+    already by its first commitment, and adds only the others.
+    """
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
     count = 0
     with catalog.read() as reading:
         statements = audit_log.entries(reading, new.policy_id, Erasure).values()
-        logged = {said.commitments[0] for said in statements if said.successor == successor}
-        del statements
-        settled = rotations.last_rotated_epoch(reading, new.policy_id)
-        for rows in erased.records_between(reading, new.policy_id, settled, rotation.epoch, MAX_RECORDS):
+        logged = {statement.commitments[0] for statement in statements if statement.successor == successor}
+        del statements  # They can be large.
+        last_epoch = rotations.last_rotated_epoch(reading, new.policy_id)
+        for rows in erasures.records_between(reading, new.policy_id, last_epoch, rotation.epoch, MAX_RECORDS):
             count += len(rows)
             commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
             if commitments[0] in logged:

@@ -3,12 +3,14 @@ from contextlib import closing
 
 import pytest
 
-from cpod.admin import approve as approving
-from cpod.admin.lifecycle import transitions
+from cpod.admin import approve
+from cpod.admin.lifecycle.transitions import (
+    schedule_revocations,
+)
 from cpod.admin.policies.apply import apply_policies
 from cpod.catalog.policies import get_policy
 from cpod.policy import PolicyFiles
-from cpod.state import lifecycle
+from cpod.stores.cluster import FragmentState
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from tests.support.admin import run_admin
@@ -16,10 +18,10 @@ from tests.support.operators import Team
 from tests.support.vault import Vault
 
 
-class Governed(Vault):
-    """One policy, under two of three operators."""
+class VaultWithOperators(Vault):
+    """A home with one policy and three operators, of whom two must approve."""
 
-    days_ahead = 0
+    days_ahead = 0  # By how much the stores' clocks are ahead.
 
     def start(self):
         self.key = self.add_policy("billing", customer="acme")
@@ -30,31 +32,32 @@ class Governed(Vault):
         with self.catalog.read() as db:
             return get_policy(db, name)
 
-    def held(self, key=None):
-        return list(self.cluster.fragment_states(key or self.key).values()).count("held")
+    def fragments_left(self, key=None):
+        return list(self.cluster.fragment_states(key or self.key).values()).count(FragmentState.PRESENT)
 
-    def change(self, decide):
-        return transitions.change(self.context, ["billing"], decide)[0]
+    def change(self, command, *arguments):
+        return command(self.context, ["billing"], *arguments)[0]
 
     def schedule(self, wait=None):
-        return self.change(lambda life, now: lifecycle.schedule_revocation(life, now, wait)).waiting
+        return self.change(schedule_revocations, wait).waiting
 
     def apply(self, extra="", name="billing", objects="{Billing__c: {fields: [SSN__c]}}"):
         text = f"policy: {name}\ncustomer: acme\n{extra}\nobjects: {objects}"
         return run_admin(self.home, apply_policies, PolicyFiles({"file": text}))
 
     def waiting(self):
-        return run_admin(self.home, approving.list_pending_requests)
+        return run_admin(self.home, approve.list_pending_requests)
 
     def sign(self, pending, *names):
         request = pending.request
         for name in names:
             request = request.approved_by(name, self.team[name].signing_key)
-        return run_admin(self.home, approving.add_approvals, request.subject, request.statement.approvals)
+        return run_admin(self.home, approve.add_approvals, request.subject, request.statement.approvals)
 
     def approve(self):
+        """Has two operators sign the one open request, and carries it out."""
         (pending,) = self.waiting()
-        return run_admin(self.home, approving.carry_out, self.sign(pending, "ann", "bob"))
+        return run_admin(self.home, approve.carry_out, self.sign(pending, "ann", "bob"))
 
 
 @pytest.fixture
@@ -63,7 +66,7 @@ def vault(tmp_path, monkeypatch):
         folder = tmp_path / "home" / "fragments" / store_id
         return FolderStore(folder, clock=lambda: time.time() + made.days_ahead * 86400)
 
-    with closing(Governed(tmp_path / "home")) as made:
+    with closing(VaultWithOperators(tmp_path / "home")) as made:
         monkeypatch.setattr(DeploymentIdentity, "connect", connect)
         made.start()
         yield made

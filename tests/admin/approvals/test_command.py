@@ -1,3 +1,5 @@
+"""`cpod approve`, as operators use it."""
+
 import json
 
 import pytest
@@ -37,10 +39,10 @@ def test_one_operator_signs_here_and_one_on_a_machine_with_no_home(vault, cpod, 
     assert cpod("approve", request_id, "--export", file).exit_code == 0
     away = cpod("approve", "--file", file, "--key", vault.team.key_file("bob"), "--yes", home=tmp_path / "no")
     assert "DESTROY billing" in away.stderr
-    assert vault.held() == 5
+    assert vault.fragments_left() == 5
 
     assert "billing: destroyed." in cpod("approve", "--import", file).stdout
-    assert vault.held() == 0
+    assert vault.fragments_left() == 0
     assert "No request" in str(cpod("approve", "--import", file).exception)
     with vault.catalog.read() as db:
         assert client_tokens.live_clients(db, vault.cluster.public_key) == []

@@ -1,4 +1,4 @@
-"""Request files that operators hold must go on reading, and their approvals go on counting."""
+"""Request files that operators have saved must stay readable, and their approvals must stay valid."""
 
 import json
 

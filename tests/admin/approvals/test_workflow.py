@@ -1,3 +1,5 @@
+"""Each action that needs approval, from its request to its effect at the stores."""
+
 import time
 from datetime import timedelta
 
@@ -8,6 +10,10 @@ from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.approvals.request import LIFETIME_SECONDS, Unprotect, describe_request
 from cpod.admin.backup import archive, restore
+from cpod.admin.lifecycle.transitions import (
+    cancel_revocations,
+    suspend_policies,
+)
 from cpod.admin.policies import drop
 from cpod.admin.rotation import rotate
 from cpod.audit import log as audit_log
@@ -18,66 +24,65 @@ from cpod.catalog import approvals as rows
 from cpod.catalog.policies import PolicyState, update_policy
 from cpod.errors import CpodError
 from cpod.policy import Policy
-from cpod.state import lifecycle
 from cpod_keystore.protocol.formats import DestructionSchedule, Order
 from cpod_keystore.protocol.statements import time_of
 from tests.support.admin import run_admin
 
 
-def ask_now(vault, name="billing"):
+def request_revocation(vault, name="billing"):
     with pytest.raises(ApprovalNeeded) as needed:
         vault.revoke(name)
     return needed.value.waiting[0]
 
 
 def test_revoking_now_suspends_and_takes_two_different_operators(vault):
-    once = vault.sign(ask_now(vault), "ann")
+    once = vault.sign(request_revocation(vault), "ann")
     with pytest.raises(CpodError, match="already approved"):
         vault.sign(once, "ann")
     again = vault.team.approved(once.request.statement, "ann", "ann").approvals
     twice = run_admin(vault.home, approve.add_approvals, once.request.id, again)
     with pytest.raises(ApprovalNeeded, match="1 of 2"):
         run_admin(vault.home, approve.carry_out, twice)
-    assert ask_now(vault).request.approvers == ["ann"]
-    assert (vault.state("billing"), vault.held()) == ("suspended", 5)
+    assert request_revocation(vault).request.approvers == ["ann"]
+    assert (vault.state("billing"), vault.fragments_left()) == ("suspended", 5)
 
     assert run_admin(vault.home, approve.carry_out, vault.sign(twice, "cy")).state == "destroyed"
-    assert (vault.held(), vault.waiting()) == (0, [])
+    assert (vault.fragments_left(), vault.waiting()) == (0, [])
     assert vault.revoke("billing").state == "destroyed"
 
 
 def test_an_approval_serves_no_other_policy(vault):
     other = vault.add_policy("other")
-    stolen = vault.sign(ask_now(vault), "ann", "bob").request.statement.approvals
-    asked = ask_now(vault, "other").request
+    stolen = vault.sign(request_revocation(vault), "ann", "bob").request.statement.approvals
+    asked = request_revocation(vault, "other").request
     assert run_admin(vault.home, approve.add_approvals, asked.id, stolen).request.approvers == []
     order = vault.cluster.identity.sign(asked.statement.model_copy(update={"approvals": stolen}))
     assert not vault.cluster.destroy(other, order).results
-    assert vault.held(other) == 5
+    assert vault.fragments_left(other) == 5
 
 
 @pytest.mark.parametrize("before", ["active", "suspended"])
 def test_a_cancel_voids_approvals_at_the_stores_and_restores_the_state(vault, before):
     if before == "suspended":
-        vault.change(lifecycle.suspend)
-    term = vault.sign(vault.schedule(), "ann", "bob").request
-    order = vault.sign(ask_now(vault), "ann", "bob").request
-    assert vault.change(lifecycle.cancel_revocation).state == before
+        vault.change(suspend_policies)
+    schedule = vault.sign(vault.schedule(), "ann", "bob").request
+    order = vault.sign(request_revocation(vault), "ann", "bob").request
+    assert vault.change(cancel_revocations).state == before
     assert vault.waiting() == []
     with pytest.raises(CpodError, match="No request"):
         run_admin(vault.home, approve.add_approvals, order.subject, order.statement.approvals)
     sign = vault.cluster.identity.sign
     assert not vault.cluster.destroy(vault.key, sign(order.statement)).results
-    assert not vault.cluster.set_schedule(sign(term.statement), [vault.key]).results
-    assert ask_now(vault).request.approvers == []
-    assert vault.held() == 5
+    assert not vault.cluster.set_schedule(sign(schedule.statement), [vault.key]).results
+    assert request_revocation(vault).request.approvers == []
+    assert vault.fragments_left() == 5
 
 
 def test_a_suspension_made_meanwhile_outlasts_the_cancel(vault):
     vault.schedule()
-    vault.change(lifecycle.suspend)
+    vault.change(suspend_policies)
     assert len(vault.waiting()) == 1
-    assert vault.change(lifecycle.cancel_revocation).state == "suspended"
+    assert vault.change(cancel_revocations).state == "suspended"
 
 
 def test_a_scheduled_revocation_keeps_its_request_and_can_be_cancelled_alone(vault):
@@ -85,22 +90,22 @@ def test_a_scheduled_revocation_keeps_its_request_and_can_be_cancelled_alone(vau
     assert vault.schedule() == first
     assert vault.schedule(timedelta(days=20)).request.approvers == []
     assert vault.approve().state == "scheduled"
-    assert vault.change(lifecycle.cancel_revocation).state == "active"
+    assert vault.change(cancel_revocations).state == "active"
     vault.days_ahead = 40
-    assert vault.held() == 5
+    assert vault.fragments_left() == 5
 
 
-def test_upkeep_finishes_an_approved_date_and_chases_a_store_that_missed_it(vault):
+def test_upkeep_finishes_an_approved_date_and_catches_up_a_store_that_missed_it(vault):
     with vault.stores_down(5):
         vault.schedule()
         vault.approve()
     vault.days_ahead = 8
     report = run_admin(vault.home, upkeep.run_upkeep)
     assert (report.waiting, report.errors) == ([], [])
-    assert (vault.state("billing"), vault.held(), vault.waiting()) == ("destroyed", 0, [])
+    assert (vault.state("billing"), vault.fragments_left(), vault.waiting()) == ("destroyed", 0, [])
 
 
-def test_a_store_that_missed_the_approved_date_takes_a_later_term_that_repeats_it(vault):
+def test_a_store_that_missed_the_approved_date_takes_a_later_schedule_that_repeats_it(vault):
     with vault.stores_down(5):
         vault.schedule()
         vault.approve()
@@ -132,11 +137,12 @@ def test_a_new_policy_protects_at_once_while_its_expiry_waits(vault):
 
 
 def test_a_rotation_keeps_the_old_key_until_approved_and_names_no_dead_one(vault):
-    assert "cpod approve" in run_admin(vault.home, rotate.rotate_key, "billing").error
+    first = run_admin(vault.home, rotate.rotate_key, "billing")
+    assert first.awaits_approval and "cpod approve" in first.error
     assert "cpod approve" in run_admin(vault.home, upkeep.run_upkeep).waiting[0]
-    assert vault.held() == 5
+    assert vault.fragments_left() == 5
     second = vault.approve()
-    assert (second.error, second.manifest.generation, vault.held()) == (None, 2, 0)
+    assert (second.error, second.manifest.generation, vault.fragments_left()) == (None, 2, 0)
     run_admin(vault.home, rotate.rotate_key, "billing")
     assert vault.waiting()[0].request.statement.manifests == (second.manifest.digest(),)
 
@@ -152,12 +158,8 @@ def test_dropping_a_field_is_approved_once_and_logged(vault):
     vault.apply()
     with pytest.raises(ApprovalNeeded) as needed:
         run_admin(vault.home, drop.drop_field, "billing", "Billing__c.SSN__c")
-    assert (
-        run_admin(
-            vault.home, approve.add_approvals, needed.value.waiting[0].request.id, logged.approvals
-        ).request.missing_approvals
-        == 2
-    )
+    again = run_admin(vault.home, approve.add_approvals, needed.value.waiting[0].request.id, logged.approvals)
+    assert again.request.missing_approvals == 2
 
 
 def test_unsealing_waits(vault):
@@ -170,7 +172,7 @@ def test_unsealing_waits(vault):
 
 
 def test_a_request_expires(vault, monkeypatch):
-    asked = vault.sign(ask_now(vault), "ann")
+    asked = vault.sign(request_revocation(vault), "ann")
     later = time_of(time.time() + LIFETIME_SECONDS + 1)
     for module in ("queue", "request"):
         monkeypatch.setattr(f"cpod.admin.approvals.{module}.now", lambda: later)
@@ -180,7 +182,7 @@ def test_a_request_expires(vault, monkeypatch):
 
 
 def test_an_edited_catalog_destroys_nothing(vault):
-    asked = ask_now(vault)
+    asked = request_revocation(vault)
     mallory = OperatorSecrets.generate(totp=False).derive_keys("mallory")
     roster = vault.cluster.identity.sign(changes.with_operator(vault.team.roster, mallory.card(), 1))
     forged = asked.request.model_copy(update={"roster": roster}).approved_by("mallory", mallory.signing_key)
@@ -191,13 +193,13 @@ def test_an_edited_catalog_destroys_nothing(vault):
         audit_log.append(db, None, roster)
         update_policy(db, vault.row().id, state=PolicyState.REVOKING)
     assert "0 of 2" in run_admin(vault.home, upkeep.run_upkeep).waiting[0]
-    assert vault.held() == 5
+    assert vault.fragments_left() == 5
     with vault.catalog.read() as db:
         assert not audit_log.entries(db, vault.row().id, Order)
 
 
 def test_a_request_cannot_pass_for_another_policys(vault):
-    other, request = vault.add_policy("test-data"), ask_now(vault).request
+    other, request = vault.add_policy("test-data"), request_revocation(vault).request
     assert "DESTROY billing" in describe_request(request)[0]
     renamed = vault.cluster.identity.sign(vault.key.model_copy(update={"policy": "test-data"}))
     for manifest in (other, renamed):
@@ -209,7 +211,7 @@ def test_a_request_cannot_pass_for_another_policys(vault):
 def test_a_restore_brings_back_no_token_roster_or_request(vault, is_catalog_lost):
     with vault.catalog.write() as db:
         client_tokens.create_client_token(db, vault.cluster, "etl")
-    ask_now(vault)
+    request_revocation(vault)
     backup = run_admin(vault.home, archive.make_backup, None)
     with vault.catalog.write() as db:
         client_tokens.revoke_client_tokens(db, vault.cluster, "etl")

@@ -10,7 +10,6 @@ from sqlalchemy import select
 
 from cpod.admin.backup.archive import make_backup, unpack_backup, verify_backup
 from cpod.admin.backup.restore import stage_restore
-from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.init import init_home
 from cpod.admin.lifecycle import revocation
@@ -76,17 +75,17 @@ def read(home, *ids):
 
 
 def restore(home, backup, *, force=False):
-    with stage_restore(home, backup) as plan:
-        return plan.findings, plan.replace_catalog(force=force)
+    with stage_restore(home, backup) as staged:
+        return staged.findings, staged.replace_catalog(force=force)
 
 
 def refused(home, backup):
     before = rows(home.catalog_url)
-    with stage_restore(home, backup) as plan, pytest.raises(CpodError, match="--force"):
-        plan.replace_catalog()
+    with stage_restore(home, backup) as staged, pytest.raises(CpodError, match="--force"):
+        staged.replace_catalog()
     assert rows(home.catalog_url) == before
     assert not list(home.path.glob(".restoring-*"))
-    return " ".join(plan.findings.losses)
+    return " ".join(staged.findings.losses)
 
 
 def rows(url):
@@ -200,8 +199,7 @@ def test_a_suspension_is_carried_over(home, backup, ids):
 
 
 def test_a_revoked_policy_stays_destroyed(home, backup, ids):
-    with AdminContext.open(home) as context:
-        revocation.revoke(context, ["people"])
+    run_admin(home, revocation.revoke, ["people"])
     findings, _ = restore(home, backup)
     assert findings.killed == [] and "stays so" in " ".join(findings.notes)
     assert read(home, ids[0]) == [None]
@@ -220,17 +218,17 @@ def test_a_running_proxy_allows_only_a_dry_run(home, backup, ids):
     with connect(home, LOGIN) as org, org.through_proxy() as clear:
         done = cpod(home, "restore", backup, "--yes", "--force")
         assert done.returncode == 1 and "Stop `cpod serve`" in done.stderr
-        with stage_restore(home, backup, dry_run=True) as plan:
-            assert plan.findings.losses == []
+        with stage_restore(home, backup, dry_run=True) as staged:
+            assert staged.findings.losses == []
         assert clear.client.Contact.get(ids[0])["Email"] == "ann@example.com"
 
 
-def test_a_change_while_the_operator_thinks_stops_the_restore(home, backup):
-    with stage_restore(home, backup) as plan:
+def test_a_change_while_the_administrator_decides_stops_the_restore(home, backup):
+    with stage_restore(home, backup) as staged:
         with Catalog.open(home.catalog_url) as catalog, catalog.write() as db:
             epochs.publish_epoch(db)
         with pytest.raises(CpodError, match="changed meanwhile"):
-            plan.replace_catalog()
+            staged.replace_catalog()
 
 
 def test_the_commands(home, tmp_path):

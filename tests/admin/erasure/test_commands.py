@@ -51,7 +51,7 @@ def matching(stack, name):
     return [found["Id"] for found in reply.json()["records"]]
 
 
-def test_erase_asks_first_reports_unknown_ids_and_closes_the_record_at_once(stack):
+def test_erase_asks_first_reports_unknown_ids_and_hides_the_record_at_once(stack):
     ann, bob = contact(stack, "ann"), contact(stack, "bob")
     file = stack.folder / "ids.csv"
     file.write_text(f'Name,Id\r\n"Ann, A.",{ann}\r\nNobody,003000000009999\r\n', encoding="utf-16")
@@ -100,12 +100,8 @@ def test_no_request_fails_while_keys_rotate(stack):
         workers = [pool.submit(work) for _ in range(3)]
         try:
             assert run_admin(home, rotate.rotate_key, "contacts").error is None
-            assert (
-                run_admin(home, erasure.erase_records, "Contact", [contact(stack, "dee")], now=True)
-                .rotations[0]
-                .erased
-                == 1
-            )
+            result = run_admin(home, erasure.erase_records, "Contact", [contact(stack, "dee")], now=True)
+            assert result.rotations[0].erased == 1
         finally:
             stop.set()
     made = {name: record_id for worker in workers for name, record_id in worker.result().items()}
@@ -159,7 +155,7 @@ def test_a_bad_id_file_is_refused_whole(tmp_path, text, problem):
     assert "secret" not in str(raised.value)
 
 
-def test_the_keys_of_refused_creates_go_with_the_next_rotation_and_make_none_due(stack):
+def test_the_keys_of_rejected_creates_go_with_the_next_rotation_and_make_none_due(stack):
     def discarded():
         with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
             rows = db.execute(erasures.erased_keys.select().where(~erasures.OF_A_RECORD)).all()

@@ -9,11 +9,11 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation
 from cpod.catalog.policies import get_policy
 from cpod.errors import Refusal, Unavailable
+from tests.support.admin import run_admin
 from tests.support.erasure import Crash, World, crashing_at, quick_keys, record
 
 NUMBERS = st.integers(0, 3)
@@ -27,7 +27,7 @@ class Deployment(RuleBasedStateMachine):
         self.cleanup.enter_context(quick_keys())
         self.world = World(Path(self.cleanup.enter_context(tempfile.TemporaryDirectory())))
         self.expected = {}
-        self.closed, self.destroyed = set(), set()  # Values that were erased; those whose rotation is over.
+        self.erased, self.destroyed = set(), set()  # Values that were erased; those whose rotation is over.
         self.restorable = []  # Copies of the catalog that have every write and erasure.
         self.is_revoked = False
 
@@ -55,7 +55,7 @@ class Deployment(RuleBasedStateMachine):
     def erase(self, number):
         self.world.erase(number)
         self.expected[record(number)] = None
-        self.closed |= {text for owner, text in self.world.history.values() if owner == record(number)}
+        self.erased |= {text for owner, text in self.world.history.values() if owner == record(number)}
         self.restorable = []
 
     @while_live
@@ -63,7 +63,7 @@ class Deployment(RuleBasedStateMachine):
     def rotate(self):
         assert self.world.rotate().error is None
         assert not self.world.ask(erasure.is_due)
-        self.destroyed |= self.closed
+        self.destroyed |= self.erased
 
     @while_live
     @rule(step=st.integers(0, 18))
@@ -74,7 +74,7 @@ class Deployment(RuleBasedStateMachine):
     @precondition(lambda self: self.world.copies)
     @rule(data=st.data())
     def restore(self, data):
-        """A copy either works or is an outage. Then the operator puts back the catalog that it replaced."""
+        """A copy either works or is an outage. After an outage, the catalog that it replaced is put back."""
         copies = self.restorable if self.restorable and not self.is_revoked else self.world.copies
         chosen, replaced = data.draw(st.sampled_from(copies)), self.world.copy_catalog()
         self.world.put_back(chosen)
@@ -94,10 +94,7 @@ class Deployment(RuleBasedStateMachine):
     @precondition(lambda self: self.destroyed and not self.is_revoked)
     @rule()
     def revoke(self):
-        with (
-            AdminContext.open(self.world.home) as context,
-        ):
-            revocation.revoke(context, ["p"])
+        run_admin(self.world.home, revocation.revoke, ["p"])
         assert self.world.ask(get_policy, "p").state == "destroyed"
         self.is_revoked = True
         self.expected = dict.fromkeys(self.expected)
@@ -106,11 +103,11 @@ class Deployment(RuleBasedStateMachine):
     @invariant()
     def nothing_is_lost_and_deleted_means_deleted(self):
         assert self.world.read() == self.expected
-        opened, confirmed = self.world.attack(self.destroyed)
+        recovered, confirmed = self.world.attack(self.destroyed)
         self.restorable.append(self.world.copies[-1])
-        assert not self.destroyed & {text for _, text in opened}
+        assert not self.destroyed & {text for _, text in recovered}
         assert not any(confirmed.values())
-        assert {pair for pair in self.expected.items() if pair[1]} <= opened
+        assert {pair for pair in self.expected.items() if pair[1]} <= recovered
 
 
 pytestmark = pytest.mark.timeout(600)

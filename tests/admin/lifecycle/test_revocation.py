@@ -54,7 +54,7 @@ def test_reruns_resume_collect_late_stores_and_then_change_nothing(vault):
     assert log(vault) == before
 
 
-def test_revocation_outwaits_a_holder_that_never_answers(vault):
+def test_revocation_waits_out_the_lease_of_a_proxy_that_never_answers(vault):
     manifest = vault.add_policy("billing")
     lease_end = time.time() + 0.7
     with vault.stores_down(1, 2):
@@ -64,7 +64,7 @@ def test_revocation_outwaits_a_holder_that_never_answers(vault):
     assert time.time() >= lease_end
 
 
-def test_revocation_ends_when_the_holder_lets_go(vault):
+def test_revocation_ends_when_the_proxy_drops_its_lease(vault):
     manifest = vault.add_policy("billing")
     vault.cluster.acquire(manifest, "proxy", 60)
     with ThreadPoolExecutor() as pool:

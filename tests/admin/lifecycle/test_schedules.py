@@ -1,3 +1,5 @@
+"""Destruction schedules, with stores whose clocks the tests move."""
+
 import time
 from collections import defaultdict
 from contextlib import closing
@@ -7,7 +9,12 @@ from functools import partial
 import pytest
 
 from cpod.admin import upkeep
-from cpod.admin.lifecycle import transitions
+from cpod.admin.lifecycle.transitions import (
+    cancel_revocations,
+    resume_policies,
+    schedule_revocations,
+    suspend_policies,
+)
 from cpod.admin.policies.apply import apply_policies
 from cpod.admin.rotation import rotate
 from cpod.admin.status import read_status
@@ -15,7 +22,7 @@ from cpod.audit import log as audit_log
 from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError
 from cpod.policy import PolicyFiles
-from cpod.state import lifecycle
+from cpod.stores.cluster import FragmentState
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Order
@@ -23,7 +30,7 @@ from tests.support.admin import run_admin
 from tests.support.vault import Vault
 
 DAY = 86400
-REVOKE = partial(lifecycle.schedule_revocation, wait=None)
+REVOKE = partial(schedule_revocations, wait=None)
 
 
 @pytest.fixture
@@ -49,8 +56,8 @@ def advance(ahead, days, stores=range(1, 6)):
     ahead.update({f"store-{number}": days * DAY for number in stores})
 
 
-def change(vault, decide):
-    return transitions.change(vault.context, ["billing"], decide)[0]
+def change(vault, command):
+    return command(vault.context, ["billing"])[0]
 
 
 def expire_in(vault, days):
@@ -59,8 +66,8 @@ def expire_in(vault, days):
     return run_admin(vault.home, apply_policies, PolicyFiles({"file": text}))
 
 
-def held(vault):
-    return list(vault.cluster.fragment_states(vault.key).values()).count("held")
+def fragments_left(vault):
+    return list(vault.cluster.fragment_states(vault.key).values()).count(FragmentState.PRESENT)
 
 
 def orders(vault):
@@ -76,48 +83,44 @@ def status(vault):
 def test_the_stores_destroy_at_the_date_and_upkeep_only_collects(vault, ahead, start):
     start(vault)
     advance(ahead, 6.9)
-    assert (run_admin(vault.home, upkeep.list_due_work), held(vault)) == (set(), 5)
+    assert (run_admin(vault.home, upkeep.list_due_work), fragments_left(vault)) == (set(), 5)
     advance(ahead, 9)
     assert run_admin(vault.home, upkeep.list_due_work) == {"billing has ended"}
     assert run_admin(vault.home, upkeep.run_upkeep) == upkeep.UpkeepReport(done=["billing: destroyed."])
-    assert (vault.state("billing"), held(vault), orders(vault)) == ("destroyed", 0, {})
+    assert (vault.state("billing"), fragments_left(vault), orders(vault)) == ("destroyed", 0, {})
     assert len(vault.proof("billing").generations[0].receipts) == 5
     assert run_admin(vault.home, upkeep.list_due_work) == set()
     with pytest.raises(CpodError, match="cannot be undone"):
-        change(vault, lifecycle.cancel_revocation)
+        change(vault, cancel_revocations)
 
 
 def test_a_cancel_counts_only_once_k_stores_have_it(vault, ahead):
     assert change(vault, REVOKE).state == "scheduled"
     with vault.stores_down(1, 2, 3):
-        result = change(vault, lifecycle.cancel_revocation)
+        result = change(vault, cancel_revocations)
         assert (result.state, result.delivery.has_quorum) == ("scheduled", False)
         assert "its date stands" in status(vault).warnings[-1]
     with vault.stores_down(1):
-        assert [line.split(": ")[1] for line in run_admin(vault.home, upkeep.run_upkeep).waiting] == [
-            "store-1"
-        ]
+        report = run_admin(vault.home, upkeep.run_upkeep)
+        assert [line.split(": ")[1] for line in report.waiting] == ["store-1"]
         assert vault.state("billing") == "active"
     assert run_admin(vault.home, upkeep.list_due_work)
     assert run_admin(vault.home, upkeep.run_upkeep).done == ["billing: every store has its dates."]
     advance(ahead, 30)
-    assert held(vault) == 5
+    assert fragments_left(vault) == 5
 
 
-def test_a_store_that_missed_the_schedule_is_chased_until_it_signs(vault, ahead):
+def test_a_store_that_missed_the_schedule_is_asked_until_it_signs(vault, ahead):
     with vault.stores_down(5):
         assert change(vault, REVOKE).delivery.has_quorum
         advance(ahead, 8)
         assert run_admin(vault.home, upkeep.run_upkeep).done == ["billing: destroyed."]
         assert status(vault).unsigned == ["store-5"]
-    assert held(vault) == 1
+    assert fragments_left(vault) == 1
     assert run_admin(vault.home, upkeep.list_due_work)
     assert run_admin(vault.home, upkeep.run_upkeep).waiting == []
-    assert (held(vault), status(vault).unsigned, run_admin(vault.home, upkeep.list_due_work)) == (
-        0,
-        [],
-        set(),
-    )
+    assert (fragments_left(vault), status(vault).unsigned) == (0, [])
+    assert run_admin(vault.home, upkeep.list_due_work) == set()
     assert len(vault.proof("billing").generations[0].receipts) == 5
 
 
@@ -126,7 +129,7 @@ def test_one_wrong_clock_destroys_no_key(vault, ahead, monkeypatch):
     advance(ahead, 400, stores=[2])
     monkeypatch.setattr("cpod.admin.lifecycle.schedules.clock", lambda: datetime(2900, 1, 1, tzinfo=UTC))
     run_admin(vault.home, upkeep.run_upkeep)
-    assert (vault.state("billing"), held(vault), orders(vault)) == ("active", 4, {})
+    assert (vault.state("billing"), fragments_left(vault), orders(vault)) == ("active", 4, {})
 
 
 def test_no_date_is_set_while_this_clock_disagrees_with_most_stores(vault, ahead):
@@ -135,7 +138,7 @@ def test_no_date_is_set_while_this_clock_disagrees_with_most_stores(vault, ahead
         with pytest.raises(CpodError, match="clock is 518,400 seconds off"):
             start()
     assert (vault.state("billing"), status(vault).policy.expires) == ("active", None)
-    assert change(vault, lifecycle.suspend).state == "suspended"
+    assert change(vault, suspend_policies).state == "suspended"
     advance(ahead, 0, stores=[3])
     assert change(vault, REVOKE).state == "scheduled"
 
@@ -144,16 +147,16 @@ def test_a_restored_catalog_learns_an_extension_and_a_suspension(vault, ahead):
     expire_in(vault, 10)
     backup = vault.back_up_catalog()
     expire_in(vault, 100)
-    change(vault, lifecycle.suspend)
+    change(vault, suspend_policies)
     extended = status(vault).dates
     vault.restore_catalog(backup)
     assert run_admin(vault.home, upkeep.has_missed_schedules)
     assert "newer dates" in status(vault).warnings[-1]
     run_admin(vault.home, upkeep.run_upkeep)
     assert (vault.state("billing"), status(vault).dates) == ("suspended", extended)
-    assert change(vault, lifecycle.resume).dates.destroy_at == extended.destroy_at
+    assert change(vault, resume_policies).dates.destroy_at == extended.destroy_at
     advance(ahead, 50)
-    assert held(vault) == 5
+    assert fragments_left(vault) == 5
 
 
 def test_suspending_in_an_outage_never_repeats_an_old_date(vault, ahead):
@@ -162,12 +165,12 @@ def test_suspending_in_an_outage_never_repeats_an_old_date(vault, ahead):
     assert "no longer expires" in expire_in(vault, None).warnings[0]
     vault.restore_catalog(backup)
     with vault.stores_down(1, 2, 3, 4, 5):
-        assert change(vault, lifecycle.suspend).state == "suspended"
+        assert change(vault, suspend_policies).state == "suspended"
         with pytest.raises(CpodError, match="Too few stores"):
-            change(vault, lifecycle.resume)
+            change(vault, resume_policies)
     run_admin(vault.home, upkeep.run_upkeep)
     advance(ahead, 50)
-    assert (vault.state("billing"), held(vault)) == ("suspended", 5)
+    assert (vault.state("billing"), fragments_left(vault)) == ("suspended", 5)
 
 
 def test_an_extension_that_too_few_stores_have_is_a_failure(vault):
@@ -180,14 +183,14 @@ def test_an_extension_that_too_few_stores_have_is_a_failure(vault):
     assert status(vault).dates.postpones(first)
 
 
-def test_stores_that_a_rotation_adds_or_misses_are_chased(vault, ahead):
+def test_stores_that_a_rotation_adds_or_misses_are_brought_up_to_date(vault, ahead):
     text = "{policy: billing, key: {fragments: {k: 3, n: %d}}, objects: {Billing__c: {fields: [SSN__c]}}}"
     run_admin(vault.home, apply_policies, PolicyFiles({"file": text % 3}))
     with vault.stores_down(5):
         assert run_admin(vault.home, rotate.rotate_key, "billing").unsigned == ("store-5",)
     assert run_admin(vault.home, upkeep.list_due_work) >= {vault.key.key_id}
     run_admin(vault.home, upkeep.run_upkeep)
-    assert (held(vault), status(vault).unsigned) == (0, [])
+    assert (fragments_left(vault), status(vault).unsigned) == (0, [])
 
     change(vault, REVOKE)
     run_admin(vault.home, apply_policies, PolicyFiles({"file": text % 7}))

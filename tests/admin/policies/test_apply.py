@@ -4,7 +4,7 @@ import time
 import pytest
 
 from cpod.admin.init import init_home
-from cpod.admin.policies.apply import AppliedPolicy, apply_policies
+from cpod.admin.policies.apply import apply_policies
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog, epochs
@@ -14,6 +14,7 @@ from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.policy import PolicyFiles
+from cpod.state.versions import AppliedPolicy
 from cpod.stores.cluster import Manifest, StoreCluster
 from cpod_keystore.protocol.formats import Order
 from cpod_keystore.protocol.statements import now
@@ -128,7 +129,7 @@ def test_taking_records_from_a_fallback_that_has_some(home, catalog):
     assert [entry.records for entry in run_admin(home, read_status)] == [{}, {"bill__c": 1}]
 
 
-def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog):
+def test_a_revoked_name_is_refused_even_if_the_catalog_has_not_heard(home, catalog):
     apply(home, policy("a"))
     with catalog.read() as db:
         row = get_policy(db, "a")
@@ -147,7 +148,7 @@ def test_a_revoked_name_is_spent_even_if_the_catalog_has_not_heard(home, catalog
     assert apply(home, policy("a-again")).updates[0].is_new
 
 
-def test_apply_outwaits_a_proxy_that_does_not_answer(home, catalog):
+def test_apply_waits_out_a_proxy_that_does_not_answer(home, catalog):
     apply(home, policy("a"))
     with catalog.write() as db:
         epochs.register_proxy(db, "silent", 0.3)

@@ -14,6 +14,6 @@ def test_a_misspelt_field_can_be_dropped_and_one_in_use_cannot(tmp_path):
 
         kept = stack.cpod("policy", "drop", "billing", "Billing__c.SSN__c", check=False)
         assert kept.returncode == 1
-        assert "may hold sealed values" in kept.stderr
+        assert "may hold encrypted values" in kept.stderr
         assert stack.read("Billing__c", record_id)["SSN__c"] == "078-05-1120"
         assert stack.places_holding("078-05-1120") == []

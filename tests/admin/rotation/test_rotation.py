@@ -40,8 +40,8 @@ def erasures(world):
 def assert_erased(world, expected):
     assert world.read() == expected
     assert world.search("same") == {key for key, text in expected.items() if text == "same"}
-    opened, confirmed = world.attack(["same", "only"])
-    assert opened == {pair for pair in expected.items() if pair[1]}
+    recovered, confirmed = world.attack(["same", "only"])
+    assert recovered == {pair for pair in expected.items() if pair[1]}
     assert confirmed == {"same": list(expected.values()).count("same"), "only": 0}
     assert not world.ask(erasure.is_due)
 
@@ -50,22 +50,22 @@ def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world)
     world.write({record(3): "earlier"})
     world.write({record(3): "only"})
     world.copy_catalog()
-    asked = world.erase(0, 3)
+    result = world.erase(0, 3)
     assert world.read() == AFTER
     assert world.search("only") == set()
     assert list(world.ask(erasure.count_pending_erasures).values()) == [2]
-    opened, confirmed = world.attack(["only"])
-    assert {(record(3), "earlier"), *VALUES.items()} == opened, "until the rotation, the attack works"
+    recovered, confirmed = world.attack(["only"])
+    assert {(record(3), "earlier"), *VALUES.items()} == recovered, "until the rotation, the attack works"
     assert confirmed == {"only": 1}
 
     with at_each_step(world.copy_catalog):
         (outcome,) = run_admin(world.home, erasure.run_due_rotations)
     assert (outcome.error, outcome.erased, outcome.manifest.generation) == (None, 2, 2)
     assert_erased(world, AFTER)
-    (said,) = erasures(world)
-    assert said.covers(record(3), asked.salts[record(3)])
-    assert not said.covers(record(4), asked.salts[record(3)])
-    assert record(3) not in said.to_json()
+    (statement,) = erasures(world)
+    assert statement.covers(record(3), result.salts[record(3)])
+    assert not statement.covers(record(4), result.salts[record(3)])
+    assert record(3) not in statement.to_json()
 
 
 @pytest.mark.timeout(600)
@@ -90,13 +90,13 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
                 [],
             )
             assert_erased(twin, AFTER | {record(7): "same"})
-            assert [len(said.commitments) for said in erasures(twin)] == [2]
+            assert [len(statement.commitments) for statement in erasures(twin)] == [2]
             assert len(twin.live_keks()) == 1
     assert step > 12
 
 
 def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch):
-    """At each step a proxy writes, reads and searches with the view that it had before."""
+    """At each step a proxy writes, reads and searches with the snapshot that it had before."""
     monkeypatch.setattr("cpod.catalog.rotation_rows.ROWS_PER_COMMIT", 2)
     monkeypatch.setattr(rewrap, "_CATCH_UPS", 1)
     monkeypatch.setattr("cpod.runtime.manager._POLL_SECONDS", 3600)
@@ -132,11 +132,11 @@ def test_a_claim_made_across_the_switch_still_excludes_others(world, monkeypatch
     monkeypatch.setattr("cpod.admin.rotation.retire.destroy_generations", lambda *_: [])
 
     async def claim(keys, number, text):
-        view = await keys.snapshot()
-        key = RecordKey(view.by_name["p"], OBJECT, record(number))
+        snapshot = await keys.snapshot()
+        key = RecordKey(snapshot.by_name["p"], OBJECT, record(number))
         return await encrypt_values(
             keys,
-            view,
+            snapshot,
             [ValueToEncrypt(key, ORIGIN, text, 255, is_indexed=True, claimed_as=text)],
             ClaimOptions(60),
         )
@@ -144,8 +144,8 @@ def test_a_claim_made_across_the_switch_still_excludes_others(world, monkeypatch
     async def scenario(keys):
         await claim(keys, 1, "before")
         await asyncio.to_thread(world.rotate)
-        (held,) = await claim(keys, 1, "across")
-        assert held.label in await keys.catalog.read(claims.find_claims, [held.label])
+        (claimed,) = await claim(keys, 1, "across")
+        assert claimed.label in await keys.catalog.read(claims.find_claims, [claimed.label])
         for text in ("before", "across"):
             with pytest.raises(ClaimConflict):
                 await claim(keys, 2, text)

@@ -8,25 +8,29 @@ from functools import partial
 import pytest
 
 from cpod.admin import upkeep
-from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.lifecycle import revocation, transitions
+from cpod.admin.lifecycle import revocation
+from cpod.admin.lifecycle.transitions import (
+    cancel_revocations,
+    schedule_revocations,
+)
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
-from cpod.state import lifecycle
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.folder import FolderStore
 from tests.support.admin import run_admin
 from tests.support.erasure import World, quick_keys, record
 
-REVOKE = partial(lifecycle.schedule_revocation, wait=None)
+REVOKE = partial(schedule_revocations, wait=None)
 VALUES = {record(1): "one", record(2): "two"}
 
 
 class Site(World):
+    """A home whose stores can be taken down, lose fragments or have their clocks moved."""
+
     def store(self, number):
         return self.home.path / "fragments" / f"store-{number}"
 
@@ -46,12 +50,8 @@ class Site(World):
         for number in numbers:
             FolderStore(self.store(number), clock=lambda: time.time() + days * 86400).enforce()
 
-    def command(self, work, *arguments):
-        with AdminContext.open(self.home) as context:
-            return work(context, ["p"], *arguments)[0]
-
-    def change(self, decide):
-        return self.command(transitions.change, decide)
+    def change(self, command):
+        return run_admin(self.home, command, ["p"])[0]
 
     def move_to_other_stores(self):
         self.apply("key: {fragments: {k: 2, n: 3}}")
@@ -78,9 +78,9 @@ def test_a_cancel_on_a_restored_catalog_needs_the_stores_word(site):
     site.change(REVOKE)
     site.put_back(before)
     with site.down(1, 2, 3, 4, 5):
-        assert "not known to be safe" in site.change(lifecycle.cancel_revocation).delivery.error
+        assert "not known to be safe" in site.change(cancel_revocations).delivery.error
         assert "too few stores answer" in run_admin(site.home, upkeep.run_upkeep).waiting[0]
-    assert site.change(lifecycle.cancel_revocation).delivery.has_quorum
+    assert site.change(cancel_revocations).delivery.has_quorum
     site.pass_days(8)
     assert site.read() == VALUES
 
@@ -89,28 +89,27 @@ def test_a_cancel_that_few_stores_have_does_not_count_for_being_adopted(site):
     site.change(REVOKE)
     scheduled = site.copy_catalog()
     with site.down(3, 4, 5):
-        site.change(lifecycle.cancel_revocation)
+        site.change(cancel_revocations)
         site.put_back(scheduled)
-        result = site.change(lifecycle.cancel_revocation)
+        result = site.change(cancel_revocations)
     assert (result.state, result.delivery.has_quorum) == ("scheduled", False)
-    assert site.change(lifecycle.cancel_revocation).state == "active"
+    assert site.change(cancel_revocations).state == "active"
 
 
 def test_a_store_with_no_fragment_does_not_count_towards_a_cancel(site):
     site.lose_fragments(1)
     site.change(REVOKE)
     with site.down(4, 5):
-        result = site.change(lifecycle.cancel_revocation)
+        result = site.change(cancel_revocations)
     assert (result.state, result.delivery.confirmed) == ("scheduled", ("store-2", "store-3"))
 
 
-def test_every_store_has_the_newest_term_before_it_gets_a_fragment(site, monkeypatch):
+def test_every_store_has_the_newest_schedule_before_it_gets_a_fragment(site, monkeypatch):
     site.change(REVOKE)
     with site.down(4, 5):
-        assert site.change(lifecycle.cancel_revocation).delivery.has_quorum
-    monkeypatch.setattr(
-        "cpod.admin.lifecycle.schedules.deliver_schedule", lambda *_: None
-    )  # Placing alone must see to it.
+        assert site.change(cancel_revocations).delivery.has_quorum
+    # Placing the fragments must send the schedule by itself.
+    monkeypatch.setattr("cpod.admin.lifecycle.schedules.deliver_schedule", lambda *_: None)
     with site.down(5), pytest.raises(Unavailable, match="to have the dates of p"):
         site.rotate()
     assert len(list(site.home.path.rglob("*.fragment"))) == 5
@@ -131,7 +130,7 @@ def test_a_store_whose_clock_was_wrong_takes_a_new_key_and_keeps_the_date(site):
 def test_a_store_that_missed_a_cancel_is_repaired_by_a_rotation(site):
     site.change(REVOKE)
     with site.down(5):
-        site.change(lifecycle.cancel_revocation)
+        site.change(cancel_revocations)
     site.pass_days(8)
     assert site.rotate().error is None
     site.pass_days(8)
@@ -144,7 +143,7 @@ def test_a_policy_applied_again_after_a_restore_is_the_same_policy(site):
     site.apply()
     assert site.ask(get_policy, "p").state == "scheduled"
     assert len(site.live_keks()) == 2
-    assert site.command(revocation.revoke).state == "destroyed"
+    assert site.change(revocation.revoke).state == "destroyed"
     assert not list(site.home.path.rglob("*.fragment"))
     site.lose_the_policy()
     with pytest.raises(CpodError, match="never reused"):
@@ -157,7 +156,7 @@ def test_a_rotations_receipts_do_not_finish_a_revocation(site):
     new = [int(place.store.removeprefix("store-")) for place in site.rotate().manifest.placements]
     site.put_back(before)
     with site.down(*new):
-        assert "may be alive" in site.command(revocation.revoke).error
+        assert "may be alive" in site.change(revocation.revoke).error
     assert run_admin(site.home, upkeep.run_upkeep).done == ["p: destroyed."]
     assert site.live_keks() == []
 
@@ -167,6 +166,7 @@ def test_a_key_that_can_never_have_its_receipts_bars_no_rotation(site):
     site.rotate()
     site.lose_fragments(1, 2)
     stuck = site.rotate()
+    assert not stuck.awaits_approval
     assert stuck.is_unprovable and "store-1, store-2 had lost" in stuck.error
     (again,) = run_admin(site.home, erasure.run_due_rotations)
     assert (again.manifest, again.backup, again.backup.exists()) == (stuck.manifest, stuck.backup, True)
@@ -174,7 +174,7 @@ def test_a_key_that_can_never_have_its_receipts_bars_no_rotation(site):
     (outcome,) = site.erase(1, now=True).rotations
     assert (outcome.manifest.generation, outcome.erased) == (stuck.manifest.generation + 1, 0)
     assert site.attack()[0] == {(record(2), "two")}
-    assert "never be enough" in site.command(revocation.revoke).error
+    assert "never be enough" in site.change(revocation.revoke).error
     assert site.live_keks() == []
 
 
