@@ -1,7 +1,7 @@
-"""JSON logs on standard error that cannot hold a value.
+"""Logs as JSON lines on standard error, in a way that keeps protected values out of them.
 
-Other libraries quote URLs and bodies in their messages and exceptions. So of an exception only its type and
-its frames are logged, and of a library's message only its constant part.
+Other libraries quote URLs and bodies in their messages and exceptions. So of their exceptions only the type
+and the frames are logged, and of their messages only the place in the code that they come from.
 """
 
 import logging
@@ -19,18 +19,20 @@ from cpod.errors import CpodError
 
 # A request costs only a number. Its id is spelt out when something is logged.
 REQUEST_NUMBER: ContextVar[int] = ContextVar("request_number", default=0)
-_PROCESS = secrets.token_hex(6)
+_PROCESS_ID = secrets.token_hex(6)
 
 
 def request_id() -> str:
-    return f"{_PROCESS}-{REQUEST_NUMBER.get()}"
+    """Returns the id of the request being served, which its log lines and Cpod-Request-Id carry."""
+    return f"{_PROCESS_ID}-{REQUEST_NUMBER.get()}"
 
 
 def configure(*observers: Processor) -> None:
-    global _PROCESS  # Processes that were forked from one another must differ.
-    _PROCESS = secrets.token_hex(6)
+    """Sets up logging for a process that is cpod's own. The observers see each event before it is written."""
+    global _PROCESS_ID  # Processes that were forked from one another must differ.
+    _PROCESS_ID = secrets.token_hex(6)
     _configure_structlog(*observers)
-    logging.basicConfig(handlers=[_Bridge()], level=logging.WARNING, force=True)
+    logging.basicConfig(handlers=[_StdlibBridge()], level=logging.WARNING, force=True)
 
 
 def configure_as_library() -> None:
@@ -59,7 +61,7 @@ def ensure_configured() -> None:
 
     Any other set-up is replaced: it may write to standard output, into a command's result, and quote URLs.
     """
-    is_bridged = any(isinstance(handler, _Bridge) for handler in logging.root.handlers)
+    is_bridged = any(isinstance(handler, _StdlibBridge) for handler in logging.root.handlers)
     if not is_bridged or structlog.get_config()["logger_factory"] is not _stderr_logger:
         configure()
 
@@ -68,7 +70,9 @@ def _stderr_logger(*_: object) -> structlog.WriteLogger:
     return structlog.WriteLogger(sys.stderr)
 
 
-class _Bridge(logging.Handler):
+class _StdlibBridge(logging.Handler):
+    """Passes records of the `logging` module on to structlog, without the text of other libraries' ones."""
+
     def emit(self, record: logging.LogRecord) -> None:
         ours = record.name.startswith("cpod")
         structlog.get_logger().warning(
@@ -85,6 +89,7 @@ def _add_request_id(_logger: Any, _method: str, event: EventDict) -> EventDict:
 
 
 def _describe_exception(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    """Replaces `exc_info` by what is safe to log: a CpodError's message, or another's type and frames."""
     info = event.pop("exc_info", None)
     error = sys.exception() if info is True else info[1] if isinstance(info, tuple) else info
     if isinstance(error, CpodError):

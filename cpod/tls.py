@@ -1,4 +1,8 @@
-"""TLS towards clients and towards Salesforce, and the local certificate authority."""
+"""TLS towards clients and towards Salesforce, and the local certificate authority.
+
+The local CA signs two certificates: one for loopback, which is served unless another is configured, and one
+for Salesforce's host names, which is served inside the tunnels of clients that use cpod as their HTTPS_PROXY.
+"""
 
 import ipaddress
 import secrets
@@ -27,32 +31,35 @@ _VERSIONS = {"1.2": ssl.TLSVersion.TLSv1_2, "1.3": ssl.TLSVersion.TLSv1_3}
 
 
 def create_local_ca(home: Home) -> None:
-    """Makes a CA that can vouch for loopback and the configured hosts only, in place of any other."""
+    """Makes a CA that can vouch only for loopback and the configured hosts. It replaces any earlier one."""
     home.ca_file.parent.mkdir(mode=0o700, exist_ok=True)
     key = ec.generate_private_key(ec.SECP256R1())
     name = _name(f"cpod local CA {secrets.token_hex(4)}")
     permitted = _subtrees([*_LOOPBACK, *home.config.hosts])
     certificate = (
-        _draft(name, name, key, _CA_LIFE, is_ca=True)
+        _unsigned_certificate(name, name, key, _CA_LIFE, is_ca=True)
         .add_extension(x509.NameConstraints(permitted, None), critical=True)
         .sign(key, hashes.SHA256())
     )
     write_private(_ca_key_file(home), _key_pem(key))
     write_private(home.ca_file, certificate.public_bytes(serialization.Encoding.PEM).decode())
-    _issue(home, _server_file(home), _LOOPBACK)
-    _issue(home, _tunnel_file(home), home.config.hosts)
+    _issue_certificate(home, _server_file(home), _LOOPBACK)
+    _issue_certificate(home, _tunnel_file(home), home.config.hosts)
 
 
 def server_context(home: Home) -> ssl.SSLContext:
-    """Serves the operator's certificate if one is configured, else the local one, renewed if it is due."""
+    """Returns the context for direct clients, with the configured certificate or else the local one.
+
+    The local one is renewed first if it is due.
+    """
     settings = home.config.tls
-    if settings.cert is None and _is_due(_server_file(home), _LOOPBACK):
-        _issue(home, _server_file(home), _LOOPBACK)
-    return _serving(home, settings.cert or _server_file(home), settings.key)
+    if settings.cert is None and _needs_renewal(_server_file(home), _LOOPBACK):
+        _issue_certificate(home, _server_file(home), _LOOPBACK)
+    return _serving_context(home, settings.cert or _server_file(home), settings.key)
 
 
 def certified_hosts(home: Home) -> tuple[str, ...]:
-    """The configured hosts that the local CA was made for. Its constraints cannot change afterwards."""
+    """Returns the configured hosts that the local CA was made for. Its constraints cannot change later."""
     try:
         ca = x509.load_pem_x509_certificate(home.ca_file.read_bytes())
         permitted = ca.extensions.get_extension_for_class(x509.NameConstraints).value.permitted_subtrees or []
@@ -62,20 +69,20 @@ def certified_hosts(home: Home) -> tuple[str, ...]:
 
 
 def tunnel_context(home: Home, hosts: Sequence[str]) -> ssl.SSLContext:
-    """Answers as `hosts` inside a tunnel. Only the local CA can vouch for that."""
-    if _is_due(_tunnel_file(home), hosts):
-        _issue(home, _tunnel_file(home), hosts)
-    return _serving(home, _tunnel_file(home), None)
+    """Returns the context that answers as `hosts` inside a tunnel. Only the local CA can vouch for that."""
+    if _needs_renewal(_tunnel_file(home), hosts):
+        _issue_certificate(home, _tunnel_file(home), hosts)
+    return _serving_context(home, _tunnel_file(home), None)
 
 
 def served_files(home: Home) -> list[Path]:
-    """Every file that goes into the contexts for clients."""
+    """Returns every file that goes into the contexts for clients."""
     settings = home.config.tls
     return [*_certificate_files(home).values(), *filter(None, (settings.key, settings.client_ca))]
 
 
 def certificate_expiries(home: Home) -> dict[str, float]:
-    """When each certificate ends, in Unix time."""
+    """Returns when the "server", "tunnel" and "ca" certificates expire, in Unix time, if they can be read."""
     found = {}
     for name, file in _certificate_files(home).items():
         with suppress(OSError, ValueError):
@@ -88,7 +95,7 @@ def _certificate_files(home: Home) -> dict[str, Path]:
     return {"server": server, "tunnel": _tunnel_file(home), "ca": home.ca_file}
 
 
-def _serving(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:
+def _serving_context(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     context.minimum_version = _VERSIONS[home.config.tls.min_version]
     try:
@@ -105,7 +112,7 @@ def _serving(home: Home, certificate: Path, key: Path | None) -> ssl.SSLContext:
 
 
 def _ask_for_certificates(context: ssl.SSLContext, trusted: Path) -> None:
-    """A client may show none. The file may hold CAs, or the clients' own certificates."""
+    """Asks clients for a certificate, which they need not show. `trusted` has CAs or clients' own ones."""
     try:
         context.load_verify_locations(trusted)
     except OSError as error:
@@ -117,7 +124,7 @@ def _ask_for_certificates(context: ssl.SSLContext, trusted: Path) -> None:
 
 
 def certificate_fingerprint(file: Path) -> str:
-    """The SHA-256 of the first certificate in a PEM file."""
+    """Returns the SHA-256 of the first certificate in a PEM file, in hex. Refuses an expired one."""
     try:
         certificate = x509.load_pem_x509_certificate(read_text(file).encode())
     except ValueError:
@@ -130,7 +137,7 @@ def certificate_fingerprint(file: Path) -> str:
 
 
 def upstream_context(config: Config) -> ssl.SSLContext:
-    """Verifies the upstream against `upstream_ca` alone if that is set, else against the system's roots."""
+    """Returns the context that verifies Salesforce: by `upstream_ca` alone if set, else by system roots."""
     try:
         context = ssl.create_default_context(cafile=config.upstream_ca)
     except OSError as error:
@@ -146,7 +153,7 @@ def _ca_key_file(home: Home) -> Path:
 
 
 def _server_file(home: Home) -> Path:
-    """Key and certificate share a file, so that one rename renews both."""
+    """Returns the file of the local certificate. Its key is in it too, so that one rename renews both."""
     return home.ca_file.with_name("server.pem")
 
 
@@ -154,7 +161,8 @@ def _tunnel_file(home: Home) -> Path:
     return home.ca_file.with_name("tunnel.pem")
 
 
-def _is_due(file: Path, hosts: Iterable[str]) -> bool:
+def _needs_renewal(file: Path, hosts: Iterable[str]) -> bool:
+    """Whether a local certificate is missing, damaged, near its end, or for other hosts."""
     try:
         certificate = x509.load_pem_x509_certificate(file.read_bytes())
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
@@ -178,7 +186,8 @@ def _subtrees(hosts: Iterable[str]) -> list[x509.GeneralName]:
     ]
 
 
-def _issue(home: Home, file: Path, hosts: Iterable[str]) -> None:
+def _issue_certificate(home: Home, file: Path, hosts: Iterable[str]) -> None:
+    """Writes a new key, and a certificate of it for `hosts` that the local CA signs, to `file`."""
     advice = "Restore that folder, or make a new CA with `cpod serve --new-ca`."
     try:
         ca = x509.load_pem_x509_certificate(home.ca_file.read_bytes())
@@ -189,7 +198,7 @@ def _issue(home: Home, file: Path, hosts: Iterable[str]) -> None:
         raise CpodError(f"The key in {home.ca_file.parent} is not that of the local CA. {advice}")
     key = ec.generate_private_key(ec.SECP256R1())
     certificate = (
-        _draft(_name("cpod proxy"), ca.subject, key, _SERVER_LIFE, is_ca=False)
+        _unsigned_certificate(_name("cpod proxy"), ca.subject, key, _SERVER_LIFE, is_ca=False)
         .add_extension(x509.SubjectAlternativeName(map(_general_name, hosts)), critical=False)
         .add_extension(
             x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key()), critical=False
@@ -199,7 +208,7 @@ def _issue(home: Home, file: Path, hosts: Iterable[str]) -> None:
     write_private(file, certificate.public_bytes(serialization.Encoding.PEM).decode() + _key_pem(key))
 
 
-def _draft(
+def _unsigned_certificate(
     subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta, *, is_ca: bool
 ) -> x509.CertificateBuilder:
     start = datetime.now(UTC) - _CLOCK_SKEW

@@ -1,4 +1,14 @@
-"""Where every request starts: it picks the route, checks the caller, and turns failures into replies."""
+"""Where every request starts: it checks the client token, picks the API, and turns errors into replies.
+
+A write, such as `POST /services/data/v59.0/sobjects/Contact`, goes this way:
+
+1. `Gateway.handle` makes an `Exchange` (request/exchange.py), and finds the route and so the API.
+2. `apis/rest.py` has the exchange identify the caller and read the body, and parses that into a `Plan`.
+3. `protect/pipeline.py` encrypts the plan's protected values, and puts their tokens in the body.
+4. `Exchange.forward` sends the edited request to Salesforce.
+5. `protect/pipeline.py` binds the new record's key to the id in the reply.
+6. `request/relay.py` decrypts any tokens in the reply, and sends it to the client.
+"""
 
 import re
 from enum import Enum
@@ -37,7 +47,7 @@ _APIS: dict[type[Enum], Api] = {
 }
 
 _ID_HEADER = "Cpod-Request-Id"
-_ATTEMPTS = 3
+_MAX_ATTEMPTS = 3
 # However wide a `passthrough` pattern is, it never reaches the APIs that records are written through.
 _NEVER_PASSED = re.compile(
     r"/services/(data/[^/]*/(sobjects|composite|query|jobs)|async|soap/[uc]\b)|.*(//|;|\\)|.*%(2[def]|[3-7])",
@@ -47,38 +57,48 @@ _NEVER_PASSED = re.compile(
 _PASSED_IF_NAMED = re.compile(
     r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
+# All that a client may ask of a login host through a tunnel.
 _ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
 
 
 class Gateway:
+    """The one aiohttp handler of a proxy, to which all requests come.
+
+    It does what does not depend on the API: it answers probes, limits the requests in flight, checks the
+    client token, and counts the results. The rest it leaves to the handler of the route's API. A route that
+    is unknown is refused, since it could carry a protected value, unless `passthrough` names it.
+
+    Any error becomes a reply here, in the shape that the client's API has for errors.
+    """
+
     def __init__(
         self,
         services: Services,
-        admission: ClientAuthenticator,
+        authenticator: ClientAuthenticator,
         readiness: Readiness,
         settings: ServeSettings,
     ) -> None:
-        self.in_flight = 0
+        self.in_flight = 0  # How many requests are being served.
         self._services = services
-        self._admission = admission
+        self._authenticator = authenticator
         self._readiness = readiness
         self._max_requests = settings.max_requests
         self._logs_requests = settings.log_requests
-        self._number = 0
+        self._request_number = 0
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         target = request.raw_path
         if target.startswith(PROBES) and request.path in PROBES:
             return probe_reply(await self._readiness.unready_reason() if request.path == READY_PATH else None)
         started = perf_counter()
-        self._number += 1
-        REQUEST_NUMBER.set(self._number)
+        self._request_number += 1
+        REQUEST_NUMBER.set(self._request_number)
         self.in_flight += 1
         try:
             response = await self._serve(request)
             keep_on_cpod(request, response, self._services.config)
         except Exception as error:
-            response = _failed(request, error)
+            response = _reply_for_error(request, error)
         finally:
             self.in_flight -= 1
         seconds = perf_counter() - started
@@ -92,6 +112,7 @@ class Gateway:
         return response
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        """Checks a request, and has its API serve it. Starts again if the policies change meanwhile."""
         if request.method == "CONNECT":
             raise Refusal("CPOD_ROUTE_REFUSED", "Write the proxy's URL with http://.", status=403)
         if self.in_flight > self._max_requests:
@@ -103,35 +124,35 @@ class Gateway:
         exchange.target = without_login_prefix(exchange.target)
         path = exchange.target.partition("?")[0]
         credentials.refuse_misplaced(exchange)
-        exchange.client_credential = await credentials.authenticate(exchange, self._admission)
+        exchange.client_credential = await credentials.authenticate(exchange, self._authenticator)
         if path == credentials.JWT_PATH:
-            return await credentials.exchange_for_jwt(exchange, self._admission)
+            return await credentials.exchange_for_jwt(exchange, self._authenticator)
         check_target(exchange.target)
         tunnel, upstream = tunnel_of(request), self._services.config.upstream
         if tunnel and tunnel.origin != upstream and not _ON_LOGIN_HOSTS.match(path):
             raise Refusal("CPOD_HOST_REFUSED", f"This host is for logins. Call {upstream}.", status=403)
         is_passed = self._services.config.passthrough and self._is_passed_through(path)
-        for _ in range(_ATTEMPTS):
+        for _ in range(_MAX_ATTEMPTS):
             try:
-                if not is_passed:
-                    call = resolve_call(exchange.method, exchange.target)
-                    response = await _APIS[type(call.route.kind)].serve(exchange, call)
-                    if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
-                        await self._refresh(exchange)  # A long poll may outlast its token.
-                    return response
-                await exchange.identify_and_read_body()
-                with await exchange.forward(exchange.target, all_headers=True) as reply:
-                    return await relay(exchange, reply)
+                if is_passed:
+                    return await _pass_through(exchange)
+                call = resolve_call(exchange.method, exchange.target)
+                response = await _APIS[type(call.route.kind)].serve(exchange, call)
+                if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
+                    await self._refresh(exchange)  # The client token may have ended during a long poll.
+                return response
             except PoliciesChanged:
                 # Nothing has been forwarded, so the request can start again under the new policies.
                 await self._refresh(exchange)
         raise Unavailable("The policies kept changing during this request.")
 
     async def _refresh(self, exchange: Exchange) -> None:
+        """Gives the exchange the current snapshot, and checks its client token again."""
         exchange.snapshot = await self._services.keys.snapshot()
-        exchange.client_credential = await credentials.authenticate(exchange, self._admission)
+        exchange.client_credential = await credentials.authenticate(exchange, self._authenticator)
 
     def _is_passed_through(self, path: str) -> bool:
+        """Whether the `passthrough` setting lets this path go to Salesforce unparsed."""
         patterns = [pattern for pattern in self._services.config.passthrough if fnmatchcase(path, pattern)]
         if not patterns or _NEVER_PASSED.match(path):
             return False
@@ -139,7 +160,15 @@ class Gateway:
         return api is None or any(f"/{api[1]}" in pattern for pattern in patterns)
 
 
-def _failed(request: web.BaseRequest, error: Exception) -> web.Response:
+async def _pass_through(exchange: Exchange) -> web.StreamResponse:
+    """Forwards a request without looking at its body. Tokens in the reply are still decrypted."""
+    await exchange.identify_and_read_body()
+    with await exchange.forward(exchange.target, all_headers=True) as reply:
+        return await relay(exchange, reply)
+
+
+def _reply_for_error(request: web.BaseRequest, error: Exception) -> web.Response:
+    """Logs and counts an error, and returns the reply that the client gets for it."""
     if isinstance(error, Refusal):
         log.info("refused", method=request.method, code=error.code)
         refusal = error
@@ -154,14 +183,15 @@ def _failed(request: web.BaseRequest, error: Exception) -> web.Response:
         log.error("request_failed", method=request.method, exc_info=error)
         refusal = Refusal("CPOD_INTERNAL_ERROR", "cpod failed. Its log says where.", status=500)
     REFUSALS[refusal.code] += 1
-    response = _error(request, refusal)
+    response = _reply_for_refusal(request, refusal)
     response.headers[_ID_HEADER] = request_id()
     if refusal.code == "CPOD_BUSY":
         response.headers["Retry-After"] = "1"
     return response
 
 
-def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response:
+def _reply_for_refusal(request: web.BaseRequest, refusal: Refusal) -> web.Response:
+    """Returns a refusal in the shape of the request's API, which by default is that of REST."""
     for api in _APIS.values():
         if api.error_reply and (shaped := api.error_reply(request, refusal)) is not None:
             return shaped

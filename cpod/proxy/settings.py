@@ -1,10 +1,12 @@
-"""What the flags of `cpod serve` set."""
+"""The settings that come from the flags of `cpod serve`, and not from cpod.yaml."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
 class ServeSettings:
+    """One field for each flag. Times are in seconds."""
+
     host: str = "127.0.0.1"
     port: int = 8443
     workers: int = 1

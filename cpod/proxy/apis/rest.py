@@ -1,4 +1,4 @@
-"""The REST API: parse, protect, forward, bind, relay."""
+"""Serves the REST API: it parses a call, protects it, forwards it, binds new keys and relays the reply."""
 
 import asyncio
 from typing import Any
@@ -10,7 +10,7 @@ from aiohttp import web
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
 from cpod.proxy.protect import orphan_keys
-from cpod.proxy.protect.pipeline import bind_saved_records
+from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.proxy.protect.record_lookup import SeveralMatches
 from cpod.proxy.request.conditional_headers import drop_cache_conditions
 from cpod.proxy.request.exchange import Exchange
@@ -26,70 +26,89 @@ from cpod.salesforce.routes.rest import RestKind
 
 log = structlog.get_logger()
 
-INLINE_BODY_BYTES = 256 * 1024
+INLINE_BODY_BYTES = 256 * 1024  # A larger body is parsed in a thread, so that other requests go on.
 _ONE_RECORD = (RestKind.CREATE, RestKind.UPDATE, RestKind.UPSERT)
+_NESTING = (RestKind.COMPOSITE, RestKind.BATCH)  # These may contain any other REST call.
+# An error status from these is not taken to mean that none of their subrequests was saved.
+_MAY_SAVE_IN_PART = (*_NESTING, RestKind.COMPOSITE_GRAPH)
 
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.identify_and_read_body()
     if call.route.kind is not RestKind.READ or exchange.body or describe_rewrite.described_object(call.path):
         return await serve_with_plan(exchange, call)
-    # Names and ids alone leave nothing to parse or protect.
-    await exchange.permit()  # Nothing is sent under policies that the deployment did not sign.
+    # A read by names and ids alone leaves nothing to parse or protect.
+    await exchange.permissions()  # Nothing is sent under policies that the deployment did not sign.
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)
 
 
 async def serve_with_plan(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    """Serves a call that may contain a protected value. The exchange must have its caller and its body."""
     is_slow = len(exchange.body) > INLINE_BODY_BYTES
-    body, plan = await asyncio.to_thread(_read, exchange, call) if is_slow else _read(exchange, call)
+    body, plan = (
+        await asyncio.to_thread(_parse_request, exchange, call) if is_slow else _parse_request(exchange, call)
+    )
     if body.file_field:
         await _check_file_field(exchange, call.arguments["object"], body.file_field)
     lost_conditions = await drop_cache_conditions(exchange, call, body.document)
     try:
-        protected = await exchange.protect(plan)
+        protection = await exchange.protect(plan)
     except SeveralMatches as several:
-        if several.status != 300 or call.route.kind in (RestKind.COMPOSITE, RestKind.BATCH):
+        if several.status != 300 or call.route.kind in _NESTING:
             raise
-        return web.json_response(several.urls, status=300)
-    wants_xml = "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]
-    if protected.unbound and wants_xml and not plan.is_single_write:
+        return web.json_response(several.urls, status=300)  # As Salesforce answers for an ambiguous key.
+    if protection.unbound and not plan.is_single_write and wants_xml(exchange):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating several protected records.")
 
-    edited = None
-    if body.document is not None and (
-        protected.edited
-        or lost_conditions
-        or not body.may_forward_as_sent
-        or any(w.edited for w in plan.writes)
-    ):
-        edited, exchange.headers["content-type"] = body.dump(), body.content_type
+    edited = _edited_body(exchange, body, plan, is_edited=protection.edited or lost_conditions)
     with await exchange.forward(call.target, edited) as reply:
-        if protected.unbound and reply.status < 300 and (saved := await reply.body()):
-            try:
-                results = _parse_saved(reply, saved)
-                await bind_saved_records(protected, results, exchange.services.keys)
-                if not plan.is_single_write:
-                    orphan_keys.note_json_results(protected, results)
-            except (orjson.JSONDecodeError, Refusal):
-                # The records exist and their tokens open. An error would make the client create them again.
-                log.error("keys_left_unbound", count=len(protected.unbound))
-        is_nesting = call.route.kind in (RestKind.COMPOSITE, RestKind.BATCH)
-        if reply.status in orphan_keys.REJECTING_STATUSES and not (
-            is_nesting or call.route.kind is RestKind.COMPOSITE_GRAPH
-        ):
-            orphan_keys.note_all_rejected(protected)
+        if protection.unbound:
+            await _bind_keys(exchange, call, plan, protection, reply)
         if describe_rewrite.described_object(call.path) or (
-            is_nesting and describe_rewrite.describe_subrequests(body.document)
+            call.route.kind in _NESTING and describe_rewrite.describe_subrequests(body.document)
         ):
             await adjust_describes(exchange, reply)
         try:
             return await relay(exchange, reply, scan=call.route.kind is not RestKind.FILE)
         finally:
-            await orphan_keys.discard_rejected(protected, exchange.services.keys)
+            await orphan_keys.discard_rejected(protection, exchange.services.keys)
+
+
+def wants_xml(exchange: Exchange) -> bool:
+    """Whether the client's first choice for the reply is XML."""
+    return "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]
+
+
+def _edited_body(exchange: Exchange, body: RestBody, plan: Plan, *, is_edited: bool) -> bytes | None:
+    """Writes the parsed body out again, and sets its type. Returns None if it may go up as it came."""
+    if body.document is None:
+        return None
+    if is_edited or not body.may_forward_as_sent or any(write.edited for write in plan.writes):
+        edited, exchange.headers["content-type"] = body.dump(), body.content_type
+        return edited
+    return None
+
+
+async def _bind_keys(
+    exchange: Exchange, call: ApiCall, plan: Plan, protection: ProtectionResult, reply: UpstreamReply
+) -> None:
+    """Binds the keys of the records that were saved, and notes those of the records that were rejected."""
+    if reply.status < 300 and (saved := await reply.body()):
+        try:
+            results = _parse_save_results(reply, saved)
+            await bind_saved_records(protection, results, exchange.services.keys)
+            if not plan.is_single_write:
+                orphan_keys.note_json_results(protection, results)
+        except (orjson.JSONDecodeError, Refusal):
+            # The records exist and can be decrypted. An error would make the client create them again.
+            log.error("keys_left_unbound", count=len(protection.unbound))
+    elif reply.status in orphan_keys.REJECTING_STATUSES and call.route.kind not in _MAY_SAVE_IN_PART:
+        orphan_keys.note_all_rejected(protection)
 
 
 async def adjust_describes(exchange: Exchange, reply: UpstreamReply) -> None:
+    """Edits the describes in a reply, so that they do not offer what cannot be done with tokens."""
     if reply.status != 200 or exchange.caller is None or not exchange.snapshot.policies.objects:
         return
     adjust = describe_rewrite_xml.adjust_xml_reply if _is_xml(reply) else describe_rewrite.adjust_json_reply
@@ -106,7 +125,7 @@ async def adjust_describes(exchange: Exchange, reply: UpstreamReply) -> None:
         reply.replace_body(adjusted)
 
 
-def _read(exchange: Exchange, call: ApiCall) -> tuple[RestBody, Plan]:
+def _parse_request(exchange: Exchange, call: ApiCall) -> tuple[RestBody, Plan]:
     body = read_body(exchange.headers, exchange.body, is_record=call.route.kind in _ONE_RECORD)
     if body.normalised_xml:
         exchange.sent_tokens().update(tokens_in([body.normalised_xml]))
@@ -114,7 +133,7 @@ def _read(exchange: Exchange, call: ApiCall) -> tuple[RestBody, Plan]:
 
 
 async def _check_file_field(exchange: Exchange, object_name: str, name: str) -> None:
-    """A file goes up unread, so it must not stand in for any other field."""
+    """Refuses a multipart file that is not for an unprotected blob field, since files go up unread."""
     org = exchange.org_reader()
     schema = await org.with_schemas(lambda: org.get(object_name))
     field = schema.fields.get(name.lower()) if schema else None
@@ -129,7 +148,7 @@ def _is_xml(reply: UpstreamReply) -> bool:
     return "xml" in reply.headers.get("Content-Type", "").lower()
 
 
-def _parse_saved(reply: UpstreamReply, body: bytes) -> Any:
+def _parse_save_results(reply: UpstreamReply, body: bytes) -> Any:
     if not _is_xml(reply):
         return orjson.loads(body)
     result = xmlbody.parse(body)

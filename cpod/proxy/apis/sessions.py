@@ -37,6 +37,7 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
 
 
 def _identity_credential(exchange: Exchange, *sources: dict[str, str]) -> str | None:
+    """Returns the session that an identity call names in its form, its query or its headers."""
     given = {source.get(name) for source in sources for name in ("oauth_token", "access_token")}
     given = (given | {headers.read_credential(exchange.headers)}) - {None}
     if len(given) > 1:
@@ -45,6 +46,7 @@ def _identity_credential(exchange: Exchange, *sources: dict[str, str]) -> str | 
 
 
 async def _serve_token_state(exchange: Exchange, token: str | None) -> web.StreamResponse:
+    """Serves a call that revokes or inspects an access token."""
     exchange.upstream_origin = login_origin(exchange.request, exchange.services.config)
     with await exchange.forward(exchange.target) as reply:
         if token:
@@ -53,6 +55,7 @@ async def _serve_token_state(exchange: Exchange, token: str | None) -> web.Strea
 
 
 async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
+    """Serves a long poll of the Streaming API, and ends it early if cpod is stopping."""
     await exchange.identify(headers.read_credential(exchange.headers))
     await exchange.read_body(cometd.MAX_BYTES)
     if headers.media_type(exchange.headers) not in ("application/json", "text/json"):
@@ -81,16 +84,16 @@ async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
 async def _poll(exchange: Exchange) -> web.StreamResponse:
     with await exchange.forward(exchange.target) as reply:
         if b"cpod" in await reply.body():
-            # A poll outlasts the check of its caller, whose session may have ended meanwhile.
+            # The reply may have tokens, and the caller's session may have ended during the long poll.
             await exchange.identify(headers.read_credential(exchange.headers))
         return await relay(exchange, reply)
 
 
-def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     if not without_login_prefix(request.raw_path).startswith(("/services/oauth2/", "/id/")):
         return None
     error = {"error": refusal.code, "error_description": refusal.message}
     return web.json_response(error, status=refusal.status)
 
 
-API = Api(serve, _error)
+API = Api(serve, _error_reply)

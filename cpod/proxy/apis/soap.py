@@ -30,9 +30,10 @@ _FAULT = 500  # SOAP 1.1 gives every fault this status, and clients look for one
 
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    """Serves one SOAP call. Its session id is in the envelope, so the body is read first."""
     await exchange.read_body()
     is_slow = len(exchange.body) > INLINE_BODY_BYTES
-    request = await asyncio.to_thread(_read, exchange) if is_slow else _read(exchange)
+    request = await asyncio.to_thread(_parse_request, exchange) if is_slow else _parse_request(exchange)
     if request.operation == "login":
         refuse_token_in(xmlbody.dump(request.envelope).decode())
         return await relay_login(exchange)
@@ -44,10 +45,10 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     exchange.headers.pop("authorization", None)
     exchange.headers.pop("x-sfdc-session", None)
 
-    protected = await exchange.protect(request.plan)
+    protection = await exchange.protect(request.plan)
     edited = None
     if (
-        protected.edited
+        protection.edited
         or not xmlbody.may_forward_as_sent(exchange.body)
         or headers.says_utf16(exchange.headers)
     ):
@@ -57,17 +58,17 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
         is_expired = reply.status == _FAULT and b":INVALID_SESSION_ID<" in await reply.body()
         if is_expired or request.operation == "logout":
             exchange.services.callers.forget(exchange.caller.credential)
-        if protected.unbound and reply.status == 200:
-            await _bind(exchange, protected, await reply.body())
+        if protection.unbound and reply.status == 200:
+            await _bind_keys(exchange, protection, await reply.body())
         if request.operation in ("describeSObject", "describeSObjects"):
             await adjust_describes(exchange, reply)
         try:
             return await relay(exchange, reply)
         finally:
-            await orphan_keys.discard_rejected(protected, exchange.services.keys)
+            await orphan_keys.discard_rejected(protection, exchange.services.keys)
 
 
-def _read(exchange: Exchange) -> SoapRequest:
+def _parse_request(exchange: Exchange) -> SoapRequest:
     if headers.media_type(exchange.headers, utf16_types=XML_TYPES) not in XML_TYPES:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the envelope as text/xml.")
     request = read_soap_request(exchange.body)
@@ -76,17 +77,18 @@ def _read(exchange: Exchange) -> SoapRequest:
     return request
 
 
-async def _bind(exchange: Exchange, protected: ProtectionResult, body: bytes) -> None:
+async def _bind_keys(exchange: Exchange, protection: ProtectionResult, body: bytes) -> None:
+    """Binds the keys of the records that were saved, and notes those of the records that were rejected."""
     try:
         saved_ids = replies.saved_ids(body)
-        await bind_saved_records(protected, saved_ids, exchange.services.keys)
-        orphan_keys.note_soap_results(protected, saved_ids)
+        await bind_saved_records(protection, saved_ids, exchange.services.keys)
+        orphan_keys.note_soap_results(protection, saved_ids)
     except Refusal:
-        # The records exist and their tokens open. An error would make the client create them again.
-        log.error("keys_left_unbound", count=len(protected.unbound))
+        # The records exist and can be decrypted. An error would make the client create them again.
+        log.error("keys_left_unbound", count=len(protection.unbound))
 
 
-def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     found = _PATH.match(request.raw_path)
     if found is None:
         return None
@@ -96,4 +98,4 @@ def error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     )
 
 
-API = Api(serve, error)
+API = Api(serve, _error_reply)

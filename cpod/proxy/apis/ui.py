@@ -12,6 +12,7 @@ from aiohttp import web
 
 from cpod.errors import Refusal
 from cpod.proxy.apis.api import Api
+from cpod.proxy.apis.rest import wants_xml
 from cpod.proxy.protect import orphan_keys
 from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.proxy.request.exchange import Exchange
@@ -35,43 +36,45 @@ _OBJECTS: WeakKeyDictionary[Upstream, dict[str, str]] = WeakKeyDictionary()
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.identify_and_read_body()
     body = await asyncio.to_thread(read_body, exchange.headers, exchange.body, is_record=False)
-    protected, edited = ProtectionResult(), None
+    protection, edited = ProtectionResult(), None
     if call.route.kind is UiKind.READ:
         if body.document not in (None, {}):
             raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
     elif exchange.snapshot.policies.objects:
         protect = _protect_graphql if call.route.kind is UiKind.GRAPHQL else _protect_records
-        protected, edited = await protect(exchange, call, body.document)
-    if protected.unbound and "xml" in exchange.headers.get("accept", "").lower().partition(",")[0]:
+        protection, edited = await protect(exchange, call, body.document)
+    if protection.unbound and wants_xml(exchange):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating protected records here.")
 
     with await exchange.forward(call.target, edited) as reply:
-        if protected.unbound and reply.status < 300:
+        if protection.unbound and reply.status < 300:
             try:
-                await bind_saved_records(protected, orjson.loads(await reply.body()), exchange.services.keys)
+                await bind_saved_records(protection, orjson.loads(await reply.body()), exchange.services.keys)
             except orjson.JSONDecodeError:
-                # The records exist and their tokens open. An error would make the client create them again.
-                log.error("keys_left_unbound", count=len(protected.unbound))
+                # The records exist and can be decrypted. An error would make the client create them again.
+                log.error("keys_left_unbound", count=len(protection.unbound))
         if reply.status in orphan_keys.REJECTING_STATUSES and call.route.kind is UiKind.CREATE:
-            orphan_keys.note_all_rejected(protected)
+            orphan_keys.note_all_rejected(protection)
         try:
             return await relay(exchange, reply)
         finally:
-            await orphan_keys.discard_rejected(protected, exchange.services.keys)
+            await orphan_keys.discard_rejected(protection, exchange.services.keys)
 
 
 async def _protect_records(
     exchange: Exchange, call: ApiCall, body: Any
 ) -> tuple[ProtectionResult, bytes | None]:
-    plan = await _plan(exchange, call, body)
-    protected = await exchange.protect(plan)
-    is_edited = protected.edited or any(write.edited for write in plan.writes)
-    return protected, jsonbody.dump(body) if is_edited else None
+    """Protects a write of records. Also returns the body to send, or None if it is unchanged."""
+    plan = await _plan_records(exchange, call, body)
+    protection = await exchange.protect(plan)
+    is_edited = protection.edited or any(write.edited for write in plan.writes)
+    return protection, jsonbody.dump(body) if is_edited else None
 
 
 async def _protect_graphql(
     exchange: Exchange, _: ApiCall, body: Any
 ) -> tuple[ProtectionResult, bytes | None]:
+    """Protects a GraphQL request. Also returns the body to send, or None if it is unchanged."""
     # Imported on first use, because graphql would slow every start.
     from cpod.salesforce.graphql.document import GraphqlDocument
     from cpod.salesforce.graphql.planner import plan_graphql
@@ -82,18 +85,18 @@ async def _protect_graphql(
     plan = await org.with_schemas(
         partial(plan_graphql, document, exchange.snapshot.policies, org), in_thread=True
     )
-    protected = await exchange.protect(plan)
-    return protected, jsonbody.dump(
-        document.edited_request()
-    ) if protected.edited or document.edited else None
+    protection = await exchange.protect(plan)
+    is_edited = protection.edited or document.edited
+    return protection, jsonbody.dump(document.edited_request()) if is_edited else None
 
 
-async def _plan(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
+async def _plan_records(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
+    """Plans a write. Most of these routes do not name their object, so Salesforce may be asked for it."""
     if call.route.kind is UiKind.CREATE:
         return ui.plan_create(body)
     if call.route.kind is UiKind.QUICK_ACTION:
         # Not cached: an administrator can point an action's name at another object.
-        action = await _fetch(exchange, f"{call.path.rstrip('/')}/describe")
+        action = await _fetch_describe(exchange, f"{call.path.rstrip('/')}/describe")
         target = str(jsonbody.dig(action, "targetSobjectType")).lower()
         return ui.plan_quick_action(body, action, exchange.snapshot.policies.selectors(target))
     objects = _OBJECTS.setdefault(exchange.services.upstream, {})
@@ -104,14 +107,15 @@ async def _plan(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
     try:
         return planner()
     except ui.UnknownPrefix:
-        listed = await _fetch(exchange, "/".join([*call.path.split("/")[:4], "sobjects"]))
+        listed = await _fetch_describe(exchange, "/".join([*call.path.split("/")[:4], "sobjects"]))
         for each in jsonbody.dig(listed, "sobjects") or ():
             if each.get("keyPrefix") and each.get("updateable", True):
                 objects[each["keyPrefix"]] = each["name"]
         return planner()
 
 
-async def _fetch(exchange: Exchange, target: str) -> Any:
+async def _fetch_describe(exchange: Exchange, target: str) -> Any:
+    """Returns the parsed reply to a describe that cpod asks for as the caller."""
     if exchange.caller is None:
         raise invalid_session()
     status, body = await exchange.services.upstream.fetch(target, exchange.caller.credential)
@@ -130,7 +134,7 @@ async def _fetch(exchange: Exchange, target: str) -> Any:
     raise UpstreamFailure(f"status {status} for a describe")
 
 
-def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
+def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     # An expired session is answered before GraphQL sees the request, so in the shape of REST.
     if refusal.status == 401 or not _GRAPHQL.fullmatch(request.path):
         return None
@@ -138,4 +142,4 @@ def _error(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
     return web.json_response({"errors": [error]}, status=refusal.status)
 
 
-API = Api(serve, _error)
+API = Api(serve, _error_reply)

@@ -1,7 +1,7 @@
-"""Bounds on what a client can make a connection hold before any request reaches the gateway.
+"""Limits on the memory and time that a client's connection may take before a request reaches the gateway.
 
-aiohttp limits each header but not their sum or the time they take, and has no hook for either. So this reads
-its queue of parsed messages. tests/proxy/http notices if a new version of aiohttp changes that.
+A request's *head* is its first line and its headers. aiohttp limits each header, but not their sum or the
+time that they take to arrive.
 """
 
 import asyncio
@@ -12,9 +12,9 @@ from aiohttp import web
 from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 from aiohttp.streams import EMPTY_PAYLOAD, StreamReader
-from aiohttp.web_protocol import _ErrInfo
 
 from cpod.errors import Refusal
+from cpod.proxy.http.aiohttp_internals import RequestQueueHandler
 
 log = structlog.get_logger()
 
@@ -26,22 +26,20 @@ _READ_BUFFER_BYTES = 64 * 1024
 OPEN_CONNECTIONS: dict["BoundedConnection", None] = {}
 
 
-class BoundedConnection(web.RequestHandler):
+class BoundedConnection(RequestQueueHandler):
+    """A client's connection that refuses a head which is too large or too slow."""
+
     def __init__(self, manager: web.Server, **options: Any) -> None:
         super().__init__(manager, **{"read_bufsize": _READ_BUFFER_BYTES, **options})
         self._body: StreamReader = EMPTY_PAYLOAD  # Of the latest request.
-        self._framing_bytes = 0  # Since the last whole head or piece of a body.
+        self._framing_bytes = 0  # Received since the last whole head or piece of a body.
         self._head_timer: asyncio.TimerHandle | None = None
         self._is_refused = False
-
-    @property
-    def is_between_requests(self) -> bool:
-        return self._waiter is not None and not self._messages
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         OPEN_CONNECTIONS[self] = None
-        self._head_timer = self._loop.call_later(HEAD_SECONDS, self._head_is_late)
+        self._start_timer()
 
     def connection_lost(self, exc: BaseException | None) -> None:
         OPEN_CONNECTIONS.pop(self, None)
@@ -49,7 +47,7 @@ class BoundedConnection(web.RequestHandler):
         super().connection_lost(exc)
 
     def drop(self) -> None:
-        """Closes without waiting for the client to agree."""
+        """Closes the connection without waiting for the client to agree."""
         OPEN_CONNECTIONS.pop(self, None)
         if self.transport is not None:
             self.transport.abort()
@@ -57,43 +55,47 @@ class BoundedConnection(web.RequestHandler):
     def data_received(self, data: bytes) -> None:
         if self._is_refused:
             return
-        requests, body_bytes = self._request_count, self._body.total_bytes
-        super().data_received(data)
-        if self._request_count != requests:
-            self._note_head(self._framing_bytes + len(data))
+        body_bytes = self._body.total_bytes
+        if request := self.parse(data):
+            self._note_head(*request, self._framing_bytes + len(data))
         elif self._body.total_bytes != body_bytes:
             self._framing_bytes = 0
         elif data and self.transport is not None and self.transport.is_reading():
             self._note_framing(len(data))
 
-    def _note_head(self, bytes_read: int) -> None:
+    def _note_head(
+        self, head: RawRequestMessage | BaseException, body: StreamReader, bytes_read: int
+    ) -> None:
+        """Checks a head that has arrived whole, and marks this connection as the most recently used."""
         self._framing_bytes = 0
         self._stop_timer()
         if self in OPEN_CONNECTIONS:
             OPEN_CONNECTIONS[self] = OPEN_CONNECTIONS.pop(self)
-        message, body = self._messages[-1]
-        if isinstance(message, _ErrInfo):
+        if isinstance(head, BaseException):
             self._stop_reading()
-        elif bytes_read > MAX_HEAD_BYTES and _head_size(message) > MAX_HEAD_BYTES:
-            self._messages.pop()
+        elif bytes_read > MAX_HEAD_BYTES and _head_size(head) > MAX_HEAD_BYTES:
+            self.discard_last_request()
             self._refuse(_head_too_large())
         else:
             self._body = body
 
     def _note_framing(self, size: int) -> None:
-        """Part of a head, or else of a chunk's extensions or trailers."""
+        """Counts bytes that are no body's data: part of a head, or of a chunk's extensions or trailers."""
         self._framing_bytes += size
         if self._framing_bytes > MAX_HEAD_BYTES:
             self._refuse(_head_too_large())
         elif self._head_timer is None and self.is_between_requests:
-            self._head_timer = self._loop.call_later(HEAD_SECONDS, self._head_is_late)
+            self._start_timer()
 
-    def _head_is_late(self) -> None:
+    def _on_head_timeout(self) -> None:
         if self._framing_bytes:
             message = f"The headers took more than {HEAD_SECONDS:g} s to arrive."
             self._refuse(Refusal("CPOD_TOO_SLOW", message, status=408))
         else:
             self.drop()  # A reply that nobody asked for could be taken for that of the next request.
+
+    def _start_timer(self) -> None:
+        self._head_timer = asyncio.get_running_loop().call_later(HEAD_SECONDS, self._on_head_timeout)
 
     def _stop_timer(self) -> None:
         if self._head_timer is not None:
@@ -109,11 +111,9 @@ class BoundedConnection(web.RequestHandler):
             self.close()
 
     def _refuse(self, refusal: Refusal) -> None:
-        """Answers in turn, after any request that is still being served."""
+        """Reads no more, and sends the refusal after the reply to any request that is still being served."""
         self._stop_reading()
-        self._messages.append((_ErrInfo(status=refusal.status, exc=refusal, message=""), EMPTY_PAYLOAD))
-        if self._waiter is not None and not self._waiter.done():
-            self._waiter.set_result(None)
+        self.queue_refusal(refusal)
 
     def handle_error(
         self,
@@ -122,7 +122,10 @@ class BoundedConnection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        """aiohttp would quote the bad line, which may hold a value, in its reply and in the log."""
+        """Answers a request that could not be parsed.
+
+        aiohttp's own answer would quote the bad line, which may contain a value, in the reply and in the log.
+        """
         if status >= 500:
             return super().handle_error(request, status, exc, message)
         refusal = _refusal_for(exc)

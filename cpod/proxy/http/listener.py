@@ -1,4 +1,4 @@
-"""One port for two kinds of client: those that start with TLS, and those that start with CONNECT."""
+"""Accepts two kinds of client on one port: those that start with TLS, and those that start with CONNECT."""
 
 import asyncio
 import socket
@@ -17,35 +17,39 @@ from cpod.proxy.http.tunnel import ESTABLISHED, MAX_HEAD_BYTES, Tunnel, read_con
 
 log = structlog.get_logger()
 
-_TLS_HANDSHAKE = b"\x16"
+_TLS_HANDSHAKE = b"\x16"  # The first byte that a TLS client sends.
 _END_OF_HEAD = b"\r\n\r\n"
-_GREETING_SECONDS = 30
-_DRAINED_READS = 64
+_HANDSHAKE_SECONDS = 30
+_MAX_DISCARDED_READS = 64
 MAX_CONNECTIONS = 2048
-UNREAD_SECONDS = 120
+UNREAD_SECONDS = 120  # How long a client may leave a reply unread.
 
 
 @dataclass(frozen=True, slots=True)
 class ServerContexts:
-    direct: ssl.SSLContext
-    tunnelled: ssl.SSLContext | None
-    tunnelled_hosts: Collection[str]
+    """The TLS contexts with which the proxy answers clients."""
+
+    direct: ssl.SSLContext  # For clients that call cpod by its own name.
+    tunnelled: ssl.SSLContext | None  # Inside a tunnel. None if the local CA can vouch for no host.
+    tunnelled_hosts: Collection[str]  # The hosts as which `tunnelled` answers.
 
 
 class Listener:
+    """Accepts connections, answers any CONNECT, starts TLS, and hands each one to a new HTTP handler."""
+
     def __init__(
         self,
         config: Config,
-        certificates: ServerContexts,
+        contexts: ServerContexts,
         new_handler: Callable[[Tunnel | None], asyncio.Protocol],
     ) -> None:
         self._config = config
-        self._certificates = certificates
+        self._contexts = contexts
         self._new_handler = new_handler
         self._loop = asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
         self._tasks: set[asyncio.Task[None]] = set()
-        self._greeting: dict[asyncio.Task[None], None] = {}  # Oldest first.
+        self._handshakes: dict[asyncio.Task[None], None] = {}  # Oldest first.
 
     def accept_on(self, sockets: Sequence[socket.socket]) -> None:
         """Takes connections from sockets that are already listening, and closes them at the end."""
@@ -54,8 +58,9 @@ class Listener:
             self._sockets.append(listening)
             self._spawn(self._accept(listening))
 
-    def replace_contexts(self, certificates: ServerContexts) -> None:
-        self._certificates = certificates
+    def replace_contexts(self, contexts: ServerContexts) -> None:
+        """Serves new connections with renewed certificates. Open connections keep the old ones."""
+        self._contexts = contexts
 
     async def aclose(self) -> None:
         """Stops taking connections. Those that have reached a handler are left to it."""
@@ -81,68 +86,73 @@ class Listener:
                 log.warning("accept_failed", error=error.strerror)
                 await asyncio.sleep(1)  # Out of file descriptors, most likely.
             else:
-                await self._admit(client)
+                await self._start_handshake(client)
 
-    async def _admit(self, client: socket.socket) -> None:
-        """At the limit, a connection that is doing nothing gives way. If all are busy, new ones wait."""
+    async def _start_handshake(self, client: socket.socket) -> None:
+        """Starts a new connection's handshake once there is room for it.
+
+        At the limit on connections, an idle one is dropped. If all are busy, the new one waits.
+        """
         try:
-            while len(connection.OPEN_CONNECTIONS) + len(self._greeting) >= MAX_CONNECTIONS:
+            while len(connection.OPEN_CONNECTIONS) + len(self._handshakes) >= MAX_CONNECTIONS:
                 if self._drop_idle():
                     break
                 await asyncio.sleep(0.05)
         except asyncio.CancelledError:
             client.close()
             raise
-        task = self._spawn(self._greet(client))
-        self._greeting[task] = None
-        task.add_done_callback(lambda done: self._greeting.pop(done, None))
+        task = self._spawn(self._handshake(client))
+        self._handshakes[task] = None
+        task.add_done_callback(lambda done: self._handshakes.pop(done, None))
         await asyncio.sleep(0)  # So that it owns the socket before it can be cancelled.
 
     def _drop_idle(self) -> bool:
+        """Closes one connection that is doing nothing, and returns whether there was one."""
         # A few handshakes under way are healthy clients. A crowd of them is not.
-        if len(self._greeting) > MAX_CONNECTIONS // 4:
-            oldest = next(iter(self._greeting))
-            del self._greeting[oldest]
+        if len(self._handshakes) > MAX_CONNECTIONS // 4:
+            oldest = next(iter(self._handshakes))
+            del self._handshakes[oldest]
             return oldest.cancel()
         idle = next((each for each in connection.OPEN_CONNECTIONS if each.is_between_requests), None)
         if idle is not None:
             idle.drop()
         return idle is not None
 
-    async def _greet(self, client: socket.socket) -> None:
+    async def _handshake(self, client: socket.socket) -> None:
         with client, suppress(OSError):  # A client that is slow, gone or does not trust the certificate.
             if hasattr(socket, "TCP_USER_TIMEOUT"):  # Linux ends a connection whose reply is left unread.
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNREAD_SECONDS * 1000)
-            async with asyncio.timeout(_GREETING_SECONDS):
-                tunnel, context = None, self._certificates.direct
+            async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                tunnel, context = None, self._contexts.direct
                 if await self._peek(client, 1) != _TLS_HANDSHAKE:
                     tunnel = await self._answer_connect(client)
-                    if tunnel is None or self._certificates.tunnelled is None:
+                    if tunnel is None or self._contexts.tunnelled is None:
                         return
-                    context = self._certificates.tunnelled
+                    context = self._contexts.tunnelled
             await self._loop.connect_accepted_socket(
                 partial(self._new_handler, tunnel),
                 socket.socket(fileno=client.detach()),
                 ssl=context,
-                ssl_handshake_timeout=_GREETING_SECONDS,
+                ssl_handshake_timeout=_HANDSHAKE_SECONDS,
             )
 
     async def _answer_connect(self, client: socket.socket) -> Tunnel | None:
+        """Reads a CONNECT request and answers it. Returns None if it was refused."""
         try:
-            tunnel = read_connect(await self._head(client), self._config, self._certificates.tunnelled_hosts)
+            tunnel = read_connect(await self._read_head(client), self._config, self._contexts.tunnelled_hosts)
         except Refusal as refusal:
             log.info("connection_refused", code=refusal.code)
             await self._loop.sock_sendall(client, refusal_bytes(refusal))
             # Closing with bytes unread would reset the connection, and the client might lose the reason.
             client.shutdown(socket.SHUT_WR)
-            for _ in range(_DRAINED_READS):
+            for _ in range(_MAX_DISCARDED_READS):
                 if not await self._loop.sock_recv(client, MAX_HEAD_BYTES):
                     break
             return None
         await self._loop.sock_sendall(client, ESTABLISHED)
         return tunnel
 
-    async def _head(self, client: socket.socket) -> bytes:
+    async def _read_head(self, client: socket.socket) -> bytes:
         """Reads up to the blank line and no further, since what follows belongs to TLS."""
         head = b""
         while not head.endswith(_END_OF_HEAD):
@@ -154,6 +164,7 @@ class Listener:
         return head
 
     async def _peek(self, client: socket.socket, size: int) -> bytes:
+        """Waits for bytes, and returns them without taking them from the socket."""
         readable = asyncio.Event()
         self._loop.add_reader(client.fileno(), readable.set)
         try:

@@ -11,7 +11,7 @@ _BACKLOG = 1024
 
 @contextmanager
 def listening(host: str, port: int) -> Iterator[list[socket.socket]]:
-    """One socket for each address of `host`, all on one port."""
+    """Yields a listening socket for each address of `host`, all on one port, and closes them at the end."""
     with ExitStack() as closing:
         sockets = []
         try:

@@ -1,4 +1,8 @@
-"""CONNECT, for clients that use cpod as their HTTPS_PROXY. cpod ends the tunnel itself and dials nothing."""
+"""Reads CONNECT requests, from clients that use cpod as their HTTPS_PROXY.
+
+cpod does not connect the client to the host that it names. It answers as that host itself, with a certificate
+from the local CA, and serves the requests inside like any others.
+"""
 
 import re
 from collections.abc import Collection
@@ -19,6 +23,8 @@ _REQUEST_LINE = re.compile(r"CONNECT ([\x21-\x7e]+) HTTP/1\.[01]")
 
 @dataclass(frozen=True, slots=True)
 class Tunnel:
+    """What a client asked for with CONNECT, and the credential that it gave."""
+
     origin: str  # One of the configured origins.
     proxy_authorization: str | None = field(repr=False)
 
@@ -30,12 +36,13 @@ class ClientConnection(BoundedConnection):
 
 
 def tunnel_of(request: web.BaseRequest) -> Tunnel | None:
+    """Returns the tunnel through which a request came, or None if the client called cpod directly."""
     handler = request.protocol
     return handler.tunnel if isinstance(handler, ClientConnection) else None
 
 
 def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) -> Tunnel:
-    """The tunnel that a plain-text request asks for, if it may have it."""
+    """Returns the tunnel that a plain-text request asks for, or raises a Refusal."""
     line, *header_lines = head.decode("latin-1").split("\r\n")
     found = _REQUEST_LINE.fullmatch(line)
     if found is None:
@@ -61,7 +68,10 @@ def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) 
 
 
 def refusal_bytes(refusal: Refusal) -> bytes:
-    """Clients show only the status line of a failed CONNECT, so the code goes there too."""
+    """Returns the HTTP reply that refuses a CONNECT.
+
+    Clients show only the status line of a failed CONNECT, so the code goes there too.
+    """
     body = f"{refusal.code}: {refusal.message}\n"
     return (
         f"HTTP/1.1 {refusal.status} {HTTPStatus(refusal.status).phrase} ({refusal.code})\r\n"

@@ -1,1 +1,1 @@
-"""Sockets, TLS, worker processes, probes and metrics: everything around a request."""
+"""The processes of `cpod serve`: start and stop, workers, certificates, metrics and upkeep."""

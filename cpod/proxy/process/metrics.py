@@ -1,4 +1,4 @@
-"""Counts and findings in Prometheus's text format. docs/guides/operations.md lists the metrics."""
+"""Writes the metrics in Prometheus's text format. docs/guides/operations.md lists them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ _VALUES = {
 
 @dataclass(frozen=True, slots=True)
 class PolicyMetrics:
+    """The state of one policy's key, as the catalog and the stores give it."""
+
     name: str
     key: KeyStatus
     dates: ScheduleDates
@@ -35,23 +37,30 @@ class PolicyMetrics:
 
 @dataclass(frozen=True, slots=True)
 class KeyMetrics:
-    at: float
+    """The state of all live policies' keys at one time."""
+
+    at: float  # When they were read, in Unix time.
     policies: Sequence[PolicyMetrics]  # The live ones.
 
 
 @dataclass(frozen=True, slots=True)
 class _Collected:
+    """Ready-made metrics, in the form of the collector that `generate_latest` takes."""
+
     families: Sequence[Metric]
 
     def collect(self) -> Iterable[Metric]:
         return self.families
 
 
-def render(report: ProcessReport, survey: KeyMetrics | None) -> bytes:
-    return generate_latest(_Collected([*_of_traffic(report), *_of_process(report), *_of_keys(survey)]))
+def render(report: ProcessReport, keys: KeyMetrics | None) -> bytes:
+    """Returns the page at /metrics. `keys` is None if their state could not be read."""
+    return generate_latest(
+        _Collected([*_traffic_metrics(report), *_process_metrics(report), *_key_metrics(keys)])
+    )
 
 
-def _of_traffic(report: ProcessReport) -> Iterator[Metric]:
+def _traffic_metrics(report: ProcessReport) -> Iterator[Metric]:
     def counter(name: str, text: str, label: str, family: str, known: Sequence[str]) -> Metric:
         metric = CounterMetricFamily(name, text, labels=[label])
         for value, count in sorted((dict.fromkeys(known, 0.0) | report.counts[family]).items()):
@@ -73,7 +82,7 @@ def _of_traffic(report: ProcessReport) -> Iterator[Metric]:
         yield HistogramMetricFamily(f"cpod_{name}_duration_seconds", text, buckets, timings["sum"])
 
 
-def _of_process(report: ProcessReport) -> Iterator[Metric]:
+def _process_metrics(report: ProcessReport) -> Iterator[Metric]:
     restarts = report.counts.get("restarts", {}).get("", 0)
     yield GaugeMetricFamily("cpod_ready", "1 if the proxy is ready.", report.unready_reason is None)
     yield GaugeMetricFamily("cpod_workers", "Workers that are serving.", report.workers)
@@ -84,22 +93,24 @@ def _of_process(report: ProcessReport) -> Iterator[Metric]:
     yield _gauge(name, text, "certificate", report.certificates)
 
 
-def _of_keys(survey: KeyMetrics | None) -> Iterator[Metric]:
+def _key_metrics(keys: KeyMetrics | None) -> Iterator[Metric]:
     text = "When the catalog and the stores were surveyed, or 0 if that failed."
-    yield GaugeMetricFamily("cpod_survey_timestamp_seconds", text, survey.at if survey else 0)
-    policies = survey.policies if survey else ()
+    yield GaugeMetricFamily("cpod_survey_timestamp_seconds", text, keys.at if keys else 0)
+    policies = keys.policies if keys else ()
     margins = {each.name: each.key.margin for each in policies}
     yield _gauge("cpod_fragment_margin", "Fragments within reach, less those needed.", "policy", margins)
     missing = {each.name: each.key.n - each.key.reachable for each in policies}
     yield _gauge("cpod_fragments_missing", "Fragments that are lost or out of reach.", "policy", missing)
     pending = {each.name: each.pending_erasures for each in policies}
     yield _gauge("cpod_pending_erasures", "Erasures that await a rotation.", "policy", pending)
-    holdings = [pair for each in policies for pair in each.key.stores.items()]
-    answering = {store for store, holding in holdings if holding != FragmentState.UNREACHABLE}
-    stores = {store: store in answering for store, _ in holdings}
+    fragments = [pair for each in policies for pair in each.key.stores.items()]
+    answering = {store for store, state in fragments if state != FragmentState.UNREACHABLE}
+    stores = {store: store in answering for store, _ in fragments}
     yield _gauge("cpod_store_up", "1 if the store answers.", "store", stores)
     ends = {each.name: at.timestamp() for each in policies if (at := each.dates.suspend_at)}
-    yield _gauge("cpod_policy_expiry_timestamp_seconds", "When its values stop opening.", "policy", ends)
+    yield _gauge(
+        "cpod_policy_expiry_timestamp_seconds", "When its values stop being decrypted.", "policy", ends
+    )
     ends = {each.name: at.timestamp() for each in policies if (at := each.dates.destroy_at)}
     yield _gauge("cpod_policy_destruction_timestamp_seconds", "When its key is destroyed.", "policy", ends)
 

@@ -1,4 +1,4 @@
-"""The metrics port: plain HTTP for Prometheus and for probes. Nothing here holds a value, URL or user."""
+"""The metrics port: plain HTTP for Prometheus and for probes. It shows no value, URL or user."""
 
 import asyncio
 import socket
@@ -18,23 +18,27 @@ from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proxy import counts
-from cpod.proxy.health import HEALTH_PATH, READY_PATH, ProcessReport, Service, probe_reply
+from cpod.proxy.health import HEALTH_PATH, READY_PATH, ProcessReport, RunningProxy, probe_reply
 from cpod.proxy.http.connection import BoundedConnection
 from cpod.proxy.process import metrics
 from cpod.proxy.process.metrics import KeyMetrics, PolicyMetrics
 from cpod.state.lifecycle import ScheduleDates
 from cpod.stores.cluster import StoreCluster
 
-_SURVEY_SECONDS = 5.0
-_PATIENCE_SECONDS = 3.0
+_KEY_METRICS_CACHE_SECONDS = 5.0
+_KEY_METRICS_TIMEOUT = 3.0
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class MetricsServer:
+    """Serves /metrics and the two probes, from before the proxy starts until after it has stopped."""
+
     def __init__(self, home: Home) -> None:
-        self.service: Service | None = None
-        self._survey = CachedResult(
-            partial(asyncio.to_thread, _survey, home), _SURVEY_SECONDS, _PATIENCE_SECONDS
+        self.proxy: RunningProxy | None = None  # None while it starts.
+        self._key_metrics = CachedResult(
+            partial(asyncio.to_thread, _read_key_metrics, home),
+            _KEY_METRICS_CACHE_SECONDS,
+            _KEY_METRICS_TIMEOUT,
         )
 
     @asynccontextmanager
@@ -56,21 +60,19 @@ class MetricsServer:
         if request.path == READY_PATH:
             return probe_reply((await self._report()).unready_reason)
         if request.path == "/metrics":
-            survey = await self._survey.get()
-            text = metrics.render(await self._report(), survey)
+            keys = await self._key_metrics.get()
+            text = metrics.render(await self._report(), keys)
             return web.Response(body=text, headers={"Content-Type": _CONTENT_TYPE})
         return web.Response(status=404, text=f"This port serves /metrics, {HEALTH_PATH} and {READY_PATH}.\n")
 
     async def _report(self) -> ProcessReport:
-        return (
-            await self.service.report()
-            if self.service
-            else ProcessReport(counts.current_counts(), "starting")
-        )
+        if self.proxy is None:
+            return ProcessReport(counts.current_counts(), "starting")
+        return await self.proxy.report()
 
 
-def _survey(home: Home) -> KeyMetrics | None:
-    """None without the catalog."""
+def _read_key_metrics(home: Home) -> KeyMetrics | None:
+    """Asks the catalog and the stores about each live policy. Returns None without the catalog."""
     try:
         with Catalog.open(home.catalog_url, PROXY_TIMEOUT) as catalog, catalog.read() as db:
             rows, pending = list_policies(db), erasure.count_pending_erasures(db)

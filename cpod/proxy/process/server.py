@@ -16,6 +16,7 @@ from cpod.home import Home
 from cpod.proxy import counts
 from cpod.proxy.gateway import Gateway
 from cpod.proxy.health import ProcessReport, Readiness
+from cpod.proxy.http.aiohttp_internals import require_internals
 from cpod.proxy.http.listener import Listener
 from cpod.proxy.http.sockets import listening, port_of
 from cpod.proxy.http.tunnel import ClientConnection, Tunnel
@@ -33,11 +34,13 @@ from cpod.stores.identity import DeploymentIdentity
 log = structlog.get_logger()
 
 _LINE_BYTES = 64 * 1024  # Salesforce takes 16 KB of URL and headers.
-_LAST_SECONDS = 2  # After the drain. aiohttp may wait this long twice.
+_SHUTDOWN_SECONDS = 2  # After the drain. aiohttp may wait this long twice.
 
 
 @dataclass(frozen=True, slots=True)
 class Proxy:
+    """A proxy that is running in this process, as far as probes, metrics and shutdown need it."""
+
     server: web.Server
     gateway: Gateway
     readiness: Readiness
@@ -54,10 +57,14 @@ class Proxy:
         )
 
     def begin_drain(self) -> None:
+        """Fails the readiness probe, and closes each connection after its next reply."""
         self.readiness.is_draining = True
 
     async def drain(self, seconds: float) -> None:
-        """aiohttp's own shutdown stops reading, which would cut off a body that is still arriving."""
+        """Waits up to `seconds` for the requests in flight to finish and their replies to be sent.
+
+        aiohttp's own shutdown stops reading, which would cut off a body that is still arriving.
+        """
         self.begin_drain()
         try:
             async with asyncio.timeout(seconds):
@@ -71,7 +78,11 @@ class Proxy:
 async def serving(
     home: Home, host: str, port: int, own: Mapping[str, ClientCredential] | None = None
 ) -> AsyncIterator[int]:
-    """Serves for the length of the block, and yields the port. `own` is for a job in this process."""
+    """Runs a proxy with the default settings for the length of the block, and yields its port.
+
+    `own` has credentials, by their text, that only this proxy accepts. They are for a job in the same
+    process.
+    """
     with listening(host, port) as sockets:
         async with proxy_on(sockets, home, ServeSettings(), own):
             yield port_of(sockets)
@@ -84,7 +95,11 @@ async def proxy_on(
     settings: ServeSettings,
     own: Mapping[str, ClientCredential] | None = None,
 ) -> AsyncIterator[Proxy]:
-    """At the end of the block it closes the sockets, and lets requests in flight finish."""
+    """Assembles a proxy, and runs it on listening sockets for the length of the block.
+
+    At the end it closes the sockets, and lets the requests in flight finish.
+    """
+    await require_internals()
     renewer = CertificateRenewer(home)
     async with (
         KeyManager(home) as keys,
@@ -94,17 +109,17 @@ async def proxy_on(
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )
-        admission = ClientAuthenticator(
+        authenticator = ClientAuthenticator(
             keys.catalog, DeploymentIdentity(home.path).registry().deployment_key, own
         )
         readiness = Readiness(home, keys)
-        gateway = Gateway(services, admission, readiness, settings)
+        gateway = Gateway(services, authenticator, readiness, settings)
         proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
-        runner = web.ServerRunner(proxy.server, shutdown_timeout=_LAST_SECONDS)
+        runner = web.ServerRunner(proxy.server, shutdown_timeout=_SHUTDOWN_SECONDS)
         await runner.setup()
-        listener = Listener(home.config, renewer.current, partial(_handler, proxy.server))
-        chores = [
-            asyncio.create_task(admission.drop_expired_jwt_keys_forever()),
+        listener = Listener(home.config, renewer.current, partial(_new_connection, proxy.server))
+        background_tasks = [
+            asyncio.create_task(authenticator.drop_expired_jwt_keys_forever()),
             asyncio.create_task(renewer.keep_current(listener.replace_contexts)),
         ]
         try:
@@ -112,13 +127,13 @@ async def proxy_on(
                 listener.accept_on(sockets)
                 yield proxy
         finally:
-            for chore in chores:
-                chore.cancel()
+            for task in background_tasks:
+                task.cancel()
             upstream.closing.set()
             await proxy.drain(settings.drain_timeout)
-            left = [each for each in proxy.server.connections if isinstance(each, ClientConnection)]
+            remaining = [each for each in proxy.server.connections if isinstance(each, ClientConnection)]
             await runner.cleanup()
-            for each in left:  # One that is still closing must not count against a later proxy's limit.
+            for each in remaining:  # One that is still closing must not count against a later proxy's limit.
                 each.drop()
 
 
@@ -127,11 +142,11 @@ def _is_sending(connection: web.RequestHandler) -> bool:
     return transport is not None and not transport.is_closing() and transport.get_write_buffer_size() > 0
 
 
-def _handler(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
+def _new_connection(server: web.Server, tunnel: Tunnel | None) -> web.RequestHandler:
     handler = ClientConnection(
         server,
         loop=asyncio.get_running_loop(),
-        access_log=None,  # URLs hold values.
+        access_log=None,  # URLs contain values.
         auto_decompress=False,
         max_line_size=_LINE_BYTES,
         max_field_size=_LINE_BYTES,

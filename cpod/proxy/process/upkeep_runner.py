@@ -1,4 +1,4 @@
-"""Runs `cpod upkeep` when work is due. It is a child process, so the proxy never loads the deployment key."""
+"""Runs `cpod upkeep` when work is due, in a child process, so the proxy never loads the deployment key."""
 
 import asyncio
 import sys
@@ -21,10 +21,11 @@ T = TypeVar("T")
 
 @asynccontextmanager
 async def running_upkeep(home: Home) -> AsyncIterator[None]:
+    """Runs upkeep in the background, whenever it is due, for the length of the block."""
     # Before the first request, or a restored catalog would show what has been suspended since.
-    if await asyncio.to_thread(_ask, home, upkeep.has_missed_schedules):
+    if await asyncio.to_thread(_with_context, home, upkeep.has_missed_schedules):
         await _run_upkeep(home)
-    task = asyncio.create_task(_tend(home))
+    task = asyncio.create_task(_run_when_due(home))
     try:
         yield
     finally:
@@ -32,29 +33,33 @@ async def running_upkeep(home: Home) -> AsyncIterator[None]:
         await asyncio.wait([task])
 
 
-async def _tend(home: Home) -> None:
-    """Work that a run leaves undone, as for a store that is down, is tried less and less often."""
+async def _run_when_due(home: Home) -> None:
+    """Checks for due work every `upkeep_seconds`, and runs upkeep if there is any.
+
+    Work that a run leaves undone, as for a store that is down, is tried less and less often. New work ends
+    that wait.
+    """
     stuck: set[str] = set()
-    idle = patience = 0
+    idle_rounds = rounds_to_wait = 0
     while home.config.upkeep_seconds:
         await asyncio.sleep(home.config.upkeep_seconds)
         try:
-            work = await asyncio.to_thread(_ask, home, upkeep.list_due_work)
+            work = await asyncio.to_thread(_with_context, home, upkeep.list_due_work)
             if work - stuck:
-                patience = 0
-            if work and idle >= patience:
+                rounds_to_wait = 0
+            if work and idle_rounds >= rounds_to_wait:
                 await _run_upkeep(home)
-                stuck = work & await asyncio.to_thread(_ask, home, upkeep.list_due_work)
-                idle, patience = 0, min(2 * patience + 1, _MAX_IDLE_ROUNDS)
+                stuck = work & await asyncio.to_thread(_with_context, home, upkeep.list_due_work)
+                idle_rounds, rounds_to_wait = 0, min(2 * rounds_to_wait + 1, _MAX_IDLE_ROUNDS)
             else:
-                idle += 1
+                idle_rounds += 1
         except Exception:
             log.exception("upkeep_failed")
 
 
-def _ask(home: Home, question: Callable[[AdminContext], T]) -> T:
+def _with_context(home: Home, check: Callable[[AdminContext], T]) -> T:
     with AdminContext.open(home) as context:
-        return question(context)
+        return check(context)
 
 
 async def _run_upkeep(home: Home) -> None:
@@ -73,5 +78,5 @@ async def _run_upkeep(home: Home) -> None:
             child.terminate()  # Every step of upkeep can be repeated.
         await child.wait()
         raise
-    note = log.warning if child.returncode else log.info
-    note("upkeep", report=output.decode(errors="replace").splitlines())
+    write_log = log.warning if child.returncode else log.info
+    write_log("upkeep", report=output.decode(errors="replace").splitlines())

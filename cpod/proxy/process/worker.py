@@ -1,7 +1,7 @@
 """One of several proxies on the same sockets. The supervisor runs this module as a process.
 
-Standard input brings its orders and then stays open for as long as the supervisor lives. Standard output
-takes its reports, one JSON object a line.
+Standard input brings the pickled home, settings and sockets' descriptors, and then stays open for as long as
+the supervisor lives. Standard output takes the worker's reports, one JSON object a line.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ def main() -> None:
     logs.configure(counts.count_logged)
     structlog.contextvars.bind_contextvars(worker=os.getpid())
     try:
-        # Not from cpod.yaml, or a replacement could differ from the other workers.
+        # cpod.yaml is not read again, or a replacement could differ from the other workers.
         home, settings, descriptors = pickle.load(sys.stdin.buffer)  # noqa: S301 - from the parent's pipe
         threading.Thread(target=_die_with_supervisor, daemon=True).start()
         run_event_loop(_serve([socket.socket(fileno=each) for each in descriptors], home, settings))
@@ -41,7 +41,10 @@ def main() -> None:
 
 
 def _die_with_supervisor() -> None:
-    """In a thread, so that it works however busy the loop is. A sudden end loses no data."""
+    """Ends this process when standard input closes. A sudden end loses no data.
+
+    It runs in a thread, so that it works however busy the event loop is.
+    """
     os.read(sys.stdin.fileno(), 1)
     os._exit(1)
 
@@ -52,13 +55,13 @@ async def _serve(sockets: Sequence[socket.socket], home: Home, settings: ServeSe
     async with proxy_on(sockets, home, settings) as proxy:
         loop.add_signal_handler(signal.SIGUSR1, proxy.begin_drain)
         while not stop.is_set():
-            await _report(proxy)
+            await _send_report(proxy)
             with suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), _REPORT_SECONDS)
-    await _report(proxy)
+    await _send_report(proxy)
 
 
-async def _report(proxy: Proxy) -> None:
+async def _send_report(proxy: Proxy) -> None:
     sys.stdout.buffer.write(orjson.dumps(await proxy.report()) + b"\n")
     sys.stdout.buffer.flush()
 

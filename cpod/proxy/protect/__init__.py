@@ -1,1 +1,1 @@
-"""Making a parsed request safe to forward. `protection` calls the rest."""
+"""Makes a parsed request safe to forward. Start at `pipeline.protect`, which calls the other modules."""

@@ -1,8 +1,8 @@
-"""Decides under which key, and in what form, each value of a plan is sealed. No I/O."""
+"""Decides under which key, and in what form, each value of a request's writes is encrypted. No I/O."""
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from cpod.crypto import tokens
@@ -10,161 +10,257 @@ from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.policy import RESTRICTED, Rule
 from cpod.proxy.protect import policy_resolution
-from cpod.proxy.protect.inspection import FieldValue, ProtectedWrite
-from cpod.proxy.protect.record_lookup import origin_of
-from cpod.proxy.protect.stored_records import GivenSelectors
-from cpod.proxy.upstream.org_reader import OrgRecord
+from cpod.proxy.protect.inspection import FieldValue, ProtectedWrite, origin_of
+from cpod.proxy.protect.write_target import WriteTarget
 from cpod.runtime import encrypt
 from cpod.runtime.decrypt import UNREADABLE
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt
 from cpod.salesforce import values
 from cpod.salesforce.lookups import fold_case
-from cpod.salesforce.plan import Operation
+from cpod.salesforce.plan import RecordWrite
 from cpod.state.permissions import Permissions, access_denied
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
+
+# A token that is longer than its `max_token_length` is held in the catalog, and its reference goes up.
+_ALWAYS_HELD = 0
+_NEVER_HELD = math.inf
+
+# A field's origin and a value, in the letter case in which Salesforce compares that field's values.
+ValueIdentity = tuple[str, str]
+# What tells one record of a request from the others: its id, if it has one; otherwise the write that creates
+# it, or the unprotected value by which upserts name it.
+_RecordIdentity = str | RecordWrite | ValueIdentity
 
 
 @dataclass(eq=False, slots=True)
 class TokenSlot:
-    """A value, and the place in the request where its token goes."""
+    """A value to encrypt, and the place in the request where its token goes.
 
-    item: ProtectedWrite
+    Usually the value's own token goes there. But Salesforce can match or compare only tokens, so where it
+    has to recognise the value, it must see the token that it already knows: `stored_token` or `same_as`.
+    """
+
+    write: ProtectedWrite
     field_value: FieldValue
     value: ValueToEncrypt
-    is_valid: bool
-    # A token that Salesforce must see instead of the value's own, to recognise the value.
-    stored_token: str | None = None
-    same_as: "TokenSlot | None" = None  # Likewise, an earlier value of this request.
-    is_duplicate: bool = False  # Whether that token is another record's, so that the write should fail.
+    is_valid: bool  # Whether Salesforce would accept the value in the clear.
+    stored_token: str | None = None  # The token of a record in Salesforce that has this value.
+    same_as: "TokenSlot | None" = None  # An earlier slot of this request that has this value.
+    # Whether that token is sent only so that Salesforce sees a duplicate. If the write is saved all the same,
+    # the record needs a repair.
+    is_duplicate: bool = False
 
     @property
-    def identity(self) -> tuple[str, str]:
-        """What Salesforce would take for the same value of the same field."""
+    def identity(self) -> ValueIdentity:
+        """Is equal for two slots if Salesforce would take them for the same value of the same field."""
         return self.value.origin, fold_case(self.value.text, self.field_value.field)
 
     @property
     def token(self) -> str:
+        """The token to send. It is known once the request's values have been encrypted."""
         return self.stored_token or (self.same_as.token if self.same_as else self.value.token)
 
     def put_token(self) -> None:
-        write = self.item.write
+        """Edits the request, so that the token stands wherever the value did."""
+        planned = self.write.planned
         if self.field_value.is_in_body:
-            write.editor[self.field_value.name] = self.token
-        if write.match and self.field_value is self.item.upsert_key:
-            write.match.replace(self.token)
+            planned.editor[self.field_value.name] = self.token
+        if planned.match and self.field_value is self.write.upsert_key:
+            planned.match.replace(self.token)
 
 
 @dataclass(slots=True)
 class EncryptionPlan:
+    """The edits that a request's writes need."""
+
     slots: list[TokenSlot] = field(default_factory=list)
-    markers: list[tuple[ProtectedWrite, FieldValue]] = field(default_factory=list)  # To be left out.
+    # Fields in which the client wrote back a marker. They are left out, so that the stored value stays.
+    markers: list[tuple[ProtectedWrite, FieldValue]] = field(default_factory=list)
 
 
 def plan_encryption(
-    covered: list[ProtectedWrite],
-    given: GivenSelectors,
-    stored: Mapping[ProtectedWrite, OrgRecord],
-    view: PolicySnapshot,
-    permit: Permissions,
+    targets: Sequence[WriteTarget], snapshot: PolicySnapshot, permissions: Permissions
 ) -> EncryptionPlan:
-    result = EncryptionPlan()
-    writable: dict[str, LoadedPolicy] = {}
-    record_keys: dict[tuple[object, str], RecordKey] = {}
-    first_with: dict[tuple[str, str], tuple[object, TokenSlot]] = {}
-    for item in covered:
-        write, record = item.write, stored.get(item)
-        is_new = write.operation is Operation.CREATE or record == {}
-        # An update by id can succeed even though the look-up missed its record, as with an archived one.
-        may_overwrite = not is_new or (write.operation is not Operation.CREATE and not write.match)
-        record_id = write.record_id or (short_id(str(record.get("id"))) if record else None)
-        owner: object = record_id or write.created_by or write
-        earlier = None
-        if is_new and item.upsert_key:
-            # An upsert finds the record to which an earlier part of the request gives this value.
-            identity = (
-                origin_of(item.schema, item.upsert_key.field),
-                fold_case(item.upsert_key.text or "", item.upsert_key.field),
-            )
-            owner, earlier = first_with.get(identity, (owner, None))
-            record_id = owner if isinstance(owner, str) else None
-        elif is_new and write.match and (key := item.schema.fields.get(write.match.field_name.lower())):
-            owner = origin_of(item.schema, key), fold_case(write.match.value, key)
+    """Decides what becomes of each protected value, or refuses the request. It edits nothing yet."""
+    planner = _EncryptionPlanner(snapshot, permissions, any(each.write.upsert_key for each in targets))
+    for target in targets:
+        planner.add_write(target)
+    return planner.plan
 
-        if (
-            view.record_locks
-            and (item.field_values or given[item])
-            and any(fence.is_locked(record_id) for fence in view.record_locks)
-        ):
-            raise Refusal("UNABLE_TO_LOCK_ROW", f"cpod is rewriting record {record_id}. Try again shortly.")
 
-        for cell, rule in policy_resolution.resolve_rules(item, view, given[item], record, is_new=is_new):
-            # The policy under which the stored value is, which differs from `rule` if the record moves.
-            former = (
-                None if is_new else policy_resolution.rule_before_write(item, view.policies, cell, record)
-            )
-            if former and (former.policy, former.origin) in view.released:
-                former = None
-            if former and not former.forbid and view.by_name[former.policy].is_suspended:
-                raise encrypt.suspended_refusal(view.by_name[former.policy])
-            if cell.text is None or rule is None or (rule.policy, rule.origin) in view.released:
+class _EncryptionPlanner:
+    """Plans a request's writes in order, so that all writes to one record share that record's keys."""
+
+    __slots__ = (
+        "_first_indexed",
+        "_has_upsert_keys",
+        "_keys",
+        "_permissions",
+        "_snapshot",
+        "_writable",
+        "plan",
+    )
+
+    def __init__(self, snapshot: PolicySnapshot, permissions: Permissions, has_upsert_keys: bool) -> None:
+        self.plan = EncryptionPlan()
+        self._snapshot = snapshot
+        self._permissions = permissions
+        self._has_upsert_keys = has_upsert_keys  # Without any, `_first_indexed` is not worth its cost.
+        self._writable: dict[str, LoadedPolicy] = {}  # By name.
+        self._keys: dict[tuple[_RecordIdentity, str], RecordKey] = {}  # By record and policy name.
+        # The first record to which the request gives each indexed value. A later upsert will find it.
+        self._first_indexed: dict[ValueIdentity, tuple[_RecordIdentity, TokenSlot]] = {}
+
+    def add_write(self, target: WriteTarget) -> None:
+        snapshot, write, permissions = self._snapshot, target.write, self._permissions
+        is_new, may_overwrite = target.is_new, target.may_overwrite
+        record, earlier = self._identify_record(target, is_new)
+        if snapshot.record_locks:
+            _check_not_locked(target, record, snapshot)
+        for field_value, rule in policy_resolution.resolve_rules(target, snapshot):
+            old_rule = None if is_new else _rule_of_stored_value(target, field_value, snapshot)
+            text = field_value.text
+            if text is None or rule is None or (rule.policy, rule.origin) in snapshot.released:
                 continue
-            if (entry := writable.get(rule.policy)) is None:
-                entry = writable[rule.policy] = _writable(view.by_name[rule.policy])
-            # The stored value, and so its mask, may be from a policy that governed the record earlier.
-            rules = view.policies.kinds_of_rule(item.object_name, cell.name.lower()) if may_overwrite else ()
-            if rules and cell is not item.upsert_key and any(is_marker(cell.text, each) for each in rules):
-                if former and former.policy != rule.policy:
-                    raise policy_resolution.moved_without_value(cell)
-                result.markers.append((item, cell))
+            policy = self._writable.get(rule.policy) or self._require_writable(rule.policy)
+            if may_overwrite and _is_marker_written_back(write, field_value, text, snapshot):
+                self._leave_out(write, field_value, old_rule, rule)
                 continue
-            if rule.policy in permit.read_only:
-                raise access_denied("write", item.schema.name, cell.field.name)
-            if (
-                cell is item.upsert_key and rule.policy in permit.hidden
-            ):  # The outcome would show who has the value.
-                raise access_denied("upsert by", item.schema.name, cell.field.name)
-            if view.sends_plaintext(rule):
-                continue
-            if (record_key := record_keys.get((owner, rule.policy))) is None:
-                record_key = record_keys[owner, rule.policy] = RecordKey(entry, item.object_name, record_id)
-            placed = _place(item, cell, cell.text, rule, record_key)
-            if cell is item.upsert_key:
-                placed.same_as = earlier
-                placed.stored_token = record[cell.field.name.lower()] if record else None
-                if earlier and earlier.value.key is not placed.value.key:
-                    raise policy_resolution.under_two_policies(item)
-            if placed.value.is_indexed:
-                first_with.setdefault(placed.identity, (owner, placed))
-            result.slots.append(placed)
-    return result
+            if permissions.read_only or permissions.hidden:
+                _check_permitted(write, field_value, rule, permissions)
+            if not snapshot.sends_plaintext(rule):
+                slot = self._add_slot(write, field_value, text, rule, policy, record)
+                if field_value is write.upsert_key:
+                    _send_known_token(slot, target, earlier)
+
+    def _identify_record(self, target: WriteTarget, is_new: bool) -> tuple[_RecordIdentity, TokenSlot | None]:
+        """Returns which record a write is for, and the earlier slot by which an upsert finds it, if any."""
+        write, planned = target.write, target.write.planned
+        record_id = planned.record_id or (short_id(str(target.stored.get("id"))) if target.stored else None)
+        record: _RecordIdentity = record_id or planned.created_by or planned
+        if not (is_new and planned.match):
+            return record, None
+        if key := write.upsert_key:
+            # Salesforce has no record with this value, but an earlier part of the request may give it one.
+            identity = origin_of(write.schema, key.field), fold_case(key.text or "", key.field)
+            return self._first_indexed.get(identity, (record, None))
+        if key_field := write.schema.fields.get(planned.match.field_name.lower()):
+            # The first upsert by this unprotected value creates the record, and later ones update it.
+            return (origin_of(write.schema, key_field), fold_case(planned.match.value, key_field)), None
+        return record, None
+
+    def _require_writable(self, name: str) -> LoadedPolicy:
+        policy = self._snapshot.by_name[name]
+        if policy.is_ended:
+            raise encrypt.destroyed_refusal(policy)
+        if policy.is_suspended:
+            raise encrypt.suspended_refusal(policy)
+        self._writable[name] = policy
+        return policy
+
+    def _leave_out(
+        self, write: ProtectedWrite, field_value: FieldValue, old_rule: Rule | None, rule: Rule
+    ) -> None:
+        """Keeps the stored value, unless the record moves: then that value would stay under the old key."""
+        if old_rule and old_rule.policy != rule.policy:
+            raise policy_resolution.masked_move_refusal(field_value.field)
+        self.plan.markers.append((write, field_value))
+
+    def _add_slot(
+        self,
+        write: ProtectedWrite,
+        field_value: FieldValue,
+        text: str,
+        rule: Rule,
+        policy: LoadedPolicy,
+        record: _RecordIdentity,
+    ) -> TokenSlot:
+        """Plans a token for the value, under the one key that its record has in its policy.
+
+        An invalid value goes up as a token that is invalid in the same way. Salesforce then rejects that
+        record alone, in whatever shape its API has. Should it accept the token, the value is not lost.
+        """
+        if (key := self._keys.get((record, rule.policy))) is None:
+            record_id = record if isinstance(record, str) else None
+            key = self._keys[record, rule.policy] = RecordKey(policy, write.object_name, record_id)
+        schema = field_value.field
+        error = values.validation_error(text, schema)
+        if schema.type == "email":
+            max_length, suffix = _email_token_form(error)
+        else:
+            max_length, suffix = _NEVER_HELD if error else schema.length, b""
+        value = ValueToEncrypt(key, rule.origin, text, max_length, suffix, rule.search or schema.unique)
+        slot = TokenSlot(write, field_value, value, error is None)
+        self.plan.slots.append(slot)
+        if self._has_upsert_keys and value.is_indexed:
+            self._first_indexed.setdefault(slot.identity, (record, slot))
+        return slot
 
 
-def _writable(entry: LoadedPolicy) -> LoadedPolicy:
-    if entry.is_ended:
-        raise encrypt.destroyed_refusal(entry)
-    if entry.is_suspended:
-        raise encrypt.suspended_refusal(entry)
-    return entry
+def _email_token_form(error: Refusal | None) -> tuple[float, bytes]:
+    """Returns the `max_token_length` and the suffix for a token in an email field."""
+    if error is None:
+        return _ALWAYS_HELD, tokens.EMAIL_SUFFIX
+    if error.code == "STRING_TOO_LONG":
+        return _NEVER_HELD, tokens.EMAIL_SUFFIX  # The whole token is too long as well.
+    return _ALWAYS_HELD, b""  # Without the suffix, the reference is no address either.
 
 
-def _place(item: ProtectedWrite, cell: FieldValue, text: str, rule: Rule, key: RecordKey) -> TokenSlot:
-    """An invalid value goes up as a token that is invalid in the same way.
+def _check_not_locked(target: WriteTarget, record: _RecordIdentity, snapshot: PolicySnapshot) -> None:
+    """Refuses to change the protected values or the selectors of a record that a migration is rewriting."""
+    matters = target.write.field_values or target.given
+    if matters and isinstance(record, str) and any(lock.is_locked(record) for lock in snapshot.record_locks):
+        raise Refusal("UNABLE_TO_LOCK_ROW", f"cpod is rewriting record {record}. Try again shortly.")
 
-    Salesforce then fails that record alone, in whatever shape its API has; and should it accept the token
-    after all, the value is not lost.
+
+def _rule_of_stored_value(
+    target: WriteTarget, field_value: FieldValue, snapshot: PolicySnapshot
+) -> Rule | None:
+    """Returns the rule that protects the value being overwritten, and refuses if its policy is suspended.
+
+    It is another rule than the new value's if the write moves the record.
     """
-    fault = values.validation_error(text, cell.field)
-    room, suffix = (math.inf if fault else cell.field.length), b""
-    if cell.field.type == "email":
-        is_too_long = fault is not None and fault.code == "STRING_TOO_LONG"
-        room = math.inf if is_too_long else 0
-        suffix = tokens.EMAIL_SUFFIX if fault is None or is_too_long else b""
-    value = ValueToEncrypt(key, rule.origin, text, room, suffix, rule.search or cell.field.unique)
-    return TokenSlot(item, cell, value, fault is None)
+    rule = policy_resolution.rule_before_write(target, snapshot.policies, field_value.name.lower())
+    if rule is None or (rule.policy, rule.origin) in snapshot.released:
+        return None
+    if not rule.forbid and snapshot.by_name[rule.policy].is_suspended:
+        raise encrypt.suspended_refusal(snapshot.by_name[rule.policy])
+    return rule
+
+
+def _is_marker_written_back(
+    write: ProtectedWrite, field_value: FieldValue, text: str, snapshot: PolicySnapshot
+) -> bool:
+    """Whether the client is saving what cpod showed it in place of the stored value."""
+    if field_value is write.upsert_key:
+        return False
+    # All the field's rules count: the stored value, and so its mask, may be from an earlier policy.
+    for rule in snapshot.policies.kinds_of_rule(write.object_name, field_value.name.lower()):
+        if is_marker(text, rule):
+            return True
+    return False
+
+
+def _check_permitted(
+    write: ProtectedWrite, field_value: FieldValue, rule: Rule, permissions: Permissions
+) -> None:
+    if rule.policy in permissions.read_only:
+        raise access_denied("write", write.schema.name, field_value.field.name)
+    # An upsert's reply says whether a record had the value, which would confirm a guess.
+    if field_value is write.upsert_key and rule.policy in permissions.hidden:
+        raise access_denied("upsert by", write.schema.name, field_value.field.name)
+
+
+def _send_known_token(slot: TokenSlot, target: WriteTarget, earlier: TokenSlot | None) -> None:
+    """Has an upsert's key go up as the token that its record has, if it has one, so that it matches."""
+    slot.same_as = earlier
+    slot.stored_token = target.stored[slot.field_value.field.name.lower()] if target.is_found else None
+    if earlier and earlier.value.key is not slot.value.key:
+        raise policy_resolution.two_policies_refusal(target.write)
 
 
 def is_marker(text: str, rule: Rule) -> bool:
-    """Whether this is something that cpod shows in place of a value."""
+    """Whether the text is something that cpod shows in place of a value, such as a mask or `[restricted]`."""
     masks = [mask for mask in (rule.mask, *rule.former_masks) if mask]
     markers = [marker.strip().lower() for marker in (RESTRICTED, UNREADABLE, rule.when_deleted) if marker]
     # Some APIs deliver text with HTML entities, and it may come back that way.

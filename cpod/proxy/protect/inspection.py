@@ -1,4 +1,8 @@
-"""Decides what a plan needs before it may go upstream, or refuses it. No I/O; may raise SchemaNeeded."""
+"""Finds the parts of a plan that contain protected values, and refuses what could leak one. No I/O.
+
+Its functions raise `SchemaNeeded` for an object that has not been described yet. Run them through
+`OrgReader.with_schemas`, which fetches the describe and runs them again.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -25,11 +29,12 @@ from cpod.salesforce.soql import check_query
 from cpod.salesforce.soql.equality_filters import EqualityFilter
 
 _NESTED = (dict, list)
+_PERSON_OBJECTS = ("account", "contact")  # A person account is both at once.
 
 
 @dataclass(slots=True)
 class FieldValue:
-    """A field that some policy names, and what the client put in it."""
+    """A field that some policy names, and the text that the client put in it. None clears the field."""
 
     name: str  # As written.
     field: FieldSchema
@@ -39,85 +44,106 @@ class FieldValue:
 
 @dataclass(eq=False, slots=True)
 class ProtectedWrite:
-    """A write to an object that policies name."""
+    """One record's write to an object that policies name, with the values of its protected fields."""
 
-    write: RecordWrite
+    planned: RecordWrite  # The write as the parser planned it, through which the request is edited.
     object_name: str  # Lower-case.
     schema: ObjectSchema
     field_values: list[FieldValue]
-    upsert_key: FieldValue | None = None  # The cell that an upsert finds its record by.
+    upsert_key: FieldValue | None = None  # For an upsert by a protected field: one of `field_values`.
 
 
 @dataclass(eq=False, slots=True)
 class ProtectedLookup:
-    """A record that is read, deleted or linked to by a protected value."""
+    """A protected value by which a request names a record, to read it, delete it or link to it."""
 
     schema: ObjectSchema
     field: FieldSchema
     text: str = dataclasses.field(repr=False)
-    replace: Callable[[str], None]
+    replace: Callable[[str], None]  # Puts a token in the place of the value.
 
 
 @dataclass(frozen=True, slots=True)
 class ProtectedQuery:
+    """A query that compares protected fields with values, and those comparisons."""
+
     query: PlannedQuery
     filters: list[tuple[EqualityFilter, ObjectSchema, FieldSchema]]
 
 
 @dataclass(slots=True)
 class ProtectedParts:
+    """Everything in a plan that has a protected value, for which a token must be put in."""
+
     writes: list[ProtectedWrite] = dataclasses.field(default_factory=list)
     lookups: list[ProtectedLookup] = dataclasses.field(default_factory=list)
     queries: list[ProtectedQuery] = dataclasses.field(default_factory=list)
 
 
+def origin_of(schema: ObjectSchema, field: FieldSchema) -> str:
+    """Returns the lower-case `object.field` for which the field's tokens are made."""
+    return f"{schema.name}.{field.name}".lower()
+
+
 def find_protected_parts(
     plan: Plan, queries: Sequence[PlannedQuery], policies: PolicySet, schemas: Schemas
 ) -> ProtectedParts:
-    found = ProtectedParts()
+    """Returns the parts of a plan that need tokens, and refuses a plan that could leak a value otherwise."""
+    parts = ProtectedParts()
     if not policies.objects:
-        return found
+        return parts
     for query in queries:
         if filters := check_query(query.text, policies, schemas, policies.is_searchable).filters:
-            found.queries.append(ProtectedQuery(query, [_described(each, schemas) for each in filters]))
+            parts.queries.append(ProtectedQuery(query, [_with_schema(each, schemas) for each in filters]))
     for match in plan.matches:
-        if key := _check_match(match, policies, schemas):
-            found.lookups.append(
-                ProtectedLookup(*key, values.as_text(match.value, key[1].name) or "", match.replace)
-            )
+        if key := _inspect_match(match, policies, schemas):
+            schema, field = key
+            text = values.as_text(match.value, field.name) or ""
+            parts.lookups.append(ProtectedLookup(schema, field, text, match.replace))
     for expansion in plan.expansions:
         _check_expansion(expansion, policies, schemas)
-    harmless: set[tuple[str, str]] = set()  # The records of a request mostly have the same fields.
-    for write in plan.writes:
-        for name, value in write.fields.items():
-            if isinstance(value, _NESTED) and (link := _check_nested(write, name, value, policies, schemas)):
-                found.lookups.append(link)
-        if covered := _inspect_write(write, policies, schemas, harmless, truncate=plan.truncate):
-            found.writes.append(covered)
+    if plan.writes:
+        _inspect_writes(plan, policies, schemas, parts)
     if plan.expansions:
-        _check_no_references(found)
-    return found
+        _check_no_references(parts)
+    return parts
 
 
-def _described(found: EqualityFilter, schemas: Schemas) -> tuple[EqualityFilter, ObjectSchema, FieldSchema]:
-    schema = schemas.get(found.object_name)
-    if schema is None or found.field_name not in schema.fields:
-        raise Refusal(
-            "INVALID_FIELD", f"No such column '{found.field_name}' on entity '{found.object_name}'."
-        )
-    return found, schema, schema.fields[found.field_name]
+def _inspect_writes(plan: Plan, policies: PolicySet, schemas: Schemas, parts: ProtectedParts) -> None:
+    """Adds to `parts` the writes to objects that policies name, and the links by a protected value."""
+    # Unprotected fields that have been checked, by object. The records of a request mostly have the same.
+    checked: set[tuple[str, str]] = set()
+    for planned in plan.writes:
+        for name, value in planned.fields.items():
+            if isinstance(value, _NESTED) and (
+                link := _inspect_nested_value(planned, name, value, policies, schemas)
+            ):
+                parts.lookups.append(link)
+        if write := _inspect_write(planned, policies, schemas, checked, truncate=plan.truncate):
+            parts.writes.append(write)
 
 
-def _check_no_references(found: ProtectedParts) -> None:
-    sought = [(lookup.field, lookup.text) for lookup in found.lookups]
-    for each, _, field in (each for search in found.queries for each in search.filters):
-        sought += ((field, value or "") for value in each.values)
+def _with_schema(
+    equality: EqualityFilter, schemas: Schemas
+) -> tuple[EqualityFilter, ObjectSchema, FieldSchema]:
+    schema, name = schemas.get(equality.object_name), equality.field_name
+    if schema is None or name not in schema.fields:
+        raise Refusal("INVALID_FIELD", f"No such column '{name}' on entity '{equality.object_name}'.")
+    return equality, schema, schema.fields[name]
+
+
+def _check_no_references(parts: ProtectedParts) -> None:
+    """Refuses a search for a value such as `@{part.Email}`, which only Salesforce could fill in."""
+    sought = [(lookup.field, lookup.text) for lookup in parts.lookups]
+    for query in parts.queries:
+        for equality, _, field in query.filters:
+            sought += ((field, value or "") for value in equality.values)
     for field, text in sought:
         if "@{" in text:
-            raise _from_reference(field)
+            raise _reference_refusal(field)
 
 
-def _from_reference(field: FieldSchema) -> Refusal:
+def _reference_refusal(field: FieldSchema) -> Refusal:
     return Refusal(
         "CPOD_UNSUPPORTED_REFERENCE",
         f"{field.name} is protected, so Salesforce cannot fill it in from a reference. Send the value.",
@@ -126,67 +152,72 @@ def _from_reference(field: FieldSchema) -> Refusal:
 
 
 def _inspect_write(
-    write: RecordWrite,
+    planned: RecordWrite,
     policies: PolicySet,
     schemas: Schemas,
-    harmless: set[tuple[str, str]],
+    checked: set[tuple[str, str]],
     *,
     truncate: bool,
 ) -> ProtectedWrite | None:
-    object_name = write.object_name.lower()
-    protected_key = _check_match(write.match, policies, schemas) if write.match else None
-
-    named = policies.fields_of(object_name)
-    if named and write.match and write.match.has_format_suffix:
+    """Checks every field of a write. Returns its protected values, if policies name its object."""
+    object_name, match = planned.object_name.lower(), planned.match
+    protected_key = _inspect_match(match, policies, schemas) if match else None
+    protected_names = policies.fields_of(object_name)
+    if protected_names and match and match.has_format_suffix:
         # cpod would look up one record, and so pick its key and policy, and Salesforce would write another.
-        raise _ambiguous_suffix()
-    # A protected name on another object may be a slip, and Salesforce would see the value before saying so.
-    suspect = bool(named) or any(_is_protected_name(name, policies) for name in write.fields)
-    is_person = object_name in ("account", "contact") and not policies.objects.isdisjoint(
-        ("account", "contact")
-    )
-    if not (suspect or is_person or protected_fields_of(object_name, policies)):
+        raise _ambiguous_suffix_refusal()
+    schema = _schema_to_check_against(planned, object_name, bool(protected_names), policies, schemas)
+    if schema is None:
         return None
+    write = ProtectedWrite(planned, object_name, schema, [])
+    for name, value in planned.fields.items():
+        key = name.lower()
+        if key in protected_names and key in schema.fields:
+            write.field_values.append(
+                _read_field_value(planned, name, value, schema.fields[key], policies, truncate=truncate)
+            )
+        elif value is not None and key not in schema.parents and (object_name, key) not in checked:
+            _check_unprotected_field(schema, name, policies, schemas)
+            checked.add((object_name, key))
+    if match and protected_key:
+        _, field = protected_key
+        _set_upsert_key(
+            write,
+            _read_field_value(planned, match.field_name, match.value, field, policies, truncate=truncate),
+        )
+    return write if protected_names else None
+
+
+def _schema_to_check_against(
+    planned: RecordWrite, object_name: str, is_in_a_policy: bool, policies: PolicySet, schemas: Schemas
+) -> ObjectSchema | None:
+    """Returns the schema of the written object, or None if the write cannot contain a protected value."""
+    # A protected field's name on another object may be a slip, and Salesforce would see the value before it
+    # said so.
+    is_sensitive = is_in_a_policy or any(_is_protected_name(name, policies) for name in planned.fields)
+    if not is_sensitive:
+        if object_name in _PERSON_OBJECTS and not policies.objects.isdisjoint(_PERSON_OBJECTS):
+            return schemas.get(object_name)
+        if not protected_fields_of(object_name, policies):
+            return None
     schema = schemas.get(object_name)
     if schema is None:
-        if suspect or not is_person:
-            raise Refusal("NOT_FOUND", "The requested resource does not exist", status=404)
-        return None
-    if (
-        suspect
-        and write.record_id
-        and schema.key_prefix
-        and not write.record_id.startswith(schema.key_prefix)
-    ):
+        raise Refusal("NOT_FOUND", "The requested resource does not exist", status=404)
+    if is_sensitive and planned.record_id and not planned.record_id.startswith(schema.key_prefix or ""):
         raise Refusal("MALFORMED_ID", f"The record's id is not an id of {schema.name}.", fields=["Id"])
-
-    cells = []
-    for name, value in write.fields.items():
-        key = name.lower()
-        if key in named and key in schema.fields:
-            cells.append(_cell(write, name, value, schema.fields[key], policies, truncate=truncate))
-        elif value is not None and key not in schema.parents and (object_name, key) not in harmless:
-            _check_other_field(schema, name, policies, schemas)
-            harmless.add((object_name, key))
-    covered = ProtectedWrite(write, object_name, schema, cells)
-    if write.match and protected_key:
-        match = write.match
-        _add_key(
-            covered,
-            _cell(write, match.field_name, match.value, protected_key[1], policies, truncate=truncate),
-        )
-    return covered if named else None
+    return schema
 
 
-def _add_key(covered: ProtectedWrite, key: FieldValue) -> None:
+def _set_upsert_key(write: ProtectedWrite, key: FieldValue) -> None:
+    """Marks the value by which an upsert finds its record, and adds it if the body does not have it too."""
     if key.text is None:
         raise Refusal("MISSING_ARGUMENT", f"{key.field.name} not specified")
-    covered.upsert_key = next(
-        (cell for cell in covered.field_values if (cell.field, cell.text) == (key.field, key.text)), None
+    write.upsert_key = next(
+        (each for each in write.field_values if (each.field, each.text) == (key.field, key.text)), None
     )
-    if covered.upsert_key is None:
-        covered.upsert_key = dataclasses.replace(key, is_in_body=False)
-        covered.field_values.append(covered.upsert_key)
+    if write.upsert_key is None:
+        write.upsert_key = dataclasses.replace(key, is_in_body=False)
+        write.field_values.append(write.upsert_key)
 
 
 def _is_protected_name(name: str, policies: PolicySet) -> bool:
@@ -194,13 +225,14 @@ def _is_protected_name(name: str, policies: PolicySet) -> bool:
     return name.lower() in policies.field_names or ("__" in name and bool(possible_sources(name, policies)))
 
 
-def _cell(
-    write: RecordWrite, name: str, value: Any, field: FieldSchema, policies: PolicySet, *, truncate: bool
+def _read_field_value(
+    planned: RecordWrite, name: str, value: Any, field: FieldSchema, policies: PolicySet, *, truncate: bool
 ) -> FieldValue:
-    if write.deferred_fields and name.lower() in write.deferred_fields:
-        raise _from_reference(field)
+    """Normalises a protected value as Salesforce would, and refuses one that cannot be encrypted."""
+    if planned.deferred_fields and name.lower() in planned.deferred_fields:
+        raise _reference_refusal(field)
     text = values.normalise(value, field)
-    if text is not None and policies.is_sealed(write.object_name.lower(), name.lower()):
+    if text is not None and policies.is_sealed(planned.object_name.lower(), name.lower()):
         if cause := values.why_unfit_for_token(field, REFERENCE_LENGTH):
             raise Refusal(
                 "CPOD_FIELD_UNFIT", f"A policy names {field.name}, but {cause}.", fields=[field.name]
@@ -212,7 +244,8 @@ def _cell(
     return FieldValue(name, field, text)
 
 
-def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, schemas: Schemas) -> None:
+def _check_unprotected_field(schema: ObjectSchema, name: str, policies: PolicySet, schemas: Schemas) -> None:
+    """Refuses a field that no policy names, if it may be a misspelling or an alias of a protected one."""
     field = schema.fields.get(name.lower())
     if field is None:
         if protected_fields_of(schema.name.lower(), policies) or possible_sources(name, policies):
@@ -229,73 +262,93 @@ def _check_other_field(schema: ObjectSchema, name: str, policies: PolicySet, sch
         )
 
 
-def _check_nested(
-    write: RecordWrite, name: str, value: Any, policies: PolicySet, schemas: Schemas
+def _inspect_nested_value(
+    planned: RecordWrite, name: str, value: Any, policies: PolicySet, schemas: Schemas
 ) -> ProtectedLookup | None:
-    """A link such as `Contact: {Email: ...}` is the one nested value that Salesforce takes."""
-    inner = [key for key in _keys_within(value) if possible_sources(key, policies)]
-    is_link = isinstance(value, dict) and all(key in value for key in inner)
-    parents = follow_parents([write.object_name.lower()], [name.lower()], schemas) if is_link else ()
-    if (declared := str(dig(value, "attributes", "type")).lower()) in parents:
-        parents = (declared,)
-    if (inner and not parents) or any(
-        protected_sources(parent, key, policies, schemas) for parent in parents for key in inner
+    """Checks a field whose value is an object or a list. Returns a look-up if it links by a protected value.
+
+    A link to a parent, such as `Contact: {Email: ...}`, is the one nested value that Salesforce takes.
+    """
+    suspects = [key for key in _keys_within(value) if possible_sources(key, policies)]
+    parents = _linked_objects(planned, name, value, suspects, schemas)
+    if suspects and (
+        not parents
+        or any(protected_sources(parent, key, policies, schemas) for parent in parents for key in suspects)
     ):
-        if len(parents) != 1 or value.keys() - {"attributes"} != {inner[0]}:
+        if len(parents) != 1 or value.keys() - {"attributes"} != {suspects[0]}:
             raise Refusal(
                 "CPOD_UNSUPPORTED_LOOKUP",
                 f"{name} holds a protected field. Link by one field of one named object, or by id.",
             )
-        schema, field = _protected_key(parents[0], inner[0], policies, schemas)
-        text = values.as_text(value[inner[0]], field.name)
-        return (
-            ProtectedLookup(schema, field, text, partial(_relink, write, name, value, inner[0]))
-            if text
-            else None
-        )
-    if inner or any(protected_fields_of(parent, policies) for parent in parents):
-        # A misspelt or misplaced field fails upstream, but only after its value has gone there.
-        for key in value.keys() - {"attributes"}:
-            described = (schemas.get(parent) for parent in parents)
-            if not any(schema and find_by_name(schema.fields, key.lower()) for schema in described):
-                raise Refusal("INVALID_FIELD", f"{name} links by a field that its object does not have.")
+        schema, field = _require_searchable_key(parents[0], suspects[0], policies, schemas)
+        text = values.as_text(value[suspects[0]], field.name)
+        put_token = partial(_put_token_in_link, planned, name, value, suspects[0])
+        return ProtectedLookup(schema, field, text, put_token) if text else None
+    if suspects or any(protected_fields_of(parent, policies) for parent in parents):
+        _check_link_fields_exist(name, value, parents, schemas)
     return None
 
 
-def _relink(write: RecordWrite, name: str, link: dict[str, Any], key: str, token: str) -> None:
-    write.editor[name] = {**link, key: token}
+def _linked_objects(
+    planned: RecordWrite, name: str, value: Any, suspects: Sequence[str], schemas: Schemas
+) -> Sequence[str]:
+    """Returns the objects to which a nested value may link, or none if it is not shaped like a link."""
+    if not (isinstance(value, dict) and all(key in value for key in suspects)):
+        return ()
+    parents = follow_parents([planned.object_name.lower()], [name.lower()], schemas)
+    declared = str(dig(value, "attributes", "type")).lower()
+    return (declared,) if declared in parents else parents
+
+
+def _check_link_fields_exist(
+    name: str, link: dict[str, Any], parents: Sequence[str], schemas: Schemas
+) -> None:
+    """Refuses a misspelt or misplaced field, which Salesforce would reject only after seeing its value."""
+    for key in link.keys() - {"attributes"}:
+        described = (schemas.get(parent) for parent in parents)
+        if not any(schema and find_by_name(schema.fields, key.lower()) for schema in described):
+            raise Refusal("INVALID_FIELD", f"{name} links by a field that its object does not have.")
+
+
+def _put_token_in_link(planned: RecordWrite, name: str, link: dict[str, Any], key: str, token: str) -> None:
+    planned.editor[name] = {**link, key: token}
 
 
 def _keys_within(value: Any) -> Iterator[str]:
+    """Yields the keys of every object in a JSON value, at any depth."""
     if isinstance(value, dict):
         yield from value
-    for child in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _keys_within(child)
+        for child in value.values():
+            yield from _keys_within(child)
+    elif isinstance(value, list):
+        for child in value:
+            yield from _keys_within(child)
 
 
-def _check_match(
+def _inspect_match(
     match: FieldMatch, policies: PolicySet, schemas: Schemas
 ) -> tuple[ObjectSchema, FieldSchema] | None:
-    """The field that the match is by, if that is protected."""
+    """Checks the field by which a request names a record. Returns it, with its object, if it is protected."""
     object_name, name = match.object_name.lower(), match.field_name
     if protected_sources(object_name, name, policies, schemas):
         if match.has_format_suffix:
-            raise _ambiguous_suffix()
-        return _protected_key(object_name, name, policies, schemas)
+            raise _ambiguous_suffix_refusal()
+        return _require_searchable_key(object_name, name, policies, schemas)
     if protected_fields_of(object_name, policies) or _is_protected_name(name, policies):
-        _key_field(object_name, name, schemas)
+        _require_key_field(object_name, name, schemas)
     return None
 
 
-def _ambiguous_suffix() -> Refusal:
+def _ambiguous_suffix_refusal() -> Refusal:
     return Refusal("CPOD_MALFORMED_URL", "Use API 58 or later for a key that ends in .json or .xml.")
 
 
-def _protected_key(
+def _require_searchable_key(
     object_name: str, name: str, policies: PolicySet, schemas: Schemas
 ) -> tuple[ObjectSchema, FieldSchema]:
+    """Returns a protected field and its object, if the blind index can find records by that field."""
     if protected_sources(object_name, name, policies, schemas) == {(object_name, name.lower())}:
-        schema, field = _key_field(object_name, name, schemas)
+        schema, field = _require_key_field(object_name, name, schemas)
         if field.unique or policies.is_searchable(object_name, name.lower()):
             return schema, field
     raise Refusal(
@@ -305,7 +358,7 @@ def _protected_key(
     )
 
 
-def _key_field(object_name: str, name: str, schemas: Schemas) -> tuple[ObjectSchema, FieldSchema]:
+def _require_key_field(object_name: str, name: str, schemas: Schemas) -> tuple[ObjectSchema, FieldSchema]:
     schema = schemas.get(object_name)
     if schema is None or name.lower() not in schema.fields:
         raise Refusal(
@@ -315,7 +368,10 @@ def _key_field(object_name: str, name: str, schemas: Schemas) -> tuple[ObjectSch
 
 
 def _check_expansion(expansion: Expansion, policies: PolicySet, schemas: Schemas) -> None:
-    """Salesforce would copy the token, which belongs to another record's key and equals no other value."""
+    """Refuses a composite request's `@{part.path}` reference to a protected field.
+
+    Salesforce would copy the token, which belongs to another record's key and equals no other value.
+    """
     steps = [step.lower() for step in expansion.path if step != "records" and not step.isdecimal()]
     if not steps or steps[-1] == "id":
         return

@@ -1,6 +1,8 @@
-"""Gives up the keys of new records that Salesforce has refused, since no erasure could ever find them.
+"""Discards the keys of new records that Salesforce has rejected, since no erasure could ever find them.
 
-It takes Salesforce's explicit word. A reply that merely lacks an id may be about a record that exists.
+A key is discarded only if the reply says that its record was rejected. A reply that merely lacks an id may be
+about a record that exists. A handler calls one of the `note_` functions, relays the reply, and then calls
+`discard_rejected`.
 """
 
 from collections.abc import Callable
@@ -18,57 +20,67 @@ from cpod.salesforce.plan import RecordWrite
 log = structlog.get_logger()
 
 REJECTING_STATUSES = (400, 403, 404)
-_REFUSED = object()
+_REJECTED = object()  # Takes the place of the id of a record that was rejected.
+_NO_RECORD = ""  # The record id under which the catalog lists a key that never had a record.
 
 
-def note_all_rejected(protected: ProtectionResult) -> None:
-    """For a request that Salesforce has refused as a whole."""
-    protected.rejected_keys = _refused_keys(protected, lambda _: True)
+def note_all_rejected(protection: ProtectionResult) -> None:
+    """Notes the keys to discard when Salesforce has rejected a request as a whole."""
+    protection.rejected_keys = _orphaned_keys(protection, lambda _: True)
 
 
-def note_json_results(protected: ProtectionResult, reply: Any) -> None:
-    """For a JSON reply with a result for each record or subrequest."""
-    marked = _mark(reply)
-    protected.rejected_keys = _refused_keys(protected, lambda write: write.find_saved_id(marked) is _REFUSED)
+def note_json_results(protection: ProtectionResult, reply: Any) -> None:
+    """Notes the keys to discard, from a JSON reply with a result for each record or subrequest."""
+    marked = _mark_rejections(reply)
+    protection.rejected_keys = _orphaned_keys(
+        protection, lambda write: write.find_saved_id(marked) is _REJECTED
+    )
 
 
-def note_soap_results(protected: ProtectionResult, saved_ids: list[str | None]) -> None:
-    """For a SOAP reply."""
-    marked = [saved or _REFUSED for saved in saved_ids]
-    protected.rejected_keys = _refused_keys(protected, lambda write: write.find_saved_id(marked) is _REFUSED)
+def note_soap_results(protection: ProtectionResult, saved_ids: list[str | None]) -> None:
+    """Notes the keys to discard, from a SOAP reply's ids. A rejected record has None."""
+    marked = [saved or _REJECTED for saved in saved_ids]
+    protection.rejected_keys = _orphaned_keys(
+        protection, lambda write: write.find_saved_id(marked) is _REJECTED
+    )
 
 
-async def discard_rejected(protected: ProtectionResult, keys: KeyManager) -> None:
-    """Call once the reply has been opened, since its errors may quote the tokens."""
-    if protected.rejected_keys:
+async def discard_rejected(protection: ProtectionResult, keys: KeyManager) -> None:
+    """Discards the noted keys. Call it once the reply has been decrypted, since errors may quote tokens."""
+    if protection.rejected_keys:
         try:
             await keys.catalog.write_batched(
-                erasures.discard_keys, [key.binding("") for key in protected.rejected_keys]
+                erasures.discard_keys, [key.binding(_NO_RECORD) for key in protection.rejected_keys]
             )
         except Unavailable:
-            log.error("refused_keys_kept", count=len(protected.rejected_keys))
+            log.error("refused_keys_kept", count=len(protection.rejected_keys))
 
 
-def _refused_keys(protected: ProtectionResult, is_refused: Callable[[RecordWrite], bool]) -> set[RecordKey]:
-    """Spares any key that another request, or another record of this one, may have been saved with."""
-    fresh = [(write, key) for write, key in protected.unbound if key.record_id is None and not key.is_shared]
-    spared = {key for write, key in fresh if not is_refused(write)}
-    lent = (
-        {each.same_as.value.key for each in protected.repairs.at_risk if each.same_as}
-        if protected.repairs
-        else set()
-    )
-    return {key for _, key in fresh} - spared - lent
+def _orphaned_keys(
+    protection: ProtectionResult, is_rejected: Callable[[RecordWrite], bool]
+) -> set[RecordKey]:
+    """Returns the new keys whose writes were all rejected, and that no other write can have been saved with.
+
+    Another request may use a shared key, and another record of this one may have borrowed a key's token.
+    """
+    fresh = [(write, key) for write, key in protection.unbound if key.record_id is None and not key.is_shared]
+    maybe_saved = {key for write, key in fresh if not is_rejected(write)}
+    slots = protection.repairs.slots if protection.repairs else ()
+    borrowed = {slot.same_as.value.key for slot in slots if slot.same_as}
+    return {key for _, key in fresh} - maybe_saved - borrowed
 
 
-def _mark(node: Any) -> Any:
-    """Makes each refusal look like a saved record with a telltale id, which its write then finds."""
+def _mark_rejections(node: Any) -> Any:
+    """Returns a copy of a reply in which each rejection looks like a saved record with the id `_REJECTED`.
+
+    A write knows where in the reply its id is, so `find_saved_id` then tells whether it was rejected.
+    """
     if isinstance(node, list):
-        return [_mark(item) for item in node]
+        return [_mark_rejections(item) for item in node]
     if not isinstance(node, dict):
         return node
     if node.get("success") is False:
-        return {"id": _REFUSED}
+        return {"id": _REJECTED}
     if node.get("httpStatusCode", node.get("statusCode")) in REJECTING_STATUSES:
-        return node | {"body": {"id": _REFUSED}, "result": {"id": _REFUSED}}
-    return {name: _mark(value) for name, value in node.items()}
+        return node | {"body": {"id": _REJECTED}, "result": {"id": _REJECTED}}
+    return {name: _mark_rejections(value) for name, value in node.items()}

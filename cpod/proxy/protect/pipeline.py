@@ -1,9 +1,20 @@
-"""Makes a plan safe to forward: checks it, finds each record's key, and puts tokens in place of values."""
+"""The steps that make a request safe to forward, and those that follow Salesforce's reply to a write.
+
+Every API's parser turns its request into a `Plan`, so all of them share this path. For one write:
+
+1. `protect` finds the protected values, chooses their policies and keys, encrypts them, and edits the request
+   through the plan's callbacks.
+2. The API's handler forwards the request. `Exchange.forward` calls `drop_claims` when the reply starts.
+3. The handler calls `bind_saved_records`, which ties each new key to the id that Salesforce gave its record.
+   That is how erasing the record finds the key.
+4. The handler relays the reply, and `orphan_keys` discards the keys of records that were rejected.
+"""
 
 import asyncio
 import difflib
 import time
 from collections import defaultdict
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,19 +26,22 @@ from cpod.catalog import claims, records
 from cpod.catalog.claims import Claim
 from cpod.errors import Refusal, Unavailable
 from cpod.ids import short_id
+from cpod.policy import PolicySet
 from cpod.proxy.protect import policy_resolution, query_rewrite
 from cpod.proxy.protect.authorize import check_clears_and_moves
+from cpod.proxy.protect.context import RequestContext
 from cpod.proxy.protect.encryption_plan import EncryptionPlan, is_marker, plan_encryption
 from cpod.proxy.protect.inspection import ProtectedParts, ProtectedWrite, find_protected_parts
-from cpod.proxy.protect.record_lookup import Finder
-from cpod.proxy.protect.reencrypt import Repairs, is_at_risk
-from cpod.proxy.protect.stored_records import given_selectors, stored_records
+from cpod.proxy.protect.record_lookup import RecordLookup
+from cpod.proxy.protect.reencrypt import Repairs, may_need_repair
+from cpod.proxy.protect.stored_records import find_targets
 from cpod.proxy.protect.unique import keep_unique
 from cpod.proxy.upstream.org_reader import OrgReader
 from cpod.runtime import encrypt
 from cpod.runtime.encrypt import ClaimConflict, ClaimOptions, RecordKey
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce import values
+from cpod.salesforce.bulk.jobs import MAX_JOB_SECONDS
 from cpod.salesforce.plan import Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import ObjectSchema
 from cpod.salesforce.sosl import check_search
@@ -35,146 +49,186 @@ from cpod.state.snapshot import PolicySnapshot
 
 log = structlog.get_logger()
 
-# A key that is not bound outlives its record's erasure, so a reply waits out a restart of the catalog.
+_MAX_PARTS = 10_000  # A batch of 25 full collections has 5,000.
+_INLINE_SOQL_LENGTH = 4096  # More SOQL than this is parsed in a thread, so that other requests go on.
+
+# docs/spec/claims.md explains these three, which are in seconds.
+# How long a claim lasts if nothing ends it, unless its write is queued.
+_CLAIM_SECONDS = 150
+# The pause before each attempt to claim. Each attempt may cost an API call, so they are few.
+_CLAIM_DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 4.0)
+# After this, a shared claim that cannot be joined is taken to be that of a failed write, and is replaced.
+_SHARED_CLAIM_TIMEOUT = 2.5
+
+# Erasing a record misses a key that is not bound to it, so a reply waits long enough for a catalog restart.
 _BIND_TIMEOUT = 30.0
 _BIND_DELAYS = (0.1, 0.2, 0.5, *[1.0] * 3600)
-_binding: set[asyncio.Task[None]] = set()  # No more than were in flight when the catalog went.
-# Each retry may cost an API call, so they are few.
-_CLAIM_DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 4.0)
-# After this, a shared claim that cannot be joined is taken for that of a write which failed.
-_SHARED_CLAIM_PATIENCE = 2.5
-_MAX_PARTS = 10_000  # A batch of 25 full collections has 5,000.
-_INLINE_SOQL_LENGTH = 4096
+# The tasks that are binding keys. In an outage they are no more than the writes that were in flight, since
+# later writes are refused.
+_binding: set[asyncio.Task[None]] = set()
 
 
 @dataclass(slots=True)
 class ProtectionResult:
-    """What was done to a plan, and what is left to do once Salesforce has replied."""
+    """What `protect` did to a plan, and what is left to do once Salesforce has replied."""
 
-    encrypted: int = 0
-    skipped: int = 0  # Masks and markers that were written back, and left out.
-    rewritten: int = 0  # Queries, matches and links that now name tokens.
+    encrypted: int = 0  # How many values were replaced by tokens.
+    skipped: int = 0  # How many markers the client wrote back, which were left out.
+    rewritten: int = 0  # How many queries, look-ups and links were given tokens.
     # Writes whose saved id cpod must learn: to bind a new key, or to check that it is the expected record.
     unbound: list[tuple[RecordWrite, RecordKey]] = field(default_factory=list)
-    claims: list[Claim] = field(default_factory=list)  # To release once the write is over.
-    borrowed_tokens: set[str] = field(
-        default_factory=set
-    )  # Tokens from the index that the request now holds.
+    claims: list[Claim] = field(default_factory=list)  # Exclusive ones, to drop once the write is over.
+    # Tokens of other records that cpod put in the request. The caller may have no right to see those records.
+    borrowed_tokens: set[str] = field(default_factory=set)
+    partly_searched: Set[str] = frozenset()  # Fields in which some policy's values were not looked for.
     repairs: Repairs | None = None
-    rejected_keys: set[RecordKey] = field(default_factory=set)  # New keys whose records were not saved.
+    rejected_keys: Set[RecordKey] = (
+        frozenset()
+    )  # New keys to discard. `orphan_keys` sets them from the reply.
 
     @property
     def edited(self) -> bool:
-        """Whether anything in the plan was replaced."""
+        """Whether anything in the plan was replaced or left out, so that the body must be written anew."""
         return bool(self.encrypted or self.skipped or self.rewritten)
 
 
-async def protect(plan: Plan, finder: Finder, *, allow_terms: bool = False) -> ProtectionResult:
-    view, org, keys = finder.view, finder.org, finder.keys
+async def protect(plan: Plan, context: RequestContext, *, allow_terms: bool = False) -> ProtectionResult:
+    """Edits the request behind a plan so that it contains no protected value, or raises a Refusal.
+
+    `allow_terms` lets SOSL search terms go up in the clear.
+    """
+    snapshot, org = context.snapshot, context.org
+    lookup = RecordLookup(context)
+
+    # 1. Find the protected values.
     queries = list(plan.queries)
     for search in plan.searches:
-        read = partial(check_search, search, view.policies, allow_terms=allow_terms, schemas=org)
+        read = partial(check_search, search, snapshot.policies, allow_terms=allow_terms, schemas=org)
         queries += await org.with_schemas(read, in_thread=True)
     if len(plan.writes) + len(plan.matches) + len(queries) > _MAX_PARTS:
         raise Refusal("CPOD_TOO_LARGE", f"The request has more than {_MAX_PARTS:,} records and queries.")
     is_slow = sum(len(query.text) for query in queries) > _INLINE_SOQL_LENGTH
-    found = await org.with_schemas(lambda: _inspect(plan, queries, view, org), in_thread=is_slow)
-    await _check_policy_objects_exist(plan, view, org)
-    await _check_policy_fields_exist(found.writes, view, org)
+    parts = await org.with_schemas(lambda: _inspect(plan, queries, snapshot.policies, org), in_thread=is_slow)
+    if plan.writes:
+        await _check_policy_objects_exist(plan, snapshot, org)
+        await _check_policy_fields_exist(parts.writes, snapshot, org)
 
-    looked_up = await query_rewrite.find_lookups(found.lookups, plan, finder)
-    sealed, claims = (
-        await _seal_in_turn(found.writes, plan, finder) if found.writes else (EncryptionPlan(), [])
+    # 2. Find the records that the request names by a protected value.
+    looked_up = await query_rewrite.find_lookup_tokens(parts.lookups, plan, lookup) if parts.lookups else {}
+
+    # 3. Encrypt the values of the writes.
+    encryption, exclusive_claims = (
+        await _encrypt_writes(parts.writes, plan, lookup) if parts.writes else (EncryptionPlan(), [])
     )
-    result = _apply(sealed, finder)
-    result.claims = claims
-    # These come last, so that they can find what an earlier part of the same request writes.
-    if found.lookups:
-        written = {each.identity: each.token for each in reversed(sealed.slots)}
-        query_rewrite.rewrite_lookups(found.lookups, looked_up, written)
-    try:
-        result.borrowed_tokens |= await query_rewrite.rewrite_queries(found.queries, plan, finder)
-    except Exception:
-        drop_claims(result, keys)
-        raise
-    result.rewritten = len(found.lookups) + len(found.queries)
+
+    # 4. Put the tokens in the writes.
+    result = _edit_writes(encryption, lookup)
+    result.claims = exclusive_claims
+
+    # 5. Put tokens in look-ups and queries. They come last, so that they can find what the request writes.
+    if parts.lookups:
+        written = {slot.identity: slot.token for slot in reversed(encryption.slots)}
+        query_rewrite.rewrite_lookups(parts.lookups, looked_up, written)
+    if parts.queries:
+        try:
+            result.borrowed_tokens |= await query_rewrite.rewrite_queries(parts.queries, plan, lookup)
+        except Exception:
+            drop_claims(result, context.keys)
+            raise
+    result.rewritten = len(parts.lookups) + len(parts.queries)
+    result.partly_searched = lookup.partly_searched
     return result
 
 
-async def _seal_in_turn(
-    covered: list[ProtectedWrite], plan: Plan, finder: Finder
+async def _encrypt_writes(
+    writes: Sequence[ProtectedWrite], plan: Plan, lookup: RecordLookup
 ) -> tuple[EncryptionPlan, list[Claim]]:
-    """Starts again while another writer is giving one of the same unique values to a record."""
+    """Chooses each value's policy and key, and makes its token. Also returns the exclusive claims it made.
+
+    When this returns, the catalog has everything that is needed to decrypt the tokens. If another request is
+    writing one of the same unique values, all the steps are run again after a pause, because that write may
+    change which record has the value.
+    """
+    context = lookup.context
+    snapshot, permissions = context.snapshot, context.permissions
+    claim_seconds = MAX_JOB_SECONDS if plan.is_queued else _CLAIM_SECONDS
     started = time.monotonic()
     for delay in _CLAIM_DELAYS:
         if delay:
             await asyncio.sleep(delay)
-        given = await given_selectors(covered, finder)
-        stored = await stored_records(covered, given, plan, finder)
-        policy_resolution.check_writes_agree(finder.view.policies, given, stored)
-        check_clears_and_moves(covered, given, stored, finder.view.policies, finder.permit)
-        drafted = plan_encryption(covered, given, stored, finder.view, finder.permit)
-        await keep_unique(drafted.slots, plan, finder)
-        has_waited = bool(delay) and time.monotonic() - started > _SHARED_CLAIM_PATIENCE
-        terms = ClaimOptions(plan.claim_seconds, finder.ended_claims, overrides_shared=has_waited)
+        targets = await find_targets(writes, plan, lookup)
+        policy_resolution.check_writes_agree(targets, snapshot.policies)
+        check_clears_and_moves(targets, snapshot.policies, permissions)
+        encryption = plan_encryption(targets, snapshot, permissions)
+        await keep_unique(encryption.slots, plan, lookup)
+        has_waited = bool(delay) and time.monotonic() - started > _SHARED_CLAIM_TIMEOUT
+        options = ClaimOptions(claim_seconds, lookup.ended_claims, overrides_shared=has_waited)
         with suppress(ClaimConflict):
-            to_seal = [each.value for each in drafted.slots]
-            return drafted, await encrypt.encrypt_values(finder.keys, finder.view, to_seal, terms)
+            to_encrypt = [slot.value for slot in encryption.slots]
+            return encryption, await encrypt.encrypt_values(context.keys, snapshot, to_encrypt, options)
     raise Refusal(
         "CPOD_VALUE_BUSY", "Another request is still writing one of these unique values. Try again shortly."
     )
 
 
-def _apply(sealed: EncryptionPlan, finder: Finder) -> ProtectionResult:
-    for item, cell in sealed.markers:
-        del item.write.editor[cell.name]
-    at_risk = []
-    watched: dict[tuple[RecordWrite, RecordKey], None] = {}  # A set that keeps its order.
-    for each in sealed.slots:
-        each.put_token()
-        if is_at_risk(each):
-            at_risk.append(each)
-        elif each.value.key.record_id is not None:
+def _edit_writes(encryption: EncryptionPlan, lookup: RecordLookup) -> ProtectionResult:
+    """Removes the markers, puts in the tokens, and lists the writes whose saved id the reply must give."""
+    for write, field_value in encryption.markers:
+        del write.planned.editor[field_value.name]
+    to_check = []
+    unbound: dict[tuple[RecordWrite, RecordKey], None] = {}  # A set that keeps its order.
+    for slot in encryption.slots:
+        slot.put_token()
+        if may_need_repair(slot):
+            to_check.append(slot)
+        elif slot.value.key.record_id is not None:
             continue
-        watched[each.item.write, each.value.key] = None
+        unbound[slot.write.planned, slot.value.key] = None
     return ProtectionResult(
-        encrypted=len(sealed.slots),
-        skipped=len(sealed.markers),
-        unbound=list(watched),
-        borrowed_tokens={each.token for each in at_risk if each.is_duplicate},
-        repairs=Repairs(at_risk, finder) if at_risk else None,
+        encrypted=len(encryption.slots),
+        skipped=len(encryption.markers),
+        unbound=list(unbound),
+        borrowed_tokens={slot.token for slot in to_check if slot.is_duplicate},
+        repairs=Repairs(to_check, lookup) if to_check else None,
     )
 
 
-def drop_claims(protected: ProtectionResult, keys: KeyManager) -> None:
-    """Lets waiting writers go on. Nobody waits for this commit: should it fail, the claims expire."""
-    held, protected.claims = protected.claims, []
-    keys.catalog.write_batched(claims.drop_claims, held).add_done_callback(asyncio.Future.exception)
+def drop_claims(protection: ProtectionResult, keys: KeyManager) -> None:
+    """Ends a write's exclusive claims, so that other writers of the same values can go on.
+
+    Nobody waits for this commit. Should it fail, the claims expire.
+    """
+    exclusive, protection.claims = protection.claims, []
+    keys.catalog.write_batched(claims.drop_claims, exclusive).add_done_callback(asyncio.Future.exception)
 
 
-async def bind_saved_records(protected: ProtectionResult, reply: Any, keys: KeyManager) -> None:
-    """Binds keys to the ids in Salesforce's parsed reply."""
+async def bind_saved_records(protection: ProtectionResult, reply: Any, keys: KeyManager) -> None:
+    """Binds new keys to the record ids in Salesforce's parsed reply, and then makes any repairs.
+
+    If the catalog is out of reach, this returns after `_BIND_TIMEOUT` and the binding goes on in the
+    background.
+    """
     bindings = [
         key.binding(record_id)
-        for write, key in protected.unbound
+        for write, key in protection.unbound
         if key.record_id is None and (record_id := short_id(str(write.find_saved_id(reply))))
     ]
     if bindings:
-        task = asyncio.create_task(_bind(bindings, keys))
+        task = asyncio.create_task(_bind_with_retries(bindings, keys))
         _binding.add(task)
         task.add_done_callback(_binding.discard)
         try:
             async with asyncio.timeout(_BIND_TIMEOUT):
                 await asyncio.shield(task)
         except TimeoutError:
-            # The records exist and their tokens open. An error would only make the client create them again.
+            # The records exist and can be decrypted. An error would only make the client create them again.
             log.error("keys_left_unbound", records=[binding.record_id for binding in bindings])
-            task.add_done_callback(partial(_note_late, bindings))
-    if protected.repairs:
-        await protected.repairs.run(reply)
+            task.add_done_callback(partial(_log_late_binding, bindings))
+    if protection.repairs:
+        await protection.repairs.run(reply)
 
 
-async def _bind(bindings: list[records.Binding], keys: KeyManager) -> None:
+async def _bind_with_retries(bindings: list[records.Binding], keys: KeyManager) -> None:
     for delay in _BIND_DELAYS:
         with suppress(Unavailable):
             return await keys.catalog.write_batched(records.bind_keys, bindings)
@@ -182,48 +236,62 @@ async def _bind(bindings: list[records.Binding], keys: KeyManager) -> None:
     raise Unavailable("The catalog stayed out of reach.")
 
 
-def _note_late(bindings: list[records.Binding], task: asyncio.Task[None]) -> None:
+def _log_late_binding(bindings: list[records.Binding], task: asyncio.Task[None]) -> None:
     if not (task.cancelled() or task.exception()):
         log.info("keys_bound_late", records=[binding.record_id for binding in bindings])
 
 
-def _inspect(plan: Plan, queries: list[PlannedQuery], view: PolicySnapshot, org: OrgReader) -> ProtectedParts:
-    found = find_protected_parts(plan, queries, view.policies, org)
-    for item in found.writes if plan.is_single_write else ():
-        for cell in item.field_values:
-            rules = view.policies.kinds_of_rule(item.object_name, cell.name.lower())
-            if cell.text is None or any(rule.forbid or is_marker(cell.text, rule) for rule in rules):
+def _inspect(plan: Plan, queries: list[PlannedQuery], policies: PolicySet, org: OrgReader) -> ProtectedParts:
+    """Finds the protected parts of a plan. If it is a single write, this also refuses an invalid value.
+
+    Among several records, an invalid value is left for Salesforce to reject, so that the others are saved.
+    """
+    parts = find_protected_parts(plan, queries, policies, org)
+    if not plan.is_single_write:
+        return parts
+    for write in parts.writes:
+        for field_value in write.field_values:
+            text = field_value.text
+            if text is None or (error := values.validation_error(text, field_value.field)) is None:
                 continue
-            if fault := values.validation_error(cell.text, cell.field):
-                raise fault
-    return found
+            rules = policies.kinds_of_rule(write.object_name, field_value.name.lower())
+            if not any(rule.forbid or is_marker(text, rule) for rule in rules):
+                raise error
+    return parts
 
 
-async def _check_policy_objects_exist(plan: Plan, view: PolicySnapshot, org: OrgReader) -> None:
-    """A misspelt object in a policy would leave the real one unprotected."""
+async def _check_policy_objects_exist(plan: Plan, snapshot: PolicySnapshot, org: OrgReader) -> None:
+    """Refuses a write to an unprotected object whose name a policy seems to have misspelt.
+
+    The sign is a policy for an object with a similar name and one of the same fields, none of whose fields
+    any describe has shown. Such a policy would leave the real object unprotected.
+    """
     written: defaultdict[str, set[str]] = defaultdict(set)
     for write in plan.writes:
-        if write.object_name.lower() not in view.policies.objects:
+        if write.object_name.lower() not in snapshot.policies.objects:
             written[write.object_name.lower()].update(map(str.lower, write.fields))
     for object_name, names in written.items():
-        sharing = [owner for owner, fields in view.encrypted_fields.items() if not names.isdisjoint(fields)]
-        for owner in difflib.get_close_matches(object_name, sharing, cutoff=0.8):
-            schema = await org.with_schemas(partial(org.get, owner)) or ObjectSchema(owner, {}, {}, {})
-            fields = view.encrypted_fields[owner]
+        alike = [named for named, fields in snapshot.encrypted_fields.items() if not names.isdisjoint(fields)]
+        for named in difflib.get_close_matches(object_name, alike, cutoff=0.8):
+            schema = await org.with_schemas(partial(org.get, named)) or ObjectSchema(named, {}, {}, {})
+            fields = snapshot.encrypted_fields[named]
             if len(await org.fields_never_seen(schema, fields)) == len(fields):
                 raise Refusal(
                     "CPOD_OBJECT_NOT_FOUND",
-                    f"A policy names {owner}, whose fields no caller has been shown. This write is refused "
+                    f"A policy names {named}, whose fields no caller has been shown. This write is refused "
                     f"in case that is a misspelling of {object_name}.",
                 )
 
 
 async def _check_policy_fields_exist(
-    covered: list[ProtectedWrite], view: PolicySnapshot, org: OrgReader
+    writes: list[ProtectedWrite], snapshot: PolicySnapshot, org: OrgReader
 ) -> None:
-    """A misspelt field in a policy would let the real one go up in the clear."""
-    for object_name, schema in {item.object_name: item.schema for item in covered}.items():
-        for name in await org.fields_never_seen(schema, view.encrypted_fields.get(object_name, ())):
+    """Refuses a write to an object if a policy names a field of it that no describe has shown.
+
+    The name may be misspelt, and the real field would then go up in the clear.
+    """
+    for object_name, schema in {write.object_name: write.schema for write in writes}.items():
+        for name in await org.fields_never_seen(schema, snapshot.encrypted_fields.get(object_name, ())):
             raise Refusal(
                 "CPOD_FIELD_NOT_FOUND",
                 f"A policy names {schema.name}.{name}, which no caller has been shown. Writes to "

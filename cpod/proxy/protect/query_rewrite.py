@@ -4,41 +4,51 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from cpod.errors import Refusal
-from cpod.proxy.protect.inspection import ProtectedLookup, ProtectedQuery
-from cpod.proxy.protect.record_lookup import Finder, SeveralMatches, origin_of, unmatchable_token
+from cpod.proxy.protect.inspection import ProtectedLookup, ProtectedQuery, origin_of
+from cpod.proxy.protect.record_lookup import RecordLookup, SeveralMatches, unmatchable_token
+from cpod.runtime.blind_index import Candidate
 from cpod.salesforce.lookups import fold_case
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.soql.equality_filters import rewrite_filters
 
 
-async def rewrite_queries(searches: Sequence[ProtectedQuery], plan: Plan, finder: Finder) -> set[str]:
-    """Returns the tokens that the queries now hold."""
+async def rewrite_queries(
+    queries: Sequence[ProtectedQuery], plan: Plan, record_lookup: RecordLookup
+) -> set[str]:
+    """Makes each filter on a protected value ask for all that value's tokens. Returns the tokens put in."""
     sent: set[str] = set()
-    for search in searches:
-        wanted: defaultdict[str, set[str]] = defaultdict(set)
-        described = {}
-        for found, schema, field in search.filters:
-            origin = origin_of(schema, field)
-            wanted[origin].update(fold_case(value, field) for value in found.values if value)
-            described[origin] = schema, field
-        known = {
-            origin: await finder.candidates(*described[origin], wanted[origin], for_reading=True)
-            for origin in wanted
-        }
-
+    for protected in queries:
+        candidates = await _find_filter_tokens(protected, record_lookup)
         replacements, length = [], 0
-        for found, schema, field in search.filters:
-            values = {fold_case(value, field) for value in found.values if value}
+        for equality, schema, field in protected.filters:
+            by_value = candidates[origin_of(schema, field)]
+            values = {fold_case(value, field) for value in equality.values if value}
             # Sorted, so that their order does not show which tokens share a value.
-            tokens = sorted(each.token for value in values for each in known[origin_of(schema, field)][value])
-            replacements.append((found, tokens or [unmatchable_token(field)]))
+            tokens = sorted(each.token for value in values for each in by_value[value])
+            replacements.append((equality, tokens or [unmatchable_token(field)]))
             length += sum(map(len, tokens))
             _check_length(length, plan)
             sent.update(tokens)
-        text = rewrite_filters(search.query.text, replacements)
+        text = rewrite_filters(protected.query.text, replacements)
         _check_length(len(text), plan)
-        search.query.replace(text)
+        protected.query.replace(text)
     return sent
+
+
+async def _find_filter_tokens(
+    protected: ProtectedQuery, record_lookup: RecordLookup
+) -> dict[str, dict[str, list[Candidate]]]:
+    """Returns the tokens of a query's values, by origin and then by value. Each field is searched once."""
+    wanted: defaultdict[str, set[str]] = defaultdict(set)
+    fields = {}
+    for equality, schema, field in protected.filters:
+        origin = origin_of(schema, field)
+        wanted[origin].update(fold_case(value, field) for value in equality.values if value)
+        fields[origin] = schema, field
+    return {
+        origin: await record_lookup.find_tokens(*fields[origin], values, for_reading=True)
+        for origin, values in wanted.items()
+    }
 
 
 def _check_length(length: int, plan: Plan) -> None:
@@ -50,17 +60,19 @@ def _check_length(length: int, plan: Plan) -> None:
         )
 
 
-async def find_lookups(
-    lookups: Sequence[ProtectedLookup], plan: Plan, finder: Finder
+async def find_lookup_tokens(
+    lookups: Sequence[ProtectedLookup], plan: Plan, record_lookup: RecordLookup
 ) -> dict[ProtectedLookup, str]:
-    """The token of the record that each look-up names, where Salesforce has that record."""
+    """Returns the token of the record that each look-up names, where Salesforce has such a record."""
     by_origin: defaultdict[str, list[ProtectedLookup]] = defaultdict(list)
     for lookup in lookups:
         by_origin[origin_of(lookup.schema, lookup.field)].append(lookup)
     tokens = {}
     for group in by_origin.values():
         schema, field = group[0].schema, group[0].field
-        found = await finder.find(schema, field, [lookup.text for lookup in group], for_reading=True)
+        found = await record_lookup.find_records(
+            schema, field, [lookup.text for lookup in group], for_reading=True
+        )
         for lookup, records in zip(group, found, strict=True):
             if len(records) > 1:
                 is_alone = len(plan.matches) == 1 and not (plan.writes or plan.queries)
@@ -75,7 +87,11 @@ def rewrite_lookups(
     found: Mapping[ProtectedLookup, str],
     written: Mapping[tuple[str, str], str],
 ) -> None:
-    """`written` has this request's own tokens, by origin and value: a look-up may name a new record."""
+    """Puts in each look-up the token of its record, or one that matches nothing if there is no record.
+
+    `found` is what `find_lookup_tokens` returned. `written` has the request's own tokens, by origin and
+    value, because a look-up may name a record that an earlier part of the request creates.
+    """
     for lookup in lookups:
         value = origin_of(lookup.schema, lookup.field), fold_case(lookup.text, lookup.field)
         lookup.replace(found.get(lookup) or written.get(value) or unmatchable_token(lookup.field))

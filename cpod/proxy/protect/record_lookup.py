@@ -1,4 +1,4 @@
-"""Finds records by the value of a field. A protected value goes to the index, and only its tokens go on."""
+"""Finds records by the value of a field, without sending Salesforce a protected value."""
 
 from collections.abc import Collection, Sequence
 
@@ -10,35 +10,35 @@ from cpod.catalog.search import TooManyEntries
 from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
-from cpod.proxy.upstream.org_reader import OrgReader, OrgRecord
+from cpod.proxy.protect.context import RequestContext
+from cpod.proxy.protect.inspection import origin_of
+from cpod.proxy.upstream.org_reader import OrgRecord
 from cpod.runtime.blind_index import Candidate, find_candidates
 from cpod.runtime.encrypt import suspended_refusal
-from cpod.runtime.manager import KeyManager
 from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.lookups import canonical_value, fold_case
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
-from cpod.state.permissions import Permissions, access_denied
+from cpod.state.permissions import access_denied
 from cpod.state.snapshot import PolicySnapshot
 
 log = structlog.get_logger()
 
 _MAX_TOKENS = 10_000  # A query of 100,000 characters has room for 4,300 of the shortest.
-_MAX_TOKENS_PER_KEY = 20  # On average, and on top of that, when records are looked up.
+_MAX_TOKENS_PER_KEY = 20  # When records are looked up, each value raises that limit by this much.
 _MAX_IDS_SHOWN = 10
 
 
-def origin_of(schema: ObjectSchema, field: FieldSchema) -> str:
-    return f"{schema.name}.{field.name}".lower()
-
-
 def unmatchable_token(field: FieldSchema) -> str:
-    """A value of the right form that no record has."""
+    """Returns a token of the right form for the field that no record has."""
     reference = tokens.reference_to(b"")
     return (reference + tokens.EMAIL_SUFFIX if field.type == "email" else reference).decode()
 
 
 class SeveralMatches(Refusal):
-    """The records have different tokens, so Salesforce cannot be made to say this itself."""
+    """The refusal of a protected external id that more than one record has.
+
+    Those records have different tokens, so Salesforce cannot be made to give this error itself.
+    """
 
     def __init__(self, field: FieldSchema, found: Sequence[OrgRecord], *, is_whole_request: bool) -> None:
         shown = ", ".join(str(record["id"]) for record in found[:_MAX_IDS_SHOWN])
@@ -51,21 +51,22 @@ class SeveralMatches(Refusal):
         self.urls = sorted(str(dig(record, "attributes", "url")) for record in found)
 
 
-class Finder:
-    """Serves one attempt at one plan."""
+class RecordLookup:
+    """Finds records for one plan, and remembers what those searches skipped and which claims they saw.
 
-    def __init__(self, view: PolicySnapshot, org: OrgReader, keys: KeyManager, permit: Permissions) -> None:
-        self.view = view
-        self.org = org
-        self.keys = keys
-        self.permit = permit
-        self.passed_over: set[str] = set()  # Fields in which some policy's values were not looked for.
+    For a protected value, the blind index lists every token that was ever made for it. Only Salesforce knows
+    whether a record still has one of them, so it is then asked for the tokens.
+    """
+
+    def __init__(self, context: RequestContext) -> None:
+        self.context = context
+        # Fields in which some policy's values were not looked for. The client is told in Cpod-Partial.
+        self.partly_searched: set[str] = set()
+        # The nonces of claims that had ended before Salesforce was asked who has their value. Such a claim
+        # does not stand in this request's way. See docs/spec/claims.md.
         self.ended_claims: set[str] = set()
 
-    def is_protected(self, schema: ObjectSchema, field: FieldSchema) -> bool:
-        return field.name.lower() in self.view.policies.fields_of(schema.name.lower())
-
-    async def candidates(
+    async def find_tokens(
         self,
         schema: ObjectSchema,
         field: FieldSchema,
@@ -75,13 +76,18 @@ class Finder:
         must_be_complete: bool = True,
         for_reading: bool = False,
     ) -> dict[str, list[Candidate]]:
-        """By value. The values are `folded`. A reader gets no match on a value that is hidden from it."""
+        """Returns the tokens that the blind index has for each value. Pass the values through `fold_case`.
+
+        If some of the field's values were encrypted without being indexed, the search is refused, or only
+        logged as partial if `must_be_complete` is false. `for_reading` is for a query or a link, as opposed
+        to a write of the value: it reads no claims, and leaves out suspended policies.
+        """
         name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
-        view = self._searchable(schema, field, for_reading=for_reading)
+        snapshot = self._searchable_policies(schema, field, for_reading=for_reading)
         try:
             found = await find_candidates(
-                self.keys,
-                view,
+                self.context.keys,
+                snapshot,
                 origin,
                 values,
                 limit,
@@ -94,8 +100,8 @@ class Finder:
         if found.incomplete_policies and must_be_complete:
             raise Refusal(
                 "CPOD_INDEX_INCOMPLETE",
-                f"{' and '.join(found.incomplete_policies)} sealed values of {name} while it was not indexed, so "
-                "looking for a value could miss records. Run `cpod migrate` to index them.",
+                f"{' and '.join(found.incomplete_policies)} encrypted values of {name} while it was not "
+                "indexed, so looking for a value could miss records. Run `cpod migrate` to index them.",
                 fields=[field.name],
             )
         if found.incomplete_policies:
@@ -103,25 +109,32 @@ class Finder:
         self.ended_claims |= found.ended_claims
         return found.by_value
 
-    def _searchable(self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool) -> PolicySnapshot:
-        """One customer's suspension, or one that the caller may not read, must not stop other searches."""
-        names = [rule.policy for rule in self.view.live_rules(origin_of(schema, field))]
-        hidden = {name for name in names if name in self.permit.hidden}
-        paused = {name for name in names if name not in hidden and self.view.by_name[name].is_suspended}
-        if names and len(hidden) + len(paused) == len(names):
-            if paused:
-                raise suspended_refusal(self.view.by_name[min(paused)], "searched")
+    def _searchable_policies(
+        self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool
+    ) -> PolicySnapshot:
+        """Returns the snapshot without the policies that this search must skip. Refuses if none is left.
+
+        One customer's policy, if it is suspended or the caller may not read it, must not stop a search among
+        the others.
+        """
+        snapshot = self.context.snapshot
+        names = [rule.policy for rule in snapshot.live_rules(origin_of(schema, field))]
+        hidden = {name for name in names if name in self.context.permissions.hidden}
+        suspended = {name for name in names if name not in hidden and snapshot.by_name[name].is_suspended}
+        if names and len(hidden) + len(suspended) == len(names):
+            if suspended:
+                raise suspended_refusal(snapshot.by_name[min(suspended)], "searched")
             raise access_denied("search", schema.name, field.name)
-        left_out = hidden | paused if for_reading else hidden
+        left_out = hidden | suspended if for_reading else hidden
         if not left_out:
-            return self.view
-        self.pass_over(schema, field)
-        return self.view.excluding_from_search(left_out)
+            return snapshot
+        self.note_partly_searched(schema, field)
+        return snapshot.excluding_from_search(left_out)
 
-    def pass_over(self, schema: ObjectSchema, field: FieldSchema) -> None:
-        self.passed_over.add(f"{schema.name}.{field.name}")
+    def note_partly_searched(self, schema: ObjectSchema, field: FieldSchema) -> None:
+        self.partly_searched.add(f"{schema.name}.{field.name}")
 
-    async def find(
+    async def find_records(
         self,
         schema: ObjectSchema,
         key: FieldSchema,
@@ -131,20 +144,24 @@ class Finder:
         must_be_complete: bool = True,
         for_reading: bool = False,
     ) -> list[list[OrgRecord]]:
-        """For each text, the records that the caller can see and that have it in their key field."""
-        if not self.is_protected(schema, key):
+        """Returns, for each text, the records that the caller can see and that have it in the `key` field.
+
+        Each record has its id, its key and the given `fields`. The key may be protected or not.
+        """
+        org, policies = self.context.org, self.context.snapshot.policies
+        if key.name.lower() not in policies.fields_of(schema.name.lower()):
             wanted = [canonical_value(text, key) or "" for text in texts]
-            found = await self.org.find_records(schema, key, set(wanted) - {""}, fields)
+            found = await org.find_records(schema, key, set(wanted) - {""}, fields)
             return [found.get(value, []) if value else [] for value in wanted]
 
         wanted = [fold_case(text, key) for text in texts]
         limit = _MAX_TOKENS + _MAX_TOKENS_PER_KEY * len(wanted)
-        candidates = await self.candidates(
+        candidates = await self.find_tokens(
             schema, key, set(wanted), limit, must_be_complete=must_be_complete, for_reading=for_reading
         )
         by_token = {fold_case(each.token, key): each for listed in candidates.values() for each in listed}
-        found = await self.org.find_records(schema, key, by_token, fields)
-        await self._bind(
+        found = await org.find_records(schema, key, by_token, fields)
+        await self._bind_found_keys(
             schema, [(by_token[token], found[token]) for token in by_token.keys() & found.keys()]
         )
         return [
@@ -152,15 +169,21 @@ class Finder:
             for value in wanted
         ]
 
-    async def _bind(self, schema: ObjectSchema, holders: list[tuple[Candidate, list[OrgRecord]]]) -> None:
-        """A record whose creator has not yet heard back keeps its key all the same."""
+    async def _bind_found_keys(
+        self, schema: ObjectSchema, owners: list[tuple[Candidate, list[OrgRecord]]]
+    ) -> None:
+        """Binds each unbound key to the one record that Salesforce has shown with its token.
+
+        The request that created the record may not have had its reply yet. Binding the key here lets the
+        record keep it, and ends any shared claim of that key.
+        """
         bindings = {
             candidate.key_ref: Binding(candidate.key_ref, record_id, candidate.policy_id, schema.name.lower())
-            for candidate, (record, *others) in holders
+            for candidate, (record, *others) in owners
             if not others and (record_id := short_id(str(record["id"])))
         }
         if bindings:
-            bound = await self.keys.catalog.read(records.records_of_keys, bindings)
-            await self.keys.catalog.write_batched(
+            bound = await self.context.keys.catalog.read(records.records_of_keys, bindings)
+            await self.context.keys.catalog.write_batched(
                 records.bind_keys, [bindings[ref] for ref in bindings.keys() - bound.keys()]
             )

@@ -1,6 +1,7 @@
-"""Gives a record tokens of its own when Salesforce has saved it with another record's.
+"""Repairs a record that Salesforce has saved with another record's token, by giving it tokens of its own.
 
 That happens if a value leaves its record between cpod's look-up and the write, perhaps in the same request.
+Without a repair, erasing the one record would delete the other's value too. See docs/spec/claims.md.
 """
 
 import dataclasses
@@ -15,63 +16,81 @@ from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.proxy.protect.encryption_plan import TokenSlot
 from cpod.proxy.protect.inspection import ProtectedWrite
-from cpod.proxy.protect.record_lookup import Finder
-from cpod.proxy.upstream.client import UpstreamFailure
+from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.runtime import encrypt
 from cpod.runtime.encrypt import RecordKey
 
 log = structlog.get_logger()
 
 
-def is_at_risk(placed: TokenSlot) -> bool:
-    """Whether the token is one record's, in a write that could end up in another."""
-    return placed.is_duplicate or bool(placed.item.upsert_key and placed.value.key.record_id)
+def may_need_repair(slot: TokenSlot) -> bool:
+    """Whether the slot's token belongs to one record, in a write that could end up in another.
+
+    That is so for a duplicate, which Salesforce may accept after all, and for an upsert by a protected key
+    that expects to update a record, but may create one.
+    """
+    return slot.is_duplicate or bool(slot.write.upsert_key and slot.value.key.record_id)
 
 
 @dataclass(frozen=True, slots=True)
 class Repairs:
-    at_risk: Sequence[TokenSlot]
-    finder: Finder
+    """The slots of one request that may need a repair. Salesforce's reply tells which do."""
+
+    slots: Sequence[TokenSlot]
+    lookup: RecordLookup
+
+    def _find_misplaced(self, reply: Any) -> dict[tuple[ProtectedWrite, str], list[TokenSlot]]:
+        """Returns the slots that were saved with a token not their own, by write and saved record id.
+
+        If the request wrote one field of a record several times, only the last such slot counts.
+        """
+        latest: dict[tuple[str, str], TokenSlot] = {}
+        for slot in self.slots:
+            saved_id = short_id(str(slot.write.planned.find_saved_id(reply)))
+            if saved_id and (slot.is_duplicate or saved_id != slot.value.key.record_id):
+                latest[saved_id, slot.value.origin] = slot
+        misplaced: defaultdict[tuple[ProtectedWrite, str], list[TokenSlot]] = defaultdict(list)
+        for (saved_id, _), slot in latest.items():
+            misplaced[slot.write, saved_id].append(slot)
+        return misplaced
 
     async def run(self, reply: Any) -> None:
-        latest: dict[tuple[str, str], TokenSlot] = {}
-        for each in self.at_risk:
-            saved_id = short_id(str(each.item.write.find_saved_id(reply)))
-            if saved_id and (each.is_duplicate or saved_id != each.value.key.record_id):
-                latest[saved_id, each.value.origin] = each
-        misplaced: defaultdict[tuple[ProtectedWrite, str], list[TokenSlot]] = defaultdict(list)
-        for (saved_id, _), each in latest.items():
-            misplaced[each.item, saved_id].append(each)
-        for (item, record_id), placed in misplaced.items():
+        """Re-encrypts the records that the parsed reply shows to need it. A failure is only logged."""
+        for (write, record_id), slots in self._find_misplaced(reply).items():
             try:
-                if remaining := await self._still_stored(item, record_id, placed):
-                    await self._reseal(item, record_id, remaining)
-                    log.warning("record_resealed", object=item.schema.name, record=record_id)
-            except (CpodError, UpstreamFailure):
-                # The record exists and its tokens open. An error would make the client write it again.
-                log.error("key_shared", object=item.schema.name, records=[record_id])
+                if remaining := await self._still_stored(write, record_id, slots):
+                    await self._reencrypt(write, record_id, remaining)
+                    log.warning("record_resealed", object=write.schema.name, record=record_id)
+            except CpodError:
+                # The record exists and can be decrypted. An error would make the client write it again.
+                log.error("key_shared", object=write.schema.name, records=[record_id])
 
     async def _still_stored(
-        self, item: ProtectedWrite, record_id: str, placed: list[TokenSlot]
+        self, write: ProtectedWrite, record_id: str, slots: list[TokenSlot]
     ) -> list[TokenSlot]:
-        """A later part of the request may have changed the field again, and a repair must not undo that."""
-        names = [each.field_value.field.name.lower() for each in placed]
-        (found,) = await self.finder.find(item.schema, item.schema.fields["id"], [record_id], names)
+        """Returns the slots whose token the record still has.
+
+        A later part of the request may have changed the field again, and a repair must not undo that.
+        """
+        names = [slot.field_value.field.name.lower() for slot in slots]
+        (found,) = await self.lookup.find_records(write.schema, write.schema.fields["id"], [record_id], names)
         if not found:
             raise CpodError("The caller cannot read the record.")
-        return [each for each, name in zip(placed, names, strict=True) if found[0].get(name) == each.token]
+        return [slot for slot, name in zip(slots, names, strict=True) if found[0].get(name) == slot.token]
 
-    async def _reseal(self, item: ProtectedWrite, record_id: str, placed: list[TokenSlot]) -> None:
-        own = {
-            each.value.key: RecordKey(each.value.key.policy, item.object_name, record_id) for each in placed
+    async def _reencrypt(self, write: ProtectedWrite, record_id: str, slots: list[TokenSlot]) -> None:
+        """Encrypts the values under the record's own keys, and updates the record as the caller."""
+        own_keys = {
+            slot.value.key: RecordKey(slot.value.key.policy, write.object_name, record_id) for slot in slots
         }
         values = {
-            each.field_value.field.name: dataclasses.replace(
-                each.value, key=own[each.value.key], claimed_as=None
+            slot.field_value.field.name: dataclasses.replace(
+                slot.value, key=own_keys[slot.value.key], claimed_as=None
             )
-            for each in placed
+            for slot in slots
         }
-        await encrypt.encrypt_values(self.finder.keys, self.finder.view, list(values.values()))
-        await self.finder.org.update_record(
-            item.schema, record_id, {name: each.token for name, each in values.items()}
+        context = self.lookup.context
+        await encrypt.encrypt_values(context.keys, context.snapshot, list(values.values()))
+        await context.org.update_record(
+            write.schema, record_id, {name: slot.token for name, slot in values.items()}
         )

@@ -1,85 +1,117 @@
-"""Asks Salesforce which record each write is for, and what decides its policy."""
+"""Asks Salesforce which record each write is for, and for the values that decide that record's policy."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 
 from cpod.errors import Refusal
+from cpod.policy import PolicySet
 from cpod.proxy.protect import policy_resolution
 from cpod.proxy.protect.inspection import ProtectedWrite
-from cpod.proxy.protect.record_lookup import Finder, SeveralMatches
+from cpod.proxy.protect.record_lookup import RecordLookup, SeveralMatches
+from cpod.proxy.protect.write_target import RecordStatus, WriteTarget
 from cpod.proxy.upstream.org_reader import OrgRecord
 from cpod.salesforce import values
 from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.schema import ObjectSchema
 
-GivenSelectors = dict[ProtectedWrite, dict[str, str | None]]
+# Writes whose records one query can find, each with the value to look for, by lower-case object and field.
+_Groups = dict[tuple[str, str], list[tuple[WriteTarget, str]]]
 
 
-async def given_selectors(covered: list[ProtectedWrite], finder: Finder) -> GivenSelectors:
-    policies, org = finder.view.policies, finder.org
-    if not any(map(policies.selectors, {item.object_name for item in covered})):
-        return {item: {} for item in covered}
-    given = {item: policy_resolution.given_selectors(item, policies) for item in covered}
-    wanted: defaultdict[tuple[str, str], list[tuple[ProtectedWrite, str, str]]] = defaultdict(list)
-    for item in covered:
-        for lookup, link in policy_resolution.links_to_selectors(item, policies):
-            parent = str(dig(link, "attributes", "type") or lookup.reference_to[0])
-            if parent.lower() not in map(str.lower, lookup.reference_to):
-                raise Refusal("INVALID_TYPE", f"{lookup.name} does not link to the object that is named.")
-            given[item][lookup.name.lower()] = None
+async def find_targets(
+    writes: Sequence[ProtectedWrite], plan: Plan, lookup: RecordLookup
+) -> list[WriteTarget]:
+    """Returns a target for each write, in the same order.
+
+    Salesforce is asked only where the request leaves the record's id or its policy open: for an upsert, and
+    for an update of an object whose policies have a `when`.
+    """
+    policies = lookup.context.snapshot.policies
+    targets = [WriteTarget(write, {}, {}) for write in writes]
+    if any(map(policies.selectors, {write.object_name for write in writes})):
+        for target in targets:
+            target.given = policy_resolution.given_selectors(target.write, policies)
+        await _resolve_links_to_selectors(targets, lookup)
+    for (_, key_name), group in _group_for_lookup(targets, policies).items():
+        await _look_up(group, key_name, plan, lookup)
+    return targets
+
+
+async def _resolve_links_to_selectors(targets: Sequence[WriteTarget], lookup: RecordLookup) -> None:
+    """Finds the parent's id where a write sets a selector by a link such as `Account: {Number__c: 7}`."""
+    policies, org = lookup.context.snapshot.policies, lookup.context.org
+    wanted: defaultdict[tuple[str, str], list[tuple[WriteTarget, str, str]]] = defaultdict(list)
+    for target in targets:
+        for field, link in policy_resolution.links_to_selectors(target.write, policies):
+            parent = str(dig(link, "attributes", "type") or field.reference_to[0])
+            if parent.lower() not in map(str.lower, field.reference_to):
+                raise Refusal("INVALID_TYPE", f"{field.name} does not link to the object that is named.")
+            target.given[field.name.lower()] = None
             for name, value in link.items():
                 if name != "attributes" and (text := values.as_text(value, name)):
-                    wanted[parent.lower(), name.lower()].append((item, lookup.name.lower(), text))
+                    wanted[parent.lower(), name.lower()].append((target, field.name.lower(), text))
     for (parent, name), links in wanted.items():
         schema = await org.with_schemas(partial(org.get, parent))
-        found = await _find(finder, schema, name, [text for _, _, text in links], [])
-        for (item, selector, _), records in zip(links, found, strict=True):
-            given[item][selector] = records[0].get("id") if len(records) == 1 else None
-    return given
+        found = await _find_by_field_name(lookup, schema, name, [text for _, _, text in links], [])
+        for (target, selector, _), records in zip(links, found, strict=True):
+            target.given[selector] = records[0].get("id") if len(records) == 1 else None
 
 
-async def stored_records(
-    covered: list[ProtectedWrite], given: GivenSelectors, plan: Plan, finder: Finder
-) -> dict[ProtectedWrite, OrgRecord]:
-    """What Salesforce has of the records whose id or policy the request leaves open. {} is no such record."""
-    policies = finder.view.policies
-    stored: dict[ProtectedWrite, OrgRecord] = {}
-    by_write = {item.write: item for item in covered}
-    wanted: defaultdict[tuple[str, str], list[tuple[ProtectedWrite, str]]] = defaultdict(list)
-    for item in covered:
-        write = item.write
-        if not (item.field_values or given[item]):
+def _group_for_lookup(targets: Sequence[WriteTarget], policies: PolicySet) -> _Groups:
+    """Groups the writes whose records must be looked up, and fills in those that the request itself makes."""
+    groups: _Groups = defaultdict(list)
+    creators = None
+    for target in targets:
+        write, planned = target.write, target.write.planned
+        if not (write.field_values or target.given):
             continue
-        if write.match and write.match.field_name.lower() not in write.deferred_fields:
-            value = item.upsert_key.text if item.upsert_key else write.match.value
-            wanted[item.object_name, write.match.field_name.lower()].append((item, value or ""))
-        elif write.record_id and policies.selectors(item.object_name):
-            wanted[item.object_name, "id"].append((item, write.record_id))
-        elif write.created_by:
-            creator = by_write.get(write.created_by)
-            if creator and creator.object_name == item.object_name:
-                stored[item] = {"id": None, **{cell.name.lower(): cell.text for cell in creator.field_values}}
-                stored[item].update(given[creator])
-    for (object_name, key), items in wanted.items():
-        schema, selectors = items[0][0].schema, policies.selectors(object_name)
-        needed = selectors | policies.fields_of(object_name) if selectors else set()
-        fields = [schema.fields[name].name for name in sorted(needed) if name in schema.fields]
-        found = await _find(finder, schema, key, [value for _, value in items], fields)
-        for (item, value), records in zip(items, found, strict=True):
-            if len(records) > 1 and item.upsert_key:
-                raise SeveralMatches(item.upsert_key.field, records, is_whole_request=plan.is_single_write)
-            # Salesforce itself rejects a value in the clear that matches several.
-            stored[item] = records[0] if len(records) == 1 else {}
-            if key in selectors and not stored[item]:
-                given[item].setdefault(key, value)
-    return stored
+        if planned.match and planned.match.field_name.lower() not in planned.deferred_fields:
+            value = write.upsert_key.text if write.upsert_key else planned.match.value
+            groups[write.object_name, planned.match.field_name.lower()].append((target, value or ""))
+        elif planned.record_id and policies.selectors(write.object_name):
+            groups[write.object_name, "id"].append((target, planned.record_id))
+        elif planned.created_by:
+            creators = creators or {each.write.planned: each for each in targets}
+            _copy_from_creator(target, creators.get(planned.created_by))
+    return groups
 
 
-async def _find(
-    finder: Finder, schema: ObjectSchema | None, key_name: str, texts: list[str], fields: list[str]
+def _copy_from_creator(target: WriteTarget, creator: WriteTarget | None) -> None:
+    """Takes the record to be as an earlier part of the request creates it. It has no id yet."""
+    if creator and creator.write.object_name == target.write.object_name:
+        written = {each.name.lower(): each.text for each in creator.write.field_values}
+        target.status, target.stored = RecordStatus.FOUND, {"id": None, **written, **creator.given}
+
+
+async def _look_up(
+    group: Sequence[tuple[WriteTarget, str]], key_name: str, plan: Plan, lookup: RecordLookup
+) -> None:
+    """Fills in the records of writes to one object that all name their record by one field."""
+    policies, first = lookup.context.snapshot.policies, group[0][0].write
+    schema, selectors = first.schema, policies.selectors(first.object_name)
+    # With a `when`, the protected fields are read too, to see what a move to another policy would leave.
+    needed = selectors | policies.fields_of(first.object_name) if selectors else set()
+    fields = [schema.fields[name].name for name in sorted(needed) if name in schema.fields]
+    found = await _find_by_field_name(lookup, schema, key_name, [value for _, value in group], fields)
+    for (target, value), records in zip(group, found, strict=True):
+        if len(records) == 1:
+            target.status, target.stored = RecordStatus.FOUND, records[0]
+            continue
+        # If the key is not protected, Salesforce itself rejects a value that matches several records.
+        if records and (key := target.write.upsert_key):
+            raise SeveralMatches(key.field, records, is_whole_request=plan.is_single_write)
+        target.status = RecordStatus.NOT_FOUND
+        if key_name in selectors:  # An upsert that creates a record gives it the value that it looked for.
+            target.given.setdefault(key_name, value)
+
+
+async def _find_by_field_name(
+    lookup: RecordLookup, schema: ObjectSchema | None, key_name: str, texts: list[str], fields: list[str]
 ) -> list[list[OrgRecord]]:
+    """Like `RecordLookup.find_records`, but an object or a field that the caller cannot see finds nothing."""
     key = schema.fields.get(key_name) if schema else None
     if schema is None or key is None:
         return [[] for _ in texts]
-    return await finder.find(schema, key, texts, fields)
+    return await lookup.find_records(schema, key, texts, fields)

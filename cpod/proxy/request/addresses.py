@@ -1,4 +1,4 @@
-"""Which host a client means, and the address at which it reaches cpod."""
+"""Works out which host a client means, and the address at which that client reaches cpod."""
 
 import re
 
@@ -16,12 +16,13 @@ _COOKIE_DOMAIN = re.compile(r";\s*domain\s*=[^;]*", re.IGNORECASE)
 
 
 def without_login_prefix(target: str) -> str:
+    """Removes the name of a login host from the start of a path, where some clients put it."""
     prefix = _LOGIN_PREFIX.match(target)
     return target[prefix.end() :] if prefix else target
 
 
 def login_origin(request: web.BaseRequest, config: Config) -> str:
-    """The configured host that a login is meant for. The Host header has no say."""
+    """Returns the configured origin that a login is meant for. The Host header has no say in it."""
     if tunnel := tunnel_of(request):
         return tunnel.origin
     prefix = _LOGIN_PREFIX.match(request.raw_path)
@@ -30,7 +31,10 @@ def login_origin(request: web.BaseRequest, config: Config) -> str:
 
 
 def public_origin(request: web.BaseRequest, config: Config) -> str | None:
-    """What URLs in a reply must start with. None in a tunnel, where Salesforce's own lead to cpod."""
+    """Returns the origin that URLs in a reply must have, for the client to follow them to cpod.
+
+    It is None in a tunnel, where Salesforce's own URLs already lead to cpod.
+    """
     if tunnel_of(request):
         return None
     if config.public_url:

@@ -14,64 +14,73 @@ from cpod.state.permissions import UNRESTRICTED, Permissions
 from cpod.state.snapshot import PolicySnapshot
 from cpod.state.versions import require_signed_policies
 
-_MAX_PERMITS = 2000
+_MAX_CACHED = 2000
 
 
 class CallerAuthorizer:
+    """Applies the policies' access rules to each caller, and keeps the access log."""
+
     def __init__(self, keys: KeyManager, callers: CallerCache, closing: asyncio.Event) -> None:
         self._keys = keys
         self._callers = callers
         self._deployment_key = keys.deployment_key
         self._log = AccessLog(keys.catalog, closing)
-        self._checked = PolicySnapshot(-1, [])
-        self._checking: SingleFlight[PolicySnapshot, None] = SingleFlight()
-        self._permits: dict[tuple[object, ...], Permissions] = {}
+        self._verified = PolicySnapshot(-1, [])  # The last one that was verified; at first, an empty one.
+        self._verifying: SingleFlight[PolicySnapshot, None] = SingleFlight()
+        self._by_identity: dict[tuple[object, ...], Permissions] = {}
 
-    async def permit(
-        self, view: PolicySnapshot, caller: Caller | None, presented: ClientCredential | None
+    async def permissions(
+        self, snapshot: PolicySnapshot, caller: Caller | None, credential: ClientCredential | None
     ) -> Permissions:
-        """Raises Unavailable if the view holds a policy that the deployment did not sign."""
-        if view is not self._checked:
-            await self._checking.run(view, partial(self._check, view))
-        if not (view.has_access_control or presented):
-            return UNRESTRICTED
-        is_operator = presented is not None and presented.is_operator
-        permit = UNRESTRICTED if is_operator else await self._by_rules(view, caller, presented)
-        if not view.sealed_policies:
-            return permit
-        # Asked each time: a key that is in memory for another caller opens nothing for this one.
-        locked = {
-            entry.row.name
-            for entry in view.sealed_policies
-            if entry.row.name not in permit.locked
-            and not (presented and await self._keys.unlock(entry, presented.recipient_key))
-        }
-        return permit.with_locked(locked)
+        """Returns what a caller may do, given its client token, if any.
 
-    def log_access(self, caller: Caller, presented: ClientCredential | None, shown: AccessCounts) -> None:
-        token = (presented.client.id, presented.client.name) if presented else ()
+        Raises Unavailable if the snapshot has a policy that the deployment did not sign.
+        """
+        if snapshot is not self._verified:
+            await self._verifying.run(snapshot, partial(self._verify_signatures, snapshot))
+        if not (snapshot.has_access_control or credential):
+            return UNRESTRICTED
+        is_operator = credential is not None and credential.is_operator
+        permissions = (
+            UNRESTRICTED if is_operator else await self._permissions_by_rules(snapshot, caller, credential)
+        )
+        if not snapshot.sealed_policies:
+            return permissions
+        # Asked each time, since a key that another caller has unlocked must stay locked for this one.
+        locked = {
+            policy.row.name
+            for policy in snapshot.sealed_policies
+            if policy.row.name not in permissions.locked
+            and not (credential and await self._keys.unlock(policy, credential.recipient_key))
+        }
+        return permissions.with_locked(locked)
+
+    def log_access(self, caller: Caller, credential: ClientCredential | None, counts: AccessCounts) -> None:
+        """Adds to the access log how many values of each field a caller was shown or denied."""
+        token = (credential.client.id, credential.client.name) if credential else ()
         self._log.record(
-            LoggedCaller(caller.user_id[:15], caller.username, *token), shown.decrypted, shown.restricted
+            LoggedCaller(caller.user_id[:15], caller.username, *token), counts.decrypted, counts.restricted
         )
 
-    async def _check(self, view: PolicySnapshot) -> None:
-        known = self._checked.by_id
-        changed = [entry for key, entry in view.by_id.items() if known.get(key) is not entry]
+    async def _verify_signatures(self, snapshot: PolicySnapshot) -> None:
+        """Verifies the policies that have changed since the last snapshot, and empties the cache."""
+        known = self._verified.by_id
+        changed = [policy for key, policy in snapshot.by_id.items() if known.get(key) is not policy]
         if changed:
             await self._keys.catalog.read(require_signed_policies, changed, self._deployment_key)
-        self._checked = view
-        self._permits.clear()
+        self._verified = snapshot
+        self._by_identity.clear()
 
-    async def _by_rules(
-        self, view: PolicySnapshot, caller: Caller | None, presented: ClientCredential | None
+    async def _permissions_by_rules(
+        self, snapshot: PolicySnapshot, caller: Caller | None, credential: ClientCredential | None
     ) -> Permissions:
-        profile = await self._callers.profile(caller) if caller and view.asks_for_profile else None
+        profile = await self._callers.profile(caller) if caller and snapshot.asks_for_profile else None
         username, user_id = (caller.username, caller.user_id) if caller else (None, None)
-        client = presented.client if presented else None
-        key = (view, username, user_id, profile, client and client.signature)
-        if (permit := self._permits.get(key)) is None:
+        client = credential.client if credential else None
+        key = (snapshot, username, user_id, profile, client and client.signature)
+        if (permissions := self._by_identity.get(key)) is None:
             attributes, customer = (client.attributes, client.customer) if client else ({}, None)
             identity = CallerIdentity(username, user_id, profile, attributes, customer)
-            permit = self._permits[key] = Permissions.from_rules(view, identity)
-            trim_cache(self._permits, _MAX_PERMITS)
-        return permit
+            permissions = self._by_identity[key] = Permissions.from_rules(snapshot, identity)
+            trim_cache(self._by_identity, _MAX_CACHED)
+        return permissions

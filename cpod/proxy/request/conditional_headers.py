@@ -12,13 +12,16 @@ _CONDITIONS = ("if-modified-since", "if-none-match")
 
 
 async def drop_cache_conditions(exchange: Exchange, call: ApiCall, document: Any) -> bool:
-    """Call before forwarding. Returns whether `document` was edited."""
+    """Removes If-Modified-Since and If-None-Match from each describe whose reply cpod would adjust.
+
+    Call it before forwarding. Returns whether it edited `document`, the parsed body of a composite request.
+    """
     name = described_object(call.path)
     if name and any(map(exchange.headers.get, _CONDITIONS)) and await _is_adjusted(exchange, name):
         for condition in _CONDITIONS:
             exchange.headers.pop(condition, None)
     edited = False
-    for part in _parts(call, document):
+    for part in _describe_subrequests_of(call, document):
         conditions = [header for header in part.get("httpHeaders") or () if header.lower() in _CONDITIONS]
         if conditions and await _is_adjusted(exchange, described_object(part["url"]) or ""):
             for header in conditions:
@@ -27,11 +30,12 @@ async def drop_cache_conditions(exchange: Exchange, call: ApiCall, document: Any
     return edited
 
 
-def _parts(call: ApiCall, document: Any) -> list[dict[str, Any]]:
+def _describe_subrequests_of(call: ApiCall, document: Any) -> list[dict[str, Any]]:
     return describe_subrequests(document) if call.route.kind in (RestKind.COMPOSITE, RestKind.BATCH) else []
 
 
 async def _is_adjusted(exchange: Exchange, name: str) -> bool:
+    """Whether the policies change anything in the describe of this object."""
     org, policies = exchange.org_reader(), exchange.snapshot.policies
 
     def decide() -> bool:

@@ -1,4 +1,4 @@
-"""One request on its way through: what the client sent, and the steps that every API shares."""
+"""One request on its way through the proxy, and the steps that every API shares."""
 
 import asyncio
 import re
@@ -15,8 +15,8 @@ from cpod.auth.client_tokens import ClientCredential
 from cpod.config import Config
 from cpod.errors import Refusal, Unavailable
 from cpod.proxy.counts import VALUES
+from cpod.proxy.protect.context import RequestContext
 from cpod.proxy.protect.pipeline import ProtectionResult, drop_claims, protect
-from cpod.proxy.protect.record_lookup import Finder
 from cpod.proxy.request.authorization import CallerAuthorizer
 from cpod.proxy.request.memory_budget import MemoryBudget, MemoryEstimate
 from cpod.proxy.request.token_scanner import tokens_in
@@ -35,15 +35,16 @@ MAX_BODY_BYTES = 64 * 1024 * 1024  # Salesforce takes 50 MB of JSON.
 _MAX_URL_BYTES = 16_384
 IDLE_SECONDS = 60.0
 MIN_BYTES_PER_SECOND = 8 * 1024
-UNCOUNTED_BYTES = 16 * 1024  # The limit on connections bounds these.
-_INFLATED_ONCE_BYTES = 256 * 1024
+# A body up to this size is not counted against the memory budget. The limit on connections bounds their sum.
+UNCOUNTED_BYTES = 16 * 1024
+_INFLATED_ONCE_BYTES = 256 * 1024  # A larger compressed body is inflated once to measure it, and again.
 _ERROR_MESSAGE = re.compile(rb'"message"\s*:\s*"(?:[^"\\]++|\\.)*+"')
 _VERSION = re.compile(r"/services/\w+/(?:[uc]/)?v?(\d+\.\d+)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
 class Services:
-    """What all requests share."""
+    """The long-lived objects that all the requests of one proxy share."""
 
     config: Config
     keys: KeyManager
@@ -55,47 +56,65 @@ class Services:
     budget: MemoryBudget = field(init=False, default_factory=MemoryBudget)
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "authorizer", CallerAuthorizer(self.keys, self.callers, self.upstream.closing)
-        )
+        authorizer = CallerAuthorizer(self.keys, self.callers, self.upstream.closing)
+        object.__setattr__(self, "authorizer", authorizer)
 
 
 class PoliciesChanged(Unavailable):
-    """The request was checked against policies that no longer hold."""
+    """The request was checked against a snapshot that is out of date. Nothing has been forwarded."""
 
 
 class Exchange:
-    def __init__(self, request: web.BaseRequest, services: Services, view: PolicySnapshot) -> None:
+    """One client request, from its arrival until Salesforce's reply to it has been relayed.
+
+    It keeps what the client sent, who the caller is, and the snapshot of the policies under which the request
+    is handled. The gateway makes it and gives it to the handler of the request's API, which calls these in
+    order:
+
+    1. `identify_and_read_body`, which asks Salesforce whose session this is and reads the body.
+    2. `protect`, with the `Plan` that the API's parser made of the request.
+    3. `forward`, which sends the edited request to Salesforce.
+    4. `relay.relay`, which decrypts the tokens in the reply and sends it to the client.
+
+    If the policies change before step 3, the gateway gives the same exchange to the handler again, with a new
+    snapshot. So `body` is never edited: a handler parses it anew each time.
+    """
+
+    def __init__(self, request: web.BaseRequest, services: Services, snapshot: PolicySnapshot) -> None:
         self.request = request
         self.services = services
-        self.snapshot = view
-        self.target = request.raw_path
+        self.snapshot = snapshot
+        self.target = request.raw_path  # The path and query, still percent-encoded.
         self.headers = headers.read_headers(request.headers.items())
         self.method = headers.effective_method(request.method, self.headers)
         self.upstream_origin = services.config.upstream
-        self.caller: Caller | None = None
-        self.client_credential: ClientCredential | None = None
+        self.caller: Caller | None = None  # None until identified, or if Salesforce rejects the session.
+        self.client_credential: ClientCredential | None = None  # A client token or its JWT, if one was shown.
         self.raw_body = b""  # As sent, so perhaps compressed.
-        self.body = b""
-        self.reply_headers: dict[str, str] = {}
-        self._patience = IDLE_SECONDS
-        self._sent_tokens: set[bytes] | None = None
-        self._borrowed: set[str] = set()
-        self._passed_over: set[str] = set()
-        self._claiming: list[ProtectionResult] = []
+        self.body = b""  # Decompressed. Both are empty until `read_body` has run.
+        self.reply_headers: dict[str, str] = {}  # What cpod adds to the headers of the reply.
+        self._has_unread_body = request.body_exists
+        self._read_timeout = IDLE_SECONDS
+        self._sent_tokens: set[bytes] | None = None  # Found on first use, since most replies need none.
+        self._borrowed_tokens: set[str] = set()
+        self._partly_searched: set[str] = set()
+        self._with_claims: list[ProtectionResult] = []
 
     async def identify_and_read_body(self) -> None:
-        """Checks the caller by the usual headers, and reads the whole body."""
+        """Identifies the caller by the usual headers, and reads the whole body."""
         await self.identify(headers.read_credential(self.headers))
-        if self.request.body_exists:
+        if self._has_unread_body:
             await self.read_body()
 
     async def identify(self, credential: str | None) -> None:
+        """Sets `caller` from a Salesforce session id or access token."""
         self.caller = await self.services.callers.identify(credential)
 
     async def read_body(self, limit: int = MAX_BODY_BYTES) -> None:
-        if self.raw_body or not self.request.body_exists:
+        """Reads the whole body into `body` and `raw_body`, within the memory budget, if not done already."""
+        if not self._has_unread_body:
             return
+        self._has_unread_body = False
         if "content-encoding" in self.headers:
             await self._read_compressed(limit)
             return
@@ -107,7 +126,11 @@ class Exchange:
         self.raw_body = self.body = bytes(plain)
 
     async def _read_compressed(self, limit: int) -> None:
-        """A large body is measured before it is kept, so that a bomb never takes its size in memory."""
+        """Reads a compressed body.
+
+        A large one is measured before it is kept, so that a decompression bomb never takes its size in
+        memory.
+        """
         raw, pieces, estimate = bytearray(), [], MemoryEstimate()
         size = cost = 0
         async for piece in self.stream_body(limit, raw):
@@ -123,7 +146,7 @@ class Exchange:
             self.body = await asyncio.to_thread(b"".join, again)
 
     async def stream_body(self, limit: int, raw: bytearray | None = None) -> AsyncIterator[bytes]:
-        """The body as it arrives, decompressed. `raw` collects it as it was sent."""
+        """Yields the body as it arrives, decompressed. `raw`, if given, collects it as it was sent."""
         if (self.request.content_length or 0) > limit:
             raise _too_large(limit)
         if self.headers.get("transfer-encoding", "chunked").lower() != "chunked":
@@ -153,13 +176,17 @@ class Exchange:
             ) from None
 
     async def _next_chunk(self) -> bytes:
-        """Empty at the end. Waiting uses up patience and bytes earn it back, so a trickle runs out too."""
+        """Returns the next bytes of the body, or none at its end.
+
+        Time spent waiting shortens the timeout, and bytes received lengthen it again, up to `IDLE_SECONDS`.
+        So a body that only trickles in times out like one that has stopped.
+        """
         content = self.request.content
         try:
             if content.is_eof():
                 return content.read_nowait()
             started = time.monotonic()
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._read_timeout):
                 chunk = await content.readany()
             if error := content.exception():
                 raise error
@@ -173,55 +200,70 @@ class Exchange:
                 "CPOD_INCOMPLETE_BODY", "The body broke off, or its chunks are malformed."
             ) from None
         earned = len(chunk) / MIN_BYTES_PER_SECOND - (time.monotonic() - started)
-        self._patience = min(self._patience + earned, IDLE_SECONDS)
+        self._read_timeout = min(self._read_timeout + earned, IDLE_SECONDS)
         return chunk
 
     def org_reader(self) -> OrgReader:
+        """Returns a new reader of the org, for this caller and the API version of this request."""
         version = _VERSION.match(self.target)
         return OrgReader(self.services.describes, self.caller, f"v{version[1]}" if version else "latest")
 
-    def reader(self) -> Requester:
+    def requester(self) -> Requester:
+        """Returns whom the reply's tokens are decrypted for. Refuses if the caller has no valid session."""
         if self.caller is None:
             raise invalid_session()
-        guard = self.services.authorizer
+        authorizer = self.services.authorizer
         return Requester(
-            partial(guard.permit, caller=self.caller, presented=self.client_credential),
-            partial(guard.log_access, self.caller, self.client_credential),
+            partial(authorizer.permissions, caller=self.caller, credential=self.client_credential),
+            partial(authorizer.log_access, self.caller, self.client_credential),
             is_always_recorded=self.client_credential is not None,
         )
 
-    async def permit(self) -> Permissions:
-        return await self.services.authorizer.permit(self.snapshot, self.caller, self.client_credential)
+    async def permissions(self) -> Permissions:
+        """Returns what the caller may read and write under this request's snapshot."""
+        return await self.services.authorizer.permissions(self.snapshot, self.caller, self.client_credential)
 
     async def protect(self, plan: Plan) -> ProtectionResult:
-        permit = await self.permit()
-        finder = Finder(self.snapshot, self.org_reader(), self.services.keys, permit)
-        protected = await protect(plan, finder, allow_terms=self.services.config.allow_search_terms)
-        VALUES["sealed"] += protected.encrypted
-        if finder.passed_over:
-            self._passed_over |= finder.passed_over
-            self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._passed_over))
-        self._borrowed |= protected.borrowed_tokens
-        if protected.claims:
-            self._claiming.append(protected)
-        if protected.skipped:
-            self.reply_headers["Cpod-Skipped"] = str(protected.skipped)
-        return protected
+        """Replaces the plan's protected values by tokens. `forward` must follow, since it drops the claims.
+
+        A request may protect several plans, as a Bulk upload does.
+        """
+        permissions, services = await self.permissions(), self.services
+        context = RequestContext(self.snapshot, self.org_reader(), services.keys, permissions)
+        protection = await protect(plan, context, allow_terms=services.config.allow_search_terms)
+        VALUES["sealed"] += protection.encrypted
+        if protection.partly_searched:
+            self._partly_searched.update(protection.partly_searched)
+            self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._partly_searched))
+        self._borrowed_tokens |= protection.borrowed_tokens
+        if protection.claims:
+            self._with_claims.append(protection)
+        if protection.skipped:
+            self.reply_headers["Cpod-Skipped"] = str(protection.skipped)
+        return protection
 
     async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> UpstreamReply:
-        """Sends the request on. With no `body`, the client's own goes as it came."""
+        """Sends the request to Salesforce, and returns when the headers of its reply have arrived.
+
+        If `body` is None, the client's own body goes as it came. Headers that cpod does not know are left
+        out, unless `all_headers` is set. Raises PoliciesChanged, before anything is sent, if the snapshot is
+        out of date.
+        """
         try:
             reply = await self._send(target, body, all_headers=all_headers)
         finally:
-            while self._claiming:
-                drop_claims(self._claiming.pop(), self.services.keys)
-        if self._borrowed:
-            await self._keep_echoes_closed(reply)
+            while self._with_claims:
+                drop_claims(self._with_claims.pop(), self.services.keys)
+        if self._borrowed_tokens:
+            await self._count_borrowed_as_sent(reply)
         return reply
 
-    async def _keep_echoes_closed(self, reply: UpstreamReply) -> None:
-        """An error may quote tokens from the index whose records the caller cannot see."""
-        echoed = tokens_in([" ".join(self._borrowed).encode()])
+    async def _count_borrowed_as_sent(self, reply: UpstreamReply) -> None:
+        """Keeps borrowed tokens from being decrypted where an error message quotes them.
+
+        They come from the blind index, and may belong to records that the caller cannot see.
+        """
+        echoed = tokens_in([" ".join(self._borrowed_tokens).encode()])
         if reply.status < 400:
             if "/composite" not in self.target.partition("?")[0].lower():
                 return
@@ -249,7 +291,11 @@ class Exchange:
         return reply
 
     def sent_tokens(self) -> set[bytes]:
-        """Tokens that the caller sent. Opening an echo of them would make cpod a decryption service."""
+        """Returns the set of tokens that the request itself contained. Handlers may add to it.
+
+        These are not decrypted in the reply. Otherwise anyone could have a token decrypted by sending it in a
+        request that Salesforce quotes back.
+        """
         if self._sent_tokens is None:
             line = "\n".join([self.target, *self.headers.values()]).encode(errors="replace")
             self._sent_tokens = tokens_in([line, self.body] if self.body else [line])

@@ -11,7 +11,10 @@ from cpod.salesforce.logins import LoginReply
 
 
 async def relay_login(exchange: Exchange) -> web.StreamResponse:
-    """Forwards a request as it came. The caller has read its body and checked that it holds no data."""
+    """Forwards a login or identity call as it came, and points the URLs in its reply at cpod.
+
+    The handler must have read the body, and checked that it cannot contain a protected value.
+    """
     config = exchange.services.config
     public = public_origin(exchange.request, config)
     exchange.upstream_origin = login_origin(exchange.request, config)

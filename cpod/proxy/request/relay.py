@@ -1,4 +1,4 @@
-"""Sends Salesforce's reply to the client, with tokens opened."""
+"""Sends Salesforce's reply to the client, with its tokens decrypted."""
 
 import re
 from collections.abc import AsyncIterator, Sequence
@@ -17,11 +17,11 @@ from cpod.salesforce.reply_formats import JsonFormat, ReplyFormat, ReplyValues, 
 
 log = structlog.get_logger()
 
-# A reply that is whole within these bounds is opened before its headers go out, so they can carry counts
-# and an outage can still be a 503. Any other is streamed.
-_HOLD_BYTES = 4 * 1024 * 1024
-_HOLD_SECONDS = 1.0
-_HOLD_INFLATED_BYTES = 8 * 1024 * 1024
+# A reply that is whole within these bounds is decrypted before its headers go out, so they can carry
+# counts and an outage can still be a 503. Any other is streamed.
+_BUFFER_BYTES = 4 * 1024 * 1024
+_BUFFER_SECONDS = 1.0
+_BUFFER_INFLATED_BYTES = 8 * 1024 * 1024
 
 _CONNECT_API = re.compile(r"/services/data/[^/]+/(?:ui-api|graphql|chatter|connect)\b", re.IGNORECASE)
 _ENTITIES = {b"&": b"&amp;", b"<": b"&lt;", b">": b"&gt;", b'"': b"&quot;", b"'": b"&#39;", b"\\": b"&#92;"}
@@ -30,7 +30,10 @@ _WIDE_CHARSETS = ("utf-16", "utf-32", "utf16", "utf32")
 
 
 class _HtmlInJson(JsonFormat):
-    """UI API, GraphQL and Chatter send text ready for a web page, so clients put it in one as it is."""
+    """JSON whose strings are also escaped for HTML, as UI API, GraphQL and Chatter send them.
+
+    Clients put such text in a web page as it is, so a decrypted value must be escaped in the same way.
+    """
 
     def insert_values(self, gaps: list[bytes], values: ReplyValues) -> bytes:
         escaped = [
@@ -39,91 +42,107 @@ class _HtmlInJson(JsonFormat):
         return super().insert_values(gaps, escaped)
 
 
-class _Opening:
-    """Opens the tokens of one reply, and counts what became of them."""
+class _ReplyDecryptor:
+    """Decrypts the tokens of one reply, and counts what became of them."""
 
     def __init__(self, exchange: Exchange, charset: str) -> None:
         self._exchange = exchange
         self._charset = charset
-        self._tally = DecryptCounts()
+        self._counts = DecryptCounts()
 
-    def scanner(self, context: ReplyFormat) -> TokenScanner:
+    def scanner(self, reply_format: ReplyFormat) -> TokenScanner:
         exchange = self._exchange
         if (
-            isinstance(context, JsonFormat)
+            isinstance(reply_format, JsonFormat)
             and _CONNECT_API.match(exchange.target)
             and exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
         ):
-            context = _HtmlInJson()
-        return TokenScanner(context, self._open, exchange.sent_tokens)
+            reply_format = _HtmlInJson()
+        return TokenScanner(reply_format, self._decrypt, exchange.sent_tokens)
 
-    def add_counts(self, headers: CIMultiDict[str]) -> None:
-        tally = self._tally
+    async def decrypt_url(self, url: str) -> str:
+        decrypted = await self.scanner(UrlFormat()).finish(url.encode(errors="surrogateescape"))
+        return decrypted.decode(errors="surrogateescape")
+
+    def add_count_headers(self, headers: CIMultiDict[str]) -> None:
+        counts = self._counts
         for name, count in (
-            ("Cpod-Deleted", tally.deleted),
-            ("Cpod-Unreadable", tally.unreadable),
-            ("Cpod-Restricted", tally.restricted),
+            ("Cpod-Deleted", counts.deleted),
+            ("Cpod-Unreadable", counts.unreadable),
+            ("Cpod-Restricted", counts.restricted),
         ):
             if count:
                 headers[name] = str(count)
 
-    def report(self) -> None:
-        tally = self._tally
-        if tally.opened:
-            VALUES["opened"] += tally.opened
-        if tally.deleted or tally.restricted or tally.unreadable:
-            VALUES.update(deleted=tally.deleted, restricted=tally.restricted, unreadable=tally.unreadable)
-        if tally.unreadable:
-            log.warning("tokens_unreadable", count=tally.unreadable)
+    def update_metrics(self) -> None:
+        counts = self._counts
+        if counts.opened:
+            VALUES["opened"] += counts.opened
+        if counts.deleted or counts.restricted or counts.unreadable:
+            VALUES.update(deleted=counts.deleted, restricted=counts.restricted, unreadable=counts.unreadable)
+        if counts.unreadable:
+            log.warning("tokens_unreadable", count=counts.unreadable)
 
-    async def _open(self, found: list[bytes]) -> Sequence[bytes | None]:
-        values = await self._exchange.services.decryptor.decrypt(found, self._tally, self._exchange.reader())
+    async def _decrypt(self, found: list[bytes]) -> Sequence[bytes | None]:
+        values = await self._exchange.services.decryptor.decrypt(
+            found, self._counts, self._exchange.requester()
+        )
         if self._charset not in ("utf-8", "utf8") and not all(value.isascii() for value in values if value):
             raise UpstreamFailure("a value cannot be put into a reply that is not in UTF-8")
         return values
 
 
 async def relay(exchange: Exchange, reply: UpstreamReply, *, scan: bool = True) -> web.StreamResponse:
+    """Returns the response for the client: Salesforce's reply, with values in place of tokens.
+
+    A large or slow reply is streamed, so it has been sent by the time this returns. Without `scan`, as for a
+    file, the body passes untouched.
+    """
     content_type = reply.headers.get("Content-Type", "")
     declared = _CHARSET.search(content_type)
     charset = declared[1].lower() if declared else "utf-8"
-    context = reply_format_for(content_type) if scan else None
-    if context is not None and (reply.status == 206 or charset.startswith(_WIDE_CHARSETS)):
-        # A range may cut a token and no longer fits once one opens. In wide characters none would be found.
-        raise UpstreamFailure("cpod cannot open a partial reply, or one in UTF-16 or UTF-32")
+    reply_format = reply_format_for(content_type) if scan else None
+    if reply_format is not None and (reply.status == 206 or charset.startswith(_WIDE_CHARSETS)):
+        # A range may cut a token, and is wrong once one is replaced. In wide characters none would be found.
+        raise UpstreamFailure("cpod cannot decrypt a partial reply, or one in UTF-16 or UTF-32")
     headers = CIMultiDict([pair for pair in reply.headers.items() if pair[0].lower() not in HOP_BY_HOP])
     if exchange.reply_headers:
         headers.update(exchange.reply_headers)
 
-    opening = _Opening(exchange, charset)
+    decryptor = _ReplyDecryptor(exchange, charset)
     try:
         if "cpod" in headers.get("Location", ""):
-            location = headers["Location"].encode(errors="surrogateescape")
-            headers["Location"] = (await opening.scanner(UrlFormat()).finish(location)).decode(
-                errors="surrogateescape"
-            )
-        is_whole = await reply.read_ahead(_HOLD_BYTES, _HOLD_SECONDS)
-        if context is None:
-            if is_whole and exchange.method != "HEAD":
-                return web.Response(status=reply.status, headers=headers, body=b"".join(reply.buffered))
-            if "Content-Length" in reply.headers:
-                headers["Content-Length"] = reply.headers["Content-Length"]
-            return await _stream(exchange, reply.status, headers, reply.chunks(inflate=False))
-        plain = reply.inflated(_HOLD_INFLATED_BYTES) if is_whole else None
+            headers["Location"] = await decryptor.decrypt_url(headers["Location"])
+        is_whole = await reply.read_ahead(_BUFFER_BYTES, _BUFFER_SECONDS)
+        if reply_format is None:
+            return await _relay_unscanned(exchange, reply, headers, is_whole=is_whole)
+        plain = reply.inflated(_BUFFER_INFLATED_BYTES) if is_whole else None
         if plain is None:
             headers.pop("Content-Encoding", None)
-            return await _stream(exchange, reply.status, headers, _scanned(reply, opening.scanner(context)))
+            return await _stream(
+                exchange, reply.status, headers, _decrypted_chunks(reply, decryptor.scanner(reply_format))
+            )
         if b"cpod" not in plain:
             return web.Response(status=reply.status, headers=headers, body=b"".join(reply.buffered))
-        body = await opening.scanner(context).finish(plain)
+        body = await decryptor.scanner(reply_format).finish(plain)
         headers.pop("Content-Encoding", None)
-        opening.add_counts(headers)
+        decryptor.add_count_headers(headers)
         return web.Response(status=reply.status, headers=headers, body=body)
     finally:
-        opening.report()
+        decryptor.update_metrics()
 
 
-async def _scanned(reply: UpstreamReply, scanner: TokenScanner) -> AsyncIterator[bytes]:
+async def _relay_unscanned(
+    exchange: Exchange, reply: UpstreamReply, headers: CIMultiDict[str], *, is_whole: bool
+) -> web.StreamResponse:
+    if is_whole and exchange.method != "HEAD":
+        return web.Response(status=reply.status, headers=headers, body=b"".join(reply.buffered))
+    if "Content-Length" in reply.headers:
+        headers["Content-Length"] = reply.headers["Content-Length"]
+    return await _stream(exchange, reply.status, headers, reply.chunks(inflate=False))
+
+
+async def _decrypted_chunks(reply: UpstreamReply, scanner: TokenScanner) -> AsyncIterator[bytes]:
     async for chunk in reply.chunks(inflate=True):
         yield await scanner.feed(chunk)
     yield await scanner.finish()
@@ -132,6 +151,7 @@ async def _scanned(reply: UpstreamReply, scanner: TokenScanner) -> AsyncIterator
 async def _stream(
     exchange: Exchange, status: int, headers: CIMultiDict[str], chunks: AsyncIterator[bytes]
 ) -> web.StreamResponse:
+    """Sends a response chunk by chunk. An error in the first chunk is raised before anything is sent."""
     first = await anext(chunks, b"")
     response = web.StreamResponse(status=status, headers=headers)
     try:

@@ -1,4 +1,7 @@
-"""One pass over a reply that finds tokens and puts their values in. Every other byte stays."""
+"""Finds the tokens in a reply and puts their values in, in one pass. Every other byte stays as it is.
+
+It uses no schema, since Salesforce repeats values in compound fields, history and error messages.
+"""
 
 import html
 import re
@@ -8,11 +11,12 @@ from urllib.parse import unquote_to_bytes
 from cpod.crypto.tokens import MAX_TOKEN_BYTES, PATTERN
 from cpod.salesforce.reply_formats import ReplyFormat
 
-Open = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
-_Layer = tuple[int, Callable[[bytes], bytes]]  # A byte that each escape has, and what undoes them.
+Decrypt = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
+# One kind of escaping: a byte that all its escapes contain, and the function that undoes them.
+_Layer = tuple[int, Callable[[bytes], bytes]]
 
 _KEEP_BYTES = MAX_TOKEN_BYTES + 4096
-_OVERLAP_BYTES = 256  # A boundary, such as a closing tag, may begin in the chunk before.
+_OVERLAP_BYTES = 256  # A safe place to cut, such as a closing tag, may begin in the chunk before.
 _ASCII_ESCAPE = re.compile(rb"\\[uU]00([0-7][0-9a-fA-F])")
 _ESCAPE_OR_PAIR = re.compile(_ASCII_ESCAPE.pattern + rb"|\\\\")
 # Matches may overlap, or a false start would swallow the token behind it.
@@ -20,49 +24,61 @@ _LOWER_CASE_START = re.compile(rb"cpod(?=(1~[a-z0-9_-]{18,38}+~?|0[a-z2-7]{15}))
 
 
 class TokenScanner:
-    def __init__(self, context: ReplyFormat, open_tokens: Open, sent: Callable[[], set[bytes]]) -> None:
-        self._context = context
-        self._open = open_tokens
-        self._sent = sent
+    """Replaces the tokens in one reply, which may arrive in chunks.
+
+    `reply_format` knows how to escape a value, and `decrypt` turns tokens into values. The tokens that
+    `sent_tokens` returns are left as they are.
+    """
+
+    def __init__(
+        self, reply_format: ReplyFormat, decrypt: Decrypt, sent_tokens: Callable[[], set[bytes]]
+    ) -> None:
+        self._format = reply_format
+        self._decrypt = decrypt
+        self._sent_tokens = sent_tokens
         self._pending = bytearray()
 
     async def feed(self, chunk: bytes) -> bytes:
-        """What can be sent so far. The rest is kept back, since a token may go on in the next chunk."""
+        """Returns what can be sent so far. The rest is kept, since a token may go on in the next chunk."""
         pending = self._pending
         searched = max(len(pending) - _OVERLAP_BYTES, 0)
         pending += chunk
-        boundary = self._context.last_safe_cut(bytes(pending[searched:]))
-        cut = searched + boundary if boundary else 0
+        safe_cut = self._format.last_safe_cut(bytes(pending[searched:]))
+        cut = searched + safe_cut if safe_cut else 0
         if len(pending) - cut > 2 * _KEEP_BYTES:
-            cut = _forced_boundary(bytes(pending))
+            cut = _forced_cut(bytes(pending))
         ready = bytes(pending[:cut])
         del pending[:cut]
-        return await self._fill(ready)
+        return await self._replace_tokens(ready)
 
     async def finish(self, chunk: bytes = b"") -> bytes:
-        return await self._fill(bytes(self._pending) + chunk if self._pending else chunk)
+        """Returns all that is left, given the last chunk. For a reply that is whole, call only this."""
+        return await self._replace_tokens(bytes(self._pending) + chunk if self._pending else chunk)
 
-    async def _fill(self, data: bytes) -> bytes:
+    async def _replace_tokens(self, data: bytes) -> bytes:
         pieces = PATTERN.split(data)
-        if len(pieces) > 1 and (sent := self._sent()):
-            pieces = _split_except(data, sent)
+        if len(pieces) > 1 and (sent_tokens := self._sent_tokens()):
+            pieces = _split_except(data, sent_tokens)
         found = pieces[1::2]
-        return self._context.insert_values(pieces[::2], await self._open(found) if found else [])
+        return self._format.insert_values(pieces[::2], await self._decrypt(found) if found else [])
 
 
 def tokens_in(request_parts: Iterable[bytes]) -> set[bytes]:
-    """The tokens in a request, in any spelling that Salesforce could undo before it echoes them."""
+    """Returns the prefixes of the tokens in a request, in any spelling that Salesforce could undo."""
     found: set[bytes] = set()
     for text in request_parts:
         for spelling in _spellings(text, _LAYERS):
             # Lower case, because email fields and some error messages change it.
             for rest in _LOWER_CASE_START.findall(spelling.lower()):
-                found.add(_identity(b"cpod" + rest))
+                found.add(_token_prefix(b"cpod" + rest))
     return found
 
 
 def _spellings(text: bytes, layers: Sequence[_Layer]) -> Iterator[bytes]:
-    """With each layer both undone and left, since undoing one that Salesforce leaves can break a token."""
+    """Yields the text with every combination of the layers of escaping undone.
+
+    Each is needed, since undoing a layer that Salesforce leaves alone can break a token.
+    """
     yield text
     for place, (mark, undo) in enumerate(layers, 1):
         if mark in text and (undone := undo(text)) != text:
@@ -84,23 +100,24 @@ _BACKSLASHES = ord("\\"), _undo_backslashes
 _LAYERS = (_BACKSLASHES, (ord("#"), _undo_entities), (ord("%"), unquote_to_bytes), _BACKSLASHES)
 
 
-def _identity(token: bytes) -> bytes:
-    """Key, origin and the start of the SIV: enough to know a token even when it was sent in part."""
+def _token_prefix(token: bytes) -> bytes:
+    """Returns a token's key, origin and the start of its SIV: enough to know one that was sent in part."""
     return token[:44].lower()
 
 
-def _split_except(data: bytes, sent: set[bytes]) -> list[bytes]:
+def _split_except(data: bytes, sent_tokens: set[bytes]) -> list[bytes]:
+    """Splits like `PATTERN.split`, but takes the sent tokens for ordinary text."""
     pieces: list[bytes] = []
     start = 0
     for match in PATTERN.finditer(data):
-        if _identity(match[1]) not in sent:
+        if _token_prefix(match[1]) not in sent_tokens:
             pieces += (data[start : match.start()], match[1])
             start = match.end()
     return [*pieces, data[start:]]
 
 
-def _forced_boundary(data: bytes) -> int:
-    """A cut outside any token, for text that runs on with no natural break."""
+def _forced_cut(data: bytes) -> int:
+    """Returns a place to cut that is outside any token, for text that runs on with no natural break."""
     cut = len(data) - _KEEP_BYTES
     previous_end = 0
     for match in PATTERN.finditer(data):

@@ -16,6 +16,7 @@ from yarl import URL
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.proxy.counts import UPSTREAM_SECONDS
+from cpod.proxy.http.aiohttp_internals import disable_retries
 from cpod.proxy.settings import ServeSettings
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.tls import upstream_context
@@ -25,8 +26,8 @@ _CONNECT_SECONDS = 15
 _HEADER_BYTES = 64 * 1024
 _FAILURES = (aiohttp.ClientError, TimeoutError, BadCompression)
 _DROPPED = (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError)
-_READABLE = re.compile(r"/services/(data|async|oauth2/userinfo)\b|/id/", re.IGNORECASE)
-_ACTS = re.compile(r"_httpmethod|/tooling/", re.IGNORECASE)  # Tooling runs Apex on a GET.
+_READ_ONLY_PATHS = re.compile(r"/services/(data|async|oauth2/userinfo)\b|/id/", re.IGNORECASE)
+_MAY_WRITE = re.compile(r"_httpmethod|/tooling/", re.IGNORECASE)  # Tooling runs Apex on a GET.
 
 
 class UpstreamFailure(CpodError):
@@ -39,7 +40,10 @@ class UpstreamFailure(CpodError):
 
 
 class UpstreamReply:
-    """A reply whose start can be read ahead without being used up."""
+    """A reply from Salesforce, whose body can be buffered and inspected before it is passed on.
+
+    Use it as a context manager, which returns the connection to the pool.
+    """
 
     def __init__(self, response: aiohttp.ClientResponse) -> None:
         self._response = response
@@ -48,26 +52,26 @@ class UpstreamReply:
         self.buffered: list[bytes] = []  # As received, so still compressed.
 
     async def read_ahead(self, limit: int, seconds: float | None = None) -> bool:
-        """Whether the whole body has now been read."""
+        """Buffers the body for at most `limit` bytes or `seconds`. Returns whether it is all buffered."""
         content = self._response.content
         try:
             if content.is_eof():
                 self.buffered.append(content.read_nowait())
                 return True
             size = sum(map(len, self.buffered))
-            async with asyncio.timeout(seconds) as patience:
+            async with asyncio.timeout(seconds) as deadline:
                 while size <= limit and not content.at_eof():
                     self.buffered.append(await content.readany())
                     size += len(self.buffered[-1])
         except TimeoutError as error:
-            if not patience.expired():
+            if not deadline.expired():
                 raise UpstreamFailure(error) from None
         except aiohttp.ClientError as error:
             raise UpstreamFailure(error) from None
         return content.at_eof()
 
     def inflated(self, limit: int) -> bytes | None:
-        """The body, once it has all been read ahead. None if it is larger than `limit`."""
+        """Returns the decompressed body, once it is all buffered, or None if it is larger than `limit`."""
         if len(self.buffered) != 1:
             self.buffered = [b"".join(self.buffered)]
         (raw,) = self.buffered
@@ -87,6 +91,7 @@ class UpstreamReply:
         return b"".join(pieces)
 
     async def body(self) -> bytes:
+        """Returns the whole decompressed body. It stays buffered, so the reply can still be relayed."""
         whole = await self.read_ahead(MAX_PARSED_BYTES)
         body = self.inflated(MAX_PARSED_BYTES) if whole else None
         if body is None:
@@ -101,6 +106,7 @@ class UpstreamReply:
         self.headers, self.buffered = CIMultiDictProxy(headers), [body]
 
     async def chunks(self, *, inflate: bool) -> AsyncIterator[bytes]:
+        """Yields the body as it arrives, starting with what is buffered. This uses the body up."""
         try:
             inflater = Inflater(self.headers.get("Content-Encoding", "") if inflate else "")
             while chunk := (b"".join(self.buffered) or await self._response.content.readany()):
@@ -135,14 +141,17 @@ class _MappingResolver(aiohttp.ThreadedResolver):
 
 
 def _only_reads(method: str, target: str, headers: Mapping[str, str]) -> bool:
-    is_overridden = any("method" in name.lower() for name in headers) or _ACTS.search(unquote(target))
-    return method in ("GET", "HEAD") and not is_overridden and _READABLE.match(target) is not None
+    """Whether a request certainly changes nothing, so that it is safe to send twice."""
+    is_overridden = any("method" in name.lower() for name in headers) or _MAY_WRITE.search(unquote(target))
+    return method in ("GET", "HEAD") and not is_overridden and _READ_ONLY_PATHS.match(target) is not None
 
 
 class Upstream:
+    """The HTTP client through which all of a proxy's requests go to Salesforce."""
+
     def __init__(self, config: Config, timeout: float = ServeSettings().upstream_timeout) -> None:
         self.origin = config.upstream
-        self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls let go.
+        self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls end.
         self._origins = config.origins
         resolver = _MappingResolver(config.connect_to or {})
         self._session = aiohttp.ClientSession(
@@ -153,8 +162,8 @@ class Upstream:
             timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=timeout),
             max_field_size=_HEADER_BYTES,
         )
-        # aiohttp would send a PUT or DELETE again when a connection drops, and has no public switch for that.
-        self._session._retry_connection = False
+        # aiohttp would send a PUT or DELETE again when a connection drops. `send` repeats only reads.
+        disable_retries(self._session)
 
     async def send(
         self,
@@ -164,7 +173,10 @@ class Upstream:
         body: Any = None,
         origin: str | None = None,
     ) -> UpstreamReply:
-        """`target` is a path and query, sent exactly as given. `origin` may name a login host."""
+        """Sends a request, and returns when the headers of the reply have arrived.
+
+        `target` is a path and query, and is sent exactly as given. `origin` may name a login host.
+        """
         origin = origin or self.origin
         if origin not in self._origins or not target.startswith("/"):
             raise UpstreamFailure("the host is not a configured one")
@@ -184,7 +196,7 @@ class Upstream:
         return UpstreamReply(response)
 
     async def fetch(self, target: str, credential: str) -> tuple[int, bytes]:
-        """A request of cpod's own, made as the caller."""
+        """Makes a GET request of cpod's own, as the caller. Returns the status and the body."""
         headers = {
             "Authorization": f"Bearer {credential}",
             "Accept": "application/json",

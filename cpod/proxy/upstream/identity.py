@@ -1,4 +1,8 @@
-"""Who is calling. cpod seals and opens only for a credential that the pinned org vouches for."""
+"""Finds out which Salesforce user is calling.
+
+cpod encrypts and decrypts only for a session that the pinned org vouches for. The org is pinned in the
+catalog on first use: it is the configured `org_id`, or else the first caller's org.
+"""
 
 import time
 from dataclasses import dataclass, field
@@ -23,18 +27,22 @@ _MAX_CALLERS = 10_000
 
 @dataclass(frozen=True, slots=True)
 class Caller:
+    """The Salesforce user whose session a request carries."""
+
     user_id: str
     username: str
     credential: str = field(repr=False)
-    trusted_until: float
+    trusted_until: float  # In `time.monotonic()`. After this, Salesforce is asked again.
 
 
 def invalid_session() -> Refusal:
-    """Salesforce's own answer, on which clients log in again."""
+    """Returns Salesforce's own error for an expired session, on which clients log in again."""
     return Refusal("INVALID_SESSION_ID", "Session expired or invalid", status=401)
 
 
 class CallerCache:
+    """Asks Salesforce whose a session is, and remembers the answer for a minute."""
+
     def __init__(self, upstream: Upstream, catalog: ThreadedCatalog, org_id: str | None) -> None:
         self._upstream = upstream
         self._catalog = catalog
@@ -46,17 +54,17 @@ class CallerCache:
         self._asking_profile: SingleFlight[Caller, str | None] = SingleFlight()
 
     async def identify(self, credential: str | None) -> Caller | None:
-        """None if Salesforce does not know the credential. One from another org is refused."""
+        """Returns the caller, or None if Salesforce does not know the session. Refuses another org's."""
         if not credential:
             return None
         caller = self._known.get(credential)
         if caller and time.monotonic() < caller.trusted_until:
             return caller
         self.forget(credential)
-        return await self._asking.run(credential, partial(self._ask, credential))
+        return await self._asking.run(credential, partial(self._ask_identity, credential))
 
     async def profile(self, caller: Caller) -> str | None:
-        """The name of the caller's profile, or None if Salesforce does not let the caller see it."""
+        """Returns the name of the caller's profile, or None if Salesforce does not let the caller see it."""
         if caller in self._profiles:
             return self._profiles[caller]
         return await self._asking_profile.run(caller, partial(self._ask_profile, caller))
@@ -79,9 +87,10 @@ class CallerCache:
         return name
 
     def forget(self, credential: str) -> None:
+        """Stops trusting a session, so that its next request is checked with Salesforce."""
         self._known.pop(credential, None)
 
-    async def _ask(self, credential: str) -> Caller | None:
+    async def _ask_identity(self, credential: str) -> Caller | None:
         status, body = await self._upstream.fetch("/services/oauth2/userinfo", credential)
         if status in (401, 403):
             return None

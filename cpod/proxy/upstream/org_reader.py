@@ -1,4 +1,4 @@
-"""What cpod asks Salesforce on a caller's behalf: describes, and which record a write is for."""
+"""Makes cpod's own calls to Salesforce on a caller's behalf: describes, look-ups and repairs."""
 
 import asyncio
 import re
@@ -26,47 +26,60 @@ _DESCRIBE_SECONDS = 900
 _RECHECK_SECONDS = 5
 _MAX_DESCRIBES = 2000
 _MAX_PER_REQUEST = 100
-# Refusals that a newly added object or field, or a newly widened one, would lift.
+# Refusals that may come from an old describe, if an object or a field has since been added or widened.
 _MAYBE_OUTDATED = frozenset({"INVALID_FIELD", "NOT_FOUND", "STRING_TOO_LONG", "CPOD_FIELD_UNFIT"})
 
 
-class _Described(NamedTuple):
-    schema: ObjectSchema | None
-    at: float
+class _CachedDescribe(NamedTuple):
+    schema: ObjectSchema | None  # None if the org shows the user no such object.
+    at: float  # When it was fetched, in `time.monotonic()`.
 
 
 class DescribeCache:
-    """Kept per user and API version, since both change which fields a describe shows."""
+    """The describes that a proxy has fetched, shared by all its requests.
+
+    They are kept per user and API version, since both change which fields a describe shows.
+    """
 
     def __init__(self, upstream: Upstream, catalog: ThreadedCatalog) -> None:
         self.upstream = upstream
         self.catalog = catalog
-        self.known: dict[tuple[str, str, str], _Described] = {}
-        self.asking: SingleFlight[tuple[str, str, str], _Described] = SingleFlight()
-        self.seen_fields: set[str] = set()
+        self.known: dict[tuple[str, str, str], _CachedDescribe] = {}
+        self.asking: SingleFlight[tuple[str, str, str], _CachedDescribe] = SingleFlight()
+        self.seen_fields: set[str] = set()  # Origins of policies' fields that some describe has shown.
 
 
 class OrgReader:
-    """The org as one request's caller sees it."""
+    """The org as one request's caller sees it.
+
+    It is the `Schemas` of the code that makes decisions. That code does no I/O: `get` answers only from the
+    cache, and raises `SchemaNeeded` otherwise. `with_schemas` catches that, fetches the describe, and runs
+    the decision again.
+    """
 
     def __init__(self, describes: DescribeCache, caller: Caller | None, version: str) -> None:
         self._describes = describes
         self._caller = caller
         self._version = version
-        self._used: dict[str, _Described] = {}
+        self._used: dict[str, _CachedDescribe] = {}
         self._not_before = time.monotonic() - _DESCRIBE_SECONDS
 
     def get(self, object_name: str) -> ObjectSchema | None:
+        """Returns an object's schema, or None if the caller sees no such object. Raises SchemaNeeded."""
         name = object_name.lower()
         if name not in self._used:
-            described = self._describes.known.get(self._key(name))
+            described = self._describes.known.get(self._cache_key(name))
             if described is None or described.at < self._not_before:
                 raise SchemaNeeded(name)
             self._used[name] = described
         return self._used[name].schema
 
     async def with_schemas(self, decision: Callable[[], T], *, in_thread: bool = False) -> T:
-        """Runs a decision that reads schemas from this org, describing objects as it asks for them."""
+        """Runs a decision that reads schemas from this org, describing objects as it asks for them.
+
+        The decision may run several times. If it refuses in a way that an old describe could explain, it runs
+        once more with describes of the last few seconds only.
+        """
         rechecked = False
         while True:
             try:
@@ -76,7 +89,7 @@ class OrgReader:
                     raise Refusal("CPOD_TOO_LARGE", "The request involves too many objects.") from None
                 name = needed.object_name.lower()
                 self._used[name] = await self._describes.asking.run(
-                    self._key(name), partial(self._describe, name)
+                    self._cache_key(name), partial(self._describe, name)
                 )
             except Refusal as refusal:
                 if rechecked or refusal.code not in _MAYBE_OUTDATED:
@@ -84,7 +97,10 @@ class OrgReader:
                 rechecked, self._not_before, self._used = True, time.monotonic() - _RECHECK_SECONDS, {}
 
     async def fields_never_seen(self, schema: ObjectSchema, fields: Collection[str]) -> list[str]:
-        """Those of an object's fields that neither this describe nor anyone's earlier one has shown."""
+        """Returns those of an object's fields that neither this describe nor any earlier one has shown.
+
+        A field that only this caller may not see is thus told from one that does not exist.
+        """
         origins = {f"{schema.name.lower()}.{name}": name for name in fields}
         if not origins.keys() <= self._describes.seen_fields:
             shown = [origin for origin, name in origins.items() if name in schema.fields]
@@ -94,14 +110,17 @@ class OrgReader:
     async def find_records(
         self, schema: ObjectSchema, key: FieldSchema, values: Collection[str], fields: Sequence[str] = ()
     ) -> dict[str, list[OrgRecord]]:
-        """The records that have each of these canonical values in their key field."""
+        """Returns the records that have one of these canonical values in the `key` field, by that value.
+
+        The values go to Salesforce as they are, so they must not be protected ones.
+        """
         found: dict[str, list[OrgRecord]] = {}
         for query in lookups.lookup_queries(schema.name, key, values, fields):
             target = f"/services/data/{self._version}/query?q={query}"
             while target:
                 status, body = await self._fetch(target)
                 if status != 200:
-                    raise _failure(status, body, f"look up {schema.name} by {key.name}")
+                    raise _error_for_reply(status, body, f"look up {schema.name} by {key.name}")
                 try:
                     page = jsonbody.parse(body)
                     for record in page["records"]:
@@ -118,28 +137,29 @@ class OrgReader:
         return found
 
     async def update_record(self, schema: ObjectSchema, record_id: str, fields: dict[str, str]) -> None:
+        """Updates one record as the caller. The fields go up as given, so they must contain tokens."""
         if self._caller is None:
             raise invalid_session()
         target = f"/services/data/{self._version}/sobjects/{schema.name}/{record_id}"
         headers = {"Authorization": f"Bearer {self._caller.credential}", "Content-Type": "application/json"}
         with await self._describes.upstream.send("PATCH", target, headers, orjson.dumps(fields)) as reply:
             if reply.status >= 300:
-                raise _failure(reply.status, await reply.body(), f"update {schema.name}")
+                raise _error_for_reply(reply.status, await reply.body(), f"update {schema.name}")
 
-    def _key(self, name: str) -> tuple[str, str, str]:
+    def _cache_key(self, name: str) -> tuple[str, str, str]:
         if self._caller is None:
             raise invalid_session()
         return self._caller.user_id, self._version, name
 
-    async def _describe(self, name: str) -> _Described:
+    async def _describe(self, name: str) -> _CachedDescribe:
         schema = None
         if re.fullmatch(r"\w{1,255}", name, re.ASCII):
             status, body = await self._fetch(f"/services/data/{self._version}/sobjects/{name}/describe")
             if status == 200:
                 schema = await asyncio.to_thread(_parse_describe, body)
             elif status != 404:
-                raise _failure(status, body, f"describe {name}")
-        described = self._describes.known[self._key(name)] = _Described(schema, time.monotonic())
+                raise _error_for_reply(status, body, f"describe {name}")
+        described = self._describes.known[self._cache_key(name)] = _CachedDescribe(schema, time.monotonic())
         trim_cache(self._describes.known, _MAX_DESCRIBES)
         return described
 
@@ -156,8 +176,12 @@ def _parse_describe(body: bytes) -> ObjectSchema:
         raise UpstreamFailure("a describe could not be read") from None
 
 
-def _failure(status: int, body: bytes, purpose: str) -> Exception:
-    """Passes on Salesforce's code, such as REQUEST_LIMIT_EXCEEDED. Its message may quote a value."""
+def _error_for_reply(status: int, body: bytes, purpose: str) -> Exception:
+    """Returns the error to raise when one of cpod's own calls has failed.
+
+    It passes on Salesforce's code, such as REQUEST_LIMIT_EXCEEDED, but not its message, which may quote a
+    value.
+    """
     if status == 401:
         return invalid_session()
     code = re.search(rb'"errorCode"\s*:\s*"([A-Z_]+)"', body)

@@ -29,7 +29,7 @@ from cpod.salesforce.routes.bulk import BulkKind
 log = structlog.get_logger()
 
 _MAX_JOB_BYTES = 1024 * 1024  # A query of 100,000 characters, escaped.
-_NOTE_DELAYS = (0.0, 0.1, 0.5, 2.0)
+_SAVE_DELAYS = (0.0, 0.1, 0.5, 2.0)
 _XML_ERROR = (
     '<?xml version="1.0" encoding="UTF-8"?><error xmlns="http://www.force.com/2009/06/asyncapi/dataload">'
     "<exceptionCode>{}</exceptionCode><exceptionMessage>{}</exceptionMessage></error>"
@@ -38,11 +38,11 @@ _XML_ERROR = (
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.identify(headers.read_credential(exchange.headers))
-    return await _HANDLERS.get(call.route.kind, _read)(exchange, call)
+    return await _HANDLERS.get(call.route.kind, _serve_bodiless)(exchange, call)
 
 
 def error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
-    """Bulk API 2.0 has the errors of REST. Bulk API 1.0 has its own, and reports a bad session with 400."""
+    """Returns a refusal in the shape of Bulk API 1.0, where a bad session is a 400. 2.0 has REST's shape."""
     if not request.raw_path.lower().startswith("/services/async/"):
         return None
     code, status = ("InvalidSessionId", 400) if refusal.status == 401 else (refusal.code, refusal.status)
@@ -52,101 +52,110 @@ def error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | No
     return web.Response(status=status, text=body, content_type="application/xml")
 
 
-async def _read(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
-    """Every request with no body. Keys are bound before the client can learn that their work is done."""
+async def _serve_bodiless(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    """Serves the requests that have no body: lists, status, results and deletion.
+
+    Keys are bound before the reply is relayed, so before the client can learn that their records exist.
+    """
     await exchange.read_body(_MAX_JOB_BYTES)
     if exchange.body.strip() not in (b"", b"{}"):
         raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
     kind, batch_id = call.route.kind, call.arguments.groupdict().get("batch")
-    ledger = None if kind is BulkKind.LIST else _ledger(exchange, call)
-    if ledger:
-        await ledger.load_sent_tokens()
+    tracker = None if kind is BulkKind.LIST else _tracker_for(exchange, call)
+    if tracker:
+        await tracker.load_sent_tokens()
         if kind is BulkKind.DELETE:
-            await ledger.bind_job_keys()
+            await tracker.bind_job_keys()
     with await exchange.forward(call.target) as reply:
-        if ledger and reply.status < 300:
+        if tracker and reply.status < 300:
             match kind:
                 case BulkKind.STATUS | BulkKind.RESULTS:
-                    await ledger.bind_job_keys(reply if kind is BulkKind.STATUS else None)
+                    await tracker.bind_job_keys(reply if kind is BulkKind.STATUS else None)
                 case BulkKind.V1_STATUS | BulkKind.V1_BATCH_STATUS | BulkKind.V1_RESULTS:
-                    await ledger.bind_batch_keys(
+                    await tracker.bind_batch_keys(
                         batch_id, reply if kind is BulkKind.V1_BATCH_STATUS else None
                     )
                 case BulkKind.DELETE:
-                    await _note(ledger.forget_job)
+                    await _save_with_retries(tracker.forget_job)
         return await relay(exchange, reply)
 
 
-async def _create(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
-    body = await _small_body(exchange)
+async def _create_job(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    body = await _read_small_body(exchange)
     if call.route.kind is BulkKind.CREATE and headers.media_type(exchange.headers) == "multipart/form-data":
-        return await _create_with_data(exchange, call)
+        return await _create_job_with_data(exchange, call)
     request = jobs.read_job_request(body, with_query=call.route.kind is BulkKind.CREATE_QUERY)
     edited = None
     if "query" in request and (query := await _protect_query(exchange, request["query"])) is not None:
         edited = jsonbody.dump(request | {"query": query})
     with await exchange.forward(call.target, edited) as reply:
-        await _note_job(exchange, call, reply)
+        await _save_new_job(exchange, call, reply)
         return await relay(exchange, reply)
 
 
-async def _create_with_data(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+async def _create_job_with_data(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    """Creates a job from a multipart request that has its records too."""
     parts = containers.read_multipart_job(exchange.headers["content-type"], exchange.body)
-    job, sealed = BulkJob.from_description(jobs.read_job_request(parts.job)), io.BytesIO()
+    job, encrypted = BulkJob.from_description(jobs.read_job_request(parts.job)), io.BytesIO()
     if job.content_type != "CSV" or job.is_query:
         raise Refusal("CPOD_UNSUPPORTED_JOB", "A multipart job writes records from CSV.")
-    upload = UploadEncryptor(exchange, job, sealed, upload_encryption.MULTIPART)
+    upload = UploadEncryptor(exchange, job, encrypted, upload_encryption.MULTIPART)
     await upload.encrypt(upload_encryption.as_one_chunk(parts.content))
     if upload.is_edited:
         upload_encryption.check_encrypted_total(
-            len(sealed.getvalue().decode()), upload_encryption.MULTIPART, "characters"
+            len(encrypted.getvalue().decode()), upload_encryption.MULTIPART, "characters"
         )
-    with await exchange.forward(call.target, parts.before + sealed.getvalue() + parts.after) as reply:
-        if ledger := await _note_job(exchange, call, reply):
-            await _note(lambda: ledger.save_keys(upload.job_keys))
+    with await exchange.forward(call.target, parts.before + encrypted.getvalue() + parts.after) as reply:
+        if tracker := await _save_new_job(exchange, call, reply):
+            await _save_with_retries(lambda: tracker.save_keys(upload.job_keys))
         return await relay(exchange, reply)
 
 
-async def _change(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
-    jobs.read_job_request(await _small_body(exchange))
-    await _ledger(exchange, call).load_sent_tokens()
+async def _change_job(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
+    jobs.read_job_request(await _read_small_body(exchange))
+    await _tracker_for(exchange, call).load_sent_tokens()
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)
 
 
 async def _upload(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
-    headers.media_type(exchange.headers)
-    ledger, is_batch = _ledger(exchange, call), call.route.kind is BulkKind.V1_BATCH
-    job = await ledger.load_job()
+    """Encrypts an upload or a batch into a temporary file, and forwards that. No protected value is in it."""
+    headers.media_type(exchange.headers)  # Called for its check of the charset.
+    tracker, is_batch = _tracker_for(exchange, call), call.route.kind is BulkKind.V1_BATCH
+    job = await tracker.load_job()
     if job.is_query:
-        return await _query_batch(exchange, call, ledger)
+        return await _upload_query_batch(exchange, call, tracker)
     if job.content_type.startswith("ZIP"):
-        return await _zip_batch(exchange, call, ledger, job)
+        return await _upload_zip_batch(exchange, call, tracker, job)
     limit = upload_encryption.BATCH if is_batch else upload_encryption.UPLOAD
     with tempfile.TemporaryFile() as spool:
-        # A batch has no id until Salesforce has taken it, and it is small. An upload's keys go as they come.
-        upload = UploadEncryptor(exchange, job, spool, limit, None if is_batch else ledger.save_keys)
+        # The keys of a 2.0 upload are saved as they come. A 1.0 batch has no id to save them under until
+        # Salesforce has taken it, and it is small.
+        upload = UploadEncryptor(exchange, job, spool, limit, None if is_batch else tracker.save_keys)
         await upload.encrypt(exchange.stream_body(limit.read))
-        await ledger.save_sent_tokens(upload.sent_tokens)
-        await ledger.load_sent_tokens()
+        await tracker.save_sent_tokens(upload.sent_tokens)
+        await tracker.load_sent_tokens()
         spool.seek(0)
         with await _forward_once(exchange, call, upload, spool) as reply:
             if upload.job_keys and reply.status < 300:
 
-                async def note_batch() -> None:
-                    await ledger.save_keys(upload.job_keys, jobs.short_id_of(await read_job_info(reply)))
+                async def save_batch_keys() -> None:
+                    await tracker.save_keys(upload.job_keys, jobs.short_id_of(await read_job_info(reply)))
 
-                await _note(note_batch)
+                await _save_with_retries(save_batch_keys)
             return await relay(exchange, reply)
 
 
 async def _forward_once(
     exchange: Exchange, call: ApiCall, upload: UploadEncryptor, spool: IO[bytes]
 ) -> UpstreamReply:
-    """The body has been used up, so the gateway must not start the request again."""
-    view = await exchange.services.keys.snapshot()
-    if not upload.is_affected_by(view):
-        exchange.snapshot = view
+    """Forwards an encrypted upload, unless a change of the policies meanwhile could affect it.
+
+    The client's body has been used up, so the gateway must not start the request again.
+    """
+    snapshot = await exchange.services.keys.snapshot()
+    if not upload.is_affected_by(snapshot):
+        exchange.snapshot = snapshot
         try:
             return await exchange.forward(call.target, spool)
         except PoliciesChanged:
@@ -155,24 +164,24 @@ async def _forward_once(
     raise Refusal("CPOD_POLICIES_CHANGED", message, status=503)
 
 
-async def _query_batch(exchange: Exchange, call: ApiCall, ledger: JobTracker) -> web.StreamResponse:
+async def _upload_query_batch(exchange: Exchange, call: ApiCall, tracker: JobTracker) -> web.StreamResponse:
     try:
-        text = (await _small_body(exchange)).decode()
+        text = (await _read_small_body(exchange)).decode()
     except UnicodeDecodeError:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the query in UTF-8.") from None
     query = await _protect_query(exchange, text)
-    await ledger.save_sent_tokens(exchange.sent_tokens())
+    await tracker.save_sent_tokens(exchange.sent_tokens())
     with await exchange.forward(call.target, query and query.encode()) as reply:
         return await relay(exchange, reply)
 
 
-async def _zip_batch(
-    exchange: Exchange, call: ApiCall, ledger: JobTracker, job: BulkJob
+async def _upload_zip_batch(
+    exchange: Exchange, call: ApiCall, tracker: JobTracker, job: BulkJob
 ) -> web.StreamResponse:
-    """Passes as it came, once its records are shown to need no sealing."""
+    """Forwards a ZIP batch as it came, once its records are shown to need no encryption."""
     upload = UploadEncryptor(exchange, job, io.BytesIO(), upload_encryption.BATCH)
     refusal = malformed_upload(
-        "cpod cannot seal a ZIP batch. Send protected fields in plain CSV, JSON or XML."
+        "cpod cannot encrypt a ZIP batch. Send protected fields in plain CSV, JSON or XML."
     )
     if upload.is_of_protected_object:
         raise refusal
@@ -183,26 +192,26 @@ async def _zip_batch(
     await upload.encrypt(upload_encryption.as_one_chunk(records))
     if upload.is_edited:
         raise refusal
-    await ledger.save_sent_tokens(upload.sent_tokens)
+    await tracker.save_sent_tokens(upload.sent_tokens)
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)
 
 
 async def _protect_query(exchange: Exchange, text: str) -> str | None:
-    """The query to send in place of `text`, if it has to change."""
+    """Returns the query to send in place of `text`, or None if it needs no change."""
     rewritten: list[str] = []
     await exchange.protect(Plan(queries=[PlannedQuery(text, rewritten.append)]))
     return rewritten[-1] if rewritten else None
 
 
-async def _small_body(exchange: Exchange) -> bytes:
-    headers.media_type(exchange.headers)
+async def _read_small_body(exchange: Exchange) -> bytes:
+    headers.media_type(exchange.headers)  # Called for its check of the charset.
     await exchange.read_body(_MAX_JOB_BYTES)
     return exchange.body
 
 
-async def _note_job(exchange: Exchange, call: ApiCall, reply: UpstreamReply) -> JobTracker | None:
-    """Keeps Salesforce's own description of a new job, which saves asking for it with each upload."""
+async def _save_new_job(exchange: Exchange, call: ApiCall, reply: UpstreamReply) -> JobTracker | None:
+    """Saves Salesforce's description of a job that it has created, so that uploads need not ask for it."""
     if reply.status >= 300:
         return None
     try:
@@ -210,15 +219,18 @@ async def _note_job(exchange: Exchange, call: ApiCall, reply: UpstreamReply) -> 
     except UpstreamFailure:
         log.error("bulk_job_not_recorded")
         return None
-    ledger = JobTracker(exchange, call.arguments["jobs"], info["id"])
-    await _note(lambda: ledger.save_job(BulkJob.from_description(info)))
-    await _note(lambda: ledger.save_sent_tokens(exchange.sent_tokens()))
-    return ledger
+    tracker = JobTracker(exchange, call.arguments["jobs"], info["id"])
+    await _save_with_retries(lambda: tracker.save_job(BulkJob.from_description(info)))
+    await _save_with_retries(lambda: tracker.save_sent_tokens(exchange.sent_tokens()))
+    return tracker
 
 
-async def _note(write: Callable[[], Awaitable[None]]) -> None:
-    """Salesforce has already acted, so an error now would only make the client do the work twice."""
-    for delay in _NOTE_DELAYS:
+async def _save_with_retries(write: Callable[[], Awaitable[None]]) -> None:
+    """Runs a write to the catalog, tries again in an outage, and only logs a failure.
+
+    Salesforce has already acted, so an error would only make the client do the work twice.
+    """
+    for delay in _SAVE_DELAYS:
         await asyncio.sleep(delay)
         try:
             return await write()
@@ -230,15 +242,15 @@ async def _note(write: Callable[[], Awaitable[None]]) -> None:
     return None
 
 
-def _ledger(exchange: Exchange, call: ApiCall) -> JobTracker:
+def _tracker_for(exchange: Exchange, call: ApiCall) -> JobTracker:
     return JobTracker(exchange, call.arguments["jobs"], call.arguments["job"])
 
 
 _HANDLERS: dict[Enum, Callable[[Exchange, ApiCall], Awaitable[web.StreamResponse]]] = {
-    BulkKind.CREATE: _create,
-    BulkKind.CREATE_QUERY: _create,
-    BulkKind.V1_CREATE: _create,
-    BulkKind.CHANGE: _change,
+    BulkKind.CREATE: _create_job,
+    BulkKind.CREATE_QUERY: _create_job,
+    BulkKind.V1_CREATE: _create_job,
+    BulkKind.CHANGE: _change_job,
     BulkKind.UPLOAD: _upload,
     BulkKind.V1_BATCH: _upload,
 }

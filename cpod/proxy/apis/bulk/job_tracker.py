@@ -1,4 +1,4 @@
-"""What cpod knows of one job, from the catalog or else from Salesforce, and the binding of its keys."""
+"""Keeps what cpod must remember of a Bulk job between requests, and binds the job's keys from its results."""
 
 import asyncio
 import time
@@ -21,12 +21,18 @@ from cpod.salesforce.bulk.jobs import BulkJob
 from cpod.salesforce.bulk.results import CsvResultReader, outcomes_by_row
 
 _KEPT_SECONDS = 30 * 24 * 3600  # Salesforce keeps a finished job for seven days.
+_NO_BATCH = ""  # The batch id in the catalog of a Bulk API 2.0 job, which has no batches.
 _RESULT_BLOCK_BYTES = 512 * 1024
 
-Echoes = set[tuple[str, str]]  # Key references, each with the sf__Id of a result row that used it.
+_KeyUses = set[tuple[str, str]]  # Key references, each with the sf__Id of a result row that used it.
 
 
 class JobTracker:
+    """One request's access to a Bulk job: its description, its unbound keys and the tokens in its uploads.
+
+    All of that is in the catalog, so a job's requests may go to different proxies.
+    """
+
     def __init__(self, exchange: Exchange, collection: str, job_id: str) -> None:
         self._exchange = exchange
         self._catalog = exchange.services.keys.catalog
@@ -34,6 +40,7 @@ class JobTracker:
         self._id = short_id(job_id) or job_id
 
     async def load_job(self) -> BulkJob:
+        """Returns the job's description from the catalog, or else from Salesforce."""
         if stored := await self._catalog.read(bulk.find_job, self._id):
             return BulkJob(*stored)
         with await self._get("") as reply:
@@ -50,6 +57,7 @@ class JobTracker:
         await self._catalog.write(bulk.add_job, self._id, stored, now=now, expires=now + _KEPT_SECONDS)
 
     async def forget_job(self) -> None:
+        """Removes the job from the catalog, and discards the keys of its rejected rows."""
         await self._catalog.write(bulk.forget_job, self._id)
 
     async def save_sent_tokens(self, found: Collection[bytes]) -> None:
@@ -57,10 +65,10 @@ class JobTracker:
             await self._catalog.write(bulk.add_sent_tokens, self._id, found)
 
     async def load_sent_tokens(self) -> None:
-        """Counts the tokens in the job's uploads as sent with this request, so that they are not opened."""
+        """Counts the tokens in the job's uploads as sent with this request, so they are not decrypted."""
         self._exchange.sent_tokens().update(await self._catalog.read(bulk.sent_tokens, self._id))
 
-    async def save_keys(self, keys: Sequence[bulk.BulkKey], batch_id: str = "") -> None:
+    async def save_keys(self, keys: Sequence[bulk.BulkKey], batch_id: str = _NO_BATCH) -> None:
         if keys:
             await self._catalog.write(bulk.add_keys, self._id, batch_id, keys)
 
@@ -72,48 +80,48 @@ class JobTracker:
             state = (await read_job_info(described)).get("state") if _is_found(described) else None
         if state not in ("JobComplete", "Failed", "Aborted"):
             return
-        if not await self._read_results("/successfulResults", self._bind_echoed):
+        if not await self._read_results("/successfulResults", self._bind_saved):
             return
         # Work that was under way when a job stopped may still add results.
         if state == "JobComplete":
             if await self._catalog.read(bulk.has_unbound_keys, self._id):
                 with suppress(UpstreamFailure):  # The keys are then kept, which loses nothing.
-                    await self._read_results("/failedResults", self._refuse_echoed)
-            await self._catalog.write(bulk.forget_batch_keys, self._id, "")
+                    await self._read_results("/failedResults", self._mark_rejected)
+            await self._catalog.write(bulk.forget_batch_keys, self._id, _NO_BATCH)
 
-    async def bind_batch_keys(self, only: str | None, reply: UpstreamReply | None = None) -> None:
+    async def bind_batch_keys(self, batch_id: str | None, reply: UpstreamReply | None = None) -> None:
         """Binds the keys of finished batches in Bulk API 1.0. `reply` describes them, if one is at hand."""
         unbound = await self._catalog.read(bulk.unbound_batches, self._id)
-        if only:
-            unbound &= {short_id(only)}
+        if batch_id:
+            unbound &= {short_id(batch_id)}
         if not unbound:
             return
-        resource = f"/batch/{only}" if only else "/batch"
+        resource = f"/batch/{batch_id}" if batch_id else "/batch"
         with nullcontext(reply) if reply else await self._get(resource) as described:
-            infos = await _infos_in(described) if _is_found(described) else []
+            infos = await _read_infos(described) if _is_found(described) else []
         for info in infos:
             if jobs.short_id_of(info) in unbound and info.get("state") in ("Completed", "Failed"):
                 await self._bind_batch(info)
 
     async def _bind_batch(self, info: dict[str, Any]) -> None:
+        """Binds the keys of one finished batch. Its results repeat no tokens, so they go by row number."""
         with await self._get(f"/batch/{info['id']}/result") as results:
             if not _is_found(results):
                 return
             body = await results.body()
         try:
-            record_ids, refused = await asyncio.to_thread(outcomes_by_row, body)
+            record_ids, rejected = await asyncio.to_thread(outcomes_by_row, body)
         except Refusal:
             raise UpstreamFailure("a batch's result could not be read") from None
-        for misplaced in await self._catalog.write(
-            bulk.bind_by_row, self._id, jobs.short_id_of(info), record_ids
-        ):
+        batch_id = jobs.short_id_of(info)
+        for misplaced in await self._catalog.write(bulk.bind_by_row, self._id, batch_id, record_ids):
             await reencrypt_record(self._exchange, misplaced)
-        if refused and info.get("state") == "Completed":
-            await self._catalog.write(bulk.mark_rejected_by_row, self._id, jobs.short_id_of(info), refused)
-        await self._catalog.write(bulk.forget_batch_keys, self._id, jobs.short_id_of(info))
+        if rejected and info.get("state") == "Completed":
+            await self._catalog.write(bulk.mark_rejected_by_row, self._id, batch_id, rejected)
+        await self._catalog.write(bulk.forget_batch_keys, self._id, batch_id)
 
-    async def _read_results(self, resource: str, take: Callable[[Echoes], Awaitable[None]]) -> bool:
-        """Passes on a result file a block at a time. Returns whether there was one."""
+    async def _read_results(self, resource: str, handle: Callable[[_KeyUses], Awaitable[None]]) -> bool:
+        """Reads a result file, and calls `handle` for each block. Returns whether there was such a file."""
         rows, block = CsvResultReader((await self.load_job()).delimiter), bytearray()
         with await self._get(resource) as results:
             if not _is_found(results):
@@ -121,31 +129,33 @@ class JobTracker:
             async for chunk in results.chunks(inflate=True):
                 block += chunk
                 if len(block) > _RESULT_BLOCK_BYTES:
-                    await take(await self._echoed_keys(rows, bytes(block), is_last=False))
+                    await handle(await self._key_uses_in(rows, bytes(block), is_last=False))
                     block.clear()
-        await take(await self._echoed_keys(rows, bytes(block), is_last=True))
+        await handle(await self._key_uses_in(rows, bytes(block), is_last=True))
         return True
 
-    async def _echoed_keys(self, rows: CsvResultReader, block: bytes, *, is_last: bool) -> Echoes:
+    async def _key_uses_in(self, rows: CsvResultReader, block: bytes, *, is_last: bool) -> _KeyUses:
         try:
-            echoed = await asyncio.to_thread(_echoed_tokens, rows, block, is_last)
+            found_tokens = await asyncio.to_thread(_tokens_in_results, rows, block, is_last)
         except Refusal:
             raise UpstreamFailure("a job's results could not be read") from None
-        references = [token for token, _ in echoed if len(token) == tokens.REFERENCE_LENGTH]
+        references = [token for token, _ in found_tokens if len(token) == tokens.REFERENCE_LENGTH]
         held = await self._catalog.read(records.find_held_tokens, references)
-        return {(held.get(token, token)[tokens.KEY_REF], record_id) for token, record_id in echoed}
+        return {(held.get(token, token)[tokens.KEY_REF], record_id) for token, record_id in found_tokens}
 
-    async def _bind_echoed(self, echoes: Echoes) -> None:
-        saved = {(key_ref, record_id) for key_ref, cell in echoes if (record_id := short_id(cell))}
+    async def _bind_saved(self, uses: _KeyUses) -> None:
+        """Binds keys to the records saved with them, and repairs a record that got another's key."""
+        saved = {(key_ref, record_id) for key_ref, text in uses if (record_id := short_id(text))}
         for misplaced in await self._catalog.write(bulk.bind_by_key, self._id, saved):
             await reencrypt_record(self._exchange, misplaced)
 
-    async def _refuse_echoed(self, echoes: Echoes) -> None:
-        refused = {key_ref for key_ref, record_id in echoes if not record_id}
-        await self._catalog.write(bulk.mark_rejected_by_key, self._id, refused)
+    async def _mark_rejected(self, uses: _KeyUses) -> None:
+        """Sets aside the keys of failed rows that have no record, to be discarded with the job."""
+        rejected = {key_ref for key_ref, record_id in uses if not record_id}
+        await self._catalog.write(bulk.mark_rejected_by_key, self._id, rejected)
 
     async def _get(self, resource: str) -> UpstreamReply:
-        """A request of cpod's own, made as the caller."""
+        """Requests a resource of the job from Salesforce, as the caller."""
         credential = headers.read_credential(self._exchange.headers) or ""
         sent = {"Authorization": f"Bearer {credential}", "X-SFDC-Session": credential}
         upstream = self._exchange.services.upstream
@@ -153,13 +163,14 @@ class JobTracker:
 
 
 async def read_job_info(reply: UpstreamReply) -> dict[str, Any]:
-    infos = await _infos_in(reply) if reply.status < 300 else []
+    """Returns the one description of a job or a batch that a reply has."""
+    infos = await _read_infos(reply) if reply.status < 300 else []
     if len(infos) != 1 or not jobs.short_id_of(infos[0]):
         raise UpstreamFailure(f"status {reply.status} with no description of the job")
     return infos[0]
 
 
-async def _infos_in(reply: UpstreamReply) -> list[dict[str, Any]]:
+async def _read_infos(reply: UpstreamReply) -> list[dict[str, Any]]:
     try:
         return jobs.read_infos(await reply.body())
     except Refusal:
@@ -167,19 +178,22 @@ async def _infos_in(reply: UpstreamReply) -> list[dict[str, Any]]:
 
 
 def _is_found(reply: UpstreamReply) -> bool:
-    """An outage fails the client's request too, or it might stop polling with the keys still unbound."""
+    """Whether Salesforce gave the resource. Raises for an outage.
+
+    The client's request must then fail too, or the client might stop polling while keys are still unbound.
+    """
     if reply.status >= 500:
         raise UpstreamFailure(f"status {reply.status} when cpod asked for a job's results")
     return reply.status == 200
 
 
-def _echoed_tokens(rows: CsvResultReader, block: bytes, is_last: bool) -> set[tuple[str, str]]:
-    """Each token that fills a cell, with its record's id. A link's token belongs to another record."""
+def _tokens_in_results(rows: CsvResultReader, block: bytes, is_last: bool) -> set[tuple[str, str]]:
+    """Returns each token in a record's own field, with its id. A link's token belongs to another record."""
     return {
         (found[1].decode(), row["sf__id"])
         for row in rows.read(block, is_last=is_last)
         if "sf__id" in row
-        for heading, cell in row.items()
-        if cell.startswith("cpod") and "." not in heading
-        if (found := tokens.PATTERN.fullmatch(cell.encode()))
+        for heading, text in row.items()
+        if text.startswith("cpod") and "." not in heading
+        if (found := tokens.PATTERN.fullmatch(text.encode()))
     }

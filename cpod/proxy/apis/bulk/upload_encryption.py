@@ -1,6 +1,7 @@
-"""Checks and seals an upload a block at a time. Only what has been through that is written out."""
+"""Checks and encrypts a Bulk upload a block at a time. Only what has been through that is written out."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -9,7 +10,6 @@ from typing import IO
 from cpod.catalog.bulk import SHARED_ROW, BulkKey
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
-from cpod.proxy.apis.bulk.event_loop import yield_to_other_requests
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.salesforce.bulk.csvfile import CsvColumn, CsvReader, CsvSplitter, read_header
@@ -29,16 +29,21 @@ from cpod.state.snapshot import PolicySnapshot
 _BLOCK_BYTES = 512 * 1024
 _OVERLAP_BYTES = 1024  # Enough for the start of a token, however it is escaped.
 _WORKING_BYTES = 16 << 20  # A block, its records and their tokens.
-# Sealing a run holds up every other request, so runs are long only where that saves look-ups in Salesforce.
+# Records are protected in runs, each as one plan. A run delays every other request, so runs are long only
+# where that saves look-ups in Salesforce.
 _LONG_RUN = 2_000
 _SHORT_RUN = 40
 _KEYS_PER_COMMIT = 4_000
+_IDLE_LOOP_SECONDS = 0.0002  # If three rounds of the event loop take longer, they did work for someone else.
+_PAUSE_SECONDS = 0.002
 _MAX_SENT_TOKENS = 200_000
-_PERSON = ("account", "contact")
+_PERSON_OBJECTS = ("account", "contact")
 
 
 @dataclass(frozen=True, slots=True)
 class SizeLimit:
+    """The limits on the size of one kind of upload."""
+
     accepted: int  # The most bytes that Salesforce takes.
     read: int  # The most that cpod reads before it refuses.
 
@@ -49,24 +54,31 @@ MULTIPART = SizeLimit(100_000, 1 << 20)  # In characters.
 
 
 class UploadEncryptor:
+    """Turns one upload, in CSV, JSON or XML, into the same upload with tokens in place of protected values.
+
+    The result goes to `out`, and is forwarded only once all of it has passed. `job_keys` collects the keys
+    whose records only the job's results will tell. `sent_tokens` collects the tokens that the client itself
+    put in the upload, which must not be decrypted in those results.
+    """
+
     def __init__(
         self,
         exchange: Exchange,
         job: BulkJob,
         out: IO[bytes],
         limit: SizeLimit,
-        on_minted: Callable[[Sequence[BulkKey]], Awaitable[None]] | None = None,
+        save_keys: Callable[[Sequence[BulkKey]], Awaitable[None]] | None = None,
     ) -> None:
-        self.job_keys: list[BulkKey] = []  # Unless `on_minted` takes them as they come.
+        self.job_keys: list[BulkKey] = []  # Unless `save_keys` takes them as they come.
         self.sent_tokens: set[bytes] = set()
         self.is_edited = False
         self._exchange = exchange
         self._job = job
         self._out = out
         self._limit = limit
-        self._on_minted = on_minted
+        self._save_keys = save_keys
         self._object_name = job.object_name.lower()
-        self._names: set[str] = set()
+        self._field_names: set[str] = set()
         self._has_links = False
         self._skipped = 0
         self._needs_lookups = True
@@ -78,39 +90,42 @@ class UploadEncryptor:
         return bool(protected_fields_of(self._object_name, self._exchange.snapshot.policies))
 
     async def encrypt(self, chunks: AsyncIterator[bytes]) -> None:
+        """Reads the whole upload and writes its encrypted form, or raises a Refusal."""
         await self._exchange.services.budget.reserve(_WORKING_BYTES)
         reader: UploadReader | None
-        blocks, first = self._blocks(chunks), b""
+        blocks, first = self._cut_into_blocks(chunks), b""
         if self._job.content_type.endswith("CSV"):
             reader, first = await self._start_csv(blocks)
         else:
             is_json = self._job.content_type.endswith("JSON")
             reader = (JsonReader if is_json else XmlReader)(self._job.object_name)
-        await self._take(reader, first, is_last=False)
+        await self._process_block(reader, first, is_last=False)
         async for block in blocks:
-            await self._take(reader, block, is_last=False)
-        await self._take(reader, b"", is_last=True)
+            await self._process_block(reader, block, is_last=False)
+        await self._process_block(reader, b"", is_last=True)
         await self._flush()
-        await self._hand_over_keys()
+        await self._flush_keys()
         if self._skipped:
             self._exchange.reply_headers["Cpod-Skipped"] = str(self._skipped)
 
-    def is_affected_by(self, view: PolicySnapshot) -> bool:
-        """Whether these newer policies might have treated the upload differently."""
+    def is_affected_by(self, snapshot: PolicySnapshot) -> bool:
+        """Whether the policies of a newer snapshot might have treated the upload differently."""
         before, after = (
-            {entry.row: entry for entry in v.by_id.values()} for v in (self._exchange.snapshot, view)
+            {loaded.row: loaded for loaded in each.by_id.values()}
+            for each in (self._exchange.snapshot, snapshot)
         )
-        changed = [entry for row, entry in (before | after).items() if (row in before) != (row in after)]
+        changed = [loaded for row, loaded in (before | after).items() if (row in before) != (row in after)]
         if changed and self._has_links:
             return True
         # A person account is an account and a contact at once.
-        objects = _PERSON if self._object_name in _PERSON else (self._object_name,)
-        policies = PolicySet([entry.policy for entry in changed], {entry.row.name for entry in changed})
+        objects = _PERSON_OBJECTS if self._object_name in _PERSON_OBJECTS else (self._object_name,)
+        policies = PolicySet([loaded.policy for loaded in changed], {loaded.row.name for loaded in changed})
         return any(protected_fields_of(name, policies) for name in objects) or any(
-            possible_sources(name, policies) for name in self._names
+            possible_sources(name, policies) for name in self._field_names
         )
 
-    async def _blocks(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    async def _cut_into_blocks(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        """Yields the upload in blocks of one size, but for the last, and notes the tokens in them."""
         block, size, overlap = bytearray(), 0, b""
         async for chunk in chunks:
             size += len(chunk)
@@ -120,19 +135,23 @@ class UploadEncryptor:
             while len(block) >= _BLOCK_BYTES:
                 ready = bytes(block[:_BLOCK_BYTES])
                 del block[:_BLOCK_BYTES]
-                await asyncio.to_thread(self._note_tokens, overlap + ready)
+                await asyncio.to_thread(self._note_sent_tokens, overlap + ready)
                 overlap = ready[-_OVERLAP_BYTES:]
                 yield ready
-        self._note_tokens(overlap + block)
+        self._note_sent_tokens(overlap + block)
         yield bytes(block)
 
-    def _note_tokens(self, text: bytes) -> None:
+    def _note_sent_tokens(self, text: bytes) -> None:
         self.sent_tokens |= tokens_in([text])
         if len(self.sent_tokens) > _MAX_SENT_TOKENS:
             raise Refusal("CPOD_TOO_LARGE", f"The upload already holds over {_MAX_SENT_TOKENS:,} tokens.")
 
     async def _start_csv(self, blocks: AsyncIterator[bytes]) -> tuple[UploadReader | None, bytes]:
-        """Checks and writes the header. With no reader, the columns show that no row can need sealing."""
+        """Checks and writes the header. Returns the reader for the rows, and the rest of the first block.
+
+        The reader is None if the columns show that no row can contain a protected value. Rows then pass
+        unparsed.
+        """
         first = await anext(blocks)
         header = next(CsvSplitter(self._job.delimiter).split_rows(first, is_last=True), b"")
         if len(header) == _BLOCK_BYTES:
@@ -140,7 +159,7 @@ class UploadEncryptor:
                 f"The header is over {_BLOCK_BYTES >> 10} KiB long. End rows with LF or CRLF."
             )
         columns = read_header(header, self._job.delimiter)
-        self._names.update(column.field.lower() for column in columns)
+        self._field_names.update(column.field.lower() for column in columns)
         reader = None
         if self.is_of_protected_object:
             fields = await self._check_columns(columns)
@@ -149,9 +168,10 @@ class UploadEncryptor:
             self._needs_lookups = (
                 self._job.operation != "insert"
                 or any(column.relationship for column in columns)
-                or any(fields[name].unique for name in self._names & protected if name in fields)
+                or any(fields[name].unique for name in self._field_names & protected if name in fields)
             )
         else:
+            # A made-up record with these columns is refused if one of them is a protected field's name.
             plain = {column.field: "x" for column in columns if not column.relationship}
             probe = BulkJob(self._job.object_name, "insert", "", "CSV", ",")
             await self._exchange.protect(plan_records(probe, [UploadRecord(0, plain, None)]))
@@ -162,7 +182,7 @@ class UploadEncryptor:
         return reader, first[len(header) :]
 
     async def _check_columns(self, columns: list[CsvColumn]) -> Mapping[str, FieldSchema]:
-        """A heading that is no field may be a value, from a file with no header."""
+        """Refuses a heading that is no field, since it may be a value from a file with no header."""
         org = self._exchange.org_reader()
 
         def check() -> Mapping[str, FieldSchema]:
@@ -178,65 +198,68 @@ class UploadEncryptor:
 
         return await org.with_schemas(check)
 
-    async def _take(self, reader: UploadReader | None, block: bytes, *, is_last: bool) -> None:
+    async def _process_block(self, reader: UploadReader | None, block: bytes, *, is_last: bool) -> None:
         if reader is None:
             await self._write(block)
             return
         unread = reader.read(block, is_last=is_last)
         if self._needs_lookups:
             while records := await asyncio.to_thread(_next_run, unread, _LONG_RUN):
-                await self._protect(records)
-                await self._write(await asyncio.to_thread(self._written, reader, records))
+                await self._protect_run(records)
+                await self._write(await asyncio.to_thread(self._serialise, reader, records))
         else:
             while records := _next_run(unread, _SHORT_RUN):
-                await self._protect(records)
-                await self._write(self._written(reader, records))
-                await yield_to_other_requests()
+                await self._protect_run(records)
+                await self._write(self._serialise(reader, records))
+                await _yield_to_other_requests()
         if is_last:
             await self._write(await asyncio.to_thread(reader.end))
 
-    async def _protect(self, records: list[UploadRecord]) -> None:
+    async def _protect_run(self, records: list[UploadRecord]) -> None:
+        """Protects some records as one plan, and notes their keys for the job."""
         if self._needs_lookups:  # Otherwise the header has told all this.
             for record in records:
-                self._names.update(map(str.lower, record.fields))
+                self._field_names.update(map(str.lower, record.fields))
                 self._has_links = self._has_links or dict in map(type, record.fields.values())
-        if self._job.is_deletion and self.is_of_protected_object and self._names - {"id"}:
+        if self._job.is_deletion and self.is_of_protected_object and self._field_names - {"id"}:
             raise malformed_upload("A job that deletes takes the Id field and no other.")
         plan = plan_records(self._job, records)
         try:
-            protected = await self._exchange.protect(plan)
+            protection = await self._exchange.protect(plan)
         except Refusal as refusal:
             first, last = records[0].number, records[-1].number
             where = f"Row {first}" if first == last else f"Among rows {first} to {last}"
             message = f"{where}: {refusal.message}"
             raise Refusal(refusal.code, message, status=refusal.status, fields=refusal.fields) from None
-        self._skipped += protected.skipped
-        for _, key in protected.unbound:  # Or a large upload would push readers' ciphers out of memory.
+        self._skipped += protection.skipped
+        # The ciphers of new keys are dropped, or a large upload would push readers' ciphers out of the cache.
+        for _, key in protection.unbound:
             self._exchange.services.keys.data_keys.ciphers.pop(key.key_ref, None)
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
+        # A shared key is listed twice, which keeps it from being discarded if its row is rejected.
         self.job_keys += [
             BulkKey(key.key_ref.decode(), number, key.policy.row.id, key.object_name)
-            for write, key in protected.unbound
+            for write, key in protection.unbound
             for number in ((numbers[write], SHARED_ROW) if key.is_shared else (numbers[write],))
         ]
         if len(self.job_keys) >= _KEYS_PER_COMMIT:
-            await self._hand_over_keys()
+            await self._flush_keys()
 
-    async def _hand_over_keys(self) -> None:
-        if self._on_minted:
-            minted, self.job_keys = self.job_keys, []
-            await self._on_minted(minted)
+    async def _flush_keys(self) -> None:
+        if self._save_keys:
+            keys, self.job_keys = self.job_keys, []
+            await self._save_keys(keys)
 
-    def _written(self, reader: UploadReader, records: list[UploadRecord]) -> bytes:
+    def _serialise(self, reader: UploadReader, records: list[UploadRecord]) -> bytes:
         for record in records:
             if record.is_edited:
                 self.is_edited = True
                 check_encrypted_size(record)
         return reader.write(records)
 
-    async def _write(self, sealed: bytes) -> None:
-        self._unwritten += sealed
-        self._size += len(sealed)
+    async def _write(self, encrypted: bytes) -> None:
+        self._unwritten += encrypted
+        self._size += len(encrypted)
         if self.is_edited and self._limit is not MULTIPART:
             check_encrypted_total(self._size, self._limit, "bytes")
         if len(self._unwritten) >= _BLOCK_BYTES:
@@ -248,10 +271,11 @@ class UploadEncryptor:
 
 
 def check_encrypted_total(size: int, limit: SizeLimit, unit: str) -> None:
+    """Refuses an upload that tokens have made larger than Salesforce accepts."""
     if size > limit.accepted:
         raise Refusal(
             "CPOD_TOO_LARGE",
-            f"Once sealed, this upload passes Salesforce's limit of {limit.accepted:,} {unit}. "
+            f"Once encrypted, this upload passes Salesforce's limit of {limit.accepted:,} {unit}. "
             "Tokens are longer than their values. Split the upload. Nothing was sent.",
         )
 
@@ -262,3 +286,15 @@ async def as_one_chunk(body: bytes) -> AsyncIterator[bytes]:
 
 def _next_run(records: Iterator[UploadRecord], length: int) -> list[UploadRecord]:
     return list(islice(records, length))
+
+
+async def _yield_to_other_requests() -> None:
+    """Lets the event loop run, and pauses the upload if other requests are being served.
+
+    A request needs several rounds of the loop. The pause gives it those in a row, with no run between them.
+    """
+    started = time.perf_counter()
+    for _ in range(3):  # To read a socket, to wake its handler, and to run it.
+        await asyncio.sleep(0)
+    if time.perf_counter() - started > _IDLE_LOOP_SECONDS:
+        await asyncio.sleep(_PAUSE_SECONDS)
