@@ -78,7 +78,7 @@ async def test_a_certificate_is_renewed_only_when_due(tmp_path, monkeypatch):
     assert (tmp_path / "tls/server.pem").read_bytes() == renewed
 
 
-async def test_the_operators_certificate_is_served(tmp_path):
+async def test_the_configured_certificate_is_served(tmp_path):
     issuer = make_home(tmp_path / "issuer")
     own = issuer.path / "tls/server.pem"
     assert await handshake(make_home(tmp_path / "a", cert=own, key=own), client(issuer)) == "TLSv1.3"

@@ -106,7 +106,7 @@ def test_the_detector_fires_on_each_place(stack):
     ],
     ids=range(10),
 )
-def test_accepted_spellings_are_sealed(stack, target, body, headers):
+def test_accepted_spellings_are_encrypted(stack, target, body, headers):
     assert_contained(stack, send(stack, "POST", target, body, headers), [201])
     assert stack.read("Billing__c", stack.sandbox.rows("Billing__c")[-1]["Id"])["CardNumber__c"] == SECRET
 

@@ -163,9 +163,9 @@ def test_kill_9_during_writes_loses_nothing_and_shares_no_key(stack):
 
     soql = {"q": "SELECT Title, Email, Description FROM Contact WHERE Title != null"}
     stored = stack.call("GET", "query", params=soql, direct=True).json()["records"]
-    opened = stack.call("GET", "query", params=soql).json()["records"]
-    assert len(opened) == len(stored) >= 56
-    for row in opened:
+    decrypted = stack.call("GET", "query", params=soql).json()["records"]
+    assert len(decrypted) == len(stored) >= 56
+    for row in decrypted:
         assert (row["Email"], row["Description"]) == (f"{row['Title']}@example.com", row["Title"])
     assert all(row["Email"].endswith("@cpod.invalid") for row in stored)
     assert len({row["Description"][KEY_REF] for row in stored}) == len(stored)

@@ -158,9 +158,9 @@ def token(request, play):
         Recorded("", "POST", f"{DATA}/sobjects/Case", body, 201, "application/json", saved)
     )
     assert reply.status_code == 201, reply.text
-    sealed = json.loads(received[0][2])[request.param]
-    assert sealed.startswith("cpod")
-    return sealed.encode()
+    encrypted = json.loads(received[0][2])[request.param]
+    assert encrypted.startswith("cpod")
+    return encrypted.encode()
 
 
 def served(play, content_type, body):
@@ -198,7 +198,7 @@ def test_unprotected_traffic_is_unchanged(recordings, play):
     assert len(recordings) > len(bulk) + 80
 
 
-def test_tokens_open_in_json_pages(recordings, play, token):
+def test_tokens_decrypt_in_json_pages(recordings, play, token):
     value = re.compile(rb'("(?:Name|FirstName|LastName|RANDOM_1__c)" ?: ?")[^"\\]*')
     pages = [each for each in recordings if "/query" in each.target and value.search(each.reply)]
     assert len(pages) > 10
@@ -208,28 +208,28 @@ def test_tokens_open_in_json_pages(recordings, play, token):
         assert reply.json() == json.loads(expected), page.name
 
 
-def test_soap_bodies_pass_and_their_tokens_open(play, token):
-    value, opened = re.compile(rb"(?<=<sf:Name>)[^<]+"), 0
+def test_soap_bodies_pass_and_their_tokens_decrypt(play, token):
+    value, decrypted = re.compile(rb"(?<=<sf:Name>)[^<]+"), 0
     for file in RECORDINGS.glob("soapforce/*.xml"):
         body = file.read_bytes()
         assert served(play, "text/xml", body) == body
-        sealed, count = value.subn(token, body)
+        encrypted, count = value.subn(token, body)
         expected = value.sub(lambda _: escape(VALUE).encode(), body)
-        got = served(play, "text/xml", sealed)
+        got = served(play, "text/xml", encrypted)
         assert canonicalize(got.decode()) == canonicalize(expected.decode()), file.name
-        opened += count
-    assert opened >= 6
+        decrypted += count
+    assert decrypted >= 6
 
 
-def test_bulk_results_pass_and_their_tokens_open(recordings, play, token):
+def test_bulk_results_pass_and_their_tokens_decrypt(recordings, play, token):
     results = [each.reply for each in recordings if each.name.startswith("bulk-query-get-results")]
     assert len(results) == 3
     for body in results:
         assert served(play, "text/csv", body) == body
         header, *rows = csv.reader(io.StringIO(body.decode()))
-        sealed = re.sub(rb'(?<=\n")[^"]*', token, body)
-        opened = csv.reader(io.StringIO(served(play, "text/csv", sealed).decode()))
-        assert list(opened) == [header, *([VALUE, *row[1:]] for row in rows)]
+        encrypted = re.sub(rb'(?<=\n")[^"]*', token, body)
+        decrypted = csv.reader(io.StringIO(served(play, "text/csv", encrypted).decode()))
+        assert list(decrypted) == [header, *([VALUE, *row[1:]] for row in rows)]
 
 
 def test_a_saved_record_is_reported_saved_even_if_the_reply_is_not_json(play):

@@ -28,7 +28,7 @@ def bound_keys(stack, record_id):
     ]
 
 
-def assert_sealed_and_bound(stack, record_id, card=CARD):
+def assert_encrypted_and_bound(stack, record_id, card=CARD):
     assert stack.read("Billing__c", record_id)["CardNumber__c"] == card
     assert bound_keys(stack, record_id) == [key_of(stack.stored("Billing__c", record_id)["CardNumber__c"])]
 
@@ -79,7 +79,7 @@ def test_a_record_keeps_its_key_and_no_two_share_a_token(stack):
             == 204
         )
         assert stack.stored("Billing__c", first)["CardNumber__c"] == token
-    assert_sealed_and_bound(stack, first)
+    assert_encrypted_and_bound(stack, first)
 
 
 def test_upsert_by_an_unprotected_key_reuses_the_records_key(stack):
@@ -88,7 +88,7 @@ def test_upsert_by_an_unprotected_key_reuses_the_records_key(stack):
     assert client.Billing__c.upsert("ExternalId__c/IT'S-1", {"CardNumber__c": CARD}) == 200
     body = {"records": [billing(ExternalId__c="it's-1"), billing(ExternalId__c="it's-2")]}
     for result in stack.call("PATCH", "composite/sobjects/Billing__c/ExternalId__c", json=body).json():
-        assert_sealed_and_bound(stack, result["id"])
+        assert_encrypted_and_bound(stack, result["id"])
 
 
 def test_racing_first_updates_of_an_older_record_agree_on_one_key(stack):
@@ -105,7 +105,7 @@ def test_racing_first_updates_of_an_older_record_agree_on_one_key(stack):
     assert len(sent) == 1
 
 
-def test_every_composite_form_seals_and_binds(stack):
+def test_every_composite_form_encrypts_and_binds(stack):
     row = {"CardNumber__c": CARD}
     collection = stack.call("POST", "composite/sobjects", json={"records": [billing(), billing()]}).json()
     batch = {"batchRequests": [{"method": "Post", "url": "v59.0/sobjects/Billing__c", "richInput": row}]}
@@ -135,7 +135,7 @@ def test_every_composite_form_seals_and_binds(stack):
         graphed["compositeResponse"][1]["body"],
         tree[1],
     ):
-        assert_sealed_and_bound(stack, result["id"])
+        assert_encrypted_and_bound(stack, result["id"])
 
 
 def test_update_of_a_queried_record_is_bound_afterwards(stack):
@@ -145,7 +145,7 @@ def test_update_of_a_queried_record_is_bound_afterwards(stack):
         part("save", "PATCH", "sobjects/Billing__c/@{found.records[0].Id}", {"CardNumber__c": CARD}),
     ]
     stack.call("POST", "composite", json={"compositeRequest": chain}).raise_for_status()
-    assert_sealed_and_bound(stack, record_id)
+    assert_encrypted_and_bound(stack, record_id)
 
 
 @pytest.mark.parametrize("body", [{"CardNumber__c": "@{a.Name}"}, {"Name": "@{b.CardNumber__c}"}])
@@ -176,7 +176,7 @@ def test_compressed_overridden_update(stack, encoding, compress):
         headers={"Content-Encoding": encoding, "Content-Type": "application/json"},
     )
     assert reply.status_code == 204
-    assert_sealed_and_bound(stack, record_id)
+    assert_encrypted_and_bound(stack, record_id)
 
 
 def test_unprotected_bodies_pass_as_they_came_and_numbers_keep_their_text(stack):
@@ -188,7 +188,7 @@ def test_unprotected_bodies_pass_as_they_came_and_numbers_keep_their_text(stack)
     mixed = b'{"Amount__c": 8.0E7, "CardNumber__c": 411111111111111111}'
     record_id = stack.call("POST", "sobjects/Billing__c", data=mixed, headers=headers).json()["id"]
     assert b":8.0E7," in stack.sandbox.requests[-1].body
-    assert_sealed_and_bound(stack, record_id, "411111111111111111")
+    assert_encrypted_and_bound(stack, record_id, "411111111111111111")
 
 
 @pytest.mark.parametrize(
@@ -239,7 +239,7 @@ def test_a_marker_written_back_leaves_the_value_alone(stack, marker):
     )
     assert (reply.status_code, reply.headers["Cpod-Skipped"]) == (204, "1")
     assert stack.read("Billing__c", record_id)["Name"] == "new"
-    assert_sealed_and_bound(stack, record_id)
+    assert_encrypted_and_bound(stack, record_id)
 
 
 def test_damaged_tokens_spoil_only_their_own_field(stack):
@@ -256,7 +256,7 @@ def test_damaged_tokens_spoil_only_their_own_field(stack):
     assert reply.headers["Cpod-Unreadable"] == "5"
 
 
-def test_a_token_that_the_caller_sends_is_never_opened(stack):
+def test_a_token_that_the_caller_sends_is_never_decrypted(stack):
     secret = "oracle-5105"
     token = stack.stored("Billing__c", stack.create("Billing__c", CardNumber__c=secret))["CardNumber__c"]
     escaped = "".join(f"\\u{ord(char):04x}" for char in token)
@@ -272,7 +272,7 @@ def test_a_token_that_the_caller_sends_is_never_opened(stack):
     assert stack.read("Billing__c", copy)["CardNumber__c"] == token
 
 
-def test_pages_and_history_open_without_knowing_the_query(stack):
+def test_pages_and_history_decrypt_without_knowing_the_query(stack):
     client = stack.client()
     names = [f"Page {number}" for number in range(210)]
     for start in (0, 200):

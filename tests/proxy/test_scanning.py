@@ -29,17 +29,17 @@ def token(value):
     return tokens.encrypt(CIPHER, b"k" * 14, ORIGIN, value.encode()).decode()
 
 
-async def open_tokens(found):
+async def decrypt_tokens(found):
     return [None if each == DELETED.encode() else tokens.decrypt(CIPHER, ORIGIN, each) for each in found]
 
 
 def scan(context, text, size=1, sent=frozenset()):
-    """The opened text, which has to be the same in chunks of `size` as in one piece."""
+    """The decrypted text, which has to be the same in chunks of `size` as in one piece."""
 
     async def both(data):
-        scanner = TokenScanner(context(), open_tokens, lambda: sent)
+        scanner = TokenScanner(context(), decrypt_tokens, lambda: sent)
         pieces = [await scanner.feed(data[at : at + size]) for at in range(0, len(data), size)]
-        whole = await TokenScanner(context(), open_tokens, lambda: sent).finish(data)
+        whole = await TokenScanner(context(), decrypt_tokens, lambda: sent).finish(data)
         return b"".join(pieces) + await scanner.finish(), whole
 
     chunked, whole = asyncio.run(both(text.encode()))
@@ -80,8 +80,12 @@ def test_csv(delimiter, quoting, a, b, size, ending):
     if quoting == csv.QUOTE_MINIMAL:
         header[0] = "Name"
     writer.writerows([header, shapes(token(a), token(b)), shapes(token(b), DELETED)])
-    opened = io.StringIO(scan(CsvFormat, file.getvalue(), size), newline="")
-    assert list(csv.reader(opened, delimiter=delimiter, strict=True)) == [header, shapes(a, b), shapes(b, "")]
+    decrypted = io.StringIO(scan(CsvFormat, file.getvalue(), size), newline="")
+    assert list(csv.reader(decrypted, delimiter=delimiter, strict=True)) == [
+        header,
+        shapes(a, b),
+        shapes(b, ""),
+    ]
 
 
 @quick
@@ -90,9 +94,9 @@ def test_urls_and_plain_text(value, size):
     url = f"/services/data/v59.0/sobjects/Contact/Email/{token(value)}"
     in_json = json.loads(scan(JsonFormat, json.dumps([url, f"a,{url}"]), size))
     in_xml = ElementTree.fromstring(scan(XmlFormat, f"<u>{escape(url)}</u>", size)).text
-    for opened in (scan(UrlFormat, url, size), *in_json, in_xml):
-        assert unquote(opened.split("/", 7)[7], errors="strict") == value
-        assert re.fullmatch(r"[\w.~@%-]*", opened.split("/", 7)[7], re.ASCII)
+    for decrypted in (scan(UrlFormat, url, size), *in_json, in_xml):
+        assert unquote(decrypted.split("/", 7)[7], errors="strict") == value
+        assert re.fullmatch(r"[\w.~@%-]*", decrypted.split("/", 7)[7], re.ASCII)
     assert scan(TextFormat, f"a\n{token(value)}b", size) == f"a\n{value}b"
 
 
@@ -143,7 +147,7 @@ def test_a_run_without_boundaries_is_neither_hoarded_nor_searched_again():
             return super().last_safe_cut(data)
 
     async def run():
-        scanner, kept = TokenScanner(Counting(), open_tokens, set), 0
+        scanner, kept = TokenScanner(Counting(), decrypt_tokens, set), 0
         for _ in range(8000):
             kept += 1000 - len(await scanner.feed(b"x" * 1000))
             assert kept < 1_500_000

@@ -113,7 +113,7 @@ def test_a_reference_cannot_be_searched_for(org):
     assert error_code(reply) == (400, "CPOD_UNSUPPORTED_REFERENCE")
 
 
-def test_tokens_echoed_in_an_error_stay_closed(org):
+def test_tokens_echoed_in_an_error_are_not_decrypted(org):
     org.create("Contact", LastName="EchoCase")
     text = "SELECT Id FROM Contact WHERE LastName = 'echocase' AND Birthdate = 5"
     for reply in (query(org, text), composite(org, asking(text))):

@@ -25,7 +25,7 @@ def token(running):
 
 @pytest.mark.parametrize("decoy", ["CPOD1~" + "A" * 18, "CPOD0" + "A" * 11, "&#x1", "\\u000", "%0"])
 @pytest.mark.parametrize("second_letter", ["p", "\\u0070"])
-def test_text_before_a_token_does_not_get_its_echo_opened(running, token, decoy, second_letter):
+def test_text_before_a_token_does_not_get_its_echo_decrypted(running, token, decoy, second_letter):
     body = json.dumps({"LastName": "Ng", "AccountId": decoy + token}).replace("cpod", f"c{second_letter}od")
     reply = running.call("POST", "sobjects/Contact", data=body, headers=JSON)
     assert SECRET not in reply.text

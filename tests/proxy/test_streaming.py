@@ -47,12 +47,12 @@ class Scripted(BaseHTTPRequestHandler):
         self.do_GET()
 
 
-async def sealed(home):
+async def encrypted_tokens(home):
     async with KeyManager(Home.open(home)) as keys:
-        view = await keys.snapshot()
-        key = RecordKey(*view.by_id.values(), "Contact", None)
-        values = [ValueToEncrypt(key, next(iter(view.origins)), VALUE, room) for room in (999, 0)]
-        await encrypt_values(keys, view, values)
+        snapshot = await keys.snapshot()
+        key = RecordKey(*snapshot.by_id.values(), "Contact", None)
+        values = [ValueToEncrypt(key, next(iter(snapshot.origins)), VALUE, length) for length in (999, 0)]
+        await encrypt_values(keys, snapshot, values)
         return [value.token.encode() for value in values]
 
 
@@ -69,12 +69,12 @@ def rig(tmp_path_factory):
                 server.script = script
                 return stack.call(method, path, stream=True, allow_redirects=False)
 
-            yield ask, *asyncio.run(sealed(stack.home))
+            yield ask, *asyncio.run(encrypted_tokens(stack.home))
         server.shutdown()
 
 
 @pytest.mark.parametrize("zipped", [False, True])
-def test_a_slow_reply_starts_early_and_split_tokens_open(rig, zipped):
+def test_a_slow_reply_starts_early_and_split_tokens_decrypt(rig, zipped):
     ask, token, reference = rig
     pack, seen, in_time = gzip.compress if zipped else bytes, threading.Event(), []
 
@@ -124,7 +124,7 @@ def test_replies_without_a_body(rig, method, status):
     assert "Content-Length" not in reply.headers
 
 
-def test_location_is_opened(rig):
+def test_location_is_decrypted(rig):
     ask, token, _ = rig
     reply = ask(201, {"Location": f"/x/{token.decode()}"}, [])
     assert (reply.headers["Location"], reply.content) == ("/x/Zo%C3%AB%20%22Z%22%2Fx", b"")

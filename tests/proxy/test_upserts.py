@@ -109,7 +109,7 @@ def test_a_value_that_moves_gets_its_new_records_key(org):
 
 
 @pytest.mark.parametrize("way", ["upsert", "create"])
-def test_a_value_that_moves_within_one_request_is_sealed_again(org, way):
+def test_a_value_that_moves_within_one_request_is_encrypted_again(org, way):
     value = f"hop-{way}"
     first = org.create("Billing__c", SSN__c=value)
     take = ("PATCH", BY_SSN + value, {"CardNumber__c": "7"})
@@ -120,7 +120,7 @@ def test_a_value_that_moves_within_one_request_is_sealed_again(org, way):
     assert org.call("GET", BY_SSN + value).json()["Id"] == saved["id"] != first
 
 
-def test_sealing_again_does_not_undo_a_later_write(org):
+def test_encrypting_again_does_not_undo_a_later_write(org):
     giver, taker = org.create("Billing__c", SSN__c="handed-on"), org.create("Billing__c")
     changes = [(giver, None), (taker, "handed-on"), (taker, "last-word")]
     results = collection(org, "PATCH", [{"Id": record, "SSN__c": value} for record, value in changes])
@@ -131,12 +131,12 @@ def test_sealing_again_does_not_undo_a_later_write(org):
 @pytest.mark.parametrize("is_stored", [True, False])
 def test_a_change_of_case_does_not_hide_a_duplicate_in_the_same_request(org, is_stored):
     value = f"recased-{is_stored}".lower()
-    holder, other = org.create("Billing__c", SSN__c=value if is_stored else None), org.create("Billing__c")
-    changes = [(holder, value), (holder, value.upper()), (other, value)]
+    owner, other = org.create("Billing__c", SSN__c=value if is_stored else None), org.create("Billing__c")
+    changes = [(owner, value), (owner, value.upper()), (other, value)]
     results = collection(org, "PATCH", [{"Id": record, "SSN__c": text} for record, text in changes])
     assert [result["success"] for result in results] == [True, True, False]
     assert org.call("GET", BY_SSN + value).json()["SSN__c"] == value.upper()
-    assert key_of(org, holder)
+    assert key_of(org, owner)
 
 
 def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
@@ -148,7 +148,7 @@ def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
         assert key_of(org, record_id) == key_of(org, record_id, "CardNumber__c")
 
 
-def test_concurrent_writers_of_a_unique_value_leave_one_holder(org, at_once):
+def test_concurrent_writers_of_a_unique_value_leave_one_owner(org, at_once):
     for turn in range(3):
         body = {"SSN__c": f"only-{turn}"}
         updates = [("PATCH", f"sobjects/Billing__c/{org.create('Billing__c')}", body) for _ in range(4)]
@@ -162,15 +162,15 @@ def test_two_upserts_in_one_request_make_one_record(org):
 
 
 def test_a_duplicate_fails_alone_among_other_records(org):
-    holder = org.create("Billing__c", SSN__c="taken")
+    owner = org.create("Billing__c", SSN__c="taken")
     reply = org.call("POST", "sobjects/Billing__c", json={"SSN__c": "TAKEN"})
     assert error_code(reply) == (400, "DUPLICATE_VALUE")
-    assert holder[:15] in reply.text
-    org.client().Billing__c.update(holder, {"SSN__c": "Taken"})
+    assert owner[:15] in reply.text
+    org.client().Billing__c.update(owner, {"SSN__c": "Taken"})
     results = collection(org, "POST", [{"SSN__c": each} for each in ("taken", "free", "FREE")])
     codes = [[error["statusCode"] for error in result["errors"]] for result in results]
     assert codes == [["DUPLICATE_VALUE"], [], ["DUPLICATE_VALUE"]]
-    assert key_of(org, results[1]["id"]) != key_of(org, holder)
+    assert key_of(org, results[1]["id"]) != key_of(org, owner)
 
 
 def test_a_failed_write_does_not_block_its_value(org):

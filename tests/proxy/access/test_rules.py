@@ -68,8 +68,8 @@ def test_leaving_access_out_lifts_nothing():
     kept = plan_update(current, policy())
     assert (kept.policy.access, kept.has_effect, len(kept.changes)) == (current.access, False, 3)
 
-    lifted = plan_update(current, policy("{sealed: false, read: anyone}"))
-    assert lifted.has_effect
-    assert lifted.policy.access.model_dump() == {"read": "anyone", "write": [], "sealed": False}
+    loosened = plan_update(current, policy("{sealed: false, read: anyone}"))
+    assert loosened.has_effect
+    assert loosened.policy.access.model_dump() == {"read": "anyone", "write": [], "sealed": False}
     with pytest.raises(InvalidValue, match="token attribute"):
         plan_update(current, policy("{read: [{username: ann}]}"))

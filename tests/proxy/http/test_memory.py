@@ -46,7 +46,7 @@ def test_a_chunked_body_is_cut_off_at_its_limit(stack):
     assert ask(stack, start, *[b"10000\r\n%b\r\n" % bytes(65536)] * 5) == TOO_LARGE
 
 
-def test_bombs_are_never_held_in_memory(stack):
+def test_bombs_are_never_kept_in_memory(stack):
     stack.restart()  # A peak that another test reached would hide this one's.
     stack.create("Billing__c", Notes__c="warm")
     bomb, before = gzip.compress(bytes(4 << 20)) * 256, peak_mib(stack)  # 1 GiB each.

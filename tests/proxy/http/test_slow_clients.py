@@ -105,11 +105,11 @@ async def test_a_client_that_reads_nothing_is_dropped(stack, play, monkeypatch):
 async def test_a_full_budget_makes_large_requests_wait_and_then_refuses_them(monkeypatch):
     shared, finish = memory_budget.MemoryBudget(), asyncio.Event()
 
-    async def hold(size):
+    async def reserve(size):
         await shared.reserve(size)
         await finish.wait()
 
-    holders = [asyncio.create_task(hold(memory_budget.BUDGET_BYTES)) for _ in range(3)]
+    reservations = [asyncio.create_task(reserve(memory_budget.BUDGET_BYTES)) for _ in range(3)]
     await asyncio.sleep(0)
     assert shared.used == 2 * memory_budget.BUDGET_BYTES  # One fits, one overdraws and one waits.
     monkeypatch.setattr(memory_budget, "WAIT_SECONDS", 0.01)
@@ -118,5 +118,5 @@ async def test_a_full_budget_makes_large_requests_wait_and_then_refuses_them(mon
         await asyncio.create_task(shared.reserve(8 << 20))
     assert (refused.value.status, refused.value.code) == (503, "CPOD_BUSY")
     finish.set()
-    await asyncio.gather(*holders)
+    await asyncio.gather(*reservations)
     assert shared.used == 0

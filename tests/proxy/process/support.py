@@ -25,7 +25,7 @@ def metric(stack, name, **labels):
     return next((each.value for each in samples(stack) if (each.name, each.labels) == (name, labels)), None)
 
 
-def obstacle(stack, url=None):
+def unready_reason(stack, url=None):
     reply = stack.session.get(f"{url or stack.monitor}/_cpod/ready", timeout=30)
     assert reply.status_code == (503 if "reason" in reply.json() else 200)
     return reply.json().get("reason")

@@ -39,7 +39,7 @@ async def test_a_local_certificate_is_renewed_once_it_falls_due(tmp_path, monkey
     task.cancel()
 
 
-async def test_the_operators_certificate_is_loaded_only_with_its_own_key(tmp_path):
+async def test_the_configured_certificate_is_loaded_only_with_its_own_key(tmp_path):
     old, new = (home_in(tmp_path / name).ca_file.with_name("server.pem").read_text() for name in "ab")
     cert, key, presented = tmp_path / "cert.pem", tmp_path / "key.pem", []
     cert.write_text(old)

@@ -3,7 +3,7 @@ import socket
 import ssl
 from http.client import HTTPSConnection
 
-from tests.proxy.process.support import eventually, logged, metric, obstacle
+from tests.proxy.process.support import eventually, logged, metric, unready_reason
 from tests.support.stack import DATA, error_code
 
 BODY = json.dumps({"Notes__c": "sent in two halves"}).encode()
@@ -30,7 +30,7 @@ def test_a_write_whose_body_is_still_arriving_finishes(start):
     stack = start("--drain-delay", "600")
     client = half_a_write(stack)
     stack.proxy.process.terminate()
-    eventually(lambda: obstacle(stack) == "draining")
+    eventually(lambda: unready_reason(stack) == "draining")
     assert stack.call("GET", "limits").headers["Connection"] == "close"
     stack.proxy.process.terminate()
     eventually(lambda: not is_listening(stack))
@@ -43,7 +43,7 @@ def test_a_write_whose_body_is_still_arriving_finishes(start):
     client.close()
 
 
-def test_a_full_proxy_turns_requests_away_and_a_stuck_one_does_not_hold_up_the_end(start):
+def test_a_full_proxy_turns_requests_away_and_a_stuck_one_does_not_delay_the_end(start):
     stack = start("--max-requests", "1", "--drain-timeout", "0")
     client = half_a_write(stack)
     seen = len(stack.sandbox.requests)

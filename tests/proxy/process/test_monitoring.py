@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 import yaml
 
-from tests.proxy.process.support import eventually, logged, metric, obstacle, samples, watch
+from tests.proxy.process.support import eventually, logged, metric, samples, unready_reason, watch
 from tests.support.paths import ROOT
 from tests.support.stack import error_code
 
@@ -75,16 +75,16 @@ def test_the_manual_lists_every_metric(stack):
 
 
 def test_without_its_stores_a_proxy_is_alive_but_not_ready(stack):
-    assert obstacle(stack) is obstacle(stack, stack.proxy.url) is None
+    assert unready_reason(stack) is unready_reason(stack, stack.proxy.url) is None
     with ExitStack() as outage:
         for folder in sorted((stack.home / "fragments").glob("store-*"))[:3]:
             outage.enter_context(away(folder))
-        eventually(lambda: obstacle(stack) == obstacle(stack, stack.proxy.url) == "stores")
+        eventually(lambda: unready_reason(stack) == unready_reason(stack, stack.proxy.url) == "stores")
         eventually(lambda: metric(stack, "cpod_fragment_margin", policy="billing") == -1)
         assert sum(each.value for each in samples(stack) if each.name == "cpod_store_up") == 2
         for url in (stack.monitor, stack.proxy.url):
             assert stack.session.get(f"{url}/_cpod/health", timeout=30).json() == {"status": "ok"}
-    eventually(lambda: obstacle(stack) is None)
+    eventually(lambda: unready_reason(stack) is None)
 
 
 def test_the_metrics_port_proxies_nothing(stack):

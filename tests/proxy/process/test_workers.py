@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.proxy.process.support import eventually, logged, metric, obstacle
+from tests.proxy.process.support import eventually, logged, metric, unready_reason
 
 pytestmark = pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads /proc")
 
@@ -29,7 +29,7 @@ def write_through_new_connection(stack):
 
 def test_counts_are_summed_and_outlast_a_worker_which_is_replaced(start):
     stack = start("--workers", "2")
-    assert obstacle(stack) is None
+    assert unready_reason(stack) is None
     ids = []
 
     def both_have_served():

@@ -45,7 +45,7 @@ def test_simple_salesforce_inserts_updates_upserts_queries_and_deletes(stack):
 
 
 @pytest.mark.parametrize(("form", "polled"), [("CSV", ""), ("JSON", "/batch"), ("XML", "/batch/{}/result")])
-def test_each_format_is_sealed_bound_and_opened(stack, form, polled):
+def test_each_format_is_encrypted_bound_and_decrypted(stack, form, polled):
     job = open_v1_job(stack, form, direct=form != "CSV")
     batch = id_in(v1(stack, "POST", f"{job}/batch", BATCHES[form], form))
     assert v1(stack, "GET", job + polled.format(batch)).status_code == 200
@@ -102,7 +102,7 @@ def test_a_doubtful_batch_is_refused_in_the_shape_of_this_api(stack, form, data)
     assert "4111" not in reply.text
 
 
-def test_a_batch_that_sealing_makes_too_large_is_not_sent(stack):
+def test_a_batch_that_encryption_makes_too_large_is_not_sent(stack):
     job = open_v1_job(stack, "JSON")
     data = json.dumps([{"Notes__c": "n" * 90_000}] * 100)
     reply = v1(stack, "POST", f"{job}/batch", data, "JSON")

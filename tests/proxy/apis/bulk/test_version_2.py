@@ -87,7 +87,7 @@ def test_empty_keeps_a_value_na_clears_it_and_a_mask_is_skipped(stack):
     assert (now["CardNumber__c"], now["SSN__c"], now["Notes__c"]) == (CARD, "kept", None)
 
 
-def test_failed_and_unprocessed_rows_are_opened(stack):
+def test_failed_and_unprocessed_rows_are_decrypted(stack):
     job = ingest(stack, "LastName,Email\nGood,good@example.com\nBad,not-an-address\n", "Contact")
     (failed,) = rows_of(stack.call("GET", f"{job}/failedResults"))
     assert (failed["LastName"], failed["Email"]) == ("Bad", "not-an-address")
@@ -136,7 +136,7 @@ def test_deleting_a_job_binds_its_keys_first(stack):
     assert catalog(stack, "SELECT 1 FROM bulk_jobs WHERE id = ?", job[-18:-3]) == []
 
 
-def test_a_token_in_an_unprotected_cell_is_neither_opened_nor_bound(stack):
+def test_a_token_in_an_unprotected_cell_is_neither_decrypted_nor_bound(stack):
     other = stack.create("Billing__c", CardNumber__c="somebody else")
     token = stack.stored("Billing__c", other)["CardNumber__c"]
     catalog(stack, "DELETE FROM bindings WHERE record_id = ?", other[:15])
@@ -243,7 +243,7 @@ def test_one_new_key_value_in_rows_far_apart_makes_one_record(stack):
     assert is_bound(stack, record)
 
 
-def test_a_link_by_a_protected_key_is_sealed(tmp_path):
+def test_a_link_by_a_protected_key_is_encrypted(tmp_path):
     policy = "{policy: keys, objects: {Account: {fields: {ExternalId__c: {search: true}}}}}"
     with deployed(tmp_path, policy) as stack:
         account = stack.create("Account", Name="parent", ExternalId__c="parent/key")

@@ -38,7 +38,7 @@ class Subscriber:
         return poll
 
 
-def test_events_arrive_opened_and_cookies_work_on_cpods_host(org):
+def test_events_arrive_decrypted_and_cookies_work_on_cpods_host(org):
     subscriber = Subscriber(org)
     assert "BAYEUX_BROWSER" in org.sandbox.requests[-1].headers["Cookie"]
     with ThreadPoolExecutor() as pool:
@@ -79,7 +79,7 @@ def test_a_filter_on_a_plain_field_passes(org):
     assert b"Chief cook" in org.sandbox.requests[-1].body
 
 
-async def test_a_poll_that_outlasts_its_check_opens_only_for_a_live_session(org, monkeypatch):
+async def test_a_poll_that_outlasts_its_check_decrypts_only_for_a_live_session(org, monkeypatch):
     monkeypatch.setattr(identity, "_TRUST_SECONDS", 0)
 
     def poll_twice(url):

@@ -89,7 +89,7 @@ def test_a_tunnel_keeps_its_proxy_credentials_out_of_sight():
     assert "abc" not in repr(tunnel)
 
 
-def test_a_new_host_needs_a_new_ca_even_beside_the_operators_certificate(tmp_path):
+def test_a_new_host_needs_a_new_ca_even_beside_the_configured_certificate(tmp_path):
     issuer = Home(tmp_path, Config(upstream="https://localhost"))
     tls.create_local_ca(issuer)
     own = str(tmp_path / "tls/server.pem")

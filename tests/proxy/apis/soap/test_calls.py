@@ -31,7 +31,7 @@ def create(stack, object_name, inner="", **fields):
     return saved(soap(stack, f"<create>{record(object_name, inner, **fields)}</create>"))
 
 
-def assert_sealed(stack, record_id, value):
+def assert_encrypted(stack, record_id, value):
     assert stack.read("Billing__c", record_id)["CardNumber__c"] == value
     assert stack.stored("Billing__c", record_id)["CardNumber__c"].startswith("cpod")
     assert stack.places_holding(value) == []
@@ -50,9 +50,9 @@ def assert_sealed(stack, record_id, value):
         ("<CardNumber__c>card-<!-- card-split -->spl<?x y?>it</CardNumber__c>", "card-split"),
     ],
 )
-def test_every_spelling_of_a_value_is_sealed(stack, element, value):
+def test_every_spelling_of_a_value_is_encrypted(stack, element, value):
     record_id = create(stack, "Billing__c", element)
-    assert_sealed(stack, record_id, value)
+    assert_encrypted(stack, record_id, value)
     query = f"SELECT CardNumber__c FROM Billing__c WHERE Id = '{record_id}'"
     assert texts(soap(stack, f"<query><queryString>{query}</queryString></query>"), "CardNumber__c") == [
         value
@@ -114,13 +114,13 @@ def test_enterprise_call_in_gzip_at_the_url_that_login_gives(stack):
     call = f"<create>{row}</create>"
     body = gzip.compress(envelope(call, flavour="enterprise").encode())
     path = f"{ENTERPRISE}/{stack.sandbox.org_id[:15]}"
-    assert_sealed(stack, saved(send(stack, body, path, **{"Content-Encoding": "gzip"})), "card-typed")
+    assert_encrypted(stack, saved(send(stack, body, path, **{"Content-Encoding": "gzip"})), "card-typed")
 
 
 def test_arguments_in_the_namespace_that_jsforce_uses(stack):
     row = record("Billing__c", tag="n:sObjects", CardNumber__c="card-jsforce")
     call = f'<create xmlns:n="sobject.partner.soap.sforce.com">{row}</create>'
-    assert_sealed(stack, saved(soap(stack, call)), "card-jsforce")
+    assert_encrypted(stack, saved(soap(stack, call)), "card-jsforce")
 
 
 def test_a_parent_is_linked_by_a_searchable_field(stack):
@@ -133,7 +133,7 @@ def test_a_parent_is_linked_by_a_searchable_field(stack):
 def test_utf16(stack):
     body = envelope(f"<create>{record('Billing__c', CardNumber__c='card-wide-é')}</create>").encode("utf-16")
     reply = send(stack, body, **{"Content-Type": "text/xml; charset=UTF-16"})
-    assert_sealed(stack, saved(reply), "card-wide-é")
+    assert_encrypted(stack, saved(reply), "card-wide-é")
 
 
 def test_each_saved_record_keeps_its_key(stack):
@@ -169,7 +169,7 @@ def test_upsert_with_a_parent_link(stack, key):
         ids.add(saved(reply))
         assert texts(reply, "created") == [created]
     (record_id,) = ids
-    assert_sealed(stack, record_id, "card-second")
+    assert_encrypted(stack, record_id, "card-second")
     assert stack.read("Billing__c", record_id)["Account__c"] == account
     assert stack.places_holding("key-SSN__c") == []
 
@@ -207,7 +207,7 @@ def test_search_of_an_unprotected_object(stack):
     assert texts(soap(stack, call), "LastName") == ["Findable"]
 
 
-def test_later_pages_open(stack):
+def test_later_pages_decrypt(stack):
     for batch in (range(200), range(200, 210)):
         rows = "".join(record("Billing__c", Name="paged", CardNumber__c=f"page-{n}") for n in batch)
         saved(soap(stack, f"<create>{rows}</create>"))
@@ -249,7 +249,7 @@ def test_describe_says_what_no_longer_works(stack):
     ]
 
 
-def test_a_token_hidden_by_xml_is_not_opened_in_an_echo(stack):
+def test_a_token_hidden_by_xml_is_not_decrypted_in_an_echo(stack):
     token = stack.stored("Billing__c", create(stack, "Billing__c", CardNumber__c="card-echo"))[
         "CardNumber__c"
     ]

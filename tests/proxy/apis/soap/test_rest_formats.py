@@ -12,7 +12,7 @@ BLOB = bytes(range(256)) + b"\r\n--\r\n"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be"])
-def test_xml_is_sealed_and_its_key_bound(stack, encoding):
+def test_xml_is_encrypted_and_its_key_bound(stack, encoding):
     body = "<Billing__c><cardnumber__c>xml-<!-- c --><![CDATA[é<]]></cardnumber__c></Billing__c>"
     reply = stack.call("POST", "sobjects/Billing__c", data=body.encode(encoding), headers=XML)
     (record_id,) = texts(reply, "id")
@@ -50,7 +50,7 @@ def test_format_suffixes_and_xml_collections_are_refused(stack, method, path):
 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("kind", ["json", "xml"])
-def test_multipart_seals_the_record_and_keeps_the_file(stack, order, kind):
+def test_multipart_encrypts_the_record_and_keeps_the_file(stack, order, kind):
     content = {
         "json": json.dumps({"PathOnClient": "private.pdf"}),
         "xml": "<ContentVersion><PathOnClient>private.pdf</PathOnClient></ContentVersion>",
@@ -83,7 +83,7 @@ def test_other_parts_are_refused(stack, parts, code):
 
 
 @pytest.mark.parametrize(("method", "query"), [("PATCH", ""), ("POST", "?_HttpMethod=PATCH")])
-def test_a_relationship_write_is_sealed_under_the_parents_key(stack, method, query):
+def test_a_relationship_write_is_encrypted_under_the_parents_key(stack, method, query):
     account = stack.create("Account", Name="Buyer")
     order = stack.create(
         "Order", AccountId=account, EffectiveDate="2026-01-01", Status="Draft", PoNumber="po-one"

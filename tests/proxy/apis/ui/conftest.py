@@ -20,7 +20,7 @@ def stack(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def open_stack(tmp_path_factory):
-    """Its operator allows search terms."""
+def terms_stack(tmp_path_factory):
+    """Its configuration allows search terms."""
     with deployed(tmp_path_factory.mktemp("terms"), BILLING, allow_search_terms=True) as stack:
         yield stack

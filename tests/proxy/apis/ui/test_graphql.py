@@ -15,7 +15,7 @@ def accounts(arguments="", inside="Id"):
     return contacts(arguments, inside).replace("c: Contact", "Account", 1)
 
 
-def test_a_read_is_opened_and_goes_up_unchanged(stack):
+def test_a_read_is_decrypted_and_goes_up_unchanged(stack):
     stack.create("Contact", LastName="O'Graph", Title="reader")
     query = contacts("(where: {Title: {eq: $t}, Email: {eq: null}})", "...F", "query($t: String)")
     reply = run(stack, query + " fragment F on Contact { n: LastName { value } }", {"t": "reader"})
@@ -36,7 +36,7 @@ def test_a_read_is_opened_and_goes_up_unchanged(stack):
         ('($i: I = {Billing__c: {CardNumber__c: "gql-planted"}})', "$i", None),
     ],
 )
-def test_a_mutation_is_sealed_and_bound(stack, head, given, variables):
+def test_a_mutation_is_encrypted_and_bound(stack, head, given, variables):
     record = run(stack, CREATE % (head, given), variables).json()["data"]["api"]["made"]["r"]["i"]
     token = stack.stored("Billing__c", record)["CardNumber__c"]
     assert stack.read("Billing__c", record)["CardNumber__c"] == "gql-planted"

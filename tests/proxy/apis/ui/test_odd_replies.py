@@ -33,7 +33,7 @@ def stack(tmp_path_factory):
         ("plain", "utf-8", 206, 502),
     ],
 )
-def test_a_reply_is_opened_faithfully_or_not_at_all(stack, value, charset, status, expected):
+def test_a_reply_is_decrypted_faithfully_or_not_at_all(stack, value, charset, status, expected):
     token = stack.stored("Billing__c", stack.create("Billing__c", CardNumber__c=value))["CardNumber__c"]
     stack.sandbox.reply = web.Response(status=status, text=f"é {token}", charset=charset)
     reply = stack.call("GET", "limits")

@@ -25,7 +25,7 @@ def test_a_record_is_created_updated_read_and_deleted(stack):
     assert not stack.places_holding("ui-planted")
 
 
-def test_an_opened_value_is_escaped_as_salesforce_escapes_others(stack):
+def test_a_decrypted_value_is_escaped_as_salesforce_escapes_others(stack):
     text = '<b>O\'Neil & "Co" \\'
     record = stack.create("Billing__c", Name=text, CardNumber__c=text)
     for headers, is_raw in (({}, False), (RAW, True)):

@@ -9,12 +9,12 @@ from cpod.salesforce.sosl import check_search
 from tests.support.stack import error_code
 
 
-class Covered(PolicySet):
+class FixedPolicies(PolicySet):
     objects = frozenset({"contact"})
 
 
 def clauses(text, edits):
-    return check_search(PlannedQuery(text, edits.append), Covered([]), allow_terms=True)
+    return check_search(PlannedQuery(text, edits.append), FixedPolicies([]), allow_terms=True)
 
 
 def test_each_returning_clause_is_a_query_that_edits_the_search():
@@ -93,9 +93,9 @@ def test_terms_never_go_to_a_protected_object(stack, method, path, body):
     assert not stack.places_holding("planted-term")
 
 
-def test_a_searchable_field_filters_in_every_kind_of_search(open_stack):
-    wanted = open_stack.create("Billing__c", Name="invoice", SSN__c="planted-ssn")
-    open_stack.create("Billing__c", Name="invoice", SSN__c="other")
+def test_a_searchable_field_filters_in_every_kind_of_search(terms_stack):
+    wanted = terms_stack.create("Billing__c", Name="invoice", SSN__c="planted-ssn")
+    terms_stack.create("Billing__c", Name="invoice", SSN__c="other")
     where = "SSN__c = 'PLANTED-SSN'"
     sosl = f"FIND {{invoice}} RETURNING Lead, Billing__c(Id, SSN__c WHERE {where} LIMIT 5)"
     by_get = {"q": "invoice", "sobject": "Billing__c", "fields": "Id,SSN__c", "Billing__c.where": where}
@@ -104,15 +104,15 @@ def test_a_searchable_field_filters_in_every_kind_of_search(open_stack):
         "sobjects": [{"name": "Billing__c", "fields": ["Id", "SSN__c"], "where": where}],
     }
     for reply in (
-        open_stack.call("GET", "search", params={"q": sosl}),
-        open_stack.call("GET", "parameterizedSearch", params=by_get),
-        open_stack.call("POST", "parameterizedSearch", json=by_post),
+        terms_stack.call("GET", "search", params={"q": sosl}),
+        terms_stack.call("GET", "parameterizedSearch", params=by_get),
+        terms_stack.call("POST", "parameterizedSearch", json=by_post),
     ):
         assert [(r["Id"], r["SSN__c"]) for r in reply.json()["searchRecords"]] == [(wanted, "planted-ssn")]
     part = {"method": "GET", "url": "v59.0/search?q=" + sosl.replace(" ", "+")}
-    open_stack.call("POST", "composite/batch", json={"batchRequests": [part]})
-    assert b"SSN__c+%3D+%27cpod" in open_stack.sandbox.requests[-1].body
-    assert not open_stack.places_holding("planted-ssn")
+    terms_stack.call("POST", "composite/batch", json={"batchRequests": [part]})
+    assert b"SSN__c+%3D+%27cpod" in terms_stack.sandbox.requests[-1].body
+    assert not terms_stack.places_holding("planted-ssn")
 
 
 @pytest.mark.parametrize(
@@ -126,10 +126,10 @@ def test_a_searchable_field_filters_in_every_kind_of_search(open_stack):
         "parameterizedSearch?q=x&where=CardNumber__c='planted-card'",
     ],
 )
-def test_allowing_terms_does_not_allow_filters(open_stack, path):
-    status, code = error_code(open_stack.call("GET", path))
+def test_allowing_terms_does_not_allow_filters(terms_stack, path):
+    status, code = error_code(terms_stack.call("GET", path))
     assert (status, code[:5]) == (400, "CPOD_")
-    assert not open_stack.places_holding("planted-card")
+    assert not terms_stack.places_holding("planted-card")
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def expire(stack, job):
     assert catalog(stack, "SELECT 1 FROM bulk_keys WHERE job_id = ?", job[-18:-3]) == []
 
 
-def test_a_refused_row_opens_until_its_job_is_deleted_and_then_loses_its_held_values(stack):
+def test_a_rejected_row_decrypts_until_its_job_is_deleted_and_then_loses_its_held_values(stack):
     job = ingest(stack, ROWS.format("deleted"), "Contact")
     keys = keys_by_row(stack, job)
     (good,) = saved(stack, job)
@@ -53,7 +53,7 @@ def test_a_refused_row_opens_until_its_job_is_deleted_and_then_loses_its_held_va
     assert stack.read("Contact", good["sf__Id"])["Email"] == "deleted@saved.example"
 
 
-def test_a_refused_row_of_a_batch_is_given_up_when_its_job_expires(stack):
+def test_the_key_of_a_rejected_row_of_a_batch_is_discarded_when_its_job_expires(stack):
     job = open_v1_job(stack, "CSV", "Contact")
     id_in(v1(stack, "POST", f"{job}/batch", ROWS.format("batch"), "CSV"))
     keys = keys_by_row(stack, job)
