@@ -17,7 +17,7 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
-from cpod.salesforce import describe_rewrite, describe_rewrite_xml, xmlbody
+from cpod.salesforce import describe_rewrite, xmlbody
 from cpod.salesforce.bodies import RestBody, read_body
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.composite import plan_request
@@ -111,7 +111,7 @@ async def adjust_describes(exchange: Exchange, reply: UpstreamReply) -> None:
     """Edits the describes in a reply, so that they do not offer what cannot be done with tokens."""
     if reply.status != 200 or exchange.caller is None or not exchange.snapshot.policies.objects:
         return
-    adjust = describe_rewrite_xml.adjust_xml_reply if _is_xml(reply) else describe_rewrite.adjust_json_reply
+    adjust = describe_rewrite.adjust_xml_reply if _is_xml(reply) else describe_rewrite.adjust_json_reply
     body, org = await reply.body(), exchange.org_reader()
     try:
         adjusted = await org.with_schemas(

@@ -128,7 +128,7 @@ class _EncryptionPlanner:
                 continue
             if permissions.read_only or permissions.hidden:
                 _check_permitted(write, field_value, rule, permissions)
-            if not snapshot.sends_plaintext(rule):
+            if not (snapshot.plaintext_fields and snapshot.sends_plaintext(rule)):
                 slot = self._add_slot(write, field_value, text, rule, policy, record)
                 if field_value is write.upsert_key:
                     _send_known_token(slot, target, earlier)

@@ -15,13 +15,13 @@ from cpod.errors import Refusal
 from cpod.policy import PolicySet
 from cpod.salesforce import values
 from cpod.salesforce.exposure import (
+    cached_protected_sources,
     find_by_name,
     follow_parents,
     possible_sources,
     protected_fields_of,
     protected_sources,
 )
-from cpod.salesforce.exposure_cache import cached_protected_sources
 from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.plan import Expansion, FieldMatch, Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, Schemas
@@ -232,7 +232,7 @@ def _read_field_value(
     if planned.deferred_fields and name.lower() in planned.deferred_fields:
         raise _reference_refusal(field)
     text = values.normalise(value, field)
-    if text is not None and policies.is_sealed(planned.object_name.lower(), name.lower()):
+    if text is not None and policies.is_encrypted(planned.object_name.lower(), name.lower()):
         if cause := values.why_unfit_for_token(field, REFERENCE_LENGTH):
             raise Refusal(
                 "CPOD_FIELD_UNFIT", f"A policy names {field.name}, but {cause}.", fields=[field.name]

@@ -21,7 +21,6 @@ log = structlog.get_logger()
 
 REJECTING_STATUSES = (400, 403, 404)
 _REJECTED = object()  # Takes the place of the id of a record that was rejected.
-_NO_RECORD = ""  # The record id under which the catalog lists a key that never had a record.
 
 
 def note_all_rejected(protection: ProtectionResult) -> None:
@@ -50,7 +49,7 @@ async def discard_rejected(protection: ProtectionResult, keys: KeyManager) -> No
     if protection.rejected_keys:
         try:
             await keys.catalog.write_batched(
-                erasures.discard_keys, [key.binding(_NO_RECORD) for key in protection.rejected_keys]
+                erasures.discard_keys, [key.binding(erasures.NO_RECORD) for key in protection.rejected_keys]
             )
         except Unavailable:
             log.error("refused_keys_kept", count=len(protection.rejected_keys))

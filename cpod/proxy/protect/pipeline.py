@@ -41,7 +41,6 @@ from cpod.runtime import encrypt
 from cpod.runtime.encrypt import ClaimConflict, ClaimOptions, RecordKey
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce import values
-from cpod.salesforce.bulk.jobs import MAX_JOB_SECONDS
 from cpod.salesforce.plan import Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import ObjectSchema
 from cpod.salesforce.sosl import check_search
@@ -52,9 +51,7 @@ log = structlog.get_logger()
 _MAX_PARTS = 10_000  # A batch of 25 full collections has 5,000.
 _INLINE_SOQL_LENGTH = 4096  # More SOQL than this is parsed in a thread, so that other requests go on.
 
-# docs/spec/claims.md explains these three, which are in seconds.
-# How long a claim lasts if nothing ends it, unless its write is queued.
-_CLAIM_SECONDS = 150
+# docs/spec/claims.md explains these two, which are in seconds.
 # The pause before each attempt to claim. Each attempt may cost an API call, so they are few.
 _CLAIM_DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 4.0)
 # After this, a shared claim that cannot be joined is taken to be that of a failed write, and is replaced.
@@ -151,7 +148,6 @@ async def _encrypt_writes(
     """
     context = lookup.context
     snapshot, permissions = context.snapshot, context.permissions
-    claim_seconds = MAX_JOB_SECONDS if plan.is_queued else _CLAIM_SECONDS
     started = time.monotonic()
     for delay in _CLAIM_DELAYS:
         if delay:
@@ -162,7 +158,7 @@ async def _encrypt_writes(
         encryption = plan_encryption(targets, snapshot, permissions)
         await keep_unique(encryption.slots, plan, lookup)
         has_waited = bool(delay) and time.monotonic() - started > _SHARED_CLAIM_TIMEOUT
-        options = ClaimOptions(claim_seconds, lookup.ended_claims, overrides_shared=has_waited)
+        options = ClaimOptions(plan.claim_seconds, lookup.ended_claims, overrides_shared=has_waited)
         with suppress(ClaimConflict):
             to_encrypt = [slot.value for slot in encryption.slots]
             return encryption, await encrypt.encrypt_values(context.keys, snapshot, to_encrypt, options)

@@ -55,10 +55,7 @@ def resolve_rules(target: WriteTarget, snapshot: PolicySnapshot) -> Iterator[tup
     """
     write, policies = target.write, snapshot.policies
     selectors = policies.selectors(write.object_name)
-    before = _stored_selectors(target, policies) if selectors else {}
-    after = {**before, **target.given}
-    if target.given and not target.is_new:
-        _check_move_is_complete(target, policies, before, after)
+    after = _selectors_after_write(target, policies) if selectors else target.given
     for field_value in write.field_values:
         name, field = field_value.name.lower(), field_value.field
         rule = policies.governing(write.object_name, name, after)
@@ -72,6 +69,15 @@ def resolve_rules(target: WriteTarget, snapshot: PolicySnapshot) -> Iterator[tup
                 message = f"The policy {rule.policy} forbids storing {write.schema.name}.{field.name}."
                 raise Refusal("CPOD_FORBIDDEN_FIELD", message, fields=[field.name])
         yield field_value, rule
+
+
+def _selectors_after_write(target: WriteTarget, policies: PolicySet) -> Selectors:
+    """Returns every selector's value once the write is made. Refuses a move that leaves values behind."""
+    before = _stored_selectors(target, policies)
+    after = {**before, **target.given}
+    if target.given and not target.is_new:
+        _check_move_is_complete(target, policies, before, after)
+    return after
 
 
 def rule_before_write(target: WriteTarget, policies: PolicySet, name: str) -> Rule | None:

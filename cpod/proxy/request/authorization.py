@@ -25,7 +25,7 @@ class CallerAuthorizer:
         self._callers = callers
         self._deployment_key = keys.deployment_key
         self._log = AccessLog(keys.catalog, closing)
-        self._verified = PolicySnapshot(-1, [])  # The last one that was verified; at first, an empty one.
+        self._verified = PolicySnapshot.empty()  # The last one whose signatures were verified.
         self._verifying: SingleFlight[PolicySnapshot, None] = SingleFlight()
         self._by_identity: dict[tuple[object, ...], Permissions] = {}
 

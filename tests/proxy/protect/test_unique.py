@@ -1,13 +1,12 @@
 """Which unique values are claimed, which go up as another's token, and which are refused."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from cpod.errors import Refusal
 from cpod.proxy.protect.encryption_plan import plan_encryption
 from cpod.proxy.protect.unique import resolve_duplicates
 from cpod.proxy.protect.write_target import RecordStatus
+from cpod.salesforce.plan import Plan
 from cpod.state.permissions import UNRESTRICTED
 from tests.proxy.protect.support import (
     ID,
@@ -21,9 +20,9 @@ from tests.proxy.protect.support import (
 )
 
 CARDS = snapshot_of(ONE_POLICY)
-SINGLE = SimpleNamespace(is_single_write=True, is_queued=False)
-SEVERAL = SimpleNamespace(is_single_write=False, is_queued=False)
-QUEUED = SimpleNamespace(is_single_write=False, is_queued=True)
+SINGLE = Plan(is_single_write=True)
+SEVERAL = Plan()
+QUEUED = Plan(is_queued=True)
 OWNER = {"id": ID, "serial__c": "stored"}  # Salesforce's one record. Its value is "taken".
 NEW_BY_UPSERT = (upsert("Serial__c", "free"), RecordStatus.NOT_FOUND)
 

@@ -21,7 +21,6 @@ from cpod.salesforce.bulk.jobs import BulkJob
 from cpod.salesforce.bulk.results import CsvResultReader, outcomes_by_row
 
 _KEPT_SECONDS = 30 * 24 * 3600  # Salesforce keeps a finished job for seven days.
-_NO_BATCH = ""  # The batch id in the catalog of a Bulk API 2.0 job, which has no batches.
 _RESULT_BLOCK_BYTES = 512 * 1024
 
 _KeyUses = set[tuple[str, str]]  # Key references, each with the sf__Id of a result row that used it.
@@ -68,7 +67,7 @@ class JobTracker:
         """Counts the tokens in the job's uploads as sent with this request, so they are not decrypted."""
         self._exchange.sent_tokens().update(await self._catalog.read(bulk.sent_tokens, self._id))
 
-    async def save_keys(self, keys: Sequence[bulk.BulkKey], batch_id: str = _NO_BATCH) -> None:
+    async def save_keys(self, keys: Sequence[bulk.BulkKey], batch_id: str = bulk.NO_BATCH) -> None:
         if keys:
             await self._catalog.write(bulk.add_keys, self._id, batch_id, keys)
 
@@ -87,7 +86,7 @@ class JobTracker:
             if await self._catalog.read(bulk.has_unbound_keys, self._id):
                 with suppress(UpstreamFailure):  # The keys are then kept, which loses nothing.
                     await self._read_results("/failedResults", self._mark_rejected)
-            await self._catalog.write(bulk.forget_batch_keys, self._id, _NO_BATCH)
+            await self._catalog.write(bulk.forget_batch_keys, self._id, bulk.NO_BATCH)
 
     async def bind_batch_keys(self, batch_id: str | None, reply: UpstreamReply | None = None) -> None:
         """Binds the keys of finished batches in Bulk API 1.0. `reply` describes them, if one is at hand."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import IO
 
-from cpod.catalog.bulk import SHARED_ROW, BulkKey
+from cpod.catalog.bulk import BulkKey
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
 from cpod.proxy.request.exchange import Exchange
@@ -236,11 +236,9 @@ class UploadEncryptor:
         for _, key in protection.unbound:
             self._exchange.services.keys.data_keys.ciphers.pop(key.key_ref, None)
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
-        # A shared key is listed twice, which keeps it from being discarded if its row is rejected.
         self.job_keys += [
-            BulkKey(key.key_ref.decode(), number, key.policy.row.id, key.object_name)
+            BulkKey(key.key_ref.decode(), numbers[write], key.policy.row.id, key.object_name, key.is_shared)
             for write, key in protection.unbound
-            for number in ((numbers[write], SHARED_ROW) if key.is_shared else (numbers[write],))
         ]
         if len(self.job_keys) >= _KEYS_PER_COMMIT:
             await self._flush_keys()
