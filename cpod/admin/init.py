@@ -7,9 +7,9 @@ from cpod import tls
 from cpod.catalog import Catalog
 from cpod.config import Config
 from cpod.errors import CpodError
-from cpod.files.textfile import write_private
 from cpod.home import CONFIG_NAME, Home
 from cpod.stores.cluster import StoreCluster
+from cpod_keystore import disk
 
 
 def init_home(path: Path, config: Config) -> Home:
@@ -33,7 +33,7 @@ def init_home(path: Path, config: Config) -> Home:
         Catalog.create(home.catalog_url).close()
         for part in parts:
             part.rename(path / part.name)
-    write_private(path / CONFIG_NAME, config.to_yaml())
+    disk.write_atomically(path / CONFIG_NAME, config.to_yaml())
     return home
 
 

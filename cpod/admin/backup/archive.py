@@ -5,7 +5,6 @@ never contains a fragment or a JWT secret.
 """
 
 import hashlib
-import os
 import secrets
 import zipfile
 import zlib
@@ -74,18 +73,11 @@ def make_backup(context: AdminContext, out: Path | None = None) -> Path:
         raise CpodError(f"{out} exists already, and a backup replaces nothing. Choose another name.")
     if not out.parent.is_dir():
         raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
-    temporary = out.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        temporary.touch(mode=0o600, exist_ok=False)
-        with context.catalog.read() as db, temporary.open("r+b") as file:
+    with disk.replacing(out) as file:
+        with context.catalog.read() as db:
             _write_archive(db, file, context.cluster.identity, created_at)
-            file.flush()
-            os.fsync(file.fileno())
-        verify_backup(home, temporary)
-        temporary.replace(out)
-        disk.sync_folder(out.parent)
-    finally:
-        temporary.unlink(missing_ok=True)
+        file.flush()
+        verify_backup(home, Path(file.name))
     return out
 
 

@@ -9,8 +9,9 @@ from cpod.catalog import Catalog, dump, replace_sqlite
 from cpod.catalog.errors import CatalogMoved
 from cpod.config import Config
 from cpod.errors import CpodError
-from cpod.files.textfile import read_text, write_private
+from cpod.files.textfile import read_text
 from cpod.home import CONFIG_NAME, Home
+from cpod_keystore import disk
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +44,7 @@ def move_catalog(home: Home, url: str) -> MoveResult:
     else:
         rows = _copy_and_mark_as_moved(home, url)
     try:
-        write_private(file, settings)
+        disk.write_atomically(file, settings)
     except OSError as error:
         raise CpodError(
             f"The catalog has moved, but {file} cannot be written: {error.strerror}. "

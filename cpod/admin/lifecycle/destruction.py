@@ -17,7 +17,7 @@ from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order, Receipt
-from cpod_keystore.protocol.store import NO_FRAGMENT
+from cpod_keystore.protocol.store import StoreErrorCode
 
 _POLL_SECONDS = 0.05
 
@@ -30,16 +30,12 @@ class KeyDestruction:
     signed: tuple[str, ...]  # Stores whose receipt is in the log.
     failures: dict[str, str]  # By store: why the others gave no receipt in this run.
     leases_ended: tuple[str, ...] = ()  # Stores whose statement that no lease remains is in the log.
+    lost: tuple[str, ...] = ()  # Stores that found no intact fragment to destroy, and so will never sign.
 
     @property
     def is_destroyed(self) -> bool:
         """Whether so many stores have signed that fewer than k fragments remain."""
         return len(self.signed) >= self.manifest.receipts_needed
-
-    @property
-    def lost(self) -> list[str]:
-        """Stores that found no intact fragment to destroy, and so will never sign."""
-        return [store for store, reason in self.failures.items() if NO_FRAGMENT in reason]
 
     @property
     def is_unprovable(self) -> bool:
@@ -112,7 +108,10 @@ def log_receipts(context: AdminContext, manifest: Manifest, answers: StoreAnswer
             signed.add(store_id)
         ended = _stores_with_leases_ended(db, manifest)
     failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
-    return KeyDestruction(manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)))
+    lost = answers.failed_with(StoreErrorCode.NO_FRAGMENT) - signed
+    return KeyDestruction(
+        manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)), tuple(sorted(lost))
+    )
 
 
 def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestruction:

@@ -27,11 +27,11 @@ from cpod.policy.times import format_utc
 from cpod.state import lifecycle
 from cpod.state.lifecycle import PolicyLifecycle, ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import FragmentState, StoreCluster
-from cpod.stores.oversight import schedule_recency
+from cpod.stores.cluster import FragmentState, StoreCluster, schedule_recency
 from cpod_keystore.protocol.approvals import Approval
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest
 from cpod_keystore.protocol.statements import Label, Statement, Time
+from cpod_keystore.protocol.store import StoreErrorCode
 
 
 class Suspension(Statement):
@@ -53,6 +53,7 @@ class ScheduleDelivery:
     postpones: bool = False  # The schedule postpones or cancels a destruction.
     voids_approvals: bool = False  # It is meant to make the stores refuse earlier approvals.
     only_confirms: bool = False  # Nothing was sent. The stores were only asked whether the key is safe.
+    too_late: frozenset[str] = frozenset()  # Stores that had ended the policy before the schedule came.
 
     @property
     def has_quorum(self) -> bool:
@@ -213,7 +214,8 @@ def _send_schedule(
     else:
         confirmed = tuple(sorted(store for store in answers.results if current.placement_at(store)))
     needed = lifecycle.stores_needed(current, postpones=postpones) if postpones or schedule.destroy_at else 0
-    return ScheduleDelivery(confirmed, needed, answers.failures, postpones)
+    too_late = answers.failed_with(StoreErrorCode.TOO_LATE)
+    return ScheduleDelivery(confirmed, needed, answers.failures, postpones, too_late=too_late)
 
 
 def _find_approved_schedule(

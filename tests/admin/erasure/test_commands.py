@@ -158,7 +158,7 @@ def test_a_bad_id_file_is_refused_whole(tmp_path, text, problem):
 def test_the_keys_of_rejected_creates_go_with_the_next_rotation_and_make_none_due(stack):
     def discarded():
         with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-            rows = db.execute(erasures.erased_keys.select().where(~erasures.OF_A_RECORD)).all()
+            rows = db.execute(tables.erased_keys.select().where(~erasures.OF_A_RECORD)).all()
             return len(rows), erasure.is_due(db)
 
     def part(name, body):
