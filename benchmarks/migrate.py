@@ -16,7 +16,8 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cpod.catalog import Catalog, rewrite_jobs
+from cpod.catalog import Catalog
+from cpod.catalog.tables import rewrite_cursors
 from cpod.home import Home
 from cpod.sandbox import Sandbox
 from tests.support.stack import deployed
@@ -102,7 +103,7 @@ def live_client(stack, expected, figures):
 def has_cursor(stack):
     """One batch can take several jobs, so their count does not show that there is progress to resume."""
     with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-        return db.execute(rewrite_jobs.rewrite_cursors.select()).first() is not None
+        return db.execute(rewrite_cursors.select()).first() is not None
 
 
 def run(stack, figures, name, *arguments, kill_at_job=None):

@@ -57,12 +57,13 @@ def _configure_structlog(*observers: Processor) -> None:
 
 
 def ensure_configured() -> None:
-    """Sets up cpod's logging unless it is in force already.
+    """Sets up logging for a job that runs a proxy, unless a host program has configured structlog itself.
 
-    Any other set-up is replaced: it may write to standard output, into a command's result, and quote URLs.
+    Without it, lines would go to standard output, and other libraries' messages could quote URLs.
     """
     is_bridged = any(isinstance(handler, _StdlibBridge) for handler in logging.root.handlers)
-    if not is_bridged or structlog.get_config()["logger_factory"] is not _stderr_logger:
+    is_ours = structlog.get_config()["logger_factory"] is _stderr_logger
+    if not structlog.is_configured() or (is_ours and not is_bridged):
         configure()
 
 

@@ -19,8 +19,9 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from cpod.config import Config
 from cpod.errors import CpodError
-from cpod.files.textfile import read_text, write_private
+from cpod.files.textfile import read_text
 from cpod.home import Home
+from cpod_keystore.disk import write_atomically
 
 _CA_LIFE = timedelta(days=3650)
 _SERVER_LIFE = timedelta(days=397)
@@ -41,8 +42,8 @@ def create_local_ca(home: Home) -> None:
         .add_extension(x509.NameConstraints(permitted, None), critical=True)
         .sign(key, hashes.SHA256())
     )
-    write_private(_ca_key_file(home), _key_pem(key))
-    write_private(home.ca_file, certificate.public_bytes(serialization.Encoding.PEM).decode())
+    write_atomically(_ca_key_file(home), _key_pem(key))
+    write_atomically(home.ca_file, certificate.public_bytes(serialization.Encoding.PEM).decode())
     _issue_certificate(home, _server_file(home), _LOOPBACK)
     _issue_certificate(home, _tunnel_file(home), home.config.hosts)
 
@@ -205,7 +206,7 @@ def _issue_certificate(home: Home, file: Path, hosts: Iterable[str]) -> None:
         )
         .sign(ca_key, hashes.SHA256())
     )
-    write_private(file, certificate.public_bytes(serialization.Encoding.PEM).decode() + _key_pem(key))
+    write_atomically(file, certificate.public_bytes(serialization.Encoding.PEM).decode() + _key_pem(key))
 
 
 def _unsigned_certificate(

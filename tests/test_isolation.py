@@ -11,8 +11,9 @@ from pathlib import Path
 
 import structlog
 
-from cpod import hardening, logs
+from cpod import logs
 from cpod.proxy import counts
+from cpod_keystore.hardening import harden
 from tests.support.paths import ROOT
 from tests.support.process_state import current_umask, restored_afterwards
 
@@ -42,7 +43,7 @@ def test_what_a_test_changes_in_its_process_is_put_back(tmp_path):
         os.chdir(tmp_path)
         csv.field_size_limit(7)
         signal.signal(signal.SIGTERM, lambda *_: None)
-        hardening.keep_private()
+        harden()
         logs.configure()
         structlog.contextvars.bind_contextvars(worker=1)
         logs.REQUEST_NUMBER.set(7)
@@ -60,7 +61,7 @@ def test_a_seed_fixes_the_order_of_any_selection_and_keeps_each_file_together():
         assert f"--shuffle={seed}" in done.stdout
         return [line for line in done.stdout.splitlines() if "::" in line]
 
-    files = "tests/policy/test_loading.py", "tests/policy/test_matching.py"
+    files = "tests/policy/test_loading.py", "tests/policy/test_policy_set.py"
     both, alone, reseeded = collected(1, *files), collected(1, files[0]), collected(2, files[0])
     assert alone in (both[: len(alone)], both[-len(alone) :])
     assert reseeded != alone and sorted(reseeded) == sorted(alone)

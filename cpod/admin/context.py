@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Self
 
 from sqlalchemy import Connection
@@ -14,26 +13,29 @@ from cpod.home import Home
 from cpod.stores.cluster import StoreCluster
 
 
-@dataclass(frozen=True, slots=True)
 class AdminContext:
     """A home with its catalog and its stores, open for the length of a `with` block."""
 
-    home: Home
-    catalog: Catalog
-    cluster: StoreCluster
+    def __init__(self, home: Home, catalog: Catalog, cluster: StoreCluster | None = None) -> None:
+        self.home = home
+        self.catalog = catalog
+        self._cluster = cluster
 
     @classmethod
     def open(cls, home: Home) -> Self:
         """Opens the catalog. It calls no store, so it works while stores are down."""
-        catalog = Catalog.open(home.catalog_url)
-        try:
-            return cls(home, catalog, StoreCluster.open(home))
-        except BaseException:
-            catalog.close()
-            raise
+        return cls(home, Catalog.open(home.catalog_url))
+
+    @property
+    def cluster(self) -> StoreCluster:
+        """Made on first use, so that reading the catalog works in a home whose store registry is lost."""
+        if self._cluster is None:
+            self._cluster = StoreCluster.open(self.home)
+        return self._cluster
 
     def close(self) -> None:
-        self.cluster.close()
+        if self._cluster:
+            self._cluster.close()
         self.catalog.close()
 
     def __enter__(self) -> Self:

@@ -15,7 +15,7 @@ def list_live_policies(db: Connection) -> list[PolicyRow]:
 
 def newest_schedule(row: PolicyRow) -> DestructionSchedule | None:
     """The destruction schedule that was signed last, whether it is in force or still waits for the stores."""
-    text = row.next_term or row.term
+    text = row.next_schedule or row.schedule
     return DestructionSchedule.from_json(text) if text else None
 
 
@@ -27,7 +27,7 @@ def schedule_sequence(row: PolicyRow) -> int:
 
 def is_unsettled(row: PolicyRow) -> bool:
     """Whether some store has yet to confirm the policy's newest schedule, or the destruction of its key."""
-    return row.store_task not in (None, row.settled)
+    return row.store_task not in (None, row.confirmed_task)
 
 
 def has_wanted_key_settings(row: PolicyRow) -> bool:

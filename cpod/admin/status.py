@@ -98,7 +98,7 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
                 key=key,
                 recorded_state=row.state,
                 records=records[row.id],
-                dates=ScheduleDates.from_schedule(row.term),
+                dates=ScheduleDates.from_schedule(row.schedule),
                 pending_erasures=pending_erasures.get(row.id, 0),
                 unsigned=unsigned[row.id],
                 warnings=warnings,
@@ -137,7 +137,7 @@ def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
         found.append(f"The key gets its new settings ({policy.key}) at the next `cpod rotate`.")
     if key.key_state is KeyState.RETIRED:
         found.append("The catalog is older than a rotation, which retired this key. Restore a newer backup.")
-    elif (due := ScheduleDates.from_schedule(row.term).destroy_at) and due <= schedules.clock():
+    elif (due := ScheduleDates.from_schedule(row.schedule).destroy_at) and due <= schedules.clock():
         found.append(
             "By this machine's clock the date of destruction has passed, but too few stores have acted. "
             f"Check the clocks and the stores, or run `cpod revoke {row.name} --now`."
@@ -154,7 +154,7 @@ def _schedule_warnings(
     newest = newest_schedule(row)
     if any(newest is None or schedule.sequence > newest.sequence for schedule in at_stores.values()):
         return ["The stores have newer dates than the catalog. Run `cpod upkeep`."]
-    if row.next_term:
+    if row.next_schedule:
         return ["Too few stores know that destruction was put off, so its date stands. Run `cpod upkeep`."]
     unconfirmed = [store for store in key.stores if at_stores.get(store) != newest]
     if newest and is_unsettled(row) and unconfirmed:

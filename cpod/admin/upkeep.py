@@ -71,7 +71,7 @@ def list_due_work(context: AdminContext) -> set[str]:
         if witnesses.is_due(db):
             work.add("audit log")
     work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
-    dated = (row for row in rows if row.term and not row.state.is_ended)
+    dated = (row for row in rows if row.schedule and not row.state.is_ended)
     return work | {f"{row.name} has ended" for row in dated if has_ended(context.cluster, row)}
 
 

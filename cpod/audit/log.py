@@ -24,11 +24,11 @@ def append(db: Connection, policy_id: str | None, statement: Statement) -> None:
 
     `policy_id` is None for a statement that concerns every policy.
     """
-    events.append(db, policy_id, statement.to_json())
+    events.append_event(db, policy_id, statement.to_json())
 
 
 def size(db: Connection) -> int:
-    return events.count(db)
+    return events.count_events(db)
 
 
 def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[int, Entry]:

@@ -16,7 +16,7 @@ class RequestRow(NamedTuple):
     subject: str  # The digest that operators sign.
     document: str  # The request with its approvals so far, as JSON.
     summary: str  # What to tell an operator about it.
-    sequel: str  # An `OnApproval`, as JSON.
+    on_approval: str  # An `OnApproval`, as JSON.
 
 
 def list_requests(db: Connection) -> list[RequestRow]:
@@ -34,5 +34,5 @@ def remove_request(db: Connection, subject: str) -> None:
     db.execute(approval_requests.delete().where(approval_requests.c.subject == subject))
 
 
-def remove_all(db: Connection) -> None:
+def remove_all_requests(db: Connection) -> None:
     db.execute(approval_requests.delete())

@@ -22,7 +22,7 @@ NO_BATCH = ""
 _REJECTED_BATCH = "refused"
 # A shared key is stored a second time under this row number, which no uploaded row has. Like a key that two
 # rows use, it then appears twice in its batch, and so is never taken for the key of one rejected row.
-SHARED_ROW = 0
+_SHARED_ROW = 0
 
 
 class StoredJob(NamedTuple):
@@ -90,7 +90,7 @@ def sent_tokens(db: Connection, job_id: str) -> set[bytes]:
 
 def add_keys(db: Connection, job_id: str, batch_id: str, keys: Sequence[BulkKey]) -> None:
     """Stores the keys of uploaded rows, to be bound when the results name their records."""
-    numbered = [(key, key.row_number) for key in keys] + [(key, SHARED_ROW) for key in keys if key.is_shared]
+    numbered = [(key, key.row_number) for key in keys] + [(key, _SHARED_ROW) for key in keys if key.is_shared]
     rows = [(job_id, batch_id, key.key_ref, number, key.policy_id, key.object) for key, number in numbered]
     add_rows(db, bulk_keys, rows)
 

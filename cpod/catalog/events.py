@@ -16,13 +16,13 @@ class EventRow(NamedTuple):
     entry: str
 
 
-def count(db: Connection) -> int:
+def count_events(db: Connection) -> int:
     """Returns the number of entries, which is also the position of the next one."""
     return db.scalar(select(func.coalesce(func.max(events.c.position) + 1, 0))) or 0
 
 
-def append(db: Connection, policy_id: str | None, entry: str) -> None:
-    db.execute(events.insert().values(position=count(db), policy_id=policy_id, entry=entry))
+def append_event(db: Connection, policy_id: str | None, entry: str) -> None:
+    db.execute(events.insert().values(position=count_events(db), policy_id=policy_id, entry=entry))
 
 
 def list_from(db: Connection, first: int = 0) -> list[EventRow]:

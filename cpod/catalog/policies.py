@@ -39,10 +39,10 @@ class PolicyRow:
     document: str  # Policy.to_json()
     key_id: str | None  # The current generation. None only in the transaction that adds the policy.
     manifest: str | None  # That generation's signed manifest, as JSON.
-    on_hold: bool = False  # True from `cpod suspend` until `cpod resume`.
-    term: str | None = None  # The signed destruction schedule in force, as JSON.
-    next_term: str | None = None  # A newer one that postpones destruction, until k stores have it.
-    settled: str | None = None  # The last `store_task` that every store has confirmed.
+    is_suspended: bool = False  # True from `cpod suspend` until `cpod resume`.
+    schedule: str | None = None  # The signed destruction schedule in force, as JSON.
+    next_schedule: str | None = None  # A newer one that postpones destruction, until k stores have it.
+    confirmed_task: str | None = None  # The last `store_task` that every store has confirmed.
 
     @property
     def store_task(self) -> str | None:
@@ -54,7 +54,7 @@ class PolicyRow:
         """
         if self.state.is_ended:
             return f"receipts:{self.key_id}"
-        latest = self.next_term or self.term
+        latest = self.next_schedule or self.schedule
         return latest and f"term:{self.key_id}:{hashlib.sha256(latest.encode()).hexdigest()}"
 
 
@@ -81,10 +81,10 @@ def _policy_row(row: Row[Any]) -> PolicyRow:
         document=row.document,
         key_id=row.key_id,
         manifest=row.manifest,
-        on_hold=bool(row.on_hold),
-        term=row.term,
-        next_term=row.next_term,
-        settled=row.settled,
+        is_suspended=bool(row.on_hold),
+        schedule=row.term,
+        next_schedule=row.next_term,
+        confirmed_task=row.settled,
     )
 
 

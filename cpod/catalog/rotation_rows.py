@@ -108,7 +108,7 @@ def add_claim_copies(db: Connection, copies: Sequence[Claim]) -> None:
     add_rows(db, claims, copies)
 
 
-def prune(catalog: PacedCatalog, key_ids: Sequence[str]) -> None:
+def prune_generations(catalog: PacedCatalog, key_ids: Sequence[str]) -> None:
     """Removes the rows of generations that are out of use."""
     for table, column, size in (
         (pages, pages.c.id, PAGES_PER_COMMIT),

@@ -202,6 +202,6 @@ def _read_request(file: Path) -> "ApprovalRequest":
 
 
 def _write_request(file: Path, request: "ApprovalRequest") -> None:
-    from cpod.files.textfile import write_private
+    from cpod_keystore.disk import write_atomically
 
-    write_private(file, request.to_json() + "\n")
+    write_atomically(file, request.to_json() + "\n")

@@ -24,7 +24,7 @@ def export(
 ) -> None:
     """Print the audit log and the access log as JSON Lines, for a SIEM."""
     from cpod.audit.export import AuditCursor, AuditExport
-    from cpod.files.textfile import write_private
+    from cpod_keystore.disk import write_atomically
 
     since = _read_cursor(cursor) if cursor else AuditCursor()
     with open_context(home) as context, context.catalog.read() as db:
@@ -36,7 +36,7 @@ def export(
             sys.stdout.write(json.dumps(event) + "\n")
     sys.stdout.flush()  # The cursor moves last, so a failure repeats events and never skips any.
     if cursor:
-        write_private(cursor, new.cursor.model_dump_json() + "\n")
+        write_atomically(cursor, new.cursor.model_dump_json() + "\n")
 
 
 def _read_cursor(file: Path) -> "AuditCursor":

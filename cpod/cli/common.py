@@ -39,7 +39,7 @@ def open_home(home: Path | None) -> "Home":
     from cpod import logs
     from cpod.home import Home
 
-    logs.ensure_configured()
+    logs.configure()
     return Home.open(home_path(home))
 
 

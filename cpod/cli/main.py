@@ -7,10 +7,11 @@ from typing import Annotated
 
 import typer
 
-from cpod import __version__, hardening
+from cpod import __version__
 from cpod.cli.commands import COMMANDS, SectionedGroup, register
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
 from cpod.errors import CpodError
+from cpod_keystore.hardening import harden
 
 app = typer.Typer(
     cls=SectionedGroup,
@@ -44,8 +45,8 @@ def _shared_options(
 
 def main() -> None:
     """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
-    hardening.keep_private()
     try:
+        harden()
         app(prog_name="cpod")
     except CpodError as error:
         message = str(error)

@@ -60,8 +60,6 @@ def transition_json(result: "Transition") -> dict[str, object]:
 
 
 def transition_text(result: "Transition") -> str:
-    from cpod_keystore.protocol.store import TOO_LATE
-
     name, delivery = result.policy, result.delivery
     lines = [f"{name}: {result.state}{'' if result.has_changed or delivery.postpones else ', as before'}."]
     if delivery.error:
@@ -71,9 +69,9 @@ def transition_text(result: "Transition") -> str:
     else:
         lines += dates_text(name, result.state, result.dates)
     lines += [f"  {store} was not told: {reason}" for store, reason in sorted(delivery.failures.items())]
-    if any(TOO_LATE in reason for reason in delivery.failures.values()):
+    if delivery.too_late:
         lines.append(f"A store that it reached too late has no fragment. `cpod rotate {name}` gives it one.")
-    if any(TOO_LATE not in reason for reason in delivery.failures.values()):
+    if delivery.failures.keys() - delivery.too_late:
         if delivery.postpones:
             lines.append("A store that has not heard by the old date destroys its fragment.")
         lines.append("When those stores are back, run `cpod upkeep`, or this command again.")

@@ -121,10 +121,3 @@ def _unnamed_file(folder: Path) -> int | None:
         if Path("/proc/self/fd").is_dir():
             return os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o600)
     return None
-
-
-def write_private(path: Path, text: str) -> None:
-    """Replaces the file in one step. Only its owner can read it."""
-    from cpod_keystore.disk import write_atomically
-
-    write_atomically(path, text)

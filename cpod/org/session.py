@@ -23,8 +23,9 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from simple_salesforce.api import Salesforce
 from simple_salesforce.exceptions import SalesforceError
 
+from cpod.admin.context import AdminContext
 from cpod.auth import client_tokens
-from cpod.catalog import Catalog, records
+from cpod.catalog import records
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
@@ -211,7 +212,7 @@ def _require_pinned_org(home: Home, userinfo: requests.Response) -> None:
     if org_id is None:
         raise CpodError(f"{home.config.upstream} named no org (HTTP {userinfo.status_code}). Check upstream.")
     configured = short_id(home.config.org_id or "") or org_id
-    with Catalog.open(home.catalog_url) as catalog, catalog.write() as db:
+    with AdminContext.open(home) as context, context.catalog.write() as db:
         pinned = records.pin_org(db, configured)
     if {pinned, configured} != {org_id}:
         wanted = pinned if pinned != org_id else configured

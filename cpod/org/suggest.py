@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from cpod.catalog import Catalog
+from cpod.admin.context import AdminContext
 from cpod.catalog.policies import list_policies
 from cpod.crypto.tokens import REFERENCE_LENGTH
 from cpod.errors import CpodError
@@ -235,7 +235,7 @@ def _choose_objects(metadata: OrgMetadata, names: Sequence[str]) -> list[str]:
 
 def _find_taken_fields(home: Home, name: str) -> dict[str, str]:
     """Returns the origins that the draft cannot name without clashing with a policy, each with why."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         rows = list_policies(db)
     if any(row.name.lower() == name.lower() for row in rows):
         # Applying the draft would otherwise reset that policy's dates and options.

@@ -106,6 +106,3 @@ class Plan:
     is_queued: bool = False
     # How long Salesforce may take to make the writes, and so how long their unique values stay claimed.
     claim_seconds: float = _REPLY_SECONDS
-
-    def __post_init__(self) -> None:
-        self.is_queued |= self.claim_seconds > _REPLY_SECONDS

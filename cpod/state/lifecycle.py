@@ -61,8 +61,8 @@ class PolicyLifecycle:
         """Reads what was last decided for a policy, whether or not the stores have its schedule yet."""
         policy = Policy.from_json(row.document)
         end = contract_end(policy.expires) if policy.expires else None
-        dates = ScheduleDates.from_schedule(row.next_term or row.term)
-        return cls(row.name, parse_duration(policy.wait), end, row.on_hold, dates, row.state.is_ended)
+        dates = ScheduleDates.from_schedule(row.next_schedule or row.schedule)
+        return cls(row.name, parse_duration(policy.wait), end, row.is_suspended, dates, row.state.is_ended)
 
     def has_expired(self, now: datetime) -> bool:
         return self.contract_end is not None and self.contract_end <= now
@@ -167,7 +167,7 @@ def recorded_state(in_force: ScheduleDates, *, is_suspended: bool) -> PolicyStat
 
 def state_at(row: PolicyRow, now: datetime) -> PolicyState:
     """Returns a policy's state at a moment, which is `scheduled` once its contract has ended."""
-    start = ScheduleDates.from_schedule(row.term).suspend_at
+    start = ScheduleDates.from_schedule(row.schedule).suspend_at
     if row.state is PolicyState.ACTIVE and start and start <= now:
         return PolicyState.SCHEDULED
     if row.state is PolicyState.SUSPENDED and PolicyLifecycle.from_row(row).has_expired(now):

@@ -58,7 +58,7 @@ class LoadedPolicy:
             raise CpodError(f"The log's record of a release of {row.name} is forged. Restore the catalog.")
         former = released.former_rules(row.name) if released else ()
         rules = {Origin.named(rule.origin).tag: rule for rule in (*former, *policy.rules())}
-        start = ScheduleDates.from_schedule(row.term).suspend_at
+        start = ScheduleDates.from_schedule(row.schedule).suspend_at
         return cls(row, policy, manifest, rules, start.timestamp() if start else _NEVER, released)
 
     @property

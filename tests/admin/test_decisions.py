@@ -72,7 +72,7 @@ def row(year=None, state=PolicyState.ACTIVE, on_hold=False):
         destroy_at=f"{year}-01-09T00:00:00Z",
         issued_at="2029-01-01T00:00:00Z",
     )
-    return replace(plain, document=policy(f"{year}-01-01").to_json(), term=schedule.to_json())
+    return replace(plain, document=policy(f"{year}-01-01").to_json(), schedule=schedule.to_json())
 
 
 @pytest.mark.parametrize(
@@ -199,7 +199,7 @@ DESTROYED = row(state=PolicyState.DESTROYED)
         (row(), SUSPENDED, True),
         (row(), DESTROYED, True),
         (SUSPENDED, SCHEDULED, True),
-        (SCHEDULED, replace(SCHEDULED, on_hold=True), True),
+        (SCHEDULED, replace(SCHEDULED, is_suspended=True), True),
         (SUSPENDED, SUSPENDED, False),
         (SUSPENDED, row(), False),
         (row(state=PolicyState.REVOKING), DESTROYED, False),

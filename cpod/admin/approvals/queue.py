@@ -307,7 +307,10 @@ def _load_requests(db: Connection) -> list[PendingRequest]:
     found = []
     for row in request_rows.list_requests(db):
         try:
-            request, on_approval = ApprovalRequest.from_json(row.document), OnApproval.from_json(row.sequel)
+            request, on_approval = (
+                ApprovalRequest.from_json(row.document),
+                OnApproval.from_json(row.on_approval),
+            )
         except MalformedDocument:
             continue  # A damaged request approves nothing, and must not block the others.
         found.append(PendingRequest(request, row.summary, on_approval))

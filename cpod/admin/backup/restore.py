@@ -87,7 +87,7 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
             commits = None if dry_run else _commits_while_idle(home)
             has_carried_over = _carry_over_from_live(home, restored, findings, contents.created_at)
             with restored.write() as db:
-                approvals.remove_all(db)  # These requests may have been rejected since the backup.
+                approvals.remove_all_requests(db)  # These requests may have been rejected since the backup.
                 if not has_carried_over:
                     _revoke_all_client_tokens(db, cluster, findings)
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)

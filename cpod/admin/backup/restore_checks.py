@@ -41,7 +41,7 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         _check_key(cluster, current, has_successor, findings)
     witnessed = max(map(len, cluster.witnessed_logs().results.values()), default=0)
-    if (later := witnessed - events.count(restored)) > 0:
+    if (later := witnessed - events.count_events(restored)) > 0:
         findings.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
 
@@ -85,7 +85,7 @@ def must_carry_state(in_backup: PolicyRow, live: PolicyRow) -> bool:
     """Whether the live catalog hides a policy's values in a way that the backup does not. No I/O."""
     if live.state is PolicyState.ACTIVE or in_backup.state.is_ended:
         return False
-    return (in_backup.state, in_backup.on_hold) != (live.state, live.on_hold)
+    return (in_backup.state, in_backup.is_suspended) != (live.state, live.is_suspended)
 
 
 def _carry_policy(
@@ -115,9 +115,9 @@ def _carry_policy(
             restored,
             live.id,
             state=live.state,
-            on_hold=live.on_hold,
-            term=live.term,
-            next_term=live.next_term,
+            on_hold=live.is_suspended,
+            term=live.schedule,
+            next_term=live.next_schedule,
             settled=None,
         )
         findings.notes.append(f"Policy {live.name} stays {live.state}.")

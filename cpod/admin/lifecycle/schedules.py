@@ -107,14 +107,14 @@ def record_change(
 
     Call it in a write transaction that publishes an epoch, and call `deliver_schedule` after the commit.
     """
-    if after.is_suspended != row.on_hold:
+    if after.is_suspended != row.is_suspended:
         suspension = Suspension(policy_id=row.id, suspended=after.is_suspended, changed_at=format_utc(now))
         audit_log.append(db, row.id, cluster.identity.sign(suspension))
     if even_if_same or after.dates != ScheduleDates.from_schedule(newest_schedule(row)):
         unsigned = next_schedule(row, after.dates, now).model_copy(update={"approvals": approvals})
         _add_schedule(db, row, cluster.identity.sign(unsigned), is_suspended=after.is_suspended)
     else:
-        _update_row(db, row, row.term, row.next_term, is_suspended=after.is_suspended)
+        _update_row(db, row, row.schedule, row.next_schedule, is_suspended=after.is_suspended)
 
 
 def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
@@ -133,14 +133,16 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
             if key.key_id == row.key_id
             or len(logged_receipts(db, context.cluster, key)) < key.receipts_needed
         ]
-    delivery = _send_schedule(context, schedule, manifest_of(row), alive, postpones=row.next_term is not None)
+    delivery = _send_schedule(
+        context, schedule, manifest_of(row), alive, postpones=row.next_schedule is not None
+    )
     with context.catalog.write() as db:
         latest = get_policy(db, name)
         # If another command has changed the schedule or the key meanwhile, the answers are out of date.
         if latest.store_task == row.store_task:
             update_policy(db, row.id, settled=None if delivery.failures else row.store_task)
             if delivery.postpones and delivery.has_quorum:
-                _update_row(db, latest, row.next_term, None, is_suspended=latest.on_hold)
+                _update_row(db, latest, row.next_schedule, None, is_suspended=latest.is_suspended)
                 publish_epoch(db)
     return delivery
 
@@ -246,7 +248,7 @@ def _adopt_schedule(db: Connection, row: PolicyRow, schedule: DestructionSchedul
         policy = Policy.from_json(row.document).model_copy(update=contract)
         update_policy(db, row.id, document=policy.to_json())
     # A suspension made during an outage is in no schedule, so the stores' schedule cannot have ended it.
-    is_suspended_in_catalog_only = row.on_hold and not lifecycle.suspends_at_once(newest_schedule(row))
+    is_suspended_in_catalog_only = row.is_suspended and not lifecycle.suspends_at_once(newest_schedule(row))
     _add_schedule(db, row, schedule, is_suspended=after.is_suspended or is_suspended_in_catalog_only)
 
 
@@ -258,8 +260,8 @@ def _add_schedule(
     A postponement waits for `deliver_schedule`. So does an adopted one, which perhaps only one store has.
     """
     audit_log.append(db, row.id, schedule)
-    if ScheduleDates.from_schedule(schedule).postpones(ScheduleDates.from_schedule(row.term)):
-        _update_row(db, row, row.term, schedule.to_json(), is_suspended=is_suspended)
+    if ScheduleDates.from_schedule(schedule).postpones(ScheduleDates.from_schedule(row.schedule)):
+        _update_row(db, row, row.schedule, schedule.to_json(), is_suspended=is_suspended)
     else:
         _update_row(db, row, schedule.to_json(), None, is_suspended=is_suspended)
 

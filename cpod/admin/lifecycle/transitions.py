@@ -98,7 +98,7 @@ def apply_approved_schedule(context: AdminContext, name: str, subject: str) -> T
             PolicyLifecycle.from_row(row),
             dates=ScheduleDates.from_schedule(schedule),
             # The schedule hides the values from here on, so the request's own suspension can end.
-            is_suspended=row.on_hold and not pending.on_approval.placed_hold,
+            is_suspended=row.is_suspended and not pending.on_approval.placed_hold,
         )
         now = schedules.clock()
         schedules.record_change(db, context.cluster, row, after, now, approvals=schedule.approvals)
@@ -175,7 +175,7 @@ def _request_approval(
     """Asks operators to approve the dates of `wanted`, in place of any dates requested before."""
     row = get_policy(db, row_before.name)
     earlier, open_requests = approval_queue.list_revocation_requests(db, row.id), queue.list_pending(db)
-    was_just_suspended = row.on_hold and not row_before.on_hold
+    was_just_suspended = row.is_suspended and not row_before.is_suspended
     on_approval = OnApproval(placed_hold=was_just_suspended or approval_queue.any_caused_suspension(earlier))
     for pending in earlier:
         if isinstance(pending.request.statement, DestructionSchedule):
@@ -218,7 +218,7 @@ def _tell_stores(
         # A restored catalog knows of nothing to cancel, so only the stores can say that the key is safe.
         with context.catalog.read() as db:
             latest = get_policy(db, row.name)
-        dates = ScheduleDates.from_schedule(latest.term)
+        dates = ScheduleDates.from_schedule(latest.schedule)
         confirmation = schedules.confirm_key_is_safe(context.cluster, manifest_of(latest), dates)
         if delivery.has_quorum and not confirmation.has_quorum:
             return confirmation
@@ -234,5 +234,5 @@ def _announce(context: AdminContext, names: Sequence[str]) -> list[PolicyRow]:
 def _transition_of(
     row: PolicyRow, delivery: ScheduleDelivery, has_changed: bool, waiting: PendingRequest | None = None
 ) -> Transition:
-    state, dates = lifecycle.state_at(row, schedules.clock()), ScheduleDates.from_schedule(row.term)
+    state, dates = lifecycle.state_at(row, schedules.clock()), ScheduleDates.from_schedule(row.schedule)
     return Transition(row.name, state, dates, has_changed, delivery, waiting)

@@ -69,7 +69,7 @@ def retire_old_keys(
         approval_queue.raise_if_unapproved(each.pending for each in (for_old, for_unrecorded) if each)
     except ApprovalNeeded as needed:
         return RetirementResult(error=" ".join(map(str, needed.waiting)))
-    rotation_rows.prune(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
+    rotation_rows.prune_generations(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
     backup = _make_rotation_backup(context, new)
     check_new_key()
 

@@ -258,7 +258,7 @@ class _Rotator:
     def _check_dates(self, new: Manifest) -> None:
         """Raises if the new key's stores might destroy it early, having missed a cancellation."""
         with self._catalog.read() as db:
-            schedule = _live_policy(db, self._name).term
+            schedule = _live_policy(db, self._name).schedule
         if not schedule:
             return
         dates = ScheduleDates.from_schedule(schedule)

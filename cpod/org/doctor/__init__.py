@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from cpod.catalog import Catalog
+from cpod.admin.context import AdminContext
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -83,5 +83,5 @@ def _run_org_check(
 
 
 def _policies_in_force(home: Home) -> list[Policy]:
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         return [Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended]

@@ -9,7 +9,6 @@ from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
 from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -114,7 +113,7 @@ def _check_threshold(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
 
 def check_backups(home: Home) -> Iterator[DoctorFinding]:
     """Rehearses a restore of the newest backup, and reports what it would lose."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         if all(row.state.is_ended for row in list_policies(db)):
             return
     folder, remedy = home.config.backups, "Run `cpod backup`, and schedule it."
@@ -139,7 +138,7 @@ def check_backups(home: Home) -> Iterator[DoctorFinding]:
 
 def check_scans(home: Home) -> Iterator[DoctorFinding]:
     """Lists the protected fields that no scan has found clean."""
-    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+    with AdminContext.open(home) as context, context.catalog.read() as db:
         fields = scans.unscanned_fields(db)
     if fields:
         yield warning(

@@ -83,7 +83,7 @@ def _read_key_metrics(home: Home) -> KeyMetrics | None:
             PolicyMetrics(
                 row.name,
                 read_key_status(cluster, row),
-                ScheduleDates.from_schedule(row.term),
+                ScheduleDates.from_schedule(row.schedule),
                 pending.get(row.id, 0),
             )
             for row in rows

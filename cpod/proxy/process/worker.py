@@ -17,17 +17,18 @@ from contextlib import suppress
 import orjson
 import structlog
 
-from cpod import hardening, logs
+from cpod import logs
 from cpod.home import Home
 from cpod.proxy import counts
 from cpod.proxy.process.server import Proxy, proxy_on, run_event_loop
 from cpod.proxy.settings import ServeSettings
+from cpod_keystore.hardening import harden
 
 _REPORT_SECONDS = 0.5
 
 
 def main() -> None:
-    hardening.keep_private()
+    harden()
     logs.configure(counts.count_logged)
     structlog.contextvars.bind_contextvars(worker=os.getpid())
     try:

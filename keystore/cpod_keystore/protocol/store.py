@@ -21,8 +21,6 @@ ERROR_SENTENCES = {
     StoreErrorCode.TOO_LATE: "the term comes too late: the policy's keys have already ended here",
     StoreErrorCode.NO_FRAGMENT: "the fragment was missing or damaged, so its destruction cannot be attested",
 }
-TOO_LATE = ERROR_SENTENCES[StoreErrorCode.TOO_LATE]
-NO_FRAGMENT = ERROR_SENTENCES[StoreErrorCode.NO_FRAGMENT]
 
 
 class StoreError(Exception):

@@ -127,12 +127,12 @@ def test_a_new_or_earlier_expiry_waits_and_a_later_one_does_not(vault):
     assert vault.apply("expires: 2091-01-01\nwait: 1d").waiting
     assert vault.apply("expires: 2080-01-01").waiting
     assert expires() == "2091-01-01"
-    assert DestructionSchedule.from_json(vault.row().term).destroy_at.startswith("2091-01-09")
+    assert DestructionSchedule.from_json(vault.row().schedule).destroy_at.startswith("2091-01-09")
 
 
 def test_a_new_policy_protects_at_once_while_its_expiry_waits(vault):
     assert vault.apply("expires: 2090-01-01", "new", "{Case: {fields: [Note__c]}}").waiting
-    assert (vault.state("new"), vault.row("new").term) == ("active", None)
+    assert (vault.state("new"), vault.row("new").schedule) == ("active", None)
     assert vault.approve().delivery.error is None
 
 
