@@ -16,7 +16,7 @@ make_home() {
   operator test -e "$home/cpod.yaml" || operator cpod init "$@"
 }
 
-# Takes the stores' names. One administrator is at both ends here, so the fingerprints need no call.
+# Takes the stores' names. One administrator is at both ends here, so the fingerprints need no second channel.
 add_stores() {
   : "${1:?No stores were found, and keys must not stay in the home}"
   listed=$(operator cpod store list)

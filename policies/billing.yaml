@@ -1,7 +1,7 @@
 # Payment details in a custom object, under one key.
 policy: billing
 key:
-  fragments: {k: 3, n: 5}  # Any 3 stores can open the key; destroying 3 fragments ends it.
+  fragments: {k: 3, n: 5}  # Any 3 stores can rebuild the key, so destroying 3 fragments destroys it.
 objects:
   Billing__c:
     fields:

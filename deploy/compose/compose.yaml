@@ -61,7 +61,7 @@ services:
     <<: *proxy
     ports: ["127.0.0.1:8444:8443"]
 
-  # For commands: docker compose run --rm operator cpod status
+  # The administrator runs commands here: docker compose run --rm operator cpod status
   operator:
     <<: *home
     profiles: [tools]

@@ -12,7 +12,7 @@ zone_of() { echo one-host; }
 
 if [ ! -e secrets ]; then
   if docker volume inspect cpod-home >/dev/null 2>&1; then
-    echo "The volumes exist, but $PWD/secrets does not. Put it back: new secrets would open nothing." >&2
+    echo "The volumes exist, but $PWD/secrets does not. Put it back: new secrets could not unlock them." >&2
     exit 1
   fi
   # The folder is private. The key in it must be readable by the containers' user.

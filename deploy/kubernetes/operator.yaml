@@ -1,4 +1,4 @@
-# Every proxy and the operator's pod share one home, so none has a stale list of stores.
+# Every proxy and the administrator's pod share one home, so none has a stale list of stores.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata: {name: home, namespace: cpod}
@@ -8,7 +8,7 @@ spec:
   resources:
     requests: {storage: 20Gi}
 ---
-# For commands: kubectl -n cpod exec deploy/operator -- cpod status
+# The administrator runs commands here: kubectl -n cpod exec deploy/operator -- cpod status
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: operator, namespace: cpod}

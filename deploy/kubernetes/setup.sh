@@ -30,7 +30,7 @@ fi
 if ! stores get secret store-key >/dev/null 2>&1; then
   claims=$(stores get persistentvolumeclaims --output name)
   if [ -n "$claims" ]; then
-    echo "The stores have volumes, but no secret store-key. Put it back: a new key would open nothing." >&2
+    echo "The stores have volumes, but no secret store-key. Put it back: a new key could not decrypt their fragments." >&2
     exit 1
   fi
   random_secret | stores create secret generic store-key --from-file=store-key=/dev/stdin

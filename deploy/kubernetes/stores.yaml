@@ -33,7 +33,7 @@ spec:
       containers:
         - name: store
           image: cpod:0.1.0
-          # An empty volume waits for setup.sh. A store never makes itself anew under a pinned name.
+          # An empty volume waits for setup.sh. A store must not make itself new keys under a name that cpod has pinned.
           command:
             - sh
             - -c

@@ -31,7 +31,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot survey the keys, so the other key alerts are blind."
+          summary: "{{ $labels.instance }} cannot read the state of the keys, so the other key alerts cannot fire."
       - alert: CpodPolicyExpiresSoon
         expr: (cpod_policy_expiry_timestamp_seconds - time()) > 0 < 30 * 86400
         for: 5m
