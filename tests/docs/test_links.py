@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from tests.support.paths import ROOT
+from tests.support.paths import DOCS, ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
@@ -36,9 +36,11 @@ def test_every_link_resolves():
     assert [f"{page.name}: {link}" for page in PAGES for link in broken(page)] == []
 
 
-def test_the_readme_lists_every_page():
-    listed = {ROOT / link.partition("#")[0] for link in links(ROOT / "README.md")}
-    assert set(ROOT.glob("docs/**/*.md")) - listed == set()
+def test_the_index_lists_every_page():
+    index = DOCS / "index.md"
+    listed = {DOCS / link.partition("#")[0] for link in links(index)}
+    assert set(DOCS.rglob("*.md")) - listed == {index}
+    assert "docs/index.md" in links(ROOT / "README.md")
 
 
 def test_a_missing_file_or_heading_is_found(tmp_path):

@@ -24,28 +24,28 @@ _HEADINGS: dict[type[Enum], str] = {
 }
 # What cpod does with each kind of request, in the words that the page explains above its tables.
 _HANDLING: dict[str, tuple[Enum, ...]] = {
-    "sealed": (
+    "encrypted": (
         *(rest.RestKind.CREATE, rest.RestKind.UPDATE, rest.RestKind.UPSERT, rest.RestKind.TREE),
         *(rest.RestKind.COLLECTION, rest.RestKind.COLLECTION_UPSERT, related.RelatedKind.UPDATE_PARENT),
         *(ui.UiKind.CREATE, ui.UiKind.UPDATE, ui.UiKind.BATCH, ui.UiKind.QUICK_ACTION),
         *(bulk.BulkKind.CREATE, bulk.BulkKind.UPLOAD),
     ),
-    "sealed or searched": (
+    "encrypted or searched": (
         *(rest.RestKind.COMPOSITE, rest.RestKind.BATCH, rest.RestKind.COMPOSITE_GRAPH),
         *(bulk.BulkKind.V1_BATCH, soap.SoapKind.CALL),
     ),
-    "sealed; filters refused": (ui.UiKind.GRAPHQL,),
+    "encrypted; filters refused": (ui.UiKind.GRAPHQL,),
     "searched": (rest.RestKind.QUERY, rest.RestKind.LOOK_UP, bulk.BulkKind.CREATE_QUERY),
     "searched; terms may be refused": (
         *(rest.RestKind.SEARCH, rest.RestKind.SEARCH_BY_PARAMETERS),
         rest.RestKind.SEARCH_BY_BODY,
     ),
-    "opened; filters may be refused": (rest.RestKind.TOOLING_QUERY, sessions.SessionKind.COMETD),
-    "opened": (
+    "decrypted; filters may be refused": (rest.RestKind.TOOLING_QUERY, sessions.SessionKind.COMETD),
+    "decrypted": (
         *(rest.RestKind.READ, rest.RestKind.COLLECTION_READ, ui.UiKind.READ),
         *(bulk.BulkKind.READ, bulk.BulkKind.LIST, bulk.BulkKind.CHANGE, bulk.BulkKind.V1_CREATE),
     ),
-    "opened; binds keys": (
+    "decrypted; binds keys": (
         *(bulk.BulkKind.STATUS, bulk.BulkKind.RESULTS, bulk.BulkKind.DELETE),
         *(bulk.BulkKind.V1_STATUS, bulk.BulkKind.V1_BATCH_STATUS, bulk.BulkKind.V1_RESULTS),
     ),
