@@ -58,7 +58,8 @@ def _parenthesised(text: str) -> tuple[str, str]:
 def _find(store: RowStore, terms: str, targets: list[Target]) -> list[Record]:
     words = re.sub(r'[\\*"]', "", terms).lower().split()
     records = []
-    for name, fields, clauses in targets or [(name, "Id", "") for name in OBJECTS]:
+    everything = [(name, "Id", "") for name, sobject in OBJECTS.items() if store.has_object(sobject)]
+    for name, fields, clauses in targets or everything:
         result = run_query(store, f"SELECT {fields} FROM {name} {clauses}")  # noqa: S608
         for row in result.rows:
             record = result.build(row)

@@ -1,6 +1,5 @@
 """What an administrator configures in Setup, and the Tooling queries that read it. No rule is enforced."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +32,6 @@ class Setup:
         self._org = org
         self._classes: dict[tuple[str, str], tuple[str | None, str | None]] = {}
         self._validations: list[Row] = []
-        self._lead_mappings: dict[str, list[Row]] = defaultdict(list)
 
     def classify(
         self, object_name: str, field: str, compliance: str | None = None, sensitivity: str | None = None
@@ -58,8 +56,9 @@ class Setup:
                 self._put("MatchingRuleItem", {"MatchingRuleId": matching, "Field": field})
 
     def map_lead_field(self, field: str, object_name: str, target: str) -> None:
-        """Record that converting a lead copies `field` to the field `target` of another object."""
-        self._lead_mappings[object_name].append({"inputField": field, "outputField": target})
+        """Make converting a lead copy `field` to the field `target` of another object."""
+        with self._org.lock:
+            self._org.lead_mappings.setdefault(object_name, []).append((field, target))
 
     def register(self, app: web.Application) -> None:
         mount(app, self._org, "tooling/query", [("GET", "tooling/query", self._query)], entities=False)
@@ -93,15 +92,23 @@ class Setup:
             return self._validations
         if name == "LeadConvertSettings":
             mappings = [
-                {"inputObject": "Lead", "outputObject": target, "mappingFields": fields}
-                for target, fields in self._lead_mappings.items()
+                {
+                    "inputObject": "Lead",
+                    "outputObject": object_name,
+                    "mappingFields": [
+                        {"inputField": field, "outputField": target} for field, target in pairs
+                    ],
+                }
+                for object_name, pairs in self._org.lead_mappings.items()
             ]
             return [{"Id": None, "Metadata": {"objectMapping": mappings}}] if mappings else []
         rows = []
         for sobject in OBJECTS.values():
             # An address is defined as a whole, without its parts.
             for field in (each for each in sobject.fields if each.compound in (None, "Name")):
-                is_tracked = bool(sobject.history) and (field.writable or field.type == "address")
+                is_tracked = self._org.store.is_tracked(sobject) and (
+                    field.updateable or field.type == "address"
+                )
                 classes = self._classes.get((sobject.name, field.name), (None, None))
                 values = (sobject.name, field.name, is_tracked, *classes)
                 rows.append(dict(zip(_COLUMNS[name], values, strict=True)))

@@ -2,6 +2,7 @@ import pytest
 import requests
 
 from cpod.sandbox import Sandbox
+from tests.support.soap import HEADERS, PARTNER, envelope
 
 
 class Api(requests.Session):
@@ -24,6 +25,28 @@ class Api(requests.Session):
 
     def query(self, soql, route="query"):
         return self.get(route, params={"q": soql}).json()
+
+    def select(self, soql, route="queryAll"):
+        """The selected values of each record, as tuples."""
+        return [tuple(record.values())[1:] for record in self.query(soql, route)["records"]]
+
+    def read(self, name, record_id, fields):
+        """These values of one record, which may be in the recycle bin."""
+        [values] = self.select(f"SELECT {fields} FROM {name} WHERE Id = '{record_id}'")
+        return values
+
+    def soap(self, call):
+        return self.post(PARTNER, data=envelope(call), headers=HEADERS)
+
+
+@pytest.fixture
+def set_clock(monkeypatch):
+    """A function that sets the time with which writes are stamped, such as "2020-01-01T00:00:00"."""
+
+    def set_to(moment):
+        monkeypatch.setattr("cpod.sandbox.org.writes.timestamp", lambda _: f"{moment}.000+0000")
+
+    return set_to
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ def shape(value):
     return [shape(inner) for inner in value[:1]] if isinstance(value, list | tuple) else type(value)
 
 
-@pytest.mark.parametrize("name", ["Account", "Contact", "Lead"])
+@pytest.mark.parametrize("name", ["Account", "Contact", "Lead", "Case"])
 def test_describe_agrees_on_every_standard_field(api, name):
     real = json.loads(cassette(f"GET_sobjects_{name}_describe")["response"]["body"]["string"])
     ours = api.get(f"sobjects/{name}/describe").json()
@@ -40,8 +40,9 @@ def test_describe_agrees_on_every_standard_field(api, name):
         for key in field.keys() - {"label", "picklistValues", "scale"}
         if field[key] != real_fields[field["name"]][key]
     }
-    # The recorded Account has person accounts' compound name, and the sandbox has no queues to own a lead.
-    known = {"Account": {("Name", "compoundFieldName")}, "Lead": {("OwnerId", "referenceTo")}}
+    # The recorded Account has person accounts' compound name, and the sandbox has no queues to be owners.
+    no_queues = {("OwnerId", "referenceTo")}
+    known = {"Account": {("Name", "compoundFieldName")}, "Lead": no_queues, "Case": no_queues}
     assert differences == known.get(name, set())
 
 

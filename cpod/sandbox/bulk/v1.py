@@ -13,6 +13,7 @@ from cpod.sandbox.bulk.work import (
     WRITES,
     JobTask,
     RowOutcome,
+    WorkQueue,
     invalid_batch,
     invalid_job,
     new_task,
@@ -69,6 +70,10 @@ class JobV1:
             **_TIMES,
         }
 
+    def summary(self) -> dict[str, Any]:
+        """The job as Bulk API 2.0 lists it."""
+        return self.info | {"apiVersion": self.version, "jobType": "Classic"}
+
     def reply(self, root: str, members: dict[str, Any], status: int = 200) -> web.Response:
         return _reply(self.format == "JSON", root, members, status)
 
@@ -76,9 +81,7 @@ class JobV1:
         return web.Response(body=body, content_type=_MEDIA_TYPES[self.format])
 
 
-def register(app: web.Application, org: Org) -> None:
-    jobs: dict[str, JobV1] = {}
-
+def register(app: web.Application, org: Org, queue: WorkQueue, jobs: dict[str, JobV1]) -> None:
     async def handle(request: web.Request) -> web.Response:
         user, body = org.user_of_session(request.headers.get("X-SFDC-Session", "")), await request.read()
         try:
@@ -86,15 +89,21 @@ def register(app: web.Application, org: Org) -> None:
                 raise ApiError("InvalidSessionId", "Invalid session id")
             with org.lock:
                 org.api_calls += 1
-                return _serve(org, user, jobs, request, body)
+                return _serve(org, user, queue, jobs, request, body)
         except ApiError as error:
-            members = {"exceptionCode": error.code, "exceptionMessage": error.message}
-            return _reply("json" in request.content_type, "error", members, 400)
+            return error_response(request, error)
 
     app.router.add_route("*", r"/services/async/{version:\d+\.0}/job{rest:.*}", handle)
 
 
-def _serve(org: Org, user: User, jobs: dict[str, JobV1], request: web.Request, body: bytes) -> web.Response:
+def error_response(request: web.Request, error: ApiError, status: int = 400) -> web.Response:
+    members = {"exceptionCode": error.code, "exceptionMessage": error.message}
+    return _reply("json" in request.content_type, "error", members, status)
+
+
+def _serve(
+    org: Org, user: User, queue: WorkQueue, jobs: dict[str, JobV1], request: web.Request, body: bytes
+) -> web.Response:
     job_id, *path = request.match_info["rest"].strip("/").split("/")
     if not job_id and request.method == "POST":
         asked = _members(request, body)
@@ -115,9 +124,11 @@ def _serve(org: Org, user: User, jobs: dict[str, JobV1], request: web.Request, b
             if state not in ("Closed", "Aborted"):
                 raise ApiError("InvalidJobState", f"A job cannot be set to {state}")
             job.info["state"] = state
+            if state == "Aborted":
+                _drop_queued_batches(job, queue)
             return job.reply("jobInfo", job.status())
         case "POST", ["batch"]:
-            return job.reply("batchInfo", _add_batch(job, body), 201)
+            return job.reply("batchInfo", _add_batch(job, queue, body), 201)
         case "GET", ["batch"]:
             return job.reply("batchInfoList", {"batchInfo": [each.info for each in job.batches.values()]})
         case "GET", ["batch", batch_id, *resource] if batch_id[:15] in job.batches:
@@ -141,17 +152,30 @@ def _read_batch(job: JobV1, batch: Batch, resource: list[str]) -> web.Response:
     raise invalid_batch("No such result")
 
 
-def _add_batch(job: JobV1, body: bytes) -> dict[str, Any]:
-    """Run a batch at once, and return its description as it was while queued."""
+def _drop_queued_batches(job: JobV1, queue: WorkQueue) -> None:
+    queue.drop(job.info["id"])
+    for batch in job.batches.values():
+        if batch.info["state"] == "Queued":
+            batch.info["state"] = "NotProcessed"
+
+
+def _add_batch(job: JobV1, queue: WorkQueue, body: bytes) -> dict[str, Any]:
+    """Submit a batch, and return its description as it was while queued."""
     if job.info["state"] != "Open":
         raise ApiError("InvalidJobState", "Job not open")
     if len(body) > MAX_BATCH_BYTES:
         raise ApiError("ClientInputError", f"Exceeded max size limit of {MAX_BATCH_BYTES}")
-    org = job.task.org
-    queued = {"id": org.new_id("751"), "jobId": job.info["id"], "state": "Queued"}
+    queued = {"id": job.task.org.new_id("751"), "jobId": job.info["id"], "state": "Queued"}
     queued |= {name: job.info[name] for name in ("createdDate", "systemModstamp")}
     queued |= {"numberRecordsProcessed": 0, "numberRecordsFailed": 0, **_TIMES}
-    batch = job.batches[queued["id"][:15]] = Batch(queued | {"state": "Completed"}, body)
+    batch = job.batches[queued["id"][:15]] = Batch(dict(queued), body)
+    queue.submit(job.info["id"], lambda: _run_batch(job, batch))
+    return queued
+
+
+def _run_batch(job: JobV1, batch: Batch) -> None:
+    org, body = job.task.org, batch.request
+    batch.info["state"] = "Completed"
     try:
         if job.task.operation in QUERIES:
             columns, records = run_bulk_query(org, body.decode(errors="replace"), job.task.operation)
@@ -164,7 +188,6 @@ def _add_batch(job: JobV1, body: bytes) -> dict[str, Any]:
             batch.info["numberRecordsFailed"] = sum(outcome.error is not None for outcome in outcomes)
     except ApiError as error:
         batch.info |= {"state": "Failed", "stateMessage": f"{error.code} : {error.message}"}
-    return queued
 
 
 def _records(job: JobV1, body: bytes) -> list[dict[str, Any]]:

@@ -5,15 +5,18 @@ from dataclasses import dataclass, field
 from email import message_from_bytes
 from email.message import Message
 from typing import Any
+from urllib.parse import urlencode
 
 import orjson
 from aiohttp import web
 
 from cpod.sandbox.bulk import formats
+from cpod.sandbox.bulk.v1 import JobV1
 from cpod.sandbox.bulk.work import (
     QUERIES,
     WRITES,
     JobTask,
+    WorkQueue,
     invalid_batch,
     invalid_job,
     new_task,
@@ -28,6 +31,7 @@ DELIMITERS = {"COMMA": ",", "BACKQUOTE": "`", "CARET": "^", "PIPE": "|", "SEMICO
 ENDINGS = {"LF": "\n", "CRLF": "\r\n"}
 MAX_UPLOAD_BYTES = 112_500_000  # 150 MB in base64.
 MAX_MULTIPART_CHARACTERS = 100_000
+MAX_LISTED_JOBS = 1_000
 _OMITTED_FROM_STATE_REPLY = ("jobType", "lineEnding", "columnDelimiter", "contentUrl")
 _RESULTS = {
     "successfulresults": ["sf__Id", "sf__Created"],
@@ -64,6 +68,15 @@ class JobV2:
     def is_in(self, *states: str) -> bool:
         return self.info["state"] in states
 
+    def close(self, queue: WorkQueue) -> None:
+        self.info["state"] = "UploadComplete"
+        queue.submit(self.info["id"], lambda: self.finish("UploadComplete"))
+
+    def abort(self, queue: WorkQueue) -> None:
+        self.info["state"] = "Aborted"
+        queue.drop(self.info["id"])
+        self.finish("Aborted")
+
     def finish(self, state: str) -> None:
         """Processes the upload, or leaves it unprocessed if the job is aborted."""
         try:
@@ -93,7 +106,7 @@ class JobV2:
         self.info["state"] = "JobComplete"
 
 
-def register(app: web.Application, org: Org) -> None:
+def register(app: web.Application, org: Org, queue: WorkQueue, classic_jobs: dict[str, JobV1]) -> None:
     jobs: dict[str, JobV2] = {}
 
     async def handle(request: web.Request) -> web.Response:
@@ -103,23 +116,41 @@ def register(app: web.Application, org: Org) -> None:
                 raise ApiError("INVALID_SESSION_ID", "Session expired or invalid", status=401)
             with org.lock:
                 org.api_calls += 1
-                return _serve(org, user, jobs, request, body)
+                if request.method == "GET" and not request.match_info["rest"].strip("/"):
+                    return _list_jobs(request, jobs, classic_jobs)
+                return _serve(org, user, queue, jobs, request, body)
         except ApiError as error:
             return _json([{"errorCode": error.code.upper(), "message": error.message}], error.status)
 
     app.router.add_route("*", r"/services/data/v{version:\d+\.0}/jobs/{kind:ingest|query}{rest:.*}", handle)
 
 
-def _serve(org: Org, user: User, jobs: dict[str, JobV2], request: web.Request, body: bytes) -> web.Response:
+def _list_jobs(request: web.Request, jobs: dict[str, JobV2], classic_jobs: dict[str, JobV1]) -> web.Response:
+    """One page of the jobs, oldest first. The locator is the id of the last job on the page before."""
+    kind, job_type = request.match_info["kind"], request.query.get("jobType")
+    infos = [job.status() for job in jobs.values() if job.kind == kind]
+    if kind == "ingest":
+        infos += [job.summary() for job in classic_jobs.values()]
+    after = request.query.get("queryLocator", "")
+    listed = [info for info in infos if info["id"] > after and job_type in (None, info["jobType"])]
+    page = sorted(listed, key=lambda info: info["id"])[:MAX_LISTED_JOBS]
+    following = None
+    if len(page) < len(listed):
+        following = f"{request.path}?{urlencode({**request.query, 'queryLocator': page[-1]['id']})}"
+    return _json({"done": following is None, "records": page, "nextRecordsUrl": following})
+
+
+def _serve(
+    org: Org, user: User, queue: WorkQueue, jobs: dict[str, JobV2], request: web.Request, body: bytes
+) -> web.Response:
     kind, method = request.match_info["kind"], request.method
     job_id, _, resource = request.match_info["rest"].strip("/").partition("/")
     if not job_id and method == "POST":
         made = _create(org, user, request, body)
         jobs[made.info["id"][:15]] = made
+        if made.kind == "ingest" and made.upload is not None:
+            made.close(queue)
         return _json(made.info | ({"state": "UploadComplete"} if not made.is_in("Open") else {}))
-    if not job_id and method == "GET":
-        listed = [job.status() for job in jobs.values() if job.kind == kind]
-        return _json({"done": True, "records": listed, "nextRecordsUrl": None})
     job = jobs.get(job_id[:15])
     if job is None or job.kind != kind:
         raise not_found()
@@ -127,11 +158,11 @@ def _serve(org: Org, user: User, jobs: dict[str, JobV2], request: web.Request, b
         case "GET", _, "":
             return _json(job.status())
         case "PATCH", _, "":
-            return _set_state(job, _object(body).get("state"))
+            return _set_state(job, queue, _object(body).get("state"))
         case "DELETE", _, "":
             if job.is_in("Open"):
                 raise ApiError("API_ERROR", "Error encountered when deleting the job: it is not terminated")
-            del jobs[job_id[:15]]
+            queue.drop(jobs.pop(job_id[:15]).info["id"])
             return web.Response(status=204)
         case "PUT", "ingest", "batches":
             return _upload(job, body)
@@ -162,8 +193,6 @@ def _create(org: Org, user: User, request: web.Request, body: bytes) -> JobV2:
     else:
         job.info["contentUrl"] = f"services/data/v{version}/jobs/ingest/{job.info['id']}/batches"
     job.info |= {"lineEnding": ending, "columnDelimiter": delimiter}
-    if content is not None:
-        job.finish("UploadComplete")
     return job
 
 
@@ -190,13 +219,15 @@ def _upload(job: JobV2, body: bytes) -> web.Response:
     return web.Response(status=201)
 
 
-def _set_state(job: JobV2, state: Any) -> web.Response:
-    if state not in ("UploadComplete", "Aborted") or not job.is_in("Open"):
+def _set_state(job: JobV2, queue: WorkQueue, state: Any) -> web.Response:
+    if state == "UploadComplete" and job.is_in("Open"):
+        job.close(queue)
+    elif state == "Aborted" and job.is_in("Open", "UploadComplete"):
+        job.abort(queue)
+    else:
         raise ApiError("INVALIDJOBSTATE", f"The job cannot go from {job.info['state']} to {state}")
-    job.info["state"] = state
-    reply = _json({name: value for name, value in job.info.items() if name not in _OMITTED_FROM_STATE_REPLY})
-    job.finish(state)
-    return reply
+    shown = {name: value for name, value in job.info.items() if name not in _OMITTED_FROM_STATE_REPLY}
+    return _json(shown | {"state": state})
 
 
 def _page(job: JobV2, locator: str, size: str) -> web.Response:

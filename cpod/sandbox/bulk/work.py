@@ -1,6 +1,6 @@
 """What both Bulk APIs do with records, apart from how they are written down."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -17,6 +17,32 @@ from cpod.sandbox.org.writes import Writer, key_field
 
 WRITES = ("insert", "update", "upsert", "delete", "hardDelete")
 QUERIES = ("query", "queryAll")
+
+
+class WorkQueue:
+    """Runs the work of jobs at once, or keeps it in order while it is paused. Use it under the org's lock."""
+
+    def __init__(self) -> None:
+        self._is_paused = False
+        self._waiting: list[tuple[str, Callable[[], None]]] = []
+
+    def submit(self, job_id: str, work: Callable[[], None]) -> None:
+        if self._is_paused:
+            self._waiting.append((job_id, work))
+        else:
+            work()
+
+    def drop(self, job_id: str) -> None:
+        self._waiting = [(owner, work) for owner, work in self._waiting if owner != job_id]
+
+    def pause(self) -> None:
+        self._is_paused = True
+
+    def resume(self) -> None:
+        self._is_paused = False
+        while self._waiting:
+            _, work = self._waiting.pop(0)
+            work()
 
 
 @dataclass(frozen=True)

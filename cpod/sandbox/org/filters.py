@@ -23,6 +23,8 @@ class Filter:
     test: Callable[[Any], bool]
     # Rows that an index says include every match; None if the table must be scanned.
     candidates: list[Row] | None = None
+    # The same for a lower bound, as sorted ids. There may be many, of which a LIMIT needs only the first.
+    ids_in_range: list[str] | None = None
 
 
 def combine(condition: Condition, leaf: Callable[[Comparison], Filter]) -> Filter:
@@ -34,7 +36,12 @@ def combine(condition: Condition, leaf: Callable[[Comparison], Filter]) -> Filte
     if condition.operator == "NOT":
         return Filter(lambda row: not parts[0].test(row))
     if condition.operator == "AND":
-        return Filter(lambda row: all(p.test(row) for p in parts), min(narrowed, key=len, default=None))
+        ranges = [part.ids_in_range for part in parts if part.ids_in_range is not None]
+        return Filter(
+            lambda row: all(p.test(row) for p in parts),
+            min(narrowed, key=len, default=None),
+            min(ranges, key=len, default=None),
+        )
     by_id = {row["Id"]: row for rows in narrowed for row in rows}
     union = [by_id[record_id] for record_id in sorted(by_id)] if len(narrowed) == len(parts) else None
     return Filter(lambda row: any(p.test(row) for p in parts), union)
@@ -52,7 +59,11 @@ def row_filter(scope: Scope, comparison: Comparison, semi_join: Callable[[Query]
     else:
         keys = literal_keys(scope, comparison, field)
     test = key_test(comparison.operator, keys)
-    return Filter(lambda row: test(column.key(row)), _candidates(column, comparison.operator, keys))
+    return Filter(
+        lambda row: test(column.key(row)),
+        _candidates(column, comparison.operator, keys),
+        _ids_in_range(column, comparison.operator, keys),
+    )
 
 
 def literal_keys(scope: Scope, comparison: Comparison, field: Field) -> list[Any]:
@@ -84,6 +95,12 @@ def _candidates(column: Column, comparator: str, keys: list[Any]) -> list[Row] |
     indexed = not column.lookups and (column.field.indexed or column.field.type == "id")
     if indexed and comparator in ("=", "IN") and None not in keys:
         return column.store.find(column.sobject, column.field, keys, deleted=True)
+    return None
+
+
+def _ids_in_range(column: Column, comparator: str, keys: list[Any]) -> list[str] | None:
+    if not column.lookups and comparator in (">", ">=") and keys[0] is not None:
+        return column.store.ids_from(column.sobject, column.field, keys[0])
     return None
 
 

@@ -11,6 +11,10 @@ def _lookup(name: str, parent: str, children: str, *, required: bool = False, ca
     )
 
 
+def _system_lookup(name: str, parent: str, children: str | None = None) -> Field:
+    return Field(name, "reference", 18, writable=False, parent=parent, children=children)
+
+
 def _address(prefix: str) -> list[Field]:
     compound = f"{prefix}Address"
     parts = [
@@ -66,6 +70,7 @@ _COMPANY = [
 ]
 
 _ACCOUNT = [
+    _system_lookup("MasterRecordId", "Account"),
     Field("Name", length=255, required=True),
     Field("Type", "picklist", 40),
     Field("Industry", "picklist", 40),
@@ -80,6 +85,7 @@ _ACCOUNT = [
     _external_id("ExternalId__c"),
 ]
 _CONTACT = [
+    _system_lookup("MasterRecordId", "Contact"),
     _lookup("AccountId", "Account", "Contacts", cascade=True),
     *_PERSON,
     *_address("Mailing"),
@@ -91,16 +97,36 @@ _CONTACT = [
     _external_id("ExternalId__c"),
 ]
 _LEAD = [
+    _system_lookup("MasterRecordId", "Lead"),
     *_PERSON,
     Field("Company", length=255, required=True),
     Field("Status", "picklist", 255, required=True, default="Open - Not Contacted"),
     Field("Industry", "picklist", 255),
     Field("IsUnreadByOwner", "boolean", required=True, default=False),
+    Field("IsConverted", "boolean", required=True, insert_only=True, default=False),
+    Field("ConvertedDate", "date", writable=False),
+    _system_lookup("ConvertedAccountId", "Account", children=""),
+    _system_lookup("ConvertedContactId", "Contact", children=""),
     *_address(""),
     *_phones("Phone", "Fax", "MobilePhone"),
     *_COMPANY,
     _DESCRIPTION,
     _external_id("ExternalId__c"),
+]
+_CASE = [
+    _system_lookup("MasterRecordId", "Case"),
+    Field("CaseNumber", length=30, required=True, writable=False, auto_number=True, id_lookup=True),
+    Field("ContactId", "reference", 18, parent="Contact", children="Cases", restricted_delete=True),
+    Field("AccountId", "reference", 18, parent="Account", children="Cases", restricted_delete=True),
+    Field("SuppliedName", length=80),
+    Field("SuppliedEmail", "email", 80),
+    Field("SuppliedPhone", length=40),
+    Field("Status", "picklist", 40, default="New"),
+    Field("Origin", "picklist", 40),
+    Field("Subject", length=255),
+    _DESCRIPTION,
+    Field("ContactPhone", "phone", 40, writable=False, shows=("Contact", "Phone")),
+    Field("ContactEmail", "email", 80, writable=False, shows=("Contact", "Email")),
 ]
 _QUOTE = [
     Field("Name", length=255, required=True),
@@ -159,7 +185,11 @@ def _history(name: str, prefix: str, parent: str, link: str) -> SObject:
 
 
 _USER = [_ID, Field("Name", length=121, writable=False), Field("Username", length=80, writable=False)]
-_PERMISSIONS = [_ID, Field("PermissionsViewAllData", "boolean", writable=False)]
+_PERMISSIONS = [
+    _ID,
+    Field("PermissionsViewAllData", "boolean", writable=False),
+    Field("PermissionsManageDataIntegrations", "boolean", writable=False),
+]
 _RULE = [
     _ID,
     Field("DeveloperName", length=80, writable=False),
@@ -177,6 +207,7 @@ OBJECTS = {
         SObject("Account", "001", _SYSTEM + _ACCOUNT, history="AccountHistory"),
         SObject("Contact", "003", _SYSTEM + _CONTACT, history="ContactHistory"),
         SObject("Lead", "00Q", _SYSTEM + _LEAD, history="LeadHistory"),
+        SObject("Case", "500", _SYSTEM + _CASE, history="CaseHistory"),
         SObject("Quote", "0Q0", _SYSTEM + _QUOTE),
         SObject("Order", "801", _SYSTEM + _ORDER),
         SObject("Billing__c", "a00", _SYSTEM + _BILLING, history="Billing__History"),
@@ -184,6 +215,7 @@ OBJECTS = {
         _history("AccountHistory", "017", "Account", "AccountId"),
         _history("ContactHistory", "017", "Contact", "ContactId"),
         _history("LeadHistory", "017", "Lead", "LeadId"),
+        _history("CaseHistory", "017", "Case", "CaseId"),
         _history("Billing__History", "017", "Billing__c", "ParentId"),
         SObject("User", "005", _USER, writable=False),
         SObject("UserPermissionAccess", "0up", _PERMISSIONS, writable=False),
@@ -201,7 +233,12 @@ OBJECTS = {
 }
 _BY_NAME = {name.lower(): sobject for name, sobject in OBJECTS.items()}
 CHILDREN = {
-    name: [(child, f) for child in OBJECTS.values() for f in child.fields if f.parent == name and f.children]
+    name: [
+        (child, field)
+        for child in OBJECTS.values()
+        for field in child.fields
+        if field.parent == name and field.children is not None
+    ]
     for name in OBJECTS
 }
 
@@ -222,4 +259,5 @@ def parent_of(lookup: Field) -> SObject:
 def find_children(parent: SObject, relationship: str) -> tuple[SObject, Field] | None:
     """The child object of a relationship, and its lookup to the parent."""
     wanted = relationship.lower()
-    return next(((s, f) for s, f in CHILDREN[parent.name] if (f.children or "").lower() == wanted), None)
+    named = ((s, f) for s, f in CHILDREN[parent.name] if f.children and f.children.lower() == wanted)
+    return next(named, None)

@@ -1,6 +1,8 @@
 """Run SOQL against the org's rows."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 from cpod.sandbox.org.aggregates import Aggregation, is_aggregate
@@ -28,7 +30,7 @@ def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResu
     if is_aggregate(query):
         aggregation = Aggregation(select.scope, query)
         keys = [aggregation.measure(ordering.term).key for ordering in query.order]
-        groups = _sort_and_limit(aggregation.groups(select.matching()), query, keys)
+        groups = _sort_and_limit(aggregation.groups(list(select.matching())), query, keys)
         return QueryResult(len(groups), groups, aggregation.build)
     shape = select.shape()
     rows = select.rows()
@@ -37,7 +39,7 @@ def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResu
 
 def _root_scope(store: RowStore, soql: str, query: Query) -> Scope:
     sobject = find_object(query.sources[0].path)
-    if sobject is None:
+    if sobject is None or not store.has_object(sobject):
         raise unknown_object(soql, query.sources[0])
     return Scope(store, soql, sobject, query.sources)
 
@@ -103,16 +105,31 @@ class _Select:
             self._filter = combine(query.where, lambda leaf: row_filter(scope, leaf, self._semi_join))
         self._sort_keys = [] if query.group else [self._sort_key(o.term) for o in query.order]
 
-    def matching(self, among: list[Row] | None = None) -> list[Row]:
-        rows = self._filter.candidates if among is None else among
-        if rows is None:
-            rows = self.scope.store.scan(self.scope.sobject, deleted=True)
-        if hidden := self.scope.store.hidden:
-            rows = [row for row in rows if row["Id"] not in hidden]
-        return [row for row in rows if (self._deleted or not row.get("IsDeleted")) and self._filter.test(row)]
+    def matching(self, among: list[Row] | None = None) -> Iterator[Row]:
+        """The rows that pass the WHERE clause, in the order of ids."""
+        hidden = self.scope.store.hidden
+        for row in self._rows_to_test() if among is None else among:
+            if (
+                row["Id"] not in hidden
+                and (self._deleted or not row.get("IsDeleted"))
+                and self._filter.test(row)
+            ):
+                yield row
 
     def rows(self, among: list[Row] | None = None) -> list[Row]:
-        return _sort_and_limit(self.matching(among), self._query, self._sort_keys)
+        query = self._query
+        is_in_order = all(o.term.path.lower() == "id" and not o.descending for o in query.order)
+        needed = (
+            min(query.offset + query.limit, sys.maxsize) if is_in_order and query.limit is not None else None
+        )
+        return _sort_and_limit(list(islice(self.matching(among), needed)), query, self._sort_keys)
+
+    def _rows_to_test(self) -> Iterable[Row]:
+        if self._filter.candidates is not None:
+            return self._filter.candidates
+        if self._filter.ids_in_range is not None:
+            return self.scope.store.with_ids(self.scope.sobject, self._filter.ids_in_range)
+        return self.scope.store.scan(self.scope.sobject, deleted=True)
 
     def shape(self) -> _Shape:
         shape = _Shape(self.scope.sobject)
@@ -150,7 +167,7 @@ class _Select:
         store, source = self.scope.store, query.sources[0]
         name = self.scope.unqualified(source)
         found = find_children(self.scope.sobject, name)
-        if found is None:
+        if found is None or not store.has_object(found[0]):
             message = f"Didn't understand relationship '{name}' in FROM part of query call."
             raise self.scope.invalid(source, message, "INVALID_TYPE")
         if is_aggregate(query):

@@ -27,15 +27,20 @@ class Field:
     length: int = 0
     required: bool = False
     writable: bool = True
+    insert_only: bool = False
+    auto_number: bool = False
     default: Any = None
     unique: bool = False
     external_id: bool = False
     id_lookup: bool = False
     compound: str | None = None  # The name or address field that this one is a part of.
     formula: str | None = None  # The name of the one field that this one copies.
+    shows: tuple[str, str] | None = None  # A relationship, and the parent's field that this one repeats.
     parent: str | None = None  # The object that a lookup points to.
-    children: str | None = None  # The name of the lookup's relationship, seen from the parent.
+    # The name of the lookup's relationship, seen from the parent. It is empty if the relationship has none.
+    children: str | None = None
     cascade_delete: bool = False
+    restricted_delete: bool = False  # The parent cannot be deleted while a record links to it.
     choices: tuple[str, ...] = ()
     whole: bool = False  # A number of up to 18 digits and no decimals, kept exactly as an int.
 
@@ -50,6 +55,10 @@ class Field:
         return self.name[:-1] + "r" if self.name.endswith("__c") else self.name.removesuffix("Id")
 
     @property
+    def updateable(self) -> bool:
+        return self.writable and not self.insert_only
+
+    @property
     def filterable(self) -> bool:
         return self.type not in ("anyType", "base64") and not (self.type == "textarea" and self.length > 255)
 
@@ -59,7 +68,8 @@ class Field:
 
     @property
     def groupable(self) -> bool:
-        return self.sortable and not self.formula and self.type not in {"double", "currency", "datetime"}
+        is_computed = self.formula or self.auto_number
+        return self.sortable and not is_computed and self.type not in {"double", "currency", "datetime"}
 
     @cached_property
     def indexed(self) -> bool:
@@ -88,19 +98,27 @@ class SObject:
         self.writable = writable
         self.history = history
         self.fields = tuple(fields)
-        self.indexed = [f for f in self.fields if f.indexed]
         self.required = [f.name for f in self.fields if f.required and f.writable]
         self.formulas = {f.name: f.formula for f in self.fields if f.formula}
+        self.parent_copies = {f.name: f.shows for f in self.fields if f.shows}
+        self.auto_numbers = [f.name for f in self.fields if f.auto_number]
         self.defaults = {f.name: f.default for f in self.fields if f.default is not None}
         self.name_parts = any(f.compound == "Name" for f in self.fields)
         self._by_name = {f.name.lower(): f for f in self.fields}
         self._by_relationship = {f.relationship.lower(): f for f in self.fields if f.relationship}
+        # The field by which a client asks what has changed. History never changes, so it has only a date.
+        self.change_time = self.field("SystemModstamp") or self.field("CreatedDate")
+        self.indexed = [f for f in self.fields if f.indexed or f is self.change_time]
 
     def field(self, name: str) -> Field | None:
         return self._by_name.get(name.lower())
 
     def lookup(self, relationship: str) -> Field | None:
         return self._by_relationship.get(relationship.lower())
+
+    def read_all(self, row: Row) -> dict[str, Any]:
+        """Every field's value, with None for the empty ones."""
+        return {field.name: self.read(row, field) for field in self.fields}
 
     def read(self, row: Row, field: Field) -> Any:
         """A field's value; an address is put together from its parts."""

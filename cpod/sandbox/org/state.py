@@ -3,8 +3,10 @@
 import itertools
 import secrets
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.ids import make_id
@@ -16,6 +18,9 @@ DEFAULT_TOKEN = "sandbox-token"  # noqa: S105
 DEFAULT_USERNAME = "admin@sandbox.example"
 DAILY_API_LIMIT = 5_000_000
 MAX_CURSORS = 100
+
+# Takes a record that is about to be saved, which it may edit, and the record as it was (None on a create).
+Trigger = Callable[[dict[str, Any], dict[str, Any] | None], object]
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,11 @@ class Org:
         # Taken for each call, because tests read and restore the org from outside the server's thread.
         self.lock = threading.RLock()
         self.api_calls = 0
+        self.triggers: dict[str, list[Trigger]] = defaultdict(list)  # By object name.
+        # By object name, the custom mappings of lead conversion: a Lead field, and the one that it fills.
+        self.lead_mappings: dict[str, list[tuple[str, str]]] = {}
         self._serials = itertools.count(1)
+        self._auto_numbers = itertools.count(1000)
         self._users: dict[str, User] = {}
         self._cursors: dict[str, tuple[User, QueryResult]] = {}
         self.default_user = self.add_user(DEFAULT_USERNAME)
@@ -44,10 +53,12 @@ class Org:
         self.hide(())
 
     def hide(self, record_ids: Collection[str]) -> None:
-        """Hide just these records from every user, as sharing would. With none, users have View All Data."""
+        """Hide just these records from every user, as sharing would. With none, users see everything."""
         self.store.hidden = set(record_ids)
-        permissions = {"Id": make_id("0up", 1), "PermissionsViewAllData": not record_ids}
-        self.store.put(OBJECTS["UserPermissionAccess"], permissions)
+        granted = dict.fromkeys(
+            ("PermissionsViewAllData", "PermissionsManageDataIntegrations"), not record_ids
+        )
+        self.store.put(OBJECTS["UserPermissionAccess"], {"Id": make_id("0up", 1), **granted})
 
     def listen(self, listener: Callable[[Change], None]) -> None:
         """Call `listener` after each committed create, update or delete, before the lock is given up."""
@@ -55,6 +66,9 @@ class Org:
 
     def new_id(self, prefix: str) -> str:
         return make_id(prefix, next(self._serials))
+
+    def new_auto_number(self) -> str:
+        return f"{next(self._auto_numbers):08}"
 
     def add_user(self, username: str) -> User:
         if user := self.user_named(username):

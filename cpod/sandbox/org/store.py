@@ -1,5 +1,6 @@
 """Rows in memory, with indexes and transactions."""
 
+from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ OrgBackup = dict[str, tuple[Row, ...]]
 
 @dataclass(frozen=True)
 class Change:
-    """What one committed transaction did to one record."""
+    """What a write, or a whole transaction, did to one record."""
 
     sobject: SObject
     old: Row | None
@@ -34,21 +35,53 @@ class RowStore:
 
     def __init__(self) -> None:
         self.listeners: list[Callable[[Change], None]] = []
+        # These hear of every version of a record, also of several in one transaction, and of a restore.
+        self.version_listeners: list[Callable[[SObject, Row], None]] = []
         # When each record was last deleted, by object. An entry outlasts both undeleting and purging.
         self.delete_log: dict[str, dict[str, str]] = defaultdict(dict)
         self.delete_log_start = ""
         self.hidden: set[str] = set()  # Ids that sharing keeps out of queries and the delete log.
+        self.paused_histories: set[str] = set()  # The history objects whose tracking is off.
         self._tables: dict[str, dict[str, Row]] = {name: {} for name in OBJECTS}
+        self._sorted_ids: dict[str, list[str]] = {name: [] for name in OBJECTS}
         self._indexes: dict[tuple[str, str], dict[Any, set[str]]] = defaultdict(dict)
-        self._undo: list[tuple[SObject, str, Row | None]] = []
+        self._uncommitted: list[Change] = []
         self._depth = 0
+
+    def has_object(self, sobject: SObject) -> bool:
+        """A custom object has a history object only while it is tracked. A standard one always has."""
+        return not (sobject.name.endswith("__History") and sobject.name in self.paused_histories)
+
+    def is_tracked(self, sobject: SObject) -> bool:
+        return sobject.history is not None and sobject.history not in self.paused_histories
 
     def get(self, sobject: SObject, record_id: str | None, *, deleted: bool = False) -> Row | None:
         row = self._tables[sobject.name].get(record_id or "")
         return row if row and (deleted or not row.get("IsDeleted")) else None
 
     def scan(self, sobject: SObject, *, deleted: bool = False) -> list[Row]:
-        return [row for row in self._tables[sobject.name].values() if deleted or not row.get("IsDeleted")]
+        """Every row, in the order of ids, which is oldest first."""
+        rows = self.with_ids(sobject, self._sorted_ids[sobject.name])
+        return [row for row in rows if deleted or not row.get("IsDeleted")]
+
+    def with_ids(self, sobject: SObject, ids: Iterable[str]) -> Iterator[Row]:
+        return map(self._tables[sobject.name].__getitem__, ids)
+
+    def ids_from(self, sobject: SObject, field: Field, lowest: str) -> list[str] | None:
+        """The sorted ids of the rows, deleted or not, whose field is at least `lowest`.
+
+        It is None if no index is quicker than a scan.
+        """
+        ids = self._sorted_ids[sobject.name]
+        if field.type == "id":
+            return ids[bisect_left(ids, lowest) :]
+        if field is not sobject.change_time:
+            return None
+        # Times are whole seconds, so the index has few keys.
+        groups = [group for time, group in self._indexes[sobject.name, field.name].items() if time >= lowest]
+        if sum(map(len, groups)) > len(ids) // 2:
+            return None
+        return sorted(record_id for group in groups for record_id in group)
 
     def find(
         self, sobject: SObject, field: Field, keys: Iterable[Any], *, deleted: bool = False
@@ -62,7 +95,7 @@ class RowStore:
         return [row for record_id in sorted(ids) if (row := self.get(sobject, record_id, deleted=deleted))]
 
     def put(self, sobject: SObject, row: Row) -> None:
-        self._undo.append((sobject, row["Id"], self._tables[sobject.name].get(row["Id"])))
+        self._uncommitted.append(Change(sobject, self._tables[sobject.name].get(row["Id"]), row))
         self._replace(sobject, row["Id"], row)
         if not self._depth:
             self._commit()
@@ -76,7 +109,7 @@ class RowStore:
     @contextmanager
     def transaction(self) -> Iterator["Transaction"]:
         """Keep the block's writes unless it raises or rolls back. Transactions nest."""
-        transaction = Transaction(self, len(self._undo))
+        transaction = Transaction(self, len(self._uncommitted))
         self._depth += 1
         try:
             yield transaction
@@ -89,36 +122,48 @@ class RowStore:
                 self._commit()
 
     def _commit(self) -> None:
-        written, self._undo = self._undo, []
-        for sobject, record_id, _ in written:
-            row = self._tables[sobject.name].get(record_id, {})
-            if sobject.writable and row.get("IsDeleted"):
-                self.delete_log[sobject.name][record_id] = row["SystemModstamp"]
-        if not self.listeners:
-            return
+        writes = [write for write in self._uncommitted if write.sobject.writable]
+        self._uncommitted = []
         before: dict[tuple[SObject, str], Row | None] = {}
-        for sobject, record_id, old in written:
-            before.setdefault((sobject, record_id), old)
+        for write in writes:
+            before.setdefault((write.sobject, write.new["Id"]), write.old)
         for (sobject, record_id), old in before.items():
-            if sobject.writable and (new := self._tables[sobject.name].get(record_id)):
+            if new := self._tables[sobject.name].get(record_id):
+                if new.get("IsDeleted"):
+                    self.delete_log[sobject.name][record_id] = new["SystemModstamp"]
                 for listener in self.listeners:
                     listener(Change(sobject, old, new))
+        self._report_versions(writes)
+
+    def _report_versions(self, writes: list[Change]) -> None:
+        for write in writes:
+            for listener in tuple(self.version_listeners):
+                listener(write.sobject, write.new)
 
     def undo_to(self, mark: int) -> None:
-        while len(self._undo) > mark:
-            self._replace(*self._undo.pop())
+        while len(self._uncommitted) > mark:
+            write = self._uncommitted.pop()
+            self._replace(write.sobject, write.new["Id"], write.old)
 
     def backup(self) -> OrgBackup:
         return {
-            name: tuple(rows.values()) for name, rows in self._tables.items() if not name.startswith("User")
+            name: tuple(self.scan(sobject, deleted=True))
+            for name, sobject in OBJECTS.items()
+            if not name.startswith("User")
         }
 
-    def restore(self, snapshot: OrgBackup) -> None:
+    def restore(self, snapshot: OrgBackup, stamps: Row) -> None:
+        """Replace all rows with those of a backup. Each record that this changes also gets `stamps`."""
+        writes = []
         for name, rows in snapshot.items():
-            for record_id in list(self._tables[name]):
-                self._replace(OBJECTS[name], record_id, None)
+            sobject, table = OBJECTS[name], self._tables[name]
+            for record_id in sorted(table.keys() - {row["Id"] for row in rows}, reverse=True):
+                self._replace(sobject, record_id, None)
             for row in rows:
-                self._replace(OBJECTS[name], row["Id"], row)
+                if row != (old := table.get(row["Id"])):
+                    writes.append(Change(sobject, old, row | stamps if sobject.writable else row))
+                    self._replace(sobject, row["Id"], writes[-1].new)
+        self._report_versions([write for write in writes if write.sobject.writable])
 
     def _replace(self, sobject: SObject, record_id: str, row: Row | None) -> None:
         table = self._tables[sobject.name]
@@ -132,10 +177,14 @@ class RowStore:
                     del index[key]
             if row and field.name in row:
                 index.setdefault(field.key(row[field.name]), set()).add(record_id)
+        ids = self._sorted_ids[sobject.name]
         if row:
             table[record_id] = row
+            if not old:
+                insort(ids, record_id)
         else:
             del table[record_id]
+            del ids[bisect_left(ids, record_id)]
 
 
 class Transaction:

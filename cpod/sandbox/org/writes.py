@@ -44,25 +44,32 @@ class Writer:
 
     def create(self, sobject: SObject, values: Values) -> str:
         _require_writable(sobject, "insert")
-        changes = self._changes(sobject, values)
-        row = {**sobject.defaults, **self._creation_fields(sobject), "OwnerId": self._user.id}
-        row |= {name: value for name, value in changes.items() if value is not None}
-        self._save(sobject, row)
-        self._add_history(sobject, row, {"Field": "created"})
-        return str(row["Id"])
+        changes = self._changes(sobject, values, is_new=True)
+        if changes.get("IsConverted"):
+            raise ApiError("FIELD_INTEGRITY_EXCEPTION", "Converted Account empty for a Converted Lead.", [])
+        return str(self.insert_row(sobject, changes)["Id"])
 
     def update(self, sobject: SObject, record_id: str, values: Values) -> str:
         _require_writable(sobject, "update")
-        changes = self._changes(sobject, values)
-        old = self._existing(sobject, record_id)
-        self._save(sobject, old | changes)
-        for field in sobject.fields:
-            if field.name in changes and changes[field.name] != old.get(field.name):
-                shown = {"OldValue": old.get(field.name), "NewValue": changes[field.name]}
-                self._add_history(
-                    sobject, old, {"Field": field.name, **(shown if field.length <= 255 else {})}
-                )
-        return str(old["Id"])
+        changes = self._changes(sobject, values, is_new=False)
+        return str(self.update_row(sobject, self.editable_row(sobject, record_id), changes)["Id"])
+
+    def insert_row(self, sobject: SObject, stored: Row) -> Row:
+        """Create a record from values that are already in their stored form."""
+        row = {**sobject.defaults, **self._creation_fields(sobject), "OwnerId": self._user.id}
+        row |= {name: self._org.new_auto_number() for name in sobject.auto_numbers}
+        row |= {name: value for name, value in stored.items() if value is not None}
+        row = self._save(sobject, self._before_save(sobject, row, None))
+        self.add_history(sobject, row, {"Field": "created"})
+        return row
+
+    def update_row(self, sobject: SObject, old: Row, stored: Row) -> Row:
+        """Change a record to values that are already in their stored form."""
+        return self._save_with_history(sobject, old, self._before_save(sobject, old | stored, old))
+
+    def relink(self, sobject: SObject, row: Row, lookup: Field, parent_id: str | None) -> None:
+        """Point a lookup elsewhere because of what happened to its parent. No trigger runs."""
+        self._save_with_history(sobject, row, row | {lookup.name: parent_id})
 
     def upsert(self, sobject: SObject, field: Field, key: Any, values: Values) -> tuple[str, bool]:
         """Update the record with this key, or create one. Return its id, and whether it was created."""
@@ -74,17 +81,21 @@ class Writer:
             return self.update(sobject, row["Id"], values), False
         return self.create(sobject, {**values, field.name: key}), True
 
-    def delete(self, sobject: SObject, record_id: str) -> str:
-        """Move a record to the recycle bin, with the children that it owns."""
+    def delete(self, sobject: SObject, record_id: str, *, force: bool = False) -> str:
+        """Move a record to the recycle bin, with the children that it owns.
+
+        With `force`, a link that would forbid this is cleared.
+        """
         _require_writable(sobject, "delete")
-        row = self._existing(sobject, record_id)
-        self._move_to_recycle_bin(sobject, row)
+        row = self.live_row(sobject, record_id)
+        with self._store.transaction():
+            self.move_to_recycle_bin(sobject, row, force=force)
         return str(row["Id"])
 
     def undelete(self, sobject: SObject, record_id: str) -> str:
         """Bring a record back from the recycle bin, with the children that went with it."""
         row = self._row_in_recycle_bin(sobject, record_id, "UNDELETE_FAILED")
-        self._save(sobject, row | {"IsDeleted": False})
+        self._save(sobject, row | {"IsDeleted": False, "MasterRecordId": None})
         for child, lookup in CHILDREN[sobject.name]:
             for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
                 if not child.writable:
@@ -103,39 +114,54 @@ class Writer:
         self._store.purge(sobject, row["Id"])
         return str(row["Id"])
 
-    def merge(self, sobject: SObject, master_id: str, record_id: str) -> None:
-        """Merge a record into another, which takes over its children."""
-        if record_id == master_id:
-            raise ApiError("INVALID_ID_FIELD", "A record cannot be merged into itself", [])
-        for child, lookup in CHILDREN[sobject.name]:
-            if child.writable:
-                for linked in self._store.find(child, lookup, [record_id]):
-                    self.update(child, linked["Id"], {lookup.name: master_id})
-        self.delete(sobject, record_id)
-
-    def _row_in_recycle_bin(self, sobject: SObject, record_id: str, code: str) -> Row:
-        row = self._store.get(sobject, checked_id(record_id, sobject.prefix), deleted=True)
-        if row is None or not row.get("IsDeleted"):
-            raise ApiError(code, "Entity is not in the recycle bin", [])
-        return row
-
-    def _move_to_recycle_bin(self, sobject: SObject, row: Row) -> None:
+    def move_to_recycle_bin(self, sobject: SObject, row: Row, *, force: bool = False) -> None:
+        """Call this in a transaction, because a child may forbid it halfway."""
         self._store.put(
             sobject, row | {"IsDeleted": True} | (self._modification_fields() if sobject.writable else {})
         )
+        self._refresh_children(sobject, row)
         for child, lookup in CHILDREN[sobject.name]:
             for linked in self._store.find(child, lookup, [row["Id"]]):
                 if lookup.cascade_delete:
-                    self._move_to_recycle_bin(child, linked)
-                else:
+                    self.move_to_recycle_bin(child, linked, force=force)
+                elif not lookup.restricted_delete:
                     self._store.put(child, {k: v for k, v in linked.items() if k != lookup.name})
+                elif force:
+                    self.relink(child, linked, lookup, None)
+                else:
+                    message = (
+                        f"Your attempt to delete {row['Name']} could not be completed because it is "
+                        f"associated with the following cases.: {linked['CaseNumber']}\n"
+                    )
+                    raise ApiError("DELETE_FAILED", message, [])
 
-    def _existing(self, sobject: SObject, record_id: str) -> Row:
+    def live_row(self, sobject: SObject, record_id: str) -> Row:
+        """A record that is not in the recycle bin."""
         row = self._store.get(sobject, checked_id(record_id, sobject.prefix), deleted=True)
         if row is None:
             raise not_found()
         if row["IsDeleted"]:
             raise ApiError("ENTITY_IS_DELETED", "entity is deleted", [], 404)
+        return row
+
+    def editable_row(self, sobject: SObject, record_id: str) -> Row:
+        """A record that is neither in the recycle bin nor a converted lead."""
+        row = self.live_row(sobject, record_id)
+        if row.get("IsConverted"):
+            raise ApiError("CANNOT_UPDATE_CONVERTED_LEAD", "cannot reference converted lead", [])
+        return row
+
+    def add_history(self, sobject: SObject, row: Row, entry: Row) -> None:
+        if self._store.is_tracked(sobject):
+            history = OBJECTS[sobject.history or ""]
+            link = next(field.name for field in history.indexed if field.parent == sobject.name)
+            fields = history.defaults | self._creation_fields(history) | {link: row["Id"]} | entry
+            self._store.put(history, _without_nulls(fields))
+
+    def _row_in_recycle_bin(self, sobject: SObject, record_id: str, code: str) -> Row:
+        row = self._store.get(sobject, checked_id(record_id, sobject.prefix), deleted=True)
+        if row is None or not row.get("IsDeleted"):
+            raise ApiError(code, "Entity is not in the recycle bin", [])
         return row
 
     def _creation_fields(self, sobject: SObject) -> Row:
@@ -148,14 +174,14 @@ class Writer:
     def _modification_fields(self) -> Row:
         return {"LastModifiedDate": self._now, "LastModifiedById": self._user.id, "SystemModstamp": self._now}
 
-    def _changes(self, sobject: SObject, values: Values) -> Row:
+    def _changes(self, sobject: SObject, values: Values, *, is_new: bool) -> Row:
         """What a client sent, validated and keyed by each field's own spelling."""
         changes: Row = {}
         for name, value in values.items():
             field = sobject.field(name) or sobject.lookup(name)
             if field is None:
                 raise ApiError("INVALID_FIELD", f"No such column '{name}' on sobject of type {sobject.name}")
-            if not field.writable:
+            if not (field.writable if is_new else field.updateable):
                 message = f"Unable to create/update fields: {field.name}. Please check the security settings."
                 raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", message, [field.name])
             if field.name in changes:
@@ -187,15 +213,43 @@ class Writer:
         message = f"Foreign key external ID: {value} not found for field {field.name} in entity {parent.name}"
         raise ApiError("INVALID_FIELD", message, [])
 
-    def _save(self, sobject: SObject, row: Row) -> None:
+    def _before_save(self, sobject: SObject, row: Row, old: Row | None) -> Row:
+        """The row with what Salesforce fills in, and with what the object's triggers change."""
+        if sobject.name == "Case" and not row.get("AccountId") and (old is None or "ContactId" not in old):
+            contact = self._store.get(OBJECTS["Contact"], row.get("ContactId")) or {}
+            row = row | {"AccountId": contact.get("AccountId")}
+        for trigger in tuple(self._org.triggers[sobject.name]):
+            shown = sobject.read_all(row)
+            edited = dict(shown)
+            try:
+                trigger(edited, old and sobject.read_all(old))
+            except Exception as error:
+                message = f"A trigger on {sobject.name} failed: {type(error).__name__}: {error}"
+                raise ApiError("CANNOT_INSERT_UPDATE_ACTIVATE_ENTITY", message, []) from error
+            edits = {name: edited.get(name) for name in shown | edited if edited.get(name) != shown.get(name)}
+            row = row | self._changes(sobject, edits, is_new=old is None)
+        return row
+
+    def _save_with_history(self, sobject: SObject, old: Row, row: Row) -> Row:
+        row = self._save(sobject, row)
+        for field in sobject.fields:
+            if row.get(field.name) != old.get(field.name) and field.updateable:
+                shown = {"OldValue": old.get(field.name), "NewValue": row.get(field.name)}
+                self.add_history(
+                    sobject, row, {"Field": field.name, **(shown if field.length <= 255 else {})}
+                )
+        return row
+
+    def _save(self, sobject: SObject, row: Row) -> Row:
         row = (
             row
             | self._modification_fields()
             | {name: row.get(source) for name, source in sobject.formulas.items()}
+            | self._parent_values(sobject, row)
         )
         if sobject.name_parts:
             row["Name"] = " ".join(filter(None, (row.get("FirstName"), row.get("LastName"))))
-        row = {name: value for name, value in row.items() if value is not None}
+        row = _without_nulls(row)
         if missing := [name for name in sobject.required if name not in row]:
             message = f"Required fields are missing: [{', '.join(missing)}]"
             raise ApiError("REQUIRED_FIELD_MISSING", message, missing)
@@ -203,6 +257,26 @@ class Writer:
             if field.unique and field.name in row:
                 self._require_unique(sobject, field, row)
         self._store.put(sobject, row)
+        self._refresh_children(sobject, row)
+        return row
+
+    def _parent_values(self, sobject: SObject, row: Row) -> Row:
+        """The present values of the fields that repeat a parent's, such as Case.ContactEmail."""
+        values = {}
+        for name, (relationship, source) in sobject.parent_copies.items():
+            lookup = sobject.lookup(relationship)
+            parent = lookup and self._store.get(parent_of(lookup), row.get(lookup.name))
+            values[name] = parent.get(source) if parent else None
+        return values
+
+    def _refresh_children(self, sobject: SObject, row: Row) -> None:
+        """Salesforce reads these fields from the parent, so the child's SystemModstamp does not move."""
+        for child, lookup in CHILDREN[sobject.name]:
+            if child.parent_copies:
+                for linked in self._store.find(child, lookup, [row["Id"]], deleted=True):
+                    refreshed = _without_nulls(linked | self._parent_values(child, linked))
+                    if refreshed != linked:
+                        self._store.put(child, refreshed)
 
     def _require_unique(self, sobject: SObject, field: Field, row: Row) -> None:
         for other in self._store.find(sobject, field, [field.key(row[field.name])]):
@@ -210,12 +284,9 @@ class Writer:
                 message = f"duplicate value found: {field.name} duplicates value on record with id: "
                 raise ApiError("DUPLICATE_VALUE", message + other["Id"][:15], [])
 
-    def _add_history(self, sobject: SObject, row: Row, entry: Row) -> None:
-        if sobject.history:
-            history = OBJECTS[sobject.history]
-            link = {history.indexed[0].name: row["Id"]}
-            known = {name: value for name, value in entry.items() if value is not None}
-            self._store.put(history, history.defaults | self._creation_fields(history) | link | known)
+
+def _without_nulls(row: Row) -> Row:
+    return {name: value for name, value in row.items() if value is not None}
 
 
 def _require_writable(sobject: SObject, verb: str) -> None:

@@ -41,6 +41,8 @@ class Call:
     params: Mapping[str, str] = field(default_factory=dict)
     version: int = VERSIONS[-1]
     nested: bool = False
+    # A subrequest's own headers, by lower-case name. It does not inherit the request's conditions.
+    own_headers: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def base(self) -> str:
@@ -53,9 +55,17 @@ class Call:
     def url_of(self, object_name: str, record_id: str) -> str:
         return f"{self.base}/sobjects/{object_name}/{record_id}"
 
-    def run_subrequest(self, method: str, url: str, body: Any) -> Reply:
+    def condition(self, header: str) -> str | None:
+        """The value of a conditional header, such as If-Modified-Since."""
+        return self.own_headers.get(header.lower()) if self.nested else self.headers.get(header)
+
+    def run_subrequest(
+        self, method: str, url: str, body: Any, headers: Mapping[str, Any] | None = None
+    ) -> Reply:
         """Make one of the calls inside a composite request."""
-        return self.router.dispatch(replace(self, body=body, nested=True), method.upper(), url)
+        own_headers = {name.lower(): str(value) for name, value in (headers or {}).items()}
+        subrequest = replace(self, body=body, nested=True, own_headers=own_headers)
+        return self.router.dispatch(subrequest, method.upper(), url)
 
 
 # A handler takes the call, then one argument for each `*` in its path.

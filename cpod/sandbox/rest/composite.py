@@ -5,7 +5,7 @@ from typing import Any
 from urllib.parse import quote
 
 from cpod.sandbox.org.errors import ApiError, json_parser_error
-from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, error_reply, json_member
+from cpod.sandbox.rest.calls import Call, Reply, Route, at_most, error_reply, json_member, json_object
 
 MAX_PARTS = 25
 MAX_QUERIES_AND_COLLECTIONS = 5
@@ -106,7 +106,8 @@ def _failed(reply: Reply) -> bool:
 def _run_part(call: Call, part: dict[str, Any], earlier: dict[str, Reply]) -> Reply:
     try:
         url = _REFERENCE.sub(lambda found: quote(_text(_resolve(found[1], earlier))), part["url"])
-        return call.run_subrequest(part["method"], url, _expand(part.get("body"), earlier))
+        headers = json_object(part.get("httpHeaders") or {})
+        return call.run_subrequest(part["method"], url, _expand(part.get("body"), earlier), headers)
     except ApiError as error:
         return error_reply(error)
 

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from cpod.sandbox.org.errors import not_found
 from cpod.sandbox.org.objects import CHILDREN, OBJECTS
 from cpod.sandbox.org.schema import ID_TYPES, TEXT_TYPES, Field, SObject
-from cpod.sandbox.org.state import DAILY_API_LIMIT
+from cpod.sandbox.org.state import DAILY_API_LIMIT, Org
 from cpod.sandbox.rest.calls import VERSIONS, Call, Reply, Route, sobject_in_url
 
 _SOAP_TYPES = {
@@ -39,8 +40,12 @@ def limits(call: Call) -> Reply:
     return Reply(200, {"DailyApiRequests": {"Max": DAILY_API_LIMIT, "Remaining": remaining}})
 
 
+def all_objects(org: Org) -> list[SObject]:
+    return [OBJECTS[name] for name in sorted(OBJECTS) if org.store.has_object(OBJECTS[name])]
+
+
 def describe_global(call: Call) -> Reply:
-    summaries = [_summary(call, OBJECTS[name]) for name in sorted(OBJECTS)]
+    summaries = [_summary(call, sobject) for sobject in all_objects(call.org)]
     return Reply(200, {"encoding": "UTF-8", "maxBatchSize": 200, "sobjects": summaries})
 
 
@@ -50,25 +55,29 @@ def basic_information(call: Call, name: str) -> Reply:
 
 def describe(call: Call, name: str) -> Reply:
     sobject = sobject_in_url(name)
-    return Reply(200, _summary(call, sobject) | details(sobject))
+    return Reply(200, _summary(call, sobject) | details(call.org, sobject))
 
 
-def details(sobject: SObject) -> dict[str, Any]:
+def details(org: Org, sobject: SObject) -> dict[str, Any]:
     """The fields and child relationships in an object's describe."""
     children = [
         {
             "cascadeDelete": lookup.cascade_delete,
             "childSObject": child.name,
             "field": lookup.name,
-            "relationshipName": lookup.children,
+            "relationshipName": lookup.children or None,
+            "restrictedDelete": lookup.restricted_delete,
         }
         for child, lookup in CHILDREN[sobject.name]
+        if org.store.has_object(child)
     ]
     fields = [_field(field) for field in sobject.fields]
     return {"childRelationships": children, "fields": fields}
 
 
 def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
+    if not call.org.store.has_object(sobject):
+        raise not_found()
     url = f"{call.base}/sobjects/{sobject.name}"
     urls = {"sobject": url, "describe": f"{url}/describe", "rowTemplate": f"{url}/{{ID}}"}
     return summary(sobject) | {"urls": urls}
@@ -98,10 +107,10 @@ def _field(field: Field) -> dict[str, Any]:
         "precision": 18 if field.type in ("double", "currency") else 0,
         "scale": 0 if field.whole else {"double": 15, "currency": 2}.get(field.type, 0),
         "custom": field.name.endswith("__c"),
-        "nameField": field.name == "Name",
+        "nameField": field.name in ("Name", "CaseNumber"),
         "nillable": not field.required,
         "createable": field.writable,
-        "updateable": field.writable,
+        "updateable": field.updateable,
         "filterable": field.filterable,
         "sortable": field.sortable,
         "groupable": field.groupable,
@@ -116,7 +125,8 @@ def _field(field: Field) -> dict[str, Any]:
         "relationshipName": field.relationship,
         "restrictedPicklist": bool(field.choices),
         "picklistValues": [{"active": True, "label": choice, "value": choice} for choice in field.choices],
-        **dict.fromkeys(("autoNumber", "caseSensitive", "encrypted", "htmlFormatted"), False),
+        "autoNumber": field.auto_number,
+        **dict.fromkeys(("caseSensitive", "encrypted", "htmlFormatted"), False),
     }
 
 

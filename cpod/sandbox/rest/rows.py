@@ -2,6 +2,8 @@
 
 import base64
 from collections.abc import Callable
+from datetime import UTC, datetime
+from email.utils import format_datetime, parsedate_to_datetime
 from functools import partial
 from typing import Any
 
@@ -43,6 +45,48 @@ def get(call: Call, name: str, record_id: str) -> Reply:
 def update(call: Call, name: str, record_id: str) -> Reply:
     call.writer.update(sobject_in_url(name), record_id, _values_without(call, "Id"))
     return Reply(204)
+
+
+def get_conditionally(call: Call, name: str, record_id: str) -> Reply:
+    reply, modified = get(call, name, record_id), _last_modified(call, name, record_id)
+    if modified is None:
+        return reply
+    _require_unmodified(call, modified)
+    since = _http_date(call.condition("If-Modified-Since"))
+    if since and modified <= since:
+        return Reply(304)
+    headers = {} if call.nested else {"Last-Modified": format_datetime(modified, usegmt=True)}
+    return Reply(reply.status, reply.body, headers)
+
+
+def update_conditionally(call: Call, name: str, record_id: str) -> Reply:
+    if (given := call.condition("If-Unmodified-Since")) is not None:
+        if _http_date(given) is None:
+            raise ApiError("INVALID_HEADER_TYPE", "If-Unmodified-Since must be an HTTP date")
+        if modified := _last_modified(call, name, record_id):
+            _require_unmodified(call, modified)
+    return update(call, name, record_id)
+
+
+def _last_modified(call: Call, name: str, record_id: str) -> datetime | None:
+    row = call.org.store.get(sobject_in_url(name), full_id(record_id)) or {}
+    return datetime.fromisoformat(row["LastModifiedDate"]) if "LastModifiedDate" in row else None
+
+
+def _require_unmodified(call: Call, modified: datetime) -> None:
+    since = _http_date(call.condition("If-Unmodified-Since"))
+    if since and modified > since:
+        raise ApiError("PRECONDITION_FAILED", "The record has been modified since the given date", status=412)
+
+
+def _http_date(text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    try:
+        moment = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def delete(call: Call, name: str, record_id: str) -> Reply:
@@ -131,8 +175,8 @@ def _keyed(
 ROUTES: list[Route] = [
     ("POST", "sobjects/*", create),
     ("POST", "sobjects/*/Id", create_by_id),
-    ("GET", "sobjects/*/*", get),
-    ("PATCH", "sobjects/*/*", update),
+    ("GET", "sobjects/*/*", get_conditionally),
+    ("PATCH", "sobjects/*/*", update_conditionally),
     ("DELETE", "sobjects/*/*", delete),
     ("GET", "sobjects/*/*/*", _keyed(_get_by_key, _get_related)),
     ("PATCH", "sobjects/*/*/*", _keyed(_upsert, partial(_on_parent, update))),

@@ -30,7 +30,7 @@ def register(app: web.Application, org: Org) -> None:
                 org.api_calls += 1
                 name, result = _answer(org, request, parse(raw))
         except ApiError as error:
-            return _envelope(500, {"xmlns:sf": f"urn:fault.{flavour}.soap.sforce.com"}, _fault(error))
+            return fault_response(error, flavour)
         namespaces = {
             "xmlns": f"urn:{flavour}.soap.sforce.com",
             "xmlns:sf": f"urn:sobject.{flavour}.soap.sforce.com",
@@ -38,6 +38,10 @@ def register(app: web.Application, org: Org) -> None:
         return _envelope(200, namespaces, {f"{name}Response": {"result": result}})
 
     app.router.add_post(r"/services/Soap/{flavour:[uc]}/{version:\d+\.\d}{org:(/\w*)*}", handle)
+
+
+def fault_response(error: ApiError, flavour: str, status: int = 500) -> web.Response:
+    return _envelope(status, {"xmlns:sf": f"urn:fault.{flavour}.soap.sforce.com"}, _fault(error))
 
 
 def _answer(org: Org, request: web.Request, envelope: Element) -> tuple[str, Any]:

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from cpod.sandbox.org.errors import ApiError
-from cpod.sandbox.org.objects import OBJECTS
 from cpod.sandbox.org.query import run_query
 from cpod.sandbox.org.records import MAX_PAGE, QueryResult, named_fields, retrieve
 from cpod.sandbox.org.schema import Row
@@ -88,9 +87,11 @@ def _with_z_suffix(moment: str) -> str:
     return moment.replace("+0000", "Z")
 
 
-def _described(name: str) -> dict[str, Any]:
+def _described(call: SoapCall, name: str) -> dict[str, Any]:
     sobject = sobject_named(name)
-    return _in_schema_order(describe.summary(sobject) | describe.details(sobject))
+    if not call.org.store.has_object(sobject):
+        raise ApiError("INVALID_TYPE", f"sObject type '{name}' is not supported.")
+    return _in_schema_order(describe.summary(sobject) | describe.details(call.org, sobject))
 
 
 def _in_schema_order(members: dict[str, Any]) -> dict[str, Any]:
@@ -104,8 +105,8 @@ def _in_schema_order(members: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def describe_global(_: SoapCall) -> dict[str, Any]:
-    summaries = [_in_schema_order(describe.summary(OBJECTS[name])) for name in sorted(OBJECTS)]
+def describe_global(call: SoapCall) -> dict[str, Any]:
+    summaries = [_in_schema_order(describe.summary(sobject)) for sobject in describe.all_objects(call.org)]
     return {"encoding": "UTF-8", "maxBatchSize": 200, "sobjects": summaries}
 
 
@@ -132,8 +133,10 @@ OPERATIONS: dict[str, Callable[[SoapCall], Any]] = {
     "getUpdated": get_updated,
     "getDeleted": get_deleted,
     "describeGlobal": describe_global,
-    "describeSObject": lambda call: _described(call.text("sObjectType")),
-    "describeSObjects": lambda call: [_described(name) for name in texts(call.operation, "sObjectType")],
+    "describeSObject": lambda call: _described(call, call.text("sObjectType")),
+    "describeSObjects": lambda call: [
+        _described(call, name) for name in texts(call.operation, "sObjectType")
+    ],
     "getUserInfo": lambda call: user_info(call.org, call.user),
     "getServerTimestamp": lambda _: {"timestamp": _with_z_suffix(timestamp(datetime.now(UTC)))},
     "logout": log_out,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from cpod.sandbox.org.copies import Copier, LeadConversion
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.objects import object_of
 from cpod.sandbox.org.schema import SObject
@@ -53,11 +54,40 @@ def merge(call: SoapCall) -> list[Saved]:
             raise ApiError("MISSING_ARGUMENT", "A merge needs one masterRecord", [])
         merged = [checked_id(each, masters[0][0].prefix) for each in texts(request, "recordToMergeIds")]
         master_id = checked_id(str(pop_field(dict(masters[0][1]), "Id")), masters[0][0].prefix)
-        for record_id in merged:
-            writer.merge(masters[0][0], master_id, record_id)
+        Copier(call.org, call.user).merge(masters[0][0], master_id, merged)
         return _update(writer, masters[0]) | {"mergedRecordIds": merged}
 
     return _save_each(call, list(call.operation), save)
+
+
+def convert_lead(call: SoapCall) -> list[Saved]:
+    """The sandbox has no opportunities, so it creates none, whatever the call asks."""
+
+    def save(_: Writer, request: Element) -> Saved:
+        conversion = _conversion(request)
+        contact_id, account_id = Copier(call.org, call.user).convert_lead(conversion)
+        return {"accountId": account_id, "contactId": contact_id, "leadId": conversion.lead_id}
+
+    no_ids = dict.fromkeys(("accountId", "contactId", "leadId", "opportunityId"))
+    results = _save_each(call, named(call.operation, "leadConverts"), save)
+    # The WSDL has a result's members in alphabetical order.
+    return [{k: v for k, v in sorted((no_ids | result).items()) if k != "id"} for result in results]
+
+
+def _conversion(request: Element) -> LeadConversion:
+    def member(name: str) -> str:
+        return "".join(texts(request, name)[:1]).strip()
+
+    for name in ("leadId", "convertedStatus", *(["accountId"] if member("contactId") else [])):
+        if not member(name):
+            raise ApiError("REQUIRED_FIELD_MISSING", f"valid {name} is required", [])
+    return LeadConversion(
+        checked_id(member("leadId"), ""),
+        member("contactId") or None,
+        member("accountId") or None,
+        member("convertedStatus"),
+        member("overwriteLeadSource") in ("true", "1"),
+    )
 
 
 def _by_id(action: Callable[[Writer, SObject, str], str]) -> Callable[[SoapCall], list[Saved]]:
@@ -110,6 +140,7 @@ OPERATIONS: dict[str, Callable[[SoapCall], Any]] = {
     "update": update,
     "upsert": upsert,
     "merge": merge,
+    "convertLead": convert_lead,
     "delete": _by_id(Writer.delete),
     "undelete": _by_id(Writer.undelete),
     "emptyRecycleBin": _by_id(Writer.purge),
