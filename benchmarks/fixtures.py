@@ -131,14 +131,16 @@ def _quick_keks() -> Iterator[Kek]:
             primes.append(p)
 
 
-async def _seal_patiently(keys: KeyManager, view: PolicySnapshot, values: list[ValueToEncrypt]) -> None:
+async def _encrypt_patiently(
+    keys: KeyManager, snapshot: PolicySnapshot, values: list[ValueToEncrypt]
+) -> None:
     """On a busy machine the stores miss a deadline now and then, which must not cost minutes of work."""
     for _ in range(_RETRIES):
         with suppress(Unavailable):
-            await encrypt_values(keys, view, values)
+            await encrypt_values(keys, snapshot, values)
             return
         await asyncio.sleep(1)
-    await encrypt_values(keys, view, values)
+    await encrypt_values(keys, snapshot, values)
 
 
 async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
@@ -146,8 +148,8 @@ async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
     count = min(_SAMPLE, contents.records)
     sampled = {place * contents.records // count: {} for place in range(count)}
     async with KeyManager(opened) as keys:
-        view, numbers = await keys.snapshot(), iter(range(contents.records))
-        entries = [view.by_name[policy_name(number)] for number in range(contents.policies)]
+        snapshot, numbers = await keys.snapshot(), iter(range(contents.records))
+        entries = [snapshot.by_name[policy_name(number)] for number in range(contents.policies)]
         while batch := list(itertools.islice(numbers, _BATCH)):
             values = []
             for number in batch:
@@ -162,7 +164,7 @@ async def _fill(opened: Home, contents: Contents) -> list[tuple[int, Record]]:
                     )
                     if number in sampled:
                         sampled[number][field] = values[-1]
-            await _seal_patiently(keys, view, values)
+            await _encrypt_patiently(keys, snapshot, values)
     return [
         (number, payloads.record(number, len(entries)) | {name: each.token for name, each in fields.items()})
         for number, fields in sampled.items()

@@ -33,17 +33,6 @@ MIGRATE_LIMIT_MB = 300
 PATIENCE_SECONDS = 1800
 
 
-class Watched(Sandbox):
-    """Calls `on_start` once a Bulk job has been told to start, before its client hears of it."""
-
-    on_start = None
-
-    async def _admit(self, request):
-        await super()._admit(request)
-        if self.on_start and request.method == "PATCH" and b"UploadComplete" in await request.read():
-            self.on_start()
-
-
 def fill(stack, count):
     for start in range(0, count, 10_000):
         numbers = range(start, min(start + 10_000, count))
@@ -116,12 +105,14 @@ def run(stack, figures, name, *arguments, kill_at_job=None):
         subprocess.Popen(command, env=environment, stdout=output) as process,
     ):
 
-        def on_start():
+        def on_request(request):
+            if request.method != "PATCH" or b"UploadComplete" not in request.body:
+                return
             jobs.append(None)
             if kill_at_job and len(jobs) >= kill_at_job and has_cursor(stack):
                 process.kill()
 
-        stack.sandbox.on_start = on_start
+        stop_watching = stack.sandbox.on_request(on_request)
         while process.poll() is None:
             # A child's own `ru_maxrss` would start from the size of this process, which holds the org.
             with suppress(OSError, TypeError):
@@ -130,6 +121,7 @@ def run(stack, figures, name, *arguments, kill_at_job=None):
             if time.monotonic() - started > PATIENCE_SECONDS:
                 process.kill()
             time.sleep(0.05)
+        stop_watching()
         output.seek(0)
         printed = output.read()
     assert process.returncode == (-9 if kill_at_job else 0), printed
@@ -140,7 +132,7 @@ def run(stack, figures, name, *arguments, kill_at_job=None):
 
 
 def measure(stack, records, batch_size):
-    """`stack` has POLICY and a `Watched` sandbox. Raises unless every check holds."""
+    """`stack` has POLICY. Raises unless every check holds."""
     expected, figures = fill(stack, records), {"writes": 0, "refused": 0}
     size = ("--batch-size", batch_size)
     with live_client(stack, expected, figures):
@@ -174,7 +166,7 @@ def main():
     given = parser.parse_args()
     if given.records < 4 * given.batch_size:
         parser.error("a kill and a resume need four batches or more")
-    with tempfile.TemporaryDirectory() as folder, deployed(Path(folder), POLICY, sandbox=Watched()) as stack:
+    with tempfile.TemporaryDirectory() as folder, deployed(Path(folder), POLICY, sandbox=Sandbox()) as stack:
         for name, figure in measure(stack, given.records, given.batch_size).items():
             print(f"{name}: {figure}")
     print("The scan was clean, every value read back right, and the release restored them all.")

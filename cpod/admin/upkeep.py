@@ -37,7 +37,7 @@ from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
 
-_TURN_SECONDS = 30  # How long to wait for another process's upkeep.
+_LOCK_SECONDS = 30  # How long to wait for another process's upkeep.
 
 
 @dataclass(slots=True)
@@ -97,7 +97,7 @@ def run_upkeep(context: AdminContext) -> UpkeepReport:
     for name in schedules.list_policies_without_quorum(context.cluster, rows):
         report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
     # Schedules are adopted without the lock, because a proxy that is starting must not serve without them.
-    with context.catalog.named_lock("upkeep", _TURN_SECONDS) as has_lock:
+    with context.catalog.named_lock("upkeep", _LOCK_SECONDS) as has_lock:
         if not has_lock:
             report.waiting.append("Another process is doing the upkeep.")
             return report

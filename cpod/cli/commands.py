@@ -78,7 +78,7 @@ _AUDIT = (Command("export", "Print the audit log and the access log as JSON Line
 SECTIONS = {
     "Try it out": (
         Command("demo", "Protect, revoke and prove, in a few seconds.", demo.demo),
-        Command("sandbox", "Run a local stand-in for Salesforce.", sandbox.sandbox),
+        Command("sandbox", "Run a local imitation of Salesforce.", sandbox.sandbox),
     ),
     "Protect": (
         Command("init", "Create a home for settings and keys.", setup.init),

@@ -84,7 +84,7 @@ def erase(
 ) -> None:
     """Destroy records' keys, and with them every copy of their protected values. This cannot be undone.
 
-    With operators, the values close to readers at once, and are destroyed only after approval.
+    With operators, the values stop being readable at once, and are destroyed only after approval.
     """
     if bool(ids) + (file is not None) + (where is not None) != 1:
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")

@@ -14,7 +14,7 @@ def sandbox(
         int, typer.Option(min=0, max=65535, help="Port on 127.0.0.1; 0 picks a free one.")
     ] = 8080,
 ) -> None:
-    """Run a local stand-in for Salesforce. Its data lives in memory until it is interrupted."""
+    """Run a local imitation of Salesforce. Its data lives in memory until it is interrupted."""
     # Imported here so that other commands start without loading aiohttp.
     from cpod.sandbox import Sandbox
 

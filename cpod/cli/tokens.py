@@ -46,7 +46,7 @@ def create(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Make a token and show it, this once. Without --json, only the token goes to standard output."""
+    """Make a client token and show it, this once. Without --json, only the token goes to standard output."""
     attributes = _parse_attributes(attribute or [])
     with open_deployment(home) as deployment:
         try:
@@ -80,7 +80,7 @@ def create(
 
 
 def list_tokens(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Show every token's name, state, scope and attributes."""
+    """Show every client token's name, state, scope and attributes."""
     with open_deployment(home) as deployment:
         tokens = deployment.list_tokens()
     print_result(
@@ -95,7 +95,7 @@ def revoke(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """End a token and its JWTs for good. Returns once every running proxy refuses them."""
+    """End a client token and its JWTs for good. Returns once every running proxy refuses them."""
     with open_deployment(home) as deployment:
         revoked, is_complete = attempt(deployment.revoke_token, name)
     print_result(

@@ -131,10 +131,10 @@ class World:
 
     async def put(self, keys, values, *, bound=True):
         """Odd records are held in the catalog. Returns the bindings."""
-        view = await keys.snapshot()
+        snapshot = await keys.snapshot()
         sealed = {
             record_id: ValueToEncrypt(
-                RecordKey(view.by_name["p"], OBJECT, record_id if bound else None),
+                RecordKey(snapshot.by_name["p"], OBJECT, record_id if bound else None),
                 ORIGIN,
                 text,
                 20 if int(record_id[-1]) % 2 else 255,
@@ -142,7 +142,7 @@ class World:
             )
             for record_id, text in values.items()
         }
-        await encrypt_values(keys, view, list(sealed.values()))
+        await encrypt_values(keys, snapshot, list(sealed.values()))
         for record_id, value in sealed.items():
             self.upstream[record_id] = value.token
             self.history[value.token] = (record_id, value.text)

@@ -99,7 +99,7 @@ def test_an_erasure_with_its_rotation_reaches_both(one, two):
 
 
 def test_upkeep_and_rotation_leave_the_work_to_whoever_has_the_lock(one, monkeypatch):
-    monkeypatch.setattr(upkeep, "_TURN_SECONDS", 0)
+    monkeypatch.setattr(upkeep, "_LOCK_SECONDS", 0)
     monkeypatch.setattr(rotate, "_LOCK_SECONDS", 0)
     home, ((policy_id,),) = Home.open(one.home), query(one, "SELECT id FROM policies")
     with Catalog.open(home.catalog_url) as elsewhere, elsewhere.named_lock("upkeep", 60):

@@ -8,7 +8,7 @@ from tests.support.stack import Stack, deployed
 
 
 def test_live_writes_survive_a_kill_a_resume_and_a_release(tmp_path):
-    with deployed(tmp_path, migrate.POLICY, sandbox=migrate.Watched(), lease_seconds=2) as stack:
+    with deployed(tmp_path, migrate.POLICY, lease_seconds=2) as stack:
         assert migrate.measure(stack, records=60, batch_size=20)["writes"] > 0
 
 
