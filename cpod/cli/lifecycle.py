@@ -116,7 +116,7 @@ def cancel(
 
 
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Do what is due: collect receipts, repeat orders to stores, finish erasures. `serve` does this by itself."""
+    """Do what is due: collect receipts, repeat orders, finish erasures. `serve` does this by itself."""
     from cpod.admin.upkeep import run_upkeep
 
     with open_context(home) as context:
