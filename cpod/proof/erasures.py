@@ -1,7 +1,7 @@
-"""The audit log's statement about erased records.
+"""The audit log's statements about erased records.
 
-It has a salted hash in place of each record id. So it names no record, yet whoever has an id and its salt can
-show that the record is among them.
+They have a salted hash in place of each record id. So they name no record, yet whoever has an id and its salt
+can show that the record is among them.
 """
 
 import hashlib
@@ -13,6 +13,7 @@ from cpod.ids import short_id
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
 
 MAX_RECORDS = 1000  # A larger erasure is logged as several statements.
+MAX_REFERENCE_LENGTH = 200
 
 
 def commitment_to_record(record_id: str, salt: str) -> str:
@@ -50,3 +51,25 @@ class Erasure(Statement):
     def covers(self, record_id: str, salt: str) -> bool:
         """Whether this record is among the erased ones."""
         return commitment_to_record(record_id, salt) in self.commitments
+
+
+class ErasureRequest(Statement):
+    """The deployment's statement that some records were to be erased, and of what that left open.
+
+    Of those that list a record, the last one counts. A policy's requests are numbered, and each names the one
+    before it, so a proof cannot show one of them and leave out an earlier one.
+    """
+
+    type: Literal["cpod/erasure-request/v1"] = "cpod/erasure-request/v1"
+    policy_id: Label
+    policy: Label
+    sequence: Count  # From 1.
+    previous: Hex32 | None  # The digest of the policy's request before this one.
+    reference: Annotated[Label, Field(max_length=MAX_REFERENCE_LENGTH)] | None  # Such as a ticket number.
+    commitments: Annotated[tuple[Hex32, ...], Field(min_length=1, max_length=MAX_RECORDS)]  # Sorted.
+    org_checked: bool  # The org was read, with View All Data and every protected field.
+    unsettled: bool  # Writes that may be these records' are under keys that were not destroyed.
+    clear_fields: tuple[Label, ...]  # Each `Object.Field` in which the org has their values in the clear.
+    clear_history: tuple[Label, ...]  # Each one whose field history has.
+    untracked: bool  # The policy has key pages whose unbound keys cannot be listed.
+    at: Time

@@ -1,0 +1,110 @@
+"""What an erasure left open, and the signed statements by which proofs disclose it."""
+
+import json
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+from sqlalchemy import Connection
+
+from cpod.audit import log as audit_log
+from cpod.catalog import events
+from cpod.catalog.erasures import ErasedRecord
+from cpod.catalog.policies import PolicyRow
+from cpod.errors import CpodError
+from cpod.proof.erasures import MAX_RECORDS, MAX_REFERENCE_LENGTH, ErasureRequest, commitment_to_record
+from cpod.stores.identity import DeploymentIdentity
+from cpod_keystore.protocol.statements import MalformedDocument, now
+
+# Control and format characters, surrogates, and the separators of lines and paragraphs.
+_UNPRINTABLE_CATEGORIES = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+_JOINERS = "\u200c\u200d"  # These format characters are part of the spelling of Persian and Indic scripts.
+# No other entry contains this text, since JSON escapes the quotes inside a string.
+_TYPE_MEMBER = f'"type":"{ErasureRequest.model_fields["type"].default}"'
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    """What an erasure found out about a record. Field names are kept sorted, each once."""
+
+    org_checked: bool = False  # The org was read, with View All Data and every protected field.
+    unsettled: bool = False  # Writes that may be this record's are under keys that were not destroyed.
+    clear_fields: tuple[str, ...] = ()  # "Contact.Email": the org has this record's value in the clear.
+    clear_history: tuple[str, ...] = ()  # Its field history has.
+    untracked: bool = False  # The policy has key pages of format 1, whose unbound keys cannot be listed.
+
+    def __post_init__(self) -> None:
+        for name in ("clear_fields", "clear_history"):
+            object.__setattr__(self, name, tuple(sorted(set(getattr(self, name)))))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing is known that keeps one of the record's values readable."""
+        return not (self.unsettled or self.clear_fields or self.clear_history)
+
+    def to_text(self) -> str:
+        """The form that the catalog stores. Equal findings give equal text."""
+        return json.dumps(asdict(self), sort_keys=True, separators=(",", ":"))
+
+    @classmethod
+    def from_text(cls, text: str | None) -> "Findings":
+        """Reads what `to_text` wrote. None stands for a record of which nothing was found out."""
+        if text is None:
+            return cls()
+        try:
+            return cls(**json.loads(text))
+        except (ValueError, TypeError):
+            raise CpodError("An erasure's findings are damaged. Restore the catalog from a backup.") from None
+
+
+def log_findings(
+    db: Connection,
+    identity: DeploymentIdentity,
+    policy: PolicyRow,
+    records: Sequence[ErasedRecord],
+    findings: Findings,
+    reference: str | None,
+) -> None:
+    """Logs that these findings hold for each of the records, in place of any logged before.
+
+    Call it in the write transaction that erases the records or changes their findings.
+    """
+    reference = None if reference is None else check_reference(reference)
+    commitments = sorted({commitment_to_record(record.record_id, record.salt) for record in records})
+    last = _last_request(db, policy.id) if commitments else None
+    for start in range(0, len(commitments), MAX_RECORDS):
+        request = ErasureRequest(
+            policy_id=policy.id,
+            policy=policy.name,
+            sequence=last.sequence + 1 if last else 1,
+            previous=last.digest() if last else None,
+            reference=reference,
+            commitments=tuple(commitments[start : start + MAX_RECORDS]),
+            at=now(),
+            **asdict(findings),
+        )
+        last = identity.sign(request)
+        audit_log.append(db, policy.id, last)
+
+
+def check_reference(text: str) -> str:
+    """Returns the text, if it can be an erasure's reference. The error does not quote it."""
+    visible = [each for each in text if each not in _JOINERS]
+    if (
+        len(text) > MAX_REFERENCE_LENGTH
+        or not "".join(visible).strip()
+        or any(unicodedata.category(each) in _UNPRINTABLE_CATEGORIES for each in visible)
+    ):
+        raise CpodError(
+            f"A reference must be one line of 1 to {MAX_REFERENCE_LENGTH} printable characters, "
+            "such as a ticket number."
+        )
+    return text
+
+
+def _last_request(db: Connection, policy_id: str) -> ErasureRequest | None:
+    rows = events.list_of_policy(db, policy_id, [_TYPE_MEMBER])
+    try:
+        return ErasureRequest.from_json(rows[-1].entry) if rows else None
+    except MalformedDocument:
+        raise CpodError("The audit log is damaged. Restore the catalog from a backup.") from None
