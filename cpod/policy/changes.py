@@ -1,7 +1,7 @@
 """Works out what applying a policy file changes.
 
-A file can add protection, but leaving something out takes none away: objects, fields, `when` values, access
-rules and the customer stay in force when the file omits them, and are reported as "kept".
+A file can add protection, but leaving something out takes none away: objects, fields, `when` values,
+`person`, access rules and the customer stay in force when the file omits them, and are reported as "kept".
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -74,6 +74,7 @@ def plan_update(current: Policy | None, wanted: Policy) -> PolicyUpdate:
             SettingChange("added", f"{object_name} when {selector}", ", ".join(values))
             for object_name, selector, values in added_values
         ),
+        *_person_changes(current, policy),
         *_rule_changes(old_rules, policy),
         *kept,
     ]
@@ -113,6 +114,15 @@ def _added_when_values(current: Policy | None, policy: Policy) -> Iterator[tuple
                 yield object_name, selector, added
 
 
+def _person_changes(current: Policy | None, policy: Policy) -> Iterator[SettingChange]:
+    for object_name, entry in policy.objects.items():
+        old = _get_ignoring_case(current.objects, object_name) if current else None
+        old_names = old.person if old else ()
+        if set(map(str.lower, entry.person)) != set(map(str.lower, old_names)):
+            text = ", ".join(entry.person) or "none"
+            yield _change(f"{object_name} person", ", ".join(old_names) or None, text)
+
+
 def _rule_changes(old_rules: Mapping[str, Rule], policy: Policy) -> Iterator[SettingChange]:
     for rule in policy.rules():
         old_rule = old_rules.get(rule.origin)
@@ -137,8 +147,13 @@ def _merge(current: Policy, wanted: Policy) -> tuple[Policy, list[SettingChange]
         when, fields = dict(new.when), dict(new.fields)
         kept.extend(_keep_when_values(name, old, when))
         kept.extend(_keep_fields(name, old, fields))
+        # Without it, erasing a person would pass over this object, so only `person: []` takes it away.
+        person = new.person if name in objects and "person" in new.model_fields_set else old.person
+        if person and (name not in objects or person != new.person):
+            detail = f"not in the file, still {', '.join(person)}"
+            kept.append(SettingChange("kept", f"{name} person", detail))
         try:
-            objects[name] = ObjectPolicy(when=when, fields=fields)
+            objects[name] = ObjectPolicy(when=when, person=person, fields=fields)
         except ValueError:
             cause = f"with the values already in force, `when` would pass {MAX_COMBINATIONS:,} combinations."
             raise InvalidValue(cause, "objects", name, "when") from None

@@ -33,6 +33,7 @@ FORMAT_VERSION = 1
 MAX_FRAGMENTS = 16
 MAX_SELECTORS = 4
 MAX_COMBINATIONS = 10_000
+MAX_PERSON_FIELDS = 8
 
 
 def _must_match(pattern: str, cause: str) -> AfterValidator:
@@ -167,7 +168,20 @@ class ObjectPolicy(StrictModel):
     """The protected fields of one object, and the records to which the policy applies."""
 
     when: Mapping[ApiName, WhenValues] = Field(default_factory=dict)
+    # Fields that identify a person, or lookups to an object that has one. Only a describe tells which.
+    person: tuple[ApiName, ...] = ()
     fields: Mapping[ApiName, FieldPolicy] = Field(min_length=1)
+
+    @field_validator("person", mode="before", json_schema_input_type=ApiName | list[ApiName] | None)
+    @classmethod
+    def _name_or_list(cls, data: Any) -> Any:
+        names = [] if data is None else [data] if isinstance(data, str) else data
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise ValueError("must be a field, as in Email, or a list, as in [ContactId, SuppliedEmail]")
+        if len(names) > MAX_PERSON_FIELDS:
+            raise ValueError(f"may name at most {MAX_PERSON_FIELDS} fields")
+        _refuse_repeats(names)
+        return names
 
     @field_validator("fields", mode="before", json_schema_input_type=_Options | list[ApiName | _Options])
     @classmethod
@@ -201,6 +215,14 @@ class ObjectPolicy(StrictModel):
     def _distinct_selectors(cls, when: Mapping[str, tuple[str, ...]]) -> Mapping[str, tuple[str, ...]]:
         _refuse_repeats(when)
         return when
+
+    @model_serializer(mode="wrap")
+    def _omit_empty_person(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        # A stored policy without `person` must serialise to the bytes that were hashed and signed.
+        data: dict[str, Any] = serialize(self)
+        if not self.person:
+            data.pop("person", None)
+        return data
 
 
 class Policy(StrictModel):

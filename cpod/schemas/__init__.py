@@ -26,6 +26,7 @@ _DESCRIPTIONS = {
     "when_deleted": "What clients read once the key is destroyed.",
     "objects": "By API name, as Contact or Billing__c.",
     "when": "Only records whose fields have these values.",
+    "person": "The fields that identify a person, or lookups to an object that has one.",
     "fields": "API names, as a list or with options.",
     "forbid": "Refuse any write that carries a value for this field.",
     "search": "Let =, !=, IN and upserts work on this field.",

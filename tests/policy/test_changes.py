@@ -4,6 +4,7 @@ import pytest
 
 from cpod.policy import Policy
 from cpod.policy.changes import plan_update
+from cpod.policy.protection_loss import find_protection_losses
 
 
 def policy(fields=("Email",), regions=("eu",), **settings):
@@ -70,3 +71,27 @@ def test_an_edit_is_reported_with_the_rules_that_reach_new_records(
     assert update.has_effect == bool(expected)
     assert [rule.field for rule in update.new_rules] == new_fields
     assert [rule.field for rule in update.widened_rules] == widened_fields
+
+
+@pytest.mark.parametrize(
+    ("before", "edit", "after", "expected"),
+    [
+        ([], {"person": "Email"}, ("Email",), ["added Case person: Email"]),
+        (["Email"], {"person": "EMAIL"}, ("EMAIL",), []),
+        (["Email"], {"person": "ContactId"}, ("ContactId",), ["changed Case person: ContactId (was Email)"]),
+        (["Email"], {"person": []}, (), ["changed Case person: none (was Email)"]),
+        (["Email"], {}, ("Email",), ["kept Case person: not in the file, still Email"]),
+        ([], {}, (), []),
+    ],
+)
+def test_person_changes_freely_but_only_when_the_file_says_so(before, edit, after, expected):
+    current = policy(objects={"Case": {"fields": ["Subject"], "person": before}})
+    update = plan_update(current, policy(objects={"Case": {"fields": ["Subject"], **edit}}))
+    assert (update.policy.objects["Case"].person, lines(update)) == (after, expected)
+    assert find_protection_losses({"p": current}, [update]) == {}
+
+
+def test_an_object_that_the_file_omits_keeps_its_person():
+    update = plan_update(policy(objects={"Case": {"fields": ["Subject"], "person": "ContactId"}}), policy())
+    assert update.policy.objects["Case"].person == ("ContactId",)
+    assert "kept Case person: not in the file, still ContactId" in lines(update)

@@ -18,7 +18,9 @@ def rules(text):
 
 
 def test_the_shipped_examples_can_be_applied_together():
-    files = PolicyFiles({path.name: read_text(path) for path in (ROOT / "policies").glob("*.yaml")})
+    texts = {path.name: read_text(path) for path in (ROOT / "policies").glob("*.yaml")}
+    del texts["people.yaml"]  # It takes the place of two of the others.
+    files = PolicyFiles(texts)
     assert {p.name for p in files.policies} == {
         "billing",
         "contacts",
@@ -47,6 +49,11 @@ def test_the_shipped_examples_can_be_applied_together():
         (VALID + "  CONTACT:\n    fields: [Phone]\n", 5, "duplicate of `Contact`"),
         (VALID + "---\n" + VALID.replace("p\n", "P\n", 1), 6, "also used at p.yaml:1"),
         (VALID + "---\n" + VALID.replace("p\n", "q\n", 1), 9, "both govern Contact.Email"),
+        (VALID + "    person: Account.Name\n", 5, "is not an API name"),
+        (VALID + "    person: {Email: x}\n", 5, "must be a field"),
+        (VALID + "    person: [Email, null]\n", 5, "must be a field"),
+        (VALID + "    person: [Email, EMAIL]\n", 5, "duplicate of `Email`"),
+        (VALID + "    person: [a, b, c, d, e, f, g, h, i]\n", 5, "at most 8"),
         (VALID + "    when: {email: x}\n", 5, "cannot itself be protected"),
         (VALID + "    when: {Id: x}\n", 5, "no Id yet"),
         (VALID + "    when: {A: []}\n", 5, "must not be empty"),
@@ -173,3 +180,19 @@ def test_any_edit_gives_a_located_error_or_a_policy_that_can_be_stored(start, le
         assert str(error).startswith("p.yaml:")
     else:
         assert all(list(Policy.from_json(p.to_json()).rules()) == list(p.rules()) for p in policies)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"), [("Email", ("Email",)), ("[AccountId, Email]", ("AccountId", "Email"))]
+)
+def test_person_is_one_field_or_a_list_and_is_stored(text, expected):
+    [policy] = parse_policies(f"{VALID}    person: {text}\n")
+    assert policy.objects["Contact"].person == expected
+    assert Policy.from_json(policy.to_json()) == policy
+
+
+@pytest.mark.parametrize("line", ["", "    person: []\n", "    person: null\n"])
+def test_a_policy_without_person_is_stored_without_the_key(line):
+    [policy] = parse_policies(VALID + line)
+    assert policy.objects["Contact"].person == ()
+    assert list(json.loads(policy.to_json())["objects"]["Contact"]) == ["when", "fields"]

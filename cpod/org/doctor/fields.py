@@ -30,6 +30,10 @@ def check_fields(scope: DoctorScope) -> Iterator[DoctorFinding]:
             yield _missing_field_finding(rule, schema)
         elif not rule.forbid:
             yield from _check_fits_token(rule, field, f"{schema.name}.{field.name}")
+    for (policy, object_name), names in scope.person_fields.items():
+        if schema := scope.metadata.get(object_name):
+            for name in names:
+                yield from _check_person_field(scope, policy, schema, name)
 
 
 def check_permissions(scope: DoctorScope) -> Iterator[DoctorFinding]:
@@ -89,6 +93,36 @@ def _check_fits_token(rule: Rule, field: FieldSchema, subject: str) -> Iterator[
     if field.type == "email":
         problem = "Salesforce holds no real address, so mail that it sends to this field reaches nobody."
         yield warning(subject, problem, "Send such mail from a client that reads through cpod.")
+
+
+def _check_person_field(
+    scope: DoctorScope, policy: str, schema: ObjectSchema, name: str
+) -> Iterator[DoctorFinding]:
+    """Checks that `cpod erase --person` can find records by a field that `person` names."""
+    subject = f"{schema.name}.{name}"
+    if (field := schema.fields.get(name.lower())) is None:
+        yield failure(
+            subject,
+            f"The `person` of {policy} names a field that the org does not show this user."
+            + did_you_mean(name, _field_names(schema)),
+            "Correct the name, or give this user access to the field.",
+        )
+        return
+    identified = {object_name for (_, object_name), names in scope.person_fields.items() if names}
+    if field.type == "reference" and identified.isdisjoint(map(str.lower, field.reference_to)):
+        yield failure(
+            subject,
+            f"The `person` of {policy} names a lookup to an object that has no `person`, so it finds nobody.",
+            "Give that object a `person` in a policy, or name another field.",
+        )
+    for rule in scope.rules:
+        if rule.origin == subject.lower() and not (rule.forbid or rule.search):
+            yield warning(
+                subject,
+                f"It identifies a person, but {rule.policy} encrypts it without `search`, so erasing a "
+                f"person has to read every {schema.name}.",
+                "Set `search: true` on it. docs/reference/search.md says what the index reveals.",
+            )
 
 
 def _field_names(schema: ObjectSchema) -> Iterator[str]:

@@ -23,6 +23,13 @@ class DoctorScope:
         policies = (*in_force, *drafts)
         latest = {(rule.policy, rule.origin): rule for policy in policies for rule in policy.rules()}
         self.rules = list(latest.values())
+        # The fields that `person` names, by policy and lower-case object. A draft that omits it keeps it.
+        self.person_fields = {
+            (policy.name, name.lower()): entry.person
+            for policy in policies
+            for name, entry in policy.objects.items()
+            if "person" in entry.model_fields_set
+        }
         self._encrypted: dict[str, set[str]] = defaultdict(set)
         self._labels: dict[tuple[str, str], str] = {}
         for rule in self.rules:

@@ -48,6 +48,23 @@ def test_wrong_names_and_types_are_named(site):
     assert found(checks["validation rules"]) == {"Contcat": "unchecked"}
 
 
+def test_person_fields_that_find_nobody_or_cannot_be_searched(site):
+    fields = examine(
+        site,
+        """
+  Contact: {person: [Emial, Phone, MobilePhone, Email], fields: {Phone: {}, MobilePhone: {search: true}}}
+  Case: {person: [ContactId, AccountId], fields: [Subject]}""",
+    )["fields"]
+    assert found(fields) == {
+        "Contact.Emial": "failed",
+        "Contact.Phone": "warning",
+        "Case.AccountId": "failed",
+    }
+    assert "Did you mean Email?" in problem(fields, "Contact.Emial")
+    assert "has to read every Contact" in problem(fields, "Contact.Phone")
+    assert "has no `person`" in problem(fields, "Case.AccountId")
+
+
 def test_rules_that_read_encrypted_fields(site):
     setup = site.sandbox.setup
     for name, formula in {
