@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from cpod.proof.erasure_requests import last_requests_for, list_named_requests, list_requests
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import Answer, Completion, Logged, Proof, Trust
 from cpod.proof.limits import limits_of
@@ -124,6 +125,17 @@ def log(proof: Proof) -> Iterator[str]:
             yield f"Entry {logged.position} is not in the log that the checkpoint describes."
 
 
+def requests(proof: Proof) -> Iterator[str]:
+    """The erasure requests are an unbroken chain, which has each one that another statement names."""
+    digests: list[str] = []
+    for number, request in enumerate(list_requests(proof), 1):
+        if (request.sequence, request.previous) != (number, digests[-1] if digests else None):
+            yield f"Erasure request {number} is missing or out of place."
+        digests.append(request.digest())
+    if not set(digests).issuperset(list_named_requests(proof)):
+        yield "An erasure or the completion names an erasure request that the proof leaves out."
+
+
 def witnesses(proof: Proof, trust: Trust) -> Iterator[str]:
     """Each countersignature of the checkpoint is valid, and no store has two."""
     for cosignature in proof.cosignatures:
@@ -183,6 +195,20 @@ def records(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str
     for record_id, salt in salted_ids:
         if not any(erasure.covers(record_id, salt) for erasure in erasures):
             yield f"No erasure lists {record_id} with that salt."
+
+
+def findings(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """The last erasure request for each of these records names nothing that keeps its values readable."""
+    for record_id, request in last_requests_for(proof, salted_ids):
+        reasons = []
+        if request.unsettled and not proof.completion:
+            reasons.append("writes that may be its own are under keys that were not destroyed")
+        if request.clear_fields:
+            reasons.append(f"the org had its {', '.join(request.clear_fields)} in the clear")
+        if request.clear_history:
+            reasons.append(f"field history had its {', '.join(request.clear_history)} in the clear")
+        if reasons:
+            yield f"The erasure of {record_id} is not complete: {'; '.join(reasons)}."
 
 
 def limits(proof: Proof) -> Iterator[str]:

@@ -5,9 +5,9 @@ can show that the record is among them.
 """
 
 import hashlib
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from cpod.ids import short_id
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
@@ -33,7 +33,18 @@ class ErasedCount(Document):
     records: Count
 
 
-class Erasure(Statement):
+class NamesLastRequest(Statement):
+    """A statement that names the policy's last `ErasureRequest` so far, which a proof must then show."""
+
+    last_request: Hex32 | None = None  # Its digest.
+
+    @model_serializer(mode="wrap")
+    def _without_null_request(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        # Statements that were signed without this key must keep their bytes.
+        return {key: value for key, value in serialize(self).items() if key != "last_request" or value}
+
+
+class Erasure(NamesLastRequest):
     """The deployment's statement that a rotation left out the data keys of some records.
 
     The generation `successor` does not wrap them, and they exist nowhere else.

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Generic, Literal, Self, TypeVar, get_arg
 from pydantic import Field, model_validator
 
 from cpod.proof.disclosures import Export, Migration, Release, Scan
-from cpod.proof.erasures import Erasure
+from cpod.proof.erasures import Erasure, ErasureRequest, NamesLastRequest
 from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
     Attestation,
@@ -51,7 +51,7 @@ class Coverage(Document):
         return f"{self.object}, {self.records:,} {noun}: {', '.join(self.fields)}"
 
 
-class Completion(Statement):
+class Completion(NamesLastRequest):
     """The deployment's statement that a policy's destruction is complete.
 
     It lists all of the policy's generations, and what they protected.
@@ -79,7 +79,7 @@ class Gap(Statement):
 # The deployment's statements that a proof discloses. A kind that is listed here is collected from the log,
 # and its signature, policy and inclusion are checked. It needs a `policy_id`, which is None if it concerns
 # every policy, and must name nothing that an auditor should not see.
-Event = Order | DestructionSchedule | Erasure | Gap | Scan | Migration | Release | Export
+Event = Order | DestructionSchedule | Erasure | ErasureRequest | Gap | Scan | Migration | Release | Export
 EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
 
 

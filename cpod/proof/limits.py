@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from cpod.proof.coverage import ScanStatus, scan_status_of, was_once_clear
 from cpod.proof.disclosures import Export, Release
+from cpod.proof.erasure_requests import are_all_keys_tracked, list_requests
 from cpod.proof.formats import Gap, Proof
 from cpod_keystore.protocol.formats import LOCAL_ZONE, Order
 
@@ -72,10 +73,22 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         "before the destruction. Backups of enough stores bring the key back.",
     ),
     "erasure": (
-        lambda proof: proof.successor is not None,
+        lambda proof: proof.successor is not None and not are_all_keys_tracked(proof),
         "The policy's other records live on under a new key. That the erased records' keys were left out of "
         "it is stated by the deployment alone. The keys of writes that failed without an explicit refusal, "
         "failed Bulk rows included, are not erased.",
+    ),
+    "tracked-erasure": (
+        lambda proof: proof.successor is not None and are_all_keys_tracked(proof),
+        "The policy's other records live on under a new key. That the erased records' keys were left out of "
+        "it is stated by the deployment alone.",
+    ),
+    "requests": (
+        lambda proof: bool(list_requests(proof)),
+        "What an erasure left open is stated by the deployment alone, as of that time, and a request later "
+        "than all that this proof names could be left out. The deployment cannot know of a copy that was "
+        "overwritten or purged before it read the org and left no field history, nor whose past values were "
+        "under a key that it never saw on a record.",
     ),
     "embedded": (
         lambda proof: not _has_network_stores(proof),

@@ -1,10 +1,12 @@
 """Formats a verdict as `cpod verify` prints it. Of an invalid proof, only the checks are shown."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 
 from cpod.proof import coverage
 from cpod.proof.approvals import list_key_approvals
 from cpod.proof.disclosures import Export, Migration, Release
+from cpod.proof.erasure_requests import RequestSummary, describe_requests, summarize_requests
 from cpod.proof.formats import Proof
 from cpod.proof.verdict import Verdict
 
@@ -45,6 +47,8 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
             "stamped_at": verdict.stamped_at,
             "limits": proof.limits,
         }
+        if summary := summarize_requests(proof):
+            report["requests"] = asdict(summary)
     return report
 
 
@@ -56,8 +60,10 @@ def verdict_text(verdict: Verdict) -> str:
     proof = verdict.proof
     if proof is None:
         return "\n".join(["NOT VALID. Do not rely on this proof.", "", *checks])
-    lines = [_headline(proof), *coverage.describe_coverage(proof), "", *checks, ""]
-    lines += [*_describe_keys(proof), *_describe_data(proof)]
+    summary = summarize_requests(proof)
+    lines = [_headline(proof, summary), *(describe_requests(summary) if summary else ())]
+    lines += [*coverage.describe_coverage(proof), "", *checks, ""]
+    lines += [*_describe_keys(proof), *_describe_data(proof), *(_list_findings(summary) if summary else ())]
     lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
     return "\n".join(lines)
 
@@ -82,17 +88,30 @@ def _describe_data(proof: Proof) -> Iterator[str]:
         yield from _list_counts(f"Values {what}:", coverage.count_by_field(proof, kind))
 
 
+def _list_findings(summary: RequestSummary) -> Iterator[str]:
+    yield from _list_counts("Records to be erased that had values in the clear:", summary.clear_fields)
+    yield from _list_counts(
+        "Records to be erased whose field history had values in the clear:", summary.clear_history
+    )
+    if summary.references:
+        yield "References of erasure requests:"
+        # The reference ends the line, so that right-to-left text cannot reorder the count.
+        for reference, count in summary.references.items():
+            yield f"  {count:,} {'record' if count == 1 else 'records'}: {reference}"
+
+
 def _list_counts(heading: str, counts: Mapping[str, int]) -> Iterator[str]:
     if counts:
         yield heading
         yield from (f"  {name}: {count:,}" for name, count in counts.items())
 
 
-def _headline(proof: Proof) -> str:
+def _headline(proof: Proof, summary: RequestSummary | None) -> str:
     if proof.completion is None:
+        but = ", except as follows" if summary and (summary.unsettled or summary.untracked) else ""
         return (
             f"VALID. The pinned stores attest that the earlier keys of policy {proof.policy} are destroyed. "
-            "The deployment states that its present key does not decrypt the erased records."
+            f"The deployment states that its present key does not decrypt the erased records{but}."
         )
     customer = proof.completion.entry.customer
     owner = f" (customer {customer})" if customer else ""

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from cpod.proof import approvals, checks
+from cpod.proof.erasure_requests import last_requests_for, list_named_requests, list_requests
 from cpod.proof.formats import Answer, Proof, Trust
 from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod.proof.verdict import Check, Verdict
@@ -95,6 +96,12 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
     yield _make_check(
         "log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof)
     )
+    if list_requests(proof) or list_named_requests(proof):
+        yield _make_check(
+            "requests",
+            "No erasure request that another statement names is left out.",
+            checks.requests(proof),
+        )
     if proof.cosignatures:
         yield _make_check(
             "witnesses",
@@ -122,6 +129,22 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
             "An erasure lists each record that you named.",
             checks.records(proof, questions.records),
         )
+        yield from _check_findings(proof, questions.records)
+
+
+def _check_findings(proof: Proof, records: Sequence[tuple[str, str]]) -> Iterator[Check]:
+    """Yields the check if a request lists one of the records. Its claim says what was not looked at."""
+    if not (last := last_requests_for(proof, records)):
+        return
+    claim = "The deployment states nothing that keeps those records' values readable."
+    requested = {record_id for record_id, _ in last}
+    unchecked = [record_id for record_id, request in last if not request.org_checked]
+    if unchecked := unchecked + [record_id for record_id, _ in records if record_id not in requested]:
+        claim += f" The org was not checked for {', '.join(unchecked)}."
+    untracked = [record_id for record_id, request in last if request.untracked]
+    if untracked and not proof.completion:
+        claim += f" Older keys that were never bound to a record may remain for {', '.join(untracked)}."
+    yield _make_check("findings", claim, checks.findings(proof, records))
 
 
 def _check_timestamp(response: str, checkpoint: Checkpoint, trust: Trust) -> tuple[Check, str | None]:

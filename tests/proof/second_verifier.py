@@ -1,4 +1,4 @@
-"""Follows docs/spec/proof.md and imports nothing of cpod. It skips `format`, answers and records."""
+"""Follows docs/spec/proof.md and imports nothing of cpod. It skips `format` and answers."""
 
 import hashlib
 import json
@@ -36,6 +36,10 @@ def signed(statement, key):
     except InvalidSignature:
         return False
     return True
+
+
+def commitment(record_id, salt):
+    return hashlib.sha256("\0".join(["cpod/erased-record/v1", salt, record_id[:15]]).encode()).hexdigest()
 
 
 def node(left, right):
@@ -89,7 +93,7 @@ def enough(statements, manifest):
 
 
 class Verifier:
-    def __init__(self, proof, trust, saved, scratch):
+    def __init__(self, proof, trust, saved, scratch, records=()):
         self.proof, self.trust, self.saved, self.scratch = proof, trust, saved, scratch
         self.key, self.checkpoint = trust["deployment_key"], proof["checkpoint"]
         self.keys = entries(each["manifest"] for each in proof["generations"])
@@ -97,12 +101,17 @@ class Verifier:
         self.events = entries(proof["events"])
         self.obeyed = [receipt["order"] for got in self.got for receipt in got]
         self.subject = entries([proof["completion"], proof["successor"]])[0]
+        self.asked = [commitment(*each) for each in records]
+        self.chain = sorted(self.of_type("erasure-request"), key=lambda each: each["sequence"])
+        self.last = {each: request for request in self.chain for each in request["commitments"]}
+        self.erased = [each for erasure in self.of_type("erasure") for each in erasure["commitments"]]
 
     def failures(self):
         if not signed(self.proof, self.key):
             return ["signature"]
-        names = "statements generations stores receipts threshold leases approvals log witnesses consistency"
-        return [name for name in [*names.split(), "timestamp", "limits"] if not getattr(self, name)()]
+        names = "statements generations stores receipts threshold leases approvals log requests witnesses"
+        names += " consistency records findings timestamp limits"
+        return [name for name in names.split() if not getattr(self, name)()]
 
     def of_type(self, name):
         return [each for each in self.events if each["type"] == f"cpod/{name}/v1"]
@@ -203,6 +212,19 @@ class Verifier:
         }
         return roots == {self.checkpoint["root"]}
 
+    def requests(self):
+        digests = [digest(each) for each in self.chain]
+        links = [(each["sequence"], each["previous"]) for each in self.chain]
+        named = {each["last_request"] for each in (self.subject, *self.events) if "last_request" in each}
+        return links == list(enumerate([None, *digests][:-1], 1)) and named <= set(digests)
+
+    def records(self):
+        return set(self.asked) <= set(self.erased)
+
+    def findings(self):
+        faults = ["clear_fields", "clear_history"] + ["unsettled"] * (not self.proof["completion"])
+        return not any(self.last[each][name] for each in self.asked if each in self.last for name in faults)
+
     def witnesses(self):
         state = (self.key, self.checkpoint["size"], self.checkpoint["root"])
         return distinct(self.proof["cosignatures"]) and all(
@@ -255,8 +277,11 @@ class Verifier:
         )
         hybrid = all(key["algorithm"] == "rsa-3072+ml-kem-768" for key in self.keys)
         digests = {digest(key) for key in self.keys}
+        tracked = self.erased and not any(self.last.get(c, {}).get("untracked", True) for c in self.erased)
         applies = dict.fromkeys(["copies", "memory", "plaintext", "coverage"], True) | {
-            "erasure": self.proof["successor"],
+            "erasure": self.proof["successor"] and not tracked,
+            "tracked-erasure": self.proof["successor"] and tracked,
+            "requests": self.chain,
             "embedded": not remote,
             "partly-embedded": remote and any("local" in each for each in zones),
             "zones": remote,

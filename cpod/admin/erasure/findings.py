@@ -87,6 +87,12 @@ def log_findings(
         audit_log.append(db, policy.id, last)
 
 
+def last_request_digest(db: Connection, policy_id: str) -> str | None:
+    """The `last_request` of an `Erasure` or a `Completion` that is logged now."""
+    last = _last_request(db, policy_id)
+    return last.digest() if last else None
+
+
 def check_reference(text: str) -> str:
     """Returns the text, if it can be an erasure's reference. The error does not quote it."""
     visible = [each for each in text if each not in _JOINERS]

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from cpod.proof import coverage
 from cpod.proof.approvals import list_key_approvals
-from cpod.proof.certificate import disclosures, media
+from cpod.proof.certificate import disclosures, erasure_requests, media
 from cpod.proof.certificate.layout import (
     Block,
     Certificate,
@@ -28,6 +28,7 @@ from cpod.proof.certificate.phrases import (
     threshold_reached_at,
 )
 from cpod.proof.certificate.timeline import timeline_of
+from cpod.proof.erasure_requests import RequestSummary, describe_requests, summarize_requests
 from cpod.proof.formats import Generation, Proof, Trust
 from cpod.proof.verdict import Verdict
 from cpod_keystore.protocol.formats import LOCAL_ZONE
@@ -52,18 +53,24 @@ def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: 
         return Certificate(
             "Failed verification", subtitle, False, headline, findings, Fields(()), (verifying,), footer
         )
+    summary = summarize_requests(proof)
+    requests = (
+        [Section("Erasure requests", tuple(erasure_requests.section_blocks(summary)))] if summary else []
+    )
     return Certificate(
         title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
         subtitle=subtitle,
         valid=True,
         headline=f"VALID: the stores attest that {_keys_phrase(proof)} destroyed"
+        + ("; an erasure is not complete" if summary and not summary.is_complete else "")
         + disclosures.headline_caveats(proof),
-        findings=tuple(_findings(proof, verdict)),
+        findings=tuple(_findings(proof, verdict, summary)),
         subject=Fields(tuple(_subject_rows(proof))),
         sections=(
             Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
             Section("Key fragments", tuple(_fragment_blocks(proof))),
             Section("Data covered", _coverage_blocks(proof)),
+            *requests,
             Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof))),
             Section("NIST SP 800-88 certificate fields", _nist_blocks(proof, verdict)),
             verifying,
@@ -78,7 +85,7 @@ def _keys_phrase(proof: Proof) -> str:
     return f"the {which}key is" if count == 1 else f"all {count:,} {which}keys are"
 
 
-def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
+def _findings(proof: Proof, verdict: Verdict, summary: RequestSummary | None) -> Iterator[str]:
     """Yields the paragraphs under the headline."""
     placed, signed = sum(manifest.n for manifest in proof.manifests), len(receipts_of(*proof.generations))
     key = "the key" if len(proof.generations) == 1 else "any of these keys"
@@ -94,11 +101,14 @@ def _findings(proof: Proof, verdict: Verdict) -> Iterator[str]:
         )
     else:
         records = counted(coverage.count_erased(proof).total(), "erased record")
+        but = ", except as follows" if summary and (summary.unsettled or summary.untracked) else ""
         yield (
             f"The operator states that the keys of {records} were not carried over to the new key. If so, "
             "and unless a key or value was copied earlier, the values that cpod encrypted in them can no "
-            "longer be read, in Salesforce or in any backup of it. Other records are not affected."
+            f"longer be read, in Salesforce or in any backup of it{but}. Other records are not affected."
         )
+    if summary:
+        yield from describe_requests(summary)
     yield " ".join(coverage.describe_coverage(proof))
     yield media.describe_media(proof)
     yield _describe_zones(proof)

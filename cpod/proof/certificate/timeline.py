@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from cpod.proof.certificate import disclosures
 from cpod.proof.certificate.layout import Timeline
 from cpod.proof.certificate.phrases import counted, format_time, receipts_of, threshold_reached_at
-from cpod.proof.erasures import Erasure
+from cpod.proof.erasures import Erasure, ErasureRequest
 from cpod.proof.formats import Gap, Generation, Proof
 from cpod_keystore.protocol.formats import DestructionSchedule, Order
 
@@ -32,7 +32,7 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     for logged in proof.events:
-        if isinstance(logged.entry, Order | DestructionSchedule | Erasure | Gap):
+        if isinstance(logged.entry, Order | DestructionSchedule | Erasure | ErasureRequest | Gap):
             time, what = _describe_statement(logged.entry)
             yield time, (logged.position, 0), what
     yield from disclosures.timeline_events(proof)
@@ -76,7 +76,9 @@ def _generation_events(proof: Proof, generation: Generation) -> Iterator[_Event]
         yield ended.entry.signed_at, (ended.position, 0), what
 
 
-def _describe_statement(entry: Order | DestructionSchedule | Erasure | Gap) -> tuple[str, str]:
+def _describe_statement(
+    entry: Order | DestructionSchedule | Erasure | ErasureRequest | Gap,
+) -> tuple[str, str]:
     """Returns a statement's time, and a sentence about it."""
     match entry:
         case Order():
@@ -87,6 +89,9 @@ def _describe_statement(entry: Order | DestructionSchedule | Erasure | Gap) -> t
         case Erasure():
             records = counted(sum(count.records for count in entry.counts), "record")
             return entry.completed_at, f"The operator recorded the erasure of {records}."
+        case ErasureRequest():
+            records = counted(len(entry.commitments), "record")
+            return entry.at, f"The operator recorded its findings on a request to erase {records}."
         case Gap():
             what = f"A restored catalog was found to lack {counted(entry.lost, 'record')} of the audit log."
             return entry.noticed_at, what
