@@ -141,7 +141,11 @@ class OrgReader:
         if self._caller is None:
             raise invalid_session()
         target = f"/services/data/{self._version}/sobjects/{schema.name}/{record_id}"
-        headers = {"Authorization": f"Bearer {self._caller.credential}", "Content-Type": "application/json"}
+        headers = {
+            "Authorization": f"Bearer {self._caller.credential}",
+            "Content-Type": "application/json",
+            "Sforce-Auto-Assign": "FALSE",  # Otherwise assignment rules may change the record's owner.
+        }
         with await self._describes.upstream.send("PATCH", target, headers, orjson.dumps(fields)) as reply:
             if reply.status >= 300:
                 raise _error_for_reply(reply.status, await reply.body(), f"update {schema.name}")
