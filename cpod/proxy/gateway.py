@@ -27,6 +27,7 @@ from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
 from cpod.proxy.http.tunnel import tunnel_of
 from cpod.proxy.request import credentials
 from cpod.proxy.request.addresses import keep_on_cpod, without_login_prefix
+from cpod.proxy.request.conditional_headers import drop_cache_conditions
 from cpod.proxy.request.exchange import Exchange, PoliciesChanged, Services
 from cpod.proxy.request.relay import relay
 from cpod.proxy.settings import ServeSettings
@@ -137,6 +138,7 @@ class Gateway:
                 if is_passed:
                     return await _pass_through(exchange)
                 call = resolve_call(exchange.method, exchange.target)
+                await drop_cache_conditions(exchange, call)
                 response = await _APIS[type(call.route.kind)].serve(exchange, call)
                 if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
                     await self._refresh(exchange)  # The client token may have ended during a long poll.
@@ -163,6 +165,7 @@ class Gateway:
 async def _pass_through(exchange: Exchange) -> web.StreamResponse:
     """Forwards a request without looking at its body. Tokens in the reply are still decrypted."""
     await exchange.identify_and_read_body()
+    await drop_cache_conditions(exchange, None)
     with await exchange.forward(exchange.target, all_headers=True) as reply:
         return await relay(exchange, reply)
 

@@ -54,6 +54,25 @@ def plan_request(call: ApiCall, body: Any) -> Plan:
     return plan
 
 
+def subrequests_of(body: Any) -> list[dict[str, Any]]:
+    """All the subrequests in the body of a Composite, Batch or Graph request that has been planned."""
+    requests = body.get("graphs") or [body]
+    return [
+        node for each in requests for node in each.get("compositeRequest") or each.get("batchRequests", ())
+    ]
+
+
+def resolve_subrequest(node: dict[str, Any]) -> ApiCall:
+    """Finds the route of a subrequest."""
+    url = require_string(node.get("url"), "url")
+    return resolve_call(require_string(node.get("method"), "method").upper(), _missing_prefix(url) + url)
+
+
+def _missing_prefix(url: str) -> str:
+    """What makes a subrequest's URL a whole path. Batch URLs start at the version."""
+    return "" if url.startswith("/services/") else "/services/data" if url[:1] == "/" else "/services/data/"
+
+
 def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -> None:
     """Adds a `compositeRequest` list, in which each subrequest may refer to earlier ones."""
     earlier: dict[str, _Subrequest] = {}
@@ -75,10 +94,7 @@ def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -
 
 def _add_subrequest(plan: Plan, node: dict[str, Any], body_name: str, reply: _ReplyPicker) -> _Subrequest:
     """Plans one subrequest and merges it into `plan`, so that edits reach its URL and body in `node`."""
-    url = require_string(node.get("url"), "url")
-    # Batch URLs start at the version.
-    prefix = "" if url.startswith("/services/") else "/services/data" if url[:1] == "/" else "/services/data/"
-    call = resolve_call(require_string(node.get("method"), "method").upper(), prefix + url)
+    call, prefix = resolve_subrequest(node), _missing_prefix(node["url"])
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
     if not isinstance(call.route.kind, RestKind):

@@ -12,7 +12,7 @@ from cpod.proxy.apis.api import Api
 from cpod.proxy.protect import orphan_keys
 from cpod.proxy.protect.pipeline import ProtectionResult, bind_saved_records
 from cpod.proxy.protect.record_lookup import SeveralMatches
-from cpod.proxy.request.conditional_headers import drop_cache_conditions
+from cpod.proxy.request.conditional_headers import drop_subrequest_conditions
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
@@ -51,7 +51,7 @@ async def serve_with_plan(exchange: Exchange, call: ApiCall) -> web.StreamRespon
     )
     if body.file_field:
         await _check_file_field(exchange, call.arguments["object"], body.file_field)
-    lost_conditions = await drop_cache_conditions(exchange, call, body.document)
+    lost_conditions = await drop_subrequest_conditions(exchange, call, body.document)
     try:
         protection = await exchange.protect(plan)
     except SeveralMatches as several:
