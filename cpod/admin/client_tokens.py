@@ -38,7 +38,8 @@ class ClientToken:
 
     @classmethod
     def from_statement(cls, client: Client, state: str) -> Self:
-        return cls(id=client.id, state=state, **client.model_dump(exclude={"type", "signature", "ends_with"}))
+        stated = client.model_dump(exclude={"type", "signature", "ends_with", "any_spelling"})
+        return cls(id=client.id, state=state, **stated)
 
 
 def create_token(

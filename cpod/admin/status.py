@@ -15,6 +15,7 @@ from cpod.admin.policy_rows import has_wanted_key_settings, is_unsettled, newest
 from cpod.admin.proofs import scans
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
 from cpod.policy import Policy
+from cpod.policy.customers import spelling_warnings
 from cpod.state import lifecycle, released_fields
 from cpod.state.lifecycle import ScheduleDates
 from cpod.state.snapshot import manifest_of
@@ -83,14 +84,18 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
         unscanned_rules, released = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
         unsigned = {row.id: _list_stores_owing_receipts(db, context.cluster, row) for row in rows}
     at_stores = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
+    policies = {row.id: Policy.from_json(row.document) for row in rows}
+    misspelt = spelling_warnings(policies[row.id].customer for row in rows if not row.state.is_ended)
     statuses = []
     for row in rows:
-        policy, key = Policy.from_json(row.document), read_key_status(context.cluster, row)
+        policy, key = policies[row.id], read_key_status(context.cluster, row)
         warnings, unscanned = [], []
         if not key.state.is_ended:
             warnings = _key_warnings(row, policy, key) + _schedule_warnings(
                 row, key, at_stores.get(row.id, {})
             )
+            if policy.customer in misspelt:
+                warnings.append(misspelt[policy.customer])
             unscanned = scans.field_names(rule for rule in unscanned_rules if rule.policy == row.name)
         statuses.append(
             PolicyStatus(

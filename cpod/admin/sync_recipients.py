@@ -315,7 +315,9 @@ def _read_statuses(db: Connection, cluster: StoreCluster) -> Iterator[SealedPoli
         readers = (
             recipient
             for recipient, client in tokens.items()
-            if client_token_may_read(policy, client.attributes, client.customer)
+            if client_token_may_read(
+                policy, client.attributes, client.customer, any_spelling=client.any_spelling
+            )
         )
         recipient_list = recipients.read_unverified_list(db, manifest.key_id)
         yield SealedPolicyStatus(

@@ -13,11 +13,12 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Any, Literal
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from pydantic import SerializerFunctionWrapHandler, model_serializer
 from sqlalchemy import Connection
 
 from cpod.catalog import clients
@@ -25,7 +26,7 @@ from cpod.catalog.policies import PolicyState, list_policies
 from cpod.crypto.access import public_key_hex
 from cpod.errors import CpodError
 from cpod.policy import Policy
-from cpod.policy.authorization import in_scope
+from cpod.policy.customers import belongs_to
 from cpod.state.lifecycle import state_at
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.statements import Hex32, Label, MalformedDocument, Statement, Time, now
@@ -47,12 +48,22 @@ class Client(Statement):
     public_key: Hex32  # Of the client token's recipient key.
     attributes: dict[Label, Label]
     customer: Label | None = None
+    # Whether the scope takes in other spellings of the customer. A statement without this was signed for the
+    # one spelling, and an upgrade must not let its client token read more.
+    any_spelling: bool = False
     certificate: Hex32 | None = None  # SHA-256 of the one client certificate that it works with.
     created_at: Time
     expires_at: Time | None = None
     revoked_at: Time | None = None
     # Set when its customer is revoked: the ids of that customer's policies. See `end_for_customer`.
     ends_with: tuple[Label, ...] | None = None
+
+    @model_serializer(mode="wrap")
+    def _omit_false_any_spelling(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        data: dict[str, Any] = serialize(self)
+        if not self.any_spelling:
+            data.pop("any_spelling", None)
+        return data
 
     @property
     def id(self) -> str:
@@ -165,6 +176,7 @@ def create_client_token(
         public_key=public_key_hex(recipient_key_of(token)),
         attributes=dict(attributes or {}),
         customer=customer,
+        any_spelling=customer is not None,
         certificate=certificate,
         created_at=now(),
         expires_at=expires_at,
@@ -194,11 +206,11 @@ def end_for_customer(db: Connection, cluster: StoreCluster, customer: str) -> li
     not_ended = {row.id for row in policies if not row.state.is_ended}
 
     def policies_of(scope: str) -> tuple[str, ...]:
-        return tuple(policy_id for policy_id, owner in owners.items() if in_scope(owner, scope))
+        return tuple(policy_id for policy_id, owner in owners.items() if belongs_to(owner, scope))
 
     ended, deployment_key = [], _deployment_key(cluster)
     for client in list_clients(db):
-        if client.revoked or not in_scope(client.customer, customer):
+        if client.revoked or not belongs_to(client.customer, customer):
             continue
         # Signing again must neither make an edited row valid, nor revive a client token of an earlier
         # customer of the same name.

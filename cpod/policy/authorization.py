@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from cpod.ids import short_id
 from cpod.policy.access import SALESFORCE_ATTRIBUTES, AccessRule
+from cpod.policy.customers import belongs_to
 from cpod.policy.model import Policy
 
 
@@ -20,6 +21,7 @@ class CallerIdentity:
     profile: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)  # From the client token.
     customer: str | None = None  # The client token's scope: the one customer whose data it reaches.
+    any_spelling: bool = False  # Whether the scope takes in other spellings of that customer.
 
     def has_any(self, name: str, values: tuple[str, ...]) -> bool:
         """Whether the caller's attribute `name` has one of these values."""
@@ -31,32 +33,37 @@ class CallerIdentity:
         return self.attributes.get(name) in values
 
 
-def in_scope(customer: str | None, scope: str | None) -> bool:
-    """Whether a client token with this scope reaches a policy of this customer.
+def _in_scope(policy: Policy, identity: CallerIdentity) -> bool:
+    """Whether the scope of the caller's client token reaches this policy.
 
     A scope includes its sub-accounts, and None includes everything. A policy that names no customer may
     contain anyone's data, so every other scope excludes it.
     """
-    return scope is None or (customer is not None and f"{customer}/".startswith(f"{scope}/"))
+    if identity.customer is None:
+        return True
+    if identity.any_spelling:
+        return belongs_to(policy.customer, identity.customer)
+    return policy.customer is not None and f"{policy.customer}/".startswith(f"{identity.customer}/")
 
 
 def may_read(policy: Policy, identity: CallerIdentity) -> bool:
-    return in_scope(policy.customer, identity.customer) and _allows(policy.access.read, identity)
+    return _in_scope(policy, identity) and _allows(policy.access.read, identity)
 
 
 def may_write(policy: Policy, identity: CallerIdentity) -> bool:
-    return in_scope(policy.customer, identity.customer) and _allows(policy.access.write, identity)
+    return _in_scope(policy, identity) and _allows(policy.access.write, identity)
 
 
-def client_token_may_read(policy: Policy, attributes: Mapping[str, str], customer: str | None) -> bool:
+def client_token_may_read(
+    policy: Policy, attributes: Mapping[str, str], customer: str | None, *, any_spelling: bool = False
+) -> bool:
     """Whether a client token with these attributes and this scope lets some Salesforce user read."""
     rules = policy.access.read
     client_token_rules = rules and tuple(
         {k: v for k, v in rule.items() if k not in SALESFORCE_ATTRIBUTES} for rule in rules
     )
-    return in_scope(policy.customer, customer) and _allows(
-        client_token_rules, CallerIdentity(attributes=attributes)
-    )
+    identity = CallerIdentity(attributes=attributes, customer=customer, any_spelling=any_spelling)
+    return _in_scope(policy, identity) and _allows(client_token_rules, identity)
 
 
 def _allows(rules: tuple[AccessRule, ...] | None, identity: CallerIdentity) -> bool:

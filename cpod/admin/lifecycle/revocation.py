@@ -54,6 +54,7 @@ from cpod.catalog.policies import (
 )
 from cpod.errors import CpodError
 from cpod.policy import Policy
+from cpod.policy.customers import belongs_to
 from cpod.policy.times import format_utc
 from cpod.proof.formats import Completion, Coverage
 from cpod.state import lifecycle
@@ -145,7 +146,7 @@ def list_customer_policies(context: AdminContext, customer: str, *, with_ended: 
     """The names of the policies of a customer and its sub-accounts."""
     with context.catalog.read() as db:
         owners = {row: Policy.from_json(row.document).customer for row in list_policies(db)}
-    rows = [row for row, owner in owners.items() if owner and f"{owner}/".startswith(f"{customer}/")]
+    rows = [row for row, owner in owners.items() if belongs_to(owner, customer)]
     if not rows:
         raise CpodError(f"No policy belongs to a customer named {customer!r}. `cpod status` lists them.")
     names = [row.name for row in rows if with_ended or not row.state.is_ended]

@@ -13,6 +13,7 @@ from cpod.errors import CpodError
 from cpod.files.yamlfile import InvalidValue
 from cpod.policy import Conflict, Policy, PolicyFiles, PolicySet, Rule
 from cpod.policy.changes import PolicyUpdate, plan_update
+from cpod.policy.customers import spelling_warnings
 from cpod.policy.protection_loss import ProtectionLoss, find_protection_losses
 from cpod.policy.times import contract_end, format_utc, parse_duration
 from cpod.state import released_fields
@@ -45,6 +46,7 @@ def make_plan(db: Connection, files: PolicyFiles) -> ApplyPlan:
     losses = find_protection_losses(live, updates)
     warnings += (f"{text}." for loss in losses.values() for text in loss.takeovers)
     warnings += (*_index_warnings(db, updates, rows), *_contract_warnings(updates, before))
+    warnings += _customer_warnings(updates, live)
     released = released_fields.plaintext_fields_by_policy(db)
     for at, update in enumerate(updates):
         if (row := rows.get(update.policy.name.lower())) and (origins := released[row.id]):
@@ -107,6 +109,12 @@ def _contract_warnings(updates: Iterable[PolicyUpdate], before: Mapping[str, Pol
             )
         elif policy.name in before and before[policy.name].expires:
             yield f"{policy.name} no longer expires, because the file has no `expires`."
+
+
+def _customer_warnings(updates: Iterable[PolicyUpdate], live: Mapping[str, Policy]) -> list[str]:
+    applied = {update.policy.name: update.policy for update in updates}
+    found = spelling_warnings(policy.customer for policy in {**live, **applied}.values())
+    return sorted({found[policy.customer] for policy in applied.values() if policy.customer in found})
 
 
 def _index_warnings(

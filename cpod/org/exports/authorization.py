@@ -107,7 +107,9 @@ class ExportAuthorizer:
             )
         client = caller and caller.client
         identity = (
-            CallerIdentity(attributes=client.attributes, customer=client.customer)
+            CallerIdentity(
+                attributes=client.attributes, customer=client.customer, any_spelling=client.any_spelling
+            )
             if client
             else CallerIdentity()
         )

@@ -14,7 +14,7 @@ from cpod.errors import CpodError
 from cpod.files.csvfile import ID_HEADINGS, column_name
 from cpod.ids import short_id
 from cpod.policy import Rule
-from cpod.policy.authorization import in_scope
+from cpod.policy.customers import belongs_to, comparable_customer
 from cpod.state.snapshot import PolicySnapshot
 
 _CHECKBOX = {"1": "true", "0": "false"}  # As a weekly export writes them.
@@ -46,18 +46,18 @@ def choose_scope(snapshot: PolicySnapshot, names: Sequence[str], customer: str |
     """Returns the scope for a customer or for these policies, or None if the whole file is wanted."""
     customers = {name: loaded.policy.customer for name, loaded in snapshot.by_name.items()}
     if customer is not None:
-        chosen = {name for name, owner in customers.items() if in_scope(owner, customer)}
+        chosen = {name for name, owner in customers.items() if belongs_to(owner, customer)}
         if not chosen:
             raise CpodError(f"No policy belongs to a customer named {customer!r}. `cpod status` lists them.")
     elif not (chosen := set(names)):
         return None
     if unknown := sorted(chosen - customers.keys()):
         raise CpodError(f"There is no policy named {unknown[0]!r}. `cpod status` lists them.")
-    our_customers = {customers[name] for name in chosen} - {None}
+    our_customers = {comparable_customer(owner) for name in chosen if (owner := customers[name])}
 
     def is_foreign(name: str) -> bool:
-        if customers[name] is not None:
-            return customers[name] not in our_customers
+        if owner := customers[name]:
+            return comparable_customer(owner) not in our_customers
         # A policy that names no customer is taken for another's if a `when` sets its records apart.
         return any(spec.when for spec in snapshot.by_name[name].policy.objects.values())
 

@@ -80,7 +80,8 @@ class CallerAuthorizer:
         key = (snapshot, username, user_id, profile, client and client.signature)
         if (permissions := self._by_identity.get(key)) is None:
             attributes, customer = (client.attributes, client.customer) if client else ({}, None)
-            identity = CallerIdentity(username, user_id, profile, attributes, customer)
+            any_spelling = client is not None and client.any_spelling
+            identity = CallerIdentity(username, user_id, profile, attributes, customer, any_spelling)
             permissions = self._by_identity[key] = Permissions.from_rules(snapshot, identity)
             trim_cache(self._by_identity, _MAX_CACHED)
         return permissions

@@ -134,6 +134,12 @@ def test_a_customer_includes_sub_accounts_but_not_similar_names(vault):
             revocation.list_customer_policies(vault.context, unknown)
 
 
+def test_a_customer_includes_its_other_spellings(vault):
+    for name, customer in {"a": "Acme Trading", "b": "ACME\u00a0Trading/emea", "c": "Acme Tradings"}.items():
+        vault.add_policy(name, customer)
+    assert revocation.list_customer_policies(vault.context, "acme  trading") == ["a", "b"]
+
+
 def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):
     manifest, other = vault.add_policy("billing", "acme"), vault.add_policy("globex-cards", "globex")
     rows = [("k1", "record-a", manifest), ("k2", "record-a", manifest), ("k3", "record-b", other)]

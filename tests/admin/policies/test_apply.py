@@ -155,3 +155,12 @@ def test_apply_waits_out_a_proxy_that_does_not_answer(home, catalog):
     started = time.monotonic()
     apply(home, policy("a", ["Card__c", "SSN__c"]))
     assert time.monotonic() - started >= 0.3
+
+
+def test_two_spellings_of_a_customer_are_stored_as_written_and_warned_of(home):
+    assert apply(home, policy("a", customer="Acme Trading")).warnings == []
+    [warning] = apply(home, policy("b", ["Other__c"], customer="Acme\u00a0Trading")).warnings
+    assert warning.startswith("'Acme Trading' and 'Acme\\xa0Trading' are one customer")
+    statuses = run_admin(home, read_status)
+    assert [status.policy.customer for status in statuses] == ["Acme Trading", "Acme\u00a0Trading"]
+    assert all(warning in status.warnings for status in statuses)

@@ -155,6 +155,28 @@ def test_a_scope_takes_in_sub_accounts_and_no_other_customer(org):
     assert write.status_code == 403
 
 
+def test_a_scope_takes_in_other_spellings_only_if_its_statement_says_so(org):
+    spellings = {"plain": "Umbra Trading", "pasted": "Umbra\u00a0Trading"}
+    text = "{policy: %s, customer: %s, objects: {Billing__c: {when: {Name: %s}, fields: [SSN__c]}}}"
+    org.apply(*(text % (name, json.dumps(customer), name) for name, customer in spellings.items()))
+    records = [org.create("Billing__c", Name=name, SSN__c=name) for name in spellings]
+    wide, exact = (make_token(org.home, name, customer="Umbra Trading") for name in ("wide", "exact"))
+    with changing(org.home) as (db, cluster):
+        [client] = (each for each in client_tokens.list_clients(db) if each.name == "exact")
+        stated = client_tokens._save(db, cluster, client.model_copy(update={"any_spelling": False}))
+    assert "any_spelling" not in stated.to_json()
+
+    def read(token):
+        headers = {"Cpod-Token": token}
+        return [org.call("GET", f"sobjects/Billing__c/{one}", headers=headers) for one in records]
+
+    assert [reply.json()["SSN__c"] for reply in read(wide)] == ["plain", "pasted"]
+    assert [reply.json()["SSN__c"] for reply in read(exact)] == ["plain", "[restricted]"]
+    org.cpod("revoke", "--customer", "UMBRA TRADING", "--now", "--yes")
+    assert [org.read("Billing__c", one)["SSN__c"] for one in records] == [None, None]
+    assert {error_code(reply) for reply in read(wide) + read(exact)} == {(403, "CPOD_TOKEN_REVOKED")}
+
+
 def test_a_customers_tokens_end_with_it_and_return_with_a_cancel(org):
     tokens = [make_token(org.home, each, customer=each) for each in ("initech", "initech/uk", "initechno")]
     home, names = Home.open(org.home), ["initech", "initech-uk"]
