@@ -11,29 +11,36 @@ Once a deployment has operators, whatever destroys a key or takes protection awa
    deployment signs the statement with the approvals in it.
 5. The stores check the approvals on an order, schedule or roster for themselves before they obey it.
 
+An erasure has several requests, which go through these steps together (approvals/groups.py).
+
 A request ends without effect when it is rejected or cancelled, or when it lapses.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from sqlalchemy import Connection
 
 from cpod.admin import sync_recipients
+from cpod.admin.approvals import groups
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import ApprovalQueue, PendingRequest
-from cpod.admin.approvals.request import Erase, Unprotect
+from cpod.admin.approvals.queue import ApprovalQueue, ApprovedErasure, PendingRequest
+from cpod.admin.approvals.request import Erase, RequestGroup, Unprotect
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.admin.policies import drop
+from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation import rotate
 from cpod.auth import operators
 from cpod.catalog import approvals as request_rows
 from cpod.catalog import rotations
 from cpod.catalog.policies import PolicyRow, list_policies
+from cpod.catalog.rotations import RotationPhase
+from cpod.errors import CpodError
 from cpod.state.snapshot import manifest_of
 from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.formats import DestructionSchedule
@@ -41,10 +48,28 @@ from cpod_keystore.protocol.formats import DestructionSchedule
 
 @dataclass(frozen=True, slots=True)
 class RotationPending:
-    """The approved step is done, but the rotation that has to follow it is not finished."""
+    """The approved rotation is done, but another one that is due is not finished."""
 
-    done: Erase | rotate.RotationResult
+    done: rotate.RotationResult
     error: str
+
+
+@dataclass(frozen=True, slots=True)
+class ErasureProgress:
+    """How far the rotations of an approved erasure have come."""
+
+    rotations: list[rotate.RotationResult]  # One for each policy under which it was not final before.
+    unfinished: list[rotate.RotationResult]  # Those of them that have not made it final.
+    needs_only_operators: bool  # Nothing failed: what is unfinished lacks approvals, or a recipient's key.
+
+    @property
+    def erased(self) -> int:
+        return sum(result.erased for result in self.rotations)
+
+    @property
+    def error(self) -> str | None:
+        """Why the erasure is not final, or None if it is."""
+        return " ".join(f"{result.policy}: {result.error}" for result in self.unfinished) or None
 
 
 # Unless it drops a field, an `Unprotect` is only returned. Its own command must be run again, since that
@@ -56,6 +81,7 @@ ApprovalResult = (
     | rotate.RotationResult
     | Unprotect
     | RotationPending
+    | ErasureProgress
 )
 
 
@@ -69,33 +95,67 @@ def list_pending_requests(context: AdminContext) -> list[PendingRequest]:
         return queue.list_pending(db)
 
 
-def find_request(context: AdminContext, prefix: str) -> PendingRequest:
-    """The one open request whose id begins with `prefix`. Raises otherwise."""
+def find_requests(context: AdminContext, prefix: str) -> list[PendingRequest]:
+    """The one open request whose id begins with `prefix`, followed by the rest of its group. Or it raises."""
     queue = ApprovalQueue(context)
     with context.catalog.read() as db:
-        return queue.find(db, prefix)
+        return groups.find_members(db, queue, prefix)
+
+
+def requests_to_sign(context: AdminContext, members: Sequence[PendingRequest]) -> RequestGroup:
+    """All that an operator is shown and signs for these requests, which `find_requests` has returned."""
+    with context.catalog.read() as db:
+        return groups.requests_to_sign(db, context.cluster, members)
 
 
 def add_approvals(context: AdminContext, subject: str, offered: Iterable[Approval]) -> PendingRequest:
-    """Adds operators' signatures to an open request.
+    """Adds operators' signatures to an open request, and to the rest of its group.
 
     Only the signatures are taken from a file, so a file cannot bring back a request that has lapsed.
     """
     queue = ApprovalQueue(context)
     with context.catalog.write() as db:
-        return queue.add_approvals(db, subject, offered)
+        members = groups.find_members(db, queue, subject)
+        return groups.add_approvals(db, context.cluster, members, list(offered))[0]
 
 
-def reject_request(context: AdminContext, prefix: str) -> PendingRequest:
-    """Closes a request. If it was for an erasure, the records become readable again."""
-    found = find_request(context, prefix)
-    queue = ApprovalQueue(context)
-    if isinstance(found.request.statement, Erase):
-        erasure_approval.record_decision(context, queue, found.request.subject, is_approved=False)
+def add_group_approvals(context: AdminContext, signed: RequestGroup) -> list[PendingRequest]:
+    """Takes in the signatures of a group, of which some requests may have lapsed. Returns the open ones."""
+    waiting = list_pending_requests(context)
+    known = {pending.request.subject for pending in waiting}
+    known |= {erasure.subject for pending in waiting for erasure in pending.on_approval.erasures}
+    # Erasures under one policy have the same draft order, so that cannot tell whose signatures these are.
+    naming = [
+        request for request in signed.requests if isinstance(request.statement, Erase)
+    ] or signed.requests
+    subject = next((request.subject for request in naming if request.subject in known), naming[0].subject)
+    return find_requests(context, add_approvals(context, subject, signed.approvals).request.subject)
+
+
+def reject_request(context: AdminContext, prefix: str) -> list[PendingRequest]:
+    """Closes a request and the rest of its group. An erasure that is rejected is undone."""
+    members = find_requests(context, prefix)
+    named = members[0].request
+    if not named.subject.startswith(prefix.lower()):
+        raise CpodError("That erasure has been approved, so it can no longer be rejected.")
+    if isinstance(named.statement, Erase):
+        erasure_approval.cancel_erasure(context, named.subject)
     else:
         with context.catalog.write() as db:
-            approval_queue.close_request(db, found)
-    return found
+            for member in members:
+                approval_queue.close_request(db, member)
+    return members
+
+
+def needs_recipient(context: AdminContext, members: Sequence[PendingRequest]) -> bool:
+    """Whether these are an erasure's requests, and a sealed policy's keys have yet to be rewrapped for it."""
+    to_rotate = {each.request.policy_id for each in members if isinstance(each.request.statement, Erase)}
+    with context.catalog.read() as db:
+        for row, epoch in _list_not_final(db, _erasures_served_by(members)):
+            rotation = rotations.unfinished_rotation(db, row.id)
+            if not (rotation and rotation.phase == RotationPhase.SWITCHED and rotation.epoch >= epoch):
+                to_rotate.add(row.id)
+        return any(manifest_of(row).access_key for row in list_live_policies(db) if row.id in to_rotate)
 
 
 def carry_out(
@@ -107,7 +167,11 @@ def carry_out(
     """
     statement = approval_queue.with_approvals(pending.request.statement, pending)
     if isinstance(statement, Erase):
-        return _finish_erasure(context, statement, pending.request.subject, recipient_key)
+        approved = erasure_approval.approve_erasure(context, pending.request.subject)
+        return _finish_erasures(context, approved, recipient_key)
+    if pending.on_approval.erasures:
+        members = find_requests(context, pending.request.subject)
+        return _finish_erasures(context, _erasures_served_by(members), recipient_key)
     if isinstance(statement, Unprotect):
         if statement.action == "drop":
             drop.drop_field(context, statement.policy, statement.fields[0])
@@ -126,12 +190,37 @@ def carry_out(
     return revocation.revoke(context, [row.name])[0]
 
 
-def _finish_erasure(
-    context: AdminContext, statement: Erase, subject: str, recipient_key: X25519PrivateKey | None
-) -> rotate.RotationResult | RotationPending:
-    erasure_approval.record_decision(context, ApprovalQueue(context), subject, is_approved=True)
-    (result,) = erasure.rotate_each(context, [statement.policy], recipient_key)
-    return RotationPending(statement, result.error) if result.error else result
+def _finish_erasures(
+    context: AdminContext, approved: Sequence[ApprovedErasure], recipient_key: X25519PrivateKey | None
+) -> ErasureProgress:
+    """Rotates each policy under which the erasures are not final. One that fails holds up no other."""
+    with context.catalog.read() as db:
+        due = [row for row, _ in _list_not_final(db, approved)]
+    results = erasure.rotate_each(context, [row.name for row in due], recipient_key)
+    # A rotation reports on the last one that was due, which may be for a later erasure. So ask the catalog.
+    with context.catalog.read() as db:
+        not_final = {row.name for row, _ in _list_not_final(db, approved)}
+    unfinished = [result for result in results if result.policy in not_final]
+    locked = {row.name for row in due if manifest_of(row).access_key and recipient_key is None}
+    needs_only_operators = all(
+        result.awaits_approval or (result.manifest is None and result.policy in locked)
+        for result in unfinished
+    )
+    return ErasureProgress(results, unfinished, needs_only_operators)
+
+
+def _erasures_served_by(members: Iterable[PendingRequest]) -> list[ApprovedErasure]:
+    return [each for member in members for each in member.on_approval.erasures]
+
+
+def _list_not_final(db: Connection, approved: Iterable[ApprovedErasure]) -> list[tuple[PolicyRow, int]]:
+    """The live policies under which one of the erasures is not final, each with its last approval's epoch."""
+    epochs = {each.policy_id: each.epoch for each in sorted(approved, key=lambda each: each.epoch)}
+    return [
+        (row, epochs[row.id])
+        for row in list_live_policies(db)
+        if row.id in epochs and rotations.last_rotated_epoch(db, row.id) < epochs[row.id]
+    ]
 
 
 def _publish_roster(context: AdminContext, roster: Roster) -> operators.PublishedRoster:

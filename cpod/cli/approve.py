@@ -1,5 +1,6 @@
 """`cpod approve`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,6 +21,7 @@ from cpod.cli.outcomes import (
     destruction_text,
     progress_json,
     request_json,
+    rotation_json,
     transition_text,
 )
 from cpod.errors import CpodError
@@ -28,8 +30,8 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     from cpod.admin.approvals.queue import PendingRequest
-    from cpod.admin.approvals.request import ApprovalRequest
-    from cpod.admin.approve import ApprovalResult
+    from cpod.admin.approvals.request import RequestGroup
+    from cpod.admin.approve import ApprovalResult, ErasureProgress
     from cpod.admin.context import AdminContext
     from cpod.home import Home
 
@@ -63,90 +65,101 @@ def approve(
         raise typer.BadParameter("name the request. `cpod approve` lists them.")
     if file:
         opened = open_home(home) if key is None and (home_path(home) / "cpod.yaml").exists() else None
-        request, _ = _sign(_read_request(file), opened, operator, key, yes=yes)
-        _write_request(file, request)
+        group, _ = _sign(_read_group(file), opened, operator, key, yes=yes)
+        _write_group(file, group)
         text = f"Signed {file}. Take it to the proxy's host, and run `cpod approve --import FILE` there."
-        print_result(progress_json(request), text, as_json=as_json)
+        print_result(progress_json(group.first), text, as_json=as_json)
         return
 
+    from cpod.admin import approve as approving
+    from cpod.admin.approvals.groups import join_summaries, summarize_groups
     from cpod.admin.approvals.request import Erase
-    from cpod.admin.approve import (
-        add_approvals,
-        find_request,
-        list_pending_requests,
-        reject_request,
-    )
 
     with open_context(home) as context:
+        recipient_key = None
         if signed:
-            request = _read_request(signed)
-            _carry_out_if_approved(
-                context,
-                add_approvals(context, request.subject, request.statement.approvals),
-                as_json=as_json,
-            )
+            members = approving.add_group_approvals(context, _read_group(signed))
+            if (operator or key) and approving.needs_recipient(context, members):
+                recipient_key = log_in(context.home, operator, key).recipient_key
+            _carry_out_if_approved(context, members, recipient_key, as_json=as_json)
         elif request_id is None:
-            waiting = list_pending_requests(context)
-            text = "\n".join(map(str, waiting)) or "Nothing waits for approval."
+            waiting = approving.list_pending_requests(context)
+            text = "\n".join(summarize_groups(waiting)) or "Nothing waits for approval."
             print_result({"requests": list(map(request_json, waiting))}, text, as_json=as_json)
         elif reject:
-            pending = reject_request(context, request_id)
-            text = f"Rejected: {pending.summary}."
-            if pending.on_approval.placed_hold:
+            members = approving.reject_request(context, request_id)
+            text = f"Rejected: {join_summaries(members)}."
+            if members[0].on_approval.placed_hold:
                 text += " The policy stays suspended until `cpod resume`."
-            if isinstance(pending.request.statement, Erase):
+            if isinstance(members[0].request.statement, Erase):
                 text += " The records can be read again."
-            print_result({**request_json(pending), "rejected": True}, text, as_json=as_json)
+            print_result({**_group_json(members), "rejected": True}, text, as_json=as_json)
         elif export:
-            pending = find_request(context, request_id)
+            members = approving.find_requests(context, request_id)
             if export.exists():
                 raise CpodError(f"{export} exists, and may hold approvals. Choose another name.")
-            _write_request(export, pending.request)
+            _write_group(export, approving.requests_to_sign(context, members))
             text = f"Wrote {export}. An operator signs it with `cpod approve --file FILE --key KEY`."
-            print_result({**request_json(pending), "file": str(export)}, text, as_json=as_json)
+            print_result({**_group_json(members), "file": str(export)}, text, as_json=as_json)
         else:
-            pending, recipient_key = find_request(context, request_id), None
-            if pending.request.missing_approvals:
-                request, recipient_key = _sign(pending.request, context.home, operator, key, yes=yes)
-                pending = add_approvals(context, request.subject, request.statement.approvals)
-            _carry_out_if_approved(context, pending, recipient_key, as_json=as_json)
+            members = approving.find_requests(context, request_id)
+            group = approving.requests_to_sign(context, members)
+            if not group.is_approved:
+                group, recipient_key = _sign(group, context.home, operator, key, yes=yes)
+                members = approving.add_group_approvals(context, group)
+            elif approving.needs_recipient(context, members):
+                recipient_key = log_in(context.home, operator, key).recipient_key
+            _carry_out_if_approved(context, members, recipient_key, as_json=as_json)
 
 
 def _sign(
-    request: "ApprovalRequest", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
-) -> "tuple[ApprovalRequest, X25519PrivateKey]":
-    from cpod.admin.approvals.request import describe_request
+    group: "RequestGroup", home: "Home | None", name: str | None, key: Path | None, *, yes: bool
+) -> "tuple[RequestGroup, X25519PrivateKey]":
+    from cpod.admin.approvals.request import describe_group
 
+    approvers = ", ".join(group.describe_approvers()) or "nobody yet"
     lines = [
-        f"Request {request.id}, of the deployment with key {request.deployment_key}",
-        *describe_request(request),
-        f"Approved by: {', '.join(request.approvers) or 'nobody yet'}. It takes {request.roster.m}.",
+        f"Request {group.first.id}, of the deployment with key {group.first.deployment_key}",
+        *describe_group(group),
+        f"Approved by: {approvers}. It takes {group.first.roster.m}.",
     ]
     print_text("\n  ".join(lines), err=True)
     if not yes and ask("Type approve to sign: ").lower() != "approve":
         raise CpodError("Nothing was signed. Scripts can pass --yes.")
     keys = log_in(home, name, key)
-    return request.approved_by(keys.name, keys.signing_key), keys.recipient_key
+    return group.approved_by(keys.name, keys.signing_key), keys.recipient_key
+
+
+def _group_json(members: "Sequence[PendingRequest]") -> dict[str, object]:
+    return {**request_json(members[0]), "group": [member.request.id for member in members]}
 
 
 def _carry_out_if_approved(
     context: "AdminContext",
-    pending: "PendingRequest",
-    recipient_key: "X25519PrivateKey | None" = None,
+    members: "Sequence[PendingRequest]",
+    recipient_key: "X25519PrivateKey | None",
     *,
     as_json: bool,
 ) -> None:
-    from cpod.admin.approve import carry_out
+    from cpod.admin.approvals.groups import summarize_groups
+    from cpod.admin.approvals.request import Erase
+    from cpod.admin.approve import ErasureProgress, carry_out
     from cpod.auth.operators import PublishedRoster
     from cpod.cli.sealed import sync_after_change
 
-    if pending.request.missing_approvals:
-        print_result({**request_json(pending), "done": False}, str(pending), as_json=as_json)
+    if any(member.request.missing_approvals for member in members):
+        text = "\n".join(summarize_groups(members))
+        print_result({**_group_json(members), "done": False}, text, as_json=as_json)
         return
-    result = carry_out(context, pending, recipient_key)
+    result = carry_out(context, members[0], recipient_key)
     text, error = _describe_result(result)
-    outcome = {"done": error is None, "obstacle": error}
-    print_result({**request_json(pending), **outcome}, text, as_json=as_json)
+    details = {}
+    if isinstance(result, ErasureProgress):
+        details = {"final": result.error is None, "rotations": list(map(rotation_json, result.rotations))}
+        if isinstance(members[0].request.statement, Erase) and result.needs_only_operators:
+            error = None  # What was approved is done, and the rest is a request of its own.
+    outcome = {"done": error is None, "obstacle": error, **details}
+    print_result({**_group_json(members), **outcome}, text, as_json=as_json)
     if isinstance(result, PublishedRoster):
         sync_after_change(context, must_finish=True)
     if error:
@@ -155,19 +168,15 @@ def _carry_out_if_approved(
 
 def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
-    from cpod.admin.approve import (
-        RotationPending,
-    )
+    from cpod.admin.approve import ErasureProgress, RotationPending
     from cpod.admin.lifecycle import revocation, transitions
     from cpod.admin.rotation import rotate
     from cpod.auth import operators
 
+    if isinstance(result, ErasureProgress):
+        return _erasure_text(result), result.error
     if isinstance(result, RotationPending):
-        if isinstance(result.done, rotate.RotationResult):
-            done = f"{_describe_result(result.done)[0]} Another rotation is due."
-        else:
-            done = f"{result.done.policy}: the erasure is approved. A rotation makes it final."
-        return f"{done}\n  {result.error}", None
+        return f"{_describe_result(result.done)[0]} Another rotation is due.\n  {result.error}", None
     if isinstance(result, transitions.Transition):
         return transition_text(result), result.delivery.error
     if isinstance(result, revocation.RevocationResult):
@@ -190,18 +199,32 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     return f"Approved. {step}", step
 
 
-def _read_request(file: Path) -> "ApprovalRequest":
-    from cpod.admin.approvals.request import ApprovalRequest
+def _erasure_text(progress: "ErasureProgress") -> str:
+    lines = []
+    for result in progress.rotations:
+        if result in progress.unfinished:
+            lines.append(f"{result.policy}: the erasure is approved, but NOT FINAL.\n  {result.error}")
+        elif result.error:
+            lines.append(f"{result.policy}: the erasure is final. Another rotation is due.\n  {result.error}")
+        elif result.is_idle:
+            lines.append(f"{result.policy}: the erasure is final.")
+        else:
+            lines.append(_describe_result(result)[0])
+    return "\n".join(lines) or "No policy is left to rotate for this erasure."
+
+
+def _read_group(file: Path) -> "RequestGroup":
+    from cpod.admin.approvals.request import RequestGroup
     from cpod.files.textfile import read_text
     from cpod_keystore.protocol.statements import MalformedDocument
 
     try:
-        return ApprovalRequest.from_json(read_text(file))
+        return RequestGroup.from_file_text(read_text(file))
     except MalformedDocument as error:
         raise CpodError(f"{file} is not a request made by `cpod approve ID --export`: {error}.") from None
 
 
-def _write_request(file: Path, request: "ApprovalRequest") -> None:
+def _write_group(file: Path, group: "RequestGroup") -> None:
     from cpod_keystore.disk import write_atomically
 
-    write_atomically(file, request.to_json() + "\n")
+    write_atomically(file, group.to_file_text())

@@ -114,6 +114,27 @@ def test_released_stores_serve_a_new_home_from_first_write_to_proof(tmp_path):
         shell.run(f"{verify} revocation/proof.json --answer answer.json {nonce}")
 
 
+def test_released_stores_obey_an_order_that_was_signed_together_with_its_erasure(tmp_path):
+    shell = Shell(tmp_path)
+    with Sandbox().running() as url, Custodians(Shell(tmp_path, start_released_store)) as stores:
+        shell.run("cpod init --upstream", url)
+        shell.configure(upkeep_seconds=0)
+        stores.create(shell)
+        stores.start_and_add(shell)
+        shell.apply(POLICY)
+        with shell.proxy() as proxy:
+            erased = proxy.create("Contact", {"LastName": "erased"})
+        shell.run("cpod operator add ann")
+        shell.run("cpod trust --out trust.json")
+        old_key_id = find_key_id(shell, "contacts")
+
+        (salt,) = shell.json("cpod erase Contact --yes", erased["id"], code=1)["salts"].values()
+        shell.approve("ann")
+        assert not any(stores.fragment_file(name, old_key_id).exists() for name in stores.NAMES)
+        shell.run("cpod proof contacts --out erasure")
+        shell.run(f"cpod verify --trust trust.json erasure/proof.json --record {erased['id']}:{salt}")
+
+
 @pytest.mark.parametrize("start_store", [start_current, start_released_store], ids=["current", "released"])
 def test_the_frozen_stores_serve_their_home_and_a_late_one_catches_up(custodians_copy, start_store):
     copy = custodians_copy

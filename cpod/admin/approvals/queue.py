@@ -11,10 +11,11 @@ module, that keeps a key safe from someone who controls this host.
 
 import hashlib
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeVar, cast
 
+from pydantic import ValidationError
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.request import (
@@ -24,6 +25,7 @@ from cpod.admin.approvals.request import (
     Erase,
     Unprotect,
 )
+from cpod.admin.approvals.rotation_orders import draft_orders
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.policy_rows import schedule_sequence
@@ -36,20 +38,35 @@ from cpod.errors import CpodError
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
-from cpod_keystore.protocol.statements import Document, MalformedDocument, now, time_of
+from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, MalformedDocument, now, time_of
 
 StatementT = TypeVar("StatementT", bound=ApprovableStatement)
 _RECORDS_SHOWN = 20
 
 
+class ApprovedErasure(Document):
+    """One policy's part of an erasure that operators have approved."""
+
+    subject: Hex32  # Of its `Erase` request.
+    policy_id: Label
+    epoch: (
+        Count  # In which it was approved. It is final once a rotation of this epoch or a later one is done.
+    )
+
+
 class OnApproval(Document):
     """What else changes in the catalog when a request is carried out.
 
-    Operators do not sign this, so nothing in it may be able to destroy anything.
+    Operators do not sign this, so nothing in it may be able to destroy anything without their signatures.
     """
 
     placed_hold: bool = False  # The policy is suspended only because of this request.
     contract: tuple[str | None, str] | None = None  # `expires` and `wait`, as the policy's file has them.
+    # These two are explained in groups.py. They are stored only if they are not empty.
+    order_approvals: tuple[Approval, ...] = ()  # Of an `Erase`: the signatures on the drafts of its orders.
+    erasures: tuple[
+        ApprovedErasure, ...
+    ] = ()  # Of an order that was such a draft: the erasures that it serves.
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +75,7 @@ class PendingRequest:
 
     request: ApprovalRequest
     summary: str  # For listings. Whoever approves is shown `describe_request(request)` instead.
-    on_approval: OnApproval
+    on_approval: OnApproval = field(default_factory=OnApproval)
 
     def __str__(self) -> str:
         request = self.request
@@ -124,7 +141,7 @@ class ApprovalQueue:
             filed_at=now(),
             expires_at=min(deadlines),
         )
-        return _save_request(db, PendingRequest(request, summary, on_approval or OnApproval()))
+        return save_request(db, PendingRequest(request, summary, on_approval or OnApproval()))
 
     def list_pending(self, db: Connection) -> list[PendingRequest]:
         """The open requests, oldest first.
@@ -142,14 +159,20 @@ class ApprovalQueue:
             and pending.request.deployment_key == self._cluster.public_key
             and pending.request.expires_at > now()
             and _fits_policy(db, pending.request.statement, policies.get(pending.request.policy_id or ""))
+            and not self._is_outdated_draft(db, pending, policies)
         ]
 
     def find(self, db: Connection, prefix: str) -> PendingRequest:
-        """The one open request whose subject begins with `prefix`, such as its id. Raises otherwise."""
+        """The one open request whose subject begins with `prefix`, such as its id. Raises otherwise.
+
+        The id of an approved erasure selects one of the orders that it still needs.
+        """
+        waiting = self.list_pending(db)
+        by_subject = {
+            erasure.subject: pending for pending in waiting for erasure in pending.on_approval.erasures
+        } | {pending.request.subject: pending for pending in waiting}
         found = [
-            pending
-            for pending in self.list_pending(db)
-            if prefix and pending.request.subject.startswith(prefix.lower())
+            each for subject, each in by_subject.items() if prefix and subject.startswith(prefix.lower())
         ]
         if len(found) > 1:
             raise CpodError(f"Several requests begin with {prefix!r}. Give the whole id.")
@@ -160,15 +183,18 @@ class ApprovalQueue:
             )
         return found[0]
 
-    def add_approvals(self, db: Connection, subject: str, offered: Iterable[Approval]) -> PendingRequest:
-        """Adds the valid ones of these signatures to an open request.
-
-        Signatures from before it was filed are left out: they were given to an earlier request with the same
-        subject, which has lapsed.
-        """
-        found = self.find(db, subject)
-        recent = (approval for approval in offered if approval.approved_at >= found.request.filed_at)
-        return _save_request(db, replace(found, request=found.request.with_approvals(recent)))
+    def _is_outdated_draft(
+        self, db: Connection, pending: PendingRequest, policies: Mapping[str, PolicyRow]
+    ) -> bool:
+        """Whether this is an order that was signed ahead of its rotation, and that no rotation will need."""
+        statement = pending.request.statement
+        if not (isinstance(statement, Order) and pending.on_approval.erasures):
+            return False
+        try:
+            drafts = draft_orders(db, self._cluster, policies[statement.policy_id])
+        except CpodError:
+            return True  # One policy's damaged manifests must not block the other requests.
+        return all(order.manifests != statement.manifests for order, _ in drafts)
 
     def _manifests_for(self, db: Connection, statement: ApprovableStatement) -> list[Manifest]:
         if not isinstance(statement, Order | DestructionSchedule):
@@ -247,6 +273,17 @@ def consume_approvals(
         request_rows.remove_request(db, approved.subject(cluster.public_key))
 
 
+def save_request(db: Connection, pending: PendingRequest) -> PendingRequest:
+    """Stores a request, in place of any with the same subject, and returns it."""
+    request, on_approval = pending.request, pending.on_approval
+    empty = {name for name in ("order_approvals", "erasures") if not getattr(on_approval, name)}
+    row = request_rows.RequestRow(
+        request.subject, request.to_json(), pending.summary, on_approval.model_dump_json(exclude=empty)
+    )
+    request_rows.put_request(db, row)
+    return pending
+
+
 def close_request(db: Connection, pending: PendingRequest) -> None:
     request_rows.remove_request(db, pending.request.subject)
 
@@ -256,7 +293,7 @@ def keep_suspension(db: Connection, pending: PendingRequest) -> None:
 
     Someone has run `suspend` since the request was filed, so a `cancel` must leave the policy suspended.
     """
-    _save_request(db, replace(pending, on_approval=OnApproval()))
+    save_request(db, replace(pending, on_approval=OnApproval()))
 
 
 def list_revocation_requests(db: Connection, policy_id: str) -> list[PendingRequest]:
@@ -309,20 +346,9 @@ def _load_requests(db: Connection) -> list[PendingRequest]:
         try:
             request, on_approval = (
                 ApprovalRequest.from_json(row.document),
-                OnApproval.from_json(row.on_approval),
+                OnApproval.model_validate_json(row.on_approval),
             )
-        except MalformedDocument:
+        except (MalformedDocument, ValidationError):
             continue  # A damaged request approves nothing, and must not block the others.
         found.append(PendingRequest(request, row.summary, on_approval))
     return sorted(found, key=lambda pending: pending.request.filed_at)
-
-
-def _save_request(db: Connection, pending: PendingRequest) -> PendingRequest:
-    request = pending.request
-    request_rows.put_request(
-        db,
-        request_rows.RequestRow(
-            request.subject, request.to_json(), pending.summary, pending.on_approval.to_json()
-        ),
-    )
-    return pending

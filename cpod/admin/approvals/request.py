@@ -1,5 +1,6 @@
 """A request for operators' approval, as it travels in a file, and what an operator is shown of it. No I/O."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, Self
 
@@ -92,6 +93,13 @@ class ApprovalRequest(Document):
         statement = self.statement.model_copy(update={"approvals": tuple(kept.values())})
         return self.model_copy(update={"statement": statement})
 
+    def with_recent_approvals(self, offered: Iterable[Approval]) -> Self:
+        """Like `with_approvals`, without signatures from before the request was filed.
+
+        Those were given to an earlier request with the same subject, which has lapsed.
+        """
+        return self.with_approvals(approval for approval in offered if approval.approved_at >= self.filed_at)
+
     def approved_by(self, name: str, key: Ed25519PrivateKey) -> Self:
         """A copy with this operator's signature added."""
         if self.expires_at <= now():
@@ -103,6 +111,79 @@ class ApprovalRequest(Document):
         # Stores refuse an approval that is older than their schedule. A slow clock must not make it look so.
         approval = Approval(operator=name, subject=self.subject, approved_at=max(now(), self.filed_at))
         return self.with_approvals([approval.signed(key)])
+
+
+class RequestGroup(Document):
+    """The requests that an operator signs at one time: those of one erasure, or any other request alone.
+
+    Each has its own signatures, so a store sees an ordinary order.
+    """
+
+    type: Literal["cpod/approval-group/v1"] = "cpod/approval-group/v1"
+    requests: Annotated[tuple[ApprovalRequest, ...], Field(min_length=1)]
+
+    @classmethod
+    def from_file_text(cls, text: str) -> Self:
+        """Reads what `to_file_text` writes."""
+        if '"cpod/approval-group/v1"' in text:
+            return cls.from_json(text)
+        return cls(requests=(ApprovalRequest.from_json(text),))
+
+    def to_file_text(self) -> str:
+        """The group as JSON, or its request if it has only one."""
+        return (self if len(self.requests) > 1 else self.first).to_json() + "\n"
+
+    @property
+    def first(self) -> ApprovalRequest:
+        """The request whose id stands for the group."""
+        return self.requests[0]
+
+    def describe_approvers(self) -> list[str]:
+        """The names of the operators who have signed, with a remark if some request lacks theirs."""
+        names = [name for request in self.requests for name in request.approvers]
+        return [
+            name if count == len(self.requests) else f"{name} (in part)"
+            for name, count in sorted(Counter(names).items())
+        ]
+
+    @property
+    def approvals(self) -> list[Approval]:
+        return [approval for request in self.requests for approval in request.statement.approvals]
+
+    @property
+    def is_approved(self) -> bool:
+        """Whether it can be carried out. An erasure does not wait for its orders, which can follow."""
+        erasures = [request for request in self.requests if isinstance(request.statement, Erase)]
+        return not any(request.missing_approvals for request in erasures or self.requests)
+
+    def approved_by(self, name: str, key: Ed25519PrivateKey) -> Self:
+        """A copy with this operator's signature on each request that lacks it. Raises if none does."""
+        unsigned = [request for request in self.requests if name not in request.approvers] or [self.first]
+        signed = {request.subject: request.approved_by(name, key) for request in unsigned}
+        requests = tuple(signed.get(request.subject, request) for request in self.requests)
+        return self.model_copy(update={"requests": requests})
+
+
+def describe_group(group: RequestGroup) -> list[str]:
+    """Says in sentences all that an approval of the group would allow. Raises if it is not one erasure's."""
+    lines = [line for request in group.requests for line in describe_request(request)]
+    if len(group.requests) == 1:
+        return lines
+    if len({(request.deployment_key, request.roster.digest()) for request in group.requests}) > 1:
+        raise _tampered_error("its parts are not for the same deployment and operators")
+    erased = {
+        (statement.policy, statement.policy_id)
+        for statement in (request.statement for request in group.requests)
+        if isinstance(statement, Erase)
+    }
+    for request in group.requests:
+        if isinstance(request.statement, Erase):
+            continue
+        if not (isinstance(request.statement, Order) and request.statement.reason == "rotation"):
+            raise _tampered_error("a part of it is neither an erasure nor the end of a rotation")
+        if erased and (request.manifests[0].policy, request.policy_id) not in erased:
+            raise _tampered_error("it would destroy a key of a policy in which it erases nothing")
+    return [*lines, "cpod first moves each policy to a new key, and only then has these keys destroyed."]
 
 
 def describe_request(request: ApprovalRequest) -> list[str]:

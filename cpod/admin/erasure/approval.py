@@ -2,17 +2,23 @@
 
 With operators, an erasure makes its records unreadable at once as usual, but rotations keep copying their
 data keys until m operators have approved. Until then it can be rejected, which makes them readable again.
+
+An erasure is all that was marked in one epoch, under any policy. It has a request for each policy, and they
+are approved or rejected together (approvals/groups.py).
 """
 
 from sqlalchemy import Connection
 
+from cpod.admin.approvals import groups
 from cpod.admin.approvals import queue as approval_queue
-from cpod.admin.approvals.queue import ApprovalQueue, PendingRequest
+from cpod.admin.approvals.queue import ApprovalQueue, ApprovedErasure, PendingRequest
 from cpod.admin.approvals.request import Erase
 from cpod.admin.context import AdminContext
 from cpod.admin.policy_rows import list_live_policies
 from cpod.catalog import erasures
+from cpod.catalog.epochs import current_epoch
 from cpod.catalog.policies import list_policies
+from cpod.errors import CpodError
 
 
 def request_approvals(context: AdminContext) -> list[PendingRequest]:
@@ -38,15 +44,45 @@ def list_awaiting_approval(db: Connection) -> list[tuple[str, int]]:
     return [(policy_id, epoch) for policy_id, epoch in waiting if policy_id in live]
 
 
-def record_decision(context: AdminContext, queue: ApprovalQueue, subject: str, *, is_approved: bool) -> None:
-    """Lets the next rotation make an erasure final, or undoes it. Returns once every proxy knows."""
+def approve_erasure(context: AdminContext, subject: str) -> list[ApprovedErasure]:
+    """Lets the next rotations make an erasure final, and files their orders. Returns once every proxy knows.
+
+    It raises ApprovalNeeded unless the request of every policy is approved. It is one commit, so after a
+    crash either the whole erasure still waits, or upkeep finds all that it needs.
+    """
+    queue = ApprovalQueue(context)
     with context.change() as db:
-        pending = queue.find(db, subject)
-        statement = pending.request.statement
-        assert isinstance(statement, Erase)  # noqa: S101 - the subject covers the type
-        if is_approved:
-            approval_queue.raise_if_unapproved([pending])
+        members = groups.find_members(db, queue, subject)
+        statements = _erase_statements(members)
+        approval_queue.raise_if_unapproved(members)
+        epoch = current_epoch(db) + 1  # The one that this change publishes.
+        approved = [
+            ApprovedErasure(subject=member.request.subject, policy_id=statement.policy_id, epoch=epoch)
+            for member, statement in zip(members, statements, strict=True)
+        ]
+        groups.file_drafts(db, context.cluster, queue, members, approved)
+        for member, statement in zip(members, statements, strict=True):
             erasures.approve_erasure(db, statement.policy_id, statement.epoch)
-        else:
-            erasures.cancel_erasure(db, statement.policy_id, statement.epoch)
-        approval_queue.close_request(db, pending)
+            approval_queue.close_request(db, member)
+    return approved
+
+
+def cancel_erasure(context: AdminContext, subject: str) -> None:
+    """Undoes an erasure under all its policies, and closes its requests. Returns once every proxy knows."""
+    queue = ApprovalQueue(context)
+    with context.change() as db:
+        members = groups.find_members(db, queue, subject)
+        wanted = _erase_statements(members)[0].epoch
+        # A policy whose request has lapsed is not among the members, but is part of the erasure.
+        for policy_id, epoch in list_awaiting_approval(db):
+            if epoch == wanted:
+                erasures.cancel_erasure(db, policy_id, epoch)
+        for member in members:
+            approval_queue.close_request(db, member)
+
+
+def _erase_statements(members: list[PendingRequest]) -> list[Erase]:
+    statements = [each.request.statement for each in members if isinstance(each.request.statement, Erase)]
+    if not statements:
+        raise CpodError("This erasure has been approved meanwhile. `cpod approve` lists what still waits.")
+    return statements

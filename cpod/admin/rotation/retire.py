@@ -13,13 +13,13 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
+from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     destroy_generations,
     forward_receipts,
-    logged_receipts,
     wait_for_leases,
 )
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
@@ -123,7 +123,7 @@ def _prepare_orders(
     for_old = for_unrecorded = None
     with context.catalog.write() as db:
         row = get_policy(db, name)
-        if alive := [key for key in old if len(logged_receipts(db, cluster, key)) < key.receipts_needed]:
+        if alive := list_undestroyed(db, cluster, row.id, old):
             for_old = prepare_order(db, cluster, queue, row, "rotation", alive)
         if unrecorded:
             for_unrecorded = prepare_order(db, cluster, queue, row, "rotation", unrecorded, unrecorded=True)
