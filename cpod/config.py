@@ -111,6 +111,8 @@ class Config(StrictModel):
     require_token: bool = False
     lease_seconds: float = Field(default=5, ge=0.1, le=300)
     upkeep_seconds: float = Field(default=60, ge=0, le=86400)  # 0 leaves due work to `cpod upkeep`.
+    # How long after it was sent Salesforce may still save a write. Its own limit is ten minutes.
+    settle_seconds: float = Field(default=720, ge=0.1, le=86400)
     backups: FilePath = Path("backups")
     timestamps: TimestampConfig | None = None
 

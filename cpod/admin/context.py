@@ -58,6 +58,16 @@ class AdminContext:
         wait_for_proxies(self.catalog, epoch)
         self.sync_log()
 
+    def close_key_pages(self) -> int:
+        """Has every proxy stop handing out keys from its open pages, and report how many it used.
+
+        Returns an epoch. Every key that was handed out before this call is from a page of an earlier one.
+        """
+        with self.catalog.write() as db:
+            epoch = publish_epoch(db)
+        wait_for_proxies(self.catalog, epoch)
+        return epoch
+
     def announce(self) -> None:
         """Does what the end of a `change` does, for changes that have been committed already."""
         with self.change():

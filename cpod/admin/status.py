@@ -13,6 +13,7 @@ from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
 from cpod.admin.policy_rows import has_wanted_key_settings, is_unsettled, newest_schedule
 from cpod.admin.proofs import scans
+from cpod.catalog import pending_keys
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
 from cpod.policy import Policy
 from cpod.policy.customers import spelling_warnings
@@ -62,6 +63,7 @@ class PolicyStatus:
     records: Mapping[str, int]  # By lower-case object name.
     dates: ScheduleDates
     pending_erasures: int
+    pending_keys: int  # Handed out, and not known to belong to any record.
     unsigned: Sequence[str]  # Stores that owe a receipt for some generation.
     warnings: Sequence[str]
     unscanned: Sequence[str]  # Fields that no scan has found clean.
@@ -80,6 +82,7 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
     """The status of every policy, ended ones included, in order of name."""
     with context.catalog.read() as db:
         rows, pending_erasures = list_policies(db), erasure.count_pending_erasures(db)
+        pending = pending_keys.count_by_policy(db)
         records = {row.id: count_records(db, row.id) for row in rows}
         unscanned_rules, released = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
         unsigned = {row.id: _list_stores_owing_receipts(db, context.cluster, row) for row in rows}
@@ -105,6 +108,7 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
                 records=records[row.id],
                 dates=ScheduleDates.from_schedule(row.schedule),
                 pending_erasures=pending_erasures.get(row.id, 0),
+                pending_keys=pending.get(row.id, 0),
                 unsigned=unsigned[row.id],
                 warnings=warnings,
                 unscanned=unscanned,

@@ -31,6 +31,7 @@ from cpod.admin.policy_rows import is_unsettled
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
+from cpod.catalog import pending_keys
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.errors import CpodError
 from cpod.state.snapshot import manifest_of
@@ -75,10 +76,22 @@ def list_due_work(context: AdminContext) -> set[str]:
     return work | {f"{row.name} has ended" for row in dated if has_ended(context.cluster, row)}
 
 
-def run_upkeep(context: AdminContext) -> UpkeepReport:
+def list_pending_keys(context: AdminContext) -> set[str]:
+    """The first pending key of each page that has any. It marks the other closed pages as settled."""
+    with context.catalog.read() as db:
+        settled, pending = pending_keys.find_settled_pages(db), list(pending_keys.list_pending(db))
+    if settled:
+        with context.catalog.write() as db:
+            pending_keys.mark_settled(db, settled)
+    return {(page.used or page.maybe_used)[0] for page in pending}
+
+
+def run_upkeep(
+    context: AdminContext, settle_keys: Callable[[AdminContext, UpkeepReport], None] | None = None
+) -> UpkeepReport:
     """Does all of the work that is due. An error in one piece does not hold up the others.
 
-    If several processes run it at once, one of them does the work.
+    If several processes run it at once, one of them does the work. `settle_keys` needs a login to the org.
     """
     report = UpkeepReport()
 
@@ -104,6 +117,9 @@ def run_upkeep(context: AdminContext) -> UpkeepReport:
         attempt(partial(_send_roster, context, report))
         for row in rows:
             attempt(partial(_update_policy_at_stores, context, row.name, report))
+        if settle_keys:
+            attempt(partial(settle_keys, context, report))
+        attempt(partial(list_pending_keys, context))
         attempt(partial(_finish_erasures, context, report))
         attempt(context.sync_log)
     return report

@@ -1,6 +1,6 @@
 """`cpod.Deployment`: what an administrator does to a home, for scripts and for the command line."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from os import PathLike
@@ -12,7 +12,8 @@ from cpod.admin import client_tokens, sync_recipients
 from cpod.admin.backup.archive import make_backup
 from cpod.admin.client_tokens import ClientToken
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure.erase import ErasureResult, erase_records, preview_erasure
+from cpod.admin.erasure.erase import ErasureOptions, parse_records
+from cpod.admin.erasure.result import ErasureResult
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.admin.lifecycle.revocation import RevocationPreview, RevocationResult
 from cpod.admin.lifecycle.transitions import Transition
@@ -21,10 +22,12 @@ from cpod.admin.policies.plan import ApplyPlan
 from cpod.admin.proofs.build import build_proof, export_trust, trust_of
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.admin.status import PolicyStatus, read_status
+from cpod.api.erasure import Erasing
 from cpod.auth.operators import OperatorKeys
 from cpod.auth.operators import files as key_files
 from cpod.errors import CpodError, Incomplete, InvalidArgument
 from cpod.home import Home
+from cpod.org.logins import Login
 from cpod.policy.times import parse_duration
 from cpod.proof import verifier
 from cpod.proof.files import read_document, write_document
@@ -155,28 +158,51 @@ class Deployment:
 
     def erase(
         self,
-        object_name: str,
-        ids: str | Iterable[str],
+        object_name: str | None = None,
+        ids: str | Iterable[str] | None = None,
         *,
+        person: str | None = None,
         now: bool = False,
         dry_run: bool = False,
+        copies: Literal["keep", "erase"] | None = None,
+        wait: bool = True,
+        reference: str | None = None,
+        out: AnyPath | None = None,
+        login: Login | bool | None = None,
         operator: OperatorKeys | None = None,
+        on_wait: Callable[[int, float], None] | None = None,
     ) -> ErasureResult:
-        """Makes the protected values of these records unreadable. The next rotation destroys their keys.
+        """Makes the protected values of records unreadable. The next rotation destroys their keys.
 
-        With `now`, that rotation is part of the call, and needs an `operator` if a policy is sealed.
+        Name the records by object and ids, or as a `person`. With neither, it repeats the erasure in the
+        folder `out`. With `now` or `out`, the rotation is part of the call, and needs an `operator` if a
+        policy is sealed.
         """
-        wanted = [ids] if isinstance(ids, str) else ids
-        if dry_run:
-            result = preview_erasure(self._context, object_name, wanted)
+        options = ErasureOptions(
+            now, dry_run, copies, wait, reference, operator.recipient_key if operator else None
+        )
+        folder = None if out is None else _path(out)
+        erasing = Erasing(
+            self._context, options, login, folder, lambda name, to: self.proof(name, to).files, on_wait
+        )
+        if object_name is not None and ids is not None and person is None:
+            result = erasing.of_records(
+                parse_records(self._context, object_name, [ids] if isinstance(ids, str) else ids)
+            )
+            result.object_name = object_name.lower()
+        elif object_name is None and ids is None and (person is not None or folder):
+            result = erasing.of_folder() if person is None else erasing.of_person(person)
         else:
-            key = operator.recipient_key if operator else None
-            result = erase_records(self._context, object_name, wanted, now=now, recipient_key=key)
-        left = [result.error] if result.error else []
-        if result.unknown:
+            raise InvalidArgument(
+                "ids", "give an object with ids, or a person, or only the folder of an earlier erasure."
+            )
+        left = [result.error] if result.error and (result.refusal or not dry_run) else []
+        if object_name and result.unknown:
             left.append(
                 f"cpod knows no key of {len(result.unknown):,} of the ids. Check them and the object."
             )
+        if person is not None and not result.findings:
+            left.append("No record has that value in a `person` field.")
         _raise_if_incomplete(left, result)
         return result
 

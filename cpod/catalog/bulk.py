@@ -5,24 +5,38 @@ arrive, which may be days later and at another proxy. Bulk API 1.0 reports resul
 rows, so its keys are matched *by row*. Bulk API 2.0 echoes each row's tokens, so its are matched *by key*.
 """
 
+import secrets
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, exists, func, select
+from sqlalchemy import ColumnElement, Connection, exists, func, literal, or_, select
 
 from cpod.catalog import erasures, records
 from cpod.catalog.batches import WANTED, select_in_chunks
+from cpod.catalog.claims import now_ms
 from cpod.catalog.database import add_rows, insert_new
-from cpod.catalog.tables import Binding, bindings, bulk_jobs, bulk_keys, bulk_sent_tokens
+from cpod.catalog.refs import Binding
+from cpod.catalog.tables import (
+    bindings,
+    bulk_jobs,
+    bulk_keys,
+    bulk_sent_tokens,
+    claims,
+    erased_keys,
+    page_usage,
+)
+from cpod.crypto.pages import PAGE_ID_LENGTH
 
 # The batch id of every key in Bulk API 2.0, which has no batches.
 NO_BATCH = ""
 # The keys of rejected rows wait under this batch id until the job is forgotten. They are not discarded at
 # once, so that the job's failed rows can still be decrypted.
-_REJECTED_BATCH = "refused"
+REJECTED_BATCH = "refused"
+# The keys of an upload are stored before it is sent, under a batch id of cpod's own that starts with this.
+_UPLOAD_PREFIX = "upload-"
 # A shared key is stored a second time under this row number, which no uploaded row has. Like a key that two
 # rows use, it then appears twice in its batch, and so is never taken for the key of one rejected row.
-_SHARED_ROW = 0
+SHARED_ROW = 0
 
 
 class StoredJob(NamedTuple):
@@ -50,7 +64,7 @@ class BulkKey(NamedTuple):
 
 
 _KEYS = select(bulk_keys.c.key_ref, bulk_keys.c.row_number, bulk_keys.c.policy_id, bulk_keys.c.object)
-_AWAITS_RESULT = bulk_keys.c.batch_id != _REJECTED_BATCH
+_AWAITS_RESULT = (bulk_keys.c.batch_id != REJECTED_BATCH) & ~bulk_keys.c.batch_id.startswith(_UPLOAD_PREFIX)
 _IS_UNBOUND = ~exists().where(bindings.c.key_ref == bulk_keys.c.key_ref)
 
 
@@ -67,14 +81,80 @@ def find_job(db: Connection, job_id: str) -> StoredJob | None:
     return StoredJob(*row) if row else None
 
 
-def forget_job(db: Connection, job_id: str) -> None:
-    """Removes a job, and discards the keys of its rejected rows, which no erasure could ever find."""
-    rejected = db.execute(_KEYS.where(_in_batch(job_id, _REJECTED_BATCH), _IS_UNBOUND))
-    if keys := [BulkKey(*row).binding(erasures.NO_RECORD) for row in rejected]:
-        erasures.discard_keys(db, keys)
-    for table in (bulk_keys, bulk_sent_tokens):
-        db.execute(table.delete().where(table.c.job_id == job_id))
+def forget_job(db: Connection, job_id: str, settle_ms: int = 0) -> None:
+    """Removes a job, and discards the keys of its rejected rows. Its other unbound keys stay pending.
+
+    `settle_ms` is how long work that the job had begun may still go on.
+    """
+    _discard(db, _in_batch(job_id, REJECTED_BATCH), was_sent=True)
+    _forget_keys(db, bulk_keys.c.job_id == job_id, settle_ms)
+    db.execute(bulk_sent_tokens.delete().where(bulk_sent_tokens.c.job_id == job_id))
     db.execute(bulk_jobs.delete().where(bulk_jobs.c.id == job_id))
+
+
+def discard_rejected_keys(db: Connection, object_names: Collection[str]) -> None:
+    """Discards the keys of these objects' rejected rows now. A failed row may be an erased person's."""
+    _discard(
+        db, (bulk_keys.c.batch_id == REJECTED_BATCH) & bulk_keys.c.object.in_(object_names), was_sent=True
+    )
+
+
+def new_upload_id() -> str:
+    """Returns the batch id for the keys of an upload that Salesforce has not taken yet."""
+    return _UPLOAD_PREFIX + secrets.token_hex(8)
+
+
+def is_upload_id(batch_id: str) -> bool:
+    return batch_id.startswith(_UPLOAD_PREFIX)
+
+
+def name_batch(db: Connection, job_id: str, upload_id: str, batch_id: str) -> None:
+    """Moves an upload's keys to the batch that Salesforce will report on."""
+    columns = [literal(batch_id) if each.name == "batch_id" else each for each in bulk_keys.c]
+    rows = select(*columns).where(_in_batch(job_id, upload_id))
+    db.execute(insert_new(db, bulk_keys).from_select(bulk_keys.c.keys(), rows))
+    db.execute(bulk_keys.delete().where(_in_batch(job_id, upload_id)))
+
+
+def discard_upload(db: Connection, job_id: str, upload_id: str) -> None:
+    """Discards the keys of an upload that no job got. One that other writers may use stays pending."""
+    shared = bulk_keys.alias()
+    is_shared = exists().where(shared.c.key_ref == bulk_keys.c.key_ref, shared.c.row_number == SHARED_ROW)
+    _discard(db, _in_batch(job_id, upload_id) & ~is_shared)
+    _forget_keys(db, _in_batch(job_id, upload_id))
+
+
+def batches_with_keys(db: Connection, key_refs: Collection[str]) -> set[tuple[str, str, str]]:
+    """Returns the key, job id and batch id for each upload that has one of these keys and no results yet."""
+    query = select(bulk_keys.c.key_ref, bulk_keys.c.job_id, bulk_keys.c.batch_id).where(
+        bulk_keys.c.key_ref.in_(WANTED), bulk_keys.c.batch_id != REJECTED_BATCH
+    )
+    return {
+        (key_ref, job_id, batch_id) for key_ref, job_id, batch_id in select_in_chunks(db, query, key_refs)
+    }
+
+
+def list_open_batches(db: Connection) -> set[tuple[str, str]]:
+    """Returns the job id and batch id of each upload whose results have not been seen."""
+    query = select(bulk_keys.c.job_id, bulk_keys.c.batch_id).where(bulk_keys.c.batch_id != REJECTED_BATCH)
+    return {(job_id, batch_id) for job_id, batch_id in db.execute(query.distinct())}
+
+
+def forget_batch_if_settled(db: Connection, job_id: str, batch_id: str) -> None:
+    """Removes the keys of an upload that has no work left, unless one of them is still pending."""
+    other = bulk_keys.alias()
+    is_rejected = exists().where(other.c.key_ref == bulk_keys.c.key_ref, other.c.batch_id == REJECTED_BATCH)
+    is_erased = exists().where(erased_keys.c.key_ref == bulk_keys.c.key_ref)
+    pending = select(bulk_keys.c.key_ref).where(
+        _in_batch(job_id, batch_id), _IS_UNBOUND, ~is_rejected, ~is_erased
+    )
+    if db.scalar(pending.limit(1)) is None:
+        forget_batch_keys(db, job_id, batch_id)
+
+
+def end_claims_of_batches(db: Connection, batches: Collection[tuple[str, str]]) -> None:
+    """Ends the claims of uploads that have no work left, each given as its job id and batch id."""
+    _end_claims(db, or_(*(_in_batch(*batch) for batch in batches)))
 
 
 def add_sent_tokens(db: Connection, job_id: str, tokens: Collection[bytes]) -> None:
@@ -90,7 +170,7 @@ def sent_tokens(db: Connection, job_id: str) -> set[bytes]:
 
 def add_keys(db: Connection, job_id: str, batch_id: str, keys: Sequence[BulkKey]) -> None:
     """Stores the keys of uploaded rows, to be bound when the results name their records."""
-    numbered = [(key, key.row_number) for key in keys] + [(key, _SHARED_ROW) for key in keys if key.is_shared]
+    numbered = [(key, key.row_number) for key in keys] + [(key, SHARED_ROW) for key in keys if key.is_shared]
     rows = [(job_id, batch_id, key.key_ref, number, key.policy_id, key.object) for key, number in numbered]
     add_rows(db, bulk_keys, rows)
 
@@ -107,15 +187,9 @@ def has_unbound_keys(db: Connection, job_id: str) -> bool:
     return db.scalar(query.limit(1)) is not None
 
 
-def jobs_with_unbound_keys(db: Connection, object_name: str) -> list[str]:
-    """Returns the ids of the jobs in which keys of this object still wait for results."""
-    query = select(bulk_keys.c.job_id).where(bulk_keys.c.object == object_name, _AWAITS_RESULT)
-    return sorted(db.scalars(query.distinct()))
-
-
 def forget_batch_keys(db: Connection, job_id: str, batch_id: str) -> None:
     """Removes a batch's keys once its results are dealt with. Those marked as rejected stay."""
-    db.execute(bulk_keys.delete().where(_in_batch(job_id, batch_id)))
+    _forget_keys(db, _in_batch(job_id, batch_id))
 
 
 def bind_by_key(db: Connection, job_id: str, saved: Collection[tuple[str, str]]) -> list[Binding]:
@@ -125,15 +199,17 @@ def bind_by_key(db: Connection, job_id: str, saved: Collection[tuple[str, str]])
     key belongs to another record.
     """
     query = _KEYS.where(_in_batch(job_id, NO_BATCH), bulk_keys.c.key_ref.in_(WANTED))
-    rows = select_in_chunks(db, query, {key_ref for key_ref, _ in saved})
-    keys = {row.key_ref: BulkKey(*row) for row in rows}
-    return _bind(db, [keys[key_ref].binding(record_id) for key_ref, record_id in saved if key_ref in keys])
+    rows = [BulkKey(*row) for row in select_in_chunks(db, query, {key_ref for key_ref, _ in saved})]
+    keys = {key.key_ref: key for key in rows}
+    return _bind(
+        db, rows, [keys[key_ref].binding(record_id) for key_ref, record_id in saved if key_ref in keys]
+    )
 
 
 def bind_by_row(db: Connection, job_id: str, batch_id: str, saved: Mapping[int, str]) -> list[Binding]:
     """Does what `bind_by_key` does for a batch of Bulk API 1.0, given record ids by row number."""
     keys = [BulkKey(*row) for row in db.execute(_KEYS.where(_in_batch(job_id, batch_id)))]
-    return _bind(db, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved])
+    return _bind(db, keys, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved])
 
 
 def mark_rejected_by_key(
@@ -152,7 +228,7 @@ def mark_rejected_by_key(
     )
     rejected = [key_ref for (key_ref,) in select_in_chunks(db, used_once, key_refs)]
     keys = [BulkKey(*row) for row in select_in_chunks(db, _KEYS.where(is_named), rejected)]
-    add_keys(db, job_id, _REJECTED_BATCH, keys)
+    add_keys(db, job_id, REJECTED_BATCH, keys)
 
 
 def mark_rejected_by_row(db: Connection, job_id: str, batch_id: str, row_numbers: Collection[int]) -> None:
@@ -166,8 +242,39 @@ def _in_batch(job_id: str, batch_id: str) -> ColumnElement[bool]:
     return (bulk_keys.c.job_id == job_id) & (bulk_keys.c.batch_id == batch_id)
 
 
-def _bind(db: Connection, new: list[Binding]) -> list[Binding]:
-    if new:
-        records.bind_keys(db, new)
+def _bind(db: Connection, keys: Sequence[BulkKey], new: list[Binding]) -> list[Binding]:
+    """Makes the bindings, and returns those whose key belongs to another record. `keys` are their rows."""
+    shared = {key.key_ref for key in keys if key.row_number == SHARED_ROW}
+    records.bind_keys(db, [binding for binding in new if binding.key_ref not in shared])
+    records.bind_extra_keys(db, [binding for binding in new if binding.key_ref in shared])
     owners = records.records_of_keys(db, {binding.key_ref for binding in new})
     return [binding for binding in new if owners[binding.key_ref] != binding.record_id]
+
+
+def _discard(db: Connection, which: ColumnElement[bool], *, was_sent: bool = False) -> None:
+    rows = db.execute(_KEYS.where(which, _IS_UNBOUND))
+    erasures.discard_keys(db, [BulkKey(*row).binding(erasures.NO_RECORD) for row in rows], was_sent=was_sent)
+
+
+def _end_claims(db: Connection, which: ColumnElement[bool]) -> None:
+    """Ends the claims on these keys, so that no writer adopts them, unless another upload has them too."""
+    now = now_ms()
+    is_claimed = (bulk_keys.c.key_ref == claims.c.key_ref) & (bulk_keys.c.batch_id != REJECTED_BATCH)
+    is_only_here = exists().where(is_claimed, which) & ~exists().where(is_claimed, ~which)
+    db.execute(claims.update().where(claims.c.expires_ms > now, is_only_here).values(expires_ms=now))
+
+
+def _forget_keys(db: Connection, which: ColumnElement[bool], settle_ms: int = 0) -> None:
+    """Removes keys from their job.
+
+    The job may have saved them only a moment ago, behind a walk that is under way. That walk must not take
+    them for keys whose requests ended long ago, so their pages are marked as in use until now.
+    """
+    _end_claims(db, which)
+    until = now_ms() + settle_ms
+    their_pages = select(func.substr(bulk_keys.c.key_ref, 1, PAGE_ID_LENGTH)).where(which, _IS_UNBOUND)
+    is_earlier = page_usage.c.lands_until_ms < until
+    db.execute(
+        page_usage.update().where(page_usage.c.id.in_(their_pages), is_earlier).values(lands_until_ms=until)
+    )
+    db.execute(bulk_keys.delete().where(which))

@@ -7,10 +7,23 @@ from sqlalchemy import Column, Connection, bindparam, select
 
 from cpod.catalog import erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
+from cpod.catalog.database import add_rows
 from cpod.catalog.epochs import NO_EPOCH, current_epoch
-from cpod.catalog.tables import bindings, deployment, erased_records, held, index_entries, pages
+from cpod.catalog.tables import (
+    bindings,
+    copies,
+    deployment,
+    erased_records,
+    held,
+    index_entries,
+    page_usage,
+    pages,
+    record_links,
+)
 
 _BATCH = 5000
+# A restored catalog lacks the later bindings of a page's keys, and the Bulk jobs that they were sent in.
+_UNSURE = {"is_settled": False, "in_unknown_job": True}
 
 
 class MissingRows(NamedTuple):
@@ -50,6 +63,28 @@ def carry_erasures(live: Connection, restored: Connection) -> int:
             restore_epoch, [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows]
         )
     return sum(map(len, later.values()))
+
+
+def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: int) -> None:
+    """Gives the restored catalog what the live one has learnt about the backup's keys since.
+
+    That is which were erased or discarded, how many were handed out, and which were copied between records.
+    """
+    erased = erasures.keys_erased_after(live, backup_epoch)
+    erasures.add_erased_keys(restored, erased)
+    for table in (copies, record_links):
+        add_rows(restored, table, [tuple(row) for row in live.execute(select(table))])
+    unsettled = restored.scalars(select(page_usage.c.id).where(page_usage.c.is_settled.is_(False))).all()
+    for row in select_in_chunks(live, select(page_usage).where(page_usage.c.id.in_(WANTED)), unsettled):
+        restored.execute(page_usage.update().where(page_usage.c.id == row.id).values(row._asdict() | _UNSURE))
+
+
+def assume_pages_used(restored: Connection, lands_until_ms: int) -> None:
+    """Counts as pending all keys of the pages that were open at the backup, since any may be in use."""
+    were_open = page_usage.update().where(page_usage.c.proxy_id.is_not(None))
+    restored.execute(
+        were_open.values(used=page_usage.c.size, proxy_id=None, lands_until_ms=lands_until_ms, **_UNSURE)
+    )
 
 
 def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:

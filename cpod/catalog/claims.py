@@ -12,13 +12,14 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
-from cpod.catalog.tables import bindings, claims
+from cpod.catalog.tables import bindings, claims, erased_keys
 
 # An ended claim stays this long. It tells a slow writer that another has written the value since it looked.
 _KEPT_MS = 3_600_000
 _CLAIMS = (
-    select(claims, bindings.c.record_id)
+    select(claims, bindings.c.record_id, erased_keys.c.key_ref)
     .outerjoin(bindings, bindings.c.key_ref == claims.c.key_ref)
+    .outerjoin(erased_keys, erased_keys.c.key_ref == claims.c.key_ref)
     .where(claims.c.label.in_(WANTED))
 )
 _DELETE_OLD = claims.delete().where(claims.c.expires_ms < bindparam("before"))
@@ -45,7 +46,7 @@ class StoredClaim(NamedTuple):
     """A claim as it was found in the catalog."""
 
     claim: Claim
-    is_live: bool  # False once it has expired or was dropped, or if it is shared and its key is bound.
+    is_live: bool  # False once it has expired or was dropped, or is shared and its key is not pending.
 
 
 def now_ms() -> int:
@@ -56,9 +57,9 @@ def find_claims(db: Connection, labels: Collection[bytes]) -> dict[bytes, Stored
     """Returns the latest claim on each of these labels that has one, whether it is live or has ended."""
     now = now_ms()
     found = {}
-    for *columns, bound_record_id in select_in_chunks(db, _CLAIMS, labels):
+    for *columns, bound_record_id, erased_key in select_in_chunks(db, _CLAIMS, labels):
         claim = Claim(*columns)
-        is_live = claim.expires_ms > now and not (claim.is_shared and bound_record_id)
+        is_live = claim.expires_ms > now and not (claim.is_shared and (bound_record_id or erased_key))
         found[claim.label] = StoredClaim(claim, is_live)
     return found
 

@@ -10,16 +10,16 @@ The rows stay for good, so that a token of an erased record reads as deleted and
 
 import secrets
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from sqlalchemy import ColumnElement, Connection, bindparam, distinct, func, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import insert_new
 from cpod.catalog.epochs import NO_EPOCH, publish_epoch
+from cpod.catalog.refs import Binding, RecordRef
 from cpod.catalog.tables import (
     NOT_CURRENT,
-    Binding,
     bindings,
     deployment,
     erased_keys,
@@ -34,6 +34,7 @@ from cpod.crypto.pages import page_of
 
 # The record id of a discarded key, which no record ever had because Salesforce rejected the write.
 NO_RECORD = ""
+_PLACEHOLDER_PAGE = "no-such-page"  # See `placeholder_key`.
 OF_A_RECORD = erased_keys.c.record_id != NO_RECORD
 
 _AWAITING_OFFSET = 2**62
@@ -164,32 +165,88 @@ def erase_records(
     given_salts: Mapping[str, str] | None = None,
     *,
     has_operators: bool = False,
+    further_keys: Sequence[Binding] = (),
 ) -> None:
     """Takes the records' keys out of use from the next epoch on. Publish that epoch after the last batch.
 
-    The erasure awaits approval if the audit log names operators. A restored log may be too old to, so a
-    caller who knows better passes `has_operators`.
+    `further_keys` are erased in these records' names too. The erasure awaits approval if the audit log names
+    operators. A restored log may be too old to, so a caller who knows better passes `has_operators`.
     """
     epoch = _next_epoch(db)
-    keys = keys_of_records(db, object_name, record_ids)
+    keys = [*keys_of_records(db, object_name, record_ids), *further_keys]
     salts = given_salts or _reusable_salts(db, object_name, record_ids, keys)
+    findings = findings_of_records(db, object_name, record_ids)
     earlier = (erased_records.c.record_id.in_(record_ids), erased_records.c.object == object_name)
     db.execute(erased_records.delete().where(*earlier))
-    request = {"object": object_name, "epoch": epoch}
     rows = [
-        request | {"record_id": record_id, "salt": salts.get(record_id) or secrets.token_hex(16)}
+        {
+            "record_id": record_id,
+            "object": object_name,
+            "epoch": epoch,
+            "salt": salts.get(record_id) or secrets.token_hex(16),
+            "findings": findings.get(record_id),
+        }
         for record_id in record_ids
     ]
     db.execute(insert_new(db, erased_records), rows)
     _erase_keys(db, keys, _ErasedAt(epoch, awaits_approval=has_operators or _has_operators(db)))
 
 
-def discard_keys(db: Connection, keys: Sequence[Binding]) -> None:
-    """Erases the keys of writes that Salesforce rejected. Each has `NO_RECORD` as its record id.
+def placeholder_key(record: RecordRef, policy_id: str) -> Binding:
+    """Returns a key that does not exist, to erase for a record that has no key of this policy left to erase.
 
-    The next rotation removes them, but they make no rotation due, and they need no approval.
+    It makes the policy's rotation due, which destroys the discarded keys, and then logs the record as erased.
     """
-    _erase_keys(db, keys, _ErasedAt(_next_epoch(db)))
+    return Binding(_PLACEHOLDER_PAGE + secrets.token_hex(8), record.id, policy_id, record.object)
+
+
+def findings_of_records(
+    db: Connection, object_name: str, record_ids: Collection[str]
+) -> dict[str, str | None]:
+    """Returns, for those of the records that have been erased, what the latest request found, as text."""
+    requests = select_in_chunks(db, _REQUESTS, record_ids)
+    return {row.record_id: row.findings for row in requests if row.object == object_name}
+
+
+def set_findings(db: Connection, object_name: str, findings: Mapping[str, str]) -> None:
+    is_record = (erased_records.c.object == object_name, erased_records.c.record_id == bindparam("id"))
+    if findings:
+        rows = [{"id": record_id, "findings": text} for record_id, text in findings.items()]
+        db.execute(erased_records.update().where(*is_record), rows)
+
+
+def has_sent_discards(db: Connection, policy_id: str, object_name: str, after: int) -> bool:
+    """Whether a key that some record of the object may once have had was discarded after this epoch."""
+    is_sent = (erased_keys.c.object == object_name) & erased_keys.c.was_sent.is_(True)
+    query = select(erased_keys.c.key_ref).where(erased_between(policy_id, after), is_sent)
+    return db.scalar(query.limit(1)) is not None
+
+
+def keys_erased_after(db: Connection, epoch: int) -> list[dict[str, Any]]:
+    """Returns the rows of the keys that were erased or discarded after this epoch, for `add_erased_keys`."""
+    rows = db.execute(select(erased_keys).where(erased_keys.c.epoch > epoch, erased_keys.c.page_id != ""))
+    return [row._asdict() for row in rows]
+
+
+def add_erased_keys(db: Connection, rows: Sequence[dict[str, Any]]) -> None:
+    """Stores another catalog's rows of erased keys, where this one lacks them."""
+    if rows:
+        db.execute(insert_new(db, erased_keys), rows)
+        final = [row["key_ref"] for row in rows if not _ErasedAt.decode(row["epoch"]).awaits_approval]
+        stop_using_keys(db, [row["key_ref"] for row in rows])
+        _tombstone_held_tokens(db, final)
+
+
+def discard_keys(db: Connection, keys: Sequence[Binding], *, was_sent: bool = False) -> None:
+    """Erases keys that no record has. Each has `NO_RECORD` as its record id. One that is bound is left alone.
+
+    The next rotation removes them, but they make no rotation due, and they need no approval. `was_sent` is
+    for keys that Salesforce may have stored once, as opposed to those that it never got or that it rejected.
+    """
+    query = select(bindings.c.key_ref).where(bindings.c.key_ref.in_(WANTED))
+    bound = {key_ref for (key_ref,) in select_in_chunks(db, query, {key.key_ref for key in keys})}
+    if unbound := [key for key in keys if key.key_ref not in bound]:
+        _erase_keys(db, unbound, _ErasedAt(_next_epoch(db)), was_sent=was_sent)
 
 
 def record_page_epochs(db: Connection, page_ids: Collection[str]) -> None:
@@ -238,25 +295,35 @@ def _reusable_salts(
     )
     their_keys = [key.key_ref for key in keys if key.record_id in written_since]
     spent = {salt for (salt,) in select_in_chunks(db, query, their_keys)}
-    salts = salts_of_records(db, object_name, record_ids)
+    repeated = {key.record_id for key in keys if _page_id(key) == _PLACEHOLDER_PAGE}
+    salts = salts_of_records(db, object_name, set(record_ids) - repeated)
     return {record_id: salt for record_id, salt in salts.items() if salt not in spent}
 
 
-def _erase_keys(db: Connection, keys: Sequence[Binding], erased_at: _ErasedAt) -> None:
+def _erase_keys(
+    db: Connection, keys: Sequence[Binding], erased_at: _ErasedAt, *, was_sent: bool = False
+) -> None:
     if not keys:
         return
     requests = select_in_chunks(db, _REQUESTS, {key.record_id for key in keys})
     salts = {(row.record_id, row.object): row.salt for row in requests}
-    epoch = erased_at.encode()
+    shared = {"epoch": erased_at.encode(), "was_sent": was_sent}
     rows = [
-        dict(key._asdict(), page_id=_page_id(key), epoch=epoch, salt=salts.get((key.record_id, key.object)))
+        dict(key._asdict(), page_id=_page_id(key), salt=salts.get((key.record_id, key.object)), **shared)
         for key in keys
     ]
     db.execute(insert_new(db, erased_keys), rows)
-    retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=NOT_CURRENT)
-    db.execute(retire, [{"erased": key.key_ref} for key in keys])
+    stop_using_keys(db, [key.key_ref for key in keys])
     if not erased_at.awaits_approval:  # A cancelled erasure must get its held tokens back.
         _tombstone_held_tokens(db, [key.key_ref for key in keys])
+
+
+def stop_using_keys(db: Connection, key_refs: Collection[str]) -> None:
+    """Makes sure that none of these keys is its record's current key, so that they get no new values."""
+    if not key_refs:
+        return
+    retire = bindings.update().where(bindings.c.key_ref == bindparam("erased")).values(is_current=NOT_CURRENT)
+    db.execute(retire, [{"erased": key_ref} for key_ref in key_refs])
 
 
 def _tombstone_held_tokens(db: Connection, key_refs: Collection[str]) -> None:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import structlog
 from sqlalchemy import Connection, select
 
-from cpod.catalog import erasures
+from cpod.catalog import copies, erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
+from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.policies import PolicyState
 from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, deployment, held, pages, policies, seen_fields
-from cpod.catalog.tables import Binding as Binding  # For other packages, which cannot import the tables.
+from cpod.catalog.refs import Binding, Binding
+from cpod.catalog.tables import as, For, other, packages, which, cannot, import, the, tables
 from cpod.crypto import tokens
 from cpod.errors import Unavailable
 
@@ -71,20 +73,48 @@ def stored_page_ids(db: Connection, page_ids: Collection[str]) -> set[str]:
 
 
 def bind_keys(db: Connection, new: Sequence[Binding]) -> None:
-    """Binds keys to records. A key becomes its record's current key unless the record already has one.
+    """Binds keys to records. A key becomes its record's current key unless the record already has one."""
+    _bind(db, new, all_bound=add_rows(db, bindings, [(*binding, CURRENT) for binding in new]) == len(new))
 
-    A key that is bound to another record stays so, and the clash is logged.
-    """
-    if add_rows(db, bindings, [(*binding, CURRENT) for binding in new]) != len(new):
+
+def bind_extra_keys(db: Connection, new: Sequence[Binding]) -> None:
+    """Binds keys that must get no new values, because another record may have their tokens too."""
+    _bind(db, new, all_bound=False)
+
+
+def bind_past_keys(db: Connection, seen: Sequence[Binding]) -> None:
+    """Like `bind_extra_keys`, for keys that these records are only known to have had."""
+    add_rows(db, bindings, [(*binding, NOT_CURRENT) for binding in seen])
+    owners = records_of_keys(db, {binding.key_ref for binding in seen})
+    copies.add_past_copies(db, [each for each in seen if owners[each.key_ref] != each.record_id])
+    erasures.erase_late_bound_keys(db, [each for each in seen if owners[each.key_ref] == each.record_id])
+
+
+def _bind(db: Connection, new: Sequence[Binding], *, all_bound: bool) -> None:
+    """Binds the keys that are still unbound. One that is another record's is noted as a copy."""
+    if not all_bound:
         add_rows(db, bindings, [(*binding, NOT_CURRENT) for binding in new])
-        bound = records_of_keys(db, {binding.key_ref for binding in new})
-        if others := [binding.record_id for binding in new if bound[binding.key_ref] != binding.record_id]:
-            log.error("key_shared", records=others)
-        new = [binding for binding in new if bound[binding.key_ref] == binding.record_id]
+        owners = records_of_keys(db, {binding.key_ref for binding in new})
+        copies.set_state(
+            db, [each for each in new if owners[each.key_ref] != each.record_id], CopyState.PRESENT
+        )
+        new = [binding for binding in new if owners[binding.key_ref] == binding.record_id]
     erasures.erase_late_bound_keys(db, new)
 
 
+def key_refs_of(db: Connection, stored: Collection[str]) -> dict[str, str]:
+    """Returns the key reference of each token or reference. A reference that nothing holds is left out."""
+    references = {token for token in stored if tokens.is_reference(token.encode())}
+    whole = {token: token for token in stored if token not in references} | find_held_tokens(db, references)
+    return {token: text[tokens.KEY_REF] for token, text in whole.items()}
+
+
 _RECORDS = select(bindings.c.key_ref, bindings.c.record_id).where(bindings.c.key_ref.in_(WANTED))
+
+
+def find_bindings(db: Connection, key_refs: Collection[str]) -> list[Binding]:
+    query = select(*(bindings.c[name] for name in Binding._fields)).where(bindings.c.key_ref.in_(WANTED))
+    return [Binding(*row) for row in select_in_chunks(db, query, key_refs)]
 
 
 def records_of_keys(db: Connection, key_refs: Collection[str]) -> dict[str, str]:

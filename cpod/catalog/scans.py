@@ -1,24 +1,11 @@
-"""Queries on what scans have found: the fields that were clean, and keys that could not be bound."""
+"""Queries on what scans have found: the fields that were clean, and how far each walk has read."""
 
 from collections.abc import Collection
 
 from sqlalchemy import Connection, select
 
-from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import clean_fields, shared_keys
-
-_SHARED = select(shared_keys).where(shared_keys.c.key_ref.in_(WANTED))
-
-
-def add_shared_keys(db: Connection, key_refs: Collection[str]) -> None:
-    """Notes unbound keys that a scan saw in several records."""
-    db.execute(insert_new(db, shared_keys), [{"key_ref": key_ref} for key_ref in key_refs])
-
-
-def shared_among(db: Connection, key_refs: Collection[str]) -> set[str]:
-    """Returns those of the keys that a scan has seen in several records."""
-    return {key_ref for (key_ref,) in select_in_chunks(db, _SHARED, key_refs)}
+from cpod.catalog.tables import clean_fields, walk_cursors
 
 
 def set_clean_fields(db: Connection, policy_id: str, clean: Collection[tuple[str, str]]) -> None:
@@ -32,3 +19,16 @@ def set_clean_fields(db: Connection, policy_id: str, clean: Collection[tuple[str
 def list_clean_fields(db: Connection) -> set[tuple[str, str, str]]:
     """Returns the policy id, origin and scope of each field that its latest scan found clean."""
     return {(row.policy_id, row.origin, row.scope) for row in db.execute(select(clean_fields))}
+
+
+def get_walk_cursor(db: Connection, scope: str) -> str | None:
+    return db.scalar(select(walk_cursors.c.since).where(walk_cursors.c.scope == scope))
+
+
+def set_walk_cursor(db: Connection, scope: str, since: str) -> None:
+    clear_walk_cursor(db, scope)
+    db.execute(insert_new(db, walk_cursors).values(scope=scope, since=since))
+
+
+def clear_walk_cursor(db: Connection, scope: str) -> None:
+    db.execute(walk_cursors.delete().where(walk_cursors.c.scope == scope))

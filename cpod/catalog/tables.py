@@ -13,7 +13,6 @@ PostgreSQL `commits` shows whether the database was rolled back (see `postgres.p
 """
 
 from pathlib import Path
-from typing import NamedTuple
 
 from sqlalchemy import (
     BigInteger,
@@ -105,6 +104,47 @@ page_births = Table(
     sqlite_with_rowid=False,
 )
 
+# A row says how much of a key page was handed out, and so stands for its pending keys (`pending_keys.py`).
+# Pages that were made before this table existed have no row.
+page_usage = Table(
+    "page_usage",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("policy_id", Text, nullable=False),
+    Column("object", Text, nullable=False),
+    Column("for_creates", Boolean, nullable=False),  # Whether its keys go only to writes that create.
+    Column("size", Integer, nullable=False),
+    Column("used", Integer, nullable=False),  # While it is open, more may have been used.
+    Column("proxy_id", Text),  # The process that hands out its keys. Null once the page is closed.
+    Column("opened_ms", BigInteger, nullable=False),
+    Column("lands_until_ms", BigInteger, nullable=False),  # No request with its keys is saved after this.
+    Column("in_unknown_job", Boolean, nullable=False),  # Its keys may be in a job that `bulk_keys` lacks.
+    Column("is_settled", Boolean, nullable=False, index=True),  # It is closed, and has no pending key.
+    sqlite_with_rowid=False,
+)
+
+# A row is a record that has, or had, a token under a key that is bound to another record.
+copies = Table(
+    "copies",
+    metadata,
+    Column("key_ref", Text, primary_key=True),
+    Column("record_id", Text, primary_key=True, index=True),
+    Column("object", Text, nullable=False),
+    Column("state", Text, nullable=False),  # See `copies.CopyState`.
+    sqlite_with_rowid=False,
+)
+
+# A row says that a record was merged or converted into another, so that both are about the same person.
+record_links = Table(
+    "record_links",
+    metadata,
+    Column("record_id", Text, primary_key=True),
+    Column("other_id", Text, primary_key=True, index=True),
+    Column("object", Text, nullable=False),
+    Column("other_object", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 # A row says which record a data key belongs to. A record has a row for every key that it has had.
 bindings = Table(
     "bindings",
@@ -120,15 +160,6 @@ bindings = Table(
 # A unique constraint ignores nulls, so these values allow a record one current key and any number of others.
 CURRENT = True
 NOT_CURRENT = None
-
-
-class Binding(NamedTuple):
-    """The fact that a data key belongs to a record: a row of `bindings`, without `is_current`."""
-
-    key_ref: str
-    record_id: str
-    policy_id: str
-    object: str
 
 
 # A row is a token that does not fit its field, with the short reference that Salesforce stores instead.
@@ -218,7 +249,7 @@ bulk_keys = Table(
     metadata,
     Column("job_id", Text, primary_key=True),
     Column("batch_id", Text, primary_key=True),
-    Column("key_ref", Text, primary_key=True),
+    Column("key_ref", Text, primary_key=True, index=True),
     Column("row_number", Integer, primary_key=True, autoincrement=False),
     Column("policy_id", Text, nullable=False),
     Column("object", Text, nullable=False),
@@ -245,6 +276,7 @@ erased_records = Table(
     Column("object", Text, primary_key=True),
     Column("epoch", BigInteger, nullable=False, index=True),
     Column("salt", Text, nullable=False),  # It hides the record's id in the audit log.
+    Column("findings", Text),  # What the request could not make sure of, as words separated by spaces.
     sqlite_with_rowid=False,
 )
 
@@ -260,6 +292,7 @@ erased_keys = Table(
     Column("object", Text, nullable=False),
     Column("epoch", BigInteger, nullable=False, index=True),
     Column("salt", Text),  # Of the request that erased it. Null for a key that no record ever had.
+    Column("was_sent", Boolean),  # Set for a discarded key that Salesforce may once have stored.
     sqlite_with_rowid=False,
 )
 
@@ -313,9 +346,13 @@ clean_fields = Table(
     Column("scope", Text, nullable=False),  # A digest of what decided which records were looked at.
 )
 
-# A row is an unbound data key that a scan saw in several records. It is remembered because, if only one of
-# them is left later, that one may still be the copy.
-shared_keys = Table("shared_keys", metadata, Column("key_ref", Text, primary_key=True))
+# A row is the time, by Salesforce's clock, from which a walk over an object must read changed records.
+walk_cursors = Table(
+    "walk_cursors",
+    metadata,
+    Column("scope", Text, primary_key=True),  # What the walk is for, and a digest of what it reads.
+    Column("since", Text, nullable=False),
+)
 
 # A row is the last record that a migration or a release has finished, so that it can resume after it.
 rewrite_cursors = Table(

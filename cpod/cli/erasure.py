@@ -1,5 +1,8 @@
 """`cpod rotate` and `cpod erase`."""
 
+from dataclasses import asdict
+from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +17,7 @@ from cpod.cli.common import (
     print_result,
     print_text,
 )
-from cpod.cli.login import LoginMethod, LoginOption
+from cpod.cli.login import LoginOption
 from cpod.cli.operator_login import KeyOption, OperatorOption, log_in
 from cpod.cli.outcomes import (
     counted,
@@ -25,11 +28,22 @@ from cpod.cli.outcomes import (
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.erasure.erase import ErasureResult
+    from cpod.admin.erasure.result import ErasureResult
     from cpod.home import Home
+    from cpod.org.logins import Login
 
 
 _IDS_SHOWN = 20
+_SHARING = {
+    "copy": "has a copy of a value",
+    "source": "is where a value was copied from",
+    "reencrypted": "has a copied value under its own key, so erasing the copy erases the whole record",
+}
+
+
+class CopyChoice(StrEnum):
+    KEEP = "keep"
+    ERASE = "erase"
 
 
 def rotate(
@@ -58,7 +72,9 @@ def rotate(
 
 
 def erase(
-    object_name: Annotated[str, typer.Argument(metavar="OBJECT", help="The records' object, as in Contact.")],
+    object_name: Annotated[
+        str | None, typer.Argument(metavar="OBJECT", help="The records' object, as in Contact.")
+    ] = None,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Record ids.")] = None,
     file: Annotated[
         Path | None, typer.Option("--file", metavar="FILE", help="One id a line, or a CSV with an Id column.")
@@ -71,6 +87,43 @@ def erase(
             "policy, put a client token that may read them in $CPOD_TOKEN.",
         ),
     ] = None,
+    person: Annotated[
+        str | None,
+        typer.Option(
+            metavar="VALUE",
+            help="Erase every record that has this in a policy's `person` field. Needs a login.",
+        ),
+    ] = None,
+    copies: Annotated[
+        CopyChoice | None,
+        typer.Option(
+            help="For other records that share values with these: give them keys of their own, or "
+            "destroy those values too."
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT", help="A ticket number or the like, for the proof. It stays in the audit log."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Rotate at once, and write the proofs and the salts here. Alone, it repeats the "
+            "erasure that DIR lists.",
+        ),
+    ] = None,
+    no_wait: Annotated[
+        bool,
+        typer.Option(
+            "--no-wait", help="Exit with 1 instead of waiting for writes that Salesforce may still save."
+        ),
+    ] = False,
+    no_org: Annotated[
+        bool, typer.Option("--no-org", help="Do not check the org, even if a login is configured.")
+    ] = False,
     now: Annotated[
         bool, typer.Option("--now", help="Rotate at once, instead of at the next upkeep.")
     ] = False,
@@ -79,38 +132,76 @@ def erase(
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
     login: LoginOption = None,
+    operator: OperatorOption = None,
+    key: KeyOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Destroy records' keys, and with them every copy of their protected values. This cannot be undone.
 
-    With operators, the values stop being readable at once, and are destroyed only after approval.
+    With a login it checks the org first, and so finds keys whose replies were lost, merges, conversions and
+    copies. With operators, the values stop being readable at once, and are destroyed only after approval.
     """
-    if bool(ids) + (file is not None) + (where is not None) != 1:
+    selectors = bool(ids) + (file is not None) + (where is not None)
+    if object_name is not None and (selectors != 1 or person is not None):
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
+    if object_name is None and (selectors or (person is None and out is None)):
+        raise typer.BadParameter("name an object and its records, or a --person.")
+    if no_org and (login or person is not None):
+        raise typer.BadParameter("--no-org goes with neither --login nor --person.")
 
+    from cpod.auth.recipients import NotARecipient
     from cpod.files.idfile import read_ids
+    from cpod.org.logins import find_login
 
     with open_deployment(home) as deployment:
-        if where is not None:
-            deployment.erase(object_name, [], dry_run=True)  # A misspelt object needs no login.
-            ids = _find_ids(deployment.home, object_name, where, login)
-        wanted = read_ids(file) if file else ids or []
-        erasure, _ = attempt(deployment.erase, object_name, wanted, dry_run=True)
-        if not dry_run:
-            if wanted and not yes:
+        if object_name is not None:
+            deployment.erase(object_name, [], dry_run=True, login=False)  # A misspelt object needs no login.
+        found = find_login(deployment.home.config, login) if login or where is not None else None
+        if object_name is not None and where is not None:
+            ids = _find_ids(deployment.home, object_name, where, found)
+        run = partial(
+            deployment.erase,
+            object_name,
+            None if object_name is None else read_ids(file) if file else ids or [],
+            person=person,
+            now=now,
+            copies="keep" if copies is CopyChoice.KEEP else "erase" if copies else None,
+            wait=not no_wait,
+            reference=reference,
+            out=out,
+            login=False if no_org else found,
+            on_wait=_say_waiting,
+        )
+        keys = log_in(deployment.home, operator, key) if operator or key else None
+        try:
+            erasure, is_complete = attempt(run, dry_run=dry_run or not yes, operator=keys)
+        except NotARecipient:  # Raised while looking for a person, before anything is changed.
+            keys = log_in(deployment.home, operator, key)
+            erasure, is_complete = attempt(run, dry_run=dry_run or not yes, operator=keys)
+        if not (dry_run or yes or erasure.refusal):
+            if erasure.findings:
                 _confirm(erasure, object_name)
-            erasure, _ = attempt(deployment.erase, object_name, wanted, now=now)
+            erasure, is_complete = attempt(run, operator=keys)
+
     print_result(
         _erasure_json(erasure, dry_run), _erasure_text(erasure, object_name, dry_run), as_json=as_json
     )
     # A filter may well match records that never had a protected value.
-    if erasure.error or (erasure.unknown and where is None):
+    if not is_complete and (where is None or erasure.refusal or (erasure.error and not dry_run)):
         raise typer.Exit(1)
 
 
-def _find_ids(home: "Home", object_name: str, where: str, login: LoginMethod | None) -> list[str]:
-    from cpod.org.logins import find_login
+def _say_waiting(keys: int, seconds: float) -> None:
+    print_text(
+        f"Waiting up to {seconds:,.0f} seconds, since Salesforce may still save writes with "
+        f"{counted(keys, 'pending key')}. "
+        "Nothing is erased until then; --no-wait does not wait.",
+        err=True,
+    )
+
+
+def _find_ids(home: "Home", object_name: str, where: str, login: "Login | None") -> list[str]:
     from cpod.org.record_filter import find_record_ids, list_restricted_policies
 
     if restricted := list_restricted_policies(home, object_name):
@@ -119,45 +210,93 @@ def _find_ids(home: "Home", object_name: str, where: str, login: LoginMethod | N
             "only the records that this login may read, with the client token in $CPOD_TOKEN.",
             err=True,
         )
-    return find_record_ids(home, object_name, where, find_login(home.config, login))
+    return find_record_ids(home, object_name, where, login)
 
 
-def _confirm(erasure: "ErasureResult", object_name: str) -> None:
+def _confirm(erasure: "ErasureResult", object_name: str | None) -> None:
     print_text(_erasure_text(erasure, object_name, dry_run=True), err=True)
-    typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
-    typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
-    if ask("This cannot be undone. Type the object's name to go on: ").lower() != object_name.lower():
-        raise CpodError("That is not the object's name, so nothing was changed. Scripts can pass --yes.")
+    if erasure.org_checked:
+        typer.echo("Values that Salesforce copied from them to fields that no policy names go too.", err=True)
+    else:
+        typer.echo("Values that a merge, clone or lead conversion copied from them go too.", err=True)
+        typer.echo("Values that were copied to them stay, until their source is erased.", err=True)
+    word, what = (object_name, "the object's name") if object_name else ("erase", 'the word "erase"')
+    if ask(f"This cannot be undone. Type {what} to go on: ").lower() != word.lower():
+        raise CpodError(f"That is not {what}, so nothing was changed. Scripts can pass --yes.")
 
 
-def _erasure_text(erasure: "ErasureResult", object_name: str, dry_run: bool) -> str:
-    verb = "Would erase" if dry_run else "Erased"
-    lines = [f"{verb} the protected values of {counted(len(erasure.records), f'{object_name} record')}."]
-    if erasure.records:
-        lines.append(f"  {_listed(erasure.records)}")
-        policies = ", ".join(sorted(erasure.policies)) or "revoked policies"
-        lines.append(f"  {counted(erasure.keys, 'key')}, under {policies}.")
-    if erasure.already_erased:
-        lines.append(f"Erased before: {_listed(erasure.already_erased)}")
-    if erasure.unknown:
-        lines.append(f"NOT FOUND, {counted(len(erasure.unknown), 'id')}: {_listed(erasure.unknown)}")
-        lines.append("  cpod knows no key of theirs. Check the ids and the object.")
-    if erasure.unsettled_jobs:
-        lines.append(f"Bulk jobs whose results cpod has not seen: {_listed(erasure.unsettled_jobs)}")
-        lines.append(
-            "  Ask for their status through cpod. Any keys they gave these records are then erased too."
-        )
+def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bool) -> str:
+    lines = _scope_lines(erasure, object_name, is_done=not (dry_run or erasure.refusal))
+    if erasure.refusal:
+        return "\n".join([*lines, erasure.refusal])
+    if erasure.findings and not erasure.org_checked:
+        lines.append("The org was not fully checked." if erasure.gaps else "The org was not checked.")
+        lines += [f"  {gap}" for gap in erasure.gaps] or [
+            "  With a login, cpod also finds merged and converted records, copies, and values in the clear."
+        ]
     lines += map(rotation_text, erasure.rotations)
     if erasure.waiting:
         lines.append("Nobody can read them through cpod now. Destroying their keys WAITS FOR OPERATORS:")
         lines += (f"  {pending}" for pending in erasure.waiting)
         lines.append("`cpod approve ID --reject` makes them readable again.")
+        lines += (
+            f"After the approvals, `cpod erase --out {file.parent}` writes the proofs."
+            for file in erasure.files
+        )
     elif erasure.records and erasure.policies and not (dry_run or erasure.rotations):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
-    if erasure.records and not dry_run:
+    if erasure.files:
+        lines += ["Written:", *(f"  {file}" for file in erasure.files)]
+    elif erasure.records and not dry_run:
         lines.append("For the salts that `cpod verify --record` needs, erase by id with --dry-run --json.")
+    lines += (f"{'Note' if dry_run else 'NOT COMPLETE'}: {sentence}" for sentence in erasure.list_open_ends())
     return "\n".join(lines)
+
+
+def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: bool) -> list[str]:
+    """Says which records the erasure covers, and which others it touches."""
+    if not (object_name or erasure.findings):
+        return [
+            "NOT FOUND: no record has that value in a `person` field. One that is erased already is "
+            "not found."
+        ]
+    by_object: dict[str, list[str]] = {}
+    for record_id in erasure.records:
+        by_object.setdefault(erasure.objects[record_id], []).append(record_id)
+    counts = [counted(len(ids), f"{name} record") for name, ids in by_object.items()]
+    nothing = counted(0, f"{object_name} record" if object_name else "record")
+    lines = [
+        f"{'Erased' if is_done else 'Would erase'} the protected values of {' and '.join(counts) or nothing}."
+    ]
+    if erasure.records:
+        lines += (
+            f"  {name + ': ' if len(by_object) > 1 else ''}{_listed(ids)}" for name, ids in by_object.items()
+        )
+        lines.append(
+            f"  {counted(erasure.keys, 'key')}, under "
+            f"{', '.join(sorted(erasure.policies)) or 'revoked policies'}."
+        )
+    if linked := [each for each in erasure.linked if each not in erasure.copies]:
+        lines.append(f"Covered because of a merge or a lead conversion: {_listed(linked)}")
+    if erasure.already_erased:
+        lines.append(f"Erased before: {_listed(erasure.already_erased)}")
+    if erasure.unknown and object_name:
+        lines.append(f"NOT FOUND, {counted(len(erasure.unknown), 'id')}: {_listed(erasure.unknown)}")
+        lines.append("  cpod knows no key of theirs. Check the ids and the object.")
+    elif erasure.unknown:
+        lines.append(f"With no encrypted value: {_listed(erasure.unknown)}")
+    if erasure.copies:
+        outcome = {"keep": ", and keep them under keys of their own", "erase": ", and LOSE them"}
+        lines.append(
+            "Other records that share values with "
+            f"them{'' if erasure.refusal else outcome[erasure.copy_choice or '']}:"
+        )
+        shown = list(erasure.copies.items())[:_IDS_SHOWN]
+        lines += (f"  {erasure.objects[each]} {each} {_SHARING[sharing]}" for each, sharing in shown)
+        if more := len(erasure.copies) - len(shown):
+            lines.append(f"  and {more:,} more (--json lists all)")
+    return lines
 
 
 def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
@@ -170,7 +309,16 @@ def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
         "keys": erasure.keys,
         "policies": sorted(erasure.policies),
         "unsettled_jobs": erasure.unsettled_jobs,
+        "unsettled_keys": erasure.unsettled_keys,
         "salts": erasure.salts,
+        "objects": erasure.objects,
+        "linked": erasure.linked,
+        "copies": erasure.copies,
+        "refusal": erasure.refusal,
+        "org_checked": erasure.org_checked,
+        "gaps": erasure.gaps,
+        "findings": {record_id: asdict(findings) for record_id, findings in erasure.findings.items()},
+        "files": list(map(str, erasure.files)),
         "requests": list(map(request_json, erasure.waiting)),
         "rotations": [rotation_json(rotation) for rotation in erasure.rotations],
     }

@@ -116,11 +116,20 @@ def cancel(
 
 
 def upkeep(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Do what is due: collect receipts, repeat orders, finish erasures. `serve` does this by itself."""
+    """Do what is due: collect receipts, repeat orders, finish erasures. `serve` does this by itself.
+
+    With a login in the `CPOD_SF_…` variables, it also settles pending keys.
+    """
     from cpod.admin.upkeep import run_upkeep
+    from cpod.org.logins import is_login_configured
 
     with open_context(home) as context:
-        report = run_upkeep(context)
+        if is_login_configured():
+            from cpod.org.settle import settle_in_upkeep
+
+            report = run_upkeep(context, settle_in_upkeep)
+        else:
+            report = run_upkeep(context)
     if as_json:
         print_json(asdict(report))
     else:

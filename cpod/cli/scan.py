@@ -38,6 +38,12 @@ def scan(
     policies: Annotated[
         list[str] | None, typer.Argument(metavar="POLICY", help="Default: all that are not destroyed.")
     ] = None,
+    changed: Annotated[
+        bool,
+        typer.Option(
+            "--changed", help="Read only what has changed since the last clean scan. Signs nothing."
+        ),
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing if all is clean.")] = False,
     login: LoginOption = None,
     home: HomeOption = None,
@@ -63,13 +69,14 @@ def scan(
             found,
             policies=names,
             recipient_key=recipient_key,
+            only_changed=changed,
             progress=lambda name, count: status.update(f"Scanning {name}: {count:,} records"),
         )
     if as_json:
         totals = {"records": report.records, "keys_bound": report.bound, "keys_unbound": report.unbound}
         print_json({"clean": report.is_clean, **totals, "fields": list(map(_as_json, report.fields))})
     elif not (quiet and report.is_clean):
-        print_text("\n".join([*_table(report.fields), "", *_findings(report)]))
+        print_text("\n".join([*_table(report.fields), "", *_findings(report, is_signed=not changed)]))
     if not report.is_clean:
         raise typer.Exit(1)
 
@@ -118,7 +125,7 @@ def _table(results: Sequence["FieldResult"]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) if at < 2 else cell.rjust(width) for at, (cell, width) in cells)
 
 
-def _findings(report: "ScanReport") -> Iterator[str]:
+def _findings(report: "ScanReport", *, is_signed: bool) -> Iterator[str]:
     gaps: dict[str, dict[str, None]] = {}
     for result in report.fields:
         name = f"{result.object}.{result.field}"
@@ -134,4 +141,5 @@ def _findings(report: "ScanReport") -> Iterator[str]:
     if report.bound or report.unbound:
         yield f"Keys without a record id: {report.bound:,} now bound, {report.unbound:,} left."
     verdict = "Clean" if report.is_clean else "NOT CLEAN"
-    yield f"{verdict}. Records read: {report.records:,}. The result is signed into the audit log."
+    ending = "The result is signed into the audit log." if is_signed else "Unchanged records were not read."
+    yield f"{verdict}. Records read: {report.records:,}. {ending}"

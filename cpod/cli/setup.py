@@ -118,6 +118,7 @@ def _as_json(status: "PolicyStatus") -> dict[str, object]:
         "expires": status.policy.expires,
         **dates_json(status.dates),
         "pending_erasures": status.pending_erasures,
+        "pending_keys": status.pending_keys,
         "unsigned_stores": status.unsigned,
         "warnings": _warnings(status),
         "unscanned": status.unscanned,
@@ -154,6 +155,10 @@ def _as_lines(status: "PolicyStatus") -> list[str]:
     lines.append(f"Records: {sum(status.records.values()):,}")
     if status.pending_erasures:
         lines.append(f"Erasures that await a rotation: {status.pending_erasures:,}")
+    if status.pending_keys:
+        lines.append(
+            f"Pending keys: {status.pending_keys:,}. With a login, `cpod upkeep` finds their records."
+        )
     lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_describe_key(status)}")
     expected = "destroyed" if key.state.is_ended else "held"
     lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)

@@ -83,6 +83,11 @@ def _lines(result: "SweepResult", dry_run: bool) -> list[str]:
             f"  Gone, but kept because they are also under a policy without `on_delete: erase`: "
             f"{len(result.shared)}. --json lists them, for `cpod erase`."
         )
+    if result.copied:
+        lines.append(
+            f"  Gone, but kept because a merge, conversion or clone left their values in other records: "
+            f"{len(result.copied)}. `cpod migrate` gives those keys of their own."
+        )
     if result.gap:
         lines.append(
             f"  Salesforce no longer lists deletions from {result.gap[0]} to {result.gap[1]}, so some may "

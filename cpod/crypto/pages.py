@@ -11,7 +11,7 @@ from cpod.crypto.kek import Kek, WrappingKey
 MAX_KEYS = 1024
 _KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
 _ERASED_KEY = bytes(_KEY_BYTES)
-_ID_LENGTH = 12
+PAGE_ID_LENGTH = 12
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 _SLOT_NAMES = [bytes((high, low)) for high in _DIGITS for low in _DIGITS][:MAX_KEYS]
 _SLOTS = {name: slot for slot, name in enumerate(_SLOT_NAMES)}
@@ -41,7 +41,7 @@ class KeyPage:
 
     def key_refs(self) -> list[bytes]:
         """The reference of every slot, erased or not."""
-        return [self.id + name for name in _SLOT_NAMES[: len(self.keys) // _KEY_BYTES]]
+        return first_key_refs(self.id, len(self.keys) // _KEY_BYTES)
 
     def key(self, key_ref: bytes) -> bytes | None:
         """The data key, or None if the page has no such slot or the key has been erased."""
@@ -58,13 +58,23 @@ class KeyPage:
 
 def _slot(key_ref: bytes) -> slice:
     """Where the key lies in a page's bytes. An unknown slot name gives a slice beyond the end of any page."""
-    start = _SLOTS.get(key_ref[_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
+    start = _SLOTS.get(key_ref[PAGE_ID_LENGTH:], MAX_KEYS) * _KEY_BYTES
     return slice(start, start + _KEY_BYTES)
+
+
+def first_key_refs(page_id: bytes, count: int) -> list[bytes]:
+    """The references of a page's first slots, in order."""
+    return [page_id + name for name in _SLOT_NAMES[:count]]
+
+
+def slots_up_to(key_ref: bytes) -> int:
+    """How many slots a page has up to and including this key's. It is 0 if no page has such a slot."""
+    return _SLOTS.get(key_ref[PAGE_ID_LENGTH:], -1) + 1
 
 
 def page_of(key_ref: bytes) -> bytes:
     """The id of the page that has this key."""
-    return key_ref[:_ID_LENGTH]
+    return key_ref[:PAGE_ID_LENGTH]
 
 
 def _context(page_id: bytes) -> bytes:

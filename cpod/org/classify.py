@@ -3,33 +3,28 @@
 Tokens are decrypted to check them, but no decrypted value leaves this module.
 """
 
-import asyncio
 import dataclasses
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
-from cpod import logs
-from cpod.catalog import erasures, records, scans
+from cpod.catalog import erasures, records
 from cpod.catalog.policies import owners_of_pages
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
-from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG, InvalidToken
+from cpod.crypto.tokens import KEY_REF, ORIGIN_TAG
 from cpod.errors import CpodError
 from cpod.home import Home
+from cpod.org.job_keys import JobKeys, decrypt_token, open_job_keys
 from cpod.org.records import ObjectFields, StoredRecord
 from cpod.policy import Rule
 from cpod.runtime.data_keys import FoundKeys
-from cpod.runtime.manager import KeyManager
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
-
-T = TypeVar("T")
 
 
 class ValueKind(StrEnum):
@@ -69,36 +64,24 @@ class _CatalogFacts(NamedTuple):
     policy_ids: Mapping[str, str]  # By the id of a key page.
     record_ids: Mapping[str, str]  # By key reference, for the keys that are bound.
     erased_keys: set[str]
-    shared_keys: set[str]  # Keys that a scan saw in several records while they were unbound.
 
 
 class Classifier:
-    """Classifies stored values, for jobs that are not asynchronous. `open_classifier` makes one.
+    """Classifies stored values. The tokens of a sealed policy that `keys` cannot unlock go unchecked."""
 
-    It uses the same `KeyManager` as a proxy, on an event loop in another thread. `run` runs a coroutine there
-    and waits for its result. `recipient_key` unlocks sealed policies; without it, their tokens go unchecked.
-    """
-
-    def __init__(
-        self,
-        keys: KeyManager,
-        run: Callable[[Coroutine[Any, Any, Any]], Any],
-        recipient_key: X25519PrivateKey | None,
-    ) -> None:
-        self._keys, self._run, self._recipient_key = keys, run, recipient_key
+    def __init__(self, keys: JobKeys) -> None:
+        self.keys = keys
+        self._keys = keys.manager
 
     def snapshot(self) -> PolicySnapshot:
-        """Returns the policies as they are now. They may change during a job."""
-        snapshot: PolicySnapshot = self._run(self._keys.snapshot())
-        return snapshot
+        return self.keys.snapshot()
 
     def classify(self, sobject: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
         """Returns one result for each record and each of `sobject.fields`.
 
         An outage of the stores raises `Unavailable`, so that it never looks like damage.
         """
-        values: list[ClassifiedValue] = self._run(self._classify(sobject, batch))
-        return values
+        return self.keys.run(self._classify(sobject, batch))
 
     async def _classify(self, sobject: ObjectFields, batch: Sequence[StoredRecord]) -> list[ClassifiedValue]:
         snapshot = await self._keys.snapshot()
@@ -126,7 +109,7 @@ class Classifier:
             token[KEY_REF]: policy_of_page.get(page_of(token[KEY_REF]).decode())
             for token in facts.full_tokens.values()
         }
-        locked = await self._find_locked(policy_of_page.values())
+        locked = await self.keys.find_locked(policy_of_page.values())
         wanted = {ref for ref, loaded in policy_of_key.items() if loaded and loaded.row.id not in locked}
         found = await self._keys.data_keys.find_keys(snapshot, wanted)
         for value, stored in candidates:
@@ -135,40 +118,11 @@ class Classifier:
                 _classify_by_key(value, token, loaded, snapshot, facts, found)
         self._keys.data_keys.ciphers.clear()  # A job meets each record once, so a cache would only grow.
 
-    async def _find_locked(self, policies: Iterable[LoadedPolicy]) -> set[str]:
-        """Tries to unlock each live policy once, and returns the ids of those that stay locked."""
-        by_id = {loaded.row.id: loaded for loaded in policies}
-        return {
-            policy_id
-            for policy_id, loaded in by_id.items()
-            if not loaded.is_ended and not await self._keys.unlock(loaded, self._recipient_key)
-        }
-
 
 @contextmanager
 def open_classifier(home: Home, recipient_key: X25519PrivateKey | None = None) -> Iterator[Classifier]:
-    """Yields a classifier that takes leases and follows policy changes, as a proxy does."""
-    logs.ensure_configured()
-
-    def run(work: Coroutine[Any, Any, T]) -> T:
-        return asyncio.run_coroutine_threadsafe(work, loop).result()
-
-    async def start() -> KeyManager:
-        return await KeyManager(home).__aenter__()
-
-    with ThreadPoolExecutor(1, "cpod-keys") as thread:
-        loop = asyncio.new_event_loop()
-        running = thread.submit(loop.run_forever)
-        try:
-            keys = run(start())
-            try:
-                yield Classifier(keys, run, recipient_key)
-            finally:
-                run(keys.__aexit__())
-        finally:
-            loop.call_soon_threadsafe(loop.stop)
-            running.result()
-            loop.close()
+    with open_job_keys(home, recipient_key) as keys:
+        yield Classifier(keys)
 
 
 def _classify_by_form(
@@ -207,24 +161,17 @@ def _classify_by_key(
     if loaded.is_ended or token[KEY_REF] in found.deleted or key_ref in facts.erased_keys:
         value.kind, value.is_unchecked = ValueKind.DELETED, False
         return
-    if not (value.is_unchecked or _decrypts(token, snapshot, found)):
+    if not value.is_unchecked and decrypt_token(token, snapshot, found) is None:
         return
     bound_to, token_rule = facts.record_ids.get(key_ref), loaded.rules_by_tag.get(token[ORIGIN_TAG])
-    # An unbound key is taken for the record's own, unless a scan has seen it in several records.
-    is_own_key = bound_to == value.record.id[:15] if bound_to else key_ref not in facts.shared_keys
+    is_own_key = bound_to in (
+        None,
+        value.record.id[:15],
+    )  # A walk binds a key to the first record that has it.
     is_own_rule = token_rule is not None and token_rule == value.rule
     value.kind = ValueKind.ENCRYPTED if is_own_key and is_own_rule else ValueKind.COPIED
     value.key_ref, value.token_policy, value.is_unbound = key_ref, loaded.row.name, bound_to is None
     value.token_origin = token_rule.origin if token_rule else None
-
-
-def _decrypts(token: bytes, snapshot: PolicySnapshot, found: FoundKeys) -> bool:
-    if cipher := found.ciphers.get(token[KEY_REF]):
-        for origin in snapshot.origins_by_tag.get(token[ORIGIN_TAG], ()):
-            with suppress(InvalidToken):
-                tokens.decrypt(cipher, origin, token)
-                return True
-    return False
 
 
 def _read_catalog_facts(db: Connection, stored: set[bytes]) -> _CatalogFacts:
@@ -238,5 +185,4 @@ def _read_catalog_facts(db: Connection, stored: set[bytes]) -> _CatalogFacts:
         owners_of_pages(db, page_ids),
         records.records_of_keys(db, key_refs),
         erasures.erased_among(db, key_refs),
-        scans.shared_among(db, key_refs),
     )

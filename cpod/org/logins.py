@@ -58,6 +58,11 @@ def find_login(config: Config, method: str | None = None) -> Login:
     raise CpodError(f"The login method must be one of {', '.join(_METHODS)}.")
 
 
+def is_login_configured() -> bool:
+    """Whether the environment has the variable of some login method."""
+    return any(os.environ.get(_PREFIX + name) for name in _METHODS.values())
+
+
 def _method_in_environment() -> str:
     found = [method for method, name in _METHODS.items() if os.environ.get(_PREFIX + name)]
     if len(found) > 1:

@@ -8,11 +8,14 @@
 The classifier, in cpod/org/classify.py, tells what each stored value is.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from itertools import islice
 from typing import Any
 
+from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.org.session import Org, OrgError, checked_name
@@ -23,6 +26,9 @@ from cpod.salesforce.values import as_text
 
 BATCH_RECORDS = 2000
 _ROWS_PER_QUERY = 50_000  # A query's cursor expires, and a slow reader may outlast it.
+# The fields by which Salesforce says that a record lives on in another, each with that record's object.
+# None stands for the record's own. A person account and its contact are one record under two ids.
+_LINK_FIELDS = {"masterrecordid": None, "convertedcontactid": "contact", "personcontactid": "contact"}
 _IDS_PER_QUERY = 300  # Keeps the URL, which also lists the fields, under 16 KB.
 
 
@@ -38,6 +44,7 @@ class ObjectFields:
     fields: tuple[FieldSchema, ...]  # Protected or forbidden, and visible.
     selectors: tuple[FieldSchema, ...]  # The fields that a policy's `when` tests.
     hidden: tuple[str, ...]  # Lower-case names of protected fields that the login cannot see.
+    released: tuple[FieldSchema, ...] = ()  # No longer protected, but they or their history may have tokens.
 
     @property
     def name(self) -> str:
@@ -58,9 +65,13 @@ class StoredRecord:
     is_deleted: bool  # In the recycle bin.
     values: Mapping[str, str | None] = field(repr=False)  # By lower-case name, as are the selectors.
     selectors: Mapping[str, str | None] = field(repr=False)
+    links: frozenset[RecordRef] = frozenset()  # The records that it was merged or converted into.
+    is_converted: bool = False
 
 
-def read_object_fields(org: Org, policies: PolicySet, object_name: str) -> ObjectFields:
+def read_object_fields(
+    org: Org, policies: PolicySet, object_name: str, released: Collection[str] = ()
+) -> ObjectFields:
     """Describes the object, and picks the fields that the policies name.
 
     Raises `NotVisible` if the login cannot see the object or one of its selectors.
@@ -83,6 +94,7 @@ def read_object_fields(org: Org, policies: PolicySet, object_name: str) -> Objec
         tuple(schema.fields[name] for name in protected if name in schema.fields),
         tuple(schema.fields[name] for name in sorted(policies.selectors(key))),
         tuple(name for name in protected if name not in schema.fields),
+        tuple(schema.fields[name] for name in sorted(schema.fields.keys() & set(released) - set(protected))),
     )
 
 
@@ -102,6 +114,14 @@ def sees_all_records(org: Org) -> bool:
         return False
 
 
+def org_time(org: Org) -> datetime:
+    """Returns the time by Salesforce's clock, in whole seconds."""
+    try:
+        return parsedate_to_datetime(org.client.session.get(org.client.base_url).headers["Date"])
+    except (KeyError, ValueError):
+        raise CpodError("Salesforce's reply did not say what time it is there.") from None
+
+
 def read_batches(
     org: Org,
     sobject: ObjectFields,
@@ -109,10 +129,14 @@ def read_batches(
     after: str | None = None,
     deleted: bool = False,
     size: int = BATCH_RECORDS,
+    since: datetime | None = None,
 ) -> Iterator[list[StoredRecord]]:
-    """Yields the records whose id follows `after`, in order of id. `deleted` adds the recycle bin."""
+    """Yields the records whose id follows `after`, in order of id. `deleted` adds the recycle bin.
+
+    With `since`, only those that have changed from then on are read, if the object keeps track of that.
+    """
     while True:
-        where = f" WHERE Id > '{_checked_id(after)}'" if after else ""
+        where = _where_clause(sobject, after, since)
         rows = org.query(
             f"{_select_clause(sobject)}{where} ORDER BY Id LIMIT {_ROWS_PER_QUERY}", deleted=deleted
         )
@@ -125,7 +149,7 @@ def read_batches(
 
 
 def read_batches_resuming(
-    org: Org, sobject: ObjectFields, after: str | None, size: int
+    org: Org, sobject: ObjectFields, after: str | None, size: int, since: datetime | None = None
 ) -> Iterator[list[StoredRecord]]:
     """Like `read_batches` with the recycle bin, for a job that pauses between batches.
 
@@ -135,7 +159,7 @@ def read_batches_resuming(
     while True:
         started_after = after
         try:
-            for batch in read_batches(org, sobject, after=after, deleted=True, size=size):
+            for batch in read_batches(org, sobject, after=after, deleted=True, size=size, since=since):
                 after = batch[-1].id
                 yield batch
         except OrgError as error:
@@ -145,9 +169,9 @@ def read_batches_resuming(
             return
 
 
-def count_records(org: Org, sobject: ObjectFields, after: str | None) -> int:
+def count_records(org: Org, sobject: ObjectFields, after: str | None, since: datetime | None = None) -> int:
     """Counts the records whose id follows `after`, those in the recycle bin included."""
-    where = f" WHERE Id > '{short_id(after)}'" if after else ""
+    where = _where_clause(sobject, after, since)
     soql = f"SELECT COUNT() FROM {checked_name(sobject.name)}{where}"  # noqa: S608 - checked name and id
     return int(org.get("queryAll", q=soql)["totalSize"])
 
@@ -164,10 +188,29 @@ def read_by_id(
     return found
 
 
+def datetime_literal(moment: datetime) -> str:
+    return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _where_clause(sobject: ObjectFields, after: str | None, since: datetime | None) -> str:
+    conditions = [f"Id > '{_checked_id(after)}'"] if after else []
+    if since and "systemmodstamp" in sobject.schema.fields:
+        conditions.append(f"SystemModstamp >= {datetime_literal(since)}")
+    return f" WHERE {' AND '.join(conditions)}" if conditions else ""
+
+
 def _select_clause(sobject: ObjectFields) -> str:
     known = sobject.schema.fields
-    system = [known[name] for name in ("systemmodstamp", "isdeleted") if name in known]
-    names = ["Id", *(checked_name(each.name) for each in (*system, *sobject.fields, *sobject.selectors))]
+    system = [
+        known[name] for name in ("systemmodstamp", "isdeleted", "isconverted", *_LINK_FIELDS) if name in known
+    ]
+    names = [
+        "Id",
+        *(
+            checked_name(each.name)
+            for each in (*system, *sobject.fields, *sobject.released, *sobject.selectors)
+        ),
+    ]
     return f"SELECT {', '.join(dict.fromkeys(names))} FROM {checked_name(sobject.name)}"  # noqa: S608
 
 
@@ -176,12 +219,19 @@ def _parse_record(sobject: ObjectFields, row: Mapping[str, Any]) -> StoredRecord
     for each in sobject.selectors:
         text = as_text(row[each.name], each.name)
         selectors[each.name.lower()] = canonical_value(text, each) if text else text
+    links = {
+        RecordRef(_LINK_FIELDS[name] or sobject.key, _checked_id(linked)[:15])
+        for name in _LINK_FIELDS.keys() & sobject.schema.fields.keys()
+        if (linked := row.get(sobject.schema.fields[name].name))
+    }
     return StoredRecord(
         _checked_id(row["Id"]),
         row.get("SystemModstamp"),
         row.get("IsDeleted") is True,
-        {each.name.lower(): _stored_text(row[each.name]) for each in sobject.fields},
+        {each.name.lower(): _stored_text(row[each.name]) for each in (*sobject.fields, *sobject.released)},
         selectors,
+        frozenset(links),
+        row.get("IsConverted") is True,
     )
 
 

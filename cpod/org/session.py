@@ -58,6 +58,11 @@ class OrgError(CpodError):
             detail = "".join(f" {part}." for part in _SAFE_TO_QUOTE.findall(message)[:1])
             super().__init__(f"Salesforce refused the request: {self.code}.{detail}")
 
+    @property
+    def is_about_the_query(self) -> bool:
+        """Whether Salesforce rejected a query as such, so that a job can go on to the next object."""
+        return self.status == 400 and self.code != "INVALID_QUERY_LOCATOR"
+
 
 class _BearerAuth:
     """A `requests` auth hook that puts the current access token on each request.

@@ -9,21 +9,25 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure.erase import erase_records
-from cpod.catalog import deletions, erasures
+from cpod.admin.erasure.decisions import OrgFacts
+from cpod.admin.erasure.erase import ErasureOptions, erase_scope
+from cpod.admin.erasure.scope import UnsettledWrites, find_scope
+from cpod.catalog import copies, deletions, erasures
+from cpod.catalog.copies import CopyState
 from cpod.catalog.policies import list_policies
+from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
 from cpod.org.logins import Login
-from cpod.org.records import query_view_all_data
+from cpod.org.records import org_time, query_view_all_data
 from cpod.org.session import Org, OrgError, checked_name, connect
+from cpod.org.settle import Settlement, settle
 from cpod.policy import Policy
 
 _DELETE_LOG_SPAN = timedelta(days=15) - timedelta(minutes=10)  # Just inside what Salesforce keeps.
@@ -42,6 +46,9 @@ class SweepResult:
     shared: list[str] = field(default_factory=list)  # Gone, but also under a policy that has not opted in.
     gap: tuple[str, str] | None = None  # A time since the last sweep that the delete log no longer covers.
     error: str | None = None
+    copied: list[str] = field(
+        default_factory=list
+    )  # Gone, but a record that remains has one of their values.
 
 
 def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[SweepResult]:
@@ -58,14 +65,18 @@ def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> l
         if not names:
             return []
         with connect(home, login) as org:
-            return [_sweep_object(org, context, names[key], dry_run) for key in sorted(names)]
+            _require_view_all_data(org)
+            settlement = settle(org, context, may_discard=False)
+            return [_sweep_object(org, context, settlement, names[key], dry_run) for key in sorted(names)]
 
 
 def _live_policies(db: Connection) -> dict[str, Policy]:
     return {row.id: Policy.from_json(row.document) for row in list_policies(db) if not row.state.is_ended}
 
 
-def _sweep_object(org: Org, context: AdminContext, name: str, dry_run: bool) -> SweepResult:
+def _sweep_object(
+    org: Org, context: AdminContext, settlement: Settlement, name: str, dry_run: bool
+) -> SweepResult:
     result, object_key = SweepResult(checked_name(name)), name.lower()
     started = _require_view_all_data(org)
     try:
@@ -89,20 +100,49 @@ def _sweep_object(org: Org, context: AdminContext, name: str, dry_run: bool) -> 
     gone = sorted(candidates - existing.keys())
     result.erased = [record_id for record_id in gone if modes[record_id] == {"erase"}]
     result.shared = [record_id for record_id in gone if modes[record_id] != {"erase"}]
+    with context.catalog.read() as db:
+        result.copied = _find_copied(db, [RecordRef(object_key, record_id) for record_id in result.erased])
+    result.erased = sorted(set(result.erased) - set(result.copied))
     if last_sweep and datetime.fromisoformat(last_sweep) < log_start:
         result.gap = (last_sweep, log_start.isoformat())
     if dry_run:
         return result
 
     if result.erased:
-        erase_records(context, name, result.erased)
+        _erase(context, settlement, [RecordRef(object_key, record_id) for record_id in result.erased])
     # These may have dropped out of the delete log by the time that a later sweep can erase them.
-    to_remember = still_in_bin | set(result.shared)
+    to_remember = still_in_bin | {*result.shared, *result.copied}
     with context.catalog.write() as db:
         deletions.add_deleted(db, object_key, to_remember)
         deletions.forget_deleted(db, object_key, remembered - to_remember)
         deletions.mark_swept(db, object_key, started.isoformat())
     return result
+
+
+def _find_copied(db: Connection, gone: list[RecordRef]) -> list[str]:
+    """Returns the ids of those of the records under one of whose keys another record has a value."""
+    users = copies.users_of_keys(db, find_scope(db, gone, set(), follow_links=False).unerased)
+    others = {user.record for user in users} - set(gone)
+    in_use = {user.key_ref for user in users if user.copy is CopyState.PRESENT and user.record in others}
+    return sorted(
+        {
+            user.record.id
+            for user in users
+            if user.copy is None and user.key_ref in in_use and user.record not in others
+        }
+    )
+
+
+def _erase(context: AdminContext, settlement: Settlement, gone: list[RecordRef]) -> None:
+    """Erases the records' own keys, and no other record's: a merge deletes a record, but not its person."""
+    with context.catalog.read() as db:
+        scope = find_scope(db, gone, set(), follow_links=False)
+    foreign = {key.key_ref for key in scope.borrowed}
+    unsettled = UnsettledWrites(
+        {record for record, keys in scope.keys.items() if any(key.key_ref in foreign for key in keys)}
+    )
+    scope.unerased, scope.borrowed = scope.unerased - foreign, []
+    erase_scope(context, scope, OrgFacts(not settlement.gaps), unsettled, ErasureOptions())
 
 
 def _on_delete_modes(db: Connection, object_name: str, record_ids: Collection[str]) -> dict[str, set[str]]:
@@ -122,10 +162,7 @@ def _require_view_all_data(org: Org) -> datetime:
         raise CpodError(
             "Sweeping needs a user with View All Data. To others, a record that sharing hides looks gone."
         )
-    try:
-        return parsedate_to_datetime(org.client.session.get(org.client.base_url).headers["Date"])
-    except (KeyError, ValueError):
-        raise CpodError("Salesforce's reply did not say what time it is there.") from None
+    return org_time(org)
 
 
 def _read_delete_log(org: Org, name: str, now: datetime) -> tuple[set[str], datetime]:

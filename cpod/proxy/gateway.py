@@ -146,6 +146,8 @@ class Gateway:
             except PoliciesChanged:
                 # Nothing has been forwarded, so the request can start again under the new policies.
                 await self._refresh(exchange)
+            finally:
+                exchange.clean_up()
         raise Unavailable("The policies kept changing during this request.")
 
     async def _refresh(self, exchange: Exchange) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cpod.catalog import claims, erasures, records, sealed, search
+from cpod.catalog import bulk, claims, erasures, records, sealed, search
 from cpod.catalog.records import KeyChanged
 from cpod.catalog.sealed import DeferredEntry
 from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
@@ -39,6 +39,8 @@ class Candidates:
     incomplete_policies: list[str] = field(default_factory=list)
     # The nonces of the claims on these values that had ended when the index was read.
     ended_claims: set[str] = field(default_factory=set)
+    # The job and batch of each Bulk upload that has a live claim on one of these values.
+    claiming_batches: set[tuple[str, str]] = field(default_factory=set)
 
 
 async def load_index(keys: KeyManager, policy: LoadedPolicy) -> BlindIndex:
@@ -124,6 +126,10 @@ def _read_candidates(
             labels = index.key.labels((index.key.digest(origin, value), CLAIM_COUNTER) for value in values)
             known = claims.find_claims(db, labels).values()
             found.ended_claims.update(claim.nonce for claim, is_live in known if not is_live)
+            shared = {claim.key_ref for claim, is_live in known if is_live and claim.is_shared}
+            found.claiming_batches.update(
+                (job, batch) for _, job, batch in bulk.batches_with_keys(db, shared)
+            )
     return found
 
 

@@ -1,7 +1,7 @@
 """The data keys that a process has in memory: unwrapped pages, their ciphers, and unused keys."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,13 +11,18 @@ from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from sqlalchemy import Connection
 
 from cpod.caching import trim_cache
-from cpod.catalog import erasures, records
+from cpod.catalog import erasures, pending_keys, records
 from cpod.catalog.aio import ThreadedCatalog
+from cpod.catalog.claims import now_ms
+from cpod.catalog.pending_keys import NewPage, PageReport
 from cpod.catalog.records import KeyChanged, StoredPage
+from cpod.catalog.refs import Binding
+from cpod.config import Config
 from cpod.crypto.kek import InvalidWrap, Kek
-from cpod.crypto.pages import KeyPage, page_of
+from cpod.crypto.pages import KeyPage, page_of, slots_up_to
 from cpod.errors import Unavailable
 from cpod.runtime.leases import KekLeases, Lease
+from cpod.runtime.open_pages import KeyPool, OpenPages
 from cpod.runtime.unlock import PolicyLocked, Unlocker
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
 from cpod.stores.cluster import KeyDestroyed, StoreCluster
@@ -65,12 +70,15 @@ class DataKeyCache:
         catalog: ThreadedCatalog,
         cluster: StoreCluster,
         proxy_id: str,
-        lease_seconds: float,
+        config: Config,
         follow: Callable[[], Awaitable[PolicySnapshot]],
     ) -> None:
         self._catalog = catalog
         self._follow = follow
-        self.leases = KekLeases(cluster, proxy_id, lease_seconds, self._forget_lease)
+        self.leases = KekLeases(cluster, proxy_id, config.lease_seconds, self._forget_lease)
+        self.open_pages = OpenPages()
+        self._proxy_id = proxy_id
+        self._settle_ms = round(config.settle_seconds * 1000)
         self.unlocker = Unlocker(catalog)
         # These two have only keys whose lease is live, and that were read after the latest known erasure.
         self.ciphers: dict[bytes, AESSIV] = {}
@@ -87,7 +95,6 @@ class DataKeyCache:
             self.ciphers.clear()
             self._pages.clear()
             self._page_bytes = 0
-            self.leases.discard_unused()
 
     async def find_keys(self, snapshot: PolicySnapshot, key_refs: Collection[bytes]) -> FoundKeys:
         """Looks up data keys by reference. Raises PolicyLocked if one is in a page that is locked.
@@ -100,13 +107,54 @@ class DataKeyCache:
             snapshot = await self._follow()
         return await self._find(snapshot, key_refs)
 
-    async def allocate_keys(self, policy: LoadedPolicy, count: int) -> list[bytes]:
-        """Returns references to durable keys that were never handed out before, and never will be again."""
+    async def allocate_keys(
+        self, policy: LoadedPolicy, object_name: str, count: int, *, for_creates: bool
+    ) -> list[bytes]:
+        """Returns references to durable keys that were never handed out before, and never will be again.
+
+        They are pending from now on. The caller must bind them, `discard` them, or `prepare_to_send` them.
+        """
         for _ in range(_RETRIES):
             with suppress(KeyChanged):
-                return await self._allocate(policy, count)
+                return await self._allocate(policy, object_name, count, for_creates)
             await self._follow()
-        return await self._allocate(policy, count)
+        return await self._allocate(policy, object_name, count, for_creates)
+
+    async def prepare_to_send(
+        self, key_refs: Set[bytes], *, must_report: bool, in_unknown_job: bool = False
+    ) -> None:
+        """Makes sure that no walk discards these pending keys while a request with them may still be saved.
+
+        That seldom needs a commit, since the catalog has a later time for their pages already. `must_report`
+        commits how many keys are used too.
+        """
+        needed_until = now_ms() + self._settle_ms
+        if not must_report and all(
+            self.open_pages.is_covered(page_of(each), needed_until) for each in key_refs
+        ):
+            return
+        used: dict[bytes, int] = {}
+        for key_ref in key_refs:
+            used[page_of(key_ref)] = max(used.get(page_of(key_ref), 0), slots_up_to(key_ref))
+        until = self._next_landing_time()
+        reports = [
+            PageReport(page.decode(), count, until, in_unknown_job=in_unknown_job)
+            for page, count in used.items()
+        ]
+        await self._catalog.write_batched(pending_keys.report_pages, reports)
+        # A request that was held up for long may have had its keys discarded. From now on that cannot happen.
+        wanted = {key_ref.decode() for key_ref in key_refs}
+        if wanted & await self._catalog.read_batched(erasures.erased_among, wanted):
+            raise Unavailable("A key of this write was discarded before it was sent. Try again.")
+        self.open_pages.mark_reported(reports)
+
+    def discard(self, keys: Sequence[Binding]) -> None:
+        """Discards keys that never left this process. Should the commit fail, they stay pending."""
+        self._catalog.write_batched(erasures.discard_keys, keys).add_done_callback(asyncio.Future.exception)
+
+    def _next_landing_time(self) -> int:
+        """A tenth later than is needed now, so that a busy page is not reported on for every write."""
+        return now_ms() + self._settle_ms + self._settle_ms // 10
 
     def has_page_of(self, key_ref: bytes) -> bool:
         """Says whether the key's page is in memory, and so can be used even while its KEK is locked."""
@@ -152,28 +200,37 @@ class DataKeyCache:
             self._remember(each)
         return pages, destroyed
 
-    async def _allocate(self, policy: LoadedPolicy, count: int) -> list[bytes]:
+    async def _allocate(
+        self, policy: LoadedPolicy, object_name: str, count: int, for_creates: bool
+    ) -> list[bytes]:
         lease = await self.leases.get(policy.manifest)
-        erasure_epoch = self._erasure_epoch
+        erasure_epoch, pool = self._erasure_epoch, KeyPool(lease.kek.id, object_name, for_creates)
         async with lease.allocation_lock:
-            if len(lease.unused_keys) < count:
-                await self._make_pages(policy, lease, count - len(lease.unused_keys))
-            key_refs = [lease.unused_keys.popleft() for _ in range(count)]
-        # These pages may have been committed long ago, to a catalog that has since gone or been restored.
-        page_ids = {page_id.decode() for page_id in set(map(page_of, key_refs))}
-        stored, latest = await self._catalog.read_batched(_read_stored_ids_and_erasure_epoch, page_ids)
-        if not page_ids <= stored:
-            async with lease.allocation_lock:
-                lease.unused_keys.clear()
-            raise Unavailable("The catalog has lost a key page that this proxy stored. Was it restored?")
-        # A key from a page that is older than a record's erasure would be erased once it was bound to it.
-        if latest != erasure_epoch:
-            raise KeyChanged
+            while (unused := self.open_pages.count_unused(pool)) < count:
+                await self._make_pages(policy, lease, pool, count - unused)
+            key_refs = self.open_pages.take(pool, count)
+        try:
+            # These pages may have been committed long ago, to a catalog that has since gone or been restored.
+            page_ids = {page_id.decode() for page_id in set(map(page_of, key_refs))}
+            stored, latest = await self._catalog.read_batched(_read_stored_ids_and_erasure_epoch, page_ids)
+            if not page_ids <= stored:
+                self.open_pages.close(pool.key_id)
+                raise Unavailable("The catalog has lost a key page that this proxy stored. Was it restored?")
+            # A key from a page that is older than a record's erasure would be erased once it was bound to it.
+            if latest != erasure_epoch:
+                raise KeyChanged
+        except BaseException:
+            self.discard(
+                [Binding(each.decode(), erasures.NO_RECORD, policy.row.id, object_name) for each in key_refs]
+            )
+            raise
         return key_refs
 
-    async def _make_pages(self, loaded: LoadedPolicy, lease: Lease, needed: int) -> None:
+    async def _make_pages(self, loaded: LoadedPolicy, lease: Lease, pool: KeyPool, needed: int) -> None:
         # Pages double in size, so a quiet policy wastes few keys and a busy one makes few commits.
-        size = min(max(needed, lease.keys_made, _FIRST_PAGE_KEYS), loaded.policy.key.keys_per_wrap)
+        size = min(
+            max(needed, self.open_pages.keys_made[pool], _FIRST_PAGE_KEYS), loaded.policy.key.keys_per_wrap
+        )
 
         def make() -> list[tuple[KeyPage, StoredPage]]:
             pages = [KeyPage.generate(size) for _ in range(0, needed, size)]
@@ -184,13 +241,28 @@ class DataKeyCache:
 
         erasure_epoch = self._erasure_epoch
         made = await asyncio.to_thread(make)
-        await self._catalog.write(records.add_pages, [stored for _, stored in made])
-        if erasure_epoch != self._erasure_epoch:
+        opened, until = now_ms(), self._next_landing_time()
+        usage = [
+            NewPage(
+                stored.id,
+                stored.policy_id,
+                pool.object,
+                pool.for_creates,
+                size,
+                self._proxy_id,
+                opened,
+                until,
+            )
+            for _, stored in made
+        ]
+        await self._catalog.write(_store_pages, [stored for _, stored in made], usage)
+        for page, _ in made:
+            self.open_pages.add(pool, page.id, size, until)
+        if erasure_epoch != self._erasure_epoch or not self.leases.is_live(lease):
+            self.open_pages.close(pool.key_id)
             raise KeyChanged
         for page, _ in made:
             self._remember(_UnwrappedPage(lease, page))
-            lease.unused_keys.extend(page.key_refs())
-            lease.keys_made += size
 
     async def _load_pages(
         self, snapshot: PolicySnapshot, page_ids: list[str]
@@ -239,6 +311,7 @@ class DataKeyCache:
         self._page_bytes -= len(self._pages.pop(page_id).page.keys)
 
     def _forget_lease(self, lease: Lease) -> None:
+        self.open_pages.close(lease.kek.id)
         self.ciphers.clear()
         policy_id = lease.manifest.policy_id
         self.sealed_pages = {page: owner for page, owner in self.sealed_pages.items() if owner != policy_id}
@@ -250,6 +323,11 @@ def _policy_with_id(snapshot: PolicySnapshot, policy_id: str) -> LoadedPolicy:
     if policy_id not in snapshot.by_id:
         raise KeyChanged
     return snapshot.by_id[policy_id]
+
+
+def _store_pages(db: Connection, pages: Sequence[StoredPage], usage: Sequence[NewPage]) -> None:
+    records.add_pages(db, pages)
+    pending_keys.open_pages(db, usage)
 
 
 def _read_pages(db: Connection, page_ids: list[str]) -> tuple[list[StoredPage], dict[bytes, list[bytes]]]:

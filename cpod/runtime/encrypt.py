@@ -1,18 +1,22 @@
 """Encryption: from the values in a write to the tokens that go to Salesforce.
 
-A record keeps its data key from one write to the next, so that an unchanged value keeps its token. No token
-leaves before everything that is needed to decrypt it is durable. docs/spec/claims.md explains claims, and how
-a writer adopts another's key.
+A write that names a record's id uses that record's data key, so that an unchanged value keeps its token. Any
+other write gets a new key, which is pending until Salesforce says which record has it. No token leaves before
+everything that is needed to decrypt it is durable. docs/spec/claims.md explains claims, and how a writer
+adopts another's key.
 """
 
 import secrets
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
-from cpod.catalog import claims, records
+from sqlalchemy import Connection
+
+from cpod.catalog import claims, erasures, records
 from cpod.catalog.claims import Claim, StoredClaim
-from cpod.catalog.records import Binding, HeldToken, KeyChanged
+from cpod.catalog.records import HeldToken, KeyChanged
+from cpod.catalog.refs import Binding
 from cpod.catalog.sealed import DeferredEntry
 from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 from cpod.crypto import tokens
@@ -37,8 +41,14 @@ class RecordKey:
     object_name: str
     record_id: str | None  # In 15 characters. None until Salesforce has said which record it is.
     key_ref: bytes = _UNASSIGNED
-    is_shared: bool = False  # Whether other writers of its claimed values may use it until it is bound.
+    is_for_create: bool = False  # Whether its write can only make a new record.
+    # Whether other writers of a claimed value may use it until it is bound. It encrypts only that value.
+    is_shared: bool = False
     is_adopted: bool = False  # Whether it is another writer's shared key.
+
+    @property
+    def is_assigned(self) -> bool:
+        return self.key_ref != _UNASSIGNED
 
     def binding(self, record_id: str) -> Binding:
         return Binding(self.key_ref.decode(), record_id, self.policy.row.id, self.object_name)
@@ -58,6 +68,28 @@ class ValueToEncrypt:
     # which the field compares values, so in lower case unless the field is case-sensitive.
     claimed_as: str | None = field(default=None, repr=False)
     token: str = ""
+
+
+@dataclass(slots=True)
+class UnsentKeys:
+    """The new keys that one request has been given, and that only it knows of.
+
+    Whichever are left when the request ends never reached Salesforce, and are discarded.
+    """
+
+    by_ref: dict[bytes, Binding] = field(default_factory=dict)
+
+    def add(self, key: RecordKey) -> None:
+        self.by_ref[key.key_ref] = key.binding(erasures.NO_RECORD)
+
+    def remove(self, keys: Iterable[RecordKey]) -> None:
+        for key in keys:
+            self.by_ref.pop(key.key_ref, None)
+
+    def discard_all(self, keys: KeyManager) -> None:
+        if self.by_ref:
+            keys.data_keys.discard(list(self.by_ref.values()))
+            self.by_ref.clear()
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,33 +124,40 @@ async def encrypt_values(
     snapshot: PolicySnapshot,
     values: Sequence[ValueToEncrypt],
     options: ClaimOptions = _NO_CLAIMS,
+    unsent: UnsentKeys | None = None,
 ) -> list[Claim]:
     """Fills in each value's token, and commits all that is needed to decrypt and find it later.
 
     Returns the claims that the caller must drop once the write is over. The caller must also bind the keys
-    of records that have no id yet, when Salesforce has named them. Raises ClaimConflict, or a Refusal if a
-    policy cannot be written.
+    of records that have no id yet, when Salesforce has named them. New keys are added to `unsent`. Raises
+    ClaimConflict, or a Refusal if a policy cannot be written.
     """
     record_keys = list(dict.fromkeys(value.key for value in values))
     indexes, locked = await _prepare_policies(keys, record_keys, values)
-    await _assign_keys(keys, record_keys, locked)
+    unsent = unsent or UnsentKeys()
+    await _assign_keys(keys, record_keys, locked, unsent)
     claimed = {
         claim_label(indexes[value.key.policy.row.id], value.origin, value.claimed_as): value
         for value in values
         if value.claimed_as is not None
     }
 
-    # Adopting another writer's key changes all of that record's tokens, so each round starts afresh.
+    # Adopting another writer's key changes that value's token, so each round starts afresh.
     adopted: dict[ValueToEncrypt, str] = {}
     for _ in range(_MAX_ADOPTIONS):
         writes = WriteSet(options.ended_claims, options.overrides_shared)
         await _make_tokens(keys, snapshot, values, adopted, writes)
         _add_index_entries(writes, values, indexes)
         _add_claims(writes, claimed, options.seconds)
+        # Other writers may send a shared key once its claim is stored, which a commit that raises may have.
+        offered = [value.key for value in claimed.values() if value.key.is_shared and value not in adopted]
+        unsent.remove(offered)
         await _commit(keys, snapshot, writes)
         if not writes.conflicts:
             return [claim for claim in writes.claims.values() if not claim.is_shared]
-        adopted |= _adopt_shared_keys(writes.conflicts, claimed, record_keys)
+        for key in offered:
+            unsent.add(key)
+        adopted |= _adopt_shared_keys(writes.conflicts, claimed)
     raise ClaimConflict
 
 
@@ -230,58 +269,60 @@ def _add_claims(writes: WriteSet, claimed: Mapping[bytes, ValueToEncrypt], secon
 
 
 def _adopt_shared_keys(
-    conflicts: Mapping[bytes, StoredClaim],
-    claimed: Mapping[bytes, ValueToEncrypt],
-    record_keys: list[RecordKey],
+    conflicts: Mapping[bytes, StoredClaim], claimed: Mapping[bytes, ValueToEncrypt]
 ) -> dict[ValueToEncrypt, str]:
-    """Gives each new record the key that a shared claim offers, and returns the tokens that come with it.
+    """Gives each value the key that a shared claim offers for it, and returns the tokens that come with them.
 
     Raises ClaimConflict unless every conflict can be resolved in this way.
     """
-    users = {key.key_ref: key for key in record_keys}
-    offered: dict[RecordKey, bytes] = {}
     for label, (other, is_live) in conflicts.items():
-        key, key_ref = claimed[label].key, other.key_ref.encode()
-        # Only a live shared claim offers a key, and only a new record can take one.
-        if not (is_live and other.is_shared) or key.record_id:
+        key = claimed[label].key
+        # Only a live shared claim offers a key, and only a write whose keys are bound afterwards can take
+        # one.
+        if not (is_live and other.is_shared) or key.record_id or key.is_adopted:
             raise ClaimConflict
-        # Two records of this write cannot take one key, and one record cannot take two.
-        if users.setdefault(key_ref, key) is not key or offered.setdefault(key, key_ref) != key_ref:
-            raise ClaimConflict
-    for key, key_ref in offered.items():
-        if key.key_ref != key_ref and key.is_adopted:  # It took another key in an earlier round.
-            raise ClaimConflict
-        key.key_ref, key.is_shared, key.is_adopted = key_ref, True, True
+    for label, (other, _) in conflicts.items():
+        own = claimed[label].key
+        claimed[label].key = RecordKey(
+            own.policy, own.object_name, None, other.key_ref.encode(), is_shared=True, is_adopted=True
+        )
     return {claimed[label]: other.token for label, (other, _) in conflicts.items()}
 
 
-async def _assign_keys(keys: KeyManager, record_keys: list[RecordKey], locked: Set[str]) -> None:
-    """Gives each record its current data key, or a new one if it has none.
+async def _assign_keys(
+    keys: KeyManager, record_keys: list[RecordKey], locked: Set[str], unsent: UnsentKeys
+) -> None:
+    """Gives each record its current data key, or a new one if it has none or its id is not known.
 
     A record whose key is in a locked page gets a further key, which is erased with it like the first.
     """
-    existing = [key for key in record_keys if key.record_id]
+    unassigned = [key for key in record_keys if not key.is_assigned]
+    existing = [key for key in unassigned if key.record_id]
     await _use_current_keys(keys, existing)
     for key in existing:
         if key.policy.row.id in locked and not keys.data_keys.has_page_of(key.key_ref):
             key.key_ref = _UNASSIGNED
-    to_bind = [key for key in existing if key.key_ref == _UNASSIGNED]
-    await _allocate_keys(keys, [key for key in record_keys if key.key_ref == _UNASSIGNED])
+    to_bind = [key for key in existing if not key.is_assigned]
+    await _allocate_keys(keys, [key for key in unassigned if not key.is_assigned], unsent)
     if to_bind:
         # An existing record is bound before the write, and read again in case another writer bound it first.
         bindings = [key.binding(key.record_id or "") for key in to_bind]
         await keys.catalog.write_batched(records.bind_keys, bindings)
+        unsent.remove(to_bind)
         await _use_current_keys(keys, [key for key in to_bind if key.policy.row.id not in locked])
 
 
-async def _allocate_keys(keys: KeyManager, unassigned: list[RecordKey]) -> None:
-    by_policy: defaultdict[str, list[RecordKey]] = defaultdict(list)
+async def _allocate_keys(keys: KeyManager, unassigned: list[RecordKey], unsent: UnsentKeys) -> None:
+    groups: defaultdict[tuple[str, str, bool], list[RecordKey]] = defaultdict(list)
     for key in unassigned:
-        by_policy[key.policy.row.id].append(key)
-    for group in by_policy.values():
-        key_refs = await keys.data_keys.allocate_keys(group[0].policy, len(group))
+        groups[key.policy.row.id, key.object_name, key.is_for_create].append(key)
+    for (_, object_name, for_creates), group in groups.items():
+        key_refs = await keys.data_keys.allocate_keys(
+            group[0].policy, object_name, len(group), for_creates=for_creates
+        )
         for key, key_ref in zip(group, key_refs, strict=True):
             key.key_ref = key_ref
+            unsent.add(key)
 
 
 async def _use_current_keys(keys: KeyManager, existing: list[RecordKey]) -> None:
@@ -291,3 +332,49 @@ async def _use_current_keys(keys: KeyManager, existing: list[RecordKey]) -> None
         for key in existing:
             key_ref = current.get((key.record_id or "", key.policy.row.id))
             key.key_ref = key_ref.encode() if key_ref else _UNASSIGNED
+
+
+async def reuse_stored_keys(
+    keys: KeyManager, snapshot: PolicySnapshot, stored: Mapping[ValueToEncrypt, tuple[str, str]]
+) -> None:
+    """Gives each unchanged value the key that it is stored under, so that its token stays the same.
+
+    `stored` has, for each value, the id of the record that its write expects to find, and what that record
+    has in the field. A token that is a copy of another record's does not count.
+    """
+    matches = {
+        value: found
+        for value, (_, text) in stored.items()
+        if (found := tokens.PATTERN.fullmatch(text.encode(errors="replace")))
+    }
+    if not matches:
+        return
+    key_refs, owners = await keys.catalog.read(
+        _read_keys_and_owners, {found[1].decode() for found in matches.values()}
+    )
+    wanted: defaultdict[str, dict[ValueToEncrypt, bytes]] = defaultdict(dict)
+    for value, found in matches.items():
+        key_ref = key_refs.get(found[1].decode(), "")
+        if owners.get(key_ref) == (stored[value][0], value.key.policy.row.id):
+            wanted[value.key.policy.row.id][value] = key_ref.encode()
+    reused: dict[bytes, RecordKey] = {}
+    for of_policy in wanted.values():
+        try:
+            ciphers = (await keys.data_keys.find_keys(snapshot, set(of_policy.values()))).ciphers
+        except PolicyLocked:  # Nothing shows that the values are unchanged.
+            continue
+        for value, ref in of_policy.items():
+            if ref in ciphers:
+                token = tokens.encrypt(ciphers[ref], ref, snapshot.origins[value.origin], value.text.encode())
+                if matches[value][1] in (token, tokens.reference_to(token)):
+                    key = RecordKey(value.key.policy, value.key.object_name, stored[value][0], ref)
+                    value.key = reused.setdefault(ref, key)
+
+
+def _read_keys_and_owners(
+    db: Connection, stored: Set[str]
+) -> tuple[dict[str, str], dict[str, tuple[str, str]]]:
+    """Returns the key of each token, and the record id and policy id of each of those keys that is bound."""
+    key_refs = records.key_refs_of(db, stored)
+    bound = records.find_bindings(db, set(key_refs.values()))
+    return key_refs, {each.key_ref: (each.record_id, each.policy_id) for each in bound}

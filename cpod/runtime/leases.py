@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -34,9 +33,6 @@ class Lease:
     manifest: Manifest
     kek: Kek | LockedKek  # A sealed policy's key is locked until a recipient unlocks it.
     expires_at: float  # By `clock`.
-    # The keys of this process's own pages that no record has yet. Once the lease ends they are never used.
-    unused_keys: deque[bytes] = field(default_factory=deque)
-    keys_made: int = 0  # How many it has generated, which sets the size of the next page.
     index_key: IndexKey | None = None  # None until it is first needed.
     allocation_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -124,12 +120,6 @@ class KekLeases:
 
     def leased_key_ids(self) -> set[str]:
         return set(self._leases)
-
-    def discard_unused(self) -> None:
-        """Gives up the unused data keys, so that later writes get keys from new pages."""
-        for lease in self._leases.values():
-            lease.unused_keys.clear()
-            lease.keys_made = 0
 
     def keep_only(self, key_ids: set[str]) -> None:
         """Drops every other key at once, and acquires no other. The stores are told in the background."""

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.auth.recipients import read_rules_of
-from cpod.catalog import Catalog, epochs, erasures
+from cpod.catalog import Catalog, epochs, erasures, pending_keys
 from cpod.catalog.database import PROXY_TIMEOUT
 from cpod.catalog.records import KeyChanged
 from cpod.catalog.search import BlindIndex, IndexGap
@@ -28,6 +28,7 @@ from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
 log = structlog.get_logger()
 
 _POLL_SECONDS = 0.1
+_REPORT_SECONDS = 0.5
 _RENEWALS_PER_LEASE = 5
 _STALE = -math.inf  # A time that has always passed.
 
@@ -43,11 +44,13 @@ class KeyManager:
     """Everything that a process needs in order to use keys: the catalog, the policies and the data keys.
 
     Each proxy process has one, and so does each job that decrypts. Use it in `async with`. For that time it
-    is registered in the catalog as a running proxy, and does two things in the background:
+    is registered in the catalog as a running proxy, and does three things in the background:
 
     - It polls the epoch. On a change it loads a new `PolicySnapshot`, drops the keys that the change has
       taken out of use, and only then acknowledges, which is what a command such as `cpod revoke` waits for.
     - It renews the leases on the KEKs that are in use.
+    - It tells the catalog how many new data keys it has handed out. An epoch closes its open pages, and its
+      acknowledgement has their final counts.
 
     If it cannot read the catalog, `snapshot` raises, and so nothing is served under policies that may be out
     of date.
@@ -60,9 +63,7 @@ class KeyManager:
         self._cluster = StoreCluster.open(home)
         self.deployment_key = self._cluster.public_key
         self.catalog = RetryingCatalog(self._database, self._current_index)
-        self.data_keys = DataKeyCache(
-            self.catalog, self._cluster, self._proxy_id, self._lease_seconds, self.follow
-        )
+        self.data_keys = DataKeyCache(self.catalog, self._cluster, self._proxy_id, home.config, self.follow)
         # The index gaps that the catalog is known to have, by epoch, so that they need not be stored again.
         # Closing a gap raises the epoch.
         self.recorded_gaps: set[tuple[int, IndexGap]] = set()
@@ -80,6 +81,7 @@ class KeyManager:
         self._tasks = [
             asyncio.create_task(_repeat(self.follow, min(_POLL_SECONDS, renewal_seconds))),
             asyncio.create_task(_repeat(self._renew, renewal_seconds)),
+            asyncio.create_task(_repeat(self._report_pages, _REPORT_SECONDS)),
         ]
         return self
 
@@ -90,6 +92,7 @@ class KeyManager:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self.data_keys.leases.close()
         with suppress(Unavailable):
+            await self._report_pages()
             await self.catalog.write(epochs.deregister_proxy, self._proxy_id)
         await self.catalog.close()
         self._cluster.close()
@@ -148,6 +151,11 @@ class KeyManager:
         self.data_keys.unlocker.expire(self.data_keys.leases.leased_key_ids())
         await self.data_keys.leases.renew()
 
+    async def _report_pages(self) -> None:
+        reports = self.data_keys.open_pages.list_news()
+        await self.catalog.write_batched(pending_keys.report_pages, reports)
+        self.data_keys.open_pages.mark_reported(reports)
+
     async def _current_index(self, policy_id: str) -> BlindIndex:
         """Returns a policy's blind index under the generation that the catalog now has as current."""
         policy = (await self.follow()).by_id[policy_id]
@@ -175,6 +183,7 @@ class KeyManager:
                 return
             self._fresh_until = _STALE
             epoch = self._snapshot.epoch
+            await self._report_pages()
             await self.catalog.write(epochs.acknowledge_epoch, self._proxy_id, epoch, self._lease_seconds)
 
     def _poll(self, db: Connection) -> tuple[_NewEpoch | None, bool]:
@@ -189,6 +198,7 @@ class KeyManager:
         self._snapshot = new.snapshot
         self.recorded_gaps.clear()
         self.data_keys.unlocker.forget_recipient_lists()
+        self.data_keys.open_pages.close()
         self.data_keys.clear_after_erasure(new.erasure_epoch)
         live = [policy.manifest for policy in new.snapshot.by_id.values() if not policy.is_ended]
         self.data_keys.leases.set_current(live)

@@ -13,6 +13,7 @@ from alembic.migration import MigrationContext
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog, bulk, epochs, erasures, records, sealed, tables
 from cpod.catalog.database import add_rows
+from cpod.catalog.refs import Binding
 from cpod.crypto.pages import page_of
 from cpod.errors import CpodError, Unavailable
 from tests.support.postgres import shared_server
@@ -177,7 +178,7 @@ def test_a_named_lock_is_exclusive_until_its_block_ends(catalog, url):
 def test_only_a_record_s_first_key_is_current_and_a_taken_reference_is_noticed(catalog):
     keys = ["a" * 14, "b" * 14]
     with catalog.write() as db:
-        records.bind_keys(db, [records.Binding(key, "record", "policy", "contact") for key in keys])
+        records.bind_keys(db, [Binding(key, "record", "policy", "contact") for key in keys])
         assert records.current_keys(db, ["record"]) == {("record", "policy"): keys[0]}
         assert records.records_of_keys(db, keys) == dict.fromkeys(keys, "record")
         records.add_held_tokens(db, [records.HeldToken("reference", keys[0], "token")])
@@ -231,7 +232,7 @@ def test_an_erasure_that_awaits_approval_is_beyond_any_rotation(catalog, is_appr
     key = "a" * 14
     page = page_of(key.encode())
     with catalog.write() as db:
-        records.bind_keys(db, [records.Binding(key, "record", "policy", "contact")])
+        records.bind_keys(db, [Binding(key, "record", "policy", "contact")])
         erasures.erase_records(db, "contact", ["record"], has_operators=True)
         asked = epochs.publish_epoch(db)
         assert db.execute(tables.erased_keys.select()).one().epoch == 2**62 + asked  # A released format.

@@ -20,6 +20,8 @@ from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.context import AdminContext
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
+from cpod.catalog.carry_over import assume_pages_used
+from cpod.catalog.claims import now_ms
 from cpod.catalog.errors import CatalogMoved, NoCatalog
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
@@ -90,6 +92,7 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                 approvals.remove_all_requests(db)  # These requests may have been rejected since the backup.
                 if not has_carried_over:
                     _revoke_all_client_tokens(db, cluster, findings)
+                    assume_pages_used(db, now_ms() + round(home.config.settle_seconds * 1000))
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
 
 

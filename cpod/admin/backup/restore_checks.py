@@ -8,7 +8,12 @@ from cpod.admin.generations import list_generations
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
 from cpod.catalog import epochs, events
-from cpod.catalog.carry_over import carry_epoch_and_org, carry_erasures, count_missing_rows
+from cpod.catalog.carry_over import (
+    carry_epoch_and_org,
+    carry_erasures,
+    carry_key_knowledge,
+    count_missing_rows,
+)
 from cpod.catalog.policies import PolicyRow, PolicyState, list_policies, update_policy
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest
@@ -69,12 +74,14 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
 
 def carry_over(live: Connection, restored: Connection, findings: RestoreFindings) -> None:
     """Repeats in `restored` whatever has hidden values since the backup, and reports what would be lost."""
+    backup_epoch = epochs.current_epoch(restored)
     carry_epoch_and_org(live, restored)
     in_backup = {policy.id: policy for policy in list_policies(restored)}
     for policy in list_policies(live):
         _carry_policy(restored, in_backup.get(policy.id), policy, findings)
     if count := carry_erasures(live, restored):
         findings.notes.append(f"Records erased since the backup: {count}. They stay erased.")
+    carry_key_knowledge(live, restored, backup_epoch)
     client_tokens.copy_to_restored(live, restored)
     epochs.publish_epoch(restored)
     missing = count_missing_rows(live, restored)._asdict()

@@ -3,62 +3,73 @@
 Every record has data keys of its own, in key pages that are wrapped under its policy's key. Old backups have
 those pages too, so deleting a data key from the catalog would not be enough. An erasure takes these steps:
 
-1. `erase_records` marks the records' data keys as erased, and waits until every proxy knows. From then on
+1. `erase_scope` marks the records' data keys as erased, and waits until every proxy knows. From then on
    no proxy decrypts the values, but the keys still exist. The erasure is pending.
 2. If there are operators, it files a request. Step 3 leaves the keys alone until they approve (approval.py).
 3. A rotation copies the policy's key pages to a new key, without the erased data keys (rotation/rotate.py).
 4. The rotation has the stores destroy the old key, which makes every old copy of the pages useless. It then
    logs an `Erasure` statement, from which a proof can be built (rotation/retire.py). The erasure is final.
 
-With `now`, `erase_records` starts the rotation itself. Otherwise `cpod rotate` or upkeep does, and one
+With `now`, `erase_scope` starts the rotation itself. Otherwise `cpod rotate` or upkeep does, and one
 rotation then serves all of the erasures that are pending.
+
+Which keys are a record's, only the org can tell for sure. cpod/org/erasure reads it before step 1.
+`erase_records` is for an erasure without a login, which goes by the catalog and says so.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+import time
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
-from cpod.admin.approvals.queue import PendingRequest
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
+from cpod.admin.erasure.decisions import OrgFacts
+from cpod.admin.erasure.record_plans import RecordPlan, plan_records, store_plans
+from cpod.admin.erasure.result import ErasureResult, name_some
+from cpod.admin.erasure.scope import (
+    ErasureScope,
+    Sharing,
+    UnsettledWrites,
+    find_carrying_batches,
+    find_scope,
+    find_unsettled_writes,
+    group_by_object,
+)
+from cpod.admin.policies.release import current_snapshot
 from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation import retire
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.auth import recipients
-from cpod.catalog import bulk, erasures, rotations
+from cpod.catalog import erasures, rotations
 from cpod.catalog.batches import PacedCatalog
-from cpod.catalog.epochs import publish_epoch, wait_for_proxies
-from cpod.catalog.policies import list_policies
+from cpod.catalog.claims import now_ms
+from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
+from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError
 from cpod.ids import short_id
-from cpod.policy import Policy
-from cpod.state.snapshot import manifest_of
+from cpod.state.snapshot import PolicySnapshot, manifest_of
 
 _IDS_PER_COMMIT = 1000
+_REPLY_SECONDS = (
+    5.0  # How long an erasure without a login waits for the replies to writes that are under way.
+)
+_POLL_SECONDS = 0.1
 
 
-@dataclass(slots=True)
-class ErasureResult:
-    """What an erasure covers, and how far it has come. Record ids are in their 15-character form."""
+@dataclass(frozen=True, slots=True)
+class ErasureOptions:
+    """What the person who erases has asked for."""
 
-    object_name: str
-    records: list[str] = field(default_factory=list)  # Those with a data key that was not erased yet.
-    already_erased: list[str] = field(default_factory=list)  # Erased before, and not written since.
-    unknown: list[str] = field(default_factory=list)  # cpod has bound no key to these.
-    keys: int = 0  # How many data keys it erases.
-    policies: set[str] = field(default_factory=set)
-    unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may yet bind keys to them.
-    salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.
-    rotations: list[RotationResult] = field(default_factory=list)
-    waiting: list[PendingRequest] = field(default_factory=list)  # Requests that operators must approve.
-
-    @property
-    def error(self) -> str | None:
-        """The requests that still wait and the rotations that failed, in words. None if there are none."""
-        failed = [f"{rotation.policy}: {rotation.error}" for rotation in self.rotations if rotation.error]
-        return " ".join([*map(str, self.waiting), *failed]) or None
+    now: bool = False  # Rotate at once, unless operators must approve first.
+    dry_run: bool = False
+    copies: Literal["keep", "erase"] | None = None  # What becomes of other records that share a key.
+    wait: bool = True  # For writes that Salesforce may still save.
+    reference: str | None = None  # Such as a ticket number, for the proof.
+    recipient_key: X25519PrivateKey | None = None  # For sealed policies.
 
 
 def erase_records(
@@ -69,45 +80,154 @@ def erase_records(
     now: bool = False,
     recipient_key: X25519PrivateKey | None = None,
 ) -> ErasureResult:
-    """Erases records, and returns once no proxy decrypts their values.
+    """Erases records of one object without checking the org."""
+    options = ErasureOptions(now=now, recipient_key=recipient_key)
+    return erase_unchecked(context, parse_records(context, object_name, record_ids), options)
 
-    With `now` it also rotates their policies, unless operators must approve first. A sealed policy's
-    rotation needs `recipient_key`. Ids that have no key are recorded too, in case a write that is under way
-    has yet to bind one.
-    """
-    ids = _parse_record_ids(record_ids)
-    has_operators = bool(context.cluster.identity.known_chain())
+
+def erase_unchecked(
+    context: AdminContext, named: Collection[RecordRef], options: ErasureOptions
+) -> ErasureResult:
+    """Erases records by what the catalog knows of them."""
+    epoch = begin(context, is_dry_run=options.dry_run or not named)
+    deadline = time.monotonic() + (_REPLY_SECONDS if options.wait and not options.dry_run else 0)
+    while True:
+        with context.catalog.read() as db:
+            scope = find_scope_for(db, named, options)
+            unsettled = find_unsettled_writes(db, scope, epoch)
+            carrying = find_carrying_batches(db, scope)
+        if unsettled.lands_until_ms < now_ms() or time.monotonic() >= deadline:
+            break
+        time.sleep(_POLL_SECONDS)
+    if carrying:
+        unsettled.records.update(scope.records)
+        unsettled.batches |= carrying
+    refusal = None
+    if scope.sharers and options.copies != "erase":
+        refusal = (
+            choice_refusal(scope) if options.copies is None else "Keeping copies needs a login to the org."
+        )
+    return erase_scope(context, scope, OrgFacts(), unsettled, options, refusal)
+
+
+def begin(context: AdminContext, *, is_dry_run: bool) -> int:
+    """Returns the epoch before which every key page is whose keys the erasure must account for."""
+    if not is_dry_run:
+        return context.close_key_pages()
     with context.catalog.read() as db:
-        result, policy_names = _empty_result(db, object_name), _live_policy_names(db)
-    if not ids:
+        return current_epoch(db) + 1
+
+
+def parse_records(context: AdminContext, object_name: str, record_ids: Iterable[str]) -> list[RecordRef]:
+    """Checks an object's name and all of the ids, before any is acted on."""
+    ids = _parse_record_ids(record_ids)
+    with context.catalog.read() as db:
+        objects = protected_objects(db)
+    if object_name.lower() not in objects:
+        known = ", ".join(sorted(objects.values())) or "none"
+        raise CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
+    return [RecordRef(object_name.lower(), record_id) for record_id in ids]
+
+
+def protected_objects(db: Connection) -> dict[str, str]:
+    """The objects in which any policy may have left tokens, as spelt there, by lower-case name."""
+    policies = current_snapshot(db).by_id.values()
+    return {rule.object.lower(): rule.object for loaded in policies for rule in loaded.rules_by_tag.values()}
+
+
+def find_scope_for(db: Connection, named: Collection[RecordRef], options: ErasureOptions) -> ErasureScope:
+    """Returns the scope. To erase a copy that is under its own key is to erase its whole record."""
+    objects, wanted = protected_objects(db).keys(), set(named)
+    scope = first = find_scope(db, wanted, objects)
+    while options.copies == "erase" and (
+        more := {record for record, sharing in scope.sharers.items() if sharing is Sharing.REENCRYPTED}
+    ):
+        wanted |= more
+        sharers, scope = scope.sharers, find_scope(db, wanted, objects)
+        first.sharers |= sharers
+    scope.sharers = first.sharers | scope.sharers
+    return scope
+
+
+def choice_refusal(scope: ErasureScope) -> str:
+    ids = [record.id for record in sorted(scope.sharers)]
+    return (
+        f"Nothing was erased, because other records share values with these: {name_some(ids)}. "
+        "Choose `--copies keep` "
+        "to give them keys of their own, or `--copies erase` to destroy those values too."
+    )
+
+
+def erase_scope(
+    context: AdminContext,
+    scope: ErasureScope,
+    facts: OrgFacts,
+    unsettled: UnsettledWrites,
+    options: ErasureOptions,
+    refusal: str | None = None,
+) -> ErasureResult:
+    """Erases the scope's keys, and returns once no proxy decrypts their values.
+
+    In a dry run, or with a `refusal`, it only describes the erasure. Records without a key are recorded too,
+    in case a write that is under way has yet to bind one.
+    """
+    with context.catalog.read() as db:
+        snapshot = current_snapshot(db)
+        plans = plan_records(db, snapshot, scope, facts, unsettled)
+        result = _describe(db, snapshot, scope, plans)
+    result.copy_choice, result.refusal = options.copies, refusal
+    result.org_checked, result.gaps = facts.is_complete, facts.gaps
+    result.unsettled_keys = unsettled.keys
+    result.unsettled_jobs = sorted({job_id for job_id, _ in unsettled.batches})
+    if options.dry_run or refusal or not plans:
         return result
+
+    has_operators = bool(context.cluster.identity.known_chain())
     paced = PacedCatalog(context.catalog)
-    for batch in _split_into_batches(ids):
+    for start in range(0, len(plans), _IDS_PER_COMMIT):
         with paced.write() as db:
-            _add_to_result(db, batch, result, policy_names)
-            erasures.erase_records(db, result.object_name, batch, has_operators=has_operators)
-            result.salts |= erasures.salts_of_records(db, result.object_name, batch)
+            batch = plans[start : start + _IDS_PER_COMMIT]
+            result.salts |= store_plans(
+                db, context.cluster.identity, batch, options.reference, has_operators=has_operators
+            )
             # Only the last batch publishes, since each epoch restarts the requests that are under way.
-            if batch[-1] == ids[-1]:
+            if batch[-1] is plans[-1]:
                 epoch = publish_epoch(db)
     wait_for_proxies(context.catalog, epoch)
+    context.sync_log()
+
+    policy_ids = {snapshot.by_name[name].row.id for name in result.policies}
     result.waiting = [
-        pending
-        for pending in erasure_approval.request_approvals(context)
-        if policy_names.get(pending.request.policy_id or "") in result.policies
+        each for each in erasure_approval.request_approvals(context) if each.request.policy_id in policy_ids
     ]
-    if now and not result.waiting:
-        result.rotations = rotate_each(context, result.policies, recipient_key)
+    if options.now and not result.waiting:
+        result.rotations = rotate_each(context, result.policies, options.recipient_key)
     return result
 
 
-def preview_erasure(context: AdminContext, object_name: str, record_ids: Iterable[str]) -> ErasureResult:
-    """What `erase_records` would cover. It changes nothing, so only records erased before have a salt."""
-    with context.catalog.read() as db:
-        result, policy_names = _empty_result(db, object_name), _live_policy_names(db)
-        for batch in _split_into_batches(_parse_record_ids(record_ids)):
-            _add_to_result(db, batch, result, policy_names)
-        result.salts = erasures.salts_of_records(db, result.object_name, result.already_erased)
+def _describe(
+    db: Connection, snapshot: PolicySnapshot, scope: ErasureScope, plans: Sequence[RecordPlan]
+) -> ErasureResult:
+    result = ErasureResult(keys=len(scope.unerased))
+    for plan in plans:
+        record, keys = plan.record, scope.keys[plan.record]
+        if any(key.key_ref in scope.unerased for key in keys):
+            result.records.append(record.id)
+        else:
+            (result.already_erased if keys else result.unknown).append(record.id)
+        if record not in scope.named:
+            result.linked.append(record.id)
+        result.findings[record.id] = plan.findings
+        result.policies.update(snapshot.by_id[policy_id].row.name for policy_id in plan.policy_ids)
+    result.unknown = sorted(set(result.unknown) - set(result.linked))
+    result.copies = {record.id: sharing for record, sharing in sorted(scope.sharers.items())}
+    spelt = protected_objects(db)
+    result.objects = {
+        record.id: spelt.get(record.object, record.object) for record in (*scope.keys, *scope.sharers)
+    }
+    erased = set(result.already_erased)
+    for name, ids in group_by_object(record for record in scope.keys if record.id in erased).items():
+        result.salts |= erasures.salts_of_records(db, name, ids)
     return result
 
 
@@ -176,7 +296,7 @@ def _list_policies_due(db: Connection) -> list[str]:
 
 
 def _parse_record_ids(texts: Iterable[str]) -> list[str]:
-    """The ids in their 15-character form, sorted. It checks all of them before any is acted on."""
+    """The ids in their 15-character form, sorted."""
     ids = set()
     for number, text in enumerate(texts, 1):
         if not (record_id := short_id(text)):
@@ -185,35 +305,6 @@ def _parse_record_ids(texts: Iterable[str]) -> list[str]:
     return sorted(ids)
 
 
-def _split_into_batches(ids: list[str]) -> Iterator[list[str]]:
-    return (ids[start : start + _IDS_PER_COMMIT] for start in range(0, len(ids), _IDS_PER_COMMIT))
-
-
 def _live_policy_names(db: Connection) -> dict[str, str]:
     """The names of the live policies, by id."""
     return {row.id: row.name for row in list_live_policies(db)}
-
-
-def _empty_result(db: Connection, object_name: str) -> ErasureResult:
-    """A result with no records yet. Raises if no policy names the object."""
-    objects = {name for policy in list_policies(db) for name in Policy.from_json(policy.document).objects}
-    name = object_name.lower()
-    if name not in map(str.lower, objects):
-        known = ", ".join(sorted(objects)) or "none"
-        raise CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
-    return ErasureResult(name, unsettled_jobs=bulk.jobs_with_unbound_keys(db, name))
-
-
-def _add_to_result(
-    db: Connection, record_ids: list[str], result: ErasureResult, policy_names: dict[str, str]
-) -> None:
-    """Looks up the records' data keys, and lists each record as to be erased, erased before or unknown."""
-    keys = erasures.keys_of_records(db, result.object_name, record_ids)
-    erased_keys = erasures.erased_among(db, [key_ref for key_ref, *_ in keys])
-    known = {record_id for _, record_id, _, _ in keys}
-    readable = {record_id for key_ref, record_id, _, _ in keys if key_ref not in erased_keys}
-    result.records += sorted(readable)
-    result.already_erased += sorted(known - readable)
-    result.unknown += [record_id for record_id in record_ids if record_id not in known]
-    result.keys += len(keys) - len(erased_keys)
-    result.policies |= {policy_names[policy_id] for _, _, policy_id, _ in keys if policy_id in policy_names}

@@ -29,6 +29,7 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
 from cpod.admin.context import AdminContext
+from cpod.admin.erasure.findings import last_request_digest
 from cpod.admin.generations import list_generations, record_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
@@ -363,6 +364,7 @@ def _record_completion(
             customer=Policy.from_json(policy.document).customer,
             manifests=digests,
             coverage=covered,
+            last_request=last_request_digest(db, policy.id),
             completed_at=now(),
         )
         audit_log.append(db, policy.id, cluster.identity.sign(completion))

@@ -1,24 +1,29 @@
 """Runs a scan: reads every record, counts its values by kind, and signs the counts into the audit log."""
 
-from collections.abc import Callable, Collection, Sequence
-from contextlib import closing
+import hashlib
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
-from cpod.catalog import Catalog, records
+from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy, list_policies
-from cpod.catalog.scans import add_shared_keys
-from cpod.catalog.sightings import Sighting, UnboundKeys
+from cpod.catalog.scans import clear_walk_cursor, get_walk_cursor, set_walk_cursor
 from cpod.home import Home
 from cpod.org.classify import ClassifiedValue, Classifier, ValueKind, open_classifier
 from cpod.org.logins import Login
-from cpod.org.records import NotVisible, ObjectFields, read_batches, read_object_fields, sees_all_records
+from cpod.org.records import (
+    NotVisible,
+    ObjectFields,
+    StoredRecord,
+)
 from cpod.org.scan.results import FieldResult, ScanReport
-from cpod.org.session import Org, OrgError, connect
+from cpod.org.session import OrgError, connect
+from cpod.org.walk import Walk
 from cpod.policy import Rule
 from cpod.proof.disclosures import Scan
 from cpod.state import released_fields
@@ -58,12 +63,16 @@ def scan_org(
     *,
     policies: Collection[str] = (),
     recipient_key: X25519PrivateKey | None = None,
+    only_changed: bool = False,
     progress: Progress = lambda name, count: None,
 ) -> ScanReport:
     """Scans the policies' fields, and logs a signed statement for each policy.
 
     It writes nothing to Salesforce. An outage raises, and no statement is logged. `recipient_key` unlocks
     sealed policies, whose tokens otherwise cannot be checked for damage.
+
+    With `only_changed` it reads the records that have changed since the last clean scan of the same rules.
+    Such a scan says nothing about the other records, so it logs no statement.
     """
     report, started = ScanReport(), now()
     if not (chosen := list_policies_to_scan(home, policies)):
@@ -73,9 +82,13 @@ def scan_org(
         by_object.setdefault(rule.object.lower(), []).append(rule)
     with AdminContext.open(home) as context:
         with connect(home, login) as org, open_classifier(home, recipient_key) as classifier:
-            scanner = _Scanner(org, classifier, context.catalog, report, progress)
+            walk = Walk(org, context.catalog, classifier.snapshot())
+            scanner = _Scanner(walk, classifier, context.catalog, report, progress)
             for name in sorted(by_object):
-                scanner.scan_object(by_object[name])
+                scanner.scan_object(by_object[name], only_changed=only_changed)
+        report.bound = walk.bound
+        if only_changed:
+            return report
         with context.catalog.write() as db:
             for loaded in chosen:
                 _record_scan(db, context.cluster, loaded, report, started)
@@ -87,43 +100,55 @@ def scan_org(
 class _Scanner:
     """Scans one object at a time, and adds the results to `report`."""
 
-    org: Org
+    walk: Walk
     classifier: Classifier
     catalog: Catalog
     report: ScanReport
     progress: Progress
 
-    def scan_object(self, rules: Sequence[Rule]) -> None:
+    def scan_object(self, rules: Sequence[Rule], *, only_changed: bool) -> None:
         """Scans the fields of these rules, which all belong to one object."""
         results: _Results = {
             (rule.policy, rule.field.lower()): FieldResult(rule.object, rule.field, rule) for rule in rules
         }
-        gap = None
+        gap, scope = None, _cursor_scope(rules)
+        with self.catalog.read() as db:
+            cursor = get_walk_cursor(db, scope) if only_changed else None
         try:
-            saw_all = sees_all_records(self.org)
-            sobject = read_object_fields(self.org, self.classifier.snapshot().policies, rules[0].object)
-            with closing(UnboundKeys()) as unbound:
-                self._count_values(sobject, results, unbound)
-                if not (saw_all and sees_all_records(self.org)):  # It may have been withdrawn meanwhile.
-                    gap = _GAP_SHARING
-                self._resolve_unbound_keys(sobject, results, unbound, may_bind=not (gap or sobject.hidden))
+            sobject = self.walk.describe(rules[0].object)
+            since = datetime.fromisoformat(cursor) if cursor else None
+            self._count_values(
+                sobject,
+                self.walk.read_changed(sobject, since) if since else self.walk.read_all(sobject),
+                results,
+            )
+            if not self.walk.sees_all_records:
+                gap = _GAP_SHARING
             for (_, name), result in results.items():
                 if name in sobject.hidden:
                     result.add_gap(_GAP_HIDDEN_FIELD)
         except (NotVisible, OrgError) as error:
-            if isinstance(error, OrgError) and not _is_about_the_object(error):
+            if isinstance(error, OrgError) and not error.is_about_the_query:
                 raise
             gap = str(error)
         for result in results.values():
             if gap:
                 result.add_gap(gap)
             self.report.fields.append(result)
+        # The cursor stays before any fault, so that every scan reports it until it is mended.
+        with self.catalog.write() as db:
+            if all(result.is_clean for result in results.values()):
+                set_walk_cursor(db, scope, self.walk.next_cursor.isoformat())
+            elif not only_changed:
+                clear_walk_cursor(db, scope)
 
-    def _count_values(self, sobject: ObjectFields, results: _Results, unbound: UnboundKeys) -> None:
+    def _count_values(
+        self, sobject: ObjectFields, batches: Iterable[list[StoredRecord]], results: _Results
+    ) -> None:
         names, count = {name for _, name in results}, 0
-        for batch in read_batches(self.org, sobject, deleted=True):
+        for batch in batches:
             values = self.classifier.classify(sobject, batch)
-            unbound.add(_sighting(each) for each in values if each.is_unbound)
+            self.report.unbound += len({value.key_ref for value in values if value.is_unbound})
             for value in values:
                 if value.field.lower() in names and (result := _result_for(value, sobject, results)):
                     result.add(value.kind, value.record.id, value.record.is_deleted)
@@ -133,40 +158,10 @@ class _Scanner:
             self.progress(sobject.name, count)
         self.report.records += count
 
-    def _resolve_unbound_keys(
-        self, sobject: ObjectFields, results: _Results, unbound: UnboundKeys, may_bind: bool
-    ) -> None:
-        """Deals with the keys that the catalog binds to no record, once the whole object has been read.
 
-        If a key was seen in several records, nothing shows which is the original, so all its values count as
-        copied. If it was seen in one, it is bound to that record. `may_bind` is False if the scan may have
-        missed a second one.
-        """
-        for policy, name, record_id, is_deleted in unbound.possible_copies():
-            if result := results.get((policy, name)):
-                result.counts[ValueKind.ENCRYPTED] -= 1
-                result.add(ValueKind.COPIED, record_id, is_deleted)
-        for shared in unbound.in_several_records():
-            with self.catalog.write() as db:
-                add_shared_keys(db, [key_ref for (key_ref,) in shared])
-            self.report.unbound += len(shared)
-        by_name = self.classifier.snapshot().by_name
-        for alone in unbound.in_one_record():
-            new = [
-                records.Binding(key_ref, record_id[:15], by_name[policy].row.id, sobject.key)
-                for key_ref, record_id, policy, is_sure in alone
-                if may_bind and is_sure
-            ]
-            if new:
-                with self.catalog.write() as db:
-                    records.bind_keys(db, new)
-            self.report.bound += len(new)
-            self.report.unbound += len(alone) - len(new)
-
-
-def _is_about_the_object(error: OrgError) -> bool:
-    """Whether Salesforce rejected this object's query as such, so that the scan can go on to the next."""
-    return error.status == 400 and error.code != "INVALID_QUERY_LOCATOR"
+def _cursor_scope(rules: Sequence[Rule]) -> str:
+    work = sorted((rule.policy, rule.origin, rule.forbid, sorted(rule.when.items())) for rule in rules)
+    return f"scan {hashlib.sha256(repr(work).encode()).hexdigest()}"
 
 
 def _rules_in_force(loaded: LoadedPolicy) -> list[Rule]:
@@ -201,15 +196,3 @@ def _record_scan(
     fields = tuple(result.statement() for result in results)
     statement = Scan(policy_id=row.id, policy=row.name, fields=fields, at=started)
     scans.record_scan(db, cluster.identity, statement, loaded, report.clean_rules(row.name))
-
-
-def _sighting(value: ClassifiedValue) -> Sighting:
-    return Sighting(
-        key_ref=value.key_ref,
-        record_id=value.record.id,
-        policy=value.token_policy,
-        field=value.field.lower(),
-        in_bin=value.record.is_deleted,
-        is_sealed=value.kind is ValueKind.ENCRYPTED,
-        is_sure=not value.is_unchecked,
-    )

@@ -58,12 +58,12 @@ async def serve_with_plan(exchange: Exchange, call: ApiCall) -> web.StreamRespon
         if several.status != 300 or call.route.kind in _NESTING:
             raise
         return web.json_response(several.urls, status=300)  # As Salesforce answers for an ambiguous key.
-    if protection.unbound and not plan.is_single_write and wants_xml(exchange):
+    if protection.has_new_records and not plan.is_single_write and wants_xml(exchange):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating several protected records.")
 
     edited = _edited_body(exchange, body, plan, is_edited=protection.edited or lost_conditions)
     with await exchange.forward(call.target, edited) as reply:
-        if protection.unbound:
+        if protection.needs_saved_ids:
             await _bind_keys(exchange, call, plan, protection, reply)
         if describe_rewrite.described_object(call.path) or (
             call.route.kind in _NESTING and describe_rewrite.describe_subrequests(body.document)
@@ -94,12 +94,12 @@ async def _bind_keys(
     exchange: Exchange, call: ApiCall, plan: Plan, protection: ProtectionResult, reply: UpstreamReply
 ) -> None:
     """Binds the keys of the records that were saved, and notes those of the records that were rejected."""
-    if reply.status < 300 and (saved := await reply.body()):
+    if reply.status < 300:
         try:
-            results = _parse_save_results(reply, saved)
-            await bind_saved_records(protection, results, exchange.services.keys)
+            results = _parse_save_results(reply, saved) if (saved := await reply.body()) else None
             if not plan.is_single_write:
                 orphan_keys.note_json_results(protection, results)
+            await bind_saved_records(protection, results, exchange.services.keys)
         except (orjson.JSONDecodeError, Refusal):
             # The records exist and can be decrypted. An error would make the client create them again.
             log.error("keys_left_unbound", count=len(protection.unbound))

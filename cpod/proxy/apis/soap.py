@@ -58,7 +58,9 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
         is_expired = reply.status == _FAULT and b":INVALID_SESSION_ID<" in await reply.body()
         if is_expired or request.operation == "logout":
             exchange.services.callers.forget(exchange.caller.credential)
-        if protection.unbound and reply.status == 200:
+        if is_expired:
+            orphan_keys.note_all_rejected(protection)
+        if protection.needs_saved_ids and reply.status == 200:
             await _bind_keys(exchange, protection, await reply.body())
         if request.operation in ("describeSObject", "describeSObjects"):
             await adjust_describes(exchange, reply)
@@ -81,8 +83,8 @@ async def _bind_keys(exchange: Exchange, protection: ProtectionResult, body: byt
     """Binds the keys of the records that were saved, and notes those of the records that were rejected."""
     try:
         saved_ids = replies.saved_ids(body)
-        await bind_saved_records(protection, saved_ids, exchange.services.keys)
         orphan_keys.note_soap_results(protection, saved_ids)
+        await bind_saved_records(protection, saved_ids, exchange.services.keys)
     except Refusal:
         # The records exist and can be decrypted. An error would make the client create them again.
         log.error("keys_left_unbound", count=len(protection.unbound))

@@ -47,7 +47,7 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Accept JSON when creating protected records here.")
 
     with await exchange.forward(call.target, edited) as reply:
-        if protection.unbound and reply.status < 300:
+        if protection.needs_saved_ids and reply.status < 300:
             try:
                 await bind_saved_records(protection, orjson.loads(await reply.body()), exchange.services.keys)
             except orjson.JSONDecodeError:

@@ -33,6 +33,7 @@ class PolicyMetrics:
     key: KeyStatus
     dates: ScheduleDates
     pending_erasures: int
+    pending_keys: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +104,8 @@ def _key_metrics(keys: KeyMetrics | None) -> Iterator[Metric]:
     yield _gauge("cpod_fragments_missing", "Fragments that are lost or out of reach.", "policy", missing)
     pending = {each.name: each.pending_erasures for each in policies}
     yield _gauge("cpod_pending_erasures", "Erasures that await a rotation.", "policy", pending)
+    pending = {each.name: each.pending_keys for each in policies}
+    yield _gauge("cpod_pending_keys", "Data keys that are neither bound nor discarded.", "policy", pending)
     fragments = [pair for each in policies for pair in each.key.stores.items()]
     answering = {store for store, state in fragments if state != FragmentState.UNREACHABLE}
     stores = {store: store in answering for store, _ in fragments}

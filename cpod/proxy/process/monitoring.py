@@ -12,7 +12,7 @@ from aiohttp import web
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.status import read_key_status
 from cpod.caching import CachedResult
-from cpod.catalog import Catalog
+from cpod.catalog import Catalog, pending_keys
 from cpod.catalog.database import PROXY_TIMEOUT
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -76,6 +76,7 @@ def _read_key_metrics(home: Home) -> KeyMetrics | None:
     try:
         with Catalog.open(home.catalog_url, PROXY_TIMEOUT) as catalog, catalog.read() as db:
             rows, pending = list_policies(db), erasure.count_pending_erasures(db)
+            unbound = pending_keys.count_by_policy(db)
     except CpodError:
         return None
     with StoreCluster.open(home) as cluster:
@@ -85,6 +86,7 @@ def _read_key_metrics(home: Home) -> KeyMetrics | None:
                 read_key_status(cluster, row),
                 ScheduleDates.from_schedule(row.schedule),
                 pending.get(row.id, 0),
+                unbound.get(row.id, 0),
             )
             for row in rows
             if not row.state.is_ended

@@ -1,6 +1,7 @@
 """Runs `cpod upkeep` when work is due, in a child process, so the proxy never loads the deployment key."""
 
 import asyncio
+import os
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -40,16 +41,24 @@ async def _run_when_due(home: Home) -> None:
     that wait.
     """
     stuck: set[str] = set()
+    pending: set[str] = set()
+    has_login = any(name.startswith("CPOD_SF_") for name in os.environ)
     idle_rounds = rounds_to_wait = 0
     while home.config.upkeep_seconds:
         await asyncio.sleep(home.config.upkeep_seconds)
         try:
             work = await asyncio.to_thread(_with_context, home, upkeep.list_due_work)
+            # A key that is pending in two rounds is not merely that of a write under way.
+            earlier, pending = pending, await asyncio.to_thread(_with_context, home, upkeep.list_pending_keys)
+            to_settle = pending & earlier if has_login else set()
+            work |= to_settle
             if work - stuck:
                 rounds_to_wait = 0
             if work and idle_rounds >= rounds_to_wait:
                 await _run_upkeep(home)
-                stuck = work & await asyncio.to_thread(_with_context, home, upkeep.list_due_work)
+                stuck = to_settle | (
+                    work & await asyncio.to_thread(_with_context, home, upkeep.list_due_work)
+                )
                 idle_rounds, rounds_to_wait = 0, min(2 * rounds_to_wait + 1, _MAX_IDLE_ROUNDS)
             else:
                 idle_rounds += 1

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from cpod.proxy.upstream.org_reader import OrgReader
+from cpod.runtime.encrypt import UnsentKeys
 from cpod.runtime.manager import KeyManager
 from cpod.state.permissions import Permissions
 from cpod.state.snapshot import PolicySnapshot
@@ -20,3 +21,4 @@ class RequestContext:
     org: OrgReader  # Asks Salesforce as the caller, so it sees only the caller's records and fields.
     keys: KeyManager
     permissions: Permissions  # The caller's, under `snapshot`.
+    unsent: UnsentKeys  # Gets the new keys, of all the request's plans.

@@ -17,7 +17,8 @@ from cpod.runtime.decrypt import UNREADABLE
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt
 from cpod.salesforce import values
 from cpod.salesforce.lookups import fold_case
-from cpod.salesforce.plan import RecordWrite
+from cpod.salesforce.plan import Operation, RecordWrite
+from cpod.salesforce.schema import FieldSchema
 from cpod.state.permissions import Permissions, access_denied
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
 
@@ -44,6 +45,9 @@ class TokenSlot:
     field_value: FieldValue
     value: ValueToEncrypt
     is_valid: bool  # Whether Salesforce would accept the value in the clear.
+    record: _RecordIdentity
+    # What the record that the write expects has in the field now, if Salesforce was asked.
+    current_text: str | None = field(default=None, repr=False)
     stored_token: str | None = None  # The token of a record in Salesforce that has this value.
     same_as: "TokenSlot | None" = None  # An earlier slot of this request that has this value.
     # Whether that token is sent only so that Salesforce sees a duplicate. If the write is saved all the same,
@@ -54,6 +58,15 @@ class TokenSlot:
     def identity(self) -> ValueIdentity:
         """Is equal for two slots if Salesforce would take them for the same value of the same field."""
         return self.value.origin, fold_case(self.value.text, self.field_value.field)
+
+    @property
+    def expected_id(self) -> str | None:
+        """The id of the record that the write names, or that an upsert's key matched at the look-up."""
+        return self.record if isinstance(self.record, str) else None
+
+    @property
+    def sends_own_token(self) -> bool:
+        return not (self.stored_token or self.same_as)
 
     @property
     def token(self) -> str:
@@ -89,7 +102,11 @@ def plan_encryption(
 
 
 class _EncryptionPlanner:
-    """Plans a request's writes in order, so that all writes to one record share that record's keys."""
+    """Plans a request's writes in order, so that the writes to one record share their keys.
+
+    A record's existing key is used only if the write names its id. An upsert may end up in another record
+    than the one that the look-up found, so it gets a new key.
+    """
 
     __slots__ = (
         "_first_indexed",
@@ -107,7 +124,8 @@ class _EncryptionPlanner:
         self._permissions = permissions
         self._has_upsert_keys = has_upsert_keys  # Without any, `_first_indexed` is not worth its cost.
         self._writable: dict[str, LoadedPolicy] = {}  # By name.
-        self._keys: dict[tuple[_RecordIdentity, str], RecordKey] = {}  # By record and policy name.
+        # By record, policy name, and the id that the writes name.
+        self._keys: dict[tuple[_RecordIdentity, str, str | None], RecordKey] = {}
         # The first record to which the request gives each indexed value. A later upsert will find it.
         self._first_indexed: dict[ValueIdentity, tuple[_RecordIdentity, TokenSlot]] = {}
 
@@ -130,6 +148,8 @@ class _EncryptionPlanner:
                 _check_permitted(write, field_value, rule, permissions)
             if not (snapshot.plaintext_fields and snapshot.sends_plaintext(rule)):
                 slot = self._add_slot(write, field_value, text, rule, policy, record)
+                if write.planned.match and slot.expected_id:
+                    slot.current_text = target.stored.get(field_value.field.name.lower())
                 if field_value is write.upsert_key:
                     _send_known_token(slot, target, earlier)
 
@@ -175,26 +195,41 @@ class _EncryptionPlanner:
         policy: LoadedPolicy,
         record: _RecordIdentity,
     ) -> TokenSlot:
-        """Plans a token for the value, under the one key that its record has in its policy.
+        """Plans a token for the value, under the key that its record has in its policy for this request.
 
         An invalid value goes up as a token that is invalid in the same way. Salesforce then rejects that
         record alone, in whatever shape its API has. Should it accept the token, the value is not lost.
         """
-        if (key := self._keys.get((record, rule.policy))) is None:
-            record_id = record if isinstance(record, str) else None
-            key = self._keys[record, rule.policy] = RecordKey(policy, write.object_name, record_id)
-        schema = field_value.field
-        error = values.validation_error(text, schema)
-        if schema.type == "email":
-            max_length, suffix = _email_token_form(error)
-        else:
-            max_length, suffix = _NEVER_HELD if error else schema.length, b""
-        value = ValueToEncrypt(key, rule.origin, text, max_length, suffix, rule.search or schema.unique)
-        slot = TokenSlot(write, field_value, value, error is None)
+        planned = write.planned
+        named_id = record if isinstance(record, str) and names_record_id(planned) else None
+        if (key := self._keys.get((record, rule.policy, named_id))) is None:
+            key = RecordKey(
+                policy, write.object_name, named_id, is_for_create=planned.operation is Operation.CREATE
+            )
+            self._keys[record, rule.policy, named_id] = key
+        error = values.validation_error(text, field_value.field)
+        value = plan_value(key, rule, field_value.field, text, error)
+        slot = TokenSlot(write, field_value, value, error is None, record)
         self.plan.slots.append(slot)
         if self._has_upsert_keys and value.is_indexed:
             self._first_indexed.setdefault(slot.identity, (record, slot))
         return slot
+
+
+def names_record_id(write: RecordWrite) -> bool:
+    """Whether the write says which record it is for, as opposed to leaving Salesforce to match a value."""
+    return write.match.field_name.lower() == "id" if write.match else write.record_id is not None
+
+
+def plan_value(
+    key: RecordKey, rule: Rule, schema: FieldSchema, text: str, error: Refusal | None = None
+) -> ValueToEncrypt:
+    """Chooses the form of a value's token. `error` is what Salesforce would have against the value itself."""
+    if schema.type == "email":
+        max_length, suffix = _email_token_form(error)
+    else:
+        max_length, suffix = _NEVER_HELD if error else schema.length, b""
+    return ValueToEncrypt(key, rule.origin, text, max_length, suffix, rule.search or schema.unique)
 
 
 def _email_token_form(error: Refusal | None) -> tuple[float, bytes]:
@@ -255,7 +290,7 @@ def _send_known_token(slot: TokenSlot, target: WriteTarget, earlier: TokenSlot |
     """Has an upsert's key go up as the token that its record has, if it has one, so that it matches."""
     slot.same_as = earlier
     slot.stored_token = target.stored[slot.field_value.field.name.lower()] if target.is_found else None
-    if earlier and earlier.value.key is not slot.value.key:
+    if earlier and (earlier.record != slot.record or earlier.value.key.policy is not slot.value.key.policy):
         raise policy_resolution.two_policies_refusal(target.write)
 
 

@@ -1,8 +1,8 @@
-"""Discards the keys of new records that Salesforce has rejected, since no erasure could ever find them.
+"""Discards the keys of new records that Salesforce has rejected, so that they do not stay pending.
 
 A key is discarded only if the reply says that its record was rejected. A reply that merely lacks an id may be
-about a record that exists. A handler calls one of the `note_` functions, relays the reply, and then calls
-`discard_rejected`.
+about a record that exists. A handler calls one of the `note_` functions, binds the other keys, relays the
+reply, and then calls `discard_rejected`.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from cpod.salesforce.plan import RecordWrite
 
 log = structlog.get_logger()
 
-REJECTING_STATUSES = (400, 403, 404)
+REJECTING_STATUSES = (300, 400, 401, 403, 404, 405, 412, 413, 414, 415)
 _REJECTED = object()  # Takes the place of the id of a record that was rejected.
 
 
@@ -62,7 +62,7 @@ def _orphaned_keys(
 
     Another request may use a shared key, and another record of this one may have borrowed a key's token.
     """
-    fresh = [(write, key) for write, key in protection.unbound if key.record_id is None and not key.is_shared]
+    fresh = [(write, key) for write, key in protection.unbound if not key.is_shared]
     maybe_saved = {key for write, key in fresh if not is_rejected(write)}
     slots = protection.repairs.slots if protection.repairs else ()
     borrowed = {slot.same_as.value.key for slot in slots if slot.same_as}

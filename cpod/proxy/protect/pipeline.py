@@ -24,6 +24,7 @@ import structlog
 
 from cpod.catalog import claims, records
 from cpod.catalog.claims import Claim
+from cpod.catalog.refs import Binding
 from cpod.errors import Refusal, Unavailable
 from cpod.ids import short_id
 from cpod.policy import PolicySet
@@ -31,6 +32,7 @@ from cpod.proxy.protect import policy_resolution, query_rewrite
 from cpod.proxy.protect.authorize import check_clears_and_moves
 from cpod.proxy.protect.context import RequestContext
 from cpod.proxy.protect.encryption_plan import EncryptionPlan, is_marker, plan_encryption
+from cpod.proxy.protect.expected_records import ExpectedRecords
 from cpod.proxy.protect.inspection import ProtectedParts, ProtectedWrite, find_protected_parts
 from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.proxy.protect.reencrypt import Repairs, may_need_repair
@@ -57,7 +59,7 @@ _CLAIM_DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 4.0)
 # After this, a shared claim that cannot be joined is taken to be that of a failed write, and is replaced.
 _SHARED_CLAIM_TIMEOUT = 2.5
 
-# Erasing a record misses a key that is not bound to it, so a reply waits long enough for a catalog restart.
+# A key that is not bound stays pending until a walk finds it, so a reply waits out a catalog restart.
 _BIND_TIMEOUT = 30.0
 _BIND_DELAYS = (0.1, 0.2, 0.5, *[1.0] * 3600)
 # The tasks that are binding keys. In an outage they are no more than the writes that were in flight, since
@@ -72,16 +74,28 @@ class ProtectionResult:
     encrypted: int = 0  # How many values were replaced by tokens.
     skipped: int = 0  # How many markers the client wrote back, which were left out.
     rewritten: int = 0  # How many queries, look-ups and links were given tokens.
-    # Writes whose saved id cpod must learn: to bind a new key, or to check that it is the expected record.
+    # The new keys, each with a write that has a token under it. The write's saved id is what binds the key.
     unbound: list[tuple[RecordWrite, RecordKey]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)  # Exclusive ones, to drop once the write is over.
     # Tokens of other records that cpod put in the request. The caller may have no right to see those records.
     borrowed_tokens: set[str] = field(default_factory=set)
     partly_searched: Set[str] = frozenset()  # Fields in which some policy's values were not looked for.
     repairs: Repairs | None = None
+    expected: ExpectedRecords | None = None
     rejected_keys: Set[RecordKey] = (
         frozenset()
     )  # New keys to discard. `orphan_keys` sets them from the reply.
+
+    @property
+    def needs_saved_ids(self) -> bool:
+        """Whether the reply must be parsed, and passed to `bind_saved_records`."""
+        return bool(self.unbound or self.repairs)
+
+    @property
+    def has_new_records(self) -> bool:
+        """Whether some new key is for a record that only the reply can name."""
+        expected = {slot.value.key for slot in self.expected.slots} if self.expected else ()
+        return any(key not in expected for _, key in self.unbound)
 
     @property
     def edited(self) -> bool:
@@ -159,9 +173,18 @@ async def _encrypt_writes(
         await keep_unique(encryption.slots, plan, lookup)
         has_waited = bool(delay) and time.monotonic() - started > _SHARED_CLAIM_TIMEOUT
         options = ClaimOptions(plan.claim_seconds, lookup.ended_claims, overrides_shared=has_waited)
+        own = [slot for slot in encryption.slots if slot.sends_own_token]
+        stored = {
+            slot.value: (slot.expected_id, slot.current_text)
+            for slot in own
+            if slot.expected_id and slot.current_text
+        }
+        await encrypt.reuse_stored_keys(context.keys, snapshot, stored)
         with suppress(ClaimConflict):
-            to_encrypt = [slot.value for slot in encryption.slots]
-            return encryption, await encrypt.encrypt_values(context.keys, snapshot, to_encrypt, options)
+            to_encrypt = [slot.value for slot in own]
+            return encryption, await encrypt.encrypt_values(
+                context.keys, snapshot, to_encrypt, options, context.unsent
+            )
     raise Refusal(
         "CPOD_VALUE_BUSY", "Another request is still writing one of these unique values. Try again shortly."
     )
@@ -171,21 +194,29 @@ def _edit_writes(encryption: EncryptionPlan, lookup: RecordLookup) -> Protection
     """Removes the markers, puts in the tokens, and lists the writes whose saved id the reply must give."""
     for write, field_value in encryption.markers:
         del write.planned.editor[field_value.name]
-    to_check = []
-    unbound: dict[tuple[RecordWrite, RecordKey], None] = {}  # A set that keeps its order.
     for slot in encryption.slots:
         slot.put_token()
-        if may_need_repair(slot):
-            to_check.append(slot)
-        elif slot.value.key.record_id is not None:
-            continue
-        unbound[slot.write.planned, slot.value.key] = None
+    to_check = list(filter(may_need_repair, encryption.slots))
+    with_new_keys = [
+        slot for slot in encryption.slots if slot.sends_own_token and not slot.value.key.record_id
+    ]
+    unbound = dict.fromkeys((slot.write.planned, slot.value.key) for slot in with_new_keys)
+    # A later write to the same record may be saved with an earlier one's token, though that one is rejected.
+    unbound |= dict.fromkeys(
+        (slot.write.planned, slot.same_as.value.key)
+        for slot in encryption.slots
+        if slot.same_as
+        and slot.same_as.sends_own_token
+        and not (slot.stored_token or slot.is_duplicate or slot.same_as.value.key.record_id)
+    )
+    expected = [slot for slot in with_new_keys if slot.expected_id]
     return ProtectionResult(
         encrypted=len(encryption.slots),
         skipped=len(encryption.markers),
         unbound=list(unbound),
         borrowed_tokens={slot.token for slot in to_check if slot.is_duplicate},
         repairs=Repairs(to_check, lookup) if to_check else None,
+        expected=ExpectedRecords(expected, lookup) if expected else None,
     )
 
 
@@ -204,13 +235,15 @@ async def bind_saved_records(protection: ProtectionResult, reply: Any, keys: Key
     If the catalog is out of reach, this returns after `_BIND_TIMEOUT` and the binding goes on in the
     background.
     """
-    bindings = [
-        key.binding(record_id)
+    saved = [
+        (key, record_id)
         for write, key in protection.unbound
-        if key.record_id is None and (record_id := short_id(str(write.find_saved_id(reply))))
+        if (record_id := short_id(str(write.find_saved_id(reply))))
     ]
-    if bindings:
-        task = asyncio.create_task(_bind_with_retries(bindings, keys))
+    if protection.expected:
+        saved += await protection.expected.confirm({key for key, _ in saved} | protection.rejected_keys)
+    if bindings := [key.binding(record_id) for key, record_id in saved]:
+        task = asyncio.create_task(_bind_with_retries(saved, keys))
         _binding.add(task)
         task.add_done_callback(_binding.discard)
         try:
@@ -224,15 +257,18 @@ async def bind_saved_records(protection: ProtectionResult, reply: Any, keys: Key
         await protection.repairs.run(reply)
 
 
-async def _bind_with_retries(bindings: list[records.Binding], keys: KeyManager) -> None:
+async def _bind_with_retries(saved: Sequence[tuple[RecordKey, str]], keys: KeyManager) -> None:
+    own = [key.binding(record_id) for key, record_id in saved if not key.is_shared]
+    shared = [key.binding(record_id) for key, record_id in saved if key.is_shared]
     for delay in _BIND_DELAYS:
         with suppress(Unavailable):
-            return await keys.catalog.write_batched(records.bind_keys, bindings)
+            await keys.catalog.write_batched(records.bind_keys, own)
+            return await keys.catalog.write_batched(records.bind_extra_keys, shared)
         await asyncio.sleep(delay)
     raise Unavailable("The catalog stayed out of reach.")
 
 
-def _log_late_binding(bindings: list[records.Binding], task: asyncio.Task[None]) -> None:
+def _log_late_binding(bindings: list[Binding], task: asyncio.Task[None]) -> None:
     if not (task.cancelled() or task.exception()):
         log.info("keys_bound_late", records=[binding.record_id for binding in bindings])
 

@@ -1,11 +1,12 @@
 """Finds records by the value of a field, without sending Salesforce a protected value."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Set
+from functools import partial
 
 import structlog
 
-from cpod.catalog import records
-from cpod.catalog.records import Binding
+from cpod.catalog import bulk, records
+from cpod.catalog.refs import Binding
 from cpod.catalog.search import TooManyEntries
 from cpod.crypto import tokens
 from cpod.errors import Refusal
@@ -26,6 +27,7 @@ log = structlog.get_logger()
 _MAX_TOKENS = 10_000  # A query of 100,000 characters has room for 4,300 of the shortest.
 _MAX_TOKENS_PER_KEY = 20  # When records are looked up, each value raises that limit by this much.
 _MAX_IDS_SHOWN = 10
+_MAX_BATCHES_ASKED = 20  # Each costs an API call.
 
 
 def unmatchable_token(field: FieldSchema) -> str:
@@ -65,6 +67,7 @@ class RecordLookup:
         # The nonces of claims that had ended before Salesforce was asked who has their value. Such a claim
         # does not stand in this request's way. See docs/spec/claims.md.
         self.ended_claims: set[str] = set()
+        self._asked_batches: set[tuple[str, str]] = set()
 
     async def find_tokens(
         self,
@@ -84,16 +87,20 @@ class RecordLookup:
         """
         name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
         snapshot = self._searchable_policies(schema, field, for_reading=for_reading)
+        find = partial(
+            find_candidates,
+            self.context.keys,
+            snapshot,
+            origin,
+            values,
+            limit,
+            case_sensitive=field.case_sensitive,
+            with_claims=not for_reading,
+        )
         try:
-            found = await find_candidates(
-                self.context.keys,
-                snapshot,
-                origin,
-                values,
-                limit,
-                case_sensitive=field.case_sensitive,
-                with_claims=not for_reading,
-            )
+            found = await find()
+            if await self._end_finished_claims(found.claiming_batches):
+                found = await find()
         except TooManyEntries:
             message = f"These values of {name} have more than {limit:,} tokens. Ask for fewer or rarer ones."
             raise Refusal("CPOD_QUERY_TOO_LARGE", message, fields=[field.name]) from None
@@ -108,6 +115,19 @@ class RecordLookup:
             log.warning("uniqueness_partly_checked", origin=origin)
         self.ended_claims |= found.ended_claims
         return found.by_value
+
+    async def _end_finished_claims(self, batches: Set[tuple[str, str]]) -> bool:
+        """Ends the claims of those Bulk uploads that Salesforce has worked off. Says whether there were any.
+
+        Nobody need ever poll a job. Its claims would then go on offering their keys after the values had
+        left the records that it created.
+        """
+        unasked = sorted(batches - self._asked_batches)[:_MAX_BATCHES_ASKED]
+        self._asked_batches.update(unasked)
+        finished = [batch for batch in unasked if await self.context.org.is_batch_finished(*batch)]
+        if finished:
+            await self.context.keys.catalog.write(bulk.end_claims_of_batches, finished)
+        return bool(finished)
 
     def _searchable_policies(
         self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool
@@ -174,8 +194,8 @@ class RecordLookup:
     ) -> None:
         """Binds each unbound key to the one record that Salesforce has shown with its token.
 
-        The request that created the record may not have had its reply yet. Binding the key here lets the
-        record keep it, and ends any shared claim of that key.
+        The request that created the record may not have had its reply yet. Binding the key here ends
+        any shared claim of that key.
         """
         bindings = {
             candidate.key_ref: Binding(candidate.key_ref, record_id, candidate.policy_id, schema.name.lower())
@@ -185,5 +205,5 @@ class RecordLookup:
         if bindings:
             bound = await self.context.keys.catalog.read(records.records_of_keys, bindings)
             await self.context.keys.catalog.write_batched(
-                records.bind_keys, [bindings[ref] for ref in bindings.keys() - bound.keys()]
+                records.bind_extra_keys, [bindings[ref] for ref in bindings.keys() - bound.keys()]
             )

@@ -12,9 +12,13 @@ from typing import Any
 
 import structlog
 
+from cpod.catalog import copies, records
+from cpod.catalog.aio import ThreadedCatalog
+from cpod.catalog.refs import Binding
+from cpod.crypto import tokens
 from cpod.errors import CpodError
 from cpod.ids import short_id
-from cpod.proxy.protect.encryption_plan import TokenSlot
+from cpod.proxy.protect.encryption_plan import TokenSlot, names_record_id
 from cpod.proxy.protect.inspection import ProtectedWrite
 from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.runtime import encrypt
@@ -26,10 +30,18 @@ log = structlog.get_logger()
 def may_need_repair(slot: TokenSlot) -> bool:
     """Whether the slot's token belongs to one record, in a write that could end up in another.
 
-    That is so for a duplicate, which Salesforce may accept after all, and for an upsert by a protected key
-    that expects to update a record, but may create one.
+    That is so for a duplicate, which Salesforce may accept after all, and for a stored token that an upsert
+    resends, since the upsert may match another record than it did at the look-up, or none.
     """
-    return slot.is_duplicate or bool(slot.write.upsert_key and slot.value.key.record_id)
+    is_resent = bool(slot.stored_token or slot.value.key.record_id or (slot.same_as and slot.expected_id))
+    return slot.is_duplicate or (is_resent and not names_record_id(slot.write.planned))
+
+
+async def find_key_refs(slots: Sequence[TokenSlot], catalog: ThreadedCatalog) -> list[tuple[TokenSlot, str]]:
+    """Returns each slot with the key of the token that it sends."""
+    sent = {slot: slot.token.removesuffix(tokens.EMAIL_SUFFIX.decode()) for slot in slots}
+    key_refs = await catalog.read(records.key_refs_of, set(sent.values()))
+    return [(slot, key_refs[token]) for slot, token in sent.items() if token in key_refs]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +59,7 @@ class Repairs:
         latest: dict[tuple[str, str], TokenSlot] = {}
         for slot in self.slots:
             saved_id = short_id(str(slot.write.planned.find_saved_id(reply)))
-            if saved_id and (slot.is_duplicate or saved_id != slot.value.key.record_id):
+            if saved_id and (slot.is_duplicate or saved_id != slot.expected_id):
                 latest[saved_id, slot.value.origin] = slot
         misplaced: defaultdict[tuple[ProtectedWrite, str], list[TokenSlot]] = defaultdict(list)
         for (saved_id, _), slot in latest.items():
@@ -58,12 +70,24 @@ class Repairs:
         """Re-encrypts the records that the parsed reply shows to need it. A failure is only logged."""
         for (write, record_id), slots in self._find_misplaced(reply).items():
             try:
+                copied = await self._note_copies(record_id, slots)
                 if remaining := await self._still_stored(write, record_id, slots):
                     await self._reencrypt(write, record_id, remaining)
                     log.warning("record_resealed", object=write.schema.name, record=record_id)
+                await self.lookup.context.keys.catalog.write_batched(copies.mark_replaced, copied)
             except CpodError:
                 # The record exists and can be decrypted. An error would make the client write it again.
                 log.error("key_shared", object=write.schema.name, records=[record_id])
+
+    async def _note_copies(self, record_id: str, slots: list[TokenSlot]) -> list[Binding]:
+        """Tells the catalog that the record has had these tokens, which its field history may keep."""
+        catalog = self.lookup.context.keys.catalog
+        copied = [
+            Binding(key_ref, record_id, slot.value.key.policy.row.id, slot.write.object_name)
+            for slot, key_ref in await find_key_refs(slots, catalog)
+        ]
+        await catalog.write_batched(records.bind_extra_keys, copied)
+        return copied
 
     async def _still_stored(
         self, write: ProtectedWrite, record_id: str, slots: list[TokenSlot]

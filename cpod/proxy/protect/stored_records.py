@@ -93,6 +93,8 @@ async def _look_up(
     schema, selectors = first.schema, policies.selectors(first.object_name)
     # With a `when`, the protected fields are read too, to see what a move to another policy would leave.
     needed = selectors | policies.fields_of(first.object_name) if selectors else set()
+    if key_name != "id":  # An upsert resends the tokens of the values that it does not change.
+        needed = needed | {each.name.lower() for target, _ in group for each in target.write.field_values}
     fields = [schema.fields[name].name for name in sorted(needed) if name in schema.fields]
     found = await _find_by_field_name(lookup, schema, key_name, [value for _, value in group], fields)
     for (target, value), records in zip(group, found, strict=True):

@@ -12,6 +12,7 @@ from cpod.ids import short_id
 from cpod.proxy.protect.encryption_plan import TokenSlot, ValueIdentity
 from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.proxy.upstream.org_reader import OrgRecord
+from cpod.runtime.encrypt import RecordKey
 from cpod.salesforce.plan import Plan
 
 
@@ -81,8 +82,10 @@ def _resolve_stored_value(
     slot: TokenSlot, owners: Sequence[OrgRecord], plan: Plan, *, keeps_one_token: bool
 ) -> None:
     """Handles a value that Salesforce has. It is no duplicate if the write is for the record that has it."""
-    own = [record for record in owners if short_id(str(record["id"])) == slot.value.key.record_id]
-    if not own:
+    own = [record for record in owners if short_id(str(record["id"])) == slot.expected_id]
+    if own:
+        slot.current_text = own[0][slot.field_value.field.name.lower()]
+    else:
         _refuse_unless_repairable(slot, plan, f"record with id: {str(owners[0]['id'])[:15]}")
     if keeps_one_token or not own:
         slot.stored_token = (own or owners)[0][slot.field_value.field.name.lower()]
@@ -91,22 +94,25 @@ def _resolve_stored_value(
 
 def _resolve_repeated_value(slot: TokenSlot, first: TokenSlot, plan: Plan, *, keeps_one_token: bool) -> None:
     """Handles a value that no record has yet, but that an earlier slot of the request writes too."""
-    if first.value.key is not slot.value.key:
+    if first.record != slot.record or first.value.key.policy is not slot.value.key.policy:
         _refuse_unless_repairable(slot, plan, "another record of this request")
         slot.same_as, slot.is_duplicate = first, True
-    elif keeps_one_token and first.value.text != slot.value.text:
+    elif first.value.text == slot.value.text:
+        slot.same_as = first
+    elif keeps_one_token:
         slot.same_as, slot.is_duplicate = first, True
 
 
 def _claim(slot: TokenSlot, identity: ValueIdentity, plan: Plan, *, is_upsert_key: bool) -> None:
     """Marks a value to be claimed when it is encrypted."""
-    key = slot.value.key
     # A shared claim ends when its key is bound, which an existing record's key already is. An exclusive one
     # ends with the reply, which comes before a queued write is made. Neither would last long enough.
-    if plan.is_queued and key.record_id:
+    if plan.is_queued and slot.expected_id:
         return
     _, slot.value.claimed_as = identity
-    key.is_shared |= is_upsert_key or plan.is_queued
+    if is_upsert_key or plan.is_queued:
+        key = slot.value.key
+        slot.value.key = RecordKey(key.policy, key.object_name, None, is_shared=True)
 
 
 def _refuse_unless_repairable(slot: TokenSlot, plan: Plan, owner: str) -> None:

@@ -24,6 +24,7 @@ from cpod.proxy.upstream.client import Upstream, UpstreamReply
 from cpod.proxy.upstream.identity import Caller, CallerCache, invalid_session
 from cpod.proxy.upstream.org_reader import DescribeCache, OrgReader
 from cpod.runtime.decrypt import Decryptor, Requester
+from cpod.runtime.encrypt import RecordKey, UnsentKeys
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce import headers
 from cpod.salesforce.compression import BadCompression, Inflater
@@ -76,6 +77,8 @@ class Exchange:
     3. `forward`, which sends the edited request to Salesforce.
     4. `relay.relay`, which decrypts the tokens in the reply and sends it to the client.
 
+    However the handler ends, the gateway then calls `clean_up`.
+
     If the policies change before step 3, the gateway gives the same exchange to the handler again, with a new
     snapshot. So `body` is never edited: a handler parses it anew each time.
     """
@@ -99,6 +102,9 @@ class Exchange:
         self._borrowed_tokens: set[str] = set()
         self._partly_searched: set[str] = set()
         self._with_claims: list[ProtectionResult] = []
+        self._unsent = UnsentKeys()
+        self._keys_to_send: list[RecordKey] = []  # The new keys that have a token in the edited request.
+        self.is_forwarded = False  # Whether Salesforce may have received the request.
 
     async def identify_and_read_body(self) -> None:
         """Identifies the caller by the usual headers, and reads the whole body."""
@@ -224,36 +230,65 @@ class Exchange:
         return await self.services.authorizer.permissions(self.snapshot, self.caller, self.client_credential)
 
     async def protect(self, plan: Plan) -> ProtectionResult:
-        """Replaces the plan's protected values by tokens. `forward` must follow, since it drops the claims.
+        """Replaces the plan's protected values by tokens.
 
         A request may protect several plans, as a Bulk upload does.
         """
         permissions, services = await self.permissions(), self.services
-        context = RequestContext(self.snapshot, self.org_reader(), services.keys, permissions)
+        context = RequestContext(self.snapshot, self.org_reader(), services.keys, permissions, self._unsent)
         protection = await protect(plan, context, allow_terms=services.config.allow_search_terms)
         VALUES["sealed"] += protection.encrypted
         if protection.partly_searched:
             self._partly_searched.update(protection.partly_searched)
             self.reply_headers["Cpod-Partial"] = ", ".join(sorted(self._partly_searched))
         self._borrowed_tokens |= protection.borrowed_tokens
+        self._keys_to_send += (key for _, key in protection.unbound)
         if protection.claims:
             self._with_claims.append(protection)
         if protection.skipped:
             self.reply_headers["Cpod-Skipped"] = str(protection.skipped)
         return protection
 
-    async def forward(self, target: str, body: Any = None, *, all_headers: bool = False) -> UpstreamReply:
+    async def hand_keys_to_job(self) -> None:
+        """Keeps the new keys so far from being discarded with the request. Their job must have them."""
+        await self._prepare_keys(for_job=True)
+        self._mark_keys_sent()
+
+    async def _prepare_keys(self, *, for_job: bool = False, in_unknown_job: bool = False) -> None:
+        if keys := self._keys_to_send:
+            must_report = for_job or not all(key.is_for_create for key in keys)
+            await self.services.keys.data_keys.prepare_to_send(
+                {key.key_ref for key in keys}, must_report=must_report, in_unknown_job=in_unknown_job
+            )
+
+    def _mark_keys_sent(self) -> None:
+        self._unsent.remove(self._keys_to_send)
+        self._keys_to_send = []
+
+    def clean_up(self) -> None:
+        """Ends the claims that are left, and discards the new keys that were never sent."""
+        self._drop_claims()
+        self._keys_to_send = []
+        self._unsent.discard_all(self.services.keys)
+
+    def _drop_claims(self) -> None:
+        while self._with_claims:
+            drop_claims(self._with_claims.pop(), self.services.keys)
+
+    async def forward(
+        self, target: str, body: Any = None, *, all_headers: bool = False, starts_job: bool = False
+    ) -> UpstreamReply:
         """Sends the request to Salesforce, and returns when the headers of its reply have arrived.
 
         If `body` is None, the client's own body goes as it came. Headers that cpod does not know are left
         out, unless `all_headers` is set. Raises PoliciesChanged, before anything is sent, if the snapshot is
-        out of date.
+        out of date. `starts_job` is for a request that creates a Bulk job with its records.
         """
         try:
+            await self._prepare_keys(for_job=starts_job, in_unknown_job=starts_job)
             reply = await self._send(target, body, all_headers=all_headers)
         finally:
-            while self._with_claims:
-                drop_claims(self._with_claims.pop(), self.services.keys)
+            self._drop_claims()
         if self._borrowed_tokens:
             await self._count_borrowed_as_sent(reply)
         return reply
@@ -283,6 +318,8 @@ class Exchange:
         sent = headers.for_upstream(self.headers, everything=all_headers)
         if body is not None:
             sent.pop("content-encoding", None)
+        self._mark_keys_sent()
+        self.is_forwarded = True
         reply = await self.services.upstream.send(
             self.method, target, sent, body or self.raw_body or None, origin=self.upstream_origin
         )

@@ -4,18 +4,20 @@ import asyncio
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
 from cpod.caching import SingleFlight, trim_cache
-from cpod.catalog import records
+from cpod.catalog import bulk, records
 from cpod.catalog.aio import ThreadedCatalog
 from cpod.errors import Refusal
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
 from cpod.proxy.upstream.identity import Caller, invalid_session
 from cpod.salesforce import jsonbody, lookups
+from cpod.salesforce.bulk import jobs
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, SchemaNeeded
 from cpod.salesforce.values import as_text
 
@@ -149,6 +151,24 @@ class OrgReader:
         with await self._describes.upstream.send("PATCH", target, headers, orjson.dumps(fields)) as reply:
             if reply.status >= 300:
                 raise _error_for_reply(reply.status, await reply.body(), f"update {schema.name}")
+
+    async def is_batch_finished(self, job_id: str, batch_id: str) -> bool:
+        """Whether Salesforce shows the caller that an upload to a Bulk job has no work left."""
+        if self._caller is None:
+            raise invalid_session()
+        if batch_id == bulk.NO_BATCH or bulk.is_upload_id(batch_id):
+            target = f"/services/data/v{jobs.API_VERSION}/jobs/ingest/{job_id}"
+        else:
+            target = f"/services/async/{jobs.API_VERSION}/job/{job_id}/batch/{batch_id}"
+        credential = self._caller.credential
+        headers = {"Authorization": f"Bearer {credential}", "X-SFDC-Session": credential}
+        with await self._describes.upstream.send("GET", target, headers) as reply:
+            body = await reply.body()
+        with suppress(Refusal):
+            return reply.status == 200 and all(
+                info.get("state") in jobs.FINAL_STATES for info in jobs.read_infos(body)
+            )
+        return False
 
     def _cache_key(self, name: str) -> tuple[str, str, str]:
         if self._caller is None:

@@ -10,6 +10,9 @@ from cpod.salesforce import jsonbody, xmlbody
 from cpod.salesforce.values import as_text
 
 MAX_JOB_SECONDS = 2 * 24 * 3600  # A job may stay open for a day, and then wait and run for another.
+API_VERSION = "59.0"  # In which cpod asks about a job of its own accord.
+# The states of a 2.0 job or a 1.0 batch from which no further work starts.
+FINAL_STATES = ("JobComplete", "Aborted", "Failed", "Completed", "NotProcessed", "Not Processed")
 DELIMITERS = {"COMMA": ",", "BACKQUOTE": "`", "CARET": "^", "PIPE": "|", "SEMICOLON": ";", "TAB": "\t"}
 _OPERATIONS = ("insert", "update", "upsert", "delete", "harddelete", "query", "queryall")
 _CONTENT_TYPE = re.compile("(ZIP_)?(CSV|JSON|XML)")

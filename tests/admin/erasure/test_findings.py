@@ -12,6 +12,7 @@ from cpod.audit import log as audit_log
 from cpod.catalog import records
 from cpod.catalog.erasures import ErasedRecord
 from cpod.catalog.policies import get_policy
+from cpod.catalog.refs import Binding
 from cpod.cli.main import app
 from cpod.errors import CpodError
 from cpod.proof.erasures import ErasureRequest
@@ -89,7 +90,7 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
     write_document(tmp_path / "trust.json", trust)
     with vault.catalog.write() as db:
         pairs = (("A" * 14, ANN), ("B" * 14, BOB))
-        records.bind_keys(db, [records.Binding(*pair, key.policy_id, "billing__c") for pair in pairs])
+        records.bind_keys(db, [Binding(*pair, key.policy_id, "billing__c") for pair in pairs])
     salts = run_admin(vault.home, erase_records, "Billing__c", [ANN, BOB], now=True).salts
 
     def verify(*ids, options=""):

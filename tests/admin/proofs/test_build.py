@@ -5,6 +5,7 @@ from cpod.admin.proofs import build
 from cpod.admin.rotation.rotate import rotate_key
 from cpod.audit import timestamps, witnesses
 from cpod.catalog import records
+from cpod.catalog.refs import Binding
 from cpod.errors import CpodError
 from cpod.proof.erasures import Erasure
 from cpod.proof.limits import LIMITS
@@ -50,7 +51,7 @@ def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
     key = vault.add_policy("billing")
     record_id = "a01000000000001"
     with vault.catalog.write() as db:
-        records.bind_keys(db, [records.Binding("A" * 14, record_id, key.policy_id, "billing__c")])
+        records.bind_keys(db, [Binding("A" * 14, record_id, key.policy_id, "billing__c")])
     salt = run_admin(vault.home, erasure.erase_records, "Billing__c", [record_id], now=True).salts[record_id]
     assert run_admin(vault.home, rotate_key, "billing").error is None
     asked = Questions(records=[(record_id, salt)])

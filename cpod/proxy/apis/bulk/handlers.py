@@ -11,10 +11,13 @@ from xml.sax.saxutils import escape
 import structlog
 from aiohttp import web
 
+from cpod.catalog import erasures
 from cpod.errors import Refusal, Unavailable
 from cpod.proxy.apis.bulk import upload_encryption
 from cpod.proxy.apis.bulk.job_tracker import JobTracker, read_job_info
 from cpod.proxy.apis.bulk.upload_encryption import UploadEncryptor
+from cpod.proxy.apis.bulk.upload_keys import UploadKeys
+from cpod.proxy.protect.orphan_keys import REJECTING_STATUSES
 from cpod.proxy.request.exchange import Exchange, PoliciesChanged
 from cpod.proxy.request.relay import relay
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
@@ -105,9 +108,13 @@ async def _create_job_with_data(exchange: Exchange, call: ApiCall) -> web.Stream
         upload_encryption.check_encrypted_total(
             len(encrypted.getvalue().decode()), upload_encryption.MULTIPART, "characters"
         )
-    with await exchange.forward(call.target, parts.before + encrypted.getvalue() + parts.after) as reply:
+    body = parts.before + encrypted.getvalue() + parts.after
+    with await exchange.forward(call.target, body, starts_job=True) as reply:
         if tracker := await _save_new_job(exchange, call, reply):
             await _save_with_retries(lambda: tracker.save_keys(upload.job_keys))
+        elif reply.status in REJECTING_STATUSES:
+            own = [key.binding(erasures.NO_RECORD) for key in upload.job_keys if not key.is_shared]
+            exchange.services.keys.data_keys.discard(own)
         return await relay(exchange, reply)
 
 
@@ -128,22 +135,23 @@ async def _upload(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     if job.content_type.startswith("ZIP"):
         return await _upload_zip_batch(exchange, call, tracker, job)
     limit = upload_encryption.BATCH if is_batch else upload_encryption.UPLOAD
-    with tempfile.TemporaryFile() as spool:
-        # The keys of a 2.0 upload are saved as they come. A 1.0 batch has no id to save them under until
-        # Salesforce has taken it, and it is small.
-        upload = UploadEncryptor(exchange, job, spool, limit, None if is_batch else tracker.save_keys)
-        await upload.encrypt(exchange.stream_body(limit.read))
-        await tracker.save_sent_tokens(upload.sent_tokens)
-        await tracker.load_sent_tokens()
-        spool.seek(0)
-        with await _forward_once(exchange, call, upload, spool) as reply:
-            if upload.job_keys and reply.status < 300:
-
-                async def save_batch_keys() -> None:
-                    await tracker.save_keys(upload.job_keys, jobs.short_id_of(await read_job_info(reply)))
-
-                await _save_with_retries(save_batch_keys)
-            return await relay(exchange, reply)
+    upload_keys = UploadKeys(exchange, tracker, is_batch=is_batch)
+    try:
+        with tempfile.TemporaryFile() as spool:
+            # The keys of a 2.0 upload are saved as they come, since it may be large.
+            upload = UploadEncryptor(exchange, job, spool, limit, None if is_batch else upload_keys.save)
+            await upload.encrypt(exchange.stream_body(limit.read))
+            await upload_keys.save(upload.job_keys)
+            await tracker.save_sent_tokens(upload.sent_tokens)
+            await tracker.load_sent_tokens()
+            spool.seek(0)
+            reply = await _forward_once(exchange, call, upload, spool)
+    except Exception:
+        await _save_with_retries(lambda: upload_keys.finish(None))
+        raise
+    with reply:
+        await _save_with_retries(lambda: upload_keys.finish(reply))
+        return await relay(exchange, reply)
 
 
 async def _forward_once(

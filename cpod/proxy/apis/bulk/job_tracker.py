@@ -57,7 +57,8 @@ class JobTracker:
 
     async def forget_job(self) -> None:
         """Removes the job from the catalog, and discards the keys of its rejected rows."""
-        await self._catalog.write(bulk.forget_job, self._id)
+        settle_ms = round(self._exchange.services.config.settle_seconds * 1000)
+        await self._catalog.write(bulk.forget_job, self._id, settle_ms)
 
     async def save_sent_tokens(self, found: Collection[bytes]) -> None:
         if found:
@@ -70,6 +71,12 @@ class JobTracker:
     async def save_keys(self, keys: Sequence[bulk.BulkKey], batch_id: str = bulk.NO_BATCH) -> None:
         if keys:
             await self._catalog.write(bulk.add_keys, self._id, batch_id, keys)
+
+    async def name_batch(self, upload_id: str, batch_id: str) -> None:
+        await self._catalog.write(bulk.name_batch, self._id, upload_id, batch_id)
+
+    async def discard_upload(self, upload_id: str) -> None:
+        await self._catalog.write(bulk.discard_upload, self._id, upload_id)
 
     async def bind_job_keys(self, reply: UpstreamReply | None = None) -> None:
         """Binds the keys of a finished job in Bulk API 2.0. `reply` describes the job, if one is at hand."""

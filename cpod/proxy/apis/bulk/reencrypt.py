@@ -8,8 +8,8 @@ from functools import partial
 
 import structlog
 
-from cpod.catalog import records
-from cpod.catalog.records import Binding
+from cpod.catalog import copies, records
+from cpod.catalog.refs import Binding
 from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.proxy.request.exchange import Exchange
@@ -26,6 +26,7 @@ async def reencrypt_record(exchange: Exchange, misplaced: Binding) -> None:
     """Repairs the record of a binding that could not be made. A failure is only logged."""
     try:
         await _reencrypt(exchange, misplaced)
+        await exchange.services.keys.catalog.write(copies.mark_replaced, [misplaced])
     except (Refusal, UpstreamFailure):
         # The record exists and can be decrypted, so the client still gets its results.
         log.error("key_shared", object=misplaced.object, records=[misplaced.record_id])

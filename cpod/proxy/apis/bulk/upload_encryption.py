@@ -10,6 +10,7 @@ from typing import IO
 from cpod.catalog.bulk import BulkKey
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
+from cpod.proxy.protect.reencrypt import find_key_refs
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.salesforce.bulk.csvfile import CsvColumn, CsvReader, CsvSplitter, read_header
@@ -240,6 +241,15 @@ class UploadEncryptor:
             BulkKey(key.key_ref.decode(), numbers[write], key.policy.row.id, key.object_name, key.is_shared)
             for write, key in protection.unbound
         ]
+        if protection.repairs:  # The results will show whether these went to the records that they belong to.
+            self.job_keys += {
+                BulkKey(
+                    key_ref, numbers[slot.write.planned], slot.value.key.policy.row.id, slot.write.object_name
+                )
+                for slot, key_ref in await find_key_refs(
+                    protection.repairs.slots, self._exchange.services.keys.catalog
+                )
+            }
         if len(self.job_keys) >= _KEYS_PER_COMMIT:
             await self._flush_keys()
 

@@ -1,0 +1,81 @@
+"""What an erasure covers, how far it has come, and what it has left open. No I/O."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cpod.admin.approvals.queue import PendingRequest
+from cpod.admin.erasure.findings import Findings
+from cpod.admin.erasure.scope import Sharing
+from cpod.admin.rotation.rotate import RotationResult
+
+_IDS_IN_A_SENTENCE = 5
+
+
+@dataclass(slots=True)
+class ErasureResult:
+    """The outcome of an erasure, or of its dry run. Record ids are in their 15-character form."""
+
+    object_name: str = ""  # In lower case. Empty unless the records were named by object and id.
+    records: list[str] = field(default_factory=list)  # Those with a data key that was not erased yet.
+    already_erased: list[str] = field(default_factory=list)  # Erased before, and not written since.
+    unknown: list[str] = field(default_factory=list)  # cpod knows no key of these.
+    linked: list[str] = field(default_factory=list)  # Those that are covered for a merge or a conversion.
+    objects: dict[str, str] = field(default_factory=dict)  # The object of every id in this result.
+    keys: int = 0  # How many data keys it erases.
+    policies: set[str] = field(default_factory=set)
+    salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.
+
+    copies: dict[str, Sharing] = field(default_factory=dict)  # Other records that share a key with these.
+    copy_choice: str | None = None  # "keep" or "erase".
+    refusal: str | None = None  # Why nothing was erased.
+
+    org_checked: bool = False
+    gaps: list[str] = field(default_factory=list)  # What the login could not see.
+    findings: dict[str, Findings] = field(default_factory=dict)  # By record id.
+    unsettled_keys: int = 0  # Pending keys that may be these records'.
+    unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may have written these records.
+
+    rotations: list[RotationResult] = field(default_factory=list)
+    waiting: list[PendingRequest] = field(default_factory=list)  # Requests that operators must approve.
+    files: list[Path] = field(default_factory=list)  # What was written to the folder for the proof.
+
+    @property
+    def error(self) -> str | None:
+        """All that keeps the erasure from being complete, in words. None if there is nothing."""
+        if self.refusal:
+            return self.refusal
+        failed = [f"{rotation.policy}: {rotation.error}" for rotation in self.rotations if rotation.error]
+        return " ".join([*map(str, self.waiting), *failed, *self.list_open_ends()]) or None
+
+    def list_open_ends(self) -> list[str]:
+        """A sentence for each way in which a value of these records may still be read."""
+        sentences = []
+        if any(each.unsettled for each in self.findings.values()):
+            jobs = f" (Bulk jobs: {name_some(self.unsettled_jobs)})" if self.unsettled_jobs else ""
+            remedy = "once they have ended" if self.org_checked else "with a login that has View All Data"
+            sentences.append(
+                f"cpod has not seen how some earlier writes ended{jobs}. They may have given these records "
+                f"values under other keys. Erase the records again by id, {remedy}."
+            )
+        if clear := {key: each.clear_fields for key, each in self.findings.items() if each.clear_fields}:
+            verb = "has" if self.org_checked else "may have"
+            sentences.append(
+                f"The org {verb} {_describe(clear)} in the clear. Clear that in Salesforce, and erase again."
+            )
+        if past := {key: each.clear_history for key, each in self.findings.items() if each.clear_history}:
+            sentences.append(
+                f"Field history has {_describe(past)} in the clear. Delete that history, or the "
+                "record, for good "
+                "in Salesforce, and erase again."
+            )
+        return sentences
+
+
+def name_some(ids: list[str]) -> str:
+    more = len(ids) - _IDS_IN_A_SENTENCE
+    return ", ".join(ids[:_IDS_IN_A_SENTENCE]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _describe(fields_by_record: dict[str, tuple[str, ...]]) -> str:
+    fields = sorted({name for names in fields_by_record.values() for name in names})
+    return f"{', '.join(fields)} of {name_some(sorted(fields_by_record))}"
