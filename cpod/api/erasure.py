@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase, record_list
 from cpod.admin.erasure.erase import ErasureOptions
-from cpod.admin.erasure.findings import check_reference
 from cpod.admin.erasure.record_list import ListedRecord, RecordList
 from cpod.admin.erasure.result import ErasureResult
+from cpod.admin.erasure_findings import check_reference
 from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError, InvalidArgument
 from cpod.org.logins import Login, find_login, is_login_configured

@@ -11,9 +11,8 @@ from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.policies import PolicyState
+from cpod.catalog.refs import Binding
 from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, deployment, held, pages, policies, seen_fields
-from cpod.catalog.refs import Binding, Binding
-from cpod.catalog.tables import as, For, other, packages, which, cannot, import, the, tables
 from cpod.crypto import tokens
 from cpod.errors import Unavailable
 

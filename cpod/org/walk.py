@@ -82,7 +82,7 @@ class Walk:
     def read_changed(
         self, sobject: ObjectFields, since: datetime | None = None, size: int = BATCH_RECORDS
     ) -> Iterator[list[StoredRecord]]:
-        """Like `read_all`, for the records changed since the last pass, or from `since` if that is earlier."""
+        """Like `read_all`, for the records changed since the last pass, or `since` if that is earlier."""
         with self._catalog.read() as db:
             cursor = scans.get_walk_cursor(db, _cursor_scope(sobject))
             opened = [page.opened_ms for page in pending_keys.list_pending(db, [sobject.key])]

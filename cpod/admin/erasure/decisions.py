@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
 
-from cpod.admin.erasure.findings import Findings
+from cpod.admin.erasure_findings import Findings
 from cpod.catalog.refs import RecordRef
 
 

@@ -16,7 +16,7 @@ FILE_NAME = "erasure.json"
 class ListedRecord(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    object: Annotated[str, Field(pattern=r"^\w{1,255}$")]
+    object: Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,255}$")]
     id: Annotated[str, Field(pattern=r"^[A-Za-z0-9]{15}$")]
     salt: str | None = None  # None until the record is erased.
 

@@ -9,8 +9,8 @@ from itertools import groupby
 from sqlalchemy import Connection
 
 from cpod.admin.erasure.decisions import OrgFacts, merge_findings, policies_to_rotate
-from cpod.admin.erasure.findings import Findings, log_findings
 from cpod.admin.erasure.scope import ErasureScope, UnsettledWrites, group_by_object
+from cpod.admin.erasure_findings import Findings, log_findings
 from cpod.catalog import bulk, erasures, pending_keys, records, rotations
 from cpod.catalog.erasures import ErasedRecord
 from cpod.catalog.policies import list_policies

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cpod.admin.approvals.queue import PendingRequest
-from cpod.admin.erasure.findings import Findings
 from cpod.admin.erasure.scope import Sharing
+from cpod.admin.erasure_findings import Findings
 from cpod.admin.rotation.rotate import RotationResult
 
 _IDS_IN_A_SENTENCE = 5

@@ -29,7 +29,7 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure.findings import last_request_digest
+from cpod.admin.erasure_findings import last_request_digest
 from cpod.admin.generations import list_generations, record_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (

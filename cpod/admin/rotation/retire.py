@@ -16,6 +16,7 @@ from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
 from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
+from cpod.admin.erasure_findings import last_request_digest
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     destroy_generations,
@@ -187,6 +188,7 @@ def _log_erasures(
         logged = {statement.commitments[0] for statement in statements if statement.successor == successor}
         del statements  # They can be large.
         last_epoch = rotations.last_rotated_epoch(reading, new.policy_id)
+        last_request = last_request_digest(reading, new.policy_id)
         for rows in erasures.records_between(reading, new.policy_id, last_epoch, rotation.epoch, MAX_RECORDS):
             count += len(rows)
             commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
@@ -200,6 +202,7 @@ def _log_erasures(
                 successor=successor,
                 counts=tuple(ErasedCount(object=name, records=number) for name, number in counts),
                 commitments=commitments,
+                last_request=last_request,
                 completed_at=now(),
             )
             with catalog.write() as db:

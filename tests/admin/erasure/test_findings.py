@@ -7,7 +7,7 @@ from pypdf import PdfReader
 from typer.testing import CliRunner
 
 from cpod.admin.erasure.erase import erase_records
-from cpod.admin.erasure.findings import Findings, check_reference, last_request_digest, log_findings
+from cpod.admin.erasure_findings import Findings, check_reference, last_request_digest, log_findings
 from cpod.audit import log as audit_log
 from cpod.catalog import records
 from cpod.catalog.erasures import ErasedRecord
