@@ -226,6 +226,8 @@ def _confirm(erasure: "ErasureResult", object_name: str | None) -> None:
 
 
 def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bool) -> str:
+    from cpod.admin.approvals.groups import summarize_groups
+
     lines = _scope_lines(erasure, object_name, is_done=not (dry_run or erasure.refusal))
     if erasure.refusal:
         return "\n".join([*lines, erasure.refusal])
@@ -237,7 +239,7 @@ def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bo
     lines += map(rotation_text, erasure.rotations)
     if erasure.waiting:
         lines.append("Nobody can read them through cpod now. Destroying their keys WAITS FOR OPERATORS:")
-        lines += (f"  {pending}" for pending in erasure.waiting)
+        lines += (f"  {pending}" for pending in summarize_groups(erasure.waiting))
         lines.append("`cpod approve ID --reject` makes them readable again.")
         lines += (
             f"After the approvals, `cpod erase --out {file.parent}` writes the proofs."

@@ -82,6 +82,7 @@ def init(
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
+    from cpod.admin.approvals.groups import summarize_groups
     from cpod.admin.approve import list_pending_requests
 
     with open_deployment(home) as deployment, open_context(home) as context:
@@ -101,7 +102,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     for status in statuses:
         print_text("\n" + "\n  ".join(_as_lines(status)))
     if waiting:
-        print_text("\n  ".join(["\nWaiting for operators:", *map(str, waiting)]))
+        print_text("\n  ".join(["\nWaiting for operators:", *summarize_groups(waiting)]))
     if not statuses:
         print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
 

@@ -98,7 +98,7 @@ def test_without_a_login_an_unsettled_write_fails_the_command_and_the_proof_unti
 
     def verify(result):
         proof, salt = tmp_path / "people" / "proof.json", result["salts"][ann_id[:15]]
-        arguments = ("--trust", tmp_path / "trust.json", "--record", ann_id, salt)
+        arguments = ("--trust", tmp_path / "trust.json", "--record", f"{ann_id}:{salt}")
         return stack.cpod("verify", proof, *arguments, check=False).returncode
 
     first = erase("Contact", ann_id, "--out", tmp_path, "--no-wait", code=1, login=False)

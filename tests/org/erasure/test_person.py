@@ -41,7 +41,7 @@ def test_a_person_is_found_in_every_object_and_gets_a_proof_of_each_record(stack
     listed = json.loads((tmp_path / "out" / "erasure.json").read_text())["records"]
     assert len(listed) == 6
     for record in listed:
-        question = ("--trust", tmp_path / "trust.json", "--record", record["id"], record["salt"])
+        question = ("--trust", tmp_path / "trust.json", "--record", f"{record['id']}:{record['salt']}")
         assert "DSR-17" in stack.cpod("verify", tmp_path / "out" / "people" / "proof.json", *question).stdout
 
     other = stack.cpod("erase", "--person", bob["Email"], "--out", tmp_path / "out", "--yes", check=False)
