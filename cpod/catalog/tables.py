@@ -276,7 +276,7 @@ erased_records = Table(
     Column("object", Text, primary_key=True),
     Column("epoch", BigInteger, nullable=False, index=True),
     Column("salt", Text, nullable=False),  # It hides the record's id in the audit log.
-    Column("findings", Text),  # What the request could not make sure of, as words separated by spaces.
+    Column("findings", Text),  # What the latest request found, as `Findings.to_text` writes it.
     sqlite_with_rowid=False,
 )
 
