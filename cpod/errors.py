@@ -10,13 +10,21 @@ class CpodError(Exception):
     The message says what is wrong and what to do.
     """
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default, unpickling passes the message to the constructor, and many subclasses take other things.
+        return _rebuild, (type(self), self.args), vars(self)
+
+
+def _rebuild(kind: type[CpodError], args: tuple[Any, ...]) -> CpodError:
+    return kind.__new__(kind, *args)
+
 
 class Unavailable(CpodError):
     """The catalog or too many stores are out of reach. Nothing is lost; trying again may work."""
 
 
 class InvalidArgument(CpodError, ValueError):
-    """The caller must act: an argument cannot be used, and nothing was changed."""
+    """The caller must act: an argument has the wrong type or form, and nothing was changed."""
 
     def __init__(self, argument: str, problem: str) -> None:
         super().__init__(f"{argument}: {problem}")

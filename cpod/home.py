@@ -1,10 +1,12 @@
 """The home: the folder that contains one deployment's settings and state."""
 
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Self
 from urllib.parse import quote, unquote
 
+from cpod.arguments import check_public_methods
 from cpod.config import POSTGRES_PREFIXES, SQLITE_PREFIX, Config
 from cpod.errors import CpodError
 from cpod.files.textfile import read_text
@@ -12,6 +14,7 @@ from cpod.files.textfile import read_text
 CONFIG_NAME = "cpod.yaml"
 
 
+@check_public_methods
 @dataclass(frozen=True, slots=True)
 class Home:
     """A deployment's folder, together with the settings read from its cpod.yaml.
@@ -24,7 +27,7 @@ class Home:
     config: Config
 
     @classmethod
-    def open(cls, path: Path | str) -> Self:
+    def open(cls, path: PathLike[str] | str) -> Self:
         """Reads the home at `path`. Relative file names in its settings are taken to start there."""
         path = Path(path).expanduser().absolute()
         file = path / CONFIG_NAME

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Self
 
@@ -47,7 +47,7 @@ def create_token(
     attributes: Mapping[str, str],
     *,
     customer: str | None,
-    expires: str | None,
+    expires: timedelta | date | str | None,
     certificate: Path | None,
 ) -> ClientToken:
     """Makes a client token, and returns once every proxy accepts it. Only this result has its secret."""
@@ -114,13 +114,27 @@ def _check_attributes(attributes: Mapping[str, str]) -> None:
             )
 
 
-def _parse_expiry(text: str) -> str:
+def _parse_expiry(expires: timedelta | date | str) -> str:
     """Turns a duration, a date or a time into a UTC time in the future."""
-    now, is_duration = datetime.now(UTC), re.fullmatch(r"\d+ ?[a-z]*", text)
+    now = datetime.now(UTC)
     try:
-        end = now + times.parse_duration(text) if is_duration else times.contract_end(text)
+        end = _moment_of(expires, now)
     except ValueError as error:
         raise InvalidArgument("expires", f"{error}.") from None
     if end <= now:
         raise InvalidArgument("expires", "is in the past.")
     return times.format_utc(end)
+
+
+def _moment_of(expires: timedelta | date | str, now: datetime) -> datetime:
+    if isinstance(expires, timedelta):
+        return now + times.checked_duration(expires)
+    if isinstance(expires, date):
+        return times.contract_end(expires.isoformat())
+    if re.fullmatch(r"\d+ ?[a-z]*", expires):
+        return now + times.parse_duration(expires)
+    if re.match(r"\s*\d+[-/. ]\d+[-/. ]\d", expires):
+        return times.contract_end(expires)
+    raise ValueError(
+        "must be a duration such as 90d, a date such as 2030-12-31, or a time such as 2030-12-31T17:00:00Z"
+    )

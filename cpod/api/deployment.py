@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
-from os import PathLike
+from datetime import date, timedelta
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Literal, Self, TypeVar, overload
 
@@ -21,11 +21,12 @@ from cpod.admin.policies.plan import ApplyPlan
 from cpod.admin.proofs.build import build_proof, export_trust, trust_of
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.admin.status import PolicyStatus, read_status
+from cpod.arguments import check_public_methods
 from cpod.auth.operators import OperatorKeys
 from cpod.auth.operators import files as key_files
 from cpod.errors import CpodError, Incomplete, InvalidArgument
 from cpod.home import Home
-from cpod.policy.times import parse_duration
+from cpod.policy.times import checked_duration, parse_duration
 from cpod.proof import verifier
 from cpod.proof.files import read_document, write_document
 from cpod.proof.formats import Witnessed
@@ -41,12 +42,15 @@ class WrittenProof:
     is_witnessed: bool  # Whether enough stores countersigned the log. The proof says so either way.
 
 
+@check_public_methods
 class Deployment:
     """An open cpod home: its policies, keys, client tokens and proofs.
 
     A method that changes something returns once every running proxy obeys the change. Where the command of
     the same name would exit with 1, the method raises: `Incomplete` if part of the work was done, and
     another `CpodError` otherwise. Use one object in one thread at a time.
+
+    Each public method's arguments are checked against its annotations before it runs.
     """
 
     def __init__(self, context: AdminContext) -> None:
@@ -196,11 +200,15 @@ class Deployment:
         return key_files.unlock_key_file(path, passphrase, code)
 
     def backup(self, out: AnyPath | None = None) -> Path:
-        """Saves and verifies a copy of the catalog. `out` is a new file or a folder."""
+        """Saves and verifies a copy of the catalog. `out` is a new file or an existing folder."""
+        if out is not None and _names_folder(out) and not _path(out).is_dir():
+            raise CpodError(f"There is no folder {_path(out)} for the backup. Make it first.")
         return make_backup(self._context, None if out is None else _path(out))
 
     def trust(self, out: AnyPath) -> Path:
         """Writes the public keys that an auditor pins before any destruction."""
+        if _names_folder(out):
+            raise InvalidArgument("out", "must name a file, not a folder.")
         write_document(_path(out), export_trust(self.home))
         return _path(out)
 
@@ -225,7 +233,7 @@ class Deployment:
         *,
         attributes: Mapping[str, str] | None = None,
         customer: str | None = None,
-        expires: str | None = None,
+        expires: timedelta | date | str | None = None,
         certificate: AnyPath | None = None,
     ) -> ClientToken:
         """Makes a client token. Only this result has its `secret`: cpod keeps no copy."""
@@ -286,13 +294,18 @@ def _parse_wait(wait: timedelta | str | None, *, now: bool) -> timedelta | None:
     if now:
         raise InvalidArgument("wait", "a revocation that happens now has no wait.")
     try:
-        return parse_duration(wait if isinstance(wait, str) else f"{wait.total_seconds():.0f}s")
+        return parse_duration(wait) if isinstance(wait, str) else checked_duration(wait)
     except ValueError as error:
         raise InvalidArgument("wait", f"{error}.") from None
 
 
 def _path(path: AnyPath) -> Path:
     return Path(path).expanduser()
+
+
+def _names_folder(path: AnyPath) -> bool:
+    """Whether a path ends in a slash, which `Path` forgets."""
+    return fspath(path).endswith(("/", "/."))
 
 
 def _as_list(given: AnyPath | Iterable[AnyPath]) -> list[AnyPath]:

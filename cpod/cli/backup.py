@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def backup(
     out: Annotated[
-        Path | None,
+        str | None,  # A Path would drop the slash that marks a folder.
         typer.Option(metavar="PATH", help="A new file, or a folder. Default: `backups` in cpod.yaml."),
     ] = None,
     home: HomeOption = None,

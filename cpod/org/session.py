@@ -24,6 +24,7 @@ from simple_salesforce.api import Salesforce
 from simple_salesforce.exceptions import SalesforceError
 
 from cpod.admin.context import AdminContext
+from cpod.arguments import check_arguments
 from cpod.auth import client_tokens
 from cpod.catalog import records
 from cpod.errors import CpodError
@@ -181,12 +182,14 @@ class Org:
 
 
 @contextmanager
-def connect(home: Home, login: Login | None = None) -> Iterator[Org]:
-    """Logs in to the home's org, and yields the connection.
+@check_arguments
+def connect(home: Home | os.PathLike[str] | str, login: Login | None = None) -> Iterator[Org]:
+    """Logs in to the org of a home, given as a `Home` or a path, and yields the connection.
 
     Without `login`, the CPOD_SF_ environment variables are used. A home serves one org, whose id it pins at
     the first login, so a session of any other org is refused.
     """
+    home = home if isinstance(home, Home) else Home.open(home)
     config = home.config
     transport = Transport(config.upstream, upstream_context(config), config.connect_to)
     try:

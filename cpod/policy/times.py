@@ -47,7 +47,11 @@ def parse_duration(text: str) -> timedelta:
     parts = re.fullmatch(r"([0-9]{1,8}) ?([smhdw])", text.strip())
     if parts is None:
         raise ValueError("must be a whole number and a unit (s, m, h, d or w), such as 7d")
-    wait = timedelta(**{_UNITS[parts[2]]: int(parts[1])})
-    if not timedelta(0) < wait <= _MAX_WAIT:
+    return checked_duration(timedelta(**{_UNITS[parts[2]]: int(parts[1])}))
+
+
+def checked_duration(duration: timedelta) -> timedelta:
+    """Returns a duration in whole seconds. Raises ValueError if it is too short or too long."""
+    if not timedelta(seconds=1) <= duration <= _MAX_WAIT:
         raise ValueError(f"must be from 1s to {_MAX_WAIT.days}d")
-    return wait
+    return timedelta(seconds=round(duration.total_seconds()))

@@ -72,6 +72,12 @@ def test_client_credentials_log_in_again_when_the_session_expires(home, sandbox,
     assert [row["Name"] for row in sandbox.rows("Account")] == ["Once", "Once"]
 
 
+def test_the_home_may_be_a_path(home, use):
+    use(**CLIENT)
+    with connect(str(home.path)) as org:
+        assert org.home == home and list(org.query(USERS))
+
+
 def test_an_access_token_cannot_renew(home, sandbox, use):
     use(ACCESS_TOKEN=sandbox.add_user("admin@sandbox.example"))
     with connect(home) as org:
