@@ -70,6 +70,11 @@ def count_by_field(proof: Proof, kind: type[Migration | Release | Export]) -> Co
     return values
 
 
+def count_qualifier(kind: type[Migration | Release | Export]) -> str:
+    """The words to put before a count from statements of this kind. An export's is only an upper bound."""
+    return "up to " if kind is Export else ""
+
+
 def count_erased(proof: Proof) -> Counter[str]:
     """Adds up the records in the proof's erasures, by object."""
     records: Counter[str] = Counter()
@@ -99,7 +104,8 @@ def describe_coverage(proof: Proof) -> Iterator[str]:
     for kind, what in PLAINTEXT_EVENTS.items():
         if proof.events_of(kind):
             count = count_by_field(proof, kind).total()
-            copies.append(f"{count:,} {'value was' if count == 1 else 'values were'} {what}.")
+            values = f"{count:,} {'value was' if count == 1 else 'values were'}"
+            copies.append(f"{count_qualifier(kind).capitalize()}{values} {what}.")
     if was_once_clear(proof) and not proof.events_of(Migration) and scan_status_of(proof) is ScanStatus.CLEAN:
         copies.append("An earlier scan found values in the clear.")
     if copies:

@@ -69,7 +69,11 @@ class Release(Statement):
 
 
 class Export(Statement):
-    """States that values were decrypted into a file. Several add up."""
+    """States that values were decrypted into a file. Several add up.
+
+    The counts are upper bounds. They are logged before anything is decrypted, so they include tokens that
+    turn out to be erased or damaged, and those of a run that then fails.
+    """
 
     type: Literal["cpod/export/v1"] = "cpod/export/v1"
     policy_id: Label

@@ -79,13 +79,14 @@ def _describe_data(proof: Proof) -> Iterator[str]:
         yield from (f"  {part}" for part in completion.coverage)
     yield from _list_counts("Records erased one by one:", coverage.count_erased(proof))
     for kind, what in coverage.PLAINTEXT_EVENTS.items():
-        yield from _list_counts(f"Values {what}:", coverage.count_by_field(proof, kind))
+        counts, qualifier = coverage.count_by_field(proof, kind), coverage.count_qualifier(kind)
+        yield from _list_counts(f"Values {what}:", counts, qualifier)
 
 
-def _list_counts(heading: str, counts: Mapping[str, int]) -> Iterator[str]:
+def _list_counts(heading: str, counts: Mapping[str, int], qualifier: str = "") -> Iterator[str]:
     if counts:
         yield heading
-        yield from (f"  {name}: {count:,}" for name, count in counts.items())
+        yield from (f"  {name}: {qualifier}{count:,}" for name, count in counts.items())
 
 
 def _headline(proof: Proof) -> str:

@@ -8,6 +8,7 @@ from cpod.proof.coverage import (
     PLAINTEXT_EVENTS,
     ScanStatus,
     count_by_field,
+    count_qualifier,
     last_scan,
     scan_status_of,
     unscanned_fields,
@@ -20,7 +21,11 @@ _CAVEATS = {
     ScanStatus.UNCLEAN: "; the last scan was not clean",
     ScanStatus.CLEAN: "",
 }
-_HEADINGS = {Migration: "Encrypted after being in the clear", Release: "Released", Export: "Exported"}
+_HEADINGS = {
+    Migration: "Encrypted after being in the clear",
+    Release: "Released",
+    Export: "Exported, at most",
+}
 
 
 def headline_caveats(proof: Proof) -> str:
@@ -70,7 +75,7 @@ def timeline_events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
         elif isinstance(entry, Migration | Release | Export):
             latest[type(entry)] = entry.at, (logged.position, 0)
     for kind, (time, rank) in latest.items():
-        values = counted(count_by_field(proof, kind).total(), "value")
+        values = count_qualifier(kind) + counted(count_by_field(proof, kind).total(), "value")
         yield time, rank, f"The operator had recorded {values} as {PLAINTEXT_EVENTS[kind]}."
 
 

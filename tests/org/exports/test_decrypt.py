@@ -65,6 +65,8 @@ def test_erased_values_are_empty_and_damaged_ones_fail_the_command(site):
     report, rows = site.decrypt(BOTH + "{id3},red,," + site.tokens["formula"][:-9] + "\n")
     assert (rows[2][2], rows[3][3]) == ("", "[unreadable]")
     assert (report["values"]["deleted"], site.result.exit_code) == (1, 1)
+    logged = sum(count for name in report["policies"] for count in exports(site, name)[0].values())
+    assert logged >= report["values"]["opened"] + report["values"]["deleted"]
 
 
 @pytest.mark.parametrize("scope", [("--customer", "acme"), ("--policy", "acme")])

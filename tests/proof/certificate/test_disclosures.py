@@ -49,7 +49,7 @@ def test_values_that_were_in_the_clear_add_up(tmp_path):
     assert [report[key]["Contact.Email"] for key in ("migrated", "released", "exported")] == [1200, 7, 1]
     for text in (verdict_text(verdict), page_of(verdict, tmp_path)):
         assert "1,200 values were stored in the clear" in text
-        assert "7 values were written back" in text and "1 value was decrypted" in text
+        assert "7 values were written back" in text and "Up to 1 value was decrypted" in text
 
 
 def test_a_proof_keeps_the_worst_scan_and_the_last():
