@@ -32,6 +32,7 @@ from cpod.cli import (
     sweep,
     tokens,
 )
+from cpod_keystore.command_help import PlainHelpCommand
 
 
 class Command(NamedTuple):
@@ -142,7 +143,7 @@ class SectionedGroup(TyperGroup):
 def register(app: typer.Typer, commands: Sequence[Command]) -> None:
     for name, summary, action in commands:
         if callable(action):
-            app.command(name, short_help=summary)(action)
+            app.command(name, cls=PlainHelpCommand, short_help=summary)(action)
         else:
             group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
             register(group, action)

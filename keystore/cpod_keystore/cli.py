@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from cpod_keystore.command_help import PlainHelpCommand
 from cpod_keystore.data_dir import DataDir
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.hardening import harden
@@ -61,7 +62,7 @@ FingerprintOption = Annotated[
 ]
 
 
-@app.command()
+@app.command(cls=PlainHelpCommand)
 def init(
     folder: Folder,
     invitation_file: InvitationFile,
@@ -124,7 +125,7 @@ def init(
     )
 
 
-@app.command()
+@app.command(cls=PlainHelpCommand)
 def serve(
     folder: Folder,
     listen: Annotated[
@@ -162,7 +163,7 @@ def run(data_dir: DataDir, store: FolderStore, listen: str) -> None:
     enforce_deadlines(store.enforce, stop)
 
 
-@app.command()
+@app.command(cls=PlainHelpCommand)
 def enrol(folder: Folder, invitation_file: InvitationFile, told: FingerprintOption) -> None:
     """Let another of the deployment's machines ask for fragments."""
     invitation = _read_checked_invitation(invitation_file, told)
@@ -170,14 +171,14 @@ def enrol(folder: Folder, invitation_file: InvitationFile, told: FingerprintOpti
     typer.echo(f"Enrolled {invitation.proxy}.")
 
 
-@app.command()
+@app.command(cls=PlainHelpCommand)
 def expel(folder: Folder, proxy: Annotated[str, typer.Argument(help="Its name in `show`.")]) -> None:
     """Shut a machine out at once, open connections included."""
     DataDir(folder).enrolment.expel(proxy)
     typer.echo(f"Expelled {proxy}.")
 
 
-@app.command()
+@app.command(cls=PlainHelpCommand)
 def show(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from typer.testing import CliRunner
 
@@ -13,7 +15,7 @@ GROUPS = [command for command in COMMANDS if not callable(command.action)]
 def help_of(program, *words):
     result = CliRunner().invoke(program, [*words, "--help"], terminal_width=78)  # As in 80 columns.
     assert result.exit_code == 0
-    assert "<bool>" not in result.stdout
+    assert re.findall(r"<\w[^|>]*>|\{\w+\}", result.stdout) == []
     return [" ".join(line.split()) for line in result.stdout.splitlines()]
 
 
@@ -40,7 +42,13 @@ def test_the_keystore_lists_each_command_whole_on_one_line():
     assert not any(line.endswith("...") for line in listed)
 
 
-def test_a_flag_shows_no_type():
+def test_no_help_shows_a_python_type():
+    for command in COMMANDS:
+        for words in [[each.name] for each in command.action] if command in GROUPS else [[]]:
+            help_of(app, command.name, *words)
+    assert help_of(app, "erase")[0].endswith(" [OPTIONS] OBJECT [ID]...")
+    assert "ID Record ids." in help_of(app, "erase")
+    assert "--name NAME The store's name in proofs. [required]" in help_of(keystore, "init")
     assert "--yes Do not ask." in help_of(app, "erase")
 
 
