@@ -25,9 +25,9 @@ def schedule_sequence(row: PolicyRow) -> int:
     return schedule.sequence if schedule else 0
 
 
-def is_unsettled(row: PolicyRow) -> bool:
+def awaits_confirmation(row: PolicyRow) -> bool:
     """Whether some store has yet to confirm the policy's newest schedule, or the destruction of its key."""
-    return row.store_task not in (None, row.confirmed_task)
+    return row.fact_to_confirm not in (None, row.confirmed_fact)
 
 
 def has_wanted_key_settings(row: PolicyRow) -> bool:

@@ -11,7 +11,7 @@ from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle import schedules
 from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
-from cpod.admin.policy_rows import has_wanted_key_settings, is_unsettled, newest_schedule
+from cpod.admin.policy_rows import awaits_confirmation, has_wanted_key_settings, newest_schedule
 from cpod.admin.proofs import scans
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
 from cpod.policy import Policy
@@ -157,6 +157,6 @@ def _schedule_warnings(
     if row.next_schedule:
         return ["Too few stores know that destruction was put off, so its date stands. Run `cpod upkeep`."]
     unconfirmed = [store for store in key.stores if at_stores.get(store) != newest]
-    if newest and is_unsettled(row) and unconfirmed:
+    if newest and awaits_confirmation(row) and unconfirmed:
         return [f"The dates are not confirmed by {', '.join(unconfirmed)}. Run `cpod upkeep`."]
     return []

@@ -27,7 +27,7 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
-from cpod.admin.policy_rows import is_unsettled
+from cpod.admin.policy_rows import awaits_confirmation
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
@@ -63,7 +63,7 @@ def list_due_work(context: AdminContext) -> set[str]:
     """
     with context.catalog.read() as db:
         rows = list_policies(db)
-        work = {f"{row.name} {row.store_task}" for row in rows if is_unsettled(row)}
+        work = {f"{row.name} {row.fact_to_confirm}" for row in rows if awaits_confirmation(row)}
         for row in rows:
             work.update(key.key_id for key, _ in _retired_keys_without_receipts(db, context.cluster, row))
         if erasure.is_due(db):
@@ -140,10 +140,10 @@ def _update_policy_at_stores(context: AdminContext, name: str, report: UpkeepRep
         row = get_policy(db, name)
         retired = list(_retired_keys_without_receipts(db, context.cluster, row))
     failures: Mapping[str, str] = {}
-    if mark_ended_policies(context, [row]) or (row.state.is_ended and is_unsettled(row)):
+    if mark_ended_policies(context, [row]) or (row.state.is_ended and awaits_confirmation(row)):
         keys = _finish_revocation(context, name, report)
     else:
-        if is_unsettled(row):
+        if awaits_confirmation(row):
             failures = _resend_schedule(context, name, report)
         keys = [_destroy_retired_key(context, name, key, order, report) for key, order in retired]
     stores = context.cluster.identity.registry().stores

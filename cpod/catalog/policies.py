@@ -42,10 +42,10 @@ class PolicyRow:
     is_suspended: bool = False  # True from `cpod suspend` until `cpod resume`.
     schedule: str | None = None  # The signed destruction schedule in force, as JSON.
     next_schedule: str | None = None  # A newer one that postpones destruction, until k stores have it.
-    confirmed_task: str | None = None  # The last `store_task` that every store has confirmed.
+    confirmed_fact: str | None = None  # The last `fact_to_confirm` that every store has confirmed.
 
     @property
-    def store_task(self) -> str | None:
+    def fact_to_confirm(self) -> str | None:
         """A name for what every store must confirm about this policy, or None if there is nothing.
 
         An ended policy needs each store's receipt, and any other needs each store to have its latest
@@ -84,7 +84,7 @@ def _policy_row(row: Row[Any]) -> PolicyRow:
         is_suspended=bool(row.on_hold),
         schedule=row.term,
         next_schedule=row.next_term,
-        confirmed_task=row.settled,
+        confirmed_fact=row.settled,
     )
 
 

@@ -65,7 +65,7 @@ policies = Table(
     Column("on_hold", Boolean),  # True from `cpod suspend` until `cpod resume`. Null means false.
     Column("term", Text),  # The signed destruction schedule in force.
     Column("next_term", Text),  # A newer schedule that postpones destruction, until k stores have it.
-    Column("settled", Text),  # The last `PolicyRow.store_task` that every store has confirmed.
+    Column("settled", Text),  # The last `PolicyRow.fact_to_confirm` that every store has confirmed.
 )
 
 # A row is a policy's field that some caller's `describe` has shown to exist in the org. This tells a typo

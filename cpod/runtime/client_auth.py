@@ -124,7 +124,9 @@ class ClientAuthenticator:
         if not (client and client.public_key == public_key and client.is_signed_by(self._deployment_key)):
             raise invalid_token_refusal()
         if client.revoked:
-            raise _refusal("REVOKED", "This client token has been revoked. Ask the operator for a new one.")
+            raise _refusal(
+                "REVOKED", "This client token has been revoked. Ask the administrator for a new one."
+            )
         return _Verified(ClientCredential(client, recipient_key), min(expires, _expiry(client)))
 
     async def _verify_jwt(self, text: str) -> tuple[X25519PrivateKey, float]:

@@ -100,7 +100,7 @@ class KeyManager:
         if clock() >= self._fresh_until:
             async with self._following:
                 if clock() >= self._fresh_until:
-                    await self._catch_up()
+                    await self._load_changes()
         return self._snapshot
 
     def is_current(self, snapshot: PolicySnapshot) -> bool:
@@ -110,7 +110,7 @@ class KeyManager:
     async def follow(self) -> PolicySnapshot:
         """Catches up with the catalog now, without waiting for the next poll, and returns the snapshot."""
         async with self._following:
-            await self._catch_up()
+            await self._load_changes()
         return self._snapshot
 
     async def unlock(self, policy: LoadedPolicy, recipient_key: X25519PrivateKey | None) -> bool:
@@ -159,7 +159,7 @@ class KeyManager:
         except PolicyLocked:
             raise KeyChanged from None
 
-    async def _catch_up(self) -> None:
+    async def _load_changes(self) -> None:
         """Reads the catalog until it shows this proxy's acknowledgement of the current epoch."""
         while True:
             asked_at = clock()

@@ -21,7 +21,7 @@ class UnknownRoute(Refusal):
         super().__init__(
             "CPOD_ROUTE_REFUSED",
             "cpod cannot show that this request holds no protected value. If its route never does, "
-            "the operator can list it under `passthrough` in cpod.yaml.",
+            "the administrator can list it under `passthrough` in cpod.yaml.",
             status=403,
         )
 

@@ -1,4 +1,8 @@
-"""Turns requests that contain other calls into a Plan: Composite, Composite Batch and Composite Graph.
+"""Turns any REST request into a Plan, including those that contain other calls.
+
+`plan_request` is where every REST request is parsed. It hands a plain call, such as a create, to `plan_call`
+in rest.py. It takes a Composite, Composite Batch or Composite Graph request apart, and does the same with
+each subrequest.
 
 In Composite and Composite Graph requests, a subrequest may use the result of an earlier one by writing
 `@{referenceId.path}`. Salesforce expands that itself, after cpod has seen the request, so the plan lists

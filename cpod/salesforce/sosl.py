@@ -81,7 +81,7 @@ def _refused(cause: str) -> Refusal:
     return Refusal(
         "CPOD_SEARCH_REFUSED",
         f"This search {cause}. Its terms would reach Salesforce in the clear and match no protected value. "
-        "Name other objects or use a query. The operator can set `allow_search_terms` in cpod.yaml.",
+        "Name other objects or use a query. The administrator can set `allow_search_terms` in cpod.yaml.",
         status=403,
     )
 

@@ -22,8 +22,8 @@ def check_tooling_query(text: str) -> None:
         if not (lexeme.kind in ("word", "symbol") or is_count or (lexeme.kind == "string" and is_id)):
             raise Refusal(
                 "CPOD_ROUTE_REFUSED",
-                "A Tooling query may compare only with record ids, null and booleans, unless the operator "
-                "lists its route under `passthrough` in cpod.yaml.",
+                "A Tooling query may compare only with record ids, null and booleans, unless the "
+                "administrator lists its route under `passthrough` in cpod.yaml.",
                 status=403,
             )
         previous = cursor.expect_kind(lexeme.kind, "more").key

@@ -207,11 +207,11 @@ class StoreCluster:
                     votes[key_id] = Receipt.from_dict(receipt)
             return votes
 
-        def is_settled(results: dict[str, dict[str, _Vote]]) -> bool:
+        def is_decided(results: dict[str, dict[str, _Vote]]) -> bool:
             return all(_lease_status(manifest, results) != LeaseStatus.UNAVAILABLE for manifest in authentic)
 
         # An answer that comes after the lease would have ended is no use, and delays the keys that have one.
-        answers = self._quorum.ask(placed, renew_at, min(READ_TIMEOUT_SECONDS, seconds / 2), is_settled)
+        answers = self._quorum.ask(placed, renew_at, min(READ_TIMEOUT_SECONDS, seconds / 2), is_decided)
         return {manifest.key_id: _lease_status(manifest, answers.results) for manifest in asked}
 
     def drop_leases(self, key_ids: Iterable[str], holder: str) -> None:

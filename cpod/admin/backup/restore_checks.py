@@ -52,7 +52,7 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
         if any(receipt.order.reason == "rotation" for receipt in receipts):
             findings.killed.append(key.policy)
             findings.losses.append(
-                f"A rotation has killed this backup for policy {key.policy}: its key (generation "
+                f"A rotation has made this backup useless for policy {key.policy}: its key (generation "
                 f"{key.generation}) is destroyed, so none of its values could be decrypted. "
                 "Use a later backup."
             )

@@ -59,7 +59,7 @@ class KeyDestruction:
         return None
 
     @property
-    def is_unanimous(self) -> bool:
+    def is_signed_by_all_stores(self) -> bool:
         """Whether all n stores have signed both statements, so that none need be asked again."""
         return len(self.signed) == len(self.leases_ended) == self.manifest.n
 

@@ -27,7 +27,7 @@ class PreparedOrder:
     order: Order  # Unsigned, unless it is an earlier one from the log.
     manifests: tuple[Manifest, ...]  # The generations that it names.
     pending: PendingRequest | None  # None if it needs no further approval.
-    filed_under: str  # The policy id that it has in the audit log.
+    log_policy_id: str  # The policy id that it has in the audit log.
 
 
 def prepare_order(
@@ -48,7 +48,7 @@ def prepare_order(
     """
     # A proof covers one unbroken chain of generations. Unrecorded keys are not links of it, so their orders
     # are logged under another id.
-    filed_under = f"{row.id}/unrecorded" if unrecorded else row.id
+    log_policy_id = f"{row.id}/unrecorded" if unrecorded else row.id
     order = Order(
         policy_id=row.id,
         reason=reason,
@@ -56,15 +56,15 @@ def prepare_order(
         sequence=schedule_sequence(row),
         ordered_at=now(),
     )
-    for earlier in audit_log.entries(db, filed_under, Order).values():
+    for earlier in audit_log.entries(db, log_policy_id, Order).values():
         if _can_reuse(earlier, order, queue.roster, cluster.public_key):
-            return PreparedOrder(earlier, tuple(manifests), None, filed_under)
+            return PreparedOrder(earlier, tuple(manifests), None, log_policy_id)
     if unrecorded:
         summary = f"Destroy keys of {row.name} that the catalog never recorded"
     else:
         summary = f"Destroy {row.name} now" if reason == "revocation" else f"Finish rotating {row.name}"
     pending = queue.submit(db, order, summary, manifests=manifests, on_approval=on_approval)
-    return PreparedOrder(order, tuple(manifests), pending, filed_under)
+    return PreparedOrder(order, tuple(manifests), pending, log_policy_id)
 
 
 def issue_order(db: Connection, cluster: StoreCluster, prepared: PreparedOrder) -> Order:
@@ -74,8 +74,8 @@ def issue_order(db: Connection, cluster: StoreCluster, prepared: PreparedOrder) 
     `prepare_order`, or the request would be rolled back.
     """
     order = cluster.identity.sign(approval_queue.with_approvals(prepared.order, prepared.pending))
-    if order not in audit_log.entries(db, prepared.filed_under, Order).values():
-        audit_log.append(db, prepared.filed_under, order)
+    if order not in audit_log.entries(db, prepared.log_policy_id, Order).values():
+        audit_log.append(db, prepared.log_policy_id, order)
     if prepared.pending:
         approval_queue.close_request(db, prepared.pending)
     return order

@@ -1,22 +1,11 @@
 """Revoking a policy: destroying every generation of its key, so that none of its values can be read again.
 
-`revoke` (`cpod revoke --now`) takes these steps:
-
-1. If there are operators, suspend the policy, so that its values are hidden while they decide.
-2. Prepare an order that names every generation. If it lacks approvals, raise ApprovalNeeded and stop.
-   `cpod approve` calls `revoke` again once it has them.
-3. In one commit, sign the order, log it, and mark the policy `revoking`. There is no way back from here.
-4. Have each store destroy its fragments, and log the receipts that the stores sign.
-5. Do the same for any key that a crashed rotation left at the stores and the catalog never recorded.
-6. Wait until no proxy has a lease on a key any more, and log the stores' signed word for that.
-7. If enough stores have signed, mark the policy `destroyed` and log a `Completion`, from which a proof can
-   be built. Then wait for the proxies, and have the stores countersign the log.
-
-Each step can be repeated, so a run that was cut short is finished by running it again.
+`revoke` (`cpod revoke --now`) orders the stores to destroy their fragments, and logs what they sign in
+return. "One revocation" in docs/dev/architecture.md lists its steps. Each can be repeated, so a run that was
+cut short is finished by running it again. `cpod approve` does that too, once an order has its approvals.
 
 A revocation with a wait begins in transitions.py, which gives the stores a signed schedule. They destroy
-their fragments at its date, unasked. Upkeep then calls `finish_revocation`, which collects the receipts and
-goes on from step 5.
+their fragments at its date, unasked. Upkeep then calls `finish_revocation`, which collects the receipts.
 """
 
 from collections.abc import Mapping, Sequence
@@ -290,7 +279,10 @@ def _issue_orders(
 def _complete_revocations(
     context: AdminContext, queue: ApprovalQueue, destroyed: Mapping[str, list[KeyDestruction]]
 ) -> list[RevocationResult]:
-    """Takes steps 5 to 7 of the module's docstring. `destroyed` has each policy's keys, by its name."""
+    """Destroys any unrecorded keys, waits for the leases to end, and logs each policy's completion.
+
+    `destroyed` has each policy's keys, by its name.
+    """
     results, unrecorded = [], {}
     for name, keys in destroyed.items():
         unrecorded[name] = _destroy_unrecorded_keys(context, queue, [key.manifest for key in keys])
@@ -307,9 +299,9 @@ def _complete_revocations(
             _record_completion(db, context.cluster, result, covered[result.policy])
             # Upkeep keeps asking the stores until no fragment is left and every one of them has signed.
             has_fragments_left = any(unrecorded[result.policy].values())
-            is_settled = all(key.is_unanimous for key in result.keys) and not has_fragments_left
+            is_confirmed = all(key.is_signed_by_all_stores for key in result.keys) and not has_fragments_left
             policy = get_policy(db, result.policy)
-            update_policy(db, policy.id, settled=policy.store_task if is_settled else None)
+            update_policy(db, policy.id, settled=policy.fact_to_confirm if is_confirmed else None)
     return results
 
 

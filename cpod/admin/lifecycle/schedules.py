@@ -139,8 +139,8 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
     with context.catalog.write() as db:
         latest = get_policy(db, name)
         # If another command has changed the schedule or the key meanwhile, the answers are out of date.
-        if latest.store_task == row.store_task:
-            update_policy(db, row.id, settled=None if delivery.failures else row.store_task)
+        if latest.fact_to_confirm == row.fact_to_confirm:
+            update_policy(db, row.id, settled=None if delivery.failures else row.fact_to_confirm)
             if delivery.postpones and delivery.has_quorum:
                 _update_row(db, latest, row.next_schedule, None, is_suspended=latest.is_suspended)
                 publish_epoch(db)

@@ -57,7 +57,7 @@ def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) 
     if urlsplit(origin).hostname not in certified_hosts:
         raise Refusal(
             "CPOD_HOST_NOT_CERTIFIED",
-            "The local CA cannot vouch for this host. The operator can run `cpod serve --new-ca`.",
+            "The local CA cannot vouch for this host. The administrator can run `cpod serve --new-ca`.",
             status=403,
         )
     headers = (each.partition(":") for each in header_lines)

@@ -28,7 +28,7 @@ async def relay_login(exchange: Exchange) -> web.StreamResponse:
                 raise Refusal(
                     "CPOD_WRONG_INSTANCE",
                     f"Salesforce sends this user to another address than {config.upstream}, which cpod "
-                    "serves. Log in as a user of that org, or have the operator correct `upstream`.",
+                    "serves. Log in as a user of that org, or have the administrator correct `upstream`.",
                     status=403,
                 )
             if login.session_id:

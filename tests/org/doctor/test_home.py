@@ -67,7 +67,7 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
     assert "has changed since the backup" in text(examine(site)["backups"])
     run_admin(site.home, rotate.rotate_key, "billing").backup.unlink()
     killed = examine(site)["backups"]
-    assert (killed.level, "A rotation has killed" in text(killed)) == ("failed", True)
+    assert (killed.level, "made this backup useless" in text(killed)) == ("failed", True)
     first.write_bytes(first.read_bytes()[:100])
     assert "damaged" in text(examine(site)["backups"])
 

@@ -121,7 +121,7 @@ def test_two_operators_destroy_a_key_and_the_proof_names_them(world):
     chased = cluster.catch_up(key, cluster.fetch_receipts(key).results.values())
     assert destruction.wait_for_leases(
         vault.context, destruction.log_receipts(vault.context, key, chased)
-    ).is_unanimous
+    ).is_signed_by_all_stores
     about = {"policy_id": key.policy_id, "policy": key.policy, "manifests": (key.digest(),)}
     completion = Completion(**about, customer=None, coverage=(), completed_at=now())
     with vault.catalog.write() as db:
