@@ -82,13 +82,19 @@ def test_a_record_keeps_its_key_and_no_two_share_a_token(stack):
     assert_encrypted_and_bound(stack, first)
 
 
-def test_upsert_by_an_unprotected_key_reuses_the_records_key(stack):
+def test_an_upsert_takes_a_new_key_only_for_a_changed_value(stack):
     client = stack.client()
     assert client.Billing__c.upsert("ExternalId__c/it's-1", {"CardNumber__c": "old"}) == 201
     assert client.Billing__c.upsert("ExternalId__c/IT'S-1", {"CardNumber__c": CARD}) == 200
     body = {"records": [billing(ExternalId__c="it's-1"), billing(ExternalId__c="it's-2")]}
-    for result in stack.call("PATCH", "composite/sobjects/Billing__c/ExternalId__c", json=body).json():
-        assert_encrypted_and_bound(stack, result["id"])
+    old, new = (
+        each["id"]
+        for each in stack.call("PATCH", "composite/sobjects/Billing__c/ExternalId__c", json=body).json()
+    )
+    assert_encrypted_and_bound(stack, new)
+    assert stack.read("Billing__c", old)["CardNumber__c"] == CARD
+    assert len(bound_keys(stack, old)) == 2
+    assert key_of(stack.stored("Billing__c", old)["CardNumber__c"]) in bound_keys(stack, old)
 
 
 def test_racing_first_updates_of_an_older_record_agree_on_one_key(stack):

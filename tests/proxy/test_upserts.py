@@ -82,7 +82,8 @@ def test_upsert_get_and_delete_by_a_protected_key(org, value):
     assert (made.status_code, again.status_code) == (201, 200)
     record = org.call("GET", path).json()
     assert (record["Id"], record["SSN__c"], record["CardNumber__c"]) == (made.json()["id"], value, "2")
-    assert key_of(org, record["Id"]) == key_of(org, record["Id"], "CardNumber__c")
+    # The value of a shared claim has a key that encrypts nothing else.
+    assert key_of(org, record["Id"]) != key_of(org, record["Id"], "CardNumber__c")
     assert org.call("DELETE", path).status_code == 204
     assert org.call("GET", path).status_code == 404
     assert org.places_holding("quuxley") == []
@@ -145,7 +146,7 @@ def test_concurrent_upserts_of_a_new_value_make_one_record(org, at_once):
         replies = at_once([("PATCH", BY_SSN + each, {"CardNumber__c": each}) for each in spellings])
         assert sorted(reply.status_code for reply in replies) == [200] * 7 + [201]
         (record_id,) = {reply.json()["id"] for reply in replies}
-        assert key_of(org, record_id) == key_of(org, record_id, "CardNumber__c")
+        assert key_of(org, record_id) != key_of(org, record_id, "CardNumber__c")
 
 
 def test_concurrent_writers_of_a_unique_value_leave_one_owner(org, at_once):

@@ -42,13 +42,14 @@ def adopt(*conflicts):
     """Takes pairs of a record's key and the claim that is in the way of one of its values."""
     claimed = {n: ValueToEncrypt(key, "contact.email", "text", 255) for n, (key, _) in enumerate(conflicts)}
     claims = {n: other for n, (_, other) in enumerate(conflicts)}
-    return list(_adopt_shared_keys(claims, claimed, [key for key, _ in conflicts]).values())
+    return [(value.key.key_ref, token) for value, token in _adopt_shared_keys(claims, claimed).items()]
 
 
-def test_a_new_record_adopts_the_key_and_the_tokens_of_live_shared_claims():
+def test_each_value_adopts_its_claims_key_and_token_and_the_records_other_values_do_not():
     key = record_key()
-    assert adopt((key, stored()), (key, stored(token="second"))) == ["their token", "second"]
-    assert (key.key_ref, key.is_shared, key.is_adopted) == (b"their key", True, True)
+    adopted = adopt((key, stored()), (key, stored(token="second", key_ref="next")))
+    assert adopted == [(b"their key", "their token"), (b"next", "second")]
+    assert key.key_ref == b"own key"
 
 
 @pytest.mark.parametrize(
@@ -58,12 +59,6 @@ def test_a_new_record_adopts_the_key_and_the_tokens_of_live_shared_claims():
         pytest.param([(record_key(), stored(is_shared=False))], id="a claim that is not shared"),
         pytest.param([(record_key("an id"), stored())], id="an existing record"),
         pytest.param([(record_key(is_adopted=True), stored())], id="a record that has adopted another key"),
-        pytest.param(
-            [(record_key(), stored()), (record_key(key_ref=b"next"), stored())], id="one key for two"
-        ),
-        pytest.param(
-            [(one := record_key(), stored()), (one, stored(key_ref="third"))], id="two keys for one"
-        ),
     ],
 )
 def test_any_other_conflict_makes_the_writer_start_again(conflicts):

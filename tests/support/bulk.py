@@ -76,6 +76,6 @@ def catalog(stack, sql, *parameters):
 
 
 def is_bound(stack, record_id):
-    """Whether the record's card number is sealed under the key that the catalog has for that record."""
+    """Whether the record's card number is encrypted under a key that the catalog has for that record."""
     keys = catalog(stack, "SELECT key_ref FROM bindings WHERE record_id = ?", record_id[:15])
-    return keys == [(stack.stored("Billing__c", record_id)["CardNumber__c"][6:20],)]
+    return (stack.stored("Billing__c", record_id)["CardNumber__c"][6:20],) in keys

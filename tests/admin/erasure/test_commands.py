@@ -169,7 +169,7 @@ def test_the_keys_of_rejected_creates_go_with_the_next_rotation_and_make_none_du
             "body": body,
         }
 
-    run_admin(Home.open(stack.home), erasure.run_due_rotations)
+    run_admin(Home.open(stack.home), rotate.rotate_key, "contacts")
     before, _ = discarded()
     bad, good = {"Email": "refused@example.com"}, {"LastName": "Kept", "Email": "saved@example.com"}
     assert stack.call("POST", "sobjects/Contact", json=bad).status_code == 400

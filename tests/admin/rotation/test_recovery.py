@@ -9,6 +9,7 @@ import pytest
 
 from cpod.admin import upkeep
 from cpod.admin.erasure import erase as erasure
+from cpod.admin.erasure.erase import ErasureOptions
 from cpod.admin.lifecycle import revocation
 from cpod.admin.lifecycle.transitions import (
     cancel_revocations,
@@ -17,6 +18,7 @@ from cpod.admin.lifecycle.transitions import (
 from cpod.audit import log as audit_log
 from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
+from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
 from cpod.stores.identity import DeploymentIdentity
@@ -186,7 +188,9 @@ def test_a_finished_erasure_does_not_vouch_for_a_later_one(site):
     first = site.erase(1, now=True).salts
     assert (
         site.erase(1).salts
-        == run_admin(site.home, erasure.preview_erasure, "A__c", [record(1)]).salts
+        == run_admin(
+            site.home, erasure.erase_unchecked, [RecordRef("a__c", record(1))], ErasureOptions(dry_run=True)
+        ).salts
         == first
     )
     site.write({record(1): "again"})

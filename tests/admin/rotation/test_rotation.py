@@ -106,7 +106,7 @@ def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch
 
     async def traffic(keys):
         if (number := next(numbers)) % 2:
-            keys.data_keys.leases.discard_unused()
+            keys.data_keys.open_pages.close()
         expected[record(number)] = "same"
         await world.put(keys, {record(number): "same"})
         assert await world.get(keys) == expected

@@ -145,13 +145,13 @@ def test_an_unbound_key_is_bound_to_its_only_record(stack):
     assert (report.is_clean, report.bound, owner_of(stack, token)) == (True, 1, record_id[:15])
 
 
-def test_a_key_that_two_records_share_is_never_bound(stack):
+def test_a_pending_key_that_two_records_share_is_the_older_ones_and_the_other_stays_a_copy(stack):
     original, token = unbound_card(stack)
     create_directly(stack, CardNumber__c=token)
-    assert found(scanned(stack, "cards")) == {("cards", "CardNumber__c"): {"copied": 2}}
+    assert found(scanned(stack, "cards")) == {("cards", "CardNumber__c"): {"sealed": 1, "copied": 1}}
     stack.call("PATCH", f"sobjects/Billing__c/{original}", json={"CardNumber__c": None}, direct=True)
     assert found(scanned(stack, "cards")) == {("cards", "CardNumber__c"): {"copied": 1}}
-    assert owner_of(stack, token) is None
+    assert owner_of(stack, token) == original[:15]
 
 
 def test_a_user_who_may_miss_records_binds_nothing_and_finds_nothing_clean(stack):

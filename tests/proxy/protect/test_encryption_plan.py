@@ -89,15 +89,16 @@ BY_LEGACY_ID = upsert("Legacy__c", "L1", Number__c="1")
         ([create(Number__c="1"), create(Number__c="1")], [None, None]),
         ([update(Number__c="1"), update(Serial__c="2")], [ID]),
         ([update(Number__c="1"), update(OTHER_ID, Number__c="1")], [ID, OTHER_ID]),
-        ([update(Number__c="1"), (BY_LEGACY_ID, {"id": ID})], [ID]),
+        ([update(Number__c="1"), (BY_LEGACY_ID, {"id": ID})], [ID, None]),
+        ([(BY_LEGACY_ID, {"id": ID})], [None]),
         ([(BY_LEGACY_ID, NOT_FOUND), (upsert("Legacy__c", "l1", Number__c="2"), NOT_FOUND)], [None]),
         ([(BY_LEGACY_ID, NOT_FOUND), (upsert("Legacy__c", "L2", Number__c="2"), NOT_FOUND)], [None, None]),
         ([create(Serial__c="s1"), (BY_SERIAL, NOT_FOUND)], [None]),
-        ([update(Serial__c="s1"), (BY_SERIAL, NOT_FOUND)], [ID]),
+        ([update(Serial__c="s1"), (BY_SERIAL, NOT_FOUND)], [ID, None]),
         ([create(Serial__c="s2"), (BY_SERIAL, NOT_FOUND)], [None, None]),
     ],
 )
-def test_a_request_has_one_key_for_each_record(writes, record_ids):
+def test_writes_to_one_record_share_a_key_which_is_its_own_only_if_they_name_its_id(writes, record_ids):
     keys = dict.fromkeys(slot.value.key for slot in plan(CARDS, *writes).slots)
     assert [key.record_id for key in keys] == record_ids
 

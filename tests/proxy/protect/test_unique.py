@@ -66,7 +66,7 @@ def outcome(slot):
             [update(Serial__c="free"), update(Serial__c="FREE")],
             ["exclusive claim", "earlier token, to repair"],
         ),
-        (SEVERAL, [update(Serial__c="free"), update(Serial__c="free")], ["exclusive claim", "own token"]),
+        (SEVERAL, [update(Serial__c="free"), update(Serial__c="free")], ["exclusive claim", "earlier token"]),
         (SEVERAL, [create(Serial__c="free"), NEW_BY_UPSERT], ["exclusive claim", "earlier token"]),
         (QUEUED, [create(Serial__c="free")], ["shared claim"]),
         (QUEUED, [update(Serial__c="free")], ["own token"]),

@@ -44,7 +44,7 @@ def test_a_rejected_row_decrypts_until_its_job_is_deleted_and_then_loses_its_hel
     assert (failed["Email"], given_up(stack, keys)) == ("deleted@refused.example", [False, False])
     home = Home.open(stack.home)
     with Catalog.open(home.catalog_url) as opened, opened.read() as db:
-        assert job[-18:-3] not in bulk.jobs_with_unbound_keys(db, "contact")
+        assert job[-18:-3] not in dict(bulk.list_open_batches(db))
 
     assert stack.call("DELETE", job).status_code == 204
     assert given_up(stack, keys) == [False, True]
