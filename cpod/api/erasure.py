@@ -40,7 +40,7 @@ class Erasing:
             return self._erase(org, named)
 
     def of_person(self, value: str) -> ErasureResult:
-        from cpod.org.erasure.person import check_person, comparable, find_person
+        from cpod.org.erasure.person import check_person, comparable, find_person, list_unsearched_objects
 
         check_person(self.context, value)
         if comparable(value) in comparable(self.options.reference or ""):
@@ -51,7 +51,9 @@ class Erasing:
             raise InvalidArgument("login", "only the org can tell which records are a person's.")
         with replace(self, login=self.login or True)._connect() as org:
             assert org is not None  # noqa: S101 - True demands a login
-            return self._erase(org, find_person(org, self.context, value, self.options.recipient_key))
+            result = self._erase(org, find_person(org, self.context, value, self.options.recipient_key))
+        result.unsearched = list_unsearched_objects(self.context)
+        return result
 
     def of_folder(self) -> ErasureResult:
         """Repeats the erasure whose records the folder lists."""

@@ -229,6 +229,10 @@ def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bo
     from cpod.admin.approvals.groups import summarize_groups
 
     lines = _scope_lines(erasure, object_name, is_done=not (dry_run or erasure.refusal))
+    if erasure.unsearched:
+        lines.append(
+            f"Not searched, since no policy gives them a `person` field: {', '.join(erasure.unsearched)}."
+        )
     if erasure.refusal:
         return "\n".join([*lines, erasure.refusal])
     if erasure.findings and not erasure.org_checked:
@@ -315,6 +319,7 @@ def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
         "salts": erasure.salts,
         "objects": erasure.objects,
         "linked": erasure.linked,
+        "unsearched": erasure.unsearched,
         "copies": erasure.copies,
         "refusal": erasure.refusal,
         "org_checked": erasure.org_checked,

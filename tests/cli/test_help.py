@@ -46,7 +46,7 @@ def test_no_help_shows_a_python_type():
     for command in COMMANDS:
         for words in [[each.name] for each in command.action] if command in GROUPS else [[]]:
             help_of(app, command.name, *words)
-    assert help_of(app, "erase")[0].endswith(" [OPTIONS] OBJECT [ID]...")
+    assert help_of(app, "erase")[0].endswith(" [OPTIONS] [OBJECT] [ID]...")
     assert "ID Record ids." in help_of(app, "erase")
     assert "--name NAME The store's name in proofs. [required]" in help_of(keystore, "init")
     assert "--yes Do not ask." in help_of(app, "erase")

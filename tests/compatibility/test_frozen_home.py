@@ -5,6 +5,8 @@ import io
 
 import pytest
 
+import cpod
+from cpod.org.logins import Login
 from tests.compatibility.frozen import V1, copy_of
 from tests.compatibility.programs import error_of, path_of
 
@@ -193,6 +195,21 @@ def test_the_unpolled_bulk_job_binds_its_keys_so_that_a_row_can_be_erased(copy):
         assert proxy.read(first) == first["values"]
 
         copy.run("cpod erase Billing__c --yes", first["id"], code=1)  # It waits for operators.
+        assert proxy.read(first) == {"Name": "bulk-1", "CardNumber__c": None, "Notes__c": None}
+        assert proxy.read(second) == second["values"]
+
+
+def test_with_a_login_a_row_of_the_unpolled_job_is_erased_and_the_old_pages_are_disclosed(copy):
+    rows = {row["Name"]: row for row in csv.DictReader(io.StringIO(copy.facts["bulk_rows"]))}
+    ids = {row["Name"]: row["Id"] for row in copy.sandbox.rows("Billing__c")}
+    first, second = ({"object": "Billing__c", "id": ids[name], "values": row} for name, row in rows.items())
+
+    with cpod.Deployment.open(copy.home) as deployment, pytest.raises(cpod.Incomplete) as waits:
+        deployment.erase("Billing__c", first["id"], login=Login(token=copy.sandbox.token))
+
+    (findings,) = waits.value.result.findings.values()
+    assert (findings.org_checked, findings.is_complete, findings.untracked) == (True, True, True)
+    with copy.proxy() as proxy:
         assert proxy.read(first) == {"Name": "bulk-1", "CardNumber__c": None, "Notes__c": None}
         assert proxy.read(second) == second["values"]
 

@@ -21,6 +21,7 @@ class ErasureResult:
     unknown: list[str] = field(default_factory=list)  # cpod knows no key of these.
     linked: list[str] = field(default_factory=list)  # Those that are covered for a merge or a conversion.
     objects: dict[str, str] = field(default_factory=dict)  # The object of every id in this result.
+    unsearched: list[str] = field(default_factory=list)  # For a person: protected objects with no `person`.
     keys: int = 0  # How many data keys it erases.
     policies: set[str] = field(default_factory=set)
     salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.

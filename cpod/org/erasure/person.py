@@ -87,6 +87,20 @@ def find_person(
             found.update(map(lookup.record, _query_among(org, lookup, ids)))
 
 
+def list_unsearched_objects(context: AdminContext) -> list[str]:
+    """Returns the objects of live policies in which no field says whose record it is."""
+    with context.catalog.read() as db:
+        snapshot = current_snapshot(db)
+    searched = {object_name for object_name, _ in _person_names(snapshot)}
+    rules = (
+        rule
+        for loaded in snapshot.by_id.values()
+        if not loaded.is_ended
+        for rule in loaded.rules_by_tag.values()
+    )
+    return sorted({rule.object for rule in rules if rule.object.lower() not in searched})
+
+
 def comparable(text: str) -> str:
     """Returns the form in which two spellings of one person's value are equal."""
     return unicodedata.normalize("NFKC", text).strip().casefold()
