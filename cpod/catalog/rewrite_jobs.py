@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from cpod.catalog import rewrite_journal
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.tables import rewrite_cursors, rewrite_fences
@@ -30,9 +31,19 @@ class RecordLock(NamedTuple):
 
 
 def locks_of_other_processes(db: Connection) -> list[RecordLock]:
-    """Returns the record locks to obey. A job's own proxy runs in the job's process, and is exempt."""
-    rows = db.execute(select(rewrite_fences).where(rewrite_fences.c.holder != _THIS_PROCESS))
-    return [RecordLock(frozenset(row.record_ids.split()), row.expires_ms) for row in rows]
+    """Returns the record locks to obey.
+
+    A job's own proxy runs in the job's process. It is exempt, except for the records that were erased after
+    the job read them, whose values it would otherwise encrypt under a new key.
+    """
+    locks = []
+    for row in db.execute(select(rewrite_fences)).all():
+        record_ids = frozenset(row.record_ids.split())
+        if row.holder == _THIS_PROCESS:
+            record_ids &= rewrite_journal.erased_since_journalled(db)
+        if record_ids:
+            locks.append(RecordLock(record_ids, row.expires_ms))
+    return locks
 
 
 def lock_records(db: Connection, record_ids: Iterable[str]) -> int:

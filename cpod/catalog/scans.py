@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection, select
 
-from cpod.catalog.database import insert_new
-from cpod.catalog.tables import clean_fields, walk_cursors
+from cpod.catalog.database import add_rows, insert_new
+from cpod.catalog.tables import clean_fields, walk_cursors, walk_revisits
 
 
 def set_clean_fields(db: Connection, policy_id: str, clean: Collection[tuple[str, str]]) -> None:
@@ -28,6 +28,16 @@ def get_walk_cursor(db: Connection, scope: str) -> str | None:
 def set_walk_cursor(db: Connection, scope: str, since: str) -> None:
     clear_walk_cursor(db, scope)
     db.execute(insert_new(db, walk_cursors).values(scope=scope, since=since))
+
+
+def list_revisits(db: Connection, scope: str) -> set[str]:
+    """Returns the ids of the records that the next walk of this scope must read, changed or not."""
+    return set(db.scalars(select(walk_revisits.c.record_id).where(walk_revisits.c.scope == scope)))
+
+
+def set_revisits(db: Connection, scope: str, record_ids: Collection[str]) -> None:
+    db.execute(walk_revisits.delete().where(walk_revisits.c.scope == scope))
+    add_rows(db, walk_revisits, [(scope, record_id) for record_id in record_ids])
 
 
 def clear_walk_cursor(db: Connection, scope: str) -> None:

@@ -354,6 +354,15 @@ walk_cursors = Table(
     Column("since", Text, nullable=False),
 )
 
+# A row is a record in which a scan or migration left a fault, and which its next run reads even if unchanged.
+walk_revisits = Table(
+    "walk_revisits",
+    metadata,
+    Column("scope", Text, primary_key=True),  # As in `walk_cursors`.
+    Column("record_id", Text, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
 # A row is the last record that a migration or a release has finished, so that it can resume after it.
 rewrite_cursors = Table(
     "rewrite_cursors",
@@ -370,6 +379,35 @@ rewrite_fences = Table(
     Column("record_ids", Text, nullable=False),  # Separated by spaces.
     Column("expires_ms", BigInteger, nullable=False),
     Column("job_id", Text),  # The Bulk job that may still be writing these records.
+)
+
+# A row is what one protected field stored before a migration or release wrote its record. It stays until the
+# field has been seen to have that value, or a newer one.
+rewrite_journal = Table(
+    "rewrite_journal",
+    metadata,
+    Column("record_id", Text, primary_key=True),
+    Column("field", Text, primary_key=True),  # In lower case.
+    Column("object", Text, nullable=False),
+    Column("token", Text, nullable=False),  # The stored text or, if that was clear, a token for it.
+    Column("was_clear", Boolean, nullable=False),
+    Column("epoch", BigInteger, nullable=False),  # After which the record was read.
+    Column("is_started", Boolean, nullable=False),  # Whether Salesforce may have written the record.
+    Column("clear_job_id", Text),  # An unended Bulk job that has the record's values in the clear.
+    Column("lands_until_ms", BigInteger, nullable=False),  # No write of clear values is saved after this.
+    # Once the field is found changed: a digest of its text under the token's key, and the SystemModstamp.
+    Column("found_digest", Text),
+    Column("found_modstamp", Text),
+)
+
+# A row is a record that a running erasure has locked, so that no migration or release starts to write it.
+erasure_locks = Table(
+    "erasure_locks",
+    metadata,
+    Column("record_id", Text, primary_key=True),
+    Column("lock_id", Text, primary_key=True),  # Random, and the same for all records of one erasure.
+    Column("expires_ms", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
 )
 
 # --- Client tokens, recipients and approvals

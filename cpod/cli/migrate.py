@@ -24,6 +24,7 @@ from cpod.cli.common import (
 from cpod.cli.login import LoginMethod, LoginOption
 from cpod.cli.operator_login import OperatorOption, log_in
 from cpod.errors import CpodError
+from cpod.ids import short_id
 
 if TYPE_CHECKING:
     from cpod.home import Home
@@ -34,7 +35,13 @@ if TYPE_CHECKING:
 
 
 _SHOWN = 20
-_VERBS = {"clear": "encrypted", "copied": "encrypted again under their own key", "sealed": "indexed"}
+_MAX_NAMED_RECORDS = 10_000
+_VERBS = {
+    "clear": "encrypted",
+    "copied": "encrypted again under their own key",
+    "sealed": "indexed",
+    "forbidden": "blanked",
+}
 
 PolicyArgument = Annotated[str | None, typer.Argument(metavar="POLICY", help="Only this policy.")]
 FieldOption = Annotated[
@@ -63,6 +70,7 @@ class _Flags:
     login: LoginMethod | None
     operator: str | None
     as_json: bool
+    is_for_journal: bool = False  # With --put-back or --keep-changes.
 
 
 def migrate(
@@ -76,14 +84,64 @@ def migrate(
     operator: OperatorOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
+    changed: Annotated[
+        bool, typer.Option("--changed", help="Read only what changed since the last run, and what it left.")
+    ] = False,
+    blank_forbidden: Annotated[
+        bool, typer.Option("--blank-forbidden", help="Clear the `forbid` fields. Their values are not kept.")
+    ] = False,
+    put_back: Annotated[
+        bool, typer.Option("--put-back", help="Only write back the values that Salesforce changed in a run.")
+    ] = False,
+    keep_changes: Annotated[
+        bool, typer.Option("--keep-changes", help="Only accept those changes, and drop the earlier values.")
+    ] = False,
+    record: Annotated[
+        list[str] | None,
+        typer.Option("--record", metavar="ID", help="Put back or keep only this record's. Repeatable."),
+    ] = None,
 ) -> None:
     """Encrypt the values that Salesforce stores in the clear. It resumes, and is safe to run again."""
+    is_for_journal = put_back or keep_changes
+    if put_back and keep_changes:
+        raise typer.BadParameter("choose --put-back or --keep-changes.")
+    if is_for_journal and (policy or field or dry_run or changed or blank_forbidden):
+        raise typer.BadParameter(
+            "--put-back and --keep-changes migrate nothing, and select only by --record."
+        )
+    if record and not is_for_journal:
+        raise typer.BadParameter("--record goes with --put-back or --keep-changes.")
+    record_ids = _parse_record_ids(record or [])
     opened = open_home(home)
     snapshot, rules = _select_rules(opened, policy, field)
-    flags = _Flags("migrate", dry_run, batch_size, max_api_percent, report, login, operator, as_json)
-    _run_job(
-        opened, snapshot, rules, flags, lambda job: job.migrate(rules, is_everything=not (policy or field))
+    flags = _Flags(
+        "migrate", dry_run, batch_size, max_api_percent, report, login, operator, as_json, is_for_journal
     )
+
+    def work(job: "MigrationJob") -> "Iterator[SkippedValue]":
+        if keep_changes:
+            job.keep_changes(record_ids)
+        elif put_back:
+            yield from job.put_back(record_ids)
+        else:
+            yield from job.migrate(
+                rules,
+                is_everything=not (policy or field),
+                only_changed=changed,
+                blanks_forbidden=blank_forbidden,
+            )
+
+    # The journal has tokens, which need no key, and clear values, whose report says if one needs unlocking.
+    _run_job(opened, snapshot, [] if is_for_journal else rules, flags, work)
+
+
+def _parse_record_ids(texts: list[str]) -> set[str]:
+    ids = [short_id(text) for text in texts]
+    if None in ids or len(ids) > _MAX_NAMED_RECORDS:
+        raise typer.BadParameter(
+            f"--record takes up to {_MAX_NAMED_RECORDS:,} ids of 15 or 18 letters and digits."
+        )
+    return set(filter(None, ids))
 
 
 def release(
@@ -162,6 +220,7 @@ def _run_job(
 ) -> None:
     from cpod.org.logins import find_login
     from cpod.org.migration.job import MigrationOptions, open_job
+    from cpod.org.migration.recheck import ValuesChanged
     from cpod.org.session import TOKEN_VARIABLE
 
     if flags.file and (flags.file.exists() or not os.access(flags.file.parent, os.W_OK)):
@@ -174,16 +233,18 @@ def _run_job(
     file = flags.file or home.path / "reports" / f"{flags.command}-{stamp}-{os.urandom(2).hex()}.csv"
     examples: list[SkippedValue] = []
     with _progress_bar() as progress:
-        options = MigrationOptions(flags.dry_run, flags.batch_size, flags.max_api_percent, progress)
+        options = MigrationOptions(flags.dry_run, flags.batch_size, flags.max_api_percent, progress, _warn)
         with open_job(home, login, options, recipient_key) as job, closing(work(job)) as skipped:
             try:
                 _write_report(file, skipped, examples)
-            except (CpodError, KeyboardInterrupt):
-                if job.report.records:
+            except (CpodError, KeyboardInterrupt) as error:
+                if job.report.records or examples:
                     where = f" {file} lists what was left so far." if examples else ""
                     print_text(
                         f"Stopped. Nothing done so far is lost; run it again to go on.{where}", err=True
                     )
+                if isinstance(error, ValuesChanged):
+                    print_text("\n".join(_left_lines(job.report, examples)), err=True)
                 raise
     if flags.as_json:
         extra = {"complete": job.report.is_complete, "report": str(file) if examples else None}
@@ -195,6 +256,10 @@ def _run_job(
         print_text("\n".join(_lines(job.report, flags, examples, file)))
     if not job.report.is_complete:
         raise typer.Exit(1)
+
+
+def _warn(warning: str) -> None:
+    print_text(f"Warning: {warning}", err=True)
 
 
 def _write_report(file: Path, skipped: "Iterator[SkippedValue]", examples: "list[SkippedValue]") -> None:
@@ -227,11 +292,26 @@ def _progress_bar() -> Iterator[Callable[[str, int, int], None] | None]:
         yield lambda name, done, total: bar.update(task, description=name, completed=done, total=total)
 
 
+def _left_lines(report: "MigrationReport", examples: "list[SkippedValue]") -> Iterator[str]:
+    from cpod.org.migration.selection import REMEDIES
+
+    for cause, count in report.left.most_common():
+        yield f"{count:,} left, {cause}: {REMEDIES.get(cause, 'The record was rejected with this code.')}"
+        yield from (f"  {one.object} {one.id} {one.field}" for one in examples if one.cause == cause)
+
+
 def _lines(
     report: "MigrationReport", flags: _Flags, examples: "list[SkippedValue]", file: Path
 ) -> Iterator[str]:
-    from cpod.org.migration.selection import REMEDIES
-
+    if report.put_back or flags.is_for_journal:
+        yield f"Values put back from the journal: {report.put_back:,}."
+    if flags.is_for_journal:
+        if report.forgotten:
+            yield f"Earlier values dropped from the journal: {report.forgotten:,}."
+        yield from _left_lines(report, examples)
+        if examples:
+            yield f"{file} lists them all. They stay in the journal until they are put back or dropped."
+        return
     is_release, tense = flags.command == "release", "would be " if flags.dry_run else ""
     resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""
     noun = "record" if report.records == 1 else "records"
@@ -240,9 +320,7 @@ def _lines(
         counts = {"written back": kinds.total()} if is_release else {_VERBS[k]: n for k, n in kinds.items()}
         yield f"  {name}: " + ", ".join(f"{count:,} {tense}{verb}" for verb, count in counts.items())
     yield from (f"{name} can now be searched." for name in report.indexed)
-    for cause, count in report.left.most_common():
-        yield f"{count:,} left, {cause}: {REMEDIES.get(cause, 'The record was rejected with this code.')}"
-        yield from (f"  {one.object} {one.id} {one.field}" for one in examples if one.cause == cause)
+    yield from _left_lines(report, examples)
     if examples:
         yield f"{file} lists them all."
     yield from report.unseen

@@ -41,7 +41,7 @@ def scan(
     changed: Annotated[
         bool,
         typer.Option(
-            "--changed", help="Read only what has changed since the last clean scan. Signs nothing."
+            "--changed", help="Read only what changed since the last scan, and its faults. Signs nothing."
         ),
     ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing if all is clean.")] = False,

@@ -17,6 +17,8 @@ from cpod.ids import short_id
 from cpod.org.session import Org, OrgError
 
 NULL = "#N/A"  # Bulk API clears a field whose cell has this text, however it is quoted.
+# Without this header, an update runs the assignment rules, which may give a lead or case another owner.
+OWN_WRITE_HEADERS: Mapping[str, str] = {"Sforce-Auto-Assign": "FALSE"}
 _FINAL_STATES = ("JobComplete", "Failed", "Aborted")
 _LONGEST_POLL_SECONDS = 15
 _JOB_TIMEOUT_SECONDS = 2 * 3600
@@ -35,7 +37,7 @@ class JobResults:
 def create_job(org: Org, object_name: str) -> str:
     """Creates an empty update job for the object, and returns its id."""
     job = {"object": object_name, "operation": "update", "contentType": "CSV", "lineEnding": "LF"}
-    job_id = str(org.send("POST", "jobs/ingest", json=job).json().get("id"))
+    job_id = str(org.send("POST", "jobs/ingest", json=job, headers=OWN_WRITE_HEADERS).json().get("id"))
     if short_id(job_id) is None:
         raise CpodError("Salesforce's reply held something else where a job's id belongs.")
     return job_id
@@ -51,12 +53,27 @@ def upload_records(org: Org, job_id: str, values: ValuesByRecord) -> None:
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(["Id", *names])
     writer.writerows([record_id, *(row.get(name, "") for name in names)] for record_id, row in values.items())
-    headers = {"Content-Type": "text/csv"}
+    headers = {"Content-Type": "text/csv", **OWN_WRITE_HEADERS}
     org.send("PUT", f"jobs/ingest/{job_id}/batches", data=text.getvalue().encode(), headers=headers)
 
 
 def start_job(org: Org, job_id: str) -> None:
-    org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "UploadComplete"})
+    org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "UploadComplete"}, headers=OWN_WRITE_HEADERS)
+
+
+def stop_job(org: Org, job_id: str) -> bool:
+    """Aborts and deletes a job that Salesforce has not begun to run. Returns whether the job has ended."""
+    try:
+        state = org.get(f"jobs/ingest/{job_id}").get("state")
+        if state not in ("Open", "UploadComplete"):
+            return state in _FINAL_STATES
+        org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "Aborted"})
+    except OrgError as error:
+        if error.status not in (400, 403, 404):  # It has begun meanwhile, or this user may not touch it.
+            raise
+        return False
+    delete_job(org, job_id)
+    return True
 
 
 def wait_for_job(org: Org, job_id: str, on_poll: Callable[[], None]) -> str:

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 from cpod.admin.generations import list_generations
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import epochs, events
+from cpod.catalog import epochs, events, rewrite_journal
 from cpod.catalog.carry_over import (
     carry_epoch_and_org,
     carry_erasures,
@@ -82,6 +82,7 @@ def carry_over(live: Connection, restored: Connection, findings: RestoreFindings
     if count := carry_erasures(live, restored):
         findings.notes.append(f"Records erased since the backup: {count}. They stay erased.")
     carry_key_knowledge(live, restored, backup_epoch)
+    rewrite_journal.copy_journal(live, restored)
     client_tokens.copy_to_restored(live, restored)
     epochs.publish_epoch(restored)
     missing = count_missing_rows(live, restored)._asdict()

@@ -28,6 +28,7 @@ from sqlalchemy import Connection
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.erasure.decisions import OrgFacts
+from cpod.admin.erasure.erasure_lock import ErasureLock, open_erasure_lock
 from cpod.admin.erasure.record_plans import RecordPlan, plan_records, store_plans
 from cpod.admin.erasure.result import ErasureResult, name_some
 from cpod.admin.erasure.scope import (
@@ -89,6 +90,15 @@ def erase_unchecked(
     context: AdminContext, named: Collection[RecordRef], options: ErasureOptions
 ) -> ErasureResult:
     """Erases records by what the catalog knows of them."""
+    wait_seconds = _REPLY_SECONDS if options.wait else 0
+    with open_erasure_lock(context.catalog, wait_seconds, is_dry_run=options.dry_run) as lock:
+        return _erase_unchecked(context, named, options, lock)
+
+
+def _erase_unchecked(
+    context: AdminContext, named: Collection[RecordRef], options: ErasureOptions, lock: ErasureLock
+) -> ErasureResult:
+    lock.add(named)
     epoch = begin(context, is_dry_run=options.dry_run or not named)
     deadline = time.monotonic() + (_REPLY_SECONDS if options.wait and not options.dry_run else 0)
     while True:
@@ -96,9 +106,12 @@ def erase_unchecked(
             scope = find_scope_for(db, named, options)
             unsettled = find_unsettled_writes(db, scope, epoch)
             carrying = find_carrying_batches(db, scope)
+        if lock.add([*scope.keys, *scope.sharers]):
+            continue
         if unsettled.lands_until_ms < now_ms() or time.monotonic() >= deadline:
             break
         time.sleep(_POLL_SECONDS)
+    lock.note_unended_writes(scope, unsettled)
     if carrying:
         unsettled.records.update(scope.records)
         unsettled.batches |= carrying

@@ -3,7 +3,7 @@
 1. It closes the proxies' key pages, which fixes the writes that it must account for.
 2. It settles pending keys, and learns of copies, merges and conversions (cpod/org/settle.py).
 3. It reads the records and all that share a key with them, to find values in the clear and copies that
-   remain.
+   remain. It locks them first, so that no migration or release writes them from then on.
 4. If a write that may be theirs can still land, it waits, and goes back to step 2.
 5. If other records share their keys, it refuses, or gives those keys of their own (keep_copies.py).
 6. It erases, as cpod/admin/erasure/erase.py describes.
@@ -12,11 +12,13 @@
 import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase
 from cpod.admin.erasure.decisions import OrgFacts
 from cpod.admin.erasure.erase import ErasureOptions
+from cpod.admin.erasure.erasure_lock import ErasureLock, open_erasure_lock
 from cpod.admin.erasure.result import ErasureResult, name_some
 from cpod.admin.erasure.scope import (
     ErasureScope,
@@ -24,10 +26,14 @@ from cpod.admin.erasure.scope import (
     find_carrying_batches,
     find_unsettled_writes,
 )
+from cpod.catalog.bulk import NO_BATCH
 from cpod.catalog.claims import now_ms
 from cpod.catalog.refs import RecordRef
+from cpod.org import bulk
 from cpod.org.erasure.keep_copies import keep_copies
 from cpod.org.erasure.stored_values import read_org_facts
+from cpod.org.job_states import JobStates
+from cpod.org.records import org_time
 from cpod.org.session import Org
 from cpod.org.settle import Settlement, settle
 
@@ -58,12 +64,33 @@ def erase_checked(
     on_wait: OnWait | None = None,
 ) -> ErasureResult:
     """Erases records, and those that they were merged or converted with."""
+    wait_seconds = context.home.config.settle_seconds if options.wait else 0
+    stop_job = partial(_stop_job, org)
+    with open_erasure_lock(context.catalog, wait_seconds, stop_job, is_dry_run=options.dry_run) as lock:
+        return _erase_checked(org, context, named, options, on_wait, lock)
+
+
+def _stop_job(org: Org, job_id: str) -> bool:
+    """Stops the Bulk job of a release if it can, and returns whether the job has ended or was deleted."""
+    return bulk.stop_job(org, job_id) or bool(
+        JobStates(org, org_time(org)).find_finished([(job_id, NO_BATCH)])
+    )
+
+
+def _erase_checked(
+    org: Org,
+    context: AdminContext,
+    named: Collection[RecordRef],
+    options: ErasureOptions,
+    on_wait: OnWait | None,
+    lock: ErasureLock,
+) -> ErasureResult:
     epoch = erase.begin(context, is_dry_run=options.dry_run)
     # A page's landing time is at most this far ahead when it is closed.
     deadline = now_ms() + round((context.home.config.settle_seconds * 1.1 + _SPARE_SECONDS) * 1000)
     pause = _FIRST_PAUSE_SECONDS
     while True:
-        survey = _survey(org, context, named, options, epoch)
+        survey = _survey(org, context, named, options, epoch, lock)
         refusal, until = _refusal(survey, options), survey.unsettled.lands_until_ms
         can_settle = survey.settlement.evidence.at_ms <= until <= deadline
         # A login with gaps discards nothing, so it gains only from replies that are about to arrive.
@@ -81,7 +108,12 @@ def erase_checked(
 
 
 def _survey(
-    org: Org, context: AdminContext, named: Collection[RecordRef], options: ErasureOptions, epoch: int
+    org: Org,
+    context: AdminContext,
+    named: Collection[RecordRef],
+    options: ErasureOptions,
+    epoch: int,
+    lock: ErasureLock,
 ) -> _Survey:
     settlement = settle(org, context, may_discard=not options.dry_run)
     facts, read = OrgFacts(not settlement.gaps, settlement.gaps), set[RecordRef]()
@@ -90,8 +122,10 @@ def _survey(
             scope = erase.find_scope_for(db, named, options)
             if not (unread := {*scope.keys, *scope.sharers} - read):
                 unsettled = find_unsettled_writes(db, scope, epoch)
+                lock.note_unended_writes(scope, unsettled)
                 running = find_carrying_batches(db, scope) - settlement.evidence.finished_uploads
                 return _Survey(settlement, scope, facts, unsettled, sorted({job_id for job_id, _ in running}))
+        lock.add(unread)
         read_org_facts(settlement, unread, facts)
         read |= unread
 

@@ -1,4 +1,4 @@
-"""Uses field history to find writes that a Bulk job replaced.
+"""What field history means for a migration: it keeps the clear values, and it shows overwritten ones.
 
 A writer that bypasses the proxies ignores record locks, and may write between the job's last read and its own
 write. Only field history shows that.
@@ -7,12 +7,35 @@ write. Only field history shows that.
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
+from cpod.errors import CpodError
 from cpod.org.bulk import ValuesByRecord
 from cpod.org.classify import ClassifiedValue
+from cpod.org.metadata import OrgMetadata
 from cpod.org.records import ObjectFields
 from cpod.org.session import Org, OrgError, checked_name
 
 _IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
+_LONGEST_TRACKED = 255  # Of a longer field, history keeps only that it changed.
+
+
+def warnings_by_field(org: Org, sobject: ObjectFields) -> dict[str, str]:
+    """Returns a warning for each field whose clear values a write would copy into field history."""
+    if "histories" not in sobject.schema.children:
+        return {}
+    try:
+        definitions = OrgMetadata(org).definitions(sobject.name)
+    except CpodError:  # The user may not see Setup.
+        definitions = {}
+    warnings = {}
+    for each in sobject.fields:
+        definition, name = definitions.get(each.name.lower()), f"{sobject.name}.{each.name}"
+        if each.length <= _LONGEST_TRACKED and (definition is None or definition.is_tracked):
+            opening = f"Field history tracks {name}, so" if definition else f"If field history tracks {name},"
+            warnings[each.name] = (
+                f"{opening} migrating copies each clear value there as OldValue, where no erasure or "
+                "revocation reaches it. Turn tracking off first, or have that history deleted afterwards."
+            )
+    return warnings
 
 
 def find_overwritten(

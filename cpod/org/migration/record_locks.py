@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from cpod.catalog import Catalog, rewrite_jobs
+from cpod.catalog import Catalog, rewrite_jobs, rewrite_journal
 from cpod.catalog.epochs import wait_for_proxies
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -54,8 +54,8 @@ class RecordLocker:
                 rewrite_jobs.renew_record_lock(db)
             self._renewed_at = time.monotonic()
 
-    def remember_job(self, job_id: str | None) -> None:
-        """Stores the id of the Bulk job for the locked records. None forgets it."""
+    def remember_job(self, job_id: str) -> None:
+        """Stores the id of the Bulk job for the locked records."""
         with self._catalog.write() as db:
             rewrite_jobs.set_bulk_job(db, job_id)
         self.renew()
@@ -75,7 +75,14 @@ class RecordLocker:
             if error.status != 404:
                 raise
         bulk.delete_job(self._org, job_id)
-        self.remember_job(None)
+        self.forget_job(job_id)
+
+    def forget_job(self, job_id: str) -> None:
+        """Notes that the remembered job has ended."""
+        with self._catalog.write() as db:
+            rewrite_jobs.set_bulk_job(db, None)
+            rewrite_journal.mark_job_ended(db, job_id)
+        self.renew()
 
     def unlock_records(self) -> None:
         """Ends any remembered job, drops the lock, and returns once every proxy knows."""

@@ -18,15 +18,24 @@ REMEDIES = {
     "MIXED_TEXT": "The text has a token inside it. Write the whole value again through cpod.",
     "LOOKS_LIKE_MASK": "cpod would take the value for a mask or marker. Change it, or clear the field.",
     "RESTRICTED": "It decrypts to a mask or marker. Use a login, $CPOD_TOKEN or --operator that may read it.",
-    "FORBIDDEN": "The policy forbids this field. Clear it.",
+    "FORBIDDEN": "The policy forbids this field. Clear it, or pass --blank-forbidden to `cpod migrate`.",
     "NO_POLICY": "No `when` matches the record. Add a policy for it.",
     "OTHER_POLICY": "The token is of a policy or field that is not being released. Write the value again.",
     "MOVED": "The token is in a record or field that stays protected. `cpod migrate` encrypts it anew there.",
     "SUSPENDED": "Its policy is suspended.",
     "REVOKED": "Its policy is revoked, so nothing can encrypt it. Clear the field.",
     "KEEPS_CHANGING": "Something kept writing the record past cpod. Run this again.",
-    "CHANGED_AFTER": "Something changed the value as soon as it was written. Check it.",
+    "CHANGED_AFTER": "It changed when cpod wrote its record. The journal has the earlier value.",
+    "NOT_SAVED": "Salesforce accepted the write, but a trigger or flow undid it. Switch that off.",
     "OVERWRITTEN": "It replaced a value that was written past cpod just before. Field history has that one.",
+    "PUT_BACK": "Salesforce changed the value when cpod wrote its record, and cpod put the earlier one back.",
+    "CHANGED_AGAIN": "It was put back, and Salesforce changed it again. Switch that automation off.",
+    "CHANGED_SINCE": "It was written after cpod reported it. Only `--put-back --record ID` replaces it.",
+    "LOCKED": "Its earlier value is in the journal, under a sealed policy. Pass --operator.",
+    "NOT_VISIBLE": "Its earlier value is in the journal, and this user cannot see the record or field.",
+    "ERASED": "Its record was erased meanwhile. Clear what Salesforce or its history has in the clear.",
+    "BEING_ERASED": "An erasure is under way for its record, or for the one it was copied from.",
+    "CANNOT_UPDATE_CONVERTED_LEAD": "Salesforce cannot update it. Delete the lead, and empty the bin.",
     "NOT_PROCESSED": "The Bulk job ended without it. See the job in Salesforce's Setup.",
 }
 
@@ -52,6 +61,7 @@ class MigrationTarget:
     rules: Set[RuleKey]
     unindexed: Set[RuleKey] = frozenset()  # Rules whose tokens the blind index may lack.
     reports_ungoverned: bool = False  # Whether to report values that no `when` matches.
+    blanks_forbidden: bool = False  # Whether to clear the `forbid` fields among the rules.
 
     def needs_rewriting(self, value: ClassifiedValue) -> bool:
         """Whether the value is not yet as the job should leave it."""
@@ -77,7 +87,7 @@ class MigrationTarget:
         stays_protected = rule_key(value.rule) not in self.rules and not snapshot.sends_plaintext(value.rule)
         is_clear = value.kind is ValueKind.CLEAR
         causes = {  # The first that applies is reported.
-            "FORBIDDEN": value.kind is ValueKind.FORBIDDEN,
+            "FORBIDDEN": value.kind is ValueKind.FORBIDDEN and not self.blanks_forbidden,
             "DAMAGED": value.kind is ValueKind.DAMAGED,
             "REVOKED": loaded.is_ended,
             "SUSPENDED": loaded.is_suspended,

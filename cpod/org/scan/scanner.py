@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
@@ -12,8 +11,8 @@ from cpod.admin.context import AdminContext
 from cpod.admin.proofs import scans
 from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy, list_policies
-from cpod.catalog.scans import clear_walk_cursor, get_walk_cursor, set_walk_cursor
 from cpod.home import Home
+from cpod.org.changes import ChangeCursor
 from cpod.org.classify import ClassifiedValue, Classifier, ValueKind, open_classifier
 from cpod.org.logins import Login
 from cpod.org.records import (
@@ -21,8 +20,8 @@ from cpod.org.records import (
     ObjectFields,
     StoredRecord,
 )
-from cpod.org.scan.results import FieldResult, ScanReport
-from cpod.org.session import OrgError, connect
+from cpod.org.scan.results import FAULTS, FieldResult, ScanReport
+from cpod.org.session import Org, OrgError, connect
 from cpod.org.walk import Walk
 from cpod.policy import Rule
 from cpod.proof.disclosures import Scan
@@ -71,8 +70,8 @@ def scan_org(
     It writes nothing to Salesforce. An outage raises, and no statement is logged. `recipient_key` unlocks
     sealed policies, whose tokens otherwise cannot be checked for damage.
 
-    With `only_changed` it reads the records that have changed since the last clean scan of the same rules.
-    Such a scan says nothing about the other records, so it logs no statement.
+    With `only_changed` it reads the records that have changed since the last scan of the same rules, and
+    those in which that scan found a fault. It says nothing about the other records, so it logs no statement.
     """
     report, started = ScanReport(), now()
     if not (chosen := list_policies_to_scan(home, policies)):
@@ -83,7 +82,7 @@ def scan_org(
     with AdminContext.open(home) as context:
         with connect(home, login) as org, open_classifier(home, recipient_key) as classifier:
             walk = Walk(org, context.catalog, classifier.snapshot())
-            scanner = _Scanner(walk, classifier, context.catalog, report, progress)
+            scanner = _Scanner(org, walk, classifier, context.catalog, report, progress)
             for name in sorted(by_object):
                 scanner.scan_object(by_object[name], only_changed=only_changed)
         report.bound = walk.bound
@@ -100,6 +99,7 @@ def scan_org(
 class _Scanner:
     """Scans one object at a time, and adds the results to `report`."""
 
+    org: Org
     walk: Walk
     classifier: Classifier
     catalog: Catalog
@@ -111,17 +111,12 @@ class _Scanner:
         results: _Results = {
             (rule.policy, rule.field.lower()): FieldResult(rule.object, rule.field, rule) for rule in rules
         }
-        gap, scope = None, _cursor_scope(rules)
-        with self.catalog.read() as db:
-            cursor = get_walk_cursor(db, scope) if only_changed else None
+        cursor = ChangeCursor(self.org, self.catalog, self.walk, _cursor_scope(rules))
+        gap, faulty_ids = None, set[str]()
         try:
             sobject = self.walk.describe(rules[0].object)
-            since = datetime.fromisoformat(cursor) if cursor else None
-            self._count_values(
-                sobject,
-                self.walk.read_changed(sobject, since) if since else self.walk.read_all(sobject),
-                results,
-            )
+            batches = cursor.read(sobject) if only_changed else self.walk.read_all(sobject)
+            faulty_ids = self._count_values(sobject, batches, results)
             if not self.walk.sees_all_records:
                 gap = _GAP_SHARING
             for (_, name), result in results.items():
@@ -135,28 +130,30 @@ class _Scanner:
             if gap:
                 result.add_gap(gap)
             self.report.fields.append(result)
-        # The cursor stays before any fault, so that every scan reports it until it is mended.
-        with self.catalog.write() as db:
-            if all(result.is_clean for result in results.values()):
-                set_walk_cursor(db, scope, self.walk.next_cursor.isoformat())
-            elif not only_changed:
-                clear_walk_cursor(db, scope)
+        if not any(result.gaps for result in results.values()):
+            cursor.advance(faulty_ids)
+        elif not only_changed:  # It may have found a fault in a record that has not changed.
+            cursor.reset()
 
     def _count_values(
         self, sobject: ObjectFields, batches: Iterable[list[StoredRecord]], results: _Results
-    ) -> None:
-        names, count = {name for _, name in results}, 0
+    ) -> set[str]:
+        """Adds the records' values to `results`, and returns the ids of the records that have a fault."""
+        names, count, faulty_ids = {name for _, name in results}, 0, set()
         for batch in batches:
             values = self.classifier.classify(sobject, batch)
             self.report.unbound += len({value.key_ref for value in values if value.is_unbound})
             for value in values:
                 if value.field.lower() in names and (result := _result_for(value, sobject, results)):
                     result.add(value.kind, value.record.id, value.record.is_deleted)
+                    if value.kind in FAULTS:
+                        faulty_ids.add(value.record.id)
                     if value.is_unchecked:
                         result.add_gap(_GAP_LOCKED)
             count += len(batch)
             self.progress(sobject.name, count)
         self.report.records += count
+        return faulty_ids
 
 
 def _cursor_scope(rules: Sequence[Rule]) -> str:

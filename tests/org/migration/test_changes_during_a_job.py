@@ -7,7 +7,7 @@ from cpod.org.migration import batch_writer, history
 from cpod.org.migration.record_locks import RecordLocker
 from cpod.org.session import OrgError
 from cpod.proof.disclosures import Release
-from tests.org.migration.helpers import count_logged, once_after
+from tests.org.migration.helpers import causes, count_logged, once_after
 from tests.support.stack import deployed
 
 MAIN = """
@@ -25,10 +25,6 @@ CARDS = ("--field", "Billing__c.CardNumber__c")
 def stack(tmp_path):
     with deployed(tmp_path, MAIN, LEADS) as running:
         yield running
-
-
-def causes(done):
-    return {one["id"]: one["cause"] for one in done.report["first_left"]}
 
 
 def test_a_suspension_before_the_second_reading_leaves_the_release_unfinished(stack, run, monkeypatch):
@@ -119,18 +115,18 @@ def test_a_token_that_loses_its_punctuation_is_put_back(stack, run, monkeypatch)
     assert stack.stored("Billing__c", record_id)["CardNumber__c"] == CARD
 
 
-def test_a_migration_stops_when_most_of_a_job_is_changed(stack, run, monkeypatch):
+def test_a_migration_stops_at_the_first_job_that_is_changed(stack, run, monkeypatch):
     ids = [stack.create("Billing__c", direct=True, CardNumber__c=CARD) for _ in range(4)]
     after_each_job(stack, monkeypatch, lambda _: None)
-    assert "changed 3 of the 3" in run("migrate", *CARDS, "--batch-size", 3).said
+    assert "put back in 0 of 3" in run("migrate", *CARDS, "--batch-size", 3).said
     assert stack.stored("Billing__c", ids[-1])["CardNumber__c"] == CARD
 
 
-def test_a_trigger_that_destroys_tokens_costs_only_a_trial(stack, run, monkeypatch):
+def test_a_trigger_that_destroys_tokens_meets_only_a_trial(stack, run, monkeypatch):
     for _ in range(12):
         stack.create("Billing__c", direct=True, CardNumber__c=CARD)
     after_each_job(stack, monkeypatch, lambda _: None)
-    assert "changed 3 of the 3" in run("migrate", *CARDS).said
+    assert "put back in 0 of 3" in run("migrate", *CARDS).said
     assert [row["CardNumber__c"] for row in stack.sandbox.rows("Billing__c")].count(CARD) == 9
 
 
