@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure.result import name_some
 from cpod.admin.erasure.scope import ErasureScope, group_by_object
-from cpod.catalog import copies, erasures, records
+from cpod.catalog import copies, erasures, records, rewrite_journal
 from cpod.catalog.copies import CopyState
 from cpod.catalog.refs import Binding
 from cpod.crypto import tokens
@@ -44,6 +44,13 @@ def keep_copies(
         return (
             "Nothing was erased, because copies can be kept only by a login that sees "
             f"everything. {settlement.gaps[0]}"
+        )
+    with context.catalog.read() as db:
+        journalled = rewrite_journal.list_entries(db, {record.id for record in scope.sharers})
+    if journalled:  # The journal may have the only intact token of a copied value, under a doomed key.
+        return (
+            "Nothing was erased, because a migration has unfinished work on the copies in "
+            f"{name_some(sorted({entry.record_id for entry in journalled}))}. Run `cpod migrate` first."
         )
     with context.change() as db:  # No later write may put another value under these keys.
         erasures.stop_using_keys(db, scope.unerased)

@@ -4,6 +4,7 @@ import pytest
 
 from tests.support import bulk
 from tests.support.people import GONE, as_csv, newest, person, shown
+from tests.support.stack import deployed
 
 
 @pytest.mark.parametrize("named", ["Contact", "Lead"])
@@ -77,6 +78,28 @@ def test_a_copy_that_cannot_be_kept_stops_the_erasure(stack, erase):
 
     assert "recycle bin" in erase("Contact", source, "--copies", "keep", code=1)["refusal"]
     assert shown(stack, "Contact", source) == shown(stack, "Contact", clone) == ann
+
+
+def test_a_copy_whose_value_is_only_in_the_journal_is_not_taken_for_kept(tmp_path):
+    def capitalise(new, old):
+        if old:
+            new["Description"] = new["Description"].upper()
+
+    with deployed(
+        tmp_path, "policy: p\nobjects: {Contact: {fields: [Description]}}", lease_seconds=2
+    ) as stack:
+        source = stack.create("Contact", LastName="Annson", Description="Her notes")
+        clone = stack.sandbox.clone(source)
+        remove = stack.sandbox.add_trigger("Contact", capitalise)
+        assert stack.cpod("migrate", check=False).returncode == 1
+        remove()
+
+        refused = stack.cpod("erase", "Contact", source, "--copies", "keep", "--yes", check=False)
+        assert (refused.returncode, "unfinished work" in refused.stdout) == (1, True)
+
+        stack.cpod("migrate", "--put-back")
+        stack.cpod("erase", "Contact", source, "--copies", "keep", "--yes")
+        assert [stack.read("Contact", each)["Description"] for each in (source, clone)] == [None, "Her notes"]
 
 
 def test_keeping_a_copy_does_not_overwrite_a_write_that_comes_between(stack, erase):
