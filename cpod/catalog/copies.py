@@ -104,10 +104,12 @@ def set_links(db: Connection, links: Mapping[RecordRef, Set[RecordRef]]) -> None
     if links:
         unlink = record_links.delete().where(record_links.c.record_id == bindparam("id"))
         db.execute(unlink, [{"id": record.id} for record in links])
-        rows = [
-            (one.id, other.id, one.object, other.object) for one, others in links.items() for other in others
-        ]
-        add_rows(db, record_links, rows)
+        add_links(db, [(one, other) for one, others in links.items() for other in others])
+
+
+def add_links(db: Connection, links: Sequence[tuple[RecordRef, RecordRef]]) -> None:
+    """Notes that the first record of each pair was merged or converted into the second."""
+    add_rows(db, record_links, [(one.id, other.id, one.object, other.object) for one, other in links])
 
 
 def with_linked_records(db: Connection, records: Collection[RecordRef]) -> set[RecordRef]:

@@ -6,7 +6,10 @@ import re
 import structlog
 from aiohttp import web
 
-from cpod.errors import Refusal
+from cpod.catalog import copies
+from cpod.catalog.refs import RecordRef
+from cpod.errors import Refusal, Unavailable
+from cpod.ids import short_id
 from cpod.proxy.apis.api import Api
 from cpod.proxy.apis.rest import INLINE_BODY_BYTES, adjust_describes
 from cpod.proxy.protect import orphan_keys
@@ -62,6 +65,8 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
             orphan_keys.note_all_rejected(protection)
         if protection.needs_saved_ids and reply.status == 200:
             await _bind_keys(exchange, protection, await reply.body())
+        if request.operation == "merge" and reply.status == 200:
+            await _note_merges(exchange, request, await reply.body())
         if request.operation in ("describeSObject", "describeSObjects"):
             await adjust_describes(exchange, reply)
         try:
@@ -88,6 +93,22 @@ async def _bind_keys(exchange: Exchange, protection: ProtectionResult, body: byt
     except Refusal:
         # The records exist and can be decrypted. An error would make the client create them again.
         log.error("keys_left_unbound", count=len(protection.unbound))
+
+
+async def _note_merges(exchange: Exchange, request: SoapRequest, body: bytes) -> None:
+    """Links the merged records to their masters, since a purge could hide that from the next walk."""
+    objects = {short_id(str(each.record_id)): each.object_name.lower() for each in request.plan.writes}
+    try:
+        pairs = [(short_id(loser), short_id(master)) for loser, master in replies.merged_ids(body)]
+        links = [
+            (RecordRef(objects[master], loser), RecordRef(objects[master], master))
+            for loser, master in pairs
+            if loser and master and master in objects
+        ]
+        await exchange.services.keys.catalog.write_batched(copies.add_links, links)
+    except (Refusal, Unavailable):
+        # The records are merged, so the client must get its reply. A walk can still find the links.
+        log.error("merges_left_unlinked")
 
 
 def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:

@@ -17,6 +17,16 @@ def saved_ids(body: bytes) -> list[str | None]:
     ]
 
 
+def merged_ids(body: bytes) -> list[tuple[str, str]]:
+    """The id of each record that a merge call has merged, with the id of its master."""
+    return [
+        (loser.text or "", result.findtext("{*}id") or "")
+        for result in xmlbody.parse(body).findall(_RESULTS)
+        if result.findtext("{*}success") == "true"
+        for loser in result.findall("{*}mergedRecordIds")
+    ]
+
+
 def build_fault(refusal: Refusal, *, is_partner: bool) -> bytes:
     """A refusal as a SOAP fault of the partner or the enterprise API."""
     flavour = "partner" if is_partner else "enterprise"

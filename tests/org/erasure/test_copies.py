@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.support import bulk
-from tests.support.people import GONE, as_csv, newest, person, shown
+from tests.support import bulk, soap
+from tests.support.people import GONE, as_csv, newest, person, revealed, shown
 from tests.support.stack import deployed
 
 
@@ -30,6 +30,21 @@ def test_a_chain_of_merges_is_followed_even_after_a_loser_was_purged(stack, eras
     erase("Contact", master)
 
     assert shown(stack, "Contact", master) == shown(stack, "Contact", second) == GONE
+
+
+def test_a_merge_through_the_proxy_is_followed_though_no_walk_saw_it(stack, erase):
+    ann = person("Ann")
+    master, loser = stack.create("Contact", **person("Ann")), stack.create("Contact", **ann)
+    backed_up = stack.stored("Contact", loser)["Description"]
+    row = soap.record("Contact", tag="masterRecord", Id=master)
+    call = f"<merge><request>{row}<recordToMergeIds>{loser}</recordToMergeIds></request></merge>"
+    assert stack.call("POST", soap.PARTNER, data=soap.envelope(call), headers=soap.HEADERS).ok
+    stack.sandbox.purge(loser)
+    assert revealed(stack, backed_up) == ann["Description"]
+
+    assert erase("Contact", master)["linked"] == [loser[:15]]
+
+    assert revealed(stack, backed_up) is None
 
 
 @pytest.mark.parametrize("erased", [0, 1], ids=["the source", "the clone"])
