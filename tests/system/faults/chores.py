@@ -20,6 +20,7 @@ class Operator:
         self._site, self._ledger, self._salvager, self._chance = site, ledger, salvager, chance
         self._stopping = stopping
         self._chores = itertools.cycle((self._erase_now, self._erase_then_rotate))
+        self._logins = itertools.cycle((True, False, True))
         self.to_revoke = []
         self.command = None  # The latest process.
 
@@ -64,15 +65,28 @@ class Operator:
     def _erase_then_rotate(self, kind, *options):
         known = self._ledger.ids[kind]
         chosen = dict([self._chance.choice(known), *self._chance.choices(known[-12:], k=2)])
+        # Every third erasure goes without a login first, and is repeated with one if it says that it must be.
+        has_login = next(self._logins)
+        unanswered = self._salvager.unanswered_creates(kind)[-3:] if has_login else []
+        chosen |= unanswered
         deletion = self._ledger.begin_deletion(chosen)
         for _ in self._attempts():
             deletion.last_asked = clock()
-            if report := self.run("erase", kind.name, *chosen.values(), "--yes", *options):
-                break
+            way = ("--login", "token") if has_login else ("--no-org",)
+            # A job that a fault left open may have one of their keys, which stops any other choice of copies.
+            arguments = (*chosen.values(), "--yes", "--no-wait", "--copies", "erase", *way, *options)
+            if report := self.run("erase", kind.name, *arguments):
+                if has_login or not any(each["unsettled"] for each in report["findings"].values()):
+                    break
+                has_login = True
         else:
             return
+        if report["refusal"] or report["copies"]:
+            raise WrongAnswer(
+                f"Nothing was copied, and cpod erase says {report['refusal'] or report['copies']}"
+            )
         if report["unknown"]:
-            raise WrongAnswer(f"cpod answered the creation of {report['unknown']}, and cannot erase them.")
+            raise WrongAnswer(f"cpod encrypted the values of {report['unknown']}, and cannot erase them.")
         deletion.reported = clock()
         self._ledger.count("erasures reported")
         outcome = next(iter(report["rotations"]), None)
@@ -82,6 +96,7 @@ class Operator:
                 return
             outcome = self.run("rotate", kind.policy)
         self._salvager.check_destroyed({deletion})
+        self._ledger.count("unanswered creates erased", len(unanswered))
         self._ledger.count("rotations completed")
 
     def _revoke(self, kind):

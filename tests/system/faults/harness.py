@@ -19,6 +19,7 @@ from tests.system.faults.traffic import Client, WrongAnswer
 
 _PAUSE_SECONDS = 0.1  # Between one client's requests.
 _FAULTS_PER_ROTATION = 40
+_AWAITED_ONCE = ("Bulk jobs polled", "Bulk jobs never polled", "unanswered creates erased")
 
 
 class Run:
@@ -36,6 +37,7 @@ class Run:
 
     def perform(self):
         began = clock()
+        stop_watching = self._site.sandbox.on_save(self._salvager.note_version)
         try:
             with self._site.serving(self._bug):
                 self._work_under_faults()
@@ -43,6 +45,7 @@ class Run:
                     audit(self._site, self._ledger, self._salvager)
         except (Stuck, WrongAnswer) as error:
             self._errors.append(str(error))
+        stop_watching()
         check_upstream(self._site, self._ledger)
         floor = self._floor()
         return Report(self._seed, clock() - began, self._ledger, floor, self._errors)
@@ -56,6 +59,7 @@ class Run:
             **dict.fromkeys(("writes failed", "reads failed", "values seen deleted"), 1),
             **dict.fromkeys(("destroyed writes tried offline", "live values opened offline"), 1),
             **dict.fromkeys(("stored writes audited", "answered creates found erasable"), self._faults),
+            **dict.fromkeys(_AWAITED_ONCE, 1),
             "values opened": 5 * self._faults,
             "rotations completed": max(1, self._faults // _FAULTS_PER_ROTATION),
             "revocations completed": len(self._to_revoke),
@@ -70,7 +74,7 @@ class Run:
                 self._workers.append(pool.submit(self._repeat, self._operator.work))
                 self._inject(pool)
                 self._await("rotations completed", self._floor()["rotations completed"])
-                for what in ("revocations completed", "writes answered", "reads answered"):
+                for what in ("revocations completed", "writes answered", "reads answered", *_AWAITED_ONCE):
                     self._await(what, self._floor()[what])
             finally:
                 self._stopping.set()

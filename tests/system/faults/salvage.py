@@ -1,6 +1,5 @@
 """Opening tokens without a proxy, from copies of the catalog and every key that the stores still give."""
 
-import json
 from collections import defaultdict
 from contextlib import suppress
 
@@ -20,7 +19,6 @@ class Salvager:
 
     def __init__(self, site, ledger):
         self._site, self._ledger = site, ledger
-        self._requests_seen = len(site.sandbox.requests)
         self._stored = {}
         self._pages = defaultdict(dict)  # By key id and page id.
         self._policy_ids = set()
@@ -28,16 +26,26 @@ class Salvager:
         self._dead = set()
         self.destroyed = set()  # Deletions whose keys cpod has reported destroyed.
 
+    def note_version(self, object_name, row):
+        """Keeps a version that the sandbox has stored. A later copy of it is not that write."""
+        kind = next((kind for kind in self._site.kinds if kind.name == object_name), None)
+        write = kind and self._ledger.writes.get(row[kind.stamp_field])
+        if write and write.stamp not in self._stored:
+            self._stored[write.stamp] = row
+            self._ledger.note_stored(write)
+
     def stored(self):
-        """By stamp, the fields of every write that reached Salesforce, overwritten since or not."""
-        for request in self._site.sandbox.requests[self._requests_seen :]:
-            self._requests_seen += 1
-            body = json.loads(request.body or "{}")
-            for fields in body.get("records", [body]):
-                for kind in self._site.kinds:
-                    if write := self._ledger.writes.get(fields.get(kind.stamp_field)):
-                        self._stored[write.stamp] = fields
-        return self._stored
+        """By stamp, the fields of every write that Salesforce stored, overwritten since or not."""
+        return dict(self._stored)
+
+    def unanswered_creates(self, kind):
+        """The external id and the id of each record whose id no client was told."""
+        answered = {record for record, _ in list(self._ledger.ids[kind])}
+        return [
+            (stamp, row["Id"])
+            for stamp, row in self.stored().items()
+            if (write := self._ledger.writes[stamp]).kind == kind and write.record == stamp not in answered
+        ]
 
     def copy_catalog(self):
         with Catalog.open(self._site.home.catalog_url) as catalog, catalog.read() as db:

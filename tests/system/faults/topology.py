@@ -1,6 +1,7 @@
 """The deployment under test: two proxies, five stores, PostgreSQL, and a sandbox at the end of a wire."""
 
 import itertools
+import os
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from unittest import mock
@@ -20,12 +21,13 @@ from tests.system.faults.records import LASTING, TO_REVOKE
 from tests.system.faults.wire import Wire
 
 LEASE_SECONDS = 1.5
+_SETTLE_SECONDS = 40  # Well above the longest stall, for which a write may wait on its way.
 
 
 class Site:
     def __init__(self, folder, kinds):
         self.folder, self.kinds = folder, kinds
-        self.sandbox = Sandbox(record=True)
+        self.sandbox = Sandbox()
         self.sandbox_url = self.wire = self.home = self.ca = None
         self.proxies = [Proxy(f"proxy-{number}", self.launch) for number in (1, 2)]
         self.parts = {proxy.name: proxy for proxy in self.proxies}  # Each can be killed and stalled.
@@ -57,12 +59,14 @@ def built(folder, *, revocations, upkeep_seconds):
     site = Site(folder, LASTING + TO_REVOKE[:revocations])
     with ExitStack() as cleanup:
         site.sandbox_url = cleanup.enter_context(site.sandbox.running())
+        cleanup.enter_context(mock.patch.dict(os.environ, CPOD_SF_ACCESS_TOKEN=site.sandbox.token))
         site.wire = cleanup.enter_context(Wire(urlsplit(site.sandbox_url).port).running())
         postgres = cleanup.enter_context(Postgres())
         config = Config(
             upstream=site.wire.url,
             catalog=postgres.database(),
             lease_seconds=LEASE_SECONDS,
+            settle_seconds=_SETTLE_SECONDS,
             upkeep_seconds=upkeep_seconds,
         )
         site.home = Home.open(init_home(folder / "home", config).path)

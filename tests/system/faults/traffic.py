@@ -1,5 +1,8 @@
 """Clients that write and read through one proxy each, and tell the ledger what they saw."""
 
+import csv
+import io
+
 import requests
 
 from tests.support.stack import DATA
@@ -28,8 +31,12 @@ class Client:
     def write(self):
         kind = self._chance.choice(self._site.kinds)
         known = self._ledger.ids[kind]
-        way = self._chance.choice(("create", "collection", "update", "upsert") if known else ("collection",))
-        if way in ("update", "upsert"):
+        way = self._chance.choice(
+            ("create", "collection", "update", "upsert", "bulk") if known else ("collection",)
+        )
+        if way == "bulk":
+            writes, reply = self._run_job(kind, known)
+        elif way in ("update", "upsert"):
             record, record_id = self._pick(known)
             writes = [self._ledger.begin_write(kind, record)]
             by_label = way == "upsert" and f"ExternalId__c/{record}"
@@ -42,7 +49,8 @@ class Client:
             for write in writes:
                 self._ledger.note_stored(write)
             self._ledger.count("records written", len(writes))
-        self._ledger.count("writes failed" if reply is None else "writes answered")
+        if writes:
+            self._ledger.count("writes failed" if reply is None else "writes answered")
 
     def read(self):
         kind = self._chance.choice(self._site.kinds)
@@ -86,6 +94,48 @@ class Client:
             self._ledger.ids[kind].extend((write.record, result["id"]) for write, result in saved)
         return results
 
+    def _run_job(self, kind, known):
+        """Returns the writes of a Bulk 2.0 job with its results, or no writes if nobody is to poll it."""
+        operation = self._chance.choice(("insert", "update", "upsert"))
+        if operation == "insert":
+            writes = [self._ledger.begin_write(kind) for _ in range(2)]
+            rows = [kind.body(write.stamp) | {"ExternalId__c": write.record} for write in writes]
+        else:
+            record, record_id = self._pick(known)
+            writes = [self._ledger.begin_write(kind, record)]
+            rows = [
+                kind.body(writes[0].stamp)
+                | ({"Id": record_id} if operation == "update" else {"ExternalId__c": record})
+            ]
+        data = "".join(",".join(line) + "\n" for line in (rows[0], *(row.values() for row in rows)))
+        settings = {"object": kind.name, "operation": operation}
+        settings |= {"externalIdFieldName": "ExternalId__c"} if operation == "upsert" else {}
+        if (job := self._call(kind, "POST", "jobs/ingest", json=settings)) is None:
+            return writes, None
+        path = f"jobs/ingest/{job['id']}"
+        if (
+            self._call(kind, "PUT", f"{path}/batches", data=data, headers={"Content-Type": "text/csv"})
+            is None
+            or self._call(kind, "PATCH", path, json={"state": "UploadComplete"}) is None
+        ):
+            return writes, None
+        if self._chance.random() < 0.5:
+            self._ledger.count("Bulk jobs never polled")
+            return [], None
+        if (
+            self._call(kind, "GET", path) is None
+            or (results := self._call(kind, "GET", f"{path}/successfulResults")) is None
+        ):
+            return writes, None
+        if len(results) != len(writes):
+            if kind.policy in self._ledger.deletions:  # Once it is revoked, the upload's rows are refused.
+                return writes, None
+            raise WrongAnswer(f"{self._proxy.name} saved {len(results)} of the {len(writes)} rows of {path}")
+        if operation == "insert":
+            self._ledger.ids[kind].extend((row["ExternalId__c"], row["sf__Id"]) for row in results)
+        self._ledger.count("Bulk jobs polled")
+        return writes, results
+
     def _pick(self, records):
         """Half the time a recent one, so that clients and erasures meet on the same records."""
         return self._chance.choice(records[-12:] if self._chance.random() < 0.5 else records)
@@ -97,6 +147,8 @@ class Client:
             reply = self._session.request(method, f"{url}{DATA}/{path}", timeout=_TIMEOUT_SECONDS, **options)
         except requests.RequestException:
             return None
+        if reply.ok and reply.headers.get("Content-Type", "").startswith("text/csv"):
+            return list(csv.DictReader(io.StringIO(reply.text)))
         if reply.ok:
             return reply.json() if reply.content else {}
         is_revoked = kind.policy in self._ledger.deletions and any(code in reply.text for code in _REVOKED)
