@@ -214,7 +214,8 @@ class History:
                 )
 
     def _allow_deaths(self, erasure, group):
-        keys = {self._key_of(stored) for record in group for stored in self.held[record]}
+        theirs = {stored for record in group for stored in self.held[record]}
+        keys = set(map(self._key_of, theirs))
         known, ties = self._known(), self._ties()
         chosen = erasure.sharers.keys() if erasure.copies else set()
         needed = {
@@ -227,7 +228,7 @@ class History:
         for stored, token in self.tokens.items():
             pair = token.owner, self._key_of(stored)
             is_given_up = pair in ties and (token.owner in chosen or pair not in known)  # (4), (5), (1)
-            if pair[1] in keys and stored not in needed and (token.owner in group or is_given_up):
+            if pair[1] in keys and stored not in needed and (stored in theirs or is_given_up):
                 token.may_die = True
         for write in (each for each in self.writes if not each.has_landed):
             for key in keys:

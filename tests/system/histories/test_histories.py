@@ -7,8 +7,9 @@ each round's rotation it tries them all, with the key pages and every key that t
   earlier copy of the catalog. Nor does any of the records that were merged or converted with it. The org and
   its field history hold none of their values in the clear, and a copy that `migrate` re-encrypted was named.
   In a call for many histories that exits with 1, this holds for each history of which it reports nothing.
-- Every other token opens to its value with the present catalog, whatever the exit code. The proxy shows just
-  what opens, and no command changes a value.
+- Every other token opens to its value with the present catalog, whatever the exit code. So does one that an
+  erased record had, if another record has it now. The proxy shows just what opens, and no command changes a
+  value.
 - `erase` names as a copy only a record that had another's token. With a login, it calls no write unsettled
   once all jobs have run, and no record unknown that has a live token under a known key.
 
