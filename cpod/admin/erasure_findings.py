@@ -2,7 +2,7 @@
 
 import json
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from sqlalchemy import Connection
@@ -64,22 +64,31 @@ def log_findings(
     records: Sequence[ErasedRecord],
     findings: Findings,
     reference: str | None,
+    earlier_salts: Mapping[str, str] | None = None,
 ) -> None:
     """Logs that these findings hold for each of the records, in place of any logged before.
 
-    Call it in the write transaction that erases the records or changes their findings.
+    Call it in the write transaction that erases the records or changes their findings. `earlier_salts` has,
+    by id, the salts that the records had before.
     """
     reference = None if reference is None else check_reference(reference)
     commitments = sorted({commitment_to_record(record.record_id, record.salt) for record in records})
+    earlier = {
+        commitment_to_record(record.record_id, record.salt): commitment_to_record(record.record_id, salt)
+        for record in records
+        if (salt := (earlier_salts or {}).get(record.record_id, record.salt)) != record.salt
+    }
     last = _last_request(db, policy.id) if commitments else None
     for start in range(0, len(commitments), MAX_RECORDS):
+        batch = commitments[start : start + MAX_RECORDS]
         request = ErasureRequest(
             policy_id=policy.id,
             policy=policy.name,
             sequence=last.sequence + 1 if last else 1,
             previous=last.digest() if last else None,
             reference=reference,
-            commitments=tuple(commitments[start : start + MAX_RECORDS]),
+            commitments=tuple(batch),
+            supersedes=tuple(sorted(earlier[each] for each in batch if each in earlier)),
             at=now(),
             **asdict(findings),
         )

@@ -17,6 +17,7 @@ from cpod.errors import CpodError, InvalidArgument
 from cpod.org.logins import Login, find_login, is_login_configured
 
 if TYPE_CHECKING:
+    from cpod.org.erasure.person import PersonSearch
     from cpod.org.session import Org
 
 
@@ -40,7 +41,8 @@ class Erasing:
             return self._erase(org, named)
 
     def of_person(self, value: str) -> ErasureResult:
-        from cpod.org.erasure.person import check_person, comparable, find_person, list_unsearched_objects
+        from cpod.org.erasure.person import PersonSearch, check_person, comparable, list_unsearched_objects
+        from cpod.org.settle import settle
 
         check_person(self.context, value)
         if comparable(value) in comparable(self.options.reference or ""):
@@ -51,7 +53,15 @@ class Erasing:
             raise InvalidArgument("login", "only the org can tell which records are a person's.")
         with replace(self, login=self.login or True)._connect() as org:
             assert org is not None  # noqa: S101 - True demands a login
-            result = self._erase(org, find_person(org, self.context, value, self.options.recipient_key))
+            search = PersonSearch(
+                org, self.context, value, self.options.recipient_key, can_resume=bool(self.folder)
+            )
+            found = search.find(settle(org, self.context, may_discard=False)) if self.folder else set()
+            result = self._erase(org, found, search)
+        result.reasons = {
+            record.id: reason for record, reason in search.reasons.items() if record.id in result.findings
+        }
+        result.doubtful = sorted(record.id for record in search.doubtful if record.id not in result.findings)
         result.unsearched = list_unsearched_objects(self.context)
         return result
 
@@ -59,6 +69,11 @@ class Erasing:
         """Repeats the erasure whose records the folder lists."""
         if self.folder is None or (listed := record_list.read_record_list(self.folder)) is None:
             raise InvalidArgument("out", f"the folder has no {record_list.FILE_NAME} of an earlier erasure.")
+        if listed.needs_search:
+            raise CpodError(
+                "That erasure of a person ended before all writes had, so she may have more records. "
+                f"Finish it with `cpod erase --person VALUE --out {self.folder}`."
+            )
         return self.of_records(_records_in(listed))
 
     @contextmanager
@@ -72,53 +87,65 @@ class Erasing:
         with connect(home, self.login if isinstance(self.login, Login) else find_login(home.config)) as org:
             yield org
 
-    def _erase(self, org: "Org | None", named: Collection[RecordRef]) -> ErasureResult:
+    def _erase(
+        self, org: "Org | None", named: Collection[RecordRef], search: "PersonSearch | None" = None
+    ) -> ErasureResult:
         if self.folder is None:
-            return self._run(org, named, self.options)
-        named, reference = set(named), self.options.reference
-        if earlier := record_list.read_record_list(self.folder):
-            if named.isdisjoint(_records_in(earlier)):
-                raise CpodError(
-                    f"{self.folder} has an erasure of other records than those found now. To finish "
-                    "that one, run "
-                    f"`cpod erase --out {self.folder}` alone. For a new one, choose another folder."
-                )
-            named, reference = named | _records_in(earlier), reference or earlier.reference
-        options = replace(self.options, now=True, reference=reference)
-        if options.dry_run or not named:
-            return self._run(org, named, options)
-
-        salts = {each.id: each.salt for each in earlier.records} if earlier else {}
-        listed = [
-            ListedRecord(object=each.object, id=each.id, salt=salts.get(each.id)) for each in sorted(named)
-        ]
-        record_list.write_record_list(self.folder, RecordList(reference=reference, records=listed))
-        result = self._run(org, named, options)
-        if result.refusal:
-            return result
-        provable = {*result.records, *result.already_erased}
-        listed = [
-            ListedRecord(
-                object=result.objects[each],
-                id=each,
-                salt=result.salts.get(each) if each in provable else None,
+            return self._run(org, named, self.options, search)
+        earlier = record_list.read_record_list(self.folder) or RecordList(records=[])
+        known = _records_in(earlier)
+        if known and known.isdisjoint(named) and not (search and earlier.needs_search):
+            raise CpodError(
+                f"{self.folder} has an erasure of other records than those found now. To finish that "
+                "one, run "
+                f"`cpod erase --out {self.folder}` alone. For a new one, choose another folder."
             )
-            for each in result.findings
-        ]
-        result.files = [
-            record_list.write_record_list(self.folder, RecordList(reference=reference, records=listed))
-        ]
+        options = replace(self.options, now=True, reference=self.options.reference or earlier.reference)
+        new = [ListedRecord(object=each.object, id=each.id) for each in sorted(set(named) - known)]
+        if new and not options.dry_run:
+            listed = RecordList(
+                reference=options.reference, needs_search=earlier.needs_search, records=earlier.records + new
+            )
+            record_list.write_record_list(self.folder, listed)
+
+        result = self._run(org, {*named, *known}, options, search)
+        if options.dry_run or result.refusal or not result.findings:
+            return result
+        needs_search = bool(result.unsettled_keys) if search else earlier.needs_search
+        listed = RecordList(
+            reference=options.reference, needs_search=needs_search, records=_list_records(result)
+        )
+        result.files = [record_list.write_record_list(self.folder, listed)]
         if not (result.waiting or any(rotation.error for rotation in result.rotations)):
             for name in sorted(result.policies):
                 result.files += self.write_proof(name, self.folder / name)
         return result
 
-    def _run(self, org: "Org | None", named: Collection[RecordRef], options: ErasureOptions) -> ErasureResult:
-        if org is None or not named:
+    def _run(
+        self,
+        org: "Org | None",
+        named: Collection[RecordRef],
+        options: ErasureOptions,
+        search: "PersonSearch | None",
+    ) -> ErasureResult:
+        if org is None or not (named or search):
             return erase.erase_unchecked(self.context, named, options)
         from cpod.org.erasure.checked import erase_checked
 
-        return erase_checked(org, self.context, named, options, self.on_wait)
+        return erase_checked(org, self.context, named, options, self.on_wait, search)
+
+
+def _list_records(result: ErasureResult) -> list[ListedRecord]:
+    provable = {*result.records, *result.already_erased}
+    return [
+        ListedRecord(
+            object=result.objects[each],
+            id=each,
+            salt=result.salts[each] if each in provable else None,
+            policies=policies,
+        )
+        for each, policies in result.policies_by_record.items()
+    ]
 
 
 def _records_in(listed: RecordList) -> set[RecordRef]:

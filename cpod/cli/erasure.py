@@ -36,8 +36,13 @@ if TYPE_CHECKING:
 _IDS_SHOWN = 20
 _SHARING = {
     "copy": "has a copy of a value",
-    "source": "is where a value was copied from",
+    "source": "is the first known holder of a value",
     "reencrypted": "has a copied value under its own key, so erasing the copy erases the whole record",
+}
+_REASONS = {
+    "purged": "Purged from the org, but once had the value",
+    "link": "Covered because of a merge or a lead conversion",
+    "lookup": "Covered because a `person` lookup points to one of the others",
 }
 
 
@@ -179,9 +184,8 @@ def erase(
         except NotARecipient:  # Raised while looking for a person, before anything is changed.
             keys = log_in(deployment.home, operator, key)
             erasure, is_complete = attempt(run, dry_run=dry_run or not yes, operator=keys)
-        if not (dry_run or yes or erasure.refusal):
-            if erasure.findings:
-                _confirm(erasure, object_name)
+        if not (dry_run or yes or erasure.refusal) and (erasure.findings or erasure.unsettled_keys):
+            _confirm(erasure, object_name)
             erasure, is_complete = attempt(run, operator=keys)
 
     print_result(
@@ -229,6 +233,9 @@ def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bo
     from cpod.admin.approvals.groups import summarize_groups
 
     lines = _scope_lines(erasure, object_name, is_done=not (dry_run or erasure.refusal))
+    if erasure.doubtful:
+        lines.append(f"NOT covered, though they once had the value: {_listed(erasure.doubtful)}")
+        lines.append("  They may be someone else's now. If they are this person's, erase them by id.")
     if erasure.unsearched:
         lines.append(
             f"Not searched, since no policy gives them a `person` field: {', '.join(erasure.unsearched)}."
@@ -283,8 +290,10 @@ def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: 
             f"  {counted(erasure.keys, 'key')}, under "
             f"{', '.join(sorted(erasure.policies)) or 'revoked policies'}."
         )
-    if linked := [each for each in erasure.linked if each not in erasure.copies]:
-        lines.append(f"Covered because of a merge or a lead conversion: {_listed(linked)}")
+    reasons = {each: "link" for each in erasure.linked if each not in erasure.copies} | erasure.reasons
+    for reason, heading in _REASONS.items():
+        if ids := sorted(each for each in reasons if reasons[each] == reason):
+            lines.append(f"{heading}: {_listed(ids)}")
     if erasure.already_erased:
         lines.append(f"Erased before: {_listed(erasure.already_erased)}")
     if erasure.unknown and object_name:
@@ -302,6 +311,7 @@ def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: 
         lines += (f"  {erasure.objects[each]} {each} {_SHARING[sharing]}" for each, sharing in shown)
         if more := len(erasure.copies) - len(shown):
             lines.append(f"  and {more:,} more (--json lists all)")
+        lines.append("  Field history and earlier backups of the org lose the shared values either way.")
     return lines
 
 
@@ -319,6 +329,8 @@ def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
         "salts": erasure.salts,
         "objects": erasure.objects,
         "linked": erasure.linked,
+        "reasons": erasure.reasons,
+        "doubtful": erasure.doubtful,
         "unsearched": erasure.unsearched,
         "copies": erasure.copies,
         "refusal": erasure.refusal,

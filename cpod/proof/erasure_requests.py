@@ -55,7 +55,11 @@ def are_all_keys_tracked(proof: Proof) -> bool:
 
 def summarize_requests(proof: Proof) -> RequestSummary | None:
     """Counts the records by what their last request says. None if the proof has no request."""
-    if not (last := list(_last_by_commitment(proof).values())):
+    superseded = {commitment for request in list_requests(proof) for commitment in request.supersedes}
+    last = [
+        request for commitment, request in _last_by_commitment(proof).items() if commitment not in superseded
+    ]
+    if not last:
         return None
     by_reference: dict[str, set[str]] = {}
     for request in list_requests(proof):
@@ -70,7 +74,9 @@ def summarize_requests(proof: Proof) -> RequestSummary | None:
         clear=sum(bool(request.clear_fields or request.clear_history) for request in last),
         clear_fields=_count_names(request.clear_fields for request in last),
         clear_history=_count_names(request.clear_history for request in last),
-        references={reference: len(records) for reference, records in by_reference.items()},
+        references={
+            reference: len(records - superseded or records) for reference, records in by_reference.items()
+        },
     )
 
 

@@ -231,7 +231,10 @@ def _describe(
         if record not in scope.named:
             result.linked.append(record.id)
         result.findings[record.id] = plan.findings
-        result.policies.update(snapshot.by_id[policy_id].row.name for policy_id in plan.policy_ids)
+        result.policies_by_record[record.id] = sorted(
+            snapshot.by_id[each].row.name for each in plan.policy_ids
+        )
+        result.policies.update(result.policies_by_record[record.id])
     result.unknown = sorted(set(result.unknown) - set(result.linked))
     result.copies = {record.id: sharing for record, sharing in sorted(scope.sharers.items())}
     spelt = protected_objects(db)

@@ -18,7 +18,8 @@ class ListedRecord(BaseModel):
 
     object: Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,255}$")]
     id: Annotated[str, Field(pattern=r"^[A-Za-z0-9]{15}$")]
-    salt: str | None = None  # None until the record is erased.
+    salt: str | None = None  # None until the record is erased, and for one that never had a key.
+    policies: list[str] = []  # Whose proofs list it.
 
 
 class RecordList(BaseModel):
@@ -28,6 +29,7 @@ class RecordList(BaseModel):
 
     type: Literal["cpod/erased-records/v1"] = "cpod/erased-records/v1"
     reference: str | None = None
+    needs_search: bool = False  # Whether more records of the person may have been saved since.
     records: list[ListedRecord]
 
 

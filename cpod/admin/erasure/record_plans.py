@@ -106,12 +106,14 @@ def store_plans(
 ) -> dict[str, str]:
     """Erases the records from the next epoch on, and logs their findings. Returns their salts, by id."""
     salts: dict[str, str] = {}
+    earlier_salts: dict[str, str] = {}
     for name, group in groupby(plans, lambda plan: plan.record.object):
         of_object = list(group)
         ids = [plan.record.id for plan in of_object]
         further = [key for plan in of_object for key in plan.further_keys]
         if any(plan.policy_ids for plan in of_object):
             bulk.discard_rejected_keys(db, [name])
+        earlier_salts |= erasures.salts_of_records(db, name, ids)
         erasures.erase_records(db, name, ids, has_operators=has_operators, further_keys=further)
         erasures.set_findings(db, name, {plan.record.id: plan.findings.to_text() for plan in of_object})
         salts |= erasures.salts_of_records(db, name, ids)
@@ -124,7 +126,7 @@ def store_plans(
             )
     rows = {row.id: row for row in list_policies(db)}
     for (policy_id, findings), erased in news.items():
-        log_findings(db, identity, rows[policy_id], erased, findings, reference)
+        log_findings(db, identity, rows[policy_id], erased, findings, reference, earlier_salts)
     return salts
 
 

@@ -1,6 +1,7 @@
 """What an erasure covers, how far it has come, and what it has left open. No I/O."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from pathlib import Path
 
 from cpod.admin.approvals.queue import PendingRequest
@@ -9,6 +10,15 @@ from cpod.admin.erasure_findings import Findings
 from cpod.admin.rotation.rotate import RotationResult
 
 _IDS_IN_A_SENTENCE = 5
+
+
+class Reason(StrEnum):
+    """Why a search takes a record for the person's. The values appear in --json."""
+
+    VALUE = "value"
+    PURGED = "purged"  # It once had the value, and has left the org.
+    LINK = "link"
+    LOOKUP = "lookup"
 
 
 @dataclass(slots=True)
@@ -22,8 +32,13 @@ class ErasureResult:
     linked: list[str] = field(default_factory=list)  # Those that are covered for a merge or a conversion.
     objects: dict[str, str] = field(default_factory=dict)  # The object of every id in this result.
     unsearched: list[str] = field(default_factory=list)  # For a person: protected objects with no `person`.
+    reasons: dict[str, Reason] = field(default_factory=dict)  # For a person, by record id.
+    doubtful: list[str] = field(
+        default_factory=list
+    )  # Not erased: they have had her value, and have another.
     keys: int = 0  # How many data keys it erases.
     policies: set[str] = field(default_factory=set)
+    policies_by_record: dict[str, list[str]] = field(default_factory=dict)  # Whose proofs have each record.
     salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.
 
     copies: dict[str, Sharing] = field(default_factory=dict)  # Other records that share a key with these.
@@ -53,10 +68,11 @@ class ErasureResult:
         sentences = []
         if any(each.unsettled for each in self.findings.values()):
             jobs = f" (Bulk jobs: {name_some(self.unsettled_jobs)})" if self.unsettled_jobs else ""
+            how = "Run the same command again" if self.reasons else "Erase the records again by id"
             remedy = "once they have ended" if self.org_checked else "with a login that has View All Data"
             sentences.append(
                 f"cpod has not seen how some earlier writes ended{jobs}. They may have given these records "
-                f"values under other keys. Erase the records again by id, {remedy}."
+                f"values under other keys. {how}, {remedy}."
             )
         if clear := {key: each.clear_fields for key, each in self.findings.items() if each.clear_fields}:
             verb = "has" if self.org_checked else "may have"

@@ -92,22 +92,30 @@ def find_scope(
     return scope
 
 
-def find_unsettled_writes(db: Connection, scope: ErasureScope, before_epoch: int) -> UnsettledWrites:
-    """Returns the pending keys of the records' objects that were handed out before this epoch."""
+def find_unsettled_writes(
+    db: Connection, scope: ErasureScope, before_epoch: int, searched: Set[str] = frozenset()
+) -> UnsettledWrites:
+    """Returns the pending keys of the records' objects that were handed out before this epoch.
+
+    `searched` has the objects in which a person was looked for. Any write to those may add to her records.
+    """
     found, ids = UnsettledWrites(), group_by_object(scope.keys)
-    for page in pending_keys.list_pending(db, ids):
+    for page in pending_keys.list_pending(db, {*ids, *searched}):
         if page.epoch >= before_epoch:
             continue
-        doubtful = set(ids[page.object])
-        if not page.used:  # Nothing shows that the dead proxy sent any of the page's other keys.
-            known = [key for record_id in doubtful for key in scope.keys[RecordRef(page.object, record_id)]]
-            doubtful -= pending_keys.predates_or_created(db, known, page)
-        if doubtful:
-            found.records.update(RecordRef(page.object, record_id) for record_id in doubtful)
-            found.keys += len(page.used) or len(page.maybe_used)
-            found.batches.update(*page.batches.values())
-            if len(page.batches) < len(page.used) + len(page.maybe_used):
-                found.lands_until_ms = max(found.lands_until_ms, page.lands_until_ms)
+        doubtful = {record for record in scope.keys if page.object in (record.object, *searched)}
+        if page.object not in searched and not page.used:
+            # Nothing shows that the dead proxy sent any of the page's other keys.
+            cleared = pending_keys.predates_or_created(
+                db, [key for record in doubtful for key in scope.keys[record]], page
+            )
+            if not (doubtful := {record for record in doubtful if record.id not in cleared}):
+                continue
+        found.records |= doubtful
+        found.keys += len(page.used) or len(page.maybe_used)
+        found.batches.update(*page.batches.values())
+        if len(page.batches) < len(page.used) + len(page.maybe_used):
+            found.lands_until_ms = max(found.lands_until_ms, page.lands_until_ms)
     return found
 
 

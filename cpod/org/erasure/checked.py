@@ -10,7 +10,7 @@
 """
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Set
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,6 +31,7 @@ from cpod.catalog.claims import now_ms
 from cpod.catalog.refs import RecordRef
 from cpod.org import bulk
 from cpod.org.erasure.keep_copies import keep_copies
+from cpod.org.erasure.person import PersonSearch
 from cpod.org.erasure.stored_values import read_org_facts
 from cpod.org.job_states import JobStates
 from cpod.org.records import org_time
@@ -54,6 +55,7 @@ class _Survey:
     facts: OrgFacts
     unsettled: UnsettledWrites
     running_jobs: list[str]  # Unfinished Bulk jobs that have a token under one of the scope's keys.
+    searched: Set[str]  # The objects in which a person was looked for.
 
 
 def erase_checked(
@@ -62,12 +64,16 @@ def erase_checked(
     named: Collection[RecordRef],
     options: ErasureOptions,
     on_wait: OnWait | None = None,
+    search: PersonSearch | None = None,
 ) -> ErasureResult:
-    """Erases records, and those that they were merged or converted with."""
+    """Erases records, and those that they were merged or converted with.
+
+    A `search` is repeated with each reading of the org, and adds the records that it finds.
+    """
     wait_seconds = context.home.config.settle_seconds if options.wait else 0
     stop_job = partial(_stop_job, org)
     with open_erasure_lock(context.catalog, wait_seconds, stop_job, is_dry_run=options.dry_run) as lock:
-        return _erase_checked(org, context, named, options, on_wait, lock)
+        return _erase_checked(org, context, named, options, on_wait, lock, search)
 
 
 def _stop_job(org: Org, job_id: str) -> bool:
@@ -84,13 +90,14 @@ def _erase_checked(
     options: ErasureOptions,
     on_wait: OnWait | None,
     lock: ErasureLock,
+    search: PersonSearch | None,
 ) -> ErasureResult:
     epoch = erase.begin(context, is_dry_run=options.dry_run)
     # A page's landing time is at most this far ahead when it is closed.
     deadline = now_ms() + round((context.home.config.settle_seconds * 1.1 + _SPARE_SECONDS) * 1000)
     pause = _FIRST_PAUSE_SECONDS
     while True:
-        survey = _survey(org, context, named, options, epoch, lock)
+        survey = _survey(org, context, named, options, epoch, lock, search)
         refusal, until = _refusal(survey, options), survey.unsettled.lands_until_ms
         can_settle = survey.settlement.evidence.at_ms <= until <= deadline
         # A login with gaps discards nothing, so it gains only from replies that are about to arrive.
@@ -99,9 +106,15 @@ def _erase_checked(
             break
         if on_wait and pause == 2 * _FIRST_PAUSE_SECONDS:
             on_wait(survey.unsettled.keys, max(0, until - now_ms()) / 1000)
-        _wait_for_replies(context, survey.scope, epoch, min(until + 1, now_ms() + round(pause * 1000)))
+        _wait_for_replies(context, survey, epoch, min(until + 1, now_ms() + round(pause * 1000)))
         pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
+    if (
+        search
+        and survey.unsettled.keys
+        and not (refusal or options.dry_run or (search.can_resume and survey.scope.keys))
+    ):
+        refusal = _unfinished_search_refusal(survey.unsettled)
     if survey.scope.sharers and options.copies == "keep" and not (refusal or options.dry_run):
         refusal = keep_copies(org, context, survey.settlement, survey.scope, options.recipient_key)
     return erase.erase_scope(context, survey.scope, survey.facts, survey.unsettled, options, refusal)
@@ -114,17 +127,23 @@ def _survey(
     options: ErasureOptions,
     epoch: int,
     lock: ErasureLock,
+    search: PersonSearch | None,
 ) -> _Survey:
     settlement = settle(org, context, may_discard=not options.dry_run)
+    searched: Set[str] = frozenset()
+    if search:
+        named, searched = search.find(settlement, named), search.objects
     facts, read = OrgFacts(not settlement.gaps, settlement.gaps), set[RecordRef]()
     while True:  # Reading a record can show a further link or copy.
         with context.catalog.read() as db:
             scope = erase.find_scope_for(db, named, options)
             if not (unread := {*scope.keys, *scope.sharers} - read):
-                unsettled = find_unsettled_writes(db, scope, epoch)
+                unsettled = find_unsettled_writes(db, scope, epoch, searched)
                 lock.note_unended_writes(scope, unsettled)
                 running = find_carrying_batches(db, scope) - settlement.evidence.finished_uploads
-                return _Survey(settlement, scope, facts, unsettled, sorted({job_id for job_id, _ in running}))
+                return _Survey(
+                    settlement, scope, facts, unsettled, sorted({job_id for job_id, _ in running}), searched
+                )
         lock.add(unread)
         read_org_facts(settlement, unread, facts)
         read |= unread
@@ -142,10 +161,22 @@ def _refusal(survey: _Survey, options: ErasureOptions) -> str | None:
     return None
 
 
-def _wait_for_replies(context: AdminContext, scope: ErasureScope, epoch: int, until_ms: int) -> None:
+def _unfinished_search_refusal(unsettled: UnsettledWrites) -> str:
+    """Refuses, since a later search could not follow links and lookups from records that are erased."""
+    jobs = sorted({job_id for job_id, _ in unsettled.batches})
+    writes = f"Bulk jobs ({name_some(jobs)})" if jobs else "writes"
+    return (
+        f"Nothing was erased, because unfinished {writes} may add records of this person. Run this "
+        "again once they have "
+        "ended. With `--out DIR`, the records found so far are erased now, and the same command "
+        "finishes later."
+    )
+
+
+def _wait_for_replies(context: AdminContext, survey: _Survey, epoch: int, until_ms: int) -> None:
     """Waits until that time, or until the proxies have settled the writes themselves."""
     while now_ms() < until_ms:
         time.sleep(_POLL_SECONDS)
         with context.catalog.read() as db:
-            if not find_unsettled_writes(db, scope, epoch).lands_until_ms:
+            if not find_unsettled_writes(db, survey.scope, epoch, survey.searched).lands_until_ms:
                 return

@@ -5,7 +5,7 @@ the clear is read and compared here.
 """
 
 import unicodedata
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure.erase import protected_objects
+from cpod.admin.erasure.result import Reason
 from cpod.admin.erasure.scope import group_by_object
 from cpod.admin.policies.release import current_snapshot
 from cpod.auth.recipients import NotARecipient
@@ -24,7 +25,7 @@ from cpod.errors import CpodError, InvalidArgument
 from cpod.org.job_keys import JobKeys, open_job_keys
 from cpod.org.records import BATCH_RECORDS, read_by_id
 from cpod.org.session import Org, checked_name
-from cpod.org.settle import Settlement, settle
+from cpod.org.settle import Settlement
 from cpod.runtime.blind_index import Candidate, find_candidates
 from cpod.salesforce.lookups import lookup_queries
 from cpod.salesforce.schema import FieldSchema
@@ -62,29 +63,73 @@ def check_person(context: AdminContext, value: str) -> None:
             )
 
 
-def find_person(
-    org: Org, context: AdminContext, value: str, recipient_key: X25519PrivateKey | None
-) -> set[RecordRef]:
-    """Returns the records that have the value in a `person` field, and those that are tied to them."""
-    settlement = settle(org, context, may_discard=False)
-    if settlement.gaps:
-        raise CpodError(
-            f"Only a login that sees everything can find all of a person's records. {settlement.gaps[0]}"
+class PersonSearch:
+    """The search for one person's records. `reasons` and `doubtful` describe its latest run."""
+
+    def __init__(
+        self,
+        org: Org,
+        context: AdminContext,
+        value: str,
+        recipient_key: X25519PrivateKey | None,
+        *,
+        can_resume: bool,
+    ) -> None:
+        self._org, self._context, self._value, self._recipient_key = org, context, value, recipient_key
+        self.can_resume = (
+            can_resume  # Whether a folder keeps the records found, for a later search to start from.
         )
-    fields = _describe_fields(settlement)
-    lookups = [each for each in fields if each.field.type == "reference"]
-    with open_job_keys(context.home, recipient_key) as keys:
-        found = _find_by_value(org, keys, settlement, [each for each in fields if each not in lookups], value)
-    asked: set[RecordRef] = set()
-    while True:
-        with context.catalog.read() as db:
-            found, objects = copies.with_linked_records(db, found), protected_objects(db)
-        if found == asked:
-            return {record for record in found if record.object in objects}
-        new, asked = found - asked, set(found)
-        for lookup in lookups:
-            ids = [record.id for record in new if record.object in map(str.lower, lookup.field.reference_to)]
-            found.update(map(lookup.record, _query_among(org, lookup, ids)))
+        self.objects: set[str] = set()  # Those that have a `person`, in lower case.
+        self.reasons: dict[RecordRef, Reason] = {}
+        self.doubtful: set[RecordRef] = set()  # They once had the value, but may be someone else's.
+
+    def find(self, settlement: Settlement, known: Collection[RecordRef] = ()) -> set[RecordRef]:
+        """Returns the records that have the value in a `person` field or are `known`, and all tied to them."""
+        if settlement.gaps:
+            raise CpodError(
+                f"Only a login that sees everything can find all of a person's records. {settlement.gaps[0]}"
+            )
+        fields = _describe_fields(settlement)
+        self.objects = {each.object_name.lower() for each in fields}
+        lookups = [each for each in fields if each.field.type == "reference"]
+        with open_job_keys(self._context.home, self._recipient_key) as keys:
+            holders, key_refs = _find_by_value(
+                self._org, keys, [each for each in fields if each not in lookups], self._value
+            )
+        self.reasons = dict.fromkeys(holders, Reason.VALUE)
+        found = self._add_tied({*holders, *known}, lookups)
+
+        with self._context.catalog.read() as db:
+            bound = records.find_bindings(db, key_refs)
+        former = {RecordRef(each.object, each.record_id) for each in bound} - found
+        self.doubtful = set()
+        for record in sorted(former):
+            # Backups have a purged record, and nothing shows whose it became unless it lives on in another.
+            with self._context.catalog.read() as db:
+                joined = copies.with_linked_records(db, [record])
+            if _any_exists(self._org, settlement, joined):
+                self.doubtful.add(record)
+            else:
+                self.reasons[record] = Reason.PURGED
+        return self._add_tied(found | (former - self.doubtful), [])
+
+    def _add_tied(self, found: set[RecordRef], lookups: list[_PersonField]) -> set[RecordRef]:
+        """Returns the records with all that merges, conversions and these lookups tie to them."""
+        asked: set[RecordRef] = set()
+        while True:
+            with self._context.catalog.read() as db:
+                linked, objects = copies.with_linked_records(db, found), protected_objects(db)
+            self.reasons = dict.fromkeys(linked - found, Reason.LINK) | self.reasons
+            if linked == asked:
+                return {record for record in linked if record.object in objects}
+            new, asked, found = linked - asked, linked, set(linked)
+            for lookup in lookups:
+                ids = [
+                    record.id for record in new if record.object in map(str.lower, lookup.field.reference_to)
+                ]
+                children = set(map(lookup.record, _query_among(self._org, lookup, ids)))
+                self.reasons = dict.fromkeys(children, Reason.LOOKUP) | self.reasons
+                found |= children
 
 
 def list_unsearched_objects(context: AdminContext) -> list[str]:
@@ -129,8 +174,9 @@ def _describe_fields(settlement: Settlement) -> list[_PersonField]:
 
 
 def _find_by_value(
-    org: Org, keys: JobKeys, settlement: Settlement, fields: list[_PersonField], value: str
-) -> set[RecordRef]:
+    org: Org, keys: JobKeys, fields: list[_PersonField], value: str
+) -> tuple[set[RecordRef], set[str]]:
+    """Returns the records that have the value, and the keys under which the blind index has ever had it."""
     snapshot = keys.snapshot()
     rules = {each: snapshot.live_rules(each.origin) for each in fields}
     needed = [snapshot.by_name[rule.policy] for listed in rules.values() for rule in listed]
@@ -171,7 +217,7 @@ def _find_by_value(
             )
             soql += f" AND (NOT {name} LIKE 'cpod0%') AND (NOT {name} LIKE 'cpod1~%')"
         found.update(_compare(keys, each, org.query(soql, deleted=True), value))
-    return found | _find_purged(org, keys, settlement, {candidate.key_ref for candidate in candidates})
+    return found, {candidate.key_ref for candidate in candidates}
 
 
 def _compare(
@@ -190,16 +236,12 @@ def _compare(
                 yield person.record(row)
 
 
-def _find_purged(org: Org, keys: JobKeys, settlement: Settlement, key_refs: Set[str]) -> set[RecordRef]:
-    """Returns the records that once had the value and have left the org. Its backups may still have them."""
-    bound = keys.run(keys.manager.catalog.read(records.find_bindings, key_refs))
-    purged = {RecordRef(each.object, each.record_id) for each in bound if each.object in settlement.objects}
-    for name, ids in group_by_object(purged).items():
-        purged -= {
-            RecordRef(name, record.id[:15])
-            for record in read_by_id(org, settlement.objects[name], ids, deleted=True)
-        }
-    return purged
+def _any_exists(org: Org, settlement: Settlement, wanted: set[RecordRef]) -> bool:
+    """Whether the org has one of the records. One of an object that no policy names is taken to exist."""
+    return any(
+        name not in settlement.objects or read_by_id(org, settlement.objects[name], ids, deleted=True)
+        for name, ids in group_by_object(wanted).items()
+    )
 
 
 def _query_among(org: Org, person: _PersonField, texts: Collection[str]) -> Iterator[dict[str, Any]]:

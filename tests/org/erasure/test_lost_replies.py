@@ -107,6 +107,10 @@ def test_without_a_login_an_unsettled_write_fails_the_command_and_the_proof_unti
     second = erase("--out", tmp_path)
     assert shown(stack, "Contact", ann_id) == GONE
     assert (verify(first), verify(second)) == (1, 0)
+    whole = stack.cpod(
+        "verify", tmp_path / "people" / "proof.json", "--trust", tmp_path / "trust.json", "--json"
+    )
+    assert json.loads(whole.stdout)["requests"]["unsettled"] == 0
 
 
 def test_without_a_login_a_record_with_settled_writes_is_erased_and_the_output_says_what_was_not_checked(

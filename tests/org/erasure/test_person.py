@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from tests.support.people import GONE, person, revealed, shown
+from tests.support import bulk
+from tests.support.people import GONE, as_csv, newest, person, revealed, shown
 
 
 def test_a_person_is_found_in_every_object_and_gets_a_proof_of_each_record(stack, erase, tmp_path):
@@ -47,6 +48,47 @@ def test_a_person_is_found_in_every_object_and_gets_a_proof_of_each_record(stack
     other = stack.cpod("erase", "--person", bob["Email"], "--out", tmp_path / "out", "--yes", check=False)
     assert other.returncode == 1
     assert "another folder" in other.stderr
+    assert shown(stack, "Contact", bob_id) == bob
+
+
+@pytest.mark.parametrize("object_name", ["Lead", "Contact", "Case"])
+def test_a_record_that_a_waiting_job_adds_is_erased_by_the_same_command_later(
+    stack, erase, tmp_path, object_name
+):
+    ann = person("Ann")
+    contact = stack.create("Contact", **ann)
+    row = {
+        "Lead": ann | {"Company": "Acme"},
+        "Contact": ann,
+        "Case": {"ContactId": contact, "Description": "Hers"},
+    }
+    stack.sandbox.pause_jobs()
+    bulk.ingest(stack, as_csv(row[object_name]), object_name)
+
+    assert "unfinished Bulk jobs" in erase("--person", ann["Email"], code=1)["refusal"]
+    assert shown(stack, "Contact", contact) == ann
+    erase("--person", ann["Email"], "--out", tmp_path, code=1)
+    assert shown(stack, "Contact", contact) == GONE
+
+    stack.sandbox.run_jobs()
+    assert "--person" in stack.cpod("erase", "--out", tmp_path, "--yes", check=False).stderr
+    erase("--person", ann["Email"], "--out", tmp_path)
+    assert stack.read(object_name, newest(stack, object_name))["Description"] is None
+    assert len(json.loads((tmp_path / "erasure.json").read_text())["records"]) == 2
+
+
+def test_a_record_that_once_had_the_address_is_named_and_left_if_it_lives_on(stack, erase):
+    ann, bob = person("Ann"), person("Bob")
+    lead = stack.create("Lead", Company="Acme", **bob | {"Email": ann["Email"]})
+    stack.call("PATCH", f"sobjects/Lead/{lead}", json={"Email": bob["Email"]})
+    bob_id, _ = stack.sandbox.convert_lead(lead)
+    stack.cpod("scan", "--changed", check=False)
+    stack.sandbox.purge(lead)
+    ann_id = stack.create("Contact", **ann)
+
+    result = erase("--person", ann["Email"])
+
+    assert (result["reasons"], result["doubtful"]) == ({ann_id[:15]: "value"}, [lead[:15]])
     assert shown(stack, "Contact", bob_id) == bob
 
 
