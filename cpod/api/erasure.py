@@ -96,9 +96,8 @@ class Erasing:
         known = _records_in(earlier)
         if known and known.isdisjoint(named) and not (search and earlier.needs_search):
             raise CpodError(
-                f"{self.folder} has an erasure of other records than those found now. To finish that "
-                "one, run "
-                f"`cpod erase --out {self.folder}` alone. For a new one, choose another folder."
+                f"{self.folder} has an erasure of other records than those found now. To finish that one, "
+                f"run `cpod erase --out {self.folder}` alone. For a new one, choose another folder."
             )
         options = replace(self.options, now=True, reference=self.options.reference or earlier.reference)
         new = [ListedRecord(object=each.object, id=each.id) for each in sorted(set(named) - known)]

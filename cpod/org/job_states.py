@@ -21,9 +21,8 @@ class JobStates:
 
     def __init__(self, org: Org, stopped_before: datetime) -> None:
         self._org = org
-        self._stopped_before = (
-            stopped_before  # A job that was stopped later may still be finishing some rows.
-        )
+        # A job that was stopped later may still be finishing some rows.
+        self._stopped_before = stopped_before
         self._sees_all_jobs: bool | None = None
         self._batches: dict[str, dict[str, bool] | None] = {}
 

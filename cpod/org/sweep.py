@@ -46,9 +46,8 @@ class SweepResult:
     shared: list[str] = field(default_factory=list)  # Gone, but also under a policy that has not opted in.
     gap: tuple[str, str] | None = None  # A time since the last sweep that the delete log no longer covers.
     error: str | None = None
-    copied: list[str] = field(
-        default_factory=list
-    )  # Gone, but a record that remains has one of their values.
+    # Gone, but a record that remains has one of their values.
+    copied: list[str] = field(default_factory=list)
 
 
 def sweep(home: Home, login: Login | None = None, *, dry_run: bool = False) -> list[SweepResult]:

@@ -68,9 +68,8 @@ class KeyManager:
         # Closing a gap raises the epoch.
         self.recorded_gaps: set[tuple[int, IndexGap]] = set()
         self._snapshot = PolicySnapshot.empty()
-        self._read_rules: dict[
-            str, tuple[LoadedPolicy, str]
-        ] = {}  # A cache of `read_rules_of`, by policy id.
+        # A cache of `read_rules_of`, by policy id.
+        self._read_rules: dict[str, tuple[LoadedPolicy, str]] = {}
         self._fresh_until = _STALE  # Until when the snapshot may be used without reading the catalog.
         self._following = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []

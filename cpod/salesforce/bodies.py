@@ -18,9 +18,8 @@ class RestBody:
     document: Any  # None if there is no body.
     dump: Callable[[], bytes]  # The body with the edits since made to `document`.
     content_type: str  # Of what `dump` gives.
-    may_forward_as_sent: bool = (
-        True  # Whether cpod has read all of it, so that it may go upstream as it came.
-    )
+    # Whether cpod has read all of it, so that it may go upstream as it came.
+    may_forward_as_sent: bool = True
     # An XML body as Salesforce will read it, with no CDATA, comment or UTF-16 that could hide a token.
     normalised_xml: bytes = b""
     file_field: str | None = None  # The field that a multipart body's file goes into.

@@ -90,9 +90,8 @@ class Plan:
     """
 
     writes: list[RecordWrite] = field(default_factory=list)
-    matches: list[FieldMatch] = field(
-        default_factory=list
-    )  # Look-ups and deletions; an upsert carries its own.
+    # Look-ups and deletions; an upsert carries its own.
+    matches: list[FieldMatch] = field(default_factory=list)
     queries: list[PlannedQuery] = field(default_factory=list)
     searches: list[PlannedQuery] = field(default_factory=list)  # SOSL.
     expansions: list[Expansion] = field(default_factory=list)

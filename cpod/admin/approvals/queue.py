@@ -64,9 +64,8 @@ class OnApproval(Document):
     contract: tuple[str | None, str] | None = None  # `expires` and `wait`, as the policy's file has them.
     # These two are explained in groups.py. They are stored only if they are not empty.
     order_approvals: tuple[Approval, ...] = ()  # Of an `Erase`: the signatures on the drafts of its orders.
-    erasures: tuple[
-        ApprovedErasure, ...
-    ] = ()  # Of an order that was such a draft: the erasures that it serves.
+    # Of an order that was such a draft: the erasures that it serves.
+    erasures: tuple[ApprovedErasure, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

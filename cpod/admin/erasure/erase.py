@@ -55,9 +55,8 @@ from cpod.ids import short_id
 from cpod.state.snapshot import PolicySnapshot, manifest_of
 
 _IDS_PER_COMMIT = 1000
-_REPLY_SECONDS = (
-    5.0  # How long an erasure without a login waits for the replies to writes that are under way.
-)
+# How long an erasure without a login waits for the replies to writes that are under way.
+_REPLY_SECONDS = 5.0
 _POLL_SECONDS = 0.1
 
 
@@ -165,9 +164,8 @@ def find_scope_for(db: Connection, named: Collection[RecordRef], options: Erasur
 def choice_refusal(scope: ErasureScope) -> str:
     ids = [record.id for record in sorted(scope.sharers)]
     return (
-        f"Nothing was erased, because other records share values with these: {name_some(ids)}. "
-        "Choose `--copies keep` "
-        "to give them keys of their own, or `--copies erase` to destroy those values too."
+        f"Nothing was erased, because other records share values with these: {name_some(ids)}. Choose "
+        "`--copies keep` to give them keys of their own, or `--copies erase` to destroy those values too."
     )
 
 

@@ -33,9 +33,8 @@ class ErasureResult:
     objects: dict[str, str] = field(default_factory=dict)  # The object of every id in this result.
     unsearched: list[str] = field(default_factory=list)  # For a person: protected objects with no `person`.
     reasons: dict[str, Reason] = field(default_factory=dict)  # For a person, by record id.
-    doubtful: list[str] = field(
-        default_factory=list
-    )  # Not erased: they have had her value, and have another.
+    # Not erased: they have had her value, and have another.
+    doubtful: list[str] = field(default_factory=list)
     keys: int = 0  # How many data keys it erases.
     policies: set[str] = field(default_factory=set)
     policies_by_record: dict[str, list[str]] = field(default_factory=dict)  # Whose proofs have each record.
@@ -81,9 +80,8 @@ class ErasureResult:
             )
         if past := {key: each.clear_history for key, each in self.findings.items() if each.clear_history}:
             sentences.append(
-                f"Field history has {_describe(past)} in the clear. Delete that history, or the "
-                "record, for good "
-                "in Salesforce, and erase again."
+                f"Field history has {_describe(past)} in the clear. Delete that history, or the record, for "
+                "good in Salesforce, and erase again."
             )
         return sentences
 

@@ -26,9 +26,8 @@ class ErasureScope:
     """The records to erase, with every key under which any version of them may have a value."""
 
     named: Set[RecordRef]  # The others were merged or converted into these, or the other way round.
-    keys: dict[
-        RecordRef, list[Binding]
-    ]  # For each record: its own keys, and those of its copies as if its own.
+    # For each record: its own keys, and those of its copies as if its own.
+    keys: dict[RecordRef, list[Binding]]
     unerased: set[str]  # Those of the keys that no earlier erasure has covered.
     borrowed: list[Binding] = field(default_factory=list)  # The unerased keys that belong to a source.
     sharers: dict[RecordRef, Sharing] = field(default_factory=dict)

@@ -154,9 +154,9 @@ def _refusal(survey: _Survey, options: ErasureOptions) -> str | None:
         return erase.choice_refusal(survey.scope)
     if survey.running_jobs and options.copies != "erase":
         return (
-            "Nothing was erased, because unfinished Bulk jobs may yet save these records' values in "
-            "other records: "
-            f"{name_some(survey.running_jobs)}. Let them finish or abort them, or choose `--copies erase`."
+            "Nothing was erased, because unfinished Bulk jobs may yet save these records' values in other "
+            f"records: {name_some(survey.running_jobs)}. Let them finish or abort them, or choose `--copies "
+            "erase`."
         )
     return None
 
@@ -166,10 +166,9 @@ def _unfinished_search_refusal(unsettled: UnsettledWrites) -> str:
     jobs = sorted({job_id for job_id, _ in unsettled.batches})
     writes = f"Bulk jobs ({name_some(jobs)})" if jobs else "writes"
     return (
-        f"Nothing was erased, because unfinished {writes} may add records of this person. Run this "
-        "again once they have "
-        "ended. With `--out DIR`, the records found so far are erased now, and the same command "
-        "finishes later."
+        f"Nothing was erased, because unfinished {writes} may add records of this person. Run this again "
+        "once they have ended. With `--out DIR`, the records found so far are erased now, and the same "
+        "command finishes later."
     )
 
 

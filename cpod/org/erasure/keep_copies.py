@@ -62,9 +62,9 @@ def keep_copies(
     if failures:
         causes = name_some([f"{record_id} ({cause})" for record_id, cause in sorted(failures.items())])
         return (
-            f"Nothing was erased, because these copies could not be given keys of their own: {causes}. "
-            "Any other copies have theirs. Make these records writable or purge them, or choose "
-            "`--copies erase` to take the values from them."
+            f"Nothing was erased, because these copies could not be given keys of their own: {causes}. Any "
+            "other copies have theirs. Make these records writable or purge them, or choose `--copies "
+            "erase` to take the values from them."
         )
     with context.catalog.write() as db:
         users = copies.users_of_keys(db, scope.unerased)

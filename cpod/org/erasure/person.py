@@ -76,15 +76,14 @@ class PersonSearch:
         can_resume: bool,
     ) -> None:
         self._org, self._context, self._value, self._recipient_key = org, context, value, recipient_key
-        self.can_resume = (
-            can_resume  # Whether a folder keeps the records found, for a later search to start from.
-        )
+        # Whether a folder keeps the records found, for a later search to start from.
+        self.can_resume = can_resume
         self.objects: set[str] = set()  # Those that have a `person`, in lower case.
         self.reasons: dict[RecordRef, Reason] = {}
         self.doubtful: set[RecordRef] = set()  # They once had the value, but may be someone else's.
 
     def find(self, settlement: Settlement, known: Collection[RecordRef] = ()) -> set[RecordRef]:
-        """Returns the records that have the value in a `person` field or are `known`, and all tied to them."""
+        """Returns the records that have the value or are `known`, and all that are tied to them."""
         if settlement.gaps:
             raise CpodError(
                 f"Only a login that sees everything can find all of a person's records. {settlement.gaps[0]}"
