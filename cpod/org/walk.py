@@ -57,7 +57,7 @@ class Walk:
     def list_objects(self) -> list[str]:
         """Returns the objects that may have tokens of a live policy, as the policies spell them."""
         names = {rule.object.lower(): rule.object for rule in self._live_rules()}
-        return [names[key] for key in sorted(names)]
+        return [names[key] for key in in_walk_order(names)]
 
     def describe(self, object_name: str) -> ObjectFields:
         """Returns the fields to read of an object. Raises NotVisible."""
@@ -188,6 +188,14 @@ class _News:
         records.bind_past_keys(db, self.past)
         copies.mark_replaced(db, self.replaced)
         copies.set_links(db, self.links)
+
+
+def in_walk_order(objects: Iterable[str]) -> list[str]:
+    """Sorts lower-case object names, with leads first.
+
+    A pending key is bound to the first record that is seen with it, and a conversion copies from the lead.
+    """
+    return sorted(objects, key=lambda name: (name != "lead", name))
 
 
 def tokens_in_text(text: str) -> list[str]:

@@ -22,7 +22,7 @@ from cpod.org.records import (
 )
 from cpod.org.scan.results import FAULTS, FieldResult, ScanReport
 from cpod.org.session import Org, OrgError, connect
-from cpod.org.walk import Walk
+from cpod.org.walk import Walk, in_walk_order
 from cpod.policy import Rule
 from cpod.proof.disclosures import Scan
 from cpod.state import released_fields
@@ -83,8 +83,9 @@ def scan_org(
         with connect(home, login) as org, open_classifier(home, recipient_key) as classifier:
             walk = Walk(org, context.catalog, classifier.snapshot())
             scanner = _Scanner(org, walk, classifier, context.catalog, report, progress)
-            for name in sorted(by_object):
+            for name in in_walk_order(by_object):
                 scanner.scan_object(by_object[name], only_changed=only_changed)
+        report.fields.sort(key=lambda result: result.object.lower())
         report.bound = walk.bound
         if only_changed:
             return report

@@ -47,6 +47,21 @@ def test_a_merge_through_the_proxy_is_followed_though_no_walk_saw_it(stack, eras
     assert revealed(stack, backed_up) is None
 
 
+@pytest.mark.parametrize(
+    "walk", [("erase", "Lead", "00Q" + "0" * 12, "--dry-run"), ("scan", "--changed")], ids=["erase", "scan"]
+)
+def test_a_pending_key_on_a_lead_and_on_its_contact_is_the_leads(stack, erase, walk):
+    stack.sandbox.fail_next("POST", "/sobjects/Lead$", 503, after_saving=True)
+    stack.call("POST", "sobjects/Lead", json=person("Ann") | {"Company": "Acme"})
+    lead = newest(stack, "Lead")
+    contact, _ = stack.sandbox.convert_lead(lead)
+    stack.cpod(*walk, check=False)
+    clone = stack.sandbox.clone(contact)
+    stack.sandbox.purge(lead)
+
+    assert erase("Contact", clone, code=1)["copies"] == {lead[:15]: "source", contact[:15]: "copy"}
+
+
 @pytest.mark.parametrize("erased", [0, 1], ids=["the source", "the clone"])
 def test_a_clone_stops_the_erasure_until_the_other_record_is_kept(stack, erase, erased):
     ann = person("Ann")
