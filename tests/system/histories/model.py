@@ -16,7 +16,8 @@ class Write:
     values: dict[str, str]
     is_known: bool = False  # It named its record's id, or the id came back through the proxy.
     has_landed: bool = False
-    doomed: dict = field(default_factory=dict)  # By key, the records erased while it waited in a job.
+    # What was erased while it waited in a job: records, and the keys of records that were given up as copies.
+    doomed: set = field(default_factory=set)
 
 
 @dataclass(eq=False)
@@ -68,11 +69,10 @@ class History:
                 continue
             if write and name in write.values:
                 token = self.tokens.setdefault(stored, Token(write.values[name], record, name))
-                token.may_die |= bool(write.doomed) and record in write.doomed.get(
-                    self._key_of(stored), ()
-                )  # (8)
+                token.may_die |= not write.doomed.isdisjoint({record, (record, self._key_of(stored))})  # (8)
                 self._written.append((write, record, stored))
-            elif command and before.get(name):
+            elif (command or stored not in self.tokens) and before.get(name):
+                # cpod's own write: a command's, or the proxy's repair of an upsert. The value must stay.
                 earlier = self.tokens.get(before[name])
                 source = before[name] if earlier and command == "migrate" else None
                 self.tokens.setdefault(
@@ -81,7 +81,7 @@ class History:
                 self._written.append((Write(self, {}, is_known=True), record, stored))
             elif stored not in self.tokens:
                 self.find("lost", f"{record}.{name} got a token that stands for no value")
-                continue
+                self.tokens[stored] = Token("", record, name)
             self.held[record].add(stored)
         if command:
             for name in PROTECTED[object_name]:
@@ -231,8 +231,9 @@ class History:
             if pair[1] in keys and stored not in needed and (stored in theirs or is_given_up):
                 token.may_die = True
         for write in (each for each in self.writes if not each.has_landed):
-            for key in keys:
-                write.doomed.setdefault(key, set()).update(group, chosen if erasure.copies == "erase" else ())
+            write.doomed |= group
+            if erasure.copies == "erase":
+                write.doomed |= {(record, key) for record in chosen for key in keys}
 
     def _demand_deaths(self, erasure, group, alive, past):
         known = self._known()
