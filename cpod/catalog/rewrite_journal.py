@@ -33,6 +33,7 @@ class JournalEntry(NamedTuple):
     lands_until_ms: int = 0
     found_digest: str | None = None
     found_modstamp: str | None = None
+    read_modstamp: str | None = None
 
 
 class ClearWrite(NamedTuple):
@@ -61,6 +62,11 @@ def list_entries(db: Connection, record_ids: Collection[str] | None = None) -> l
 
 def count_entries(db: Connection) -> int:
     return db.scalar(select(func.count()).select_from(rewrite_journal)) or 0
+
+
+def count_started_entries(db: Connection) -> int:
+    """Counts the values that Salesforce may have replaced, so that the journal may have their only copy."""
+    return db.scalar(select(func.count()).where(rewrite_journal.c.is_started.is_(True))) or 0
 
 
 def mark_uploading(db: Connection, record_ids: Collection[str], clear_job_id: str) -> None:

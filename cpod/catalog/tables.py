@@ -398,6 +398,7 @@ rewrite_journal = Table(
     # Once the field is found changed: a digest of its text under the token's key, and the SystemModstamp.
     Column("found_digest", Text),
     Column("found_modstamp", Text),
+    Column("read_modstamp", Text),  # The record's SystemModstamp when it was read.
 )
 
 # A row is a record that a running erasure has locked, so that no migration or release starts to write it.

@@ -240,9 +240,9 @@ def _run_job(
             except (CpodError, KeyboardInterrupt) as error:
                 if job.report.records or examples:
                     where = f" {file} lists what was left so far." if examples else ""
-                    print_text(
-                        f"Stopped. Nothing done so far is lost; run it again to go on.{where}", err=True
-                    )
+                    # That error says itself what to do next.
+                    advice = "" if isinstance(error, ValuesChanged) else "; run it again to go on"
+                    print_text(f"Stopped. Nothing done so far is lost{advice}.{where}", err=True)
                 if isinstance(error, ValuesChanged):
                     print_text("\n".join(_left_lines(job.report, examples)), err=True)
                 raise
@@ -256,6 +256,21 @@ def _run_job(
         print_text("\n".join(_lines(job.report, flags, examples, file)))
     if not job.report.is_complete:
         raise typer.Exit(1)
+
+
+def count_journalled(home: "Home") -> int:
+    """Counts the values whose only copy may be in the journal, for `cpod status` and `cpod scan`."""
+    from cpod.catalog import Catalog, rewrite_journal
+
+    with Catalog.open(home.catalog_url) as catalog, catalog.read() as db:
+        return rewrite_journal.count_started_entries(db)
+
+
+def journal_warning(count: int) -> str:
+    return (
+        f"Values in the journal of a migration or release: {count:,}. It may have their only copy, and no "
+        "new run goes on before they are dealt with. Unless one is running, `cpod migrate` says what to do."
+    )
 
 
 def _warn(warning: str) -> None:
@@ -303,19 +318,26 @@ def _left_lines(report: "MigrationReport", examples: "list[SkippedValue]") -> It
 def _lines(
     report: "MigrationReport", flags: _Flags, examples: "list[SkippedValue]", file: Path
 ) -> Iterator[str]:
+    if report.written_earlier:
+        yield f"Values that the job of an interrupted run had written: {report.written_earlier:,}."
     if report.put_back or flags.is_for_journal:
         yield f"Values put back from the journal: {report.put_back:,}."
     if flags.is_for_journal:
+        if report.put_back_clear:
+            yield f"In the clear again: {report.put_back_clear:,}. Run `cpod migrate` to encrypt them."
         if report.forgotten:
             yield f"Earlier values dropped from the journal: {report.forgotten:,}."
         yield from _left_lines(report, examples)
         if examples:
-            yield f"{file} lists them all. They stay in the journal until they are put back or dropped."
+            yield f"{file} lists them all."
+        if report.left.keys() - {"OVERWRITTEN", "FILLED"}:
+            yield "Earlier values stay in the journal until they are put back or dropped."
         return
     is_release, tense = flags.command == "release", "would be " if flags.dry_run else ""
     resumed = f", going on from an earlier run in {', '.join(report.resumed)}" if report.resumed else ""
     noun = "record" if report.records == 1 else "records"
-    yield f"Read {report.records:,} {noun}{resumed}.{'' if report.written else ' Nothing was written.'}"
+    nothing = " Nothing more was written." if report.written_earlier else " Nothing was written."
+    yield f"Read {report.records:,} {noun}{resumed}.{'' if report.written else nothing}"
     for name, kinds in sorted(report.written.items()):
         counts = {"written back": kinds.total()} if is_release else {_VERBS[k]: n for k, n in kinds.items()}
         yield f"  {name}: " + ", ".join(f"{count:,} {tense}{verb}" for verb, count in counts.items())

@@ -14,6 +14,7 @@ from cpod.cli.common import (
     print_text,
 )
 from cpod.cli.login import LoginOption
+from cpod.cli.migrate import count_journalled, journal_warning
 from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
 
@@ -72,12 +73,23 @@ def scan(
             only_changed=changed,
             progress=lambda name, count: status.update(f"Scanning {name}: {count:,} records"),
         )
+    journalled = count_journalled(opened)
+    is_clean = report.is_clean and not journalled
     if as_json:
         totals = {"records": report.records, "keys_bound": report.bound, "keys_unbound": report.unbound}
-        print_json({"clean": report.is_clean, **totals, "fields": list(map(_as_json, report.fields))})
-    elif not (quiet and report.is_clean):
-        print_text("\n".join([*_table(report.fields), "", *_findings(report, is_signed=not changed)]))
-    if not report.is_clean:
+        print_json(
+            {
+                "clean": is_clean,
+                **totals,
+                "journalled": journalled,
+                "fields": list(map(_as_json, report.fields)),
+            }
+        )
+    elif not (quiet and is_clean):
+        print_text(
+            "\n".join([*_table(report.fields), "", *_findings(report, journalled, is_signed=not changed)])
+        )
+    if not is_clean:
         raise typer.Exit(1)
 
 
@@ -125,7 +137,7 @@ def _table(results: Sequence["FieldResult"]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) if at < 2 else cell.rjust(width) for at, (cell, width) in cells)
 
 
-def _findings(report: "ScanReport", *, is_signed: bool) -> Iterator[str]:
+def _findings(report: "ScanReport", journalled: int, *, is_signed: bool) -> Iterator[str]:
     gaps: dict[str, dict[str, None]] = {}
     for result in report.fields:
         name = f"{result.object}.{result.field}"
@@ -140,6 +152,8 @@ def _findings(report: "ScanReport", *, is_signed: bool) -> Iterator[str]:
         yield f"Not fully checked: {', '.join(names)}. {gap}"
     if report.bound or report.unbound:
         yield f"Keys without a record id: {report.bound:,} now bound, {report.unbound:,} left."
-    verdict = "Clean" if report.is_clean else "NOT CLEAN"
+    if journalled:
+        yield journal_warning(journalled)
+    verdict = "Clean" if report.is_clean and not journalled else "NOT CLEAN"
     ending = "The result is signed into the audit log." if is_signed else "Unchanged records were not read."
     yield f"{verdict}. Records read: {report.records:,}. {ending}"

@@ -14,6 +14,7 @@ from cpod.cli.common import (
     print_json,
     print_text,
 )
+from cpod.cli.migrate import count_journalled, journal_warning
 from cpod.cli.outcomes import (
     dates_json,
     dates_text,
@@ -87,6 +88,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
 
     with open_deployment(home) as deployment, open_context(home) as context:
         opened, statuses, waiting = deployment.home, deployment.status(), list_pending_requests(context)
+    journalled = count_journalled(opened)
     if as_json:
         policies = [_as_json(status) for status in statuses]
         print_json(
@@ -95,12 +97,15 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
                 "upstream": opened.config.upstream,
                 "policies": policies,
                 "requests": list(map(request_json, waiting)),
+                "journalled": journalled,
             }
         )
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
     for status in statuses:
         print_text("\n" + "\n  ".join(_as_lines(status)))
+    if journalled:
+        print_text(f"\nWarning: {journal_warning(journalled)}")
     if waiting:
         print_text("\n  ".join(["\nWaiting for operators:", *summarize_groups(waiting)]))
     if not statuses:

@@ -21,7 +21,7 @@ from cpod.org.migration import history
 from cpod.org.migration.journal import Journal, is_journalled_clear
 from cpod.org.migration.recheck import Recheck, ValuesChanged
 from cpod.org.migration.record_locks import RecordLocker
-from cpod.org.migration.selection import MigrationTarget, looks_like_placeholder
+from cpod.org.migration.selection import MigrationTarget, is_unwanted_filling, looks_like_placeholder
 from cpod.org.records import ObjectFields, StoredRecord, read_by_id
 from cpod.org.session import Org, OrgError
 from cpod.runtime import encrypt
@@ -347,24 +347,51 @@ class BatchWriter:
             for value in values
             if value.record.id in saved
         }
+        unknown = {(value.record.id[:15], value.field.lower()) for value in values} - texts.keys()
         recheck = Recheck(self.org, self.classifier, self.journal, self.locker, self.sobject)
-        result = recheck.after_write(list(current.values()), [update.record.id for update in sent], texts)
+        failure = None
+        # History comes first, since the recheck removes the entries from which a later run could check it.
         try:
-            changed = {(each.id, each.field) for each in result.changed}
-            erased = {(each.id, each.field) for each in result.erased}
-            for value in values:
-                if (value.record.id, value.field) in erased:
-                    yield value, "ERASED"
-                elif (value.record.id, value.field) not in changed and _was_undone(value, current, texts):
-                    yield value, "NOT_SAVED"
             known = [value for value in values if value.record.id in saved]
             for value in history.find_overwritten(self.org, self.sobject, known, saved):
                 yield value, "OVERWRITTEN"
-        except CpodError:  # What became of the changed values matters more than that history is unreadable.
-            if not result.changed:
-                raise
+        except CpodError as error:  # What became of the changed values matters more, so it is raised last.
+            failure, recheck.keeps_entries = error, True
+        for value in self._find_filled(sent, current):
+            yield value, "FILLED"
+        ids = [update.record.id for update in sent]
+        result = recheck.after_write(list(current.values()), ids, texts, unknown)
+        changed = {(each.id, each.field) for each in result.changed}
+        erased = {(each.id, each.field) for each in result.erased}
+        for value in values:
+            if (value.record.id, value.field) in erased:
+                yield value, "ERASED"
+            elif (value.record.id, value.field) not in changed and _was_undone(value, current, texts):
+                self.written -= Counter([(value.field, value.kind)])
+                yield value, "NOT_SAVED"
         if result.changed:
             raise ValuesChanged(result)
+        if failure:
+            raise failure
+
+    def _find_filled(
+        self, sent: list[RecordUpdate], current: Mapping[str, StoredRecord]
+    ) -> list[ClassifiedValue]:
+        """Returns the values that have appeared in empty protected fields, which have no journal entry."""
+        filled = {
+            (record.id, name)
+            for update in sent
+            if (record := current.get(update.record.id))
+            for name, stored in update.record.values.items()
+            if not stored and record.values[name]
+        }
+        records = [current[record_id] for record_id in sorted({record_id for record_id, _ in filled})]
+        snapshot = self.classifier.snapshot()
+        return [
+            value
+            for value in self.classifier.classify(self.sobject, records)
+            if (value.record.id, value.field.lower()) in filled and is_unwanted_filling(value, snapshot)
+        ]
 
     def _count_written(self, values: Iterable[ClassifiedValue]) -> None:
         self.written.update((value.field, value.kind) for value in values)

@@ -4,8 +4,9 @@ A writer that bypasses the proxies ignores record locks, and may write between t
 write. Only field history shows that.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from cpod.errors import CpodError
 from cpod.org.bulk import ValuesByRecord
@@ -38,19 +39,45 @@ def warnings_by_field(org: Org, sobject: ObjectFields) -> dict[str, str]:
     return warnings
 
 
+class FieldChange(NamedTuple):
+    """One row of field history."""
+
+    record_id: str  # In 18 characters.
+    field: str  # In lower case.
+    old: str | None
+    new: str | None
+
+
 def find_overwritten(
     org: Org, sobject: ObjectFields, values: Sequence[ClassifiedValue], saved: ValuesByRecord
-) -> Iterator[ClassifiedValue]:
-    """Yields the values for which the job replaced something other than what it had read.
+) -> list[ClassifiedValue]:
+    """Returns the values for which the job replaced something other than what it had read.
 
-    `saved` is what the job wrote. Yields nothing if the object has no history that this user can read.
+    `saved` is what the job wrote.
+    """
+    by_field = {(value.record.id, value.field.lower()): value for value in values}
+    modstamps = {value.record.id: value.record.modstamp for value in values}
+    replaced = {
+        key: (change.old, change.new)
+        for change in read_changes(org, sobject, modstamps)
+        if (key := (change.record_id, change.field)) in by_field and change.new == saved[key[0]][key[1]]
+    }
+    # If the value that was read is the entry's old one, nothing came between. If it is the new one, the
+    # job only indexed it, and the entry is that of an earlier write.
+    return [by_field[key] for key, change in replaced.items() if by_field[key].stored not in change]
+
+
+def read_changes(
+    org: Org, sobject: ObjectFields, modstamps: Mapping[str, str | None]
+) -> Iterator[FieldChange]:
+    """Yields each record's history from its given SystemModstamp on, oldest first.
+
+    Yields nothing if the object has no history that this user can read.
     """
     history = sobject.schema.children.get("histories")
     if history is None:
         return
     link = "ParentId" if history.endswith("__History") else f"{checked_name(sobject.name)}Id"
-    by_field = {(value.record.id, value.field.lower()): value for value in values}
-    modstamps = {value.record.id: _parse_time(value.record.modstamp) for value in values}
     ids = list(modstamps)
     for start in range(0, len(ids), _IDS_PER_QUERY):
         listed = "','".join(ids[start : start + _IDS_PER_QUERY])
@@ -58,20 +85,14 @@ def find_overwritten(
             f"SELECT {link}, Field, OldValue, NewValue, CreatedDate FROM {checked_name(history)} "  # noqa: S608
             f"WHERE {link} IN ('{listed}') ORDER BY CreatedDate, Id"
         )
-        replaced = {}
         try:
             for row in org.query(soql):
-                key = row[link], str(row["Field"]).lower()
-                is_after_read = key in by_field and _parse_time(row["CreatedDate"]) >= modstamps[key[0]]
-                if is_after_read and row["NewValue"] == saved[key[0]][key[1]]:
-                    replaced[key] = row["OldValue"], row["NewValue"]
+                if _parse_time(row["CreatedDate"]) >= _parse_time(modstamps.get(row[link])):
+                    yield FieldChange(row[link], str(row["Field"]).lower(), row["OldValue"], row["NewValue"])
         except OrgError as error:
             if error.status == 400:  # Tracking is off, or this user may not see history.
                 return
             raise
-        # If the value that was read is the entry's old one, nothing came between. If it is the new one, the
-        # job only indexed it, and the entry is that of an earlier write.
-        yield from (by_field[key] for key, change in replaced.items() if by_field[key].stored not in change)
 
 
 def _parse_time(stamp: str | None) -> datetime:

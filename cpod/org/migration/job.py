@@ -2,8 +2,9 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -24,6 +25,7 @@ from cpod.org.classify import ClassifiedValue, ValueKind, open_classifier
 from cpod.org.logins import Login
 from cpod.org.migration import history
 from cpod.org.migration.batch_writer import BatchWriter, Problems
+from cpod.org.migration.interrupted import inspect_interrupted_job
 from cpod.org.migration.journal import Journal
 from cpod.org.migration.recheck import Recheck, RecheckResult, ValuesChanged
 from cpod.org.migration.record_locks import RecordLocker, exclusive_job_lock
@@ -37,6 +39,7 @@ from cpod_keystore.protocol.statements import now
 
 _BATCH_CHARACTERS = 4_000_000
 _RECORDS_PER_READ = 500
+_NAMED_RECORDS = 20  # The most that one warning names.
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +67,8 @@ class MigrationReport:
     still_listed: list[str] = field(default_factory=list)  # Released, though a policy goes on naming them.
     warnings: list[str] = field(default_factory=list)
     put_back: int = 0  # Values that were written back from the journal.
+    put_back_clear: int = 0  # Those of them that are in the clear.
+    written_earlier: int = 0  # Values that the job of an interrupted run had written.
     forgotten: int = 0  # Values that were dropped from the journal on request.
 
     @property
@@ -144,7 +149,7 @@ class MigrationJob:
 
     def put_back(self, record_ids: Collection[str] = ()) -> Iterator[SkippedValue]:
         """Writes back the journal's values, of these records or of all, over the reported changes."""
-        result = self._recheck_journal(record_ids, put_back=True)
+        result = yield from self._recheck_journal(record_ids, put_back=True)
         yield from self._count_left(result.journalled)
 
     def keep_changes(self, record_ids: Collection[str] = ()) -> None:
@@ -192,13 +197,14 @@ class MigrationJob:
             if hidden := _hidden_fields(sobject, target):
                 raise CpodError(f"This user cannot see {hidden[0]}. Grant access to it. Nothing was changed.")
         if snapshot.has_access_control:
+            before = deepcopy(self.report)
             if any(skipped.cause == "RESTRICTED" for skipped in self._run(target, dry_run=True)):
                 raise CpodError(
                     "The access rules hide values from this login, so nothing was changed. Use a login, "
                     "$CPOD_TOKEN or --operator that may read them."
                 )
             # Forget what the dry run counted.
-            self.report = MigrationReport(warnings=self.report.warnings, put_back=self.report.put_back)
+            self.report = replace(before, warnings=self.report.warnings)
 
     def _check_journal(self) -> Iterator[SkippedValue]:
         """Rechecks what an earlier run left in the journal, and raises if a value stays there."""
@@ -206,12 +212,15 @@ class MigrationJob:
             if count := self._journal.count_entries():
                 self._warn(f"The journal has {count:,} values of another run, which must be rechecked first.")
             return
-        result = self._recheck_journal((), put_back=False)
+        result = yield from self._recheck_journal((), put_back=False)
         yield from self._count_left(result.journalled)
         if result.journalled:
             raise ValuesChanged(result)
 
-    def _recheck_journal(self, record_ids: Collection[str], *, put_back: bool) -> RecheckResult:
+    def _recheck_journal(
+        self, record_ids: Collection[str], *, put_back: bool
+    ) -> Generator[SkippedValue, None, RecheckResult]:
+        """Yields the problems that an interrupted run could not report, and returns the changed values."""
         total, by_object = RecheckResult(), defaultdict(list)
         with self._cleaning_up(dry_run=False):
             self._journal.end_batch()
@@ -221,12 +230,26 @@ class MigrationJob:
                 policies, fields = self._classifier.snapshot().policies, {entry.field for entry in entries}
                 sobject = read_object_fields(self._org, policies, name, fields)
                 self._locker.lock_records({entry.record_id for entry in entries})
+                job = inspect_interrupted_job(self._org, self._classifier, self._journal, sobject, entries)
+                self.report.written_earlier += job.written
+                yield from self._count_left(job.problems)
                 recheck = Recheck(self._org, self._classifier, self._journal, self._locker, sobject)
                 result = recheck.of_earlier_run(entries, put_back=put_back, named=bool(record_ids))
                 total.put_back += result.put_back
                 total.journalled += result.journalled
-        self.report.put_back += len(total.put_back)
+                total.has_journalled_tokens |= result.has_journalled_tokens
+                self._count_put_back(result)
+                if purged := sorted(recheck.purged):
+                    more = f" and {len(purged) - _NAMED_RECORDS:,} more" if purged[_NAMED_RECORDS:] else ""
+                    self._warn(
+                        f"The journal's values of {sobject.name} {', '.join(purged[:_NAMED_RECORDS])}{more} "
+                        "were dropped, since Salesforce has purged those records."
+                    )
         return total
+
+    def _count_put_back(self, result: RecheckResult) -> None:
+        self.report.put_back += result.put_back_live
+        self.report.put_back_clear += result.put_back_clear
 
     def _list_entries(self, record_ids: Collection[str]) -> list[JournalEntry]:
         entries = self._journal.list_entries(record_ids or None)
@@ -268,11 +291,14 @@ class MigrationJob:
 
     @contextmanager
     def _cleaning_up(self, dry_run: bool) -> Iterator[None]:
-        """Ends any Bulk job and record lock: a killed run's before the block, and this run's after it."""
+        """Ends any Bulk job and record lock after the block, and a killed run's job before it.
+
+        That run's lock stays until the block takes its own, so that no client writes before the recheck.
+        """
         if dry_run:
             yield
             return
-        self._locker.unlock_records()
+        self._locker.end_job()
         try:
             yield
         except BaseException:
@@ -325,7 +351,7 @@ class MigrationJob:
                     with self._catalog.write() as db:
                         rewrite_jobs.set_cursor(db, planned.cursor_key, last_id)
         except ValuesChanged as error:
-            self.report.put_back += len(error.result.put_back)
+            self._count_put_back(error.result)
             yield from self._count_left([*error.result.changed, *error.result.erased])
             raise
         finally:

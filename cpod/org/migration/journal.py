@@ -46,7 +46,12 @@ class TokenContents:
     keys: FoundKeys = field(default_factory=FoundKeys, repr=False)
 
     def digest(self, token: str, text: str | None) -> str | None:
-        """Returns a digest of `text` that only the key of `token` can make, or None without that key."""
+        """Returns a digest of `text` that only the key of `token` can make, or None without that key.
+
+        A text that is itself a token is no secret, so its digest needs no key.
+        """
+        if text and tokens.PATTERN.fullmatch(encoded := text.encode(errors="replace")):
+            return hashlib.sha256(encoded).hexdigest()
         if (cipher := self.keys.ciphers.get(self.key_refs.get(token, b""))) is None:
             return None
         message = b"=" + (text or "").encode(errors="replace")  # SIV takes no empty message.
@@ -89,7 +94,7 @@ class Journal:
         clear = [value for value in values if is_journalled_clear(value, snapshot)]
         encrypted = self._keys.run(self._encrypt(object_name, clear))
         entries = [
-            JournalEntry(value.record.id[:15], value.field.lower(), object_name, text, False, epoch)
+            _entry_for(object_name, value, text, epoch)
             for value in values
             if (text := value.stored) and value.kind not in (ValueKind.CLEAR, ValueKind.FORBIDDEN)
         ]
@@ -97,11 +102,9 @@ class Journal:
             met = _find_met_by_erasure(db, values, epoch)
             met |= {value.record.id[:15] for value, token in zip(clear, encrypted, strict=True) if not token}
             for value, token in zip(clear, encrypted, strict=True):
-                if token and (record_id := value.record.id[:15]) not in met:
+                if token and value.record.id[:15] not in met:
                     self._own_values[token] = value.stored or ""
-                    entries.append(
-                        JournalEntry(record_id, value.field.lower(), object_name, token, True, epoch)
-                    )
+                    entries.append(_entry_for(object_name, value, token, epoch))
             rewrite_journal.add_entries(db, entries)
         return met
 
@@ -294,6 +297,19 @@ def is_journalled_clear(value: ClassifiedValue, snapshot: PolicySnapshot) -> boo
     if value.kind is not ValueKind.CLEAR or value.rule is None:
         return False
     return not snapshot.by_name[value.rule.policy].is_ended
+
+
+def _entry_for(object_name: str, value: ClassifiedValue, token: str, epoch: int) -> JournalEntry:
+    record, was_clear = value.record, value.kind is ValueKind.CLEAR
+    return JournalEntry(
+        record.id[:15],
+        value.field.lower(),
+        object_name,
+        token,
+        was_clear,
+        epoch,
+        read_modstamp=record.modstamp,
+    )
 
 
 def _ids_of(values: Iterable[ClassifiedValue]) -> set[str]:

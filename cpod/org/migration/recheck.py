@@ -1,14 +1,15 @@
 """Compares written records with the journal, and puts back the values that Salesforce has changed.
 
-An entry leaves the journal once its field is seen to have the same value, or a newer one that was written
-through cpod. The remains of a token are replaced at once, since no person wrote them. Any other change may be
-a person's, so it is replaced only on request. An entry whose value is not back stays in the journal.
+An entry leaves the journal once its field is seen to have the same value, or a token of its own record that
+was written after a run reported the change. The remains of a token are replaced at once, since no person
+wrote them. Any other change may be a person's, so it is replaced only on request. An entry whose value is not
+back stays in the journal.
 """
 
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from email.utils import format_datetime
 
@@ -37,6 +38,9 @@ class RecheckResult:
     journalled: list[SkippedValue] = field(default_factory=list)  # The journal still has their earlier value.
     # Erased while they were released. They were replaced by their dead tokens, and are no reason to stop.
     erased: list[SkippedValue] = field(default_factory=list)
+    put_back_live: int = 0  # Those of `put_back` that are not tokens of an erased record.
+    put_back_clear: int = 0
+    has_journalled_tokens: bool = False  # Whether putting back the `journalled` would write tokens.
 
     @property
     def changed(self) -> list[SkippedValue]:
@@ -53,7 +57,7 @@ class ValuesChanged(CpodError):
         whole = records - {each.id for each in result.journalled}
         message = (
             f"Something in the org, such as a trigger or flow, changed {fields} when cpod wrote the records. "
-            f"The earlier values were put back in {len(whole):,} of {len(records):,} records. "
+            f"Every earlier value was put back in {len(whole):,} of {len(records):,} records. "
             f"Switch off the automation that writes {fields}"
         )
         if result.journalled:
@@ -62,6 +66,11 @@ class ValuesChanged(CpodError):
                 "`cpod migrate --put-back`, or `cpod migrate --keep-changes` if the changes are wanted. "
                 "No migration or release goes on before that."
             )
+            if result.has_journalled_tokens:
+                message += (
+                    " Values that were encrypted, as before a release, go back as tokens. Automation that is "
+                    "still on may damage those, which are then unreadable until they are put back again."
+                )
         else:
             message += ", and run this again."
         super().__init__(message)
@@ -76,7 +85,8 @@ class _Change:
     earlier: str | None = field(repr=False)  # What the field stored, if that can be written back.
     cause: str  # For the report, unless it is put back.
     is_safe: bool = False  # Whether the field's present text cannot be someone's newer value.
-    is_erased: bool = False
+    is_erased: bool = False  # Whether it was released, though its record is erased.
+    is_dead: bool = False  # Whether the entry's key is erased.
 
     @property
     def key(self) -> EntryKey:
@@ -92,12 +102,21 @@ class Recheck:
     journal: Journal
     locker: RecordLocker
     sobject: ObjectFields
+    keeps_entries: bool = False  # Whether finished entries stay, for a later run to check their history.
+    purged: set[str] = field(default_factory=set)  # The records whose entries it dropped since they are gone.
 
     def after_write(
-        self, current: Sequence[StoredRecord], record_ids: Collection[str], sent: Mapping[EntryKey, str]
+        self,
+        current: Sequence[StoredRecord],
+        record_ids: Collection[str],
+        sent: Mapping[EntryKey, str],
+        unknown: Collection[EntryKey],
     ) -> RecheckResult:
-        """Rechecks records that were just written and read. `sent` has the texts, where they are known."""
-        changes = self._compare(self.journal.list_entries(record_ids), current, sent)
+        """Rechecks records that were just written and read.
+
+        `sent` has the texts that were written, and `unknown` the fields whose text only the proxy saw.
+        """
+        changes = self._compare(self.journal.list_entries(record_ids), current, sent, unknown=unknown)
         return self._put_back(changes, [change for change in changes if change.is_safe])
 
     def of_earlier_run(
@@ -108,7 +127,8 @@ class Recheck:
         `put_back` replaces the changes that a run has reported, unless they have changed again since. For
         records that the administrator has `named`, it replaces those too.
         """
-        changes = self._compare(entries, self._read({entry.record_id for entry in entries}), {})
+        current = self._read({entry.record_id for entry in entries})
+        changes = self._compare(entries, current, {}, were_unlocked=True)
         causes = {"CHANGED_AFTER", "CHANGED_SINCE"} if named else {"CHANGED_AFTER"}
 
         def is_asked_for(change: _Change) -> bool:
@@ -126,10 +146,14 @@ class Recheck:
         current: Sequence[StoredRecord],
         sent: Mapping[EntryKey, str],
         just_written: Collection[EntryKey] = (),
+        *,
+        unknown: Collection[EntryKey] = (),
+        were_unlocked: bool = False,
     ) -> list[_Change]:
         """Removes the entries that are finished, and returns the others.
 
         It notes what it finds in a field the first time, and again for those `just_written` by cpod.
+        `were_unlocked` says that clients could write the records since they were last compared.
         """
         by_id = {record.id[:15]: record for record in current}
         texts = {
@@ -142,13 +166,24 @@ class Recheck:
             text for each in differing for text in (each.token, texts.get((each.record_id, each.field)))
         )
         changes = [
-            change
+            replace(change, is_dead=entry.token in contents.erased)
             for entry in differing
             if (change := _find_change(entry, by_id.get(entry.record_id), contents, sent))
         ]
-        changes = self._without_finished(changes, contents)
+        # While a record is locked, another token of its own comes from automation, and may be an older one.
+        may_be_newer = {
+            change.key
+            for change in changes
+            if change.record and change.key in texts
+            if (were_unlocked and not _is_as_found(change.entry, change.record, contents))
+            or (change.key in unknown and texts[change.key] in contents.locked)
+        }
+        changes = self._without_finished(changes, contents, may_be_newer)
         kept = {change.key for change in changes}
-        self.journal.remove([each for each in entries if (each.record_id, each.field) not in kept])
+        if not self.keeps_entries:
+            finished = [each for each in entries if (each.record_id, each.field) not in kept]
+            self.journal.remove(finished)
+            self.purged |= {each.record_id for each in finished} - by_id.keys()
         self.journal.set_found(
             [
                 entry._replace(
@@ -162,12 +197,14 @@ class Recheck:
         )
         return changes
 
-    def _without_finished(self, changes: list[_Change], contents: TokenContents) -> list[_Change]:
+    def _without_finished(
+        self, changes: list[_Change], contents: TokenContents, may_be_newer: set[EntryKey]
+    ) -> list[_Change]:
         """Leaves out the changes that are newer writes through cpod, and the values that are destroyed."""
         if not changes:
             return changes
         changed = {change.record.id: change.record for change in changes if change.record}
-        newer = {
+        newer = may_be_newer & {
             (value.record.id[:15], value.field.lower())
             for value in self.classifier.classify(self.sobject, list(changed.values()))
             if value.kind is ValueKind.ENCRYPTED
@@ -204,7 +241,10 @@ class Recheck:
                     ("ERASED", result.erased) if change.is_erased else ("PUT_BACK", result.put_back)
                 )
                 listed.append(self._skipped(change, cause))
+                result.put_back_live += not change.is_dead
+                result.put_back_clear += change.entry.was_clear
         for change in remaining:
+            result.has_journalled_tokens |= not change.entry.was_clear
             cause = "CHANGED_AGAIN" if change.key in written else change.cause
             result.journalled.append(self._skipped(change, rejected.get(change.entry.record_id, cause)))
         return result

@@ -28,8 +28,9 @@ REMEDIES = {
     "CHANGED_AFTER": "It changed when cpod wrote its record. The journal has the earlier value.",
     "NOT_SAVED": "Salesforce accepted the write, but a trigger or flow undid it. Switch that off.",
     "OVERWRITTEN": "It replaced a value that was written past cpod just before. Field history has that one.",
+    "FILLED": "It was empty, and was filled past cpod. Switch off what fills it, and run `cpod migrate`.",
     "PUT_BACK": "Salesforce changed the value when cpod wrote its record, and cpod put the earlier one back.",
-    "CHANGED_AGAIN": "It was put back, and Salesforce changed it again. Switch that automation off.",
+    "CHANGED_AGAIN": "Salesforce also changed what cpod wrote back. The journal still has the earlier value.",
     "CHANGED_SINCE": "It was written after cpod reported it. Only `--put-back --record ID` replaces it.",
     "LOCKED": "Its earlier value is in the journal, under a sealed policy. Pass --operator.",
     "NOT_VISIBLE": "Its earlier value is in the journal, and this user cannot see the record or field.",
@@ -106,6 +107,14 @@ class MigrationTarget:
 
 def rule_key(rule: Rule) -> RuleKey:
     return rule.policy, rule.origin
+
+
+def is_unwanted_filling(value: ClassifiedValue, snapshot: PolicySnapshot) -> bool:
+    """Whether a field that was empty before its record was written has a value that needs attention."""
+    if value.rule is None or value.kind in (ValueKind.EMPTY, ValueKind.DELETED):
+        return False
+    is_unprotected = snapshot.sends_plaintext(value.rule) or snapshot.by_name[value.rule.policy].is_ended
+    return not (value.kind is ValueKind.CLEAR and is_unprotected)
 
 
 def looks_like_placeholder(text: str | None, value: ClassifiedValue, snapshot: PolicySnapshot) -> bool:

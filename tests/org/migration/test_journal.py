@@ -1,12 +1,16 @@
 """Triggers and flows change values while a job writes their records. None may be lost."""
 
+import json
 from types import SimpleNamespace
 
 import pytest
 
 from cpod.home import Home
+from cpod.org import bulk
 from cpod.org.job_keys import open_job_keys
-from tests.org.migration.helpers import causes, column, journal_of
+from cpod.org.migration import history
+from cpod.org.session import OrgError
+from tests.org.migration.helpers import causes, column, journal_of, once_before
 from tests.support.forked import Forked
 from tests.support.operators import Team
 from tests.support.stack import deployed
@@ -116,7 +120,112 @@ def test_a_write_just_before_the_value_is_put_back_is_kept(stack, run):
 def test_a_write_that_a_trigger_undoes_is_reported(stack, run):
     record_id = contact(stack)
     stack.sandbox.add_trigger("Contact", lambda new, old: new.update(Phone=old["Phone"]))
-    assert causes(run(*MIGRATE, "--json")) == {record_id: "NOT_SAVED"}
+    done = run(*MIGRATE, "--json")
+    assert (causes(done), done.report["written"]) == ({record_id: "NOT_SAVED"}, {})
+
+
+def kill_once_the_job_is_queued(stack, command, tmp_path):
+    started = []
+
+    def kill(request):
+        if b"UploadComplete" in request.body:
+            started.append(request)
+        elif started:
+            process.kill()
+
+    stack.sandbox.pause_jobs()
+    stop_watching = stack.sandbox.on_request(kill)
+    with (tmp_path / "output").open("w+") as output:
+        env = {"CPOD_SF_ACCESS_TOKEN": stack.sandbox.token}
+        process = Forked(["--home", stack.home, *command], output, output, output, env)
+        assert process.wait(60) == -9
+    stop_watching()
+
+
+@pytest.mark.parametrize("command", [MIGRATE, RELEASE], ids=["migrate", "release"])
+def test_the_next_run_reports_what_the_job_of_a_killed_one_overwrote(stack, run, tmp_path, command):
+    stack.sandbox.track_history("Contact", True)
+    edited, _ = (contact(stack, is_clear=command is MIGRATE) for _ in range(2))
+    kill_once_the_job_is_queued(stack, command, tmp_path)
+    write(stack, edited, Phone=NEWER)
+    stack.sandbox.run_jobs()
+    done = run(*command)
+    assert (done.code, "1 left, OVERWRITTEN" in done.said, f"{edited} Phone" in done.said) == (1, True, True)
+    assert "interrupted run had written: 2." in done.said
+    assert "Nothing was written" not in done.said
+    assert run(*command).code == 0
+
+
+def test_the_next_run_reads_the_history_that_one_could_not(stack, run, monkeypatch):
+    stack.sandbox.track_history("Contact", True)
+    record_id = contact(stack)
+
+    def fail():
+        raise OrgError(403, [{"errorCode": "REQUEST_LIMIT_EXCEEDED"}])
+
+    once_before(monkeypatch, bulk, "start_job", lambda: write(stack, record_id, Phone=NEWER))
+    once_before(monkeypatch, history, "find_overwritten", fail)
+    assert "REQUEST_LIMIT_EXCEEDED" in run(*MIGRATE).said
+    assert causes(run(*MIGRATE, "--json")) == {record_id: "OVERWRITTEN"}
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_an_older_token_that_a_flow_restores_is_a_change(stack, run, tmp_path, is_killed):
+    record_id = contact(stack)
+    older = stack.stored("Contact", record_id)["LastName"]
+    write(stack, record_id, direct=False, LastName="Newname")
+    switch_off = stack.sandbox.add_trigger("Contact", lambda new, old: new.update(LastName=older))
+    if is_killed:
+        kill_once_the_job_is_queued(stack, MIGRATE, tmp_path)
+        stack.sandbox.run_jobs()
+    for _ in range(2):
+        assert "1 left, CHANGED_AFTER" in run(*MIGRATE).said
+    assert causes(run("migrate", "--put-back", "--json")) == {record_id: "CHANGED_AGAIN"}
+    switch_off()
+    assert run("migrate", "--put-back").code == 0
+    assert column(stack, "LastName") == ["Newname"]
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_clear_value_that_a_trigger_puts_in_an_empty_field_is_reported(stack, run, tmp_path, is_killed):
+    record_id = contact(stack)
+    switch_off = stack.sandbox.add_trigger("Contact", lambda new, old: new.update(Email="ann@example.com"))
+    if is_killed:
+        kill_once_the_job_is_queued(stack, MIGRATE, tmp_path)
+        stack.sandbox.run_jobs()
+    done = run(*MIGRATE, "--json")
+    assert (done.code, causes(done)) == (1, {record_id: "FILLED"})
+    switch_off()
+    assert run("migrate", "--json").report["written"] == {"Contact.Email": {"clear": 1}}
+
+
+def test_status_and_scan_tell_of_the_journal_until_it_is_empty(stack, run):
+    _, purged = contact(stack), contact(stack)
+    switch_off = blanking_phones(stack)
+    said = run(*MIGRATE).said
+    assert ("run it again to go on" in said, "as tokens" in said) == (False, False)
+    switch_off()
+    assert json.loads(stack.cpod("status", "--json").stdout)["journalled"] == 2
+    assert "journal of a migration or release: 2." in run("status").said
+    scanned = run("scan", "--quiet")
+    assert (scanned.code, "release: 2." in scanned.said, "NOT CLEAN" in scanned.said) == (1, True, True)
+    assert stack.call("DELETE", f"sobjects/Contact/{purged}", direct=True).ok
+    stack.sandbox.purge(purged)
+    said = run("migrate", "--put-back").said
+    assert f"{purged[:15]} were dropped" in said
+    assert "In the clear again: 1. Run `cpod migrate`" in said
+    assert (run(*MIGRATE).code, run("scan").code, "journal" in run("status").said) == (0, 0, False)
+
+
+def test_a_stopped_release_warns_that_tokens_go_back_and_dead_ones_are_not_counted(stack, run):
+    erased, _ = (contact(stack, is_clear=False) for _ in range(2))
+    switch_off = blanking_phones(stack)
+    assert "go back as tokens" in run(*RELEASE).said
+    switch_off()
+    write(stack, erased, Phone=journal_of(stack)[0].token.upper())
+    stack.cpod("erase", "Contact", erased, "--now", "--yes", env={"LANG": "C.UTF-8"}, check=False)
+    assert run("migrate", "--put-back", "--json").report["put_back"] == 1
+    assert (column(stack, "Phone"), journal_of(stack)) == ([None, PHONE], [])
 
 
 def test_the_next_run_rechecks_the_journal_of_a_killed_one(stack, run, tmp_path):

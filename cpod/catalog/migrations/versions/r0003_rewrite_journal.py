@@ -34,6 +34,7 @@ def upgrade() -> None:
         _required("lands_until_ms", BigInteger),
         Column("found_digest", _TEXT),
         Column("found_modstamp", _TEXT),
+        Column("read_modstamp", _TEXT),
     )
     op.create_table(
         "erasure_locks",
