@@ -28,6 +28,7 @@ class Token:
     migrated_from: str | None = None
     must_die: bool = False
     may_die: bool = False
+    is_erased: bool = False  # Written for a record before its erasure. If its key is pending, it dies later.
     is_forgotten: bool = False  # A forced restore of the catalog went back to before it was made.
 
 
@@ -70,6 +71,7 @@ class History:
             if write and name in write.values:
                 token = self.tokens.setdefault(stored, Token(write.values[name], record, name))
                 token.may_die |= not write.doomed.isdisjoint({record, (record, self._key_of(stored))})  # (8)
+                token.is_erased |= record in write.doomed and token.owner == record
                 self._written.append((write, record, stored))
             elif (command or stored not in self.tokens) and before.get(name):
                 # cpod's own write: a command's, or the proxy's repair of an upsert. The value must stay.
@@ -201,7 +203,7 @@ class History:
             if token.must_die and stored in salvaged:
                 self.find("survived", f"{what} opens after its erasure")
             elif readable.get(stored) == token.text:
-                token.may_die = False  # No exemption outlasts the rotation that could have used it.
+                token.may_die = token.is_erased  # An exemption ends with the rotation that could use it.
             elif stored in readable or not (token.may_die or token.is_forgotten):
                 self.find("lost", f"{what} opens as {readable.get(stored)!r}")
 
@@ -230,6 +232,7 @@ class History:
             is_given_up = pair in ties and (token.owner in chosen or pair not in known)  # (4), (5), (1)
             if pair[1] in keys and stored not in needed and (stored in theirs or is_given_up):
                 token.may_die = True
+                token.is_erased |= token.owner in group
         for write in (each for each in self.writes if not each.has_landed):
             write.doomed |= group
             if erasure.copies == "erase":

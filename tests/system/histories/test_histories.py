@@ -30,9 +30,10 @@ while the record or its field history had a token under it.
 6. Without a login, exit 0 covers only the tokens that were made for the named record, and a copy that the
    last walk did not see may die unnamed.
 7. After `restore --force`, tokens that are newer than the backup may be unreadable.
-8. A write that was waiting in a Bulk job when its record was erased may land under the erased key.
+8. A write that was waiting in a Bulk job when its record was erased may die, whenever its key is found.
 
-Exemptions 1, 2 and 4 to 6 end at the next rotation: a token that still opens then must go on opening.
+Exemptions 1, 2 and 4 to 6 end at the next rotation: a token that still opens then must go on opening,
+unless it was written for a record that has been erased since.
 """
 
 from collections import Counter
