@@ -32,7 +32,7 @@ from cpod.org.migration.record_locks import RecordLocker, exclusive_job_lock
 from cpod.org.migration.selection import MigrationTarget, RuleKey, SkippedValue, rule_key
 from cpod.org.records import ObjectFields, StoredRecord, count_records, read_object_fields
 from cpod.org.session import connect
-from cpod.org.walk import Walk
+from cpod.org.walk import Walk, in_walk_order
 from cpod.policy import Rule
 from cpod.proof.disclosures import FieldCount, Migration, Release
 from cpod_keystore.protocol.statements import now
@@ -512,7 +512,7 @@ def open_job(
 def _describe_objects(walk: Walk, target: MigrationTarget) -> list[ObjectFields]:
     rules = (rule for loaded in walk.snapshot.by_id.values() for rule in loaded.policy.rules())
     objects = {rule.object.lower(): rule.object for rule in rules if rule_key(rule) in target.rules}
-    return [walk.describe(objects[key]) for key in sorted(objects)]
+    return [walk.describe(objects[key]) for key in in_walk_order(objects)]
 
 
 def _estimate_size(sobject: ObjectFields, value: ClassifiedValue) -> int:
