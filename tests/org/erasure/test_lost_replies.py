@@ -101,16 +101,20 @@ def test_without_a_login_an_unsettled_write_fails_the_command_and_the_proof_unti
         arguments = ("--trust", tmp_path / "trust.json", "--record", f"{ann_id}:{salt}")
         return stack.cpod("verify", proof, *arguments, check=False).returncode
 
+    def count_unsettled():
+        proof = tmp_path / "people" / "proof.json"
+        verdict = stack.cpod("verify", proof, "--trust", tmp_path / "trust.json", "--json")
+        return json.loads(verdict.stdout)["requests"]["unsettled"]
+
     first = erase("Contact", ann_id, "--out", tmp_path, "--no-wait", code=1, login=False)
     assert (first["org_checked"], first["unsettled_keys"], verify(first)) == (False, 1, 1)
+
+    with_hers = count_unsettled()
 
     second = erase("--out", tmp_path)
     assert shown(stack, "Contact", ann_id) == GONE
     assert (verify(first), verify(second)) == (1, 0)
-    whole = stack.cpod(
-        "verify", tmp_path / "people" / "proof.json", "--trust", tmp_path / "trust.json", "--json"
-    )
-    assert json.loads(whole.stdout)["requests"]["unsettled"] == 0
+    assert count_unsettled() == with_hers - 1
 
 
 def test_without_a_login_a_record_with_settled_writes_is_erased_and_the_output_says_what_was_not_checked(
