@@ -110,7 +110,10 @@ class Steps:
         if not (lead := self._pick("Lead")):
             return False
         contact = self._pick("Contact") if self._chance.random() < 0.4 else None
-        contact, _ = self._sandbox.convert_lead(self._id(lead), contact and self._id(contact))
+        try:
+            contact, _ = self._sandbox.convert_lead(self._id(lead), contact and self._id(contact))
+        except ValueError:  # A restore may have given two records one external id.
+            return False
         return self._say(f"convert {lead} into {contact[:15]}")
 
     def delete(self):
