@@ -38,6 +38,7 @@ _SHARING = {
     "copy": "has a copy of a value",
     "source": "is the first known holder of a value",
     "reencrypted": "has a copied value under its own key, so erasing the copy erases the whole record",
+    "linked": "was merged or converted with such a record, so erasing the copy erases it too",
 }
 _REASONS = {
     "purged": "Purged from the org, but once had the value",

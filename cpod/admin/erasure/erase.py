@@ -148,17 +148,23 @@ def protected_objects(db: Connection) -> dict[str, str]:
 
 
 def find_scope_for(db: Connection, named: Collection[RecordRef], options: ErasureOptions) -> ErasureScope:
-    """Returns the scope. To erase a copy that is under its own key is to erase its whole record."""
+    """Returns the scope. To erase a copy that is under its own key is to erase its whole record.
+
+    The records that are linked to that one go with it, so they are listed as sharers before the choice too.
+    """
     objects, wanted = protected_objects(db).keys(), set(named)
     scope = first = find_scope(db, wanted, objects)
-    while options.copies == "erase" and (
+    sharers = dict(first.sharers)
+    while options.copies != "keep" and (
         more := {record for record, sharing in scope.sharers.items() if sharing is Sharing.REENCRYPTED}
     ):
         wanted |= more
-        sharers, scope = scope.sharers, find_scope(db, wanted, objects)
-        first.sharers |= sharers
-    scope.sharers = first.sharers | scope.sharers
-    return scope
+        scope = find_scope(db, wanted, objects)
+        sharers |= scope.sharers
+    sharers |= dict.fromkeys(scope.keys.keys() - first.keys.keys() - wanted, Sharing.LINKED)
+    chosen = scope if options.copies == "erase" else first
+    chosen.sharers = sharers
+    return chosen
 
 
 def choice_refusal(scope: ErasureScope) -> str:

@@ -19,6 +19,7 @@ class Sharing(StrEnum):
     COPY = "copy"  # It has a token under one of the keys.
     SOURCE = "source"  # One of the keys is its own, and an erased record has or had a token under it.
     REENCRYPTED = "reencrypted"  # It had such a token, and has the value under a key of its own.
+    LINKED = "linked"  # It was merged or converted with a re-encrypted one, and would be erased with that.
 
 
 @dataclass(slots=True)

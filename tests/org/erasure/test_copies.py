@@ -1,5 +1,7 @@
 """Tokens that end up in another record than the one they were made for."""
 
+import json
+
 import pytest
 
 from tests.support import bulk, soap
@@ -130,6 +132,20 @@ def test_a_copy_whose_value_is_only_in_the_journal_is_not_taken_for_kept(tmp_pat
         stack.cpod("migrate", "--put-back")
         stack.cpod("erase", "Contact", source, "--copies", "keep", "--yes")
         assert [stack.read("Contact", each)["Description"] for each in (source, clone)] == [None, "Her notes"]
+
+
+def test_a_record_that_would_go_with_a_migrated_copy_is_named_before_the_choice(tmp_path):
+    policy = "policy: p\nobjects: {Lead: {fields: [Phone]}, Contact: {fields: [Phone]}}"
+    with deployed(tmp_path, policy, lease_seconds=2) as stack:
+        source = stack.create("Lead", LastName="Annson", Company="Acme", Phone="+1 555 0100")
+        clone = stack.sandbox.clone(source)
+        stack.cpod("migrate")
+        contact, _ = stack.sandbox.convert_lead(clone)
+
+        refused = stack.cpod("erase", "Lead", source, "--yes", "--json", check=False)
+
+        assert json.loads(refused.stdout)["copies"] == {clone[:15]: "reencrypted", contact[:15]: "linked"}
+        assert stack.read("Contact", contact)["Phone"] == "+1 555 0100"
 
 
 def test_keeping_a_copy_does_not_overwrite_a_write_that_comes_between(stack, erase):
