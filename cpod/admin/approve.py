@@ -34,7 +34,7 @@ from cpod.admin.erasure import erase as erasure
 from cpod.admin.lifecycle import revocation, transitions
 from cpod.admin.policies import drop
 from cpod.admin.policy_rows import list_live_policies
-from cpod.admin.rotation import rotate
+from cpod.admin.rotation.result import RotationResult
 from cpod.auth import operators
 from cpod.catalog import approvals as request_rows
 from cpod.catalog import rotations
@@ -50,7 +50,7 @@ from cpod_keystore.protocol.formats import DestructionSchedule
 class RotationPending:
     """The approved rotation is done, but another one that is due is not finished."""
 
-    done: rotate.RotationResult
+    done: RotationResult
     error: str
 
 
@@ -58,8 +58,8 @@ class RotationPending:
 class ErasureProgress:
     """How far the rotations of an approved erasure have come."""
 
-    rotations: list[rotate.RotationResult]  # One for each policy under which it was not final before.
-    unfinished: list[rotate.RotationResult]  # Those of them that have not made it final.
+    rotations: list[RotationResult]  # One for each policy under which it was not final before.
+    unfinished: list[RotationResult]  # Those of them that have not made it final.
     needs_only_operators: bool  # Nothing failed: what is unfinished lacks approvals, or a recipient's key.
 
     @property
@@ -78,7 +78,7 @@ ApprovalResult = (
     operators.PublishedRoster
     | transitions.Transition
     | revocation.RevocationResult
-    | rotate.RotationResult
+    | RotationResult
     | Unprotect
     | RotationPending
     | ErasureProgress
@@ -148,7 +148,7 @@ def reject_request(context: AdminContext, prefix: str) -> list[PendingRequest]:
 
 
 def needs_recipient(context: AdminContext, members: Sequence[PendingRequest]) -> bool:
-    """Whether these are an erasure's requests, and a sealed policy's keys have yet to be rewrapped for it."""
+    """Whether these are an erasure's requests, and a sealed policy's key has yet to be rotated for it."""
     to_rotate = {each.request.policy_id for each in members if isinstance(each.request.statement, Erase)}
     with context.catalog.read() as db:
         for row, epoch in _list_not_final(db, _erasures_served_by(members)):
@@ -232,7 +232,7 @@ def _publish_roster(context: AdminContext, roster: Roster) -> operators.Publishe
 
 def _finish_rotation(
     context: AdminContext, row: PolicyRow, recipient_key: X25519PrivateKey | None
-) -> rotate.RotationResult | RotationPending:
+) -> RotationResult | RotationPending:
     """Finishes the rotation whose order was approved.
 
     If another rotation is due, `rotate_key` goes on to it and reports only on that one. So where the second
@@ -248,5 +248,6 @@ def _finish_rotation(
     if not (is_done and result.error):
         return result
     new = manifest_of(row)
-    done = rotate.RotationResult(row.name, new, erased, archive.rotation_backup_path(context.home, new))
+    backup = archive.rotation_backup_path(context.home, new)
+    done = RotationResult(row.name, new, erased, backup if backup.exists() else None)
     return RotationPending(done, result.error)

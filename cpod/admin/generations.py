@@ -4,12 +4,14 @@ Each generation has a signed manifest, which says where its fragments are and na
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from sqlalchemy import Connection
 
 from cpod.admin.policy_rows import newest_schedule
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
+from cpod.catalog import Catalog
 from cpod.catalog.policies import PolicyRow, add_generation, get_policy, list_manifests, update_policy
 from cpod.crypto import fragments
 from cpod.crypto.access import AccessKey
@@ -19,6 +21,11 @@ from cpod.policy import Policy
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Placement, commitment_to
 from cpod_keystore.protocol.statements import MalformedDocument, now
+
+
+def rotation_lock(catalog: Catalog, policy_id: str, seconds: float) -> AbstractContextManager[bool]:
+    """The lock of whoever changes a policy's generations or pages. It yields whether it was taken in time."""
+    return catalog.named_lock(f"rotation-{policy_id.encode().hex()}", seconds)
 
 
 def create_generation(

@@ -145,7 +145,7 @@ def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
     if not has_wanted_key_settings(row):
         found.append(f"The key gets its new settings ({policy.key}) at the next `cpod rotate`.")
     if key.key_state is KeyState.RETIRED:
-        found.append("The catalog is older than a rotation, which retired this key. Restore a newer backup.")
+        found.append("The catalog is older than a rotation, which retired this key. Run `cpod upkeep`.")
     elif (due := ScheduleDates.from_schedule(row.schedule).destroy_at) and due <= schedules.clock():
         found.append(
             "By this machine's clock the date of destruction has passed, but too few stores have acted. "

@@ -18,7 +18,8 @@ from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
 from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation.recipient_transfer import SealRequest
-from cpod.admin.rotation.rotate import RotationResult, rotate_key
+from cpod.admin.rotation.result import RotationResult
+from cpod.admin.rotation.rotate import rotate_key
 from cpod.audit import log as audit_log
 from cpod.auth import client_tokens, recipients
 from cpod.auth.operators import current_roster

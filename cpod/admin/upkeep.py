@@ -18,6 +18,7 @@ from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
+from cpod.admin.keyrings import adopt, publish
 from cpod.admin.lifecycle import revocation, schedules
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
@@ -27,15 +28,17 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
-from cpod.admin.policy_rows import awaits_confirmation
+from cpod.admin.policy_rows import awaits_confirmation, list_live_policies
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
-from cpod.catalog import pending_keys
+from cpod.catalog import deferred, keyrings, pending_keys
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.errors import CpodError
+from cpod.runtime.deferred_entries import index_in_own_process
 from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
+from cpod.stores.keyrings import KnownKeyrings
 from cpod_keystore.protocol.formats import Manifest, Order
 
 _LOCK_SECONDS = 30  # How long to wait for another process's upkeep.
@@ -51,10 +54,14 @@ class UpkeepReport:
     notes: list[str] = field(default_factory=list)  # Tried again too, but nothing depends on it.
 
 
-def has_missed_schedules(context: AdminContext) -> bool:
-    """Whether the stores have a newer schedule than the catalog, as after a restore."""
+def is_behind_stores(context: AdminContext) -> bool:
+    """Whether the stores have a newer schedule or key than the catalog, as after a restore."""
     with context.catalog.read() as db:
-        return bool(schedules.find_newer_schedules(context.cluster, list_policies(db)))
+        rows, live = list_policies(db), list_live_policies(db)
+    known = context.cluster.keyrings.list_known([row.id for row in live])
+    return bool(
+        schedules.find_newer_schedules(context.cluster, rows) or adopt.list_behind(context, live, known)
+    )
 
 
 def list_due_work(context: AdminContext) -> set[str]:
@@ -72,8 +79,27 @@ def list_due_work(context: AdminContext) -> set[str]:
         if witnesses.is_due(db):
             work.add("audit log")
     work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
+    work |= _list_keyring_work(context, [row for row in rows if not row.state.is_ended])
     dated = (row for row in rows if row.schedule and not row.state.is_ended)
     return work | {f"{row.name} has ended" for row in dated if has_ended(context.cluster, row)}
+
+
+def _list_keyring_work(context: AdminContext, live: Sequence[PolicyRow]) -> set[str]:
+    known = context.cluster.keyrings.list_known([row.id for row in live])
+    work = {f"{row.name} has a newer key" for row in adopt.list_behind(context, live, known)}
+    with context.catalog.read() as db:
+        for row in live:
+            work.update(
+                f"{store} lacks {row.key_id}" for store in publish.list_stores_lacking(db, row, known[row.id])
+            )
+            if _has_entries_to_index(db, row):
+                work.add(f"{row.name} has entries to index")
+    return work
+
+
+def _has_entries_to_index(db: Connection, row: PolicyRow) -> bool:
+    """A sealed policy's entries wait for a search by one of its recipients."""
+    return manifest_of(row).access_key is None and deferred.has_entries(db, row.id)
 
 
 def list_pending_keys(context: AdminContext) -> set[str]:
@@ -103,13 +129,15 @@ def run_upkeep(
         except CpodError as error:
             report.errors.append(str(error))
 
+    attempt(partial(_adopt_keyrings, context, report))
     with context.catalog.read() as db:
         rows = list_policies(db)
     for name in schedules.adopt_newer_schedules(context, rows):
         report.done.append(f"{name}: the catalog took over newer dates from the stores.")
     for name in schedules.list_policies_without_quorum(context.cluster, rows):
         report.waiting.append(f"{name}: too few stores answer to tell whether its dates are up to date.")
-    # Schedules are adopted without the lock, because a proxy that is starting must not serve without them.
+    # Keyrings and schedules are adopted without the lock, because a proxy that is starting must not serve
+    # without them.
     with context.catalog.named_lock("upkeep", _LOCK_SECONDS) as has_lock:
         if not has_lock:
             report.waiting.append("Another process is doing the upkeep.")
@@ -117,12 +145,54 @@ def run_upkeep(
         attempt(partial(_send_roster, context, report))
         for row in rows:
             attempt(partial(_update_policy_at_stores, context, row.name, report))
+        with context.catalog.read() as db:
+            live = list_live_policies(db)
+        known = context.cluster.keyrings.list_known([row.id for row in live])
+        for row in live:
+            attempt(partial(_tend_keyring, context, row, known[row.id], report))
         if settle_keys:
             attempt(partial(settle_keys, context, report))
         attempt(partial(list_pending_keys, context))
         attempt(partial(_finish_erasures, context, report))
         attempt(context.sync_log)
+        attempt(partial(_index_deferred_entries, context, report))
     return report
+
+
+def _adopt_keyrings(context: AdminContext, report: UpkeepReport) -> None:
+    with context.catalog.read() as db:
+        live = list_live_policies(db)
+    for name in adopt.adopt_where_needed(context, live):
+        report.done.append(f"{name}: the catalog took over a newer key from the stores.")
+
+
+def _tend_keyring(context: AdminContext, row: PolicyRow, known: KnownKeyrings, report: UpkeepReport) -> None:
+    """Mends the catalog's and the stores' copies of a policy's keyring, and reports what it cannot mend."""
+    if adopt.list_behind(context, [row], {row.id: known}) and not has_ended(context.cluster, row):
+        report.waiting.append(
+            f"{row.name}: a rotation has destroyed this catalog's key, and no keyring within reach "
+            "opens all of "
+            "its key pages. Check the stores, or restore a newer backup."
+        )
+        return
+    if publish.mend_catalogs_copy(context, row, known):
+        report.done.append(f"{row.name}: the catalog's keyring was replaced by the stores' copy.")
+    if (failures := publish.send_where_lacking(context, row, known)) is not None:
+        report.notes += [
+            f"{row.name}: {store} lacks the keyring: {why}" for store, why in sorted(failures.items())
+        ]
+        report.done += [] if failures else [f"{row.name}: the stores that lacked its keyring have it."]
+    with context.catalog.read() as db:
+        if missing := keyrings.count_missing_pages(db, row.key_id):
+            report.notes.append(adopt.describe_missing_pages(row.name, missing))
+
+
+def _index_deferred_entries(context: AdminContext, report: UpkeepReport) -> None:
+    with context.catalog.read() as db:
+        names = [row.name for row in list_live_policies(db) if _has_entries_to_index(db, row)]
+    if names:
+        index_in_own_process(context.home, names)
+        report.done += [f"{name}: its search index is complete." for name in names]
 
 
 def _retired_keys_without_receipts(
@@ -134,8 +204,12 @@ def _retired_keys_without_receipts(
     orders = [order for order in audit_log.entries(db, row.id, Order).values() if order.reason == "rotation"]
     for key in list_generations(db, cluster, row):
         order = next((order for order in reversed(orders) if order.covers(key)), None)
-        # With no receipt at all the rotation is unfinished, and its own steps come first.
-        if order and key.key_id != row.key_id and 0 < len(logged_receipts(db, cluster, key)) < key.n:
+        # With fewer receipts the rotation is unfinished, and only its own steps may destroy the key.
+        if (
+            order
+            and key.key_id != row.key_id
+            and key.receipts_needed <= len(logged_receipts(db, cluster, key)) < key.n
+        ):
             yield key, order
 
 
@@ -228,7 +302,7 @@ def _finish_erasures(context: AdminContext, report: UpkeepReport) -> None:
     with context.catalog.read() as db:
         if not erasure.is_due(db):
             return
-    results = erasure.run_due_rotations(context)
+    results = erasure.run_due_rotations(context, is_unattended=True)
     stuck = [f"{result.policy}: {result.error}" for result in results if result.error]
     with context.catalog.read() as db:
         if stuck or erasure.is_due(db):

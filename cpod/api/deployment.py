@@ -20,7 +20,8 @@ from cpod.admin.lifecycle.transitions import Transition
 from cpod.admin.policies.apply import apply_files
 from cpod.admin.policies.plan import ApplyPlan
 from cpod.admin.proofs.build import build_proof, export_trust, trust_of
-from cpod.admin.rotation.rotate import RotationResult, rotate_key
+from cpod.admin.rotation.result import RotationResult
+from cpod.admin.rotation.rotate import rotate_key
 from cpod.admin.status import PolicyStatus, read_status
 from cpod.api.erasure import Erasing
 from cpod.arguments import check_public_methods

@@ -61,8 +61,7 @@ class RecipientList(Document):
     grants: tuple[Grant, ...] = ()
     former: tuple[Recipient, ...] = ()  # Removed, but they have had this access key, so a rotation is due.
     unseal: bool = False  # The next generation is to have no access key.
-    # The digest of the one manifest to which a rotation may copy this generation's pages.
-    successor: Hex32 | None = None
+    successor: Hex32 | None = None  # Unused. Lists of format version 1 may have it, under their MAC.
     mac: Hex32 = "0" * 64
 
     @property

@@ -18,11 +18,13 @@ _MAX_PARAMETERS = 10_000
 _PAUSE_SHARE = 0.7
 
 
-def select_in_chunks(db: Connection, query: Executable, wanted: Collection[Any]) -> Iterator[Any]:
+def select_in_chunks(
+    db: Connection, query: Executable, wanted: Collection[Any], **others: object
+) -> Iterator[Any]:
     """Runs a query that uses `WANTED` for any number of values, in chunks that both databases accept."""
     listed = list(wanted)
     for start in range(0, len(listed), _MAX_PARAMETERS):
-        yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS]}).all()
+        yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS], **others}).all()
 
 
 class PacedCatalog:

@@ -9,21 +9,22 @@ from cpod.catalog import erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
 from cpod.catalog.epochs import NO_EPOCH, current_epoch
+from cpod.catalog.pending_keys import UNSURE
 from cpod.catalog.tables import (
     bindings,
     copies,
     deployment,
+    erased_keys,
     erased_records,
     held,
-    index_entries,
+    index_tokens,
     page_usage,
     pages,
     record_links,
+    waiting_entries,
 )
 
 _BATCH = 5000
-# A restored catalog lacks the later bindings of a page's keys, and the Bulk jobs that they were sent in.
-_UNSURE = {"is_settled": False, "in_unknown_job": True}
 
 
 class MissingRows(NamedTuple):
@@ -76,15 +77,7 @@ def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: in
         add_rows(restored, table, [tuple(row) for row in live.execute(select(table))])
     unsettled = restored.scalars(select(page_usage.c.id).where(page_usage.c.is_settled.is_(False))).all()
     for row in select_in_chunks(live, select(page_usage).where(page_usage.c.id.in_(WANTED)), unsettled):
-        restored.execute(page_usage.update().where(page_usage.c.id == row.id).values(row._asdict() | _UNSURE))
-
-
-def assume_pages_used(restored: Connection, lands_until_ms: int) -> None:
-    """Counts as pending all keys of the pages that were open at the backup, since any may be in use."""
-    were_open = page_usage.update().where(page_usage.c.proxy_id.is_not(None))
-    restored.execute(
-        were_open.values(used=page_usage.c.size, proxy_id=None, lands_until_ms=lands_until_ms, **_UNSURE)
-    )
+        restored.execute(page_usage.update().where(page_usage.c.id == row.id).values(row._asdict() | UNSURE))
 
 
 def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:
@@ -92,14 +85,27 @@ def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:
         pages=_count_missing(live, restored, pages.c.id),
         held_tokens=_count_missing(live, restored, held.c.reference),
         bindings=_count_missing(live, restored, bindings.c.key_ref),
-        index_entries=_count_missing(live, restored, index_entries.c.label),
+        index_entries=len(_indexed_tokens(live) - _indexed_tokens(restored)),
     )
 
 
-def _count_missing(live: Connection, restored: Connection, column: Column[str] | Column[bytes]) -> int:
+def _count_missing(live: Connection, restored: Connection, column: Column[str]) -> int:
     values = select(column).distinct()
     present = values.where(column.in_(WANTED))
     return sum(
         len(batch) - len(list(select_in_chunks(restored, present, batch)))
         for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
     )
+
+
+def _indexed_tokens(db: Connection) -> set[int]:
+    """A hash of each token that searches can find, which takes less memory than the token."""
+    return {
+        hash(token)
+        for table in (index_tokens, waiting_entries)
+        for token in db.scalars(
+            select(table.c.token)
+            .where(table.c.key_ref.not_in(select(erased_keys.c.key_ref)))
+            .execution_options(yield_per=_BATCH)
+        )
+    }

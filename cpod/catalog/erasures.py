@@ -1,7 +1,7 @@
 """Queries on erased records and their data keys.
 
 Erasing a record takes two steps. This module does the first: it lists the record's keys in `erased_keys`, and
-proxies stop using them. The second is the policy's next rotation, which removes those keys from their pages
+proxies stop using them. The second is the policy's next rotation, which cuts those keys out of the keyring
 and destroys the old KEK. If the deployment has operators, an erasure *awaits approval* between the two steps:
 its keys are out of use already, but no rotation removes them, and it can still be cancelled.
 
@@ -235,6 +235,22 @@ def add_erased_keys(db: Connection, rows: Sequence[dict[str, Any]]) -> None:
         final = [row["key_ref"] for row in rows if not _ErasedAt.decode(row["epoch"]).awaits_approval]
         stop_using_keys(db, [row["key_ref"] for row in rows])
         _tombstone_held_tokens(db, final)
+
+
+def mark_punctured_keys(db: Connection, policy_id: str, key_refs: Collection[str]) -> None:
+    """Lists as erased the keys that a newer copy of the catalog has cut out of the keyring.
+
+    They get the epoch 0, since no rotation has to remove them. One that is listed already keeps its place in
+    the next rotation, which will log its record, and no longer awaits approval.
+    """
+    query = select(*(bindings.c[name] for name in Binding._fields)).where(bindings.c.key_ref.in_(WANTED))
+    bound = {row.key_ref: Binding(*row) for row in select_in_chunks(db, query, key_refs)}
+    awaiting = select_in_chunks(db, _ERASED_AMONG.where(_AWAITS_APPROVAL), key_refs)
+    if approved := [{"erased": key_ref} for (key_ref,) in awaiting]:
+        approve = erased_keys.update().where(erased_keys.c.key_ref == bindparam("erased"))
+        db.execute(approve.values(epoch=erased_keys.c.epoch - _AWAITING_OFFSET), approved)
+    keys = [bound.get(key_ref) or Binding(key_ref, NO_RECORD, policy_id, "") for key_ref in key_refs]
+    _erase_keys(db, keys, _ErasedAt(0))
 
 
 def discard_keys(db: Connection, keys: Sequence[Binding], *, was_sent: bool = False) -> None:

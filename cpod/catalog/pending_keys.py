@@ -24,7 +24,7 @@ from cpod.catalog.tables import (
     bulk_keys,
     erased_keys,
     held,
-    index_entries,
+    index_tokens,
     page_births,
     page_usage,
     pages,
@@ -86,6 +86,8 @@ class PendingPage:
     has_rejected_keys: bool = False  # Keys of a job's failed rows, which are kept until the job is forgotten.
 
 
+# A restored catalog lacks the later bindings of a page's keys, and the Bulk jobs that they were sent in.
+UNSURE = {"is_settled": False, "in_unknown_job": True}
 _ENDED = (PolicyState.REVOKING, PolicyState.DESTROYED)
 _IS_OF_LIVE_POLICY = exists().where(policies.c.id == page_usage.c.policy_id, policies.c.state.not_in(_ENDED))
 _UNSETTLED = (
@@ -130,6 +132,16 @@ def report_pages(db: Connection, reports: Sequence[PageReport]) -> None:
         db.execute(page_usage.update().where(_IS_PAGE).values(proxy_id=None), closed)
     if in_jobs := [{"page": each.id} for each in reports if each.in_unknown_job]:
         db.execute(page_usage.update().where(_IS_PAGE).values(in_unknown_job=True), in_jobs)
+
+
+def assume_pages_used(db: Connection, lands_until_ms: int, policy_id: str | None = None) -> None:
+    """Counts as pending all keys of the pages that were open when an older catalog was copied."""
+    were_open = page_usage.update().where(page_usage.c.proxy_id.is_not(None))
+    if policy_id:
+        were_open = were_open.where(page_usage.c.policy_id == policy_id)
+    db.execute(
+        were_open.values(used=page_usage.c.size, proxy_id=None, lands_until_ms=lands_until_ms, **UNSURE)
+    )
 
 
 def list_pending(db: Connection, objects: Collection[str] | None = None) -> Iterator[PendingPage]:
@@ -227,7 +239,7 @@ def _read_unsettled_pages(db: Connection) -> Iterator[PendingPage]:
             traces = settled.union(
                 *(
                     _key_refs_in(db, table, row.id)
-                    for table in (held, index_entries, waiting_entries, bulk_keys)
+                    for table in (held, index_tokens, waiting_entries, bulk_keys)
                 )
             )
             used, possible = max([used, *(slots_up_to(key_ref.encode()) for key_ref in traces)]), row.size

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Connection, Row, distinct, func, select
+from sqlalchemy import Connection, Row, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
-from cpod.catalog.tables import bindings, keks, pages, policies
+from cpod.catalog.tables import keks, pages, policies, record_counts
 from cpod.errors import CpodError
 
 
@@ -115,17 +115,18 @@ def owners_of_pages(db: Connection, page_ids: Sequence[str]) -> dict[str, str]:
 
 
 def count_records(db: Connection, policy_id: str) -> dict[str, int]:
-    """Counts the records that have a key of this policy, by lower-case object name."""
-    query = (
-        select(bindings.c.object, func.count(distinct(bindings.c.record_id)))
-        .where(bindings.c.policy_id == policy_id)
-        .group_by(bindings.c.object)
-    )
-    return {name: count for name, count in db.execute(query)}  # noqa: C416 - dict() mistakes a Result for a mapping
+    """Returns how many records have a key of this policy, by lower-case object name."""
+    rows = db.execute(select(record_counts).where(record_counts.c.policy_id == policy_id))
+    return {row.object: row.records for row in rows}
 
 
 def add_generation(db: Connection, policy_id: str, key_id: str, generation: int, manifest: str) -> None:
     db.execute(keks.insert().values(id=key_id, policy_id=policy_id, generation=generation, manifest=manifest))
+
+
+def remove_generations(db: Connection, key_ids: Sequence[str]) -> None:
+    """Removes generations to which no other row refers any more."""
+    db.execute(keks.delete().where(keks.c.id.in_(key_ids)))
 
 
 def list_manifests(db: Connection, policy_id: str) -> Sequence[str]:

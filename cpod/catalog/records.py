@@ -1,10 +1,11 @@
 """Queries that requests make: on key pages, bindings, held tokens, and what is known about the org."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import structlog
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog import copies, erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
@@ -12,8 +13,21 @@ from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.policies import PolicyState
 from cpod.catalog.refs import Binding
-from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, deployment, held, pages, policies, seen_fields
+from cpod.catalog.tables import (
+    CURRENT,
+    NOT_CURRENT,
+    bindings,
+    deployment,
+    held,
+    pages,
+    policies,
+    record_counts,
+    seen_fields,
+)
 from cpod.crypto import tokens
+from cpod.crypto.kek import Kek, WrappingKey
+from cpod.crypto.keyring import Keyring
+from cpod.crypto.pages import KeyPage, TreePage, unwrap_tree
 from cpod.errors import Unavailable
 
 log = structlog.get_logger()
@@ -30,12 +44,27 @@ class KeyChanged(Unavailable):
 
 
 class StoredPage(NamedTuple):
-    """A key page, wrapped under the generation `key_id`."""
+    """A key page as the generation `key_id` wrapped it. A flat page has no `slots`."""
 
     id: str
     key_id: str
     policy_id: str
     wrapped: bytes
+    slots: bytes | None = None
+
+    @classmethod
+    def wrap(cls, page: KeyPage, kek: WrappingKey, policy_id: str, *, is_flat: bool) -> Self:
+        wrapped, slots = (page.wrap(kek), None) if is_flat else page.wrap_in_tree(kek)
+        return cls(page.id.decode(), kek.id, policy_id, wrapped, slots)
+
+    def open(self, kek: Kek, keyring: Keyring) -> KeyPage | TreePage:
+        """Opens the page with the current KEK and its keyring. Raises InvalidWrap if neither can."""
+        page_id = self.id.encode()
+        if self.slots is None:
+            return KeyPage.unwrap(kek, page_id, self.wrapped)
+        if keyring.lists(self.id, self.key_id):
+            return TreePage(page_id, self.slots, keyring.tree(self.id))
+        return TreePage(page_id, self.slots, unwrap_tree(kek, page_id, self.wrapped))
 
 
 class HeldToken(NamedTuple):
@@ -59,7 +88,7 @@ _PAGES = select(pages).where(pages.c.id.in_(WANTED))
 
 
 def find_pages(db: Connection, page_ids: Collection[str]) -> list[StoredPage]:
-    """Returns the rows of these pages. During a rotation a page has two, one under each generation."""
+    """Returns the rows of these pages. A flat page that is being copied has one under each generation."""
     return [StoredPage(*row) for row in select_in_chunks(db, _PAGES, page_ids)]
 
 
@@ -73,7 +102,7 @@ def stored_page_ids(db: Connection, page_ids: Collection[str]) -> set[str]:
 
 def bind_keys(db: Connection, new: Sequence[Binding]) -> None:
     """Binds keys to records. A key becomes its record's current key unless the record already has one."""
-    _bind(db, new, all_bound=add_rows(db, bindings, [(*binding, CURRENT) for binding in new]) == len(new))
+    _bind(db, new, all_bound=add_bindings(db, new, CURRENT) == len(new))
 
 
 def bind_extra_keys(db: Connection, new: Sequence[Binding]) -> None:
@@ -83,16 +112,41 @@ def bind_extra_keys(db: Connection, new: Sequence[Binding]) -> None:
 
 def bind_past_keys(db: Connection, seen: Sequence[Binding]) -> None:
     """Like `bind_extra_keys`, for keys that these records are only known to have had."""
-    add_rows(db, bindings, [(*binding, NOT_CURRENT) for binding in seen])
+    add_bindings(db, seen, NOT_CURRENT)
     owners = records_of_keys(db, {binding.key_ref for binding in seen})
     copies.add_past_copies(db, [each for each in seen if owners[each.key_ref] != each.record_id])
     erasures.erase_late_bound_keys(db, [each for each in seen if owners[each.key_ref] == each.record_id])
 
 
+_BOUND_RECORDS = select(bindings.c.record_id, bindings.c.policy_id).where(bindings.c.record_id.in_(WANTED))
+_ADD_TO_COUNT = (
+    record_counts.update()
+    .where(record_counts.c.policy_id == bindparam("policy"), record_counts.c.object == bindparam("of"))
+    .values(records=record_counts.c.records + bindparam("more"))
+)
+
+
+def add_bindings(db: Connection, new: Sequence[Binding], is_current: bool | None) -> int:
+    """Adds those rows that conflict with no other, counts their records, and returns how many were added."""
+
+    def find_bound() -> set[tuple[str, str]]:
+        return set(map(tuple, select_in_chunks(db, _BOUND_RECORDS, {each.record_id for each in new})))
+
+    objects = {(each.record_id, each.policy_id): each.object for each in new}
+    first = objects.keys() - find_bound()
+    added = add_rows(db, bindings, [(*binding, is_current) for binding in new])
+    if first and added < len(new):
+        first &= find_bound()
+    for (policy_id, name), more in Counter((pair[1], objects[pair]) for pair in first).items():
+        if not db.execute(_ADD_TO_COUNT, {"policy": policy_id, "of": name, "more": more}).rowcount:
+            add_rows(db, record_counts, [(policy_id, name, more)])
+    return added
+
+
 def _bind(db: Connection, new: Sequence[Binding], *, all_bound: bool) -> None:
     """Binds the keys that are still unbound. One that is another record's is noted as a copy."""
     if not all_bound:
-        add_rows(db, bindings, [(*binding, NOT_CURRENT) for binding in new])
+        add_bindings(db, new, NOT_CURRENT)
         owners = records_of_keys(db, {binding.key_ref for binding in new})
         copies.set_state(
             db, [each for each in new if owners[each.key_ref] != each.record_id], CopyState.PRESENT

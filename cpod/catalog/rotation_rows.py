@@ -1,12 +1,12 @@
-"""Queries by which a rotation copies rows from the old generation to the new one, and then removes the old.
+"""Queries by which a rotation reads the old generation's rows, adds the new one's, and removes the old.
 
-Proxies go on writing while it copies. The pages and index entries that they add meanwhile are called *late*.
+Proxies go on writing meanwhile. The pages and index entries that they add are called *late*.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Select, exists, select, tuple_
+from sqlalchemy import ColumnElement, Connection, Select, exists, select
 
 from cpod.catalog import erasures
 from cpod.catalog.batches import PacedCatalog
@@ -14,39 +14,47 @@ from cpod.catalog.claims import Claim, now_ms
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.records import StoredPage
 from cpod.catalog.rotations import Rotation
+from cpod.catalog.search import key_tag
 from cpod.catalog.tables import (
     claims,
     erased_keys,
     holder_lists,
     index_backlog,
-    index_entries,
     index_keys,
+    index_labels,
+    index_tokens,
+    keyrings,
     page_births,
     pages,
 )
 
-PAGES_PER_COMMIT = 64  # Up to 4 MiB.
-ROWS_PER_COMMIT = 2000
+PAGES_PER_COMMIT = 64  # Up to 5 MiB.
+LABELS_PER_COMMIT = 20_000  # They lie side by side, so this is about 1 MiB.
+LATE_LABELS_PER_COMMIT = 2000  # These are scattered.
 _RECENT_CLAIM_MS = 60_000
 
-IndexRow = tuple[bytes, str, str, str]  # Label, KEK id, key reference, token.
+LabelRow = tuple[str, bytes, str, int]  # A row of `index_labels`.
+
+# The tables whose rows are of use only while their generation is the current one, other than `index_labels`.
+_TABLES_BY_GENERATION = claims, index_backlog, index_keys, holder_lists, keyrings
+
+# --- Key pages
 
 
-def add_index_key(db: Connection, key_id: str, wrapped: bytes) -> None:
-    """Stores a generation's index key, unless it has one."""
-    db.execute(insert_new(db, index_keys).values(key_id=key_id, wrapped=wrapped))
+def wrapped_seeds(db: Connection, key_id: str, except_for: Collection[str] = ()) -> dict[str, bytes]:
+    """Returns the seeds that a generation has wrapped, by page id."""
+    query = select(pages.c.id, pages.c.wrapped).where(pages.c.key_id == key_id, pages.c.slots.is_not(None))
+    return {page_id: wrapped for page_id, wrapped in db.execute(query) if page_id not in except_for}
 
 
-def uncopied_pages(
+def uncopied_flat_pages(
     db: Connection, rotation: Rotation, *, after: str = "", limit: int | None = None, only_late: bool = False
 ) -> Sequence[str]:
-    """Returns the ids, in order, of the pages that have no copy under the new generation.
-
-    With `only_late`, it returns just those that proxies have made since the rotation began.
-    """
+    """Returns the ids, in order, of the flat pages that have no copy under the new generation."""
     copy = pages.alias()
     is_copied = exists().where(copy.c.id == pages.c.id, copy.c.key_id == rotation.key_id)
-    query = select(pages.c.id).where(pages.c.key_id == rotation.old_key_id, ~is_copied, pages.c.id > after)
+    is_flat = pages.c.key_id == rotation.old_key_id, pages.c.slots.is_(None)
+    query = select(pages.c.id).where(*is_flat, ~is_copied, pages.c.id > after)
     if only_late:
         query = query.where(
             pages.c.id.in_(select(page_births.c.id).where(page_births.c.epoch >= rotation.epoch))
@@ -58,37 +66,47 @@ def add_page_copies(db: Connection, copies: Sequence[StoredPage]) -> None:
     add_rows(db, pages, copies)
 
 
-def erased_labels(db: Connection, rotation: Rotation) -> list[bytes]:
-    """Returns the old generation's index labels of the erased keys that this rotation drops."""
-    rows = db.execute(select(index_entries).where(index_entries.c.key_ref.in_(_dropped_keys(rotation))))
-    return [row.label for row in rows if row.key_id == rotation.old_key_id]
+def dropped_keys_by_page(db: Connection, rotation: Rotation) -> dict[str, list[bytes]]:
+    """Returns the erased keys that the rotation includes, those of earlier rotations too, by page id."""
+    found: dict[str, list[bytes]] = {}
+    for key_ref, page_id in db.execute(_dropped_keys(rotation).add_columns(erased_keys.c.page_id)):
+        found.setdefault(page_id, []).append(key_ref.encode())
+    return found
 
 
-def next_entries(db: Connection, rotation: Rotation, after: IndexRow | None) -> Sequence[Any]:
-    """Returns one commit's worth of the old generation's index entries, as `IndexRow`s."""
-    # The copies' labels are scattered over the whole table. In order of key reference, one commit at least
-    # touches only one part of the database's index on that column.
-    order = index_entries.c.key_ref, index_entries.c.label
-    query = _old_entries(rotation).order_by(*order)
-    if after:
-        label, _, key_ref, _ = after
-        query = query.where(order[0] >= key_ref, tuple_(*order) > (key_ref, label))
-    return db.execute(query.limit(ROWS_PER_COMMIT)).all()
+# --- The search index
 
 
-def next_late_entries(db: Connection, rotation: Rotation) -> Sequence[Any]:
-    """Returns one commit's worth of the entries that proxies have added since the rotation began."""
+def add_index_key(db: Connection, key_id: str, wrapped: bytes) -> None:
+    """Stores a generation's index key, unless it has one."""
+    db.execute(insert_new(db, index_keys).values(key_id=key_id, wrapped=wrapped))
+
+
+def erased_labels(db: Connection, rotation: Rotation) -> Sequence[bytes]:
+    """Returns the old generation's labels of the erased keys that this rotation drops."""
+    is_dropped = index_labels.c.key_ref.in_(_dropped_keys(rotation))
+    return db.scalars(select(index_labels.c.label).where(_is_under(rotation.old_key_id), is_dropped)).all()
+
+
+def next_labels(db: Connection, rotation: Rotation, after: bytes) -> Sequence[Any]:
+    """Returns the old generation's next labels in order, each with its key reference and token number."""
+    query = _old_labels(rotation).where(index_labels.c.label > after).order_by(index_labels.c.label)
+    return db.execute(query.limit(LABELS_PER_COMMIT)).all()
+
+
+def next_late_labels(db: Connection, rotation: Rotation) -> Sequence[Any]:
+    """Like `next_labels`, for those that proxies have added since the rotation began."""
     backlog = select(index_backlog.c.label).where(index_backlog.c.key_id == rotation.old_key_id)
-    query = _old_entries(rotation).where(index_entries.c.label.in_(backlog))
-    return db.execute(query.limit(ROWS_PER_COMMIT)).all()
+    query = _old_labels(rotation).where(index_labels.c.label.in_(backlog))
+    return db.execute(query.limit(LATE_LABELS_PER_COMMIT)).all()
 
 
-def add_entry_copies(db: Connection, copies: Sequence[IndexRow]) -> None:
-    add_rows(db, index_entries, copies)
+def add_labels(db: Connection, rows: Sequence[LabelRow]) -> None:
+    add_rows(db, index_labels, rows)
 
 
 def remove_from_backlog(db: Connection, rotation: Rotation, labels: Sequence[bytes]) -> None:
-    """Notes that these late entries have been copied."""
+    """Notes that these late labels have been copied."""
     is_old = index_backlog.c.key_id == rotation.old_key_id
     db.execute(index_backlog.delete().where(is_old, index_backlog.c.label.in_(labels)))
 
@@ -100,7 +118,7 @@ def recent_claims(db: Connection, rotation: Rotation) -> Iterator[list[Claim]]:
         claims.c.expires_ms > now_ms() - _RECENT_CLAIM_MS,
         claims.c.key_ref.not_in(_dropped_keys(rotation)),
     )
-    for rows in db.execute(recent).partitions(ROWS_PER_COMMIT):
+    for rows in db.execute(recent).partitions(LATE_LABELS_PER_COMMIT):
         yield [Claim(*row) for row in rows]
 
 
@@ -108,31 +126,55 @@ def add_claim_copies(db: Connection, copies: Sequence[Claim]) -> None:
     add_rows(db, claims, copies)
 
 
-def prune_generations(catalog: PacedCatalog, key_ids: Sequence[str]) -> None:
-    """Removes the rows of generations that are out of use."""
-    for table, column, size in (
-        (pages, pages.c.id, PAGES_PER_COMMIT),
-        (index_entries, index_entries.c.label, ROWS_PER_COMMIT),
-        (claims, claims.c.label, ROWS_PER_COMMIT),
-        (index_backlog, index_backlog.c.label, ROWS_PER_COMMIT),
-        (index_keys, index_keys.c.key_id, ROWS_PER_COMMIT),
-        (holder_lists, holder_lists.c.key_id, ROWS_PER_COMMIT),
-    ):
-        is_old = table.c.key_id.in_(key_ids)
-        first = query = select(column).where(is_old).order_by(column).limit(100 * size)
+# --- Removing what is out of use
+
+
+def prune_generations(catalog: PacedCatalog, rotation: Rotation, key_ids: Collection[str]) -> None:
+    """Removes, in small commits, the rows of these generations and the index tokens of the erased keys."""
+    tags = set(map(key_tag, key_ids))
+    with catalog.read() as db:
+        tags = {tag for tag in tags if db.scalar(select(exists().where(index_labels.c.key_tag == tag)))}
+        is_dropped = index_tokens.c.key_ref.in_(_dropped_keys(rotation))
+        dropped = db.scalars(select(index_tokens.c.key_ref).where(is_dropped).distinct()).all()
+    for tag in tags:
         while True:
-            with catalog.read() as db:
-                listed = db.scalars(query).all()
-            if not listed:
-                break
-            for start in range(0, len(listed), size):
-                with catalog.write() as db:
-                    db.execute(table.delete().where(is_old, column.in_(listed[start : start + size])))
-            query = first.where(column > listed[-1])
+            with catalog.write() as db:
+                if not _remove_first_labels(db, tag):
+                    break
+    for start in range(0, len(dropped), LATE_LABELS_PER_COMMIT):
+        with catalog.write() as db:
+            batch = dropped[start : start + LATE_LABELS_PER_COMMIT]
+            db.execute(index_tokens.delete().where(index_tokens.c.key_ref.in_(batch)))
+    with catalog.write() as db:
+        remove_generation_rows(db, key_ids)
 
 
-def _old_entries(rotation: Rotation) -> Select[Any]:
-    return select(index_entries).where(index_entries.c.key_id == rotation.old_key_id)
+def remove_generation_rows(db: Connection, key_ids: Collection[str]) -> None:
+    """Removes all that belongs to these generations, except their manifests and key pages."""
+    listed = list(key_ids)
+    for start in range(0, len(listed), LATE_LABELS_PER_COMMIT):
+        batch = listed[start : start + LATE_LABELS_PER_COMMIT]
+        db.execute(index_labels.delete().where(index_labels.c.key_tag.in_(list(map(key_tag, batch)))))
+        for table in _TABLES_BY_GENERATION:
+            db.execute(table.delete().where(table.c.key_id.in_(batch)))
+
+
+def _remove_first_labels(db: Connection, tag: str) -> bool:
+    """Removes one commit's worth of a generation's labels. False if no more than that are left."""
+    labels = select(index_labels.c.label).where(index_labels.c.key_tag == tag).order_by(index_labels.c.label)
+    end = db.scalar(labels.offset(LABELS_PER_COMMIT).limit(1))
+    if end is not None:
+        db.execute(index_labels.delete().where(index_labels.c.key_tag == tag, index_labels.c.label < end))
+    return end is not None
+
+
+def _is_under(key_id: str) -> ColumnElement[bool]:
+    return index_labels.c.key_tag == key_tag(key_id)
+
+
+def _old_labels(rotation: Rotation) -> Select[Any]:
+    columns = index_labels.c.label, index_labels.c.key_ref, index_labels.c.number
+    return select(*columns).where(_is_under(rotation.old_key_id))
 
 
 def _dropped_keys(rotation: Rotation) -> Select[Any]:

@@ -9,13 +9,16 @@ from cpod.catalog.tables import rotations
 
 
 class RotationPhase(StrEnum):
-    """The steps of a rotation. Each is stored, so that a rotation can resume after a crash."""
+    """The steps of a rotation. Each is stored, so that the next run knows what a crash has left."""
 
     COPYING = "copying"  # Rows are being copied to the new generation, and the old one is still in use.
     SWITCHED = "switched"  # The new generation is in use, and the old one still exists.
     DONE = "done"  # The old generation is destroyed.
     # Another rotation took its place. That one destroys its new key too, and any that it left undestroyed.
     ABANDONED = "abandoned"
+    ADOPTED = (
+        "adopted"  # A newer copy of the catalog made the generation, and this one got it from the stores.
+    )
 
 
 class Rotation(NamedTuple):
@@ -42,6 +45,20 @@ def add_rotation(db: Connection, rotation: Rotation) -> None:
 def unfinished_rotation(db: Connection, policy_id: str) -> Rotation | None:
     row = db.execute(select(rotations).where(rotations.c.policy_id == policy_id, _IS_UNFINISHED)).first()
     return Rotation(*row) if row else None
+
+
+def record_adoption(db: Connection, policy_id: str, old_key_id: str, key_id: str, epoch: int) -> None:
+    """Notes that a generation was adopted, which abandons any rotation that was under way."""
+    if unfinished := unfinished_rotation(db, policy_id):
+        set_phase(db, unfinished, RotationPhase.ABANDONED)
+    db.execute(rotations.delete().where(rotations.c.key_id == key_id))
+    add_rotation(db, Rotation(key_id, policy_id, old_key_id, epoch, RotationPhase.ADOPTED))
+
+
+def adoption_epoch(db: Connection, key_id: str) -> int | None:
+    """Returns the epoch in which a generation was adopted, or None if this catalog made it."""
+    is_adopted = rotations.c.key_id == key_id, rotations.c.phase == RotationPhase.ADOPTED
+    return db.scalar(select(rotations.c.epoch).where(*is_adopted))
 
 
 def set_phase(db: Connection, rotation: Rotation, phase: RotationPhase) -> Rotation:

@@ -7,18 +7,17 @@ stored.
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
-from operator import itemgetter
 from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog import erasures, rotations
 from cpod.catalog.batches import WANTED, select_in_chunks
-from cpod.catalog.database import insert_new
+from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyState
 from cpod.catalog.records import KeyChanged
-from cpod.catalog.tables import index_backlog, index_entries, index_gaps, index_keys, policies
+from cpod.catalog.tables import index_backlog, index_gaps, index_keys, index_labels, index_tokens, policies
 from cpod.crypto.index import IndexKey
 
 
@@ -76,14 +75,25 @@ def add_index_key(db: Connection, policy_id: str, key_id: str, wrapped: bytes) -
     return wrapped_index_key(db, key_id) or wrapped
 
 
-_WANTED_LABELS = bindparam("wanted", expanding=True, type_=index_entries.c.label.type)
-_ENTRIES = select(index_entries.c.label, index_entries.c.key_ref, index_entries.c.token).where(
-    index_entries.c.label.in_(_WANTED_LABELS)
+def key_tag(key_id: str) -> str:
+    """Returns what stands for a generation in `index_labels`."""
+    return key_id[:16]
+
+
+_WANTED_LABELS = (index_labels.c.key_tag == bindparam("tag")) & index_labels.c.label.in_(
+    bindparam("wanted", expanding=True, type_=index_labels.c.label.type)
 )
-_INSERT = index_entries.insert()
-_LABELS = select(index_entries.c.label).where(index_entries.c.label.in_(_WANTED_LABELS))
-_TOKENS_OF_KEYS = select(index_entries.c.key_id, index_entries.c.token).where(
-    index_entries.c.key_ref.in_(WANTED)
+_IS_ITS_TOKEN = (index_tokens.c.key_ref == index_labels.c.key_ref) & (
+    index_tokens.c.number == index_labels.c.number
+)
+_ENTRIES = (
+    select(index_labels.c.label, index_labels.c.key_ref, index_tokens.c.token)
+    .join(index_tokens, _IS_ITS_TOKEN)
+    .where(_WANTED_LABELS)
+)
+_LABELS = select(index_labels.c.label).where(_WANTED_LABELS)
+_TOKENS_OF_KEYS = select(index_tokens.c.key_ref, index_tokens.c.token).where(
+    index_tokens.c.key_ref.in_(WANTED)
 )
 
 
@@ -96,7 +106,7 @@ def find_entries(
     while may_have_more:
         positions = [(digest, counter) for digest in may_have_more for counter in range(start, end)]
         digest_of = dict(zip(index.key.labels(positions), (digest for digest, _ in positions), strict=True))
-        for label, key_ref, token in select_in_chunks(db, _ENTRIES, digest_of):
+        for label, key_ref, token in select_in_chunks(db, _ENTRIES, digest_of, tag=key_tag(index.key_id)):
             found[digest_of[label]].append((key_ref, token))
             limit -= 1
         if limit < 0:
@@ -113,32 +123,28 @@ def append_entries(db: Connection, index: BlindIndex, new: Sequence[IndexEntry])
     """
     erased = erasures.erased_among(db, {entry.key_ref for entry in new})
     new = [entry for entry in new if entry.key_ref not in erased]
-    present = set(map(tuple, select_in_chunks(db, _TOKENS_OF_KEYS, {entry.key_ref for entry in new})))
-    missing = list(
-        {entry.token: entry for entry in new if (index.key_id, entry.token) not in present}.values()
+    present = list(select_in_chunks(db, _TOKENS_OF_KEYS, {entry.key_ref for entry in new}))
+    indexed, tokens_of_key = {token for _, token in present}, Counter(key_ref for key_ref, _ in present)
+    missing = list({entry.token: entry for entry in new if entry.token not in indexed}.values())
+    entries_of_value = Counter(_count_entries(db, index, {entry.digest for entry in missing}))
+
+    positions, tokens = [], []
+    for entry in missing:
+        positions.append((entry.digest, entries_of_value[entry.digest]))
+        tokens.append((entry.key_ref, tokens_of_key[entry.key_ref], entry.token))
+        entries_of_value[entry.digest] += 1
+        tokens_of_key[entry.key_ref] += 1
+    tag, labels = key_tag(index.key_id), index.key.labels(positions)
+    # Both are sorted, so that the order of writing says nothing about which entries belong together.
+    add_rows(db, index_tokens, sorted(tokens))
+    add_rows(
+        db, index_labels, sorted((tag, label, *row[:2]) for label, row in zip(labels, tokens, strict=True))
     )
-    _insert(db, index, missing, Counter(_count_entries(db, index.key, {entry.digest for entry in missing})))
+    if labels and rotations.is_copying(db, index.policy_id):
+        add_rows(db, index_backlog, [(index.key_id, label) for label in sorted(labels)])
 
 
-def _insert(db: Connection, index: BlindIndex, new: Sequence[IndexEntry], counts: Counter[bytes]) -> None:
-    positions = []
-    for entry in new:
-        positions.append((entry.digest, counts[entry.digest]))
-        counts[entry.digest] += 1
-    rows = [
-        {"label": label, "key_id": index.key_id, "key_ref": entry.key_ref, "token": entry.token}
-        for label, entry in zip(index.key.labels(positions), new, strict=True)
-    ]
-    if rows:
-        # In label order, so that the order of writing says nothing about which entries belong together.
-        rows.sort(key=itemgetter("label"))
-        db.execute(_INSERT, rows)
-        if rotations.is_copying(db, index.policy_id):
-            backlog = [{"key_id": index.key_id, "label": row["label"]} for row in rows]
-            db.execute(index_backlog.insert(), backlog)
-
-
-def _count_entries(db: Connection, key: IndexKey, digests: Collection[bytes]) -> dict[bytes, int]:
+def _count_entries(db: Connection, index: BlindIndex, digests: Collection[bytes]) -> dict[bytes, int]:
     """Counts each digest's entries, by doubling the counter until a label is missing and then bisecting."""
     at_least: defaultdict[bytes, int] = defaultdict(int)
     at_most: dict[bytes, int] = {}
@@ -147,8 +153,8 @@ def _count_entries(db: Connection, key: IndexKey, digests: Collection[bytes]) ->
             (digest, (at_least[digest] + at_most[digest]) // 2 if digest in at_most else 2 * at_least[digest])
             for digest in uncounted
         ]
-        labels = key.labels(probes)
-        taken = {label for (label,) in select_in_chunks(db, _LABELS, labels)}
+        labels = index.key.labels(probes)
+        taken = {label for (label,) in select_in_chunks(db, _LABELS, labels, tag=key_tag(index.key_id))}
         for label, (digest, counter) in zip(labels, probes, strict=True):
             if label in taken:
                 at_least[digest] = counter + 1

@@ -84,14 +84,27 @@ keks = Table(
     UniqueConstraint("policy_id", "generation"),
 )
 
-# A row is a key page, wrapped under one generation. During a rotation a page has a row for each of two.
+# A row is a key page. It never changes. `key_id` is the generation that made it: once that is replaced, a
+# tree page opens with the current keyring, and a flat page has a second row, which is its copy.
 pages = Table(
     "pages",
     metadata,
     Column("id", Text, primary_key=True),
     Column("key_id", Text, ForeignKey("keks.id"), primary_key=True, index=True),
     Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
-    Column("wrapped", LargeBinary, nullable=False),
+    Column("wrapped", LargeBinary, nullable=False),  # A tree page's seed, or a flat page's keys.
+    Column("slots", LargeBinary),  # Each key under its own leaf. Null in a flat page.
+)
+
+# A row is the keyring of one generation. A generation that no rotation to a key tree made has none.
+keyrings = Table(
+    "keyrings",
+    metadata,
+    Column("key_id", Text, ForeignKey("keks.id"), primary_key=True),
+    Column("sequence", BigInteger, nullable=False),
+    Column("sha256", Text, nullable=False),
+    Column("missing_pages", Integer, nullable=False),  # How many pages it lists that this catalog lacks.
+    Column("content", LargeBinary, nullable=False),
 )
 
 # A row is the epoch in which a key page was first stored. It tells whether the page's keys are older than an
@@ -161,6 +174,14 @@ bindings = Table(
 CURRENT = True
 NOT_CURRENT = None
 
+# A row says how many records have a row in `bindings`, which would take long to count.
+record_counts = Table(
+    "record_counts",
+    metadata,
+    Column("policy_id", Text, primary_key=True),
+    Column("object", Text, primary_key=True),
+    Column("records", BigInteger, nullable=False),
+)
 
 # A row is a token that does not fit its field, with the short reference that Salesforce stores instead.
 held = Table(
@@ -182,14 +203,25 @@ index_keys = Table(
     Column("wrapped", LargeBinary, nullable=False),
 )
 
-# A row is one token of a searchable or unique field, under a label that is derived from its value.
-index_entries = Table(
-    "index_entries",
+# A row is one token of a searchable or unique field. A data key's tokens are numbered from 0.
+index_tokens = Table(
+    "index_tokens",
     metadata,
-    Column("label", LargeBinary, primary_key=True),
-    Column("key_id", Text, nullable=False),
-    Column("key_ref", Text, nullable=False, index=True),
+    Column("key_ref", Text, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
     Column("token", Text, nullable=False),  # As Salesforce stores it, so a reference if the token is held.
+    sqlite_with_rowid=False,
+)
+
+# A row files one of those tokens under a label that is derived from its value. Every rotation replaces all of
+# a policy's rows, so they are short, lie together, and have no other index.
+index_labels = Table(
+    "index_labels",
+    metadata,
+    Column("key_tag", Text, primary_key=True),  # The start of the generation's `key_id`.
+    Column("label", LargeBinary, primary_key=True),
+    Column("key_ref", Text, nullable=False),
+    Column("number", Integer, nullable=False),
     sqlite_with_rowid=False,
 )
 
@@ -201,15 +233,17 @@ index_gaps = Table(
     Column("origin", Text, primary_key=True),
 )
 
-# A row is a deferred index entry: a token that was made while its sealed policy was locked, and is not
-# indexed yet.
+# A row is a deferred index entry: a token that has no label yet. It was made while its sealed policy was
+# locked, or its label key was destroyed before this catalog was restored.
 waiting_entries = Table(
     "waiting_entries",
     metadata,
-    Column("digest", Text, primary_key=True),  # Of the token, which may be too long for a PostgreSQL index.
+    Column(
+        "digest", Text, primary_key=True
+    ),  # Tells the row from others. The token may be too long for that.
     Column("token", Text, nullable=False),
     Column("policy_id", Text, nullable=False, index=True),
-    Column("origin", Text, nullable=False),
+    Column("origin", Text, nullable=False),  # Empty if only the token's origin tag says.
     Column("key_ref", Text, nullable=False),
 )
 
@@ -280,7 +314,7 @@ erased_records = Table(
     sqlite_with_rowid=False,
 )
 
-# A row is a data key that proxies no longer use, and that a rotation removes from its page. `erasures.py`
+# A row is a data key that proxies no longer use, and that a rotation makes unreachable. `erasures.py`
 # defines how `epoch` is encoded, the `record_id` of a key that no record had, and one row that names no key.
 erased_keys = Table(
     "erased_keys",

@@ -170,7 +170,7 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
     from cpod.admin.approve import ErasureProgress, RotationPending
     from cpod.admin.lifecycle import revocation, transitions
-    from cpod.admin.rotation import rotate
+    from cpod.admin.rotation.result import RotationResult
     from cpod.auth import operators
 
     if isinstance(result, ErasureProgress):
@@ -181,7 +181,7 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
         return transition_text(result), result.delivery.error
     if isinstance(result, revocation.RevocationResult):
         return destruction_text(result), result.error
-    if isinstance(result, rotate.RotationResult):
+    if isinstance(result, RotationResult):
         if result.error:
             return f"{result.policy}: NOT FINISHED. {result.error}", result.error
         saved = f" Older backups are dead; keep {result.backup}." if result.backup else ""

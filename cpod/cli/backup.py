@@ -35,7 +35,7 @@ def backup(
         file = deployment.backup(out)
     print_result(
         {"file": str(file), "bytes": file.stat().st_size},
-        f"Saved and verified {file}\nIt serves for each policy until that policy's next rotation.",
+        f"Saved and verified {file}",
         as_json=as_json,
     )
 
@@ -66,7 +66,7 @@ def restore(
                 print_json({"created_at": plan.created_at, **asdict(plan.findings), **outcome})
     if is_restored and not as_json:
         print_text("Restored." + (f" The replaced catalog is in {kept}." if kept else ""))
-        print_text("Run `cpod upkeep` to catch up with the stores, then start the proxies.")
+        print_text("Run `cpod upkeep`, which also rebuilds the search index, then start the proxies.")
     if is_refused:
         raise typer.Exit(1)
 

@@ -59,7 +59,7 @@ def rotate(
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Replace a policy's key and destroy the old one. Older backups die with it, so a new one is made.
+    """Replace a policy's key and destroy the old one.
 
     It also applies changed key settings, replaces lost fragments and completes pending erasures.
     If it is interrupted, run it again. A sealed policy needs an operator.

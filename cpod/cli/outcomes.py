@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from cpod.admin.approvals.request import ApprovalRequest
     from cpod.admin.lifecycle.revocation import RevocationResult
     from cpod.admin.lifecycle.transitions import Transition
-    from cpod.admin.rotation.rotate import RotationResult
+    from cpod.admin.rotation.result import RotationResult
     from cpod.state.lifecycle import ScheduleDates
 
 
@@ -123,6 +123,7 @@ def rotation_text(result: "RotationResult") -> str:
         lines.append(f"  Gone for good: the keys of {counted(result.erased, 'record')}.")
     if result.backup:
         lines.append(f"  Older backups no longer open this policy. Keep this one: {result.backup}")
+    lines += [f"  {note}" for note in result.notes]
     if result.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")
     if result.is_unprovable:
@@ -139,6 +140,7 @@ def rotation_json(result: "RotationResult") -> dict[str, object]:
         "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
         "erased": result.erased,
         "backup": result.backup and str(result.backup),
+        "notes": result.notes,
         "unsigned": result.unsigned,
         "obstacle": result.error,
     }

@@ -19,7 +19,7 @@ from cpod.cli.operator_login import log_in
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
-    from cpod.admin.rotation.rotate import RotationResult
+    from cpod.admin.rotation.result import RotationResult
     from cpod.org.sweep import SweepResult
 
 

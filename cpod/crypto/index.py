@@ -11,7 +11,8 @@ again.
 
 import hmac
 import secrets
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -26,6 +27,21 @@ _LABEL_BYTES = 16
 _CONTEXT = b"cpod index key v1"
 
 Position = tuple[bytes, int]  # A value's digest, and which of its entries this is.
+
+
+class Renumbering:
+    """Where entries move when erased ones are removed. A gap would show that the value had another holder."""
+
+    def __init__(self, erased: Iterable[Position]) -> None:
+        self.erased_counters: dict[bytes, list[int]] = {}  # By digest, in order.
+        for digest, counter in sorted(erased):
+            self.erased_counters.setdefault(digest, []).append(counter)
+
+    def new_counter(self, digest: bytes, counter: int) -> int | None:
+        """The entry's counter afterwards, or None if it is one of the erased."""
+        erased = self.erased_counters.get(digest, [])
+        before = bisect_left(erased, counter)
+        return None if erased[before : before + 1] == [counter] else counter - before
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +81,17 @@ class IndexKey:
         """The inverse of `labels`."""
         blocks = _split(self._cipher().decryptor().update(b"".join(labels)))
         return [(block[:_DIGEST_BYTES], int.from_bytes(block[_DIGEST_BYTES:])) for block in blocks]
+
+    def relabel(self, labels: Sequence[bytes], new: "IndexKey", renumbering: Renumbering) -> list[bytes]:
+        """Each label as it is under the `new` key, or empty if its entry is erased."""
+        blocks = self._cipher().decryptor().update(b"".join(labels))
+        relabelled = _split(new._cipher().encryptor().update(blocks))
+        for start in range(0, len(blocks), _LABEL_BYTES):
+            if (digest := blocks[start : start + _DIGEST_BYTES]) in renumbering.erased_counters:
+                counter = int.from_bytes(blocks[start + _DIGEST_BYTES : start + _LABEL_BYTES])
+                moved = renumbering.new_counter(digest, counter)
+                relabelled[start // _LABEL_BYTES] = b"" if moved is None else new.labels([(digest, moved)])[0]
+        return relabelled
 
     def _cipher(self) -> Cipher[modes.ECB]:
         return Cipher(algorithms.AES(self.label_key), modes.ECB())  # noqa: S305 - each label is one distinct block

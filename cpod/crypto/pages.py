@@ -1,4 +1,8 @@
-"""Key pages: up to 1,024 independent random data keys, which a KEK wraps together."""
+"""Key pages: up to 1,024 independent random data keys, which are stored together.
+
+A page is stored in one of two forms. In a *tree page* each key is wrapped under its own leaf of a key tree,
+and the KEK wraps the tree's seed. In a *flat page* the KEK wraps the keys themselves.
+"""
 
 import base64
 import secrets
@@ -6,11 +10,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
-from cpod.crypto.kek import Kek, WrappingKey
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-MAX_KEYS = 1024
+from cpod.crypto.kek import Kek, WrappingKey
+from cpod.crypto.tree import LEAVES, KeyTree
+
+MAX_KEYS = LEAVES
 _KEY_BYTES = 64  # AES-256-SIV takes two 256-bit keys.
 _ERASED_KEY = bytes(_KEY_BYTES)
+_WRAPPED_KEY_BYTES = _KEY_BYTES + 16
+_NONCE = bytes(12)  # Each leaf encrypts one message only.
 PAGE_ID_LENGTH = 12
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 _SLOT_NAMES = [bytes((high, low)) for high in _DIGITS for low in _DIGITS][:MAX_KEYS]
@@ -37,7 +47,23 @@ class KeyPage:
         return cls(page_id, kek.unwrap(wrapped, _context(page_id)))
 
     def wrap(self, kek: WrappingKey) -> bytes:
+        """The page in its flat form. `unwrap` undoes it."""
         return kek.wrap(self.keys, _context(self.id))
+
+    def wrap_in_tree(self, kek: WrappingKey) -> tuple[bytes, bytes]:
+        """The wrapped seed and the slots of a new tree page with these keys. An erased slot stays zeros."""
+        seed = KeyTree.generate_seed()
+        tree, slots = KeyTree.from_seed(seed), []
+        for slot, key_ref in enumerate(self.key_refs()):
+            key, leaf = self.key(key_ref), tree.leaf(slot)
+            slots.append(
+                AESGCM(leaf).encrypt(_NONCE, key, key_ref) if key and leaf else bytes(_WRAPPED_KEY_BYTES)
+            )
+        return kek.wrap(seed, _seed_context(self.id)), b"".join(slots)
+
+    @property
+    def size_in_memory(self) -> int:
+        return len(self.keys)
 
     def key_refs(self) -> list[bytes]:
         """The reference of every slot, erased or not."""
@@ -48,12 +74,60 @@ class KeyPage:
         key = self.keys[_slot(key_ref)]
         return key if key and key != _ERASED_KEY else None
 
+    def is_erased(self, key_ref: bytes) -> bool:
+        return self.keys[_slot(key_ref)] == _ERASED_KEY
+
     def without(self, key_refs: Iterable[bytes]) -> Self:
         """A copy of the page in which these keys are erased."""
         keys = bytearray(self.keys)
         for slot in map(_slot, key_refs):
             keys[slot] = bytes(len(keys[slot]))
         return type(self)(self.id, bytes(keys))
+
+
+@dataclass(frozen=True, slots=True)
+class TreePage:
+    """A stored page's slots, with what is left of its tree. A key is unwrapped when it is asked for."""
+
+    id: bytes
+    slots: bytes = field(repr=False)
+    tree: KeyTree = field(repr=False)
+
+    @property
+    def size_in_memory(self) -> int:
+        return len(self.slots)
+
+    def key(self, key_ref: bytes) -> bytes | None:
+        """The data key, or None if the page has no such slot, or the key is erased or damaged."""
+        slot = _SLOTS.get(key_ref[PAGE_ID_LENGTH:])
+        if slot is None or (leaf := self.tree.leaf(slot)) is None:
+            return None
+        start = slot * _WRAPPED_KEY_BYTES
+        try:
+            return AESGCM(leaf).decrypt(_NONCE, self.slots[start : start + _WRAPPED_KEY_BYTES], key_ref)
+        except InvalidTag:
+            return None
+
+    def is_erased(self, key_ref: bytes) -> bool:
+        return any(self.tree.leaf(slot) is None for slot in slots_of([key_ref]))
+
+    def without(self, key_refs: Iterable[bytes]) -> Self:
+        """A copy of the page in which these keys are erased."""
+        return type(self)(self.id, self.slots, self.tree.punctured(slots_of(key_refs)))
+
+
+def unwrap_tree(kek: Kek, page_id: bytes, wrapped_seed: bytes) -> KeyTree:
+    """The whole tree of a page that this KEK wrapped. Raises InvalidWrap."""
+    return KeyTree.from_seed(kek.unwrap(wrapped_seed, _seed_context(page_id)))
+
+
+def slots_of(key_refs: Iterable[bytes]) -> list[int]:
+    """The number of each key's slot. A reference that names no slot is left out."""
+    return [_SLOTS[name] for key_ref in key_refs if (name := key_ref[PAGE_ID_LENGTH:]) in _SLOTS]
+
+
+def key_refs_in(page_id: bytes, slots: Iterable[int]) -> list[bytes]:
+    return [page_id + _SLOT_NAMES[slot] for slot in slots]
 
 
 def _slot(key_ref: bytes) -> slice:
@@ -79,3 +153,7 @@ def page_of(key_ref: bytes) -> bytes:
 
 def _context(page_id: bytes) -> bytes:
     return b"cpod key page v1:" + page_id
+
+
+def _seed_context(page_id: bytes) -> bytes:
+    return b"cpod page seed v1:" + page_id

@@ -1,25 +1,22 @@
 """Searches the blind index: from a value to the tokens that may stand for it in Salesforce."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cpod.catalog import bulk, claims, erasures, records, sealed, search
+from cpod.catalog import bulk, claims, erasures, search
 from cpod.catalog.records import KeyChanged
-from cpod.catalog.sealed import DeferredEntry
-from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
+from cpod.catalog.search import BlindIndex
 from cpod.crypto import tokens
 from cpod.crypto.index import CLAIM_COUNTER
-from cpod.runtime.data_keys import FoundKeys
+from cpod.runtime.deferred_entries import wait_until_indexed
 from cpod.runtime.manager import KeyManager
-from cpod.runtime.rotation_retry import RETRIES, index_for_lease
-from cpod.state.snapshot import LoadedPolicy, PolicySnapshot
+from cpod.runtime.rotation_retry import RETRIES
+from cpod.state.snapshot import PolicySnapshot
 from cpod.stores.cluster import KeyDestroyed
-
-_DEFERRED_BATCH = 500
 
 
 class Candidate(NamedTuple):
@@ -41,16 +38,6 @@ class Candidates:
     ended_claims: set[str] = field(default_factory=set)
     # The job and batch of each Bulk upload that has a live claim on one of these values.
     claiming_batches: set[tuple[str, str]] = field(default_factory=set)
-
-
-async def load_index(keys: KeyManager, policy: LoadedPolicy) -> BlindIndex:
-    """Returns the policy's blind index under its current generation. Raises KeyDestroyed or PolicyLocked."""
-    for _ in range(RETRIES):
-        with suppress(KeyChanged):
-            lease = await keys.data_keys.leases.get(policy.manifest)
-            return await index_for_lease(lease, keys.catalog, keys.data_keys.unlocker)
-        await keys.follow()
-    raise KeyChanged
 
 
 def claim_label(index: BlindIndex, origin: str, value: str) -> bytes:
@@ -91,10 +78,10 @@ async def _load_indexes(keys: KeyManager, snapshot: PolicySnapshot, origin: str)
     for rule in snapshot.live_rules(origin):
         policy = snapshot.by_name[rule.policy]
         with suppress(KeyDestroyed):
-            indexes.append(await load_index(keys, policy))
-            # An earlier generation may have been sealed, even if this one is not.
+            indexes.append(await keys.load_index(policy))
+            # Only a sealed key or a rotation leaves deferred entries.
             if policy.manifest.access_key or policy.manifest.previous:
-                await _index_deferred_entries(keys, snapshot, indexes[-1])
+                await wait_until_indexed(keys, policy)
     return indexes
 
 
@@ -156,52 +143,3 @@ async def _keep_exact_spellings(
 
     for value, candidates in found.by_value.items():
         candidates[:] = [candidate for candidate in candidates if is_exact(candidate, value)]
-
-
-async def _index_deferred_entries(keys: KeyManager, snapshot: PolicySnapshot, index: BlindIndex) -> None:
-    """Indexes the values that were written while the policy's key was locked. Raises KeyChanged."""
-    after = ""
-    while rows := await keys.catalog.read(
-        sealed.list_deferred_entries, index.policy_id, after, _DEFERRED_BATCH
-    ):
-        after = rows[-1].token
-        held = await keys.catalog.read(records.find_held_tokens, set(map(_bare_token, rows)))
-        found = await keys.data_keys.find_keys(snapshot, {row.key_ref.encode() for row in rows})
-        entries, gaps = [], set()
-        for row in rows:
-            if (value := _decrypt_deferred(row, held, found)) is not None:
-                digest = index.key.digest(row.origin, value.lower())
-                entries.append(IndexEntry(digest, row.key_ref, row.token))
-            elif row.key_ref.encode() not in found.deleted:
-                # The token is damaged. The gap keeps searches from passing over it in silence.
-                gaps.add(IndexGap(row.policy_id, row.origin))
-        await keys.catalog.write(_replace_deferred, index, rows, entries, list(gaps))
-
-
-def _bare_token(row: DeferredEntry) -> str:
-    return row.token.removesuffix(tokens.EMAIL_SUFFIX.decode())
-
-
-def _decrypt_deferred(row: DeferredEntry, held: Mapping[str, str], found: FoundKeys) -> str | None:
-    """Returns a deferred entry's value, or None if its key is gone or its token does not decrypt."""
-    if cipher := found.ciphers.get(row.key_ref.encode()):
-        token = _bare_token(row)
-        with suppress(tokens.InvalidToken):
-            return tokens.decrypt(
-                cipher, tokens.Origin.named(row.origin), held.get(token, token).encode()
-            ).decode()
-    return None
-
-
-def _replace_deferred(
-    db: Connection,
-    index: BlindIndex,
-    deferred: Sequence[DeferredEntry],
-    entries: Sequence[IndexEntry],
-    gaps: Sequence[IndexGap],
-) -> None:
-    search.require_current_key(db, index.policy_id, index.key_id, lock=True)
-    search.append_entries(db, index, entries)
-    if gaps:
-        search.add_gaps(db, gaps)
-    sealed.remove_deferred_entries(db, [row.token for row in deferred])

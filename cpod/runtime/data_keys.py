@@ -4,22 +4,25 @@ import asyncio
 from collections.abc import Awaitable, Callable, Collection, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import structlog
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from sqlalchemy import Connection
 
-from cpod.caching import trim_cache
-from cpod.catalog import erasures, pending_keys, records
+from cpod.caching import SingleFlight, trim_cache
+from cpod.catalog import erasures, keyrings, pending_keys, records, search
 from cpod.catalog.aio import ThreadedCatalog
 from cpod.catalog.claims import now_ms
+from cpod.catalog.keyrings import KeyringDamaged
 from cpod.catalog.pending_keys import NewPage, PageReport
 from cpod.catalog.records import KeyChanged, StoredPage
 from cpod.catalog.refs import Binding
 from cpod.config import Config
 from cpod.crypto.kek import InvalidWrap, Kek
-from cpod.crypto.pages import KeyPage, page_of, slots_up_to
+from cpod.crypto.keyring import Keyring
+from cpod.crypto.pages import KeyPage, TreePage, page_of, slots_up_to
 from cpod.errors import Unavailable
 from cpod.runtime.leases import KekLeases, Lease
 from cpod.runtime.open_pages import KeyPool, OpenPages
@@ -47,16 +50,17 @@ class FoundKeys:
 
 class _UnwrappedPage(NamedTuple):
     lease: Lease
-    page: KeyPage
-    erased: frozenset[bytes] = frozenset()  # The references of the keys that were blanked in it.
+    page: KeyPage | TreePage
+    erased: frozenset[bytes] = frozenset()  # The references of the keys that the catalog lists as erased.
 
 
 class DataKeyCache:
     """The source of a process's data keys: it finds existing keys by reference, and hands out new ones.
 
-    It reads a key page from the catalog when one of its keys is first needed, unwraps it with the leased KEK,
-    and keeps the page and its ciphers in memory, up to a limit. Keys never outlive the right to use them: a
-    KEK's pages are dropped when its lease ends, and every page is dropped when a record is erased.
+    It reads a key page from the catalog when one of its keys is first needed, opens it with the leased KEK
+    or its keyring, and keeps the page and its ciphers in memory, up to a limit. Keys never outlive the right
+    to use them: a KEK's pages are dropped when its lease ends, and every page is dropped when a record is
+    erased.
 
     New keys come from pages that this process generates. A page is committed before any of its keys is handed
     out, so a token never leaves under a key that a crash could lose.
@@ -84,6 +88,7 @@ class DataKeyCache:
         self.ciphers: dict[bytes, AESSIV] = {}
         self._pages: dict[bytes, _UnwrappedPage] = {}
         self._page_bytes = 0
+        self._reading_keyrings: SingleFlight[str, Keyring | None] = SingleFlight()
         self._erasure_epoch = 0
         # The policy id of each page that belongs to a sealed KEK. Unlike the catalog, nobody can edit this.
         self.sealed_pages: dict[bytes, str] = {}
@@ -163,19 +168,20 @@ class DataKeyCache:
     async def _find(self, snapshot: PolicySnapshot, key_refs: Collection[bytes]) -> FoundKeys:
         pages, destroyed = await self._get_pages(snapshot, set(map(page_of, key_refs)))
         found = FoundKeys()
-        for key_ref in key_refs:
+        # In order, because neighbouring slots share most of their way down the page's tree.
+        for key_ref in sorted(key_refs):
             page_id = page_of(key_ref)
             if cipher := self.ciphers.get(key_ref):
                 found.ciphers[key_ref] = cipher
             elif page_id in destroyed:
                 found.deleted[key_ref] = destroyed[page_id]
-            elif page_id not in pages:
+            elif (unwrapped := pages.get(page_id)) is None:
                 continue
-            elif key_ref in pages[page_id].erased:
-                found.deleted[key_ref] = _policy_with_id(snapshot, pages[page_id].lease.manifest.policy_id)
-                found.erased.add(key_ref)
-            elif key := pages[page_id].page.key(key_ref):
+            elif key := unwrapped.page.key(key_ref):
                 found.ciphers[key_ref] = self.ciphers[key_ref] = AESSIV(key)
+            elif key_ref in unwrapped.erased or unwrapped.page.is_erased(key_ref):
+                found.deleted[key_ref] = _policy_with_id(snapshot, unwrapped.lease.manifest.policy_id)
+                found.erased.add(key_ref)
         trim_cache(self.ciphers, _MAX_CIPHERS)
         return found
 
@@ -234,9 +240,9 @@ class DataKeyCache:
 
         def make() -> list[tuple[KeyPage, StoredPage]]:
             pages = [KeyPage.generate(size) for _ in range(0, needed, size)]
+            is_flat = loaded.policy.key.keys_per_wrap == 1
             return [
-                (page, StoredPage(page.id.decode(), lease.kek.id, loaded.row.id, page.wrap(lease.kek)))
-                for page in pages
+                (page, StoredPage.wrap(page, lease.kek, loaded.row.id, is_flat=is_flat)) for page in pages
             ]
 
         erasure_epoch = self._erasure_epoch
@@ -280,17 +286,30 @@ class DataKeyCache:
             if lease is None:
                 destroyed.update((row.id.encode(), policy) for row in rows)
                 return []
-            current = [row for row in rows if row.key_id == lease.kek.id]
-            if len(current) != len({row.id for row in rows}):  # A rotation has replaced the leased key.
-                raise KeyChanged
             if (kek := await self.unlocker.unlocked_kek(lease)) is None:
                 raise PolicyLocked(policy.row.name)
-            pages = await asyncio.to_thread(_unwrap_pages, kek, current)
+            keyring = await self._keyring_for(lease, kek, rows)
+            usable = {
+                row.id: row for row in rows if row.key_id == kek.id or keyring.lists(row.id, row.key_id)
+            }
+            if len(usable) != len({row.id for row in rows}):
+                # Either a rotation has replaced the leased key, or the keyring is not all there.
+                await self._catalog.read(search.require_current_key, policy_id, kek.id)
+                raise KeyringDamaged
+            pages = await asyncio.to_thread(_open_pages, kek, keyring, list(usable.values()))
             erased = {page.id: frozenset(erased_by_page.get(page.id, ())) for page in pages}
             return [_UnwrappedPage(lease, page.without(erased[page.id]), erased[page.id]) for page in pages]
 
         loaded = await asyncio.gather(*(load_policy(*item) for item in by_policy.items()))
         return [unwrapped for of_policy in loaded for unwrapped in of_policy], destroyed
+
+    async def _keyring_for(self, lease: Lease, kek: Kek, rows: Sequence[StoredPage]) -> Keyring:
+        """Returns the lease's keyring, or an empty one if there is none or these pages need none."""
+        if lease.keyring is None and any(row.key_id != kek.id for row in rows):
+            lease.keyring = await self._reading_keyrings.run(
+                kek.id, partial(self._catalog.read, keyrings.unwrap_keyring, kek)
+            )
+        return lease.keyring or Keyring()
 
     async def _lease_unless_destroyed(self, policy: LoadedPolicy) -> Lease | None:
         try:
@@ -303,12 +322,12 @@ class DataKeyCache:
             self._pages[unwrapped.page.id] = unwrapped
             if unwrapped.lease.manifest.access_key:
                 self.sealed_pages[unwrapped.page.id] = unwrapped.lease.manifest.policy_id
-            self._page_bytes += len(unwrapped.page.keys)
+            self._page_bytes += unwrapped.page.size_in_memory
             while self._page_bytes > _MAX_PAGE_BYTES:
                 self._evict(next(iter(self._pages)))
 
     def _evict(self, page_id: bytes) -> None:
-        self._page_bytes -= len(self._pages.pop(page_id).page.keys)
+        self._page_bytes -= self._pages.pop(page_id).page.size_in_memory
 
     def _forget_lease(self, lease: Lease) -> None:
         self.open_pages.close(lease.kek.id)
@@ -338,12 +357,12 @@ def _read_stored_ids_and_erasure_epoch(db: Connection, page_ids: set[str]) -> tu
     return records.stored_page_ids(db, page_ids), erasures.latest_erasure_epoch(db)
 
 
-def _unwrap_pages(kek: Kek, rows: list[StoredPage]) -> list[KeyPage]:
-    """Unwraps pages. A damaged one is logged and left out, so that its tokens read as unreadable."""
+def _open_pages(kek: Kek, keyring: Keyring, rows: list[StoredPage]) -> list[KeyPage | TreePage]:
+    """Opens pages. A damaged one is logged and left out, so that its tokens read as unreadable."""
     pages = []
     for row in rows:
         try:
-            pages.append(KeyPage.unwrap(kek, row.id.encode(), row.wrapped))
+            pages.append(row.open(kek, keyring))
         except InvalidWrap:
             log.error("key_page_damaged", page=row.id, key_id=row.key_id)
     return pages

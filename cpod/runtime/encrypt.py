@@ -15,13 +15,13 @@ from sqlalchemy import Connection
 
 from cpod.catalog import claims, erasures, records
 from cpod.catalog.claims import Claim, StoredClaim
+from cpod.catalog.deferred import DeferredEntry
 from cpod.catalog.records import HeldToken, KeyChanged
 from cpod.catalog.refs import Binding
-from cpod.catalog.sealed import DeferredEntry
 from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 from cpod.crypto import tokens
 from cpod.errors import Refusal, Unavailable
-from cpod.runtime.blind_index import claim_label, load_index
+from cpod.runtime.blind_index import claim_label
 from cpod.runtime.data_keys import FoundKeys
 from cpod.runtime.manager import KeyManager
 from cpod.runtime.unlock import PolicyLocked
@@ -179,7 +179,7 @@ async def _prepare_policies(
             if await keys.data_keys.unlocker.unlocked_kek(lease) is None:
                 locked.add(policy_id)
             elif policy_id in indexed:
-                indexes[policy_id] = await load_index(keys, policy)
+                indexes[policy_id] = await keys.load_index(policy)
         except KeyDestroyed:
             raise destroyed_refusal(policy) from None
     for value in values:

@@ -15,6 +15,7 @@ from cpod.caching import SingleFlight
 from cpod.catalog.records import KeyChanged
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import Kek, LockedKek
+from cpod.crypto.keyring import Keyring
 from cpod.stores.cluster import KeyDestroyed, LeaseStatus, Manifest, StoreCluster
 
 T = TypeVar("T")
@@ -34,6 +35,7 @@ class Lease:
     kek: Kek | LockedKek  # A sealed policy's key is locked until a recipient unlocks it.
     expires_at: float  # By `clock`.
     index_key: IndexKey | None = None  # None until it is first needed.
+    keyring: Keyring | None = None  # Likewise.
     allocation_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 

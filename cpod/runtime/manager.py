@@ -3,8 +3,9 @@
 import asyncio
 import math
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, Self
 
 import structlog
@@ -20,7 +21,7 @@ from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.runtime.data_keys import DataKeyCache
 from cpod.runtime.leases import Lease, clock
-from cpod.runtime.rotation_retry import RetryingCatalog, index_for_lease
+from cpod.runtime.rotation_retry import RETRIES, RetryingCatalog, index_for_lease
 from cpod.runtime.unlock import PolicyLocked
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot, load_snapshot
 from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
@@ -72,23 +73,21 @@ class KeyManager:
         self._read_rules: dict[str, tuple[LoadedPolicy, str]] = {}
         self._fresh_until = _STALE  # Until when the snapshot may be used without reading the catalog.
         self._following = asyncio.Lock()
-        self._tasks: list[asyncio.Task[None]] = []
+        self._tasks: dict[str, asyncio.Task[None]] = {}
 
     async def __aenter__(self) -> Self:
         await self.follow()
         renewal_seconds = self._lease_seconds / _RENEWALS_PER_LEASE
-        self._tasks = [
-            asyncio.create_task(_repeat(self.follow, min(_POLL_SECONDS, renewal_seconds))),
-            asyncio.create_task(_repeat(self._renew, renewal_seconds)),
-            asyncio.create_task(_repeat(self._report_pages, _REPORT_SECONDS)),
-        ]
+        self.run_once("follow", partial(_repeat, self.follow, min(_POLL_SECONDS, renewal_seconds)))
+        self.run_once("renew", partial(_repeat, self._renew, renewal_seconds))
+        self.run_once("report", partial(_repeat, self._report_pages, _REPORT_SECONDS))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._fresh_until = _STALE
-        for task in self._tasks:
+        for task in self._tasks.values():
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
         await self.data_keys.leases.close()
         with suppress(Unavailable):
             await self._report_pages()
@@ -133,6 +132,22 @@ class KeyManager:
             return True
         rules = self._read_rules_of(policy)
         return await self.data_keys.unlocker.unlock_for(lease, recipient_key) == rules
+
+    async def load_index(self, policy: LoadedPolicy) -> BlindIndex:
+        """Returns the policy's current blind index. Raises KeyDestroyed or PolicyLocked."""
+        for _ in range(RETRIES):
+            with suppress(KeyChanged):
+                lease = await self.data_keys.leases.get(policy.manifest)
+                return await index_for_lease(lease, self.catalog, self.data_keys.unlocker)
+            await self.follow()
+        raise KeyChanged
+
+    def run_once(self, name: str, work: Callable[[], Coroutine[None, None, None]]) -> asyncio.Task[None]:
+        """Returns the background task of this name, which it starts unless it is running. Exit cancels it."""
+        if name not in self._tasks or self._tasks[name].done():
+            self._tasks[name] = asyncio.create_task(work())
+            self._tasks[name].add_done_callback(lambda task: task.cancelled() or task.exception())
+        return self._tasks[name]
 
     def _read_rules_of(self, loaded: LoadedPolicy) -> str:
         cached = self._read_rules.get(loaded.row.id)

@@ -7,10 +7,10 @@ from enum import Enum, auto
 
 from sqlalchemy import Connection
 
-from cpod.catalog import claims, erasures, records, sealed, search
+from cpod.catalog import claims, deferred, erasures, records, search
 from cpod.catalog.claims import Claim, StoredClaim
+from cpod.catalog.deferred import DeferredEntry
 from cpod.catalog.records import HeldToken
-from cpod.catalog.sealed import DeferredEntry
 from cpod.catalog.search import BlindIndex, IndexEntry, IndexGap
 
 
@@ -87,8 +87,8 @@ def store_write_sets(db: Connection, write_sets: Sequence[WriteSet]) -> None:
     accepted = [each for each in write_sets if _try_claims(db, each)]
     if held := [row for each in accepted for row in each.held]:
         records.add_held_tokens(db, held)
-    if deferred := [row for each in accepted for row in each.deferred]:
-        sealed.add_deferred_entries(db, deferred)
+    if unlabelled := [row for each in accepted for row in each.deferred]:
+        deferred.add_entries(db, unlabelled)
     if gaps := [gap for each in accepted for gap in each.gaps]:
         search.add_gaps(db, gaps)
     for index in {index for each in accepted for index in each.entries}:

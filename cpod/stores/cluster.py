@@ -14,6 +14,7 @@ from cpod.crypto.kek import Kek, LockedKek
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.stores.identity import DeploymentIdentity, fetch_roster_chain
+from cpod.stores.keyrings import KeyringCopies
 from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Quorum, StoreAnswers
 from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
@@ -22,6 +23,7 @@ from cpod_keystore.protocol.formats import (
     Checkpoint,
     Cosignature,
     DestructionSchedule,
+    KeyringHeader,
     LeasesEnded,
     Manifest,
     Order,
@@ -85,6 +87,7 @@ class StoreCluster:
         self.identity = identity
         self.public_key = identity.trust().deployment_key
         self._quorum = Quorum(identity.connect)
+        self.keyrings = KeyringCopies(identity, self._quorum)
         self._authentic: dict[str, Manifest] = {}  # By key id, those whose signature has been checked.
 
     @classmethod
@@ -168,7 +171,7 @@ class StoreCluster:
             raise KeyRetired(
                 f"A rotation has replaced generation {manifest.generation} of the key of policy "
                 f"{manifest.policy}. If this lasts, the catalog is older than a rotation: "
-                "restore a newer backup."
+                "run `cpod upkeep`."
             )
         parts = fragments_among(answers.results)
         if len(parts) < manifest.k:
@@ -260,13 +263,23 @@ class StoreCluster:
 
     # Destruction
 
-    def destroy(self, manifest: Manifest, order: Order) -> StoreAnswers[Receipt]:
-        """Orders every store of the key to destroy its fragment, and returns their checked receipts."""
+    def destroy(
+        self, manifest: Manifest, order: Order, successor: KeyringHeader | None = None
+    ) -> StoreAnswers[Receipt]:
+        """Orders every store of the key to destroy its fragment, and returns their checked receipts.
+
+        A rotation names its keyring as the `successor`, so that a store which knows a newer one refuses.
+        """
 
         def destroy_at(store_id: str, store: FragmentStore) -> Receipt:
-            return self._checked_receipt(
-                store.destroy(manifest.to_dict(), order.to_dict()), manifest, store_id
-            )
+            receipt = None
+            try:
+                receipt = successor and store.retire(manifest.to_dict(), order.to_dict(), successor.to_dict())
+            except StoreError as error:
+                if error.code is not StoreErrorCode.UNKNOWN_REQUEST:
+                    raise
+            receipt = receipt or store.destroy(manifest.to_dict(), order.to_dict())
+            return self._checked_receipt(receipt, manifest, store_id)
 
         return self._quorum.ask(self._stores_of(manifest), destroy_at, WRITE_TIMEOUT_SECONDS)
 

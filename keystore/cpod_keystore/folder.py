@@ -1,5 +1,6 @@
 """A fragment store in a folder. docs/spec/store-formats.md has the layout."""
 
+import base64
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from cpod_keystore import disk
 from cpod_keystore.dual_control import DualControl, order_from_receipts
 from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES, FragmentFiles
 from cpod_keystore.hsm import HsmChoice, HsmMedium, HsmSettings
+from cpod_keystore.keyrings import KeyringFiles
 from cpod_keystore.leases import LeaseFiles
 from cpod_keystore.medium import FileMedium, FileSettings, Medium
 from cpod_keystore.protocol import formats
@@ -21,6 +23,7 @@ from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
     LOCAL_ZONE,
     DestructionSchedule,
+    KeyringHeader,
     Manifest,
     Order,
     Placement,
@@ -85,6 +88,7 @@ class FolderStore:
         self._clock = clock or (lambda: time.time())
         self._cached_medium: tuple[MediumSettings, Medium] | None = None
         self._fragments = FragmentFiles(folder / "keys", self._medium)
+        self._keyrings = KeyringFiles(folder / "keyrings")
         self._leases = LeaseFiles(folder / "leases")
         self._schedules = ScheduleFiles(folder / "policies", folder / "deadlines")
         self._witness = Witness(folder / "witnessed.json")
@@ -249,28 +253,18 @@ class FolderStore:
 
     def destroy(self, manifest: Json, order: Json) -> Json:
         with self._locked() as settings:
-            parsed_manifest, parsed_order = Manifest.from_dict(manifest), Order.from_dict(order)
-            self._own_placement(parsed_manifest, settings)
-            if not (
-                parsed_order.is_signed_by(settings.deployment_key) and parsed_order.covers(parsed_manifest)
-            ):
-                raise StoreError("the deployment has not signed an order for this key")
-            try:
-                roster = self._check_approvals(parsed_order, settings)
-            except StoreError:
-                # A destruction that began with valid approvals is finished, whatever has changed since.
-                if self._fragments.is_marked_by(parsed_manifest.key_id, parsed_order):
-                    self._destroy(parsed_manifest, parsed_order, None, settings)
-                elif not self._fragments.receipt(parsed_manifest.key_id):
-                    raise
-                return self._require_receipt(parsed_manifest.key_id)
-            if roster:
-                self._require_same_manifest(parsed_manifest)
-            if parsed_order.reason == "revocation":
-                with suppress(MalformedDocument):  # A damaged record admits no new key either.
-                    self._schedules.revoke(parsed_order)
-            self._destroy(parsed_manifest, parsed_order, roster, settings)
-            return self._require_receipt(parsed_manifest.key_id)
+            return self._obey(Manifest.from_dict(manifest), Order.from_dict(order), settings)
+
+    def retire(self, manifest: Json, order: Json, successor: Json) -> Json:
+        with self._locked() as settings:
+            parsed_manifest, header = Manifest.from_dict(manifest), _signed_header(successor, settings)
+            if header.policy_id != parsed_manifest.policy_id or header.key_id == parsed_manifest.key_id:
+                raise StoreError("that keyring does not replace this key")
+            if not self._fragments.is_marked_for_destruction(parsed_manifest.key_id):
+                # Two copies of a catalog could otherwise each destroy the other's new key.
+                self._keyrings.require_newest(header)
+                self._keyrings.note_header(header)
+            return self._obey(parsed_manifest, Order.from_dict(order), settings)
 
     def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
         with self._locked() as settings:
@@ -288,6 +282,34 @@ class FolderStore:
                 self._save_schedule(schedule, settings, allow_past=True)
                 self._destroy_due_keys(settings)
             return self._require_receipt(parsed_manifest.key_id)
+
+    def put_keyring(self, header: Json, offset: int, chunk: str) -> None:
+        with self._locked() as settings:
+            parsed = _signed_header(header, settings)
+            if self._fragments.is_marked_for_destruction(parsed.key_id):
+                raise StoreError("the keyring's key is destroyed here")
+            if not self._fragments.has_valid_manifest(parsed.key_id, settings.deployment_key):
+                raise StoreError("the keyring's key was not placed here")
+            self._keyrings.require_newest(parsed)
+            try:
+                content = base64.b64decode(chunk, validate=True)
+            except ValueError:
+                raise StoreError("a piece of a keyring is in base64") from None
+            self._keyrings.add_chunk(parsed, offset, content)
+
+    def keyrings(self, policy_ids: list[str]) -> list[Json]:
+        with self._locked():
+            return [
+                {"header": header.to_dict(), "has_content": self._keyrings.has_content(header)}
+                for policy_id in policy_ids
+                for header in self._keyrings.headers(policy_id)
+            ]
+
+    def get_keyring(self, header: Json, offset: int) -> str:
+        with self._locked():
+            return base64.b64encode(
+                self._keyrings.read_chunk(KeyringHeader.from_dict(header), offset)
+            ).decode()
 
     def set_roster(self, chain: list[Json]) -> None:
         with self._locked() as settings:
@@ -342,6 +364,28 @@ class FolderStore:
                 yield settings
         except (OSError, MalformedDocument) as error:
             raise StoreError(_explain(error)) from None
+
+    def _obey(self, manifest: Manifest, order: Order, settings: StoreSettings) -> Json:
+        """Checks an order, destroys the fragment and returns the receipt."""
+        self._own_placement(manifest, settings)
+        if not (order.is_signed_by(settings.deployment_key) and order.covers(manifest)):
+            raise StoreError("the deployment has not signed an order for this key")
+        try:
+            roster = self._check_approvals(order, settings)
+        except StoreError:
+            # A destruction that began with valid approvals is finished, whatever has changed since.
+            if self._fragments.is_marked_by(manifest.key_id, order):
+                self._destroy(manifest, order, None, settings)
+            elif not self._fragments.receipt(manifest.key_id):
+                raise
+            return self._require_receipt(manifest.key_id)
+        if roster:
+            self._require_same_manifest(manifest)
+        if order.reason == "revocation":
+            with suppress(MalformedDocument):  # A damaged record admits no new key either.
+                self._schedules.revoke(order)
+        self._destroy(manifest, order, roster, settings)
+        return self._require_receipt(manifest.key_id)
 
     def _save_schedule(
         self, schedule: DestructionSchedule, settings: StoreSettings, *, allow_past: bool = False
@@ -435,6 +479,7 @@ class FolderStore:
 
         self._fragments.mark_for_destruction(manifest.key_id, order, self._leases.holders(manifest.key_id))
         self._fragments.wipe(manifest.key_id, place, sign_receipt)
+        self._keyrings.remove_content(manifest.policy_id, manifest.key_id)
 
     def _own_placement(self, manifest: Manifest, settings: StoreSettings) -> Placement:
         """This store's entry in a manifest. Raises if there is none, or the deployment has not signed it."""
@@ -468,6 +513,13 @@ class FolderStore:
 
     def _now(self) -> str:
         return time_of(self._clock())
+
+
+def _signed_header(header: Json, settings: StoreSettings) -> KeyringHeader:
+    parsed = KeyringHeader.from_dict(header)
+    if not parsed.is_signed_by(settings.deployment_key):
+        raise StoreError("the keyring is not signed by this store's deployment")
+    return parsed
 
 
 def _about_fragment(manifest: Manifest, settings: StoreSettings) -> Json:

@@ -12,7 +12,8 @@ from cpod.admin.lifecycle.key_state import KeyState, policy_has_ended
 from cpod.admin.lifecycle.revocation import find_successors, revocation_error
 from cpod.admin.lifecycle.schedules import ScheduleDelivery
 from cpod.admin.policies.apply import DateHandling, check_deliveries, choose_date_handling
-from cpod.admin.rotation.rotate import RotationResult, needs_new_rotation
+from cpod.admin.rotation.result import RotationResult
+from cpod.admin.rotation.rotate import needs_new_rotation
 from cpod.admin.upkeep import UpkeepReport, report_store_failures
 from cpod.catalog.policies import PolicyRow, PolicyState
 from cpod.errors import CpodError

@@ -19,7 +19,6 @@ from cpod.config import Config
 from cpod.crypto import tokens
 from cpod.crypto.index import IndexKey
 from cpod.crypto.kek import Kek
-from cpod.crypto.pages import KeyPage, page_of
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.runtime.blind_index import find_candidates
@@ -27,7 +26,9 @@ from cpod.runtime.decrypt import DecryptCounts, Decryptor
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 from cpod.runtime.manager import KeyManager
 from cpod.stores.cluster import StoreCluster
+from cpod.stores.keyrings import KeyringCopies
 from tests.support.admin import run_admin
+from tests.support.key_thief import keyrings_at_stores, reachable_keys
 
 OBJECT, ORIGIN = "a__c", "a__c.b__c"
 POLICY = "policy: p\nobjects: {A__c: {fields: {B__c: {search: true}}}}\n"
@@ -60,7 +61,7 @@ def quick_keys():
 
 @contextmanager
 def at_each_step(act):
-    """Calls `act` before each commit, and halfway through and after each placing or destruction of a key."""
+    """Calls `act` before each commit, and halfway through and after each change at the stores."""
     write, place, destroy = Catalog.write, StoreCluster.place, StoreCluster.destroy
 
     @contextmanager
@@ -71,7 +72,7 @@ def at_each_step(act):
 
     def stepping(change):
         def run(self, manifest, *arguments):
-            half = [each.store for each in manifest.placements[:2]]
+            half = [each.store for each in getattr(manifest, "manifest", manifest).placements[:2]]
             ask = self._quorum.ask
             with (
                 mock.patch.object(self._quorum, "ask", lambda _, *rest: ask(half, *rest)),
@@ -88,6 +89,7 @@ def at_each_step(act):
     with (
         mock.patch.object(Catalog, "write", stepping_write),
         mock.patch.multiple(StoreCluster, place=stepping(place), destroy=stepping(destroy)),
+        mock.patch.object(KeyringCopies, "send", stepping(KeyringCopies.send)),
     ):
         yield
 
@@ -107,6 +109,7 @@ class World:
         self.folder = folder
         self.upstream = dict(like.upstream) if like else {}  # The token that each record has now.
         self.history = dict(like.history) if like else {}  # Every token ever, with its record and value.
+        self.keyrings_seen = set(like.keyrings_seen) if like else set()  # All that a store ever had.
         self.copies = list(like.copies) if like else []
         if like:
             shutil.copytree(like.home.path, folder / "home")
@@ -187,6 +190,7 @@ class World:
         with closing(sqlite3.connect(self.home.catalog_file)) as live, closing(sqlite3.connect(file)) as copy:
             live.backup(copy)
         self.copies.append(file)
+        self.keyrings_seen |= keyrings_at_stores(self.home.path)
         return file
 
     def put_back(self, file):
@@ -207,26 +211,24 @@ class World:
         """With every catalog, token and live key: the (record, value) pairs that open, and for each guess
         the most index entries that one index key confirms. It ignores what the catalog says is erased."""
         self.copy_catalog()
-        rows = {"pages": set(), "index_keys": set(), "held": set(), "labels": set()}
+        rows = {"pages": set(), "keyrings": set(), "index_keys": set(), "held": set(), "labels": set()}
         for file in self.copies:
             with closing(sqlite3.connect(file)) as db:
-                rows["pages"].update(db.execute("SELECT id, key_id, wrapped FROM pages"))
+                rows["pages"].update(db.execute("SELECT id, wrapped, slots FROM pages"))
+                rows["keyrings"].update(db.execute("SELECT content FROM keyrings"))
                 rows["index_keys"].update(db.execute("SELECT key_id, wrapped FROM index_keys"))
                 rows["held"].update(db.execute("SELECT reference, token FROM held"))
                 rows["labels"].update(
-                    db.execute("SELECT label FROM index_entries UNION SELECT label FROM claims")
+                    db.execute("SELECT label FROM index_labels UNION SELECT label FROM claims")
                 )
         keks = {kek.id: kek for kek in self.live_keks()}
-        pages = [
-            KeyPage.unwrap(keks[key_id], page_id.encode(), wrapped)
-            for page_id, key_id, wrapped in rows["pages"]
-            if key_id in keks
-        ]
+        keyrings = {content for (content,) in rows["keyrings"]} | self.keyrings_seen
+        reachable = reachable_keys(keks.values(), rows["pages"], keyrings)
         opened = set()
         for stored, (record_id, _) in self.history.items():
             for token in [stored, *(whole for reference, whole in rows["held"] if reference == stored)]:
                 key_ref = token.encode()[tokens.KEY_REF]
-                for key in filter(None, (page.key(key_ref) for page in pages if page.id == page_of(key_ref))):
+                for key in reachable.get(key_ref, ()):
                     with suppress(tokens.InvalidToken):
                         value = tokens.decrypt(AESSIV(key), tokens.Origin.named(ORIGIN), token.encode())
                         opened.add((record_id, value.decode()))

@@ -1,8 +1,9 @@
 """Restoring a backup. Nothing is replaced until the administrator has seen what would be lost.
 
-`stage_restore` unpacks the backup beside the live catalog, and compares it with the stores and with that
-catalog (restore_checks.py). Suspensions, erasures and revoked client tokens are carried over into it, so that
-a restore makes nothing readable again. `StagedRestore.replace_catalog` then swaps it in.
+`stage_restore` unpacks the backup beside the live catalog, gives it the stores' newest keyrings, and
+compares it with the stores and with that catalog (restore_checks.py). Suspensions, erasures and revoked
+client tokens are carried over into it, so that a restore makes nothing readable again.
+`StagedRestore.replace_catalog` then swaps it in.
 """
 
 import tempfile
@@ -20,9 +21,10 @@ from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.context import AdminContext
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
-from cpod.catalog.carry_over import assume_pages_used
 from cpod.catalog.claims import now_ms
+from cpod.catalog.epochs import current_epoch
 from cpod.catalog.errors import CatalogMoved, NoCatalog
+from cpod.catalog.pending_keys import assume_pages_used
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -84,10 +86,15 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
         contents = unpack_backup(home, backup, url)
         with Catalog.open(url) as restored, StoreCluster.open(home) as cluster:
             with restored.read() as db:
+                backup_epoch = current_epoch(db)
+            restore_checks.adopt_keyrings(AdminContext(home, restored, cluster), findings)
+            with restored.read() as db:
                 restore_checks.compare_with_stores(db, cluster, findings)
             _migrate_live(home)
             commits = None if dry_run else _commits_while_idle(home)
-            has_carried_over = _carry_over_from_live(home, restored, findings, contents.created_at)
+            has_carried_over = _carry_over_from_live(
+                home, restored, findings, contents.created_at, backup_epoch
+            )
             with restored.write() as db:
                 approvals.remove_all_requests(db)  # These requests may have been rejected since the backup.
                 if not has_carried_over:
@@ -130,19 +137,22 @@ def _open_live(home: Home) -> Catalog:
     return Catalog.open(home.catalog_url)
 
 
-def _carry_over_from_live(home: Home, restored: Catalog, findings: RestoreFindings, since: str) -> bool:
+def _carry_over_from_live(
+    home: Home, restored: Catalog, findings: RestoreFindings, since: str, backup_epoch: int
+) -> bool:
     """Carries over what the live catalog has hidden since the backup. False if it is missing or damaged."""
     carried = RestoreFindings()
     try:
         with _open_live(home) as live, live.read() as old, restored.write() as new:
-            restore_checks.carry_over(old, new, carried)
+            restore_checks.carry_over(old, new, backup_epoch, carried)
     except (CpodError, ValueError) as error:
         # A catalog that has moved or is out of reach is not lost, and what it has hidden must stay hidden.
         if isinstance(error, CatalogMoved) or (home.postgres_url and not isinstance(error, NoCatalog)):
             raise
         findings.notes.append(
             f"The present catalog is missing or damaged, so cpod cannot tell what has changed since {since}. "
-            "Before serving, repeat any later `policy apply`, `suspend` and `erase`. "
+            "Before serving, repeat any later `policy apply` and `suspend`, and any `erase` that "
+            "was not final. "
             "Values written since may be unreadable."
         )
         findings.losses += carried.losses

@@ -4,18 +4,22 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
+from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
+from cpod.admin.keyrings import adopt
+from cpod.admin.keyrings.adopt import Successor
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import epochs, events, rewrite_journal
+from cpod.catalog import epochs, events, keyrings, rewrite_journal
 from cpod.catalog.carry_over import (
     carry_epoch_and_org,
     carry_erasures,
     carry_key_knowledge,
     count_missing_rows,
 )
-from cpod.catalog.policies import PolicyRow, PolicyState, list_policies, update_policy
+from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, list_policies, update_policy
 from cpod.stores.cluster import FragmentState, StoreCluster
+from cpod.stores.keyrings import KnownKeyrings
 from cpod_keystore.protocol.formats import Manifest
 
 _LOSSES = {
@@ -30,19 +34,57 @@ _LOSSES = {
 class RestoreFindings:
     """What restoring a backup would lose, and what else the administrator should know, in sentences."""
 
-    killed: list[str] = field(default_factory=list)  # Policies whose key in the backup a rotation destroyed.
+    killed: list[str] = field(default_factory=list)  # Policies of which nothing in the backup can be opened.
     losses: list[str] = field(default_factory=list)  # Any of these stops a restore that is not forced.
     notes: list[str] = field(default_factory=list)
+
+
+def adopt_keyrings(restored: AdminContext, findings: RestoreFindings) -> None:
+    """Brings each policy of the backup up to the stores' newest keyring, and reports what that leaves out."""
+    with restored.catalog.read() as db:
+        policies = list_live_policies(db)
+    known = restored.cluster.keyrings.list_known([policy.id for policy in policies])
+    for policy in policies:
+        if _adopt_keyring(restored, policy, known[policy.id], findings):
+            adopt.finish_adoption(restored, policy.name)
+        with restored.catalog.read() as db:
+            if missing := keyrings.count_missing_pages(db, get_policy(db, policy.name).key_id):
+                findings.notes.append(adopt.describe_missing_pages(policy.name, missing))
+
+
+def _adopt_keyring(
+    restored: AdminContext, policy: PolicyRow, known: KnownKeyrings, findings: RestoreFindings
+) -> bool:
+    is_gone = bool(adopt.list_behind(restored, [policy], {policy.id: known}))
+    with restored.catalog.write() as db:
+        successor = adopt.find_successor(db, restored.cluster, policy, known, is_own_key_gone=is_gone)
+        if successor is None or not is_worth_adopting(successor, is_own_key_gone=is_gone):
+            return False
+        adopt.adopt(db, restored.cluster, policy, successor)
+    if lost := {row.id for row in successor.pages.lost}:
+        findings.losses.append(
+            f"Key pages of policy {policy.name} that died with the backup's key: {len(lost)}. The values "
+            "encrypted under them would be unreadable. Try another backup."
+        )
+    findings.notes.append(
+        f"Policy {policy.name} takes generation {successor.manifest.generation} of its key from the stores. "
+        "Records erased up to then stay erased."
+    )
+    return True
+
+
+def is_worth_adopting(successor: Successor, *, is_own_key_gone: bool) -> bool:
+    """Whether a keyring opens all of the backup's pages, or some that are otherwise all lost. No I/O."""
+    return not successor.pages.lost or (is_own_key_gone and successor.pages.opened > 0)
 
 
 def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: RestoreFindings) -> None:
     """Adds to the findings what the stores know of the backup's keys and of its audit log."""
     policies = list_live_policies(restored)
-    placed = cluster.placed_manifests([policy.id for policy in policies])
+    at_stores = cluster.keyrings.list_known([policy.id for policy in policies])
     for policy in policies:
         known = list_generations(restored, cluster, policy)
-        at_stores = [key for key in placed if key.policy_id == policy.id]
-        has_successor = any(key.generation > known[-1].generation for key in at_stores)
+        has_successor = adopt.has_other_keyring(restored, policy, at_stores[policy.id])
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         _check_key(cluster, current, has_successor, findings)
     witnessed = max(map(len, cluster.witnessed_logs().results.values()), default=0)
@@ -57,9 +99,10 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
         if any(receipt.order.reason == "rotation" for receipt in receipts):
             findings.killed.append(key.policy)
             findings.losses.append(
-                f"A rotation has made this backup useless for policy {key.policy}: its key (generation "
-                f"{key.generation}) is destroyed, so none of its values could be decrypted. "
-                "Use a later backup."
+                f"A rotation has destroyed the backup's key of policy {key.policy} (generation "
+                f"{key.generation}), and no keyring within reach opens its pages, so none of its "
+                "values could "
+                "be decrypted. Check the stores, or use a later backup."
             )
         else:
             findings.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
@@ -72,9 +115,8 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
         findings.losses.append(f"The stores hold a newer key of policy {key.policy}, which the backup lacks.")
 
 
-def carry_over(live: Connection, restored: Connection, findings: RestoreFindings) -> None:
+def carry_over(live: Connection, restored: Connection, backup_epoch: int, findings: RestoreFindings) -> None:
     """Repeats in `restored` whatever has hidden values since the backup, and reports what would be lost."""
-    backup_epoch = epochs.current_epoch(restored)
     carry_epoch_and_org(live, restored)
     in_backup = {policy.id: policy for policy in list_policies(restored)}
     for policy in list_policies(live):

@@ -1,14 +1,15 @@
 """Erasing records: making the protected values of single records unreadable for good.
 
-Every record has data keys of its own, in key pages that are wrapped under its policy's key. Old backups have
-those pages too, so deleting a data key from the catalog would not be enough. An erasure takes these steps:
+Every record has data keys of its own, in key pages that its policy's key opens. Old backups have those pages
+too, so deleting a data key from the catalog would not be enough. An erasure takes these steps:
 
 1. `erase_scope` marks the records' data keys as erased, and waits until every proxy knows. From then on
    no proxy decrypts the values, but the keys still exist. The erasure is pending.
 2. If there are operators, it files a request. Step 3 leaves the keys alone until they approve (approval.py).
-3. A rotation copies the policy's key pages to a new key, without the erased data keys (rotation/rotate.py).
-4. The rotation has the stores destroy the old key, which makes every old copy of the pages useless. It then
-   logs an `Erasure` statement, from which a proof can be built (rotation/retire.py). The erasure is final.
+3. A rotation makes a new key, whose keyring opens every data key but the erased ones (rotation/rotate.py).
+4. The rotation has the stores destroy the old key, after which no copy of a page gives the erased ones. It
+   then logs an `Erasure` statement, from which a proof can be built (rotation/retire.py). The erasure is
+   final.
 
 With `now`, `erase_scope` starts the rotation itself. Otherwise `cpod rotate` or upkeep does, and one
 rotation then serves all of the erasures that are pending.
@@ -40,12 +41,14 @@ from cpod.admin.erasure.scope import (
     find_unsettled_writes,
     group_by_object,
 )
+from cpod.admin.keyrings import adopt
 from cpod.admin.policies.release import current_snapshot
 from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation import retire
-from cpod.admin.rotation.rotate import RotationResult, rotate_key
+from cpod.admin.rotation.result import RotationResult
+from cpod.admin.rotation.rotate import rotate_key
 from cpod.auth import recipients
-from cpod.catalog import erasures, rotations
+from cpod.catalog import erasures, keyrings, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
@@ -125,6 +128,9 @@ def _erase_unchecked(
 def begin(context: AdminContext, *, is_dry_run: bool) -> int:
     """Returns the epoch before which every key page is whose keys the erasure must account for."""
     if not is_dry_run:
+        with context.catalog.read() as db:
+            policies = list_live_policies(db)
+        adopt.adopt_where_needed(context, policies)
         return context.close_key_pages()
     with context.catalog.read() as db:
         return current_epoch(db) + 1
@@ -218,7 +224,8 @@ def erase_scope(
         each for each in erasure_approval.request_approvals(context) if each.request.policy_id in policy_ids
     ]
     if options.now and not result.waiting:
-        result.rotations = rotate_each(context, result.policies, options.recipient_key)
+        names = result.policies - result.missing_pages.keys()
+        result.rotations = rotate_each(context, names, options.recipient_key)
     return result
 
 
@@ -245,6 +252,16 @@ def _describe(
     result.objects = {
         record.id: spelt.get(record.object, record.object) for record in (*scope.keys, *scope.sharers)
     }
+    # A record of which this catalog knows no key may have one in a page that it lacks.
+    concerned = {record.object for record in scope.keys}
+    for loaded in snapshot.by_id.values():
+        is_concerned = any(rule.object.lower() in concerned for rule in loaded.rules_by_tag.values())
+        if (
+            is_concerned
+            and not loaded.is_ended
+            and (count := keyrings.count_missing_pages(db, loaded.row.key_id))
+        ):
+            result.missing_pages[loaded.row.name] = count
     erased = set(result.already_erased)
     for name, ids in group_by_object(record for record in scope.keys if record.id in erased).items():
         result.salts |= erasures.salts_of_records(db, name, ids)
@@ -266,7 +283,7 @@ def is_due(db: Connection) -> bool:
 
 
 def run_due_rotations(
-    context: AdminContext, recipient_key: X25519PrivateKey | None = None
+    context: AdminContext, recipient_key: X25519PrivateKey | None = None, *, is_unattended: bool = False
 ) -> list[RotationResult]:
     """Rotates each policy for which a rotation is due. One that fails does not hold up the others.
 
@@ -275,7 +292,7 @@ def run_due_rotations(
     """
     with context.catalog.read() as db:
         due, policy_names = _list_policies_due(db), _live_policy_names(db)
-    results = rotate_each(context, due, recipient_key)
+    results = rotate_each(context, due, recipient_key, is_unattended=is_unattended)
     for pending in erasure_approval.request_approvals(context):
         if name := policy_names.get(pending.request.policy_id or ""):
             results.append(RotationResult(name, error=str(pending)))
@@ -292,13 +309,21 @@ def filter_sealed_policies(context: AdminContext, names: Iterable[str]) -> list[
 
 
 def rotate_each(
-    context: AdminContext, names: Iterable[str], recipient_key: X25519PrivateKey | None
+    context: AdminContext,
+    names: Iterable[str],
+    recipient_key: X25519PrivateKey | None,
+    *,
+    is_unattended: bool = False,
 ) -> list[RotationResult]:
     """Rotates those of the policies that are due. A failure becomes the `error` of that policy's result."""
     results = []
     for name in sorted(names):
         try:
-            results.append(rotate_key(context, name, only_if_due=True, recipient_key=recipient_key))
+            results.append(
+                rotate_key(
+                    context, name, only_if_due=True, is_unattended=is_unattended, recipient_key=recipient_key
+                )
+            )
         except (CpodError, OSError) as error:
             results.append(RotationResult(name, error=str(error)))
     return results

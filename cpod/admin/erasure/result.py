@@ -7,7 +7,8 @@ from pathlib import Path
 from cpod.admin.approvals.queue import PendingRequest
 from cpod.admin.erasure.scope import Sharing
 from cpod.admin.erasure_findings import Findings
-from cpod.admin.rotation.rotate import RotationResult
+from cpod.admin.keyrings.adopt import describe_missing_pages
+from cpod.admin.rotation.result import RotationResult
 
 _IDS_IN_A_SENTENCE = 5
 
@@ -49,6 +50,7 @@ class ErasureResult:
     findings: dict[str, Findings] = field(default_factory=dict)  # By record id.
     unsettled_keys: int = 0  # Pending keys that may be these records'.
     unsettled_jobs: list[str] = field(default_factory=list)  # Bulk jobs that may have written these records.
+    missing_pages: dict[str, int] = field(default_factory=dict)  # By policy, those that a restore has lost.
 
     rotations: list[RotationResult] = field(default_factory=list)
     waiting: list[PendingRequest] = field(default_factory=list)  # Requests that operators must approve.
@@ -64,7 +66,7 @@ class ErasureResult:
 
     def list_open_ends(self) -> list[str]:
         """A sentence for each way in which a value of these records may still be read."""
-        sentences = []
+        sentences = [describe_missing_pages(*each) for each in sorted(self.missing_pages.items())]
         if any(each.unsettled for each in self.findings.values()):
             jobs = f" (Bulk jobs: {name_some(self.unsettled_jobs)})" if self.unsettled_jobs else ""
             how = "Run the same command again" if self.reasons else "Erase the records again by id"

@@ -16,7 +16,7 @@ from cpod.audit import log as audit_log
 from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
-from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order, Receipt
+from cpod_keystore.protocol.formats import KeyringHeader, LeasesEnded, Manifest, Order, Receipt
 from cpod_keystore.protocol.store import StoreErrorCode
 
 _POLL_SECONDS = 0.05
@@ -65,16 +65,18 @@ class KeyDestruction:
 
 
 def destroy_generations(
-    context: AdminContext, manifests: Sequence[Manifest], order: Order
+    context: AdminContext, manifests: Sequence[Manifest], order: Order, successor: KeyringHeader | None = None
 ) -> list[KeyDestruction]:
     """Destroys the fragments, waits for the leases to end, and logs both. The caller logs the order first."""
-    keys = [destroy_fragments(context, manifest, order) for manifest in manifests]
+    keys = [destroy_fragments(context, manifest, order, successor) for manifest in manifests]
     return [wait_for_leases(context, key) for key in keys]
 
 
-def destroy_fragments(context: AdminContext, manifest: Manifest, order: Order) -> KeyDestruction:
+def destroy_fragments(
+    context: AdminContext, manifest: Manifest, order: Order, successor: KeyringHeader | None = None
+) -> KeyDestruction:
     """Sends a signed order to the stores of one generation, and logs their receipts."""
-    return log_receipts(context, manifest, context.cluster.destroy(manifest, order))
+    return log_receipts(context, manifest, context.cluster.destroy(manifest, order, successor))
 
 
 def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestruction:
@@ -88,6 +90,25 @@ def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestructio
     if len(receipts) < manifest.n:
         answers = context.cluster.catch_up(manifest, receipts)
     return log_receipts(context, manifest, answers)
+
+
+def collect_evidence(context: AdminContext, manifests: Sequence[Manifest]) -> None:
+    """Logs what the stores have already signed about these generations. It orders no destruction."""
+    if not manifests:
+        return
+    policy_id = manifests[0].policy_id
+    with context.catalog.read() as db:
+        logged = _logged_evidence(db, policy_id)
+    found: list[Receipt | LeasesEnded] = []
+    for manifest in manifests:
+        if any((LeasesEnded, manifest.digest(), place.store) not in logged for place in manifest.placements):
+            receipts = context.cluster.fetch_receipts(manifest).results
+            found += [*receipts.values(), *context.cluster.leases_ended(manifest, receipts).results.values()]
+    with context.catalog.write() as db:
+        logged = _logged_evidence(db, policy_id)
+        for statement in found:
+            if (type(statement), statement.manifest, statement.store) not in logged:
+                audit_log.append(db, policy_id, statement)
 
 
 def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
@@ -138,3 +159,12 @@ def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestructio
 def _stores_with_leases_ended(db: Connection, manifest: Manifest) -> set[str]:
     statements = audit_log.entries(db, manifest.policy_id, LeasesEnded).values()
     return {statement.store for statement in statements if statement.attests(manifest)}
+
+
+def _logged_evidence(db: Connection, policy_id: str) -> set[tuple[type, str, str]]:
+    """The kind, manifest digest and store of each receipt and statement about leases in the log."""
+    statements: list[Receipt | LeasesEnded] = [
+        *audit_log.entries(db, policy_id, Receipt).values(),
+        *audit_log.entries(db, policy_id, LeasesEnded).values(),
+    ]
+    return {(type(each), each.manifest, each.store) for each in statements}

@@ -20,6 +20,7 @@ from cpod.admin.approvals.queue import ApprovalQueue, OnApproval, PendingRequest
 from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import create_generation
+from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.key_state import has_ended, has_unknown_policy_ended
 from cpod.admin.lifecycle.schedules import ScheduleDelivery
@@ -132,7 +133,12 @@ def store_policy(
     document = policy.to_json()
     if policy_id is None:
         policy_id = add_policy(db, policy.name, document, derive_policy_id(cluster.public_key, policy.name))
-        create_generation(db, cluster, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
+        # After a restore the stores may have a keyring of this policy, which backups depend on.
+        row, known = get_policy(db, policy.name), cluster.keyrings.list_known([policy_id])[policy_id]
+        if successor := adopt.find_successor(db, cluster, row, known, is_own_key_gone=True):
+            adopt.adopt(db, cluster, row, successor)
+        else:
+            create_generation(db, cluster, policy.name, policy.key.fragments.k, policy.key.fragments.n, kek)
     else:
         # The new document is derived from the catalog's, so signing it would vouch for any edit made there.
         require_signed_policies(db, [LoadedPolicy.from_row(get_policy(db, policy.name))], cluster.public_key)

@@ -53,54 +53,15 @@ class RecipientTransfer:
             raise NotARecipient(f"Only a current operator can seal policy {old.policy}.")
         return AccessKey.generate()
 
-    def begin(self, db: Connection, old: Manifest, new: Manifest, key: AccessKey | None) -> None:
-        """Names the new generation as the successor in the old list, and saves the new one's own list."""
+    def switch(self, db: Connection, old: Manifest, new: Manifest, key: AccessKey | None) -> None:
+        """Saves the new generation's list, with the recipients and rules that the old one has now."""
+        rules_and_recipients = self._seal_request
         if old.access_key:
-            unwrapped = recipients.load_access_key(db, old, self._recipient_key)
-            unwrapped.with_changes(successor=new.digest()).save(db, old)
-            if key:
-                UnwrappedAccessKey.for_new_generation(
-                    key, new, unwrapped.recipient_list.rules, unwrapped.recipient_list.recipients
-                ).save(db, new)
-        elif key and self._seal_request:
-            UnwrappedAccessKey.for_new_generation(key, new, *self._seal_request).save(db, new)
-
-    def may_resume(self, db: Connection, old: Manifest, new: Manifest) -> bool:
-        """Whether an unfinished rotation can be trusted and continued by this operator.
-
-        Anyone with the home can plant a half-done rotation to a key of their own, so the old list must name
-        the new key. An operator who is sealing a policy resumes nothing, since there is no old list to check.
-        """
-        if old.access_key is None and self._seal_request:
-            return False
-        if not self._is_successor(db, old, new):
-            return False
-        if new.access_key:
-            try:
-                recipients.load_access_key(db, new, self._recipient_key)
-            except NotARecipient:
-                if self._recipient_key is None:
-                    raise
-                return False  # This operator became a recipient after it began.
-        return True
-
-    def check_successor(self, db: Connection, old: Manifest, new: Manifest) -> None:
-        """Raises unless the old list names `new`. Pass the very manifests whose keys the copy uses."""
-        if not self._is_successor(db, old, new):
-            raise CpodError(
-                f"The sealing of policy {old.policy} changed during its rotation. Run this again."
-            )
-
-    def switch(self, db: Connection, old: Manifest, new: Manifest) -> None:
-        """Carries over any change of recipients or rules that was made since `begin`."""
-        self.check_successor(db, old, new)
-        if old.access_key and new.access_key:
             old_list = recipients.load_access_key(db, old, self._recipient_key).recipient_list
-            unwrapped = recipients.load_access_key(db, new, self._recipient_key)
-            unwrapped.with_recipients(old_list.recipients).with_changes(rules=old_list.rules).save(db, new)
-
-    def _is_successor(self, db: Connection, old: Manifest, new: Manifest) -> bool:
-        if old.access_key is None:
-            return True
-        old_list = recipients.load_access_key(db, old, self._recipient_key).recipient_list
-        return (old_list.successor, old_list.unseal) == (new.digest(), new.access_key is None)
+            if old_list.unseal != (key is None):
+                raise CpodError(
+                    f"The sealing of policy {old.policy} changed during its rotation. Run this again."
+                )
+            rules_and_recipients = SealRequest(old_list.rules, tuple(old_list.recipients))
+        if key and rules_and_recipients:
+            UnwrappedAccessKey.for_new_generation(key, new, *rules_and_recipients).save(db, new)

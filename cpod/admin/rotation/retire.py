@@ -1,13 +1,13 @@
 """The last step of a rotation: destroying the keys that the new one replaces, and logging who was erased.
 
-Nothing is ordered destroyed until the new key is known to work, every key page has its copy, operators have
-approved, and a backup under the new key exists.
+Nothing is ordered destroyed until the new key is known to work and to open every key page, the stores have
+its keyring, and operators have approved. If older backups will not survive, a new one is made first.
 """
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -17,6 +17,7 @@ from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure_findings import last_request_digest
+from cpod.admin.keyrings import adopt, publish
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     destroy_generations,
@@ -24,32 +25,38 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
+from cpod.admin.rotation.result import RotationResult
 from cpod.audit import log as audit_log
-from cpod.catalog import erasures, rotation_rows, rotations
+from cpod.catalog import erasures, keyrings, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
+from cpod.catalog.keyrings import PageRow
 from cpod.catalog.policies import get_policy
+from cpod.catalog.rotation_rows import PAGES_PER_COMMIT
 from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.errors import CpodError
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
+from cpod.stores.keyrings import KeyringDelivery, quorum_of
 from cpod_keystore.disk import sync_folder
-from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Order
+from cpod_keystore.protocol.formats import KeyringHeader, LeasesEnded, Manifest, Order
 from cpod_keystore.protocol.statements import now
+from cpod_keystore.protocol.store import StoreErrorCode
 
-
-class RetirementResult(NamedTuple):
-    """The part of a `RotationResult` that the last step decides. The fields mean the same."""
-
-    erased: int = 0
-    backup: Path | None = None
-    unsigned: tuple[str, ...] = ()
-    error: str | None = None
-    is_unprovable: bool = False
+_MAX_ROUNDS = 3
 
 
 def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool:
     """Whether a rotation would make any record's erasure final, of those recorded after this epoch."""
     return erasures.has_records_after(db, policy_id, max(after, rotations.last_rotated_epoch(db, policy_id)))
+
+
+def with_strays(cluster: StoreCluster, rotation: Rotation, recorded: Sequence[Manifest]) -> Rotation:
+    """The rotation, with any further keys that the stores have and the catalog does not as its `strays`."""
+    known, strays = {key.key_id for key in recorded}, rotation.strays.splitlines()
+    placed = (
+        key.to_json() for key in cluster.placed_manifests([rotation.policy_id]) if key.key_id not in known
+    )
+    return rotation._replace(strays="\n".join(dict.fromkeys([*strays, *placed])))
 
 
 def retire_old_keys(
@@ -58,20 +65,58 @@ def retire_old_keys(
     old: Sequence[Manifest],
     new: Manifest,
     check_new_key: Callable[[], None],
-) -> RetirementResult:
+) -> RotationResult:
     """Destroys every generation before `new`, and any key that a crashed rotation left at the stores.
 
     Call it once no proxy uses an old generation. `check_new_key` must raise unless the new key can be used.
     """
+    for _ in range(_MAX_ROUNDS):
+        result = _destroy_other_keys(context, rotation, old, new, check_new_key)
+        if result.error:
+            break
+        # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
+        listed = with_strays(context.cluster, rotation, [*old, new])
+        if listed == rotation:
+            erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
+            result = replace(result, erased=erased)
+            with context.catalog.write() as db:
+                rotations.set_phase(db, rotation, RotationPhase.DONE)
+            break
+        with context.catalog.write() as db:
+            rotation = rotations.set_phase(db, listed, RotationPhase.SWITCHED)
+    else:
+        result = replace(result, error="Another copy of the catalog keeps making keys for it. Stop that one.")
+    context.sync_log()
+    return result
+
+
+def _destroy_other_keys(
+    context: AdminContext,
+    rotation: Rotation,
+    old: Sequence[Manifest],
+    new: Manifest,
+    check_new_key: Callable[[], None],
+) -> RotationResult:
     check_new_key()
-    _check_all_pages_copied(context, rotation, new.policy)
+    with context.catalog.read() as db:
+        pages = keyrings.survey_pages(db, new.policy_id, new.key_id, keyrings.read_listing(db, new.key_id))
+        bundle = publish.read_bundle(db, context.cluster, get_policy(db, new.policy))
+    if pages.lost:
+        raise CpodError(
+            f"The new key of policy {new.policy} does not open every key page, so the old was kept."
+        )
+    # A rotation that the first release began has no keyring.
+    delivery = bundle and context.cluster.keyrings.send(bundle)
+    if delivery and (error := _delivery_error(delivery, new)):
+        return RotationResult(new.policy, new, error=error, is_unpublished=True)
     for_old, for_unrecorded = _prepare_orders(context, rotation, old, new.policy)
     try:
         approval_queue.raise_if_unapproved(each.pending for each in (for_old, for_unrecorded) if each)
     except ApprovalNeeded as needed:
-        return RetirementResult(error=" ".join(map(str, needed.waiting)))
-    rotation_rows.prune_generations(PacedCatalog(context.catalog), [manifest.key_id for manifest in old])
-    backup = _make_rotation_backup(context, new)
+        return RotationResult(new.policy, new, error=" ".join(map(str, needed.waiting)), awaits_approval=True)
+    notes = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
+    if notes:
+        _make_rotation_backup(context, new)
     check_new_key()
 
     # The orders are logged only after the backup, because upkeep carries out any order that it finds there.
@@ -79,35 +124,63 @@ def retire_old_keys(
         old_order = for_old and issue_order(db, context.cluster, for_old)
         unrecorded_order = for_unrecorded and issue_order(db, context.cluster, for_unrecorded)
         unconfirmed = _list_unconfirmed(db, new.policy_id, old)
-    ordered = for_old.manifests if for_old else ()
-    keys = destroy_generations(context, ordered, old_order) if old_order else []
+    ordered, header = for_old.manifests if for_old else (), delivery and delivery.header
+    keys = destroy_generations(context, ordered, old_order, header) if old_order else []
     # Stores that missed an earlier rotation are asked again.
     keys += [
         wait_for_leases(context, forward_receipts(context, key)) for key in unconfirmed if key not in ordered
     ]
     errors = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
     if for_unrecorded and unrecorded_order:
-        errors += _destroy_unrecorded_keys(context.cluster, for_unrecorded.manifests, unrecorded_order)
+        errors += _destroy_unrecorded_keys(
+            context.cluster, for_unrecorded.manifests, unrecorded_order, header
+        )
+    _prune(PacedCatalog(context.catalog), rotation, old, pages.superseded)
 
-    erased = 0
-    if not errors:
-        erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
-        with context.catalog.write() as db:
-            rotations.set_phase(db, rotation, RotationPhase.DONE)
-    context.sync_log()
-    return RetirementResult(
-        erased=erased,
-        backup=backup,
+    if pages.missing:
+        notes.append(adopt.describe_missing_pages(new.policy, len(pages.missing)))
+    backup = archive.rotation_backup_path(context.home, new)
+    return RotationResult(
+        new.policy,
+        new,
+        backup=backup if backup.exists() else None,
         unsigned=_stores_without_receipt(keys, rotation.old_key_id),
         error=" ".join(errors) or None,
         is_unprovable=any(key.is_unprovable for key in keys),
+        notes=tuple(notes),
     )
 
 
-def _check_all_pages_copied(context: AdminContext, rotation: Rotation, name: str) -> None:
-    with context.catalog.read() as db:
-        if rotation_rows.uncopied_pages(db, rotation, limit=1):
-            raise CpodError(f"A key page of policy {name} has no new copy, so the old key was kept.")
+def _delivery_error(delivery: KeyringDelivery, new: Manifest) -> str | None:
+    """Why the old key must stay, if too few stores took the keyring. One of the first release takes none."""
+    if len(delivery.answers.results) + len(delivery.outdated_stores) >= quorum_of(new):
+        return None
+    return (
+        f"The old key was kept until {quorum_of(new)} stores have the keyring. {delivery.answers.explain()}."
+    )
+
+
+def _why_backups_die(delivery: KeyringDelivery | None, *, has_copied_pages: bool) -> list[str]:
+    """A sentence for each reason why a backup from before the rotation will not open the policy."""
+    reasons = []
+    if has_copied_pages or delivery is None:
+        reasons.append(
+            "It had flat key pages, from the first release or for `keys_per_wrap: 1`, which die "
+            "with their key."
+        )
+    if delivery and delivery.outdated_stores:
+        reasons.append(f"Upgrade {', '.join(sorted(delivery.outdated_stores))}, which cannot keep keyrings.")
+    return reasons
+
+
+def _prune(
+    catalog: PacedCatalog, rotation: Rotation, old: Sequence[Manifest], pages: Sequence[PageRow]
+) -> None:
+    """Removes the rows that only the old generations could use."""
+    rotation_rows.prune_generations(catalog, rotation, [manifest.key_id for manifest in old])
+    for start in range(0, len(pages), PAGES_PER_COMMIT):
+        with catalog.write() as db:
+            keyrings.remove_pages(db, pages[start : start + PAGES_PER_COMMIT])
 
 
 def _prepare_orders(
@@ -137,12 +210,15 @@ def _list_unconfirmed(db: Connection, policy_id: str, keys: Sequence[Manifest]) 
     return [key for key in keys if any((key.digest(), place.store) not in signed for place in key.placements)]
 
 
-def _destroy_unrecorded_keys(cluster: StoreCluster, keys: Sequence[Manifest], order: Order) -> list[str]:
+def _destroy_unrecorded_keys(
+    cluster: StoreCluster, keys: Sequence[Manifest], order: Order, successor: KeyringHeader | None
+) -> list[str]:
     """Sends the order to the keys' stores, and returns an error for each key that may have survived."""
     errors = []
     for key in keys:
-        cluster.destroy(key, order)
-        if _count_fragments_left(cluster, key) >= key.k:
+        # A store that never got its fragment signs no receipt, but it will not take the fragment any more.
+        answers = cluster.destroy(key, order, successor)
+        if len(answers.results) + len(answers.failed_with(StoreErrorCode.NO_FRAGMENT)) < key.receipts_needed:
             errors.append(f"Key {key.key_id[:16]}, left by an interrupted rotation, still has its fragments.")
     return errors
 

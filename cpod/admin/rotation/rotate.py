@@ -1,68 +1,49 @@
 """Rotation: move a policy to a new KEK, without its erased data keys, and destroy the old one.
 
-    step     what it does                                                         proxies use
-    begin    places the new key, logs it, and fixes which erasures are included   the old key
-    copy     rewraps key pages and the blind index, beside the old rows           the old key
-    switch   one commit: copies the last few rows, and changes the policy's key   the new key
-    retire   checks, deletes the old rows, backs up, destroys the old key, logs   the new key
+    step     what it does                                                          proxies use
+    begin    places the new key, logs it, and fixes which erasures are included    the old key
+    copy     relabels the search index and copies any flat pages                   the old key
+    switch   one commit: stores the new keyring, and changes the policy's key      the new key
+    retire   gives the stores the keyring, destroys the old key, logs the erasures the new key
 
-Nothing is destroyed before the last step. A row in the catalog says how far a rotation has come, and each
-step can be repeated, so the next run finishes one that was cut short. The copy is in rewrap.py and the last
-step in retire.py. docs/guides/erasure.md says what a crash at each point leaves behind.
+Nothing is destroyed before the last step, which any process can repeat. A rotation that is cut short before
+its switch is abandoned, so that no KEK ever encrypts a second keyring. docs/spec/key-tree.md has the rules.
 """
 
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations, place_generation, record_generation
+from cpod.admin.generations import list_generations, place_generation, record_generation, rotation_lock
+from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules
 from cpod.admin.policy_rows import has_wanted_key_settings
-from cpod.admin.rotation import retire, rewrap
+from cpod.admin.rotation import retire
+from cpod.admin.rotation.obstacles import find_obstacle
+from cpod.admin.rotation.pages import FlatPageCopier, KeyringBuilder
 from cpod.admin.rotation.recipient_transfer import RecipientTransfer, SealRequest
+from cpod.admin.rotation.relabel import Relabeller, start_index
+from cpod.admin.rotation.result import RotationResult
 from cpod.auth import recipients
-from cpod.catalog import rotations
+from cpod.catalog import keyrings, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.catalog.rotations import Rotation, RotationPhase
+from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.policy import Policy
 from cpod.runtime.leases import clock
 from cpod.state.lifecycle import ScheduleDates
 from cpod.state.snapshot import manifest_of
-from cpod.stores.cluster import KeyRetired
 from cpod_keystore.protocol.formats import Manifest
 
 _LOCK_SECONDS = 900  # How long to wait for another process's rotation of the same policy.
-
-
-@dataclass(frozen=True, slots=True)
-class RotationResult:
-    """What a rotation of one policy has done, and what it has left to do."""
-
-    policy: str
-    manifest: Manifest | None = None  # The generation now in use. None if the rotation failed outright.
-    erased: int = 0  # How many records are now gone for good.
-    backup: Path | None = None  # Made just before the old key is destroyed, since older ones die with it.
-    unsigned: tuple[str, ...] = ()  # Stores that have not yet signed a receipt for the old key.
-    error: str | None = None  # Why the rotation is not finished.
-    is_unprovable: bool = False  # An old key lost too many fragments for its destruction to be shown.
-    is_idle: bool = False  # Nothing was due.
-
-    @property
-    def awaits_approval(self) -> bool:
-        """Whether the new key is in use, and the old one is kept until operators approve its destruction.
-
-        That is the one way in which a rotation returns after its switch without having made its backup.
-        """
-        return self.manifest is not None and self.error is not None and self.backup is None
 
 
 def rotate_key(
@@ -70,21 +51,26 @@ def rotate_key(
     name: str,
     *,
     only_if_due: bool = False,
+    is_unattended: bool = False,
+    drop_missing_pages: bool = False,
     recipient_key: X25519PrivateKey | None = None,
     seal_request: SealRequest | None = None,
 ) -> RotationResult:
-    """Finishes a rotation that was cut short, or else makes one. It includes the erasures pending now.
+    """Finishes a rotation that has switched, or else makes one. It includes the erasures pending now.
 
-    With `only_if_due`, a new rotation begins only for an erasure or for a change of recipients. Until its
-    switch, a sealed policy's rotation raises NotARecipient unless it has a `recipient_key`. With a
-    `seal_request`, a policy that is not sealed yet gets a locked key.
+    With `only_if_due`, a new rotation begins only for an erasure or for a change of recipients, and only if
+    there is no obstacle (obstacles.py). Until its switch, a sealed policy's rotation raises NotARecipient
+    unless it has a `recipient_key`. With a `seal_request`, a policy that is not sealed yet gets a locked key.
+    `drop_missing_pages` gives up the keyring's pages that the catalog lacks.
     """
     with context.catalog.read() as db:
-        policy_id = _live_policy(db, name).id
-    with context.catalog.named_lock(f"rotation-{policy_id.encode().hex()}", _LOCK_SECONDS) as has_lock:
+        policy = _live_policy(db, name)
+    adopt.adopt_where_needed(context, [policy])
+    with rotation_lock(context.catalog, policy.id, _LOCK_SECONDS) as has_lock:
         if not has_lock:
             raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
-        return _Rotator(context, name, recipient_key, seal_request).run(only_if_due)
+        rotator = _Rotator(context, name, recipient_key, seal_request, drop_missing=drop_missing_pages)
+        return rotator.run(only_if_due=only_if_due, is_unattended=is_unattended)
 
 
 def needs_new_rotation(
@@ -98,9 +84,10 @@ def needs_new_rotation(
         return is_due or not only_if_due
     if resumed.awaits_approval:
         return False
-    # The resumed rotation counts as the one that was asked for, unless it can never be finished or its key
+    # The resumed rotation counts as the one that was asked for, unless it may never be finished or its key
     # has settings that the policy no longer wants.
-    return is_due or (not only_if_due and (resumed.is_unprovable or not has_wanted_settings))
+    may_never_finish = resumed.is_unprovable or resumed.is_unpublished
+    return is_due or (not only_if_due and (may_never_finish or not has_wanted_settings))
 
 
 class _Rotator:
@@ -112,17 +99,21 @@ class _Rotator:
         name: str,
         recipient_key: X25519PrivateKey | None,
         seal_request: SealRequest | None,
+        *,
+        drop_missing: bool,
     ) -> None:
-        self._context, self._name = context, name
+        self._context, self._name, self._drop_missing = context, name, drop_missing
         self._catalog, self._cluster = context.catalog, context.cluster
         self._paced = PacedCatalog(context.catalog)
         self._leases = _RotationLeases(context, recipient_key)
         self._transfer = RecipientTransfer(recipient_key, seal_request)
 
-    def run(self, only_if_due: bool) -> RotationResult:
+    def run(self, *, only_if_due: bool, is_unattended: bool) -> RotationResult:
         with self._catalog.read() as db:
             unfinished = rotations.unfinished_rotation(db, _live_policy(db, self._name).id)
-        resumed = self._run_steps(unfinished) if unfinished and self._can_resume(unfinished) else None
+        resumed = None
+        if unfinished and unfinished.phase == RotationPhase.SWITCHED:
+            resumed = self._retire(unfinished)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
             is_due = self._is_due(db, policy, stuck=unfinished if resumed and resumed.error else None)
@@ -133,8 +124,15 @@ class _Rotator:
             has_wanted_settings=has_wanted_key_settings(policy),
         ):
             return resumed or RotationResult(self._name, manifest_of(policy), is_idle=True)
+        if only_if_due:
+            known = self._cluster.keyrings.list_known([policy.id])[policy.id]
+            with self._catalog.read() as db:
+                if obstacle := find_obstacle(db, policy, known, is_unattended=is_unattended):
+                    raise CpodError(obstacle)
         try:
-            result = self._run_steps()
+            with self._leases:
+                rotation = self._switch_to_new_key()
+            result = self._retire(rotation)
         except Unavailable as outage:
             if resumed and resumed.error:
                 return replace(resumed, error=f"{resumed.error} The next rotation waits too. {outage}")
@@ -146,106 +144,85 @@ class _Rotator:
         if stuck:
             has_work = retire.has_pending_erasures(db, policy.id, after=stuck.epoch)
         else:
-            # One that is still copying here could not be resumed, and has to be replaced.
+            # One that is still copying here was cut short, and has to be replaced.
             has_work = retire.has_pending_erasures(db, policy.id) or rotations.is_copying(db, policy.id)
-        return has_work or self._transfer.is_due(db, manifest_of(policy))
+        return has_work or self._drop_missing or self._transfer.is_due(db, manifest_of(policy))
 
-    def _can_resume(self, rotation: Rotation) -> bool:
-        if rotation.phase != RotationPhase.COPYING:
-            return True
-        generations = self._load_generations()
-        old, new = generations[rotation.old_key_id], generations[rotation.key_id]
-        with self._catalog.read() as db:
-            if not self._transfer.may_resume(db, old, new):
-                return False
-        # A restored catalog may be halfway to a key that another rotation has since destroyed.
-        try:
-            with self._leases:
-                self._leases.check_alive(new)
-        except KeyRetired:
-            return False
-        return True
-
-    def _run_steps(self, unfinished: Rotation | None = None) -> RotationResult:
-        """Takes the steps that an unfinished rotation has left, or all of the steps of a new one."""
-        with self._leases:
-            rotation = unfinished or self._begin()
-            schedules.deliver_schedule(self._context, self._name)  # The new key may be at new stores.
-            if rotation.phase == RotationPhase.COPYING:
-                rotation = self._copy_and_switch(rotation)
-        with self._catalog.read() as db:
-            epoch = current_epoch(db)
-        wait_for_proxies(self._catalog, epoch)
-        return self._retire(rotation)
-
-    def _begin(self) -> Rotation:
+    def _switch_to_new_key(self) -> Rotation:
+        """Takes a new rotation through its begin, copy and switch."""
         # A store that missed an approved schedule must have it before it takes a fragment of the new key.
         schedules.deliver_schedule(self._context, self._name)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
-        earlier = self._load_generations()
-        settings = Policy.from_json(policy.document).key
-        current = earlier[policy.key_id or ""]
-        with self._catalog.read() as db:
+            earlier = list_generations(db, self._cluster, policy)
+            current = next(key for key in earlier if key.key_id == policy.key_id)
             access_key = self._transfer.next_access_key(db, current)
-        new = Kek.generate(settings.algorithm)
-        new = new.locked_by(access_key.public) if access_key else new
+        settings = Policy.from_json(policy.document).key
+        generated = Kek.generate(settings.algorithm)
+        generated = generated.locked_by(access_key.public) if access_key else generated
         old = self._leases.acquire(current)
+        builder = KeyringBuilder(self._paced, old, self._leases.renew)
         k, n = settings.fragments.k, settings.fragments.n
-        manifest = place_generation(self._cluster, policy, list(earlier.values()), k, n, new)
+        manifest = place_generation(self._cluster, policy, earlier, k, n, generated)
+        # The new key is fetched from the stores, which shows that their fragments open what it wraps.
+        new = self._leases.acquire_new(manifest, access_key)
+        rotation = self._begin(earlier, manifest, old, new)
+        schedules.deliver_schedule(self._context, self._name)  # The new key may be at new stores.
+
+        builder.puncture(rotation)
+        copier = FlatPageCopier(rotation, old, new, stay_flat=settings.keys_per_wrap == 1)
+        copier.copy(self._paced, self._leases.renew)
+        relabeller = Relabeller(self._paced, rotation, old, new, self._leases.renew)
+        relabeller.copy()
+
+        # A crash or a restore can leave keys at the stores that this catalog lacks. The last step destroys
+        # them, which would lose data if another copy of the catalog had finished a rotation to one of them.
+        # That rotation would have destroyed the old key, so check that it is alive after they are listed.
+        rotation = retire.with_strays(self._cluster, rotation, [*earlier, manifest])
+        newest = self._cluster.keyrings.list_known([policy.id])[policy.id].highest_sequence
+        self._leases.check_alive(current)
+        self._leases.check_alive(manifest)
+        self._check_dates(manifest)
         with self._paced.write() as db:
-            if list_generations(db, self._cluster, _live_policy(db, self._name)) != list(earlier.values()):
+            unfinished = rotations.unfinished_rotation(db, policy.id)
+            if (_live_policy(db, self._name).key_id, unfinished and unfinished.key_id) != (old.id, new.id):
+                raise _key_changed_error(self._name)
+            update_policy(db, policy.id, key_id=new.id)
+            self._transfer.switch(db, current, manifest, access_key)
+            copier.finish(db)
+            relabeller.finish(db)
+            own = keyrings.get_keyring(db, old.id)
+            sequence = max(newest, own.sequence if own else 0) + 1
+            builder.finish(db, rotation, new, sequence, drop_missing=self._drop_missing)
+            publish_epoch(db)
+            return rotations.set_phase(db, rotation, RotationPhase.SWITCHED)
+
+    def _begin(self, earlier: list[Manifest], manifest: Manifest, old: Kek, new: Kek) -> Rotation:
+        with self._paced.write() as db:
+            policy = _live_policy(db, self._name)
+            if list_generations(db, self._cluster, policy) != earlier:
                 raise _key_changed_error(self._name)
             if replaced := rotations.unfinished_rotation(db, policy.id):
                 rotations.set_phase(db, replaced, RotationPhase.ABANDONED)
             record_generation(db, manifest, is_current=False)
-            self._transfer.begin(db, current, manifest, access_key)
-            rewrap.start_index(db, old, new)
-            # This epoch fixes which erasures the rotation includes.
-            rotation = Rotation(new.id, policy.id, old.id, publish_epoch(db))
+            start_index(db, old, new)
+            # This epoch fixes which erasures the rotation includes. While pages are missing, that is none.
+            epoch = publish_epoch(db)
+            if keyrings.count_missing_pages(db, old.id) and not self._drop_missing:
+                epoch = rotations.last_rotated_epoch(db, policy.id)
+            rotation = Rotation(new.id, policy.id, old.id, epoch)
             rotations.add_rotation(db, rotation)
         return rotation
 
-    def _copy_and_switch(self, rotation: Rotation) -> Rotation:
-        generations = self._load_generations()
-        manifests = generations[rotation.old_key_id], generations[rotation.key_id]
-        with self._catalog.read() as db:
-            self._transfer.check_successor(db, *manifests)
-        # Even the new key is fetched from the stores, which shows that their fragments unwrap the copies.
-        old, new = map(self._leases.acquire, manifests)
-        rewrapper = rewrap.Rewrapper(self._paced, rotation, old, new, self._leases.renew)
-        rewrapper.copy()
-        # A crash or a restore can leave keys at the stores that this catalog lacks. The last step destroys
-        # them, which would lose data if another copy of the catalog had finished a rotation to one of them.
-        # That rotation would have destroyed the old key, so check that it is alive after they are listed.
-        placed = self._cluster.placed_manifests([rotation.policy_id])
-        self._leases.check_alive(generations[old.id])
-        self._check_dates(generations[new.id])
-        unrecorded = "\n".join(key.to_json() for key in placed if key.key_id not in generations)
-        with self._paced.write() as db:
-            policy = _live_policy(db, self._name)
-            if (policy.key_id, rotations.unfinished_rotation(db, policy.id)) != (old.id, rotation):
-                raise _key_changed_error(self._name)
-            update_policy(db, policy.id, key_id=new.id)
-            self._transfer.switch(db, *manifests)
-            rewrapper.finish(db)
-            publish_epoch(db)
-            return rotations.set_phase(db, rotation._replace(strays=unrecorded), RotationPhase.SWITCHED)
-
     def _retire(self, rotation: Rotation) -> RotationResult:
-        generations = self._load_generations()
-        new = generations[rotation.key_id]
-        old = [manifest for manifest in generations.values() if manifest.generation < new.generation]
-        retired = retire.retire_old_keys(self._context, rotation, old, new, partial(self._check_new_key, new))
-        return RotationResult(
-            self._name,
-            new,
-            erased=retired.erased,
-            backup=retired.backup,
-            unsigned=retired.unsigned,
-            error=retired.error,
-            is_unprovable=retired.is_unprovable,
-        )
+        with self._catalog.read() as db:
+            epoch = current_epoch(db)
+            generations = list_generations(db, self._cluster, _live_policy(db, self._name))
+        new = next(key for key in generations if key.key_id == rotation.key_id)
+        schedules.deliver_schedule(self._context, self._name)
+        wait_for_proxies(self._catalog, epoch)
+        old = generations[: new.generation - 1]
+        return retire.retire_old_keys(self._context, rotation, old, new, partial(self._check_new_key, new))
 
     def _check_new_key(self, new: Manifest) -> None:
         """Raises unless the stores still have the new key and, if it is sealed, it still has recipients."""
@@ -264,12 +241,6 @@ class _Rotator:
         dates = ScheduleDates.from_schedule(schedule)
         if error := schedules.confirm_key_is_safe(self._cluster, new, dates).error:
             raise Unavailable(f"The new key of policy {self._name} was not put to use. {error}")
-
-    def _load_generations(self) -> dict[str, Manifest]:
-        """The policy's generations by key id, oldest first."""
-        with self._catalog.read() as db:
-            manifests = list_generations(db, self._cluster, get_policy(db, self._name))
-        return {manifest.key_id: manifest for manifest in manifests}
 
 
 class _RotationLeases:
@@ -297,6 +268,15 @@ class _RotationLeases:
             return recipients.acquire_unlocked(
                 db, self._context.cluster, manifest, self._recipient_key, (self._lease_id, self._seconds)
             )
+
+    def acquire_new(self, manifest: Manifest, access_key: AccessKey | None) -> Kek:
+        """Like `acquire`, for a key that has no list of recipients yet."""
+        self._renew_at[manifest] = clock() + self._seconds / 2
+        kek = self._context.cluster.acquire(manifest, self._lease_id, self._seconds)
+        if isinstance(kek, Kek):
+            return kek
+        assert access_key  # noqa: S101 - `acquire` has compared the key with its manifest
+        return kek.unlock(access_key)
 
     def check_alive(self, manifest: Manifest) -> None:
         """Leases a key, which raises unless the stores still have it. This needs no recipient."""

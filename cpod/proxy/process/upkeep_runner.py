@@ -24,7 +24,7 @@ T = TypeVar("T")
 async def running_upkeep(home: Home) -> AsyncIterator[None]:
     """Runs upkeep in the background, whenever it is due, for the length of the block."""
     # Before the first request, or a restored catalog would show what has been suspended since.
-    if await asyncio.to_thread(_with_context, home, upkeep.has_missed_schedules):
+    if await asyncio.to_thread(_with_context, home, upkeep.is_behind_stores):
         await _run_upkeep(home)
     task = asyncio.create_task(_run_when_due(home))
     try:

@@ -9,6 +9,7 @@ from cpod_keystore.protocol.approvals import Approvable
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time, seconds_of
 
 MAX_STORES = 255
+MAX_KEYRING_BYTES = 512 * 2**20
 LOCAL_ZONE = "local"  # The zone of embedded stores, which are folders in the deployment's home.
 
 StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
@@ -211,6 +212,26 @@ class Attestation(_AboutFragment):
     def attests(self, manifest: Manifest, nonce: str) -> bool:
         """Whether this is that store's answer to this challenge, whatever `holding` says."""
         return self.nonce == nonce and self._is_signed_for(manifest)
+
+
+class KeyringHeader(Statement):
+    """What a store knows of a keyring without opening it. Signed by the deployment.
+
+    Of a policy's keyrings, the one with the highest `sequence` is the newest. `size` and `sha256` are those
+    of the content that stores keep: the keyring, with the history and the recipients of its key.
+    """
+
+    type: Literal["cpod/keyring/v1"] = "cpod/keyring/v1"
+    policy_id: Label
+    key_id: Hex32  # The KEK that encrypts it.
+    sequence: Annotated[Count, Field(ge=1)]
+    keyring: Hex32  # The SHA-256 of the keyring alone, which never changes.
+    recipients: Hex32 | None  # That of a sealed key's list of recipients, which may.
+    size: Annotated[Count, Field(ge=1, le=MAX_KEYRING_BYTES)]
+    sha256: Hex32
+
+    def names_same_keyring(self, other: "KeyringHeader") -> bool:
+        return (self.key_id, self.sequence, self.keyring) == (other.key_id, other.sequence, other.keyring)
 
 
 class Checkpoint(Statement):

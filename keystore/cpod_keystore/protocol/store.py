@@ -7,6 +7,7 @@ from cpod_keystore.protocol.statements import Json
 
 MAX_LEASE_SECONDS = 3600
 MAX_HASHES_PER_CALL = 200_000
+KEYRING_CHUNK_BYTES = 2 * 2**20
 
 
 class StoreErrorCode(StrEnum):
@@ -14,12 +15,16 @@ class StoreErrorCode(StrEnum):
 
     TOO_LATE = "too-late"  # A schedule arrived after the store had ended the policy.
     NO_FRAGMENT = "no-fragment"  # There was no intact fragment to destroy, so there is no receipt.
+    UNKNOWN_REQUEST = "unknown-request"  # The store runs a release that lacks this method.
 
 
 # The first release has no codes: its proxies and stores know these errors by their exact words.
 ERROR_SENTENCES = {
     StoreErrorCode.TOO_LATE: "the term comes too late: the policy's keys have already ended here",
     StoreErrorCode.NO_FRAGMENT: "the fragment was missing or damaged, so its destruction cannot be attested",
+    StoreErrorCode.UNKNOWN_REQUEST: (
+        "the store does not know this request; it may run another version of cpod"
+    ),
 }
 
 
@@ -83,6 +88,18 @@ class FragmentStore(Protocol):
 
     def catch_up(self, manifest: Json, evidence: list[Json]) -> Json:
         """Like `destroy`, given one approved schedule that has fallen due, or n-k+1 stores' receipts."""
+
+    def retire(self, manifest: Json, order: Json, successor: Json) -> Json:
+        """Like `destroy`, but only if the store knows no newer keyring than the KeyringHeader `successor`."""
+
+    def put_keyring(self, header: Json, offset: int, chunk: str) -> None:
+        """Takes a piece (base64) of a keyring's content, in order. The last makes it durable."""
+
+    def keyrings(self, policy_ids: list[str]) -> list[Json]:
+        """Returns `{"header": …, "has_content": …}` for each keyring that it knows of these policies."""
+
+    def get_keyring(self, header: Json, offset: int) -> str:
+        """Returns a piece (base64) of the content that the header names."""
 
     def set_roster(self, chain: list[Json]) -> None:
         """Takes every Roster from the first on, if they extend those that it has. It may be sent again."""

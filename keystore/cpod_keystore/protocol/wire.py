@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic_core import from_json
 
 from cpod_keystore.protocol.statements import Json
-from cpod_keystore.protocol.store import ERROR_SENTENCES, FragmentStore, StoreError
+from cpod_keystore.protocol.store import ERROR_SENTENCES, FragmentStore, StoreError, StoreErrorCode
 
 MAX_MESSAGE_BYTES = 32 * 2**20
 MAX_REASON_LENGTH = 300
@@ -43,7 +43,7 @@ def parse_request(message: Json) -> tuple[str, Json]:
     """The method and its arguments, which have exactly the types that `FragmentStore` declares."""
     method = message.get("method")
     if message.get("type") != _CALL or not isinstance(method, str) or method not in METHODS:
-        raise StoreError("the store does not know this request; it may run another version of cpod")
+        raise StoreError.from_code(StoreErrorCode.UNKNOWN_REQUEST)
     try:
         return method, dict(_arguments_of(method).model_validate(message.get("arguments")))
     except ValidationError:

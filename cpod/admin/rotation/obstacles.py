@@ -1,0 +1,34 @@
+"""Why a rotation that is due must not begin until a person has looked."""
+
+from sqlalchemy import Connection
+
+from cpod.admin.keyrings import adopt
+from cpod.catalog import erasures, keyrings, rotations
+from cpod.catalog.policies import PolicyRow, list_manifests
+from cpod.state.snapshot import manifest_of
+from cpod.stores.keyrings import KnownKeyrings
+
+# Each attempt that fails leaves a generation, which every later proof has to account for.
+_MAX_UNATTENDED_ATTEMPTS = 3
+
+
+def find_obstacle(
+    db: Connection, policy: PolicyRow, known: KnownKeyrings, *, is_unattended: bool
+) -> str | None:
+    """The reason, in words, or None. None of these stops a person's own `cpod rotate`."""
+    name = policy.name
+    if missing := keyrings.count_missing_pages(db, policy.key_id):
+        return adopt.describe_missing_pages(name, missing)
+    if not is_unattended:
+        return None
+    # The catalog may be a copy that someone is trying out. An erasure made in it since says that it is not.
+    adopted_at = rotations.adoption_epoch(db, policy.key_id or "")
+    is_untouched_copy = adopted_at is not None and not erasures.has_records_after(db, policy.id, adopted_at)
+    if is_untouched_copy or adopt.has_other_keyring(db, policy, known):
+        return (
+            f"Another copy of the catalog has rotated policy {name}, so upkeep does not. If no other copy is "
+            f"in use, run `cpod rotate {name}`."
+        )
+    if len(list_manifests(db, policy.id)) - manifest_of(policy).generation >= _MAX_UNATTENDED_ATTEMPTS:
+        return f"The last rotations of policy {name} failed, so upkeep has stopped. Run `cpod rotate {name}`."
+    return None
