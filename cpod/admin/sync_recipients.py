@@ -16,6 +16,7 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
+from cpod.admin.keyrings import publish
 from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation.recipient_transfer import SealRequest
 from cpod.admin.rotation.result import RotationResult
@@ -221,6 +222,9 @@ class _RecipientSync:
             if (key, recipients.read_unverified_list(db, key.key_id)) != (self._status.manifest, before):
                 raise CpodError("Another command has changed its recipients. Run this one again.")
             after.save(db, key)
+            row = get_policy(db, self._name)
+        # An older backup gets the list from the stores. Upkeep sends it to any that misses this.
+        publish.send_where_lacking(self._context, row, self._cluster.keyrings.list_known([row.id])[row.id])
 
     def _seal(self) -> SyncResult:
         """Seals a policy for the first time, by rotating it to a locked key."""

@@ -211,9 +211,17 @@ class Deployment:
         _raise_if_incomplete(left, result)
         return result
 
-    def rotate(self, name: str, *, operator: OperatorKeys | None = None) -> RotationResult:
-        """Replaces a policy's key and destroys the old one. A sealed policy needs an `operator`."""
-        result = rotate_key(self._context, name, recipient_key=operator.recipient_key if operator else None)
+    def rotate(
+        self, name: str, *, operator: OperatorKeys | None = None, drop_missing_pages: bool = False
+    ) -> RotationResult:
+        """Replaces a policy's key and destroys the old one. A sealed policy needs an `operator`.
+
+        `drop_missing_pages` gives up for good the values under key pages that a restore has lost.
+        """
+        recipient_key = operator.recipient_key if operator else None
+        result = rotate_key(
+            self._context, name, drop_missing_pages=drop_missing_pages, recipient_key=recipient_key
+        )
         _raise_if_incomplete([result.error] if result.error else [], result)
         return result
 

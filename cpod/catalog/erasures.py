@@ -40,7 +40,7 @@ OF_A_RECORD = erased_keys.c.record_id != NO_RECORD
 _AWAITING_OFFSET = 2**62
 _AWAITS_APPROVAL = erased_keys.c.epoch >= _AWAITING_OFFSET
 
-# A row of `erased_keys` that names no key. Only its epoch matters: see `_announce_cancellation`.
+# A row of `erased_keys` that names no key. Only its epoch matters: see `announce_change`.
 _CANCELLATION_ROW = {"key_ref": "", "page_id": "", "policy_id": "", "record_id": NO_RECORD, "object": ""}
 
 
@@ -237,6 +237,20 @@ def add_erased_keys(db: Connection, rows: Sequence[dict[str, Any]]) -> None:
         _tombstone_held_tokens(db, final)
 
 
+def repeat_erased_keys(db: Connection, rows: Sequence[Any], *, with_unapproved: bool) -> None:
+    """Erases in the next epoch the keys of another catalog's rows, whose own epochs mean nothing here."""
+    epoch = _next_epoch(db)
+    stamped = ((row, _ErasedAt.decode(row.epoch)._replace(epoch=epoch)) for row in rows)
+    add_erased_keys(
+        db,
+        [
+            row._asdict() | {"epoch": at.encode()}
+            for row, at in stamped
+            if with_unapproved or not at.awaits_approval
+        ],
+    )
+
+
 def mark_punctured_keys(db: Connection, policy_id: str, key_refs: Collection[str]) -> None:
     """Lists as erased the keys that a newer copy of the catalog has cut out of the keyring.
 
@@ -396,7 +410,7 @@ def cancel_erasure(db: Connection, policy_id: str, epoch: int) -> None:
     records = {(row.object, row.record_id) for row in db.execute(query)}
     db.execute(erased_keys.delete().where(its_keys))
     _revert_requests(db, records)
-    _announce_cancellation(db)
+    announce_change(db)
 
 
 def _keys_of_unapproved(policy_id: str, epoch: int) -> ColumnElement[bool]:
@@ -427,7 +441,7 @@ def _revert_requests(db: Connection, records: set[tuple[str, str]]) -> None:
         db.execute(erased_records.insert(), rows)
 
 
-def _announce_cancellation(db: Connection) -> None:
-    """Makes `latest_erasure_epoch` grow, so that proxies read their key pages again."""
+def announce_change(db: Connection) -> None:
+    """Makes `latest_erasure_epoch` grow at the next epoch, so that proxies read their key pages again."""
     db.execute(erased_keys.delete().where(erased_keys.c.key_ref == _CANCELLATION_ROW["key_ref"]))
     db.execute(erased_keys.insert().values(**_CANCELLATION_ROW, epoch=_next_epoch(db)))

@@ -247,7 +247,7 @@ def _read_unsettled_pages(db: Connection) -> Iterator[PendingPage]:
         page.used = [key_ref for key_ref in key_refs[:used] if key_ref not in settled]
         page.maybe_used = key_refs[used:]
         if page.used:
-            _add_jobs(page, db.execute(select(bulk_keys).where(_is_in_page(bulk_keys, row.id))).all())
+            _add_jobs(page, db.execute(select(bulk_keys).where(is_in_page(bulk_keys, row.id))).all())
         yield page
 
 
@@ -289,8 +289,9 @@ def _add_jobs(page: PendingPage, rows: Sequence[Any]) -> None:
 
 
 def _key_refs_in(db: Connection, table: Table, page_id: str) -> set[str]:
-    return set(db.scalars(select(table.c.key_ref).where(_is_in_page(table, page_id))))
+    return set(db.scalars(select(table.c.key_ref).where(is_in_page(table, page_id))))
 
 
-def _is_in_page(table: Table, page_id: str) -> ColumnElement[bool]:
+def is_in_page(table: Table, page_id: str) -> ColumnElement[bool]:
+    """Returns the condition for a table's rows whose key is in this page."""
     return (table.c.key_ref > page_id) & (table.c.key_ref < page_id + "~")  # No slot's name sorts after "~".

@@ -194,7 +194,9 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
         return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
     if result.action == "drop":
         return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
-    command = "policy apply" if result.action in ("unseal", "loosen") else result.action
+    commands = dict.fromkeys(("unseal", "loosen"), "policy apply")
+    commands["drop-pages"] = f"rotate {result.policy} --drop-missing-pages"
+    command = commands.get(result.action, result.action)
     step = f"Run `cpod {command}` again to carry it out."
     return f"Approved. {step}", step
 

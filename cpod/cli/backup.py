@@ -10,12 +10,14 @@ from cpod.cli.common import (
     HomeOption,
     JsonOption,
     ask,
+    open_context,
     open_deployment,
     open_home,
     print_json,
     print_result,
     print_text,
 )
+from cpod.cli.outcomes import counted
 from cpod.errors import CpodError
 
 if TYPE_CHECKING:
@@ -42,6 +44,9 @@ def backup(
 
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file made by `cpod backup`.")],
+    merge: Annotated[
+        bool, typer.Option("--merge", help="Only add the keys and values that the catalog lacks.")
+    ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Go on even though data would be lost.")] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
@@ -51,6 +56,9 @@ def restore(
     """Replace the catalog with a backup, after saying what would be lost. The old catalog is kept."""
     from cpod.admin.backup.restore import stage_restore
 
+    if merge:
+        _merge(file, home, dry_run=dry_run, as_json=as_json)
+        return
     is_restored, kept = False, None
     with stage_restore(open_home(home), file, dry_run=dry_run) as plan:
         print_text(_plan_text(plan), err=as_json)
@@ -68,6 +76,22 @@ def restore(
         print_text("Restored." + (f" The replaced catalog is in {kept}." if kept else ""))
         print_text("Run `cpod upkeep`, which also rebuilds the search index, then start the proxies.")
     if is_refused:
+        raise typer.Exit(1)
+
+
+def _merge(file: Path, home: Path | None, *, dry_run: bool, as_json: bool) -> None:
+    from cpod.admin.backup.merge import merge_backup
+
+    with open_context(home) as context:
+        result = merge_backup(context, file, dry_run=dry_run)
+    lines = [
+        f"The backup of {result.created_at} {'would add' if dry_run else 'has added'}:",
+        f"  {counted(result.pages, 'key page')}, {counted(result.bindings, 'record key')} and "
+        f"{counted(result.held_tokens, 'value')} of short fields.",
+        *(f"NOT ALL THERE. {problem}" for problem in result.problems),
+    ]
+    print_result(asdict(result), "\n".join(lines), as_json=as_json)
+    if result.problems:
         raise typer.Exit(1)
 
 

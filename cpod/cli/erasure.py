@@ -54,6 +54,11 @@ class CopyChoice(StrEnum):
 
 def rotate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help="The policy whose key to replace.")],
+    drop_missing_pages: Annotated[
+        bool,
+        typer.Option("--drop-missing-pages", help="Give up for good the key pages that a restore has lost."),
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before giving up pages.")] = False,
     operator: OperatorOption = None,
     key: KeyOption = None,
     home: HomeOption = None,
@@ -66,12 +71,17 @@ def rotate(
     """
     from cpod.auth.recipients import NotARecipient
 
+    if drop_missing_pages and not yes:
+        print_text("No backup will open the values under the missing pages any more.", err=True)
+        if ask("Type the policy's name to give them up: ") != policy:
+            raise CpodError("Nothing was changed. Scripts can pass --yes.")
     with open_deployment(home) as deployment:
+        rotate_policy = partial(deployment.rotate, policy, drop_missing_pages=drop_missing_pages)
         try:
-            rotation, is_complete = attempt(deployment.rotate, policy)
+            rotation, is_complete = attempt(rotate_policy)
         except NotARecipient:
             keys = log_in(deployment.home, operator, key)
-            rotation, is_complete = attempt(deployment.rotate, policy, operator=keys)
+            rotation, is_complete = attempt(rotate_policy, operator=keys)
     print_result(rotation_json(rotation), rotation_text(rotation), as_json=as_json)
     if not is_complete:
         raise typer.Exit(1)

@@ -62,6 +62,7 @@ def approve_all(home, team, *names):
 class SealedWorld(World):
     def __init__(self, folder, access=SEALED):
         self.folder, self.upstream, self.history, self.copies = folder, {}, {}, []
+        self.keyrings_seen = set()
         init_home(
             folder / "home",
             Config(upstream="https://example.invalid", lease_seconds=2, catalog=default_catalog()),

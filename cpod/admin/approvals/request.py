@@ -25,9 +25,9 @@ class Unprotect(Approvable):
     type: Literal["cpod/unprotect/v1"] = "cpod/unprotect/v1"
     policy_id: Label
     policy: Label
-    action: Literal["drop", "unseal", "loosen", "release", "decrypt"]
+    action: Literal["drop", "unseal", "loosen", "release", "decrypt", "drop-pages"]
     fields: tuple[Label, ...] = ()  # Object.Field. Empty for the whole policy.
-    losses: tuple[str, ...] = ()  # What `policy apply` would give up, in words.
+    losses: tuple[str, ...] = ()  # What the command would give up, in words.
     version: Hex32  # Changes whenever the policy is applied, so that an approval serves for one version.
 
 
@@ -199,6 +199,8 @@ def describe_request(request: ApprovalRequest) -> list[str]:
     if isinstance(statement, Unprotect):
         fields = ", ".join(statement.fields) or "all fields"
         what = f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."
+        if statement.action == "drop-pages":
+            what = f"GIVE UP the key pages of {statement.policy} ({statement.policy_id}) that a restore lost."
         return [what, *statement.losses]
     if isinstance(statement, Erase):
         return [

@@ -65,7 +65,7 @@ class StagedRestore:
             kept = replace_sqlite.folder_for_replaced(self._home.path)
             with AdminContext.open(self._home) as context:
                 make_backup(context, kept)
-        with Catalog.open(_url_of(self._staged)) as restored:
+        with Catalog.open(url_of(self._staged)) as restored:
             replace_postgres.replace_contents(url, restored, self._commits)
         return kept
 
@@ -82,7 +82,7 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
         _commits_while_idle(home)  # Fails now, not after the unpacking, if the catalog is in use.
     with tempfile.TemporaryDirectory(prefix=".restoring-", dir=file.parent) as folder:
         staged, findings = Path(folder) / file.name, RestoreFindings()
-        url = _url_of(staged)
+        url = url_of(staged)
         contents = unpack_backup(home, backup, url)
         with Catalog.open(url) as restored, StoreCluster.open(home) as cluster:
             with restored.read() as db:
@@ -103,7 +103,8 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
 
 
-def _url_of(file: Path) -> str:
+def url_of(file: Path) -> str:
+    """The URL of a SQLite catalog in this file."""
     return SQLITE_PREFIX + quote(str(file))
 
 

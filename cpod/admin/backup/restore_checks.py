@@ -46,7 +46,7 @@ def adopt_keyrings(restored: AdminContext, findings: RestoreFindings) -> None:
     known = restored.cluster.keyrings.list_known([policy.id for policy in policies])
     for policy in policies:
         if _adopt_keyring(restored, policy, known[policy.id], findings):
-            adopt.finish_adoption(restored, policy.name)
+            adopt.finish_adoptions(restored, [policy.name])
         with restored.catalog.read() as db:
             if missing := keyrings.count_missing_pages(db, get_policy(db, policy.name).key_id):
                 findings.notes.append(adopt.describe_missing_pages(policy.name, missing))

@@ -71,7 +71,7 @@ def find_successor(
 def adopt(db: Connection, cluster: StoreCluster, policy: PolicyRow, successor: Successor) -> None:
     """Makes the successor's key the current one, and removes the pages that it does not open.
 
-    Call it in the write transaction in which the successor was found, and `finish_adoption` after it.
+    Call it in the write transaction in which the successor was found, and `finish_adoptions` after it.
     """
     bundle, new, pages = successor.bundle, successor.manifest, successor.pages
     own, history = list_generations(db, cluster, policy), bundle.history.manifests
@@ -88,23 +88,18 @@ def adopt(db: Connection, cluster: StoreCluster, policy: PolicyRow, successor: S
     keyrings.put_keyring(db, new.key_id, bundle.sequence, bundle.keyring, len(pages.missing))
     if bundle.history.recipients:
         sealed.put_recipient_list(db, new.key_id, bundle.history.recipients)
-    mark_punctured_keys(db, policy.id, successor.listing, successor.listing.page_ids() - pages.missing)
+    present = successor.listing.page_ids() - pages.missing
+    punctured = [key_ref for page_id in present for key_ref in successor.listing.punctured_keys(page_id)]
+    erasures.mark_punctured_keys(db, policy.id, punctured)
     rotations.record_adoption(db, policy.id, policy.key_id or "", new.key_id, publish_epoch(db))
 
 
-def mark_punctured_keys(
-    db: Connection, policy_id: str, listing: KeyringListing, page_ids: Iterable[str]
-) -> None:
-    """Lists as erased those keys of these pages that the keyring no longer has."""
-    punctured = [key_ref for page_id in page_ids for key_ref in listing.punctured_keys(page_id)]
-    erasures.mark_punctured_keys(db, policy_id, punctured)
-
-
-def finish_adoption(context: AdminContext, name: str) -> None:
-    """Logs the stores' evidence that the generations before an adopted one are destroyed."""
-    with context.catalog.read() as db:
-        *earlier, _ = list_generations(db, context.cluster, get_policy(db, name))
-    collect_evidence(context, earlier)
+def finish_adoptions(context: AdminContext, names: Iterable[str]) -> None:
+    """Logs the stores' evidence that the generations before each policy's adopted one are destroyed."""
+    for name in names:
+        with context.catalog.read() as db:
+            *earlier, _ = list_generations(db, context.cluster, get_policy(db, name))
+        collect_evidence(context, earlier)
 
 
 def adopt_where_needed(context: AdminContext, policies: Sequence[PolicyRow]) -> list[str]:
@@ -120,8 +115,7 @@ def adopt_where_needed(context: AdminContext, policies: Sequence[PolicyRow]) -> 
         with rotation_lock(context.catalog, policy.id, seconds=0) as has_lock:
             if has_lock and _adopt_without_loss(context, policy, known[policy.id]):
                 adopted.append(policy.name)
-    for name in adopted:
-        finish_adoption(context, name)
+    finish_adoptions(context, adopted)
     return adopted
 
 

@@ -83,6 +83,7 @@ def apply_policies(context: AdminContext, files: PolicyFiles, *, dry_run: bool =
         _refuse_sealing(plan)
         approved = {}
     plan, waiting = _commit_policies(context, queue, files, plan, approved, lost)
+    adopt.finish_adoptions(context, [update.policy.name for update in plan.updates if update.is_new])
     deliveries = {name: schedules.deliver_schedule(context, name) for name in sorted(names)}
     # Even with no change: an earlier run may have been killed before the proxies had heard.
     context.announce()

@@ -17,6 +17,8 @@ from functools import partial
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
+from cpod.admin.approvals import queue as approval_queue
+from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations, place_generation, record_generation, rotation_lock
 from cpod.admin.keyrings import adopt
@@ -69,7 +71,8 @@ def rotate_key(
     with rotation_lock(context.catalog, policy.id, _LOCK_SECONDS) as has_lock:
         if not has_lock:
             raise CpodError(f"Another process is still rotating policy {name}. Wait for it, or end it.")
-        rotator = _Rotator(context, name, recipient_key, seal_request, drop_missing=drop_missing_pages)
+        drop = _approve_dropping_pages(context, name) if drop_missing_pages else None
+        rotator = _Rotator(context, name, recipient_key, seal_request, drop)
         return rotator.run(only_if_due=only_if_due, is_unattended=is_unattended)
 
 
@@ -99,10 +102,10 @@ class _Rotator:
         name: str,
         recipient_key: X25519PrivateKey | None,
         seal_request: SealRequest | None,
-        *,
-        drop_missing: bool,
+        drop: Unprotect | None,
     ) -> None:
-        self._context, self._name, self._drop_missing = context, name, drop_missing
+        self._context, self._name = context, name
+        self._drop = drop  # The approved statement, if the rotation is to give up the missing pages.
         self._catalog, self._cluster = context.catalog, context.cluster
         self._paced = PacedCatalog(context.catalog)
         self._leases = _RotationLeases(context, recipient_key)
@@ -146,7 +149,7 @@ class _Rotator:
         else:
             # One that is still copying here was cut short, and has to be replaced.
             has_work = retire.has_pending_erasures(db, policy.id) or rotations.is_copying(db, policy.id)
-        return has_work or self._drop_missing or self._transfer.is_due(db, manifest_of(policy))
+        return has_work or bool(self._drop) or self._transfer.is_due(db, manifest_of(policy))
 
     def _switch_to_new_key(self) -> Rotation:
         """Takes a new rotation through its begin, copy and switch."""
@@ -193,7 +196,9 @@ class _Rotator:
             relabeller.finish(db)
             own = keyrings.get_keyring(db, old.id)
             sequence = max(newest, own.sequence if own else 0) + 1
-            builder.finish(db, rotation, new, sequence, drop_missing=self._drop_missing)
+            builder.finish(db, rotation, new, sequence, drop_missing=bool(self._drop))
+            if self._drop:
+                approval_queue.consume_approvals(db, self._cluster, get_policy(db, self._name), self._drop)
             publish_epoch(db)
             return rotations.set_phase(db, rotation, RotationPhase.SWITCHED)
 
@@ -208,7 +213,7 @@ class _Rotator:
             start_index(db, old, new)
             # This epoch fixes which erasures the rotation includes. While pages are missing, that is none.
             epoch = publish_epoch(db)
-            if keyrings.count_missing_pages(db, old.id) and not self._drop_missing:
+            if keyrings.count_missing_pages(db, old.id) and not self._drop:
                 epoch = rotations.last_rotated_epoch(db, policy.id)
             rotation = Rotation(new.id, policy.id, old.id, epoch)
             rotations.add_rotation(db, rotation)
@@ -287,6 +292,18 @@ class _RotationLeases:
         """Renews the leases that are half over."""
         for manifest in [manifest for manifest, due in self._renew_at.items() if clock() >= due]:
             self.check_alive(manifest)
+
+
+def _approve_dropping_pages(context: AdminContext, name: str) -> Unprotect | None:
+    """The statement that gives up a policy's missing pages, or None if none is. Raises ApprovalNeeded."""
+    with context.catalog.read() as db:
+        policy = _live_policy(db, name)
+        if not (missing := keyrings.count_missing_pages(db, policy.key_id)):
+            return None
+        statement = approval_queue.unprotect_statement(db, policy, "drop-pages")
+    loss = f"Pages: {missing:,}. No backup will open the values under them any more."
+    statement = statement.model_copy(update={"losses": (loss,)})
+    return approval_queue.require_approval(context, statement, f"Give up the missing key pages of {name}")
 
 
 def _live_policy(db: Connection, name: str) -> PolicyRow:

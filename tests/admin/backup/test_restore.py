@@ -160,17 +160,56 @@ def test_later_values_stop_a_restore_and_survive_a_forced_one_in_the_kept_catalo
     assert read(home, later) == ["cy@example.com"]
 
 
-def test_a_backup_that_a_rotation_killed_says_so_and_the_rotations_own_works(home, backup, ids):
+def test_a_backup_from_before_an_erasure_restores_without_the_erased_record(home, backup, ids):
+    run_admin(home, erasure.erase_records, "Contact", ids[:1], now=True)
     run_admin(home, rotate_key, "people")
+    assert list(backup.parent.iterdir()) == [backup]
+    for has_live_catalog in (True, False):
+        if not has_live_catalog:
+            home.catalog_file.unlink()
+        done = cpod(home, "restore", backup, "--yes", "--json")
+        assert (done.returncode, json.loads(done.stdout)["losses"]) == (0, [])
+        assert read(home, *ids) == [None, "bob@example.com"]
+        assert json.loads(cpod(home, "status", "--json").stdout)["policies"][0]["pending_erasures"] == 0
+    with connect(home, LOGIN) as org, org.through_proxy() as clear:
+        found = clear.client.query(
+            "SELECT Id FROM Contact WHERE Email IN ('ann@example.com', 'bob@example.com')"
+        )
+    assert [row["Id"] for row in found["records"]] == ids[1:]
+
+
+def test_a_backup_whose_flat_pages_a_rotation_killed_says_so_and_the_rotations_own_works(tmp_path, original):
+    init_home(tmp_path / "flat", original[0].config.model_copy(update={"backups": tmp_path / "backups"}))
+    home = Home.open(tmp_path / "flat")
+    apply(home, PEOPLE.replace("key: {", "key: {keys_per_wrap: 1, "))
+    ids, backup = write(home, "flat@example.com"), run_admin(home, make_backup)
+    fresh = run_admin(home, rotate_key, "people").backup
     done = cpod(home, "restore", backup, "--yes", "--json")
     report = json.loads(done.stdout)
     assert (done.returncode, report["killed"], report["restored"]) == (1, ["people"], False)
-    (fresh,) = set(backup.parent.iterdir()) - {backup}
     home.catalog_file.unlink()
     with pytest.raises(CpodError, match="--force"):
         restore(home, backup)
     restore(home, fresh)
-    assert read(home, ids[0]) == ["ann@example.com"]
+    assert read(home, *ids) == ["flat@example.com"]
+
+
+def test_the_commands_for_missing_pages(home, backup, ids):
+    (later,) = write(home, "merged@example.com")
+    newer = run_admin(home, make_backup)
+    run_admin(home, rotate_key, "people")
+    home.catalog_file.unlink()
+    assert "--merge" in cpod(home, "restore", backup, "--yes").stdout
+    erased = cpod(home, "erase", "Contact", ids[0], "--yes")
+    assert erased.returncode == 1 and "--drop-missing-pages" in erased.stdout + erased.stderr
+    assert (
+        "Nothing was changed" in cpod(home, "rotate", "people", "--drop-missing-pages", answer="yes\n").stderr
+    )
+    assert cpod(home, "restore", backup, "--merge").returncode == 1
+    assert json.loads(cpod(home, "restore", newer, "--merge", "--dry-run", "--json").stdout)["pages"] == 1
+    assert read(home, later) == ["[unreadable]"]
+    assert cpod(home, "restore", newer, "--merge").returncode == 0
+    assert read(home, later, ids[0]) == ["merged@example.com", None]
 
 
 def test_stores_out_of_reach_are_not_taken_for_a_rotation(home, backup):

@@ -1,8 +1,7 @@
 """Rotation, erasure and revocation after lost fragments, wrong clocks, outages and restores."""
 
 import sqlite3
-import time
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 
 import pytest
@@ -16,55 +15,16 @@ from cpod.admin.lifecycle.transitions import (
     schedule_revocations,
 )
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog
 from cpod.catalog.policies import get_policy
 from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
-from cpod.stores.identity import DeploymentIdentity
-from cpod_keystore.folder import FolderStore
 from tests.support.admin import run_admin
-from tests.support.erasure import World, quick_keys, record
+from tests.support.erasure import quick_keys, record
+from tests.support.site import Site
 
 REVOKE = partial(schedule_revocations, wait=None)
 VALUES = {record(1): "one", record(2): "two"}
-
-
-class Site(World):
-    """A home whose stores can be taken down, lose fragments or have their clocks moved."""
-
-    def store(self, number):
-        return self.home.path / "fragments" / f"store-{number}"
-
-    @contextmanager
-    def down(self, *numbers):
-        for number in numbers:
-            self.store(number).rename(self.folder / f"away-{number}")
-        yield
-        for number in numbers:
-            (self.folder / f"away-{number}").rename(self.store(number))
-
-    def lose_fragments(self, *numbers):
-        for number in numbers:
-            next(self.store(number).rglob("*.fragment")).unlink()
-
-    def pass_days(self, days, numbers=range(1, 6)):
-        for number in numbers:
-            FolderStore(self.store(number), clock=lambda: time.time() + days * 86400).enforce()
-
-    def change(self, command):
-        return run_admin(self.home, command, ["p"])[0]
-
-    def move_to_other_stores(self):
-        self.apply("key: {fragments: {k: 2, n: 3}}")
-        self.rotate()
-        for number in (1, 2, 3):
-            DeploymentIdentity(self.home.path).retire_store(f"store-{number}")
-
-    def lose_the_policy(self):
-        """As a restore of a backup from before it does."""
-        self.home.catalog_file.unlink()
-        Catalog.create(self.home.catalog_url).close()
 
 
 @pytest.fixture
@@ -171,7 +131,7 @@ def test_a_key_that_can_never_have_its_receipts_bars_no_rotation(site):
     assert not stuck.awaits_approval
     assert stuck.is_unprovable and "store-1, store-2 had lost" in stuck.error
     (again,) = run_admin(site.home, erasure.run_due_rotations)
-    assert (again.manifest, again.backup, again.backup.exists()) == (stuck.manifest, stuck.backup, True)
+    assert (again.manifest, again.error) == (stuck.manifest, stuck.error)
     site.copy_catalog()
     (outcome,) = site.erase(1, now=True).rotations
     assert (outcome.manifest.generation, outcome.erased) == (stuck.manifest.generation + 1, 0)

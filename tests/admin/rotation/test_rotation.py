@@ -10,10 +10,11 @@ import pytest
 
 from cpod.admin.backup import archive
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.rotation import rewrap
+from cpod.admin.rotation import relabel
 from cpod.audit import log as audit_log
-from cpod.catalog import claims
+from cpod.catalog import claims, rotation_rows
 from cpod.catalog.policies import get_policy, update_policy
+from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import Erasure
 from cpod.runtime.encrypt import ClaimConflict, ClaimOptions, RecordKey, ValueToEncrypt, encrypt_values
@@ -46,7 +47,9 @@ def assert_erased(world, expected):
     assert not world.ask(erasure.is_due)
 
 
-def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world):
+@pytest.mark.parametrize("settings", ["", "key: {keys_per_wrap: 1}"])
+def test_every_old_catalog_token_and_live_key_recovers_all_but_the_erased(world, settings):
+    world.apply(settings)
     world.write({record(3): "earlier"})
     world.write({record(3): "only"})
     world.copy_catalog()
@@ -75,7 +78,7 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
     for step in itertools.count():
         (tmp_path / str(step)).mkdir()
         with quick_keys():
-            rewrap.Kek.generate()  # The first is the policy's own.
+            Kek.generate()  # The first is the policy's own.
             twin = World(tmp_path / str(step), like=world)
             try:
                 with crashing_at(step):
@@ -97,8 +100,11 @@ def test_a_crash_at_any_step_loses_nothing_and_the_next_run_finishes(world, tmp_
 
 def test_a_proxy_that_has_not_polled_works_through_every_step(world, monkeypatch):
     """At each step a proxy writes, reads and searches with the snapshot that it had before."""
-    monkeypatch.setattr("cpod.catalog.rotation_rows.ROWS_PER_COMMIT", 2)
-    monkeypatch.setattr(rewrap, "_CATCH_UPS", 1)
+    for module in (rotation_rows, relabel):
+        monkeypatch.setattr(module, "LABELS_PER_COMMIT", 2)
+        monkeypatch.setattr(module, "LATE_LABELS_PER_COMMIT", 2)
+    monkeypatch.setattr(relabel, "_LABELS_PER_SORT", 4)
+    monkeypatch.setattr(relabel, "_CATCH_UPS", 1)
     monkeypatch.setattr("cpod.runtime.manager._POLL_SECONDS", 3600)
     monkeypatch.setattr("cpod.admin.rotation.rotate.wait_for_proxies", lambda *_: None)
     world.erase(0, 3)
@@ -179,14 +185,22 @@ def test_a_key_bound_after_the_erasure_is_erased_and_a_later_write_is_not(world)
     assert world.read()[record(0)] is None
 
 
-def test_an_old_catalog_is_an_outage_and_the_new_backup_works(world):
+def test_with_one_key_per_wrap_an_old_catalog_is_an_outage_and_the_new_backup_works(tmp_path):
+    world = World(tmp_path)
+    world.apply("key: {keys_per_wrap: 1}")
+    world.write(VALUES)
     old = world.copy_catalog()
     outcome = world.erase(0, 3, now=True).rotations[0]
+    assert "keys_per_wrap" in outcome.notes[0]
+    assert world.ask(lambda db: db.exec_driver_sql("SELECT count(*), count(slots) FROM pages").one()) == (
+        6,
+        0,
+    )
     world.put_back(old)
     with pytest.raises(Unavailable):
-        world.read()
-    with pytest.raises(Unavailable):
         world.rotate()
+    with pytest.raises(Unavailable):
+        world.read()
     archive.unpack_backup(world.home, outcome.backup, f"sqlite:///{world.folder}/new.db")
     world.put_back(world.folder / "new.db")
     assert world.read() == AFTER
@@ -203,10 +217,10 @@ def test_keys_of_a_history_that_a_restore_dropped_are_destroyed(world):
     world.put_back(start)
     world.erase(0, 3, now=True)
     assert_erased(world, AFTER)
-    world.put_back(halfway)
-    with pytest.raises(Unavailable):
-        world.rotate()
     assert len(world.live_keks()) == 1
+    world.put_back(halfway)
+    assert world.rotate().error is None
+    assert_erased(world, AFTER)
 
 
 def test_new_settings_and_a_lost_fragment(world):
@@ -219,6 +233,9 @@ def test_new_settings_and_a_lost_fragment(world):
 
 
 def test_the_old_key_outlives_a_failed_backup_or_a_damaged_page(world):
+    world.apply("key: {keys_per_wrap: 1}")
+    world.write({record(8): "flat"})
+    world.apply()
     world.home.config.backups.write_text("in the way")
     (outcome,) = world.erase(0, 3, now=True).rotations
     assert outcome.error
@@ -233,11 +250,12 @@ def test_the_old_key_outlives_a_failed_backup_or_a_damaged_page(world):
     with pytest.raises(CpodError, match="is damaged"):
         world.rotate()
     world.put_back(good)
-    assert world.read() == AFTER
+    assert world.read() == AFTER | {record(8): "flat"}
+    assert len(world.live_keks()) == 1
 
 
 def test_a_revocation_stops_a_rotation_before_its_switch(world, monkeypatch):
-    copy = rewrap.Rewrapper.copy
+    copy = relabel.Relabeller.copy
 
     def revoke_meanwhile(self):
         copy(self)
@@ -245,7 +263,7 @@ def test_a_revocation_stops_a_rotation_before_its_switch(world, monkeypatch):
             update_policy(db, get_policy(db, "p").id, state="revoking")
 
     before = world.ask(get_policy, "p").key_id
-    monkeypatch.setattr(rewrap.Rewrapper, "copy", revoke_meanwhile)
+    monkeypatch.setattr(relabel.Relabeller, "copy", revoke_meanwhile)
     with pytest.raises(CpodError, match="revoked"):
         world.rotate()
     assert world.ask(get_policy, "p").key_id == before

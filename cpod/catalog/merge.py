@@ -1,0 +1,161 @@
+"""Queries that add to the `live` catalog what a `backup` knows of some key pages. They replace no value."""
+
+from collections.abc import Collection, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Connection, Table, select
+
+from cpod.catalog import deferred, erasures, records, search
+from cpod.catalog.database import add_rows
+from cpod.catalog.deferred import DeferredEntry
+from cpod.catalog.epochs import current_epoch
+from cpod.catalog.keyrings import PageRow
+from cpod.catalog.pending_keys import UNSURE, is_in_page
+from cpod.catalog.records import HeldToken
+from cpod.catalog.refs import Binding
+from cpod.catalog.search import IndexGap
+from cpod.catalog.tables import (
+    NOT_CURRENT,
+    bindings,
+    copies,
+    deployment,
+    erased_keys,
+    erased_records,
+    held,
+    index_gaps,
+    index_tokens,
+    page_births,
+    page_usage,
+    pages,
+    record_links,
+    waiting_entries,
+)
+from cpod.crypto.pages import PAGE_ID_LENGTH
+
+
+@dataclass(frozen=True, slots=True)
+class PageNews:
+    """What a backup has of one page, and the live catalog lacks."""
+
+    row: PageRow
+    is_new: bool  # Whether the live catalog lacks the page itself.
+    bindings: list[Binding]
+    held: list[HeldToken]
+    entries: list[DeferredEntry]
+
+
+def list_pages(db: Connection, policy_id: str) -> list[PageRow]:
+    query = select(pages.c.id, pages.c.key_id).where(pages.c.policy_id == policy_id)
+    return [PageRow(*row) for row in db.execute(query.order_by(pages.c.id))]
+
+
+def deferred_by_page(db: Connection, policy_id: str) -> dict[str, list[DeferredEntry]]:
+    columns = (waiting_entries.c[name] for name in DeferredEntry._fields)
+    found: dict[str, list[DeferredEntry]] = {}
+    for row in db.execute(select(*columns).where(waiting_entries.c.policy_id == policy_id)):
+        found.setdefault(row.key_ref[:PAGE_ID_LENGTH], []).append(DeferredEntry(*row))
+    return found
+
+
+def find_news(
+    live: Connection, backup: Connection, policy_id: str, row: PageRow, waiting: Sequence[DeferredEntry]
+) -> PageNews:
+    """Compares the two catalogs' rows about one page. `waiting` are the backup's deferred entries in it."""
+
+    def lacking(table: Table, column: str, replaceable: Set[str] = frozenset()) -> list[Any]:
+        known = {
+            getattr(each, column) for each in _rows(live, table, row.id) if each.key_ref not in replaceable
+        }
+        return [each for each in _rows(backup, table, row.id) if getattr(each, column) not in known]
+
+    new_bindings = [
+        Binding(*(getattr(each, name) for name in Binding._fields)) for each in lacking(bindings, "key_ref")
+    ]
+    indexed = [
+        DeferredEntry(each.token, policy_id, "", each.key_ref) for each in lacking(index_tokens, "token")
+    ]
+    return PageNews(
+        row,
+        is_new=not records.stored_page_ids(live, [row.id]),
+        bindings=new_bindings,
+        # The live catalog may have discarded a key for lack of its binding, and left tombstones.
+        held=[
+            HeldToken(*each) for each in lacking(held, "reference", {each.key_ref for each in new_bindings})
+        ],
+        entries=[*indexed, *waiting],
+    )
+
+
+def prepare(live: Connection, backup: Connection, policy_id: str) -> int:
+    """Adds the rows that belong to no page, and returns the latest epoch of birth for a page that is added.
+
+    An erasure takes the keys that are bound late from older pages. So the added pages must count as older
+    than every erasure that the backup does not know, and than every one to come.
+    """
+    in_backup = {(row.record_id, row.salt) for row in backup.execute(select(erased_records))}
+    later = [
+        row.epoch
+        for row in live.execute(select(erased_records))
+        if (row.record_id, row.salt) not in in_backup
+    ]
+    epoch = max(current_epoch(live), current_epoch(backup))
+    live.execute(deployment.update().values(epoch=epoch))
+    add_rows(live, record_links, [tuple(row) for row in backup.execute(select(record_links))])
+    if gaps := backup.execute(select(index_gaps).where(index_gaps.c.policy_id == policy_id)).all():
+        search.add_gaps(live, [IndexGap(*gap) for gap in gaps])
+    return min([epoch, *(each - 1 for each in later)])
+
+
+def add_news(
+    live: Connection, backup: Connection, news: PageNews, punctured: Collection[str], latest_birth: int
+) -> None:
+    """Adds one page's rows. `punctured` are its keys that the live keyring no longer has."""
+    page_id = news.row.id
+    if news.is_new:
+        _add_page(live, backup, news.row, latest_birth)
+    if bound := {each.key_ref for each in news.bindings} - set(punctured):
+        is_discarded = erased_keys.c.key_ref.in_(bound), erased_keys.c.record_id == erasures.NO_RECORD
+        live.execute(erased_keys.delete().where(*is_discarded))
+        live.execute(held.delete().where(held.c.reference.in_([each.reference for each in news.held])))
+    if news.bindings:
+        records.add_bindings(live, news.bindings, NOT_CURRENT)
+    if news.is_new:
+        erasures.mark_punctured_keys(live, _policy_of(live, page_id), punctured)
+
+    erased = _rows(backup, erased_keys, page_id)
+    is_bound = records.records_of_keys(live, {row.key_ref for row in erased})
+    erased = [row for row in erased if row.record_id != erasures.NO_RECORD or row.key_ref not in is_bound]
+    # An erasure that the live catalog could have known, and does not, has been rejected.
+    erasures.repeat_erased_keys(live, erased, with_unapproved=news.is_new)
+    erasures.erase_late_bound_keys(live, news.bindings)
+
+    add_rows(live, copies, [tuple(row) for row in _rows(backup, copies, page_id)])
+    if news.held:
+        records.add_held_tokens(live, news.held)
+    if news.entries:
+        deferred.add_entries(live, news.entries)
+
+
+def _add_page(live: Connection, backup: Connection, row: PageRow, latest_birth: int) -> None:
+    add_rows(
+        live, pages, [each for each in records.find_pages(backup, [row.id]) if each.key_id == row.key_id]
+    )
+    birth = backup.scalar(select(page_births.c.epoch).where(page_births.c.id == row.id)) or 0
+    add_rows(live, page_births, [(row.id, min(birth, latest_birth))])
+    if usage := backup.execute(select(page_usage).where(page_usage.c.id == row.id)).first():
+        # Any key of a page that was open may have been used after the backup.
+        unsure = {"used": usage.size, "proxy_id": None} if usage.proxy_id else {}
+        add_rows(
+            live,
+            page_usage,
+            [tuple((usage._asdict() | unsure | ({} if usage.is_settled else UNSURE)).values())],
+        )
+
+
+def _policy_of(db: Connection, page_id: str) -> str:
+    return str(db.scalar(select(pages.c.policy_id).where(pages.c.id == page_id)))
+
+
+def _rows(db: Connection, table: Table, page_id: str) -> Sequence[Any]:
+    return db.execute(select(table).where(is_in_page(table, page_id))).all()
