@@ -14,6 +14,7 @@ from cpod.admin.rotation.rotate import rotate_key
 from cpod.admin.status import read_status
 from cpod.catalog.keyrings import KeyringDamaged
 from cpod.errors import CpodError, Unavailable
+from cpod.stores.identity import DeploymentIdentity
 from tests.support.admin import run_admin
 from tests.support.erasure import Crash, at_each_step, crashing_at, record
 
@@ -170,12 +171,13 @@ def test_pages_that_only_an_abandoned_copy_had_are_given_up_only_by_force(site):
 
 def test_a_backup_from_before_a_move_to_other_stores_needs_only_the_new_ones(site):
     site.write({ANN: "ann", BOB: "bob"})
-    site.apply("key: {fragments: {k: 1, n: 2}}")
-    site.rotate()
+    site.apply("key: {fragments: {k: 2, n: 2}}")
+    former = [place.store for place in site.rotate().manifest.placements]
     old = site.backup()
-    site.move_to_other_stores()
-    in_use = {place.store for place in site.erase(0, now=True).rotations[0].manifest.placements}
-    with site.down(*(number for number in range(1, 6) if f"store-{number}" not in in_use)):
+    for store in former:
+        DeploymentIdentity(site.home.path).retire_store(store)
+    assert site.erase(0, now=True).error is None
+    with site.down(*(int(store.removeprefix("store-")) for store in former)):
         assert site.restore(old).losses == []
         assert site.read() == {ANN: None, BOB: "bob"}
 

@@ -23,7 +23,9 @@ class SealedSite(SealedWorld, Site):
         self.erase(number)
         self.approve()
         pending = run_admin(self.home, approving.list_pending_requests)[0]
-        assert not run_admin(self.home, approving.carry_out, pending, self.ann).unfinished
+        run_admin(self.home, approving.carry_out, pending, self.ann)
+        self.approve()
+        assert self.rotate().erased == 1
 
 
 @pytest.fixture
