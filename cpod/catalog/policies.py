@@ -13,6 +13,8 @@ from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.tables import keks, pages, policies, record_counts
 from cpod.errors import CpodError
 
+_RESERVED = 0  # In place of a generation's number. See `reserve_key_id`.
+
 
 class PolicyState(StrEnum):
     """Where a policy is in its life cycle. `cpod.state.lifecycle` has the transitions."""
@@ -120,16 +122,31 @@ def count_records(db: Connection, policy_id: str) -> dict[str, int]:
     return {row.object: row.records for row in rows}
 
 
+def reserve_key_id(db: Connection, policy_id: str, key_id: str) -> None:
+    """Lets rows refer to a key that a rotation has made, and has yet to place. It is no generation so far."""
+    db.execute(keks.insert().values(id=key_id, policy_id=policy_id, generation=_RESERVED, manifest=""))
+
+
+def reserved_key_ids(db: Connection, policy_id: str) -> Sequence[str]:
+    return db.scalars(
+        select(keks.c.id).where(keks.c.policy_id == policy_id, keks.c.generation == _RESERVED)
+    ).all()
+
+
 def add_generation(db: Connection, policy_id: str, key_id: str, generation: int, manifest: str) -> None:
-    db.execute(keks.insert().values(id=key_id, policy_id=policy_id, generation=generation, manifest=manifest))
+    values = {"policy_id": policy_id, "generation": generation, "manifest": manifest}
+    is_reserved = keks.c.id == key_id, keks.c.generation == _RESERVED
+    if not db.execute(keks.update().where(*is_reserved).values(values)).rowcount:
+        db.execute(keks.insert().values(id=key_id, **values))
 
 
 def remove_generations(db: Connection, key_ids: Sequence[str]) -> None:
-    """Removes generations to which no other row refers any more."""
+    """Removes generations or reserved keys with their pages. No other row may still refer to them."""
+    db.execute(pages.delete().where(pages.c.key_id.in_(key_ids)))
     db.execute(keks.delete().where(keks.c.id.in_(key_ids)))
 
 
 def list_manifests(db: Connection, policy_id: str) -> Sequence[str]:
     """Returns the signed manifest of each generation of a policy's key, oldest first."""
-    query = select(keks.c.manifest).where(keks.c.policy_id == policy_id).order_by(keks.c.generation)
-    return db.scalars(query).all()
+    query = select(keks.c.manifest).where(keks.c.policy_id == policy_id, keks.c.generation != _RESERVED)
+    return db.scalars(query.order_by(keks.c.generation)).all()

@@ -74,6 +74,7 @@ seen_fields = Table("seen_fields", metadata, Column("origin", Text, primary_key=
 # --- Keys and tokens
 
 # A row is one generation of a policy's KEK. It has the signed manifest, and no key material.
+# While a rotation copies, its new key has a row with the generation 0 and no manifest.
 keks = Table(
     "keks",
     metadata,

@@ -119,6 +119,13 @@ class StoreCluster:
 
     # Fragments and leases
 
+    def require_stores(self, n: int) -> None:
+        """Raises Unavailable unless all of the n stores that a new key would go to answer."""
+        chosen = [store.id for store in self.identity.choose_stores(n)]
+        answers = self._quorum.ask(chosen, lambda _, store: store.clock(), WRITE_TIMEOUT_SECONDS)
+        if answers.failures:
+            raise Unavailable(f"A new key needs all {n} of its stores. {answers.explain()}.")
+
     def place(
         self, manifest: Manifest, parts: Sequence[bytes], schedule: DestructionSchedule | None = None
     ) -> None:

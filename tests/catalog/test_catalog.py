@@ -11,7 +11,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, bulk, epochs, erasures, records, sealed, tables
+from cpod.catalog import Catalog, bulk, deferred, epochs, erasures, records, tables
 from cpod.catalog.database import add_rows
 from cpod.catalog.refs import Binding
 from cpod.crypto.pages import page_of
@@ -190,16 +190,15 @@ def test_only_a_record_s_first_key_is_current_and_a_taken_reference_is_noticed(c
 
 def test_long_tokens_are_deferred_and_come_back_once_each(catalog):
     rows = [
-        sealed.DeferredEntry(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key")
+        deferred.DeferredEntry(random.Random(n).randbytes(20_000).hex(), "policy", "a.b", "key")
         for n in range(5)
     ]
     with catalog.write() as db:
-        sealed.add_deferred_entries(db, rows + rows[:1])
-        first = sealed.list_deferred_entries(db, "policy", "", 2)
-        rest = sealed.list_deferred_entries(db, "policy", first[-1].token, 9)
-        assert sorted(first + rest) == sorted(rows)
-        sealed.remove_deferred_entries(db, [row.token for row in first])
-        assert sealed.list_deferred_entries(db, "policy", "", 9) == rest
+        deferred.add_entries(db, rows + rows[:1])
+        first = deferred.next_entries(db, "policy", 2)
+        deferred.remove_entries(db, list(first))
+        rest = deferred.next_entries(db, "policy", 9)
+        assert (len(first), sorted([*first.values(), *rest.values()])) == (2, sorted(rows))
 
 
 def test_adding_rows_skips_and_counts_alike_on_both_engines(catalog):

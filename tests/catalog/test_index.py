@@ -48,7 +48,7 @@ def tokens(db, index, value):
 
 
 def labels(db):
-    return set(db.scalars(select(tables.index_entries.c.label)))
+    return set(db.scalars(select(tables.index_labels.c.label)))
 
 
 def test_labels_match_the_frozen_vector():

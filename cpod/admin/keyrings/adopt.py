@@ -12,7 +12,7 @@ from cpod.catalog import deferred, erasures, keyrings, pending_keys, rotation_ro
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.keyrings import PageSurvey
-from cpod.catalog.policies import PolicyRow, get_policy, remove_generations, update_policy
+from cpod.catalog.policies import PolicyRow, get_policy, remove_generations, reserved_key_ids, update_policy
 from cpod.crypto.kek import InvalidWrap
 from cpod.crypto.keyring import KeyringListing
 from cpod.state.snapshot import manifest_of
@@ -77,9 +77,12 @@ def adopt(db: Connection, cluster: StoreCluster, policy: PolicyRow, successor: S
     own, history = list_generations(db, cluster, policy), bundle.history.manifests
 
     deferred.defer_whole_index(db, policy.id)
-    rotation_rows.remove_generation_rows(db, [key.key_id for key in own])
+    reserved = reserved_key_ids(db, policy.id)
+    rotation_rows.remove_generation_rows(db, [*reserved, *(key.key_id for key in own)])
     keyrings.remove_pages(db, pages.superseded + pages.lost)
-    remove_generations(db, [key.key_id for key in own if key not in history])
+    # A copy that was made during a rotation may have reserved a key that has since become a generation.
+    in_history = {key.key_id for key in history}
+    remove_generations(db, list({*reserved, *(key.key_id for key in own)} - in_history))
     for key in history:
         if key not in own:
             record_generation(db, key, is_current=False)

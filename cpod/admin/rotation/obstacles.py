@@ -4,12 +4,8 @@ from sqlalchemy import Connection
 
 from cpod.admin.keyrings import adopt
 from cpod.catalog import erasures, keyrings, rotations
-from cpod.catalog.policies import PolicyRow, list_manifests
-from cpod.state.snapshot import manifest_of
+from cpod.catalog.policies import PolicyRow
 from cpod.stores.keyrings import KnownKeyrings
-
-# Each attempt that fails leaves a generation, which every later proof has to account for.
-_MAX_UNATTENDED_ATTEMPTS = 3
 
 
 def find_obstacle(
@@ -29,6 +25,4 @@ def find_obstacle(
             f"Another copy of the catalog has rotated policy {name}, so upkeep does not. If no other copy is "
             f"in use, run `cpod rotate {name}`."
         )
-    if len(list_manifests(db, policy.id)) - manifest_of(policy).generation >= _MAX_UNATTENDED_ATTEMPTS:
-        return f"The last rotations of policy {name} failed, so upkeep has stopped. Run `cpod rotate {name}`."
     return None

@@ -1,9 +1,10 @@
 """Rotation: move a policy to a new KEK, without its erased data keys, and destroy the old one.
 
     step     what it does                                                          proxies use
-    begin    places the new key, logs it, and fixes which erasures are included    the old key
+    begin    makes the new key in memory, and fixes which erasures are included    the old key
     copy     relabels the search index and copies any flat pages                   the old key
-    switch   one commit: stores the new keyring, and changes the policy's key      the new key
+    place    gives the stores the new key's fragments                              the old key
+    switch   one commit: logs the new key, stores its keyring and puts it to use   the new key
     retire   gives the stores the keyring, destroys the old key, logs the erasures the new key
 
 Nothing is destroyed before the last step, which any process can repeat. A rotation that is cut short before
@@ -31,12 +32,17 @@ from cpod.admin.rotation.recipient_transfer import RecipientTransfer, SealReques
 from cpod.admin.rotation.relabel import Relabeller, start_index
 from cpod.admin.rotation.result import RotationResult
 from cpod.auth import recipients
-from cpod.catalog import keyrings, rotations
+from cpod.catalog import keyrings, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
-from cpod.catalog.policies import PolicyRow, get_policy, update_policy
+from cpod.catalog.policies import (
+    PolicyRow,
+    get_policy,
+    remove_generations,
+    reserve_key_id,
+    reserved_key_ids,
+)
 from cpod.catalog.rotations import Rotation, RotationPhase
-from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
 from cpod.policy import Policy
@@ -161,16 +167,13 @@ class _Rotator:
             current = next(key for key in earlier if key.key_id == policy.key_id)
             access_key = self._transfer.next_access_key(db, current)
         settings = Policy.from_json(policy.document).key
-        generated = Kek.generate(settings.algorithm)
-        generated = generated.locked_by(access_key.public) if access_key else generated
+        k, n = settings.fragments.k, settings.fragments.n
+        self._cluster.require_stores(n)  # So that an outage shows before the copy.
+        new = Kek.generate(settings.algorithm)
+        new = new.locked_by(access_key.public) if access_key else new
         old = self._leases.acquire(current)
         builder = KeyringBuilder(self._paced, old, self._leases.renew)
-        k, n = settings.fragments.k, settings.fragments.n
-        manifest = place_generation(self._cluster, policy, earlier, k, n, generated)
-        # The new key is fetched from the stores, which shows that their fragments open what it wraps.
-        new = self._leases.acquire_new(manifest, access_key)
-        rotation = self._begin(earlier, manifest, old, new)
-        schedules.deliver_schedule(self._context, self._name)  # The new key may be at new stores.
+        rotation = self._begin(old, new)
 
         builder.puncture(rotation)
         copier = FlatPageCopier(rotation, old, new, stay_flat=settings.keys_per_wrap == 1)
@@ -178,19 +181,21 @@ class _Rotator:
         relabeller = Relabeller(self._paced, rotation, old, new, self._leases.renew)
         relabeller.copy()
 
+        with self._catalog.read() as db:
+            policy = _live_policy(db, self._name)
+        manifest = place_generation(self._cluster, policy, earlier, k, n, new)
         # A crash or a restore can leave keys at the stores that this catalog lacks. The last step destroys
         # them, which would lose data if another copy of the catalog had finished a rotation to one of them.
         # That rotation would have destroyed the old key, so check that it is alive after they are listed.
         rotation = retire.with_strays(self._cluster, rotation, [*earlier, manifest])
         newest = self._cluster.keyrings.list_known([policy.id])[policy.id].highest_sequence
         self._leases.check_alive(current)
-        self._leases.check_alive(manifest)
+        self._leases.check_alive(manifest)  # This also shows that the stores' fragments make the new key.
         self._check_dates(manifest)
         with self._paced.write() as db:
-            unfinished = rotations.unfinished_rotation(db, policy.id)
-            if (_live_policy(db, self._name).key_id, unfinished and unfinished.key_id) != (old.id, new.id):
+            if list_generations(db, self._cluster, _live_policy(db, self._name)) != earlier:
                 raise _key_changed_error(self._name)
-            update_policy(db, policy.id, key_id=new.id)
+            record_generation(db, manifest)
             self._transfer.switch(db, current, manifest, access_key)
             copier.finish(db)
             relabeller.finish(db)
@@ -202,14 +207,17 @@ class _Rotator:
             publish_epoch(db)
             return rotations.set_phase(db, rotation, RotationPhase.SWITCHED)
 
-    def _begin(self, earlier: list[Manifest], manifest: Manifest, old: Kek, new: Kek) -> Rotation:
+    def _begin(self, old: Kek, new: Kek) -> Rotation:
         with self._paced.write() as db:
             policy = _live_policy(db, self._name)
-            if list_generations(db, self._cluster, policy) != earlier:
+            if policy.key_id != old.id:
                 raise _key_changed_error(self._name)
             if replaced := rotations.unfinished_rotation(db, policy.id):
                 rotations.set_phase(db, replaced, RotationPhase.ABANDONED)
-            record_generation(db, manifest, is_current=False)
+            abandoned = reserved_key_ids(db, policy.id)
+            rotation_rows.remove_generation_rows(db, abandoned)
+            remove_generations(db, abandoned)
+            reserve_key_id(db, policy.id, new.id)
             start_index(db, old, new)
             # This epoch fixes which erasures the rotation includes. While pages are missing, that is none.
             epoch = publish_epoch(db)
@@ -273,15 +281,6 @@ class _RotationLeases:
             return recipients.acquire_unlocked(
                 db, self._context.cluster, manifest, self._recipient_key, (self._lease_id, self._seconds)
             )
-
-    def acquire_new(self, manifest: Manifest, access_key: AccessKey | None) -> Kek:
-        """Like `acquire`, for a key that has no list of recipients yet."""
-        self._renew_at[manifest] = clock() + self._seconds / 2
-        kek = self._context.cluster.acquire(manifest, self._lease_id, self._seconds)
-        if isinstance(kek, Kek):
-            return kek
-        assert access_key  # noqa: S101 - `acquire` has compared the key with its manifest
-        return kek.unlock(access_key)
 
     def check_alive(self, manifest: Manifest) -> None:
         """Leases a key, which raises unless the stores still have it. This needs no recipient."""

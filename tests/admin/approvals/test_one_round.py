@@ -15,7 +15,7 @@ from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.init import init_home
 from cpod.admin.policies.apply import apply_policies
-from cpod.admin.rotation import rewrap
+from cpod.admin.rotation import relabel
 from cpod.auth.operators import files
 from cpod.catalog import erasures
 from cpod.catalog.policies import get_policy
@@ -244,10 +244,10 @@ def test_a_policy_that_is_revoked_in_between_leaves_the_group(people):
     assert (people.first_keys_alive(), people.readable()) == ([False, False], ["eli", "fay"])
 
 
-def test_a_failed_rewrap_destroys_nothing_and_a_rerun_needs_no_signature(people):
+def test_a_failed_copy_destroys_nothing_and_a_rerun_needs_no_signature(people):
     request_id, _ = people.erase_person("dana")
     sign(people, request_id, "ann")
-    with mock.patch.object(rewrap.Rewrapper, "copy", side_effect=CpodError("The disk is full.")):
+    with mock.patch.object(relabel.Relabeller, "copy", side_effect=CpodError("The disk is full.")):
         failed = sign(people, request_id, "bob", code=1)
     assert (failed["done"], failed["final"], people.first_keys_alive()) == (False, False, [True, True])
     assert json.loads(run_cpod(people, "approve", request_id, "--json").stdout)["final"]
@@ -345,7 +345,7 @@ def sealed(tmp_path):
         yield world, request["id"]
 
 
-def test_the_last_operators_key_rewraps_a_sealed_policy(sealed):
+def test_the_last_operators_key_rotates_a_sealed_policy(sealed):
     world, request_id = sealed
     sign(world, request_id, "ann")
     assert sign(world, request_id, "bob")["final"]

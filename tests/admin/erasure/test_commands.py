@@ -191,7 +191,7 @@ def test_the_keys_of_rejected_creates_go_with_the_next_rotation_and_make_none_du
 
     def entries():
         with Catalog.open(Home.open(stack.home).catalog_url) as catalog, catalog.read() as db:
-            return len(db.execute(tables.index_entries.select()).all())
+            return len(db.execute(tables.index_tokens.select()).all())
 
     indexed = entries()
     outcome = run_admin(Home.open(stack.home), rotate.rotate_key, "contacts")

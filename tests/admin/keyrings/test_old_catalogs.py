@@ -4,19 +4,21 @@ import random
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest import mock
 
 import pytest
 
 from cpod.admin import upkeep
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.proofs.build import build_proof
+from cpod.admin.rotation import rotate
 from cpod.admin.rotation.rotate import rotate_key
 from cpod.admin.status import read_status
 from cpod.catalog.keyrings import KeyringDamaged
 from cpod.errors import CpodError, Unavailable
 from cpod.stores.identity import DeploymentIdentity
 from tests.support.admin import run_admin
-from tests.support.erasure import Crash, at_each_step, crashing_at, record
+from tests.support.erasure import Crash, at_each_step, record
 
 ANN, BOB, CY, DEE = map(record, range(4))
 
@@ -222,12 +224,14 @@ def test_one_stores_damaged_keyring_is_passed_over(site):
     assert site.read() == {ANN: "ann"}
 
 
-def test_upkeep_stops_after_three_rotations_that_were_cut_short(site):
-    site.write({ANN: "ann"})
+def test_a_rotation_that_fails_while_it_copies_leaves_no_generation_and_no_rows(site):
+    site.apply("key: {keys_per_wrap: 1}")
+    site.write({ANN: "ann", BOB: "bob"})
     site.erase(0)
-    for _ in range(3):
-        with pytest.raises(Crash), crashing_at(4):
+    for _ in range(2):
+        with mock.patch.object(rotate, "place_generation", side_effect=Crash), pytest.raises(Crash):
             site.rotate()
-    assert "upkeep has stopped" in " ".join(site.upkeep().waiting)
-    assert site.rotate().erased == 1
     assert len(site.live_keks()) == 1
+    assert site.rotate().manifest.generation == 2
+    counts = "SELECT (SELECT count(*) FROM keks), (SELECT count(*) FROM pages), count(*) FROM index_labels"
+    assert site.ask(lambda db: db.exec_driver_sql(counts).one()) == (2, 2, 1)

@@ -150,7 +150,7 @@ def test_a_restored_catalog_learns_an_extension_and_a_suspension(vault, ahead):
     change(vault, suspend_policies)
     extended = status(vault).dates
     vault.restore_catalog(backup)
-    assert run_admin(vault.home, upkeep.has_missed_schedules)
+    assert run_admin(vault.home, upkeep.is_behind_stores)
     assert "newer dates" in status(vault).warnings[-1]
     run_admin(vault.home, upkeep.run_upkeep)
     assert (vault.state("billing"), status(vault).dates) == ("suspended", extended)

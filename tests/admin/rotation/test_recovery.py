@@ -72,7 +72,7 @@ def test_every_store_has_the_newest_schedule_before_it_gets_a_fragment(site, mon
         assert site.change(cancel_revocations).delivery.has_quorum
     # Placing the fragments must send the schedule by itself.
     monkeypatch.setattr("cpod.admin.lifecycle.schedules.deliver_schedule", lambda *_: None)
-    with site.down(5), pytest.raises(Unavailable, match="to have the dates of p"):
+    with site.down(5), pytest.raises(Unavailable, match="needs all 5 of its stores"):
         site.rotate()
     assert len(list(site.home.path.rglob("*.fragment"))) == 5
     site.rotate()

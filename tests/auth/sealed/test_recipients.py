@@ -10,10 +10,10 @@ from cpod.admin import approve, sync_recipients, upkeep
 from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import place_generation, record_generation
-from cpod.admin.rotation import rewrap, rotate
+from cpod.admin.rotation import relabel, rotate
 from cpod.auth import recipients
 from cpod.auth.recipients import NotARecipient, Recipient, UnwrappedAccessKey
-from cpod.catalog import records, rotations, sealed
+from cpod.catalog import deferred, records, rotations, sealed
 from cpod.catalog.policies import get_policy, list_policies
 from cpod.catalog.rotations import Rotation
 from cpod.catalog.tables import keks, pages
@@ -93,7 +93,7 @@ def test_a_cold_proxy_writes_and_takes_nothing_for_deleted_or_damaged(world):
     world.erase(4)
     found = world.as_holder(world.ann, lambda keys: world.find(keys, "UPDATED"))
     assert found == {record(1), record(3)}
-    assert world.ask(sealed.list_deferred_entries, world.manifest().policy_id, "", 10) == []
+    assert not world.ask(deferred.has_entries, world.manifest().policy_id)
     assert world.as_holder(world.ann, lambda keys: world.find(keys, "erased")) == set()
 
 
@@ -146,7 +146,7 @@ def test_a_reader_is_carried_across_a_rotation(world):
 def test_a_rotation_cut_short_takes_in_later_changes_of_recipients(world):
     leaving = world.token("leaving")
     world.sync()
-    with mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash), pytest.raises(Crash):
+    with mock.patch.object(relabel.Relabeller, "copy", side_effect=Crash), pytest.raises(Crash):
         world.rotate()
     world.revoke_token("leaving")
     joining = world.token("joining")
@@ -154,7 +154,7 @@ def test_a_rotation_cut_short_takes_in_later_changes_of_recipients(world):
     assert world.manifest().generation == 2
     assert (world.unlocks(leaving), world.read_as(joining)) == (False, VALUES)
     (status,) = run_admin(world.home, sync_recipients.list_sealed_policies)
-    assert status.pending_actions == ["rotate its key"]  # The one who left had generation 2 too.
+    assert status.pending_actions == []
 
 
 def test_a_policy_is_sealed_later_and_unsealed_again(tmp_path):
@@ -277,16 +277,12 @@ def test_a_write_that_races_its_records_erasure_may_be_tried_again(tmp_path):
         plain.write({record(2): "late"})
 
 
-def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_copies(tmp_path):
+def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_switches(tmp_path):
     plain = World(tmp_path)
     plain.apply("expires: 2099-01-01\n")
-    with (
-        mock.patch.object(
-            StoreCluster, "set_schedule", autospec=True, side_effect=StoreCluster.set_schedule
-        ) as set_schedule,
-        mock.patch.object(rewrap.Rewrapper, "copy", side_effect=Crash),
-        pytest.raises(Crash),
-    ):
+    plain.apply("expires: 2099-01-01\nkey: {fragments: {k: 4, n: 7}}")
+    with mock.patch.object(relabel.Relabeller, "finish", side_effect=Crash), pytest.raises(Crash):
         run_admin(plain.home, rotate.rotate_key, "p")
-    _, schedule, alive = set_schedule.call_args.args
-    assert (schedule.reason, [key.generation for key in alive]) == ("expiry", [1, 2])
+    with StoreCluster.open(plain.home) as cluster:
+        (by_store,) = cluster.schedules_by_policy([plain.ask(get_policy, "p").id]).values()
+    assert [schedule.reason for schedule in by_store.values()] == ["expiry"] * 7
