@@ -145,6 +145,13 @@ def has_records_after(db: Connection, policy_id: str, epoch: int) -> bool:
     return db.scalar(query.limit(1)) is not None
 
 
+def has_request_after(db: Connection, epoch: int) -> bool:
+    """Says whether anyone has asked for an erasure after `epoch`."""
+    return (
+        db.scalar(select(erased_records.c.epoch).where(erased_records.c.epoch > epoch).limit(1)) is not None
+    )
+
+
 def records_between(
     db: Connection, policy_id: str, after: int, until: int, batch_size: int
 ) -> Iterator[list[ErasedRecord]]:

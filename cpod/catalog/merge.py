@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Table, select
 
 from cpod.catalog import deferred, erasures, records, search
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
 from cpod.catalog.deferred import DeferredEntry
 from cpod.catalog.epochs import current_epoch
@@ -129,6 +130,7 @@ def add_news(
     # An erasure that the live catalog could have known, and does not, has been rejected.
     erasures.repeat_erased_keys(live, erased, with_unapproved=news.is_new)
     erasures.erase_late_bound_keys(live, news.bindings)
+    _add_requests(live, backup, erased, latest_birth)
 
     add_rows(live, copies, [tuple(row) for row in _rows(backup, copies, page_id)])
     if news.held:
@@ -151,6 +153,21 @@ def _add_page(live: Connection, backup: Connection, row: PageRow, latest_birth: 
             page_usage,
             [tuple((usage._asdict() | unsure | ({} if usage.is_settled else UNSURE)).values())],
         )
+
+
+def _add_requests(live: Connection, backup: Connection, erased: Sequence[Any], latest_birth: int) -> None:
+    """Adds the requests that erased these keys, so that a key which is bound late is erased too.
+
+    None may look newer than an added page that is really younger. Their findings are left out, since the log
+    entries that go with those are lost.
+    """
+    still_erased = erasures.erased_among(live, {row.key_ref for row in erased})
+    record_ids = {row.record_id for row in erased if row.key_ref in still_erased}
+    requests = select_in_chunks(
+        backup, select(erased_records).where(erased_records.c.record_id.in_(WANTED)), record_ids
+    )
+    rows = [(row.record_id, row.object, min(row.epoch, latest_birth), row.salt, None) for row in requests]
+    add_rows(live, erased_records, rows)
 
 
 def _policy_of(db: Connection, page_id: str) -> str:

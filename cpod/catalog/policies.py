@@ -45,6 +45,7 @@ class PolicyRow:
     schedule: str | None = None  # The signed destruction schedule in force, as JSON.
     next_schedule: str | None = None  # A newer one that postpones destruction, until k stores have it.
     confirmed_fact: str | None = None  # The last `fact_to_confirm` that every store has confirmed.
+    restored_epoch: int | None = None  # From a restore that may have lost keys, until the next rotation.
 
     @property
     def fact_to_confirm(self) -> str | None:
@@ -87,6 +88,7 @@ def _policy_row(row: Row[Any]) -> PolicyRow:
         schedule=row.term,
         next_schedule=row.next_term,
         confirmed_fact=row.settled,
+        restored_epoch=row.restored_epoch,
     )
 
 
@@ -105,7 +107,7 @@ def add_policy(db: Connection, name: str, document: str, policy_id: str | None =
     return policy_id
 
 
-def update_policy(db: Connection, policy_id: str, **columns: str | bool | None) -> None:
+def update_policy(db: Connection, policy_id: str, **columns: str | int | None) -> None:
     """Sets columns of a policy's row. The keywords are the column names of `tables.policies`."""
     db.execute(policies.update().where(policies.c.id == policy_id).values(**columns))
 

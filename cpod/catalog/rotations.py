@@ -16,9 +16,6 @@ class RotationPhase(StrEnum):
     DONE = "done"  # The old generation is destroyed.
     # Another rotation took its place. That one destroys its new key too, and any that it left undestroyed.
     ABANDONED = "abandoned"
-    ADOPTED = (
-        "adopted"  # A newer copy of the catalog made the generation, and this one got it from the stores.
-    )
 
 
 class Rotation(NamedTuple):
@@ -47,18 +44,9 @@ def unfinished_rotation(db: Connection, policy_id: str) -> Rotation | None:
     return Rotation(*row) if row else None
 
 
-def record_adoption(db: Connection, policy_id: str, old_key_id: str, key_id: str, epoch: int) -> None:
-    """Notes that a generation was adopted, which abandons any rotation that was under way."""
+def abandon_unfinished(db: Connection, policy_id: str) -> None:
     if unfinished := unfinished_rotation(db, policy_id):
         set_phase(db, unfinished, RotationPhase.ABANDONED)
-    db.execute(rotations.delete().where(rotations.c.key_id == key_id))
-    add_rotation(db, Rotation(key_id, policy_id, old_key_id, epoch, RotationPhase.ADOPTED))
-
-
-def adoption_epoch(db: Connection, key_id: str) -> int | None:
-    """Returns the epoch in which a generation was adopted, or None if this catalog made it."""
-    is_adopted = rotations.c.key_id == key_id, rotations.c.phase == RotationPhase.ADOPTED
-    return db.scalar(select(rotations.c.epoch).where(*is_adopted))
 
 
 def set_phase(db: Connection, rotation: Rotation, phase: RotationPhase) -> Rotation:

@@ -65,6 +65,8 @@ policies = Table(
     Column("term", Text),  # The signed destruction schedule in force.
     Column("next_term", Text),  # A newer schedule that postpones destruction, until k stores have it.
     Column("settled", Text),  # The last `PolicyRow.fact_to_confirm` that every store has confirmed.
+    # When this catalog took the place of one that may have had more of its keys. The next rotation clears it.
+    Column("restored_epoch", BigInteger),
 )
 
 # A row is a policy's field that some caller's `describe` has shown to exist in the org. This tells a typo

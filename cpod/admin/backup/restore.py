@@ -19,12 +19,14 @@ from cpod.admin.backup import restore_checks
 from cpod.admin.backup.archive import make_backup, unpack_backup
 from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.context import AdminContext
+from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import current_epoch
 from cpod.catalog.errors import CatalogMoved, NoCatalog
 from cpod.catalog.pending_keys import assume_pages_used
+from cpod.catalog.policies import update_policy
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -100,6 +102,9 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                 if not has_carried_over:
                     _revoke_all_client_tokens(db, cluster, findings)
                     assume_pages_used(db, now_ms() + round(home.config.settle_seconds * 1000))
+                may_lack_keys = not has_carried_over or bool(findings.losses)
+                for policy in list_live_policies(db):
+                    update_policy(db, policy.id, restored_epoch=current_epoch(db) if may_lack_keys else None)
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
 
 

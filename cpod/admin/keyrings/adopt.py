@@ -87,14 +87,14 @@ def adopt(db: Connection, cluster: StoreCluster, policy: PolicyRow, successor: S
         if key not in own:
             record_generation(db, key, is_current=False)
 
-    update_policy(db, policy.id, key_id=new.key_id)
+    update_policy(db, policy.id, key_id=new.key_id, restored_epoch=publish_epoch(db))
+    rotations.abandon_unfinished(db, policy.id)
     keyrings.put_keyring(db, new.key_id, bundle.sequence, bundle.keyring, len(pages.missing))
     if bundle.history.recipients:
         sealed.put_recipient_list(db, new.key_id, bundle.history.recipients)
     present = successor.listing.page_ids() - pages.missing
     punctured = [key_ref for page_id in present for key_ref in successor.listing.punctured_keys(page_id)]
     erasures.mark_punctured_keys(db, policy.id, punctured)
-    rotations.record_adoption(db, policy.id, policy.key_id or "", new.key_id, publish_epoch(db))
 
 
 def finish_adoptions(context: AdminContext, names: Iterable[str]) -> None:

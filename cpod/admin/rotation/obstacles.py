@@ -3,7 +3,7 @@
 from sqlalchemy import Connection
 
 from cpod.admin.keyrings import adopt
-from cpod.catalog import erasures, keyrings, rotations
+from cpod.catalog import erasures, keyrings
 from cpod.catalog.policies import PolicyRow
 from cpod.stores.keyrings import KnownKeyrings
 
@@ -18,11 +18,12 @@ def find_obstacle(
     if not is_unattended:
         return None
     # The catalog may be a copy that someone is trying out. An erasure made in it since says that it is not.
-    adopted_at = rotations.adoption_epoch(db, policy.key_id or "")
-    is_untouched_copy = adopted_at is not None and not erasures.has_records_after(db, policy.id, adopted_at)
-    if is_untouched_copy or adopt.has_other_keyring(db, policy, known):
+    is_untouched = policy.restored_epoch is not None and not erasures.has_request_after(
+        db, policy.restored_epoch
+    )
+    if is_untouched or adopt.has_other_keyring(db, policy, known):
         return (
-            f"Another copy of the catalog has rotated policy {name}, so upkeep does not. If no other copy is "
-            f"in use, run `cpod rotate {name}`."
+            f"This catalog is a restored copy, and rotating policy {name} would destroy the keys that only a "
+            f"newer copy has, so upkeep does not. If this is the one in use, run `cpod rotate {name}`."
         )
     return None

@@ -135,7 +135,8 @@ def _destroy_other_keys(
         errors += _destroy_unrecorded_keys(
             context.cluster, for_unrecorded.manifests, unrecorded_order, header
         )
-    _prune(PacedCatalog(context.catalog), rotation, old, pages.superseded)
+    # The old flat pages tell a retry that it has to renew the backup.
+    _prune(PacedCatalog(context.catalog), rotation, old, [] if errors else pages.superseded)
 
     if pages.missing:
         notes.append(adopt.describe_missing_pages(new.policy, len(pages.missing)))

@@ -41,6 +41,7 @@ from cpod.catalog.policies import (
     remove_generations,
     reserve_key_id,
     reserved_key_ids,
+    update_policy,
 )
 from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.crypto.kek import Kek
@@ -196,6 +197,7 @@ class _Rotator:
             if list_generations(db, self._cluster, _live_policy(db, self._name)) != earlier:
                 raise _key_changed_error(self._name)
             record_generation(db, manifest)
+            update_policy(db, policy.id, restored_epoch=None)
             self._transfer.switch(db, current, manifest, access_key)
             copier.finish(db)
             relabeller.finish(db)
@@ -212,8 +214,7 @@ class _Rotator:
             policy = _live_policy(db, self._name)
             if policy.key_id != old.id:
                 raise _key_changed_error(self._name)
-            if replaced := rotations.unfinished_rotation(db, policy.id):
-                rotations.set_phase(db, replaced, RotationPhase.ABANDONED)
+            rotations.abandon_unfinished(db, policy.id)
             abandoned = reserved_key_ids(db, policy.id)
             rotation_rows.remove_generation_rows(db, abandoned)
             remove_generations(db, abandoned)

@@ -106,6 +106,19 @@ def test_upkeep_does_not_rotate_from_a_copy_that_is_being_tried_out(site):
     assert run_admin(site.home, build_proof, "p").successor.entry.generation == 3
 
 
+def test_upkeep_leaves_time_to_merge_after_a_restore_with_a_pending_erasure(site):
+    site.write({ANN: "ann"})
+    site.erase(0)
+    old = site.backup()
+    site.write({BOB: "bob"})
+    newer = site.backup()
+    site.restore(old)
+    assert "so upkeep does not" in " ".join(site.upkeep().waiting)
+    assert site.merge(newer).problems == []
+    assert site.rotate().erased == 1
+    assert site.read() == {ANN: None, BOB: "bob"}
+
+
 @pytest.fixture
 def behind(site):
     """A restored catalog that lacks the page with Bob's second key, and the backup that has it."""

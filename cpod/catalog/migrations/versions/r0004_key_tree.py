@@ -21,6 +21,7 @@ def _required(name: str, kind: Any = _TEXT) -> Column[Any]:
 
 
 def upgrade() -> None:
+    op.add_column("policies", Column("restored_epoch", BigInteger))
     op.add_column("pages", Column("slots", LargeBinary))
     op.create_table(
         "keyrings",
