@@ -115,6 +115,11 @@ class _FallibleStore(FolderStore):
             return {"type": "cpod/receipt/v1", "key_id": manifest["key_id"], "order": order}
         return super().destroy(manifest, order)
 
+    def retire(self, manifest, order, successor):
+        if self.faults()["lying"]:
+            return self.destroy(manifest, order)
+        return super().retire(manifest, order, successor)
+
 
 def become_store(arguments, *state):
     take_over("cpod-keystore", arguments, *state)
