@@ -17,6 +17,7 @@ from time import perf_counter
 
 import structlog
 from aiohttp import web
+from yarl import URL
 
 from cpod.errors import Refusal, Unavailable
 from cpod.logs import REQUEST_NUMBER, request_id
@@ -34,7 +35,7 @@ from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import UpstreamFailure
 from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.salesforce import routes
-from cpod.salesforce.call import check_target, resolve_call
+from cpod.salesforce.call import check_target, resolve_call, with_one_leading_slash
 
 log = structlog.get_logger()
 
@@ -88,7 +89,9 @@ class Gateway:
         self._request_number = 0
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        target = request.raw_path
+        target = with_one_leading_slash(request.raw_path)
+        if target != request.raw_path:
+            request = request.clone(rel_url=URL(target, encoded=True))
         if target.startswith(PROBES) and request.path in PROBES:
             return probe_reply(await self._readiness.unready_reason() if request.path == READY_PATH else None)
         started = perf_counter()

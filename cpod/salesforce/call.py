@@ -33,7 +33,7 @@ class ApiCall:
     method: str  # After any override.
     route: Route
     path: str = field(repr=False)  # As sent.
-    query: str = field(repr=False)  # As sent.
+    query: str = field(repr=False)  # As sent, but for the parameters that the route drops.
     arguments: re.Match[str] = field(repr=False)  # The route's named groups, such as "object" and "id".
     parameters: dict[str, str] = field(repr=False)
     parameter_pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
@@ -70,6 +70,9 @@ def resolve_call(method: str, target: str) -> ApiCall:
     if found is None:
         raise UnknownRoute
     route, arguments = found
+    if not parameters.keys().isdisjoint(route.dropped):
+        pairs = [pair for pair in pairs if pair[0] not in route.dropped]
+        parameters, query = dict(pairs), urlencode(pairs)
     if pairs:
         _check_parameters(route, pairs)
     return ApiCall(method, route, path, query, arguments, parameters, pairs)
@@ -85,6 +88,14 @@ def _check_parameters(route: Route, pairs: list[tuple[str, str]]) -> None:
             "CPOD_UNKNOWN_PARAMETER",
             f"A query parameter is unknown or malformed, so it could hold a value. Known here: {known}.",
         )
+
+
+def with_one_leading_slash(target: str) -> str:
+    """Reads `//services/…` as `/services/…`. A client sends that if its instance URL ends in a slash.
+
+    Slashes further on stay as they are, since they may be part of an external id.
+    """
+    return f"/{target.lstrip('/')}" if target.startswith("//") else target
 
 
 def check_target(target: str) -> None:

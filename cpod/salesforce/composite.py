@@ -17,7 +17,7 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import headers
-from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, UnknownRoute, resolve_call
+from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, UnknownRoute, resolve_call, with_one_leading_slash
 from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
@@ -68,7 +68,7 @@ def subrequests_of(body: Any) -> list[dict[str, Any]]:
 
 def resolve_subrequest(node: dict[str, Any]) -> ApiCall:
     """Finds the route of a subrequest."""
-    url = require_string(node.get("url"), "url")
+    url = with_one_leading_slash(require_string(node.get("url"), "url"))
     return resolve_call(require_string(node.get("method"), "method").upper(), _missing_prefix(url) + url)
 
 
@@ -98,11 +98,13 @@ def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -
 
 def _add_subrequest(plan: Plan, node: dict[str, Any], body_name: str, reply: _ReplyPicker) -> _Subrequest:
     """Plans one subrequest and merges it into `plan`, so that edits reach its URL and body in `node`."""
-    call, prefix = resolve_subrequest(node), _missing_prefix(node["url"])
+    call, prefix = resolve_subrequest(node), _missing_prefix(with_one_leading_slash(node["url"]))
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
     if not isinstance(call.route.kind, RestKind):
         raise UnknownRoute
+    if (url := call.target.removeprefix(prefix)) != node["url"]:
+        node["url"], plan.edited = url, True  # Salesforce must get the URL that cpod has checked.
     subrequest = _Subrequest(call, plan_call(call, node.get(body_name)), reply)
 
     def also_in_url(replace: Callable[[str], None]) -> Callable[[str], None]:

@@ -7,6 +7,7 @@ from cpod.errors import Refusal
 
 OVERRIDE = "x-http-method-override"
 CLIENT_TOKEN = "cpod-token"  # noqa: S105
+IDEMPOTENCY_KEY = "idempotency-key"
 HOP_BY_HOP = frozenset(
     {"connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection", "te"}
     | {"trailer", "transfer-encoding", "upgrade", "content-length", "expect", "host", CLIENT_TOKEN}
@@ -20,6 +21,7 @@ _KNOWN = frozenset(
     | {"x-prettyprint", "x-sfdc-session", "x-chatter-entity-encoding", "x-sfdc-request-id"}
     | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
     | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
+    | {IDEMPOTENCY_KEY}
 )
 # The headers that decide how a request is read, and so may appear only once.
 _SINGLE = frozenset(
@@ -29,7 +31,8 @@ _OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
 _OVERRIDABLE = frozenset({"GET", "POST", "PUT", "PATCH", "DELETE"})  # A reply to HEAD would not suit a POST.
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _GZIP = re.compile(r"(?:^|[\s,])gzip(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))")
-_CREDENTIAL = re.compile(r"(?:Bearer|OAuth) +([\x21-\x7e]+)", re.IGNORECASE)
+# Data Loader copies each of Authorization and X-SFDC-Session into the other, with one more "Bearer" in front.
+_CREDENTIAL = re.compile(r"(Bearer|OAuth) +(?:(?:Bearer|OAuth) +)?([\x21-\x7e]+)", re.IGNORECASE)
 
 
 def read_headers(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
@@ -63,6 +66,11 @@ def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[s
     }
     if _UNSENDABLE.search("".join(kept.values())):
         raise _unsendable()
+    # Salesforce must act on the session that cpod has identified, however leniently it reads these two.
+    if found := _CREDENTIAL.fullmatch(kept.get("authorization", "")):
+        kept["authorization"] = f"{found[1]} {found[2]}"
+    if "x-sfdc-session" in kept:
+        kept["x-sfdc-session"] = _without_scheme(kept["x-sfdc-session"])
     kept["accept-encoding"] = "gzip" if _accepts_gzip(headers.get("accept-encoding", "")) else "identity"
     return kept
 
@@ -82,12 +90,17 @@ def effective_method(method: str, headers: dict[str, str]) -> str:
 def read_credential(headers: dict[str, str]) -> str | None:
     """The access token or session id that Salesforce will act on."""
     found = _CREDENTIAL.fullmatch(headers.get("authorization", ""))
-    session = headers.get("x-sfdc-session")
+    session = _without_scheme(headers.get("x-sfdc-session", "")) or None
     if session and _UNSENDABLE.search(session):
         raise _unsendable()
-    if session and "authorization" in headers and not (found and found[1] == session):
+    if session and "authorization" in headers and not (found and found[2] == session):
         raise Refusal("CPOD_TWO_CREDENTIALS", "Authorization and X-SFDC-Session name different sessions.")
-    return found[1] if found else session
+    return found[2] if found else session
+
+
+def _without_scheme(session: str) -> str:
+    found = _CREDENTIAL.fullmatch(session)
+    return found[2] if found else session
 
 
 def media_type(headers: dict[str, str], *, utf16_types: Collection[str] = ()) -> str:

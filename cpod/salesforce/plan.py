@@ -95,6 +95,7 @@ class Plan:
     queries: list[PlannedQuery] = field(default_factory=list)
     searches: list[PlannedQuery] = field(default_factory=list)  # SOSL.
     expansions: list[Expansion] = field(default_factory=list)
+    edited: bool = False  # Whether the parser itself changed a part of the body other than a record.
     # Whether the request is one record write, so that its error is the whole reply.
     is_single_write: bool = False
     # Whether an over-long value is cut to its field's length. The value is cut, never its token.

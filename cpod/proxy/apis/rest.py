@@ -84,7 +84,7 @@ def _edited_body(exchange: Exchange, body: RestBody, plan: Plan, *, is_edited: b
     """Writes the parsed body out again, and sets its type. Returns None if it may go up as it came."""
     if body.document is None:
         return None
-    if is_edited or not body.may_forward_as_sent or any(write.edited for write in plan.writes):
+    if is_edited or plan.edited or not body.may_forward_as_sent or any(write.edited for write in plan.writes):
         edited, exchange.headers["content-type"] = body.dump(), body.content_type
         return edited
     return None

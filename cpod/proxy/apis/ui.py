@@ -23,6 +23,7 @@ from cpod.proxy.upstream.identity import invalid_session
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
 from cpod.salesforce.call import ApiCall
+from cpod.salesforce.headers import IDEMPOTENCY_KEY
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.routes.ui import UiKind
 
@@ -53,12 +54,29 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
             except orjson.JSONDecodeError:
                 # The records exist and can be decrypted. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protection.unbound))
-        if reply.status in orphan_keys.REJECTING_STATUSES and call.route.kind is UiKind.CREATE:
+        is_repeat = reply.status == 422 and IDEMPOTENCY_KEY in exchange.headers
+        if call.route.kind is UiKind.CREATE and (is_repeat or reply.status in orphan_keys.REJECTING_STATUSES):
             orphan_keys.note_all_rejected(protection)
         try:
+            if is_repeat and protection.unbound:
+                raise _already_sent()
             return await relay(exchange, reply)
         finally:
             await orphan_keys.discard_rejected(protection, exchange.services.keys)
+
+
+def _already_sent() -> Refusal:
+    """The error for a repeated create, which Salesforce takes for another request because its tokens differ.
+
+    Salesforce's own error advises a new Idempotency-Key, which would make a second record.
+    """
+    return Refusal(
+        "CPOD_ALREADY_SENT",
+        "Salesforce has had a request with this Idempotency-Key, and saved nothing this time. It cannot "
+        "repeat its first reply, because cpod encrypts each attempt with a new key. If this is a retry, look "
+        "for the record: a new Idempotency-Key would create it again.",
+        status=422,
+    )
 
 
 async def _protect_records(

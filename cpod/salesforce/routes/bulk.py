@@ -36,6 +36,7 @@ _LISTING = {
     "concurrencyMode": r"\w+",
     "queryLocator": _LOCATOR,
 }
+_FORMAT = {"format": "json|xml|csv"}
 _PAGING = {"locator": _LOCATOR, "maxRecords": r"\d*"}
 
 ROUTES = (
@@ -55,6 +56,6 @@ ROUTES = (
     Route("GET", f"{_V1}/{_JOB}", BulkKind.V1_STATUS),
     Route("POST", f"{_V1}/{_JOB}/batch", BulkKind.V1_BATCH),
     Route("GET", f"{_V1}/{_JOB}/batch(/{_BATCH})?", BulkKind.V1_BATCH_STATUS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", BulkKind.V1_RESULTS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", BulkKind.READ),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", BulkKind.V1_RESULTS, _FORMAT),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", BulkKind.READ, _FORMAT),
 )

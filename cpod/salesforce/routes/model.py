@@ -42,6 +42,7 @@ class Route:
     kind: Enum  # Its class names the API, and so the handler.
     parameters: dict[str, str] = field(default_factory=dict)  # Name to a regular expression for the value.
     repeatable: tuple[str, ...] = ()  # Parameters that may be given more than once.
+    dropped: tuple[str, ...] = ()  # Parameters that Salesforce ignores here, and that cpod leaves out.
 
     def pattern(self) -> re.Pattern[str]:
         expanded = re.sub(r"\{([a-z]+)\}", lambda name: _PLACEHOLDERS[name[1]], self.template)

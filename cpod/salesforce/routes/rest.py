@@ -29,6 +29,7 @@ class RestKind(Enum):
 
 
 _FIELDS = {"fields": NAMES}
+_QUERY = {"q": ANY, "columns": FLAG}
 _IDS = {"ids": r"[a-z\d, ]*|@\{[^{}]+\}(?:,@\{[^{}]+\})*"}
 _UPDATE_ONLY = {"updateOnly": FLAG}
 _SUBRESOURCES = "describe|layouts|compactLayouts|approvalLayouts|namedLayouts|listviews|quickActions"
@@ -60,8 +61,8 @@ ROUTES = (
         "{data}(/sobjects/{object})?/quickActions/{name}(/describe|/defaultValues(/{id})?)?",
         RestKind.READ,
     ),
-    Route("GET", "{data}/tooling/query", RestKind.TOOLING_QUERY, {"q": ANY}),
-    Route("GET", "{data}/tooling/query/{locator}", RestKind.READ),
+    Route("GET", "{data}/tooling/query", RestKind.TOOLING_QUERY, _QUERY),
+    Route("GET", "{data}/tooling/query/{locator}", RestKind.READ, dropped=("q",)),
     Route(
         "GET HEAD",
         "{data}/sobjects/{object}/describe/(layouts|compactLayouts|approvalLayouts)(/primary|/{id})?",
@@ -73,8 +74,8 @@ ROUTES = (
     Route("GET", "{data}/chatter/users/(me|{id})", RestKind.READ),
     Route("GET", "{data}/process/(approvals|rules)", RestKind.READ),
     Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", RestKind.READ),
-    Route("GET HEAD", "{data}/(query|queryAll)", RestKind.QUERY, {"q": ANY, "explain": ANY}),
-    Route("GET HEAD", "{data}/(query|queryAll)/{locator}", RestKind.READ),
+    Route("GET HEAD", "{data}/(query|queryAll)", RestKind.QUERY, _QUERY | {"explain": ANY}),
+    Route("GET HEAD", "{data}/(query|queryAll)/{locator}", RestKind.READ, dropped=("q",)),
     Route("GET HEAD DELETE", "{data}/sobjects/{object}/{id}", RestKind.READ, _FIELDS),
     Route("POST", "{data}/sobjects/{object}(/Id)?", RestKind.CREATE),
     Route("PATCH", "{data}/sobjects/{object}(/Id)?/{id}", RestKind.UPDATE, _UPDATE_ONLY),
