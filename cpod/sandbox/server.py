@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from yarl import URL
 
 from cpod.sandbox import bulk, oauth, search, soap, streaming, ui
 from cpod.sandbox.bulk.work import WorkQueue
@@ -22,7 +23,7 @@ from cpod.sandbox.failures import Failure
 from cpod.sandbox.org.copies import Copier, LeadConversion
 from cpod.sandbox.org.errors import ApiError
 from cpod.sandbox.org.ids import full_id, make_id
-from cpod.sandbox.org.objects import find_object, object_of
+from cpod.sandbox.org.objects import OBJECTS, find_object, object_of
 from cpod.sandbox.org.schema import Row, SObject
 from cpod.sandbox.org.state import DEFAULT_TOKEN, Org, Trigger
 from cpod.sandbox.org.store import OrgBackup
@@ -44,6 +45,12 @@ _API_FAMILIES = (
     streaming.register,
     rest.register,
 )
+_ORGANIZATION = {
+    "Name": "Sandbox",
+    "OrganizationType": "Developer Edition",
+    "IsSandbox": True,
+    "InstanceName": "CS1",
+}
 _Hook = TypeVar("_Hook")
 
 
@@ -74,6 +81,7 @@ class Sandbox:
         self.my_domain: str | None = None  # The host that logins name. By default, the one that was asked.
         self._record = record
         self._org = Org(self.org_id)
+        self._org.store.put(OBJECTS["Organization"], {"Id": self.org_id, **_ORGANIZATION})
         self.setup = Setup(self._org)
         self._job_queue = WorkQueue()
         self._failures: list[Failure] = []
@@ -102,10 +110,10 @@ class Sandbox:
     def backup(self) -> OrgBackup:
         """A copy of all records, history and the recycle bin, for `restore`.
 
-        Users and logins are left out.
+        Users, logins and the Organization are left out.
         """
         with self._org.lock:
-            return self._org.store.backup()
+            return {name: rows for name, rows in self._org.store.backup().items() if name != "Organization"}
 
     def restore(self, backup: OrgBackup, touch: bool = False) -> None:
         """Put the records back as they were when `backup` was taken.
@@ -208,9 +216,12 @@ class Sandbox:
 
         @web.middleware
         async def around_every_api(request: web.Request, handler: Handler) -> web.StreamResponse:
+            target = request.raw_path
+            if target.startswith("//"):
+                request, handler = await _with_one_slash(request)
             if self.my_domain:
                 request = request.clone(host=self.my_domain)
-            received = await self._record_and_check(request)
+            received = await self._record_and_check(request, target)
             for hook in tuple(self._request_hooks):
                 await _call_in_thread(hook, received)
             return _compressed(request, await self._answer(request, handler))
@@ -267,7 +278,7 @@ class Sandbox:
             hooks.append(hook)
         return remove
 
-    async def _record_and_check(self, request: web.Request) -> Received:
+    async def _record_and_check(self, request: web.Request, target: str) -> Received:
         """Record the request, and refuse it if no API would get to see it."""
         body = b""
         try:
@@ -275,10 +286,10 @@ class Sandbox:
         except web.RequestPayloadError:
             raise web.HTTPBadRequest(text="The body does not match its Content-Encoding") from None
         finally:
-            received = Received(request.method, request.raw_path, request.headers, body)
+            received = Received(request.method, target, request.headers, body)
             if self._record:
                 self.requests.append(received)
-        if len(request.raw_path.encode(errors="replace")) > MAX_URI_BYTES:
+        if len(target.encode(errors="replace")) > MAX_URI_BYTES:
             raise web.HTTPRequestURITooLong
         return received
 
@@ -312,6 +323,15 @@ def _writable_object_of(record_id: str) -> SObject:
     if sobject is None or not sobject.writable:
         raise ValueError(f"{record_id!r} is not the id of a record that can be changed")
     return sobject
+
+
+async def _with_one_slash(request: web.Request) -> tuple[web.Request, Handler]:
+    """Route a request for `//services/…` as Salesforce does, like one for `/services/…`."""
+    request = request.clone(rel_url=URL("/" + request.raw_path.lstrip("/"), encoded=True))
+    match = await request.app.router.resolve(request)
+    request.match_info.clear()
+    request.match_info.update(match)
+    return request, match.handler
 
 
 async def _call_in_thread(hook: Callable[[Received], object], received: Received) -> None:

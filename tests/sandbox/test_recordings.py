@@ -31,7 +31,9 @@ def test_describe_agrees_on_every_standard_field(api, name):
     real = json.loads(cassette(f"GET_sobjects_{name}_describe")["response"]["body"]["string"])
     ours = api.get(f"sobjects/{name}/describe").json()
     assert ours.keys() <= real.keys()
-    assert ours["keyPrefix"] == real["keyPrefix"]
+    flags = {key for key, value in ours.items() if isinstance(value, bool)} - {"mruEnabled"}
+    for key in (*flags, "keyPrefix", "labelPlural"):
+        assert ours[key] == real[key], key
     real_fields = {field["name"]: field for field in real["fields"]}
     differences = {
         (field["name"], key)

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 from xml.etree import ElementTree
@@ -59,8 +60,16 @@ def query_rows(columns: Sequence[str], records: Iterable[Record]) -> list[list[A
 
 def with_z_suffix(value: Any) -> Any:
     """A timestamp with Z in place of +0000, as Bulk results have it. Other values are unchanged."""
-    is_instant = isinstance(value, str) and value.endswith(".000+0000") and re.fullmatch(DATETIME, value)
-    return value.removesuffix("+0000") + "Z" if is_instant else value
+    return value.removesuffix("+0000") + "Z" if _is_timestamp(value) else value
+
+
+def as_milliseconds(value: Any) -> Any:
+    """A timestamp as milliseconds since 1970, as Bulk API 1.0's JSON has it. Other values are unchanged."""
+    return int(datetime.fromisoformat(value).timestamp()) * 1000 if _is_timestamp(value) else value
+
+
+def _is_timestamp(value: Any) -> bool:
+    return isinstance(value, str) and value.endswith(".000+0000") and bool(re.fullmatch(DATETIME, value))
 
 
 def as_text(value: Any) -> str:

@@ -27,6 +27,7 @@ from cpod.sandbox.rest.shapes import dumps, save_errors
 MAX_BATCH_BYTES = 10_000_000
 MAX_BATCH_RECORDS = 10_000
 _MEDIA_TYPES = {"CSV": "text/csv", "JSON": "application/json", "XML": "application/xml"}
+_NO_RECORDS = b"Records not found for this query"
 _TIMES = dict.fromkeys(("totalProcessingTime", "apiActiveProcessingTime", "apexProcessingTime"), 0)
 
 
@@ -78,7 +79,9 @@ class JobV1:
         return _reply(self.format == "JSON", root, members, status)
 
     def file(self, body: bytes) -> web.Response:
-        return web.Response(body=body, content_type=_MEDIA_TYPES[self.format])
+        is_csv_query = self.format == "CSV" and self.task.operation in QUERIES
+        content_type = _MEDIA_TYPES[self.format] + ("; charset=UTF-8" if is_csv_query else "")
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
 
 def register(app: web.Application, org: Org, queue: WorkQueue, jobs: dict[str, JobV1]) -> None:
@@ -145,7 +148,7 @@ def _read_batch(job: JobV1, batch: Batch, resource: list[str]) -> web.Response:
         raise invalid_batch("Records not processed")
     if resource == ["result"] and batch.result_id:
         if job.format == "JSON":
-            return web.json_response([batch.result_id])
+            return job.file(orjson.dumps([batch.result_id]))
         return job.reply("result-list", {"result": batch.result_id})
     if resource in (["result"], ["result", batch.result_id]):
         return job.file(batch.result)
@@ -224,13 +227,13 @@ def _result_file(job: JobV1, outcomes: list[RowOutcome]) -> bytes:
 
 def _query_file(job: JobV1, columns: list[str], records: list[Record]) -> bytes:
     if job.format == "CSV":
-        return formats.write_csv([columns, *formats.query_rows(columns, records)])
+        return formats.write_csv([columns, *formats.query_rows(columns, records)]) if records else _NO_RECORDS
     if job.format == "XML":
         return formats.write_xml("queryResult", {"records": records}, typed=True)
 
     def as_json(value: Any) -> Any:
         if not isinstance(value, Record):
-            return value
+            return formats.as_milliseconds(value)
         url = f"/services/data/v{job.version}/sobjects/{value.type}/{value.id}"
         fields = {name: as_json(inner) for name, inner in value.fields.items()}
         return {"attributes": {"type": value.type, "url": url}, **fields}

@@ -7,7 +7,7 @@ from typing import Any
 
 from cpod.sandbox.org.errors import malformed_query
 from cpod.sandbox.org.filters import Filter, combine, key_test, literal_keys
-from cpod.sandbox.org.records import Record
+from cpod.sandbox.org.records import Heading, Record
 from cpod.sandbox.org.schema import NUMBER_TYPES, Field, Row
 from cpod.sandbox.org.scope import Scope
 from cpod.sandbox.org.soql import Comparison, FieldTerm, Query
@@ -50,6 +50,7 @@ class Aggregation:
                 raise scope.invalid(term, f"field '{column.field.name}' can not be grouped in a query call")
         self._having = combine(query.having, self._group_filter) if query.having else None
         self._selected: dict[str, Measure] = {}
+        self.headings: list[Heading] = []
         unnamed = (f"expr{i}" for i in itertools.count())
         for item in query.select:
             if isinstance(item, Query):
@@ -59,6 +60,7 @@ class Aggregation:
             if name in self._selected:
                 raise malformed_query(f"duplicate alias: {name}")
             self._selected[name] = measure
+            self.headings.append(Heading(name, measure.field, item.function))
 
     def groups(self, rows: list[Row]) -> list[list[Row]]:
         groups: dict[tuple[Any, ...], list[Row]] = {} if self._grouped else {(): []}

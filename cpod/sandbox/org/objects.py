@@ -185,6 +185,15 @@ def _history(name: str, prefix: str, parent: str, link: str) -> SObject:
 
 
 _USER = [_ID, Field("Name", length=121, writable=False), Field("Username", length=80, writable=False)]
+_ORGANIZATION = [
+    _ID,
+    Field("Name", length=80, required=True, writable=False),
+    Field("OrganizationType", "picklist", 40, writable=False),
+    Field("IsSandbox", "boolean", required=True, writable=False),
+    Field("InstanceName", length=25, writable=False),
+    Field("NamespacePrefix", length=15, writable=False),
+    Field("TrialExpirationDate", "datetime", writable=False),
+]
 _PERMISSIONS = [
     _ID,
     Field("PermissionsViewAllData", "boolean", writable=False),
@@ -217,6 +226,7 @@ OBJECTS = {
         _history("LeadHistory", "017", "Lead", "LeadId"),
         _history("CaseHistory", "017", "Case", "CaseId"),
         _history("Billing__History", "017", "Billing__c", "ParentId"),
+        SObject("Organization", "00D", _ORGANIZATION, writable=False),
         SObject("User", "005", _USER, writable=False),
         SObject("UserPermissionAccess", "0up", _PERMISSIONS, writable=False),
         SObject(

@@ -9,7 +9,7 @@ from cpod.sandbox.org.aggregates import Aggregation, is_aggregate
 from cpod.sandbox.org.errors import ApiError, malformed_query
 from cpod.sandbox.org.filters import Filter, combine, row_filter
 from cpod.sandbox.org.objects import find_children, find_object, parent_of
-from cpod.sandbox.org.records import QueryResult, Record
+from cpod.sandbox.org.records import Heading, QueryResult, Record
 from cpod.sandbox.org.schema import ID_TYPES, Field, Row, SObject
 from cpod.sandbox.org.scope import Column, Scope, unknown_object
 from cpod.sandbox.org.soql import FieldTerm, Query, parse
@@ -23,18 +23,21 @@ def run_query(store: RowStore, soql: str, *, deleted: bool = False) -> QueryResu
     """Parse, check and run a query. With `deleted`, the recycle bin is searched too."""
     query = parse(soql)
     select = _Select(_root_scope(store, soql, query), query, deleted)
+    sobject = select.scope.sobject
     if [(t.function, t.path) for t in query.select if isinstance(t, FieldTerm)] == [("COUNT", "")]:
         if len(query.select) > 1 or query.group:
             raise malformed_query("COUNT() can only be used alone, and without GROUP BY")
-        return QueryResult(len(select.rows()), [], _Shape(select.scope.sobject).build)
+        return QueryResult(len(select.rows()), [], _Shape(sobject).build, sobject)
     if is_aggregate(query):
         aggregation = Aggregation(select.scope, query)
         keys = [aggregation.measure(ordering.term).key for ordering in query.order]
         groups = _sort_and_limit(aggregation.groups(list(select.matching())), query, keys)
-        return QueryResult(len(groups), groups, aggregation.build)
+        return QueryResult(
+            len(groups), groups, aggregation.build, sobject, aggregation.headings, bool(query.group)
+        )
     shape = select.shape()
     rows = select.rows()
-    return QueryResult(len(rows), rows, shape.build)
+    return QueryResult(len(rows), rows, shape.build, sobject, shape.headings)
 
 
 def _root_scope(store: RowStore, soql: str, query: Query) -> Scope:
@@ -62,6 +65,7 @@ class _Shape:
 
     def __init__(self, sobject: SObject) -> None:
         self._sobject = sobject
+        self.headings: list[Heading] = []
         self._readers: dict[str, Callable[[Row], Any]] = {}
         self._parents: dict[Field, _Shape] = {}
 
@@ -70,16 +74,19 @@ class _Shape:
             self._sobject.name, row["Id"], {name: read(row) for name, read in self._readers.items()}
         )
 
-    def add(self, name: str, read: Callable[[Row], Any]) -> None:
-        if name in self._readers:
-            raise ApiError("INVALID_FIELD", f"duplicate field selected: {name}")
-        self._readers[name] = read
+    def add(self, heading: Heading, read: Callable[[Row], Any]) -> None:
+        if heading.name in self._readers:
+            raise ApiError("INVALID_FIELD", f"duplicate field selected: {heading.name}")
+        self._readers[heading.name] = read
+        self.headings.append(heading)
 
     def add_column(self, column: Column) -> None:
         shape = self
         for lookup in column.lookups:
             shape = shape._parent(column.store, lookup)
-        shape.add(column.field.name, lambda row: column.sobject.read(row, column.field))
+        shape.add(
+            Heading(column.field.name, column.field), lambda row: column.sobject.read(row, column.field)
+        )
 
     def _parent(self, store: RowStore, lookup: Field) -> "_Shape":
         if lookup not in self._parents:
@@ -89,7 +96,7 @@ class _Shape:
                 parent = store.get(parent_of(lookup), row.get(lookup.name), deleted=True)
                 return shape.build(parent) if parent else None
 
-            self.add(lookup.relationship or "", read)
+            self.add(Heading(lookup.relationship or "", lookup=lookup, parts=shape.headings), read)
         return self._parents[lookup]
 
 
@@ -180,7 +187,7 @@ class _Select:
             rows = select.rows(store.find(child, lookup, [row["Id"]], deleted=True))
             return [child_shape.build(each) for each in rows] or None
 
-        shape.add(lookup.children or "", read)
+        shape.add(Heading(lookup.children or "", parts=child_shape.headings), read)
 
     def _semi_join(self, query: Query) -> set[Any]:
         scope = _root_scope(self.scope.store, self.scope.soql, query)

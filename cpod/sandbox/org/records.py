@@ -1,6 +1,6 @@
 """Records as a read returns them, before any API has given them a shape."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,12 +23,30 @@ class Record:
 
 
 @dataclass(frozen=True)
+class Heading:
+    """One thing that a query selects.
+
+    A value has a `field`, and perhaps an aggregate `function`. A parent has the `lookup` that leads to it.
+    `parts` are what is selected of a parent, or by a child query.
+    """
+
+    name: str
+    field: Field | None = None
+    function: str | None = None
+    lookup: Field | None = None
+    parts: Sequence["Heading"] = ()
+
+
+@dataclass(frozen=True)
 class QueryResult:
     """The rows that a query matched. Records are built a page at a time."""
 
     total: int
     rows: list[Any]
     build: Callable[[Any], Record]
+    sobject: SObject
+    headings: Sequence[Heading] = ()
+    is_grouped: bool = False
     page_size: int = MAX_PAGE
 
     def page(self, offset: int, size: int) -> list[Record]:

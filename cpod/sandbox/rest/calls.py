@@ -38,6 +38,7 @@ class Call:
     user: User
     headers: Mapping[str, str]
     body: Any = None
+    origin: str = ""  # The scheme and host that were asked.
     params: Mapping[str, str] = field(default_factory=dict)
     version: int = VERSIONS[-1]
     nested: bool = False

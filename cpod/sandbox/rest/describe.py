@@ -3,7 +3,7 @@
 from typing import Any
 
 from cpod.sandbox.org.errors import not_found
-from cpod.sandbox.org.objects import CHILDREN, OBJECTS
+from cpod.sandbox.org.objects import CHILDREN, OBJECTS, find_object
 from cpod.sandbox.org.schema import ID_TYPES, TEXT_TYPES, Field, SObject
 from cpod.sandbox.org.state import DAILY_API_LIMIT, Org
 from cpod.sandbox.rest.calls import VERSIONS, Call, Reply, Route, sobject_in_url
@@ -16,6 +16,17 @@ _SOAP_TYPES = {
     "currency": "xsd:double",
     "datetime": "xsd:dateTime",
 }
+
+_DAILY_BULK_LIMITS = {"DailyBulkApiBatches": 15_000, "DailyBulkV2QueryJobs": 10_000}
+_MASTER_RECORD_TYPE = {
+    **dict.fromkeys(("active", "available", "defaultRecordTypeMapping", "master"), True),
+    **dict.fromkeys(("developerName", "name"), "Master"),
+    "recordTypeId": "012000000000000AAA",
+}
+# Salesforce fills these in, though they have no default value.
+_FILLED_ON_CREATE = frozenset(
+    {"Id", "OwnerId", "CreatedDate", "CreatedById", "LastModifiedDate", "LastModifiedById", "SystemModstamp"}
+)
 
 
 def versions() -> list[dict[str, str]]:
@@ -32,12 +43,26 @@ def versions() -> list[dict[str, str]]:
 
 def resources(call: Call) -> Reply:
     names = ("composite", "limits", "query", "queryAll", "sobjects")
-    return Reply(200, {name: f"{call.base}/{name}" for name in names})
+    identity = f"{call.origin}/id/{call.org.id}/{call.user.id}"
+    return Reply(200, {name: f"{call.base}/{name}" for name in names} | {"identity": identity})
 
 
 def limits(call: Call) -> Reply:
     remaining = max(DAILY_API_LIMIT - call.org.api_calls, 0)
-    return Reply(200, {"DailyApiRequests": {"Max": DAILY_API_LIMIT, "Remaining": remaining}})
+    bulk = {name: {"Max": limit, "Remaining": limit} for name, limit in _DAILY_BULK_LIMITS.items()}
+    return Reply(200, {"DailyApiRequests": {"Max": DAILY_API_LIMIT, "Remaining": remaining}, **bulk})
+
+
+def record_counts(call: Call) -> Reply:
+    """The number of live records of the named objects, or of all. Unknown names are ignored."""
+    names = call.params.get("sObjects")
+    named = [find_object(name.strip()) for name in names.split(",")] if names else OBJECTS.values()
+    counts = [
+        {"count": len(call.org.store.scan(sobject)), "name": sobject.name}
+        for sobject in all_objects(call.org)
+        if sobject in named
+    ]
+    return Reply(200, {"sObjects": counts})
 
 
 def all_objects(org: Org) -> list[SObject]:
@@ -72,7 +97,11 @@ def details(org: Org, sobject: SObject) -> dict[str, Any]:
         if org.store.has_object(child)
     ]
     fields = [_field(field) for field in sobject.fields]
-    return {"childRelationships": children, "fields": fields}
+    return {
+        "childRelationships": children,
+        "fields": fields,
+        "recordTypeInfos": [_MASTER_RECORD_TYPE] if sobject.writable else [],
+    }
 
 
 def _summary(call: Call, sobject: SObject) -> dict[str, Any]:
@@ -88,9 +117,16 @@ def summary(sobject: SObject) -> dict[str, Any]:
     return {
         "name": sobject.name,
         "label": sobject.label,
+        "labelPlural": f"{sobject.label.removesuffix('y')}ies"
+        if sobject.label.endswith("y")
+        else f"{sobject.label}s",
         "keyPrefix": None if sobject.name.endswith("History") else sobject.prefix,
         "custom": sobject.name.endswith("__c"),
         **dict.fromkeys(("createable", "updateable", "deletable"), sobject.writable),
+        **dict.fromkeys(("layoutable", "searchable", "triggerable", "undeletable"), sobject.writable),
+        **dict.fromkeys(("activateable", "customSetting", "deprecatedAndHidden"), False),
+        "mruEnabled": False,  # The sandbox keeps no list of recently viewed records.
+        "replicateable": sobject.change_time is not None,
         "queryable": True,
         "retrieveable": True,
     }
@@ -109,6 +145,10 @@ def _field(field: Field) -> dict[str, Any]:
         "custom": field.name.endswith("__c"),
         "nameField": field.name in ("Name", "CaseNumber"),
         "nillable": not field.required,
+        "defaultValue": field.default,
+        "defaultedOnCreate": field.default is not None
+        or field.auto_number
+        or field.name in _FILLED_ON_CREATE,
         "createable": field.writable,
         "updateable": field.updateable,
         "filterable": field.filterable,
@@ -124,15 +164,19 @@ def _field(field: Field) -> dict[str, Any]:
         "referenceTo": [field.parent] if field.parent else [],
         "relationshipName": field.relationship,
         "restrictedPicklist": bool(field.choices),
-        "picklistValues": [{"active": True, "label": choice, "value": choice} for choice in field.choices],
+        "picklistValues": [
+            {"active": True, "defaultValue": choice == field.default, "label": choice, "value": choice}
+            for choice in field.choices
+        ],
         "autoNumber": field.auto_number,
-        **dict.fromkeys(("caseSensitive", "encrypted", "htmlFormatted"), False),
+        **dict.fromkeys(("caseSensitive", "deprecatedAndHidden", "encrypted", "htmlFormatted"), False),
     }
 
 
 ROUTES: list[Route] = [
     ("GET", "", resources),
     ("GET", "limits", limits),
+    ("GET", "limits/recordCount", record_counts),
     ("GET", "sobjects", describe_global),
     ("GET", "sobjects/*", basic_information),
     ("GET", "sobjects/*/describe", describe),

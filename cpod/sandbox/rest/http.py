@@ -44,6 +44,7 @@ def register(app: web.Application, org: Org) -> None:
                 user,
                 request.headers,
                 read_body(request.headers.get("Content-Type", ""), await request.read()),
+                f"{request.scheme}://{request.host}",
             )
         except ApiError as error:
             return _response(request, error_reply(error))

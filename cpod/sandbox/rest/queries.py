@@ -8,6 +8,7 @@ from cpod.sandbox.org.errors import malformed_query
 from cpod.sandbox.org.query import run_query
 from cpod.sandbox.org.records import MAX_PAGE, QueryResult
 from cpod.sandbox.rest.calls import Call, Reply, Route
+from cpod.sandbox.rest.columns import describe_columns
 from cpod.sandbox.rest.shapes import record_json
 
 MIN_PAGE = 200
@@ -16,7 +17,10 @@ MIN_PAGE = 200
 def first_page(call: Call, *, deleted: bool) -> Reply:
     if not call.params.get("q"):
         raise malformed_query("A query string has to be specified")
-    return _page(call, None, run_query(call.org.store, call.params["q"], deleted=deleted), 0)
+    result = run_query(call.org.store, call.params["q"], deleted=deleted)
+    if call.params.get("columns", "").lower() == "true":
+        return Reply(200, describe_columns(result))
+    return _page(call, None, result, 0)
 
 
 def next_page(call: Call, locator: str) -> Reply:
