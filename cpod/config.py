@@ -19,6 +19,12 @@ SQLITE_PREFIX = "sqlite:///"
 POSTGRES_PREFIXES = ("postgresql://", "postgres://")
 _SALESFORCE_LOGIN_HOSTS = ("login.salesforce.com", "test.salesforce.com")
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}")
+_ALLOW_ENTRY = re.compile(
+    r"""(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)[ ](?=/)(/\*|/[^\s/?#*]+)*(/\*\*|/)?(\?(\*|[\w.$-]+))?
+      | header[ ](\*|[\w-]+)
+      | SOAP[ ][a-z]+[ ](\*|\w+)""",
+    re.ASCII | re.VERBOSE,
+)
 
 
 def _check_path(data: Any) -> Any:
@@ -31,6 +37,26 @@ def _check_path_glob(pattern: str) -> str:
     if not re.fullmatch(r"/[^\s#]{0,1000}", pattern):
         raise ValueError("must be a URL path that starts with /, as in /services/apexrest/rates/*")
     return pattern
+
+
+def _check_allow_entry(entry: str) -> str:
+    if len(entry) > 2000 or not _ALLOW_ENTRY.fullmatch(entry):
+        raise ValueError(
+            "must be as a refusal gives it, such as 'POST /services/apexrest/rates/*', "
+            "'GET /services/data/*/limits?verbose', 'header x-trace' or 'SOAP metadata deploy'"
+        )
+    return entry
+
+
+def _check_proxy_url(text: str) -> str:
+    if "@" in text:
+        raise ValueError("must not hold credentials. Put USER:PASSWORD in CPOD_UPSTREAM_PROXY_CREDENTIALS")
+    found = re.fullmatch(
+        r"none|http://(?:[\w.-]{1,253}|\[[0-9a-fA-F:]{2,45}\])(?::(\d{1,5}))?/?", text, re.ASCII
+    )
+    if not found or not 0 < int(found[1] or 80) < 65536:
+        raise ValueError("must be a URL such as http://proxy.example.com:3128, or none")
+    return text.removesuffix("/")
 
 
 def _is_loopback(host: str) -> bool:
@@ -69,6 +95,7 @@ def check_postgres_url(url: str) -> str:
 
 
 FilePath = Annotated[Path, BeforeValidator(_check_path)]
+AllowEntry = Annotated[str, AfterValidator(_check_allow_entry)]
 HostName = Annotated[str, AfterValidator(_check_host_name)]
 
 
@@ -100,6 +127,7 @@ class Config(StrictModel):
     version: int = FORMAT_VERSION
     upstream: str  # Scheme, host and any port, with no trailing slash.
     upstream_ca: FilePath | None = None
+    upstream_proxy: Annotated[str, AfterValidator(_check_proxy_url)] | None = None  # A URL, or "none".
     login_hosts: Annotated[tuple[HostName, ...], Field(max_length=20)] | None = None
     connect_to: dict[HostName, Annotated[str, AfterValidator(_check_address)]] | None = None
     public_url: str | None = None  # In the same form as `upstream`.
@@ -107,6 +135,7 @@ class Config(StrictModel):
     catalog: str | None = None
     tls: TlsConfig = TlsConfig()
     passthrough: tuple[Annotated[str, AfterValidator(_check_path_glob)], ...] = ()
+    allow: Annotated[tuple[AllowEntry, ...], Field(max_length=1000)] | None = None
     allow_search_terms: bool = False  # SOSL terms are free text, and go upstream as they are.
     require_token: bool = False
     lease_seconds: float = Field(default=5, ge=0.1, le=300)

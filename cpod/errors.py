@@ -1,6 +1,6 @@
 """Errors, grouped by who must act. No message contains a protected value, a credential or a query literal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -47,12 +47,22 @@ class Refusal(CpodError):
     """An error that cpod gives a client, in the shape of a Salesforce error: the client must act.
 
     A request that cpod will not forward gets 400 or 403. Other statuses are for when the client should do
-    what they prompt: clients log in again on 401, and retry on 429 and 5xx.
+    what they prompt: clients log in again on 401, and retry on 429 and 5xx. `logged` is added to the log
+    line, and names what was refused.
     """
 
-    def __init__(self, code: str, message: str, *, status: int = 400, fields: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        code: str,
+        message: str,
+        *,
+        status: int = 400,
+        fields: Sequence[str] = (),
+        logged: Mapping[str, str] | None = None,
+    ) -> None:
         super().__init__(message)
         self.code = code
         self.message = message
         self.status = status
         self.fields = tuple(fields)
+        self.logged = dict(logged or {})

@@ -36,6 +36,7 @@ from cpod.proxy.upstream.client import UpstreamFailure
 from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve_call, with_one_leading_slash
+from cpod.salesforce.shapes import route_shape
 
 log = structlog.get_logger()
 
@@ -140,7 +141,7 @@ class Gateway:
             try:
                 if is_passed:
                     return await _pass_through(exchange)
-                call = resolve_call(exchange.method, exchange.target)
+                call = resolve_call(exchange.method, exchange.target, self._services.allowed)
                 await drop_cache_conditions(exchange, call)
                 response = await _APIS[type(call.route.kind)].serve(exchange, call)
                 if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
@@ -178,7 +179,8 @@ async def _pass_through(exchange: Exchange) -> web.StreamResponse:
 def _reply_for_error(request: web.BaseRequest, error: Exception) -> web.Response:
     """Logs and counts an error, and returns the reply that the client gets for it."""
     if isinstance(error, Refusal):
-        log.info("refused", method=request.method, code=error.code)
+        route = route_shape(request.method, without_login_prefix(request.raw_path).partition("?")[0])
+        log.info("refused", method=request.method, code=error.code, **{"route": route, **error.logged})
         refusal = error
     elif isinstance(error, Unavailable):
         log.warning("unavailable", method=request.method, error=str(error))

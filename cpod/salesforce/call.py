@@ -1,29 +1,22 @@
 """Resolves a request's method and URL to a route. Each subrequest of a composite request is a call too."""
 
 import re
+from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 from cpod.errors import Refusal
+from cpod.salesforce.allowed import NOTHING, Allowed, parameter_refusal, route_refusal
 from cpod.salesforce.routes import find_route
 from cpod.salesforce.routes.model import Route
+from cpod.salesforce.routes.rest import ALLOWABLE, ALLOWED_ROUTE
 
 METHOD_PARAMETER = "_HttpMethod"
 _DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:$|[/\\;])")
 _UNSENDABLE = re.compile("[#\x00-\x20\x7f\ud800-\udfff]")
 _MAX_PARAMETERS = 100
-
-
-class UnknownRoute(Refusal):
-    """The refusal of a request that matches no route in the table."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "CPOD_ROUTE_REFUSED",
-            "cpod cannot show that this request holds no protected value. If its route never does, "
-            "the administrator can list it under `passthrough` in cpod.yaml.",
-            status=403,
-        )
+_NO_ARGUMENTS = next(re.finditer("", ""))
 
 
 @dataclass(slots=True)
@@ -37,6 +30,7 @@ class ApiCall:
     arguments: re.Match[str] = field(repr=False)  # The route's named groups, such as "object" and "id".
     parameters: dict[str, str] = field(repr=False)
     parameter_pairs: list[tuple[str, str]] = field(repr=False)  # The parameters in order, with any repeats.
+    allowed: Allowed = field(repr=False)  # What the call and its subrequests may send unchecked.
 
     @property
     def target(self) -> str:
@@ -56,38 +50,48 @@ class ApiCall:
         self.path = self.path[: self.arguments.start("value")] + quote(value, safe="@")
 
 
-def resolve_call(method: str, target: str) -> ApiCall:
-    """Finds the route of a request, and refuses an unknown route or parameter."""
+def resolve_call(method: str, target: str, allowed: Allowed = NOTHING) -> ApiCall:
+    """Finds the route of a request. Refuses an unknown route or parameter, unless it is `allowed`."""
     path, _, query = target.partition("?")
     _check_path(path)
     pairs = _parse_query(query) if query else []
     parameters = dict(pairs)
     if METHOD_PARAMETER in parameters:
+        _refuse_repeats(name for name, _ in pairs if name == METHOD_PARAMETER)
         if method != "POST":
             raise Refusal("CPOD_METHOD_OVERRIDE", f"{METHOD_PARAMETER} works only with POST.")
         method = parameters[METHOD_PARAMETER]
+    if any(name != METHOD_PARAMETER and name.lower() == METHOD_PARAMETER.lower() for name in parameters):
+        raise Refusal("CPOD_METHOD_OVERRIDE", f"Write {METHOD_PARAMETER} in just this letter case.")
     found = find_route(method, path)
+    if (found is None or found[0].kind in ALLOWABLE) and allowed.has_route(method, path):
+        return ApiCall(method, ALLOWED_ROUTE, path, query, _NO_ARGUMENTS, parameters, pairs, allowed)
     if found is None:
-        raise UnknownRoute
+        raise route_refusal(method, path)
     route, arguments = found
     if not parameters.keys().isdisjoint(route.dropped):
         pairs = [pair for pair in pairs if pair[0] not in route.dropped]
         parameters, query = dict(pairs), urlencode(pairs)
+    call = ApiCall(method, route, path, query, arguments, parameters, pairs, allowed)
     if pairs:
-        _check_parameters(route, pairs)
-    return ApiCall(method, route, path, query, arguments, parameters, pairs)
+        check_parameters(call, [pair for pair in pairs if pair[0] != METHOD_PARAMETER])
+    return call
 
 
-def _check_parameters(route: Route, pairs: list[tuple[str, str]]) -> None:
-    single = [name for name, _ in pairs if name not in route.repeatable]
-    if len(set(single)) < len(single):
-        raise Refusal("CPOD_DUPLICATE_KEY", "The query string names one parameter twice.")
-    if not all(name == METHOD_PARAMETER or route.accepts(name, value) for name, value in pairs):
-        known = ", ".join(route.parameters) or "none"
-        raise Refusal(
-            "CPOD_UNKNOWN_PARAMETER",
-            f"A query parameter is unknown or malformed, so it could hold a value. Known here: {known}.",
-        )
+def check_parameters(call: ApiCall, pairs: Collection[tuple[str, str]]) -> None:
+    """Refuses a parameter, of the query or of a form, that the route does not take and nothing allows."""
+    route = call.route
+    _refuse_repeats(name for name, _ in pairs if route.lists(name) and name not in route.repeatable)
+    for name, value in pairs:
+        if not (route.accepts(name, value) or call.allowed.has_parameter(call.method, call.path, name)):
+            raise parameter_refusal(call.method, call.path, name, value)
+
+
+def _refuse_repeats(names: Iterable[str]) -> None:
+    """Refuses a parameter that comes twice, since Salesforce might act on the one that cpod did not read."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise Refusal("CPOD_DUPLICATE_KEY", f"The parameter `{name.rpartition('.')[2]}` appears twice.")
 
 
 def with_one_leading_slash(target: str) -> str:
@@ -112,7 +116,9 @@ def _check_path(path: str) -> None:
 
 
 def _parse_query(query: str) -> list[tuple[str, str]]:
+    if query.count("&") >= _MAX_PARAMETERS:
+        raise Refusal("CPOD_TOO_LARGE", f"The URL has more than {_MAX_PARAMETERS} parameters.")
     try:
-        return parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=_MAX_PARAMETERS)
+        return parse_qsl(query, keep_blank_values=True, errors="strict")
     except ValueError:
         raise Refusal("CPOD_MALFORMED_URL", "The query string is not percent-encoded UTF-8.") from None

@@ -17,11 +17,13 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import headers
-from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, UnknownRoute, resolve_call, with_one_leading_slash
+from cpod.salesforce.allowed import Allowed
+from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, resolve_call, with_one_leading_slash
 from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
 from cpod.salesforce.routes.rest import RestKind
+from cpod.salesforce.shapes import route_shape
 
 _EXPANSION = re.compile(r"@\{([^{}]*)\}")
 _STEP = re.compile(r"\w+")
@@ -45,16 +47,16 @@ def plan_request(call: ApiCall, body: Any) -> Plan:
     plan = Plan()
     if call.route.kind is RestKind.COMPOSITE:
         request = require_object(body, "The body", {"allOrNone", "collateSubrequests", "compositeRequest"})
-        _add_subrequests(plan, request, lambda reply: reply)
+        _add_subrequests(plan, request, lambda reply: reply, call.allowed)
     elif call.route.kind is RestKind.COMPOSITE_GRAPH:
         for graph in require_list(require_object(body, "The body", {"graphs"}).get("graphs"), "graphs"):
             require_object(graph, "A graph", {"graphId", "compositeRequest"})
-            _add_subrequests(plan, graph, partial(_graph_reply, graph.get("graphId")))
+            _add_subrequests(plan, graph, partial(_graph_reply, graph.get("graphId")), call.allowed)
     else:
         request = require_object(body, "The body", {"haltOnError", "batchRequests"})
         for index, subrequest in enumerate(require_list(request.get("batchRequests"), "batchRequests")):
             require_object(subrequest, "A subrequest", {"method", "url", "richInput"})
-            _add_subrequest(plan, subrequest, "richInput", partial(_batch_reply, index))
+            _add_subrequest(plan, subrequest, "richInput", partial(_batch_reply, index), call.allowed)
     return plan
 
 
@@ -66,10 +68,12 @@ def subrequests_of(body: Any) -> list[dict[str, Any]]:
     ]
 
 
-def resolve_subrequest(node: dict[str, Any]) -> ApiCall:
+def resolve_subrequest(node: dict[str, Any], allowed: Allowed) -> ApiCall:
     """Finds the route of a subrequest."""
     url = with_one_leading_slash(require_string(node.get("url"), "url"))
-    return resolve_call(require_string(node.get("method"), "method").upper(), _missing_prefix(url) + url)
+    return resolve_call(
+        require_string(node.get("method"), "method").upper(), _missing_prefix(url) + url, allowed
+    )
 
 
 def _missing_prefix(url: str) -> str:
@@ -77,7 +81,7 @@ def _missing_prefix(url: str) -> str:
     return "" if url.startswith("/services/") else "/services/data" if url[:1] == "/" else "/services/data/"
 
 
-def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -> None:
+def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker, allowed: Allowed) -> None:
     """Adds a `compositeRequest` list, in which each subrequest may refer to earlier ones."""
     earlier: dict[str, _Subrequest] = {}
     for node in require_list(request.get("compositeRequest"), "compositeRequest"):
@@ -85,9 +89,8 @@ def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -
         name = require_string(node.get("referenceId"), "referenceId")
         if name in earlier:
             raise malformed_json("Each referenceId must be used once.")
-        if not all(map(headers.is_known, require_object(node.get("httpHeaders") or {}, "httpHeaders"))):
-            raise Refusal("CPOD_UNKNOWN_HEADER", "A subrequest has a header that cpod cannot vouch for.")
-        subrequest = _add_subrequest(plan, node, "body", partial(_composite_reply, reply, name))
+        headers.check_in_subrequest(require_object(node.get("httpHeaders") or {}, "httpHeaders"), allowed)
+        subrequest = _add_subrequest(plan, node, "body", partial(_composite_reply, reply, name), allowed)
         expandable = [node["url"], *subrequest.call.parameters.values(), node.get("body")]
         for source, *path in _expansion_paths(expandable):
             plan.expansions.append(Expansion(_object_returned(earlier.get(source)), tuple(path)))
@@ -96,13 +99,17 @@ def _add_subrequests(plan: Plan, request: dict[str, Any], reply: _ReplyPicker) -
         earlier[name] = subrequest
 
 
-def _add_subrequest(plan: Plan, node: dict[str, Any], body_name: str, reply: _ReplyPicker) -> _Subrequest:
+def _add_subrequest(
+    plan: Plan, node: dict[str, Any], body_name: str, reply: _ReplyPicker, allowed: Allowed
+) -> _Subrequest:
     """Plans one subrequest and merges it into `plan`, so that edits reach its URL and body in `node`."""
-    call, prefix = resolve_subrequest(node), _missing_prefix(with_one_leading_slash(node["url"]))
+    call, prefix = resolve_subrequest(node, allowed), _missing_prefix(with_one_leading_slash(node["url"]))
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
     if not isinstance(call.route.kind, RestKind):
-        raise UnknownRoute
+        shape = route_shape(call.method, call.path)
+        message = f"cpod cannot check {shape} as a subrequest. Send it as a request of its own."
+        raise Refusal("CPOD_ROUTE_REFUSED", message, status=403, logged={"route": shape})
     if (url := call.target.removeprefix(prefix)) != node["url"]:
         node["url"], plan.edited = url, True  # Salesforce must get the URL that cpod has checked.
     subrequest = _Subrequest(call, plan_call(call, node.get(body_name)), reply)

@@ -1,9 +1,10 @@
 """Which headers go upstream, and what they change about a request."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from cpod.errors import Refusal
+from cpod.salesforce.allowed import Allowed, header_refusal
 
 OVERRIDE = "x-http-method-override"
 CLIENT_TOKEN = "cpod-token"  # noqa: S105
@@ -21,7 +22,7 @@ _KNOWN = frozenset(
     | {"x-prettyprint", "x-sfdc-session", "x-chatter-entity-encoding", "x-sfdc-request-id"}
     | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
     | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
-    | {IDEMPOTENCY_KEY}
+    | {IDEMPOTENCY_KEY, "auth-request-type", "auth-verification-type", "uvid-hint"}
 )
 # The headers that decide how a request is read, and so may appear only once.
 _SINGLE = frozenset(
@@ -54,15 +55,25 @@ def is_known(name: str) -> bool:
     return name.lower() in _KNOWN or name.lower().startswith("x-sfdc-packageversion-")
 
 
-def for_upstream(headers: dict[str, str], *, everything: bool = False) -> dict[str, str]:
-    """The headers to forward: the known ones, or with `everything` all but those for this hop.
+def check_in_subrequest(headers: Mapping[str, object], allowed: Allowed) -> None:
+    """Refuses a header of a subrequest that is neither known nor allowed."""
+    for name in map(str.lower, headers):
+        if name == OVERRIDE or name in _OTHER_OVERRIDES:
+            raise Refusal("CPOD_UNKNOWN_HEADER", f"A subrequest cannot have {name}. Give its real method.")
+        if not (is_known(name) or allowed.has_header(name)):
+            raise header_refusal(name)
+
+
+def for_upstream(headers: dict[str, str], allowed: Allowed, *, everything: bool = False) -> dict[str, str]:
+    """The headers to forward: the known and allowed ones, or with `everything` all but those for this hop.
 
     cpod must read the reply, so it offers only gzip, and only if the client accepts that too.
     """
     kept = {
         name: value
         for name, value in headers.items()
-        if name in _KNOWN or (name not in HOP_BY_HOP and (everything or is_known(name)))
+        if name in _KNOWN
+        or (name not in HOP_BY_HOP and (everything or is_known(name) or allowed.has_header(name)))
     }
     if _UNSENDABLE.search("".join(kept.values())):
         raise _unsendable()

@@ -10,10 +10,11 @@ from urllib.parse import unquote
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.salesforce import searches
+from cpod.salesforce.allowed import route_refusal
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import FieldMatch, Operation, Plan, PlannedQuery, RecordWrite
-from cpod.salesforce.routes.rest import RestKind
+from cpod.salesforce.routes.rest import ALLOWABLE, RestKind
 from cpod.salesforce.tooling import check_tooling_query
 from cpod.salesforce.values import as_text
 
@@ -29,6 +30,17 @@ def plan_call(call: ApiCall, body: Any) -> Plan:
 
     `composite.plan_request` handles the calls that have subrequests.
     """
+    if call.route.kind is RestKind.ALLOWED:
+        return Plan()
+    try:
+        return _plan_checked_call(call, body)
+    except Refusal as refusal:
+        if call.route.kind in ALLOWABLE and refusal.code == "CPOD_ROUTE_REFUSED":
+            raise route_refusal(call.method, call.path, refusal.message) from None
+        raise
+
+
+def _plan_checked_call(call: ApiCall, body: Any) -> Plan:
     planner = _BODY_PLANNERS.get(call.route.kind)
     if planner:
         return planner(call, body)

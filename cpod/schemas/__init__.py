@@ -36,6 +36,8 @@ _DESCRIPTIONS = {
     "sealed": "Lock the key as well, so that the home and its stores decrypt nothing.",
     "upstream": "The org's address, as https://example.my.salesforce.com.",
     "passthrough": "Path globs to forward unchecked. Values on them reach Salesforce in the clear.",
+    "allow": "Routes, parameters, headers and SOAP calls to forward unchecked, as refusals name them.",
+    "upstream_proxy": "The company proxy that leads to Salesforce, as http://HOST:PORT, or none.",
     "allow_search_terms": "Forward SOSL terms, which Salesforce then sees.",
     "lease_seconds": "How long a proxy may use a key without hearing from the stores.",
 }

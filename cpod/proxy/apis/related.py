@@ -30,7 +30,7 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     # Sent to the parent's own URL. A link that changed meanwhile would put its tokens on another record.
     query = f"?{call.query}" if METHOD_PARAMETER in call.parameters else ""
     target = f"{call.arguments['base']}/sobjects/{parent}/{parent_id}{query}"
-    return await rest.serve_with_plan(exchange, resolve_call(exchange.method, target))
+    return await rest.serve_with_plan(exchange, resolve_call(exchange.method, target, call.allowed))
 
 
 def _lookup_field(org: OrgReader, object_name: str, relationship: str) -> tuple[ObjectSchema, FieldSchema]:

@@ -35,9 +35,12 @@ _MAY_SAVE_IN_PART = (*_NESTING, RestKind.COMPOSITE_GRAPH)
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.identify_and_read_body()
-    if call.route.kind is not RestKind.READ or exchange.body or describe_rewrite.described_object(call.path):
+    is_plain_read = call.route.kind is RestKind.READ and not (
+        exchange.body or describe_rewrite.described_object(call.path)
+    )
+    if not is_plain_read and call.route.kind is not RestKind.ALLOWED:
         return await serve_with_plan(exchange, call)
-    # A read by names and ids alone leaves nothing to parse or protect.
+    # A read by names and ids alone, or a call that `allow` lists, leaves nothing to parse or protect.
     await exchange.permissions()  # Nothing is sent under policies that the deployment did not sign.
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)

@@ -59,7 +59,7 @@ async def drop_subrequest_conditions(exchange: Exchange, call: ApiCall, document
     for part in subrequests_of(document) if call.route.kind in _NESTING else ():
         own = part.get("httpHeaders") or {}
         is_conditional = not _CONDITIONS.isdisjoint([*exchange.headers, *map(str.lower, own)])
-        if is_conditional and await _may_change_reply(exchange, resolve_subrequest(part)):
+        if is_conditional and await _may_change_reply(exchange, resolve_subrequest(part, call.allowed)):
             _remove_conditions(exchange.headers)  # Salesforce may apply these to every subrequest.
             edited |= _remove_conditions(own)
     return edited
@@ -82,6 +82,8 @@ async def _may_change_reply(exchange: Exchange, call: ApiCall | None) -> bool:
         return exchange.method in _READ_METHODS
     if call.method not in _READ_METHODS and call.route.kind not in _READS_BY_POST:
         return False
+    if call.route.kind is RestKind.ALLOWED:
+        return True
     described = described_object(call.path)
     if call.route.kind is RestKind.FILE or (not described and _METADATA.fullmatch(call.path)):
         return False

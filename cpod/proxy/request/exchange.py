@@ -27,6 +27,7 @@ from cpod.runtime.decrypt import Decryptor, Requester
 from cpod.runtime.encrypt import RecordKey, UnsentKeys
 from cpod.runtime.manager import KeyManager
 from cpod.salesforce import headers
+from cpod.salesforce.allowed import Allowed
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.salesforce.plan import Plan
 from cpod.state.permissions import Permissions
@@ -54,11 +55,13 @@ class Services:
     callers: CallerCache
     describes: DescribeCache
     authorizer: CallerAuthorizer = field(init=False)
+    allowed: Allowed = field(init=False)
     budget: MemoryBudget = field(init=False, default_factory=MemoryBudget)
 
     def __post_init__(self) -> None:
         authorizer = CallerAuthorizer(self.keys, self.callers, self.upstream.closing)
         object.__setattr__(self, "authorizer", authorizer)
+        object.__setattr__(self, "allowed", Allowed(self.config.allow or ()))
 
 
 class PoliciesChanged(Unavailable):
@@ -315,7 +318,7 @@ class Exchange:
                 f"With tokens in place of its values, the URL would pass Salesforce's {_MAX_URL_BYTES:,} "
                 "bytes. Ask for fewer values at a time, or send the query in a composite request.",
             )
-        sent = headers.for_upstream(self.headers, everything=all_headers)
+        sent = headers.for_upstream(self.headers, self.services.allowed, everything=all_headers)
         if body is not None:
             sent.pop("content-encoding", None)
         self._mark_keys_sent()

@@ -56,6 +56,10 @@ class Route:
         named = _RESOURCES.match(self.template)
         return named is None or resource in (named[1] or named[2]).lower().split("|")
 
+    def lists(self, name: str) -> bool:
+        """Whether this is one of the route's own parameters."""
+        return _OBJECT_PREFIX.sub("*.", name) in self.parameters
+
     def accepts(self, name: str, value: str) -> bool:
         """Whether the route takes this query parameter with this value.
 

@@ -26,6 +26,12 @@ class RestKind(Enum):
     COMPOSITE = auto()
     BATCH = auto()
     COMPOSITE_GRAPH = auto()
+    ALLOWED = auto()  # `allow` in cpod.yaml lists it, so nothing in the request is checked.
+
+
+# The kinds whose check can only pass or refuse a request, so that `allow` can take its place.
+ALLOWABLE = frozenset({RestKind.TOOLING_QUERY})
+ALLOWED_ROUTE = Route("", "", RestKind.ALLOWED)
 
 
 _FIELDS = {"fields": NAMES}
