@@ -61,12 +61,35 @@ def server_context(home: Home) -> ssl.SSLContext:
 
 def certified_hosts(home: Home) -> tuple[str, ...]:
     """Returns the configured hosts that the local CA was made for. Its constraints cannot change later."""
-    try:
-        ca = x509.load_pem_x509_certificate(home.ca_file.read_bytes())
-        permitted = ca.extensions.get_extension_for_class(x509.NameConstraints).value.permitted_subtrees or []
-    except (OSError, ValueError, x509.ExtensionNotFound):
-        return ()
+    permitted = _permitted_subtrees(home.ca_file)
     return tuple(host for host in home.config.hosts if _subtrees([host])[0] in permitted)
+
+
+def remote_hosts_of_ca(ca_file: Path) -> list[str]:
+    """Returns the host names, other than this machine's, for which a local CA can vouch."""
+    names = [each.value for each in _permitted_subtrees(ca_file) if isinstance(each, x509.DNSName)]
+    return [name for name in names if name not in _LOOPBACK]
+
+
+def _permitted_subtrees(ca_file: Path) -> list[x509.GeneralName]:
+    try:
+        ca = x509.load_pem_x509_certificate(ca_file.read_bytes())
+        return ca.extensions.get_extension_for_class(x509.NameConstraints).value.permitted_subtrees or []
+    except (OSError, ValueError, x509.ExtensionNotFound):
+        return []
+
+
+def refuse_expired_ca(ca_file: Path) -> None:
+    """Raises an error if a local CA has expired, since no client would then accept its certificates."""
+    try:
+        end = x509.load_pem_x509_certificate(ca_file.read_bytes()).not_valid_after_utc
+    except (OSError, ValueError):
+        return
+    if end < datetime.now(UTC):
+        raise CpodError(
+            f"The local CA in {ca_file} expired on {end:%Y-%m-%d}. "
+            "Make a new one with `cpod serve --new-ca`, and give clients the new ca.pem."
+        )
 
 
 def tunnel_context(home: Home, hosts: Sequence[str]) -> ssl.SSLContext:

@@ -22,6 +22,7 @@ from cpod.cli import (
     operators,
     policy,
     proofs,
+    run,
     sandbox,
     scan,
     schema,
@@ -41,6 +42,7 @@ class Command(NamedTuple):
     name: str
     summary: str  # With the name, it fits in 80 columns.
     action: "Callable[..., None] | Sequence[Command]"
+    takes_command: bool = False  # If so, the options after the first argument are that program's.
 
 
 _POLICY = (
@@ -86,6 +88,8 @@ SECTIONS = {
         Command("policy", "Draft, check and apply policy files.", _POLICY),
         Command("doctor", "Check the set-up against the org.", doctor.doctor),
         Command("serve", "Run the proxy.", serve.serve),
+        Command("run", "Run a command through the proxy.", run.run, takes_command=True),
+        Command("env", "Print the variables that point a shell at the proxy.", run.env),
         Command("migrate", "Encrypt the values that Salesforce stores in the clear.", migrate.migrate),
         Command("scan", "Count the encrypted, clear and damaged values in the org.", scan.scan),
         Command("status", "Show what each policy protects, and how safe its key is.", setup.status),
@@ -141,9 +145,10 @@ class SectionedGroup(TyperGroup):
 
 
 def register(app: typer.Typer, commands: Sequence[Command]) -> None:
-    for name, summary, action in commands:
+    for name, summary, action, takes_command in commands:
         if callable(action):
-            app.command(name, cls=PlainHelpCommand, short_help=summary)(action)
+            settings = {"allow_interspersed_args": not takes_command}
+            app.command(name, cls=PlainHelpCommand, short_help=summary, context_settings=settings)(action)
         else:
             group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
             register(group, action)

@@ -46,8 +46,9 @@ def _shared_options(
 def main() -> None:
     """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
     try:
+        umask = os.umask(0o077)  # `cpod run` gives its command the user's own.
         harden()
-        app(prog_name="cpod")
+        app(prog_name="cpod", obj=umask)
     except CpodError as error:
         message = str(error)
     except OSError as error:

@@ -1,0 +1,1 @@
+"""Points other programs at cpod: `cpod run` and `cpod env`."""
