@@ -54,8 +54,10 @@ def server_context(home: Home) -> ssl.SSLContext:
     The local one is renewed first if it is due.
     """
     settings = home.config.tls
-    if settings.cert is None and _needs_renewal(_server_file(home), _LOOPBACK):
-        _issue_certificate(home, _server_file(home), _LOOPBACK)
+    if settings.cert is None:
+        refuse_expired_ca(home.ca_file)
+        if _needs_renewal(_server_file(home), _LOOPBACK):
+            _issue_certificate(home, _server_file(home), _LOOPBACK)
     return _serving_context(home, settings.cert or _server_file(home), settings.key)
 
 

@@ -13,6 +13,7 @@ import structlog
 from cpod.config import Config
 from cpod.errors import Refusal
 from cpod.proxy.http import connection
+from cpod.proxy.http.handshake_failures import HandshakeFailures
 from cpod.proxy.http.tunnel import ESTABLISHED, MAX_HEAD_BYTES, Tunnel, read_connect, refusal_bytes
 
 log = structlog.get_logger()
@@ -50,6 +51,7 @@ class Listener:
         self._sockets: list[socket.socket] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._handshakes: dict[asyncio.Task[None], None] = {}  # Oldest first.
+        self._failures = HandshakeFailures()
 
     def accept_on(self, sockets: Sequence[socket.socket]) -> None:
         """Takes connections from sockets that are already listening, and closes them at the end."""
@@ -119,7 +121,7 @@ class Listener:
         return idle is not None
 
     async def _handshake(self, client: socket.socket) -> None:
-        with client, suppress(OSError):  # A client that is slow, gone or does not trust the certificate.
+        with client, suppress(OSError):  # A client that is slow or gone.
             if hasattr(socket, "TCP_USER_TIMEOUT"):  # Linux ends a connection whose reply is left unread.
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNREAD_SECONDS * 1000)
             async with asyncio.timeout(_HANDSHAKE_SECONDS):
@@ -129,12 +131,19 @@ class Listener:
                     if tunnel is None or self._contexts.tunnelled is None:
                         return
                     context = self._contexts.tunnelled
+            await self._start_tls(client, context, tunnel)
+
+    async def _start_tls(self, client: socket.socket, context: ssl.SSLContext, tunnel: Tunnel | None) -> None:
+        address = client.getpeername()[0]
+        try:
             await self._loop.connect_accepted_socket(
                 partial(self._new_handler, tunnel),
                 socket.socket(fileno=client.detach()),
                 ssl=context,
                 ssl_handshake_timeout=_HANDSHAKE_SECONDS,
             )
+        except OSError as error:
+            self._failures.note(error, address)
 
     async def _answer_connect(self, client: socket.socket) -> Tunnel | None:
         """Reads a CONNECT request and answers it. Returns None if it was refused."""
