@@ -8,21 +8,31 @@ import base64
 import ipaddress
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
-from cpod.errors import CpodError
+from cpod.config import Config
+from cpod.errors import CpodError, Unavailable
 
 OWN_PROXY_VARIABLE = "CPOD_PROXY"  # The URL that `cpod run` or `cpod env` put in the proxy variables.
 KEPT_PREFIX = "CPOD_OUTER_"
 CREDENTIALS_VARIABLE = "CPOD_UPSTREAM_PROXY_CREDENTIALS"
+PROXY_AGENT = "cpod"  # In the answer to a CONNECT, by which one cpod recognises another.
+_CONNECT_SECONDS = 15
 # For each setting, the variables that give it. The first that has a value wins, as in curl and Python.
 SETTINGS = {
     "HTTPS_PROXY": ("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"),
     "HTTP_PROXY": ("http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"),
     "NO_PROXY": ("no_proxy", "NO_PROXY"),
 }
+
+
+class CompanyProxyError(Unavailable):
+    """The company proxy is out of reach, or will not connect. Nothing was sent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,3 +114,75 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """How cpod reaches one of its configured origins."""
+
+    host: str  # The origin's own, or the one that `connect_to` gives for it.
+    port: int
+    proxy: HttpProxy | None
+
+    @property
+    def authority(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def plan_route(config: Config, origin: str, environment: Mapping[str, str]) -> Route:
+    """Returns the route that `upstream_proxy` gives, or else the environment. No I/O."""
+    url = urlsplit(origin)
+    mapped = (config.connect_to or {}).get(url.hostname or "")
+    address = urlsplit(f"//{mapped}") if mapped else url
+    host, port = address.hostname or "", address.port or (443 if url.scheme == "https" else 80)
+    if url.scheme == "http" or config.upstream_proxy == "none":  # Plain http stays on this machine.
+        return Route(host, port, None)
+    proxy = None
+    if config.upstream_proxy:
+        proxy = HttpProxy.from_url(config.upstream_proxy, "upstream_proxy")
+    elif not environment.get(variable_of("HTTPS_PROXY", environment) or "", "").startswith("socks"):
+        proxy = proxy_in_environment(environment, "https", host, port)
+    if proxy and (credentials := environment.get(CREDENTIALS_VARIABLE)):
+        proxy = replace(proxy, credentials=credentials)
+    return Route(host, port, proxy)
+
+
+def find_route(config: Config, origin: str) -> Route:
+    """Like `plan_route`, but tries the proxy first, and raises an error that says what is wrong with it.
+
+    A proxy in the environment that turns out to be a cpod is left out: HTTPS_PROXY was set for the clients.
+    """
+    route = plan_route(config, origin, os.environ)
+    if route.proxy is None:
+        return route
+    source = "upstream_proxy" if config.upstream_proxy else "https_proxy"
+    try:
+        status, is_cpod = _try_connect(route.proxy, route.authority)
+    except (OSError, HTTPException, UnicodeError) as error:
+        raise CompanyProxyError(
+            f"The company proxy that {source} names does not answer ({type(error).__name__}). "
+            "To connect without it, set `upstream_proxy: none` in cpod.yaml."
+        ) from None
+    if is_cpod and config.upstream_proxy:
+        raise CompanyProxyError("upstream_proxy names a cpod. It must be the company's proxy, or none.")
+    if is_cpod:
+        return replace(route, proxy=None)
+    if status != HTTPStatus.OK:
+        raise refusal_by_proxy(status)
+    return route
+
+
+def refusal_by_proxy(status: int) -> CompanyProxyError:
+    if status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+        advice = f"Put a valid USER:PASSWORD in ${CREDENTIALS_VARIABLE}."
+    else:
+        advice = "It must allow CONNECT to the upstream and the login hosts."
+    return CompanyProxyError(f"The company proxy answered {status}. {advice}")
+
+
+def _try_connect(proxy: HttpProxy, authority: str) -> tuple[int, bool]:
+    """Returns the status with which a proxy answers a CONNECT, and whether that proxy is a cpod."""
+    with closing(HTTPConnection(proxy.host, proxy.port, timeout=_CONNECT_SECONDS)) as connection:
+        connection.request("CONNECT", authority, headers={"Host": authority, **proxy.headers})
+        with connection.getresponse() as reply:
+            return reply.status, reply.getheader("Proxy-Agent") == PROXY_AGENT

@@ -42,7 +42,7 @@ def run_private_proxy(
             if server.done():
                 server.result()  # Raises what kept it from starting.
             context = ssl.create_default_context(cafile=home.ca_file)
-            with closing(Transport(f"https://127.0.0.1:{port.result()}", context, None)) as transport:
+            with closing(Transport(f"https://127.0.0.1:{port.result()}", context)) as transport:
                 yield transport
         finally:
             stop.set_result(None)

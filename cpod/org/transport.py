@@ -2,13 +2,16 @@
 
 import ssl
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 import requests
 from requests.adapters import HTTPAdapter
 
+from cpod.company_proxy import Route, find_route
+from cpod.config import Config
 from cpod.errors import CpodError, Unavailable
+from cpod.tls import upstream_context
 
 _TIMEOUT = (15, 660)  # Seconds to connect, and to wait for data.
 
@@ -16,16 +19,27 @@ _TIMEOUT = (15, 660)  # Seconds to connect, and to wait for data.
 class Transport(HTTPAdapter):
     """A `requests` adapter that talks to one origin and refuses every other.
 
-    A redirect or a URL in a reply therefore cannot carry the access token to another host. `connect_to` maps
-    host names to the address to dial instead; the certificate is still checked against the name.
+    A redirect or a URL in a reply therefore cannot carry the access token to another host. Whatever the
+    route, the certificate is checked against the origin's name.
     """
 
-    def __init__(self, origin: str, context: ssl.SSLContext, connect_to: Mapping[str, str] | None) -> None:
+    def __init__(
+        self, origin: str, context: ssl.SSLContext, route: Route | Mapping[str, str] | None = None
+    ) -> None:
         super().__init__()
         self.origin = origin
         self._url = urlsplit(origin)
         self._context = context
-        self._address = (connect_to or {}).get(self._url.hostname or "")
+        if isinstance(route, Mapping):
+            mapped = urlsplit("//" + route.get(self._url.hostname or "", ""))
+            route = Route(mapped.hostname, mapped.port or 443, None) if mapped.hostname else None
+        self._route = route
+        self._proxy = route.proxy if route else None
+
+    @classmethod
+    def to_upstream(cls, config: Config) -> Self:
+        """Returns the transport to Salesforce, through the company proxy if there is one."""
+        return cls(config.upstream, upstream_context(config), find_route(config, config.upstream))
 
     def new_session(self) -> requests.Session:
         """Returns a session that sends all its requests through this transport."""
@@ -42,7 +56,9 @@ class Transport(HTTPAdapter):
         request.url = self.origin + request.path_url
         request.headers["Host"] = self._url.netloc
         try:
-            reply = super().send(request, stream=True, timeout=options.get("timeout") or _TIMEOUT)
+            proxies = {"https": self._proxy.url} if self._proxy else None
+            timeout = options.get("timeout") or _TIMEOUT
+            reply = super().send(request, stream=True, timeout=timeout, proxies=proxies)
             if not options.get("stream"):
                 _ = reply.content  # type: ignore[assignment]
         # The exceptions' own text would quote the URL.
@@ -56,12 +72,14 @@ class Transport(HTTPAdapter):
 
     def build_connection_pool_key_attributes(self, *arguments: Any, **options: Any) -> Any:
         target, _ = super().build_connection_pool_key_attributes(*arguments, **options)
-        if self._address:
-            host, _colon, port = self._address.rpartition(":")
-            target.update({"host": host.strip("[]"), "port": int(port)})
+        if self._route:
+            target.update({"host": self._route.host, "port": self._route.port})
         if self._url.scheme == "http":
             return target, {}
         return target, {"ssl_context": self._context, "server_hostname": self._url.hostname}
+
+    def proxy_headers(self, proxy: str) -> dict[str, str]:
+        return self._proxy.headers if self._proxy else {}
 
     def cert_verify(self, *_: Any, **__: Any) -> None:
         """Does nothing: the TLS context verifies, and the inherited method would add public roots."""

@@ -12,12 +12,13 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
+from cpod.company_proxy import PROXY_AGENT
 from cpod.config import Config
 from cpod.errors import Refusal
 from cpod.proxy.http.connection import BoundedConnection
 
 MAX_HEAD_BYTES = 16 * 1024
-ESTABLISHED = b"HTTP/1.1 200 Connection established\r\n\r\n"
+ESTABLISHED = f"HTTP/1.1 200 Connection established\r\nProxy-Agent: {PROXY_AGENT}\r\n\r\n".encode()
 _REQUEST_LINE = re.compile(r"CONNECT ([\x21-\x7e]+) HTTP/1\.[01]")
 
 
@@ -51,7 +52,8 @@ def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) 
     if origin is None:
         raise Refusal(
             "CPOD_HOST_REFUSED",
-            "cpod is a proxy for its upstream and login_hosts only. List other hosts in NO_PROXY.",
+            "cpod is a proxy for its upstream and login_hosts only. "
+            "List other hosts in NO_PROXY, or use `cpod run`.",
             status=403,
         )
     if urlsplit(origin).hostname not in certified_hosts:
@@ -75,6 +77,7 @@ def refusal_bytes(refusal: Refusal) -> bytes:
     body = f"{refusal.code}: {refusal.message}\n"
     return (
         f"HTTP/1.1 {refusal.status} {HTTPStatus(refusal.status).phrase} ({refusal.code})\r\n"
+        f"Proxy-Agent: {PROXY_AGENT}\r\n"
         f"Content-Type: text/plain\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n{body}"
     ).encode()
 

@@ -1,9 +1,11 @@
 """The pooled connection to Salesforce. It reaches the configured hosts and no other."""
 
 import asyncio
+import os
 import re
 import socket
 from collections.abc import AsyncIterator, Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any
 from urllib.parse import unquote
@@ -13,6 +15,8 @@ from aiohttp.abc import ResolveResult
 from multidict import CIMultiDict, CIMultiDictProxy
 from yarl import URL
 
+from cpod.caching import SingleFlight
+from cpod.company_proxy import Route, find_route, plan_route, refusal_by_proxy
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.proxy.counts import UPSTREAM_SECONDS
@@ -152,7 +156,12 @@ class Upstream:
     def __init__(self, config: Config, timeout: float = ServeSettings().upstream_timeout) -> None:
         self.origin = config.upstream
         self.closing = asyncio.Event()  # Set when cpod starts to stop, so that long polls end.
+        self._config = config
         self._origins = config.origins
+        plans = {origin: plan_route(config, origin, os.environ) for origin in config.origins}
+        # A route through a company proxy is added once it has been tried.
+        self._routes = {origin: route for origin, route in plans.items() if route.proxy is None}
+        self._trying: SingleFlight[str, Route] = SingleFlight()
         resolver = _MappingResolver(config.connect_to or {})
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=upstream_context(config), limit=0, resolver=resolver),
@@ -182,6 +191,13 @@ class Upstream:
             raise UpstreamFailure("the host is not a configured one")
         url = URL(origin + target, encoded=True)
         request, started = self._session.request, perf_counter()
+        route = self._routes.get(origin) or await self._trying.run(origin, partial(self._find_route, origin))
+        if route.proxy:
+            request = partial(
+                request, proxy=route.proxy.url, proxy_headers=route.proxy.headers, server_hostname=url.host
+            )
+            headers = CIMultiDict(headers, Host=origin.partition("://")[2])
+            url = URL(f"https://{route.authority}{target}", encoded=True)
         try:
             try:
                 response = await request(method, url, headers=headers, data=body, allow_redirects=False)
@@ -189,11 +205,20 @@ class Upstream:
                 if body is not None or not _only_reads(method, target, headers):
                     raise
                 response = await request(method, url, headers=headers, allow_redirects=False)
+        except aiohttp.ClientHttpProxyError as error:
+            raise UpstreamFailure(str(refusal_by_proxy(error.status)).removesuffix(".")) from None
         except _FAILURES as error:
             raise UpstreamFailure(error) from None
         if "/cometd/" not in target:
             UPSTREAM_SECONDS.add(perf_counter() - started)
         return UpstreamReply(response)
+
+    async def _find_route(self, origin: str) -> Route:
+        try:
+            self._routes[origin] = await asyncio.to_thread(find_route, self._config, origin)
+        except CpodError as error:
+            raise UpstreamFailure(str(error).removesuffix(".")) from None
+        return self._routes[origin]
 
     async def fetch(self, target: str, credential: str) -> tuple[int, bytes]:
         """Makes a GET request of cpod's own, as the caller. Returns the status and the body."""
