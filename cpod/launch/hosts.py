@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -45,6 +45,11 @@ class GuardedHosts:
             tuple(url.hostname or "" for url in urls if url not in local),
             tuple(url.port or (443 if url.scheme == "https" else 80) for url in local),
         )
+
+    def with_address(self, host: str, port: int) -> Self:
+        if is_loopback(host):
+            return replace(self, local_ports=(*self.local_ports, port))
+        return replace(self, names=(*self.names, host))
 
     @property
     def pattern(self) -> str:

@@ -93,6 +93,8 @@ async def _run(
     umask: int,
     warn: Callable[[str], None],
 ) -> int:
+    # A client that calls the running proxy by its URL must pass the router too, or it would not be counted.
+    routed = setup.hosts if isinstance(proxy, Home) else setup.hosts.with_address(proxy.host, proxy.port)
     async with AsyncExitStack() as stack:
         if isinstance(proxy, Home):
             proxy = HttpProxy("127.0.0.1", await stack.enter_async_context(serving(proxy, "127.0.0.1", 0)))
@@ -100,7 +102,7 @@ async def _run(
             proxy = replace(proxy, credentials=f"{PROXY_USER}:{token}")
         router = Router(proxy, setup.hosts, os.environ, warn)
         address = await stack.enter_async_context(router.serving())
-        variables = client_variables(os.environ, address, setup.hosts, setup.ca_file, setup.folder)
+        variables = client_variables(os.environ, address, routed, setup.ca_file, setup.folder)
         code = await run_child(command, applied(variables, os.environ), umask)
     if not router.has_requested:
         warn(_NO_REQUEST_IN_TUNNEL if router.has_connected else _NO_REQUEST)

@@ -8,13 +8,14 @@ import asyncio
 import re
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 from urllib.parse import urlsplit
 
-from cpod.company_proxy import HttpProxy, proxy_in_environment
+from cpod.company_proxy import HttpProxy, is_loopback, proxy_in_environment
 from cpod.errors import CpodError, Refusal
 from cpod.launch.hosts import GuardedHosts
+from cpod.launch.peers import is_other_user
 from cpod.proxy.http.tunnel import ESTABLISHED, refusal_bytes
 
 _END_OF_HEAD = b"\r\n\r\n"
@@ -138,7 +139,8 @@ class Router:
 
     def _is_cpod(self, request: _Request) -> bool:
         """Whether the client calls cpod by its own URL."""
-        return request.is_connect and (request.host, request.port) == (self._cpod.host, self._cpod.port)
+        is_host = request.host == self._cpod.host or all(map(is_loopback, (request.host, self._cpod.host)))
+        return request.is_connect and is_host and request.port == self._cpod.port
 
     async def _to_cpod(self, request: _Request, client: Streams, cleanup: ExitStack) -> None:
         if not request.is_connect:
@@ -147,7 +149,7 @@ class Router:
         server = await _connect(self._cpod.host, self._cpod.port, "cpod", cleanup)
         reply = ESTABLISHED
         if not self._is_cpod(request):
-            server[1].write(request.head_for(self._cpod))
+            server[1].write(request.head_for(_lent_to(client, self._cpod)))
             reply = await _read_head(server[0])
         client[1].write(reply)
         if reply.startswith(b"HTTP/1.1 200"):
@@ -174,13 +176,19 @@ class Router:
         if request.is_connect and not proxy:
             client[1].write(ESTABLISHED)
         else:
-            server[1].write(request.head_for(proxy))
+            server[1].write(request.head_for(proxy and _lent_to(client, proxy)))
         await _relay(client, server, lambda _: None)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
             self._warnings.add(message)
             self._warn(message)
+
+
+def _lent_to(client: Streams, proxy: HttpProxy) -> HttpProxy:
+    """Returns the proxy without its credentials if the client is another user's. All can reach the port."""
+    ports = (client[1].get_extra_info(end)[1] for end in ("peername", "sockname"))
+    return replace(proxy, credentials=None) if proxy.credentials and is_other_user(*ports) else proxy
 
 
 def _explain_refusal(request: _Request, reply: bytes) -> str:
