@@ -41,6 +41,7 @@ from cpod.catalog import rotations
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.catalog.rotations import RotationPhase
 from cpod.errors import CpodError
+from cpod.state.pinned_org import Repin
 from cpod.state.snapshot import manifest_of
 from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.formats import DestructionSchedule
@@ -73,13 +74,14 @@ class ErasureProgress:
 
 
 # Unless it drops a field, an `Unprotect` is only returned. Its own command must be run again, since that
-# has the policy files or the login to the org.
+# has the policy files or the login to the org. So is a `Repin`, whose command checks for unsettled writes.
 ApprovalResult = (
     operators.PublishedRoster
     | transitions.Transition
     | revocation.RevocationResult
     | rotate.RotationResult
     | Unprotect
+    | Repin
     | RotationPending
     | ErasureProgress
 )
@@ -175,6 +177,8 @@ def carry_out(
     if isinstance(statement, Unprotect):
         if statement.action == "drop":
             drop.drop_field(context, statement.policy, statement.fields[0])
+        return statement
+    if isinstance(statement, Repin):
         return statement
     if isinstance(statement, Roster):
         return _publish_roster(context, statement)

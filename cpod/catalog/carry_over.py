@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Column, Connection, bindparam, select
 
-from cpod.catalog import erasures
+from cpod.catalog import erasures, pinned_org
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
 from cpod.catalog.epochs import NO_EPOCH, current_epoch
@@ -36,11 +36,13 @@ class MissingRows(NamedTuple):
 
 
 def carry_epoch_and_org(live: Connection, restored: Connection) -> None:
-    """Gives the restored catalog the later of the two epochs, and the live one's org if it has none."""
+    """Gives the restored catalog the later of the two epochs, and the live one's org."""
     # Erasure compares epochs, so they must never run backwards.
     epoch = max(current_epoch(live), current_epoch(restored))
-    org_id = restored.scalar(select(deployment.c.org_id)) or live.scalar(select(deployment.c.org_id))
-    restored.execute(deployment.update().values(epoch=epoch, org_id=org_id))
+    restored.execute(deployment.update().values(epoch=epoch))
+    # A restore must not undo a repin, or the old org's users could decrypt again.
+    if (org_id := pinned_org.get_org(live)) and pinned_org.pin_org(restored, org_id) != org_id:
+        pinned_org.replace_org(restored, org_id)
 
 
 def carry_erasures(live: Connection, restored: Connection) -> int:

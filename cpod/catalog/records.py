@@ -3,20 +3,18 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import structlog
 from sqlalchemy import Connection, select
 
 from cpod.catalog import copies, erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
+from cpod.catalog.pinned_org import pin_org as pin_org
 from cpod.catalog.policies import PolicyState
 from cpod.catalog.refs import Binding
-from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, deployment, held, pages, policies, seen_fields
+from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, held, pages, policies, seen_fields
 from cpod.crypto import tokens
 from cpod.errors import Unavailable
-
-log = structlog.get_logger()
 
 
 class KeyChanged(Unavailable):
@@ -154,13 +152,6 @@ _HELD = select(held.c.reference, held.c.token).where(held.c.reference.in_(WANTED
 def find_held_tokens(db: Connection, references: Collection[str]) -> dict[str, str]:
     """Returns the token or tombstone of each of these references that the catalog has."""
     return dict(select_in_chunks(db, _HELD, references))
-
-
-def pin_org(db: Connection, org_id: str) -> str:
-    """Pins `org_id` unless an org is pinned already. Returns the pinned one."""
-    if db.execute(deployment.update().where(deployment.c.org_id.is_(None)).values(org_id=org_id)).rowcount:
-        log.info("org_pinned", org_id=org_id)
-    return str(db.scalar(select(deployment.c.org_id)))
 
 
 def mark_fields_seen(db: Connection, origins: Collection[str]) -> set[str]:

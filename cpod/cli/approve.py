@@ -172,6 +172,7 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     from cpod.admin.lifecycle import revocation, transitions
     from cpod.admin.rotation import rotate
     from cpod.auth import operators
+    from cpod.state.pinned_org import Repin
 
     if isinstance(result, ErasureProgress):
         return _erasure_text(result), result.error
@@ -192,9 +193,12 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
             f"{store} was not told ({why}). Run `cpod upkeep`." for store, why in result.stores_behind.items()
         ]
         return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
-    if result.action == "drop":
+    if isinstance(result, Repin):
+        command = "repin"
+    elif result.action == "drop":
         return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
-    command = "policy apply" if result.action in ("unseal", "loosen") else result.action
+    else:
+        command = "policy apply" if result.action in ("unseal", "loosen") else result.action
     step = f"Run `cpod {command}` again to carry it out."
     return f"Approved. {step}", step
 

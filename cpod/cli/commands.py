@@ -22,6 +22,7 @@ from cpod.cli import (
     operators,
     policy,
     proofs,
+    repin,
     run,
     sandbox,
     scan,
@@ -108,6 +109,7 @@ SECTIONS = {
         Command("restore", "Replace the catalog with a backup.", backup.restore),
         Command("rotate", "Replace a policy's key and destroy the old one.", erasure.rotate),
         Command("upkeep", "Do what is due. `serve` does this by itself.", lifecycle.upkeep),
+        Command("repin", "Serve another org, as after a sandbox refresh.", repin.repin),
         Command("catalog", "Move the catalog to PostgreSQL.", _CATALOG),
         Command("audit", "Send the audit log and the access log elsewhere.", _AUDIT),
     ),
@@ -144,11 +146,24 @@ class SectionedGroup(TyperGroup):
                 formatter.write_dl([(command.name.ljust(width), command.summary) for command in section])
 
 
+class _CpodCommand(PlainHelpCommand):
+    """A command that refuses `dir/` for a FILE. A Path drops the slash, and a file `dir` would be written."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given, _, _ = self.make_parser(ctx).parse_args(args=list(args))
+        for parameter in self.params:
+            text = given.get(str(parameter.name))
+            if parameter.metavar == "FILE" and isinstance(text, str) and text.endswith(("/", "/.")):
+                message = f"{text} names a folder. Add the file's name."
+                raise typer.BadParameter(message, param_hint=parameter.get_error_hint(ctx))
+        return super().parse_args(ctx, args)
+
+
 def register(app: typer.Typer, commands: Sequence[Command]) -> None:
     for name, summary, action, takes_command in commands:
         if callable(action):
             settings = {"allow_interspersed_args": not takes_command}
-            app.command(name, cls=PlainHelpCommand, short_help=summary, context_settings=settings)(action)
+            app.command(name, cls=_CpodCommand, short_help=summary, context_settings=settings)(action)
         else:
             group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
             register(group, action)

@@ -32,9 +32,10 @@ from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.auth import operators
 from cpod.catalog import approvals as request_rows
-from cpod.catalog import erasures, events
+from cpod.catalog import erasures, events, pinned_org
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError
+from cpod.state.pinned_org import Repin, list_repins
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
@@ -317,6 +318,8 @@ def _fits_policy(db: Connection, statement: ApprovableStatement, row: PolicyRow 
     """Whether the action would still build this statement from the policy as it is now."""
     if isinstance(statement, Roster):
         return True
+    if isinstance(statement, Repin):
+        return (statement.old_org_id, statement.sequence) == (pinned_org.get_org(db), len(list_repins(db)))
     if row is None:
         return False
     if isinstance(statement, Unprotect):

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from pydantic import Field
 
 from cpod.errors import CpodError
+from cpod.state.pinned_org import Repin
 from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
 from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Time, now, public_hex
@@ -42,7 +43,7 @@ class Erase(Approvable):
     first: tuple[str, ...]  # The first few records, as "object id".
 
 
-ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase
+ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase | Repin
 
 
 class ApprovalRequest(Document):
@@ -81,7 +82,7 @@ class ApprovalRequest(Document):
 
     @property
     def policy_id(self) -> str | None:
-        return None if isinstance(self.statement, Roster) else self.statement.policy_id
+        return None if isinstance(self.statement, Roster | Repin) else self.statement.policy_id
 
     def with_approvals(self, offered: Iterable[Approval]) -> Self:
         """A copy with those of the offered approvals that are valid, at most one for each operator."""
@@ -196,6 +197,11 @@ def describe_request(request: ApprovalRequest) -> list[str]:
         raise _tampered_error("its roster or a key's manifest is not signed by the deployment")
     if isinstance(statement, Roster):
         return list(_describe_roster_change(request.roster, statement))
+    if isinstance(statement, Repin):
+        return [
+            f"SERVE org {statement.org_id} in place of {statement.old_org_id}.",
+            "The new org's users can then decrypt any token that they get hold of.",
+        ]
     if isinstance(statement, Unprotect):
         fields = ", ".join(statement.fields) or "all fields"
         what = f"UNPROTECT ({statement.action}) {fields} of {statement.policy} ({statement.policy_id})."

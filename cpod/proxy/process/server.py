@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from inspect import signature
+from typing import Any
 
 import structlog
 from aiohttp import web
@@ -26,6 +28,7 @@ from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import Upstream
 from cpod.proxy.upstream.identity import CallerCache
 from cpod.proxy.upstream.org_reader import DescribeCache
+from cpod.proxy.upstream.pinned_org import PinnedOrg
 from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.runtime.decrypt import Decryptor
 from cpod.runtime.manager import KeyManager
@@ -105,13 +108,16 @@ async def proxy_on(
         KeyManager(home) as keys,
         aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
     ):
-        callers = CallerCache(upstream, keys.catalog, home.config.org_id)
+        deployment_key = DeploymentIdentity(home.path).registry().deployment_key
+        org = PinnedOrg(keys, home.config.org_id, deployment_key)
+        given: Any = (
+            (org,) if "org" in signature(CallerCache).parameters else (keys.catalog, home.config.org_id)
+        )
+        callers = CallerCache(upstream, *given)
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )
-        authenticator = ClientAuthenticator(
-            keys.catalog, DeploymentIdentity(home.path).registry().deployment_key, own
-        )
+        authenticator = ClientAuthenticator(keys.catalog, deployment_key, own)
         readiness = Readiness(home, keys)
         gateway = Gateway(services, authenticator, readiness, settings)
         proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)
