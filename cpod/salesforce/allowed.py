@@ -16,10 +16,12 @@ from cpod.salesforce.shapes import HIDDEN, METHODS, header_shape, name_shape, ro
 
 # Salesforce might read a path with one of these as another path.
 ODD_SPELLING = re.compile(r"//|;|\\|%(2[def]|[3-7])", re.IGNORECASE)
+# It is looked for anywhere in a path, since the API of an Experience Cloud site has a prefix.
 _RECORD_WRITES = re.compile(
     r"""/services/(
         async | soap/[uc]\b
-      | data/[^/]*/(sobjects|composite|query|jobs|graphql|quickActions|ui-api/records)
+      | data/[^/]*/(sobjects|composite|query|jobs|graphql|quickActions)
+      | data/[^/]*/ui-api/(records|actions/perform-quick-action)
     )""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -76,13 +78,17 @@ def route_refusal(method: str, path: str, reason: str = "") -> Refusal:
     return Refusal("CPOD_ROUTE_REFUSED", message, status=403, logged={"route": shape})
 
 
-def parameter_refusal(method: str, path: str, name: str, value: str) -> Refusal:
-    """The refusal of a parameter that a route does not take, or not with this value."""
+def parameter_refusal(method: str, path: str, name: str, value: str, *, has_route: bool = True) -> Refusal:
+    """The refusal of a parameter that a route does not take, or not with this value.
+
+    A request that has no route of its own passes or fails as a whole, so it gets the code of a refused route.
+    """
     shape, shown = route_shape(method, path), name_shape(name) if value.strip("=") else HIDDEN
     subject = "A parameter" if shown == HIDDEN else f"The parameter `{shown}`"
     reason = f"{subject} of {shape} is unknown or has a form that could hold a protected value."
     entry = f"{shape}?{shown}" if shown != HIDDEN or _may_be_allowed(method, path) else None
-    return _refusal("CPOD_UNKNOWN_PARAMETER", reason, entry, 400, route=shape, parameter=shown)
+    code, status = ("CPOD_UNKNOWN_PARAMETER", 400) if has_route else ("CPOD_ROUTE_REFUSED", 403)
+    return _refusal(code, reason, entry, status, route=shape, parameter=shown)
 
 
 def header_refusal(name: str, *, is_documented: bool = False) -> Refusal:
@@ -110,7 +116,7 @@ def _refusal(code: str, reason: str, entry: str | None, status: int, **logged: s
 
 def _writes_records(method: str, path: str) -> bool:
     is_read = method in ("GET", "HEAD", "OPTIONS")
-    return bool(_ANONYMOUS_APEX.search(path) or (not is_read and _RECORD_WRITES.match(path)))
+    return bool(_ANONYMOUS_APEX.search(path) or (not is_read and _RECORD_WRITES.search(path)))
 
 
 def _may_be_allowed(method: str, path: str) -> bool:

@@ -9,8 +9,9 @@ from urllib.parse import parse_qsl, quote, unquote, urlencode
 from cpod.errors import Refusal
 from cpod.salesforce.allowed import NOTHING, Allowed, parameter_refusal, route_refusal
 from cpod.salesforce.routes import find_route
+from cpod.salesforce.routes.general import find_general_route
 from cpod.salesforce.routes.model import Route
-from cpod.salesforce.routes.rest import ALLOWABLE, ALLOWED_ROUTE
+from cpod.salesforce.routes.rest import ALLOWABLE, ALLOWED_ROUTE, RestKind
 
 METHOD_PARAMETER = "_HttpMethod"
 _DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:$|[/\\;])")
@@ -63,7 +64,7 @@ def resolve_call(method: str, target: str, allowed: Allowed = NOTHING) -> ApiCal
         method = parameters[METHOD_PARAMETER]
     if any(name != METHOD_PARAMETER and name.lower() == METHOD_PARAMETER.lower() for name in parameters):
         raise Refusal("CPOD_METHOD_OVERRIDE", f"Write {METHOD_PARAMETER} in just this letter case.")
-    found = find_route(method, path)
+    found = find_route(method, path) or find_general_route(method, path)
     if (found is None or found[0].kind in ALLOWABLE) and allowed.has_route(method, path):
         return ApiCall(method, ALLOWED_ROUTE, path, query, _NO_ARGUMENTS, parameters, pairs, allowed)
     if found is None:
@@ -84,7 +85,9 @@ def check_parameters(call: ApiCall, pairs: Collection[tuple[str, str]]) -> None:
     _refuse_repeats(name for name, _ in pairs if route.lists(name) and name not in route.repeatable)
     for name, value in pairs:
         if not (route.accepts(name, value) or call.allowed.has_parameter(call.method, call.path, name)):
-            raise parameter_refusal(call.method, call.path, name, value)
+            raise parameter_refusal(
+                call.method, call.path, name, value, has_route=route.kind is not RestKind.GENERAL
+            )
 
 
 def _refuse_repeats(names: Iterable[str]) -> None:

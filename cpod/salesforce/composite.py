@@ -17,12 +17,14 @@ from typing import Any
 
 from cpod.errors import Refusal
 from cpod.salesforce import headers
-from cpod.salesforce.allowed import Allowed
+from cpod.salesforce.allowed import Allowed, route_refusal
 from cpod.salesforce.call import METHOD_PARAMETER, ApiCall, resolve_call, with_one_leading_slash
 from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import Expansion, Operation, Plan, RecordWrite
 from cpod.salesforce.rest import plan_call
+from cpod.salesforce.routes.general import ESCAPES_HTML
 from cpod.salesforce.routes.rest import RestKind
+from cpod.salesforce.routes.ui import UiKind
 from cpod.salesforce.shapes import route_shape
 
 _EXPANSION = re.compile(r"@\{([^{}]*)\}")
@@ -106,10 +108,14 @@ def _add_subrequest(
     call, prefix = resolve_subrequest(node, allowed), _missing_prefix(with_one_leading_slash(node["url"]))
     if call.route.kind in _NESTING or METHOD_PARAMETER in call.parameters:
         raise Refusal("CPOD_ROUTE_REFUSED", "A subrequest can neither hold others nor override its method.")
-    if not isinstance(call.route.kind, RestKind):
+    if not (isinstance(call.route.kind, RestKind) or call.route.kind is UiKind.READ):
         shape = route_shape(call.method, call.path)
         message = f"cpod cannot check {shape} as a subrequest. Send it as a request of its own."
         raise Refusal("CPOD_ROUTE_REFUSED", message, status=403, logged={"route": shape})
+    is_escaped = call.route.kind in (RestKind.GENERAL, UiKind.READ) and ESCAPES_HTML.match(call.path)
+    if is_escaped and not allowed.has_route(call.method, call.path):
+        reason = "In a subrequest's reply cpod cannot escape values for HTML. Send it as a request of its own."
+        raise route_refusal(call.method, call.path, reason)
     if (url := call.target.removeprefix(prefix)) != node["url"]:
         node["url"], plan.edited = url, True  # Salesforce must get the URL that cpod has checked.
     subrequest = _Subrequest(call, plan_call(call, node.get(body_name)), reply)
@@ -178,7 +184,7 @@ def _expansion_paths(value: Any) -> Iterator[list[str]]:
 
 def _object_returned(subrequest: _Subrequest | None) -> str | None:
     """The object whose records a subrequest returns, or None if its URL does not show that."""
-    if subrequest is None or subrequest.plan.searches:
+    if subrequest is None or subrequest.plan.searches or subrequest.call.route.kind is UiKind.READ:
         return None
     if subrequest.plan.queries:
         objects = _FROM.findall(subrequest.plan.queries[0].text)

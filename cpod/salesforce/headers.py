@@ -22,7 +22,9 @@ _KNOWN = frozenset(
     | {"x-prettyprint", "x-sfdc-session", "x-chatter-entity-encoding", "x-sfdc-request-id"}
     | {"sforce-auto-assign", "sforce-call-options", "sforce-duplicate-rule-header", "sforce-mru"}
     | {"sforce-query-options", "sforce-enable-pkchunking", "sforce-disable-batch-retry", "sforce-line-ending"}
-    | {IDEMPOTENCY_KEY, "auth-request-type", "auth-verification-type", "uvid-hint"}
+    | {IDEMPOTENCY_KEY, "auth-request-type", "auth-verification-type", "uvid-hint", "client_id"}
+    | {"x-connect-bearer-urls", "x-connect-theme", "cache-control"}
+    | {"access-control-request-headers", "access-control-request-method"}
 )
 # The headers that decide how a request is read, and so may appear only once.
 _SINGLE = frozenset(
@@ -31,6 +33,7 @@ _SINGLE = frozenset(
 _OTHER_OVERRIDES = frozenset({"x-http-method", "x-method-override"})
 _OVERRIDABLE = frozenset({"GET", "POST", "PUT", "PATCH", "DELETE"})  # A reply to HEAD would not suit a POST.
 _UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
+_UUID = re.compile(r"[0-9a-f]{8}(?:-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
 _GZIP = re.compile(r"(?:^|[\s,])gzip(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))")
 # Data Loader copies each of Authorization and X-SFDC-Session into the other, with one more "Bearer" in front.
 _CREDENTIAL = re.compile(r"(Bearer|OAuth) +(?:(?:Bearer|OAuth) +)?([\x21-\x7e]+)", re.IGNORECASE)
@@ -57,7 +60,10 @@ def is_known(name: str) -> bool:
 
 def check_in_subrequest(headers: Mapping[str, object], allowed: Allowed) -> None:
     """Refuses a header of a subrequest that is neither known nor allowed."""
-    for name in map(str.lower, headers):
+    for spelling, value in headers.items():
+        name = spelling.lower()
+        if name == IDEMPOTENCY_KEY:
+            _check_idempotency_key(str(value), allowed)
         if name == OVERRIDE or name in _OTHER_OVERRIDES:
             raise Refusal("CPOD_UNKNOWN_HEADER", f"A subrequest cannot have {name}. Give its real method.")
         if not (is_known(name) or allowed.has_header(name)):
@@ -77,6 +83,8 @@ def for_upstream(headers: dict[str, str], allowed: Allowed, *, everything: bool 
     }
     if _UNSENDABLE.search("".join(kept.values())):
         raise _unsendable()
+    if IDEMPOTENCY_KEY in kept and not everything:
+        _check_idempotency_key(kept[IDEMPOTENCY_KEY], allowed)
     # Salesforce must act on the session that cpod has identified, however leniently it reads these two.
     if found := _CREDENTIAL.fullmatch(kept.get("authorization", "")):
         kept["authorization"] = f"{found[1]} {found[2]}"
@@ -84,6 +92,12 @@ def for_upstream(headers: dict[str, str], allowed: Allowed, *, everything: bool 
         kept["x-sfdc-session"] = _without_scheme(kept["x-sfdc-session"])
     kept["accept-encoding"] = "gzip" if _accepts_gzip(headers.get("accept-encoding", "")) else "identity"
     return kept
+
+
+def _check_idempotency_key(value: str, allowed: Allowed) -> None:
+    """Refuses a key that is not a UUID, as Salesforce asks for. A client may have made it from a value."""
+    if not (_UUID.fullmatch(value) or allowed.has_header(IDEMPOTENCY_KEY)):
+        raise header_refusal(IDEMPOTENCY_KEY, is_documented=True)
 
 
 def effective_method(method: str, headers: dict[str, str]) -> str:

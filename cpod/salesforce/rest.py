@@ -12,13 +12,16 @@ from cpod.ids import short_id
 from cpod.salesforce import searches
 from cpod.salesforce.allowed import route_refusal
 from cpod.salesforce.call import ApiCall
-from cpod.salesforce.jsonbody import dig, malformed_json, require_list, require_object, require_string
+from cpod.salesforce.jsonbody import Number, dig, malformed_json, require_list, require_object, require_string
 from cpod.salesforce.plan import FieldMatch, Operation, Plan, PlannedQuery, RecordWrite
+from cpod.salesforce.routes.model import CERTAIN_IDS
 from cpod.salesforce.routes.rest import ALLOWABLE, RestKind
+from cpod.salesforce.shapes import HIDDEN, name_shape
 from cpod.salesforce.tooling import check_tooling_query
 from cpod.salesforce.values import as_text
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_MEMBER = re.compile(r"[A-Za-z][A-Za-z_]{0,79}\d?")
 _URL_BY_ID = re.compile(r"/services/data/[\w.]+/sobjects/\w+/\w{15,18}")
 # Up to API 57 a path may end in the format of the reply.
 _FORMAT_SUFFIX = re.compile(r"/services/data/v(?:[1-4]\d|5[0-7])\..*\.(?:json|xml)/?", re.IGNORECASE)
@@ -48,6 +51,8 @@ def _plan_checked_call(call: ApiCall, body: Any) -> Plan:
         raise Refusal("CPOD_UNEXPECTED_BODY", "This route takes no body.")
     if call.route.kind is RestKind.QUERY:
         names = [name for name in ("q", "explain") if name in call.parameters]
+        if re.fullmatch(CERTAIN_IDS, call.parameters.get("explain", ""), re.ASCII | re.IGNORECASE):
+            names.remove("explain")  # It names a report or a list view.
         return Plan(
             queries=[PlannedQuery(call.parameters[name], partial(call.set_parameter, name)) for name in names]
         )
@@ -117,6 +122,28 @@ def _plan_collection_read(_: ApiCall, body: Any) -> Plan:
             for item in require_list(request.get(name, []), name)
         ):
             raise malformed_json(f"{name} holds something that is not one of the {name}.")
+    return Plan()
+
+
+def _plan_general(call: ApiCall, body: Any) -> Plan:
+    """An empty plan, once each member of the body is shown to be what the route takes as a parameter."""
+
+    def check(name: str, value: Any) -> None:
+        if isinstance(value, dict):
+            for member, child in value.items():
+                if not _MEMBER.fullmatch(member):
+                    raise Refusal("CPOD_ROUTE_REFUSED", "A member's name could be a protected value.")
+                check(member, child)
+        elif isinstance(value, list):
+            for item in require_list(value, "A list"):
+                check(name, item)
+        elif isinstance(value, str | Number):
+            text = value.text if isinstance(value, Number) else value
+            if text and not call.route.accepts(name, text):
+                subject = "The body" if name_shape(name) == HIDDEN else f"The member `{name}`"
+                raise Refusal("CPOD_ROUTE_REFUSED", f"{subject} could hold a protected value.")
+
+    check("", body)
     return Plan()
 
 
@@ -209,6 +236,7 @@ _BODY_PLANNERS: dict[Enum, Callable[[ApiCall, Any], Plan]] = {
     RestKind.COLLECTION: _plan_collection,
     RestKind.COLLECTION_UPSERT: _plan_collection,
     RestKind.COLLECTION_READ: _plan_collection_read,
+    RestKind.GENERAL: _plan_general,
     RestKind.TREE: _plan_tree,
     RestKind.SEARCH_BY_BODY: searches.plan_search_body,
 }

@@ -79,6 +79,16 @@ def plan_quick_action(body: Any, action: Any, selectors: Set[str]) -> Plan:
     return Plan(writes=[write], is_single_write=True)
 
 
+def plan_performed_action(body: Any, action: Any, selectors: Set[str]) -> Plan:
+    """Like `plan_quick_action`, for a body in the form of UI API."""
+    request = require_object(body, "The body", {*_INPUT, "contextId"})
+    target = str(dig(action, "targetSobjectType"))
+    if require_string(request.get("apiName") or target, "apiName").lower() != target.lower():
+        raise Refusal("INVALID_TYPE", "apiName must name the object that the action writes.")
+    as_in_rest = {"contextId": request.get("contextId"), "record": request.get("fields")}
+    return plan_quick_action(as_in_rest, action, selectors)
+
+
 def _note_action_defaults(
     write: RecordWrite, context: str | None, parent: str | None, selectors: Set[str]
 ) -> None:

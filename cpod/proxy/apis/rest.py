@@ -17,7 +17,8 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
-from cpod.salesforce import describe_rewrite, xmlbody
+from cpod.salesforce import describe_rewrite, headers, xmlbody
+from cpod.salesforce.allowed import route_refusal
 from cpod.salesforce.bodies import RestBody, read_body
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.composite import plan_request
@@ -129,6 +130,9 @@ async def adjust_describes(exchange: Exchange, reply: UpstreamReply) -> None:
 
 
 def _parse_request(exchange: Exchange, call: ApiCall) -> tuple[RestBody, Plan]:
+    has_general_body = call.route.kind is RestKind.GENERAL and exchange.body.strip()
+    if has_general_body and headers.media_type(exchange.headers) != "application/json":
+        raise route_refusal(call.method, call.path, "A body that is not JSON could hold a protected value.")
     body = read_body(exchange.headers, exchange.body, is_record=call.route.kind in _ONE_RECORD)
     if body.normalised_xml:
         exchange.sent_tokens().update(tokens_in([body.normalised_xml]))

@@ -112,11 +112,12 @@ async def _plan_records(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
     """Plans a write. Most of these routes do not name their object, so Salesforce may be asked for it."""
     if call.route.kind is UiKind.CREATE:
         return ui.plan_create(body)
-    if call.route.kind is UiKind.QUICK_ACTION:
+    if call.route.kind in (UiKind.QUICK_ACTION, UiKind.PERFORM_ACTION):
         # Not cached: an administrator can point an action's name at another object.
-        action = await _fetch_describe(exchange, f"{call.path.rstrip('/')}/describe")
+        action = await _fetch_describe(exchange, _action_describe_path(call))
         target = str(jsonbody.dig(action, "targetSobjectType")).lower()
-        return ui.plan_quick_action(body, action, exchange.snapshot.policies.selectors(target))
+        plan = ui.plan_quick_action if call.route.kind is UiKind.QUICK_ACTION else ui.plan_performed_action
+        return plan(body, action, exchange.snapshot.policies.selectors(target))
     objects = _OBJECTS.setdefault(exchange.services.upstream, {})
     if call.route.kind is UiKind.UPDATE:
         planner = partial(ui.plan_update, body, call.arguments["id"], objects)
@@ -130,6 +131,17 @@ async def _plan_records(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
             if each.get("keyPrefix") and each.get("updateable", True):
                 objects[each["keyPrefix"]] = each["name"]
         return planner()
+
+
+def _action_describe_path(call: ApiCall) -> str:
+    """Where a quick action is described. UI API names one as `Account.NewContact` or `Global.NewContact`."""
+    path = call.path.rstrip("/")
+    if call.route.kind is UiKind.QUICK_ACTION:
+        return f"{path}/describe"
+    segments = path.split("/")
+    object_name, _, name = segments[-1].rpartition(".")
+    owner = [] if object_name.lower() in ("", "global") else ["sobjects", object_name]
+    return "/".join([*segments[:4], *owner, "quickActions", name, "describe"])
 
 
 async def _fetch_describe(exchange: Exchange, target: str) -> Any:

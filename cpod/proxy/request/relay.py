@@ -14,6 +14,7 @@ from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
 from cpod.runtime.decrypt import DecryptCounts
 from cpod.salesforce.headers import HOP_BY_HOP
 from cpod.salesforce.reply_formats import JsonFormat, ReplyFormat, ReplyValues, UrlFormat, reply_format_for
+from cpod.salesforce.routes.general import ESCAPES_HTML
 
 log = structlog.get_logger()
 
@@ -23,7 +24,6 @@ _BUFFER_BYTES = 4 * 1024 * 1024
 _BUFFER_SECONDS = 1.0
 _BUFFER_INFLATED_BYTES = 8 * 1024 * 1024
 
-_CONNECT_API = re.compile(r"/services/data/[^/]+/(?:ui-api|graphql|chatter|connect)\b", re.IGNORECASE)
 _ENTITIES = {b"&": b"&amp;", b"<": b"&lt;", b">": b"&gt;", b'"': b"&quot;", b"'": b"&#39;", b"\\": b"&#92;"}
 _CHARSET = re.compile(r"""charset\s*=\s*["']?([^\s;"']+)""", re.IGNORECASE)
 _WIDE_CHARSETS = ("utf-16", "utf-32", "utf16", "utf32")
@@ -54,7 +54,7 @@ class _ReplyDecryptor:
         exchange = self._exchange
         if (
             isinstance(reply_format, JsonFormat)
-            and _CONNECT_API.match(exchange.target)
+            and ESCAPES_HTML.match(exchange.target)
             and exchange.headers.get("x-chatter-entity-encoding", "").lower() != "false"
         ):
             reply_format = _HtmlInJson()

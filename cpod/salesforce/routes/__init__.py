@@ -1,7 +1,7 @@
 """The table of routes that cpod understands.
 
-A request that matches none is refused, unless `passthrough` in cpod.yaml lists its path. Each module of this
-package has the routes of one API, and an enum of their kinds.
+Each API has a module with its routes, and an enum of their kinds. A request that matches none must satisfy
+the rules in general.py, or be listed in cpod.yaml under `allow` or `passthrough`.
 """
 
 import re

@@ -51,6 +51,8 @@ ROUTES = (
     Route("GET DELETE", f"{_QUERY}/{_JOB}", BulkKind.READ),
     Route("GET", f"{_QUERY}/{_JOB}/(results|resultPages)", BulkKind.READ, _PAGING),
     Route("GET", "{data}/jobs/(ingest|query)", BulkKind.LIST, _LISTING),
+    Route("GET", _V1, BulkKind.LIST, _LISTING),
+    Route("GET", f"{_V1}/{_JOB}/spec", BulkKind.READ),
     Route("POST", _V1, BulkKind.V1_CREATE),
     Route("POST", f"{_V1}/{_JOB}", BulkKind.CHANGE),
     Route("GET", f"{_V1}/{_JOB}", BulkKind.V1_STATUS),

@@ -7,6 +7,9 @@ from enum import Enum
 _FLAGS = re.ASCII | re.IGNORECASE
 
 ID = r"(?=[a-z]*\d)(?:[a-z\d]{18}|[a-z\d]{15})"  # The digit tells an id from a field name of that length.
+# Stricter, for where other values could stand too: an id has a letter, and zeros after its object and server.
+_CERTAIN_ID = r"(?=[a-z\d]{3,7}000)(?=\d*[a-z])(?:[a-z\d]{18}|[a-z\d]{15})"
+CERTAIN_IDS = rf"{_CERTAIN_ID}(?:, ?{_CERTAIN_ID})*"
 NAMES = r"[\w., ]*"
 FLAG = r"true|false"
 TIME = r"\d{4}-\d\d-\d\d[T ][\d:.]+(?:Z|[ +-][\d:]+)?"
@@ -22,6 +25,11 @@ _PLACEHOLDERS = {
     "locator": rf"{ID}-\d+",
 }
 
+# A parameter that no route lists, as `name=value`: a flag, or ids under a name that says so.
+_FLAG_OR_IDS = re.compile(
+    rf"[a-z][a-z_]{{0,60}}=(?:{FLAG})|(?:[a-z][\w.]{{0,60}})?id(?:s|\d)?=(?:{CERTAIN_IDS}|me|@\{{[\w.\[\]]+\}})",
+    _FLAGS,
+)
 _OBJECT_PREFIX = re.compile(r"\A[a-z]\w*\.", _FLAGS)
 # The start of a template that spells out its resource: `{data}/limits`, or `{data}/(query|queryAll)`.
 _RESOURCES = re.compile(
@@ -33,8 +41,8 @@ _RESOURCES = re.compile(
 class Route:
     """One entry in the table of routes: the requests that it matches, and the kind that they are.
 
-    A request may have only the query parameters that its route lists, in the forms listed, so that none can
-    carry a protected value unnoticed.
+    A request may have only the query parameters that its route lists, in the forms listed, and flags and
+    ids. So none can carry a protected value unnoticed.
     """
 
     methods: str  # Separated by spaces.
@@ -66,4 +74,6 @@ class Route:
         A parameter that is listed as `*.limit` may start with the name of any object, as in `Account.limit`.
         """
         form = self.parameters.get(_OBJECT_PREFIX.sub("*.", name))
-        return form is not None and "*" not in name and re.fullmatch(form, value, _FLAGS) is not None
+        if form is None:
+            return _FLAG_OR_IDS.fullmatch(f"{name}={value}") is not None
+        return "*" not in name and re.fullmatch(form, value, _FLAGS) is not None

@@ -28,7 +28,7 @@ _HANDLING: dict[str, tuple[Enum, ...]] = {
         *(rest.RestKind.CREATE, rest.RestKind.UPDATE, rest.RestKind.UPSERT, rest.RestKind.TREE),
         *(rest.RestKind.COLLECTION, rest.RestKind.COLLECTION_UPSERT, related.RelatedKind.UPDATE_PARENT),
         *(ui.UiKind.CREATE, ui.UiKind.UPDATE, ui.UiKind.BATCH, ui.UiKind.QUICK_ACTION),
-        *(bulk.BulkKind.CREATE, bulk.BulkKind.UPLOAD),
+        *(ui.UiKind.PERFORM_ACTION, bulk.BulkKind.CREATE, bulk.BulkKind.UPLOAD),
     ),
     "encrypted or searched": (
         *(rest.RestKind.COMPOSITE, rest.RestKind.BATCH, rest.RestKind.COMPOSITE_GRAPH),

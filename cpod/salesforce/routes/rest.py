@@ -3,6 +3,7 @@
 from enum import Enum, auto
 
 from cpod.salesforce.routes.model import ANY, FLAG, ID, NAMES, TIME, Route
+from cpod.salesforce.routes.options import COUNTS, OPTIONS
 
 
 class RestKind(Enum):
@@ -26,11 +27,12 @@ class RestKind(Enum):
     COMPOSITE = auto()
     BATCH = auto()
     COMPOSITE_GRAPH = auto()
+    GENERAL = auto()  # It has no route of its own, and passes by the rules in general.py.
     ALLOWED = auto()  # `allow` in cpod.yaml lists it, so nothing in the request is checked.
 
 
 # The kinds whose check can only pass or refuse a request, so that `allow` can take its place.
-ALLOWABLE = frozenset({RestKind.TOOLING_QUERY})
+ALLOWABLE = frozenset({RestKind.TOOLING_QUERY, RestKind.GENERAL})
 ALLOWED_ROUTE = Route("", "", RestKind.ALLOWED)
 
 
@@ -38,7 +40,9 @@ _FIELDS = {"fields": NAMES}
 _QUERY = {"q": ANY, "columns": FLAG}
 _IDS = {"ids": r"[a-z\d, ]*|@\{[^{}]+\}(?:,@\{[^{}]+\})*"}
 _UPDATE_ONLY = {"updateOnly": FLAG}
+_RELEVANT = {"sobjects": NAMES, "lastUpdatedId": r"[\w-]*", "*.lastUpdatedId": r"[\w-]*"}
 _SUBRESOURCES = "describe|layouts|compactLayouts|approvalLayouts|namedLayouts|listviews|quickActions"
+_WORD_AND_IDS = rf"[a-z][a-z_-]*(/(?=\d*[a-z]){ID})*"
 _BLOBS = "Body|VersionData|LogFile|ContentData|Binary|Document"
 SEARCH_OPTIONS = {
     **dict.fromkeys(("defaultLimit", "overallLimit", "offset"), r"\d+"),
@@ -71,13 +75,21 @@ ROUTES = (
     Route("GET", "{data}/tooling/query/{locator}", RestKind.READ, dropped=("q",)),
     Route(
         "GET HEAD",
-        "{data}/sobjects/{object}/describe/(layouts|compactLayouts|approvalLayouts)(/primary|/{id})?",
+        f"{{data}}/sobjects/{{object}}/describe/(layouts|compactLayouts|approvalLayouts|namedLayouts)(/{{name}}|/{ID}(,{ID})*)?",
         RestKind.READ,
+    ),
+    Route("GET", "{data}/sobjects/relevantItems", RestKind.READ, _RELEVANT),
+    Route("GET", "{data}/sobjects/{object}(/{id})?/(eventSchema|suggestedArticles)", RestKind.READ, OPTIONS),
+    Route(
+        "GET",
+        f"{{data}}/(chatter|connect)(/communities/{ID}(/chatter)?)?/files/{ID}/(content|rendition)",
+        RestKind.FILE,
+        OPTIONS,
     ),
     Route("GET", "{data}/sobjects/{object}/listviews/recent", RestKind.READ),
     Route("GET", "{data}/compactLayouts", RestKind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
     Route("GET", "{data}/appMenu/(AppSwitcher|Salesforce1)", RestKind.READ),
-    Route("GET", "{data}/chatter/users/(me|{id})", RestKind.READ),
+    Route("GET", "{data}/chatter/users/(me|{id})", RestKind.READ, OPTIONS),
     Route("GET", "{data}/process/(approvals|rules)", RestKind.READ),
     Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", RestKind.READ),
     Route("GET HEAD", "{data}/(query|queryAll)", RestKind.QUERY, _QUERY | {"explain": ANY}),
@@ -118,11 +130,10 @@ ROUTES = (
         "GET",
         "{data}/analytics/(reports|dashboards)(/{id}(/describe)?)?",
         RestKind.READ,
-        {"includeDetails": FLAG},
+        OPTIONS,
     ),
     Route("GET", "{data}/tooling/sobjects(/{object}(/describe|/{id})?)?", RestKind.READ, _FIELDS),
     # Any other resource, named by one word and perhaps record ids. A longer path could spell out a value.
-    Route(
-        "GET HEAD DELETE", f"({{data}}|/services/apexrest)/[a-z][a-z_-]*(/(?=\\d*[a-z]){ID})*", RestKind.READ
-    ),
+    Route("GET HEAD DELETE", f"{{data}}/{_WORD_AND_IDS}", RestKind.READ, OPTIONS),
+    Route("GET HEAD DELETE", f"/services/apexrest/{_WORD_AND_IDS}", RestKind.READ, COUNTS),
 )

@@ -2,7 +2,8 @@
 
 from enum import Enum, auto
 
-from cpod.salesforce.routes.model import FLAG, ID, NAMES, Route
+from cpod.salesforce.routes.model import ID, Route
+from cpod.salesforce.routes.options import OPTIONS
 
 
 class UiKind(Enum):
@@ -13,43 +14,31 @@ class UiKind(Enum):
     UPDATE = auto()
     BATCH = auto()
     QUICK_ACTION = auto()
+    PERFORM_ACTION = auto()  # A quick action, in the form of UI API.
     GRAPHQL = auto()
 
 
 _IDS = rf"{ID}(?:(?:,|%2C){ID})*"
 _OBJECTS = r"[a-z]\w*(?:(?:,|%2C)[a-z]\w*)*"
-_SHAPE = {
-    **dict.fromkeys(("fields", "optionalFields", "childRelationships", "layoutTypes", "modes"), NAMES),
-    **dict.fromkeys(("formFactor", "layoutType", "mode"), "[a-z]+"),
-    **{"recordTypeId": ID, "pageSize": r"\d{1,4}", "updateMru": FLAG},
-}
-_PAGE = {"page": r"\d{1,4}", "pageToken": r"\d{1,4}"}
-_SAVE = dict.fromkeys(
-    (
-        *("triggerOtherEmail", "triggerUserEmail", "useDefaultRule"),
-        *("handleOwnerChange", "includeFieldsInResponse"),
-    ),
-    FLAG,
-)
+_READ = OPTIONS | {"recordTypeId": ID}
 _ACTION = "{data}(/sobjects/{object})?/quickActions/{name}"
 
 ROUTES = (
-    Route("POST", "{data}/ui-api/records", UiKind.CREATE, _SAVE),
-    Route("POST", "{data}/ui-api/records/batch", UiKind.BATCH, _SAVE),
-    Route("PATCH", "{data}/ui-api/records/{id}", UiKind.UPDATE, _SAVE),
-    Route("GET DELETE", "{data}/ui-api/records/{id}", UiKind.READ, _SHAPE),
-    Route("GET", f"{{data}}/ui-api/(records/batch|record-ui)/{_IDS}", UiKind.READ, _SHAPE),
-    Route("GET", "{data}/ui-api/records/{id}/child-relationships/{field}", UiKind.READ, _SHAPE | _PAGE),
-    Route("GET", "{data}/ui-api/related-list-records/{id}/{field}", UiKind.READ, _SHAPE | _PAGE),
-    Route(
-        "GET", "{data}/ui-api/list-(ui|info|records)/({id}|{object}(/{name})?)", UiKind.READ, _SHAPE | _PAGE
-    ),
+    Route("POST", "{data}/ui-api/records", UiKind.CREATE),
+    Route("POST", "{data}/ui-api/records/batch", UiKind.BATCH),
+    Route("PATCH", "{data}/ui-api/records/{id}", UiKind.UPDATE),
+    Route("GET DELETE", "{data}/ui-api/records/{id}", UiKind.READ, _READ),
+    Route("GET", f"{{data}}/ui-api/(records/batch|record-ui)/{_IDS}", UiKind.READ, _READ),
+    Route("GET", "{data}/ui-api/records/{id}/child-relationships/{field}", UiKind.READ, _READ),
+    Route("GET", "{data}/ui-api/related-list-records/{id}/{field}", UiKind.READ, _READ),
+    Route("GET", "{data}/ui-api/list-(ui|info|records)/({id}|{object}(/{name})?)", UiKind.READ, _READ),
     Route("GET", f"{{data}}/ui-api/object-info(/batch/{_OBJECTS}|/{{object}})?", UiKind.READ),
     Route("GET", "{data}/ui-api/object-info/{object}/picklist-values/{id}(/{field})?", UiKind.READ),
-    Route("GET", "{data}/ui-api/layout/{object}", UiKind.READ, _SHAPE),
+    Route("GET", "{data}/ui-api/layout/{object}", UiKind.READ, _READ),
     Route(
-        "GET", "{data}/ui-api/record-defaults(/template)?/(create/{object}|clone/{id})", UiKind.READ, _SHAPE
+        "GET", "{data}/ui-api/record-defaults(/template)?/(create/{object}|clone/{id})", UiKind.READ, _READ
     ),
     Route("POST", _ACTION, UiKind.QUICK_ACTION),
+    Route("POST PATCH", "{data}/ui-api/actions/perform-quick-action/{name}", UiKind.PERFORM_ACTION),
     Route("POST", "{data}/graphql", UiKind.GRAPHQL),
 )
