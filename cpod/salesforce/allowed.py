@@ -19,8 +19,8 @@ ODD_SPELLING = re.compile(r"//|;|\\|%(2[def]|[3-7])", re.IGNORECASE)
 # It is looked for anywhere in a path, since the API of an Experience Cloud site has a prefix.
 _RECORD_WRITES = re.compile(
     r"""/services/(
-        async | soap/[uc]\b
-      | data/[^/]*/(sobjects|composite|query|jobs|graphql|quickActions)
+        async | soap
+      | data/[^/]*/(sobjects|composite|query|jobs|graphql|quickActions|tooling/composite)
       | data/[^/]*/ui-api/(records|actions/perform-quick-action)
     )""",
     re.IGNORECASE | re.VERBOSE,

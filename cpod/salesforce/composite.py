@@ -114,7 +114,9 @@ def _add_subrequest(
         raise Refusal("CPOD_ROUTE_REFUSED", message, status=403, logged={"route": shape})
     is_escaped = call.route.kind in (RestKind.GENERAL, UiKind.READ) and ESCAPES_HTML.match(call.path)
     if is_escaped and not allowed.has_route(call.method, call.path):
-        reason = "In a subrequest's reply cpod cannot escape values for HTML. Send it as a request of its own."
+        reason = (
+            "In a subrequest's reply cpod cannot escape values for HTML. Send it as a request of its own."
+        )
         raise route_refusal(call.method, call.path, reason)
     if (url := call.target.removeprefix(prefix)) != node["url"]:
         node["url"], plan.edited = url, True  # Salesforce must get the URL that cpod has checked.

@@ -144,6 +144,8 @@ def test_a_value_in_the_place_of_a_name_is_not_repeated(line):
     [
         "PUT sobjects/Contact",
         "POST composite/records",
+        "POST /services/Soap/s/62.0/x",
+        "PUT tooling/composite",
         "POST /partners/services/data/v62.0/sobjects/Contact",
         "POST jobs/ingest/ID/results",
         "POST ui-api/records/content-documents/content-versions",

@@ -12,7 +12,9 @@ from cpod.salesforce.routes.rest import RestKind
 from cpod.salesforce.routes.words import WORDS
 
 # The APIs whose replies have text escaped for HTML.
-ESCAPES_HTML = re.compile(r"/services/data/[^/]+/(?:ui-api|graphql|chatter|connect|commerce|wave)\b", re.IGNORECASE)
+ESCAPES_HTML = re.compile(
+    r"/services/data/[^/]+/(?:ui-api|graphql|chatter|connect|commerce|wave)\b", re.IGNORECASE
+)
 
 _EVERY_METHOD = "GET HEAD POST PUT PATCH DELETE"
 _IDS = re.compile(CERTAIN_IDS, re.ASCII | re.IGNORECASE)
@@ -44,7 +46,7 @@ _SCHEDULE = {
 }
 
 # Each rule is some methods, a path as in `Route.template`, and the parameters and members that it takes.
-_RULES = (
+_RULES: tuple[tuple[str, str, dict[str, str]], ...] = (
     ("POST", "sobjects/(User|SelfServiceUser)/{id}/password", {"NewPassword": ANY}),
     ("PUT", "sobjects/OpportunityLineItem/{id}/OpportunityLineItemSchedules", _SCHEDULE),
     ("GET", r"event/eventSchema/[\w-]{22}", OPTIONS),
