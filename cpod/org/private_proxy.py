@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -18,7 +18,9 @@ from cpod.proxy.process.server import serving
 
 @contextmanager
 def run_private_proxy(
-    home: Home, credentials: Mapping[str, ClientCredential] | None = None
+    home: Home,
+    credentials: Mapping[str, ClientCredential] | None = None,
+    on_new_page: Callable[[str], None] | None = None,
 ) -> Iterator[Transport]:
     """Starts a proxy in a thread, and yields a transport that reaches it.
 
@@ -31,7 +33,7 @@ def run_private_proxy(
     stop: Future[None] = Future()
 
     async def serve() -> None:
-        async with serving(replace(home, config=config), "127.0.0.1", 0, credentials) as bound:
+        async with serving(replace(home, config=config), "127.0.0.1", 0, credentials, on_new_page) as bound:
             port.set_result(bound)
             await asyncio.wrap_future(stop)
 

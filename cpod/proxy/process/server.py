@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import socket
-from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -79,15 +79,19 @@ class Proxy:
 
 @asynccontextmanager
 async def serving(
-    home: Home, host: str, port: int, own: Mapping[str, ClientCredential] | None = None
+    home: Home,
+    host: str,
+    port: int,
+    own: Mapping[str, ClientCredential] | None = None,
+    on_new_page: Callable[[str], None] | None = None,
 ) -> AsyncIterator[int]:
     """Runs a proxy with the default settings for the length of the block, and yields its port.
 
     `own` has credentials, by their text, that only this proxy accepts. They are for a job in the same
-    process.
+    process, and so is `on_new_page`, which is told the id of each key page that this proxy makes.
     """
     with listening(host, port) as sockets:
-        async with proxy_on(sockets, home, ServeSettings(), own):
+        async with proxy_on(sockets, home, ServeSettings(), own, on_new_page):
             yield port_of(sockets)
 
 
@@ -97,6 +101,7 @@ async def proxy_on(
     home: Home,
     settings: ServeSettings,
     own: Mapping[str, ClientCredential] | None = None,
+    on_new_page: Callable[[str], None] | None = None,
 ) -> AsyncIterator[Proxy]:
     """Assembles a proxy, and runs it on listening sockets for the length of the block.
 
@@ -114,6 +119,7 @@ async def proxy_on(
             (org,) if "org" in signature(CallerCache).parameters else (keys.catalog, home.config.org_id)
         )
         callers = CallerCache(upstream, *given)
+        keys.data_keys.on_new_page = on_new_page
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )
