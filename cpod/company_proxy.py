@@ -23,6 +23,7 @@ KEPT_PREFIX = "CPOD_OUTER_"
 CREDENTIALS_VARIABLE = "CPOD_UPSTREAM_PROXY_CREDENTIALS"
 PROXY_AGENT = "cpod"  # In the answer to a CONNECT, by which one cpod recognises another.
 _CONNECT_SECONDS = 15
+_WITHOUT_PROXY = "To connect without it, set `upstream_proxy: none` in cpod.yaml."
 # For each setting, the variables that give it. The first that has a value wins, as in curl and Python.
 SETTINGS = {
     "HTTPS_PROXY": ("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"),
@@ -141,7 +142,10 @@ def plan_route(config: Config, origin: str, environment: Mapping[str, str]) -> R
     if config.upstream_proxy:
         proxy = HttpProxy.from_url(config.upstream_proxy, "upstream_proxy")
     elif not environment.get(variable_of("HTTPS_PROXY", environment) or "", "").startswith("socks"):
-        proxy = proxy_in_environment(environment, "https", host, port)
+        try:
+            proxy = proxy_in_environment(environment, "https", host, port)
+        except CpodError as error:
+            raise CpodError(f"{error} {_WITHOUT_PROXY}") from None
     if proxy and (credentials := environment.get(CREDENTIALS_VARIABLE)):
         proxy = replace(proxy, credentials=credentials)
     return Route(host, port, proxy)
@@ -160,8 +164,7 @@ def find_route(config: Config, origin: str) -> Route:
         status, is_cpod = _try_connect(route.proxy, route.authority)
     except (OSError, HTTPException, UnicodeError) as error:
         raise CompanyProxyError(
-            f"The company proxy that {source} names does not answer ({type(error).__name__}). "
-            "To connect without it, set `upstream_proxy: none` in cpod.yaml."
+            f"The company proxy that {source} names does not answer ({type(error).__name__}). {_WITHOUT_PROXY}"
         ) from None
     if is_cpod and config.upstream_proxy:
         raise CompanyProxyError("upstream_proxy names a cpod. It must be the company's proxy, or none.")

@@ -155,7 +155,7 @@ class _CpodCommand(PlainHelpCommand):
             text = given.get(str(parameter.name))
             if parameter.metavar == "FILE" and isinstance(text, str) and text.endswith(("/", "/.")):
                 message = f"{text} names a folder. Add the file's name."
-                raise typer.BadParameter(message, param_hint=parameter.opts[0])
+                raise typer.BadParameter(message, ctx, param_hint=parameter.opts[0])
         return super().parse_args(ctx, args)
 
 

@@ -13,13 +13,15 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
+# Each overrides those before it. Start-up scripts put JAVA_OPTS on the command line.
+OPTION_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "JAVA_OPTS", "_JAVA_OPTIONS")
 _JKS_VERSION_2 = bytes.fromhex("feedfeed00000002")
 _JKS_PRIVATE_KEY = 1
 
 
 def usual_certificates(environment: Mapping[str, str]) -> list[bytes]:
     """Returns in DER what Java trusts without cpod. It is empty if there is no store that can be read."""
-    options = environment.get("JAVA_TOOL_OPTIONS", "")
+    options = " ".join(environment.get(name, "") for name in OPTION_VARIABLES)
     password = _property(options, "javax.net.ssl.trustStorePassword")
     files = [Path(named)] if (named := _property(options, "javax.net.ssl.trustStore")) else []
     homes = [Path(environment["JAVA_HOME"])] if environment.get("JAVA_HOME") else []
@@ -50,7 +52,7 @@ def _property(options: str, name: str) -> str | None:
 
 
 def split_options(options: str) -> list[str]:
-    """Splits JAVA_TOOL_OPTIONS at the spaces that are outside quotes."""
+    """Splits JVM options at the spaces that are outside quotes."""
     return re.findall(r"""(?:"[^"]*"|'[^']*'|\S)+""", options)
 
 

@@ -53,8 +53,8 @@ const connect = tls.connect;
 tls.connect = function (...given) {
   // The forms are (options) and (port, host, options), each with an optional callback.
   const options = { ...given.find((each) => each && typeof each === "object") };
-  if (typeof given[0] !== "object") options.port ??= given[0];
-  if (typeof given[1] === "string") options.host ??= given[1];
+  if (typeof given[0] !== "object") options.port = options.port || given[0];
+  if (typeof given[1] === "string") options.host = options.host || given[1];
   const host = String(options.host || "localhost").toLowerCase();
   if (options.socket || options.path || !isGuarded.test(`${host}:${options.port}`)) {
     return connect.apply(this, given);

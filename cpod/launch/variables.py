@@ -59,7 +59,7 @@ def client_variables(
         **_proxy_variables(environment, proxy, hosts),
         **_bundle_variables(environment, ca, folder),
         "NODE_OPTIONS": _node_options(environment, proxy, hosts, folder),
-        "JAVA_TOOL_OPTIONS": _java_options(environment, proxy, hosts, ca, folder),
+        **_java_variables(environment, proxy, hosts, ca, folder),
     }
 
 
@@ -111,18 +111,24 @@ def _exceptions(environment: Mapping[str, str], hosts: GuardedHosts) -> list[str
 
 def _bundle_variables(environment: Mapping[str, str], ca: list[bytes], folder: Path) -> Variables:
     """Gives each kind of client what it trusted before, and the local CA."""
-    system = _system_bundle()
-    sources: dict[str, list[str | None]] = {
-        "REQUESTS_CA_BUNDLE": [environment.get("CURL_CA_BUNDLE"), certifi.where()],
-        "CURL_CA_BUNDLE": [environment.get("SSL_CERT_FILE"), system],
-        "SSL_CERT_FILE": [system],
-        "NODE_EXTRA_CA_CERTS": [],
+
+    def given(*names: str) -> list[str]:
+        return [environment[name] for name in names if environment.get(name)]
+
+    trusted = {
+        "REQUESTS_CA_BUNDLE": given("REQUESTS_CA_BUNDLE") or given("CURL_CA_BUNDLE") or [certifi.where()],
+        "CURL_CA_BUNDLE": given("CURL_CA_BUNDLE")
+        or given("SSL_CERT_FILE", "SSL_CERT_DIR")
+        or [_system_bundle()],
+        "SSL_CERT_FILE": given("SSL_CERT_FILE") or [_system_bundle()],
+        "NODE_EXTRA_CA_CERTS": given("NODE_EXTRA_CA_CERTS"),
     }
     variables: Variables = {}
-    for name, defaults in sources.items():
-        before = [Path(each) for each in (environment.get(name), *defaults) if each][:1]
-        pem = "".join(map(ssl.DER_cert_to_PEM_cert, dict.fromkeys([*certificates_in(before), *ca])))
-        variables[name] = _write(folder, pem.encode(), ".pem")
+    for name, paths in trusted.items():
+        certificates = dict.fromkeys([*certificates_in(map(Path, paths)), *ca])
+        variables[name] = _write(
+            folder, "".join(map(ssl.DER_cert_to_PEM_cert, certificates)).encode(), ".pem"
+        )
     return variables
 
 
@@ -149,9 +155,9 @@ def _node_options(environment: Mapping[str, str], proxy: HttpProxy, hosts: Guard
     return f'--require "{file}" {re.sub(ours, "", environment.get("NODE_OPTIONS", ""))}'.strip()
 
 
-def _java_options(
+def _java_variables(
     environment: Mapping[str, str], proxy: HttpProxy, hosts: GuardedHosts, ca: list[bytes], folder: Path
-) -> str:
+) -> Variables:
     usual = java_trust.usual_certificates(environment) or certificates_in([Path(_system_bundle())])
     certificates = list(dict.fromkeys([*usual, *ca]))
     store = _write(folder, java_trust.trust_store(certificates), ".p12", identity=b"".join(certificates))
@@ -168,9 +174,16 @@ def _java_options(
         "javax.net.ssl.trustStorePassword": "",
     }
     replaced = tuple(f"-D{name}=" for name in properties)
-    given = java_trust.split_options(environment.get("JAVA_TOOL_OPTIONS", ""))
-    kept = [option for option in given if not option.lstrip("\"'").startswith(replaced)]
-    return " ".join([*kept, *(f"-D{name}={_quoted_for_java(value)}" for name, value in properties.items())])
+    options = {
+        name: [
+            each for each in java_trust.split_options(given) if not each.lstrip("\"'").startswith(replaced)
+        ]
+        for name in java_trust.OPTION_VARIABLES
+        if (given := environment.get(name))
+    }
+    ours = [f"-D{name}={_quoted_for_java(value)}" for name, value in properties.items()]
+    options.setdefault("JAVA_TOOL_OPTIONS", []).extend(ours)
+    return {name: " ".join(words) for name, words in options.items()}
 
 
 def _quoted_for_java(value: str) -> str:

@@ -84,7 +84,8 @@ def hostile_variables(org, company):
         "no_proxy": "*",
         "NO_PROXY": "localhost,127.0.0.0/8",
         **dict.fromkeys(BUNDLES, org.org_ca),
-        "JAVA_TOOL_OPTIONS": f"-Dhttps.proxyHost=127.0.0.1 -Dhttps.proxyPort={port} -Dhttp.nonProxyHosts=*",
+        "JAVA_TOOL_OPTIONS": "-Dhttp.nonProxyHosts=*",
+        "_JAVA_OPTIONS": f"-Dhttps.proxyHost=127.0.0.1 -Dhttps.proxyPort={port}",
     }
 
 
