@@ -163,9 +163,8 @@ def find_route(config: Config, origin: str) -> Route:
     try:
         status, is_cpod = _try_connect(route.proxy, route.authority)
     except (OSError, HTTPException, UnicodeError) as error:
-        raise CompanyProxyError(
-            f"The company proxy that {source} names does not answer ({type(error).__name__}). {_WITHOUT_PROXY}"
-        ) from None
+        problem = f"The company proxy that {source} names does not answer ({type(error).__name__})."
+        raise CompanyProxyError(f"{problem} {_WITHOUT_PROXY}") from None
     if is_cpod and config.upstream_proxy:
         raise CompanyProxyError("upstream_proxy names a cpod. It must be the company's proxy, or none.")
     if is_cpod:

@@ -57,9 +57,14 @@ def init(
     from cpod.config import Config
     from cpod.files.yamlfile import describe_errors
     from cpod.home import Home
+    from cpod.salesforce.hosts import api_address
 
     try:
-        config = Config(upstream=upstream, upstream_ca=upstream_ca, org_id=org_id, catalog=catalog)
+        address = api_address(upstream)
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--upstream") from None
+    try:
+        config = Config(upstream=address, upstream_ca=upstream_ca, org_id=org_id, catalog=catalog)
     except ValidationError as error:
         _, cause = next(describe_errors(error))
         setting, _, reason = cause.partition(": ")
@@ -72,6 +77,8 @@ def init(
     if as_json:
         print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})
         return
+    if address != upstream and address != upstream.rstrip("/"):
+        print_text(f"The org's API is at {address}, so cpod uses that as the upstream.")
     keeper, lost = ("This folder and the database", "either") if made.postgres_url else ("This folder", "it")
     print_text(
         f"Created {made.path} for {config.upstream}.\n"
