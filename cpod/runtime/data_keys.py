@@ -77,6 +77,8 @@ class DataKeyCache:
         self._follow = follow
         self.leases = KekLeases(cluster, proxy_id, config.lease_seconds, self._forget_lease)
         self.open_pages = OpenPages()
+        # Called with the id of each page that this cache makes, before any of its keys is handed out.
+        self.on_new_page: Callable[[str], None] | None = None
         self._proxy_id = proxy_id
         self._settle_ms = round(config.settle_seconds * 1000)
         self.unlocker = Unlocker(catalog)
@@ -255,6 +257,9 @@ class DataKeyCache:
             )
             for _, stored in made
         ]
+        if self.on_new_page:
+            for _, stored in made:
+                self.on_new_page(stored.id)
         await self._catalog.write(_store_pages, [stored for _, stored in made], usage)
         for page, _ in made:
             self.open_pages.add(pool, page.id, size, until)
