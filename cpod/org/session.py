@@ -26,14 +26,14 @@ from simple_salesforce.exceptions import SalesforceError
 from cpod.admin.context import AdminContext
 from cpod.arguments import check_arguments
 from cpod.auth import client_tokens
-from cpod.catalog import records
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
 from cpod.org.logins import Login, find_login
 from cpod.org.transport import Transport
 from cpod.salesforce.headers import CLIENT_TOKEN
-from cpod.tls import upstream_context
+from cpod.state.pinned_org import require_pinned_org
+from cpod.stores.identity import DeploymentIdentity
 
 TOKEN_VARIABLE = "CPOD_TOKEN"  # noqa: S105
 _TOKEN = re.compile(r"[!-~]+")
@@ -196,7 +196,7 @@ def connect(home: Home | os.PathLike[str] | str, login: Login | None = None) -> 
     """
     home = home if isinstance(home, Home) else Home.open(home)
     config = home.config
-    transport = Transport(config.upstream, upstream_context(config), config.connect_to)
+    transport = Transport.to_upstream(config)
     try:
         org = Org(home, transport, _BearerAuth(login or find_login(config), transport))
         _require_pinned_org(home, org.client.session.get(f"{config.upstream}/services/oauth2/userinfo"))
@@ -219,12 +219,9 @@ def _require_pinned_org(home: Home, userinfo: requests.Response) -> None:
     org_id = short_id(str(_json_object(userinfo).get("organization_id")))
     if org_id is None:
         raise CpodError(f"{home.config.upstream} named no org (HTTP {userinfo.status_code}). Check upstream.")
-    configured = short_id(home.config.org_id or "") or org_id
+    deployment_key = DeploymentIdentity(home.path).registry().deployment_key
     with AdminContext.open(home) as context, context.catalog.write() as db:
-        pinned = records.pin_org(db, configured)
-    if {pinned, configured} != {org_id}:
-        wanted = pinned if pinned != org_id else configured
-        raise CpodError(f"This login is for org {org_id}, but this home serves org {wanted}.")
+        require_pinned_org(db, org_id, home.config.org_id, deployment_key)
 
 
 def _json_object(reply: requests.Response) -> dict[str, Any]:
