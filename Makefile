@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 WORKERS ?= 4
 # `make test SEED=123` shuffles the tests. One seed always gives the same order.
 SEED ?=
+CLIENTS := tests/system/clients
 
-.PHONY: demo install test lint bench jsforce
+.PHONY: demo install test lint bench jsforce clients test-clients
 
 demo: $(VENV)/installed
 	@$(BIN)/cpod demo
@@ -27,10 +28,26 @@ lint: $(VENV)/installed
 jsforce:
 	cd tests/system/jsforce && npm install --no-package-lock --ignore-scripts --no-audit --no-fund
 
+clients: $(addprefix $(CLIENTS)/,sf/node_modules/installed tap-salesforce/.venv/installed cumulusci/.venv/installed)
+
+# Salesforce's CLI, tap-salesforce and CumulusCI, each with and without cpod. `make test` leaves these out.
+test-clients: $(VENV)/installed clients
+	CPOD_TEST_CLIENTS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(if $(SEED),--shuffle=$(SEED)) $(CLIENTS)
+
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	@touch $@
+
+$(CLIENTS)/sf/node_modules/installed: $(CLIENTS)/sf/package.json
+	cd $(<D) && npm install --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel=error
+	@touch $@
+
+# The folder is named after the package.
+$(CLIENTS)/%/.venv/installed: $(CLIENTS)/%/constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --no-compile -c $< $*
 	@touch $@

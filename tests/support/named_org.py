@@ -13,20 +13,34 @@ MY_DOMAIN = "acme.my.salesforce.com"
 
 
 @contextmanager
-def deployed_by_name(folder, *policies):
-    config = Config(upstream=f"https://{MY_DOMAIN}")
-    issuer = Home(folder / "issuer", config)
+def named_sandbox(folder):
+    """Yields a sandbox that answers as Salesforce's hosts, its port, and the home whose CA vouches for it."""
+    issuer = Home(folder / "issuer", Config(upstream=f"https://{MY_DOMAIN}"))
     issuer.path.mkdir()
     tls.create_local_ca(issuer)
     sandbox = Sandbox(record=True)
     sandbox.my_domain = MY_DOMAIN
-    with sandbox.running(ssl_context=tls.tunnel_context(issuer, config.hosts)) as url:
-        settings = {
-            "upstream_ca": str(issuer.ca_file),
-            "connect_to": dict.fromkeys(config.hosts, url.removeprefix("https://")),
-        }
-        with deployed(folder, *policies, upstream_url=config.upstream, sandbox=sandbox, **settings) as stack:
-            yield stack
+    with sandbox.running(ssl_context=tls.tunnel_context(issuer, issuer.config.hosts)) as url:
+        yield sandbox, int(url.rpartition(":")[2]), issuer
+
+
+@contextmanager
+def deployed_before(named, folder, *policies):
+    """Yields a Stack in front of what `named_sandbox` gave."""
+    sandbox, port, issuer = named
+    settings = {
+        "upstream_url": issuer.config.upstream,
+        "upstream_ca": str(issuer.ca_file),
+        "connect_to": dict.fromkeys(issuer.config.hosts, f"127.0.0.1:{port}"),
+    }
+    with deployed(folder, *policies, sandbox=sandbox, **settings) as stack:
+        yield stack
+
+
+@contextmanager
+def deployed_by_name(folder, *policies):
+    with named_sandbox(folder) as named, deployed_before(named, folder, *policies) as stack:
+        yield stack
 
 
 def proxy_url(stack):
