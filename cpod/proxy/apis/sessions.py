@@ -9,7 +9,7 @@ from cpod.proxy.apis.api import Api
 from cpod.proxy.request.addresses import login_origin, without_login_prefix
 from cpod.proxy.request.credentials import refuse_token_in
 from cpod.proxy.request.exchange import Exchange
-from cpod.proxy.request.login import relay_login
+from cpod.proxy.request.login import refuse_other_org, relay_login
 from cpod.proxy.request.relay import relay
 from cpod.salesforce import cometd, headers, jsonbody
 from cpod.salesforce.call import ApiCall
@@ -32,7 +32,7 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     if call.route.kind is SessionKind.OAUTH_TOKEN_STATE:
         return await _serve_token_state(exchange, form.get("token") or call.parameters.get("token"))
     if call.route.kind is SessionKind.IDENTITY:
-        await exchange.identify(_identity_credential(exchange, form, call.parameters))
+        await refuse_other_org(exchange, _identity_credential(exchange, form, call.parameters))
     return await relay_login(exchange)
 
 

@@ -19,7 +19,7 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.login import relay_login
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
-from cpod.proxy.upstream.identity import invalid_session
+from cpod.proxy.upstream.errors import invalid_session
 from cpod.salesforce import headers, xmlbody
 from cpod.salesforce.bodies import XML_TYPES
 from cpod.salesforce.call import ApiCall

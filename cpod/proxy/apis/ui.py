@@ -19,7 +19,7 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
-from cpod.proxy.upstream.identity import invalid_session
+from cpod.proxy.upstream.errors import error_for_reply, invalid_session
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
 from cpod.salesforce.call import ApiCall
@@ -149,19 +149,12 @@ async def _fetch_describe(exchange: Exchange, target: str) -> Any:
     if exchange.caller is None:
         raise invalid_session()
     status, body = await exchange.services.upstream.fetch(target, exchange.caller.credential)
-    if status == 401:
-        raise invalid_session()
+    if status != 200:
+        raise error_for_reply(status, body, "ask which object this writes")
     try:
-        described = orjson.loads(body)
+        return orjson.loads(body)
     except orjson.JSONDecodeError:
         raise UpstreamFailure("a describe could not be read") from None
-    if status == 200:
-        return described
-    if (code := jsonbody.dig(described, 0, "errorCode")) and 400 <= status < 500:
-        raise Refusal(
-            code, "cpod had to ask which object this writes, and Salesforce refused.", status=status
-        )
-    raise UpstreamFailure(f"status {status} for a describe")
 
 
 def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:

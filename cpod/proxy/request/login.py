@@ -7,7 +7,17 @@ from cpod.proxy.request.addresses import login_origin, public_origin
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.upstream.client import UpstreamFailure
+from cpod.proxy.upstream.errors import SalesforceError
 from cpod.salesforce.logins import LoginReply
+
+
+async def refuse_other_org(exchange: Exchange, credential: str | None) -> None:
+    """Identifies a session, to refuse one of another org. One that may not use the API stays unidentified."""
+    try:
+        await exchange.identify(credential)
+    except SalesforceError as error:
+        if error.is_temporary:
+            raise
 
 
 async def relay_login(exchange: Exchange) -> web.StreamResponse:
@@ -32,7 +42,7 @@ async def relay_login(exchange: Exchange) -> web.StreamResponse:
                     status=403,
                 )
             if login.session_id:
-                await exchange.identify(login.session_id)  # Refuses a user of another org.
+                await refuse_other_org(exchange, login.session_id)
             if public:
                 reply.replace_body(login.dump_with_origin(public))
         return await relay(exchange, reply)

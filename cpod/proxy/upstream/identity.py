@@ -4,9 +4,11 @@ cpod encrypts and decrypts only for a session that the pinned org vouches for. T
 catalog on first use: it is the configured `org_id`, or else the first caller's org.
 """
 
+import re
 import time
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 from urllib.parse import quote
 
 import orjson
@@ -18,11 +20,17 @@ from cpod.catalog.aio import ThreadedCatalog
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
+from cpod.proxy.upstream.errors import error_for_reply, raise_if_temporary
+from cpod.proxy.upstream.errors import invalid_session as invalid_session
+from cpod.salesforce.jsonbody import dig
 
 log = structlog.get_logger()
 
 _TRUST_SECONDS = 60
 _MAX_CALLERS = 10_000
+_DATA = "/services/data/v59.0"
+_PURPOSE = "ask who is calling"
+_IDENTITY_PATH = re.compile(r"/id/(\w+)/(\w+)\Z", re.ASCII)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,11 +41,6 @@ class Caller:
     username: str
     credential: str = field(repr=False)
     trusted_until: float  # In `time.monotonic()`. After this, Salesforce is asked again.
-
-
-def invalid_session() -> Refusal:
-    """Returns Salesforce's own error for an expired session, on which clients log in again."""
-    return Refusal("INVALID_SESSION_ID", "Session expired or invalid", status=401)
 
 
 class CallerCache:
@@ -64,24 +67,15 @@ class CallerCache:
         return await self._asking.run(credential, partial(self._ask_identity, credential))
 
     async def profile(self, caller: Caller) -> str | None:
-        """Returns the name of the caller's profile, or None if Salesforce does not let the caller see it."""
+        """Returns the name of the caller's profile, or None if the caller may not see it."""
         if caller in self._profiles:
             return self._profiles[caller]
         return await self._asking_profile.run(caller, partial(self._ask_profile, caller))
 
     async def _ask_profile(self, caller: Caller) -> str | None:
-        query = quote(f"SELECT Profile.Name FROM User WHERE Id = '{short_id(caller.user_id)}'")  # noqa: S608
-        status, body = await self._upstream.fetch(f"/services/data/v59.0/query?q={query}", caller.credential)
-        if status == 401:
-            self.forget(caller.credential)
-            raise invalid_session()
-        if status not in (200, 400):  # An outage must not look like a lack of rights.
-            raise UpstreamFailure(f"status {status} when cpod asked for the caller's profile")
-        try:
-            name = str(orjson.loads(body)["records"][0]["Profile"]["Name"])
-        except (ValueError, LookupError, TypeError):
+        name = await self._read_user(caller.user_id, caller.credential, "Profile", "Name")
+        if name is None:
             log.warning("profile_unknown", user=caller.user_id)
-            name = None
         self._profiles[caller] = name
         trim_cache(self._profiles, _MAX_CALLERS)
         return name
@@ -92,23 +86,67 @@ class CallerCache:
 
     async def _ask_identity(self, credential: str) -> Caller | None:
         status, body = await self._upstream.fetch("/services/oauth2/userinfo", credential)
-        if status in (401, 403):
+        if status == 403:  # The answer to a bad token, and perhaps to a good one whose only scope is `api`.
+            return await self._ask_rest(credential)
+        if status == 401:
             return None
-        try:
-            info = orjson.loads(body)
-            org_id, user_id = short_id(info["organization_id"]), str(info["user_id"])
-        except (ValueError, LookupError, TypeError):
-            org_id = None
-        if status != 200 or org_id is None:
-            raise UpstreamFailure(f"userinfo answered {status} and named no org")
+        info = _parse_reply(status, body)
+        user_id = str(dig(info, "user_id"))
+        await self._check_org(str(dig(info, "organization_id")), user_id)
+        return self._trust(user_id, str(dig(info, "preferred_username") or ""), credential)
+
+    async def _ask_rest(self, credential: str) -> Caller | None:
+        """Identifies the caller by the identity URL in REST's list of resources.
+
+        The URL's path has the ids of the org and the user. It is never fetched, so its host does not matter.
+        """
+        status, body = await self._upstream.fetch(f"{_DATA}/", credential)
+        if status == 401:
+            return None
+        ids = _IDENTITY_PATH.search(str(dig(_parse_reply(status, body), "identity")))
+        org_id, user_id = ids.groups() if ids else ("", "")
+        await self._check_org(org_id, user_id)
+        username = await self._read_user(user_id, credential, "Username")
+        if username is None:
+            log.warning("username_unknown", user=user_id)
+        return self._trust(user_id, username or "", credential)
+
+    async def _check_org(self, given_org: str, user_id: str) -> None:
+        """Refuses a user of another org than the pinned one."""
+        org_id = short_id(given_org)
+        if org_id is None or short_id(user_id) is None:
+            raise UpstreamFailure("the caller's identity names no org or no user")
         if self._pinned_org is None:
             self._pinned_org = await self._catalog.write(records.pin_org, self._configured_org or org_id)
         if org_id != self._pinned_org or self._configured_org not in (None, org_id):
             raise Refusal(
                 "CPOD_WRONG_ORG", "This session belongs to another org than cpod serves.", status=403
             )
-        username = str(info.get("preferred_username", ""))
-        caller = Caller(user_id, username, credential, time.monotonic() + _TRUST_SECONDS)
-        self._known[credential] = caller
+
+    def _trust(self, user_id: str, username: str, credential: str) -> Caller:
+        caller = self._known[credential] = Caller(
+            user_id, username, credential, time.monotonic() + _TRUST_SECONDS
+        )
         trim_cache(self._known, _MAX_CALLERS)
         return caller
+
+    async def _read_user(self, user_id: str, credential: str, *field_path: str) -> str | None:
+        """Returns a field of the caller's User record, or None if the caller may not see it."""
+        query = quote(f"SELECT {'.'.join(field_path)} FROM User WHERE Id = '{short_id(user_id)}'")  # noqa: S608
+        status, body = await self._upstream.fetch(f"{_DATA}/query?q={query}", credential)
+        if status == 401:
+            self.forget(credential)
+        if status == 400:
+            raise_if_temporary(status, body, _PURPOSE)  # An outage must not look like a lack of rights.
+            return None
+        value = dig(_parse_reply(status, body), "records", 0, *field_path)
+        return None if value is None else str(value)
+
+
+def _parse_reply(status: int, body: bytes) -> Any:
+    if status != 200:
+        raise error_for_reply(status, body, _PURPOSE)
+    try:
+        return orjson.loads(body)
+    except orjson.JSONDecodeError:
+        raise UpstreamFailure("the caller's identity could not be read") from None

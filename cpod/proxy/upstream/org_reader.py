@@ -4,7 +4,6 @@ import asyncio
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +14,8 @@ from cpod.catalog import bulk, records
 from cpod.catalog.aio import ThreadedCatalog
 from cpod.errors import Refusal
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
-from cpod.proxy.upstream.identity import Caller, invalid_session
+from cpod.proxy.upstream.errors import SalesforceError, error_for_reply, invalid_session, raise_if_temporary
+from cpod.proxy.upstream.identity import Caller
 from cpod.salesforce import jsonbody, lookups
 from cpod.salesforce.bulk import jobs
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, SchemaNeeded
@@ -122,7 +122,7 @@ class OrgReader:
             while target:
                 status, body = await self._fetch(target)
                 if status != 200:
-                    raise _error_for_reply(status, body, f"look up {schema.name} by {key.name}")
+                    raise error_for_reply(status, body, f"look up {schema.name} by {key.name}")
                 try:
                     page = jsonbody.parse(body)
                     for record in page["records"]:
@@ -150,7 +150,7 @@ class OrgReader:
         }
         with await self._describes.upstream.send("PATCH", target, headers, orjson.dumps(fields)) as reply:
             if reply.status >= 300:
-                raise _error_for_reply(reply.status, await reply.body(), f"update {schema.name}")
+                raise error_for_reply(reply.status, await reply.body(), f"update {schema.name}")
 
     async def is_batch_finished(self, job_id: str, batch_id: str) -> bool:
         """Whether Salesforce shows the caller that an upload to a Bulk job has no work left."""
@@ -164,11 +164,13 @@ class OrgReader:
         headers = {"Authorization": f"Bearer {credential}", "X-SFDC-Session": credential}
         with await self._describes.upstream.send("GET", target, headers) as reply:
             body = await reply.body()
-        with suppress(Refusal):
-            return reply.status == 200 and all(
-                info.get("state") in jobs.FINAL_STATES for info in jobs.read_infos(body)
-            )
-        return False
+        if reply.status != 200:
+            raise_if_temporary(reply.status, body, "ask about a Bulk job that has one of these values")
+            return False
+        try:
+            return all(info.get("state") in jobs.FINAL_STATES for info in jobs.read_infos(body))
+        except Refusal:
+            raise UpstreamFailure("the description of a job could not be read") from None
 
     def _cache_key(self, name: str) -> tuple[str, str, str]:
         if self._caller is None:
@@ -181,8 +183,10 @@ class OrgReader:
             status, body = await self._fetch(f"/services/data/{self._version}/sobjects/{name}/describe")
             if status == 200:
                 schema = await asyncio.to_thread(_parse_describe, body)
-            elif status != 404:
-                raise _error_for_reply(status, body, f"describe {name}")
+            else:
+                error = error_for_reply(status, body, f"describe {name}")
+                if status != 404 or not isinstance(error, SalesforceError):
+                    raise error
         described = self._describes.known[self._cache_key(name)] = _CachedDescribe(schema, time.monotonic())
         trim_cache(self._describes.known, _MAX_DESCRIBES)
         return described
@@ -198,17 +202,3 @@ def _parse_describe(body: bytes) -> ObjectSchema:
         return ObjectSchema.from_describe(orjson.loads(body))
     except (ValueError, LookupError, TypeError, AttributeError):
         raise UpstreamFailure("a describe could not be read") from None
-
-
-def _error_for_reply(status: int, body: bytes, purpose: str) -> Exception:
-    """Returns the error to raise when one of cpod's own calls has failed.
-
-    It passes on Salesforce's code, such as REQUEST_LIMIT_EXCEEDED, but not its message, which may quote a
-    value.
-    """
-    if status == 401:
-        return invalid_session()
-    code = re.search(rb'"errorCode"\s*:\s*"([A-Z_]+)"', body)
-    if code and 400 <= status < 500:
-        return Refusal(code[1].decode(), f"cpod had to {purpose}, and Salesforce refused.", status=status)
-    return UpstreamFailure(f"status {status} when cpod tried to {purpose}")

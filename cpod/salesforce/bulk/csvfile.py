@@ -10,12 +10,13 @@ from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
-from cpod.salesforce.bulk.uploads import MAX_COLUMNS, UploadRecord, malformed_upload
+from cpod.salesforce.bulk.uploads import MAX_COLUMNS, UploadRecord, check_batch_length, malformed_upload
 
 NULL = "#N/A"
 # Salesforce's longest record in the widest characters, and a result file's error message.
 MAX_ROW_BYTES = 4 * 1024 * 1024
 _HEADING = re.compile(r"(?:(?:([a-z]\w*):)?([a-z]\w*)\.)?([a-z]\w{0,254})", re.ASCII | re.IGNORECASE)
+_FILLED_ROW = re.compile(rb'(?:[^"\r\n]|"[^"]*+")(?:[^"\n]++|"[^"]*+")*+')
 
 
 class CsvSplitter:
@@ -66,6 +67,12 @@ class CsvSplitter:
             f"{where} is misquoted, or does not use the job's delimiter ({self.delimiter!r}) and LF or CRLF. "
             "Put quotes around a whole cell, and double those inside it."
         )
+
+
+def check_csv_batch_length(batch: bytes) -> None:
+    """Refuses a whole batch that has too many rows after its header. Blank lines do not count."""
+    for count, _ in enumerate(_FILLED_ROW.finditer(batch)):
+        check_batch_length(count)
 
 
 def unquote(cell: str) -> str:

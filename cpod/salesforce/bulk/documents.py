@@ -1,15 +1,16 @@
 """Reads and rewrites batches in JSON and XML.
 
-Only Bulk API 1.0 has these formats, and its batches are small enough to keep in memory whole.
+Only Bulk API 1.0 has these formats, and its batches are small enough to keep in memory whole. Their records
+are counted before any is read, so that a batch with too many costs no encryption.
 """
 
 import json
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 from cpod.salesforce import jsonbody, xmlbody
-from cpod.salesforce.bulk.uploads import UploadRecord, malformed_upload
+from cpod.salesforce.bulk.uploads import MAX_COLUMNS, UploadRecord, check_batch_length, malformed_upload
 from cpod.salesforce.xmlbody import Element
 
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
@@ -41,21 +42,25 @@ class JsonReader:
         except UnicodeDecodeError:
             raise malformed_upload("The batch is not UTF-8.") from None
         position = number = 0
+        spans: list[tuple[str, int, int]] = []  # What precedes each record, and where it starts and ends.
         gap = _OPENING.match(text)
         if gap and _CLOSING.fullmatch(text, gap.end()):
             self._closing = text
             return
         while gap:
             number += 1
+            check_batch_length(number)
             try:
                 _, position = _RECORD_SCANNER.raw_decode(text, gap.end())
             except (ValueError, RecursionError):
                 raise malformed_upload(f"Record {number} is not valid JSON.") from None
-            yield self._record(number, gap[0].encode(), text[gap.end() : position].encode())
+            spans.append((gap[0], gap.end(), position))
             gap = _COMMA.match(text, position)
         if not (number and _CLOSING.fullmatch(text, position)):
             raise malformed_upload("The batch is not one JSON array of records.")
         self._closing = text[position:]
+        for number, (before, start, end) in enumerate(spans, 1):
+            yield self._record(number, before.encode(), text[start:end].encode())
 
     def write(self, records: Sequence[UploadRecord]) -> bytes:
         pieces: list[bytes] = []
@@ -75,10 +80,14 @@ class JsonReader:
 
 
 class XmlReader:
-    """The `UploadReader` for an XML batch. Edits go into the tree, and `end` returns the whole document."""
+    """The `UploadReader` for an XML batch. Edits go into the tree, and `end` returns the whole document.
 
-    def __init__(self, object_name: str) -> None:
+    `on_parsed` gets the batch as Salesforce will read it, with no CDATA, comment or UTF-16 to hide a token.
+    """
+
+    def __init__(self, object_name: str, on_parsed: Callable[[bytes], None]) -> None:
         self._object_name = object_name
+        self._on_parsed = on_parsed
         self._body = bytearray()
         self._root: Element | None = None
         self._is_edited = False
@@ -87,7 +96,13 @@ class XmlReader:
         self._body += block
         if not is_last:
             return
-        self._root = xmlbody.parse(bytes(self._body))
+        parser = xmlbody.PullParser(keep=True)
+        for count, _ in enumerate(parser.feed(bytes(self._body)), 1):
+            check_batch_length(count)
+        parser.close()
+        self._root = cast(Element, parser.root)
+        check_batch_length(len(self._root))
+        self._on_parsed(xmlbody.dump(self._root))
         for number, element in enumerate(xmlbody.children(self._root), 1):
             fields = _xml_fields(number, element)
             _check_record(number, fields, self._object_name)
@@ -145,6 +160,8 @@ def _apply_edits(record: Element, before: dict[str, Any], after: dict[str, Any])
 
 def _check_record(number: int, fields: dict[str, Any], object_name: str) -> None:
     """Refuses a record of another object, or one with a value anywhere but in a field."""
+    if len(fields) - ("attributes" in fields) > MAX_COLUMNS:
+        raise malformed_upload(f"Record {number} has more than {MAX_COLUMNS:,} fields.")
     for record in (fields, *(value for value in fields.values() if isinstance(value, dict))):
         if not all(map(_NAME.fullmatch, record)):
             raise malformed_upload(f"Record {number} has a member that is not a field name.")

@@ -12,6 +12,8 @@ from cpod.salesforce.rest import make_update_by_id, make_upsert_by_field
 MAX_FIELD_CHARACTERS = 131_072
 MAX_RECORD_CHARACTERS = 400_000
 MAX_COLUMNS = 5_000
+MAX_BATCH_RECORDS = 10_000  # In Bulk API 1.0.
+MAX_MULTIPART_CHARACTERS = 100_000
 
 
 @dataclass(eq=False, slots=True)
@@ -49,6 +51,25 @@ class UploadReader(Protocol):
 
 def malformed_upload(cause: str) -> Refusal:
     return Refusal("CPOD_MALFORMED_UPLOAD", f"{cause} Nothing was sent.")
+
+
+def check_batch_length(count: int) -> None:
+    """Refuses a batch of which this many records have been counted, if Salesforce takes fewer."""
+    if count > MAX_BATCH_RECORDS:
+        raise Refusal(
+            "CPOD_TOO_LARGE",
+            f"The batch passes Salesforce's limit of {MAX_BATCH_RECORDS:,} records. Nothing was sent.",
+        )
+
+
+def check_multipart_size(content: bytes) -> None:
+    """Refuses the CSV of a multipart job if it is longer than Salesforce takes even before encryption."""
+    if len(content.decode(errors="replace")) > MAX_MULTIPART_CHARACTERS:
+        raise Refusal(
+            "CPOD_TOO_LARGE",
+            f"The content passes Salesforce's limit of {MAX_MULTIPART_CHARACTERS:,} characters in a "
+            "multipart job. Upload it in a request of its own. Nothing was sent.",
+        )
 
 
 def check_encrypted_size(record: UploadRecord) -> None:

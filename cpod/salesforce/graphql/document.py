@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -31,11 +31,32 @@ _RULES = (
 _NO_SCHEMA = graphql.build_schema("type Query { uiapi: ID }")
 _MAX_DEFINITIONS = 500  # The rules take time in proportion to operations times fragments.
 _ABSENT = object()
+NAME = r"[A-Za-z_]\w*"
+FLAG = "true|false"
+_DIRECTIVE_ARGUMENTS = {"if": FLAG, "name": NAME}
 _COMMENT = re.compile(r"#[^\r\n]*")
 
 
 def unsupported_query(message: str) -> Refusal:
     return Refusal("CPOD_UNSUPPORTED_QUERY", message)
+
+
+def has_form(value: Any, form: str) -> bool:
+    """Whether every scalar in an argument's value is null or matches a regular expression."""
+    if isinstance(value, dict):
+        is_named = all(re.fullmatch(NAME, name, re.ASCII) for name in value)
+        return is_named and has_form(list(value.values()), form)
+    if isinstance(value, list):
+        return all(has_form(each, form) for each in value)
+    text = value.text if isinstance(value, Number) else str(value)
+    return value is None or re.fullmatch(form, text, re.ASCII | re.IGNORECASE) is not None
+
+
+def check_forms(arguments: Mapping[str, Any], forms: Mapping[str, str]) -> None:
+    """Refuses an argument that `forms` lists, if its value has another form and so could be a field's."""
+    for name in arguments.keys() & forms.keys():
+        if not has_form(arguments[name], forms[name]):
+            raise unsupported_query(f"The argument {name} is malformed, so it could hold a value.")
 
 
 class InputObject(dict[str, Any]):
@@ -62,6 +83,8 @@ class GraphqlDocument:
         self._request = require_object(body, "The body", {"query", "variables", "operationName"})
         self._text = require_string(self._request.get("query"), "query")
         self._variables = require_object(self._request.get("variables") or {}, "variables")
+        if not has_form(require_string(self._request.get("operationName") or "_", "operationName"), NAME):
+            raise unsupported_query("operationName is not a name.")
         self._uses: Counter[str] = Counter()
         self._steps = 0
         self.strings: list[str] = []  # The string literals in the text, with escapes undone.
@@ -70,6 +93,12 @@ class GraphqlDocument:
         self.operations = [each for each in definitions if isinstance(each, ast.OperationDefinitionNode)]
         self._fragments = {d.name.value: d for d in definitions if isinstance(d, ast.FragmentDefinitionNode)}
         self._defaults: dict[str, ast.ValueNode] = {}
+        self._names_with_defaults = {
+            each.variable.name.value
+            for operation in self.operations
+            for each in operation.variable_definitions or ()
+            if each.default_value and not self._is_blank(each.default_value)
+        }
         self._edits: dict[tuple[int, int], str] = {}
         # Salesforce ignores unused variables, and nothing says which field they were meant for.
         unused = self._variables.keys() - self._uses.keys()
@@ -87,20 +116,35 @@ class GraphqlDocument:
             if default is None:
                 continue
             self._defaults[name] = default
-            is_text = isinstance(default, ast.StringValueNode)
-            may_carry_data = isinstance(default, ast.ObjectValueNode | ast.ListValueNode) or (
-                is_text and (operation.operation.value == "mutation" or self._variables.get(name) is None)
-            )
-            if (
-                name in self._variables
-                and may_carry_data
-                and self._text[slice(*_span(default))].strip('{}[]" ')
-            ):
-                raise unsupported_query("A variable has both a value and a default that could hold data.")
+            if name in self._variables and self._may_hide_data(default, name, operation):
+                raise _value_and_default()
+        for node in (operation, *(operation.variable_definitions or ())):
+            self._check_directives(node)
         name_given = self._request.get("operationName")
         return len(self.operations) == 1 or (
             operation.name is not None and operation.name.value == name_given
         )
+
+    def _may_hide_data(
+        self, default: ast.ValueNode, name: str, operation: ast.OperationDefinitionNode
+    ) -> bool:
+        """Whether a default that a value overrides, so that nothing checks it, could be protected."""
+        if self._is_blank(default):
+            return False
+        if isinstance(default, ast.ObjectValueNode | ast.ListValueNode) or self._variables[name] is None:
+            return True
+        return isinstance(default, ast.StringValueNode) and operation.operation.value == "mutation"
+
+    def _is_blank(self, default: ast.ValueNode) -> bool:
+        is_flag = isinstance(default, ast.BooleanValueNode | ast.NullValueNode)
+        return is_flag or not self._text[slice(*_span(default))].strip('{}[]" ')
+
+    def _check_directives(self, node: Any) -> None:
+        for directive in node.directives or ():
+            arguments = self.arguments(directive)
+            if not arguments.keys() <= _DIRECTIVE_ARGUMENTS.keys():
+                raise unsupported_query("A directive has an argument that cpod does not know.")
+            check_forms(arguments, _DIRECTIVE_ARGUMENTS)
 
     def selected_fields(
         self, parent: Any, conditions: tuple[str, ...] = (), *, is_unconditional: bool = True
@@ -114,14 +158,13 @@ class GraphqlDocument:
             return
         for node in parent.selection_set.selections:
             self._count_step(len(conditions))
-            for directive in node.directives or ():
-                if not self.arguments(directive).keys() <= {"if", "name"}:
-                    raise unsupported_query("A directive has an argument that cpod does not know.")
+            self._check_directives(node)
             unconditional = is_unconditional and not node.directives
             if isinstance(node, ast.FieldNode):
                 yield node, conditions, unconditional
             else:
                 inner = self._fragments[node.name.value] if isinstance(node, ast.FragmentSpreadNode) else node
+                self._check_directives(inner)
                 condition = inner.type_condition.name.value if inner.type_condition else ""
                 yield from self.selected_fields(
                     inner, (*conditions, condition), is_unconditional=unconditional
@@ -149,7 +192,9 @@ class GraphqlDocument:
             def enter_variable(self, node: ast.VariableNode, key: Any, *_: Any) -> None:
                 uses[node.name.value] += key != "variable"
 
-            def enter_string_value(self, node: ast.StringValueNode, *_: Any) -> None:
+            def enter_string_value(self, node: ast.StringValueNode, key: Any, *_: Any) -> None:
+                if key == "description":
+                    raise unsupported_query("A description could hold a value. Leave it out.")
                 strings.append(node.value)
 
         try:
@@ -245,6 +290,8 @@ class GraphqlDocument:
 
     def _edit_member(self, container: dict[str, Any], name: str, variable: str, new: str | None) -> None:
         self._require_single_use(variable)
+        if variable in self._names_with_defaults:
+            raise _value_and_default()
         if new is None:
             del container[name]
         else:
@@ -254,6 +301,10 @@ class GraphqlDocument:
         """Refuses to edit a variable that is used twice, since a token is made for one field."""
         if variable and self._uses[variable] > 1:
             raise unsupported_query(f"${variable} holds a protected value, so it can be used only once.")
+
+
+def _value_and_default() -> Refusal:
+    return unsupported_query("A variable has both a value and a default that could hold data.")
 
 
 def _span(node: ast.Node) -> tuple[int, int]:

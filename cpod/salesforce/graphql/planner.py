@@ -15,7 +15,16 @@ from graphql.language import ast
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.salesforce.exposure import find_by_name, follow_parents
-from cpod.salesforce.graphql.document import MAX_DEPTH, GraphqlDocument, InputObject, unsupported_query
+from cpod.salesforce.graphql.document import (
+    FLAG,
+    MAX_DEPTH,
+    NAME,
+    GraphqlDocument,
+    InputObject,
+    check_forms,
+    has_form,
+    unsupported_query,
+)
 from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.plan import Expansion, Operation, Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import PolicyFields, Schemas
@@ -28,10 +37,18 @@ _EXPANSION = re.compile(r"@\{([^{}]*)\}")
 _WRAPPERS = frozenset({"edges", "node", "aggregate"})
 _OPERATORS = frozenset({"eq", "ne", "lt", "gt", "lte", "gte", "like", "in", "nin", "includes", "excludes"})
 _HARMLESS_AGGREGATES = frozenset({"count", "value", "displayValue", "label", "__typename"})
-_HARMLESS_ARGUMENTS = frozenset(
-    {"first", "after", "scope", "upperBound", "name", "includeDeprecated", "apiNames", "objectInfoInputs"}
-    | {"locale", "recordTypeIDs", "parentApiName", "relatedListName"}
-)
+_ID = r"[a-z\d]{15}(?:[a-z\d]{3})?"
+# The arguments that name no record's value, each with a regular expression for the scalars in it.
+_HARMLESS_ARGUMENTS = {
+    **dict.fromkeys(("name", "scope", "apiNames", "parentApiName", "relatedListName"), NAME),
+    **dict.fromkeys(("first", "upperBound"), r"\d{1,7}"),
+    "after": r"[\w+/=-]*",
+    "includeDeprecated": FLAG,
+    "locale": r"[a-z]{2,3}(?:[_-]\w{2,8}){0,3}",
+    "recordTypeIDs": _ID,
+    "objectInfoInputs": f"{NAME}|{_ID}",
+}
+_INPUT_SETTINGS = {"allOrNone": FLAG, "Id": rf"{_ID}|@\{{[\w.]+\}}"}
 # LIKE, because cpod would rewrite an equality and this query is not the one that goes upstream.
 _FILTER = "SELECT Id FROM {0} WHERE {1} LIKE 'x'"
 _USES = {"orderBy": "SELECT Id FROM {0} ORDER BY {1}", "groupBy": "SELECT {1} FROM {0} GROUP BY {1}"}
@@ -78,9 +95,8 @@ class _Planner:
             if root.name.value != "uiapi":
                 self._add_read(root, ())
             elif operation.operation.value == "mutation":
-                _require_input(
-                    self._known_arguments(root, "input").get("input") or InputObject(), {"allOrNone"}
-                )
+                settings = self._known_arguments(root, "input").get("input") or InputObject()
+                check_forms(_require_input(settings, {"allOrNone"}), _INPUT_SETTINGS)
                 for node, _, _ in self._document.selected_fields(root):
                     self._add_mutation(
                         node, ("data", _reply_key(root), _reply_key(node)) if will_run else None
@@ -111,6 +127,8 @@ class _Planner:
             self._add_filter(arguments["where"], self._objects_at(path))
         for name, use in _USES.items():
             if arguments.get(name):
+                if not has_form(arguments[name], NAME):
+                    raise unsupported_query(f"{name} may hold only names, such as a field and ASC.")
                 self._add_sort_or_group(arguments[name], self._objects_at(path), use)
         for child, conditions, _ in self._document.selected_fields(node):
             name = child.name.value
@@ -123,8 +141,9 @@ class _Planner:
 
     def _known_arguments(self, node: ast.FieldNode, *known: str) -> InputObject:
         arguments = self._document.arguments(node)
-        if not arguments.keys() <= _HARMLESS_ARGUMENTS.union(known):
+        if not arguments.keys() <= {*_HARMLESS_ARGUMENTS, *known}:
             raise unsupported_query(f"{node.name.value} has an argument that cpod does not know.")
+        check_forms(arguments, _HARMLESS_ARGUMENTS)
         return arguments
 
     def _objects_at(self, path: Path) -> tuple[str, ...]:
@@ -198,6 +217,7 @@ class _Planner:
         object_name, verb = found.groups()
         allowed = {"Create": {object_name}, "Update": {object_name, "Id"}, "Delete": {"Id"}}[verb]
         given = _require_input(self._known_arguments(node, "input").get("input", InputObject()), allowed)
+        check_forms(given, _INPUT_SETTINGS)
         for child, _, _ in self._document.selected_fields(node):
             self._add_read(child, (object_name,))
         # An operation that is not the one to run usually comes without its variables.

@@ -67,7 +67,8 @@ class Customised(Sandbox):
             self.profile_queries += 1
             known = self.profiles.get(request.headers["Authorization"].split()[1], "Standard User")
             if isinstance(known, int):
-                return web.json_response([{"errorCode": "INVALID_FIELD"}], status=known)
+                code = "INVALID_FIELD" if known == 400 else "SERVER_UNAVAILABLE"
+                return web.json_response([{"errorCode": code}], status=known)
             return web.json_response({"records": [{"Profile": {"Name": known}}]})
 
         app = super().app()

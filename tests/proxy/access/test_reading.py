@@ -111,4 +111,4 @@ def test_a_profile_is_asked_for_once_and_its_absence_grants_nothing(org):
     reply, queries = as_one_with("support")
     assert (reply.json()["LastName"], queries) == ("Profiled", 1)
     assert as_one_with(400)[0].json()["LastName"] == "[restricted]"
-    assert error_code(as_one_with(503)[0]) == (502, "CPOD_UPSTREAM_FAILED")
+    assert error_code(as_one_with(503)[0]) == (503, "SERVER_UNAVAILABLE")

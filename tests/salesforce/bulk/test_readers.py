@@ -75,7 +75,7 @@ def test_json_is_written_back_as_it_came(table, indent):
         (CsvReader(read_header(b"Lead:Who.Email,Contact:Who.Email", ","), ",", set()), b"ann,\n"),
         (JsonReader("Task"), b'[{"Who":{"attributes":{"type":"Lead"},"Email":"ann"}}]'),
         (
-            XmlReader("Task"),
+            XmlReader("Task", lambda _: None),
             b'<?xml version="1.0" encoding="UTF-8"?><sObjects><sObject><Who><sObject><type>Lead</type>'
             b"<Email>ann</Email></sObject></Who></sObject></sObjects>",
         ),

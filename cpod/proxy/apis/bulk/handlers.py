@@ -3,9 +3,10 @@
 import asyncio
 import io
 import tempfile
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from enum import Enum
-from typing import IO
+from typing import IO, Any
 from xml.sax.saxutils import escape
 
 import structlog
@@ -20,11 +21,12 @@ from cpod.proxy.apis.bulk.upload_keys import UploadKeys
 from cpod.proxy.protect.orphan_keys import REJECTING_STATUSES
 from cpod.proxy.request.exchange import Exchange, PoliciesChanged
 from cpod.proxy.request.relay import relay
+from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
 from cpod.salesforce import headers, jsonbody
 from cpod.salesforce.bulk import containers, jobs
 from cpod.salesforce.bulk.jobs import BulkJob
-from cpod.salesforce.bulk.uploads import malformed_upload
+from cpod.salesforce.bulk.uploads import check_multipart_size, malformed_upload
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.plan import Plan, PlannedQuery
 from cpod.salesforce.routes.bulk import BulkKind
@@ -33,6 +35,8 @@ log = structlog.get_logger()
 
 _MAX_JOB_BYTES = 1024 * 1024  # A query of 100,000 characters, escaped.
 _SAVE_DELAYS = (0.0, 0.1, 0.5, 2.0)
+# Its clients know only the codes of Bulk API 1.0.
+_V1_CODES = {"REQUEST_LIMIT_EXCEEDED": "ExceededQuota"}
 _XML_ERROR = (
     '<?xml version="1.0" encoding="UTF-8"?><error xmlns="http://www.force.com/2009/06/asyncapi/dataload">'
     "<exceptionCode>{}</exceptionCode><exceptionMessage>{}</exceptionMessage></error>"
@@ -48,10 +52,14 @@ def error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | No
     """Returns a refusal in the shape of Bulk API 1.0, where a bad session is a 400. 2.0 has REST's shape."""
     if not request.raw_path.lower().startswith("/services/async/"):
         return None
-    code, status = ("InvalidSessionId", 400) if refusal.status == 401 else (refusal.code, refusal.status)
+    code, status, message = refusal.code, refusal.status, refusal.message
+    if status == 401:
+        code, status = "InvalidSessionId", 400
+    elif code in _V1_CODES:
+        code, message = _V1_CODES[code], f"{code}: {message}"
     if "json" in f"{request.headers.get('Content-Type')} {request.headers.get('Accept')}".lower():
-        return web.json_response({"exceptionCode": code, "exceptionMessage": refusal.message}, status=status)
-    body = _XML_ERROR.format(escape(code), escape(refusal.message))
+        return web.json_response({"exceptionCode": code, "exceptionMessage": message}, status=status)
+    body = _XML_ERROR.format(escape(code), escape(message))
     return web.Response(status=status, text=body, content_type="application/xml")
 
 
@@ -87,7 +95,7 @@ async def _create_job(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     body = await _read_small_body(exchange)
     if call.route.kind is BulkKind.CREATE and headers.media_type(exchange.headers) == "multipart/form-data":
         return await _create_job_with_data(exchange, call)
-    request = jobs.read_job_request(body, with_query=call.route.kind is BulkKind.CREATE_QUERY)
+    request = _read_settings(exchange, body, with_query=call.route.kind is BulkKind.CREATE_QUERY)
     edited = None
     if "query" in request and (query := await _protect_query(exchange, request["query"])) is not None:
         edited = jsonbody.dump(request | {"query": query})
@@ -99,9 +107,10 @@ async def _create_job(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
 async def _create_job_with_data(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     """Creates a job from a multipart request that has its records too."""
     parts = containers.read_multipart_job(exchange.headers["content-type"], exchange.body)
-    job, encrypted = BulkJob.from_description(jobs.read_job_request(parts.job)), io.BytesIO()
+    job, encrypted = BulkJob.from_description(_read_settings(exchange, parts.job)), io.BytesIO()
     if job.content_type != "CSV" or job.is_query:
         raise Refusal("CPOD_UNSUPPORTED_JOB", "A multipart job writes records from CSV.")
+    check_multipart_size(parts.content)
     upload = UploadEncryptor(exchange, job, encrypted, upload_encryption.MULTIPART)
     await upload.encrypt(upload_encryption.as_one_chunk(parts.content))
     if upload.is_edited:
@@ -119,7 +128,7 @@ async def _create_job_with_data(exchange: Exchange, call: ApiCall) -> web.Stream
 
 
 async def _change_job(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
-    jobs.read_job_request(await _read_small_body(exchange))
+    _read_settings(exchange, await _read_small_body(exchange))
     await _tracker_for(exchange, call).load_sent_tokens()
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)
@@ -137,7 +146,7 @@ async def _upload(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     limit = upload_encryption.BATCH if is_batch else upload_encryption.UPLOAD
     upload_keys = UploadKeys(exchange, tracker, is_batch=is_batch)
     try:
-        with tempfile.TemporaryFile() as spool:
+        with _open_spool() as spool:
             # The keys of a 2.0 upload are saved as they come, since it may be large.
             upload = UploadEncryptor(exchange, job, spool, limit, None if is_batch else upload_keys.save)
             await upload.encrypt(exchange.stream_body(limit.read))
@@ -152,6 +161,23 @@ async def _upload(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     with reply:
         await _save_with_retries(lambda: upload_keys.finish(reply))
         return await relay(exchange, reply)
+
+
+@contextmanager
+def _open_spool() -> Iterator[IO[bytes]]:
+    """Opens the temporary file of an upload, and turns a failure to write it into a refusal that says why."""
+    try:
+        with tempfile.TemporaryFile() as spool:
+            yield spool
+    except ConnectionError:
+        raise
+    except OSError as error:
+        log.error("spool_failed", error=error.strerror)
+        message = (
+            f"cpod could not write the encrypted upload to its temporary directory: {error.strerror}. "
+            "Nothing was sent. The administrator must make room there, or set TMPDIR to another directory."
+        )
+        raise Refusal("CPOD_SPOOL_FAILED", message, status=503) from None
 
 
 async def _forward_once(
@@ -187,7 +213,7 @@ async def _upload_zip_batch(
     exchange: Exchange, call: ApiCall, tracker: JobTracker, job: BulkJob
 ) -> web.StreamResponse:
     """Forwards a ZIP batch as it came, once its records are shown to need no encryption."""
-    upload = UploadEncryptor(exchange, job, io.BytesIO(), upload_encryption.BATCH)
+    upload = UploadEncryptor(exchange, job, io.BytesIO(), upload_encryption.UNZIPPED)
     refusal = malformed_upload(
         "cpod cannot encrypt a ZIP batch. Send protected fields in plain CSV, JSON or XML."
     )
@@ -195,7 +221,7 @@ async def _upload_zip_batch(
         raise refusal
     await exchange.read_body(upload_encryption.BATCH.read)
     records = await asyncio.to_thread(
-        containers.read_zipped_records, exchange.body, upload_encryption.BATCH.read
+        containers.read_zipped_records, exchange.body, upload_encryption.UNZIPPED.read
     )
     await upload.encrypt(upload_encryption.as_one_chunk(records))
     if upload.is_edited:
@@ -210,6 +236,13 @@ async def _protect_query(exchange: Exchange, text: str) -> str | None:
     rewritten: list[str] = []
     await exchange.protect(Plan(queries=[PlannedQuery(text, rewritten.append)]))
     return rewritten[-1] if rewritten else None
+
+
+def _read_settings(exchange: Exchange, body: bytes, *, with_query: bool = False) -> dict[str, Any]:
+    """Parses a job's settings, and notes their tokens, which CDATA could hide in the body as sent."""
+    settings = jobs.read_job_request(body, with_query=with_query)
+    exchange.sent_tokens().update(tokens_in(str(each).encode(errors="replace") for each in settings.values()))
+    return settings
 
 
 async def _read_small_body(exchange: Exchange) -> bytes:

@@ -14,7 +14,7 @@ from cpod.ids import short_id
 from cpod.proxy.apis.bulk.reencrypt import reencrypt_record
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
-from cpod.proxy.upstream.identity import invalid_session
+from cpod.proxy.upstream.errors import SalesforceError, error_for_reply, raise_if_temporary
 from cpod.salesforce import headers
 from cpod.salesforce.bulk import jobs
 from cpod.salesforce.bulk.jobs import BulkJob
@@ -43,10 +43,8 @@ class JobTracker:
         if stored := await self._catalog.read(bulk.find_job, self._id):
             return BulkJob(*stored)
         with await self._get("") as reply:
-            if reply.status == 401:
-                raise invalid_session()
-            if reply.status in (400, 403, 404):
-                raise Refusal("NOT_FOUND", "Salesforce shows this caller no such job.", status=reply.status)
+            if reply.status != 200:
+                raise error_for_reply(reply.status, await reply.body(), "ask about the job")
             job = BulkJob.from_description(await read_job_info(reply))
         await self.save_job(job)
         return job
@@ -83,7 +81,7 @@ class JobTracker:
         if not await self._catalog.read(bulk.unbound_batches, self._id):
             return
         with nullcontext(reply) if reply else await self._get("") as described:
-            state = (await read_job_info(described)).get("state") if _is_found(described) else None
+            state = (await read_job_info(described)).get("state") if await _is_found(described) else None
         if state not in ("JobComplete", "Failed", "Aborted"):
             return
         if not await self._read_results("/successfulResults", self._bind_saved):
@@ -91,7 +89,8 @@ class JobTracker:
         # Work that was under way when a job stopped may still add results.
         if state == "JobComplete":
             if await self._catalog.read(bulk.has_unbound_keys, self._id):
-                with suppress(UpstreamFailure):  # The keys are then kept, which loses nothing.
+                # After a failure the keys are kept, which loses nothing.
+                with suppress(UpstreamFailure, SalesforceError):
                     await self._read_results("/failedResults", self._mark_rejected)
             await self._catalog.write(bulk.forget_batch_keys, self._id, bulk.NO_BATCH)
 
@@ -104,7 +103,7 @@ class JobTracker:
             return
         resource = f"/batch/{batch_id}" if batch_id else "/batch"
         with nullcontext(reply) if reply else await self._get(resource) as described:
-            infos = await _read_infos(described) if _is_found(described) else []
+            infos = await _read_infos(described) if await _is_found(described) else []
         for info in infos:
             if jobs.short_id_of(info) in unbound and info.get("state") in ("Completed", "Failed"):
                 await self._bind_batch(info)
@@ -112,7 +111,7 @@ class JobTracker:
     async def _bind_batch(self, info: dict[str, Any]) -> None:
         """Binds the keys of one finished batch. Its results repeat no tokens, so they go by row number."""
         with await self._get(f"/batch/{info['id']}/result") as results:
-            if not _is_found(results):
+            if not await _is_found(results):
                 return
             body = await results.body()
         try:
@@ -130,7 +129,7 @@ class JobTracker:
         """Reads a result file, and calls `handle` for each block. Returns whether there was such a file."""
         rows, block = CsvResultReader((await self.load_job()).delimiter), bytearray()
         with await self._get(resource) as results:
-            if not _is_found(results):
+            if not await _is_found(results):
                 return False
             async for chunk in results.chunks(inflate=True):
                 block += chunk
@@ -183,13 +182,13 @@ async def _read_infos(reply: UpstreamReply) -> list[dict[str, Any]]:
         raise UpstreamFailure("the description of a job could not be read") from None
 
 
-def _is_found(reply: UpstreamReply) -> bool:
-    """Whether Salesforce gave the resource. Raises for an outage.
+async def _is_found(reply: UpstreamReply) -> bool:
+    """Whether Salesforce gave the resource. Raises for an outage or a limit.
 
     The client's request must then fail too, or the client might stop polling while keys are still unbound.
     """
-    if reply.status >= 500:
-        raise UpstreamFailure(f"status {reply.status} when cpod asked for a job's results")
+    if reply.status != 200:
+        raise_if_temporary(reply.status, await reply.body(), "read the job's results")
     return reply.status == 200
 
 

@@ -13,10 +13,18 @@ from cpod.policy import PolicySet
 from cpod.proxy.protect.reencrypt import find_key_refs
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.token_scanner import tokens_in
-from cpod.salesforce.bulk.csvfile import CsvColumn, CsvReader, CsvSplitter, read_header
+from cpod.proxy.upstream.errors import SalesforceError
+from cpod.salesforce.bulk.csvfile import (
+    CsvColumn,
+    CsvReader,
+    CsvSplitter,
+    check_csv_batch_length,
+    read_header,
+)
 from cpod.salesforce.bulk.documents import JsonReader, XmlReader
 from cpod.salesforce.bulk.jobs import BulkJob
 from cpod.salesforce.bulk.uploads import (
+    MAX_MULTIPART_CHARACTERS,
     UploadReader,
     UploadRecord,
     check_encrypted_size,
@@ -46,12 +54,14 @@ class SizeLimit:
     """The limits on the size of one kind of upload."""
 
     accepted: int  # The most bytes that Salesforce takes.
-    read: int  # The most that cpod reads before it refuses.
+    read: int  # The most that cpod reads: Salesforce's limit, if its megabyte is a MiB.
+    is_batch: bool = False  # Whether Bulk API 1.0's limit on the number of records applies.
 
 
-UPLOAD = SizeLimit(112_500_000, 160 << 20)  # Salesforce's figure is 150 MB in base64.
-BATCH = SizeLimit(10_000_000, 16 << 20)
-MULTIPART = SizeLimit(100_000, 1 << 20)  # In characters.
+UPLOAD = SizeLimit(112_500_000, 113 << 20)  # Salesforce's figure is 150 MB in base64.
+BATCH = SizeLimit(10_000_000, 10 << 20, is_batch=True)
+UNZIPPED = SizeLimit(20_000_000, 20 << 20, is_batch=True)
+MULTIPART = SizeLimit(MAX_MULTIPART_CHARACTERS, 1 << 20)  # In characters.
 
 
 class UploadEncryptor:
@@ -94,12 +104,18 @@ class UploadEncryptor:
         """Reads the whole upload and writes its encrypted form, or raises a Refusal."""
         await self._exchange.services.budget.reserve(_WORKING_BYTES)
         reader: UploadReader | None
+        is_csv = self._job.content_type.endswith("CSV")
+        if is_csv and self._limit.is_batch:
+            batch = b"".join([chunk async for chunk in chunks])
+            await asyncio.to_thread(check_csv_batch_length, batch)
+            chunks = as_one_chunk(batch)
         blocks, first = self._cut_into_blocks(chunks), b""
-        if self._job.content_type.endswith("CSV"):
+        if is_csv:
             reader, first = await self._start_csv(blocks)
+        elif self._job.content_type.endswith("JSON"):
+            reader = JsonReader(self._job.object_name)
         else:
-            is_json = self._job.content_type.endswith("JSON")
-            reader = (JsonReader if is_json else XmlReader)(self._job.object_name)
+            reader = XmlReader(self._job.object_name, self._note_sent_tokens)
         await self._process_block(reader, first, is_last=False)
         async for block in blocks:
             await self._process_block(reader, block, is_last=False)
@@ -227,6 +243,8 @@ class UploadEncryptor:
         plan = plan_records(self._job, records)
         try:
             protection = await self._exchange.protect(plan)
+        except SalesforceError:
+            raise  # No row is at fault.
         except Refusal as refusal:
             first, last = records[0].number, records[-1].number
             where = f"Row {first}" if first == last else f"Among rows {first} to {last}"
