@@ -21,7 +21,7 @@ from yarl import URL
 
 from cpod.errors import Refusal, Unavailable
 from cpod.logs import REQUEST_NUMBER, request_id
-from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
+from cpod.proxy.apis import bulk, related, rest, sessions, setup, soap, ui
 from cpod.proxy.apis.api import Api
 from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES
 from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
@@ -47,6 +47,7 @@ _APIS: dict[type[Enum], Api] = {
     routes.ui.UiKind: ui.API,
     routes.sessions.SessionKind: sessions.API,
     routes.related.RelatedKind: related.API,
+    routes.setup.SetupKind: setup.API,
 }
 
 _ID_HEADER = "Cpod-Request-Id"
@@ -61,7 +62,7 @@ _PASSED_IF_NAMED = re.compile(
     r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
 # All that a client may ask of a login host through a tunnel.
-_ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
+_ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap|auth)/|/(id|secur|\.well-known)/", re.I)
 
 
 class Gateway:

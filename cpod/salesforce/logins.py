@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
 from cpod.errors import Refusal
-from cpod.salesforce import jsonbody, xmlbody
+from cpod.salesforce import headers, jsonbody, multipart, xmlbody
 
 FORM = "application/x-www-form-urlencoded"
 MAX_FORM_BYTES = 256 * 1024  # A SAML assertion is the longest field, at tens of kilobytes.
@@ -19,28 +19,41 @@ _MAX_FORM_FIELDS = 50
 
 _ORIGIN = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
 _INSTANCE_URLS = frozenset({"instance_url", "serverUrl", "metadataServerUrl"})
+# In the discovery document. A client that logged in at Salesforce's own endpoints would then stay there.
+_ENDPOINTS = frozenset(
+    f"{name}_endpoint"
+    for name in ("authorization", "token", "revocation", "userinfo", "introspection", "registration")
+) | {"jwks_uri"}
 _SESSIONS = frozenset({"access_token", "sessionId"})
 _PAGES = frozenset({"profile"})  # Among an identity's `urls`, but meant for a browser.
 
 
-def read_form(body: bytes, media_type: str) -> dict[str, str]:
-    """Parses a form-encoded body. Refuses another media type, or a field that appears twice."""
+def read_form(body: bytes, content_type: str) -> dict[str, str]:
+    """Parses a form, URL-encoded or multipart. Refuses another media type, or a field that appears twice."""
     if not body:
         return {}
-    if media_type != FORM:
-        raise Refusal("CPOD_UNSUPPORTED_ENCODING", f"Send the body as {FORM}.")
     if len(body) > MAX_FORM_BYTES:
         raise Refusal("CPOD_TOO_LARGE", f"The form is larger than {MAX_FORM_BYTES >> 10} KiB.")
     try:
-        pairs = parse_qsl(
-            body.decode(), keep_blank_values=True, errors="strict", max_num_fields=_MAX_FORM_FIELDS
-        )
-    except ValueError:
-        raise Refusal("CPOD_MALFORMED_FORM", "The form has too many fields, or is not UTF-8.") from None
+        pairs = _form_fields(body, content_type)
+    except UnicodeError:
+        raise Refusal("CPOD_MALFORMED_FORM", "The form is not UTF-8.") from None
     form = dict(pairs)
     if len(form) < len(pairs):
         raise Refusal("CPOD_DUPLICATE_KEY", "The form names one field twice.")
     return form
+
+
+def _form_fields(body: bytes, content_type: str) -> list[tuple[str, str]]:
+    media_type = headers.media_type({"content-type": content_type})
+    if media_type == "multipart/form-data":  # As Salesforce's CLI sends the device flow.
+        parts = multipart.read_form_parts(content_type, body, _MAX_FORM_FIELDS)
+        return [(part.name, part.content.decode()) for part in parts]
+    if media_type != FORM:
+        raise Refusal("CPOD_UNSUPPORTED_ENCODING", f"Send the body as {FORM}.")
+    if body.count(b"&") >= _MAX_FORM_FIELDS:
+        raise Refusal("CPOD_TOO_LARGE", f"The form has more than {_MAX_FORM_FIELDS} fields.")
+    return parse_qsl(body.decode(), keep_blank_values=True, errors="strict")
 
 
 def origin_of(url: str) -> str | None:
@@ -68,7 +81,7 @@ class _ReplyValue:
 
 
 class LoginReply:
-    """A successful reply to a login or identity call, in JSON, XML or form encoding.
+    """A successful reply to a login, identity or discovery call, in JSON, XML or form encoding.
 
     Raises Refusal if the body is none of these.
     """
@@ -82,7 +95,7 @@ class LoginReply:
             document = jsonbody.parse(body)
             self._values, self._dump = list(_json_values(document)), partial(jsonbody.dump, document)
         else:
-            form = read_form(body, content_type.partition(";")[0].strip().lower())
+            form = read_form(body, content_type.partition(";")[0])
             self._values, self._dump = list(_json_values(form)), lambda: urlencode(form).encode()
 
     @property
@@ -98,7 +111,8 @@ class LoginReply:
     def dump_with_origin(self, origin: str) -> bytes:
         """The body with its API URLs pointing at `origin`. `id` is left alone, because the reply signs it."""
         for text in self._values:
-            if text.name in _INSTANCE_URLS or (text.parent == "urls" and text.name not in _PAGES):
+            is_api_url = text.parent == "urls" and text.name not in _PAGES
+            if is_api_url or text.name in _INSTANCE_URLS or text.name in _ENDPOINTS:
                 text.replace(with_origin(text.value, origin))
         return self._dump()
 

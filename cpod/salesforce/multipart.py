@@ -1,18 +1,17 @@
 """Reads multipart/form-data bodies strictly, so that Salesforce cannot find other parts than cpod did.
 
-`split_parts` is the parser. REST uses it here, for a record and its file; `bulk.containers` uses it for a job
-and its data.
+`split_parts` is the parser. It is used here for a record and its file, and for the form of a login.
+`bulk.containers` uses it for a job and its data.
 """
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 
 from cpod.errors import Refusal
 from cpod.salesforce.headers import read_headers
 
-_MAX_PARTS = 2
 _MAX_HEADER_BYTES = 8192  # Of one part, with the blank line after them.
 _CONTENT_TYPE = re.compile(
     r"""multipart/form-data(?:\s*;\s*charset=[\w-]+)?\s*;\s*boundary=("?)([\w'()+,./:=?-]{1,70})\1"""
@@ -35,6 +34,7 @@ class Framing:
     refusal: Callable[[str], Refusal]
     bad_body: str  # The message for a wrong number of parts, or for text around them.
     bad_part: str  # The message for a part that does not match `part`.
+    max_parts: int = 2
 
 
 def split_parts(body: bytes, boundary: bytes, framing: Framing) -> Iterator[re.Match[bytes]]:
@@ -44,10 +44,10 @@ def split_parts(body: bytes, boundary: bytes, framing: Framing) -> Iterator[re.M
     """
     delimiter = re.compile(framing.before_boundary + re.escape(b"--" + boundary))
     # There is one more delimiter than there are parts, and one beyond that shows that there are too many.
-    delimiters = list(islice(delimiter.finditer(body), _MAX_PARTS + 2))
+    delimiters = list(islice(delimiter.finditer(body), framing.max_parts + 2))
     if (
         not boundary
-        or not framing.min_parts <= len(delimiters) - 1 <= _MAX_PARTS
+        or not framing.min_parts <= len(delimiters) - 1 <= framing.max_parts
         or body[: delimiters[0].start()].strip()
         or body[delimiters[-1].end() :].rstrip() != b"--"
     ):
@@ -115,15 +115,29 @@ class RecordUpload:
 
 def read_record_upload(content_type: str, body: bytes) -> RecordUpload:
     """Parses a REST body of type multipart/form-data. `content_type` is the whole header."""
-    found = _CONTENT_TYPE.fullmatch(content_type)
-    if found is None:
-        raise _malformed("Content-Type must name one boundary.")
-    boundary = found[2].encode()
+    boundary = _boundary_in(content_type)
     parts = [_read_part(part) for part in split_parts(body, boundary, _RECORD_FRAMING)]
     records = [part for part in parts if not part.is_file]
     if len(records) != 1:
         raise _malformed("Exactly one part, the record, must have no filename.")
     return RecordUpload(boundary, parts, records[0], next((part for part in parts if part.is_file), None))
+
+
+def read_form_parts(content_type: str, body: bytes, max_parts: int) -> list[Part]:
+    """Parses a form of type multipart/form-data. `content_type` is the whole header."""
+    bad_body = f"Send at most {max_parts} fields, with nothing before or after them."
+    framing = replace(_RECORD_FRAMING, max_parts=max_parts, bad_body=bad_body)
+    parts = [_read_part(part) for part in split_parts(body, _boundary_in(content_type), framing)]
+    if any(part.is_file for part in parts):
+        raise _malformed("This form takes no file.")
+    return parts
+
+
+def _boundary_in(content_type: str) -> bytes:
+    found = _CONTENT_TYPE.fullmatch(content_type)
+    if found is None:
+        raise _malformed("Content-Type must name one boundary.")
+    return found[2].encode()
 
 
 def _read_part(part: re.Match[bytes]) -> Part:

@@ -36,7 +36,7 @@ def read_soap(record: Element) -> dict[str, Any]:
     """
     members = xmlbody.children(record)
     values: dict[str, Any] = {}
-    if declared := _declared_type(record, members):
+    if declared := declared_type(record):
         values["attributes"] = {"type": declared}
     for child in _fields([member for member in members if local_name(member) not in (_TYPE, _TO_NULL)]):
         value = read_soap(child) if len(child) else xmlbody.text_of(child)
@@ -100,10 +100,10 @@ def _names_in(members: list[Element], tag: str) -> list[str]:
     return [text for text in texts if text]
 
 
-def _declared_type(record: Element, members: list[Element]) -> str | None:
+def declared_type(record: Element) -> str | None:
     """The object that a record names: in an element for the partner API, in xsi:type for enterprise."""
     attribute = (record.get(xmlbody.TYPE) or "").strip().rpartition(":")[2]
-    names = [name for name in (attribute, *_names_in(members, _TYPE)) if name not in ("", "sObject")]
+    names = [name for name in (attribute, *_names_in(list(record), _TYPE)) if name not in ("", "sObject")]
     if len({name.lower() for name in names}) > 1:
         raise Refusal("INVALID_TYPE", "A record names more than one object as its type.")
     return names[0] if names else None

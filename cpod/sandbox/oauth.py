@@ -37,6 +37,7 @@ def register(app: web.Application, org: Org) -> None:
     for add in (app.router.add_get, app.router.add_post):
         add("/services/oauth2/revoke", server.revoke)
         add("/services/oauth2/userinfo", server.identity)
+        add("/services/oauth2/singleaccess", server.single_access)
         add("/id/{org}/{user}", server.identity)
 
 
@@ -121,6 +122,18 @@ class _AuthorizationServer:
             },
         }
         return _formatted(request, form, "user", identity)
+
+    async def single_access(self, request: web.Request) -> web.Response:
+        """Give the address at which a browser would log in. The sandbox has no pages, so it leads nowhere."""
+        form = await _form(request)
+        user = authenticated_user(self._org, request) or self._org.user_of_session(
+            form.get("access_token", "")
+        )
+        if user is None:
+            return web.Response(status=403, text="Bad_OAuth_Token")
+        start = {"startURL": form["redirect_uri"]} if "redirect_uri" in form else {}
+        query = urlencode({"otp": secrets.token_hex(16), **start})
+        return web.json_response({"frontdoor_uri": f"{_instance(request)}/secur/frontdoor.jsp?{query}"})
 
     def _user_for_grant(self, form: dict[str, str]) -> User | None:
         match form["grant_type"]:

@@ -27,10 +27,9 @@ def test_the_routes_page_is_current():
         ("POST", f"{DATA}/process/approvals"),
         ("POST", f"{DATA}/analytics/reports/00O000000000001"),
         ("POST", f"{DATA}/chatter/feed-elements"),
-        ("POST", "/services/Soap/m/59.0"),
-        ("POST", f"{DATA}/tooling/sobjects/ApexClass"),
+        ("POST", f"{DATA}/tooling/sobjects/ApexExecutionOverlayAction"),
         ("GET", f"{DATA}/search/suggestions"),
-        ("GET", "/services/oauth2/authorize"),
+        ("POST", "/services/auth/headless/init/registration"),
         ("POST", "/services/async/59.0/job/750000000000001/spec"),
     ],
 )

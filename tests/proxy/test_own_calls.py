@@ -3,29 +3,12 @@
 import pytest
 from aiohttp import web
 
-from cpod.sandbox import Sandbox
 from tests.support import bulk, soap
+from tests.support.fixed_replies import WithFixedReplies
 from tests.support.stack import BILLING, CONTACTS, DATA, deployed, error_code
 
 LIMIT = (403, "REQUEST_LIMIT_EXCEEDED")
 ERRORS = [LIMIT, (503, "SERVER_UNAVAILABLE")]
-
-
-class WithFixedReplies(Sandbox):
-    """Answers a path in `fixed` with the response that its function makes."""
-
-    def __init__(self):
-        super().__init__(record=True)
-        self.fixed = {}
-
-    def app(self):
-        @web.middleware
-        async def answer(request, handler):
-            return self.fixed[request.path]() if request.path in self.fixed else await handler(request)
-
-        app = super().app()
-        app.middlewares.append(answer)
-        return app
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,8 @@
-"""Serves the SOAP API."""
+"""Serves the SOAP APIs."""
 
 import asyncio
 import re
+from functools import partial
 
 import structlog
 from aiohttp import web
@@ -24,21 +25,28 @@ from cpod.salesforce import headers, xmlbody
 from cpod.salesforce.bodies import XML_TYPES
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.soap import replies
-from cpod.salesforce.soap.request import SoapRequest, read_soap_request
+from cpod.salesforce.soap.grammar import SoapApi
+from cpod.salesforce.soap.request import SoapRequest, check_plain_records, read_soap_request
 
 log = structlog.get_logger()
 
 _PATH = re.compile(r"(?:/[^/]+)?/services/Soap/(\w+)", re.IGNORECASE)
+_WITH_CREDENTIALS = ("login", "invalidateSessions", "setPassword", "changeOwnPassword")
 _FAULT = 500  # SOAP 1.1 gives every fault this status, and clients look for one nowhere else.
 
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     """Serves one SOAP call. Its session id is in the envelope, so the body is read first."""
     await exchange.read_body()
-    is_slow = len(exchange.body) > INLINE_BODY_BYTES
-    request = await asyncio.to_thread(_parse_request, exchange) if is_slow else _parse_request(exchange)
-    if request.operation == "login":
+    api = _api_of(call.path)
+    is_slow = (
+        len(exchange.body) > INLINE_BODY_BYTES or api is SoapApi.METADATA
+    )  # A small ZIP file may be slow.
+    parse = partial(_parse_request, exchange, call, api)
+    request = await asyncio.to_thread(parse) if is_slow else parse()
+    if request.operation in _WITH_CREDENTIALS:
         refuse_token_in(xmlbody.dump(request.envelope).decode())
+    if request.operation == "login":
         return await relay_login(exchange)
     refuse_token_in(request.session_id or "")
     await exchange.identify(request.session_id)
@@ -48,6 +56,8 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     exchange.headers.pop("authorization", None)
     exchange.headers.pop("x-sfdc-session", None)
 
+    if request.plain_records:
+        await _check_plain_records(exchange, request)
     protection = await exchange.protect(request.plan)
     edited = None
     if (
@@ -59,26 +69,40 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
         exchange.headers["content-type"] = "text/xml; charset=UTF-8"
     with await exchange.forward(call.target, edited) as reply:
         is_expired = reply.status == _FAULT and b":INVALID_SESSION_ID<" in await reply.body()
-        if is_expired or request.operation == "logout":
-            exchange.services.callers.forget(exchange.caller.credential)
+        for session in request.ended_sessions:
+            exchange.services.callers.forget(session)
         if is_expired:
+            exchange.services.callers.forget(exchange.caller.credential)
             orphan_keys.note_all_rejected(protection)
         if protection.needs_saved_ids and reply.status == 200:
             await _bind_keys(exchange, protection, await reply.body())
-        if request.operation == "merge" and reply.status == 200:
-            await _note_merges(exchange, request, await reply.body())
-        if request.operation in ("describeSObject", "describeSObjects"):
+        if request.operation in ("merge", "convertLead") and reply.status == 200:
+            await _note_links(exchange, request, await reply.body())
+        if api.has_records and request.operation in ("describeSObject", "describeSObjects"):
             await adjust_describes(exchange, reply)
         try:
-            return await relay(exchange, reply)
+            # Metadata is read to be edited and sent back, so a token in it must stay a token.
+            return await relay(exchange, reply, scan=api is not SoapApi.METADATA)
         finally:
             await orphan_keys.discard_rejected(protection, exchange.services.keys)
 
 
-def _parse_request(exchange: Exchange) -> SoapRequest:
+def _api_of(path: str) -> SoapApi:
+    """The API that a path belongs to. A path of no known API gets the partner API's faults."""
+    found = _PATH.match(path)
+    return next((api for api in SoapApi if found and api.value == found[1].lower()), SoapApi.PARTNER)
+
+
+async def _check_plain_records(exchange: Exchange, request: SoapRequest) -> None:
+    org, policies = exchange.org_reader(), exchange.snapshot.policies
+    selectors = {name.lower(): policies.selectors(name.lower()) for name, _ in request.plain_records}
+    await org.with_schemas(partial(check_plain_records, request, policies, selectors, org))
+
+
+def _parse_request(exchange: Exchange, call: ApiCall, api: SoapApi) -> SoapRequest:
     if headers.media_type(exchange.headers, utf16_types=XML_TYPES) not in XML_TYPES:
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the envelope as text/xml.")
-    request = read_soap_request(exchange.body)
+    request = read_soap_request(exchange.body, api, exchange.snapshot.policies, call.allowed)
     # CDATA, a comment or UTF-16 could hide a token in the body as sent.
     exchange.sent_tokens().update(tokens_in([xmlbody.dump(request.envelope)]))
     return request
@@ -95,27 +119,44 @@ async def _bind_keys(exchange: Exchange, protection: ProtectionResult, body: byt
         log.error("keys_left_unbound", count=len(protection.unbound))
 
 
-async def _note_merges(exchange: Exchange, request: SoapRequest, body: bytes) -> None:
-    """Links the merged records to their masters, since a purge could hide that from the next walk."""
-    objects = {short_id(str(each.record_id)): each.object_name.lower() for each in request.plan.writes}
+async def _note_links(exchange: Exchange, request: SoapRequest, body: bytes) -> None:
+    """Links merged records to their masters and converted leads to their contacts.
+
+    An erasure follows the links to the keys of the tokens that Salesforce has copied. A walk would find them
+    too, but there may be no login for one, and a purge could hide them first.
+    """
+    is_merge = request.operation == "merge"
     try:
-        pairs = [(short_id(loser), short_id(master)) for loser, master in replies.merged_ids(body)]
-        links = [
-            (RecordRef(objects[master], loser), RecordRef(objects[master], master))
-            for loser, master in pairs
-            if loser and master and master in objects
-        ]
+        links = _merge_links(request, body) if is_merge else _conversion_links(body)
         await exchange.services.keys.catalog.write_batched(copies.add_links, links)
     except (Refusal, Unavailable):
-        # The records are merged, so the client must get its reply. A walk can still find the links.
-        log.error("merges_left_unlinked")
+        # Salesforce has acted, so the client must get its reply. A walk can still find the links.
+        log.error("merges_left_unlinked" if is_merge else "conversions_left_unlinked")
+
+
+def _merge_links(request: SoapRequest, body: bytes) -> list[tuple[RecordRef, RecordRef]]:
+    objects = {short_id(str(each.record_id)): each.object_name.lower() for each in request.plan.writes}
+    pairs = [(short_id(loser), short_id(master)) for loser, master in replies.merged_ids(body)]
+    return [
+        (RecordRef(objects[master], loser), RecordRef(objects[master], master))
+        for loser, master in pairs
+        if loser and master and master in objects
+    ]
+
+
+def _conversion_links(body: bytes) -> list[tuple[RecordRef, RecordRef]]:
+    pairs = [(short_id(lead), short_id(contact)) for lead, contact in replies.converted_ids(body)]
+    return [
+        (RecordRef("lead", lead), RecordRef("contact", contact))
+        for lead, contact in pairs
+        if lead and contact
+    ]
 
 
 def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:
-    found = _PATH.match(request.raw_path)
-    if found is None:
+    if not _PATH.match(request.raw_path):
         return None
-    body = replies.build_fault(refusal, is_partner=found[1].lower() != "c")
+    body = replies.build_fault(refusal, _api_of(request.raw_path))
     return web.Response(
         status=max(refusal.status, _FAULT), body=body, content_type="text/xml", charset="utf-8"
     )

@@ -10,8 +10,12 @@ from cpod.proxy.http.tunnel import tunnel_of
 from cpod.salesforce.logins import origin_of, with_origin
 
 # simple-salesforce makes /x.salesforce.com/services/… of domain="localhost:8443/x".
-_LOGIN_PREFIX = re.compile(r"/([\w.-]{1,200}\.salesforce\.com)(?=/services/(?:oauth2|Soap)/)", re.ASCII)
+_LOGIN_PREFIX = re.compile(
+    r"/([\w.-]{1,200}\.salesforce\.com)(?=/services/(?:oauth2|Soap)/|/\.well-known/)", re.ASCII
+)
 _HOST = re.compile(r"(?:[\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\])(?::\d{1,5})?", re.ASCII)
+# Salesforce's pages of login and logout, to which cpod sends a browser on purpose.
+_PAGE = re.compile(r"[^/]*//[^/]*/(?:secur/|services/(?:auth/|oauth2/(?:authorize|success)))", re.IGNORECASE)
 _COOKIE_DOMAIN = re.compile(r";\s*domain\s*=[^;]*", re.IGNORECASE)
 
 
@@ -52,9 +56,10 @@ def keep_on_cpod(request: web.BaseRequest, response: web.StreamResponse, config:
         return
     for cookie in headers.popall("Set-Cookie", ()):
         headers.add("Set-Cookie", _COOKIE_DOMAIN.sub("", cookie))
-    if origin_of(headers.get("Location", "")) == config.upstream:
+    location = headers.get("Location", "")
+    if origin_of(location) == config.upstream and not _PAGE.match(location):
         try:
             origin = public_origin(request, config) or ""
         except Refusal:
             origin = ""  # Salesforce has acted, so it is too late to refuse. A bare path also leads to cpod.
-        headers["Location"] = with_origin(headers["Location"], origin) or "/"
+        headers["Location"] = with_origin(location, origin) or "/"

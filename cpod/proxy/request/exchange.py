@@ -21,7 +21,8 @@ from cpod.proxy.request.authorization import CallerAuthorizer
 from cpod.proxy.request.memory_budget import MemoryBudget, MemoryEstimate
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import Upstream, UpstreamReply
-from cpod.proxy.upstream.identity import Caller, CallerCache, invalid_session
+from cpod.proxy.upstream.errors import invalid_session
+from cpod.proxy.upstream.identity import Caller, CallerCache
 from cpod.proxy.upstream.org_reader import DescribeCache, OrgReader
 from cpod.runtime.decrypt import Decryptor, Requester
 from cpod.runtime.encrypt import RecordKey, UnsentKeys

@@ -21,7 +21,7 @@ async def refuse_other_org(exchange: Exchange, credential: str | None) -> None:
 
 
 async def relay_login(exchange: Exchange) -> web.StreamResponse:
-    """Forwards a login or identity call as it came, and points the URLs in its reply at cpod.
+    """Forwards a login, identity or discovery call as it came, and points the URLs in its reply at cpod.
 
     The handler must have read the body, and checked that it cannot contain a protected value.
     """

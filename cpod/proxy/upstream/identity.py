@@ -1,7 +1,6 @@
 """Finds out which Salesforce user is calling.
 
-cpod encrypts and decrypts only for a session that the pinned org vouches for. The org is pinned in the
-catalog on first use: it is the configured `org_id`, or else the first caller's org.
+cpod encrypts and decrypts only for a session that the pinned org vouches for.
 """
 
 import re
@@ -15,13 +14,10 @@ import orjson
 import structlog
 
 from cpod.caching import SingleFlight, trim_cache
-from cpod.catalog import records
-from cpod.catalog.aio import ThreadedCatalog
-from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
 from cpod.proxy.upstream.errors import error_for_reply, raise_if_temporary
-from cpod.proxy.upstream.errors import invalid_session as invalid_session
+from cpod.proxy.upstream.pinned_org import PinnedOrg
 from cpod.salesforce.jsonbody import dig
 
 log = structlog.get_logger()
@@ -41,16 +37,15 @@ class Caller:
     username: str
     credential: str = field(repr=False)
     trusted_until: float  # In `time.monotonic()`. After this, Salesforce is asked again.
+    org_id: str = ""  # In 15 characters.
 
 
 class CallerCache:
     """Asks Salesforce whose a session is, and remembers the answer for a minute."""
 
-    def __init__(self, upstream: Upstream, catalog: ThreadedCatalog, org_id: str | None) -> None:
+    def __init__(self, upstream: Upstream, org: PinnedOrg) -> None:
         self._upstream = upstream
-        self._catalog = catalog
-        self._configured_org = org_id and short_id(org_id)
-        self._pinned_org: str | None = None
+        self._org = org
         self._known: dict[str, Caller] = {}
         self._asking: SingleFlight[str, Caller | None] = SingleFlight()
         self._profiles: dict[Caller, str | None] = {}  # Each lasts as long as the trust in its caller.
@@ -62,6 +57,7 @@ class CallerCache:
             return None
         caller = self._known.get(credential)
         if caller and time.monotonic() < caller.trusted_until:
+            await self._org.require(caller.org_id)  # Another may have been pinned since.
             return caller
         self.forget(credential)
         return await self._asking.run(credential, partial(self._ask_identity, credential))
@@ -92,8 +88,8 @@ class CallerCache:
             return None
         info = _parse_reply(status, body)
         user_id = str(dig(info, "user_id"))
-        await self._check_org(str(dig(info, "organization_id")), user_id)
-        return self._trust(user_id, str(dig(info, "preferred_username") or ""), credential)
+        org_id = await self._check_org(str(dig(info, "organization_id")), user_id)
+        return self._trust(org_id, user_id, str(dig(info, "preferred_username") or ""), credential)
 
     async def _ask_rest(self, credential: str) -> Caller | None:
         """Identifies the caller by the identity URL in REST's list of resources.
@@ -105,27 +101,23 @@ class CallerCache:
             return None
         ids = _IDENTITY_PATH.search(str(dig(_parse_reply(status, body), "identity")))
         org_id, user_id = ids.groups() if ids else ("", "")
-        await self._check_org(org_id, user_id)
+        org_id = await self._check_org(org_id, user_id)
         username = await self._read_user(user_id, credential, "Username")
         if username is None:
             log.warning("username_unknown", user=user_id)
-        return self._trust(user_id, username or "", credential)
+        return self._trust(org_id, user_id, username or "", credential)
 
-    async def _check_org(self, given_org: str, user_id: str) -> None:
-        """Refuses a user of another org than the pinned one."""
+    async def _check_org(self, given_org: str, user_id: str) -> str:
+        """Returns the org's short id. Refuses a user of another org than the pinned one."""
         org_id = short_id(given_org)
         if org_id is None or short_id(user_id) is None:
             raise UpstreamFailure("the caller's identity names no org or no user")
-        if self._pinned_org is None:
-            self._pinned_org = await self._catalog.write(records.pin_org, self._configured_org or org_id)
-        if org_id != self._pinned_org or self._configured_org not in (None, org_id):
-            raise Refusal(
-                "CPOD_WRONG_ORG", "This session belongs to another org than cpod serves.", status=403
-            )
+        await self._org.require(org_id)
+        return org_id
 
-    def _trust(self, user_id: str, username: str, credential: str) -> Caller:
+    def _trust(self, org_id: str, user_id: str, username: str, credential: str) -> Caller:
         caller = self._known[credential] = Caller(
-            user_id, username, credential, time.monotonic() + _TRUST_SECONDS
+            user_id, username, credential, time.monotonic() + _TRUST_SECONDS, org_id
         )
         trim_cache(self._known, _MAX_CALLERS)
         return caller

@@ -7,11 +7,19 @@ the rules in general.py, or be listed in cpod.yaml under `allow` or `passthrough
 import re
 from functools import cache
 
-from cpod.salesforce.routes import bulk, related, rest, sessions, soap, ui
+from cpod.salesforce.routes import bulk, related, rest, sessions, setup, soap, ui
 from cpod.salesforce.routes.model import Route
 
 # The first match wins. REST is last because it ends with the catch-all for requests that carry no data.
-ROUTES = (*sessions.ROUTES, *bulk.ROUTES, *soap.ROUTES, *ui.ROUTES, *related.ROUTES, *rest.ROUTES)
+ROUTES = (
+    *sessions.ROUTES,
+    *bulk.ROUTES,
+    *soap.ROUTES,
+    *ui.ROUTES,
+    *related.ROUTES,
+    *setup.ROUTES,
+    *rest.ROUTES,
+)
 
 _PATTERNS = [(route, route.pattern()) for route in ROUTES]
 _METHODS = frozenset(method for route in ROUTES for method in route.methods.split())

@@ -1,4 +1,4 @@
-"""Routes of the SOAP API."""
+"""Routes of the SOAP APIs: partner, enterprise, Metadata, Tooling and Apex."""
 
 from enum import Enum, auto
 
@@ -12,4 +12,4 @@ class SoapKind(Enum):
 
 
 # After a login the path ends with the org's id, and for the enterprise API perhaps a WSDL's too.
-ROUTES = (Route("POST", rf"/services/Soap/[uc]/\d+\.\d(/{ID}){{0,2}}", SoapKind.CALL),)
+ROUTES = (Route("POST", rf"/services/Soap/[ucmTs]/\d+\.\d(/{ID}){{0,2}}", SoapKind.CALL),)

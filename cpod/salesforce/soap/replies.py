@@ -4,9 +4,15 @@ from xml.sax.saxutils import escape
 
 from cpod.errors import Refusal
 from cpod.salesforce import xmlbody
+from cpod.salesforce.soap.grammar import SoapApi
 from cpod.salesforce.soap.request import ENVELOPE
 
 _RESULTS = "{*}Body/*/{*}result"
+# The APIs whose WSDL has no type for a fault's detail, with their namespaces.
+_WITHOUT_DETAIL = {
+    SoapApi.METADATA: "http://soap.sforce.com/2006/04/metadata",
+    SoapApi.APEX: "http://soap.sforce.com/2006/08/apex",
+}
 
 
 def saved_ids(body: bytes) -> list[str | None]:
@@ -27,20 +33,32 @@ def merged_ids(body: bytes) -> list[tuple[str, str]]:
     ]
 
 
-def build_fault(refusal: Refusal, *, is_partner: bool) -> bytes:
-    """A refusal as a SOAP fault of the partner or the enterprise API."""
-    flavour = "partner" if is_partner else "enterprise"
+def converted_ids(body: bytes) -> list[tuple[str, str]]:
+    """The id of each lead that a convertLead call has converted, with the id of its contact."""
+    return [
+        (result.findtext("{*}leadId") or "", result.findtext("{*}contactId") or "")
+        for result in xmlbody.parse(body).findall(_RESULTS)
+        if result.findtext("{*}success") == "true"
+    ]
+
+
+def build_fault(refusal: Refusal, api: SoapApi) -> bytes:
+    """A refusal as a SOAP fault of this API."""
     message = escape(f"{refusal.code}: {refusal.message}")
     # Generated clients reject an exceptionCode that their WSDL does not list, and would lose the message.
     listed = refusal.code if refusal.code in _LISTED_CODES else "UNKNOWN_EXCEPTION"
-    return (
-        '<?xml version="1.0" encoding="UTF-8"?>'
-        f'<soapenv:Envelope xmlns:soapenv="{ENVELOPE}" xmlns:sf="urn:fault.{flavour}.soap.sforce.com" '
-        f'xmlns:xsi="{xmlbody.XSI}"><soapenv:Body><soapenv:Fault>'
-        f"<faultcode>sf:{refusal.code}</faultcode><faultstring>{message}</faultstring>"
+    detail = (
         '<detail><sf:UnexpectedErrorFault xsi:type="sf:UnexpectedErrorFault">'
         f"<sf:exceptionCode>{listed}</sf:exceptionCode><sf:exceptionMessage>{message}</sf:exceptionMessage>"
-        "</sf:UnexpectedErrorFault></detail></soapenv:Fault></soapenv:Body></soapenv:Envelope>"
+        "</sf:UnexpectedErrorFault></detail>"
+    )
+    namespace = _WITHOUT_DETAIL.get(api, f"urn:fault.{api.name.lower()}.soap.sforce.com")
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>'
+        f'<soapenv:Envelope xmlns:soapenv="{ENVELOPE}" xmlns:sf="{namespace}" '
+        f'xmlns:xsi="{xmlbody.XSI}"><soapenv:Body><soapenv:Fault>'
+        f"<faultcode>sf:{refusal.code}</faultcode><faultstring>{message}</faultstring>"
+        f"{'' if api in _WITHOUT_DETAIL else detail}</soapenv:Fault></soapenv:Body></soapenv:Envelope>"
     ).encode()
 
 

@@ -137,7 +137,10 @@ def test_allowing_terms_does_not_allow_filters(terms_stack, path):
     [
         ("LIMIT 10", True),
         ("WHERE Id = '01p000000000001AAA' AND Body != null", True),
-        ("WHERE Name = 'planted'", False),
+        ("WHERE Name = 'InvoiceTest' AND ApiVersion > 58.0 AND NamespacePrefix = ''", True),
+        ("WHERE Name = 'planted@example.com'", False),
+        ("WHERE CreatedBy.LastName = 'planted'", False),
+        ("WHERE CreatedById IN (SELECT Id FROM User WHERE LastName = 'planted')", False),
         ("WHERE Name = '378282246310005'", False),
         ("WHERE Size = 4111111111111111", False),
     ],
