@@ -1,5 +1,6 @@
 """Triggers, listeners and ordered failures."""
 
+import queue
 import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -152,9 +153,11 @@ def test_a_blocked_write_is_saved_after_its_client_has_given_up(api, sandbox):
     assert saved.wait(20)
 
 
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_a_request_whose_hook_raises_gets_a_500(api, sandbox):
+def test_a_request_whose_hook_raises_gets_a_500(api, sandbox, monkeypatch):
+    reported = queue.Queue()
+    monkeypatch.setattr(threading, "excepthook", reported.put)
     remove = sandbox.on_request(lambda _: 1 / 0)
     assert api.post("sobjects/Account", json={"Name": "a"}).status_code == 500
+    assert reported.get(timeout=20).exc_type is ZeroDivisionError  # Its thread ends after the reply.
     remove()
     assert api.select("SELECT Id FROM Account") == []
