@@ -7,6 +7,7 @@ from typing import Any
 
 from cpod.catalog import bulk
 from cpod.errors import CpodError, Refusal
+from cpod.org.records import has_permission
 from cpod.org.session import Org, OrgError
 from cpod.salesforce.bulk import jobs
 
@@ -89,12 +90,5 @@ class JobStates:
 
     def _may_see_all_jobs(self) -> bool:
         if self._sees_all_jobs is None:
-            name = "PermissionsManageDataIntegrations"
-            try:
-                rows = list(self._org.query(f"SELECT {name} FROM UserPermissionAccess"))  # noqa: S608
-            except OrgError as error:
-                if error.status != 400:
-                    raise
-                rows = []
-            self._sees_all_jobs = [row.get(name) for row in rows] == [True]
+            self._sees_all_jobs = has_permission(self._org, "ManageDataIntegrations")
         return self._sees_all_jobs

@@ -7,6 +7,7 @@ from typing import Any
 
 from cpod.errors import CpodError
 from cpod.ids import short_id
+from cpod.org.records import query_permission
 from cpod.org.session import Org, OrgError, checked_name
 from cpod.salesforce.schema import ObjectSchema
 
@@ -112,8 +113,7 @@ class OrgMetadata:
 
     def sees_all_records(self) -> bool:
         """Whether the login has View All Data. Raises if the org will not say."""
-        rows = self._query("PermissionsViewAllData", "UserPermissionAccess")
-        return [row["PermissionsViewAllData"] for row in rows] == [True]
+        return query_permission(self._org, "ViewAllData")
 
     def _api_name(self, object_name: str) -> str:
         return checked_name(self.objects[object_name.lower()]["name"])

@@ -98,20 +98,26 @@ def read_object_fields(
     )
 
 
-def query_view_all_data(org: Org) -> bool:
-    """Whether the login has View All Data, so that sharing hides no record from it."""
-    rows = org.query("SELECT PermissionsViewAllData FROM UserPermissionAccess")
-    return [row.get("PermissionsViewAllData") for row in rows] == [True]
+def query_permission(org: Org, name: str) -> bool:
+    """Whether the login has a user permission, such as `ViewAllData`. Raises if the org will not say."""
+    column = checked_name(f"Permissions{name}")
+    rows = org.query(f"SELECT {column} FROM UserPermissionAccess")  # noqa: S608 - checked name
+    return [row.get(column) for row in rows] == [True]
 
 
-def sees_all_records(org: Org) -> bool:
-    """Like `query_view_all_data`, but False if Salesforce rejects the query itself."""
+def has_permission(org: Org, name: str) -> bool:
+    """Like `query_permission`, but False if Salesforce rejects the query itself."""
     try:
-        return query_view_all_data(org)
+        return query_permission(org, name)
     except OrgError as error:
         if error.status != 400:
             raise
         return False
+
+
+def sees_all_records(org: Org) -> bool:
+    """Whether the login is known to have View All Data, so that sharing hides no record from it."""
+    return has_permission(org, "ViewAllData")
 
 
 def org_time(org: Org) -> datetime:

@@ -25,7 +25,7 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.ids import short_id
 from cpod.org.logins import Login
-from cpod.org.records import org_time, query_view_all_data
+from cpod.org.records import org_time, query_permission
 from cpod.org.session import Org, OrgError, checked_name, connect
 from cpod.org.settle import Settlement, settle
 from cpod.policy import Policy
@@ -157,7 +157,7 @@ def _on_delete_modes(db: Connection, object_name: str, record_ids: Collection[st
 
 def _require_view_all_data(org: Org) -> datetime:
     """Raises unless the login has View All Data. Returns the time by the delete log's clock."""
-    if not query_view_all_data(org):
+    if not query_permission(org, "ViewAllData"):
         raise CpodError(
             "Sweeping needs a user with View All Data. To others, a record that sharing hides looks gone."
         )
