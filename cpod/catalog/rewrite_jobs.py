@@ -48,20 +48,35 @@ def locks_of_other_processes(db: Connection) -> list[RecordLock]:
 
 def lock_records(db: Connection, record_ids: Iterable[str]) -> int:
     """Locks these records, in place of any other lock. Returns an epoch to pass to `wait_for_proxies`."""
+    _note_expiry(db)
     db.execute(rewrite_fences.delete())
     listed = " ".join(record_id[:15] for record_id in record_ids)
     db.execute(rewrite_fences.insert().values(holder=_THIS_PROCESS, record_ids=listed, expires_ms=0))
-    return renew_record_lock(db)
+    return _extend(db)
 
 
 def renew_record_lock(db: Connection) -> int:
     """Makes the lock last for `RECORD_LOCK_SECONDS` from now. Returns the epoch that announces this."""
+    _note_expiry(db)
+    return _extend(db)
+
+
+def _extend(db: Connection) -> int:
     db.execute(rewrite_fences.update().values(expires_ms=now_ms() + RECORD_LOCK_SECONDS * 1000))
     return publish_epoch(db)
 
 
+def _note_expiry(db: Connection) -> None:
+    """If the lock has expired, tells the journal since when clients could write its records."""
+    expires_ms = db.scalar(select(rewrite_fences.c.expires_ms))
+    if expires_ms is not None and expires_ms <= now_ms():
+        rewrite_journal.mark_unlocked(db, expires_ms)
+
+
 def unlock_records(db: Connection) -> int | None:
     """Removes the lock. Returns the epoch that announces this, or None if there was no lock."""
+    _note_expiry(db)
+    rewrite_journal.mark_unlocked(db, now_ms())
     return publish_epoch(db) if db.execute(rewrite_fences.delete()).rowcount else None
 
 

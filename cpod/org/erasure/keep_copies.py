@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Mapping, Set
-from datetime import UTC, datetime
-from email.utils import format_datetime
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -15,6 +13,7 @@ from cpod.catalog.copies import CopyState
 from cpod.catalog.refs import Binding
 from cpod.crypto import tokens
 from cpod.errors import CpodError, Refusal
+from cpod.org.conditional_update import QUIET_SECONDS, update_if_unmodified
 from cpod.org.job_keys import JobKeys, open_job_keys
 from cpod.org.records import ObjectFields, StoredRecord, read_by_id
 from cpod.org.session import Org, OrgError
@@ -24,8 +23,6 @@ from cpod.proxy.protect.encryption_plan import plan_value
 from cpod.runtime.encrypt import RecordKey, ValueToEncrypt, encrypt_values
 
 _ATTEMPTS = 3
-# If-Unmodified-Since counts in whole seconds, so it protects only a record whose last change is a second old.
-_QUIET_SECONDS = 1.0
 
 
 class _CannotKeep(CpodError):
@@ -91,7 +88,7 @@ class _Keeper:
             record_ids = [record.id for record in left if record.id[:15] not in failures]
             if not record_ids or attempt == _ATTEMPTS:
                 break
-            time.sleep(_QUIET_SECONDS)
+            time.sleep(QUIET_SECONDS)
             for record in (each for each in self._read(record_ids) if each in left):
                 try:
                     self._rewrite(record)
@@ -124,7 +121,7 @@ class _Keeper:
         stored = self._doomed_values(record)
         values = self._encrypt(record, stored)
         written = {name: value.token for name, value in values.items()}
-        self._update(record, written)
+        update_if_unmodified(self._org, self._sobject, record, written)
         for saved in self._read([record.id]):
             # Something in Salesforce has edited a new token. The old one still decrypts.
             texts = {
@@ -133,7 +130,7 @@ class _Keeper:
             if damaged := {
                 name: stored[name] for name, text in texts.items() if text and not self._decrypt(text)
             }:
-                self._update(saved, damaged)
+                update_if_unmodified(self._org, self._sobject, saved, damaged)
                 raise _CannotKeep("Salesforce changed the new token")
 
     def _encrypt(self, record: StoredRecord, stored: Mapping[str, str]) -> dict[str, ValueToEncrypt]:
@@ -160,12 +157,3 @@ class _Keeper:
         if not found or values.keys() != set(found):
             return None
         return tokens.PATTERN.sub(lambda match: values[match[1].decode()].encode(), text.encode()).decode()
-
-    def _update(self, record: StoredRecord, texts: Mapping[str, str]) -> None:
-        headers = {"Sforce-Auto-Assign": "FALSE"}
-        if record.modstamp:
-            headers["If-Unmodified-Since"] = format_datetime(
-                datetime.fromisoformat(record.modstamp).astimezone(UTC), usegmt=True
-            )
-        fields = {self._sobject.schema.fields[name].name: text for name, text in texts.items()}
-        self._org.send("PATCH", f"sobjects/{self._sobject.name}/{record.id}", json=fields, headers=headers)

@@ -10,22 +10,21 @@ import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from email.utils import format_datetime
+from datetime import datetime
 
+from cpod.catalog.claims import now_ms
 from cpod.catalog.rewrite_journal import JournalEntry
 from cpod.errors import CpodError
-from cpod.org import bulk
 from cpod.org.classify import Classifier, ValueKind
+from cpod.org.conditional_update import QUIET_SECONDS, update_if_unmodified
 from cpod.org.migration.damage import is_corrupted_token, stored_forms
 from cpod.org.migration.journal import Journal, TokenContents
 from cpod.org.migration.record_locks import RecordLocker
 from cpod.org.migration.selection import SkippedValue
-from cpod.org.records import ObjectFields, StoredRecord, read_by_id, sees_all_records
+from cpod.org.records import ObjectFields, StoredRecord, org_time, read_by_id, sees_all_records
 from cpod.org.session import Org, OrgError
 
-# If-Unmodified-Since counts in whole seconds, so it protects only a record whose last change is a second old.
-_QUIET_SECONDS = 1.0
+_CLOCK_MARGIN_MS = 2000  # Salesforce gives its time, and a record's, in whole seconds.
 
 EntryKey = tuple[str, str]  # A record's id in 15 characters, and a field's name in lower case.
 
@@ -124,12 +123,12 @@ class Recheck:
     ) -> RecheckResult:
         """Rechecks the entries that an earlier run left.
 
-        `put_back` replaces the changes that a run has reported, unless they have changed again since. For
-        records that the administrator has `named`, it replaces those too.
+        `put_back` replaces the changes that a run has reported, unless they have changed again since or may
+        be a client's. For records that the administrator has `named`, it replaces those too.
         """
         current = self._read({entry.record_id for entry in entries})
         changes = self._compare(entries, current, {}, were_unlocked=True)
-        causes = {"CHANGED_AFTER", "CHANGED_SINCE"} if named else {"CHANGED_AFTER"}
+        causes = {"CHANGED_AFTER", "CHANGED_SINCE", "CHANGED_UNLOCKED"} if named else {"CHANGED_AFTER"}
 
         def is_asked_for(change: _Change) -> bool:
             was_reported = change.entry.found_modstamp is not None
@@ -178,7 +177,7 @@ class Recheck:
             if (were_unlocked and not _is_as_found(change.entry, change.record, contents))
             or (change.key in unknown and texts[change.key] in contents.locked)
         }
-        changes = self._without_finished(changes, contents, may_be_newer)
+        changes = self._mark_unlocked(self._without_finished(changes, contents, may_be_newer), just_written)
         kept = {change.key for change in changes}
         if not self.keeps_entries:
             finished = [each for each in entries if (each.record_id, each.field) not in kept]
@@ -189,6 +188,7 @@ class Recheck:
                 entry._replace(
                     found_digest=contents.digest(entry.token, texts[change.key]),
                     found_modstamp=change.record.modstamp or "",
+                    unlocked_ms=None if change.cause == "CHANGED_AFTER" else entry.unlocked_ms,
                 )
                 for change in changes
                 if change.record and change.key in texts and change.cause != "LOCKED"
@@ -196,6 +196,28 @@ class Recheck:
             ]
         )
         return changes
+
+    def _mark_unlocked(self, changes: list[_Change], just_written: Collection[EntryKey]) -> list[_Change]:
+        """Sets apart the changes that a client may have made before any run had compared the record."""
+        if all(change.entry.unlocked_ms is None for change in changes):
+            return changes
+        org_is_ahead_ms = org_time(self.org).timestamp() * 1000 - now_ms()
+
+        def may_be_a_clients(change: _Change) -> bool:
+            entry, modstamp = change.entry, change.record and change.record.modstamp
+            if entry.unlocked_ms is None or change.is_safe or change.key in just_written:
+                return False
+            if entry.found_modstamp is not None or not modstamp:  # The first comparison has decided.
+                return True
+            changed_ms = datetime.fromisoformat(modstamp).timestamp() * 1000 - org_is_ahead_ms
+            return changed_ms >= entry.unlocked_ms - _CLOCK_MARGIN_MS
+
+        return [
+            replace(each, cause="CHANGED_UNLOCKED")
+            if each.cause == "CHANGED_AFTER" and may_be_a_clients(each)
+            else each
+            for each in changes
+        ]
 
     def _without_finished(
         self, changes: list[_Change], contents: TokenContents, may_be_newer: set[EntryKey]
@@ -252,7 +274,7 @@ class Recheck:
     def _write_records(self, by_record: Mapping[str, list[_Change]]) -> tuple[set[EntryKey], dict[str, str]]:
         """Returns the entries that it wrote, and by record id the code of each rejection."""
         before = {record.id: record for record in self._read(by_record)}
-        time.sleep(_QUIET_SECONDS)
+        time.sleep(QUIET_SECONDS)
         epoch = self.journal.read_epoch()
         quiet = [
             record
@@ -273,7 +295,9 @@ class Recheck:
                 continue
             try:
                 with self.journal.ending_request(record.id):
-                    self._update(record, changes)
+                    # Past the proxy, since the fields are to store exactly what they did.
+                    earlier = {each.entry.field: each.earlier for each in changes}
+                    update_if_unmodified(self.org, self.sobject, record, earlier)
             except OrgError as error:
                 if error.status not in (400, 404, 412):
                     raise
@@ -282,15 +306,6 @@ class Recheck:
             else:
                 written.update(change.key for change in changes)
         return written, rejected
-
-    def _update(self, record: StoredRecord, changes: Sequence[_Change]) -> None:
-        """Writes straight to Salesforce, since the fields are to store exactly what they did."""
-        headers = dict(bulk.OWN_WRITE_HEADERS)
-        if record.modstamp:
-            since = datetime.fromisoformat(record.modstamp).astimezone(UTC)
-            headers["If-Unmodified-Since"] = format_datetime(since, usegmt=True)
-        fields = {self.sobject.schema.fields[each.entry.field].name: each.earlier for each in changes}
-        self.org.send("PATCH", f"sobjects/{self.sobject.name}/{record.id}", json=fields, headers=headers)
 
     def _skipped(self, change: _Change, cause: str) -> SkippedValue:
         entry, schema = change.entry, self.sobject.schema.fields.get(change.entry.field)

@@ -32,6 +32,8 @@ REMEDIES = {
     "PUT_BACK": "Salesforce changed the value when cpod wrote its record, and cpod put the earlier one back.",
     "CHANGED_AGAIN": "Salesforce also changed what cpod wrote back. The journal still has the earlier value.",
     "CHANGED_SINCE": "It was written after cpod reported it. Only `--put-back --record ID` replaces it.",
+    "CHANGED_UNLOCKED": "A client may have written it after a run was cut off. Only `--put-back --record ID` "
+    "replaces it.",
     "LOCKED": "Its earlier value is in the journal, under a sealed policy. Pass --operator.",
     "NOT_VISIBLE": "Its earlier value is in the journal, and this user cannot see the record or field.",
     "ERASED": "Its record was erased meanwhile. Clear what Salesforce or its history has in the clear.",

@@ -1,10 +1,15 @@
 """Triggers and flows change values while a job writes their records. None may be lost."""
 
 import json
+import time
 from types import SimpleNamespace
 
 import pytest
 
+from cpod.catalog import Catalog
+from cpod.catalog.claims import now_ms
+from cpod.catalog.epochs import publish_epoch, wait_for_proxies
+from cpod.catalog.tables import rewrite_fences
 from cpod.home import Home
 from cpod.org import bulk
 from cpod.org.job_keys import open_job_keys
@@ -184,6 +189,28 @@ def test_an_older_token_that_a_flow_restores_is_a_change(stack, run, tmp_path, i
     switch_off()
     assert run("migrate", "--put-back").code == 0
     assert column(stack, "LastName") == ["Newname"]
+
+
+@pytest.mark.parametrize("newer", [NEWER, None])
+def test_a_clients_write_after_a_killed_runs_lock_has_expired_is_not_put_back(stack, run, tmp_path, newer):
+    written, _ = contact(stack), contact(stack)
+    switch_off = blanking_phones(stack)
+    kill_once_the_job_is_queued(stack, MIGRATE, tmp_path)
+    stack.sandbox.run_jobs()
+    switch_off()
+    time.sleep(3.1)  # The job's own writes must be older than the margin for the two clocks.
+    with Catalog.open(Home.open(stack.home).catalog_url) as catalog:
+        with catalog.write() as db:
+            db.execute(rewrite_fences.update().values(expires_ms=now_ms()))
+            epoch = publish_epoch(db)
+        wait_for_proxies(catalog, epoch)
+    write(stack, written, direct=False, Phone=newer)
+    said = run(*MIGRATE).said
+    assert ("1 left, CHANGED_UNLOCKED" in said, "1 left, CHANGED_AFTER" in said) == (True, True)
+    assert causes(run("migrate", "--put-back", "--json"))[written] == "CHANGED_UNLOCKED"
+    assert column(stack, "Phone") == [newer, PHONE]
+    assert run("migrate", "--put-back", "--record", written).code == 0
+    assert column(stack, "Phone") == [PHONE, PHONE]
 
 
 @pytest.mark.parametrize("is_killed", [False, True])
