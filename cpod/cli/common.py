@@ -28,6 +28,14 @@ HomeOption = Annotated[
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+IdColumnOption = Annotated[
+    str | None,
+    typer.Option(
+        "--id-column",
+        metavar="HEADING",
+        help="The file's column with the records' own ids. Default: Id, or as in a report, Contact ID.",
+    ),
+]
 
 
 def home_path(home: Path | None) -> Path:

@@ -9,6 +9,7 @@ import typer
 
 from cpod.cli.common import (
     HomeOption,
+    IdColumnOption,
     JsonOption,
     open_home,
     print_result,
@@ -24,7 +25,7 @@ _PLACES_SHOWN = 10
 
 def decrypt(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A Data Loader CSV, or a weekly export's zip.")
+        Path, typer.Argument(metavar="FILE", help="A Data Loader CSV, a report, or a weekly export's zip.")
     ],
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The new file. It must not exist.")],
     policy: Annotated[
@@ -40,6 +41,7 @@ def decrypt(
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="The input's encoding, as cp932. Default: detected.")
     ] = None,
+    id_column: IdColumnOption = None,
     operator: OperatorOption = None,
     key: KeyOption = None,
     home: HomeOption = None,
@@ -63,7 +65,7 @@ def decrypt(
     token = os.environ.get("CPOD_TOKEN", "").strip() or None
     is_operator = operator or key or (os.environ.get(NAME_VARIABLE) and not token)
     credential = log_in(opened, operator, key) if is_operator else token
-    options = DecryptOptions(policy or (), customer, encoding, exact)
+    options = DecryptOptions(policy or (), customer, encoding, exact, id_column)
     report = decrypt_export(opened, file, out, options, credential)
     print_result(
         {"out": str(out), "exact": exact, **asdict(report)}, _text(report, out, exact=exact), as_json=as_json

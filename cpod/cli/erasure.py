@@ -10,6 +10,7 @@ import typer
 
 from cpod.cli.common import (
     HomeOption,
+    IdColumnOption,
     JsonOption,
     ask,
     attempt,
@@ -83,8 +84,10 @@ def erase(
     ] = None,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Record ids.")] = None,
     file: Annotated[
-        Path | None, typer.Option("--file", metavar="FILE", help="One id a line, or a CSV with an Id column.")
+        Path | None,
+        typer.Option("--file", metavar="FILE", help="One id a line, a CSV with an Id column, or a report."),
     ] = None,
+    id_column: IdColumnOption = None,
     where: Annotated[
         str | None,
         typer.Option(
@@ -153,6 +156,8 @@ def erase(
         raise typer.BadParameter("give record ids, or --file, or --where: exactly one of them.")
     if object_name is None and (selectors or (person is None and out is None)):
         raise typer.BadParameter("name an object and its records, or a --person.")
+    if id_column is not None and file is None:
+        raise typer.BadParameter("--id-column goes with --file.")
     if no_org and (login or person is not None):
         raise typer.BadParameter("--no-org goes with neither --login nor --person.")
 
@@ -163,13 +168,15 @@ def erase(
     with open_deployment(home) as deployment:
         if object_name is not None:
             deployment.erase(object_name, [], dry_run=True, login=False)  # A misspelt object needs no login.
+        if file is not None:
+            ids = read_ids(file, object_name, id_column, _say_rows_without_id)
         found = find_login(deployment.home.config, login) if login or where is not None else None
         if object_name is not None and where is not None:
             ids = _find_ids(deployment.home, object_name, where, found)
         run = partial(
             deployment.erase,
             object_name,
-            None if object_name is None else read_ids(file) if file else ids or [],
+            None if object_name is None else ids or [],
             person=person,
             now=now,
             copies="keep" if copies is CopyChoice.KEEP else "erase" if copies else None,
@@ -195,6 +202,10 @@ def erase(
     # A filter may well match records that never had a protected value.
     if not is_complete and (where is None or erasure.refusal or (erasure.error and not dry_run)):
         raise typer.Exit(1)
+
+
+def _say_rows_without_id(count: int) -> None:
+    print_text(f"Left out {counted(count, 'row')} of the file with no such id.", err=True)
 
 
 def _say_waiting(keys: int, seconds: float) -> None:

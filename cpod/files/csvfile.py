@@ -99,7 +99,7 @@ def _find_header(head: list[str]) -> tuple[int, str]:
         names = _column_names(head[index], delimiter)
         # The lines above a header are titles, which have fewer cells. If one has as many, this line is
         # data that happens to contain "ID", such as Indonesia's country code.
-        if set(names) & set(ID_HEADINGS) and all(
+        if any(name in ID_HEADINGS or name.endswith(" id") for name in names) and all(
             len(_column_names(line, delimiter)) < len(names) for line in head[first:index]
         ):
             return index, delimiter

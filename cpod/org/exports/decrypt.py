@@ -53,6 +53,7 @@ class DecryptOptions:
     customer: str | None = None
     encoding: str | None = None
     exact: bool = False  # Put no ' before cells that a spreadsheet would run as formulas.
+    id_column: str | None = None  # The heading of the records' ids, if cpod would not recognise it.
 
 
 @dataclass(slots=True)
@@ -90,10 +91,9 @@ def decrypt_export(
                 return await _DecryptJob(keys, authorizer, scope, options).run(export, file)
 
     with open_export(source, options.encoding) as export:
-        if export.is_zip != (out.suffix.lower() == ".zip"):
-            raise CpodError(
-                f"The result is a {'zip' if export.is_zip else 'CSV'}, as the input is. Rename {out}."
-            )
+        is_named_as_workbook = out.suffix.lower() == source.suffix.lower() == ".xls"
+        if export.is_zip != (out.suffix.lower() == ".zip") or is_named_as_workbook:
+            raise CpodError(f"The result is a {'zip' if export.is_zip else 'CSV'}. Rename {out}.")
         with textfile.create_private(out) as file:
             return asyncio.run(run(export, file))
 
@@ -228,7 +228,9 @@ class _DecryptJob:
         scope = self._scope
         for batch in _batches(rows):
             snapshot = await self._keys.snapshot()
-            row_filter = scope and RowFilter(snapshot, scope, table.name, header.cells, table.source)
+            row_filter = scope and RowFilter(
+                snapshot, scope, table.name, header.cells, table.source, self._options.id_column
+            )
             tokens_by_row = list(map(_tokens_in, batch))
             known = await self._keys.catalog.read(_look_up_tokens, snapshot, set(chain(*tokens_by_row)))
             chosen = scope.policies if scope else snapshot.by_name

@@ -1,4 +1,4 @@
-"""Reads a Data Loader CSV or a weekly export's zip, as tables that can be read more than once."""
+"""Reads a Data Loader CSV, a report or a weekly export's zip, as tables that can be read more than once."""
 
 import io
 import re
@@ -13,7 +13,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from cpod.errors import CpodError
-from cpod.files.csvfile import CsvRow, read_rows
+from cpod.files.csvfile import CsvRow
+from cpod.files.report import WORKBOOK, XLS_MAGIC, ZIP_MAGIC, declared_encoding, read_table
 from cpod.files.textfile import CODE_PAGE, OTHER_CODE_PAGE, encoding_of
 
 # Limits against zip bombs.
@@ -25,9 +26,6 @@ MAX_DIRECTORY_BYTES = 16 << 20
 MAX_NAME = 255
 
 _CHUNK_BYTES = 1 << 20
-_ZIP_MAGIC = (b"PK\3\4", b"PK\5\6")
-_XLS_MAGIC = b"\xd0\xcf\x11\xe0"
-_WORKBOOK = "is a workbook. Save it as CSV."
 # A path that is absolute or on a drive, has a `..` or an empty segment, or has a control character.
 _UNSAFE_NAME = re.compile(r"^/|//|:|(^|/)[. ]+(/|$)|[\x00-\x1f\x7f-\x9f]")
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
@@ -35,7 +33,7 @@ _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 @dataclass(slots=True)
 class ExportTable:
-    """One CSV file of an export. `open` gives its bytes from the start each time that it is called."""
+    """One table of an export. `open` gives its bytes from the start each time that it is called."""
 
     name: str
     source: str  # For messages.
@@ -49,7 +47,7 @@ class ExportTable:
             with self.open() as file:
                 text = io.TextIOWrapper(file, self.encoding, newline="")
                 try:
-                    yield from self._require_equal_width(read_rows(text, self.source))
+                    yield from self._require_equal_width(read_table(text, self.source))
                 finally:
                     if not text.closed:
                         text.detach()
@@ -60,6 +58,9 @@ class ExportTable:
             raise _damaged_zip_error(self.source) from None
 
     def _detect_encoding(self) -> str:
+        with self.open() as file:
+            if declared := declared_encoding(file.read(1000)):
+                return declared
         with self.open() as file:
             encoding = encoding_of(_chunks(file))
         with self.open() as file:
@@ -111,9 +112,9 @@ def open_export(path: Path, encoding: str | None = None) -> Iterator[ExportFile]
             return nullcontext(file)
 
         magic = file.read(4)
-        if magic == _XLS_MAGIC:
-            raise CpodError(f"{path}: {_WORKBOOK}")
-        if magic not in _ZIP_MAGIC:
+        if magic == XLS_MAGIC:
+            raise CpodError(f"{path}: {WORKBOOK}")
+        if magic not in ZIP_MAGIC:
             yield ExportFile([ExportTable(path.name, str(path), from_start, encoding)])
             return
         try:
@@ -134,7 +135,7 @@ def _list_tables(archive: zipfile.ZipFile, path: Path, encoding: str | None) -> 
     for number, member in enumerate(archive.infolist(), 1):
         name = member.orig_filename.replace("\\", "/").removeprefix("./")
         if name == "[Content_Types].xml":
-            raise CpodError(f"{path}: {_WORKBOOK}")
+            raise CpodError(f"{path}: {WORKBOOK}")
         if not name or name.endswith("/") or name.startswith("__MACOSX/"):
             continue
         if PurePosixPath(name).suffix.lower() != ".csv":

@@ -11,7 +11,8 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from cpod.errors import CpodError
-from cpod.files.csvfile import ID_HEADINGS, column_name
+from cpod.files.csvfile import column_name
+from cpod.files.report import find_id_columns
 from cpod.ids import short_id
 from cpod.policy import Rule
 from cpod.policy.customers import belongs_to, comparable_customer
@@ -72,16 +73,21 @@ class RowFilter:
     """
 
     def __init__(
-        self, snapshot: PolicySnapshot, scope: ExportScope, file_name: str, header: Sequence[str], source: str
+        self,
+        snapshot: PolicySnapshot,
+        scope: ExportScope,
+        file_name: str,
+        header: Sequence[str],
+        source: str,
+        id_heading: str | None = None,
     ) -> None:
         self._policies = snapshot.policies
         self._scope = scope
         self._source = source
         self._names = list(map(column_name, header))
         self._object = PurePosixPath(file_name).stem.lower()
-        self._id_column = next(
-            (self._column_index(name) for name in ID_HEADINGS if name in self._names), None
-        )
+        self._id_heading = id_heading
+        self._id_columns: dict[str, list[int]] = {}  # By object, since a report may join several.
         self._selectors: dict[str, Mapping[str, tuple[int, bool]] | None] = {}
 
     def ownership_of(self, cells: Sequence[str], tokens: Sequence[KnownToken]) -> RowOwnership:
@@ -105,9 +111,18 @@ class RowFilter:
         """
         if token.rule.when and self._selector_columns(token.rule.object.lower()):
             return False  # The row has the columns that `when` tests, and they did not match.
-        if self._id_column is None:
-            raise CpodError(f"{self._source}: has no Id column to tell whose each row is. Export Id too.")
-        return token.record_id is not None and token.record_id == short_id(cells[self._id_column].strip())
+        ids = {short_id(cells[index].strip()) for index in self._find_id_columns(token.rule.object)}
+        return token.record_id is not None and ids == {token.record_id}
+
+    def _find_id_columns(self, object_name: str) -> list[int]:
+        if object_name not in self._id_columns:
+            self._id_columns[object_name] = find_id_columns(self._names, object_name, self._id_heading)
+        if not self._id_columns[object_name]:
+            raise CpodError(
+                f"{self._source}: has no Id column of {object_name} to tell whose each row is. Export its "
+                "ids too, or name their column with --id-column."
+            )
+        return self._id_columns[object_name]
 
     def _matching_rules(self, object_name: str, cells: Sequence[str]) -> Iterator[Rule]:
         """Yields the object's rules whose `when` the row meets."""
