@@ -19,7 +19,7 @@ from cpod.org.session import Org, OrgError
 NULL = "#N/A"  # Bulk API clears a field whose cell has this text, however it is quoted.
 # Without this header, an update runs the assignment rules, which may give a lead or case another owner.
 OWN_WRITE_HEADERS: Mapping[str, str] = {"Sforce-Auto-Assign": "FALSE"}
-_FINAL_STATES = ("JobComplete", "Failed", "Aborted")
+FINAL_STATES = ("JobComplete", "Failed", "Aborted")
 _LONGEST_POLL_SECONDS = 15
 _JOB_TIMEOUT_SECONDS = 2 * 3600
 
@@ -66,7 +66,7 @@ def stop_job(org: Org, job_id: str) -> bool:
     try:
         state = org.get(f"jobs/ingest/{job_id}").get("state")
         if state not in ("Open", "UploadComplete"):
-            return state in _FINAL_STATES
+            return state in FINAL_STATES
         org.send("PATCH", f"jobs/ingest/{job_id}", json={"state": "Aborted"})
     except OrgError as error:
         if error.status not in (400, 403, 404):  # It has begun meanwhile, or this user may not touch it.
@@ -82,7 +82,7 @@ def wait_for_job(org: Org, job_id: str, on_poll: Callable[[], None]) -> str:
     `on_poll` is called before each pause, so that the caller can renew its record lock.
     """
     deadline, pause = time.monotonic() + _JOB_TIMEOUT_SECONDS, 0.25
-    while (state := str(org.get(f"jobs/ingest/{job_id}").get("state"))) not in _FINAL_STATES:
+    while (state := str(org.get(f"jobs/ingest/{job_id}").get("state"))) not in FINAL_STATES:
         if time.monotonic() > deadline:
             raise CpodError(f"Salesforce has not finished Bulk job {job_id}. Run this again to wait on.")
         if state == "Open":

@@ -13,7 +13,7 @@ import os
 import re
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -45,13 +45,16 @@ _SAFE_TO_QUOTE = re.compile(r"No such column '\w+' on entity '\w+'|sObject type 
 class OrgError(CpodError):
     """Salesforce rejected a call, or the proxy in front of it refused it.
 
-    `status` is the HTTP status and `code` the error code. The message quotes no query and no value.
+    `status` is the HTTP status and `code` the error code. The message quotes no query and no value. `fields`
+    has what the error gives as the names of the fields at fault.
     """
 
     def __init__(self, status: int, body: Any) -> None:
         first = body[0] if isinstance(body, list) and body and isinstance(body[0], dict) else {}
         code, message = str(first.get("errorCode")), str(first.get("message"))
         self.status = status
+        named = first.get("fields")
+        self.fields = tuple(map(str, named)) if isinstance(named, list) else ()
         self.code = code if re.fullmatch(r"[A-Z_]{1,80}", code) else f"HTTP {status}"
         if self.code.startswith("CPOD_"):
             super().__init__(f"{message} ({self.code})")
@@ -79,6 +82,10 @@ class _BearerAuth:
         self._token = login.token or self._log_in()
         if not _TOKEN.fullmatch(self._token):
             raise CpodError("The access token holds spaces or characters that no token has.")
+
+    @property
+    def token(self) -> str:
+        return self._token
 
     def __call__(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
         request.hooks["response"].append(partial(self._repeat_if_expired, self._add_token(request)))
@@ -141,6 +148,11 @@ class Org:
             instance=transport.origin.partition("://")[2], session_id="", session=http, object_pairs_hook=None
         )
 
+    @property
+    def access_token(self) -> str:
+        """The session's current token, for a SOAP call, which has it in its body."""
+        return self._bearer.token
+
     def get(self, path: str, **parameters: str) -> Any:
         """Returns a REST resource as parsed JSON. `path` is the part after the API version."""
         with _translate_errors():
@@ -166,11 +178,14 @@ class Org:
             yield from self.client.query_all_iter(soql, include_deleted=deleted)
 
     @contextmanager
-    def through_proxy(self, holder_key: X25519PrivateKey | None = None) -> Iterator["Org"]:
+    def through_proxy(
+        self, holder_key: X25519PrivateKey | None = None, *, on_new_page: Callable[[str], None] | None = None
+    ) -> Iterator["Org"]:
         """Yields the same login through a private proxy in this process. `cpod serve` need not run.
 
         With `holder_key`, an operator's key for unlocking sealed policies, the job acts as that operator.
-        Otherwise it presents the client token in $CPOD_TOKEN, if there is one.
+        Otherwise it presents the client token in $CPOD_TOKEN, if there is one. `on_new_page` is told the id
+        of each key page that this proxy makes, before any of its keys is used.
         """
         from cpod.org.private_proxy import run_private_proxy  # The server is slow to import.
 
@@ -182,7 +197,7 @@ class Org:
             raise CpodError(f"${TOKEN_VARIABLE} holds spaces or characters that no token has.")
         elif not token and self.home.config.require_token:
             raise CpodError(f"This home has require_token. Put a client token in ${TOKEN_VARIABLE}.")
-        with run_private_proxy(self.home, credentials) as transport, _translate_errors():
+        with run_private_proxy(self.home, credentials, on_new_page) as transport, _translate_errors():
             yield Org(self.home, transport, self._bearer, token)
 
 

@@ -14,7 +14,7 @@ from cpod.home import Home
 from cpod.org.doctor import certificates, fields, key_storage, side_effects
 from cpod.org.doctor.findings import DoctorCheck, DoctorFinding, Level, collect_findings, failure, unchecked
 from cpod.org.doctor.scope import DoctorScope
-from cpod.org.logins import find_login
+from cpod.org.logins import Login, find_login
 from cpod.org.metadata import OrgMetadata
 from cpod.org.session import connect
 from cpod.policy import Policy
@@ -46,10 +46,12 @@ def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[DoctorCheck]
     return [DoctorCheck(name, tuple(collect_findings(name, examine))) for name, examine in checks.items()]
 
 
-def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = None) -> list[DoctorCheck]:
+def examine_org(
+    home: Home, drafts: Sequence[Policy] = (), login: Login | str | None = None
+) -> list[DoctorCheck]:
     """Runs the checks that need a login, on the policies in force and on `drafts` as if they were applied.
 
-    `login` is the name of a login method. If logging in fails, the other checks are reported as unchecked.
+    `login` may be the name of a login method. If logging in fails, the other checks count as unchecked.
     """
     scope: DoctorScope | None = None
     with ExitStack() as session:
@@ -57,7 +59,8 @@ def examine_org(home: Home, drafts: Sequence[Policy] = (), login: str | None = N
         def log_in() -> Iterator[DoctorFinding]:
             nonlocal scope
             try:
-                org = session.enter_context(connect(home, find_login(home.config, login)))
+                found = login if isinstance(login, Login) else find_login(home.config, login)
+                org = session.enter_context(connect(home, found))
                 metadata = OrgMetadata(org)
             except CpodError as error:
                 remedy = "docs/guides/org-logins.md describes the logins."
