@@ -63,6 +63,20 @@ class BulkKey(NamedTuple):
         return Binding(self.key_ref, record_id, self.policy_id, self.object)
 
 
+class HalfIds(NamedTuple):
+    """The ids of the halves of person accounts that a job writes, but that its results do not name."""
+
+    object: str
+    by_saved_id: Mapping[str, str]
+
+    def correct(self, binding: Binding) -> Binding | None:
+        """Returns the binding with the id of its own half, or None if that is not known."""
+        if binding.object != self.object:
+            return binding
+        record_id = self.by_saved_id.get(binding.record_id)
+        return binding._replace(record_id=record_id) if record_id else None
+
+
 _KEYS = select(bulk_keys.c.key_ref, bulk_keys.c.row_number, bulk_keys.c.policy_id, bulk_keys.c.object)
 _AWAITS_RESULT = (bulk_keys.c.batch_id != REJECTED_BATCH) & ~bulk_keys.c.batch_id.startswith(_UPLOAD_PREFIX)
 _IS_UNBOUND = ~exists().where(bindings.c.key_ref == bulk_keys.c.key_ref)
@@ -192,7 +206,14 @@ def forget_batch_keys(db: Connection, job_id: str, batch_id: str) -> None:
     _forget_keys(db, _in_batch(job_id, batch_id))
 
 
-def bind_by_key(db: Connection, job_id: str, saved: Collection[tuple[str, str]]) -> list[Binding]:
+def objects_of_keys(db: Connection, job_id: str) -> set[str]:
+    """Returns the objects that the job's keys are for. A job of person accounts may have two."""
+    return set(db.scalars(select(bulk_keys.c.object).where(bulk_keys.c.job_id == job_id).distinct()))
+
+
+def bind_by_key(
+    db: Connection, job_id: str, saved: Collection[tuple[str, str]], halves: HalfIds | None = None
+) -> list[Binding]:
     """Binds the keys of saved rows in Bulk API 2.0, given pairs of key reference and record id.
 
     A key that was not stored for this job is ignored. Returns the bindings that could not be made because the
@@ -202,14 +223,21 @@ def bind_by_key(db: Connection, job_id: str, saved: Collection[tuple[str, str]])
     rows = [BulkKey(*row) for row in select_in_chunks(db, query, {key_ref for key_ref, _ in saved})]
     keys = {key.key_ref: key for key in rows}
     return _bind(
-        db, rows, [keys[key_ref].binding(record_id) for key_ref, record_id in saved if key_ref in keys]
+        db,
+        rows,
+        [keys[key_ref].binding(record_id) for key_ref, record_id in saved if key_ref in keys],
+        halves,
     )
 
 
-def bind_by_row(db: Connection, job_id: str, batch_id: str, saved: Mapping[int, str]) -> list[Binding]:
+def bind_by_row(
+    db: Connection, job_id: str, batch_id: str, saved: Mapping[int, str], halves: HalfIds | None = None
+) -> list[Binding]:
     """Does what `bind_by_key` does for a batch of Bulk API 1.0, given record ids by row number."""
     keys = [BulkKey(*row) for row in db.execute(_KEYS.where(_in_batch(job_id, batch_id)))]
-    return _bind(db, keys, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved])
+    return _bind(
+        db, keys, [key.binding(saved[key.row_number]) for key in keys if key.row_number in saved], halves
+    )
 
 
 def mark_rejected_by_key(
@@ -242,8 +270,12 @@ def _in_batch(job_id: str, batch_id: str) -> ColumnElement[bool]:
     return (bulk_keys.c.job_id == job_id) & (bulk_keys.c.batch_id == batch_id)
 
 
-def _bind(db: Connection, keys: Sequence[BulkKey], new: list[Binding]) -> list[Binding]:
+def _bind(
+    db: Connection, keys: Sequence[BulkKey], new: list[Binding], halves: HalfIds | None
+) -> list[Binding]:
     """Makes the bindings, and returns those whose key belongs to another record. `keys` are their rows."""
+    if halves:
+        new = [binding for binding in map(halves.correct, new) if binding]
     shared = {key.key_ref for key in keys if key.row_number == SHARED_ROW}
     records.bind_keys(db, [binding for binding in new if binding.key_ref not in shared])
     records.bind_extra_keys(db, [binding for binding in new if binding.key_ref in shared])

@@ -2,7 +2,8 @@
 
 A record has a *copy* if it has a token under a key that is bound to another record, as after a clone. The two
 then share that key, and destroying it for the one takes values from the other. Two records are *linked* if
-one was merged or converted into the other. They are about the same person, and are erased together.
+one was merged or converted into the other, or if they are the halves of a person account. They are about the
+same person, and are erased together.
 """
 
 from collections.abc import Collection, Mapping, Sequence, Set
@@ -33,6 +34,7 @@ class KeyUser(NamedTuple):
     copy: CopyState | None
 
 
+_HALVES = {"account", "contact"}  # Only a person account links these two objects.
 _OF_KEYS = select(copies).where(copies.c.key_ref.in_(WANTED))
 _OWNERS = select(bindings).where(bindings.c.key_ref.in_(WANTED))
 _COPIED_TO = (
@@ -110,6 +112,27 @@ def set_links(db: Connection, links: Mapping[RecordRef, Set[RecordRef]]) -> None
 def add_links(db: Connection, links: Sequence[tuple[RecordRef, RecordRef]]) -> None:
     """Notes that the first record of each pair was merged or converted into the second."""
     add_rows(db, record_links, [(one.id, other.id, one.object, other.object) for one, other in links])
+
+
+def other_halves(db: Connection, records: Collection[RecordRef]) -> dict[RecordRef, RecordRef]:
+    """Returns the contact of each person account among the records, and the account of each such contact."""
+    ids = {record.id for record in records if record.object in _HALVES}
+    halves: dict[RecordRef, RecordRef] = {}
+    for row in (row for query in (_LINKS_FROM, _LINKS_TO) for row in select_in_chunks(db, query, ids)):
+        one, other = RecordRef(row.object, row.record_id), RecordRef(row.other_object, row.other_id)
+        if {one.object, other.object} == _HALVES:
+            halves |= {one: other, other: one}
+    return {record: halves[record] for record in records if record in halves}
+
+
+def knows_person_accounts(db: Connection) -> bool:
+    """Says whether any person account has been seen in the org."""
+    is_between_halves = (
+        record_links.c.object.in_(_HALVES),
+        record_links.c.other_object.in_(_HALVES),
+        record_links.c.object != record_links.c.other_object,
+    )
+    return db.scalar(select(record_links.c.record_id).where(*is_between_halves).limit(1)) is not None
 
 
 def with_linked_records(db: Connection, records: Collection[RecordRef]) -> set[RecordRef]:

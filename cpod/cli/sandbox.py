@@ -3,7 +3,7 @@
 import os
 import signal
 import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Annotated
 
 import typer
@@ -13,17 +13,28 @@ def sandbox(
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="Port on 127.0.0.1; 0 picks a free one.")
     ] = 8080,
+    has_person_accounts: Annotated[
+        bool, typer.Option("--person-accounts", help="Imitate an org that has person accounts.")
+    ] = False,
+    has_picklists: Annotated[
+        bool, typer.Option("--address-picklists", help="Imitate an org that has State and Country picklists.")
+    ] = False,
 ) -> None:
     """Run a local imitation of Salesforce. Its data lives in memory until it is interrupted."""
     # Imported here so that other commands start without loading aiohttp.
-    from cpod.sandbox import Sandbox
+    from cpod.sandbox import Sandbox, person_accounts, state_and_country_picklists
 
     # A shell starts background jobs with SIGINT ignored.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     org = Sandbox()
     try:
-        with suppress(KeyboardInterrupt), org.running(port) as url:
+        with (
+            state_and_country_picklists() if has_picklists else nullcontext(),
+            person_accounts() if has_person_accounts else nullcontext(),
+            suppress(KeyboardInterrupt),
+            org.running(port) as url,
+        ):
             typer.echo(f"URL:    {url}\nToken:  {org.token}\nOrg id: {org.org_id}")
             threading.Event().wait()
     except OSError as error:

@@ -4,10 +4,12 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cpod.admin.context import AdminContext
 from cpod.admin.policies.release import current_snapshot
+from cpod.catalog import copies
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.logins import Login
 from cpod.org.session import checked_name, connect
+from cpod.salesforce.person_accounts import OTHER_HALF
 
 _MAX_FILTER_CHARACTERS = 4000
 
@@ -39,10 +41,13 @@ def list_restricted_policies(home: Home, object_name: str) -> list[str]:
     """
     with AdminContext.open(home) as context, context.catalog.read() as db:
         by_name = current_snapshot(db).by_name
+        objects = {object_name.lower()}
+        if object_name.lower() in OTHER_HALF and copies.knows_person_accounts(db):
+            objects = set(OTHER_HALF)
     return [
         name
         for name, loaded in by_name.items()
         if not loaded.is_ended
         and (loaded.manifest.access_key or loaded.policy.access.is_set)
-        and object_name.lower() in map(str.lower, loaded.policy.objects)
+        and not objects.isdisjoint(map(str.lower, loaded.policy.objects))
     ]

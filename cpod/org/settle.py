@@ -6,6 +6,7 @@ safe: first find out which writes can no longer land, then walk the org, and onl
 """
 
 from collections.abc import Set
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
@@ -22,6 +23,7 @@ from cpod.org.job_states import JobStates
 from cpod.org.records import NotVisible, ObjectFields
 from cpod.org.session import Org, OrgError, connect
 from cpod.org.walk import Walk
+from cpod.salesforce.person_accounts import OTHER_HALF, has_person_accounts
 
 GAP_SHARING = "This user lacks View All Data, so sharing may hide records."
 
@@ -57,7 +59,11 @@ def settle(org: Org, context: AdminContext, *, may_discard: bool = True) -> Sett
         )
     walk = Walk(org, context.catalog, snapshot)
     jobs = JobStates(org, walk.next_cursor)
-    idle = set(filter(jobs.are_all_finished, {page.object for page in pages if page.in_unknown_job}))
+    idle = {
+        name
+        for name in {page.object for page in pages if page.in_unknown_job}
+        if all(map(jobs.are_all_finished, _objects_that_write(walk, name)))
+    }
     result = Settlement(walk, Evidence(at_ms, jobs.find_finished(uploads), idle))
 
     for name in walk.list_objects():
@@ -90,6 +96,16 @@ def settle(org: Org, context: AdminContext, *, may_discard: bool = True) -> Sett
                 for upload in result.evidence.finished_uploads:
                     bulk.forget_batch_if_settled(db, *upload)
     return result
+
+
+def _objects_that_write(walk: Walk, name: str) -> list[str]:
+    """Returns the objects whose Bulk jobs can save keys of this one. A person account has two."""
+    if name not in OTHER_HALF:
+        return [name]
+    with suppress(NotVisible):
+        if not has_person_accounts(walk.describe(name).schema):
+            return [name]
+    return sorted(OTHER_HALF)
 
 
 def keys_that_cannot_land(page: PendingPage, evidence: Evidence) -> list[str]:

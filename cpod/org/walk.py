@@ -34,6 +34,7 @@ from cpod.org.records import (
 )
 from cpod.org.session import Org
 from cpod.policy import Rule
+from cpod.salesforce.person_accounts import IS_PERSON, has_person_accounts
 from cpod.state.snapshot import PolicySnapshot
 
 
@@ -231,7 +232,7 @@ def _changed_links(
         kept = {
             other
             for other in before
-            if (record.is_deleted if other.object == object_name else record.is_converted)
+            if record.is_deleted or (record.is_converted and other.object != object_name)
         }
         if (links := kept | record.links) != before:
             changed[RecordRef(object_name, record.id[:15])] = links
@@ -241,4 +242,6 @@ def _changed_links(
 def _cursor_scope(sobject: ObjectFields) -> str:
     """Names an object's cursor. A field that is newly protected makes it a new one, so that all is read."""
     names = sorted(each.name.lower() for each in (*sobject.fields, *sobject.released))
+    if has_person_accounts(sobject.schema):  # So does the org's turning these on.
+        names.append(IS_PERSON)
     return f"walk {sobject.key} {hashlib.sha256(' '.join(names).encode()).hexdigest()[:16]}"

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from cpod.errors import Refusal
 from cpod.salesforce import jsonbody, xmlbody
-from cpod.salesforce.exposure import protected_sources
+from cpod.salesforce.exposure import protected_sources, searched_sources
 from cpod.salesforce.jsonbody import Number, dig
 from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
 from cpod.salesforce.xmlbody import Element, local_name
@@ -52,7 +52,8 @@ def lost_abilities(
     """Which of ABILITIES turn false for this field. May raise SchemaNeeded."""
     if not protected_sources(object_name, field_name, policies, schemas):
         return frozenset()
-    is_searchable = policies.is_searchable(object_name.lower(), field_name.lower())
+    searched = searched_sources(object_name.lower(), field_name.lower(), policies, schemas)
+    is_searchable = bool(searched) and all(policies.is_searchable(*each) for each in searched)
     return ABILITIES - _KEPT_BY_SEARCH if is_searchable else ABILITIES
 
 

@@ -15,7 +15,15 @@ import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas
+from cpod.salesforce.person_accounts import (
+    IS_PERSON,
+    NAME_PARTS,
+    OTHER_HALF,
+    fields_governed_by_twin,
+    is_person_only,
+    twin_of,
+)
+from cpod.salesforce.schema import ObjectSchema, PolicyFields, Schemas, address_partner
 
 ObjectField = tuple[str, str]  # An object's name and a field's name.
 _Entry = TypeVar("_Entry")
@@ -33,9 +41,7 @@ NAME_OBJECT_FIELDS = frozenset(
     {"name", "firstname", "middlename", "lastname", "suffix", "alias", "username", "email", "phone", "title"}
 )
 
-_NAME_PARTS = ("salutation", "firstname", "middlename", "lastname", "suffix")
 _ADDRESS_PARTS = ("street", "city", "state", "postalcode", "country")
-_SHARED_WITH_PERSON_ACCOUNT = frozenset({*_NAME_PARTS, "phone", "fax"})
 # Relationships that lead to the same object from any other, in every org.
 _FIXED_PARENTS = {
     "createdby": "user",
@@ -54,8 +60,19 @@ _COPIES: dict[ObjectField, tuple[ObjectField, ...]] = {
     **{("campaignmember", part): (("contact", f"mailing{part}"), ("lead", part)) for part in _ADDRESS_PARTS},
     **{
         ("campaignmember", name): (("contact", name), ("lead", name))
-        for name in (*_NAME_PARTS, "name", "title", "email", "phone", "mobilephone", "fax", "description")
+        for name in (*NAME_PARTS, "name", "title", "email", "phone", "mobilephone", "fax", "description")
     },
+}
+# Standard fields that have the value, or a part of the value, of another field of their own record.
+_REPEATED_IN_RECORD: dict[ObjectField, str] = {
+    ("emailmessage", "name"): "subject",
+    ("emailmessage", "htmlbody"): "textbody",  # Salesforce fills an empty TextBody from HtmlBody.
+    ("emailmessage", "textbody"): "htmlbody",
+    ("contactpointemail", "emailmailbox"): "emailaddress",
+    ("contactpointemail", "emaildomain"): "emailaddress",
+    ("contactpointphone", "formattedinternationalphonenumber"): "telephonenumber",
+    ("contactpointphone", "formattednationalphonenumber"): "telephonenumber",
+    ("reply", "name"): "body",
 }
 _FORMULA_LEXEME = re.compile(
     r"""
@@ -67,24 +84,58 @@ _FORMULA_LEXEME = re.compile(
 
 
 def protected_sources(
-    object_name: str, field_name: str, policies: PolicyFields, schemas: Schemas
+    object_name: str, field_name: str, policies: PolicyFields, schemas: Schemas, *, is_business: bool = False
 ) -> frozenset[ObjectField]:
-    """The protected fields whose values show in this field, itself included. May raise SchemaNeeded."""
+    """The protected fields whose values show in this field, itself included. May raise SchemaNeeded.
+
+    `is_business` is for an account or a contact that is known not to be a person account.
+    """
     if not policies.objects:
         return frozenset()
-    to_visit = [(object_name.lower(), field_name.lower())]
-    seen = set(to_visit)
+    start = object_name.lower(), field_name.lower()
+    if is_business and start == ("account", "name"):
+        return frozenset(_named_by_policies(*start, policies, schemas))
+    own_fields = {start, *((start[0], part) for part in _standard_parts(start[1]))} if is_business else set()
+    to_visit, seen = [start], {start}
     sources: set[ObjectField] = set()
     while to_visit:
         owner, name = to_visit.pop()
         if name in SYSTEM_FIELDS:
             continue
-        sources.update(pair for pair in protected_fields_of(owner, policies) if _same_name(pair[1], name))
-        for repeated in _fields_repeated_by(owner, name, policies, schemas):
-            if repeated not in seen:
-                seen.add(repeated)
-                to_visit.append(repeated)
+        sources.update(_named_by_policies(owner, name, policies, schemas))
+        repeated = set(_fields_repeated_by(owner, name, policies, schemas))
+        if (owner, name) not in own_fields or is_person_only(owner, name):
+            repeated.update(_twins(owner, name, policies, schemas))
+        to_visit += sorted(repeated - seen)
+        seen |= repeated
     return frozenset(sources)
+
+
+def _named_by_policies(
+    owner: str, name: str, policies: PolicyFields, schemas: Schemas
+) -> Iterator[ObjectField]:
+    """The protected fields that this name may stand for, with or without a namespace prefix."""
+    for pair in protected_fields_of(owner, policies):
+        if not _same_name(pair[1], name):
+            continue
+        # A package's field is another field than the org's own of the same name.
+        schema = schemas.get(owner) if len(name) > len(pair[1]) else None
+        if not (schema and name in schema.fields and pair[1] in schema.fields):
+            yield pair
+
+
+def searched_sources(
+    object_name: str, name: str, policies: PolicyFields, schemas: Schemas, *, is_person: bool | None = None
+) -> frozenset[ObjectField]:
+    """The protected fields whose blind indexes, taken together, would have all the values of this field.
+
+    They are the field itself, its twin in a person account, or both. There are none if it may have other
+    values. `is_person` says whether only person accounts are of interest, or only other records.
+    """
+    sources = protected_sources(object_name, name, policies, schemas, is_business=is_person is False)
+    own, twin = (object_name, name), (OTHER_HALF.get(object_name), twin_of(object_name, name))
+    is_all_protected = own in sources or is_person or is_person_only(object_name, name)
+    return sources if is_all_protected and sources <= {own, twin} else frozenset()
 
 
 def cached_protected_sources(
@@ -138,7 +189,8 @@ def possible_sources(field_name: str, policies: PolicyFields) -> frozenset[Objec
     name = field_name.lower()
     if name in ("oldvalue", "newvalue"):
         return frozenset(pair for owner in policies.objects for pair in protected_fields_of(owner, policies))
-    names = {name, _contact_field_of_person(name) or name}
+    names = {name, twin_of("account", name) or name}
+    names.update([address_partner(each) or each for each in names])
     names.update(source for (_, copy), sources in _COPIES.items() if copy == name for _, source in sources)
     names.update([part for compound in names for part in _standard_parts(compound)])
     return frozenset(
@@ -147,6 +199,15 @@ def possible_sources(field_name: str, policies: PolicyFields) -> frozenset[Objec
         for protected in policies.fields_of(owner)
         if any(_same_name(protected, candidate) for candidate in names)
     )
+
+
+def fields_that_repeat(object_name: str, name: str) -> list[str]:
+    """The standard fields of the same record that have this field's value, or a part of it."""
+    return [
+        other
+        for (owner, other), source in _REPEATED_IN_RECORD.items()
+        if (owner, source) == (object_name, name)
+    ]
 
 
 def protected_fields_of(object_name: str, policies: PolicyFields) -> list[ObjectField]:
@@ -196,7 +257,8 @@ def _fields_repeated_by(
     yield from _COPIES.get((owner, name), ())
     # The table also serves when field-level security hides a part from the caller's describe.
     yield from ((owner, part) for part in _standard_parts(name) if "__" not in part)
-    yield from _person_account_counterparts(owner, name, policies, schemas)
+    if repeated := _REPEATED_IN_RECORD.get((owner, name)) or address_partner(name):
+        yield owner, repeated
     if owner in ("name", "recentlyviewed") and name in NAME_OBJECT_FIELDS:
         yield from ((protected, name) for protected in policies.objects)
     if name in ("oldvalue", "newvalue"):
@@ -242,54 +304,42 @@ def _tracked_fields(history: str, policies: PolicyFields, schemas: Schemas) -> I
         tracked = [history.removesuffix("history").removesuffix("field")]
     else:
         return
-    if tracked == ["account"] and policies.fields_of("contact") and _has_person_accounts(schemas):
+    if tracked == ["account"] and policies.fields_of("contact") and _may_have_person_accounts(schemas):
         tracked.append("contact")
+    elif (
+        tracked == ["contact"]
+        and fields_governed_by_twin("contact", policies)
+        and _may_have_person_accounts(schemas)
+    ):
+        tracked.append("account")
     for owner in tracked:
         yield from protected_fields_of(owner, policies)
 
 
-def _person_account_counterparts(
-    owner: str, name: str, policies: PolicyFields, schemas: Schemas
-) -> Iterator[ObjectField]:
-    """The field under which the other half of a person account shows the same value.
-
-    A person account is one record seen as both an Account and a Contact, and a policy may name either.
-    """
-    if owner not in ("account", "contact"):
+def _twins(owner: str, name: str, policies: PolicyFields, schemas: Schemas) -> Iterator[ObjectField]:
+    """The field under which the other half of a person account shows the same value."""
+    if (twin := twin_of(owner, name)) is None:
         return
-    other = "contact" if owner == "account" else "account"
-    if name in _SHARED_WITH_PERSON_ACCOUNT:
-        if name in policies.fields_of(other) and _has_person_accounts(schemas):
-            yield other, name
-    elif owner == "contact":
-        for protected in policies.fields_of("account"):
-            if _same_name(_contact_field_of_person(protected) or "", name):
-                yield "account", protected
-    elif contact_field := _contact_field_of_person(name):
-        yield "contact", contact_field
+    other = OTHER_HALF[owner]
+    if twin == name:
+        if name in policies.fields_of(other) and _may_have_person_accounts(schemas):
+            yield other, twin
+    elif owner == "account" or any(_same_name(each, twin) for each in policies.fields_of(other)):
+        yield other, twin
 
 
-def _has_person_accounts(schemas: Schemas) -> bool:
+def _may_have_person_accounts(schemas: Schemas) -> bool:
     account = schemas.get("account")
     # An org that hides Account from this caller may still have them.
     return account is None or any(
-        name in ("ispersonaccount", "lastname") or _contact_field_of_person(name) for name in account.fields
+        name == IS_PERSON or is_person_only("account", name) for name in account.fields
     )
-
-
-def _contact_field_of_person(account_field: str) -> str | None:
-    """The Contact field behind a person account's field, as `email` is behind `personemail`."""
-    if account_field.endswith("__pc"):
-        return account_field.removesuffix("pc") + "c"
-    if account_field.startswith("person") and "__" not in account_field:
-        return account_field.removeprefix("person")
-    return None
 
 
 def _standard_parts(compound: str) -> Sequence[str]:
     """The fields that a compound field of this name would be made of."""
     if compound == "name":
-        return _NAME_PARTS
+        return NAME_PARTS
     if compound.endswith("address"):
         return [compound.removesuffix("address") + part for part in _ADDRESS_PARTS]
     if compound.endswith("__c"):
@@ -306,5 +356,5 @@ def _same_name(first: str, second: str) -> bool:
 
 def _without_namespace(name: str) -> str:
     # The parts of a custom address, such as Home__Street__s, have one more separator of their own.
-    separators = 3 if name.endswith("__s") else 2
+    separators = 3 if name.endswith(("__s", "__ps")) else 2
     return name.partition("__")[2] if name.count("__") == separators else name

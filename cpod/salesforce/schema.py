@@ -4,9 +4,22 @@ Names are looked up in lower case, because Salesforce ignores their case.
 """
 
 import dataclasses
+import re
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
+
+_STATE_OR_COUNTRY = re.compile(r"(\w*(?:state|country))(code)?(__p?s)?")
+
+
+def address_partner(name: str) -> str | None:
+    """The field that Salesforce keeps in step with this one where an address has State and Country picklists.
+
+    It is `mailingstatecode` for `mailingstate`, and the other way round.
+    """
+    if not (found := _STATE_OR_COUNTRY.fullmatch(name)):
+        return None
+    return found[1] + ("" if found[2] else "code") + (found[3] or "")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +39,9 @@ class FieldSchema:
     compound: str | None = None  # The field that repeats this one, such as Name or MailingAddress.
     relationship: str | None = None
     reference_to: tuple[str, ...] = ()
+    picklist: str | None = (
+        None  # For a state or country: the picklist field that decides what it may contain.
+    )
 
     @classmethod
     def from_describe(cls, field: Mapping[str, Any]) -> Self:
@@ -66,6 +82,13 @@ class ObjectSchema:
     @classmethod
     def from_describe(cls, describe: Mapping[str, Any]) -> Self:
         fields = [FieldSchema.from_describe(field) for field in describe["fields"]]
+        picklists = {
+            address_partner(each.name.lower()): each.name for each in fields if each.type == "picklist"
+        }
+        fields = [
+            dataclasses.replace(each, picklist=code) if (code := picklists.get(each.name.lower())) else each
+            for each in fields
+        ]
         return cls(
             name=describe["name"],
             fields={field.name.lower(): field for field in fields},

@@ -67,6 +67,8 @@ def why_unfit_for_token(field: FieldSchema, shortest_token: int) -> str | None:
         return f"its type is {field.type}, and only text, email, phone and URL fields can hold a token"
     if not field.writable and field.formula:
         return "it is a formula; protect the fields that it is made from"
+    if field.picklist:
+        return f"the org has State and Country picklists, so it takes only the values of {field.picklist}"
     if field.rich_text:
         return "it is rich text, which Salesforce could no longer sanitise"
     if field.length < shortest_token:

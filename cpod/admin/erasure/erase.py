@@ -18,7 +18,7 @@ Which keys are a record's, only the org can tell for sure. cpod/org/erasure read
 """
 
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -45,13 +45,14 @@ from cpod.admin.policy_rows import list_live_policies
 from cpod.admin.rotation import retire
 from cpod.admin.rotation.rotate import RotationResult, rotate_key
 from cpod.auth import recipients
-from cpod.catalog import erasures, rotations
+from cpod.catalog import copies, erasures, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
 from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError
 from cpod.ids import short_id
+from cpod.salesforce.person_accounts import OTHER_HALF
 from cpod.state.snapshot import PolicySnapshot, manifest_of
 
 _IDS_PER_COMMIT = 1000
@@ -135,10 +136,25 @@ def parse_records(context: AdminContext, object_name: str, record_ids: Iterable[
     ids = _parse_record_ids(record_ids)
     with context.catalog.read() as db:
         objects = protected_objects(db)
-    if object_name.lower() not in objects:
-        known = ", ".join(sorted(objects.values())) or "none"
-        raise CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
+    # Whether the org has person accounts may show only once it has been read.
+    if object_name.lower() not in objects and OTHER_HALF.get(object_name.lower()) not in objects:
+        raise _unprotected_object_error(object_name, objects)
     return [RecordRef(object_name.lower(), record_id) for record_id in ids]
+
+
+def _unprotected_object_error(object_name: str, objects: Mapping[str, str]) -> CpodError:
+    known = ", ".join(sorted(objects.values())) or "none"
+    return CpodError(f"No policy protects an object named {object_name!r}. Those protected: {known}.")
+
+
+def _with_other_halves(db: Connection, named: Collection[RecordRef]) -> set[RecordRef]:
+    """Returns the records, with each person account given as those of its halves that policies protect."""
+    objects, halves = protected_objects(db), copies.other_halves(db, named)
+    for name in sorted({record.object for record in named} & (OTHER_HALF.keys() - objects.keys())):
+        if not copies.knows_person_accounts(db):
+            raise _unprotected_object_error(name.capitalize(), objects)
+    protected = {half for pair in halves.items() for half in pair if half.object in objects}
+    return protected | (set(named) - halves.keys())
 
 
 def protected_objects(db: Connection) -> dict[str, str]:
@@ -152,7 +168,7 @@ def find_scope_for(db: Connection, named: Collection[RecordRef], options: Erasur
 
     The records that are linked to that one go with it, so they are listed as sharers before the choice too.
     """
-    objects, wanted = protected_objects(db).keys(), set(named)
+    objects, wanted = protected_objects(db).keys(), _with_other_halves(db, named)
     scope = first = find_scope(db, wanted, objects)
     sharers = dict(first.sharers)
     while options.copies != "keep" and (
@@ -239,7 +255,9 @@ def _describe(
             snapshot.by_id[each].row.name for each in plan.policy_ids
         )
         result.policies.update(result.policies_by_record[record.id])
-    result.unknown = sorted(set(result.unknown) - set(result.linked))
+    # One half of a person account may have all of its keys.
+    halves = copies.other_halves(db, [record for record, keys in scope.keys.items() if keys])
+    result.unknown = sorted(set(result.unknown) - {*result.linked, *(half.id for half in halves.values())})
     result.copies = {record.id: sharing for record, sharing in sorted(scope.sharers.items())}
     spelt = protected_objects(db)
     result.objects = {

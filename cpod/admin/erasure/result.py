@@ -41,6 +41,9 @@ class ErasureResult:
     salts: dict[str, str] = field(default_factory=dict)  # By record id. The pair finds a record in the log.
 
     copies: dict[str, Sharing] = field(default_factory=dict)  # Other records that share a key with these.
+    # By id, the fields of related records that no policy names and that lose a copied value. None if cpod did
+    # not look for any.
+    unprotected_copies: dict[str, list[str]] | None = None
     copy_choice: str | None = None  # "keep" or "erase".
     refusal: str | None = None  # Why nothing was erased.
 

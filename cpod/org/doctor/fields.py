@@ -7,6 +7,8 @@ from cpod.org.doctor.findings import DoctorFinding, failure, unchecked, warning
 from cpod.org.doctor.scope import DoctorScope
 from cpod.org.metadata import did_you_mean
 from cpod.policy import Rule
+from cpod.salesforce.exposure import fields_that_repeat
+from cpod.salesforce.person_accounts import has_person_accounts, twin_of
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 from cpod.salesforce.values import why_unfit_for_token
 
@@ -30,6 +32,7 @@ def check_fields(scope: DoctorScope) -> Iterator[DoctorFinding]:
             yield _missing_field_finding(rule, schema)
         elif not rule.forbid:
             yield from _check_fits_token(rule, field, f"{schema.name}.{field.name}")
+            yield from _check_other_ways_in(scope, schema, field)
     for (policy, object_name), names in scope.person_fields.items():
         if schema := scope.metadata.get(object_name):
             for name in names:
@@ -84,7 +87,8 @@ def _missing_field_finding(rule: Rule, schema: ObjectSchema) -> DoctorFinding:
 def _check_fits_token(rule: Rule, field: FieldSchema, subject: str) -> Iterator[DoctorFinding]:
     drop = f"`cpod policy drop {rule.policy} {rule.object}.{rule.field}`"
     if cause := why_unfit_for_token(field, REFERENCE_LENGTH):
-        remedy = f"Change the field in Setup, or take it out of the policy ({drop}, once applied)."
+        change = "Turn the picklists off" if field.picklist else "Change the field"
+        remedy = f"{change} in Setup, or take it out of the policy ({drop}, once applied)."
         yield failure(subject, f"It cannot be protected: {cause}.", remedy)
         return
     if field.has_default:
@@ -93,6 +97,29 @@ def _check_fits_token(rule: Rule, field: FieldSchema, subject: str) -> Iterator[
     if field.type == "email":
         problem = "Salesforce holds no real address, so mail that it sends to this field reaches nobody."
         yield warning(subject, problem, "Send such mail from a client that reads through cpod.")
+
+
+def _check_other_ways_in(
+    scope: DoctorScope, schema: ObjectSchema, field: FieldSchema
+) -> Iterator[DoctorFinding]:
+    """Finds the other fields through which a client could write this one's value."""
+    object_name, name, subject = schema.name.lower(), field.name.lower(), f"{schema.name}.{field.name}"
+    named = {rule.origin for rule in scope.rules}
+    for other in fields_that_repeat(object_name, name):
+        if other in schema.fields and schema.fields[other].writable and f"{object_name}.{other}" not in named:
+            label = f"{schema.name}.{schema.fields[other].name}"
+            problem = f"{label} may have the same value, so the proxy refuses writes to it."
+            yield warning(subject, problem, f"Name {label} in a policy too.")
+    if not has_person_accounts(schema):
+        return
+    if (object_name, name) == ("account", "name") and named.isdisjoint(
+        {"account.lastname", "contact.lastname"}
+    ):
+        problem = "Salesforce makes a person account's name from its parts, which are in the clear."
+        yield warning(subject, problem, "Protect Contact.FirstName and Contact.LastName too.")
+    if object_name == "contact" and f"account.{twin_of(object_name, name)}" in named:
+        problem = "A policy names the same field on Account. That one governs it in person accounts."
+        yield warning(subject, problem, "Give both the same access rules, mask and `search`.")
 
 
 def _check_person_field(

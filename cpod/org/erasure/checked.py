@@ -6,7 +6,8 @@
    remain. It locks them first, so that no migration or release writes them from then on.
 4. If a write that may be theirs can still land, it waits, and goes back to step 2.
 5. If other records share their keys, it refuses, or gives those keys of their own (keep_copies.py).
-6. It erases, as cpod/admin/erasure/erase.py describes.
+6. It lists the copies in fields that no policy names (unprotected_copies.py).
+7. It erases, as cpod/admin/erasure/erase.py describes.
 """
 
 import time
@@ -33,6 +34,7 @@ from cpod.org import bulk
 from cpod.org.erasure.keep_copies import keep_copies
 from cpod.org.erasure.person import PersonSearch
 from cpod.org.erasure.stored_values import read_org_facts
+from cpod.org.erasure.unprotected_copies import MAX_RECORDS, find_unprotected_copies
 from cpod.org.job_states import JobStates
 from cpod.org.records import org_time
 from cpod.org.session import Org
@@ -117,7 +119,15 @@ def _erase_checked(
         refusal = _unfinished_search_refusal(survey.unsettled)
     if survey.scope.sharers and options.copies == "keep" and not (refusal or options.dry_run):
         refusal = keep_copies(org, context, survey.settlement, survey.scope, options.recipient_key)
-    return erase.erase_scope(context, survey.scope, survey.facts, survey.unsettled, options, refusal)
+    scope, policies = survey.scope, survey.settlement.walk.snapshot.policies
+    unprotected = None
+    if scope.unerased and len(scope.keys) <= MAX_RECORDS:
+        unprotected = find_unprotected_copies(
+            org, context.catalog, policies, scope.keys.keys(), scope.unerased
+        )
+    result = erase.erase_scope(context, scope, survey.facts, survey.unsettled, options, refusal)
+    result.unprotected_copies = unprotected
+    return result
 
 
 def _survey(

@@ -28,6 +28,7 @@ from cpod.org.session import Org, checked_name
 from cpod.org.settle import Settlement
 from cpod.runtime.blind_index import Candidate, find_candidates
 from cpod.salesforce.lookups import lookup_queries
+from cpod.salesforce.person_accounts import origins_with_twin
 from cpod.salesforce.schema import FieldSchema
 from cpod.salesforce.values import as_text
 from cpod.state.snapshot import PolicySnapshot
@@ -41,10 +42,7 @@ class _PersonField(NamedTuple):
 
     object_name: str  # As Salesforce spells it.
     field: FieldSchema
-
-    @property
-    def origin(self) -> str:
-        return f"{self.object_name}.{self.field.name}".lower()
+    origins: tuple[str, ...]  # Its own, and then its twin's in a person account.
 
     def record(self, row: dict[str, Any]) -> RecordRef:
         return RecordRef(self.object_name.lower(), str(row["Id"])[:15])
@@ -168,7 +166,13 @@ def _describe_fields(settlement: Settlement) -> list[_PersonField]:
             raise CpodError(
                 f"This user sees no field {schema.name}.{name}, which a policy names as `person`."
             )
-        fields.append(_PersonField(checked_name(schema.name), schema.fields[name]))
+        fields.append(
+            _PersonField(
+                checked_name(schema.name),
+                schema.fields[name],
+                tuple(origins_with_twin(schema, schema.fields[name])),
+            )
+        )
     return fields
 
 
@@ -177,7 +181,7 @@ def _find_by_value(
 ) -> tuple[set[RecordRef], set[str]]:
     """Returns the records that have the value, and the keys under which the blind index has ever had it."""
     snapshot = keys.snapshot()
-    rules = {each: snapshot.live_rules(each.origin) for each in fields}
+    rules = {origin: snapshot.live_rules(origin) for each in fields for origin in each.origins}
     needed = [snapshot.by_name[rule.policy] for listed in rules.values() for rule in listed]
     if locked := keys.run(keys.find_locked(needed)):
         raise NotARecipient(
@@ -187,7 +191,7 @@ def _find_by_value(
 
     candidates: list[Candidate] = []
     is_indexed = True
-    for each in (each for each in fields if rules[each]):
+    for origin in (origin for origin in rules if rules[origin]):
         spellings = {
             value.strip().lower(),
             *(unicodedata.normalize(form, value.strip()).lower() for form in ("NFC", "NFD")),
@@ -195,7 +199,7 @@ def _find_by_value(
         search = find_candidates(
             keys.manager,
             snapshot,
-            each.origin,
+            origin,
             spellings,
             _MAX_TOKENS,
             case_sensitive=False,
@@ -209,7 +213,7 @@ def _find_by_value(
     for each in fields:
         name = checked_name(each.field.name)
         soql = f"SELECT Id, {name} FROM {each.object_name} WHERE {name} != null"  # noqa: S608 - checked names
-        if is_indexed and rules[each]:
+        if is_indexed and rules[each.origins[0]]:
             # A conversion copies a token to another object's field, so every field is asked for all of them.
             found.update(
                 map(each.record, _query_among(org, each, {candidate.token for candidate in candidates}))

@@ -21,15 +21,16 @@ from cpod.salesforce.exposure import (
     possible_sources,
     protected_fields_of,
     protected_sources,
+    searched_sources,
 )
 from cpod.salesforce.jsonbody import dig
+from cpod.salesforce.person_accounts import OTHER_HALF, HalfWrite
 from cpod.salesforce.plan import Expansion, FieldMatch, Plan, PlannedQuery, RecordWrite
 from cpod.salesforce.schema import FieldSchema, ObjectSchema, Schemas
 from cpod.salesforce.soql import check_query
 from cpod.salesforce.soql.equality_filters import EqualityFilter
 
 _NESTED = (dict, list)
-_PERSON_OBJECTS = ("account", "contact")  # A person account is both at once.
 
 
 @dataclass(slots=True)
@@ -96,7 +97,7 @@ def find_protected_parts(
         if filters := check_query(query.text, policies, schemas, policies.is_searchable).filters:
             parts.queries.append(ProtectedQuery(query, [_with_schema(each, schemas) for each in filters]))
     for match in plan.matches:
-        if key := _inspect_match(match, policies, schemas):
+        if key := inspect_match(match, policies, schemas):
             schema, field = key
             text = values.as_text(match.value, field.name) or ""
             parts.lookups.append(ProtectedLookup(schema, field, text, match.replace))
@@ -112,7 +113,7 @@ def find_protected_parts(
 def _inspect_writes(plan: Plan, policies: PolicySet, schemas: Schemas, parts: ProtectedParts) -> None:
     """Adds to `parts` the writes to objects that policies name, and the links by a protected value."""
     # Unprotected fields that have been checked, by object. The records of a request mostly have the same.
-    checked: set[tuple[str, str]] = set()
+    checked: set[tuple[str, str, bool]] = set()
     for planned in plan.writes:
         for name, value in planned.fields.items():
             if isinstance(value, _NESTED) and (
@@ -155,32 +156,34 @@ def _inspect_write(
     planned: RecordWrite,
     policies: PolicySet,
     schemas: Schemas,
-    checked: set[tuple[str, str]],
+    checked: set[tuple[str, str, bool]],
     *,
     truncate: bool,
 ) -> ProtectedWrite | None:
     """Checks every field of a write. Returns its protected values, if policies name its object."""
     object_name, match = planned.object_name.lower(), planned.match
-    protected_key = _inspect_match(match, policies, schemas) if match else None
     protected_names = policies.fields_of(object_name)
-    if protected_names and match and match.has_format_suffix:
-        # cpod would look up one record, and so pick its key and policy, and Salesforce would write another.
-        raise _ambiguous_suffix_refusal()
+    protected_key = match and inspect_match(match, policies, schemas, is_looked_up=bool(protected_names))
     schema = _schema_to_check_against(planned, object_name, bool(protected_names), policies, schemas)
     if schema is None:
         return None
     write = ProtectedWrite(planned, object_name, schema, [])
+    is_business = isinstance(planned, HalfWrite) and planned.is_business
     for name, value in planned.fields.items():
         key = name.lower()
         if key in protected_names and key in schema.fields:
             write.field_values.append(
                 _read_field_value(planned, name, value, schema.fields[key], policies, truncate=truncate)
             )
-        elif value is not None and key not in schema.parents and (object_name, key) not in checked:
-            _check_unprotected_field(schema, name, policies, schemas)
-            checked.add((object_name, key))
+        elif (
+            value is not None and key not in schema.parents and (object_name, key, is_business) not in checked
+        ):
+            _check_unprotected_field(schema, name, policies, schemas, is_business=is_business)
+            checked.add((object_name, key, is_business))
     if match and protected_key:
         _, field = protected_key
+        if field.name.lower() not in protected_names:  # Its twin is, and the write was not split.
+            raise Refusal("CPOD_UNSUPPORTED_LOOKUP", f"{field.name} is protected. Name the record by its id.")
         _set_upsert_key(
             write,
             _read_field_value(planned, match.field_name, match.value, field, policies, truncate=truncate),
@@ -196,7 +199,7 @@ def _schema_to_check_against(
     # said so.
     is_sensitive = is_in_a_policy or any(_is_protected_name(name, policies) for name in planned.fields)
     if not is_sensitive:
-        if object_name in _PERSON_OBJECTS and not policies.objects.isdisjoint(_PERSON_OBJECTS):
+        if object_name in OTHER_HALF and not policies.objects.isdisjoint(OTHER_HALF):
             return schemas.get(object_name)
         if not protected_fields_of(object_name, policies):
             return None
@@ -231,6 +234,8 @@ def _read_field_value(
     """Normalises a protected value as Salesforce would, and refuses one that cannot be encrypted."""
     if planned.deferred_fields and name.lower() in planned.deferred_fields:
         raise _reference_refusal(field)
+    if isinstance(planned, HalfWrite) and 0 < (length := planned.max_lengths.get(name, 0)) < field.length:
+        field = dataclasses.replace(field, length=length)
     text = values.normalise(value, field)
     if text is not None and policies.is_encrypted(planned.object_name.lower(), name.lower()):
         if cause := values.why_unfit_for_token(field, REFERENCE_LENGTH):
@@ -244,7 +249,9 @@ def _read_field_value(
     return FieldValue(name, field, text)
 
 
-def _check_unprotected_field(schema: ObjectSchema, name: str, policies: PolicySet, schemas: Schemas) -> None:
+def _check_unprotected_field(
+    schema: ObjectSchema, name: str, policies: PolicySet, schemas: Schemas, *, is_business: bool
+) -> None:
     """Refuses a field that no policy names, if it may be a misspelling or an alias of a protected one."""
     field = schema.fields.get(name.lower())
     if field is None:
@@ -254,10 +261,17 @@ def _check_unprotected_field(schema: ObjectSchema, name: str, policies: PolicySe
         if not field.writable:
             message = f"Unable to create/update fields: {field.name}."
             raise Refusal("INVALID_FIELD_FOR_INSERT_UPDATE", message, fields=[field.name])
+        if is_business and not protected_sources(schema.name, name, policies, schemas, is_business=True):
+            return
+        remedy = (
+            "Leave it out: a picklist cannot hold a token."
+            if field.type == "picklist"
+            else "Write that field, or name this one in a policy too."
+        )
         raise Refusal(
             "CPOD_INDIRECT_WRITE",
-            f"{schema.name}.{field.name} may be another name for the protected {'.'.join(min(sources))}. "
-            "Write that field, or name this one in a policy too.",
+            f"{schema.name}.{field.name} may have the value of the protected {'.'.join(min(sources))}. "
+            f"{remedy}",
             fields=[field.name],
         )
 
@@ -325,11 +339,17 @@ def _keys_within(value: Any) -> Iterator[str]:
             yield from _keys_within(child)
 
 
-def _inspect_match(
-    match: FieldMatch, policies: PolicySet, schemas: Schemas
+def inspect_match(
+    match: FieldMatch, policies: PolicySet, schemas: Schemas, *, is_looked_up: bool = False
 ) -> tuple[ObjectSchema, FieldSchema] | None:
-    """Checks the field by which a request names a record. Returns it, with its object, if it is protected."""
+    """Checks the field by which a request names a record. Returns it, with its object, if it is protected.
+
+    `is_looked_up` says that what cpod does with the request depends on which record that is.
+    """
     object_name, name = match.object_name.lower(), match.field_name
+    if is_looked_up and match.has_format_suffix:
+        # cpod would look up one record, and so pick its key and policy, and Salesforce would write another.
+        raise _ambiguous_suffix_refusal()
     if protected_sources(object_name, name, policies, schemas):
         if match.has_format_suffix:
             raise _ambiguous_suffix_refusal()
@@ -347,9 +367,9 @@ def _require_searchable_key(
     object_name: str, name: str, policies: PolicySet, schemas: Schemas
 ) -> tuple[ObjectSchema, FieldSchema]:
     """Returns a protected field and its object, if the blind index can find records by that field."""
-    if protected_sources(object_name, name, policies, schemas) == {(object_name, name.lower())}:
+    if searched := searched_sources(object_name, name.lower(), policies, schemas):
         schema, field = _require_key_field(object_name, name, schemas)
-        if field.unique or policies.is_searchable(object_name, name.lower()):
+        if field.unique or all(policies.is_searchable(*each) for each in searched):
             return schema, field
     raise Refusal(
         "CPOD_UNSUPPORTED_LOOKUP",

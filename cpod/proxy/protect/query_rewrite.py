@@ -8,6 +8,7 @@ from cpod.proxy.protect.inspection import ProtectedLookup, ProtectedQuery, origi
 from cpod.proxy.protect.record_lookup import RecordLookup, SeveralMatches, unmatchable_token
 from cpod.runtime.blind_index import Candidate
 from cpod.salesforce.lookups import fold_case
+from cpod.salesforce.person_accounts import origins_with_twin
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.soql.equality_filters import rewrite_filters
 
@@ -93,5 +94,6 @@ def rewrite_lookups(
     value, because a look-up may name a record that an earlier part of the request creates.
     """
     for lookup in lookups:
-        value = origin_of(lookup.schema, lookup.field), fold_case(lookup.text, lookup.field)
-        lookup.replace(found.get(lookup) or written.get(value) or unmatchable_token(lookup.field))
+        text = fold_case(lookup.text, lookup.field)
+        tokens = (written.get((origin, text)) for origin in origins_with_twin(lookup.schema, lookup.field))
+        lookup.replace(found.get(lookup) or next(filter(None, tokens), unmatchable_token(lookup.field)))

@@ -1,6 +1,6 @@
 """Finds records by the value of a field, without sending Salesforce a protected value."""
 
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Awaitable, Callable, Collection, Sequence, Set
 from functools import partial
 
 import structlog
@@ -14,10 +14,12 @@ from cpod.ids import short_id
 from cpod.proxy.protect.context import RequestContext
 from cpod.proxy.protect.inspection import origin_of
 from cpod.proxy.upstream.org_reader import OrgRecord
-from cpod.runtime.blind_index import Candidate, find_candidates
+from cpod.runtime.blind_index import Candidate, Candidates, find_candidates
 from cpod.runtime.encrypt import suspended_refusal
+from cpod.salesforce.exposure import protected_sources
 from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.lookups import canonical_value, fold_case
+from cpod.salesforce.person_accounts import OTHER_HALF, twin_of
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 from cpod.state.permissions import access_denied
 from cpod.state.snapshot import PolicySnapshot
@@ -85,18 +87,52 @@ class RecordLookup:
         logged as partial if `must_be_complete` is false. `for_reading` is for a query or a link, as opposed
         to a write of the value: it reads no claims, and leaves out suspended policies.
         """
-        name, origin = f"{schema.name}.{field.name}", origin_of(schema, field)
-        snapshot = self._searchable_policies(schema, field, for_reading=for_reading)
-        find = partial(
-            find_candidates,
-            self.context.keys,
-            snapshot,
-            origin,
-            values,
-            limit,
-            case_sensitive=field.case_sensitive,
-            with_claims=not for_reading,
-        )
+        policies = self.context.snapshot.policies
+        origins = await self._protected_origins(schema, field)
+        # An unindexed twin matters to no query that gets this far: it is one that leaves out person accounts.
+        origins[1:] = [
+            each for each in origins[1:] if field.unique or policies.is_searchable(*each.split("."))
+        ]
+        snapshot = self._searchable_policies(schema, field, origins, for_reading=for_reading)
+        by_value: dict[str, list[Candidate]] = {value: [] for value in values}
+        for origin in origins:
+            find = partial(
+                find_candidates,
+                self.context.keys,
+                snapshot,
+                origin,
+                values,
+                limit,
+                case_sensitive=field.case_sensitive,
+                with_claims=not for_reading,
+            )
+            found = await self._search(find, schema, field, limit, must_be_complete=must_be_complete)
+            for value, candidates in found.by_value.items():
+                by_value[value] += candidates
+        return by_value
+
+    async def _protected_origins(self, schema: ObjectSchema, field: FieldSchema) -> list[str]:
+        """Returns those that a policy names of the field and its twin in a person account, in that order."""
+        org, policies = self.context.org, self.context.snapshot.policies
+        object_name, name = schema.name.lower(), field.name.lower()
+        origins = [origin_of(schema, field)] if name in policies.fields_of(object_name) else []
+        if (twin := twin_of(object_name, name)) and twin in policies.fields_of(OTHER_HALF[object_name]):
+            sources = await org.with_schemas(partial(protected_sources, object_name, name, policies, org))
+            if (OTHER_HALF[object_name], twin) in sources:
+                origins.append(f"{OTHER_HALF[object_name]}.{twin}")
+        return origins
+
+    async def _search(
+        self,
+        find: Callable[[], Awaitable[Candidates]],
+        schema: ObjectSchema,
+        field: FieldSchema,
+        limit: int,
+        *,
+        must_be_complete: bool,
+    ) -> Candidates:
+        """Runs one look-up in the blind index, and refuses if its answer cannot be used."""
+        name = f"{schema.name}.{field.name}"
         try:
             found = await find()
             if await self._end_finished_claims(found.claiming_batches):
@@ -112,9 +148,9 @@ class RecordLookup:
                 fields=[field.name],
             )
         if found.incomplete_policies:
-            log.warning("uniqueness_partly_checked", origin=origin)
+            log.warning("uniqueness_partly_checked", origin=origin_of(schema, field))
         self.ended_claims |= found.ended_claims
-        return found.by_value
+        return found
 
     async def _end_finished_claims(self, batches: Set[tuple[str, str]]) -> bool:
         """Ends the claims of those Bulk uploads that Salesforce has worked off. Says whether there were any.
@@ -130,7 +166,7 @@ class RecordLookup:
         return bool(finished)
 
     def _searchable_policies(
-        self, schema: ObjectSchema, field: FieldSchema, *, for_reading: bool
+        self, schema: ObjectSchema, field: FieldSchema, origins: Sequence[str], *, for_reading: bool
     ) -> PolicySnapshot:
         """Returns the snapshot without the policies that this search must skip. Refuses if none is left.
 
@@ -138,7 +174,7 @@ class RecordLookup:
         the others.
         """
         snapshot = self.context.snapshot
-        names = [rule.policy for rule in snapshot.live_rules(origin_of(schema, field))]
+        names = {rule.policy for origin in origins for rule in snapshot.live_rules(origin)}
         hidden = {name for name in names if name in self.context.permissions.hidden}
         suspended = {name for name in names if name not in hidden and snapshot.by_name[name].is_suspended}
         if names and len(hidden) + len(suspended) == len(names):
@@ -168,8 +204,8 @@ class RecordLookup:
 
         Each record has its id, its key and the given `fields`. The key may be protected or not.
         """
-        org, policies = self.context.org, self.context.snapshot.policies
-        if key.name.lower() not in policies.fields_of(schema.name.lower()):
+        org, origins = self.context.org, await self._protected_origins(schema, key)
+        if not origins:
             wanted = [canonical_value(text, key) or "" for text in texts]
             found = await org.find_records(schema, key, set(wanted) - {""}, fields)
             return [found.get(value, []) if value else [] for value in wanted]
@@ -181,9 +217,10 @@ class RecordLookup:
         )
         by_token = {fold_case(each.token, key): each for listed in candidates.values() for each in listed}
         found = await org.find_records(schema, key, by_token, fields)
-        await self._bind_found_keys(
-            schema, [(by_token[token], found[token]) for token in by_token.keys() & found.keys()]
-        )
+        if origins == [origin_of(schema, key)]:  # A twin's keys belong to the other half.
+            await self._bind_found_keys(
+                schema, [(by_token[token], found[token]) for token in by_token.keys() & found.keys()]
+            )
         return [
             [record for each in candidates[value] for record in found.get(fold_case(each.token, key), ())]
             for value in wanted

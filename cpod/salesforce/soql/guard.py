@@ -5,7 +5,7 @@ Any other use is refused.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from cpod.errors import Refusal
@@ -18,17 +18,21 @@ from cpod.salesforce.exposure import (
     possible_sources,
     protected_fields_of,
     protected_sources,
+    searched_sources,
 )
+from cpod.salesforce.person_accounts import IS_PERSON, OTHER_HALF, twin_of
 from cpod.salesforce.schema import PolicyFields, Schemas
 from cpod.salesforce.soql.equality_filters import EqualityFilter
 from cpod.salesforce.soql.lexer import MAX_LENGTH, MalformedQuery
 from cpod.salesforce.soql.nodes import (
     Comparison,
+    Condition,
     Expression,
     FieldPath,
     FunctionCall,
     Literal,
     LiteralKind,
+    Logical,
     Query,
     SelectItem,
     Span,
@@ -124,9 +128,13 @@ class _Guard:
         self._schemas = schemas
         self._checked_fields = 0
         self._passed: set[tuple[QueryScope, str, bool, bool, bool]] = set()
+        # Whether a query is limited to person accounts or to other records, by the path that leads to them.
+        self._is_person: dict[tuple[QueryScope, tuple[str, ...]], bool] = {}
 
     def check(self, query: Query, scope: QueryScope, selection: _Use | None = None) -> None:
         """Checks a query and its subqueries. `selection` is how an outer query uses what this one selects."""
+        for path, is_person in _person_tests(query.where):
+            self._is_person[scope, path] = is_person
         for item in query.select:
             if isinstance(item, Query):
                 self.check(item, scope.of_child(item))
@@ -181,16 +189,21 @@ class _Guard:
 
     def _searchable_field(self, field: FieldPath, scope: QueryScope) -> ObjectField | None:
         name = field.path[-1].lower()
-        if not self._is_searchable or name not in self._policies.field_names or scope.selected_as(field.path):
+        names = {name, *(twin_of(half, name) for half in OTHER_HALF)}
+        if (
+            not self._is_searchable
+            or names.isdisjoint(self._policies.field_names)
+            or scope.selected_as(field.path)
+        ):
             return None
         objects = scope.objects_at(field.path[:-1])
-        if len(objects) != 1 or not self._is_searchable(objects[0], name):
+        if len(objects) != 1:
             return None
-        # A field that also shows another one's values could contain tokens that its own index lacks.
+        self._count_field()
+        is_person = self._is_person.get((scope, _parent_path(field.path)))
+        searched = searched_sources(objects[0], name, self._policies, self._schemas, is_person=is_person)
         return (
-            (objects[0], name)
-            if self._protected_sources(field.path, scope, _FILTER) == {(objects[0], name)}
-            else None
+            (objects[0], name) if searched and all(self._is_searchable(*each) for each in searched) else None
         )
 
     def _check_comparison(self, comparison: Comparison, scope: QueryScope) -> None:
@@ -259,19 +272,25 @@ class _Guard:
 
     def _check_field(self, field: FieldPath, scope: QueryScope, use: _Use, *, must_exist: bool) -> None:
         if sources := self._protected_sources(field.path, scope, use):
+            is_fine_for_business = not self._protected_sources(field.path, scope, use, is_business=True)
+            if is_fine_for_business:
+                raise _only_for_business(field, sources, use.action)
             raise _unsupported(field.name, sources, use.action, fields=(field.name,))
         if use.with_literal and must_exist:
             self._require_field(field, scope)
 
-    def _protected_sources(
-        self, path: tuple[str, ...], scope: QueryScope, use: _Use
-    ) -> frozenset[ObjectField]:
-        """The protected fields that may show in the field at `path`. Where in doubt, it goes by the name."""
+    def _count_field(self) -> None:
         self._checked_fields += 1
         if self._checked_fields > MAX_CHECKED_FIELDS:
             raise Refusal(
                 "CPOD_UNSUPPORTED_QUERY", f"The query uses more than {MAX_CHECKED_FIELDS:,} fields."
             )
+
+    def _protected_sources(
+        self, path: tuple[str, ...], scope: QueryScope, use: _Use, *, is_business: bool = False
+    ) -> frozenset[ObjectField]:
+        """The protected fields that may show in the field at `path`. Where in doubt, it goes by the name."""
+        self._count_field()
         name = path[-1].lower()
         if name in SYSTEM_FIELDS:
             return frozenset()
@@ -281,8 +300,14 @@ class _Guard:
                 return frozenset()
             if "__" in name:  # Salesforce rejects this, so it is not worth a describe of every target.
                 return possible_sources(name, self._policies)
+        is_business = len(objects) == 1 and (
+            is_business or self._is_person.get((scope, _parent_path(path))) is False
+        )
         sources = frozenset[ObjectField]().union(
-            *(protected_sources(owner, name, self._policies, self._schemas) for owner in objects)
+            *(
+                protected_sources(owner, name, self._policies, self._schemas, is_business=is_business)
+                for owner in objects
+            )
         )
         if sources:
             return sources
@@ -320,6 +345,35 @@ class _Guard:
         if schemas and not any(find_by_name(schema.fields, name) for schema in schemas):
             message = f"No such column '{field.path[-1]}' on entity '{schemas[0].name}'."
             raise Refusal("INVALID_FIELD", message, fields=(field.name,))
+
+
+def _parent_path(path: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(step.lower() for step in path[:-1])
+
+
+def _person_tests(condition: Condition | None) -> Iterator[tuple[tuple[str, ...], bool]]:
+    """Each test of IsPersonAccount that every row must pass: the path to its record, and what it demands."""
+    if isinstance(condition, Logical) and condition.operator == "AND":
+        for operand in condition.operands:
+            yield from _person_tests(operand)
+    elif isinstance(condition, Comparison) and condition.operator in ("=", "!="):
+        left, right = condition.left, condition.right
+        value = None if isinstance(right, Query) else right[0]
+        is_boolean = value and value.kind is LiteralKind.BOOLEAN
+        if value and is_boolean and isinstance(left, FieldPath) and left.path[-1].lower() == IS_PERSON:
+            yield _parent_path(left.path), (value.value.lower() == "true") == (condition.operator == "=")
+
+
+def _only_for_business(field: FieldPath, sources: frozenset[ObjectField], action: str) -> Refusal:
+    names = ", ".join(sorted(f"{owner}.{name}" for owner, name in sources))
+    test = ".".join((*field.path[:-1], "IsPersonAccount"))
+    return Refusal(
+        "CPOD_UNSUPPORTED_QUERY",
+        f"In person accounts {field.name} holds protected data ({names}), so Salesforce cannot {action} it. "
+        f"To ask only for other records, add `AND {test} = false` to WHERE. To find a person, compare a "
+        f"field that has `search: true`, and add `AND {test} = true`.",
+        fields=(field.name,),
+    )
 
 
 def _unsupported(

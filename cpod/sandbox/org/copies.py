@@ -113,6 +113,11 @@ class Copier:
         loser = self._writer.editable_row(sobject, loser_id)
         if loser["Id"] == master_id:
             raise ApiError("INVALID_ID_FIELD", "A record cannot be merged into itself", [])
+        if contact_id := loser.get("PersonContactId"):
+            master = self._writer.live_row(sobject, master_id)
+            if "PersonContactId" not in master:
+                raise ApiError("MERGE_FAILED", "A person account can be merged only with another", [])
+            self._merge_one(_CONTACT, master["PersonContactId"], contact_id)
         for child, lookup in CHILDREN[sobject.name]:
             if child.writable:
                 for linked in self._org.store.find(child, lookup, [loser["Id"]]):

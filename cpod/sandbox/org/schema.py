@@ -97,6 +97,9 @@ class SObject:
         self.prefix = prefix
         self.writable = writable
         self.history = history
+        self.set_fields(fields)
+
+    def set_fields(self, fields: Iterable[Field]) -> None:
         self.fields = tuple(fields)
         self.required = [f.name for f in self.fields if f.required and f.writable]
         self.formulas = {f.name: f.formula for f in self.fields if f.formula}
@@ -104,6 +107,7 @@ class SObject:
         self.auto_numbers = [f.name for f in self.fields if f.auto_number]
         self.defaults = {f.name: f.default for f in self.fields if f.default is not None}
         self.name_parts = any(f.compound == "Name" for f in self.fields)
+        self.address_codes = [f for f in self.fields if f.name.endswith(("StateCode", "CountryCode"))]
         self._by_name = {f.name.lower(): f for f in self.fields}
         self._by_relationship = {f.relationship.lower(): f for f in self.fields if f.relationship}
         # The field by which a client asks what has changed. History never changes, so it has only a date.

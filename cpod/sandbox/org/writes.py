@@ -5,12 +5,14 @@ from datetime import UTC, datetime
 from typing import Any
 
 from cpod.sandbox.org.errors import ApiError, SeveralMatches, json_parser_error, not_found
+from cpod.sandbox.org.features import person_fields, person_only_fields, with_address_codes
 from cpod.sandbox.org.objects import CHILDREN, OBJECTS, parent_of
 from cpod.sandbox.org.schema import Field, Row, SObject
 from cpod.sandbox.org.state import Org, User
 from cpod.sandbox.org.values import checked_id, stored_value, timestamp
 
 Values = Mapping[str, Any]
+_ACCOUNT, _CONTACT = OBJECTS["Account"], OBJECTS["Contact"]
 
 
 def key_field(sobject: SObject, name: str) -> Field:
@@ -47,25 +49,57 @@ class Writer:
         changes = self._changes(sobject, values, is_new=True)
         if changes.get("IsConverted"):
             raise ApiError("FIELD_INTEGRITY_EXCEPTION", "Converted Account empty for a Converted Lead.", [])
+        _check_account_kind(sobject, changes, is_person=bool(changes.get("LastName")))
         return str(self.insert_row(sobject, changes)["Id"])
 
     def update(self, sobject: SObject, record_id: str, values: Values) -> str:
         _require_writable(sobject, "update")
         changes = self._changes(sobject, values, is_new=False)
-        return str(self.update_row(sobject, self.editable_row(sobject, record_id), changes)["Id"])
+        old = self.editable_row(sobject, record_id)
+        _check_account_kind(sobject, changes, is_person=bool(old.get("IsPersonAccount")))
+        return str(self.update_row(sobject, old, changes)["Id"])
 
     def insert_row(self, sobject: SObject, stored: Row) -> Row:
         """Create a record from values that are already in their stored form."""
         row = {**sobject.defaults, **self._creation_fields(sobject), "OwnerId": self._user.id}
         row |= {name: self._org.new_auto_number() for name in sobject.auto_numbers}
         row |= {name: value for name, value in stored.items() if value is not None}
-        row = self._save(sobject, self._before_save(sobject, row, None))
+        if sobject is _ACCOUNT and row.get("LastName"):
+            row |= {"IsPersonAccount": True, "PersonContactId": self._org.new_id(_CONTACT.prefix)}
+        row = self._before_save(sobject, row, None)
+        if row.get("PersonContactId"):
+            with self._store.transaction():
+                row = self._save(sobject, row)
+                self._save_person_contact(row)
+        else:
+            row = self._save(sobject, row)
         self.add_history(sobject, row, {"Field": "created"})
         return row
 
     def update_row(self, sobject: SObject, old: Row, stored: Row) -> Row:
         """Change a record to values that are already in their stored form."""
-        return self._save_with_history(sobject, old, self._before_save(sobject, old | stored, old))
+        row = self._before_save(sobject, old | stored, old)
+        if not old.get("IsPersonAccount"):
+            return self._save_with_history(sobject, old, row)
+        # Whichever half is written, both change, and only the account's history shows it.
+        if sobject is _CONTACT:
+            old = self.live_row(_ACCOUNT, old["AccountId"])
+            row = old | {name: row.get(on_contact) for name, on_contact in person_fields().items()}
+        with self._store.transaction():
+            account = self._save_with_history(_ACCOUNT, old, row)
+            contact = self._save_person_contact(account)
+        return contact if sobject is _CONTACT else account
+
+    def _save_person_contact(self, account: Row) -> Row:
+        """Create or update a person account's contact, from the account."""
+        contact = self._store.get(_CONTACT, account["PersonContactId"]) or {
+            **_CONTACT.defaults,
+            **{name: account[name] for name in ("CreatedDate", "CreatedById", "IsPersonAccount")},
+            "Id": account["PersonContactId"],
+            "AccountId": account["Id"],
+        }
+        values = {on_contact: account.get(name) for name, on_contact in person_fields().items()}
+        return self._save(_CONTACT, contact | values)
 
     def relink(self, sobject: SObject, row: Row, lookup: Field, parent_id: str | None) -> None:
         """Point a lookup elsewhere because of what happened to its parent. No trigger runs."""
@@ -88,6 +122,8 @@ class Writer:
         """
         _require_writable(sobject, "delete")
         row = self.live_row(sobject, record_id)
+        if sobject is _CONTACT and row.get("IsPersonAccount"):
+            raise ApiError("INVALID_PERSON_ACCOUNT_OPERATION", "cannot reference person contact", [])
         with self._store.transaction():
             self.move_to_recycle_bin(sobject, row, force=force)
         return str(row["Id"])
@@ -218,6 +254,7 @@ class Writer:
         if sobject.name == "Case" and not row.get("AccountId") and (old is None or "ContactId" not in old):
             contact = self._store.get(OBJECTS["Contact"], row.get("ContactId")) or {}
             row = row | {"AccountId": contact.get("AccountId")}
+        row = with_address_codes(sobject, row, old or {})
         for trigger in tuple(self._org.triggers[sobject.name]):
             shown = sobject.read_all(row)
             edited = dict(shown)
@@ -247,7 +284,7 @@ class Writer:
             | {name: row.get(source) for name, source in sobject.formulas.items()}
             | self._parent_values(sobject, row)
         )
-        if sobject.name_parts:
+        if sobject.name_parts and (sobject is not _ACCOUNT or row.get("IsPersonAccount")):
             row["Name"] = " ".join(filter(None, (row.get("FirstName"), row.get("LastName"))))
         row = _without_nulls(row)
         if missing := [name for name in sobject.required if name not in row]:
@@ -287,6 +324,15 @@ class Writer:
 
 def _without_nulls(row: Row) -> Row:
     return {name: value for name, value in row.items() if value is not None}
+
+
+def _check_account_kind(sobject: SObject, changes: Row, *, is_person: bool) -> None:
+    """Reject a person account's Name, and a person's fields in a business account."""
+    if sobject is not _ACCOUNT or not sobject.field("IsPersonAccount"):
+        return
+    if wrong := [name for name in (["Name"] if is_person else person_only_fields()) if changes.get(name)]:
+        message = f"Unable to create/update fields: {', '.join(wrong)}."
+        raise ApiError("INVALID_FIELD_FOR_INSERT_UPDATE", message, wrong)
 
 
 def _require_writable(sobject: SObject, verb: str) -> None:
