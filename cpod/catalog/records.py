@@ -9,7 +9,6 @@ from cpod.catalog import copies, erasures
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
-from cpod.catalog.pinned_org import pin_org as pin_org
 from cpod.catalog.policies import PolicyState
 from cpod.catalog.refs import Binding
 from cpod.catalog.tables import CURRENT, NOT_CURRENT, bindings, held, pages, policies, seen_fields

@@ -1,7 +1,6 @@
 """Carries `requests` traffic to one origin and no other, trusting only the given TLS context."""
 
 import ssl
-from collections.abc import Mapping
 from typing import Any, Self
 from urllib.parse import urlsplit
 
@@ -23,16 +22,11 @@ class Transport(HTTPAdapter):
     route, the certificate is checked against the origin's name.
     """
 
-    def __init__(
-        self, origin: str, context: ssl.SSLContext, route: Route | Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, origin: str, context: ssl.SSLContext, route: Route | None = None) -> None:
         super().__init__()
         self.origin = origin
         self._url = urlsplit(origin)
         self._context = context
-        if isinstance(route, Mapping):
-            mapped = urlsplit("//" + route.get(self._url.hostname or "", ""))
-            route = Route(mapped.hostname, mapped.port or 443, None) if mapped.hostname else None
         self._route = route
         self._proxy = route.proxy if route else None
 

@@ -7,8 +7,6 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequenc
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
-from inspect import signature
-from typing import Any
 
 import structlog
 from aiohttp import web
@@ -114,11 +112,7 @@ async def proxy_on(
         aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
     ):
         deployment_key = DeploymentIdentity(home.path).registry().deployment_key
-        org = PinnedOrg(keys, home.config.org_id, deployment_key)
-        given: Any = (
-            (org,) if "org" in signature(CallerCache).parameters else (keys.catalog, home.config.org_id)
-        )
-        callers = CallerCache(upstream, *given)
+        callers = CallerCache(upstream, PinnedOrg(keys, home.config.org_id, deployment_key))
         keys.data_keys.on_new_page = on_new_page
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
