@@ -147,3 +147,8 @@ def test_a_login_by_refresh_token(sf, orgs):
         token = org.authorize()["refresh_token"]
         (org.folder / "login.txt").write_text(f"force://{CLIENT_ID}:{CLIENT_SECRET}:{token}@{MY_DOMAIN}")
     assert "admin@sandbox.example" in sf.text("org login sfdx-url --sfdx-url-file login.txt")
+
+
+def test_the_address_that_opens_the_org(sf):
+    for output in sf.run("org open --url-only --json"):
+        assert json.loads(output)["result"]["url"].startswith(f"{INSTANCE}/secur/frontdoor.jsp?otp=")
