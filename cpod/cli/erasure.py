@@ -324,6 +324,14 @@ def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: 
         if more := len(erasure.copies) - len(shown):
             lines.append(f"  and {more:,} more (--json lists all)")
         lines.append("  Field history and earlier backups of the org lose the shared values either way.")
+    if erasure.unprotected_copies:
+        lines.append("Fields that no policy names, and that LOSE a value copied from them:")
+        copied = list(erasure.unprotected_copies.items())
+        lines += (f"  {each} {', '.join(names)}" for each, names in copied[:_IDS_SHOWN])
+        if copied[_IDS_SHOWN:]:
+            lines.append(f"  and {len(copied) - _IDS_SHOWN:,} more (--json lists all)")
+    elif erasure.unprotected_copies is None and erasure.records and erasure.org_checked:
+        lines.append("With so many records, copies in fields that no policy names were not looked for.")
     return lines
 
 
@@ -345,6 +353,7 @@ def _erasure_json(erasure: "ErasureResult", dry_run: bool) -> dict[str, object]:
         "doubtful": erasure.doubtful,
         "unsearched": erasure.unsearched,
         "copies": erasure.copies,
+        "unprotected_copies": erasure.unprotected_copies,
         "refusal": erasure.refusal,
         "org_checked": erasure.org_checked,
         "gaps": erasure.gaps,

@@ -1,13 +1,15 @@
 """Reads the earlier values that field history keeps of an object's protected fields."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from cpod.ids import short_id
 from cpod.org.records import ObjectFields, datetime_literal
 from cpod.org.session import Org, OrgError, checked_name
+from cpod.salesforce.jsonbody import dig
 from cpod.salesforce.lookups import string_literal
+from cpod.salesforce.person_accounts import OTHER_HALF, has_person_accounts, twin_of
 
 _IDS_PER_QUERY = 300  # Keeps the URL under 16 KB.
 # How Salesforce says that an object's history is off, or is closed to this user.
@@ -25,32 +27,51 @@ class PastValue(NamedTuple):
         return f"PastValue({self.record_id}, {self.field})"
 
 
+class _History(NamedTuple):
+    """A history object in which an object's earlier values may be."""
+
+    name: str
+    link: str  # The path to the id of the record that a row is about.
+    fields: Mapping[str, str]  # The object's own name for each field of interest, all in lower case.
+    conditions: tuple[str, ...] = ()
+
+
 def read_history_since(org: Org, sobject: ObjectFields, since: datetime | None) -> Iterator[PastValue]:
     """Yields both values of each change from that time on, or of all changes."""
-    return _read(org, sobject, f" WHERE CreatedDate >= {datetime_literal(since)}" if since else "")
+    for history in _list_histories(sobject):
+        yield from _read(org, history, [f"CreatedDate >= {datetime_literal(since)}"] if since else [])
 
 
 def read_history_of(org: Org, sobject: ObjectFields, record_ids: Sequence[str]) -> Iterator[PastValue]:
-    for start in range(0, len(record_ids), _IDS_PER_QUERY):
-        listed = ",".join(map(string_literal, record_ids[start : start + _IDS_PER_QUERY]))
-        yield from _read(org, sobject, f" WHERE {_link_field(sobject)} IN ({listed})")
+    for history in _list_histories(sobject):
+        for start in range(0, len(record_ids), _IDS_PER_QUERY):
+            listed = ",".join(map(string_literal, record_ids[start : start + _IDS_PER_QUERY]))
+            yield from _read(org, history, [f"{history.link} IN ({listed})"])
 
 
-def _link_field(sobject: ObjectFields) -> str:
-    is_custom = sobject.schema.children.get("histories", "").endswith("__History")
-    return "ParentId" if is_custom else f"{checked_name(sobject.name)}Id"
-
-
-def _read(org: Org, sobject: ObjectFields, where: str) -> Iterator[PastValue]:
-    history, link = sobject.schema.children.get("histories"), _link_field(sobject)
+def _list_histories(sobject: ObjectFields) -> Iterator[_History]:
+    """Yields the object's own history and, since a person account's may be kept there, its other half's."""
     names = {each.name.lower() for each in (*sobject.fields, *sobject.released)}
-    if history is None or not names:
-        return
+    if names and (own := sobject.schema.children.get("histories")):
+        link = "ParentId" if own.endswith("__History") else f"{checked_name(sobject.name)}Id"
+        yield _History(checked_name(own), link, {name: name for name in names})
+    if has_person_accounts(sobject.schema):
+        other = OTHER_HALF[sobject.key].capitalize()
+        link = f"{other}.{'PersonContactId' if other == 'Account' else 'AccountId'}"
+        governed = names - set(sobject.governed_elsewhere)
+        if twins := {twin: name for name in governed if (twin := twin_of(sobject.key, name))}:
+            yield _History(f"{other}History", link, twins, (f"{other}.IsPersonAccount = true",))
+
+
+def _read(org: Org, history: _History, conditions: Sequence[str]) -> Iterator[PastValue]:
     # `Field` is a picklist of the tracked fields, so the rows are sifted here and not by the query.
-    soql = f"SELECT {link}, Field, OldValue, NewValue FROM {checked_name(history)}{where}"  # noqa: S608
+    soql = f"SELECT {history.link}, Field, OldValue, NewValue FROM {history.name}"  # noqa: S608 - checked names
+    if where := " AND ".join((*history.conditions, *conditions)):
+        soql += f" WHERE {where}"
     try:
         for row in org.query(soql, deleted=True):
-            if (name := str(row["Field"]).lower()) in names and (record_id := short_id(str(row[link]))):
+            name = history.fields.get(str(row["Field"]).lower())
+            if name and (record_id := short_id(str(dig(row, *history.link.split("."))))):
                 texts = (row["OldValue"], row["NewValue"])
                 yield from (
                     PastValue(record_id, name, str(text)) for text in texts if text not in (None, "", False)

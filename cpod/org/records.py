@@ -8,7 +8,7 @@
 The classifier, in cpod/org/classify.py, tells what each stored value is.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
@@ -21,14 +21,21 @@ from cpod.ids import short_id
 from cpod.org.session import Org, OrgError, checked_name
 from cpod.policy import PolicySet
 from cpod.salesforce.lookups import canonical_value
+from cpod.salesforce.person_accounts import (
+    ID_OF_OTHER_HALF,
+    IS_PERSON,
+    OTHER_HALF,
+    fields_governed_by_twin,
+    has_person_accounts,
+)
 from cpod.salesforce.schema import FieldSchema, ObjectSchema
 from cpod.salesforce.values import as_text
 
 BATCH_RECORDS = 2000
 _ROWS_PER_QUERY = 50_000  # A query's cursor expires, and a slow reader may outlast it.
 # The fields by which Salesforce says that a record lives on in another, each with that record's object.
-# None stands for the record's own. A person account and its contact are one record under two ids.
-_LINK_FIELDS = {"masterrecordid": None, "convertedcontactid": "contact", "personcontactid": "contact"}
+# None stands for the record's own.
+_LINK_FIELDS = {"masterrecordid": None, "convertedcontactid": "contact"}
 _IDS_PER_QUERY = 300  # Keeps the URL, which also lists the fields, under 16 KB.
 
 
@@ -45,6 +52,8 @@ class ObjectFields:
     selectors: tuple[FieldSchema, ...]  # The fields that a policy's `when` tests.
     hidden: tuple[str, ...]  # Lower-case names of protected fields that the login cannot see.
     released: tuple[FieldSchema, ...] = ()  # No longer protected, but they or their history may have tokens.
+    # Lower-case fields that are read as empty in a person account, since another field's policy governs them.
+    governed_elsewhere: Set[str] = frozenset()
 
     @property
     def name(self) -> str:
@@ -65,7 +74,7 @@ class StoredRecord:
     is_deleted: bool  # In the recycle bin.
     values: Mapping[str, str | None] = field(repr=False)  # By lower-case name, as are the selectors.
     selectors: Mapping[str, str | None] = field(repr=False)
-    links: frozenset[RecordRef] = frozenset()  # The records that it was merged or converted into.
+    links: frozenset[RecordRef] = frozenset()  # What it was merged or converted into, and its other half.
     is_converted: bool = False
 
 
@@ -95,7 +104,15 @@ def read_object_fields(
         tuple(schema.fields[name] for name in sorted(policies.selectors(key))),
         tuple(name for name in protected if name not in schema.fields),
         tuple(schema.fields[name] for name in sorted(schema.fields.keys() & set(released) - set(protected))),
+        _governed_elsewhere(key, policies),
     )
+
+
+def _governed_elsewhere(object_name: str, policies: PolicySet) -> set[str]:
+    names = set(fields_governed_by_twin(object_name, policies))
+    if object_name == "account" and "lastname" in {*names, *policies.fields_of("account")}:
+        names.add("name")  # It only repeats its parts.
+    return names
 
 
 def query_permission(org: Org, name: str) -> bool:
@@ -210,6 +227,8 @@ def _select_clause(sobject: ObjectFields) -> str:
     system = [
         known[name] for name in ("systemmodstamp", "isdeleted", "isconverted", *_LINK_FIELDS) if name in known
     ]
+    if has_person_accounts(sobject.schema):
+        system += (known[IS_PERSON], known[ID_OF_OTHER_HALF[sobject.key]])
     names = [
         "Id",
         *(
@@ -230,11 +249,18 @@ def _parse_record(sobject: ObjectFields, row: Mapping[str, Any]) -> StoredRecord
         for name in _LINK_FIELDS.keys() & sobject.schema.fields.keys()
         if (linked := row.get(sobject.schema.fields[name].name))
     }
+    values = {
+        each.name.lower(): _stored_text(row[each.name]) for each in (*sobject.fields, *sobject.released)
+    }
+    if has_person_accounts(sobject.schema) and row[sobject.schema.fields[IS_PERSON].name] is True:
+        values |= dict.fromkeys(values.keys() & sobject.governed_elsewhere)
+        if other_id := row[sobject.schema.fields[ID_OF_OTHER_HALF[sobject.key]].name]:
+            links.add(RecordRef(OTHER_HALF[sobject.key], _checked_id(other_id)[:15]))
     return StoredRecord(
         _checked_id(row["Id"]),
         row.get("SystemModstamp"),
         row.get("IsDeleted") is True,
-        {each.name.lower(): _stored_text(row[each.name]) for each in (*sobject.fields, *sobject.released)},
+        values,
         selectors,
         frozenset(links),
         row.get("IsConverted") is True,
