@@ -16,6 +16,7 @@ NULL = "#N/A"
 # Salesforce's longest record in the widest characters, and a result file's error message.
 MAX_ROW_BYTES = 4 * 1024 * 1024
 _HEADING = re.compile(r"(?:(?:([a-z]\w*):)?([a-z]\w*)\.)?([a-z]\w{0,254})", re.ASCII | re.IGNORECASE)
+_BLANK_LINES = re.compile(rb"(?:\r?\n)++")
 _FILLED_ROW = re.compile(rb'(?:[^"\r\n]|"[^"]*+")(?:[^"\n]++|"[^"]*+")*+')
 
 
@@ -30,7 +31,7 @@ class CsvSplitter:
         self._cell = re.compile(rf"({cell}){re.escape(delimiter)}")
 
     def split_rows(self, block: bytes, *, is_last: bool) -> Iterator[bytes]:
-        """The rows that this block completes, each with its line ending.
+        """The rows that this block completes, each with its line ending. A run of blank lines is one row.
 
         A line break ends a row only after an even number of quotes. What is left over waits for the next
         block.
@@ -38,6 +39,8 @@ class CsvSplitter:
         data = self.unfinished_row + block
         start = position = quotes = 0
         while end := data.find(b"\n", position) + 1:
+            if end - start <= 2 and (blank := _BLANK_LINES.match(data, start)):
+                end = blank.end()
             quotes += data.count(b'"', position, end)
             position = end
             if quotes % 2 == 0:
@@ -80,7 +83,7 @@ def unquote(cell: str) -> str:
 
 
 def is_blank(row: bytes) -> bool:
-    return row in (b"\n", b"\r\n")
+    return _BLANK_LINES.fullmatch(row) is not None
 
 
 def _line_ending(row: bytes) -> bytes:

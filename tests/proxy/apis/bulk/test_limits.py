@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from cpod.salesforce.bulk.csvfile import CsvSplitter
 from tests.support.bulk import NAMESPACE, catalog, id_in, open_job, open_v1_job, upload, v1
 from tests.support.stack import error_code
 
@@ -59,3 +60,9 @@ def test_an_upload_that_the_disk_cannot_take_is_refused_with_the_cause(private_s
     assert error_code(reply) == (503, "CPOD_SPOOL_FAILED")
     assert "File too large" in reply.text
     assert upload(private_stack, job, "Company\nx\n").status_code == 201
+
+
+def test_a_run_of_blank_lines_costs_one_step():
+    blank = b"\n\r\n" * 1000
+    rows = CsvSplitter(",").split_rows(b"a\n" + blank + b'"\n\n"\n', is_last=True)
+    assert list(rows) == [b"a\n", blank, b'"\n\n"\n']
