@@ -32,6 +32,7 @@ objects:
 """
 VALUE = 'Zoë "Z" <O\'Hara> & co,\n\\ 李'
 BULK = re.compile(r"/services/(async/|data/[^/]+/jobs/)")
+NOT_FOUND = b'[{"errorCode": "NOT_FOUND", "message": "The requested resource does not exist"}]'
 USERINFO = json.dumps({"organization_id": "00D000000000001", "user_id": "005000000000001"}).encode()
 
 
@@ -113,7 +114,7 @@ class Replayer(BaseHTTPRequestHandler):
             status, content_type, reply = current.status, current.content_type, current.reply
         else:
             reply = self.server.answers.get(self.path.lower().split("/", 4)[-1])
-            status, content_type, reply = 200 if reply else 404, "application/json", reply or b"[]"
+            status, content_type, reply = 200 if reply else 404, "application/json", reply or NOT_FOUND
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(reply)))
