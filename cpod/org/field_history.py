@@ -1,6 +1,7 @@
 """Reads the earlier values that field history keeps of an object's protected fields."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -27,6 +28,18 @@ class PastValue(NamedTuple):
         return f"PastValue({self.record_id}, {self.field})"
 
 
+@dataclass(frozen=True, slots=True)
+class FieldChange:
+    """One row of field history."""
+
+    id: str
+    created: str  # CreatedDate, as Salesforce spells it.
+    record_id: str  # In 15 characters.
+    name: str  # Of the field, in lower case.
+    old: str | None = field(repr=False)
+    new: str | None = field(repr=False)
+
+
 class _History(NamedTuple):
     """A history object in which an object's earlier values may be."""
 
@@ -38,15 +51,27 @@ class _History(NamedTuple):
 
 def read_history_since(org: Org, sobject: ObjectFields, since: datetime | None) -> Iterator[PastValue]:
     """Yields both values of each change from that time on, or of all changes."""
+    conditions = [f"CreatedDate >= {datetime_literal(since)}"] if since else []
     for history in _list_histories(sobject):
-        yield from _read(org, history, [f"CreatedDate >= {datetime_literal(since)}"] if since else [])
+        yield from _past_values(_read(org, history, conditions))
 
 
 def read_history_of(org: Org, sobject: ObjectFields, record_ids: Sequence[str]) -> Iterator[PastValue]:
+    return _past_values(read_changes_of(org, sobject, record_ids))
+
+
+def read_changes_of(org: Org, sobject: ObjectFields, record_ids: Sequence[str]) -> Iterator[FieldChange]:
+    """Yields the changes to these records' protected fields, in no order."""
     for history in _list_histories(sobject):
         for start in range(0, len(record_ids), _IDS_PER_QUERY):
             listed = ",".join(map(string_literal, record_ids[start : start + _IDS_PER_QUERY]))
             yield from _read(org, history, [f"{history.link} IN ({listed})"])
+
+
+def _past_values(changes: Iterable[FieldChange]) -> Iterator[PastValue]:
+    for change in changes:
+        texts = (text for text in (change.old, change.new) if text)
+        yield from (PastValue(change.record_id, change.name, text) for text in texts)
 
 
 def _list_histories(sobject: ObjectFields) -> Iterator[_History]:
@@ -63,19 +88,17 @@ def _list_histories(sobject: ObjectFields) -> Iterator[_History]:
             yield _History(f"{other}History", link, twins, (f"{other}.IsPersonAccount = true",))
 
 
-def _read(org: Org, history: _History, conditions: Sequence[str]) -> Iterator[PastValue]:
+def _read(org: Org, history: _History, conditions: Sequence[str]) -> Iterator[FieldChange]:
     # `Field` is a picklist of the tracked fields, so the rows are sifted here and not by the query.
-    soql = f"SELECT {history.link}, Field, OldValue, NewValue FROM {history.name}"  # noqa: S608 - checked names
+    soql = f"SELECT Id, CreatedDate, {history.link}, Field, OldValue, NewValue FROM {history.name}"  # noqa: S608 - checked names
     if where := " AND ".join((*history.conditions, *conditions)):
         soql += f" WHERE {where}"
     try:
         for row in org.query(soql, deleted=True):
             name = history.fields.get(str(row["Field"]).lower())
             if name and (record_id := short_id(str(dig(row, *history.link.split("."))))):
-                texts = (row["OldValue"], row["NewValue"])
-                yield from (
-                    PastValue(record_id, name, str(text)) for text in texts if text not in (None, "", False)
-                )
+                old, new = (str(text) if text else None for text in (row["OldValue"], row["NewValue"]))
+                yield FieldChange(row["Id"], row["CreatedDate"], record_id, name, old, new)
     except OrgError as error:
         if error.code not in _NO_HISTORY:
             raise

@@ -4,18 +4,17 @@ A writer that bypasses the proxies ignores record locks, and may write between t
 write. Only field history shows that.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 from cpod.errors import CpodError
 from cpod.org.bulk import ValuesByRecord
 from cpod.org.classify import ClassifiedValue
+from cpod.org.field_history import FieldChange, read_changes_of
 from cpod.org.metadata import OrgMetadata
 from cpod.org.records import ObjectFields
-from cpod.org.session import Org, OrgError, checked_name
+from cpod.org.session import Org, OrgError
 
-_IDS_PER_QUERY = 400  # Keeps the URL under 16 KB.
 _LONGEST_TRACKED = 255  # Of a longer field, history keeps only that it changed.
 
 
@@ -39,15 +38,6 @@ def warnings_by_field(org: Org, sobject: ObjectFields) -> dict[str, str]:
     return warnings
 
 
-class FieldChange(NamedTuple):
-    """One row of field history."""
-
-    record_id: str  # In 18 characters.
-    field: str  # In lower case.
-    old: str | None
-    new: str | None
-
-
 def find_overwritten(
     org: Org, sobject: ObjectFields, values: Sequence[ClassifiedValue], saved: ValuesByRecord
 ) -> list[ClassifiedValue]:
@@ -55,44 +45,33 @@ def find_overwritten(
 
     `saved` is what the job wrote.
     """
-    by_field = {(value.record.id, value.field.lower()): value for value in values}
+    by_field = {(value.record.id[:15], value.field.lower()): value for value in values}
     modstamps = {value.record.id: value.record.modstamp for value in values}
     replaced = {
         key: (change.old, change.new)
         for change in read_changes(org, sobject, modstamps)
-        if (key := (change.record_id, change.field)) in by_field and change.new == saved[key[0]][key[1]]
+        if (key := (change.record_id, change.name)) in by_field
+        and change.new == saved[by_field[key].record.id][change.name]
     }
     # If the value that was read is the entry's old one, nothing came between. If it is the new one, the
     # job only indexed it, and the entry is that of an earlier write.
     return [by_field[key] for key, change in replaced.items() if by_field[key].stored not in change]
 
 
-def read_changes(
-    org: Org, sobject: ObjectFields, modstamps: Mapping[str, str | None]
-) -> Iterator[FieldChange]:
-    """Yields each record's history from its given SystemModstamp on, oldest first.
+def read_changes(org: Org, sobject: ObjectFields, modstamps: Mapping[str, str | None]) -> list[FieldChange]:
+    """Returns each record's history from its given SystemModstamp on, oldest first.
 
-    Yields nothing if the object has no history that this user can read.
+    It is empty if the object has no history that this user can read.
     """
-    history = sobject.schema.children.get("histories")
-    if history is None:
-        return
-    link = "ParentId" if history.endswith("__History") else f"{checked_name(sobject.name)}Id"
-    ids = list(modstamps)
-    for start in range(0, len(ids), _IDS_PER_QUERY):
-        listed = "','".join(ids[start : start + _IDS_PER_QUERY])
-        soql = (
-            f"SELECT {link}, Field, OldValue, NewValue, CreatedDate FROM {checked_name(history)} "  # noqa: S608
-            f"WHERE {link} IN ('{listed}') ORDER BY CreatedDate, Id"
-        )
-        try:
-            for row in org.query(soql):
-                if _parse_time(row["CreatedDate"]) >= _parse_time(modstamps.get(row[link])):
-                    yield FieldChange(row[link], str(row["Field"]).lower(), row["OldValue"], row["NewValue"])
-        except OrgError as error:
-            if error.status == 400:  # Tracking is off, or this user may not see history.
-                return
+    since = {record_id[:15]: _parse_time(stamp) for record_id, stamp in modstamps.items()}
+    changes = read_changes_of(org, sobject, list(since))
+    try:
+        recent = [each for each in changes if _parse_time(each.created) >= since[each.record_id]]
+    except OrgError as error:
+        if error.status != 400:
             raise
+        return []
+    return sorted(recent, key=lambda each: (_parse_time(each.created), each.id))
 
 
 def _parse_time(stamp: str | None) -> datetime:

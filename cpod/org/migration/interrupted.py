@@ -36,7 +36,7 @@ def inspect_interrupted_job(
     changes = [
         change
         for change in history.read_changes(org, sobject, {each.id: since[each.id[:15]] for each in records})
-        if (change.record_id[:15], change.field) in by_key
+        if (change.record_id, change.name) in by_key
     ]
     texts = [entry.token for entry in by_key.values()]
     contents = journal.read_tokens(
@@ -45,7 +45,7 @@ def inspect_interrupted_job(
 
     overwritten = set()
     for change in changes:
-        entry = by_key[change.record_id[:15], change.field]
+        entry = by_key[change.record_id, change.name]
         if _is_rewritten(entry, change.new, contents) and change.old != _text_as_read(entry, contents):
             overwritten.add((entry.record_id, entry.field))
 
