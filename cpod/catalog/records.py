@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
-import structlog
 from sqlalchemy import Connection, bindparam, select
 
 from cpod.catalog import copies, erasures
@@ -17,7 +16,6 @@ from cpod.catalog.tables import (
     CURRENT,
     NOT_CURRENT,
     bindings,
-    deployment,
     held,
     pages,
     policies,
@@ -29,8 +27,6 @@ from cpod.crypto.kek import Kek, WrappingKey
 from cpod.crypto.keyring import Keyring
 from cpod.crypto.pages import KeyPage, TreePage, unwrap_tree
 from cpod.errors import Unavailable
-
-log = structlog.get_logger()
 
 
 class KeyChanged(Unavailable):
@@ -208,13 +204,6 @@ _HELD = select(held.c.reference, held.c.token).where(held.c.reference.in_(WANTED
 def find_held_tokens(db: Connection, references: Collection[str]) -> dict[str, str]:
     """Returns the token or tombstone of each of these references that the catalog has."""
     return dict(select_in_chunks(db, _HELD, references))
-
-
-def pin_org(db: Connection, org_id: str) -> str:
-    """Pins `org_id` unless an org is pinned already. Returns the pinned one."""
-    if db.execute(deployment.update().where(deployment.c.org_id.is_(None)).values(org_id=org_id)).rowcount:
-        log.info("org_pinned", org_id=org_id)
-    return str(db.scalar(select(deployment.c.org_id)))
 
 
 def mark_fields_seen(db: Connection, origins: Collection[str]) -> set[str]:

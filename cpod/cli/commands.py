@@ -22,6 +22,8 @@ from cpod.cli import (
     operators,
     policy,
     proofs,
+    repin,
+    run,
     sandbox,
     scan,
     schema,
@@ -41,6 +43,7 @@ class Command(NamedTuple):
     name: str
     summary: str  # With the name, it fits in 80 columns.
     action: "Callable[..., None] | Sequence[Command]"
+    takes_command: bool = False  # If so, the options after the first argument are that program's.
 
 
 _POLICY = (
@@ -86,6 +89,8 @@ SECTIONS = {
         Command("policy", "Draft, check and apply policy files.", _POLICY),
         Command("doctor", "Check the set-up against the org.", doctor.doctor),
         Command("serve", "Run the proxy.", serve.serve),
+        Command("run", "Run a command through the proxy.", run.run, takes_command=True),
+        Command("env", "Print the variables that point a shell at the proxy.", run.env),
         Command("migrate", "Encrypt the values that Salesforce stores in the clear.", migrate.migrate),
         Command("scan", "Count the encrypted, clear and damaged values in the org.", scan.scan),
         Command("status", "Show what each policy protects, and how safe its key is.", setup.status),
@@ -104,6 +109,7 @@ SECTIONS = {
         Command("restore", "Replace the catalog with a backup.", backup.restore),
         Command("rotate", "Replace a policy's key and destroy the old one.", erasure.rotate),
         Command("upkeep", "Do what is due. `serve` does this by itself.", lifecycle.upkeep),
+        Command("repin", "Serve another org, as after a sandbox refresh.", repin.repin),
         Command("catalog", "Move the catalog to PostgreSQL.", _CATALOG),
         Command("audit", "Send the audit log and the access log elsewhere.", _AUDIT),
     ),
@@ -140,10 +146,24 @@ class SectionedGroup(TyperGroup):
                 formatter.write_dl([(command.name.ljust(width), command.summary) for command in section])
 
 
+class _CpodCommand(PlainHelpCommand):
+    """A command that refuses `dir/` for a FILE. A Path drops the slash, and a file `dir` would be written."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given, _, _ = self.make_parser(ctx).parse_args(args=list(args))
+        for parameter in self.params:
+            text = given.get(str(parameter.name))
+            if parameter.metavar == "FILE" and isinstance(text, str) and text.endswith(("/", "/.")):
+                message = f"{text} names a folder. Add the file's name."
+                raise typer.BadParameter(message, ctx, param_hint=parameter.opts[0])
+        return super().parse_args(ctx, args)
+
+
 def register(app: typer.Typer, commands: Sequence[Command]) -> None:
-    for name, summary, action in commands:
+    for name, summary, action, takes_command in commands:
         if callable(action):
-            app.command(name, cls=PlainHelpCommand, short_help=summary)(action)
+            settings = {"allow_interspersed_args": not takes_command}
+            app.command(name, cls=_CpodCommand, short_help=summary, context_settings=settings)(action)
         else:
             group = typer.Typer(help=summary, no_args_is_help=True, rich_markup_mode=None)
             register(group, action)

@@ -17,10 +17,11 @@ from time import perf_counter
 
 import structlog
 from aiohttp import web
+from yarl import URL
 
 from cpod.errors import Refusal, Unavailable
 from cpod.logs import REQUEST_NUMBER, request_id
-from cpod.proxy.apis import bulk, related, rest, sessions, soap, ui
+from cpod.proxy.apis import bulk, related, rest, sessions, setup, soap, ui
 from cpod.proxy.apis.api import Api
 from cpod.proxy.counts import REFUSALS, REQUEST_SECONDS, STATUSES
 from cpod.proxy.health import PROBES, READY_PATH, Readiness, probe_reply
@@ -34,7 +35,8 @@ from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import UpstreamFailure
 from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.salesforce import routes
-from cpod.salesforce.call import check_target, resolve_call
+from cpod.salesforce.call import check_target, resolve_call, with_one_leading_slash
+from cpod.salesforce.shapes import route_shape
 
 log = structlog.get_logger()
 
@@ -45,6 +47,7 @@ _APIS: dict[type[Enum], Api] = {
     routes.ui.UiKind: ui.API,
     routes.sessions.SessionKind: sessions.API,
     routes.related.RelatedKind: related.API,
+    routes.setup.SetupKind: setup.API,
 }
 
 _ID_HEADER = "Cpod-Request-Id"
@@ -59,7 +62,7 @@ _PASSED_IF_NAMED = re.compile(
     r"/services/data/[^/]*/(ui-api|graphql|search|parameterizedSearch|actions|quickActions|tooling)", re.I
 )
 # All that a client may ask of a login host through a tunnel.
-_ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap)/|/id/", re.I)
+_ON_LOGIN_HOSTS = re.compile(r"/services/(oauth2|Soap|auth)/|/(id|secur|\.well-known)/", re.I)
 
 
 class Gateway:
@@ -88,7 +91,9 @@ class Gateway:
         self._request_number = 0
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        target = request.raw_path
+        target = with_one_leading_slash(request.raw_path)
+        if target != request.raw_path:
+            request = request.clone(rel_url=URL(target, encoded=True))
         if target.startswith(PROBES) and request.path in PROBES:
             return probe_reply(await self._readiness.unready_reason() if request.path == READY_PATH else None)
         started = perf_counter()
@@ -137,7 +142,7 @@ class Gateway:
             try:
                 if is_passed:
                     return await _pass_through(exchange)
-                call = resolve_call(exchange.method, exchange.target)
+                call = resolve_call(exchange.method, exchange.target, self._services.allowed)
                 await drop_cache_conditions(exchange, call)
                 response = await _APIS[type(call.route.kind)].serve(exchange, call)
                 if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:
@@ -175,7 +180,8 @@ async def _pass_through(exchange: Exchange) -> web.StreamResponse:
 def _reply_for_error(request: web.BaseRequest, error: Exception) -> web.Response:
     """Logs and counts an error, and returns the reply that the client gets for it."""
     if isinstance(error, Refusal):
-        log.info("refused", method=request.method, code=error.code)
+        route = route_shape(request.method, without_login_prefix(request.raw_path).partition("?")[0])
+        log.info("refused", method=request.method, code=error.code, **{"route": route, **error.logged})
         refusal = error
     elif isinstance(error, Unavailable):
         log.warning("unavailable", method=request.method, error=str(error))

@@ -17,7 +17,8 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
-from cpod.salesforce import describe_rewrite, xmlbody
+from cpod.salesforce import describe_rewrite, headers, xmlbody
+from cpod.salesforce.allowed import route_refusal
 from cpod.salesforce.bodies import RestBody, read_body
 from cpod.salesforce.call import ApiCall
 from cpod.salesforce.composite import plan_request
@@ -35,9 +36,12 @@ _MAY_SAVE_IN_PART = (*_NESTING, RestKind.COMPOSITE_GRAPH)
 
 async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     await exchange.identify_and_read_body()
-    if call.route.kind is not RestKind.READ or exchange.body or describe_rewrite.described_object(call.path):
+    is_plain_read = call.route.kind is RestKind.READ and not (
+        exchange.body or describe_rewrite.described_object(call.path)
+    )
+    if not is_plain_read and call.route.kind is not RestKind.ALLOWED:
         return await serve_with_plan(exchange, call)
-    # A read by names and ids alone leaves nothing to parse or protect.
+    # A read by names and ids alone, or a call that `allow` lists, leaves nothing to parse or protect.
     await exchange.permissions()  # Nothing is sent under policies that the deployment did not sign.
     with await exchange.forward(call.target) as reply:
         return await relay(exchange, reply)
@@ -84,7 +88,7 @@ def _edited_body(exchange: Exchange, body: RestBody, plan: Plan, *, is_edited: b
     """Writes the parsed body out again, and sets its type. Returns None if it may go up as it came."""
     if body.document is None:
         return None
-    if is_edited or not body.may_forward_as_sent or any(write.edited for write in plan.writes):
+    if is_edited or plan.edited or not body.may_forward_as_sent or any(write.edited for write in plan.writes):
         edited, exchange.headers["content-type"] = body.dump(), body.content_type
         return edited
     return None
@@ -126,6 +130,9 @@ async def adjust_describes(exchange: Exchange, reply: UpstreamReply) -> None:
 
 
 def _parse_request(exchange: Exchange, call: ApiCall) -> tuple[RestBody, Plan]:
+    has_general_body = call.route.kind is RestKind.GENERAL and exchange.body.strip()
+    if has_general_body and headers.media_type(exchange.headers) != "application/json":
+        raise route_refusal(call.method, call.path, "A body that is not JSON could hold a protected value.")
     body = read_body(exchange.headers, exchange.body, is_record=call.route.kind in _ONE_RECORD)
     if body.normalised_xml:
         exchange.sent_tokens().update(tokens_in([body.normalised_xml]))

@@ -19,10 +19,11 @@ from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.relay import relay
 from cpod.proxy.request.token_scanner import tokens_in
 from cpod.proxy.upstream.client import Upstream, UpstreamFailure
-from cpod.proxy.upstream.identity import invalid_session
+from cpod.proxy.upstream.errors import error_for_reply, invalid_session
 from cpod.salesforce import jsonbody, ui
 from cpod.salesforce.bodies import read_body
 from cpod.salesforce.call import ApiCall
+from cpod.salesforce.headers import IDEMPOTENCY_KEY
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.routes.ui import UiKind
 
@@ -53,12 +54,29 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
             except orjson.JSONDecodeError:
                 # The records exist and can be decrypted. An error would make the client create them again.
                 log.error("keys_left_unbound", count=len(protection.unbound))
-        if reply.status in orphan_keys.REJECTING_STATUSES and call.route.kind is UiKind.CREATE:
+        is_repeat = reply.status == 422 and IDEMPOTENCY_KEY in exchange.headers
+        if call.route.kind is UiKind.CREATE and (is_repeat or reply.status in orphan_keys.REJECTING_STATUSES):
             orphan_keys.note_all_rejected(protection)
         try:
+            if is_repeat and protection.unbound:
+                raise _already_sent()
             return await relay(exchange, reply)
         finally:
             await orphan_keys.discard_rejected(protection, exchange.services.keys)
+
+
+def _already_sent() -> Refusal:
+    """The error for a repeated create, which Salesforce takes for another request because its tokens differ.
+
+    Salesforce's own error advises a new Idempotency-Key, which would make a second record.
+    """
+    return Refusal(
+        "CPOD_ALREADY_SENT",
+        "Salesforce has had a request with this Idempotency-Key, and saved nothing this time. It cannot "
+        "repeat its first reply, because cpod encrypts each attempt with a new key. If this is a retry, look "
+        "for the record: a new Idempotency-Key would create it again.",
+        status=422,
+    )
 
 
 async def _protect_records(
@@ -94,11 +112,12 @@ async def _plan_records(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
     """Plans a write. Most of these routes do not name their object, so Salesforce may be asked for it."""
     if call.route.kind is UiKind.CREATE:
         return ui.plan_create(body)
-    if call.route.kind is UiKind.QUICK_ACTION:
+    if call.route.kind in (UiKind.QUICK_ACTION, UiKind.PERFORM_ACTION):
         # Not cached: an administrator can point an action's name at another object.
-        action = await _fetch_describe(exchange, f"{call.path.rstrip('/')}/describe")
+        action = await _fetch_describe(exchange, _action_describe_path(call))
         target = str(jsonbody.dig(action, "targetSobjectType")).lower()
-        return ui.plan_quick_action(body, action, exchange.snapshot.policies.selectors(target))
+        plan = ui.plan_quick_action if call.route.kind is UiKind.QUICK_ACTION else ui.plan_performed_action
+        return plan(body, action, exchange.snapshot.policies.selectors(target))
     objects = _OBJECTS.setdefault(exchange.services.upstream, {})
     if call.route.kind is UiKind.UPDATE:
         planner = partial(ui.plan_update, body, call.arguments["id"], objects)
@@ -114,24 +133,28 @@ async def _plan_records(exchange: Exchange, call: ApiCall, body: Any) -> Plan:
         return planner()
 
 
+def _action_describe_path(call: ApiCall) -> str:
+    """Where a quick action is described. UI API names one as `Account.NewContact` or `Global.NewContact`."""
+    path = call.path.rstrip("/")
+    if call.route.kind is UiKind.QUICK_ACTION:
+        return f"{path}/describe"
+    segments = path.split("/")
+    object_name, _, name = segments[-1].rpartition(".")
+    owner = [] if object_name.lower() in ("", "global") else ["sobjects", object_name]
+    return "/".join([*segments[:4], *owner, "quickActions", name, "describe"])
+
+
 async def _fetch_describe(exchange: Exchange, target: str) -> Any:
     """Returns the parsed reply to a describe that cpod asks for as the caller."""
     if exchange.caller is None:
         raise invalid_session()
     status, body = await exchange.services.upstream.fetch(target, exchange.caller.credential)
-    if status == 401:
-        raise invalid_session()
+    if status != 200:
+        raise error_for_reply(status, body, "ask which object this writes")
     try:
-        described = orjson.loads(body)
+        return orjson.loads(body)
     except orjson.JSONDecodeError:
         raise UpstreamFailure("a describe could not be read") from None
-    if status == 200:
-        return described
-    if (code := jsonbody.dig(described, 0, "errorCode")) and 400 <= status < 500:
-        raise Refusal(
-            code, "cpod had to ask which object this writes, and Salesforce refused.", status=status
-        )
-    raise UpstreamFailure(f"status {status} for a describe")
 
 
 def _error_reply(request: web.BaseRequest, refusal: Refusal) -> web.Response | None:

@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import socket
-from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -26,6 +26,7 @@ from cpod.proxy.settings import ServeSettings
 from cpod.proxy.upstream.client import Upstream
 from cpod.proxy.upstream.identity import CallerCache
 from cpod.proxy.upstream.org_reader import DescribeCache
+from cpod.proxy.upstream.pinned_org import PinnedOrg
 from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.runtime.decrypt import Decryptor
 from cpod.runtime.manager import KeyManager
@@ -76,15 +77,19 @@ class Proxy:
 
 @asynccontextmanager
 async def serving(
-    home: Home, host: str, port: int, own: Mapping[str, ClientCredential] | None = None
+    home: Home,
+    host: str,
+    port: int,
+    own: Mapping[str, ClientCredential] | None = None,
+    on_new_page: Callable[[str], None] | None = None,
 ) -> AsyncIterator[int]:
     """Runs a proxy with the default settings for the length of the block, and yields its port.
 
     `own` has credentials, by their text, that only this proxy accepts. They are for a job in the same
-    process.
+    process, and so is `on_new_page`, which is told the id of each key page that this proxy makes.
     """
     with listening(host, port) as sockets:
-        async with proxy_on(sockets, home, ServeSettings(), own):
+        async with proxy_on(sockets, home, ServeSettings(), own, on_new_page):
             yield port_of(sockets)
 
 
@@ -94,6 +99,7 @@ async def proxy_on(
     home: Home,
     settings: ServeSettings,
     own: Mapping[str, ClientCredential] | None = None,
+    on_new_page: Callable[[str], None] | None = None,
 ) -> AsyncIterator[Proxy]:
     """Assembles a proxy, and runs it on listening sockets for the length of the block.
 
@@ -105,13 +111,13 @@ async def proxy_on(
         KeyManager(home) as keys,
         aclosing(Upstream(home.config, settings.upstream_timeout)) as upstream,
     ):
-        callers = CallerCache(upstream, keys.catalog, home.config.org_id)
+        deployment_key = DeploymentIdentity(home.path).registry().deployment_key
+        callers = CallerCache(upstream, PinnedOrg(keys, home.config.org_id, deployment_key))
+        keys.data_keys.on_new_page = on_new_page
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )
-        authenticator = ClientAuthenticator(
-            keys.catalog, DeploymentIdentity(home.path).registry().deployment_key, own
-        )
+        authenticator = ClientAuthenticator(keys.catalog, deployment_key, own)
         readiness = Readiness(home, keys)
         gateway = Gateway(services, authenticator, readiness, settings)
         proxy = Proxy(web.Server(gateway.handle), gateway, readiness, renewer)

@@ -36,6 +36,7 @@ _LISTING = {
     "concurrencyMode": r"\w+",
     "queryLocator": _LOCATOR,
 }
+_FORMAT = {"format": "json|xml|csv"}
 _PAGING = {"locator": _LOCATOR, "maxRecords": r"\d*"}
 
 ROUTES = (
@@ -50,11 +51,13 @@ ROUTES = (
     Route("GET DELETE", f"{_QUERY}/{_JOB}", BulkKind.READ),
     Route("GET", f"{_QUERY}/{_JOB}/(results|resultPages)", BulkKind.READ, _PAGING),
     Route("GET", "{data}/jobs/(ingest|query)", BulkKind.LIST, _LISTING),
+    Route("GET", _V1, BulkKind.LIST, _LISTING),
+    Route("GET", f"{_V1}/{_JOB}/spec", BulkKind.READ),
     Route("POST", _V1, BulkKind.V1_CREATE),
     Route("POST", f"{_V1}/{_JOB}", BulkKind.CHANGE),
     Route("GET", f"{_V1}/{_JOB}", BulkKind.V1_STATUS),
     Route("POST", f"{_V1}/{_JOB}/batch", BulkKind.V1_BATCH),
     Route("GET", f"{_V1}/{_JOB}/batch(/{_BATCH})?", BulkKind.V1_BATCH_STATUS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", BulkKind.V1_RESULTS),
-    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", BulkKind.READ),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/result", BulkKind.V1_RESULTS, _FORMAT),
+    Route("GET", f"{_V1}/{_JOB}/batch/{_BATCH}/(request|result/{ID})", BulkKind.READ, _FORMAT),
 )
