@@ -34,8 +34,6 @@ class JournalEntry(NamedTuple):
     found_digest: str | None = None
     found_modstamp: str | None = None
     read_modstamp: str | None = None
-    # Since when clients could write the record, if that began before any run had compared it. It is stored
-    # after an @ in the column `found_digest`.
     unlocked_ms: int | None = None
 
 
@@ -52,28 +50,15 @@ class ClearWrite(NamedTuple):
 
 def add_entries(db: Connection, entries: Sequence[JournalEntry]) -> None:
     """Stores entries. A field that has one keeps it, since that has the earlier value."""
-    add_rows(db, rewrite_journal, [tuple(_to_row(each).values()) for each in entries])
+    add_rows(db, rewrite_journal, entries)
 
 
 def list_entries(db: Connection, record_ids: Collection[str] | None = None) -> list[JournalEntry]:
     query = select(rewrite_journal).order_by(rewrite_journal.c.record_id, rewrite_journal.c.field)
     if record_ids is None:
-        return [_from_row(row) for row in db.execute(query)]
+        return [JournalEntry(*row) for row in db.execute(query)]
     wanted = query.where(rewrite_journal.c.record_id.in_(WANTED))
-    return [_from_row(row) for row in select_in_chunks(db, wanted, record_ids)]
-
-
-def _to_row(entry: JournalEntry) -> dict[str, Any]:
-    row = entry._asdict()
-    if (unlocked_ms := row.pop("unlocked_ms")) is not None:
-        row["found_digest"] = f"{entry.found_digest or ''}@{unlocked_ms}"
-    return row
-
-
-def _from_row(row: Sequence[Any]) -> JournalEntry:
-    entry = JournalEntry(*row)
-    digest, _, unlocked_ms = (entry.found_digest or "").partition("@")
-    return entry._replace(found_digest=digest or None, unlocked_ms=int(unlocked_ms) if unlocked_ms else None)
+    return [JournalEntry(*row) for row in select_in_chunks(db, wanted, record_ids)]
 
 
 def count_entries(db: Connection) -> int:
@@ -106,8 +91,10 @@ def mark_job_ended(db: Connection, job_id: str) -> None:
 
 def mark_unlocked(db: Connection, since_ms: int) -> None:
     """Notes that clients could write the records that no run has compared. An earlier time stays."""
-    is_uncompared = rewrite_journal.c.found_modstamp.is_(None), rewrite_journal.c.found_digest.is_(None)
-    db.execute(rewrite_journal.update().where(*is_uncompared).values(found_digest=f"@{since_ms}"))
+    is_uncompared = (
+        rewrite_journal.c[name].is_(None) for name in ("found_modstamp", "found_digest", "unlocked_ms")
+    )
+    db.execute(rewrite_journal.update().where(*is_uncompared).values(unlocked_ms=since_ms))
 
 
 def set_found(db: Connection, entries: Sequence[JournalEntry]) -> None:
@@ -116,7 +103,8 @@ def set_found(db: Connection, entries: Sequence[JournalEntry]) -> None:
         {
             "id": each.record_id,
             "name": each.field,
-            "found_digest": _to_row(each)["found_digest"],
+            "found_digest": each.found_digest,
+            "unlocked_ms": each.unlocked_ms,
             "found_modstamp": each.found_modstamp,
         }
         for each in entries

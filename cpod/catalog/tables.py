@@ -436,6 +436,8 @@ rewrite_journal = Table(
     Column("found_digest", Text),
     Column("found_modstamp", Text),
     Column("read_modstamp", Text),  # The record's SystemModstamp when it was read.
+    # Since when clients could write the record, if that began before any run had compared it.
+    Column("unlocked_ms", BigInteger),
 )
 
 # A row is a record that a running erasure has locked, so that no migration or release starts to write it.

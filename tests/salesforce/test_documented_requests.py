@@ -92,6 +92,7 @@ POST analytics/reports/ID {"reportMetadata": {"reportFilters": [{"value": "VALUE
 POST chatter/feed-elements {"body": {"messageSegments": [{"text": "VALUE"}]}} | `text`
 POST chatter/feed-elements?text=VALUE | `text`
 GET /services/apexrest/rates?type=VALUE | `type`
+GET /services/apexrest/rates/NL91ABNA0417164300 | GET /services/apexrest/rates/*
 GET /services/apexrest/rates/VALUE | GET /services/apexrest/rates/*
 GET limits?VALUE | limits?*
 GET limits?VALUE= | limits?*

@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from cpod.salesforce.routes.model import ANY, FLAG, ID, NAMES, TIME, Route
+from cpod.salesforce.routes.model import ANY, CERTAIN_IDS, FLAG, ID, NAMES, TIME, Route
 from cpod.salesforce.routes.options import COUNTS, OPTIONS
 
 
@@ -42,7 +42,7 @@ _IDS = {"ids": r"[a-z\d, ]*|@\{[^{}]+\}(?:,@\{[^{}]+\})*"}
 _UPDATE_ONLY = {"updateOnly": FLAG}
 _RELEVANT = {"sobjects": NAMES, "lastUpdatedId": r"[\w-]*", "*.lastUpdatedId": r"[\w-]*"}
 _SUBRESOURCES = "describe|layouts|compactLayouts|approvalLayouts|namedLayouts|listviews|quickActions"
-_WORD_AND_IDS = rf"[a-z][a-z_-]*(/(?=\d*[a-z]){ID})*"
+_WORD_AND_IDS = rf"[a-z][a-z_-]*(/{CERTAIN_IDS})*"
 _BLOBS = "Body|VersionData|LogFile|ContentData|Binary|Document"
 SEARCH_OPTIONS = {
     **dict.fromkeys(("defaultLimit", "overallLimit", "offset"), r"\d+"),
@@ -89,7 +89,7 @@ ROUTES = (
     Route("GET", "{data}/sobjects/{object}/listviews/recent", RestKind.READ),
     Route("GET", "{data}/compactLayouts", RestKind.READ, {"q": r"[a-z]\w*(?:,[a-z]\w*)*"}),
     Route("GET", "{data}/appMenu/(AppSwitcher|Salesforce1)", RestKind.READ),
-    Route("GET", "{data}/chatter/users/(me|{id})", RestKind.READ, OPTIONS),
+    Route("GET", f"{{data}}/chatter/users/(me|{CERTAIN_IDS})", RestKind.READ, OPTIONS),
     Route("GET", "{data}/process/(approvals|rules)", RestKind.READ),
     Route("GET", "{data}/actions/(standard|custom)(/[a-z][a-z_]*)?", RestKind.READ),
     Route("GET HEAD", "{data}/(query|queryAll)", RestKind.QUERY, _QUERY | {"explain": ANY}),

@@ -1,4 +1,4 @@
-"""Tree pages and keyrings, the search index with its labels apart from its tokens, and counts of records."""
+"""Tree pages and keyrings, index labels apart from their tokens, counts of records, and two more times."""
 
 from typing import Any
 
@@ -22,6 +22,7 @@ def _required(name: str, kind: Any = _TEXT) -> Column[Any]:
 
 def upgrade() -> None:
     op.add_column("policies", Column("restored_epoch", BigInteger))
+    op.add_column("rewrite_journal", Column("unlocked_ms", BigInteger))
     op.add_column("pages", Column("slots", LargeBinary))
     op.create_table(
         "keyrings",
