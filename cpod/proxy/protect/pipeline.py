@@ -34,6 +34,7 @@ from cpod.proxy.protect.context import RequestContext
 from cpod.proxy.protect.encryption_plan import EncryptionPlan, is_marker, plan_encryption
 from cpod.proxy.protect.expected_records import ExpectedRecords
 from cpod.proxy.protect.inspection import ProtectedParts, ProtectedWrite, find_protected_parts
+from cpod.proxy.protect.person_writes import OtherHalves, split_person_writes
 from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.proxy.protect.reencrypt import Repairs, may_need_repair
 from cpod.proxy.protect.stored_records import find_targets
@@ -82,6 +83,7 @@ class ProtectionResult:
     partly_searched: Set[str] = frozenset()  # Fields in which some policy's values were not looked for.
     repairs: Repairs | None = None
     expected: ExpectedRecords | None = None
+    halves: OtherHalves | None = None  # Set if the plan may write person accounts.
     rejected_keys: Set[RecordKey] = (
         frozenset()
     )  # New keys to discard. `orphan_keys` sets them from the reply.
@@ -118,6 +120,7 @@ async def protect(plan: Plan, context: RequestContext, *, allow_terms: bool = Fa
         queries += await org.with_schemas(read, in_thread=True)
     if len(plan.writes) + len(plan.matches) + len(queries) > _MAX_PARTS:
         raise Refusal("CPOD_TOO_LARGE", f"The request has more than {_MAX_PARTS:,} records and queries.")
+    plan, halves = await split_person_writes(plan, lookup) if plan.writes else (plan, None)
     is_slow = sum(len(query.text) for query in queries) > _INLINE_SOQL_LENGTH
     parts = await org.with_schemas(lambda: _inspect(plan, queries, snapshot.policies, org), in_thread=is_slow)
     if plan.writes:
@@ -134,7 +137,7 @@ async def protect(plan: Plan, context: RequestContext, *, allow_terms: bool = Fa
 
     # 4. Put the tokens in the writes.
     result = _edit_writes(encryption, lookup)
-    result.claims = exclusive_claims
+    result.claims, result.halves = exclusive_claims, halves
 
     # 5. Put tokens in look-ups and queries. They come last, so that they can find what the request writes.
     if parts.lookups:
@@ -235,6 +238,8 @@ async def bind_saved_records(protection: ProtectionResult, reply: Any, keys: Key
     If the catalog is out of reach, this returns after `_BIND_TIMEOUT` and the binding goes on in the
     background.
     """
+    if protection.halves:
+        await protection.halves.look_up_saved(reply)
     saved = [
         (key, record_id)
         for write, key in protection.unbound

@@ -12,6 +12,7 @@ from cpod.crypto import tokens
 from cpod.errors import Refusal
 from cpod.ids import short_id
 from cpod.proxy.apis.bulk.reencrypt import reencrypt_record
+from cpod.proxy.protect.person_writes import find_other_halves
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.upstream.client import UpstreamFailure, UpstreamReply
 from cpod.proxy.upstream.errors import SalesforceError, error_for_reply, raise_if_temporary
@@ -19,6 +20,7 @@ from cpod.salesforce import headers
 from cpod.salesforce.bulk import jobs
 from cpod.salesforce.bulk.jobs import BulkJob
 from cpod.salesforce.bulk.results import CsvResultReader, outcomes_by_row
+from cpod.salesforce.person_accounts import OTHER_HALF
 
 _KEPT_SECONDS = 30 * 24 * 3600  # Salesforce keeps a finished job for seven days.
 _RESULT_BLOCK_BYTES = 512 * 1024
@@ -119,7 +121,8 @@ class JobTracker:
         except Refusal:
             raise UpstreamFailure("a batch's result could not be read") from None
         batch_id = jobs.short_id_of(info)
-        for misplaced in await self._catalog.write(bulk.bind_by_row, self._id, batch_id, record_ids):
+        halves = await self._find_halves(record_ids.values())
+        for misplaced in await self._catalog.write(bulk.bind_by_row, self._id, batch_id, record_ids, halves):
             await reencrypt_record(self._exchange, misplaced)
         if rejected and info.get("state") == "Completed":
             await self._catalog.write(bulk.mark_rejected_by_row, self._id, batch_id, rejected)
@@ -151,8 +154,18 @@ class JobTracker:
     async def _bind_saved(self, uses: _KeyUses) -> None:
         """Binds keys to the records saved with them, and repairs a record that got another's key."""
         saved = {(key_ref, record_id) for key_ref, text in uses if (record_id := short_id(text))}
-        for misplaced in await self._catalog.write(bulk.bind_by_key, self._id, saved):
+        halves = await self._find_halves([record_id for _, record_id in saved])
+        for misplaced in await self._catalog.write(bulk.bind_by_key, self._id, saved, halves):
             await reencrypt_record(self._exchange, misplaced)
+
+    async def _find_halves(self, saved_ids: Collection[str]) -> bulk.HalfIds | None:
+        """Asks for the other halves of saved person accounts, if the job has keys of theirs."""
+        object_name = (await self.load_job()).object_name.lower()
+        other = OTHER_HALF.get(object_name)
+        if other is None or other not in await self._catalog.read(bulk.objects_of_keys, self._id):
+            return None
+        org, keys = self._exchange.org_reader(), self._exchange.services.keys
+        return bulk.HalfIds(other, await find_other_halves(org, keys, object_name, set(saved_ids)))
 
     async def _mark_rejected(self, uses: _KeyUses) -> None:
         """Sets aside the keys of failed rows that have no record, to be discarded with the job."""

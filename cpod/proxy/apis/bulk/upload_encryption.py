@@ -10,6 +10,7 @@ from typing import IO
 from cpod.catalog.bulk import BulkKey
 from cpod.errors import Refusal
 from cpod.policy import PolicySet
+from cpod.proxy.protect.person_writes import describe_if_split
 from cpod.proxy.protect.reencrypt import find_key_refs
 from cpod.proxy.request.exchange import Exchange
 from cpod.proxy.request.token_scanner import tokens_in
@@ -32,6 +33,7 @@ from cpod.salesforce.bulk.uploads import (
     plan_records,
 )
 from cpod.salesforce.exposure import find_by_name, possible_sources, protected_fields_of
+from cpod.salesforce.person_accounts import OTHER_HALF, fields_governed_by_twin, whole_write
 from cpod.salesforce.schema import FieldSchema
 from cpod.state.snapshot import PolicySnapshot
 
@@ -46,7 +48,6 @@ _KEYS_PER_COMMIT = 4_000
 _IDLE_LOOP_SECONDS = 0.0002  # If three rounds of the event loop take longer, they did work for someone else.
 _PAUSE_SECONDS = 0.002
 _MAX_SENT_TOKENS = 200_000
-_PERSON_OBJECTS = ("account", "contact")
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +92,7 @@ class UploadEncryptor:
         self._object_name = job.object_name.lower()
         self._field_names: set[str] = set()
         self._has_links = False
+        self._may_be_persons = False  # Whether a policy may govern its records as person accounts.
         self._skipped = 0
         self._needs_lookups = True
         self._unwritten = bytearray()
@@ -98,11 +100,15 @@ class UploadEncryptor:
 
     @property
     def is_of_protected_object(self) -> bool:
-        return bool(protected_fields_of(self._object_name, self._exchange.snapshot.policies))
+        return self._may_be_persons or bool(
+            protected_fields_of(self._object_name, self._exchange.snapshot.policies)
+        )
 
     async def encrypt(self, chunks: AsyncIterator[bytes]) -> None:
         """Reads the whole upload and writes its encrypted form, or raises a Refusal."""
         await self._exchange.services.budget.reserve(_WORKING_BYTES)
+        org, policies = self._exchange.org_reader(), self._exchange.snapshot.policies
+        self._may_be_persons = bool(await describe_if_split(org, self._object_name, policies))
         reader: UploadReader | None
         is_csv = self._job.content_type.endswith("CSV")
         if is_csv and self._limit.is_batch:
@@ -135,7 +141,7 @@ class UploadEncryptor:
         if changed and self._has_links:
             return True
         # A person account is an account and a contact at once.
-        objects = _PERSON_OBJECTS if self._object_name in _PERSON_OBJECTS else (self._object_name,)
+        objects = tuple(OTHER_HALF) if self._object_name in OTHER_HALF else (self._object_name,)
         policies = PolicySet([loaded.policy for loaded in changed], {loaded.row.name for loaded in changed})
         return any(protected_fields_of(name, policies) for name in objects) or any(
             possible_sources(name, policies) for name in self._field_names
@@ -177,11 +183,13 @@ class UploadEncryptor:
             )
         columns = read_header(header, self._job.delimiter)
         self._field_names.update(column.field.lower() for column in columns)
-        reader = None
+        reader, policies = None, self._exchange.snapshot.policies
+        protected = policies.fields_of(self._object_name)
+        if self._may_be_persons:
+            protected = {*protected, *fields_governed_by_twin(self._object_name, policies)}
         if self.is_of_protected_object:
             fields = await self._check_columns(columns)
             # Links and unique values are looked up, and so is the stored record of anything but an insert.
-            protected = self._exchange.snapshot.policies.fields_of(self._object_name)
             self._needs_lookups = (
                 self._job.operation != "insert"
                 or any(column.relationship for column in columns)
@@ -193,7 +201,6 @@ class UploadEncryptor:
             probe = BulkJob(self._job.object_name, "insert", "", "CSV", ",")
             await self._exchange.protect(plan_records(probe, [UploadRecord(0, plain, None)]))
         if self.is_of_protected_object or any(column.relationship for column in columns):
-            protected = self._exchange.snapshot.policies.fields_of(self._object_name)
             reader = CsvReader(columns, self._job.delimiter, protected)
         await self._write(header)
         return reader, first[len(header) :]
@@ -256,13 +263,22 @@ class UploadEncryptor:
             self._exchange.services.keys.data_keys.ciphers.pop(key.key_ref, None)
         numbers = {write: record.number for write, record in zip(plan.writes, records, strict=True)}
         self.job_keys += [
-            BulkKey(key.key_ref.decode(), numbers[write], key.policy.row.id, key.object_name, key.is_shared)
+            BulkKey(
+                key.key_ref.decode(),
+                numbers[whole_write(write)],
+                key.policy.row.id,
+                key.object_name,
+                key.is_shared,
+            )
             for write, key in protection.unbound
         ]
         if protection.repairs:  # The results will show whether these went to the records that they belong to.
             self.job_keys += {
                 BulkKey(
-                    key_ref, numbers[slot.write.planned], slot.value.key.policy.row.id, slot.write.object_name
+                    key_ref,
+                    numbers[whole_write(slot.write.planned)],
+                    slot.value.key.policy.row.id,
+                    slot.write.object_name,
                 )
                 for slot, key_ref in await find_key_refs(
                     protection.repairs.slots, self._exchange.services.keys.catalog
