@@ -255,13 +255,22 @@ class StoreCluster:
         results = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS).results
         return {store_id: results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
 
-    def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
-        """The policies' generations that the stores know, which may be more than an old catalog does."""
+    def placed_manifests(self, policy_ids: list[str], *, all_with_n: int | None = None) -> list[Manifest]:
+        """The policies' generations that the stores know, which may be more than an old catalog does.
+
+        With `all_with_n`, it raises Unavailable if a key at that many stores in service could have been
+        missed.
+        """
         answers = self._quorum.ask(
             self._all_stores(),
             lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_ids)],
             READ_TIMEOUT_SECONDS,
         )
+        if (
+            all_with_n
+            and len(answers.failures.keys() & {each.id for each in self.identity.in_service()}) >= all_with_n
+        ):
+            raise Unavailable(f"Too few stores can say which keys they have. {answers.explain()}.")
         found = {manifest for manifests in answers.results.values() for manifest in manifests}
         return sorted(
             filter(self.is_authentic, found),

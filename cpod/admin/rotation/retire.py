@@ -53,9 +53,8 @@ def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool
 def with_strays(cluster: StoreCluster, rotation: Rotation, recorded: Sequence[Manifest]) -> Rotation:
     """The rotation, with any further keys that the stores have and the catalog does not as its `strays`."""
     known, strays = {key.key_id for key in recorded}, rotation.strays.splitlines()
-    placed = (
-        key.to_json() for key in cluster.placed_manifests([rotation.policy_id]) if key.key_id not in known
-    )
+    at_stores = cluster.placed_manifests([rotation.policy_id], all_with_n=recorded[-1].n)
+    placed = (key.to_json() for key in at_stores if key.key_id not in known)
     return rotation._replace(strays="\n".join(dict.fromkeys([*strays, *placed])))
 
 

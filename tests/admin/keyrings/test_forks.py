@@ -70,3 +70,12 @@ def test_a_rotation_whose_keyring_was_overtaken_destroys_nothing_and_can_be_repl
     assert len(site.live_keks()) == 3
     assert site.rotate().error is None
     assert (len(site.live_keks()), site.read()) == (1, {ANN: "ann"})
+
+
+def test_no_erasure_is_final_while_a_whole_key_could_hide_at_silent_stores(site):
+    site.write({ANN: "ann"})
+    site.apply("key: {fragments: {k: 2, n: 2}}")
+    in_use = {place.store for place in site.rotate().manifest.placements}
+    with site.down(*(number for number in range(1, 6) if f"store-{number}" not in in_use)):
+        assert "which keys they have" in site.erase(0, now=True).error
+    assert site.rotate().erased == 1
