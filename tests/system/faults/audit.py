@@ -14,6 +14,7 @@ from tests.system.faults.traffic import Client, WrongAnswer
 
 _BATCH = 200
 _SEARCHES = 20
+_VALUES_PER_SEARCH = 100
 
 
 def audit(site, ledger, salvager):
@@ -83,7 +84,7 @@ def _check_erasable(site, ledger, stored):
 
 
 def _read_all(client, ledger, kind, stored):
-    seen = _ask(client, kind, f"{kind.stamp_field} LIKE '{ledger.prefix}%'")
+    seen = ask(client, kind, f"{kind.stamp_field} LIKE '{ledger.prefix}%'")
     for stamp in stored.keys() - seen:
         if ledger.writes[stamp].kind == kind:
             ledger.find("lost", stamp, "a query for all records left it out")
@@ -93,13 +94,23 @@ def _search_some(client, ledger, kind, stored):
     writes = map(ledger.writes.get, stored)
     kept = [write.stamp for write in writes if write.kind == kind and not ledger.deletions_of(write)]
     if kind.searchable and kept:
-        values = {stamp: kind.value(stamp, kind.searchable) for stamp in kept[:: len(kept) // _SEARCHES + 1]}
-        listed = ", ".join(f"'{value}'" for value in values.values())
-        for stamp in values.keys() - _ask(client, kind, f"{kind.searchable} IN ({listed})"):
-            ledger.find("lost", values[stamp], "a search did not find it")
+        chosen = kept[:: len(kept) // _SEARCHES + 1]
+        for stamp in set(chosen) - search(client, kind, chosen):
+            ledger.find("lost", kind.value(stamp, kind.searchable), "a search did not find it")
 
 
-def _ask(client, kind, where):
+def search(client, kind, stamps):
+    """The stamps of the records that a search for these writes' values finds."""
+    values, found = [f"'{kind.value(stamp, kind.searchable)}'" for stamp in stamps], set()
+    for start in range(0, len(values), _VALUES_PER_SEARCH):
+        listed = ", ".join(values[start : start + _VALUES_PER_SEARCH])
+        found |= ask(client, kind, f"{kind.searchable} IN ({listed})")
+    return found
+
+
+def ask(client, kind, where):
+    """Repeats a query until it is answered, and returns its rows' stamps."""
+
     def answered():
         stamps = client.query(kind, where)
         return None if stamps is None else [stamps]

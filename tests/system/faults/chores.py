@@ -6,12 +6,14 @@ import time
 from contextlib import suppress
 
 from cpod.errors import Unavailable
+from tests.system.faults.disaster import Recovery
 from tests.system.faults.ledger import clock
 from tests.system.faults.processes import wait_for
 from tests.system.faults.records import LASTING
 from tests.system.faults.traffic import WrongAnswer
 
 _COMMAND_SECONDS = 300
+_BACKUP_SHARE = 0.3  # Of the attempts at a command, those that begin with a backup.
 _REVOCATION_KILLS = (0.1, 0.2, 0.4)  # Seconds into the first attempts.
 
 
@@ -21,11 +23,18 @@ class Operator:
         self._stopping = stopping
         self._chores = itertools.cycle((self._erase_now, self._erase_then_rotate))
         self._logins = itertools.cycle((True, False, True))
+        self._recovery = Recovery(site, ledger, chance, self.run)
         self.to_revoke = []
+        self.must_lose_catalog = False
         self.command = None  # The latest process.
 
     def work(self):
-        if self.to_revoke:
+        if self.must_lose_catalog and self._recovery.backups:
+            try:
+                self._recovery.lose_and_recover()
+            finally:
+                self.must_lose_catalog = False
+        elif self.to_revoke:
             self._revoke(self.to_revoke[0])
             self.to_revoke.pop(0)
         elif self._ledger.ids[kind := self._chance.choice(LASTING)]:
@@ -52,10 +61,12 @@ class Operator:
         return None
 
     def _attempts(self):
-        """Each begins with a copy of the catalog, if that is within reach."""
+        """Each begins with a copy of the catalog and perhaps a backup, if that is within reach."""
         while not self._stopping.is_set():
             with suppress(Unavailable):
                 self._salvager.copy_catalog()
+                if not self._recovery.backups or self._chance.random() < _BACKUP_SHARE:
+                    self._recovery.back_up()
             yield
             self._stopping.wait(0.3)
 

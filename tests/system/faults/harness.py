@@ -11,7 +11,7 @@ from tests.system.faults.audit import audit, check_upstream
 from tests.system.faults.chores import Operator
 from tests.system.faults.ledger import Ledger, clock
 from tests.system.faults.planted import BUGS
-from tests.system.faults.processes import Stuck, wait_for
+from tests.system.faults.processes import PATIENCE, Stuck, wait_for
 from tests.system.faults.records import LASTING
 from tests.system.faults.report import Report
 from tests.system.faults.salvage import Salvager
@@ -19,6 +19,13 @@ from tests.system.faults.traffic import Client, WrongAnswer
 
 _PAUSE_SECONDS = 0.1  # Between one client's requests.
 _FAULTS_PER_ROTATION = 40
+_RECOVERY_SECONDS = 600
+_AFTER_A_LOSS = (
+    "backups restored after a rotation",
+    "surviving writes read from a backup",
+    "deleted writes read from a backup",
+    "newest backups merged",
+)
 _AWAITED_ONCE = ("Bulk jobs polled", "Bulk jobs never polled", "unanswered creates erased")
 
 
@@ -60,6 +67,7 @@ class Run:
             **dict.fromkeys(("destroyed writes tried offline", "live values opened offline"), 1),
             **dict.fromkeys(("stored writes audited", "answered creates found erasable"), self._faults),
             **dict.fromkeys(_AWAITED_ONCE, 1),
+            **dict.fromkeys(_AFTER_A_LOSS if schedule.CATALOG_LOSS in self._kinds else (), 1),
             "values opened": 5 * self._faults,
             "rotations completed": max(1, self._faults // _FAULTS_PER_ROTATION),
             "revocations completed": len(self._to_revoke),
@@ -102,6 +110,9 @@ class Run:
     def _strike(self, fault):
         time.sleep(fault.delay)
         action, target = fault.kind.split()
+        if fault.kind == schedule.CATALOG_LOSS:
+            self._lose_catalog()
+            return
         if target == "command":
             parts = [wait_for(self._running_command, "a command to run")]
         else:
@@ -118,6 +129,12 @@ class Run:
                     part.resume()
                 elif target != "command":  # The operator repeats it.
                     part.start()
+
+    def _lose_catalog(self):
+        """The operator does it between two chores, when every erasure that was reported is final."""
+        self._operator.must_lose_catalog = True
+        self._wait(lambda: not self._operator.must_lose_catalog, "a recovery", _RECOVERY_SECONDS)
+        self._ledger.count(schedule.CATALOG_LOSS)
 
     def _running_command(self):
         process = self._operator.command
@@ -137,14 +154,14 @@ class Run:
     def _await(self, what, number):
         self._wait(lambda: self._ledger.counts[what] >= number, f"{number} {what}")
 
-    def _wait(self, condition, what):
+    def _wait(self, condition, what, seconds=PATIENCE):
         def is_over():
             for worker in self._workers:
                 if worker.done():
                     worker.result()
             return condition() or self._is_caught()
 
-        wait_for(is_over, what)
+        wait_for(is_over, what, seconds)
 
     def _is_caught(self):
         if self._bug:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from tests.system.faults.records import PLAINTEXT, Kind
 
 VERDICTS = ("lost", "leaked", "resurrected")
+UNREADABLE = "[unreadable]"
 clock = time.monotonic
 
 
@@ -71,8 +72,11 @@ class Ledger:
     def deletions_of(self, write):
         return [*self.deletions.get(write.record, ()), *self.deletions.get(write.kind.policy, ())]
 
-    def judge_row(self, kind, row, began, ended, where):
-        """`row` came through a proxy, in a request that lasted from `began` to `ended`."""
+    def judge_row(self, kind, row, began, ended, where, knows_until=math.inf):
+        """`row` came through a proxy, in a request that lasted from `began` to `ended`.
+
+        A catalog that was backed up at `knows_until` may be unable to read a later write.
+        """
         write = self.writes[row[kind.stamp_field]]
         self.note_stored(write)
         deletions = self.deletions_of(write)
@@ -86,6 +90,8 @@ class Ledger:
                 self.count("values opened")
             elif shown is None and may_be_gone:
                 self.count("values seen deleted" if must_be_gone else "values seen during deletion")
+            elif shown == UNREADABLE and write.stored_by > knows_until:
+                self.count("values newer than their catalog")
             else:
                 self.find("lost", value, f"{where} showed {shown!r}")
 

@@ -1,10 +1,11 @@
 """Bugs to plant in the processes under test, to show that the harness catches them."""
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import NamedTuple
 
-from cpod.crypto.pages import KeyPage
+from cpod.admin.rotation import retire
+from cpod.crypto.keyring import Keyring
+from cpod.crypto.tree import LEAVES, KeyTree
 from cpod.errors import Unavailable
 from cpod.proxy.protect.pipeline import ProtectionResult
 from cpod.proxy.request import exchange
@@ -13,14 +14,12 @@ from tests.support.forked import _become_cpod
 
 
 def _erase_the_neighbour_too():
-    without = KeyPage.without
+    punctured = KeyTree.punctured
 
-    def off_by_one(page, key_refs):
-        gone = set(key_refs)
-        neighbours = {after for before, after in pairwise(page.key_refs()) if before in gone}
-        return without(page, gone | neighbours)
+    def off_by_one(tree, slots):
+        return punctured(tree, {(slot + more) % LEAVES for slot in slots for more in (0, 1)})
 
-    KeyPage.without = off_by_one
+    KeyTree.punctured = off_by_one
 
 
 def _fail_open():
@@ -35,12 +34,16 @@ def _fail_open():
     exchange.protect = or_forward_as_it_came
 
 
-def _rewrap_erased_keys():
-    KeyPage.without = lambda page, _: page
+def _skip_the_puncture():
+    Keyring.puncture = lambda *_: None
+
+
+def _keep_the_old_kek():
+    retire.destroy_generations = lambda *_: []
 
 
 def _keep_erased_keys_in_memory():
-    DataKeyCache.clear_after_erasure = lambda keyring, epoch: setattr(keyring, "_erased_epoch", epoch)
+    DataKeyCache.clear_after_erasure = lambda cache, epoch: setattr(cache, "_erasure_epoch", epoch)
 
 
 class Bug(NamedTuple):
@@ -51,7 +54,8 @@ class Bug(NamedTuple):
 BUGS = {
     "off-by-one": Bug(_erase_the_neighbour_too, "lost"),
     "fail-open": Bug(_fail_open, "leaked"),
-    "kept-key": Bug(_rewrap_erased_keys, "resurrected"),
+    "no-puncture": Bug(_skip_the_puncture, "resurrected"),
+    "kept-key": Bug(_keep_the_old_kek, "resurrected"),
     "stale-cache": Bug(_keep_erased_keys_in_memory, "resurrected"),
 }
 

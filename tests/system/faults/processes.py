@@ -9,6 +9,8 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import psutil
+
 from tests.support import forked, stores
 
 PATIENCE = 120  # Seconds for anything that must happen once no fault is in the way.
@@ -51,6 +53,13 @@ class Process:
         self._signal(signal.SIGKILL)
         wait_for(lambda: not self.is_alive(), "a killed process to end")
 
+    def kill_children(self):
+        """Leaves the process stalled, so that it starts no more."""
+        self.stall()
+        with suppress(psutil.NoSuchProcess):
+            for child in psutil.Process(self._forked.pid).children():
+                child.kill()
+
     def stall(self):
         self._signal(signal.SIGSTOP)
 
@@ -81,11 +90,14 @@ class Proxy:
     def await_listening(self):
         self.url = wait_for(self._announced, f"{self.name} to start")
 
-    def kill(self):
+    def kill(self, *, with_upkeep=False):
+        """The `cpod upkeep` that a proxy has started outlives it, unless `with_upkeep` is set."""
         if self._process:
             self.url = None
             process, self._process = self._process, None
             has_crashed = not process.is_alive()
+            if with_upkeep and not has_crashed:
+                process.kill_children()
             process.kill()
             if has_crashed:
                 raise Stuck(f"{self.name} had ended by itself.")

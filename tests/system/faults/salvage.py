@@ -4,14 +4,13 @@ from collections import defaultdict
 from contextlib import suppress
 
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
-from sqlalchemy import select
 
 from cpod.catalog import Catalog
-from cpod.catalog.tables import held, pages
 from cpod.crypto import tokens
-from cpod.crypto.pages import KeyPage, page_of
+from cpod.crypto.pages import page_of
 from cpod.errors import Unavailable
 from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
+from tests.support.hoard import Hoard
 
 
 class Salvager:
@@ -20,8 +19,7 @@ class Salvager:
     def __init__(self, site, ledger):
         self._site, self._ledger = site, ledger
         self._stored = {}
-        self._pages = defaultdict(dict)  # By key id and page id.
-        self._policy_ids = set()
+        self._hoard = Hoard()
         self._held = defaultdict(set)
         self._dead = set()
         self.destroyed = set()  # Deletions whose keys cpod has reported destroyed.
@@ -48,42 +46,42 @@ class Salvager:
         ]
 
     def copy_catalog(self):
+        """Copies the stores' keyrings too."""
+        self._hoard.add_stores(self._site.folder)
         with Catalog.open(self._site.home.catalog_url) as catalog, catalog.read() as db:
-            for row in db.execute(select(pages)):
-                self._pages[row.key_id][row.id.encode()] = row.wrapped
-                self._policy_ids.add(row.policy_id)
-            for row in db.execute(select(held)):
-                self._held[row.reference.encode()].add(row.token.encode())
+            self._hoard.add_catalog(db.exec_driver_sql)
+            for reference, token in db.exec_driver_sql("SELECT reference, token FROM held"):
+                self._held[reference.encode()].add(token.encode())
 
     def open(self, writes):
         """The values of these writes that can still be recovered."""
-        stored, live, opened = self.stored(), self._live_pages(), set()
+        stored, tried, opened = self.stored(), [], set()
         for write in (write for write in writes if write.stamp in stored):
             for field in write.kind.fields:
                 origin = tokens.Origin.named(f"{write.kind.name}.{field}")
                 sent = stored[write.stamp][field].encode().removesuffix(tokens.EMAIL_SUFFIX)
-                for token in self._held.get(sent, [sent]):
-                    key_ref = token[tokens.KEY_REF]
-                    for key in filter(None, (page.key(key_ref) for page in live[page_of(key_ref)])):
-                        with suppress(tokens.InvalidToken):
-                            opened.add(tokens.decrypt(AESSIV(key), origin, token).decode())
+                tried += [(origin, token) for token in self._held.get(sent, [sent])]
+        keys = self._hoard.data_keys(
+            self._live_keks(), {page_of(token[tokens.KEY_REF]) for _, token in tried}
+        )
+        for origin, token in tried:
+            for key in keys.get(token[tokens.KEY_REF], ()):
+                with suppress(tokens.InvalidToken):
+                    opened.add(tokens.decrypt(AESSIV(key), origin, token).decode())
         return opened
 
-    def _live_pages(self):
-        live = defaultdict(list)
+    def _live_keks(self):
+        live = []
         with StoreCluster.open(self._site.home) as cluster:
-            for manifest in cluster.placed_manifests(sorted(self._policy_ids)):
-                if manifest.key_id in self._dead or manifest.key_id not in self._pages:
+            for manifest in cluster.placed_manifests(self._hoard.policy_ids):
+                if manifest.key_id in self._dead:
                     continue
                 try:
-                    kek = cluster.acquire(manifest, "f" * 16, 0.1)
+                    live.append(cluster.acquire(manifest, "f" * 16, 0.1))
                 except (KeyDestroyed, KeyRetired):
                     self._dead.add(manifest.key_id)
                 except Unavailable:
                     continue
-                else:
-                    for page_id, wrapped in self._pages[kek.id].items():
-                        live[page_id].append(KeyPage.unwrap(kek, page_id, wrapped))
         return live
 
     def check_destroyed(self, deletions):
@@ -100,5 +98,7 @@ class Salvager:
         with suppress(Unavailable):
             self.copy_catalog()
         for value in self.open(writes):
-            self._ledger.find("resurrected", value, "a copy of the catalog and a live key opened it")
+            self._ledger.find(
+                "resurrected", value, "copies of the catalog and the keyrings, and a live key, opened it"
+            )
         return len(writes)

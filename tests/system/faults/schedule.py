@@ -3,10 +3,12 @@
 import random
 from typing import NamedTuple
 
+CATALOG_LOSS = "lose catalog"  # It has a wave to itself.
 KINDS = (
     *(f"{action} {target}" for target in ("proxy", "store", "quorum") for action in ("kill", "stall")),
     *(f"{action} {target}" for target in ("postgres", "upstream", "command") for action in ("kill", "stall")),
     "mute upstream",
+    CATALOG_LOSS,
 )
 # Shorter and longer than a lease. The last also outlasts the timeouts for stores.
 _SECONDS, _WEIGHTS = (0.1, 0.4, 1.0, 2.5, 12.0), (35, 35, 18, 11, 1)
@@ -41,6 +43,8 @@ def waves(seed, count, kinds=KINDS):
 
 
 def _has_room(wave, fault):
+    if any(each.kind == CATALOG_LOSS for each in (fault, *wave)):
+        return not wave
     return len(wave) < _MOST_AT_ONCE and all(set(fault.parts).isdisjoint(other.parts) for other in wave)
 
 

@@ -6,7 +6,7 @@ import pytest
 from tests.system.faults.ledger import Ledger
 from tests.system.faults.records import LASTING
 from tests.system.faults.report import Report
-from tests.system.faults.schedule import KINDS, waves
+from tests.system.faults.schedule import CATALOG_LOSS, KINDS, waves
 
 KIND = LASTING[1]
 NEVER = math.inf
@@ -48,6 +48,15 @@ def test_anything_else_in_place_of_a_value_is_a_loss(shown):
     assert list(ledger.findings["lost"]) == [KIND.value("1x1", "Notes__c")]
 
 
+@pytest.mark.parametrize(("stored_by", "is_lost"), [(9, True), (11, False)])
+def test_a_backup_made_at_10_must_read_the_earlier_writes(stored_by, is_lost):
+    ledger = Ledger(1)
+    write = ledger.begin_write(KIND)
+    write.stored_by = stored_by
+    ledger.judge_row(KIND, KIND.body(write.stamp) | {"Notes__c": "[unreadable]"}, 20, 21, "a proxy", 10)
+    assert bool(ledger.findings["lost"]) == is_lost
+
+
 def test_a_run_that_did_too_little_is_not_clean():
     ledger = Ledger(1)
     ledger.count("writes answered", 4)
@@ -64,3 +73,4 @@ def test_the_schedule_follows_from_the_seed_and_deals_every_kind():
     for wave in dealt:
         parts = [part for fault in wave for part in fault.parts]
         assert len(parts) == len(set(parts))
+        assert len(wave) == 1 or CATALOG_LOSS not in {fault.kind for fault in wave}

@@ -8,13 +8,14 @@ from tests.system.faults.topology import built
 
 @pytest.mark.timeout(400)
 def test_nothing_is_lost_leaked_or_resurrected_and_each_planted_bug_is_caught(tmp_path, subtests):
-    """One test, so that all four runs share a deployment wherever tests are spread over processes."""
+    """One test, so that all five runs share a deployment wherever tests are spread over processes."""
     with built(tmp_path, revocations=1, upkeep_seconds=0) as site:
         with subtests.test("no bug"):
             report = Run(site, seed=1, faults=len(KINDS)).perform()
             assert report.is_clean, str(report)
         for bug, fault in (
             ("fail-open", "stall quorum"),
+            ("no-puncture", "stall upstream"),
             ("kept-key", "stall upstream"),
             ("off-by-one", "stall upstream"),
         ):

@@ -38,6 +38,10 @@ class Site:
         output, log = (self.folder / f"{name}.{suffix}" for suffix in ("out", "log"))
         return Process(partial(become_cpod, self._bug), ["--home", self.home.path, *arguments], output, log)
 
+    def lose_catalog(self):
+        """Leaves an empty database in its place."""
+        self.parts["postgres"].put_back("template0", self.home.catalog_url)
+
     @contextmanager
     def serving(self, bug):
         """Proxies run for the length of the block. They and all commands have the bug."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 
 import requests
 
@@ -18,7 +19,9 @@ class WrongAnswer(Exception):
 
 
 class Client:
-    def __init__(self, site, proxy, ledger, chance):
+    def __init__(self, site, proxy, ledger, chance, knows_until=math.inf):
+        """The proxy's catalog need not have the writes that were stored after `knows_until`."""
+        self._knows_until = knows_until
         self._site, self._proxy, self._ledger, self._chance = site, proxy, ledger, chance
         self._session = requests.Session()
         self._session.trust_env = False
@@ -74,7 +77,7 @@ class Client:
                 return None
             ended = clock()
             for row in page["records"]:
-                self._ledger.judge_row(kind, row, began, ended, self._proxy.name)
+                self._ledger.judge_row(kind, row, began, ended, self._proxy.name, self._knows_until)
                 stamps.add(row[kind.stamp_field])
             path, parameters = page.get("nextRecordsUrl", "").partition(f"{DATA}/")[2], None
         return stamps
