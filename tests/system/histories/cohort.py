@@ -2,6 +2,7 @@
 
 In each round every history takes some steps. Then the administrator may scan, migrate, run upkeep or restore
 the catalog, erases records of some histories, and rotates. Then every token that was ever stored is judged.
+At the end the catalog is lost, and a backup from before the first rotation must read as the catalog did.
 """
 
 import random
@@ -39,6 +40,7 @@ class Cohort:
             for each in self.histories
         ]
         self._completed = set()
+        self._oldest = None  # The first backup, and the tokens that it knows.
 
     def run(self):
         for number, events in enumerate(self._plan, 1):
@@ -78,7 +80,10 @@ class Cohort:
             backup,
         )
         self._run_jobs()
-        self._audit()
+        self._oldest = self._oldest or (self._site.back_up(), set(self._all_tokens()))
+        readable = self._audit()
+        if is_last:
+            self._audit_oldest_backup(readable)
 
     def _run_jobs(self):
         if self._org.is_paused:
@@ -222,8 +227,7 @@ class Cohort:
         self._say("cpod rotate")
         self._adversary.copy_catalog()
         self._site.rotate()
-        stored = [each for history in self.histories for each in history.tokens]
-        salvaged, readable = self._adversary.open(stored)
+        salvaged, readable = self._adversary.open(self._all_tokens())
         shown = self._read_through_proxy()
         for history in self.histories:
             history.judge(salvaged, readable)
@@ -238,6 +242,23 @@ class Cohort:
                     else "gone by choice or exemption"
                 )
                 self._counts[f"tokens judged: {fate}"] += 1
+        return readable
+
+    def _audit_oldest_backup(self, readable):
+        self._say("the catalog is lost, and the backup from before the first rotation is restored")
+        file, known = self._oldest
+        self._site.restore(file, is_catalog_lost=True)
+        shown = self._read_through_proxy()
+        for history in self.histories:
+            for record in history.rows:
+                history.judge_read(record, shown[record], readable, known)
+                for each in known.intersection(history.tokens_in(record).values()):
+                    self._counts[
+                        f"tokens read from an old backup: {'open' if each in readable else 'gone'}"
+                    ] += 1
+
+    def _all_tokens(self):
+        return [each for history in self.histories for each in history.tokens]
 
     def _read_through_proxy(self):
         client, shown = self._site.stack.client(), {}

@@ -179,9 +179,15 @@ class History:
         return not self._known().isdisjoint(self._pairs(record, alive))
 
     def note_named(self, sharers):
-        """The output may name only records between which Salesforce has copied a token."""
-        for record in sharers.keys() - {each for each, _ in self._ties()}:
+        """The output may name only records between which Salesforce has copied a token.
+
+        It also names those that were merged or converted with a re-encrypted one, and calls them linked.
+        """
+        linked = {record for record, how in sharers.items() if how == "linked"}
+        for record in sharers.keys() - linked - {each for each, _ in self._ties()}:
             self.find("stranger", f"{record} is named as a copy, and never had another record's token")
+        for record in linked - self.linked(each for each, how in sharers.items() if how == "reencrypted"):
+            self.find("stranger", f"{record} is named as linked, and is linked to no re-encrypted copy")
 
     def note_erasure(self, erasure, past):
         group = self.linked(erasure.named)
@@ -207,8 +213,11 @@ class History:
             elif stored in readable or not (token.may_die or token.is_forgotten):
                 self.find("lost", f"{what} opens as {readable.get(stored)!r}")
 
-    def judge_read(self, record, shown, readable):
+    def judge_read(self, record, shown, readable, in_catalog=None):
+        """`in_catalog` has the tokens that the proxy's catalog knows, if that is an old one."""
         for name, stored in self.tokens_in(record).items():
+            if in_catalog is not None and stored not in in_catalog:
+                continue
             if shown[name] != readable.get(stored) and not self.tokens[stored].is_forgotten:
                 self.find(
                     "misread",

@@ -3,13 +3,13 @@
 from unittest import mock
 
 from cpod.admin.erasure import erase
-from cpod.crypto.pages import KeyPage
+from cpod.crypto.keyring import Keyring
 from cpod.org.walk import Walk
 
 
-def keys_kept():
-    """A rotation carries erased keys over. The catalog still calls them erased, and the proxy shows null."""
-    return mock.patch.object(KeyPage, "without", lambda page, _: page)
+def puncture_skipped():
+    """The new keyring still gives the erased keys. The catalog calls them erased, so proxies show null."""
+    return mock.patch.object(Keyring, "puncture", lambda *_: None)
 
 
 def sharers_unnamed():
@@ -29,4 +29,4 @@ def walk_skipped():
     return mock.patch.object(Walk, "read_changed", lambda *_: iter(()))
 
 
-VERDICTS = {keys_kept: "survived", sharers_unnamed: "lost", walk_skipped: "lost"}
+VERDICTS = {puncture_skipped: "survived", sharers_unnamed: "lost", walk_skipped: "lost"}

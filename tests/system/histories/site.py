@@ -67,9 +67,13 @@ class Site:
         with cpod.Deployment.open(self.home) as deployment:
             return deployment.backup()
 
-    def restore(self, file):
+    def restore(self, file, *, is_catalog_lost=False):
+        """Only a restore over the catalog is forced, since no other may find a loss."""
         self.stack.stop()
-        self.stack.cpod("restore", file, "--force", "--yes")
+        if is_catalog_lost:
+            for each in self.home.path.glob("catalog.db*"):
+                each.unlink()
+        self.stack.cpod("restore", file, "--yes", *([] if is_catalog_lost else ["--force"]))
         self.stack.start()
 
 

@@ -1,7 +1,7 @@
 """Random histories, judged by an oracle that does not trust the catalog.
 
 The oracle keeps every token that the org ever stored, and knows its value and the records that had it. After
-each round's rotation it tries them all, with the key pages and every key that the stores still give.
+each round's rotation it tries them all, with the pages, the keyrings and every key that the stores give.
 
 - Once `erase` with a login has exited with 0, no token of any version of the record opens, even with every
   earlier copy of the catalog. Nor does any of the records that were merged or converted with it. The org and
@@ -10,8 +10,11 @@ each round's rotation it tries them all, with the key pages and every key that t
 - Every other token opens to its value with the present catalog, whatever the exit code. So does one that an
   erased record had, if another record has it now. The proxy shows just what opens, and no command changes a
   value.
-- `erase` names as a copy only a record that had another's token. With a login, it calls no write unsettled
-  once all jobs have run, and no record unknown that has a live token under a known key.
+- `erase` names as a copy only a record that had another's token, and as linked only one that was merged or
+  converted with a re-encrypted copy. With a login, it calls no write unsettled once all jobs have run, and no
+  record unknown that has a live token under a known key.
+- A backup from before all rotations, restored in place of a lost catalog, shows of its own tokens just those
+  that open with the last catalog.
 
 These are all of its exemptions. A *walk* is an erasure with a login, or a command that read field history. A
 record's key is *known* if a write under it named the record's id or was answered with it, or if a walk came
@@ -41,6 +44,7 @@ from collections import Counter
 import pytest
 
 from tests.system.histories.cohort import Cohort, describe
+from tests.system.histories.model import History
 from tests.system.histories.planted import VERDICTS
 from tests.system.histories.site import built
 
@@ -55,6 +59,16 @@ def test_erased_values_never_open_and_all_others_do(tmp_path):
     assert counts["histories with a complete erasure by login"] >= 25
     assert counts["erasures that erased copies"] and counts["erasures that kept copies"]
     assert min(counts["tokens judged: erased"], counts["tokens judged: open"]) >= 100
+    assert min(counts[f"tokens read from an old backup: {fate}"] for fate in ("open", "gone")) >= 10
+
+
+@pytest.mark.parametrize(("merged_into", "findings"), [("copy", []), ("source", ["stranger"])])
+def test_only_a_record_that_is_linked_to_a_reencrypted_copy_may_be_named_so(merged_into, findings):
+    history = History(0, key_of=lambda stored: stored)
+    history.held |= {"source": {"token"}, "copy": {"token"}}
+    history.links["merged"].add(merged_into)
+    history.note_named({"copy": "reencrypted", "merged": "linked"})
+    assert list(history.findings) == findings
 
 
 @pytest.mark.parametrize("plant", VERDICTS)
