@@ -35,7 +35,10 @@ _SETTINGS = {
     "dynamic_shared_memory_type": "mmap",
 }
 # The role `guarded`, if a test makes it, needs its password.
-_ACCESS = "host all guarded 127.0.0.1/32 scram-sha-256\nhost all cpod 127.0.0.1/32 trust\n"
+_ACCESS = """
+host all guarded 127.0.0.1/32 scram-sha-256
+host all,replication cpod 127.0.0.1/32 trust
+"""
 
 
 class Postgres:
@@ -89,6 +92,30 @@ class Postgres:
         execute(self.url(), f"DROP DATABASE {name_in(url)} WITH (FORCE)")
         execute(self.url(), f"CREATE DATABASE {name_in(url)} TEMPLATE {name_in(copy)}")
 
+    def make_base_backup(self):
+        options = ["--checkpoint=fast", "--no-sync", "--no-manifest", "--dbname", self.url()]
+        command = [self._programs / "pg_basebackup", "--pgdata", self.folder / "base", *options]
+        done = subprocess.run(command, capture_output=True, text=True, **self._as_user)
+        assert done.returncode == 0, done.stderr
+
+    def mark_restore_point(self, name):
+        execute(self.url(), f"SELECT pg_create_restore_point('{name}')")
+
+    def recover_to(self, name):
+        """Replaces the server's data by the base backup, with the log replayed up to a restore point."""
+        execute(self.url(), "SELECT pg_switch_wal()")
+        self._stop()
+        data = self.folder / "data"
+        lost = data.rename(self.folder / "lost")
+        (self.folder / "base").rename(data)
+        with (data / "postgresql.conf").open("a") as settings:
+            settings.write(
+                f"restore_command = 'cp {lost}/pg_wal/%f %p'\nrecovery_target_name = '{name}'\n"
+                "recovery_target_action = promote\nhot_standby = off\n"
+            )
+        (data / "recovery.signal").touch()
+        self.start()
+
     def start(self):
         """Returns once it takes writes. After `kill` it has the same port and data."""
         if self.process:
@@ -127,12 +154,15 @@ class Postgres:
         self._signal(signal.SIGCONT)
 
     def close(self):
+        self._stop()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _stop(self):
         if self.process:
             self.resume()
             self.process.send_signal(signal.SIGQUIT)  # Unlike SIGKILL, this frees the shared memory.
             self.process.wait(60)
             self.process = None
-        shutil.rmtree(self.folder, ignore_errors=True)
 
     def _signal(self, number):
         if not self.process:
