@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 
 from cpod.sandbox import Sandbox
-from tests.compatibility.frozen import V1, copy_of
+from tests.compatibility.frozen import V1
 from tests.compatibility.programs import Custodians, Shell, error_of, path_of, start_current
 
 PACKAGE = V1 / "cpod_keystore.zip"
@@ -50,12 +50,6 @@ def find_key_id(shell, policy_name):
     events = map(json.loads, shell.run("cpod audit export").stdout.splitlines())
     manifests = [each["statement"] for each in events if each["event"] == "manifest"]
     return [each["key_id"] for each in manifests if each["policy"] == policy_name][-1]
-
-
-@pytest.fixture
-def custodians_copy(tmp_path):
-    with copy_of(V1 / "custodians", tmp_path) as copy:
-        yield copy
 
 
 def test_the_released_store_refuses_to_run_as_the_installed_package(tmp_path):

@@ -69,6 +69,8 @@ def _contact(number):
 
 def describe_policy_lifecycle(shell):
     with _new_home(shell) as (record, _):
+        # Only with flat key pages does every rotation make a backup, and end the older ones.
+        (shell.folder / "policies.yaml").write_text(POLICIES.replace("key: {", "key: {keys_per_wrap: 1, "))
         record("cpod policy check policies.yaml")
         record("cpod policy apply policies.yaml --dry-run")
         record("cpod policy apply policies.yaml")
