@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import BindParameter, Connection, Executable, bindparam
+from sqlalchemy import BindParameter, Column, Connection, Executable, bindparam
 
-from cpod.catalog.database import Catalog
+from cpod.catalog.database import Catalog, fetch_tuples
 
 # The list of values in a query for `select_in_chunks`, as in `column.in_(WANTED)`.
 WANTED: BindParameter[Any] = bindparam("wanted", expanding=True)
@@ -25,6 +25,23 @@ def select_in_chunks(
     listed = list(wanted)
     for start in range(0, len(listed), _MAX_PARAMETERS):
         yield from db.execute(query, {"wanted": listed[start : start + _MAX_PARAMETERS], **others}).all()
+
+
+def look_up(
+    db: Connection, key: Column[str], value: Column[str], wanted: Collection[str]
+) -> list[tuple[str, str]]:
+    """Returns two text columns of the rows that have a wanted key. It is quicker than `select_in_chunks`."""
+    query = f"SELECT {key.name}, {value.name} FROM {key.table.name} WHERE {key.name}"  # noqa: S608 - our names
+    listed, found = list(wanted), []
+    for start in range(0, len(listed), _MAX_PARAMETERS):
+        chunk = listed[start : start + _MAX_PARAMETERS]
+        if db.dialect.name == "sqlite":
+            found += fetch_tuples(
+                db.exec_driver_sql(f"{query} IN ({','.join('?' * len(chunk))})", tuple(chunk))
+            )
+        else:
+            found += fetch_tuples(db.exec_driver_sql(f"{query} = ANY(%b::text[])", (chunk,)))
+    return found
 
 
 class PacedCatalog:

@@ -1,12 +1,14 @@
 """Connections, transactions and migrations. Everything here blocks, so the proxy calls it from threads."""
 
+import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import Connection, Insert, Table
+from sqlalchemy import Connection, CursorResult, Insert, Table
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DatabaseError, IntegrityError, InterfaceError
 from sqlalchemy.exc import TimeoutError as PoolTimeout
@@ -25,6 +27,7 @@ COMMAND_TIMEOUT = 120
 PROXY_TIMEOUT = 10
 # A SQLite catalog that was moved to PostgreSQL has this, followed by the new URL, in place of its revision.
 MOVED_PREFIX = "moved:"
+_ROWS_PER_STATEMENT = 50
 
 
 class Catalog:
@@ -147,15 +150,50 @@ def add_rows(db: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> i
     """Runs `insert_new` for whole rows in the order of the table's columns. Returns how many were new."""
     if not rows:
         return 0
-    if db.dialect.name == "sqlite":  # Binding by name would cost more than SQLite's own work.
-        return db.exec_driver_sql(_sqlite_text(table), list(rows)).rowcount
-    names = table.c.keys()
-    return db.execute(insert_new(db, table), [dict(zip(names, row, strict=True)) for row in rows]).rowcount
+    # Binding by name, or a statement for each row, would cost more than the database's own work.
+    if db.dialect.name != "sqlite":
+        return db.exec_driver_sql(_postgres_insert(table), tuple(map(list, zip(*rows, strict=True)))).rowcount
+    added, size = 0, _ROWS_PER_STATEMENT
+    grouped = len(rows) - len(rows) % size
+    if groups := [
+        tuple(chain.from_iterable(rows[start : start + size])) for start in range(0, grouped, size)
+    ]:
+        added += db.exec_driver_sql(_sqlite_insert(table, size), groups).rowcount
+    if rest := list(rows[grouped:]):
+        added += db.exec_driver_sql(_sqlite_insert(table, 1), rest).rowcount
+    return added
+
+
+def fetch_tuples(result: CursorResult[Any]) -> list[Any]:
+    """Returns the rows as the driver gives them, which is quicker. It suits text, bytes and integers only."""
+    with result:
+        try:
+            return list(result.cursor.fetchall())
+        except sqlite3.DatabaseError as error:  # PostgreSQL's rows have all arrived already.
+            raise catalog_unavailable(error) from None
 
 
 @cache
-def _sqlite_text(table: Table) -> str:
-    return str(_insert_new("sqlite", table).compile(dialect=sqlite.dialect()))
+def _sqlite_insert(table: Table, rows: int) -> str:
+    row = f"({', '.join('?' * len(table.c))})"
+    return _insert_text(table, f"VALUES {', '.join([row] * rows)}")
+
+
+@cache
+def _postgres_insert(table: Table) -> str:
+    """Takes an array for each column."""
+    dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
+    arrays = ", ".join(
+        # The driver cannot tell the type of an array of nulls, which the binary form needs.
+        f"%{'t' if column.nullable else 'b'}::{column.type.compile(dialect)}[]"
+        for column in table.c
+    )
+    return _insert_text(table, f"SELECT * FROM unnest({arrays})")  # noqa: S608 - made of constants
+
+
+def _insert_text(table: Table, rows: str) -> str:
+    names = ", ".join(f'"{column.name}"' for column in table.c)
+    return f"INSERT INTO {table.name} ({names}) {rows} ON CONFLICT DO NOTHING"
 
 
 @cache

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, select
 
 from cpod.catalog import copies, erasures
-from cpod.catalog.batches import WANTED, select_in_chunks
+from cpod.catalog.batches import WANTED, look_up, select_in_chunks
 from cpod.catalog.copies import CopyState
 from cpod.catalog.database import add_rows, insert_new
 from cpod.catalog.policies import PolicyState
@@ -19,7 +19,6 @@ from cpod.catalog.tables import (
     held,
     pages,
     policies,
-    record_counts,
     seen_fields,
 )
 from cpod.crypto import tokens
@@ -114,11 +113,10 @@ def bind_past_keys(db: Connection, seen: Sequence[Binding]) -> None:
     erasures.erase_late_bound_keys(db, [each for each in seen if owners[each.key_ref] == each.record_id])
 
 
-_BOUND_RECORDS = select(bindings.c.record_id, bindings.c.policy_id).where(bindings.c.record_id.in_(WANTED))
+# As text, because every create runs it and SQLAlchemy would take longer than the database.
 _ADD_TO_COUNT = (
-    record_counts.update()
-    .where(record_counts.c.policy_id == bindparam("policy"), record_counts.c.object == bindparam("of"))
-    .values(records=record_counts.c.records + bindparam("more"))
+    "INSERT INTO record_counts (policy_id, object, records) VALUES ({0}, {0}, {0}) "
+    "ON CONFLICT (policy_id, object) DO UPDATE SET records = record_counts.records + excluded.records"
 )
 
 
@@ -126,7 +124,7 @@ def add_bindings(db: Connection, new: Sequence[Binding], is_current: bool | None
     """Adds those rows that conflict with no other, counts their records, and returns how many were added."""
 
     def find_bound() -> set[tuple[str, str]]:
-        return set(map(tuple, select_in_chunks(db, _BOUND_RECORDS, {each.record_id for each in new})))
+        return set(look_up(db, bindings.c.record_id, bindings.c.policy_id, {each.record_id for each in new}))
 
     objects = {(each.record_id, each.policy_id): each.object for each in new}
     first = objects.keys() - find_bound()
@@ -134,8 +132,8 @@ def add_bindings(db: Connection, new: Sequence[Binding], is_current: bool | None
     if first and added < len(new):
         first &= find_bound()
     for (policy_id, name), more in Counter((pair[1], objects[pair]) for pair in first).items():
-        if not db.execute(_ADD_TO_COUNT, {"policy": policy_id, "of": name, "more": more}).rowcount:
-            add_rows(db, record_counts, [(policy_id, name, more)])
+        mark = "?" if db.dialect.name == "sqlite" else "%s"
+        db.exec_driver_sql(_ADD_TO_COUNT.format(mark), (policy_id, name, more))
     return added
 
 
@@ -198,12 +196,9 @@ def _tombstone(row: HeldToken) -> HeldToken:
     return row._replace(token=tokens.tombstone(row.token))
 
 
-_HELD = select(held.c.reference, held.c.token).where(held.c.reference.in_(WANTED))
-
-
 def find_held_tokens(db: Connection, references: Collection[str]) -> dict[str, str]:
     """Returns the token or tombstone of each of these references that the catalog has."""
-    return dict(select_in_chunks(db, _HELD, references))
+    return dict(look_up(db, held.c.reference, held.c.token, references))
 
 
 def mark_fields_seen(db: Connection, origins: Collection[str]) -> set[str]:

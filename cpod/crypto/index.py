@@ -11,6 +11,7 @@ again.
 
 import hmac
 import secrets
+import struct
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ CLAIM_COUNTER = 0xFFFFFFFF  # The counter in the label of a claim on a unique va
 _KEY_BYTES = 32
 _DIGEST_BYTES = 12
 _LABEL_BYTES = 16
+_POSITION = struct.Struct(f">{_DIGEST_BYTES}sI")
 _CONTEXT = b"cpod index key v1"
 
 Position = tuple[bytes, int]  # A value's digest, and which of its entries this is.
@@ -79,18 +81,16 @@ class IndexKey:
 
     def positions(self, labels: Iterable[bytes]) -> list[Position]:
         """The inverse of `labels`."""
-        blocks = _split(self._cipher().decryptor().update(b"".join(labels)))
-        return [(block[:_DIGEST_BYTES], int.from_bytes(block[_DIGEST_BYTES:])) for block in blocks]
+        return list(_POSITION.iter_unpack(self._cipher().decryptor().update(b"".join(labels))))
 
     def relabel(self, labels: Sequence[bytes], new: "IndexKey", renumbering: Renumbering) -> list[bytes]:
         """Each label as it is under the `new` key, or empty if its entry is erased."""
         blocks = self._cipher().decryptor().update(b"".join(labels))
         relabelled = _split(new._cipher().encryptor().update(blocks))
-        for start in range(0, len(blocks), _LABEL_BYTES):
-            if (digest := blocks[start : start + _DIGEST_BYTES]) in renumbering.erased_counters:
-                counter = int.from_bytes(blocks[start + _DIGEST_BYTES : start + _LABEL_BYTES])
+        for place, (digest, counter) in enumerate(_POSITION.iter_unpack(blocks)):
+            if digest in renumbering.erased_counters:
                 moved = renumbering.new_counter(digest, counter)
-                relabelled[start // _LABEL_BYTES] = b"" if moved is None else new.labels([(digest, moved)])[0]
+                relabelled[place] = b"" if moved is None else new.labels([(digest, moved)])[0]
         return relabelled
 
     def _cipher(self) -> Cipher[modes.ECB]:

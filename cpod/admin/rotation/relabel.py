@@ -5,6 +5,7 @@ rotation began. Copying a label twice changes nothing.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
 
@@ -53,18 +54,22 @@ class Relabeller:
         """Copies every label except those that proxies add in the last moment."""
         last, is_done = b"", False
         while not is_done:
-            copies: list[LabelRow] = []
-            while len(copies) < _LABELS_PER_SORT and not is_done:
+            by_first_byte: list[list[LabelRow]] = [[] for _ in range(256)]
+            for _ in range(0, _LABELS_PER_SORT, LABELS_PER_COMMIT):
                 self._renew()
                 with self._catalog.read() as db:
                     rows = rotation_rows.next_labels(db, self._rotation, last)
-                copies += self._relabelled(rows)
-                last, is_done = rows[-1][0] if rows else last, len(rows) < LABELS_PER_COMMIT
-            copies.sort(key=itemgetter(1))
-            for start in range(0, len(copies), LABELS_PER_COMMIT):
+                for copy in self._relabelled(rows):
+                    by_first_byte[copy[1][0]].append(copy)
+                if is_done := len(rows) < LABELS_PER_COMMIT:
+                    break
+                last = rows[-1][0]
+            # Each group is sorted only when it is needed, which puts the pauses between commits to use.
+            in_order = chain.from_iterable(sorted(group, key=itemgetter(1)) for group in by_first_byte)
+            while batch := list(islice(in_order, LABELS_PER_COMMIT)):
                 self._renew()
                 with self._catalog.write() as db:
-                    rotation_rows.add_labels(db, copies[start : start + LABELS_PER_COMMIT])
+                    rotation_rows.add_labels(db, batch)
         for _ in range(_CATCH_UPS):
             self._renew()
             with self._catalog.write() as db:
