@@ -53,11 +53,12 @@ class KeyPage:
     def wrap_in_tree(self, kek: WrappingKey) -> tuple[bytes, bytes]:
         """The wrapped seed and the slots of a new tree page with these keys. An erased slot stays zeros."""
         seed = KeyTree.generate_seed()
-        tree, slots = KeyTree.from_seed(seed), []
-        for slot, key_ref in enumerate(self.key_refs()):
-            key, leaf = self.key(key_ref), tree.leaf(slot)
+        key_refs, slots = self.key_refs(), []
+        leaves = KeyTree.from_seed(seed).leaves(range(len(key_refs)))
+        for slot, key_ref in enumerate(key_refs):
+            key = self.key(key_ref)
             slots.append(
-                AESGCM(leaf).encrypt(_NONCE, key, key_ref) if key and leaf else bytes(_WRAPPED_KEY_BYTES)
+                AESGCM(leaves[slot]).encrypt(_NONCE, key, key_ref) if key else bytes(_WRAPPED_KEY_BYTES)
             )
         return kek.wrap(seed, _seed_context(self.id)), b"".join(slots)
 
@@ -73,6 +74,10 @@ class KeyPage:
         """The data key, or None if the page has no such slot or the key has been erased."""
         key = self.keys[_slot(key_ref)]
         return key if key and key != _ERASED_KEY else None
+
+    def find_keys(self, key_refs: Iterable[bytes]) -> dict[bytes, bytes]:
+        """The data keys by reference, without those for which `key` gives None."""
+        return {key_ref: key for key_ref in key_refs if (key := self.key(key_ref))}
 
     def is_erased(self, key_ref: bytes) -> bool:
         return self.keys[_slot(key_ref)] == _ERASED_KEY
@@ -102,6 +107,17 @@ class TreePage:
         slot = _SLOTS.get(key_ref[PAGE_ID_LENGTH:])
         if slot is None or (leaf := self.tree.leaf(slot)) is None:
             return None
+        return self._unwrap(slot, leaf, key_ref)
+
+    def find_keys(self, key_refs: Iterable[bytes]) -> dict[bytes, bytes]:
+        """The data keys by reference, without those for which `key` gives None."""
+        wanted = {
+            _SLOTS[name]: key_ref for key_ref in key_refs if (name := key_ref[PAGE_ID_LENGTH:]) in _SLOTS
+        }
+        leaves = self.tree.leaves(wanted).items()
+        return {wanted[slot]: key for slot, leaf in leaves if (key := self._unwrap(slot, leaf, wanted[slot]))}
+
+    def _unwrap(self, slot: int, leaf: bytes, key_ref: bytes) -> bytes | None:
         start = slot * _WRAPPED_KEY_BYTES
         try:
             return AESGCM(leaf).decrypt(_NONCE, self.slots[start : start + _WRAPPED_KEY_BYTES], key_ref)

@@ -9,7 +9,8 @@ import secrets
 from collections.abc import Iterable, Mapping
 from typing import Self
 
-LEAVES = 1024
+_DEPTH = 10
+LEAVES: int = 2**_DEPTH
 NODE_BYTES = 32
 _ROOT = 1
 _LABEL = b"cpod key tree v1"
@@ -34,6 +35,18 @@ class KeyTree:
     def leaf(self, slot: int) -> bytes | None:
         """The key that wraps a slot, or None if the slot is punctured."""
         return self._node(LEAVES + slot)
+
+    def leaves(self, slots: Iterable[int]) -> dict[int, bytes]:
+        """`leaf` for many slots, a level at a time, which is quicker. Punctured slots are left out."""
+        levels = [{LEAVES + slot for slot in slots}]
+        for _ in range(_DEPTH):
+            levels.append({number >> 1 for number in levels[-1]})
+        nodes = dict(self.nodes)
+        for level in reversed(levels[1:]):
+            for number in level:
+                if node := nodes.get(number):
+                    nodes[2 * number], nodes[2 * number + 1] = _children(node)
+        return {number - LEAVES: nodes[number] for number in levels[0] if number in nodes}
 
     def punctured(self, slots: Iterable[int]) -> Self:
         """A tree that derives every leaf that this one does, except those of these slots."""

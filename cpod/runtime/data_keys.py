@@ -1,6 +1,7 @@
 """The data keys that a process has in memory: unwrapped pages, their ciphers, and unused keys."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -170,20 +171,23 @@ class DataKeyCache:
     async def _find(self, snapshot: PolicySnapshot, key_refs: Collection[bytes]) -> FoundKeys:
         pages, destroyed = await self._get_pages(snapshot, set(map(page_of, key_refs)))
         found = FoundKeys()
-        # In order, because neighbouring slots share most of their way down the page's tree.
-        for key_ref in sorted(key_refs):
-            page_id = page_of(key_ref)
+        by_page: defaultdict[bytes, list[bytes]] = defaultdict(list)
+        for key_ref in key_refs:
             if cipher := self.ciphers.get(key_ref):
                 found.ciphers[key_ref] = cipher
-            elif page_id in destroyed:
-                found.deleted[key_ref] = destroyed[page_id]
-            elif (unwrapped := pages.get(page_id)) is None:
-                continue
-            elif key := unwrapped.page.key(key_ref):
-                found.ciphers[key_ref] = self.ciphers[key_ref] = AESSIV(key)
-            elif key_ref in unwrapped.erased or unwrapped.page.is_erased(key_ref):
-                found.deleted[key_ref] = _policy_with_id(snapshot, unwrapped.lease.manifest.policy_id)
-                found.erased.add(key_ref)
+            else:
+                by_page[page_of(key_ref)].append(key_ref)
+        for page_id, wanted in by_page.items():
+            if page_id in destroyed:
+                found.deleted |= dict.fromkeys(wanted, destroyed[page_id])
+            elif unwrapped := pages.get(page_id):
+                keys = unwrapped.page.find_keys(wanted)
+                for key_ref in wanted:
+                    if key := keys.get(key_ref):
+                        found.ciphers[key_ref] = self.ciphers[key_ref] = AESSIV(key)
+                    elif key_ref in unwrapped.erased or unwrapped.page.is_erased(key_ref):
+                        found.deleted[key_ref] = _policy_with_id(snapshot, unwrapped.lease.manifest.policy_id)
+                        found.erased.add(key_ref)
         trim_cache(self.ciphers, _MAX_CIPHERS)
         return found
 
