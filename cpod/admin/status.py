@@ -8,12 +8,13 @@ from sqlalchemy import Connection
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
+from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules
-from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
 from cpod.admin.policy_rows import awaits_confirmation, has_wanted_key_settings, newest_schedule
 from cpod.admin.proofs import scans
-from cpod.catalog import pending_keys
+from cpod.audit.receipts import find_signers
+from cpod.catalog import keyrings, pending_keys
 from cpod.catalog.policies import PolicyRow, PolicyState, count_records, list_policies
 from cpod.policy import Policy
 from cpod.policy.customers import spelling_warnings
@@ -86,6 +87,7 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
         records = {row.id: count_records(db, row.id) for row in rows}
         unscanned_rules, released = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
         unsigned = {row.id: _list_stores_owing_receipts(db, context.cluster, row) for row in rows}
+        missing_pages = {row.id: keyrings.count_missing_pages(db, row.key_id) for row in rows}
     at_stores = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
     policies = {row.id: Policy.from_json(row.document) for row in rows}
     misspelt = spelling_warnings(policies[row.id].customer for row in rows if not row.state.is_ended)
@@ -97,6 +99,8 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
             warnings = _key_warnings(row, policy, key) + _schedule_warnings(
                 row, key, at_stores.get(row.id, {})
             )
+            if missing_pages[row.id]:
+                warnings.append(adopt.describe_missing_pages(row.name, missing_pages[row.id]))
             if policy.customer in misspelt:
                 warnings.append(misspelt[policy.customer])
             unscanned = scans.field_names(rule for rule in unscanned_rules if rule.policy == row.name)
@@ -132,12 +136,14 @@ def read_key_status(cluster: StoreCluster, row: PolicyRow) -> KeyStatus:
 
 def _list_stores_owing_receipts(db: Connection, cluster: StoreCluster, row: PolicyRow) -> list[str]:
     """The stores whose receipt the log lacks, for any generation that is to be destroyed."""
-    current, owing = manifest_of(row), set()
-    for key in list_generations(db, cluster, row):
-        if row.state.is_ended or key.generation < current.generation:
-            signed = {receipt.store for receipt in logged_receipts(db, cluster, key).values()}
-            owing |= {place.store for place in key.placements} - signed
-    return sorted(owing)
+    current = manifest_of(row).generation
+    keys = [
+        key for key in list_generations(db, cluster, row) if row.state.is_ended or key.generation < current
+    ]
+    signers = find_signers(db, cluster, row.id, keys)
+    return sorted(
+        {each.store for key in keys for each in key.placements if each.store not in signers[key.key_id]}
+    )
 
 
 def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:

@@ -4,16 +4,17 @@ An entry that a restore has lost keeps its position, as a placeholder with the h
 So the log's Merkle tree still extends every checkpoint that they countersigned.
 """
 
-import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import orjson
 from sqlalchemy import Connection
 
 from cpod.catalog import events
+from cpod.catalog.events import EventRow
 from cpod.errors import CpodError
 from cpod.proof.formats import Entry
 from cpod_keystore.protocol.merkle import MerkleTree, leaf_hash
-from cpod_keystore.protocol.statements import Statement
+from cpod_keystore.protocol.statements import Json, Statement
 
 _LOST = "lost:"
 _DAMAGED = "The audit log is damaged. Restore the catalog from a backup."
@@ -31,15 +32,33 @@ def size(db: Connection) -> int:
     return events.count_events(db)
 
 
-def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[int, Entry]:
-    """A policy's statements of one kind by position, oldest first."""
+def entries(
+    db: Connection, policy_id: str | None, kind: type[Entry], *, naming: str = ""
+) -> dict[int, Entry]:
+    """A policy's statements of one kind by position, oldest first.
+
+    Each call reads all of the policy's entries, unless it asks only for those `naming` a key id or a digest.
+    """
+    return {row.position: parse(row, kind) for row, _ in rows_of_kind(db, policy_id, kind, naming=naming)}
+
+
+def rows_of_kind(
+    db: Connection, policy_id: str | None, kind: type[Entry], *, naming: str = ""
+) -> Iterator[tuple[EventRow, Json]]:
+    """The rows behind `entries`, each with its JSON, which is quick to get but not validated."""
     label = kind.model_fields["type"].default
-    rows = [row for row in events.list_of_policy(db, policy_id) if not row.entry.startswith(_LOST)]
     try:
-        return {
-            row.position: kind.from_json(row.entry) for row in rows if json.loads(row.entry)["type"] == label
-        }
+        for row in events.list_of_policy(db, policy_id, [naming] if naming else []):
+            if not row.entry.startswith(_LOST) and (members := orjson.loads(row.entry))["type"] == label:
+                yield row, members
     except (ValueError, KeyError, TypeError):
+        raise CpodError(_DAMAGED) from None
+
+
+def parse(row: EventRow, kind: type[Entry]) -> Entry:
+    try:
+        return kind.from_json(row.entry)
+    except ValueError:
         raise CpodError(_DAMAGED) from None
 
 

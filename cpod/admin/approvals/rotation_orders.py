@@ -10,11 +10,11 @@ from sqlalchemy import Connection
 
 from cpod.admin.generations import list_generations
 from cpod.admin.policy_rows import schedule_sequence
-from cpod.audit import log as audit_log
+from cpod.audit.receipts import find_signers
 from cpod.catalog import rotations
 from cpod.catalog.policies import PolicyRow
 from cpod.stores.cluster import StoreCluster
-from cpod_keystore.protocol.formats import Manifest, Order, Receipt
+from cpod_keystore.protocol.formats import Manifest, Order
 from cpod_keystore.protocol.statements import now
 
 
@@ -35,12 +35,8 @@ def list_undestroyed(
     db: Connection, cluster: StoreCluster, policy_id: str, keys: Sequence[Manifest]
 ) -> list[Manifest]:
     """Those of a policy's generations whose destruction the log's receipts do not show."""
-    receipts = audit_log.entries(db, policy_id, Receipt).values()
-    return [
-        key
-        for key in keys
-        if sum(receipt.attests(key, cluster.public_key) for receipt in receipts) < key.receipts_needed
-    ]
+    signers = find_signers(db, cluster, policy_id, keys)
+    return [key for key in keys if len(signers[key.key_id]) < key.receipts_needed]
 
 
 def _order_for(row: PolicyRow, keys: Sequence[Manifest]) -> Order:

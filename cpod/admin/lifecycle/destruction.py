@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.audit import log as audit_log
+from cpod.audit.receipts import find_leases_ended, find_signers
 from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
@@ -79,6 +80,17 @@ def destroy_fragments(
     return log_receipts(context, manifest, context.cluster.destroy(manifest, order, successor))
 
 
+def destroy_all_fragments(
+    context: AdminContext, manifests: Sequence[Manifest], order: Order
+) -> list[KeyDestruction]:
+    """`destroy_fragments` for all of a policy's generations, with one pass over the audit log.
+
+    The newest goes first, so that the key in use does not wait for those that rotations have destroyed.
+    """
+    asked = [(manifest, context.cluster.destroy(manifest, order)) for manifest in reversed(manifests)]
+    return _log_receipts_of_each(context, asked[::-1])
+
+
 def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestruction:
     """Has stores that missed a destruction catch up, by showing them the other stores' receipts.
 
@@ -112,27 +124,44 @@ def collect_evidence(context: AdminContext, manifests: Sequence[Manifest]) -> No
 
 
 def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
-    """The valid receipts for a generation, by their position in the audit log."""
+    """One generation's valid receipts, by their position in the audit log. For many, use `find_signers`."""
+    logged = audit_log.entries(db, manifest.policy_id, Receipt, naming=manifest.key_id)
     return {
         position: receipt
-        for position, receipt in audit_log.entries(db, manifest.policy_id, Receipt).items()
+        for position, receipt in logged.items()
         if receipt.attests(manifest, cluster.public_key)
     }
 
 
 def log_receipts(context: AdminContext, manifest: Manifest, answers: StoreAnswers[Receipt]) -> KeyDestruction:
     """Adds to the audit log those of the stores' receipts that it lacks."""
+    return _log_receipts_of_each(context, [(manifest, answers)])[0]
+
+
+def _log_receipts_of_each(
+    context: AdminContext, asked: Sequence[tuple[Manifest, StoreAnswers[Receipt]]]
+) -> list[KeyDestruction]:
+    manifests, keys = [manifest for manifest, _ in asked], []
+    policy_id = manifests[0].policy_id
     with context.catalog.write() as db:
-        signed = {receipt.store for receipt in logged_receipts(db, context.cluster, manifest).values()}
-        for store_id in sorted(answers.results.keys() - signed):
-            audit_log.append(db, manifest.policy_id, answers.results[store_id])
-            signed.add(store_id)
-        ended = _stores_with_leases_ended(db, manifest)
-    failures = {store: reason for store, reason in sorted(answers.failures.items()) if store not in signed}
-    lost = answers.failed_with(StoreErrorCode.NO_FRAGMENT) - signed
-    return KeyDestruction(
-        manifest, tuple(sorted(signed)), failures, tuple(sorted(ended)), tuple(sorted(lost))
-    )
+        signers = find_signers(db, context.cluster, policy_id, manifests)
+        ended = find_leases_ended(db, policy_id, manifests)
+        for manifest, answers in asked:
+            for store_id in sorted(answers.results.keys() - signers[manifest.key_id]):
+                audit_log.append(db, policy_id, answers.results[store_id])
+            signed = signers[manifest.key_id] | answers.results.keys()
+            failures = {store: why for store, why in sorted(answers.failures.items()) if store not in signed}
+            lost = answers.failed_with(StoreErrorCode.NO_FRAGMENT) - signed
+            keys.append(
+                KeyDestruction(
+                    manifest,
+                    tuple(sorted(signed)),
+                    failures,
+                    tuple(sorted(ended[manifest.key_id])),
+                    tuple(sorted(lost)),
+                )
+            )
+    return keys
 
 
 def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestruction:
@@ -150,15 +179,10 @@ def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestructio
         return key
     answers = context.cluster.leases_ended(manifest, unconfirmed)
     with context.catalog.write() as db:
-        ended = _stores_with_leases_ended(db, manifest)
+        ended = find_leases_ended(db, manifest.policy_id, [manifest])[manifest.key_id]
         for store_id in sorted(answers.results.keys() - ended):
             audit_log.append(db, manifest.policy_id, answers.results[store_id])
     return replace(key, leases_ended=tuple(sorted(ended | answers.results.keys())))
-
-
-def _stores_with_leases_ended(db: Connection, manifest: Manifest) -> set[str]:
-    statements = audit_log.entries(db, manifest.policy_id, LeasesEnded).values()
-    return {statement.store for statement in statements if statement.attests(manifest)}
 
 
 def _logged_evidence(db: Connection, policy_id: str) -> set[tuple[type, str, str]]:
