@@ -2,13 +2,11 @@
 
 import argparse
 import asyncio
-import cProfile
 import pstats
 import signal
 import sys
 import time
 from collections import defaultdict
-from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -23,7 +21,6 @@ from benchmarks.wire import WrongAnswer
 
 _BUSY = 0.25
 _CASE_SECONDS = 1800
-_IN_THIS_PROCESS = ("revoke", "erase")
 
 
 def _parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -52,7 +49,7 @@ async def _measure(name: str, rig: Rig) -> None:
 
 
 def _show_profiles(stem: Path) -> None:
-    """Joins the parts that a proxy leaves at each exit."""
+    """Joins the parts that a proxy or a command leaves at each exit."""
     parts = defaultdict(list)
     for part in stem.parent.glob(f"{stem.name}-*.part"):
         parts[part.name.split(".")[0]].append(part)
@@ -72,17 +69,14 @@ def _run(name: str, options: argparse.Namespace) -> None:
     out = (options.out or (options.cache / "results" if is_trial else ROOT / "docs/reference")).absolute()
     out.mkdir(parents=True, exist_ok=True)
     options.cache.mkdir(parents=True, exist_ok=True)
-    is_here = options.profile and name in _IN_THIS_PROCESS
     # Not the system's temporary folder, which may be in memory and make durable writes free.
     with TemporaryDirectory(prefix="run-", dir=options.cache) as scratch:
         with_rivals, stem = not (options.only or options.profile), out / name if options.profile else None
         rig = Rig(Path(scratch).absolute(), options.quick, with_rivals, stem, options.cache.absolute())
-        with rig.cleanup, cProfile.Profile() if is_here else nullcontext() as profile:
+        with rig.cleanup:
             uvloop.run(_measure(name, rig))
     figures = {figure: float(f"{value:.5g}") for figure, value in rig.medians().items()}
     print(report.summary(name, figures))
-    if is_here:
-        profile.dump_stats(out / f"{name}-command.0.part")
     if options.profile:
         _show_profiles(stem)
     else:

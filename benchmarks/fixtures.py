@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,6 +20,8 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from benchmarks import payloads
 from benchmarks.payloads import FIELDS, OBJECT, Record
+from cpod.admin import upkeep
+from cpod.admin.erasure.erase import erase_records
 from cpod.admin.init import init_home
 from cpod.admin.policies.apply import apply_files
 from cpod.config import Config
@@ -46,6 +48,7 @@ class Contents:
     records: int = 0
     search: bool = False
     keys_per_wrap: int = 1024
+    erasures: int = 0  # Of one record each, with `--now`, and so as many rotations.
 
 
 def policy_name(number: int = 0) -> str:
@@ -87,7 +90,14 @@ def home(cache: Path, contents: Contents) -> Path:
     migrations = sorted(ROOT.glob("cpod/catalog/migrations/versions/*.py"))
     version = hashlib.sha256(b"".join(map(Path.read_bytes, migrations))).hexdigest()[:8]
     name = "-".join(["home", *map(str, astuple(contents)), version])
+    if contents.erasures:
+        return cached(cache / "homes" / name, lambda folder: _build_with_erasures(folder, cache, contents))
     return cached(cache / "homes" / name, lambda folder: _build(folder, contents))
+
+
+def earlier_erasures(contents: Contents) -> range:
+    """The numbers of the records that a prepared catalog has erased already. They are the last ones."""
+    return range(contents.records - contents.erasures, contents.records)
 
 
 def sample(home_folder: Path) -> dict[int, Record]:
@@ -103,7 +113,17 @@ def _build(folder: Path, contents: Contents) -> None:
         run_admin(Home.open(folder), apply_files, [file])
     patient = Home.open(folder).config.model_copy(update={"lease_seconds": 300})  # A batch blocks renewals.
     sampled = asyncio.run(_fill(Home(folder, patient), contents))
+    run_admin(Home.open(folder), upkeep.list_pending_keys)  # Marks the pages settled, as a proxy's poll does.
     (folder / "sample.json").write_bytes(orjson.dumps(sampled))
+
+
+def _build_with_erasures(folder: Path, cache: Path, contents: Contents) -> None:
+    shutil.copytree(home(cache, replace(contents, erasures=0)), folder, dirs_exist_ok=True)
+    with patch.object(Kek, "generate", side_effect=_quick_keks()):
+        for number in earlier_erasures(contents):
+            ids = [payloads.record_id(number)]
+            if error := run_admin(Home.open(folder), erase_records, OBJECT, ids, now=True).rotations[0].error:
+                raise RuntimeError(error)
 
 
 def _policy(number: int, contents: Contents) -> dict:

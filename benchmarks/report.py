@@ -109,8 +109,8 @@ def _estimate(figures: Figures) -> str:
     rows += [
         ["Creating them singly, one worker", f"{creating / 3600:.1f} h", "Creates a second"],
         ["Revoking, all in one policy", f"{revoking / 1000:.1f} s", "The line through both measured sizes"],
-        ["Erasing, all in one policy", f"{erasing / 3600:.1f} h", "100 × the time at a million"],
-        ["Erasing, in one of 100 equal policies", f"{erasing / scale:.0f} s", "The time at a million"],
+        ["Erasing, searchable, all in one policy", f"{erasing / 3600:.1f} h", "100 × the time at a million"],
+        ["The same, in one of 100 equal policies", f"{erasing / scale:.0f} s", "The time at a million"],
     ]
     return (
         "### An estimate for 100 million records\n\n"

@@ -1,8 +1,10 @@
 """Sets up contenders, each with a static upstream of its own, and measures them in turns."""
 
 import asyncio
+import os
 import shutil
 import statistics
+import subprocess
 import sys
 import time
 from collections import defaultdict
@@ -15,7 +17,7 @@ from tempfile import mkdtemp
 import orjson
 import yaml
 
-from benchmarks import fixtures, payloads, profiled
+from benchmarks import fixtures, payloads, profiled, release
 from benchmarks.fixtures import Contents
 from benchmarks.load import Address, Call, closed_loop, connected, once
 from benchmarks.payloads import Record
@@ -96,7 +98,9 @@ class Rig:
         return {figure: statistics.median(values) for figure, values in self._samples.items()}
 
     async def copy_of(self, contents: Contents) -> Path:
-        original = await asyncio.to_thread(fixtures.home, self.cache, contents)
+        return self.copy(await asyncio.to_thread(fixtures.home, self.cache, contents))
+
+    def copy(self, original: Path) -> Path:
         return Path(shutil.copytree(original, mkdtemp(dir=self.scratch), dirs_exist_ok=True))
 
     async def cpod(
@@ -107,8 +111,9 @@ class Rig:
         field_length: int = 255,
         workers: int = 1,
         upstream_url: str | None = None,
+        home: Path | None = None,
     ) -> Contender:
-        home = await self.copy_of(contents)
+        home = home or await self.copy_of(contents)
         upstream = None if upstream_url else self._upstream(home, field_length)
         settings = {"upstream": upstream_url or _url(upstream), "upstream_ca": "tls/ca.pem"}
         (home / "cpod.yaml").write_text(yaml.safe_dump(settings))
@@ -168,6 +173,27 @@ class Rig:
         self.note(f"{name}/per_second", len(latencies) / elapsed)
         self.note(f"{name}/ms", 1000 * statistics.median(latencies))
         self.note(f"{name}/cpu_ms", 1000 * cpu / len(latencies))
+
+    def time_command(self, name: str, home: Path, *arguments: object, source: Path | None = None):
+        """Times a `cpod` process from its start to its exit, and returns what it prints with `--json`.
+
+        With `source`, the process runs the cpod in that folder.
+        """
+        profiler = []
+        if self.profile_stem:
+            profiler = ["-m", "cProfile", "-o", f"{self.profile_stem}-{name}.{time.time_ns()}.part"]
+        command = [sys.executable, *profiler, "-m", "cpod", *map(str, arguments), "--json", "--home", home]
+        environment = release.environment(source) if source else None
+        os.sync()  # Or its first commit would wait for the copy of the home to reach the disk.
+        started, cpu = time.perf_counter(), sum(os.times()[2:4])
+        ended = subprocess.run(
+            command, capture_output=True, text=True, cwd=source or fixtures.ROOT, env=environment, check=False
+        )
+        self.note(f"{name}/ms", 1000 * (time.perf_counter() - started))
+        self.note(f"{name}/cpu_ms", 1000 * (sum(os.times()[2:4]) - cpu))
+        if ended.returncode:
+            raise WrongAnswer(f"`cpod {arguments[0]}` failed:\n{ended.stderr[-1000:]}{ended.stdout[-1000:]}")
+        return orjson.loads(ended.stdout)
 
     async def check_for_leaks(self) -> None:
         for contender in self._contenders:

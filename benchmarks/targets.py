@@ -88,8 +88,19 @@ LINES = [
         Line("records", f"Ten times the records: {work}", "ms", f"large {work}", f"small {work}", "≤", 1.3)
         for work in ("read", "write", "search")
     ),
-    Line("revoke", "Ten times the records: revoke", "ms", "large", "small", "≤", _FLAT),
-    Line("erase", "Ten times the records: erase", "ms", "large", "small", "≤", 12),
+    Line("erase", "Erase 1 of a million, searchable: 0.1.0 ÷ cpod", "ms", "release", "large", "≥", 15),
+    Line("erase", "Ten times the records: erase, searchable", "ms", "large", "small", "≤", 12),
+    Line("erase", "Erase 1,000 together ÷ 1, searchable", "ms", "together", "large", "≤", 2),
+    Line("erase_plain", "Ten times the records: erase, not searchable", "ms", "large", "small", "≤", 1.5),
+    Line("erase_plain", "Erase 1,000 together ÷ 1, not searchable", "ms", "together", "large", "≤", 2),
+    *(
+        Line(case, f"Ten times the records: {case}", "ms", "large", "small", "≤", _FLAT)
+        for case in ("revoke", "status")
+    ),
+    *(
+        Line("history", f"After 200 erasures ÷ after 1: {work}", "ms", f"long {work}", f"short {work}")
+        for work in ("erase", "status", "revoke", "upkeep poll")
+    ),
     *(
         Line("policies", f"Ten times the policies: {work}", "ms", f"large {work}", f"small {work}", "≤", 1.2)
         for work in ("read", "write")

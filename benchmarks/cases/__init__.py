@@ -1,6 +1,6 @@
 """Each case notes figures named `who/unit` on its rig. benchmarks/targets.py says how they are judged."""
 
-from benchmarks.cases import bulk, costs, disturbed, pages, scale, small
+from benchmarks.cases import bulk, commands, costs, disturbed, pages, scale, small
 
 CASES = {
     case.__name__: case
@@ -14,8 +14,11 @@ CASES = {
         bulk.memory,
         disturbed.disturbed,
         scale.records,
-        scale.revoke,
-        scale.erase,
+        commands.erase,
+        commands.erase_plain,
+        commands.revoke,
+        commands.status,
+        commands.history,
         scale.policies,
         costs.calls,
         costs.size,

@@ -3,24 +3,15 @@
 import itertools
 import os
 import random
-import shutil
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from urllib.parse import quote_plus
 
 from benchmarks import fixtures, payloads
 from benchmarks.cases.small import creates, reads
 from benchmarks.fixtures import Contents
-from benchmarks.load import Call, closed_loop, connected, once
+from benchmarks.load import Call, closed_loop, connected
 from benchmarks.payloads import DATA, FIELDS, OBJECT, Record
 from benchmarks.rig import Contender, Rig
-from benchmarks.wire import WrongAnswer
-from cpod.admin.context import AdminContext
-from cpod.admin.erasure import erase as erasure
-from cpod.admin.lifecycle import revocation
-from cpod.home import Home
-from tests.support.admin import run_admin
 
 _WARMING_READS = 3000  # Spread evenly, they touch every key page.
 
@@ -34,18 +25,18 @@ def _shuffled(calls: list[Call]) -> Iterator[Call]:
     return itertools.cycle(random.Random(0).sample(calls, len(calls)))
 
 
-async def _send_all(contender: Contender, calls: Iterator[Call]) -> None:
+async def send_all(contender: Contender, calls: Iterator[Call]) -> None:
     async with connected(contender.address, 8) as clients:
         await closed_loop(clients, calls, 600)
 
 
 async def _warm_reads(contender: Contender, accounts: int = 1) -> Iterator[Call]:
     calls = await reads(contender, fixtures.sample(contender.home), accounts)
-    await _send_all(contender, iter(calls[:: max(1, len(calls) // _WARMING_READS)]))
+    await send_all(contender, iter(calls[:: max(1, len(calls) // _WARMING_READS)]))
     return _shuffled(calls)
 
 
-async def _searches(contender: Contender, stored: dict[int, Record]) -> Iterator[Call]:
+async def searches(contender: Contender, stored: dict[int, Record]) -> list[Call]:
     await contender.stock({each[FIELDS[0]]: payloads.page({number: each}) for number, each in stored.items()})
     calls = []
     for number in stored:
@@ -54,7 +45,7 @@ async def _searches(contender: Contender, stored: dict[int, Record]) -> Iterator
         calls.append(
             Call("GET", f"{DATA}/query?q={quote_plus(query)}", answer=payloads.page({number: record}))
         )
-    return _shuffled(calls)
+    return calls
 
 
 async def records(rig: Rig) -> None:
@@ -62,44 +53,9 @@ async def records(rig: Rig) -> None:
     both = [await rig.cpod(name, contents) for name, contents in catalog_sizes(rig).items()]
     os.sync()  # Or the first commits would wait for the copies to reach the disk.
     await rig.race({each: await _warm_reads(each) for each in both}, 1, "read")
-    await rig.race({each: await _searches(each, fixtures.sample(each.home)) for each in both}, 1, "search")
+    by_value = {each: _shuffled(await searches(each, fixtures.sample(each.home))) for each in both}
+    await rig.race(by_value, 1, "search")
     await rig.race({each: creates() for each in both}, 1, "write")
-
-
-@contextmanager
-def _timed(rig: Rig, name: str) -> Iterator[None]:
-    os.sync()
-    started, cpu = time.perf_counter(), time.process_time()
-    yield
-    rig.note(f"{name}/ms", 1000 * (time.perf_counter() - started))
-    rig.note(f"{name}/cpu_ms", 1000 * (time.process_time() - cpu))
-
-
-async def revoke(rig: Rig) -> None:
-    """Revoking a policy of 100,000 and of 1,000,000 records."""
-    for _ in range(rig.size(5, 3)):
-        for name, contents in catalog_sizes(rig).items():
-            home = Home.open(await rig.copy_of(contents))
-            with (
-                AdminContext.open(home) as context,
-                _timed(rig, name),
-            ):
-                (outcome,) = revocation.revoke(context, [fixtures.policy_name()])
-            if outcome.error or not outcome.keys:
-                raise WrongAnswer(f"The revocation failed: {outcome.error}")
-            shutil.rmtree(home.path)
-
-
-async def erase(rig: Rig) -> None:
-    """Erasing one record of 100,000 and of 1,000,000."""
-    for name, contents in catalog_sizes(rig).items():
-        cpod = await rig.cpod(name, contents)
-        erased, *kept = await reads(cpod, dict(itertools.islice(fixtures.sample(cpod.home).items(), 20)))
-        await once(cpod.address, erased)
-        with _timed(rig, name):
-            run_admin(Home.open(cpod.home), erasure.erase_records, OBJECT, [payloads.record_id(0)], now=True)
-        blank = payloads.single(0, payloads.record(0) | dict.fromkeys(FIELDS))
-        await _send_all(cpod, iter([erased._replace(answer=blank), *kept]))
 
 
 async def policies(rig: Rig) -> None:
@@ -109,5 +65,5 @@ async def policies(rig: Rig) -> None:
         counts[await rig.cpod(name, Contents(policies=count, records=rig.size(2000, 200)))] = count
     await rig.race({each: await _warm_reads(each, count) for each, count in counts.items()}, 1, "read")
     for contender, count in counts.items():  # A policy's first write in a process makes a key page.
-        await _send_all(contender, itertools.islice(creates(count), count))
+        await send_all(contender, itertools.islice(creates(count), count))
     await rig.race({each: creates(count) for each, count in counts.items()}, 1, "write")

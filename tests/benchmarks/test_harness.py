@@ -51,7 +51,7 @@ def test_cases_merge_into_one_page_that_shows_a_miss(tmp_path):
     assert "Create: cpod ÷ bare | not measured" in text
     assert "three held fields | 80 GB" in text
     assert "Revoking, all in one policy | 10.1 s" in text
-    assert "Erasing, all in one policy | 1.0 h" in text
+    assert "Erasing, searchable, all in one policy | 1.0 h" in text
     assert json.loads((tmp_path / "performance.json").read_text())["cases"].keys() == measured.keys()
     assert "Single-record read" in (tmp_path / "performance.svg").read_text()
 
