@@ -24,13 +24,13 @@ from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     destroy_generations,
     forward_receipts,
-    logged_receipts,
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
 from cpod.admin.policy_rows import awaits_confirmation, list_live_policies
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
+from cpod.audit.receipts import find_signers
 from cpod.auth import operators
 from cpod.catalog import deferred, keyrings, pending_keys
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
@@ -201,16 +201,14 @@ def _retired_keys_without_receipts(
     """Retired generations of which some store has yet to destroy its fragment, each with its order."""
     if row.state.is_ended or manifest_of(row).generation == 1:
         return
-    orders = [order for order in audit_log.entries(db, row.id, Order).values() if order.reason == "rotation"]
-    for key in list_generations(db, cluster, row):
-        order = next((order for order in reversed(orders) if order.covers(key)), None)
+    retired = [key for key in list_generations(db, cluster, row) if key.key_id != row.key_id]
+    signers = find_signers(db, cluster, row.id, retired)
+    for key in retired:
         # With fewer receipts the rotation is unfinished, and only its own steps may destroy the key.
-        if (
-            order
-            and key.key_id != row.key_id
-            and key.receipts_needed <= len(logged_receipts(db, cluster, key)) < key.n
-        ):
-            yield key, order
+        if key.receipts_needed <= len(signers[key.key_id]) < key.n:
+            orders = audit_log.entries(db, row.id, Order, naming=key.digest()).values()
+            if ordered := [order for order in orders if order.reason == "rotation" and order.covers(key)]:
+                yield key, ordered[-1]
 
 
 def _send_roster(context: AdminContext, report: UpkeepReport) -> None:

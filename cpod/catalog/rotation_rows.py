@@ -6,15 +6,15 @@ Proxies go on writing meanwhile. The pages and index entries that they add are c
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Select, exists, select
+from sqlalchemy import ColumnElement, Connection, Select, exists, literal, select
 
 from cpod.catalog import erasures
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.claims import Claim, now_ms
-from cpod.catalog.database import add_rows, insert_new
+from cpod.catalog.database import add_rows, fetch_tuples, insert_new
 from cpod.catalog.records import StoredPage
 from cpod.catalog.rotations import Rotation
-from cpod.catalog.search import key_tag
+from cpod.catalog.search import has_tag, key_tag
 from cpod.catalog.tables import (
     claims,
     erased_keys,
@@ -91,7 +91,7 @@ def erased_labels(db: Connection, rotation: Rotation) -> Sequence[bytes]:
 def next_labels(db: Connection, rotation: Rotation, after: bytes) -> Sequence[Any]:
     """Returns the old generation's next labels in order, each with its key reference and token number."""
     query = _old_labels(rotation).where(index_labels.c.label > after).order_by(index_labels.c.label)
-    return db.execute(query.limit(LABELS_PER_COMMIT)).all()
+    return fetch_tuples(db.execute(query.limit(LABELS_PER_COMMIT)))
 
 
 def next_late_labels(db: Connection, rotation: Rotation) -> Sequence[Any]:
@@ -161,7 +161,7 @@ def remove_generation_rows(db: Connection, key_ids: Collection[str]) -> None:
 
 def _remove_first_labels(db: Connection, tag: str) -> bool:
     """Removes one commit's worth of a generation's labels. False if no more than that are left."""
-    labels = select(index_labels.c.label).where(index_labels.c.key_tag == tag).order_by(index_labels.c.label)
+    labels = select(index_labels.c.label).where(has_tag(literal(tag))).order_by(index_labels.c.label)
     end = db.scalar(labels.offset(LABELS_PER_COMMIT).limit(1))
     if end is not None:
         db.execute(index_labels.delete().where(index_labels.c.key_tag == tag, index_labels.c.label < end))
@@ -169,7 +169,7 @@ def _remove_first_labels(db: Connection, tag: str) -> bool:
 
 
 def _is_under(key_id: str) -> ColumnElement[bool]:
-    return index_labels.c.key_tag == key_tag(key_id)
+    return has_tag(literal(key_tag(key_id)))
 
 
 def _old_labels(rotation: Rotation) -> Select[Any]:

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import ColumnElement, Connection, Text, bindparam, select
 
 from cpod.catalog import erasures, rotations
 from cpod.catalog.batches import WANTED, select_in_chunks
@@ -80,7 +80,16 @@ def key_tag(key_id: str) -> str:
     return key_id[:16]
 
 
-_WANTED_LABELS = (index_labels.c.key_tag == bindparam("tag")) & index_labels.c.label.in_(
+def has_tag(tag: ColumnElement[str]) -> ColumnElement[bool]:
+    """Returns the condition for one generation's rows of `index_labels`.
+
+    The subquery hides the tag from PostgreSQL's planner. A new generation's tag is not in its statistics, so
+    it would expect one row, and read all of that generation's rows to find a label.
+    """
+    return index_labels.c.key_tag == select(tag).scalar_subquery()
+
+
+_WANTED_LABELS = has_tag(bindparam("tag", type_=Text)) & index_labels.c.label.in_(
     bindparam("wanted", expanding=True, type_=index_labels.c.label.type)
 )
 _IS_ITS_TOKEN = (index_tokens.c.key_ref == index_labels.c.key_ref) & (

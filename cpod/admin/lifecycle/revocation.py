@@ -23,6 +23,7 @@ from cpod.admin.generations import list_generations, record_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
+    destroy_all_fragments,
     destroy_fragments,
     forward_receipts,
     log_receipts,
@@ -91,7 +92,7 @@ def revoke(context: AdminContext, names: Sequence[str]) -> list[RevocationResult
     issued = _issue_orders(context, prepared, placed)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
     destroyed = {
-        name: [destroy_fragments(context, key, order) for key in prepared[name].manifests]
+        name: destroy_all_fragments(context, prepared[name].manifests, order)
         for name, order in issued.items()
     }
     return _complete_revocations(context, queue, destroyed)

@@ -17,9 +17,9 @@ from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
-from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.policy_rows import newest_schedule, schedule_sequence
 from cpod.audit import log as audit_log
+from cpod.audit.receipts import find_signers
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
 from cpod.policy import Policy
@@ -127,11 +127,10 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
         if row.state.is_ended or (schedule := newest_schedule(row)) is None:
             return ScheduleDelivery()
         # During a rotation two generations are alive, perhaps at different stores.
+        keys = list_generations(db, context.cluster, row)
+        signers = find_signers(db, context.cluster, row.id, keys)
         alive = [
-            key
-            for key in list_generations(db, context.cluster, row)
-            if key.key_id == row.key_id
-            or len(logged_receipts(db, context.cluster, key)) < key.receipts_needed
+            key for key in keys if key.key_id == row.key_id or len(signers[key.key_id]) < key.receipts_needed
         ]
     delivery = _send_schedule(
         context, schedule, manifest_of(row), alive, postpones=row.next_schedule is not None

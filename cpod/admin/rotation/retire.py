@@ -206,8 +206,8 @@ def _prepare_orders(
 
 def _list_unconfirmed(db: Connection, policy_id: str, keys: Sequence[Manifest]) -> list[Manifest]:
     """Those of the keys for which some store has not yet signed that no lease remains."""
-    signed = {(each.manifest, each.store) for each in audit_log.entries(db, policy_id, LeasesEnded).values()}
-    return [key for key in keys if any((key.digest(), place.store) not in signed for place in key.placements)]
+    signed = {(each.key_id, each.store) for each in audit_log.entries(db, policy_id, LeasesEnded).values()}
+    return [key for key in keys if any((key.key_id, place.store) not in signed for place in key.placements)]
 
 
 def _destroy_unrecorded_keys(
@@ -260,7 +260,7 @@ def _log_erasures(
     retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
     count = 0
     with catalog.read() as reading:
-        statements = audit_log.entries(reading, new.policy_id, Erasure).values()
+        statements = audit_log.entries(reading, new.policy_id, Erasure, naming=successor).values()
         logged = {statement.commitments[0] for statement in statements if statement.successor == successor}
         del statements  # They can be large.
         last_epoch = rotations.last_rotated_epoch(reading, new.policy_id)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self
 
 import rfc8785
@@ -12,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 MAX_DOCUMENT_BYTES = 32 * 2**20
+_MAX_REMEMBERED_LENGTH = 2**14
 
 Json = dict[str, Any]
 Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
@@ -83,7 +85,9 @@ class Statement(Document):
         return True
 
     def _signed_bytes(self) -> bytes:
-        return rfc8785.dumps(self.model_dump(mode="json", exclude={"signature"}))
+        members = self.model_dump(mode="json", exclude={"signature"})
+        text = json.dumps(members, ensure_ascii=False)
+        return _canonical_form(text) if len(text) <= _MAX_REMEMBERED_LENGTH else rfc8785.dumps(members)
 
 
 def public_hex(key: Ed25519PrivateKey) -> str:
@@ -103,6 +107,12 @@ def time_of(seconds: float) -> str:
 def seconds_of(moment: str) -> int:
     """The seconds since 1970 of a `Time`."""
     return int(datetime.fromisoformat(moment).timestamp())
+
+
+@lru_cache(maxsize=128)
+def _canonical_form(text: str) -> bytes:
+    """Remembered because it is slow, and every receipt of a key asks for the same manifest's and order's."""
+    return rfc8785.dumps(json.loads(text))
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> Json:
