@@ -17,7 +17,7 @@ A request ends without effect when it is rejected or cancelled, or when it lapse
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
@@ -253,5 +253,7 @@ def _finish_rotation(
         return result
     new = manifest_of(row)
     backup = archive.rotation_backup_path(context.home, new)
-    done = RotationResult(row.name, new, erased, backup if backup.exists() else None)
+    done = RotationResult(row.name, new, erased)
+    if backup.exists():
+        done = replace(done, backup=backup, notes=(f"Keep the backup that it made: {backup}",))
     return RotationPending(done, result.error)

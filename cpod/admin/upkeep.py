@@ -301,6 +301,7 @@ def _finish_erasures(context: AdminContext, report: UpkeepReport) -> None:
         if not erasure.is_due(db):
             return
     results = erasure.run_due_rotations(context, is_unattended=True)
+    report.done += [f"{result.policy}: {each}" for result in results for each in result.describe_backups()]
     stuck = [f"{result.policy}: {result.error}" for result in results if result.error]
     with context.catalog.read() as db:
         if stuck or erasure.is_due(db):

@@ -105,7 +105,7 @@ def prepare(live: Connection, backup: Connection, policy_id: str) -> int:
     add_rows(live, record_links, [tuple(row) for row in backup.execute(select(record_links))])
     if gaps := backup.execute(select(index_gaps).where(index_gaps.c.policy_id == policy_id)).all():
         search.add_gaps(live, [IndexGap(*gap) for gap in gaps])
-    return min([epoch, *(each - 1 for each in later)])
+    return min([epoch, *(int(each) - 1 for each in later)])
 
 
 def add_news(

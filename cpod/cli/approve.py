@@ -185,8 +185,8 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     if isinstance(result, RotationResult):
         if result.error:
             return f"{result.policy}: NOT FINISHED. {result.error}", result.error
-        saved = f" Older backups no longer open it. Keep {result.backup}." if result.backup else ""
-        return f"{result.policy}: rotated. Records erased for good: {result.erased:,}.{saved}", None
+        done = f"{result.policy}: rotated. Records erased for good: {result.erased:,}."
+        return "\n  ".join([done, *result.describe_backups(), *result.notes]), None
     if isinstance(result, operators.PublishedRoster):
         names = ", ".join(one.name for one in result.roster.operators)
         behind = [

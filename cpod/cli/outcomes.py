@@ -121,9 +121,9 @@ def rotation_text(result: "RotationResult") -> str:
         )
     if result.erased:
         lines.append(f"  Gone for good: the keys of {counted(result.erased, 'record')}.")
-    if result.backup:
-        lines.append(f"  Older backups no longer open this policy. Keep this one: {result.backup}")
-    lines += [f"  {note}" for note in result.notes]
+    if result.backup and not result.why_backups_die:
+        lines.append(f"  Older backups still work. A new one is {result.backup}")
+    lines += [f"  {note}" for note in (*result.describe_backups(), *result.notes)]
     if result.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")
     if result.is_unprovable:
@@ -140,7 +140,7 @@ def rotation_json(result: "RotationResult") -> dict[str, object]:
         "key": key and key.model_dump(include={"generation", "key_id", "algorithm", "k", "n"}),
         "erased": result.erased,
         "backup": result.backup and str(result.backup),
-        "notes": result.notes,
+        "notes": [*result.why_backups_die, *result.notes],
         "unsigned": result.unsigned,
         "obstacle": result.error,
     }

@@ -13,7 +13,7 @@ class RotationResult:
     policy: str
     manifest: Manifest | None = None  # The generation now in use. None if the rotation failed outright.
     erased: int = 0  # How many records are now gone for good.
-    backup: Path | None = None  # Made only if older backups die with the old key. `notes` says why they do.
+    backup: Path | None = None  # An erasure's rotation makes one only if older backups die.
     unsigned: tuple[str, ...] = ()  # Stores that have not yet signed a receipt for the old key.
     error: str | None = None  # Why the rotation is not finished.
     is_unprovable: bool = False  # An old key lost too many fragments for its destruction to be shown.
@@ -21,4 +21,14 @@ class RotationResult:
     # The new key is in use, and the old one is kept until operators approve its destruction.
     awaits_approval: bool = False
     is_unpublished: bool = False  # Too few stores took the keyring, so nothing was destroyed.
+    why_backups_die: tuple[str, ...] = ()  # Empty if backups from before the rotation still open the policy.
     notes: tuple[str, ...] = ()
+
+    def describe_backups(self) -> list[str]:
+        """What the administrator must know about older backups, in sentences. Mostly nothing."""
+        if not self.why_backups_die:
+            return []
+        return [
+            f"Older backups no longer open this policy. Keep this one: {self.backup}",
+            *self.why_backups_die,
+        ]

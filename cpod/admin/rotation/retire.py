@@ -64,13 +64,17 @@ def retire_old_keys(
     old: Sequence[Manifest],
     new: Manifest,
     check_new_key: Callable[[], None],
+    *,
+    always_back_up: bool,
 ) -> RotationResult:
     """Destroys every generation before `new`, and any key that a crashed rotation left at the stores.
 
     Call it once no proxy uses an old generation. `check_new_key` must raise unless the new key can be used.
     """
     for _ in range(_MAX_ROUNDS):
-        result = _destroy_other_keys(context, rotation, old, new, check_new_key)
+        result = _destroy_other_keys(
+            context, rotation, old, new, check_new_key, always_back_up=always_back_up
+        )
         if result.error:
             break
         # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
@@ -95,6 +99,8 @@ def _destroy_other_keys(
     old: Sequence[Manifest],
     new: Manifest,
     check_new_key: Callable[[], None],
+    *,
+    always_back_up: bool,
 ) -> RotationResult:
     check_new_key()
     with context.catalog.read() as db:
@@ -113,9 +119,8 @@ def _destroy_other_keys(
         approval_queue.raise_if_unapproved(each.pending for each in (for_old, for_unrecorded) if each)
     except ApprovalNeeded as needed:
         return RotationResult(new.policy, new, error=" ".join(map(str, needed.waiting)), awaits_approval=True)
-    notes = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
-    if notes:
-        _make_rotation_backup(context, new)
+    why_backups_die = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
+    backup = _make_rotation_backup(context, new) if why_backups_die or always_back_up else None
     check_new_key()
 
     # The orders are logged only after the backup, because upkeep carries out any order that it finds there.
@@ -137,16 +142,15 @@ def _destroy_other_keys(
     # The old flat pages tell a retry that it has to renew the backup.
     _prune(PacedCatalog(context.catalog), rotation, old, [] if errors else pages.superseded)
 
-    if pages.missing:
-        notes.append(adopt.describe_missing_pages(new.policy, len(pages.missing)))
-    backup = archive.rotation_backup_path(context.home, new)
+    notes = [adopt.describe_missing_pages(new.policy, len(pages.missing))] if pages.missing else []
     return RotationResult(
         new.policy,
         new,
-        backup=backup if backup.exists() else None,
+        backup=backup,
         unsigned=_stores_without_receipt(keys, rotation.old_key_id),
         error=" ".join(errors) or None,
         is_unprovable=any(key.is_unprovable for key in keys),
+        why_backups_die=tuple(why_backups_die),
         notes=tuple(notes),
     )
 

@@ -123,7 +123,7 @@ class _Rotator:
             unfinished = rotations.unfinished_rotation(db, _live_policy(db, self._name).id)
         resumed = None
         if unfinished and unfinished.phase == RotationPhase.SWITCHED:
-            resumed = self._retire(unfinished)
+            resumed = self._retire(unfinished, only_if_due=only_if_due)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
             is_due = self._is_due(db, policy, stuck=unfinished if resumed and resumed.error else None)
@@ -142,7 +142,7 @@ class _Rotator:
         try:
             with self._leases:
                 rotation = self._switch_to_new_key()
-            result = self._retire(rotation)
+            result = self._retire(rotation, only_if_due=only_if_due)
         except Unavailable as outage:
             if resumed and resumed.error:
                 return replace(resumed, error=f"{resumed.error} The next rotation waits too. {outage}")
@@ -228,15 +228,24 @@ class _Rotator:
             rotations.add_rotation(db, rotation)
         return rotation
 
-    def _retire(self, rotation: Rotation) -> RotationResult:
+    def _retire(self, rotation: Rotation, *, only_if_due: bool) -> RotationResult:
         with self._catalog.read() as db:
             epoch = current_epoch(db)
+            # Erasures are routine, and a backup of a large catalog would take longer than all the rest.
+            always_back_up = not (only_if_due and retire.has_pending_erasures(db, rotation.policy_id))
             generations = list_generations(db, self._cluster, _live_policy(db, self._name))
         new = next(key for key in generations if key.key_id == rotation.key_id)
         schedules.deliver_schedule(self._context, self._name)
         wait_for_proxies(self._catalog, epoch)
         old = generations[: new.generation - 1]
-        return retire.retire_old_keys(self._context, rotation, old, new, partial(self._check_new_key, new))
+        return retire.retire_old_keys(
+            self._context,
+            rotation,
+            old,
+            new,
+            partial(self._check_new_key, new),
+            always_back_up=always_back_up,
+        )
 
     def _check_new_key(self, new: Manifest) -> None:
         """Raises unless the stores still have the new key and, if it is sealed, it still has recipients."""

@@ -8,7 +8,9 @@ from sqlalchemy import select
 
 from cpod.admin.context import AdminContext
 from cpod.admin.lifecycle import revocation
-from cpod.catalog.tables import bindings, events, keks
+from cpod.catalog import records
+from cpod.catalog.refs import Binding
+from cpod.catalog.tables import events, keks
 from cpod.errors import CpodError
 from cpod.stores.cluster import KeyDestroyed, LeaseStatus
 from tests.support.vault import Vault
@@ -145,8 +147,7 @@ def test_a_proof_counts_records_and_names_no_record_or_other_customer(vault):
     rows = [("k1", "record-a", manifest), ("k2", "record-a", manifest), ("k3", "record-b", other)]
     with vault.catalog.write() as db:
         for key, record, owner in rows:
-            row = {"key_ref": key, "record_id": record, "policy_id": owner.policy_id, "object": "billing__c"}
-            db.execute(bindings.insert().values(row))
+            records.bind_keys(db, [Binding(key, record, owner.policy_id, "billing__c")])
     revocation.revoke(vault.context, ["billing", "globex-cards"])
     proof = vault.proof("billing")
     assert list(map(str, proof.completion.entry.coverage)) == ["Billing__c, 1 record: CardNumber__c, SSN__c"]

@@ -5,12 +5,13 @@ import itertools
 import sqlite3
 import threading
 from contextlib import closing
+from unittest import mock
 
 import pytest
 
 from cpod.admin.backup import archive
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.rotation import relabel
+from cpod.admin.rotation import relabel, retire
 from cpod.audit import log as audit_log
 from cpod.catalog import claims, rotation_rows
 from cpod.catalog.policies import get_policy, update_policy
@@ -161,7 +162,7 @@ def test_a_claim_made_across_the_switch_still_excludes_others(world, monkeypatch
 
 def test_an_erasure_asked_for_halfway_gets_a_rotation_of_its_own(world):
     world.erase(0)
-    with pytest.raises(Crash), crashing_at(5):
+    with pytest.raises(Crash), mock.patch.object(retire, "retire_old_keys", side_effect=Crash):
         world.rotate()
     world.copy_catalog()
     (outcome,) = world.erase(3, now=True).rotations
@@ -191,7 +192,7 @@ def test_with_one_key_per_wrap_an_old_catalog_is_an_outage_and_the_new_backup_wo
     world.write(VALUES)
     old = world.copy_catalog()
     outcome = world.erase(0, 3, now=True).rotations[0]
-    assert "keys_per_wrap" in outcome.notes[0]
+    assert "keys_per_wrap" in outcome.why_backups_die[0]
     assert world.ask(lambda db: db.exec_driver_sql("SELECT count(*), count(slots) FROM pages").one()) == (
         6,
         0,
