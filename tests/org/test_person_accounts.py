@@ -299,6 +299,85 @@ def test_a_shared_field_is_refused_where_salesforce_picks_the_record(stack):
     assert stack.places_holding(phone) == []
 
 
+def composite(stack, *writes):
+    parts = [
+        {"method": method, "url": f"{DATA}/sobjects/{path}", "referenceId": f"r{number}", "body": body}
+        for number, (method, path, body) in enumerate(writes)
+    ]
+    return stack.call("POST", "composite", json={"compositeRequest": parts})
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_an_upsert_follows_a_key_that_the_request_gives(stack, is_new):
+    for kind in ({"LastName": "Keyson"}, {"Name": "Keys Ltd"}):
+        key, phone = f"given-{next(NUMBERS)}", person()["Phone"]
+        if is_new:
+            first = ("POST", "Account", kind | {"ExternalId__c": key})
+        else:
+            first = ("PATCH", f"Account/{stack.create('Account', **kind)}", {"ExternalId__c": key})
+        assert composite(stack, first, ("PATCH", f"Account/ExternalId__c/{key}", {"Phone": phone})).ok
+        account = newest(stack, "Account")
+        if "Name" in kind:
+            assert stack.stored("Account", account)["Phone"] == phone
+        else:
+            assert_protected(stack, account, {"Phone": phone})
+
+
+def test_a_shared_field_is_not_sent_unless_the_account_is_shown_to_be_a_business(stack):
+    phone = {"Phone": person()["Phone"]}
+    assert stack.call("PATCH", "sobjects/Account/ExternalId__c/nobody", json=phone).status_code == 400
+    assert stack.call("POST", "sobjects/Account", json=phone).status_code == 400
+    business = stack.create("Account", Name="Handover", ExternalId__c="handed")
+    for earlier in (
+        [
+            ("PATCH", f"Account/{business}", {"ExternalId__c": None}),
+            ("POST", "Account", {"LastName": "Heir", "ExternalId__c": "HANDED"}),
+        ],
+        [("PATCH", f"Account/{business}", {"RecordTypeId": "012000000000001AAA"})],
+    ):
+        reply = composite(stack, *earlier, ("PATCH", "Account/ExternalId__c/handed", phone))
+        assert error_code(reply) == (400, "CPOD_UNSUPPORTED_REFERENCE")
+    assert stack.places_holding(phone["Phone"]) == []
+
+
+def test_a_waiting_upsert_protects_a_person_who_is_created_first(stack):
+    phone = person()["Phone"]
+    job = bulk.open_job(stack, "Account", "upsert", externalIdFieldName="ExternalId__c")
+    bulk.upload(stack, job, as_csv({"ExternalId__c": "overtaken", "Phone": phone}))
+    account = stack.create("Account", LastName="Quickson", ExternalId__c="overtaken")
+    bulk.close_job(stack, job)
+    assert len(bulk.saved(stack, job)) == 1
+    assert stack.read("Account", account)["Phone"] == phone
+    assert stack.places_holding(phone) == []
+    stored = stack.stored("Account", account)["Phone"]
+    erase(stack, "Account", account)
+    assert revealed(stack, stored) is None
+
+
+def test_a_persons_name_fails_only_its_own_record(stack):
+    name = person()["LastName"]
+    ids = stack.create("Account", LastName="Rowson"), stack.create("Account", Name="Before")
+    rows = [{"Id": ids[0], "Name": name}, {"Id": ids[1], "Name": "After"}]
+    job = bulk.ingest(stack, as_csv(*rows), "Account", "update")
+    assert [row["sf__Id"] for row in bulk.saved(stack, job)] == [ids[1]]
+    reply = stack.call("PATCH", "composite/sobjects", json={"records": list(map(typed, rows))})
+    assert [each["success"] for each in reply.json()] == [False, True]
+    assert stack.places_holding(name) == []
+
+
+def test_no_policy_is_chosen_by_a_record_that_the_request_replaces(customers):
+    sales = {"LastName": "Seller", "Department": "Sales"}
+    contact = customers.create("Contact", **sales)
+    given = ("PATCH", f"Contact/{contact}", {"ExternalId__c": "w1"})
+    reply = composite(
+        customers, given, ("PATCH", "Contact/ExternalId__c/w1", {"Department": "Support", "Phone": "1"})
+    )
+    assert error_code(reply) == (400, "CPOD_NO_POLICY")
+    assert "earlier part" in reply.text
+    created = ("POST", "Contact", sales | {"ExternalId__c": "w2"})
+    assert composite(customers, created, ("PATCH", "Contact/ExternalId__c/w2", sales | {"Phone": "2"})).ok
+
+
 def test_search_through_either_half(stack):
     values = person()
     account = stack.create("Account", **values)

@@ -20,6 +20,7 @@ from cpod.ids import short_id
 from cpod.policy import PolicySet
 from cpod.proxy.protect.encryption_plan import names_record_id
 from cpod.proxy.protect.inspection import inspect_match
+from cpod.proxy.protect.key_changes import find_key_givers
 from cpod.proxy.protect.record_lookup import RecordLookup
 from cpod.proxy.upstream.org_reader import OrgReader, OrgRecord
 from cpod.runtime.manager import KeyManager
@@ -39,12 +40,14 @@ from cpod.salesforce.person_accounts import (
 from cpod.salesforce.plan import FieldMatch, Operation, Plan, RecordEditor, RecordWrite
 from cpod.salesforce.schema import ObjectSchema
 
+_WITHHELD_NAME = "[withheld by cpod]"
+
 
 @dataclass(frozen=True, slots=True)
 class _Record:
     """What is known of the record that a write is for."""
 
-    # None if the org did not show it. Such a write is all but sure to fail, and must not fail in the clear.
+    # None if nothing shows its kind. Such a write is all but sure to fail, and must not go in the clear.
     is_person: bool | None
     own_id: str | None = None
     other_id: str | None = None
@@ -72,6 +75,7 @@ class OtherHalves:
     keys: KeyManager
     writes: list[RecordWrite] = field(default_factory=list)  # The client's, that were split.
     ids: dict[str, str] = field(default_factory=dict)  # By the id of the named half.
+    withheld_names: int = 0  # How many persons' names were replaced in the request.
 
     def find_saved_id(self, whole: RecordWrite, reply: Any) -> Any:
         saved = whole.find_saved_id(reply)
@@ -96,7 +100,8 @@ async def split_person_writes(plan: Plan, lookup: RecordLookup) -> tuple[Plan, O
     for object_name in sorted(OTHER_HALF):
         writes = [write for write in plan.writes if write.object_name.lower() == object_name]
         if writes and (schema := await describe_if_split(org, object_name, policies)):
-            split |= await _Splitter(schema, lookup, halves).split(writes)
+            splitter = _Splitter(schema, lookup, halves, is_single_write=plan.is_single_write)
+            split |= await splitter.split(writes, find_key_givers(plan.writes))
     if not split:
         return plan, None
     writes = [half for write in plan.writes for half in split.get(write, (write,))]
@@ -150,7 +155,7 @@ def _half_fields(schema: ObjectSchema) -> list[str]:
 
 def _read_record(schema: ObjectSchema, row: OrgRecord) -> _Record:
     if row.get(IS_PERSON) is not True:
-        return _Record(is_person=False)
+        return _Record(False, short_id(str(row["id"])))
     return _Record(True, short_id(str(row["id"])), short_id(str(row[ID_OF_OTHER_HALF[schema.name.lower()]])))
 
 
@@ -158,10 +163,17 @@ def _has_value(value: Any) -> bool:
     return bool(value.strip()) if isinstance(value, str) else value not in (None, False)
 
 
+def _fills(write: RecordWrite, field_name: str) -> bool:
+    return any(name.lower() == field_name and _has_value(value) for name, value in write.fields.items())
+
+
 class _Splitter:
     """Splits one plan's writes to one of the two objects."""
 
-    def __init__(self, schema: ObjectSchema, lookup: RecordLookup, halves: OtherHalves) -> None:
+    def __init__(
+        self, schema: ObjectSchema, lookup: RecordLookup, halves: OtherHalves, *, is_single_write: bool
+    ) -> None:
+        self._is_single_write = is_single_write
         self._schema, self._lookup, self._halves = schema, lookup, halves
         self._policies = policies = lookup.context.snapshot.policies
         self._object = schema.name.lower()
@@ -176,33 +188,97 @@ class _Splitter:
         )
         self._concerns = {*self._moved, *self._selectors, *(["name"] if self._guards_name else [])}
         self._split: dict[RecordWrite, list[HalfWrite]] = {}
+        self._records: dict[RecordWrite, _Record] = {}
+        self._upserted: dict[tuple[str, str], bool] = {}  # By key, whether an upsert creates a person.
+        # The ids, or the creators, of the accounts whose kind may have changed. None stands for any.
+        self._converted: set[str | RecordWrite | None] = set()
         self._new_records: dict[tuple[str, str] | None, int] = {}  # A number for each upsert's key.
 
-    async def split(self, writes: Sequence[RecordWrite]) -> Mapping[RecordWrite, Sequence[RecordWrite]]:
+    async def split(
+        self, writes: Sequence[RecordWrite], givers: Mapping[RecordWrite, Sequence[RecordWrite]]
+    ) -> Mapping[RecordWrite, Sequence[RecordWrite]]:
+        """`givers` has, for an upsert, the earlier writes that may give its key to a record."""
         if not (self._moved or self._guards_name):
             return {}
-        stored = await self._look_up([write for write in writes if self._is_concerned(write)])
-        records: dict[RecordWrite, _Record] = {}
-        upserted_persons: set[tuple[str, str]] = set()
+        concerned = {write for write in writes if self._is_concerned(write)}
+        if concerned:
+            concerned |= {giver for write in concerned for giver in givers.get(write, ())}
+            concerned |= set(filter(self._may_change_kind, writes))
+        stored = await self._look_up([write for write in writes if write in concerned])
         for write in writes:
-            if write in stored:
-                record = stored[write]
-            elif write.created_by in records:
-                record = records[write.created_by]
-            elif write.operation is Operation.CREATE or self._is_by_value(write):
-                key = self._upsert_key(write)
-                record = _Record(self._has_person_values(write) or key in upserted_persons)
-                if key and record.is_person:
-                    upserted_persons.add(key)
-            else:
-                self._check_tellable(write)
-                record = _Record(is_person=None)
-            records[write] = record
+            record = self._records[write] = self._tell_kind(write, stored.get(write), givers.get(write, ()))
+            if self._may_change_kind(write):
+                self._converted.add(record.own_id or write.created_by)
             self._split[write] = self._split_one(write, record)
         found = {each.own_id: each.other_id for each in stored.values() if each.own_id and each.other_id}
         self._halves.ids |= found
         await _link_halves(self._lookup.context.keys, self._object, found)
         return self._split
+
+    def _tell_kind(
+        self, write: RecordWrite, stored: _Record | None, givers: Sequence[RecordWrite]
+    ) -> _Record:
+        """Returns the record that a write is for. It is a business's only if something shows that."""
+        if self._is_by_value(write):
+            record = self._tell_by_key(write, stored, givers)
+        elif stored:
+            record = stored
+        elif write.created_by in self._records:
+            record = self._records[write.created_by]
+        elif write.operation is Operation.CREATE:
+            record = _Record(self._kind_created(write))
+        else:
+            if not (write.record_id or names_record_id(write)):
+                self._refuse_shared_values(write, "Send its id itself.")
+            record = _Record(is_person=None)
+        known_as = record.own_id or write.created_by
+        may_be_converted = known_as and not self._converted.isdisjoint((known_as, None))
+        if record.is_person is False and may_be_converted and not _fills(write, "name"):
+            self._refuse_shared_values(write, "Change its record type in a request of its own.")
+        return record
+
+    def _tell_by_key(
+        self, write: RecordWrite, stored: _Record | None, givers: Sequence[RecordWrite]
+    ) -> _Record:
+        key = self._upsert_key(write)
+        # A giver that is not among this object's writes sets the key through the other half of a person.
+        kinds = {self._records[each].is_person if each in self._records else True for each in givers}
+        if stored:
+            kinds.add(stored.is_person)
+        elif key in self._upserted:
+            kinds.add(self._upserted[key])
+        if self._has_person_values(write):
+            # If the key stays a business's, the write fails. If not, it creates a person.
+            record = stored if stored and stored.is_person else _Record(None if stored else True)
+        elif False in kinds and len(kinds) > 1:
+            self._refuse_shared_values(write, "This request gives its key to another record. Send its id.")
+            record = _Record(is_person=None)
+        elif kinds:
+            record = stored or _Record(kinds.pop() if len(kinds) == 1 else None)
+        else:
+            record = _Record(self._kind_created(write))
+        if key and not stored and record.is_person is not None:
+            self._upserted[key] = record.is_person
+        return record
+
+    def _kind_created(self, write: RecordWrite) -> bool | None:
+        """Whether the write would create a person account. None if it cannot create a record.
+
+        Such an upsert succeeds only on a record that appears before it runs, which may be a person's.
+        """
+        if self._has_person_values(write):
+            return True
+        if self._object == "contact":  # A person's contact is created only with her account.
+            return False if write.operation is Operation.CREATE or _fills(write, "lastname") else None
+        return False if _fills(write, "name") else None
+
+    def _may_change_kind(self, write: RecordWrite) -> bool:
+        """Whether the write may turn a business into a person, for which the record type goes alone."""
+        if self._object != "account" or write.operation is Operation.CREATE:
+            return False
+        filled = {name.lower() for name, value in write.fields.items() if _has_value(value)}
+        rest = filled - {"id", "ownerid", "currencyisocode", write.match and write.match.field_name.lower()}
+        return bool(rest) and rest <= {"recordtypeid", "recordtype"}
 
     def _is_concerned(self, write: RecordWrite) -> bool:
         names = [*write.fields, *([write.match.field_name] if write.match else [])]
@@ -230,16 +306,16 @@ class _Splitter:
             if _has_value(value) and (key := name.lower())
         )
 
-    def _check_tellable(self, write: RecordWrite) -> None:
-        """Refuses a value that is protected only in a person account, if Salesforce picks the record."""
-        if write.record_id or names_record_id(write) or self._has_person_values(write):
+    def _refuse_shared_values(self, write: RecordWrite, remedy: str) -> None:
+        """Refuses a value that is protected only in a person account, in a record of either kind."""
+        if self._has_person_values(write):
             return
         for name, value in write.fields.items():
             if name.lower() in self._moved and name.lower() not in self._protected and _has_value(value):
                 raise Refusal(
                     "CPOD_UNSUPPORTED_REFERENCE",
                     f"{self._schema.name}.{name} is protected in person accounts, and cpod cannot tell "
-                    "whether this record is one. Send its id itself.",
+                    f"whether this record is one. {remedy}",
                     fields=[name],
                 )
 
@@ -269,9 +345,7 @@ class _Splitter:
         """Returns the half that the client named, and then the other one if a policy may govern it."""
         names = {name: name.lower() for name in write.fields}
         filled = {names[name] for name, value in write.fields.items() if _has_value(value)}
-        if record.is_person and self._guards_name and "name" in filled:
-            message = "Unable to create/update fields: Name. A person account's name is made of its parts."
-            raise Refusal("INVALID_FIELD_FOR_INSERT_UPDATE", message, fields=["Name"])
+        withheld = self._withhold_name(write, record) if self._guards_name and "name" in filled else set()
         if write.match:
             filled.add(write.match.field_name.lower())
         given = {*names.values(), *filled}
@@ -283,7 +357,7 @@ class _Splitter:
             is_business=not record.is_person,
         )
         # A client that saves a whole business account sends the person's fields too, empty.
-        left_out = moved | ((given & self._moved) - self._protected - filled)
+        left_out = moved | withheld | ((given & self._moved) - self._protected - filled)
         own.fields = {name: value for name, value in write.fields.items() if names[name] not in left_out}
         own.created_by = creators[0] if creators else write.created_by
         if not (moved or (record.is_person and self._moved)):
@@ -298,9 +372,25 @@ class _Splitter:
         elif names_record_id(write):
             other.operation, other.record_id = Operation.UPDATE, record.other_id
         elif write.match:
-            other.match = self._match_by_link(write, self._other, record.own_id)
+            other.match = self._match_by_link(write, self._other, record.own_id if record.is_person else None)
         self._halves.writes.append(write)
         return [own, other]
+
+    def _withhold_name(self, write: RecordWrite, record: _Record) -> set[str]:
+        """Keeps a person's Name from Salesforce, and returns the fields that are thus dealt with.
+
+        Among several records it is replaced, so that Salesforce rejects this record and saves the others.
+        """
+        is_sure_to_fail = self._has_person_values(write) or (record.is_person and record.own_id)
+        if is_sure_to_fail and not self._is_single_write:
+            for name in [name for name in write.fields if name.lower() == "name"]:
+                write.editor[name] = _WITHHELD_NAME
+            self._halves.withheld_names += 1
+            return {"name"}
+        if is_sure_to_fail or record.is_person:
+            message = "Unable to create/update fields: Name. A person account's name is made of its parts."
+            raise Refusal("INVALID_FIELD_FOR_INSERT_UPDATE", message, fields=["Name"])
+        return set()
 
     def _goes_to_other_half(self, name: str, record: _Record, filled: Set[str]) -> bool:
         if record.is_person is None:

@@ -74,7 +74,7 @@ class ProtectionResult:
 
     encrypted: int = 0  # How many values were replaced by tokens.
     skipped: int = 0  # How many markers the client wrote back, which were left out.
-    rewritten: int = 0  # How many queries, look-ups and links were given tokens.
+    rewritten: int = 0  # How many queries, look-ups and links were given tokens, or names withheld.
     # The new keys, each with a write that has a token under it. The write's saved id is what binds the key.
     unbound: list[tuple[RecordWrite, RecordKey]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)  # Exclusive ones, to drop once the write is over.
@@ -149,7 +149,7 @@ async def protect(plan: Plan, context: RequestContext, *, allow_terms: bool = Fa
         except Exception:
             drop_claims(result, context.keys)
             raise
-    result.rewritten = len(parts.lookups) + len(parts.queries)
+    result.rewritten = len(parts.lookups) + len(parts.queries) + (halves.withheld_names if halves else 0)
     result.partly_searched = lookup.partly_searched
     return result
 

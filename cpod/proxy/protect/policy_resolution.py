@@ -32,7 +32,7 @@ def given_selectors(write: ProtectedWrite, policies: PolicySet) -> dict[str, str
         elif deferred[key]:  # It is the id of a record that this request creates, which no `when` can name.
             given[key] = None
         else:
-            raise _undecidable(write, f"{name} comes from a reference. Send its value")
+            raise undecidable(write, f"{name} comes from a reference. Send its value")
     return given
 
 
@@ -44,7 +44,7 @@ def links_to_selectors(
         field = write.schema.parents.get(name.lower()) if isinstance(value, dict) else None
         if field and field.name.lower() in policies.selectors(write.object_name):
             if name.lower() in write.planned.deferred_fields:
-                raise _undecidable(write, f"{name} comes from a reference. Send its value")
+                raise undecidable(write, f"{name} comes from a reference. Send its value")
             yield field, value
 
 
@@ -159,7 +159,7 @@ def _check_selectors_known(target: WriteTarget, policies: PolicySet, name: str) 
         if field and (field.writable and not field.has_default if target.is_new else target.is_found):
             continue
         if any(selector in rule.when for rule in policies.kinds_of_rule(write.object_name, name)):
-            raise _undecidable(write, f"that depends on {field.name if field else selector}. Send it too")
+            raise undecidable(write, f"that depends on {field.name if field else selector}. Send it too")
 
 
 def _check_move_is_complete(
@@ -205,6 +205,6 @@ def _canonical_text(value: Any, field: FieldSchema | None) -> str | None:
     return canonical_value(text, field) if text and field else text
 
 
-def _undecidable(write: ProtectedWrite, cause: str) -> Refusal:
+def undecidable(write: ProtectedWrite, cause: str) -> Refusal:
     message = f"cpod cannot tell which policy governs this {write.schema.name}: {cause}."
     return Refusal("CPOD_NO_POLICY", message)

@@ -8,11 +8,13 @@ from cpod.errors import Refusal
 from cpod.policy import PolicySet
 from cpod.proxy.protect import policy_resolution
 from cpod.proxy.protect.inspection import ProtectedWrite
+from cpod.proxy.protect.key_changes import find_key_givers
 from cpod.proxy.protect.record_lookup import RecordLookup, SeveralMatches
 from cpod.proxy.protect.write_target import RecordStatus, WriteTarget
 from cpod.proxy.upstream.org_reader import OrgRecord
 from cpod.salesforce import values
 from cpod.salesforce.jsonbody import dig
+from cpod.salesforce.person_accounts import whole_write
 from cpod.salesforce.plan import Plan
 from cpod.salesforce.schema import ObjectSchema
 
@@ -36,7 +38,29 @@ async def find_targets(
         await _resolve_links_to_selectors(targets, lookup)
     for (_, key_name), group in _group_for_lookup(targets, policies).items():
         await _look_up(group, key_name, plan, lookup)
+    if upserts := [
+        each for each in targets if each.write.planned.match and policies.selectors(each.write.object_name)
+    ]:
+        _check_keys_stay(upserts, targets, plan)
     return targets
+
+
+def _check_keys_stay(upserts: Sequence[WriteTarget], targets: Sequence[WriteTarget], plan: Plan) -> None:
+    """Refuses an upsert whose policy was chosen by one record, if the request gives its key to another."""
+    givers = find_key_givers(list(dict.fromkeys(map(whole_write, plan.writes))))
+    by_write = {(whole_write(each.write.planned), each.write.object_name): each for each in targets}
+    for upsert in upserts:
+        for giver in givers.get(whole_write(upsert.write.planned), ()):
+            earlier = by_write.get((giver, upsert.write.object_name))
+            if upsert.is_found:
+                giver_id = earlier.stored.get("id") if earlier and earlier.is_found else giver.record_id
+                agrees = giver_id == upsert.stored["id"]
+            else:
+                agrees = bool(earlier and earlier.is_new and earlier.given == upsert.given)
+            if not agrees and upsert.status is not RecordStatus.NOT_LOOKED_UP:
+                raise policy_resolution.undecidable(
+                    upsert.write, "an earlier part of the request gives its key to a record. Send its id"
+                )
 
 
 async def _resolve_links_to_selectors(targets: Sequence[WriteTarget], lookup: RecordLookup) -> None:
