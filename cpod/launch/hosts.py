@@ -36,6 +36,9 @@ class GuardedHosts:
 
     names: tuple[str, ...]
     local_ports: tuple[int, ...]
+    plain_origin: str | None = (
+        None  # An upstream on this machine that has no TLS, as `cpod sandbox` has none.
+    )
 
     @classmethod
     def of_origins(cls, origins: Iterable[str]) -> Self:
@@ -44,6 +47,7 @@ class GuardedHosts:
         return cls(
             tuple(url.hostname or "" for url in urls if url not in local),
             tuple(url.port or (443 if url.scheme == "https" else 80) for url in local),
+            next((url.geturl() for url in local if url.scheme == "http"), None),
         )
 
     def with_address(self, host: str, port: int) -> Self:

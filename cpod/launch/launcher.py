@@ -100,10 +100,10 @@ async def _run(
             proxy = HttpProxy("127.0.0.1", await stack.enter_async_context(serving(proxy, "127.0.0.1", 0)))
         if proxy.credentials is None and (token := os.environ.get(TOKEN_VARIABLE, "").strip()):
             proxy = replace(proxy, credentials=f"{PROXY_USER}:{token}")
-        router = Router(proxy, setup.hosts, os.environ, warn)
+        router = Router(proxy, setup.hosts, setup.ca_file, os.environ, warn)
         address = await stack.enter_async_context(router.serving())
         variables = client_variables(os.environ, address, routed, setup.ca_file, setup.folder)
         code = await run_child(command, applied(variables, os.environ), umask)
-    if not router.has_requested:
+    if not (router.has_requested or router.has_refused):
         warn(_NO_REQUEST_IN_TUNNEL if router.has_connected else _NO_REQUEST)
     return code

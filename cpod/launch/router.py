@@ -1,14 +1,17 @@
 """The HTTP proxy that `cpod run` gives its command, on loopback.
 
 It passes connections to guarded hosts on to cpod. All others go where they would have gone without it: to the
-company proxy, or straight to the host. It never opens TLS, so it sees host names and nothing else.
+company proxy, or straight to the host. It never opens a client's TLS, so it sees host names and nothing else.
+Only a plain request to a plain upstream on this machine passes it in the clear, and goes to cpod by TLS.
 """
 
 import asyncio
 import re
+import ssl
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -95,11 +98,14 @@ class Router:
         self,
         cpod: HttpProxy,
         hosts: GuardedHosts,
+        ca_file: Path,
         environment: Mapping[str, str],
         warn: Callable[[str], None],
     ) -> None:
         self.has_connected = False  # Whether cpod accepted a tunnel.
         self.has_requested = False  # Whether a request went through one.
+        self.has_refused = False  # Whether a request that may be Salesforce's was turned away.
+        self._ca_file = ca_file
         self._cpod = cpod
         self._hosts = hosts
         self._environment = environment
@@ -127,13 +133,16 @@ class Router:
     async def _serve(self, client: Streams) -> None:
         reader, writer = client
         with closing(writer), ExitStack() as cleanup, suppress(*_FAILURES):
+            is_for_cpod = True
             try:
                 request = _Request.parse(await _read_head(reader))
                 if self._hosts.includes(request.host, request.port) or self._is_cpod(request):
                     await self._to_cpod(request, client, cleanup)
                 else:
+                    is_for_cpod = False
                     await self._to_other_host(request, client, cleanup)
             except Refusal as refusal:
+                self.has_refused |= is_for_cpod
                 self._warn_once(refusal.message)
                 writer.write(refusal_bytes(refusal))
 
@@ -144,8 +153,8 @@ class Router:
 
     async def _to_cpod(self, request: _Request, client: Streams, cleanup: ExitStack) -> None:
         if not request.is_connect:
-            message = f"cpod refused a request to {request.host}, because it used http and not https."
-            raise Refusal("CPOD_TLS_REQUIRED", message, status=403)
+            await self._to_plain_upstream(request, client, cleanup)
+            return
         server = await _connect(self._cpod.host, self._cpod.port, "cpod", cleanup)
         reply = ESTABLISHED
         if not self._is_cpod(request):
@@ -155,6 +164,7 @@ class Router:
         if reply.startswith(b"HTTP/1.1 200"):
             self.has_connected = True
         else:
+            self.has_refused = True
             self._warn_once(_explain_refusal(request, reply))
         detector = _RequestDetector()
 
@@ -162,6 +172,26 @@ class Router:
             self.has_requested = self.has_requested or detector.finds_request(chunk)
 
         await _relay(client, server, watch)
+
+    async def _to_plain_upstream(self, request: _Request, client: Streams, cleanup: ExitStack) -> None:
+        """Opens a tunnel to cpod on the client's behalf, and sends its plain request through that."""
+        upstream = urlsplit(self._hosts.plain_origin or "")
+        if not (upstream.hostname and is_loopback(request.host) and request.port == (upstream.port or 80)):
+            message = f"cpod refused a request to {request.host}, because it used http and not https."
+            raise Refusal("CPOD_TLS_REQUIRED", message, status=403)
+        authority = upstream.netloc if upstream.port else f"{upstream.netloc}:443"
+        credentials = [each for each in request.headers if each.lower().startswith("proxy-authorization:")]
+        connect = replace(request, method="CONNECT", target=authority, headers=credentials)
+        server = await _connect(self._cpod.host, self._cpod.port, "cpod", cleanup)
+        server[1].write(connect.head_for(_lent_to(client, self._cpod)))
+        if not (reply := await _read_head(server[0])).startswith(b"HTTP/1.1 200"):
+            raise Refusal("CPOD_HOST_REFUSED", _explain_refusal(request, reply), status=403)
+        self.has_connected = True
+        context = ssl.create_default_context(cafile=self._ca_file)
+        await server[1].start_tls(context, server_hostname=upstream.hostname)
+        self.has_requested = True
+        server[1].write(request.head_for(None))
+        await _relay(client, server, lambda _: None)
 
     async def _to_other_host(self, request: _Request, client: Streams, cleanup: ExitStack) -> None:
         scheme = "https" if request.is_connect else "http"
@@ -233,4 +263,5 @@ async def _copy(
             writer.write(chunk)
             await writer.drain()
     with suppress(OSError):
-        writer.write_eof()
+        if writer.can_write_eof():  # TLS cannot.
+            writer.write_eof()

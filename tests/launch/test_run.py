@@ -16,7 +16,7 @@ from cpod.sandbox import oauth
 from tests.support.company_proxy import SITE
 from tests.support.named_org import deployed_by_name, environment, proxy_url
 from tests.support.paths import ROOT
-from tests.support.stack import CONTACTS, DATA
+from tests.support.stack import CONTACTS, DATA, deployed
 
 CONNECT = """
 import os, socket, sys
@@ -110,6 +110,19 @@ def test_no_other_name_of_salesforce_and_no_plain_http_gets_past(org, company):
     done = org.cpod("run", sys.executable, "-c", CONNECT, *requests, env=variables)
     assert (done.stdout.split(), company.asked) == (["403"] * 4, [])
     assert "cpod refused a connection to other.my.salesforce.com:443" in done.stderr
+    assert "went around" not in done.stderr
+
+
+def test_a_plain_upstream_on_loopback_is_called_by_its_own_url(tmp_path):
+    with deployed(tmp_path, CONTACTS) as stack:
+        done = stack.cpod(
+            *("run", "--", "curl", "-sf", f"{stack.upstream_url}{DATA}/sobjects/Contact"),
+            *("-H", f"Authorization: Bearer {stack.sandbox.token}", "-H", "Content-Type: application/json"),
+            *("-d", json.dumps({"LastName": "Plain", "Email": "plain@example.com"})),
+            env=environment(),
+        )
+        assert stack.read("Contact", json.loads(done.stdout)["id"])["Email"] == "plain@example.com"
+        assert (stack.places_holding("plain@example.com"), done.stderr) == ([], "")
 
 
 @pytest.mark.parametrize("is_private", [True, False])
