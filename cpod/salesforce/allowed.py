@@ -91,11 +91,12 @@ def parameter_refusal(method: str, path: str, name: str, value: str, *, has_rout
     return _refusal(code, reason, entry, status, route=shape, parameter=shown)
 
 
-def header_refusal(name: str, *, is_documented: bool = False) -> Refusal:
-    """The refusal of a header that cpod does not know, or of a documented one with this value."""
-    shown = name.lower() if is_documented else header_shape(name)
+def header_refusal(name: str, *, form: str = "") -> Refusal:
+    """The refusal of a header that cpod does not know, or of a documented one that lacks its `form`."""
+    shown = name.lower() if form else header_shape(name)
     subject = "A header" if shown == HIDDEN else f"The header `{shown}`"
-    reason = f"{subject} is unknown or has a form that could hold a protected value."
+    fault = f"must be {form}. Anything else" if form else "is unknown or has a form that"
+    reason = f"{subject} {fault} could hold a protected value."
     return _refusal("CPOD_UNKNOWN_HEADER", reason, f"header {shown}", 400, header=shown)
 
 
@@ -110,6 +111,8 @@ def _refusal(code: str, reason: str, entry: str | None, status: int, **logged: s
     if entry is None:
         message = f"{reason} No entry of `allow` covers it, because it writes records."
         return Refusal(code, message, status=status, logged=logged)
+    if HIDDEN in entry:
+        reason += " In the entry below, the real word can take the place of a `*`, which allows less."
     message = f"{reason} To send it to Salesforce unchecked, add this to cpod.yaml: allow: ['{entry}']"
     return Refusal(code, message, status=status, logged={**logged, "allow": entry})
 

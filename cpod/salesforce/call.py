@@ -17,6 +17,13 @@ METHOD_PARAMETER = "_HttpMethod"
 _DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:$|[/\\;])")
 _UNSENDABLE = re.compile("[#\x00-\x20\x7f\ud800-\udfff]")
 _MAX_PARAMETERS = 100
+# jQuery and others add the time under this name. It is left out, since it cannot be told from a phone number.
+_CACHE_BUSTER = "_"
+_FORMAT_SUFFIX = re.compile(r"(/services/data\b.*)\.(?:json|xml)", re.IGNORECASE)
+_TAKING_SUFFIX = (
+    *(RestKind.READ, RestKind.QUERY, RestKind.TOOLING_QUERY),
+    *(RestKind.SEARCH, RestKind.SEARCH_BY_PARAMETERS),
+)
 _NO_ARGUMENTS = next(re.finditer("", ""))
 
 
@@ -67,16 +74,25 @@ def resolve_call(method: str, target: str, allowed: Allowed = NOTHING) -> ApiCal
     found = find_route(method, path) or find_general_route(method, path)
     if (found is None or found[0].kind in ALLOWABLE) and allowed.has_route(method, path):
         return ApiCall(method, ALLOWED_ROUTE, path, query, _NO_ARGUMENTS, parameters, pairs, allowed)
+    found = found or _find_read_with_suffix(method, path)
     if found is None:
         raise route_refusal(method, path)
     route, arguments = found
-    if not parameters.keys().isdisjoint(route.dropped):
-        pairs = [pair for pair in pairs if pair[0] not in route.dropped]
+    dropped = (*route.dropped, _CACHE_BUSTER)
+    if not parameters.keys().isdisjoint(dropped):
+        pairs = [pair for pair in pairs if pair[0] not in dropped]
         parameters, query = dict(pairs), urlencode(pairs)
     call = ApiCall(method, route, path, query, arguments, parameters, pairs, allowed)
     if pairs:
         check_parameters(call, [pair for pair in pairs if pair[0] != METHOD_PARAMETER])
     return call
+
+
+def _find_read_with_suffix(method: str, path: str) -> tuple[Route, re.Match[str]] | None:
+    """Finds the route of a read whose path ends in `.json` or `.xml`, which choose the reply's format."""
+    stem = _FORMAT_SUFFIX.fullmatch(path) if method in ("GET", "HEAD") else None
+    found = find_route(method, stem[1]) if stem else None
+    return found if found and found[0].kind in _TAKING_SUFFIX else None
 
 
 def check_parameters(call: ApiCall, pairs: Collection[tuple[str, str]]) -> None:

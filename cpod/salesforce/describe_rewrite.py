@@ -20,7 +20,9 @@ from cpod.salesforce.xmlbody import Element, local_name
 # The flags by which a describe says what a query can do with a field.
 ABILITIES = frozenset({"filterable", "sortable", "groupable", "aggregatable", "idLookup"})
 _KEPT_BY_SEARCH = frozenset({"filterable", "idLookup"})
-_DESCRIBE = re.compile(r"(?<!/tooling)/sobjects/(\w+)/describe/?(?:\?.*)?\Z", re.IGNORECASE | re.ASCII)
+_DESCRIBE = re.compile(
+    r"(?<!/tooling)/sobjects/(\w+)/describe(?:/|\.json|\.xml)?(?:\?.*)?\Z", re.IGNORECASE | re.ASCII
+)
 # XML does not show which members of a describe are lists, numbers or booleans.
 _XML_LISTS = ("fields", "childRelationships", "referenceTo")
 _XML_NUMBERS = ("length", "byteLength")

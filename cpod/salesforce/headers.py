@@ -97,7 +97,7 @@ def for_upstream(headers: dict[str, str], allowed: Allowed, *, everything: bool 
 def _check_idempotency_key(value: str, allowed: Allowed) -> None:
     """Refuses a key that is not a UUID, as Salesforce asks for. A client may have made it from a value."""
     if not (_UUID.fullmatch(value) or allowed.has_header(IDEMPOTENCY_KEY)):
-        raise header_refusal(IDEMPOTENCY_KEY, is_documented=True)
+        raise header_refusal(IDEMPOTENCY_KEY, form="a UUID")
 
 
 def effective_method(method: str, headers: dict[str, str]) -> str:

@@ -24,6 +24,14 @@ def check(line):
 
 WITHOUT_VALUES = """
 GET query?explain=ID
+GET /00OD0000001ZbP7MAK?export=1&enc=UTF-8&xf=csv&isdtp=p1
+GET /servlet/servlet.FileDownload?file=ID
+GET /servlet/servlet.ImageServer?id=ID&oid=ID
+GET /sfc/servlet.shepherd/version/download/ID
+GET /services/wsdl/partner
+GET /services/data.json
+GET sobjects/Account/ID.xml?fields=Name
+GET sobjects/Account/describe.json
 GET tooling/query?q=SELECT+Id+FROM+ApexClass&columns=true
 GET sobjects/Account/describe/namedLayouts/Compact_View
 GET sobjects/Account/describe/compactLayouts/primaryPersonAccount
@@ -170,3 +178,13 @@ def test_too_many_parameters_are_reported_as_such():
     with pytest.raises(Refusal, match="more than 100 parameters") as refused:
         check("GET limits?" + "&".join(["verbose=true"] * 101))
     assert refused.value.code == "CPOD_TOO_LARGE"
+
+
+def test_a_cache_buster_is_left_out_and_a_query_with_a_suffix_is_still_checked():
+    assert resolve_call("GET", "/services/data/v62.0/limits?_=1700000000").query == ""
+    assert len(check("GET query.json?q=SELECT+Id+FROM+Account&_=1700000000").queries) == 1
+
+
+def test_a_report_export_takes_no_filter_and_the_refusal_explains_its_star():
+    with pytest.raises(Refusal, match="the real word can take the place"):
+        check("GET /00OD0000001ZbP7MAK?export=1&pv0=Smith")

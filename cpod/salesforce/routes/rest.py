@@ -44,6 +44,14 @@ _RELEVANT = {"sobjects": NAMES, "lastUpdatedId": r"[\w-]*", "*.lastUpdatedId": r
 _SUBRESOURCES = "describe|layouts|compactLayouts|approvalLayouts|namedLayouts|listviews|quickActions"
 _WORD_AND_IDS = rf"[a-z][a-z_-]*(/{CERTAIN_IDS})*"
 _BLOBS = "Body|VersionData|LogFile|ContentData|Binary|Document"
+# A report as it was saved. `pv0` and the like set its filters, so they are left out on purpose.
+_REPORT_EXPORT = {
+    **dict.fromkeys(("export", "csv", "excel", "details"), "[01]?|yes|no|true|Export"),
+    "enc": r"UTF-8|ISO-8859-1",
+    "xf": "csv|localecsv",
+    "isdtp": "p1|vw|nv|mn|lt",
+}
+_FILE = {"file": CERTAIN_IDS, "lastMod": r"\d{10}000"}
 SEARCH_OPTIONS = {
     **dict.fromkeys(("defaultLimit", "overallLimit", "offset"), r"\d+"),
     **dict.fromkeys(("spellCorrection", "updateTracking", "updateViewStat"), FLAG),
@@ -136,4 +144,9 @@ ROUTES = (
     # Any other resource, named by one word and perhaps record ids. A longer path could spell out a value.
     Route("GET HEAD DELETE", f"{{data}}/{_WORD_AND_IDS}", RestKind.READ, OPTIONS),
     Route("GET HEAD DELETE", f"/services/apexrest/{_WORD_AND_IDS}", RestKind.READ, COUNTS),
+    Route("GET", f"/(?=00O){ID}", RestKind.READ, _REPORT_EXPORT),
+    Route("GET HEAD", r"/servlet/servlet\.(FileDownload|ImageServer)", RestKind.FILE, _FILE),
+    Route("GET HEAD", "/servlet/rtaImage", RestKind.FILE),
+    Route("GET HEAD", rf"/sfc/servlet\.shepherd/(version|document)/download(/{ID})+", RestKind.FILE),
+    Route("GET", "/services/wsdl/(partner|enterprise|metadata|tooling|apex|class/{name})", RestKind.FILE),
 )

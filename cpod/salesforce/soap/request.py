@@ -146,7 +146,7 @@ def _check_header(header: Element, allowed: Allowed) -> None:
         return
     try:
         if name not in grammar.HEADERS:
-            raise xmlbody.malformed("The header is unknown, so it could hold a value.")
+            raise Refusal("CPOD_UNKNOWN_HEADER", "The header is unknown, so it could hold a value.")
         grammar.check_element(header, grammar.HEADERS[name])
     except Refusal as refusal:
         if name == "SessionHeader":

@@ -87,7 +87,7 @@ def test_a_record_that_could_be_read_two_ways_is_refused(stack, inner, code):
     ("call", "headers", "code"),
     [
         ("<sendEmail><to>PLANT</to></sendEmail>", "", "CPOD_ROUTE_REFUSED"),
-        ("<getUserInfo/>", "<Note>PLANT</Note>", "XML_PARSER_ERROR"),
+        ("<getUserInfo/>", "<Note>PLANT</Note>", "CPOD_UNKNOWN_HEADER"),
         (
             "<getUserInfo/>",
             "<SessionHeader><sessionId>PLANT</sessionId></SessionHeader>",
