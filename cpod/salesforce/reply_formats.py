@@ -44,6 +44,24 @@ def reply_format_for(content_type: str) -> ReplyFormat | None:
     return TextFormat() if media_type.startswith("text/") else None
 
 
+def without_deleted_words(gaps: list[bytes], values: ReplyValues) -> tuple[list[bytes], ReplyValues]:
+    """Takes out each deleted value that is the first part of a compound, together with the space after it.
+
+    Salesforce joins a name's parts by spaces, and leaves out those that are null.
+    """
+    if None not in values:
+        return gaps, values
+    kept_gaps, kept_values = gaps[:1], []
+    for index, (value, after) in enumerate(zip(values, gaps[1:], strict=True), 1):
+        is_before_token = after == b" " and index < len(values)
+        if value is None and (is_before_token or (after[:1] == b" " and kept_gaps[-1][-1:] in (b'"', b">"))):
+            kept_gaps[-1] += after[1:]
+        else:
+            kept_values.append(value)
+            kept_gaps.append(after)
+    return kept_gaps, kept_values
+
+
 class JsonFormat:
     """Escapes values for JSON strings.
 

@@ -154,3 +154,10 @@ def test_a_run_without_boundaries_is_neither_hoarded_nor_searched_again():
 
     asyncio.run(run())
     assert sum(searched) < 2 * 8_000_000
+
+
+def test_a_deleted_part_of_a_name_takes_its_space_with_it():
+    last = token("[deleted]")
+    names = [f"{DELETED} {last}", f"{DELETED} Lee", f"{DELETED} {DELETED}", f"Dr. {DELETED} {last}"]
+    assert json.loads(scan(JsonFormat, json.dumps(names))) == ["[deleted]", "Lee", None, "Dr. [deleted]"]
+    assert scan(CsvFormat, f"Id,Name\n1,{DELETED} {last}\n") == "Id,Name\n1,[deleted]\n"

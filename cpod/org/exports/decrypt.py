@@ -24,8 +24,9 @@ from sqlalchemy import Connection
 
 from cpod import logs
 from cpod.admin.context import AdminContext
-from cpod.catalog import records
+from cpod.catalog import copies, records
 from cpod.catalog.policies import owners_of_pages
+from cpod.catalog.refs import RecordRef
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 from cpod.errors import CpodError
@@ -38,6 +39,7 @@ from cpod.org.exports.row_filter import ExportScope, KnownToken, RowFilter, RowO
 from cpod.policy import Rule
 from cpod.runtime.decrypt import DecryptCounts, Decryptor, Requester
 from cpod.runtime.manager import KeyManager
+from cpod.salesforce.reply_formats import TextFormat, without_deleted_words
 from cpod.state.snapshot import PolicySnapshot
 
 BATCH_ROWS = 1000
@@ -208,8 +210,8 @@ class _DecryptJob:
         )
         values = iter(await self._decryptor.decrypt(found, self._report.values, requester))
         for cells, index, pieces in split:
-            pieces[1::2] = [next(values) or b"" for _ in pieces[1::2]]
-            cells[index] = b"".join(pieces).decode()
+            parts = without_deleted_words(pieces[::2], [next(values) for _ in pieces[1::2]])
+            cells[index] = TextFormat().insert_values(*parts).decode()
 
     def _escape_formulas(self, cells: list[str]) -> list[str]:
         """Counts the cells that a spreadsheet would run, and marks them as text unless `exact` is set."""
@@ -280,7 +282,11 @@ def _look_up_tokens(db: Connection, snapshot: PolicySnapshot, found: set[bytes])
         loaded = snapshot.by_id.get(owners.get(page_of(key_ref).decode(), ""))
         if loaded and (rule := loaded.rules_by_tag.get(full_tokens[token][tokens.ORIGIN_TAG])):
             known[token] = KnownToken(rule, bound.get(key_ref.decode()))
-    return known
+    holders = {
+        token: RecordRef(each.rule.object.lower(), each.record_id or "") for token, each in known.items()
+    }
+    halves = copies.other_halves(db, set(holders.values()))
+    return {token: each._replace(other_half=halves.get(holders[token])) for token, each in known.items()}
 
 
 @contextmanager

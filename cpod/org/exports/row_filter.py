@@ -10,12 +10,14 @@ from enum import Enum, auto
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
+from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError
 from cpod.files.csvfile import column_name
 from cpod.files.report import find_id_columns
 from cpod.ids import short_id
 from cpod.policy import Rule
 from cpod.policy.customers import belongs_to, comparable_customer
+from cpod.salesforce.person_accounts import twin_of
 from cpod.state.snapshot import PolicySnapshot
 
 _CHECKBOX = {"1": "true", "0": "false"}  # As a weekly export writes them.
@@ -26,6 +28,7 @@ class KnownToken(NamedTuple):
 
     rule: Rule
     record_id: str | None  # The record that its key is bound to, if any.
+    other_half: RecordRef | None = None  # Set if that record is a half of a person account.
 
 
 class RowOwnership(Enum):
@@ -111,17 +114,22 @@ class RowFilter:
         """
         if token.rule.when and self._selector_columns(token.rule.object.lower()):
             return False  # The row has the columns that `when` tests, and they did not match.
-        ids = {short_id(cells[index].strip()) for index in self._find_id_columns(token.rule.object)}
-        return token.record_id is not None and ids == {token.record_id}
+        half, name = token.other_half, token.rule.object
+        if half and self._ids_in(cells, half.object) == {half.id}:
+            return True
+        if not (self._find_id_columns(name) or (half and self._find_id_columns(half.object))):
+            raise CpodError(
+                f"{self._source}: has no Id column of {name} to tell whose each row is. Export its "
+                "ids too, or name their column with --id-column."
+            )
+        return token.record_id is not None and self._ids_in(cells, name) == {token.record_id}
+
+    def _ids_in(self, cells: Sequence[str], object_name: str) -> set[str | None]:
+        return {short_id(cells[index].strip()) for index in self._find_id_columns(object_name)}
 
     def _find_id_columns(self, object_name: str) -> list[int]:
         if object_name not in self._id_columns:
             self._id_columns[object_name] = find_id_columns(self._names, object_name, self._id_heading)
-        if not self._id_columns[object_name]:
-            raise CpodError(
-                f"{self._source}: has no Id column of {object_name} to tell whose each row is. Export its "
-                "ids too, or name their column with --id-column."
-            )
         return self._id_columns[object_name]
 
     def _matching_rules(self, object_name: str, cells: Sequence[str]) -> Iterator[Rule]:
@@ -142,13 +150,23 @@ class RowFilter:
         Returns None if the table lacks one of the object's selectors.
         """
         if object_name not in self._selectors:
-            names = self._policies.selectors(object_name)
+            headings = {
+                name: self._heading(object_name, name) for name in self._policies.selectors(object_name)
+            }
             self._selectors[object_name] = (
-                {name: (self._column_index(name), self._is_checkbox(object_name, name)) for name in names}
-                if names <= set(self._names)
+                {
+                    name: (self._column_index(heading), self._is_checkbox(object_name, name))
+                    for name, heading in headings.items()
+                }
+                if set(headings.values()) <= set(self._names)
                 else None
             )
         return self._selectors[object_name]
+
+    def _heading(self, object_name: str, name: str) -> str:
+        """Returns a field's heading. An export of accounts has a person's fields under their twins' names."""
+        twin = twin_of(object_name, name) if object_name == "contact" else None
+        return twin if twin and twin in self._names else name
 
     def _is_checkbox(self, object_name: str, name: str) -> bool:
         """Whether every `when` compares the field only with true or false."""

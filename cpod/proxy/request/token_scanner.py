@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from urllib.parse import unquote_to_bytes
 
 from cpod.crypto.tokens import MAX_TOKEN_BYTES, PATTERN
-from cpod.salesforce.reply_formats import ReplyFormat
+from cpod.salesforce.reply_formats import ReplyFormat, without_deleted_words
 
 Decrypt = Callable[[list[bytes]], Awaitable[Sequence[bytes | None]]]
 # One kind of escaping: a byte that all its escapes contain, and the function that undoes them.
@@ -60,7 +60,8 @@ class TokenScanner:
         if len(pieces) > 1 and (sent_tokens := self._sent_tokens()):
             pieces = _split_except(data, sent_tokens)
         found = pieces[1::2]
-        return self._format.insert_values(pieces[::2], await self._decrypt(found) if found else [])
+        values = await self._decrypt(found) if found else []
+        return self._format.insert_values(*without_deleted_words(pieces[::2], values))
 
 
 def tokens_in(request_parts: Iterable[bytes]) -> set[bytes]:
