@@ -19,6 +19,7 @@ CLIENT_SECRET = "sandbox-secret"  # noqa: S105
 PASSWORD = "sandbox-password"  # noqa: S105
 
 _JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+REFRESH_TOKEN = "sandbox-refresh-token"  # noqa: S105
 _GRANTS = ("password", "client_credentials", "authorization_code", "refresh_token", _JWT_BEARER)
 _FORM = "application/x-www-form-urlencoded"
 
@@ -45,7 +46,7 @@ class _AuthorizationServer:
     def __init__(self, org: Org) -> None:
         self._org = org
         self._codes: dict[str, User] = {}
-        self._refresh_tokens: dict[str, User] = {}
+        self._refresh_tokens: dict[str, User] = {REFRESH_TOKEN: org.default_user}
 
     async def authorize(self, request: web.Request) -> web.Response:
         """Redirect with a code, as if the default user had approved at once."""
