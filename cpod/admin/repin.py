@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import structlog
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import require_approval
@@ -14,8 +13,6 @@ from cpod.errors import CpodError, InvalidArgument
 from cpod.ids import short_id
 from cpod.state.pinned_org import Repin, agrees_with_setting, list_repins
 from cpod_keystore.protocol.statements import now
-
-log = structlog.get_logger()
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +51,6 @@ def repin(context: AdminContext, given_id: str, *, old_org_gone: bool = False) -
         pinned_org.replace_org(db, org_id)
         audit_log.append(db, None, context.cluster.identity.sign(approved))
         request_rows.remove_request(db, approved.subject(key))
-    log.info("org_repinned", org_id=org_id, old_org_id=old)
     return RepinResult(org_id, old)
 
 

@@ -47,7 +47,7 @@ def open_home(home: Path | None) -> "Home":
     from cpod import logs
     from cpod.home import Home
 
-    logs.configure()
+    logs.configure_for_command()
     return Home.open(home_path(home))
 
 

@@ -88,14 +88,15 @@ def doctor(
 
     opened = open_home(home)
     drafts = PolicyFiles(read_texts(files)).policies if files else []
-    report = None
+    report, routine_count = None, 0
     if live:
         out = out or Path(time.strftime("cpod-live-%Y%m%d-%H%M%S.json"))
         options = _live_options(opened, login, given or [], operator, key)
         report = _examine_live(opened, options, out, production=production, yes=yes)
         checks = report.checks()
         if report.stopped_by is None:
-            checks[:0] = examine_home(opened) + examine_org(opened, (), options.login)
+            set_up = examine_home(opened) + examine_org(opened, (), options.login)
+            checks, routine_count = set_up + checks, len(set_up)
     else:
         checks = examine_home(opened, drafts) + ([] if no_org else examine_org(opened, drafts, login))
     counts = Counter(check.level for check in checks)
@@ -105,8 +106,15 @@ def doctor(
         extra = {"live": report.result(__version__), "live_file": str(out)} if report else {}
         print_json({"passed": passed, "org_checked": not no_org, "checks": listed, **extra})
     else:
+        # Warnings about the set-up would bury what --live found, unless they decide the exit code.
+        routine = [
+            each for each in checks[:routine_count] if each.level in (Level.OK, Level.WARNING) and not strict
+        ]
         for check in checks:
-            _print_check(check)
+            if check not in routine:
+                _print_check(check)
+        if warned := [each.name for each in routine if each.level is Level.WARNING]:
+            print_text(f"\nWithout --live, `cpod doctor` shows the warnings about: {', '.join(warned)}.")
         totals = ", ".join(f"{counts[level]} {level}" for level in Level if counts[level])
         print_text(f"\n{len(checks)} checks: {totals}.{' The org was not checked.' if no_org else ''}")
         if report:

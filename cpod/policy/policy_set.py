@@ -143,6 +143,11 @@ class PolicySet:
         """The protected fields of an object, whether encrypted or forbidden."""
         return self._fields.get(object_name, frozenset())
 
+    def label(self, object_name: str, field: str) -> str:
+        """`Object.Field` for a message, in the letter case that a policy gives it."""
+        rules = self.rules_for(object_name, field)
+        return f"{rules[0].object}.{rules[0].field}" if rules else f"{object_name}.{field}"
+
     def rules_for(self, object_name: str, field: str) -> Sequence[Rule]:
         """Every policy's rule for a field."""
         return self._rules.get((object_name, field), ())

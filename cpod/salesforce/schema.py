@@ -137,3 +137,6 @@ class PolicyFields(Protocol):
         """The names of the protected fields, on any object."""
 
     def fields_of(self, object_name: str) -> Set[str]: ...
+
+    def label(self, object_name: str, field: str) -> str:
+        """`Object.Field` for a message, in the letter case that a policy gives it."""

@@ -41,7 +41,7 @@ def test_the_refusal_names_the_command_that_serves_the_new_org(org):
     command = re.search("`cpod (.*)`", read(org).json()[0]["message"])[1]
     assert command in org.cpod("scan", check=False).stderr
 
-    org.cpod(*command.split())
+    assert '"event"' not in org.cpod(*command.split()).stderr
     assert read(org).json()["LastName"] == "Thistlewood"
     assert json.loads(org.cpod("status", "--json").stdout)["policies"][0]["unscanned"]
     org.cpod("scan")

@@ -561,3 +561,30 @@ def test_the_contacts_when_and_access_rules_apply(customers):
     reply = customers.call("POST", "sobjects/Account", json=values | {"PersonDepartment": "Legal"})
     assert error_code(reply) == (400, "CPOD_NO_POLICY")
     assert customers.create("Account", Name="Acme", Phone="+1 800 4")
+
+
+@pytest.mark.parametrize("columns", [["Id", "Phone"], ["Id", "Phone", "PersonDepartment"]])
+def test_an_export_of_accounts_is_decrypted_for_one_policy(customers, tmp_path, columns):
+    ours, theirs = (
+        customers.stored(
+            "Account", customers.create("Account", LastName="Rowe", Phone=phone, PersonDepartment=team)
+        )
+        for phone, team in (("+1 555 ours", "Sales"), ("+1 555 theirs", "Support"))
+    )
+    rows = [
+        {name: row[name] for name in columns} for row in (ours, theirs, theirs | {"Phone": ours["Phone"]})
+    ]
+    source, out = tmp_path / "Account.csv", tmp_path / "out.csv"
+    source.write_text("\n".join(map(",".join, [columns, *(row.values() for row in rows)])))
+    done = customers.cpod("decrypt", source, "--out", out, "--policy", "sales", "--json", check=False)
+    assert json.loads(done.stdout)["doubtful_at"] == ["Account.csv:4"]
+    assert ("555 ours" in out.read_text(), theirs["Id"] in out.read_text()) == (True, False)
+
+
+def test_refusals_say_what_to_change_and_spell_names_as_the_policy_does(customers):
+    message = query(customers, "SELECT Id FROM Account WHERE IsPersonAccount = true AND Phone = 'x'").text
+    assert "(Contact.Phone)" in message and "search: true" in message and "IsPersonAccount" not in message
+    reply = customers.call("GET", "limits", headers={"Idempotency-Key": "order-123"})
+    assert "must be a UUID" in reply.text
+    reply = customers.call("POST", "graphql", json={"query": 'query @cached(key: "x") { __typename }'})
+    assert "@cached" in reply.text

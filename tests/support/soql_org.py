@@ -19,6 +19,9 @@ class Covered:
     def fields_of(self, object_name):
         return {name for owner, name in self._pairs if owner == object_name}
 
+    def label(self, object_name, field):
+        return f"{object_name}.{field}"
+
 
 class Org:
     """Remembers which objects were described."""

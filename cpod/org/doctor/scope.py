@@ -48,6 +48,9 @@ class DoctorScope:
     def fields_of(self, object_name: str) -> Set[str]:
         return self._encrypted.get(object_name, frozenset())
 
+    def label(self, object_name: str, field: str) -> str:
+        return self._labels.get((object_name, field), f"{object_name}.{field}")
+
     def schemas(self) -> list[ObjectSchema]:
         """Returns the schemas of the objects that the policies name and the org shows."""
         names = sorted({rule.object.lower() for rule in self.rules})

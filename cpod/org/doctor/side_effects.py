@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
+from itertools import chain
 
 from cpod.org.doctor.findings import DoctorFinding, collect_findings, unchecked, warning
 from cpod.org.doctor.scope import DoctorScope
@@ -130,11 +131,26 @@ def check_lead_conversion(scope: DoctorScope) -> Iterator[DoctorFinding]:
         remedy = "If the org uses leads, give this user access to them."
         yield unchecked("Lead", "The org does not show this user the object.", remedy)
         return
-    for source, object_name, target in _STANDARD_CONVERSION:
-        if source.lower() in lead.fields and object_name.lower() in scope.metadata.objects:
-            yield from _check_converted_field(scope, source, object_name, target)
-    for source, object_name, target in scope.metadata.lead_mappings():
-        yield from _check_converted_field(scope, source, object_name, target)
+    copied: dict[str, None] = {}
+    standard = (
+        (source, object_name, target)
+        for source, object_name, target in _STANDARD_CONVERSION
+        if source.lower() in lead.fields and object_name.lower() in scope.metadata.objects
+    )
+    named = {rule.origin for rule in scope.rules}
+    for source, object_name, field in chain(standard, scope.metadata.lead_mappings()):
+        if source.lower() in scope.fields_of("lead") and f"{object_name}.{field}".lower() in named:
+            copied[f"{object_name}.{field}"] = None
+        else:
+            yield from _check_converted_field(scope, source, object_name, field)
+    if copied:
+        yield warning(
+            "Lead",
+            f"Conversion copies tokens into {', '.join(copied)}, still under the lead's key. With a login, "
+            "erasing a converted contact erases its lead too. Without one, `cpod erase` misses a conversion "
+            "that no earlier command has noted.",
+            "Erase with a login, or run `cpod migrate` after conversions to give the copies their own keys.",
+        )
 
 
 def _check_converted_field(
@@ -149,13 +165,6 @@ def _check_converted_field(
             f"Conversion copies its token into {target}, which no policy protects. "
             "A client that saves that record writes the value back in the clear.",
             f"Protect {target} too.",
-        )
-    elif is_encrypted:
-        yield warning(
-            subject,
-            f"Conversion copies its token into {target}, still under the lead's key: erasing the "
-            f"{object_name} would leave it readable.",
-            "Run `cpod migrate` after conversions, which encrypts copies under their own record's key.",
         )
     elif target.lower() in named and subject.lower() not in named:
         problem = f"Conversion copies it into {target} in the clear, inside Salesforce."

@@ -270,8 +270,8 @@ def _check_unprotected_field(
         )
         raise Refusal(
             "CPOD_INDIRECT_WRITE",
-            f"{schema.name}.{field.name} may have the value of the protected {'.'.join(min(sources))}. "
-            f"{remedy}",
+            f"{schema.name}.{field.name} may have the value of the protected "
+            f"{policies.label(*min(sources))}. {remedy}",
             fields=[field.name],
         )
 
@@ -402,5 +402,5 @@ def _check_expansion(expansion: Expansion, policies: PolicySet, schemas: Schemas
     if sources:
         raise Refusal(
             "CPOD_UNSUPPORTED_REFERENCE",
-            f"A reference reads {'.'.join(min(sources))}, which is protected. Send the value itself.",
+            f"A reference reads {policies.label(*min(sources))}, which is protected. Send the value itself.",
         )

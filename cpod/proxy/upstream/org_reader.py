@@ -184,7 +184,7 @@ class OrgReader:
             if status == 200:
                 schema = await asyncio.to_thread(_parse_describe, body)
             else:
-                error = error_for_reply(status, body, f"describe {name}")
+                error = error_for_reply(status, body, f"describe {name.capitalize()}")
                 if status != 404 or not isinstance(error, SalesforceError):
                     raise error
         described = self._describes.known[self._cache_key(name)] = _CachedDescribe(schema, time.monotonic())

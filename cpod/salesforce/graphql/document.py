@@ -13,6 +13,7 @@ from graphql.language import ast
 
 from cpod.errors import Refusal
 from cpod.salesforce.jsonbody import Number, require_object, require_string
+from cpod.salesforce.shapes import name_shape
 
 MAX_LENGTH = 2_000_000
 MAX_LEXEMES = 50_000
@@ -143,7 +144,12 @@ class GraphqlDocument:
         for directive in node.directives or ():
             arguments = self.arguments(directive)
             if not arguments.keys() <= _DIRECTIVE_ARGUMENTS.keys():
-                raise unsupported_query("A directive has an argument that cpod does not know.")
+                unknown = name_shape(min(arguments.keys() - _DIRECTIVE_ARGUMENTS.keys()))
+                raise unsupported_query(
+                    f"The directive @{name_shape(directive.name.value)} has the argument `{unknown}`, which "
+                    "could hold a protected value. Leave it out. No entry of `allow` covers it, because "
+                    "GraphQL writes records."
+                )
             check_forms(arguments, _DIRECTIVE_ARGUMENTS)
 
     def selected_fields(

@@ -268,16 +268,19 @@ class _Guard:
         # Its words come from a literal, so a refusal names only what policies name.
         for path in set(formula_paths(formula.value)):
             if sources := self._protected_sources(path, scope, _FILTER):
-                raise _unsupported("A field in FORMULA", sources, "compute on", fields=())
+                raise _unsupported("A field in FORMULA", self._labels(sources), "compute on", fields=())
 
     def _check_field(self, field: FieldPath, scope: QueryScope, use: _Use, *, must_exist: bool) -> None:
         if sources := self._protected_sources(field.path, scope, use):
             is_fine_for_business = not self._protected_sources(field.path, scope, use, is_business=True)
-            if is_fine_for_business:
-                raise _only_for_business(field, sources, use.action)
-            raise _unsupported(field.name, sources, use.action, fields=(field.name,))
+            if is_fine_for_business and not self._is_person.get((scope, _parent_path(field.path))):
+                raise _only_for_business(field, self._labels(sources), use.action)
+            raise _unsupported(field.name, self._labels(sources), use.action, fields=(field.name,))
         if use.with_literal and must_exist:
             self._require_field(field, scope)
+
+    def _labels(self, sources: frozenset[ObjectField]) -> str:
+        return ", ".join(sorted(self._policies.label(*each) for each in sources))
 
     def _count_field(self) -> None:
         self._checked_fields += 1
@@ -364,8 +367,7 @@ def _person_tests(condition: Condition | None) -> Iterator[tuple[tuple[str, ...]
             yield _parent_path(left.path), (value.value.lower() == "true") == (condition.operator == "=")
 
 
-def _only_for_business(field: FieldPath, sources: frozenset[ObjectField], action: str) -> Refusal:
-    names = ", ".join(sorted(f"{owner}.{name}" for owner, name in sources))
+def _only_for_business(field: FieldPath, names: str, action: str) -> Refusal:
     test = ".".join((*field.path[:-1], "IsPersonAccount"))
     return Refusal(
         "CPOD_UNSUPPORTED_QUERY",
@@ -376,10 +378,7 @@ def _only_for_business(field: FieldPath, sources: frozenset[ObjectField], action
     )
 
 
-def _unsupported(
-    subject: str, sources: frozenset[ObjectField], action: str, *, fields: tuple[str, ...]
-) -> Refusal:
-    names = ", ".join(sorted(f"{owner}.{name}" for owner, name in sources))
+def _unsupported(subject: str, names: str, action: str, *, fields: tuple[str, ...]) -> Refusal:
     return Refusal(
         "CPOD_UNSUPPORTED_QUERY",
         f"{subject} may hold protected data ({names}), so Salesforce cannot {action} it. "

@@ -109,6 +109,13 @@ def test_every_field_is_tried_by_both_apis_and_nothing_is_left(site):
     assert all(row["Name"].startswith("cpod-test-") for row in saved if "CardNumber__c" in row)
 
 
+def test_routine_checks_do_not_bury_what_it_found(site):
+    printed = site.cpod("doctor", "--live", "--yes").stdout
+    headings = re.findall(r"^(?:OK|WARNING) +(.*)", printed, re.MULTILINE)
+    assert headings == ["live records", "live clean-up"]
+    assert "shows the warnings about" in " ".join(printed.split())
+
+
 def test_each_change_by_a_trigger_is_named(site):
     apply(site, PEOPLE)
 

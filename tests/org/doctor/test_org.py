@@ -97,9 +97,9 @@ def test_lead_conversion_in_each_direction(site):
     objects = "{Lead: {fields: [Email, Title, ExternalId__c]}, Contact: {fields: [Title, MailingStreet]}}"
     checks = examine(site, objects)
     check = checks["lead conversion"]
-    assert set(found(check)) == {"Lead.Email", "Lead.Title", "Lead.Street", "Lead.ExternalId__c"}
+    assert set(found(check)) == {"Lead.Email", "Lead", "Lead.Street", "Lead.ExternalId__c"}
     assert "Contact.Email, which no policy protects" in problem(check, "Lead.Email")
-    assert "under the lead's key" in problem(check, "Lead.Title")
+    assert "Contact.Title, still under the lead's key" in problem(check, "Lead")
     assert "Contact.MailingStreet in the clear" in problem(check, "Lead.Street")
     assert "MailingStreet" in problem(checks["history"], "Contact")
 
