@@ -30,10 +30,8 @@ class Operator:
 
     def work(self):
         if self.must_lose_catalog and self._recovery.backups:
-            try:
-                self._recovery.lose_and_recover()
-            finally:
-                self.must_lose_catalog = False
+            self._recovery.lose_and_recover()
+            self.must_lose_catalog = False
         elif self.to_revoke:
             self._revoke(self.to_revoke[0])
             self.to_revoke.pop(0)

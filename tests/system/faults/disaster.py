@@ -10,8 +10,8 @@ from cpod.admin.backup.archive import make_backup
 from tests.support.admin import run_admin
 from tests.system.faults.audit import ask, search
 from tests.system.faults.ledger import clock
-from tests.system.faults.processes import Proxy
-from tests.system.faults.traffic import Client, WrongAnswer
+from tests.system.faults.processes import Proxy, Stuck
+from tests.system.faults.traffic import Client
 
 _MOST_BACKUPS = 12
 
@@ -39,23 +39,20 @@ class Recovery:
         """No other fault and no other command may be under way."""
         for proxy in self._site.proxies:
             proxy.kill(with_upkeep=True)
-        try:
-            self._upkeep()  # A backup from the middle of a rotation can be restored, but not merged.
-            old, newest = self._chance.choice(self.backups), self._make_backup()
-            self._site.lose_catalog()
-            notes = self._restore(old)["notes"]
-            self._ledger.count(
-                "backups restored after a rotation", any("takes generation" in n for n in notes)
-            )
-            self._upkeep()
-            self._inspect(old)
-            next(self._endings)(newest)
-            self._upkeep()
-            self._inspect(newest)
+        self._upkeep()  # A backup from the middle of a rotation can be restored, but not merged.
+        old, newest = self._chance.choice(self.backups), self._make_backup()
+        self._site.lose_catalog()
+        notes = self._restore(old)["notes"]
+        self._ledger.count("backups restored after a rotation", any("takes generation" in n for n in notes))
+        self._upkeep()
+        self._inspect(old, "old-backup")
+        next(self._endings)(newest)
+        self._upkeep()
+        self._inspect(newest, "newest-backup")
+        if not any(self._ledger.findings.values()):
             newest.file.unlink()
-        finally:
-            for proxy in self._site.proxies:
-                proxy.start()
+        for proxy in self._site.proxies:
+            proxy.start()
 
     def _make_backup(self):
         began = clock()
@@ -79,12 +76,12 @@ class Recovery:
     def _require(self, *command, without):
         report = self._run(*command)
         if report is None or report.get(without, True):
-            raise WrongAnswer(f"In a recovery, cpod {' '.join(map(str, command))} reported {report}")
+            raise Stuck(f"In a recovery, cpod {' '.join(map(str, command))} reported {report}")
         return report
 
-    def _inspect(self, backup):
+    def _inspect(self, backup, name):
         """Reads and searches through a proxy that the traffic does not know."""
-        proxy = Proxy("inspector", self._site.launch)
+        proxy = Proxy(name, self._site.launch)
         proxy.start()
         try:
             with closing(Client(self._site, proxy, self._ledger, None, knows_until=backup.began)) as client:
