@@ -83,11 +83,12 @@ def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: in
 
 
 def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:
+    erased = {key_ref for db in (live, restored) for key_ref in db.scalars(select(erased_keys.c.key_ref))}
     return MissingRows(
         pages=_count_missing(live, restored, pages.c.id),
         held_tokens=_count_missing(live, restored, held.c.reference),
         bindings=_count_missing(live, restored, bindings.c.key_ref),
-        index_entries=len(_indexed_tokens(live) - _indexed_tokens(restored)),
+        index_entries=len(_indexed_tokens(live, erased) - _indexed_tokens(restored, erased)),
     )
 
 
@@ -100,14 +101,13 @@ def _count_missing(live: Connection, restored: Connection, column: Column[str]) 
     )
 
 
-def _indexed_tokens(db: Connection) -> set[int]:
+def _indexed_tokens(db: Connection, erased: set[str]) -> set[int]:
     """A hash of each token that searches can find, which takes less memory than the token."""
     return {
         hash(token)
         for table in (index_tokens, waiting_entries)
-        for token in db.scalars(
-            select(table.c.token)
-            .where(table.c.key_ref.not_in(select(erased_keys.c.key_ref)))
-            .execution_options(yield_per=_BATCH)
+        for token, key_ref in db.execute(
+            select(table.c.token, table.c.key_ref).execution_options(yield_per=_BATCH)
         )
+        if key_ref not in erased
     }

@@ -29,6 +29,7 @@ from cpod.catalog.tables import (
     page_births,
     page_usage,
     pages,
+    policies,
     record_links,
     waiting_entries,
 )
@@ -94,11 +95,18 @@ def prepare(live: Connection, backup: Connection, policy_id: str) -> int:
     An erasure takes the keys that are bound late from older pages. So the added pages must count as older
     than every erasure that the backup does not know, and than every one to come.
     """
-    in_backup = {(row.record_id, row.salt) for row in backup.execute(select(erased_records))}
+    # A record's next request replaces its last, whose salt then remains only with the keys that it erased.
+    in_backup = {
+        tuple(row)
+        for table in (erased_records, erased_keys)
+        for row in backup.execute(select(table.c.record_id, table.c.salt))
+    }
+    # A request that was repeated after the restore may have kept its salt.
+    restored = live.scalar(select(policies.c.restored_epoch).where(policies.c.id == policy_id))
     later = [
         row.epoch
         for row in live.execute(select(erased_records))
-        if (row.record_id, row.salt) not in in_backup
+        if (row.record_id, row.salt) not in in_backup or (restored is not None and row.epoch > restored)
     ]
     epoch = max(current_epoch(live), current_epoch(backup))
     live.execute(deployment.update().values(epoch=epoch))

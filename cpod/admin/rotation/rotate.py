@@ -197,7 +197,8 @@ class _Rotator:
             if list_generations(db, self._cluster, _live_policy(db, self._name)) != earlier:
                 raise _key_changed_error(self._name)
             record_generation(db, manifest)
-            update_policy(db, policy.id, restored_epoch=None)
+            if self._drop or not keyrings.count_missing_pages(db, old.id):  # Or a merge will need it.
+                update_policy(db, policy.id, restored_epoch=None)
             self._transfer.switch(db, current, manifest, access_key)
             copier.finish(db)
             relabeller.finish(db)
