@@ -68,6 +68,7 @@ class People(World):
             self.first_keys, self.team = like.first_keys, like.team
             return
         self.folder, self.upstream, self.history, self.copies = folder, {}, {}, []
+        self.keyrings_seen = set()
         init_home(folder / "home", Config(upstream="https://example.invalid", lease_seconds=2))
         self.home = Home.open(folder / "home")
         texts = {

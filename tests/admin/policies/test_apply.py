@@ -7,9 +7,9 @@ from cpod.admin.init import init_home
 from cpod.admin.policies.apply import apply_policies
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
-from cpod.catalog import Catalog, epochs
+from cpod.catalog import Catalog, epochs, records
 from cpod.catalog.policies import PolicyState, get_policy, update_policy
-from cpod.catalog.tables import bindings
+from cpod.catalog.refs import Binding
 from cpod.config import Config
 from cpod.crypto.kek import Kek
 from cpod.errors import CpodError, Unavailable
@@ -121,7 +121,7 @@ def test_taking_records_from_a_fallback_that_has_some(home, catalog):
     assert apply(home, policy("a", when={"A": ["x", "y"]})).warnings == []
     with catalog.write() as db:
         owner = get_policy(db, "rest").id
-        db.execute(bindings.insert().values(key_ref="k", record_id="r", policy_id=owner, object="bill__c"))
+        records.bind_keys(db, [Binding("k", "r", owner, "bill__c")])
     with pytest.raises(CpodError, match="move records from rest to a"):
         apply(home, policy("a", when={"A": ["x", "y", "z"]}))
     [warning] = apply(home, policy("b", when={"A": "z"}), dry_run=True).warnings

@@ -58,8 +58,8 @@ def test_revoking_fails_until_the_old_key_is_gone_and_each_approval_reports_its_
         assert "not finished" in str(cpod(world, "ann", "token", "revoke", name).exception)
     assert cpod(world, "ann", "token", "create", "new", "--attr", "role=billing", typed="y\n").exit_code == 0
     first = approve(world, "ann", "bob")
-    assert (first.exit_code, "Older backups are dead; keep" in first.stdout) == (0, True)
-    assert Path(re.search(r"keep (\S+)\. ", first.stdout)[1]).is_file()
+    assert first.exit_code == 0
+    assert Path(re.search(r"backup that it made: (\S+backup)", first.stdout)[1]).is_file()
     assert "cpod approve" in first.stdout
     assert approve(world, "ann", "bob").exit_code == 0
     assert (world.manifest().generation, run_admin(world.home, approving.list_pending_requests)) == (3, [])

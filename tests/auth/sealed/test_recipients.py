@@ -19,7 +19,7 @@ from cpod.catalog.rotations import Rotation
 from cpod.catalog.tables import keks, pages
 from cpod.crypto.access import AccessKey, public_key_hex
 from cpod.crypto.kek import Kek, LockedKek
-from cpod.crypto.pages import KeyPage
+from cpod.crypto.pages import unwrap_tree
 from cpod.errors import CpodError, Unavailable
 from cpod.runtime.unlock import PolicyLocked
 from cpod.stores.cluster import KeyRetired, StoreCluster
@@ -59,7 +59,7 @@ def test_a_policy_sealed_from_the_start_never_has_an_unlocked_key(world):
     with editing(world.home) as (db, cluster):
         (row, *_) = db.execute(pages.select()).all()
         kek = recipients.acquire_unlocked(db, cluster, manifest, world.ann, ("test", 0.01))
-        assert KeyPage.unwrap(kek, row.id.encode(), row.wrapped).keys
+        assert unwrap_tree(kek, row.id.encode(), row.wrapped).leaf(0)
         for key in (None, THIEF):
             with pytest.raises(NotARecipient):
                 recipients.acquire_unlocked(db, cluster, manifest, key, ("test", 0.01))

@@ -19,7 +19,7 @@ from cpod.catalog.tables import keks, pages
 from cpod.crypto import kek as kek_format
 from cpod.crypto.access import AccessKey, public_key_hex
 from cpod.crypto.kek import InvalidWrap, Kek, LockedKek
-from cpod.crypto.pages import KeyPage
+from cpod.crypto.pages import unwrap_tree
 from cpod.home import Home
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
@@ -93,7 +93,7 @@ def test_the_library_decrypts_nothing(stolen):
         with pytest.raises(NotARecipient):
             recipients.acquire_unlocked(db, cluster, manifest, None, ("thief", 0.01))
     # The same theft does unwrap the pages of a policy that is not sealed.
-    assert KeyPage.unwrap(control_kek, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).keys
+    assert unwrap_tree(control_kek, rows[control.key_id].id.encode(), rows[control.key_id].wrapped).leaf(0)
     assert isinstance(locked, LockedKek)
     with pytest.raises(InvalidWrap):
         locked.unlock(AccessKey.generate())

@@ -66,8 +66,11 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
     forge_access(site.home, "billing", read=[{"role": "billing"}])
     assert "has changed since the backup" in text(examine(site)["backups"])
     run_admin(site.home, rotate.rotate_key, "billing").backup.unlink()
+    assert examine(site)["backups"].level == "warning"
+    for keyrings in site.path.glob("fragments/*/keyrings"):
+        shutil.rmtree(keyrings)
     killed = examine(site)["backups"]
-    assert (killed.level, "made this backup useless" in text(killed)) == ("failed", True)
+    assert (killed.level, "no keyring within reach" in text(killed)) == ("failed", True)
     first.write_bytes(first.read_bytes()[:100])
     assert "damaged" in text(examine(site)["backups"])
 

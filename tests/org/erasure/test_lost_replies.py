@@ -48,7 +48,7 @@ def batch_answered_503(stack, values):
 
 def results_refused_and_job_deleted(stack, values):
     job = bulk.ingest(stack, as_csv(values), "Contact")
-    cancel = stack.sandbox.fail_next("GET", "successfulResults", 403, times=9)
+    cancel = stack.sandbox.fail_next("GET", "successfulResults", 404, times=9)
     assert stack.call("GET", job).status_code == 200
     assert stack.call("DELETE", job).status_code == 204
     cancel()

@@ -50,7 +50,7 @@ def test_traffic_is_counted_and_logged_without_values_urls_or_users(stack):
     statuses = {line["request_id"]: line["status"] for line in logged(stack, "request")}
     assert (len(statuses), statuses[read.headers["Cpod-Request-Id"]]) == (3, 200)
     shown = str(samples(stack)) + stack.log.read_text()
-    assert not [each for each in (CARD, record, "sobjects", "@", stack.sandbox.token) if each in shown]
+    assert not [each for each in (CARD, record, "/Billing__c", "@", stack.sandbox.token) if each in shown]
 
 
 def test_every_metric_and_label_that_an_alert_names_exists(stack):
