@@ -105,8 +105,8 @@ SECTIONS = {
     ),
     "Operate": (
         Command("store", "Hand key fragments to independent custodians.", _STORE),
-        Command("backup", "Save and verify a copy of the catalog.", backup.backup),
-        Command("restore", "Replace the catalog with a backup.", backup.restore),
+        Command("backup", "Save a backup, or choose where backups go.", backup.backup),
+        Command("restore", "Restore the catalog, or a whole lost home.", backup.restore),
         Command("rotate", "Replace a policy's key and destroy the old one.", erasure.rotate),
         Command("upkeep", "Do what is due. `serve` does this by itself.", lifecycle.upkeep),
         Command("repin", "Serve another org, as after a sandbox refresh.", repin.repin),

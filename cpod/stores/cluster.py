@@ -83,7 +83,8 @@ class StoreCluster:
     stores fail, and leave it to the caller to count the answers.
     """
 
-    def __init__(self, identity: DeploymentIdentity) -> None:
+    def __init__(self, home: Home, identity: DeploymentIdentity) -> None:
+        self.home = home
         self.identity = identity
         self.public_key = identity.trust().deployment_key
         self._quorum = Quorum(identity.connect)
@@ -93,12 +94,12 @@ class StoreCluster:
     @classmethod
     def create(cls, home: Home) -> Self:
         """Makes the signing key and the embedded stores of a new home."""
-        return cls(DeploymentIdentity.create(home.path))
+        return cls(home, DeploymentIdentity.create(home.path))
 
     @classmethod
     def open(cls, home: Home) -> Self:
         """The cluster of an existing home. It calls no store, so it works during an outage."""
-        return cls(DeploymentIdentity(home.path))
+        return cls(home, DeploymentIdentity(home.path))
 
     def __enter__(self) -> Self:
         return self
