@@ -245,17 +245,32 @@ def _run_job(
                     print_text(f"Stopped. Nothing done so far is lost{advice}.{where}", err=True)
                 if isinstance(error, ValuesChanged):
                     print_text("\n".join(_left_lines(job.report, examples)), err=True)
+                    if flags.as_json:
+                        print_json(_report_json(job.report, flags, examples, file, str(error)))
                 raise
     if flags.as_json:
-        extra = {"complete": job.report.is_complete, "report": str(file) if examples else None}
-        found = {name: getattr(job.report, name) for name in job.report.__dataclass_fields__}
-        print_json(
-            {"dry_run": flags.dry_run, **found, **extra, "first_left": [one._asdict() for one in examples]}
-        )
+        print_json(_report_json(job.report, flags, examples, file))
     else:
         print_text("\n".join(_lines(job.report, flags, examples, file)))
     if not job.report.is_complete:
         raise typer.Exit(1)
+
+
+def _report_json(
+    report: "MigrationReport",
+    flags: _Flags,
+    examples: "list[SkippedValue]",
+    file: Path,
+    obstacle: str | None = None,
+) -> dict[str, object]:
+    return {
+        "dry_run": flags.dry_run,
+        **{name: getattr(report, name) for name in report.__dataclass_fields__},
+        "complete": report.is_complete and obstacle is None,
+        "report": str(file) if examples else None,
+        "first_left": [one._asdict() for one in examples],
+        "obstacle": obstacle,
+    }
 
 
 def count_journalled(home: "Home") -> int:
