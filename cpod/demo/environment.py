@@ -56,7 +56,9 @@ def _run_proxy(home: Home, log: Path) -> Iterator[str]:
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process,  # noqa: S603
     ):
         try:
-            announced = process.stdout and re.search(r"https://localhost:\d+", process.stdout.readline())
+            announced = process.stdout and re.search(
+                r"(?<= at )https://localhost:\d+", process.stdout.readline()
+            )
             if not announced:
                 raise CpodError(f"The demo's proxy did not start.\n{log.read_text(errors='replace')}")
             yield announced[0]

@@ -103,7 +103,7 @@ class Shell:
         """Runs `cpod serve`, and yields a client that trusts the CA which the home had beforehand."""
         ca = (self.home / "tls" / "ca.pem").read_text()
         with self.server("cpod serve --port 0", *arguments) as line:
-            client = Client(re.search(r"https://localhost:\d+", line)[0], ca)
+            client = Client(re.search(r"(?<= at )https://localhost:\d+", line)[0], ca)
             with client.session:
                 yield client
 

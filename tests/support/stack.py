@@ -48,9 +48,9 @@ class Proxy:
         self.output = os.fdopen(reading)
         with Path(os.devnull).open() as nothing, os.fdopen(writing, "w") as output, log.open("ab") as errors:
             self.process = Forked(command, nothing, output, errors)
-        announced = re.search(r"https://localhost:\d+", self.output.readline())
+        announced = re.search(r" at (https://localhost:\d+)$", self.output.readline())
         assert announced, log.read_text()
-        self.url = announced[0]
+        self.url = announced[1]
 
     def stop(self, *, kill=False):
         self.process.kill() if kill else self.process.terminate()

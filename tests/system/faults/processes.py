@@ -100,7 +100,7 @@ class Proxy:
         if not self._process.is_alive():
             time.sleep(0.3)
             self._process = self._launch()
-        found = re.search(r"https://localhost:\d+(?=\s)", self._process.output.read_text())
+        found = re.search(r"(?<= at )https://localhost:\d+(?=\s)", self._process.output.read_text())
         return found and found[0]
 
 
