@@ -42,12 +42,15 @@ class Enrolment:
             raise StoreError("The invitation is from another deployment. A store serves one, for good")
         with disk.locked(self._folder):
             for known in self.proxies():
-                if known != invitation and (
-                    known.proxy == invitation.proxy or known.certificate == invitation.certificate
-                ):
+                if known.certificate == invitation.certificate and known.proxy != invitation.proxy:
                     raise StoreError(
-                        f"This name or key is already enrolled, as {known.proxy}. "
-                        "To replace it, run `cpod-keystore expel` first"
+                        f"This key is already enrolled, as {known.proxy}, and works. If a second machine has "
+                        "a copy of it, delete tls/store-client.pem there, and invite that machine again"
+                    )
+                if known.proxy == invitation.proxy and known.certificate != invitation.certificate:
+                    raise StoreError(
+                        f"Another key is already enrolled as {known.proxy}. A further machine needs its own "
+                        "`cpod store invite --name`. Only if that key is lost or replaced, expel it first"
                     )
             disk.write_atomically(self._file(invitation.proxy), invitation.to_json())
 
