@@ -23,6 +23,10 @@ class Unavailable(CpodError):
     """The catalog or too many stores are out of reach. Nothing is lost; trying again may work."""
 
 
+class WaitingForOperators(CpodError):
+    """Operators must act: nothing has failed, and the rest of the action needs their approval."""
+
+
 class InvalidArgument(CpodError, ValueError):
     """The caller must act: an argument has the wrong type or form, and nothing was changed."""
 

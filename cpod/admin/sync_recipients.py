@@ -93,6 +93,7 @@ class SyncResult:
     declined: tuple[str, ...] = ()  # The actions to which the operator said no.
     rotation: RotationResult | None = None
     error: str | None = None
+    awaits_approval: bool = False  # `error` is only that operators have yet to approve unsealing.
 
     @property
     def is_complete(self) -> bool:
@@ -197,7 +198,7 @@ class _RecipientSync:
                 error = str(needed)
         after = after.with_recipients(self._require_an_operator(wanted))
         self._save(before.recipient_list, after)
-        result = replace(self._result(wanted), error=error)
+        result = replace(self._result(wanted), error=error, awaits_approval=error is not None)
         return self._rotate(result) if after.recipient_list.wants_rotation else result
 
     def _check_still_an_operator(self) -> None:

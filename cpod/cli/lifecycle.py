@@ -24,7 +24,7 @@ from cpod.cli.outcomes import (
     transition_json,
     transition_text,
 )
-from cpod.errors import CpodError
+from cpod.errors import CpodError, WaitingForOperators
 
 if TYPE_CHECKING:
     from datetime import timedelta
@@ -99,7 +99,7 @@ def revoke(
         except ApprovalNeeded as needed:
             if as_json:
                 print_json({"policies": [], "requests": list(map(request_json, needed.waiting))})
-            raise CpodError(f"Suspended, and not yet destroyed. {needed}") from None
+            raise WaitingForOperators(f"Suspended, and not yet destroyed. {needed}") from None
     _print_results(results, is_complete, as_json=as_json)
 
 

@@ -10,7 +10,7 @@ import typer
 from cpod import __version__
 from cpod.cli.commands import COMMANDS, SectionedGroup, register
 from cpod.cli.common import HOME_VARIABLE, HomeOption, print_text
-from cpod.errors import CpodError
+from cpod.errors import CpodError, WaitingForOperators
 from cpod_keystore.hardening import harden
 
 app = typer.Typer(
@@ -44,11 +44,14 @@ def _shared_options(
 
 
 def main() -> None:
-    """Exits with 0 when done, 1 on failure and 2 on wrong usage."""
+    """Exits with 0 when done, 1 on failure or a wait for operators, and 2 on wrong usage."""
     try:
         umask = os.umask(0o077)  # `cpod run` gives its command the user's own.
         harden()
         app(prog_name="cpod", obj=umask)
+    except WaitingForOperators as waiting:
+        print_text(str(waiting), err=True)
+        sys.exit(1)
     except CpodError as error:
         message = str(error)
     except OSError as error:

@@ -114,7 +114,10 @@ def rotation_text(result: "RotationResult") -> str:
     name, key = result.policy, result.manifest
     if result.is_idle:
         return f"{name}: no rotation was due."
-    lines = [f"{name}: NOT FINISHED. {result.error}" if result.error else f"{name}: rotated."]
+    if result.awaits_approval:
+        lines = [f"{name}: WAITING FOR OPERATORS to approve destroying the old key.", f"  {result.error}"]
+    else:
+        lines = [f"{name}: NOT FINISHED. {result.error}" if result.error else f"{name}: rotated."]
     if key:
         lines.append(
             f"  Generation {key.generation} is in use: {key.algorithm}, {key.k} of {key.n} fragments."
@@ -128,6 +131,8 @@ def rotation_text(result: "RotationResult") -> str:
         lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")
     if result.is_unprovable:
         lines.append("  No value is lost. Later rotations still destroy keys, but erasures stay pending.")
+    elif result.awaits_approval:
+        lines.append("  The last approval finishes the rotation.")
     elif result.error:
         lines.append(f"  Nothing is lost. Mend that, and run `cpod rotate {name}`.")
     return "\n".join(lines)
@@ -143,6 +148,7 @@ def rotation_json(result: "RotationResult") -> dict[str, object]:
         "notes": result.notes,
         "unsigned": result.unsigned,
         "obstacle": result.error,
+        "awaits_approval": result.awaits_approval,
     }
 
 

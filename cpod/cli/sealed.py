@@ -17,7 +17,7 @@ from cpod.cli.outcomes import (
     rotation_json,
     rotation_text,
 )
-from cpod.errors import CpodError
+from cpod.errors import CpodError, WaitingForOperators
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -68,11 +68,22 @@ def sync_after_change(context: "AdminContext", *, must_finish: bool = False) -> 
         raise CpodError(f"Sealed policies wait for `cpod sealed sync`. {error}") from None
     for result in results:
         print_text(_result_text(result), err=True)
-    if failed := [result.policy for result in results if result.error or result.declined]:
+    if failed := [
+        each.policy for each in results if each.declined or (each.error and not each.awaits_approval)
+    ]:
         raise CpodError(f"`cpod sealed sync` has more to do for {', '.join(failed)}.")
-    unfinished = [result.rotation for result in results if result.rotation and result.rotation.error]
-    if failed := [rotation.policy for rotation in unfinished if must_finish or rotation.manifest is None]:
+    unfinished = [
+        rotation
+        for rotation in (result.rotation for result in results)
+        if rotation and rotation.error and (must_finish or rotation.manifest is None)
+    ]
+    if failed := [rotation.policy for rotation in unfinished if not rotation.awaits_approval]:
         raise CpodError(f"The rotation of {', '.join(failed)} is not finished.")
+    waiting = {result.policy for result in results if result.awaits_approval}
+    if waiting := waiting | {rotation.policy for rotation in unfinished}:
+        raise WaitingForOperators(
+            f"The change to {', '.join(sorted(waiting))} waits for operators, as above."
+        )
 
 
 def _sync(context: "AdminContext", operator: str | None, key_file: "Path | None") -> "list[SyncResult]":

@@ -47,7 +47,9 @@ def sweep(
         )
     else:
         lines = [line for result in results for line in _lines(result, dry_run)]
-        lines += [f"A rotation is not finished: {error}" for error in errors]
+        for rotation in (each for each in rotations if each.error):
+            state = "WAITING FOR OPERATORS." if rotation.awaits_approval else "A rotation is not finished:"
+            lines.append(f"{state} {rotation.error}")
         if not now and not dry_run and any(result.erased for result in results):
             lines.append("Readers no longer see the erased values. The next rotation makes that final.")
         print_text("\n".join(lines) or "No policy has `on_delete: erase`, so there is nothing to sweep.")

@@ -34,7 +34,7 @@ from cpod.auth import operators
 from cpod.catalog import approvals as request_rows
 from cpod.catalog import erasures, events, pinned_org
 from cpod.catalog.policies import PolicyRow, list_policies
-from cpod.errors import CpodError
+from cpod.errors import CpodError, WaitingForOperators
 from cpod.state.pinned_org import Repin, list_repins
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
@@ -77,17 +77,37 @@ class PendingRequest:
     summary: str  # For listings. Whoever approves is shown `describe_request(request)` instead.
     on_approval: OnApproval = field(default_factory=OnApproval)
 
+    def destroys_key_of(self, name: str) -> bool:
+        """Whether this is an order to destroy a key of the policy with this name."""
+        request = self.request
+        return isinstance(request.statement, Order) and any(key.policy == name for key in request.manifests)
+
     def __str__(self) -> str:
         request = self.request
         count = f"{len(request.approvers)} of {request.roster.m} approvals"
         names = f" ({', '.join(request.approvers)})" if request.approvers else ""
-        return (
-            f"{self.summary.rstrip('.')}: {count}{names}. "
-            f"Run `cpod approve {request.id}` before {request.expires_at}."
-        )
+        again = None if request.missing_approvals else command_to_repeat(request.statement)
+        step = f"`cpod {again}` again" if again else f"`cpod approve {request.id}`"
+        name = f" Request {request.id} is approved." if again else ""
+        return f"{self.summary.rstrip('.')}: {count}{names}.{name} Run {step} before {request.expires_at}."
 
 
-class ApprovalNeeded(CpodError):
+def command_to_repeat(statement: ApprovableStatement) -> str | None:
+    """The command that must be run again once it is approved. None if the last approval carries it out."""
+    if isinstance(statement, Repin):
+        return "repin"
+    if not isinstance(statement, Unprotect):
+        return None
+    return {
+        "unseal": "policy apply",
+        "loosen": "policy apply",
+        "release": "release",
+        "decrypt": "decrypt",
+        "drop-pages": f"rotate {statement.policy} --drop-missing-pages",
+    }.get(statement.action)
+
+
+class ApprovalNeeded(WaitingForOperators):
     """An action has filed its requests, and cannot go on until operators have approved them."""
 
     def __init__(self, *waiting: PendingRequest) -> None:

@@ -27,6 +27,7 @@ class ApplyPlan:
     warnings: Sequence[str]
     waiting: Sequence[PendingRequest] = ()  # Dates that operators have yet to approve. The rest is in force.
     losses: Mapping[str, ProtectionLoss] = field(default_factory=dict)  # By the policy that loses protection.
+    error: str | None = None  # Why the dates do not count yet, although the rest is in force.
 
 
 def make_plan(db: Connection, files: PolicyFiles) -> ApplyPlan:
