@@ -50,7 +50,7 @@ def keygen(
     else:
         print_text(
             f"Wrote {card_file}. It holds no secret.\nFingerprint: {fingerprint(card)}\n"
-            "Send the card to whoever runs cpod, and tell them the fingerprint another way, such as a call.\n"
+            "Send the card to whoever runs cpod, and tell them the fingerprint another way.\n"
             f"They run `cpod operator add {name} --card {card_file.name}`."
         )
 
@@ -110,7 +110,7 @@ def _write(
             f"Wrote {path}. Keep a copy: no backup of cpod's holds it.\n"
             f"Signing key: {file.card.public_key}\n"
             f"Recovery key: {recovery_key}\n"
-            "The recovery key is shown once. It opens the file by itself, so keep the two apart."
+            "It is shown once, and opens the file by itself, so keep the two apart."
         )
     return {
         "name": name,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli import operator_keys
+from cpod.cli.cards import confirm_card, fingerprints_for
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -34,39 +35,53 @@ Report = dict[str, object]
 
 
 def add(
-    name: NameArgument,
-    card: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="From `keygen`. Default: make a key in the home.")
+    names: Annotated[
+        list[str], typer.Argument(metavar="NAME", help="The operator's name. Several need a --card each.")
+    ],
+    cards: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--card",
+            metavar="FILE",
+            help="From `keygen`, one for each name. Default: make a key in the home.",
+        ),
     ] = None,
-    fingerprint: Annotated[str | None, typer.Option(help="The card's, as its owner told it.")] = None,
+    fingerprints: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--fingerprint", help="As its owner told it: one for each card, in order. Default: ask."
+        ),
+    ] = None,
     totp: TotpOption = False,
     m: RequireOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Add an operator. From the first one on, nothing is destroyed without approval; that is for good."""
+    """Add operators. From the first one on, nothing is destroyed without approval; that is for good."""
     from cpod.auth.operators import changes, files
 
-    if card is not None and totp:
+    if cards and totp:
         raise typer.BadParameter("--totp belongs to `keygen`, where the key is made.")
-    if card is None and fingerprint is not None:
+    if fingerprints and not cards:
         raise typer.BadParameter("--fingerprint goes with --card.")
+    if len(names) != (len(cards) if cards else 1):
+        raise typer.BadParameter("give one --card for each name, in the same order.")
+    told = fingerprints_for(cards or [], fingerprints)
     opened = open_home(home)
-    path, chain = files.key_path(opened.path, name), _chain(opened)
+    path, chain = files.key_path(opened.path, names[0]), _chain(opened)
     roster = chain[-1] if chain else None
-    changes.check_can_add(roster, name, m)
+    changes.check_can_add(roster, names, m)
     with _reporting(as_json=as_json) as report:
-        if card is not None:
-            public = _confirmed(card, name, fingerprint)
+        if cards:
+            public = list(map(_confirmed, cards, names, told))
         elif path.exists():
-            public = _waiting_card(path, name, chain, totp=totp)
+            public = [_waiting_card(path, names[0], chain, totp=totp)]
             print_text(f"Using the key that {path} already holds.", err=True)
         else:
-            report.update(operator_keys.make_key(path, name, totp=totp, quiet=as_json))
-            public = files.read_key(path).card
-        _change(
-            opened, changes.with_operator(roster, public, m), f"Add operator {name}", report, as_json=as_json
-        )
+            report.update(operator_keys.make_key(path, names[0], totp=totp, quiet=as_json))
+            public = [files.read_key(path).card]
+        summary = f"Add operator{'s' if names[1:] else ''} {', '.join(names)}"
+        _change(opened, changes.with_operators(roster, public, m), summary, report, as_json=as_json)
 
 
 def list_operators(home: HomeOption = None, as_json: JsonOption = False) -> None:
@@ -140,7 +155,7 @@ def _roster_text(published: "PublishedRoster") -> str:
     lines = [f"{roster.m} of {len(roster.operators)} operators must approve. Their signing keys:"]
     lines += [f"  {operator.name:{width}}  {operator.public_key}" for operator in roster.operators]
     if roster.m == len(roster.operators):
-        lines.append("If one of them loses their key, nothing can be approved again. Add a spare operator.")
+        lines.append("If one of them loses their key, nothing can be approved again. Add a spare.")
     if published.stores_behind:
         lines.append("These stores may not enforce this yet. When they answer, run `cpod operator sync`.")
         lines += [f"  {store}: {reason}" for store, reason in sorted(published.stores_behind.items())]
@@ -204,18 +219,11 @@ def _roster(home: "Home") -> "Roster | None":
 
 def _confirmed(file: Path, name: str, told: str | None) -> "OperatorCard":
     from cpod.auth.operators import files
-    from cpod_keystore.protocol import introductions
-    from cpod_keystore.protocol.store import StoreError
 
     card = files.read_card(file)
     if card.name != name:
         raise CpodError(f"{file} is the card of {card.name}, not of {name}.")
-    try:
-        introductions.check_fingerprint(
-            card, told or typer.prompt(f"Fingerprint that {name} told you", err=True)
-        )
-    except StoreError as error:
-        raise CpodError(f"{error}.") from None
+    confirm_card(file, card, told or None, name)
     return card
 
 

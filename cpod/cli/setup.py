@@ -1,10 +1,12 @@
 """`cpod init` and `cpod status`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cpod.cli import stores
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -22,6 +24,7 @@ from cpod.cli.outcomes import (
 )
 
 if TYPE_CHECKING:
+    from cpod.admin.approvals.queue import PendingRequest
     from cpod.admin.status import PolicyStatus
     from cpod.policy import Rule
 
@@ -45,6 +48,12 @@ def init(
             metavar="URL",
             help="An empty database, as postgresql://USER@HOST/NAME with the password in PGPASSWORD or a "
             "passfile, or a SQLite URL. Default: catalog.db in the home.",
+        ),
+    ] = None,
+    invite: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Also write the invitation for custodians, as `store invite` does."
         ),
     ] = None,
     home: HomeOption = None,
@@ -73,16 +82,22 @@ def init(
     here = Path.cwd()
     if catalog:
         config = config.model_copy(update={"catalog": Home(here, config).catalog_url})
+    if invite:
+        stores.check_invitation_path(invite)
     made = init_home(home_path(home), config.relative_to(here).model_copy(update={"backups": config.backups}))
+    invitation = stores.write_invitation(made, invite) if invite else None
     if as_json:
-        print_json({"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)})
+        facts = {"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)}
+        print_json({**facts, "invitation": invitation})
         return
     if address != upstream and address != upstream.rstrip("/"):
         print_text(f"The org's API is at {address}, so cpod uses that as the upstream.")
+    print_text(f"Created {made.path} for {config.upstream}.\nClients must trust {made.ca_file}.")
+    if invitation:
+        print_text(f"{stores.invitation_text(invitation)}\nNext: `cpod store add`, with their cards.")
+        return
     keeper, lost = ("This folder and the database", "either") if made.postgres_url else ("This folder", "it")
     print_text(
-        f"Created {made.path} for {config.upstream}.\n"
-        f"Clients must trust {made.ca_file}.\n"
         f"{keeper} will hold the only keys to your data. Losing {lost} loses the data.\n"
         "Next: `cpod policy apply FILE`, then `cpod serve`. `cpod policy suggest` drafts such a file."
     )
@@ -110,7 +125,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
     for status in statuses:
-        print_text("\n" + "\n  ".join(_as_lines(status)))
+        print_text("\n" + "\n  ".join(_as_lines(status, waiting)))
     if journalled:
         print_text(f"\nWarning: {journal_warning(journalled)}")
     if waiting:
@@ -153,7 +168,7 @@ def _as_json(status: "PolicyStatus") -> dict[str, object]:
     }
 
 
-def _as_lines(status: "PolicyStatus") -> list[str]:
+def _as_lines(status: "PolicyStatus", waiting: "Sequence[PendingRequest]") -> list[str]:
     policy, key = status.policy, status.key
     lines = [f"{policy.name}: {key.state}"]
     if policy.customer:
@@ -175,9 +190,23 @@ def _as_lines(status: "PolicyStatus") -> list[str]:
     lines.append(f"Fragments: {key.reachable} of {key.n} reachable, {key.k} needed. {_describe_key(status)}")
     expected = "destroyed" if key.state.is_ended else "held"
     lines.extend(f"  {store}: {holding}" for store, holding in key.stores.items() if holding != expected)
-    if status.unsigned:
+    to_destroy = {each.request.id for each in waiting if each.destroys_key_of(policy.name)}
+    if to_destroy and not key.state.is_ended:
+        lines.append(f"Destroying a key waits for operators: request {', '.join(sorted(to_destroy))}.")
+    elif status.unsigned and not _is_uncollected(status):
         lines.append(f"No receipt yet from {', '.join(status.unsigned)}. `cpod upkeep` asks again.")
     return lines + [f"Warning: {warning}" for warning in _warnings(status)]
+
+
+def _has_reached_its_date(status: "PolicyStatus") -> bool:
+    from cpod.admin.lifecycle import schedules
+
+    return status.dates.destroy_at is not None and status.dates.destroy_at <= schedules.clock()
+
+
+def _is_uncollected(status: "PolicyStatus") -> bool:
+    """Whether the stores destroyed the key on a date that the catalog has, and no upkeep has run since."""
+    return status.key.state == "destroyed" != status.recorded_state and _has_reached_its_date(status)
 
 
 def _use(status: "PolicyStatus", rule: "Rule") -> str | None:
@@ -193,7 +222,11 @@ def _warnings(status: "PolicyStatus") -> list[str]:
 
 def _describe_key(status: "PolicyStatus") -> str:
     key, revoke = status.key, f"`cpod revoke {status.policy.name} --now`"
+    if _is_uncollected(status) and key.margin < 0:
+        return "Destroyed on its date.\n  `cpod upkeep` collects the stores' receipts."
     if key.state.is_ended and key.state != status.recorded_state:
+        if _has_reached_its_date(status):
+            return "Its date has come, and the stores are destroying the key. Run `cpod upkeep`."
         return f"The catalog is older than the destruction. Run `cpod upkeep` or {revoke}."
     if key.state == "revoking":
         return f"Destruction is not complete. Run {revoke} again."

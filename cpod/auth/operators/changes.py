@@ -3,7 +3,7 @@
 `m` is the number of approvals to require. None keeps the current number, which for the first roster is 1.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from cpod.auth.operators.keyfile import OperatorCard
 from cpod.errors import CpodError
@@ -14,23 +14,28 @@ def operator_of(card: OperatorCard) -> Operator:
     return Operator(name=card.name, public_key=card.public_key, holder_key=card.holder_key)
 
 
-def check_can_add(roster: Roster | None, name: str, m: int | None) -> None:
-    """Raises if an operator of this name cannot be added, before they are asked to choose a passphrase."""
-    operators = roster.operators if roster else ()
-    if roster and roster.find(name):
-        raise CpodError(f"{name} is an operator already. For a new key, remove them and add them again.")
-    if len(operators) == MAX_OPERATORS:
-        raise CpodError(f"There are {MAX_OPERATORS} operators, which is the limit. Remove one first.")
-    _check_m(1 if m is None else m, len(operators) + 1)
+def check_can_add(roster: Roster | None, names: Sequence[str], m: int | None) -> None:
+    """Raises if operators of these names cannot be added, before anyone is asked to choose a passphrase."""
+    total = len(names) + (len(roster.operators) if roster else 0)
+    if total > MAX_OPERATORS:
+        raise CpodError(f"{MAX_OPERATORS} operators are the limit. Remove one first.")
+    for name in names:
+        if roster and roster.find(name):
+            raise CpodError(f"{name} is an operator already. For a new key, remove them and add them again.")
+        if names.count(name) > 1:
+            raise CpodError(f"{name} is named twice. Each operator needs a name of their own.")
+    _check_m(1 if m is None else m, total)
 
 
-def with_operator(roster: Roster | None, card: OperatorCard, m: int | None = None) -> Roster:
-    check_can_add(roster, card.name, m)
-    operators = roster.operators if roster else ()
-    for known in operators:
-        if known.public_key == card.public_key or known.holder_key == card.holder_key:
-            raise CpodError(f"That key is {known.name}'s. Each operator needs a key of their own.")
-    return _next_roster(roster, (*operators, operator_of(card)), m)
+def with_operators(roster: Roster | None, cards: Sequence[OperatorCard], m: int | None = None) -> Roster:
+    check_can_add(roster, [card.name for card in cards], m)
+    operators = list(roster.operators if roster else ())
+    for card in cards:
+        for known in operators:
+            if known.public_key == card.public_key or known.holder_key == card.holder_key:
+                raise CpodError(f"That key is {known.name}'s. Each operator needs a key of their own.")
+        operators.append(operator_of(card))
+    return _next_roster(roster, operators, m)
 
 
 def without_operator(roster: Roster | None, name: str, m: int | None = None) -> Roster:

@@ -184,7 +184,7 @@ def test_a_request_expires(vault, monkeypatch):
 def test_an_edited_catalog_destroys_nothing(vault):
     asked = request_revocation(vault)
     mallory = OperatorSecrets.generate(totp=False).derive_keys("mallory")
-    roster = vault.cluster.identity.sign(changes.with_operator(vault.team.roster, mallory.card(), 1))
+    roster = vault.cluster.identity.sign(changes.with_operators(vault.team.roster, [mallory.card()], 1))
     forged = asked.request.model_copy(update={"roster": roster}).approved_by("mallory", mallory.signing_key)
     with vault.catalog.write() as db:
         rows.put_request(

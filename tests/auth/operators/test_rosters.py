@@ -41,7 +41,7 @@ def test_there_are_no_operators_by_default(vault):
 
 
 def test_a_change_takes_m_different_operators(vault, team):
-    wanted = changes.with_operator(team.roster, EVE.card())
+    wanted = changes.with_operators(team.roster, [EVE.card()])
     for names in ((), ("ann",), ("ann", "ann")):
         with pytest.raises(CpodError, match="lacks the approval of 2"):
             publish(vault, team.approved(wanted, *names))
@@ -69,10 +69,10 @@ def test_of_two_approved_changes_only_the_first_counts(vault, team):
 
 @pytest.mark.parametrize("down", [(), EVERY_STORE])
 def test_a_catalog_edited_with_the_deployment_key_changes_no_operator(vault, team, down):
-    own = vault.cluster.identity.sign(changes.with_operator(None, EVE.card()))
+    own = vault.cluster.identity.sign(changes.with_operators(None, [EVE.card()]))
     team.keys["eve"] = EVE
     with vault.stores_down(*down):
-        edit_log(vault, team.approved(changes.with_operator(team.roster, EVE.card(), 1), "eve", "ann"))
+        edit_log(vault, team.approved(changes.with_operators(team.roster, [EVE.card()], 1), "eve", "ann"))
         assert current(vault) == team.roster
         edit_log(vault, clear=True)
         assert current(vault) == team.roster
@@ -85,7 +85,7 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
     (vault.home.path / "rosters.json").unlink()
     assert current(vault) == team.roster
     with pytest.raises(CpodError, match="not changed"):
-        publish(vault, changes.with_operator(None, EVE.card()))
+        publish(vault, changes.with_operators(None, [EVE.card()]))
     operators.sync_rosters(vault.catalog, vault.cluster)
     (vault.home.path / "rosters.json").unlink()
     with vault.stores_down(*EVERY_STORE):
@@ -94,7 +94,7 @@ def test_the_stores_alone_keep_dual_control_and_restore_the_copies(vault, team):
 
 def test_a_home_that_differs_from_the_stores_stops_everything(vault, team):
     identity = vault.cluster.identity
-    identity.save_chain([identity.sign(changes.with_operator(None, EVE.card()))])
+    identity.save_chain([identity.sign(changes.with_operators(None, [EVE.card()]))])
     with pytest.raises(CpodError, match="differ from those known to this home"):
         current(vault)
 
@@ -119,19 +119,19 @@ def test_a_store_that_missed_a_change_is_named_and_caught_up(vault, team):
 
 def test_nothing_changes_if_no_store_hears(vault):
     with vault.stores_down(*EVERY_STORE), pytest.raises(Unavailable):
-        publish(vault, changes.with_operator(None, EVE.card()))
+        publish(vault, changes.with_operators(None, [EVE.card()]))
     assert current(vault) is None
 
 
 def test_m_never_exceeds_the_operators(team):
-    pair, alone = changes.without_operator(team.roster, "cy"), changes.with_operator(None, EVE.card())
+    pair, alone = changes.without_operator(team.roster, "cy"), changes.with_operators(None, [EVE.card()])
     for change, reason in (
         (lambda: changes.with_required_approvals(team.roster, 4), "at most 3"),
         (lambda: changes.without_operator(pair, "bob"), "at most 1"),
-        (lambda: changes.with_operator(None, EVE.card(), 2), "at most 1"),
+        (lambda: changes.with_operators(None, [EVE.card()], 2), "at most 1"),
         (lambda: changes.without_operator(alone, "eve"), "last operator"),
         (
-            lambda: changes.with_operator(pair, team["ann"].card().model_copy(update={"name": "twin"})),
+            lambda: changes.with_operators(pair, [team["ann"].card().model_copy(update={"name": "twin"})]),
             "is ann's",
         ),
     ):
