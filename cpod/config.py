@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from urllib.parse import parse_qsl, urlsplit
 
 import yaml
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from cpod.errors import CpodError
 from cpod.files import yamlfile
@@ -19,6 +19,7 @@ SQLITE_PREFIX = "sqlite:///"
 POSTGRES_PREFIXES = ("postgresql://", "postgres://")
 _SALESFORCE_LOGIN_HOSTS = ("login.salesforce.com", "test.salesforce.com")
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}")
+_OBJECT_STORE_URL = re.compile(r"(s3|gs|az)://[\w.-]{1,255}(/[\w=+-][\w.=+-]{0,254}){0,20}", re.ASCII)
 _ALLOW_ENTRY = re.compile(
     r"""(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)[ ](?=/)(/\*|/[^\s/?#*]+)*(/\*\*|/)?(\?(\*|[\w.$-]+))?
       | header[ ](\*|[\w-]+)
@@ -84,14 +85,29 @@ def check_postgres_url(url: str) -> str:
 
     A URL with a password is refused too, because cpod.yaml is printed and copied between machines.
     """
-    rest = url.partition("://")[2]
-    options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2], keep_blank_values=True)]
+    rest = re.sub(r"\A([^:@/?]*):@(?=[^@]*\Z)", r"\1@", url.partition("://")[2])  # An empty one is none.
+    options = [name.lower() for name, _ in parse_qsl(rest.partition("?")[2])]
     if re.search(r":.*@", rest[:2000]) or any("password" in name or "secret" in name for name in options):
         raise ValueError("must not hold a password. Put it in PGPASSWORD or in a passfile")
     is_postgres = url.startswith(POSTGRES_PREFIXES) and len(url) <= 2000
     if not is_postgres or not re.fullmatch(r"[^\s/?\0]*/[^\s/?\0]+(\?[^\s\0]*)?", rest):
         raise ValueError("must name a PostgreSQL database, as in postgresql://cpod@db.example.com/cpod")
     return url
+
+
+def is_object_store_url(text: str) -> bool:
+    return bool(_OBJECT_STORE_URL.fullmatch(text))
+
+
+def check_backups_place(place: Any) -> Path | str:
+    """An object store's URL as text, or else a path. Raises ValueError for any other URL."""
+    if not isinstance(place, str) or "://" not in place:
+        return Path(_check_path(place))
+    if not is_object_store_url(place := place.rstrip("/")):
+        raise ValueError(
+            "must be a folder, or s3://, gs:// or az://BUCKET/PREFIX with no credentials or query"
+        )
+    return place
 
 
 FilePath = Annotated[Path, BeforeValidator(_check_path)]
@@ -142,7 +158,11 @@ class Config(StrictModel):
     upkeep_seconds: float = Field(default=60, ge=0, le=86400)  # 0 leaves due work to `cpod upkeep`.
     # How long after it was sent Salesforce may still save a write. Its own limit is ten minutes.
     settle_seconds: float = Field(default=720, ge=0.1, le=86400)
-    backups: FilePath = Path("backups")
+    backups: Annotated[Path | str, PlainValidator(check_backups_place, json_schema_input_type=str)] = Path(
+        "backups"
+    )
+    backup_seconds: float = Field(default=3600, ge=0, le=31 * 86400)  # 0 leaves backups to `cpod backup`.
+    backups_kept: int = Field(default=48, ge=1, le=100_000)
     timestamps: TimestampConfig | None = None
 
     @field_validator("version")
@@ -236,5 +256,6 @@ class Config(StrictModel):
         timestamps = self.timestamps and self.timestamps.model_copy(
             update={"ca": resolved(self.timestamps.ca)}
         )
-        files = {"upstream_ca": resolved(self.upstream_ca), "backups": resolved(self.backups)}
+        backups = self.backups if isinstance(self.backups, str) else resolved(self.backups)
+        files = {"upstream_ca": resolved(self.upstream_ca), "backups": backups}
         return self.model_copy(update={**files, "tls": tls, "timestamps": timestamps})

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 
 from sqlalchemy import Connection
 
+from cpod.admin.offsite import kits
 from cpod.admin.policy_rows import newest_schedule
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
@@ -87,6 +88,8 @@ def place_generation(
         )
     )
     cluster.place(manifest, parts, newest_schedule(policy))
+    # Before any value depends on the key: a catalog in PostgreSQL would outlive the fragments in the home.
+    kits.require_sent(cluster.home, manifest)
     return manifest
 
 

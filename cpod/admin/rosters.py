@@ -3,6 +3,7 @@
 from cpod.admin import sync_recipients
 from cpod.admin.approvals.queue import require_approval
 from cpod.admin.context import AdminContext
+from cpod.admin.offsite import kits
 from cpod.auth import operators
 from cpod.auth.operators import PublishedRoster
 from cpod_keystore.protocol.approvals import Roster
@@ -31,4 +32,6 @@ def change_roster(context: AdminContext, roster: Roster, summary: str) -> Publis
     """Puts a roster in force. Raises ApprovalNeeded until the present operators have approved it."""
     sync_recipients.check_roster(context, roster)
     approved = require_approval(context, roster, summary)
-    return operators.publish_roster(context.catalog, context.cluster, approved)
+    published = operators.publish_roster(context.catalog, context.cluster, approved)
+    kits.send_if_possible(context.home)
+    return published

@@ -1,7 +1,7 @@
 """Upkeep: the work that falls due with nobody present. `cpod serve` runs it, and so does `cpod upkeep`.
 
 It brings the stores and the catalog up to date with each other, collects the receipts for keys whose date has
-come, asks again at stores that missed a destruction, and makes pending erasures final.
+come, asks again at stores that missed a destruction, makes pending erasures final, and makes backups.
 
 This machine's clock only says when to ask. Apart from the rotations that are due, a key is ordered destroyed
 here only if an administrator has ordered that before, or if the stores' receipts show that it is already
@@ -15,6 +15,7 @@ from functools import partial
 from sqlalchemy import Connection
 
 from cpod.admin.approvals.queue import ApprovalNeeded
+from cpod.admin.backup import safety, scheduled
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_generations
@@ -28,13 +29,14 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
+from cpod.admin.offsite import kits
 from cpod.admin.policy_rows import awaits_confirmation, list_live_policies
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.auth import operators
 from cpod.catalog import deferred, keyrings, pending_keys
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Unavailable
 from cpod.runtime.deferred_entries import index_in_own_process
 from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import StoreCluster
@@ -78,6 +80,10 @@ def list_due_work(context: AdminContext) -> set[str]:
             work.add("erasures")
         if witnesses.is_due(db):
             work.add("audit log")
+    if scheduled.is_backup_due(context):
+        work.add("backup")
+    if kits.is_due(context.home):
+        work.add("recovery kit")
     work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
     work |= _list_keyring_work(context, [row for row in rows if not row.state.is_ended])
     dated = (row for row in rows if row.schedule and not row.state.is_ended)
@@ -156,7 +162,21 @@ def run_upkeep(
         attempt(partial(_finish_erasures, context, report))
         attempt(context.sync_log)
         attempt(partial(_index_deferred_entries, context, report))
+    attempt(partial(_back_up, context, report))  # It may take long, so it holds up no other upkeep.
     return report
+
+
+def _back_up(context: AdminContext, report: UpkeepReport) -> None:
+    if made := scheduled.back_up_if_due(context):
+        report.done.append(f"Saved and verified the backup {made}.")
+        report.waiting += [safety.SIDE_BACKUPS] if made.side else []
+        try:
+            scheduled.prune_backups(context, made)
+        except Unavailable as error:
+            report.notes.append(f"Older backups were not pruned. {error}")
+    if kits.is_due(context.home):
+        kits.require_sent(context.home)
+        report.done.append("Sent the recovery kit.")
 
 
 def _adopt_keyrings(context: AdminContext, report: UpkeepReport) -> None:

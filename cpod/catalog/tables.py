@@ -517,3 +517,13 @@ accesses = Table(
     Column("restricted", BigInteger, nullable=False),
     sqlite_with_rowid=False,
 )
+
+# --- Backups
+
+# A row is a backup that has nothing which this catalog lacks. See `backups.py`.
+backups = Table(
+    "backups",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("state", Text, nullable=False),
+)

@@ -50,6 +50,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.policy }} has had erasures pending for a week. See cpod status."
+      - alert: CpodBackupOverdue
+        expr: time() - cpod_offsite_backup_timestamp_seconds > 3 * 3600
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "No backup has left {{ $labels.instance }} for 3 hours. See cpod status."
   - name: cpod-proxies
     rules:
       - alert: CpodDown

@@ -1,1 +1,1 @@
-"""Backing up, restoring and moving the catalog."""
+"""Backing up, restoring and moving the catalog, and recovering a whole home."""

@@ -1,22 +1,26 @@
 """Backup files: making, verifying and unpacking them.
 
 A backup is a zip with one file of rows for each table of the catalog, and a signed list of their digests. It
-never contains a fragment or a JWT secret.
+never contains a JWT secret. If the home has a recovery key, it also carries a recovery kit (kits.py).
 """
 
 import hashlib
 import secrets
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Literal
 
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.catalog import Catalog, dump
+from cpod.admin.offsite import kit_format, kits, recovery_key, series
+from cpod.admin.offsite.destination import is_offsite, is_outside_home, write_verified
+from cpod.admin.offsite.series import SUFFIX, BackupName
+from cpod.catalog import Catalog, backups, dump
+from cpod.catalog.backups import BackupState
 from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.stores.identity import DeploymentIdentity
@@ -34,7 +38,10 @@ from cpod_keystore.protocol.statements import (
     now,
 )
 
-SUFFIX = ".cpod-backup"
+LOCK = "backup"  # Held from choosing a backup's number until it is saved, so that numbers follow contents.
+
+_LOCK_SECONDS = 3600
+_KIT = f"home{kit_format.SUFFIX}"
 _CONTENTS = "backup.json"
 _DAMAGE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError, OSError)
 
@@ -60,30 +67,124 @@ class BackupContents(Statement):
 def make_backup(context: AdminContext, out: Path | None = None) -> Path:
     """Saves the catalog as it is at one moment, without holding up writers, and returns the file.
 
-    `out` is a new file or an existing folder. By default it is the configured folder. The file appears under
-    its name only once it has been verified.
+    `out` is a new file or an existing folder. By default the backup goes where `backups` says. If that is an
+    object store, the file is its copy in the home. It appears under its name only once it has been verified.
     """
-    home, created_at = context.home, now()
     if out is None:
-        out = home.config.backups
-        out.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with _locked(context):
+            return _local_folder(context.home) / str(save_numbered(context, series.MANUAL))
+    created_at = now()
     if out.is_dir():
         out /= f"{created_at.replace(':', '')}-{secrets.token_hex(3)}{SUFFIX}"
     if out.exists():
         raise CpodError(f"{out} exists already, and a backup replaces nothing. Choose another name.")
     if not out.parent.is_dir():
         raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
-    with disk.replacing(out) as file:
-        with context.catalog.read() as db:
-            _write_archive(db, file, context.cluster.identity, created_at)
-        file.flush()
-        verify_backup(home, Path(file.name))
+    kit = kits.make_kit(context.home) if recovery_key.has_record(context.home.path) else None
+    _save_file(context, out, created_at, kit)
     return out
 
 
+def save_numbered(context: AdminContext, kind: str) -> BackupName:
+    """Adds a backup to the series at the home's destination, with a kit. The caller has LOCK."""
+    home, tag = context.home, series.deployment_tag(context.cluster.public_key)
+    destination, folder = kits.open_home_destination(home), _local_folder(home)
+    existing = series.parse_names(destination.names(), tag)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    kit = kits.send_kit(home) if recovery_key.has_record(home.path) else None
+    with context.catalog.write() as db:
+        ancestors = series.parse_names(backups.list_backups(db), tag)
+        name = series.next_name(existing, ancestors, now(), kind, tag)
+        backups.add_backups(db, [str(name)], BackupState.BEGUN)
+    file = folder / str(name)
+    _remove_unfinished(folder, tag)
+    _save_file(context, file, name.created_at, kit)
+    if isinstance(home.config.backups, str):
+        try:
+            with file.open("rb") as content:
+                write_verified(destination, file.name, content)
+        finally:
+            if kind == series.SCHEDULED:
+                file.unlink()
+    if is_offsite(home) or is_outside_home(home):
+        with context.catalog.write() as db:
+            backups.set_state(db, file.name, BackupState.OFFSITE if is_offsite(home) else BackupState.SAVED)
+    return name
+
+
+def make_rotation_backup(context: AdminContext, new: Manifest) -> None:
+    """Makes the backup under a rotation's new key. A retry replaces it, so retries cannot fill the disk."""
+    with _locked(context):
+        earlier = _list_rotation_backups(context.home, new)
+        save_numbered(context, _rotation_kind(new))
+        for file in earlier:
+            file.unlink()
+            with suppress(CpodError):
+                kits.open_home_destination(context.home).remove(file.name)
+
+
 def rotation_backup_path(home: Home, new: Manifest) -> Path:
-    """Where the rotation to a key saves its backup. A retry uses the name that was reported before."""
-    return home.config.backups / f"{new.created_at.replace(':', '')}-rotation-{new.key_id[:16]}{SUFFIX}"
+    """The backup that the rotation to a key has saved. If it has saved none, no file has this path."""
+    return max(_list_rotation_backups(home, new), default=_local_folder(home) / _rotation_kind(new))
+
+
+def _rotation_kind(new: Manifest) -> str:
+    return f"rotation-{new.key_id[:16]}"
+
+
+def _list_rotation_backups(home: Home, new: Manifest) -> list[Path]:
+    return list(_local_folder(home).glob(f"[!.]*-{_rotation_kind(new)}*{SUFFIX}"))
+
+
+def _local_folder(home: Home) -> Path:
+    """Where backups are written. For an object store, they are sent on from there."""
+    place = home.config.backups
+    return place if isinstance(place, Path) else home.path / "backups"
+
+
+@contextmanager
+def _locked(context: AdminContext) -> Iterator[None]:
+    with context.catalog.named_lock(LOCK, _LOCK_SECONDS) as has_lock:
+        if not has_lock:
+            raise CpodError("Another process is still making a backup. Wait for it, or end it.")
+        yield
+
+
+def _remove_unfinished(folder: Path, deployment: str) -> None:
+    """Removes the temporary files of backups that were killed, which would fill the disk in time."""
+    for file in folder.glob(f".n*-{deployment}{SUFFIX}.*"):
+        file.unlink(missing_ok=True)
+
+
+def _save_file(context: AdminContext, out: Path, created_at: str, kit: bytes | None) -> None:
+    with disk.replacing(out) as file:
+        with context.catalog.read() as db:
+            _write_archive(db, file, context.cluster.identity, created_at, kit)
+        file.flush()
+        verify_backup(context.home, Path(file.name))
+
+
+def newest_name(names: Iterable[str]) -> str | None:
+    """The last of these names that is a backup's."""
+    return max((name for name in names if name.endswith(SUFFIX) and name[0] != "."), default=None)
+
+
+def read_kit(file: Path) -> bytes | None:
+    """The encrypted kit that a backup carries, if it can be read. It has a signature of its own."""
+    with suppress(*_DAMAGE_ERRORS), zipfile.ZipFile(file) as archive, archive.open(_KIT) as member:
+        return member.read(kit_format.MAX_BYTES)
+    return None
+
+
+def is_intact(home: Home, file: Path, name: str | None) -> bool:
+    """Whether a backup is the deployment's and undamaged, and was made under `name` if that is given."""
+    with suppress(CpodError), _open_verified(home, file) as (archive, contents):
+        # Its catalog has its name, so an old backup cannot be passed off as the newest.
+        return name is None or (
+            any(table.name == "backups" for table in contents.tables)
+            and name.encode() in archive.read(_member_name("backups"))
+        )
+    return False
 
 
 def verify_backup(home: Home, file: Path) -> BackupContents:
@@ -109,7 +210,9 @@ def _member_name(table: str) -> str:
     return f"{table}.jsonl"
 
 
-def _write_archive(db: Connection, file: IO[bytes], identity: DeploymentIdentity, created_at: str) -> None:
+def _write_archive(
+    db: Connection, file: IO[bytes], identity: DeploymentIdentity, created_at: str, kit: bytes | None
+) -> None:
     tables = []
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for table in dump.reflect_tables(db):
@@ -124,6 +227,8 @@ def _write_archive(db: Connection, file: IO[bytes], identity: DeploymentIdentity
             )
         contents = BackupContents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
         archive.writestr(_CONTENTS, identity.sign(contents).to_json())
+        if kit:
+            archive.writestr(_KIT, kit, zipfile.ZIP_STORED)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from cpod.admin.context import AdminContext
 from cpod.admin.generations import rotation_lock
 from cpod.admin.keyrings import adopt
 from cpod.admin.policy_rows import list_live_policies
-from cpod.catalog import Catalog, erasures, keyrings, merge, rotations
+from cpod.catalog import Catalog, backups, erasures, keyrings, merge, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.catalog.rotations import RotationPhase
@@ -57,8 +57,10 @@ def merge_backup(context: AdminContext, file: Path, *, dry_run: bool = False) ->
                     )
                 elif not known[policy.id].state.is_ended:
                     _merge_policy(context, backup, policy, result, dry_run=dry_run)
+            merged = [] if result.problems else backups.list_backups(backup)
     if not dry_run:
         with context.change() as db:
+            backups.add_backups(db, merged, backups.BackupState.SUPERSEDED)
             erasures.announce_change(db)
     return result
 

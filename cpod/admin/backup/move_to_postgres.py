@@ -1,13 +1,12 @@
 """Moving a SQLite catalog to PostgreSQL. Wherever the move is cut short, exactly one catalog works."""
 
-import re
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from cpod.admin.backup.settings_file import with_settings
 from cpod.catalog import Catalog, dump, replace_sqlite
 from cpod.catalog.errors import CatalogMoved
-from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.files.textfile import read_text
 from cpod.home import CONFIG_NAME, Home
@@ -33,7 +32,7 @@ def move_catalog(home: Home, url: str) -> MoveResult:
             "run `cpod backup`, change `catalog` in cpod.yaml, and run `cpod restore`."
         )
     file = home.path / CONFIG_NAME
-    settings = _settings_with_catalog(read_text(file), url)
+    settings = with_settings(read_text(file), {"catalog": url})
     try:
         Catalog.open(home.catalog_url).close()
     except CatalogMoved as moved:
@@ -64,13 +63,3 @@ def _copy_and_mark_as_moved(home: Home, url: str) -> dict[str, int]:
             rows = dump.copy_all(source, target)
         until_committed.enter_context(replace_sqlite.marked_as_moved(home.catalog_file, commits, url))
     return rows
-
-
-def _settings_with_catalog(text: str, url: str) -> str:
-    """The text of cpod.yaml with `catalog` set. Comments and order are kept, where a simple edit works."""
-    wanted = Config.from_yaml(text, CONFIG_NAME).model_copy(update={"catalog": url})
-    edited = re.sub(r"(?m)^catalog:.*\n?", "", text).rstrip("\n") + f"\ncatalog: {url}\n"
-    with suppress(CpodError):
-        if Config.from_yaml(edited, CONFIG_NAME) == wanted:
-            return edited
-    return wanted.to_yaml()

@@ -18,10 +18,12 @@ from sqlalchemy import Connection
 from cpod.admin.backup import restore_checks
 from cpod.admin.backup.archive import make_backup, unpack_backup
 from cpod.admin.backup.restore_checks import RestoreFindings
+from cpod.admin.backup.source import Source
 from cpod.admin.context import AdminContext
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import Catalog, approvals, replace_postgres, replace_sqlite
+from cpod.catalog import Catalog, approvals, backups, replace_postgres, replace_sqlite
+from cpod.catalog.backups import BackupState
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import current_epoch
 from cpod.catalog.errors import CatalogMoved, NoCatalog
@@ -106,6 +108,24 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                 for policy in list_live_policies(db):
                     update_policy(db, policy.id, restored_epoch=current_epoch(db) if may_lack_keys else None)
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
+
+
+@contextmanager
+def stage_from_source(home: Home, source: Source, *, dry_run: bool = False) -> Iterator[StagedRestore]:
+    """`stage_restore` of the backup that a source names, or else of its newest that is intact."""
+    with source.newest_backup(home) as chosen, stage_restore(home, chosen.file, dry_run=dry_run) as staged:
+        staged.findings.losses.extend(
+            f"The newer backup {name} is damaged or forged. What only it has would be lost."
+            for name in chosen.damaged
+        )
+        with Catalog.open(url_of(staged._staged)) as restored, restored.write() as db:
+            backups.add_backups(db, chosen.damaged, BackupState.SUPERSEDED)
+            known = backups.list_backups(db)
+        if others := [name for name in chosen.beside if name.side and str(name) not in known]:
+            staged.findings.notes.append(
+                f"Another copy of the catalog made {others[-1]}. Add what it has with `cpod restore --merge`."
+            )
+        yield staged
 
 
 def url_of(file: Path) -> str:

@@ -10,7 +10,7 @@ from cpod.admin.keyrings import adopt
 from cpod.admin.keyrings.adopt import Successor
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import epochs, events, keyrings, rewrite_journal
+from cpod.catalog import backups, epochs, events, keyrings, rewrite_journal
 from cpod.catalog.carry_over import (
     carry_epoch_and_org,
     carry_erasures,
@@ -129,6 +129,8 @@ def carry_over(live: Connection, restored: Connection, backup_epoch: int, findin
     epochs.publish_epoch(restored)
     missing = count_missing_rows(live, restored)._asdict()
     findings.losses += [_LOSSES[kind].format(count) for kind, count in missing.items() if count]
+    if not findings.losses:
+        backups.add_backups(restored, backups.list_backups(live), backups.BackupState.SUPERSEDED)
 
 
 def must_carry_state(in_backup: PolicyRow, live: PolicyRow) -> bool:

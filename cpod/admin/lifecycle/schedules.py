@@ -9,7 +9,7 @@ It is always in the audit log before any store sees it. A policy's row has two c
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -18,10 +18,12 @@ from sqlalchemy import Connection
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle.destruction import logged_receipts
+from cpod.admin.offsite import kits
 from cpod.admin.policy_rows import newest_schedule, schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import PolicyRow, get_policy, update_policy
+from cpod.errors import Unavailable
 from cpod.policy import Policy
 from cpod.policy.times import format_utc
 from cpod.state import lifecycle
@@ -136,6 +138,12 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
     delivery = _send_schedule(
         context, schedule, manifest_of(row), alive, postpones=row.next_schedule is not None
     )
+    if kits.list_copyable_stores(context.home):
+        try:
+            kits.require_sent(context.home)
+        except Unavailable as outage:
+            # A recovery would bring back the stores' earlier dates.
+            delivery = replace(delivery, failures={**delivery.failures, "the recovery kit": str(outage)})
     with context.catalog.write() as db:
         latest = get_policy(db, name)
         # If another command has changed the schedule or the key meanwhile, the answers are out of date.

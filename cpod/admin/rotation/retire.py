@@ -1,13 +1,13 @@
 """The last step of a rotation: destroying the keys that the new one replaces, and logging who was erased.
 
 Nothing is ordered destroyed until the new key is known to work and to open every key page, the stores have
-its keyring, and operators have approved. If older backups will not survive, a new one is made first.
+its keyring, operators have approved, and any recovery kit has been sent. If older backups will not survive, a
+new one is made first.
 """
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from sqlalchemy import Connection
 
@@ -25,6 +25,7 @@ from cpod.admin.lifecycle.destruction import (
     wait_for_leases,
 )
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
+from cpod.admin.offsite import kits
 from cpod.admin.rotation.result import RotationResult
 from cpod.audit import log as audit_log
 from cpod.catalog import erasures, keyrings, rotation_rows, rotations
@@ -33,11 +34,10 @@ from cpod.catalog.keyrings import PageRow
 from cpod.catalog.policies import get_policy
 from cpod.catalog.rotation_rows import PAGES_PER_COMMIT
 from cpod.catalog.rotations import Rotation, RotationPhase
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod.stores.keyrings import KeyringDelivery, quorum_of
-from cpod_keystore.disk import sync_folder
 from cpod_keystore.protocol.formats import KeyringHeader, LeasesEnded, Manifest, Order
 from cpod_keystore.protocol.statements import now
 from cpod_keystore.protocol.store import StoreErrorCode
@@ -116,7 +116,12 @@ def _destroy_other_keys(
         return RotationResult(new.policy, new, error=" ".join(map(str, needed.waiting)), awaits_approval=True)
     notes = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
     if notes:
-        _make_rotation_backup(context, new)
+        archive.make_rotation_backup(context, new)
+    try:
+        kits.require_sent(context.home, new)
+    except Unavailable as outage:
+        error = f"The old key was kept until the recovery kit has left this machine. {outage}"
+        return RotationResult(new.policy, new, error=error)
     check_new_key()
 
     # The orders are logged only after the backup, because upkeep carries out any order that it finds there.
@@ -226,17 +231,6 @@ def _destroy_unrecorded_keys(
 
 def _stores_without_receipt(keys: Sequence[KeyDestruction], key_id: str) -> tuple[str, ...]:
     return tuple(sorted({store for key in keys if key.manifest.key_id == key_id for store in key.failures}))
-
-
-def _make_rotation_backup(context: AdminContext, new: Manifest) -> Path:
-    """Makes the backup under the new key. A retry replaces it, so retries cannot fill the disk."""
-    file = archive.rotation_backup_path(context.home, new)
-    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    temporary = file.with_name(f".{file.name}")
-    temporary.unlink(missing_ok=True)
-    archive.make_backup(context, temporary).replace(file)
-    sync_folder(file.parent)
-    return file
 
 
 def _count_fragments_left(cluster: StoreCluster, key: Manifest) -> int:

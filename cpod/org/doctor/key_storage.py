@@ -4,8 +4,11 @@ import os
 from collections.abc import Iterator, Sequence
 
 from cpod.admin.backup import restore
-from cpod.admin.backup.archive import SUFFIX
+from cpod.admin.backup.archive import newest_name
+from cpod.admin.backup.safety import SIDE_BACKUPS, assess_safety, describe_age
+from cpod.admin.backup.source import Source
 from cpod.admin.context import AdminContext
+from cpod.admin.offsite.destination import open_destination
 from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
@@ -112,28 +115,41 @@ def _check_threshold(name: str, k: int, n: int) -> Iterator[DoctorFinding]:
 
 
 def check_backups(home: Home) -> Iterator[DoctorFinding]:
-    """Rehearses a restore of the newest backup, and reports what it would lose."""
+    """Reports what losing the disk would cost, and rehearses a restore of the newest backup."""
     with AdminContext.open(home) as context, context.catalog.read() as db:
         if all(row.state.is_ended for row in list_policies(db)):
             return
-    folder, remedy = home.config.backups, "Run `cpod backup`, and schedule it."
-    newest = max(folder.glob(f"*{SUFFIX}"), key=lambda file: file.stat().st_mtime_ns, default=None)
-    if newest is None:
-        problem = "It has no backup. Losing the catalog loses every encrypted value."
-        yield warning(str(folder), problem, remedy)
-        return
+        safety = assess_safety(context)
+    place, remedy = home.config.backups, "Run `cpod backup`."
+    if safety.disk_loss:
+        problem, _, cure = safety.disk_loss.partition(". ")
+        yield warning(str(home.path), f"{problem}.", cure)
+    if safety.is_overdue and safety.age_seconds is not None:
+        problem = f"The last backup that left this machine was made {describe_age(safety.age_seconds)}."
+        yield warning(str(place), problem, "`cpod upkeep` makes one, or says why it cannot.")
+    if safety.makes_side_backups:
+        problem, _, cure = SIDE_BACKUPS.partition(". ")
+        yield warning(str(place), f"{problem}.", cure)
+    subject = str(place)
     try:
-        with restore.stage_restore(home, newest, dry_run=True) as plan:
+        if newest_name(open_destination(place).names()) is None:
+            yield warning(
+                subject, "It has no backup. Losing the catalog loses every encrypted value.", remedy
+            )
+            return
+        with (
+            Source(place).newest_backup(home) as chosen,
+            restore.stage_restore(home, chosen.file, dry_run=True) as plan,
+        ):
             found = plan.findings
     except CpodError as error:
-        yield failure(newest.name, f"The newest backup cannot be restored. {error}", remedy)
+        yield failure(subject, f"The newest backup cannot be restored. {error}", remedy)
         return
+    for name in chosen.damaged:
+        yield failure(name, "The backup cannot be restored. It is damaged, or was edited.", remedy)
     if found.losses:
         problem = f"Restoring the newest backup would lose data. {' '.join(found.losses)}"
-        yield (failure if found.killed else warning)(newest.name, problem, remedy)
-    if not home.postgres_url and folder.stat().st_dev == home.catalog_file.stat().st_dev:
-        remedy = "Copy them elsewhere, or point `backups` in cpod.yaml at another disk."
-        yield warning(str(folder), "The backups are on the same disk as the catalog.", remedy)
+        yield (failure if found.killed else warning)(chosen.name, problem, remedy)
 
 
 def check_scans(home: Home) -> Iterator[DoctorFinding]:

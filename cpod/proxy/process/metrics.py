@@ -42,6 +42,7 @@ class KeyMetrics:
 
     at: float  # When they were read, in Unix time.
     policies: Sequence[PolicyMetrics]  # The live ones.
+    offsite_backup_at: float = 0  # When the last backup that left the machine was made.
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +98,9 @@ def _process_metrics(report: ProcessReport) -> Iterator[Metric]:
 def _key_metrics(keys: KeyMetrics | None) -> Iterator[Metric]:
     text = "When the catalog and the stores were surveyed, or 0 if that failed."
     yield GaugeMetricFamily("cpod_survey_timestamp_seconds", text, keys.at if keys else 0)
+    if keys:
+        text = "When the last backup that left the machine was made, or 0 if none has."
+        yield GaugeMetricFamily("cpod_offsite_backup_timestamp_seconds", text, keys.offsite_backup_at)
     policies = keys.policies if keys else ()
     margins = {each.name: each.key.margin for each in policies}
     yield _gauge("cpod_fragment_margin", "Fragments within reach, less those needed.", "policy", margins)

@@ -10,9 +10,10 @@ from functools import partial
 from aiohttp import web
 
 from cpod.admin.erasure import erase as erasure
+from cpod.admin.offsite.series import last_offsite
 from cpod.admin.status import read_key_status
 from cpod.caching import CachedResult
-from cpod.catalog import Catalog, pending_keys
+from cpod.catalog import Catalog, backups, pending_keys
 from cpod.catalog.database import PROXY_TIMEOUT
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -24,6 +25,7 @@ from cpod.proxy.process import metrics
 from cpod.proxy.process.metrics import KeyMetrics, PolicyMetrics
 from cpod.state.lifecycle import ScheduleDates
 from cpod.stores.cluster import StoreCluster
+from cpod_keystore.protocol.statements import seconds_of
 
 _KEY_METRICS_CACHE_SECONDS = 5.0
 _KEY_METRICS_TIMEOUT = 3.0
@@ -77,6 +79,7 @@ def _read_key_metrics(home: Home) -> KeyMetrics | None:
         with Catalog.open(home.catalog_url, PROXY_TIMEOUT) as catalog, catalog.read() as db:
             rows, pending = list_policies(db), erasure.count_pending_erasures(db)
             unbound = pending_keys.count_by_policy(db)
+            backup = last_offsite(backups.list_backups(db))
     except CpodError:
         return None
     with StoreCluster.open(home) as cluster:
@@ -91,4 +94,5 @@ def _read_key_metrics(home: Home) -> KeyMetrics | None:
             for row in rows
             if not row.state.is_ended
         ]
-    return KeyMetrics(time.time(), [policy for policy in policies if not policy.key.state.is_ended])
+    live = [policy for policy in policies if not policy.key.state.is_ended]
+    return KeyMetrics(time.time(), live, seconds_of(backup.created_at) if backup else 0)

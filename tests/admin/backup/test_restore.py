@@ -121,7 +121,7 @@ def test_a_backup_is_of_one_moment_and_holds_up_no_writer(home, monkeypatch, tmp
         return dump_rows(db, table)
 
     monkeypatch.setattr(dump, "dump_rows", with_a_write)
-    unpack_backup(home, run_admin(home, make_backup), f"sqlite:///{tmp_path}/copy.db")
+    unpack_backup(home, run_admin(home, make_backup, tmp_path), f"sqlite:///{tmp_path}/copy.db")
     assert rows(f"sqlite:///{tmp_path}/copy.db") == before != rows(home.catalog_url)
 
 
@@ -276,13 +276,13 @@ def test_the_commands(home, tmp_path):
     assert "The replaced catalog is in" in cpod(home, "restore", file, answer="yes\n").stdout
 
 
-def test_a_backup_of_an_older_schema_is_migrated(home, monkeypatch):
+def test_a_backup_of_an_older_schema_is_migrated(home, monkeypatch, tmp_path):
     old = replace(home, config=home.config.model_copy(update={"catalog": "sqlite:///old.db"}))
     with Catalog.create(old.catalog_url, "0001") as catalog, catalog.write() as db:
         db.execute(seen_fields.insert().values(origin="contact.email"))
     with monkeypatch.context() as patch:
         patch.setattr(Catalog, "open", Catalog)
-        backup = run_admin(old, make_backup)
+        backup = run_admin(old, make_backup, tmp_path)
     old.catalog_file.unlink()
     assert verify_backup(old, backup).revision == "0001"
     restore(old, backup)

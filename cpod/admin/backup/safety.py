@@ -1,0 +1,77 @@
+"""What losing the home's disk would cost, and how old the last backup is that left it."""
+
+import time
+from dataclasses import dataclass
+
+from cpod.admin.context import AdminContext
+from cpod.admin.offsite import kits, recovery_key, series
+from cpod.admin.offsite.destination import is_offsite
+from cpod.admin.policy_rows import list_live_policies
+from cpod.catalog import backups
+from cpod.state.snapshot import manifest_of
+from cpod_keystore.protocol.statements import seconds_of
+
+MOVE_KEYS = "`cpod store move SERVICE`"
+SEND_BACKUPS = "`cpod backup --to URL`"
+SIDE_BACKUPS = (
+    "The catalog is older than the newest backup, so a recovery would not take its backups. Add what "
+    "it lacks with `cpod restore PLACE --merge`, or give that up with `cpod backup --supersede`."
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Safety:
+    """How a deployment would fare if its home's disk were lost."""
+
+    disk_loss: str | None  # If that would lose the data: one line that says so, and names the cure.
+    last_offsite_at: str | None  # When the last backup that left the machine was made.
+    is_overdue: bool  # Two scheduled backups have been missed.
+    makes_side_backups: bool
+
+    @property
+    def age_seconds(self) -> int | None:
+        return None if self.last_offsite_at is None else int(time.time()) - seconds_of(self.last_offsite_at)
+
+
+def assess_safety(context: AdminContext) -> Safety:
+    """It asks no store and no destination, so it works during an outage."""
+    home, registry = context.home, context.cluster.identity.registry()
+    with context.catalog.read() as db:
+        keys, states = [manifest_of(row) for row in list_live_policies(db)], backups.list_backups(db)
+    lasting = {
+        *kits.list_copyable_stores(home),
+        *(each.identity.id for each in registry.stores if each.endpoint),
+    }
+    exposed = [key.policy for key in keys if sum(place.store in lasting for place in key.placements) < key.k]
+    serving = registry.in_service()
+    are_new_keys_safe = 2 * sum(store.id in lasting for store in serving) > len(serving)
+    last, finished = series.last_offsite(states), series.last_finished(states)
+
+    cures = []
+    if exposed and all(store.id in lasting for store in serving):
+        cures.append(f"`cpod rotate {exposed[0]}`" + (" and so for each policy" if exposed[1:] else ""))
+    elif exposed or not (keys or are_new_keys_safe):
+        cures.append(MOVE_KEYS)
+    if not is_offsite(home):
+        cures.append(SEND_BACKUPS)
+    elif not recovery_key.has_record(home.path):
+        cures.append("`cpod backup --new-recovery-key`")
+    elif not ((sent := kits.read_sent(home)) and (last or sent.fingerprint == "")):
+        cures.append("`cpod backup`")  # Unless the home has just been recovered, and has sent no kit yet.
+    allowed = 2 * (home.config.backup_seconds or 86400) + 2 * home.config.upkeep_seconds
+    return Safety(
+        disk_loss=f"Losing this disk loses the data. Run {', then '.join(cures)}." if cures else None,
+        last_offsite_at=last.created_at if last else None,
+        is_overdue=last is not None and time.time() - seconds_of(last.created_at) > allowed,
+        makes_side_backups=bool(finished and finished.side),
+    )
+
+
+def describe_age(seconds: int) -> str:
+    """As in "5 minutes ago"."""
+    if seconds < 0:
+        return "in the future, by this machine's clock"
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds // size} {unit} ago"
+    return "just now"

@@ -1,0 +1,231 @@
+"""Sending the recovery kit: the part of the home that is not the catalog, and is safe to copy.
+
+A kit is small, and is sent by itself whenever it has changed. So a rotation gets its new fragments and its
+keyring off the machine without a whole backup. It never has the folder of a store whose fragments a copy
+would keep alive.
+"""
+
+import hashlib
+import json
+import secrets
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from cpod.admin.offsite import kit_format, recovery_key
+from cpod.admin.offsite.destination import Destination, is_offsite, open_destination, write_verified
+from cpod.admin.offsite.kit_format import KitName
+from cpod.admin.offsite.series import deployment_tag
+from cpod.errors import CpodError, Unavailable
+from cpod.home import CONFIG_NAME, Home
+from cpod.stores.identity import DeploymentIdentity
+from cpod_keystore import disk
+from cpod_keystore.folder import FolderStore
+from cpod_keystore.protocol.formats import Manifest
+from cpod_keystore.protocol.statements import Document, Label, MalformedDocument, now
+from cpod_keystore.protocol.store import StoreError
+
+STORES_FOLDER = "fragments"
+NAMED_FILES_FOLDER = "named"  # In a kit, the files that cpod.yaml names, each under the name of its setting.
+
+_FILES = (CONFIG_NAME, "deployment.key", "stores.json", "rosters.json", recovery_key.RECORD_FILE)
+_SENT_FILE = f"{recovery_key.FOLDER}/sent.json"
+_OLDER_KITS_KEPT = 4
+_LOCK_SECONDS = 300
+
+
+class SentKit(Document):
+    """The last kit that this home sent, or was recovered from."""
+
+    type: Literal["cpod/sent-kit/v1"] = "cpod/sent-kit/v1"
+    name: Label
+    fingerprint: str = ""  # Of the files that went into it.
+    offsite_place: str = ""  # Where it went, if that was off the machine.
+    is_outranked: bool = False  # Another copy of the home had sent one that is further on.
+
+
+def list_copyable_stores(home: Home) -> list[str]:
+    """The embedded stores whose folder a kit has, since destruction reaches every copy of their fragments."""
+    identity = DeploymentIdentity(home.path)
+    return [
+        store.identity.id
+        for store in identity.registry().stores
+        if not store.endpoint and _may_be_copied(home.path / STORES_FOLDER / store.identity.id)
+    ]
+
+
+def _may_be_copied(folder: Path) -> bool:
+    try:
+        return FolderStore(folder).medium().name not in ("file", "pkcs11")
+    except StoreError:
+        return False  # It is lost or damaged, which `cpod status` shows.
+
+
+def list_named_files(home: Home) -> dict[str, Path]:
+    """The files that cpod.yaml names, by setting."""
+    config = home.config
+    files = {
+        "upstream_ca": config.upstream_ca,
+        "tls.cert": config.tls.cert,
+        "tls.key": config.tls.key,
+        "tls.client_ca": config.tls.client_ca,
+        "timestamps.ca": config.timestamps and config.timestamps.ca,
+    }
+    return {setting: file for setting, file in files.items() if file}
+
+
+def read_sent(home: Home) -> SentKit | None:
+    try:
+        return SentKit.from_json((home.path / _SENT_FILE).read_bytes())
+    except (OSError, MalformedDocument):
+        return None
+
+
+def save_sent(home: Home, sent: SentKit) -> None:
+    disk.write_atomically(home.path / _SENT_FILE, sent.to_json())
+
+
+def is_due(home: Home) -> bool:
+    """Whether the home has a recovery key, and has changed since its last kit. It reads no secret."""
+    if not recovery_key.has_record(home.path):
+        return False
+    sent = read_sent(home)
+    return sent is None or sent.is_outranked or sent.fingerprint != _fingerprint(home)
+
+
+def require_sent(home: Home, new_key: Manifest | None = None) -> None:
+    """Sends the kit if it is due. Raises Unavailable if a recovery would lack something that the home has.
+
+    With `new_key`, only what that key needs counts.
+    """
+    if not is_due(home):
+        return
+    send_kit(home)
+    copyable = set(list_copyable_stores(home))
+    if new_key:
+        copyable &= {place.store for place in new_key.placements}
+    if copyable and (sent := read_sent(home)) and sent.is_outranked:
+        raise Unavailable(
+            f"Another copy of this home has sent a newer recovery kit to {home.config.backups}. Use that "
+            "home, or recover from its kit with `cpod restore` in an empty folder."
+        )
+
+
+def send_if_possible(home: Home) -> None:
+    """Sends the kit if it is due. After a failure upkeep tries again, and reports it."""
+    with suppress(CpodError):
+        require_sent(home)
+
+
+def send_kit(home: Home) -> bytes:
+    """Makes a kit, sends it and reads it back, prunes older ones, and returns it."""
+    try:
+        with disk.locked(home.path / recovery_key.FOLDER, _LOCK_SECONDS):
+            return _send_kit(home, open_home_destination(home))
+    except OSError as error:
+        raise Unavailable(f"The recovery kit cannot be made: {error}.") from None
+
+
+def open_home_destination(home: Home) -> Destination:
+    """The destination that `backups` names. Raises if it is a folder whose disk is not mounted any more."""
+    place, sent = home.config.backups, read_sent(home)
+    if sent and sent.offsite_place == str(place) and not is_offsite(home):
+        raise Unavailable(
+            f"The backups' folder {place} was on another disk, and is on the home's. Mount that disk, or "
+            "name another place with `cpod backup --to`."
+        )
+    return open_destination(place)
+
+
+def make_kit(home: Home) -> bytes:
+    """A kit for a backup that is saved by hand. It is not sent, so the destination may be out of reach."""
+    return _pack(home, [])[1]
+
+
+def _pack(home: Home, existing: list[KitName]) -> tuple[KitName, bytes]:
+    identity, record = DeploymentIdentity(home.path), recovery_key.read_record(home.path)
+    stores, sent = identity.registry().stores, read_sent(home)
+    files = _read_home(home)
+    own = kit_format.parse_names([sent.name] if sent else [])
+    name = KitName(
+        deployment_tag(record.deployment_key),
+        len(stores),
+        max([_measure_progress(files), *(each.progress for each in own)]),  # A store's folder may be lost.
+        max((each.serial for each in (*existing, *own)), default=0) + 1,
+        secrets.token_hex(3),
+    )
+    return name, kit_format.pack_kit(name, now(), record, files, identity.sign)
+
+
+def _send_kit(home: Home, destination: Destination) -> bytes:
+    fingerprint = _fingerprint(home)  # First, so that a change from here on makes the next kit due.
+    tag = deployment_tag(recovery_key.read_record(home.path).deployment_key)
+    existing = kit_format.parse_names(destination.names(), tag)
+    name, kit = _pack(home, existing)
+    write_verified(destination, str(name), kit)
+    place = str(home.config.backups) if is_offsite(home) else ""
+    is_outranked = any(each > name for each in existing)
+    save_sent(
+        home, SentKit(name=str(name), fingerprint=fingerprint, offsite_place=place, is_outranked=is_outranked)
+    )
+    with suppress(Unavailable):  # The credentials may be such that they cannot delete.
+        for older in [each for each in existing if each < name][:-_OLDER_KITS_KEPT]:
+            destination.remove(str(older))
+    return kit
+
+
+def _measure_progress(files: Mapping[str, bytes]) -> int:
+    """A count that grows with each key, keyring, receipt, schedule and roster in the stores' folders.
+
+    It does not depend on a clock or on who sends last, so a stale copy of the home cannot make the newest
+    kit.
+    """
+    counts: dict[str, int] = {}
+    for path, content in files.items():
+        if not path.startswith(f"{STORES_FOLDER}/"):
+            continue
+        item, count = path.split("/", 2)[2], 0
+        with suppress(ValueError, KeyError, TypeError):
+            if item.endswith((".manifest", ".receipt")):
+                count = 1
+            elif item.endswith(".header"):
+                item, count = item.rpartition("/")[0], int(json.loads(content)["sequence"])
+            elif item.startswith("policies/"):
+                count = int(json.loads(content)["term"]["sequence"])
+            elif item == "rosters.json":
+                count = len(json.loads(content)["rosters"])
+        counts[item] = max(count, counts.get(item, 0))
+    return sum(counts.values())
+
+
+def _read_home(home: Home) -> dict[str, bytes]:
+    """The files of a kit, by their paths in it."""
+    files = {path: file.read_bytes() for path, file in _list_home_files(home).items()}
+    for store in list_copyable_stores(home):
+        try:
+            copy = FolderStore(home.path / STORES_FOLDER / store).backup() or {}
+        except StoreError as error:
+            raise Unavailable(f"The recovery kit cannot be made. {store}: {error}.") from None
+        files |= {f"{STORES_FOLDER}/{store}/{path}": content for path, content in copy.items()}
+    return files
+
+
+def _list_home_files(home: Home) -> dict[str, Path]:
+    paths = [*_FILES, *(f"tls/{file.name}" for file in sorted((home.path / "tls").glob("[!.]*")))]
+    files = {path: home.path / path for path in paths}
+    files |= {f"{NAMED_FILES_FOLDER}/{setting}": file for setting, file in list_named_files(home).items()}
+    return {path: file for path, file in files.items() if file.is_file()}
+
+
+def _fingerprint(home: Home) -> str:
+    files = list(_list_home_files(home).values())
+    for store in list_copyable_stores(home):
+        found = sorted((home.path / STORES_FOLDER / store).rglob("[!.]*"))
+        files += (each for each in found if each.parent.name != "leases" and each.is_file())
+    digest = hashlib.sha256(repr(home.config.backups).encode())
+    for file in files:
+        with suppress(FileNotFoundError):
+            status = file.stat()
+            digest.update(repr((file.name, status.st_ino, status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()
