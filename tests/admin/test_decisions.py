@@ -156,7 +156,7 @@ def test_when_the_stores_have_ended_a_policy(states, expected):
 
 
 FINISHED = RotationResult("p", SECOND, backup=Path("backup"))
-UNAPPROVED = RotationResult("p", SECOND, error="0 of 2 approvals")
+UNAPPROVED = RotationResult("p", SECOND, error="0 of 2 approvals", awaits_approval=True)
 LACKS_RECEIPTS = replace(FINISHED, error="It takes 2 receipts")
 UNPROVABLE = replace(LACKS_RECEIPTS, is_unprovable=True)
 
@@ -181,12 +181,6 @@ UNPROVABLE = replace(LACKS_RECEIPTS, is_unprovable=True)
 def test_when_a_new_rotation_begins(resumed, is_due, only_if_due, has_wanted_settings, expected):
     facts = {"is_due": is_due, "only_if_due": only_if_due, "has_wanted_settings": has_wanted_settings}
     assert needs_new_rotation(resumed, **facts) is expected
-
-
-def test_only_a_rotation_that_stopped_between_its_switch_and_its_backup_awaits_approval():
-    failed, idle = RotationResult("p", error="down"), RotationResult("p", FIRST, is_idle=True)
-    results = [FINISHED, UNAPPROVED, LACKS_RECEIPTS, failed, idle]
-    assert [result for result in results if result.awaits_approval] == [UNAPPROVED]
 
 
 SUSPENDED = row(state=PolicyState.SUSPENDED, on_hold=True)
