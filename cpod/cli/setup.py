@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cpod.cli import stores
+from cpod.cli.backup import read_safety
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -25,6 +26,7 @@ from cpod.cli.outcomes import (
 
 if TYPE_CHECKING:
     from cpod.admin.approvals.queue import PendingRequest
+    from cpod.admin.backup.safety import Safety
     from cpod.admin.status import PolicyStatus
     from cpod.policy import Rule
 
@@ -86,9 +88,10 @@ def init(
         stores.check_invitation_path(invite)
     made = init_home(home_path(home), config.relative_to(here).model_copy(update={"backups": config.backups}))
     invitation = stores.write_invitation(made, invite) if invite else None
+    disk_loss = read_safety(made).disk_loss
     if as_json:
         facts = {"home": str(made.path), "upstream": config.upstream, "ca": str(made.ca_file)}
-        print_json({**facts, "invitation": invitation})
+        print_json({**facts, "invitation": invitation, "disk_loss": disk_loss})
         return
     if address != upstream and address != upstream.rstrip("/"):
         print_text(f"The org's API is at {address}, so cpod uses that as the upstream.")
@@ -96,11 +99,9 @@ def init(
     if invitation:
         print_text(f"{stores.invitation_text(invitation)}\nNext: `cpod store add`, with their cards.")
         return
-    keeper, lost = ("This folder and the database", "either") if made.postgres_url else ("This folder", "it")
-    print_text(
-        f"{keeper} will hold the only keys to your data. Losing {lost} loses the data.\n"
-        "Next: `cpod policy apply FILE`, then `cpod serve`. `cpod policy suggest` drafts such a file."
-    )
+    if disk_loss:
+        print_text(f"Warning: {disk_loss}")
+    print_text("Next: `cpod policy apply FILE`, then `cpod serve`. `cpod policy suggest` drafts such a file.")
 
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
@@ -110,7 +111,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
 
     with open_deployment(home) as deployment, open_context(home) as context:
         opened, statuses, waiting = deployment.home, deployment.status(), list_pending_requests(context)
-    journalled = count_journalled(opened)
+    journalled, safety = count_journalled(opened), read_safety(opened)
     if as_json:
         policies = [_as_json(status) for status in statuses]
         print_json(
@@ -120,10 +121,18 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
                 "policies": policies,
                 "requests": list(map(request_json, waiting)),
                 "journalled": journalled,
+                "disk_loss": safety.disk_loss,
+                "offsite_backup": {
+                    "created_at": safety.last_offsite_at,
+                    "age_seconds": safety.age_seconds,
+                    "overdue": safety.is_overdue,
+                    "catalog_is_older": safety.makes_side_backups,
+                },
             }
         )
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
+    print_text("\n".join(_backup_lines(safety)))
     for status in statuses:
         print_text("\n" + "\n  ".join(_as_lines(status, waiting)))
     if journalled:
@@ -132,6 +141,18 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         print_text("\n  ".join(["\nWaiting for operators:", *summarize_groups(waiting)]))
     if not statuses:
         print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
+
+
+def _backup_lines(safety: "Safety") -> list[str]:
+    from cpod.admin.backup.safety import SIDE_BACKUPS, describe_age
+
+    age = "none" if safety.age_seconds is None else describe_age(safety.age_seconds)
+    warnings = (
+        safety.disk_loss,
+        safety.is_overdue and "A backup is overdue. `cpod upkeep` makes one, or says why it cannot.",
+        safety.makes_side_backups and SIDE_BACKUPS,
+    )
+    return [f"Last backup off this machine: {age}", *(f"Warning: {text}" for text in warnings if text)]
 
 
 def _as_json(status: "PolicyStatus") -> dict[str, object]:

@@ -17,7 +17,7 @@ x-cpod: &cpod
 
 x-home: &home
   <<: *cpod
-  env_file: [secrets/catalog.env]
+  env_file: [secrets/catalog.env, {path: secrets/backups.env, required: false}]
   networks: [outside, catalog, custody]
   mem_limit: 2g
   memswap_limit: 2g  # Equal limits mean no swap, so keys stay off the disk.

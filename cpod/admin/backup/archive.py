@@ -8,10 +8,10 @@ import hashlib
 import secrets
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Literal
+from typing import Literal
 
 from sqlalchemy import Connection
 
@@ -80,8 +80,7 @@ def make_backup(context: AdminContext, out: Path | None = None) -> Path:
         raise CpodError(f"{out} exists already, and a backup replaces nothing. Choose another name.")
     if not out.parent.is_dir():
         raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
-    kit = kits.make_kit(context.home) if recovery_key.has_record(context.home.path) else None
-    _save_file(context, out, created_at, kit)
+    _save_file(context, out, created_at, kits.make_kit)
     return out
 
 
@@ -91,14 +90,22 @@ def save_numbered(context: AdminContext, kind: str) -> BackupName:
     destination, folder = kits.open_home_destination(home), _local_folder(home)
     existing = series.parse_names(destination.names(), tag)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    kit = kits.send_kit(home) if recovery_key.has_record(home.path) else None
     with context.catalog.write() as db:
         ancestors = series.parse_names(backups.list_backups(db), tag)
         name = series.next_name(existing, ancestors, now(), kind, tag)
         backups.add_backups(db, [str(name)], BackupState.BEGUN)
     file = folder / str(name)
     _remove_unfinished(folder, tag)
-    _save_file(context, file, name.created_at, kit)
+    failures = []
+
+    def send_kit(home: Home) -> bytes | None:
+        try:
+            return kits.send_kit(home)
+        except CpodError as error:
+            failures.append(error)  # The catalog is worth saving even so, since an earlier kit may serve.
+            return None
+
+    _save_file(context, file, name.created_at, send_kit)
     if isinstance(home.config.backups, str):
         try:
             with file.open("rb") as content:
@@ -109,6 +116,8 @@ def save_numbered(context: AdminContext, kind: str) -> BackupName:
     if is_offsite(home) or is_outside_home(home):
         with context.catalog.write() as db:
             backups.set_state(db, file.name, BackupState.OFFSITE if is_offsite(home) else BackupState.SAVED)
+    if failures:
+        raise CpodError(f"The backup {name} was saved, but no recovery kit was. {failures[0]}")
     return name
 
 
@@ -156,10 +165,16 @@ def _remove_unfinished(folder: Path, deployment: str) -> None:
         file.unlink(missing_ok=True)
 
 
-def _save_file(context: AdminContext, out: Path, created_at: str, kit: bytes | None) -> None:
+def _save_file(
+    context: AdminContext, out: Path, created_at: str, make_kit: Callable[[Home], bytes | None]
+) -> None:
     with disk.replacing(out) as file:
-        with context.catalog.read() as db:
-            _write_archive(db, file, context.cluster.identity, created_at, kit)
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            with context.catalog.read() as db:
+                _write_tables(db, archive, context.cluster.identity, created_at)
+            # After the tables, so that it has the fragments of every key in them.
+            if recovery_key.has_record(context.home.path) and (kit := make_kit(context.home)):
+                archive.writestr(_KIT, kit, zipfile.ZIP_STORED)
         file.flush()
         verify_backup(context.home, Path(file.name))
 
@@ -210,25 +225,20 @@ def _member_name(table: str) -> str:
     return f"{table}.jsonl"
 
 
-def _write_archive(
-    db: Connection, file: IO[bytes], identity: DeploymentIdentity, created_at: str, kit: bytes | None
+def _write_tables(
+    db: Connection, archive: zipfile.ZipFile, identity: DeploymentIdentity, created_at: str
 ) -> None:
     tables = []
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for table in dump.reflect_tables(db):
-            digest, size = hashlib.sha256(), 0
-            with archive.open(_member_name(table.name), "w", force_zip64=True) as member:
-                for lines in dump.dump_rows(db, table):
-                    digest.update(lines)
-                    size += member.write(lines)
-            columns = tuple(str(column.name) for column in table.columns)
-            tables.append(
-                TableDump(name=str(table.name), columns=columns, size=size, sha256=digest.hexdigest())
-            )
-        contents = BackupContents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
-        archive.writestr(_CONTENTS, identity.sign(contents).to_json())
-        if kit:
-            archive.writestr(_KIT, kit, zipfile.ZIP_STORED)
+    for table in dump.reflect_tables(db):
+        digest, size = hashlib.sha256(), 0
+        with archive.open(_member_name(table.name), "w", force_zip64=True) as member:
+            for lines in dump.dump_rows(db, table):
+                digest.update(lines)
+                size += member.write(lines)
+        columns = tuple(str(column.name) for column in table.columns)
+        tables.append(TableDump(name=str(table.name), columns=columns, size=size, sha256=digest.hexdigest()))
+    contents = BackupContents(created_at=created_at, revision=dump.revision_of(db), tables=tuple(tables))
+    archive.writestr(_CONTENTS, identity.sign(contents).to_json())
 
 
 @contextmanager

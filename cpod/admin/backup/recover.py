@@ -17,7 +17,7 @@ from cpod.admin.backup.settings_file import with_settings
 from cpod.admin.backup.source import Source, find_newest_kit
 from cpod.admin.offsite import kit_format, kits
 from cpod.admin.offsite.destination import open_destination
-from cpod.admin.offsite.kit_format import Kit
+from cpod.admin.offsite.kit_format import Kit, KitName
 from cpod.admin.offsite.recovery_key import RecoveryKey
 from cpod.catalog import Catalog
 from cpod.catalog.errors import NoCatalog
@@ -77,9 +77,13 @@ def stage_recovery(
     findings = RestoreFindings()
     with ExitStack() as stack:
         stage = stack.enter_context(_staging_folder(path))
-        kit = _choose_kit(source, ask_for_key, stage, findings)
+        kit, newest_name = _choose_kit(source, ask_for_key, stage, findings)
         home = _unpack_kit(kit, stage, catalog_url, findings)
-        _refuse_existing(path, [home.catalog_file.name, *(part.name for part in stage.iterdir())])
+        # Its next kit must come after any that was passed over.
+        kits.save_sent(
+            home, kits.SentKit(name=str(newest_name), stores=tuple(kits.list_copyable_stores(home)))
+        )
+        _refuse_existing(path, ["catalog.db", *(part.name for part in stage.iterdir())])
         restored = None
         if survivor := _open_surviving_catalog(home):
             with survivor:
@@ -131,10 +135,11 @@ def _refuse_existing(path: Path, names: list[str]) -> None:
 
 def _choose_kit(
     source: Source, ask_for_key: Callable[[], RecoveryKey], scratch: Path, findings: RestoreFindings
-) -> Kit:
-    """The newest kit: in the named backup, beside it, or where the home used to send its kits.
+) -> tuple[Kit, KitName]:
+    """The newest kit that the key opens, and the newest name of any kit.
 
-    An older catalog can use a newer kit, but an older kit lacks the fragments of newer keys.
+    It looks in the named backup, beside it, and where the home sent its kits. An older catalog can use a
+    newer kit, but an older kit lacks the fragments of newer keys.
     """
     destination, carried = open_destination(source.place), None
     names = destination.names()
@@ -166,7 +171,7 @@ def _choose_kit(
             f"The newer kit {max(unopened)} is damaged, forged or for a newer recovery key. The stores and "
             "keys that only it has would be lost."
         )
-    return kit
+    return kit, max([kit.name, *unopened])
 
 
 def _unpack_kit(kit: Kit, stage: Path, catalog_url: str | None, findings: RestoreFindings) -> Home:
@@ -196,7 +201,6 @@ def _unpack_kit(kit: Kit, stage: Path, catalog_url: str | None, findings: Restor
         text = kit.files[CONFIG_NAME].decode("utf-8-sig")
         disk.write_atomically(stage / CONFIG_NAME, with_settings(text, changes))
     home = Home.open(stage)
-    kits.save_sent(home, kits.SentKit(name=str(kit.name)))
     for folder in (*filter(Path.is_dir, stage.iterdir()), stage):
         disk.sync_folder(folder)
     return home

@@ -20,6 +20,7 @@ from cpod.admin.backup.archive import make_backup, unpack_backup
 from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.backup.source import Source
 from cpod.admin.context import AdminContext
+from cpod.admin.offsite.destination import is_offsite
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, backups, replace_postgres, replace_sqlite
@@ -120,6 +121,8 @@ def stage_from_source(home: Home, source: Source, *, dry_run: bool = False) -> I
         )
         with Catalog.open(url_of(staged._staged)) as restored, restored.write() as db:
             backups.add_backups(db, chosen.damaged, BackupState.SUPERSEDED)
+            if source.place == home.config.backups and is_offsite(home):
+                backups.set_state(db, chosen.name, BackupState.OFFSITE)
             known = backups.list_backups(db)
         if others := [name for name in chosen.beside if name.side and str(name) not in known]:
             staged.findings.notes.append(

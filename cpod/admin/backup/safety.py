@@ -49,15 +49,15 @@ def assess_safety(context: AdminContext) -> Safety:
 
     cures = []
     if exposed and all(store.id in lasting for store in serving):
-        cures.append(f"`cpod rotate {exposed[0]}`" + (" and so for each policy" if exposed[1:] else ""))
+        cures.append(f"`cpod rotate {exposed[0]}`" if len(exposed) == 1 else "`cpod rotate` on each policy")
     elif exposed or not (keys or are_new_keys_safe):
         cures.append(MOVE_KEYS)
     if not is_offsite(home):
         cures.append(SEND_BACKUPS)
     elif not recovery_key.has_record(home.path):
         cures.append("`cpod backup --new-recovery-key`")
-    elif not ((sent := kits.read_sent(home)) and (last or sent.fingerprint == "")):
-        cures.append("`cpod backup`")  # Unless the home has just been recovered, and has sent no kit yet.
+    elif not (last and kits.read_sent(home)):
+        cures.append("`cpod backup`")
     allowed = 2 * (home.config.backup_seconds or 86400) + 2 * home.config.upkeep_seconds
     return Safety(
         disk_loss=f"Losing this disk loses the data. Run {', then '.join(cures)}." if cures else None,

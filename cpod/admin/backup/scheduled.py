@@ -8,7 +8,7 @@ from pathlib import Path
 from cpod.admin.backup import archive
 from cpod.admin.backup.settings_file import with_settings
 from cpod.admin.context import AdminContext
-from cpod.admin.offsite import kits, recovery_key, series
+from cpod.admin.offsite import kit_format, kits, recovery_key, series
 from cpod.admin.offsite.destination import is_outside_home, open_destination, write_verified
 from cpod.admin.offsite.recovery_key import RecoveryKey
 from cpod.admin.offsite.series import BackupName
@@ -77,8 +77,12 @@ def prune_backups(context: AdminContext, new: BackupName) -> int:
 
 
 def supersede_backups(context: AdminContext) -> None:
-    """Declares the catalog newer than every backup. Those that it lacks are never pruned."""
+    """Declares the home newer than every backup and kit. Backups that it lacks are never pruned."""
     names = kits.open_home_destination(context.home).names()
-    own = series.parse_names(names, series.deployment_tag(context.cluster.public_key))
+    tag = series.deployment_tag(context.cluster.public_key)
+    own = series.parse_names(names, tag)
     with context.catalog.write() as db:
         backups.add_backups(db, map(str, own), backups.BackupState.SUPERSEDED)
+    sent, others = kits.read_sent(context.home), kit_format.parse_names(names, tag)
+    if sent and sent.is_outranked and others:
+        kits.save_sent(context.home, sent.model_copy(update={"name": str(others[-1])}))

@@ -23,7 +23,9 @@ SUFFIX = ".cpod-kit"
 MAX_BYTES = 2**30  # Both packed and unpacked.
 
 _CONTENTS = "kit.json"
-_NAME = re.compile(r"kit-([0-9a-f]{8})-(\d{3})\.(\d{9})\.(\d{9})-([0-9a-f]{6})" + re.escape(SUFFIX), re.ASCII)
+_NAME = re.compile(
+    r"kit-([0-9a-f]{8})-(\d{3,})\.(\d{9,})\.(\d{9,})-([0-9a-f]{6})" + re.escape(SUFFIX), re.ASCII
+)
 
 # No part starts with a dot, so none leads out of the home.
 _Path = Annotated[str, Field(pattern=r"^[^./\x00][^/\x00]*(/[^./\x00][^/\x00]*)*$", max_length=1024)]

@@ -42,6 +42,7 @@ class SentKit(Document):
     name: Label
     fingerprint: str = ""  # Of the files that went into it.
     offsite_place: str = ""  # Where it went, if that was off the machine.
+    stores: tuple[Label, ...] = ()  # Those whose folders it has.
     is_outranked: bool = False  # Another copy of the home had sent one that is further on.
 
 
@@ -102,13 +103,11 @@ def require_sent(home: Home, new_key: Manifest | None = None) -> None:
     if not is_due(home):
         return
     send_kit(home)
-    copyable = set(list_copyable_stores(home))
-    if new_key:
-        copyable &= {place.store for place in new_key.placements}
-    if copyable and (sent := read_sent(home)) and sent.is_outranked:
+    sent = read_sent(home)
+    if sent and sent.is_outranked and (new_key is None or any(map(new_key.placement_at, sent.stores))):
         raise Unavailable(
             f"Another copy of this home has sent a newer recovery kit to {home.config.backups}. Use that "
-            "home, or recover from its kit with `cpod restore` in an empty folder."
+            "home, or run `cpod backup --supersede` if this is the one in use."
         )
 
 
@@ -140,17 +139,17 @@ def open_home_destination(home: Home) -> Destination:
 
 def make_kit(home: Home) -> bytes:
     """A kit for a backup that is saved by hand. It is not sent, so the destination may be out of reach."""
-    return _pack(home, [])[1]
+    return _pack(home, list_copyable_stores(home), [])[1]
 
 
-def _pack(home: Home, existing: list[KitName]) -> tuple[KitName, bytes]:
+def _pack(home: Home, copyable: list[str], existing: list[KitName]) -> tuple[KitName, bytes]:
     identity, record = DeploymentIdentity(home.path), recovery_key.read_record(home.path)
     stores, sent = identity.registry().stores, read_sent(home)
-    files = _read_home(home)
+    files = _read_home(home, copyable)
     own = kit_format.parse_names([sent.name] if sent else [])
     name = KitName(
         deployment_tag(record.deployment_key),
-        len(stores),
+        max([len(stores), *(each.stores for each in own)]),
         max([_measure_progress(files), *(each.progress for each in own)]),  # A store's folder may be lost.
         max((each.serial for each in (*existing, *own)), default=0) + 1,
         secrets.token_hex(3),
@@ -162,17 +161,32 @@ def _send_kit(home: Home, destination: Destination) -> bytes:
     fingerprint = _fingerprint(home)  # First, so that a change from here on makes the next kit due.
     tag = deployment_tag(recovery_key.read_record(home.path).deployment_key)
     existing = kit_format.parse_names(destination.names(), tag)
-    name, kit = _pack(home, existing)
+    copyable = list_copyable_stores(home)
+    _refuse_to_leave_out_stores(home, copyable)
+    name, kit = _pack(home, copyable, existing)
     write_verified(destination, str(name), kit)
-    place = str(home.config.backups) if is_offsite(home) else ""
-    is_outranked = any(each > name for each in existing)
-    save_sent(
-        home, SentKit(name=str(name), fingerprint=fingerprint, offsite_place=place, is_outranked=is_outranked)
+    sent = SentKit(
+        name=str(name),
+        fingerprint=fingerprint,
+        offsite_place=str(home.config.backups) if is_offsite(home) else "",
+        stores=tuple(copyable),
+        is_outranked=bool(copyable) and any(each > name for each in existing),
     )
+    save_sent(home, sent)
     with suppress(Unavailable):  # The credentials may be such that they cannot delete.
         for older in [each for each in existing if each < name][:-_OLDER_KITS_KEPT]:
             destination.remove(str(older))
     return kit
+
+
+def _refuse_to_leave_out_stores(home: Home, copyable: list[str]) -> None:
+    """Raises if a store's folder has gone since the last kit, which may then have its only copy."""
+    sent, serving = read_sent(home), DeploymentIdentity(home.path).in_service()
+    if sent and (gone := [each.id for each in serving if each.id in sent.stores and each.id not in copyable]):
+        raise Unavailable(
+            f"A new recovery kit would lack {', '.join(gone)}, whose folder cannot be read. Put it back, or "
+            "retire it with `cpod store retire`."
+        )
 
 
 def _measure_progress(files: Mapping[str, bytes]) -> int:
@@ -199,10 +213,10 @@ def _measure_progress(files: Mapping[str, bytes]) -> int:
     return sum(counts.values())
 
 
-def _read_home(home: Home) -> dict[str, bytes]:
+def _read_home(home: Home, copyable: list[str]) -> dict[str, bytes]:
     """The files of a kit, by their paths in it."""
     files = {path: file.read_bytes() for path, file in _list_home_files(home).items()}
-    for store in list_copyable_stores(home):
+    for store in copyable:
         try:
             copy = FolderStore(home.path / STORES_FOLDER / store).backup() or {}
         except StoreError as error:

@@ -17,7 +17,7 @@ MANUAL, SCHEDULED = "manual", "scheduled"
 DAYS_KEPT = 30
 
 _NAME = re.compile(
-    r"n(\d{8})\.(\d{6})-(\d{4}-\d\d-\d\dT\d\d)(\d\d)(\d\dZ)-(manual|scheduled|rotation-[0-9a-f]{16})-([0-9a-f]{8})"
+    r"n(\d{8,})\.(\d{6,})-(\d{4}-\d\d-\d\dT\d\d)(\d\d)(\d\dZ)-(manual|scheduled|rotation-[0-9a-f]{16})-([0-9a-f]{8})"
     + re.escape(SUFFIX),
     re.ASCII,
 )

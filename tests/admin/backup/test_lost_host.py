@@ -41,6 +41,7 @@ def test_sqlite_and_custodians_come_back_from_s3(tmp_path, monkeypatch):
             custodians(tmp_path, stack.home, 3),
         ):
             stack.apply(POLICY)
+            assert "Run `cpod backup --to URL`." in stack.cpod("status").stdout
             ann, bob = write(stack, "ann"), write(stack, "bob")
             stack.cpod("token", "create", "etl")
             made = cpod_json(stack, "backup", "--to", "s3://backups/a/b/")
@@ -55,7 +56,9 @@ def test_sqlite_and_custodians_come_back_from_s3(tmp_path, monkeypatch):
             stack.start()
             assert [stack.read("Contact", each)["Email"] for each in (ann, bob)] == ["ann@example.com", None]
             assert stack.home.stat().st_mode & 0o077 == 0
-            assert "Saved and verified the backup n00000002.000000" in stack.cpod("upkeep").stdout
+            status = cpod_json(stack, "status")
+            assert status["disk_loss"] is None and 0 <= status["offsite_backup"]["age_seconds"] < 180
+            assert "/n00000002.000000-" in cpod_json(stack, "backup")["url"]
 
 
 @pytest.mark.parametrize("has_survived", [True, False])

@@ -189,6 +189,10 @@ class Engine:
         service = self._compose()["services"][name]
         env = {"PATH": self._path, **service.get("environment", {})}
         for file in service.get("env_file", []):
+            if isinstance(file, dict):
+                file, is_required = file["path"], file["required"]
+                if not (is_required or (self.project / file).exists()):
+                    continue
             env.update(line.split("=", 1) for line in (self.project / file).read_text().split())
         if command is None:
             return self._postgres.run(self.address(name), self._mounts(service), env, streams[1])

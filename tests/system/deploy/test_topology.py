@@ -3,12 +3,14 @@
 import json
 import os
 import re
+import shutil
 import sys
 
 import pytest
 import requests
 
 from cpod.sandbox import Sandbox
+from tests.support.object_store import s3_bucket
 from tests.support.stack import DATA
 from tests.system.deploy.engine import ROOT, Engine
 
@@ -43,7 +45,9 @@ class Site:
         self.engine, self.sandbox, self.upstream = engine, sandbox, upstream
 
     def run(self, script, **options):
-        return self.engine.shell(commands("runbook.md", "Runbook") + script, **options)
+        return self.engine.shell(
+            "BACKUPS=s3://backups/cpod\n" + commands("runbook.md", "Runbook") + script, **options
+        )
 
     def follow(self, heading):
         return self.run(commands("runbook.md", heading))
@@ -95,14 +99,24 @@ def test_the_documented_set_up_gives_two_proxies_on_five_stores(site):
     assert lost.returncode == 1 and "Put it back" in lost.stderr
 
 
+@pytest.fixture
+def bucket(site):
+    with s3_bucket() as env:
+        file = site.engine.project / "secrets" / "backups.env"
+        file.write_text("".join(f"{name}={value}\n" for name, value in env.items()))
+        yield file
+
+
 @pytest.mark.skipif(not os.environ.get("CPOD_TEST_RUNBOOK"), reason="slow; set CPOD_TEST_RUNBOOK=1")
-def test_the_runbook_loses_nothing(site):
+def test_the_runbook_loses_nothing(site, bucket):
     engine, record = site.engine, site.write("proxy-1")
 
-    site.follow("Back up")
-    assert list((engine.project / "saved" / "backups").glob("*.cpod-backup"))
-    saved = engine.shell("tar -tf saved/home.tar").stdout
-    assert "deployment.key" in saved and "fragments" not in saved
+    key = re.search(r"AGE-SECRET-KEY-\w+", site.follow("Back up").stdout)[0]
+    engine.stop("proxy-1", "proxy-2")
+    shutil.rmtree(engine.volume("cpod-home"))
+    bucket.write_text(f"{bucket.read_text()}CPOD_HOME_RECOVERY_KEY={key}\n")  # In place of the prompt.
+    assert "Losing this disk" not in site.follow("A lost host").stdout
+    assert site.read("proxy-2", record) == CARD
 
     engine.stop("postgres")
     site.follow("A lost catalog")
