@@ -1,7 +1,6 @@
 """Scheduled backups and recovery kits in a folder outside the home."""
 
 import json
-import os
 import shutil
 import tarfile
 from io import BytesIO
@@ -70,7 +69,8 @@ def test_a_default_home_is_told_the_truth(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    line = "Warning: Losing this disk loses the data. Run `cpod store move SERVICE`, then `cpod backup --to URL`."
+    cure = "Run `cpod store move SERVICE`, then `cpod backup --to URL`."
+    line = f"Warning: Losing this disk loses the data. {cure}"
     for arguments in (["init", "--upstream", "https://example.invalid"], ["status"], ["backup"]):
         assert line in cpod(*arguments).splitlines()
     # A folder on the same disk cures nothing.
@@ -123,7 +123,7 @@ def test_age_opens_a_kit_which_has_no_fragment(site):
 
 def test_a_forged_or_renamed_file_is_never_taken_for_the_newest(site, tmp_path):
     first, _ = site.backup(), site.backup()
-    real = kit_format.parse_names(os.listdir(site.far))[-1]
+    real = kit_format.parse_names(file.name for file in site.far.iterdir())[-1]
     (tmp_path / "other").mkdir()
     other, known = DeploymentIdentity.create(tmp_path / "other"), recovery_key.read_record(site.home.path)
     claimed = known.model_copy(update={"deployment_key": other.trust().deployment_key})
