@@ -8,7 +8,7 @@ COPY LICENSE README.md constraints.txt pyproject.toml ./
 COPY cpod cpod
 COPY keystore keystore
 RUN python -m venv /opt/cpod \
- && /opt/cpod/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres,pkcs11]'
+ && /opt/cpod/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres,pkcs11,transit,aws-kms,object-store]'
 
 FROM ${BASE}
 # A new volume takes its owner and mode from the folder that it is mounted on.

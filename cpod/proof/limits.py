@@ -11,7 +11,7 @@ from cpod.proof.coverage import ScanStatus, scan_status_of, was_once_clear
 from cpod.proof.disclosures import Export, Release
 from cpod.proof.erasure_requests import are_all_keys_tracked, list_requests
 from cpod.proof.formats import Gap, Proof
-from cpod_keystore.protocol.formats import LOCAL_ZONE, Order
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Order, is_key_service
 
 _HYBRID = "rsa-3072+ml-kem-768"
 
@@ -136,6 +136,12 @@ LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
         lambda proof: "pkcs11" in _media(proof),
         "That a fragment's key was kept in a PKCS#11 token and destroyed there is its store's word. The "
         "token may be software, and a backup or replica of it may still have the key.",
+    ),
+    "services": (
+        lambda proof: any(map(is_key_service, _media(proof))),
+        "That a fragment's key was kept in a key service and deleted there is its store's word. A snapshot, "
+        "replica or export of the service from before then may still have the key, and with a copy of the "
+        "store's folder gives the fragment.",
     ),
     "memory": (
         _always,

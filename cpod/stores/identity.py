@@ -1,7 +1,7 @@
 """The deployment's signing key and its list of stores, both kept in the home."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Self, TypeVar, cast
@@ -24,6 +24,7 @@ from cpod_keystore.protocol.statements import MalformedDocument, public_hex
 from cpod_keystore.protocol.store import FragmentStore, StoreError
 
 _INITIAL_STORES = 5
+_NO_SERVICE = "file"  # In a list of key services, a store that keeps its keys in files.
 
 T = TypeVar("T")
 
@@ -45,8 +46,11 @@ class DeploymentIdentity:
         self._client_file = home / "tls" / "store-client.pem"
 
     @classmethod
-    def create(cls, home: Path) -> Self:
-        """Makes the signing key and the first embedded stores in a home that has neither."""
+    def create(cls, home: Path, key_services: Sequence[str] = ()) -> Self:
+        """Makes the signing key and the first embedded stores in a home that has neither.
+
+        The stores take the key services in turn. With none, they keep their keys in files.
+        """
         identity = cls(home)
         if any(
             path.exists() for path in (identity._key_file, identity._registry_file, identity._embedded_folder)
@@ -57,8 +61,41 @@ class DeploymentIdentity:
         disk.write_atomically(
             identity._registry_file, StoreRegistry(deployment_key=public_hex(key)).to_json()
         )
-        identity.choose_stores(_INITIAL_STORES)
+        identity.replace_embedded_stores(key_services or [_NO_SERVICE])
         return identity
+
+    def replace_embedded_stores(self, key_services: Sequence[str]) -> bool:
+        """Retires the embedded stores, and adds as many that take these key services in turn.
+
+        It changes nothing, and returns False, if the stores in service already have those. Old keys stay
+        where they are until they are rotated.
+        """
+        with disk.locked(self._home):
+            registry = self.registry()
+            if registry.has_custodians:
+                raise CpodError(
+                    "This deployment's keys go to custodians. A custodian chooses a key service for a new "
+                    "store, with `cpod-keystore init --key-service`."
+                )
+            serving = registry.in_service()
+            count = max(len(serving), _INITIAL_STORES)
+            if not 0 < len(key_services) <= count:
+                raise CpodError(f"Name 1 to {count} key services: there are {count} stores.")
+            wanted = [key_services[index % len(key_services)] for index in range(count)]
+            if wanted == [self._key_service_of(store.id) for store in serving]:
+                return False
+            for store in serving:
+                registry = registry.with_retired(store.id)
+            for key_service in wanted:
+                registry = self._with_embedded_store(registry, key_service)
+            disk.write_atomically(self._registry_file, registry.to_json())
+        return True
+
+    def abandon_stores(self) -> None:
+        """Removes what the stores of a home that could not be finished have made in their key services."""
+        for folder in self._embedded_folder.glob("store-*"):
+            with suppress(StoreError):
+                FolderStore(folder).abandon()
 
     def registry(self) -> StoreRegistry:
         try:
@@ -135,10 +172,9 @@ class DeploymentIdentity:
                         f"A key of {n} fragments needs {n} custodians' stores, and this deployment has "
                         f"{len(serving)} in service. Add more with `cpod store add`, or lower the policy's n."
                     )
-                added = self._create_embedded_store(
-                    f"store-{len(registry.stores) + 1}", registry.deployment_key
-                )
-                registry = registry.with_listing(StoreListing(identity=added))
+                # A further store is like the fifth before it, which keeps a mix of key services as it is.
+                model = (serving or [store.identity for store in registry.stores])[-_INITIAL_STORES:][0]
+                registry = self._with_embedded_store(registry, self._key_service_of(model.id))
                 disk.write_atomically(self._registry_file, registry.to_json())
         chosen = spread_over_zones(serving, n)
         if chain:
@@ -203,14 +239,25 @@ class DeploymentIdentity:
             raise StoreError("this home does not list it; add its card with `cpod store add`")
         return listing.endpoint.address, listing.endpoint.certificate
 
-    def _create_embedded_store(self, store_id: str, deployment_key: str) -> StoreIdentity:
+    def _key_service_of(self, store_id: str) -> str:
+        try:
+            return FolderStore(self._embedded_folder / store_id).key_service() or _NO_SERVICE
+        except StoreError as error:
+            raise CpodError(f"The medium of {store_id} is not known: {error}.") from None
+
+    def _with_embedded_store(self, registry: StoreRegistry, key_service: str) -> StoreRegistry:
+        """Makes the next embedded store, and returns a registry that lists it."""
+        store_id = f"store-{len(registry.stores) + 1}"
         folder = self._embedded_folder / store_id
         try:
-            if not folder.exists():  # A crash may have come between making it and listing it.
-                FolderStore.create(folder, store_id, deployment_key)
-            return FolderStore(folder).identity()
+            if not folder.exists():  # A failure may have come between making it and listing it.
+                address = None if key_service == _NO_SERVICE else key_service
+                FolderStore.create(folder, store_id, registry.deployment_key, key_service=address)
+            elif self._key_service_of(store_id) != key_service:
+                raise StoreError(f"{folder} exists with another medium. Move it away")
+            return registry.with_listing(StoreListing(identity=FolderStore(folder).identity()))
         except (OSError, StoreError) as error:
-            raise CpodError(f"The store {folder} cannot be added: {error}.") from None
+            raise CpodError(f"The store {store_id} cannot be added: {error}.") from None
 
     @cached_property
     def _signing_key(self) -> Ed25519PrivateKey:

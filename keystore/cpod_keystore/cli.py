@@ -28,6 +28,7 @@ from cpod_keystore.protocol.introductions import (
 )
 from cpod_keystore.protocol.store import StoreError
 from cpod_keystore.server import StoreServer, enforce_deadlines
+from cpod_keystore.service_medium import ServiceSettings
 
 _UNLOCK_VARIABLE = "CPOD_KEYSTORE_PASSPHRASE"
 _PIN_VARIABLE = "CPOD_KEYSTORE_PIN"
@@ -58,7 +59,13 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The store's folder.
 InvitationFile = Annotated[Path, typer.Argument(metavar="INVITATION", help="From `cpod store invite`.")]
 FingerprintOption = Annotated[
     str,
-    typer.Option("--fingerprint", prompt="Fingerprint that the operator told you", help="The invitation's."),
+    typer.Option(
+        "--fingerprint", prompt="Fingerprint that the administrator told you", help="The invitation's."
+    ),
+]
+ListenOption = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Default: its address.", callback=_as_callback(checked_address)),
 ]
 
 
@@ -88,13 +95,22 @@ def init(
         ),
     ] = None,
     label: Annotated[str | None, typer.Option("--pkcs11-token", help="The label of the HSM's token.")] = None,
+    key_service: Annotated[
+        str | None, typer.Option(metavar="SERVICE", help="Keep keys in transit:URL or aws-kms:REGION.")
+    ] = None,
+    then_serve: Annotated[bool, typer.Option("--serve", help="Then run the store, as `serve` does.")] = False,
+    listen: ListenOption = None,
 ) -> None:
     """Make a store for the deployment that invited you."""
+    if listen and not then_serve:
+        raise typer.BadParameter("goes with --serve", param_hint="--listen")
     hsm = HsmChoice(module, label) if module and label else None
     if hsm is None and (module, label) != (None, None):
         raise typer.BadParameter("give both or neither", param_hint="--pkcs11-module and --pkcs11-token")
     if hsm and key_file:
         raise typer.BadParameter("a store with a token has no key file", param_hint="--key-file")
+    if key_service is not None and (hsm or key_file):
+        raise typer.BadParameter("a store with one has no token and no key file", param_hint="--key-service")
     if zone == LOCAL_ZONE:
         raise typer.BadParameter(f"{LOCAL_ZONE} is kept for a home's own stores", param_hint="--zone")
     if key_file and key_file.resolve().is_relative_to(folder.resolve()):
@@ -103,7 +119,7 @@ def init(
     passphrase = None
     if hsm:
         passphrase = _ask_pin()
-    elif not key_file:
+    elif not key_file and key_service is None:
         passphrase = _ask_passphrase(new=True)
     data_dir = DataDir.create(
         folder,
@@ -114,35 +130,39 @@ def init(
         passphrase=passphrase,
         key_file=key_file,
         hsm=hsm,
+        key_service=key_service,
     )
     secret = f"the keys in token {label}" if hsm else folder
+    advice = (
+        f"Back up {folder} after each new key. Keep the key service's own snapshots only briefly."
+        if key_service
+        else f"Keep {secret} out of every backup and snapshot: a copy would outlive destruction."
+    )
     typer.echo(
         f"Made store {name} in zone {zone}, and enrolled {invitation.proxy}.\n"
         f"Fingerprint: {fingerprint(data_dir.card)}\n"
-        f"1. Start it: cpod-keystore serve {folder}\n"
-        f"2. Send {data_dir.card_file} to the operator, and tell them the fingerprint another way.\n"
-        f"3. Keep {secret} out of every backup and snapshot: a copy would outlive destruction."
+        f"1. {'After a stop, start' if then_serve else 'Start'} it: cpod-keystore serve {folder}\n"
+        f"2. Send {data_dir.card_file} to the administrator. Tell the fingerprint another way.\n"
+        f"3. {advice}"
     )
+    if then_serve:
+        _unlock_and_run(data_dir, FolderStore(data_dir.store_folder, passphrase=passphrase), listen)
 
 
 @app.command(cls=PlainHelpCommand)
-def serve(
-    folder: Folder,
-    listen: Annotated[
-        str | None,
-        typer.Option(
-            metavar="HOST:PORT", help="Default: its address.", callback=_as_callback(checked_address)
-        ),
-    ] = None,
-) -> None:
+def serve(folder: Folder, listen: ListenOption = None) -> None:
     """Answer enrolled proxies, and destroy keys when they are due."""
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     data_dir = DataDir(folder)
     store = FolderStore(data_dir.store_folder)
     if isinstance(store.medium(), HsmSettings):
         store = FolderStore(data_dir.store_folder, passphrase=_ask_pin())
     elif store.needs_passphrase():
         store = FolderStore(data_dir.store_folder, passphrase=_ask_passphrase(new=False))
+    _unlock_and_run(data_dir, store, listen)
+
+
+def _unlock_and_run(data_dir: DataDir, store: FolderStore, listen: str | None) -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     store.unlock()
     run(data_dir, store, listen or data_dir.card.address)
 
@@ -194,6 +214,8 @@ def show(
     }
     if isinstance(medium, HsmSettings):
         facts |= {"module": medium.module, "token": medium.token, "key_prefix": medium.prefix}
+    elif isinstance(medium, ServiceSettings):
+        facts |= {"medium": medium.service_name, "key_service": medium.address, "key_prefix": medium.prefix}
     proxies = {proxy.proxy: fingerprint(proxy) for proxy in data_dir.enrolment.proxies()}
     chain = store.rosters()
     roster = chain[-1] if chain else None

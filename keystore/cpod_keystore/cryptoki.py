@@ -5,12 +5,14 @@ PKCS#11 calls an HSM, or one partition of it, a "token", and so do the flags and
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pkcs11
 from pkcs11 import Attribute, GCMParams, KeyType, Mechanism, MechanismFlag, ObjectClass, TokenFlag
 
+from cpod_keystore import disk
 from cpod_keystore.protocol.store import StoreError
 
 T = TypeVar("T")
@@ -19,6 +21,8 @@ T = TypeVar("T")
 # are initialised without thread locking. And they leave errors in OpenSSL's queue for the calling thread,
 # which would break that thread's TLS connection.
 _PKCS11_THREAD = ThreadPoolExecutor(1, "pkcs11")
+
+_TURN_SECONDS = 8.0  # How long to wait for the machine's other stores.
 
 _REQUESTED = {Attribute.PRIVATE: True, Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False}
 _REQUIRED = _REQUESTED | {
@@ -76,7 +80,21 @@ class Hsm:
 
     def use(self, work: Callable[[HsmSession], T]) -> T:
         """Runs `work` in a session of its own, so that none goes stale while the HSM is disconnected."""
-        return _PKCS11_THREAD.submit(self._use, work).result()
+        return _PKCS11_THREAD.submit(self._use_in_turn, work).result()
+
+    def _use_in_turn(self, work: Callable[[HsmSession], T]) -> T:
+        """Runs `work` while no other store on this machine uses the module.
+
+        SoftHSM's token is a folder that each process reads and rewrites for itself. A process that looks
+        while another writes finds no token, or keys with attributes missing.
+        """
+        with ExitStack() as turn:
+            try:
+                turn.enter_context(disk.locked_file(Path(self._module), _TURN_SECONDS))
+            except OSError as error:
+                cause = error.strerror or error
+                raise StoreError(f"its PKCS#11 module {self._module} cannot be started ({cause})") from None
+            return self._use(work)
 
     def _use(self, work: Callable[[HsmSession], T]) -> T:
         if self._pin_error:

@@ -44,6 +44,7 @@ class DataDir:
         passphrase: str | None = None,
         key_file: Path | None = None,
         hsm: HsmChoice | None = None,
+        key_service: str | None = None,
     ) -> Self:
         """Makes a store that obeys the invitation's deployment, and enrols its machine."""
         if zone == LOCAL_ZONE:  # Such a store would not sync its leases, and proofs would call it embedded.
@@ -63,6 +64,7 @@ class DataDir:
                     passphrase=passphrase,
                     key_file=key_file,
                     hsm=hsm,
+                    key_service=key_service,
                 )
                 tls.create_identity(folder / "tls.pem")
                 (folder / "proxies").mkdir(mode=0o700)

@@ -4,7 +4,7 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -23,13 +23,22 @@ def _opened(path: Path, flags: int) -> Iterator[int]:
         os.close(descriptor)
 
 
-@contextmanager
-def locked(folder: Path, seconds: float = 60) -> Iterator[None]:
+def locked(folder: Path, seconds: float = 60) -> AbstractContextManager[None]:
     """Excludes other threads and processes from a folder, or raises TimeoutError after `seconds`.
 
     The lock is on the folder itself, so it needs no lock file. It is not reentrant.
     """
-    with _opened(folder, os.O_RDONLY | os.O_DIRECTORY) as descriptor:
+    return _locked(folder, os.O_RDONLY | os.O_DIRECTORY, seconds)
+
+
+def locked_file(file: Path, seconds: float) -> AbstractContextManager[None]:
+    """Like `locked`, for a file that the caller need only be able to read."""
+    return _locked(file, os.O_RDONLY, seconds)
+
+
+@contextmanager
+def _locked(path: Path, flags: int, seconds: float) -> Iterator[None]:
+    with _opened(path, flags) as descriptor:
         # A blocking flock has no time limit, and the process that has the lock may be frozen.
         deadline = time.monotonic() + seconds
         while True:

@@ -1,9 +1,9 @@
 """A fragment store in a folder. docs/spec/store-formats.md has the layout."""
 
 import base64
-import shutil
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field
 
-from cpod_keystore import disk
+from cpod_keystore import copies, disk
 from cpod_keystore.dual_control import DualControl, order_from_receipts
 from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES, FragmentFiles
 from cpod_keystore.hsm import HsmChoice, HsmMedium, HsmSettings
@@ -41,13 +41,15 @@ from cpod_keystore.protocol.statements import (
     time_of,
 )
 from cpod_keystore.protocol.store import FragmentState, StoreError, StoreErrorCode
-from cpod_keystore.schedules import ScheduleFiles, hash_policy_id
+from cpod_keystore.schedules import Deadline, ScheduleFiles, hash_policy_id
+from cpod_keystore.service_medium import ServiceMedium, ServiceSettings
 from cpod_keystore.witness import Witness
 
 LOCK_SECONDS = 10.0
+ERRAND_SECONDS = 5.0  # How often a process looks for unfinished work at an HSM or a key service.
 
 S = TypeVar("S", bound=Statement)
-MediumSettings = Annotated[FileSettings | HsmSettings, Field(discriminator="name")]
+MediumSettings = Annotated[FileSettings | HsmSettings | ServiceSettings, Field(discriminator="name")]
 
 
 class StoreSettings(Document):
@@ -67,6 +69,11 @@ class StoreSettings(Document):
         that had them.
         """
         return self.zone != LOCAL_ZONE
+
+    @property
+    def key_service(self) -> str | None:
+        """The address of the store's key service, if it has one."""
+        return self.medium.address if isinstance(self.medium, ServiceSettings) else None
 
 
 class FolderStore:
@@ -95,6 +102,9 @@ class FolderStore:
         self._dual_control = DualControl(folder / "rosters.json")
         # By the hash of its id, why a policy that is due has not been destroyed.
         self._overdue: dict[str, str] = {}
+        self._origin = copies.Origin(folder)
+        self._lifted_by: dict[str, int] = {}  # By policy id, the highest note found in the key service.
+        self._next_errands = 0.0
 
     @classmethod
     def create(
@@ -107,35 +117,60 @@ class FolderStore:
         passphrase: str | None = None,
         key_file: Path | None = None,
         hsm: HsmChoice | None = None,
+        key_service: str | None = None,
     ) -> Self:
         """Makes a new store, whole or not at all, that obeys `deployment_key` for good.
 
-        With an HSM, the passphrase is its PIN.
+        With an HSM, the passphrase is its PIN. `key_service` is an address, as NAME:LOCATION.
         """
         if hsm and key_file:
             raise StoreError("a store takes a token or a key file, not both")
-        if folder.exists():
-            raise StoreError(f"{folder} already exists")
-        temporary = folder.with_name(f".{folder.name}.new")
-        shutil.rmtree(temporary, ignore_errors=True)
-        try:
-            for name in ("", "keys", "leases", "policies", "deadlines"):
-                (temporary / name).mkdir(mode=0o700)
-            medium = (
-                HsmMedium.create(hsm, passphrase)
-                if hsm
-                else FileMedium.create(temporary, passphrase, key_file)
-            )
-            settings = StoreSettings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
+        if key_service is not None and (hsm or key_file or passphrase):
+            raise StoreError("a store with a key service takes no token, key file or passphrase")
+        with copies.new_folder(folder) as temporary:
             disk.create_signing_key(temporary / "signing.key")
+            medium: MediumSettings
+            if key_service is not None:
+                copies.Origin(temporary).create()
+                medium = ServiceMedium.create(key_service)
+            elif hsm:
+                medium = HsmMedium.create(hsm, passphrase)
+            else:
+                medium = FileMedium.create(temporary, passphrase, key_file)
+            settings = StoreSettings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
             Witness(temporary / "witnessed.json").create()
             DualControl(temporary / "rosters.json").create()
             disk.write_atomically(temporary / "store.json", settings.to_json())
-            temporary.rename(folder)
-        finally:
-            shutil.rmtree(temporary, ignore_errors=True)
-        disk.sync_folder(folder.parent)
         return cls(folder, passphrase=passphrase)
+
+    @classmethod
+    def restore(cls, folder: Path, files: Mapping[str, bytes]) -> Self:
+        """Makes a store's folder, which must not exist, from what `backup` returned."""
+        with _as_store_error():
+            copies.write_files(folder, files)
+        return cls(folder)
+
+    def backup(self) -> dict[str, bytes] | None:
+        """The files of a copy of the folder at one moment, by path, or None if it must not be copied.
+
+        They include the store's signing key. It asks no key service, and destroys nothing.
+        """
+        with _as_store_error(), disk.locked(self._folder, LOCK_SECONDS):
+            return copies.read_files(self._folder) if self.may_be_copied() else None
+
+    def may_be_copied(self) -> bool:
+        """Whether a copy of the folder loses each fragment at its destruction, and can still attest that."""
+        return self.key_service() is not None
+
+    def key_service(self) -> str | None:
+        with _as_store_error():
+            return self._settings().key_service
+
+    def abandon(self) -> None:
+        """Removes from its key service what a new store made there, if the store is not wanted after all."""
+        with self._locked():
+            if isinstance(medium := self._medium(), ServiceMedium):
+                medium.remove_own_keys()
 
     def identity(self) -> formats.StoreIdentity:
         with self._locked() as settings:
@@ -162,16 +197,29 @@ class FolderStore:
 
     def put(self, manifest: Json, fragment: str) -> None:
         with self._locked() as settings:
+            parsed_manifest, content = Manifest.from_dict(manifest), bytes.fromhex(fragment)
+            self._admit(parsed_manifest, content, settings)
+            medium, key_id = self._medium(), parsed_manifest.key_id
+            is_new = not self._fragments.has_fragment_file(key_id)
+            self._fragments.begin_placing(key_id)
+        try:
+            if is_new and isinstance(medium, ServiceMedium):
+                medium.prepare(key_id)
+            with self._locked() as settings:
+                self._admit(parsed_manifest, content, settings)
+                self._fragments.begin_placing(key_id)  # It may have been withdrawn meanwhile.
+                self._fragments.save(parsed_manifest, content)
+        except StoreError:
+            with suppress(StoreError), self._locked():
+                self._fragments.undo_if_unplaced(key_id)
+            raise
+
+    def withdraw(self, manifest: Json, order: Json) -> None:
+        with self._locked() as settings:
             parsed_manifest = Manifest.from_dict(manifest)
-            content = bytes.fromhex(fragment)
-            if commitment_to(content) != self._own_placement(parsed_manifest, settings).commitment:
-                raise StoreError("the fragment is not the one that the manifest places here")
-            if not 0 < len(content) <= MAX_FRAGMENT_BYTES:
-                raise StoreError(f"a fragment has 1 to {MAX_FRAGMENT_BYTES} bytes")
-            if self._fragments.is_marked_for_destruction(parsed_manifest.key_id):
-                raise StoreError("a destroyed key is never taken back")
-            self._schedules.admit_generation(parsed_manifest.policy_id, self._now())
-            self._fragments.save(parsed_manifest, content)
+            self._require_order(parsed_manifest, Order.from_dict(order), settings)
+            self._require_same_manifest(parsed_manifest)
+            self._fragments.withdraw(parsed_manifest.key_id)
 
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
         with self._locked() as settings:
@@ -182,11 +230,14 @@ class FolderStore:
             fragment = self._fragments.read_fragment(key_id)
             if fragment is FragmentState.MISSING:
                 raise StoreError("the fragment is missing")
-            if fragment is FragmentState.CORRUPT:
+            if fragment is FragmentState.DESTROYING:
+                raise StoreError("its key was destroyed after this copy of the store's folder was made")
+            if not isinstance(fragment, bytes):
                 raise StoreError("the fragment is damaged")
             if not self._fragments.has_valid_manifest(key_id, settings.deployment_key):
                 raise StoreError("its manifest is damaged, so it cannot tell when the key must end")
-            self._leases.grant([key_id], holder, seconds, durable=settings.syncs_leases)
+            self._grant([key_id], holder, seconds, settings)
+            self._fragments.note_used(key_id)
             return {"fragment": fragment.hex()}
 
     def renew(self, key_ids: list[str], holder: str, seconds: float) -> Json:
@@ -198,7 +249,7 @@ class FolderStore:
                 if self._fragments.has_valid_manifest(key_id, settings.deployment_key)
                 and not self._is_overdue(key_id)
             }
-            self._leases.grant(leased, holder, seconds, durable=settings.syncs_leases)
+            self._grant(list(leased), holder, seconds, settings)
             return {"leased": leased, "receipts": receipts}
 
     def release(self, key_ids: list[str], holder: str) -> None:
@@ -208,15 +259,15 @@ class FolderStore:
             self._leases.release(key_ids, holder, durable=settings.syncs_leases)
 
     def lease_remaining(self, key_id: str) -> float:
-        with self._locked():
-            return self._leases.remaining(key_id)
+        with self._locked() as settings:
+            return self._lease_remaining(key_id, settings)
 
     def leases_ended(self, key_id: str) -> Json:
-        with self._locked():
+        with self._locked() as settings:
             receipt = self._fragments.receipt(key_id)
             if receipt is None:
                 raise StoreError("the fragment has not been destroyed")
-            if self._leases.remaining(key_id):
+            if self._lease_remaining(key_id, settings):
                 raise StoreError("a lease still runs")
             holders = [
                 {"holder": holder, "ended": "released" if released else "ran-out"}
@@ -281,6 +332,9 @@ class FolderStore:
                     raise StoreError("the term has not fallen due for this key")
                 self._save_schedule(schedule, settings, allow_past=True)
                 self._destroy_due_keys(settings)
+                reason = self._overdue.get(hash_policy_id(schedule.policy_id))
+                if reason and not self._fragments.receipt(parsed_manifest.key_id):
+                    raise StoreError(reason)  # An outage, which must not be reported as a lost fragment.
             return self._require_receipt(parsed_manifest.key_id)
 
     def put_keyring(self, header: Json, offset: int, chunk: str) -> None:
@@ -295,6 +349,7 @@ class FolderStore:
                 content = base64.b64decode(chunk, validate=True)
             except ValueError:
                 raise StoreError("a piece of a keyring is in base64") from None
+            self._fragments.note_used(parsed.key_id)
             self._keyrings.add_chunk(parsed, offset, content)
 
     def keyrings(self, policy_ids: list[str]) -> list[Json]:
@@ -357,19 +412,43 @@ class FolderStore:
     @contextmanager
     def _locked(self) -> Iterator[StoreSettings]:
         """The frame of every call: takes the lock, destroys what is due, and turns errors into StoreError."""
-        try:
-            with disk.locked(self._folder, LOCK_SECONDS):
-                settings = self._settings()
-                self._destroy_due_keys(settings)
-                yield settings
-        except (OSError, MalformedDocument) as error:
-            raise StoreError(_explain(error)) from None
+        with _as_store_error(), disk.locked(self._folder, LOCK_SECONDS):
+            settings = self._settings()
+            self._destroy_due_keys(settings)
+            if not isinstance(settings.medium, FileSettings) and time.monotonic() >= self._next_errands:
+                self._fragments.finish_errands()
+                if settings.key_service:
+                    self._fragments.recheck_one_key()
+                self._next_errands = time.monotonic() + ERRAND_SECONDS
+            yield settings
 
-    def _obey(self, manifest: Manifest, order: Order, settings: StoreSettings) -> Json:
-        """Checks an order, destroys the fragment and returns the receipt."""
+    def _admit(self, manifest: Manifest, fragment: bytes, settings: StoreSettings) -> None:
+        """Raises unless the store may keep this fragment."""
+        if commitment_to(fragment) != self._own_placement(manifest, settings).commitment:
+            raise StoreError("the fragment is not the one that the manifest places here")
+        if not 0 < len(fragment) <= MAX_FRAGMENT_BYTES:
+            raise StoreError(f"a fragment has 1 to {MAX_FRAGMENT_BYTES} bytes")
+        if self._fragments.is_marked_for_destruction(manifest.key_id):
+            raise StoreError("a destroyed key is never taken back")
+        self._schedules.admit_generation(manifest.policy_id, self._now())
+
+    def _grant(self, key_ids: list[str], holder: str, seconds: float, settings: StoreSettings) -> None:
+        self._leases.grant(key_ids, holder, seconds, durable=settings.syncs_leases)
+        if settings.key_service:
+            self._origin.note_lease(math.ceil(seconds))
+
+    def _lease_remaining(self, key_id: str, settings: StoreSettings) -> float:
+        forgotten = self._origin.forgotten_lease_remaining() if settings.key_service else 0.0
+        return max(forgotten, self._leases.remaining(key_id))
+
+    def _require_order(self, manifest: Manifest, order: Order, settings: StoreSettings) -> None:
         self._own_placement(manifest, settings)
         if not (order.is_signed_by(settings.deployment_key) and order.covers(manifest)):
             raise StoreError("the deployment has not signed an order for this key")
+
+    def _obey(self, manifest: Manifest, order: Order, settings: StoreSettings) -> Json:
+        """Checks an order, destroys the fragment and returns the receipt."""
+        self._require_order(manifest, order, settings)
         try:
             roster = self._check_approvals(order, settings)
         except StoreError:
@@ -402,7 +481,38 @@ class FolderStore:
                 # A date that arrives before the policy's first fragment shortens the life of no key.
                 return None
 
+        previous = self._schedules.in_force(schedule.policy_id)
         self._schedules.save(schedule, self._now(), check_approvals, allow_past=allow_past)
+        if settings.key_service and previous and previous.hastens(schedule):
+            for key_id in self._key_ids(schedule.policy_id):
+                self._fragments.note_date_lifted(key_id, schedule.sequence)
+            self._fragments.finish_errands()
+
+    def _require_date_not_lifted(self, deadline: Deadline) -> None:
+        """Raises if the key service shows that a schedule which this folder lacks has put the date off.
+
+        Otherwise an old copy of the folder would destroy live keys as soon as it was put back.
+        """
+        schedule, medium = self._schedules.about_to_end(deadline), self._medium()
+        if not (schedule and isinstance(medium, ServiceMedium)):
+            return
+        policy_id = schedule.policy_id
+        if self._lifted_by.get(policy_id, 0) <= schedule.sequence:
+            placed = filter(self._fragments.has_fragment_file, self._key_ids(policy_id))
+            self._lifted_by[policy_id] = max(map(medium.read_note, placed), default=0)
+        if self._lifted_by[policy_id] > schedule.sequence:
+            raise StoreError(
+                "its folder is an old copy, and the date of destruction was put off after that was made. "
+                "It needs the policy's newest dates"
+            )
+
+    def _key_ids(self, policy_id: str) -> list[str]:
+        """The policy's keys that were placed here, but for any whose manifest is damaged."""
+        found = []
+        for manifest in self._fragments.manifests([policy_id]):
+            with suppress(MalformedDocument):
+                found.append(Manifest.from_dict(manifest).key_id)
+        return found
 
     def _check_approvals(self, statement: Order | DestructionSchedule, settings: StoreSettings) -> str | None:
         """The digest of the approving roster, or None if there are no operators. Raises if not approved."""
@@ -428,6 +538,8 @@ class FolderStore:
         self._overdue = {}
         for deadline in self._schedules.due_deadlines(self._now()):
             with self._noting_failure(deadline.policy_hash):
+                if settings.key_service:
+                    self._require_date_not_lifted(deadline)
                 if schedule := self._schedules.end_policy(deadline):
                     roster = self._schedules.approving_roster(schedule)
                     for manifest in self._fragments.manifests([schedule.policy_id]):
@@ -467,6 +579,11 @@ class FolderStore:
         moment = self._now()
         if isinstance(order, DestructionSchedule) and not order.is_due(moment):
             raise StoreError("its clock has been set back")
+        if isinstance(order, Order):  # A schedule's roster is saved with the schedule.
+            if roster:
+                self._fragments.note_roster(manifest.key_id, order, roster)
+            else:
+                roster = self._fragments.noted_roster(manifest.key_id, order)
 
         def sign_receipt() -> formats.Receipt:
             about = _about_fragment(manifest, settings) | {
@@ -474,7 +591,7 @@ class FolderStore:
                 "order": order.to_dict(),
             }
             medium = self._medium().name
-            how = {"roster": roster, "medium": medium, "method": formats.METHODS[medium]}
+            how = {"roster": roster, "medium": medium, "method": formats.method_of(medium)}
             return self._sign(formats.Receipt, **about, **how, destroyed_at=max(moment, self._now()))
 
         self._fragments.mark_for_destruction(manifest.key_id, order, self._leases.holders(manifest.key_id))
@@ -501,6 +618,8 @@ class FolderStore:
         if self._cached_medium is None or self._cached_medium[0] != settings:
             if isinstance(settings, HsmSettings):
                 self._cached_medium = settings, HsmMedium(settings, self._passphrase)
+            elif isinstance(settings, ServiceSettings):
+                self._cached_medium = settings, ServiceMedium(settings)
             else:
                 self._cached_medium = settings, FileMedium(self._folder, settings, self._passphrase)
         return self._cached_medium[1]
@@ -525,6 +644,14 @@ def _signed_header(header: Json, settings: StoreSettings) -> KeyringHeader:
 def _about_fragment(manifest: Manifest, settings: StoreSettings) -> Json:
     """The fields that every statement about a fragment has."""
     return {"store": settings.id, "key_id": manifest.key_id, "manifest": manifest.digest()}
+
+
+@contextmanager
+def _as_store_error() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, MalformedDocument) as error:
+        raise StoreError(_explain(error)) from None
 
 
 def _explain(error: Exception) -> str:

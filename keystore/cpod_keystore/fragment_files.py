@@ -2,7 +2,10 @@
 
 KEY.manifest   the manifest that placed the fragment, which stays for good
 KEY.fragment   the only secret, encrypted by the medium
+KEY.unused     there from the start of a placement until the key is first used, while it can be withdrawn
+KEY.lifted     the sequence of a schedule that put off a date, until the key service has noted it
 KEY.holders    who had a lease when the destruction began, and whether each has ended it
+KEY.roster     the digests of an order and of the roster by which the store found it approved
 KEY.order      marks the key for destruction: it is never again handed out, leased or accepted
 KEY.wiping     the fragment, renamed after it was found intact and before anything is destroyed
 KEY.receipt    the signed receipt, which stays for good
@@ -11,12 +14,15 @@ KEY.receipt    the signed receipt, which stays for good
 import json
 import os
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 from cpod_keystore import disk
+from cpod_keystore.copies import stamp_of
+from cpod_keystore.key_service import ServiceError
 from cpod_keystore.medium import Medium
 from cpod_keystore.protocol.formats import (
     DestructionSchedule,
@@ -28,8 +34,11 @@ from cpod_keystore.protocol.formats import (
 )
 from cpod_keystore.protocol.statements import Document, Json, Label, MalformedDocument
 from cpod_keystore.protocol.store import FragmentState, StoreError
+from cpod_keystore.service_medium import ServiceMedium
 
 MAX_FRAGMENT_BYTES = 64 * 1024
+PLACING_SECONDS = 60  # A placement that has no fragment after this long has failed.
+WITHDRAWAL_SECONDS = 600
 
 _KEY_ID = re.compile(r"[0-9a-f]{64}")
 
@@ -58,8 +67,60 @@ class FragmentFiles:
         self._folder = folder
         self._medium = medium
         # Renewals come every second, so a file is decrypted or verified again only once it has changed.
-        self._commitments: dict[str, tuple[_FileVersion, str]] = {}
+        self._commitments: dict[str, tuple[_FileVersion, str | None]] = {}
         self._verified_manifests: dict[str, _FileVersion] = {}
+
+    def begin_placing(self, key_id: str) -> None:
+        """Notes a new key before the medium makes anything for it, so that a failure can be undone."""
+        if not (self._has(key_id, "manifest") or self.has_fragment_file(key_id)):
+            disk.write_atomically(self._file(key_id, "unused"), stamp_of(self._folder.parent))
+
+    def note_used(self, key_id: str) -> None:
+        """Ends the time in which the key can be withdrawn."""
+        self._file(key_id, "unused").unlink(missing_ok=True)
+
+    def withdraw(self, key_id: str) -> None:
+        """Removes every trace of a key that was placed moments ago and never used."""
+        age = self._unused_for(key_id)
+        if age is not None and age <= WITHDRAWAL_SECONDS:
+            self._remove_unused(key_id)
+        elif self._has(key_id, "manifest") or self.has_fragment_file(key_id):
+            raise StoreError("the key may be in use, so only an order destroys it")
+
+    def undo_if_unplaced(self, key_id: str, after_seconds: float = 0) -> None:
+        """Removes what a placement has left that began so long ago and saved no fragment."""
+        age = self._unused_for(key_id)
+        if age is not None and age >= after_seconds and not self.has_fragment_file(key_id):
+            self._remove_unused(key_id)
+
+    def note_date_lifted(self, key_id: str, sequence: int) -> None:
+        """Leaves it to `finish_errands` to tell the key service, which may be out of reach now."""
+        if not self.is_marked_for_destruction(key_id):
+            disk.write_atomically(self._file(key_id, "lifted"), str(sequence))
+
+    def finish_errands(self) -> None:
+        """Does at the medium what an outage or a crash left undone. What fails is left for the next time."""
+        for name in os.listdir(self._folder):  # noqa: PTH208
+            key_id, _, suffix = name.partition(".")
+            with suppress(StoreError, OSError, ValueError):
+                if suffix == "unused":
+                    self.undo_if_unplaced(key_id, PLACING_SECONDS)
+                elif suffix == "lifted" and isinstance(medium := self._medium(), ServiceMedium):
+                    medium.write_note(key_id, int(self._file(key_id, "lifted").read_text()))
+                    self._file(key_id, "lifted").unlink()
+
+    def recheck_one_key(self) -> None:
+        """Decrypts one of the leased fragments again, each in turn. An outage changes nothing.
+
+        Another copy of the store may have destroyed its key, which changes no file here.
+        """
+        if key_id := next(iter(self._commitments), None):
+            version, commitment = self._commitments.pop(key_id)
+            with suppress(StoreError, OSError):
+                fragment = self.read_fragment(key_id)
+                commitment = commitment_to(fragment) if isinstance(fragment, bytes) else None
+            if self.has_fragment_file(key_id):
+                self._commitments[key_id] = version, commitment
 
     def save(self, manifest: Manifest, fragment: bytes) -> None:
         """Writes a fragment and its manifest durably. Saving it again mends a damaged copy."""
@@ -115,25 +176,32 @@ class FragmentFiles:
                         found.append(manifest)
         return found
 
-    def read_fragment(self, key_id: str) -> bytes | Literal[FragmentState.MISSING, FragmentState.CORRUPT]:
-        """The decrypted fragment, or the reason why there is none. An empty file counts as missing."""
-        try:
-            content = disk.read_secret(self._file(key_id, "fragment"), 2 * MAX_FRAGMENT_BYTES)
-        except FileNotFoundError:
-            return FragmentState.MISSING
+    def read_fragment(self, key_id: str) -> bytes | FragmentState:
+        """The decrypted fragment, or the reason why there is none. An empty file counts as missing.
+
+        It is DESTROYING in a copy of the folder that was made before the key service destroyed its key.
+        """
+        content = self._content(key_id)
         if not content:
             return FragmentState.MISSING
-        return self._medium().decrypt(key_id, content) or FragmentState.CORRUPT
+        medium = self._medium()
+        if fragment := medium.decrypt(key_id, content):
+            return fragment
+        is_destroyed = isinstance(medium, ServiceMedium) and medium.was_destroyed(key_id, content)
+        return FragmentState.DESTROYING if is_destroyed else FragmentState.CORRUPT
 
     def commitments_and_receipts(self, key_ids: list[str]) -> tuple[dict[str, str], dict[str, Json | None]]:
         """By key id, the commitments of fragments that may be leased, and the receipts of destroyed ones."""
         files = set(os.listdir(self._folder))  # noqa: PTH208
         commitments, receipts = {}, {}
         for key_id in key_ids:
-            with suppress(MalformedDocument, OSError):  # One damaged file must not cost the other leases.
+            # One damaged file or disabled key must not cost the other leases.
+            with suppress(MalformedDocument, OSError, ServiceError):
                 if f"{key_id}.receipt" in files:
                     receipts[key_id] = self.receipt(key_id)
                 elif f"{key_id}.fragment" in files and f"{key_id}.order" not in files:
+                    if f"{key_id}.unused" in files:
+                        self.note_used(key_id)
                     commitments[key_id] = self._commitment(key_id, os.lstat(self._path(key_id, "fragment")))
         return commitments, receipts
 
@@ -163,19 +231,32 @@ class FragmentFiles:
         if isinstance(fragment, bytes) and commitment_to(fragment) == place.commitment:
             return FragmentState.PRESENT
         if self.has_fragment_file(key_id) or self._medium().has_key(key_id):
-            return (
-                FragmentState.DESTROYING if self.is_marked_for_destruction(key_id) else FragmentState.CORRUPT
-            )
+            is_ending = fragment is FragmentState.DESTROYING or self.is_marked_for_destruction(key_id)
+            return FragmentState.DESTROYING if is_ending else FragmentState.CORRUPT
         return FragmentState.DESTROYED if self.receipt(key_id) else FragmentState.MISSING
 
     def mark_for_destruction(
         self, key_id: str, order: Order | DestructionSchedule, holders: dict[str, bool]
     ) -> None:
         """Records the last holders and the order, unless an earlier attempt has."""
+        self.note_used(key_id)
         if not self._has(key_id, "holders"):
             disk.write_atomically(self._file(key_id, "holders"), _LastHolders(released=holders).to_json())
         if not self._has(key_id, "order"):
             disk.write_atomically(self._file(key_id, "order"), order.to_json())
+
+    def note_roster(self, key_id: str, order: Order, roster: str) -> None:
+        """Records by which roster an order was approved, for a receipt that a later attempt signs."""
+        if not self._has(key_id, "receipt") and self.noted_roster(key_id, order) != roster:
+            disk.write_atomically(self._file(key_id, "roster"), f"{order.digest()} {roster}")
+
+    def noted_roster(self, key_id: str, order: Order) -> str | None:
+        """The digest of the roster by which this store has found this very order approved, if any."""
+        if not self._has(key_id, "roster"):
+            return None
+        text = self._file(key_id, "roster").read_text(errors="replace")
+        found = re.fullmatch(f"{order.digest()} ([0-9a-f]{{64}})", text)
+        return found[1] if found else None
 
     def last_holders(self, key_id: str) -> dict[str, bool]:
         """Who had a lease when the destruction began, and whether each has ended it itself."""
@@ -189,7 +270,18 @@ class FragmentFiles:
             )
 
     def wipe(self, key_id: str, place: Placement, sign_receipt: Callable[[], Receipt]) -> None:
-        """Destroys a fragment that is marked for destruction. Only one found intact gets a receipt."""
+        """Destroys a fragment that is marked for destruction, and saves a receipt if it can attest that."""
+        medium = self._medium()
+        if not isinstance(medium, ServiceMedium):
+            self._wipe_files(key_id, place, sign_receipt)
+            return
+        # The service's record is the evidence, so a copy of the folder of any age can give the receipt.
+        if medium.erase_key(key_id, self._content(key_id)) and not self._has(key_id, "receipt"):
+            disk.write_atomically(self._file(key_id, "receipt"), sign_receipt().to_json())
+        self._overwrite_and_remove(key_id, "fragment")
+
+    def _wipe_files(self, key_id: str, place: Placement, sign_receipt: Callable[[], Receipt]) -> None:
+        """Only a fragment that is found intact gets a receipt."""
         fragment, wiping = self._file(key_id, "fragment"), self._file(key_id, "wiping")
         if not wiping.exists() and self.state_on_disk(key_id, place) == FragmentState.PRESENT:
             # The new name tells a rerun that it was found intact, even when it is half overwritten.
@@ -206,6 +298,26 @@ class FragmentFiles:
             wiping.unlink()
             disk.sync_folder(self._folder)
 
+    def _content(self, key_id: str) -> bytes:
+        try:
+            return disk.read_secret(self._file(key_id, "fragment"), 2 * MAX_FRAGMENT_BYTES)
+        except FileNotFoundError:
+            return b""
+
+    def _unused_for(self, key_id: str) -> float | None:
+        """Seconds since an unused key's placement began. In a copy of the folder, no key is unused."""
+        file = self._file(key_id, "unused")
+        if not file.exists() or file.read_text() != stamp_of(self._folder.parent):
+            return None
+        return max(0.0, time.time() - file.stat().st_mtime)
+
+    def _remove_unused(self, key_id: str) -> None:
+        self._overwrite_and_remove(key_id, "fragment")
+        self._file(key_id, "manifest").unlink(missing_ok=True)
+        self._medium().destroy_key(key_id)
+        self._file(key_id, "unused").unlink()  # Last, so that `finish_errands` finds what is left.
+        disk.sync_folder(self._folder)
+
     def _overwrite_and_remove(self, key_id: str, suffix: str) -> None:
         if self._has(key_id, suffix):
             disk.overwrite(self._file(key_id, suffix))
@@ -217,9 +329,13 @@ class FragmentFiles:
         known = self._commitments.get(key_id)
         if known is None or known[0] != version:
             fragment = self.read_fragment(key_id)
-            if not isinstance(fragment, bytes):
-                raise MalformedDocument("the fragment is damaged")
-            known = self._commitments[key_id] = (version, commitment_to(fragment))
+            known = version, commitment_to(fragment) if isinstance(fragment, bytes) else None
+            if known[1] or isinstance(
+                self._medium(), ServiceMedium
+            ):  # `recheck_one_key` asks a service again.
+                self._commitments[key_id] = known
+        if known[1] is None:
+            raise MalformedDocument("the fragment is damaged")
         return known[1]
 
     def _has(self, key_id: str, suffix: str) -> bool:

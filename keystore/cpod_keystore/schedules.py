@@ -123,6 +123,12 @@ class ScheduleFiles:
             Deadline(time, policy_hash) for time, _, policy_hash in names if policy_hash and time <= now
         )
 
+    def about_to_end(self, deadline: Deadline) -> DestructionSchedule | None:
+        """The schedule by which `end_policy` would end a policy that has not ended yet."""
+        record = self._read(deadline.policy_hash)
+        is_next = record.term and record.term.destroy_at == deadline.time and not record.ended_by
+        return record.term if is_next else None
+
     def end_policy(self, deadline: Deadline) -> DestructionSchedule | None:
         """Ends the policy whose deadline has come, and returns the schedule to obey.
 

@@ -27,7 +27,7 @@ MAX_HANDSHAKES_PER_ADDRESS = 32
 MAX_HOLDER_LENGTH = 128
 
 # A custodian's log shows each call that brings, hands out or destroys a fragment, or changes the rules.
-_LOGGED = {"put", "acquire", "destroy", "retire", "catch_up", "set_term", "set_roster"}
+_LOGGED = {"put", "withdraw", "acquire", "destroy", "retire", "catch_up", "set_term", "set_roster"}
 
 _log = logging.getLogger("cpod_keystore")
 

@@ -172,7 +172,8 @@ def test_a_destruction_that_was_cut_short_is_finished_under_a_later_roster(one, 
         with pytest.raises(StoreError):
             one.destroy(order)
     enrol(one, FIRST, SECOND)
-    assert one.destroy(order).order == order
+    receipt = one.destroy(order)
+    assert (receipt.order, receipt.roster) == (order, FIRST.digest())
     assert not one.copies()
 
 

@@ -152,8 +152,11 @@ class Verifier:
         return (
             applies
             and is_about(receipt, manifest)
-            and (receipt["medium"], receipt["method"])
-            in (("file", "overwrite-ones-random-zeros"), ("pkcs11", "destroy-key-and-overwrite"))
+            and re.fullmatch("[a-z][a-z0-9-]{0,31}", receipt["medium"])
+            and receipt["method"]
+            == {"file": "overwrite-ones-random-zeros", "pkcs11": "destroy-key-and-overwrite"}.get(
+                receipt["medium"], "delete-service-key"
+            )
             and receipt["commitment"] == place_of(receipt, manifest)["commitment"]
             and order["policy_id"] == manifest["policy_id"]
             and signed(order, self.key)
@@ -293,6 +296,7 @@ class Verifier:
             "strays": any(digests.isdisjoint(order["manifests"]) for order in self.of_type("order")),
             "files": any(receipt["medium"] == "file" for got in self.got for receipt in got),
             "tokens": any(receipt["medium"] == "pkcs11" for got in self.got for receipt in got),
+            "services": any(each["medium"] not in ("file", "pkcs11") for got in self.got for each in got),
             "unscanned": not self.of_type("scan"),
             "unclean": self.of_type("scan") and not self.is_clean(),
             "scanned": self.of_type("scan"),

@@ -186,7 +186,7 @@ def _generation_row(generation: Generation) -> tuple[str, ...]:
 def _generation_blocks(generation: Generation, name: str) -> Iterator[Block]:
     manifest = generation.manifest.entry
     times = {receipt.store: format_time(receipt.destroyed_at) for receipt in receipts_of(generation)}
-    kept_in = {receipt.store: media.NAMES[receipt.medium] for receipt in receipts_of(generation)}
+    kept_in = {receipt.store: media.name_of(receipt.medium) for receipt in receipts_of(generation)}
     leases = {logged.entry.store: format_time(logged.entry.signed_at) for logged in generation.leases}
     placements = sorted(manifest.placements, key=lambda placement: placement.store not in times)
     yield Picture(

@@ -4,8 +4,17 @@ from collections import Counter
 
 from cpod.proof.certificate.phrases import counted, receipts_of
 from cpod.proof.formats import Generation, Proof
+from cpod_keystore.protocol.formats import is_key_service
 
-NAMES = {"file": "file", "pkcs11": "PKCS#11"}
+_NAMES = {"pkcs11": "PKCS#11", "transit": "Transit", "aws-kms": "AWS KMS"}
+
+# What each key service may keep of a deleted key.
+_REMAINS = {
+    "transit": "Snapshots of OpenBao's or Vault's storage that were taken before then still have the keys, "
+    "and restoring one brings them back.",
+    "aws-kms": "AWS KMS offers no snapshots, and deletes imported key material with no waiting period. Only "
+    "someone who copied that material when it was imported could import it again.",
+}
 
 _METHODS = {
     "file": "file overwritten with ones, random bytes and zeros",
@@ -16,6 +25,8 @@ _METHODS = {
 def describe_media(proof: Proof) -> str:
     """Returns the paragraph on how the fragments were destroyed, for the top of the certificate."""
     counts = _count_by_medium(*proof.generations)
+    if any(map(is_key_service, counts)):
+        return _describe_with_services(proof, counts)
     if not counts["pkcs11"]:
         return "The fragments were destroyed by overwriting files, which may leave old blocks on a disk."
     if not counts["file"]:
@@ -38,7 +49,34 @@ def describe_media(proof: Proof) -> str:
 def describe_methods(proof: Proof) -> str:
     """Returns the number of fragments for each method of destruction, for the NIST fields."""
     counts = _count_by_medium(*proof.generations)
-    return ". ".join(f"{counted(counts[name], 'fragment')}: {_METHODS[name]}" for name in sorted(counts))
+    return ". ".join(f"{counted(counts[name], 'fragment')}: {_method(name)}" for name in sorted(counts))
+
+
+def name_of(medium: str) -> str:
+    return _NAMES.get(medium, medium)
+
+
+def _method(medium: str) -> str:
+    return _METHODS.get(medium, f"own key deleted in the key service {name_of(medium)}")
+
+
+def _describe_with_services(proof: Proof, counts: Counter[str]) -> str:
+    services = sorted(filter(is_key_service, counts))
+    ways = [f"{counted(counts[name], 'fragment')} by deleting keys in {name_of(name)}" for name in services]
+    for name, way in (("pkcs11", "destroying keys in PKCS#11 tokens"), ("file", "overwriting files")):
+        if counts[name]:
+            ways.append(f"{counts[name]:,} by {way}")
+    sentences = [f"The stores state that they destroyed {', and '.join(ways)}."]
+    sentences += [
+        _REMAINS.get(name, f"Earlier snapshots of {name} may still have the keys.") for name in services
+    ]
+    if counts["file"]:
+        enough = all(
+            len(each.receipts) - _count_by_medium(each)["file"] >= each.manifest.entry.receipts_needed
+            for each in proof.generations
+        )
+        sentences.append(f"This {'does not rest' if enough else 'also rests'} on the overwriting.")
+    return " ".join(sentences)
 
 
 def _count_by_medium(*generations: Generation) -> Counter[str]:

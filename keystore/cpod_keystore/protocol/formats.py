@@ -14,14 +14,20 @@ LOCAL_ZONE = "local"  # The zone of embedded stores, which are folders in the de
 
 StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
 Zone = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=63)]
-MediumName = Literal["file", "pkcs11"]
-Method = Literal["overwrite-ones-random-zeros", "destroy-key-and-overwrite"]
+# `file`, `pkcs11`, or the name of a key service. A verifier need not know the service.
+MediumName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,31}$")]
+Method = Literal["overwrite-ones-random-zeros", "destroy-key-and-overwrite", "delete-service-key"]
 
-# How each medium destroys a fragment.
-METHODS: dict[MediumName, Method] = {
-    "file": "overwrite-ones-random-zeros",
-    "pkcs11": "destroy-key-and-overwrite",
-}
+_METHODS: dict[str, Method] = {"file": "overwrite-ones-random-zeros", "pkcs11": "destroy-key-and-overwrite"}
+
+
+def method_of(medium: str) -> Method:
+    """How a medium destroys a fragment."""
+    return _METHODS.get(medium, "delete-service-key")
+
+
+def is_key_service(medium: str) -> bool:
+    return medium not in _METHODS
 
 
 def commitment_to(fragment: bytes) -> str:
@@ -158,7 +164,10 @@ class _AboutFragment(Statement):
 
 
 class Receipt(_AboutFragment):
-    """A store's signed statement that it found its fragment intact and destroyed it, and how."""
+    """A store's signed statement that it destroyed its fragment, and how.
+
+    It found the fragment intact, or has deleted the only key in a key service that ever encrypted it.
+    """
 
     type: Literal["cpod/receipt/v1"] = "cpod/receipt/v1"
     commitment: Hex32
@@ -168,13 +177,19 @@ class Receipt(_AboutFragment):
     method: Method
     destroyed_at: Time
 
+    @model_validator(mode="after")
+    def _names_a_service_only_with_its_method(self) -> Self:
+        if is_key_service(self.medium) != (self.method == "delete-service-key"):
+            raise ValueError("the medium and the method must both be a key service's, or neither")
+        return self
+
     def attests(self, manifest: Manifest, deployment_key: str) -> bool:
         """Whether the store that the manifest names signed this, about the fragment placed there."""
         place = manifest.placement_at(self.store)
         return (
             place is not None
             and self.commitment == place.commitment
-            and self.method == METHODS[self.medium]
+            and self.method == method_of(self.medium)
             and self.order.covers(manifest)
             and (isinstance(self.order, Order) or self.order.is_due(self.destroyed_at))
             and self.order.is_signed_by(deployment_key)

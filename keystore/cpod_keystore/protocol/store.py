@@ -65,6 +65,9 @@ class FragmentStore(Protocol):
     def put(self, manifest: Json, fragment: str) -> None:
         """Keeps the fragment (hex) that a signed manifest places here. It is durable on return."""
 
+    def withdraw(self, manifest: Json, order: Json) -> None:
+        """Undoes a `put` of the last minutes, unless the key was used. It needs no approvals."""
+
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
         """Records a lease and returns `{"fragment": hex}`, or returns `{"receipt": …}`."""
 
