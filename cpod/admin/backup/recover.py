@@ -19,6 +19,7 @@ from cpod.admin.offsite import kit_format, kits
 from cpod.admin.offsite.destination import open_destination
 from cpod.admin.offsite.kit_format import Kit, KitName
 from cpod.admin.offsite.recovery_key import RecoveryKey
+from cpod.admin.policy_rows import list_live_policies, newest_schedule
 from cpod.catalog import Catalog
 from cpod.catalog.errors import NoCatalog
 from cpod.catalog.policies import list_policies
@@ -220,12 +221,16 @@ def _open_surviving_catalog(home: Home) -> Catalog | None:
 
 
 def _check_surviving_catalog(home: Home, catalog: Catalog, findings: RestoreFindings) -> None:
-    """Reports any key of the catalog that the kit's stores lack. It does not change the catalog."""
+    """Gives the stores the catalog's dates, and reports keys that they lack. The catalog is not changed."""
     with StoreCluster.open(home) as cluster, catalog.read() as db:
         if not all(cluster.is_authentic(manifest_of(row)) for row in list_policies(db)):
             raise CpodError(
                 f"{home.catalog_url} is another deployment's catalog. Name another with --catalog."
             )
+        for row in list_live_policies(db):
+            # The kit's stores may have a date that was cancelled since, and would withhold the key.
+            if schedule := newest_schedule(row):
+                cluster.set_schedule(schedule, [manifest_of(row)])
         restore_checks.compare_with_stores(db, cluster, findings)
 
 

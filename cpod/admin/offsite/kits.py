@@ -58,7 +58,7 @@ def list_copyable_stores(home: Home) -> list[str]:
 
 def _may_be_copied(folder: Path) -> bool:
     try:
-        return FolderStore(folder).medium().name not in ("file", "pkcs11")
+        return FolderStore(folder).may_be_copied()
     except StoreError:
         return False  # It is lost or damaged, which `cpod status` shows.
 

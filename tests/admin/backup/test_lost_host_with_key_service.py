@@ -1,0 +1,130 @@
+"""Homes whose embedded stores use OpenBao, lost at the worst moments."""
+
+import shutil
+import time
+from datetime import timedelta
+from unittest import mock
+
+import pytest
+
+from cpod import Deployment
+from cpod.admin.backup import scheduled
+from cpod.admin.backup.recover import stage_recovery
+from cpod.admin.backup.safety import assess_safety
+from cpod.admin.backup.source import Source
+from cpod.admin.init import init_home
+from cpod.admin.offsite import kits
+from cpod.admin.rotation import retire
+from cpod.config import Config
+from cpod.errors import CpodError
+from cpod.home import Home
+from cpod.stores.cluster import StoreCluster
+from tests.support.admin import run_admin
+from tests.support.erasure import Crash, record
+from tests.support.key_services import openbao
+from tests.support.site import Site
+
+VALUES = {record(1): "one", record(2): "two"}
+
+
+@pytest.fixture(scope="module")
+def bao(tmp_path_factory):
+    with openbao(tmp_path_factory.mktemp("bao")) as server:
+        yield server
+
+
+class KeptElsewhere(Site):
+    """With `catalog_survives`, the catalog is outside the home, as one in PostgreSQL is."""
+
+    def __init__(self, folder, service, catalog_survives):
+        self.folder, self.far, self.upstream, self.history, keys = folder, folder / "far", {}, {}, []
+        catalog = f"sqlite:///{folder}/catalog.db" if catalog_survives else None
+        config = Config(upstream="https://example.invalid", lease_seconds=1, catalog=catalog)
+        self.home = scheduled.set_destination(init_home(folder / "home", config, [service]), self.far)
+        scheduled.make_recovery_key(self.home, keys.append)
+        self.key = keys[0]
+        self.apply("key: {fragments: {k: 2, n: 3}}")
+        self.write(VALUES)
+
+    def recover(self, place=None):
+        shutil.rmtree(self.home.path)
+        with stage_recovery(self.home.path, Source.parse(str(place or self.far)), lambda: self.key) as plan:
+            plan.put_in_place()
+        self.home = Home.open(self.home.path)
+
+
+@pytest.fixture
+def make(bao, tmp_path, monkeypatch):
+    for name, value in bao.env.items():
+        monkeypatch.setenv(name, value)
+    return lambda catalog_survives=False: KeptElsewhere(tmp_path, bao.spec, catalog_survives)
+
+
+@pytest.mark.parametrize("catalog_survives", [False, True])
+def test_a_host_that_is_lost_just_after_it_destroyed_the_old_key(make, catalog_survives):
+    site, destroy = make(catalog_survives), StoreCluster.destroy
+    # A backup by itself, whose own kit is too old. A catalog that survives needs none.
+    place = None if catalog_survives else shutil.copy(site.backup(), site.folder / "older")
+
+    def destroy_and_die(*arguments):
+        destroy(*arguments)
+        raise Crash
+
+    with mock.patch.object(StoreCluster, "destroy", destroy_and_die), pytest.raises(Crash):
+        site.erase(2, now=True)
+    site.recover(place)
+    assert site.read() == VALUES | {record(2): None}
+    assert site.rotate().error is None
+    assert len(site.live_keks()) == 1 and not site.upkeep().waiting
+
+
+def test_the_old_key_stays_until_the_keyring_has_left(make):
+    site, retire_old_keys = make(), retire.retire_old_keys
+    site.backup()
+
+    def with_destination_down(*arguments):
+        site.far.rename(site.folder / "away")
+        site.far.write_text("in the way")
+        return retire_old_keys(*arguments)
+
+    with mock.patch.object(retire, "retire_old_keys", with_destination_down):
+        assert "kept until the recovery kit has left" in site.rotate().error
+    assert len(site.live_keks()) == 2
+    site.far.unlink()
+    (site.folder / "away").rename(site.far)
+    assert not site.upkeep().waiting and len(site.live_keks()) == 1
+    with mock.patch("cpod.admin.backup.safety.is_offsite"), mock.patch("cpod.admin.backup.archive.is_offsite"):
+        site.backup()
+        assert run_admin(site.home, assess_safety).disk_loss is None
+
+
+def test_a_stale_copy_of_the_home_never_makes_the_newest_kit(make):
+    site = make()
+    site.backup()
+    stale = Home.open(shutil.copytree(site.home.path, site.folder / "stale"))
+    site.rotate()
+    for _ in range(6):
+        with pytest.raises(CpodError, match="Another copy of this home"):
+            kits.require_sent(stale)
+    site.recover()
+    assert site.read() == VALUES
+
+
+@pytest.mark.parametrize("catalog_survives", [False, True])
+def test_an_old_kit_does_not_bring_back_a_cancelled_date(make, catalog_survives):
+    site = make(catalog_survives)
+    with Deployment.open(site.home) as deployment:
+        deployment.revoke("p", wait=timedelta(days=1))
+        old = shutil.copy(site.backup(), site.folder / "older")
+        deployment.cancel("p")
+    shutil.rmtree(site.far)
+    shutil.rmtree(site.home.path)
+    real = time.time
+    with mock.patch("time.time", lambda: real() + 2 * 86400):
+        with stage_recovery(site.home.path, Source.parse(str(old)), lambda: site.key) as plan:
+            assert bool(plan.findings.losses) != catalog_survives
+            plan.put_in_place(force=True)
+        with Deployment.open(site.home.path) as deployment:
+            if not catalog_survives:
+                deployment.cancel("p")
+    assert site.read() == VALUES
