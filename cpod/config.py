@@ -103,11 +103,12 @@ def check_backups_place(place: Any) -> Path | str:
     """An object store's URL as text, or else a path. Raises ValueError for any other URL."""
     if not isinstance(place, str) or "://" not in place:
         return Path(_check_path(place))
-    if not is_object_store_url(place := place.rstrip("/")):
+    url = str(place).rstrip("/")
+    if not is_object_store_url(url):
         raise ValueError(
             "must be a folder, or s3://, gs:// or az://BUCKET/PREFIX with no credentials or query"
         )
-    return place
+    return url
 
 
 FilePath = Annotated[Path, BeforeValidator(_check_path)]

@@ -58,6 +58,13 @@ def init(
             metavar="FILE", help="Also write the invitation for custodians, as `store invite` does."
         ),
     ] = None,
+    key_service: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SERVICE",
+            help="Keep the stores' keys in transit:URL or aws-kms:REGION. Repeat it to mix. Default: files.",
+        ),
+    ] = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -86,7 +93,8 @@ def init(
         config = config.model_copy(update={"catalog": Home(here, config).catalog_url})
     if invite:
         stores.check_invitation_path(invite)
-    made = init_home(home_path(home), config.relative_to(here).model_copy(update={"backups": config.backups}))
+    settings = config.relative_to(here).model_copy(update={"backups": config.backups})
+    made = init_home(home_path(home), settings, key_service or ())
     invitation = stores.write_invitation(made, invite) if invite else None
     disk_loss = read_safety(made).disk_loss
     if as_json:

@@ -27,8 +27,8 @@ def zone_warnings(zones: Iterable[str], k: int) -> list[str]:
     n = counts.total()
     if set(counts) == {LOCAL_ZONE}:
         return [
-            "Every fragment is in this home: whoever copies it can rebuild the key, and losing it loses "
-            "the key. Add custodians with `cpod store add`, then run `cpod rotate`."
+            "Every fragment is in this home: whoever controls this machine can rebuild the key. "
+            "Add custodians with `cpod store add`, then run `cpod rotate`."
         ]
     found = []
     for zone, count in sorted(counts.items()):

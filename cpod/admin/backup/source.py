@@ -80,7 +80,9 @@ class Source:
                     yield ChosenBackup(file, name, damaged, numbered)
                     return
             damaged.append(name)
-        raise CpodError(f"{self.place} has no intact backup of this deployment.")
+        if damaged:
+            raise CpodError(f"Every backup in {self.place} is damaged, or is another deployment's.")
+        raise CpodError(f"{self.place} has no backup of this deployment.")
 
 
 def find_newest_kit(

@@ -93,7 +93,10 @@ def test_the_old_key_stays_until_the_keyring_has_left(make):
     site.far.unlink()
     (site.folder / "away").rename(site.far)
     assert not site.upkeep().waiting and len(site.live_keks()) == 1
-    with mock.patch("cpod.admin.backup.safety.is_offsite"), mock.patch("cpod.admin.backup.archive.is_offsite"):
+    with (
+        mock.patch("cpod.admin.backup.safety.is_offsite"),
+        mock.patch("cpod.admin.backup.archive.is_offsite"),
+    ):
         site.backup()
         assert run_admin(site.home, assess_safety).disk_loss is None
 

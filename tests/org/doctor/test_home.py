@@ -65,9 +65,12 @@ def test_backups_that_are_fresh_stale_killed_and_damaged(site):
     assert "would lose" not in text(examine(site)["backups"])
     forge_access(site.home, "billing", read=[{"role": "billing"}])
     assert "has changed since the backup" in text(examine(site)["backups"])
-    run_admin(site.home, rotate.rotate_key, "billing").backup.unlink()
+    run_admin(site.home, rotate.rotate_key, "billing")
+    assert examine(site)["backups"].level != "failed"
+    for folder in site.path.glob("fragments/*/keyrings"):
+        shutil.rmtree(folder)
     killed = examine(site)["backups"]
-    assert (killed.level, "made this backup useless" in text(killed)) == ("failed", True)
+    assert (killed.level, "destroyed the backup's key" in text(killed)) == ("failed", True)
     first.write_bytes(first.read_bytes()[:100])
     assert "damaged" in text(examine(site)["backups"])
 
