@@ -27,6 +27,7 @@ from cpod.catalog.postgres_session import (
     PostgresSession,
     ServerSilent,
     open_session,
+    run_statements,
 )
 from cpod.errors import CpodError, Unavailable
 
@@ -44,9 +45,10 @@ _WRITE = (
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {idle_ms}; "
     f"SELECT pg_advisory_xact_lock({LOCK_NAMESPACE}, {WRITER_LOCK})"
 )
-# The newest commit, and the mark that the database now has for the last commit that this process saw.
+# The newest commit, and the mark that the database now has for the last commit that this process saw,
+# and the server's process.
 _MARKS = (
-    "SELECT number, mark, (SELECT mark FROM commits WHERE number = {last_seen}) "
+    "SELECT number, mark, (SELECT mark FROM commits WHERE number = {last_seen}), pg_backend_pid() "
     "FROM commits ORDER BY number DESC LIMIT 1"
 )
 _COMMIT = (
@@ -76,12 +78,13 @@ class PostgresEngine:
         self._begin_write = _WRITE.format(idle_ms=int(timeout * _IDLE_SHARE * 1000))
         self._last_seen: _Commit | None = None
         self._is_rolled_back = False
+        self._has_tested_pooler = False
         self._lock_sessions: list[PostgresSession] = []  # One for each named lock that this process has.
         # Until when and why a kind of transaction fails at once, by the statement that begins it.
         self._failing_fast: dict[str, tuple[float, str]] = {}
         self._engine = create_engine(
             "postgresql+psycopg://",
-            creator=lambda: open_session(url, timeout),
+            creator=self._open_pooled_session,
             poolclass=QueuePool,
             pool_size=6,
             pool_timeout=timeout,
@@ -148,7 +151,7 @@ class PostgresEngine:
         """Gives a function that tries once to take an advisory lock, in a session of its own."""
         key = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
         with self._handling_outages(_READ):
-            session = open_session(self._url, self._timeout)
+            session = open_session(self._url, self._timeout, tests_pooler=True)
 
         def try_lock() -> bool:
             with self._handling_outages(_READ):
@@ -165,14 +168,20 @@ class PostgresEngine:
                     self._lock_sessions.remove(session)
                     session.execute("SELECT pg_advisory_unlock_all()")
 
+    def _open_pooled_session(self) -> PostgresSession:
+        session = open_session(self._url, self._timeout, tests_pooler=not self._has_tested_pooler)
+        self._has_tested_pooler = True
+        return session
+
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[tuple[Connection, _Commit]]:
         """Begins a transaction, checks for a rollback, and yields the connection and the newest commit."""
         with self._handling_outages(begin):
             last_seen = self._last_seen
             marks = _MARKS.format(last_seen=last_seen.number if last_seen else 0)
-            db, (number, mark, its_mark) = self._begin(f"{begin}; {marks}")
+            db, (number, mark, its_mark, pid) = self._begin(f"{begin}; {marks}")
             with db:
+                _session(db).require_own_server(pid)
                 # Old marks are deleted, so a missing one means a rollback only if it was recent.
                 if last_seen and its_mark != last_seen.mark and number - last_seen.number < _MARKS_KEPT:
                     self._is_rolled_back = True
@@ -208,9 +217,12 @@ class PostgresEngine:
             raise catalog_unavailable("the transaction has failed")
         for session in self._lock_sessions:
             # This fails if the session was lost. Its named lock went with it, perhaps to another process.
-            session.execute("SELECT")
+            session.require_own_server(*run_statements(session, "SELECT pg_backend_pid()"))
         commit = _Commit(number, secrets.randbits(63))
+        _session(db).has_unreplicated_commit = False
         _run(db, _COMMIT.format(kept=_MARKS_KEPT, **commit._asdict()))
+        if _session(db).has_unreplicated_commit:
+            raise catalog_unavailable("the synchronous standby has not confirmed the commit")
         self._remember(commit)
 
     def _remember(self, commit: _Commit) -> None:
@@ -247,8 +259,4 @@ def _session(db: Connection) -> PostgresSession:
 
 
 def _run(db: Connection, statements: str) -> tuple[Any, ...]:
-    """Runs statements in one round trip, and returns the first row of the last one."""
-    with _session(db).execute(statements.encode()) as cursor:
-        while cursor.nextset():
-            pass
-        return (cursor.description and cursor.fetchone()) or ()
+    return run_statements(_session(db), statements)

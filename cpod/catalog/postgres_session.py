@@ -2,11 +2,15 @@
 
 import os
 import time
+import weakref
+from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
 
 import psycopg
 from psycopg.abc import PQGen
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.errors import Diagnostic
 
 T = TypeVar("T")
 
@@ -28,18 +32,37 @@ _SETTINGS = """
     SET tcp_keepalives_idle = 15; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
     SELECT set_config('synchronous_commit', 'on', false)
         WHERE current_setting('synchronous_commit') <> 'remote_apply';
-    SELECT pg_advisory_lock_shared({locks}, {in_use})
+    SELECT pg_advisory_lock_shared({locks}, {in_use}), pg_backend_pid(), pg_is_in_recovery()
 """
+_POOLER_TRIALS = 3
 
 
 class ServerSilent(psycopg.OperationalError):
     """The server has stopped answering. Its kernel may still acknowledge packets, so TCP would not notice."""
 
 
+class SessionShared(psycopg.OperationalError):
+    """A pooler moves this connection between server sessions, so its locks would exclude nobody."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "its pooler shares server sessions between clients, which breaks cpod's locks. Give this "
+            "database pool_mode = session, or connect directly"
+        )
+
+
 class PostgresSession(psycopg.Connection[Any]):
     """A psycopg connection that closes itself and raises ServerSilent if the server stops answering."""
 
     silence_timeout: float = _CONNECT_SECONDS
+    server_pid = 0  # The server process that has this session's settings and locks.
+    # Whether a commit stopped waiting for the synchronous standby. The server reports it as a success.
+    has_unreplicated_commit = False
+
+    def require_own_server(self, pid: int) -> None:
+        """Raises SessionShared unless `pid`, from pg_backend_pid(), is still the session's first."""
+        if pid != self.server_pid:
+            raise SessionShared
 
     def wait(self, gen: PQGen[T], *args: Any, **kwargs: Any) -> T:
         try:
@@ -51,24 +74,69 @@ class PostgresSession(psycopg.Connection[Any]):
             raise
 
 
-def open_session(url: str, timeout: float) -> PostgresSession:
+def open_session(url: str, timeout: float, *, tests_pooler: bool = False) -> PostgresSession:
     """Opens a connection in autocommit mode, so the caller begins and ends each transaction itself.
 
-    It never connects to a standby, which may lag behind a revocation.
+    It never connects to a standby, which may lag behind a revocation. With `tests_pooler`, a pooler in
+    between must show that it keeps sessions apart, which takes a second connection for a moment.
     """
-    options: dict[str, Any] = {
-        name: value for name, variable, value in _DEFAULTS if variable not in os.environ
-    }
-    options |= conninfo_to_dict(url) | {"target_session_attrs": "read-write", "client_encoding": "UTF8"}
-    session = PostgresSession.connect(autocommit=True, prepare_threshold=None, **options)
+    session = _connect(url, timeout)
     try:
-        session.silence_timeout = timeout
+        # A pooler makes up the process id that it announces.
+        if tests_pooler and run_statements(session, "SELECT pg_backend_pid()") != (session.info.backend_pid,):
+            _require_session_pooling(session, url, timeout)
         waits = {"milliseconds": int(timeout * 1000), "longest": int(timeout * 1000) + 1000}
-        session.execute(_SETTINGS.format(locks=LOCK_NAMESPACE, in_use=IN_USE_LOCK, **waits).encode())
+        settings = _SETTINGS.format(locks=LOCK_NAMESPACE, in_use=IN_USE_LOCK, **waits)
+        _, session.server_pid, is_standby = run_statements(session, settings)
+        if is_standby:  # libpq goes by what a pooler remembers of its first server.
+            raise psycopg.OperationalError("the server is a standby")
     except BaseException:
         session.close()
         raise
     return session
+
+
+def run_statements(session: PostgresSession, statements: str) -> tuple[Any, ...]:
+    """Runs statements in one round trip, and returns the first row of the last one."""
+    with session.execute(statements.encode()) as cursor:
+        while cursor.nextset():
+            pass
+        return (cursor.description and cursor.fetchone()) or ()
+
+
+def _connect(url: str, timeout: float) -> PostgresSession:
+    options: dict[str, Any] = {
+        name: value for name, variable, value in _DEFAULTS if variable not in os.environ
+    }
+    options |= conninfo_to_dict(url) | {"target_session_attrs": "read-write", "client_encoding": "UTF8"}
+    if options.get("password") == "":  # Or it would hide PGPASSWORD.
+        del options["password"]
+    session = PostgresSession.connect(autocommit=True, prepare_threshold=None, **options)
+    session.silence_timeout = timeout
+    session.add_notice_handler(partial(_note_cancelled_wait, weakref.proxy(session)))
+    return session
+
+
+def _note_cancelled_wait(session: PostgresSession, notice: Diagnostic) -> None:
+    # The warning has no code of its own, and its text is in the server's language.
+    if notice.source_function == "SyncRepWaitForLSN" and notice.severity_nonlocalized == "WARNING":
+        session.has_unreplicated_commit = True
+
+
+def _require_session_pooling(session: PostgresSession, url: str, timeout: float) -> None:
+    """Raises SessionShared unless two idle connections each keep a server session to themselves.
+
+    A pooler in transaction or statement mode gives both the same one, or moves them from one to another.
+    """
+    with closing(_connect(url, timeout)) as other:
+        own, others = set(), set()
+        for _ in range(_POOLER_TRIALS):
+            # Three queries to a round, so that taking two servers in turn does not pass.
+            own.add(run_statements(session, "SELECT pg_backend_pid()"))
+            own.add(run_statements(session, "SELECT pg_backend_pid()"))
+            others.add(run_statements(other, "SELECT pg_backend_pid()"))
+    if len(own) > 1 or len(others) > 1 or own == others:
+        raise SessionShared
 
 
 def _raise_on_silence(exchange: PQGen[T], seconds: float) -> PQGen[T]:
