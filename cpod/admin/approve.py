@@ -41,6 +41,7 @@ from cpod.catalog import rotations
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.catalog.rotations import RotationPhase
 from cpod.errors import CpodError
+from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin
 from cpod.state.snapshot import manifest_of
 from cpod_keystore.protocol.approvals import Approval, Roster
@@ -74,7 +75,8 @@ class ErasureProgress:
 
 
 # Unless it drops a field, an `Unprotect` is only returned. Its own command must be run again, since that
-# has the policy files or the login to the org. So is a `Repin`, whose command checks for unsettled writes.
+# has the policy files or the login to the org. So are a `Repin` and a `ConfirmPolicies`, whose commands
+# first check that nothing has changed.
 ApprovalResult = (
     operators.PublishedRoster
     | transitions.Transition
@@ -82,6 +84,7 @@ ApprovalResult = (
     | RotationResult
     | Unprotect
     | Repin
+    | ConfirmPolicies
     | RotationPending
     | ErasureProgress
 )
@@ -178,7 +181,7 @@ def carry_out(
         if statement.action == "drop":
             drop.drop_field(context, statement.policy, statement.fields[0])
         return statement
-    if isinstance(statement, Repin):
+    if isinstance(statement, Repin | ConfirmPolicies):
         return statement
     if isinstance(statement, Roster):
         return _publish_roster(context, statement)

@@ -6,10 +6,12 @@ from typing import Self
 
 from sqlalchemy import Connection
 
+from cpod.admin.offsite import kits
 from cpod.audit import witnesses
 from cpod.catalog import Catalog
 from cpod.catalog.epochs import publish_epoch, wait_for_proxies
 from cpod.home import Home
+from cpod.state.lost_policies import MarkedLog
 from cpod.stores.cluster import StoreCluster
 
 
@@ -75,4 +77,7 @@ class AdminContext:
 
     def sync_log(self) -> None:
         """Has the stores countersign the audit log. After an outage, upkeep tries again."""
-        witnesses.sync_log(self.catalog, self.cluster)
+        key = self.cluster.public_key
+        witnesses.sync_log(self.catalog, self.cluster, lambda db: MarkedLog(db, key).list_due_entries())
+        # Embedded stores have changed, and a recovered home must know what they know.
+        kits.send_if_possible(self.home)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
+from cpod.audit import marks
 from cpod.catalog import events
 from cpod.catalog.access_log import hour_of, list_hours
 from cpod.catalog.policies import list_policies
@@ -54,12 +55,18 @@ class AuditExport:
 
     def _statements(self, first: int) -> Iterator[Event]:
         names = {row.id: row.name for row in list_policies(self._db)}
-        for row in events.list_from(self._db, first):
+        dated: Event | None = (
+            None  # A mark has no time of its own, and takes that of the statement before it.
+        )
+        for row in events.list_from(self._db):
             statement = json.loads(row.entry) if row.entry.startswith("{") else None
+            dated = dated if marks.is_part_of_mark(row.entry) else statement
+            if row.position < first:
+                continue
             yield {
                 "format": _FORMAT,
                 "id": f"{row.position}:{self._leaves[row.position].hex()}",
-                "time": statement and _time_of(statement),
+                "time": dated and _time_of(dated),
                 "event": statement["type"].split("/")[1] if statement else "lost",
                 "policy": names.get(row.policy_id or ""),
                 "position": row.position,

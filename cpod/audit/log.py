@@ -1,4 +1,4 @@
-"""The audit log in the catalog. Each entry is a signed statement in its canonical form.
+"""The audit log in the catalog. Each entry is a signed statement in its canonical form, or part of a mark.
 
 An entry that a restore has lost keeps its position, as a placeholder with the hash that the stores witnessed.
 So the log's Merkle tree still extends every checkpoint that they countersigned.
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
+from cpod.audit import marks
 from cpod.catalog import events
 from cpod.errors import CpodError
 from cpod.proof.formats import Entry
@@ -25,6 +26,17 @@ def append(db: Connection, policy_id: str | None, statement: Statement) -> None:
     `policy_id` is None for a statement that concerns every policy.
     """
     events.append_event(db, policy_id, statement.to_json())
+
+
+def append_unsigned(db: Connection, entries: Sequence[tuple[str | None, str]]) -> None:
+    """Adds the entries of marks, which are pairs of policy id and text."""
+    for policy_id, entry in entries:
+        events.append_event(db, policy_id, entry)
+
+
+def count_lost(db: Connection) -> int:
+    """How many entries are only placeholders."""
+    return events.count_starting_with(db, _LOST)
 
 
 def size(db: Connection) -> int:
@@ -45,7 +57,7 @@ def entries(db: Connection, policy_id: str | None, kind: type[Entry]) -> dict[in
 
 def leaves(db: Connection) -> list[bytes]:
     """The Merkle leaf hash of every entry, in order."""
-    return [_leaf(row.entry) for row in events.list_from(db)]
+    return [leaf_of(row.entry) for row in events.list_from(db)]
 
 
 def tree(db: Connection) -> MerkleTree:
@@ -56,17 +68,19 @@ def splice_witnessed(db: Connection, first: int, witnessed: Sequence[bytes]) -> 
     """Rewrites the log from position `first` on to match the hashes that the stores witnessed.
 
     A hash whose entry the catalog lacks gets a placeholder. Entries that the stores never saw move to the
-    end. Returns the number of witnessed entries that are lost.
+    end, except marks, which would then pass for the newest. Returns the number of witnessed entries that are
+    lost.
     """
-    own = {_leaf(row.entry): (row.policy_id, row.entry) for row in events.list_from(db, first)}
+    own = {leaf_of(row.entry): (row.policy_id, row.entry) for row in events.list_from(db, first)}
     tail = [own.get(leaf, (None, _LOST + leaf.hex())) for leaf in witnessed]
     placed = set(witnessed)
-    tail += [row for leaf, row in own.items() if leaf not in placed]
+    tail += [row for leaf, row in own.items() if leaf not in placed and not marks.is_part_of_mark(row[1])]
     events.replace_from(db, first, tail)
-    return len(placed - own.keys())
+    return sum(leaf not in own for leaf in witnessed)
 
 
-def _leaf(entry: str) -> bytes:
+def leaf_of(entry: str) -> bytes:
+    """The Merkle leaf hash of an entry, or the one that a placeholder stands for."""
     try:
         return (
             bytes.fromhex(entry.removeprefix(_LOST)) if entry.startswith(_LOST) else leaf_hash(entry.encode())

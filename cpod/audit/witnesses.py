@@ -1,13 +1,15 @@
 """Having the stores countersign the audit log, so that whoever runs cpod cannot rewrite it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
+from cpod.audit import marks
 from cpod.catalog import Catalog, witnesses
+from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.proof.formats import Gap, Witnessed
@@ -17,6 +19,7 @@ from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.statements import now
 
 Log = list[bytes]  # The leaf hashes of a log's entries.
+DueMarks = Callable[[Connection], Sequence[tuple[str, str]]]  # Lists the entries of marks that a log lacks.
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,37 +30,45 @@ class CountersignResult:
     failures: dict[str, str]  # Why other stores did not countersign.
 
 
-def sync_log(catalog: Catalog, cluster: StoreCluster) -> None:
+def sync_log(catalog: Catalog, cluster: StoreCluster, due_marks: DueMarks | None = None) -> None:
     """Has the log countersigned if the stores can be reached.
 
     An outage must not fail the command that wrote the log. `is_due` stays true after one, so upkeep tries
     again.
     """
     with suppress(CpodError):
-        countersign(catalog, cluster)
+        countersign(catalog, cluster, due_marks)
 
 
 def is_due(db: Connection) -> bool:
     """Whether the log has entries that half or more of the stores in use have not countersigned."""
     size, sizes = audit_log.size(db), witnesses.countersigned_sizes(db)
     # Retired stores never answer again, and must not keep this true for ever.
-    keys = (row.manifest for row in list_policies(db) if row.manifest and not row.state.is_ended)
-    stores = {place.store for key in keys for place in Manifest.from_json(key).placements} or set(sizes)
+    stores = stores_with_live_keys(db) or set(sizes)
     return size > 0 and 2 * sum(sizes.get(store, 0) >= size for store in stores) <= len(stores)
 
 
-def countersign(catalog: Catalog, cluster: StoreCluster) -> CountersignResult:
+def stores_with_live_keys(db: Connection) -> set[str]:
+    keys = (row.manifest for row in list_policies(db) if row.manifest and not row.state.is_ended)
+    return {place.store for key in keys for place in Manifest.from_json(key).placements}
+
+
+def countersign(
+    catalog: Catalog, cluster: StoreCluster, due_marks: DueMarks | None = None
+) -> CountersignResult:
     """Signs a checkpoint of the whole log, and collects countersignatures from the stores within reach.
 
-    If a restore has left the catalog's log behind theirs, it is first brought into line with them.
+    If a restore has left the catalog's log behind theirs, it is first brought into line with them. The marks
+    that are due come after that, since only then is it known which policies are the newest.
     """
     # The stores are read first, so that what they have is ahead of the catalog only after a restore.
     at_stores = cluster.witnessed_logs().results
     with catalog.read() as db:
-        log = audit_log.leaves(db)
-    if not all(_extends(log, theirs) for theirs in at_stores.values()):
+        log, lacks_marks = audit_log.leaves(db), due_marks and due_marks(db)
+    if lacks_marks or not all(_extends(log, theirs) for theirs in at_stores.values()):
         with catalog.write() as db:
             _adopt_witnessed_log(db, cluster, at_stores)
+            audit_log.append_unsigned(db, due_marks(db) if due_marks else ())
             log = audit_log.leaves(db)
     checkpoint = cluster.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
     answers = cluster.witness(checkpoint, log)
@@ -88,6 +99,9 @@ def _adopt_witnessed_log(db: Connection, cluster: StoreCluster, at_stores: Mappi
     first = _common_prefix_length(own, log)
     if lost := audit_log.splice_witnessed(db, first, log[first:]):
         audit_log.append(db, None, cluster.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
+        if not any(marks.find_marks(log)):
+            audit_log.append_unsigned(db, [(None, marks.UNMARKED_LOSS)])
+        publish_epoch(db)  # Running proxies must check whether any of the entries was a policy.
     witnesses.limit_sizes(db, first)
 
 

@@ -21,6 +21,10 @@ def count_events(db: Connection) -> int:
     return db.scalar(select(func.coalesce(func.max(events.c.position) + 1, 0))) or 0
 
 
+def count_starting_with(db: Connection, text: str) -> int:
+    return db.scalar(select(func.count()).where(events.c.entry.startswith(text))) or 0
+
+
 def append_event(db: Connection, policy_id: str | None, entry: str) -> None:
     db.execute(events.insert().values(position=count_events(db), policy_id=policy_id, entry=entry))
 

@@ -142,6 +142,7 @@ def _carry_out_if_approved(
     as_json: bool,
 ) -> None:
     from cpod.admin.approvals.groups import summarize_groups
+    from cpod.admin.approvals.queue import command_to_repeat
     from cpod.admin.approvals.request import Erase
     from cpod.admin.approve import ErasureProgress, carry_out
     from cpod.auth.operators import PublishedRoster
@@ -162,17 +163,19 @@ def _carry_out_if_approved(
     print_result({**_group_json(members), **outcome}, text, as_json=as_json)
     if isinstance(result, PublishedRoster):
         sync_after_change(context, must_finish=True)
-    if error:
+    # Where the action's own command must be run again, approving is all that this one was asked to do.
+    if error and not command_to_repeat(members[0].request.statement):
         raise typer.Exit(1)
 
 
 def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
     """What happened, and what keeps it from being finished."""
+    from cpod.admin.approvals.queue import command_to_repeat
+    from cpod.admin.approvals.request import Unprotect
     from cpod.admin.approve import ErasureProgress, RotationPending
     from cpod.admin.lifecycle import revocation, transitions
     from cpod.admin.rotation.result import RotationResult
     from cpod.auth import operators
-    from cpod.state.pinned_org import Repin
 
     if isinstance(result, ErasureProgress):
         return _erasure_text(result), result.error
@@ -184,7 +187,8 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
         return destruction_text(result), result.error
     if isinstance(result, RotationResult):
         if result.error:
-            return f"{result.policy}: NOT FINISHED. {result.error}", result.error
+            state = "WAITING FOR OPERATORS" if result.awaits_approval else "NOT FINISHED"
+            return f"{result.policy}: {state}. {result.error}", result.error
         saved = f" Older backups no longer open it. Keep {result.backup}." if result.backup else ""
         return f"{result.policy}: rotated. Records erased for good: {result.erased:,}.{saved}", None
     if isinstance(result, operators.PublishedRoster):
@@ -193,15 +197,9 @@ def _describe_result(result: "ApprovalResult") -> tuple[str, str | None]:
             f"{store} was not told ({why}). Run `cpod upkeep`." for store, why in result.stores_behind.items()
         ]
         return "\n  ".join([f"It now takes {result.roster.m} of: {names}.", *behind]), None
-    if isinstance(result, Repin):
-        command = "repin"
-    elif result.action == "drop":
+    if isinstance(result, Unprotect) and result.action == "drop":
         return f"{result.policy} no longer names {result.fields[0]}. Take it out of its file too.", None
-    elif result.action == "drop-pages":
-        command = f"rotate {result.policy} --drop-missing-pages"
-    else:
-        command = "policy apply" if result.action in ("unseal", "loosen") else result.action
-    step = f"Run `cpod {command}` again to carry it out."
+    step = f"Run `cpod {command_to_repeat(result)}` again to carry it out."
     return f"Approved. {step}", step
 
 

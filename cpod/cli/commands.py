@@ -51,6 +51,7 @@ _POLICY = (
     Command("check", "Check policy files. Needs no home.", policy.check),
     Command("apply", "Put policy files in force, and show what changes.", policy.apply),
     Command("drop", "Take a field that has no tokens out of a policy.", policy.drop),
+    Command("confirm", "After a restore, go on without the policies that are lost.", policy.confirm),
 )
 _TOKEN = (
     Command("create", "Make a token and show it, this once.", tokens.create),

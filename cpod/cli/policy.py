@@ -10,6 +10,7 @@ import typer
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
+    ask,
     attempt,
     open_context,
     open_deployment,
@@ -97,6 +98,8 @@ def apply(
     with open_deployment(home) as deployment:
         plan, is_complete = attempt(deployment.apply, files, dry_run=dry_run)
     _print_plan(plan, dry_run=dry_run, as_json=as_json)
+    if plan.error:
+        raise CpodError(plan.error)
     if not is_complete:
         with open_context(home) as context:
             sync_after_change(context)
@@ -106,15 +109,15 @@ def apply(
 
 
 def _require_old_keys_gone(context: "AdminContext", plan: "ApplyPlan") -> None:
+    from cpod.admin.approve import list_pending_requests
     from cpod.admin.sync_recipients import list_unfinished_sealings
 
     names = list_unfinished_sealings(context, {update.policy.name for update in plan.updates})
+    requests = list_pending_requests(context) if names else []
     for name in names:
-        print_text(
-            f"{name}: applied, but its previous key still exists, so sealing is NOT COMPLETE. "
-            f"Have operators run `cpod approve`, or finish with `cpod rotate {name}`.",
-            err=True,
-        )
+        waiting = [f"WAITING FOR OPERATORS. {each}" for each in requests if each.destroys_key_of(name)]
+        lines = [f"{name}: applied, but sealing is NOT COMPLETE while its previous key exists."]
+        print_text("\n  ".join(lines + (waiting or [f"Finish with `cpod rotate {name}`."])), err=True)
     if names:
         raise typer.Exit(1)
 
@@ -134,6 +137,7 @@ def _print_plan(plan: "ApplyPlan", *, dry_run: bool, as_json: bool) -> None:
                 "dry_run": dry_run,
                 "policies": policies,
                 "warnings": plan.warnings,
+                "obstacle": plan.error,
                 "requests": list(map(request_json, plan.waiting)),
             }
         )
@@ -144,7 +148,7 @@ def _print_plan(plan: "ApplyPlan", *, dry_run: bool, as_json: bool) -> None:
     for warning in plan.warnings:
         print_text(f"Warning: {warning}")
     for pending in plan.waiting:
-        print_text(f"The new dates are NOT IN FORCE until operators approve. {pending}")
+        print_text(f"WAITING FOR OPERATORS. The new dates are not in force until they approve.\n  {pending}")
     if any(change.kind == "kept" for update in plan.updates for change in update.changes):
         print_text("Lines marked ! were kept: leaving something out of a file unprotects nothing.")
     if dry_run:
@@ -168,6 +172,34 @@ def drop(
     print_result(
         {"policy": rule.policy, "dropped": name},
         f"{rule.policy} no longer names {name}. Take it out of the policy's file too.",
+        as_json=as_json,
+    )
+
+
+def confirm(
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Go on with the policies in force, although the stores know of others.
+
+    Use it when a restore or a failover has lost policies, and you no longer have their files as they were
+    applied. First apply what you have: any field that only a lost policy protected then goes to Salesforce in
+    the clear. If there are operators, they must approve it.
+    """
+    from cpod.admin.policies import recover
+
+    with open_context(home) as context:
+        if lost := recover.find_lost(context):
+            print_text(f"{lost} Any field that was protected only there will go up in the clear.", err=True)
+            if not yes and ask("Type `confirm` to go on: ") != "confirm":
+                raise CpodError("Nothing was changed.")
+            recover.confirm_policies(context, lost)
+    print_result(
+        {"given_up": lost and str(lost)},
+        "Proxies go by the policies in force."
+        if lost
+        else "The catalog has lost no policy. Nothing was changed.",
         as_json=as_json,
     )
 

@@ -9,8 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from cpod import logs
+from cpod.admin.context import AdminContext
+from cpod.admin.policies.recover import find_lost
 from cpod.auth.client_tokens import ClientCredential
 from cpod.config import TlsConfig
+from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.org.transport import Transport
 from cpod.proxy.process.server import serving
@@ -27,6 +30,10 @@ def run_private_proxy(
     `credentials` maps client tokens that only this proxy accepts to the callers that they stand for.
     """
     logs.ensure_configured()
+    # The proxy would refuse too, but a job also decides by the policies what to do in the org.
+    with AdminContext.open(home) as admin:
+        if lost := find_lost(admin):
+            raise CpodError(lost.explain())
     # The configured certificate and public address are for another host than this loopback port.
     config = home.config.model_copy(update={"tls": TlsConfig(), "public_url": None, "upkeep_seconds": 0})
     port: Future[Any] = Future()

@@ -37,6 +37,7 @@ from cpod.runtime.client_auth import ClientAuthenticator
 from cpod.salesforce import routes
 from cpod.salesforce.call import check_target, resolve_call, with_one_leading_slash
 from cpod.salesforce.shapes import route_shape
+from cpod.salesforce.values_in_requests import route_has_values
 
 log = structlog.get_logger()
 
@@ -143,6 +144,8 @@ class Gateway:
                 if is_passed:
                     return await _pass_through(exchange)
                 call = resolve_call(exchange.method, exchange.target, self._services.allowed)
+                if route_has_values(call.route):
+                    await exchange.require_all_policies()
                 await drop_cache_conditions(exchange, call)
                 response = await _APIS[type(call.route.kind)].serve(exchange, call)
                 if call.route.kind is routes.sessions.SessionKind.COMETD and not response.prepared:

@@ -12,6 +12,7 @@ import structlog
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from sqlalchemy import Connection
 
+from cpod.audit import log as audit_log
 from cpod.auth.recipients import read_rules_of
 from cpod.catalog import Catalog, epochs, erasures, pending_keys
 from cpod.catalog.database import PROXY_TIMEOUT
@@ -21,6 +22,7 @@ from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.runtime.data_keys import DataKeyCache
 from cpod.runtime.leases import Lease, clock
+from cpod.runtime.policy_check import PolicyCheck
 from cpod.runtime.rotation_retry import RETRIES, RetryingCatalog, index_for_lease
 from cpod.runtime.unlock import PolicyLocked
 from cpod.state.snapshot import LoadedPolicy, PolicySnapshot, load_snapshot
@@ -39,6 +41,7 @@ class _NewEpoch(NamedTuple):
 
     snapshot: PolicySnapshot
     erasure_epoch: int
+    lost_entries: int
 
 
 class KeyManager:
@@ -65,6 +68,8 @@ class KeyManager:
         self.deployment_key = self._cluster.public_key
         self.catalog = RetryingCatalog(self._database, self._current_index)
         self.data_keys = DataKeyCache(self.catalog, self._cluster, self._proxy_id, home.config, self.follow)
+        self.policy_check = PolicyCheck(self._database, self._cluster)
+        self._lost_entries = 0  # How many entries of the audit log the catalog is known to have lost.
         # The index gaps that the catalog is known to have, by epoch, so that they need not be stored again.
         # Closing a gap raises the epoch.
         self.recorded_gaps: set[tuple[int, IndexGap]] = set()
@@ -72,6 +77,7 @@ class KeyManager:
         # A cache of `read_rules_of`, by policy id.
         self._read_rules: dict[str, tuple[LoadedPolicy, str]] = {}
         self._fresh_until = _STALE  # Until when the snapshot may be used without reading the catalog.
+        self._in_contact_until = _STALE  # One lease after the last read of the catalog that succeeded.
         self._following = asyncio.Lock()
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
@@ -190,6 +196,11 @@ class KeyManager:
             except Exception:
                 self._fresh_until = _STALE
                 raise
+            # After a lease without contact, a command may have gone ahead without this proxy, and the
+            # database that it wrote to may have been replaced since.
+            if clock() >= self._in_contact_until:
+                self.policy_check.reset()
+            self._in_contact_until = asked_at + self._lease_seconds
             if new:
                 self._enter_epoch(new)
             if is_acknowledged:
@@ -205,11 +216,16 @@ class KeyManager:
         if epoch == self._snapshot.epoch:
             return None, is_acknowledged
         snapshot = load_snapshot(db, epoch, self._snapshot)
-        return _NewEpoch(snapshot, erasures.latest_erasure_epoch(db)), is_acknowledged
+        return _NewEpoch(
+            snapshot, erasures.latest_erasure_epoch(db), audit_log.count_lost(db)
+        ), is_acknowledged
 
     def _enter_epoch(self, new: _NewEpoch) -> None:
         """Switches to a new snapshot, and forgets whatever the change may have made invalid."""
         self._snapshot = new.snapshot
+        if new.lost_entries != self._lost_entries or not self.policy_check.has_passed:
+            self._lost_entries = new.lost_entries
+            self.policy_check.reset()
         self.recorded_gaps.clear()
         self.data_keys.unlocker.forget_recipient_lists()
         self.data_keys.open_pages.close()

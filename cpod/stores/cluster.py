@@ -473,8 +473,11 @@ class StoreCluster:
 
         return self._ask_without_awaiting_retired(identities, countersign, WRITE_TIMEOUT_SECONDS)
 
-    def witnessed_logs(self) -> StoreAnswers[list[bytes]]:
-        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed."""
+    def witnessed_logs(self, *, is_for_request: bool = False) -> StoreAnswers[list[bytes]]:
+        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed.
+
+        For a request, a stalled store is not waited for once most have answered.
+        """
 
         def fetch(_: str, store: FragmentStore) -> list[bytes]:
             latest = store.witnessed(0, 0)["checkpoint"]
@@ -494,6 +497,14 @@ class StoreCluster:
                 raise StoreError("its hashes do not lead to its checkpoint")
             return hashes
 
+        if is_for_request:
+            stores, serving = self._all_stores(), {store.id for store in self.identity.in_service()}
+            return self._quorum.ask(
+                stores,
+                fetch,
+                WRITE_TIMEOUT_SECONDS,
+                lambda logs: 2 * len(serving & logs.keys()) > len(serving),
+            )
         return self._ask_without_awaiting_retired(self._all_stores(), fetch, WRITE_TIMEOUT_SECONDS)
 
     def _ask_without_awaiting_retired(

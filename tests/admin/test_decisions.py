@@ -16,7 +16,6 @@ from cpod.admin.rotation.result import RotationResult
 from cpod.admin.rotation.rotate import needs_new_rotation
 from cpod.admin.upkeep import UpkeepReport, report_store_failures
 from cpod.catalog.policies import PolicyRow, PolicyState
-from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.policy.changes import plan_update
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Placement
@@ -102,10 +101,11 @@ def test_what_apply_does_with_the_dates(current, expires, has_operators, is_lost
 
 def test_a_store_that_lacks_the_dates_is_a_warning_until_too_few_have_them():
     enough = ScheduleDelivery(TWO_STORES, 2, {"store-3": "down"})
-    (warning,) = check_deliveries({"p": enough, "q": ScheduleDelivery()})
+    (warning,), error = check_deliveries({"p": enough, "q": ScheduleDelivery()})
     assert warning.startswith("p: store-3 lacks the new dates (down).")
-    with pytest.raises(CpodError, match=r"q was applied.*Bring back store-3"):
-        check_deliveries({"p": enough, "q": replace(enough, needed=3)})
+    assert error is None
+    _, error = check_deliveries({"p": enough, "q": replace(enough, needed=3)})
+    assert error.startswith("q was applied") and "Bring back store-3" in error
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ from cpod.catalog import approvals as request_rows
 from cpod.catalog import erasures, events, pinned_org
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError, WaitingForOperators
+from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin, list_repins
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.approvals import Approval, Roster
@@ -96,6 +97,8 @@ def command_to_repeat(statement: ApprovableStatement) -> str | None:
     """The command that must be run again once it is approved. None if the last approval carries it out."""
     if isinstance(statement, Repin):
         return "repin"
+    if isinstance(statement, ConfirmPolicies):
+        return "policy confirm"
     if not isinstance(statement, Unprotect):
         return None
     return {
@@ -336,7 +339,7 @@ def any_caused_suspension(requests: Iterable[PendingRequest]) -> bool:
 
 def _fits_policy(db: Connection, statement: ApprovableStatement, row: PolicyRow | None) -> bool:
     """Whether the action would still build this statement from the policy as it is now."""
-    if isinstance(statement, Roster):
+    if isinstance(statement, Roster | ConfirmPolicies):
         return True
     if isinstance(statement, Repin):
         return (statement.old_org_id, statement.sequence) == (pinned_org.get_org(db), len(list_repins(db)))

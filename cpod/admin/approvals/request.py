@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from pydantic import Field
 
 from cpod.errors import CpodError
+from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin
 from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
@@ -43,7 +44,7 @@ class Erase(Approvable):
     first: tuple[str, ...]  # The first few records, as "object id".
 
 
-ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase | Repin
+ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase | Repin | ConfirmPolicies
 
 
 class ApprovalRequest(Document):
@@ -82,7 +83,9 @@ class ApprovalRequest(Document):
 
     @property
     def policy_id(self) -> str | None:
-        return None if isinstance(self.statement, Roster | Repin) else self.statement.policy_id
+        return (
+            None if isinstance(self.statement, Roster | Repin | ConfirmPolicies) else self.statement.policy_id
+        )
 
     def with_approvals(self, offered: Iterable[Approval]) -> Self:
         """A copy with those of the offered approvals that are valid, at most one for each operator."""
@@ -201,6 +204,11 @@ def describe_request(request: ApprovalRequest) -> list[str]:
         return [
             f"SERVE org {statement.org_id} in place of {statement.old_org_id}.",
             "The new org's users can then decrypt any token that they get hold of.",
+        ]
+    if isinstance(statement, ConfirmPolicies):
+        return [
+            f"GIVE UP the policies that the catalog has lost, up to entry {statement.size:,} of the log.",
+            "Any field that only they protected then goes to Salesforce in the clear.",
         ]
     if isinstance(statement, Unprotect):
         fields = ", ".join(statement.fields) or "all fields"

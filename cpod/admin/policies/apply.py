@@ -25,6 +25,7 @@ from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.key_state import has_ended, has_unknown_policy_ended
 from cpod.admin.lifecycle.schedules import ScheduleDelivery
 from cpod.admin.lifecycle.transition_plan import brings_destruction_forward
+from cpod.admin.policies import recover
 from cpod.admin.policies.plan import ApplyPlan, make_plan, revoked_name_error
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
@@ -38,7 +39,7 @@ from cpod.catalog.policies import (
     update_policy,
 )
 from cpod.crypto.kek import Kek
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Incomplete
 from cpod.files.textfile import read_texts
 from cpod.policy import Policy, PolicyFiles
 from cpod.policy.changes import PolicyUpdate
@@ -65,8 +66,23 @@ def apply_files(context: AdminContext, paths: Iterable[Path | str], *, dry_run: 
 
 
 def apply_policies(context: AdminContext, files: PolicyFiles, *, dry_run: bool = False) -> ApplyPlan:
-    """Applies all of the policies or none, and returns once every running proxy obeys them."""
+    """Applies all of the policies or none, and returns once every running proxy obeys them.
+
+    It raises Incomplete if they are in force, but too few stores have their dates.
+    """
+    plan = _apply(context, files, dry_run=dry_run)
+    if plan.error:
+        raise Incomplete(plan.error, plan)
+    return plan
+
+
+def _apply(context: AdminContext, files: PolicyFiles, *, dry_run: bool = False) -> ApplyPlan:
     names = {policy.name for policy in files.policies}
+    if not dry_run and (recalled := recover.recall_ended(context, files.policies)):
+        raise CpodError(
+            f"{revoked_name_error(files, recalled[0])}\nThe catalog had lost {', '.join(recalled)}, and has "
+            "it back as revoked. Nothing else was applied: apply the other policies without it."
+        )
     with context.catalog.read() as db:
         existing = [row for row in list_policies(db) if row.name in names]
         require_signed_policies(db, list(map(LoadedPolicy.from_row, existing)), context.cluster.public_key)
@@ -89,7 +105,10 @@ def apply_policies(context: AdminContext, files: PolicyFiles, *, dry_run: bool =
     context.announce()
     if lost:
         return _apply_second_pass(context, files, plan, lost)
-    return ApplyPlan(plan.updates, [*plan.warnings, *check_deliveries(deliveries)], waiting)
+    adds_fields = any(update.new_rules or update.widened_rules for update in plan.updates)
+    unsafe = recover.check_after_apply(context, files.policies, adds_fields=adds_fields)
+    warnings, error = check_deliveries(deliveries)
+    return ApplyPlan(plan.updates, [*plan.warnings, *warnings, *unsafe], waiting, error=error)
 
 
 def choose_date_handling(
@@ -109,19 +128,21 @@ def choose_date_handling(
     return DateHandling.AWAIT_APPROVAL if needs_approval else DateHandling.APPLY
 
 
-def check_deliveries(deliveries: Mapping[str, ScheduleDelivery]) -> list[str]:
-    """Raises if too few stores have a policy's dates, or else returns a warning for each that lacks them."""
-    for name, delivery in deliveries.items():
-        if delivery.error:
-            raise CpodError(
-                f"{name} was applied, but its dates do not count yet. {delivery.error} Bring back "
-                f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
-            )
-    return [
+def check_deliveries(deliveries: Mapping[str, ScheduleDelivery]) -> tuple[list[str], str | None]:
+    """A warning for each store that lacks a policy's dates, and an error if too few stores have them."""
+    warnings = [
         f"{name}: {store} lacks the new dates ({reason}). `cpod upkeep` tells it when it is back."
         for name, delivery in deliveries.items()
+        if not delivery.error
         for store, reason in delivery.failures.items()
     ]
+    errors = [
+        f"{name} was applied, but its dates do not count yet. {delivery.error} Bring back "
+        f"{', '.join(sorted(delivery.failures))} and run `cpod upkeep`."
+        for name, delivery in deliveries.items()
+        if delivery.error
+    ]
+    return warnings, " ".join(errors) or None
 
 
 def store_policy(
@@ -302,10 +323,10 @@ def _apply_second_pass(
 
     This time they adopt the stores' schedules, and the files' dates are a change to those like any other.
     """
-    second = apply_policies(context, files)
+    second = _apply(context, files)
     notes = [
         f"The stores had dates for an earlier {name}, which may still stand. See `cpod status`."
         for name in lost
     ]
     warnings = list(dict.fromkeys([*first.warnings, *second.warnings, *notes]))
-    return replace(first, warnings=warnings, waiting=second.waiting)
+    return replace(first, warnings=warnings, waiting=second.waiting, error=second.error)

@@ -11,7 +11,7 @@ from cpod.admin.context import AdminContext
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.org.doctor import certificates, fields, key_storage, side_effects
+from cpod.org.doctor import certificates, failover, fields, key_storage, side_effects
 from cpod.org.doctor.findings import DoctorCheck, DoctorFinding, Level, collect_findings, failure, unchecked
 from cpod.org.doctor.scope import DoctorScope
 from cpod.org.logins import Login, find_login
@@ -39,10 +39,13 @@ def examine_home(home: Home, drafts: Sequence[Policy] = ()) -> list[DoctorCheck]
         "stores": partial(key_storage.check_stores, home),
         "clocks": partial(key_storage.check_clocks, home),
         "catalog": partial(key_storage.check_catalog, home),
+        "policies": partial(failover.check_policies, home),
         "keys": partial(key_storage.check_keys, home, drafts),
         "backups": partial(key_storage.check_backups, home),
         "scans": partial(key_storage.check_scans, home),
     }
+    if home.postgres_url:
+        checks["failover"] = partial(failover.check_durability, home)
     return [DoctorCheck(name, tuple(collect_findings(name, examine))) for name, examine in checks.items()]
 
 

@@ -104,6 +104,8 @@ async def _serve_cometd(exchange: Exchange) -> web.StreamResponse:
     if headers.media_type(exchange.headers) not in ("application/json", "text/json"):
         raise Refusal("CPOD_UNSUPPORTED_ENCODING", "Send the body as application/json.")
     messages = cometd.read_messages(jsonbody.parse(exchange.body))
+    if any("?" in str([message.get("subscription"), message.get("ext")]) for message in messages):
+        await exchange.require_all_policies()  # A channel's filter may have a value.
     try:
         for message in messages:
             cometd.check_message(message, exchange.snapshot.policies)

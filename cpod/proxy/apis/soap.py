@@ -27,6 +27,7 @@ from cpod.salesforce.call import ApiCall
 from cpod.salesforce.soap import replies
 from cpod.salesforce.soap.grammar import SoapApi
 from cpod.salesforce.soap.request import SoapRequest, check_plain_records, read_soap_request
+from cpod.salesforce.values_in_requests import soap_call_has_values
 
 log = structlog.get_logger()
 
@@ -56,6 +57,8 @@ async def serve(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     exchange.headers.pop("authorization", None)
     exchange.headers.pop("x-sfdc-session", None)
 
+    if soap_call_has_values(request.operation):
+        await exchange.require_all_policies()
     if request.plain_records:
         await _check_plain_records(exchange, request)
     protection = await exchange.protect(request.plan)

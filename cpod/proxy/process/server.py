@@ -114,6 +114,7 @@ async def proxy_on(
         deployment_key = DeploymentIdentity(home.path).registry().deployment_key
         callers = CallerCache(upstream, PinnedOrg(keys, home.config.org_id, deployment_key))
         keys.data_keys.on_new_page = on_new_page
+        await keys.policy_check.run_early()
         services = Services(
             home.config, keys, Decryptor(keys), upstream, callers, DescribeCache(upstream, keys.catalog)
         )

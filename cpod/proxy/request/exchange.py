@@ -31,6 +31,7 @@ from cpod.salesforce import headers
 from cpod.salesforce.allowed import Allowed
 from cpod.salesforce.compression import BadCompression, Inflater
 from cpod.salesforce.plan import Plan
+from cpod.salesforce.values_in_requests import query_has_values
 from cpod.state.permissions import Permissions
 from cpod.state.snapshot import PolicySnapshot
 
@@ -106,6 +107,8 @@ class Exchange:
         self._borrowed_tokens: set[str] = set()
         self._partly_searched: set[str] = set()
         self._with_claims: list[ProtectionResult] = []
+        self._has_values = False  # Whether the request could have a field's value outside `_queries`.
+        self._queries: list[str] = []
         self._unsent = UnsentKeys()
         self._keys_to_send: list[RecordKey] = []  # The new keys that have a token in the edited request.
         self.is_forwarded = False  # Whether Salesforce may have received the request.
@@ -233,11 +236,24 @@ class Exchange:
         """Returns what the caller may read and write under this request's snapshot."""
         return await self.services.authorizer.permissions(self.snapshot, self.caller, self.client_credential)
 
+    async def require_all_policies(self) -> None:
+        """Notes that the request could carry a value, and refuses it if a policy may have been lost."""
+        self._has_values = True
+        await self._check_policies()
+
+    async def _check_policies(self) -> None:
+        check = self.services.keys.policy_check
+        if not check.has_passed and (self._has_values or any(map(query_has_values, self._queries))):
+            await check.require_passed()
+
     async def protect(self, plan: Plan) -> ProtectionResult:
         """Replaces the plan's protected values by tokens.
 
         A request may protect several plans, as a Bulk upload does.
         """
+        self._has_values |= bool(plan.writes or plan.matches or plan.searches)
+        self._queries += (query.text for query in plan.queries)
+        await self._check_policies()
         permissions, services = await self.permissions(), self.services
         context = RequestContext(self.snapshot, self.org_reader(), services.keys, permissions, self._unsent)
         protection = await protect(plan, context, allow_terms=services.config.allow_search_terms)
@@ -311,6 +327,7 @@ class Exchange:
         self.sent_tokens().update(echoed)
 
     async def _send(self, target: str, body: Any, *, all_headers: bool) -> UpstreamReply:
+        await self._check_policies()  # Again, since the catalog may have been replaced meanwhile.
         if not self.services.keys.is_current(self.snapshot):
             raise PoliciesChanged("The policies changed during this request. Try again.")
         if len(target) > max(_MAX_URL_BYTES, len(self.target)):

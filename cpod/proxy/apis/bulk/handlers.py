@@ -141,6 +141,7 @@ async def _upload(exchange: Exchange, call: ApiCall) -> web.StreamResponse:
     job = await tracker.load_job()
     if job.is_query:
         return await _upload_query_batch(exchange, call, tracker)
+    await exchange.require_all_policies()
     if job.content_type.startswith("ZIP"):
         return await _upload_zip_batch(exchange, call, tracker, job)
     limit = upload_encryption.BATCH if is_batch else upload_encryption.UPLOAD
