@@ -14,7 +14,8 @@ from cpod.catalog import Catalog, epochs, replace_postgres
 from cpod.catalog.errors import CatalogInUse
 from cpod.config import Config, check_postgres_url
 from cpod.errors import Unavailable
-from tests.support.postgres import Postgres, debian_program, execute, free_port, name_in, shared_server
+from tests.support.postgres import execute, name_in, shared_server
+from tests.support.replication import Server, debian_program, free_port
 
 
 def publish(catalog):
@@ -74,14 +75,14 @@ def test_a_pooler_that_shares_sessions_is_refused_and_keeps_no_lock(mode, in_tur
 def test_tls_verifies_the_server(tmp_path):
     programs = debian_program("postgres").parent
     ours, theirs = (init_home(tmp_path / name, Config(upstream="https://a.example")) for name in "ab")
-    with Postgres(programs=programs) as server:
+    with Server(programs=programs) as server:
         url, owner = server.database(), server.data.stat()
         server.kill()
         for name in ("server.crt", "server.key"):
             shutil.copy(ours.path / "tls" / "server.pem", file := server.data / name)
             file.chmod(0o600)
             os.chown(file, owner.st_uid, owner.st_gid)
-        server.settings["ssl"] = "on"
+        server.configure(ssl="on")
         server.start()
 
         trusted = f"{url}?sslmode=verify-full&sslrootcert={ours.ca_file}"

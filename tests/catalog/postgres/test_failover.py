@@ -13,7 +13,8 @@ from cpod.catalog.postgres_durability import count_awaited
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.org.doctor.failover import check_durability
-from tests.support.postgres import Postgres, Replicated, execute
+from tests.support.postgres import execute
+from tests.support.replication import Replicated, Server
 from tests.support.stack import BILLING, CONTACTS, DATA, deployed, error_code
 
 
@@ -101,9 +102,9 @@ def test_a_commit_that_stops_waiting_for_the_standby_is_not_acknowledged(pair):
 
 
 def test_a_lagging_standby_that_is_promoted_sends_no_plaintext(tmp_path):
-    with Postgres() as primary, deployed(tmp_path, CONTACTS, catalog=primary.database()) as stack:
+    with Server() as primary, deployed(tmp_path, CONTACTS, catalog=primary.database()) as stack:
         stack.stop()
-        with Postgres(primary=primary) as standby:
+        with Server(primary=primary) as standby:
             assert "wait for no standby" in problems(stack)
             standby.kill()
             stack.apply(BILLING)
