@@ -18,6 +18,7 @@ from cpod.cli import (
     erasure,
     lifecycle,
     migrate,
+    move_stores,
     operator_keys,
     operators,
     policy,
@@ -76,6 +77,7 @@ _STORE = (
     Command("add", "Pin a custodian's store.", stores.add),
     Command("list", "Show each store, and whether it answers.", stores.list_stores),
     Command("retire", "Give a store no new keys.", stores.retire),
+    Command("move", "Move the embedded stores' keys to a key service.", move_stores.move),
 )
 _CATALOG = (Command("move", "Copy the catalog to PostgreSQL, and switch the home over.", catalog.move),)
 _AUDIT = (Command("export", "Print the audit log and the access log as JSON Lines.", audit.export),)

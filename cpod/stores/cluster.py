@@ -32,7 +32,7 @@ from cpod_keystore.protocol.formats import (
     commitment_to,
 )
 from cpod_keystore.protocol.merkle import root_of
-from cpod_keystore.protocol.statements import Json
+from cpod_keystore.protocol.statements import Json, now
 from cpod_keystore.protocol.store import (
     MAX_HASHES_PER_CALL,
     MAX_LEASE_SECONDS,
@@ -142,7 +142,24 @@ class StoreCluster:
             WRITE_TIMEOUT_SECONDS,
         )
         if answers.failures:
+            self._withdraw(manifest)
             raise Unavailable(f"A new key needs all {manifest.n} of its stores. {answers.explain()}.")
+
+    def _withdraw(self, manifest: Manifest) -> None:
+        """Takes back a key that not all stores saved. The next rotation destroys what this cannot reach."""
+        order = self.identity.sign(
+            Order(
+                policy_id=manifest.policy_id,
+                reason="rotation",
+                manifests=(manifest.digest(),),
+                ordered_at=now(),
+            )
+        )
+        self._quorum.ask(
+            self._stores_of(manifest),
+            lambda _, store: store.withdraw(manifest.to_dict(), order.to_dict()),
+            READ_TIMEOUT_SECONDS,
+        )
 
     def acquire(self, manifest: Manifest, holder: str, seconds: float) -> Kek | LockedKek:
         """Rebuilds the key from k fragments, and takes a lease on it.

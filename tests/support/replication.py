@@ -19,7 +19,7 @@ from tests.support.postgres import Postgres, execute
 
 
 class Server(Postgres):
-    """A server with further settings, or a standby of `primary`. `programs` is another PostgreSQL's folder."""
+    """A server with further settings, or a standby of `primary`. `programs` is another version's folder."""
 
     def __init__(self, *, primary=None, programs=None, **settings):
         super().__init__()
