@@ -1,18 +1,14 @@
-"""What a store needs of a key service, and how the one that a user names is found."""
+"""What a store needs of a key service, and the checks of an address that the services share."""
 
-import importlib
 import ipaddress
-import pkgutil
 from collections.abc import Collection
 from enum import Enum, auto
-from typing import Protocol, cast
+from typing import Protocol
 from urllib.parse import SplitResult, parse_qsl, urlsplit
 
-from cpod_keystore import services
 from cpod_keystore.protocol.store import StoreError
 
 REQUEST_SECONDS = 2.0  # To connect, and again to answer. Most requests are made under the store's lock.
-MAX_ADDRESS_CHARACTERS = 1024
 
 
 class ServiceError(StoreError):
@@ -64,26 +60,6 @@ class KeyService(Protocol):
 
     def read_note(self, name: str) -> int:
         """The number that was last written, which is the highest, or 0."""
-
-
-def service_names() -> list[str]:
-    return sorted(module.name.replace("_", "-") for module in pkgutil.iter_modules(services.__path__))
-
-
-def open_service(address: str) -> KeyService:
-    """The service at `NAME:LOCATION`. No error quotes the address, in case someone put a secret in it."""
-    name, _, location = address.partition(":")
-    if name not in service_names() or not location:
-        raise StoreError(f"a key service is NAME:LOCATION, and the names are {', '.join(service_names())}")
-    if len(address) > MAX_ADDRESS_CHARACTERS or not address.isprintable():
-        raise StoreError(f"a key service's address has at most {MAX_ADDRESS_CHARACTERS} printable characters")
-    try:
-        module = importlib.import_module(f"{services.__name__}.{name.replace('-', '_')}")
-    except ImportError:
-        raise StoreError(
-            f"its key service needs a library. Install cpod with its extra: cpod[{name}]"
-        ) from None
-    return cast(KeyService, module.Service(location))
 
 
 def split_options(location: str, known: Collection[str]) -> tuple[str, dict[str, str]]:

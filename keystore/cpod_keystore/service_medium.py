@@ -12,8 +12,9 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pydantic import Field
 
-from cpod_keystore.key_service import Busy, KeyState, ServiceError, Unreachable, open_service
+from cpod_keystore.key_service import Busy, KeyState, ServiceError, Unreachable
 from cpod_keystore.protocol.statements import Document, Label
+from cpod_keystore.services import open_service
 
 T = TypeVar("T")
 
