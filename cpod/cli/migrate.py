@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cpod.cli.backup import warn_of_disk_loss
 from cpod.cli.common import (
     HomeOption,
     JsonOption,
@@ -252,6 +253,8 @@ def _run_job(
         print_json(_report_json(job.report, flags, examples, file))
     else:
         print_text("\n".join(_lines(job.report, flags, examples, file)))
+    if flags.command == "migrate" and not flags.dry_run:
+        warn_of_disk_loss(home)
     if not job.report.is_complete:
         raise typer.Exit(1)
 

@@ -100,3 +100,21 @@ def test_a_store_that_was_down_is_shown_until_it_is_told(vault, cpod):
     assert "store-4: it has not been told" in cpod("operator", "list")[1]
     assert cpod("operator", "sync")[0] == 0
     assert "store-4" not in cpod("operator", "list")[1]
+
+
+def test_several_operators_are_added_together_or_not_at_all(vault, cpod):
+    told = [
+        json.loads(cpod("operator", "keygen", name, "--json", CPOD_NEW_PASSPHRASE=PASSPHRASE)[1])[
+            "fingerprint"
+        ]
+        for name in ("ann", "bob")
+    ]
+    add = ("operator", "add", "ann", "bob", "--card", "ann.card", "--card", "bob.card", "--require", 2)
+    assert cpod(*add[:4])[0] == cpod(*add[:6])[0] == cpod(*add, "--fingerprint", told[0])[0] == 2
+    assert "bob.card: The card does not have" in cpod(*add, typed=f"{told[0]}\n{told[0]}\n")[2]
+    assert (
+        "named twice" in cpod("operator", "add", "ann", "ann", "--card", "ann.card", "--card", "ann.card")[2]
+    )
+    assert "No operators" in cpod("operator", "list")[1]
+    added = json.loads(cpod(*add, "--fingerprint", told[0], "--fingerprint", told[1], "--json")[1])
+    assert (added["sequence"], added["m"], len(added["operators"])) == (1, 2, 2)

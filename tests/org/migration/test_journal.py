@@ -97,7 +97,9 @@ def test_a_change_that_a_person_may_have_made_is_replaced_only_on_request_and_on
     assert [place for place in stack.places_holding(PHONE) if str(stack.folder) in place] == []
     write(stack, rewritten, direct=False, Phone=NEWER)
     write(stack, typed, Phone=NEWER)
-    assert "--put-back" in run(*MIGRATE).said
+    stopped = run(*MIGRATE, "--json")
+    assert "--put-back" in stopped.said and "--put-back" in stopped.report["obstacle"]
+    assert (stopped.code, stopped.report["complete"]) == (1, False) and blanked in causes(stopped)
     assert run("migrate", "--keep-changes", "--record", accepted, "--json").report["forgotten"] == 1
     for _ in range(2):
         assert causes(run("migrate", "--put-back", "--json")) == {typed: "CHANGED_SINCE"}
