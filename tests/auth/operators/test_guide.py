@@ -16,16 +16,20 @@ UNSEALED = "policy: billing\nobjects: {Billing__c: {fields: [CardNumber__c, SSN_
 TYPED = {"approve": "approve\n", "revoke": "billing\n", "policy": "y\n" * 4}
 PRINTED = {
     "ID": r"cpod approve ([0-9a-f]{12})",
-    "FINGERPRINT": r"Fingerprint: (\S+)",
     "totp": r"secret=(\w+)",
 }
 
 
-def test_the_guide_leads_from_the_default_to_a_destruction_by_two(cpod, tmp_path):
+def test_the_guide_leads_to_a_destruction_by_two(cpod, tmp_path):
     (tmp_path / "before.yaml").write_text(UNSEALED)
     (tmp_path / "billing.yaml").write_text(next(text for kind, text in BLOCKS if kind == "yaml"))
     assert cpod("init", "--upstream", "https://127.0.0.1:1")[0] == 0
     assert cpod("policy", "apply", "before.yaml")[0] == 0
+    new = {"CPOD_NEW_PASSPHRASE": PASSPHRASE}
+    assert cpod("operator", "add", "ann", **new)[0] == 0
+    told = json.loads(cpod("operator", "keygen", "bob", "--json", **new)[1])["fingerprint"]
+    asked = cpod("operator", "add", "bob", "--card", "bob.card", "--fingerprint", told, "--json")[1]
+    assert cpod("approve", json.loads(asked)["request"], "--yes", CPOD_PASSPHRASE=PASSPHRASE)[0] == 0
 
     known = {}
     for line in (line for kind, text in BLOCKS if not kind for line in text.splitlines()):

@@ -20,7 +20,7 @@ def cpod():
         if not isinstance(result.exception, CpodError | SystemExit | None):
             raise result.exception
         error = str(result.exception) if isinstance(result.exception, CpodError) else ""
-        report = json.loads(result.stdout) if "--json" in arguments and not error else None
+        report = json.loads(result.stdout) if "--json" in arguments and result.stdout else None
         return SimpleNamespace(code=result.exit_code, said=result.output + error, report=report)
 
     return run
