@@ -235,6 +235,9 @@ def _recover(
                 print_json({**times, **asdict(plan.findings), **outcome})
     if is_restored and not as_json:
         print_text(f"Recovered {path}.\nMake sure that the lost host stays off, and run `cpod serve`.")
+    elif dry_run and not as_json:
+        verdict = "can be recovered only with these losses" if plan.findings.losses else "can be recovered"
+        print_text(f"Dry run: the home {verdict}. Nothing was changed.")
     if is_refused:
         raise typer.Exit(1)
 

@@ -31,8 +31,9 @@ from cpod.catalog.errors import CatalogMoved, NoCatalog
 from cpod.catalog.pending_keys import assume_pages_used
 from cpod.catalog.policies import update_policy
 from cpod.config import SQLITE_PREFIX
-from cpod.errors import CpodError
+from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
+from cpod.state import lost_policies
 from cpod.stores.cluster import StoreCluster
 
 
@@ -108,6 +109,9 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                 may_lack_keys = not has_carried_over or bool(findings.losses)
                 for policy in list_live_policies(db):
                     update_policy(db, policy.id, restored_epoch=current_epoch(db) if may_lack_keys else None)
+            with suppress(Unavailable):
+                if lost := lost_policies.ask_stores(restored, cluster).find_lost():
+                    findings.notes.append(lost.explain())
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
 
 

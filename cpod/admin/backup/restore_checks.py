@@ -145,14 +145,14 @@ def _carry_policy(
 ) -> None:
     if in_backup is None:
         findings.losses.append(
-            f"Policy {live.name} is not in the backup. Its values would be unreadable, and its fields would "
-            "go to Salesforce in the clear until it is applied again."
+            f"Policy {live.name} is not in the backup. Its values would be unreadable, and proxies would "
+            "refuse values until it is applied again."
         )
         return
     if in_backup.document != live.document:
         findings.losses.append(
-            f"Policy {live.name} has changed since the backup. Fields added since would go to Salesforce in "
-            "the clear until it is applied again."
+            f"Policy {live.name} has changed since the backup. Apply it again. If it has gained protection, "
+            "proxies refuse values until then."
         )
     if not must_carry_state(in_backup, live):
         return
