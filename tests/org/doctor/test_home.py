@@ -27,7 +27,12 @@ def test_a_new_home(site):
         "policy: wide\nkey: {fragments: {k: 2, n: 4}}\nobjects: {Lead: {fields: [Title]}}"
     )
     checks = examine(site, drafts)
-    assert [name for name, check in checks.items() if check.level == "ok"] == ["stores", "clocks", "catalog"]
+    assert [name for name, check in checks.items() if check.level == "ok"] == [
+        "stores",
+        "clocks",
+        "catalog",
+        "policies",
+    ]
     assert "no backup" in text(checks["backups"])
     assert "Billing__c.CardNumber__c" in text(checks["scans"])
     assert "wide: With 2 of 4 fragments" in text(checks["keys"])
