@@ -86,7 +86,7 @@ class Hsm:
         """Runs `work` while no other store on this machine uses the module.
 
         SoftHSM's token is a folder that each process reads and rewrites for itself. A process that looks
-        while another writes finds no token, or keys with attributes missing.
+        while another writes finds no token, or gets a general error.
         """
         with ExitStack() as turn:
             try:
