@@ -19,7 +19,7 @@ from cpod.cli.common import (
     print_text,
     table,
 )
-from cpod.errors import CpodError, InvalidArgument
+from cpod.errors import CpodError, InvalidArgument, WaitingForOperators
 
 if TYPE_CHECKING:
     from cpod.admin.client_tokens import ClientToken
@@ -115,6 +115,8 @@ def _sync_sealed(home: Path | None, consequence: str, *, must_finish: bool = Fal
     try:
         with open_context(home) as context, redirect_stdout(sys.stderr):
             sync_after_change(context, must_finish=must_finish)
+    except WaitingForOperators as waiting:
+        raise WaitingForOperators(f"{consequence}. {waiting}") from None
     except CpodError as error:
         raise CpodError(f"{consequence}. {error}") from None
 

@@ -1,8 +1,5 @@
 """Operators and client tokens that leave a sealed policy."""
 
-import re
-from pathlib import Path
-
 import pytest
 from typer.testing import CliRunner
 
@@ -10,6 +7,7 @@ from cpod.admin import approve as approving
 from cpod.auth import recipients
 from cpod.cli.main import app
 from cpod.cli.operator_login import log_out
+from cpod.errors import WaitingForOperators
 from tests.support.admin import run_admin
 from tests.support.erasure import quick_keys
 from tests.support.sealed import SealedWorld, editing
@@ -55,11 +53,12 @@ def test_revoking_fails_until_the_old_key_is_gone_and_each_approval_reports_its_
         world.token(name)
     world.sync()
     for name in ("one", "two"):
-        assert "not finished" in str(cpod(world, "ann", "token", "revoke", name).exception)
+        revoked = cpod(world, "ann", "token", "revoke", name)
+        assert isinstance(revoked.exception, WaitingForOperators) and "cpod approve " in revoked.stderr
     assert cpod(world, "ann", "token", "create", "new", "--attr", "role=billing", typed="y\n").exit_code == 0
     first = approve(world, "ann", "bob")
-    assert (first.exit_code, "Older backups are dead; keep" in first.stdout) == (0, True)
-    assert Path(re.search(r"keep (\S+)\. ", first.stdout)[1]).is_file()
+    assert (first.exit_code, "p: rotated." in first.stdout) == (0, True)
+    assert "Older backups" not in first.stdout  # They survive a rotation.
     assert "cpod approve" in first.stdout
     assert approve(world, "ann", "bob").exit_code == 0
     assert (world.manifest().generation, run_admin(world.home, approving.list_pending_requests)) == (3, [])
