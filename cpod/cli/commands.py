@@ -18,6 +18,7 @@ from cpod.cli import (
     erasure,
     lifecycle,
     migrate,
+    move_stores,
     operator_keys,
     operators,
     policy,
@@ -51,6 +52,7 @@ _POLICY = (
     Command("check", "Check policy files. Needs no home.", policy.check),
     Command("apply", "Put policy files in force, and show what changes.", policy.apply),
     Command("drop", "Take a field that has no tokens out of a policy.", policy.drop),
+    Command("confirm", "After a restore, go on without the policies that are lost.", policy.confirm),
 )
 _TOKEN = (
     Command("create", "Make a token and show it, this once.", tokens.create),
@@ -75,6 +77,7 @@ _STORE = (
     Command("add", "Pin a custodian's store.", stores.add),
     Command("list", "Show each store, and whether it answers.", stores.list_stores),
     Command("retire", "Give a store no new keys.", stores.retire),
+    Command("move", "Move the embedded stores' keys to a key service.", move_stores.move),
 )
 _CATALOG = (Command("move", "Copy the catalog to PostgreSQL, and switch the home over.", catalog.move),)
 _AUDIT = (Command("export", "Print the audit log and the access log as JSON Lines.", audit.export),)
@@ -105,8 +108,8 @@ SECTIONS = {
     ),
     "Operate": (
         Command("store", "Hand key fragments to independent custodians.", _STORE),
-        Command("backup", "Save and verify a copy of the catalog.", backup.backup),
-        Command("restore", "Replace the catalog with a backup.", backup.restore),
+        Command("backup", "Save a backup, or choose where backups go.", backup.backup),
+        Command("restore", "Restore the catalog, or a whole lost home.", backup.restore),
         Command("rotate", "Replace a policy's key and destroy the old one.", erasure.rotate),
         Command("upkeep", "Do what is due. `serve` does this by itself.", lifecycle.upkeep),
         Command("repin", "Serve another org, as after a sandbox refresh.", repin.repin),

@@ -32,7 +32,7 @@ from cpod_keystore.protocol.formats import (
     commitment_to,
 )
 from cpod_keystore.protocol.merkle import root_of
-from cpod_keystore.protocol.statements import Json
+from cpod_keystore.protocol.statements import Json, now
 from cpod_keystore.protocol.store import (
     MAX_HASHES_PER_CALL,
     MAX_LEASE_SECONDS,
@@ -83,7 +83,8 @@ class StoreCluster:
     stores fail, and leave it to the caller to count the answers.
     """
 
-    def __init__(self, identity: DeploymentIdentity) -> None:
+    def __init__(self, home: Home, identity: DeploymentIdentity) -> None:
+        self.home = home
         self.identity = identity
         self.public_key = identity.trust().deployment_key
         self._quorum = Quorum(identity.connect)
@@ -93,12 +94,12 @@ class StoreCluster:
     @classmethod
     def create(cls, home: Home) -> Self:
         """Makes the signing key and the embedded stores of a new home."""
-        return cls(DeploymentIdentity.create(home.path))
+        return cls(home, DeploymentIdentity.create(home.path))
 
     @classmethod
     def open(cls, home: Home) -> Self:
         """The cluster of an existing home. It calls no store, so it works during an outage."""
-        return cls(DeploymentIdentity(home.path))
+        return cls(home, DeploymentIdentity(home.path))
 
     def __enter__(self) -> Self:
         return self
@@ -141,7 +142,24 @@ class StoreCluster:
             WRITE_TIMEOUT_SECONDS,
         )
         if answers.failures:
+            self._withdraw(manifest)
             raise Unavailable(f"A new key needs all {manifest.n} of its stores. {answers.explain()}.")
+
+    def _withdraw(self, manifest: Manifest) -> None:
+        """Takes back a key that not all stores saved. The next rotation destroys what this cannot reach."""
+        order = self.identity.sign(
+            Order(
+                policy_id=manifest.policy_id,
+                reason="rotation",
+                manifests=(manifest.digest(),),
+                ordered_at=now(),
+            )
+        )
+        self._quorum.ask(
+            self._stores_of(manifest),
+            lambda _, store: store.withdraw(manifest.to_dict(), order.to_dict()),
+            READ_TIMEOUT_SECONDS,
+        )
 
     def acquire(self, manifest: Manifest, holder: str, seconds: float) -> Kek | LockedKek:
         """Rebuilds the key from k fragments, and takes a lease on it.
@@ -481,8 +499,11 @@ class StoreCluster:
 
         return self._ask_without_awaiting_retired(identities, countersign, WRITE_TIMEOUT_SECONDS)
 
-    def witnessed_logs(self) -> StoreAnswers[list[bytes]]:
-        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed."""
+    def witnessed_logs(self, *, is_for_request: bool = False) -> StoreAnswers[list[bytes]]:
+        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed.
+
+        For a request, a stalled store is not waited for once most have answered.
+        """
 
         def fetch(_: str, store: FragmentStore) -> list[bytes]:
             latest = store.witnessed(0, 0)["checkpoint"]
@@ -502,6 +523,14 @@ class StoreCluster:
                 raise StoreError("its hashes do not lead to its checkpoint")
             return hashes
 
+        if is_for_request:
+            stores, serving = self._all_stores(), {store.id for store in self.identity.in_service()}
+            return self._quorum.ask(
+                stores,
+                fetch,
+                WRITE_TIMEOUT_SECONDS,
+                lambda logs: 2 * len(serving & logs.keys()) > len(serving),
+            )
         return self._ask_without_awaiting_retired(self._all_stores(), fetch, WRITE_TIMEOUT_SECONDS)
 
     def _ask_without_awaiting_retired(

@@ -10,7 +10,7 @@ from cpod.admin.keyrings import adopt
 from cpod.admin.keyrings.adopt import Successor
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import epochs, events, keyrings, rewrite_journal
+from cpod.catalog import backups, epochs, events, keyrings, rewrite_journal
 from cpod.catalog.carry_over import (
     carry_epoch_and_org,
     carry_erasures,
@@ -129,6 +129,8 @@ def carry_over(live: Connection, restored: Connection, backup_epoch: int, findin
     epochs.publish_epoch(restored)
     missing = count_missing_rows(live, restored)._asdict()
     findings.losses += [_LOSSES[kind].format(count) for kind, count in missing.items() if count]
+    if not findings.losses:
+        backups.add_backups(restored, backups.list_backups(live), backups.BackupState.SUPERSEDED)
 
 
 def must_carry_state(in_backup: PolicyRow, live: PolicyRow) -> bool:
@@ -143,14 +145,14 @@ def _carry_policy(
 ) -> None:
     if in_backup is None:
         findings.losses.append(
-            f"Policy {live.name} is not in the backup. Its values would be unreadable, and its fields would "
-            "go to Salesforce in the clear until it is applied again."
+            f"Policy {live.name} is not in the backup. Its values would be unreadable, and proxies would "
+            "refuse values until it is applied again."
         )
         return
     if in_backup.document != live.document:
         findings.losses.append(
-            f"Policy {live.name} has changed since the backup. Fields added since would go to Salesforce in "
-            "the clear until it is applied again."
+            f"Policy {live.name} has changed since the backup. Apply it again. If it has gained protection, "
+            "proxies refuse values until then."
         )
     if not must_carry_state(in_backup, live):
         return
