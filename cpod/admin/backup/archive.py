@@ -121,15 +121,16 @@ def save_numbered(context: AdminContext, kind: str) -> BackupName:
     return name
 
 
-def make_rotation_backup(context: AdminContext, new: Manifest) -> None:
+def make_rotation_backup(context: AdminContext, new: Manifest) -> Path:
     """Makes the backup under a rotation's new key. A retry replaces it, so retries cannot fill the disk."""
     with _locked(context):
         earlier = _list_rotation_backups(context.home, new)
-        save_numbered(context, _rotation_kind(new))
+        name = save_numbered(context, _rotation_kind(new))
         for file in earlier:
             file.unlink()
             with suppress(CpodError):
                 kits.open_home_destination(context.home).remove(file.name)
+    return _local_folder(context.home) / str(name)
 
 
 def rotation_backup_path(home: Home, new: Manifest) -> Path:
