@@ -588,3 +588,19 @@ def test_refusals_say_what_to_change_and_spell_names_as_the_policy_does(customer
     assert "must be a UUID" in reply.text
     reply = customers.call("POST", "graphql", json={"query": 'query @cached(key: "x") { __typename }'})
     assert "@cached" in reply.text
+
+
+def test_a_business_that_a_queued_job_creates_first_keeps_the_key_of_its_phone(stack):
+    stack.sandbox.pause_jobs()
+    bulk.ingest(stack, "Name,ExternalId__c\nAcme,queued\n", "Account")
+    job = bulk.ingest(
+        stack,
+        "ExternalId__c,Phone\nqueued,+1 555 0199\n",
+        "Account",
+        "upsert",
+        externalIdFieldName="ExternalId__c",
+    )
+    stack.sandbox.run_jobs()
+    (row,) = bulk.saved(stack, job)
+    assert len(keys_of(stack, row["sf__Id"])) == 1
+    assert stack.read("Account", row["sf__Id"])["Phone"] == "+1 555 0199"

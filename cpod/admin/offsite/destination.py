@@ -107,7 +107,7 @@ class _ObjectStore:
         try:
             from obstore.store import from_url
         except ImportError:
-            raise CpodError(f"{url} needs an extra: pip install 'cpod[object-store]'.") from None
+            raise CpodError(f"{url} needs its library. Install cpod[object-store].") from None
         with self._explained():
             self._store = from_url(
                 url, retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=30)}

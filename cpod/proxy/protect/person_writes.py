@@ -121,6 +121,9 @@ async def find_other_halves(
 ) -> dict[str, str]:
     """Returns the other half's id for those of the records that are person accounts, and links the two.
 
+    Any other record stands for its own other half. It may have been written as a person's before its kind was
+    known, and the key of those values would be discarded if it stayed unbound.
+
     After a failure it returns none, so that their keys stay pending until a walk. The records are saved, and
     an error would make the client save them again.
     """
@@ -132,6 +135,7 @@ async def find_other_halves(
             halves = {record_id: _read_record(schema, rows[0]) for record_id, rows in found.items()}
             ids = {record_id: half.other_id for record_id, half in halves.items() if half.other_id}
             await _link_halves(keys, object_name, ids)
+            ids |= {record_id: record_id for record_id, half in halves.items() if not half.is_person}
     return ids
 
 
