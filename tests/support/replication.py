@@ -64,7 +64,9 @@ class Replicated:
 
     def __init__(self):
         # The standby copies the setting, so once promoted it confirms nothing until it has a standby itself.
-        self.primary = Server(synchronous_standby_names="standby", wal_keep_size="64MB")
+        self.primary = Server(
+            synchronous_standby_names="standby", wal_keep_size="64MB", wal_retrieve_retry_interval="100ms"
+        )
         self.standby = Server(primary=self.primary)
         self._hosts = f"127.0.0.1:{self.primary.port},127.0.0.1:{self.standby.port}"
         self._numbers = itertools.count(1)

@@ -15,11 +15,14 @@ from cpod.admin.backup.restore import StagedRestore, stage_from_source
 from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.backup.settings_file import with_settings
 from cpod.admin.backup.source import Source, find_newest_kit
+from cpod.admin.generations import list_generations
+from cpod.admin.lifecycle.destruction import logged_receipts
 from cpod.admin.offsite import kit_format, kits
 from cpod.admin.offsite.destination import open_destination
 from cpod.admin.offsite.kit_format import Kit, KitName
 from cpod.admin.offsite.recovery_key import RecoveryKey
 from cpod.admin.policy_rows import list_live_policies, newest_schedule
+from cpod.audit.receipts import find_signers
 from cpod.catalog import Catalog
 from cpod.catalog.errors import NoCatalog
 from cpod.catalog.policies import list_policies
@@ -89,6 +92,8 @@ def stage_recovery(
         if survivor := _open_surviving_catalog(home):
             with survivor:
                 _check_surviving_catalog(home, survivor, findings)
+                if not dry_run:
+                    _repeat_logged_destructions(home, survivor, findings)
         else:
             home.catalog_file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             restored = stack.enter_context(stage_from_source(home, source, dry_run=dry_run))
@@ -232,6 +237,27 @@ def _check_surviving_catalog(home: Home, catalog: Catalog, findings: RestoreFind
             if schedule := newest_schedule(row):
                 cluster.set_schedule(schedule, [manifest_of(row)])
         restore_checks.compare_with_stores(db, cluster, findings)
+
+
+def _repeat_logged_destructions(home: Home, catalog: Catalog, findings: RestoreFindings) -> None:
+    """Shows the kit's stores the receipts that were logged after the kit was made.
+
+    Nothing else would, since the log says that those stores have signed.
+    """
+    carried, behind = set(kits.list_copyable_stores(home)), set[str]()
+    with StoreCluster.open(home) as cluster, catalog.read() as db:
+        for row in list_policies(db) if carried else ():
+            keys = list_generations(db, cluster, row)
+            signers = find_signers(db, cluster, row.id, keys)
+            for key in (key for key in keys if len(signers[key.key_id]) >= key.receipts_needed):
+                if unaware := (signers[key.key_id] & carried) - cluster.fetch_receipts(key).results.keys():
+                    answers = cluster.catch_up(key, logged_receipts(db, cluster, key).values())
+                    behind |= unaware - answers.results.keys()
+    if behind:
+        findings.notes.append(
+            f"Stores that could not renew a receipt that is in the log: {', '.join(sorted(behind))}. "
+            "They show that fragment as `destroying`, and never serve it."
+        )
 
 
 def _describe_what_is_not_in_kit(home: Home) -> Iterator[str]:

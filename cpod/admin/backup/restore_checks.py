@@ -106,7 +106,15 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
             )
         else:
             findings.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
-    elif (present := list(cluster.fragment_states(key).values()).count(FragmentState.PRESENT)) < key.k:
+        return
+    states = list(cluster.fragment_states(key).values())
+    if states.count(FragmentState.DESTROYING) + len(receipts) >= key.receipts_needed:
+        findings.losses.append(
+            f"The key of policy {key.policy} is destroyed or withheld, and its stores lack the receipts. "
+            f"If you had revoked it, go on and repeat `cpod revoke {key.policy} --now`. If it was rotated or "
+            "its date was put off, look for a newer recovery kit."
+        )
+    elif (present := states.count(FragmentState.PRESENT)) < key.k:
         findings.losses.append(
             f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and {present} are "
             "within reach. Bring the stores back to find out."

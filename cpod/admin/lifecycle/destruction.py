@@ -98,10 +98,8 @@ def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestructio
     """
     with context.catalog.read() as db:
         receipts = list(logged_receipts(db, context.cluster, manifest).values())
-    answers: StoreAnswers[Receipt] = StoreAnswers({}, {})
-    if len(receipts) < manifest.n:
-        answers = context.cluster.catch_up(manifest, receipts)
-    return log_receipts(context, manifest, answers)
+    # Also if all have signed, since a store whose folder came from a recovery kit may have lost its receipt.
+    return log_receipts(context, manifest, context.cluster.catch_up(manifest, receipts))
 
 
 def collect_evidence(context: AdminContext, manifests: Sequence[Manifest]) -> None:

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from contextlib import ExitStack
 from datetime import timedelta
 from unittest import mock
 
@@ -12,13 +13,15 @@ from cpod.admin.backup import scheduled
 from cpod.admin.backup.recover import stage_recovery
 from cpod.admin.backup.safety import assess_safety
 from cpod.admin.backup.source import Source
+from cpod.admin.context import AdminContext
 from cpod.admin.init import init_home
+from cpod.admin.lifecycle import destruction
 from cpod.admin.offsite import kits
 from cpod.admin.rotation import retire
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.home import Home
-from cpod.stores.cluster import StoreCluster
+from cpod.stores.cluster import FragmentState, StoreCluster
 from tests.support.admin import run_admin
 from tests.support.erasure import Crash, record
 from tests.support.key_services import openbao
@@ -76,6 +79,41 @@ def test_a_host_that_is_lost_just_after_it_destroyed_the_old_key(make, catalog_s
     assert site.read() == VALUES | {record(2): None}
     assert site.rotate().error is None
     assert len(site.live_keks()) == 1 and not site.upkeep().waiting
+
+
+@pytest.mark.parametrize("last_step", ["wait_for_leases", "sync_log"])
+def test_recovered_stores_learn_of_receipts_that_were_logged_after_the_last_kit(make, last_step):
+    site, destroy = make(catalog_survives=True), StoreCluster.destroy
+    owner, destroyed = {"wait_for_leases": destruction, "sync_log": AdminContext}[last_step], []
+    with ExitStack() as patches:
+
+        def destroy_and_die_soon(cluster, key, *arguments):
+            destroyed.append(key)
+            patches.enter_context(mock.patch.object(owner, last_step, side_effect=Crash))
+            return destroy(cluster, key, *arguments)
+
+        with mock.patch.object(StoreCluster, "destroy", destroy_and_die_soon), pytest.raises(Crash):
+            site.erase(2, now=True)
+    site.recover()
+    assert not site.upkeep().waiting
+    with StoreCluster.open(site.home) as cluster:
+        assert set(cluster.fragment_states(destroyed[0]).values()) == {FragmentState.DESTROYED}
+    assert site.read() == VALUES | {record(2): None}
+
+
+def test_a_revocation_after_the_last_kit_is_named_as_a_cause_and_can_be_repeated(make):
+    site = make()
+    site.backup()
+    with mock.patch.object(kits, "require_sent"), Deployment.open(site.home) as deployment:
+        deployment.revoke("p", now=True)
+    shutil.rmtree(site.home.path)
+    with stage_recovery(site.home.path, Source.parse(str(site.far)), lambda: site.key) as plan:
+        (loss,) = plan.findings.losses
+        assert "`cpod revoke p --now`" in loss and "Bring the stores back" not in loss
+        plan.put_in_place(force=True)
+    with Deployment.open(site.home.path) as deployment:
+        deployment.revoke("p", now=True)
+    assert not site.upkeep().waiting and not site.live_keks()
 
 
 def test_the_old_key_stays_until_the_keyring_has_left(make):

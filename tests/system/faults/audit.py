@@ -5,9 +5,13 @@ from urllib.parse import unquote_to_bytes
 
 import requests
 
+from cpod.admin.generations import list_generations
+from cpod.audit.receipts import find_signers
 from cpod.catalog import Catalog
+from cpod.catalog.policies import list_policies
 from cpod.catalog.records import records_of_keys
 from cpod.crypto import tokens
+from tests.support.admin import run_admin
 from tests.support.stack import DATA
 from tests.system.faults.processes import wait_for
 from tests.system.faults.traffic import Client, WrongAnswer
@@ -37,9 +41,10 @@ def audit(site, ledger, salvager):
 
     # Each was tried when it was reported, but stores may have been out of reach then.
     ledger.count("destroyed writes tried offline", salvager.check_destroyed(salvager.destroyed))
-    kept = [write for write in ledger.writes.values() if not ledger.deletions_of(write)]
+    kept = [write for write in ledger.writes.values() if ledger.must_survive(write)]
     ledger.count("live values opened offline", len(salvager.open(kept)))
     _check_erasable(site, ledger, stored)
+    run_admin(site.home, _check_destructions_finished, ledger)
 
 
 def check_upstream(site, ledger):
@@ -83,6 +88,21 @@ def _check_erasable(site, ledger, stored):
         raise WrongAnswer(f"cpod answered the creation of {unbound}, and did not bind their keys.")
 
 
+def _check_destructions_finished(context, ledger):
+    """A store whose receipt is in the log must know that, also if its folder has come from a kit."""
+    with context.catalog.read() as db:
+        for policy in list_policies(db):
+            keys = list_generations(db, context.cluster, policy)
+            signers = find_signers(db, context.cluster, policy.id, keys)
+            for key in keys:
+                signed = signers[key.key_id]
+                if unaware := signed - context.cluster.fetch_receipts(key).results.keys():
+                    raise WrongAnswer(
+                        f"{sorted(unaware)} lack receipts for generation {key.generation} of {key.policy}."
+                    )
+                ledger.count("receipts found at their stores", len(signed))
+
+
 def _read_all(client, ledger, kind, stored):
     seen = ask(client, kind, f"{kind.stamp_field} LIKE '{ledger.prefix}%'")
     for stamp in stored.keys() - seen:
@@ -92,7 +112,7 @@ def _read_all(client, ledger, kind, stored):
 
 def _search_some(client, ledger, kind, stored):
     writes = map(ledger.writes.get, stored)
-    kept = [write.stamp for write in writes if write.kind == kind and not ledger.deletions_of(write)]
+    kept = [write.stamp for write in writes if write.kind == kind and ledger.must_survive(write)]
     if kind.searchable and kept:
         chosen = kept[:: len(kept) // _SEARCHES + 1]
         for stamp in set(chosen) - search(client, kind, chosen):

@@ -5,16 +5,22 @@ import json
 import time
 from contextlib import suppress
 
-from cpod.errors import Unavailable
+from cpod.errors import CpodError, Unavailable
 from tests.system.faults.disaster import Recovery
 from tests.system.faults.ledger import clock
+from tests.system.faults.moments import Moment, choose_steps
 from tests.system.faults.processes import wait_for
 from tests.system.faults.records import LASTING
+from tests.system.faults.schedule import CATALOG_LOSS, HOME_LOSS
 from tests.system.faults.traffic import WrongAnswer
 
 _COMMAND_SECONDS = 300
 _BACKUP_SHARE = 0.3  # Of the attempts at a command, those that begin with a backup.
 _REVOCATION_KILLS = (0.1, 0.2, 0.4)  # Seconds into the first attempts.
+
+
+class _RolledBack(Exception):
+    """The catalog went with the home, so an erasure that was not final has to be repeated."""
 
 
 class Operator:
@@ -23,15 +29,17 @@ class Operator:
         self._stopping = stopping
         self._chores = itertools.cycle((self._erase_now, self._erase_then_rotate))
         self._logins = itertools.cycle((True, False, True))
-        self._recovery = Recovery(site, ledger, chance, self.run)
+        self._recovery = Recovery(site, ledger, salvager, chance, self.run)
         self.to_revoke = []
-        self.must_lose_catalog = False
+        self.to_lose = None  # The catalog or the home, by the fault's name, until it has been recovered.
+        self._steps = choose_steps(chance)
+        self._step = next(self._steps)
         self.command = None  # The latest process.
 
     def work(self):
-        if self.must_lose_catalog and self._recovery.backups:
-            self._recovery.lose_and_recover()
-            self.must_lose_catalog = False
+        if self.to_lose == CATALOG_LOSS and self._recovery.backups:
+            self._recovery.lose_catalog()
+            self.to_lose = None
         elif self.to_revoke:
             self._revoke(self.to_revoke[0])
             self.to_revoke.pop(0)
@@ -54,8 +62,22 @@ class Operator:
                 self._ledger.count(f"{name} commands killed")
         finally:
             process.kill()
-        with suppress(ValueError):
-            return json.loads(process.output.read_text())
+        return _report_of(process)
+
+    def _attempt(self, name, *arguments, kill_after=None):
+        """Like `run`, but the home may be lost meanwhile."""
+        if self.to_lose != HOME_LOSS or not self._recovery.backups:
+            return self.run(name, *arguments, kill_after=kill_after)
+        moment = Moment(self._site, self._chance, self._step)
+        process = self._site.launch("commands", name, *arguments, "--json")
+        if not moment.comes_during(process):
+            return _report_of(process)
+        self._ledger.count(f"homes lost during {name}", process.is_alive())
+        self._ledger.count("homes lost as keys changed", bool(moment.step))
+        self._recovery.lose_home()
+        self.to_lose, self._step = None, next(self._steps)
+        if not self._site.topology.has_postgres:
+            raise _RolledBack
         return None
 
     def _attempts(self):
@@ -64,7 +86,8 @@ class Operator:
             with suppress(Unavailable):
                 self._salvager.copy_catalog()
                 if not self._recovery.backups or self._chance.random() < _BACKUP_SHARE:
-                    self._recovery.back_up()
+                    with suppress(CpodError, OSError):  # A disk may be full.
+                        self._recovery.back_up()
             yield
             self._stopping.wait(0.3)
 
@@ -79,12 +102,20 @@ class Operator:
         unanswered = self._salvager.unanswered_creates(kind)[-3:] if has_login else []
         chosen |= unanswered
         deletion = self._ledger.begin_deletion(chosen)
+        while not (deletion.is_final or self._stopping.is_set()):
+            try:
+                self._make_final(kind, chosen, deletion, has_login, options)
+            except _RolledBack:
+                has_login = True
+        self._ledger.count("unanswered creates erased", deletion.is_final * len(unanswered))
+
+    def _make_final(self, kind, chosen, deletion, has_login, options):
         for _ in self._attempts():
             deletion.last_asked = clock()
             way = ("--login", "token") if has_login else ("--no-org",)
             # A job that a fault left open may have one of their keys, which stops any other choice of copies.
             arguments = (*chosen.values(), "--yes", "--no-wait", "--copies", "erase", *way, *options)
-            if report := self.run("erase", kind.name, *arguments):
+            if report := self._attempt("erase", kind.name, *arguments):
                 if has_login or not any(each["unsettled"] for each in report["findings"].values()):
                     break
                 has_login = True
@@ -94,8 +125,9 @@ class Operator:
             raise WrongAnswer(
                 f"Nothing was copied, and cpod erase says {report['refusal'] or report['copies']}"
             )
-        if report["unknown"]:
-            raise WrongAnswer(f"cpod encrypted the values of {report['unknown']}, and cannot erase them.")
+        forgotten = {each[:15] for record, each in chosen.items() if self._ledger.writes[record].is_forgotten}
+        if unknown := set(report["unknown"]) - forgotten:
+            raise WrongAnswer(f"cpod encrypted the values of {sorted(unknown)}, and cannot erase them.")
         deletion.reported = clock()
         self._ledger.count("erasures reported")
         outcome = next(iter(report["rotations"]), None)
@@ -103,18 +135,26 @@ class Operator:
         while not outcome or outcome["obstacle"]:
             if next(attempts, "stopped"):
                 return
-            outcome = self.run("rotate", kind.policy)
+            outcome = self._attempt("rotate", kind.policy)
         self._salvager.check_destroyed({deletion})
-        self._ledger.count("unanswered creates erased", len(unanswered))
         self._ledger.count("rotations completed")
 
     def _revoke(self, kind):
         deletion = self._ledger.begin_deletion([kind.policy], is_revocation=True)
         kills = iter(_REVOCATION_KILLS)
         for _ in self._attempts():
-            report = self.run("revoke", kind.policy, "--now", "--yes", kill_after=next(kills, None))
+            try:
+                report = self._attempt("revoke", kind.policy, "--now", "--yes", kill_after=next(kills, None))
+            except _RolledBack:
+                continue
             if report and report["policies"][0]["state"] == "destroyed":
                 deletion.reported = clock()
                 self._salvager.check_destroyed({deletion})
                 self._ledger.count("revocations completed")
                 return
+
+
+def _report_of(process):
+    with suppress(ValueError):
+        return json.loads(process.output.read_text())
+    return None

@@ -26,14 +26,15 @@ _AFTER_A_LOSS = (
     "deleted writes read from a backup",
     "newest backups merged",
 )
+_AFTER_A_LOST_HOME = ("homes lost as keys changed", "surviving writes read from a backup")
 _AWAITED_ONCE = ("Bulk jobs polled", "Bulk jobs never polled", "unanswered creates erased")
 
 
 class Run:
-    def __init__(self, site, seed, faults, *, bug=None, kinds=schedule.KINDS, progress=lambda _: None):
+    def __init__(self, site, seed, faults, *, bug=None, kinds=None, progress=lambda _: None):
         """With a planted `bug` it revokes nothing, and the faults end once that is caught."""
         self._site, self._seed, self._faults, self._bug = site, seed, faults, bug
-        self._kinds, self._progress = kinds, progress
+        self._kinds, self._progress = kinds or site.topology.faults, progress
         self._ledger = Ledger(next(site.run_numbers))
         self._stopping = threading.Event()
         self._salvager = Salvager(site, self._ledger)
@@ -68,6 +69,7 @@ class Run:
             **dict.fromkeys(("stored writes audited", "answered creates found erasable"), self._faults),
             **dict.fromkeys(_AWAITED_ONCE, 1),
             **dict.fromkeys(_AFTER_A_LOSS if schedule.CATALOG_LOSS in self._kinds else (), 1),
+            **dict.fromkeys(_AFTER_A_LOST_HOME if schedule.HOME_LOSS in self._kinds else (), 1),
             "values opened": 5 * self._faults,
             "rotations completed": max(1, self._faults // _FAULTS_PER_ROTATION),
             "revocations completed": len(self._to_revoke),
@@ -110,8 +112,8 @@ class Run:
     def _strike(self, fault):
         time.sleep(fault.delay)
         action, target = fault.kind.split()
-        if fault.kind == schedule.CATALOG_LOSS:
-            self._lose_catalog()
+        if fault.kind in schedule.LOSSES:
+            self._lose(fault.kind)
             return
         if target == "command":
             parts = [wait_for(self._running_command, "a command to run")]
@@ -130,11 +132,11 @@ class Run:
                 elif target != "command":  # The operator repeats it.
                     part.start()
 
-    def _lose_catalog(self):
-        """The operator does it between two chores, when every erasure that was reported is final."""
-        self._operator.must_lose_catalog = True
-        self._wait(lambda: not self._operator.must_lose_catalog, "a recovery", _RECOVERY_SECONDS)
-        self._ledger.count(schedule.CATALOG_LOSS)
+    def _lose(self, kind):
+        """The operator loses the catalog between two chores, and the home during one."""
+        self._operator.to_lose = kind
+        self._wait(lambda: not self._operator.to_lose, "a recovery", _RECOVERY_SECONDS)
+        self._ledger.count(kind)
 
     def _running_command(self):
         process = self._operator.command

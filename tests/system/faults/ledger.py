@@ -21,6 +21,8 @@ class Write:
     record: str  # The record's external id, which is the stamp of its first write.
     began: float
     stored_by: float = math.inf  # When it was first known to be in Salesforce.
+    answered: float = math.inf
+    is_forgotten: bool = False  # The catalog was lost, and the last backup began before it was stored.
 
 
 @dataclass(eq=False)
@@ -31,6 +33,7 @@ class Deletion:
     last_asked: float = math.inf
     reported: float = math.inf
     is_revocation: bool = False
+    is_final: bool = False  # cpod has reported that the keys are destroyed.
 
     def may_cover(self, write, read_ended):
         """A record that is written after its erasure gets a new key. A revoked policy gets none."""
@@ -72,6 +75,19 @@ class Ledger:
     def deletions_of(self, write):
         return [*self.deletions.get(write.record, ()), *self.deletions.get(write.kind.policy, ())]
 
+    def roll_back(self, moment):
+        """The catalog is gone for good, but for a backup that began at `moment`."""
+        for write in list(self.writes.values()):
+            write.is_forgotten |= write.stored_by > moment
+        for kind, known in list(self.ids.items()):
+            self.ids[kind] = [each for each in known if self.writes[each[0]].answered < moment]
+        for deletion in itertools.chain(*self.deletions.values()):
+            if not deletion.is_final:  # It has to be repeated.
+                deletion.reported = math.inf
+
+    def must_survive(self, write):
+        return not (write.is_forgotten or self.deletions_of(write))
+
     def judge_row(self, kind, row, began, ended, where, knows_until=math.inf):
         """`row` came through a proxy, in a request that lasted from `began` to `ended`.
 
@@ -90,6 +106,8 @@ class Ledger:
                 self.count("values opened")
             elif shown is None and may_be_gone:
                 self.count("values seen deleted" if must_be_gone else "values seen during deletion")
+            elif shown in (UNREADABLE, None) and write.is_forgotten:
+                self.count("values newer than the last backup")
             elif shown == UNREADABLE and write.stored_by > knows_until:
                 self.count("values newer than their catalog")
             else:

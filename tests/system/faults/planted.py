@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from cpod.admin.offsite import kits
 from cpod.admin.rotation import retire
 from cpod.crypto.keyring import Keyring
 from cpod.crypto.tree import LEAVES, KeyTree
@@ -46,6 +47,10 @@ def _keep_erased_keys_in_memory():
     DataKeyCache.clear_after_erasure = lambda cache, epoch: setattr(cache, "_erasure_epoch", epoch)
 
 
+def _send_kits_only_with_backups():
+    kits.require_sent = lambda *_: None
+
+
 class Bug(NamedTuple):
     plant: Callable[[], None]
     verdict: str
@@ -57,6 +62,7 @@ BUGS = {
     "no-puncture": Bug(_skip_the_puncture, "resurrected"),
     "kept-key": Bug(_keep_the_old_kek, "resurrected"),
     "stale-cache": Bug(_keep_erased_keys_in_memory, "resurrected"),
+    "unsent-kit": Bug(_send_kits_only_with_backups, "lost"),  # Only embedded stores depend on the kit.
 }
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import signal
 import threading
 import time
@@ -53,12 +54,17 @@ class Process:
         self._signal(signal.SIGKILL)
         wait_for(lambda: not self.is_alive(), "a killed process to end")
 
-    def kill_children(self):
+    def list_children(self):
         """Leaves the process stalled, so that it starts no more."""
         self.stall()
         with suppress(psutil.NoSuchProcess):
-            for child in psutil.Process(self._forked.pid).children():
-                child.kill()
+            return psutil.Process(self._forked.pid).children(recursive=True)
+        return []
+
+    def limit_file_size(self, size):
+        if self.is_alive():
+            limits = size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]
+            psutil.Process(self._forked.pid).rlimit(resource.RLIMIT_FSIZE, limits)
 
     def stall(self):
         self._signal(signal.SIGSTOP)
@@ -79,6 +85,7 @@ class Proxy:
         self.url = None
         self._launch = partial(launch, name, "serve", "--port", "0")
         self._process = None
+        self._orphans = []
 
     def start(self):
         self.launch()
@@ -96,11 +103,13 @@ class Proxy:
             self.url = None
             process, self._process = self._process, None
             has_crashed = not process.is_alive()
-            if with_upkeep and not has_crashed:
-                process.kill_children()
+            self._orphans += [] if has_crashed else process.list_children()
             process.kill()
             if has_crashed:
                 raise Stuck(f"{self.name} had ended by itself.")
+        while with_upkeep and self._orphans:
+            with suppress(psutil.NoSuchProcess):
+                self._orphans.pop().kill()
 
     def stall(self):
         self._process.stall()

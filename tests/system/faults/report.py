@@ -24,7 +24,7 @@ class Report:
         return vars(self) | {"clean": self.is_clean}
 
     def __str__(self):
-        faults = {kind: self.counts.get(kind, 0) for kind in KINDS}
+        faults = {kind: self.counts[kind] for kind in KINDS if kind in self.counts}
         work = {what: number for what, number in self.counts.items() if what not in faults}
         lines = [f"Seed {self.seed}: {sum(faults.values())} faults in {self.seconds:.0f} s"]
         lines += [f"{number:>9,}  {what}" for what, number in (faults | work).items()]

@@ -42,7 +42,9 @@ class Salvager:
         return [
             (stamp, row["Id"])
             for stamp, row in self.stored().items()
-            if (write := self._ledger.writes[stamp]).kind == kind and write.record == stamp not in answered
+            if (write := self._ledger.writes[stamp]).kind == kind
+            and write.record == stamp not in answered
+            and not write.is_forgotten
         ]
 
     def copy_catalog(self):
@@ -87,6 +89,8 @@ class Salvager:
     def check_destroyed(self, deletions):
         """Call once cpod has reported that the keys of these deletions are destroyed. Counts the writes."""
         self.destroyed |= deletions
+        for deletion in deletions:
+            deletion.is_final = True
         writes = [
             write
             for write in list(self._ledger.writes.values())

@@ -6,7 +6,7 @@ import pytest
 from tests.system.faults.ledger import Ledger
 from tests.system.faults.records import LASTING
 from tests.system.faults.report import Report
-from tests.system.faults.schedule import CATALOG_LOSS, KINDS, waves
+from tests.system.faults.schedule import KINDS, LOSSES, waves
 
 KIND = LASTING[1]
 NEVER = math.inf
@@ -57,6 +57,31 @@ def test_a_backup_made_at_10_must_read_the_earlier_writes(stored_by, is_lost):
     assert bool(ledger.findings["lost"]) == is_lost
 
 
+@pytest.mark.parametrize(
+    ("stored_by", "is_final", "shown", "verdicts"),
+    [
+        (9, None, "[unreadable]", ["lost"]),
+        (11, None, "[unreadable]", []),
+        (11, None, "something else", ["lost"]),
+        (9, False, KIND.value("1x1", "Notes__c"), []),
+        (9, True, KIND.value("1x1", "Notes__c"), ["resurrected"]),
+        (11, True, KIND.value("1x1", "Notes__c"), ["resurrected"]),
+    ],
+)
+def test_a_catalog_that_goes_back_to_10_keeps_earlier_writes_and_final_erasures(
+    stored_by, is_final, shown, verdicts
+):
+    ledger = Ledger(1)
+    write = ledger.begin_write(KIND)
+    write.began, write.stored_by = 8, stored_by
+    if is_final is not None:
+        deletion = ledger.begin_deletion([write.record])
+        deletion.first_asked, deletion.last_asked, deletion.reported, deletion.is_final = 12, 12, 13, is_final
+    ledger.roll_back(10)
+    ledger.judge_row(KIND, KIND.body(write.stamp) | {"Notes__c": shown}, 20, 21, "a proxy")
+    assert [name for name, found in ledger.findings.items() if found] == verdicts
+
+
 def test_a_run_that_did_too_little_is_not_clean():
     ledger = Ledger(1)
     ledger.count("writes answered", 4)
@@ -73,4 +98,4 @@ def test_the_schedule_follows_from_the_seed_and_deals_every_kind():
     for wave in dealt:
         parts = [part for fault in wave for part in fault.parts]
         assert len(parts) == len(set(parts))
-        assert len(wave) == 1 or CATALOG_LOSS not in {fault.kind for fault in wave}
+        assert len(wave) == 1 or not any(fault.kind in LOSSES for fault in wave)

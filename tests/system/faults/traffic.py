@@ -51,6 +51,7 @@ class Client:
         if reply is not None:
             for write in writes:
                 self._ledger.note_stored(write)
+                write.answered = clock()
             self._ledger.count("records written", len(writes))
         if writes:
             self._ledger.count("writes failed" if reply is None else "writes answered")
