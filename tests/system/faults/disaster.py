@@ -80,7 +80,7 @@ class Recovery:
             "destroyed writes tried after a lost home", self._salvager.check_destroyed({*latest})
         )
         for policy in re.findall(r"cpod rotate (\w+) --drop-missing-pages", " ".join(report["notes"])):
-            self._require("rotate", policy, "--drop-missing-pages", without="obstacle")
+            self._require("rotate", policy, "--drop-missing-pages", "--yes", without="obstacle")
             self._ledger.count("rotations that gave up missing pages")
         self._start_proxies()
 
