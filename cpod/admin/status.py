@@ -87,6 +87,7 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
         records = {row.id: count_records(db, row.id) for row in rows}
         unscanned_rules, released = scans.unscanned_rules(db), released_fields.plaintext_fields_by_policy(db)
         unsigned = {row.id: _list_stores_owing_receipts(db, context.cluster, row) for row in rows}
+        has_flat_pages = {row.id for row in rows if keyrings.has_flat_pages(db, row.key_id)}
         missing_pages = {row.id: keyrings.count_missing_pages(db, row.key_id) for row in rows}
     at_stores = context.cluster.schedules_by_policy([row.id for row in rows]) if rows else {}
     policies = {row.id: Policy.from_json(row.document) for row in rows}
@@ -99,6 +100,11 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
             warnings = _key_warnings(row, policy, key) + _schedule_warnings(
                 row, key, at_stores.get(row.id, {})
             )
+            if row.id in has_flat_pages and policy.key.keys_per_wrap > 1:
+                warnings.append(
+                    "Its next erasure or rotation converts its key pages to the new format, and makes a "
+                    "backup, since earlier backups then no longer open it."
+                )
             if missing_pages[row.id]:
                 warnings.append(adopt.describe_missing_pages(row.name, missing_pages[row.id]))
             if policy.customer in misspelt:
@@ -151,7 +157,10 @@ def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
     if not has_wanted_key_settings(row):
         found.append(f"The key gets its new settings ({policy.key}) at the next `cpod rotate`.")
     if key.key_state is KeyState.RETIRED:
-        found.append("The catalog is older than a rotation, which retired this key. Run `cpod upkeep`.")
+        found.append(
+            "The catalog is older than a rotation, which retired this key. Run `cpod upkeep`, and if that "
+            "cannot mend it, restore a newer backup."
+        )
     elif (due := ScheduleDates.from_schedule(row.schedule).destroy_at) and due <= schedules.clock():
         found.append(
             "By this machine's clock the date of destruction has passed, but too few stores have acted. "

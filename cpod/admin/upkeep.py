@@ -190,9 +190,8 @@ def _tend_keyring(context: AdminContext, row: PolicyRow, known: KnownKeyrings, r
     """Mends the catalog's and the stores' copies of a policy's keyring, and reports what it cannot mend."""
     if adopt.list_behind(context, [row], {row.id: known}) and not has_ended(context.cluster, row):
         report.waiting.append(
-            f"{row.name}: a rotation has destroyed this catalog's key, and no keyring within reach "
-            "opens all of "
-            "its key pages. Check the stores, or restore a newer backup."
+            f"{row.name}: a rotation has destroyed this catalog's key, and no keyring within reach opens "
+            "all of its key pages. Check the stores, or restore a newer backup."
         )
         return
     if publish.mend_catalogs_copy(context, row, known):

@@ -62,6 +62,8 @@ class Erasing:
             record.id: reason for record, reason in search.reasons.items() if record.id in result.findings
         }
         result.doubtful = sorted(record.id for record in search.doubtful if record.id not in result.findings)
+        with self.context.catalog.read() as db:  # Values under those pages could not be compared with hers.
+            result.missing_pages = erase.count_missing_pages(db)
         result.unsearched = list_unsearched_objects(self.context)
         return result
 
@@ -115,7 +117,9 @@ class Erasing:
             reference=options.reference, needs_search=needs_search, records=_list_records(result)
         )
         result.files = [record_list.write_record_list(self.folder, listed)]
-        if not (result.waiting or any(rotation.error for rotation in result.rotations)):
+        if not (
+            result.waiting or result.missing_pages or any(rotation.error for rotation in result.rotations)
+        ):
             for name in sorted(result.policies):
                 result.files += self.write_proof(name, self.folder / name)
         return result

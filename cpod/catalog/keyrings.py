@@ -87,6 +87,14 @@ def count_missing_pages(db: Connection, key_id: str | None) -> int:
     return row.missing_pages if row else 0
 
 
+def has_flat_pages(db: Connection, key_id: str | None) -> bool:
+    """Says whether a generation has wrapped any data keys directly, which only it can then open."""
+    return (
+        db.scalar(select(pages.c.id).where(pages.c.key_id == key_id, pages.c.slots.is_(None)).limit(1))
+        is not None
+    )
+
+
 def set_missing_pages(db: Connection, key_id: str, count: int) -> None:
     db.execute(keyrings.update().where(keyrings.c.key_id == key_id).values(missing_pages=count))
 

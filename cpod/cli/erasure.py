@@ -278,7 +278,7 @@ def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bo
             f"After the approvals, `cpod erase --out {file.parent}` writes the proofs."
             for file in erasure.files
         )
-    elif erasure.records and erasure.policies and not (dry_run or erasure.rotations):
+    elif erasure.records and erasure.policies and not (dry_run or erasure.rotations or erasure.missing_pages):
         lines.append("Nobody can read them through cpod now. Their keys are destroyed at the next upkeep,")
         lines.append("which `cpod serve` runs, or by `cpod rotate POLICY`.")
     if erasure.files:
@@ -292,6 +292,8 @@ def _erasure_text(erasure: "ErasureResult", object_name: str | None, dry_run: bo
 def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: bool) -> list[str]:
     """Says which records the erasure covers, and which others it touches."""
     if not (object_name or erasure.findings):
+        if erasure.missing_pages:
+            return ["No record that can be read has that value. One under a missing key page may."]
         return [
             "NOT FOUND: no record has that value in a `person` field. One that is erased already is "
             "not found."

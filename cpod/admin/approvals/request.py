@@ -241,7 +241,7 @@ def _describe_destruction(statement: Order | DestructionSchedule, manifests: Seq
         return [f"DESTROY {policy} NOW. Its values become unreadable for good.", f"Keys: {keys}."]
     return [
         f"DESTROY old keys of {policy} to finish a rotation: {keys}.",
-        "Approved erasures and older backups are lost with them. So is anything not moved to the new key.",
+        "Approved erasures become final. Anything else that the new key cannot open is lost with them.",
     ]
 
 

@@ -69,6 +69,13 @@ def _merge_policy(
     context: AdminContext, backup: Connection, in_backup: PolicyRow, result: MergeResult, *, dry_run: bool
 ) -> None:
     name, catalog = in_backup.name, PacedCatalog(context.catalog)
+    with catalog.read() as db:
+        if adopt.is_key_gone(context.cluster, manifest_of(get_policy(db, name))):
+            result.problems.append(
+                f"The catalog's key of policy {name} is destroyed, so it could open nothing. Restore this "
+                "backup without --merge."
+            )
+            return
     with rotation_lock(context.catalog, in_backup.id, _LOCK_SECONDS) as has_lock:
         with catalog.read() as db:
             policy = get_policy(db, name)

@@ -183,10 +183,9 @@ def _carry_over_from_live(
         if isinstance(error, CatalogMoved) or (home.postgres_url and not isinstance(error, NoCatalog)):
             raise
         findings.notes.append(
-            f"The present catalog is missing or damaged, so cpod cannot tell what has changed since {since}. "
-            "Before serving, repeat any later `policy apply` and `suspend`, and any `erase` that "
-            "was not final. "
-            "Values written since may be unreadable."
+            "The present catalog is missing or damaged, so cpod cannot tell what has changed since "
+            f"{since}. Before serving, repeat any later `policy apply` and `suspend`, and any `erase` that "
+            "was not final. Values written since may be unreadable."
         )
         findings.losses += carried.losses
         return False

@@ -8,6 +8,7 @@ from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_generations
 from cpod.admin.keyrings import adopt
 from cpod.admin.keyrings.adopt import Successor
+from cpod.admin.lifecycle.key_state import has_ended
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
 from cpod.catalog import backups, epochs, events, keyrings, rewrite_journal
@@ -86,7 +87,10 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
         known = list_generations(restored, cluster, policy)
         has_successor = adopt.has_other_keyring(restored, policy, at_stores[policy.id])
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
-        _check_key(cluster, current, has_successor, findings)
+        if has_ended(cluster, policy) and adopt.is_key_gone(cluster, current):
+            findings.notes.append(f"Policy {policy.name} has been destroyed since, and stays so.")
+        else:
+            _check_key(cluster, current, has_successor, findings)
     witnessed = max(map(len, cluster.witnessed_logs().results.values()), default=0)
     if (later := witnessed - events.count_events(restored)) > 0:
         findings.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
@@ -94,21 +98,17 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
 
 def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findings: RestoreFindings) -> None:
     """Reports if the key that a policy has in the backup is destroyed, out of reach or replaced."""
-    receipts = list(cluster.fetch_receipts(key).results.values())
+    by_store, outages = cluster.inspect_fragments(key)
+    states, receipts = list(by_store.values()), cluster.fetch_receipts(key).results
+    why = "".join(f" A store is out of reach: {reason}." for reason in outages)
     if len(receipts) >= key.receipts_needed:
-        if any(receipt.order.reason == "rotation" for receipt in receipts):
-            findings.killed.append(key.policy)
-            findings.losses.append(
-                f"A rotation has destroyed the backup's key of policy {key.policy} (generation "
-                f"{key.generation}), and no keyring within reach opens its pages, so none of its "
-                "values could "
-                "be decrypted. Check the stores, or use a later backup."
-            )
-        else:
-            findings.notes.append(f"Policy {key.policy} has been destroyed since, and stays so.")
-        return
-    states = list(cluster.fragment_states(key).values())
-    if states.count(FragmentState.DESTROYING) + len(receipts) >= key.receipts_needed:
+        findings.killed.append(key.policy)
+        findings.losses.append(
+            f"A rotation has destroyed the backup's key of policy {key.policy} (generation "
+            f"{key.generation}), and no keyring within reach opens its pages, so none of its values could "
+            f"be decrypted. Check the stores and try again, or use a later backup.{why}"
+        )
+    elif states.count(FragmentState.DESTROYING) + len(receipts) >= key.receipts_needed:
         findings.losses.append(
             f"The key of policy {key.policy} is destroyed or withheld, and its stores lack the receipts. "
             f"If you had revoked it, go on and repeat `cpod revoke {key.policy} --now`. If it was rotated or "
@@ -116,8 +116,8 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
         )
     elif (present := states.count(FragmentState.PRESENT)) < key.k:
         findings.losses.append(
-            f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and {present} are "
-            "within reach. Bring the stores back to find out."
+            f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and the stores within "
+            f"reach have {present}. Bring the stores back to find out.{why}"
         )
     elif has_successor:
         findings.losses.append(f"The stores hold a newer key of policy {key.policy}, which the backup lacks.")

@@ -212,8 +212,12 @@ def erase_scope(
     """
     with context.catalog.read() as db:
         snapshot = current_snapshot(db)
+        # Any of these records may have a key in a page that the catalog lacks.
+        if missing_pages := count_missing_pages(db, {record.object for record in scope.keys}):
+            unsettled.records.update(scope.records)
         plans = plan_records(db, snapshot, scope, facts, unsettled)
         result = _describe(db, snapshot, scope, plans)
+    result.missing_pages = missing_pages
     result.copy_choice, result.refusal = options.copies, refusal
     result.org_checked, result.gaps = facts.is_complete, facts.gaps
     result.unsettled_keys = unsettled.keys
@@ -270,20 +274,21 @@ def _describe(
     result.objects = {
         record.id: spelt.get(record.object, record.object) for record in (*scope.keys, *scope.sharers)
     }
-    # A record of which this catalog knows no key may have one in a page that it lacks.
-    concerned = {record.object for record in scope.keys}
-    for loaded in snapshot.by_id.values():
-        is_concerned = any(rule.object.lower() in concerned for rule in loaded.rules_by_tag.values())
-        if (
-            is_concerned
-            and not loaded.is_ended
-            and (count := keyrings.count_missing_pages(db, loaded.row.key_id))
-        ):
-            result.missing_pages[loaded.row.name] = count
     erased = set(result.already_erased)
     for name, ids in group_by_object(record for record in scope.keys if record.id in erased).items():
         result.salts |= erasures.salts_of_records(db, name, ids)
     return result
+
+
+def count_missing_pages(db: Connection, objects: Collection[str] | None = None) -> dict[str, int]:
+    """How many key pages a restore has lost, by name of each live policy of these objects, or of any."""
+    return {
+        loaded.row.name: count
+        for loaded in current_snapshot(db).by_id.values()
+        if not loaded.is_ended
+        and (objects is None or any(rule.object.lower() in objects for rule in loaded.rules_by_tag.values()))
+        and (count := keyrings.count_missing_pages(db, loaded.row.key_id))
+    }
 
 
 def count_pending_erasures(db: Connection) -> dict[str, int]:

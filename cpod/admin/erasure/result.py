@@ -70,7 +70,9 @@ class ErasureResult:
     def list_open_ends(self) -> list[str]:
         """A sentence for each way in which a value of these records may still be read."""
         sentences = [describe_missing_pages(*each) for each in sorted(self.missing_pages.items())]
-        if any(each.unsettled for each in self.findings.values()):
+        if self.missing_pages:
+            sentences[-1] += " Then erase again."
+        elif any(each.unsettled for each in self.findings.values()):
             jobs = f" (Bulk jobs: {name_some(self.unsettled_jobs)})" if self.unsettled_jobs else ""
             how = "Run the same command again" if self.reasons else "Erase the records again by id"
             remedy = "once they have ended" if self.org_checked else "with a login that has View All Data"

@@ -140,13 +140,12 @@ def list_behind(
 
 
 def describe_missing_pages(name: str, count: int) -> str:
-    """Says why no erasure under a policy can be final, and what mends that."""
+    """Says what a catalog cannot do while it lacks pages of a policy, and what mends that."""
     return (
-        f"The catalog lacks {count:,} of the key pages of policy {name}. A newer backup has them, "
-        "and may have "
-        "other keys of an erased record in them, so no erasure is final. Add them with "
-        f"`cpod restore FILE --merge`, or give up their values with `cpod rotate {name} "
-        "--drop-missing-pages`."
+        f"The catalog lacks {count:,} of the key pages of policy {name}, each with the keys of up to 1,024 "
+        "records. Their values are unreadable, searches and upserts miss them, and no erasure is final. Add "
+        "them from a newer backup with `cpod restore FILE --merge`, or give them up with "
+        f"`cpod rotate {name} --drop-missing-pages`."
     )
 
 

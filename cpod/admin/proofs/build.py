@@ -100,7 +100,8 @@ def destroyed_generations(
             return manifests[:at], manifests[at]
     raise CpodError(
         f"Policy {policy.name} is {policy.state} and has no finished erasure, so there is no destruction to "
-        f"prove yet. `cpod status` shows what is pending."
+        f"prove yet. `cpod status` shows what is pending. If a restore has lost an erasure's log entries, "
+        "`cpod erase OBJECT ID --out DIR` proves it afresh."
     )
 
 

@@ -52,8 +52,8 @@ def read_connect(head: bytes, config: Config, certified_hosts: Collection[str]) 
     if origin is None:
         raise Refusal(
             "CPOD_HOST_REFUSED",
-            "cpod is a proxy for its upstream and login_hosts only. "
-            "List other hosts in NO_PROXY, or use `cpod run`.",
+            "cpod is a proxy for its upstream and login_hosts only. List other hosts in NO_PROXY, or use "
+            "`cpod run`.",
             status=403,
         )
     if urlsplit(origin).hostname not in certified_hosts:

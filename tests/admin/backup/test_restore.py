@@ -15,6 +15,7 @@ from cpod.admin.init import init_home
 from cpod.admin.lifecycle import revocation
 from cpod.admin.policies.apply import apply_files
 from cpod.admin.rotation.rotate import rotate_key
+from cpod.admin.upkeep import run_upkeep
 from cpod.catalog import Catalog, dump, epochs, erasures
 from cpod.catalog.tables import seen_fields
 from cpod.config import Config
@@ -190,6 +191,8 @@ def test_a_backup_whose_flat_pages_a_rotation_killed_says_so_and_the_rotations_o
     home.catalog_file.unlink()
     with pytest.raises(CpodError, match="--force"):
         restore(home, backup)
+    restore(home, backup, force=True)
+    assert "without --merge" in cpod(home, "restore", fresh, "--merge").stdout
     restore(home, fresh)
     assert read(home, *ids) == ["flat@example.com"]
 
@@ -200,7 +203,7 @@ def test_the_commands_for_missing_pages(home, backup, ids):
     run_admin(home, rotate_key, "people")
     home.catalog_file.unlink()
     assert "--merge" in cpod(home, "restore", backup, "--yes").stdout
-    erased = cpod(home, "erase", "Contact", ids[0], "--yes")
+    erased = cpod(home, "erase", "Contact", ids[0], "--yes", "--out", home.path.parent / "erasure")
     assert erased.returncode == 1 and "--drop-missing-pages" in erased.stdout + erased.stderr
     assert (
         "Nothing was changed" in cpod(home, "rotate", "people", "--drop-missing-pages", answer="yes\n").stderr
@@ -237,10 +240,14 @@ def test_a_suspension_is_carried_over(home, backup, ids):
     assert read(home, ids[0]) == ["[restricted]"]
 
 
-def test_a_revoked_policy_stays_destroyed(home, backup, ids):
+@pytest.mark.parametrize("rotations", [0, 1])
+def test_a_revoked_policy_stays_destroyed(home, backup, ids, rotations):
+    for _ in range(rotations):
+        run_admin(home, rotate_key, "people")
     run_admin(home, revocation.revoke, ["people"])
     findings, _ = restore(home, backup)
     assert findings.killed == [] and "stays so" in " ".join(findings.notes)
+    run_admin(home, run_upkeep)
     assert read(home, ids[0]) == [None]
 
 

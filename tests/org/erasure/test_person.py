@@ -5,7 +5,9 @@ import json
 import pytest
 
 from tests.support import bulk
+from tests.support.paths import ROOT
 from tests.support.people import GONE, as_csv, newest, person, revealed, shown
+from tests.support.stack import deployed
 
 
 def test_a_person_is_found_in_every_object_and_gets_a_proof_of_each_record(stack, erase, tmp_path):
@@ -153,3 +155,15 @@ def test_a_released_field_is_reported_with_and_without_a_login(stack, erase):
     for login in (False, True):
         (clear,) = erase("Lead", lead, code=1, login=login)["findings"][lead[:15]]["clear_fields"]
         assert clear.lower() == "lead.mobilephone"
+
+
+def test_a_person_under_a_missing_key_page_is_not_said_to_be_absent(tmp_path):
+    with deployed(tmp_path, (ROOT / "policies" / "people.yaml").read_text(), upkeep_seconds=0) as stack:
+        old = stack.cpod("backup", "--json").stdout
+        ann = person("Ann")
+        stack.create("Contact", **ann)
+        stack.cpod("rotate", "people")
+        stack.stop()
+        stack.cpod("restore", json.loads(old)["file"], "--yes", "--force")
+        done = stack.cpod("erase", "--person", ann["Email"], "--yes", "--no-wait", check=False)
+    assert (done.returncode, "--merge" in done.stdout, "NOT FOUND" in done.stdout) == (1, True, False)
