@@ -34,6 +34,7 @@ class KeyStatus:
     manifest: Manifest
     stores: Mapping[str, FragmentState]  # By store id.
     key_state: KeyState
+    outages: tuple[str, ...] = ()  # Why stores are out of reach.
 
     @property
     def k(self) -> int:
@@ -131,13 +132,13 @@ def read_status(context: AdminContext) -> list[PolicyStatus]:
 def read_key_status(cluster: StoreCluster, row: PolicyRow) -> KeyStatus:
     """Asks the stores about a policy's current key."""
     manifest = manifest_of(row)
-    stores = cluster.fragment_states(manifest)
+    stores, outages = cluster.inspect_fragments(manifest)
     key_state = KeyState.ALIVE
     if not row.state.is_ended and FragmentState.DESTROYED in stores.values():
         key_state = key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())
     ended = {KeyState.DESTROYED: PolicyState.DESTROYED, KeyState.ORDERED: PolicyState.REVOKING}
     state = ended.get(key_state) or lifecycle.state_at(row, schedules.clock())
-    return KeyStatus(state, manifest, stores, key_state)
+    return KeyStatus(state, manifest, stores, key_state, tuple(outages))
 
 
 def _list_stores_owing_receipts(db: Connection, cluster: StoreCluster, row: PolicyRow) -> list[str]:
@@ -154,6 +155,7 @@ def _list_stores_owing_receipts(db: Connection, cluster: StoreCluster, row: Poli
 
 def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
     found = placement.placement_warnings(key.manifest)
+    found += [f"A store is out of reach: {reason}." for reason in key.outages]
     if not has_wanted_key_settings(row):
         found.append(f"The key gets its new settings ({policy.key}) at the next `cpod rotate`.")
     if key.key_state is KeyState.RETIRED:

@@ -185,6 +185,9 @@ def restore(
     if is_restored and not as_json:
         print_text("Restored." + (f" The replaced catalog is in {kept}." if kept else ""))
         print_text("Run `cpod upkeep`, which also rebuilds the search index, then start the proxies.")
+    elif dry_run and not as_json:
+        verdict = "can be restored only with these losses" if plan.findings.losses else "can be restored"
+        print_text(f"Dry run: the backup {verdict}. Nothing was changed.")
     if is_refused:
         raise typer.Exit(1)
 
@@ -210,6 +213,10 @@ def _recover(
             read_text(key_file) if key_file else ask_secret(KEY_VARIABLE, "Recovery key")
         )
 
+    if key_file and "AGE-SECRET-KEY-" in str(key_file).upper():  # An error about the file would quote it.
+        raise typer.BadParameter(
+            f"it takes a file. For the key itself, set ${KEY_VARIABLE}.", param_hint="--recovery-key"
+        )
     logs.configure()
     path, is_restored = home_path(home), False
     with stage_recovery(path, source, ask_for_key, catalog_url=catalog, dry_run=dry_run) as plan:

@@ -255,6 +255,10 @@ class StoreCluster:
 
     def fragment_states(self, manifest: Manifest) -> dict[str, FragmentState]:
         """What each store has of the key, by store id. No fragment is handed out."""
+        return self.inspect_fragments(manifest)[0]
+
+    def inspect_fragments(self, manifest: Manifest) -> tuple[dict[str, FragmentState], list[str]]:
+        """`fragment_states`, and the different reasons why stores could not be reached."""
 
         def inspect(store_id: str, store: FragmentStore) -> FragmentState:
             answer = store.inspect(manifest.key_id)
@@ -270,8 +274,9 @@ class StoreCluster:
             return state
 
         stores = self._stores_of(manifest)
-        results = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS).results
-        return {store_id: results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
+        answers = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS)
+        states = {store_id: answers.results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
+        return states, sorted(set(answers.failures.values()))
 
     def placed_manifests(self, policy_ids: list[str], *, all_with_n: int | None = None) -> list[Manifest]:
         """The policies' generations that the stores know, which may be more than an old catalog does.

@@ -22,6 +22,7 @@ from cpod_keystore.protocol.formats import StoreIdentity
 from cpod_keystore.protocol.introductions import Invitation, StoreCard
 from cpod_keystore.protocol.statements import MalformedDocument, public_hex
 from cpod_keystore.protocol.store import FragmentStore, StoreError
+from cpod_keystore.services import open_service
 
 _INITIAL_STORES = 5
 _NO_SERVICE = "file"  # In a list of key services, a store that keeps its keys in files.
@@ -153,7 +154,11 @@ class DeploymentIdentity:
         """A client for the store, which makes no call yet. For an unlisted store, its calls fail."""
         listing = self.registry().find(store_id)
         if listing and not listing.endpoint:
-            return FolderStore(self._embedded_folder / store_id)
+            store = FolderStore(self._embedded_folder / store_id)
+            with suppress(StoreError):  # The first call says what is wrong.
+                if address := store.key_service():
+                    open_service(address)  # Its library can take longer to import than a call may last.
+            return store
         return cast(FragmentStore, RemoteStore(partial(self._locate, store_id), self._client_file))
 
     def choose_stores(self, n: int) -> tuple[StoreIdentity, ...]:
@@ -257,7 +262,7 @@ class DeploymentIdentity:
                 raise StoreError(f"{folder} exists with another medium. Move it away")
             return registry.with_listing(StoreListing(identity=FolderStore(folder).identity()))
         except (OSError, StoreError) as error:
-            raise CpodError(f"The store {store_id} cannot be added: {error}.") from None
+            raise CpodError(f"A new store cannot be made: {error}.") from None
 
     @cached_property
     def _signing_key(self) -> Ed25519PrivateKey:

@@ -27,7 +27,7 @@ def zone_warnings(zones: Iterable[str], k: int) -> list[str]:
     n = counts.total()
     if set(counts) == {LOCAL_ZONE}:
         return [
-            "Every fragment is in this home: whoever controls this machine can rebuild the key. "
+            "Every store belongs to this home: whoever controls this machine can rebuild the key. "
             "Add custodians with `cpod store add`, then run `cpod rotate`."
         ]
     found = []

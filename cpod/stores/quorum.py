@@ -107,8 +107,10 @@ class Quorum:
         It waits for every store until the timeout, but only a moment longer once the results are `enough`. A
         call that is no longer waited for still runs.
         """
+        workers = {store_id: self._worker(store_id) for store_id in store_ids}
+        # Making a worker may load a library, which is no store's delay.
         deadline = time.monotonic() + timeout
-        pending = {self._worker(store_id).submit(call, timeout): store_id for store_id in store_ids}
+        pending = {worker.submit(call, timeout): store_id for store_id, worker in workers.items()}
         answers: StoreAnswers[T] = StoreAnswers()
         while pending:
             done, _ = wait(pending, max(0, deadline - time.monotonic()), FIRST_COMPLETED)

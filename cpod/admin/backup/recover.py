@@ -156,7 +156,7 @@ def _choose_kit(
     if not (carried or has_kits):
         raise CpodError(
             f"{scratch.parent} is not a cpod home, and {source.place} has no recovery kit to make one from. "
-            "Choose the deployment's home with --home or $CPOD_HOME."
+            "Check that place, or choose the deployment's home with --home or $CPOD_HOME."
         )
     key = ask_for_key()
     kit, unopened = find_newest_kit(destination, key, kit_format.open_kit(carried, key) if carried else None)

@@ -108,6 +108,12 @@ class _ObjectStore:
             from obstore.store import from_url
         except ImportError:
             raise CpodError(f"{url} needs its library. Install cpod[object-store].") from None
+        endpoints = (os.environ.get(name, "") for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT"))
+        is_plain = url.startswith("s3:") and any(each.lower().startswith("http:") for each in endpoints)
+        if is_plain and "AWS_ALLOW_HTTP" not in os.environ:
+            raise Unavailable(
+                f"The endpoint for {url} has no TLS. To use it anyway, set AWS_ALLOW_HTTP=true."
+            )
         with self._explained():
             self._store = from_url(
                 url, retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=30)}
@@ -144,4 +150,6 @@ class _ObjectStore:
         except (BaseError, OSError, ValueError) as error:
             # A request's query may carry a signature, and the reply's body an access key's id.
             reason = re.sub(r"\?\S+", "", str(error).partition("\n")[0].partition("<")[0])[:300].rstrip(":. ")
-            raise Unavailable(f"The backups at {self} cannot be reached: {reason}.") from None
+            raise Unavailable(
+                f"The backups at {self} cannot be reached: {reason}. Check the bucket and the credentials."
+            ) from None

@@ -21,7 +21,11 @@ def open_service(address: str) -> KeyService:
     """The service at `NAME:LOCATION`. No error quotes the address, in case someone put a secret in it."""
     name, _, location = address.partition(":")
     if name not in service_names() or not location:
-        raise StoreError(f"a key service is NAME:LOCATION, and the names are {', '.join(service_names())}")
+        raise StoreError(
+            "a key service is NAME:LOCATION, as in transit:https://bao.example.com:8200/transit, "
+            "and the names "
+            f"are {', '.join(service_names())}"
+        )
     if len(address) > MAX_ADDRESS_CHARACTERS or not address.isprintable():
         raise StoreError(f"a key service's address has at most {MAX_ADDRESS_CHARACTERS} printable characters")
     try:

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from tests.support.forked import run_cpod
 from tests.support.object_store import s3_bucket
 from tests.support.postgres import shared_server
 from tests.support.stack import deployed
@@ -80,3 +81,10 @@ def test_a_postgres_that_survived_is_kept_and_a_lost_one_is_filled(tmp_path, has
         assert ("has survived" in done.stdout) == has_survived
         stack.start()
         assert {each: stack.read("Contact", each)["Email"] for each in records} == records
+
+
+def test_a_recovery_key_given_in_place_of_its_file_is_not_repeated(tmp_path):
+    done = run_cpod(
+        "--home", tmp_path / "new", "restore", tmp_path, "--recovery-key", "AGE-SECRET-KEY-1QQQSECRET"
+    )
+    assert (done.returncode, "takes a file" in done.stderr, "QQQSECRET" in done.stderr) == (2, True, False)

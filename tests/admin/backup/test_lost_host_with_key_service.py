@@ -18,6 +18,7 @@ from cpod.admin.init import init_home
 from cpod.admin.lifecycle import destruction
 from cpod.admin.offsite import kits
 from cpod.admin.rotation import retire
+from cpod.admin.status import read_status
 from cpod.config import Config
 from cpod.errors import CpodError
 from cpod.home import Home
@@ -120,13 +121,13 @@ def test_the_old_key_stays_until_the_keyring_has_left(make):
     site, retire_old_keys = make(), retire.retire_old_keys
     site.backup()
 
-    def with_destination_down(*arguments):
+    def with_destination_down(*arguments, **options):
         site.far.rename(site.folder / "away")
         site.far.write_text("in the way")
-        return retire_old_keys(*arguments)
+        return retire_old_keys(*arguments, **options)
 
     with mock.patch.object(retire, "retire_old_keys", with_destination_down):
-        assert "kept until the recovery kit has left" in site.rotate().error
+        assert "kept until the recovery kit has left" in site.erase(2, now=True).error
     assert len(site.live_keks()) == 2
     site.far.unlink()
     (site.folder / "away").rename(site.far)
@@ -169,3 +170,19 @@ def test_an_old_kit_does_not_bring_back_a_cancelled_date(make, catalog_survives)
             if not catalog_survives:
                 deployment.cancel("p")
     assert site.read() == VALUES
+
+
+def test_a_backup_from_before_an_erasure_and_a_second_policy_takes_the_new_key(make):
+    site = make()
+    site.backup()
+    site.erase(2, now=True)
+    site.apply("key: {fragments: {k: 2, n: 3}}\n---\npolicy: q\nobjects: {C__c: {fields: [D__c]}}")
+    site.recover()
+    assert site.read() == VALUES | {record(2): None}
+
+
+def test_status_says_why_the_key_service_refuses(make, monkeypatch):
+    site = make()
+    monkeypatch.setenv("BAO_TOKEN", "wrong")
+    (status,) = run_admin(site.home, read_status)
+    assert "The token has expired" in " ".join(status.warnings)

@@ -65,7 +65,7 @@ def test_a_home_moves_to_mixed_services_and_proves_a_revocation_from_old_folders
 
 def test_init_mixes_media_and_a_failure_leaves_nothing_in_the_service(bao, tmp_path):
     config, before = Config(upstream="https://127.0.0.1:1"), bao.live_keys()
-    with pytest.raises(CpodError, match="store-2 cannot be added"):
+    with pytest.raises(CpodError, match="store cannot be made"):
         init_home(tmp_path / "home", config, [bao.spec, f"{bao.spec}-other"])
     assert bao.live_keys() == before
 
