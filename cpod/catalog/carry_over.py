@@ -1,15 +1,17 @@
 """Queries across two catalogs in a restore: the `live` one, and the `restored` one that is to replace it."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
-from sqlalchemy import Column, Connection, bindparam, select
+from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, func, select, true
 
 from cpod.catalog import erasures, pinned_org
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
 from cpod.catalog.epochs import NO_EPOCH, current_epoch
 from cpod.catalog.pending_keys import UNSURE
+from cpod.catalog.policies import list_policies
 from cpod.catalog.tables import (
     bindings,
     copies,
@@ -23,6 +25,7 @@ from cpod.catalog.tables import (
     record_links,
     waiting_entries,
 )
+from cpod.crypto.pages import PAGE_ID_LENGTH
 
 _BATCH = 5000
 
@@ -84,30 +87,41 @@ def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: in
 
 def count_missing_rows(live: Connection, restored: Connection) -> MissingRows:
     erased = {key_ref for db in (live, restored) for key_ref in db.scalars(select(erased_keys.c.key_ref))}
+    # A destroyed policy has no value left to lose.
+    ended = [policy.id for policy in list_policies(live) if policy.state.is_ended]
+    dead_pages = select(pages.c.id).where(pages.c.policy_id.in_(ended))
+
+    def is_alive(table: Table) -> ColumnElement[bool]:
+        return func.substr(table.c.key_ref, 1, PAGE_ID_LENGTH).not_in(dead_pages)
+
     return MissingRows(
-        pages=_count_missing(live, restored, pages.c.id),
+        pages=_count_missing(live, restored, pages.c.id, pages.c.policy_id.not_in(ended)),
         held_tokens=_count_missing(live, restored, held.c.reference),
-        bindings=_count_missing(live, restored, bindings.c.key_ref),
-        index_entries=len(_indexed_tokens(live, erased) - _indexed_tokens(restored, erased)),
+        bindings=_count_missing(live, restored, bindings.c.key_ref, is_alive(bindings)),
+        index_entries=len(_indexed_tokens(live, erased, is_alive) - _indexed_tokens(restored, erased)),
     )
 
 
-def _count_missing(live: Connection, restored: Connection, column: Column[str]) -> int:
-    values = select(column).distinct()
-    present = values.where(column.in_(WANTED))
+def _count_missing(
+    live: Connection, restored: Connection, column: Column[str], *counted: ColumnElement[bool]
+) -> int:
+    values = select(column).distinct().where(*counted)
+    present = select(column).distinct().where(column.in_(WANTED))
     return sum(
         len(batch) - len(list(select_in_chunks(restored, present, batch)))
         for batch in live.scalars(values.execution_options(yield_per=_BATCH)).partitions()
     )
 
 
-def _indexed_tokens(db: Connection, erased: set[str]) -> set[int]:
+def _indexed_tokens(
+    db: Connection, erased: set[str], counts: Callable[[Table], ColumnElement[bool]] = lambda _: true()
+) -> set[int]:
     """A hash of each token that searches can find, which takes less memory than the token."""
     return {
         hash(token)
         for table in (index_tokens, waiting_entries)
         for token, key_ref in db.execute(
-            select(table.c.token, table.c.key_ref).execution_options(yield_per=_BATCH)
+            select(table.c.token, table.c.key_ref).where(counts(table)).execution_options(yield_per=_BATCH)
         )
         if key_ref not in erased
     }
