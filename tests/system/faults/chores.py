@@ -125,7 +125,12 @@ class Operator:
             raise WrongAnswer(
                 f"Nothing was copied, and cpod erase says {report['refusal'] or report['copies']}"
             )
-        forgotten = {each[:15] for record, each in chosen.items() if self._ledger.writes[record].is_forgotten}
+        # The stores know which keys a lost catalog erased, but not whose they were.
+        forgotten = {
+            record_id[:15]
+            for record, record_id in chosen.items()
+            if self._ledger.writes[record].is_forgotten or record in self._ledger.erased_after_backup
+        }
         if unknown := set(report["unknown"]) - forgotten:
             raise WrongAnswer(f"cpod encrypted the values of {sorted(unknown)}, and cannot erase them.")
         deletion.reported = clock()

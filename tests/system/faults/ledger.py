@@ -49,6 +49,7 @@ class Ledger:
         self.writes = {}
         self.ids = defaultdict(list)  # By kind, (external id, id) of records whose creation was answered.
         self.deletions = defaultdict(list)  # By record or policy.
+        self.erased_after_backup = set()  # Records whose erasure a lost catalog had, and no backup.
         self.findings = {verdict: {} for verdict in VERDICTS}
         self.counts = Counter()
         self._numbers = itertools.count(1)
@@ -81,6 +82,9 @@ class Ledger:
             write.is_forgotten |= write.stored_by > moment
         for kind, known in list(self.ids.items()):
             self.ids[kind] = [each for each in known if self.writes[each[0]].answered < moment]
+        for subject, deletions in self.deletions.items():
+            if deletions[-1].last_asked > moment:
+                self.erased_after_backup.add(subject)
         for deletion in itertools.chain(*self.deletions.values()):
             if not deletion.is_final:  # It has to be repeated.
                 deletion.reported = math.inf
