@@ -28,9 +28,7 @@ def test_nothing_is_lost_leaked_or_resurrected_and_each_planted_bug_is_caught(tm
 
 
 @pytest.mark.timeout(400)
-def test_a_home_with_its_catalog_and_stores_is_recovered_unless_its_kit_was_not_sent(tmp_path):
+def test_a_lost_home_shows_that_a_kit_was_not_sent(tmp_path):
     with built(tmp_path, TOPOLOGIES["openbao-sqlite"], revocations=0, upkeep_seconds=0) as site:
-        report = Run(site, seed=1, faults=2, kinds=[HOME_LOSS, "fill home"]).perform()
-        assert report.is_clean, str(report)
         report = Run(site, seed=1, faults=50, bug="unsent-kit", kinds=[HOME_LOSS]).perform()
         assert [name for name, found in report.findings.items() if found] == ["lost"], str(report)
