@@ -58,6 +58,7 @@ class SqliteEngine:
         """Gives a function that tries once to lock a file of this name beside the catalog."""
         folder = self._file.parent / "locks"
         folder.mkdir(mode=0o700, exist_ok=True)
+        (folder / name).touch(mode=0o600)
         with (folder / name).open("a") as file:
 
             def try_lock() -> bool:

@@ -122,9 +122,13 @@ def save_numbered(context: AdminContext, kind: str) -> BackupName:
 
 
 def make_rotation_backup(context: AdminContext, new: Manifest) -> Path:
-    """Makes the backup under a rotation's new key. A retry replaces it, so retries cannot fill the disk."""
+    """Makes the backup under a rotation's new key.
+
+    A retry replaces that of an earlier retry, so that retries cannot fill the disk. The first stays, since
+    this catalog may have been restored from it.
+    """
     with _locked(context):
-        earlier = _list_rotation_backups(context.home, new)
+        earlier = sorted(_list_rotation_backups(context.home, new))[1:]
         name = save_numbered(context, _rotation_kind(new))
         for file in earlier:
             file.unlink()

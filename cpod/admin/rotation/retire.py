@@ -120,7 +120,12 @@ def _destroy_other_keys(
     except ApprovalNeeded as needed:
         return RotationResult(new.policy, new, error=" ".join(map(str, needed.waiting)), awaits_approval=True)
     why_backups_die = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
-    backup = archive.make_rotation_backup(context, new) if why_backups_die or always_back_up else None
+    try:
+        backup = archive.make_rotation_backup(context, new) if why_backups_die or always_back_up else None
+    except Unavailable as outage:
+        return RotationResult(
+            new.policy, new, error=f"The old key was kept until there is a backup. {outage}"
+        )
     try:
         kits.require_sent(context.home, new)
     except Unavailable as outage:

@@ -173,11 +173,14 @@ def test_no_key_is_used_or_destroyed_while_what_it_needs_cannot_leave(site):
     site.backup()
     site.far.rename(site.folder / "away")
     site.far.write_text("in the way")
-    assert site.rotate().error is None  # The kit has not changed, so nothing needs to leave.
+    assert "until there is a backup" in site.rotate().error
+    assert len(site.live_keks()) == 2
+    site.write({record(2): "two"})
+    assert site.erase(2, now=True).error is None  # The kit has not changed, so nothing needs to leave.
     DeploymentIdentity(site.home.path).retire_store("store-1")
     with pytest.raises(CpodError, match="cannot be used"):
         site.rotate()
-    assert site.read() == {record(1): "one"}
+    assert site.read() == {record(1): "one", record(2): None}
 
 
 def test_the_metric_and_a_disk_that_is_not_mounted(site):

@@ -106,7 +106,8 @@ def test_two_revocations_at_once_log_each_event_once(vault):
     vault.add_policy("billing")
     with ThreadPoolExecutor() as pool:
         assert [outcome.state for outcome in pool.map(vault.revoke, ["billing"] * 2)] == ["destroyed"] * 2
-    assert len(log(vault)) == len(["manifest", "order", *["receipt", "leases ended"] * 5, "completion"])
+    events = ["manifest", *["mark"] * 3, "order", *["receipt", "leases ended"] * 5, "completion"]
+    assert len(log(vault)) == len(events)
 
 
 def test_an_edited_catalog_cannot_turn_a_revocation_on_another_policy(vault):
