@@ -3,7 +3,8 @@
 Tree pages stay as they are: their trees go into the new keyring. Flat pages have to be copied.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 
 from sqlalchemy import Connection
 
@@ -15,25 +16,30 @@ from cpod.catalog.rotations import Rotation
 from cpod.crypto.kek import InvalidWrap, Kek
 from cpod.crypto.keyring import Keyring
 from cpod.crypto.pages import KeyPage, unwrap_tree
+from cpod.crypto.tree import KeyTree
 from cpod.errors import CpodError
 
 
 class KeyringBuilder:
     """Makes the next keyring from the `old` KEK's keyring and the seeds that it has wrapped.
 
+    Each seed takes an RSA operation, so `background` unwraps them while the rotation copies the index.
     `renew` is called between slow steps, to keep the leases.
     """
 
-    def __init__(self, catalog: PacedCatalog, old: Kek, renew: Callable[[], None]) -> None:
+    def __init__(
+        self, catalog: PacedCatalog, old: Kek, renew: Callable[[], None], background: Executor
+    ) -> None:
         self._catalog, self._old, self._renew = catalog, old, renew
         with catalog.read() as db:
             self._keyring = keyrings.unwrap_keyring(db, old) or Keyring()
             seeds = rotation_rows.wrapped_seeds(db, old.id)
-        self._add_seeds(seeds)
+        self._trees = background.map(self._unwrap_tree, seeds.items())
         self._dropped: dict[str, list[bytes]] = {}
 
     def puncture(self, rotation: Rotation) -> None:
-        """Cuts out the erased keys that the rotation includes."""
+        """Waits for the seeds, and cuts out the erased keys that the rotation includes."""
+        self._add_trees(self._trees)
         with self._catalog.read() as db:
             self._dropped = rotation_rows.dropped_keys_by_page(db, rotation)
         for page_id, key_refs in self._dropped.items():
@@ -45,7 +51,7 @@ class KeyringBuilder:
     ) -> None:
         """Adds the latest seeds and stores the keyring. Call it last in the switch's transaction."""
         late = rotation_rows.wrapped_seeds(db, self._old.id, except_for=self._keyring.page_ids())
-        self._add_seeds(late)
+        self._add_trees(map(self._unwrap_tree, late.items()))
         for page_id in late:
             self._keyring.puncture(page_id, self._dropped.get(page_id, ()))
         survey = keyrings.survey_pages(db, rotation.policy_id, new.id, self._keyring)
@@ -58,13 +64,17 @@ class KeyringBuilder:
             raise _memory_error()
         keyrings.put_keyring(db, new.id, sequence, content, 0 if drop_missing else len(survey.missing))
 
-    def _add_seeds(self, seeds: Mapping[str, bytes]) -> None:
-        for page_id, wrapped in seeds.items():
+    def _unwrap_tree(self, seed: tuple[str, bytes]) -> tuple[str, KeyTree]:
+        page_id, wrapped = seed
+        try:
+            return page_id, unwrap_tree(self._old, page_id.encode(), wrapped)
+        except InvalidWrap:
+            raise damaged_error(f"Key page {page_id}") from None
+
+    def _add_trees(self, trees: Iterable[tuple[str, KeyTree]]) -> None:
+        for page_id, tree in trees:
             self._renew()
-            try:
-                self._keyring.add(page_id, self._old.id, unwrap_tree(self._old, page_id.encode(), wrapped))
-            except InvalidWrap:
-                raise damaged_error(f"Key page {page_id}") from None
+            self._keyring.add(page_id, self._old.id, tree)
 
 
 class FlatPageCopier:

@@ -12,6 +12,7 @@ its switch is abandoned, so that no KEK ever encrypts a second keyring. docs/spe
 """
 
 import secrets
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -173,14 +174,17 @@ class _Rotator:
         new = Kek.generate(settings.algorithm)
         new = new.locked_by(access_key.public) if access_key else new
         old = self._leases.acquire(current)
-        builder = KeyringBuilder(self._paced, old, self._leases.renew)
-        rotation = self._begin(old, new)
-
-        builder.puncture(rotation)
-        copier = FlatPageCopier(rotation, old, new, stay_flat=settings.keys_per_wrap == 1)
-        copier.copy(self._paced, self._leases.renew)
-        relabeller = Relabeller(self._paced, rotation, old, new, self._leases.renew)
-        relabeller.copy()
+        background = ThreadPoolExecutor(1)
+        try:
+            builder = KeyringBuilder(self._paced, old, self._leases.renew, background)
+            rotation = self._begin(old, new)
+            copier = FlatPageCopier(rotation, old, new, stay_flat=settings.keys_per_wrap == 1)
+            copier.copy(self._paced, self._leases.renew)
+            relabeller = Relabeller(self._paced, rotation, old, new, self._leases.renew)
+            relabeller.copy()
+            builder.puncture(rotation)
+        finally:
+            background.shutdown(cancel_futures=True)  # The old key must not be used once its lease ends.
 
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
