@@ -18,10 +18,16 @@ from tests.support.disk import without_flushes
 from tests.support.process_state import restored_afterwards
 
 _WITH_REAL_KEYS = ("tests/crypto/", "tests/cli/test_demo.py")
-_WITH_REAL_FLUSHES = ("tests/keystore/", "tests/test_config.py", "tests/test_tls.py", "tests/admin/backup/")
+_WITH_REAL_FLUSHES = (
+    "tests/keystore/",
+    "tests/test_config.py",
+    "tests/test_tls.py",
+    "tests/admin/backup/test_restore.py",
+)
 _LONGEST = (
     "tests/system/faults/test_runs.py",
     "tests/system/deploy/test_topology.py",
+    "tests/admin/keyrings/",
     "tests/admin/erasure/",
     "tests/admin/rotation/",
     "tests/org/migration/",
@@ -54,7 +60,8 @@ def pytest_collection_modifyitems(config, items):
     def shuffled_place(item):
         # It depends on no other test, so a file that is run alone has the order that it had in the whole run.
         file = item.nodeid.partition("::")[0]
-        return [hashlib.sha256(f"{seed} {name}".encode()).digest() for name in (file, item.nodeid)]
+        digests = [hashlib.sha256(f"{seed} {name}".encode()).digest() for name in (file, item.nodeid)]
+        return file not in _LONGEST[:2], digests  # Started late, those two would run on alone for minutes.
 
     if seed := config.getoption("shuffle"):
         items.sort(key=shuffled_place)

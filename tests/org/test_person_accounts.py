@@ -592,7 +592,7 @@ def test_refusals_say_what_to_change_and_spell_names_as_the_policy_does(customer
 
 def test_a_business_that_a_queued_job_creates_first_keeps_the_key_of_its_phone(stack):
     stack.sandbox.pause_jobs()
-    bulk.ingest(stack, "Name,ExternalId__c\nAcme,queued\n", "Account")
+    bulk.ingest(stack, "Name,ExternalId__c\nInitech,queued\n", "Account")
     job = bulk.ingest(
         stack,
         "ExternalId__c,Phone\nqueued,+1 555 0199\n",

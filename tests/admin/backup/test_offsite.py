@@ -118,7 +118,7 @@ def test_age_opens_a_kit_which_has_no_fragment(site):
         assert {"cpod.yaml", "deployment.key", "stores.json", "tls/ca.key"} <= set(archive.getnames())
         assert not [name for name in archive.getnames() if "fragment" in name]
     told = rehearse(site)
-    assert "0 are within reach" in told and "Stores that were lost with the home" in told
+    assert "within reach have 0" in told and "Stores that were lost with the home" in told
 
 
 def test_a_forged_or_renamed_file_is_never_taken_for_the_newest(site, tmp_path):

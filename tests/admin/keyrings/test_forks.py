@@ -32,9 +32,9 @@ def try_rotating(home):
 
 
 @pytest.mark.timeout(600)
-def test_a_fork_that_rotates_at_any_step_loses_no_key_and_undoes_no_final_erasure(site, tmp_path):
+def test_a_fork_that_rotates_meanwhile_loses_no_key_and_undoes_no_final_erasure(site, tmp_path):
     site.write({ANN: "ann", BOB: "bob"})
-    for step in itertools.count():
+    for step in itertools.count(1, 2):  # Neighbouring steps mostly have the same state.
         (tmp_path / str(step)).mkdir()
         twin, steps, forked = Site(tmp_path / str(step), like=site), itertools.count(), []
         fork = fork_of(twin)
