@@ -13,7 +13,7 @@ from cpod.catalog.deferred import DeferredEntry
 from cpod.catalog.epochs import current_epoch
 from cpod.catalog.keyrings import PageRow
 from cpod.catalog.pending_keys import UNSURE, is_in_page
-from cpod.catalog.records import HeldToken
+from cpod.catalog.records import HeldToken, StoredPage
 from cpod.catalog.refs import Binding
 from cpod.catalog.search import IndexGap
 from cpod.catalog.tables import (
@@ -145,6 +145,16 @@ def add_news(
         records.add_held_tokens(live, news.held)
     if news.entries:
         deferred.add_entries(live, news.entries)
+
+
+def add_dead_page(live: Connection, news: PageNews, policy_id: str, key_id: str) -> None:
+    """Adds what tells whose tokens a destroyed policy's page had. The page itself is left empty."""
+    if news.is_new:
+        add_rows(live, pages, [StoredPage(news.row.id, key_id, policy_id, b"")])
+    if news.bindings:
+        records.add_bindings(live, news.bindings, NOT_CURRENT)
+    if news.held:
+        records.add_held_tokens(live, news.held)
 
 
 def _add_page(live: Connection, backup: Connection, row: PageRow, latest_birth: int) -> None:

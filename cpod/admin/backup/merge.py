@@ -16,7 +16,7 @@ from cpod.admin.context import AdminContext
 from cpod.admin.generations import rotation_lock
 from cpod.admin.keyrings import adopt
 from cpod.admin.policy_rows import list_live_policies
-from cpod.catalog import Catalog, backups, erasures, keyrings, merge, records, rotations
+from cpod.catalog import Catalog, backups, erasures, keyrings, merge, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.catalog.rotations import RotationPhase
@@ -59,7 +59,7 @@ def merge_backup(context: AdminContext, file: Path, *, dry_run: bool = False) ->
                     _merge_policy(context, backup, policy, result, dry_run=dry_run)
             for policy in () if dry_run else known.values():
                 if policy.state.is_ended:
-                    _merge_ended_policy(context, backup, policy.id)
+                    _merge_ended_policy(context, backup, policy)
             merged = [] if result.problems else backups.list_backups(backup)
     if not dry_run:
         with context.change() as db:
@@ -120,13 +120,13 @@ def _merge_policy(
         result.problems.append(f"Policy {name} has fields in the backup that it lacks now. Apply it again.")
 
 
-def _merge_ended_policy(context: AdminContext, backup: Connection, policy_id: str) -> None:
-    """Adds its held tokens. No key opens them, but without one a deleted value would read as unreadable."""
+def _merge_ended_policy(context: AdminContext, backup: Connection, policy: PolicyRow) -> None:
+    """Adds its pages and held tokens. No key opens them, but they make its values read as deleted."""
     catalog = PacedCatalog(context.catalog)
-    for row in merge.list_pages(backup, policy_id):
+    for row in merge.list_pages(backup, policy.id):
         with catalog.write() as db:
-            if held := merge.find_news(db, backup, policy_id, row, ()).held:
-                records.add_held_tokens(db, held)
+            news = merge.find_news(db, backup, policy.id, row, ())
+            merge.add_dead_page(db, news, policy.id, manifest_of(policy).key_id)
 
 
 def _fields(policy: PolicyRow) -> set[str]:

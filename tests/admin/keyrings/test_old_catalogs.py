@@ -10,6 +10,7 @@ import pytest
 
 from cpod.admin import upkeep
 from cpod.admin.erasure import erase as erasure
+from cpod.admin.lifecycle import revocation
 from cpod.admin.proofs.build import build_proof
 from cpod.admin.rotation import rotate
 from cpod.admin.rotation.rotate import rotate_key
@@ -248,3 +249,16 @@ def test_a_rotation_that_fails_while_it_copies_leaves_no_generation_and_no_rows(
     assert site.rotate().manifest.generation == 2
     counts = "SELECT (SELECT count(*) FROM keks), (SELECT count(*) FROM pages), count(*) FROM index_labels"
     assert site.ask(lambda db: db.exec_driver_sql(counts).one()) == (2, 2, 1)
+
+
+def test_after_a_merge_the_later_values_of_a_revoked_policy_read_as_deleted(site):
+    site.write({ANN: "ann"})
+    old = site.backup()
+    site.write({BOB: "bob", CY: "same"})
+    newer = site.backup()
+    site.change(revocation.revoke)
+    site.restore(old)
+    site.upkeep()
+    assert site.read()[CY] == "[unreadable]"
+    assert site.merge(newer).problems == []
+    assert site.read() == dict.fromkeys((ANN, BOB, CY))
