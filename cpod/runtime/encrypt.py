@@ -317,9 +317,12 @@ async def _allocate_keys(keys: KeyManager, unassigned: list[RecordKey], unsent: 
     for key in unassigned:
         groups[key.policy.row.id, key.object_name, key.is_for_create].append(key)
     for (_, object_name, for_creates), group in groups.items():
-        key_refs = await keys.data_keys.allocate_keys(
-            group[0].policy, object_name, len(group), for_creates=for_creates
-        )
+        try:
+            key_refs = await keys.data_keys.allocate_keys(
+                group[0].policy, object_name, len(group), for_creates=for_creates
+            )
+        except KeyDestroyed:
+            raise destroyed_refusal(group[0].policy) from None
         for key, key_ref in zip(group, key_refs, strict=True):
             key.key_ref = key_ref
             unsent.add(key)

@@ -20,9 +20,10 @@ from cpod.catalog.tables import keks, pages
 from cpod.crypto.access import AccessKey, public_key_hex
 from cpod.crypto.kek import Kek, LockedKek
 from cpod.crypto.pages import unwrap_tree
-from cpod.errors import CpodError, Unavailable
+from cpod.errors import CpodError, Refusal, Unavailable
+from cpod.runtime.data_keys import DataKeyCache
 from cpod.runtime.unlock import PolicyLocked
-from cpod.stores.cluster import KeyRetired, StoreCluster
+from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
 from tests.support.admin import run_admin
 from tests.support.erasure import Crash, World, quick_keys, record
 from tests.support.sealed import SEALED, SealedWorld, editing, forge_access
@@ -286,3 +287,12 @@ def test_a_rotation_tells_the_new_keys_stores_the_expiry_before_it_switches(tmp_
     with StoreCluster.open(plain.home) as cluster:
         (by_store,) = cluster.schedules_by_policy([plain.ask(get_policy, "p").id]).values()
     assert [schedule.reason for schedule in by_store.values()] == ["expiry"] * 7
+
+
+def test_a_write_that_races_its_policys_destruction_is_refused(tmp_path):
+    plain = World(tmp_path)
+    with (
+        mock.patch.object(DataKeyCache, "allocate_keys", side_effect=KeyDestroyed("gone")),
+        pytest.raises(Refusal, match="has been revoked"),
+    ):
+        plain.write(VALUES)
