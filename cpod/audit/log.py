@@ -5,6 +5,7 @@ So the log's Merkle tree still extends every checkpoint that they countersigned.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import get_args
 
 import orjson
 from sqlalchemy import Connection
@@ -58,10 +59,10 @@ def rows_of_kind(
     db: Connection, policy_id: str | None, kind: type[Entry], *, naming: str = ""
 ) -> Iterator[tuple[EventRow, Json]]:
     """The rows behind `entries`, each with its JSON, which is quick to get but not validated."""
-    label = kind.model_fields["type"].default
+    labels = get_args(kind.model_fields["type"].annotation)
     try:
         for row in events.list_of_policy(db, policy_id, [naming] if naming else []):
-            if not row.entry.startswith(_LOST) and (members := orjson.loads(row.entry))["type"] == label:
+            if not row.entry.startswith(_LOST) and (members := orjson.loads(row.entry))["type"] in labels:
                 yield row, members
     except (ValueError, KeyError, TypeError):
         raise CpodError(_DAMAGED) from None

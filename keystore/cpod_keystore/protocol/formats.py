@@ -1,14 +1,24 @@
 """What a deployment and its stores sign about keys, their destruction and the log."""
 
 import hashlib
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from cpod_keystore.protocol.approvals import Approvable
-from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time, seconds_of
+from cpod_keystore.protocol.statements import (
+    Count,
+    Document,
+    Hex32,
+    Label,
+    Statement,
+    Time,
+    VersionedStatement,
+)
 
 MAX_STORES = 255
+MAX_TOPICS = 32
 MAX_KEYRING_BYTES = 512 * 2**20
 LOCAL_ZONE = "local"  # The zone of embedded stores, which are folders in the deployment's home.
 
@@ -16,6 +26,7 @@ StoreId = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,62}$")]
 Zone = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=63)]
 # `file`, `pkcs11`, or the name of a key service. A verifier need not know the service.
 MediumName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,31}$")]
+Topic = Annotated[str, Field(pattern=r"^[a-z][a-z-]{0,31}$")]  # A kind of log entry, such as `exports`.
 Method = Literal["overwrite-ones-random-zeros", "destroy-key-and-overwrite", "delete-service-key"]
 
 _METHODS: dict[str, Method] = {"file": "overwrite-ones-random-zeros", "pkcs11": "destroy-key-and-overwrite"}
@@ -33,6 +44,14 @@ def is_key_service(medium: str) -> bool:
 def commitment_to(fragment: bytes) -> str:
     """The hash by which a manifest names a fragment, so that a wrong or damaged one is noticed."""
     return hashlib.sha256(b"cpod/fragment-commitment/v1\0" + fragment).hexdigest()
+
+
+EMPTY_CHAIN = bytes(32)  # The head of a chain that has no entries.
+
+
+def extend_chain(head: bytes, leaf: bytes) -> bytes:
+    """The head of a chain after one more entry, given as its Merkle leaf hash."""
+    return hashlib.sha256(b"\x02" + head + leaf).digest()
 
 
 class StoreIdentity(Document):
@@ -126,9 +145,7 @@ class DestructionSchedule(Approvable):
     issued_at: Time
 
     @model_validator(mode="after")
-    def _has_real_dates(self) -> Self:
-        for time in filter(None, (self.suspend_at, self.destroy_at, self.issued_at)):
-            seconds_of(time)
+    def _has_a_reason_for_its_date(self) -> Self:
         if self.destroy_at and not self.reason:
             raise ValueError("a date of destruction needs a reason")
         return self
@@ -204,11 +221,32 @@ class LastHolder(Document):
     ended: Literal["released", "ran-out"]
 
 
-class LeasesEnded(_AboutFragment):
-    """A store's signed statement that its fragment is destroyed and that all its leases have ended."""
+class Span(Document):
+    """An unbroken run of a policy's generations that ends with the one that a `LeasesEnded` is about.
 
-    type: Literal["cpod/leases-ended/v1"] = "cpod/leases-ended/v1"
+    Each names the one before it, and all have the same k, n, algorithm and stores, with the same public keys
+    and zones. For every one, this store signed a receipt and has no lease left. So one statement does for
+    any number of rotations.
+    """
+
+    first: Annotated[Count, Field(ge=1)]  # The number of its first generation.
+    previous: Hex32 | None  # The digest of the manifest before that one.
+    media: Annotated[tuple[MediumName, ...], Field(min_length=1, max_length=32)]  # Of the receipts. Sorted.
+    approved: bool  # Every one of the receipts names a roster.
+
+
+class LeasesEnded(_AboutFragment, VersionedStatement):
+    """A store's signed statement that its fragment is destroyed and that all its leases have ended.
+
+    A store signs version 2 once it keeps chains for the policy, so that a proof cannot pass it off as a store
+    that keeps none.
+    """
+
+    OWN_KEYS: ClassVar[Mapping[str, tuple[str, ...]]] = {"cpod/leases-ended/v2": ("span",)}
+
+    type: Literal["cpod/leases-ended/v1", "cpod/leases-ended/v2"] = "cpod/leases-ended/v1"
     holders: tuple[LastHolder, ...]
+    span: Span | None = None
     signed_at: Time
 
     def attests(self, manifest: Manifest) -> bool:
@@ -258,14 +296,36 @@ class Checkpoint(Statement):
     signed_at: Time
 
 
-class Cosignature(Statement):
-    """A store's signed statement that this state of the log agrees with every other that it has signed."""
+class ChainHead(Document):
+    """How many log entries a policy has on one topic, and the hash that they chain to."""
 
-    type: Literal["cpod/cosignature/v1"] = "cpod/cosignature/v1"
+    topic: Topic
+    count: Annotated[Count, Field(ge=1)]
+    head: Hex32
+
+
+class PolicyChains(Document):
+    """All the chains that a store keeps for one policy, as far as a checkpoint goes."""
+
+    policy_id: Label
+    since: Time  # When the store was first told the topic of one of the policy's entries.
+    heads: Annotated[tuple[ChainHead, ...], Field(max_length=MAX_TOPICS)]  # Sorted by topic.
+
+
+class Cosignature(VersionedStatement):
+    """A store's signed statement that this state of the log agrees with every other that it has signed.
+
+    Version 2 adds one policy's chains, so that a proof can leave none of that policy's entries out unnoticed.
+    """
+
+    OWN_KEYS: ClassVar[Mapping[str, tuple[str, ...]]] = {"cpod/cosignature/v2": ("chains",)}
+
+    type: Literal["cpod/cosignature/v1", "cpod/cosignature/v2"] = "cpod/cosignature/v1"
     store: StoreId
     deployment_key: Hex32
     size: Count
     root: Hex32
+    chains: PolicyChains | None = None
     signed_at: Time
 
     def attests(self, checkpoint: Checkpoint, deployment_key: str, store: StoreIdentity) -> bool:

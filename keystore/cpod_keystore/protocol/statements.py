@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self
@@ -10,16 +11,38 @@ from typing import Annotated, Any, ClassVar, Self
 import rfc8785
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 MAX_DOCUMENT_BYTES = 32 * 2**20
 _MAX_REMEMBERED_LENGTH = 2**14
+
+
+def _check_calendar(moment: str) -> str:
+    try:
+        datetime.fromisoformat(moment)
+    except ValueError:
+        raise ValueError("there is no such date or time") from None
+    return moment
+
 
 Json = dict[str, Any]
 Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Label = Annotated[str, Field(pattern=r"^\P{Cc}+$", max_length=1024)]
-Time = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}Z$")]
+Time = Annotated[
+    str,
+    Field(pattern=r"^[0-9]{4}-[0-9]{2}-[0-9]{2}T([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]Z$"),
+    AfterValidator(_check_calendar),
+]
 
 
 class MalformedDocument(ValueError):
@@ -88,6 +111,32 @@ class Statement(Document):
         members = self.model_dump(mode="json", exclude={"signature"})
         text = json.dumps(members, ensure_ascii=False)
         return _canonical_form(text) if len(text) <= _MAX_REMEMBERED_LENGTH else rfc8785.dumps(members)
+
+
+class VersionedStatement(Statement):
+    """A statement with two versions that differ in a few keys. Its `type` says which it is.
+
+    A key that its version lacks is None here and absent from the JSON, so an old signature stays valid.
+    """
+
+    # For each `type`, the keys that no other version has.
+    OWN_KEYS: ClassVar[Mapping[str, tuple[str, ...]]]
+
+    type: str
+
+    @model_validator(mode="after")
+    def _has_the_keys_of_its_version(self) -> Self:
+        for version, keys in self.OWN_KEYS.items():
+            for key in keys:
+                if (getattr(self, key) is not None) != (version == self.type):
+                    raise ValueError(f"`{key}` belongs to {version}, and to no other version")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_other_versions_keys(self, serialize: SerializerFunctionWrapHandler) -> Json:
+        members: Json = serialize(self)
+        absent = {key for version, keys in self.OWN_KEYS.items() if version != self.type for key in keys}
+        return {key: value for key, value in members.items() if key not in absent}
 
 
 def public_hex(key: Ed25519PrivateKey) -> str:
