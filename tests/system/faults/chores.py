@@ -62,7 +62,7 @@ class Operator:
                 self._ledger.count(f"{name} commands killed")
         finally:
             process.kill()
-        return _report_of(process)
+        return self._report_of(process, name, arguments)
 
     def _attempt(self, name, *arguments, kill_after=None):
         """Like `run`, but the home may be lost meanwhile."""
@@ -71,7 +71,7 @@ class Operator:
         moment = Moment(self._site, self._chance, self._step)
         process = self._site.launch("commands", name, *arguments, "--json")
         if not moment.comes_during(process):
-            return _report_of(process)
+            return self._report_of(process, name, arguments)
         self._ledger.count(f"homes lost during {name}", process.is_alive())
         self._ledger.count("homes lost as keys changed", bool(moment.step))
         self._recovery.lose_home()
@@ -158,8 +158,11 @@ class Operator:
                 self._ledger.count("revocations completed")
                 return
 
-
-def _report_of(process):
-    with suppress(ValueError):
-        return json.loads(process.output.read_text())
-    return None
+    def _report_of(self, process, name, arguments):
+        """Adds it to a log, since the next command overwrites the output."""
+        report = None
+        with suppress(ValueError):
+            report = json.loads(process.output.read_text())
+        with (self._site.folder / "reports.log").open("a") as log:
+            print(time.strftime("%H:%M:%S", time.gmtime()), name, *arguments, json.dumps(report), file=log)
+        return report

@@ -10,6 +10,7 @@ from tests.system.faults import schedule
 from tests.system.faults.audit import audit, check_upstream
 from tests.system.faults.chores import Operator
 from tests.system.faults.ledger import Ledger, clock
+from tests.system.faults.log_check import check_logs
 from tests.system.faults.planted import BUGS
 from tests.system.faults.processes import PATIENCE, Stuck, wait_for
 from tests.system.faults.records import LASTING
@@ -55,6 +56,7 @@ class Run:
             self._errors.append(str(error))
         stop_watching()
         check_upstream(self._site, self._ledger)
+        self._errors += check_logs(self._site.folder)
         floor = self._floor()
         return Report(self._seed, clock() - began, self._ledger, floor, self._errors)
 

@@ -134,7 +134,9 @@ def built(folder, topology, *, revocations, upkeep_seconds):
     site = Site(folder, LASTING + TO_REVOKE[:revocations], topology)
     with ExitStack() as cleanup:
         site.sandbox_url = cleanup.enter_context(site.sandbox.running())
-        cleanup.enter_context(mock.patch.dict(os.environ, CPOD_SF_ACCESS_TOKEN=site.sandbox.token))
+        # The upstream has no TLS, so no process need spend time on loading the system's root certificates.
+        variables = {"CPOD_SF_ACCESS_TOKEN": site.sandbox.token, "SSL_CERT_FILE": os.devnull}
+        cleanup.enter_context(mock.patch.dict(os.environ, variables))
         site.wire = cleanup.enter_context(Wire(urlsplit(site.sandbox_url).port).running())
         site.parts["upstream"] = site.wire
         for name, path in (("home", folder / "host"), ("backups", site.backups)):
