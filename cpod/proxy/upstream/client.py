@@ -1,13 +1,14 @@
 """The pooled connection to Salesforce. It reaches the configured hosts and no other."""
 
 import asyncio
+import io
 import os
 import re
 import socket
 from collections.abc import AsyncIterator, Mapping
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import IO, Any, cast
 from urllib.parse import unquote
 
 import aiohttp
@@ -144,6 +145,16 @@ class _MappingResolver(aiohttp.ThreadedResolver):
         return await super().resolve(address.strip("[]"), int(mapped_port), family)
 
 
+class _BorrowedFile(aiohttp.BufferedReaderPayload):
+    """A request body in a file that the caller closes.
+
+    aiohttp would close it in another thread, and of two threads that close one file, either can fail.
+    """
+
+    async def close(self) -> None:
+        pass
+
+
 def _only_reads(method: str, target: str, headers: Mapping[str, str]) -> bool:
     """Whether a request certainly changes nothing, so that it is safe to send twice."""
     is_overridden = any("method" in name.lower() for name in headers) or _MAY_WRITE.search(unquote(target))
@@ -184,11 +195,14 @@ class Upstream:
     ) -> UpstreamReply:
         """Sends a request, and returns when the headers of the reply have arrived.
 
-        `target` is a path and query, and is sent exactly as given. `origin` may name a login host.
+        `target` is a path and query, and is sent exactly as given. `origin` may name a login host. A `body`
+        that is a file stays open.
         """
         origin = origin or self.origin
         if origin not in self._origins or not target.startswith("/"):
             raise UpstreamFailure("the host is not a configured one")
+        if isinstance(body, io.BufferedIOBase):
+            body = _BorrowedFile(cast(IO[bytes], body), filename=None)
         url = URL(origin + target, encoded=True)
         request, started = self._session.request, perf_counter()
         route = self._routes.get(origin) or await self._trying.run(origin, partial(self._find_route, origin))

@@ -48,3 +48,14 @@ async def test_silence_times_out():
     async with never_answering(hangs_up=False, timeout=0.1) as (upstream, _):
         with pytest.raises(UpstreamFailure, match="Timeout"):
             await upstream.send("GET", RECORD, {})
+
+
+async def test_only_its_owner_closes_a_file_that_was_sent(tmp_path):
+    (tmp_path / "upload").write_bytes(b"Name\n")
+    with (tmp_path / "upload").open("r+b") as file:
+        async with never_answering(hangs_up=True) as (upstream, heads):
+            with pytest.raises(UpstreamFailure):
+                await upstream.send("PUT", RECORD, {}, file)
+        await asyncio.get_running_loop().shutdown_default_executor()
+        assert not file.closed
+    assert b"Content-Length: 5\r\n" in heads[0]
