@@ -181,10 +181,10 @@ class KeyManager:
         policy = (await self.follow()).by_id[policy_id]
         if policy.is_ended:
             raise KeyChanged
-        lease = await self.data_keys.leases.get(policy.manifest)
         try:
+            lease = await self.data_keys.leases.get(policy.manifest)
             return await index_for_lease(lease, self.catalog, self.data_keys.unlocker)
-        except PolicyLocked:
+        except (KeyDestroyed, PolicyLocked):
             raise KeyChanged from None
 
     async def _load_changes(self) -> None:
