@@ -36,7 +36,7 @@ class Run:
         """With a planted `bug` it revokes nothing, and the faults end once that is caught."""
         self._site, self._seed, self._faults, self._bug = site, seed, faults, bug
         self._kinds, self._progress = kinds or site.topology.faults, progress
-        self._ledger = Ledger(next(site.run_numbers))
+        self._ledger = Ledger(next(site.run_numbers), progress)
         self._stopping = threading.Event()
         self._salvager = Salvager(site, self._ledger)
         self._operator = Operator(site, self._ledger, self._salvager, self._chance("chores"), self._stopping)
@@ -109,7 +109,7 @@ class Run:
                 self._await(what, self._ledger.counts[what] + len(wave))
             self._await("rotations completed", done // _FAULTS_PER_ROTATION)
             found = sum(map(len, self._ledger.findings.values()))
-            self._progress(f"{done} of {self._faults} faults, {found} findings")
+            self._progress(f"{done} of {self._faults} faults, {found + len(self._errors)} findings")
 
     def _strike(self, fault):
         time.sleep(fault.delay)

@@ -2,15 +2,18 @@
 
 import itertools
 import math
+import re
 import threading
 import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 from tests.system.faults.records import PLAINTEXT, Kind
 
 VERDICTS = ("lost", "leaked", "resurrected")
 UNREADABLE = "[unreadable]"
+_MOST_SAID = 20
 clock = time.monotonic
 
 
@@ -44,7 +47,8 @@ class Deletion:
 
 
 class Ledger:
-    def __init__(self, run_number):
+    def __init__(self, run_number, say=lambda _: None):
+        self._say = say
         self.prefix = f"{run_number}x"
         self.writes = {}
         self.ids = defaultdict(list)  # By kind, (external id, id) of records whose creation was answered.
@@ -122,4 +126,23 @@ class Ledger:
             self.find("leaked", value.decode().lower(), where)
 
     def find(self, verdict, value, how):
-        self.findings[verdict].setdefault(value, how)
+        if value not in self.findings[verdict]:
+            self.findings[verdict][value] = how
+            if len(self.findings[verdict]) <= _MOST_SAID:
+                self._say(f"{verdict.upper()} {value}: {how}{self._history_of(value)}")
+
+    def _history_of(self, value):
+        """The write and its deletions, with times as the logs give them."""
+        if not ((stamp := re.search(r"\d+x\d+", value)) and (write := self.writes.get(stamp[0]))):
+            return ""
+        steps = [(clock(), "found"), (write.began, f"written to record {write.record}")]
+        steps += [(write.stored_by, "stored"), (write.answered, "answered")]
+        for each in self.deletions_of(write):
+            steps += [(each.first_asked, "deletion asked"), (each.last_asked, "deletion last asked")]
+            steps.append((each.reported, "deletion reported"))
+        now, offset = datetime.now(UTC), clock()
+        return "".join(
+            f"\n  {now + timedelta(seconds=at - offset):%H:%M:%S.%f} {what}"
+            for at, what in sorted(steps)
+            if at < math.inf
+        )
