@@ -1,15 +1,15 @@
 """Queries across two catalogs in a restore: the `live` one, and the `restored` one that is to replace it."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, func, select, true
+from sqlalchemy import Column, ColumnElement, Connection, Row, Table, bindparam, func, select, true
 
-from cpod.catalog import erasures, pinned_org
+from cpod.catalog import erasures, pinned_org, records
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
-from cpod.catalog.epochs import NO_EPOCH, current_epoch
+from cpod.catalog.epochs import current_epoch
 from cpod.catalog.pending_keys import UNSURE
 from cpod.catalog.policies import list_policies
 from cpod.catalog.tables import (
@@ -49,14 +49,13 @@ def carry_epoch_and_org(live: Connection, restored: Connection) -> None:
         pinned_org.replace_org(restored, org_id)
 
 
-def carry_erasures(live: Connection, restored: Connection) -> int:
+def carry_erasures(live: Connection, restored: Connection, backup_epoch: int) -> int:
     """Repeats in the restored catalog the erasures made since the backup. Returns the number of records."""
-    known = {(row.record_id, row.object): row.epoch for row in restored.execute(select(erased_records))}
     later = defaultdict(list)
-    for row in live.execute(select(erased_records)):
-        if row.epoch > known.get((row.record_id, row.object), NO_EPOCH):
-            later[row.object].append(row)
-    # A request keeps its original epoch and salt, or the next restore or a proof would take it for a new one.
+    for row in _list_later_requests(live, restored, backup_epoch):
+        later[row.object].append(row)
+    # A request keeps its salt, and its epoch if that is after the backup's, or the next restore or a proof
+    # would take it for a new one.
     is_record = (erased_records.c.record_id == bindparam("id"), erased_records.c.object == bindparam("of"))
     restore_epoch = erased_records.update().where(*is_record)
     # The backup may be older than the first operator, and then cannot tell that erasures need approval.
@@ -65,10 +64,34 @@ def carry_erasures(live: Connection, restored: Connection) -> int:
         for start in range(0, len(rows), _BATCH):
             salts = {row.record_id: row.salt for row in rows[start : start + _BATCH]}
             erasures.erase_records(restored, name, list(salts), salts, has_operators=needs_approval)
-        restored.execute(
-            restore_epoch, [{"id": row.record_id, "of": name, "epoch": row.epoch} for row in rows]
-        )
+        epochs = [
+            {"id": row.record_id, "of": name, "epoch": max(row.epoch, backup_epoch + 1)} for row in rows
+        ]
+        restored.execute(restore_epoch, epochs)
     return sum(map(len, later.values()))
+
+
+def _list_later_requests(live: Connection, restored: Connection, backup_epoch: int) -> Iterator[Row[Any]]:
+    """Yields the live catalog's erasure requests that were made since the backup, or that it does not know.
+
+    To repeat any other would erase what was written to its record afterwards. The epochs that two catalogs
+    give one request do not tell, because a restored catalog counts on from its backup's epoch, and a merge
+    renumbers the requests that it adds. For the same reason, all since the live catalog's own restore count.
+    """
+    restores = [row.restored_epoch for row in list_policies(live) if row.restored_epoch is not None]
+    since = min(backup_epoch, max(restores, default=backup_epoch))
+    epochs = {(row.record_id, row.salt): row.epoch for row in restored.execute(select(erased_records))}
+    erased_in_backup = set(restored.scalars(select(erased_keys.c.key_ref)))
+    keys_by_request = defaultdict(set)
+    for key in live.execute(select(erased_keys).where(erasures.OF_A_RECORD)):
+        keys_by_request[key.record_id, key.salt].add(key.key_ref)
+    for row in live.execute(select(erased_records)):
+        request = row.record_id, row.salt
+        keys = keys_by_request[request]
+        # A record's next request replaces its last, and then only the erased keys show that one.
+        is_known = request in epochs or (bool(keys) and keys <= erased_in_backup)
+        if not is_known or (row.epoch > since and row.epoch != epochs.get(request)):
+            yield row
 
 
 def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: int) -> None:
@@ -77,7 +100,12 @@ def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: in
     That is which were erased or discarded, how many were handed out, and which were copied between records.
     """
     erased = erasures.keys_erased_after(live, backup_epoch)
-    erasures.add_erased_keys(restored, erased)
+    # A live catalog that is itself an older copy may have discarded a key for lack of its binding.
+    bound = records.records_of_keys(restored, {row["key_ref"] for row in erased})
+    erasures.add_erased_keys(
+        restored,
+        [row for row in erased if row["record_id"] != erasures.NO_RECORD or row["key_ref"] not in bound],
+    )
     for table in (copies, record_links):
         add_rows(restored, table, [tuple(row) for row in live.execute(select(table))])
     unsettled = restored.scalars(select(page_usage.c.id).where(page_usage.c.is_settled.is_(False))).all()

@@ -129,7 +129,7 @@ def carry_over(live: Connection, restored: Connection, backup_epoch: int, findin
     in_backup = {policy.id: policy for policy in list_policies(restored)}
     for policy in list_policies(live):
         _carry_policy(restored, in_backup.get(policy.id), policy, findings)
-    if count := carry_erasures(live, restored):
+    if count := carry_erasures(live, restored, backup_epoch):
         findings.notes.append(f"Records erased since the backup: {count}. They stay erased.")
     carry_key_knowledge(live, restored, backup_epoch)
     rewrite_journal.copy_journal(live, restored)
