@@ -1,5 +1,6 @@
 """The audit log and the access log as flat events, for a SIEM."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -12,8 +13,9 @@ from cpod.audit import log as audit_log
 from cpod.audit import marks
 from cpod.catalog import events
 from cpod.catalog.access_log import hour_of, list_hours
+from cpod.catalog.events import EventRow
 from cpod.catalog.policies import list_policies
-from cpod_keystore.protocol.merkle import leaf_hash
+from cpod_keystore.protocol.merkle import StoredTree, root_of
 
 Event = dict[str, Any]
 
@@ -29,7 +31,7 @@ class AuditCursor(BaseModel):
 
     type: Literal["cpod/audit-cursor/v1"] = "cpod/audit-cursor/v1"
     size: Annotated[int, Field(ge=0)] = 0
-    digest: str = leaf_hash(b"").hex()  # Of the first `size` entries, which a restore may have changed.
+    digest: str = root_of([]).hex()  # The root of the first `size` entries, which a restore may have changed.
     # The first hour of the access log that has not been exported. Empty before any export.
     hour: Annotated[str, Field(pattern=r"^(\d{4}-\d\d-\d\dT\d\d:00:00Z)?$")] = ""
 
@@ -44,10 +46,22 @@ class AuditExport:
     def __init__(self, db: Connection, since: AuditCursor, now: datetime | None = None) -> None:
         self._db = db
         self._since = since
-        self._leaves = audit_log.leaves(db)
-        self.starts_again = _digest(self._leaves[: since.size]) != since.digest
+        tree = audit_log.tree(db)
+        self._size = tree.size
+        self.starts_again = not self._goes_on_from(since, tree)
         hour = max(since.hour, hour_of((now or datetime.now(UTC)) - _LATE_COUNTS_DELAY))
-        self.cursor = AuditCursor(size=len(self._leaves), digest=_digest(self._leaves), hour=hour)
+        self.cursor = AuditCursor(size=tree.size, digest=tree.root.hex(), hour=hour)
+
+    def _goes_on_from(self, since: AuditCursor, tree: StoredTree) -> bool:
+        if since.size > tree.size:
+            return False
+        if since.digest == tree.prefix(since.size).root.hex():
+            return True
+        # A cursor of the first release has the hash of all the leaves, where later ones have their root.
+        digest = hashlib.sha256(b"\x00")
+        for row in events.read_range(self._db, 0, since.size):
+            digest.update(row.leaf)
+        return since.digest == digest.hexdigest()
 
     def events(self) -> Iterator[Event]:
         yield from self._statements(0 if self.starts_again else self._since.size)
@@ -55,17 +69,15 @@ class AuditExport:
 
     def _statements(self, first: int) -> Iterator[Event]:
         names = {row.id: row.name for row in list_policies(self._db)}
-        dated: Event | None = (
-            None  # A mark has no time of its own, and takes that of the statement before it.
-        )
-        for row in events.list_from(self._db):
-            statement = json.loads(row.entry) if row.entry.startswith("{") else None
+        # A mark has no time of its own, and takes that of the statement before it.
+        earlier = events.read_range(self._db, 0, first, newest_first=True)
+        dated = next((_statement_of(row) for row in earlier if not marks.is_part_of_mark(row.entry)), None)
+        for row in events.read_range(self._db, first, self._size):
+            statement = _statement_of(row)
             dated = dated if marks.is_part_of_mark(row.entry) else statement
-            if row.position < first:
-                continue
             yield {
                 "format": _FORMAT,
-                "id": f"{row.position}:{self._leaves[row.position].hex()}",
+                "id": f"{row.position}:{row.leaf.hex()}",
                 "time": dated and _time_of(dated),
                 "event": statement["type"].split("/")[1] if statement else "lost",
                 "policy": names.get(row.policy_id or ""),
@@ -81,8 +93,8 @@ class AuditExport:
             yield {"format": _FORMAT, "id": name, "time": line.pop("hour"), "event": "access", **line}
 
 
-def _digest(leaves: list[bytes]) -> str:
-    return leaf_hash(b"".join(leaves)).hex()
+def _statement_of(row: EventRow) -> Event | None:
+    return json.loads(row.entry) if row.entry.startswith("{") else None
 
 
 def _time_of(statement: Event) -> str | None:

@@ -11,11 +11,10 @@ from collections.abc import Iterable, Iterator, Sequence, Set
 from typing import NamedTuple
 
 from cpod.policy import Rule
+from cpod_keystore.protocol.log import mark_check_entry
 from cpod_keystore.protocol.merkle import leaf_hash
 
 MARK_ENTRIES = 3
-# Logged when entries are lost from a log that has no marks, since any of them may have been a policy.
-UNMARKED_LOSS = '{"type":"cpod/unmarked-loss/v1"}'
 
 _TYPE_PREFIX = '"type":"cpod/mark-'
 
@@ -51,7 +50,7 @@ def fields_hash(policy_id: str, fields: Set[str]) -> bytes:
 
 def entries_for(policy_id: str, fields: Set[str], *, narrows: bool = False) -> list[str]:
     """The entries of a mark, in order."""
-    check = _check_entry(policy_hash(policy_id), fields_hash(policy_id, fields), narrows)
+    check = mark_check_entry(policy_hash(policy_id), fields_hash(policy_id, fields), narrows)
     return [_policy_entry(policy_id), _fields_entry(policy_id, fields), check]
 
 
@@ -65,11 +64,11 @@ def is_part_of_mark(entry: str) -> bool:
     return _TYPE_PREFIX in entry
 
 
-def find_marks(log: Sequence[bytes]) -> Iterator[Mark]:
-    """The marks among a log's leaf hashes, oldest first."""
-    for position, (policy, fields, check) in enumerate(zip(log, log[1:], log[2:], strict=False)):
+def find_marks(log: Sequence[bytes], first: int = 0) -> Iterator[Mark]:
+    """The marks among a log's leaf hashes from position `first` on, oldest first."""
+    for position, (policy, fields, check) in enumerate(zip(log, log[1:], log[2:], strict=False), first):
         for narrows in (False, True):
-            if leaf_hash(_check_entry(policy, fields, narrows).encode()) == check:
+            if leaf_hash(mark_check_entry(policy, fields, narrows).encode()) == check:
                 yield Mark(position, policy, fields, narrows)
 
 
@@ -88,14 +87,6 @@ def _policy_entry(policy_id: str) -> str:
 def _fields_entry(policy_id: str, fields: Set[str]) -> str:
     listed = [json.loads(field) for field in sorted(fields)]
     return _text({"fields": listed, "policy_id": policy_id, "type": "cpod/mark-fields/v1"})
-
-
-def _check_entry(policy: bytes, fields: bytes, narrows: bool) -> str:
-    # Written out, because it is tried at every position of a log.
-    return (
-        f'{{"fields":"{fields.hex()}","narrows":{"true" if narrows else "false"},'
-        f'"policy":"{policy.hex()}","type":"cpod/mark-check/v1"}}'
-    )
 
 
 def _text(data: object) -> str:

@@ -6,19 +6,25 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
+from cpod.audit import branches, marks
 from cpod.audit import log as audit_log
-from cpod.audit import marks
-from cpod.catalog import Catalog, witnesses
+from cpod.catalog import Catalog, events, witnesses
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
 from cpod.proof.formats import Gap, Witnessed
 from cpod.stores.cluster import StoreCluster
-from cpod_keystore.protocol.formats import Checkpoint, Manifest
-from cpod_keystore.protocol.merkle import root_of
+from cpod.stores.logs import ENTRIES_PER_CALL, FIRST_RELEASE_MAX_ENTRIES, LogPiece, LogState, LogTail
+from cpod.stores.quorum import StoreAnswers
+from cpod_keystore.protocol.formats import Checkpoint, Cosignature, Manifest
+from cpod_keystore.protocol.log import UNMARKED_LOSS, EntryTopic
 from cpod_keystore.protocol.statements import now
 
-Log = list[bytes]  # The leaf hashes of a log's entries.
+FIRST_RELEASE_IS_FULL = (
+    f"it runs cpod's first release, which countersigns no log of more than {FIRST_RELEASE_MAX_ENTRIES:,} "
+    "entries. Its custodian must upgrade it"
+)
+
 DueMarks = Callable[[Connection], Sequence[tuple[str, str]]]  # Lists the entries of marks that a log lacks.
 
 
@@ -54,61 +60,116 @@ def stores_with_live_keys(db: Connection) -> set[str]:
 
 
 def countersign(
-    catalog: Catalog, cluster: StoreCluster, due_marks: DueMarks | None = None
+    catalog: Catalog,
+    cluster: StoreCluster,
+    due_marks: DueMarks | None = None,
+    *,
+    policy_id: str | None = None,
 ) -> CountersignResult:
     """Signs a checkpoint of the whole log, and collects countersignatures from the stores within reach.
 
     If a restore has left the catalog's log behind theirs, it is first brought into line with them. The marks
     that are due come after that, since only then is it known which policies are the newest.
+
+    With `policy_id`, each store that keeps chains also signs that policy's. One whose chains are not the
+    catalog's is among the failures.
     """
     # The stores are read first, so that what they have is ahead of the catalog only after a restore.
-    at_stores = cluster.witnessed_logs().results
+    states = cluster.logs.read_states()
+    tails = branches.fetch_tails(catalog, cluster, states.results).results
     with catalog.read() as db:
-        log, lacks_marks = audit_log.leaves(db), due_marks and due_marks(db)
-    if lacks_marks or not all(_extends(log, theirs) for theirs in at_stores.values()):
+        must_write = (due_marks and due_marks(db)) or _find_prevailing(db, tails)[0].leaves
+    if must_write:
         with catalog.write() as db:
-            _adopt_witnessed_log(db, cluster, at_stores)
-            audit_log.append_unsigned(db, due_marks(db) if due_marks else ())
-            log = audit_log.leaves(db)
-    checkpoint = cluster.identity.sign(Checkpoint(size=len(log), root=root_of(log).hex(), signed_at=now()))
-    answers = cluster.witness(checkpoint, log)
+            _adopt_witnessed_log(db, cluster, tails)
+            audit_log.append_texts(db, due_marks(db) if due_marks else ())
+    branches.recover_topics(catalog, cluster, states.results)
+    with catalog.read() as db:
+        checkpoint = _sign_checkpoint(db, cluster)
+        heads = audit_log.chain_heads(db, policy_id, checkpoint.size) if policy_id else ()
+    answers = _send_log(catalog, cluster, checkpoint, states.results, policy_id)
+    failures = states.failures | answers.failures
     with catalog.write() as db:
-        witnesses.record_countersigning(db, answers.results, answers.failures, checkpoint.size)
-    cosignatures = tuple(cosignature for _, cosignature in sorted(answers.results.items()))
-    return CountersignResult(Witnessed(checkpoint=checkpoint, cosignatures=cosignatures), answers.failures)
+        witnesses.record_countersigning(db, answers.results, failures, checkpoint.size)
+    cosignatures = []
+    for store, cosignature in sorted(answers.results.items()):
+        if cosignature.chains and cosignature.chains.heads != heads:
+            failures[store] = "its chains of the policy's entries differ from the catalog's"
+        else:
+            cosignatures.append(cosignature)
+    return CountersignResult(Witnessed(checkpoint=checkpoint, cosignatures=tuple(cosignatures)), failures)
 
 
-def prevailing_log(own: Log, at_stores: Mapping[str, Log], signed_sizes: Mapping[str, int]) -> Log:
-    """The version of the log that the most stores can countersign, and the catalog's own in a tie.
-
-    Stores disagree only if some were down across a restore. One that is down now is assumed to have what the
-    catalog last saw it sign (`signed_sizes`), so that a minority cannot undo what the others have
-    countersigned.
-    """
-    known = {store: own[:size] for store, size in signed_sizes.items()} | dict(at_stores)
-    candidates = [own, *(at_stores[store] for store in sorted(at_stores))]
-    return max(candidates, key=lambda log: sum(_extends(log, theirs) for theirs in known.values()))
+def _find_prevailing(
+    db: Connection, tails: Mapping[str, LogTail]
+) -> tuple[branches.Branch, list[branches.Branch]]:
+    """The version of the log that prevails, and those of all the stores."""
+    at_stores = branches.find_branches(db, tails)
+    log = branches.prevailing(audit_log.size(db), at_stores, witnesses.countersigned_sizes(db))
+    return log, list(at_stores.values())
 
 
-def _adopt_witnessed_log(db: Connection, cluster: StoreCluster, at_stores: Mapping[str, Log]) -> None:
+def _adopt_witnessed_log(db: Connection, cluster: StoreCluster, tails: Mapping[str, LogTail]) -> None:
     """After a restore, takes back the hashes that the stores witnessed, and logs a `Gap` for lost entries."""
-    own = audit_log.leaves(db)
-    log = prevailing_log(own, at_stores, witnesses.countersigned_sizes(db))
-    if _extends(own, log):
+    log, at_stores = _find_prevailing(db, tails)
+    if not log.leaves:
         return
-    first = _common_prefix_length(own, log)
-    if lost := audit_log.splice_witnessed(db, first, log[first:]):
-        audit_log.append(db, None, cluster.identity.sign(Gap(first=first, lost=lost, noticed_at=now())))
-        if not any(marks.find_marks(log)):
-            audit_log.append_unsigned(db, [(None, marks.UNMARKED_LOSS)])
+    if lost := branches.splice(db, log, at_stores):
+        audit_log.append(db, None, cluster.identity.sign(Gap(first=log.shared, lost=lost, noticed_at=now())))
+        if not any(any(marks.find_marks(leaves)) for leaves in branches.OwnMarks(db).by_end.values()):
+            audit_log.append_texts(db, [(None, UNMARKED_LOSS)])
         publish_epoch(db)  # Running proxies must check whether any of the entries was a policy.
-    witnesses.limit_sizes(db, first)
+    witnesses.limit_sizes(db, log.shared)
 
 
-def _extends(log: Log, earlier: Log) -> bool:
-    return log[: len(earlier)] == earlier
+def _send_log(
+    catalog: Catalog,
+    cluster: StoreCluster,
+    checkpoint: Checkpoint,
+    states: Mapping[str, LogState],
+    policy_id: str | None,
+) -> StoreAnswers[Cosignature]:
+    """Sends each store what it lacks. One that is far behind gets pieces, each with its own checkpoint."""
+    answers: StoreAnswers[Cosignature] = StoreAnswers()
+    size, reached = checkpoint.size, {}
+    with catalog.read() as db:
+        tree = audit_log.tree(db)
+        for store, state in states.items():
+            if state.told is None and size > FIRST_RELEASE_MAX_ENTRIES:
+                answers.failures[store] = FIRST_RELEASE_IS_FULL
+            elif state.size <= size and not branches.has_prefix(tree, state.size, state.root):
+                answers.failures[store] = "it has witnessed a log that differs from the catalog's"
+            else:
+                reached[store] = min(size, state.size if state.told is None else state.told)
+    while reached:
+        # Those that are furthest on go first, so that they need not wait for a new store.
+        end = min(size, max(reached.values()) + ENTRIES_PER_CALL)
+        group = {store: states[store] for store, at in reached.items() if at >= end - ENTRIES_PER_CALL}
+        start, is_last = min(reached.pop(store) for store in group), end == size
+        with catalog.read() as db:
+            piece = _read_piece(db, checkpoint if is_last else _sign_checkpoint(db, cluster, end), start)
+        sent = cluster.logs.send(piece, group, policy_id if is_last else None)
+        answers.failures |= sent.failures
+        if is_last:
+            answers.results |= sent.results
+        else:
+            reached |= dict.fromkeys(sent.results, end)
+    return answers
 
 
-def _common_prefix_length(one: Log, other: Log) -> int:
-    differing = (at for at, pair in enumerate(zip(one, other, strict=False)) if pair[0] != pair[1])
-    return next(differing, min(len(one), len(other)))
+def _sign_checkpoint(db: Connection, cluster: StoreCluster, size: int | None = None) -> Checkpoint:
+    tree = audit_log.tree(db, size)
+    return cluster.identity.sign(Checkpoint(size=tree.size, root=tree.root.hex(), signed_at=now()))
+
+
+def _read_piece(db: Connection, checkpoint: Checkpoint, start: int) -> LogPiece:
+    # Stores never change a topic, so they must not get those of a log that has replaced this one.
+    if not branches.has_prefix(audit_log.tree(db), checkpoint.size, bytes.fromhex(checkpoint.root)):
+        raise CpodError(audit_log.CHANGED)
+    entries = events.list_hashes(db, start, checkpoint.size)
+    topics = [
+        EntryTopic(position=position, policy_id=entry.policy_id, topic=entry.topic)
+        for position, entry in enumerate(entries, start)
+        if entry.policy_id and entry.topic
+    ]
+    return LogPiece(checkpoint, start, [entry.leaf for entry in entries], topics)

@@ -19,18 +19,26 @@ from sqlalchemy import (
     Boolean,
     Column,
     ForeignKey,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 # The number of the newest migration. Migrations are named rNNNN_what.py.
 REVISION = max(file.name[1:5] for file in (Path(__file__).parent / "migrations" / "versions").glob("r*.py"))
 
 metadata = MetaData()
+
+
+def _index_without_nulls(name: str, *columns: str, unless_null: str) -> Index:
+    condition = text(f"{unless_null} IS NOT NULL")
+    return Index(name, *columns, sqlite_where=condition, postgresql_where=condition)
+
 
 # --- The deployment and its policies
 
@@ -493,8 +501,27 @@ events = Table(
     "events",
     metadata,
     Column("position", BigInteger, primary_key=True, autoincrement=False),
-    Column("policy_id", Text, index=True),  # Null for an entry that concerns every policy.
+    Column("policy_id", Text),  # Null for an entry that concerns every policy.
     Column("entry", Text, nullable=False),
+    # The other columns follow from the entries. See `event_index.py`.
+    Column("kind", Text),  # Such as `receipt`, whatever the version.
+    Column("nodes", LargeBinary, nullable=False),  # Its leaf hash, and the Merkle nodes that end with it.
+    Column("ends_mark", Boolean),  # True or null.
+    Column("topic", Text),
+    Column("chain_count", BigInteger),  # With a topic, the length of the policy's chain up to this entry,
+    Column("chain_head", LargeBinary),  # and its head.
+    Index("ix_events_kind", "kind", "policy_id", "position"),
+    _index_without_nulls("ix_events_topic", "policy_id", "topic", "position", unless_null="topic"),
+    _index_without_nulls("ix_events_ends_mark", "ends_mark", "position", unless_null="ends_mark"),
+)
+
+# A row says that an entry of the audit log may name a key or a manifest whose id or digest starts so.
+event_names = Table(
+    "event_names",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("position", BigInteger, primary_key=True, autoincrement=False),
+    sqlite_with_rowid=False,
 )
 
 # A row says how many entries of the audit log a store is known to have countersigned.

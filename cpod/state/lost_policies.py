@@ -4,16 +4,15 @@ A proxy on such a catalog would send the lost policies' fields in the clear. The
 log's marks (cpod/audit/marks.py).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from sqlalchemy import Connection
 
+from cpod.audit import branches, marks, witnesses
 from cpod.audit import log as audit_log
-from cpod.audit import marks, witnesses
 from cpod.audit.marks import Mark
-from cpod.audit.witnesses import Log
 from cpod.catalog import Catalog, events
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.catalog.witnesses import countersigned_sizes
@@ -21,8 +20,10 @@ from cpod.errors import Unavailable
 from cpod.policy import Policy
 from cpod.state import released_fields
 from cpod.stores.cluster import StoreCluster
+from cpod.stores.logs import LogTail
 from cpod_keystore.protocol.approvals import Approvable
-from cpod_keystore.protocol.merkle import leaf_hash, root_of
+from cpod_keystore.protocol.log import UNMARKED_LOSS_HASH
+from cpod_keystore.protocol.merkle import is_consistent
 from cpod_keystore.protocol.statements import Count, Hex32, Time
 
 REMEDY = (
@@ -77,27 +78,57 @@ class MarkedLog:
     """
 
     def __init__(
-        self, db: Connection, deployment_key: str, at_stores: Mapping[str, Log] | None = None
+        self, db: Connection, deployment_key: str, at_stores: Mapping[str, LogTail] | None = None
     ) -> None:
         self._rows = list_policies(db)
         self._released = released_fields.plaintext_fields_by_policy(db)
-        self._entries = [row.entry for row in events.list_from(db)]
-        self._own = list(map(audit_log.leaf_of, self._entries))
-        self._log = witnesses.prevailing_log(self._own, at_stores or {}, countersigned_sizes(db))
-        self._confirmed = max(
+        tree, own = audit_log.tree(db), branches.OwnMarks(db)
+        log = branches.prevailing(
+            tree.size, branches.find_branches(db, at_stores or {}), countersigned_sizes(db)
+        )
+        self._entries = {
+            position: row.entry
+            for position, row in own.rows.items()
+            if position < log.shared and audit_log.is_intact(row)
+        }
+        shared = tree.prefix(log.shared)
+
+        def root_at(size: int) -> bytes:
+            if size <= shared.size:
+                return shared.prefix(size).root
+            return shared.frontier().root_with(log.leaves[: size - shared.size])
+
+        def is_about_this_log(size: int, root: bytes) -> bool:
+            if size > shared.size:
+                return size <= log.size and root_at(size) == root
+            # The stores vouch only for the root, so the nodes below it are checked against that.
+            return is_consistent(size, root, shared.consistency(size), shared.size, shared.root)
+
+        confirmed = max(
             (
                 each.size
                 for each in audit_log.entries(db, None, ConfirmPolicies).values()
-                if each.is_signed_by(deployment_key) and root_of(self._log[: each.size]).hex() == each.root
+                if each.is_signed_by(deployment_key)
+                and is_about_this_log(each.size, bytes.fromhex(each.root))
             ),
             default=0,
         )
-        found = list(marks.find_marks(self._log))
-        self._has_marks = bool(found)
-        self._in_force = marks.marks_in_force(mark for mark in found if mark.end > self._confirmed)
+        # Runs of leaf hashes, by the position of their first, that have all of the log's marks between them.
+        runs = [(end + 1 - len(leaves), leaves) for end, leaves in own.by_end.items() if end < log.shared]
+        if log.leaves:
+            before = range(max(0, log.shared + 1 - marks.MARK_ENTRIES), log.shared)
+            runs.append((before.start, [*map(tree.leaf, before), *log.leaves]))
+        found = [mark for first, leaves in runs for mark in marks.find_marks(leaves, first)]
+        self._in_force = marks.marks_in_force(mark for mark in found if mark.end > confirmed)
+        is_unmarked = not found and _lacks_any(db, log)
+        unmarked_end = log.size if is_unmarked else _end_of_last_notice(runs, confirmed)
+        self._lost = self._compare(unmarked_end, root_at)
 
     def find_lost(self) -> LostPolicies | None:
         """What the catalog lacks, or None if it has all of the protection that the marks show."""
+        return self._lost
+
+    def _compare(self, unmarked_end: int, root_at: Callable[[int], bytes]) -> LostPolicies | None:
         rows = {marks.policy_hash(row.id): row for row in self._rows}
         lost = {
             policy: its_marks[-1].end
@@ -105,11 +136,10 @@ class MarkedLog:
             if self._is_lost(policy)
             and not (policy in rows and self._matches(rows[policy].id, self._fields_of(rows[policy])))
         }
-        unmarked_end = self._end_of_unmarked_loss()
         if not (size := max([unmarked_end, *lost.values()])):
             return None
         changed = sorted(rows[policy].name for policy in lost if policy in rows)
-        root = root_of(self._log[:size]).hex()
+        root = root_at(size).hex()
         return LostPolicies(changed, len(lost) - len(changed), unmarked_end > 0, size, root)
 
     def is_lost_version(self, policy_id: str, policy: Policy) -> bool:
@@ -146,8 +176,7 @@ class MarkedLog:
 
     def _has(self, mark: Mark) -> bool:
         """Whether the catalog has the mark's entries themselves, and not just their hashes."""
-        span = slice(mark.position, mark.end)
-        return self._own[span] == self._log[span] and all(map(marks.is_part_of_mark, self._entries[span]))
+        return all(position in self._entries for position in range(mark.position, mark.end))
 
     def _is_lost(self, policy: bytes) -> bool:
         return policy in self._in_force and not any(map(self._has, self._in_force[policy]))
@@ -156,13 +185,16 @@ class MarkedLog:
         wanted = marks.fields_hash(policy_id, fields)
         return any(mark.fields == wanted for mark in self._in_force[marks.policy_hash(policy_id)])
 
-    def _end_of_unmarked_loss(self) -> int:
-        """The size of the log up to the last loss that no mark explains and nobody has confirmed, or 0."""
-        if not self._has_marks and not set(self._log) <= set(self._own):
-            return len(self._log)
-        notice = leaf_hash(marks.UNMARKED_LOSS.encode())
-        end = max((size for size, leaf in enumerate(self._log, 1) if leaf == notice), default=0)
-        return end if end > self._confirmed else 0
+
+def _lacks_any(db: Connection, log: branches.Branch) -> bool:
+    """Whether the branch has an entry that the catalog has nowhere, not even as a placeholder."""
+    return bool(log.leaves) and not set(log.leaves) <= {row.leaf for row in events.read_range(db, log.shared)}
+
+
+def _end_of_last_notice(runs: Iterable[tuple[int, Sequence[bytes]]], confirmed: int) -> int:
+    """The size of the log up to the last notice of an unmarked loss that nobody has confirmed, or 0."""
+    hashes = (each for first, leaves in runs for each in enumerate(leaves, first + 1))
+    return max((end for end, leaf in hashes if leaf == UNMARKED_LOSS_HASH and end > confirmed), default=0)
 
 
 def ask_stores(catalog: Catalog, cluster: StoreCluster) -> MarkedLog:
@@ -171,7 +203,9 @@ def ask_stores(catalog: Catalog, cluster: StoreCluster) -> MarkedLog:
     A mark counts once more than half of the stores have it, so any half includes one that does.
     """
     # The stores are read first, so that what they have is ahead of the catalog only after a restore.
-    answers = cluster.witnessed_logs(is_for_request=True)
+    states = cluster.logs.read_states(is_for_request=True)
+    answers = branches.fetch_tails(catalog, cluster, states.results, with_all_marks=True)
+    answers.failures |= states.failures
     with catalog.read() as db:
         # The two differ while keys are being moved to custodians.
         groups = witnesses.stores_with_live_keys(db), {store.id for store in cluster.identity.in_service()}

@@ -47,7 +47,7 @@ class ReleasedFields(Statement):
 
 def latest_by_policy(db: Connection) -> dict[str, ReleasedFields]:
     """Returns each policy's newest entry, by policy id. `LoadedPolicy.from_row` checks the signature."""
-    entries = (row.entry for row in events.list_containing(db, '"type":"cpod/lifted/v1"'))
+    entries = (row.entry for row in events.list_of_kind(db, "lifted"))
     try:
         return {each.policy_id: each for each in map(ReleasedFields.from_json, entries)}
     except MalformedDocument:

@@ -15,13 +15,12 @@ from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.stores.identity import DeploymentIdentity, fetch_roster_chain
 from cpod.stores.keyrings import KeyringCopies
+from cpod.stores.logs import WitnessedLogs
 from cpod.stores.quorum import READ_TIMEOUT_SECONDS, WRITE_TIMEOUT_SECONDS, Quorum, StoreAnswers
 from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
     LOCAL_ZONE,
     Attestation,
-    Checkpoint,
-    Cosignature,
     DestructionSchedule,
     KeyringHeader,
     LeasesEnded,
@@ -31,10 +30,8 @@ from cpod_keystore.protocol.formats import (
     StoreIdentity,
     commitment_to,
 )
-from cpod_keystore.protocol.merkle import root_of
 from cpod_keystore.protocol.statements import Json, now
 from cpod_keystore.protocol.store import (
-    MAX_HASHES_PER_CALL,
     MAX_LEASE_SECONDS,
     FragmentState,
     FragmentStore,
@@ -89,6 +86,7 @@ class StoreCluster:
         self.public_key = identity.trust().deployment_key
         self._quorum = Quorum(identity.connect)
         self.keyrings = KeyringCopies(identity, self._quorum)
+        self.logs = WitnessedLogs(identity, self._quorum, self._ask_without_awaiting_retired)
         self._authentic: dict[str, Manifest] = {}  # By key id, those whose signature has been checked.
 
     @classmethod
@@ -483,60 +481,6 @@ class StoreCluster:
             lambda _, store: fetch_roster_chain(store, self.public_key),
             READ_TIMEOUT_SECONDS,
         )
-
-    # Witnessing the audit log
-
-    def witness(self, checkpoint: Checkpoint, leaf_hashes: Sequence[bytes]) -> StoreAnswers[Cosignature]:
-        """Asks every store to countersign a checkpoint of the audit log.
-
-        `leaf_hashes` are those of the whole log. Each store is sent the ones that it lacks.
-        """
-        identities = self._all_stores()
-
-        def countersign(store_id: str, store: FragmentStore) -> Cosignature:
-            latest = store.witnessed(0, 0)["checkpoint"]
-            start = min(Checkpoint.from_dict(latest).size if latest else 0, checkpoint.size)
-            lacking = [leaf.hex() for leaf in leaf_hashes[start : checkpoint.size]]
-            cosignature = Cosignature.from_dict(store.witness(checkpoint.to_dict(), start, lacking))
-            if not cosignature.attests(checkpoint, self.public_key, identities[store_id]):
-                raise StoreError("its countersignature is not valid")
-            return cosignature
-
-        return self._ask_without_awaiting_retired(identities, countersign, WRITE_TIMEOUT_SECONDS)
-
-    def witnessed_logs(self, *, is_for_request: bool = False) -> StoreAnswers[list[bytes]]:
-        """The leaf hashes that each store has, checked against a checkpoint that the deployment signed.
-
-        For a request, a stalled store is not waited for once most have answered.
-        """
-
-        def fetch(_: str, store: FragmentStore) -> list[bytes]:
-            latest = store.witnessed(0, 0)["checkpoint"]
-            if latest is None:
-                return []
-            checkpoint = Checkpoint.from_dict(latest)
-            if not checkpoint.is_signed_by(self.public_key):
-                raise StoreError("its checkpoint is not signed by this deployment")
-            hashes: list[bytes] = []
-            for start in range(0, checkpoint.size, MAX_HASHES_PER_CALL):
-                page = store.witnessed(start, min(MAX_HASHES_PER_CALL, checkpoint.size - start))
-                hashes += map(bytes.fromhex, page["hashes"])
-            # Inner nodes give the same root as their leaves, so the count matters too.
-            if len(hashes) != checkpoint.size or {len(leaf) for leaf in hashes} - {32}:
-                raise StoreError("its hashes do not fit its checkpoint")
-            if root_of(hashes).hex() != checkpoint.root:
-                raise StoreError("its hashes do not lead to its checkpoint")
-            return hashes
-
-        if is_for_request:
-            stores, serving = self._all_stores(), {store.id for store in self.identity.in_service()}
-            return self._quorum.ask(
-                stores,
-                fetch,
-                WRITE_TIMEOUT_SECONDS,
-                lambda logs: 2 * len(serving & logs.keys()) > len(serving),
-            )
-        return self._ask_without_awaiting_retired(self._all_stores(), fetch, WRITE_TIMEOUT_SECONDS)
 
     def _ask_without_awaiting_retired(
         self, stores: Iterable[str], call: Callable[[str, FragmentStore], T], timeout: float

@@ -98,7 +98,7 @@ class FolderStore:
         self._keyrings = KeyringFiles(folder / "keyrings")
         self._leases = LeaseFiles(folder / "leases")
         self._schedules = ScheduleFiles(folder / "policies", folder / "deadlines")
-        self._witness = Witness(folder / "witnessed.json")
+        self._witness = Witness(folder)
         self._dual_control = DualControl(folder / "rosters.json")
         # By the hash of its id, why a policy that is due has not been destroyed.
         self._overdue: dict[str, str] = {}
@@ -138,7 +138,7 @@ class FolderStore:
             else:
                 medium = FileMedium.create(temporary, passphrase, key_file)
             settings = StoreSettings(id=store_id, zone=zone, deployment_key=deployment_key, medium=medium)
-            Witness(temporary / "witnessed.json").create()
+            Witness(temporary).create()
             DualControl(temporary / "rosters.json").create()
             disk.write_atomically(temporary / "store.json", settings.to_json())
         return cls(folder, passphrase=passphrase)
@@ -392,22 +392,32 @@ class FolderStore:
 
     def witness(self, checkpoint: Json, start: int, hashes: list[str]) -> Json:
         with self._locked() as settings:
-            parsed_checkpoint = formats.Checkpoint.from_dict(checkpoint)
-            if not parsed_checkpoint.is_signed_by(settings.deployment_key):
-                raise StoreError("the checkpoint is not signed by this store's deployment")
+            parsed_checkpoint = _signed_checkpoint(checkpoint, settings)
             self._witness.accept(parsed_checkpoint, start, hashes)
-            about = {"store": settings.id, "deployment_key": settings.deployment_key}
-            return self._sign(
-                formats.Cosignature,
-                **about,
-                size=parsed_checkpoint.size,
-                root=parsed_checkpoint.root,
-                signed_at=self._now(),
-            ).to_dict()
+            return self._cosign(parsed_checkpoint, None, settings)
+
+    def witness_topics(
+        self, checkpoint: Json, start: int, hashes: list[str], topics: list[Json], policy_id: str | None
+    ) -> Json:
+        with self._locked() as settings:
+            parsed_checkpoint, moment = _signed_checkpoint(checkpoint, settings), self._now()
+            self._witness.accept_with_topics(parsed_checkpoint, start, hashes, topics, moment)
+            chains = self._witness.chains_of(policy_id, parsed_checkpoint.size, moment) if policy_id else None
+            return self._cosign(parsed_checkpoint, chains, settings)
 
     def witnessed(self, start: int, limit: int) -> Json:
         with self._locked():
             return self._witness.read_page(start, limit)
+
+    def marks(self, size: int) -> list[Json]:
+        with self._locked():
+            return self._witness.list_marks(size)
+
+    def _cosign(self, checkpoint: formats.Checkpoint, chains: Json | None, settings: StoreSettings) -> Json:
+        about = {"store": settings.id, "deployment_key": settings.deployment_key}
+        version = {"type": "cpod/cosignature/v2", "chains": chains} if chains else {}
+        state = {"size": checkpoint.size, "root": checkpoint.root, "signed_at": self._now()}
+        return self._sign(formats.Cosignature, **about, **version, **state).to_dict()
 
     @contextmanager
     def _locked(self) -> Iterator[StoreSettings]:
@@ -632,6 +642,13 @@ class FolderStore:
 
     def _now(self) -> str:
         return time_of(self._clock())
+
+
+def _signed_checkpoint(checkpoint: Json, settings: StoreSettings) -> formats.Checkpoint:
+    parsed = formats.Checkpoint.from_dict(checkpoint)
+    if not parsed.is_signed_by(settings.deployment_key):
+        raise StoreError("the checkpoint is not signed by this store's deployment")
+    return parsed
 
 
 def _signed_header(header: Json, settings: StoreSettings) -> KeyringHeader:

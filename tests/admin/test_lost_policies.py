@@ -265,7 +265,7 @@ async def test_a_running_proxy_asks_again_only_when_it_may_have_missed_a_change(
     site.restore()
     # Of the three stores that know, one has lost its memory and two are down.
     stores = site.home.path / "fragments"
-    shutil.copy(stores / "store-1" / "witnessed.json", stores / "store-3" / "witnessed.json")
+    shutil.copy(stores / "store-1" / "witness.db", stores / "store-3" / "witness.db")
     async with KeyManager(site.home) as keys:
         with down(site.home, 4, 5):
             assert await keys.policy_check.find_lost() is None

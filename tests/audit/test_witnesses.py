@@ -3,7 +3,7 @@ import pytest
 from cpod.admin.proofs import build
 from cpod.audit import log as audit_log
 from cpod.audit import witnesses
-from cpod.audit.witnesses import prevailing_log
+from cpod.audit.branches import Branch, prevailing
 from cpod.catalog.tables import events
 from cpod.errors import CpodError
 from cpod.proof.formats import Gap
@@ -78,13 +78,16 @@ def test_an_edited_entry_cannot_take_the_place_of_a_witnessed_one(vault):
     vault.add_policy("a")
     vault.add_policy("b")
     countersign(vault)
-    witnessed = read(vault, audit_log.leaves)
+    witnessed = read(vault, lambda db: audit_log.tree(db).root)
     with vault.catalog.write() as db:
         db.execute(events.update().where(events.c.position == 0).values(entry='{"type":"edited"}'))
-    countersign(vault)
-    assert read(vault, audit_log.leaves)[:2] == witnessed
+    assert not countersign(vault).failures
+    assert read(vault, lambda db: audit_log.tree(db, 2).root) == witnessed
     vault.revoke("b")
-    assert [gap.lost for gap in vault.proof("b").events_of(Gap)] == [1]
+    assert is_witnessed(vault.proof("b"))
+    with pytest.raises(CpodError, match="does not prove"):
+        vault.revoke("a")
+        vault.proof("a")
 
 
 def test_a_checkpoint_that_no_store_saw_does_not_survive_a_restore(vault):
@@ -111,5 +114,9 @@ def test_a_checkpoint_that_no_store_saw_does_not_survive_a_restore(vault):
     ],
 )
 def test_the_log_that_most_stores_can_sign_prevails(own, at_stores, signed_sizes, expected):
-    logs = {store: list(log) for store, log in at_stores.items()}
-    assert prevailing_log(list(own), logs, signed_sizes) == list(expected)
+    def branch(log):
+        shared = max(size for size in range(len(log) + 1) if own.startswith(log[:size]))
+        return Branch(shared, tuple(log[shared:]))
+
+    logs = {store: branch(log) for store, log in at_stores.items()}
+    assert prevailing(len(own), logs, signed_sizes) == branch(expected)

@@ -154,7 +154,7 @@ def test_one_writer_runs_at_a_time_and_a_reader_sees_one_moment(catalog, url):
         with Catalog.open(url) as own:
             for _ in range(10):
                 with own.write() as db:
-                    db.execute(tables.events.insert().values(position=audit_log.size(db), entry=""))
+                    audit_log.append_texts(db, [(None, "")])
 
     with catalog.read() as before, ThreadPoolExecutor(4) as pool:
         list(pool.map(append, range(4)))

@@ -4,9 +4,11 @@ from contextlib import closing
 import pytest
 
 from cpod.stores.cluster import KeyDestroyed, KeyRetired, LeaseStatus
+from cpod.stores.logs import LogPiece
+from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Checkpoint, DestructionSchedule, Order
-from cpod_keystore.protocol.merkle import leaf_hash, root_of
+from cpod_keystore.protocol.merkle import Frontier, leaf_hash, root_of
 from cpod_keystore.protocol.statements import now, time_of
 from cpod_keystore.protocol.store import StoreError
 from tests.support.stocked import STRANGER
@@ -29,8 +31,19 @@ def checkpoint(vault, hashes):
     )
 
 
-def witness(vault, hashes):
-    return vault.cluster.witness(checkpoint(vault, hashes), hashes)
+def witness(vault, hashes, key=None):
+    signed = checkpoint(vault, hashes).signed(key) if key else checkpoint(vault, hashes)
+    states = vault.cluster.logs.read_states()
+    answers = vault.cluster.logs.send(LogPiece(signed, 0, hashes, []), states.results)
+    answers.failures |= states.failures
+    return answers
+
+
+def witnessed_logs(vault):
+    states = vault.cluster.logs.read_states()
+    tails = vault.cluster.logs.read_tails(states.results, {store: [Frontier()] for store in states.results})
+    logs = {store: tail.leaves for store, tail in tails.results.items()}
+    return StoreAnswers(logs, states.failures | tails.failures)
 
 
 def set_expiry(vault, manifest):
@@ -106,13 +119,13 @@ def test_clocks_tell_by_how_much_a_store_is_ahead(vault, monkeypatch):
 
 
 def test_stores_countersign_extensions_and_prefixes_and_catch_up(vault):
-    assert vault.cluster.witnessed_logs().results == {store: [] for store in STORES}
+    assert witnessed_logs(vault).results == {store: [] for store in STORES}
     assert witness(vault, LOG[:3]).results.keys() == STORES
     with vault.stores_down(1):
         witness(vault, LOG[:5])
     for size in (9, 4, 0):
         assert witness(vault, LOG[:size]).results.keys() == STORES
-    assert vault.cluster.witnessed_logs().results == dict.fromkeys(STORES, LOG)
+    assert witnessed_logs(vault).results == dict.fromkeys(STORES, LOG)
 
 
 @pytest.mark.parametrize("size", [3, 5, 9])
@@ -124,16 +137,16 @@ def test_a_rewritten_log_is_refused_however_it_is_sent(vault, size):
     for start in range(-1, size + 1):
         with pytest.raises(StoreError, match=r"differs|must run"):
             store.witness(checkpoint(vault, forked).to_dict(), start, [leaf.hex() for leaf in forked[start:]])
-    assert vault.cluster.witnessed_logs().results == dict.fromkeys(STORES, LOG[:5])
+    assert witnessed_logs(vault).results == dict.fromkeys(STORES, LOG[:5])
 
 
 def test_a_strangers_checkpoint_an_edited_log_and_a_lost_log_count_for_nothing(vault):
-    assert not vault.cluster.witness(checkpoint(vault, LOG).signed(STRANGER), LOG).results
+    assert not witness(vault, LOG, STRANGER).results
     witness(vault, LOG[:5])
-    file = vault.folder(1) / "witnessed.json"
-    file.write_text(file.read_text().replace(LOG[1].hex(), LOG[8].hex()))
-    (vault.folder(2) / "witnessed.json").unlink()
-    assert vault.cluster.witnessed_logs().failures.keys() == {"store-1", "store-2"}
+    file = vault.folder(1) / "witness.db"
+    file.write_bytes(file.read_bytes().replace(LOG[4], LOG[8]))
+    (vault.folder(2) / "witness.db").unlink()
+    assert witnessed_logs(vault).failures.keys() == {"store-1", "store-2"}
     assert witness(vault, LOG).failures.keys() == {"store-1", "store-2"}
 
 
@@ -144,7 +157,7 @@ def test_a_replayed_statement_is_that_stores_failure(vault, monkeypatch):
     replayed = {
         "challenge": first.challenge(manifest.to_dict(), "old"),
         "leases_ended": first.leases_ended(manifest.key_id),
-        "witness": first.witness(checkpoint(vault, []).to_dict(), 0, []),
+        "witness_topics": first.witness(checkpoint(vault, []).to_dict(), 0, []),
         "inspect": first.inspect(manifest.key_id),
     }
     for method, answer in replayed.items():

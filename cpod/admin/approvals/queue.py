@@ -360,8 +360,8 @@ def _fits_policy(db: Connection, statement: ApprovableStatement, row: PolicyRow 
 
 def _policy_version(db: Connection, row: PolicyRow) -> str:
     """A digest that changes whenever the policy is applied, and whenever an `Unprotect` is used."""
-    types = ['"cpod/applied/v1"', '"cpod/unprotect/v1"']
-    entries = [event.entry for event in events.list_of_policy(db, row.id, containing=types)]
+    logged = (event for kind in ("applied", "unprotect") for event in events.read_kind(db, row.id, kind))
+    entries = [event.entry for event in sorted(logged)]
     return hashlib.sha256("\n".join([row.document, *entries]).encode()).hexdigest()
 
 

@@ -88,7 +88,7 @@ def check_after_apply(context: AdminContext, applied: Sequence[Policy], *, adds_
         marked = MarkedLog(db, key)
     if (lost := marked.find_lost()) and marked.list_due_entries(applied):
         with context.change() as db:
-            audit_log.append_unsigned(db, MarkedLog(db, key).list_due_entries(applied))
+            audit_log.append_texts(db, MarkedLog(db, key).list_due_entries(applied))
             lost = MarkedLog(db, key).find_lost()
     warnings = [lost.explain()] if lost else []
     with context.catalog.read() as db:

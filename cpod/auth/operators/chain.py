@@ -95,9 +95,8 @@ def _logged_chain(db: Connection, deployment_key: str) -> Chain:
 
 
 def _logged_rosters(db: Connection) -> list[Roster]:
-    roster_type = f'"{Roster.model_fields["type"].default}"'
     found = []
-    for row in events.list_of_policy(db, None, containing=[roster_type]):
+    for row in events.read_kind(db, None, "roster"):
         try:
             found.append(Roster.from_json(row.entry))
         except MalformedDocument:

@@ -1,7 +1,7 @@
 """Checks that the keys are safely kept: the stores, their clocks, the catalog, fragments and backups."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from cpod.admin.backup import restore
 from cpod.admin.backup.archive import newest_name
@@ -12,6 +12,7 @@ from cpod.admin.offsite.destination import open_destination
 from cpod.admin.proofs import scans
 from cpod.admin.status import read_status
 from cpod.audit import log as audit_log
+from cpod.audit.branches import has_prefix
 from cpod.catalog.database import passes_integrity_check
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
@@ -20,6 +21,7 @@ from cpod.org.doctor.findings import DoctorFinding, failure, unchecked, warning
 from cpod.policy import Policy
 from cpod.state.lifecycle import MAX_SKEW_SECONDS
 from cpod.stores.cluster import FragmentState, StoreCluster
+from cpod.stores.logs import FIRST_RELEASE_MAX_ENTRIES, LogState
 from cpod.stores.status import report_stores
 
 _NOTABLE_SKEW_SECONDS = 30
@@ -55,10 +57,13 @@ def check_catalog(home: Home) -> Iterator[DoctorFinding]:
     """Checks the catalog's integrity, its audit log against the stores' copies, and file modes."""
     try:
         with AdminContext.open(home) as context:
-            witnessed = context.cluster.witnessed_logs().results  # First, since the log may grow meanwhile.
+            witnessed = context.cluster.logs.read_states().results  # First, since the log may grow.
             with context.catalog.read() as db:
                 is_sound = passes_integrity_check(db)
-                leaves = audit_log.leaves(db)
+                tree = audit_log.tree(db)
+                ahead = [
+                    store for store, seen in witnessed.items() if not has_prefix(tree, seen.size, seen.root)
+                ]
     except CpodError as error:
         yield failure("catalog", str(error), _RESTORE)
         return
@@ -66,15 +71,29 @@ def check_catalog(home: Home) -> Iterator[DoctorFinding]:
         yield failure("catalog", "SQLite finds it damaged.", _RESTORE)
     if not witnessed:
         yield unchecked("audit log", "No store answered, so it was compared with none.")
-    if ahead := sorted(store for store, seen in witnessed.items() if seen != leaves[: len(seen)]):
+    if ahead:
         yield warning(
             "audit log",
-            f"It lacks entries that {', '.join(ahead)} witnessed. The catalog may be an older copy.",
+            f"It lacks entries that {', '.join(sorted(ahead))} witnessed. The catalog may be an older copy.",
             "Put the newest catalog back. Otherwise proofs will disclose the gap.",
         )
+    yield from _check_room_at_first_release(tree.size, witnessed)
     for file in (home.catalog_file, home.path / "deployment.key", home.path / "fragments"):
         if os.name == "posix" and file.exists() and file.stat().st_mode & 0o077:
             yield warning(str(file), "Its mode lets other users in.", "Restrict it with `chmod go-rwx`.")
+
+
+def _check_room_at_first_release(size: int, witnessed: Mapping[str, LogState]) -> Iterator[DoctorFinding]:
+    """Warns when the log is near the length at which stores of the first release stop countersigning it."""
+    old = sorted(store for store, state in witnessed.items() if state.told is None)
+    if old and size > FIRST_RELEASE_MAX_ENTRIES * 3 // 4:
+        yield warning(
+            "audit log",
+            f"It has {size:,} entries. Stores of cpod's first release ({', '.join(old)}) countersign no log "
+            f"of more than {FIRST_RELEASE_MAX_ENTRIES:,}. Beyond that they are no witnesses in a proof, and "
+            "cannot show that a restore has lost a newer policy.",
+            "Have their custodians upgrade them.",
+        )
 
 
 def check_keys(home: Home, drafts: Sequence[Policy]) -> Iterator[DoctorFinding]:

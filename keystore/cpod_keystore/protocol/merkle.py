@@ -1,7 +1,10 @@
 """The Merkle tree of RFC 6962, with its inclusion and consistency proofs."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, reduce
+
+HASH_BYTES = 32
 
 
 def leaf_hash(entry: bytes) -> bytes:
@@ -9,22 +12,65 @@ def leaf_hash(entry: bytes) -> bytes:
 
 
 def root_of(leaf_hashes: Iterable[bytes]) -> bytes:
-    return MerkleTree(leaf_hashes).root
+    return Frontier().root_with(leaf_hashes)
 
 
-class MerkleTree:
-    """A tree built from all of a log's leaf hashes, which gives its root and proofs."""
+class Frontier:
+    """The right edge of a tree, which is all that it takes to add leaves and to work out the root.
 
-    def __init__(self, leaf_hashes: Iterable[bytes]) -> None:
-        # Pairing from the left and carrying an odd node up gives the tree that the RFC defines recursively.
-        level = list(leaf_hashes)
-        self.size = len(level)
-        self._levels = [level]
-        while len(level) > 1:
-            carried = level[-1:] if len(level) % 2 else []
-            level = [_node(*level[at : at + 2]) for at in range(0, len(level) - 1, 2)] + carried
-            self._levels.append(level)
-        self.root = level[0] if level else hashlib.sha256().digest()
+    `peaks` are the roots of the tree's largest complete subtrees, from left to right.
+    """
+
+    def __init__(self, size: int = 0, peaks: Iterable[bytes] = ()) -> None:
+        self.size = size
+        self._peaks = list(peaks)
+
+    def append(self, leaf: bytes) -> bytes:
+        """Adds a leaf hash. Returns its *nodes*: the roots of all complete subtrees that end with it, joined.
+
+        The first is the leaf hash itself. A leaf's nodes never change, and there are two on average.
+        """
+        nodes = node = leaf
+        self.size += 1
+        for _ in range(_last_subtree(self.size)[0]):
+            node = _node(self._peaks.pop(), node)
+            nodes += node
+        self._peaks.append(node)
+        return nodes
+
+    def root_with(self, leaf_hashes: Iterable[bytes] = ()) -> bytes:
+        """The root that the tree would have with these further leaves."""
+        grown = Frontier(self.size, self._peaks)
+        for leaf in leaf_hashes:
+            grown.append(leaf)
+        return _join(grown._peaks)
+
+
+class StoredTree:
+    """The tree of a log's first `size` entries, whose root and proofs take a logarithmic number of reads.
+
+    `nodes_at` gives what `Frontier.append` returned for the entry at a position.
+    """
+
+    def __init__(self, size: int, nodes_at: Callable[[int], bytes]) -> None:
+        self.size = size
+        self._nodes_at = nodes_at
+
+    @cached_property
+    def root(self) -> bytes:
+        return _join(self._peaks(0, self.size))
+
+    def prefix(self, size: int) -> "StoredTree":
+        """The tree as it was at an earlier size."""
+        if not 0 <= size <= self.size:
+            raise ValueError("the tree never had that size")
+        return StoredTree(size, self._nodes_at)
+
+    def leaf(self, position: int) -> bytes:
+        return self._nodes_at(position)[:HASH_BYTES]
+
+    def frontier(self) -> Frontier:
+        return Frontier(self.size, self._peaks(0, self.size))
 
     def path(self, position: int) -> list[bytes]:
         """The hashes that lead from an entry to the root, lowest first."""
@@ -35,12 +81,33 @@ class MerkleTree:
         if earlier_size in (0, self.size):
             return []
         height, index = _last_subtree(earlier_size)
-        start = [self._levels[height][index]] if index else []
+        start = self._peaks(index << height, earlier_size) if index else []
         return start + self._siblings(index, height)
 
     def _siblings(self, index: int, height: int) -> list[bytes]:
-        siblings = ((level, (index >> up) ^ 1) for up, level in enumerate(self._levels[height:]))
-        return [level[sibling] for level, sibling in siblings if sibling < len(level)]
+        found = []
+        while 1 << height < self.size:
+            if (start := (index ^ 1) << height) < self.size:
+                found.append(_join(self._peaks(start, min(start + (1 << height), self.size))))
+            index, height = index // 2, height + 1
+        return found
+
+    def _peaks(self, start: int, end: int) -> list[bytes]:
+        """The roots of the largest complete subtrees of the entries under one node, from left to right."""
+        peaks: list[bytes] = []
+        while end > start:
+            height = _last_subtree(end - start)[0]
+            peaks.insert(0, self._nodes_at(end - 1)[height * HASH_BYTES : (height + 1) * HASH_BYTES])
+            end -= 1 << height
+        return peaks
+
+
+class MerkleTree(StoredTree):
+    """A tree in memory, built from all of a log's leaf hashes."""
+
+    def __init__(self, leaf_hashes: Iterable[bytes]) -> None:
+        nodes = list(map(Frontier().append, leaf_hashes))
+        super().__init__(len(nodes), nodes.__getitem__)
 
 
 def is_included(entry: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
@@ -84,6 +151,13 @@ def _climb(node: bytes, index: int, last: int, path: Sequence[bytes]) -> tuple[b
                 node = _node(node, sibling)
         index, last = index // 2, last // 2
     return None if rest else (prefix, node)
+
+
+def _join(peaks: Sequence[bytes]) -> bytes:
+    """The root above complete subtrees that get smaller from left to right."""
+    if not peaks:
+        return hashlib.sha256().digest()
+    return reduce(lambda right, left: _node(left, right), reversed(peaks))
 
 
 def _node(left: bytes, right: bytes) -> bytes:

@@ -132,4 +132,19 @@ class FragmentStore(Protocol):
         """
 
     def witnessed(self, start: int, limit: int) -> Json:
-        """Returns `{"checkpoint": the longest countersigned or None, "hashes": […]}`."""
+        """Returns `{"checkpoint": the longest countersigned or None, "hashes": […]}`.
+
+        A store that keeps chains adds `"told"`, the number of entries from the first on whose topics it has
+        been told, and `"topics"`, those of the entries in `"hashes"`.
+        """
+
+    def witness_topics(
+        self, checkpoint: Json, start: int, hashes: list[str], topics: list[Json], policy_id: str | None
+    ) -> Json:
+        """Like `witness`, with an `EntryTopic` for each of those entries that has a topic.
+
+        `start` is at most `"told"`. With `policy_id`, the Cosignature has that policy's chains.
+        """
+
+    def marks(self, size: int) -> list[Json]:
+        """Returns `{"position": …, "hash": …}` for each of the first `size` entries that ends a mark."""

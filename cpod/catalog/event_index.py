@@ -1,0 +1,98 @@
+"""What the catalog keeps beside each entry of the audit log, so that nothing need read the whole log. No I/O.
+
+All of it follows from the entries. Migration 0006 uses this module too, so what it gives for an entry must
+stay the same in every release.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import orjson
+
+from cpod.proof.topics import topic_of
+from cpod_keystore.protocol.formats import extend_chain
+from cpod_keystore.protocol.log import MarkFinder
+from cpod_keystore.protocol.merkle import Frontier, leaf_hash
+from cpod_keystore.protocol.statements import Json
+
+LOST_PREFIX = "lost:"  # An entry that a restore has lost is this, followed by its leaf hash.
+LOST = "lost"  # The kind of such an entry,
+LOST_WITHOUT_TOPIC = "lost-untold"  # and its kind for as long as no store has said whether it has a topic.
+NAME_LENGTH = 16  # How much of a key id or a digest is indexed.
+
+_NAMING_MEMBERS = ("key_id", "successor", "manifests")
+
+
+class NewEvent(NamedTuple):
+    """An entry that is to be added to the log."""
+
+    policy_id: str | None
+    entry: str
+    leaf: bytes
+    kind: str | None  # None if the text is no statement.
+    topic: str | None = None
+    names: tuple[str, ...] = ()  # The key ids and digests by which it can be looked up.
+
+    @classmethod
+    def of(cls, policy_id: str | None, entry: str) -> "NewEvent":
+        """Describes an entry, or a placeholder of which nothing more is known. Any text is taken."""
+        try:
+            if entry.startswith(LOST_PREFIX):
+                return cls(policy_id, entry, bytes.fromhex(entry[len(LOST_PREFIX) :]), LOST_WITHOUT_TOPIC)
+            members = orjson.loads(entry)
+            kind, topic = kind_of(members["type"]), topic_of(members) if policy_id else None
+        except (ValueError, LookupError, TypeError, AttributeError):
+            return cls(policy_id, entry, leaf_hash(entry.encode()), None)
+        names = tuple({name[:NAME_LENGTH] for name in names_in(members)})
+        return cls(policy_id, entry, leaf_hash(entry.encode()), kind, topic and topic.value, names)
+
+    @classmethod
+    def lost(cls, leaf: bytes, chain: tuple[str, str] | None, *, is_told: bool) -> "NewEvent":
+        """The placeholder of a lost entry. `chain` is its policy id and topic, if a store knows of any."""
+        policy_id, topic = chain or (None, None)
+        return cls(policy_id, LOST_PREFIX + leaf.hex(), leaf, LOST if is_told else LOST_WITHOUT_TOPIC, topic)
+
+
+class IndexColumns(NamedTuple):
+    """The columns of `events` that come after `entry`."""
+
+    kind: str | None
+    nodes: bytes
+    ends_mark: bool | None
+    topic: str | None
+    chain_count: int | None
+    chain_head: bytes | None
+
+
+class EventIndexer:
+    """Takes entries in order, from the end of a log on, and gives their `IndexColumns`.
+
+    `chain_end` gives the length and the head that a policy's chain on a topic has in that log.
+    """
+
+    def __init__(
+        self, frontier: Frontier, marks: MarkFinder, chain_end: Callable[[str, str], tuple[int, bytes]]
+    ) -> None:
+        self._frontier, self._marks, self._chain_end = frontier, marks, chain_end
+        self._chains: dict[tuple[str, str], tuple[int, bytes]] = {}
+
+    def add(self, event: NewEvent) -> IndexColumns:
+        nodes, ends_mark = self._frontier.append(event.leaf), self._marks.ends_mark(event.leaf) or None
+        if not (event.policy_id and event.topic):
+            return IndexColumns(event.kind, nodes, ends_mark, None, None, None)
+        chain = event.policy_id, event.topic
+        count, head = self._chains.get(chain) or self._chain_end(*chain)
+        self._chains[chain] = count + 1, extend_chain(head, event.leaf)
+        return IndexColumns(event.kind, nodes, ends_mark, event.topic, *self._chains[chain])
+
+
+def names_in(entry: Json) -> list[str]:
+    """The key ids and manifest digests by which an entry can be looked up."""
+    values = (entry.get(member) for member in _NAMING_MEMBERS)
+    named = (name for value in values for name in (value if isinstance(value, list) else [value]))
+    return [name for name in named if isinstance(name, str)]
+
+
+def kind_of(statement_type: str) -> str:
+    """The part of a statement's `type` that all of its versions share."""
+    return statement_type.split("/")[1]
