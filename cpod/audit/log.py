@@ -86,7 +86,8 @@ def entries(
 ) -> dict[int, Entry]:
     """A policy's statements of one kind by position, oldest first.
 
-    `naming` keeps those whose `key_id`, `successor` or `manifests` has that key id or digest, or any such.
+    `naming` keeps those that have that name, or any of those names, as their `key_id`, `successor` or
+    `reference`, or among their `manifests` or `commitments`.
     """
     return {row.position: parse(row, kind) for row, _ in rows_of_kind(db, policy_id, kind, naming=naming)}
 

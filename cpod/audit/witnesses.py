@@ -19,6 +19,7 @@ from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import Checkpoint, Cosignature, Manifest
 from cpod_keystore.protocol.log import UNMARKED_LOSS, EntryTopic
 from cpod_keystore.protocol.statements import now
+from cpod_keystore.protocol.store import StoreErrorCode
 
 FIRST_RELEASE_IS_FULL = (
     f"it runs cpod's first release, which countersigns no log of more than {FIRST_RELEASE_MAX_ENTRIES:,} "
@@ -34,6 +35,8 @@ class CountersignResult:
 
     witnessed: Witnessed
     failures: dict[str, str]  # Why other stores did not countersign.
+    # Those of them that have later entries of the policy. A new checkpoint includes any that the catalog has.
+    outdated: frozenset[str]
 
 
 def sync_log(catalog: Catalog, cluster: StoreCluster, due_marks: DueMarks | None = None) -> None:
@@ -72,7 +75,8 @@ def countersign(
     that are due come after that, since only then is it known which policies are the newest.
 
     With `policy_id`, each store that keeps chains also signs that policy's. One whose chains are not the
-    catalog's is among the failures.
+    catalog's is among the failures. So is one to which another process has meanwhile sent a later entry of
+    the policy, and it is also `outdated`: call this again.
     """
     # The stores are read first, so that what they have is ahead of the catalog only after a restore.
     states = cluster.logs.read_states()
@@ -97,7 +101,8 @@ def countersign(
             failures[store] = "its chains of the policy's entries differ from the catalog's"
         else:
             cosignatures.append(cosignature)
-    return CountersignResult(Witnessed(checkpoint=checkpoint, cosignatures=tuple(cosignatures)), failures)
+    witnessed = Witnessed(checkpoint=checkpoint, cosignatures=tuple(cosignatures))
+    return CountersignResult(witnessed, failures, answers.failed_with(StoreErrorCode.OUTDATED))
 
 
 def _find_prevailing(
@@ -150,6 +155,7 @@ def _send_log(
             piece = _read_piece(db, checkpoint if is_last else _sign_checkpoint(db, cluster, end), start)
         sent = cluster.logs.send(piece, group, policy_id if is_last else None)
         answers.failures |= sent.failures
+        answers.codes |= sent.codes
         if is_last:
             answers.results |= sent.results
         else:

@@ -4,6 +4,7 @@ All of it follows from the entries. Migration 0006 uses this module too, so what
 stay the same in every release.
 """
 
+import hashlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,9 +19,8 @@ from cpod_keystore.protocol.statements import Json
 LOST_PREFIX = "lost:"  # An entry that a restore has lost is this, followed by its leaf hash.
 LOST = "lost"  # The kind of such an entry,
 LOST_WITHOUT_TOPIC = "lost-untold"  # and its kind for as long as no store has said whether it has a topic.
-NAME_LENGTH = 16  # How much of a key id or a digest is indexed.
 
-_NAMING_MEMBERS = ("key_id", "successor", "manifests")
+_NAMING_MEMBERS = ("key_id", "successor", "manifests", "commitments", "reference")
 
 
 class NewEvent(NamedTuple):
@@ -31,7 +31,7 @@ class NewEvent(NamedTuple):
     leaf: bytes
     kind: str | None  # None if the text is no statement.
     topic: str | None = None
-    names: tuple[str, ...] = ()  # The key ids and digests by which it can be looked up.
+    names: tuple[str, ...] = ()  # The `index_key` of each name by which it can be looked up.
 
     @classmethod
     def of(cls, policy_id: str | None, entry: str) -> "NewEvent":
@@ -43,7 +43,7 @@ class NewEvent(NamedTuple):
             kind, topic = kind_of(members["type"]), topic_of(members) if policy_id else None
         except (ValueError, LookupError, TypeError, AttributeError):
             return cls(policy_id, entry, leaf_hash(entry.encode()), None)
-        names = tuple({name[:NAME_LENGTH] for name in names_in(members)})
+        names = tuple(set(map(index_key, names_in(members))))
         return cls(policy_id, entry, leaf_hash(entry.encode()), kind, topic and topic.value, names)
 
     @classmethod
@@ -87,10 +87,15 @@ class EventIndexer:
 
 
 def names_in(entry: Json) -> list[str]:
-    """The key ids and manifest digests by which an entry can be looked up."""
+    """The key ids, manifest digests, commitments and reference by which an entry can be looked up."""
     values = (entry.get(member) for member in _NAMING_MEMBERS)
     named = (name for value in values for name in (value if isinstance(value, list) else [value]))
     return [name for name in named if isinstance(name, str)]
+
+
+def index_key(name: str) -> str:
+    """What the index has in place of a name. It is short, so two names may share one."""
+    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16]
 
 
 def kind_of(statement_type: str) -> str:

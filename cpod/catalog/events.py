@@ -11,7 +11,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, func, or_, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
-from cpod.catalog.event_index import NAME_LENGTH, EventIndexer, NewEvent
+from cpod.catalog.event_index import EventIndexer, NewEvent, index_key
 from cpod.catalog.tables import event_names, events
 from cpod.errors import CpodError
 from cpod_keystore.protocol.formats import EMPTY_CHAIN
@@ -163,9 +163,9 @@ def list_of_kind(db: Connection, kind: str) -> list[EventRow]:
 
 
 def list_naming(db: Connection, names: Collection[str]) -> list[EventRow]:
-    """Returns the entries that may name one of these key ids or manifest digests, oldest first."""
+    """Returns the entries that may have one of these names, oldest first."""
     query = select(event_names.c.position).where(event_names.c.name.in_(WANTED))
-    found = select_in_chunks(db, query, list({name[:NAME_LENGTH] for name in names}))
+    found = select_in_chunks(db, query, list(set(map(index_key, names))))
     return list_at(db, {row.position for row in found})
 
 

@@ -515,7 +515,7 @@ events = Table(
     _index_without_nulls("ix_events_ends_mark", "ends_mark", "position", unless_null="ends_mark"),
 )
 
-# A row says that an entry of the audit log may name a key or a manifest whose id or digest starts so.
+# A row says that an entry of the audit log may have a name whose `event_index.index_key` this is.
 event_names = Table(
     "event_names",
     metadata,

@@ -16,7 +16,7 @@ from cpod_keystore.protocol.formats import EMPTY_CHAIN, MAX_TOPICS, Checkpoint, 
 from cpod_keystore.protocol.log import EntryTopic, MarkFinder, parse_topics
 from cpod_keystore.protocol.merkle import HASH_BYTES, StoredTree
 from cpod_keystore.protocol.statements import Document, Hex32, Json, MalformedDocument
-from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, StoreError
+from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, StoreError, StoreErrorCode
 
 FILE = "witness.db"
 FIRST_RELEASE_FILE = "witnessed.json"
@@ -84,10 +84,17 @@ class Witness:
             log.link(parse_topics(topics, start, checkpoint.size), checkpoint.size, now)
 
     def chains_of(self, policy_id: str, size: int, now: str) -> Json:
-        """The `PolicyChains` of the first `size` entries, whose topics it must have been told."""
+        """The `PolicyChains` of the first `size` entries, whose topics it must have been told.
+
+        Raises StoreError if a later entry is a link of one of them, or has a topic that it has not been told.
+        Otherwise the deployment could cut the log before an awkward entry, and get the rest signed today.
+        """
         with self._opened() as log:
             chains = log.chains_of(policy_id)
             links = [(topic, log.last_link(chain, size)) for chain, topic, _ in chains]
+            newest = [(topic, log.last_link(chain, log.size)) for chain, topic, _ in chains]
+            if links != newest or log.told < log.size:
+                raise StoreError.from_code(StoreErrorCode.OUTDATED)
         return {
             "policy_id": policy_id,
             "since": min((since for _, _, since in chains), default=now),

@@ -11,11 +11,12 @@ KEYRING_CHUNK_BYTES = 2 * 2**20
 
 
 class StoreErrorCode(StrEnum):
-    """The errors that a caller must tell apart from an outage, because trying again cannot help."""
+    """The errors that a caller must tell apart from an outage, because the same call cannot succeed."""
 
     TOO_LATE = "too-late"  # A schedule arrived after the store had ended the policy.
     NO_FRAGMENT = "no-fragment"  # There was no intact fragment to destroy, so there is no receipt.
     UNKNOWN_REQUEST = "unknown-request"  # The store runs a release that lacks this method.
+    OUTDATED = "outdated"  # A policy's chains were asked for as of a checkpoint that they have outgrown.
 
 
 # The first release has no codes: its proxies and stores know these errors by their exact words.
@@ -25,6 +26,7 @@ ERROR_SENTENCES = {
     StoreErrorCode.UNKNOWN_REQUEST: (
         "the store does not know this request; it may run another version of cpod"
     ),
+    StoreErrorCode.OUTDATED: "the checkpoint is outdated: the store has later entries of the policy",
 }
 
 
@@ -143,7 +145,8 @@ class FragmentStore(Protocol):
     ) -> Json:
         """Like `witness`, with an `EntryTopic` for each of those entries that has a topic.
 
-        `start` is at most `"told"`. With `policy_id`, the Cosignature has that policy's chains.
+        `start` is at most `"told"`. With `policy_id`, the Cosignature has that policy's chains. The call
+        then fails as `outdated` if an entry beyond the checkpoint is, or may be, a link of one of them.
         """
 
     def marks(self, size: int) -> list[Json]:
