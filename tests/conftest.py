@@ -1,12 +1,15 @@
 """What applies to every test.
 
 Tests pass in any order: what one changes in its process is put back, and `--shuffle=SEED` shows the rest.
-A whole run is quick: RSA keys are pooled, nothing waits for the disk, and the longest files go first.
+A whole run is quick: RSA keys are pooled, nothing waits for the disk, work that is the same for every test
+is done once, and the longest files go first.
 """
 
 import gc
 import hashlib
 import os
+import time
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,8 +18,12 @@ import pytest
 
 from tests.support import keypool
 from tests.support.disk import without_flushes
+from tests.support.durations import Durations
 from tests.support.process_state import restored_afterwards
+from tests.support.reuse import reusing_work
+from tests.support.slow import SLOW, STARTED_FIRST
 
+_OUT_OF_TIME = "the time given by --until has passed"
 _WITH_REAL_KEYS = ("tests/crypto/", "tests/cli/test_demo.py")
 _WITH_REAL_FLUSHES = (
     "tests/keystore/",
@@ -24,33 +31,29 @@ _WITH_REAL_FLUSHES = (
     "tests/test_tls.py",
     "tests/admin/backup/test_restore.py",
 )
-_LONGEST = (
-    "tests/system/faults/test_runs.py",
-    "tests/system/deploy/test_topology.py",
-    "tests/admin/keyrings/",
-    "tests/admin/erasure/",
-    "tests/admin/rotation/",
-    "tests/org/migration/",
-    "tests/auth/sealed/",
-    "tests/system/custodians/",
-    "tests/admin/backup/",
-    "tests/catalog/postgres/",
-    "tests/admin/lifecycle/",
-    "tests/cli/test_demo.py",
-    "tests/proxy/http/test_memory.py",
-    "tests/proxy/",
-)
+_LONGEST = (*SLOW, "tests/admin/", "tests/org/", "tests/auth/", "tests/cli/", "tests/proxy/")
 
 
 def pytest_addoption(parser):
     parser.addoption("--shuffle", metavar="SEED", help="Shuffle the files, and the tests within each file.")
+    parser.addoption("--times", metavar="FILE", type=Path, help="Write what each file and test took to FILE.")
+    parser.addoption("--until", metavar="TIME", type=int, help="Start no test after this Unix time.")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of `make test`, and run by `make test-slow`")
+    config.add_cleanup(reusing_work().close)
+    if report := config.getoption("times"):
+        config.pluginmanager.register(Durations(report.absolute()))
     if not hasattr(config, "workerinput"):  # Workers inherit the variable.
         folder = TemporaryDirectory(prefix="key-pool-")
         config.add_cleanup(folder.cleanup)
         os.environ[keypool.VARIABLE] = str(Path(folder.name, "primes"))
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(SLOW):
+        item.add_marker("slow")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -61,7 +64,7 @@ def pytest_collection_modifyitems(config, items):
         # It depends on no other test, so a file that is run alone has the order that it had in the whole run.
         file = item.nodeid.partition("::")[0]
         digests = [hashlib.sha256(f"{seed} {name}".encode()).digest() for name in (file, item.nodeid)]
-        return file not in _LONGEST[:2], digests  # Started late, those two would run on alone for minutes.
+        return file not in STARTED_FIRST, digests
 
     if seed := config.getoption("shuffle"):
         items.sort(key=shuffled_place)
@@ -69,10 +72,20 @@ def pytest_collection_modifyitems(config, items):
         items.sort(key=rank)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if (until := item.config.getoption("until")) and time.time() > until:
+        pytest.skip(_OUT_OF_TIME)
+
+
 def pytest_terminal_summary(terminalreporter, config):
+    skipped = terminalreporter.stats.get("skipped", [])
+    late = Counter(report.fspath for report in skipped if _OUT_OF_TIME in str(report.longrepr))
+    for file, count in sorted(late.items()):
+        terminalreporter.write_line(f"Not run, for lack of time: {count} in {file}", yellow=True)
     if seed := config.getoption("shuffle"):
         terminalreporter.write_line(
-            f"To repeat this order: `make test SEED={seed}` or `pytest --shuffle={seed}`"
+            f"To repeat this order: `SEED={seed}` for make, or `pytest --shuffle={seed}`"
         )
 
 

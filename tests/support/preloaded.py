@@ -2,10 +2,13 @@
 
 import gc
 import os
+import ssl
 from importlib import import_module
 from pkgutil import walk_packages
 
-from tests.support import disk, keypool
+import typer.main
+
+from tests.support import disk, keypool, reuse
 
 for _name in (
     *("cpod.cli.main", "cpod.proxy.process.server", "cpod_keystore.cli", "uvloop"),
@@ -21,6 +24,11 @@ for _package in map(import_module, ("cpod.admin", "cpod.catalog", "cpod.org", "c
 
 if keypool.VARIABLE in os.environ:  # Under pytest, but not in a benchmark or a long fault run.
     keypool.pooled_keys(os.environ[keypool.VARIABLE]).start()
-    disk.without_flushes().start()
+    _patches = disk.without_flushes(), reuse.reusing_work()
+    reuse.migration_statements()
+    for _name in ("cpod.cli.main", "cpod_keystore.cli"):
+        typer.main.get_command(import_module(_name).app)
+    # The system's roots take long to load, and vouch for no server on loopback.
+    ssl.SSLContext.load_default_certs = lambda *_: None
 
 gc.freeze()  # A collection in a child would otherwise copy every page.

@@ -16,6 +16,7 @@ import sys
 import threading
 import time
 import traceback
+from functools import cache
 from pathlib import Path
 
 import yaml
@@ -32,6 +33,7 @@ line.connect({name!r})
 socket.send_fds(line, [json.dumps(sys.argv[1:]).encode()], [0, 1, 2])
 sys.exit(line.recv(1)[0])
 """
+_parse_yaml = cache(yaml.safe_load)
 
 
 class Engine:
@@ -108,7 +110,7 @@ class Engine:
                 line.send(bytes([code % 256]))
 
     def _compose(self):
-        return yaml.safe_load((self.project / "compose.yaml").read_text())
+        return _parse_yaml((self.project / "compose.yaml").read_text())
 
     def _docker(self, arguments, streams):
         match arguments:
