@@ -1,7 +1,8 @@
 """Queries on deferred index entries: tokens that have no label yet.
 
-A token is deferred if its sealed policy was locked when it was made, or if the catalog is older than a
-rotation that destroyed its label key. A process that has the key decrypts it later, and indexes its value.
+A token is deferred if its sealed policy was locked when it was made, if a merge brought it, or if the catalog
+is older than a rotation that destroyed its label key. A process that has the key decrypts it later, and
+indexes its value.
 """
 
 import hashlib
@@ -11,8 +12,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, Text, cast, func, literal, select
 
+from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import insert_new
-from cpod.catalog.tables import index_tokens, pages, waiting_entries
+from cpod.catalog.tables import index_tokens, pages, policies, waiting_entries
 from cpod.crypto.pages import PAGE_ID_LENGTH
 
 
@@ -54,3 +56,13 @@ def remove_entries(db: Connection, names: Collection[str]) -> None:
 
 def has_entries(db: Connection, policy_id: str) -> bool:
     return bool(next_entries(db, policy_id, 1))
+
+
+_WITH_ENTRIES = select(policies.c.id).where(
+    policies.c.id.in_(WANTED),
+    select(waiting_entries.c.policy_id).where(waiting_entries.c.policy_id == policies.c.id).exists(),
+)
+
+
+def policies_with_entries(db: Connection, policy_ids: Collection[str]) -> set[str]:
+    return {policy_id for (policy_id,) in select_in_chunks(db, _WITH_ENTRIES, policy_ids)}

@@ -1,13 +1,14 @@
 """Searches the blind index: from a value to the tokens that may stand for it in Salesforce."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from cpod.catalog import bulk, claims, erasures, search
+from cpod.catalog import bulk, claims, deferred, erasures, keyrings, search
 from cpod.catalog.records import KeyChanged
 from cpod.catalog.search import BlindIndex
 from cpod.crypto import tokens
@@ -34,6 +35,8 @@ class Candidates:
     by_value: dict[str, list[Candidate]] = field(repr=False)
     # The names of the policies whose index of the field has a gap, so that there may be other tokens.
     incomplete_policies: list[str] = field(default_factory=list)
+    # The names of the policies whose key pages a restore has lost, along with those pages' index entries.
+    policies_missing_pages: list[str] = field(default_factory=list)
     # The nonces of the claims on these values that had ended when the index was read.
     ended_claims: set[str] = field(default_factory=set)
     # The job and batch of each Bulk upload that has a live claim on one of these values.
@@ -62,9 +65,16 @@ async def find_candidates(
     for _ in range(RETRIES):
         with suppress(KeyChanged):
             indexes = await _load_indexes(keys, snapshot, origin)
-            found = await keys.catalog.read(
-                _read_candidates, snapshot, indexes, origin, values, limit, with_claims=with_claims
+            read = partial(
+                _read_candidates,
+                snapshot=snapshot,
+                indexes=indexes,
+                origin=origin,
+                values=values,
+                limit=limit,
+                with_claims=with_claims,
             )
+            found = await _read_once_indexed(keys, snapshot, indexes, read)
             if case_sensitive:
                 await _keep_exact_spellings(keys, snapshot, origin, found)
             return found
@@ -73,16 +83,37 @@ async def find_candidates(
 
 
 async def _load_indexes(keys: KeyManager, snapshot: PolicySnapshot, origin: str) -> list[BlindIndex]:
-    """Returns the index of each live policy of the field, with any deferred entries added to it."""
+    """Returns the index of each live policy of the field."""
     indexes = []
     for rule in snapshot.live_rules(origin):
-        policy = snapshot.by_name[rule.policy]
         with suppress(KeyDestroyed):
-            indexes.append(await keys.load_index(policy))
-            # Only a sealed key or a rotation leaves deferred entries.
-            if policy.manifest.access_key or policy.manifest.previous:
-                await wait_until_indexed(keys, policy)
+            indexes.append(await keys.load_index(snapshot.by_name[rule.policy]))
     return indexes
+
+
+async def _read_once_indexed(
+    keys: KeyManager,
+    snapshot: PolicySnapshot,
+    indexes: list[BlindIndex],
+    read: Callable[[Connection], Candidates],
+) -> Candidates:
+    """Calls `read` once the indexes have their deferred entries, and notes which policies lack key pages."""
+
+    def read_unless_deferred(db: Connection) -> tuple[set[str], set[str], Candidates | None]:
+        # In this order, because a merge adds its deferred entries before it says that no page is missing.
+        lacking = keyrings.keys_missing_pages(db, [index.key_id for index in indexes])
+        waiting = deferred.policies_with_entries(db, [index.policy_id for index in indexes])
+        return lacking, waiting, None if waiting else read(db)
+
+    lacking, waiting, found = await keys.catalog.read(read_unless_deferred)
+    for policy_id in sorted(waiting):
+        with suppress(KeyDestroyed):
+            await wait_until_indexed(keys, snapshot.by_id[policy_id])
+    found = found or await keys.catalog.read(read)
+    found.policies_missing_pages = [
+        snapshot.by_id[index.policy_id].row.name for index in indexes if index.key_id in lacking
+    ]
+    return found
 
 
 def _read_candidates(

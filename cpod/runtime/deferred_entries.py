@@ -24,13 +24,10 @@ _WAIT_SECONDS = 20  # After this a search fails, and the work goes on.
 
 async def wait_until_indexed(keys: KeyManager, policy: LoadedPolicy) -> None:
     """Returns once the policy has no deferred entry, so that a search misses nothing. Raises KeyChanged."""
-    if await keys.catalog.read(deferred.has_entries, policy.row.id):
-        task = keys.run_once(f"index {policy.row.id}", partial(index_all, keys, policy))
-        if not (await asyncio.wait([task], timeout=_WAIT_SECONDS))[0]:
-            raise Unavailable(
-                f"The search index of policy {policy.row.name} is being rebuilt. Try again later."
-            )
-        task.result()
+    task = keys.run_once(f"index {policy.row.id}", partial(index_all, keys, policy))
+    if not (await asyncio.wait([task], timeout=_WAIT_SECONDS))[0]:
+        raise Unavailable(f"The search index of policy {policy.row.name} is being rebuilt. Try again later.")
+    task.result()
 
 
 def index_in_own_process(home: Home, names: Sequence[str]) -> None:

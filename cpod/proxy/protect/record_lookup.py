@@ -84,8 +84,9 @@ class RecordLookup:
         """Returns the tokens that the blind index has for each value. Pass the values through `fold_case`.
 
         If some of the field's values were encrypted without being indexed, the search is refused, or only
-        logged as partial if `must_be_complete` is false. `for_reading` is for a query or a link, as opposed
-        to a write of the value: it reads no claims, and leaves out suspended policies.
+        logged as partial if `must_be_complete` is false. While key pages are missing it is always refused.
+        `for_reading` is for a query or a link, as opposed to a write of the value: it reads no claims, and
+        leaves out suspended policies.
         """
         policies = self.context.snapshot.policies
         origins = await self._protected_origins(schema, field)
@@ -140,6 +141,15 @@ class RecordLookup:
         except TooManyEntries:
             message = f"These values of {name} have more than {limit:,} tokens. Ask for fewer or rarer ones."
             raise Refusal("CPOD_QUERY_TOO_LARGE", message, fields=[field.name]) from None
+        if found.policies_missing_pages and found.by_value:
+            policy = found.policies_missing_pages[0]
+            raise Refusal(
+                "CPOD_INDEX_INCOMPLETE",
+                f"Key pages of policy {policy} are missing since a restore, so looking for a value of {name} "
+                "could miss records. Add them from a newer backup with `cpod restore FILE --merge`, or give "
+                f"them up with `cpod rotate {policy} --drop-missing-pages`.",
+                fields=[field.name],
+            )
         if found.incomplete_policies and must_be_complete:
             raise Refusal(
                 "CPOD_INDEX_INCOMPLETE",

@@ -14,7 +14,7 @@ from tests.support.admin import run_admin
 from tests.system.faults.audit import ask, search
 from tests.system.faults.ledger import clock
 from tests.system.faults.processes import Proxy, Stuck
-from tests.system.faults.traffic import Client
+from tests.system.faults.traffic import Client, WrongAnswer
 
 _MOST_BACKUPS = 12
 _ERASURES_TRIED = 3  # The latest, after each loss of the home. The audit tries all.
@@ -53,7 +53,7 @@ class Recovery:
         notes = self._restore(old)["notes"]
         self._ledger.count("backups restored after a rotation", any("takes generation" in n for n in notes))
         self._upkeep()
-        self._inspect(old.began, "old-backup")
+        self._inspect(old.began, "old-backup", _list_policies_missing_pages(notes))
         next(self._endings)(newest)
         self._upkeep()
         self._inspect(newest.began, "newest-backup")
@@ -74,14 +74,17 @@ class Recovery:
             knows_until = max(self.backups[-1].began, clock() - age)
             self._ledger.roll_back(knows_until)
             self._upkeep()
-        self._inspect(knows_until, "recovered-home")
+        lacking = _list_policies_missing_pages(report["notes"])
+        self._inspect(knows_until, "recovered-home", lacking)
         latest = sorted(self._salvager.destroyed, key=lambda each: each.first_asked)[-_ERASURES_TRIED:]
         self._ledger.count(
             "destroyed writes tried after a lost home", self._salvager.check_destroyed({*latest})
         )
-        for policy in re.findall(r"cpod rotate (\w+) --drop-missing-pages", " ".join(report["notes"])):
+        for policy in lacking:
             self._require("rotate", policy, "--drop-missing-pages", "--yes", without="obstacle")
             self._ledger.count("rotations that gave up missing pages")
+        if lacking:
+            self._inspect(knows_until, "recovered-home")
         self._start_proxies()
 
     def _recover_home(self):
@@ -133,18 +136,21 @@ class Recovery:
             raise Stuck(f"In a recovery, cpod {' '.join(map(str, command))} reported {report}")
         return report
 
-    def _inspect(self, knows_until, name):
-        """Reads and searches through a proxy that the traffic does not know."""
+    def _inspect(self, knows_until, name, lacking=()):
+        """Reads and searches through a proxy that the traffic does not know.
+
+        It must refuse to search the policies that are `lacking` key pages.
+        """
         proxy = Proxy(name, self._site.launch)
         proxy.start()
         try:
             with closing(Client(self._site, proxy, self._ledger, None, knows_until)) as client:
                 for kind in self._site.kinds:
-                    self._inspect_kind(client, kind, knows_until)
+                    self._inspect_kind(client, kind, knows_until, kind.policy in lacking)
         finally:
             proxy.kill(with_upkeep=True)
 
-    def _inspect_kind(self, client, kind, knows_until):
+    def _inspect_kind(self, client, kind, knows_until, lacks_pages):
         ledger = self._ledger
         writes = map(
             ledger.writes.get, sorted(ask(client, kind, f"{kind.stamp_field} LIKE '{ledger.prefix}%'"))
@@ -158,7 +164,10 @@ class Recovery:
         ]
         ledger.count("surviving writes read from a backup", len(kept))
         ledger.count("deleted writes read from a backup", len(gone))
-        if kind.searchable:
+        if kind.searchable and lacks_pages:
+            _require_refusal(client, kind)
+            ledger.count("searches refused for missing pages")
+        elif kind.searchable:
             found = search(client, kind, kept + gone)
             for stamp in set(kept) - found:
                 ledger.find(
@@ -168,3 +177,17 @@ class Recovery:
                 ledger.find(
                     "resurrected", kind.value(stamp, kind.searchable), "a search of a backup found it"
                 )
+
+
+def _list_policies_missing_pages(notes):
+    return re.findall(r"cpod rotate (\w+) --drop-missing-pages", " ".join(notes))
+
+
+def _require_refusal(client, kind):
+    try:
+        ask(client, kind, f"{kind.searchable} = 'nobody@example.com'")
+    except WrongAnswer as answer:
+        if "CPOD_INDEX_INCOMPLETE" not in str(answer):
+            raise
+    else:
+        raise WrongAnswer(f"A search of {kind.name} was answered while key pages are missing.")
