@@ -1,10 +1,11 @@
 """Queries that add to the `live` catalog what a `backup` knows of some key pages. They replace no value."""
 
+import math
 from collections.abc import Collection, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Table, select
+from sqlalchemy import Connection, Table, bindparam, func, select
 
 from cpod.catalog import deferred, erasures, records, search
 from cpod.catalog.batches import WANTED, select_in_chunks
@@ -113,7 +114,22 @@ def prepare(live: Connection, backup: Connection, policy_id: str) -> int:
     add_rows(live, record_links, [tuple(row) for row in backup.execute(select(record_links))])
     if gaps := backup.execute(select(index_gaps).where(index_gaps.c.policy_id == policy_id)).all():
         search.add_gaps(live, [IndexGap(*gap) for gap in gaps])
-    return min([epoch, *(int(each) - 1 for each in later)])
+    latest_birth = min([epoch, *(int(each) - 1 for each in later)])
+    _redate_own_pages(live, backup, latest_birth)
+    return latest_birth
+
+
+def _redate_own_pages(live: Connection, backup: Connection, latest_birth: int) -> None:
+    """Makes the pages that only the live catalog has count as younger than every request that is added.
+
+    Both catalogs have counted epochs on from the restore. So a page that was made since can look older than
+    an erasure in the backup, which would then take the key of a value that was written after it.
+    """
+    earliest = min(latest_birth, backup.scalar(select(func.max(erased_records.c.epoch))) or 0)
+    older = set(live.scalars(select(page_births.c.id).where(page_births.c.epoch < earliest)))
+    if own := older.difference(backup.scalars(select(page_births.c.id))):
+        redate = page_births.update().where(page_births.c.id == bindparam("page")).values(epoch=earliest)
+        live.execute(redate, [{"page": page_id} for page_id in own])
 
 
 def add_news(
@@ -145,6 +161,32 @@ def add_news(
         records.add_held_tokens(live, news.held)
     if news.entries:
         deferred.add_entries(live, news.entries)
+
+
+def add_keyless_requests(live: Connection, backup: Connection, latest_birth: int) -> None:
+    """Adds the requests to erase records that had no key, which stand for writes that were under way.
+
+    Call it after the pages, with the least that `prepare` has returned.
+    """
+    of_keys = select(erased_keys.c.record_id).where(erasures.OF_A_RECORD)
+    requests = backup.execute(select(erased_records).where(erased_records.c.record_id.not_in(of_keys))).all()
+    rows = [(row.record_id, row.object, min(row.epoch, latest_birth), row.salt, None) for row in requests]
+    add_rows(live, erased_records, rows)
+
+    # The live catalog may have bound such a write's key already. The backup has judged those that it bound.
+    epochs = {(row.record_id, row.object): row.epoch for row in requests}
+    its_keys = select(*(bindings.c[name] for name in Binding._fields)).where(bindings.c.record_id.in_(WANTED))
+    bound = [Binding(*row) for row in select_in_chunks(live, its_keys, {row.record_id for row in requests})]
+    judged = records.records_of_keys(backup, {key.key_ref for key in bound})
+    page_ids = {key.key_ref[:PAGE_ID_LENGTH] for key in bound}
+    births = dict(select_in_chunks(backup, select(page_births).where(page_births.c.id.in_(WANTED)), page_ids))
+    late = [
+        key
+        for key in bound
+        if key.key_ref not in judged
+        and births.get(key.key_ref[:PAGE_ID_LENGTH], math.inf) < epochs.get((key.record_id, key.object), 0)
+    ]
+    erasures.erase_late_bound_keys(live, late)
 
 
 def add_dead_page(live: Connection, news: PageNews, policy_id: str, key_id: str) -> None:

@@ -50,13 +50,18 @@ def merge_backup(context: AdminContext, file: Path, *, dry_run: bool = False) ->
         with Catalog.open(url) as unpacked, unpacked.read() as backup:
             with context.catalog.read() as db:
                 known = {policy.id: policy for policy in list_policies(db)}
+            latest_births = []
             for policy in list_live_policies(backup):
                 if policy.id not in known:
                     result.problems.append(
                         f"The catalog lacks policy {policy.name}. Apply it, and merge again."
                     )
                 elif not known[policy.id].state.is_ended:
-                    _merge_policy(context, backup, policy, result, dry_run=dry_run)
+                    birth = _merge_policy(context, backup, policy, result, dry_run=dry_run)
+                    latest_births += [] if birth is None else [birth]
+            if latest_births and not dry_run:
+                with context.catalog.write() as db:
+                    merge.add_keyless_requests(db, backup, min(latest_births))
             for policy in () if dry_run else known.values():
                 if policy.state.is_ended:
                     _merge_ended_policy(context, backup, policy)
@@ -70,7 +75,8 @@ def merge_backup(context: AdminContext, file: Path, *, dry_run: bool = False) ->
 
 def _merge_policy(
     context: AdminContext, backup: Connection, in_backup: PolicyRow, result: MergeResult, *, dry_run: bool
-) -> None:
+) -> int | None:
+    """Returns the latest epoch of birth that it gave a page, or None if the policy cannot be merged."""
     name, catalog = in_backup.name, PacedCatalog(context.catalog)
     with catalog.read() as db:
         if adopt.is_key_gone(context.cluster, manifest_of(get_policy(db, name))):
@@ -78,7 +84,7 @@ def _merge_policy(
                 f"The catalog's key of policy {name} is destroyed, so it could open nothing. Restore this "
                 "backup without --merge."
             )
-            return
+            return None
     with rotation_lock(context.catalog, in_backup.id, _LOCK_SECONDS) as has_lock:
         with catalog.read() as db:
             policy = get_policy(db, name)
@@ -118,6 +124,7 @@ def _merge_policy(
         result.problems.append(adopt.describe_missing_pages(name, len(missing)))
     if _fields(in_backup) - _fields(policy):
         result.problems.append(f"Policy {name} has fields in the backup that it lacks now. Apply it again.")
+    return latest_birth
 
 
 def _merge_ended_policy(context: AdminContext, backup: Connection, policy: PolicyRow) -> None:
