@@ -204,7 +204,7 @@ class Deployment:
         left = [result.error] if result.error and (result.refusal or not dry_run) else []
         if object_name and result.unknown:
             left.append(
-                f"cpod knows no key of {len(result.unknown):,} of the ids. Check them and the object."
+                f"cpod knows no key of {len(result.unknown):,} of the ids. {result.explain_unknown()}"
             )
         if person is not None and not result.findings:
             left.append("No record has that value in a `person` field.")

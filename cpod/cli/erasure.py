@@ -322,7 +322,7 @@ def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: 
         lines.append(f"Erased before: {_listed(erasure.already_erased)}")
     if erasure.unknown and object_name:
         lines.append(f"NOT FOUND, {counted(len(erasure.unknown), 'id')}: {_listed(erasure.unknown)}")
-        lines.append("  cpod knows no key of theirs. Check the ids and the object.")
+        lines.append(f"  cpod knows no key of theirs. {erasure.explain_unknown()}")
     elif erasure.unknown:
         lines.append(f"With no encrypted value: {_listed(erasure.unknown)}")
     if erasure.copies:

@@ -14,7 +14,7 @@ from itertools import islice
 
 from sqlalchemy import Connection
 
-from cpod.catalog import Catalog, copies, erasures, pending_keys, records, scans
+from cpod.catalog import Catalog, copies, erasures, pending_keys, punctured, records, scans
 from cpod.catalog.copies import CopyState
 from cpod.catalog.policies import owners_of_pages
 from cpod.catalog.refs import Binding, RecordRef
@@ -158,6 +158,7 @@ class _News:
     past: list[Binding] = field(default_factory=list)
     replaced: list[Binding] = field(default_factory=list)
     pending: set[str] = field(default_factory=set)  # The keys among these that were bound to no record.
+    erased: list[Binding] = field(default_factory=list)  # Only a lost catalog knew whose these were.
 
     def add_sightings(
         self, db: Connection, present: list[Binding], past: list[Binding], *, may_bind: bool
@@ -166,6 +167,8 @@ class _News:
         owners = records.records_of_keys(db, key_refs)
         unbound = key_refs - owners.keys()
         self.pending = unbound - erasures.erased_among(db, unbound) if may_bind else set()
+        ownerless = punctured.ownerless_among(db, unbound - self.pending)
+        self.erased = [each for each in (*present, *past) if each.key_ref in ownerless]
 
         def is_news(each: Binding) -> bool:
             return each.key_ref in self.pending or owners.get(each.key_ref, each.record_id) != each.record_id
@@ -186,7 +189,7 @@ class _News:
         records.bind_extra_keys(
             db, [each for each in self.present if each.key_ref[:PAGE_ID_LENGTH] in shared]
         )
-        records.bind_past_keys(db, self.past)
+        records.bind_past_keys(db, [*self.past, *self.erased])
         copies.mark_replaced(db, self.replaced)
         copies.set_links(db, self.links)
 

@@ -48,7 +48,7 @@ from cpod.admin.rotation import retire
 from cpod.admin.rotation.result import RotationResult
 from cpod.admin.rotation.rotate import rotate_key
 from cpod.auth import recipients
-from cpod.catalog import copies, erasures, keyrings, rotations
+from cpod.catalog import copies, erasures, keyrings, punctured, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import current_epoch, publish_epoch, wait_for_proxies
@@ -217,6 +217,7 @@ def erase_scope(
             unsettled.records.update(scope.records)
         plans = plan_records(db, snapshot, scope, facts, unsettled)
         result = _describe(db, snapshot, scope, plans)
+        result.may_be_forgotten = bool(result.unknown and (missing_pages or punctured.has_ownerless_keys(db)))
     result.missing_pages = missing_pages
     result.copy_choice, result.refusal = options.copies, refusal
     result.org_checked, result.gaps = facts.is_complete, facts.gaps

@@ -30,6 +30,7 @@ class ErasureResult:
     records: list[str] = field(default_factory=list)  # Those with a data key that was not erased yet.
     already_erased: list[str] = field(default_factory=list)  # Erased before, and not written since.
     unknown: list[str] = field(default_factory=list)  # cpod knows no key of these.
+    may_be_forgotten: bool = False  # A restore has lost whose some erased keys were.
     linked: list[str] = field(default_factory=list)  # Those that are covered for a merge or a conversion.
     objects: dict[str, str] = field(default_factory=dict)  # The object of every id in this result.
     unsearched: list[str] = field(default_factory=list)  # For a person: protected objects with no `person`.
@@ -66,6 +67,16 @@ class ErasureResult:
             return self.refusal
         failed = [f"{rotation.policy}: {rotation.error}" for rotation in self.rotations if rotation.error]
         return " ".join([*map(str, self.waiting), *failed, *self.list_open_ends()]) or None
+
+    def explain_unknown(self) -> str:
+        """What to do about ids of which cpod knows no key."""
+        if not self.may_be_forgotten:
+            return "Check the ids and the object."
+        return (
+            "Check the ids and the object. They may have been erased since the backup that this catalog "
+            "was restored from. Add a newer one with `cpod restore FILE --merge`"
+            f"{'' if self.org_checked else ', or erase with a login'}."
+        )
 
     def list_open_ends(self) -> list[str]:
         """A sentence for each way in which a value of these records may still be read."""
