@@ -1,6 +1,9 @@
 """Making and listing the generations of a policy's key (its KEK).
 
 Each generation has a signed manifest, which says where its fragments are and names the generation before it.
+A policy gets one for each erasure, so routine work looks only at the *outstanding* ones: the newest, and any
+that some store has yet to confirm as destroyed. A catalog that has adopted a newer key lacks most of those in
+between. docs/spec/key-tree.md#generations has the rules.
 """
 
 from collections.abc import Sequence
@@ -13,7 +16,14 @@ from cpod.admin.policy_rows import newest_schedule
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
 from cpod.catalog import Catalog
-from cpod.catalog.policies import PolicyRow, add_generation, get_policy, list_manifests, update_policy
+from cpod.catalog.policies import (
+    PolicyRow,
+    add_generation,
+    get_policy,
+    list_manifests,
+    list_outstanding_manifests,
+    update_policy,
+)
 from cpod.crypto import fragments
 from cpod.crypto.access import AccessKey
 from cpod.crypto.kek import Kek
@@ -48,7 +58,7 @@ def create_generation(
     if access_key and not operators:
         raise recipients.no_operators_error(policy.name)
     kek = kek.locked_by(access_key.public) if access_key else kek
-    manifest = place_generation(cluster, policy, list_generations(db, cluster, policy), k, n, kek)
+    manifest = place_generation(cluster, policy, list_outstanding(db, cluster, policy), k, n, kek)
     record_generation(db, manifest)
     if access_key:
         recipients.UnwrappedAccessKey.for_new_generation(
@@ -60,7 +70,10 @@ def create_generation(
 def place_generation(
     cluster: StoreCluster, policy: PolicyRow, earlier: Sequence[Manifest], k: int, n: int, kek: Kek
 ) -> Manifest:
-    """Splits a KEK, gives n stores their fragments, and returns its manifest. The catalog is not changed."""
+    """Splits a KEK, gives n stores their fragments, and returns its manifest. The catalog is not changed.
+
+    The new generation follows the last of the `earlier` ones.
+    """
     parts = fragments.split(kek, k, n)
     placements = (
         Placement(
@@ -76,7 +89,7 @@ def place_generation(
         Manifest(
             policy_id=policy.id,
             policy=policy.name,
-            generation=len(earlier) + 1,
+            generation=earlier[-1].generation + 1 if earlier else 1,
             previous=earlier[-1].digest() if earlier else None,
             key_id=kek.id,
             algorithm=kek.algorithm,
@@ -101,16 +114,38 @@ def record_generation(db: Connection, manifest: Manifest, *, is_current: bool = 
     audit_log.append(db, manifest.policy_id, manifest)
 
 
-def list_generations(db: Connection, cluster: StoreCluster, policy: PolicyRow) -> list[Manifest]:
-    """A policy's generations, oldest first.
+def list_outstanding(db: Connection, cluster: StoreCluster, policy: PolicyRow) -> list[Manifest]:
+    """A policy's outstanding generations, oldest first. The last is its newest."""
+    return _checked(list_outstanding_manifests(db, policy.id), cluster, policy)
 
-    Each manifest is checked, so that an edited catalog cannot turn an order against another policy's key.
-    """
+
+def list_outstanding_up_to(
+    db: Connection, cluster: StoreCluster, policy: PolicyRow, number: int
+) -> list[Manifest]:
+    """The generation with this number, the one that it replaced, and the outstanding ones before those."""
+    earlier = [key for key in list_outstanding(db, cluster, policy) if key.generation < number - 1]
+    return earlier + _checked(list_manifests(db, policy.id, number - 1, number), cluster, policy)
+
+
+def get_generation(db: Connection, cluster: StoreCluster, policy: PolicyRow, number: int) -> Manifest | None:
+    """The policy's generation with this number, if the catalog has it."""
+    return next(iter(_checked(list_manifests(db, policy.id, number, number), cluster, policy)), None)
+
+
+def list_generations(
+    db: Connection, cluster: StoreCluster, policy: PolicyRow, first: int = 1
+) -> list[Manifest]:
+    """All the generations from `first` on that the catalog has, oldest first. They may be very many."""
+    return _checked(list_manifests(db, policy.id, first), cluster, policy)
+
+
+def _checked(texts: Sequence[str], cluster: StoreCluster, policy: PolicyRow) -> list[Manifest]:
+    """The manifests, checked so that an edited catalog cannot turn an order against another policy's key."""
     damaged = CpodError(
         f"The catalog's record of the keys of policy {policy.name} is damaged. Restore it from a backup."
     )
     try:
-        manifests = [Manifest.from_json(text) for text in list_manifests(db, policy.id)]
+        manifests = [Manifest.from_json(text) for text in texts]
     except MalformedDocument:
         raise damaged from None
     for manifest in manifests:

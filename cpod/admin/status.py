@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules
 from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
@@ -145,7 +145,7 @@ def _list_stores_owing_receipts(db: Connection, cluster: StoreCluster, row: Poli
     """The stores whose receipt the log lacks, for any generation that is to be destroyed."""
     current = manifest_of(row).generation
     keys = [
-        key for key in list_generations(db, cluster, row) if row.state.is_ended or key.generation < current
+        key for key in list_outstanding(db, cluster, row) if row.state.is_ended or key.generation < current
     ]
     signers = find_signers(db, cluster, row.id, keys)
     return sorted(

@@ -18,23 +18,24 @@ from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.backup import safety, scheduled
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import erase as erasure
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.keyrings import adopt, publish
 from cpod.admin.lifecycle import revocation, schedules
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
-    destroy_generations,
+    destroy_fragments,
     forward_receipts,
+    logged_receipts,
     wait_for_leases,
 )
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
+from cpod.admin.lifecycle.outstanding import confirm_generations
 from cpod.admin.offsite import kits
 from cpod.admin.policy_rows import awaits_confirmation, list_live_policies
-from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.audit.receipts import find_signers
 from cpod.auth import operators
-from cpod.catalog import deferred, keyrings, pending_keys
+from cpod.catalog import deferred, keyrings, pending_keys, rotations
 from cpod.catalog.policies import PolicyRow, get_policy, list_policies
 from cpod.errors import CpodError, Unavailable
 from cpod.runtime.deferred_entries import index_in_own_process
@@ -220,13 +221,15 @@ def _retired_keys_without_receipts(
     """Retired generations of which some store has yet to destroy its fragment, each with its order."""
     if row.state.is_ended or manifest_of(row).generation == 1:
         return
-    retired = [key for key in list_generations(db, cluster, row) if key.key_id != row.key_id]
+    retired = [key for key in list_outstanding(db, cluster, row) if key.key_id != row.key_id]
     signers = find_signers(db, cluster, row.id, retired)
     for key in retired:
         # With fewer receipts the rotation is unfinished, and only its own steps may destroy the key.
         if key.receipts_needed <= len(signers[key.key_id]) < key.n:
-            orders = audit_log.entries(db, row.id, Order, naming=key.digest()).values()
-            if ordered := [order for order in orders if order.reason == "rotation" and order.covers(key)]:
+            orders = (receipt.order for receipt in logged_receipts(db, cluster, key).values())
+            if ordered := [
+                order for order in orders if isinstance(order, Order) and order.reason == "rotation"
+            ]:
                 yield key, ordered[-1]
 
 
@@ -253,10 +256,20 @@ def _update_policy_at_stores(context: AdminContext, name: str, report: UpkeepRep
         if awaits_confirmation(row):
             failures = _resend_schedule(context, name, report)
         keys = [_destroy_retired_key(context, name, key, order, report) for key, order in retired]
+        _confirm_retired_keys(context, name)
     stores = context.cluster.identity.registry().stores
     report_store_failures(
         report, name, failures, keys, {store.identity.id for store in stores if store.retired}
     )
+
+
+def _confirm_retired_keys(context: AdminContext, name: str) -> None:
+    """An unfinished rotation does this itself, once it has removed those keys' rows."""
+    with context.catalog.read() as db:
+        row = get_policy(db, name)
+        is_rotating = rotations.unfinished_rotation(db, row.id)
+        retired = [] if is_rotating else list_outstanding(db, context.cluster, row)[:-1]
+    confirm_generations(context, retired)
 
 
 def _finish_revocation(context: AdminContext, name: str, report: UpkeepReport) -> Sequence[KeyDestruction]:
@@ -282,7 +295,7 @@ def _destroy_retired_key(
     context: AdminContext, name: str, key: Manifest, order: Order, report: UpkeepReport
 ) -> KeyDestruction:
     """Sends a rotation's order again, for the stores that missed it."""
-    (result,) = destroy_generations(context, [key], order)
+    result = wait_for_leases(context, destroy_fragments(context, key, order))
     if result.is_destroyed and result.failures:
         # A store refuses an order whose approvals are older than its schedule or roster. It takes receipts.
         result = wait_for_leases(context, forward_receipts(context, key))

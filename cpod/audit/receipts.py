@@ -1,14 +1,15 @@
-"""Which stores have valid evidence in the audit log, for many generations of a policy's key in one pass."""
+"""Which stores have signed for a key's destruction in the audit log, and how far back their spans reach."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import LeasesEnded, Manifest, Receipt
+from cpod_keystore.protocol.statements import Json
 
 _Evidence = TypeVar("_Evidence", Receipt, LeasesEnded)
 
@@ -17,40 +18,66 @@ _Evidence = TypeVar("_Evidence", Receipt, LeasesEnded)
 _verified: set[bytes] = set()
 
 
+class SpanStart(NamedTuple):
+    """Where the run of generations begins that a store's statement about leases covers."""
+
+    first: int
+    previous: str | None  # The digest of the manifest before that generation.
+    has_span: bool  # A statement of version 1 has none, and covers only its own generation.
+
+    @classmethod
+    def of(cls, key: Manifest, statement: Json) -> Self:
+        if span := statement.get("span"):
+            return cls(min(span["first"], key.generation), span["previous"], has_span=True)
+        return cls(key.generation, key.previous, has_span=False)
+
+    def is_before(self, other: "SpanStart | None") -> bool:
+        """Whether its statement is worth having beside the other's."""
+        return other is None or (self.first, not self.has_span) < (other.first, not other.has_span)
+
+
 def find_signers(
     db: Connection, cluster: StoreCluster, policy_id: str, keys: Sequence[Manifest]
 ) -> dict[str, set[str]]:
     """The ids of the stores that have signed for destroying each of these generations, by key id."""
     signer = cluster.public_key
-    return _find_stores(
-        db, policy_id, keys, Receipt, lambda receipt, key: receipt.attests(key, signer), signer
-    )
+
+    def attests(receipt: Receipt, key: Manifest) -> bool:
+        return receipt.attests(key, signer)
+
+    return {
+        key.key_id: {each["store"] for each in _find_valid(db, policy_id, key, Receipt, attests, signer)}
+        for key in keys
+    }
 
 
-def find_leases_ended(db: Connection, policy_id: str, keys: Sequence[Manifest]) -> dict[str, set[str]]:
-    """The ids of the stores that have signed that no lease remains on each generation, by key id."""
-    return _find_stores(db, policy_id, keys, LeasesEnded, LeasesEnded.attests)
+def find_span_starts(db: Connection, key: Manifest) -> dict[str, SpanStart]:
+    """For each store that has signed that no lease on the key remains, where its longest span begins."""
+    starts: dict[str, SpanStart] = {}
+    for members in _find_valid(db, key.policy_id, key, LeasesEnded, LeasesEnded.attests):
+        start = SpanStart.of(key, members)
+        if start.is_before(starts.get(members["store"])):
+            starts[members["store"]] = start
+    return starts
 
 
-def _find_stores(
+def first_covered(key: Manifest, starts: Mapping[str, SpanStart]) -> int | None:
+    """The first generation that n-k+1 of a key's spans cover, or None if there are fewer spans."""
+    firsts = sorted(start.first for start in starts.values())
+    return firsts[key.receipts_needed - 1] if len(firsts) >= key.receipts_needed else None
+
+
+def _find_valid(
     db: Connection,
     policy_id: str,
-    keys: Sequence[Manifest],
+    key: Manifest,
     kind: type[_Evidence],
     attests: Callable[[_Evidence, Manifest], bool],
     deployment_key: str = "",
-) -> dict[str, set[str]]:
-    if not keys:
-        return {}
-    stores: dict[str, set[str]] = {key.key_id: set() for key in keys}
-    by_id = {key.key_id: (key, key.model_dump_json()) for key in keys}
-    naming = keys[0].key_id if len(keys) == 1 else ""
-    for row, members in audit_log.rows_of_kind(db, policy_id, kind, naming=naming):
-        if (found := by_id.get(str(members.get("key_id")))) is None:
-            continue
-        key, key_text = found
+) -> Iterator[Json]:
+    key_text = key.model_dump_json()
+    for row, members in audit_log.rows_of_kind(db, policy_id, kind, naming=key.key_id):
         check = hashlib.sha256(f"{deployment_key}\0{key_text}\0{row.entry}".encode()).digest()
         if check in _verified or attests(audit_log.parse(row, kind), key):
             _verified.add(check)
-            stores[key.key_id].add(members["store"])
-    return stores
+            yield members

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Row, Select, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.tables import keks, pages, policies, record_counts
@@ -148,7 +148,31 @@ def remove_generations(db: Connection, key_ids: Sequence[str]) -> None:
     db.execute(keks.delete().where(keks.c.id.in_(key_ids)))
 
 
-def list_manifests(db: Connection, policy_id: str) -> Sequence[str]:
-    """Returns the signed manifest of each generation of a policy's key, oldest first."""
-    query = select(keks.c.manifest).where(keks.c.policy_id == policy_id, keks.c.generation != _RESERVED)
+def set_confirmed(db: Connection, key_ids: Sequence[str], *, is_confirmed: bool = True) -> None:
+    """Notes whether all the stores of these generations are known to have destroyed them."""
+    for key_id in key_ids:
+        db.execute(keks.update().where(keks.c.id == key_id).values(is_confirmed=int(is_confirmed)))
+
+
+def has_pages(db: Connection, key_id: str) -> bool:
+    return db.scalar(select(pages.c.id).where(pages.c.key_id == key_id).limit(1)) is not None
+
+
+def list_manifests(db: Connection, policy_id: str, first: int = 1, last: int | None = None) -> Sequence[str]:
+    """Returns the signed manifests of a policy's generations from `first` to `last`, oldest first."""
+    query = _manifests_of(policy_id).where(keks.c.generation >= max(first, _RESERVED + 1))
+    if last is not None:
+        query = query.where(keks.c.generation <= last)
     return db.scalars(query.order_by(keks.c.generation)).all()
+
+
+def list_outstanding_manifests(db: Connection, policy_id: str) -> list[str]:
+    """Returns those of the generations that are not confirmed, and the newest in any case, oldest first."""
+    of_policy = _manifests_of(policy_id).where(keks.c.generation > _RESERVED)
+    unconfirmed = db.scalars(of_policy.where(keks.c.is_confirmed == 0).order_by(keks.c.generation)).all()
+    newest = db.scalars(of_policy.order_by(keks.c.generation.desc()).limit(1)).all()
+    return list(dict.fromkeys([*unconfirmed, *newest]))
+
+
+def _manifests_of(policy_id: str) -> Select[tuple[str]]:
+    return select(keks.c.manifest).where(keks.c.policy_id == policy_id)

@@ -92,7 +92,10 @@ keks = Table(
     Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
     Column("generation", Integer, nullable=False),
     Column("manifest", Text, nullable=False),
+    # 1 once all n of its stores are known to have destroyed it, so that no routine work looks at it again.
+    Column("is_confirmed", Integer, nullable=False, server_default="0"),
     UniqueConstraint("policy_id", "generation"),
+    Index("ix_keks_outstanding", "policy_id", "is_confirmed", "generation"),
 )
 
 # A row is a key page. It never changes. `key_id` is the generation that made it: once that is replaced, a
@@ -346,11 +349,12 @@ rotations = Table(
     "rotations",
     metadata,
     Column("key_id", Text, primary_key=True),
-    Column("policy_id", Text, nullable=False, index=True),
+    Column("policy_id", Text, nullable=False),
     Column("old_key_id", Text, nullable=False),
-    Column("epoch", BigInteger, nullable=False),
+    Column("epoch", BigInteger, nullable=False, index=True),
     Column("phase", Text, nullable=False),
     Column("strays", Text, nullable=False),
+    Index("ix_rotations_phase", "policy_id", "phase", "epoch"),
 )
 
 # A row is an index entry that a proxy added to the old generation after a rotation began, and that the

@@ -276,27 +276,63 @@ class StoreCluster:
         states = {store_id: answers.results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
         return states, sorted(set(answers.failures.values()))
 
-    def placed_manifests(self, policy_ids: list[str], *, all_with_n: int | None = None) -> list[Manifest]:
-        """The policies' generations that the stores know, which may be more than an old catalog does.
+    def placed_manifests(self, policy_ids: list[str]) -> list[Manifest]:
+        """The keys that `list_recent_keys` finds."""
+        return list(self.list_recent_keys(policy_ids))
+
+    def list_recent_keys(
+        self, policy_ids: list[str], *, all_with_n: int | None = None
+    ) -> dict[Manifest, dict[str, bool | None]]:
+        """The policies' keys that any store has not archived, oldest first. They include all that are alive.
+
+        With each comes, by store id, whether the key is gone from that store for good. That is None for a
+        store that is silent or runs the first release. A store that does not list the key is left out.
 
         With `all_with_n`, it raises Unavailable if a key at that many stores in service could have been
         missed.
         """
-        answers = self._quorum.ask(
-            self._all_stores(),
-            lambda _, store: [Manifest.from_dict(found) for found in store.manifests(policy_ids)],
-            READ_TIMEOUT_SECONDS,
-        )
+
+        def fetch(_: str, store: FragmentStore) -> dict[Manifest, bool | None]:
+            try:
+                listed = store.recent_keys(policy_ids)
+            except StoreError as error:
+                if error.code is not StoreErrorCode.UNKNOWN_REQUEST:
+                    raise
+                return dict.fromkeys(map(Manifest.from_dict, store.manifests(policy_ids)))
+            return {Manifest.from_dict(each["manifest"]): each["is_gone"] is True for each in listed}
+
+        answers = self._quorum.ask(self._all_stores(), fetch, READ_TIMEOUT_SECONDS)
         if (
             all_with_n
             and len(answers.failures.keys() & {each.id for each in self.identity.in_service()}) >= all_with_n
         ):
             raise Unavailable(f"Too few stores can say which keys they have. {answers.explain()}.")
-        found = {manifest for manifests in answers.results.values() for manifest in manifests}
-        return sorted(
-            filter(self.is_authentic, found),
-            key=lambda manifest: (manifest.generation, manifest.created_at, manifest.key_id),
-        )
+        found = filter(self.is_authentic, {key for keys in answers.results.values() for key in keys})
+        return {
+            key: {store: None for store in answers.failures if key.placement_at(store)}
+            | {
+                store: keys[key]
+                for store, keys in answers.results.items()
+                if key in keys and key.placement_at(store)
+            }
+            for key in sorted(found, key=lambda key: (key.generation, key.created_at, key.key_id))
+        }
+
+    def find_generation(self, policy_id: str, generation: int) -> list[Manifest]:
+        """The manifests with this number that the stores within reach have for the policy."""
+
+        def fetch(_: str, store: FragmentStore) -> list[Manifest]:
+            try:
+                listed = store.find_generation(policy_id, generation)
+            except StoreError as error:
+                if error.code is not StoreErrorCode.UNKNOWN_REQUEST:
+                    raise
+                listed = store.manifests([policy_id])
+            return [Manifest.from_dict(each) for each in listed if each.get("generation") == generation]
+
+        answers = self._quorum.ask(self._all_stores(), fetch, READ_TIMEOUT_SECONDS)
+        found = {key for keys in answers.results.values() for key in keys if key.policy_id == policy_id}
+        return list(filter(self.is_authentic, found))
 
     # Destruction
 

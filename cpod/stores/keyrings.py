@@ -21,7 +21,9 @@ class KeyHistory(Document):
     """What an older catalog needs beside a keyring, and may find nowhere else."""
 
     type: Literal["cpod/key-history/v1"] = "cpod/key-history/v1"
-    manifests: tuple[Manifest, ...]  # Every generation, from the first to the keyring's own.
+    # The keyring's own generation, last, and the one before it. Any other that it leaves out is destroyed at
+    # all of its stores.
+    manifests: tuple[Manifest, ...]
     recipients: str | None  # The list of recipients of a sealed key, as JSON.
 
 

@@ -16,7 +16,7 @@ _DEFAULT_LEASE_SECONDS = 5  # A proxy's, for a copy that was made before any lea
 _REQUIRED = {"store.json", "signing.key", "rosters.json", "witness.db"}
 _COPIED = re.compile(
     r"(store|rosters|origin)\.json|signing\.key|witness\.db"
-    r"|keys/[0-9a-f]{64}\.(manifest|fragment|holders|roster|order|receipt|lifted)"
+    r"|keys/[0-9a-f]{64}\.(manifest|fragment|holders|roster|order|receipt|span|lifted)"
     r"|keyrings/[0-9a-f]{64}/[0-9a-f]{64}\.(header|content)"
     r"|policies/[0-9a-f]{64}|deadlines/[0-9TZ:-]{20}_[0-9a-f]{64}"
 )

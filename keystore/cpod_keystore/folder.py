@@ -12,6 +12,7 @@ from typing import Annotated, Literal, Self, TypeVar
 from pydantic import Field
 
 from cpod_keystore import copies, disk
+from cpod_keystore.archive import Archive
 from cpod_keystore.dual_control import DualControl, order_from_receipts
 from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES, FragmentFiles
 from cpod_keystore.hsm import HsmChoice, HsmMedium, HsmSettings
@@ -94,7 +95,7 @@ class FolderStore:
         self._passphrase = passphrase  # For a store with an HSM, its PIN.
         self._clock = clock or (lambda: time.time())
         self._cached_medium: tuple[MediumSettings, Medium] | None = None
-        self._fragments = FragmentFiles(folder / "keys", self._medium)
+        self._fragments = FragmentFiles(folder / "keys", Archive(folder / "archive.sqlite"), self._medium)
         self._keyrings = KeyringFiles(folder / "keyrings")
         self._leases = LeaseFiles(folder / "leases")
         self._schedules = ScheduleFiles(folder / "policies", folder / "deadlines")
@@ -274,6 +275,13 @@ class FolderStore:
                 for holder, released in sorted(self._fragments.last_holders(key_id).items())
             ]
             about = {name: receipt[name] for name in ("store", "key_id", "manifest")}
+            span = self._fragments.longest_span(
+                key_id, settings.deployment_key, lambda other: bool(self._lease_remaining(other, settings))
+            )
+            if self._witness.keeps_chains(receipt["order"]["policy_id"]):
+                if span is None:
+                    raise StoreError("the key's manifest is lost or damaged")
+                about |= {"type": "cpod/leases-ended/v2", "span": span.to_dict()}
             return self._sign(formats.LeasesEnded, **about, holders=holders, signed_at=self._now()).to_dict()
 
     def inspect(self, key_id: str) -> Json:
@@ -300,7 +308,22 @@ class FolderStore:
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
         with self._locked():
-            return self._fragments.manifests(policy_ids)
+            return self._fragments.all_manifests(policy_ids)
+
+    def recent_keys(self, policy_ids: list[str]) -> list[Json]:
+        with self._locked():
+            found = []
+            for manifest in self._fragments.manifests(policy_ids):
+                with suppress(MalformedDocument):
+                    is_gone = self._fragments.is_gone(Manifest.from_dict(manifest).key_id)
+                    found.append({"manifest": manifest, "is_gone": is_gone})
+            return found
+
+    def find_generation(self, policy_id: str, generation: int) -> list[Json]:
+        with self._locked():
+            if not 0 < generation < 2**53:
+                raise StoreError("no generation has that number")
+            return self._fragments.manifests_with_number(policy_id, generation)
 
     def destroy(self, manifest: Json, order: Json) -> Json:
         with self._locked() as settings:
@@ -517,7 +540,7 @@ class FolderStore:
             )
 
     def _key_ids(self, policy_id: str) -> list[str]:
-        """The policy's keys that were placed here, but for any whose manifest is damaged."""
+        """The policy's keys that are not archived, but for any whose manifest is damaged."""
         found = []
         for manifest in self._fragments.manifests([policy_id]):
             with suppress(MalformedDocument):
@@ -606,6 +629,7 @@ class FolderStore:
 
         self._fragments.mark_for_destruction(manifest.key_id, order, self._leases.holders(manifest.key_id))
         self._fragments.wipe(manifest.key_id, place, sign_receipt)
+        self._fragments.mend_manifest(manifest, settings.deployment_key)
         self._keyrings.remove_content(manifest.policy_id, manifest.key_id)
 
     def _own_placement(self, manifest: Manifest, settings: StoreSettings) -> Placement:

@@ -1,6 +1,6 @@
 """The files that a store keeps for each key, and the steps of destroying a fragment.
 
-KEY.manifest   the manifest that placed the fragment, which stays for good
+KEY.manifest   the manifest that placed the fragment
 KEY.fragment   the only secret, encrypted by the medium
 KEY.unused     there from the start of a placement until the key is first used, while it can be withdrawn
 KEY.lifted     the sequence of a schedule that put off a date, until the key service has noted it
@@ -8,9 +8,15 @@ KEY.holders    who had a lease when the destruction began, and whether each has 
 KEY.roster     the digests of an order and of the roster by which the store found it approved
 KEY.order      marks the key for destruction: it is never again handed out, leased or accepted
 KEY.wiping     the fragment, renamed after it was found intact and before anything is destroyed
-KEY.receipt    the signed receipt, which stays for good
+KEY.receipt    the signed receipt
+KEY.span       the longest span that the store has worked out for the key
+
+Once a later key's span covers a key, what these files say moves to the archive. So the folder has only the
+keys that may still need something, and the last of each run of destroyed ones.
 """
 
+import hashlib
+import itertools
 import json
 import os
 import re
@@ -20,7 +26,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from cpod_keystore import disk
+from cpod_keystore import disk, spans
+from cpod_keystore.archive import Archive, DestroyedKey
 from cpod_keystore.copies import stamp_of
 from cpod_keystore.key_service import ServiceError
 from cpod_keystore.medium import Medium
@@ -30,15 +37,17 @@ from cpod_keystore.protocol.formats import (
     Order,
     Placement,
     Receipt,
+    Span,
     commitment_to,
 )
-from cpod_keystore.protocol.statements import Document, Json, Label, MalformedDocument
+from cpod_keystore.protocol.statements import Document, Hex32, Json, Label, MalformedDocument
 from cpod_keystore.protocol.store import FragmentState, StoreError
 from cpod_keystore.service_medium import ServiceMedium
 
 MAX_FRAGMENT_BYTES = 64 * 1024
 PLACING_SECONDS = 60  # A placement that has no fragment after this long has failed.
 WITHDRAWAL_SECONDS = 600
+MAX_ARCHIVED_IN_LIST = 20_000  # About as many manifests as a message holds.
 
 _KEY_ID = re.compile(r"[0-9a-f]{64}")
 
@@ -52,6 +61,18 @@ class _LastHolders(Document):
     released: dict[Label, bool]
 
 
+class _SavedSpan(Document):
+    """The content of KEY.span. Without the checksum, a damaged digit could make the span too long."""
+
+    type: Literal["cpod/saved-span/v1"] = "cpod/saved-span/v1"
+    span: Span
+    checksum: Hex32
+
+
+def _checksum(key_id: str, span: Span) -> str:
+    return hashlib.sha256((key_id + span.to_json()).encode()).hexdigest()
+
+
 def _file_version(status: os.stat_result) -> _FileVersion:
     return status.st_ino, status.st_size, status.st_ctime_ns
 
@@ -63,8 +84,9 @@ class FragmentFiles:
     called only when a fragment is touched, so the other files can be read without a passphrase or PIN.
     """
 
-    def __init__(self, folder: Path, medium: Callable[[], Medium]) -> None:
+    def __init__(self, folder: Path, archive: Archive, medium: Callable[[], Medium]) -> None:
         self._folder = folder
+        self._archive = archive
         self._medium = medium
         # Renewals come every second, so a file is decrypted or verified again only once it has changed.
         self._commitments: dict[str, tuple[_FileVersion, str | None]] = {}
@@ -84,7 +106,7 @@ class FragmentFiles:
         age = self._unused_for(key_id)
         if age is not None and age <= WITHDRAWAL_SECONDS:
             self._remove_unused(key_id)
-        elif self._has(key_id, "manifest") or self.has_fragment_file(key_id):
+        elif self._has(key_id, "manifest") or self.has_fragment_file(key_id) or self._archive.get(key_id):
             raise StoreError("the key may be in use, so only an order destroys it")
 
     def undo_if_unplaced(self, key_id: str, after_seconds: float = 0) -> None:
@@ -142,7 +164,17 @@ class FragmentFiles:
             disk.write_secret(file, medium.encrypt(key_id, fragment))
 
     def manifest(self, key_id: str) -> Manifest:
+        if not self._has(key_id, "manifest") and (archived := self._archive.get(key_id)):
+            return archived.manifest
         return Manifest.from_json(self._file(key_id, "manifest").read_bytes())
+
+    def mend_manifest(self, manifest: Manifest, deployment_key: str) -> None:
+        """Saves the manifest that a receipt is about, if the store has none for that key or a damaged one."""
+        key_id = manifest.key_id
+        if self._has(key_id, "receipt") and not self.has_valid_manifest(key_id, deployment_key):
+            receipt = self.receipt(key_id)
+            if receipt and receipt["manifest"] == manifest.digest():
+                disk.write_atomically(self._file(key_id, "manifest"), manifest.to_json())
 
     def matches_manifest(self, manifest: Manifest) -> bool:
         """Whether the key is here under this very manifest.
@@ -166,15 +198,75 @@ class FragmentFiles:
         return False
 
     def manifests(self, policy_ids: list[str]) -> list[Json]:
-        """The manifests of these policies' keys, destroyed ones included. Signatures are not checked."""
-        found = []
-        for file in self._folder.iterdir():
+        """The manifests of these policies' keys. Signatures are not checked.
+
+        An archived key is left out, unless its manifest or its fragment has been put back into the folder.
+        """
+        found, files = [], set(self._folder.iterdir())
+        for file in sorted(files):
+            manifest = None
             if file.suffix == ".manifest":
                 with suppress(ValueError):  # A damaged manifest is skipped: the other stores have it too.
                     manifest = json.loads(file.read_bytes())
-                    if isinstance(manifest, dict) and manifest.get("policy_id") in policy_ids:
-                        found.append(manifest)
+            elif file.suffix in (".fragment", ".wiping") and file.with_suffix(".manifest") not in files:
+                archived = self._archive.get(file.stem)
+                manifest = archived.manifest.to_dict() if archived else None
+            if isinstance(manifest, dict) and manifest.get("policy_id") in policy_ids:
+                found.append(manifest)
         return found
+
+    def all_manifests(self, policy_ids: list[str]) -> list[Json]:
+        """`manifests` and the archived ones too."""
+        found = self.manifests(policy_ids)
+        for policy_id in policy_ids:
+            archived = self._archive.of_policy(policy_id, MAX_ARCHIVED_IN_LIST + 1)
+            if len(archived) > MAX_ARCHIVED_IN_LIST:
+                raise StoreError("the policy has had too many keys to list")
+            found += (key.manifest.to_dict() for key in archived)
+        return found
+
+    def manifests_with_number(self, policy_id: str, generation: int) -> list[Json]:
+        """The manifests of one of a policy's generations, archived or not."""
+        found = [each for each in self.manifests([policy_id]) if each.get("generation") == generation]
+        return found + [key.manifest.to_dict() for key in self._archive.with_number(policy_id, generation)]
+
+    def is_gone(self, key_id: str) -> bool:
+        """Whether the store has no fragment of the key, and will never take one."""
+        return self.is_marked_for_destruction(key_id) and not self.has_fragment_file(key_id)
+
+    def longest_span(self, key_id: str, deployment_key: str, has_lease: Callable[[str], bool]) -> Span | None:
+        """The longest span that ends with a destroyed key, or None if its manifest is lost or damaged.
+
+        The caller has checked that no lease on that key remains. The others that it covers are archived.
+        """
+        key = self._destroyed_key(key_id, deployment_key)
+        if key is None:
+            return None
+        policy_id = key.manifest.policy_id
+        by_number = self._key_ids_by_number(policy_id)
+
+        def find(generation: int, digest: str) -> DestroyedKey | None:
+            archived = (each.manifest.key_id for each in self._archive.with_number(policy_id, generation))
+            for other_id in (*by_number.get(generation, ()), *archived):
+                other = self._destroyed_key(other_id, deployment_key)
+                if other and other.receipt.manifest == digest:
+                    return None if self.has_fragment_file(other_id) or has_lease(other_id) else other
+            return None
+
+        *covered, key = spans.extend_span(key, find)
+        if covered:
+            self._archive.add(covered)
+            if self._has(key_id, "receipt"):
+                saved = _SavedSpan(span=key.span, checksum=_checksum(key_id, key.span))
+                disk.write_atomically(self._file(key_id, "span"), saved.to_json())
+        # It asks the archive, and not `covered`, so as to finish what a crash has left.
+        for other_id in itertools.chain.from_iterable(by_number.values()):
+            if other_id != key_id and not self.has_fragment_file(other_id) and self._archive.get(other_id):
+                for suffix in ("span", "roster", "holders", "order", "receipt", "manifest"):
+                    self._file(other_id, suffix).unlink(missing_ok=True)
+                self._commitments.pop(other_id, None)
+                self._verified_manifests.pop(other_id, None)
+        return key.span
 
     def read_fragment(self, key_id: str) -> bytes | FragmentState:
         """The decrypted fragment, or the reason why there is none. An empty file counts as missing.
@@ -199,20 +291,27 @@ class FragmentFiles:
             with suppress(MalformedDocument, OSError, ServiceError):
                 if f"{key_id}.receipt" in files:
                     receipts[key_id] = self.receipt(key_id)
-                elif f"{key_id}.fragment" in files and f"{key_id}.order" not in files:
+                    continue
+                has_fragment = f"{key_id}.fragment" in files and f"{key_id}.order" not in files
+                status = os.lstat(self._path(key_id, "fragment")) if has_fragment else None
+                # A fragment that is as it was at the last renewal cannot be one that was put back.
+                if not (status and self._is_unchanged(key_id, status)) and (old := self._archive.get(key_id)):
+                    receipts[key_id] = old.receipt.to_dict()
+                elif status:
                     if f"{key_id}.unused" in files:
                         self.note_used(key_id)
-                    commitments[key_id] = self._commitment(key_id, os.lstat(self._path(key_id, "fragment")))
+                    commitments[key_id] = self._commitment(key_id, status)
         return commitments, receipts
 
     def receipt(self, key_id: str) -> Json | None:
         try:
             return Receipt.from_json(self._file(key_id, "receipt").read_bytes()).to_dict()
         except FileNotFoundError:
-            return None
+            archived = self._archive.get(key_id)
+            return archived.receipt.to_dict() if archived else None
 
     def is_marked_for_destruction(self, key_id: str) -> bool:
-        return self._has(key_id, "order") or self._has(key_id, "receipt")
+        return self._has(key_id, "order") or self._has(key_id, "receipt") or bool(self._archive.get(key_id))
 
     def is_marked_by(self, key_id: str, order: Order) -> bool:
         """Whether this very order began the key's destruction."""
@@ -240,6 +339,8 @@ class FragmentFiles:
     ) -> None:
         """Records the last holders and the order, unless an earlier attempt has."""
         self.note_used(key_id)
+        if self._archive.get(key_id):
+            return
         if not self._has(key_id, "holders"):
             disk.write_atomically(self._file(key_id, "holders"), _LastHolders(released=holders).to_json())
         if not self._has(key_id, "order"):
@@ -247,7 +348,7 @@ class FragmentFiles:
 
     def note_roster(self, key_id: str, order: Order, roster: str) -> None:
         """Records by which roster an order was approved, for a receipt that a later attempt signs."""
-        if not self._has(key_id, "receipt") and self.noted_roster(key_id, order) != roster:
+        if not self._has_receipt(key_id) and self.noted_roster(key_id, order) != roster:
             disk.write_atomically(self._file(key_id, "roster"), f"{order.digest()} {roster}")
 
     def noted_roster(self, key_id: str, order: Order) -> str | None:
@@ -260,6 +361,8 @@ class FragmentFiles:
 
     def last_holders(self, key_id: str) -> dict[str, bool]:
         """Who had a lease when the destruction began, and whether each has ended it itself."""
+        if not self._has(key_id, "holders") and (archived := self._archive.get(key_id)):
+            return archived.last_holders
         return _LastHolders.from_json(self._file(key_id, "holders").read_bytes()).released
 
     def note_lease_ended(self, key_id: str, holder: str) -> None:
@@ -276,7 +379,7 @@ class FragmentFiles:
             self._wipe_files(key_id, place, sign_receipt)
             return
         # The service's record is the evidence, so a copy of the folder of any age can give the receipt.
-        if medium.erase_key(key_id, self._content(key_id)) and not self._has(key_id, "receipt"):
+        if medium.erase_key(key_id, self._content(key_id)) and not self._has_receipt(key_id):
             disk.write_atomically(self._file(key_id, "receipt"), sign_receipt().to_json())
         self._overwrite_and_remove(key_id, "fragment")
 
@@ -293,10 +396,42 @@ class FragmentFiles:
         if wiping.exists():
             if wiping.stat().st_size:
                 disk.overwrite(wiping)
-                if not self._has(key_id, "receipt"):
+                if not self._has_receipt(key_id):
                     disk.write_atomically(self._file(key_id, "receipt"), sign_receipt().to_json())
             wiping.unlink()
             disk.sync_folder(self._folder)
+
+    def _key_ids_by_number(self, policy_id: str) -> dict[int, list[str]]:
+        found: dict[int, list[str]] = {}
+        for members in self.manifests([policy_id]):
+            with suppress(MalformedDocument):
+                manifest = Manifest.from_dict(members)
+                found.setdefault(manifest.generation, []).append(manifest.key_id)
+        return found
+
+    def _destroyed_key(self, key_id: str, deployment_key: str) -> DestroyedKey | None:
+        """What the store has of a key, if that includes its own valid receipt and the manifest."""
+        if archived := self._archive.get(key_id):
+            return archived
+        try:
+            manifest, holders = self.manifest(key_id), self.last_holders(key_id)
+            receipt = Receipt.from_json(self._file(key_id, "receipt").read_bytes())
+        except (FileNotFoundError, MalformedDocument):
+            return None
+        if not (manifest.is_signed_by(deployment_key) and receipt.attests(manifest, deployment_key)):
+            return None
+        span = spans.span_of_one(manifest, receipt)
+        with suppress(FileNotFoundError, MalformedDocument):
+            saved = _SavedSpan.from_json(self._file(key_id, "span").read_bytes())
+            span = saved.span if saved.checksum == _checksum(key_id, saved.span) else span
+        return DestroyedKey(manifest=manifest, receipt=receipt, last_holders=holders, span=span)
+
+    def _is_unchanged(self, key_id: str, status: os.stat_result) -> bool:
+        known = self._commitments.get(key_id)
+        return known is not None and known[0] == _file_version(status)
+
+    def _has_receipt(self, key_id: str) -> bool:
+        return self._has(key_id, "receipt") or bool(self._archive.get(key_id))
 
     def _content(self, key_id: str) -> bytes:
         try:

@@ -27,7 +27,7 @@ from cpod.admin.approvals.request import (
 )
 from cpod.admin.approvals.rotation_orders import draft_orders
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
 from cpod.auth import operators
@@ -223,7 +223,7 @@ class ApprovalQueue:
         if not isinstance(statement, Order | DestructionSchedule):
             return []
         row = next(row for row in list_policies(db) if row.id == statement.policy_id)
-        known = list_generations(db, self._cluster, row)
+        known = list_outstanding(db, self._cluster, row)
         if isinstance(statement, DestructionSchedule):
             return known[-1:]  # A schedule names no key. One manifest is enough to show the policy's name.
         return [manifest for manifest in known if statement.covers(manifest)]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit.receipts import find_signers
 from cpod.catalog import rotations
@@ -24,7 +24,7 @@ def draft_orders(db: Connection, cluster: StoreCluster, row: PolicyRow) -> list[
     That is one order, or two if an unfinished rotation has to end first. A draft that turns out wrong does
     no harm: the rotation builds its own order, and finds approvals only if that has the same subject.
     """
-    alive = list_undestroyed(db, cluster, row.id, list_generations(db, cluster, row))
+    alive = list_undestroyed(db, cluster, row.id, list_outstanding(db, cluster, row))
     unfinished = rotations.unfinished_rotation(db, row.id)
     newest = [key for key in alive if unfinished and key.key_id == unfinished.key_id]
     steps = [[key for key in alive if key not in newest], newest]

@@ -247,7 +247,11 @@ def _repeat_logged_destructions(home: Home, catalog: Catalog, findings: RestoreF
     carried, behind = set(kits.list_copyable_stores(home)), set[str]()
     with StoreCluster.open(home) as cluster, catalog.read() as db:
         for row in list_policies(db) if carried else ():
-            keys = list_generations(db, cluster, row)
+            # The kit was made while its stores still had some key. They know of those before it.
+            listed = cluster.list_recent_keys([row.id])
+            kept = (key.generation for key, is_gone_at in listed.items() if False in is_gone_at.values())
+            first = min(kept, default=max((key.generation for key in listed), default=1))
+            keys = list_generations(db, cluster, row, first)
             signers = find_signers(db, cluster, row.id, keys)
             for key in (key for key in keys if len(signers[key.key_id]) >= key.receipts_needed):
                 if unaware := (signers[key.key_id] & carried) - cluster.fetch_receipts(key).results.keys():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.keyrings import adopt
 from cpod.admin.keyrings.adopt import Successor
 from cpod.admin.lifecycle.key_state import has_ended
@@ -84,7 +84,7 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
     policies = list_live_policies(restored)
     at_stores = cluster.keyrings.list_known([policy.id for policy in policies])
     for policy in policies:
-        known = list_generations(restored, cluster, policy)
+        known = list_outstanding(restored, cluster, policy)
         has_successor = adopt.has_other_keyring(restored, policy, at_stores[policy.id])
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         if has_ended(cluster, policy) and adopt.is_key_gone(cluster, current):

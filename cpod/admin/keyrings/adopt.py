@@ -2,17 +2,33 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations, record_generation, rotation_lock
+from cpod.admin.generations import (
+    get_generation,
+    list_generations,
+    list_outstanding,
+    record_generation,
+    rotation_lock,
+)
 from cpod.admin.lifecycle.destruction import collect_evidence
+from cpod.admin.lifecycle.outstanding import confirm_generations
+from cpod.admin.offsite import kits
 from cpod.catalog import deferred, erasures, keyrings, pending_keys, rotation_rows, rotations, sealed
 from cpod.catalog.claims import now_ms
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.keyrings import PageSurvey
-from cpod.catalog.policies import PolicyRow, get_policy, remove_generations, reserved_key_ids, update_policy
+from cpod.catalog.policies import (
+    PolicyRow,
+    get_policy,
+    remove_generations,
+    reserved_key_ids,
+    set_confirmed,
+    update_policy,
+)
 from cpod.crypto.kek import InvalidWrap
 from cpod.crypto.keyring import KeyringListing
 from cpod.state.snapshot import manifest_of
@@ -45,7 +61,12 @@ def has_other_keyring(db: Connection, policy: PolicyRow, known: KnownKeyrings) -
 
 def is_key_gone(cluster: StoreCluster, key: Manifest) -> bool:
     """Whether so many stores have destroyed their fragment that the rest cannot make the key."""
-    return list(cluster.fragment_states(key).values()).count(FragmentState.DESTROYED) >= key.receipts_needed
+    states = cluster.fragment_states(key)
+    gone = {store for store, state in states.items() if state is FragmentState.DESTROYED}
+    if missing := {store for store, state in states.items() if state is FragmentState.MISSING}:
+        # A store that came from a recovery kit has forgotten the keys that it had archived.
+        gone |= missing.intersection(kits.list_copyable_stores(cluster.home))
+    return len(gone) >= key.receipts_needed
 
 
 def find_successor(
@@ -74,17 +95,21 @@ def adopt(db: Connection, cluster: StoreCluster, policy: PolicyRow, successor: S
     Call it in the write transaction in which the successor was found, and `finish_adoptions` after it.
     """
     bundle, new, pages = successor.bundle, successor.manifest, successor.pages
-    own, history = list_generations(db, cluster, policy), bundle.history.manifests
+    own, history = list_outstanding(db, cluster, policy), bundle.history.manifests
+    in_their_place = (get_generation(db, cluster, policy, key.generation) for key in history[:-1])
+    overlap = [*filter(None, in_their_place), *list_generations(db, cluster, policy, new.generation)]
 
     deferred.defer_whole_index(db, policy.id)
     reserved = reserved_key_ids(db, policy.id)
-    rotation_rows.remove_generation_rows(db, [*reserved, *(key.key_id for key in own)])
+    rotation_rows.remove_generation_rows(db, [*reserved, *(key.key_id for key in own + overlap)])
     keyrings.remove_pages(db, pages.superseded + pages.lost)
     # A copy that was made during a rotation may have reserved a key that has since become a generation.
     in_history = {key.key_id for key in history}
-    remove_generations(db, list({*reserved, *(key.key_id for key in own)} - in_history))
+    remove_generations(db, list({*reserved, *(key.key_id for key in overlap)} - in_history))
+    # Those that the history leaves out are destroyed, or were never in it. A rotation finds any that is not.
+    set_confirmed(db, [key.key_id for key in own if key.key_id not in in_history])
     for key in history:
-        if key not in own:
+        if key not in overlap:
             record_generation(db, key, is_current=False)
 
     update_policy(db, policy.id, key_id=new.key_id, restored_epoch=publish_epoch(db))
@@ -101,8 +126,10 @@ def finish_adoptions(context: AdminContext, names: Iterable[str]) -> None:
     """Logs the stores' evidence that the generations before each policy's adopted one are destroyed."""
     for name in names:
         with context.catalog.read() as db:
-            *earlier, _ = list_generations(db, context.cluster, get_policy(db, name))
-        collect_evidence(context, earlier)
+            *earlier, _ = list_outstanding(db, context.cluster, get_policy(db, name))
+        for key in earlier:
+            collect_evidence(context, key)
+        confirm_generations(context, earlier)
 
 
 def adopt_where_needed(context: AdminContext, policies: Sequence[PolicyRow]) -> list[str]:
@@ -185,11 +212,14 @@ def _fetch_live_keyrings(
 
 
 def _is_chain(cluster: StoreCluster, policy: PolicyRow, manifests: Sequence[Manifest]) -> bool:
-    """Whether these are the policy's generations from the first on, each signed and naming the last."""
-    previous = [None, *(key.digest() for key in manifests)]
-    return bool(manifests) and all(
-        (key.policy_id, key.policy, key.generation, key.previous)
-        == (policy.id, policy.name, at + 1, previous[at])
-        and cluster.is_authentic(key)
-        for at, key in enumerate(manifests)
+    """Whether these are generations of the policy in order, each signed, and neighbours name each other."""
+    are_signed = all(
+        (key.policy_id, key.policy) == (policy.id, policy.name) and cluster.is_authentic(key)
+        for key in manifests
     )
+    are_in_order = all(
+        later.generation > key.generation + 1
+        or (later.generation, later.previous) == (key.generation + 1, key.digest())
+        for key, later in pairwise(manifests)
+    )
+    return bool(manifests) and are_signed and are_in_order

@@ -5,7 +5,7 @@ from contextlib import suppress
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding_up_to
 from cpod.catalog import keyrings, rotations, sealed
 from cpod.catalog.policies import PolicyRow
 from cpod.catalog.rotations import RotationPhase
@@ -20,7 +20,7 @@ def read_bundle(db: Connection, cluster: StoreCluster, policy: PolicyRow) -> Key
     row = keyrings.get_keyring(db, policy.key_id)
     if row is None:
         return None
-    manifests = list_generations(db, cluster, policy)[: manifest_of(policy).generation]
+    manifests = list_outstanding_up_to(db, cluster, policy, manifest_of(policy).generation)
     history = KeyHistory(manifests=tuple(manifests), recipients=sealed.get_recipient_list(db, row.key_id))
     return KeyringBundle(row.sequence, history, keyrings.read_content(db, row.key_id) or b"")
 

@@ -6,14 +6,14 @@ once n-k+1 stores have signed both. Every step here can be repeated.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
 from cpod.audit import log as audit_log
-from cpod.audit.receipts import find_leases_ended, find_signers
+from cpod.audit.receipts import SpanStart, find_signers, find_span_starts
 from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
@@ -66,11 +66,23 @@ class KeyDestruction:
 
 
 def destroy_generations(
-    context: AdminContext, manifests: Sequence[Manifest], order: Order, successor: KeyringHeader | None = None
+    context: AdminContext,
+    outstanding: Sequence[Manifest],
+    order: Order | None,
+    successor: KeyringHeader | None = None,
 ) -> list[KeyDestruction]:
-    """Destroys the fragments, waits for the leases to end, and logs both. The caller logs the order first."""
-    keys = [destroy_fragments(context, manifest, order, successor) for manifest in manifests]
-    return [wait_for_leases(context, key) for key in keys]
+    """Destroys the generations that the order names, and has stores catch up on the others.
+
+    The caller logs the order first, and waits for the leases afterwards. The newest goes first, so that the
+    key in use does not wait for those that are beyond recovery already.
+    """
+    keys = [
+        destroy_fragments(context, key, order, successor)
+        if order and order.covers(key)
+        else forward_receipts(context, key)
+        for key in reversed(outstanding)
+    ]
+    return keys[::-1]
 
 
 def destroy_fragments(
@@ -78,17 +90,6 @@ def destroy_fragments(
 ) -> KeyDestruction:
     """Sends a signed order to the stores of one generation, and logs their receipts."""
     return log_receipts(context, manifest, context.cluster.destroy(manifest, order, successor))
-
-
-def destroy_all_fragments(
-    context: AdminContext, manifests: Sequence[Manifest], order: Order
-) -> list[KeyDestruction]:
-    """`destroy_fragments` for all of a policy's generations, with one pass over the audit log.
-
-    The newest goes first, so that the key in use does not wait for those that rotations have destroyed.
-    """
-    asked = [(manifest, context.cluster.destroy(manifest, order)) for manifest in reversed(manifests)]
-    return _log_receipts_of_each(context, asked[::-1])
 
 
 def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestruction:
@@ -102,27 +103,14 @@ def forward_receipts(context: AdminContext, manifest: Manifest) -> KeyDestructio
     return log_receipts(context, manifest, context.cluster.catch_up(manifest, receipts))
 
 
-def collect_evidence(context: AdminContext, manifests: Sequence[Manifest]) -> None:
-    """Logs what the stores have already signed about these generations. It orders no destruction."""
-    if not manifests:
-        return
-    policy_id = manifests[0].policy_id
-    with context.catalog.read() as db:
-        logged = _logged_evidence(db, policy_id)
-    found: list[Receipt | LeasesEnded] = []
-    for manifest in manifests:
-        if any((LeasesEnded, manifest.digest(), place.store) not in logged for place in manifest.placements):
-            receipts = context.cluster.fetch_receipts(manifest).results
-            found += [*receipts.values(), *context.cluster.leases_ended(manifest, receipts).results.values()]
-    with context.catalog.write() as db:
-        logged = _logged_evidence(db, policy_id)
-        for statement in found:
-            if (type(statement), statement.manifest, statement.store) not in logged:
-                audit_log.append(db, policy_id, statement)
+def collect_evidence(context: AdminContext, manifest: Manifest) -> KeyDestruction:
+    """Logs what the stores have already signed about a generation. It orders no destruction."""
+    key = log_receipts(context, manifest, context.cluster.fetch_receipts(manifest))
+    return _log_leases_ended(context, key, context.cluster.leases_ended(manifest, key.signed).results)
 
 
 def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -> dict[int, Receipt]:
-    """One generation's valid receipts, by their position in the audit log. For many, use `find_signers`."""
+    """One generation's valid receipts, by their position in the audit log."""
     logged = audit_log.entries(db, manifest.policy_id, Receipt, naming=manifest.key_id)
     return {
         position: receipt
@@ -133,33 +121,23 @@ def logged_receipts(db: Connection, cluster: StoreCluster, manifest: Manifest) -
 
 def log_receipts(context: AdminContext, manifest: Manifest, answers: StoreAnswers[Receipt]) -> KeyDestruction:
     """Adds to the audit log those of the stores' receipts that it lacks."""
-    return _log_receipts_of_each(context, [(manifest, answers)])[0]
-
-
-def _log_receipts_of_each(
-    context: AdminContext, asked: Sequence[tuple[Manifest, StoreAnswers[Receipt]]]
-) -> list[KeyDestruction]:
-    manifests, keys = [manifest for manifest, _ in asked], []
-    policy_id = manifests[0].policy_id
     with context.catalog.write() as db:
-        signers = find_signers(db, context.cluster, policy_id, manifests)
-        ended = find_leases_ended(db, policy_id, manifests)
-        for manifest, answers in asked:
-            for store_id in sorted(answers.results.keys() - signers[manifest.key_id]):
-                audit_log.append(db, policy_id, answers.results[store_id])
-            signed = signers[manifest.key_id] | answers.results.keys()
-            failures = {store: why for store, why in sorted(answers.failures.items()) if store not in signed}
-            lost = answers.failed_with(StoreErrorCode.NO_FRAGMENT) - signed
-            keys.append(
-                KeyDestruction(
-                    manifest,
-                    tuple(sorted(signed)),
-                    failures,
-                    tuple(sorted(ended[manifest.key_id])),
-                    tuple(sorted(lost)),
-                )
-            )
-    return keys
+        before = read_destruction(db, context.cluster, manifest)
+        for store_id in sorted(answers.results.keys() - before.signed):
+            audit_log.append(db, manifest.policy_id, answers.results[store_id])
+    signed = answers.results.keys() | before.signed
+    return replace(
+        before,
+        signed=tuple(sorted(signed)),
+        failures={store: why for store, why in sorted(answers.failures.items()) if store not in signed},
+        lost=tuple(sorted(answers.failed_with(StoreErrorCode.NO_FRAGMENT) - signed)),
+    )
+
+
+def read_destruction(db: Connection, cluster: StoreCluster, manifest: Manifest) -> KeyDestruction:
+    """How far the audit log shows a generation's destruction to have come. It asks no store."""
+    signed = find_signers(db, cluster, manifest.policy_id, [manifest])[manifest.key_id]
+    return KeyDestruction(manifest, tuple(sorted(signed)), {}, tuple(sorted(find_span_starts(db, manifest))))
 
 
 def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestruction:
@@ -175,18 +153,22 @@ def wait_for_leases(context: AdminContext, key: KeyDestruction) -> KeyDestructio
             time.sleep(min(remaining, _POLL_SECONDS))
     except Unavailable:
         return key
-    answers = context.cluster.leases_ended(manifest, unconfirmed)
+    statements = context.cluster.leases_ended(manifest, unconfirmed).results
+    if without_span := [store for store, statement in statements.items() if statement.span is None]:
+        # A store signs a span only once it has been told the topic of one of the policy's log entries.
+        context.sync_log()
+        statements |= context.cluster.leases_ended(manifest, without_span).results
+    return _log_leases_ended(context, key, statements)
+
+
+def _log_leases_ended(
+    context: AdminContext, key: KeyDestruction, statements: Mapping[str, LeasesEnded]
+) -> KeyDestruction:
+    """Logs each store's statement, unless the log has one from it whose span is as long."""
+    manifest = key.manifest
     with context.catalog.write() as db:
-        ended = find_leases_ended(db, manifest.policy_id, [manifest])[manifest.key_id]
-        for store_id in sorted(answers.results.keys() - ended):
-            audit_log.append(db, manifest.policy_id, answers.results[store_id])
-    return replace(key, leases_ended=tuple(sorted(ended | answers.results.keys())))
-
-
-def _logged_evidence(db: Connection, policy_id: str) -> set[tuple[type, str, str]]:
-    """The kind, manifest digest and store of each receipt and statement about leases in the log."""
-    statements: list[Receipt | LeasesEnded] = [
-        *audit_log.entries(db, policy_id, Receipt).values(),
-        *audit_log.entries(db, policy_id, LeasesEnded).values(),
-    ]
-    return {(type(each), each.manifest, each.store) for each in statements}
+        logged = find_span_starts(db, manifest)
+        for store_id, statement in sorted(statements.items()):
+            if SpanStart.of(manifest, statement.to_dict()).is_before(logged.get(store_id)):
+                audit_log.append(db, manifest.policy_id, statement)
+    return replace(key, leases_ended=tuple(sorted(logged.keys() | statements.keys())))

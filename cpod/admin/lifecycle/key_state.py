@@ -36,9 +36,13 @@ def key_state_from_receipts(manifest: Manifest, receipts: Collection[Receipt]) -
 def has_ended(cluster: StoreCluster, row: PolicyRow) -> bool:
     """Whether the stores have ended a policy, whatever its row says."""
     current = manifest_of(row)
-    state = _fetch_key_state(cluster, current)
+    at_stores = list(cluster.fragment_states(current).values())
+    state = _read_key_state(cluster, current, at_stores)
     if state is KeyState.ALIVE:
-        return False
+        # A store that came from a recovery kit has forgotten the keys that it had archived.
+        if at_stores.count(FragmentState.MISSING) < current.receipts_needed:
+            return False
+        state = KeyState.RETIRED
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
     newer = [key for key in cluster.placed_manifests([row.id]) if key.generation > current.generation]
     return policy_has_ended([state, *(_fetch_key_state(cluster, key) for key in newer)])
@@ -67,6 +71,10 @@ def mark_ended_policies(context: AdminContext, rows: Sequence[PolicyRow]) -> lis
 
 def _fetch_key_state(cluster: StoreCluster, manifest: Manifest) -> KeyState:
     # This call has a much shorter timeout than `fetch_receipts`, so a stalled store delays it less.
-    if FragmentState.DESTROYED not in cluster.fragment_states(manifest).values():
+    return _read_key_state(cluster, manifest, cluster.fragment_states(manifest).values())
+
+
+def _read_key_state(cluster: StoreCluster, manifest: Manifest, states: Collection[FragmentState]) -> KeyState:
+    if FragmentState.DESTROYED not in states:
         return KeyState.ALIVE
     return key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())

@@ -56,7 +56,7 @@ def prepare_order(
         sequence=schedule_sequence(row),
         ordered_at=now(),
     )
-    for earlier in audit_log.entries(db, log_policy_id, Order).values():
+    for earlier in audit_log.entries(db, log_policy_id, Order, naming=order.manifests[-1]).values():
         if _can_reuse(earlier, order, queue.roster, cluster.public_key):
             return PreparedOrder(earlier, tuple(manifests), None, log_policy_id)
     if unrecorded:
@@ -74,7 +74,7 @@ def issue_order(db: Connection, cluster: StoreCluster, prepared: PreparedOrder) 
     `prepare_order`, or the request would be rolled back.
     """
     order = cluster.identity.sign(approval_queue.with_approvals(prepared.order, prepared.pending))
-    if order not in audit_log.entries(db, prepared.log_policy_id, Order).values():
+    if order not in audit_log.entries(db, prepared.log_policy_id, Order, naming=order.manifests[-1]).values():
         audit_log.append(db, prepared.log_policy_id, order)
     if prepared.pending:
         approval_queue.close_request(db, prepared.pending)
@@ -83,7 +83,9 @@ def issue_order(db: Connection, cluster: StoreCluster, prepared: PreparedOrder) 
 
 def _can_reuse(earlier: Order, wanted: Order, roster: Roster | None, deployment_key: str) -> bool:
     """Whether a logged order says what is wanted, and no later schedule or roster has voided it."""
-    if (earlier.reason, earlier.manifests) != (wanted.reason, wanted.manifests):
+    # A revocation that is run again names only the keys that it has yet to destroy.
+    does_more = wanted.reason == "revocation" and set(wanted.manifests) <= set(earlier.manifests)
+    if earlier.reason != wanted.reason or not (does_more or earlier.manifests == wanted.manifests):
         return False
     if roster is None:
         return True

@@ -17,22 +17,27 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
+from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure_findings import last_request_digest
-from cpod.admin.generations import list_generations, record_generation
+from cpod.admin.generations import list_generations, list_outstanding, record_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
-    destroy_all_fragments,
+    collect_evidence,
     destroy_fragments,
+    destroy_generations,
     forward_receipts,
     log_receipts,
     logged_receipts,
+    read_destruction,
     wait_for_leases,
 )
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
+from cpod.admin.lifecycle.outstanding import confirm_generations, list_strays
 from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
+from cpod.audit.receipts import find_span_starts, first_covered
 from cpod.auth import client_tokens
 from cpod.catalog.epochs import publish_epoch
 from cpod.catalog.policies import (
@@ -41,6 +46,7 @@ from cpod.catalog.policies import (
     count_records,
     get_policy,
     list_policies,
+    set_confirmed,
     update_policy,
 )
 from cpod.errors import CpodError
@@ -49,6 +55,7 @@ from cpod.policy.customers import belongs_to
 from cpod.policy.times import format_utc
 from cpod.proof.formats import Completion, Coverage
 from cpod.state import lifecycle
+from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
 from cpod_keystore.protocol.statements import now
@@ -59,7 +66,7 @@ class RevocationResult:
     """How far the destruction of one policy's keys has come."""
 
     policy: str
-    keys: tuple[KeyDestruction, ...]  # One for each generation, oldest first.
+    keys: tuple[KeyDestruction, ...]  # One for each generation that was outstanding, oldest first.
     error: str | None  # Why the policy is still `revoking`.
 
     @property
@@ -91,10 +98,7 @@ def revoke(context: AdminContext, names: Sequence[str]) -> list[RevocationResult
     approval_queue.raise_if_unapproved(each.pending for each in prepared.values())
     issued = _issue_orders(context, prepared, placed)
     # No waiting for proxies here: the stores' leases bind even those that never see this catalog.
-    destroyed = {
-        name: destroy_all_fragments(context, prepared[name].manifests, order)
-        for name, order in issued.items()
-    }
+    destroyed = {name: destroy_generations(context, keys, order) for name, (keys, order) in issued.items()}
     return _complete_revocations(context, queue, destroyed)
 
 
@@ -167,28 +171,37 @@ def coverage(db: Connection, policy: PolicyRow) -> tuple[Coverage, ...]:
 
 
 def find_successors(recorded: Sequence[Manifest], placed: Sequence[Manifest]) -> list[Manifest]:
-    """The generations at the stores that continue the catalog's chain, oldest first. No I/O.
+    """The newest generations at the stores that can continue the catalog's chain, oldest first. No I/O.
 
-    Both lists are of one policy. Where two generations have the same parent, one of them is from a rotation
-    that crashed before it was used. The one that has a successor of its own is taken, or else the newer.
+    Both lists are of one policy. Stores do not list what they have archived, so there may be a gap before
+    the first. Where two generations have the same parent, one of them is from a rotation that crashed before
+    it was used. The one with the longer line of successors is taken, or else the newer.
     """
-    parents = {key.previous for key in placed}
-    last = recorded[-1].digest() if recorded else None
-    successors = []
-    while children := [key for key in placed if key.previous == last]:
-        successors.append(max(children, key=lambda key: (key.digest() in parents, key.created_at)))
-        last = successors[-1].digest()
-    return successors
+    number, digest = (recorded[-1].generation, recorded[-1].digest()) if recorded else (0, None)
+    later = {key.digest(): key for key in placed if key.generation > number}
+    for newest in sorted(later.values(), key=lambda key: (key.generation, key.created_at), reverse=True):
+        line = [newest]
+        while parent := later.get(line[-1].previous or ""):
+            line.append(parent)
+        if line[-1].generation > number + 1 or line[-1].previous == digest:
+            return line[::-1]
+    return []
 
 
 def revocation_error(
-    keys: Sequence[KeyDestruction], unrecorded: Mapping[Manifest, int], *, is_last_key_retired: bool
+    keys: Sequence[KeyDestruction],
+    unrecorded: Mapping[Manifest, int],
+    unknown: Sequence[int] = (),
+    *,
+    is_last_key_retired: bool,
 ) -> str | None:
     """Why a revocation is not complete, or None if nobody can have a key of the policy any more. No I/O.
 
-    `unrecorded` says how many fragments may be left of each key that the catalog never recorded.
+    `unrecorded` says how many fragments may be left of each key that the catalog never recorded. `unknown`
+    has the numbers of generations that the catalog lacks, and that no span covers.
     """
     errors = [key.error for key in keys if key.error]
+    errors += [f"No store within reach knows generation {number}, which may be alive." for number in unknown]
     errors += [
         f"Key {key.key_id[:16]}, which the catalog never recorded, may still be at {key.k} stores."
         for key, fragments_left in unrecorded.items()
@@ -213,27 +226,33 @@ def _suspend_active_policies(context: AdminContext, names: Sequence[str]) -> lis
 
 
 def _list_keys_at_stores(cluster: StoreCluster, policies: Sequence[PolicyRow]) -> list[Manifest]:
-    """The generations that the stores know, except any that a crash left with too few fragments to use."""
-    current = {policy.key_id for policy in policies}
+    """The stores' newer generations, except any that a crash left with too few fragments to use."""
+    current = {policy.id: manifest_of(policy).generation for policy in policies if policy.manifest}
     return [
         key
         for key in cluster.placed_manifests([policy.id for policy in policies])
-        if key.key_id in current
-        or list(cluster.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
+        if key.generation > current.get(key.policy_id, 0)
+        and list(cluster.fragment_states(key).values()).count(FragmentState.MISSING) < key.receipts_needed
     ]
 
 
 def _update_generations(
     db: Connection, cluster: StoreCluster, policy: PolicyRow, placed: Sequence[Manifest]
 ) -> list[Manifest]:
-    """Records the newer generations that a restored catalog lacks, and returns all of the policy's."""
-    manifests = list_generations(db, cluster, policy)
+    """Records the newer generations that a restored catalog lacks, and returns the outstanding ones."""
+    manifests = list_outstanding(db, cluster, policy)
     for successor in find_successors(manifests, [key for key in placed if key.policy_id == policy.id]):
         record_generation(db, successor)
         manifests.append(successor)
     if not manifests:
         raise CpodError(f"Neither the catalog nor a store knows a key of policy {policy.name}.")
     return manifests
+
+
+def _list_to_order(db: Connection, cluster: StoreCluster, outstanding: Sequence[Manifest]) -> list[Manifest]:
+    """The generations that a revocation's order must name: the last, and any other that is not destroyed."""
+    *earlier, last = outstanding
+    return [*list_undestroyed(db, cluster, last.policy_id, earlier), last]
 
 
 def _prepare_orders(
@@ -243,13 +262,18 @@ def _prepare_orders(
     placed: Sequence[Manifest],
     just_suspended: Sequence[str],
 ) -> dict[str, PreparedOrder]:
-    """Makes an unsigned order for every generation of each policy, and files it for approval."""
+    """Makes an unsigned order for the keys of each policy, and files it for approval."""
     prepared = {}
     with context.catalog.write() as db:
         for name in names:
             policy = get_policy(db, name)
-            keys = _update_generations(db, context.cluster, policy, placed)
+            keys = _list_to_order(
+                db, context.cluster, _update_generations(db, context.cluster, policy, placed)
+            )
             earlier = approval_queue.list_revocation_requests(db, policy.id)
+            # Operators need not approve again because a key that their request names is destroyed by now.
+            named = (list(each.request.manifests) for each in earlier)
+            keys = next((each for each in named if set(keys) <= set(each) and each[-1] == keys[-1]), keys)
             on_approval = OnApproval(
                 placed_hold=name in just_suspended or approval_queue.any_caused_suspension(earlier)
             )
@@ -261,8 +285,11 @@ def _prepare_orders(
 
 def _issue_orders(
     context: AdminContext, prepared: Mapping[str, PreparedOrder], placed: Sequence[Manifest]
-) -> dict[str, Order]:
-    """Signs and logs the orders, and marks their policies `revoking`. This commit cannot be undone."""
+) -> dict[str, tuple[list[Manifest], Order]]:
+    """Signs and logs the orders, and marks their policies `revoking`. This commit cannot be undone.
+
+    Returns each policy's outstanding generations and its order.
+    """
     issued = {}
     with context.catalog.write() as db:
         for name, unsigned in prepared.items():
@@ -270,8 +297,8 @@ def _issue_orders(
             if unsigned.pending and schedule_sequence(policy) != unsigned.order.sequence:
                 raise CpodError(f"The dates of {name} have changed meanwhile, so nothing was destroyed.")
             keys = _update_generations(db, context.cluster, policy, placed)
-            issued[name] = issue_order(db, context.cluster, unsigned)
-            if tuple(keys) != unsigned.manifests:
+            issued[name] = keys, issue_order(db, context.cluster, unsigned)
+            if not set(_list_to_order(db, context.cluster, keys)) <= set(unsigned.manifests):
                 raise CpodError(f"The key of {name} has changed meanwhile. Run this again.")
             if not policy.state.is_ended:
                 update_policy(db, policy.id, state=PolicyState.REVOKING)
@@ -289,9 +316,9 @@ def _complete_revocations(
     results, unrecorded = [], {}
     for name, keys in destroyed.items():
         unrecorded[name] = _destroy_unrecorded_keys(context, queue, [key.manifest for key in keys])
-        ended = tuple(wait_for_leases(context, key) for key in keys)
+        ended, unknown = _gather_evidence(context, [wait_for_leases(context, key) for key in keys])
         is_retired = _was_retired(context, ended[-1].manifest)
-        error = revocation_error(ended, unrecorded[name], is_last_key_retired=is_retired)
+        error = revocation_error(ended, unrecorded[name], unknown, is_last_key_retired=is_retired)
         results.append(RevocationResult(name, ended, error))
     complete = [result for result in results if result.state is PolicyState.DESTROYED]
     # Counting records reads every binding, so it is done first and keeps no other policy's write waiting.
@@ -308,12 +335,36 @@ def _complete_revocations(
     return results
 
 
+def _gather_evidence(
+    context: AdminContext, keys: Sequence[KeyDestruction]
+) -> tuple[tuple[KeyDestruction, ...], list[int]]:
+    """Adds to a policy's destroyed keys any earlier ones that its proof needs, and that lack evidence.
+
+    Also returns the numbers of those that it needs and cannot find.
+    """
+    last = keys[-1].manifest
+    if len(keys) > 1:
+        collect_evidence(context, last)  # A store that has caught up on an earlier key has a longer span.
+        with context.catalog.write() as db:
+            first = first_covered(last, find_span_starts(db, last)) or last.generation
+            # Stores that came from a recovery kit may have only their spans to show for an archived key.
+            forgotten = [key for key in keys[:-1] if key.is_unprovable and key.manifest.generation >= first]
+            set_confirmed(db, [key.manifest.key_id for key in forgotten])
+        keys = [key for key in keys if key not in forgotten]
+    unknown = confirm_generations(context, [key.manifest for key in keys])
+    by_number = {key.manifest.generation: key for key in keys}
+    with context.catalog.read() as db:
+        for manifest in list_outstanding(db, context.cluster, get_policy(db, last.policy)):
+            if manifest.generation not in by_number:
+                by_number[manifest.generation] = read_destruction(db, context.cluster, manifest)
+    return tuple(key for _, key in sorted(by_number.items())), unknown
+
+
 def _destroy_unrecorded_keys(
     context: AdminContext, queue: ApprovalQueue, recorded: Sequence[Manifest]
 ) -> dict[Manifest, int]:
     """Destroys the policy's keys that only the stores know. Returns how many fragments each may have left."""
-    placed = context.cluster.placed_manifests([recorded[0].policy_id])
-    keys = [key for key in placed if key not in recorded]
+    keys = list_strays(context, recorded)
     if not keys:
         return {}
     # Operators are asked only if there may be something left to destroy.
@@ -348,7 +399,7 @@ def _record_completion(
 ) -> None:
     """Marks the policy `destroyed`, and logs the statement on which its proof rests, unless it is there."""
     policy = get_policy(db, result.policy)
-    digests = tuple(key.manifest.digest() for key in result.keys)
+    digests = tuple(key.digest() for key in list_generations(db, cluster, policy))
     update_policy(db, policy.id, state=PolicyState.DESTROYED)
     if all(earlier.manifests != digests for earlier in audit_log.entries(db, policy.id, Completion).values()):
         completion = Completion(

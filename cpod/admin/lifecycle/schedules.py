@@ -16,7 +16,7 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations
+from cpod.admin.generations import list_outstanding
 from cpod.admin.offsite import kits
 from cpod.admin.policy_rows import newest_schedule, schedule_sequence
 from cpod.audit import log as audit_log
@@ -129,7 +129,7 @@ def deliver_schedule(context: AdminContext, name: str) -> ScheduleDelivery:
         if row.state.is_ended or (schedule := newest_schedule(row)) is None:
             return ScheduleDelivery()
         # During a rotation two generations are alive, perhaps at different stores.
-        keys = list_generations(db, context.cluster, row)
+        keys = list_outstanding(db, context.cluster, row)
         signers = find_signers(db, context.cluster, row.id, keys)
         alive = [
             key for key in keys if key.key_id == row.key_id or len(signers[key.key_id]) < key.receipts_needed

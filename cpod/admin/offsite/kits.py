@@ -190,7 +190,7 @@ def _refuse_to_leave_out_stores(home: Home, copyable: list[str]) -> None:
 
 
 def _measure_progress(files: Mapping[str, bytes]) -> int:
-    """A count that grows with each key, keyring, receipt, schedule and roster in the stores' folders.
+    """A count that grows with each generation, keyring, destruction, schedule and roster at the stores.
 
     It does not depend on a clock or on who sends last, so a stale copy of the home cannot make the newest
     kit.
@@ -201,8 +201,12 @@ def _measure_progress(files: Mapping[str, bytes]) -> int:
             continue
         item, count = path.split("/", 2)[2], 0
         with suppress(ValueError, KeyError, TypeError):
-            if item.endswith((".manifest", ".receipt")):
-                count = 1
+            if item.endswith(".manifest"):
+                # Stores archive their old keys, so only each policy's newest are counted, by their numbers.
+                manifest = json.loads(content)
+                item, count = f"keys of {manifest['policy_id']}", int(manifest["generation"])
+                if f"{path.removesuffix('manifest')}receipt" in files:
+                    counts[f"destroyed {item}"] = max(count, counts.get(f"destroyed {item}", 0))
             elif item.endswith(".header"):
                 item, count = item.rpartition("/")[0], int(json.loads(content)["sequence"])
             elif item.startswith("policies/"):

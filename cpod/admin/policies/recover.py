@@ -13,7 +13,7 @@ from cpod.audit import log as audit_log
 from cpod.audit import witnesses
 from cpod.catalog import approvals as request_rows
 from cpod.catalog.policies import PolicyState, add_policy, derive_policy_id, list_policies, update_policy
-from cpod.errors import CpodError, Unavailable
+from cpod.errors import CpodError
 from cpod.policy import Conflict, Policy, PolicySet
 from cpod.policy.changes import plan_update
 from cpod.state.lost_policies import ConfirmPolicies, LostPolicies, MarkedLog, ask_stores
@@ -54,12 +54,13 @@ def recall_ended(context: AdminContext, policies: Sequence[Policy]) -> list[str]
 
 
 def _last_line_of(keys: Sequence[Manifest]) -> list[Manifest]:
-    """The newest key and the generations before it, oldest first. A crashed command may have left others."""
+    """The newest key and those just before it, oldest first. A crashed command may have left others.
+
+    Finishing the revocation fetches any earlier ones that its proof needs.
+    """
     by_digest, line = {key.digest(): key for key in keys}, [keys[-1]]
-    while previous := line[0].previous:
-        if previous not in by_digest:
-            raise Unavailable(f"No store within reach knows the first keys of {keys[-1].policy}.")
-        line.insert(0, by_digest[previous])
+    while previous := by_digest.get(line[0].previous or ""):
+        line.insert(0, previous)
     return line
 
 

@@ -17,17 +17,19 @@ from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure_findings import last_request_digest
+from cpod.admin.generations import list_generations
 from cpod.admin.keyrings import adopt, publish
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     destroy_generations,
-    forward_receipts,
     wait_for_leases,
 )
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
+from cpod.admin.lifecycle.outstanding import confirm_generations, list_strays
 from cpod.admin.offsite import kits
 from cpod.admin.rotation.result import RotationResult
 from cpod.audit import log as audit_log
+from cpod.audit.receipts import find_span_starts
 from cpod.catalog import erasures, keyrings, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.keyrings import PageRow
@@ -38,7 +40,7 @@ from cpod.errors import CpodError, Unavailable
 from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod.stores.keyrings import KeyringDelivery, quorum_of
-from cpod_keystore.protocol.formats import KeyringHeader, LeasesEnded, Manifest, Order
+from cpod_keystore.protocol.formats import KeyringHeader, Manifest, Order
 from cpod_keystore.protocol.statements import now
 from cpod_keystore.protocol.store import StoreErrorCode
 
@@ -50,12 +52,10 @@ def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool
     return erasures.has_records_after(db, policy_id, max(after, rotations.last_rotated_epoch(db, policy_id)))
 
 
-def with_strays(cluster: StoreCluster, rotation: Rotation, recorded: Sequence[Manifest]) -> Rotation:
-    """The rotation, with any further keys that the stores have and the catalog does not as its `strays`."""
-    known, strays = {key.key_id for key in recorded}, rotation.strays.splitlines()
-    at_stores = cluster.placed_manifests([rotation.policy_id], all_with_n=recorded[-1].n)
-    placed = (key.to_json() for key in at_stores if key.key_id not in known)
-    return rotation._replace(strays="\n".join(dict.fromkeys([*strays, *placed])))
+def with_strays(context: AdminContext, rotation: Rotation, outstanding: Sequence[Manifest]) -> Rotation:
+    """The rotation, with any keys that the stores have beside the outstanding ones as its `strays`."""
+    found = (key.to_json() for key in list_strays(context, outstanding, all_with_n=outstanding[-1].n))
+    return rotation._replace(strays="\n".join(dict.fromkeys([*rotation.strays.splitlines(), *found])))
 
 
 def retire_old_keys(
@@ -67,7 +67,7 @@ def retire_old_keys(
     *,
     always_back_up: bool,
 ) -> RotationResult:
-    """Destroys every generation before `new`, and any key that a crashed rotation left at the stores.
+    """Destroys the `old` generations, which are the outstanding ones, and any other key at the stores.
 
     Call it once no proxy uses an old generation. `check_new_key` must raise unless the new key can be used.
     """
@@ -78,9 +78,11 @@ def retire_old_keys(
         if result.error:
             break
         # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
-        listed = with_strays(context.cluster, rotation, [*old, new])
+        listed = with_strays(context, rotation, [*old, new])
         if listed == rotation:
-            erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
+            with context.catalog.read() as db:
+                retired = list_generations(db, context.cluster, get_policy(db, new.policy))[:-1]
+            erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, retired, new)
             result = replace(result, erased=erased)
             with context.catalog.write() as db:
                 rotations.set_phase(db, rotation, RotationPhase.DONE)
@@ -137,13 +139,10 @@ def _destroy_other_keys(
     with context.catalog.write() as db:
         old_order = for_old and issue_order(db, context.cluster, for_old)
         unrecorded_order = for_unrecorded and issue_order(db, context.cluster, for_unrecorded)
-        unconfirmed = _list_unconfirmed(db, new.policy_id, old)
-    ordered, header = for_old.manifests if for_old else (), delivery and delivery.header
-    keys = destroy_generations(context, ordered, old_order, header) if old_order else []
-    # Stores that missed an earlier rotation are asked again.
-    keys += [
-        wait_for_leases(context, forward_receipts(context, key)) for key in unconfirmed if key not in ordered
-    ]
+        ordered, header = for_old.manifests if for_old else (), delivery and delivery.header
+        # Stores that missed an earlier rotation are asked again.
+        asked = [key for key in old if key in ordered or len(find_span_starts(db, key)) < key.n]
+    keys = [wait_for_leases(context, key) for key in destroy_generations(context, asked, old_order, header)]
     errors = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
     if for_unrecorded and unrecorded_order:
         errors += _destroy_unrecorded_keys(
@@ -151,6 +150,7 @@ def _destroy_other_keys(
         )
     # The old flat pages tell a retry that it has to renew the backup.
     _prune(PacedCatalog(context.catalog), rotation, old, [] if errors else pages.superseded)
+    confirm_generations(context, old)
 
     notes = [adopt.describe_missing_pages(new.policy, len(pages.missing))] if pages.missing else []
     return RotationResult(
@@ -216,12 +216,6 @@ def _prepare_orders(
         if unrecorded:
             for_unrecorded = prepare_order(db, cluster, queue, row, "rotation", unrecorded, unrecorded=True)
     return for_old, for_unrecorded
-
-
-def _list_unconfirmed(db: Connection, policy_id: str, keys: Sequence[Manifest]) -> list[Manifest]:
-    """Those of the keys for which some store has not yet signed that no lease remains."""
-    signed = {(each.key_id, each.store) for each in audit_log.entries(db, policy_id, LeasesEnded).values()}
-    return [key for key in keys if any((key.key_id, place.store) not in signed for place in key.placements)]
 
 
 def _destroy_unrecorded_keys(

@@ -22,7 +22,13 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.request import Unprotect
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations, place_generation, record_generation, rotation_lock
+from cpod.admin.generations import (
+    list_outstanding,
+    list_outstanding_up_to,
+    place_generation,
+    record_generation,
+    rotation_lock,
+)
 from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules
 from cpod.admin.policy_rows import has_wanted_key_settings
@@ -165,7 +171,7 @@ class _Rotator:
         schedules.deliver_schedule(self._context, self._name)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
-            earlier = list_generations(db, self._cluster, policy)
+            earlier = list_outstanding(db, self._cluster, policy)
             current = next(key for key in earlier if key.key_id == policy.key_id)
             access_key = self._transfer.next_access_key(db, current)
         settings = Policy.from_json(policy.document).key
@@ -192,13 +198,13 @@ class _Rotator:
         # A crash or a restore can leave keys at the stores that this catalog lacks. The last step destroys
         # them, which would lose data if another copy of the catalog had finished a rotation to one of them.
         # That rotation would have destroyed the old key, so check that it is alive after they are listed.
-        rotation = retire.with_strays(self._cluster, rotation, [*earlier, manifest])
+        rotation = retire.with_strays(self._context, rotation, [*earlier, manifest])
         newest = self._cluster.keyrings.list_known([policy.id])[policy.id].highest_sequence
         self._leases.check_alive(current)
         self._leases.check_alive(manifest)  # This also shows that the stores' fragments make the new key.
         self._check_dates(manifest)
         with self._paced.write() as db:
-            if list_generations(db, self._cluster, _live_policy(db, self._name)) != earlier:
+            if list_outstanding(db, self._cluster, _live_policy(db, self._name))[-1] != earlier[-1]:
                 raise _key_changed_error(self._name)
             record_generation(db, manifest)
             if self._drop or not keyrings.count_missing_pages(db, old.id):  # Or a merge will need it.
@@ -238,11 +244,12 @@ class _Rotator:
             epoch = current_epoch(db)
             # Erasures are routine, and a backup of a large catalog would take longer than all the rest.
             always_back_up = not (only_if_due and retire.has_pending_erasures(db, rotation.policy_id))
-            generations = list_generations(db, self._cluster, _live_policy(db, self._name))
-        new = next(key for key in generations if key.key_id == rotation.key_id)
+            policy = _live_policy(db, self._name)
+            *old, new = list_outstanding_up_to(db, self._cluster, policy, manifest_of(policy).generation)
+        if new.key_id != rotation.key_id:
+            raise _key_changed_error(self._name)
         schedules.deliver_schedule(self._context, self._name)
         wait_for_proxies(self._catalog, epoch)
-        old = generations[: new.generation - 1]
         return retire.retire_old_keys(
             self._context,
             rotation,

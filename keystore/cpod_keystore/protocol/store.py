@@ -88,6 +88,15 @@ class FragmentStore(Protocol):
     def manifests(self, policy_ids: list[str]) -> list[Json]:
         """The manifest of every generation of these policies that was ever placed here."""
 
+    def recent_keys(self, policy_ids: list[str]) -> list[Json]:
+        """Like `manifests`, without the keys that a later key's span covers.
+
+        Each is `{"manifest": …, "is_gone": whether it has no fragment here and can never have one}`.
+        """
+
+    def find_generation(self, policy_id: str, generation: int) -> list[Json]:
+        """The manifests that have this number, of those that were ever placed here for the policy."""
+
     def destroy(self, manifest: Json, order: Json) -> Json:
         """Destroys the fragment and returns the receipt. Calling again resumes, or gives the same receipt."""
 

@@ -1,0 +1,81 @@
+"""What a store keeps of the keys that a later key's span covers. There is one for each rotation."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Literal
+
+from cpod_keystore.protocol.formats import Manifest, Receipt, Span
+from cpod_keystore.protocol.statements import Document, Label
+
+_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS keys (key_id TEXT PRIMARY KEY, policy_id TEXT NOT NULL,"
+    " generation INTEGER NOT NULL, record TEXT NOT NULL)",
+    "CREATE INDEX IF NOT EXISTS keys_by_generation ON keys (policy_id, generation)",
+)
+
+
+class DestroyedKey(Document):
+    """A key for which the store has signed a receipt, and on which it has no lease left."""
+
+    type: Literal["cpod/destroyed-key/v1"] = "cpod/destroyed-key/v1"
+    manifest: Manifest
+    receipt: Receipt
+    last_holders: dict[Label, bool]  # Whether each ended its lease itself.
+    span: Span  # The longest that the store has worked out. It may have grown since.
+
+
+class Archive:
+    """An SQLite file of destroyed keys, which holds no secret. Callers have the store's lock.
+
+    It is made when it is first needed, and a copy of the folder may leave it out. A store without it knows
+    nothing of those keys, and its spans still cover them.
+    """
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+
+    def add(self, keys: Iterable[DestroyedKey]) -> None:
+        """Saves the keys durably, all or none."""
+        self._file.touch(mode=0o600)
+        rows = (
+            (key.manifest.key_id, key.manifest.policy_id, key.manifest.generation, key.model_dump_json())
+            for key in keys
+        )
+        with self._connected() as db:
+            db.execute("PRAGMA synchronous = EXTRA")  # Their files are removed next.
+            db.execute("BEGIN")
+            for statement in _SCHEMA:
+                db.execute(statement)
+            db.executemany("INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)", rows)
+            db.execute("COMMIT")
+
+    def get(self, key_id: str) -> DestroyedKey | None:
+        return next(iter(self._select("SELECT record FROM keys WHERE key_id = ?", [key_id])), None)
+
+    def with_number(self, policy_id: str, generation: int) -> list[DestroyedKey]:
+        """The policy's keys of one generation. Copies of a catalog may have made more than one."""
+        query = "SELECT record FROM keys WHERE policy_id = ? AND generation = ?"
+        return self._select(query, [policy_id, generation])
+
+    def of_policy(self, policy_id: str, limit: int) -> list[DestroyedKey]:
+        """At most `limit` of the policy's keys, oldest first."""
+        query = "SELECT record FROM keys WHERE policy_id = ? ORDER BY generation LIMIT ?"
+        return self._select(query, [policy_id, limit])
+
+    def _select(self, query: str, values: Sequence[object]) -> list[DestroyedKey]:
+        if not self._file.exists():
+            return []
+        with self._connected() as db:
+            if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+                return []  # A crash cut the first `add` short.
+            return [DestroyedKey.from_json(record) for (record,) in db.execute(query, values)]
+
+    @contextmanager
+    def _connected(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with closing(sqlite3.connect(self._file, isolation_level=None)) as db:
+                yield db
+        except sqlite3.Error as error:
+            raise OSError(f"{self._file.name}: {error}") from None
