@@ -2,25 +2,22 @@
 
 import json
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
-from cpod.catalog import events
 from cpod.catalog.erasures import ErasedRecord
-from cpod.catalog.policies import PolicyRow
 from cpod.errors import CpodError
 from cpod.proof.erasures import MAX_RECORDS, MAX_REFERENCE_LENGTH, ErasureRequest, commitment_to_record
+from cpod.state.snapshot import LoadedPolicy
 from cpod.stores.identity import DeploymentIdentity
-from cpod_keystore.protocol.statements import MalformedDocument, now
+from cpod_keystore.protocol.statements import now
 
 # Control and format characters, surrogates, and the separators of lines and paragraphs.
 _UNPRINTABLE_CATEGORIES = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # These format characters are part of the spelling of Persian and Indic scripts.
-# No other entry contains this text, since JSON escapes the quotes inside a string.
-_TYPE_MEMBER = f'"type":"{ErasureRequest.model_fields["type"].default}"'
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +57,7 @@ class Findings:
 def log_findings(
     db: Connection,
     identity: DeploymentIdentity,
-    policy: PolicyRow,
+    policy: LoadedPolicy,
     records: Sequence[ErasedRecord],
     findings: Findings,
     reference: str | None,
@@ -72,34 +69,34 @@ def log_findings(
     by id, the salts that the records had before.
     """
     reference = None if reference is None else check_reference(reference)
-    commitments = sorted({commitment_to_record(record.record_id, record.salt) for record in records})
     earlier = {
         commitment_to_record(record.record_id, record.salt): commitment_to_record(record.record_id, salt)
         for record in records
         if (salt := (earlier_salts or {}).get(record.record_id, record.salt)) != record.salt
     }
-    last = _last_request(db, policy.id) if commitments else None
-    for start in range(0, len(commitments), MAX_RECORDS):
-        batch = commitments[start : start + MAX_RECORDS]
-        request = ErasureRequest(
-            policy_id=policy.id,
-            policy=policy.name,
-            sequence=last.sequence + 1 if last else 1,
-            previous=last.digest() if last else None,
-            reference=reference,
-            commitments=tuple(batch),
-            supersedes=tuple(sorted(earlier[each] for each in batch if each in earlier)),
-            at=now(),
-            **asdict(findings),
-        )
-        last = identity.sign(request)
-        audit_log.append(db, policy.id, last)
+    for name in sorted({record.object for record in records}):
+        rules = [
+            rule for rule in policy.rules_by_tag.values() if rule.object.lower() == name and not rule.forbid
+        ]
+        for batch in batches_of(record for record in records if record.object == name):
+            request = ErasureRequest(
+                policy_id=policy.row.id,
+                policy=policy.row.name,
+                reference=reference,
+                object=rules[0].object if rules else name,
+                fields=tuple(sorted({rule.field for rule in rules})),
+                commitments=batch,
+                supersedes=tuple(sorted(earlier[each] for each in batch if each in earlier)),
+                at=now(),
+                **asdict(findings),
+            )
+            audit_log.append(db, policy.row.id, identity.sign(request))
 
 
-def last_request_digest(db: Connection, policy_id: str) -> str | None:
-    """The `last_request` of an `Erasure` or a `Completion` that is logged now."""
-    last = _last_request(db, policy_id)
-    return last.digest() if last else None
+def batches_of(records: Iterable[ErasedRecord]) -> list[tuple[str, ...]]:
+    """Returns the commitments to these records, sorted, in batches that each fit in one statement."""
+    commitments = sorted({commitment_to_record(record.record_id, record.salt) for record in records})
+    return [tuple(commitments[at : at + MAX_RECORDS]) for at in range(0, len(commitments), MAX_RECORDS)]
 
 
 def check_reference(text: str) -> str:
@@ -115,11 +112,3 @@ def check_reference(text: str) -> str:
             "such as a ticket number."
         )
     return text
-
-
-def _last_request(db: Connection, policy_id: str) -> ErasureRequest | None:
-    rows = events.list_of_policy(db, policy_id, [_TYPE_MEMBER])
-    try:
-        return ErasureRequest.from_json(rows[-1].entry) if rows else None
-    except MalformedDocument:
-        raise CpodError("The audit log is damaged. Restore the catalog from a backup.") from None

@@ -19,7 +19,8 @@ from cpod.admin.lifecycle.revocation import RevocationPreview, RevocationResult
 from cpod.admin.lifecycle.transitions import Transition
 from cpod.admin.policies.apply import apply_files
 from cpod.admin.policies.plan import ApplyPlan
-from cpod.admin.proofs.build import build_proof, export_trust, trust_of
+from cpod.admin.proofs.build import build_proof, export_trust, require_valid, trust_of
+from cpod.admin.proofs.one_request import RequestedRecords
 from cpod.admin.rotation.result import RotationResult
 from cpod.admin.rotation.rotate import rotate_key
 from cpod.admin.status import PolicyStatus, read_status
@@ -31,10 +32,10 @@ from cpod.errors import CpodError, Incomplete, InvalidArgument
 from cpod.home import Home
 from cpod.org.logins import Login
 from cpod.policy.times import checked_duration, parse_duration
-from cpod.proof import verifier
 from cpod.proof.files import read_document, write_document
 from cpod.proof.formats import Witnessed
 from cpod.proof.limits import is_witnessed
+from cpod_keystore.protocol.formats import Checkpoint
 
 AnyPath = PathLike[str] | str
 _PolicyResult = TypeVar("_PolicyResult", Transition, RevocationResult)
@@ -188,7 +189,7 @@ class Deployment:
         )
         folder = None if out is None else _path(out)
         erasing = Erasing(
-            self._context, options, login, folder, lambda name, to: self.proof(name, to).files, on_wait
+            self._context, options, login, folder, lambda *what: self._write_proof(*what).files, on_wait
         )
         if object_name is not None and ids is not None and person is None:
             result = erasing.of_records(
@@ -248,18 +249,38 @@ class Deployment:
         return _path(out)
 
     def proof(
-        self, name: str, out: AnyPath, *, since: AnyPath | None = None, timestamp: bool = True
+        self,
+        name: str,
+        out: AnyPath,
+        *,
+        since: AnyPath | None = None,
+        timestamp: bool = True,
+        request: str | None = None,
     ) -> WrittenProof:
-        """Writes into the folder `out` the proof of a policy's destruction, or of its finished erasures."""
+        """Writes into the folder `out` the proof of a policy's destruction, or of its finished erasures.
+
+        With `request`, which is an erasure's reference or an erased record's id, it shows that request alone.
+        """
+        earlier = read_document(_path(since), Witnessed).checkpoint if since else None
+        return self._write_proof(name, _path(out), request, earlier, timestamp=timestamp)
+
+    def _write_proof(
+        self,
+        name: str,
+        folder: Path,
+        request: RequestedRecords | str | None,
+        since: Checkpoint | None = None,
+        *,
+        timestamp: bool = True,
+    ) -> WrittenProof:
         from cpod.proof.certificate import write_certificates  # The PDF library is slow to import.
 
-        earlier = read_document(_path(since), Witnessed).checkpoint if since else None
         authority = self.home.config.timestamps if timestamp else None
-        proof = build_proof(self._context, name, since=earlier, authority=authority)
+        proof = build_proof(self._context, name, request=request, since=since, authority=authority)
         trust = trust_of(self._context.cluster.identity, authority)
-        folder = _path(out)
+        verdict = require_valid(proof, trust)
         write_document(folder / "proof.json", proof)
-        certificates = write_certificates(proof, verifier.verify(proof.to_json(), trust), trust, folder)
+        certificates = write_certificates(proof, verdict, trust, folder)
         return WrittenProof([folder / "proof.json", *certificates], is_witnessed(proof))
 
     def create_token(

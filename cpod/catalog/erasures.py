@@ -10,6 +10,7 @@ The rows stay for good, so that a token of an erased record reads as deleted and
 
 import secrets
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 from sqlalchemy import ColumnElement, Connection, bindparam, distinct, func, select
@@ -124,6 +125,12 @@ def salts_of_records(db: Connection, object_name: str, record_ids: Collection[st
     return {row.record_id: row.salt for row in requests if row.object == object_name}
 
 
+def find_erased_record(db: Connection, record_id: str) -> list[ErasedRecord]:
+    """Returns the record with this id, if it was erased: once for each object that it was named under."""
+    rows = select_in_chunks(db, _REQUESTS, [record_id])
+    return [ErasedRecord(row.record_id, row.object, row.salt) for row in rows]
+
+
 def erased_between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
     """Returns the condition for a policy's keys that were erased in these epochs and await no approval."""
     is_later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
@@ -152,14 +159,13 @@ def has_request_after(db: Connection, epoch: int) -> bool:
     )
 
 
-def records_between(
-    db: Connection, policy_id: str, after: int, until: int, batch_size: int
-) -> Iterator[list[ErasedRecord]]:
-    """Yields the policy's records that were erased in these epochs, in the same batches on every call."""
-    records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
-    query = records.where(erased_between(policy_id, after, until), OF_A_RECORD).distinct()
-    for rows in db.execute(query.order_by("record_id", "object", "salt")).partitions(batch_size):
-        yield [ErasedRecord(*row) for row in rows]
+def records_between(db: Connection, policy_id: str, after: int, until: int) -> Iterator[list[ErasedRecord]]:
+    """Yields the policy's records that were erased in these epochs, one erasure at a time, and each once."""
+    record = (erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt)
+    first = func.min(erased_keys.c.epoch).label("first_epoch")
+    query = select(first, *record).where(erased_between(policy_id, after, until), OF_A_RECORD)
+    for _, rows in groupby(db.execute(query.group_by(*record).order_by(first)), lambda row: row[0]):
+        yield [ErasedRecord(*row[1:]) for row in rows]
 
 
 # --- Erasing
@@ -394,13 +400,11 @@ def list_unapproved(db: Connection) -> list[tuple[str, int]]:
     return sorted((policy_id, _ErasedAt.decode(stored).epoch) for policy_id, stored in db.execute(query))
 
 
-def unapproved_records(db: Connection, policy_id: str, epoch: int, shown: int) -> tuple[int, list[str]]:
-    """Returns how many records an erasure has, and the first `shown` of them as "object id"."""
-    its_keys = _keys_of_unapproved(policy_id, epoch)
-    records = select(erased_keys.c.object, erased_keys.c.record_id).where(its_keys).distinct()
-    first = db.execute(records.order_by("object", "record_id").limit(shown))
-    names = [" ".join(row) for row in first]
-    return db.scalar(select(func.count()).select_from(records.subquery())) or 0, names
+def unapproved_records(db: Connection, policy_id: str, epoch: int) -> list[ErasedRecord]:
+    """Returns the records of an erasure that awaits approval, by object and id."""
+    records = select(erased_keys.c.record_id, erased_keys.c.object, erased_keys.c.salt).distinct()
+    rows = db.execute(records.where(_keys_of_unapproved(policy_id, epoch)))
+    return sorted((ErasedRecord(*row) for row in rows), key=lambda each: (each.object, each.record_id))
 
 
 def approve_erasure(db: Connection, policy_id: str, epoch: int) -> None:

@@ -22,6 +22,12 @@ from cpod.errors import CpodError
 PolicyArgument = Annotated[
     str, typer.Argument(metavar="POLICY", help="A policy that is destroyed, or that has erased records.")
 ]
+RequestOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="REFERENCE", help="Only one erasure request: its reference, or an erased record's id."
+    ),
+]
 OutOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write. Default: print.")]
 
 
@@ -83,6 +89,7 @@ def checkpoint(out: OutOption = None, home: HomeOption = None, as_json: JsonOpti
 def proof(
     policy: PolicyArgument,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for proof.json, .html and .pdf.")],
+    request: RequestOption = None,
     since: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Show that the log extends this `cpod checkpoint`.")
     ] = None,
@@ -94,7 +101,7 @@ def proof(
 ) -> None:
     """Write the signed proof, and its certificates, that a policy's key or some records were destroyed."""
     with open_deployment(home) as deployment:
-        written = deployment.proof(policy, out, since=since, timestamp=not no_timestamp)
+        written = deployment.proof(policy, out, since=since, timestamp=not no_timestamp, request=request)
     files = list(map(str, written.files))
     if as_json:
         print_json({"policy": policy, "files": files, "witnessed": written.is_witnessed})
@@ -114,6 +121,7 @@ def challenge(
         str, typer.Option(metavar="TEXT", callback=_nonce, help="Random text that the auditor chose.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the stores' answer.")],
+    request: RequestOption = None,
     home: HomeOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -122,7 +130,7 @@ def challenge(
     from cpod.proof.files import write_document
 
     with open_context(home) as context:
-        answer, findings = challenge_stores(context, policy, nonce)
+        answer, findings = challenge_stores(context, policy, nonce, request)
     write_document(out, answer)
     confirmed = all(finding.is_confirmed for finding in findings)
     if as_json:

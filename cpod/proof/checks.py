@@ -3,17 +3,23 @@
 The functions have the names that the checks have in a verdict and in docs/spec/proof.md.
 """
 
+import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from cpod.proof.erasure_requests import last_requests_for, list_named_requests, list_requests
-from cpod.proof.erasures import Erasure
-from cpod.proof.formats import Answer, Completion, Logged, Proof, Trust
+from cpod.proof.chains import has_hidden_entries
+from cpod.proof.erasure_requests import last_requests_for, list_records_in_doubt
+from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest, commitment_to_record
+from cpod.proof.formats import Answer, Completion, Generation, Logged, Proof, Trust
 from cpod.proof.limits import limits_of
+from cpod.proof.topics import Topic
 from cpod_keystore.protocol.formats import Checkpoint, Cosignature, DestructionSchedule, Manifest, Order
-from cpod_keystore.protocol.merkle import is_consistent, is_included
-from cpod_keystore.protocol.statements import Statement
+from cpod_keystore.protocol.merkle import is_consistent, is_leaf_included, leaf_hash
+from cpod_keystore.protocol.statements import Statement, seconds_of
+
+# How far the deployment's clock may be behind those of all the stores.
+_CLOCK_TOLERANCE_SECONDS = 3600
 
 
 def statements(proof: Proof, trust: Trust) -> Iterator[str]:
@@ -26,45 +32,71 @@ def statements(proof: Proof, trust: Trust) -> Iterator[str]:
 
 def generations(proof: Proof) -> Iterator[str]:
     """The manifests are an unbroken chain of this policy's keys, and no key named elsewhere is missing."""
-    digests: list[str] = []
-    for number, manifest in enumerate(_all_manifests(proof), 1):
+    number, digest = 0, None
+    for manifest, generation in itertools.zip_longest(_all_manifests(proof), proof.generations):
         if (manifest.policy_id, manifest.policy) != (proof.policy_id, proof.policy):
             yield f"Generation {manifest.generation} belongs to another policy."
-        if (manifest.generation, manifest.previous) != (number, digests[-1] if digests else None):
-            yield f"Generation {number} is missing or out of place."
-        digests.append(manifest.digest())
+        follows = (manifest.generation, manifest.previous) == (number + 1, digest)
+        if not (follows or (generation and spans_back_to(generation, number, digest))):
+            yield f"Generation {number + 1} is missing or out of place."
+        number, digest = manifest.generation, manifest.digest()
     for event in (*(logged.entry for logged in proof.events), *_obeyed_orders(proof)):
         if event.policy_id not in (proof.policy_id, None):
             yield f"One {_kind_of(event)} is about another policy."
-    yield from _check_erasures(proof, digests)
+    digests = {manifest.generation: manifest.digest() for manifest in _all_manifests(proof)}
+    yield from _check_successors(proof, digests)
     if proof.completion:
         yield from _check_completion(proof, proof.completion.entry, digests)
 
 
-def _check_erasures(proof: Proof, digests: list[str]) -> Iterator[str]:
+def spans_back_to(generation: Generation, number: int, digest: str | None) -> bool:
+    """Whether the stores' spans cover all generations between this one and that with the number and digest.
+
+    The number 0 and no digest stand for the beginning. The check `leases` sees to the spans' signatures.
+    """
+    manifest = generation.manifest.entry
+    spans = {logged.entry.store: logged.entry.span for logged in generation.leases}
+    covering = [span for span in spans.values() if span and span.first <= number + 1]
+    return (
+        manifest.generation > number + 1
+        and len(covering) >= manifest.receipts_needed
+        and any((span.first, span.previous) == (number + 1, digest) for span in covering)
+    )
+
+
+def _check_successors(proof: Proof, digests: Mapping[int, str]) -> Iterator[str]:
     """Each erasure retired every key before its successor, and one of them led to the proof's successor."""
-    erasures = proof.events_of(Erasure)
+    erasures, last = proof.events_of(Erasure), max(digests)
     for erasure in erasures:
-        earlier = digests[: digests.index(erasure.successor)] if erasure.successor in digests else []
-        if not earlier or list(erasure.retired) != earlier:
+        number, named = erasure.successor_number, (*(erasure.retired or ()), erasure.successor)
+        if not (2 <= number <= last and _agree(named, number, digests)):
             yield "An erasure names a key that the proof leaves out."
-    if not proof.completion and all(erasure.successor != digests[-1] for erasure in erasures):
+    if not proof.completion and all(erasure.successor != digests[last] for erasure in erasures):
         yield "No erasure led to the successor."
 
 
-def _check_completion(proof: Proof, completion: Completion, digests: Sequence[str]) -> Iterator[str]:
+def _agree(named: Sequence[str], last: int, digests: Mapping[int, str]) -> bool:
+    """Whether digests of consecutive generations, up to the number `last`, fit those that the proof lists."""
+    numbered = enumerate(named, last - len(named) + 1)
+    return 0 < len(named) <= last and all(digests.get(number, each) == each for number, each in numbered)
+
+
+def _check_completion(proof: Proof, completion: Completion, digests: Mapping[int, str]) -> Iterator[str]:
     """The proof of a whole policy's destruction leaves out no key that could have survived."""
+    last, known = max(digests), set(digests.values())
+    may_skip = proof.version > 1 and proof.skipped_generations > 0
     if (completion.policy_id, completion.policy) != (proof.policy_id, proof.policy):
         yield "The completion is about another policy."
-    if list(completion.manifests) != digests:
+    is_short = completion.type == "cpod/completion/v1" and len(completion.manifests) != last
+    if is_short or not _agree(completion.manifests, last, digests):
         yield "The completion lists other generations than the proof holds."
-    known = set(digests)
     for order in (*proof.events_of(Order), *_obeyed_orders(proof)):
-        # An order must name only known keys, or none. One that names none is about keys that the catalog
-        # never recorded, which the proof discloses in the limit `strays`.
-        named = set(order.manifests) if isinstance(order, Order) else set()
-        if named & known and named - known:
-            yield "An order names a key that the proof leaves out."
+        # An order that names no listed key is about keys that the catalog never recorded, which the proof
+        # discloses in the limit `strays`. Any other may name a key that is not listed only if it is skipped.
+        if isinstance(order, Order) and not known.isdisjoint(order.manifests):
+            names_a_later = digests[last] in order.manifests[:-1]
+            if names_a_later if may_skip else not known.issuperset(order.manifests):
+                yield "An order names a key that the proof leaves out."
     if any(logged.entry.order.reason == "rotation" for logged in proof.generations[-1].receipts):
         yield "The last key was retired by a rotation, so the proof leaves out its successor."
 
@@ -72,7 +104,7 @@ def _check_completion(proof: Proof, completion: Completion, digests: Sequence[st
 def stores(proof: Proof, trust: Trust) -> Iterator[str]:
     """The trust file pins every store that was given a fragment, with the same key and zone."""
     pinned = {(store.id, store.public_key, store.zone) for store in trust.stores}
-    for manifest in proof.manifests:
+    for manifest in _all_manifests(proof):
         for placement in manifest.placements:
             if (placement.store, placement.public_key, placement.zone) not in pinned:
                 yield f"The trust file does not pin {placement.store} with the manifest's key and zone."
@@ -113,27 +145,72 @@ def leases(proof: Proof) -> Iterator[str]:
 
 
 def log(proof: Proof) -> Iterator[str]:
-    """Each logged statement has a valid inclusion path to the checkpoint's root."""
-    entries = _logged_by_deployment(proof)
-    for generation in proof.generations:
-        entries += [*generation.receipts, *generation.leases]
+    """Each logged statement and each lost entry has a valid inclusion path to the checkpoint's root."""
     size, root = proof.checkpoint.size, bytes.fromhex(proof.checkpoint.root)
-    for logged in entries:
-        if not is_included(
-            logged.entry.to_json().encode(), logged.position, _hashes(logged.path), size, root
-        ):
-            yield f"Entry {logged.position} is not in the log that the checkpoint describes."
+    lost = [each for chain in proof.chains or () for each in chain.lost]
+    leaves = itertools.chain(
+        ((leaf_hash(each.entry.to_json().encode()), each.position, each.path) for each in proof.all_logged()),
+        ((bytes.fromhex(each.leaf), each.position, each.path) for each in lost),
+    )
+    for leaf, position, path in leaves:
+        if not is_leaf_included(leaf, position, _hashes(path), size, root):
+            yield f"Entry {position} is not in the log that the checkpoint describes."
+    positions = [each.position for each in proof.events] + [each.position for each in lost]
+    yield from (f"Entry {each} is listed twice." for each, times in Counter(positions).items() if times > 1)
 
 
-def requests(proof: Proof) -> Iterator[str]:
-    """The erasure requests are an unbroken chain, which has each one that another statement names."""
-    digests: list[str] = []
-    for number, request in enumerate(list_requests(proof), 1):
-        if (request.sequence, request.previous) != (number, digests[-1] if digests else None):
-            yield f"Erasure request {number} is missing or out of place."
-        digests.append(request.digest())
-    if not set(digests).issuperset(list_named_requests(proof)):
-        yield "An erasure or the completion names an erasure request that the proof leaves out."
+def erasures(proof: Proof) -> Iterator[str]:
+    """Each erasure counts just the records that it lists, and one rotation erases a record only once.
+
+    A request that takes the place of earlier ones cannot make more records vanish than it has itself.
+    """
+    listed: set[tuple[int, str]] = set()
+    for erasure in proof.events_of(Erasure):
+        if (count := sum(each.records for each in erasure.counts)) != len(erasure.commitments):
+            yield f"An erasure claims {count:,} records and lists {len(erasure.commitments):,}."
+        for commitment in erasure.commitments:
+            if (erasure.successor_number, commitment) in listed:
+                yield "A record's erasure is listed twice."
+            listed.add((erasure.successor_number, commitment))
+    for each in proof.events_of(ErasureRequest):
+        own = set(each.commitments)
+        if len(each.supersedes) > len(own) or not own.isdisjoint(each.supersedes):
+            yield "A request supersedes its own records, or more records than it lists."
+
+
+def dates(proof: Proof) -> Iterator[str]:
+    """No completion or erasure is dated before its key was made, or before its destruction began."""
+    made = {manifest.generation: manifest.created_at for manifest in _all_manifests(proof)}
+    began = {each.manifest.entry.generation: _start_of_destruction(each) for each in proof.generations}
+    # Each claim: what it is, its date, and the numbers of its newest key and of its newest destroyed one.
+    claims = [
+        ("An erasure", each.completed_at, each.successor_number, each.successor_number - 1)
+        for each in proof.events_of(Erasure)
+    ]
+    if proof.completion:
+        last = proof.manifests[-1].generation
+        claims.append(("The completion", proof.completion.entry.completed_at, last, last))
+    for what, time, newest, destroyed in claims:
+        if time < made.get(newest, time):
+            yield f"{what} is dated {time}, before generation {newest} was made."
+        elif seconds_of(time) + _CLOCK_TOLERANCE_SECONDS < seconds_of(began.get(destroyed) or time):
+            yield f"{what} is dated {time}, before any store destroyed generation {destroyed}."
+
+
+def _start_of_destruction(generation: Generation) -> str | None:
+    """Returns the earliest time that a store gives, so that one store's fast clock spoils no proof."""
+    return min((logged.entry.destroyed_at for logged in generation.receipts), default=None)
+
+
+def request(proof: Proof) -> Iterator[str]:
+    """A proof about a request has one, and nothing that is only about another."""
+    requests = proof.events_of(ErasureRequest)
+    if len({each.reference for each in requests}) != 1:
+        yield "The proof has no erasure request, or requests with different references."
+    requested = {commitment for each in requests for commitment in each.commitments}
+    listings: list[Erasure | ErasureDecision] = [*proof.events_of(Erasure), *proof.events_of(ErasureDecision)]
+    if any(requested.isdisjoint(each.commitments) for each in listings):
+        yield "The proof has an erasure or a decision that is about none of the request's records."
 
 
 def witnesses(proof: Proof, trust: Trust) -> Iterator[str]:
@@ -161,7 +238,7 @@ def is_witness(
 def consistency(proof: Proof, trust: Trust, earlier: Checkpoint) -> Iterator[str]:
     """The proof's log extends an earlier checkpoint, so nothing logged by then has been rewritten."""
     latest = proof.checkpoint
-    path = _hashes(proof.since.path) if proof.since and earlier.size < latest.size else []
+    path = _hashes(proof.since.path) if proof.since and 0 < earlier.size < latest.size else []
     if not earlier.is_signed_by(trust.deployment_key):
         yield "That checkpoint is not signed by the pinned deployment key."
     elif earlier.size > latest.size:
@@ -191,13 +268,15 @@ def challenge(proof: Proof, answer: Answer, nonce: str) -> Iterator[str]:
 
 def records(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str]:
     """An erasure lists each of these records, given as its id and its salt."""
-    erasures = proof.events_of(Erasure)
+    erased = {commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments}
+    is_partial = proof.about == "request" or has_hidden_entries(proof, Topic.ERASURES)
+    hint = " This proof does not show all erasures: ask for the one of that request." if is_partial else ""
     for record_id, salt in salted_ids:
-        if not any(erasure.covers(record_id, salt) for erasure in erasures):
-            yield f"No erasure lists {record_id} with that salt."
+        if commitment_to_record(record_id, salt) not in erased:
+            yield f"No erasure lists {record_id} with that salt.{hint}"
 
 
-def findings(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str]:
+def findings(proof: Proof, salted_ids: Sequence[tuple[str, str]]) -> Iterator[str]:
     """The last erasure request for each of these records names nothing that keeps its values readable."""
     for record_id, request in last_requests_for(proof, salted_ids):
         reasons = []
@@ -209,6 +288,11 @@ def findings(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[st
             reasons.append(f"field history had its {', '.join(request.clear_history)} in the clear")
         if reasons:
             yield f"The erasure of {record_id} is not complete: {'; '.join(reasons)}."
+    for record_id in list_records_in_doubt(proof, salted_ids):
+        yield (
+            f"A request that left values open is not shown, and may be the last about {record_id}. "
+            "Ask for the record to be erased again, and for the proof of that request."
+        )
 
 
 def limits(proof: Proof) -> Iterator[str]:

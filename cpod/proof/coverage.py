@@ -1,15 +1,17 @@
-"""Sums up what a proof covers: the erased records, and the values that destroying the key does not delete.
+"""Sums up what a proof covers: whose data, and the values that destroying the key does not delete.
 
 Those values were never encrypted, or were also in the clear at some time.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from enum import StrEnum
+from itertools import groupby
 
-from cpod.proof.disclosures import Export, Migration, Release, Scan
-from cpod.proof.erasures import Erasure
-from cpod.proof.formats import Proof
+from cpod.proof.chains import has_hidden_entries, may_hide_later_entry
+from cpod.proof.disclosures import Export, Migration, PolicyVersion, Release, Scan
+from cpod.proof.formats import Logged, Proof
+from cpod.proof.topics import Topic
 
 _FAULTS = {"clear": "in the clear", "forbidden": "forbidden", "copied": "copied", "damaged": "damaged"}
 # The statements that count values which existed as plaintext, each with the words for what happened to them.
@@ -28,11 +30,39 @@ class ScanStatus(StrEnum):
     CLEAN = "clean"
 
 
+def list_customers(proof: Proof) -> list[str | None]:
+    """Returns each customer that the policy has named, in order. None stands for a time without one."""
+    named = [version.customer for version in proof.events_of(PolicyVersion)]
+    if proof.completion:
+        named.append(proof.completion.entry.customer)
+    return [customer for customer, _ in groupby(named)]
+
+
 def last_scan(proof: Proof) -> Scan | None:
-    """Returns the scan that is last in the log, in whatever order the proof lists its events."""
-    scans = [logged for logged in proof.events if isinstance(logged.entry, Scan)]
-    scan = max(scans, key=lambda logged: logged.position).entry if scans else None
-    return scan if isinstance(scan, Scan) else None
+    """Returns the scan that is last in the log, passing over a clean one that is outdated."""
+    scans = [each for each in proof.logged_of(Scan) if not (each.entry.is_clean and is_outdated(proof, each))]
+    return scans[-1].entry if scans else None
+
+
+def is_outdated(proof: Proof, scan: Logged[Scan]) -> bool:
+    """Whether values in the clear may have come under the policy since a scan, or a later scan was lost.
+
+    A version 1 proof does not say. It was made without such a scan.
+    """
+    if proof.version == 1:
+        return False
+    began, topics = (scan.entry.at, scan.position), (Topic.VERSIONS, Topic.RELEASES, Topic.UNCLEAN_SCANS)
+    return (
+        any(may_hide_later_entry(proof, topic, scan.position) for topic in topics)
+        or any(
+            each.position > scan.position or each.entry.at > scan.entry.at
+            for each in proof.logged_of(Release)
+        )
+        or any(
+            each.entry.widened and (each.entry.at, each.position) > began
+            for each in proof.logged_of(PolicyVersion)
+        )
+    )
 
 
 def scan_status_of(proof: Proof) -> ScanStatus:
@@ -42,22 +72,25 @@ def scan_status_of(proof: Proof) -> ScanStatus:
     return ScanStatus.CLEAN if scan.is_clean and not unscanned_fields(proof, scan) else ScanStatus.UNCLEAN
 
 
-def unscanned_fields(proof: Proof, scan: Scan) -> list[tuple[str, str]]:
-    """Returns the pairs of object and field that the completion lists and the scan does not."""
-    scanned = {(each.object.lower(), each.field.lower()) for each in scan.fields}
+def unscanned_fields(proof: Proof, scan: Scan) -> list[str]:
+    """Returns each `Object.Field` that the completion or the policy's last version has and the scan lacks."""
+    scanned = {f"{each.object}.{each.field}".lower() for each in scan.fields}
     parts = proof.completion.entry.coverage if proof.completion else ()
-    covered = ((part.object, name) for part in parts for name in part.fields)
-    return [
-        (object_name, name)
-        for object_name, name in covered
-        if (object_name.lower(), name.lower()) not in scanned
-    ]
+    covered = [f"{part.object}.{name}" for part in parts for name in part.fields]
+    covered += [name for version in proof.events_of(PolicyVersion)[-1:] for name in version.fields]
+    return list({name.lower(): name for name in covered if name.lower() not in scanned}.values())
+
+
+def has_entries(proof: Proof, kind: type[Migration | Release | Export]) -> bool:
+    """Whether the policy's log has such a statement, shown or not."""
+    topic = {Migration: Topic.MIGRATIONS, Release: Topic.RELEASES, Export: Topic.EXPORTS}[kind]
+    return bool(proof.events_of(kind)) or has_hidden_entries(proof, topic)
 
 
 def was_once_clear(proof: Proof) -> bool:
     """Whether a migration or any scan shows that Salesforce once stored values in the clear."""
     found = (each.clear or each.forbidden for scan in proof.events_of(Scan) for each in scan.fields)
-    return bool(proof.events_of(Migration)) or any(found)
+    return has_entries(proof, Migration) or any(found)
 
 
 def count_by_field(proof: Proof, kind: type[Migration | Release | Export]) -> Counter[str]:
@@ -73,28 +106,6 @@ def count_by_field(proof: Proof, kind: type[Migration | Release | Export]) -> Co
 def count_qualifier(kind: type[Migration | Release | Export]) -> str:
     """The words to put before a count from statements of this kind. An export's is only an upper bound."""
     return "up to " if kind is Export else ""
-
-
-def count_erased(proof: Proof) -> Counter[str]:
-    """Adds up the records in the proof's erasures, by object."""
-    records: Counter[str] = Counter()
-    for erasure in proof.events_of(Erasure):
-        for count in erasure.counts:
-            records[count.object] += count.records
-    return records
-
-
-def select_scans_to_disclose(scans: Sequence[Scan]) -> list[Scan]:
-    """Returns the last scan, and for each field the first scan that found the most plaintext.
-
-    A scheduled scan logs a statement on every run, and a proof need not carry the rest.
-    """
-    worst: dict[tuple[str, str], tuple[int, Scan]] = {}
-    for scan in scans:
-        for each in scan.fields:
-            if (found := each.clear + each.forbidden) > worst.get((each.object, each.field), (0,))[0]:
-                worst[each.object, each.field] = found, scan
-    return [*(scan for _, scan in worst.values()), *scans[-1:]]
 
 
 def describe_coverage(proof: Proof) -> Iterator[str]:

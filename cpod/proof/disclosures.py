@@ -1,4 +1,4 @@
-"""The audit log's statements about values that destroying a key may not delete.
+"""The audit log's statements about what a policy covered, and about values that its key did not.
 
 They have counts only: no record id and no value.
 """
@@ -6,6 +6,18 @@ They have counts only: no record id and no value.
 from typing import Literal
 
 from cpod_keystore.protocol.statements import Count, Document, Label, Statement, Time
+
+
+class PolicyVersion(Statement):
+    """The deployment's statement of whose data a policy protects from now on, and in which fields."""
+
+    type: Literal["cpod/policy-version/v1"] = "cpod/policy-version/v1"
+    policy_id: Label
+    policy: Label
+    customer: Label | None
+    fields: tuple[Label, ...]  # Each `Object.Field`, sorted.
+    widened: bool  # A field that it had already may now cover records that an earlier scan left out.
+    at: Time
 
 
 class FieldCount(Document):

@@ -1,11 +1,13 @@
-"""Sums up a proof's erasure requests: what the erasures left open, by the last request for each record."""
+"""Sums up a proof's erasures: which are final, and what they left open by each record's last request."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from cpod.proof.erasures import Erasure, ErasureRequest, commitment_to_record
+from cpod.proof.chains import end_of_skipped, may_hide_later_entry
+from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest, commitment_to_record
 from cpod.proof.formats import Proof
+from cpod.proof.topics import Topic
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +15,8 @@ class RequestSummary:
     """Numbers of records. `cpod verify --json` gives them under the key `requests`."""
 
     records: int  # All that a request lists, whether or not their erasure is final.
+    pending: int  # Not final: their keys still exist. 0 once the policy is destroyed.
+    rejected: int  # Operators refused the erasure. They are not counted below.
     unchecked: int  # The org was not read.
     unsettled: int  # This and the next are 0 once the policy is destroyed, since no key is left then.
     untracked: int
@@ -23,18 +27,52 @@ class RequestSummary:
 
     @property
     def is_complete(self) -> bool:
-        return not (self.unsettled or self.clear)
+        return not (self.pending or self.unsettled or self.clear)
 
 
-def list_requests(proof: Proof) -> list[ErasureRequest]:
-    """Returns the requests by their numbers, in whatever order the proof lists its events."""
-    return sorted(proof.events_of(ErasureRequest), key=lambda request: request.sequence)
+def list_erased(proof: Proof) -> set[str]:
+    """Returns one commitment for each record whose erasure is final. For a request, only its own records.
+
+    A record is in two erasures if a key of its own came to light after the first, or if it was written again.
+    """
+    erased, requests = _list_in_erasures(proof), proof.events_of(ErasureRequest)
+    if proof.about == "request":
+        erased &= {commitment for request in requests for commitment in request.commitments}
+    for request in requests:
+        if erased.issuperset(request.commitments):
+            erased.difference_update(request.supersedes)
+    return erased
 
 
-def list_named_requests(proof: Proof) -> list[str]:
-    """Returns the digests of the requests that the proof's erasures and completion name."""
-    statements = [*proof.events_of(Erasure), *([proof.completion.entry] if proof.completion else [])]
-    return [statement.last_request for statement in statements if statement.last_request]
+def count_erased(proof: Proof) -> Counter[str]:
+    """Counts the records of `list_erased` by object, each once."""
+    records: Counter[str] = Counter()
+    uncounted, last = list_erased(proof), _last_by_commitment(proof)
+    for erasure in proof.events_of(Erasure):
+        new = uncounted.intersection(erasure.commitments)
+        uncounted -= new
+        if len(new) == len(erasure.commitments):
+            for count in erasure.counts:
+                records[count.object] += count.records
+            continue
+        # The erasure does not say which of its objects each record is of.
+        objects = {count.object.lower(): count.object for count in erasure.counts}
+        for commitment in new:
+            requested = last[commitment].object.lower() if commitment in last else ""
+            records[objects.get(requested) or " or ".join(objects.values())] += 1
+    return records
+
+
+def list_records_in_doubt(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> list[str]:
+    """Returns those of the records whose last request may be an open one that the proof does not show."""
+    positions = _last_positions(proof)
+    return [
+        record_id
+        for record_id, salt in salted_ids
+        if may_hide_later_entry(
+            proof, Topic.OPEN_REQUESTS, positions.get(commitment_to_record(record_id, salt), -1)
+        )
+    ]
 
 
 def last_requests_for(
@@ -55,19 +93,35 @@ def are_all_keys_tracked(proof: Proof) -> bool:
 
 def summarize_requests(proof: Proof) -> RequestSummary | None:
     """Counts the records by what their last request says. None if the proof has no request."""
-    superseded = {commitment for request in list_requests(proof) for commitment in request.supersedes}
-    last = [
-        request for commitment, request in _last_by_commitment(proof).items() if commitment not in superseded
-    ]
-    if not last:
+    requests = proof.events_of(ErasureRequest)
+    erased, positions = _list_in_erasures(proof), _last_positions(proof)
+    refused = _list_rejected(proof) - erased
+    superseded = {
+        commitment
+        for logged in proof.logged_of(ErasureRequest)
+        if refused.isdisjoint(logged.entry.commitments)
+        for commitment in logged.entry.supersedes
+        if positions.get(commitment, -1) < logged.position
+    }
+    current = {
+        each: request for each, request in _last_by_commitment(proof).items() if each not in superseded
+    }
+    if not current:
         return None
+    rejected = refused & current.keys()
+    # The erasure of an earlier request may be among the entries that are only counted.
+    shown_from = end_of_skipped(proof, Topic.ERASURES)
+    pending = [each for each in current.keys() - erased - rejected if positions[each] >= shown_from]
+    last = [request for commitment, request in current.items() if commitment not in rejected]
     by_reference: dict[str, set[str]] = {}
-    for request in list_requests(proof):
+    for request in requests:
         if request.reference:
             by_reference.setdefault(request.reference, set()).update(request.commitments)
     has_live_key = proof.completion is None
     return RequestSummary(
-        records=len(last),
+        records=len(current),
+        pending=len(pending) if has_live_key else 0,
+        rejected=len(rejected),
         unchecked=sum(not request.org_checked for request in last),
         unsettled=sum(has_live_key and request.unsettled for request in last),
         untracked=sum(has_live_key and request.untracked for request in last),
@@ -88,6 +142,10 @@ def describe_requests(summary: RequestSummary) -> Iterator[str]:
             return "the 1 record to be erased"
         return f"{count:,} of the {summary.records:,} records to be erased"
 
+    if summary.pending:
+        yield f"NOT COMPLETE: for {share(summary.pending)}, the keys have not been destroyed yet."
+    if summary.rejected:
+        yield f"For {share(summary.rejected)}, operators rejected the erasure."
     if summary.unsettled:
         yield f"NOT COMPLETE: for {share(summary.unsettled)}, some writes may be under keys that still exist."
     if summary.clear:
@@ -100,8 +158,31 @@ def describe_requests(summary: RequestSummary) -> Iterator[str]:
         yield "The operator states that the org was checked for each erasure, and that none left values open."
 
 
+def _list_in_erasures(proof: Proof) -> set[str]:
+    return {commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments}
+
+
+def _last_positions(proof: Proof) -> dict[str, int]:
+    """Returns the position of each record's last request."""
+    requests = proof.logged_of(ErasureRequest)
+    return {commitment: logged.position for logged in requests for commitment in logged.entry.commitments}
+
+
 def _last_by_commitment(proof: Proof) -> dict[str, ErasureRequest]:
-    return {commitment: request for request in list_requests(proof) for commitment in request.commitments}
+    requests = proof.events_of(ErasureRequest)
+    return {commitment: request for request in requests for commitment in request.commitments}
+
+
+def _list_rejected(proof: Proof) -> set[str]:
+    """Returns the records whose erasure was rejected, and neither asked for nor approved since."""
+    rejected: set[str] = set()
+    for logged in sorted(proof.events, key=lambda logged: logged.position):
+        entry = logged.entry
+        if isinstance(entry, ErasureDecision) and entry.consent is None:
+            rejected.update(entry.commitments)
+        elif isinstance(entry, ErasureDecision | ErasureRequest):
+            rejected.difference_update(entry.commitments)
+    return rejected
 
 
 def _count_names(groups: Iterable[Iterable[str]]) -> dict[str, int]:

@@ -5,15 +5,27 @@ can show that the record is among them.
 """
 
 import hashlib
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field
 
 from cpod.ids import short_id
-from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
+from cpod_keystore.protocol.approvals import Approvable
+from cpod_keystore.protocol.statements import (
+    Count,
+    Document,
+    Hex32,
+    Label,
+    Statement,
+    Time,
+    VersionedStatement,
+)
 
 MAX_RECORDS = 1000  # A larger erasure is logged as several statements.
 MAX_REFERENCE_LENGTH = 200
+
+Commitments = Annotated[tuple[Hex32, ...], Field(min_length=1, max_length=MAX_RECORDS)]  # Sorted.
 
 
 def commitment_to_record(record_id: str, salt: str) -> str:
@@ -26,6 +38,11 @@ def commitment_to_record(record_id: str, salt: str) -> str:
     ).hexdigest()
 
 
+def digest_of_batch(commitments: Sequence[str]) -> str:
+    """Returns the hash by which an `ErasureConsent` names up to `MAX_RECORDS` records."""
+    return hashlib.sha256(f"cpod/erased-batch/v1\0{''.join(commitments)}".encode()).hexdigest()
+
+
 class ErasedCount(Document):
     """The number of erased records of one object."""
 
@@ -33,31 +50,30 @@ class ErasedCount(Document):
     records: Count
 
 
-class NamesLastRequest(Statement):
-    """A statement that names the policy's last `ErasureRequest` so far, which a proof must then show."""
-
-    last_request: Hex32 | None = None  # Its digest.
-
-    @model_serializer(mode="wrap")
-    def _without_null_request(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        # Statements that were signed without this key must keep their bytes.
-        return {key: value for key, value in serialize(self).items() if key != "last_request" or value}
-
-
-class Erasure(NamesLastRequest):
+class Erasure(VersionedStatement):
     """The deployment's statement that a rotation left out the data keys of some records.
 
     The generation `successor` does not wrap them, and they exist nowhere else.
     """
 
-    type: Literal["cpod/erasure/v1"] = "cpod/erasure/v1"
+    OWN_KEYS: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "cpod/erasure/v1": ("retired",),
+        "cpod/erasure/v2": ("generation",),
+    }
+
+    type: Literal["cpod/erasure/v1", "cpod/erasure/v2"] = "cpod/erasure/v2"
     policy_id: Label
     policy: Label
-    retired: tuple[Hex32, ...]  # Manifest digests of every generation before the successor, oldest first.
+    retired: tuple[Hex32, ...] | None = None  # The digests of all manifests before the successor's.
     successor: Hex32
+    generation: Count | None = None  # The successor's number.
     counts: tuple[ErasedCount, ...]
     commitments: Annotated[tuple[Hex32, ...], Field(max_length=MAX_RECORDS)]  # Sorted; one for each record.
     completed_at: Time
+
+    @property
+    def successor_number(self) -> int:
+        return len(self.retired or ()) + 1 if self.generation is None else self.generation
 
     def covers(self, record_id: str, salt: str) -> bool:
         """Whether this record is among the erased ones."""
@@ -65,19 +81,18 @@ class Erasure(NamesLastRequest):
 
 
 class ErasureRequest(Statement):
-    """The deployment's statement that some records were to be erased, and of what that left open.
+    """The deployment's statement that some records of one object were to be erased, and what that left open.
 
-    Of those that list a record, the last one counts. A policy's requests are numbered, and each names the one
-    before it, so a proof cannot show one of them and leave out an earlier one.
+    Of those that list a record, the last in the log counts.
     """
 
     type: Literal["cpod/erasure-request/v1"] = "cpod/erasure-request/v1"
     policy_id: Label
     policy: Label
-    sequence: Count  # From 1.
-    previous: Hex32 | None  # The digest of the policy's request before this one.
     reference: Annotated[Label, Field(max_length=MAX_REFERENCE_LENGTH)] | None  # Such as a ticket number.
-    commitments: Annotated[tuple[Hex32, ...], Field(min_length=1, max_length=MAX_RECORDS)]  # Sorted.
+    object: Label
+    fields: tuple[Label, ...]  # Those of the object that the policy protects, or once did.
+    commitments: Commitments
     org_checked: bool  # The org was read, with View All Data and every protected field.
     unsettled: bool  # Writes that may be these records' are under keys that were not destroyed.
     clear_fields: tuple[Label, ...]  # Each `Object.Field` in which the org has their values in the clear.
@@ -85,4 +100,32 @@ class ErasureRequest(Statement):
     untracked: bool  # The policy has key pages whose unbound keys cannot be listed.
     # The commitments to some of the same records under their earlier salts. Sorted.
     supersedes: Annotated[tuple[Hex32, ...], Field(max_length=MAX_RECORDS)] = ()
+    at: Time
+
+
+class ErasureConsent(Approvable):
+    """What operators approve, so that a rotation may leave out the data keys of one erasure.
+
+    Only cpod checks it, and then the verifier. It stands inside an `ErasureDecision`, which is what the
+    deployment signs.
+    """
+
+    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
+    policy_id: Label
+    policy: Label
+    epoch: Count  # The one in which the erasure was recorded. It tells a policy's erasures apart.
+    records: Count
+    batches: tuple[Hex32, ...]  # All of the records, by `digest_of_batch`.
+    shown: Hex32  # A salted hash of the record ids that the operators were shown.
+
+
+class ErasureDecision(Statement):
+    """The deployment's statement that the erasure of some records was approved, or else rejected."""
+
+    type: Literal["cpod/erasure-decision/v1"] = "cpod/erasure-decision/v1"
+    policy_id: Label
+    policy: Label
+    commitments: Commitments
+    consent: ErasureConsent | None  # None if the erasure was rejected.
+    roster: Hex32 | None  # The digest of the roster whose operators approved `consent`.
     at: Time

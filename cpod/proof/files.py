@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cpod.errors import CpodError
+from cpod.proof.erasures import ErasureRequest
 from cpod.proof.formats import Answer, Proof, Trust, Witnessed
 from cpod.proof.verifier import Questions, Verdict, verify
 from cpod_keystore.protocol.statements import Document, MalformedDocument
@@ -53,15 +54,22 @@ def write_document(file: Path, document: Document) -> None:
 
 
 def _may_replace(document: Document, text: bytes) -> bool:
-    """Whether `text` is the same kind of document, about the same deployment or policy."""
+    """Whether `text` is the same kind of document, about the same deployment, policy or request."""
     try:
         if isinstance(document, Trust):
             return Trust.from_json(text).deployment_key == document.deployment_key
-        if isinstance(document, Proof | Answer):
-            return type(document).from_json(text).policy_id == document.policy_id
+        if isinstance(document, Answer):
+            return Answer.from_json(text).policy_id == document.policy_id
+        if isinstance(document, Proof):
+            return _subject_of(Proof.from_json(text)) == _subject_of(document)
     except MalformedDocument:
         pass
     return False  # A checkpoint is never replaced: the older it is, the more it is worth.
+
+
+def _subject_of(proof: Proof) -> tuple[str, set[str | None] | None]:
+    references = {request.reference for request in proof.events_of(ErasureRequest)}
+    return proof.policy_id, references if proof.about == "request" else None
 
 
 def read_limited(file: Path, kind: type[Document]) -> bytes:

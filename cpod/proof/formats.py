@@ -1,12 +1,15 @@
 """The documents that an auditor sees. docs/spec/proof.md specifies them."""
 
 import builtins
-from typing import Annotated, ClassVar, Generic, Literal, Self, TypeVar, get_args
+import json
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar, cast, get_args
 
 from pydantic import Field, model_validator
 
-from cpod.proof.disclosures import Export, Migration, Release, Scan
-from cpod.proof.erasures import Erasure, ErasureRequest, NamesLastRequest
+from cpod.proof.disclosures import Export, Migration, PolicyVersion, Release, Scan
+from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest
+from cpod.proof.topics import Topic
 from cpod_keystore.protocol.approvals import Roster
 from cpod_keystore.protocol.formats import (
     Attestation,
@@ -19,7 +22,16 @@ from cpod_keystore.protocol.formats import (
     Receipt,
     StoreIdentity,
 )
-from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Statement, Time
+from cpod_keystore.protocol.statements import (
+    Count,
+    Document,
+    Hex32,
+    Label,
+    MalformedDocument,
+    Statement,
+    Time,
+    VersionedStatement,
+)
 
 MAX_DER_BYTES = 2**16
 
@@ -51,17 +63,14 @@ class Coverage(Document):
         return f"{self.object}, {self.records:,} {noun}: {', '.join(self.fields)}"
 
 
-class Completion(NamesLastRequest):
-    """The deployment's statement that a policy's destruction is complete.
+class Completion(Statement):
+    """The deployment's statement that a policy's destruction is complete, and of what its keys protected."""
 
-    It lists all of the policy's generations, and what they protected.
-    """
-
-    type: Literal["cpod/completion/v1"] = "cpod/completion/v1"
+    type: Literal["cpod/completion/v1", "cpod/completion/v2"] = "cpod/completion/v2"
     policy_id: Label
     policy: Label
     customer: Label | None
-    manifests: tuple[Hex32, ...]  # Their digests, oldest first.
+    manifests: tuple[Hex32, ...]  # Their digests, oldest first: all in version 1, and the last in version 2.
     coverage: tuple[Coverage, ...]
     completed_at: Time
 
@@ -76,11 +85,32 @@ class Gap(Statement):
     noticed_at: Time
 
 
-# The deployment's statements that a proof discloses. A kind that is listed here is collected from the log,
-# and its signature, policy and inclusion are checked. It needs a `policy_id`, which is None if it concerns
-# every policy, and must name nothing that an auditor should not see.
-Event = Order | DestructionSchedule | Erasure | ErasureRequest | Gap | Scan | Migration | Release | Export
-EVENT_KINDS: tuple[type[Event], ...] = get_args(Event)
+# The deployment's statements that a proof discloses. Each has a `policy_id`, which is None if it concerns
+# every policy, and must name nothing that an auditor should not see. Those that have a topic are chained.
+Event = (
+    Order
+    | DestructionSchedule
+    | Gap
+    | PolicyVersion
+    | Scan
+    | Migration
+    | Release
+    | Export
+    | ErasureRequest
+    | ErasureDecision
+    | Erasure
+)
+_EVENTS_OF_VERSION_2 = (PolicyVersion, ErasureRequest, ErasureDecision)
+
+
+def read_event(text: str) -> Event:
+    """Reads a log entry that is one of those statements, or raises MalformedDocument."""
+    kinds = {
+        name: kind for kind in get_args(Event) for name in get_args(kind.model_fields["type"].annotation)
+    }
+    if (kind := kinds.get(json.loads(text)["type"])) is None:
+        raise MalformedDocument("it is no event that this release knows")
+    return cast(Event, kind.from_json(text))
 
 
 class Logged(Document, Generic[Entry]):
@@ -114,24 +144,47 @@ class Consistency(Document):
     path: HashPath
 
 
-class Proof(Statement):
+class LostEntry(Document):
+    """A log entry that a restore has lost. The stores have kept its place, its topic and its hash."""
+
+    position: Count
+    leaf: Hex32
+    path: HashPath
+
+
+class Chain(Document):
+    """What a proof leaves out of the policy's entries on one topic. The rest are among its events."""
+
+    topic: Topic
+    skipped: Count  # How many of the first entries are not shown.
+    base: Hex32  # The chain's head after those.
+    lost: tuple[LostEntry, ...]
+
+
+class Proof(VersionedStatement):
     """The signed evidence that keys were destroyed. It is the content of proof.json.
 
     It has one of two subjects. With a `completion`, it shows that all of a policy's keys are destroyed. With
     a `successor`, the manifest of the key that is still in use, it shows that the earlier keys are destroyed,
     and with them the records that its erasures list.
 
-    Every `Logged` statement is tied to `checkpoint`, the signed head of the audit log. `limits` are the
-    sentences that say what this proof cannot show.
+    Every `Logged` statement is tied to `checkpoint`, the signed head of the audit log. `limits` say what this
+    proof cannot show: as sentences in version 1, and as codes in version 2.
+
+    Version 2 may skip generations that the stores' spans cover, and accounts for every entry of the policy's
+    `chains`. One that is `about` a request shows nothing of the other erasures.
     """
 
     MAX_BYTES: ClassVar[int] = 256 * 2**20
+    OWN_KEYS: ClassVar[Mapping[str, tuple[str, ...]]] = {"cpod/proof/v2": ("about", "chains")}
 
-    type: Literal["cpod/proof/v1"] = "cpod/proof/v1"
+    type: Literal["cpod/proof/v1", "cpod/proof/v2"] = "cpod/proof/v2"
+    about: Literal["policy", "request"] | None = None
     completion: Logged[Completion] | None
     successor: Logged[Manifest] | None
     generations: Annotated[tuple[Generation, ...], Field(min_length=1)]
     events: tuple[Logged[Annotated[Event, Field(discriminator="type")]], ...]
+    chains: tuple[Chain, ...] | None = None  # Sorted by topic.
     checkpoint: Checkpoint
     cosignatures: tuple[Cosignature, ...]
     rosters: tuple[Roster, ...] = ()
@@ -145,9 +198,21 @@ class Proof(Statement):
             raise ValueError("a proof has either a completion or a successor")
         return self
 
+    @model_validator(mode="after")
+    def _has_only_statements_of_its_version(self) -> Self:
+        if self.version == 1:
+            for statement in (*(logged.entry for logged in self.all_logged()), *self.cosignatures):
+                if isinstance(statement, _EVENTS_OF_VERSION_2) or not statement.type.endswith("/v1"):
+                    raise ValueError(f"a version 1 proof cannot have a {statement.type}")
+        return self
+
+    @property
+    def version(self) -> int:
+        return 1 if self.type == "cpod/proof/v1" else 2
+
     @property
     def manifests(self) -> list[Manifest]:
-        """The manifests of the destroyed generations, oldest first."""
+        """The manifests of the destroyed generations that the proof lists, oldest first."""
         return [generation.manifest.entry for generation in self.generations]
 
     @property
@@ -158,9 +223,26 @@ class Proof(Statement):
     def policy_id(self) -> str:
         return self.manifests[0].policy_id
 
+    @property
+    def skipped_generations(self) -> int:
+        """How many destroyed generations are shown only by the stores' spans."""
+        return self.manifests[-1].generation - len(self.generations)
+
+    def all_logged(self) -> Iterator[Logged[Any]]:
+        """Yields every statement that the proof places in the log."""
+        for generation in self.generations:
+            yield from (generation.manifest, *generation.receipts, *generation.leases)
+        yield from (logged for logged in (self.successor, self.completion) if logged)
+        yield from self.events
+
+    def logged_of(self, kind: builtins.type[Kind]) -> list[Logged[Kind]]:
+        """Returns the events of one kind in the log's order, in whatever order the proof lists them."""
+        found: list[Logged[Any]] = [logged for logged in self.events if isinstance(logged.entry, kind)]
+        return sorted(found, key=lambda logged: logged.position)
+
     def events_of(self, kind: builtins.type[Kind]) -> list[Kind]:
-        """Returns the events of one kind, in the order in which the proof lists them."""
-        return [logged.entry for logged in self.events if isinstance(logged.entry, kind)]
+        """Returns the statements of `logged_of`."""
+        return [logged.entry for logged in self.logged_of(kind)]
 
 
 class Answer(Document):

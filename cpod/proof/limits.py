@@ -1,24 +1,38 @@
-"""The limits of a proof: fixed sentences that say what it cannot show, each with its condition.
+"""The limits of a proof: what it cannot show. Each has a code, a condition and a sentence.
 
-The sentences and their order are part of the format. The verifier compares them with the proof's own, so
-changing one makes existing proofs invalid.
+The codes, their conditions and their order are part of the format. The verifier compares them with the
+proof's.
 """
 
 from collections import Counter
 from collections.abc import Callable
 
-from cpod.proof.coverage import ScanStatus, scan_status_of, was_once_clear
+from cpod.proof.chains import count_lost, count_skipped, vouched_since
+from cpod.proof.coverage import ScanStatus, has_entries, scan_status_of, was_once_clear
 from cpod.proof.disclosures import Export, Release
-from cpod.proof.erasure_requests import are_all_keys_tracked, list_requests
+from cpod.proof.erasure_requests import are_all_keys_tracked
+from cpod.proof.erasures import ErasureRequest
 from cpod.proof.formats import Gap, Proof
-from cpod_keystore.protocol.formats import LOCAL_ZONE, Order, is_key_service
+from cpod.proof.limit_sentences import SENTENCES, VERSION_1
+from cpod_keystore.protocol.formats import LOCAL_ZONE, Order, Span, is_key_service
 
 _HYBRID = "rsa-3072+ml-kem-768"
 
 
+def limit_codes(proof: Proof) -> tuple[str, ...]:
+    """Returns the codes of the limits that apply to a proof of either version."""
+    return tuple(code for code, applies in LIMITS.items() if applies(proof))
+
+
+def limit_sentences(proof: Proof) -> tuple[str, ...]:
+    """Returns those limits in words."""
+    sentences = VERSION_1 if proof.version == 1 else SENTENCES
+    return tuple(sentences[code] for code in limit_codes(proof))
+
+
 def limits_of(proof: Proof) -> tuple[str, ...]:
-    """Returns the sentences that this proof must state."""
-    return tuple(sentence for applies, sentence in LIMITS.values() if applies(proof))
+    """Returns what this proof must have as its `limits`."""
+    return limit_sentences(proof) if proof.version == 1 else limit_codes(proof)
 
 
 def is_witnessed(proof: Proof) -> bool:
@@ -53,8 +67,35 @@ def _has_unrecorded_keys(proof: Proof) -> bool:
     return any(digests.isdisjoint(order.manifests) for order in proof.events_of(Order))
 
 
-def _media(proof: Proof) -> set[str]:
-    return {receipt.entry.medium for each in proof.generations for receipt in each.receipts}
+def _spans_relied_on(proof: Proof) -> list[tuple[int, list[Span]]]:
+    """For each run of skipped generations, its number of stores and the spans that cover all of it."""
+    runs, before = [], 0
+    for generation in proof.generations:
+        manifest = generation.manifest.entry
+        if proof.version > 1 and manifest.generation > before + 1:
+            spans = (logged.entry.span for logged in generation.leases)
+            runs.append((manifest.n, [span for span in spans if span and span.first <= before + 1]))
+        before = manifest.generation
+    return runs
+
+
+def _has_unsigned_fragments(proof: Proof) -> bool:
+    is_listed_short = any(len(each.receipts) < each.manifest.entry.n for each in proof.generations)
+    return is_listed_short or any(len(spans) < n for n, spans in _spans_relied_on(proof))
+
+
+def _has_unapproved_key(proof: Proof) -> bool:
+    listed = (any(logged.entry.roster for logged in each.receipts) for each in proof.generations)
+    skipped = (any(span.approved for span in spans) for _, spans in _spans_relied_on(proof))
+    return not (all(listed) and all(skipped))
+
+
+def media_of(proof: Proof) -> set[str]:
+    """Returns the media in which the destroyed fragments were kept."""
+    listed = {receipt.entry.medium for each in proof.generations for receipt in each.receipts}
+    return listed | {
+        medium for _, spans in _spans_relied_on(proof) for span in spans for medium in span.media
+    }
 
 
 def _is_hybrid(proof: Proof) -> bool:
@@ -65,158 +106,43 @@ def _always(_: Proof) -> bool:
     return True
 
 
-# By the name that docs/spec/proof.md gives each: when it applies, and its sentence.
-LIMITS: dict[str, tuple[Callable[[Proof], bool], str]] = {
-    "copies": (
-        _always,
-        "A signature is its signer's word. No proof can show that nobody copied a fragment, a key or a value "
-        "before the destruction. Backups of enough stores bring the key back.",
-    ),
-    "erasure": (
-        lambda proof: proof.successor is not None and not are_all_keys_tracked(proof),
-        "The policy's other records live on under a new key. That the erased records' keys were left out of "
-        "it is stated by the deployment alone. The keys of writes that failed without an explicit refusal, "
-        "failed Bulk rows included, are not erased.",
-    ),
-    "tracked-erasure": (
-        lambda proof: proof.successor is not None and are_all_keys_tracked(proof),
-        "The policy's other records live on under a new key. That the erased records' keys were left out of "
-        "it is stated by the deployment alone.",
-    ),
-    "requests": (
-        lambda proof: bool(list_requests(proof)),
-        "What an erasure left open is stated by the deployment alone, as of that time, and a request later "
-        "than all that this proof names could be left out. The deployment cannot know of a copy that was "
-        "overwritten or purged before it read the org and left no field history, nor whose past values were "
-        "under a key that it never saw on a record.",
-    ),
-    "embedded": (
-        lambda proof: not _has_network_stores(proof),
-        "Every store was embedded in the deployment, so one custodian held all fragments and each store's "
-        "signature is the operator's own word.",
-    ),
-    "partly-embedded": (
-        lambda proof: _has_network_stores(proof) and LOCAL_ZONE in _zones(proof),
-        "Some stores were embedded in the deployment, and their signatures are the operator's own word.",
-    ),
-    "zones": (
-        _has_network_stores,
-        "A zone is a label. Signatures do not show that different parties run the stores: confirm each "
-        "store's key with its custodian.",
-    ),
-    "one-zone": (
-        _one_zone_sufficed,
-        "One zone held enough fragments of a key to rebuild it alone.",
-    ),
-    "unsigned": (
-        lambda proof: any(len(each.receipts) < each.manifest.entry.n for each in proof.generations),
-        "Some stores have not signed. Their fragments may still exist, though too few to rebuild a key.",
-    ),
-    "unapproved": (
-        lambda proof: not all(any(r.entry.roster for r in each.receipts) for each in proof.generations),
-        "For at least one key, no store signed that it checked operators' approvals. The holder of the "
-        "deployment key may have ordered that destruction alone.",
-    ),
-    "operators": (
-        lambda proof: bool(proof.rosters),
-        "An operator is a name and a key. Signatures do not show that different people hold the keys: "
-        "confirm each key with its operator.",
-    ),
-    "strays": (
-        _has_unrecorded_keys,
-        "A crash or a restore left keys of this policy that its catalog never recorded. Their destruction "
-        "was ordered, and is not shown here.",
-    ),
-    "files": (
-        lambda proof: "file" in _media(proof),
-        "Overwriting a file may not reach old blocks on an SSD, on a copy-on-write file system or in a "
-        "snapshot.",
-    ),
-    "tokens": (
-        lambda proof: "pkcs11" in _media(proof),
-        "That a fragment's key was kept in a PKCS#11 token and destroyed there is its store's word. The "
-        "token may be software, and a backup or replica of it may still have the key.",
-    ),
-    "services": (
-        lambda proof: any(map(is_key_service, _media(proof))),
-        "That a fragment's key was kept in a key service and deleted there is its store's word. A snapshot, "
-        "replica or export of the service from before then may still have the key, and with a copy of the "
-        "store's folder gives the fragment.",
-    ),
-    "memory": (
-        _always,
-        "Keys and values were in the memory of cpod's processes, which cannot be reliably wiped and may have "
-        "been swapped or dumped. The end of a lease does not show that its holder dropped the key.",
-    ),
-    "plaintext": (
-        _always,
-        "Values that were stored in the clear, written around cpod or kept by a client are not covered.",
-    ),
-    "unscanned": (
-        lambda proof: scan_status_of(proof) is ScanStatus.UNSCANNED,
-        "No scan of Salesforce is recorded, so any number of these fields' values may have been in the "
-        "clear.",
-    ),
-    "unclean": (
-        lambda proof: scan_status_of(proof) is ScanStatus.UNCLEAN,
-        "The last scan found values in the clear, copied or damaged, or did not check every record and "
-        "field. Values that the key did not seal are not deleted with it.",
-    ),
-    "scanned": (
-        lambda proof: scan_status_of(proof) is not ScanStatus.UNSCANNED,
-        "A scan is stated by the deployment alone. It read the policy's fields at one time, and not field "
-        "history, files or copies in other fields.",
-    ),
-    "once-clear": (
-        was_once_clear,
-        "Some values were once stored in the clear. Backups, field history and exports from that time may "
-        "still hold them.",
-    ),
-    "released": (
-        lambda proof: bool(proof.events_of(Release)),
-        "Some values were written back to Salesforce in the clear, and are not deleted with the key.",
-    ),
-    "exported": (
-        lambda proof: bool(proof.events_of(Export)),
-        "Some values were decrypted into files, which are not deleted with the key.",
-    ),
-    "coverage": (
-        _always,
-        "The objects, fields and record counts, and that the policy had no other keys, are stated by the "
-        "deployment alone, which also chose the log entries shown here.",
-    ),
-    "unwitnessed": (
-        lambda proof: not is_witnessed(proof),
-        "Half or more of the key's stores did not countersign the log, so the operator could keep another "
-        "version of it.",
-    ),
-    "witnessed": (
-        is_witnessed,
-        "The stores that countersigned the log saw only its hashes. Only a checkpoint that you saved earlier "
-        "shows that they did not help to rewrite it.",
-    ),
-    "gap": (
-        lambda proof: bool(proof.events_of(Gap)),
-        "The catalog was restored from a backup. Of some log entries only the hashes are left, and they may "
-        "have been about this policy.",
-    ),
-    "unstamped": (
-        lambda proof: proof.timestamp is None,
-        "Times come from the signers' own clocks. No timestamp authority vouches for them.",
-    ),
-    "stamped": (
-        lambda proof: proof.timestamp is not None,
-        "The timestamp shows that the log's entries existed by its time. Other times come from the signers' "
-        "own clocks.",
-    ),
-    "rsa": (
-        lambda proof: not _is_hybrid(proof),
-        "The ciphertext still exists. It stays unreadable only as long as RSA-3072 and AES-256 stay "
-        "unbroken, and a large quantum computer would break RSA.",
-    ),
-    "hybrid": (
-        _is_hybrid,
-        "The ciphertext still exists. It stays unreadable only as long as AES-256 and at least one of "
-        "RSA-3072 and ML-KEM-768 stay unbroken.",
-    ),
+# By the code that docs/spec/proof.md gives each: when it applies.
+LIMITS: dict[str, Callable[[Proof], bool]] = {
+    "copies": _always,
+    "erasure": lambda proof: proof.successor is not None and not are_all_keys_tracked(proof),
+    "tracked-erasure": lambda proof: proof.successor is not None and are_all_keys_tracked(proof),
+    "requests": lambda proof: bool(proof.events_of(ErasureRequest)),
+    "one-request": lambda proof: proof.about == "request",
+    "embedded": lambda proof: not _has_network_stores(proof),
+    "partly-embedded": lambda proof: _has_network_stores(proof) and LOCAL_ZONE in _zones(proof),
+    "zones": _has_network_stores,
+    "one-zone": _one_zone_sufficed,
+    "spans": lambda proof: proof.version > 1 and proof.skipped_generations > 0,
+    "unsigned": _has_unsigned_fragments,
+    "unapproved": _has_unapproved_key,
+    "operators": lambda proof: bool(proof.rosters),
+    "strays": _has_unrecorded_keys,
+    "files": lambda proof: "file" in media_of(proof),
+    "tokens": lambda proof: "pkcs11" in media_of(proof),
+    "services": lambda proof: any(map(is_key_service, media_of(proof))),
+    "memory": _always,
+    "plaintext": _always,
+    "unscanned": lambda proof: scan_status_of(proof) is ScanStatus.UNSCANNED,
+    "unclean": lambda proof: scan_status_of(proof) is ScanStatus.UNCLEAN,
+    "scanned": lambda proof: scan_status_of(proof) is not ScanStatus.UNSCANNED,
+    "once-clear": was_once_clear,
+    "released": lambda proof: has_entries(proof, Release),
+    "exported": lambda proof: has_entries(proof, Export),
+    "coverage": _always,
+    "unwitnessed": lambda proof: not is_witnessed(proof),
+    "witnessed": is_witnessed,
+    "unchained": lambda proof: proof.version > 1 and vouched_since(proof) is None,
+    "chained": lambda proof: vouched_since(proof) is not None,
+    "skipped": lambda proof: bool(count_skipped(proof)),
+    "lost": lambda proof: bool(count_lost(proof)),
+    "gap": lambda proof: bool(proof.events_of(Gap)),
+    "unstamped": lambda proof: proof.timestamp is None,
+    "stamped": lambda proof: proof.timestamp is not None,
+    "rsa": lambda proof: not _is_hybrid(proof),
+    "hybrid": _is_hybrid,
 }

@@ -6,8 +6,9 @@ from dataclasses import asdict
 from cpod.proof import coverage
 from cpod.proof.approvals import list_key_approvals
 from cpod.proof.disclosures import Export, Migration, Release
-from cpod.proof.erasure_requests import RequestSummary, describe_requests, summarize_requests
+from cpod.proof.erasure_requests import RequestSummary, count_erased, describe_requests, summarize_requests
 from cpod.proof.formats import Proof
+from cpod.proof.limits import limit_sentences
 from cpod.proof.verdict import Verdict
 
 
@@ -43,9 +44,9 @@ def verdict_json(verdict: Verdict) -> dict[str, object]:
             "exported": coverage.count_by_field(proof, Export),
         }
         report |= {
-            "erased": coverage.count_erased(proof),
+            "erased": count_erased(proof),
             "stamped_at": verdict.stamped_at,
-            "limits": proof.limits,
+            "limits": limit_sentences(proof),
         }
         if summary := summarize_requests(proof):
             report["requests"] = asdict(summary)
@@ -64,7 +65,7 @@ def verdict_text(verdict: Verdict) -> str:
     lines = [_headline(proof, summary), *(describe_requests(summary) if summary else ())]
     lines += [*coverage.describe_coverage(proof), "", *checks, ""]
     lines += [*_describe_keys(proof), *_describe_data(proof), *(_list_findings(summary) if summary else ())]
-    lines += ["", "What this does not show:", *(f"  - {limit}" for limit in proof.limits)]
+    lines += ["", "What this does not show:", *(f"  - {limit}" for limit in limit_sentences(proof))]
     return "\n".join(lines)
 
 
@@ -83,7 +84,7 @@ def _describe_data(proof: Proof) -> Iterator[str]:
         completion = proof.completion.entry
         yield f"Completed at {completion.completed_at}, covering:"
         yield from (f"  {part}" for part in completion.coverage)
-    yield from _list_counts("Records erased one by one:", coverage.count_erased(proof))
+    yield from _list_counts("Records erased one by one:", count_erased(proof))
     for kind, what in coverage.PLAINTEXT_EVENTS.items():
         counts, qualifier = coverage.count_by_field(proof, kind), coverage.count_qualifier(kind)
         yield from _list_counts(f"Values {what}:", counts, qualifier)

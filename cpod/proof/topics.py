@@ -27,8 +27,7 @@ _BY_KIND = {
     "migration": Topic.MIGRATIONS,
     "release": Topic.RELEASES,
     "export": Topic.EXPORTS,
-    "erase": Topic.ERASURES,
-    "erasure-rejection": Topic.ERASURES,
+    "erasure-decision": Topic.ERASURES,
     "erasure": Topic.ERASURES,
 }
 

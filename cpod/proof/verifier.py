@@ -7,8 +7,9 @@ an edited proof again, so the other checks compare it with what the stores signe
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cpod.proof import approvals, checks
-from cpod.proof.erasure_requests import last_requests_for, list_named_requests, list_requests
+from cpod.proof import approvals, chains, checks
+from cpod.proof.erasure_requests import last_requests_for, list_records_in_doubt
+from cpod.proof.erasures import Erasure, ErasureRequest
 from cpod.proof.formats import Answer, Proof, Trust
 from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod.proof.verdict import Check, Verdict
@@ -17,7 +18,7 @@ from cpod_keystore.protocol.statements import MalformedDocument
 
 __all__ = ["Check", "Questions", "Verdict", "verify"]
 
-_FORMAT = "The file is a version 1 proof, with nothing added, missing or repeated."
+_FORMAT = "The file is a proof of version 1 or 2, with nothing added, missing or repeated."
 _SIGNATURE = "The pinned deployment key signed the whole proof."
 
 
@@ -87,26 +88,35 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
         "As many stores signed that every proxy's lease on the keys has ended.",
         checks.leases(proof),
     )
-    if proof.rosters or any(logged.entry.roster for each in proof.generations for logged in each.receipts):
+    if approvals.has_approvals(proof):
         yield _make_check(
             "approvals",
-            "Enough of the pinned operators signed each order that a store says they approved.",
+            "Enough of the pinned operators signed each order and erasure that is said to be approved.",
             approvals.find_approval_problems(proof, trust),
         )
     yield _make_check(
         "log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof)
     )
-    if list_requests(proof) or list_named_requests(proof):
+    if proof.events_of(Erasure) or proof.events_of(ErasureRequest):
         yield _make_check(
-            "requests",
-            "No erasure request that another statement names is left out.",
-            checks.requests(proof),
+            "erasures", "Each erasure counts just the records that it lists, once.", checks.erasures(proof)
         )
+    yield _make_check(
+        "dates", "Nothing is said to be complete before it can have begun.", checks.dates(proof)
+    )
+    if proof.about == "request":
+        yield _make_check("request", "The proof is about one erasure request.", checks.request(proof))
     if proof.cosignatures:
         yield _make_check(
             "witnesses",
             f"The checkpoint is countersigned by {len(proof.cosignatures)} of the keys' stores.",
             checks.witnesses(proof, trust),
+        )
+    if proof.version > 1:
+        yield _make_check(
+            "chains",
+            "No scan, export, erasure or other entry that a store counted is left out unsaid.",
+            chains.find_chain_problems(proof),
         )
     if earlier := questions.saved or (proof.since and proof.since.checkpoint):
         whose = (
@@ -120,7 +130,7 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
     if questions.challenge:
         yield _make_check(
             "challenge",
-            "Enough stores signed, over your nonce, that their fragments are still gone.",
+            "Enough stores signed, over your nonce, that their fragments of the listed keys are still gone.",
             checks.challenge(proof, *questions.challenge),
         )
     if questions.records:
@@ -133,8 +143,9 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
 
 
 def _check_findings(proof: Proof, records: Sequence[tuple[str, str]]) -> Iterator[Check]:
-    """Yields the check if a request lists one of the records. Its claim says what was not looked at."""
-    if not (last := last_requests_for(proof, records)):
+    """Yields the check if a request may list one of the records. Its claim says what was not looked at."""
+    last = last_requests_for(proof, records)
+    if not (last or list_records_in_doubt(proof, records)):
         return
     claim = "The deployment states nothing that keeps those records' values readable."
     requested = {record_id for record_id, _ in last}

@@ -72,7 +72,9 @@ class Vault:
         return revocation.revoke(self.context, [name])[0]
 
     def proof(self, name):
-        return build.build_proof(self.context, name)
+        proof = build.build_proof(self.context, name)
+        build.require_valid(proof, build.trust_of(self.cluster.identity, None))
+        return proof
 
     def folder(self, number):
         return self.home.path / "fragments" / f"store-{number}"

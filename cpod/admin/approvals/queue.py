@@ -27,6 +27,7 @@ from cpod.admin.approvals.request import (
 )
 from cpod.admin.approvals.rotation_orders import draft_orders
 from cpod.admin.context import AdminContext
+from cpod.admin.erasure_findings import batches_of
 from cpod.admin.generations import list_outstanding
 from cpod.admin.policy_rows import schedule_sequence
 from cpod.audit import log as audit_log
@@ -35,6 +36,7 @@ from cpod.catalog import approvals as request_rows
 from cpod.catalog import erasures, events, pinned_org
 from cpod.catalog.policies import PolicyRow, list_policies
 from cpod.errors import CpodError, WaitingForOperators
+from cpod.proof.erasures import digest_of_batch
 from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin, list_repins
 from cpod.stores.cluster import StoreCluster
@@ -271,8 +273,21 @@ def unprotect_statement(db: Connection, row: PolicyRow, action: str, fields: Seq
 
 def erase_statement(db: Connection, row: PolicyRow, epoch: int) -> Erase:
     """The statement that asks to make final the erasure that was recorded in this epoch."""
-    count, first = erasures.unapproved_records(db, row.id, epoch, _RECORDS_SHOWN)
-    return Erase(policy_id=row.id, policy=row.name, epoch=epoch, records=count, first=tuple(first))
+    records = erasures.unapproved_records(db, row.id, epoch)
+    shown = records[:_RECORDS_SHOWN]
+    first = tuple(f"{record.object} {record.record_id}" for record in shown)
+    # It must come out the same each time, and be unknown to whoever has only some of these records' salts.
+    salt = hashlib.sha256(" ".join(record.salt for record in shown).encode()).hexdigest()
+    return Erase(
+        policy_id=row.id,
+        policy=row.name,
+        epoch=epoch,
+        records=len(records),
+        batches=tuple(map(digest_of_batch, batches_of(records))),
+        shown=Erase.hash_shown(first, salt),
+        first=first,
+        salt=salt,
+    )
 
 
 def close_outdated_expiry_requests(db: Connection, policy_id: str, wanted: tuple[str | None, str]) -> None:

@@ -1,5 +1,7 @@
 """A request for operators' approval, as it travels in a file, and what an operator is shown of it. No I/O."""
 
+import hashlib
+import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, Self
@@ -8,11 +10,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from pydantic import Field
 
 from cpod.errors import CpodError
+from cpod.proof.erasures import ErasureConsent
 from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin
 from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
-from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Time, now, public_hex
+from cpod_keystore.protocol.statements import Document, Hex32, Label, Time, now, public_hex
 
 LIFETIME_SECONDS = 3 * 86400
 ID_LENGTH = 12
@@ -33,15 +36,25 @@ class Unprotect(Approvable):
     version: Hex32  # Changes whenever the policy is applied, so that an approval serves for one version.
 
 
-class Erase(Approvable):
-    """A statement that lets a rotation leave out the data keys of one erasure. Only cpod checks it."""
+class Erase(ErasureConsent):
+    """An `ErasureConsent` with the record ids that operators are shown.
 
-    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
-    policy_id: Label
-    policy: Label
-    epoch: Count  # The one in which the erasure was recorded. It tells a policy's erasures apart.
-    records: Count
+    Operators sign the consent alone, which has only a salted hash of those ids, so that a proof can show it.
+    """
+
     first: tuple[str, ...]  # The first few records, as "object id".
+    salt: Hex32
+
+    @staticmethod
+    def hash_shown(first: Sequence[str], salt: str) -> str:
+        return hashlib.sha256(json.dumps([salt, *first]).encode()).hexdigest()
+
+    @property
+    def consent(self) -> ErasureConsent:
+        return ErasureConsent(**{name: getattr(self, name) for name in ErasureConsent.model_fields})
+
+    def subject(self, deployment_key: str) -> str:
+        return self.consent.subject(deployment_key)
 
 
 ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase | Repin | ConfirmPolicies
@@ -217,6 +230,8 @@ def describe_request(request: ApprovalRequest) -> list[str]:
             what = f"GIVE UP the key pages of {statement.policy} ({statement.policy_id}) that a restore lost."
         return [what, *statement.losses]
     if isinstance(statement, Erase):
+        if statement.shown != Erase.hash_shown(statement.first, statement.salt):
+            raise _tampered_error("its record ids are not those that would be approved")
         return [
             f"ERASE for good, in {statement.policy} ({statement.policy_id}). Records: {statement.records:,}.",
             ", ".join(statement.first) + (" and more." if statement.records > len(statement.first) else "."),

@@ -14,11 +14,16 @@ from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, ApprovedErasure, PendingRequest
 from cpod.admin.approvals.request import Erase
 from cpod.admin.context import AdminContext
+from cpod.admin.erasure_findings import batches_of
 from cpod.admin.policy_rows import list_live_policies
+from cpod.audit import log as audit_log
 from cpod.catalog import erasures
 from cpod.catalog.epochs import current_epoch
 from cpod.catalog.policies import list_policies
 from cpod.errors import CpodError
+from cpod.proof.erasures import ErasureDecision
+from cpod_keystore.protocol.approvals import Roster
+from cpod_keystore.protocol.statements import now
 
 
 def request_approvals(context: AdminContext) -> list[PendingRequest]:
@@ -62,6 +67,7 @@ def approve_erasure(context: AdminContext, subject: str) -> list[ApprovedErasure
         ]
         groups.file_drafts(db, context.cluster, queue, members, approved)
         for member, statement in zip(members, statements, strict=True):
+            _log_decision(db, context, statement.policy_id, statement.epoch, statement, member.request.roster)
             erasures.approve_erasure(db, statement.policy_id, statement.epoch)
             approval_queue.close_request(db, member)
     return approved
@@ -76,9 +82,32 @@ def cancel_erasure(context: AdminContext, subject: str) -> None:
         # A policy whose request has lapsed is not among the members, but is part of the erasure.
         for policy_id, epoch in list_awaiting_approval(db):
             if epoch == wanted:
+                _log_decision(db, context, policy_id, epoch)
                 erasures.cancel_erasure(db, policy_id, epoch)
         for member in members:
             approval_queue.close_request(db, member)
+
+
+def _log_decision(
+    db: Connection,
+    context: AdminContext,
+    policy_id: str,
+    epoch: int,
+    approved: Erase | None = None,
+    roster: Roster | None = None,
+) -> None:
+    """Logs that an erasure which awaits approval has been approved under this roster, or else rejected."""
+    name = next(row.name for row in list_policies(db) if row.id == policy_id)
+    for batch in batches_of(erasures.unapproved_records(db, policy_id, epoch)):
+        decision = ErasureDecision(
+            policy_id=policy_id,
+            policy=name,
+            commitments=batch,
+            consent=approved.consent if approved else None,
+            roster=roster.digest() if roster else None,
+            at=now(),
+        )
+        audit_log.append(db, policy_id, context.cluster.identity.sign(decision))
 
 
 def _erase_statements(members: list[PendingRequest]) -> list[Erase]:

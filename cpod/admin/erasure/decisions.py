@@ -51,8 +51,9 @@ def policies_to_rotate(
     The sets have the ids of live policies: those under which the record has had any key, has one to erase,
     and may have had one that was discarded since the last rotation.
     """
-    if earlier is None or (earlier.unsettled and not findings.unsettled):
-        return {*with_keys, *with_discards}
-    if with_unerased_keys or (findings.org_checked and not earlier.org_checked):
-        return {*with_unerased_keys, *with_discards}
+    is_newly_settled = earlier is None or (earlier.unsettled and not findings.unsettled)
+    is_newly_checked = earlier is not None and findings.org_checked and not earlier.org_checked
+    if is_newly_settled or with_unerased_keys or (is_newly_checked and with_discards):
+        # The record may get a new salt, which the proofs of all its policies must then have.
+        return {*with_keys, *with_unerased_keys, *with_discards}
     return set()

@@ -232,7 +232,7 @@ def erase_scope(
         with paced.write() as db:
             batch = plans[start : start + _IDS_PER_COMMIT]
             result.salts |= store_plans(
-                db, context.cluster.identity, batch, options.reference, has_operators=has_operators
+                db, context.cluster.identity, snapshot, batch, options.reference, has_operators=has_operators
             )
             # Only the last batch publishes, since each epoch restarts the requests that are under way.
             if batch[-1] is plans[-1]:

@@ -13,7 +13,6 @@ from cpod.admin.erasure.scope import ErasureScope, UnsettledWrites, group_by_obj
 from cpod.admin.erasure_findings import Findings, log_findings
 from cpod.catalog import bulk, erasures, pending_keys, records, rotations
 from cpod.catalog.erasures import ErasedRecord
-from cpod.catalog.policies import list_policies
 from cpod.catalog.refs import Binding, RecordRef
 from cpod.policy.rule import Rule
 from cpod.state.snapshot import PolicySnapshot
@@ -99,6 +98,7 @@ def plan_records(
 def store_plans(
     db: Connection,
     identity: DeploymentIdentity,
+    snapshot: PolicySnapshot,
     plans: Sequence[RecordPlan],
     reference: str | None,
     *,
@@ -124,9 +124,8 @@ def store_plans(
             news[policy_id, plan.findings].append(
                 ErasedRecord(plan.record.id, plan.record.object, salts[plan.record.id])
             )
-    rows = {row.id: row for row in list_policies(db)}
     for (policy_id, findings), erased in news.items():
-        log_findings(db, identity, rows[policy_id], erased, findings, reference, earlier_salts)
+        log_findings(db, identity, snapshot.by_id[policy_id], erased, findings, reference, earlier_salts)
     return salts
 
 

@@ -19,8 +19,7 @@ from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue, OnApproval
 from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure_findings import last_request_digest
-from cpod.admin.generations import list_generations, list_outstanding, record_generation
+from cpod.admin.generations import list_outstanding, record_generation
 from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
@@ -399,16 +398,16 @@ def _record_completion(
 ) -> None:
     """Marks the policy `destroyed`, and logs the statement on which its proof rests, unless it is there."""
     policy = get_policy(db, result.policy)
-    digests = tuple(key.digest() for key in list_generations(db, cluster, policy))
+    last = max((key.manifest for key in result.keys), key=lambda manifest: manifest.generation)
     update_policy(db, policy.id, state=PolicyState.DESTROYED)
-    if all(earlier.manifests != digests for earlier in audit_log.entries(db, policy.id, Completion).values()):
+    logged = audit_log.entries(db, policy.id, Completion).values()
+    if all(last.digest() not in earlier.manifests for earlier in logged):
         completion = Completion(
             policy_id=policy.id,
             policy=policy.name,
             customer=Policy.from_json(policy.document).customer,
-            manifests=digests,
+            manifests=(last.digest(),),
             coverage=covered,
-            last_request=last_request_digest(db, policy.id),
-            completed_at=now(),
+            completed_at=max(now(), last.created_at),  # Another machine's clock may have dated the key.
         )
         audit_log.append(db, policy.id, cluster.identity.sign(completion))

@@ -27,6 +27,7 @@ from cpod.admin.lifecycle.schedules import ScheduleDelivery
 from cpod.admin.lifecycle.transition_plan import brings_destruction_forward
 from cpod.admin.policies import recover
 from cpod.admin.policies.plan import ApplyPlan, make_plan, revoked_name_error
+from cpod.admin.policy_versions import log_policy_versions
 from cpod.audit import log as audit_log
 from cpod.auth import recipients
 from cpod.catalog.epochs import publish_epoch
@@ -167,6 +168,7 @@ def store_policy(
         update_policy(db, policy_id, document=document)
     entry = AppliedPolicy(policy_id=policy_id, document=document, applied_at=now())
     audit_log.append(db, policy_id, cluster.identity.sign(entry))
+    log_policy_versions(db, cluster.identity, policy_id)
 
 
 def _refuse_revoked_names(

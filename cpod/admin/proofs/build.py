@@ -1,29 +1,31 @@
 """Assembling a proof from the audit log. Stores that are out of reach only leave it with fewer witnesses."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import list_generations
-from cpod.admin.proofs import scans
+from cpod.admin.lifecycle.outstanding import renew_spans
+from cpod.admin.policy_versions import log_policy_versions
+from cpod.admin.proofs.excerpt import LogExcerpt, unproven_error
+from cpod.admin.proofs.one_request import (
+    RequestedRecords,
+    find_requested_records,
+    list_request_events,
+    restate_findings,
+)
 from cpod.audit import log as audit_log
 from cpod.audit import timestamps, witnesses
 from cpod.catalog.policies import PolicyRow, PolicyState, get_policy
 from cpod.config import TimestampConfig
 from cpod.errors import CpodError
 from cpod.home import Home
+from cpod.proof.chains import ERASURE_TOPICS, lacks_counts, list_chain_keepers
 from cpod.proof.checks import is_witness
-from cpod.proof.coverage import select_scans_to_disclose
-from cpod.proof.disclosures import Scan
 from cpod.proof.erasures import Erasure
 from cpod.proof.formats import (
-    EVENT_KINDS,
     Completion,
     Consistency,
-    Entry,
     Generation,
     Logged,
     Proof,
@@ -31,11 +33,17 @@ from cpod.proof.formats import (
     Witnessed,
 )
 from cpod.proof.limits import limits_of
+from cpod.proof.topics import Topic
+from cpod.proof.verdict import Verdict
 from cpod.proof.verifier import verify
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.identity import DeploymentIdentity
-from cpod_keystore.protocol.formats import Checkpoint, LeasesEnded, Manifest, Order, Receipt
-from cpod_keystore.protocol.merkle import MerkleTree, root_of
+from cpod_keystore.protocol.formats import Checkpoint, Cosignature, Manifest
+from cpod_keystore.protocol.merkle import StoredTree
+
+# How many of its last generations a policy's proof lists one by one, even if spans cover them.
+_GENERATIONS_IN_FULL = 20
+_CHECKPOINT_TRIES = 5
 
 
 def trust_of(identity: DeploymentIdentity, authority: TimestampConfig | None) -> Trust:
@@ -58,159 +66,157 @@ def build_proof(
     context: AdminContext,
     policy_name: str,
     *,
+    request: RequestedRecords | str | None = None,
     since: Checkpoint | None = None,
     authority: TimestampConfig | None = None,
 ) -> Proof:
     """The proof that a policy is destroyed or, while it lives, that its finished erasures are final.
 
+    With a `request`, which may be given by its reference or a record's id, it is the proof of that alone.
     With `since`, it also shows that the log extends that earlier checkpoint. With an `authority`, it carries
-    a timestamp. The proof is verified as an auditor would verify it, and returned only if it passes.
+    a timestamp. Pass it to `require_valid` before it is handed out.
     """
+    cluster = context.cluster
     with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
-        destroyed, successor = destroyed_generations(db, context.cluster, policy)
-    witnessed = witnesses.countersign(context.catalog, context.cluster).witnessed
+        records = find_requested_records(db, policy, request) if isinstance(request, str) else request
+        restated = restate_findings(db, cluster.identity, policy, records) if records else []
+        listed = list_proven_generations(db, cluster, policy, records)
+    with context.catalog.write() as db:
+        log_policy_versions(db, cluster.identity, policy.id)
+        for each in restated:
+            audit_log.append(db, policy.id, each)
+    if len(listed) > (in_full := _count_in_full(records)):
+        # The logged spans fall short. Stores sign longer ones once they have caught up, or been upgraded.
+        witnesses.sync_log(context.catalog, cluster)
+        renew_spans(context, listed[-in_full])
+    witnessed = _countersign_chains(context, policy)
     with context.catalog.read() as db:
-        leaves = audit_log.leaves(db)[: witnessed.checkpoint.size]
-        excerpt = _LogExcerpt(db, MerkleTree(leaves), policy, context.cluster.public_key)
-        proof = excerpt.proof(destroyed, successor, witnessed)
-    proof = proof.model_copy(update={"rosters": context.cluster.identity.refresh_chain()})
-    if since:
-        proof = proof.model_copy(update={"since": _consistency(since, leaves, context.cluster.public_key)})
-    if authority:
-        timestamp = timestamps.request_timestamp(authority, proof.checkpoint)
-        proof = proof.model_copy(update={"timestamp": timestamp})
-    proof = context.cluster.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
-    for check in verify(proof.to_json(), trust_of(context.cluster.identity, authority)).checks:
-        if check.problem:
-            raise _unproven_error(policy, check.problem)
-    return proof
+        excerpt = LogExcerpt(db, cluster, policy, witnessed.checkpoint.size)
+        only_counted: tuple[Topic, ...] = ERASURE_TOPICS if records else ()
+        proof = _assemble(db, excerpt, policy, records, witnessed.checkpoint, only_counted)
+        cosignatures = _select_cosignatures(proof, witnessed.cosignatures, cluster.public_key)
+        if lacks_counts(proof.model_copy(update={"cosignatures": cosignatures})):
+            only_counted = (*only_counted, Topic.CLEAN_SCANS)
+            proof = _assemble(db, excerpt, policy, records, witnessed.checkpoint, only_counted)
+        growth = since and _consistency(since, excerpt.tree, cluster.public_key)
+    additions = {
+        "cosignatures": cosignatures,
+        "rosters": cluster.identity.refresh_chain(),
+        "since": growth,
+        "timestamp": authority and timestamps.request_timestamp(authority, proof.checkpoint),
+    }
+    proof = proof.model_copy(update=additions)
+    return cluster.identity.sign(proof.model_copy(update={"limits": limits_of(proof)}))
 
 
-def destroyed_generations(
-    db: Connection, cluster: StoreCluster, policy: PolicyRow
-) -> tuple[list[Manifest], Manifest | None]:
-    """The generations that a proof is about, and the one after them if the policy lives on."""
-    manifests = list_generations(db, cluster, policy)
-    if policy.state == PolicyState.DESTROYED and manifests:
-        return manifests, None
-    successors = {erasure.successor for erasure in audit_log.entries(db, policy.id, Erasure).values()}
-    for at in range(len(manifests) - 1, 0, -1):
-        if manifests[at].digest() in successors:
-            return manifests[:at], manifests[at]
-    raise CpodError(
-        f"Policy {policy.name} is {policy.state} and has no finished erasure, so there is no destruction to "
-        f"prove yet. `cpod status` shows what is pending. If a restore has lost an erasure's log entries, "
-        "`cpod erase OBJECT ID --out DIR` proves it afresh."
+def require_valid(proof: Proof, trust: Trust) -> Verdict:
+    """Verifies a new proof as an auditor would, and raises unless it passes."""
+    verdict = verify(proof.to_json(), trust)
+    if problem := next((check.problem for check in verdict.checks if check.problem), None):
+        raise unproven_error(proof.policy, problem)
+    return verdict
+
+
+def list_proven_generations(
+    db: Connection, cluster: StoreCluster, policy: PolicyRow, records: RequestedRecords | None
+) -> list[Manifest]:
+    """The generations that a proof would list now. Raises if there is nothing to prove."""
+    excerpt = LogExcerpt(db, cluster, policy)
+    if records:
+        erasures = [each for _, each in list_request_events(db, policy, records) if isinstance(each, Erasure)]
+    else:
+        erasures = [found[1]] if (found := audit_log.last_entry(db, policy.id, Erasure)) else []
+    _, _, generations = _find_subject(excerpt, policy, erasures, records)
+    return [generation.manifest.entry for generation in generations]
+
+
+def _countersign_chains(context: AdminContext, policy: PolicyRow) -> Witnessed:
+    """A new checkpoint. Stores refuse one if another process has just sent them later entries."""
+    for _ in range(_CHECKPOINT_TRIES):
+        result = witnesses.countersign(context.catalog, context.cluster, policy_id=policy.id)
+        if not result.outdated:
+            break
+    return result.witnessed
+
+
+def _assemble(
+    db: Connection,
+    excerpt: LogExcerpt,
+    policy: PolicyRow,
+    records: RequestedRecords | None,
+    checkpoint: Checkpoint,
+    only_counted: Sequence[Topic],
+) -> Proof:
+    """The proof as far as the log gives it."""
+    chains, events = excerpt.chains(only_counted)
+    if records:
+        own = list_request_events(db, policy, records)
+        events += [excerpt.logged(position, entry) for position, entry in own if position < checkpoint.size]
+    erasures = [logged.entry for logged in events if isinstance(logged.entry, Erasure)]
+    completion, successor, generations = _find_subject(excerpt, policy, erasures, records)
+    listed = [generation.manifest.entry for generation in generations]
+    events += excerpt.unchained_events(listed, with_schedules=records is None or completion is not None)
+    return Proof(
+        about="request" if records else "policy",
+        completion=completion,
+        successor=successor,
+        generations=tuple(generations),
+        events=tuple(sorted(events, key=lambda logged: logged.position)),
+        chains=tuple(chains),
+        checkpoint=checkpoint,
+        cosignatures=(),
+        since=None,
+        timestamp=None,
+        limits=(),
     )
 
 
-class _LogExcerpt:
-    """One policy's entries in the audit log, each with the Merkle path that puts it under one checkpoint."""
-
-    def __init__(self, db: Connection, tree: MerkleTree, policy: PolicyRow, deployment_key: str) -> None:
-        self._db, self._tree, self._policy, self._deployment_key = db, tree, policy, deployment_key
-        self._manifests = {each.entry.digest(): each for each in self._read(Manifest, policy.id)}
-        self._receipts = _by_manifest(self._read(Receipt, policy.id))
-        self._leases = _by_manifest(self._read(LeasesEnded, policy.id))
-
-    def proof(self, destroyed: Sequence[Manifest], successor: Manifest | None, witnessed: Witnessed) -> Proof:
-        """The unsigned proof, still without its rosters, consistency path, timestamp and limits."""
-        completions = [] if successor else self._read(Completion, self._policy.id)
-        if not (successor or completions):
-            raise _unproven_error(self._policy, "It has no completion.")
-        return Proof(
-            completion=completions[-1] if completions else None,
-            successor=self._manifest(successor) if successor else None,
-            generations=tuple(map(self._generation, destroyed)),
-            events=self._events(destroyed if successor else None),
-            checkpoint=witnessed.checkpoint,
-            cosignatures=tuple(
-                cosignature
-                for cosignature in witnessed.cosignatures
-                if is_witness(cosignature, witnessed.checkpoint, destroyed, self._deployment_key)
-            ),
-            since=None,
-            timestamp=None,
-            limits=(),
-        )
-
-    def _generation(self, manifest: Manifest) -> Generation:
-        digest, key = manifest.digest(), self._deployment_key
-        receipts = (each for each in self._receipts[digest] if each.entry.attests(manifest, key))
-        leases = (each for each in self._leases[digest] if each.entry.attests(manifest))
-        return Generation(
-            manifest=self._manifest(manifest),
-            receipts=_one_per_store(receipts),
-            leases=_one_per_store(leases),
-        )
-
-    def _manifest(self, manifest: Manifest) -> Logged[Manifest]:
-        if logged := self._manifests.get(manifest.digest()):
-            return logged
-        raise _unproven_error(self._policy, f"It lacks generation {manifest.generation}.")
-
-    def _events(self, only: Sequence[Manifest] | None) -> tuple[Logged[Any], ...]:
-        """The other log entries that the proof discloses, in the log's order.
-
-        With `only`, orders and erasures that concern later generations are left for a later proof.
-        """
-        digests = {manifest.digest() for manifest in only or ()}
-        events = []
-        for kind in EVENT_KINDS:
-            for logged in (*self._read(kind, self._policy.id), *self._read(kind, None)):
-                event = logged.entry
-                named = event.manifests if isinstance(event, Order) else getattr(event, "retired", ())
-                if only is None or digests.issuperset(named):
-                    events.append(logged)
-        return tuple(sorted(self._without_undisclosed_scans(events), key=lambda logged: logged.position))
-
-    def _without_undisclosed_scans(self, events: Sequence[Logged[Any]]) -> list[Logged[Any]]:
-        logged_scans = [logged.entry for logged in events if isinstance(logged.entry, Scan)]
-        if scans.is_outdated(self._db, self._policy):
-            # A clean scan from before the policy changed would vouch for values that it never saw.
-            logged_scans = [scan for scan in logged_scans if not scan.is_clean]
-        disclosed = select_scans_to_disclose(logged_scans)
-        return [each for each in events if not isinstance(each.entry, Scan) or each.entry in disclosed]
-
-    def _read(self, kind: type[Entry], policy_id: str | None) -> list[Logged[Entry]]:
-        return [
-            Logged(
-                entry=entry, position=position, path=tuple(node.hex() for node in self._tree.path(position))
-            )
-            for position, entry in audit_log.entries(self._db, policy_id, kind).items()
-            if position < self._tree.size
-        ]
+def _find_subject(
+    excerpt: LogExcerpt, policy: PolicyRow, erasures: Sequence[Erasure], records: RequestedRecords | None
+) -> tuple[Logged[Completion] | None, Logged[Manifest] | None, list[Generation]]:
+    """The completion or else the successor of the latest of the erasures, and the generations before that."""
+    in_full = _count_in_full(records)
+    if policy.state == PolicyState.DESTROYED:
+        completion = excerpt.completion()
+        return completion, None, excerpt.generations(excerpt.last_generation_of(completion.entry), in_full)
+    if number := max((erasure.successor_number for erasure in erasures), default=0):
+        return None, excerpt.generation(number).manifest, excerpt.generations(number - 1, in_full)
+    what = (
+        "That request's erasure is not final"
+        if records
+        else f"Policy {policy.name} is {policy.state} and has no finished erasure"
+    )
+    raise CpodError(
+        f"{what}, so there is no destruction to prove yet. `cpod status` shows what is pending. If a restore "
+        "has lost an erasure's log entries, `cpod erase OBJECT ID --out DIR` proves it afresh."
+    )
 
 
-def _by_manifest(statements: Iterable[Logged[Any]]) -> Mapping[str, list[Logged[Any]]]:
-    found = defaultdict(list)
-    for logged in statements:
-        found[logged.entry.manifest].append(logged)
-    return found
+def _count_in_full(records: RequestedRecords | None) -> int:
+    return 1 if records else _GENERATIONS_IN_FULL
 
 
-def _one_per_store(statements: Iterable[Logged[Any]]) -> tuple[Logged[Any], ...]:
-    by_store: Mapping[str, Logged[Any]] = {logged.entry.store: logged for logged in statements}
-    return tuple(by_store.values())
+def _select_cosignatures(
+    proof: Proof, offered: Sequence[Cosignature], deployment_key: str
+) -> tuple[Cosignature, ...]:
+    """Those that the proof can use. One store that counts otherwise must not make it invalid."""
+    keepers = list_chain_keepers(proof)
+    return tuple(
+        each
+        for each in offered
+        if is_witness(each, proof.checkpoint, proof.manifests, deployment_key)
+        and (each.chains or each.store not in keepers)
+    )
 
 
-def _consistency(since: Checkpoint, leaves: Sequence[bytes], deployment_key: str) -> Consistency:
+def _consistency(since: Checkpoint, tree: StoredTree, deployment_key: str) -> Consistency:
     """The Merkle path that shows that the log has only grown since an earlier checkpoint."""
     if not since.is_signed_by(deployment_key):
         raise CpodError("The checkpoint given with --since was not signed by this deployment.")
-    if since.size > len(leaves) or root_of(leaves[: since.size]).hex() != since.root:
+    if since.size > tree.size or tree.prefix(since.size).root.hex() != since.root:
         raise CpodError(
             f"The audit log does not extend the checkpoint of {since.signed_at}. After a restore, "
             "bring back the stores that countersigned that checkpoint and try again."
         )
-    return Consistency(
-        checkpoint=since, path=tuple(node.hex() for node in MerkleTree(leaves).consistency(since.size))
-    )
-
-
-def _unproven_error(policy: PolicyRow, problem: str) -> CpodError:
-    return CpodError(
-        f"The audit log does not prove the destruction of policy {policy.name}'s keys. {problem} "
-        "`cpod upkeep` collects what the stores have signed."
-    )
+    return Consistency(checkpoint=since, path=tuple(node.hex() for node in tree.consistency(since.size)))

@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 
 from cpod.admin.context import AdminContext
-from cpod.admin.proofs.build import destroyed_generations
+from cpod.admin.generations import get_generation
+from cpod.admin.proofs.build import list_proven_generations
+from cpod.admin.proofs.one_request import find_requested_records
 from cpod.catalog.policies import get_policy
 from cpod.proof.formats import Answer
 from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import Attestation, Manifest
+
+# These are challenged too, so that the answer also serves for proofs that were made earlier.
+_RECENT_GENERATIONS = 2500
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,15 +45,23 @@ class ChallengeResult:
 
 
 def challenge_stores(
-    context: AdminContext, policy_name: str, nonce: str
+    context: AdminContext, policy_name: str, nonce: str, request: str | None = None
 ) -> tuple[Answer, list[ChallengeResult]]:
-    """Challenges the stores of each destroyed generation of a policy.
+    """Challenges the stores of the destroyed generations that a policy's proof, or one request's, lists.
 
     The `Answer` is for the auditor. It has whatever the stores signed, even that a fragment still exists.
     """
     with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
-        manifests, _ = destroyed_generations(db, context.cluster, policy)
+        records = None if request is None else find_requested_records(db, policy, request)
+        listed = list_proven_generations(db, context.cluster, policy, records)
+        by_number = {manifest.generation: manifest for manifest in listed}
+        if records is None:
+            last = listed[-1].generation
+            for number in range(max(1, last - _RECENT_GENERATIONS + 1), last):
+                if manifest := get_generation(db, context.cluster, policy, number):
+                    by_number[number] = manifest
+    manifests = [by_number[number] for number in sorted(by_number)]
     results = [
         ChallengeResult(manifest, context.cluster.challenge(manifest, nonce)) for manifest in manifests
     ]

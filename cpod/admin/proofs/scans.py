@@ -13,7 +13,6 @@ from sqlalchemy import Connection
 from cpod.admin.policy_rows import list_live_policies
 from cpod.audit import log as audit_log
 from cpod.catalog import scans
-from cpod.catalog.policies import PolicyRow
 from cpod.policy import Policy, Rule
 from cpod.proof.disclosures import Scan
 from cpod.state import released_fields
@@ -46,16 +45,6 @@ def unscanned_rules(db: Connection) -> list[Rule]:
         for rule in rules_in_force(Policy.from_json(row.document), releases.get(row.id))
         if (row.id, rule.origin, _scope_digest(rule, releases.get(row.id))) not in clean
     ]
-
-
-def is_outdated(db: Connection, row: PolicyRow) -> bool:
-    """Whether what the latest scan found clean has since been widened or released."""
-    released = released_fields.latest_by_policy(db).get(row.id)
-    current = {
-        (row.id, rule.origin, _scope_digest(rule, released))
-        for rule in Policy.from_json(row.document).rules()
-    }
-    return any(clean[0] == row.id for clean in scans.list_clean_fields(db) - current)
 
 
 def unscanned_fields(db: Connection) -> list[str]:

@@ -5,7 +5,6 @@ its keyring, operators have approved, and any recovery kit has been sent. If old
 new one is made first.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -16,8 +15,6 @@ from cpod.admin.approvals.queue import ApprovalNeeded, ApprovalQueue
 from cpod.admin.approvals.rotation_orders import list_undestroyed
 from cpod.admin.backup import archive
 from cpod.admin.context import AdminContext
-from cpod.admin.erasure_findings import last_request_digest
-from cpod.admin.generations import list_generations
 from cpod.admin.keyrings import adopt, publish
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
@@ -27,8 +24,8 @@ from cpod.admin.lifecycle.destruction import (
 from cpod.admin.lifecycle.orders import PreparedOrder, issue_order, prepare_order
 from cpod.admin.lifecycle.outstanding import confirm_generations, list_strays
 from cpod.admin.offsite import kits
+from cpod.admin.rotation.erasure_log import log_erasures
 from cpod.admin.rotation.result import RotationResult
-from cpod.audit import log as audit_log
 from cpod.audit.receipts import find_span_starts
 from cpod.catalog import erasures, keyrings, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
@@ -37,11 +34,9 @@ from cpod.catalog.policies import get_policy
 from cpod.catalog.rotation_rows import PAGES_PER_COMMIT
 from cpod.catalog.rotations import Rotation, RotationPhase
 from cpod.errors import CpodError, Unavailable
-from cpod.proof.erasures import MAX_RECORDS, ErasedCount, Erasure, commitment_to_record
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod.stores.keyrings import KeyringDelivery, quorum_of
 from cpod_keystore.protocol.formats import KeyringHeader, Manifest, Order
-from cpod_keystore.protocol.statements import now
 from cpod_keystore.protocol.store import StoreErrorCode
 
 _MAX_ROUNDS = 3
@@ -80,9 +75,7 @@ def retire_old_keys(
         # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
         listed = with_strays(context, rotation, [*old, new])
         if listed == rotation:
-            with context.catalog.read() as db:
-                retired = list_generations(db, context.cluster, get_policy(db, new.policy))[:-1]
-            erased = _log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, retired, new)
+            erased = log_erasures(PacedCatalog(context.catalog), context.cluster.identity, rotation, new)
             result = replace(result, erased=erased)
             with context.catalog.write() as db:
                 rotations.set_phase(db, rotation, RotationPhase.DONE)
@@ -244,40 +237,3 @@ def _count_fragments_left(cluster: StoreCluster, key: Manifest) -> int:
         state in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
         for state in cluster.fragment_states(key).values()
     )
-
-
-def _log_erasures(
-    catalog: PacedCatalog, cluster: StoreCluster, rotation: Rotation, old: Sequence[Manifest], new: Manifest
-) -> int:
-    """Logs `Erasure` statements for the records that the rotation left out, and returns how many those are.
-
-    The rotation's epoch fixes the records and their batches. So a second run can tell a batch that is logged
-    already by its first commitment, and adds only the others.
-    """
-    retired, successor = tuple(manifest.digest() for manifest in old), new.digest()
-    count = 0
-    with catalog.read() as reading:
-        statements = audit_log.entries(reading, new.policy_id, Erasure, naming=successor).values()
-        logged = {statement.commitments[0] for statement in statements if statement.successor == successor}
-        del statements  # They can be large.
-        last_epoch = rotations.last_rotated_epoch(reading, new.policy_id)
-        last_request = last_request_digest(reading, new.policy_id)
-        for rows in erasures.records_between(reading, new.policy_id, last_epoch, rotation.epoch, MAX_RECORDS):
-            count += len(rows)
-            commitments = tuple(sorted(commitment_to_record(row.record_id, row.salt) for row in rows))
-            if commitments[0] in logged:
-                continue
-            counts = sorted(Counter(row.object for row in rows).items())
-            statement = Erasure(
-                policy_id=new.policy_id,
-                policy=new.policy,
-                retired=retired,
-                successor=successor,
-                counts=tuple(ErasedCount(object=name, records=number) for name, number in counts),
-                commitments=commitments,
-                last_request=last_request,
-                completed_at=now(),
-            )
-            with catalog.write() as db:
-                audit_log.append(db, new.policy_id, cluster.identity.sign(statement))
-    return count

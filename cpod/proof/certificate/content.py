@@ -28,8 +28,9 @@ from cpod.proof.certificate.phrases import (
     threshold_reached_at,
 )
 from cpod.proof.certificate.timeline import timeline_of
-from cpod.proof.erasure_requests import RequestSummary, describe_requests, summarize_requests
+from cpod.proof.erasure_requests import RequestSummary, count_erased, describe_requests, summarize_requests
 from cpod.proof.formats import Generation, Proof, Trust
+from cpod.proof.limits import limit_sentences
 from cpod.proof.verdict import Verdict
 from cpod_keystore.protocol.formats import LOCAL_ZONE
 
@@ -74,7 +75,7 @@ def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: 
             Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof))),
             Section("NIST SP 800-88 certificate fields", _nist_blocks(proof, verdict)),
             verifying,
-            Section("Limits: what this does not show", (Items(proof.limits),)),
+            Section("Limits: what this does not show", (Items(limit_sentences(proof)),)),
         ),
         footer=footer,
     )
@@ -100,7 +101,7 @@ def _findings(proof: Proof, verdict: Verdict, summary: RequestSummary | None) ->
             "no longer be read, in Salesforce or in any backup of it."
         )
     else:
-        records = counted(coverage.count_erased(proof).total(), "erased record")
+        records = counted(count_erased(proof).total(), "erased record")
         but = ", except as follows" if summary and (summary.unsettled or summary.untracked) else ""
         yield (
             f"The operator states that the keys of {records} were not carried over to the new key. If so, "
@@ -221,9 +222,7 @@ def _coverage_blocks(proof: Proof) -> tuple[Block, ...]:
         rows = tuple((part.object, f"{part.records:,}", ", ".join(part.fields)) for part in parts)
         table = Table({"Object": 24, "Records": 13, "Protected fields": 63}, rows)
         return table, Paragraph("As the operator states it. The proof holds no record id and no value.")
-    rows = tuple(
-        (name, f"{count:,}", "those of this policy") for name, count in coverage.count_erased(proof).items()
-    )
+    rows = tuple((name, f"{count:,}", "those of this policy") for name, count in count_erased(proof).items())
     return (
         Table({"Object": 24, "Erased records": 20, "Protected fields": 56}, rows),
         Paragraph(

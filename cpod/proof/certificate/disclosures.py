@@ -47,7 +47,7 @@ def section_blocks(proof: Proof) -> Iterator[Block]:
             "Damaged": 12,
             "All seen": 11,
         }
-        missed = ((f"{owner}.{name}", *["-"] * 5, "no") for owner, name in unscanned_fields(proof, scan))
+        missed = ((name, *["-"] * 5, "no") for name in unscanned_fields(proof, scan))
         yield Table(columns, (*map(_scan_row, scan.fields), *missed))
     else:
         yield Paragraph("No scan is recorded. Any number of values may have been stored in the clear.")

@@ -112,7 +112,12 @@ class MerkleTree(StoredTree):
 
 def is_included(entry: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
     """Whether `path` shows that the entry is at `position` in the tree of this size and root."""
-    roots = _climb(leaf_hash(entry), position, size - 1, path) if 0 <= position < size else None
+    return is_leaf_included(leaf_hash(entry), position, path, size, root)
+
+
+def is_leaf_included(leaf: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
+    """The same, for an entry of which only the leaf hash is known."""
+    roots = _climb(leaf, position, size - 1, path) if 0 <= position < size else None
     return roots is not None and roots[1] == root
 
 

@@ -70,7 +70,10 @@ class Document(BaseModel):
             problem = error.errors()[0]
             where = ".".join(map(str, problem["loc"]))[:200]
             raise MalformedDocument(f"{problem['msg']} at {where!a}" if where else problem["msg"]) from None
-        if json.loads(text, object_pairs_hook=_without_duplicates) != document.to_dict():
+        if (
+            json.loads(text, object_pairs_hook=_without_duplicates, parse_int=_read_integer)
+            != document.to_dict()
+        ):
             raise MalformedDocument("a key is missing")
         return document
 
@@ -162,6 +165,12 @@ def seconds_of(moment: str) -> int:
 def _canonical_form(text: str) -> bytes:
     """Remembered because it is slow, and every receipt of a key asks for the same manifest's and order's."""
     return rfc8785.dumps(json.loads(text))
+
+
+def _read_integer(text: str) -> int:
+    if text == "-0":  # Languages differ on whether that equals 0.
+        raise MalformedDocument("a zero has a sign")
+    return int(text)
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> Json:

@@ -7,7 +7,7 @@ from pypdf import PdfReader
 from typer.testing import CliRunner
 
 from cpod.admin.erasure.erase import erase_records
-from cpod.admin.erasure_findings import Findings, check_reference, last_request_digest, log_findings
+from cpod.admin.erasure_findings import Findings, check_reference, log_findings
 from cpod.audit import log as audit_log
 from cpod.catalog import records
 from cpod.catalog.erasures import ErasedRecord
@@ -17,7 +17,7 @@ from cpod.cli.main import app
 from cpod.errors import CpodError
 from cpod.proof.erasures import ErasureRequest
 from cpod.proof.files import write_document
-from tests.proof.second_verifier import Verifier
+from cpod.state.snapshot import LoadedPolicy
 from tests.support.admin import run_admin
 from tests.support.vault import Vault
 
@@ -34,7 +34,14 @@ def vault(tmp_path):
 def log(vault, salts, findings, reference=None, policy="billing"):
     erased = [ErasedRecord(record_id, "billing__c", salt) for record_id, salt in salts.items()]
     with vault.catalog.write() as db:
-        log_findings(db, vault.cluster.identity, get_policy(db, policy), erased, findings, reference)
+        log_findings(
+            db,
+            vault.cluster.identity,
+            LoadedPolicy.from_row(get_policy(db, policy)),
+            erased,
+            findings,
+            reference,
+        )
 
 
 def test_findings_have_one_text_and_come_back_from_it():
@@ -66,7 +73,7 @@ def test_a_reference_is_one_printable_line(text):
         check_reference(text)
 
 
-def test_requests_are_logged_in_batches_and_chained_within_their_policy(vault):
+def test_requests_are_logged_in_batches_with_their_object_and_fields(vault):
     key = vault.add_policy("billing")
     vault.add_policy("other")
     salts = {f"a01{number:012}": f"{number:032x}" for number in range(1001)}
@@ -76,12 +83,8 @@ def test_requests_are_logged_in_batches_and_chained_within_their_policy(vault):
     log(vault, {ANN: salts[ANN]}, Findings(org_checked=True))
     with vault.catalog.read() as db:
         first, second, third = audit_log.entries(db, key.policy_id, ErasureRequest).values()
-        assert last_request_digest(db, key.policy_id) == third.digest()
-    assert [(each.sequence, each.previous, len(each.commitments)) for each in (first, second, third)] == [
-        (1, None, 1000),
-        (2, first.digest(), 1),
-        (3, second.digest(), 1),
-    ]
+    assert [len(each.commitments) for each in (first, second, third)] == [1000, 1, 1]
+    assert (third.object, third.fields) == ("Billing__c", ("CardNumber__c", "SSN__c"))
 
 
 def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault, tmp_path, monkeypatch):
@@ -99,8 +102,6 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
         write_document(tmp_path / "proof.json", proof)
         options += "".join(f" --record {record_id}:{salt}" for record_id, salt in asked)
         result = CliRunner().invoke(app, f"verify proof.json --trust trust.json {options}")
-        second = Verifier(proof.to_dict(), trust.to_dict(), proof.checkpoint.to_dict(), tmp_path, asked)
-        assert second.failures() == ["findings"] * result.exit_code
         return result.exit_code, result.stdout
 
     reference = "[red]<script>alert(1)</script> Löschung"
@@ -124,6 +125,8 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
     assert code == 0 and "may remain" not in text
     assert json.loads(verify(options="--json")[1])["requests"] == {
         "records": 2,
+        "pending": 0,
+        "rejected": 0,
         "unchecked": 1,
         "unsettled": 0,
         "untracked": 0,

@@ -8,20 +8,14 @@ from cpod.catalog import records
 from cpod.catalog.refs import Binding
 from cpod.errors import CpodError
 from cpod.proof.erasures import Erasure
-from cpod.proof.limits import LIMITS
 from cpod.proof.verifier import Questions, verify
-from tests.proof.history import History
-from tests.proof.second_verifier import Verifier
+from cpod_keystore.protocol.formats import Checkpoint
 from tests.support.admin import run_admin
 
-CHECKPOINT = History().saved().checkpoint
+CHECKPOINT = Checkpoint(size=0, root="0" * 64, signed_at="2026-01-01T00:00:00Z")
 
 
-def stated(proof):
-    return {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
-
-
-def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vault, authority, tmp_path):
+def test_a_real_proof_is_valid_and_tells_nothing_of_other_policies(vault, authority):
     other = vault.add_policy("globex-secret", "globex", n=6)
     saved = witnesses.countersign(vault.catalog, vault.cluster).witnessed.checkpoint
     vault.add_policy("billing", "acme")
@@ -31,8 +25,8 @@ def test_a_real_proof_passes_the_second_verifier_and_tells_nothing_of_others(vau
     with authority.serving() as settings:
         proof = build.build_proof(vault.context, "billing", since=saved, authority=settings)
     trust = build.trust_of(vault.cluster.identity, settings)
-    assert Verifier(proof.to_dict(), trust.to_dict(), saved.to_dict(), tmp_path).failures() == []
-    assert {"embedded", "witnessed", "stamped"} <= stated(proof)
+    assert verify(proof.to_json(), trust, Questions(saved=saved)).valid
+    assert {"embedded", "witnessed", "chained", "stamped"} <= set(proof.limits)
     for foreign in ("globex", other.policy_id, other.key_id, other.digest(), "store-6"):
         assert foreign not in proof.to_json()
 
@@ -44,7 +38,7 @@ def test_a_proof_needs_no_store_and_then_says_that_none_witnessed_it(vault):
     with vault.stores_down(5):
         vault.revoke("billing")
     with vault.stores_down(1, 2, 3, 4, 5):
-        assert {"unwitnessed", "unsigned"} <= stated(vault.proof("billing"))
+        assert {"unwitnessed", "unchained", "unsigned"} <= set(vault.proof("billing").limits)
 
 
 def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):

@@ -1,0 +1,156 @@
+"""The proof of one erasure request, from a real home."""
+
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from cpod import Deployment
+from cpod.admin import approve
+from cpod.admin.erasure import erase
+from cpod.admin.lifecycle import revocation
+from cpod.admin.proofs import build
+from cpod.admin.proofs.challenge import challenge_stores
+from cpod.cli.main import app
+from cpod.errors import CpodError
+from cpod.proof.approvals import list_erasure_approvals
+from cpod.proof.erasure_requests import count_erased, summarize_requests
+from cpod.proof.erasures import ErasureRequest, commitment_to_record
+from cpod.proof.formats import Proof
+from tests.support.admin import run_admin
+from tests.support.erasure import quick_keys, record
+from tests.support.operators import Team
+from tests.support.proving import failures, prove
+from tests.support.site import Site
+
+NONCE = "the-auditors-own-nonce"
+
+
+@pytest.fixture
+def site(tmp_path):
+    with quick_keys():
+        site = Site(tmp_path)
+        site.write({record(number): f"value {number}" for number in range(1, 9)})
+        yield site
+
+
+def request(site, reference, *numbers, now=True):
+    def run(context):
+        named = erase.parse_records(context, "A__c", map(record, numbers))
+        return erase.erase_unchecked(context, named, erase.ErasureOptions(now=now, reference=reference))
+
+    return run_admin(site.home, run)
+
+
+def assert_shows_nothing_of(proof, reference, result):
+    for text in (reference, *(commitment_to_record(*each) for each in result.salts.items())):
+        assert text not in proof.to_json()
+
+
+def test_requests_that_share_a_rotation_each_get_a_proof_of_their_own(site):
+    ann, bob = request(site, 'T-1 "%_é', 1, 2, now=False), request(site, "T-2", 3, now=False)
+    with pytest.raises(CpodError, match="not final"):
+        prove(site.home, request="T-2")
+    site.rotate()
+
+    proof = prove(site.home, request='T-1 "%_é')
+    (shown,) = proof.events_of(ErasureRequest)
+    assert (proof.about, shown.object, shown.fields, shown.org_checked) == (
+        "request",
+        "A__c",
+        ("B__c",),
+        False,
+    )
+    assert count_erased(proof) == {"a__c": 2}
+    assert_shows_nothing_of(proof, "T-2", bob)
+    assert failures(site.home, proof, records=list(ann.salts.items())) == {}
+    assert "that request" in failures(site.home, proof, records=list(bob.salts.items()))["records"]
+
+    assert prove(site.home, request=record(3)).events_of(ErasureRequest)[0].reference == "T-2"
+    for unknown in ("T-", record(4)):
+        with pytest.raises(CpodError, match="no erasure request with that reference"):
+            prove(site.home, request=unknown)
+
+
+def test_its_size_does_not_grow_with_earlier_erasures(site):
+    for number in range(1, 7):
+        request(site, f"T-{number}", number)
+    first, last = (prove(site.home, request=reference) for reference in ("T-1", "T-6"))
+    assert [key.generation for key in last.manifests] == [6] and "spans" in last.limits
+    assert len(last.to_json()) < 1.1 * len(first.to_json())
+    assert len(prove(site.home).generations) == 6
+
+    answer, _ = run_admin(site.home, challenge_stores, "p", NONCE, "T-6")
+    assert len(answer.attestations) == 5 and failures(site.home, last, challenge=(answer, NONCE)) == {}
+
+
+def test_a_policys_proof_lists_only_its_last_generations(site, monkeypatch):
+    monkeypatch.setattr(build, "_GENERATIONS_IN_FULL", 2)
+    for number in range(1, 5):
+        request(site, f"T-{number}", number)
+    site.change(revocation.revoke)
+    proof = prove(site.home)
+    assert [key.generation for key in proof.manifests] == [4, 5] and count_erased(proof) == {"a__c": 4}
+
+
+def test_a_change_of_the_threshold_keeps_the_last_key_before_it_listed(site):
+    request(site, "T-1", 1)
+    site.apply("key: {fragments: {k: 2, n: 3}}")
+    for number in (2, 3, 4):
+        request(site, f"T-{number}", number)
+    assert [(key.generation, key.n) for key in prove(site.home, request="T-4").manifests] == [(2, 5), (4, 3)]
+
+
+def test_a_record_that_a_later_request_lists_among_others_keeps_its_own_proof(site):
+    request(site, "T-1", 1)
+    later = request(site, "T-2", 1, 2)
+    del later.salts[record(1)]
+    proof = prove(site.home, request="T-1")
+    assert_shows_nothing_of(proof, "T-2", later)
+    assert summarize_requests(proof).records == 1
+    assert prove(site.home, request="T-1").checkpoint.size == proof.checkpoint.size
+
+
+def test_a_request_that_the_policys_destruction_overtook_is_proved_by_that(site):
+    request(site, "T-1", 1, now=False)
+    site.change(revocation.revoke)
+    proof = prove(site.home, request="T-1")
+    assert proof.completion and summarize_requests(proof).pending == 0
+
+
+def test_an_erasure_has_its_own_approvers_and_a_rejected_one_is_not_pending(site):
+    team = Team(site.home, m=2, names=("ann", "bob", "cy"))
+
+    def approve_as(pending, *names):
+        signed = [team.approval(name, pending.request.statement) for name in names]
+        approved = run_admin(site.home, approve.add_approvals, pending.request.id, signed)
+        run_admin(site.home, approve.carry_out, approved)
+
+    (meant,) = request(site, "T-1", 1, 2).waiting
+    approve_as(meant, "ann", "bob")
+    approve_as(*run_admin(site.home, approve.list_pending_requests), "bob", "cy")
+    (mistake,) = request(site, "T-2", 3).waiting
+    run_admin(site.home, approve.reject_request, mistake.request.id)
+    request(site, "T-3", 4)
+
+    summary = summarize_requests(prove(site.home))
+    assert (summary.records, summary.pending, summary.rejected) == (4, 1, 1)
+    proof = prove(site.home, request="T-1")
+    assert [(each.records, each.names) for each in list_erasure_approvals(proof)] == [(2, ("ann", "bob"))]
+    assert record(1) not in proof.to_json()
+
+
+def test_erase_writes_both_proofs_and_no_other_request_replaces_one(site, tmp_path):
+    other = request(site, "T-1", 1)
+    with Deployment.open(site.home.path) as deployment:
+        deployment.erase("A__c", [record(2)], reference="T-2", out=tmp_path / "out", login=False)
+    whole, own = (tmp_path / "out" / folder / "proof.json" for folder in ("p", "p/request"))
+    assert summarize_requests(Proof.from_json(whole.read_bytes())).records == 2
+    assert_shows_nothing_of(Proof.from_json(own.read_bytes()), "T-1", other)
+
+    def run(reference):
+        arguments = ["p", "--request", reference, "--out", str(own.parent), "--home", str(site.home.path)]
+        return CliRunner().invoke(app, ["proof", *arguments, "--json"])
+
+    assert str(own) in json.loads(run("T-2").stdout)["files"]
+    assert "already holds something else" in str(run("T-1").exception)
