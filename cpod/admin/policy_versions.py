@@ -27,7 +27,8 @@ def log_policy_versions(db: Connection, identity: DeploymentIdentity, policy_id:
 
 def _versions_of(applied: Iterable[AppliedPolicy]) -> Iterator[PolicyVersion]:
     """Yields a version for each document that differs from the one before in what a proof shows."""
-    shown, scopes = None, {}
+    shown = None
+    scopes: dict[object, object] = {}  # Of every field that the policy has ever had.
     for entry in applied:
         policy = Policy.from_json(entry.document)
         rules = policy.rules()

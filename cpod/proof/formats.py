@@ -232,7 +232,10 @@ class Proof(VersionedStatement):
         """Yields every statement that the proof places in the log."""
         for generation in self.generations:
             yield from (generation.manifest, *generation.receipts, *generation.leases)
-        yield from (logged for logged in (self.successor, self.completion) if logged)
+        if self.successor:
+            yield self.successor
+        if self.completion:
+            yield self.completion
         yield from self.events
 
     def logged_of(self, kind: builtins.type[Kind]) -> list[Logged[Kind]]:

@@ -97,7 +97,7 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
     yield _make_check(
         "log", "Every entry is in the audit log under the signed checkpoint.", checks.log(proof)
     )
-    if proof.events_of(Erasure) or proof.events_of(ErasureRequest):
+    if any(isinstance(logged.entry, Erasure | ErasureRequest) for logged in proof.events):
         yield _make_check(
             "erasures", "Each erasure counts just the records that it lists, once.", checks.erasures(proof)
         )

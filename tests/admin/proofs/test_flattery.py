@@ -83,9 +83,8 @@ def test_an_unclean_scan_and_an_export_cannot_be_dropped(site):
 def test_a_proof_made_while_the_stores_are_away_is_valid_and_shows_no_clean_scan(site):
     scan(site)
     assert coverage.scan_status_of(revoked_proof(site)) is ScanStatus.CLEAN
-    for folder in sorted((site.home.path / "stores").glob("store-*"))[:3]:
-        folder.rename(site.home.path.parent / folder.name)
-    proof = prove(site.home)
+    with site.down(1, 2, 3):
+        proof = prove(site.home)
     assert failures(site.home, proof) == {} and {"unchained", "unscanned"} <= set(proof.limits)
 
 
