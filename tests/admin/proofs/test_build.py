@@ -65,7 +65,7 @@ def test_an_erasure_is_proved_before_and_after_the_policy_ends(vault):
     ("fault", "complaint"),
     [
         ({"status": 500}, "status is 500"),
-        ({"reply": lambda _: b"<html>"}, "not a pinned authority's"),
+        ({"reply": lambda _: b"<html>"}, "cannot be read as an RFC 3161 response"),
         ({"reply": lambda _: bytes(70_000)}, "larger than 64 KiB"),
     ],
 )
