@@ -1,5 +1,6 @@
 """The commands that suspend and end a policy, and `cpod upkeep`."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
@@ -29,6 +30,7 @@ from cpod.errors import CpodError, WaitingForOperators
 if TYPE_CHECKING:
     from datetime import timedelta
 
+    from cpod.admin.context import AdminContext
     from cpod.admin.lifecycle.revocation import RevocationPreview, RevocationResult
     from cpod.admin.lifecycle.transitions import Transition
 
@@ -77,11 +79,12 @@ def revoke(
     as_json: JsonOption = False,
 ) -> None:
     """Suspend a policy, and after a wait destroy its key and so every copy of the values it protects."""
-    from cpod import ApprovalNeeded
+    from cpod import ApprovalNeeded, Deployment
 
     delay = _parse_wait(wait, now=now)
     _check_selection(policy, customer)
-    with open_deployment(home) as deployment:
+    with open_context(home) as context:
+        deployment = Deployment(context)
         if dry_run or not yes:
             previews = deployment.preview_revoke(policy, customer=customer, now=now, wait=delay)
             if dry_run:
@@ -89,8 +92,12 @@ def revoke(
                 print_result(
                     data, f"{_previews_text(previews)}\nDry run: nothing was changed.", as_json=as_json
                 )
-                return
-            print_text(_previews_text(previews), err=True)
+            else:
+                print_text(_previews_text(previews), err=True)
+        _warn_about_scans(context, policy, customer)
+        if dry_run:
+            return
+        if not yes:
             _confirm("policy" if policy else "customer", policy or customer)
         try:
             results, is_complete = attempt(
@@ -196,6 +203,15 @@ def _previews_text(previews: "list[RevocationPreview]") -> str:
         lines.append(f"  {preview.policy} ({preview.state}), {when}")
         lines += [f"    {part}" for part in preview.coverage]
     return "\n".join(lines)
+
+
+def _warn_about_scans(context: "AdminContext", policy: str | None, customer: str | None) -> None:
+    from cpod.admin.proofs.scan_warnings import list_scan_warnings
+
+    with context.catalog.read() as db:
+        warnings = list_scan_warnings(db, policy, customer)
+    for warning in warnings:
+        print_text(textwrap.fill(f"Warning: {warning}", 80, break_on_hyphens=False), err=True)
 
 
 def _confirm(kind: str, expected: str | None) -> None:
