@@ -14,6 +14,7 @@ from cpod.demo.environment import DemoEnvironment
 from cpod.errors import CpodError
 from cpod.org.logins import Login
 from cpod.org.scan.scanner import scan_org
+from cpod.proof.summary import STATUS, Colour, summarize
 
 _QUERY = "SELECT Id, Order__r.Quote.Account.Name, CardNumber__c, SSN__c FROM Billing__c"
 _TOKEN_SHOWN = 30
@@ -80,9 +81,10 @@ def run_demo(demo: DemoEnvironment, out: Path) -> Iterator[str]:
     yield "\n5. cpod verify proof.json --trust trust.json   (keys pinned in step 1)"
     verdict = verify(proof_file, trust_file)
     _check(verdict.valid, "the proof is valid")
-    yield f"   VALID: all {len(verdict.checks)} checks pass, with no catalog and no network."
+    status = STATUS[summarize(verdict.proof).colour] if verdict.proof else STATUS[Colour.RED]
+    yield f"   {status}: all {len(verdict.checks)} checks pass, with no catalog and no network."
     yield _check_forgery_fails(proof_file, trust_file)
-    yield "   A proof is the stores' signed word, and here they all ran on this machine."
+    yield "   The concern: a proof is the stores' word, and here all ran on this machine."
 
     output.save_proof_files(for_auditor, out)
     yield "\nThe certificates to file, beside proof.json and trust.json:"

@@ -1,19 +1,16 @@
-"""Sums up what a proof covers: whose data, and the values that destroying the key does not delete.
+"""Sums up what a proof says about values that destroying the key does not delete.
 
 Those values were never encrypted, or were also in the clear at some time.
 """
 
 from collections import Counter
-from collections.abc import Iterator
 from enum import StrEnum
-from itertools import groupby
 
 from cpod.proof.chains import has_hidden_entries, may_hide_later_entry
 from cpod.proof.disclosures import Export, Migration, PolicyVersion, Release, Scan
 from cpod.proof.formats import Logged, Proof
 from cpod.proof.topics import Topic
 
-_FAULTS = {"clear": "in the clear", "forbidden": "forbidden", "copied": "copied", "damaged": "damaged"}
 # The statements that count values which existed as plaintext, each with the words for what happened to them.
 PLAINTEXT_EVENTS: dict[type[Migration | Release | Export], str] = {
     Migration: "stored in the clear before being encrypted",
@@ -28,14 +25,6 @@ class ScanStatus(StrEnum):
     UNSCANNED = "unscanned"
     UNCLEAN = "unclean"
     CLEAN = "clean"
-
-
-def list_customers(proof: Proof) -> list[str | None]:
-    """Returns each customer that the policy has named, in order. None stands for a time without one."""
-    named = [version.customer for version in proof.events_of(PolicyVersion)]
-    if proof.completion:
-        named.append(proof.completion.entry.customer)
-    return [customer for customer, _ in groupby(named)]
 
 
 def last_scan(proof: Proof) -> Scan | None:
@@ -106,32 +95,3 @@ def count_by_field(proof: Proof, kind: type[Migration | Release | Export]) -> Co
 def count_qualifier(kind: type[Migration | Release | Export]) -> str:
     """The words to put before a count from statements of this kind. An export's is only an upper bound."""
     return "up to " if kind is Export else ""
-
-
-def describe_coverage(proof: Proof) -> Iterator[str]:
-    """Yields the sentences under a verdict's headline. They contain no name that a user chose."""
-    yield _describe_last_scan(proof)
-    copies = []
-    for kind, what in PLAINTEXT_EVENTS.items():
-        if proof.events_of(kind):
-            count = count_by_field(proof, kind).total()
-            values = f"{count:,} {'value was' if count == 1 else 'values were'}"
-            copies.append(f"{count_qualifier(kind).capitalize()}{values} {what}.")
-    if was_once_clear(proof) and not proof.events_of(Migration) and scan_status_of(proof) is ScanStatus.CLEAN:
-        copies.append("An earlier scan found values in the clear.")
-    if copies:
-        yield from (*copies, "Destroying the key does not reach such copies.")
-
-
-def _describe_last_scan(proof: Proof) -> str:
-    if (scan := last_scan(proof)) is None:
-        return "NOT SCANNED: nothing shows that Salesforce held these fields only in encrypted form."
-    day = scan.at[:10]
-    if scan_status_of(proof) is ScanStatus.CLEAN:
-        return f"The operator's last scan, on {day}, found no value in the clear, copied or damaged."
-    counts = {words: sum(getattr(each, name) for each in scan.fields) for name, words in _FAULTS.items()}
-    found = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
-    faults = [f"found values that were not properly encrypted ({found})"] if found else []
-    if not found or unscanned_fields(proof, scan) or not all(each.complete for each in scan.fields):
-        faults.append("did not check every record and field")
-    return f"NOT CLEAN: the last scan, on {day}, {' and '.join(faults)}."

@@ -1,7 +1,7 @@
 """Sums up a proof's erasures: which are final, and what they left open by each record's last request."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cpod.proof.chains import end_of_skipped, may_hide_later_entry
@@ -24,10 +24,6 @@ class RequestSummary:
     clear_fields: dict[str, int]  # By `Object.Field`.
     clear_history: dict[str, int]
     references: dict[str, int]  # In the order of their first use.
-
-    @property
-    def is_complete(self) -> bool:
-        return not (self.pending or self.unsettled or self.clear)
 
 
 def list_erased(proof: Proof) -> set[str]:
@@ -132,30 +128,6 @@ def summarize_requests(proof: Proof) -> RequestSummary | None:
             reference: len(records - superseded or records) for reference, records in by_reference.items()
         },
     )
-
-
-def describe_requests(summary: RequestSummary) -> Iterator[str]:
-    """Yields the sentences under a verdict's headline. They contain no name that a user chose."""
-
-    def share(count: int) -> str:
-        if summary.records == 1:
-            return "the 1 record to be erased"
-        return f"{count:,} of the {summary.records:,} records to be erased"
-
-    if summary.pending:
-        yield f"NOT COMPLETE: for {share(summary.pending)}, the keys have not been destroyed yet."
-    if summary.rejected:
-        yield f"For {share(summary.rejected)}, operators rejected the erasure."
-    if summary.unsettled:
-        yield f"NOT COMPLETE: for {share(summary.unsettled)}, some writes may be under keys that still exist."
-    if summary.clear:
-        yield f"NOT COMPLETE: for {share(summary.clear)}, the org or its history had values in the clear."
-    if summary.unchecked:
-        yield f"The org was not checked for {share(summary.unchecked)}."
-    if summary.untracked:
-        yield f"For {share(summary.untracked)}, older keys that were never bound to a record may remain."
-    if summary.is_complete and not (summary.unchecked or summary.untracked):
-        yield "The operator states that the org was checked for each erasure, and that none left values open."
 
 
 def _list_in_erasures(proof: Proof) -> set[str]:

@@ -1,4 +1,4 @@
-"""Validly signed proofs of any shape, made without a catalog or stores."""
+"""Validly signed version 1 proofs of any shape, made without a catalog or stores."""
 
 import hashlib
 from datetime import UTC, datetime, timedelta
@@ -105,12 +105,19 @@ def certified(
             tuple(sorted(map(_hex, range(erased)))),
         )
         erasure = Erasure(
-            **ours, retired=tuple(digests[:-1]), successor=digests[-1], counts=counts, commitments=commitments
+            type="cpod/erasure/v1",
+            **ours,
+            retired=tuple(digests[:-1]),
+            successor=digests[-1],
+            counts=counts,
+            commitments=commitments,
         )
         events.append(logged(erasure))
         subject = {"completion": None, "successor": current[1]}
     else:
-        completion = Completion(**ours, customer=customer, manifests=tuple(digests), coverage=coverage)
+        completion = Completion(
+            type="cpod/completion/v1", **ours, customer=customer, manifests=tuple(digests), coverage=coverage
+        )
         subject = {"completion": logged(completion), "successor": None}
 
     tree = MerkleTree(leaf_hash(statement.to_json().encode()) for statement, _ in log)

@@ -1,11 +1,10 @@
 """Turns a proof into what a certificate says. The renderers know nothing about proofs."""
 
 import hashlib
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from cpod.proof import coverage
 from cpod.proof.approvals import list_key_approvals
 from cpod.proof.certificate import disclosures, erasure_requests, media
 from cpod.proof.certificate.layout import (
@@ -19,20 +18,26 @@ from cpod.proof.certificate.layout import (
     Section,
     Table,
 )
-from cpod.proof.certificate.phrases import (
+from cpod.proof.certificate.timeline import timeline_of
+from cpod.proof.erasure_requests import count_erased
+from cpod.proof.formats import Generation, Proof, Trust
+from cpod.proof.limits import limit_sentences
+from cpod.proof.phrases import (
     counted,
-    destroyed_at,
     format_time,
     join_distinct,
     receipts_of,
     threshold_reached_at,
 )
-from cpod.proof.certificate.timeline import timeline_of
-from cpod.proof.erasure_requests import RequestSummary, count_erased, describe_requests, summarize_requests
-from cpod.proof.formats import Generation, Proof, Trust
-from cpod.proof.limits import limit_sentences
+from cpod.proof.summary import DO_NOT_RELY, STATUS, Colour, summarize
 from cpod.proof.verdict import Verdict
-from cpod_keystore.protocol.formats import LOCAL_ZONE
+
+_MAX_GENERATIONS = 20  # The last are listed.
+_UNSIGNED = "This is an unsigned summary of the evidence, which is the file proof.json."
+_WORDS = (
+    "Here the deployment is the operator's installation of cpod, and the org is its Salesforce. A fragment "
+    "is a piece of a key, and a zone is the site or custodian of a key store."
+)
 
 
 def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: bytes) -> Certificate:
@@ -44,95 +49,52 @@ def build_certificate(proof: Proof, verdict: Verdict, trust: Trust, proof_json: 
         raise ValueError("the verdict is about another proof")
     digest = hashlib.sha256(proof_json).hexdigest()
     verifying, footer = _how_to_verify(verdict, trust, digest), f"SHA-256 of proof.json: {digest}"
-    subtitle = (
-        "cpod encrypts Salesforce fields under a key that is split into fragments, each kept by one store. "
-        "This is a summary of the signed file proof.json, which is the evidence."
-    )
     if not verdict.valid:
-        findings = ("This proof failed the checks marked below. Nothing that it states can be relied on.",)
-        headline = "NOT VALID: no deletion is shown"
         return Certificate(
-            "Failed verification", subtitle, False, headline, findings, Fields(()), (verifying,), footer
+            title="Failed verification",
+            subtitle="The file proof.json failed the checks that are marked below, and shows no deletion.",
+            colour=Colour.RED,
+            status=STATUS[Colour.RED],
+            headline=DO_NOT_RELY,
+            concerns=(),
+            parts={},
+            sections=(verifying,),
+            footer=footer,
         )
-    summary = summarize_requests(proof)
-    requests = (
-        [Section("Erasure requests", tuple(erasure_requests.section_blocks(summary)))] if summary else []
-    )
+    summary = summarize(proof)
+    limits = Section("Limits: what this does not show", (Paragraph(_WORDS), Items(limit_sentences(proof))))
     return Certificate(
-        title="Certificate of key destruction" if proof.completion else "Certificate of record erasure",
-        subtitle=subtitle,
-        valid=True,
-        headline=f"VALID: the stores attest that {_keys_phrase(proof)} destroyed"
-        + ("; an erasure is not complete" if summary and not summary.is_complete else "")
-        + disclosures.headline_caveats(proof),
-        findings=tuple(_findings(proof, verdict, summary)),
-        subject=Fields(tuple(_subject_rows(proof))),
-        sections=(
-            Section("Timeline", (timeline_of(proof, verdict.stamped_at),)),
-            Section("Key fragments", tuple(_fragment_blocks(proof))),
-            Section("Data covered", _coverage_blocks(proof)),
-            *requests,
-            Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof))),
-            Section("NIST SP 800-88 certificate fields", _nist_blocks(proof, verdict)),
-            verifying,
-            Section("Limits: what this does not show", (Items(limit_sentences(proof)),)),
-        ),
+        title=_title(proof),
+        subtitle=f"{summary.meaning} {_UNSIGNED}",
+        colour=summary.colour,
+        status=STATUS[summary.colour],
+        headline=summary.headline.text,
+        concerns=summary.concerns,
+        parts=summary.parts,
+        sections=(*_details(proof, verdict), verifying, limits),
         footer=footer,
     )
 
 
-def _keys_phrase(proof: Proof) -> str:
-    which, count = "" if proof.completion else "old ", len(proof.generations)
-    return f"the {which}key is" if count == 1 else f"all {count:,} {which}keys are"
+def _title(proof: Proof) -> str:
+    if proof.about == "request":
+        return "Certificate for an erasure request"
+    return "Certificate of key destruction" if proof.completion else "Certificate of record erasure"
 
 
-def _findings(proof: Proof, verdict: Verdict, summary: RequestSummary | None) -> Iterator[str]:
-    """Yields the paragraphs under the headline."""
-    placed, signed = sum(manifest.n for manifest in proof.manifests), len(receipts_of(*proof.generations))
-    key = "the key" if len(proof.generations) == 1 else "any of these keys"
-    yield (
-        f"The stores signed for the destruction of {signed:,} of {counted(placed, 'key fragment')}. "
-        + ("None is left" if signed == placed else "The rest may still exist, but are too few")
-        + f" to rebuild {key}. All {len(verdict.checks)} checks of the proof passed."
-    )
-    if proof.completion:
-        yield (
-            "Unless a key or value was copied earlier, the values that cpod encrypted under this policy can "
-            "no longer be read, in Salesforce or in any backup of it."
-        )
-    else:
-        records = counted(count_erased(proof).total(), "erased record")
-        but = ", except as follows" if summary and (summary.unsettled or summary.untracked) else ""
-        yield (
-            f"The operator states that the keys of {records} were not carried over to the new key. If so, "
-            "and unless a key or value was copied earlier, the values that cpod encrypted in them can no "
-            f"longer be read, in Salesforce or in any backup of it{but}. Other records are not affected."
-        )
-    if summary:
-        yield from describe_requests(summary)
-    yield " ".join(coverage.describe_coverage(proof))
-    yield media.describe_media(proof)
-    yield _describe_zones(proof)
-
-
-def _describe_zones(proof: Proof) -> str:
-    """Says whether one party alone had enough fragments to keep a key."""
-    zones = [(Counter(placement.zone for placement in each.placements), each.k) for each in proof.manifests]
-    if all(set(per_zone) == {LOCAL_ZONE} for per_zone, _ in zones):
-        return "The operator ran every store, so this rests on the operator's word alone. See the limits."
-    if any(max(per_zone.values()) >= k for per_zone, k in zones):
-        return "One zone held enough fragments to rebuild a key alone. See the limits."
-    return "No single zone held enough fragments to rebuild a key. The limits at the end still apply."
-
-
-def _subject_rows(proof: Proof) -> Iterator[tuple[str, str]]:
-    if proof.completion and proof.completion.entry.customer:
-        yield "Customer", proof.completion.entry.customer
-    yield "Policy", proof.policy
-    yield "Key destroyed" if proof.completion else "Old key destroyed", format_time(destroyed_at(proof))
-    yield "Reason", _reason(proof.generations[-1]) if proof.completion else "erasure of records"
-    for approval in list_key_approvals(proof, proof.generations[-1]):
-        yield "Approved by", str(approval)
+def _details(proof: Proof, verdict: Verdict) -> Iterator[Section]:
+    """Yields the sections under the verdict. A request's certificate has none about the policy's data."""
+    is_request, requests = proof.about == "request", tuple(erasure_requests.section_blocks(proof))
+    if is_request:
+        yield Section("The request", requests)
+    yield Section("Timeline", (timeline_of(proof, verdict.stamped_at),))
+    yield Section("Key fragments", tuple(_fragment_blocks(proof)))
+    if not is_request:
+        yield Section("Data covered", _coverage_blocks(proof))
+        if requests:
+            yield Section("Erasure requests", requests)
+        yield Section("Values outside the key's cover", tuple(disclosures.section_blocks(proof)))
+        yield Section("NIST SP 800-88 certificate fields", _nist_blocks(proof, verdict))
 
 
 def _reason(generation: Generation) -> str:
@@ -144,31 +106,48 @@ def _spare_receipts(generation: Generation) -> int:
 
 
 def _fragment_blocks(proof: Proof) -> Iterator[Block]:
-    """Draws the last key and any that has fewer receipts to spare, and lists all if there are several."""
+    """Draws the last key and any that has fewer receipts to spare, and lists the keys if several."""
     last, weakest = proof.generations[-1], min(proof.generations, key=_spare_receipts)
-    count, only = len(proof.generations), "The key" if proof.completion else "The old key"
-    yield from _generation_blocks(last, only if count == 1 else f"Key {count} of {count}, the last")
+    count, only = last.manifest.entry.generation, "The key" if proof.completion else "The old key"
+    yield from _generation_blocks(last, only if count == 1 else f"Key {count:,} of {count:,}, the last")
     if _spare_receipts(weakest) < _spare_receipts(last):
-        title = f"Key {weakest.manifest.entry.generation} of {count}, which has the fewest receipts to spare"
-        yield from _generation_blocks(weakest, title)
-    if count > 1:
-        yield Paragraph(
-            "Each rotation or erasure replaced the policy's key. These are all the keys destroyed:"
+        number = weakest.manifest.entry.generation
+        yield from _generation_blocks(
+            weakest, f"Key {number:,} of {count:,}, with the fewest receipts to spare"
         )
-        columns = {
-            "Key": 6,
-            "Fingerprint (start)": 21,
-            "Receipts": 11,
-            "Needed": 9,
-            "Destroyed": 24,
-            "Reason": 12,
-            "No receipt from": 17,
-        }
-        yield Table(columns, tuple(map(_generation_row, proof.generations)))
-        approvals = [approval for each in proof.generations for approval in list_key_approvals(proof, each)]
-        if approvals:
-            rows = tuple((str(approval.generation), str(approval)) for approval in approvals)
-            yield Table({"Key": 6, "Approved by": 94}, rows)
+    yield Paragraph(media.describe_media(proof))
+    if count > 1:
+        yield from _list_generations(proof)
+
+
+def _list_generations(proof: Proof) -> Iterator[Block]:
+    shown, count = proof.generations[-_MAX_GENERATIONS:], proof.manifests[-1].generation
+    sentences = [f"Each rotation or erasure replaced the policy's key, and {count:,} keys are destroyed."]
+    if proof.skipped_generations:
+        sentences.append(
+            f"For {proof.skipped_generations:,} of them, enough stores each signed one statement about a "
+            "whole run of keys, in place of a receipt for each."
+        )
+    if left_out := len(proof.generations) - len(shown):
+        sentences.append(f"proof.json has the receipts for {left_out:,} more than are listed here.")
+    yield Paragraph(" ".join(sentences))
+    if len(shown) == 1:
+        return
+    columns = {
+        "Key": 9,
+        "Fingerprint (start)": 20,
+        "Receipts": 10,
+        "Needed": 9,
+        "Destroyed": 24,
+        "Reason": 12,
+        "No receipt from": 16,
+    }
+    yield Table(columns, tuple(map(_generation_row, shown)))
+    keys_by_approvers = defaultdict(list)
+    for approval in (each for generation in shown for each in list_key_approvals(proof, generation)):
+        keys_by_approvers[str(approval)].append(str(approval.generation))
+    if rows := tuple((", ".join(keys), names) for names, keys in keys_by_approvers.items()):
+        yield Table({"Keys": 39, "Destruction approved by": 61}, rows)
 
 
 def _generation_row(generation: Generation) -> tuple[str, ...]:
@@ -195,8 +174,8 @@ def _generation_blocks(generation: Generation, name: str) -> Iterator[Block]:
         tiles=tuple((placement.index, placement.store in times) for placement in placements),
         threshold=manifest.receipts_needed,
         threshold_label=f"Threshold: {manifest.receipts_needed} destroyed",
-        caption=f"Rebuilding this key takes {manifest.k} of its {counted(manifest.n, 'fragment')}, so "
-        f"destroying {manifest.receipts_needed} ends it. A solid tile has its store's signed receipt"
+        caption=f"Rebuilding this key takes {manifest.k} of its {counted(manifest.n, 'piece')} (fragments), "
+        f"so destroying {manifest.receipts_needed} ends it. A solid tile has its store's signed receipt"
         + ("." if len(times) == manifest.n else "; a dashed one has none and may still exist."),
     )
     yield Table(
@@ -213,7 +192,8 @@ def _generation_blocks(generation: Generation, name: str) -> Iterator[Block]:
             for placement in manifest.placements
         ),
     )
-    yield Fields((("Key fingerprint", Code(manifest.key_id)), ("Algorithm", manifest.algorithm)))
+    about = {"Key fingerprint": Code(manifest.key_id), "Algorithm": manifest.algorithm}
+    yield Fields((*about.items(), ("Reason for destruction", _reason(generation))))
 
 
 def _coverage_blocks(proof: Proof) -> tuple[Block, ...]:
@@ -263,7 +243,7 @@ def _nist_blocks(proof: Proof, verdict: Verdict) -> tuple[Block, ...]:
 def _how_to_verify(verdict: Verdict, trust: Trust, digest: str) -> Section:
     checks = tuple(
         ("Passed", check.claim) if check.passed else ("FAILED", f"{check.claim} {check.problem}")
-        for check in verdict.checks
+        for check in sorted(verdict.checks, key=lambda check: check.passed)
     )
     steps = {
         "1. Identify the proof": Code("sha256sum proof.json"),
@@ -272,9 +252,9 @@ def _how_to_verify(verdict: Verdict, trust: Trust, digest: str) -> Section:
         "Deployment key": Code(trust.deployment_key),
     }
     advice = (
-        "This summary is unsigned, and its verdict comes from its issuer's own list of keys. To check it "
-        "yourself, use a trust.json that you obtained before the destruction. It must name the deployment "
-        "key below."
+        "The evidence is the signed file proof.json. This summary of it is unsigned, and its verdict comes "
+        "from its issuer's own list of keys. To check it yourself, use a trust.json that you obtained before "
+        "the destruction. It must name the deployment key below."
     )
     return Section(
         "How to verify",

@@ -3,24 +3,17 @@
 from collections.abc import Iterator
 
 from cpod.proof.certificate.layout import Block, Paragraph, Table
-from cpod.proof.certificate.phrases import counted, format_time
 from cpod.proof.coverage import (
     PLAINTEXT_EVENTS,
-    ScanStatus,
     count_by_field,
     count_qualifier,
     last_scan,
-    scan_status_of,
     unscanned_fields,
 )
 from cpod.proof.disclosures import Export, Migration, Release, Scan, ScannedField
 from cpod.proof.formats import Proof
+from cpod.proof.phrases import counted, format_time
 
-_CAVEATS = {
-    ScanStatus.UNSCANNED: "; the data was not scanned",
-    ScanStatus.UNCLEAN: "; the last scan was not clean",
-    ScanStatus.CLEAN: "",
-}
 _HEADINGS = {
     Migration: "Encrypted after being in the clear",
     Release: "Released",
@@ -28,16 +21,12 @@ _HEADINGS = {
 }
 
 
-def headline_caveats(proof: Proof) -> str:
-    """Returns the clauses to append to the headline, or nothing if there is no caveat."""
-    released = "; some values were released" if proof.events_of(Release) else ""
-    return _CAVEATS[scan_status_of(proof)] + released
-
-
 def section_blocks(proof: Proof) -> Iterator[Block]:
     """Yields a table of the last scan, and one of the values that were migrated, released or exported."""
     if scan := last_scan(proof):
-        yield Paragraph(f"The last scan began at {format_time(scan.at)}. The operator states that it found:")
+        yield Paragraph(
+            f"The last scan in this proof began at {format_time(scan.at)}. The operator states that it found:"
+        )
         columns = {
             "Field": 33,
             "Encrypted": 11,
@@ -50,7 +39,9 @@ def section_blocks(proof: Proof) -> Iterator[Block]:
         missed = ((name, *["-"] * 5, "no") for name in unscanned_fields(proof, scan))
         yield Table(columns, (*map(_scan_row, scan.fields), *missed))
     else:
-        yield Paragraph("No scan is recorded. Any number of values may have been stored in the clear.")
+        yield Paragraph(
+            "No up-to-date scan is recorded. Any number of values may have been stored in the clear."
+        )
     totals = {_HEADINGS[kind]: count_by_field(proof, kind) for kind in PLAINTEXT_EVENTS}
     if names := dict.fromkeys(name for counts in totals.values() for name in counts):
         yield Paragraph(
@@ -70,8 +61,8 @@ def timeline_events(proof: Proof) -> Iterator[tuple[str, tuple[int, int], str]]:
     for logged in proof.events:
         entry = logged.entry
         if isinstance(entry, Scan):
-            clear = counted(sum(each.clear + each.forbidden for each in entry.fields), "value")
-            yield entry.at, (logged.position, 0), f"The operator's scan found {clear} in the clear."
+            what = "a clean scan" if entry.is_clean else "a scan that was not clean"
+            yield entry.at, (logged.position, 0), f"The operator recorded {what}."
         elif isinstance(entry, Migration | Release | Export):
             latest[type(entry)] = entry.at, (logged.position, 0)
     for kind, (time, rank) in latest.items():

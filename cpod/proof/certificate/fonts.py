@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fontTools.ttLib import TTFont  # type: ignore[import-untyped]
 
-from cpod.proof.certificate.code_points import is_visible, is_western
+from cpod.proof.code_points import is_visible, is_western
 
 _FOLDERS = (
     "/usr/share/fonts",

@@ -1,10 +1,12 @@
 """The blocks that a certificate is made of. Every string is plain text, and no renderer adds a claim.
 
-A name that a user chose has a cell to itself, so that right-to-left text cannot reorder a sentence. page.html
-refers to these classes by name.
+A name that a user chose has a cell to itself or ends a `Line`, so that right-to-left text cannot reorder a
+sentence. page.html refers to these classes by name.
 """
 
 from dataclasses import dataclass
+
+from cpod.proof.summary import Colour, Line
 
 # Both files contain this text, which is how an earlier certificate is told from someone's own file.
 GENERATOR = "cpod certificate v1"
@@ -84,13 +86,14 @@ class Section:
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
-    """Everything that a certificate says. `findings` are the paragraphs under the headline."""
+    """Everything that a certificate says. All before `sections` is the verdict, from summary.py."""
 
     title: str
     subtitle: str
-    valid: bool
+    colour: Colour
+    status: str
     headline: str
-    findings: tuple[str, ...]
-    subject: Fields
+    concerns: tuple[Line, ...]
+    parts: dict[str, tuple[Line, ...]]  # By heading.
     sections: tuple[Section, ...]
     footer: str

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from cpod.proof.certificate.phrases import counted, receipts_of
 from cpod.proof.formats import Generation, Proof
+from cpod.proof.phrases import counted, receipts_of
 from cpod_keystore.protocol.formats import is_key_service
 
 _NAMES = {"pkcs11": "PKCS#11", "transit": "Transit", "aws-kms": "AWS KMS"}
@@ -23,7 +23,7 @@ _METHODS = {
 
 
 def describe_media(proof: Proof) -> str:
-    """Returns the paragraph on how the fragments were destroyed, for the top of the certificate."""
+    """Returns the paragraph on how the fragments were destroyed, by the listed receipts."""
     counts = _count_by_medium(*proof.generations)
     if any(map(is_key_service, counts)):
         return _describe_with_services(proof, counts)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import assert_never
 
-from cpod.proof.certificate.code_points import NOTATION
 from cpod.proof.certificate.layout import (
     GENERATOR,
     TILE_WORDS,
@@ -17,10 +16,11 @@ from cpod.proof.certificate.layout import (
     Table,
     Timeline,
 )
+from cpod.proof.certificate.pdf_verdict import draw_lines, draw_verdict
 from cpod.proof.certificate.typesetter import INK, LEFT, MUTED, RULE, WIDTH, Style, Typesetter, WrappedText
+from cpod.proof.code_points import NOTATION
 
 _NAVY, _AMBER, _WHITE = "#1f3a5f", "#8a5a00", "#ffffff"
-_VERDICT_COLOURS = {True: ("#17603a", "#edf7f0"), False: ("#a11d1d", "#fcefef")}
 _BODY, _LABEL, _CELL, _HEADING = Style(), Style(colour=MUTED), Style(8.5), Style(8, True, MUTED)
 _GAP, _PADDING = 2.5, 1.0
 _KEPT_TOGETHER = 60  # A taller row may break across pages.
@@ -35,16 +35,13 @@ def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
     page.embed_file(bytes=proof_json, basename="proof.json", mime_type="application/json", compress=True)
     page.row([(LEFT, page.wrap(certificate.title, WIDTH, Style(20, True, _NAVY)))])
     page.row([(LEFT, page.wrap(certificate.subtitle, WIDTH, _LABEL))])
-    _draw_verdict(page, certificate)
-    _draw_block(page, certificate.subject)
+    draw_verdict(page, certificate)
+    for heading, lines in certificate.parts.items():
+        _draw_heading(page, heading, 10)
+        draw_lines(page, lines)
     for section in certificate.sections:
-        page.ln(3.5)
         first = section.blocks[0]
-        page.ensure_room(12 + (_picture_height(first) if isinstance(first, Picture) else 24))
-        page.start_section(section.title)
-        page.row([(LEFT, page.wrap(section.title, WIDTH, Style(12, True, _NAVY)))])
-        page.rule(page.y + 0.3, _NAVY, 0.35)
-        page.ln(2)
+        _draw_heading(page, section.title, _picture_height(first) if isinstance(first, Picture) else 24)
         for block in section.blocks:
             _draw_block(page, block)
     if page.has_code_points:
@@ -52,19 +49,13 @@ def render_pdf(certificate: Certificate, proof_json: bytes) -> bytes:
     return bytes(page.output())
 
 
-def _draw_verdict(page: Typesetter, certificate: Certificate) -> None:
-    strong, pale = _VERDICT_COLOURS[certificate.valid]
-    texts = [page.wrap(certificate.headline, WIDTH - 12, Style(14, True, strong))]
-    texts += [page.wrap(finding, WIDTH - 12, Style(9.5)) for finding in certificate.findings]
-    top, height = page.y + 4, sum(text.height + 1.2 for text in texts) + 6
-    for colour, width in ((pale, WIDTH), (strong, 1.8)):
-        with page.local_context(fill_color=colour):
-            page.rect(LEFT, top, width, height, "F")
-    page.set_y(top + 3.3)
-    for text in texts:
-        page.row([(LEFT + 7, text)])
-        page.ln(1.2)
-    page.set_y(top + height + 3)
+def _draw_heading(page: Typesetter, title: str, room_below: float) -> None:
+    page.ln(3.5)
+    page.ensure_room(12 + room_below)
+    page.start_section(title)
+    page.row([(LEFT, page.wrap(title, WIDTH, Style(12, True, _NAVY)))])
+    page.rule(page.y + 0.3, _NAVY, 0.35)
+    page.ln(2)
 
 
 def _draw_block(page: Typesetter, block: Block) -> None:

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 
 from cpod.proof.certificate import disclosures
 from cpod.proof.certificate.layout import Timeline
-from cpod.proof.certificate.phrases import counted, format_time, receipts_of, threshold_reached_at
-from cpod.proof.erasures import Erasure, ErasureRequest
+from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest
 from cpod.proof.formats import Gap, Generation, Proof
+from cpod.proof.phrases import counted, format_time, receipts_of, threshold_reached_at
 from cpod_keystore.protocol.formats import DestructionSchedule, Order
 
-_MAX_FULL_GENERATIONS = 3  # With more, only the last is shown in full. A table lists them all.
+_MAX_FULL_GENERATIONS = 3  # With more, only the last is shown in full. A table lists them.
 _FIRST, _LAST = 3, 10  # Events kept from each end of a longer timeline.
 
 # Time, a rank that orders the events of one second, and what happened.
 _Event = tuple[str, tuple[int, int], str]
+_Described = Order | DestructionSchedule | Erasure | ErasureRequest | ErasureDecision | Gap
 
 
 def timeline_of(proof: Proof, stamped_at: str | None) -> Timeline:
@@ -32,7 +33,7 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     for logged in proof.events:
-        if isinstance(logged.entry, Order | DestructionSchedule | Erasure | ErasureRequest | Gap):
+        if isinstance(logged.entry, _Described):
             time, what = _describe_statement(logged.entry)
             yield time, (logged.position, 0), what
     yield from disclosures.timeline_events(proof)
@@ -50,7 +51,7 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
 def _generation_events(proof: Proof, generation: Generation) -> Iterator[_Event]:
     """Yields the creation of a key, the destruction of its fragments, and the end of its leases."""
     manifest, receipts = generation.manifest.entry, receipts_of(generation)
-    is_alone = len(proof.generations) == 1 and not proof.successor
+    is_alone = proof.manifests[-1].generation == 1 and not proof.successor
     key = "the key" if is_alone else f"key {manifest.generation}"
     is_shown_in_full = len(proof.generations) <= _MAX_FULL_GENERATIONS or generation is proof.generations[-1]
     if is_shown_in_full or manifest.generation == 1:
@@ -76,9 +77,7 @@ def _generation_events(proof: Proof, generation: Generation) -> Iterator[_Event]
         yield ended.entry.signed_at, (ended.position, 0), what
 
 
-def _describe_statement(
-    entry: Order | DestructionSchedule | Erasure | ErasureRequest | Gap,
-) -> tuple[str, str]:
+def _describe_statement(entry: _Described) -> tuple[str, str]:
     """Returns a statement's time, and a sentence about it."""
     match entry:
         case Order():
@@ -92,8 +91,11 @@ def _describe_statement(
         case ErasureRequest():
             records = counted(len(entry.commitments), "record")
             return entry.at, f"The operator recorded its findings on a request to erase {records}."
+        case ErasureDecision():
+            records = counted(len(entry.commitments), "record")
+            return entry.at, f"The erasure of {records} was {'approved' if entry.consent else 'rejected'}."
         case Gap():
-            what = f"A restored catalog was found to lack {counted(entry.lost, 'record')} of the audit log."
+            what = f"A restored catalog was found to lack {entry.lost:,} of the audit log's entries."
             return entry.noticed_at, what
 
 

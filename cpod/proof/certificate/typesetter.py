@@ -9,8 +9,8 @@ from pathlib import Path
 from fpdf import FPDF
 
 from cpod.proof.certificate import fonts
-from cpod.proof.certificate.code_points import CODE_POINT, WESTERN_ENCODING, escape_invisible
 from cpod.proof.certificate.layout import Code
+from cpod.proof.code_points import CODE_POINT, WESTERN_ENCODING, escape_invisible, quote
 
 LEFT, TOP, WIDTH, BOTTOM = 20.0, 18.0, 170.0, 275.0
 INK, MUTED, RULE = "#1b2430", "#566170", "#d5dae1"
@@ -75,9 +75,24 @@ class Typesetter(FPDF):
     def wrap(self, text: str, width: float, style: Style) -> WrappedText:
         """Chooses fonts for a text, escapes what they cannot draw, and breaks it into lines."""
         choice = fonts.choose_fonts(text)
-        escaped = escape_invisible(text, choice.can_draw)
-        self.has_code_points |= escaped != text
         built_in = "courier" if isinstance(text, Code) else "helvetica"
+        return self._wrap_escaped(escape_invisible(text, choice.can_draw), choice, built_in, width, style)
+
+    def wrap_names(self, names: Sequence[str], ending: str, width: float, style: Style) -> WrappedText:
+        """The same for names in quotes, with commas between them and a few words after them."""
+        choice = fonts.choose_fonts(f'"{", ".join(names)}{ending}')
+        quoted = ", ".join(quote(name, choice.can_draw) for name in names)
+        return self._wrap_escaped(quoted + ending, choice, "helvetica", width, style)
+
+    def measure(self, text: WrappedText) -> float:
+        """Returns the width of the text's last line."""
+        self._select_font(text.style, text.families, text.direction)
+        return self.get_string_width(text.lines[-1])
+
+    def _wrap_escaped(
+        self, escaped: str, choice: fonts.FontChoice, built_in: str, width: float, style: Style
+    ) -> WrappedText:
+        self.has_code_points |= "[U+" in escaped
         families = tuple(map(self._register_font, choice.files)) or (built_in,)
         direction = _direction(escaped) if any(map(fonts.needs_shaping, escaped)) else None
         self._select_font(style, families, direction)

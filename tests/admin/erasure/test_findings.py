@@ -102,7 +102,7 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
         write_document(tmp_path / "proof.json", proof)
         options += "".join(f" --record {record_id}:{salt}" for record_id, salt in asked)
         result = CliRunner().invoke(app, f"verify proof.json --trust trust.json {options}")
-        return result.exit_code, result.stdout
+        return result.exit_code, " ".join(result.stdout.split())
 
     reference = "[red]<script>alert(1)</script> Löschung"
     log(vault, {ANN: salts[ANN]}, Findings(unsettled=True), reference)
@@ -111,7 +111,10 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
     assert code == 1 and f"The erasure of {ANN} is not complete: writes that may be its own" in text
     code, text = verify(BOB)
     assert code == 0 and f"not checked for {BOB}" in text and f"may remain for {BOB}" in text
-    assert "NOT COMPLETE: for 1 of the 2 records" in text and f"1 record: {reference}" in text
+    assert (
+        "For 1 record to be erased, some data may be under keys" in text
+        and f'1 record: "{reference}"' in text
+    )
 
     log(vault, {ANN: salts[ANN]}, Findings(org_checked=True))
     assert verify(ANN)[0] == 0
@@ -141,5 +144,5 @@ def test_verify_follows_the_last_findings_before_and_after_the_policy_ends(vault
     assert page.find(".//script") is None
     pdf = " ".join(each.extract_text() for each in PdfReader("out/proof.pdf").pages)
     for text in (page.find("body").text_content(), pdf):
-        for expected in (reference, CARD, "an erasure is not complete"):
+        for expected in (reference, CARD, "held unencrypted values, which remain readable"):
             assert expected in " ".join(text.split())

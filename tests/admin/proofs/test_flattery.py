@@ -11,6 +11,7 @@ from cpod.proof import chains, coverage
 from cpod.proof.coverage import ScanStatus
 from cpod.proof.disclosures import Export, FieldCount, PolicyVersion, Scan, ScannedField
 from cpod.proof.erasure_requests import summarize_requests
+from cpod.proof.summary import date_customers
 from cpod.proof.topics import Topic
 from cpod_keystore.protocol.statements import now
 from tests.support.admin import run_admin
@@ -103,7 +104,7 @@ def test_every_customer_that_the_policy_has_named_is_shown(site):
     for customer in ("Acme", "Globex"):
         site.apply(f"customer: {customer}")
     proof = revoked_proof(site)
-    assert coverage.list_customers(proof) == [None, "Acme", "Globex"]
+    assert [each.customer for each in date_customers(proof)] == [None, "Acme", "Globex"]
     events = tuple(each for each in proof.events if getattr(each.entry, "customer", None) != "Acme")
     assert list(failures(site.home, signed_again(site.home, proof, events=events))) == ["chains"]
 
@@ -144,7 +145,7 @@ def test_a_pending_erasure_is_counted(site):
     salts = site.erase(2).salts
     proof = prove(site.home)
     summary = summarize_requests(proof)
-    assert (summary.records, summary.pending, summary.is_complete) == (2, 1, False)
+    assert (summary.records, summary.pending) == (2, 1)
     assert list(failures(site.home, proof, records=list(salts.items()))) == ["records"]
     site.rotate()
     assert summarize_requests(prove(site.home)).pending == 0

@@ -39,8 +39,10 @@ def test_the_guide_leads_from_an_org_with_data_to_a_certificate(cpod, tmp_path):
     assert not any(card in (tmp_path / "export.csv").read_text() for card in CARDS)
     assert all(card in (tmp_path / "customer.csv").read_text() for card in CARDS)
     for text in (said, (tmp_path / "report" / "proof.html").read_text()):
-        assert "VALID" in text and "found no value in the clear" in text
-        assert "2 values were stored in the clear" in text and "2 values were decrypted" in text
+        words = " ".join(text.split())
+        assert "VALID, WITH CONCERNS" in words and "found no unencrypted value" in words
+        assert "unencrypted at an earlier time" in words and "decrypted up to 2 values into files" in words
+    assert "before being encrypted 2 values:" in " ".join(said.split())
 
 
 def export(rows, file):

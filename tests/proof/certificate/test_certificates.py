@@ -11,10 +11,10 @@ from pypdf import PdfReader
 
 from cpod.errors import CpodError
 from cpod.proof.certificate import fonts, write_certificates
-from cpod.proof.certificate.code_points import CODE_POINT, escape_invisible, is_visible
+from cpod.proof.code_points import CODE_POINT, escape_invisible, is_visible
 from cpod.proof.files import write_document
 from cpod.proof.formats import Coverage
-from cpod.proof.limits import LIMITS
+from cpod.proof.limit_sentences import SENTENCES
 from cpod.proof.verifier import verify
 from tests.proof import history as made
 from tests.support.certified import certified
@@ -78,7 +78,32 @@ def test_both_name_the_approvers_of_each_key(tmp_path):
     history.approve("cy", "bob")
     proof, trust = history.proof(), made.trust()
     for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
-        assert says(text, "Approved by bob, cy (2 of 3 needed, roster 2)", "1 ann, bob", "2 bob, cy")
+        assert says(text, '(2 of 3 approvers needed), by: "bob", "cy"', "1 ann, bob", "2 bob, cy")
+
+
+def test_a_request_has_a_certificate_of_its_own(tmp_path):
+    history = made.History()
+    history.approve("bob", "cy")
+    history.approve_the_erasure("ann", "cy")
+    history.disclose(made.request(made.OTHER_RECORD, reference="T-2", object="Lead"))
+    history.stop_after_the_erasure()
+    history.narrow_to("T-1")
+    proof, trust = history.proof(), made.trust()
+    for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
+        assert says(
+            text,
+            *("Certificate for an erasure request", '"T-1"', '1 record, in the fields: "Contact.Email"'),
+            *('valid signatures, by: "ann", "cy"', "Salesforce was checked", "Contact Email, Phone"),
+        )
+        assert not re.search("T-2|Lead|NIST|Notyeterased", text)
+
+
+def test_generations_that_only_spans_cover_are_counted(tmp_path):
+    history = made.History(keys=6)
+    history.skip_generations(1, 2, 3, 4)
+    proof, trust = history.proof(), made.trust()
+    for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
+        assert says(text, "5 keys in all", "6 keys are destroyed", "For 4 of them")
 
 
 def test_both_tell_the_same_story_with_the_verdict_first(tmp_path):
@@ -88,14 +113,12 @@ def test_both_tell_the_same_story_with_the_verdict_first(tmp_path):
     for text in texts(tmp_path, *signed):
         assert says(
             text,
-            *(
-                "VALID: the stores attest that the key is destroyed",
-                "4 of 5 key fragments",
-                "may still exist",
-            ),
-            *("No single zone", "Acme", "acme-billing", "Key destroyed 2030-01-01 00:05:00 UTC", "expiry"),
+            *("unsigned summary", "VALID, WITH CONCERNS", "signed that the keys to this data are destroyed"),
+            *("What the key stores signed", "acme-billing", "4 of 5 stores", "since 2030-01-01 00:05:00 UTC"),
+            *("What only the operator states", "Acme", "12,840 records"),
             *("Timeline", "00:05:00 UTC 3 of 5 stores had destroyed", "00:06:00 UTC 4 of 5 stores"),
             *("Fragment 4 destroyed", "Threshold: 3", "Fragment 5 destroyed", "Fragment 1 no receipt"),
+            *("may still exist", "Reason for destruction expiry"),
             *(
                 "Billing__c 12,840 CardNumber__c, SSN__c",
                 "NIST SP 800-88",
@@ -112,27 +135,37 @@ def test_both_tell_the_same_story_with_the_verdict_first(tmp_path):
 
 @pytest.mark.parametrize(
     ("zones", "caveat"),
-    [(("local",) * 5, "operator's word alone"), (("eu", "eu", "eu", "us", "ch"), "One zone held enough")],
+    [
+        (("local",) * 5, "ran every key store itself"),
+        (("eu", "eu", "eu", "us", "ch"), "one site or custodian held"),
+    ],
 )
 def test_the_verdict_says_when_one_party_could_have_kept_the_key(tmp_path, zones, caveat):
     for text in texts(tmp_path, *certified(zones=zones)):
-        assert says(text, "None is left", caveat, "Timeline")
-        assert not says(text, "No single zone")
+        assert says(text, "Concerns", caveat, "What the key stores signed")
+    assert not any(says(text, caveat) for text in texts(tmp_path, *certified(zones=ZONES)))
 
 
 def test_an_erasure_does_not_claim_that_the_policy_is_gone(tmp_path):
     for text in texts(tmp_path, *certified(erased=3)):
         assert says(
-            text, "record erasure", "the old key is", "operator states", "3 erased records", "not affected"
+            text,
+            "record erasure",
+            "the old keys are",
+            "operator states",
+            "erased 3 records",
+            "All other records",
         )
         assert says(text, "Key 2 was created for the records that remain", "Contact 3")
 
 
-def test_many_generations_are_all_listed_and_the_weakest_is_drawn(tmp_path):
+def test_the_last_generations_are_listed_and_the_weakest_is_drawn(tmp_path):
     proof, *_ = signed = certified(signed=(5, 3, *[5] * 23))
     for text in texts(tmp_path, *signed):
-        assert says(text, "all 25 keys", "123 of 125", "more events", "Key 25 of 25", "Key 2 of 25", "3 of 5")
-        assert says(text, *(manifest.key_id[:16] for manifest in proof.manifests))
+        assert says(text, "24 keys in all", "more events", "Key 25 of 25", "Key 2 of 25", "3 of 5")
+        assert says(
+            text, "25 keys are destroyed", "5 more", *(each.key_id[:16] for each in proof.manifests[5:])
+        )
 
 
 @pytest.mark.parametrize(("k", "n", "signed"), [(1, 1, 1), (5, 5, 1), (20, 45, 30)])
@@ -159,7 +192,7 @@ def test_names_stay_text_and_the_page_needs_nothing_else(tmp_path):
         name, zones=(name[:63],) * 5, coverage=(Coverage(object=name, fields=(name,), records=1),)
     )
     for text in texts(tmp_path, *signed):
-        assert text.count(squeezed(name)) == 3
+        assert text.count(squeezed(name)) == 5  # The customer, and twice each the object and the field.
     write_certificates(*certified(f"東{name}", zones=(name[:63],) * 5), tmp_path)
     page = lxml.html.parse(tmp_path / "proof.html")
     assert not page.xpath("//script | //link | //*[@src or @href]")
@@ -238,6 +271,6 @@ def test_both_follow_the_medium(tmp_path, in_hsms, finding, limits):
     history.use_hsms(*list(made.ZONES)[:in_hsms])
     proof, trust = history.proof(), made.trust()
     for text in texts(tmp_path, proof, verify(proof.to_json(), trust), trust):
-        assert says(text, finding, "store-1 eu " + ("PKCS#11" if in_hsms else "file"))
-        assert {name for name in ("files", "tokens") if says(text, LIMITS[name][1])} == limits
+        assert says(text, "store-1 eu " + ("PKCS#11" if in_hsms else "file"), finding)
+        assert {name for name in ("files", "tokens") if says(text, SENTENCES[name])} == limits
         assert says(text, "own key destroyed in a PKCS#11 token") == ("tokens" in limits)

@@ -1,6 +1,6 @@
 """Writes the characters that a reader could not see as code points, such as [U+200B].
 
-Otherwise two different names could look the same on a certificate.
+Otherwise two different names could look the same in a verdict or on a certificate.
 """
 
 import re
@@ -45,3 +45,12 @@ def escape_invisible(text: str, can_draw: Callable[[str], bool] = lambda _: True
     return "".join(
         each if is_shown_as_is(at, each) else f"[U+{ord(each):04X}]" for at, each in enumerate(text)
     )
+
+
+def is_quotation_mark(character: str) -> bool:
+    return character == '"' or unicodedata.category(character) in ("Pi", "Pf")
+
+
+def quote(name: str, can_draw: Callable[[str], bool] = lambda _: True) -> str:
+    """Puts text from a proof in quotes. Those inside it are escaped, so that it cannot seem to end early."""
+    return f'"{escape_invisible(name, lambda each: can_draw(each) and not is_quotation_mark(each))}"'

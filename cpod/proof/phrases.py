@@ -1,4 +1,4 @@
-"""Small phrases and facts that several parts of a certificate share."""
+"""Small phrases and facts that the verdict and the certificate share."""
 
 from collections.abc import Iterable
 
@@ -32,3 +32,12 @@ def threshold_reached_at(generation: Generation) -> str:
 def destroyed_at(proof: Proof) -> str:
     """Returns the time from which none of the proof's keys could be rebuilt."""
     return max(map(threshold_reached_at, proof.generations))
+
+
+def skipped_before(proof: Proof, generation: Generation) -> str | None:
+    """Names the generations just before this one that only the stores' spans cover, if there are any."""
+    last = generation.manifest.entry.generation - 1
+    first = 1 + max((each.generation for each in proof.manifests if each.generation <= last), default=0)
+    if first > last:
+        return None
+    return f"Generation {last:,}" if first == last else f"Generations {first:,} to {last:,}"
