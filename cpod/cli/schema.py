@@ -11,12 +11,19 @@ from cpod.cli.common import print_json
 class SchemaKind(StrEnum):
     POLICY = "policy"
     CONFIG = "config"
+    PROOF = "proof"
+    TRUST = "trust"
+    CHECKPOINT = "checkpoint"
+    ANSWER = "answer"
 
 
 def schema(
-    kind: Annotated[SchemaKind, typer.Argument(help="Policy files, or cpod.yaml.")] = SchemaKind.POLICY,
+    kind: Annotated[
+        SchemaKind, typer.Argument(help="Policy files, cpod.yaml, or one of the files that go to an auditor.")
+    ] = SchemaKind.POLICY,
 ) -> None:
-    """Print a JSON Schema, with which an editor completes and checks a file as you type."""
-    from cpod.schemas import generate
+    """Print a JSON Schema, with which an editor or another program checks a file."""
+    from cpod import schemas
+    from cpod.schemas import documents
 
-    print_json(generate(kind))
+    print_json(documents.generate(kind) if kind in documents.DOCUMENTS else schemas.generate(kind))
