@@ -11,10 +11,10 @@ from cpod.proof.formats import Proof, Trust
 from cpod.proof.verifier import verify
 from cpod_keystore.protocol.statements import MalformedDocument
 from tests.proof.history import reissued
-from tests.proof.make_vectors import VECTORS
+from tests.proof.vectors import V1, V2
 
-TRUST = Trust.from_json((VECTORS / "trust.json").read_bytes())
-TEXTS = [file.read_bytes() for file in sorted(VECTORS.glob("good*.json"))]
+TRUST = Trust.from_json((V1 / "trust.json").read_bytes())
+TEXTS = [file.read_bytes() for folder in (V1, V2) for file in sorted(folder.glob("good*.json"))]
 GOOD = [json.loads(text) for text in TEXTS]
 _ODD = (
     None,
@@ -34,7 +34,7 @@ _EDIT_BYTES, _MAX_EDITS = 5, 6
 
 
 def seeds():
-    edits = [bytes([kind, kind, 1, 40 * kind, 0, 7]) for kind in range(5)]
+    edits = [bytes([15 * kind, kind, 1, 40 * kind, 0, 7]) for kind in range(5)]
     forged = json.dumps(GOOD[0] | {"signature": GOOD[1]["signature"]}).encode()
     return [min(TEXTS, key=len), forged, b"{" + b'"a":{' * 2000, b"\x00", *edits]
 

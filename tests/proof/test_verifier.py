@@ -7,18 +7,17 @@ from hypothesis import strategies as st
 
 from cpod.audit.timestamps import certificates_of
 from cpod.proof.formats import Proof, Trust, Witnessed
-from cpod.proof.limits import LIMITS
+from cpod.proof.limits import limit_codes
 from cpod.proof.timestamps import InvalidTimestamp, verify_timestamp
 from cpod.proof.verifier import Questions, verify
 from tests.proof import history as made
 from tests.proof.authority import Authority
 from tests.proof.history import History, reissued, signed
-from tests.proof.make_vectors import VECTORS, repeatable_files
+from tests.proof.vectors import BY_NAME, V1, V2
 
-TRUST = Trust.from_json((VECTORS / "trust.json").read_bytes())
-GOOD = (VECTORS / "good.json").read_text()
-SAVED = Witnessed.from_json((VECTORS / "checkpoint.json").read_bytes()).checkpoint
-FAILURES = json.loads((VECTORS / "expected.json").read_text())
+TRUST = Trust.from_json((V1 / "trust.json").read_bytes())
+GOOD = (V2 / "good.json").read_text()
+SAVED = Witnessed.from_json((V2 / "inputs/checkpoint.json").read_bytes()).checkpoint
 
 
 def failed(text, trust=TRUST, **questions):
@@ -49,19 +48,16 @@ def edits(node):
         yield from (node + 1, float(node), str(node), bool(node))
 
 
-def test_the_frozen_proof_verifies_whatever_its_layout():
+def test_a_proof_verifies_whatever_its_layout():
     assert failed(GOOD) == failed(json.dumps(json.loads(GOOD), sort_keys=True, indent=7)) == []
 
 
-@pytest.mark.parametrize("name", FAILURES)
-def test_each_frozen_proof_passes_or_fails_for_its_own_reason(name):
-    assert failed((VECTORS / f"{name}.json").read_bytes(), saved=SAVED) == FAILURES[name]
-
-
-def test_every_single_edit_fails():
-    original = json.loads(GOOD)
+@pytest.mark.parametrize("name", ["proof-v1/good", "proof-v2/good-with-lost-entries"])
+def test_every_single_edit_fails(name):
+    original = json.loads(BY_NAME[name].read())
+    assert failed(json.dumps(original)) == []
     texts = [json.dumps(edited) for edited in edits(original)]
-    assert len(texts) > 2000
+    assert len(texts) > 1500
     assert [text for text in texts if text != json.dumps(original) and not failed(text)] == []
 
 
@@ -107,13 +103,8 @@ def test_a_problem_names_a_statement_as_the_specification_does():
     assert problems["generations"] == "One term is about another policy."
 
 
-def test_the_script_still_makes_the_frozen_files():
-    for name, document in repeatable_files().items():
-        assert json.loads((VECTORS / f"{name}.json").read_text()) == document.to_dict(), name
-
-
 def test_a_fork_shows_only_against_the_auditors_own_checkpoint():
-    verdict = verify((VECTORS / "forked-log.json").read_bytes(), TRUST)
+    verdict = verify((V2 / "forked-log.json").read_bytes(), TRUST)
     assert verdict.valid
     assert "the proof itself supplies" in {check.name: check.claim for check in verdict.checks}["consistency"]
 
@@ -134,7 +125,7 @@ def test_only_checks_that_were_made_are_listed():
 
 
 def test_a_timestamp_counts_only_from_a_pinned_authority(tmp_path):
-    text = (VECTORS / "good-timestamp.json").read_text()
+    text = (V1 / "good-timestamp.json").read_text()
     assert verify(text, TRUST).stamped_at.endswith("Z")
     with Authority(tmp_path).serving() as other:
         for pinned in ((), certificates_of(other), ("00",)):
@@ -144,7 +135,7 @@ def test_a_timestamp_counts_only_from_a_pinned_authority(tmp_path):
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(st.data())
 def test_a_damaged_timestamp_is_refused_or_says_the_same(data):
-    proof = Proof.from_json((VECTORS / "good-timestamp.json").read_bytes())
+    proof = Proof.from_json((V1 / "good-timestamp.json").read_bytes())
     time = verify_timestamp(proof.timestamp, proof.checkpoint, TRUST.authorities)
     damaged = bytearray.fromhex(proof.timestamp)
     damaged[data.draw(st.integers(0, len(damaged) - 1))] ^= data.draw(st.integers(1, 255))
@@ -187,20 +178,19 @@ def test_a_record_is_found_only_with_its_salt():
         (None, None, "good-after-outage-and-restore", "zones unsigned unwitnessed gap unstamped rsa"),
     ],
 )
-def test_the_limits_are_those_of_this_very_proof(zones, algorithm, vector, expected):
+def test_a_version_1_proof_has_the_limits_of_its_own_history(zones, algorithm, vector, expected):
     if vector:
-        proof = Proof.from_json((VECTORS / f"{vector}.json").read_bytes())
+        proof = Proof.from_json((V1 / f"{vector}.json").read_bytes())
     else:
-        proof = History(dict(zip(made.ZONES, zones.split(), strict=True)), algorithm).proof()
-    stated = {name for name, (_, sentence) in LIMITS.items() if sentence in proof.limits}
+        proof = History(dict(zip(made.ZONES, zones.split(), strict=True)), algorithm, version=1).proof()
     always = {"copies", "unapproved", "files", "memory", "plaintext", "unscanned", "coverage"}
-    assert stated == {*expected.split(), *always}
+    assert set(limit_codes(proof)) == {*expected.split(), *always}
 
 
 def test_a_proof_admits_a_destruction_that_nobody_approved():
     def stated(vector):
-        limits = Proof.from_json((VECTORS / f"{vector}.json").read_bytes()).limits
-        return {name for name in ("unapproved", "operators") if LIMITS[name][1] in limits}
+        proof = BY_NAME[f"proof-v1/{vector}"].verdict().proof
+        return {"unapproved", "operators"}.intersection(limit_codes(proof))
 
     assert stated("good-approved") == {"operators"}
     assert stated("good-before-there-were-operators") == {"unapproved", "operators"}

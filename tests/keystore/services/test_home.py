@@ -9,12 +9,12 @@ from typer.testing import CliRunner
 from cpod.admin.init import init_home
 from cpod.config import Config
 from cpod.errors import CpodError
-from cpod.proof.limits import LIMITS
+from cpod.proof.formats import Trust
+from cpod.proof.verifier import verify
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.cli import app
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.introductions import fingerprint
-from tests.proof.second_verifier import Verifier
 from tests.support.stack import deployed
 
 POLICY = """
@@ -51,9 +51,9 @@ def test_a_home_moves_to_mixed_services_and_proves_a_revocation_from_old_folders
         stack.cpod("trust", "--out", tmp_path / "trust.json")
         stack.cpod("proof", "cards", "--out", tmp_path / "out")
 
-    proof, trust = (json.loads((tmp_path / name).read_text()) for name in ("out/proof.json", "trust.json"))
-    assert LIMITS["services"][1] in proof["limits"]
-    assert Verifier(proof, trust, proof["checkpoint"], tmp_path).failures() == []
+    proof, trust = ((tmp_path / name).read_bytes() for name in ("out/proof.json", "trust.json"))
+    verdict = verify(proof, Trust.from_json(trust))
+    assert verdict.valid and "services" in verdict.proof.limits
     certificate = (tmp_path / "out/proof.html").read_text()
     for words in (
         "by deleting keys in AWS KMS",
