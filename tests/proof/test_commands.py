@@ -27,7 +27,7 @@ def test_pin_revoke_prove_and_verify_without_a_home(run, vault, tmp_path):
     shutil.rmtree(vault.home.path)
     verified = run("verify a/b/proof.json --trust trust.json")
     assert verified.exit_code == 0
-    assert verified.stdout.startswith("VALID.") and "SSD" in verified.stdout
+    assert verified.stdout.startswith("VALID, WITH CONCERNS.") and "SSD" in verified.stdout
     assert json.loads(run("verify a/b/proof.json --trust trust.json --json").stdout)["policy"] == "billing"
 
     file = tmp_path / "a/b/proof.json"

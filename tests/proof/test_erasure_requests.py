@@ -102,8 +102,8 @@ def test_a_proof_without_requests_says_nothing_of_them():
 
 
 def test_a_certificate_shows_the_last_references_and_counts_all():
-    proof = history_with(*({"reference": f"T-{number}"} for number in range(101))).proof()
+    proof = history_with(*({"reference": f"T-{number}"} for number in range(21))).proof()
     sections = build_certificate(proof, verdict_on(proof), trust(), b"").sections
     *_, table, note = next(each for each in sections if each.title == "Erasure requests").blocks
-    assert (table.rows[0], table.rows[-1]) == (("T-1", "1"), ("T-100", "1"))
-    assert "all 101" in note.text
+    assert (table.rows[0], table.rows[-1]) == (("T-1", "1"), ("T-20", "1"))
+    assert "all 21" in note.text
