@@ -174,5 +174,5 @@ def list_outstanding_manifests(db: Connection, policy_id: str) -> list[str]:
     return list(dict.fromkeys([*unconfirmed, *newest]))
 
 
-def _manifests_of(policy_id: str) -> Select[tuple[str]]:
+def _manifests_of(policy_id: str) -> Select[str]:
     return select(keks.c.manifest).where(keks.c.policy_id == policy_id)

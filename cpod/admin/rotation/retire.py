@@ -130,11 +130,12 @@ def _destroy_other_keys(
 
     # The orders are logged only after the backup, because upkeep carries out any order that it finds there.
     with context.catalog.write() as db:
-        old_order = for_old and issue_order(db, context.cluster, for_old)
+        old_order = issue_order(db, context.cluster, for_old) if for_old else None
         unrecorded_order = for_unrecorded and issue_order(db, context.cluster, for_unrecorded)
-        ordered, header = for_old.manifests if for_old else (), delivery and delivery.header
+        ordered = for_old.manifests if for_old else ()
         # Stores that missed an earlier rotation are asked again.
         asked = [key for key in old if key in ordered or len(find_span_starts(db, key)) < key.n]
+    header = delivery.header if delivery else None
     keys = [wait_for_leases(context, key) for key in destroy_generations(context, asked, old_order, header)]
     errors = [f"Generation {key.manifest.generation}: {key.error}" for key in keys if key.error]
     if for_unrecorded and unrecorded_order:
