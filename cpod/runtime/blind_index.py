@@ -105,11 +105,11 @@ async def _read_once_indexed(
         waiting = deferred.policies_with_entries(db, [index.policy_id for index in indexes])
         return lacking, waiting, None if waiting else read(db)
 
-    lacking, waiting, found = await keys.catalog.read(read_unless_deferred)
+    lacking, waiting, at_once = await keys.catalog.read(read_unless_deferred)
     for policy_id in sorted(waiting):
         with suppress(KeyDestroyed):
             await wait_until_indexed(keys, snapshot.by_id[policy_id])
-    found = found or await keys.catalog.read(read)
+    found: Candidates = await keys.catalog.read(read) if at_once is None else at_once
     found.policies_missing_pages = [
         snapshot.by_id[index.policy_id].row.name for index in indexes if index.key_id in lacking
     ]
