@@ -36,7 +36,7 @@ _LONGEST = (*SLOW, "tests/admin/", "tests/org/", "tests/auth/", "tests/cli/", "t
 
 def pytest_addoption(parser):
     parser.addoption("--shuffle", metavar="SEED", help="Shuffle the files, and the tests within each file.")
-    parser.addoption("--times", metavar="FILE", type=Path, help="Write what each file and test took to FILE.")
+    parser.addoption("--times", metavar="FILE", help="Write what each file and test took to FILE.")
     parser.addoption("--until", metavar="TIME", type=int, help="Start no test after this Unix time.")
 
 
@@ -44,7 +44,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make test`, and run by `make test-slow`")
     config.add_cleanup(reusing_work().close)
     if report := config.getoption("times"):
-        config.pluginmanager.register(Durations(report.absolute()))
+        config.pluginmanager.register(Durations(Path(report).absolute()))
     if not hasattr(config, "workerinput"):  # Workers inherit the variable.
         folder = TemporaryDirectory(prefix="key-pool-")
         config.add_cleanup(folder.cleanup)

@@ -16,6 +16,7 @@ from cpod.proxy import counts
 from cpod_keystore.hardening import harden
 from tests.support.paths import ROOT
 from tests.support.process_state import current_umask, restored_afterwards
+from tests.support.slow import SLOW
 
 
 def process_state():
@@ -65,3 +66,11 @@ def test_a_seed_fixes_the_order_of_any_selection_and_keeps_each_file_together():
     both, alone, reseeded = collected(1, *files), collected(1, files[0]), collected(2, files[0])
     assert alone in (both[: len(alone)], both[-len(alone) :])
     assert reseeded != alone and sorted(reseeded) == sorted(alone)
+
+
+def test_the_list_of_slow_tests_names_none_that_is_gone():
+    files = [file.relative_to(ROOT).as_posix() for file in ROOT.glob("tests/**/test_*.py")]
+    for entry in SLOW:
+        start, _, test = entry.partition("::")
+        assert any(file.startswith(start) for file in files), entry
+        assert not test or f"def {test}" in (ROOT / start).read_text(), entry

@@ -29,10 +29,13 @@ def unpack_release(folder):
         pytest.skip(f"needs git, and commit {COMMIT} in the history")
     with zipfile.ZipFile(io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder)
-    path = {"PYTHONPATH": f"{folder}{os.pathsep}{folder / 'keystore'}"}
+    variables = {
+        "PYTHONPATH": f"{folder}{os.pathsep}{folder / 'keystore'}",
+        "PYTHONDONTWRITEBYTECODE": "",  # Or every command would compile the whole package.
+    }
 
     def start(_, arguments, env, patch="", **options):
         program = [sys.executable, "-P", "-c", _RUN.format(patch=patch)]
-        return subprocess.Popen([*program, *arguments], env=env | path, **options)
+        return subprocess.Popen([*program, *arguments], env=env | variables, **options)
 
     return start

@@ -1,8 +1,11 @@
-"""Work that libraries would repeat in most tests, done once in each process.
+"""Work that libraries would repeat in most tests, done once or left out.
 
-Each result follows from the code and the schema alone, so no test can see what another did.
+Each result follows from its inputs alone, so no test can see what another did.
 """
 
+import hashlib
+import os
+import ssl
 from contextlib import ExitStack
 from functools import cache, partial
 from unittest import mock
@@ -11,6 +14,7 @@ import typer.main
 import typer.testing
 from sqlalchemy import Dialect, create_engine
 
+from cpod.auth.operators import keyfile
 from cpod.catalog import database, dump, sqlite
 
 _MIGRATE, _REFLECT = database._migrate, dump.reflect_tables
@@ -29,9 +33,26 @@ def reusing_work():
         (sqlite, "create_engine", partial(create_engine, execution_options={"compiled_cache": _COMPILED})),
         (typer.main, "get_command", _command_of),
         (typer.testing, "_get_command", _command_of),
+        # The system's roots take long to load, and vouch for no server on loopback.
+        (ssl.SSLContext, "load_default_certs", lambda *_: None),
     ):
         patches.enter_context(mock.patch.object(owner, name, replacement))
     return patches
+
+
+def stretching_once(folder):
+    """A patch under which all processes share what Argon2 made of a passphrase, a salt and a cost."""
+    stretch = keyfile._stretch
+
+    def remembered(*inputs):
+        file = folder / hashlib.sha256(ascii(inputs).encode()).hexdigest()
+        if not file.exists():
+            partial_file = file.with_suffix(f".{os.getpid()}")
+            partial_file.write_bytes(stretch(*inputs))
+            partial_file.replace(file)
+        return file.read_bytes()
+
+    return mock.patch.object(keyfile, "_stretch", remembered)
 
 
 @cache
