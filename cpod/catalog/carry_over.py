@@ -76,7 +76,8 @@ def _list_later_requests(live: Connection, restored: Connection, backup_epoch: i
 
     To repeat any other would erase what was written to its record afterwards. The epochs that two catalogs
     give one request do not tell, because a restored catalog counts on from its backup's epoch, and a merge
-    renumbers the requests that it adds. For the same reason, all since the live catalog's own restore count.
+    renumbers the requests that it adds. So one that the backup knows may have been made again since the live
+    catalog's own restore, and counts unless the backup is evidently younger.
     """
     restores = [row.restored_epoch for row in list_policies(live) if row.restored_epoch is not None]
     since = min(backup_epoch, max(restores, default=backup_epoch))
@@ -90,8 +91,15 @@ def _list_later_requests(live: Connection, restored: Connection, backup_epoch: i
         keys = keys_by_request[request]
         # A record's next request replaces its last, and then only the erased keys show that one.
         is_known = request in epochs or (bool(keys) and keys <= erased_in_backup)
-        if not is_known or (row.epoch > since and row.epoch != epochs.get(request)):
+        may_be_repeated = row.epoch > since and row.epoch != epochs.get(request)
+        if not is_known or (may_be_repeated and not _has_later_write(live, restored, row)):
             yield row
+
+
+def _has_later_write(live: Connection, restored: Connection, request: Row[Any]) -> bool:
+    """Whether the backup has a key of the record that the live catalog knows to be newer than the request."""
+    keys = {key.key_ref for key in erasures.keys_of_records(live, request.object, [request.record_id])}
+    return bool(records.records_of_keys(restored, keys - erasures.erased_among(live, keys)))
 
 
 def carry_key_knowledge(live: Connection, restored: Connection, backup_epoch: int) -> None:

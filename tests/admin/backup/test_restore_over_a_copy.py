@@ -60,6 +60,21 @@ def test_an_erasure_that_a_merge_has_added_is_not_repeated(world, erasures_befor
     assert world.read() == {ANN: "written after the erasure", record(4): None}
 
 
+def test_nor_is_it_when_the_merged_backup_is_restored(world):
+    world.write({record(4): "other"})
+    older = back_up(world)
+    pass_epochs(world, 10)
+    world.erase(2)
+    world.write({ANN: "written after the erasure"})
+    newer = back_up(world)
+    lose_and_restore(world, older)
+    pass_epochs(world, 3)
+    world.erase(4)
+    run_admin(world.home, merge_backup, newer)
+    restore(world, newer)
+    assert world.read() == {ANN: "written after the erasure", record(4): None}
+
+
 def test_an_erasure_in_an_older_copy_covers_what_only_the_newer_one_has(world):
     older = back_up(world)
     pass_epochs(world, 10)
