@@ -1,4 +1,4 @@
-"""The cases of tests/vectors/proof-v2. What each must give is worked out from docs/spec/proof.md, by hand.
+"""The cases of tests/vectors/proof-v2. What each must give is worked out from docs/spec/proof.md.
 
 A case is a function that changes a `History`, or returns a proof or a file's text. Its name is the file's.
 """
@@ -103,7 +103,7 @@ def case(
 
 
 def valid(limits="", **given):
-    """Registers a good proof, whose limits are written by hand too."""
+    """Registers a good proof, whose limits are stated too, not computed."""
     return case(limits=limits, **given)
 
 
