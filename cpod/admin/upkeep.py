@@ -31,6 +31,7 @@ from cpod.admin.lifecycle.destruction import (
 from cpod.admin.lifecycle.key_state import has_ended, mark_ended_policies
 from cpod.admin.lifecycle.outstanding import confirm_generations
 from cpod.admin.offsite import kits
+from cpod.admin.policies import unused_keys
 from cpod.admin.policy_rows import awaits_confirmation, list_live_policies
 from cpod.audit import witnesses
 from cpod.audit.receipts import find_signers
@@ -85,6 +86,7 @@ def list_due_work(context: AdminContext) -> set[str]:
         work.add("backup")
     if kits.is_due(context.home):
         work.add("recovery kit")
+    work.update(note.name for note in unused_keys.list_notes(context.home))
     work.update(f"{name} is behind" for name in schedules.find_newer_schedules(context.cluster, rows))
     work |= _list_keyring_work(context, [row for row in rows if not row.state.is_ended])
     dated = (row for row in rows if row.schedule and not row.state.is_ended)
@@ -150,6 +152,7 @@ def run_upkeep(
             report.waiting.append("Another process is doing the upkeep.")
             return report
         attempt(partial(_send_roster, context, report))
+        attempt(partial(_remove_unused_keys, context, report))
         for row in rows:
             attempt(partial(_update_policy_at_stores, context, row.name, report))
         with context.catalog.read() as db:
@@ -178,6 +181,12 @@ def _back_up(context: AdminContext, report: UpkeepReport) -> None:
     if kits.is_due(context.home):
         kits.require_sent(context.home)
         report.done.append("Sent the recovery kit.")
+
+
+def _remove_unused_keys(context: AdminContext, report: UpkeepReport) -> None:
+    removal = unused_keys.remove_unused_keys(context)
+    report.done += removal.done
+    report.notes += removal.left
 
 
 def _adopt_keyrings(context: AdminContext, report: UpkeepReport) -> None:

@@ -140,11 +140,11 @@ class StoreCluster:
             WRITE_TIMEOUT_SECONDS,
         )
         if answers.failures:
-            self._withdraw(manifest)
+            self.withdraw(manifest)
             raise Unavailable(f"A new key needs all {manifest.n} of its stores. {answers.explain()}.")
 
-    def _withdraw(self, manifest: Manifest) -> None:
-        """Takes back a key that not all stores saved. The next rotation destroys what this cannot reach."""
+    def withdraw(self, manifest: Manifest) -> None:
+        """Takes back a key that no catalog has. The next rotation destroys what this cannot reach."""
         order = self.identity.sign(
             Order(
                 policy_id=manifest.policy_id,

@@ -102,9 +102,10 @@ class FragmentFiles:
         self._file(key_id, "unused").unlink(missing_ok=True)
 
     def withdraw(self, key_id: str) -> None:
-        """Removes every trace of a key that was placed moments ago and never used."""
+        """Removes every trace of a key that was never used, and is a policy's first or only moments old."""
         age = self._unused_for(key_id)
-        if age is not None and age <= WITHDRAWAL_SECONDS:
+        is_first = self._has(key_id, "manifest") and self.manifest(key_id).previous is None
+        if age is not None and (is_first or age <= WITHDRAWAL_SECONDS):
             self._remove_unused(key_id)
         elif self._has(key_id, "manifest") or self.has_fragment_file(key_id) or self._archive.get(key_id):
             raise StoreError("the key may be in use, so only an order destroys it")

@@ -25,7 +25,7 @@ from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.key_state import has_ended, has_unknown_policy_ended
 from cpod.admin.lifecycle.schedules import ScheduleDelivery
 from cpod.admin.lifecycle.transition_plan import brings_destruction_forward
-from cpod.admin.policies import recover
+from cpod.admin.policies import recover, unused_keys
 from cpod.admin.policies.plan import ApplyPlan, make_plan, revoked_name_error
 from cpod.admin.policy_versions import log_policy_versions
 from cpod.audit import log as audit_log
@@ -239,7 +239,8 @@ def _commit_policies(
     skews = list(cluster.clock_skews().results.values()) if has_dates else []
     new_policies = [update.policy for update in expected.updates if update.is_new]
     new_keys = {policy.name: Kek.generate(policy.key.algorithm) for policy in new_policies}
-    with context.catalog.write() as db:
+    key_ids = {derive_policy_id(cluster.public_key, name): kek.id for name, kek in new_keys.items()}
+    with unused_keys.noting_new_keys(context.home, key_ids) as keep_keys, context.catalog.write() as db:
         plan = make_plan(db, files)  # Another command may have come in between.
         rows = {row.name: row for row in list_policies(db)}
         if has_operators:
@@ -262,6 +263,7 @@ def _commit_policies(
                     if update.changes_contract:
                         _record_dates(db, cluster, policy.name, skews)
         publish_epoch(db)
+        keep_keys()
     return plan, [pending for pending in waiting if pending]
 
 

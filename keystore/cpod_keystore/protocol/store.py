@@ -68,7 +68,7 @@ class FragmentStore(Protocol):
         """Keeps the fragment (hex) that a signed manifest places here. It is durable on return."""
 
     def withdraw(self, manifest: Json, order: Json) -> None:
-        """Undoes a `put` of the last minutes, unless the key was used. It needs no approvals."""
+        """Undoes the `put` of an unused key that is recent, or a policy's first. It needs no approvals."""
 
     def acquire(self, key_id: str, holder: str, seconds: float) -> Json:
         """Records a lease and returns `{"fragment": hex}`, or returns `{"receipt": …}`."""
