@@ -1,5 +1,6 @@
 """Whole commands, each as a `cpod` process on a fresh copy of a prepared home."""
 
+import asyncio
 import shutil
 import time
 from dataclasses import replace
@@ -13,6 +14,7 @@ from benchmarks.payloads import FIELDS, OBJECT
 from benchmarks.rig import Rig
 from benchmarks.wire import WrongAnswer
 from cpod.admin import upkeep
+from cpod.admin.backup.archive import make_backup
 from cpod.home import Home
 from tests.support.admin import run_admin
 
@@ -47,14 +49,19 @@ async def check_erasure(rig: Rig, home: Path, contents: Contents, erased: list[i
 
 
 async def _time_erasures(rig: Rig, work: dict[str, tuple[Contents, int]], turns: int) -> None:
+    originals = {contents: await rig.copy_of(contents) for contents in {each for each, _ in work.values()}}
+    for original in originals.values():  # Or each erasure would first make the backup that it names.
+        await asyncio.to_thread(run_admin, Home.open(original), make_backup)
     for turn in range(turns):
         for name, (contents, count) in work.items():
-            home = await rig.copy_of(contents)
+            home = rig.copy(originals[contents])
             erased = time_erasure(rig, name, home, count)
             if turn == 0:
                 await check_erasure(rig, home, contents, erased)
             else:  # A home that a proxy has used stays, for the search for leaks at the end.
                 shutil.rmtree(home)
+    for original in originals.values():
+        shutil.rmtree(original)
 
 
 def _erasures_in(small: Contents, large: Contents) -> dict[str, tuple[Contents, int]]:

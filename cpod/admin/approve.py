@@ -27,7 +27,7 @@ from cpod.admin.approvals import groups
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, ApprovedErasure, PendingRequest
 from cpod.admin.approvals.request import Erase, RequestGroup, Unprotect
-from cpod.admin.backup import archive
+from cpod.admin.backup import archive, for_erasure
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure import approval as erasure_approval
 from cpod.admin.erasure import erase as erasure
@@ -259,4 +259,6 @@ def _finish_rotation(
     done = RotationResult(row.name, new, erased)
     if backup.exists():
         done = replace(done, backup=backup, notes=(f"Keep the backup that it made: {backup}",))
+    else:
+        done = replace(done, backup=for_erasure.find_recent_backup(context))
     return RotationPending(done, result.error)

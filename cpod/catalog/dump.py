@@ -8,8 +8,9 @@ import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 
 import orjson
-from sqlalchemy import Connection, LargeBinary, MetaData, Table, select
+from sqlalchemy import Connection, LargeBinary, MetaData, Table, func, literal, select
 
+from cpod.catalog.tables import metadata
 from cpod.errors import CpodError
 
 _BATCH_BYTES = 2**18
@@ -33,6 +34,16 @@ def reflect_tables(db: Connection) -> list[Table]:
     found = MetaData()
     found.reflect(db)
     return [table for table in found.sorted_tables if table.name not in _LEFT_OUT]
+
+
+def has_more_rows_than(db: Connection, limit: int) -> bool:
+    """Whether the tables together have more rows than this. It reads no more than that many."""
+    for table in metadata.tables.values():
+        some = select(literal(1)).select_from(table).limit(limit + 1).subquery()
+        limit -= db.scalar(select(func.count()).select_from(some)) or 0
+        if limit < 0:
+            return True
+    return False
 
 
 def clear_tables(db: Connection) -> dict[str, Table]:

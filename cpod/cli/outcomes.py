@@ -125,7 +125,7 @@ def rotation_text(result: "RotationResult") -> str:
     if result.erased:
         lines.append(f"  Gone for good: the keys of {counted(result.erased, 'record')}.")
     if result.backup and not result.why_backups_die:
-        lines.append(f"  Older backups still work. A new one is {result.backup}")
+        lines.append(f"  Older backups still work. The newest is {result.backup}")
     lines += [f"  {note}" for note in (*result.describe_backups(), *result.notes)]
     if result.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")

@@ -157,7 +157,7 @@ def test_the_release_works_with_upgraded_stores_and_is_then_upgraded_itself(tmp_
             assert_shows_only(proxy, second, third, fourth)
         (converted,) = current.json("cpod erase Contact --yes --now", second["id"])["rotations"]
         (later,) = current.json("cpod erase Contact --yes --now", third["id"])["rotations"]
-        assert later["backup"] is None
+        assert current.json("cpod restore --dry-run", later["backup"])["losses"] == []
         lose_catalog_and_restore(current, converted["backup"])
         with current.proxy() as proxy:
             assert_shows_only(proxy, fourth)

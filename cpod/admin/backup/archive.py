@@ -5,10 +5,11 @@ never contains a JWT secret. If the home has a recovery key, it also carries a r
 """
 
 import hashlib
+import json
 import secrets
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
@@ -43,6 +44,7 @@ LOCK = "backup"  # Held from choosing a backup's number until it is saved, so th
 _LOCK_SECONDS = 3600
 _KIT = f"home{kit_format.SUFFIX}"
 _CONTENTS = "backup.json"
+_EXPORT_NOTE = "last-export"  # In the home: when the last backup was made that is not in the series.
 _DAMAGE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError, OSError)
 
 
@@ -72,7 +74,7 @@ def make_backup(context: AdminContext, out: Path | None = None) -> Path:
     """
     if out is None:
         with _locked(context):
-            return _local_folder(context.home) / str(save_numbered(context, series.MANUAL))
+            return local_folder(context.home) / str(save_numbered(context, series.MANUAL))
     created_at = now()
     if out.is_dir():
         out /= f"{created_at.replace(':', '')}-{secrets.token_hex(3)}{SUFFIX}"
@@ -81,13 +83,23 @@ def make_backup(context: AdminContext, out: Path | None = None) -> Path:
     if not out.parent.is_dir():
         raise CpodError(f"There is no folder {out.parent} for the backup. Make it first.")
     _save_file(context, out, created_at, kits.make_kit)
+    with suppress(OSError):  # A home whose disk is full must still get its backup.
+        disk.write_atomically(context.home.path / _EXPORT_NOTE, created_at)
     return out
+
+
+def last_export_time(home: Home) -> str:
+    """When `make_backup` last saved to an `out` from this home. It is empty if it never has."""
+    try:
+        return (home.path / _EXPORT_NOTE).read_text(errors="replace")
+    except FileNotFoundError:
+        return ""
 
 
 def save_numbered(context: AdminContext, kind: str) -> BackupName:
     """Adds a backup to the series at the home's destination, with a kit. The caller has LOCK."""
     home, tag = context.home, series.deployment_tag(context.cluster.public_key)
-    destination, folder = kits.open_home_destination(home), _local_folder(home)
+    destination, folder = kits.open_home_destination(home), local_folder(home)
     existing = series.parse_names(destination.names(), tag)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with context.catalog.write() as db:
@@ -111,8 +123,7 @@ def save_numbered(context: AdminContext, kind: str) -> BackupName:
             with file.open("rb") as content:
                 write_verified(destination, file.name, content)
         finally:
-            if kind == series.SCHEDULED:
-                file.unlink()
+            _prune_local_copies(folder, tag)
     if is_offsite(home) or is_outside_home(home):
         with context.catalog.write() as db:
             backups.set_state(db, file.name, BackupState.OFFSITE if is_offsite(home) else BackupState.SAVED)
@@ -134,12 +145,12 @@ def make_rotation_backup(context: AdminContext, new: Manifest) -> Path:
             file.unlink()
             with suppress(CpodError):
                 kits.open_home_destination(context.home).remove(file.name)
-    return _local_folder(context.home) / str(name)
+    return local_folder(context.home) / str(name)
 
 
 def rotation_backup_path(home: Home, new: Manifest) -> Path:
     """The backup that the rotation to a key has saved. If it has saved none, no file has this path."""
-    return max(_list_rotation_backups(home, new), default=_local_folder(home) / _rotation_kind(new))
+    return max(_list_rotation_backups(home, new), default=local_folder(home) / _rotation_kind(new))
 
 
 def _rotation_kind(new: Manifest) -> str:
@@ -147,10 +158,10 @@ def _rotation_kind(new: Manifest) -> str:
 
 
 def _list_rotation_backups(home: Home, new: Manifest) -> list[Path]:
-    return list(_local_folder(home).glob(f"[!.]*-{_rotation_kind(new)}*{SUFFIX}"))
+    return list(local_folder(home).glob(f"[!.]*-{_rotation_kind(new)}*{SUFFIX}"))
 
 
-def _local_folder(home: Home) -> Path:
+def local_folder(home: Home) -> Path:
     """Where backups are written. For an object store, they are sent on from there."""
     place = home.config.backups
     return place if isinstance(place, Path) else home.path / "backups"
@@ -168,6 +179,13 @@ def _remove_unfinished(folder: Path, deployment: str) -> None:
     """Removes the temporary files of backups that were killed, which would fill the disk in time."""
     for file in folder.glob(f".n*-{deployment}{SUFFIX}.*"):
         file.unlink(missing_ok=True)
+
+
+def _prune_local_copies(folder: Path, deployment: str) -> None:
+    """Keeps two scheduled backups of an object store: an erasure may just have named the older one."""
+    names = series.parse_names((file.name for file in folder.iterdir()), deployment)
+    for name in [name for name in names if name.kind == series.SCHEDULED][:-2]:
+        (folder / str(name)).unlink(missing_ok=True)
 
 
 def _save_file(
@@ -213,6 +231,15 @@ def verify_backup(home: Home, file: Path) -> BackupContents:
         return contents
 
 
+def read_policies(home: Home, file: Path) -> dict[str, str]:
+    """The documents of a backup's policies, by id. It is quick, since it verifies no other table."""
+    with _open_verified(home, file, only=["policies"]) as (archive, contents):
+        (table,) = (table for table in contents.tables if table.name == "policies")
+        lines = archive.read(_member_name(table.name)).splitlines()
+    rows = (dict(zip(table.columns, json.loads(line), strict=True)) for line in lines)
+    return {row["id"]: row["document"] for row in rows}
+
+
 def unpack_backup(home: Home, file: Path, url: str) -> BackupContents:
     """Builds a new catalog at `url`, with the schema that the backup had. Opening it migrates it."""
     with (
@@ -247,7 +274,9 @@ def _write_tables(
 
 
 @contextmanager
-def _open_verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, BackupContents]]:
+def _open_verified(
+    home: Home, path: Path, only: Collection[str] | None = None
+) -> Iterator[tuple[zipfile.ZipFile, BackupContents]]:
     deployment_key = DeploymentIdentity(home.path).trust().deployment_key
     with path.open("rb") as file:
         try:
@@ -257,7 +286,8 @@ def _open_verified(home: Home, path: Path) -> Iterator[tuple[zipfile.ZipFile, Ba
             if not contents.is_signed_by(deployment_key):
                 raise CpodError(f"{path} belongs to another deployment, or was edited. Check --home.")
             for table in contents.tables:
-                _check_member(archive, table)
+                if only is None or table.name in only:
+                    _check_member(archive, table)
         except MalformedDocument:
             raise CpodError(f"{path} is damaged, or was made by a newer cpod. Try another backup.") from None
         except _DAMAGE_ERRORS:

@@ -13,7 +13,7 @@ class RotationResult:
     policy: str
     manifest: Manifest | None = None  # The generation now in use. None if the rotation failed outright.
     erased: int = 0  # How many records are now gone for good.
-    backup: Path | None = None  # An erasure's rotation makes one only if older backups die.
+    backup: Path | None = None  # An erasure may name an earlier one. Upkeep's erasures name none.
     unsigned: tuple[str, ...] = ()  # Stores that have not yet signed a receipt for the old key.
     error: str | None = None  # Why the rotation is not finished.
     is_unprovable: bool = False  # An old key lost too many fragments for its destruction to be shown.

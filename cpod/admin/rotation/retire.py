@@ -7,6 +7,7 @@ new one is made first.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from sqlalchemy import Connection
 
@@ -41,6 +42,8 @@ from cpod_keystore.protocol.store import StoreErrorCode
 
 _MAX_ROUNDS = 3
 
+BackUp = Callable[[AdminContext, Manifest], Path]
+
 
 def has_pending_erasures(db: Connection, policy_id: str, after: int = 0) -> bool:
     """Whether a rotation would make any record's erasure final, of those recorded after this epoch."""
@@ -60,16 +63,15 @@ def retire_old_keys(
     new: Manifest,
     check_new_key: Callable[[], None],
     *,
-    always_back_up: bool,
+    back_up: BackUp | None,
 ) -> RotationResult:
     """Destroys the `old` generations, which are the outstanding ones, and any other key at the stores.
 
     Call it once no proxy uses an old generation. `check_new_key` must raise unless the new key can be used.
+    `back_up` gives the result's backup, unless older backups will die and a new one must be made.
     """
     for _ in range(_MAX_ROUNDS):
-        result = _destroy_other_keys(
-            context, rotation, old, new, check_new_key, always_back_up=always_back_up
-        )
+        result = _destroy_other_keys(context, rotation, old, new, check_new_key, back_up=back_up)
         if result.error:
             break
         # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
@@ -95,7 +97,7 @@ def _destroy_other_keys(
     new: Manifest,
     check_new_key: Callable[[], None],
     *,
-    always_back_up: bool,
+    back_up: BackUp | None,
 ) -> RotationResult:
     check_new_key()
     with context.catalog.read() as db:
@@ -115,8 +117,9 @@ def _destroy_other_keys(
     except ApprovalNeeded as needed:
         return RotationResult(new.policy, new, error=" ".join(map(str, needed.waiting)), awaits_approval=True)
     why_backups_die = _why_backups_die(delivery, has_copied_pages=bool(pages.superseded))
+    back_up = archive.make_rotation_backup if why_backups_die else back_up
     try:
-        backup = archive.make_rotation_backup(context, new) if why_backups_die or always_back_up else None
+        backup = back_up(context, new) if back_up else None
     except Unavailable as outage:
         return RotationResult(
             new.policy, new, error=f"The old key was kept until there is a backup. {outage}"

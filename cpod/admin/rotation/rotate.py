@@ -21,6 +21,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.request import Unprotect
+from cpod.admin.backup import archive, for_erasure
 from cpod.admin.context import AdminContext
 from cpod.admin.generations import (
     list_outstanding,
@@ -130,7 +131,7 @@ class _Rotator:
             unfinished = rotations.unfinished_rotation(db, _live_policy(db, self._name).id)
         resumed = None
         if unfinished and unfinished.phase == RotationPhase.SWITCHED:
-            resumed = self._retire(unfinished, only_if_due=only_if_due)
+            resumed = self._retire(unfinished, only_if_due=only_if_due, is_unattended=is_unattended)
         with self._catalog.read() as db:
             policy = _live_policy(db, self._name)
             is_due = self._is_due(db, policy, stuck=unfinished if resumed and resumed.error else None)
@@ -149,7 +150,7 @@ class _Rotator:
         try:
             with self._leases:
                 rotation = self._switch_to_new_key()
-            result = self._retire(rotation, only_if_due=only_if_due)
+            result = self._retire(rotation, only_if_due=only_if_due, is_unattended=is_unattended)
         except Unavailable as outage:
             if resumed and resumed.error:
                 return replace(resumed, error=f"{resumed.error} The next rotation waits too. {outage}")
@@ -239,11 +240,13 @@ class _Rotator:
             rotations.add_rotation(db, rotation)
         return rotation
 
-    def _retire(self, rotation: Rotation, *, only_if_due: bool) -> RotationResult:
+    def _retire(self, rotation: Rotation, *, only_if_due: bool, is_unattended: bool) -> RotationResult:
         with self._catalog.read() as db:
             epoch = current_epoch(db)
             # Erasures are routine, and a backup of a large catalog would take longer than all the rest.
-            always_back_up = not (only_if_due and retire.has_pending_erasures(db, rotation.policy_id))
+            back_up: retire.BackUp | None = archive.make_rotation_backup
+            if only_if_due and retire.has_pending_erasures(db, rotation.policy_id):
+                back_up = None if is_unattended else for_erasure.provide_backup
             policy = _live_policy(db, self._name)
             *old, new = list_outstanding_up_to(db, self._cluster, policy, manifest_of(policy).generation)
         if new.key_id != rotation.key_id:
@@ -256,7 +259,7 @@ class _Rotator:
             old,
             new,
             partial(self._check_new_key, new),
-            always_back_up=always_back_up,
+            back_up=back_up,
         )
 
     def _check_new_key(self, new: Manifest) -> None:

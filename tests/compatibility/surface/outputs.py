@@ -1,5 +1,6 @@
 """The exit code and the `--json` output of every command, found by running it in a new home."""
 
+import copy
 import json
 from contextlib import contextmanager
 
@@ -67,10 +68,25 @@ def _contact(number):
     }
 
 
+def _describe_dead_backup(main_shell):
+    """In a home of its own, since a rotation ends only those backups that have flat key pages."""
+    shell = copy.copy(main_shell)
+    shell.folder = main_shell.folder / "flat"
+    shell.home = shell.folder / "home"
+    shell.folder.mkdir()
+    with _new_home(shell):
+        shell.apply(POLICIES.replace("key: {", "key: {keys_per_wrap: 1, "))
+        with shell.proxy() as proxy:
+            proxy.create("Contact", _contact(1))
+    shell.run("cpod backup --out old.cpod-backup")
+    shell.run("cpod rotate contacts")
+    record = Recorder(shell)
+    record("cpod restore old.cpod-backup --dry-run", case="its key is destroyed")
+    return record.surface
+
+
 def describe_policy_lifecycle(shell):
     with _new_home(shell) as (record, _):
-        # Only with flat key pages does every rotation make a backup, and end the older ones.
-        (shell.folder / "policies.yaml").write_text(POLICIES.replace("key: {", "key: {keys_per_wrap: 1, "))
         record("cpod policy check policies.yaml")
         record("cpod policy apply policies.yaml --dry-run")
         record("cpod policy apply policies.yaml")
@@ -96,7 +112,7 @@ def describe_policy_lifecycle(shell):
         record("cpod erase Contact --yes --now", second["id"])
         record("cpod erase Contact --yes 003000000000009AAA", case="no such record")
         record("cpod rotate contacts")
-        record("cpod restore old.cpod-backup --dry-run", case="its key is destroyed")
+        record.surface |= _describe_dead_backup(shell)
         erased = shell.json("cpod erase Contact --dry-run", first["id"], second["id"], code=None)["salts"]
         shell.run("cpod proof contacts --out erasures")
         records = [f"--record={record_id}:{salt}" for record_id, salt in erased.items()]
