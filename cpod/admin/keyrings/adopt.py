@@ -170,8 +170,8 @@ def describe_missing_pages(name: str, count: int) -> str:
     """Says what a catalog cannot do while it lacks pages of a policy, and what mends that."""
     return (
         f"The catalog lacks {count:,} of the key pages of policy {name}, each with the keys of up to 1,024 "
-        "records. Their values are unreadable, searches and upserts miss them, and no erasure is final. Add "
-        "them from a newer backup with `cpod restore FILE --merge`, or give them up with "
+        "records. Their values are unreadable, searches and upserts are refused, and no erasure is final. "
+        "Add them from a newer backup with `cpod restore FILE --merge`, or give them up with "
         f"`cpod rotate {name} --drop-missing-pages`."
     )
 
