@@ -73,11 +73,6 @@ def tree(db: Connection, size: int | None = None) -> StoredTree:
     return whole if size is None else whole.prefix(size)
 
 
-def leaves(db: Connection) -> list[bytes]:
-    """The Merkle leaf hash of every entry, in order. It reads the whole log."""
-    return [row.leaf for row in events.read_range(db, 0)]
-
-
 # Entries by kind
 
 

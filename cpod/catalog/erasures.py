@@ -379,7 +379,7 @@ def _tombstone_held_tokens(db: Connection, key_refs: Collection[str]) -> None:
 
 
 def _has_operators(db: Connection) -> bool:
-    is_roster = events.c.policy_id.is_(None) & events.c.entry.contains('"cpod/roster/v1"')
+    is_roster = (events.c.kind == "roster") & events.c.policy_id.is_(None)
     return db.scalar(select(events.c.position).where(is_roster).limit(1)) is not None
 
 

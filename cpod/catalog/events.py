@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, bindparam, func, or_, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from cpod.catalog.batches import WANTED, select_in_chunks
 from cpod.catalog.database import add_rows
@@ -189,12 +189,6 @@ def chain_end(db: Connection, policy_id: str, topic: str, size: int) -> tuple[in
         .limit(1)
     ).first()
     return (row.chain_count, row.chain_head) if row else (0, EMPTY_CHAIN)
-
-
-def list_of_policy(db: Connection, policy_id: str | None, containing: Sequence[str]) -> list[EventRow]:
-    return list(
-        _read(db, [events.c.policy_id == policy_id, or_(*map(events.c.entry.contains, containing))], 0, None)
-    )
 
 
 def _read(

@@ -480,13 +480,6 @@ class StoreCluster:
                 f"{StoreAnswers({}, lacking).explain()}."
             )
 
-    def witnessed_logs(self) -> StoreAnswers[range]:
-        """The positions of the audit log's entries that each store has countersigned."""
-        states = self.logs.read_states()
-        return StoreAnswers(
-            {store: range(each.size) for store, each in states.results.items()}, states.failures
-        )
-
     def clock_skews(self) -> StoreAnswers[float]:
         """By how many seconds each store's clock is ahead of this machine's."""
 

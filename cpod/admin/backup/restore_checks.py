@@ -91,7 +91,7 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
             findings.notes.append(f"Policy {policy.name} has been destroyed since, and stays so.")
         else:
             _check_key(cluster, current, has_successor, findings)
-    witnessed = max(map(len, cluster.witnessed_logs().results.values()), default=0)
+    witnessed = max((state.size for state in cluster.logs.read_states().results.values()), default=0)
     if (later := witnessed - events.count_events(restored)) > 0:
         findings.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
