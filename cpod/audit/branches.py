@@ -82,7 +82,8 @@ def fetch_tails(
             if start == state.size and has_prefix(tree, state.size, state.root):
                 answers.results[store] = LogTail(state, state.size, state.root)
             else:
-                frontiers[store] = [tree.prefix(size).frontier() for size in _ever_further_back(start)]
+                sizes = _ever_further_back(start, min(start, state.first))
+                frontiers[store] = [tree.prefix(size).frontier() for size in sizes]
     if frontiers:
         fetched = cluster.logs.read_tails(states, frontiers)
         answers.results |= fetched.results
@@ -94,12 +95,12 @@ def has_prefix(tree: StoredTree, size: int, root: bytes) -> bool:
     return size <= tree.size and tree.prefix(size).root == root
 
 
-def _ever_further_back(start: int) -> Iterator[int]:
+def _ever_further_back(start: int, last: int) -> Iterator[int]:
     back = 0
-    while back < start:
+    while start - back > last:
         yield start - back
         back = max(16, 4 * back)
-    yield 0
+    yield last
 
 
 def find_branches(db: Connection, tails: Mapping[str, LogTail]) -> dict[str, Branch]:

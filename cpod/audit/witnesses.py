@@ -105,6 +105,27 @@ def countersign(
     return CountersignResult(witnessed, failures, answers.failed_with(StoreErrorCode.OUTDATED))
 
 
+def break_with_recovered_stores(restored: Catalog, cluster: StoreCluster) -> list[str]:
+    """Logs the loss if a restored log ends before the part that stores recovered from a kit have.
+
+    The hashes in between are gone, so those stores could never countersign it. Returns their ids: they must
+    start again with this log. Any of the lost entries may have been a policy, and proxies go by that.
+    """
+    states = cluster.logs.read_states().results
+    if not (first := max((state.first for state in states.values()), default=0)):
+        return []
+    tails = branches.fetch_tails(restored, cluster, states).results
+    if any(tail.state.size >= first for tail in tails.values()):
+        return []
+    with restored.write() as db:
+        size = audit_log.size(db)
+        lost = max(1, *(state.size - size for state in states.values()))
+        audit_log.append(db, None, cluster.identity.sign(Gap(first=size, lost=lost, noticed_at=now())))
+        audit_log.append_texts(db, [(None, UNMARKED_LOSS)])
+        witnesses.limit_sizes(db, 0)
+    return sorted(store for store, state in states.items() if state.first)
+
+
 def _find_prevailing(
     db: Connection, tails: Mapping[str, LogTail]
 ) -> tuple[branches.Branch, list[branches.Branch]]:

@@ -27,6 +27,7 @@ class LogState:
     root: bytes
     told: int | None  # For how many entries it has the topics. None for a store of the first release.
     mark_ends: frozenset[tuple[int, bytes]]  # The position and hash of each mark's last entry, on its word.
+    first: int = 0  # The position from which it has the hashes. Above 0 only if it was recovered from a kit.
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,7 +73,8 @@ class WitnessedLogs:
             ends = frozenset(
                 (int(each["position"]), bytes.fromhex(each["hash"])) for each in store.marks(size)
             )
-            return LogState(size, root, max(0, min(size, int(answer["told"]))), ends)
+            told, first = (max(0, min(size, int(answer[name]))) for name in ("told", "first"))
+            return LogState(size, root, told, ends, first)
 
         stores = [store.id for store in trust.stores]
         if not is_for_request:

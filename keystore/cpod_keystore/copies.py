@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
-from cpod_keystore import disk
+from cpod_keystore import disk, witness
 from cpod_keystore.protocol.statements import Count, Document, Label, MalformedDocument
 from cpod_keystore.protocol.store import StoreError
 
@@ -42,7 +42,10 @@ def new_folder(folder: Path) -> Iterator[Path]:
 def read_files(folder: Path) -> dict[str, bytes]:
     """The files that a copy needs, by their paths in the folder. The caller has the store's lock."""
     names = (file.relative_to(folder).as_posix() for file in sorted(folder.rglob("*")))
-    files = {name: (folder / name).read_bytes() for name in names if _COPIED.fullmatch(name)}
+    files = {witness.FILE: witness.Witness(folder).copy()}
+    files |= {
+        name: (folder / name).read_bytes() for name in names if _COPIED.fullmatch(name) and name not in files
+    }
     if missing := _REQUIRED - files.keys():
         raise StoreError(f"its folder lacks {min(missing)}")
     return files

@@ -159,6 +159,11 @@ class FolderStore:
         with _as_store_error(), disk.locked(self._folder, LOCK_SECONDS):
             return copies.read_files(self._folder) if self.may_be_copied() else None
 
+    def forget_partial_log(self) -> None:
+        """Lets a store that was put back from a copy, with only the audit log's end, witness another log."""
+        with _as_store_error(), disk.locked(self._folder, LOCK_SECONDS):
+            self._witness.start_again()
+
     def may_be_copied(self) -> bool:
         """Whether a copy of the folder loses each fragment at its destruction, and can still attest that."""
         return self.key_service() is not None

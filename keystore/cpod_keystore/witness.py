@@ -2,6 +2,8 @@
 
 It keeps a row for each entry in a SQLite file, so a call's work depends on the entries that it brings or asks
 for, and hardly on the length of the log.
+
+A copy of the store gets only the log's end. That is enough to go on countersigning it and its chains.
 """
 
 import re
@@ -9,23 +11,28 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Literal
 
 from cpod_keystore import disk
 from cpod_keystore.protocol.formats import EMPTY_CHAIN, MAX_TOPICS, Checkpoint, extend_chain
 from cpod_keystore.protocol.log import EntryTopic, MarkFinder, parse_topics
 from cpod_keystore.protocol.merkle import HASH_BYTES, StoredTree
-from cpod_keystore.protocol.statements import Document, Hex32, Json, MalformedDocument
+from cpod_keystore.protocol.statements import Document, Hex32, Json, Label, MalformedDocument
 from cpod_keystore.protocol.store import MAX_HASHES_PER_CALL, StoreError, StoreErrorCode
 
 FILE = "witness.db"
-FIRST_RELEASE_FILE = "witnessed.json"
+COPIED_ENTRIES = 20_000  # About two weeks of 100 erasures a day, in 2 MB.
+
+# The first release's file stays, so that an upgrade can be undone. The other has its size when it was last
+# converted, which that release changes with every entry that it witnesses.
+_FIRST_RELEASE_FILE = "witnessed.json"
+_CONVERTED_FILE = "witnessed.converted"
 
 _HASH = re.compile(r"[0-9a-f]{64}")
 _SCHEMA = """
 -- One row. `told` is the number of entries, from the first on, whose topics the store has been told.
-CREATE TABLE log (checkpoint TEXT, size INTEGER NOT NULL, told INTEGER NOT NULL);
-INSERT INTO log VALUES (NULL, 0, 0);
+-- `first` is 0 except in a copy, which has of the entries before that position only what later ones build on.
+CREATE TABLE log (checkpoint TEXT, size INTEGER NOT NULL, told INTEGER NOT NULL, first INTEGER NOT NULL);
+INSERT INTO log VALUES (NULL, 0, 0, 0);
 -- An entry's leaf hash, followed by the Merkle nodes that end with it.
 CREATE TABLE entries (position INTEGER PRIMARY KEY, nodes BLOB NOT NULL);
 -- The entries that end a mark.
@@ -44,9 +51,9 @@ PRAGMA user_version = 1;
 
 
 class _FirstReleaseFile(Document):
-    """What a store of the first release keeps. It is read once, and never written."""
+    """What a store of the first release keeps. It is converted, and never written."""
 
-    type: Literal["cpod/witnessed/v1"] = "cpod/witnessed/v1"
+    type: Label  # Ignored: that release gave it the name of the output of `cpod checkpoint`.
     checkpoint: Checkpoint | None
     hashes: tuple[Hex32, ...]
 
@@ -59,7 +66,8 @@ class Witness:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._file, self._old_file = folder / FILE, folder / FIRST_RELEASE_FILE
+        self._file = folder / FILE
+        self._old_file, self._converted_file = folder / _FIRST_RELEASE_FILE, folder / _CONVERTED_FILE
 
     def create(self) -> None:
         with closing(_new_database()) as db:
@@ -107,9 +115,9 @@ class Witness:
 
     def keeps_chains(self, policy_id: str) -> bool:
         """Whether it has been told a topic for this policy. If its file cannot be read, it may have been."""
-        if self._old_file.exists() and not self._file.exists():
-            return False
         try:
+            if self._is_conversion_due():
+                return False
             with self._opened() as log:
                 return bool(log.chains_of(policy_id))
         except (OSError, StoreError):
@@ -121,9 +129,12 @@ class Witness:
             raise StoreError(f"ask for 0 to {MAX_HASHES_PER_CALL} hashes, from position 0 or later")
         with self._opened() as log:
             start, end = min(start, log.size), min(start + limit, log.size)
+            if start < min(end, log.first):
+                raise StoreError(f"it was recovered from a kit, and lacks the log's first {log.first} hashes")
             return {
                 "checkpoint": Checkpoint.from_json(log.checkpoint).to_dict() if log.checkpoint else None,
                 "hashes": [leaf.hex() for leaf in log.leaves(start, end)],
+                "first": log.first,
                 "told": log.told,
                 "topics": log.topics(start, end),
             }
@@ -131,6 +142,20 @@ class Witness:
     def list_marks(self, size: int) -> list[Json]:
         with self._opened() as log:
             return log.marks(max(0, min(size, log.size)))
+
+    def copy(self) -> bytes:
+        """The file for a copy of the store: the last `COPIED_ENTRIES` entries, and every mark and chain."""
+        with self._opened() as log, closing(_new_database()) as copy:
+            with copy:
+                log.copy_end_to(copy)
+            return copy.serialize()
+
+    def start_again(self) -> None:
+        """Forgets a log of which it has only the end. A whole log is never forgotten."""
+        with self._opened() as log:
+            if not log.first:
+                return
+        self.create()
 
     @contextmanager
     def _opened(self, *, is_for_writing: bool = False) -> Iterator["_Log"]:
@@ -142,18 +167,18 @@ class Witness:
             raise StoreError(f"its copy of the log's hashes cannot be used ({error})") from None
 
     def _connect(self, is_for_writing: bool) -> sqlite3.Connection:
-        if self._old_file.exists():
-            if not self._file.exists():
-                converted = _convert(_FirstReleaseFile.from_json(self._old_file.read_bytes()))
-                try:
-                    self._save(converted)
-                except OSError:
-                    if not is_for_writing:
-                        return converted  # A full disk must not keep proxies from starting.
-                    converted.close()
-                    raise
+        if self._is_conversion_due():
+            old = self._old_file.read_bytes()
+            converted = _convert(_FirstReleaseFile.from_json(old))
+            try:
+                self._save(converted)
+                disk.write_atomically(self._converted_file, str(len(old)))
+            except OSError:
+                if not is_for_writing:
+                    return converted  # A full disk must not keep proxies from starting.
                 converted.close()
-            self._old_file.unlink()
+                raise
+            converted.close()
         self._file.stat()  # For its error, which says more than SQLite's.
         db = sqlite3.connect(f"{self._file.absolute().as_uri()}?mode=rw", uri=True)
         try:
@@ -162,6 +187,12 @@ class Witness:
             db.close()
             raise
         return db
+
+    def _is_conversion_due(self) -> bool:
+        if not self._old_file.exists():
+            return False
+        size = b"%d" % self._old_file.stat().st_size
+        return not self._converted_file.exists() or self._converted_file.read_bytes() != size
 
     def _save(self, db: sqlite3.Connection) -> None:
         with disk.replacing(self._file) as file:
@@ -176,9 +207,8 @@ class _Log:
         self.checkpoint: str | None
         self.size: int
         self.told: int
-        self.checkpoint, self.size, self.told = db.execute(
-            "SELECT checkpoint, size, told FROM log"
-        ).fetchone()
+        self.first: int
+        self.checkpoint, self.size, self.told, self.first = db.execute("SELECT * FROM log").fetchone()
 
     def extend(self, checkpoint: Checkpoint, start: int, hashes: Sequence[str]) -> None:
         if len(hashes) > MAX_HASHES_PER_CALL:
@@ -252,6 +282,26 @@ class _Log:
     def marks(self, size: int) -> list[Json]:
         rows = self._db.execute("SELECT * FROM marks WHERE position < ? ORDER BY position", (size,))
         return [{"position": position, "hash": leaf.hex()} for position, leaf in rows]
+
+    def copy_end_to(self, copy: sqlite3.Connection) -> None:
+        # The hashes whose topics are yet to come will be needed for the chains.
+        first = max(self.first, min(self.size - COPIED_ENTRIES, self.told))
+        peak_ends = {(first >> height << height) - 1 for height in range(first.bit_length())}
+        read = self._db.execute
+        chains = read("SELECT * FROM chains").fetchall()
+        last_link = "SELECT * FROM links WHERE chain = ? AND position < ? ORDER BY position DESC LIMIT 1"
+        entries = [(position, self._nodes_at(position)) for position in sorted(peak_ends)]
+        entries += read("SELECT * FROM entries WHERE position >= ?", (first,))
+        links = [link for chain, *_ in chains for link in read(last_link, (chain, first))]
+        links += read("SELECT * FROM links WHERE position >= ?", (first,))
+        copy.execute(
+            "UPDATE log SET checkpoint = ?, size = ?, told = ?, first = ?",
+            (self.checkpoint, self.size, self.told, first),
+        )
+        copy.executemany("INSERT INTO entries VALUES (?, ?)", entries)
+        copy.executemany("INSERT INTO marks VALUES (?, ?)", read("SELECT * FROM marks"))
+        copy.executemany("INSERT INTO chains VALUES (?, ?, ?, ?)", chains)
+        copy.executemany("INSERT INTO links VALUES (?, ?, ?, ?)", links)
 
     def _open_chain(self, policy_id: str, topic: str, now: str) -> tuple[int, int, bytes]:
         """The id, length and head of a chain, which is begun if it is new."""

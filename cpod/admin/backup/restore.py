@@ -21,7 +21,9 @@ from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.backup.source import Source
 from cpod.admin.context import AdminContext
 from cpod.admin.offsite.destination import is_offsite
+from cpod.admin.offsite.kits import STORES_FOLDER
 from cpod.admin.policy_rows import list_live_policies
+from cpod.audit import witnesses
 from cpod.auth import client_tokens
 from cpod.catalog import Catalog, approvals, backups, replace_postgres, replace_sqlite
 from cpod.catalog.backups import BackupState
@@ -35,6 +37,14 @@ from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
 from cpod.state import lost_policies
 from cpod.stores.cluster import StoreCluster
+from cpod_keystore.folder import FolderStore
+from cpod_keystore.protocol.store import StoreError
+
+_LOG_BREAKS = (
+    "The backup's audit log ends before the part that the recovery kit has. The log would no longer extend "
+    "checkpoints made since, and proxies would refuse values until you apply every policy and run "
+    "`cpod policy confirm`. Look for a newer backup."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +57,7 @@ class StagedRestore:
     _staged: Path
     _commits: int | None  # The live catalog's count of commits when it was compared. None if there is none.
     _dry_run: bool
+    _stores_to_reset: list[str]  # Those whose part of the audit log does not join the backup's.
 
     @property
     def _has_live_catalog(self) -> bool:
@@ -62,8 +73,16 @@ class StagedRestore:
         if self.findings.losses and not force:
             raise CpodError("Nothing was replaced. To restore in spite of these losses, add --force.")
         if url := self._home.postgres_url:
-            return self._replace_postgres(url)
-        return replace_sqlite.replace_file(self._home.catalog_file, self._staged, self._commits)
+            kept = self._replace_postgres(url)
+        else:
+            kept = replace_sqlite.replace_file(self._home.catalog_file, self._staged, self._commits)
+        # Only now does the catalog record the loss, of which these stores have been the only evidence.
+        for store in self._stores_to_reset:
+            try:
+                FolderStore(self._home.path / STORES_FOLDER / store).forget_partial_log()
+            except StoreError as error:
+                raise Unavailable(f"{store}: {error}. Mend that, and restore the backup again.") from None
+        return kept
 
     def _replace_postgres(self, url: str) -> Path | None:
         kept = None
@@ -109,10 +128,12 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                 may_lack_keys = not has_carried_over or bool(findings.losses)
                 for policy in list_live_policies(db):
                     update_policy(db, policy.id, restored_epoch=current_epoch(db) if may_lack_keys else None)
+            if stores_to_reset := witnesses.break_with_recovered_stores(restored, cluster):
+                findings.losses.append(_LOG_BREAKS)
             with suppress(Unavailable):
                 if lost := lost_policies.ask_stores(restored, cluster).find_lost():
                     findings.notes.append(lost.explain())
-        yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run)
+        yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run, stores_to_reset)
 
 
 @contextmanager

@@ -146,7 +146,8 @@ class FragmentStore(Protocol):
         """Returns `{"checkpoint": the longest countersigned or None, "hashes": […]}`.
 
         A store that keeps chains adds `"told"`, the number of entries from the first on whose topics it has
-        been told, and `"topics"`, those of the entries in `"hashes"`.
+        been told, and `"topics"`, those of the entries in `"hashes"`. Its `"first"` is the position from
+        which it has the hashes.
         """
 
     def witness_topics(
