@@ -309,11 +309,13 @@ class StoreCluster:
             raise Unavailable(f"Too few stores can say which keys they have. {answers.explain()}.")
         found = filter(self.is_authentic, {key for keys in answers.results.values() for key in keys})
         return {
-            key: {store: None for store in answers.failures if key.placement_at(store)}
-            | {
-                store: keys[key]
-                for store, keys in answers.results.items()
-                if key in keys and key.placement_at(store)
+            key: {
+                **{store: None for store in answers.failures if key.placement_at(store)},
+                **{
+                    store: keys[key]
+                    for store, keys in answers.results.items()
+                    if key in keys and key.placement_at(store)
+                },
             }
             for key in sorted(found, key=lambda key: (key.generation, key.created_at, key.key_id))
         }
