@@ -162,7 +162,7 @@ def _list_keys(proof: Proof) -> Iterator[str]:
 
 def _list_data(proof: Proof) -> dict[str, Iterator[str]]:
     """Returns the operator's counts, by heading."""
-    sections = {}
+    sections: dict[str, Iterator[str]] = {}
     if proof.completion and proof.about != "request":
         sections["Protected fields"] = (
             line
