@@ -15,7 +15,6 @@ from cpod.admin.backup.safety import assess_safety
 from cpod.admin.backup.source import Source
 from cpod.admin.context import AdminContext
 from cpod.admin.init import init_home
-from cpod.admin.lifecycle import destruction
 from cpod.admin.offsite import kits
 from cpod.admin.rotation import retire
 from cpod.admin.status import read_status
@@ -85,7 +84,7 @@ def test_a_host_that_is_lost_just_after_it_destroyed_the_old_key(make, catalog_s
 @pytest.mark.parametrize("last_step", ["wait_for_leases", "sync_log"])
 def test_recovered_stores_learn_of_receipts_that_were_logged_after_the_last_kit(make, last_step):
     site, destroy = make(catalog_survives=True), StoreCluster.destroy
-    owner, destroyed = {"wait_for_leases": destruction, "sync_log": AdminContext}[last_step], []
+    owner, destroyed = {"wait_for_leases": retire, "sync_log": AdminContext}[last_step], []
     with ExitStack() as patches:
 
         def destroy_and_die_soon(cluster, key, *arguments):
