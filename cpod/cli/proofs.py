@@ -1,5 +1,6 @@
 """The commands that show an auditor that a key is gone."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +15,6 @@ from cpod.cli.common import (
     open_deployment,
     open_home,
     print_json,
-    print_result,
     print_text,
 )
 from cpod.errors import CpodError
@@ -45,6 +45,17 @@ def _salted_id(text: str) -> tuple[str, str]:
             "give a record id, a colon and its salt from `cpod erase`.", param_hint="--record"
         )
     return parts[1], parts[2]
+
+
+def _write_page(file: Path, *, as_json: bool) -> None:
+    from cpod.proof.page import write_page
+
+    digest = write_page(file)
+    if as_json:
+        print_json({"file": str(file), "sha256": digest})
+    else:
+        print_text(f"Wrote {file}. Open it in a browser, and drop in a proof and a trust file.")
+        print_text(f"SHA-256: {digest}")
 
 
 def trust(out: OutOption = None, home: HomeOption = None, as_json: JsonOption = False) -> None:
@@ -151,10 +162,13 @@ def challenge(
 
 
 def verify(
-    proof_file: Annotated[Path, typer.Argument(metavar="PROOF", help="The proof.json to check.")],
+    proof_file: Annotated[
+        Path | None, typer.Argument(metavar="PROOF", help="The proof.json to check.")
+    ] = None,
     trust_file: Annotated[
-        Path, typer.Option("--trust", metavar="FILE", help="The keys pinned earlier with `cpod trust`.")
-    ],
+        Path | None,
+        typer.Option("--trust", metavar="FILE", help="The keys pinned earlier with `cpod trust`."),
+    ] = None,
     saved: Annotated[
         Path | None, typer.Option("--checkpoint", metavar="FILE", help="A `cpod checkpoint` that you kept.")
     ] = None,
@@ -167,6 +181,10 @@ def verify(
     records: Annotated[
         list[str] | None, typer.Option("--record", metavar="ID:SALT", help="A record that should be erased.")
     ] = None,
+    page: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Instead, write a web page that checks proofs in a browser."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Check a proof against pinned keys. Needs no home and no network."""
@@ -175,6 +193,14 @@ def verify(
     from cpod.proof.report import verdict_json, verdict_text
     from cpod.proof.verifier import Questions
 
+    if page:
+        # Exit code 0 must never suggest that a proof was checked.
+        if any((proof_file, trust_file, saved, answer, nonce, records)):
+            raise typer.BadParameter("--page goes alone. Give the other files to the page, in a browser.")
+        _write_page(page, as_json=as_json)
+        return
+    if proof_file is None or trust_file is None:
+        raise typer.BadParameter("give a PROOF and --trust FILE, or else --page FILE.")
     if (answer is None) != (nonce is None):
         raise typer.BadParameter("--answer and --nonce go together.")
     questions = Questions(
@@ -183,6 +209,9 @@ def verify(
         challenge=(read_document(answer, Answer), nonce) if answer and nonce else None,
     )
     verdict = cpod.verify(proof_file, trust_file, questions)
-    print_result(verdict_json(verdict), verdict_text(verdict), as_json=as_json)
+    if as_json:
+        print_json(verdict_json(verdict))
+    else:  # `echo` takes the colours out unless it writes to a terminal.
+        typer.echo(verdict_text(verdict, styled=not os.environ.get("NO_COLOR")))
     if not verdict.valid:
         raise typer.Exit(1)
