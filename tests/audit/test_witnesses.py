@@ -7,7 +7,7 @@ from cpod.audit.branches import Branch, prevailing
 from cpod.catalog.tables import events
 from cpod.errors import CpodError
 from cpod.proof.formats import Gap
-from cpod.proof.limits import LIMITS, is_witnessed
+from cpod.proof.limits import is_witnessed
 from cpod.proof.verifier import Questions, verify
 
 
@@ -58,7 +58,7 @@ def test_a_restore_is_no_fork_and_the_proof_discloses_it(vault, writes_first):
     vault.revoke("a")
     proof = proof_since(vault, "a", saved)
     assert [(gap.first, gap.lost) for gap in proof.events_of(Gap)] == [(1, 1)]
-    assert len(proof.cosignatures) == 5 and LIMITS["gap"][1] in proof.limits
+    assert len(proof.cosignatures) == 5 and "gap" in proof.limits
     if writes_first:
         vault.revoke("new")
         assert vault.proof("new").generations[0].manifest.position == 2

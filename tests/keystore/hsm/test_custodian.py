@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import pytest
 from typer.testing import CliRunner
 
-from cpod.proof.limits import LIMITS
+from cpod.proof.limit_sentences import SENTENCES
 from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore.cli import app
 from cpod_keystore.data_dir import DataDir
@@ -90,5 +90,5 @@ def test_a_policy_in_mixed_media_from_placing_to_proof(stack, hsm, tmp_path):
 
     said = stack.cpod("verify", tmp_path / "out/proof.json", "--trust", tmp_path / "trust.json").stdout
     for name in ("files", "tokens"):
-        assert re.sub(r"\s", "", LIMITS[name][1]) in re.sub(r"\s", "", said)
+        assert re.sub(r"\s", "", SENTENCES[name]) in re.sub(r"\s", "", said)
     assert "PKCS#11 tokens, and 1 by overwriting" in (tmp_path / "out/proof.html").read_text()
