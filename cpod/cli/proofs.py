@@ -50,7 +50,7 @@ def _salted_id(text: str) -> tuple[str, str]:
 def _write_page(file: Path, *, as_json: bool) -> None:
     from cpod.proof.page import write_page
 
-    digest = write_page(file)
+    digest = write_page(file, cpod.__version__)
     if as_json:
         print_json({"file": str(file), "sha256": digest})
     else:

@@ -28,7 +28,7 @@ PHONE = {"width": 360, "height": 640}
 @pytest.fixture(scope="module")
 def page_file(tmp_path_factory):
     file = tmp_path_factory.mktemp("page") / "verify.html"
-    write_page(file)
+    write_page(file, cpod.__version__)
     return file
 
 
@@ -206,6 +206,6 @@ def test_the_command_does_not_seem_to_pass_a_proof_that_it_never_read(tmp_path):
 
 
 def test_the_page_has_each_source_file_word_for_word():
-    page = render_page().decode()
+    page = render_page(cpod.__version__).decode()
     sources = [file for file in (ROOT / "cpod/proof/page").iterdir() if file.suffix in (".js", ".css")]
     assert sources and [file.name for file in sources if file.read_text() not in page] == []

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import jinja2
 
-import cpod
 from cpod.errors import CpodError
 from cpod.proof import limit_sentences, summary_sentences
 
@@ -38,7 +37,7 @@ _INTERFACE = ("view.js", "form.js")
 _MARK = b'<meta name="application-name" content="cpod verify">'
 
 
-def render_page() -> bytes:
+def render_page(version: str) -> bytes:
     """The page. One version of cpod always gives the same bytes."""
     verifier = _script(_VERIFIER, _sentences())
     interface = _script(_INTERFACE)
@@ -55,7 +54,7 @@ def render_page() -> bytes:
         autoescape=True, trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
     )
     page = environment.from_string(_source("page.html")).render(
-        version=cpod.__version__,
+        version=version,
         policy="; ".join(policy),
         style=style,
         verifier=verifier,
@@ -64,9 +63,9 @@ def render_page() -> bytes:
     return page.encode()
 
 
-def write_page(file: Path) -> str:
+def write_page(file: Path, version: str) -> str:
     """Writes the page, and returns its SHA-256. It replaces only an empty file or another such page."""
-    page = render_page()
+    page = render_page(version)
     try:
         if file.is_file() and not _may_replace(file):
             raise CpodError(f"{file} already holds something else. Move it, or choose another name.")
