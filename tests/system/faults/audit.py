@@ -11,6 +11,7 @@ from cpod.catalog import Catalog
 from cpod.catalog.policies import list_policies
 from cpod.catalog.records import records_of_keys
 from cpod.crypto import tokens
+from cpod.stores.cluster import FragmentState
 from tests.support.admin import run_admin
 from tests.support.stack import DATA
 from tests.system.faults.processes import wait_for
@@ -40,11 +41,12 @@ def audit(site, ledger, salvager):
                 _search_some(client, ledger, kind, stored)
 
     # Each was tried when it was reported, but stores may have been out of reach then.
+    salvager.retry_dead_keys()
     ledger.count("destroyed writes tried offline", salvager.check_destroyed(salvager.destroyed))
     kept = [write for write in ledger.writes.values() if ledger.must_survive(write)]
     ledger.count("live values opened offline", len(salvager.open(kept)))
     _check_erasable(site, ledger, stored)
-    run_admin(site.home, _check_destructions_finished, ledger)
+    run_admin(site.home, _check_destructions_finished, site, ledger)
 
 
 def check_upstream(site, ledger):
@@ -88,7 +90,7 @@ def _check_erasable(site, ledger, stored):
         raise WrongAnswer(f"cpod answered the creation of {unbound}, and did not bind their keys.")
 
 
-def _check_destructions_finished(context, ledger):
+def _check_destructions_finished(context, site, ledger):
     """A store whose receipt is in the log must know that, also if its folder has come from a kit."""
     with context.catalog.read() as db:
         for policy in list_policies(db):
@@ -96,11 +98,26 @@ def _check_destructions_finished(context, ledger):
             signers = find_signers(db, context.cluster, policy.id, keys)
             for key in keys:
                 signed = signers[key.key_id]
-                if unaware := signed - context.cluster.fetch_receipts(key).results.keys():
+                unaware = signed - context.cluster.fetch_receipts(key).results.keys()
+                ledger.count("receipts found at their stores", len(signed - unaware))
+                if unaware and not site.topology.has_custodians:
+                    spanned = _find_spanning_stores(context.cluster, key, keys, unaware)
+                    ledger.count("receipts covered by a span after a lost home", len(spanned))
+                    unaware -= spanned
+                if unaware:
                     raise WrongAnswer(
                         f"{sorted(unaware)} lack receipts for generation {key.generation} of {key.policy}."
                     )
-                ledger.count("receipts found at their stores", len(signed))
+
+
+def _find_spanning_stores(cluster, key, keys, stores):
+    """Those that have nothing of the key, as a kit has no archive, and still sign that they destroyed it."""
+    states, spanning = cluster.fragment_states(key), set()
+    for later in (each for each in keys if each.generation > key.generation):
+        for store, ended in cluster.leases_ended(later, stores - spanning).results.items():
+            if ended.span and ended.span.first <= key.generation and states[store] == FragmentState.MISSING:
+                spanning.add(store)
+    return spanning
 
 
 def _read_all(client, ledger, kind, stored):

@@ -76,6 +76,7 @@ class Recovery:
             self._upkeep()
         lacking = _list_policies_missing_pages(report["notes"])
         self._inspect(knows_until, "recovered-home", lacking)
+        self._salvager.retry_dead_keys()
         latest = sorted(self._salvager.destroyed, key=lambda each: each.first_asked)[-_ERASURES_TRIED:]
         self._ledger.count(
             "destroyed writes tried after a lost home", self._salvager.check_destroyed({*latest})

@@ -6,10 +6,12 @@ from contextlib import suppress
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from cpod.catalog import Catalog
+from cpod.catalog.policies import list_manifests
 from cpod.crypto import tokens
 from cpod.crypto.pages import page_of
 from cpod.errors import Unavailable
 from cpod.stores.cluster import KeyDestroyed, KeyRetired, StoreCluster
+from cpod_keystore.protocol.formats import Manifest
 from tests.support.hoard import Hoard
 
 
@@ -21,6 +23,7 @@ class Salvager:
         self._stored = {}
         self._hoard = Hoard()
         self._held = defaultdict(set)
+        self._manifests = set()  # As text. The stores do not list the keys that they have archived.
         self._dead = set()
         self.destroyed = set()  # Deletions whose keys cpod has reported destroyed.
 
@@ -52,6 +55,8 @@ class Salvager:
         self._hoard.add_stores(self._site.folder)
         with Catalog.open(self._site.home.catalog_url) as catalog, catalog.read() as db:
             self._hoard.add_catalog(db.exec_driver_sql)
+            for policy_id in self._hoard.policy_ids:
+                self._manifests.update(list_manifests(db, policy_id))
             for reference, token in db.exec_driver_sql("SELECT reference, token FROM held"):
                 self._held[reference.encode()].add(token.encode())
 
@@ -72,10 +77,15 @@ class Salvager:
                     opened.add(tokens.decrypt(AESSIV(key), origin, token).decode())
         return opened
 
+    def retry_dead_keys(self):
+        """The stores are asked again for the keys that they have refused, in case one has come back."""
+        self._dead.clear()
+
     def _live_keks(self):
         live = []
         with StoreCluster.open(self._site.home) as cluster:
-            for manifest in cluster.placed_manifests(self._hoard.policy_ids):
+            placed = cluster.placed_manifests(self._hoard.policy_ids)
+            for manifest in {*placed, *map(Manifest.from_json, self._manifests)}:
                 if manifest.key_id in self._dead:
                     continue
                 try:
