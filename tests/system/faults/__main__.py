@@ -11,7 +11,7 @@ from pathlib import Path
 from cpod import logs
 from tests.system.faults.harness import Run
 from tests.system.faults.planted import BUGS
-from tests.system.faults.schedule import KINDS
+from tests.system.faults.schedule import KINDS, LOSSES
 from tests.system.faults.topology import TOPOLOGIES, built
 
 _MOST_FAULTS = 5000
@@ -23,6 +23,9 @@ def main():
     parser.add_argument("--faults", type=int, default=50, help=f"from one of each kind to {_MOST_FAULTS}")
     parser.add_argument("--topology", choices=TOPOLOGIES, default="custodians-postgres")
     parser.add_argument("--only", action="append", choices=KINDS, metavar="FAULT", help="such as 'lose home'")
+    parser.add_argument(
+        "--per-loss", type=int, choices=range(1, 6), default=1, help="of each other fault, for each loss"
+    )
     parser.add_argument("--plant", choices=BUGS, help="a bug for the run to catch")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
@@ -30,6 +33,7 @@ def main():
     kinds = options.only or topology.faults
     if absent := set(kinds) - set(topology.faults):
         parser.error(f"{options.topology} has no fault {min(absent)!r}")
+    kinds = [*kinds, *[kind for kind in kinds if kind not in LOSSES] * (options.per_loss - 1)]
     if not len(kinds) <= options.faults <= _MOST_FAULTS:
         parser.error(f"--faults must be from {len(kinds)}, one of each kind, to {_MOST_FAULTS}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that no stalled process is left behind.

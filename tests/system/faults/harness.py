@@ -64,7 +64,7 @@ class Run:
         """The least work that makes a clean result mean something."""
         each = self._faults // len(self._kinds)
         return {
-            **dict.fromkeys(self._kinds, max(1, each)),
+            **{kind: max(1, each * self._kinds.count(kind)) for kind in self._kinds},
             **dict.fromkeys(("writes answered", "reads answered"), self._faults),
             **dict.fromkeys(("writes failed", "reads failed", "values seen deleted"), 1),
             **dict.fromkeys(("destroyed writes tried offline", "live values opened offline"), 1),

@@ -28,14 +28,14 @@ class Fault(NamedTuple):
 
 
 def waves(seed, count, kinds=KINDS):
-    """Lists of faults that overlap. Kinds are dealt like cards, so each comes once before any comes twice."""
+    """Lists of faults that overlap. `kinds` are dealt like a deck of cards, which may have some twice."""
     chance, deck, dealt = random.Random(seed), [], [[]]
     for number in range(count):
         deck = deck or chance.sample(kinds, len(kinds))
         kind = deck.pop()
         action, target = kind.split()
         seconds = chance.choices(_SECONDS, _WEIGHTS)[0]
-        if number < len(kinds):  # A short run stays short.
+        if number < len(set(kinds)):  # A short run stays short.
             seconds = min(seconds, 1.0)
         if target == "quorum":
             seconds = max(seconds, _QUORUM_SECONDS)
