@@ -13,16 +13,24 @@ from sqlalchemy import Connection
 from cpod.admin.backup.archive import unpack_backup
 from cpod.admin.backup.restore import url_of
 from cpod.admin.context import AdminContext
-from cpod.admin.generations import rotation_lock
+from cpod.admin.generations import list_generations, record_generation, rotation_lock
 from cpod.admin.keyrings import adopt
 from cpod.admin.policy_rows import list_live_policies
-from cpod.catalog import Catalog, backups, erasures, keyrings, merge, rotations
+from cpod.catalog import Catalog, backups, erasures, keyrings, merge, rotation_rows, rotations
 from cpod.catalog.batches import PacedCatalog
-from cpod.catalog.policies import PolicyRow, get_policy, list_policies
+from cpod.catalog.policies import (
+    PolicyRow,
+    get_policy,
+    has_pages,
+    list_policies,
+    remove_generations,
+    set_confirmed,
+)
 from cpod.catalog.rotations import RotationPhase
 from cpod.errors import CpodError
 from cpod.policy import Policy
 from cpod.state.snapshot import manifest_of
+from cpod.stores.cluster import StoreCluster
 
 _LOCK_SECONDS = 60
 
@@ -105,6 +113,8 @@ def _merge_policy(
         waiting, latest_birth = merge.deferred_by_page(backup, policy.id), 0
         if not dry_run:
             with catalog.write() as db:
+                makers = {row.key_id for row in usable.values() if row.id not in in_catalog}
+                _add_generations(db, backup, context.cluster, policy, makers)
                 latest_birth = merge.prepare(db, backup, policy.id)
         for row in usable.values():
             with catalog.read() if dry_run else catalog.write() as db:
@@ -125,6 +135,27 @@ def _merge_policy(
     if _fields(in_backup) - _fields(policy):
         result.problems.append(f"Policy {name} has fields in the backup that it lacks now. Apply it again.")
     return latest_birth
+
+
+def _add_generations(
+    db: Connection, backup: Connection, cluster: StoreCluster, policy: PolicyRow, key_ids: set[str]
+) -> None:
+    """Adds those of the keys that the catalog lacks. A page refers to the key that made it, however old."""
+    recorded = {key.generation: key for key in list_generations(db, cluster, policy)}
+    for key in list_generations(backup, cluster, policy):
+        rival = recorded.get(key.generation)
+        if key.key_id not in key_ids or rival == key:
+            continue
+        if rival:  # It is from a rotation that lost to one in another copy of the catalog.
+            if has_pages(db, rival.key_id):
+                raise CpodError(
+                    f"The catalog and the backup have different keys as generation {key.generation} of "
+                    f"policy {policy.name}. Restore this backup without --merge."
+                )
+            rotation_rows.remove_generation_rows(db, [rival.key_id])
+            remove_generations(db, [rival.key_id])
+        record_generation(db, key, is_current=False)
+        set_confirmed(db, [key.key_id])  # The keyring's history leaves out only keys that are destroyed.
 
 
 def _merge_ended_policy(context: AdminContext, backup: Connection, policy: PolicyRow) -> None:

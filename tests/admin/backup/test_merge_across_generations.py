@@ -1,0 +1,36 @@
+"""A merge of pages whose keys came and went between an old backup and the stores' newest keyring."""
+
+from unittest import mock
+
+import pytest
+
+from cpod.admin.lifecycle import revocation
+from tests.support.erasure import record
+from tests.support.site import Site
+
+KEPT, LATER = record(98), record(99)
+
+
+@pytest.mark.parametrize("has_failed_rotation", [False, True])
+def test_a_page_is_merged_whose_generation_the_catalog_lacks(tmp_path, has_failed_rotation):
+    site = Site(tmp_path)
+    site.write({KEPT: "kept"} | {record(number): "gone" for number in range(5)})
+    old, first = site.backup(), site.copy_catalog()
+    if has_failed_rotation:  # The old backup has another key as generation 2.
+        crash = mock.patch("cpod.admin.rotation.retire.retire_old_keys", side_effect=KeyError)
+        with crash, pytest.raises(KeyError):
+            site.rotate()
+        old = site.backup()
+        site.put_back(first)
+    site.erase(0, now=True)
+    site.write({LATER: "later"})
+    for number in (1, 2, 3):
+        site.erase(number, now=True)
+    newest = site.backup()
+
+    site.restore(old)
+    merged = site.merge(newest)
+    assert (merged.pages, merged.problems) == (1, [])
+    assert site.upkeep().errors == [] and site.erase(4, now=True).error is None
+    assert site.read() == {KEPT: "kept", LATER: "later"} | dict.fromkeys(map(record, range(5)))
+    assert site.change(revocation.revoke).error is None and site.live_keks() == []
