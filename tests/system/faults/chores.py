@@ -66,7 +66,9 @@ class Operator:
 
     def _attempt(self, name, *arguments, kill_after=None):
         """Like `run`, but the home may be lost meanwhile."""
-        if self.to_lose != HOME_LOSS or not self._recovery.backups:
+        # The first loss waits for a command that makes no backup, since a backup would send the kit anyway.
+        is_eligible = "--now" in arguments or self._ledger.counts[HOME_LOSS]
+        if self.to_lose != HOME_LOSS or not self._recovery.backups or not is_eligible:
             return self.run(name, *arguments, kill_after=kill_after)
         moment = Moment(self._site, self._chance, self._step)
         process = self._site.launch("commands", name, *arguments, "--json")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from cpod.admin.backup import for_erasure
 from cpod.admin.offsite import kits
 from cpod.admin.rotation import retire
 from cpod.crypto.keyring import Keyring
@@ -49,6 +50,7 @@ def _keep_erased_keys_in_memory():
 
 def _send_kits_only_with_backups():
     kits.require_sent = lambda *_: None
+    for_erasure.SMALL_CATALOG_ROWS = 0  # As with a large catalog, an erasure makes no backup.
 
 
 class Bug(NamedTuple):
