@@ -333,7 +333,11 @@ class FragmentFiles:
         if self.has_fragment_file(key_id) or self._medium().has_key(key_id):
             is_ending = fragment is FragmentState.DESTROYING or self.is_marked_for_destruction(key_id)
             return FragmentState.DESTROYING if is_ending else FragmentState.CORRUPT
-        return FragmentState.DESTROYED if self.receipt(key_id) else FragmentState.MISSING
+        # A store that came from a recovery kit has no archive, but its key service has kept a record.
+        medium = self._medium()
+        if self.receipt(key_id) or (isinstance(medium, ServiceMedium) and medium.was_destroyed(key_id, b"")):
+            return FragmentState.DESTROYED
+        return FragmentState.MISSING
 
     def mark_for_destruction(
         self, key_id: str, order: Order | DestructionSchedule, holders: dict[str, bool]

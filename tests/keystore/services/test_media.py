@@ -57,6 +57,19 @@ def test_an_old_copy_serves_no_destroyed_fragment_and_still_gives_receipts(servi
     assert one.live() == []
 
 
+def test_a_copy_without_the_archive_answers_a_challenge_from_the_services_record(service, stock):
+    one = stock(service)
+    follows = {"key_id": "cd" * 32, "generation": 2, "previous": one.manifest.digest()}
+    second = one.put(one.manifest.model_copy(update=follows).signed(DEPLOYMENT))
+    for manifest in (one.manifest, second):
+        one.store.destroy(*order_for(one, manifest))
+    one.store.leases_ended(second.key_id)
+    copy = put_back(one, one.store.backup())
+    assert copy.find_generation("p", 1) == []
+    assert copy.challenge(one.manifest.to_dict(), "nonce")["holding"] == "destroyed"
+    assert copy.challenge(one.next_generation("ef" * 32).to_dict(), "nonce")["holding"] == "missing"
+
+
 def test_a_denied_permission_is_an_outage(service, stock):
     one = stock(service)
     one.set(term(1, 100))
