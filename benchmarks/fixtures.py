@@ -109,7 +109,7 @@ def _build(folder: Path, contents: Contents) -> None:
     init_home(folder, Config(upstream="https://127.0.0.1:1"))  # Replaced in each copy.
     file = folder / "policies.yaml"
     file.write_text(yaml.safe_dump_all(_policy(number, contents) for number in range(contents.policies)))
-    with patch.object(Kek, "generate", side_effect=_quick_keks()):
+    with patch.object(Kek, "generate", side_effect=quick_keks()):
         run_admin(Home.open(folder), apply_files, [file])
     patient = Home.open(folder).config.model_copy(update={"lease_seconds": 300})  # A batch blocks renewals.
     sampled = asyncio.run(_fill(Home(folder, patient), contents))
@@ -119,7 +119,7 @@ def _build(folder: Path, contents: Contents) -> None:
 
 def _build_with_erasures(folder: Path, cache: Path, contents: Contents) -> None:
     shutil.copytree(home(cache, replace(contents, erasures=0)), folder, dirs_exist_ok=True)
-    with patch.object(Kek, "generate", side_effect=_quick_keks()):
+    with patch.object(Kek, "generate", side_effect=quick_keks()):
         for number in earlier_erasures(contents):
             ids = [payloads.record_id(number)]
             if error := run_admin(Home.open(folder), erase_records, OBJECT, ids, now=True).rotations[0].error:
@@ -137,7 +137,7 @@ def _policy(number: int, contents: Contents) -> dict:
     }
 
 
-def _quick_keks() -> Iterator[Kek]:
+def quick_keks() -> Iterator[Kek]:
     """1,000 different keys from 46 primes. They cost as much to use as any, and are worthless as secrets."""
     primes: list[int] = []
     while True:

@@ -2,7 +2,16 @@
 
 from dataclasses import dataclass
 
-_UNITS = {"per_second": "/s", "ms": " ms", "p99_ms": " ms", "peak_mb": " MB", "bytes": " bytes", "calls": ""}
+_UNITS = {
+    "per_second": "/s",
+    "ms": " ms",
+    "cpu_ms": " ms",
+    "kb": " kB",
+    "p99_ms": " ms",
+    "peak_mb": " MB",
+    "bytes": " bytes",
+    "calls": "",
+}
 
 
 @dataclass(frozen=True)
@@ -100,6 +109,20 @@ LINES = [
     *(
         Line("history", f"After 200 erasures ÷ after 1: {work}", "ms", f"long {work}", f"short {work}")
         for work in ("erase", "status", "revoke", "upkeep poll")
+    ),
+    *(
+        Line("decade", f"After 365,000 erasures ÷ after 1: {what}", unit, f"long {work}", f"short {work}")
+        for work, unit, what in (
+            ("erase", "cpu_ms", "erase"),
+            ("status", "cpu_ms", "status"),
+            ("upkeep", "cpu_ms", "upkeep"),
+            ("revoke", "cpu_ms", "revoke"),
+            ("request proof", "cpu_ms", "proof of a request"),
+            ("request proof", "kb", "its size"),
+            ("policy proof", "cpu_ms", "proof of the policy"),
+            ("policy proof", "kb", "its size"),
+            ("backup", "cpu_ms", "backup"),
+        )
     ),
     *(
         Line("policies", f"Ten times the policies: {work}", "ms", f"large {work}", f"small {work}", "≤", 1.2)

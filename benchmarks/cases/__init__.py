@@ -1,6 +1,6 @@
 """Each case notes figures named `who/unit` on its rig. benchmarks/targets.py says how they are judged."""
 
-from benchmarks.cases import bulk, commands, costs, disturbed, pages, scale, small
+from benchmarks.cases import bulk, commands, costs, decade, disturbed, pages, scale, small
 
 CASES = {
     case.__name__: case
@@ -19,6 +19,7 @@ CASES = {
         commands.revoke,
         commands.status,
         commands.history,
+        decade.decade,
         scale.policies,
         costs.calls,
         costs.size,
