@@ -31,7 +31,7 @@ def _versions_of(applied: Iterable[AppliedPolicy]) -> Iterator[PolicyVersion]:
     scopes: dict[object, object] = {}  # Of every field that the policy has ever had.
     for entry in applied:
         policy = Policy.from_json(entry.document)
-        rules = policy.rules()
+        rules = list(policy.rules())
         fields = tuple(sorted({f"{rule.object}.{rule.field}" for rule in rules if not rule.forbid}))
         current = {rule.origin: (rule.when, rule.forbid) for rule in rules}
         widened = any(scopes.get(origin, scope) != scope for origin, scope in current.items())

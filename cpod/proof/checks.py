@@ -182,18 +182,21 @@ def dates(proof: Proof) -> Iterator[str]:
     """No completion or erasure is dated before its key was made, or before its destruction began."""
     made = {manifest.generation: manifest.created_at for manifest in _all_manifests(proof)}
     began = {each.manifest.entry.generation: _start_of_destruction(each) for each in proof.generations}
-    # Each claim: what it is, its date, and the numbers of its newest key and of its newest destroyed one.
-    claims = [
-        ("An erasure", each.completed_at, each.successor_number, each.successor_number - 1)
-        for each in proof.events_of(Erasure)
+    # Each claim, with the numbers of its newest key and of its newest destroyed one.
+    claims: list[tuple[Erasure | Completion, int, int]] = [
+        (each, each.successor_number, each.successor_number - 1) for each in proof.events_of(Erasure)
     ]
     if proof.completion:
-        last = proof.manifests[-1].generation
-        claims.append(("The completion", proof.completion.entry.completed_at, last, last))
-    for what, time, newest, destroyed in claims:
+        claims.append(
+            (proof.completion.entry, proof.manifests[-1].generation, proof.manifests[-1].generation)
+        )
+    for claim, newest, destroyed in claims:
+        time, what = claim.completed_at, "An erasure" if isinstance(claim, Erasure) else "The completion"
+        # The first release dated its statements by its own clock, whatever the stores' said.
+        start = None if claim.type.endswith("/v1") else began.get(destroyed)
         if time < made.get(newest, time):
             yield f"{what} is dated {time}, before generation {newest} was made."
-        elif seconds_of(time) + _CLOCK_TOLERANCE_SECONDS < seconds_of(began.get(destroyed) or time):
+        elif start and seconds_of(time) + _CLOCK_TOLERANCE_SECONDS < seconds_of(start):
             yield f"{what} is dated {time}, before any store destroyed generation {destroyed}."
 
 

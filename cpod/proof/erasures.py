@@ -110,7 +110,7 @@ class ErasureConsent(Approvable):
     deployment signs.
     """
 
-    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
+    type: Literal["cpod/erase/v2"] = "cpod/erase/v2"
     policy_id: Label
     policy: Label
     epoch: Count  # The one in which the erasure was recorded. It tells a policy's erasures apart.

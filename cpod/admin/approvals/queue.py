@@ -23,6 +23,7 @@ from cpod.admin.approvals.request import (
     ApprovableStatement,
     ApprovalRequest,
     Erase,
+    EraseV2,
     Unprotect,
 )
 from cpod.admin.approvals.rotation_orders import draft_orders
@@ -271,20 +272,20 @@ def unprotect_statement(db: Connection, row: PolicyRow, action: str, fields: Seq
     return Unprotect.model_validate({**named, "version": _policy_version(db, row)})
 
 
-def erase_statement(db: Connection, row: PolicyRow, epoch: int) -> Erase:
+def erase_statement(db: Connection, row: PolicyRow, epoch: int) -> EraseV2:
     """The statement that asks to make final the erasure that was recorded in this epoch."""
     records = erasures.unapproved_records(db, row.id, epoch)
     shown = records[:_RECORDS_SHOWN]
     first = tuple(f"{record.object} {record.record_id}" for record in shown)
     # It must come out the same each time, and be unknown to whoever has only some of these records' salts.
     salt = hashlib.sha256(" ".join(record.salt for record in shown).encode()).hexdigest()
-    return Erase(
+    return EraseV2(
         policy_id=row.id,
         policy=row.name,
         epoch=epoch,
         records=len(records),
         batches=tuple(map(digest_of_batch, batches_of(records))),
-        shown=Erase.hash_shown(first, salt),
+        shown=EraseV2.hash_shown(first, salt),
         first=first,
         salt=salt,
     )
@@ -364,7 +365,8 @@ def _fits_policy(db: Connection, statement: ApprovableStatement, row: PolicyRow 
         return not row.state.is_ended and statement.version == _policy_version(db, row)
     if isinstance(statement, Erase):
         current = erase_statement(db, row, statement.epoch)
-        is_same = current == statement.model_copy(update={"approvals": ()})
+        compared = type(statement).model_fields.keys() - {"type", "approvals", "signature"}
+        is_same = all(getattr(statement, name) == getattr(current, name) for name in compared)
         return not row.state.is_ended and current.records > 0 and is_same
     if isinstance(statement, DestructionSchedule):
         return not row.state.is_ended and statement.sequence == schedule_sequence(row) + 1

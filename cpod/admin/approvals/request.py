@@ -15,7 +15,7 @@ from cpod.state.lost_policies import ConfirmPolicies
 from cpod.state.pinned_org import Repin
 from cpod_keystore.protocol.approvals import Approvable, Approval, Roster, approvers
 from cpod_keystore.protocol.formats import DestructionSchedule, Manifest, Order
-from cpod_keystore.protocol.statements import Document, Hex32, Label, Time, now, public_hex
+from cpod_keystore.protocol.statements import Count, Document, Hex32, Label, Time, now, public_hex
 
 LIFETIME_SECONDS = 3 * 86400
 ID_LENGTH = 12
@@ -36,7 +36,18 @@ class Unprotect(Approvable):
     version: Hex32  # Changes whenever the policy is applied, so that an approval serves for one version.
 
 
-class Erase(ErasureConsent):
+class EraseV1(Approvable):
+    """The first release's request to make an erasure final. It names records, so no proof can show it."""
+
+    type: Literal["cpod/erase/v1"] = "cpod/erase/v1"
+    policy_id: Label
+    policy: Label
+    epoch: Count
+    records: Count
+    first: tuple[str, ...]
+
+
+class EraseV2(ErasureConsent):
     """An `ErasureConsent` with the record ids that operators are shown.
 
     Operators sign the consent alone, which has only a salted hash of those ids, so that a proof can show it.
@@ -57,6 +68,7 @@ class Erase(ErasureConsent):
         return self.consent.subject(deployment_key)
 
 
+Erase = EraseV1 | EraseV2
 ApprovableStatement = Order | DestructionSchedule | Roster | Unprotect | Erase | Repin | ConfirmPolicies
 
 
@@ -230,7 +242,9 @@ def describe_request(request: ApprovalRequest) -> list[str]:
             what = f"GIVE UP the key pages of {statement.policy} ({statement.policy_id}) that a restore lost."
         return [what, *statement.losses]
     if isinstance(statement, Erase):
-        if statement.shown != Erase.hash_shown(statement.first, statement.salt):
+        if isinstance(statement, EraseV2) and statement.shown != statement.hash_shown(
+            statement.first, statement.salt
+        ):
             raise _tampered_error("its record ids are not those that would be approved")
         return [
             f"ERASE for good, in {statement.policy} ({statement.policy_id}). Records: {statement.records:,}.",

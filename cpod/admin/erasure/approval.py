@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from cpod.admin.approvals import groups
 from cpod.admin.approvals import queue as approval_queue
 from cpod.admin.approvals.queue import ApprovalQueue, ApprovedErasure, PendingRequest
-from cpod.admin.approvals.request import Erase
+from cpod.admin.approvals.request import Erase, EraseV1, EraseV2
 from cpod.admin.context import AdminContext
 from cpod.admin.erasure_findings import batches_of
 from cpod.admin.policy_rows import list_live_policies
@@ -34,11 +34,17 @@ def request_approvals(context: AdminContext) -> list[PendingRequest]:
     queue, requests = ApprovalQueue(context), []
     with context.catalog.write() as db:
         rows = {row.id: row for row in list_policies(db)}
+        # A request of the first release keeps its id and its approvals until it lapses.
+        older = {
+            (each.request.policy_id, each.request.statement.epoch): each
+            for each in queue.list_pending(db)
+            if isinstance(each.request.statement, EraseV1)
+        }
         for policy_id, epoch in list_awaiting_approval(db):
             statement = approval_queue.erase_statement(db, rows[policy_id], epoch)
             noun = "record" if statement.records == 1 else "records"
             summary = f"Erase {statement.records:,} {noun} of {statement.policy} for good"
-            requests.append(queue.submit(db, statement, summary))
+            requests.append(older.get((policy_id, epoch)) or queue.submit(db, statement, summary))
     return [pending for pending in requests if pending]
 
 
@@ -67,7 +73,10 @@ def approve_erasure(context: AdminContext, subject: str) -> list[ApprovedErasure
         ]
         groups.file_drafts(db, context.cluster, queue, members, approved)
         for member, statement in zip(members, statements, strict=True):
-            _log_decision(db, context, statement.policy_id, statement.epoch, statement, member.request.roster)
+            if isinstance(statement, EraseV2):
+                _log_decision(
+                    db, context, statement.policy_id, statement.epoch, statement, member.request.roster
+                )
             erasures.approve_erasure(db, statement.policy_id, statement.epoch)
             approval_queue.close_request(db, member)
     return approved
@@ -93,7 +102,7 @@ def _log_decision(
     context: AdminContext,
     policy_id: str,
     epoch: int,
-    approved: Erase | None = None,
+    approved: EraseV2 | None = None,
     roster: Roster | None = None,
 ) -> None:
     """Logs that an erasure which awaits approval has been approved under this roster, or else rejected."""

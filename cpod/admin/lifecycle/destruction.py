@@ -18,6 +18,7 @@ from cpod.errors import Unavailable
 from cpod.stores.cluster import StoreCluster
 from cpod.stores.quorum import StoreAnswers
 from cpod_keystore.protocol.formats import KeyringHeader, LeasesEnded, Manifest, Order, Receipt
+from cpod_keystore.protocol.statements import now
 from cpod_keystore.protocol.store import StoreErrorCode
 
 _POLL_SECONDS = 0.05
@@ -172,3 +173,11 @@ def _log_leases_ended(
             if SpanStart.of(manifest, statement.to_dict()).is_before(logged.get(store_id)):
                 audit_log.append(db, manifest.policy_id, statement)
     return replace(key, leases_ended=tuple(sorted(logged.keys() | statements.keys())))
+
+
+def date_completion(
+    db: Connection, cluster: StoreCluster, destroyed: Sequence[Manifest], newest: Manifest
+) -> str:
+    """The time for a completion or an erasure: now, unless other machines' clocks make that too early."""
+    receipts = (each for key in destroyed[-1:] for each in logged_receipts(db, cluster, key).values())
+    return max(now(), newest.created_at, min((each.destroyed_at for each in receipts), default=now()))

@@ -24,6 +24,7 @@ from cpod.admin.lifecycle import schedules, transitions
 from cpod.admin.lifecycle.destruction import (
     KeyDestruction,
     collect_evidence,
+    date_completion,
     destroy_fragments,
     destroy_generations,
     forward_receipts,
@@ -57,7 +58,6 @@ from cpod.state import lifecycle
 from cpod.state.snapshot import manifest_of
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod_keystore.protocol.formats import Manifest, Order
-from cpod_keystore.protocol.statements import now
 
 
 @dataclass(frozen=True, slots=True)
@@ -408,6 +408,6 @@ def _record_completion(
             customer=Policy.from_json(policy.document).customer,
             manifests=(last.digest(),),
             coverage=covered,
-            completed_at=max(now(), last.created_at),  # Another machine's clock may have dated the key.
+            completed_at=date_completion(db, cluster, [last], last),
         )
         audit_log.append(db, policy.id, cluster.identity.sign(completion))

@@ -1,20 +1,25 @@
 """Logging the erasures that a rotation has made final."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from cpod.admin.erasure_findings import batches_of
+from cpod.admin.lifecycle.destruction import date_completion
 from cpod.audit import log as audit_log
 from cpod.catalog import erasures, rotations
 from cpod.catalog.batches import PacedCatalog
 from cpod.catalog.rotations import Rotation
 from cpod.proof.erasures import ErasedCount, Erasure, commitment_to_record
-from cpod.stores.identity import DeploymentIdentity
+from cpod.stores.cluster import StoreCluster
 from cpod_keystore.protocol.formats import Manifest
-from cpod_keystore.protocol.statements import now
 
 
 def log_erasures(
-    catalog: PacedCatalog, identity: DeploymentIdentity, rotation: Rotation, new: Manifest
+    catalog: PacedCatalog,
+    cluster: StoreCluster,
+    rotation: Rotation,
+    retired: Sequence[Manifest],
+    new: Manifest,
 ) -> int:
     """Logs `Erasure` statements for the records that the rotation left out, and returns how many those are.
 
@@ -29,6 +34,7 @@ def log_erasures(
             if statement.successor == successor
             for commitment in statement.commitments
         }
+        completed_at = date_completion(reading, cluster, retired, new)
         last_epoch = rotations.last_rotated_epoch(reading, new.policy_id)
         for records in erasures.records_between(reading, new.policy_id, last_epoch, rotation.epoch):
             count += len(records)
@@ -42,9 +48,8 @@ def log_erasures(
                     generation=new.generation,
                     counts=tuple(ErasedCount(object=name, records=number) for name, number in counts),
                     commitments=batch,
-                    # Another machine's clock may have dated the key.
-                    completed_at=max(now(), new.created_at),
+                    completed_at=completed_at,
                 )
                 with catalog.write() as db:
-                    audit_log.append(db, new.policy_id, identity.sign(statement))
+                    audit_log.append(db, new.policy_id, cluster.identity.sign(statement))
     return count

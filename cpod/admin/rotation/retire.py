@@ -77,7 +77,7 @@ def retire_old_keys(
         # Another copy of the catalog may have begun a rotation of its own from the old key, while it lasted.
         listed = with_strays(context, rotation, [*old, new])
         if listed == rotation:
-            erased = log_erasures(PacedCatalog(context.catalog), context.cluster.identity, rotation, new)
+            erased = log_erasures(PacedCatalog(context.catalog), context.cluster, rotation, old, new)
             result = replace(result, erased=erased)
             with context.catalog.write() as db:
                 rotations.set_phase(db, rotation, RotationPhase.DONE)

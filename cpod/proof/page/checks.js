@@ -453,9 +453,10 @@ async function checkRosters(rosters, trust) {
 }
 
 /** Checks a completion or an erasure against the key that it presupposes and the one that it destroyed, if listed. */
-function checkDate({ completed_at }, created, destroyed) {
+function checkDate({ type, completed_at }, created, destroyed) {
   const CLOCK_DIFFERENCE_MS = 3600 * 1000;
   ensure(!created || completed_at >= created.manifest.created_at, "A deletion is dated before its key was made.");
+  if (type.endsWith("/v1")) return;
   const [earliest] = pluck(destroyed?.receipts ?? [], "destroyed_at").sort();
   ensure(
     !earliest || Date.parse(earliest) - Date.parse(completed_at) <= CLOCK_DIFFERENCE_MS,

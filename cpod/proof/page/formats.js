@@ -188,7 +188,7 @@ const DOCUMENTS = (() => {
     supersedes: list(hash, 0, 1000),
     at: time,
   });
-  statement("cpod/erase/v1", {
+  statement("cpod/erase/v2", {
     ...policy,
     epoch: count,
     records: count,
@@ -199,7 +199,7 @@ const DOCUMENTS = (() => {
   statement("cpod/erasure-decision/v1", {
     ...policy,
     commitments: list(hash, 1, 1000),
-    consent: nullable(typed("erase/v1")),
+    consent: nullable(typed("erase/v2")),
     roster: nullable(hash),
     at: time,
   });

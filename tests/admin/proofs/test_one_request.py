@@ -7,7 +7,10 @@ from typer.testing import CliRunner
 
 from cpod import Deployment
 from cpod.admin import approve
+from cpod.admin.approvals import queue
+from cpod.admin.approvals.request import EraseV1
 from cpod.admin.erasure import erase
+from cpod.admin.erasure.approval import request_approvals
 from cpod.admin.lifecycle import revocation
 from cpod.admin.proofs import build
 from cpod.admin.proofs.challenge import challenge_stores
@@ -137,6 +140,36 @@ def test_an_erasure_has_its_own_approvers_and_a_rejected_one_is_not_pending(site
     assert (summary.records, summary.pending, summary.rejected) == (4, 1, 1)
     proof = prove(site.home, request="T-1")
     assert [(each.records, each.names) for each in list_erasure_approvals(proof)] == [(2, ("ann", "bob"))]
+    assert record(1) not in proof.to_json()
+
+
+def test_a_request_that_the_first_release_filed_keeps_its_approvals_and_can_be_finished(site):
+    team = Team(site.home, m=2, names=("ann", "bob"))
+    (filed,) = request(site, "T-1", 1).waiting
+    members = {
+        name: getattr(filed.request.statement, name) for name in EraseV1.model_fields if name != "type"
+    }
+    older = filed.request.model_copy(update={"statement": EraseV1(**members)})
+
+    def replace(context):
+        with context.catalog.write() as db:
+            queue.close_request(db, filed)
+            signed = older.with_approvals([team.approval("ann", older.statement)])
+            queue.save_request(db, queue.PendingRequest(signed, filed.summary))
+
+    run_admin(site.home, replace)
+    (waiting,) = run_admin(site.home, request_approvals)
+    assert (waiting.request.id, waiting.request.approvers) == (older.id, ["ann"])
+    approved = run_admin(site.home, approve.add_approvals, older.id, [team.approval("bob", older.statement)])
+    run_admin(site.home, approve.carry_out, approved)
+    (order,) = run_admin(site.home, approve.list_pending_requests)
+    signed = [team.approval(name, order.request.statement) for name in ("ann", "bob")]
+    run_admin(
+        site.home, approve.carry_out, run_admin(site.home, approve.add_approvals, order.request.id, signed)
+    )
+
+    proof = prove(site.home, request="T-1")
+    assert (count_erased(proof).total(), list_erasure_approvals(proof)) == (1, [])
     assert record(1) not in proof.to_json()
 
 
