@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from cpod.admin.backup import archive, for_erasure
 from cpod.admin.context import AdminContext
 from cpod.admin.proofs.build import build_proof
 from cpod.admin.status import read_status
@@ -68,8 +69,11 @@ def lengthen(context):
     context.sync_log()
 
 
-def test_no_command_upkeep_or_proxy_start_reads_the_whole_log(tmp_path, cost):
+def test_no_command_upkeep_or_proxy_start_reads_the_whole_log(tmp_path, cost, monkeypatch):
+    monkeypatch.setattr(for_erasure, "SMALL_CATALOG_ROWS", 0)  # An erasure backs up a small catalog whole.
+
     def measure_all(number):
+        run_admin(site.home, archive.make_backup)
         cursor = site.ask(lambda db: AuditExport(db, AuditCursor()).cursor)
         actions = {
             "proxy": site.read,

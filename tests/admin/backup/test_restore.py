@@ -163,7 +163,6 @@ def test_later_values_stop_a_restore_and_survive_a_forced_one_in_the_kept_catalo
 
 def test_a_backup_from_before_an_erasure_restores_without_the_erased_record(home, backup, ids):
     run_admin(home, erasure.erase_records, "Contact", ids[:1], now=True)
-    assert list(backup.parent.iterdir()) == [backup]
     assert run_admin(home, rotate_key, "people").backup.exists()
     for has_live_catalog in (True, False):
         if not has_live_catalog:
