@@ -28,7 +28,7 @@ def log_policy_versions(db: Connection, identity: DeploymentIdentity, policy_id:
 def _versions_of(applied: Iterable[AppliedPolicy]) -> Iterator[PolicyVersion]:
     """Yields a version for each document that differs from the one before in what a proof shows."""
     shown = None
-    scopes: dict[object, object] = {}  # Of every field that the policy has ever had.
+    scopes: dict[str, object] = {}  # Of every field that the policy has ever had.
     for entry in applied:
         policy = Policy.from_json(entry.document)
         rules = list(policy.rules())

@@ -231,7 +231,9 @@ class Proof(VersionedStatement):
     def all_logged(self) -> Iterator[Logged[Any]]:
         """Yields every statement that the proof places in the log."""
         for generation in self.generations:
-            yield from (generation.manifest, *generation.receipts, *generation.leases)
+            yield generation.manifest
+            yield from generation.receipts
+            yield from generation.leases
         if self.successor:
             yield self.successor
         if self.completion:

@@ -1,6 +1,7 @@
 """Assembling a proof from the audit log. Stores that are out of reach only leave it with fewer witnesses."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 from sqlalchemy import Connection
 
@@ -22,7 +23,7 @@ from cpod.errors import CpodError
 from cpod.home import Home
 from cpod.proof.chains import ERASURE_TOPICS, lacks_counts, list_chain_keepers
 from cpod.proof.checks import is_witness
-from cpod.proof.erasures import Erasure
+from cpod.proof.erasures import Erasure, ErasureDecision
 from cpod.proof.formats import (
     Completion,
     Consistency,
@@ -124,7 +125,11 @@ def list_proven_generations(
     """The generations that a proof would list now. Raises if there is nothing to prove."""
     excerpt = LogExcerpt(db, cluster, policy)
     if records:
-        erasures = [each for _, each in list_request_events(db, policy, records) if isinstance(each, Erasure)]
+        events = [each for _, each in sorted(list_request_events(db, policy, records), key=itemgetter(0))]
+        erasures = [each for each in events if isinstance(each, Erasure)]
+        is_rejected = events and isinstance(events[-1], ErasureDecision) and events[-1].consent is None
+        if is_rejected and not erasures and policy.state != PolicyState.DESTROYED:
+            raise CpodError("Operators rejected that request, so nothing was erased and there is no proof.")
     else:
         erasures = [found[1]] if (found := audit_log.last_entry(db, policy.id, Erasure)) else []
     _, _, generations = _find_subject(excerpt, policy, erasures, records)

@@ -109,7 +109,10 @@ def _fragment_blocks(proof: Proof) -> Iterator[Block]:
     """Draws the last key and any that has fewer receipts to spare, and lists the keys if several."""
     last, weakest = proof.generations[-1], min(proof.generations, key=_spare_receipts)
     count, only = last.manifest.entry.generation, "The key" if proof.completion else "The old key"
-    yield from _generation_blocks(last, only if count == 1 else f"Key {count:,} of {count:,}, the last")
+    latest = (
+        f"Key {count:,} of {count:,}, the last" if proof.completion else f"Key {count:,}, the last destroyed"
+    )
+    yield from _generation_blocks(last, only if count == 1 else latest)
     if _spare_receipts(weakest) < _spare_receipts(last):
         number = weakest.manifest.entry.generation
         yield from _generation_blocks(

@@ -135,6 +135,8 @@ def test_an_erasure_has_its_own_approvers_and_a_rejected_one_is_not_pending(site
     (mistake,) = request(site, "T-2", 3).waiting
     run_admin(site.home, approve.reject_request, mistake.request.id)
     request(site, "T-3", 4)
+    with pytest.raises(CpodError, match="rejected that request"):
+        prove(site.home, request="T-2")
 
     summary = summarize_requests(prove(site.home))
     assert (summary.records, summary.pending, summary.rejected) == (4, 1, 1)
