@@ -44,6 +44,13 @@ def _judge(server: Durability) -> Iterator[DoctorFinding]:
             "waits for. Nothing can be written.",
             "Bring a standby back. If you clear synchronous_standby_names instead, do not fail over.",
         )
+    elif server.named < server.awaited:
+        yield failure(
+            "PostgreSQL",
+            f"synchronous_standby_names names {server.named} of the {server.standbys} connected standbys, "
+            f"and each commit waits for {server.awaited}. Nothing can be written.",
+            "Bring the named standbys back, or name those that are connected by their application_name.",
+        )
     elif server.standbys > server.awaited:
         yield warning(
             "PostgreSQL",

@@ -9,7 +9,7 @@ import pytest
 import requests
 
 from cpod.catalog import Catalog, epochs
-from cpod.catalog.postgres_durability import count_awaited
+from cpod.catalog.postgres_durability import count_awaited, count_named
 from cpod.errors import Unavailable
 from cpod.home import Home
 from cpod.org.doctor.failover import check_durability
@@ -106,6 +106,10 @@ def test_a_lagging_standby_that_is_promoted_sends_no_plaintext(tmp_path):
         stack.stop()
         with Server(primary=primary) as standby:
             assert "wait for no standby" in problems(stack)
+            for names, words in (("other", "names 0 of the 1 connected"), ("", "wait for no standby")):
+                execute(primary.url(), f"ALTER SYSTEM SET synchronous_standby_names = '{names}'")
+                execute(primary.url(), "SELECT pg_reload_conf()")
+                wait_until(lambda words=words: words in problems(stack))
             standby.kill()
             stack.apply(BILLING)
             primary.kill()
@@ -136,3 +140,11 @@ def test_a_lagging_standby_that_is_promoted_sends_no_plaintext(tmp_path):
 )
 def test_how_many_standbys_a_commit_waits_for(names, count):
     assert count_awaited(names) == count
+
+
+@pytest.mark.parametrize(
+    ("names", "count"),
+    [("other", 0), ("*", 3), ("A", 1), ("2 (a, b)", 1), ('ANY 1("x, ""Y""", 2)', 2), ('FIRST 1 ("*")', 3)],
+)
+def test_how_many_connected_standbys_are_named(names, count):
+    assert count_named(names, ["a", 'x, "y"', "2"]) == count
