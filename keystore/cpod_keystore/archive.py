@@ -3,11 +3,16 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
 from cpod_keystore.protocol.formats import Manifest, Receipt, Span
 from cpod_keystore.protocol.statements import Document, Label
+
+FILE = "archive.sqlite"
+IDS_FILE = "archived.ids"  # In a copy of the folder: the ids of the archive's newest keys, one on a line.
+MAX_COPIED_IDS = 10_000
 
 _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS keys (key_id TEXT PRIMARY KEY, policy_id TEXT NOT NULL,"
@@ -29,8 +34,8 @@ class DestroyedKey(Document):
 class Archive:
     """An SQLite file of destroyed keys, which holds no secret. Callers have the store's lock.
 
-    It is made when it is first needed, and a copy of the folder may leave it out. A store without it knows
-    nothing of those keys, and its spans still cover them.
+    It is made when it is first needed, and a copy of the folder has only the newest keys' ids. That is
+    enough to answer a challenge, and the store's spans still cover them all.
     """
 
     def __init__(self, file: Path) -> None:
@@ -64,13 +69,32 @@ class Archive:
         query = "SELECT record FROM keys WHERE policy_id = ? ORDER BY generation LIMIT ?"
         return self._select(query, [policy_id, limit])
 
+    def copy_ids(self) -> bytes:
+        """The content of IDS_FILE for a copy of the folder, newest first."""
+        own = self._column("SELECT key_id FROM keys ORDER BY rowid DESC LIMIT ?", [MAX_COPIED_IDS])
+        ids = dict.fromkeys([*map(str.encode, own), *self._read_inherited_ids().split()])
+        return b"".join(each + b"\n" for each in islice(ids, MAX_COPIED_IDS))
+
+    def was_archived_before_copy(self, key_id: str) -> bool:
+        """Whether the folder that this one was copied from had archived the key."""
+        return f"{key_id}\n".encode() in self._read_inherited_ids()
+
+    def _read_inherited_ids(self) -> bytes:
+        try:
+            return self._file.with_name(IDS_FILE).read_bytes()
+        except FileNotFoundError:
+            return b""
+
     def _select(self, query: str, values: Sequence[object]) -> list[DestroyedKey]:
+        return list(map(DestroyedKey.from_json, self._column(query, values)))
+
+    def _column(self, query: str, values: Sequence[object]) -> list[str]:
         if not self._file.exists():
             return []
         with self._connected() as db:
             if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 return []  # A crash cut the first `add` short.
-            return [DestroyedKey.from_json(record) for (record,) in db.execute(query, values)]
+            return [text for (text,) in db.execute(query, values)]
 
     @contextmanager
     def _connected(self) -> Iterator[sqlite3.Connection]:

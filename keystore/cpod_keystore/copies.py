@@ -8,14 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
-from cpod_keystore import disk, witness
+from cpod_keystore import archive, disk, witness
 from cpod_keystore.protocol.statements import Count, Document, Label, MalformedDocument
 from cpod_keystore.protocol.store import StoreError
 
 _DEFAULT_LEASE_SECONDS = 5  # A proxy's, for a copy that was made before any lease.
 _REQUIRED = {"store.json", "signing.key", "rosters.json", "witness.db"}
 _COPIED = re.compile(
-    r"(store|rosters|origin)\.json|signing\.key|witness\.db"
+    r"(store|rosters|origin)\.json|signing\.key|witness\.db|archived\.ids"
     r"|keys/[0-9a-f]{64}\.(manifest|fragment|holders|roster|order|receipt|span|lifted)"
     r"|keyrings/[0-9a-f]{64}/[0-9a-f]{64}\.(header|content)"
     r"|policies/[0-9a-f]{64}|deadlines/[0-9TZ:-]{20}_[0-9a-f]{64}"
@@ -43,6 +43,9 @@ def read_files(folder: Path) -> dict[str, bytes]:
     """The files that a copy needs, by their paths in the folder. The caller has the store's lock."""
     names = (file.relative_to(folder).as_posix() for file in sorted(folder.rglob("*")))
     files = {witness.FILE: witness.Witness(folder).copy()}
+    with suppress(OSError):  # A damaged archive must not keep the fragments from being copied.
+        if ids := archive.Archive(folder / archive.FILE).copy_ids():
+            files[archive.IDS_FILE] = ids
     files |= {
         name: (folder / name).read_bytes() for name in names if _COPIED.fullmatch(name) and name not in files
     }

@@ -11,8 +11,7 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field
 
-from cpod_keystore import copies, disk
-from cpod_keystore.archive import Archive
+from cpod_keystore import archive, copies, disk
 from cpod_keystore.dual_control import DualControl, order_from_receipts
 from cpod_keystore.fragment_files import MAX_FRAGMENT_BYTES, FragmentFiles
 from cpod_keystore.hsm import HsmChoice, HsmMedium, HsmSettings
@@ -95,7 +94,7 @@ class FolderStore:
         self._passphrase = passphrase  # For a store with an HSM, its PIN.
         self._clock = clock or (lambda: time.time())
         self._cached_medium: tuple[MediumSettings, Medium] | None = None
-        self._fragments = FragmentFiles(folder / "keys", Archive(folder / "archive.sqlite"), self._medium)
+        self._fragments = FragmentFiles(folder / "keys", archive.Archive(folder / archive.FILE), self._medium)
         self._keyrings = KeyringFiles(folder / "keyrings")
         self._leases = LeaseFiles(folder / "leases")
         self._schedules = ScheduleFiles(folder / "policies", folder / "deadlines")

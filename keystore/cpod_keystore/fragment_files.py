@@ -333,9 +333,10 @@ class FragmentFiles:
         if self.has_fragment_file(key_id) or self._medium().has_key(key_id):
             is_ending = fragment is FragmentState.DESTROYING or self.is_marked_for_destruction(key_id)
             return FragmentState.DESTROYING if is_ending else FragmentState.CORRUPT
-        # A store that came from a recovery kit has no archive, but its key service has kept a record.
-        medium = self._medium()
-        if self.receipt(key_id) or (isinstance(medium, ServiceMedium) and medium.was_destroyed(key_id, b"")):
+        if self.receipt(key_id) or self._archive.was_archived_before_copy(key_id):
+            return FragmentState.DESTROYED
+        # The key may be newer than this copy of the folder, or older than the ids that it came with.
+        if isinstance(medium := self._medium(), ServiceMedium) and medium.was_destroyed(key_id, b""):
             return FragmentState.DESTROYED
         return FragmentState.MISSING
 

@@ -10,10 +10,12 @@ import os
 import re
 import time
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import boto3
+import botocore.loaders
+import botocore.session
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError, ConnectionError, HTTPClientError
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
@@ -52,6 +54,20 @@ class _NotFound(Busy):
     """KMS knows no such key or alias, or does not know it yet."""
 
 
+@cache
+def _load_api() -> Any:
+    """botocore's description of KMS, read once for all stores.
+
+    Reading it is most of the work of making a client. On a busy machine, several stores that each did so in
+    their first call would all answer too late.
+    """
+    loader = botocore.loaders.create_loader(os.environ.get("AWS_DATA_PATH"))
+    loader.load_data_with_path("endpoints")
+    for part in ("service-2", "endpoint-rule-set-1"):
+        loader.load_service_model("kms", part)
+    return loader
+
+
 class Service:
     """A `KeyService` whose names are aliases.
 
@@ -66,6 +82,7 @@ class Service:
         if "endpoint" in self._options:
             checked_url(self._options["endpoint"])
         self._unnamed: dict[str, Json] = {}  # By name, new keys whose alias KMS has not shown yet.
+        self._api = _load_api()
 
     def create(self, name: str) -> str:
         key = self._describe(name, None) or self._make(name)
@@ -199,5 +216,9 @@ class Service:
             # AWS_ENDPOINT_URL may be meant for an object store.
             ignore_configured_endpoint_urls=True,
         )
-        session = boto3.Session(profile_name=self._options.get("profile"), region_name=self._region)
+        core = botocore.session.get_session()
+        core.register_component("data_loader", self._api)
+        session = boto3.Session(
+            botocore_session=core, profile_name=self._options.get("profile"), region_name=self._region
+        )
         return session.client("kms", endpoint_url=self._options.get("endpoint"), config=config)

@@ -8,9 +8,11 @@ import pytest
 
 from cpod_keystore import disk, folder, fragment_files, service_medium
 from cpod_keystore.folder import FolderStore
+from cpod_keystore.key_service import KeyState
 from cpod_keystore.protocol.formats import Receipt
 from cpod_keystore.protocol.statements import public_hex
 from cpod_keystore.protocol.store import StoreError, StoreErrorCode
+from cpod_keystore.services import open_service
 from tests.support.stocked import DEPLOYMENT, FRAGMENT, KEY, START, STRANGER, Stocked, term
 
 HANDED_OUT = {"fragment": FRAGMENT.hex()}
@@ -57,15 +59,21 @@ def test_an_old_copy_serves_no_destroyed_fragment_and_still_gives_receipts(servi
     assert one.live() == []
 
 
-def test_a_copy_without_the_archive_answers_a_challenge_from_the_services_record(service, stock):
+def test_a_copy_without_the_archive_answers_a_challenge(service, stock, monkeypatch):
     one = stock(service)
     follows = {"key_id": "cd" * 32, "generation": 2, "previous": one.manifest.digest()}
     second = one.put(one.manifest.model_copy(update=follows).signed(DEPLOYMENT))
     for manifest in (one.manifest, second):
         one.store.destroy(*order_for(one, manifest))
     one.store.leases_ended(second.key_id)
-    copy = put_back(one, one.store.backup())
+    files = one.store.backup()
+    without_ids = put_back(
+        one, {path: each for path, each in files.items() if path != "archived.ids"}, "bare"
+    )
+    assert without_ids.challenge(one.manifest.to_dict(), "nonce")["holding"] == "destroyed"
+    copy = put_back(one, put_back(one, files, "first").backup())
     assert copy.find_generation("p", 1) == []
+    monkeypatch.setattr(service_medium.ServiceMedium, "was_destroyed", lambda *_: False)  # As KMS forgets.
     assert copy.challenge(one.manifest.to_dict(), "nonce")["holding"] == "destroyed"
     assert copy.challenge(one.next_generation("ef" * 32).to_dict(), "nonce")["holding"] == "missing"
 
@@ -250,3 +258,12 @@ def test_kms_refusing_a_step_of_the_trial_leaves_no_store_and_no_key(kms, tmp_pa
         with pytest.raises(StoreError, match=f"AccessDeniedException to {operation}"):
             Stocked(tmp_path / "one", key_service=kms.spec)
     assert kms.live_keys() == before and not list(tmp_path.iterdir())
+
+
+def test_a_stores_first_call_to_kms_does_not_wait_for_the_api_to_be_read(kms, monkeypatch):
+    from botocore.loaders import JSONFileLoader
+
+    service, read, load_file = open_service(kms.spec), [], JSONFileLoader.load_file
+    monkeypatch.setattr(JSONFileLoader, "load_file", lambda *each: read.append(each[1]) or load_file(*each))
+    assert service.state("cpod-unknown", None) is KeyState.ABSENT
+    assert not [path for path in read if "/kms/" in path or path.endswith("endpoints")]
