@@ -10,7 +10,12 @@ from cpod.admin.erasure import erase as erasure
 from cpod.admin.generations import list_outstanding
 from cpod.admin.keyrings import adopt
 from cpod.admin.lifecycle import schedules
-from cpod.admin.lifecycle.key_state import KeyState, key_state_from_receipts
+from cpod.admin.lifecycle.key_state import (
+    KeyState,
+    key_state_from_receipts,
+    policy_has_ended,
+    read_key_states,
+)
 from cpod.admin.policy_rows import awaits_confirmation, has_wanted_key_settings, newest_schedule
 from cpod.admin.proofs import scans
 from cpod.audit.receipts import find_signers
@@ -136,6 +141,11 @@ def read_key_status(cluster: StoreCluster, row: PolicyRow) -> KeyStatus:
     key_state = KeyState.ALIVE
     if not row.state.is_ended and FragmentState.DESTROYED in stores.values():
         key_state = key_state_from_receipts(manifest, cluster.fetch_receipts(manifest).results.values())
+    if not row.state.is_ended and key_state in (KeyState.ALIVE, KeyState.RETIRED):
+        # The catalog may be older than a rotation, and the policy may have ended under a later key.
+        states = read_key_states(cluster, row, stores.values())
+        if policy_has_ended(states):
+            key_state = KeyState.ORDERED if KeyState.ORDERED in states else KeyState.DESTROYED
     ended = {KeyState.DESTROYED: PolicyState.DESTROYED, KeyState.ORDERED: PolicyState.REVOKING}
     state = ended.get(key_state) or lifecycle.state_at(row, schedules.clock())
     return KeyStatus(state, manifest, stores, key_state, tuple(outages))
@@ -170,6 +180,8 @@ def _key_warnings(row: PolicyRow, policy: Policy, key: KeyStatus) -> list[str]:
         )
     elif FragmentState.DESTROYED in key.stores.values():
         found.append("A store destroyed its fragment by an old date or a wrong clock. Run `cpod rotate`.")
+    elif key.margin >= 0 and {FragmentState.MISSING, FragmentState.CORRUPT} & set(key.stores.values()):
+        found.append(f"A store has lost its fragment. `cpod rotate {row.name}` gives each store a new one.")
     return found
 
 

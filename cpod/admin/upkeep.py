@@ -199,16 +199,20 @@ def _adopt_keyrings(context: AdminContext, report: UpkeepReport) -> None:
 def _tend_keyring(context: AdminContext, row: PolicyRow, known: KnownKeyrings, report: UpkeepReport) -> None:
     """Mends the catalog's and the stores' copies of a policy's keyring, and reports what it cannot mend."""
     if adopt.list_behind(context, [row], {row.id: known}) and not has_ended(context.cluster, row):
+        shortage = adopt.find_successors_shortage(context.cluster, row, known)
         report.waiting.append(
-            f"{row.name}: a rotation has destroyed this catalog's key, and no keyring within reach opens "
-            "all of its key pages. Check the stores, or restore a newer backup."
+            adopt.describe_successors_shortage(shortage)
+            if shortage
+            else f"{row.name}: a rotation has destroyed this catalog's key, and no keyring within reach "
+            "opens all of its key pages. Check the stores, or restore a newer backup."
         )
         return
     if publish.mend_catalogs_copy(context, row, known):
         report.done.append(f"{row.name}: the catalog's keyring was replaced by the stores' copy.")
     if (failures := publish.send_where_lacking(context, row, known)) is not None:
         report.notes += [
-            f"{row.name}: {store} lacks the keyring: {why}" for store, why in sorted(failures.items())
+            f"{row.name}: {store} lacks the keyring: {why}. If this lasts, run `cpod rotate {row.name}`."
+            for store, why in sorted(failures.items())
         ]
         report.done += [] if failures else [f"{row.name}: the stores that lacked its keyring have it."]
     with context.catalog.read() as db:

@@ -185,9 +185,9 @@ def restore(
     if is_restored and not as_json:
         print_text("Restored." + (f" The replaced catalog is in {kept}." if kept else ""))
         print_text("Run `cpod upkeep`, which also rebuilds the search index, then start the proxies.")
+        _remind_of_lost_policies(plan.findings)
     elif dry_run and not as_json:
-        verdict = "can be restored only with these losses" if plan.findings.losses else "can be restored"
-        print_text(f"Dry run: the backup {verdict}. Nothing was changed.")
+        print_text(f"Dry run: the backup {_verdict('restored', plan.findings)}. Nothing was changed.")
     if is_refused:
         raise typer.Exit(1)
 
@@ -242,9 +242,9 @@ def _recover(
                 print_json({**times, **asdict(plan.findings), **outcome})
     if is_restored and not as_json:
         print_text(f"Recovered {path}.\nMake sure that the lost host stays off, and run `cpod serve`.")
+        _remind_of_lost_policies(plan.findings)
     elif dry_run and not as_json:
-        verdict = "can be recovered only with these losses" if plan.findings.losses else "can be recovered"
-        print_text(f"Dry run: the home {verdict}. Nothing was changed.")
+        print_text(f"Dry run: the home {_verdict('recovered', plan.findings)}. Nothing was changed.")
     if is_refused:
         raise typer.Exit(1)
 
@@ -267,10 +267,22 @@ def _merge(source: "Source", home: Path | None, *, dry_run: bool, as_json: bool)
 
 
 def _plan_text(lines: list[str], findings: "RestoreFindings") -> str:
-    for heading, texts in (("Losses:", findings.losses), ("Notes:", findings.notes)):
+    first = "Possible losses:" if findings.may_be_outage else "Losses:"
+    for heading, texts in ((first, findings.losses), ("Notes:", findings.notes)):
         if texts:
             lines = [*lines, heading, *(f"  {text}" for text in texts)]
     return "\n".join(lines)
+
+
+def _verdict(verb: str, findings: "RestoreFindings") -> str:
+    if findings.may_be_outage:
+        return "cannot be checked until more stores answer"
+    return f"can be {verb} only with these losses" if findings.losses else f"can be {verb}"
+
+
+def _remind_of_lost_policies(findings: "RestoreFindings") -> None:
+    if findings.lost_policies:
+        print_text("Apply the newest policy files first: until then, proxies WILL REFUSE values.")
 
 
 def _confirm(action: str) -> None:

@@ -77,13 +77,14 @@ def rotate(
         if ask("Type the policy's name to give them up: ") != policy:
             raise CpodError("Nothing was changed. Scripts can pass --yes.")
     with open_deployment(home) as deployment:
+        place = deployment.home.config.backups
         rotate_policy = partial(deployment.rotate, policy, drop_missing_pages=drop_missing_pages)
         try:
             rotation, is_complete = attempt(rotate_policy)
         except NotARecipient:
             keys = log_in(deployment.home, operator, key)
             rotation, is_complete = attempt(rotate_policy, operator=keys)
-    print_result(rotation_json(rotation), rotation_text(rotation), as_json=as_json)
+    print_result(rotation_json(rotation), rotation_text(rotation, place), as_json=as_json)
     if not is_complete:
         raise typer.Exit(1)
 
@@ -306,6 +307,8 @@ def _scope_lines(erasure: "ErasureResult", object_name: str | None, *, is_done: 
     lines = [
         f"{'Erased' if is_done else 'Would erase'} the protected values of {' and '.join(counts) or nothing}."
     ]
+    if erasure.already_erased and not counts:
+        lines = ["No further record needed erasing."]
     if erasure.records:
         lines += (
             f"  {name + ': ' if len(by_object) > 1 else ''}{_listed(ids)}" for name, ids in by_object.items()

@@ -1,5 +1,6 @@
 """Results that more than one command reports, as text and as JSON."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -110,7 +111,8 @@ def destruction_text(result: "RevocationResult") -> str:
     return "\n".join(lines)
 
 
-def rotation_text(result: "RotationResult") -> str:
+def rotation_text(result: "RotationResult", sent_to: Path | str | None = None) -> str:
+    """`sent_to` is the destination that the rotation's backup went to. Only a URL is worth naming."""
     name, key = result.policy, result.manifest
     if result.is_idle:
         return f"{name}: no rotation was due."
@@ -127,6 +129,8 @@ def rotation_text(result: "RotationResult") -> str:
     if result.backup and not result.why_backups_die:
         lines.append(f"  Older backups still work. The newest is {result.backup}")
     lines += [f"  {note}" for note in (*result.describe_backups(), *result.notes)]
+    if result.backup and isinstance(sent_to, str):
+        lines.append(f"  The backup is also at {sent_to}/{result.backup.name}")
     if result.unsigned:
         lines.append(f"  No receipt for the old key from: {', '.join(result.unsigned)}.")
     if result.is_unprovable:

@@ -104,7 +104,7 @@ def apply(
         with open_context(home) as context:
             sync_after_change(context)
             _require_old_keys_gone(context, plan)
-    if plan.waiting:
+    if plan.waiting or plan.lacks_policies:
         raise typer.Exit(1)
 
 
@@ -138,6 +138,7 @@ def _print_plan(plan: "ApplyPlan", *, dry_run: bool, as_json: bool) -> None:
                 "policies": policies,
                 "warnings": plan.warnings,
                 "obstacle": plan.error,
+                "lacks_policies": plan.lacks_policies,
                 "requests": list(map(request_json, plan.waiting)),
             }
         )
@@ -153,6 +154,8 @@ def _print_plan(plan: "ApplyPlan", *, dry_run: bool, as_json: bool) -> None:
         print_text("Lines marked ! were kept: leaving something out of a file unprotects nothing.")
     if dry_run:
         print_text("Dry run: nothing was changed.")
+    elif plan.lacks_policies:
+        print_text("Saved, but proxies STILL REFUSE values until the catalog has every lost policy.")
     elif any(update.new_rules or update.widened_rules for update in plan.updates):
         print_text("In force for writes from now on. Values already in Salesforce stay as they are.")
 

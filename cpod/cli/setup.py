@@ -23,6 +23,7 @@ from cpod.cli.outcomes import (
     dates_text,
     request_json,
 )
+from cpod.errors import Unavailable
 
 if TYPE_CHECKING:
     from cpod.admin.approvals.queue import PendingRequest
@@ -116,9 +117,14 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
     """Show each policy, what it protects and how safe its key is."""
     from cpod.admin.approvals.groups import summarize_groups
     from cpod.admin.approve import list_pending_requests
+    from cpod.admin.policies.recover import find_lost
 
     with open_deployment(home) as deployment, open_context(home) as context:
         opened, statuses, waiting = deployment.home, deployment.status(), list_pending_requests(context)
+        try:
+            refusal = lost.explain() if (lost := find_lost(context)) else None
+        except Unavailable:
+            refusal = None  # Each policy's lines show which stores are out of reach.
     journalled, safety = count_journalled(opened), read_safety(opened)
     if as_json:
         policies = [_as_json(status) for status in statuses]
@@ -129,6 +135,7 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
                 "policies": policies,
                 "requests": list(map(request_json, waiting)),
                 "journalled": journalled,
+                "lost_policies": refusal,
                 "disk_loss": safety.disk_loss,
                 "offsite_backup": {
                     "created_at": safety.last_offsite_at,
@@ -141,13 +148,15 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         return
     print_text(f"Home: {opened.path}\nUpstream: {opened.config.upstream}")
     print_text("\n".join(_backup_lines(safety)))
+    if refusal:
+        print_text(f"\nWarning: {refusal}")
     for status in statuses:
         print_text("\n" + "\n  ".join(_as_lines(status, waiting)))
     if journalled:
         print_text(f"\nWarning: {journal_warning(journalled)}")
     if waiting:
         print_text("\n  ".join(["\nWaiting for operators:", *summarize_groups(waiting)]))
-    if not statuses:
+    if not (statuses or refusal):
         print_text("\nNo policies yet, so nothing is protected. Add one with `cpod policy apply FILE`.")
 
 

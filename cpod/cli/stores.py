@@ -155,7 +155,10 @@ def retire(
         return
     print_text(f"{store} gets no new keys. Stores in service: {serving}.")
     if dependants:
-        print_text(f"Keep it running until `cpod rotate` has moved these policies: {', '.join(dependants)}.")
+        print_text(
+            "Unless it is lost, keep it running until `cpod rotate` has moved these policies: "
+            f"{', '.join(dependants)}."
+        )
     else:
         print_text("No policy's current key is there. Keep it running while `cpod status` names it.")
 

@@ -255,8 +255,14 @@ class StoreCluster:
         """What each store has of the key, by store id. No fragment is handed out."""
         return self.inspect_fragments(manifest)[0]
 
-    def inspect_fragments(self, manifest: Manifest) -> tuple[dict[str, FragmentState], list[str]]:
-        """`fragment_states`, and the different reasons why stores could not be reached."""
+    def inspect_fragments(
+        self, manifest: Manifest, *, is_patient: bool = False
+    ) -> tuple[dict[str, FragmentState], list[str]]:
+        """`fragment_states`, and the different reasons why stores could not be reached.
+
+        `is_patient` is for deciding whether a key is alive. It waits longer, but only until k stores have
+        their fragment: after the loss of a host there may be just k, each with a key service to ask.
+        """
 
         def inspect(store_id: str, store: FragmentStore) -> FragmentState:
             answer = store.inspect(manifest.key_id)
@@ -272,7 +278,12 @@ class StoreCluster:
             return state
 
         stores = self._stores_of(manifest)
-        answers = self._quorum.ask(stores, inspect, READ_TIMEOUT_SECONDS)
+        answers = self._quorum.ask(
+            stores,
+            inspect,
+            WRITE_TIMEOUT_SECONDS if is_patient else READ_TIMEOUT_SECONDS,
+            lambda results: is_patient and list(results.values()).count(FragmentState.PRESENT) >= manifest.k,
+        )
         states = {store_id: answers.results.get(store_id, FragmentState.UNREACHABLE) for store_id in stores}
         return states, sorted(set(answers.failures.values()))
 

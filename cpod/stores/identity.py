@@ -178,8 +178,13 @@ class DeploymentIdentity:
                         f"{len(serving)} in service. Add more with `cpod store add`, or lower the policy's n."
                     )
                 # A further store is like the fifth before it, which keeps a mix of key services as it is.
-                model = (serving or [store.identity for store in registry.stores])[-_INITIAL_STORES:][0]
-                registry = self._with_embedded_store(registry, self._key_service_of(model.id))
+                models = (serving or [store.identity for store in registry.stores])[-_INITIAL_STORES:]
+                service = self._key_service_of(models[0].id)
+                if service == _NO_SERVICE and len(serving) < _INITIAL_STORES:
+                    # It replaces a retired one, and must not leave fewer fragments that outlast the disk.
+                    others = (self._key_service_of(store.id) for store in models[1:])
+                    service = next((each for each in others if each != _NO_SERVICE), service)
+                registry = self._with_embedded_store(registry, service)
                 disk.write_atomically(self._registry_file, registry.to_json())
         chosen = spread_over_zones(serving, n)
         if chain:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from cpod import Deployment
 from cpod.admin import approve, upkeep
 from cpod.admin.approvals.queue import ApprovalNeeded
 from cpod.admin.approvals.request import describe_request
@@ -18,6 +19,7 @@ from cpod.admin.policies import recover, release
 from cpod.admin.policies.apply import apply_files
 from cpod.admin.policies.drop import drop_field
 from cpod.admin.rotation.rotate import rotate_key
+from cpod.admin.status import read_status
 from cpod.audit import witnesses
 from cpod.catalog.policies import get_policy
 from cpod.config import Config
@@ -97,7 +99,7 @@ def test_a_proxy_refuses_values_until_the_lost_policy_is_applied_again(tmp_path)
         stack.stop()
         for file in stack.home.glob("catalog.db*"):
             file.unlink()
-        stack.cpod("restore", backup, "--yes", check=False)
+        assert "proxies WILL REFUSE values" in stack.cpod("restore", backup, "--yes").stdout
 
         with down(home, 1, 2, 3):
             stack.start()
@@ -132,7 +134,10 @@ def test_a_proxy_refuses_values_until_the_lost_policy_is_applied_again(tmp_path)
         found = stack.client().query(f"SELECT LastName FROM Contact WHERE Id = '{contact}' LIMIT 5")
         assert found["records"][0]["LastName"] == "Lee"
 
-        stack.apply(CONTACTS)
+        assert "Proxies refuse every request" in " ".join(stack.cpod("status").stdout.split())
+        (file := tmp_path / "contacts.yaml").write_text(CONTACTS)
+        applied = stack.cpod("policy", "apply", file, check=False)
+        assert applied.returncode == 1 and "STILL REFUSE" in applied.stdout
         assert error_code(stack.call("POST", "sobjects/Billing__c", json=card)) == LOST
         stack.apply(BILLING)
         assert stack.read("Billing__c", stack.create("Billing__c", **card))["CardNumber__c"] == CARD
@@ -288,3 +293,12 @@ async def test_a_running_proxy_asks_again_only_when_it_may_have_missed_a_change(
 )
 def test_which_queries_could_have_a_value(condition, has_values):
     assert query_has_values(f"SELECT Id FROM Lead {condition}") == has_values
+
+
+def test_status_shows_a_revocation_under_a_key_that_the_catalog_lacks(site):
+    site.run(rotate_key, "first")
+    with Deployment.open(site.home) as deployment:
+        deployment.revoke("first", now=True)
+    site.restore()
+    (status,) = site.run(read_status)
+    assert (status.state, status.warnings) == ("destroyed", [])

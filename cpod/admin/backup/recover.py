@@ -5,19 +5,20 @@ catalog that has outlived the home, as one in PostgreSQL may, is used as it is.
 """
 
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 from cpod.admin.backup import archive, restore_checks
 from cpod.admin.backup.restore import StagedRestore, stage_from_source
 from cpod.admin.backup.restore_checks import RestoreFindings
 from cpod.admin.backup.settings_file import with_settings
-from cpod.admin.backup.source import Source, find_newest_kit
+from cpod.admin.backup.source import Source, find_newest_kit, open_older_kits
 from cpod.admin.generations import list_generations
 from cpod.admin.lifecycle.destruction import logged_receipts
-from cpod.admin.offsite import kit_format, kits
+from cpod.admin.offsite import kit_format, kits, lost_fragments
 from cpod.admin.offsite.destination import open_destination
 from cpod.admin.offsite.kit_format import Kit, KitName
 from cpod.admin.offsite.recovery_key import RecoveryKey
@@ -53,7 +54,7 @@ class StagedRecovery:
         if self._dry_run:
             raise CpodError("A dry run restores nothing.")
         if self.findings.losses and not force:
-            raise CpodError("Nothing was restored. To go on in spite of these losses, add --force.")
+            raise CpodError(f"Nothing was restored. {self.findings.advice}")
         if self.catalog:
             self.catalog.replace_catalog(force=True)
         path = self._stage.parent
@@ -100,6 +101,8 @@ def stage_recovery(
             findings.killed += restored.findings.killed
             findings.losses += restored.findings.losses
             findings.notes += restored.findings.notes
+            findings.lost_policies = restored.findings.lost_policies
+            findings.may_be_outage = restored.findings.may_be_outage
         findings.notes += _describe_what_is_not_in_kit(home)
         yield StagedRecovery(kit.contents.created_at, findings, restored, stage, dry_run)
 
@@ -159,7 +162,8 @@ def _choose_kit(
             "Check that place, or choose the deployment's home with --home or $CPOD_HOME."
         )
     key = ask_for_key()
-    kit, unopened = find_newest_kit(destination, key, kit_format.open_kit(carried, key) if carried else None)
+    backups_own, destinations = kit_format.open_kit(carried, key) if carried else None, [destination]
+    kit, unopened = find_newest_kit(destination, key, backups_own)
     if kit is None:
         raise CpodError(f"The recovery key opens no authentic kit in {source.place}. Check both.")
     usual = Config.from_yaml(kit.files[CONFIG_NAME].decode("utf-8-sig"), CONFIG_NAME).backups
@@ -171,13 +175,35 @@ def _choose_kit(
             findings.notes.append(f"A newer kit may be there. {error}")
         else:
             kit = newest or kit
+            destinations.append(open_destination(usual))
             unopened = [each for each in (*unopened, *others) if each > kit.name]
     if unopened:
         findings.losses.append(
             f"The newer kit {max(unopened)} is damaged, forged or for a newer recovery key. The stores and "
             "keys that only it has would be lost."
         )
+    older = [open_older_kits(each, key, kit.name) for each in destinations]
+    kit = _add_lost_fragments(kit, chain([backups_own] if backups_own else [], *older), findings)
     return kit, max([kit.name, *unopened])
+
+
+def _add_lost_fragments(kit: Kit, older: Iterable[Kit], findings: RestoreFindings) -> Kit:
+    """The kit, with the fragments that its stores had lost and older kits still have.
+
+    All else stays the newest kit's, so that no later policy, date or operator is forgotten.
+    """
+    files, lost = dict(kit.files), lost_fragments.list_lost(kit.files)
+    for other in older if lost else ():
+        taken = lost_fragments.take_from(other.files, lost)
+        if found := {each for each in lost if each.path("fragment") in taken}:
+            files, lost = files | taken, lost - found
+            findings.notes.append(
+                f"Fragments that {', '.join(sorted({each.store for each in found}))} had lost are taken "
+                f"from the kit of {other.contents.created_at}."
+            )
+        if not lost:
+            break
+    return replace(kit, files=files)
 
 
 def _unpack_kit(kit: Kit, stage: Path, catalog_url: str | None, findings: RestoreFindings) -> Home:
@@ -237,6 +263,8 @@ def _check_surviving_catalog(home: Home, catalog: Catalog, findings: RestoreFind
             if schedule := newest_schedule(row):
                 cluster.set_schedule(schedule, [manifest_of(row)])
         restore_checks.compare_with_stores(db, cluster, findings)
+    with StoreCluster.open(home) as cluster:
+        restore_checks.check_policies(catalog, cluster, findings)
 
 
 def _repeat_logged_destructions(home: Home, catalog: Catalog, findings: RestoreFindings) -> None:
@@ -271,7 +299,7 @@ def _describe_what_is_not_in_kit(home: Home) -> Iterator[str]:
     if lost and not registry.has_custodians:
         yield (
             f"Stores that were lost with the home: {', '.join(lost)}. No kit has their fragments. "
-            "`cpod store retire` each, and `cpod rotate` each policy."
+            "`cpod store retire` each, `cpod rotate` each policy, and give auditors a new `cpod trust` file."
         )
     if identity.known_chain():
         yield "No kit has the operators' key files. Each operator brings their own copy."

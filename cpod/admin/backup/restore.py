@@ -35,7 +35,6 @@ from cpod.catalog.policies import update_policy
 from cpod.config import SQLITE_PREFIX
 from cpod.errors import CpodError, Unavailable
 from cpod.home import Home
-from cpod.state import lost_policies
 from cpod.stores.cluster import StoreCluster
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.store import StoreError
@@ -71,7 +70,7 @@ class StagedRestore:
         if self._dry_run:
             raise CpodError("A dry run replaces nothing.")
         if self.findings.losses and not force:
-            raise CpodError("Nothing was replaced. To restore in spite of these losses, add --force.")
+            raise CpodError(f"Nothing was replaced. {self.findings.advice}")
         if url := self._home.postgres_url:
             kept = self._replace_postgres(url)
         else:
@@ -130,9 +129,7 @@ def stage_restore(home: Home, backup: Path, *, dry_run: bool = False) -> Iterato
                     update_policy(db, policy.id, restored_epoch=current_epoch(db) if may_lack_keys else None)
             if stores_to_reset := witnesses.break_with_recovered_stores(restored, cluster):
                 findings.losses.append(_LOG_BREAKS)
-            with suppress(Unavailable):
-                if lost := lost_policies.ask_stores(restored, cluster).find_lost():
-                    findings.notes.append(lost.explain())
+            restore_checks.check_policies(restored, cluster, findings)
         yield StagedRestore(contents.created_at, findings, home, staged, commits, dry_run, stores_to_reset)
 
 

@@ -1,5 +1,6 @@
 """What a restored catalog lacks, going by the stores and by the catalog that it is to replace."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
@@ -8,10 +9,11 @@ from cpod.admin.context import AdminContext
 from cpod.admin.generations import list_outstanding
 from cpod.admin.keyrings import adopt
 from cpod.admin.keyrings.adopt import Successor
+from cpod.admin.keyrings.shortage import find_shortage
 from cpod.admin.lifecycle.key_state import has_ended
 from cpod.admin.policy_rows import list_live_policies
 from cpod.auth import client_tokens
-from cpod.catalog import backups, epochs, events, keyrings, rewrite_journal
+from cpod.catalog import Catalog, backups, epochs, events, keyrings, rewrite_journal
 from cpod.catalog.carry_over import (
     carry_epoch_and_org,
     carry_erasures,
@@ -19,6 +21,8 @@ from cpod.catalog.carry_over import (
     count_missing_rows,
 )
 from cpod.catalog.policies import PolicyRow, PolicyState, get_policy, list_policies, update_policy
+from cpod.errors import Unavailable
+from cpod.state import lost_policies
 from cpod.stores.cluster import FragmentState, StoreCluster
 from cpod.stores.keyrings import KnownKeyrings
 from cpod_keystore.protocol.formats import Manifest
@@ -38,6 +42,15 @@ class RestoreFindings:
     killed: list[str] = field(default_factory=list)  # Policies of which nothing in the backup can be opened.
     losses: list[str] = field(default_factory=list)  # Any of these stops a restore that is not forced.
     notes: list[str] = field(default_factory=list)
+    lost_policies: str | None = None  # Why proxies would refuse values, and the remedy. It is a note too.
+    may_be_outage: bool = False  # One of the losses is a key whose stores did not answer.
+
+    @property
+    def advice(self) -> str:
+        """What to do about the losses."""
+        if self.may_be_outage:
+            return "Too few stores answered. Try again when they do."
+        return "To go on in spite of these losses, add --force."
 
 
 def adopt_keyrings(restored: AdminContext, findings: RestoreFindings) -> None:
@@ -89,6 +102,14 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
         current = next(manifest for manifest in known if manifest.key_id == policy.key_id)
         if has_ended(cluster, policy) and adopt.is_key_gone(cluster, current):
             findings.notes.append(f"Policy {policy.name} has been destroyed since, and stays so.")
+        elif has_successor and (
+            shortage := adopt.find_successors_shortage(cluster, policy, at_stores[policy.id])
+        ):
+            findings.losses.append(adopt.describe_successors_shortage(shortage))
+            if shortage.may_be_outage:
+                findings.may_be_outage = True
+            elif adopt.is_key_gone(cluster, current):
+                findings.killed.append(policy.name)
         else:
             _check_key(cluster, current, has_successor, findings)
     witnessed = max((state.size for state in cluster.logs.read_states().results.values()), default=0)
@@ -96,9 +117,17 @@ def compare_with_stores(restored: Connection, cluster: StoreCluster, findings: R
         findings.notes.append(f"Log entries made since the backup: {later}. Proofs will disclose the gap.")
 
 
+def check_policies(restored: Catalog, cluster: StoreCluster, findings: RestoreFindings) -> None:
+    """Adds to the findings any protection that the stores have witnessed and the catalog lacks."""
+    with suppress(Unavailable):
+        if lost := lost_policies.ask_stores(restored, cluster).find_lost():
+            findings.lost_policies = lost.explain()
+            findings.notes.append(findings.lost_policies)
+
+
 def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findings: RestoreFindings) -> None:
     """Reports if the key that a policy has in the backup is destroyed, out of reach or replaced."""
-    by_store, outages = cluster.inspect_fragments(key)
+    by_store, outages = cluster.inspect_fragments(key, is_patient=True)
     states, receipts = list(by_store.values()), cluster.fetch_receipts(key).results
     why = "".join(f" A store is out of reach: {reason}." for reason in outages)
     if len(receipts) >= key.receipts_needed:
@@ -114,11 +143,10 @@ def _check_key(cluster: StoreCluster, key: Manifest, has_successor: bool, findin
             f"If you had revoked it, go on and repeat `cpod revoke {key.policy} --now`. If it was rotated or "
             "its date was put off, look for a newer recovery kit."
         )
-    elif (present := states.count(FragmentState.PRESENT)) < key.k:
-        findings.losses.append(
-            f"The key of policy {key.policy} may be gone: it needs {key.k} fragments, and the stores within "
-            f"reach have {present}. Bring the stores back to find out.{why}"
-        )
+    elif shortage := find_shortage(cluster, key, by_store, outages):
+        verdict = "is out of reach" if shortage.may_be_outage else "may be gone"
+        findings.losses.append(f"The key of policy {key.policy} {verdict}: {shortage}")
+        findings.may_be_outage |= shortage.may_be_outage
     elif has_successor:
         findings.losses.append(f"The stores hold a newer key of policy {key.policy}, which the backup lacks.")
 

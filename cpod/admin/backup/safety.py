@@ -1,6 +1,7 @@
 """What losing the home's disk would cost, and how old the last backup is that left it."""
 
 import time
+from collections.abc import Set
 from dataclasses import dataclass
 
 from cpod.admin.context import AdminContext
@@ -9,6 +10,8 @@ from cpod.admin.offsite.destination import is_offsite
 from cpod.admin.policy_rows import list_live_policies
 from cpod.catalog import backups
 from cpod.state.snapshot import manifest_of
+from cpod.stores.cluster import FragmentState, StoreCluster
+from cpod_keystore.protocol.formats import Manifest
 from cpod_keystore.protocol.statements import seconds_of
 
 MOVE_KEYS = "`cpod store move SERVICE`"
@@ -34,7 +37,7 @@ class Safety:
 
 
 def assess_safety(context: AdminContext) -> Safety:
-    """It asks no store and no destination, so it works during an outage."""
+    """It works during an outage: it asks no destination, and takes a silent store to have its fragment."""
     home, registry = context.home, context.cluster.identity.registry()
     with context.catalog.read() as db:
         keys, states = [manifest_of(row) for row in list_live_policies(db)], backups.list_backups(db)
@@ -42,13 +45,15 @@ def assess_safety(context: AdminContext) -> Safety:
         *kits.list_copyable_stores(home),
         *(each.identity.id for each in registry.stores if each.endpoint),
     }
-    exposed = [key.policy for key in keys if sum(place.store in lasting for place in key.placements) < key.k]
+    exposed = [key.policy for key in keys if _would_be_lost(context.cluster, key, lasting)]
     serving = registry.in_service()
     are_new_keys_safe = 2 * sum(store.id in lasting for store in serving) > len(serving)
     last, finished = series.last_offsite(states), series.last_finished(states)
 
     cures = []
-    if exposed and all(store.id in lasting for store in serving):
+    # A rotation replaces lost fragments, but moves a key only if its stores have been replaced.
+    is_misplaced = not all(_has_lasting_stores(key, lasting) for key in keys)
+    if exposed and (not is_misplaced or all(store.id in lasting for store in serving)):
         cures.append(f"`cpod rotate {exposed[0]}`" if len(exposed) == 1 else "`cpod rotate` on each policy")
     elif exposed or not (keys or are_new_keys_safe):
         cures.append(MOVE_KEYS)
@@ -67,11 +72,28 @@ def assess_safety(context: AdminContext) -> Safety:
     )
 
 
+def _has_lasting_stores(key: Manifest, lasting: Set[str]) -> bool:
+    return sum(place.store in lasting for place in key.placements) >= key.k
+
+
+def _would_be_lost(cluster: StoreCluster, key: Manifest, lasting: Set[str]) -> bool:
+    """Whether fewer than k of the key's fragments are at the `lasting` stores, which outlast the disk."""
+    if not _has_lasting_stores(key, lasting):
+        return True
+    if all(place.store in lasting for place in key.placements):
+        return False  # The disk has no fragment that is not elsewhere too.
+    states = cluster.fragment_states(key)
+    kept = {
+        store for store, has in states.items() if has in (FragmentState.PRESENT, FragmentState.UNREACHABLE)
+    }
+    return len(kept & lasting) < key.k <= len(kept)
+
+
 def describe_age(seconds: int) -> str:
     """As in "5 minutes ago"."""
     if seconds < 0:
         return "in the future, by this machine's clock"
-    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)):
         if seconds >= 2 * size:
             return f"{seconds // size} {unit} ago"
     return "just now"

@@ -101,6 +101,13 @@ def find_newest_kit(
     return than, unopened
 
 
+def open_older_kits(destination: Destination, key: RecoveryKey, than: KitName) -> Iterator[Kit]:
+    """The deployment's earlier kits that the key opens, newest first."""
+    for name in reversed(kit_format.parse_names(destination.names(), than.deployment)):
+        if name < than and (kit := kit_format.open_kit(_read_kit(destination, name), key)):
+            yield kit
+
+
 def _read_kit(destination: Destination, name: KitName) -> bytes:
     content = bytearray()
     for chunk in destination.read(str(name)):

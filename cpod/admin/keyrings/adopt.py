@@ -14,6 +14,7 @@ from cpod.admin.generations import (
     record_generation,
     rotation_lock,
 )
+from cpod.admin.keyrings.shortage import Shortage, find_shortage
 from cpod.admin.lifecycle.destruction import collect_evidence
 from cpod.admin.lifecycle.outstanding import confirm_generations
 from cpod.admin.offsite import kits
@@ -176,6 +177,23 @@ def describe_missing_pages(name: str, count: int) -> str:
     )
 
 
+def find_successors_shortage(
+    cluster: StoreCluster, policy: PolicyRow, known: KnownKeyrings
+) -> Shortage | None:
+    """The shortage of fragments, if any, that keeps the stores' newest keyring from being adopted."""
+    for bundle, _ in _fetch_keyrings(cluster, policy, known, 0):
+        key = bundle.manifest
+        return find_shortage(cluster, key, *cluster.inspect_fragments(key, is_patient=True))
+    return None
+
+
+def describe_successors_shortage(shortage: Shortage) -> str:
+    return (
+        f"A rotation has moved policy {shortage.key.policy} to generation {shortage.key.generation} of its "
+        f"key, which is out of reach: {shortage}"
+    )
+
+
 def _adopt_without_loss(context: AdminContext, policy: PolicyRow, known: KnownKeyrings) -> bool:
     with context.catalog.write() as db:
         if get_policy(db, policy.name) != policy:
@@ -194,7 +212,17 @@ def _adopt_without_loss(context: AdminContext, policy: PolicyRow, known: KnownKe
 def _fetch_live_keyrings(
     cluster: StoreCluster, policy: PolicyRow, known: KnownKeyrings, floor: int
 ) -> Iterator[tuple[KeyringBundle, KeyringListing]]:
-    """Yields the keyrings of the policy's other live keys with a sequence above `floor`, newest first."""
+    """Those of `_fetch_keyrings` whose key is alive."""
+    for bundle, listing in _fetch_keyrings(cluster, policy, known, floor):
+        states, _ = cluster.inspect_fragments(bundle.manifest, is_patient=True)
+        if list(states.values()).count(FragmentState.PRESENT) >= bundle.manifest.k:
+            yield bundle, listing
+
+
+def _fetch_keyrings(
+    cluster: StoreCluster, policy: PolicyRow, known: KnownKeyrings, floor: int
+) -> Iterator[tuple[KeyringBundle, KeyringListing]]:
+    """Yields the keyrings of the policy's other keys with a sequence above `floor`, newest first."""
     for header in known.newest_first():
         if header.key_id == policy.key_id or header.sequence <= floor:
             continue
@@ -206,9 +234,7 @@ def _fetch_live_keyrings(
         except InvalidWrap:
             continue
         if _is_chain(cluster, policy, bundle.history.manifests) and bundle.manifest.key_id == header.key_id:
-            states = list(cluster.fragment_states(bundle.manifest).values())
-            if states.count(FragmentState.PRESENT) >= bundle.manifest.k:
-                yield bundle, listing
+            yield bundle, listing
 
 
 def _is_chain(cluster: StoreCluster, policy: PolicyRow, manifests: Sequence[Manifest]) -> bool:

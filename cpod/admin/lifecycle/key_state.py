@@ -4,7 +4,7 @@ The catalog may not know, because stores obey a schedule unasked and a restore c
 signed receipts count here, never this machine's clock.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from enum import Enum, auto
 
 from cpod.admin.context import AdminContext
@@ -35,17 +35,23 @@ def key_state_from_receipts(manifest: Manifest, receipts: Collection[Receipt]) -
 
 def has_ended(cluster: StoreCluster, row: PolicyRow) -> bool:
     """Whether the stores have ended a policy, whatever its row says."""
-    current = manifest_of(row)
-    at_stores = list(cluster.fragment_states(current).values())
+    return policy_has_ended(read_key_states(cluster, row, cluster.fragment_states(manifest_of(row)).values()))
+
+
+def read_key_states(
+    cluster: StoreCluster, row: PolicyRow, fragments: Iterable[FragmentState]
+) -> list[KeyState]:
+    """The state of the catalog's key, given its `fragments`, and then of any keys that replaced it."""
+    current, at_stores = manifest_of(row), list(fragments)
     state = _read_key_state(cluster, current, at_stores)
     if state is KeyState.ALIVE:
         # A store that came from a recovery kit has forgotten the keys that it had archived.
         if at_stores.count(FragmentState.MISSING) < current.receipts_needed:
-            return False
+            return [state]
         state = KeyState.RETIRED
     # The catalog may be older than a rotation. Then the policy lives as long as a newer key does.
     newer = [key for key in cluster.placed_manifests([row.id]) if key.generation > current.generation]
-    return policy_has_ended([state, *(_fetch_key_state(cluster, key) for key in newer)])
+    return [state, *(_fetch_key_state(cluster, key) for key in newer)]
 
 
 def has_unknown_policy_ended(cluster: StoreCluster, policy_id: str) -> bool:

@@ -150,6 +150,7 @@ class _ObjectStore:
         except (BaseError, OSError, ValueError) as error:
             # A request's query may carry a signature, and the reply's body an access key's id.
             reason = re.sub(r"\?\S+", "", str(error).partition("\n")[0].partition("<")[0])[:300].rstrip(":. ")
-            raise Unavailable(
-                f"The backups at {self} cannot be reached: {reason}. Check the bucket and the credentials."
-            ) from None
+            advice = "Check the bucket and the credentials."
+            if "error sending request" in reason:
+                reason, advice = "no answer came", "Check the network, and the service's address."
+            raise Unavailable(f"The backups at {self} cannot be reached: {reason}. {advice}") from None

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from cpod.admin.offsite import kit_format, recovery_key
+from cpod.admin.offsite import kit_format, lost_fragments, recovery_key
 from cpod.admin.offsite.destination import Destination, is_offsite, open_destination, write_verified
 from cpod.admin.offsite.kit_format import KitName
 from cpod.admin.offsite.series import deployment_tag
@@ -23,7 +23,7 @@ from cpod.stores.identity import DeploymentIdentity
 from cpod_keystore import disk
 from cpod_keystore.folder import FolderStore
 from cpod_keystore.protocol.formats import Manifest
-from cpod_keystore.protocol.statements import Document, Label, MalformedDocument, now
+from cpod_keystore.protocol.statements import Count, Document, Label, MalformedDocument, now
 from cpod_keystore.protocol.store import StoreError
 
 STORES_FOLDER = "fragments"
@@ -44,6 +44,7 @@ class SentKit(Document):
     offsite_place: str = ""  # Where it went, if that was off the machine.
     stores: tuple[Label, ...] = ()  # Those whose folders it has.
     is_outranked: bool = False  # Another copy of the home had sent one that is further on.
+    keyrings: Count = 0  # The sum of each policy's newest keyring sequence in those folders.
 
 
 def list_copyable_stores(home: Home) -> list[str]:
@@ -107,7 +108,8 @@ def require_sent(home: Home, new_key: Manifest | None = None) -> None:
     if sent and sent.is_outranked and (new_key is None or any(map(new_key.placement_at, sent.stores))):
         raise Unavailable(
             f"Another copy of this home has sent a newer recovery kit to {home.config.backups}. Use that "
-            "home, or run `cpod backup --supersede` if this is the one in use."
+            "home, or run `cpod backup --supersede` if this is the one in use. If the stores' folders here "
+            "are old copies, recover the home from that kit instead."
         )
 
 
@@ -139,18 +141,22 @@ def open_home_destination(home: Home) -> Destination:
 
 def make_kit(home: Home) -> bytes:
     """A kit for a backup that is saved by hand. It is not sent, so the destination may be out of reach."""
-    return _pack(home, list_copyable_stores(home), [])[1]
+    copyable = list_copyable_stores(home)
+    return _pack(home, copyable, _read_home(home, copyable), [])[1]
 
 
-def _pack(home: Home, copyable: list[str], existing: list[KitName]) -> tuple[KitName, bytes]:
+def _pack(
+    home: Home, copyable: list[str], files: Mapping[str, bytes], existing: list[KitName]
+) -> tuple[KitName, bytes]:
     identity, record = DeploymentIdentity(home.path), recovery_key.read_record(home.path)
     stores, sent = identity.registry().stores, read_sent(home)
-    files = _read_home(home, copyable)
     own = kit_format.parse_names([sent.name] if sent else [])
+    # Progress also falls when a key is withdrawn or a folder is lost. Only old copies forget a keyring.
+    has_gone_back = sent and set(sent.stores) <= set(copyable) and _count_keyrings(files) < sent.keyrings
     name = KitName(
         deployment_tag(record.deployment_key),
         max([len(stores), *(each.stores for each in own)]),
-        max([_measure_progress(files), *(each.progress for each in own)]),  # A store's folder may be lost.
+        max([_measure_progress(files), *(each.progress for each in own if not has_gone_back)]),
         max((each.serial for each in (*existing, *own)), default=0) + 1,
         secrets.token_hex(3),
     )
@@ -163,7 +169,8 @@ def _send_kit(home: Home, destination: Destination) -> bytes:
     existing = kit_format.parse_names(destination.names(), tag)
     copyable = list_copyable_stores(home)
     _refuse_to_leave_out_stores(home, copyable)
-    name, kit = _pack(home, copyable, existing)
+    files = _read_home(home, copyable)
+    name, kit = _pack(home, copyable, files, existing)
     write_verified(destination, str(name), kit)
     sent = SentKit(
         name=str(name),
@@ -171,10 +178,13 @@ def _send_kit(home: Home, destination: Destination) -> bytes:
         offsite_place=str(home.config.backups) if is_offsite(home) else "",
         stores=tuple(copyable),
         is_outranked=bool(copyable) and any(each > name for each in existing),
+        keyrings=_count_keyrings(files),
     )
     save_sent(home, sent)
+    # The kits that were there when a store lost a fragment may have its only copy.
+    spared = _OLDER_KITS_KEPT + 1 if lost_fragments.list_lost(files) else 0
     with suppress(Unavailable):  # The credentials may be such that they cannot delete.
-        for older in [each for each in existing if each < name][:-_OLDER_KITS_KEPT]:
+        for older in [each for each in existing if each < name][spared:-_OLDER_KITS_KEPT]:
             destination.remove(str(older))
     return kit
 
@@ -187,6 +197,10 @@ def _refuse_to_leave_out_stores(home: Home, copyable: list[str]) -> None:
             f"A new recovery kit would lack {', '.join(gone)}, whose folder cannot be read. Put it back, or "
             "retire it with `cpod store retire`."
         )
+
+
+def _count_keyrings(files: Mapping[str, bytes]) -> int:
+    return _measure_progress({path: content for path, content in files.items() if path.endswith(".header")})
 
 
 def _measure_progress(files: Mapping[str, bytes]) -> int:

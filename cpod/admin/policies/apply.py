@@ -107,9 +107,13 @@ def _apply(context: AdminContext, files: PolicyFiles, *, dry_run: bool = False) 
     if lost:
         return _apply_second_pass(context, files, plan, lost)
     adds_fields = any(update.new_rules or update.widened_rules for update in plan.updates)
-    unsafe = recover.check_after_apply(context, files.policies, adds_fields=adds_fields)
+    still_lost = recover.find_lost_after_apply(context, files.policies)
     warnings, error = check_deliveries(deliveries)
-    return ApplyPlan(plan.updates, [*plan.warnings, *warnings, *unsafe], waiting, error=error)
+    warnings += [still_lost.explain()] if still_lost else []
+    warnings += recover.check_after_apply(context, adds_fields=adds_fields)
+    return ApplyPlan(
+        plan.updates, [*plan.warnings, *warnings], waiting, error=error, lacks_policies=bool(still_lost)
+    )
 
 
 def choose_date_handling(
@@ -333,4 +337,10 @@ def _apply_second_pass(
         for name in lost
     ]
     warnings = list(dict.fromkeys([*first.warnings, *second.warnings, *notes]))
-    return replace(first, warnings=warnings, waiting=second.waiting, error=second.error)
+    return replace(
+        first,
+        warnings=warnings,
+        waiting=second.waiting,
+        error=second.error,
+        lacks_policies=second.lacks_policies,
+    )

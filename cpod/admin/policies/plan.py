@@ -28,6 +28,7 @@ class ApplyPlan:
     waiting: Sequence[PendingRequest] = ()  # Dates that operators have yet to approve. The rest is in force.
     losses: Mapping[str, ProtectionLoss] = field(default_factory=dict)  # By the policy that loses protection.
     error: str | None = None  # Why the dates do not count yet, although the rest is in force.
+    lacks_policies: bool = False  # Proxies refuse values, since the catalog still lacks lost policies.
 
 
 def make_plan(db: Connection, files: PolicyFiles) -> ApplyPlan:

@@ -82,8 +82,8 @@ def _add_ended(db: Connection, cluster: StoreCluster, policy: Policy, keys: Sequ
     audit_log.append(db, policy_id, cluster.identity.sign(entry))
 
 
-def check_after_apply(context: AdminContext, applied: Sequence[Policy], *, adds_fields: bool) -> list[str]:
-    """Counts the applied files against what was lost, and returns warnings. Call it after `sync_log`."""
+def find_lost_after_apply(context: AdminContext, applied: Sequence[Policy]) -> LostPolicies | None:
+    """Counts the applied files against what was lost, and returns the rest. Call it after `sync_log`."""
     key = context.cluster.public_key
     with context.catalog.read() as db:
         marked = MarkedLog(db, key)
@@ -91,7 +91,12 @@ def check_after_apply(context: AdminContext, applied: Sequence[Policy], *, adds_
         with context.change() as db:
             audit_log.append_texts(db, MarkedLog(db, key).list_due_entries(applied))
             lost = MarkedLog(db, key).find_lost()
-    warnings = [lost.explain()] if lost else []
+    return lost
+
+
+def check_after_apply(context: AdminContext, *, adds_fields: bool) -> list[str]:
+    """Warns of the ways in which new protection could be lost unnoticed."""
+    warnings = []
     with context.catalog.read() as db:
         if adds_fields and witnesses.is_due(db):
             warnings.append(

@@ -147,6 +147,7 @@ class _Rotator:
             with self._catalog.read() as db:
                 if obstacle := find_obstacle(db, policy, known, is_unattended=is_unattended):
                     raise CpodError(obstacle)
+        listed = self._cluster.identity.trust().stores
         try:
             with self._leases:
                 rotation = self._switch_to_new_key()
@@ -155,6 +156,9 @@ class _Rotator:
             if resumed and resumed.error:
                 return replace(resumed, error=f"{resumed.error} The next rotation waits too. {outage}")
             raise
+        if made := [store.id for store in self._cluster.identity.trust().stores if store not in listed]:
+            note = f"New stores: {', '.join(made)}. Give auditors a new `cpod trust` file."
+            result = replace(result, notes=(*result.notes, note))
         return replace(result, erased=resumed.erased + result.erased) if resumed else result
 
     def _is_due(self, db: Connection, policy: PolicyRow, stuck: Rotation | None) -> bool:

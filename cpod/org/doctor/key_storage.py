@@ -151,11 +151,14 @@ def check_backups(home: Home) -> Iterator[DoctorFinding]:
         yield warning(str(place), f"{problem}.", cure)
     subject = str(place)
     try:
-        if newest_name(open_destination(place).names()) is None:
-            yield warning(
-                subject, "It has no backup. Losing the catalog loses every encrypted value.", remedy
-            )
-            return
+        names = open_destination(place).names()
+    except CpodError as error:
+        yield failure(subject, str(error), "Until that is mended, no backup can be sent there or checked.")
+        return
+    if newest_name(names) is None:
+        yield warning(subject, "It has no backup. Losing the catalog loses every encrypted value.", remedy)
+        return
+    try:
         with (
             Source(place).newest_backup(home) as chosen,
             restore.stage_restore(home, chosen.file, dry_run=True) as plan,
