@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from sqlalchemy import Connection
 
 from cpod.audit import log as audit_log
+from cpod.catalog import erasures, rotations
 from cpod.catalog.erasures import ErasedRecord
 from cpod.errors import CpodError
 from cpod.proof.erasures import MAX_RECORDS, MAX_REFERENCE_LENGTH, ErasureRequest, commitment_to_record
@@ -62,11 +63,14 @@ def log_findings(
     findings: Findings,
     reference: str | None,
     earlier_salts: Mapping[str, str] | None = None,
+    *,
+    at: str | None = None,
+    keyless: bool = False,
 ) -> None:
     """Logs that these findings hold for each of the records, in place of any logged before.
 
     Call it in the write transaction that erases the records or changes their findings. `earlier_salts` has,
-    by id, the salts that the records had before.
+    by id, the salts that the records had before. All statements of one erasure have the same `at`.
     """
     reference = None if reference is None else check_reference(reference)
     earlier = {
@@ -87,10 +91,22 @@ def log_findings(
                 fields=tuple(sorted({rule.field for rule in rules})),
                 commitments=batch,
                 supersedes=tuple(sorted(earlier[each] for each in batch if each in earlier)),
-                at=now(),
+                keyless=keyless,
+                at=at or now(),
                 **asdict(findings),
             )
             audit_log.append(db, policy.row.id, identity.sign(request))
+
+
+def log_missing_requests(db: Connection, identity: DeploymentIdentity, policy: LoadedPolicy) -> None:
+    """Logs a request for each pending erasure that has none. The first release logged no requests."""
+    after = rotations.last_rotated_epoch(db, policy.row.id)
+    for records in list(erasures.pending_records(db, policy.row.id, after)):
+        wanted = {commitment_to_record(each.record_id, each.salt): each for each in records}
+        for request in audit_log.entries(db, policy.row.id, ErasureRequest, naming=wanted).values():
+            for commitment in request.commitments:
+                wanted.pop(commitment, None)
+        log_findings(db, identity, policy, list(wanted.values()), Findings(untracked=True), None)
 
 
 def batches_of(records: Iterable[ErasedRecord]) -> list[tuple[str, ...]]:

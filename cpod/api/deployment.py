@@ -20,7 +20,6 @@ from cpod.admin.lifecycle.transitions import Transition
 from cpod.admin.policies.apply import apply_files
 from cpod.admin.policies.plan import ApplyPlan
 from cpod.admin.proofs.build import build_proof, export_trust, require_valid, trust_of
-from cpod.admin.proofs.one_request import RequestedRecords
 from cpod.admin.rotation.result import RotationResult
 from cpod.admin.rotation.rotate import rotate_key
 from cpod.admin.status import PolicyStatus, read_status
@@ -35,7 +34,6 @@ from cpod.policy.times import checked_duration, parse_duration
 from cpod.proof.files import read_document, write_document
 from cpod.proof.formats import Witnessed
 from cpod.proof.limits import is_witnessed
-from cpod_keystore.protocol.formats import Checkpoint
 
 AnyPath = PathLike[str] | str
 _PolicyResult = TypeVar("_PolicyResult", Transition, RevocationResult)
@@ -189,7 +187,12 @@ class Deployment:
         )
         folder = None if out is None else _path(out)
         erasing = Erasing(
-            self._context, options, login, folder, lambda *what: self._write_proof(*what).files, on_wait
+            self._context,
+            options,
+            login,
+            folder,
+            lambda name, to, request: self.proof(name, to, request=request).files,
+            on_wait,
         )
         if object_name is not None and ids is not None and person is None:
             result = erasing.of_records(
@@ -261,22 +264,11 @@ class Deployment:
 
         With `request`, which is an erasure's reference or an erased record's id, it shows that request alone.
         """
-        earlier = read_document(_path(since), Witnessed).checkpoint if since else None
-        return self._write_proof(name, _path(out), request, earlier, timestamp=timestamp)
-
-    def _write_proof(
-        self,
-        name: str,
-        folder: Path,
-        request: RequestedRecords | str | None,
-        since: Checkpoint | None = None,
-        *,
-        timestamp: bool = True,
-    ) -> WrittenProof:
         from cpod.proof.certificate import write_certificates  # The PDF library is slow to import.
 
+        folder, earlier = _path(out), read_document(_path(since), Witnessed).checkpoint if since else None
         authority = self.home.config.timestamps if timestamp else None
-        proof = build_proof(self._context, name, request=request, since=since, authority=authority)
+        proof = build_proof(self._context, name, request=request, since=earlier, authority=authority)
         trust = trust_of(self._context.cluster.identity, authority)
         verdict = require_valid(proof, trust)
         write_document(folder / "proof.json", proof)

@@ -12,11 +12,9 @@ from cpod.admin.erasure.erase import ErasureOptions
 from cpod.admin.erasure.record_list import ListedRecord, RecordList
 from cpod.admin.erasure.result import ErasureResult
 from cpod.admin.erasure_findings import check_reference
-from cpod.admin.proofs.one_request import RequestedRecords
 from cpod.catalog.refs import RecordRef
 from cpod.errors import CpodError, InvalidArgument
 from cpod.org.logins import Login, find_login, is_login_configured
-from cpod.proof.erasures import commitment_to_record
 
 if TYPE_CHECKING:
     from cpod.org.erasure.person import PersonSearch
@@ -31,7 +29,7 @@ class Erasing:
     options: ErasureOptions
     login: Login | bool | None  # None stands for the environment's, if it has one. False forbids any.
     folder: Path | None
-    write_proof: Callable[[str, Path, RequestedRecords | None], list[Path]]
+    write_proof: Callable[[str, Path, str | None], list[Path]]
     on_wait: Callable[[int, float], None] | None
 
     def __post_init__(self) -> None:
@@ -123,14 +121,10 @@ class Erasing:
             result.waiting or result.missing_pages or any(rotation.error for rotation in result.rotations)
         ):
             for name in sorted(result.policies):
-                own = frozenset(
-                    commitment_to_record(each.id, each.salt)
-                    for each in listed.records
-                    if each.salt and name in each.policies
-                )
+                own = next(each.id for each in listed.records if name in each.policies)
                 result.files += self.write_proof(name, self.folder / name, None)
                 result.files += self.write_proof(
-                    name, self.folder / name / "request", RequestedRecords(options.reference, own)
+                    name, self.folder / name / "request", options.reference or own
                 )
         return result
 

@@ -131,6 +131,13 @@ def find_erased_record(db: Connection, record_id: str) -> list[ErasedRecord]:
     return [ErasedRecord(row.record_id, row.object, row.salt) for row in rows]
 
 
+def list_erased_along_with(db: Connection, record_id: str) -> list[ErasedRecord]:
+    """Returns the records that were last erased in the same epoch as this one, itself included."""
+    epochs = select(erased_records.c.epoch).where(erased_records.c.record_id == record_id)
+    rows = db.execute(select(erased_records).where(erased_records.c.epoch.in_(epochs)))
+    return [ErasedRecord(row.record_id, row.object, row.salt) for row in rows]
+
+
 def erased_between(policy_id: str, after: int, until: int | None = None) -> ColumnElement[bool]:
     """Returns the condition for a policy's keys that were erased in these epochs and await no approval."""
     is_later = (erased_keys.c.policy_id == policy_id) & (erased_keys.c.epoch > after)
@@ -166,6 +173,11 @@ def records_between(db: Connection, policy_id: str, after: int, until: int) -> I
     query = select(first, *record).where(erased_between(policy_id, after, until), OF_A_RECORD)
     for _, rows in groupby(db.execute(query.group_by(*record).order_by(first)), lambda row: row[0]):
         yield [ErasedRecord(*row[1:]) for row in rows]
+
+
+def pending_records(db: Connection, policy_id: str, after: int) -> Iterator[list[ErasedRecord]]:
+    """Like `records_between`, for all that were erased after this epoch or whose erasure awaits approval."""
+    return records_between(db, policy_id, after, 2**63 - 1)
 
 
 # --- Erasing

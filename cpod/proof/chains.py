@@ -24,7 +24,7 @@ def find_chain_problems(proof: Proof) -> Iterator[str]:
         yield "Each topic needs one chain, in order."
     heads = {}
     for chain in chains:
-        if _is_others_business(proof, chain.topic) and own[chain.topic] > chain.skipped:
+        if is_set_aside(proof, chain.topic) and own[chain.topic] > chain.skipped:
             yield f"The proof shows more {chain.topic} than it counts."
         yield from _check_omissions(proof, chain, [entry for _, entry in shown[chain.topic]])
         links = [(position, leaf_hash(entry)) for position, entry in shown[chain.topic]]
@@ -79,9 +79,7 @@ def count_skipped(proof: Proof) -> dict[Topic, int]:
     return {
         chain.topic: chain.skipped
         for chain in proof.chains or ()
-        if chain.skipped
-        and chain.topic is not Topic.CLEAN_SCANS
-        and not _is_others_business(proof, chain.topic)
+        if chain.skipped and chain.topic is not Topic.CLEAN_SCANS and not is_set_aside(proof, chain.topic)
     }
 
 
@@ -118,10 +116,11 @@ def _find_chain(proof: Proof, topic: Topic) -> Chain | None:
 def _link_topic(proof: Proof, event: Event) -> Topic | None:
     """Returns the topic of the chain that this event is a link of, if any."""
     topic = topic_of(event.to_dict())
-    return None if topic is None or _is_others_business(proof, topic) else topic
+    return None if topic is None or is_set_aside(proof, topic) else topic
 
 
-def _is_others_business(proof: Proof, topic: Topic) -> bool:
+def is_set_aside(proof: Proof, topic: Topic) -> bool:
+    """Whether the proof only counts this topic's entries, since they have other people's requests."""
     return proof.about == "request" and topic in ERASURE_TOPICS
 
 
@@ -139,7 +138,7 @@ def _check_omissions(proof: Proof, chain: Chain, shown: Sequence[bytes]) -> Iter
     links = len(shown) + len(chain.lost)
     if (chain.skipped == 0) != (chain.base == EMPTY_CHAIN.hex()) or chain.skipped + links == 0:
         yield f"The chain of {chain.topic} does not begin where it says."
-    if _is_others_business(proof, chain.topic):
+    if is_set_aside(proof, chain.topic):
         is_enough = not chain.lost
     elif chain.topic is Topic.CLEAN_SCANS:  # Only the last of them says anything.
         is_enough = links >= 1 or lacks_counts(proof)

@@ -83,7 +83,9 @@ def last_requests_for(
 def are_all_keys_tracked(proof: Proof) -> bool:
     """Whether each erased record has a request, and the last says that all unbound keys could be listed."""
     last = _last_by_commitment(proof)
-    erased = [commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments]
+    erased = _list_in_erasures(proof)
+    if proof.about == "request":  # Its erasures may also have other people's records.
+        erased &= last.keys()
     return bool(erased) and all(each in last and not last[each].untracked for each in erased)
 
 
@@ -107,7 +109,8 @@ def summarize_requests(proof: Proof) -> RequestSummary | None:
     rejected = refused & current.keys()
     # The erasure of an earlier request may be among the entries that are only counted.
     shown_from = end_of_skipped(proof, Topic.ERASURES)
-    pending = [each for each in current.keys() - erased - rejected if positions[each] >= shown_from]
+    awaited = (each for each in current.keys() - erased - rejected if not current[each].keyless)
+    pending = [each for each in awaited if positions[each] >= shown_from]
     last = [request for commitment, request in current.items() if commitment not in rejected]
     by_reference: dict[str, set[str]] = {}
     for request in requests:

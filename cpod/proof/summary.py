@@ -14,7 +14,7 @@ from cpod.proof.code_points import quote
 from cpod.proof.disclosures import Export, PolicyVersion, Release, Scan
 from cpod.proof.erasure_requests import RequestSummary, list_erased, summarize_requests
 from cpod.proof.erasures import Erasure, ErasureRequest
-from cpod.proof.formats import Generation, Proof
+from cpod.proof.formats import Gap, Generation, Proof
 from cpod.proof.limits import limit_codes, media_of
 from cpod.proof.phrases import counted, destroyed_at, format_time, receipts_of, threshold_reached_at
 from cpod.proof.summary_sentences import SENTENCES
@@ -140,6 +140,10 @@ def _erasure_concerns(proof: Proof, limits: Collection[str], requests: RequestSu
     )
     if proof.successor:
         yield from _about_records("unchecked", requests.unchecked)
+    if proof.about == "request":
+        asked = proof.logged_of(ErasureRequest)[0].position
+        if any(each.position > asked for each in proof.logged_of(Gap)):
+            yield _line("restored")
     if "erasure" in limits or requests.untracked:
         yield _line("untracked")
 
@@ -213,7 +217,10 @@ def _signed_by_stores(proof: Proof, limits: Collection[str]) -> Iterator[Line]:
     if "unapproved" in limits and proof.rosters:
         yield _line("key-unapproved")
     if since := chains.vouched_since(proof):
-        yield _line("counted", day=_day(since), kinds=_kinds(_count_entries(proof)))
+        until = min(
+            each.signed_at for each in proof.cosignatures if each.chains and key.placement_at(each.store)
+        )
+        yield _line("counted", day=_day(since), time=format_time(until), kinds=_kinds(_count_entries(proof)))
 
 
 def _ways(media: Collection[str]) -> str:
@@ -226,10 +233,11 @@ def _ways(media: Collection[str]) -> str:
 
 
 def _count_entries(proof: Proof) -> dict[Topic, int]:
-    """Returns the counts that the stores signed. In a valid proof, they all signed the same."""
+    """Returns the counts that the stores signed, of the chains that the proof must account for."""
     signed = next(each.chains for each in proof.cosignatures if each.chains)
     counts = {head.topic: head.count for head in signed.heads}
-    return {chain.topic: counts[chain.topic] for chain in proof.chains or ()}
+    topics = (chain.topic for chain in proof.chains or () if not chains.is_set_aside(proof, chain.topic))
+    return {topic: counts[topic] for topic in topics}
 
 
 # What only the operator states
@@ -242,6 +250,7 @@ def _stated_subject(proof: Proof, requests: RequestSummary) -> Iterator[Line]:
             yield _line("reference", [asked[0].reference])
         fields = (f"{each.object}.{name}" for each in asked for name in each.fields)
         yield _line("request", fields, day=_day(asked[0].at), records=counted(requests.records, "record"))
+        yield _line("whole-request")
     yield from _stated_customers(date_customers(proof))
     if proof.completion:
         completion = proof.completion.entry
@@ -296,7 +305,8 @@ def _stated_approvals(proof: Proof, erased: int) -> Iterator[Line]:
     yield from _about_records("erasure-approved-by-others", sum(g.records for g in groups[_MAX_GROUPS:]))
     replaced = sum(group.records for group in groups if group.roster.sequence < len(proof.rosters))
     yield from _about_records("approvers-replaced", replaced)
-    yield from _about_records("erasure-unapproved", erased - sum(group.records for group in groups))
+    if proof.rosters:
+        yield from _about_records("erasure-unapproved", erased - sum(group.records for group in groups))
 
 
 def sort_erasure_approvals(proof: Proof) -> list[ErasureApproval]:

@@ -29,6 +29,9 @@ SENTENCES = {
         "readable, in:"
     ),
     "unchecked": "For {records} to be erased, Salesforce was not checked for values left behind.",
+    "restored": (
+        "A restore has since lost some entries of the operator's log. They may have been about this request."
+    ),
     "untracked": (
         "The operator could not list every key of the erased records, so data from a failed write may remain "
         "readable."
@@ -71,8 +74,8 @@ SENTENCES = {
     # What the key stores signed
     "policy": "The keys belong to the policy with this name and id:",
     "last-key": (
-        "{signed} of {stores} destroyed their piece of the key. Rebuilding it takes {k}. By their clocks, "
-        "fewer have been left since {time}."
+        "{signed} of {stores} destroyed their piece of the key. Rebuilding it takes {k}. By the stores' "
+        "clocks, too few pieces were left from {time}."
     ),
     "earlier-keys": ("Enough of them also destroyed their pieces of each earlier key ({keys} in all)."),
     "ended-later": "An earlier key could still be rebuilt until {time}.",
@@ -82,12 +85,16 @@ SENTENCES = {
     ),
     "key-unapproved": "For at least one key, none of them signed that it checked anyone's approval.",
     "counted": (
-        "Since {day} they have counted the entries in the operator's log, and this proof accounts for each: "
-        "{kinds}."
+        "They counted these entries in the operator's log from {day} to {time}, and this proof accounts for "
+        "each: {kinds}."
     ),
     # What only the operator states
     "reference": "The request has the reference:",
-    "request": "It was recorded on {day}, and covers {records}, in the fields:",
+    "request": "It was recorded on {day}, and under this policy covers {records}, in the fields:",
+    "whole-request": (
+        "This policy's log has nothing more about the request. The key stores cannot confirm that, because "
+        "other people's requests are not shown."
+    ),
     "customer": "The data belongs to the customer:",
     "customer-from": "From {day}, the customer was:",
     "no-customer-from": "From {day}, no customer was named.",

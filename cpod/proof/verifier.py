@@ -19,6 +19,8 @@ from cpod_keystore.protocol.statements import MalformedDocument
 __all__ = ["Check", "Questions", "Verdict", "verify"]
 
 _FORMAT = "The file is a proof of version 1 or 2, with nothing added, missing or repeated."
+_CHAINS = "No scan, export, erasure or other entry that a store counted is left out unsaid."
+_CHAINS_OF_A_REQUEST = "Apart from erasures, no scan, export or other counted entry is left out unsaid."
 _SIGNATURE = "The pinned deployment key signed the whole proof."
 
 
@@ -115,7 +117,7 @@ def _run_checks(proof: Proof, trust: Trust, questions: Questions) -> Iterator[Ch
     if proof.version > 1:
         yield _make_check(
             "chains",
-            "No scan, export, erasure or other entry that a store counted is left out unsaid.",
+            _CHAINS_OF_A_REQUEST if proof.about == "request" else _CHAINS,
             chains.find_chain_problems(proof),
         )
     if earlier := questions.saved or (proof.since and proof.since.checkpoint):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from cpod.proof.disclosures import Export, Migration, Release
 from cpod.proof.erasures import ErasedCount
-from cpod.proof.formats import Coverage, Witnessed
+from cpod.proof.formats import Coverage, Gap, Witnessed
 from tests.proof import history as made
 from tests.proof.history import (
     OTHER_RECORD,
@@ -451,9 +451,23 @@ def good_request_of_a_destroyed_policy(history):
     history.narrow_to("T-1")
 
 
-@valid("requests erasure one-request", keys=2, records=[RECORD], counts={"erased": 1})
+@valid(f"{LIVE} one-request", keys=2, records=[RECORD], counts={"erased": 1})
 def good_request_erased_with_nine_others(history):
     history.replace(history.erasure, request(*NINE, reference="T-2"), history.erasure_of(RECORD, *NINE))
+    history.stop_after_the_erasure()
+    history.narrow_to("T-1")
+
+
+@valid(f"{LIVE} one-request", keys=2, counts={"erased": 1})
+def good_request_with_a_keyless_record_in_the_clear(history):
+    history.disclose(request(OTHER_RECORD, keyless=True, clear_fields=("Contact.Email",)))
+    history.stop_after_the_erasure()
+    history.narrow_to("T-1")
+
+
+@valid(f"{LIVE} one-request gap", keys=2, counts={"erased": 1})
+def good_request_before_a_restore(history):
+    history.disclose(made.signed(Gap(first=3, lost=1, noticed_at=made.TIME)))
     history.stop_after_the_erasure()
     history.narrow_to("T-1")
 

@@ -57,6 +57,7 @@ from cpod.errors import CpodError
 from cpod.ids import short_id
 from cpod.salesforce.person_accounts import OTHER_HALF
 from cpod.state.snapshot import PolicySnapshot, manifest_of
+from cpod_keystore.protocol import statements
 
 _IDS_PER_COMMIT = 1000
 # How long an erasure without a login waits for the replies to writes that are under way.
@@ -227,12 +228,18 @@ def erase_scope(
         return result
 
     has_operators = bool(context.cluster.identity.known_chain())
-    paced = PacedCatalog(context.catalog)
+    paced, at = PacedCatalog(context.catalog), statements.now()
     for start in range(0, len(plans), _IDS_PER_COMMIT):
         with paced.write() as db:
             batch = plans[start : start + _IDS_PER_COMMIT]
             result.salts |= store_plans(
-                db, context.cluster.identity, snapshot, batch, options.reference, has_operators=has_operators
+                db,
+                context.cluster.identity,
+                snapshot,
+                batch,
+                options.reference,
+                has_operators=has_operators,
+                at=at,
             )
             # Only the last batch publishes, since each epoch restarts the requests that are under way.
             if batch[-1] is plans[-1]:

@@ -11,10 +11,12 @@ from sqlalchemy import Connection
 from cpod.admin.erasure.decisions import OrgFacts, merge_findings, policies_to_rotate
 from cpod.admin.erasure.scope import ErasureScope, UnsettledWrites, group_by_object
 from cpod.admin.erasure_findings import Findings, log_findings
+from cpod.audit import log as audit_log
 from cpod.catalog import bulk, erasures, pending_keys, records, rotations
 from cpod.catalog.erasures import ErasedRecord
 from cpod.catalog.refs import Binding, RecordRef
 from cpod.policy.rule import Rule
+from cpod.proof.erasures import ErasureRequest, commitment_to_record
 from cpod.state.snapshot import PolicySnapshot
 from cpod.stores.identity import DeploymentIdentity
 
@@ -28,6 +30,8 @@ class RecordPlan:
     policy_ids: frozenset[str]  # The live policies whose proofs are to have it.
     findings: Findings
     is_news: bool  # Whether the audit log has yet to be told.
+    # If it never had a key: the policies whose proofs must still have its findings, lest they look complete.
+    keyless_policy_ids: frozenset[str]
 
 
 def plan_records(
@@ -83,16 +87,29 @@ def plan_records(
                 *borrowed[record.id],
                 *(erasures.placeholder_key(record, each) for each in sorted(lacking)),
             ]
+            keyless = set() if keys or found.is_complete else facts.policy_ids[record] & live
+            if not keys and earlier and not earlier.is_complete:
+                keyless |= _policies_with_request(db, live, record)
             plans.append(
                 RecordPlan(
                     record,
                     further,
                     frozenset(with_keys | to_rotate),
                     found,
-                    bool(to_rotate) or found != earlier,
+                    bool(to_rotate)
+                    or found != earlier
+                    or with_keys != _policies_with_request(db, with_keys, record),
+                    frozenset(keyless),
                 )
             )
     return plans
+
+
+def _policies_with_request(db: Connection, policy_ids: set[str], record: RecordRef) -> set[str]:
+    """Those of the policies whose log has a request for a record that was erased before."""
+    salt = erasures.salts_of_records(db, record.object, [record.id])[record.id]
+    commitment = commitment_to_record(record.id, salt)
+    return {each for each in policy_ids if audit_log.entries(db, each, ErasureRequest, naming=commitment)}
 
 
 def store_plans(
@@ -103,6 +120,7 @@ def store_plans(
     reference: str | None,
     *,
     has_operators: bool,
+    at: str,
 ) -> dict[str, str]:
     """Erases the records from the next epoch on, and logs their findings. Returns their salts, by id."""
     salts: dict[str, str] = {}
@@ -118,14 +136,17 @@ def store_plans(
         erasures.set_findings(db, name, {plan.record.id: plan.findings.to_text() for plan in of_object})
         salts |= erasures.salts_of_records(db, name, ids)
 
-    news: defaultdict[tuple[str, Findings], list[ErasedRecord]] = defaultdict(list)
+    news: defaultdict[tuple[str, Findings, bool], list[ErasedRecord]] = defaultdict(list)
     for plan in plans:
-        for policy_id in sorted(plan.policy_ids) if plan.is_news or reference else ():
-            news[policy_id, plan.findings].append(
+        for policy_id in (
+            sorted(plan.policy_ids | plan.keyless_policy_ids) if plan.is_news or reference else ()
+        ):
+            news[policy_id, plan.findings, policy_id not in plan.policy_ids].append(
                 ErasedRecord(plan.record.id, plan.record.object, salts[plan.record.id])
             )
-    for (policy_id, findings), erased in news.items():
-        log_findings(db, identity, snapshot.by_id[policy_id], erased, findings, reference, earlier_salts)
+    for (policy_id, findings, keyless), erased in news.items():
+        policy = snapshot.by_id[policy_id]
+        log_findings(db, identity, policy, erased, findings, reference, earlier_salts, at=at, keyless=keyless)
     return salts
 
 

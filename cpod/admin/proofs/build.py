@@ -6,7 +6,9 @@ from operator import itemgetter
 from sqlalchemy import Connection
 
 from cpod.admin.context import AdminContext
+from cpod.admin.erasure_findings import log_missing_requests
 from cpod.admin.lifecycle.outstanding import renew_spans
+from cpod.admin.policies.release import current_snapshot
 from cpod.admin.policy_versions import log_policy_versions
 from cpod.admin.proofs.excerpt import LogExcerpt, unproven_error
 from cpod.admin.proofs.one_request import (
@@ -67,7 +69,7 @@ def build_proof(
     context: AdminContext,
     policy_name: str,
     *,
-    request: RequestedRecords | str | None = None,
+    request: str | None = None,
     since: Checkpoint | None = None,
     authority: TimestampConfig | None = None,
 ) -> Proof:
@@ -80,11 +82,13 @@ def build_proof(
     cluster = context.cluster
     with context.catalog.read() as db:
         policy = get_policy(db, policy_name)
-        records = find_requested_records(db, policy, request) if isinstance(request, str) else request
+        records = find_requested_records(db, policy, request) if request is not None else None
         restated = restate_findings(db, cluster.identity, policy, records) if records else []
         listed = list_proven_generations(db, cluster, policy, records)
     with context.catalog.write() as db:
         log_policy_versions(db, cluster.identity, policy.id)
+        if not policy.state.is_ended:
+            log_missing_requests(db, cluster.identity, current_snapshot(db).by_id[policy.id])
         for each in restated:
             audit_log.append(db, policy.id, each)
     if len(listed) > (in_full := _count_in_full(records)):

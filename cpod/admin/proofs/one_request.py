@@ -1,6 +1,6 @@
 """Finding the log entries of one erasure request, for a proof that shows no other."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from cpod.admin.erasure_findings import check_reference
 from cpod.audit import log as audit_log
 from cpod.catalog import erasures
+from cpod.catalog.erasures import ErasedRecord
 from cpod.catalog.policies import PolicyRow
 from cpod.errors import CpodError
 from cpod.ids import short_id
@@ -31,20 +32,39 @@ class RequestedRecords:
 
 
 def find_requested_records(db: Connection, policy: PolicyRow, name: str) -> RequestedRecords:
-    """The records of the requests with this reference or, failing that, the record with this id."""
-    found = audit_log.entries(db, policy.id, ErasureRequest, naming=check_reference(name)).values()
-    if requests := [request for request in found if request.reference == name]:
-        return RequestedRecords(name, frozenset(each for request in requests for each in request.commitments))
-    for record in erasures.find_erased_record(db, short_id(name) or ""):
-        commitment = commitment_to_record(record.record_id, record.salt)
-        if requests := [each for _, each in _listing(db, policy, ErasureRequest, {commitment})]:
-            reference = next((each.reference for each in reversed(requests) if each.reference), None)
-            return RequestedRecords(reference, frozenset([commitment]))
+    """The records of the request with this reference or, failing that, of the one that has this record."""
+    if found := _find_by_reference(db, policy, check_reference(name)):
+        return found
+    record_id = short_id(name) or ""
+    own = _commitments_to(erasures.find_erased_record(db, record_id))
+    if requests := [each for _, each in _listing(db, policy, ErasureRequest, own)]:
+        reference = next((each.reference for each in reversed(requests) if each.reference), None)
+        if reference and (found := _find_by_reference(db, policy, reference)):
+            return found
+        # Without a reference, a request is one run of `cpod erase`.
+        together = _commitments_to(erasures.list_erased_along_with(db, record_id)) | own
+        listed = (each for _, each in _listing(db, policy, ErasureRequest, together))
+        return _records_of([each for each in listed if (each.reference, each.at) == (None, requests[-1].at)])
     raise CpodError(
         f"Policy {policy.name} has no erasure request with that reference or record id. For a record that "
         "the first release erased, or whose entries a restore lost, `cpod erase OBJECT ID --out DIR` makes "
         "one."
     )
+
+
+def _find_by_reference(db: Connection, policy: PolicyRow, reference: str) -> RequestedRecords | None:
+    found = audit_log.entries(db, policy.id, ErasureRequest, naming=reference).values()
+    requests = [request for request in found if request.reference == reference]
+    return _records_of(requests) if requests else None
+
+
+def _records_of(requests: Sequence[ErasureRequest]) -> RequestedRecords:
+    commitments = frozenset(each for request in requests for each in request.commitments)
+    return RequestedRecords(requests[0].reference, commitments)
+
+
+def _commitments_to(records: Iterable[ErasedRecord]) -> set[str]:
+    return {commitment_to_record(each.record_id, each.salt) for each in records}
 
 
 def list_request_events(
@@ -73,7 +93,7 @@ def restate_findings(
         return []
     erased = {each for _, erasure in _listing(db, policy, Erasure, foreign) for each in erasure.commitments}
     by_request: dict[ErasureRequest, list[str]] = {}
-    for commitment in sorted(erased & foreign.keys()):
+    for commitment in sorted(each for each in foreign if each in erased or foreign[each].keyless):
         by_request.setdefault(foreign[commitment], []).append(commitment)
     own = {"reference": records.reference, "supersedes": ()}
     return [

@@ -32,9 +32,12 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         manifest = proof.successor.entry
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
+    # The erasures and decisions in the proof of a request may also have other people's records.
+    requested = {each for request in proof.events_of(ErasureRequest) for each in request.commitments}
+    own = requested if proof.about == "request" else None
     for logged in proof.events:
         if isinstance(logged.entry, _Described):
-            time, what = _describe_statement(logged.entry)
+            time, what = _describe_statement(logged.entry, own)
             yield time, (logged.position, 0), what
     yield from disclosures.timeline_events(proof)
     if proof.completion:
@@ -77,8 +80,12 @@ def _generation_events(proof: Proof, generation: Generation) -> Iterator[_Event]
         yield ended.entry.signed_at, (ended.position, 0), what
 
 
-def _describe_statement(entry: _Described) -> tuple[str, str]:
-    """Returns a statement's time, and a sentence about it."""
+def _describe_statement(entry: _Described, own: set[str] | None) -> tuple[str, str]:
+    """Returns a statement's time, and a sentence about it. With `own`, it counts only those records."""
+
+    def count_records(commitments: tuple[str, ...]) -> str:
+        return counted(len(commitments if own is None else own.intersection(commitments)), "record")
+
     match entry:
         case Order():
             which = "a replaced key" if entry.reason == "rotation" else "the policy's keys"
@@ -86,13 +93,13 @@ def _describe_statement(entry: _Described) -> tuple[str, str]:
         case DestructionSchedule():
             return entry.issued_at, _describe_schedule(entry)
         case Erasure():
-            records = counted(sum(count.records for count in entry.counts), "record")
+            records = count_records(entry.commitments)
             return entry.completed_at, f"The operator recorded the erasure of {records}."
         case ErasureRequest():
-            records = counted(len(entry.commitments), "record")
+            records = count_records(entry.commitments)
             return entry.at, f"The operator recorded its findings on a request to erase {records}."
         case ErasureDecision():
-            records = counted(len(entry.commitments), "record")
+            records = count_records(entry.commitments)
             return entry.at, f"The erasure of {records} was {'approved' if entry.consent else 'rejected'}."
         case Gap():
             what = f"A restored catalog was found to lack {entry.lost:,} of the audit log's entries."

@@ -208,7 +208,7 @@ const CHECKS = [
   },
   {
     name: "chains",
-    claim: "The proof accounts for every log entry that the stores counted for this policy.",
+    claim: "The proof accounts for every log entry that the stores counted, except, if it is of one request, for erasures.",
     applies: ({ proof }) => proof.version === 2,
     async run({ proof }) {
       const topics = pluck(proof.chains, "topic");

@@ -183,6 +183,7 @@ const DOCUMENTS = (() => {
     org_checked: bool,
     unsettled: bool,
     untracked: bool,
+    keyless: bool,
     clear_fields: list(text),
     clear_history: list(text),
     supersedes: list(hash, 0, 1000),

@@ -39,8 +39,8 @@ function limitCodes(proof) {
   const isEmbedded = zones.every((zone) => zone === "local");
   const hasOneZone = ({ k, placements }) =>
     placements.some(({ zone }) => placements.filter((other) => other.zone === zone).length >= k);
-  const isTracked =
-    proof.erased.size > 0 && [...proof.erased].every((erased) => proof.lastRequests.get(erased)?.untracked === false);
+  const erased = [...proof.erased].filter((each) => !proof.isAboutRequest || proof.lastRequests.has(each));
+  const isTracked = erased.length > 0 && erased.every((each) => proof.lastRequests.get(each)?.untracked === false);
   const scan = lastScan(proof);
   const sawClearValues = ({ fields }) => fields.some(({ clear, forbidden }) => clear + forbidden > 0);
   const isHybrid = manifests.every(({ algorithm }) => algorithm === "rsa-3072+ml-kem-768");

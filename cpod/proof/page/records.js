@@ -36,7 +36,10 @@ function recordStates(proof) {
       .flatMap((request) => request.supersedes.filter((each) => proof.positions.get(request) > proof.requestedAt(each))),
   );
   const requested = [...proof.lastRequests.keys()].filter((each) => !superseded.has(each));
-  const isPending = (each) => !proof.erased.has(each) && !proof.maySkipAfter("erasures", proof.requestedAt(each));
+  const isPending = (each) =>
+    !proof.erased.has(each) &&
+    !proof.lastRequests.get(each).keyless &&
+    !proof.maySkipAfter("erasures", proof.requestedAt(each));
   const standing = requested.filter((each) => !isRejected(each));
   const whose = (test) => standing.filter((each) => test(proof.lastRequests.get(each)));
   // Once all of a policy's keys are destroyed, it does not matter which of them a record was under.

@@ -27,6 +27,8 @@ function* concernsOf({ proof, limits, records, customers }) {
   const sortedFields = (key) => pluck(clear, key).flat().sort(byCodePoints);
   yield* lineIfAny("clear-values", records.clear.length, [...sortedFields("clear_fields"), ...sortedFields("clear_history")]);
   if (proof.successor) yield* lineIfAny("unchecked", records.unchecked.length);
+  const isAfterTheRequest = (gap) => proof.positions.get(gap) > proof.positions.get(proof.requests[0]);
+  if (proof.isAboutRequest && proof.entries("gap").some(isAfterTheRequest)) yield line("restored");
   if (limits.has("erasure") || records.untracked.length > 0) yield line("untracked");
   if (limits.has("unscanned")) yield line("unscanned");
   if (limits.has("unclean")) {
@@ -78,7 +80,9 @@ function* signedByStores({ proof, limits }) {
   if (limits.has("chained")) {
     const counts = proof.document.cosignatures.filter(({ store, chains }) => chains && placementOf(store, manifest));
     const since = counts.map(({ chains }) => chains.since).sort()[Math.floor(manifest.n / 2)];
-    yield line("counted", { day: dayOf(since), kinds: kindsOf(counts[0].chains.heads, ({ count }) => count) });
+    const time = timeOf(pluck(counts, "signed_at").sort()[0]);
+    const kinds = kindsOf(counts[0].chains.heads, ({ topic, count }) => (proof.isSetAside(topic) ? 0 : count));
+    yield line("counted", { day: dayOf(since), time, kinds });
   }
 }
 
@@ -89,6 +93,7 @@ function* statedByOperator({ proof, limits, records, customers }) {
     if (reference !== null) yield line("reference", {}, [reference]);
     const values = { day: dayOf(at), records: counted(records.requested.length, "record") };
     yield line("request", values, fieldNames(requests));
+    yield line("whole-request");
   }
   yield* customerLines(customers);
   if (completion && !proof.isAboutRequest) {
@@ -148,7 +153,7 @@ function* erasureApprovalLines(proof, erased) {
   yield* lineIfAny("erasure-approved-by-others", totalOf(groups.slice(SHOWN)));
   const lastRoster = [...proof.rosters.keys()].at(-1);
   yield* lineIfAny("approvers-replaced", totalOf(groups.filter(({ roster }) => roster !== lastRoster)));
-  yield* lineIfAny("erasure-unapproved", erased.length - approvals.length);
+  if (proof.rosters.size > 0) yield* lineIfAny("erasure-unapproved", erased.length - approvals.length);
 }
 
 /** For each erased commitment, the last decision that has it before its last erasure, if there is one. */

@@ -1,6 +1,7 @@
 """The proof of one erasure request, from a real home."""
 
 import json
+from unittest import mock
 
 import pytest
 from typer.testing import CliRunner
@@ -9,7 +10,7 @@ from cpod import Deployment
 from cpod.admin import approve
 from cpod.admin.approvals import queue
 from cpod.admin.approvals.request import EraseV1
-from cpod.admin.erasure import erase
+from cpod.admin.erasure import erase, record_plans
 from cpod.admin.erasure.approval import request_approvals
 from cpod.admin.lifecycle import revocation
 from cpod.admin.proofs import build
@@ -20,6 +21,7 @@ from cpod.proof.approvals import list_erasure_approvals
 from cpod.proof.erasure_requests import count_erased, summarize_requests
 from cpod.proof.erasures import ErasureRequest, commitment_to_record
 from cpod.proof.formats import Proof
+from cpod.proof.summary import summarize
 from tests.support.admin import run_admin
 from tests.support.erasure import quick_keys, record
 from tests.support.operators import Team
@@ -73,6 +75,41 @@ def test_requests_that_share_a_rotation_each_get_a_proof_of_their_own(site):
     for unknown in ("T-", record(4)):
         with pytest.raises(CpodError, match="no erasure request with that reference"):
             prove(site.home, request=unknown)
+
+
+@pytest.mark.parametrize("reference", ["T-1", None])
+def test_the_id_of_one_record_names_its_whole_request(site, reference):
+    request(site, reference, 1, 2, now=False)
+    other = request(site, None, 3)
+    proof = prove(site.home, request=record(2))
+    assert count_erased(proof) == {"a__c": 2}
+    assert commitment_to_record(record(3), other.salts[record(3)]) not in proof.to_json()
+
+
+def test_a_request_for_one_record_of_an_earlier_batch_counts_only_that_one(site):
+    request(site, "BATCH", 1, 2, 3)
+    request(site, "MINE", 1)
+    proof = prove(site.home, request="MINE")
+    assert count_erased(proof) == {"a__c": 1} and "tracked-erasure" in proof.limits
+
+
+def test_an_erasure_that_the_first_release_left_pending_is_counted(site):
+    request(site, None, 1)
+    with mock.patch.object(record_plans, "log_findings"):
+        request(site, None, 2, now=False)
+    assert [summarize_requests(prove(site.home)).pending for _ in range(2)] == [1, 1]
+    assert len(prove(site.home).events_of(ErasureRequest)) == 2
+
+
+def test_a_restore_that_may_have_lost_part_of_a_request_is_a_concern(site):
+    request(site, "T-1", 1)
+    backup = site.backup()
+    request(site, "T-1", 2)
+    site.restore(backup)
+    site.upkeep()
+    assert "restored" in [line.code for line in summarize(prove(site.home, request="T-1")).concerns]
+    request(site, "T-2", 3)
+    assert "restored" not in [line.code for line in summarize(prove(site.home, request="T-2")).concerns]
 
 
 def test_its_size_does_not_grow_with_earlier_erasures(site):

@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from cpod.proof.erasure_requests import summarize_requests
+from cpod.proof.formats import Proof
 from tests.support import bulk
 from tests.support.paths import ROOT
 from tests.support.people import GONE, as_csv, newest, person, revealed, shown
@@ -124,15 +126,27 @@ def test_a_request_that_names_nobody_clearly_is_refused(stack, arguments, code, 
     assert (done.returncode, said in done.stdout + done.stderr) == (code, True), done.stdout + done.stderr
 
 
-def test_a_lead_from_a_web_form_is_found_and_reported_as_in_the_clear(stack, erase):
+def test_a_lead_from_a_web_form_is_found_and_reported_as_in_the_clear(stack, erase, tmp_path):
     ann = person("Ann")
     contact = stack.create("Contact", **ann)
     lead = stack.create("Lead", direct=True, Company="Acme", LastName="Annson", Email=ann["Email"])
 
-    findings = erase("--person", ann["Email"], code=1)["findings"]
+    findings = erase("--person", ann["Email"], "--out", tmp_path / "out", code=1)["findings"]
 
     assert findings[lead[:15]]["clear_fields"] == ["Lead.Email", "Lead.LastName"]
     assert shown(stack, "Contact", contact) == GONE
+    (file,) = (tmp_path / "out").glob("*/request/proof.json")
+    stated = summarize_requests(Proof.from_json(file.read_bytes()))
+    assert (stated.records, stated.pending, stated.clear_fields) == (
+        2,
+        0,
+        {"Lead.Email": 1, "Lead.LastName": 1},
+    )
+
+    stack.sandbox.purge(lead)
+    erase("--out", tmp_path / "out")
+    stated = summarize_requests(Proof.from_json(file.read_bytes()))
+    assert (stated.records, stated.pending, stated.clear) == (2, 0, 0)
 
 
 def test_history_in_the_clear_is_reported_until_it_is_gone_even_to_a_run_without_a_login(stack, erase):
