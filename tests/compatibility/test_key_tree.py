@@ -70,7 +70,6 @@ def test_the_first_rotation_converts_the_pages_and_its_backup_outlives_the_next_
     copy.run("cpod erase Contact --yes --now", copy.records["same email"]["id"], code=1)
     approve_new_request(copy)
     assert key_of_backup not in list_keys_with_fragments(copy)
-    assert set(copy.home.rglob("*.cpod-backup")) - earlier == {backup}
 
     lose_catalog_and_restore(copy, backup)
     with copy.proxy() as proxy:

@@ -59,7 +59,7 @@ def test_sqlite_and_custodians_come_back_from_s3(tmp_path, monkeypatch):
             assert stack.home.stat().st_mode & 0o077 == 0
             status = cpod_json(stack, "status")
             assert status["disk_loss"] is None and 0 <= status["offsite_backup"]["age_seconds"] < 180
-            assert "/n00000002.000000-" in cpod_json(stack, "backup")["url"]
+            assert "/n00000003.000000-" in cpod_json(stack, "backup")["url"]  # The erasure made the second.
 
 
 @pytest.mark.parametrize("has_survived", [True, False])

@@ -2,6 +2,9 @@
 
 import os
 
+import pytest
+from simple_salesforce.exceptions import SalesforceMalformedRequest
+
 from cpod.admin.backup.archive import unpack_backup
 from cpod.home import Home
 from tests.compatibility.frozen import V1, copy_of
@@ -28,15 +31,23 @@ def erase(stack, record_id):
     run_with_login(stack, "erase", "Contact", record_id, "--now", "--yes", "--login", "token")
 
 
-def assert_shows(stack, ids, *, live, deleted):
+def assert_reads(stack, ids, *, live, deleted):
     """LastName is held in the catalog, and Description is in place."""
     for name in (*live, *deleted):
         reply = stack.call("GET", f"sobjects/Contact/{ids[name]}?fields=LastName,Description")
         shown = [reply.json()[field] for field in ("LastName", "Description")]
         expected = ([name, name], None) if name in live else ([None, None], "2")
         assert (shown, reply.headers.get("Cpod-Deleted")) == expected
+
+
+def search(stack):
     found = stack.client().query(f"SELECT Id FROM Contact WHERE Email = '{EMAIL}'")["records"]
-    assert {row["Id"] for row in found} == {ids[name] for name in live}
+    return {row["Id"] for row in found}
+
+
+def assert_shows(stack, ids, *, live, deleted):
+    assert_reads(stack, ids, live=live, deleted=deleted)
+    assert search(stack) == {ids[name] for name in live}
 
 
 def test_a_proxy_starts_on_a_recovery_to_a_time_before_two_erasures(tmp_path):
@@ -84,7 +95,9 @@ def test_a_newer_backup_is_merged_into_a_restored_older_one_while_a_proxy_serves
         stack.start()
         run_with_login(stack, "upkeep")  # It finds no trace in the org of the key of `only_held`.
         ids |= create(stack, "Gus")
-        assert_shows(stack, ids, live=["Ann", "Gus"], deleted=["Bob"])
+        assert_reads(stack, ids, live=["Ann", "Gus"], deleted=["Bob"])
+        with pytest.raises(SalesforceMalformedRequest, match="CPOD_INDEX_INCOMPLETE"):
+            search(stack)
         assert stack.read("Contact", ids["Dee"])["Description"] == "[unreadable]"
 
         stack.cpod("restore", newer, "--merge")

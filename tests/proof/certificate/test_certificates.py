@@ -114,7 +114,7 @@ def test_both_tell_the_same_story_with_the_verdict_first(tmp_path):
         assert says(
             text,
             *("unsigned summary", "VALID, WITH CONCERNS", "signed that the keys to this data are destroyed"),
-            *("What the key stores signed", "acme-billing", "4 of 5 stores", "since 2030-01-01 00:05:00 UTC"),
+            *("What the key stores signed", "acme-billing", "4 of 5 stores", "from 2030-01-01 00:05:00 UTC"),
             *("What only the operator states", "Acme", "12,840 records"),
             *("Timeline", "00:05:00 UTC 3 of 5 stores had destroyed", "00:06:00 UTC 4 of 5 stores"),
             *("Fragment 4 destroyed", "Threshold: 3", "Fragment 5 destroyed", "Fragment 1 no receipt"),
