@@ -11,7 +11,13 @@ STARTED_FIRST = (
 SLOW = (
     *STARTED_FIRST,
     "tests/model/",
+    "tests/admin/approvals/test_one_round.py",
+    "tests/launch/",
+    "tests/admin/keyrings/test_long_history.py",
+    "tests/org/doctor/test_live.py",
     "tests/org/erasure/test_person.py",
+    "tests/org/erasure/test_copies.py",
+    "tests/admin/proofs/test_one_request.py",
     "tests/org/migration/test_journal.py",
     "tests/org/migration/test_erasure_during_a_job.py",
     "tests/system/histories/",
