@@ -21,6 +21,7 @@ from tests.system.faults.traffic import Client, WrongAnswer
 _PAUSE_SECONDS = 0.1  # Between one client's requests.
 _FAULTS_PER_ROTATION = 40
 _RECOVERY_SECONDS = 600
+_WRITES_IN_AN_OUTAGE = 4
 _AFTER_A_LOSS = (
     "backups restored after a rotation",
     "surviving writes read from a backup",
@@ -127,6 +128,8 @@ class Run:
             self._ledger.count(fault.kind)
             ends = clock() + fault.seconds
             wait_for(lambda: clock() > ends or self._is_caught(), "a fault to end")
+            if self._bug and target == "quorum":  # A write would wait out a short stall, and miss the bug.
+                self._await("writes failed", self._ledger.counts["writes failed"] + _WRITES_IN_AN_OUTAGE)
         finally:
             for part in parts:
                 if action == "stall":
