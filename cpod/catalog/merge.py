@@ -153,6 +153,7 @@ def add_news(
     erased = [row for row in erased if row.record_id != erasures.NO_RECORD or row.key_ref not in is_bound]
     # An erasure that the live catalog could have known, and does not, has been rejected.
     erasures.repeat_erased_keys(live, erased, with_unapproved=news.is_new)
+    _copy_salts(live, erased)
     erasures.erase_late_bound_keys(live, news.bindings)
     _add_requests(live, backup, erased, latest_birth)
 
@@ -213,6 +214,17 @@ def _add_page(live: Connection, backup: Connection, row: PageRow, latest_birth: 
             page_usage,
             [tuple((usage._asdict() | unsure | ({} if usage.is_settled else UNSURE)).values())],
         )
+
+
+def _copy_salts(live: Connection, erased: Sequence[Any]) -> None:
+    """Gives the keys that were known only as punctured the salts of the requests that erased them.
+
+    They have no salt, or that of an earlier request for their record. Without the right one, a catalog that
+    has the request would later take it for one that this catalog never saw, and erase newer values.
+    """
+    is_punctured = erased_keys.c.key_ref == bindparam("key"), erased_keys.c.epoch == 0
+    if salts := [{"key": row.key_ref, "salt": row.salt} for row in erased if row.salt]:
+        live.execute(erased_keys.update().where(*is_punctured), salts)
 
 
 def _add_requests(live: Connection, backup: Connection, erased: Sequence[Any], latest_birth: int) -> None:

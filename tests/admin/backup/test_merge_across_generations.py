@@ -34,3 +34,21 @@ def test_a_page_is_merged_whose_generation_the_catalog_lacks(tmp_path, has_faile
     assert site.upkeep().errors == [] and site.erase(4, now=True).error is None
     assert site.read() == {KEPT: "kept", LATER: "later"} | dict.fromkeys(map(record, range(5)))
     assert site.change(revocation.revoke).error is None and site.live_keks() == []
+
+
+def test_a_second_erasure_that_a_merge_has_added_is_not_taken_for_a_new_one(tmp_path):
+    site = Site(tmp_path)
+    site.write({record(1): "first"})
+    site.erase(1, now=True)
+    site.write({record(1): "second"})
+    oldest = site.backup()
+    site.erase(1, now=True)
+    middle = site.backup()
+    site.restore(oldest)
+    site.merge(middle)
+    site.write({record(1): "third"})
+    newest = site.backup()
+
+    site.restore(middle)
+    site.merge(newest)
+    assert site.read() == {record(1): "third"}
