@@ -35,7 +35,7 @@ from cpod.crypto.pages import page_of
 
 # The record id of a discarded key, which no record ever had because Salesforce rejected the write.
 NO_RECORD = ""
-_PLACEHOLDER_PAGE = "no-such-page"  # See `placeholder_key`.
+PLACEHOLDER_PAGE = "no-such-page"  # See `placeholder_key`.
 OF_A_RECORD = erased_keys.c.record_id != NO_RECORD
 
 _AWAITING_OFFSET = 2**62
@@ -222,7 +222,7 @@ def placeholder_key(record: RecordRef, policy_id: str) -> Binding:
 
     It makes the policy's rotation due, which destroys the discarded keys, and then logs the record as erased.
     """
-    return Binding(_PLACEHOLDER_PAGE + secrets.token_hex(8), record.id, policy_id, record.object)
+    return Binding(PLACEHOLDER_PAGE + secrets.token_hex(8), record.id, policy_id, record.object)
 
 
 def findings_of_records(
@@ -350,7 +350,7 @@ def _reusable_salts(
     )
     their_keys = [key.key_ref for key in keys if key.record_id in written_since]
     spent = {salt for (salt,) in select_in_chunks(db, query, their_keys)}
-    repeated = {key.record_id for key in keys if _page_id(key) == _PLACEHOLDER_PAGE}
+    repeated = {key.record_id for key in keys if _page_id(key) == PLACEHOLDER_PAGE}
     salts = salts_of_records(db, object_name, set(record_ids) - repeated)
     return {record_id: salt for record_id, salt in salts.items() if salt not in spent}
 

@@ -111,12 +111,23 @@ def prepare(live: Connection, backup: Connection, policy_id: str) -> int:
     ]
     epoch = max(current_epoch(live), current_epoch(backup))
     live.execute(deployment.update().values(epoch=epoch))
+    _copy_placeholders(live, backup, policy_id)
     add_rows(live, record_links, [tuple(row) for row in backup.execute(select(record_links))])
     if gaps := backup.execute(select(index_gaps).where(index_gaps.c.policy_id == policy_id)).all():
         search.add_gaps(live, [IndexGap(*gap) for gap in gaps])
     latest_birth = min([epoch, *(int(each) - 1 for each in later)])
     _redate_own_pages(live, backup, latest_birth)
     return latest_birth
+
+
+def _copy_placeholders(live: Connection, backup: Connection, policy_id: str) -> None:
+    """Keeps the salts of requests that had no key left to erase, for the same reason as `_copy_salts`.
+
+    They get the epoch 0, which makes no rotation due.
+    """
+    is_placeholder = erased_keys.c.page_id == erasures.PLACEHOLDER_PAGE, erased_keys.c.policy_id == policy_id
+    rows = backup.execute(select(erased_keys).where(*is_placeholder))
+    add_rows(live, erased_keys, [tuple((row._asdict() | {"epoch": 0}).values()) for row in rows])
 
 
 def _redate_own_pages(live: Connection, backup: Connection, latest_birth: int) -> None:

@@ -5,6 +5,10 @@ from unittest import mock
 import pytest
 
 from cpod.admin.lifecycle import revocation
+from cpod.catalog import erasures
+from cpod.catalog.policies import get_policy
+from cpod.catalog.refs import RecordRef
+from tests.support.admin import run_admin
 from tests.support.erasure import record
 from tests.support.site import Site
 
@@ -52,3 +56,27 @@ def test_a_second_erasure_that_a_merge_has_added_is_not_taken_for_a_new_one(tmp_
     site.restore(middle)
     site.merge(newest)
     assert site.read() == {record(1): "third"}
+
+
+def test_nor_is_a_second_erasure_that_had_no_key_left_to_erase(tmp_path):
+    def erase_again(context):
+        """As when the first left writes unsettled, and the second finds that none was the record's."""
+        with context.change() as db:
+            key = erasures.placeholder_key(RecordRef("a__c", record(1)), get_policy(db, "p").id)
+            erasures.erase_records(db, "a__c", [record(1)], further_keys=[key])
+
+    site = Site(tmp_path)
+    site.write({record(1): "first"})
+    site.erase(1, now=True)
+    oldest = site.backup()
+    run_admin(site.home, erase_again)
+    site.rotate()
+    middle = site.backup()
+    site.restore(oldest)
+    site.merge(middle)
+    site.write({record(1): "second"})
+    newest = site.backup()
+
+    site.restore(middle)
+    site.merge(newest)
+    assert site.read() == {record(1): "second"}
