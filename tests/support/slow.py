@@ -3,10 +3,13 @@
 `make test` leaves them out. `pytest --times=FILE` shows what belongs here.
 """
 
-# Started late, these would run on alone for minutes.
+# Started late, the first two would run on alone for minutes. The others must never be left out.
 STARTED_FIRST = (
     "tests/system/faults/test_runs.py",
     "tests/system/deploy/test_topology.py",
+    "tests/model/test_key_tree.py",
+    "tests/compatibility/test_custodians.py",
+    "tests/compatibility/test_key_tree.py",
 )
 SLOW = (
     *STARTED_FIRST,
@@ -21,8 +24,6 @@ SLOW = (
     "tests/org/migration/test_journal.py",
     "tests/org/migration/test_erasure_during_a_job.py",
     "tests/system/histories/",
-    "tests/compatibility/test_custodians.py",
-    "tests/compatibility/test_key_tree.py",
     "tests/proxy/http/test_memory.py",
     "tests/admin/backup/test_lost_host",
     "tests/keystore/services/",
