@@ -9,7 +9,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cpod.proof.chains import has_hidden_entries
-from cpod.proof.erasure_requests import last_requests_for, list_records_in_doubt
+from cpod.proof.erasure_requests import (
+    last_requests_for,
+    list_in_erasures,
+    list_records_in_doubt,
+    list_requested,
+)
 from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest, commitment_to_record
 from cpod.proof.formats import Answer, Completion, Generation, Logged, Proof, Trust
 from cpod.proof.limits import limits_of
@@ -210,7 +215,7 @@ def request(proof: Proof) -> Iterator[str]:
     requests = proof.events_of(ErasureRequest)
     if len({each.reference for each in requests}) != 1:
         yield "The proof has no erasure request, or requests with different references."
-    requested = {commitment for each in requests for commitment in each.commitments}
+    requested = list_requested(proof)
     listings: list[Erasure | ErasureDecision] = [*proof.events_of(Erasure), *proof.events_of(ErasureDecision)]
     if any(requested.isdisjoint(each.commitments) for each in listings):
         yield "The proof has an erasure or a decision that is about none of the request's records."
@@ -271,7 +276,7 @@ def challenge(proof: Proof, answer: Answer, nonce: str) -> Iterator[str]:
 
 def records(proof: Proof, salted_ids: Iterable[tuple[str, str]]) -> Iterator[str]:
     """An erasure lists each of these records, given as its id and its salt."""
-    erased = {commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments}
+    erased = list_in_erasures(proof)
     is_partial = proof.about == "request" or has_hidden_entries(proof, Topic.ERASURES)
     hint = " This proof does not show all erasures: ask for the one of that request." if is_partial else ""
     for record_id, salt in salted_ids:

@@ -26,14 +26,24 @@ class RequestSummary:
     references: dict[str, int]  # In the order of their first use.
 
 
+def list_in_erasures(proof: Proof) -> set[str]:
+    """Returns every commitment that one of the proof's erasures has."""
+    return {commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments}
+
+
+def list_requested(proof: Proof) -> set[str]:
+    """Returns every commitment that one of the proof's requests has."""
+    return set(_last_by_commitment(proof))
+
+
 def list_erased(proof: Proof) -> set[str]:
     """Returns one commitment for each record whose erasure is final. For a request, only its own records.
 
     A record is in two erasures if a key of its own came to light after the first, or if it was written again.
     """
-    erased, requests = _list_in_erasures(proof), proof.events_of(ErasureRequest)
+    erased, requests = list_in_erasures(proof), proof.events_of(ErasureRequest)
     if proof.about == "request":
-        erased &= {commitment for request in requests for commitment in request.commitments}
+        erased &= list_requested(proof)
     for request in requests:
         if erased.issuperset(request.commitments):
             erased.difference_update(request.supersedes)
@@ -83,7 +93,7 @@ def last_requests_for(
 def are_all_keys_tracked(proof: Proof) -> bool:
     """Whether each erased record has a request, and the last says that all unbound keys could be listed."""
     last = _last_by_commitment(proof)
-    erased = _list_in_erasures(proof)
+    erased = list_in_erasures(proof)
     if proof.about == "request":  # Its erasures may also have other people's records.
         erased &= last.keys()
     return bool(erased) and all(each in last and not last[each].untracked for each in erased)
@@ -92,7 +102,7 @@ def are_all_keys_tracked(proof: Proof) -> bool:
 def summarize_requests(proof: Proof) -> RequestSummary | None:
     """Counts the records by what their last request says. None if the proof has no request."""
     requests = proof.events_of(ErasureRequest)
-    erased, positions = _list_in_erasures(proof), _last_positions(proof)
+    erased, positions = list_in_erasures(proof), _last_positions(proof)
     refused = _list_rejected(proof) - erased
     superseded = {
         commitment
@@ -131,10 +141,6 @@ def summarize_requests(proof: Proof) -> RequestSummary | None:
             reference: len(records - superseded or records) for reference, records in by_reference.items()
         },
     )
-
-
-def _list_in_erasures(proof: Proof) -> set[str]:
-    return {commitment for erasure in proof.events_of(Erasure) for commitment in erasure.commitments}
 
 
 def _last_positions(proof: Proof) -> dict[str, int]:

@@ -312,7 +312,7 @@ class FragmentFiles:
             return archived.receipt.to_dict() if archived else None
 
     def is_marked_for_destruction(self, key_id: str) -> bool:
-        return self._has(key_id, "order") or self._has(key_id, "receipt") or bool(self._archive.get(key_id))
+        return self._has(key_id, "order") or self._has_receipt(key_id)
 
     def is_marked_by(self, key_id: str, order: Order) -> bool:
         """Whether this very order began the key's destruction."""

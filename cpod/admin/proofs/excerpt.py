@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from cpod.admin.generations import get_generation
 from cpod.audit import log as audit_log
+from cpod.audit.receipts import SpanStart, first_covered
 from cpod.catalog.policies import PolicyRow
 from cpod.errors import CpodError
 from cpod.proof.chains import MIN_SHOWN_BYTES, MIN_SHOWN_ENTRIES
@@ -142,9 +143,8 @@ class LogExcerpt:
 def _first_covered(generation: Generation) -> int:
     """The number of the first generation from which on enough stores' spans reach up to this one."""
     manifest = generation.manifest.entry
-    firsts = sorted(logged.entry.span.first for logged in generation.leases if logged.entry.span)
-    needed = manifest.receipts_needed
-    return firsts[needed - 1] if len(firsts) >= needed else manifest.generation
+    starts = {each.entry.store: SpanStart.of(manifest, each.entry.to_dict()) for each in generation.leases}
+    return first_covered(manifest, starts) or manifest.generation
 
 
 def _has_enough_signers(generation: Generation) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from cpod.proof.certificate import disclosures
 from cpod.proof.certificate.layout import Timeline
+from cpod.proof.erasure_requests import list_requested
 from cpod.proof.erasures import Erasure, ErasureDecision, ErasureRequest
 from cpod.proof.formats import Gap, Generation, Proof
 from cpod.proof.phrases import counted, format_time, receipts_of, threshold_reached_at
@@ -33,8 +34,7 @@ def _events(proof: Proof, stamped_at: str | None) -> Iterator[_Event]:
         what = f"Key {manifest.generation} was created for the records that remain."
         yield manifest.created_at, (proof.successor.position, 0), what
     # The erasures and decisions in the proof of a request may also have other people's records.
-    requested = {each for request in proof.events_of(ErasureRequest) for each in request.commitments}
-    own = requested if proof.about == "request" else None
+    own = list_requested(proof) if proof.about == "request" else None
     for logged in proof.events:
         if isinstance(logged.entry, _Described):
             time, what = _describe_statement(logged.entry, own)

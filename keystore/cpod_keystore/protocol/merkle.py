@@ -110,13 +110,8 @@ class MerkleTree(StoredTree):
         super().__init__(len(nodes), nodes.__getitem__)
 
 
-def is_included(entry: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
-    """Whether `path` shows that the entry is at `position` in the tree of this size and root."""
-    return is_leaf_included(leaf_hash(entry), position, path, size, root)
-
-
 def is_leaf_included(leaf: bytes, position: int, path: Sequence[bytes], size: int, root: bytes) -> bool:
-    """The same, for an entry of which only the leaf hash is known."""
+    """Whether `path` shows that this leaf hash is at `position` in the tree of this size and root."""
     roots = _climb(leaf, position, size - 1, path) if 0 <= position < size else None
     return roots is not None and roots[1] == root
 

@@ -2,7 +2,7 @@ import hashlib
 
 import pytest
 
-from cpod_keystore.protocol.merkle import MerkleTree, is_consistent, is_included, leaf_hash
+from cpod_keystore.protocol.merkle import MerkleTree, is_consistent, is_leaf_included, leaf_hash
 
 
 def rfc_6962_root(entries):
@@ -34,12 +34,12 @@ def test_a_path_proves_its_own_entry_and_position_only(size):
     assert tree.root == rfc_6962_root(entries)
     for position, entry in enumerate(entries):
         path = tree.path(position)
-        assert [at for at in range(-1, size + 2) if is_included(entry, at, path, size, tree.root)] == [
-            position
-        ]
-        assert not is_included(b"other", position, path, size, tree.root)
-        assert not is_included(entry, position, [*path, tree.root], size, tree.root)
-        assert not path or not is_included(entry, position, path[:-1], size, tree.root)
+        assert [
+            at for at in range(-1, size + 2) if is_leaf_included(leaf_hash(entry), at, path, size, tree.root)
+        ] == [position]
+        assert not is_leaf_included(leaf_hash(b"other"), position, path, size, tree.root)
+        assert not is_leaf_included(leaf_hash(entry), position, [*path, tree.root], size, tree.root)
+        assert not path or not is_leaf_included(leaf_hash(entry), position, path[:-1], size, tree.root)
 
 
 def rfc_6962_subproof(earlier, entries, is_whole=True):
